@@ -12,6 +12,7 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count, listing, name_ids
 
 DAYS_PER_YEAR = 365.25
+DAYS_PER_UNIT = {"days": 1.0, "weeks": 7.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
 EPOCH_YEAR = 1970.0
 # Registers write "still alive" as 2999-12-31, 9999-12-31, or the last date their software holds.
 PLACEHOLDER_YEAR = 2150.0

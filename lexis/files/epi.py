@@ -16,6 +16,7 @@ from lexis.files.access import MAX_EXPANSION, MAX_GB, PathName, read_content, re
 from lexis.files.overrides import Overrides
 from lexis.files.r_reader import RValue, as_table, find_object
 from lexis.files.store import describe_layout, read_since
+from lexis.followup.breaks import splits_at
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
 from lexis.followup.records import FollowUp, State
 
@@ -206,4 +207,4 @@ def _with_breaks(follow_up: FollowUp, epi: RValue) -> FollowUp:
         nearest = grid[np.maximum(passed - 1, 0)]
         starts[scale] = np.where(np.abs(start - nearest) <= tolerance, nearest, start)
         breaks[scale] = grid
-    return follow_up.with_frame(follow_up.frame.assign(**starts), breaks=breaks)
+    return follow_up.with_frame(follow_up.frame.assign(**starts), splits=splits_at(breaks))

@@ -14,6 +14,7 @@ from lexis.files import stored_columns
 from lexis.files.access import MAX_GB, Limits, PathName, atomic_write, need, read_content, reading
 from lexis.files.parquet import open_parquet
 from lexis.files.stored_columns import as_json
+from lexis.followup.breaks import splits_at
 from lexis.followup.lexis import Lexis, wrap
 from lexis.followup.records import FollowUp, Layout, Source, State
 
@@ -126,7 +127,7 @@ def _layout(header: Mapping[str, Any]) -> Layout:
         tolerance=header["tolerance"],
         recurrent=tuple(header["recurrent"]),
         since=read_since(header["since"]),
-        breaks={scale: np.array(grid, dtype=float) for scale, grid in header["breaks"].items()},
+        splits=splits_at({s: np.array(grid, dtype=float) for s, grid in header["breaks"].items()}),
     )
 
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import as_times, read_times
 from lexis.core.errors import LexisError, positive_number
 from lexis.core.tolerance import distinct_times
-from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.records import Cohort, FollowUp, Layout, Split
 
 MOST_BREAKS = 20_000_000
 
@@ -33,13 +34,32 @@ def resolve_breaks(cohort: Cohort, request: Any) -> dict[str, Floats]:
     }
 
 
-def combined_breaks(layout: Layout, new: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The breaks that follow-up has been split at, once it is also split at `new`."""
-    breaks = dict(layout.breaks)
-    for scale, grid in new.items():
-        both = np.concatenate([breaks.get(scale, np.empty(0)), grid])
-        breaks[scale] = distinct_times(both, layout.tolerance)
-    return breaks
+def splits_at(
+    breaks: Mapping[str, Floats], request: Mapping[str, Any] | None = None, chosen: bool = True
+) -> dict[str, Split]:
+    """The splits at `breaks`: those of a user's `request`, or else a reference table's."""
+    return {
+        scale: Split(grid, grid if chosen else None, _asks_for_times((request or {}).get(scale)))
+        for scale, grid in breaks.items()
+    }
+
+
+def further_split(layout: Layout, new: Mapping[str, Split]) -> Layout:
+    """The layout of follow-up once it is also split at `new`."""
+    splits = dict(layout.splits)
+    for scale, split in new.items():
+        both = [split, splits.get(scale, split)]
+        chosen = [each.chosen for each in both if each.chosen is not None]
+        splits[scale] = Split(
+            distinct_times(np.concatenate([each.breaks for each in both]), layout.tolerance),
+            distinct_times(np.concatenate(chosen), layout.tolerance) if chosen else None,
+            any(each.at_times for each in both),
+        )
+    return replace(layout, splits=splits)
+
+
+def _asks_for_times(asked: Any) -> bool:
+    return isinstance(asked, str) and asked in ("events", "all")
 
 
 def scale_range(cohort: Cohort, scale: str) -> tuple[float, float]:
@@ -58,7 +78,7 @@ def _range_in_part(scale: str, part: FollowUp) -> tuple[float, float]:
 def _breaks_for(cohort: Cohort, scale: str, asked: Any) -> Floats:
     tolerance = cohort.layout.tolerance
     what = f"The breaks for {scale!r}"
-    if isinstance(asked, str) and asked in ("events", "all"):
+    if _asks_for_times(asked):
         times = cohort.map_parts(partial(_observed_times, scale, asked))
         return distinct_times(np.concatenate(times), tolerance)
     if isinstance(asked, dt.timedelta | np.timedelta64):

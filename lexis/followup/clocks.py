@@ -76,13 +76,13 @@ def reset_clocks(before: FollowUp, after: FollowUp, time_in_state: Floats) -> Fo
             known = np.where(unseen & ~was_unseen, time_in_state, known)
             frame[scale] = np.where(changed, _run_clock(after, seen, known), old)
     moved = [s for s in after.layout.since if not frame[s].equals(after.frame[s])]
-    breaks = {scale: grid for scale, grid in after.layout.breaks.items() if scale not in moved}
-    if len(breaks) < len(after.layout.breaks):
+    splits = {scale: split for scale, split in after.layout.splits.items() if scale not in moved}
+    if len(splits) < len(after.layout.breaks):
         warn(
             f"The new transitions restart {listing(s for s in moved if s in after.layout.breaks)}, "
             "so the records are no longer split at its breaks. Split on it again."
         )
-    return after.with_frame(frame, breaks=breaks)
+    return after.with_frame(frame, splits=splits)
 
 
 def with_clock(follow_up: FollowUp, name: str, since: State, clock: Floats) -> FollowUp:

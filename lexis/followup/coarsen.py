@@ -24,7 +24,7 @@ def coarsen(follow_up: FollowUp) -> FollowUp:
     joined = frame.loc[~joins].reset_index(drop=True)
     joined["lex_dur"] = np.add.reduceat(follow_up.duration, np.flatnonzero(~joins))
     joined["lex_next"] = layout.labelled(follow_up.next_state[np.roll(~joins, -1)])
-    return follow_up.with_frame(joined, breaks={})
+    return follow_up.with_frame(joined, splits={})
 
 
 def _same_as_before(values: "pd.Series[Any]", rows: Ints) -> Bools:

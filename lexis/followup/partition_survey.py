@@ -13,7 +13,7 @@ from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.tolerance import count_before, count_up_to
-from lexis.followup.breaks import combined_breaks, scale_range
+from lexis.followup.breaks import further_split, scale_range
 from lexis.followup.lexis import Lexis
 from lexis.followup.partitions import Partition, Partitions, compute
 from lexis.followup.records import FollowUp, Layout, State
@@ -94,7 +94,7 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
         tolerance=max(layout.tolerance for layout in layouts),
     )
     for other in layouts:
-        layout = replace(layout, breaks=combined_breaks(layout, other.breaks))
+        layout = further_split(layout, other.splits)
     for number, look in seen.items():
         _check_breaks(layout, number, look)
     return layout

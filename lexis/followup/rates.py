@@ -34,7 +34,7 @@ def add_rates(
         raise LexisError(f"The rates need a new column, which {name!r} is not. Choose with name=.")
     table = read_reference(follow_up, reference, rate, reference_per, outside)
     if breaks := {scale: grid for scale, grid in table.breaks.items() if len(grid)}:
-        follow_up = split(follow_up, breaks)
+        follow_up = split(follow_up, breaks, chosen=False)
     starts = {scale: follow_up.start(scale) for scale in table.breaks}
     cells = table.cells(table.strata(follow_up.frame), starts, follow_up.layout.tolerance)
     rates = table.rates.take(cells)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.dates import DAYS_PER_UNIT
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown
 
 State: TypeAlias = Any
@@ -16,6 +17,24 @@ Result = TypeVar("Result")
 
 RECORD_COLUMNS = ("lex_id", "lex_dur", "lex_state", "lex_next")
 RESERVED_COLUMNS = (*RECORD_COLUMNS, "lex_to")
+
+
+class Split(NamedTuple):
+    """How follow-up has been split on one scale.
+
+    Attributes
+    ----------
+    breaks
+        Every break, sorted.
+    chosen
+        Those that the user asked for; None if only a reference table made any.
+    at_times
+        Whether the user split at "all" or "events".
+    """
+
+    breaks: Floats
+    chosen: Floats | None
+    at_times: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +56,10 @@ class Layout:
         `cut_many` can make, counts as one: only an entry from outside it starts the scale.
     tolerance
         Two times closer than this are the same, on every scale.
+    unit
+        "days", "weeks", "months" or "years"; None if nobody has said.
+    dated
+        The scales whose positions came from dates, and so mean nothing finer than a day.
     """
 
     scales: tuple[str, ...]
@@ -46,7 +69,19 @@ class Layout:
     tolerance: float
     recurrent: tuple[State, ...] = ()
     since: Mapping[str, State] = field(default_factory=dict)
-    breaks: Mapping[str, Floats] = field(default_factory=dict)
+    splits: Mapping[str, Split] = field(default_factory=dict)
+    unit: str | None = None
+    dated: frozenset[str] = frozenset()
+
+    @property
+    def breaks(self) -> dict[str, Floats]:
+        """Where the records are split, on each scale that they are split on."""
+        return {scale: split.breaks for scale, split in self.splits.items()}
+
+    @property
+    def day(self) -> float:
+        """The length of a day on the scales, which count as years if they have no unit."""
+        return 1 / DAYS_PER_UNIT[self.unit or "years"]
 
     @property
     def transient(self) -> tuple[State, ...]:

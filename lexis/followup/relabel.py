@@ -61,7 +61,7 @@ def _without_false_clocks(before: FollowUp, after: FollowUp) -> FollowUp:
         after.frame.drop(columns=false),
         scales=tuple(scale for scale in layout.scales if scale not in false),
         since={scale: state for scale, state in layout.since.items() if scale not in false},
-        breaks={scale: grid for scale, grid in layout.breaks.items() if scale not in false},
+        splits={scale: split for scale, split in layout.splits.items() if scale not in false},
     )
 
 

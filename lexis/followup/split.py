@@ -1,9 +1,6 @@
 """Splitting follow-up at breaks, once it is known to fit in memory."""
 
-import os
 from collections.abc import Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,19 +8,22 @@ import numpy as np
 from lexis.core.arrays import Floats
 from lexis.core.chunks import map_chunks, slices_by_cost
 from lexis.core.errors import LexisError, positive_number
-from lexis.followup.breaks import combined_breaks, resolve_breaks
+from lexis.core.memory import GB, memory_limit, require_memory
+from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.cutter import Pieces, count_pieces, frame_of_pieces
 from lexis.followup.records import FollowUp
 
-_GB = 1e9
 _PIECES_PER_CHUNK = 60_000
-_ASSUMED_MEMORY = 8 * _GB
 _WORKING_BYTES_PER_RECORD = 40
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def split(follow_up: FollowUp, request: Mapping[str, Any], max_gb: float | None = None) -> FollowUp:
-    """Split at `{scale: breaks, width or keyword}`."""
+def split(
+    follow_up: FollowUp,
+    request: Mapping[str, Any],
+    max_gb: float | None = None,
+    chosen: bool = True,
+) -> FollowUp:
+    """Split at `{scale: breaks, width or keyword}`, which are `chosen` if the user gave them."""
     breaks = resolve_breaks(follow_up, request)
     if not breaks:
         raise LexisError(
@@ -34,7 +34,8 @@ def split(follow_up: FollowUp, request: Mapping[str, Any], max_gb: float | None 
     _check_size(follow_up, pieces, breaks, max_gb)
     divide = _split_in_chunks if len(breaks) > 1 else Pieces.split
     frame = frame_of_pieces(follow_up, divide(pieces, breaks, follow_up.layout.tolerance))
-    return follow_up.with_frame(frame, breaks=combined_breaks(follow_up.layout, breaks))
+    layout = further_split(follow_up.layout, splits_at(breaks, request, chosen))
+    return follow_up.with_frame(frame, splits=layout.splits)
 
 
 def _split_in_chunks(whole: Pieces, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
@@ -61,28 +62,18 @@ def _arrays(pieces: Pieces) -> list[Any]:
 def _check_size(
     follow_up: FollowUp, whole: Pieces, breaks: Mapping[str, Floats], max_gb: float | None
 ) -> None:
-    limit = _machine_memory() / 2 if max_gb is None else positive_number("max_gb", max_gb) * _GB
+    limit = None if max_gb is None else positive_number("max_gb", max_gb) * GB
     record_bytes = follow_up.frame.memory_usage(index=False).sum() / max(len(follow_up), 1)
     record_bytes += _WORKING_BYTES_PER_RECORD
-    if len(follow_up) * (1 + sum(map(len, breaks.values()))) * record_bytes <= limit:
+    at_most = len(follow_up) * (1 + sum(map(len, breaks.values())))
+    if at_most * record_bytes <= (limit or memory_limit()):
         return
     tolerance = follow_up.layout.tolerance
     records = int(count_pieces(whole.starts, whole.duration, breaks, tolerance).sum())
-    if records * record_bytes > limit:
-        origin = " (half of this machine's memory)" if max_gb is None else ""
-        raise LexisError(
-            f"This split would make {records:,} records and take about "
-            f"{records * record_bytes / _GB:,.3g} GB; the limit is {limit / _GB:,.3g} GB{origin}. "
-            "Pass split= to lexis.poisson or lexis.tabulate, which never hold the split records; "
-            "or use wider bands; or raise the limit with max_gb=."
-        )
-
-
-def _machine_memory() -> float:
-    memory = _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            memory = min(memory, int(Path(path).read_text()))
-    return memory
+    require_memory(
+        records * record_bytes,
+        f"This split would make {records:,} records, which",
+        "Pass split= to lexis.poisson or lexis.tabulate, which never hold the split records; "
+        "or use wider bands; or raise the limit with max_gb=.",
+        limit,
+    )

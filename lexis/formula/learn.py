@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
 from lexis.core.columns import warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
+from lexis.followup.records import Layout
 from lexis.formula.bases import Bands
 from lexis.formula.coding import code_terms
 from lexis.formula.columns import ColumnType, Rows, take_rows
@@ -33,17 +33,16 @@ def learn_design(
     formula: Formula,
     survey: Survey,
     intercept: Literal["baseline", "none", "column"],
-    breaks: Mapping[str, Floats] | None,
-    tolerance: float,
+    layout: Layout | None,
 ) -> Design:
     """Settle all that a formula takes from the data.
 
     `intercept` says what becomes of the constant. With "baseline" it, or the first band term, is
     the design's baseline. With "none" the model has its own, as Cox's does, and factors are coded
-    as if it were there. With "column" it is an ordinary column. `breaks` are those that the
-    follow-up is split at, or None for a table.
+    as if it were there. With "column" it is an ordinary column. `layout` is None for a table.
     """
     examples = survey.examples()
+    breaks, tolerance = (None, 0.0) if layout is None else (layout.breaks, layout.tolerance)
     for step in formula.steps:
         varies = any(_varies(argument, formula) for argument in step.arguments)
         own = _carried_over(tolerance, step.arguments[0], formula.scales, examples)

@@ -235,7 +235,7 @@ def aalen_additive(
     entry, event = records.starts[scale], records.events > 0
     cluster = "lex_id" if by_person(robust, not starts_of_runs(person[event]).all()) else None
     with progress_bar("Additive model", progress):
-        design, x, example = columns_of(parsed, records, "column", layout.tolerance)
+        design, x, example = columns_of(parsed, records, "column", layout)
         centre = np.append(0.0, typical_values(x[1:]))
         x -= centre[:, None]
         risk = sweep(entry, entry + records.duration, event, tolerance=layout.tolerance)

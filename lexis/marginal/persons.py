@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids
-from lexis.followup.records import FollowUp
+from lexis.followup.records import FollowUp, Layout
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.formula.columns import take_rows
 from lexis.formula.design import Design
@@ -119,11 +119,11 @@ def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
 
 
 def columns_of(
-    formula: Formula, records: Records, intercept: Any, tolerance: float
+    formula: Formula, records: Records, intercept: Any, layout: Layout
 ) -> tuple[Design, Floats, dict[str, Any]]:
     """A formula without time scales on the records: its design, (p, n) columns, and one row."""
     survey = RecordSurvey.of(records, Selection.of(records).examples())
     with records.naming_ids():
-        design = learn_design(formula, survey, intercept, {}, tolerance)
+        design = learn_design(formula, survey, intercept, layout)
         x = design.matrix(records.columns, len(records))
     return design, x, take_rows(records.columns, [0], design.types)

@@ -132,7 +132,7 @@ def _fit(
     spells = sample.spells.take(persons.complete[sample.spells.person_numbers()])
     event, dead = spells.ending_in(counted), spells.ending_in(fatal)
     with single_threaded_blas:
-        design, x, example = columns_of(parsed, persons.records, "none", layout.tolerance)
+        design, x, example = columns_of(parsed, persons.records, "none", layout)
         centre = typical_values(x)
         x -= centre[:, None]
         risk = WeightedRisk(_histories(spells, origin, event, dead, once=kind is FineGrayFit))

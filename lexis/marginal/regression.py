@@ -81,9 +81,7 @@ def pseudo_regression(
 
     records = persons.records.select(np.repeat(np.arange(len(y)), y.shape[1]))
     columns = {**records.columns, sample.scale: np.tile(target.times, len(y))}
-    design, x, example = columns_of(
-        parsed, replace(records, columns=columns), "column", layout.tolerance
-    )
+    design, x, example = columns_of(parsed, replace(records, columns=columns), "column", layout)
     if len(y) <= len(x):
         raise LexisError(
             f"With {count(len(y), 'person')} there are no sandwich errors for "

@@ -12,7 +12,7 @@ from lexis.core.chunks import sum_chunks
 from lexis.core.errors import count, warn
 from lexis.core.limits import estimate_frame, poisson_limits, tail_probability
 from lexis.core.progress import progress_bar
-from lexis.followup.breaks import combined_breaks
+from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.rates import (
     describe_loss,
@@ -126,7 +126,8 @@ def _sum_part(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The sums in the result's cells, and in the reference table's cells that have no rate."""
     tolerance = part.layout.tolerance
-    both = combined_breaks(replace(part.layout, breaks=plan.breaks), reference.breaks)
+    planned = replace(part.layout, splits=splits_at(plan.breaks))
+    both = further_split(planned, splits_at(reference.breaks)).breaks
     walk = PartWalk(part, plan.transitions, [*plan.by, *reference.levels], both)
     stratum = reference.strata(walk.labels)
     row_group, row_labels = group_rows(walk.labels, plan.by)

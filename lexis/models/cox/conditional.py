@@ -129,7 +129,7 @@ def clogit(
     with progress_bar("Conditional logistic regression", progress), records.naming_ids():
         examples = records.select(slice(None, None, max(len(records) // 200, 1)))
         survey = RecordSurvey(lambda work: [work(records)], examples, lambda *_: [], is_table=True)
-        design = learn_design(parsed, survey, "none", None, 0.0)
+        design = learn_design(parsed, survey, "none", None)
         cases = float(records.events.sum())
         used = f"{count(sets[-1] + 1, 'set')}, {count(cases, 'case')}, "
         used += count(len(records) - cases, "control")

@@ -104,7 +104,7 @@ def cox(
         sample = Sample(
             records, scale, Strata.of(records.columns, groups), layout.tolerance, len(follow_up)
         )
-        design = design_for(parsed, sample, selection.examples(), at, layout.breaks)
+        design = design_for(parsed, sample, selection.examples(), at, layout)
         table = RiskTable(sample, parsed, design, at, _method(ties, account))
         solution = solve(table)
         solution.warn_of_faults(design.names)

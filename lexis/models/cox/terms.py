@@ -1,9 +1,9 @@
 """Coding a formula beside a baseline that is free in time and in each stratum."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from lexis.core.arrays import Floats
+from lexis.followup.records import Layout
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
@@ -16,7 +16,7 @@ from lexis.models.survey import RecordSurvey
 
 
 def design_for(
-    formula: Formula, sample: Sample, examples: Records, at: str, breaks: Mapping[str, Floats]
+    formula: Formula, sample: Sample, examples: Records, at: str, layout: Layout
 ) -> Design:
     """The columns of a Cox model.
 
@@ -32,7 +32,7 @@ def design_for(
     survey = RecordSurvey.of(sample.records, examples, moments)
     with sample.records.naming_ids():
         fuller = replace(formula, terms=(*formula.terms, *margins))
-        design = learn_design(fuller, survey, "none", breaks, sample.tolerance)
+        design = learn_design(fuller, survey, "none", layout)
     return _without(design, margins)
 
 

@@ -12,8 +12,9 @@ from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column, non_negative
 from lexis.core.errors import LexisError, check_choice, count, name_ids, warn
 from lexis.core.progress import progress_bar
-from lexis.followup.breaks import combined_breaks, resolve_breaks
+from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
+from lexis.followup.records import Layout
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.formula.columns import take_rows
 from lexis.formula.learn import learn_design
@@ -123,7 +124,7 @@ class _Data:
     look: FirstLook
     rule: Rule
     transitions: Transitions | None = None
-    breaks: dict[str, Floats] | None = None
+    layout: Layout | None = None
     table_breaks: dict[str, Any] | None = None
 
 
@@ -146,12 +147,12 @@ def _from_cohort(
     transitions = choose_transitions(cohort, from_state, to_state)
     transitions.require_events()
     new_breaks = resolve_breaks(cohort, split)
-    breaks = combined_breaks(layout, new_breaks)
+    layout = further_split(layout, splits_at(new_breaks, split))
     rule: Rule = Exact(layout.tolerance)
-    if at == "start" or (at == "auto" and breaks):
+    if at == "start" or (at == "auto" and layout.splits):
         rule = AtStart(new_breaks, layout.tolerance)
     needs = asked.needs(parsed, *(new_breaks if isinstance(rule, AtStart) else ()))
-    return _Data(parsed, *open_cohort(cohort, transitions, needs), rule, transitions, breaks)
+    return _Data(parsed, *open_cohort(cohort, transitions, needs), rule, transitions, layout)
 
 
 def _from_table(
@@ -195,7 +196,7 @@ def _fit(data: _Data, asked: _Asked, knows_scales: bool) -> PoissonFit:
             )
     is_table = data.transitions is None
     survey = RecordSurvey(source.batches, look.examples, rule.survey, is_table)
-    design = learn_design(data.formula, survey, "baseline", data.breaks, rule.tolerance)
+    design = learn_design(data.formula, survey, "baseline", data.layout)
     if design.baseline is None and not design.names:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
     if isinstance(rule, AtStart) and not is_table:
