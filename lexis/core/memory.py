@@ -1,38 +1,94 @@
 """The one guard against a request that is too large for memory."""
 
+import mmap
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from lexis.core.errors import LexisError
 
 GB = 1e9
 _ASSUMED_MEMORY = 8 * GB
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_USAGE = Path("/proc/self/statm")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def memory_limit() -> float:
-    """The bytes that one request may take: half of what this process can have."""
-    memory = _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            memory = min(memory, int(Path(path).read_text()))
-    with suppress(ImportError):
-        import resource
+    """The bytes that one request may take: half of what this process can have, if that is left."""
+    return max(0.0, min(min(allowed / 2, allowed - held) for allowed, held in _budgets()))
 
-        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            memory = min(memory, allowed)
-    return memory / 2
+
+def memory_left() -> float:
+    """The bytes that this process can still take."""
+    return max(0.0, min(allowed - held for allowed, held in _budgets()))
 
 
 def require_memory(size: float, request: str, remedy: str, limit: float | None = None) -> None:
     """Refuse a `request`, such as "Simulating 10 persons", that would take `size` bytes."""
-    origin = " (half of the memory that this process can have)" if limit is None else ""
-    limit = memory_limit() if limit is None else limit
+    if limit is None:
+        origin = " (half of the memory that this process can have, or what is left of it)"
+        _refuse_above(memory_limit(), origin, size, request, remedy)
+    else:
+        _refuse_above(limit, "", size, request, remedy)
+
+
+def require_peak(size: float, request: str, remedy: str) -> None:
+    """As `require_memory`, where `size` counts all working copies, and so may take all there is."""
+    _refuse_above(memory_left(), " (the memory that this process has left)", size, request, remedy)
+
+
+def _refuse_above(limit: float, origin: str, size: float, request: str, remedy: str) -> None:
     if size > limit:
         raise LexisError(
-            f"{request} would take about {size / GB:,.3g} GB; the limit is "
-            f"{limit / GB:,.3g} GB{origin}. {remedy}"
+            f"{request} would take about {_gigabytes(size)}; the limit is "
+            f"{_gigabytes(limit)}{origin}. {remedy}"
         )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / GB:,.0f} GB" if size >= 100 * GB else f"{size / GB:.3g} GB"
+
+
+def _budgets() -> list[tuple[float, float]]:
+    """Each limit on this process, with the bytes that it already holds against that limit."""
+    addresses = resident = shared = data = 0
+    with suppress(OSError, ValueError):
+        sizes = [int(pages) * mmap.PAGESIZE for pages in _USAGE.read_bytes().split()]
+        addresses, resident, shared, _, _, data = sizes[:6]
+    # Pages that are shared with files are given back when memory runs short.
+    budgets: list[tuple[float, float]] = [(_machine_memory(), resident - shared)]
+    with suppress(ImportError):
+        import resource
+
+        for kind, held in [(resource.RLIMIT_AS, addresses), (resource.RLIMIT_DATA, data)]:
+            if (allowed := resource.getrlimit(kind)[0]) > 0:
+                budgets.append((allowed, held))
+    return budgets
+
+
+@cache
+def _machine_memory() -> float:
+    """The memory of the machine, or of the container or batch job if that is less."""
+    memory = _ASSUMED_MEMORY
+    with suppress(AttributeError, ValueError, OSError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in _cgroup_limit_files():
+        with suppress(OSError, ValueError):  # no such group here, or "max"
+            memory = min(memory, int(path.read_bytes()))
+    return memory
+
+
+def _cgroup_limit_files() -> list[Path]:
+    """The limits of this process's control group and all above it, in versions 2 and 1."""
+    own: dict[str, str] = {}
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            own |= dict.fromkeys(controllers.split(","), group)
+    files = []
+    for controller, name in [("", "memory.max"), ("memory", "memory.limit_in_bytes")]:
+        path = Path(own.get(controller, "").lstrip("/"))
+        files += [_CGROUPS / controller / folder / name for folder in (path, *path.parents)]
+    return files
