@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids
+from lexis.followup.constancy import value_changes
 from lexis.followup.records import FollowUp, Layout
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.formula.columns import take_rows
@@ -109,8 +109,7 @@ def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
     """Refuse a covariate that changes within a person, if only by going missing."""
     later = ~follow_up.first_of_person
     for name in columns if later.any() else ():
-        codes: Ints = pd.factorize(follow_up.frame[name])[0]
-        if (changed := later & starts_of_runs(codes)).any():
+        if (changed := value_changes(follow_up.frame[name], later)).any():
             raise LexisError(
                 f"{listing([name])} changes during follow-up ({name_ids(follow_up.ids[changed])}). "
                 "A risk or a mean count runs from the start, so it can depend only on what is "

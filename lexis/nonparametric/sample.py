@@ -11,6 +11,7 @@ from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.dates import asked_times, read_times
 from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.followup.breaks import check_calendar_scale
+from lexis.followup.constancy import value_changes
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.spells import Spells
@@ -122,6 +123,8 @@ def _group_codes(follow_up: FollowUp, names: Any, argument: str) -> tuple[Ints, 
     keys = pd.DataFrame({name: column(follow_up.frame, name, argument) for name in as_list(names)})
     for name in keys:
         check_grouping(follow_up, name, argument)
+        if keys[name].dtype == np.float64:
+            keys[name] = _without_rounding(keys[name].to_numpy())
     if not keys.shape[1]:
         return np.zeros(len(follow_up), dtype=np.intp), pd.DataFrame(index=range(1))
     grouped = keys.groupby([keys[name] for name in keys], observed=True, dropna=False)
@@ -133,6 +136,15 @@ def _group_codes(follow_up: FollowUp, names: Any, argument: str) -> tuple[Ints, 
         if labels[name].dtype.kind == "O":
             warn_of_lookalikes(labels[name].unique(), f"The column {name!r}")
     return codes, labels
+
+
+def _without_rounding(values: Floats) -> Floats:
+    """Values that differ only by rounding all become the commonest of them."""
+    codes, distinct = pd.factorize(values, sort=True, use_na_sentinel=False)
+    group = np.cumsum(value_changes(distinct))
+    order = np.lexsort((-np.bincount(codes), group))
+    commonest: Floats = distinct[order[starts_of_runs(group)]]
+    return commonest[group[codes]]
 
 
 def _spells(follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: Ints) -> Spells:
