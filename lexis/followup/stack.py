@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import expand_ranges
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.cutter import take_columns
 from lexis.followup.records import FollowUp
 
@@ -17,6 +17,14 @@ def stack(follow_up: FollowUp) -> pd.DataFrame:
     counts = follow_up.transition_counts
     origin, destination = np.nonzero(counts - np.diag(counts.diagonal()))
     first, stop = (np.searchsorted(origin, follow_up.state, side) for side in ("left", "right"))
+    if (lost := first == stop).any():
+        states = [layout.states[k] for k in np.unique(follow_up.state[lost])]
+        warn(
+            f"Nobody leaves {listing(states)}, so the stack has no rows for "
+            f"{count(int(lost.sum()), 'record')} there, with person-time "
+            f"{follow_up.duration[lost].sum():,.10g} ({name_ids(follow_up.ids[lost])}). If that is "
+            "time at risk, model lex_to in lexis.poisson or lexis.cox, which count it."
+        )
     record, transition = expand_ranges(first, stop)
     to = destination[transition]
     stacked = pd.DataFrame(take_columns(frame, frame.columns, record), copy=False)

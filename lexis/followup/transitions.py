@@ -30,6 +30,28 @@ class Transitions:
             if destination in self.to_states
         )
 
+    @property
+    def pooled_pairs(self) -> tuple[tuple[State, State], ...]:
+        """The transitions at risk in a model that tells destinations apart, but not states.
+
+        States that share a destination are at risk of all each other's, since having no event of
+        one kind is information. States that share none, as when each has its own death, are not.
+        A state that leads nowhere joins the others, if they are one group. Moves among
+        `from_states` count only where they are seen.
+        """
+        seen = self.pairs
+        groups: list[set[State]] = []
+        for origin in self.from_states:
+            if own := {to for state, to in seen if state == origin}:
+                linked = [group for group in groups if group & own]
+                groups = [group for group in groups if not group & own] + [own.union(*linked)]
+        possible = set(seen)
+        for origin in self.from_states:
+            for group in groups:
+                if len(groups) == 1 or any((origin, to) in seen for to in group):
+                    possible |= {(origin, to) for to in group if to not in self.from_states}
+        return tuple((a, b) for a in self.from_states for b in self.to_states if (a, b) in possible)
+
     def exits(self, state: State) -> tuple[State, ...]:
         """Every state or recurrent event that `state` is seen to lead to."""
         row = self.counts[self.layout.states.index(state)]

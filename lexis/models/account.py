@@ -60,6 +60,10 @@ class Account:
         The scales on which somebody's follow-up begins elsewhere than at 0.
     running
         For each time-since-state scale, the states in which it is seen to run.
+    stacked
+        The transitions whose time at risk a model with `lex_to` counts.
+    unstacked, dead_ends
+        What such a model leaves out for want of a destination, and the states that it is in.
     """
 
     used: Totals
@@ -70,6 +74,9 @@ class Account:
     unit: str = "row"
     late_scales: frozenset[str] = frozenset()
     running: Mapping[str, frozenset[State]] = field(default_factory=dict)
+    stacked: tuple[tuple[State, State], ...] = ()
+    unstacked: Totals = Totals()
+    dead_ends: tuple[State, ...] = ()
 
     def __add__(self, other: "Account") -> "Account":
         return Account(
@@ -84,15 +91,24 @@ class Account:
             self.unit,
             self.late_scales | other.late_scales,
             {scale: states | other.running[scale] for scale, states in self.running.items()},
+            self.stacked,
+            self.unstacked + other.unstacked,
+            tuple(dict.fromkeys(self.dead_ends + other.dead_ends)),
         )
 
     @property
     def omission(self) -> str:
         """What was left out and why, or nothing."""
-        if not self.left_out.records:
-            return ""
-        ids = name_ids(list(self.left_out.some_ids), "id" if self.unit == "person" else "row")
-        return f"{self.left_out.describe(self.unit)}, for missing {listing(self.lacking)} ({ids})"
+        reasons = (
+            (self.left_out, f"for missing {listing(self.lacking)}"),
+            (self.unstacked, f"in {listing(self.dead_ends)}, where lex_to has no destination"),
+        )
+        label = "id" if self.unit == "person" else "row"
+        return "; and ".join(
+            f"{lost.describe(self.unit)}, {why} ({name_ids(list(lost.some_ids), label)})"
+            for lost, why in reasons
+            if lost.records
+        )
 
     def report(self) -> None:
         """Warn of what was left out, and refuse to go on without events."""
@@ -100,7 +116,8 @@ class Account:
             why = f" once {self.omission} are left out" if self.omission else ""
             raise LexisError(f"There are no events to fit a model to{why}. Check the data.")
         if self.omission:
-            warn(f"Left out of the fit: {self.omission}.")
+            remedy = " Leave such states out of from_state=, or fit each to_state= by itself."
+            warn(f"Left out of the fit: {self.omission}.{remedy if self.dead_ends else ''}")
 
 
 def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Account:
@@ -111,9 +128,7 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
         used[selection.rows] = True
     left_out = Totals()
     if selection.incomplete:
-        lost = np.logical_or.reduce(list(selection.incomplete.values()))
-        some_ids = tuple(selection.ids[lost].unique()[:6])
-        left_out = replace(_totals(selection, lost), some_ids=some_ids)
+        left_out = _lost(selection, np.logical_or.reduce(list(selection.incomplete.values())))
     where = True if used is None else used
     ranges = {}
     for scale, start in selection.starts.items():
@@ -127,7 +142,18 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
     account = Account(
         _totals(selection, used), left_out, tuple(selection.incomplete), whole, ranges
     )
-    return account if follow_up is None else _with_clocks(account, follow_up)
+    if follow_up is None:
+        return account
+    if (lost := selection.unstacked) is not None:
+        states = tuple(follow_up.layout.states[k] for k in np.unique(follow_up.state[lost]))
+        account = replace(
+            account, stacked=selection.stacked, unstacked=_lost(selection, lost), dead_ends=states
+        )
+    return _with_clocks(account, follow_up)
+
+
+def _lost(selection: Selection, marked: Bools) -> Totals:
+    return replace(_totals(selection, marked), some_ids=tuple(selection.ids[marked].unique()[:6]))
 
 
 def _last_width(edges: Floats) -> float:

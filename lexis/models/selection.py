@@ -11,7 +11,7 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.caller import caller_variables
 from lexis.core.columns import column, non_negative, per_row
 from lexis.core.errors import LexisError, count, name_ids
-from lexis.followup.records import FollowUp, Layout
+from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, StrayText, clean_column, take_rows
 from lexis.formula.parse import Formula, parse_formula
@@ -47,6 +47,8 @@ class Selection:
     `columns` to `clusters` cover every row of the source; `rows` picks from them (None for all).
     `events` and `destinations` go with `rows`. `incomplete` marks, for each column, the rows that
     are left out for lack of it, and `event_rows` the rows of the source that end in an event.
+    `stacked` has the transitions that records are repeated for, and `unstacked` marks the rows that
+    are left out because their state has none.
     """
 
     columns: Rows
@@ -61,6 +63,8 @@ class Selection:
     event_rows: Floats | Bools
     destinations: Any = None
     incomplete: Mapping[str, Bools] = field(default_factory=dict)
+    stacked: tuple[tuple[State, State], ...] = ()
+    unstacked: Bools | None = None
 
     @classmethod
     def of(cls, records: Records) -> "Selection":
@@ -142,8 +146,12 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
     event_rows = transitions.events(follow_up)
     rows = None if keep.all() else np.flatnonzero(keep)
     events, destinations = event_rows if rows is None else event_rows[rows], None
+    stacked: tuple[tuple[State, State], ...] = ()
+    unstacked = None
     if "lex_to" in needs.columns:
-        rows, codes = _stack(follow_up, transitions, keep)
+        stacked = transitions.pairs if "lex_state" in needs.columns else transitions.pooled_pairs
+        unstacked = keep & ~layout.among([origin for origin, _ in stacked])[follow_up.state]
+        rows, codes = _stack(follow_up, stacked, keep)
         events, destinations = follow_up.next_state[rows] == codes, layout.labelled(codes)
     return Selection(
         columns=columns,
@@ -158,6 +166,8 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
         event_rows=event_rows,
         destinations=destinations,
         incomplete=incomplete,
+        stacked=stacked,
+        unstacked=unstacked,
     )
 
 
@@ -246,11 +256,13 @@ def _complete(
     return keep, incomplete
 
 
-def _stack(follow_up: FollowUp, transitions: Transitions, keep: Bools) -> tuple[Ints, Ints]:
-    """Each kept record once for each destination that its state leads to."""
+def _stack(
+    follow_up: FollowUp, pairs: Collection[tuple[State, State]], keep: Bools
+) -> tuple[Ints, Ints]:
+    """Each kept record once for each destination that its state is paired with."""
     states = follow_up.layout.states
     possible = np.zeros((len(states), len(states)), dtype=bool)
-    for origin, destination in transitions.pairs:
+    for origin, destination in pairs:
         possible[states.index(origin), states.index(destination)] = True
     rows, codes = np.nonzero(possible[follow_up.state] & keep[:, None])
     return rows, codes.astype(follow_up.state.dtype)

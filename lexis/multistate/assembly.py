@@ -77,7 +77,7 @@ def _fitted_pairs(fit: Fitted) -> list[Pair]:
     """Those seen in the data, and those from states whose time at risk the fit counted."""
     transitions = fit.setting.transitions
     assert transitions is not None
-    pairs = list(transitions.pairs)
+    pairs = list(fit.setting.account.stacked or transitions.pairs)
     idle = [s for s in transitions.from_states if all(s != origin for origin, _ in pairs)]
     reached = list(dict.fromkeys(to for _, to in pairs))
     if not idle or "lex_to" in fit.variables:
