@@ -1,20 +1,33 @@
 """A check of sandwich errors, which take no variance from a cluster that is fitted exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import listing, warn
 
 _SHRUNKEN = 0.2**2  # of the model-based variance
 _NEGLIGIBLE = 1e-10
+_LARGE_SHARE = 0.15  # of a contrast's information, for one cluster to hold
+
+# The (p, d) columns at the events, less their expected values and times the root of the weights,
+# and each event's cluster, numbered from 0.
+Cases = tuple[Floats, Ints]
 
 
 def warn_of_shrunken_errors(
-    model_based: Floats, sandwich: Floats, names: Sequence[str], whole_weights: bool
+    model_based: Floats,
+    sandwich: Floats,
+    names: Sequence[str],
+    whole_weights: bool,
+    cases: Callable[[], Cases] | None = None,
 ) -> None:
-    """Name the columns of any contrast whose sandwich error is a fraction of the model's."""
+    """Name the columns of any contrast whose sandwich error is a fraction of the model's.
+
+    Such an error is right where each cluster is its own control, as when a person is in several
+    landmark sets. With `cases`, only contrasts that rest on few clusters are named.
+    """
     kept = np.flatnonzero(np.diag(model_based) > 0)
     if not len(kept):
         return
@@ -25,7 +38,11 @@ def warn_of_shrunken_errors(
     ratios, contrasts = np.linalg.eigh((axes / root).T @ (sandwich[block] / units) @ (axes / root))
     # Sampling weights come in any unit, and the model-based variance changes with it.
     usual = 1.0 if whole_weights else min(1.0, ratios.max())
-    moves = np.abs((axes * root) @ contrasts[:, ratios < _SHRUNKEN * usual])
+    shrunken = (axes * root) @ contrasts[:, ratios < _SHRUNKEN * usual]
+    if shrunken.size and cases is not None:
+        columns, clusters = cases()
+        shrunken = shrunken @ _resting_on_few((shrunken.T * se) @ columns[kept], clusters)
+    moves = np.abs(shrunken)
     if moves.size:
         involved = kept[(moves > moves.max(axis=0) / 2).any(axis=1)]
         warn(
@@ -33,3 +50,19 @@ def warn_of_shrunken_errors(
             "if they rest on one or two clusters, as when a level has no others: in some contrast "
             "they are under a fifth of the model's. Merge levels, or use more clusters."
         )
+
+
+def _resting_on_few(parts: Floats, clusters: Ints) -> Floats:
+    """(k, m) The combinations of k contrasts in which one cluster has much of the information.
+
+    The information is the sum of squares of the events' (k, d) `parts`.
+    """
+    axes, size, shares = np.linalg.svd(parts, full_matrices=False)
+    seen = size > _NEGLIGIBLE * size.max()
+    # Where no event varies, nothing shows that many clusters contribute.
+    found = [axes[:, ~seen]]
+    axes, shares = axes[:, seen] / size[seen], shares[seen]
+    for cluster in np.flatnonzero(np.bincount(clusters, (shares**2).sum(axis=0)) > _LARGE_SHARE):
+        own, root, _ = np.linalg.svd(shares[:, clusters == cluster], full_matrices=False)
+        found.append(axes @ own[:, root**2 > _LARGE_SHARE])
+    return np.hstack(found)

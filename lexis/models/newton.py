@@ -10,6 +10,7 @@ successive information matrices thus finds those directions. Whatever does not d
 its estimate and its standard error.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -28,6 +29,7 @@ _LONGEST_STEP = 20.0
 _FLATTEST = 1e-3
 _MOST_HALVINGS = 60
 _NEGLIGIBLE = 1e-5
+_POWER = re.compile(r"\*\*|\b(pow|power|square|fp|poly)\(|\b(\w+) ?\* ?\2\b")
 
 
 class NoConvergence(LexisError):
@@ -119,10 +121,13 @@ class Solution:
         """Name the aliased columns and the infinite estimates."""
         labels = np.array(names, dtype=object)
         if self.aliased.any():
+            hint = ""
+            if any(_POWER.search(name) for name in labels[self.aliased]):
+                hint = " Powers of a large number, such as a year, need it centred first."
             warn(
                 f"{listing(labels[self.aliased], 8)} is aliased: constant, or a combination of "
                 "earlier terms. It has no estimate, and the others are those of the model "
-                "without it. Powers of a large number, such as a year, need it centred first."
+                f"without it.{hint}"
             )
         if (infinite := ~np.isfinite(self.estimates()[0]) & ~self.aliased).any():
             warn(

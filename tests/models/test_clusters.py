@@ -1,6 +1,7 @@
 """Sandwich errors that rest on one cluster are pointed out, and sound ones are not."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import lexis
@@ -29,3 +30,20 @@ def test_the_unit_of_sampling_weights_decides_nothing(model):
     np.testing.assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-6)
     with pytest.warns(lexis.LexisWarning, match="one or two clusters"):
         model(cohort("d"), "x + g", weights=1e-4 * weights)
+
+
+def landmarks(people):
+    sets = [people.query("t1 > @s").assign(t0=s, s=s) for s in (0.0, 0.01, 0.02)]
+    return follow(pd.concat(sets).rename_axis("person").reset_index())
+
+
+def test_persons_who_are_their_own_controls_are_not_few_clusters():
+    people = random_cohort(3, n=400)
+    fit = lexis.cox(landmarks(people), "x:C(s)", strata="s", cluster="person")
+    alone = lexis.cox(follow(people.assign(t0=0.0)), "x", cluster="lex_id")
+    np.testing.assert_allclose(fit.bse.iloc[0], alone.bse["x"])
+    lone = people.index == people.query("event == 1 and 1 < t1 < 2").index[0]
+    with pytest.warns(lexis.LexisWarning, match=r"errors of 'lone\[T.True\]' are"):
+        lexis.cox(
+            landmarks(people.assign(lone=lone)), "x:C(s) + lone", strata="s", cluster="person"
+        )

@@ -11,11 +11,12 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.core.limits import Estimate, log_limits, survival_limits
 from lexis.core.progress import progress_bar
-from lexis.models.clusters import warn_of_shrunken_errors
+from lexis.models.clusters import Cases, warn_of_shrunken_errors
 from lexis.models.cox import proportionality, residuals
 from lexis.models.cox.baseline import Baseline
 from lexis.models.cox.curves import baseline_curves, profile_curves
 from lexis.models.cox.influence import cluster_scores
+from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.newton import Evaluation, Solution
@@ -45,7 +46,7 @@ class CoxFit(PartialFit):
             scores, bread = cluster_scores(table, solution.beta), solution.covariance
             solution = solution.with_meat(scores @ scores.T)
             names, whole_weights = setting.design.names, setting.account.whole_weights
-            warn_of_shrunken_errors(bread, solution.covariance, names, whole_weights)
+            warn_of_shrunken_errors(bread, solution.covariance, names, whole_weights, self._cases)
         super().__init__(setting, Parameters(setting.design.names, solution))
         self._baseline = Baseline(table, solution, bread, breaks)
 
@@ -217,6 +218,15 @@ class CoxFit(PartialFit):
         with progress_bar("Proportional hazards", progress), self._table.keeping_blocks():
             return proportionality.check_ph(self._table, self._model_based, transform, robust)
 
+    def _cases(self) -> Cases:
+        def of_block(sums: RiskSums) -> Cases:
+            block = sums.block
+            clusters = self._sample.clusters[block.records_of(block.event_rows)]
+            return sums.schoenfeld() * np.sqrt(block.event_weights), clusters
+
+        columns, clusters = zip(*self._table.map(of_block, self._model_based.beta), strict=True)
+        return np.hstack(columns), np.concatenate(clusters)
+
     def _profiles(self, start: Any) -> Profiles:
         return self._setting.read_start(start, [self._sample.scale])
 
@@ -260,8 +270,9 @@ class CoxFit(PartialFit):
         return super()._likelihood_terms() | {
             "baseline scales": self._sample.scale,
             "strata": frozenset(self._sample.strata.names),
-            "methods for ties": self._ties,
+            "methods for ties": self._table.ties,
             "uses of lex_to": "lex_to" in self._sample.records.columns,
+            "transitions at risk (lex_state keeps only those seen)": self._setting.account.stacked,
         }
 
 

@@ -67,7 +67,7 @@ def cox(
         nothing. "start" takes them at each record's start.
     weights
         A column or array of frequencies. Weights that are not whole numbers get sandwich errors by
-        person.
+        person. With sandwich errors they are sampling weights, whose unit changes no estimate.
     cluster
         A column, such as "lex_id", for sandwich errors with no small-sample factor.
     progress
@@ -105,7 +105,8 @@ def cox(
             records, scale, Strata.of(records.columns, groups), layout.tolerance, len(follow_up)
         )
         design = design_for(parsed, sample, selection.examples(), at, layout)
-        table = RiskTable(sample, parsed, design, at, _method(ties, account))
+        has_frequencies = account.whole_weights and cluster is None and (records.weights != 1).any()
+        table = RiskTable(sample, parsed, design, at, _method(ties, account, has_frequencies))
         solution = solve(table)
         solution.warn_of_faults(design.names)
         if cluster is None and not account.whole_weights:
@@ -131,9 +132,9 @@ def _parse(formula: str, follow_up: FollowUp, scale: str) -> Formula:
         raise
 
 
-def _method(ties: str, account: Account) -> str:
+def _method(ties: str, account: Account, has_frequencies: bool) -> str:
     """The name that a `Block` knows the method by."""
-    if ties == "breslow" or not account.whole_weights:
+    if ties == "breslow" or not has_frequencies:
         return ties
     if account.used.events > _MOST_EFRON_STEPS:
         raise LexisError(
