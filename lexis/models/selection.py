@@ -150,7 +150,7 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
     unstacked = None
     if "lex_to" in needs.columns:
         stacked = transitions.pairs if "lex_state" in needs.columns else transitions.pooled_pairs
-        unstacked = keep & ~layout.among([origin for origin, _ in stacked])[follow_up.state]
+        unstacked = keep & ~layout.among(tuple(origin for origin, _ in stacked))[follow_up.state]
         rows, codes = _stack(follow_up, stacked, keep)
         events, destinations = follow_up.next_state[rows] == codes, layout.labelled(codes)
     return Selection(

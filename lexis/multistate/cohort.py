@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.chunks import map_chunks
+from lexis.core.memory import require_memory
 from lexis.core.tolerance import time_tolerance
 from lexis.followup.build import with_reason
 from lexis.followup.cutter import take_columns
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
 from lexis.multistate.simulation import Chunk, Histories, chunk_seed, person_chunks
 from lexis.multistate.starts import Start
+
+_TRIAL_PERSONS, _WORTH_A_TRIAL = 2000, 1_000_000
 
 
 def simulate_cohort(
@@ -26,8 +29,28 @@ def simulate_cohort(
         histories = chunk.follow(horizon)
         return replace(histories, person=histories.person + part.start)
 
+    _require_room(start, n, horizon, seed, max_transitions)
     chunks = person_chunks(n * len(start))
     return _as_follow_up(start, Histories.joined(list(map_chunks(of_chunk, chunks))), n)
+
+
+def _require_room(
+    start: Start, n: int, horizon: float, seed: np.random.SeedSequence, max_transitions: int
+) -> None:
+    """Refuse a cohort that is too large, learning from a few persons how many stays each has."""
+    persons, stays = n * len(start), 1.0
+    if persons >= _WORTH_A_TRIAL:
+        profile = start.profile[np.arange(_TRIAL_PERSONS) * len(start) // _TRIAL_PERSONS]
+        trial = Chunk(start.people, profile, seed, max_transitions).follow(horizon)
+        stays = len(trial.person) / _TRIAL_PERSONS
+    covariates = start.frame.drop(columns=list(start.people.starts), errors="ignore")
+    record = 64 + 8 * len(start.people.starts) + covariates.memory_usage(False).sum() / len(start)
+    require_memory(
+        persons * stays * float(record),
+        f"Simulating {persons:,} persons",
+        "Give a smaller n, which is for each row of start; or use occupancy(), which keeps no "
+        "records.",
+    )
 
 
 def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:

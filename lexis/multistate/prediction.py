@@ -19,6 +19,7 @@ from lexis.multistate.starts import Start
 
 _MOST_PROFILES, _NUMBERS_AT_ONCE = 256, 4_000_000
 _PERSONS_FOR_A_SHARE = 8000
+_MOST_PERSONS = 10**9  # they are simulated in chunks, so this bounds the time, not the memory
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,12 @@ class Scenario:
 
     def _sample(self, profiles: Ints) -> Curves:
         request = self.request
+        if request.n > _MOST_PERSONS:
+            raise LexisError(
+                f"Simulating {request.n:,} persons would take hours or more; the limit is "
+                f"{_MOST_PERSONS:,}. Give a smaller n: with 1,000,000, the simulation's error in "
+                "a probability is at most 0.0005."
+            )
         seed, each = chunk_seed(self.seed, 0), 2 * -(-request.n // (2 * len(profiles)))
         sampler = Sampler(
             self.start.people, request.area, request.groups, seed, request.max_transitions

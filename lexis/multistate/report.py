@@ -12,6 +12,7 @@ from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, unknown, warn
 from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
+from lexis.core.memory import require_memory
 from lexis.models.setting import Profiles
 from lexis.multistate.population import Curves
 from lexis.multistate.prediction import Scenario, compared, summarised
@@ -53,6 +54,7 @@ class Report:
     def frame(self, level: float) -> pd.DataFrame:
         """A row for each profile, time and state."""
         request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        self._require_room()
         numbers, simulated = self._averaged() if self.average else self._row_by_row()
         value, se, mc_se = numbers[:, np.searchsorted(request.times, self.times)].reshape(-1, 3).T
         rows = self._identify(len(numbers))
@@ -71,6 +73,20 @@ class Report:
         )
         finite: Bools = ~(np.isinf(time) & final[group])
         return frame.loc[finite].reset_index(drop=True)
+
+    def _require_room(self) -> None:
+        """Refuse a frame, or one profile's gradients, too large for memory."""
+        start, request = self.scenarios[0].start, self.scenarios[0].request
+        curves = 1 if self.average else max(len(scenario.start) for scenario in self.scenarios)
+        rows, columns = curves * len(self.times) * len(self.names), 18 + len(start.steady_clocks)
+        given = 0 if self.average else start.frame.memory_usage(False).sum() / len(start)
+        gradients = len(request.times) * len(start.people.scheme.states) * (start.people.width + 4)
+        require_memory(
+            max(rows * (8 * columns + float(given)), 20 * gradients),
+            f"Predicting {count(curves, 'curve')} at {count(len(self.times), 'time')} for "
+            f"{count(len(self.names), 'state')}",
+            "Ask for fewer times, or for fewer rows of start at once.",
+        )
 
     def _summarise(self, curves: list[Curves]) -> tuple[Floats, float]:
         joint = compared(curves[0], curves[1], self.kind) if self.kind else curves[0]

@@ -1,5 +1,7 @@
 """With `lex_to`, time at risk counts for a destination that nobody happened to reach from there."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,11 +20,19 @@ CAUSES = {
 }
 
 
-def one_year_each(moves):
+def people_of(moves):
     rows = [move for move, n in moves.items() for _ in range(n)]
     people = pd.DataFrame(rows, columns=["first", "last"]).assign(t1=1.0)
     people["x"] = np.arange(len(people)) % 3
-    return lexis.Lexis(people, exit={"t": "t1"}, entry_state="first", exit_state="last")
+    return people
+
+
+def follow(people, **options):
+    return lexis.Lexis(people, exit={"t": "t1"}, entry_state="first", exit_state="last", **options)
+
+
+def one_year_each(moves):
+    return follow(people_of(moves))
 
 
 def rates(fit, destinations):
@@ -70,3 +80,13 @@ def test_illness_and_death_gain_no_impossible_transition(death, expected):
     fit = lexis.poisson(lx, "lex_to", from_state=["Well", "Ill"], to_state=to)
     assert_allclose(rates(fit, ["Ill", death]), [10 / 100, expected])
     assert len(lexis.MultiState([fit]).transitions) == 3
+
+
+def test_partitions_stack_as_the_whole_does():
+    dd = pytest.importorskip("dask.dataframe")
+    people = people_of(CAUSES).rename_axis("id").reset_index()
+    parts = lexis.Partitioned(dd.from_pandas(people, npartitions=5), partial(follow, id="id"))
+    fit = lexis.poisson(parts, "lex_to", **AT_RISK)
+    assert_allclose(rates(fit, ["CVD", "Cancer"]), [60 / 1500, 4 / 1500])
+    with pytest.warns(lexis.LexisWarning, match="300 persons, 0 events, person-time 300, in 'Op'"):
+        lexis.poisson(parts, "lex_state + lex_to", **AT_RISK)

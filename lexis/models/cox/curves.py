@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.core.dates import asked_times
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, estimate_frame, log_limits
+from lexis.core.memory import require_memory
 from lexis.core.tolerance import count_up_to
 from lexis.models.cox.baseline import Baseline, Jumps
+from lexis.models.cox.sample import Sample
 from lexis.models.setting import Profiles, Setting
 
 Limits = Callable[[Floats, Floats], Estimate]
@@ -95,8 +97,11 @@ def profile_curves(
             f"The baseline's scale {sample.scale!r} does not run in every row of start. Give a "
             f"lex_state in which it runs, such as {listing([setting.since[sample.scale]])}."
         )
+    strata = sample.strata.find(profiles.frame)
+    rows = _jumps_after(sample, strata, starts) if elapsed is None else len(strata) * len(elapsed)
+    _require_room(profiles.identify(np.zeros(1)), rows)
     times, curves = [], []
-    for row, stratum in enumerate(sample.strata.find(profiles.frame).tolist()):
+    for row, stratum in enumerate(strata.tolist()):
         start = float(starts[row])
         jumps = baseline.jumps(profiles, row, stratum, np.inf if elapsed is None else elapsed.max())
         own = tracer.whole_curve(jumps, stratum, start) - start if elapsed is None else elapsed
@@ -119,6 +124,8 @@ def baseline_curves(baseline: Baseline, times: Any, level: float) -> pd.DataFram
     if clashes := [name for name in labels if name in ("time", *ESTIMATE_COLUMNS)]:
         raise LexisError(f"The stratum {listing(clashes)} clashes with a column of the result.")
     asked = None if times is None else asked_times(times)
+    if asked is not None:
+        _require_room(labels, len(labels) * len(asked))
     positions, curves = [], []
     for stratum in range(len(labels)):
         jumps = baseline.jumps_at(zeros, sample.risk.slots_of(stratum), strict=False)
@@ -134,6 +141,24 @@ def baseline_curves(baseline: Baseline, times: Any, level: float) -> pd.DataFram
     if asked is None:
         frame.attrs["steps"] = True
     return frame
+
+
+def _jumps_after(sample: Sample, strata: Ints, starts: Floats) -> int:
+    """The number of event times in all profiles' strata after their starts."""
+    jumps = 0
+    for stratum in np.unique(strata):
+        times = sample.risk.times[sample.risk.slots_of(stratum)]
+        jumps += int((len(times) - np.searchsorted(times, starts[strata == stratum])).sum())
+    return jumps
+
+
+def _require_room(curves: pd.DataFrame, rows: int) -> None:
+    """Refuse a result too large for memory. `curves` has the columns that identify each."""
+    require_memory(
+        rows * (80 + float(curves.memory_usage(False).sum()) / len(curves)),
+        f"Predicting {count(len(curves), 'curve')} at {count(rows, 'time')} in all",
+        "Ask for fewer times with times=, or for fewer curves at once.",
+    )
 
 
 def _identify(profiles: Profiles, times: list[Floats]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError, count, name_ids, positive_number, warn
+from lexis.core.memory import require_memory
 from lexis.core.ranges import Ranges
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
@@ -84,6 +85,11 @@ def risk_sets(
             f"The risk sets would have {rows:,} rows; the limit is {max_rows:,}. Sample them with "
             "controls=, fit lexis.cox to the follow-up itself, or raise max_rows."
         )
+    require_memory(
+        rows * (48 + float(follow_up.frame.memory_usage(False).sum()) / len(follow_up)),
+        f"Listing {rows:,} members of risk sets",
+        "Draw fewer with controls=, keep fewer columns, or fit lexis.cox to the follow-up itself.",
+    )
     if controls is not None:
         _warn_of_short_sets(sample, wanted, controls)
     slot, rank = distinct_ranks(available, wanted, _generator(seed))
