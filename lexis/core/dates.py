@@ -24,14 +24,18 @@ _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 @dataclass(frozen=True)
 class Times:
-    """Times as floats, NaN where missing. For dates, `days` counts from 1970-01-01."""
+    """Times as floats, NaN where missing. For dates, `days` counts from 1970-01-01.
+
+    For time differences, `elapsed` is their length in days; NaN for a plain number among them.
+    """
 
     values: Floats
     days: Floats | None = None
+    elapsed: Floats | None = None
 
     def __sub__(self, other: "Times") -> "Times":
         if self.days is not None and other.days is not None:
-            return Times((self.days - other.days) / DAYS_PER_YEAR)
+            return _from_elapsed(self.days - other.days)
         return Times(self.values - other.values)
 
 
@@ -47,7 +51,7 @@ def read_times(values: Any, what: str) -> Times:
         series = series.dt.tz_localize(None)
     if kind in "mM" and isinstance(series.dtype, np.dtype):
         days = _days(series.to_numpy())
-        return _from_days(days) if kind == "M" else Times(days / DAYS_PER_YEAR)
+        return _from_days(days) if kind == "M" else _from_elapsed(days)
     return _read_objects(series, what)
 
 
@@ -148,12 +152,18 @@ def _from_days(days: Floats) -> Times:
     return Times(EPOCH_YEAR + days / DAYS_PER_YEAR, days)
 
 
+def _from_elapsed(days: Floats) -> Times:
+    return Times(days / DAYS_PER_YEAR, elapsed=days)
+
+
 def _read_objects(series: "pd.Series[Any]", what: str) -> Times:
     codes, distinct = pd.factorize(series)
     parsed = [_read_one(value) for value in distinct] + [("missing", np.nan)]
     kinds = np.array([kind for kind, _ in parsed])[codes]
     numbers = np.array([number for _, number in parsed])[codes]
     is_date, is_number = kinds == "date", kinds == "number"
+    is_elapsed = kinds == "elapsed"
+    is_number |= is_elapsed
     stray = kinds == "text"
     if is_date.any() and is_number.any():
         # An infinite limit goes with dates; any other mixture is a slip, like 20010203 or -9.
@@ -161,11 +171,14 @@ def _read_objects(series: "pd.Series[Any]", what: str) -> Times:
         stray |= is_number if is_date.sum() >= is_number.sum() else is_date
     if stray.any():
         raise stray_text_error(series, stray, what, "either numbers or dates (YYYY-MM-DD)")
+    if is_elapsed.any():
+        years = np.where(is_elapsed, numbers / DAYS_PER_YEAR, numbers)
+        return Times(years, elapsed=np.where(is_elapsed, numbers, np.nan))
     return _from_days(numbers) if is_date.any() else Times(numbers)
 
 
 def _read_one(value: Any) -> tuple[str, float]:
-    """Classify one value, and give its number, or its days since 1970."""
+    """Classify one value, and give its number, its days since 1970, or its length in days."""
     if isinstance(value, str):
         return _read_text(value.strip())
     if isinstance(value, dt.datetime):
@@ -173,7 +186,7 @@ def _read_one(value: Any) -> tuple[str, float]:
     if isinstance(value, dt.date | np.datetime64):
         return "date", _days_since_epoch(value)
     if isinstance(value, dt.timedelta | np.timedelta64):
-        return "number", pd.Timedelta(value) / pd.Timedelta(days=DAYS_PER_YEAR)
+        return "elapsed", pd.Timedelta(value) / pd.Timedelta(days=1)
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__float__"):
         return "text", np.nan
     return "number", float(value)

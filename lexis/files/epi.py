@@ -15,10 +15,15 @@ from lexis.files import r_writer
 from lexis.files.access import MAX_EXPANSION, MAX_GB, PathName, read_content, reading
 from lexis.files.overrides import Overrides
 from lexis.files.r_reader import RValue, as_table, find_object
-from lexis.files.store import describe_layout, read_since
+from lexis.files.stored_layout import (
+    describe_layout,
+    inferred_split,
+    read_layout,
+    with_inferred_layout,
+)
 from lexis.followup.breaks import splits_at
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
-from lexis.followup.records import FollowUp, State
+from lexis.followup.records import FollowUp, Layout, State
 
 _EPI_NAMES = {
     "lex_id": "lex.id",
@@ -35,8 +40,6 @@ def write_epi(follow_up: FollowUp, path: PathName) -> None:
     layout = follow_up.layout
     if clashes := [name for name in follow_up.frame.columns if name in _EPI_NAMES.values()]:
         raise LexisError(f"Epi uses the name {listing(clashes)} itself. Drop that column first.")
-    described = describe_layout(layout)
-    own = {key: described[key] for key in ("states", "absorbing", "recurrent", "since")}
     breaks = [
         r_writer.r_doubles(layout.breaks[scale])
         if scale in layout.breaks
@@ -48,7 +51,7 @@ def write_epi(follow_up: FollowUp, path: PathName) -> None:
         "time.scales": list(layout.scales),
         "time.since": [_first_level(layout.since.get(scale, "")) for scale in layout.scales],
         "breaks": r_writer.r_object("VEC", breaks, {"names": list(layout.scales)}),
-        _OWN_ATTRIBUTE: [json.dumps(own)],
+        _OWN_ATTRIBUTE: [json.dumps(describe_layout(layout))],
     }
     frame = follow_up.frame.rename(columns=_EPI_NAMES)
     r_writer.write_rds(r_writer.r_data_frame(frame, attributes), path)
@@ -105,8 +108,9 @@ def read_epi(
             ". Make it again in R, or read its rows with lexis.read_table."
         )
     with reading(content.name, "a Lexis object"):
-        states, own = _states(frame, epi)
-        since = _since(epi, scales, states, read_since(own.get("since", {})))
+        own = _own_layout(epi)
+        states, same_states = _states(frame, own)
+        since = _since(epi, scales, states, dict(same_states.since) if same_states else {})
     running = _running_scales(frame, scales, since)
     lx = Lexis(
         frame.rename(columns={theirs: ours for ours, theirs in _EPI_NAMES.items()}),
@@ -115,31 +119,60 @@ def read_epi(
         entry_state="lex_state",
         exit_state="lex_next",
         states=states,
-        recurrent=as_list(recurrent) or own.get("recurrent", ()),
+        recurrent=as_list(recurrent) or (same_states.recurrent if same_states else ()),
         id="lex_id",
         min_duration=min_duration,
+        unit=own.unit if own else None,
     )
     follow_up = _with_clocks(
         follow_up_of(lx), [s for s in scales if s in (*running, *since)], since
     )
-    if own:  # a subset may have nobody in a state that is transient all the same
-        absorbing = tuple(s for s in follow_up.layout.absorbing if s in own["absorbing"])
-        follow_up = follow_up.with_frame(follow_up.frame, absorbing=absorbing)
-    return wrap(_with_breaks(follow_up, epi))
+    if same_states:  # a subset may have nobody in a state that is transient all the same
+        absorbing = tuple(s for s in follow_up.layout.absorbing if s in same_states.absorbing)
+        counts = {name: of for name, of in same_states.counts.items() if name in frame.columns}
+        follow_up = follow_up.with_frame(follow_up.frame, absorbing=absorbing, counts=counts)
+    follow_up = _with_breaks(follow_up, epi)
+    return wrap(
+        _with_own(follow_up, own) if own and own.scales else with_inferred_layout(follow_up)
+    )
 
 
-def _states(frame: pd.DataFrame, epi: RValue) -> tuple[dict[Any, State], dict[str, Any]]:
-    """`{label in the file: state}` in order, and what we wrote of them if it still applies."""
+def _own_layout(epi: RValue) -> Layout | None:
+    """The layout that we wrote, if we did. Release 0.1 wrote only its states, and no scales."""
+    unwritten = {"scales": [], "ordering_scale": "", "tolerance": 0.0, "breaks": {}}
+    texts = epi.attribute(_OWN_ATTRIBUTE)
+    return read_layout(unwritten | json.loads(texts[0])) if len(texts) else None
+
+
+def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
+    """What we wrote of the scales holds, except for those dropped or split again in R."""
+    layout = follow_up.layout
+    splits = {
+        scale: own.splits[scale]
+        if np.array_equal(grid, own.breaks.get(scale, []))
+        else inferred_split(follow_up, scale, grid)
+        for scale, grid in layout.breaks.items()
+    }
+    return follow_up.with_frame(
+        follow_up.frame,
+        splits=splits,
+        dated=own.dated.intersection(layout.scales),
+        timed=own.timed,
+        plainly_years=own.plainly_years,
+        limits={scale: pair for scale, pair in own.limits.items() if scale in layout.scales},
+    )
+
+
+def _states(frame: pd.DataFrame, own: Layout | None) -> tuple[dict[Any, State], Layout | None]:
+    """`{label in the file: state}` in order, and our own layout if its states still apply."""
     columns = [frame["lex.Cst"], frame["lex.Xst"]]
     levels = [v for c in columns if c.dtype == "category" for v in c.cat.categories]
     others = {v for c in columns if c.dtype != "category" for v in c.dropna().unique().tolist()}
     labels = list(dict.fromkeys([*levels, *sorted_labels(others)]))
-    for text in epi.attribute(_OWN_ATTRIBUTE):
-        own = json.loads(text)
-        written = {r_writer.factor_level(state): state for state in own["states"]}
-        if set(written) == set(labels):
-            return {label: written[label] for label in labels}, own
-    return {label: label for label in labels}, {}
+    written = {r_writer.factor_level(state): state for state in own.states} if own else {}
+    if own and set(written) == set(labels):
+        return {label: written[label] for label in labels}, own
+    return {label: label for label in labels}, None
 
 
 def _since(

@@ -1,4 +1,4 @@
-"""The saved form of follow-up, which every later release must open. docs/files.md specifies it."""
+"""The saved form of follow-up, which every later release must open. See docs/saved-format.md."""
 
 import hashlib
 import json
@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.columns import as_list
 from lexis.core.errors import LexisError
 from lexis.files import stored_columns
 from lexis.files.access import MAX_GB, Limits, PathName, atomic_write, need, read_content, reading
 from lexis.files.parquet import open_parquet
-from lexis.files.stored_columns import as_json
-from lexis.followup.breaks import splits_at
+from lexis.files.stored_layout import describe_layout, read_layout, with_inferred_layout
 from lexis.followup.lexis import Lexis, wrap
-from lexis.followup.records import FollowUp, Layout, Source, State
+from lexis.followup.records import FollowUp, Source
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Parquet readers refuse a single value of metadata that is very long.
 _PART_LENGTH = 1 << 24
 
@@ -28,9 +26,14 @@ def save(follow_up: FollowUp, path: PathName) -> None:
     parquet = need("pyarrow.parquet", "Saving follow-up")
     table, columns = stored_columns.pack(follow_up.frame)
     header = json.dumps({"format_version": FORMAT_VERSION, **describe_layout(follow_up.layout)})
-    excluded = _embed_excluded(follow_up.excluded)
+    removed = follow_up.removed
     details = json.dumps(
-        {"columns": columns, "excluded": excluded, "reordered": _reordered(follow_up)}
+        {
+            "columns": columns,
+            "excluded": _embed_excluded(follow_up.excluded),
+            "reordered": _reordered(follow_up),
+            "removed": None if removed is None else stored_columns.embed(removed.to_frame("id")),
+        }
     )
     checksum = _checksum(header.encode(), details.encode(), follow_up)
     table = table.replace_schema_metadata({"lexis": header})
@@ -47,7 +50,7 @@ def save(follow_up: FollowUp, path: PathName) -> None:
 def load(path: PathName, *, max_gb: float = MAX_GB) -> Lexis:
     """Open follow-up that `Lexis.save` wrote, in this or any earlier release.
 
-    Scales, states, breaks, the excluded rows and the columns' types come back as they were. No
+    Scales, unit, states, breaks, excluded rows and the columns' types come back as they were. No
     code in the file is run. A damaged file, or one from a newer format, is refused. Needs the
     ``files`` extra.
 
@@ -80,55 +83,17 @@ def load(path: PathName, *, max_gb: float = MAX_GB) -> Lexis:
         text = b"".join(metadata[b"lexis.details.%d" % k] for k in range(parts))
         details = json.loads(text)
         frame = stored_columns.unpack(file.read(), details["columns"], limits)
+        removed = details.get("removed")
         follow_up = FollowUp(
             frame,
-            _layout(header),
+            read_layout(header),
             _extract_excluded(details["excluded"], limits),
             Source(frame.index, in_order=False) if details["reordered"] else None,
+            stored_columns.extract(removed, limits)["id"] if removed else None,
         )
         if _checksum(metadata[b"lexis"], text, follow_up).encode() != metadata[b"lexis.sha256"]:
             raise ValueError("it has changed since it was saved")
-    return wrap(follow_up)
-
-
-def describe_layout(layout: Layout) -> dict[str, Any]:
-    """The layout as values of JSON, which keep 1, 1.5, "1" and True apart."""
-    try:
-        states = as_json(list(layout.states))
-        since = {scale: as_json(as_list(state)) for scale, state in layout.since.items()}
-    except TypeError as error:
-        raise LexisError(
-            f"Only states that are text, numbers or booleans can be saved, and {error}. Rename "
-            "the states with relabel."
-        ) from None
-    return {
-        "scales": list(layout.scales),
-        "ordering_scale": layout.ordering_scale,
-        "states": states,
-        "absorbing": as_json(list(layout.absorbing)),
-        "recurrent": as_json(list(layout.recurrent)),
-        "since": since,
-        "breaks": {scale: grid.tolist() for scale, grid in layout.breaks.items()},
-        "tolerance": float(layout.tolerance),
-    }
-
-
-def read_since(described: Mapping[str, list[State]]) -> dict[str, State]:
-    """A clock starts at entry to one state, or to any of several."""
-    return {scale: s[0] if len(s) == 1 else tuple(s) for scale, s in described.items()}
-
-
-def _layout(header: Mapping[str, Any]) -> Layout:
-    return Layout(
-        scales=tuple(header["scales"]),
-        ordering_scale=header["ordering_scale"],
-        states=tuple(header["states"]),
-        absorbing=tuple(header["absorbing"]),
-        tolerance=header["tolerance"],
-        recurrent=tuple(header["recurrent"]),
-        since=read_since(header["since"]),
-        splits=splits_at({s: np.array(grid, dtype=float) for s, grid in header["breaks"].items()}),
-    )
+    return wrap(with_inferred_layout(follow_up) if header["format_version"] == 1 else follow_up)
 
 
 def _not_saved(name: str) -> LexisError:

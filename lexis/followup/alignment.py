@@ -63,7 +63,7 @@ def check_same_numbering(follow_up: FollowUp, id: Any) -> None:
 
 
 def match_persons(follow_up: FollowUp, ids: "pd.Series[Any]", what: str) -> Ints:
-    """Each id's person, numbered from 0; -1, with a warning, where it matches nobody."""
+    """Each id's person, numbered from 0; -1, with a warning, if the user did not remove them."""
     known = ids.notna().to_numpy()
     persons = pd.Series(follow_up.ids[follow_up.first_of_person])
     check_exact_keys(persons, ids, what)
@@ -75,7 +75,10 @@ def match_persons(follow_up: FollowUp, ids: "pd.Series[Any]", what: str) -> Ints
         )
     person = np.full(len(ids), -1)
     person[known] = ours.get_indexer(theirs)
-    if (strangers := person < 0).any():
+    strangers = person < 0
+    if strangers.any() and follow_up.removed is not None:
+        strangers[known] &= ~theirs.isin(_plain_index(follow_up.removed))
+    if strangers.any():
         warn(
             f"{what} matches nobody in the follow-up in {count(int(strangers.sum()), 'row')} "
             f"({name_ids(ids[strangers])}), left out. Check the ids, unless these people were "

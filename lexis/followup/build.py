@@ -15,7 +15,8 @@ from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.cutter import take_columns
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, Source
 from lexis.followup.states import Moves
-from lexis.followup.timescales import Timing, time_span
+from lexis.followup.timescales import Timing
+from lexis.followup.units import plainly_years
 
 _numbered_after: ContextVar[int] = ContextVar("numbered_after", default=0)
 
@@ -87,9 +88,14 @@ def assemble(
         absorbing=moves.absorbing,
         tolerance=timing.tolerance,
         recurrent=moves.recurrent,
+        unit=timing.unit,
+        dated=timing.dated,
+        timed=timing.timed,
+        plainly_years=timing.unit is None and plainly_years(starts, duration),
+        limits=timing.limits,
     )
     if min_duration is not None:
-        length = time_span("min_duration", min_duration)
+        length = layout.span(min_duration, "min_duration")
         layout = replace(layout, tolerance=min(layout.tolerance, length / 4))
         _lengthen(starts, duration, length, person[rows], ids[rows], layout)
         instant = np.zeros(len(frame), dtype=bool)

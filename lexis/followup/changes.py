@@ -15,7 +15,7 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.build import with_reason
-from lexis.followup.clocks import reset_clocks
+from lexis.followup.clocks import recount, reset_clocks
 from lexis.followup.records import FollowUp, State
 from lexis.followup.states import plain_label
 from lexis.followup.timeline import Spots, cut_at_times, in_force, run_heads
@@ -79,7 +79,7 @@ def apply_changes(follow_up: FollowUp, changes: Changes) -> FollowUp:
 
     ended = layout.among(layout.absorbing)[state]
     _warn_of_overridden(cut, (cut.state != cut.next_state) & (next_state != cut.next_state), ended)
-    changed = cut.with_states(state, next_state)
+    changed = recount(cut, cut.with_states(state, next_state))
     if layout.since:
         time_in_state = cut.start(changes.scale) - _time_of_entry(changes)[latest]
         changed = reset_clocks(cut, changed, np.maximum(time_in_state, 0.0))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, State
@@ -25,7 +25,7 @@ def add_clock(follow_up: FollowUp, name: str, since: State) -> FollowUp:
     _refuse_absorbing(layout, [since])
     for scale, state in layout.since.items():
         if state == since:  # it knows of entries before the follow-up too
-            return with_clock(follow_up, name, since, follow_up.start(scale))
+            return with_clock(follow_up, name, since, follow_up.start(scale), scale)
 
     after_seen, unseen = entries(follow_up, since)
     if unseen.any() and not np.array_equal(unseen, follow_up.first_of_person):
@@ -35,7 +35,7 @@ def add_clock(follow_up: FollowUp, name: str, since: State) -> FollowUp:
             "is too low. If the date is known, use cut with new_scale=."
         )
     clock = _run_clock(follow_up, after_seen, np.where(unseen, 0.0, np.nan))
-    return with_clock(follow_up, name, since, clock)
+    return with_clock(follow_up, name, since, clock, layout.ordering_scale)
 
 
 def add_count(follow_up: FollowUp, name: str, of: Any) -> FollowUp:
@@ -46,11 +46,25 @@ def add_count(follow_up: FollowUp, name: str, of: Any) -> FollowUp:
     if not states:
         raise LexisError(f"of is empty. Choose from {listing(layout.states, 15)}.")
     _refuse_absorbing(layout, states)
+    frame = follow_up.frame.copy(deep=False)
+    frame[name] = _entries_so_far(follow_up, tuple(states))
+    return follow_up.with_frame(frame, counts={**layout.counts, name: tuple(states)})
+
+
+def recount(before: FollowUp, after: FollowUp) -> FollowUp:
+    """Keep the counts true when the same records are given other states."""
+    frame = after.frame.copy(deep=False)
+    for name, states in after.layout.counts.items():
+        # A count may include entries in follow-up that has since been removed.
+        frame[name] = frame[name] + _entries_so_far(after, states) - _entries_so_far(before, states)
+    return after.with_frame(frame)
+
+
+def _entries_so_far(follow_up: FollowUp, states: tuple[State, ...]) -> Ints:
     entered = np.sum([marks for state in states for marks in entries(follow_up, state)], axis=0)
     total = np.cumsum(entered)
-    frame = follow_up.frame.copy(deep=False)
-    frame[name] = total - (total - entered)[follow_up.first_of_person][follow_up.person]
-    return follow_up.with_frame(frame)
+    so_far: Ints = total - (total - entered)[follow_up.first_of_person][follow_up.person]
+    return so_far
 
 
 def entries(follow_up: FollowUp, since: State) -> tuple[Bools, Bools]:
@@ -85,12 +99,18 @@ def reset_clocks(before: FollowUp, after: FollowUp, time_in_state: Floats) -> Fo
     return after.with_frame(frame, splits=splits)
 
 
-def with_clock(follow_up: FollowUp, name: str, since: State, clock: Floats) -> FollowUp:
-    """Add a time-since-state scale after the other scales."""
+def with_clock(
+    follow_up: FollowUp, name: str, since: State, clock: Floats, read_on: str
+) -> FollowUp:
+    """Add a time-since-state scale, measured along the scale `read_on`, after the other scales."""
     layout, frame = follow_up.layout, follow_up.frame.copy(deep=False)
     frame.insert(len(layout.scales) + 1, name, clock)
+    dated = read_on in layout.dated and not layout.timed
     return follow_up.with_frame(
-        frame, scales=(*layout.scales, name), since={**layout.since, name: since}
+        frame,
+        scales=(*layout.scales, name),
+        since={**layout.since, name: since},
+        dated=layout.dated | {name} if dated else layout.dated,
     )
 
 

@@ -10,7 +10,6 @@ from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp
 from lexis.followup.timeline import cut_at_times, in_force, moments, times_in_table
-from lexis.followup.timescales import time_span
 
 
 def add_covariates(
@@ -26,8 +25,8 @@ def add_covariates(
 ) -> FollowUp:
     """Cut at each measurement, and give each record the latest value known at its start."""
     scale, table = follow_up.layout.scale(scale), as_frame(table, "The table")
-    delay = time_span("lag, unless it is 0,", lag) if np.ndim(lag) or lag else 0.0
-    rows, person, position = times_in_table(follow_up, table, id, time, scale)
+    delay = follow_up.layout.span(lag, "lag (unless it is 0)") if np.ndim(lag) or lag else 0.0
+    rows, person, position = times_in_table(follow_up, table, id, time, scale, keep_late=True)
     names = _new_columns(follow_up, table, columns, [id, time])
     order = np.lexsort((position, person))
     rows, person, position = rows[order], person[order], position[order] + delay

@@ -36,7 +36,7 @@ def cut(
     changes = settle(follow_up, changes, tie_shift, limits=common_limits(follow_up, {state: when}))
     follow_up = apply_changes(follow_up, changes)
     if new_scale is not None:
-        follow_up = with_clock(follow_up, new_scale, state, time_since(follow_up, changes))
+        follow_up = with_clock(follow_up, new_scale, state, time_since(follow_up, changes), scale)
     return _split_absorbing(follow_up, state) if split_states else follow_up
 
 

@@ -58,7 +58,7 @@ def cut_many(
     for name, state in clocks.items():
         clock = time_since(result, changes.select(changes.state == plain.index(state)))
         holding = [label for label, past in zip(names, histories, strict=True) if state in past]
-        result = with_clock(result, name, _starting_states(result, state, holding), clock)
+        result = with_clock(result, name, _starting_states(result, state, holding), clock, scale)
     return result
 
 

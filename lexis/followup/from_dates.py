@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import as_frame, as_list, warn_of_lookalikes
-from lexis.core.dates import DAYS_PER_YEAR, EPOCH_YEAR, PLACEHOLDER_YEAR, Times
+from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, PLACEHOLDER_YEAR, Times
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.tolerance import time_tolerance
 from lexis.followup.build import assemble, read_ids, user_columns, with_reason
@@ -23,9 +23,11 @@ from lexis.followup.timescales import (
     check_scale_name,
     complete,
     given_times,
+    last_real_year,
+    refuse_packed_dates,
+    within_day,
 )
-
-_OLDEST = 125
+from lexis.followup.units import CALENDAR_YEARS, OLDEST, year_in
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,13 @@ class _Dates:
         return np.minimum(np.minimum(self.exit, self.end), self.first_event)
 
     @property
+    def last_real(self) -> Floats:
+        return last_real_year(self.entry)
+
+    @property
     def ends_in_event(self) -> Bools:
-        return (self.first_event <= self.stop + self.tolerance) & (
-            self.first_event <= PLACEHOLDER_YEAR
-        )
+        ends: Bools = self.first_event <= np.minimum(self.stop + self.tolerance, self.last_real)
+        return ends
 
 
 def from_dates(
@@ -67,6 +72,7 @@ def from_dates(
     id: Any,
     scales: Any,
     min_duration: Any,
+    unit: str,
 ) -> FollowUp:
     """Follow each row from its entry to the first of its exit, the study's end and its events."""
     frame = as_frame(data)
@@ -77,13 +83,16 @@ def from_dates(
     given = {name: _read(frame, value, name) for name, value in limits.items()}
     happenings = [_read(frame, value, f"events[{state!r}]") for state, value in events.items()]
     _check_dates(given, happenings, ids)
+    given, happenings = _with_whole_days(given, happenings)
+    _check_order(given, ids)
     dates, destination = _timeline(given, happenings)
     _check_ends(dates, ids)
 
     reason = _reasons_for_no_follow_up(dates, lengthened=min_duration is not None)
     kept = reason == 0
-    all_days = all(_is_days(each.times) for each in [*given.values(), *happenings])
-    timing = _timing(dates, given["birth"].times.values, names, kept, all_days)
+    origin = dates.entry if id is None else _first_entries(dates, ids)
+    every = [*given.values(), *happenings]
+    timing = _timing(dates, given["birth"].times.values, origin, names, kept, every, unit)
     next_state = np.where(dates.ends_in_event, destination, 0)[kept]
     moves = Moves(np.zeros_like(next_state), next_state, states, states[1:])
     columns = user_columns(frame, ["lex_id"] if isinstance(id, str) and id == "lex_id" else [])
@@ -93,7 +102,8 @@ def from_dates(
     _warn_of_great_ages(dates, given["birth"], kept, ids)
     excluded = with_reason(frame.loc[~kept], _REASONS[reason[~kept]])
     source = follow_up.source if kept.all() else Source(frame.index, in_order=False)
-    return replace(follow_up, excluded=excluded, source=source)
+    removed = pd.Series(ids[np.isin(reason, _OUTSIDE_THE_STUDY)])
+    return replace(follow_up, excluded=excluded, source=source, removed=removed)
 
 
 def _scale_names(frame: pd.DataFrame, scales: Any) -> list[str]:
@@ -138,13 +148,16 @@ def _is_days(times: Times) -> bool:
 
 
 def _check_dates(given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any) -> None:
-    birth, entry = (complete(given[name], ids).times.values for name in ("birth", "entry"))
+    entry = complete(given["entry"], ids).times.values
+    complete(given["birth"], ids)
+    refuse_packed_dates(*given.values(), *events)
     for each in [*given.values(), *events]:
         years = each.times.values
         if each.times.days is not None:
             continue
         # 20010203, a count of days, an age or a code such as -9 would all pass for years.
-        odd = (years < EARLIEST_YEAR) | ((years > PLACEHOLDER_YEAR) & (years < FAR_YEARS[0]))
+        latest = last_real_year(np.where(entry < CALENDAR_YEARS[1], entry, np.nan))
+        odd = (years < EARLIEST_YEAR) | ((years > latest) & (years < FAR_YEARS[0]))
         odd |= (years > FAR_YEARS[1]) & np.isfinite(years)
         if odd.any():
             raise LexisError(
@@ -152,6 +165,29 @@ def _check_dates(given: dict[str, GivenTimes], events: list[GivenTimes], ids: An
                 "is neither a date nor a decimal year such as 2001.5. Convert it with "
                 "pd.to_datetime, or make it missing; lexis.Lexis takes times in any other unit."
             )
+
+
+def _with_whole_days(
+    given: dict[str, GivenTimes], events: list[GivenTimes]
+) -> tuple[dict[str, GivenTimes], list[GivenTimes]]:
+    """A date with no hour is the whole day, so it is not before a birth or entry on that day."""
+
+    def not_before(date: GivenTimes, moment: GivenTimes) -> GivenTimes:
+        ours, theirs = date.times, moment.times
+        if ours.days is None or theirs.days is None:
+            return date
+        same_day = within_day(theirs.days, ours.days)
+        values = np.where(same_day, np.maximum(theirs.values, ours.values), ours.values)
+        return replace(date, times=Times(values, ours.days))
+
+    for first in ("birth", "entry"):
+        given = given | {n: not_before(given[n], given[first]) for n in ("entry", "exit", "end")}
+        events = [not_before(event, given[first]) for event in events]
+    return given, events
+
+
+def _check_order(given: dict[str, GivenTimes], ids: Any) -> None:
+    birth, entry = given["birth"].times.values, given["entry"].times.values
     begin = np.fmax(entry, given["start"].times.values)
     if (unborn := birth > begin + time_tolerance(birth)).any():
         raise LexisError(
@@ -187,7 +223,7 @@ def _drawn_back_to_day(event: Floats, limit: Times, tolerance: float) -> Floats:
     """An event at some hour of the last day is at the limit, if that is a date with no hour."""
     if limit.days is None:
         return event
-    next_day = limit.values + 1 / DAYS_PER_YEAR - tolerance
+    next_day = EPOCH_YEAR + (limit.days + 1) / DAYS_PER_YEAR - tolerance
     same_day = (np.floor(limit.days) == limit.days) & (event > limit.values) & (event < next_day)
     return np.where(same_day, limit.values, event)
 
@@ -212,6 +248,7 @@ _REASONS = np.array(
     ],
     dtype=object,
 )
+_OUTSIDE_THE_STUDY = (3, 4)
 
 
 def _reasons_for_no_follow_up(dates: _Dates, lengthened: bool) -> Ints:
@@ -227,21 +264,50 @@ def _reasons_for_no_follow_up(dates: _Dates, lengthened: bool) -> Ints:
     return np.select(faults, list(range(1, len(_REASONS))), 0)
 
 
-def _timing(dates: _Dates, birth: Floats, names: list[str], kept: Bools, all_days: bool) -> Timing:
-    begin, stop = dates.begin[kept], dates.stop[kept]
+def _first_entries(dates: _Dates, ids: Any) -> Floats:
+    """Time since entry runs on from a person's first spell, even if that precedes the study."""
+    sound = dates.stop >= dates.entry - dates.tolerance
+    entries = pd.Series(np.where(sound, dates.entry, np.inf))
+    first: Floats = entries.groupby(pd.factorize(ids)[0]).transform("min").to_numpy()
+    return first
 
-    def between(earlier: Floats, later: Floats) -> Floats:
+
+def _timing(
+    dates: _Dates,
+    birth: Floats,
+    first_entry: Floats,
+    names: list[str],
+    kept: Bools,
+    given: list[GivenTimes],
+    unit: str,
+) -> Timing:
+    begin, stop, year = dates.begin[kept], dates.stop[kept], year_in(unit)
+    all_days = all(_is_days(each.times) for each in given)
+
+    def between(earlier: Any, later: Floats) -> Floats:
         if not all_days:
-            return later - earlier
+            return np.asarray((later - earlier) * year)
         # Whole days are made exact, so that equal spans are equal numbers whenever they began.
         days = (later - earlier) * DAYS_PER_YEAR
-        return np.where(np.abs(days - days.round()) < 1e-8, days.round(), days) / DAYS_PER_YEAR
+        days = np.where(np.abs(days - days.round()) < 1e-8, days.round(), days)
+        return np.asarray(days / DAYS_PER_UNIT[unit])
 
-    starts = between(birth[kept], begin), begin, between(dates.entry[kept], begin)
+    period = begin if unit == "years" else EPOCH_YEAR * year + between(EPOCH_YEAR, begin)
+    starts = between(birth[kept], begin), period, between(first_entry[kept], begin)
     duration = between(begin, stop)
-    duration[duration <= dates.tolerance] = 0.0
-    tolerance = time_tolerance(stop[stop <= PLACEHOLDER_YEAR], begin, np.array([EPOCH_YEAR]))
-    return Timing(dict(zip(names, starts, strict=True)), duration, tolerance)
+    duration[duration <= dates.tolerance * year] = 0.0
+    real = stop <= dates.last_real[kept]
+    timed = any(each.timed for each in given)
+    study = float(dates.start.min() * year), float(dates.end.max() * year)
+    return Timing(
+        dict(zip(names, starts, strict=True)),
+        duration,
+        time_tolerance(stop[real], begin, np.array([EPOCH_YEAR])) * year,
+        unit=unit,
+        dated=frozenset(names[:2] if timed else names),
+        timed=timed,
+        limits={names[1]: study} if np.isfinite(study).any() else {},
+    )
 
 
 def _warn_of_losses(dates: _Dates, reason: Ints, ids: Any) -> None:
@@ -258,7 +324,7 @@ def _warn_of_losses(dates: _Dates, reason: Ints, ids: Any) -> None:
             f"{count(int((counted & ~kept).sum()), 'event')} left out: {causes}. See lx.excluded."
             + (" min_duration= keeps those who leave on the day of entry." if instant.any() else "")
         )
-    late = kept & ~counted & (dates.first_event <= np.minimum(dates.end, PLACEHOLDER_YEAR))
+    late = kept & ~counted & (dates.first_event <= np.minimum(dates.end, dates.last_real))
     if late.any():
         # A person with several spells has the event in one of them.
         late[late] = ~pd.Series(ids[late]).isin(ids[kept & counted]).to_numpy()
@@ -268,7 +334,7 @@ def _warn_of_losses(dates: _Dates, reason: Ints, ids: Any) -> None:
             "not counted: these people are censored at their exit. If they were still followed, "
             "correct exit."
         )
-    if (endless := kept & (dates.stop > PLACEHOLDER_YEAR)).any():
+    if (endless := kept & (dates.stop > dates.last_real)).any():
         warn(
             f"Follow-up runs beyond the year {PLACEHOLDER_YEAR:.0f} in "
             f"{count(int(endless.sum()), 'row')} ({name_ids(ids[endless])}): a far date seems to "
@@ -279,9 +345,9 @@ def _warn_of_losses(dates: _Dates, reason: Ints, ids: Any) -> None:
 def _warn_of_great_ages(dates: _Dates, birth: GivenTimes, kept: Bools, ids: Any) -> None:
     """Codes such as 2099-12-31 or 0001-01-01 show only in the ages that they lead to."""
     age = dates.stop - birth.times.values
-    if (ancient := kept & (age > _OLDEST) & (dates.stop <= PLACEHOLDER_YEAR)).any():
+    if (ancient := kept & (age > OLDEST) & (dates.stop <= dates.last_real)).any():
         warn(
-            f"Follow-up runs beyond the age of {_OLDEST} in {count(int(ancient.sum()), 'row')} "
+            f"Follow-up runs beyond the age of {OLDEST} in {count(int(ancient.sum()), 'row')} "
             f"({name_ids(ids[ancient])}). Check {birth.source}; if a late date stands for 'still "
             "followed', give the last day of the study as end=."
         )

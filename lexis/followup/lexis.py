@@ -28,6 +28,7 @@ from lexis.followup.split import split
 from lexis.followup.stack import stack
 from lexis.followup.states import read_moves
 from lexis.followup.timescales import read_timing
+from lexis.followup.units import check_unit
 from lexis.followup.window import window
 
 
@@ -43,9 +44,8 @@ class Lexis:
         A pandas, Polars or Arrow frame with a row for each record.
     entry, exit
         ``{scale: value}``. A value is a column name, a difference ``"a - b"``, a number, an array,
-        or a Series (matched by label). Dates become decimal years. One scale must be in both,
-        unless `duration` is given. With `exit` alone, on one scale, entry is 0. A scale may
-        replace a column that it is built from.
+        or a Series (matched by label). One scale must be in both, unless `duration` is given. With
+        `exit` alone, on one scale, entry is 0. A scale may replace a column that it is built from.
     duration
         The length of each record, as a value like those of `entry`.
     exit_state
@@ -66,6 +66,10 @@ class Lexis:
     min_duration
         The length given to records of length zero. Without it they go to `excluded`, with a
         warning.
+    unit
+        ``"days"``, ``"weeks"``, ``"months"`` or ``"years"``: what all scales are in. Dates and time
+        differences, here and in every later step, are converted to it; numbers never are.
+        Follow-up built from dates is in years by default, with calendar time in decimal years.
 
     Examples
     --------
@@ -95,11 +99,13 @@ class Lexis:
         censored: Any = None,
         recurrent: Any = (),
         id: Any = None,
-        min_duration: float | None = None,
+        min_duration: Any = None,
+        unit: str | None = None,
     ) -> None:
+        check_unit(unit)
         frame = as_frame(data)
         ids = read_ids(frame, id)
-        timing = read_timing(frame, ids, entry, exit, duration)
+        timing = read_timing(frame, ids, entry, exit, duration, unit)
         moves = read_moves(frame, ids, exit_state, entry_state, states, censored, recurrent)
         sources = {"lex_id": id, "lex_state": entry_state, "lex_next": exit_state}
         reused = [own for own, given in sources.items() if isinstance(given, str) and given == own]
@@ -121,6 +127,7 @@ class Lexis:
         id: Any = None,
         scales: Iterable[str] = ("age", "period", "followup"),
         min_duration: Any = None,
+        unit: str | None = None,
     ) -> Lexis:
         """Make follow-up on age, calendar time and time since entry from a row of dates a person.
 
@@ -135,8 +142,8 @@ class Lexis:
         birth, entry
             Neither may be missing.
         exit
-            The last day on which the person was followed. Missing, or a placeholder beyond the
-            year 2150, means still followed. An event after it is not counted, with a warning.
+            The last day on which the person was followed. Missing, or a placeholder such as
+            9999-12-31, means still followed. An event after it is not counted, with a warning.
         events
             ``{state: date}`` for the events that end follow-up; missing or a placeholder means
             never. An event on the day of exit counts, and on a tie the first listed wins. For
@@ -148,10 +155,13 @@ class Lexis:
         id
             The person; by default each row is one, numbered from 1.
         scales
-            The names of age, calendar time and time since `entry`, all in years.
+            The names of age, calendar time and time since the person's first `entry`.
         min_duration
-            The length, in years or as a time difference, given to those who leave on the day of
+            The length, in the unit or as a time difference, given to those who leave on the day of
             entry. Without it they are left out.
+        unit
+            ``"days"``, ``"weeks"`` or ``"months"``, for scales that are not in years. Calendar time
+            is then the decimal year times the units in a year, so give times on it as dates.
 
         Examples
         --------
@@ -166,6 +176,7 @@ class Lexis:
         0  50.0      4.0     Dead
         1  59.5      8.0    Alive
         """
+        check_unit(unit)
         return wrap(
             from_dates(
                 data,
@@ -179,6 +190,7 @@ class Lexis:
                 id=id,
                 scales=scales,
                 min_duration=min_duration,
+                unit=unit or "years",
             )
         )
 
@@ -196,6 +208,11 @@ class Lexis:
     def scales(self) -> tuple[str, ...]:
         """The names of the time scales."""
         return self._follow_up.layout.scales
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of all time scales; None if they were given as numbers, with no ``unit=``."""
+        return self._follow_up.layout.unit
 
     @property
     def states(self) -> tuple[State, ...]:

@@ -1,5 +1,6 @@
 """What a Lexis object holds, as the rest of the package sees it."""
 
+import datetime as dt
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.dates import DAYS_PER_UNIT
-from lexis.core.errors import LexisError, count, listing, name_ids, unknown
+from lexis.core.dates import DAYS_PER_UNIT, Times
+from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown, warn
+from lexis.followup.units import read_in_unit, year_in
 
 State: TypeAlias = Any
 Result = TypeVar("Result")
@@ -60,6 +62,14 @@ class Layout:
         "days", "weeks", "months" or "years"; None if nobody has said.
     dated
         The scales whose positions came from dates, and so mean nothing finer than a day.
+    timed
+        Whether some of the dates had a time of day.
+    plainly_years
+        Whether the scales can only be in years, though they have no unit.
+    limits
+        `(low, high)` on each scale that the user has limited, with `window`, `start=` or `end=`.
+    counts
+        For each column that `add_count` made, the states whose entries it counts.
     """
 
     scales: tuple[str, ...]
@@ -72,6 +82,10 @@ class Layout:
     splits: Mapping[str, Split] = field(default_factory=dict)
     unit: str | None = None
     dated: frozenset[str] = frozenset()
+    timed: bool = False
+    plainly_years: bool = False
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -82,6 +96,11 @@ class Layout:
     def day(self) -> float:
         """The length of a day on the scales, which count as years if they have no unit."""
         return 1 / DAYS_PER_UNIT[self.unit or "years"]
+
+    @property
+    def year(self) -> float:
+        """The length of a year on the scales. A calendar scale, divided by it, is in years."""
+        return year_in(self.unit)
 
     @property
     def transient(self) -> tuple[State, ...]:
@@ -105,6 +124,28 @@ class Layout:
         if not isinstance(name, str) or name not in self.scales:
             raise unknown("time scale", name, self.scales)
         return name
+
+    def times(self, values: Any, what: str) -> Times:
+        """A user's numbers, dates or time differences on the scales; `what` names them."""
+        times = read_in_unit(values, what, self.unit)
+        self.warn_of_unknown_unit(times, what)
+        return times
+
+    def span(self, value: Any, argument: str) -> float:
+        """A user's positive length of time, a number or a time difference, on the scales."""
+        if isinstance(value, dt.timedelta | np.timedelta64):
+            value = float(self.times(value, argument).values[0])
+        return positive_number(argument, value)
+
+    def warn_of_unknown_unit(self, times: Times, what: str) -> None:
+        """Say that time differences were taken as years, unless the scales surely are."""
+        if self.unit or self.plainly_years or times.elapsed is None:
+            return
+        if np.nan_to_num(times.elapsed).any():
+            warn(
+                f"{what}: a time difference is taken in years, because the follow-up has no unit. "
+                "Say which it is in, as in lexis.Lexis(..., unit='days') or unit='years'."
+            )
 
     def code(self, state: State, argument: str) -> int:
         """The position of a state in `states`; `argument` names it in an error."""
@@ -153,12 +194,14 @@ class FollowUp:
     """Checked records, sorted by person and time, under a plain range index. Never mutated.
 
     The arrays that it hands out may be views of `frame`, and are read-only by agreement.
+    `removed` has the ids of those whom the user's own limits and subsets took out.
     """
 
     frame: pd.DataFrame
     layout: Layout
     excluded: pd.DataFrame
     source: Source | None = None
+    removed: "pd.Series[Any] | None" = None
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -239,7 +282,19 @@ class FollowUp:
         source = self.source
         if source is not None and len(frame) != len(self):
             source = Source(source.labels, in_order=False)
-        return FollowUp(frame, replace(self.layout, **layout_changes), self.excluded, source)
+        layout = replace(self.layout, **layout_changes)
+        return replace(self, frame=frame, layout=layout, source=source)
+
+    def noting_removed(self, whole: "FollowUp", records: Any) -> "FollowUp":
+        """Note who was removed, where the user has kept only these `records` of `whole`."""
+        gone = np.ones(int(whole.first_of_person.sum()), dtype=bool)
+        gone[whole.person[records]] = False
+        if not gone.any():
+            return self
+        ids = pd.Series(whole.ids[whole.first_of_person][gone])
+        if self.removed is not None and len(self.removed):
+            ids = pd.concat([self.removed, ids], ignore_index=True)
+        return replace(self, removed=ids)
 
     def with_states(self, state: Ints, next_state: Ints, **layout_changes: Any) -> "FollowUp":
         """The same records in other states, given as positions in the changed layout."""

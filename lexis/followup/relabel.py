@@ -39,6 +39,7 @@ def relabel(follow_up: FollowUp, names: Mapping[State, State]) -> FollowUp:
         absorbing=absorbing,
         recurrent=recurrent,
         since={scale: group if len(group) > 1 else group[0] for scale, group in since.items()},
+        counts={name: _renamed(counted, new) for name, counted in layout.counts.items()},
     )
     return _without_false_clocks(follow_up, relabelled)
 
@@ -62,6 +63,8 @@ def _without_false_clocks(before: FollowUp, after: FollowUp) -> FollowUp:
         scales=tuple(scale for scale in layout.scales if scale not in false),
         since={scale: state for scale, state in layout.since.items() if scale not in false},
         splits={scale: split for scale, split in layout.splits.items() if scale not in false},
+        dated=layout.dated.difference(false),
+        limits={scale: pair for scale, pair in layout.limits.items() if scale not in false},
     )
 
 

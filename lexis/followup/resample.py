@@ -26,4 +26,5 @@ def resample(follow_up: FollowUp, seed: Any) -> FollowUp:
     columns = take_columns(follow_up.frame, follow_up.frame.columns[1:], record)
     frame = pd.DataFrame({"lex_id": draw + 1, **columns}, copy=False)
     # A Series of the records drawn from is now as foreign as one of the user's rows.
-    return replace(follow_up, frame=frame, source=Source(follow_up.frame.index, in_order=False))
+    source = Source(follow_up.frame.index, in_order=False)
+    return replace(follow_up, frame=frame, source=source, removed=None)

@@ -10,7 +10,7 @@ import pandas as pd
 from lexis.core.columns import as_frame, as_list, column, per_row
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.followup.alignment import check_exact_keys, is_inexact_as_float, per_record
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp
+from lexis.followup.records import RESERVED_COLUMNS, FollowUp, State
 
 
 def select(follow_up: FollowUp, key: Any) -> FollowUp:
@@ -20,7 +20,7 @@ def select(follow_up: FollowUp, key: Any) -> FollowUp:
         for name in key:
             column(frame, name, "a column to keep")
         kept = list(dict.fromkeys(follow_up.layout.own_columns + key))
-        return follow_up.with_frame(frame[kept])
+        return follow_up.with_frame(frame[kept], counts=_counts_among(follow_up, kept))
     mask = per_record(follow_up, key, "The mask") if pd.api.types.is_list_like(key) else None
     if mask is None or mask.dtype.kind != "b":
         raise LexisError(
@@ -32,7 +32,8 @@ def select(follow_up: FollowUp, key: Any) -> FollowUp:
             f"The mask is missing for {follow_up.describe(undecided)}. "
             "Say what to do with them, as in mask.fillna(False)."
         )
-    return follow_up.subset(mask.to_numpy(dtype=bool))
+    keep = mask.to_numpy(dtype=bool)
+    return follow_up.subset(keep).noting_removed(follow_up, keep)
 
 
 def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) -> FollowUp:
@@ -62,7 +63,13 @@ def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
         if pd.api.types.is_list_like(value):
             value = align(value, f"The new column {name!r}").copy()
         frame[name] = value
-    return follow_up.with_frame(frame)
+    untouched = [name for name in frame.columns if name not in columns]
+    return follow_up.with_frame(frame, counts=_counts_among(follow_up, untouched))
+
+
+def _counts_among(follow_up: FollowUp, names: list[Any]) -> dict[str, tuple[State, ...]]:
+    """A column that the user drops or overwrites is no longer a count to keep up."""
+    return {name: states for name, states in follow_up.layout.counts.items() if name in names}
 
 
 def merge(

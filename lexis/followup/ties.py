@@ -9,8 +9,15 @@ from lexis.core.arrays import Bools, Ints
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.changes import Changes
 from lexis.followup.records import FollowUp, State
-from lexis.followup.timeline import Spots, count_earlier, locate, moments, person_ids, run_heads
-from lexis.followup.timescales import time_span
+from lexis.followup.timeline import (
+    Spots,
+    count_earlier,
+    locate,
+    moments,
+    outside_limits,
+    person_ids,
+    run_heads,
+)
 
 
 def settle(
@@ -28,7 +35,7 @@ def settle(
     time for everybody, so it is no loss when a person leaves before it.
     """
     layout = follow_up.layout
-    shift = None if tie_shift is None else time_span("tie_shift", tie_shift)
+    shift = None if tie_shift is None else layout.span(tie_shift, "tie_shift")
     final, event = layout.among(layout.absorbing), layout.among(layout.recurrent)
     changes = _in_order(changes, final[changes.state], layout.tolerance)
     spots = locate(follow_up, changes.scale, changes.person, changes.time)
@@ -50,9 +57,10 @@ def settle(
     _report(follow_up, changes, lost, fate)
 
     missed = ~spots.seen & event[changes.state]
-    _report(follow_up, changes, missed, "before entry or in a gap, and not counted")
+    inside = ~outside_limits(follow_up, changes.scale, changes.time, spots)
+    _report(follow_up, changes, missed & inside, "before entry or in a gap, and not counted")
     in_gap = ~spots.seen & ~missed & ~follow_up.first_of_person[spots.record]
-    in_gap &= ~follow_up.continues[spots.record]
+    in_gap &= ~follow_up.continues[spots.record] & inside
     fate = "in a gap in the follow-up: the state holds after the gap, but no transition is counted"
     _report(follow_up, changes, in_gap, fate)
     return changes.select(~lost & ~missed)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import column
-from lexis.core.dates import PLACEHOLDER_YEAR, Times, read_times
+from lexis.core.dates import Times
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.alignment import (
     check_same_numbering,
@@ -19,12 +19,14 @@ from lexis.followup.alignment import (
 from lexis.followup.breaks import check_calendar_scale, scale_range
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.records import FollowUp
-from lexis.followup.timescales import FAR_YEARS, given_times
+from lexis.followup.timescales import FAR_YEARS, GivenTimes, given_times, last_real_year
+from lexis.followup.units import CALENDAR_YEARS
 
-_PLAUSIBLE_YEAR = 1800
 # Databases and spreadsheets write an empty date as 1900-01-01 or earlier.
 _EMPTY_DATE_YEAR = 1900.01
 _LONG_AGO = 50
+# So many times, all after the study's end, are more likely to be on another scale.
+_TOO_MANY_LATE = 10
 
 
 @dataclass(frozen=True)
@@ -117,10 +119,14 @@ def person_ids(follow_up: FollowUp, person: Ints) -> Any:
 
 
 def time_per_person(follow_up: FollowUp, when: Any, scale: str, what: str) -> tuple[Ints, Floats]:
-    """The persons who have a time in `when`, and their times. Missing means never."""
-    given = given_times(follow_up.frame, _aligned(follow_up, when, what), what)
-    time = _positions(follow_up, scale, given.times, given.source, follow_up.ids)
-    time[given.placeholders] = np.nan
+    """The persons who have a time in `when`, and their times.
+
+    A missing time means never, and so does one after the user's own end of the study.
+    """
+    layout = follow_up.layout
+    given = given_times(follow_up.frame, _aligned(follow_up, when, what), what, layout.unit)
+    layout.warn_of_unknown_unit(given.times, given.source)
+    time = _positions(follow_up, scale, given, given.source, follow_up.ids, follow_up.person)
     known = np.flatnonzero(~np.isnan(time))
     person, time = follow_up.person[known], time[known]
     repeat = np.zeros(len(known), dtype=bool)
@@ -133,18 +139,29 @@ def time_per_person(follow_up: FollowUp, when: Any, scale: str, what: str) -> tu
             f"{scale!r}; for several, use cut_events."
         )
     _refuse_resets(follow_up, scale, person)
-    return person[~repeat], time[~repeat]
+    person, time = person[~repeat], time[~repeat]
+    wanted, time = _in_study(follow_up, scale, person, time, given, known[~repeat], given.source)
+    return person[wanted], time[wanted]
 
 
 def times_in_table(
-    follow_up: FollowUp, table: pd.DataFrame, id: Any, time: Any, scale: str
+    follow_up: FollowUp,
+    table: pd.DataFrame,
+    id: Any,
+    time: Any,
+    scale: str,
+    keep_late: bool = False,
 ) -> tuple[Ints, Ints, Floats]:
-    """The rows of a long table that have a known person and a time, and those two."""
+    """The rows of a long table that have a known person and a time, and those two.
+
+    Rows after the user's own end of the study are left out, unless `keep_late`.
+    """
     ids, source = column(table, id, "id"), f"the table's column {time!r}"
-    times = read_times(column(table, time, "time"), f"The column {time!r}")
-    position = _positions(follow_up, scale, times, source, ids.array)
+    times = follow_up.layout.times(column(table, time, "time"), f"The column {time!r}")
+    given = GivenTimes(times, (time,), "time")
     check_same_numbering(follow_up, id)
     person = match_persons(follow_up, ids, f"The table's column {id!r}")
+    position = _positions(follow_up, scale, given, source, ids.array, person)
     if (undated := np.isnan(position) & (person >= 0)).any():
         warn(
             f"The time is missing or a placeholder in {count(int(undated.sum()), 'row')} of "
@@ -152,7 +169,86 @@ def times_in_table(
         )
     rows = np.flatnonzero((person >= 0) & ~undated)
     _refuse_resets(follow_up, scale, person[rows])
-    return rows, person[rows], position[rows]
+    wanted, position = _in_study(
+        follow_up, scale, person[rows], position[rows], given, rows, source
+    )
+    wanted |= keep_late
+    return rows[wanted], person[rows[wanted]], position[wanted]
+
+
+def outside_limits(follow_up: FollowUp, scale: str, time: Floats, spots: Spots) -> Bools:
+    """Mark the times that the follow-up lacks because of the user's own limits on some scale."""
+    layout, outside = follow_up.layout, np.zeros(len(time), dtype=bool)
+    since_start = time - follow_up.start(scale)[spots.record]
+    for limited, (low, high) in layout.limits.items():
+        position = follow_up.start(limited)[spots.record] + since_start
+        outside |= (position <= low + layout.tolerance) | (position > high + layout.tolerance)
+    return outside & ~spots.seen
+
+
+def _in_study(
+    follow_up: FollowUp,
+    scale: str,
+    person: Ints,
+    time: Floats,
+    given: GivenTimes,
+    rows: Ints,
+    source: str,
+) -> tuple[Bools, Floats]:
+    """Which of the times, from the `rows` of `given`, are not after the study; and the times."""
+    is_date = given.times.days is not None
+    if is_date and not follow_up.layout.limits and not given.timed:
+        return np.ones(len(time), dtype=bool), time
+    spots = locate(follow_up, scale, person, time)
+    if given.days is not None and given.timed:
+        time = _drawn_back_to_exit(follow_up, scale, time, given.days[rows] % 1, spots)
+        spots = locate(follow_up, scale, person, time)
+    outside = outside_limits(follow_up, scale, time, spots)
+    if not is_date:
+        if given.columns or len(np.unique(time)) > 1 or _is_calendar(follow_up, scale):
+            _warn_of_durations(follow_up, scale, person, time, source, outside)
+        if len(time) >= _TOO_MANY_LATE and spots.late.all():
+            return np.ones(len(time), dtype=bool), time
+    return ~(outside & spots.late), time
+
+
+def _drawn_back_to_exit(
+    follow_up: FollowUp, scale: str, time: Floats, part_of_day: Floats, spots: Spots
+) -> Floats:
+    """A time at some hour of the last day is at the exit, if that is a date with no hour."""
+    after_exit = ~spots.seen & (spots.late | ~follow_up.first_of_person[spots.record])
+    exit = follow_up.end(scale)[spots.record - ~spots.late]
+    midnight = time - part_of_day * follow_up.layout.day
+    return np.where(
+        after_exit & (np.abs(midnight - exit) <= follow_up.layout.tolerance), exit, time
+    )
+
+
+def _warn_of_durations(
+    follow_up: FollowUp, scale: str, person: Ints, time: Floats, source: str, outside: Bools
+) -> None:
+    """Times since entry, given on a scale such as age, would all pass for "before entry"."""
+    if not len(time):
+        return
+    first = np.flatnonzero(follow_up.first_of_person)
+    last = np.append(first[1:], len(follow_up)) - 1
+    entry, exit = follow_up.start(scale)[first[person]], follow_up.end(scale)[last[person]]
+    early = time < entry - follow_up.layout.tolerance
+    far_below = 0 <= time.max() < entry.min() / 2
+    fit_as_durations = ((time >= 0) & (time <= exit - entry)).mean() >= 0.9
+    limited = scale in follow_up.layout.limits and outside[early].all()
+    if _is_calendar(follow_up, scale):
+        suspect = far_below
+    else:
+        suspect = not limited and (far_below or (fit_as_durations and early.mean() >= 0.9))
+    if suspect:
+        share = "all" if early.all() else "nearly all"
+        warn(
+            f"The times in {source} are at most {time.max():.6g}, but {scale!r} starts at "
+            f"{entry.min():.6g}, so they {share} fall before entry "
+            f"({name_ids(person_ids(follow_up, person[early]))}). Check that they are on that "
+            "scale: for times since entry, name a scale that starts at 0, or add the entry to them."
+        )
 
 
 def _aligned(follow_up: FollowUp, when: Any, what: str) -> Any:
@@ -169,28 +265,32 @@ def _aligned(follow_up: FollowUp, when: Any, what: str) -> Any:
     return values.rename(None)
 
 
-def _positions(follow_up: FollowUp, scale: str, times: Times, source: str, ids: Any) -> Floats:
-    """Times as positions on the scale; NaN for those that never come."""
-    values = times.values
-    if np.isneginf(values).any():
+def _is_calendar(follow_up: FollowUp, scale: str) -> bool:
+    low, high = np.array(scale_range(follow_up, scale)) / follow_up.layout.year
+    return bool(CALENDAR_YEARS[0] < low < high < CALENDAR_YEARS[1])
+
+
+def _positions(
+    follow_up: FollowUp, scale: str, given: GivenTimes, source: str, ids: Any, person: Ints
+) -> Floats:
+    """The times of persons (-1 for nobody) as positions on the scale; NaN if they never come."""
+    times, year = given.times, follow_up.layout.year
+    if np.isneginf(times.values).any():
         raise LexisError(f"There is a time of minus infinity in {source}. Give a finite time.")
     if times.days is not None:
         check_calendar_scale(follow_up, scale, f"The times in {source}")
-    low, high = scale_range(follow_up, scale)
-    calendar = times.days is not None or _PLAUSIBLE_YEAR < low < high < PLACEHOLDER_YEAR
-    finite = values[np.isfinite(values)]
-    if calendar and len(finite) and finite.max() < low / 2:
-        warn(
-            f"The times in {source} are at most {finite.max():.6g}, but {scale!r} starts at "
-            f"{low:.6g}, so they all fall before entry. Check that they are on that scale."
-        )
-    elif calendar:
-        _warn_of_codes(times, low, source, ids)
-    never = values > PLACEHOLDER_YEAR if calendar else np.isinf(values)
-    return np.where(never, np.nan, values)
+    elif not _is_calendar(follow_up, scale):
+        return np.where(np.isinf(times.values) | given.placeholders(), np.nan, times.values)
+    entries = follow_up.start(scale)[follow_up.first_of_person] / year
+    latest = last_real_year(np.append(entries, np.nan)[person])
+    years = Times(times.values / year, times.days)
+    low, finite = scale_range(follow_up, scale)[0] / year, years.values[np.isfinite(years.values)]
+    if times.days is not None or finite.max(initial=0) >= low / 2:  # or else they are durations
+        _warn_of_codes(years, low, np.where(person < 0, np.inf, latest), source, ids)
+    return np.where(years.values > latest, np.nan, times.values)
 
 
-def _warn_of_codes(times: Times, first_entry: float, source: str, ids: Any) -> None:
+def _warn_of_codes(times: Times, first_entry: float, latest: Floats, source: str, ids: Any) -> None:
     """Codes such as 0, 1900-01-01 and 20010203 would pass for "before entry" or for "never"."""
     years = times.values
     if (early := years < min(_EMPTY_DATE_YEAR, first_entry - _LONG_AGO)).any():
@@ -199,7 +299,7 @@ def _warn_of_codes(times: Times, first_entry: float, source: str, ids: Any) -> N
             f"({name_ids(ids[early])}), which counts as before entry. If that is a code for "
             "'never' or 'unknown', make it missing."
         )
-    far = (years > PLACEHOLDER_YEAR) & np.isfinite(years)
+    far = (years > latest) & np.isfinite(years)
     far &= (years < FAR_YEARS[0]) | (years > FAR_YEARS[1])
     if times.days is None and far.any():
         warn(

@@ -104,7 +104,7 @@ def test_other_tools_read_the_records(path):
     assert pl.read_parquet(path)["lex_next"].to_list() == lx["lex_next"].tolist()
     assert pd.read_parquet(path)["lex_dur"].equals(lx["lex_dur"])
     header = json.loads(pq.read_schema(path).metadata[b"lexis"])
-    assert (header["format_version"], header["since"]) == (1, {"tfi": ["Ill"]})
+    assert (header["format_version"], header["since"]) == (2, {"tfi": ["Ill"]})
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
@@ -140,7 +140,7 @@ def test_a_newer_version_is_refused(path, lung, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(store, "FORMAT_VERSION", store.FORMAT_VERSION + 1)
         lung.save(path)
-    with pytest.raises(LexisError, match="format version 2.*--upgrade lexis-epi"):
+    with pytest.raises(LexisError, match="format version 3.*--upgrade lexis-epi"):
         lexis.load(path)
 
 
