@@ -58,6 +58,14 @@ def further_split(layout: Layout, new: Mapping[str, Split]) -> Layout:
     return replace(layout, splits=splits)
 
 
+def band_breaks(layout: Layout) -> dict[str, Floats]:
+    """The bands of each split scale: the user's own, or failing those a reference table's."""
+    return {
+        scale: split.breaks if split.chosen is None else split.chosen
+        for scale, split in layout.splits.items()
+    }
+
+
 def _asks_for_times(asked: Any) -> bool:
     return isinstance(asked, str) and asked in ("events", "all")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools
+from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.breaks import scale_range
 from lexis.followup.rates_cells import band_edges, band_of, name_cells
@@ -18,6 +19,8 @@ _TOO_MANY_EXPECTED = 30
 _TOO_FEW_EXPECTED = 200
 _FAR_APART = 6
 _MOST_YEARS = 150
+_OLD_AGE = 60
+_HIGHEST_RATIO = 30
 
 
 def add_rates(
@@ -52,7 +55,7 @@ def add_rates(
     events = int((follow_up.state != follow_up.next_state).sum())
     expected = float(rates[~lacking] @ follow_up.duration)
     if events or expected > follow_up.first_of_person.sum():
-        warn_of_rate_unit(events, expected, either_way=False)
+        warn_of_rate_unit(events, expected, follow_up.layout.unit, reference_per, either_way=False)
     return follow_up
 
 
@@ -85,8 +88,15 @@ def report_uncovered(
 
 def warn_of_scale_units(cohort: Cohort, reference: Reference) -> None:
     """Warn of a scale in another unit, where no lack of rates gives that away."""
-    nearest = reference.outside == "nearest"
+    nearest, unit = reference.outside == "nearest", cohort.layout.unit or "years"
     for scale, grid in reference.breaks.items():
+        is_lifetime = "age" in scale.casefold() and _OLD_AGE < grid.max(initial=0) < _MOST_YEARS
+        if is_lifetime and unit != "years":
+            warn(
+                f"{_compare_ranges(cohort, reference, scale)} The follow-up is in {unit}: if the "
+                f"table's ages are years, multiply them by {_per_year(unit):g}."
+            )
+            continue
         if len(grid) < 2 or not (nearest or grid[0] < _MOST_YEARS < grid[-1]):
             continue
         high = scale_range(cohort, scale)[1]
@@ -97,8 +107,21 @@ def warn_of_scale_units(cohort: Cohort, reference: Reference) -> None:
             warn(f"{_compare_ranges(cohort, reference, scale)} Check that both use the same unit.")
 
 
-def warn_of_rate_unit(observed: float, expected: float, *, either_way: bool) -> None:
-    """Warn when the expected events are so far from those seen that the unit must be wrong."""
+def warn_of_rate_unit(
+    observed: float, expected: float, unit: str | None, reference_per: float, *, either_way: bool
+) -> None:
+    """Warn when the rates seem to be per another amount of person-time than `reference_per`."""
+    if unit not in (None, "years") and np.log10(reference_per) % 1 == 0:
+        per_year = _per_year(unit)
+        # Yearly rates for follow-up in months are only 12 times too high, which could be true.
+        if observed - 3 < _HIGHEST_RATIO * expected / per_year:
+            warn(
+                f"The follow-up is in {unit}, so the reference rates were taken to be per "
+                f"{reference_per:,.0f} person-{unit}. If they are per person-years, give "
+                f"reference_per={reference_per * per_year:_.10g}; if not, multiply them by "
+                f"{per_year:.10g} and give the same."
+            )
+            return
     too_many = expected > _TOO_MANY_EXPECTED * (observed + 3)
     too_few = either_way and observed - 3 > _TOO_FEW_EXPECTED * expected > 0
     if too_many or too_few:
@@ -107,6 +130,10 @@ def warn_of_rate_unit(observed: float, expected: float, *, either_way: bool) -> 
             f"{observed:,.0f}. Are they in another unit? Rates per 100,000 need "
             "reference_per=100_000, and yearly rates for follow-up in days reference_per=365.25."
         )
+
+
+def _per_year(unit: str) -> float:
+    return DAYS_PER_YEAR / DAYS_PER_UNIT[unit]
 
 
 def _cells(follow_up: FollowUp, reference: Reference, marked: Bools) -> pd.DataFrame:

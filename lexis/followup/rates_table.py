@@ -24,6 +24,8 @@ from lexis.core.tolerance import distinct_times
 from lexis.followup.breaks import check_calendar_scale, scale_range
 from lexis.followup.rates_cells import band_of, level_codes, name_cells
 from lexis.followup.records import Cohort, FollowUp
+from lexis.followup.slivers import Edges, edges_in_cohort
+from lexis.followup.transitions import Transitions
 
 _MOST_CELLS = 50_000_000
 _NAMES_OF_TIME = ("age", "agegroup", "age_group", "year", "period")
@@ -69,7 +71,12 @@ class Reference:
 
 
 def read_reference(
-    cohort: Cohort, reference: Any, rate: Any, reference_per: float, outside: str
+    cohort: Cohort,
+    reference: Any,
+    rate: Any,
+    reference_per: float,
+    outside: str,
+    transitions: Transitions | None = None,
 ) -> Reference:
     """Check a table of rates, and match its columns to the scales and covariates of a cohort."""
     check_choice("outside", outside, ("error", "drop", "nearest"))
@@ -101,7 +108,20 @@ def read_reference(
         for axis, bands in enumerate(places[len(covariates) :], start=len(covariates)):
             nearest = np.clip(np.arange(shape[axis] - 1), bands.min(), bands.max())
             dense = dense.take(np.append(nearest, -1), axis=axis)
+    else:
+        fitted = edges_in_cohort(cohort, breaks, transitions)
+        for axis, scale in enumerate(scales, start=len(covariates)):
+            _lend_to_slivers(np.moveaxis(dense, axis, 0), fitted[scale])
     return Reference(levels, breaks, dense, outside)
+
+
+def _lend_to_slivers(rates: Floats, edges: Edges) -> None:
+    """Where a band of slivers has no rate of its own, fill in that of the band they count in."""
+    for edge in np.flatnonzero(edges.positions != edges.names):
+        below, above = rates[edge : edge + 1], rates[edge + 1 : edge + 2]
+        moved_down = edges.positions[edge] < edges.names[edge]
+        slivers, lender = (below, above) if moved_down else (above, below)
+        np.copyto(slivers, lender, where=np.isnan(slivers))
 
 
 def columns_of(cohort: Cohort) -> list[Any]:

@@ -11,7 +11,8 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import as_times
 from lexis.core.errors import LexisError, listing
 from lexis.core.tolerance import count_up_to, distinct_times
-from lexis.formula.splines import SplineBasis, b_splines, natural_splines
+from lexis.followup.slivers import Edges
+from lexis.formula.splines import SplineBasis, b_splines, natural_splines, require_room
 
 
 class Evidence(Protocol):
@@ -30,13 +31,21 @@ class Evidence(Protocol):
     def default_breaks(self) -> Floats:
         """The breaks of a `band` that is given none."""
 
+    def edges_at(self, breaks: Floats) -> Edges:
+        """The edges of bands at these breaks."""
+
 
 @dataclass(frozen=True, eq=False)
 class Bands:
     """A factor for the band that a value is in, labelled by its left edge."""
 
-    breaks: Floats
+    bounds: Edges
     tolerance: float
+
+    @property
+    def breaks(self) -> Floats:
+        """The finite left edges."""
+        return self.bounds.names
 
     @cached_property
     def _dtype(self) -> pd.CategoricalDtype:
@@ -49,7 +58,7 @@ class Bands:
 
     def __call__(self, values: Any) -> "pd.Categorical[Any]":
         x = np.asarray(values, dtype=float)
-        codes = count_up_to(self.breaks, x, self.tolerance)
+        codes = count_up_to(self.bounds.positions, x, self.tolerance)
         codes[np.isnan(x)] = -1
         return pd.Categorical.from_codes(codes, dtype=self._dtype, validate=False)
 
@@ -81,6 +90,7 @@ def settle_ns(
         raise LexisError("ns needs either knots=[...] or df=, and not both.")
     if knots is None:
         n = _whole_number("df", df, least=1) + 1
+        require_room(n - 1)
         placed = _quantile_knots(evidence, (np.arange(n) + 0.5) / n)
     else:
         placed = _numbers("knots", knots)
@@ -122,6 +132,7 @@ def settle_bs(
     high = high if upper_bound is None else _number("upper_bound", upper_bound)
     if knots is None:
         assert n is not None
+        require_room(n + without_knots)
         inner = _quantile_knots(evidence, np.arange(1, n + 1) / (n + 1), (low, high))
     repeats = np.unique(inner, return_counts=True)[1]
     if not low < high or ((inner <= low) | (inner >= high)).any() or (repeats > degree).any():
@@ -150,7 +161,8 @@ def settle_band(evidence: Evidence, breaks: Any = None) -> Bands:
     given = evidence.default_breaks() if breaks is None else as_times(breaks, "breaks")
     if np.isnan(given).any():
         raise LexisError("The breaks of band have a missing value. Remove it.")
-    return Bands(distinct_times(given[np.isfinite(given)], evidence.tolerance), evidence.tolerance)
+    distinct = distinct_times(given[np.isfinite(given)], evidence.tolerance)
+    return Bands(evidence.edges_at(distinct), evidence.tolerance)
 
 
 def _quantile_knots(

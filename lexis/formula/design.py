@@ -13,6 +13,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
+from lexis.formula.bases import Bands
 from lexis.formula.columns import ColumnType, Rows, read_like, take_rows
 from lexis.formula.factors import Factor, NotFinite
 from lexis.formula.kinks import Kink
@@ -96,6 +97,8 @@ class Design:
         The variables that run with time.
     kinks
         Where the formula is not smooth in time, the innermost first.
+    bands
+        Each `band` of a plain variable, with the variable's name.
     """
 
     formula: str
@@ -107,6 +110,7 @@ class Design:
     scales: tuple[str, ...]
     kinks: tuple[Kink, ...]
     knots: Mapping[str, Floats]
+    bands: tuple[tuple[str, Bands], ...] = ()
 
     @cached_property
     def fixed_columns(self) -> Ints:
@@ -143,7 +147,19 @@ class Design:
                 f"The model needs {listing(absent, 15)}, which the data to predict for lack; they "
                 f"have {listing(new.columns, 15) or 'no columns'}. Add a value for each."
             )
-        return {name: read_like(new[name], self.types[name]) for name in needed}
+        return {
+            name: self.on_edges(name, read_like(new[name], self.types[name])) for name in needed
+        }
+
+    def on_edges(self, scale: str, positions: Any) -> Any:
+        """Positions to predict at, where one less than a day below a band's edge is on it.
+
+        So a whole year and its 1 January are in the same band. Missing positions stay missing.
+        """
+        for name, bands in self.bands:
+            if name == scale:
+                positions = bands.bounds.snap(positions, bands.tolerance)
+        return positions
 
 
 class Values:

@@ -19,7 +19,7 @@ from lexis.formula.expression import Expression, Step
 from lexis.formula.factors import Factor, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
-from lexis.formula.splines import SplineBasis
+from lexis.formula.splines import SplineBasis, require_room
 from lexis.formula.survey import ArgumentEvidence, Survey, merge_levels, see_levels
 from lexis.formula.terms import SETTLERS
 
@@ -42,11 +42,11 @@ def learn_design(
     as if it were there. With "column" it is an ordinary column. `layout` is None for a table.
     """
     examples = survey.examples()
-    breaks, tolerance = (None, 0.0) if layout is None else (layout.breaks, layout.tolerance)
+    tolerance = 0.0 if layout is None else layout.tolerance
     for step in formula.steps:
         varies = any(_varies(argument, formula) for argument in step.arguments)
         own = _carried_over(tolerance, step.arguments[0], formula.scales, examples)
-        _settle(step, ArgumentEvidence(survey, step.arguments[0], varies, breaks, own))
+        _settle(step, ArgumentEvidence(survey, step.arguments[0], varies, layout, own))
     factors = {
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
@@ -74,8 +74,13 @@ def learn_design(
                 f"{MOST_CELLS:,}. Use wider bands, or lexis.cox with strata=."
             )
     knots = {s.text: s.basis.knots for s in formula.steps if isinstance(s.basis, SplineBasis)}
+    bands = tuple(
+        (name, step.basis)
+        for step in formula.steps
+        if isinstance(step.basis, Bands) and (name := step.arguments[0].bare_column)
+    )
     return Design(
-        formula.text, names, blocks, baseline, factors, types, formula.scales, kinks, knots
+        formula.text, names, blocks, baseline, factors, types, formula.scales, kinks, knots, bands
     )
 
 
@@ -116,11 +121,22 @@ def _settle_foreign(step: Step, evidence: ArgumentEvidence) -> Any:
     try:
         for values in evidence.survey.along_records(partial(_evaluate_all, step.arguments), ()):
             if len(values[0]):
+                require_room(_columns_asked(values, step.options), len(values[0]))
                 transform.memorize_chunk(*values, **step.options)
         transform.memorize_finish()
     except (TypeError, ValueError) as error:
         raise LexisError(str(error)) from None
     return _PatsyState(type(transform), vars(transform), step.options)
+
+
+def _columns_asked(values: Sequence[Any], options: Mapping[str, Any]) -> int:
+    """About how wide a spline of patsy's will be. Its df may come second, without a name."""
+    df = options.get("df", values[1] if len(values) > 1 else None)
+    return (
+        int(df)
+        if isinstance(df, int | float | np.number)
+        else int(np.size(options.get("knots", 0)))
+    )
 
 
 @dataclass(frozen=True)
@@ -134,7 +150,8 @@ class _PatsyState:
     def __call__(self, *values: Any) -> Any:
         transform = self.kind()
         vars(transform).update(self.state)
-        return transform.transform(*values, **self.options)
+        result = transform.transform(*values, **self.options)
+        return result.to_numpy() if isinstance(result, pd.DataFrame) else result
 
 
 def _evaluate_all(arguments: Sequence[Expression], rows: Rows) -> list[Any]:

@@ -14,6 +14,22 @@ import numpy as np
 import scipy
 
 from lexis.core.arrays import Floats
+from lexis.core.memory import require_memory
+
+# Making or evaluating a basis holds about this many numbers for each number of the result.
+_WORKING_COPIES = 12
+_SURELY_SMALL = 10_000_000
+
+
+def require_room(columns: int, rows: int = 0) -> None:
+    """Refuse a spline that is too large to make, or to evaluate on `rows` values at once."""
+    size = columns * max(columns, rows / 2)
+    if size > _SURELY_SMALL:
+        require_memory(
+            8 * _WORKING_COPIES * size,
+            f"A spline with {columns:,} columns" + (f" on {rows:,} values" if rows else ""),
+            "Use a smaller df, or fewer knots: 3 to 10 are usual.",
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +59,7 @@ class SplineBasis:
     def __call__(self, values: Any) -> Floats:
         """The (n, k) basis at n values."""
         x = np.asarray(values, dtype=float)
+        require_room(len(self.rises), len(x))
         m = len(self.origin)
         powers = np.empty((self.rises.shape[1] // m, m, len(x)))
         np.maximum(x, self.lower, out=powers[0])
@@ -67,6 +84,7 @@ def b_splines(
     """B-splines between two bounds. Beyond them, the outermost polynomials continue."""
     knots = np.concatenate([[lower] * (degree + 1), inner, [upper] * (degree + 1)])
     size = len(knots) - degree - 1
+    require_room(size)
     kept = slice(0 if keep_first else 1, None)
     spline = scipy.interpolate.BSpline(knots, np.eye(size)[:, kept], degree)
     edges = np.unique(knots)
@@ -83,6 +101,7 @@ def natural_splines(knots: Floats) -> SplineBasis:
     That basis is the B-splines without the first, projected by a Householder QR decomposition
     onto the combinations whose second derivative is zero at both ends.
     """
+    require_room(len(knots) - 1)
     padded = np.concatenate([[knots[0]] * 3, knots, [knots[-1]] * 3])
     without_first = np.eye(len(knots) + 2)[:, 1:]
     curvature = scipy.interpolate.BSpline(padded, without_first, 3)(knots[[0, -1]], nu=2)

@@ -16,6 +16,9 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import sorted_labels
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import time_tolerance
+from lexis.followup.breaks import band_breaks
+from lexis.followup.records import Layout
+from lexis.followup.slivers import Coverage, Edges, edges_for
 from lexis.formula.columns import Rows
 from lexis.formula.expression import Expression
 from lexis.formula.factors import NotFinite, coded
@@ -24,8 +27,31 @@ from lexis.formula.kinks import Kink
 Answer = TypeVar("Answer")
 
 
+class Spans(Protocol):
+    """Where a batch of records lies in time."""
+
+    @property
+    def starts(self) -> Mapping[str, Floats]:
+        """Each record's entry on each scale."""
+
+    @property
+    def duration(self) -> Floats:
+        """Each record's length."""
+
+
+class SpanBatches(Protocol):
+    """Sends a question to every batch of records."""
+
+    def __call__(self, ask: Callable[[Spans], Answer], /) -> list[Answer]:
+        """The answer from each batch."""
+
+
 class Survey(Protocol):
     """The rows that a model is fitted to. Each method returns an answer for each batch of them."""
+
+    @property
+    def batches(self) -> SpanBatches:
+        """Asks where the records lie in time."""
 
     def examples(self) -> Rows:
         """Some rows with every variable, among them each variable's extremes."""
@@ -42,18 +68,18 @@ class Survey(Protocol):
 
 @dataclass(frozen=True)
 class ArgumentEvidence:
-    """Answers a basis's questions about its argument. `breaks` is None for a table."""
+    """Answers a basis's questions about its argument. `layout` is None for a table."""
 
     survey: Survey
     argument: Expression
     varies: bool
-    breaks: Mapping[str, Floats] | None
+    layout: Layout | None
     time_tolerance: float
 
     @property
     def tolerance(self) -> float:
         """The follow-up's own for what runs with time; otherwise relative to the values."""
-        if self.varies and self.breaks is not None:
+        if self.varies and self.layout is not None:
             return self.time_tolerance
         return time_tolerance(np.array(self.extent()))
 
@@ -69,22 +95,40 @@ class ArgumentEvidence:
 
     def default_breaks(self) -> Floats:
         """Where the scale was split, or a table's distinct values."""
-        if self.breaks is None:
+        if self.layout is None:
             return np.concatenate(self.ask(partial(_distinct, self.argument)))
         name = self.argument.bare_column
-        if name is None or name not in self.breaks:
+        if name is None or name not in self.layout.splits:
             remedy = f"Split first, as in lx.split({name}=5); or g" if name and self.varies else "G"
             raise LexisError(
                 f"There are no breaks to make bands of. {remedy}ive the breaks, as in "
                 f"band({name or 'x'}, [0, 10, 20])."
             )
-        return self.breaks[name]
+        return band_breaks(self.layout)[name]
+
+    def edges_at(self, breaks: Floats) -> Edges:
+        """The edges of bands. Those of a time scale leave no band of slivers."""
+        scale, layout = self.argument.bare_column, self.layout
+        if layout is None:
+            return Edges.at(breaks)
+        if scale is None or not self.varies or self._are_observed_times(scale, breaks):
+            return Edges(breaks, breaks)
+        seen = self.survey.batches(partial(_coverage, scale, breaks, layout))
+        return edges_for(seen, scale, breaks, layout)
+
+    def _are_observed_times(self, scale: str, breaks: Floats) -> bool:
+        split = self.layout.splits.get(scale) if self.layout else None
+        return bool(split and split.at_times and np.array_equal(breaks, self.default_breaks()))
 
     def ask(self, question: Callable[[Rows], Answer]) -> list[Answer]:
         """Put a question to the rows that the argument is evaluated on."""
         if self.varies:
             return self.survey.along_records(question, ())
         return self.survey.in_records(question)
+
+
+def _coverage(scale: str, breaks: Floats, layout: Layout, spans: Spans) -> Coverage:
+    return Coverage.of(spans.starts[scale], spans.duration, breaks, layout)
 
 
 def _numbers(argument: Expression, rows: Rows) -> Floats:

@@ -12,6 +12,7 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import as_times
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import time_tolerance
+from lexis.followup.slivers import Edges
 from lexis.formula.bases import settle_band, settle_bs, settle_fp, settle_ns
 
 
@@ -135,6 +136,9 @@ class _AllValues:
 
     def default_breaks(self) -> Floats:
         return self.at_events()[0]
+
+    def edges_at(self, breaks: Floats) -> Edges:
+        return Edges.at(breaks)
 
 
 def _on_values(settle: Callable[..., Callable[[Any], Floats]], x: Any, *options: Any) -> Floats:

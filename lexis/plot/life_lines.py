@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, warn
-from lexis.followup.breaks import resolve_breaks
+from lexis.followup.breaks import band_breaks, resolve_breaks
 from lexis.followup.lexis import follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
@@ -61,7 +61,7 @@ def diagram(
         raise LexisError(
             f"A Lexis diagram needs two different time scales; there are {listing(layout.scales)}."
         )
-    grid = {**layout.breaks, **resolve_breaks(follow_up, breaks)}
+    grid = {**band_breaks(layout), **resolve_breaks(follow_up, breaks)}
     follow_up = _drawable(follow_up, x, y)
     starts = np.column_stack([follow_up.start(x), follow_up.start(y)])
     ends = starts + follow_up.duration[:, np.newaxis]

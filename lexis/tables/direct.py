@@ -15,7 +15,7 @@ from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.followup.rates_cells import group_rows, name_cells
 from lexis.tables.person_time import SUMS
 from lexis.tables.plan import key_names, pool
-from lexis.tables.standards import DECIMALS, fit_standard
+from lexis.tables.standards import DECIMALS, close_open_bands, fit_standard
 
 
 def standardize(
@@ -42,7 +42,8 @@ def standardize(
         ``{band: weight}`` or a Series, on any scale; a weight of 0 leaves a band out. Or a name:
         ``"who"``, the WHO world standard 2000-2025, or ``"europe2013"``, the 2013 European
         standard. Each of the table's age bands must then be a union of the standard's, whose
-        weights are added, or lie inside one, where the table's bands are pooled.
+        weights are added, or lie inside one, where the table's bands are pooled. An open band of
+        a result of `tabulate` takes no weight for ages below 85 that nobody has.
     over
         The column of bands, usually age.
     by
@@ -77,6 +78,13 @@ def standardize(
     rows = _read_rows(table, over, by)
     breaks = _known_breaks(table, rows[over], breaks)
     if isinstance(weights, str):
+        if (unit := table.attrs.get("unit")) not in (None, "years"):
+            raise LexisError(
+                f"A named standard needs ages in years, but the table is in {unit}. Give the "
+                "weights as {band: weight}, or build the follow-up in years."
+            )
+        if breaks is not None and (extent := table.attrs.get("extent", {}).get(over)):
+            rows[over], breaks = close_open_bands(weights, rows[over], breaks, extent)
         rows[over], weights = fit_standard(weights, rows[over], breaks)
     else:
         rows[over], weights = _match_weights(weights, rows[over], breaks)

@@ -99,9 +99,9 @@ def smr(
     tail_probability(level)
     with progress_bar("Expected events", progress):
         plan = plan_table(cohort, by, split, from_state, to_state, _SUMS)
-        rates = read_reference(cohort, reference, rate, reference_per, outside)
+        rates = read_reference(cohort, reference, rate, reference_per, outside, plan.transitions)
         parts = cohort.map_parts(partial(_sum_part, plan, rates))
-    table = pool([covered for covered, _ in parts], plan.keys, _SUMS)
+    table = plan.table([covered for covered, _ in parts], _SUMS)
     matched = [*rates.levels, *rates.breaks]
     lost = pool([uncovered for _, uncovered in parts], matched, _LOST)
     if len(lost):
@@ -111,7 +111,9 @@ def smr(
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     warn_of_lookalike_groups(table, plan.by)
     warn_of_scale_units(cohort, rates)
-    warn_of_rate_unit(observed.sum(), expected.sum(), either_way=True)
+    warn_of_rate_unit(
+        observed.sum(), expected.sum(), cohort.layout.unit, reference_per, either_way=True
+    )
     if (none := expected == 0).any():
         warn(
             f"The reference rates are 0 throughout {count(int(none.sum()), 'row')} of the result, "
@@ -133,6 +135,7 @@ def _sum_part(
     row_group, row_labels = group_rows(walk.labels, plan.by)
     gap_group, gap_labels = group_rows(walk.labels, list(reference.levels))
     rows = Grid(len(row_labels), plan.breaks, tolerance)
+    walk.require_room(rows)
     gaps = Grid(len(gap_labels), reference.breaks, tolerance)
 
     def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from lexis.core.chunks import sum_chunks
@@ -17,7 +18,6 @@ from lexis.tables.plan import (
     Plan,
     frame_of_cells,
     plan_table,
-    pool,
     warn_of_lookalike_groups,
 )
 
@@ -83,19 +83,26 @@ def tabulate(
     tail_probability(level)
     with progress_bar("Tabulating", progress):
         plan = plan_table(cohort, by, split, from_state, to_state, SUMS)
-        table = pool(cohort.map_parts(partial(_sum_part, plan)), plan.keys, SUMS)
+        table = plan.table(cohort.map_parts(partial(_sum_part, plan)), SUMS)
     warn_of_lookalike_groups(table, plan.by)
     events, person_time = (table[name].to_numpy() for name in SUMS)
     rates = poisson_limits(events, person_time / per, level)
     result = estimate_frame(table.astype({"events": "int64"}), rates)
     result.attrs["breaks"] = {
-        scale: grid.tolist()
-        for scale, grid in plan.breaks.items()
-        if len(grid) <= _MOST_REMEMBERED_BREAKS
+        scale: edges.names.tolist()
+        for scale, edges in plan.edges.items()
+        if len(edges.names) <= _MOST_REMEMBERED_BREAKS
     }
+    result.attrs["extent"] = {
+        scale: list(edges.extent)
+        for scale, edges in plan.edges.items()
+        if np.isfinite(edges.extent).all()
+    }
+    result.attrs["unit"] = cohort.layout.unit
     return result
 
 
 def _sum_part(plan: Plan, part: FollowUp) -> pd.DataFrame:
     walk = PartWalk(part, plan.transitions, plan.by, plan.breaks)
+    walk.require_room(walk.grid)
     return frame_of_cells(walk.grid, walk.labels, sum_chunks(walk.sum_chunk, walk.chunks), SUMS)

@@ -12,14 +12,19 @@ from lexis.core.chunks import even_slices
 from lexis.core.columns import as_list, sorted_labels, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
-from lexis.followup.breaks import resolve_breaks
+from lexis.core.memory import require_memory
+from lexis.followup.breaks import band_breaks, resolve_breaks, splits_at
+from lexis.followup.cutter import count_pieces
 from lexis.followup.rates_cells import group_rows, level_codes
 from lexis.followup.rates_table import columns_of, refuse_outcomes
 from lexis.followup.records import Cohort, FollowUp
+from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.tables.walk import CellSums, Grid, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
+_BYTES_PER_CELL = 200
+_SURELY_FEW_CELLS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +33,20 @@ class Plan:
 
     keys: list[Any]
     by: list[Any]
-    breaks: Mapping[str, Floats]
+    edges: Mapping[str, Edges]
     transitions: Transitions
+
+    @property
+    def breaks(self) -> dict[str, Floats]:
+        """Where follow-up passes from row to row, on each scale."""
+        return {scale: edges.positions for scale, edges in self.edges.items()}
+
+    def table(self, parts: Sequence[pd.DataFrame], sums: Sequence[str]) -> pd.DataFrame:
+        """Pool the cells of all parts, and name their bands."""
+        table = pool(parts, self.keys, sums)
+        for scale, edges in self.edges.items():
+            table[scale] = edges.named(table[scale].to_numpy())
+        return table
 
 
 def plan_table(
@@ -41,6 +58,7 @@ def plan_table(
     refuse_outcomes(names, "by")
     known = columns_of(cohort) if names else []
     breaks = resolve_breaks(cohort, split)
+    splits = {**layout.splits, **splits_at(breaks, split)}
     for name in names:
         if name not in known:
             raise unknown("column", name, known, "(given as by)")
@@ -50,9 +68,12 @@ def plan_table(
                     f"{name!r} is a time scale, so it changes during a record. Give its bands, as "
                     f"in split={{{name!r}: 5}}; for its value at entry, use a column of its own."
                 )
-            breaks[name] = layout.breaks[name]
+            breaks[name] = band_breaks(layout)[name]
     keys = key_names([*names, *breaks], sums)
-    return Plan(keys, [name for name in names if name not in breaks], breaks, transitions)
+    edges = {scale: Edges(grid, grid) for scale, grid in breaks.items()}
+    banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
+    edges |= edges_in_cohort(cohort, banded, transitions)
+    return Plan(keys, [name for name in names if name not in breaks], edges, transitions)
 
 
 def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
@@ -79,6 +100,18 @@ class PartWalk:
         self._starts = {scale: part.start(scale) for scale in breaks}
         self._duration = part.duration
         self._at_risk, self._event = transitions.at_risk(part), transitions.events(part)
+
+    def require_room(self, rows: Grid) -> None:
+        """Refuse a result that is too large: it may have a row for each cell, or each piece."""
+        if rows.size <= _SURELY_FEW_CELLS:
+            return
+        pieces = count_pieces(self._starts, self._duration, rows.breaks, rows.tolerance)
+        size = min(rows.size, int(pieces[self._at_risk].sum()))
+        require_memory(
+            size * _BYTES_PER_CELL,
+            f"A table of up to {size:,} rows",
+            "Use wider bands, in the unit of the scale, or fewer groups in by=.",
+        )
 
     def sum_chunk(self, chunk: slice) -> CellSums:
         """The events and person-time of the records at risk in a chunk."""

@@ -1,11 +1,13 @@
 """Standard populations, and fitting their age bands to those of a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
+from lexis.core.dates import DAYS_PER_YEAR
 from lexis.core.errors import LexisError, listing, unknown, warn
 
 # fmt: off
@@ -36,9 +38,7 @@ def fit_standard(
     name: str, ages: "pd.Series[Any]", breaks: Floats | None
 ) -> tuple[Floats, dict[Any, float]]:
     """The band of each row, and the weights, in the finest bands that table and standard share."""
-    if name.casefold() not in STANDARDS:
-        raise unknown("standard population", name, STANDARDS)
-    standard = STANDARDS[name.casefold()]
+    standard = _standard(name)
     edges = np.array(list(standard), dtype=float)
     left, right = _bands(ages, breaks)
 
@@ -54,6 +54,30 @@ def fit_standard(
     joined = np.array([left[(left < edge) & (edge < right)].min(initial=edge) for edge in edges])
     weights = pd.Series(list(standard.values()), dtype=float).groupby(joined).sum()
     return joined[np.searchsorted(edges, left, side="right") - 1], dict(weights.items())
+
+
+def close_open_bands(
+    name: str, ages: "pd.Series[Any]", breaks: Floats, extent: Sequence[float]
+) -> "tuple[pd.Series[Any], Floats]":
+    """The bands and breaks, with the open bands ending where the ages in the follow-up do.
+
+    They end at edges of the standard. The very old stay in the last band, as is the custom.
+    """
+    edges = np.array(list(_standard(name)), dtype=float)
+    youngest, oldest = extent[0] + 1 / DAYS_PER_YEAR, extent[1] - 1 / DAYS_PER_YEAR
+    first = edges[edges <= youngest].max(initial=0)
+    last = edges[edges >= oldest].min(initial=np.inf)
+    if 0 < first < breaks[0]:
+        ages, breaks = ages.replace(-np.inf, first), np.append(first, breaks)
+    if breaks[-1] < last <= _USUALLY_OPEN_FROM:
+        breaks = np.append(breaks, last)
+    return ages, breaks
+
+
+def _standard(name: str) -> dict[int, float]:
+    if name.casefold() not in STANDARDS:
+        raise unknown("standard population", name, STANDARDS)
+    return STANDARDS[name.casefold()]
 
 
 def _bands(ages: "pd.Series[Any]", breaks: Floats | None) -> tuple[Floats, Floats]:

@@ -1,0 +1,115 @@
+"""Which bands a table or a model has, what they weigh, and what is too large or in another unit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lexis
+from lexis.core import memory
+from lexis.followup.lexis import follow_up_of, wrap
+from tests.support import register, small
+
+AGES = {"age": [30, 60, 80]}
+
+
+@pytest.fixture(scope="module")
+def us():
+    return lexis.datasets.load("us_mortality").rename(columns={"year": "period"})
+
+
+@pytest.mark.parametrize("at", ["auto", "start", "exact"])
+def test_band_takes_the_users_breaks_and_not_the_reference_tables(us, at):
+    lx = register(500)
+    wanted = lexis.smr(lx, us, split=AGES)["estimate"]
+    for data, split in ((lx.add_rates(us), AGES), (lx.split(AGES).add_rates(us), None)):
+        fit = lexis.poisson(data, "band(age)", split=split, expected="expected_rate", at=at)
+        np.testing.assert_allclose(fit.ratios()["estimate"], wanted)
+
+
+def test_tables_and_diagrams_take_the_users_breaks(us):
+    lx = register(500).add_rates(us).split(AGES)
+    assert lexis.tabulate(lx, by="age")["age"].tolist() == AGES["age"]
+    assert lexis.smr(lx, us, by="age")["age"].tolist() == AGES["age"]
+    assert lexis.tabulate(lx, by="period")["period"].tolist() == list(range(1990, 2015))
+    ax = lexis.plot.diagram(lx.query("lex_id < 5"), "period", "age")
+    across = [lines for lines in ax.collections if lines.get_gid() == "breaks"][1]
+    assert [line[0, 1] for line in across.get_segments()] == AGES["age"]
+
+
+def test_open_band_takes_no_weight_for_ages_that_nobody_has():
+    lx = small([(0, 75, 1), (0, 72, 1), (0, 12, 1)])
+    table = lexis.tabulate(lx, split={"t": range(0, 75, 5)})
+    with pytest.warns(lexis.LexisWarning, match="no person-time in the bands 75.* 9% of"):
+        result = lexis.standardize(table, "europe2013", over="t")
+    assert result["estimate"][0] == pytest.approx((5500 / 12 + 5000 * 2 / 7) / 91_000)
+
+
+def test_band_below_the_first_break_takes_no_weight_for_ages_that_nobody_has():
+    table = lexis.tabulate(small([(41, 90, 1), (42, 47, 1)]), split={"t": [50]})
+    with pytest.warns(lexis.LexisWarning, match="no person-time in the bands 0"):
+        result = lexis.standardize(table, "europe2013", over="t")
+    assert result["estimate"][0] == pytest.approx((14_000 / 14 + 39_000 / 40) / 53_000)
+
+
+def test_last_band_keeps_the_weight_of_the_very_old():
+    table = lexis.tabulate(small([(0, 88, 1)]), split={"t": [0, 85]})
+    result = lexis.standardize(table, "europe2013", over="t")
+    assert result["estimate"][0] == pytest.approx(0.025 / 3)
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        lambda lx, us: lexis.tabulate(lx, split={"age": 1 / 365.25, "period": 1 / 365.25}),
+        lambda lx, us: lexis.tabulate(lx, by="lex_id", split={"age": 1 / 365.25}),
+        lambda lx, us: lexis.smr(lx, us, by="lex_id", split={"age": 1 / 365.25}),
+        lambda lx, us: lexis.poisson(lx, "ns(age, df=100000)"),
+        lambda lx, us: lexis.poisson(lx, "bs(age, df=10**10)"),
+        lambda lx, us: lexis.poisson(lx, "cr(age, df=100000)"),
+        lambda lx, us: lexis.poisson(lx, "cc(age, 100000)"),
+        lambda lx, us: lexis.poisson(lx, "cr(age, knots=np.linspace(40, 70, 100000))"),
+        lambda lx, us: lexis.cox(lx, "ns(bmi, knots=np.linspace(20, 30, 100000))", scale="age"),
+        lambda lx, us: lexis.bs([0, 2], knots=np.linspace(0.5, 1, 100_000)),
+    ],
+)
+def test_too_large_a_table_or_spline_is_refused(us, monkeypatch, request_):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e9)
+    with pytest.raises(lexis.LexisError, match="would take about .* GB"):
+        request_(register().query("bmi == bmi"), us)
+
+
+@pytest.mark.parametrize("term", ["cr({}, df=3, constraints='center')", "te(cr({}, df=3)) - 1"])
+def test_patsys_splines_take_expressions(term):
+    lx = register(500).query("bmi == bmi")
+    lx = lx.assign(log_bmi=np.log(follow_up_of(lx).frame["bmi"].to_numpy()))
+    inside, before = (lexis.poisson(lx, term.format(x)) for x in ("log(bmi)", "log_bmi"))
+    np.testing.assert_allclose(inside.ratios(), before.ratios())
+
+
+def test_patsys_spline_in_a_function_of_time_fits_the_events():
+    lx = register(500).split(age=1)
+    fit = lexis.poisson(lx, "cr(log(age), df=3) - 1", at="start")
+    records = follow_up_of(lx).frame
+    fitted = fit.rate(records[["age"]])["estimate"].to_numpy() @ records["lex_dur"].to_numpy()
+    assert fitted == pytest.approx((records["lex_next"] == "Dead").sum())
+
+
+def in_months(frame):
+    lx = lexis.Lexis(frame, exit={"age": "months"}, exit_state="dead", entry_state=0)
+    follow_up = follow_up_of(lx)
+    return wrap(replace(follow_up, layout=replace(follow_up.layout, unit="months")))
+
+
+def test_yearly_tables_for_follow_up_in_months():
+    lx = in_months(pd.DataFrame({"months": [24, 36, 60], "dead": [1, 1, 0], "g": 1}))
+    rates = pd.DataFrame({"g": [1], "rate": [0.1]})
+    assert lexis.smr(lx, rates, reference_per=12)["expected"][0] == pytest.approx(1)
+    for use in (lexis.smr, lexis.Lexis.add_rates):
+        with pytest.warns(lexis.LexisWarning, match="in months.*reference_per=12;"):
+            use(lx, rates)
+        with pytest.warns(lexis.LexisWarning, match="multiply them by 12"):
+            use(lx, pd.DataFrame({"age": range(100), "rate": 0.1}), reference_per=12)
+    with pytest.raises(lexis.LexisError, match="table is in months"):
+        lexis.standardize(lexis.tabulate(lx, split={"age": 5}), "who", over="age")
