@@ -83,17 +83,18 @@ def test_too_large_a_table_or_spline_is_refused(us, monkeypatch, request_):
 @pytest.mark.parametrize("term", ["cr({}, df=3, constraints='center')", "te(cr({}, df=3)) - 1"])
 def test_patsys_splines_take_expressions(term):
     lx = register(500).query("bmi == bmi")
-    lx = lx.assign(log_bmi=np.log(follow_up_of(lx).frame["bmi"].to_numpy()))
+    lx = lx.assign(log_bmi=np.log(lx["bmi"]))
     inside, before = (lexis.poisson(lx, term.format(x)) for x in ("log(bmi)", "log_bmi"))
     np.testing.assert_allclose(inside.ratios(), before.ratios())
 
 
-def test_patsys_spline_in_a_function_of_time_fits_the_events():
-    lx = register(500).split(age=1)
-    fit = lexis.poisson(lx, "cr(log(age), df=3) - 1", at="start")
-    records = follow_up_of(lx).frame
-    fitted = fit.rate(records[["age"]])["estimate"].to_numpy() @ records["lex_dur"].to_numpy()
-    assert fitted == pytest.approx((records["lex_next"] == "Dead").sum())
+def test_patsys_spline_in_a_function_of_time_is_a_natural_spline():
+    terms = (
+        "cr(log(age), knots=[4.1], lower_bound=3.5, upper_bound=4.5) - 1",
+        "ns(log(age), knots=[3.5, 4.1, 4.5])",
+    )
+    rates = [lexis.poisson(register(500), term).rate({"age": [50, 65, 80]}) for term in terms]
+    np.testing.assert_allclose(*rates, rtol=1e-6)
 
 
 def in_months(frame):
