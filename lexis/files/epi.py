@@ -15,13 +15,9 @@ from lexis.files import r_writer
 from lexis.files.access import MAX_EXPANSION, MAX_GB, PathName, read_content, reading
 from lexis.files.overrides import Overrides
 from lexis.files.r_reader import RValue, as_table, find_object
-from lexis.files.stored_layout import (
-    describe_layout,
-    inferred_split,
-    read_layout,
-    with_inferred_layout,
-)
+from lexis.files.stored_layout import describe_layout, read_layout
 from lexis.followup.breaks import splits_at
+from lexis.followup.inferred import inferred_split, with_inferred_layout
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
 from lexis.followup.records import FollowUp, Layout, State
 

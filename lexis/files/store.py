@@ -12,7 +12,8 @@ from lexis.core.errors import LexisError
 from lexis.files import stored_columns
 from lexis.files.access import MAX_GB, Limits, PathName, atomic_write, need, read_content, reading
 from lexis.files.parquet import open_parquet
-from lexis.files.stored_layout import describe_layout, read_layout, with_inferred_layout
+from lexis.files.stored_layout import describe_layout, read_layout
+from lexis.followup.inferred import with_inferred_layout
 from lexis.followup.lexis import Lexis, wrap
 from lexis.followup.records import FollowUp, Source
 
@@ -26,14 +27,10 @@ def save(follow_up: FollowUp, path: PathName) -> None:
     parquet = need("pyarrow.parquet", "Saving follow-up")
     table, columns = stored_columns.pack(follow_up.frame)
     header = json.dumps({"format_version": FORMAT_VERSION, **describe_layout(follow_up.layout)})
-    removed = follow_up.removed
+    # The ids in `removed` stay out: a subset may be saved in order to share it without them.
+    excluded = _embed_excluded(follow_up.excluded)
     details = json.dumps(
-        {
-            "columns": columns,
-            "excluded": _embed_excluded(follow_up.excluded),
-            "reordered": _reordered(follow_up),
-            "removed": None if removed is None else stored_columns.embed(removed.to_frame("id")),
-        }
+        {"columns": columns, "excluded": excluded, "reordered": _reordered(follow_up)}
     )
     checksum = _checksum(header.encode(), details.encode(), follow_up)
     table = table.replace_schema_metadata({"lexis": header})
@@ -83,13 +80,11 @@ def load(path: PathName, *, max_gb: float = MAX_GB) -> Lexis:
         text = b"".join(metadata[b"lexis.details.%d" % k] for k in range(parts))
         details = json.loads(text)
         frame = stored_columns.unpack(file.read(), details["columns"], limits)
-        removed = details.get("removed")
         follow_up = FollowUp(
             frame,
             read_layout(header),
             _extract_excluded(details["excluded"], limits),
             Source(frame.index, in_order=False) if details["reordered"] else None,
-            stored_columns.extract(removed, limits)["id"] if removed else None,
         )
         if _checksum(metadata[b"lexis"], text, follow_up).encode() != metadata[b"lexis.sha256"]:
             raise ValueError("it has changed since it was saved")

@@ -20,6 +20,7 @@ from lexis.followup.cut import cut
 from lexis.followup.cut_events import cut_events
 from lexis.followup.cut_many import cut_many
 from lexis.followup.from_dates import from_dates
+from lexis.followup.inferred import with_inferred_layout
 from lexis.followup.rates import add_rates
 from lexis.followup.records import FollowUp, State
 from lexis.followup.relabel import relabel
@@ -251,6 +252,11 @@ class Lexis:
     def excluded(self) -> pd.DataFrame:
         """The user's rows that were left out, with a ``reason`` column."""
         return _detached(self._follow_up.excluded)
+
+    def __setstate__(self, state: tuple[None, dict[str, FollowUp]]) -> None:
+        follow_up = state[1]["_follow_up"]
+        from_first_release = "removed" not in vars(follow_up)
+        self._follow_up = with_inferred_layout(follow_up) if from_first_release else follow_up
 
     def __len__(self) -> int:
         return len(self._follow_up)
@@ -718,7 +724,8 @@ class Lexis:
     def stack(self) -> pd.DataFrame:
         """A frame with a row for each record and each transition that it could have ended in.
 
-        The possible transitions are those seen in the data; a state with none has no rows.
+        The possible transitions are those seen in the data; a state that nobody leaves has no rows,
+        and a warning counts its records and person-time.
 
         Returns
         -------

@@ -87,6 +87,12 @@ class Layout:
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "breaks" in state:  # a pickle of release 0.1
+            splits = {scale: Split(grid, grid) for scale, grid in state.pop("breaks").items()}
+            state = vars(Layout(**state, splits=splits))
+        vars(self).update(state)
+
     @property
     def breaks(self) -> dict[str, Floats]:
         """Where the records are split, on each scale that they are split on."""
