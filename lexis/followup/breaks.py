@@ -1,6 +1,5 @@
 """From what a user asks for in a split to the breaks themselves."""
 
-import datetime as dt
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
@@ -11,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import as_times, read_times
-from lexis.core.errors import LexisError, positive_number
+from lexis.core.dates import read_times
+from lexis.core.errors import LexisError
 from lexis.core.tolerance import distinct_times
+from lexis.followup.positions import check_calendar, read_positions, warn_of_years
 from lexis.followup.records import Cohort, FollowUp, Layout, Split
 
 MOST_BREAKS = 20_000_000
@@ -84,37 +84,30 @@ def _range_in_part(scale: str, part: FollowUp) -> tuple[float, float]:
 
 
 def _breaks_for(cohort: Cohort, scale: str, asked: Any) -> Floats:
-    tolerance = cohort.layout.tolerance
+    layout, tolerance = cohort.layout, cohort.layout.tolerance
     what = f"The breaks for {scale!r}"
     if _asks_for_times(asked):
         times = cohort.map_parts(partial(_observed_times, scale, asked))
         return distinct_times(np.concatenate(times), tolerance)
-    if isinstance(asked, dt.timedelta | np.timedelta64):
-        asked = as_times(asked, what)[0]
     if not pd.api.types.is_list_like(asked) and not _is_date(asked):
         if isinstance(asked, str) or asked is None:
             raise LexisError(
                 f"{what} must be a list of numbers or dates, a width, 'events' or 'all', "
                 f"not {asked!r}."
             )
-        return _multiples(cohort, scale, positive_number(f"The width for {scale!r}", asked))
+        return _multiples(cohort, scale, layout.span(asked, f"The width for {scale!r}"))
 
-    breaks = read_times(asked, what)
-    if not len(breaks.values) or np.isnan(breaks.values).any():
+    extent = partial(scale_range, cohort, scale)
+    breaks = read_positions(asked, what, scale, layout, extent)
+    if not len(breaks) or np.isnan(breaks).any():
         raise LexisError(f"{what} are empty or have a missing value. Give at least one break.")
-    if breaks.days is not None:
-        check_calendar_scale(cohort, scale, what)
-    return distinct_times(breaks.values[np.isfinite(breaks.values)], tolerance)
+    warn_of_years(breaks, what, scale, layout, extent)
+    return distinct_times(breaks[np.isfinite(breaks)], tolerance)
 
 
 def check_calendar_scale(cohort: Cohort, scale: str, what: str) -> None:
-    """Refuse dates as positions on a scale, such as age, whose values are no calendar years."""
-    low, high = scale_range(cohort, scale)
-    if low < 1000 and low <= high:
-        raise LexisError(
-            f"{what} are dates, but {scale!r} runs from {low:.6g} to {high:.6g} and so is not "
-            "calendar time. Give numbers on that scale, or name the calendar scale."
-        )
+    """Refuse dates as positions on a scale, such as age, whose values are no calendar time."""
+    check_calendar(scale, scale_range(cohort, scale), cohort.layout.year, what)
 
 
 def _is_date(value: Any) -> bool:

@@ -1,18 +1,19 @@
 """Attaching reference rates to follow-up, and judging how well a table of them fits it."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from lexis.core.arrays import Bools
-from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
-from lexis.followup.breaks import scale_range
+from lexis.followup.breaks import scale_range, splits_at
 from lexis.followup.rates_cells import band_edges, band_of, name_cells
 from lexis.followup.rates_table import Reference, read_reference
-from lexis.followup.records import RESERVED_COLUMNS, Cohort, FollowUp
-from lexis.followup.split import split
+from lexis.followup.records import RESERVED_COLUMNS, Cohort, FollowUp, Layout
+from lexis.followup.split import apply_splits
 
 # A slip of unit is a factor of at least 100 (per cent) one way, or 365 (per day) the other.
 _TOO_MANY_EXPECTED = 30
@@ -21,6 +22,7 @@ _FAR_APART = 6
 _MOST_YEARS = 150
 _OLD_AGE = 60
 _HIGHEST_RATIO = 30
+_BEYOND_CHANCE = 0.01
 
 
 def add_rates(
@@ -37,7 +39,7 @@ def add_rates(
         raise LexisError(f"The rates need a new column, which {name!r} is not. Choose with name=.")
     table = read_reference(follow_up, reference, rate, reference_per, outside)
     if breaks := {scale: grid for scale, grid in table.breaks.items() if len(grid)}:
-        follow_up = split(follow_up, breaks, chosen=False)
+        follow_up = apply_splits(follow_up, splits_at(breaks, chosen=False))
     starts = {scale: follow_up.start(scale) for scale in table.breaks}
     cells = table.cells(table.strata(follow_up.frame), starts, follow_up.layout.tolerance)
     rates = table.rates.take(cells)
@@ -52,10 +54,13 @@ def add_rates(
         follow_up = follow_up.subset(~lacking)
     warn_of_scale_units(follow_up, table)
     # The event of interest is not known here, so only too many expected events are suspect.
-    events = int((follow_up.state != follow_up.next_state).sum())
+    events = np.bincount(follow_up.next_state[follow_up.state != follow_up.next_state])
     expected = float(rates[~lacking] @ follow_up.duration)
-    if events or expected > follow_up.first_of_person.sum():
-        warn_of_rate_unit(events, expected, follow_up.layout.unit, reference_per, either_way=False)
+    rarest = int(min(events[events > 0], default=0))
+    if could_be_yearly(rarest, expected, follow_up.layout, reference_per):
+        warn_of_yearly_rates(follow_up.layout, reference_per)
+    elif events.any() or expected > follow_up.first_of_person.sum():
+        warn_of_rate_unit(events.sum(), expected, either_way=False)
     return follow_up
 
 
@@ -88,14 +93,11 @@ def report_uncovered(
 
 def warn_of_scale_units(cohort: Cohort, reference: Reference) -> None:
     """Warn of a scale in another unit, where no lack of rates gives that away."""
-    nearest, unit = reference.outside == "nearest", cohort.layout.unit or "years"
+    nearest = reference.outside == "nearest"
     for scale, grid in reference.breaks.items():
         is_lifetime = "age" in scale.casefold() and _OLD_AGE < grid.max(initial=0) < _MOST_YEARS
-        if is_lifetime and unit != "years":
-            warn(
-                f"{_compare_ranges(cohort, reference, scale)} The follow-up is in {unit}: if the "
-                f"table's ages are years, multiply them by {_per_year(unit):g}."
-            )
+        if is_lifetime and cohort.layout.year != 1:
+            warn(_compare_ranges(cohort, reference, scale))
             continue
         if len(grid) < 2 or not (nearest or grid[0] < _MOST_YEARS < grid[-1]):
             continue
@@ -107,21 +109,31 @@ def warn_of_scale_units(cohort: Cohort, reference: Reference) -> None:
             warn(f"{_compare_ranges(cohort, reference, scale)} Check that both use the same unit.")
 
 
-def warn_of_rate_unit(
-    observed: float, expected: float, unit: str | None, reference_per: float, *, either_way: bool
-) -> None:
-    """Warn when the rates seem to be per another amount of person-time than `reference_per`."""
-    if unit not in (None, "years") and np.log10(reference_per) % 1 == 0:
-        per_year = _per_year(unit)
-        # Yearly rates for follow-up in months are only 12 times too high, which could be true.
-        if observed - 3 < _HIGHEST_RATIO * expected / per_year:
-            warn(
-                f"The follow-up is in {unit}, so the reference rates were taken to be per "
-                f"{reference_per:,.0f} person-{unit}. If they are per person-years, give "
-                f"reference_per={reference_per * per_year:_.10g}; if not, multiply them by "
-                f"{per_year:.10g} and give the same."
-            )
-            return
+def could_be_yearly(observed: float, expected: float, layout: Layout, reference_per: Any) -> bool:
+    """Whether rates that were taken per day, week or month could well be per person-years."""
+    if (
+        layout.year == 1
+        or not isinstance(reference_per, Real)
+        or np.log10(float(reference_per)) % 1
+    ):
+        return False
+    # Yearly rates for follow-up in months are only 12 times too high, which could be true.
+    most = _HIGHEST_RATIO * expected / layout.year
+    return not observed or bool(scipy.special.gammainc(observed, most) > _BEYOND_CHANCE)
+
+
+def warn_of_yearly_rates(layout: Layout, reference_per: float) -> None:
+    """Ask which person-time the rates are per."""
+    warn(
+        f"The follow-up is in {layout.unit}, so the reference rates were taken to be per "
+        f"{reference_per:,.0f} person-{layout.unit}. If they are per person-years, give "
+        f"reference_per={reference_per * layout.year:_.10g}; if not, confirm it with "
+        f"reference_per=datetime.timedelta(days={reference_per / layout.day:_.10g})."
+    )
+
+
+def warn_of_rate_unit(observed: float, expected: float, *, either_way: bool) -> None:
+    """Warn when the expected events are so far from those seen that the unit must be wrong."""
     too_many = expected > _TOO_MANY_EXPECTED * (observed + 3)
     too_few = either_way and observed - 3 > _TOO_FEW_EXPECTED * expected > 0
     if too_many or too_few:
@@ -130,10 +142,6 @@ def warn_of_rate_unit(
             f"{observed:,.0f}. Are they in another unit? Rates per 100,000 need "
             "reference_per=100_000, and yearly rates for follow-up in days reference_per=365.25."
         )
-
-
-def _per_year(unit: str) -> float:
-    return DAYS_PER_YEAR / DAYS_PER_UNIT[unit]
 
 
 def _cells(follow_up: FollowUp, reference: Reference, marked: Bools) -> pd.DataFrame:
@@ -152,7 +160,13 @@ def _beyond(reference: Reference, scale: str, edges: "pd.Series[Any]") -> bool:
 
 def _compare_ranges(cohort: Cohort, reference: Reference, scale: str) -> str:
     grid, (low, high) = reference.breaks[scale], scale_range(cohort, scale)
-    return (
+    text = (
         f"On {scale!r} the table covers {grid[0]:.6g} to {grid[-1]:.6g}, and follow-up runs from "
         f"{low:.6g} to {high:.6g}."
     )
+    if (layout := cohort.layout).year != 1 and grid[-1] < _MOST_YEARS:
+        text += (
+            f" The follow-up is in {layout.unit}: if the table's edges are years, multiply them by "
+            f"{layout.year:.10g}."
+        )
+    return text

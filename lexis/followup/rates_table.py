@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,20 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_frame, column, non_negative
-from lexis.core.dates import as_times, read_times, to_dates
+from lexis.core.dates import read_times, to_dates
 from lexis.core.errors import (
     LexisError,
     check_choice,
     count,
     listing,
     name_ids,
-    positive_number,
     warn,
 )
 from lexis.core.tolerance import distinct_times
-from lexis.followup.breaks import check_calendar_scale, scale_range
+from lexis.followup.breaks import scale_range
+from lexis.followup.positions import look_like_years, read_positions
 from lexis.followup.rates_cells import band_of, level_codes, name_cells
-from lexis.followup.records import Cohort, FollowUp
+from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions
 
@@ -81,7 +82,7 @@ def read_reference(
     """Check a table of rates, and match its columns to the scales and covariates of a cohort."""
     check_choice("outside", outside, ("error", "drop", "nearest"))
     table = _with_index_as_columns(as_frame(reference, "reference"))
-    rates = _read_rates(table, rate) / positive_number("reference_per", reference_per)
+    rates = _read_rates(table, rate) / cohort.layout.span(reference_per, "reference_per")
     scales, covariates = _matched_columns(cohort, table, rate)
 
     levels, breaks, places = {}, {}, []
@@ -186,27 +187,32 @@ def _refuse_missing(table: pd.DataFrame, name: Any, missing: Any) -> None:
 def _read_bands(cohort: Cohort, table: pd.DataFrame, scale: str) -> tuple[Floats, Floats]:
     """Each row's left edge, and the finite breaks that bound the bands."""
     what = f"The left edges in the column {scale!r} of the reference table"
-    times = read_times(table[scale], what)
-    _refuse_missing(table, scale, ~(times.values < np.inf))
-    if times.days is not None:
-        check_calendar_scale(cohort, scale, what)
-    edges = distinct_times(times.values, cohort.layout.tolerance)
+    layout, extent = cohort.layout, partial(scale_range, cohort, scale)
+    written = read_times(table[scale], what)
+    left = read_positions(table[scale], what, scale, layout, extent)
+    _refuse_missing(table, scale, ~(left < np.inf))
+    edges = distinct_times(left, layout.tolerance)
     if len(edges) < 2:
         raise LexisError(
             f"The reference table has only one band of {scale!r}, so its width is unknown. Add the "
             f"next band, or drop the column to use these rates at every {scale!r}."
         )
+    breaks = np.append(edges, _end_of_last_band(edges, written.days is not None, layout))
+    # Published tables are in years, whatever the follow-up is in.
+    could_be_years = layout.year != 1 and written.days is None and written.elapsed is None
+    if could_be_years and look_like_years(breaks, scale, extent(), layout.year):
+        left, edges, breaks = left * layout.year, edges * layout.year, breaks * layout.year
     _warn_of_skipped_bands(cohort, scale, edges[np.isfinite(edges)])
-    breaks = np.append(edges, _end_of_last_band(edges, times.days is not None))
-    return times.values, breaks[np.isfinite(breaks)]
+    return left, breaks[np.isfinite(breaks)]
 
 
-def _end_of_last_band(edges: Floats, are_dates: bool) -> float:
+def _end_of_last_band(edges: Floats, are_dates: bool, layout: Layout) -> float:
     if are_dates and np.isfinite(edges[-2]):
-        before, last = to_dates(edges[-2:])
+        before, last = to_dates(edges[-2:] / layout.year)
         if before.day == last.day:  # whole months or years, which differ in length
             months = 12 * (last.year - before.year) + last.month - before.month
-            return float(as_times(last + pd.DateOffset(months=months), "The last band")[0])
+            end = last + pd.DateOffset(months=months)
+            return float(layout.times(end, "The last band").values[0])
     return float(2 * edges[-1] - edges[-2])
 
 

@@ -19,10 +19,10 @@ from lexis.core.dates import DAYS_PER_YEAR, EPOCH_YEAR
 from lexis.core.tolerance import count_before, count_up_to
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions
+from lexis.followup.units import CALENDAR_YEARS
 
 # Whoever asks for bands of a few days means each day of them.
 _NARROWEST_DAYS = 10
-_CALENDAR_YEARS = (1700, 2200)
 _ROUNDING_IN_DAYS = 1e-8
 # Far above chance, and far below what the finest split leaves of the original entries and exits.
 _SHARE_OF_WHOLE_DAYS = 1e-4
@@ -67,9 +67,11 @@ class Edges:
         edge = np.minimum(count_up_to(starts, asked, tolerance), len(starts) - 1)
         gap = self.names[edge] - asked
         near = (asked < starts[edge]) & (gap < self.day - tolerance)
-        if _are_calendar_years(self.names):
+        year = self.day * DAYS_PER_YEAR
+        if _are_calendar_years(self.names / year):
             # 31 December can be 18 hours short of the whole year, and 1 January only 12.
-            near &= ~(_are_whole_days(asked - EPOCH_YEAR) & (gap > self.day / 2 + tolerance))
+            is_date = _are_whole_days(asked / year - EPOCH_YEAR)
+            near &= ~(is_date & (gap > self.day / 2 + tolerance))
         near &= _are_wide(self.names, self.day)[edge]
         return np.where(near, starts[edge], asked) if near.any() else asked
 
@@ -85,7 +87,7 @@ class Coverage:
     inside
         For each band, from -inf, whether anybody is followed a day or more from its edges.
     whole_days
-        How many of the `records` start or end at a whole number of days, if the scale is in years.
+        How many of the `records` start or end at a whole number of days.
     """
 
     below: Bools
@@ -106,7 +108,8 @@ class Coverage:
         def followed(low: Floats, high: Floats) -> Bools:
             return count_before(entries, high, tolerance) > count_up_to(exits, low, tolerance)
 
-        whole = np.concatenate([x[_are_whole_days(x)] for x in (start, end)])
+        years = (start / layout.year, end / layout.year)
+        whole = np.concatenate([x[_are_whole_days(x)] for x in years])
         margin = day - 2 * tolerance  # a whole day is no sliver
         return cls(
             followed(breaks - day, breaks),
@@ -174,12 +177,11 @@ def _stands_for_dates(coverage: Coverage, scale: str, layout: Layout) -> bool:
     if scale in layout.dated:
         return True
     in_days = coverage.whole_days > _SHARE_OF_WHOLE_DAYS * coverage.records
-    in_years = layout.unit in (None, "years")
-    return in_years and (in_days or _are_calendar_years(np.array(coverage.extent)))
+    return in_days or _are_calendar_years(np.array(coverage.extent) / layout.year)
 
 
 def _are_calendar_years(values: Floats) -> bool:
-    return bool(((values > _CALENDAR_YEARS[0]) & (values < _CALENDAR_YEARS[1])).all())
+    return bool(((values > CALENDAR_YEARS[0]) & (values < CALENDAR_YEARS[1])).all())
 
 
 def _are_whole_days(years: Floats) -> Bools:

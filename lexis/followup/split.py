@@ -11,30 +11,33 @@ from lexis.core.errors import LexisError, positive_number
 from lexis.core.memory import GB, memory_limit, require_memory
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.cutter import Pieces, count_pieces, frame_of_pieces
-from lexis.followup.records import FollowUp
+from lexis.followup.records import FollowUp, Split
 
 _PIECES_PER_CHUNK = 60_000
 _WORKING_BYTES_PER_RECORD = 40
 
 
-def split(
-    follow_up: FollowUp,
-    request: Mapping[str, Any],
-    max_gb: float | None = None,
-    chosen: bool = True,
-) -> FollowUp:
-    """Split at `{scale: breaks, width or keyword}`, which are `chosen` if the user gave them."""
+def split(follow_up: FollowUp, request: Mapping[str, Any], max_gb: float | None = None) -> FollowUp:
+    """Split at the user's `{scale: breaks, width or keyword}`."""
     breaks = resolve_breaks(follow_up, request)
     if not breaks:
         raise LexisError(
             f"Say where to split, such as lx.split({follow_up.layout.scales[0]}=5) for bands of "
             "width 5. A list of breaks, 'events' and 'all' work too."
         )
+    return apply_splits(follow_up, splits_at(breaks, request), max_gb)
+
+
+def apply_splits(
+    follow_up: FollowUp, splits: Mapping[str, Split], max_gb: float | None = None
+) -> FollowUp:
+    """Split at breaks that are already sorted, distinct and in the unit."""
+    breaks = {scale: each.breaks for scale, each in splits.items()}
     pieces = Pieces.of(follow_up)
     _check_size(follow_up, pieces, breaks, max_gb)
     divide = _split_in_chunks if len(breaks) > 1 else Pieces.split
     frame = frame_of_pieces(follow_up, divide(pieces, breaks, follow_up.layout.tolerance))
-    layout = further_split(follow_up.layout, splits_at(breaks, request, chosen))
+    layout = further_split(follow_up.layout, splits)
     return follow_up.with_frame(frame, splits=layout.splits)
 
 

@@ -28,6 +28,9 @@ class Evidence(Protocol):
     def extent(self) -> tuple[float, float]:
         """The smallest and largest value."""
 
+    def positions(self, given: Any, what: str) -> Floats:
+        """A user's numbers, dates or time differences, as values of the argument."""
+
     def default_breaks(self) -> Floats:
         """The breaks of a `band` that is given none."""
 
@@ -93,14 +96,14 @@ def settle_ns(
         require_room(n - 1)
         placed = _quantile_knots(evidence, (np.arange(n) + 0.5) / n)
     else:
-        placed = _numbers("knots", knots)
+        placed = _numbers("knots", knots, evidence)
         if len(placed) < 2 or (np.diff(placed) <= evidence.tolerance).any():
             raise LexisError(
                 f"ns needs two or more distinct knots, the outer two being its boundary; not "
                 f"{listing(placed)}. For automatic knots, use df=."
             )
     basis = natural_splines(placed)
-    return basis if ref is None else basis.zero_at(_number("ref", ref))
+    return basis if ref is None else basis.zero_at(_number("ref", ref, evidence))
 
 
 def settle_bs(
@@ -122,14 +125,14 @@ def settle_bs(
     without_knots = int(degree) + bool(include_intercept)
     n = None if df is None else _whole_number("df", df, least=without_knots) - without_knots
     if knots is not None:
-        inner = _numbers("knots", knots)
+        inner = _numbers("knots", knots, evidence)
         if n not in (None, len(inner)):
             raise LexisError(
                 f"bs with df={df} has {n} inner knots, not {len(inner)}. Leave df out."
             )
     low, high = evidence.extent() if lower_bound is None or upper_bound is None else (0.0, 0.0)
-    low = low if lower_bound is None else _number("lower_bound", lower_bound)
-    high = high if upper_bound is None else _number("upper_bound", upper_bound)
+    low = low if lower_bound is None else _number("lower_bound", lower_bound, evidence)
+    high = high if upper_bound is None else _number("upper_bound", upper_bound, evidence)
     if knots is None:
         assert n is not None
         require_room(n + without_knots)
@@ -149,7 +152,7 @@ def settle_fp(evidence: Evidence, powers: Any, shift: Any = 0) -> FractionalPoly
     values = as_times(powers, "powers")
     if not len(values) or not np.isfinite(values).all():
         raise LexisError(f"fp needs one or more finite powers, such as [0, 0.5]; not {powers!r}.")
-    return FractionalPolynomial(tuple(values.tolist()), _number("shift", shift))
+    return FractionalPolynomial(tuple(values.tolist()), _number("shift", shift, evidence))
 
 
 def settle_band(evidence: Evidence, breaks: Any = None) -> Bands:
@@ -158,7 +161,7 @@ def settle_band(evidence: Evidence, breaks: Any = None) -> Bands:
         raise LexisError(
             f"The breaks of band must be a list, such as range(0, 100, 5): {breaks!r}."
         )
-    given = evidence.default_breaks() if breaks is None else as_times(breaks, "breaks")
+    given = evidence.default_breaks() if breaks is None else evidence.positions(breaks, "breaks")
     if np.isnan(given).any():
         raise LexisError("The breaks of band have a missing value. Remove it.")
     distinct = distinct_times(given[np.isfinite(given)], evidence.tolerance)
@@ -194,15 +197,15 @@ def _weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) 
     return quantiles
 
 
-def _numbers(argument: str, given: Any) -> Floats:
-    values = as_times(given, argument)
+def _numbers(argument: str, given: Any, evidence: Evidence | None) -> Floats:
+    values = as_times(given, argument) if evidence is None else evidence.positions(given, argument)
     if not np.isfinite(values).all():
         raise LexisError(f"{argument} must be finite, not {given!r}.")
     return np.sort(values)
 
 
-def _number(argument: str, given: Any) -> float:
-    values = _numbers(argument, given)
+def _number(argument: str, given: Any, evidence: Evidence | None = None) -> float:
+    values = _numbers(argument, given, evidence)
     if len(values) != 1:
         raise LexisError(f"{argument} must be one number, not {given!r}.")
     return float(values[0])

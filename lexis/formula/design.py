@@ -4,7 +4,7 @@ Matrices here are (columns, rows), so that each column is contiguous.
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,8 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
+from lexis.followup.positions import Range, read_positions
+from lexis.followup.records import Layout
 from lexis.formula.bases import Bands
 from lexis.formula.columns import ColumnType, Rows, read_like, take_rows
 from lexis.formula.factors import Factor, NotFinite
@@ -99,6 +101,10 @@ class Design:
         Where the formula is not smooth in time, the innermost first.
     bands
         Each `band` of a plain variable, with the variable's name.
+    ranges
+        Roughly, the smallest and largest value of each numeric variable.
+    layout
+        None for a table.
     """
 
     formula: str
@@ -111,6 +117,8 @@ class Design:
     kinks: tuple[Kink, ...]
     knots: Mapping[str, Floats]
     bands: tuple[tuple[str, Bands], ...] = ()
+    ranges: Mapping[str, Range] = field(default_factory=dict)
+    layout: Layout | None = None
 
     @cached_property
     def fixed_columns(self) -> Ints:
@@ -147,9 +155,19 @@ class Design:
                 f"The model needs {listing(absent, 15)}, which the data to predict for lack; they "
                 f"have {listing(new.columns, 15) or 'no columns'}. Add a value for each."
             )
-        return {
-            name: self.on_edges(name, read_like(new[name], self.types[name])) for name in needed
-        }
+        rows = {name: read_like(new[name], self.types[name]) for name in needed}
+        for name in rows.keys() & self.ranges.keys():
+            if rows[name].dtype.kind == "f":
+                given = rows[name] if _holds_booleans(new[name]) else new[name]
+                rows[name] = self.positions(name, given)
+        return rows
+
+    def positions(self, variable: str, given: Any) -> Floats:
+        """Numbers, dates or time differences to predict at, as values of a variable or scale."""
+        what = f"The values of {variable!r}"
+        extent = self.ranges.get(variable, (np.inf, -np.inf))
+        values = read_positions(given, what, variable, self.layout, lambda: extent)
+        return self.on_edges(variable, values)
 
     def on_edges(self, scale: str, positions: Any) -> Any:
         """Positions to predict at, where one less than a day below a band's edge is on it.
@@ -160,6 +178,10 @@ class Design:
             if name == scale:
                 positions = bands.bounds.snap(positions, bands.tolerance)
         return positions
+
+
+def _holds_booleans(series: "pd.Series[Any]") -> bool:
+    return pd.api.types.infer_dtype(series) == "boolean"
 
 
 class Values:

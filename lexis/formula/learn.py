@@ -79,9 +79,16 @@ def learn_design(
         for step in formula.steps
         if isinstance(step.basis, Bands) and (name := step.arguments[0].bare_column)
     )
-    return Design(
-        formula.text, names, blocks, baseline, factors, types, formula.scales, kinks, knots, bands
+    ranges = {name: _range(examples[name]) for name in types if types[name].kind in "if"}
+    design = Design(
+        formula.text, names, blocks, baseline, factors, types, formula.scales, kinks, knots
     )
+    return replace(design, bands=bands, ranges=ranges, layout=layout)
+
+
+def _range(values: Any) -> tuple[float, float]:
+    finite = values[np.isfinite(values)].astype(float)
+    return float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
 
 
 def _varies(expression: Expression, formula: Formula) -> bool:

@@ -17,6 +17,7 @@ from lexis.core.columns import sorted_labels
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import time_tolerance
 from lexis.followup.breaks import band_breaks
+from lexis.followup.positions import read_positions, warn_of_years
 from lexis.followup.records import Layout
 from lexis.followup.slivers import Coverage, Edges, edges_for
 from lexis.formula.columns import Rows
@@ -92,6 +93,14 @@ class ArgumentEvidence:
         """The smallest and largest finite value."""
         ends = np.array(self.ask(partial(_extent, self.argument)))
         return float(ends[:, 0].min()), float(ends[:, 1].max())
+
+    def positions(self, given: Any, what: str) -> Floats:
+        """A user's numbers, dates or time differences, as values of the argument."""
+        name = self.argument.bare_column or self.argument.text
+        values = read_positions(given, what, name, self.layout, self.extent)
+        if what in ("knots", "breaks", "ref"):
+            warn_of_years(values, f"The {what} for {name!r}", name, self.layout, self.extent)
+        return values
 
     def default_breaks(self) -> Floats:
         """Where the scale was split, or a table's distinct values."""

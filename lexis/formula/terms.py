@@ -134,6 +134,9 @@ class _AllValues:
         distinct = self.default_breaks()
         return float(distinct[0]), float(distinct[-1])
 
+    def positions(self, given: Any, what: str) -> Floats:
+        return as_times(given, what)
+
     def default_breaks(self) -> Floats:
         return self.at_events()[0]
 

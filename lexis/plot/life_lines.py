@@ -14,6 +14,7 @@ from lexis.followup.breaks import band_breaks, resolve_breaks
 from lexis.followup.lexis import follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
+from lexis.plot.time_axis import label_time_axis
 
 _MARKERS = "os^Dv<>PX*"
 _MOST_VECTOR_RECORDS = 20_000
@@ -77,10 +78,12 @@ def diagram(
     style: dict[str, Any] = {"colors": "#CCCCCC", "linewidths": 0.6, "zorder": 0, "gid": "breaks"}
     ax.vlines(grid.get(x, []), bottom, top, **style)
     ax.hlines(grid.get(y, []), left, right, **style)
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=literal(x), ylabel=literal(y))
+    ax.set(xlim=(left, right), ylim=(bottom, top))
     ax.set_aspect("equal" if square else "auto")
     ax.locator_params(nbins="auto", steps=[1, 2, 5, 10])
     ax.ticklabel_format(useOffset=False)
+    label_time_axis(ax.xaxis, x, layout)
+    label_time_axis(ax.yaxis, y, layout)
     ax.legend(handles=key, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     return ax
 

@@ -11,10 +11,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.patches import Polygon
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import as_times
 from lexis.core.errors import LexisError, unknown
 from lexis.models.poisson import PoissonFit
 from lexis.plot.canvas import axes_or_new, literal, plain_log_labels, round_log_values
+from lexis.plot.time_axis import label_time_axis
 
 _LABEL_ROOM = 0.07  # as a share of the axes
 _GRID_POINTS = 150
@@ -101,7 +101,8 @@ def surface(
         literal(label),
         not fit._design.is_stepwise,
     )
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    label_time_axis(ax.xaxis, x, fit._design.layout)
+    label_time_axis(ax.yaxis, y, fit._design.layout)
     return ax
 
 
@@ -120,7 +121,7 @@ def _followed_points(fit: PoissonFit, x: str, y: str) -> Floats:
 def _centres(fit: PoissonFit, name: str, limits: Any, seen: Floats) -> Floats:
     if limits is None and not len(seen):
         limits = fit._setting.account.ranges.get(name, ())
-    ends = seen if limits is None else as_times(limits, f"The limits of {name!r}")
+    ends = seen if limits is None else fit._design.positions(name, limits)
     if len(ends) < 2 or not -np.inf < ends.min() < ends.max() < np.inf:
         raise LexisError(f"Give the range to draw {name!r} over, as {{{name!r}: (low, high)}}.")
     edges = np.linspace(ends.min(), ends.max(), _GRID_POINTS + 1)

@@ -9,10 +9,11 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.columns import as_frame, column, non_negative
-from lexis.core.dates import as_times, asked_times
+from lexis.core.dates import asked_times, read_times
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, warn
 from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.followup.rates_cells import group_rows, name_cells
+from lexis.followup.units import in_unit, year_in
 from lexis.tables.person_time import SUMS
 from lexis.tables.plan import key_names, pool
 from lexis.tables.standards import DECIMALS, close_open_bands, fit_standard
@@ -49,7 +50,7 @@ def standardize(
     by
         A column or several, for a rate in each group.
     per
-        Rates are per this much person-time, such as 100_000.
+        Rates are per this much person-time, in the table's unit, such as 100_000.
     breaks
         The breaks that made the bands; the band from the last one is open. A result of `tabulate`
         remembers them. For other tables they default to the left edges in `over`.
@@ -78,16 +79,15 @@ def standardize(
     rows = _read_rows(table, over, by)
     breaks = _known_breaks(table, rows[over], breaks)
     if isinstance(weights, str):
-        if (unit := table.attrs.get("unit")) not in (None, "years"):
-            raise LexisError(
-                f"A named standard needs ages in years, but the table is in {unit}. Give the "
-                "weights as {band: weight}, or build the follow-up in years."
-            )
-        if breaks is not None and (extent := table.attrs.get("extent", {}).get(over)):
-            rows[over], breaks = close_open_bands(weights, rows[over], breaks, extent)
+        if (year := year_in(_unit_of(table, rows[over]))) != 1:
+            rows[over] = rows[over] / year
+            breaks = None if breaks is None else (breaks / year).round(DECIMALS)
+        if breaks is not None and (reach := table.attrs.get("open_bands", {}).get(over)):
+            rows[over], breaks = close_open_bands(weights, rows[over], breaks, reach)
         rows[over], weights = fit_standard(weights, rows[over], breaks)
     else:
-        rows[over], weights = _match_weights(weights, rows[over], breaks)
+        unit = _unit_of(table, rows[over])
+        rows[over], weights = _match_weights(weights, rows[over], breaks, unit)
 
     rows = pool([rows], [*by, over], SUMS)
     weight = np.array([weights[band] for band in rows[over].tolist()])
@@ -131,12 +131,21 @@ def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(columns).assign(events=events, person_time=time)
 
 
+def _unit_of(table: pd.DataFrame, bands: "pd.Series[Any]") -> str | None:
+    """The unit that `tabulate` left the bands in; None if the user has since made other bands."""
+    if bands.name not in table.attrs.get("open_bands", {}) or bands.dtype.kind not in "iuf":
+        return None
+    breaks = table.attrs.get("breaks", {}).get(bands.name)
+    unit: str | None = table.attrs.get("unit")
+    return unit if breaks is None or bands.isin([-np.inf, *breaks]).all() else None
+
+
 def _known_breaks(table: pd.DataFrame, bands: "pd.Series[Any]", given: Any) -> Floats | None:
     """The breaks behind the bands, if they are given or remembered."""
     breaks = table.attrs.get("breaks", {}).get(bands.name) if given is None else given
     if breaks is None or (given is None and not len(breaks)) or bands.dtype.kind not in "iuf":
         return None
-    values = as_times(breaks, "breaks")
+    values = in_unit(read_times(breaks, "breaks"), _unit_of(table, bands)).values
     grid = np.unique(asked_times(values[~np.isinf(values)], "breaks").round(DECIMALS))
     edges = np.unique(bands.to_numpy(dtype=float).round(DECIMALS))
     strange = edges[~np.isin(edges, grid) & (edges > -np.inf)]
@@ -146,7 +155,7 @@ def _known_breaks(table: pd.DataFrame, bands: "pd.Series[Any]", given: Any) -> F
 
 
 def _match_weights(
-    given: Any, bands: "pd.Series[Any]", breaks: Floats | None
+    given: Any, bands: "pd.Series[Any]", breaks: Floats | None, unit: str | None
 ) -> tuple[Any, dict[Any, float]]:
     """The bands and the user's weights, spelled alike."""
     if not isinstance(given, Mapping | pd.Series) or not len(given):
@@ -155,7 +164,8 @@ def _match_weights(
     values = non_negative(series, "weights")
     keys, spelled = series.index.tolist(), bands.array
     if bands.dtype.kind == "f":
-        keys = as_times(keys, "The bands of weights").round(DECIMALS).tolist()
+        edges = in_unit(read_times(keys, "The bands of weights"), unit).values
+        keys = edges.round(DECIMALS).tolist()
         spelled = bands.round(DECIMALS).array
     weights = dict(zip(keys, values.tolist(), strict=True))
     if len(weights) < len(keys):

@@ -15,10 +15,12 @@ from lexis.core.progress import progress_bar
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.rates import (
+    could_be_yearly,
     describe_loss,
     report_uncovered,
     warn_of_rate_unit,
     warn_of_scale_units,
+    warn_of_yearly_rates,
 )
 from lexis.followup.rates_cells import group_rows, name_cells
 from lexis.followup.rates_table import Reference, read_reference
@@ -65,7 +67,8 @@ def smr(
     rate
         The table's column of rates.
     reference_per
-        The person-time that those rates are per, in the unit of the follow-up, such as 100_000.
+        The person-time that those rates are per, in the unit of the follow-up, such as 100_000;
+        or a time difference. Yearly rates for follow-up in days are per 365.25.
     by, split, from_state, to_state
         As in `tabulate`. The bands of `split` need not be those of the table.
     outside
@@ -111,9 +114,10 @@ def smr(
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     warn_of_lookalike_groups(table, plan.by)
     warn_of_scale_units(cohort, rates)
-    warn_of_rate_unit(
-        observed.sum(), expected.sum(), cohort.layout.unit, reference_per, either_way=True
-    )
+    if could_be_yearly(observed.sum(), expected.sum(), cohort.layout, reference_per):
+        warn_of_yearly_rates(cohort.layout, reference_per)
+    else:
+        warn_of_rate_unit(observed.sum(), expected.sum(), either_way=True)
     if (none := expected == 0).any():
         warn(
             f"The reference rates are 0 throughout {count(int(none.sum()), 'row')} of the result, "

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from lexis.core.chunks import sum_chunks
@@ -20,6 +19,7 @@ from lexis.tables.plan import (
     plan_table,
     warn_of_lookalike_groups,
 )
+from lexis.tables.standards import reach_of_open_bands
 
 SUMS = ("events", "person_time")
 # pandas copies `attrs` at every step, so the breaks are kept only if they could be age bands.
@@ -93,10 +93,8 @@ def tabulate(
         for scale, edges in plan.edges.items()
         if len(edges.names) <= _MOST_REMEMBERED_BREAKS
     }
-    result.attrs["extent"] = {
-        scale: list(edges.extent)
-        for scale, edges in plan.edges.items()
-        if np.isfinite(edges.extent).all()
+    result.attrs["open_bands"] = {
+        scale: reach_of_open_bands(edges, cohort.layout.year) for scale, edges in plan.edges.items()
     }
     result.attrs["unit"] = cohort.layout.unit
     return result

@@ -9,6 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.dates import DAYS_PER_YEAR
 from lexis.core.errors import LexisError, listing, unknown, warn
+from lexis.followup.slivers import Edges
 
 # fmt: off
 # {left edge of the age band: weight}. The last band is open.
@@ -56,20 +57,33 @@ def fit_standard(
     return joined[np.searchsorted(edges, left, side="right") - 1], dict(weights.items())
 
 
-def close_open_bands(
-    name: str, ages: "pd.Series[Any]", breaks: Floats, extent: Sequence[float]
-) -> "tuple[pd.Series[Any], Floats]":
-    """The bands and breaks, with the open bands ending where the ages in the follow-up do.
+def reach_of_open_bands(edges: Edges, year: float) -> list[float]:
+    """The ages, in years and at the standards' edges, beyond which nobody is in an open band.
 
-    They end at edges of the standard. The very old stay in the last band, as is the custom.
+    Where that changes no weight they are the extremes, since `pd.concat` keeps only equal `attrs`.
+    The very old stay in the last band, as is the custom.
     """
+    grid = np.unique([edge for standard in STANDARDS.values() for edge in standard])
+    youngest = edges.extent[0] / year + 1 / DAYS_PER_YEAR
+    oldest = edges.extent[1] / year - 1 / DAYS_PER_YEAR
+    breaks, first, last = edges.names / year, 0, _OLDEST
+    if len(breaks) and youngest < breaks[0] < _OLDEST:
+        first = grid[grid <= youngest].max(initial=0)
+    if len(breaks) and breaks[-1] < oldest <= _USUALLY_OPEN_FROM:
+        last = grid[grid >= oldest].min()
+    return [float(first), float(last)]
+
+
+def close_open_bands(
+    name: str, ages: "pd.Series[Any]", breaks: Floats, reach: Sequence[float]
+) -> "tuple[pd.Series[Any], Floats]":
+    """The bands and breaks, with the open bands ending where the ages in the follow-up do."""
     edges = np.array(list(_standard(name)), dtype=float)
-    youngest, oldest = extent[0] + 1 / DAYS_PER_YEAR, extent[1] - 1 / DAYS_PER_YEAR
-    first = edges[edges <= youngest].max(initial=0)
-    last = edges[edges >= oldest].min(initial=np.inf)
+    first = edges[edges <= reach[0]].max()
+    last = edges[edges >= reach[1]].min(initial=np.inf)
     if 0 < first < breaks[0]:
         ages, breaks = ages.replace(-np.inf, first), np.append(first, breaks)
-    if breaks[-1] < last <= _USUALLY_OPEN_FROM:
+    if breaks[-1] < last < np.inf:
         breaks = np.append(breaks, last)
     return ages, breaks
 

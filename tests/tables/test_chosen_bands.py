@@ -1,6 +1,4 @@
-"""Which bands a table or a model has, what they weigh, and what is too large or in another unit."""
-
-from dataclasses import replace
+"""Which bands a table or a model has, what they weigh, and what is too large."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +6,6 @@ import pytest
 
 import lexis
 from lexis.core import memory
-from lexis.followup.lexis import follow_up_of, wrap
 from tests.support import register, small
 
 AGES = {"age": [30, 60, 80]}
@@ -97,20 +94,9 @@ def test_patsys_spline_in_a_function_of_time_is_a_natural_spline():
     np.testing.assert_allclose(*rates, rtol=1e-6)
 
 
-def in_months(frame):
-    lx = lexis.Lexis(frame, exit={"age": "months"}, exit_state="dead", entry_state=0)
-    follow_up = follow_up_of(lx)
-    return wrap(replace(follow_up, layout=replace(follow_up.layout, unit="months")))
-
-
-def test_yearly_tables_for_follow_up_in_months():
-    lx = in_months(pd.DataFrame({"months": [24, 36, 60], "dead": [1, 1, 0], "g": 1}))
-    rates = pd.DataFrame({"g": [1], "rate": [0.1]})
-    assert lexis.smr(lx, rates, reference_per=12)["expected"][0] == pytest.approx(1)
-    for use in (lexis.smr, lexis.Lexis.add_rates):
-        with pytest.warns(lexis.LexisWarning, match="in months.*reference_per=12;"):
-            use(lx, rates)
-        with pytest.warns(lexis.LexisWarning, match="multiply them by 12"):
-            use(lx, pd.DataFrame({"age": range(100), "rate": 0.1}), reference_per=12)
-    with pytest.raises(lexis.LexisError, match="table is in months"):
-        lexis.standardize(lexis.tabulate(lx, split={"age": 5}), "who", over="age")
+def test_joined_tables_remember_their_breaks():
+    split = {"t": range(0, 80, 5)}
+    tables = [lexis.tabulate(small([(0, end, 1)]), split=split) for end in (72, 74)]
+    with pytest.warns(lexis.LexisWarning, match="no person-time in the bands 75"):
+        result = lexis.standardize(pd.concat(tables), "europe2013", over="t")
+    assert result["estimate"][0] == pytest.approx(5000 * 2 / 6 / 91_000)
