@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, warn
 from lexis.formula.design import Block
 from lexis.formula.factors import Factor
+from lexis.formula.habits import Nested
 
 MOST_COLUMNS = 3000
 
@@ -47,6 +48,7 @@ def code_terms(
     import patsy
 
     _check_width(terms, factors)
+    _warn_of_quotients(terms, factors)
     coded = {name for term in terms for name in term}
     stand_ins = {name: _StandIn(f, contrasts[name], name in coded) for name, f in factors.items()}
     as_patsy = {term: patsy.Term([stand_ins[name] for name in term]) for term in (*uncoded, *terms)}
@@ -76,6 +78,17 @@ def code_terms(
 def _padded(contrast: Any) -> Any:
     """(columns, levels + 1): the extra level, at -1, is a band that had no follow-up."""
     return np.hstack([contrast.T, np.full((contrast.shape[1], 1), np.nan)])
+
+
+def _warn_of_quotients(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:
+    for term in (term for term in terms if isinstance(term, Nested)):
+        if all(factors[name].levels is None and factors[name].width == 1 for name in term):
+            outer, inner = ":".join(term[:-1]), term[-1]
+            warn(
+                f"Outside I(), {outer}/{inner} does not divide: it means {outer} + "
+                f"{outer}:{inner}. Write I({outer} / {inner}) for the quotient, or those two terms "
+                "if you mean them."
+            )
 
 
 def _check_width(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:

@@ -12,8 +12,7 @@ import copy
 import inspect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
-from types import CodeType
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,8 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, unknown
 from lexis.formula.columns import Rows
+from lexis.formula.habits import CONDITIONS, refuse_r_name
+from lexis.formula.operators import OPERATORS, Ambiguous, checked, compiled
 from lexis.formula.terms import SETTLERS
 
 
@@ -47,12 +48,19 @@ class Expression:
         if (name := self.bare_column) is not None:
             return rows[name]
         series = {key: pd.Series(rows[name], copy=False) for key, name in self.columns.items()}
+        values = {key: checked(value) for key, value in self.values.items()}
         try:
             with np.errstate(all="ignore"):
-                result = eval(_compiled(self.source), {**self.values, **series})
+                result = eval(compiled(self.source), {**OPERATORS, **values, **series})
         except LexisError:
             raise
+        except Ambiguous as error:
+            raise LexisError(f"{self.text} in the formula {error}") from None
         except Exception as error:
+            if "truth value" in str(error):
+                raise LexisError(
+                    f"{self.text} in the formula cannot be evaluated: {CONDITIONS}"
+                ) from error
             raise LexisError(
                 f"{self.text} in the formula cannot be evaluated: {type(error).__name__}: {error}. "
                 "Check that it uses only columns and single values, and numbers where it computes."
@@ -79,11 +87,6 @@ class Step:
         if any(getattr(value, "dtype", np.dtype(float)).kind not in "biuf" for value in values):
             raise LexisError(f"{self.text} needs numbers, but is given text or categories.")
         return self.basis(*values)
-
-
-@lru_cache(maxsize=1024)
-def _compiled(source: str) -> CodeType:
-    return compile(source, "<formula>", "eval")
 
 
 def _identity(x: Any) -> Any:
@@ -154,6 +157,7 @@ class Rewriter(ast.NodeTransformer):
             for scope in scopes:
                 if node.id in scope and callable(scope[node.id]):
                     return scope[node.id]
+            refuse_r_name(node.id)
             raise unknown("function", node.id, sorted(formula_functions()), "for the formula")
         return None
 
@@ -167,6 +171,8 @@ class Rewriter(ast.NodeTransformer):
         for scope in (modules, self.caller, functions, vars(builtins)):
             if node.id in scope:
                 return self._value(scope[node.id])
+        if node.id in ("TRUE", "FALSE"):
+            refuse_r_name(node.id)
         raise unknown("column", node.id, self.available, "for the formula")
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
@@ -187,6 +193,11 @@ class Rewriter(ast.NodeTransformer):
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         function = self.values.get(getattr(node.func, "id", ""))
+        if isinstance(function, np.ufunc) and len(node.args) > function.nin:
+            raise LexisError(
+                f"{text} has too many arguments: NumPy would write its result into the last. "
+                "Write log2(x) or log10(x) for a base, and nest calls of np.maximum and its like."
+            )
         if self.is_constant(node):
             return self._value(self.constant(node, text))
         if function is _identity and len(node.args) == 1:

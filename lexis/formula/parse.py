@@ -7,6 +7,7 @@ from typing import Any
 
 from lexis.core.errors import LexisError, unknown
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
+from lexis.formula.habits import advice_on_syntax, check_factor, checked_terms
 from lexis.formula.kinks import Kink, find_kinks
 from lexis.formula.terms import band
 
@@ -55,6 +56,7 @@ def parse_formula(
 ) -> Formula:
     """Parse a right-hand side against the `available` columns; freeze the caller's variables."""
     terms, has_intercept = _parse_terms(text)
+    terms = checked_terms(text, terms)
     rewriter = Rewriter(available, caller)
     factors, as_numbers = {}, set()
     for name in dict.fromkeys(name for term in terms for name in term):
@@ -96,7 +98,8 @@ def _parse_terms(text: str) -> tuple[tuple[tuple[str, ...], ...], bool]:
         description = patsy.ModelDesc.from_formula(text)
     except (patsy.PatsyError, SyntaxError) as error:
         reason = getattr(error, "message", error)
-        raise LexisError(f"The formula {text!r} cannot be read: {reason}.") from None
+        advice = advice_on_syntax(text, str(reason))
+        raise LexisError(f"The formula {text!r} cannot be read: {reason}.{advice}") from None
     if description.lhs_termlist:
         raise LexisError(
             "The formula takes a right-hand side only, since the follow-up holds the outcome. "
@@ -113,10 +116,11 @@ def _parse_factor(
     try:
         node = ast.parse(name, mode="eval").body
     except SyntaxError:
-        raise LexisError(
-            f"{name} in the formula is not Python code. Join terms with +, and write a column "
-            f"with spaces in its name as Q({name!r})."
-        ) from None
+        advice = advice_on_syntax(name) or (
+            f" Join terms with +, and write a column with spaces in its name as Q({name!r})."
+        )
+        raise LexisError(f"{name} in the formula is not Python code.{advice}") from None
+    check_factor(name, node)
     rewritten = rewriter.rewrite(node)
     if rewriter.is_constant(rewritten):
         raise unknown("column", name, rewriter.available, "for the formula")

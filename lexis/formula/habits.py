@@ -1,0 +1,161 @@
+"""Habits from R and from arithmetic that a formula's text shows, and our spelling for each."""
+
+import ast
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from lexis.core.errors import LexisError, warn
+
+Term = tuple[str, ...]
+
+_R_NAMES = {
+    "factor as.factor ordered as.character": "C(x)",
+    "relevel Relevel": "C(x, Treatment('level'))",
+    "as.numeric as.integer": "I(1 * x)",
+    "is.na": "a column made with lx.assign, since records with a missing value are left out",
+    "poly": "x + I(x**2), or ns(x, df=3) for a spline",
+    "s rcs pspline Ns nsk": "ns(x, df=3)",
+    "cut": "band(x, [40, 60])",
+    "c": "a list, such as [40, 60]",
+    "seq": "np.arange(start, stop, step), which leaves out stop",
+    "ifelse": "np.where(condition, a, b)",
+    "pmin": "np.minimum(a, b)",
+    "pmax": "np.maximum(a, b)",
+    "interaction": "C(a):C(b)",
+    "offset": "no such term: lexis.poisson adds the person-time itself, and takes expected=",
+    "strata": "strata= in lexis.cox, or band(t):C(x) in lexis.poisson",
+    "cluster frailty": "cluster= in the call, for robust errors",
+    "tt": "a product with a time scale, such as x:log(t)",
+    "TRUE": "True",
+    "FALSE": "False",
+}
+_SPELLINGS = {name: ours for names, ours in _R_NAMES.items() for name in names.split()}
+_R_SYNTAX = {
+    r"%\s*in\s*%": "For R's %in% write x.isin([1, 2]), or a/b for nested factors.",
+    r"%\s*/?\s*%": "For R's %% and %/% write % and //, inside I().",
+    r"!(?!=)": "For R's ! write I(~x), or I(x == 0).",
+    r"&\s*&|\|\s*\|": "For R's && and || write & and |, as in I((a > 0) & (b > 0)).",
+    r"\^": "For R's ^ write **: (a + b)**2 for interactions, and I(x**2) for a power.",
+}
+_ARITHMETIC = "Arithmetic goes inside I(), as in I(2 * x) or I((age - 60)**2)."
+CONDITIONS = (
+    "and, or, not, if, in, min, max and a < x < b do not work on columns. Write "
+    "I((a < x) & (x < b)) with | for 'or' and ~ for 'not', or x.isin([1, 2]), np.where, "
+    "np.minimum or np.maximum."
+)
+
+
+class Nested(tuple[str, ...]):
+    """A term that `/` made. Between numbers, the user may have meant to divide."""
+
+
+def refuse_r_name(name: str) -> None:
+    """Give our spelling for a name that is not defined here, if it is one of R's."""
+    if name in _SPELLINGS:
+        raise LexisError(
+            f"{name} in the formula is R's, and is not defined here. Use {_SPELLINGS[name]}."
+        )
+
+
+def advice_on_syntax(text: str, reason: str = "") -> str:
+    """Sentences, each after a space, for text that could not be parsed for this `reason`."""
+    code = re.sub(r"'[^']*'|\"[^\"]*\"", "''", text)
+    advice = [ours for pattern, ours in _R_SYNTAX.items() if re.search(pattern, code)]
+    for name in dict.fromkeys(re.findall(r"\b[ai]s\.\w+", code)):
+        if name in _SPELLINGS:
+            advice.append(f"For R's {name} use {_SPELLINGS[name]}.")
+    if re.search("number|unary|intercept|integer", reason, re.IGNORECASE):
+        advice.append(_ARITHMETIC)
+    return "".join(f" {sentence}" for sentence in advice)
+
+
+def check_factor(name: str, node: ast.expr) -> None:
+    """Tell of a random effect, and of `&` or `|` that binds before a comparison."""
+    if re.match(r"1\s*\|", name):
+        raise LexisError(
+            f"({name}) is a random effect, which lexis does not fit. Give cluster= for robust "
+            "errors, or use C() for a fixed effect of each group."
+        )
+    if any(isinstance(part, ast.Compare) and _lacks_brackets(part) for part in ast.walk(node)):
+        warn(
+            f"In {name}, & and | are computed before the comparison, unlike in R. Put brackets "
+            "round each comparison, as in I((age > 50) & smoker)."
+        )
+
+
+def _lacks_brackets(node: ast.Compare) -> bool:
+    def joins(side: ast.expr) -> bool:
+        return isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+
+    left, (right, *chained) = node.left, node.comparators
+    if chained:  # which fails, with advice of its own
+        return False
+    # In `flags & 4 > 0`, nobody means `4 > 0`.
+    is_mask = all(isinstance(n, ast.Constant) for n in (getattr(left, "right", None), right))
+    return (joins(left) and left.col_offset == node.col_offset and not is_mask) or (
+        joins(right) and right.end_col_offset == node.end_col_offset
+    )
+
+
+def checked_terms(text: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    """Tell of operators between terms that do nothing, and mark the terms that `/` made."""
+    from patsy.parse_formula import parse_formula
+
+    nested = set()
+    for node in _operations(parse_formula(text)):
+        left, right = node.args
+        if node.type == "**":
+            _check_power(node)
+        elif node.type in ("*", ":") and len(_terms(left)) == 1 and _terms(left) == _terms(right):
+            name = _written(left)
+            warn(
+                f"Outside I(), {name}{node.type}{name} is just {name}. Write I({name}**2) for "
+                "its square."
+            )
+        elif node.type == "-" and _terms(right) and _terms(right).isdisjoint(_terms(left)):
+            warn(
+                f"'- {_written(right)}' in the formula does nothing: a minus removes a term, and "
+                "there is no such term before it. Write I(a - b) for a difference."
+            )
+        elif node.type == "/" and len(_terms(left)) == len(_terms(right)) == 1:
+            nested |= _terms(node) - _terms(left)
+    return tuple(Nested(term) if frozenset(term) in nested else term for term in terms)
+
+
+def _check_power(node: Any) -> None:
+    base, exponent = node.args
+    if len(_terms(base)) != 1 or _written(exponent) == "1":
+        return
+    name, power = _written(base), _written(exponent)
+    message = (
+        f"Outside I(), ** crosses terms, so {name}**{power} is just {name}. Write "
+        f"I({name}**{power}) for a power."
+    )
+    # A program that writes "(a + b + ...)**2" may have only one term to cross.
+    if not name.startswith("("):
+        raise LexisError(message)
+    warn(message)
+
+
+def _operations(node: Any) -> Iterator[Any]:
+    """The operations with two sides in patsy's tree."""
+    waiting = [node]
+    while waiting:
+        node = waiting.pop()
+        waiting += node.args
+        if len(node.args) == 2:
+            yield node
+
+
+def _terms(node: Any) -> set[frozenset[str]]:
+    from patsy.desc import Evaluator
+
+    if node.type == "NUMBER":
+        return set()
+    terms = Evaluator().eval(node).terms
+    return {frozenset(factor.name() for factor in term.factors) for term in terms}
+
+
+def _written(node: Any) -> str:
+    return str(node.origin.relevant_code())

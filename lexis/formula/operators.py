@@ -1,0 +1,166 @@
+"""Python's operators inside a term, where they would silently give something other than meant.
+
+Where only one reading makes sense it is computed: powers do not overflow, and `~` of 0 and 1 is
+"not". Where there are two, and the values at hand tell them apart, `Ambiguous` is raised.
+"""
+
+import ast
+import operator
+from collections.abc import Callable
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+_LARGEST_WHOLE = 2.0**62
+
+
+class Ambiguous(Exception):
+    """An operator may not mean what the user thinks. The text goes on from the term's name."""
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, bool | int | float):
+        return np.dtype(type(value)).kind
+    return str(getattr(getattr(value, "dtype", None), "kind", "O"))
+
+
+def _is_quantity(value: Any) -> bool:
+    """Whether these are numbers that cannot stand for true and false."""
+    kind = _kind(value)
+    return kind == "f" or (kind in "iu" and bool(np.any((value != 0) & (value != 1))))
+
+
+def _count(value: Any) -> Any:
+    return value * 1 if _kind(value) == "b" else value
+
+
+def _add(a: Any, b: Any) -> Any:
+    total = a + b
+    if _kind(total) == "b" and np.any(a & b):
+        raise Ambiguous(
+            "adds booleans, which gives True where a count would be 2. Write 1 * a + 1 * b to "
+            "count, or a | b for either."
+        )
+    return total
+
+
+def _negative(a: Any) -> Any:
+    if _kind(a) == "b" and np.ndim(a):
+        raise Ambiguous("has a minus before booleans. Write -1 * x for numbers, or ~x for 'not'.")
+    return -a
+
+
+def _invert(a: Any) -> Any:
+    if _kind(a) not in "iuf" or not np.ndim(a):
+        return ~a
+    if _is_quantity(a):
+        raise Ambiguous("uses ~ on numbers, whose bits it flips. Write x == 0 for 'not'.")
+    return 1 - a
+
+
+def _xor(a: Any, b: Any) -> Any:
+    if _is_quantity(a) or _is_quantity(b):
+        raise Ambiguous(
+            "uses ^, which in Python is 'exclusive or'. Write a power with ** inside I(), as in "
+            "I(age**2)."
+        )
+    return a ^ b
+
+
+def _logical(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    if _is_quantity(a) or _is_quantity(b):
+        raise Ambiguous(
+            "uses & or | on numbers, whose bits it combines. Put a comparison in brackets on each "
+            "side, as in I((a > 0) & (b > 0))."
+        )
+    return operation(a, b)
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    if _kind(a) == _kind(b) == "i" and _overflows(product := a * 1.0 * b):
+        return product
+    return a * b
+
+
+def _power(a: Any, b: Any) -> Any:
+    if _kind(a) == _kind(b) == "i" and np.ndim(a) + np.ndim(b):
+        power = (a * 1.0) ** b
+        if np.any(b < 0) or _overflows(power):
+            return power
+    return a**b
+
+
+def _overflows(values: Any) -> bool:
+    return bool(np.any(abs(values) > _LARGEST_WHOLE))
+
+
+def checked(value: Any) -> Any:
+    """A value for a placeholder: NumPy's power becomes one that does not overflow."""
+    return (
+        (lambda a, b: _power(a, np.asarray(b) if isinstance(b, list) else b))
+        if value is np.power
+        else value
+    )
+
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "_Add": _add,
+    "_Sub": lambda a, b: _count(a) - _count(b),
+    "_Mult": _multiply,
+    "_Pow": _power,
+    "_BitXor": _xor,
+    "_BitAnd": partial(_logical, operator.and_),
+    "_BitOr": partial(_logical, operator.or_),
+    "_USub": _negative,
+    "_Invert": _invert,
+    "_Count": lambda a, b: _count(a) + _count(b),
+}
+
+
+@lru_cache(maxsize=1024)
+def compiled(source: str) -> CodeType:
+    """A rewritten factor as code that calls `OPERATORS`."""
+    tree = _Calls().visit(ast.parse(source, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _picks_bits(node: ast.AST) -> bool:
+    """Whether the code works on bits on purpose, with a shift or a mask as in `flags & 4`."""
+    if not isinstance(node, ast.BinOp):
+        return False
+    sides = (node.left, node.right)
+    if isinstance(node.op, ast.BitAnd) and not all("_column" in ast.unparse(s) for s in sides):
+        return True
+    if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+        return any(map(_picks_bits, sides))
+    return isinstance(node.op, ast.LShift | ast.RShift)
+
+
+def _call(name: str, *operands: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(operands), [])
+
+
+class _Calls(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if _picks_bits(node):
+            return node
+        self.generic_visit(node)
+        name = f"_{type(node.op).__name__}"
+        return _call(name, node.left, node.right) if name in OPERATORS else node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        name = f"_{type(node.op).__name__}"
+        return _call(name, node.operand) if name in OPERATORS else node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        node.left, *node.comparators = map(self._counted, [node.left, *node.comparators])
+        return node
+
+    def _counted(self, node: ast.expr) -> Any:
+        """A sum that is compared with something is a count, as in `a + b >= 2`."""
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return _call("_Count", self._counted(node.left), self._counted(node.right))
+        return self.visit(node)
