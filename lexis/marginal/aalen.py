@@ -17,7 +17,7 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.marginal.additive import Additive, invert_risk_sets
 from lexis.marginal.persons import columns_of, refuse_running_terms
-from lexis.marginal.reporting import past_the_end, summary_of
+from lexis.marginal.reporting import past_the_end, require_curves, summary_of
 from lexis.marginal.support import Support
 from lexis.models.account import account_for
 from lexis.models.fit import Summary, wald_test
@@ -80,6 +80,7 @@ class AalenFit:
         """
         model, names = self._model, self._names
         at = self._all_times() if times is None else asked_times(times)
+        require_curves(len(names), at)
         reason = (
             "The design has full rank for the last time" if self._loses_rank else "Follow-up ends"
         )

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.memory import require_peak
 from lexis.core.progress import report_progress
 from lexis.core.risksets import RiskSets
 
@@ -23,6 +24,7 @@ def invert_risk_sets(x: Floats, risk: RiskSets) -> tuple[Floats, Bools]:
     The first of the (p, n) columns is the constant, and the others are centred.
     """
     size = len(x)
+    _require_matrices(size, risk.size, copies=1)
     gram = np.empty((size, size, risk.size))
     for j in range(size):
         sums = risk.ranges.sum_covering(np.vstack([x[0], x[j] * x[j:]]))
@@ -41,6 +43,14 @@ def invert_risk_sets(x: Floats, risk: RiskSets) -> tuple[Floats, Bools]:
             gram[k, j] = 0.0
             gram[k] -= factor * gram[j]
     return gram, explained
+
+
+def _require_matrices(columns: int, slots: int, copies: int) -> None:
+    require_peak(
+        8 * copies * columns**2 * slots,
+        f"An additive model with {columns:,} columns at {slots:,} event times",
+        "Use fewer terms, or merge levels; or round the times, so that more events are tied.",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +109,7 @@ class Additive:
         It is the sum over slots of (row k of the inverse) x times the residual dN - x'dB.
         """
         x, (rows, slots), size = self.x, self.events, len(self.times)
+        _require_matrices(len(x), size, copies=2)
         increments = sum_by(slots, self.jumps, size)
         increments[0] += self.centre @ increments
         running = np.zeros((len(x), len(x), size + 1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids
+from lexis.core.memory import require_peak
 from lexis.followup.constancy import value_changes
 from lexis.followup.records import FollowUp, Layout
 from lexis.followup.transitions import Transitions, choose_transitions
@@ -118,11 +119,19 @@ def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
 
 
 def columns_of(
-    formula: Formula, records: Records, intercept: Any, layout: Layout
+    formula: Formula, records: Records, intercept: Any, layout: Layout, copies: int = 3
 ) -> tuple[Design, Floats, dict[str, Any]]:
-    """A formula without time scales on the records: its design, (p, n) columns, and one row."""
+    """A formula without time scales on the records: its design, (p, n) columns, and one row.
+
+    The fit will hold `copies` of the columns.
+    """
     survey = RecordSurvey.of(records, Selection.of(records).examples())
     with records.naming_ids():
         design = learn_design(formula, survey, intercept, layout)
+        require_peak(
+            8 * copies * len(design.names) * len(records),
+            f"A model with {count(len(design.names), 'column')} on {count(len(records), 'row')}",
+            "Use fewer terms, or merge levels.",
+        )
         x = design.matrix(records.columns, len(records))
     return design, x, take_rows(records.columns, [0], design.types)

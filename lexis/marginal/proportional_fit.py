@@ -13,7 +13,7 @@ from lexis.core.errors import LexisError, count
 from lexis.core.limits import Estimate, estimate_frame, log_limits
 from lexis.core.tolerance import count_up_to, distinct_times
 from lexis.marginal.influence import Baseline, baseline_of, person_scores
-from lexis.marginal.reporting import past_the_end
+from lexis.marginal.reporting import past_the_end, require_curves
 from lexis.marginal.weights import WeightedRisk
 from lexis.models.cox.blocks import Block
 from lexis.models.cox.likelihood import RiskSums
@@ -65,6 +65,7 @@ class WeightedFit(Fit):
                 f"times has {at.min():g}, which is before follow-up starts, at "
                 f"{histories.origin:g}. Give positions on the scale {self._scale!r}."
             )
+        require_curves(len(profiles), at)
         x = self._design.matrix(profiles.columns, len(profiles)) - self._centre[:, None]
         value, se = self._cumulative(x, at)
         past = past_the_end(at, end, tolerance, f"Follow-up on {self._scale!r} ends")

@@ -8,7 +8,8 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, check_choice, listing, warn
+from lexis.core.errors import LexisError, check_choice, count, listing, warn
+from lexis.core.memory import require_peak
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State
@@ -18,6 +19,7 @@ from lexis.nonparametric.influence import MEASURES, person_influence
 from lexis.nonparametric.sample import Sample, read_positions, read_sample
 
 EXACT, APPROXIMATE = "jackknife", "infinitesimal jackknife"
+_BYTES_PER_ROW = 42
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,11 +147,22 @@ def pseudo_values(
     2       3  365.0   1.13  jackknife
     """
     target = read_target(follow_up_of(lx), times, state, measure, scale)
+    require_rows(target.sample, target.times, _BYTES_PER_ROW)
     with progress_bar("Pseudo-values", progress):
         values = target.values()
     frame = by_person_and_time(target.sample.follow_up, target.times)
     method = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), pd.Index([target.method]))
     return frame.assign(value=values.ravel(), method=method)
+
+
+def require_rows(sample: Sample, times: Floats, bytes_each: float) -> None:
+    """Refuse more pseudo-values than can be held, if the work takes `bytes_each` for each."""
+    persons = int(last_spells(sample.spells).sum())
+    require_peak(
+        persons * len(times) * bytes_each,
+        f"Pseudo-values for {count(persons, 'person')} at {count(len(times), 'time')}",
+        "Ask for fewer times; five to ten are usually enough.",
+    )
 
 
 def by_person_and_time(follow_up: FollowUp, times: Floats) -> pd.DataFrame:

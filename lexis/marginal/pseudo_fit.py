@@ -13,7 +13,7 @@ from lexis.core.limits import estimate_frame, plain_limits
 from lexis.formula.columns import take_rows
 from lexis.marginal.gee import Link, run_gee
 from lexis.marginal.pseudo import Target
-from lexis.marginal.reporting import summary_of
+from lexis.marginal.reporting import require_curves, summary_of
 from lexis.models.fit import Fit, Summary
 from lexis.models.newton import Solution
 from lexis.models.parameters import Parameters
@@ -99,6 +99,7 @@ class PseudoFit(Fit):
         given = as_frame({} if new is None else new, "new")
         given = given.drop(columns=self._scale, errors="ignore")
         frame, columns = self._setting.read(given, leave_out=[self._scale])
+        require_curves(len(frame), self._times, len(self._design.names))
         identifiers = Profiles(frame, columns, {}).identify(self._times)
         rows = take_rows(columns, identifiers["profile"].to_numpy())
         rows[self._scale] = identifiers["time"].to_numpy()

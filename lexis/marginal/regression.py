@@ -8,19 +8,20 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.caller import caller_variables
-from lexis.core.errors import LexisError, check_choice, count, listing
+from lexis.core.errors import LexisError, check_choice, collected_warnings, count, listing
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.formula.parse import Formula, parse_formula
 from lexis.marginal.gee import LINKS, solve
 from lexis.marginal.persons import columns_of, read_persons, refuse_running_terms
-from lexis.marginal.pseudo import Target, read_target
+from lexis.marginal.pseudo import Target, read_target, require_rows
 from lexis.marginal.pseudo_fit import PseudoFit
 from lexis.marginal.support import Support
 from lexis.models.setting import Setting
 
 _ROUNDING = 1e-11
+_DESIGN_COPIES = 5
 
 
 def pseudo_regression(
@@ -71,6 +72,7 @@ def pseudo_regression(
         )
     sample, layout = target.sample, target.sample.follow_up.layout
     target = replace(target, times=distinct_times(target.times, layout.tolerance))
+    require_rows(sample, target.times, 8 * _DESIGN_COPIES * len(target.times))  # the intercepts
     parsed = _with_intercepts(formula, target)
     covariates = [name for name in parsed.columns if name != sample.scale]
     moves = target.states if measure == "mean_count" else layout.states
@@ -81,7 +83,9 @@ def pseudo_regression(
 
     records = persons.records.select(np.repeat(np.arange(len(y)), y.shape[1]))
     columns = {**records.columns, sample.scale: np.tile(target.times, len(y))}
-    design, x, example = columns_of(parsed, replace(records, columns=columns), "column", layout)
+    design, x, example = columns_of(
+        parsed, replace(records, columns=columns), "column", layout, _DESIGN_COPIES
+    )
     if len(y) <= len(x):
         raise LexisError(
             f"With {count(len(y), 'person')} there are no sandwich errors for "
@@ -117,7 +121,8 @@ def _with_intercepts(text: str, target: Target) -> Formula:
     name = scale if scale.isidentifier() and not keyword.iskeyword(scale) else f"Q({scale!r})"
     # In brackets, a minus sign cannot take the intercepts away.
     terms = text.strip().removeprefix("~").strip() or "1"
-    led = parse_formula(f"C({name}) + ({terms})", columns, (), variables)
+    with collected_warnings():  # they were given above
+        led = parse_formula(f"C({name}) + ({terms})", columns, (), variables)
     return replace(led, text=text, has_intercept=False)
 
 

@@ -5,8 +5,20 @@ from collections.abc import Mapping
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats
-from lexis.core.errors import warn
+from lexis.core.errors import count, warn
+from lexis.core.memory import require_peak
 from lexis.models.fit import Summary
+
+_BYTES_PER_ROW = 90
+
+
+def require_curves(curves: int, times: Floats, columns: int = 0) -> None:
+    """Refuse more rows of estimates than can be held, each with `columns` of a design."""
+    require_peak(
+        curves * len(times) * (_BYTES_PER_ROW + 8 * columns),
+        f"{count(curves, 'curve')} at {count(len(times), 'time')}",
+        "Ask for fewer times, or for fewer curves at once.",
+    )
 
 
 def past_the_end(times: Floats, end: float, tolerance: float, reason: str) -> Bools:

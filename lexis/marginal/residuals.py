@@ -13,12 +13,13 @@ from lexis.followup.records import RECORD_COLUMNS, FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, read_persons
-from lexis.marginal.pseudo import by_person_and_time, times_within
+from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
 from lexis.models.cox import CoxFit
 from lexis.models.poisson import PoissonFit
 from lexis.nonparametric.sample import read_sample
 
 _OWN_COLUMNS = ("time", "pseudo", "predicted", "residual", "standardized")
+_WORKING_BYTES_PER_ROW = 100
 
 
 def pseudo_residuals(
@@ -74,6 +75,8 @@ def pseudo_residuals(
             "fit."
         )
     at = times_within(sample, times, origin, ~event)
+    record_bytes = follow_up.frame.memory_usage(index=False).sum() / len(follow_up)
+    require_rows(sample, at, _WORKING_BYTES_PER_ROW + record_bytes)
     covariates = _covariates(fit)
     persons = read_persons(sample, transitions.to_states, covariates, covariates)
     gain = np.full(int(last.sum()), -1.0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lexis.core.arrays import Bools, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
@@ -13,11 +14,18 @@ from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.counts import read_counts
 from lexis.nonparametric.report import by_person
 from lexis.nonparametric.sample import Sample, read_sample
-from lexis.nonparametric.scores import Scores, ghosh_lin_scores, gray_scores, logrank_scores
+from lexis.nonparametric.scores import (
+    FEWER_GROUPS,
+    Scores,
+    ghosh_lin_scores,
+    gray_scores,
+    logrank_scores,
+)
 from lexis.nonparametric.spells import Spells, pooled_integral
 
 _NEGLIGIBLE_VARIANCE = 1e-10
 _MOST_CELLS = 50_000_000
+_MOST_PAIR_STEPS = 5e9  # several minutes
 
 
 def logrank(
@@ -112,7 +120,7 @@ def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) ->
             f"The scale {sample.scale!r} restarts, so people have several stays "
             f"({sample.ids(repeats)}), which the test takes as independent."
         )
-    compared = _compared(sample, cause)
+    compared = _compared(sample, cause, by_pairs=True)
     _require_cohorts(sample, causes + rivals)
     return _test(sample, gray_scores(compared, cause, competing))
 
@@ -150,7 +158,7 @@ def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = Non
     sample, codes = read_counts(follow_up, to_state, scale, by, complete=True)
     deaths = sample.codes(follow_up.layout.absorbing)
     counted = sample.spells.ending_in(codes)
-    spells = _compared(sample, counted)
+    spells = _compared(sample, counted, by_pairs=True)
     _require_cohorts(sample, deaths)
     if len(idle := np.setdiff1d(sample.spells.group, sample.spells.group[counted])):
         warn(
@@ -160,8 +168,11 @@ def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = Non
     return _test(sample, ghosh_lin_scores(spells, counted, spells.ending_in(deaths)))
 
 
-def _compared(sample: Sample, event: Bools) -> Spells:
-    """The spells, with the groups that are present numbered from 0."""
+def _compared(sample: Sample, event: Bools, by_pairs: bool = False) -> Spells:
+    """The spells, with the groups that are present numbered from 0.
+
+    A test that works `by_pairs` follows every pair of groups through every event time.
+    """
     present = np.bincount(sample.spells.group) > 0
     groups = int(present.sum())
     named = listing(sample.labels.columns) or "by="
@@ -169,11 +180,10 @@ def _compared(sample: Sample, event: Bools) -> Spells:
         raise LexisError(f"A test needs at least two groups, but {named} makes only one.")
     if not event.any():
         raise LexisError("There are no events to compare. Check lx.summary(), and to_state.")
-    if groups > 100 and groups * max(groups, int(event.sum())) > _MOST_CELLS:
-        raise LexisError(
-            f"{named} makes {groups:,} groups, too many to compare. Band a continuous variable "
-            "with pd.cut, or use lexis.cox."
-        )
+    steps = groups**2 * len(pd.unique(sample.spells.exit[event])) if by_pairs else 0
+    cells = groups * max(groups, int(event.sum()))
+    if groups > 100 and (cells > _MOST_CELLS or steps > _MOST_PAIR_STEPS):
+        raise LexisError(f"{named} makes {groups:,} groups, too many to compare. {FEWER_GROUPS}")
     return replace(sample.spells, group=(np.cumsum(present) - 1)[sample.spells.group])
 
 

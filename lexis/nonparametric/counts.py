@@ -62,10 +62,11 @@ def nelson_aalen(
     follow_up = follow_up_of(lx)
     chosen = _each_transition(follow_up, from_state, to_state)
     sample = read_sample(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
-    report = Report(sample, times, level)
     everyone = sample.spells
     names = [f"{a} -> {b}" for a, b in chosen.pairs]
     pairs = [sample.codes(pair) for pair in chosen.pairs]
+    present = sum(len(pd.unique(everyone.group[everyone.state == a])) for a, _ in pairs)
+    report = Report(sample, times, level, curves=present / len(pd.unique(everyone.group)))
     events = (everyone.ending_in([b]) & (everyone.state == a) for a, b in pairs)
     robust_for = [by_person(robust, bool(everyone.repeats(event).any())) for event in events]
     with progress_bar("Nelson-Aalen", progress):

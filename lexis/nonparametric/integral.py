@@ -12,6 +12,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.chunks import even_slices
+from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.core.tolerance import count_up_to
@@ -75,6 +76,7 @@ class Integral:
     @cached_property
     def values(self) -> Floats:
         """(m + 1, k) x at each position."""
+        self.require_matrices(len(self.start), copies=2)
         values = np.empty((self.risk.size + 1, len(self.start)))
         values[0] = self.start
         for chunk in self.chunks():
@@ -84,6 +86,16 @@ class Integral:
     def chunks(self) -> list[slice]:
         """Runs of slots whose matrices are held at once; few, since each costs a pass."""
         return even_slices(self.risk.size, max(_SMALLEST_CHUNK, self.risk.size // _MOST_CHUNKS))
+
+    def require_matrices(self, width: int, copies: int) -> None:
+        """Refuse so many states that the square matrices of a chunk cannot be held."""
+        slots = max((chunk.stop - chunk.start for chunk in self.chunks()), default=0)
+        states = len(self.start) // (1 if self.drift is None else 2)
+        require_peak(
+            8 * copies * slots * width**2,
+            f"Following {states:,} states through {self.risk.size:,} event times",
+            "Merge states with lx.relabel.",
+        )
 
     def steps(self, chunk: slice) -> Floats:
         """(slots, k, k) The matrices that take x from one position to the next."""

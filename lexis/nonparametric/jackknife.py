@@ -22,6 +22,7 @@ from itertools import pairwise
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.memory import require_peak
 from lexis.core.progress import report_progress
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.products import Products
@@ -43,6 +44,15 @@ def variances(integral: Integral, times: Floats, damping: Floats | None = None) 
     """
     position, lag = integral.locate(times)
     k = len(integral.start)
+    integral.require_matrices(k + len(integral.sources), copies=6)
+    # The times that fall in one chunk are read off together.
+    stops = [0, *(chunk.stop for chunk in integral.chunks())]
+    together = int(np.bincount(np.searchsorted(stops, position)).max(initial=0))
+    require_peak(
+        8 * together * k**2 * (1 if integral.drift is None else 4),
+        f"The errors at {len(times):,} times",
+        "Ask for fewer times.",
+    )
     result = np.zeros((len(times), k))
     order = np.argsort(position, kind="stable")
     ordered = position[order]

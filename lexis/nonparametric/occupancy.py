@@ -59,7 +59,7 @@ def aalen_johansen(
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
     model = read_states(follow_up_of(lx), scale, by, origin, start_state)
-    report = Report(model.sample, times, level)
+    report = Report(model.sample, times, level, curves=len(model.states))
     with progress_bar("Aalen-Johansen", progress):
         for spells in model.sample.groups():
             at = report.times(spells)
@@ -115,7 +115,7 @@ def length_of_stay(
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
     model = read_states(follow_up_of(lx), scale, by, origin, start_state)
-    report = Report(model.sample, horizon, level, "horizon")
+    report = Report(model.sample, horizon, level, "horizon", curves=len(model.states))
     at, k = report.times(model.sample.spells), len(model.states)
     start = report.origin(model.sample.spells)
     span = stay_span(model.sample, at, start)

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, estimate_frame, tail_probability
+from lexis.core.memory import require_peak
 from lexis.core.tolerance import distinct_times
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.sample import Sample, read_positions
@@ -25,12 +26,23 @@ _DOUBTS = {
 _PLACES_SHOWN = 5
 # With this many expected in a state, finding nobody there is no longer chance.
 _EXPECTED_IN_STATE = 5
+_MOST_LONE_GROUPS = 10_000
+_BYTES_PER_ROW = 140
 
 
 class Report:
     """The curves of one call, at the asked times or else wherever they or the risk sets change."""
 
-    def __init__(self, sample: Sample, times: Any, level: float, argument: str = "times") -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        times: Any,
+        level: float,
+        argument: str = "times",
+        *,
+        curves: float = 1,
+    ) -> None:
+        """`curves` is the mean number of curves for a group."""
         tail_probability(level)
         self._sample = sample
         self._parts: list[dict[str, Any]] = []
@@ -46,6 +58,24 @@ class Report:
                     f"{argument} has {self.asked.min():g}, which is before origin={origin:g}. "
                     f"Give positions on the scale {sample.scale!r}, not time since the origin."
                 )
+        self._check_size(curves)
+
+    def _check_size(self, curves: float) -> None:
+        spells = self._sample.spells
+        groups = np.count_nonzero(np.bincount(spells.group))
+        if groups > _MOST_LONE_GROUPS and 2 * groups > (persons := spells.person_numbers()[-1] + 1):
+            raise LexisError(
+                f"{listing(self._sample.labels.columns)} makes {groups:,} groups of {persons:,} "
+                "persons, too many for a curve each. Leave an id out of by=, and band a "
+                "continuous variable with pd.cut."
+            )
+        if self.asked is not None:
+            total = round(groups * curves)
+            require_peak(
+                total * len(self.asked) * _BYTES_PER_ROW,
+                f"{count(total, 'curve')} at {count(len(self.asked), 'time')}",
+                "Ask for fewer times, or fewer groups in by=.",
+            )
 
     def origin(self, spells: Spells) -> float:
         """Where the curve of these spells starts."""

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, sweep
 from lexis.nonparametric.spells import Spells
+
+FEWER_GROUPS = "Band a continuous variable with pd.cut, or use lexis.cox."
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +22,19 @@ class Scores:
 
 
 class _Tally:
-    """Counts by group and slot, as (groups, slots) arrays."""
+    """Counts by group and slot, as (groups, slots) arrays. A test holds `copies` of that size."""
 
-    def __init__(self, spells: Spells, risk: RiskSets) -> None:
+    def __init__(self, spells: Spells, risk: RiskSets, copies: int) -> None:
         self.spells, self.risk = spells, risk
         self.groups = int(spells.group.max()) + 1
+        self.require_rows(copies * risk.size + 3 * self.groups)
         ranges = risk.ranges
         change = self._cells(spells.group, ranges.first) - self._cells(spells.group, ranges.stop)
         self.at_risk = np.cumsum(change, axis=1)[:, :-1]
+
+    def require_rows(self, length: int) -> None:
+        """Refuse a test that cannot hold this many numbers for each group."""
+        require_peak(8 * self.groups * length, f"Comparing {self.groups:,} groups", FEWER_GROUPS)
 
     def events(self, marked: Bools) -> Floats:
         return self._cells(self.spells.group[marked], self.risk.ranges.stop[marked])[:, 1:]
@@ -40,13 +48,14 @@ class _Tally:
 def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
     """Observed less expected events; the covariance is hypergeometric, or else by person."""
     risk = sweep(spells.entry, spells.exit, event, spells.stratum, tolerance=spells.tolerance)
-    tally = _Tally(spells, risk)
+    tally = _Tally(spells, risk, copies=3)
     at_risk, events = tally.at_risk.sum(axis=0), risk.event_counts()
     share = tally.at_risk / at_risk
     score = tally.events(event).sum(axis=1) - share @ events
     if not robust:
         spread = events * (at_risk - events) / np.maximum(at_risk - 1, 1)
         return Scores(score, np.diag((share * spread).sum(axis=1)) - (share * spread) @ share.T)
+    tally.require_rows(3 * len(spells) + 2 * risk.size)
     member = spells.group == np.arange(tally.groups)[:, None]
     rate = events / at_risk
     expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
@@ -58,7 +67,7 @@ def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
 
 def gray_scores(spells: Spells, cause: Bools, competing: Bools) -> Scores:
     """Observed less expected events under one subdistribution hazard (Gray 1988, rho = 0)."""
-    tally = _Tally(spells, spells.risk_sets(cause | competing))
+    tally = _Tally(spells, spells.risk_sets(cause | competing), copies=10)
     at_risk, events, others = tally.at_risk, tally.events(cause), tally.events(competing)
     survival = np.cumprod(1 - _ratio(events + others, at_risk), axis=1)
     alive = _before(survival, 1)
@@ -87,7 +96,7 @@ def gray_scores(spells: Spells, cause: Bools, competing: Bools) -> Scores:
 def ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> Scores:
     """The steps of each group's mean count less those of all, weighted as in the log-rank test."""
     risk = spells.risk_sets(counted | fatal)
-    tally = _Tally(spells, risk)
+    tally = _Tally(spells, risk, copies=10)
     at_risk = tally.at_risk
     rate, mortality = (_ratio(tally.events(marked), at_risk) for marked in (counted, fatal))
     alive = _before(np.cumprod(1 - mortality, axis=1), 1)
@@ -104,7 +113,8 @@ def ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> Scores:
         residuals = -ranges.sum_within(np.vstack([np.abs(expected).sum(axis=0), expected]))[1:]
         for marked, effect in [(counted[rows], per_event), (fatal[rows], per_death)]:
             residuals[:, marked] += effect[:, ranges.stop[marked] - 1]
-        by_person = sum_by(spells.person[rows], residuals, int(spells.person.max()) + 1)
+        persons, member = np.unique(spells.person[rows], return_inverse=True)
+        by_person = sum_by(member, residuals, len(persons))
         covariance += by_person @ by_person.T
     return Scores(score, covariance)
 

@@ -8,10 +8,12 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import Locator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from lexis.core.arrays import Floats
+from lexis.core.errors import LexisError
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _LINE_STYLES = ("-", "--", ":", "-.")
+_MOST_DRAWN = 10_000  # more take minutes, and cannot be told apart
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -22,6 +24,14 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes
         _, ax = plt.subplots(figsize=size, layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def require_drawable(number: int, things: str, remedy: str) -> None:
+    """Refuse more curves or labels than a picture can hold."""
+    if number > _MOST_DRAWN:
+        raise LexisError(
+            f"This would draw {number:,} {things}; the limit is {_MOST_DRAWN:,}. {remedy}"
+        )
 
 
 def line_style(k: int) -> dict[str, Any]:

@@ -12,7 +12,14 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.tolerance import count_before, time_tolerance
-from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal, plain_log_labels
+from lexis.plot.canvas import (
+    COLOURS,
+    axes_or_new,
+    line_style,
+    literal,
+    plain_log_labels,
+    require_drawable,
+)
 from lexis.plot.curve_groups import completed, curve_name, group_codes, separating_columns
 
 _TABLE_TOP, _ROW_HEIGHT = 40, 13  # points below the axis
@@ -82,12 +89,13 @@ def curve(
             "Numbers at risk need a numeric x and the column 'at_risk', which kaplan_meier, "
             "nelson_aalen, aalen_johansen and mean_count give."
         )
+    codes = group_codes(keys)
+    require_drawable(len(np.unique(codes)), "curves", "Select some groups or profiles first.")
     ax = axes_or_new(ax)
     if log:
         ax.set_yscale("log", nonpositive="clip")
         plain_log_labels(ax.yaxis)
     style = normalize_kwargs(style, Line2D)
-    codes = group_codes(keys)
     drawn = []
     for k, (_, rows) in enumerate(frame.groupby(codes)):
         values = {name: keys[name].iloc[rows.index[0]] for name in keys}
@@ -210,6 +218,10 @@ def _numbers_at_risk(
             **look,
         )
 
+    groups = len({name for name, _, _ in drawn})
+    require_drawable(
+        groups * len(times), "numbers at risk", "Give at_risk= a few times, or draw fewer curves."
+    )
     used = sum(str(text.get_gid()).startswith(_ROW_MARK + "name") for text in ax.texts)
     if not used:
         write("At risk", 0, None, fontweight="bold")

@@ -10,9 +10,11 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, listing, positive_number, warn
 from lexis.core.limits import Estimate, plain_limits
+from lexis.core.memory import require_peak
 from lexis.formula.terms import ns
-from lexis.plot.canvas import axes_or_new, line_style, literal
+from lexis.plot.canvas import axes_or_new, line_style, literal, require_drawable
 
+_BASIS_COPIES = 4
 _GRID_POINTS = 100
 _MOST_VECTOR_POINTS = 5000
 _MOST_GROUPS = 40
@@ -63,7 +65,9 @@ def pseudo_residuals(
         raise LexisError(f"df must be a whole number from 2, not {df!r}.")
     frame = _drawable(residuals, x, "standardized" if standardized else "residual")
     position, labels = _positions(frame["x"], x)
-    ax, times = axes_or_new(ax), np.unique(frame["time"])
+    times = np.unique(frame["time"])
+    require_drawable(len(times), "curves", "Select a few times first.")
+    ax = axes_or_new(ax)
     many = len(frame) > _MOST_VECTOR_POINTS
     for k, time in enumerate(times):
         own, style = (frame["time"] == time).to_numpy(), line_style(k)
@@ -123,6 +127,7 @@ def _positions(values: "pd.Series[Any]", name: str) -> tuple[Floats, list[str] |
 
 def _smooth(x: Floats, y: Floats, df: int, level: float) -> tuple[Floats, Estimate]:
     """Least squares on a natural spline, with sandwich errors."""
+    require_peak(8 * _BASIS_COPIES * df * len(x), f"A smooth with df={df:,}", "Lower df.")
     grid = np.linspace(x.min(), x.max(), _GRID_POINTS)
     knots = np.quantile(np.unique(x), np.linspace(0.05, 0.95, df))
     basis, along = (np.column_stack([np.ones(len(at)), ns(at, knots)]) for at in (x, grid))
