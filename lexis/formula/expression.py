@@ -20,7 +20,7 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, unknown
 from lexis.formula.columns import Rows
-from lexis.formula.habits import CONDITIONS, refuse_r_name
+from lexis.formula.habits import CONDITIONS, bracketed, refuse_r_name
 from lexis.formula.operators import OPERATORS, Ambiguous, checked, compiled
 from lexis.formula.terms import SETTLERS
 
@@ -180,6 +180,11 @@ class Rewriter(ast.NodeTransformer):
             return self._column(dotted)
         self.generic_visit(node)
         return self._value(self.constant(node, dotted)) if self.is_constant(node) else node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        text = ast.unparse(node)
+        self.generic_visit(node)
+        return bracketed(node, self.is_constant, text)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         text = ast.unparse(node)

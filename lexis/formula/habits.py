@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from lexis.core.errors import LexisError, warn
@@ -16,6 +16,7 @@ _R_NAMES = {
     "is.na": "a column made with lx.assign, since records with a missing value are left out",
     "poly": "x + I(x**2), or ns(x, df=3) for a spline",
     "s rcs pspline Ns nsk": "ns(x, df=3)",
+    "mean median sd": "a number computed before the fit, or center(x) or standardize(x)",
     "cut": "band(x, [40, 60])",
     "c": "a list, such as [40, 60]",
     "seq": "np.arange(start, stop, step), which leaves out stop",
@@ -36,8 +37,10 @@ _R_SYNTAX = {
     r"%\s*/?\s*%": "For R's %% and %/% write % and //, inside I().",
     r"!(?!=)": "For R's ! write I(~x), or I(x == 0).",
     r"&\s*&|\|\s*\|": "For R's && and || write & and |, as in I((a > 0) & (b > 0)).",
+    r"Boundary\.knots": "For R's Boundary.knots, give them as the outer two of knots=[...] in ns.",
     r"\^": "For R's ^ write **: (a + b)**2 for interactions, and I(x**2) for a power.",
 }
+_NEGATIONS = [(ast.Eq, 0), (ast.NotEq, 1), (ast.Lt, 1), (ast.LtE, 0)]
 _ARITHMETIC = "Arithmetic goes inside I(), as in I(2 * x) or I((age - 60)**2)."
 CONDITIONS = (
     "and, or, not, if, in, min, max and a < x < b do not work on columns. Write "
@@ -70,32 +73,54 @@ def advice_on_syntax(text: str, reason: str = "") -> str:
     return "".join(f" {sentence}" for sentence in advice)
 
 
-def check_factor(name: str, node: ast.expr) -> None:
-    """Tell of a random effect, and of `&` or `|` that binds before a comparison."""
+def refuse_random_effect(name: str) -> None:
+    """Refuse a factor in the manner of lme4's `(1 | g)`."""
     if re.match(r"1\s*\|", name):
         raise LexisError(
             f"({name}) is a random effect, which lexis does not fit. Give cluster= for robust "
             "errors, or use C() for a fixed effect of each group."
         )
-    if any(isinstance(part, ast.Compare) and _lacks_brackets(part) for part in ast.walk(node)):
-        warn(
-            f"In {name}, & and | are computed before the comparison, unlike in R. Put brackets "
-            "round each comparison, as in I((age > 50) & smoker)."
-        )
 
 
-def _lacks_brackets(node: ast.Compare) -> bool:
-    def joins(side: ast.expr) -> bool:
-        return isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr)
+def bracketed(node: ast.Compare, is_constant: Callable[[ast.AST], bool], text: str) -> ast.expr:
+    """A comparison beside `&` or `|`, which bind first in Python and last in R.
 
+    Where only R's reading makes sense, as in `age > 50 & smoker`, it is taken. Where both do, as in
+    `a & b == 0`, Python's stays, with a warning.
+    """
     left, (right, *chained) = node.left, node.comparators
-    if chained:  # which fails, with advice of its own
-        return False
-    # In `flags & 4 > 0`, nobody means `4 > 0`.
-    is_mask = all(isinstance(n, ast.Constant) for n in (getattr(left, "right", None), right))
-    return (joins(left) and left.col_offset == node.col_offset and not is_mask) or (
-        joins(right) and right.end_col_offset == node.end_col_offset
+    before = _join(left) if getattr(left, "col_offset", None) == node.col_offset else None
+    after = _join(right) if getattr(right, "end_col_offset", None) == node.end_col_offset else None
+    joins = filter(None, map(_join, ast.walk(left)))
+    has_mask = any(is_constant(join.left) or is_constant(join.right) for join in joins)
+    # `flags & 4 > 0` is meant as Python reads it. A chain fails, with advice of its own.
+    if has_mask or chained or not (before or after):
+        return node
+    if after and not before:
+        first = after
+        while (inner := _join(first.left)) and inner.col_offset == first.col_offset:
+            first = inner
+        if is_constant(first.left):
+            first.left = ast.Compare(left, node.ops, [first.left])
+            return after
+    negates = (type(node.ops[0]), getattr(right, "value", None)) in _NEGATIONS
+    if before and isinstance(right, ast.Constant) and not negates:
+        last = before
+        while (inner := _join(last.right)) and inner.end_col_offset == last.end_col_offset:
+            last = inner
+        last.right = ast.Compare(last.right, node.ops, [right])
+        return before
+    warn(
+        f"In {text}, & and | are computed before the comparison, unlike in R. Put brackets round "
+        "each comparison, as in I((age > 50) & smoker)."
     )
+    return node
+
+
+def _join(node: ast.AST) -> ast.BinOp | None:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        return node
+    return None
 
 
 def checked_terms(text: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
@@ -128,9 +153,10 @@ def _check_power(node: Any) -> None:
     if len(_terms(base)) != 1 or _written(exponent) == "1":
         return
     name, power = _written(base), _written(exponent)
+    term = ":".join(sorted(*_terms(base)))
     message = (
-        f"Outside I(), ** crosses terms, so {name}**{power} is just {name}. Write "
-        f"I({name}**{power}) for a power."
+        f"Outside I(), ** crosses terms, so {name}**{power} is just {term}. Write "
+        f"I({term}**{power}) for a power."
     )
     # A program that writes "(a + b + ...)**2" may have only one term to cross.
     if not name.startswith("("):

@@ -92,17 +92,18 @@ def _power(a: Any, b: Any) -> Any:
     return a**b
 
 
+def _numpy_power(a: Any, b: Any, **options: Any) -> Any:
+    whole = _kind(a) == _kind(b) == "i"
+    return _power(a, b) if whole and not options else np.power(a, b, **options)
+
+
 def _overflows(values: Any) -> bool:
     return bool(np.any(abs(values) > _LARGEST_WHOLE))
 
 
 def checked(value: Any) -> Any:
     """A value for a placeholder: NumPy's power becomes one that does not overflow."""
-    return (
-        (lambda a, b: _power(a, np.asarray(b) if isinstance(b, list) else b))
-        if value is np.power
-        else value
-    )
+    return _numpy_power if value is np.power else value
 
 
 OPERATORS: dict[str, Callable[..., Any]] = {
@@ -142,18 +143,26 @@ def _call(name: str, *operands: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), list(operands), [])
 
 
+def _in_arithmetic(node: ast.expr) -> ast.expr:
+    """To pandas a minus before booleans is "not", which is harmless until it is computed with."""
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return _call("_USub", node.operand)
+    return node
+
+
 class _Calls(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if _picks_bits(node):
             return node
         self.generic_visit(node)
+        if not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            node.left, node.right = _in_arithmetic(node.left), _in_arithmetic(node.right)
         name = f"_{type(node.op).__name__}"
         return _call(name, node.left, node.right) if name in OPERATORS else node
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        name = f"_{type(node.op).__name__}"
-        return _call(name, node.operand) if name in OPERATORS else node
+        return _call("_Invert", node.operand) if isinstance(node.op, ast.Invert) else node
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         node.left, *node.comparators = map(self._counted, [node.left, *node.comparators])

@@ -7,7 +7,7 @@ from typing import Any
 
 from lexis.core.errors import LexisError, unknown
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
-from lexis.formula.habits import advice_on_syntax, check_factor, checked_terms
+from lexis.formula.habits import advice_on_syntax, checked_terms, refuse_random_effect
 from lexis.formula.kinks import Kink, find_kinks
 from lexis.formula.terms import band
 
@@ -120,7 +120,7 @@ def _parse_factor(
             f" Join terms with +, and write a column with spaces in its name as Q({name!r})."
         )
         raise LexisError(f"{name} in the formula is not Python code.{advice}") from None
-    check_factor(name, node)
+    refuse_random_effect(name)
     rewritten = rewriter.rewrite(node)
     if rewriter.is_constant(rewritten):
         raise unknown("column", name, rewriter.available, "for the formula")
@@ -149,8 +149,13 @@ def _without_c(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr,
         return node, {}
     given = dict(zip(("data", "contrast", "levels"), node.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
-    if "data" not in given or given.keys() - {"data", "contrast", "levels"}:
-        raise LexisError(f"{name} has the wrong arguments: C takes data, contrast and levels.")
+    strays = given.keys() - {"data", "contrast", "levels"}
+    is_level = getattr(given.get("contrast"), "value", None) is not None
+    if "data" not in given or strays or is_level:
+        raise LexisError(
+            f"{name} has the wrong arguments: C takes data, contrast and levels. Choose the "
+            "reference as in C(x, Treatment('level'))."
+        )
     data = given.pop("data")
     if rewriter.is_constant(data):
         raise unknown("column", name, rewriter.available, "for the formula")

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
-from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import estimate_frame, frame_of_tests, plain_limits
 from lexis.core.progress import progress_bar, report_progress
@@ -24,6 +23,7 @@ from lexis.models.fit import Summary, wald_test
 from lexis.models.newton import typical_values
 from lexis.models.selection import Needs, formula_for, select_follow_up
 from lexis.models.setting import Setting
+from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.report import by_person
 
 _MOST_ROBUST_TIMES = 500
@@ -35,10 +35,11 @@ class AalenFit:
     Its effects are functions of time, so it has no `params` and no ratios.
     """
 
-    def __init__(self, setting: Setting, model: Additive, scale: str, tolerance: float) -> None:
-        self._setting, self._model, self._scale, self._tolerance = setting, model, scale, tolerance
+    def __init__(self, setting: Setting, model: Additive, axis: Axis) -> None:
+        self._setting, self._model, self._axis = setting, model, axis
+        self._scale, self._tolerance = axis.scale, axis.layout.tolerance
         self._names = list(setting.design.names)
-        self._start, self._end = setting.account.ranges[scale]
+        self._start, self._end = setting.account.ranges[axis.scale]
         self._loses_rank = model.used.stop < model.risk.size
         if model.used.start:
             self._start = float(model.risk.times[model.used.start - 1])
@@ -79,14 +80,17 @@ class AalenFit:
         1  365.0  C(sex)[T.2]     -0.45  0.17  -0.78  -0.11
         """
         model, names = self._model, self._names
-        at = self._all_times() if times is None else asked_times(times)
+        at = self._all_times() if times is None else self._axis.asked(times)
         require_curves(len(names), at)
         reason = (
             "The design has full rank for the last time" if self._loses_rank else "Follow-up ends"
         )
-        position = count_up_to(model.times, at, self._tolerance)
+        position, each = np.unique(
+            count_up_to(model.times, at, self._tolerance), return_inverse=True
+        )
         with progress_bar("Cumulative effects", progress):
             estimate, variance = model.running(model.jumps)[:, position], self._variance(position)
+        estimate, variance = estimate[:, each], variance[:, each]
         past = past_the_end(at, self._end, self._tolerance, reason)
         estimate[:, past] = variance[:, past] = np.nan
         term = pd.Categorical.from_codes(np.arange(len(names)).repeat(len(at)), pd.Index(names))
@@ -244,9 +248,8 @@ def aalen_additive(
     used = _full_rank(risk, explained, design.names, scale)
     model = Additive(x, centre, inverse[..., used], risk, used, person)
     Support(x, design.names, 1).warn_of_no_events([model.events[0]], "a level has none")
-    fit = AalenFit(
-        Setting(design, account, transitions, example, cluster), model, scale, layout.tolerance
-    )
+    setting = Setting(design, account, transitions, example, cluster)
+    fit = AalenFit(setting, model, Axis.of(follow_up, scale))
     fit._warn_of_holes(entry, entry + records.duration)
     return fit
 

@@ -153,7 +153,7 @@ def _fit(
         Support(np.vstack([np.ones(size), x[finite]]), names, 1).warn_of_lone_persons()
         setting = Setting(design, persons.account, persons.transitions, example, "lex_id")
         ends = sample.names(spells.next_state[dead])
-        return kind(setting, risk, block, centre, solution, sample.scale, ends)
+        return kind(setting, risk, block, centre, solution, sample.axis, ends)
 
 
 def _histories(spells: Spells, origin: float, event: Bools, dead: Bools, once: bool) -> Histories:

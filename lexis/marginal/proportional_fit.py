@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import as_times, asked_times
 from lexis.core.errors import LexisError, count
 from lexis.core.limits import Estimate, estimate_frame, log_limits
 from lexis.core.tolerance import count_up_to, distinct_times
@@ -21,6 +20,7 @@ from lexis.models.fit import Fit
 from lexis.models.newton import Solution
 from lexis.models.parameters import Parameters
 from lexis.models.setting import Profiles, Setting
+from lexis.nonparametric.positions import Axis
 
 
 class WeightedFit(Fit):
@@ -36,10 +36,11 @@ class WeightedFit(Fit):
         block: Block,
         centre: Floats,
         solution: Solution,
-        scale: str,
+        axis: Axis,
         ends: str,
     ) -> None:
-        self._risk, self._centre, self._scale, self._ends = risk, centre, scale, ends
+        self._risk, self._centre, self._ends = risk, centre, ends
+        self._axis, self._scale = axis, axis.scale
         self._sums = RiskSums(block, solution.beta)
         scores = person_scores(risk, self._sums)
         self._dfbeta = solution.covariance @ scores
@@ -60,12 +61,12 @@ class WeightedFit(Fit):
         self._refuse_later_starts(profiles.frame)
         if times is None:
             at = distinct_times(np.append(self._risk.times, [histories.origin, end]), tolerance)
-        elif (at := asked_times(times)).min() < histories.origin - tolerance:
+        elif (at := self._axis.asked(times)).min() < histories.origin - tolerance:
             raise LexisError(
                 f"times has {at.min():g}, which is before follow-up starts, at "
                 f"{histories.origin:g}. Give positions on the scale {self._scale!r}."
             )
-        require_curves(len(profiles), at)
+        require_curves(len(profiles), at, profiles.frame.shape[1] + len(self._centre) / len(at))
         x = self._design.matrix(profiles.columns, len(profiles)) - self._centre[:, None]
         value, se = self._cumulative(x, at)
         past = past_the_end(at, end, tolerance, f"Follow-up on {self._scale!r} ends")
@@ -80,7 +81,7 @@ class WeightedFit(Fit):
         if self._scale not in new.columns:
             return
         histories = self._risk.histories
-        starts = as_times(new[self._scale], f"The column {self._scale!r}")
+        starts = self._axis.read(new[self._scale], f"new[{self._scale!r}]")
         if (later := np.abs(starts - histories.origin) > histories.tolerance).any():
             raise LexisError(
                 f"new has {self._scale} = {starts[later][0]:g}, but every curve of this model "
@@ -99,7 +100,8 @@ class WeightedFit(Fit):
         # What the fit determines is the comparison with somebody in it.
         somebody = self._sums.block.x[:, :1]
         predictor = self._parameters.linear_predictor(x - somebody) + solution.beta @ somebody
-        at = count_up_to(self._risk.times, times, self._risk.histories.tolerance)
+        steps = count_up_to(self._risk.times, times, self._risk.histories.tolerance)
+        at, each = np.unique(steps, return_inverse=True)
         value, slope = baseline.value[at], baseline.slope[:, at]
         shared = baseline.covariance[:, at]
         variance = (
@@ -112,7 +114,8 @@ class WeightedFit(Fit):
         if (predictor > np.log(np.finfo(float).max) / 2).any():
             raise LexisError("The covariates in new are far beyond the data. Check their units.")
         relative = np.exp(predictor)[:, None]
-        return relative * value, relative * np.sqrt(np.maximum(variance, 0.0)) * (value > 0)
+        se = relative * np.sqrt(np.maximum(variance, 0.0)) * (value > 0)
+        return relative * value[each], se[:, each]
 
     def _facts(self) -> dict[str, str]:
         dead = count(int(self._risk.histories.dead.sum()), "person")

@@ -16,7 +16,7 @@ from lexis.followup.records import FollowUp, State
 from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, records_behind
 from lexis.nonparametric.influence import MEASURES, person_influence
-from lexis.nonparametric.sample import Sample, read_positions, read_sample
+from lexis.nonparametric.sample import Sample, read_sample
 
 EXACT, APPROXIMATE = "jackknife", "infinitesimal jackknife"
 _BYTES_PER_ROW = 42
@@ -200,7 +200,7 @@ def times_within(sample: Sample, times: Any, origin: float, goes_on: Bools) -> F
     """Check the times. `goes_on` marks the spells after which more can happen to the person."""
     if times is None:
         raise LexisError(f"Give times: one or more positions on the scale {sample.scale!r}.")
-    at = read_positions(sample.follow_up, sample.scale, times, "times")
+    at = sample.axis.asked(times)
     spells, end = sample.spells, sample.spells.exit.max()
     # Even if the last to leave has the event, nothing is known of those censored earlier.
     is_open = goes_on[last_spells(spells)].any()

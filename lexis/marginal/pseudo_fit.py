@@ -99,7 +99,7 @@ class PseudoFit(Fit):
         given = as_frame({} if new is None else new, "new")
         given = given.drop(columns=self._scale, errors="ignore")
         frame, columns = self._setting.read(given, leave_out=[self._scale])
-        require_curves(len(frame), self._times, len(self._design.names))
+        require_curves(len(frame), self._times, frame.shape[1] + len(self._design.names))
         identifiers = Profiles(frame, columns, {}).identify(self._times)
         rows = take_rows(columns, identifiers["profile"].to_numpy())
         rows[self._scale] = identifiers["time"].to_numpy()

@@ -9,13 +9,14 @@ from lexis.core.errors import count, warn
 from lexis.core.memory import require_peak
 from lexis.models.fit import Summary
 
-_BYTES_PER_ROW = 90
+_BYTES_PER_ROW = 120
+_BYTES_PER_COLUMN = 24
 
 
-def require_curves(curves: int, times: Floats, columns: int = 0) -> None:
-    """Refuse more rows of estimates than can be held, each with `columns` of a design."""
+def require_curves(curves: int, times: Floats, columns: float = 0) -> None:
+    """Refuse more rows of estimates than can be held, each with `columns` of covariates."""
     require_peak(
-        curves * len(times) * (_BYTES_PER_ROW + 8 * columns),
+        curves * len(times) * (_BYTES_PER_ROW + _BYTES_PER_COLUMN * columns),
         f"{count(curves, 'curve')} at {count(len(times), 'time')}",
         "Ask for fewer times, or for fewer curves at once.",
     )

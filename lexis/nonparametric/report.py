@@ -11,7 +11,7 @@ from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, estimate_frame, tail_p
 from lexis.core.memory import require_peak
 from lexis.core.tolerance import distinct_times
 from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.sample import Sample, read_positions
+from lexis.nonparametric.sample import Sample
 from lexis.nonparametric.spells import Spells
 
 _LATER_ORIGIN = "Start the curve later, with origin=, where enough people are at risk."
@@ -27,7 +27,7 @@ _PLACES_SHOWN = 5
 # With this many expected in a state, finding nobody there is no longer chance.
 _EXPECTED_IN_STATE = 5
 _MOST_LONE_GROUPS = 10_000
-_BYTES_PER_ROW = 140
+_BYTES_PER_ROW = 170
 
 
 class Report:
@@ -50,7 +50,7 @@ class Report:
         self.asked: Floats | None = None
         self._until = np.inf
         if times is not None:
-            self.asked = read_positions(sample.follow_up, sample.scale, times, argument)
+            self.asked = sample.axis.asked(times, argument)
             self._until = float(self.asked.max())
             origin = sample.origin
             if origin is not None and self.asked.min() < origin - sample.spells.tolerance:

@@ -8,12 +8,11 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
-from lexis.core.dates import asked_times, read_times
 from lexis.core.errors import LexisError, listing, name_ids, warn
-from lexis.followup.breaks import check_calendar_scale
 from lexis.followup.constancy import value_changes
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp, State
+from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.spells import Spells
 
 
@@ -26,6 +25,11 @@ class Sample:
     spells: Spells
     labels: pd.DataFrame
     origin: float | None
+
+    @property
+    def axis(self) -> Axis:
+        """Reads a user's positions on the scale."""
+        return Axis.of(self.follow_up, self.scale)
 
     def codes(self, states: tuple[State, ...]) -> list[int]:
         """The positions of these states."""
@@ -103,14 +107,6 @@ def read_sample(
     return from_origin(sample, origin)
 
 
-def read_positions(follow_up: FollowUp, scale: str, given: Any, argument: str) -> Floats:
-    """Finite positions on the scale, from numbers or dates."""
-    positions = asked_times(given, argument)
-    if read_times(given, argument).days is not None:
-        check_calendar_scale(follow_up, scale, f"The values of {argument}")
-    return positions
-
-
 def _without(follow_up: FollowUp, keep: Bools, unusable: Bools, reason: str) -> Bools:
     if (lost := keep & unusable).any():
         warn(f"Left out {follow_up.describe(lost)}, where {reason} to avoid this warning.")
@@ -185,7 +181,7 @@ def from_origin(sample: Sample, origin: Any) -> Sample:
     """Only the time after `origin`, if one is given."""
     if origin is None:
         return sample
-    start, *others = read_positions(sample.follow_up, sample.scale, origin, "origin").tolist()
+    start, *others = sample.axis.asked(origin, "origin").tolist()
     if others:
         raise LexisError(f"origin must be one position on the scale {sample.scale!r}.")
     spells = sample.spells.after(start)

@@ -1,5 +1,6 @@
 """Estimates as lines or steps, with shaded limits and the numbers at risk."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list, column
+from lexis.core.dates import read_times
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.tolerance import count_before, time_tolerance
 from lexis.plot.canvas import (
@@ -171,10 +173,14 @@ def _finish(ax: Axes, x: str) -> None:
 
 def _table_times(ax: Axes, frame: pd.DataFrame, x: str, asked: Any) -> Floats:
     if asked is not True:
-        try:
-            return np.array(as_list(asked), dtype=float)
-        except (TypeError, ValueError):
-            raise LexisError(f"at_risk must be True or a list of times, not {asked!r}.") from None
+        # A frame of estimates has no unit, so dates and time differences cannot be placed.
+        with suppress(LexisError):
+            given = read_times(asked, "at_risk")
+            if given.days is None and given.elapsed is None:
+                return given.values
+        raise LexisError(
+            f"at_risk must be True or a list of times, as numbers on {x!r}, not {asked!r}."
+        )
     earlier = [text for text in ax.texts if str(text.get_gid()).startswith(_ROW_MARK + "count")]
     if earlier:
         places = {text.xy[0] for text in earlier}  # type: ignore[attr-defined]

@@ -8,6 +8,8 @@ import pytest
 import lexis
 from tests.support import small
 
+MASK = 4
+
 
 @pytest.fixture(scope="module")
 def lx():
@@ -63,6 +65,11 @@ def lx():
         ("factor(u)", "C(x)"),
         ("as.factor(u)", "C(x)"),
         ("relevel(g, 'q')", "Treatment"),
+        ("C(g, 'q')", "Treatment"),
+        ("C(g, ref='q')", "Treatment"),
+        ("I(age - mean(age))", "center(x)"),
+        ("I(age == 40 | 50)", "(a > 0) & (b > 0)"),
+        ("ns(age, knots=[50], Boundary.knots=[30, 80])", "outer two"),
         ("poly(age, 2)", "x + I(x**2)"),
         ("x + offset(log(age))", "expected="),
         ("x + strata(g)", "strata="),
@@ -87,7 +94,7 @@ def test_refused_with_our_spelling(lx, formula, spelling):
         ("age + age*age", "I(age**2)"),
         ("age + age:age", "I(age**2)"),
         ("(age)**2", "I(age**2)"),
-        ("I(u == 0 & v)", "(age > 50) & smoker"),
+        ("I(u == v & a)", "(age > 50) & smoker"),
         ("I(u & v == 0)", "(age > 50) & smoker"),
     ],
 )
@@ -116,6 +123,16 @@ def test_a_formula_with_two_readings_gets_one_warning(lx, fit, formula, spelling
         ("I(a + b + u >= 2)", lambda d: d.a.astype(int) + d.b.astype(int) + d.u >= 2),
         ("I((g == 'p') + (g == 'q'))", lambda d: d.g != "r"),
         ("I((age > 50) & a)", lambda d: np.where(d.a, d.age > 50, 0)),
+        ("I(age > 50 & a)", lambda d: (d.age > 50) & d.a),
+        ("I(u == 0 | v)", lambda d: d.u <= d.v),
+        ("I(a & age > 50)", lambda d: (d.age > 50) & d.a),
+        ("I(a | b & u == 1)", lambda d: d.a | (d.b & (d.u == 1))),
+        ("I(a | g == 'p')", lambda d: (d.g == "p") | d.a),
+        ("I(a & b == 1)", lambda d: d.a & d.b),
+        ("I(age & MASK == 0)", lambda d: d.age // 4 % 2 == 0),
+        ("I((age & 4) | (age & 8) > 0)", lambda d: d.age % 16 >= 4),
+        ("I(-a & b)", lambda d: d.a < d.b),
+        ("I(np.power(age, 2, dtype=float))", lambda d: d.age**2),
         ("I((u & v) == 0)", lambda d: d.u * d.v == 0),
         ("I(age & 4 > 0)", lambda d: d.age // 4 % 2),
         ("I((age & 4) | (age & 8))", lambda d: d.age % 16 - d.age % 4),

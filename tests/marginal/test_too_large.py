@@ -1,5 +1,7 @@
 """Curves, tests, marginal models and pictures that are too large are refused before the work."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +66,23 @@ def test_what_fits_is_served(lx, monkeypatch):
     monkeypatch.setattr(memory, "memory_left", lambda: 2e7)
     assert len(lexis.pseudo_values(lx, times(30), state=1)) == 30 * 12_000
     assert len(lexis.kaplan_meier(cohort(50), by="lex_id")) == 2 * 50
+
+
+def test_times_between_two_events_share_their_work():
+    lx, many = cohort(200), times(200_000)
+    fit = lexis.fine_gray(lx, "C(g % 50)", to_state=1)
+    tracemalloc.start()
+    curve = fit.cumulative_incidence({"g": 0}, many)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200 * len(many)
+    few = fit.cumulative_incidence({"g": 0}, many[::-50_000])
+    np.testing.assert_allclose(curve[::-50_000], few, rtol=1e-12)
+
+
+def test_times_too_many_to_read(lx):
+    with pytest.raises(lexis.LexisError, match=r"1,000,000,000,000 times.*GB.*fewer times"):
+        lexis.kaplan_meier(lx, times=range(10**12))
 
 
 @pytest.mark.parametrize(
