@@ -22,6 +22,7 @@ from lexis.core.errors import LexisError, LexisWarning, listing, unknown, warn
 from lexis.files import flags, read_table
 from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
+from lexis.files.date_spellings import look_compact
 from lexis.followup.breaks import scale_range
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.models.reproduce import ThreeFits, fit_three
@@ -267,7 +268,7 @@ def _events(status: "pd.Series[Any]", asked: list[str], plotted: bool) -> tuple[
 def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> tuple[Lexis, str]:
     """The follow-up on one scale, and what that scale measures."""
     names = [name for name in (options.exit, options.entry, options.origin) if name is not None]
-    dated = [read_times(frame[n], f"The column {n!r}").days is not None for n in names]
+    dated = [_holds_dates(frame[name], name in (options.numbers or ())) for name in names]
     if any(dated) and not all(dated):
         raise LexisError(
             f"The column {names[dated.index(True)]!r} holds dates, but "
@@ -294,6 +295,17 @@ def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> 
     if dated[0]:
         return lx, f"years since {origin}"
     return lx, f"{options.exit}{since}" if options.file else "days since entry"
+
+
+def _holds_dates(column: "pd.Series[Any]", said_numbers: bool) -> bool:
+    """Stata, SAS, SPSS, R and Parquet files keep a date such as 20240131 as a number."""
+    times = read_times(column, f"The column {column.name!r}")
+    if times.days is None and not said_numbers and look_compact(times.values):
+        raise LexisError(
+            f"The column {column.name!r} holds numbers such as {np.nanmax(times.values):.0f}, "
+            f"whose differences are no durations. Pass dates={{{column.name!r}: '%Y%m%d'}}."
+        )
+    return times.days is not None
 
 
 def _warn_of_day_counts(frame: pd.DataFrame, entry: str, exit: str) -> None:

@@ -14,14 +14,23 @@ import lexis
 ROOT = Path(__file__).parents[1]
 
 
-def reference_path(name):
+def _unbundled(relative):
     """A file that may not be bundled. Without it a test skips, unless skipping is forbidden."""
     folder = Path(os.environ.get("LEXIS_REFERENCE_DATA", ROOT.parent / "shared" / "data"))
-    path = folder / f"{name}.csv"
+    path = folder / relative
     if not path.exists():
         stop = pytest.fail if os.environ.get("LEXIS_REQUIRE_REFERENCE_DATA") else pytest.skip
-        stop(f"{path.name} may not be bundled; set LEXIS_REFERENCE_DATA to its folder")
+        stop(f"{relative} may not be bundled; set LEXIS_REFERENCE_DATA to the data's folder")
     return path
+
+
+def reference_path(name):
+    return _unbundled(f"{name}.csv")
+
+
+def sample_file(name):
+    """An awkward file from another program, in the folder `files` beside the reference data."""
+    return _unbundled(f"../files/{name}")
 
 
 def reference_data(name, **options):

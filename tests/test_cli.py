@@ -211,3 +211,22 @@ def test_stray_text_is_reported_by_the_files_row(run):
     err = run(f"{COHORT} --formula x")[2]
     assert "'about 3' in 1 row (5)." in err
     assert "lx.data" not in err
+
+
+def test_a_status_in_which_zero_is_the_event(run, lung):
+    rows = lexis.datasets.load("lung")
+    rows.assign(CNSR=2 - rows.pop("status")).to_csv("adtte.csv", index=False)
+    line = "adtte.csv --exit time --status CNSR --event 0 --formula 'C(sex)' --csv out.csv"
+    status, out, err = run(line)
+    assert (status, err) == (0, "")
+    assert "Event: CNSR 0; censored: 1" in out
+    assert_cox(lung, "C(sex)")
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_dates_written_as_numbers_are_never_subtracted(run, kind):
+    frame = pd.DataFrame({"a": [19990115, 19990700, 20001231], "b": [20000115, 20010600, 20010101]})
+    getattr(frame.assign(dead=[1, 0, 1], x=[1, 2, 0]), f"to_{kind}")(f"a.{kind}", index=False)
+    status, out, err = run(f"a.{kind} --entry a --exit b --status dead --event 1 --formula x")
+    assert (status, out) == (1, "")
+    assert re.search("error: The column 'b'.*('2001-06-00'|--dates b=%Y%m%d)", err)

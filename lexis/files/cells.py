@@ -123,12 +123,13 @@ class Cells:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What is known of the file as a whole."""
+    """What is known of the file as a whole. It marks the `quoted` columns as text."""
 
     overrides: Overrides
     columns: list[Cells]
     known_marks: Collection[str]
     comma_separated: bool
+    quoted: Collection[Any] = ()
 
     def decimal_marks(self) -> set[str]:
         """The decimal marks that any column proves."""

@@ -5,6 +5,7 @@ and one "1,5" the decimal mark. A column that proves nothing follows the file's 
 they agree. Otherwise the user must say.
 """
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -18,6 +19,10 @@ from lexis.files.date_columns import dates_in_disguise, read_dates
 from lexis.files.date_spellings import DATE_TYPE
 from lexis.files.overrides import MISSING_MARKS, Overrides
 
+NAME_OF_CODES = re.compile(
+    r"(.*[^a-z])?icd.*|(diag|diagnosis|dx|cause|code)[_. ]?\d*", re.IGNORECASE
+)
+
 
 def type_cells(
     frame: pd.DataFrame,
@@ -25,6 +30,7 @@ def type_cells(
     *,
     known_marks: Collection[str] = (),
     comma_separated: bool = False,
+    quoted: Collection[Any] = (),
     exact: float = numerals.EXACT_INTEGERS,
 ) -> pd.DataFrame:
     """Type a text file or sheet, whose columns are text or numbers that were read already."""
@@ -35,7 +41,7 @@ def type_cells(
         if column.dtype.kind == "O" or overrides.kind_of(name) in ("text", "dates")
     }
     evidence = [c for name, c in cells.items() if overrides.kind_of(name) != "text"]
-    file = Evidence(overrides, evidence, known_marks, comma_separated)
+    file = Evidence(overrides, evidence, known_marks, comma_separated, quoted)
     typed = {}
     for name, column in frame.items():
         typed[name] = _read(cells[name], file) if name in cells else column
@@ -104,13 +110,35 @@ def _read(cells: Cells, file: Evidence) -> "pd.Series[Any]":
 
 
 def _numbers(cells: Cells, file: Evidence, strict: bool) -> "pd.Series[Any]":
+    has_codes = NAME_OF_CODES.fullmatch(str(cells.name))
+    if has_codes and not strict and numerals.same_number(cells.texts):
+        return cells.as_text()
     plain = numerals.plain_numbers(cells.texts, _decimal_mark(cells, file))
     if None in plain:
         return cells.with_strays(plain, "numbers", strict)
     values = numerals.number_array(plain)
     if values is None and strict:
         values = np.array(plain, dtype=float)
-    return cells.as_text() if values is None else cells.spread(values)
+    if values is None:
+        return cells.as_text()
+    if not strict and np.abs(values).max() < numerals.EXACT_INTEGERS:
+        _warn_of_merged_values(cells, cells.name in file.quoted)
+    return cells.spread(values)
+
+
+def _warn_of_merged_values(cells: Cells, quoted: bool) -> None:
+    name = cells.name
+    if quoted and (pair := numerals.same_number(cells.texts)):
+        warn(
+            f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} were read as the same number. "
+            f"Pass text={[name]!r} if they are different codes, and numbers={[name]!r} if not."
+        )
+    if short := numerals.first_abbreviated(cells.texts):
+        warn(
+            f"The column {name!r} holds numbers such as {short!r}, as a spreadsheet writes long "
+            "ones, without their last digits. If they are ids, different persons may now share "
+            f"one: export the column as text. If not, numbers={[name]!r} says so."
+        )
 
 
 def _decimal_mark(cells: Cells, file: Evidence) -> str:

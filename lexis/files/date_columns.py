@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.files import date_spellings, numerals
 from lexis.files.cells import Cells, Evidence, cell_text
 from lexis.files.date_spellings import DATE_TYPE, DAY_ZERO
@@ -124,13 +124,36 @@ def _counted_days_advice(name: Any, example: Any) -> str:
 def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Differences of numbers such as 20240131 would pass for durations, so do not let them by."""
     values = column.to_numpy(dtype=float, na_value=np.nan)
-    if (dates := date_spellings.compact_dates(values)) is not None:
+    if date_spellings.look_compact(values):
+        dates = date_spellings.compact_dates(values)
+        if (stray := np.isnat(dates) & ~np.isnan(values)).any():
+            return _with_impossible_dates(column, stray)
         warn(
             f"The column {column.name!r} was read as dates, since all its numbers are like "
             f"{np.nanmin(values):.0f}. Pass dates={{{column.name!r}: '%Y%m%d'}} if that is "
             f"right, and numbers={[column.name]!r} if not."
         )
         return pd.Series(dates, name=column.name)
-    if _DATE_IN_NAME.search(str(column.name)) and column.between(10_000, 60_000).any():
+    if date_spellings.end_in_years(values):
+        warn(
+            f"The column {column.name!r} holds numbers such as {np.nanmax(values):.0f}. If they "
+            f"are dates, pass dates={{{column.name!r}: '%d%m%Y'}} (or '%m%d%Y'); if not, "
+            f"numbers={[column.name]!r}."
+        )
+    elif _DATE_IN_NAME.search(str(column.name)) and column.between(10_000, 60_000).any():
         warn(_counted_days_advice(column.name, f"{np.nanmax(values):.10g}"))
     return column
+
+
+def _with_impossible_dates(column: "pd.Series[Any]", stray: Any) -> "pd.Series[Any]":
+    """Text such as 1999-07-00, which nothing takes for a number or a date."""
+    name, written = column.name, column.map(cell_text, na_action="ignore").astype(object)
+    found = written[stray]
+    warn(
+        f"The column {name!r} holds dates written as yyyymmdd, but {listing(found.unique())} in "
+        f"{count(len(found), 'row')} ({name_ids(found.index, 'row')}) cannot be dates, so it is "
+        f"text. Correct these, or declare them missing, as with missing="
+        f"{{{name!r}: {[found.iloc[0]]!r}}}. If they are no dates, pass numbers={[name]!r}."
+    )
+    cells = Cells.of(written, ())
+    return cells.as_text([re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", t) for t in cells.texts])

@@ -11,6 +11,7 @@ from lexis.core.arrays import Floats
 
 DATE_TYPE: Final = "datetime64[us]"
 DAY_ZERO = {"excel": "1899-12-30", "sas": "1960-01-01", "stata": "1960-01-01", "r": "1970-01-01"}
+_MOST, _SAMPLED = 0.75, 10_000
 
 # English, the Scandinavian languages, German and Dutch.
 _MONTH_NAMES = (
@@ -133,20 +134,46 @@ def counted_dates(counts: Floats, origin: str, unit_seconds: float = 86_400) -> 
     return dates
 
 
+def look_compact(numbers: Floats) -> bool:
+    """Whether most numbers are like 20240131, or like 20240100 for an unknown day.
+
+    Codes for no date, such as 0, -9 and 99999999, do not count.
+    """
+    if not (numbers >= 1850_00_00).any():
+        return False
+    values = numbers[np.isfinite(numbers) & (numbers > 99)]
+    values = values[:: max(len(values) // _SAMPLED, 1)]
+    year, month, day = _compact_parts(values[values % 1111_1111 != 0])
+    has_month = (month >= 1) & (month <= 12)
+    no_day = np.isin(day, [0, 99])
+    fits = (has_month & (no_day | (day <= 31))) | (np.isin(month, [0, 99]) & no_day)
+    fits &= _is_likely(year) & (day % 1 == 0)
+    return bool((fits & has_month).any() and fits.mean() >= _MOST)
+
+
 def compact_dates(numbers: Floats) -> Any:
-    """Dates from numbers such as 20240131, if every one is a likely date; otherwise None."""
-    if (numbers[:100] < 1850_00_00).any():
-        return None
-    known = ~np.isnan(numbers)
-    values = numbers[known]
-    if not len(values) or values.min() < 1850_00_00 or values.max() > 9999_12_31:
-        return None
-    year, month, day = values // 10_000, values // 100 % 100, values % 100
-    likely = ((year <= 2100) | np.isin(year, [2999, 9999])) & (month >= 1) & (month <= 12)
+    """Dates from numbers such as 20240131; NaT for those that are no likely date."""
+    year, month, day = _compact_parts(np.where(np.abs(numbers) < 1e8, numbers, 0))
     months = (12 * (year - 1970) + month - 1).astype("int64").astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("int64").astype("m8[D]")
-    if not (likely & (days.astype("M8[M]") == months) & (day % 1 == 0)).all():
-        return None
-    dates = np.full(len(numbers), "NaT", dtype=DATE_TYPE)
-    dates[known] = days
-    return dates
+    valid = _is_likely(year) & (month >= 1) & (month <= 12) & (day % 1 == 0)
+    valid &= days.astype("M8[M]") == months
+    return np.where(valid, days, np.datetime64("NaT", "D")).astype(DATE_TYPE)
+
+
+def end_in_years(numbers: Floats) -> bool:
+    """Whether all numbers are like 31012024 or 1312024: a day and a month, and then the year."""
+    if (numbers[:100] < 1_01_0000).any():
+        return False
+    front, year = np.divmod(numbers[np.isfinite(numbers)], 10_000)
+    low, high = np.sort(np.divmod(front, 100), axis=0)
+    fits = _is_likely(year) & (year % 1 == 0) & (low >= 1) & (low <= 12) & (high <= 31)
+    return bool(fits.all() and len(np.unique(front)) > 1)
+
+
+def _compact_parts(numbers: Floats) -> tuple[Floats, Floats, Floats]:
+    return numbers // 10_000, numbers // 100 % 100, numbers % 100
+
+
+def _is_likely(year: Floats) -> Any:
+    return ((year >= 1850) & (year <= 2100)) | np.isin(year, [2999, 9999])

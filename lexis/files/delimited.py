@@ -7,17 +7,17 @@ digits beyond a float's) is looked for afterwards, and such a column is read aga
 
 import re
 from collections import Counter
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, warn
 from lexis.files import grid, numerals
 from lexis.files.access import Content, reading
 from lexis.files.cells import is_value
-from lexis.files.column_types import type_cells
+from lexis.files.column_types import NAME_OF_CODES, type_cells
 from lexis.files.date_spellings import iso_dates
 from lexis.files.encoding import as_utf8
 from lexis.files.overrides import MISSING_MARKS, Overrides
@@ -30,6 +30,8 @@ _NO_DECIMALS = "\x01"
 # From version 3 pandas is far quicker if left to find the format; before, it fails on far dates.
 _DATE_FORMAT = None if int(pd.__version__.split(".")[0]) >= 3 else "%Y-%m-%d"
 _PLAIN_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_CLOCK = re.compile(r"\d\d?:\d\d")
+_QUOTED_LAST_ZERO = re.compile(rb'\.\d*0"')
 
 
 def read_delimited(content: Content, overrides: Overrides) -> pd.DataFrame:
@@ -48,40 +50,64 @@ def read_delimited(content: Content, overrides: Overrides) -> pd.DataFrame:
     position = grid.find_header(_without_wide_titles(head), overrides, content.name)
     body, sample = text.after(position + 1), [row for row in head[position + 1 :] if any(row)]
     header = head[position] if position >= 0 else [""] * len(sample[0])
+    if sep == " " and position >= 0:  # spaces at the end of a line are padding
+        header = header[:-1] if header[-1] == "" else header
     if _has_row_names(body, header, sample):
         header = ["", *header]
     names = grid.column_names(header, len(header), overrides)
+    quoted = [names[k] for k in body.quoted_columns(len(names))]
     with reading(content.name, "delimited text"):
-        frame, marks = _read_body(body, names, sample, overrides)
+        frame, marks = _read_body(body, names, quoted, sample, overrides)
     frame = grid.trim(frame, names, overrides)
-    return type_cells(frame, overrides, known_marks=marks, comma_separated=sep == ",")
+    return type_cells(
+        frame, overrides, known_marks=marks, comma_separated=sep == ",", quoted=quoted
+    )
 
 
 def _separator(name: str, data: bytes) -> str:
     """The mark that gives most rows the same number of fields. Commas also occur inside them."""
 
-    def widths(sep: str) -> list[int]:
+    def rows(sep: str) -> list[list[str]]:
         try:
-            return [
-                len(row)
-                for *_, row in islice(Text(name, data, sep).rows(), 200)
-                if "".join(row).strip()
-            ]
+            first = islice(Text(name, data, sep).rows(), 200)
+            return [row for *_, row in first if "".join(row).strip()]
         except LexisError:
             return []
 
     def agreeing(sep: str) -> int:
-        return max(Counter(width for width in widths(sep) if width > 1).values(), default=0)
+        return max(Counter(len(row) for row in rows(sep) if len(row) > 1).values(), default=0)
 
-    best = max(_SEPARATORS, key=agreeing)
-    if not agreeing(best) and min(widths(" "), default=0) > 1:
+    best, spaced = max(_SEPARATORS, key=agreeing), rows(" ")
+    if not agreeing(best) and min(map(len, spaced), default=0) > 1:
+        return " "
+    table = _spaced_table(spaced)
+    if len(table) > agreeing(best) and not any(_is_separated(c) for row in table for c in row):
         return " "
     return best if agreeing(best) else ","
 
 
+def _spaced_table(rows: list[list[str]]) -> list[list[str]]:
+    """The rows from the header on, if a row of names stands above rows with values."""
+    has_values = [any(map(is_value, row)) for row in rows]
+    widths = Counter(len(row) for row, valued in zip(rows, has_values, strict=True) if valued)
+    width = max(reversed(widths), key=lambda width: widths[width], default=0)
+    first = next((k for k, row in enumerate(rows) if has_values[k] and len(row) == width), 0)
+    header = max((k for k in range(first) if not has_values[k]), default=None)
+    if header is None or width < 2 or len(rows[header]) < max(width - 1, 2):
+        return []
+    return rows[header:] if 2 * sum(has_values[header:]) >= len(rows) - header else []
+
+
+def _is_separated(field: str) -> bool:
+    """Whether a field between spaces has a separator, outside of quotes and of a number."""
+    if " " in field or (numerals.is_number(field) and not field.endswith(",")):
+        return False
+    return any(sep in field for sep in _SEPARATORS)
+
+
 def _without_wide_titles(head: list[list[str]]) -> list[list[str]]:
     """A title with many commas has more fields than the table, and must not pass for its header."""
-    widths = Counter(len(row) for row in head if any(row))
+    widths = Counter(len(row) for row in head[: grid.footer_start(head)] if any(row))
     width = max(widths, key=lambda width: widths[width], default=0)
     first = next((k for k, row in enumerate(head) if len(row) == width and any(row)), 0)
     if not first or not all(head[first][1:]) or any(is_value(c) or c == "NA" for c in head[first]):
@@ -92,15 +118,29 @@ def _without_wide_titles(head: list[list[str]]) -> list[list[str]]:
 
 
 def _has_row_names(body: Text, header: list[str], sample: list[list[str]]) -> bool:
-    """R's write.table starts each row with a quoted name, for which the header has no field."""
+    """R's write.table starts each row with a name, for which the header has no field."""
     one_more = all(len(row) == len(header) + 1 for row in sample)
     distinct = len({row[0] for row in sample}) == len(sample)
-    quoted = body.data.startswith(b'"', body.start)
-    return one_more and distinct and quoted and any(row[-1] for row in sample)
+    if not (one_more and distinct and any(row[-1] for row in sample)):
+        return False
+    if body.data.startswith(b'"', body.start):
+        return True
+    # Without quotes, the further field may also come of a decimal comma or a space in a value.
+    if body.sep not in " \t" or not all(row[0].isdecimal() for row in sample):
+        return False
+    if body.sep == " " and any(map(_CLOCK.match, sample[0])):
+        return False
+    if body.sep == "\t" or any(not (is_value(a) or is_value(b)) for a, b in pairwise(sample[0])):
+        warn(
+            f"The rows of {body.name!r} have one field more than the header. The first was taken "
+            "for R's row name. If that is wrong, or to say that it is right, give every column a "
+            "name in the file."
+        )
+    return True
 
 
 def _read_body(
-    body: Text, names: list[str], sample: list[list[str]], overrides: Overrides
+    body: Text, names: list[str], quoted: list[str], sample: list[list[str]], overrides: Overrides
 ) -> tuple[pd.DataFrame, set[str]]:
     """Columns of numbers, dates or text, and the decimal marks that the numbers prove."""
     width = len(names)
@@ -134,6 +174,8 @@ def _read_body(
     doubtful = [k for k in numeric if not _is_exact(frame[k])]
     if has_zeros:
         doubtful += _padded(body, width, [k for k in numeric if k not in doubtful])
+    floats = [k for k in numeric if k not in doubtful and frame[k].dtype.kind == "f"]
+    doubtful += [k for k in floats if _spelling_matters(frame[k], names[k], quoted, body)]
     doubtful += [k for k in dated if not _is_days(frame[k])]
     if doubtful:
         for k, column in body.parse(width, usecols=doubtful, dtype=object).items():
@@ -169,6 +211,14 @@ def _is_exact(column: "pd.Series[Any]") -> bool:
     if column.dtype.kind == "f":
         return not (np.abs(column.to_numpy()) >= numerals.EXACT_INTEGERS).any()
     return column.dtype.kind == "i"
+
+
+def _spelling_matters(column: "pd.Series[Any]", name: str, quoted: list[str], body: Text) -> bool:
+    """Whether the numbers may be codes such as 250.00, or ids such as 1.95001E+11."""
+    if NAME_OF_CODES.fullmatch(name) or (name in quoted and _QUOTED_LAST_ZERO.search(body.data)):
+        return True
+    is_long = (column.to_numpy() >= numerals.ABBREVIATED_FROM).any()
+    return bool(is_long) and (b"E+" in body.data or b"e+" in body.data)
 
 
 def _padded(body: Text, width: int, columns: list[int]) -> list[int]:

@@ -1,24 +1,27 @@
 """Excel and OpenDocument workbooks."""
 
+import datetime as dt
 import io
 import re
 import zipfile
+from collections.abc import Iterable
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
-from lexis.files import grid
+from lexis.core.errors import count, listing, name_ids, warn
+from lexis.files import grid, lost_cells
 from lexis.files.access import Content, Limits, choose, need, reading
 from lexis.files.cells import cell_text, tidy_text
 from lexis.files.column_types import type_cells
+from lexis.files.date_spellings import day_orders, written_date
+from lexis.files.lost_cells import UNCALCULATED, Cell
 from lexis.files.overrides import MISSING_MARKS, Overrides
 
 _EXACT_IN_EXCEL = 1e15
 _BYTES_PER_CELL = 32
 _DIMENSION = re.compile(rb'<dimension ref="\w+:([A-Z]+)(\d+)"')
-_ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>]*>(?:<f[^<]*(?:</f>)?)?<v>([^<]*)')
 
 
 def read_excel(content: Content, overrides: Overrides) -> pd.DataFrame:
@@ -37,16 +40,29 @@ def read_excel(content: Content, overrides: Overrides) -> pd.DataFrame:
         used = tables if len(tables) == 1 and overrides.sheet is None else used
         chosen = choose("sheet", "sheet", overrides.sheet, used, content.name)
         rows = sheets[chosen].to_python(skip_empty_area=False)
-        _restore_errors(rows, content, chosen)
+        is_xls = not content.data.startswith(b"PK")
+        if is_xls:
+            lost = list(lost_cells.lost_in_xls(content.data, book.sheet_names.index(chosen)))
+        else:
+            lost = list(lost_cells.lost_in_xlsx(content.data, chosen, rows))
+        _restore(rows, lost)
 
     first_rows = rows[: grid.HEAD_ROWS + (overrides.header_row or 0)]
     head = [[tidy_text(cell_text(cell)) for cell in row] for row in first_rows]
     position = grid.find_header(head, overrides, content.name)
     names = grid.column_names(head[position] if position >= 0 else [], len(rows[0]), overrides)
     body = rows[position + 1 :]
-    columns = {k: _column([row[k] for row in body]) for k in range(len(names))}
+    cells = {k: [row[k] for row in body] for k in range(len(names))}
+    columns = {k: _column(column) for k, column in cells.items()}
+    mixed = [k for k, column in columns.items() if column.dtype.kind == "O"]
+    for k in mixed:
+        if not overrides.kind_of(names[k]):
+            _warn_of_damaged_dates(names[k], cells[k])
+    below = [(row, k, value) for row, k, value in lost if row > position]
+    _warn_of_cells_without_value(below, names, overrides, is_xls)
+    quoted = [names[k] for k in mixed if all(isinstance(cell, str) for cell in cells[k])]
     frame = grid.trim(pd.DataFrame(columns), names, overrides)
-    return type_cells(frame, overrides, exact=_EXACT_IN_EXCEL)
+    return type_cells(frame, overrides, quoted=quoted, exact=_EXACT_IN_EXCEL)
 
 
 def _column(cells: list[Any]) -> "pd.Series[Any]":
@@ -67,25 +83,64 @@ def _check_extent(content: Content, limits: Limits) -> None:
             with archive.open(part) as sheet:
                 corner = _DIMENSION.search(sheet.read(4096))
             if corner:
-                cells = _column_number(corner[1]) * int(corner[2])
-                limits.check(content.name, cells * _BYTES_PER_CELL)
+                row, column = lost_cells.position(corner[1], corner[2])
+                cells = (row + 1) * (column + 1)
+                if cells * _BYTES_PER_CELL > limits.max_gb * 1e9:  # it counts cells with a style
+                    filled = lost_cells.filled_area(archive.read(part))
+                    limits.check(content.name, (filled or cells) * _BYTES_PER_CELL)
 
 
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * int(26**k) for k, letter in enumerate(reversed(letters)))
-
-
-def _restore_errors(rows: list[list[Any]], content: Content, sheet: str) -> None:
-    """calamine gives an error such as #DIV/0! as an empty cell, which would pass for missing."""
-    archive = zipfile.ZipFile(io.BytesIO(content.data)) if content.data.startswith(b"PK") else None
-    if archive is None or "xl/workbook.xml" not in archive.namelist():
+def _restore(rows: list[list[Any]], lost: list[Cell]) -> None:
+    """Put the cells back, also where they lie beyond the last value."""
+    if not lost:
         return
-    book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    entry = next(e for e in book.iterfind(".//{*}sheet") if e.get("name") == sheet)
-    link = next(value for key, value in entry.items() if key.endswith("}id"))
-    target = next(e.attrib["Target"] for e in links if e.get("Id") == link)
-    cells = archive.read(target[1:] if target.startswith("/") else f"xl/{target}")
-    for letters, row, error in _ERROR_CELL.findall(cells) if b't="e"' in cells else ():
-        if int(row) <= len(rows) and _column_number(letters) <= len(rows[0]):
-            rows[int(row) - 1][_column_number(letters) - 1] = error.decode()
+    rows += [[] for _ in range(len(rows), max(row for row, _, _ in lost) + 1)]
+    width = max(len(rows[0]), max(column for _, column, _ in lost) + 1)
+    for cells in rows:
+        cells += [""] * (width - len(cells))
+    for row, column, value in lost:
+        rows[row][column] = value
+
+
+def _warn_of_cells_without_value(
+    lost: Iterable[Cell], names: list[str], overrides: Overrides, errors_too: bool
+) -> None:
+    found = [
+        (row + 1, names[k], mark)
+        for row, k, mark in lost
+        if (errors_too or mark == UNCALCULATED)
+        and mark not in MISSING_MARKS
+        and mark not in overrides.own_marks(names[k])
+    ]
+    if found:
+        rows, columns, marks = zip(*found, strict=True)
+        warn(
+            f"The sheet has an error, or a formula that was never calculated, in "
+            f"{count(len(found), 'cell')} ({name_ids(columns, 'column')}; its "
+            f"{name_ids(rows, 'row')}). Such a column is text, with {listing(dict.fromkeys(marks))}"
+            " in these cells. Open the workbook in a spreadsheet program, correct it and save it; "
+            f"or declare them missing, as with missing={[marks[0]]!r}."
+        )
+
+
+def _warn_of_damaged_dates(name: str, cells: list[Any]) -> None:
+    """A spreadsheet that expects the other order swaps what dates it can, and leaves the rest."""
+    distinct = dict.fromkeys(cells)
+    dates = [cell for cell in distinct if isinstance(cell, dt.date)]
+    if dates and dt.time() in distinct:
+        warn(
+            f"The column {name!r} is text, since it has '00:00:00' among its dates: a zero, or a "
+            "date before 1900. Save the workbook as .xlsx, which keeps early dates; or, if these "
+            "cells mean no date, pass missing=['00:00:00']."
+        )
+    if any(date.day > 12 for date in dates) or all(date.day == date.month for date in dates):
+        return
+    written = {c: written_date(tidy_text(c)) for c in distinct if isinstance(c, str)}
+    texts = {text: parts for text, parts in written.items() if parts and parts.may_swap}
+    if texts and all(day_orders([parts]) for parts in texts.values()):
+        warn(
+            f"In the column {name!r}, the dates after the 12th of a month are text, such as "
+            f"{next(iter(texts))!r}, and all others are date cells. The spreadsheet has probably "
+            "swapped day and month in those. Read the file that it was made from; or, if the "
+            f"dates are right, pass dates={[name]!r}."
+        )

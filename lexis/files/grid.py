@@ -16,6 +16,8 @@ from lexis.files.overrides import MISSING_MARKS, Overrides
 
 HEAD_ROWS = 1000
 _MOST_NOTES = 20
+_LONGEST_FOOTER = 300
+_RULE = re.compile(r"[-=_]{3,}")
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe?|summa|gesamt|i alt|totalt|totaal|mean|average):?", re.IGNORECASE
 )
@@ -124,12 +126,24 @@ def is_note(row: Sequence[str], width: int) -> bool:
     """Whether a row of a table `width` wide is a line of prose in its first cell."""
     if width < 2 or not row or any(row[1:]) or is_value(row[0]):
         return False
-    return " " in row[0] or row[0].startswith(("#", "*", "`"))
+    return " " in row[0] or row[0].startswith(("#", "*", "`")) or row[0].endswith(":")
+
+
+def is_rule(row: Sequence[str]) -> bool:
+    """Whether a row is a line such as "---", below which every lone cell is a note."""
+    return bool(row and _RULE.fullmatch(row[0])) and not any(row[1:])
+
+
+def footer_start(rows: Sequence[Sequence[str]]) -> int:
+    """The position of the first rule with only lone cells below it; the end, if there is none."""
+    last_full = max((k for k, row in enumerate(rows) if any(row[1:])), default=len(rows))
+    return next((k for k in range(last_full, len(rows)) if is_rule(rows[k])), len(rows))
 
 
 def _without_notes(frame: pd.DataFrame) -> pd.DataFrame:
-    rows = _texts(frame.tail(_MOST_NOTES))
-    notes: list[str] = []
+    rows = _texts(frame.tail(_LONGEST_FOOTER))
+    end = footer_start(rows)
+    rows, notes = rows[:end][-_MOST_NOTES:], [row[0][:40] for row in rows[end:]]
     while len(rows) > 1:
         first = next(filter(None, rows[-1]), "")
         is_total = _TOTAL.fullmatch(first) and not any(first in row for row in rows[:-1])

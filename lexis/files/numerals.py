@@ -27,6 +27,10 @@ _TO_PLAIN = {
 }
 _WHOLE = re.compile(r"([-+]?\d+)(?:\.0*)?")
 _PADDED = re.compile(r"0\d")
+_POINTED = re.compile(r"\d+(\.\d+)?")
+# A spreadsheet shows, and exports, a number of twelve digits or more by its first few.
+ABBREVIATED_FROM = 1e11
+_ABBREVIATED = re.compile(r"\d[.,]\d{2,5}[eE]\+1[1-5]")
 
 
 def is_number(text: str) -> bool:
@@ -54,6 +58,21 @@ def first_ambiguous(texts: Iterable[str]) -> str | None:
     """The first text, such as "1.234", whose value depends on the decimal mark."""
     marked = (text for text in texts if "." in text or "," in text)
     return next((t for t in marked if all(p.fullmatch(t) for p in _PATTERNS.values())), None)
+
+
+def first_abbreviated(texts: Iterable[str]) -> str | None:
+    """The first text, such as "1.95001E+11", that may be a long id without its last digits."""
+    return next(filter(_ABBREVIATED.fullmatch, texts), None)
+
+
+def same_number(texts: Iterable[str]) -> tuple[str, str] | None:
+    """Two texts, such as the codes "250.0" and "250.00", that differ only in their last zeros."""
+    spellings: dict[str, str] = {}
+    for text in filter(_POINTED.fullmatch, texts):
+        short = text.rstrip("0").rstrip(".") if "." in text else text
+        if spellings.setdefault(short, text) != text:
+            return spellings[short], text
+    return None
 
 
 def plain_numbers(texts: Iterable[str], mark: str) -> list[str | None]:

@@ -14,7 +14,11 @@ def open_parquet(data: bytes, name: str, limits: Limits) -> Any:
     """The file, if its footer shows that the table is within the limit."""
     arrow = need("pyarrow", "Reading a Parquet file")
     parquet = need("pyarrow.parquet", "Reading a Parquet file")
-    file = parquet.ParquetFile(arrow.BufferReader(data), page_checksum_verification=True)
+    file = parquet.ParquetFile(
+        arrow.BufferReader(data),
+        page_checksum_verification=True,
+        coerce_int96_timestamp_unit="us",  # Spark's times; in nanoseconds the year 9999 overflows
+    )
     footer = file.metadata
     encoded = sum(footer.row_group(k).total_byte_size for k in range(footer.num_row_groups))
     limits.check(name, max(encoded, 8 * footer.num_rows * footer.num_columns))

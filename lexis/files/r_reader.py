@@ -4,7 +4,8 @@ rdata parses the file. The columns are converted here, since it drops their clas
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,9 @@ def find_object(content: Content, overrides: Overrides, r_class: str) -> RValue:
     parser = need("rdata.parser", "Reading an R file")
     with reading(content.name, "an R file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of file endings, which decide nothing here
-        parsed = parser.parse_data(content.data)
+        expanders = dict(parser.DEFAULT_ALTREP_MAP)
+        expanders[b"deferred_string"] = partial(_deferred_texts, expanders[b"deferred_string"])
+        parsed = parser.parse_data(content.data, altrep_constructor_dict=expanders)
     native = parsed.extra.encoding
     if native in (None, "ANSI_X3.4-1968", "US-ASCII"):
         native = "utf-8"
@@ -111,6 +114,27 @@ def find_object(content: Content, overrides: Overrides, r_class: str) -> RValue:
             "is read by lexis.read_table."
         )
     return held[choose(kind, "member", overrides.member, list(held), content.name)]
+
+
+def _deferred_texts(expand: Any, state: Any) -> tuple[Any, list[Any]]:
+    """R saves as.character(x) as the numbers x, which rdata spells otherwise than R does."""
+    numbers, penalty = state.value
+    info, (blank,) = expand(replace(state, value=(replace(numbers, value=[0.0]), penalty)))
+    if numbers.info.type.name == "INT":
+        texts = [None if n is None else str(n) for n in np.ma.asarray(numbers.value).tolist()]
+    else:
+        texts = [_double_as_text(n, int(penalty.value[0])) for n in np.ma.getdata(numbers.value)]
+    return info, [replace(blank, value=text and text.encode()) for text in texts]
+
+
+def _double_as_text(number: Any, penalty: int) -> str | None:
+    """Fifteen digits, with an exponent if that saves more than `penalty` characters."""
+    if not np.isfinite(number):
+        return None if np.isnan(number) else str(number).replace("inf", "Inf")
+    rounded = float(f"{number:.15g}") + 0.0
+    fixed = np.format_float_positional(number if abs(number) >= 1e15 else rounded, trim="-")
+    short = np.format_float_scientific(rounded, trim="-")
+    return short if len(fixed) > len(short) + penalty else fixed
 
 
 def read_r(content: Content, overrides: Overrides) -> pd.DataFrame:

@@ -122,6 +122,8 @@ def read_table(path: PathName, **overrides: Any) -> pd.DataFrame:
 
 
 def _kind(content: Content) -> str:
+    if content.data[257:263] in (b"ustar\0", b"ustar "):
+        raise LexisError(f"{content.name!r} is a tar archive. Unpack it, and read the file in it.")
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, content.data):
             return kind

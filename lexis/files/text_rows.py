@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from lexis.files.cells import tidy_text
 
 _SCANNED_AT_ONCE = 1 << 17
 _PARSED_AT_ONCE = 200e6  # bytes; quicker than in chunks, but takes several times the memory
+_QUOTED = re.compile(r'"[^"]*"')
+_SPACED_FIELD = re.compile(r'"[^"]*"|\S+')
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,15 @@ class Text:
     def head(self, rows: int = grid.HEAD_ROWS) -> list[list[str]]:
         """The first rows, with tidy cells."""
         return [list(map(tidy_text, row)) for *_, row in islice(self.rows(), rows)]
+
+    def quoted_columns(self, width: int) -> list[int]:
+        """The columns that have quotation marks in the first rows."""
+        lines = (line.decode() for line in islice(self.stream(), grid.HEAD_ROWS))
+        rows = (
+            _QUOTED.sub('"', line).split(None if self.sep == " " else self.sep) for line in lines
+        )
+        whole = (row for row in rows if len(row) == width)
+        return sorted({k for row in whole for k, cell in enumerate(row) if '"' in cell})
 
     def after(self, rows: int) -> "Text":
         """The text below the first rows."""
@@ -101,7 +113,7 @@ def parse_whole_rows(
             expected = len(frame) * (width - 1)
             if body.data.find(b'"', body.start) >= 0:
                 expected += _quoted_separators(frame, body)
-            if separators != expected:
+            if separators != expected or _has_gaps(body, body.data):
                 _check_rows(body, width, fill)
             return frame
     _check_rows(body, width, fill)
@@ -138,29 +150,72 @@ def _open_quote(name: str, where: str) -> LexisError:
     )
 
 
+def _has_gaps(body: Text, lines: bytes) -> bool:
+    """Whether spaces separate the fields, and some stand where a field could."""
+    return body.sep == " " and (b"  " in lines or b"\n " in lines)
+
+
 def _check_rows(body: Text, width: int, fill: bool) -> None:
     long: list[int] = []
     short: list[int] = []
     notes: list[int] = []
-    first = body.lines_before + 1
-    for last, _, row in body.rows():
+    blank: list[int] = []
+    first, start, in_footer = body.lines_before + 1, body.start, False
+    for last, stop, row in body.rows():
+        is_filled = bool("".join(row).strip())
+        is_note = len(row) <= width and not any(row[1:])
+        in_footer = (in_footer and (is_note or not is_filled)) or grid.is_rule(row)
+        is_note &= in_footer or grid.is_note(row, width)
         if len(row) > width and "".join(row[width:]).strip():
             long.append(first)
-        elif len(row) < width and "".join(row).strip():
+        elif len(row) < width and is_filled:
             if last > first and "\n" in row[-1]:
                 raise _open_quote(body.name, f"in line {first}")
-            (notes if grid.is_note(row, width) else short).append(first)
-        elif notes and "".join(row).strip():  # notes belong below the table, not in it
+            (notes if is_note else short).append(first)
+        elif notes and is_filled:  # notes belong below the table, not in it
             short += notes
             notes = []
-        first = last + 1
+        if body.sep == " " and not is_note and 0 < len(row) - (row[-1:] == [""]) < width:
+            blank += [first] if _may_shift(body, start, stop, fill or len(row) == width) else []
+        first, start = last + 1, stop
+    _refuse_rows(body, width, long, blank, [] if fill else short)
+
+
+def _may_shift(body: Text, start: int, stop: int, trusted: bool) -> bool:
+    """Whether a short row of spaced fields may lack others than its last values.
+
+    A `trusted` row does so only if its last value stands to the right of its own column's name.
+    """
+    line = body.data[start:stop].rstrip()
+    if not _has_gaps(body, b"\n" + line):
+        return False
+    header = body.data[body.data.rfind(b"\n", 0, max(body.start - 1, 0)) + 1 : body.start]
+    if not trusted or (header and not _has_gaps(body, b"\n" + header)):
+        return True
+    fields, names = (list(_SPACED_FIELD.finditer(text.decode())) for text in (line, header))
+    if not 0 < len(fields) < len(names):
+        return False
+    own, following = names[len(fields) - 1 : len(fields) + 1]
+    return fields[-1].start() >= own.end() and fields[-1].end() > following.start()
+
+
+def _refuse_rows(
+    body: Text, width: int, long: list[int], blank: list[int], short: list[int]
+) -> None:
     if long:
         raise LexisError(
             f"In {body.name!r}, the header has {count(width, 'field')}, but there are more in "
             f"{count(len(long), 'row')} ({name_ids(long, 'line')}). Put text or numbers that "
             f"contain {body.sep!r} in quotes; or name the separator, as with sep=';'."
         )
-    if short and not fill:
+    if blank:
+        raise LexisError(
+            f"In {body.name!r}, spaces separate the fields, and some are blank in "
+            f"{count(len(blank), 'row')} ({name_ids(blank, 'line')}), so that a value could land "
+            "in the wrong column. Write NA in the blanks, export the table as CSV, or read fixed "
+            "widths with pandas.read_fwf."
+        )
+    if short:
         raise LexisError(
             f"In {body.name!r}, the header has {count(width, 'field')}, but there are fewer in "
             f"{count(len(short), 'row')} ({name_ids(sorted(short), 'line')}). The file may be cut "

@@ -19,12 +19,17 @@ from lexis.followup.partitions import Partition, Partitions, compute
 from lexis.followup.records import FollowUp, Layout, State
 
 _IDS_COMPARED_AT_ONCE = 20_000_000
+_KINDS = {
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal"], "numbers"),
+    **dict.fromkeys(["string", "mixed-integer"], "text"),
+}
 
 
 @dataclass(frozen=True)
 class _Seen:
     layout: Layout
     columns: list[Any]
+    kinds: dict[Any, str]
     counts: Ints
     ranges: dict[str, tuple[float, float]]
     persons: int
@@ -43,6 +48,7 @@ def survey_partitions(delayed_rows: Sequence[Any], build: Callable[[Any], Lexis]
     if not seen:
         raise LexisError("The Dask frame has no rows, so there is nobody to follow.")
     layout = _common_layout(seen)
+    _check_kinds(seen)
     parts = [(delayed_rows[k], partitions[k], _counts_in(layout, look)) for k, look in seen.items()]
     cohort = Partitions(layout, next(iter(seen.values())).columns, parts)
     _check_whole_persons(cohort, list(seen.values()))
@@ -57,6 +63,7 @@ def _see(partition: Partition, rows: Any) -> _Seen | None:
     return _Seen(
         layout=part.layout,
         columns=part.columns,
+        kinds={name: kind for name, column in part.frame.items() if (kind := _kind(column))},
         counts=part.transition_counts,
         ranges={scale: scale_range(part, scale) for scale in part.layout.breaks},
         persons=int(part.first_of_person.sum()),
@@ -66,6 +73,32 @@ def _see(partition: Partition, rows: Any) -> _Seen | None:
     )
 
 
+def _kind(column: "pd.Series[Any]") -> str | None:
+    """Whether a column holds "numbers" or "text"; None if neither, or nothing."""
+    if not column.notna().any():
+        return None
+    is_labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    return _KINDS.get(pd.api.types.infer_dtype(column.cat.categories if is_labelled else column))
+
+
+def _check_kinds(seen: dict[int, _Seen]) -> None:
+    """Files that are read one by one can give 5 in one partition and '5' in another."""
+    where: dict[Any, dict[str, int]] = {}
+    for number, look in seen.items():
+        for name, kind in look.kinds.items():
+            where.setdefault(name, {}).setdefault(kind, number)
+    for name, first in where.items():
+        if len(first) < 2 or name in ("lex_state", "lex_next"):
+            continue
+        fault = (
+            f"numbers in partition {first['numbers']} and text in partition {first['text']}, so "
+            "that 5 and '5' would differ. Read it as text in every file, as with"
+        )
+        if name == "lex_id":
+            raise LexisError(f"The column of ids holds {fault} lexis.read_table(..., text=['id']).")
+        warn(f"The column {name!r} holds {fault} lexis.read_table(..., text={[name]!r}).")
+
+
 def _common_layout(seen: dict[int, _Seen]) -> Layout:
     (first_number, first), *others = seen.items()
     for number, look in others:
@@ -73,6 +106,12 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
             raise LexisError(
                 f"build gives partitions {first_number} and {number} different scales or columns "
                 f"({listing(set(look.columns) ^ set(first.columns))}). It must treat all alike."
+            )
+        if look.layout.unit != first.layout.unit:
+            raise LexisError(
+                f"build gives partition {first_number} the unit {first.layout.unit!r}, and "
+                f"partition {number} {look.layout.unit!r}. Give all the same unit=, and check "
+                "that the times are dates in every partition, or numbers in every one."
             )
     layouts = [look.layout for look in seen.values()]
     states = _merged_order([layout.states for layout in layouts])
@@ -92,6 +131,7 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
         recurrent=tuple(s for s in states if s in recurrent),
         since=since,
         tolerance=max(layout.tolerance for layout in layouts),
+        dated=frozenset.intersection(*(layout.dated for layout in layouts)),
     )
     for other in layouts:
         layout = further_split(layout, other.splits)
@@ -156,7 +196,13 @@ def _check_whole_persons(cohort: Partitions, seen: list[_Seen]) -> None:
 
 def _hashed_ids(part: FollowUp) -> "tuple[pd.Series[Any], Any]":
     ids = pd.Series(part.ids[part.first_of_person])
-    return ids, pd.util.hash_pandas_object(ids, index=False, categorize=False).to_numpy()
+    # A hash depends on the type, and 5 in one partition may be 5.0 in another.
+    alike = ids
+    if ids.dtype != "int64" and _kind(ids) == "numbers":
+        numbers = ids.astype(float)
+        if ((numbers % 1 == 0) & (numbers.abs() < 2**63)).all():
+            alike = ids.astype("int64")
+    return ids, pd.util.hash_pandas_object(alike, index=False, categorize=False).to_numpy()
 
 
 def _hashes(share: int, shares: int, part: FollowUp) -> Any:

@@ -5,6 +5,7 @@ import threading
 import time
 import warnings
 
+import dask
 import dask.dataframe as dd
 import pandas as pd
 import pytest
@@ -13,6 +14,8 @@ from pandas.testing import assert_frame_equal
 
 import lexis
 from lexis import LexisError, LexisWarning
+from lexis.followup.lexis import follow_up_of, wrap
+from lexis.followup.partitioned import cohort_of
 
 FORMULA = (
     "ns(age, df=3) + band(period) + bs(tfi, df=2, degree=1) + lex_state + region + center(bmi)"
@@ -178,3 +181,47 @@ def test_a_column_of_text_here_and_numbers_there(people):
 
     with pytest.raises(LexisError, match="'treated' holds text in some partitions"):
         lexis.poisson(lexis.Partitioned(dd.from_pandas(people, npartitions=2), mixed), "C(treated)")
+
+
+def from_parts(*parts, change=lambda lx: lx):
+    """A cohort with a partition for each `{column: values}`, as if read from a file each."""
+    frames = [pd.DataFrame({"time": 1.0, "dead": 1, **part}) for part in parts]
+
+    def build(rows):
+        return change(lexis.Lexis(rows, exit={"t": "time"}, exit_state="dead", id="id"))
+
+    with dask.config.set({"dataframe.convert-string": False}):
+        frame = dd.from_map(frames.__getitem__, range(len(frames)), enforce_metadata=False)
+        return lexis.Partitioned(frame, build)
+
+
+def test_an_id_is_one_person_whatever_its_type():
+    with pytest.raises(
+        LexisError, match="ids holds numbers in partition 0 and text in partition 1"
+    ):
+        from_parts({"id": [1, 5]}, {"id": ["5", "007"]})
+    for ids in ([5.0, 7.0], pd.Categorical([5, 7]), pd.array([5, 7], dtype=object)):
+        with pytest.raises(LexisError, match=r"more than one partition \(id 5"):
+            from_parts({"id": [1, 5]}, {"id": ids})
+
+
+def test_a_code_that_is_a_number_in_one_partition_and_text_in_another():
+    with pytest.warns(LexisWarning, match="'icd' holds numbers in partition 0 and text in"):
+        from_parts({"id": [1], "icd": [250]}, {"id": [2, 3], "icd": ["250", "V58"]})
+    cohort = from_parts({"id": [1], "icd": [float("nan")]}, {"id": [2], "icd": ["V58"]})
+    assert lexis.tabulate(cohort)["events"].sum() == 2
+
+
+def test_partitions_share_a_unit_and_are_dated_only_if_all_are():
+    def with_layouts(**layouts):
+        def change(lx):
+            follow_up = follow_up_of(lx)
+            own = {field: values[follow_up.ids[0]] for field, values in layouts.items()}
+            return wrap(follow_up.with_frame(follow_up.frame, **own))
+
+        return cohort_of(from_parts({"id": [0]}, {"id": [1]}, change=change)).layout
+
+    with pytest.raises(LexisError, match="partition 0 the unit 'days', and partition 1 'years'"):
+        with_layouts(unit=["days", "years"])
+    assert with_layouts(dated=[frozenset("t"), frozenset()]).dated == set()
+    assert with_layouts(dated=[frozenset("t")] * 2).dated == {"t"}
