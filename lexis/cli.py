@@ -22,7 +22,6 @@ from lexis.core.errors import LexisError, LexisWarning, listing, unknown, warn
 from lexis.files import flags, read_table
 from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
-from lexis.files.date_spellings import look_compact
 from lexis.followup.breaks import scale_range
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.models.reproduce import ThreeFits, fit_three
@@ -45,6 +44,7 @@ _ADVICE = {
     r"For automatic knots, use df=": "For automatic knots, leave out --knots",
     r"(?<=^In ns\(t)(_*, df=4\).*)Give knots=, or use a factor": r"\1Give --knots",
     r"Convert it with pd\.to_numeric": "Read it as numbers with --numbers",
+    r"convert it with pd\.to_datetime\(.*'%Y%m%d'\)": "read it with --dates COL=%Y%m%d",
     r"Convert it with lexis\.to_years": "Add a column with the year, and use that",
     r"End the follow-up with lx\.window.*": "Replace it with the last day of the study.",
 }
@@ -268,7 +268,7 @@ def _events(status: "pd.Series[Any]", asked: list[str], plotted: bool) -> tuple[
 def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> tuple[Lexis, str]:
     """The follow-up on one scale, and what that scale measures."""
     names = [name for name in (options.exit, options.entry, options.origin) if name is not None]
-    dated = [_holds_dates(frame[name], name in (options.numbers or ())) for name in names]
+    dated = [read_times(frame[n], f"The column {n!r}").days is not None for n in names]
     if any(dated) and not all(dated):
         raise LexisError(
             f"The column {names[dated.index(True)]!r} holds dates, but "
@@ -295,17 +295,6 @@ def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> 
     if dated[0]:
         return lx, f"years since {origin}"
     return lx, f"{options.exit}{since}" if options.file else "days since entry"
-
-
-def _holds_dates(column: "pd.Series[Any]", said_numbers: bool) -> bool:
-    """Stata, SAS, SPSS, R and Parquet files keep a date such as 20240131 as a number."""
-    times = read_times(column, f"The column {column.name!r}")
-    if times.days is None and not said_numbers and look_compact(times.values):
-        raise LexisError(
-            f"The column {column.name!r} holds numbers such as {np.nanmax(times.values):.0f}, "
-            f"whose differences are no durations. Pass dates={{{column.name!r}: '%Y%m%d'}}."
-        )
-    return times.days is not None
 
 
 def _warn_of_day_counts(frame: pd.DataFrame, entry: str, exit: str) -> None:

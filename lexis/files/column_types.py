@@ -19,8 +19,10 @@ from lexis.files.date_columns import dates_in_disguise, read_dates
 from lexis.files.date_spellings import DATE_TYPE
 from lexis.files.overrides import MISSING_MARKS, Overrides
 
+# A "cause" or a "code" is as often a status, in which 1 and 1.0 are the same.
 NAME_OF_CODES = re.compile(
-    r"(.*[^a-z])?icd.*|(diag|diagnosis|dx|cause|code)[_. ]?\d*", re.IGNORECASE
+    r"(?P<diagnoses>(.*[^a-z])?icd.*|(diag|diagnosis|dx)[_. ]?\d*)|(cause|code)[_. ]?\d*",
+    re.IGNORECASE,
 )
 
 
@@ -110,8 +112,8 @@ def _read(cells: Cells, file: Evidence) -> "pd.Series[Any]":
 
 
 def _numbers(cells: Cells, file: Evidence, strict: bool) -> "pd.Series[Any]":
-    has_codes = NAME_OF_CODES.fullmatch(str(cells.name))
-    if has_codes and not strict and numerals.same_number(cells.texts):
+    named = NAME_OF_CODES.fullmatch(str(cells.name))
+    if named and named["diagnoses"] and not strict and numerals.same_number(cells.texts):
         return cells.as_text()
     plain = numerals.plain_numbers(cells.texts, _decimal_mark(cells, file))
     if None in plain:
@@ -122,13 +124,13 @@ def _numbers(cells: Cells, file: Evidence, strict: bool) -> "pd.Series[Any]":
     if values is None:
         return cells.as_text()
     if not strict and np.abs(values).max() < numerals.EXACT_INTEGERS:
-        _warn_of_merged_values(cells, cells.name in file.quoted)
+        _warn_of_merged_values(cells, bool(named) or cells.name in file.quoted)
     return cells.spread(values)
 
 
-def _warn_of_merged_values(cells: Cells, quoted: bool) -> None:
+def _warn_of_merged_values(cells: Cells, may_be_codes: bool) -> None:
     name = cells.name
-    if quoted and (pair := numerals.same_number(cells.texts)):
+    if may_be_codes and (pair := numerals.same_number(cells.texts)):
         warn(
             f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} were read as the same number. "
             f"Pass text={[name]!r} if they are different codes, and numbers={[name]!r} if not."

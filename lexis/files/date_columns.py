@@ -15,6 +15,7 @@ from lexis.files.date_spellings import DATE_TYPE, DAY_ZERO
 _DATE_IN_NAME = re.compile(
     r"(?<![a-z])(date|dob)(?![a-z])|(birth|born|death|dato|datum)(date)?$", re.IGNORECASE
 )
+_NAME_OF_IDS = re.compile(r"(.*[_. ])?id", re.IGNORECASE)
 
 
 def read_dates(cells: Cells, file: Evidence, strict: bool) -> "pd.Series[Any]":
@@ -127,17 +128,19 @@ def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
     if date_spellings.look_compact(values):
         dates = date_spellings.compact_dates(values)
         if (stray := np.isnat(dates) & ~np.isnan(values)).any():
-            return _with_impossible_dates(column, stray)
+            has_ids = _NAME_OF_IDS.fullmatch(str(column.name))
+            return column if has_ids else _with_impossible_dates(column, stray)
         warn(
             f"The column {column.name!r} was read as dates, since all its numbers are like "
             f"{np.nanmin(values):.0f}. Pass dates={{{column.name!r}: '%Y%m%d'}} if that is "
             f"right, and numbers={[column.name]!r} if not."
         )
         return pd.Series(dates, name=column.name)
-    if date_spellings.end_in_years(values):
+    if formats := date_spellings.possible_formats(values):
+        other = "".join(f" (or {spelling!r})" for spelling in formats[1:])
         warn(
             f"The column {column.name!r} holds numbers such as {np.nanmax(values):.0f}. If they "
-            f"are dates, pass dates={{{column.name!r}: '%d%m%Y'}} (or '%m%d%Y'); if not, "
+            f"are dates, pass dates={{{column.name!r}: {formats[0]!r}}}{other}; if not, "
             f"numbers={[column.name]!r}."
         )
     elif _DATE_IN_NAME.search(str(column.name)) and column.between(10_000, 60_000).any():

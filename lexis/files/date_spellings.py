@@ -137,13 +137,14 @@ def counted_dates(counts: Floats, origin: str, unit_seconds: float = 86_400) -> 
 def look_compact(numbers: Floats) -> bool:
     """Whether most numbers are like 20240131, or like 20240100 for an unknown day.
 
-    Codes for no date, such as 0, -9 and 99999999, do not count.
+    Codes for no date, such as 0, -9 and 99999999, do not count; nor do 2024 and 202401.
     """
     if not (numbers >= 1850_00_00).any():
         return False
     values = numbers[np.isfinite(numbers) & (numbers > 99)]
     values = values[:: max(len(values) // _SAMPLED, 1)]
-    year, month, day = _compact_parts(values[values % 1111_1111 != 0])
+    is_partial = _is_likely(values) | _is_month(values)
+    year, month, day = _compact_parts(values[(values % 1111_1111 != 0) & ~is_partial])
     has_month = (month >= 1) & (month <= 12)
     no_day = np.isin(day, [0, 99])
     fits = (has_month & (no_day | (day <= 31))) | (np.isin(month, [0, 99]) & no_day)
@@ -161,14 +162,21 @@ def compact_dates(numbers: Floats) -> Any:
     return np.where(valid, days, np.datetime64("NaT", "D")).astype(DATE_TYPE)
 
 
-def end_in_years(numbers: Floats) -> bool:
-    """Whether all numbers are like 31012024 or 1312024: a day and a month, and then the year."""
-    if (numbers[:100] < 1_01_0000).any():
-        return False
-    front, year = np.divmod(numbers[np.isfinite(numbers)], 10_000)
+def possible_formats(numbers: Floats) -> list[str]:
+    """The formats in which all numbers, like 31012024 or 202401, would be dates."""
+    if (numbers[:100] < 1850_01).any():
+        return []
+    known = numbers[np.isfinite(numbers)]
+    if _is_month(known).all():
+        return ["%Y%m"] if len(np.unique(known // 100)) > 1 else []
+    front, year = np.divmod(known, 10_000)
     low, high = np.sort(np.divmod(front, 100), axis=0)
     fits = _is_likely(year) & (year % 1 == 0) & (low >= 1) & (low <= 12) & (high <= 31)
-    return bool(fits.all() and len(np.unique(front)) > 1)
+    return ["%d%m%Y", "%m%d%Y"] if fits.all() and len(np.unique(front)) > 1 else []
+
+
+def _is_month(numbers: Floats) -> Any:
+    return _is_likely(numbers // 100) & np.isin(numbers % 100, range(1, 13))
 
 
 def _compact_parts(numbers: Floats) -> tuple[Floats, Floats, Floats]:

@@ -7,7 +7,7 @@ digits beyond a float's) is looked for afterwards, and such a column is read aga
 
 import re
 from collections import Counter
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -110,7 +110,9 @@ def _without_wide_titles(head: list[list[str]]) -> list[list[str]]:
     widths = Counter(len(row) for row in head[: grid.footer_start(head)] if any(row))
     width = max(widths, key=lambda width: widths[width], default=0)
     first = next((k for k, row in enumerate(head) if len(row) == width and any(row)), 0)
-    if not first or not all(head[first][1:]) or any(is_value(c) or c == "NA" for c in head[first]):
+    if not first or grid.is_rule(head[first]) or not all(head[first][1:]):
+        return head
+    if any(is_value(cell) or cell == "NA" for cell in head[first]):
         return head
     is_title = [k < first and sum(map(bool, row)) > width for k, row in enumerate(head)]
     has_values = any(is_value(cell) for row in head[first:] for cell in row)
@@ -130,7 +132,9 @@ def _has_row_names(body: Text, header: list[str], sample: list[list[str]]) -> bo
         return False
     if body.sep == " " and any(map(_CLOCK.match, sample[0])):
         return False
-    if body.sep == "\t" or any(not (is_value(a) or is_value(b)) for a, b in pairwise(sample[0])):
+    counted = all(int(row[0]) == k for k, row in enumerate(sample, 1))
+    has_words = any(cell != "NA" and not is_value(cell) for cell in sample[0])
+    if body.sep == "\t" or has_words or not counted:
         warn(
             f"The rows of {body.name!r} have one field more than the header. The first was taken "
             "for R's row name. If that is wrong, or to say that it is right, give every column a "

@@ -45,6 +45,7 @@ def read_excel(content: Content, overrides: Overrides) -> pd.DataFrame:
             lost = list(lost_cells.lost_in_xls(content.data, book.sheet_names.index(chosen)))
         else:
             lost = list(lost_cells.lost_in_xlsx(content.data, chosen, rows))
+            lost += lost_cells.lost_in_ods(content.data, chosen)
         _restore(rows, lost)
 
     first_rows = rows[: grid.HEAD_ROWS + (overrides.header_row or 0)]

@@ -9,7 +9,7 @@ import io
 import re
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 from xml.etree import ElementTree
 
@@ -26,6 +26,9 @@ _FILLED_CELL = re.compile(_CELL + rb"[^>]*(?<!/)>(?!</c>)")
 _ERROR_CELL = re.compile(_CELL + rb'[^>]* t="e"[^>]*>(?:%b)?<v>([^<]*)' % _FORMULA)
 _FORMULA_CELL = re.compile(_CELL + rb"([^>]*)>%b(<v\b[^>]*>)?([^<]*)" % _FORMULA)
 _NEGATIVE_CELL = re.compile(_CELL + rb"[^>]*>(?:%b)?<v>(-[1-9][\d.]*)<" % _FORMULA)
+
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_ODS_TYPE = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}value-type"
 
 _XLS_ERRORS = {0: "#NULL!", 7: "#DIV/0!", 15: "#VALUE!", 23: "#REF!", 29: "#NAME?", 42: "#N/A"}
 _XLS_FORMULA, _XLS_END, _XLS_SHEET, _XLS_TRUTH_OR_ERROR, _XLS_START = 6, 10, 0x85, 0x205, 0x809
@@ -84,6 +87,28 @@ def _uncalculated(cells: bytes, awaits_calculation: bool) -> Iterator[Cell]:
         is_text = value_tag and b't="str"' in attributes
         if zeros_stand_in if value else not is_text:
             yield *position(letters, digits), UNCALCULATED
+
+
+def lost_in_ods(data: bytes, sheet: str) -> Iterator[Cell]:
+    """The errors in a sheet of an OpenDocument workbook, where like rows and cells are one."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    xml = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
+    if b'value-type="error"' not in xml:
+        return
+    tables = ElementTree.fromstring(xml).iter(f"{_ODS}table")
+    table = next(table for table in tables if table.get(f"{_ODS}name") == sheet)
+    for rows, cells in _repeated(table.iter(f"{_ODS}table-row"), "rows"):
+        for columns, cell in _repeated(cells, "columns"):
+            if cell.get(_ODS_TYPE) == "error":
+                error = "".join(cell.itertext()).strip()
+                yield from ((row, column, error) for row in rows for column in columns)
+
+
+def _repeated(elements: Iterable[Any], kind: str) -> Iterator[tuple[range, Any]]:
+    stop = 0
+    for element in elements:
+        start, stop = stop, stop + int(element.get(f"{_ODS}number-{kind}-repeated", 1))
+        yield range(start, stop), element
 
 
 def lost_in_xls(data: bytes, sheet: int) -> Iterator[Cell]:

@@ -132,12 +132,25 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
         since=since,
         tolerance=max(layout.tolerance for layout in layouts),
         dated=frozenset.intersection(*(layout.dated for layout in layouts)),
+        timed=any(layout.timed for layout in layouts),
+        plainly_years=any(layout.plainly_years for layout in layouts),
+        limits=_widest_limits(layouts),
     )
     for other in layouts:
         layout = further_split(layout, other.splits)
     for number, look in seen.items():
         _check_breaks(layout, number, look)
     return layout
+
+
+def _widest_limits(layouts: list[Layout]) -> dict[str, tuple[float, float]]:
+    """Limits that came from a column differ between partitions."""
+    limits = {}
+    for scale in layouts[0].limits:
+        if all(scale in layout.limits for layout in layouts):
+            lows, highs = zip(*(layout.limits[scale] for layout in layouts), strict=True)
+            limits[scale] = min(lows), max(highs)
+    return limits
 
 
 def _merged_order(orders: list[tuple[State, ...]]) -> tuple[State, ...]:

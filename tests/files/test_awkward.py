@@ -53,7 +53,9 @@ def sheet(tmp_path):
     return sheet
 
 
-@pytest.mark.parametrize("odd", [19990700, 19990000, 19999999, 19990799, 19990230, 99999999, 0, -9])
+@pytest.mark.parametrize(
+    "odd", [19990700, 19990000, 19999999, 19990799, 19990230, 99999999, 199907, 1999, 0, -9]
+)
 def test_an_impossible_date_does_not_leave_the_others_as_numbers(read, odd):
     text = f"entry,exit,dead\n19990115,20000115,1\n{odd},20010601,0\n20001231,20010101,1"
     with pytest.warns(LexisWarning) as caught:
@@ -70,15 +72,26 @@ def test_an_impossible_date_does_not_leave_the_others_as_numbers(read, odd):
     assert read(text, numbers=["entry", "exit"])["entry"][1] == odd
 
 
-def test_dates_that_end_in_the_year(read):
-    with pytest.warns(LexisWarning, match="'exit'.*'%d%m%Y'"):
-        read("id,exit\n1,15012000\n2,1062001")
+@pytest.mark.parametrize(
+    ("first", "second", "spelling"), [(15012000, 1062001, "%d%m%Y"), (200001, 200106, "%Y%m")]
+)
+def test_other_dates_written_as_numbers(read, first, second, spelling):
+    text = f"id,exit\n1,{first}\n2,{second}"
+    with pytest.warns(LexisWarning, match=f"'exit': '{spelling}'"):
+        read(text)
+    assert read(text, dates={"exit": spelling})["exit"][1] == dt.datetime(2001, 6, 1)
 
 
-@pytest.mark.parametrize("first", [20240001, 19000001, 1011990, 10_000_000])
-def test_running_ids_are_no_dates(read, first):
-    ids = list(range(first, first + 300))
-    assert read("\n".join(map(str, ["id", *ids])))["id"].tolist() == ids
+@pytest.mark.parametrize(
+    ("name", "first", "persons"),
+    [
+        *(("person", first, 300) for first in (20240001, 19000001, 1011990, 10_000_000, 200101)),
+        ("study_id", 20010101, 40),
+    ],
+)
+def test_running_ids_are_no_dates(read, name, first, persons):
+    ids = list(range(first, first + persons))
+    assert read("\n".join(map(str, [name, *ids])))[name].tolist() == ids
 
 
 def test_far_times_from_spark(tmp_path):
@@ -121,6 +134,40 @@ def test_errors_in_the_second_sheet_of_a_very_small_old_workbook():
     data += successors(-2, 0) + stream[64:].ljust(64, b"\0") + stream[:64]
     assert list(lost_in_xls(data, 0)) == [(1, 2, "#DIV/0!")]
     assert list(lost_in_xls(data, 1)) == [(3, 4, "#REF!")]
+
+
+def test_an_error_in_an_open_document(tmp_path):
+    def cell(kind, value, more=""):
+        stored = "string-value" if kind == "string" else "value"
+        return f'<table:table-cell office:value-type="{kind}" office:{stored}="{value}" {more}>'
+
+    end = "</table:table-cell>"
+    one = cell("float", 1, 'table:number-columns-repeated="2"') + end
+    error = cell("string", "", 'calcext:value-type="error"') + f"<text:p>#DIV/0!</text:p>{end}"
+    rows = [
+        ("".join(cell("string", name) + end for name in "abc"), 1),
+        (one + cell("float", 7) + end, 2),
+        (one + error, 1),
+    ]
+    spaces = "".join(
+        f' xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text")
+    )
+    spaces += (
+        ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
+    )
+    table = "".join(
+        f'<table:table-row table:number-rows-repeated="{n}">{cells}</table:table-row>'
+        for cells, n in rows
+    )
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest/>")
+        book.writestr(
+            "content.xml",
+            f'<office:body{spaces}><table:table table:name="s">{table}</table:table></office:body>',
+        )
+    assert lexis.read_table(tmp_path / "a.ods")["c"].tolist() == ["7", "7", "#DIV/0!"]
 
 
 @pytest.mark.parametrize("value", ["<v/>", "", "<v>0</v>"])
@@ -183,6 +230,8 @@ def test_codes_that_differ_in_their_last_zeros(read, sheet):
         read(text("x", '"'))
     with pytest.warns(LexisWarning, match=r"'250.00' and '250.0' .* text=\['x'\]"):
         sheet(*codes)
+    with pytest.warns(LexisWarning, match="'1' and '1.0' were read as the same"):
+        assert read("id,cause\n1,1\n2,1.0")["cause"].tolist() == [1, 1]
     numbers = list(map(float, codes))
     assert read(text("x", '"'), numbers="x")["x"].tolist() == numbers
     assert read(text("age_at_diagnosis", ""))["age_at_diagnosis"].tolist() == numbers
@@ -237,8 +286,9 @@ def test_row_names_without_quotes(read):
     assert read("a b\n1 3 4\n2 5 6\n").to_dict("list") == expected
     with pytest.warns(LexisWarning, match="R's row name"):
         assert read("a\tb\n1\t3\t4\n2\t5\t6\n").to_dict("list") == expected
-    with pytest.warns(LexisWarning, match="R's row name"):
-        read("id name\n1 Ann Lee\n2 Bo Ek\n")
+    for rows in ("1 Ann Lee\n2 Bo Ek", "1 Jan 2001\n2 Feb 2001", "11 3 4\n25 5 6"):
+        with pytest.warns(LexisWarning, match="R's row name"):
+            read(f"id x\n{rows}")
     with pytest.raises(LexisError, match="more in 2 rows"):
         read("id seen\n1 2001-01-01 10:00\n2 2001-01-02 11:00\n")
 
@@ -264,9 +314,51 @@ def test_notes_below_a_rule(read, lines):
         read(f'{table}{notes}\t"10-14"\t3\n')
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "column", "second"),
+    [
+        ("int96.parquet", (2, 4), "exit", dt.datetime(9999, 12, 31)),
+        ("ids_as_character.rds", (3, 2), "id", "100000"),
+        ("icd9_quoted.csv", (5, 2), "icd", "250.0"),
+        ("textcodes.xlsx", (4, 2), "icd", "250.0"),
+        ("born_1895.xlsx", (3, 2), "d", dt.datetime(1895, 3, 15)),
+        ("fixed_width_decimal_comma.txt", (3, 3), "bmi", 22.5),
+        ("row_names.txt", (2, 3), "a", 5),
+        ("mortality_rates.txt", (111, 4), "Male", 0.02),
+        ("styled_far.xlsx", (2, 2), "x", 3),
+    ],
+)
+def test_samples_that_are_read(name, shape, column, second):
+    frame = lexis.read_table(sample_file(name))
+    assert (frame.shape, frame[column][1]) == (shape, second)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "message"),
+    [
+        ("yyyymmdd_partial.csv", 3, "cannot be dates"),
+        ("uncached.xlsx", 2, "never calculated"),
+        ("ids_rounded_by_excel.csv", 3, "without their last digits"),
+        ("halfswapped.xlsx", 4, "swapped day and month"),
+        ("export_with_notes.txt", 2, "Left out 6 rows of totals or notes"),
+    ],
+)
+def test_samples_that_draw_a_warning(name, rows, message):
+    with pytest.warns(LexisWarning, match=message):
+        assert len(lexis.read_table(sample_file(name))) == rows
+
+
+@pytest.mark.parametrize("fill", [False, True])
+@pytest.mark.parametrize(
+    ("name", "message"), [("cohort.tar.gz", "tar archive"), ("fixed_width_blank.txt", "are blank")]
+)
+def test_samples_that_are_refused(name, message, fill):
+    with pytest.raises(LexisError, match=message):
+        lexis.read_table(sample_file(name), fill=fill)
+
+
 def test_pyreadstat_is_new_enough_to_leave_out_deleted_sas_rows():
-    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
-        "optional-dependencies"
-    ]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
     oldest = dict(requirement.split(">=") for requirement in extras["files"])["pyreadstat"]
     assert tuple(map(int, oldest.split("."))) >= (1, 3, 8)

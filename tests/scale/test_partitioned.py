@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import lexis
 from lexis import LexisError, LexisWarning
-from lexis.followup.lexis import follow_up_of, wrap
+from lexis.followup.lexis import follow_up_of
 from lexis.followup.partitioned import cohort_of
 
 FORMULA = (
@@ -179,19 +179,21 @@ def test_a_column_of_text_here_and_numbers_there(people):
     def mixed(rows):
         return build(rows.astype({"treated": str}) if 0 in rows.index else rows)
 
+    with pytest.warns(LexisWarning, match="'treated' holds numbers in partition 1"):
+        cohort = lexis.Partitioned(dd.from_pandas(people, npartitions=2), mixed)
     with pytest.raises(LexisError, match="'treated' holds text in some partitions"):
-        lexis.poisson(lexis.Partitioned(dd.from_pandas(people, npartitions=2), mixed), "C(treated)")
+        lexis.poisson(cohort, "C(treated)")
 
 
-def from_parts(*parts, change=lambda lx: lx):
+def by_id(rows):
+    return lexis.Lexis(rows, exit={"t": "time"}, exit_state="dead", id="id")
+
+
+def from_parts(*parts, build=by_id):
     """A cohort with a partition for each `{column: values}`, as if read from a file each."""
     frames = [pd.DataFrame({"time": 1.0, "dead": 1, **part}) for part in parts]
-
-    def build(rows):
-        return change(lexis.Lexis(rows, exit={"t": "time"}, exit_state="dead", id="id"))
-
     with dask.config.set({"dataframe.convert-string": False}):
-        frame = dd.from_map(frames.__getitem__, range(len(frames)), enforce_metadata=False)
+        frame = dd.from_map(lambda k: frames[k], range(len(frames)), enforce_metadata=False)
         return lexis.Partitioned(frame, build)
 
 
@@ -212,16 +214,39 @@ def test_a_code_that_is_a_number_in_one_partition_and_text_in_another():
     assert lexis.tabulate(cohort)["events"].sum() == 2
 
 
-def test_partitions_share_a_unit_and_are_dated_only_if_all_are():
-    def with_layouts(**layouts):
-        def change(lx):
-            follow_up = follow_up_of(lx)
-            own = {field: values[follow_up.ids[0]] for field, values in layouts.items()}
-            return wrap(follow_up.with_frame(follow_up.frame, **own))
+def test_files_that_give_an_id_as_a_number_and_as_text(tmp_path):
+    for name, ids in {"a": ["1", "5"], "b": ["5", "007"]}.items():
+        pd.DataFrame({"id": ids, "time": 1, "dead": 1}).to_csv(tmp_path / name, index=False)
+    files = sorted(tmp_path.iterdir())
+    with pytest.raises(LexisError, match=r"ids holds numbers .* text=\['id'\]"):
+        lexis.Partitioned(dd.from_map(lexis.read_table, files), by_id)
+    with pytest.raises(LexisError, match=r"more than one partition \(id '5'"):
+        lexis.Partitioned(dd.from_map(lexis.read_table, files, text=["id"]), by_id)
 
-        return cohort_of(from_parts({"id": [0]}, {"id": [1]}, change=change)).layout
 
-    with pytest.raises(LexisError, match="partition 0 the unit 'days', and partition 1 'years'"):
-        with_layouts(unit=["days", "years"])
-    assert with_layouts(dated=[frozenset("t"), frozenset()]).dated == set()
-    assert with_layouts(dated=[frozenset("t")] * 2).dated == {"t"}
+def test_partitions_must_share_a_unit():
+    with pytest.raises(LexisError, match="partition 0 the unit None, and partition 1 'years'"):
+        from_parts({"id": [0]}, {"id": [1], "time": pd.Timedelta(days=30)})
+
+
+def test_partitions_know_of_their_times_what_the_whole_does():
+    def from_dates(rows):
+        return lexis.Lexis.from_dates(
+            rows, birth="born", entry="seen", exit="left", end="end", events={}
+        )
+
+    def by_age(rows):
+        return lexis.Lexis(rows, entry={"age": "at"}, duration="time", exit_state="dead")
+
+    day = pd.Timestamp
+    both = {"born": [day("1950-01-01")], "seen": day("2000-01-01"), "time": 1.0, "dead": 1}
+    parts = [
+        {**both, "left": day("2003-01-01"), "end": day("2005-01-01"), "at": 20},
+        {**both, "left": day("2003-01-01 10:00"), "end": day("2009-01-01"), "at": 70},
+    ]
+    for build in (from_dates, by_age):
+        whole = follow_up_of(build(pd.concat(map(pd.DataFrame, parts)))).layout
+        merged = cohort_of(from_parts(*parts, build=build)).layout
+        assert whole.timed or whole.plainly_years
+        for field in ("unit", "dated", "timed", "plainly_years", "limits", "counts"):
+            assert getattr(merged, field) == getattr(whole, field), field
