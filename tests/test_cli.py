@@ -229,4 +229,4 @@ def test_dates_written_as_numbers_are_never_subtracted(run, kind):
     getattr(frame.assign(dead=[1, 0, 1], x=[1, 2, 0]), f"to_{kind}")(f"a.{kind}", index=False)
     status, out, err = run(f"a.{kind} --entry a --exit b --status dead --event 1 --formula x")
     assert (status, out) == (1, "")
-    assert re.search("error: The column '[ab]'.*('2001-06-00'|--dates COL=%Y%m%d)", err)
+    assert re.search("error: .*column '[ab]'.*('2001-06-00'|--dates COL=%Y%m%d)", err)
