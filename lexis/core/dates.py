@@ -19,6 +19,7 @@ PLACEHOLDER_YEAR = 2150.0
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _UTC_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:?\d\d)$")
+_SINGLE_PRECISION_DIGITS = 7
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 
@@ -62,10 +63,25 @@ def as_times(values: Any, what: str) -> Floats:
 
 def asked_times(times: Any, what: str = "times") -> Floats:
     """The times at which a user wants an estimate: at least one, all finite, in their order."""
-    values = as_times(times, what)
+    values = as_written(as_times(times, what))
     if not len(values) or not np.isfinite(values).all():
         raise LexisError(f"{what} must hold at least one time, and none missing or infinite.")
     return values
+
+
+def as_written(values: Floats) -> Floats:
+    """Undo single precision, in which 0.3 is 0.30000001, whether or not it was widened since."""
+    size = np.abs(values)
+    plausible = (size > 1e-9) & (size < 1e5)
+    single = np.where(plausible, values, 0.0).astype(np.float32)
+    rows = np.flatnonzero((single == values) & (single != np.round(single)))
+    if not len(rows):
+        return values
+    shift = 10.0 ** (_SINGLE_PRECISION_DIGITS - 1 - np.floor(np.log10(size[rows])))
+    decimal = np.round(values[rows] * shift) / shift
+    written = values.copy()
+    written[rows] = np.where(decimal.astype(np.float32) == single[rows], decimal, values[rows])
+    return written
 
 
 def to_years(dates: Any) -> Any:

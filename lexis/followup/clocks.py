@@ -60,6 +60,18 @@ def recount(before: FollowUp, after: FollowUp) -> FollowUp:
     return after.with_frame(frame)
 
 
+def without_false_counts(before: FollowUp, after: FollowUp) -> FollowUp:
+    """A count whose state is merged with another keeps its values, as a plain column."""
+    counts = {
+        name: states
+        for name, states in after.layout.counts.items()
+        if np.array_equal(
+            _entries_so_far(after, states), _entries_so_far(before, before.layout.counts[name])
+        )
+    }
+    return after.with_frame(after.frame, counts=counts)
+
+
 def _entries_so_far(follow_up: FollowUp, states: tuple[State, ...]) -> Ints:
     entered = np.sum([marks for state in states for marks in entries(follow_up, state)], axis=0)
     total = np.cumsum(entered)

@@ -11,7 +11,7 @@ from lexis.core.columns import as_frame, as_list, sorted_labels
 from lexis.core.errors import LexisError, count, name_ids, unknown, warn
 from lexis.followup.changes import Changes, apply_changes, state_label, with_states
 from lexis.followup.records import FollowUp, State
-from lexis.followup.states import plain_label
+from lexis.followup.states import plain_label, require_few_states
 from lexis.followup.ties import settle
 from lexis.followup.timeline import locate, moments, person_ids, times_in_table
 
@@ -57,6 +57,7 @@ def _destinations(table: pd.DataFrame, id: Any, time: Any, state: Any) -> tuple[
             )
         return np.zeros(len(table), dtype=int), [state]
     which, distinct = pd.factorize(table[state])
+    require_few_states(len(distinct), f"The table's column {state!r}")
     found = [plain_label(label) for label in distinct]
     blank = [k for k, label in enumerate(found) if not str(label).strip()]
     if (absent := np.isin(which, [-1, *blank])).any():
@@ -65,7 +66,8 @@ def _destinations(table: pd.DataFrame, id: Any, time: Any, state: Any) -> tuple[
             f"({name_ids(table[id][absent])}). Fill in the state, or drop these rows."
         )
     labels = sorted_labels(found)
-    return np.array([labels.index(label) for label in found], dtype=int)[which], labels
+    place = {label: k for k, label in enumerate(labels)}
+    return np.array([place[label] for label in found], dtype=int)[which], labels
 
 
 def _among(labels: list[State], asked: Any, argument: str) -> list[State]:

@@ -13,21 +13,18 @@ from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, PLACEHOLD
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.tolerance import time_tolerance
 from lexis.followup.build import assemble, read_ids, user_columns, with_reason
-from lexis.followup.records import FollowUp, Source, State
-from lexis.followup.states import Moves, plain_label
-from lexis.followup.timescales import (
-    EARLIEST_YEAR,
-    FAR_YEARS,
+from lexis.followup.given_times import (
     GivenTimes,
-    Timing,
-    check_scale_name,
     complete,
     given_times,
     last_real_year,
     refuse_packed_dates,
     within_day,
 )
-from lexis.followup.units import CALENDAR_YEARS, OLDEST, year_in
+from lexis.followup.records import FollowUp, Source, State
+from lexis.followup.states import Moves, plain_label
+from lexis.followup.timescales import Timing, check_scale_name
+from lexis.followup.units import CALENDAR_YEARS, EARLIEST_YEAR, FAR_YEARS, OLDEST, year_in
 
 
 @dataclass(frozen=True)

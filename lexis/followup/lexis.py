@@ -54,7 +54,8 @@ class Lexis:
     entry_state
         The state during each record: a column, an array, or one state for everybody. It defaults
         to False for booleans; to 0 for numbers that include 0 or are all 1; and otherwise to the
-        lowest numeric code in `states`, or its first name.
+        lowest numeric code in `states`, or its first name. If that is named like ``"Dead"``, it is
+        the one state that is named like ``"Alive"`` or ``"Censored"``.
     states
         A list that orders the states, or ``{code: name}`` that also names them.
     censored
@@ -647,7 +648,8 @@ class Lexis:
         """Add a column with the number of entries to a state, or several, before each record.
 
         It counts recurrent events too. The entry that began the current stay counts, even if it
-        came before the follow-up; the event that ends the record does not.
+        came before the follow-up; the event that ends the record does not. Later cuts keep the
+        count true.
 
         Examples
         --------

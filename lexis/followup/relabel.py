@@ -8,7 +8,7 @@ import numpy as np
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.changes import state_label
-from lexis.followup.clocks import entries
+from lexis.followup.clocks import entries, without_false_counts
 from lexis.followup.records import FollowUp, State
 
 
@@ -41,7 +41,7 @@ def relabel(follow_up: FollowUp, names: Mapping[State, State]) -> FollowUp:
         since={scale: group if len(group) > 1 else group[0] for scale, group in since.items()},
         counts={name: _renamed(counted, new) for name, counted in layout.counts.items()},
     )
-    return _without_false_clocks(follow_up, relabelled)
+    return _without_false_clocks(follow_up, without_false_counts(follow_up, relabelled))
 
 
 def _renamed(states: Any, new: Mapping[State, State]) -> tuple[State, ...]:

@@ -11,9 +11,18 @@ import pandas as pd
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, per_row, sorted_labels, warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
+from lexis.core.memory import require_memory
 from lexis.followup.records import State
 
 _NO_EVENT = re.compile(r"0|alive|cens|censor.*", re.IGNORECASE)
+_ENDED = re.compile(r"(dead|death|died|deceased|event|fail|failed|failure)(\b|_).*", re.IGNORECASE)
+_AT_RISK = re.compile(
+    r"0|(alive|well|healthy|cens|censor\w*|at.risk|no|none|.*free)((\b|_).*)?", re.IGNORECASE
+)
+# In a column of this name, 1 is no event. "cens" and "censor" are in use for both codings.
+_MARKS_CENSORING = re.compile(r"cnsr|(is_?)?(censored|alive)|survived", re.IGNORECASE)
+# A count for each pair of states, and the copies that are made of that table.
+_BYTES_PER_PAIR = 32
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,15 @@ def plain_label(value: Any) -> State:
     if isinstance(value, np.generic):
         value = value.item()
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def require_few_states(n: int, source: str) -> None:
+    """Refuse so many states, as a column of ids would give, that their transitions cannot fit."""
+    require_memory(
+        _BYTES_PER_PAIR * n**2,
+        f"{source} has {n:,} different values, and a table of the transitions between them",
+        "Give the column that holds the states, not an id or a time.",
+    )
 
 
 def read_moves(
@@ -78,9 +96,13 @@ def read_moves(
             "event. Name the state in which people start, as in entry_state='Alive'."
         )
 
+    if entry_state is None:
+        _warn_of_doubtful_entry(entries.values[0], exits, exit_state, names or {}, censored)
+
     events = _recurrent_events(recurrent, names, ordered, entry_names)
-    state = np.array([ordered.index(name) for name in entry_names], dtype=int)[entries.index]
-    codes = [-1 if name is None else ordered.index(name) for name in exit_names]
+    place = {name: k for k, name in enumerate(ordered)}
+    state = np.array([place[name] for name in entry_names], dtype=int)[entries.index]
+    codes = [-1 if name is None else place[name] for name in exit_names]
     next_state = np.array(codes, dtype=int)[exits.index]
     absorbing = tuple(s for s in ordered if s not in entry_names and s not in events)
     return Moves(state, np.where(next_state < 0, state, next_state), ordered, absorbing, events)
@@ -106,6 +128,7 @@ def _per_row(frame: pd.DataFrame, value: Any) -> bool:
 def _read_column(frame: pd.DataFrame, ids: Any, value: Any, argument: str) -> _Coded:
     index, distinct = pd.factorize(per_row(frame, value, argument))
     source = f"{argument} (column {value!r})" if isinstance(value, str) else argument
+    require_few_states(len(distinct), source)
     values = [plain_label(label) for label in distinct]
     blank = [k for k, label in enumerate(values) if isinstance(label, str) and not label.strip()]
     absent = np.isin(index, [-1, *blank])
@@ -132,6 +155,54 @@ def _read_entries(
 
 
 def _default_entry(exits: _Coded, names: dict[State, State] | None, censored: list[State]) -> State:
+    """The state that the codes suggest, unless its name says that nobody can start in it."""
+    guess = _entry_by_codes(exits, names, censored)
+    if not names or not _means_ended(names.get(guess)):
+        return guess
+    at_risk = {
+        name: code
+        for code, name in names.items()
+        if _AT_RISK.fullmatch(str(name)) or code in censored or name in censored
+    }
+    if len(at_risk) != 1 or any(map(_means_ended, at_risk)):
+        raise LexisError(
+            f"By its codes, {exits.source} would have everybody start in {names[guess]!r}. Name "
+            "the state in which people start and the codes that mean no event, as in "
+            "entry_state='Alive', censored=[1, 2]."
+        )
+    return next(iter(at_risk.values()))
+
+
+def _means_ended(name: State) -> bool:
+    return bool(_ENDED.fullmatch(str(name)) and not _AT_RISK.fullmatch(str(name)))
+
+
+def _warn_of_doubtful_entry(
+    guess: State, exits: _Coded, column: Any, names: dict[State, State], censored: list[State]
+) -> None:
+    """Warn where the guess makes a code no event, though something else is said to mean that."""
+    name = names.get(guess, guess)
+    if guess in censored or name in censored or not {guess, name} & set(exits.values):
+        return
+    if isinstance(name, str) and _AT_RISK.fullmatch(name):
+        return
+    others = [n for n in names.values() if isinstance(n, str) and _NO_EVENT.fullmatch(n)]
+    if censored or others:
+        cause = f"it is {listing(censored or others)} that means no event"
+    elif name == guess and isinstance(column, str) and _MARKS_CENSORING.fullmatch(column):
+        cause = "by the column's name it is 1 that means no event"
+    else:
+        return
+    warn(
+        f"People are taken to start in {listing([name])}, so that value of {exits.source} is no "
+        f"event; but {cause}. If {listing([name])} is an event, say where people start, as in "
+        f"entry_state='Alive' with censored=. If not, pass entry_state={name!r}."
+    )
+
+
+def _entry_by_codes(
+    exits: _Coded, names: dict[State, State] | None, censored: list[State]
+) -> State:
     values = exits.values
     if all(isinstance(value, bool) for value in values):
         return False
@@ -182,7 +253,8 @@ def _default_order(entries: list[State], exits: list[State]) -> tuple[State, ...
     labels = sorted_labels(dict.fromkeys(entries + exits))
     if _all_numbers(labels):
         return tuple(labels)
-    return tuple(sorted(labels, key=lambda label: (label not in entries, label in exits)))
+    left, entered = set(entries), set(exits)
+    return tuple(sorted(labels, key=lambda label: (label not in left, label in entered)))
 
 
 def _warn_of_uncensored(

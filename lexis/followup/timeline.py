@@ -16,17 +16,17 @@ from lexis.followup.alignment import (
     may_be_misaligned,
     per_record,
 )
-from lexis.followup.breaks import check_calendar_scale, scale_range
+from lexis.followup.breaks import scale_range
 from lexis.followup.cutter import Pieces, frame_of_pieces
+from lexis.followup.given_times import GivenTimes, given_times, last_real_year
 from lexis.followup.records import FollowUp
-from lexis.followup.timescales import FAR_YEARS, GivenTimes, given_times, last_real_year
-from lexis.followup.units import CALENDAR_YEARS
+from lexis.followup.units import CALENDAR_YEARS, FAR_YEARS, check_kind_of_times
 
 # Databases and spreadsheets write an empty date as 1900-01-01 or earlier.
 _EMPTY_DATE_YEAR = 1900.01
 _LONG_AGO = 50
-# So many times, all after the study's end, are more likely to be on another scale.
-_TOO_MANY_LATE = 10
+# So many times, all outside the follow-up, are more likely to be on another scale.
+_MANY = 10
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ def _in_study(
     if not is_date:
         if given.columns or len(np.unique(time)) > 1 or _is_calendar(follow_up, scale):
             _warn_of_durations(follow_up, scale, person, time, source, outside)
-        if len(time) >= _TOO_MANY_LATE and spots.late.all():
+        if len(time) >= _MANY and spots.late.all():
             return np.ones(len(time), dtype=bool), time
     return ~(outside & spots.late), time
 
@@ -236,11 +236,17 @@ def _warn_of_durations(
     early = time < entry - follow_up.layout.tolerance
     far_below = 0 <= time.max() < entry.min() / 2
     fit_as_durations = ((time >= 0) & (time <= exit - entry)).mean() >= 0.9
-    limited = scale in follow_up.layout.limits and outside[early].all()
+    mostly_early = early.mean() >= 0.9
+    mostly_far = len(time) >= _MANY and mostly_early and 0 <= np.median(time) < np.median(entry) / 2
     if _is_calendar(follow_up, scale):
         suspect = far_below
+    elif scale in follow_up.layout.limits and outside[early].all():
+        # A window explains early times on the scale that starts lowest, which counts from entry.
+        others = (s for s in follow_up.layout.scales if s not in follow_up.layout.since)
+        is_lowest = not any((follow_up.start(s)[first[person]] < entry).all() for s in others)
+        suspect = mostly_far and not is_lowest
     else:
-        suspect = not limited and (far_below or (fit_as_durations and early.mean() >= 0.9))
+        suspect = far_below or mostly_far or (fit_as_durations and mostly_early)
     if suspect:
         share = "all" if early.all() else "nearly all"
         warn(
@@ -277,14 +283,22 @@ def _positions(
     times, year = given.times, follow_up.layout.year
     if np.isneginf(times.values).any():
         raise LexisError(f"There is a time of minus infinity in {source}. Give a finite time.")
-    if times.days is not None:
-        check_calendar_scale(follow_up, scale, f"The times in {source}")
-    elif not _is_calendar(follow_up, scale):
-        return np.where(np.isinf(times.values) | given.placeholders(), np.nan, times.values)
-    entries = follow_up.start(scale)[follow_up.first_of_person] / year
-    latest = last_real_year(np.append(entries, np.nan)[person])
+    span = scale_range(follow_up, scale)
+    check_kind_of_times(times, f"The times in {source}", scale, span, follow_up.layout.unit)
+
+    def entry_year(calendar: str) -> Floats:
+        entries = follow_up.start(calendar)[follow_up.first_of_person] / year
+        return np.append(entries, np.nan)[person]
+
+    if times.days is None and not _is_calendar(follow_up, scale):
+        never = given.placeholders()
+        for other in follow_up.layout.scales:
+            if never.any() and _is_calendar(follow_up, other):
+                never &= given.placeholders(entry_year(other))
+        return np.where(np.isinf(times.values) | never, np.nan, times.values)
+    latest = last_real_year(entry_year(scale))
     years = Times(times.values / year, times.days)
-    low, finite = scale_range(follow_up, scale)[0] / year, years.values[np.isfinite(years.values)]
+    low, finite = span[0] / year, years.values[np.isfinite(years.values)]
     if times.days is not None or finite.max(initial=0) >= low / 2:  # or else they are durations
         _warn_of_codes(years, low, np.where(person < 0, np.inf, latest), source, ids)
     return np.where(years.values > latest, np.nan, times.values)

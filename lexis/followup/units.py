@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, read_times
-from lexis.core.errors import check_choice
+from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, as_written, read_times
+from lexis.core.errors import LexisError, check_choice
 
 OLDEST = 125
+# No position on a calendar scale is below this, and no age in years above it.
+EARLIEST_YEAR = 1000.0
+# The decimal years that may be placeholders: those of 2999 to the end of 9999.
+FAR_YEARS = (2999.0, 10_001.0)
 # Calendar time is within these years, even in data that are shifted to hide people's identity.
 CALENDAR_YEARS = (1800, 2300)
-_SINGLE_PRECISION_DIGITS = 7
 
 
 def check_unit(unit: Any) -> None:
@@ -35,7 +38,7 @@ def read_in_unit(values: Any, what: str, unit: str | None) -> Times:
     """Read times. Numbers are in the unit already; dates and time differences are put in it."""
     times = read_times(values, what)
     if times.days is None and times.elapsed is None:
-        return Times(_as_written(times.values))
+        return Times(as_written(times.values))
     return in_unit(times, unit)
 
 
@@ -50,12 +53,12 @@ def in_unit(times: Times, unit: str | None) -> Times:
     return Times(values, elapsed=times.elapsed)
 
 
-def plainly_years(starts: Mapping[str, Floats], duration: Floats) -> bool:
+def plainly_years(starts: Mapping[str, Floats], duration: Floats | float) -> bool:
     """Whether some scale can only be in years: calendar time, or the ages of adults."""
     for scale, start in starts.items():
         low = np.fmin.reduce(start, initial=np.inf)
         high = np.fmax.reduce(start + duration, initial=-np.inf)
-        if CALENDAR_YEARS[0] < low <= high and np.nanmax(start) < CALENDAR_YEARS[1]:
+        if CALENDAR_YEARS[0] < low <= high and np.nanmedian(start + duration) < CALENDAR_YEARS[1]:
             return True
         # Children's ages in months start lower, and the weeks of a pregnancy end sooner.
         if re.match("age($|[_.])", scale, re.IGNORECASE) and low >= 15 and 45 < high <= OLDEST:
@@ -63,16 +66,32 @@ def plainly_years(starts: Mapping[str, Floats], duration: Floats) -> bool:
     return False
 
 
-def _as_written(values: Floats) -> Floats:
-    """Undo single precision, in which 0.3 is 0.30000001, whether or not it was widened since."""
-    size = np.abs(values)
-    plausible = (size > 1e-9) & (size < 1e5)
-    single = np.where(plausible, values, 0.0).astype(np.float32)
-    rows = np.flatnonzero((single == values) & (single != np.round(single)))
-    if not len(rows):
-        return values
-    shift = 10.0 ** (_SINGLE_PRECISION_DIGITS - 1 - np.floor(np.log10(size[rows])))
-    decimal = np.round(values[rows] * shift) / shift
-    written = values.copy()
-    written[rows] = np.where(decimal.astype(np.float32) == single[rows], decimal, values[rows])
-    return written
+def check_kind_of_times(
+    times: Times, what: str, scale: str, span: tuple[float, float], unit: str | None
+) -> None:
+    """Refuse dates off a calendar scale, and decimal years on one that is in another unit.
+
+    `span` is the scale's first entry and last exit.
+    """
+    (low, high), year = span, year_in(unit)
+    if low > high:
+        return
+    calendar = EARLIEST_YEAR <= low / year < FAR_YEARS[0]
+    if times.days is not None and not calendar:
+        raise LexisError(
+            f"{what} are dates, but {scale!r} runs from {low:.6g} to {high:.6g} and so is not "
+            "calendar time. Give numbers on that scale, or name the calendar scale."
+        )
+    if calendar and are_decimal_years(times, unit):
+        raise LexisError(
+            f"{what} look like decimal years, but {scale!r} is calendar time in {unit}. Give "
+            "dates; lexis.to_dates makes them from decimal years."
+        )
+
+
+def are_decimal_years(times: Times, unit: str | None) -> bool:
+    """Whether times that stand beside dates are years, where the dates are in another unit."""
+    if times.days is not None or times.elapsed is not None or year_in(unit) == 1:
+        return False
+    known = times.values[np.isfinite(times.values)]
+    return bool(len(known) and CALENDAR_YEARS[0] < np.median(known) < CALENDAR_YEARS[1])

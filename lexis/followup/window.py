@@ -1,17 +1,19 @@
 """Only the follow-up between limits."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.dates import Times
-from lexis.core.errors import LexisError, warn
-from lexis.followup.breaks import check_calendar_scale
+from lexis.core.arrays import starts_of_runs
+from lexis.core.dates import read_times
+from lexis.core.errors import LexisError, count, name_ids, warn
+from lexis.followup.breaks import scale_range
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.records import FollowUp
+from lexis.followup.timeline import run_heads
+from lexis.followup.units import check_kind_of_times
 
 
 def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
@@ -19,11 +21,14 @@ def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
     layout = follow_up.layout
     if not request:
         raise LexisError(f"Give the limits, as in lx.window({layout.scales[0]}=(low, high)).")
+    wanted = {s: _limits(follow_up, layout.scale(s), asked) for s, asked in request.items()}
+    for scale, (_, high) in wanted.items():
+        days = read_times(request[scale][1], "A limit").days if np.isfinite(high) else None
+        if layout.timed and days is not None and not days[0] % 1:
+            follow_up = _drawn_back_to_day(follow_up, scale, high)
     pieces, known = Pieces.of(follow_up), dict(layout.limits)
-    for scale, asked in request.items():
-        low, high = limits = _limits(follow_up, layout.scale(scale), asked)
-        if layout.timed and np.isfinite(high):
-            pieces = _drawn_back_to_day(follow_up, pieces, scale, layout.times(asked[1], "A limit"))
+    for scale, limits in wanted.items():
+        low, high = limits
         was_low, was_high = known.get(scale, limits)
         known[scale] = max(low, was_low), min(high, was_high)
         pieces = pieces.split({scale: np.array(limits)[np.isfinite(limits)]}, layout.tolerance)
@@ -36,14 +41,32 @@ def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
     return inside.noting_removed(follow_up, pieces.record)
 
 
-def _drawn_back_to_day(follow_up: FollowUp, pieces: Pieces, scale: str, limit: Times) -> Pieces:
-    """An event at some hour of the last day is at the limit, if that is a date with no hour."""
-    if limit.days is None or limit.days[0] % 1:
-        return pieces
-    layout, left = follow_up.layout, limit.values[0] - pieces.starts[scale]
-    beyond = pieces.duration - left
-    same_day = (left > layout.tolerance) & (beyond > 0) & (beyond < layout.day - layout.tolerance)
-    return replace(pieces, duration=np.where(same_day, left, pieces.duration))
+def _drawn_back_to_day(follow_up: FollowUp, scale: str, limit: float) -> FollowUp:
+    """An event at some hour of the last day is at the limit, which is a date with no hour.
+
+    Of a person's several events that day, an absorbing one stands, or else the first.
+    """
+    layout, left = follow_up.layout, limit - follow_up.start(scale)
+    beyond = follow_up.duration - left
+    events = follow_up.state != follow_up.next_state
+    events &= (beyond > -layout.tolerance) & (beyond < layout.day - layout.tolerance)
+    # For each record, the one in its stretch of follow-up that holds the limit.
+    holder = run_heads(~follow_up.continues | (left > layout.tolerance))
+    rows = np.flatnonzero(events & (left[holder] > layout.tolerance))
+    final = layout.among(layout.absorbing)[follow_up.next_state[rows]]
+    rows = rows[np.lexsort((~final, holder[rows]))]
+    stands = starts_of_runs(holder[rows])
+    if not stands.all():
+        warn(
+            f"{count(int((~stands).sum()), 'event')} on the window's last day "
+            f"({name_ids(follow_up.ids[rows[~stands]])}) left out, because the person has another "
+            "that day. To count all, give the limit an hour, as in '2009-12-31 23:59:59'."
+        )
+    ending = holder[rows[stands]]
+    duration, next_state = follow_up.duration.copy(), follow_up.next_state.copy()
+    duration[ending], next_state[ending] = left[ending], next_state[rows[stands]]
+    shortened = follow_up.with_frame(follow_up.frame.assign(lex_dur=duration))
+    return shortened.with_states(follow_up.state, next_state)
 
 
 def _limits(follow_up: FollowUp, scale: str, asked: Any) -> tuple[float, float]:
@@ -51,12 +74,11 @@ def _limits(follow_up: FollowUp, scale: str, asked: Any) -> tuple[float, float]:
     pair = isinstance(asked, tuple | list | np.ndarray | pd.Index) and len(asked) == 2
     if not pair or any(map(pd.api.types.is_list_like, asked)):
         raise LexisError(f"{what} must be (low, high), with None for an open side, not {asked!r}.")
-    limits = [-np.inf, np.inf]
+    limits, span = [-np.inf, np.inf], scale_range(follow_up, scale)
     for side, limit in enumerate(asked):
         if limit is not None:
             times = follow_up.layout.times(limit, what)
-            if times.days is not None:
-                check_calendar_scale(follow_up, scale, what)
+            check_kind_of_times(times, what, scale, span, follow_up.layout.unit)
             limits[side] = float(times.values[0])
     if not limits[0] + follow_up.layout.tolerance < limits[1]:
         raise LexisError(f"{what} must rise, with None for an open side, but are {asked!r}.")
