@@ -60,6 +60,8 @@ class Account:
         The scales on which somebody's follow-up begins elsewhere than at 0.
     running
         For each time-since-state scale, the states in which it is seen to run.
+    pooled
+        Those that have begun in some records and not in others, with no column to tell which.
     stacked
         The transitions whose time at risk a model with `lex_to` counts.
     unstacked, dead_ends
@@ -74,6 +76,7 @@ class Account:
     unit: str = "row"
     late_scales: frozenset[str] = frozenset()
     running: Mapping[str, frozenset[State]] = field(default_factory=dict)
+    pooled: frozenset[str] = frozenset()
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Totals = Totals()
     dead_ends: tuple[State, ...] = ()
@@ -91,6 +94,7 @@ class Account:
             self.unit,
             self.late_scales | other.late_scales,
             {scale: states | other.running[scale] for scale, states in self.running.items()},
+            self.pooled | other.pooled,
             self.stacked,
             self.unstacked + other.unstacked,
             tuple(dict.fromkeys(self.dead_ends + other.dead_ends)),
@@ -149,7 +153,23 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
         account = replace(
             account, stacked=selection.stacked, unstacked=_lost(selection, lost), dead_ends=states
         )
-    return _with_clocks(account, follow_up)
+    since = selection.starts.keys() & follow_up.layout.since.keys()
+    pooled = frozenset(scale for scale in since if _is_pooled(selection, scale, where))
+    return _with_clocks(replace(account, pooled=pooled), follow_up)
+
+
+def _is_pooled(selection: Selection, scale: str, used: Bools | bool) -> bool:
+    if "lex_state" in selection.columns:
+        return False
+    unbegun = np.isnan(selection.starts[scale])
+    waiting, begun = unbegun & used, ~unbegun & used
+    if not (waiting.any() and begun.any()):
+        return False
+    for values in selection.columns.values():
+        codes = values.codes if isinstance(values, pd.Categorical) else values
+        if np.ptp(codes[waiting].astype(float)) == 0 and (codes[begun] != codes[waiting][0]).all():
+            return False
+    return True
 
 
 def _lost(selection: Selection, marked: Bools) -> Totals:

@@ -5,14 +5,15 @@ from typing import Any
 
 from lexis.core.errors import LexisError, warn
 from lexis.core.limits import TestResult, chi_squared_test
-from lexis.models.fit import LikelihoodFit
+from lexis.models.fit import LikelihoodFit, Reading
 
 
 def compare(smaller: Any, larger: Any) -> TestResult:
     """The likelihood-ratio test of a model against a larger one that contains it.
 
-    Both must be Poisson fits, or both Cox fits, to the same follow-up and transitions. That the
-    larger contains the smaller is for you to see to; splines do so only if they share knots.
+    Both must be Poisson fits, or both Cox fits, to the same follow-up and transitions, and read
+    time alike. That the larger contains the smaller is for you to see to; splines do so only if
+    they share knots.
 
     Examples
     --------
@@ -24,6 +25,7 @@ def compare(smaller: Any, larger: Any) -> TestResult:
         if not isinstance(fit, LikelihoodFit):
             raise LexisError(f"compare needs fits with a likelihood, not {type(fit).__name__}.")
     _check_same_data(smaller, larger)
+    _check_same_reading(smaller._reading, larger._reading)
     statistic, df = 2 * (larger.llf - smaller.llf), larger._rank - smaller._rank
     if df <= 0:
         raise LexisError(
@@ -38,6 +40,27 @@ def compare(smaller: Any, larger: Any) -> TestResult:
     if smaller._setting.cluster or larger._setting.cluster:
         warn("The likelihood-ratio test ignores the clusters. fit.wald(term) allows for them.")
     return chi_squared_test(max(statistic, 0.0), df)
+
+
+def _check_same_reading(smaller: Reading | None, larger: Reading | None) -> None:
+    """A step function lies within any reading, and a trend over the bands within the bands."""
+    if smaller is None or (larger is None and smaller.at == "start"):
+        return
+    if larger is None:
+        raise LexisError(
+            "The first fit is smooth in time and the second is in steps, so the second does not "
+            "contain it. Add the smooth terms to the second, or compare the fits by .aic."
+        )
+    if smaller.at != larger.at:
+        raise LexisError(
+            f"The fits read time differently, at={smaller.at!r} and at={larger.at!r}, so the "
+            "second does not contain the first. Give both the same at=."
+        )
+    if not isclose(smaller.pieces, larger.pieces, abs_tol=1e-6):
+        raise LexisError(
+            "The fits read time at the starts of differently split records, so the second does "
+            "not contain the first. Give both the same split, or do not split."
+        )
 
 
 def _check_same_data(smaller: LikelihoodFit, larger: LikelihoodFit) -> None:

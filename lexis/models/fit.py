@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -318,6 +318,13 @@ class Fit:
         return weights
 
 
+class Reading(NamedTuple):
+    """How a fit read time. Under "start", `pieces` is a number that tells splits apart."""
+
+    at: str
+    pieces: float = 0.0
+
+
 class LikelihoodFit(Fit):
     """A fit that maximises a likelihood, and so can be compared with another."""
 
@@ -334,6 +341,11 @@ class LikelihoodFit(Fit):
     @property
     def _rank(self) -> int:
         return self._parameters.baseline_size + self._parameters.solution.rank
+
+    @property
+    def _reading(self) -> Reading | None:
+        """None if the rate is a step function that every reading of time can give."""
+        return None
 
     def _likelihood_terms(self) -> dict[str, Any]:
         """What must be equal, beyond the follow-up, for two likelihoods to be comparable."""

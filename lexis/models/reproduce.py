@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.dates import as_times
 from lexis.core.errors import warn
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
@@ -73,13 +72,17 @@ def fit_three(
     else:
         free = cox(lx, formula, scale=scale, **shared)
     time = scale if scale.isidentifier() and not keyword.iskeyword(scale) else f"Q({scale!r})"
-    placed = f"df={_DEFAULT_DF}" if knots is None else f"knots={as_times(knots, 'knots').tolist()}"
+    placed = (
+        f"df={_DEFAULT_DF}"
+        if knots is None
+        else f"knots={follow_up.layout.times(knots, 'knots').values.tolist()}"
+    )
     smooth = f"ns({time}, {placed})"
     if any(step.function is band for step in parsed.steps):
         smooth = f"band({time}, []) + {smooth}"  # or a covariate's bands would be rates, not ratios
     covariates = [":".join(term) for term in parsed.terms]
     factor, spline = (
-        poisson(lx, " + ".join([baseline, *covariates]), split=split, **shared)
+        poisson(lx, " + ".join([baseline, *covariates]), split=split, at="start", **shared)
         for baseline in (f"band({time})", smooth)
     )
     return ThreeFits(scale, free, factor, spline)

@@ -9,16 +9,20 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list
-from lexis.core.dates import as_times, asked_times
+from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, count, listing, unknown, warn
 from lexis.core.limits import ESTIMATE_COLUMNS
+from lexis.core.memory import require_peak
+from lexis.followup.records import Layout
 from lexis.followup.transitions import Transitions
+from lexis.followup.units import read_in_unit
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.models.account import Account
 
 # A prediction is far outside a scale's observed range when it passes it by this share of it.
 _FAR = 0.1
+_AT_ONCE = 1e-3  # of a clock's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +60,8 @@ class Setting:
         One row of the data, which stands in for variables that cancel.
     cluster
         What the sandwich errors are by, or None for model-based errors.
+    table_unit
+        The unit of time of a table, if it says.
     """
 
     design: Design
@@ -63,6 +69,22 @@ class Setting:
     transitions: Transitions | None
     example: Rows
     cluster: str | None = None
+    table_unit: str | None = None
+
+    @property
+    def layout(self) -> Layout | None:
+        """That of the follow-up; None for a table."""
+        return self.transitions.layout if self.transitions else None
+
+    def times(self, values: Any, what: str) -> Floats:
+        """A user's numbers, dates or time differences, in the unit of the data."""
+        if self.layout is None:
+            return read_in_unit(values, what, self.table_unit).values
+        return self.layout.times(values, what).values
+
+    def elapsed(self, times: Any) -> Floats:
+        """Check the times of a prediction from a start."""
+        return elapsed_times(self.times(times, "times"))
 
     @property
     def since(self) -> Mapping[str, Any]:
@@ -76,6 +98,11 @@ class Setting:
         frame = as_frame(new, argument).reset_index(drop=True)
         if not len(frame):
             raise LexisError(f"{argument} has no rows to predict for.")
+        require_peak(
+            8 * len(frame) * (4 * len(self.design.names) + frame.shape[1] + 16),
+            f"Predicting for {count(len(frame), 'row')}",
+            f"Give {argument} fewer rows at once.",
+        )
         used = [scale for scale in self.since if scale in self.design.scales]
         if absent := [scale for scale in used if scale not in (*frame.columns, *leave_out)]:
             raise LexisError(
@@ -83,10 +110,11 @@ class Setting:
                 f"to {argument}, as 0 for those who have not been there."
             )
         clocks = {
-            scale: np.nan_to_num(as_times(frame[scale], f"The column {scale!r}"), posinf=np.inf)
-            for scale in used
-            if scale in frame.columns
+            scale: self.times(frame[scale], f"The column {scale!r}")
+            for scale in self.design.scales
+            if scale in frame.columns and scale not in leave_out
         }
+        clocks |= {s: np.nan_to_num(at, posinf=np.inf) for s, at in clocks.items() if s in used}
         return frame, self.design.read(frame.assign(**clocks), leave_out)
 
     def read_pair(
@@ -133,6 +161,20 @@ class Setting:
                     f"which runs from {low:.6g} to {high:.6g}. It rests on the model's form alone."
                 )
 
+    def warn_of_pooled_clocks(self) -> None:
+        """Warn where nothing tells those who were never in a state from those who just came."""
+        for scale in sorted(self.account.pooled.intersection(self.design.scales)):
+            rows = take_rows(self.example, np.zeros(3, dtype=int))
+            rows[scale] = np.arange(3) * _AT_ONCE * self.account.ranges[scale][1]
+            values = self.design.on(rows, 3)
+            first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
+            if not (first > 100 * second).any():  # as I(tfi > 0) jumps
+                warn(
+                    f"{scale!r} is 0 until {listing(as_list(self.since[scale]))}, so this model "
+                    f"pools the time before that with the time just after. Add lex_state to the "
+                    "formula, or keep to the time after with from_state=."
+                )
+
     def warn_of_competing_exits(self, profiles: Profiles, by_state: bool = False) -> None:
         """Warn that exp(-cumulative rate) is no probability where other exits are ignored."""
         transitions, frame = self.transitions, profiles.frame
@@ -168,7 +210,9 @@ class Setting:
 
     def _start_on(self, scale: str, frame: pd.DataFrame) -> Floats:
         given = scale in frame.columns
-        start = as_times(frame[scale], f"The column {scale!r}") if given else np.zeros(len(frame))
+        start: Floats = np.zeros(len(frame))
+        if given:
+            start = self.design.on_edges(scale, self.times(frame[scale], f"The column {scale!r}"))
         if scale in self.since:
             return np.where(self._runs(scale, frame), start, np.nan)
         from_zero = self.transitions is not None and scale not in self.account.late_scales

@@ -11,7 +11,7 @@ from lexis.followup.records import State
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.cox.baseline import Baseline
 from lexis.models.cox.influence import baseline_sandwich, cluster_scores
-from lexis.models.cox.readings import at_event_times, at_record_starts, require_seen_bands
+from lexis.models.readings import at_event_times, at_record_starts, require_seen_bands
 from lexis.multistate.rates import Increments, Rate, Slopes, Stays
 
 _MOST_LEVELS = 2000
@@ -157,7 +157,9 @@ class CoxRate(Rate):
                 rows, starts, each, elapsed, baseline.table.jumps, sample.tolerance
             )
         else:
-            rows |= at_record_starts(starts, elapsed, baseline.breaks, sample.tolerance)
+            rows |= at_record_starts(
+                rows, starts, each, elapsed, baseline.table.jumps, sample.tolerance, baseline.breaks
+            )
         require_seen_bands(self._design, rows)
         return self._design.matrix(rows, len(stay)) - baseline.table.centre[:, None]
 
@@ -167,7 +169,7 @@ class CoxRate(Rate):
             own = starts[self._stratum == s]
             low = np.maximum(np.append(-np.inf, ends[:-1]), own.min())
             high = np.minimum(begins, own.max() + horizon)
-            for gap in np.flatnonzero(high > low + self._sample.tolerance):
+            for gap in np.flatnonzero(high > low + self._sample.shortest_gap):
                 return float(low[gap]), float(begins[gap])
         return None
 

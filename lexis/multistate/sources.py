@@ -9,6 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError
+from lexis.followup.constancy import value_changes
 from lexis.followup.records import State
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.cox import CoxFit
@@ -107,9 +108,9 @@ class Fitted(Source):
                 self.restarting |= {scale}
         for name in self.variables:
             if name in records.columns and name not in _LABELS:
-                codes = pd.factorize(pd.Series(records.columns[name]))[0]
-                known = np.minimum(codes[1:], codes[:-1]) >= 0
-                if (follows & known & (codes[1:] != codes[:-1])).any():
+                known = ~pd.isna(records.columns[name])
+                compared = np.append(False, follows & known[1:] & known[:-1])
+                if value_changes(records.columns[name], compared).any():
                     self.changing += (name,)
 
     def __str__(self) -> str:
@@ -120,7 +121,7 @@ class _Poisson(Fitted):
     def __init__(self, fit: PoissonFit) -> None:
         super().__init__(fit, (), [])
         fit._require_rate_in_time()
-        fit._warn_of_shift()
+        fit._coarseness.warn_of_shift()
         self.parameters, self.model = fit._parameters, fit._maximum.model
         self.means, self.followed_cells = self.parameters._means, self.parameters._cells
         self.width = len(self.parameters.level) + len(self.means)

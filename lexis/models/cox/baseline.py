@@ -11,9 +11,9 @@ from lexis.core.tolerance import count_up_to
 from lexis.formula.columns import take_rows
 from lexis.models.cox.influence import baseline_sandwich, cluster_scores
 from lexis.models.cox.likelihood import RiskSums
-from lexis.models.cox.readings import at_event_times, at_record_starts, require_seen_bands
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.newton import Solution
+from lexis.models.readings import at_event_times, at_record_starts, require_seen_bands
 from lexis.models.setting import Profiles
 
 _MOST_ROOT_STEPS = 500
@@ -143,8 +143,15 @@ class Baseline:
             columns, starts = profiles.columns, profiles.starts
             rows |= at_event_times(columns, starts, record, elapsed, table.jumps, tolerance)
         elif design.scales and self.breaks is not None:
-            starts = take_rows(profiles.starts, record)
-            rows |= at_record_starts(starts, elapsed, self.breaks, tolerance)
+            rows |= at_record_starts(
+                profiles.columns,
+                profiles.starts,
+                record,
+                elapsed,
+                table.jumps,
+                tolerance,
+                self.breaks,
+            )
         require_seen_bands(design, rows)
         return design.matrix(rows, len(record))
 

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, estimate_frame, log_limits
 from lexis.core.memory import require_memory
@@ -65,7 +63,7 @@ class _Tracer:
         if past.any():
             self._note("past", f"at {ends[-1]:g}", stratum)
         low, high = np.maximum(np.append(-np.inf, ends[:-1]), start), np.minimum(begins, at.max())
-        for gap in np.flatnonzero(high > low + tolerance)[:1]:
+        for gap in np.flatnonzero(high > low + self.baseline.table.sample.shortest_gap)[:1]:
             self._note("empty", f"from {low[gap]:g} to {begins[gap]:g}", stratum)
         cumulative[past] = np.nan
         return cumulative, np.where(np.isfinite(cumulative), se, np.nan)
@@ -117,13 +115,12 @@ def profile_curves(
     return frame
 
 
-def baseline_curves(baseline: Baseline, times: Any, level: float) -> pd.DataFrame:
+def baseline_curves(baseline: Baseline, asked: Floats | None, level: float) -> pd.DataFrame:
     """The cumulative rate of each stratum where all columns are 0, from its first entry."""
     sample, tracer = baseline.table.sample, _Tracer(baseline)
     labels, zeros = sample.strata.labels, np.zeros((len(baseline.table.centre), 1))
     if clashes := [name for name in labels if name in ("time", *ESTIMATE_COLUMNS)]:
         raise LexisError(f"The stratum {listing(clashes)} clashes with a column of the result.")
-    asked = None if times is None else asked_times(times)
     if asked is not None:
         _require_room(labels, len(labels) * len(asked))
     positions, curves = [], []

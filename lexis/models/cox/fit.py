@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
+from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.core.limits import Estimate, log_limits, survival_limits
 from lexis.core.progress import progress_bar
@@ -19,9 +20,11 @@ from lexis.models.cox.influence import cluster_scores
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.risk_table import RiskTable
+from lexis.models.fit import Reading
 from lexis.models.newton import Evaluation, Solution
 from lexis.models.parameters import Parameters
-from lexis.models.setting import Profiles, Setting, elapsed_times
+from lexis.models.readings import is_constant_between
+from lexis.models.setting import Profiles, Setting
 
 
 class CoxFit(PartialFit):
@@ -74,7 +77,8 @@ class CoxFit(PartialFit):
         [0.393, 1.091]
         """
         with progress_bar("Cox baseline", progress):
-            return baseline_curves(self._baseline, times, level)
+            asked = None if times is None else asked_times(self._setting.times(times, "times"))
+            return baseline_curves(self._baseline, asked, level)
 
     def cumulative(
         self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
@@ -105,7 +109,7 @@ class CoxFit(PartialFit):
         >>> lexis.cox(lx, "C(sex)").cumulative({"sex": [1, 2]}, [365])["estimate"].round(3).tolist()
         [1.091, 0.642]
         """
-        elapsed = None if times is None else elapsed_times(times)
+        elapsed = None if times is None else self._setting.elapsed(times)
         limits = partial(log_limits, level=level)
         with progress_bar("Cox curves", progress):
             profiles = self._profiles(start)
@@ -142,7 +146,7 @@ class CoxFit(PartialFit):
         [0.768, 0.509]
         """
         check_choice("method", method, ("breslow", "kalbfleisch-prentice"))
-        elapsed = None if times is None else elapsed_times(times)
+        elapsed = None if times is None else self._setting.elapsed(times)
         profiles = self._profiles(start)
         with progress_bar("Cox curves", progress):
             curves = self._survival_curves(profiles, elapsed, method, level)
@@ -265,6 +269,15 @@ class CoxFit(PartialFit):
             where = "each event time" if self._baseline.breaks is None else "each record's start"
             own["Time terms"] = f"at {where}"
         return {name: facts.pop(name) for name in ("Formula",) if name in facts} | own | facts
+
+    @property
+    def _reading(self) -> Reading | None:
+        design, breaks = self._design, self._baseline.breaks
+        if breaks is None:
+            return None if design.is_stepwise else Reading("event")
+        if is_constant_between(design, breaks, self._sample.tolerance):
+            return None
+        return Reading("start", len(self._sample.records))
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return super()._likelihood_terms() | {

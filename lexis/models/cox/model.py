@@ -101,9 +101,7 @@ def cox(
     account.report()
     with progress_bar("Cox model", progress), single_threaded_blas:
         records = selection.records()
-        sample = Sample(
-            records, scale, Strata.of(records.columns, groups), layout.tolerance, len(follow_up)
-        )
+        sample = Sample(records, scale, Strata.of(records.columns, groups), layout, len(follow_up))
         design = design_for(parsed, sample, selection.examples(), at, layout)
         has_frequencies = account.whole_weights and cluster is None and (records.weights != 1).any()
         table = RiskTable(sample, parsed, design, at, _method(ties, account, has_frequencies))
@@ -116,6 +114,7 @@ def cox(
         case = records.select(sample.risk.event_rows[:1])
         example = take_rows(case.at(case.duration / 2), slice(None), design.types)
         setting = Setting(design, account, transitions, example, cluster)
+        setting.warn_of_pooled_clocks()
         return CoxFit(setting, table, solution, layout.breaks if at == "start" else None)
 
 

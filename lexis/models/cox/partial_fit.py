@@ -13,9 +13,9 @@ from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.limits import TestResult, chi_squared_test, frame_of_tests
 from lexis.models.cox.proportionality import score_test
-from lexis.models.cox.readings import require_seen_bands
 from lexis.models.fit import LikelihoodFit
 from lexis.models.newton import Evaluation
+from lexis.models.readings import require_seen_bands
 
 
 class PartialFit(LikelihoodFit, ABC):

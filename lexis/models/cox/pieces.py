@@ -14,8 +14,8 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
 from lexis.formula.terms import band
-from lexis.models.cox.readings import at_event_times
 from lexis.models.cox.sample import Sample
+from lexis.models.readings import after_starts, at_event_times
 from lexis.models.records import clock_readings
 
 PAIRS_AT_ONCE = 2**17
@@ -94,6 +94,16 @@ def cut_at_bands(sample: Sample, kinks: Sequence[Kink]) -> BandPieces | None:
     risk = RiskSets(risk.times, risk.strata, np.flatnonzero(event[kept]), risk.event_slots, ranges)
     middles = clock_readings(take_rows(records.starts, record[kept]), (begin + end)[kept] / 2)
     return BandPieces(record[kept], middles, risk)
+
+
+def rows_at_starts(sample: Sample, kinks: Sequence[Kink]) -> Rows:
+    """Every variable, where each record starts."""
+    columns, starts, each = (
+        sample.records.columns,
+        sample.records.starts,
+        np.arange(len(sample.records)),
+    )
+    return {**columns, **after_starts(columns, starts, each, kinks, sample.tolerance)}
 
 
 def rows_met(sample: Sample, formula: Formula, kinks: Sequence[Kink]) -> Iterator[Rows]:

@@ -20,10 +20,16 @@ from lexis.formula.factors import NotFinite
 from lexis.formula.parse import Formula
 from lexis.models.cox.blocks import CHUNK_ROWS, Block, OneSlotEach
 from lexis.models.cox.likelihood import RiskSums, add_evaluations
-from lexis.models.cox.pieces import cut_at_bands, has_only_bands, pairs_in, slot_runs
-from lexis.models.cox.readings import jumps_of
+from lexis.models.cox.pieces import (
+    cut_at_bands,
+    has_only_bands,
+    pairs_in,
+    rows_at_starts,
+    slot_runs,
+)
 from lexis.models.cox.sample import Sample
 from lexis.models.newton import Evaluation, typical_values
+from lexis.models.readings import jumps_of
 
 Result = TypeVar("Result")
 
@@ -53,7 +59,7 @@ class RiskTable:
         records = sample.records
         with records.naming_ids():
             if at == "start" or not design.scales:
-                x = self._centred(records.at(0.0) if design.scales else records.columns, None)
+                x = self._centred(rows_at_starts(sample, self.jumps), None)
                 self.whole = Block.of(x, records.weights, sample.risk, ties)
             elif has_only_bands(formula) and (pieces := cut_at_bands(sample, design.kinks)):
                 record = pieces.record

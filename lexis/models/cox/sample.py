@@ -9,6 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
+from lexis.followup.records import Layout
 from lexis.models.cox.strata import Strata
 from lexis.models.records import Records
 
@@ -20,8 +21,18 @@ class Sample:
     records: Records
     scale: str
     strata: Strata
-    tolerance: float
+    layout: Layout
     source_size: int
+
+    @property
+    def tolerance(self) -> float:
+        """Two times closer than this are the same."""
+        return self.layout.tolerance
+
+    @property
+    def shortest_gap(self) -> float:
+        """Less time than this without anybody at risk is none: dates mean nothing finer."""
+        return self.layout.day if self.scale in self.layout.dated else self.tolerance
 
     @property
     def entry(self) -> Floats:

@@ -116,7 +116,7 @@ def _read_sample(
         warn(f"Left out of the risk sets: {account.omission}.")
     records = selection.records()
     strata = Strata.of(records.columns, groups)
-    return Sample(records, scale, strata, layout.tolerance, len(follow_up))
+    return Sample(records, scale, strata, layout, len(follow_up))
 
 
 def _generator(seed: Any) -> np.random.Generator:

@@ -9,7 +9,7 @@ from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
 from lexis.formula.learn import Term, learn_design
 from lexis.formula.parse import Formula
-from lexis.models.cox.pieces import rows_met
+from lexis.models.cox.pieces import rows_at_starts, rows_met
 from lexis.models.cox.sample import Sample
 from lexis.models.records import Records
 from lexis.models.survey import RecordSurvey
@@ -25,7 +25,10 @@ def design_for(
     """
 
     def moments(records: Records, kinks: Sequence[Kink]) -> Iterable[Rows]:
-        return [records.at(0.0)] if at == "start" else rows_met(sample, formula, kinks)
+        kinks = [kink for kink in kinks if not (kink.steep or kink.hidden)]
+        return (
+            [rows_at_starts(sample, kinks)] if at == "start" else rows_met(sample, formula, kinks)
+        )
 
     free = {*sample.strata.names, *([sample.scale] if at == "event" else [])}
     margins = _margins(formula, free)

@@ -1,6 +1,7 @@
 """The function `poisson`: reads its arguments, and puts the fit together."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -10,28 +11,39 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column, non_negative
-from lexis.core.errors import LexisError, check_choice, count, name_ids, warn
+from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.core.progress import progress_bar
+from lexis.core.tolerance import distinct_times
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.formula.columns import take_rows
+from lexis.formula.design import Design
 from lexis.formula.learn import learn_design
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.clusters import warn_of_shrunken_errors
-from lexis.models.poisson.coarseness import average_shift, table_shift, warn_of_uncut_bands
+from lexis.models.poisson.coarseness import (
+    Coarseness,
+    coarseness_of_split,
+    coarseness_of_table,
+    table_bands,
+    warn_of_uncut_bands,
+    warn_of_uncut_rows,
+)
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
-from lexis.models.poisson.rules import AtStart, Exact, Rule
-from lexis.models.poisson.sandwich import meat_of
+from lexis.models.poisson.rules import AtStart, Exact, Rule, modelling_splits
+from lexis.models.poisson.sandwich import cases_of, meat_of
 from lexis.models.poisson.source import FirstLook, Source, open_cohort
+from lexis.models.readings import is_constant_between
 from lexis.models.selection import Needs, formula_for, select_table
 from lexis.models.setting import Setting
 from lexis.models.survey import RecordSurvey
 
 _FEW_SLOTS = 100
+_TOO_MANY_EXPECTED = 10
 
 
 def poisson(
@@ -70,7 +82,9 @@ def poisson(
     at
         ``"exact"`` integrates the rate along each record, and needs no split. ``"start"`` reads
         each scale at the record's start, as R's ``glm`` would, which shifts a smooth rate by half
-        a record. ``"auto"`` is ``"start"`` for split follow-up and ``"exact"`` otherwise.
+        a record. ``"auto"`` is ``"start"`` where you have split at ``"all"`` or ``"events"``, or
+        on a scale in a smooth term, and warns if that changes the effects materially. Otherwise
+        it gives the exact fit.
     weights
         A column of frequencies. Weights that are not whole numbers get sandwich errors by person.
     cluster
@@ -94,11 +108,11 @@ def poisson(
     check_choice("at", at, ("auto", "start", "exact"))
     if pd.api.types.is_list_like(expected):
         raise LexisError(f"expected must be the name of a column, not {type(expected).__name__}.")
-    asked = _Asked(formula, weights, cluster, expected)
+    asked = _Asked(formula, weights, cluster, expected, at)
     with progress_bar("Poisson model", progress):
         if events is None and not _is_table(data):
             _refuse("follow-up", exposure=exposure, scales=scales)
-            return _fit(_from_cohort(data, asked, from_state, to_state, split, at), asked, True)
+            return _fit(_from_cohort(data, asked, from_state, to_state, split), asked, True)
         _refuse("a table", from_state=from_state, to_state=to_state, split=split)
         if at == "exact":
             raise LexisError("A table has no records to integrate along. Leave out at='exact'.")
@@ -111,6 +125,7 @@ class _Asked:
     weights: Any
     cluster: str | None
     expected: str | None
+    at: str
 
     def needs(self, parsed: Formula, *more: str) -> Needs:
         columns = dict.fromkeys([*parsed.columns, *as_list(self.expected), *more])
@@ -125,7 +140,7 @@ class _Data:
     rule: Rule
     transitions: Transitions | None = None
     layout: Layout | None = None
-    table_breaks: dict[str, Any] | None = None
+    table_attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
 def _is_table(data: Any) -> bool:
@@ -138,9 +153,7 @@ def _refuse(kind: str, **arguments: Any) -> None:
             raise LexisError(f"{name}= does not apply to {kind}. Leave it out.")
 
 
-def _from_cohort(
-    data: Any, asked: _Asked, from_state: Any, to_state: Any, split: Any, at: str
-) -> _Data:
+def _from_cohort(data: Any, asked: _Asked, from_state: Any, to_state: Any, split: Any) -> _Data:
     cohort = cohort_of(data)
     layout = cohort.layout
     parsed = formula_for(asked.formula, cohort.columns, layout)
@@ -148,11 +161,13 @@ def _from_cohort(
     transitions.require_events()
     new_breaks = resolve_breaks(cohort, split)
     layout = further_split(layout, splits_at(new_breaks, split))
-    rule: Rule = Exact(layout.tolerance)
-    if at == "start" or (at == "auto" and layout.splits):
+    source, look = open_cohort(cohort, transitions, asked.needs(parsed, *new_breaks))
+    rule: Rule = Exact(new_breaks, layout.tolerance)
+    if asked.at == "start" or (
+        asked.at == "auto" and modelling_splits(parsed, layout, look.examples.at(0.0))
+    ):
         rule = AtStart(new_breaks, layout.tolerance)
-    needs = asked.needs(parsed, *(new_breaks if isinstance(rule, AtStart) else ()))
-    return _Data(parsed, *open_cohort(cohort, transitions, needs), rule, transitions, layout)
+    return _Data(parsed, source, look, rule, transitions, layout)
 
 
 def _from_table(
@@ -181,8 +196,24 @@ def _from_table(
     parsed = parse_formula(asked.formula, table.columns, scales, caller_variables())
     selection = select_table(table, counts, time, scales, asked.needs(parsed))
     source, look = Source(held=selection), FirstLook.at(selection)
-    breaks = getattr(data, "attrs", {}).get("breaks")
-    return _Data(parsed, source, look, AtStart({}, 0.0), table_breaks=breaks)
+    if asked.expected is not None and exposure is not None:
+        _check_reference_rates(table, asked.expected, counts, time)
+    attributes = getattr(data, "attrs", {})
+    return _Data(parsed, source, look, AtStart({}, 0.0), table_attributes=attributes)
+
+
+def _check_reference_rates(table: pd.DataFrame, name: str, events: Floats, time: Floats) -> None:
+    """With person-time, `expected` must hold rates, and `smr` gives counts."""
+    remedy = "If it holds expected counts, leave out exposure=."
+    if name == "expected" and {"observed", "person_time"} <= set(table.columns):
+        raise LexisError(f"With exposure=, 'expected' would be taken for rates. {remedy}")
+    if table[name].dtype.kind in "if":
+        expected = float((table[name] * time).sum())
+        if expected > _TOO_MANY_EXPECTED * (events.sum() + 3):
+            warn(
+                f"With exposure=, {name!r} is taken for rates per unit of it, which lead one to "
+                f"expect {expected:,.4g} events; the table has {events.sum():,.0f}. {remedy}"
+            )
 
 
 def _fit(data: _Data, asked: _Asked, knows_scales: bool) -> PoissonFit:
@@ -199,8 +230,8 @@ def _fit(data: _Data, asked: _Asked, knows_scales: bool) -> PoissonFit:
     design = learn_design(data.formula, survey, "baseline", data.layout)
     if design.baseline is None and not design.names:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
-    if isinstance(rule, AtStart) and not is_table:
-        warn_of_uncut_bands(data.formula, look.examples, rule)
+    if asked.at == "auto" and data.layout and _readings_agree(design, data.layout):
+        rule = AtStart(rule.breaks, rule.tolerance)
 
     maximum = estimate(source, look, design, rule, asked.expected)
     maximum.solution.warn_of_faults(design.names)
@@ -213,11 +244,36 @@ def _fit(data: _Data, asked: _Asked, knows_scales: bool) -> PoissonFit:
         parameters = _with_sandwich(source, maximum, cluster, by_person, look.account.whole_weights)
 
     example = take_rows(survey.examples(), slice(0, 1))
-    setting = Setting(design, look.account, data.transitions, example, cluster)
-    shift = 0.0 if is_table else average_shift(maximum, look.examples)
-    if data.table_breaks and source.held is not None:
-        shift = table_shift(maximum, source.held.records(), data.table_breaks)
-    return PoissonFit(setting, parameters, maximum, source.kept(), shift, knows_scales)
+    unit = data.table_attributes.get("unit")
+    setting = Setting(design, look.account, data.transitions, example, cluster, unit)
+    setting.warn_of_pooled_clocks()
+    coarseness = _coarseness(data, maximum, asked.at)
+    return PoissonFit(setting, parameters, maximum, source.kept(), coarseness, knows_scales)
+
+
+def _readings_agree(design: Design, layout: Layout) -> bool:
+    chosen = {s: split.chosen for s, split in layout.splits.items() if split.chosen is not None}
+    return is_constant_between(design, chosen, layout.tolerance)
+
+
+def _coarseness(data: _Data, maximum: Maximum, at: str) -> Coarseness:
+    """Measure what the reading of time does to the fit, and warn of what cannot wait."""
+    design, rule, examples = maximum.model.design, maximum.model.rule, data.look.examples
+    if data.layout is None:
+        assert data.source.held is not None
+        records = data.source.held.records()
+        declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}
+        bands = table_bands(records, data.table_attributes.get("breaks", {}))
+        warn_of_uncut_rows(data.formula, design, declared | bands)
+        return coarseness_of_table(maximum, records, bands)
+    if isinstance(rule, Exact) or _readings_agree(design, data.layout):
+        return Coarseness(design.formula)
+    coarseness = coarseness_of_split(data.source, data.look, maximum)
+    coarseness.is_told = warn_of_uncut_bands(design, examples, rule)
+    if at == "auto":
+        split = modelling_splits(data.formula, data.layout, examples.at(0.0))
+        coarseness.warn_of_effects(listing(split))
+    return coarseness
 
 
 def _with_sandwich(
@@ -234,5 +290,6 @@ def _with_sandwich(
         )
     else:
         model_based, sandwich = maximum.solution.covariance, parameters.solution.covariance
-        warn_of_shrunken_errors(model_based, sandwich, maximum.model.design.names, whole_weights)
+        names, cases = maximum.model.design.names, partial(cases_of, source, maximum)
+        warn_of_shrunken_errors(model_based, sandwich, names, whole_weights, cases)
     return parameters

@@ -10,6 +10,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, expand_ranges
 from lexis.core.tolerance import count_before, count_up_to, distinct_times
+from lexis.followup.cutter import Pieces
 from lexis.formula.design import Design, Values
 from lexis.models.poisson.rules import AtStart, Rule
 from lexis.models.records import Records
@@ -80,7 +81,7 @@ def band_grid(design: Design, rule: Rule) -> BandGrid | None:
         if list(rule.breaks) != [scale]:
             return None
         edges = rule.breaks[scale]
-        readings = edges[:-1]
+        readings = rule.read({}, Pieces.whole({scale: edges[:-1]}, np.diff(edges)))[scale]
     else:
         listed = all(k.argument.bare_column and k.every is None for k in design.kinks)
         if not (design.is_stepwise and design.kinks and listed):

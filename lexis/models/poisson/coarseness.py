@@ -1,59 +1,153 @@
-"""What reading time at each piece's start does to a fit, judged on a sample of its records."""
+"""What reading time at each piece's start does to a fit, and the warnings that tell of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lexis.core.errors import listing, warn
+from lexis.core.arrays import Floats
+from lexis.core.errors import LexisError, listing, warn
+from lexis.core.tolerance import count_before, count_up_to, time_tolerance
 from lexis.followup.cutter import Pieces, count_pieces
-from lexis.formula.bases import Bands
-from lexis.formula.columns import take_rows
+from lexis.formula.design import Design
+from lexis.formula.expression import Step
+from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula
-from lexis.models.poisson.estimate import Maximum
-from lexis.models.poisson.rules import AtStart
-from lexis.models.records import Records, clock_readings
+from lexis.models.newton import Evaluation, Solution, maximize
+from lexis.models.poisson.estimate import Maximum, Problem, pilot_sample, with_ridge
+from lexis.models.poisson.rules import AtStart, Exact
+from lexis.models.poisson.source import FirstLook, Source
+from lexis.models.records import Records
 
 _MOST_PIECES = 20_000
+_SAMPLED_RECORDS = (200, 3000)
+_SAMPLED_MOMENTS = 200_000
+_NODES = 3
+_TAIL = 0.05  # of the events, at each end of a smooth term, where it is too loose to judge
+_MATERIAL, _MATERIAL_IN_ERRORS = 0.05, 0.25
+_NOTABLE_SHIFT = 0.03
 
 
-def _some_pieces(records: Records, rule: AtStart) -> tuple[Records, Pieces]:
-    step = int(len(records) * rule.cost(records) / _MOST_PIECES) + 1
-    records = records.select(slice(None, None, step))
-    return records, Pieces.whole(records.starts, records.duration).split(
-        rule.breaks, rule.tolerance
-    )
+@dataclass
+class Coarseness:
+    """How far an exact fit would lie from this one, on the log scale. It is told once.
+
+    Attributes
+    ----------
+    shift
+        The mean distance between the two log rates, over the events.
+    effects
+        For each term whose ratios change materially, by how much.
+    """
+
+    formula: str
+    shift: float = 0.0
+    effects: Mapping[str, float] | None = None
+    is_table: bool = False
+    is_told: bool = False
+
+    def warn_of_effects(self, split: str) -> None:
+        """At the fit. `split` names the scales that made it read time so."""
+        if self.effects and not self.is_told:
+            self.is_told = True
+            sizes = sorted(self.effects.items(), key=lambda effect: -effect[1])[:3]
+            changes = ", ".join(f"{term} by {np.expm1(size):.0%}" for term, size in sizes)
+            warn(
+                f"The follow-up is split on {split}, so the fit of {self.formula!r} reads time at "
+                f"the start of each record, as R would. That changes the ratios of {changes}, and "
+                f"the rates by about {np.expm1(self.shift):.0%} on average. Give at='exact', or "
+                "split more finely; at='start' keeps this fit, without the warning."
+            )
+
+    def warn_of_shift(self) -> None:
+        """At a prediction of rates."""
+        if self.shift > _NOTABLE_SHIFT and not self.is_told:
+            self.is_told, size = True, f"by about {np.expm1(self.shift):.0%} on average"
+            if self.is_table:
+                warn(
+                    f"The table holds each band's left edge, which shifts the smooth rates of "
+                    f"{self.formula!r} by half a band: {size}. Add half a band to those columns "
+                    "before the fit, or fit the follow-up itself with at='exact'."
+                )
+            else:
+                warn(
+                    f"The fit of {self.formula!r} reads time at the start of each record, which "
+                    f"shifts its smooth rates {size}. Fit with at='exact', or split more finely."
+                )
 
 
-def average_shift(maximum: Maximum, records: Records) -> float:
-    """How much the smooth log rate changes over half a piece, averaged over the expected events."""
+def coarseness_of_split(source: Source, look: FirstLook, maximum: Maximum) -> Coarseness:
+    """Measure it, by fitting the exact reading to a sample of the records.
+
+    The sample's own score under the fitted reading is taken from the exact one. So the estimate
+    moves only as far as the reading moves it, and not by the chance of the sample.
+    """
     model, beta = maximum.model, maximum.solution.beta
-    design, rule = model.design, model.rule
-    if not isinstance(rule, AtStart) or design.is_stepwise:
-        return 0.0
-    records, pieces = _some_pieces(records, rule)
-    weights = model.moment_batch(records).expected(beta[model.order], maximum.baseline.at(beta))
-    columns = take_rows(records.columns, pieces.record)
-    start, middle = (
-        design.on(columns | clock_readings(pieces.starts, elapsed), len(pieces))
-        for elapsed in (0.0, pieces.duration / 2)
-    )
-    smooth = [b for b in design.blocks if b.varies and b.is_smooth]
-    change = beta[[j for b in smooth for j in b.columns]] @ (
-        middle.stack(smooth) - start.stack(smooth)
-    )
-    return float(np.abs(change) @ weights / weights.sum()) if weights.any() else 0.0
+    design = model.design
+    rule = Exact({}, model.rule.tolerance, design.kinks, _NODES)
+    with suppress(LexisError), np.errstate(all="ignore"):
+        size = min(int(_SAMPLED_MOMENTS / rule.cost(look.examples)), _SAMPLED_RECORDS[1])
+        if size < _SAMPLED_RECORDS[0]:  # bands so narrow that the reading cannot matter
+            return Coarseness(design.formula)
+        sample = pilot_sample(source, look, size)
+        fitted = Problem(model, sample, look)
+        exact = Problem(replace(model, rule=rule, grid=None), sample, look)
+        tilt, likelihood = fitted.evaluate(beta).score, exact.likelihood(beta)
+
+        def tilted(step: Floats) -> Evaluation:
+            there = likelihood(beta + step)
+            loglik = there.loglik - float(tilt @ step)
+            return replace(there, loglik=loglik, score=there.score - tilt)
+
+        change = maximize(with_ridge(tilted, exact.events), 0 * beta, exact.events, 1e-2)
+        assert sample.held is not None
+        cases = sample.held.sample(np.flatnonzero(sample.held.events))
+        at = exact.model.at_events(cases)
+        slots = [problem.model.slots(at.cells) for problem in (exact, fitted)]
+        levels = exact.log_rates(beta + change.beta)[slots[0]] - fitted.log_rates(beta)[slots[1]]
+        known = np.isfinite(levels)
+        shift = np.abs(levels + change.beta @ at.columns)[known]
+        effects = dict(_changed_terms(design, change, at.columns))
+        if model.has_cells:
+            events = exact.census.events[exact.census.events > 0][slots[0]]
+            effects |= _changed_baseline(design, levels[known], events[known])
+        return Coarseness(design.formula, np.average(shift, weights=cases.weights[known]), effects)
+    return Coarseness(design.formula)
 
 
-def table_shift(maximum: Maximum, records: Records, breaks: Mapping[str, Any]) -> float:
-    """The same for a table's columns that still hold the left edges of `tabulate`'s bands."""
+def _changed_terms(design: Design, change: Solution, x: Floats) -> Iterator[tuple[str, float]]:
+    """Each term's ratio between the two events for which it changes most."""
+    for term in dict.fromkeys(block.term for block in design.blocks):
+        own = np.zeros((len(x), 1))
+        own[[j for block in design.blocks if block.term == term for j in block.columns]] = 1.0
+        order = np.argsort(change.beta @ (own * x))
+        is_smooth = any(design.factors[name].levels is None for name in term)
+        tail = int(_TAIL * len(order)) if is_smooth else 0
+        contrast = own * (x[:, [order[-1 - tail]]] - x[:, [order[tail]]])
+        if _is_material(size := float(change.beta @ contrast[:, 0]), change.variance(contrast)[0]):
+            yield ":".join(term), size
+
+
+def _changed_baseline(design: Design, levels: Floats, events: Floats) -> dict[str, float]:
+    assert design.baseline is not None
+    ends = [levels.argmin(), levels.argmax()]
+    size, name = float(np.ptp(levels)), ":".join(f.name for f in design.baseline.factors)
+    return {name: size} if _is_material(size, (1 / events[ends]).sum()) else {}
+
+
+def _is_material(size: float, variance: float) -> bool:
+    return bool(size > max(_MATERIAL, _MATERIAL_IN_ERRORS * np.sqrt(variance)))
+
+
+def coarseness_of_table(
+    maximum: Maximum, records: Records, breaks: Mapping[str, Floats]
+) -> Coarseness:
+    """The same for the columns of a table that hold its bands' left edges."""
     design, cases = maximum.model.design, records.select(np.flatnonzero(records.events))
-    start, middle = cases.at(0.0), {}
-    for name in design.types.keys() & breaks.keys():
-        edges = np.asarray(breaks[name], dtype=float)
-        if len(edges) > 1 and np.isin(start[name], [-np.inf, *edges]).all():
-            width = np.diff(edges).take(np.searchsorted(edges, start[name]), mode="clip")
-            middle[name] = start[name] + width / 2
+    start = cases.at(0.0)
+    middle = {name: start[name] + _widths(start[name], breaks[name]) / 2 for name in breaks}
     smooth = [
         block
         for block in design.blocks
@@ -64,28 +158,78 @@ def table_shift(maximum: Maximum, records: Records, breaks: Mapping[str, Any]) -
     ]
     before, after = (design.on(rows, len(cases)).stack(smooth) for rows in (start, start | middle))
     change = maximum.solution.beta[[j for b in smooth for j in b.columns]] @ (after - before)
-    return float(np.average(np.abs(change), weights=cases.events * cases.weights))
+    shift = float(np.average(np.abs(change), weights=cases.events * cases.weights))
+    return Coarseness(design.formula, shift, is_table=True)
 
 
-def warn_of_uncut_bands(formula: Formula, records: Records, rule: AtStart) -> None:
-    """Warn where pieces run across band edges, since all their time goes to the first band."""
-    bands = {
-        step.text: (scale, step.basis.breaks)
-        for step in formula.steps
-        if isinstance(step.basis, Bands)
-        and step.options.get("breaks") is not None
-        and (scale := step.arguments[0].bare_column) in records.starts
+def table_bands(records: Records, listed: Mapping[str, Any]) -> dict[str, Floats]:
+    """The breaks of each column that still holds the left edges of the bands `listed` for it."""
+    values = records.at(0.0)
+    return {
+        name: np.asarray(breaks, dtype=float)
+        for name, breaks in listed.items()
+        if name in values and len(breaks) and np.isin(values[name], [-np.inf, *breaks]).all()
     }
-    if not bands:
-        return
-    _, pieces = _some_pieces(records, rule)
-    for text, (scale, edges) in bands.items():
-        if (
-            count_pieces(pieces.starts, pieces.duration, {str(scale): edges}, rule.tolerance).max()
-            > 1
-        ):
+
+
+def _widths(left_edges: Floats, breaks: Floats) -> Floats:
+    """The last band is taken to be as wide as the one before."""
+    widths = np.diff(breaks) if len(breaks) > 1 else np.zeros(1)
+    return widths.take(np.searchsorted(breaks, left_edges), mode="clip")
+
+
+def warn_of_uncut_rows(formula: Formula, design: Design, bands: Mapping[str, Floats]) -> None:
+    """Warn where a factor changes inside a table's band, whose rows go whole to one level."""
+    for name, parsed in formula.factors.items():
+        column, *others = parsed.expression.variables
+        if others or column not in bands or design.factors[name].levels is None:
+            continue
+        edges, tolerance = bands[column], time_tolerance(bands[column])
+        found = [
+            k for f in parsed.kinks for k in (kinks_of_step(f) if isinstance(f, Step) else [f])
+        ]
+        points = np.concatenate([[], *(k.points for k in found if k.argument.bare_column)])
+        below, up_to = (count(edges, points, tolerance) for count in (count_before, count_up_to))
+        if (inside := (below == up_to) & (below > 0) & (below < len(edges))).any():
             warn(
-                f"Records run across the edges of {text}, and at='start' gives all their time and "
-                f"events to the band that they start in. Split {listing([scale])} at these breaks, "
-                "or use at='exact'."
+                f"{name} changes at {listing(points[inside])}, inside the table's bands of "
+                f"{column!r}, and each row counts whole at its left edge. Tabulate at these "
+                f"breaks too, or keep to the table's: {listing(edges, 8)}."
             )
+        elif len(on := edges[below[below < up_to]]):
+            at, after = (
+                np.asarray(parsed.expression({column: on + t * tolerance})) for t in (0, 3)
+            )
+            if (at != after).any():
+                warn(
+                    f"{name} puts the table's band of {column!r} that starts at "
+                    f"{listing(on[at != after])} with those below it, since a row holds its left "
+                    "edge. Write >= for >, and < for <=; or use band()."
+                )
+
+
+def warn_of_uncut_bands(design: Design, records: Records, rule: AtStart) -> bool:
+    """Warn where pieces run across a factor's edges, since all their time goes to one level."""
+    jumps = [
+        kink
+        for kink in design.kinks
+        if kink.argument.bare_column
+        and (factor := design.factors.get(kink.argument.text)) is not None
+        and factor.levels is not None
+    ]
+    if not jumps:
+        return False
+    records = records.select(
+        slice(None, None, int(len(records) * rule.cost(records) / _MOST_PIECES) + 1)
+    )
+    pieces = Pieces.whole(records.starts, records.duration).split(rule.breaks, rule.tolerance)
+    for kink in jumps:
+        edges = {str(kink.argument.bare_column): kink.points}
+        if count_pieces(pieces.starts, pieces.duration, edges, rule.tolerance).max() > 1:
+            warn(
+                f"Records run across the edges of {kink.argument.text}, and at='start' gives all "
+                f"their time and events to the band that they start in. Split {listing(edges)} at "
+                "these breaks, or use at='exact'."
+            )
+            return True
+    return False

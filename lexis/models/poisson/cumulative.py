@@ -8,7 +8,8 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.chunks import even_slices
-from lexis.core.errors import collected_warnings, warn
+from lexis.core.errors import collected_warnings, count, warn
+from lexis.core.memory import require_peak
 from lexis.core.progress import report_progress
 from lexis.core.tolerance import distinct_times
 from lexis.formula.columns import take_rows
@@ -33,10 +34,17 @@ def cumulative_rates(
     tolerance: float,
 ) -> tuple[Floats, Floats]:
     """The cumulative rate and its standard error, for each profile and each time within it."""
-    grid = distinct_times(np.append(times, 0.0), tolerance)
     nodes = 1 if design.is_stepwise else _NODES
     if any(kink.steep for kink in design.kinks):
         nodes = _NODES_NEAR_A_POLE
+    require_peak(
+        8
+        * len(times)
+        * max(nodes * (4 * len(design.names) + 16), len(profiles) * (16 + profiles.frame.shape[1])),
+        f"Predicting {count(len(profiles), 'curve')} at {count(len(times), 'time')}",
+        "Ask for fewer times, or for fewer rows of start at once.",
+    )
+    grid = distinct_times(np.append(times, 0.0), tolerance)
     if not design.is_stepwise and len(grid) > 1:
         few = slice(0, min(len(profiles), _PROFILES_CHECKED))
         grid = _fine_enough(

@@ -27,6 +27,7 @@ from lexis.models.poisson.likelihood import BestBaseline, Likelihood, batch_size
 from lexis.models.poisson.model import Census, Model
 from lexis.models.poisson.rules import Exact, Rule
 from lexis.models.poisson.source import FirstLook, Source
+from lexis.models.readings import jumps_of
 from lexis.models.selection import Selection
 
 _NODES = (3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
@@ -62,18 +63,19 @@ def estimate(
     if design.names and (is_large or (needs_nodes and source.held is None)):
         # A sample may hold too little of a rare level to have a maximum, where all the data do.
         with suppress(NoConvergence):
-            pilot = _pilot(source, look, cost)
+            size = min(max(look.size // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / cost) + 2)
+            pilot = pilot_sample(source, look, size)
             if not needs_nodes:
-                start = _Problem(model, pilot, look).pilot_fit(np.zeros(len(design.names))).beta
-                return _Problem(model, source, look).maximum(start, tolerance)
+                start = Problem(model, pilot, look).pilot_fit(np.zeros(len(design.names))).beta
+                return Problem(model, source, look).maximum(start, tolerance)
             refined, start, error = _with_enough_nodes(model, pilot, look)
             if error < _TOLERABLE_ERROR:
-                return _Problem(refined, source, look).maximum(start, tolerance)
+                return Problem(refined, source, look).maximum(start, tolerance)
 
     start, error = np.zeros(len(design.names)), 0.0
     if needs_nodes:
         model, start, error = _with_enough_nodes(model, source, look)
-    maximum = _Problem(model, source, look).maximum(start, tolerance)
+    maximum = Problem(model, source, look).maximum(start, tolerance)
     if not error < _TOLERABLE_ERROR:
         warn(
             f"The rate could be integrated only to about {error:.0e} on the log scale. Some term "
@@ -87,6 +89,10 @@ def _first_model(look: FirstLook, design: Design, rule: Rule, expected: str | No
     examples = look.examples
     if isinstance(rule, Exact):
         rule = replace(rule, kinks=design.kinks, nodes=1 if design.is_stepwise else _NODES[1])
+    else:  # a band holds its left edge as it is
+        bands = [basis.breaks for _, basis in design.bands]
+        jumps = [kink for kink in jumps_of(design) if not any(kink.points is b for b in bands)]
+        rule = replace(rule, jumps=jumps if rule.tolerance else ())
     centre: Floats = np.zeros(len(design.names))
     if design.baseline is not None:
         with examples.naming_ids():
@@ -97,7 +103,7 @@ def _first_model(look: FirstLook, design: Design, rule: Rule, expected: str | No
     return Model(design, rule, centre, expected, grid)
 
 
-class _Problem:
+class Problem:
     """A model on some records, once their events have been counted."""
 
     def __init__(self, model: Model, source: Source, look: FirstLook) -> None:
@@ -123,14 +129,24 @@ class _Problem:
 
     def pilot_fit(self, start: Floats) -> Solution:
         """A fit with a slight ridge, which stays finite where a sample lacks a level's events."""
-        return maximize(_with_ridge(self.likelihood(start), self.events), start, self.events, 1.0)
+        return maximize(with_ridge(self.likelihood(start), self.events), start, self.events, 1.0)
+
+    def log_rates(self, beta: Floats) -> Floats:
+        """The best log rates of the slots."""
+        likelihood = self.likelihood(beta)
+        likelihood(beta)
+        return likelihood.best.at(beta)
 
     def evaluate(self, beta: Floats) -> Evaluation:
+        """The likelihood, score and information."""
         with np.errstate(all="ignore"):
             return self.likelihood(beta)(beta)
 
 
-def _with_ridge(likelihood: Likelihood, events: float) -> Callable[[Floats], Evaluation]:
+def with_ridge(
+    likelihood: Callable[[Floats], Evaluation], events: float
+) -> Callable[[Floats], Evaluation]:
+    """The likelihood, with a slight pull of the coefficients towards 0."""
     penalty: Floats | None = None
 
     def evaluate(beta: Floats) -> Evaluation:
@@ -148,10 +164,9 @@ def _with_ridge(likelihood: Likelihood, events: float) -> Callable[[Floats], Eva
     return evaluate
 
 
-def _pilot(source: Source, look: FirstLook, cost: float) -> Source:
-    """A sample with about as many records that end in an event as that do not."""
-    half = min(max(look.size // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / cost) + 2) // 2
-    cases = look.cases
+def pilot_sample(source: Source, look: FirstLook, size: int) -> Source:
+    """About `size` records, as many that end in an event as that do not."""
+    half, cases = size // 2, look.cases
     sample = source.sample(max(cases // half, 1), max((look.size - cases) // half, 1))
     return Source(held=Selection.of(sample))
 
@@ -159,9 +174,9 @@ def _pilot(source: Source, look: FirstLook, cost: float) -> Source:
 def _with_enough_nodes(model: Model, pilot: Source, look: FirstLook) -> tuple[Model, Floats, float]:
     """Add nodes until more would not move the pilot's estimates; give those, and the error left."""
 
-    def problem(nodes: int) -> _Problem:
+    def problem(nodes: int) -> Problem:
         assert isinstance(model.rule, Exact)
-        return _Problem(replace(model, rule=replace(model.rule, nodes=nodes)), pilot, look)
+        return Problem(replace(model, rule=replace(model.rule, nodes=nodes)), pilot, look)
 
     fitted, level = problem(_NODES[1]), 0
     solution = fitted.pilot_fit(np.zeros(len(model.centre)))

@@ -7,22 +7,23 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, positive_number, warn
+from lexis.core.errors import LexisError, listing, positive_number
 from lexis.core.limits import estimate_frame, exp_limits, log_limits, plain_limits, survival_limits
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import time_tolerance
-from lexis.models.fit import LikelihoodFit
+from lexis.followup.breaks import further_split, splits_at
+from lexis.models.fit import LikelihoodFit, Reading
 from lexis.models.parameters import with_errors
+from lexis.models.poisson.coarseness import Coarseness
 from lexis.models.poisson.cumulative import cumulative_rates
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.handover import to_glm
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rules import Exact
 from lexis.models.poisson.source import Source
+from lexis.models.readings import is_constant_between
 from lexis.models.records import clock_readings
-from lexis.models.setting import Profiles, Setting, elapsed_times
-
-_NOTABLE_SHIFT = 0.02
+from lexis.models.setting import Profiles, Setting
 
 
 class PoissonFit(LikelihoodFit):
@@ -42,12 +43,12 @@ class PoissonFit(LikelihoodFit):
         parameters: PoissonParameters,
         maximum: Maximum,
         source: Source,
-        shift: float,
+        coarseness: Coarseness,
         knows_scales: bool,
     ) -> None:
         super().__init__(setting, parameters)
         self._maximum, self._source = maximum, source
-        self._shift, self._knows_scales = shift, knows_scales
+        self._coarseness, self._knows_scales = coarseness, knows_scales
 
     @property
     def at(self) -> str:
@@ -56,8 +57,10 @@ class PoissonFit(LikelihoodFit):
 
     @property
     def deviance(self) -> float:
-        """The deviance over the split records or the table's rows. An exact fit has none."""
-        self._require_pieces("deviance")
+        """The deviance over the split records or the table's rows.
+
+        It is -2 `llf` plus a constant of the records, under either reading of time.
+        """
         census = self._maximum.census
         return 2 * (census.saturated - float(census.events.sum()) - self.llf)
 
@@ -86,7 +89,7 @@ class PoissonFit(LikelihoodFit):
         """
         shown, rows = self._setting.read({} if new is None else new)
         self._warn_of_range(rows)
-        self._warn_of_shift()
+        self._coarseness.warn_of_shift()
         value, se = self._parameters.with_errors(self._log_rates(rows, len(shown)))
         return estimate_frame(
             shown, exp_limits(value + np.log(positive_number("per", per)), se, level)
@@ -107,7 +110,7 @@ class PoissonFit(LikelihoodFit):
         """
         shown, rows, reference_rows, _ = self._setting.read_pair(new, reference, cancel=False)
         self._warn_of_range(rows, reference_rows)
-        self._warn_of_shift()
+        self._coarseness.warn_of_shift()
         a, b = self._log_rates(rows, len(shown)), self._log_rates(reference_rows, len(shown))
         with np.errstate(invalid="ignore", over="ignore"):
             of_a, of_b = (positive_number("per", per) * np.exp(side.value) for side in (a, b))
@@ -172,7 +175,9 @@ class PoissonFit(LikelihoodFit):
         """The same model as a fitted statsmodels GLM, with a row for each split record.
 
         Aliased columns, and bands without events, are left out of it. Its own `predict` drops the
-        person-time. An exact fit has no such rows.
+        person-time. A smooth exact fit has a row for each quadrature node and each event instead:
+        the coefficients and errors hold, the deviance differs by a constant, and residuals mean
+        nothing.
 
         Examples
         --------
@@ -180,17 +185,16 @@ class PoissonFit(LikelihoodFit):
         >>> bool(np.isclose(fit.to_statsmodels().deviance, fit.deviance))
         True
         """
-        self._require_pieces("to_statsmodels()")
         return to_glm(self._source, self._maximum, robust=self._setting.cluster is not None)
 
     def _integrate(
         self, start: Any, times: Any, progress: bool
     ) -> tuple[Profiles, pd.DataFrame, Floats, Floats]:
         self._require_rate_in_time()
-        profiles, elapsed = self._setting.read_start(start), elapsed_times(times)
+        profiles, elapsed = self._setting.read_start(start), self._setting.elapsed(times)
         ends = [clock_readings(profiles.starts, time) for time in (0.0, elapsed.max())]
         self._warn_of_range(*ends)
-        self._warn_of_shift()
+        self._coarseness.warn_of_shift()
         tolerance = self._maximum.model.rule.tolerance or time_tolerance(elapsed, *ends[1].values())
         with progress_bar("Integrating", progress):
             value, se = cumulative_rates(
@@ -212,13 +216,6 @@ class PoissonFit(LikelihoodFit):
                 "the fit, as in poisson(table, ..., scales=['age']); scales=[] means none."
             )
 
-    def _require_pieces(self, what: str) -> None:
-        if self.at == "exact":
-            raise LexisError(
-                f"An exact fit has no {what}, since it has no split records. Use llf, aic and "
-                "lexis.compare, or fit with split= or at='start'."
-            )
-
     def _log_rates(self, rows: Mapping[str, Any], size: int) -> LogRates:
         return self._parameters.log_rates(self._design.on(rows, size))
 
@@ -229,25 +226,23 @@ class PoissonFit(LikelihoodFit):
         differences = self._column_differences(rows, reference, size, cancelled)
         return self._parameters.log_ratios(cells[0], cells[1], differences)
 
-    def _warn_of_shift(self) -> None:
-        if self._shift > _NOTABLE_SHIFT and self._setting.transitions is None:
-            warn(
-                "The table holds each band's left edge, which shifts the smooth rates by half a "
-                f"band: by about {np.expm1(self._shift):.0%} on average. Add half a band to those "
-                "columns before the fit, or fit the follow-up itself with at='exact'."
-            )
-        elif self._shift > _NOTABLE_SHIFT:
-            warn(
-                "This fit reads time at the start of each record, which shifts its smooth rates "
-                f"by half a record: by about {np.expm1(self._shift):.0%} on average. Fit with "
-                "at='exact', or split more finely."
-            )
-
     def _likelihood_terms(self) -> dict[str, Any]:
-        stacked = "lex_to" in self._design.types
         return super()._likelihood_terms() | {
-            "uses of lex_to (one pools the destinations)": stacked
+            "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
+            "transitions at risk (lex_state keeps only those seen)": self._setting.account.stacked,
         }
+
+    @property
+    def _reading(self) -> Reading | None:
+        design, layout = self._design, self._setting.layout
+        if layout is None or (self.at == "exact" and design.is_stepwise):
+            return None
+        if self.at == "exact":
+            return Reading("exact")
+        split = further_split(layout, splits_at(self._maximum.model.rule.breaks))
+        if is_constant_between(design, split.breaks, layout.tolerance):
+            return None
+        return Reading("start", self._maximum.census.saturated)
 
     def _facts(self) -> dict[str, str]:
         model, facts = self._maximum.model, super()._facts()

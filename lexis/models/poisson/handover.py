@@ -7,10 +7,12 @@ import pandas as pd
 
 from lexis.core.errors import LexisError
 from lexis.models.poisson.estimate import Maximum
+from lexis.models.poisson.rules import Exact
 from lexis.models.poisson.source import Source
 from lexis.models.records import Records
 
 _MOST_NUMBERS = 500_000_000
+_INSTANT = 1e-9
 
 
 def to_glm(source: Source, maximum: Maximum, robust: bool) -> Any:
@@ -53,17 +55,27 @@ def to_glm(source: Source, maximum: Maximum, robust: bool) -> Any:
 def _rows(maximum: Maximum, records: Records) -> dict[str, Any]:
     model = maximum.model
     moments = model.rule.moments(records)
-    record = moments.record
+    record, exposure = moments.record, moments.exposure
     values = model.design.on(records.columns, len(records)).along(record, moments.times)
-    reference = 1.0 if model.expected is None else records.columns[model.expected][record]
-    exposure = moments.exposure * reference
+    columns, cells = values.matrix(), values.cells()
+    events = records.events[record] * np.append(record[1:] != record[:-1], True)
+    if isinstance(model.rule, Exact) and not model.design.is_stepwise:
+        # No node is at an event, so each gets a row of its own, with next to no person-time.
+        cases = np.flatnonzero(records.events)
+        at = model.at_events(records.select(cases))
+        record, cells = np.append(record, cases), np.append(cells, at.cells)
+        columns = np.hstack([columns, at.columns + model.centre[:, None]])
+        events = np.append(0 * events, records.events[cases])
+        exposure = np.append(exposure, _INSTANT * at.exposure)
+    if model.expected is not None:
+        exposure = exposure * records.columns[model.expected][record]
     clusters = records.person
     if records.clusters is not None:
         clusters = pd.factorize(pd.Series(records.clusters))[0]
     return {
-        "columns": values.matrix(),
-        "slot": np.where(exposure > 0, model.slots(values.cells()), np.iinfo(np.intp).max),
-        "events": records.events[record] * np.append(record[1:] != record[:-1], True),
+        "columns": columns,
+        "slot": np.where(exposure > 0, model.slots(cells), np.iinfo(np.intp).max),
+        "events": events,
         "exposure": exposure,
         "weights": records.weights[record],
         "cluster": clusters[record],

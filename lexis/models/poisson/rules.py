@@ -8,10 +8,16 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import slices_by_cost
 from lexis.followup.cutter import Pieces, breaks_inside, count_pieces
+from lexis.followup.records import Layout
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Values
+from lexis.formula.expression import Step
+from lexis.formula.factors import is_categorical
 from lexis.formula.kinks import Kink
+from lexis.formula.parse import Formula, ParsedFactor
+from lexis.formula.terms import band
 from lexis.models.quadrature import Moments, Paths
+from lexis.models.readings import after_starts
 from lexis.models.records import Records, clock_readings
 from lexis.models.survey import both_ends
 
@@ -29,10 +35,14 @@ class AtEvents:
 
 @dataclass(frozen=True)
 class AtStart:
-    """The rate is constant on each piece of a split at `breaks`, at its value where that starts."""
+    """The rate is constant on each piece of a split at `breaks`, at its value where that starts.
+
+    At the `jumps` of the formula, that is its value just after.
+    """
 
     breaks: Mapping[str, Floats]
     tolerance: float
+    jumps: Sequence[Kink] = ()
 
     def cost(self, records: Records) -> float:
         """The mean number of moments to a record."""
@@ -41,24 +51,24 @@ class AtStart:
     def moments(self, records: Records) -> Moments:
         """The start of each piece."""
         pieces = Pieces.whole(records.starts, records.duration).split(self.breaks, self.tolerance)
-        return Moments(pieces.record, clock_readings(pieces.starts, 0.0), pieces.duration)
+        return Moments(pieces.record, self.read(records.columns, pieces), pieces.duration)
 
     def at_events(self, cases: Records, values: Values) -> AtEvents:
         """The design on each record's last piece."""
-        pieces = Pieces.whole(cases.starts, cases.duration)
-        for scale, grid in self.breaks.items():
-            first, stop = breaks_inside(pieces.starts[scale], pieces.duration, grid, self.tolerance)
-            pieces = pieces.cut(scale, grid, np.maximum(first, stop - 1), stop)
-            pieces = pieces.select(pieces.last)
-        pieces = pieces.split(self.breaks, self.tolerance)  # cuts nothing, but snaps to the breaks
-        last = values.along(pieces.record, clock_readings(pieces.starts, 0.0))
+        pieces = _last_pieces(cases, self.breaks, self.tolerance)
+        last = values.along(pieces.record, self.read(cases.columns, pieces))
         return AtEvents(last.matrix(), last.cells(), pieces.duration)
 
-    def survey(self, records: Records, _: Sequence[Kink]) -> Iterator[Rows]:
+    def read(self, columns: Rows, pieces: Pieces) -> dict[str, Floats]:
+        """The scales as the formula sees them on pieces of records with these columns."""
+        return after_starts(columns, pieces.starts, pieces.record, self.jumps, self.tolerance)
+
+    def survey(self, records: Records, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The rows that the formula will see."""
+        rule = replace(self, jumps=[kink for kink in kinks if not (kink.steep or kink.hidden)])
         for part in slices_by_cost(self._counts(records), _SURVEYED_AT_ONCE):
             some = records.select(part)
-            yield _rows_at(some, self.moments(some))
+            yield _rows_at(some, rule.moments(some))
 
     def _counts(self, records: Records) -> Ints:
         return count_pieces(records.starts, records.duration, self.breaks, self.tolerance)
@@ -66,8 +76,12 @@ class AtStart:
 
 @dataclass(frozen=True)
 class Exact:
-    """The rate is integrated along each record, with `nodes` points between its `kinks`."""
+    """The rate is integrated along each record, with `nodes` points between its `kinks`.
 
+    The `breaks` of a split change no estimate. They serve the deviance alone.
+    """
+
+    breaks: Mapping[str, Floats]
     tolerance: float
     kinks: Sequence[Kink] = ()
     nodes: int = 1
@@ -94,7 +108,8 @@ class Exact:
         columns = near.matrix()
         varying = values.design.varying_columns
         columns[varying] += columns[varying] - further.varying()
-        return AtEvents(columns, near.cells(), cases.duration)
+        last = _last_pieces(cases, self.breaks, self.tolerance)
+        return AtEvents(columns, near.cells(), last.duration)
 
     def survey(self, records: Records, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The ends of the records, which give ranges; or, given kinks, a row on every piece."""
@@ -110,6 +125,39 @@ class Exact:
 
 
 Rule = AtStart | Exact
+
+
+def modelling_splits(formula: Formula, layout: Layout, examples: Rows) -> list[str]:
+    """The scales that the user has split in order to model as R would."""
+    smooth = {
+        name
+        for factor in formula.factors.values()
+        if not _is_step(factor, examples)
+        for name in factor.expression.variables
+    }
+    return [
+        scale
+        for scale, split in layout.splits.items()
+        if split.at_times or (split.chosen is not None and scale in smooth)
+    ]
+
+
+def _is_step(factor: ParsedFactor, examples: Rows) -> bool:
+    """Whether it is a factor whose code shows where it jumps."""
+    if factor.step is not None:
+        return factor.step.function is band
+    if not factor.kinks or any(isinstance(kink, Step) for kink in factor.kinks):
+        return False
+    return factor.categorical or is_categorical(factor.expression(examples))
+
+
+def _last_pieces(records: Records, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
+    pieces = Pieces.whole(records.starts, records.duration)
+    for scale, grid in breaks.items():
+        first, stop = breaks_inside(pieces.starts[scale], pieces.duration, grid, tolerance)
+        pieces = pieces.cut(scale, grid, np.maximum(first, stop - 1), stop)
+        pieces = pieces.select(pieces.last)
+    return pieces.split(breaks, tolerance)  # cuts nothing, but snaps to the breaks
 
 
 def _rows_at(records: Records, moments: Moments) -> Rows:

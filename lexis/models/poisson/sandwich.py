@@ -14,6 +14,7 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError
+from lexis.models.clusters import Cases
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.source import Source
 from lexis.models.records import Records
@@ -83,6 +84,20 @@ def meat_of(source: Source, maximum: Maximum, by_person: bool, jointly: bool) ->
     columns = np.hstack([part.columns for part in parts])
     together = _Scores(labels, columns, scipy.sparse.vstack([part.slots for part in parts]))
     return together.grouped(labels).meat(jointly)
+
+
+def cases_of(source: Source, maximum: Maximum) -> Cases:
+    """The events' columns, less their slots' means, and their clusters."""
+    columns, clusters = zip(*source.batches(partial(_cases, maximum)), strict=True)
+    return np.hstack(columns), pd.factorize(pd.concat(clusters))[0]
+
+
+def _cases(maximum: Maximum, records: Records) -> "tuple[Floats, pd.Series[Any]]":
+    cases = records.select(np.flatnonzero(records.events))
+    at = maximum.model.at_events(cases)
+    columns = at.columns - maximum.baseline.means[:, maximum.model.slots(at.cells)]
+    clusters = cases.ids[cases.row] if cases.clusters is None else cases.clusters
+    return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)
 
 
 def _person_meat(maximum: Maximum, jointly: bool, records: Records) -> Meat:

@@ -1,4 +1,4 @@
-"""The time scales as a Cox formula sees them."""
+"""The time scales as a formula sees them: at an event, or where a record starts."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -30,43 +30,90 @@ def at_event_times(
     An event belongs to the interval that it ends, so where the formula may jump, the scales are
     read a moment earlier. Everywhere else they are exact.
     """
-    starts = take_rows(starts, record)
+    return _beside_jumps(columns, take_rows(starts, record), record, elapsed, kinks, -tolerance)
+
+
+def after_starts(
+    columns: Rows,
+    starts: Mapping[str, Floats],
+    record: Ints,
+    kinks: Sequence[Kink],
+    tolerance: float,
+) -> dict[str, Floats]:
+    """The scales where pieces of each `record` start, at `starts`.
+
+    A piece covers `(entry, exit]`, so where the formula may jump, they are read a moment later:
+    one that starts at 65 has `age > 65`.
+    """
+    return _beside_jumps(columns, starts, record, np.zeros(len(record)), kinks, tolerance)
+
+
+def _beside_jumps(
+    columns: Rows,
+    starts: Mapping[str, Floats],
+    record: Ints,
+    elapsed: Floats,
+    kinks: Sequence[Kink],
+    moment: float,
+) -> dict[str, Floats]:
+    """`moment` is the time tolerance, with the sign of the side to read a jump from."""
+    tolerance = abs(moment)
     readings = clock_readings(starts, elapsed)
     for kink in kinks:
-        if kink.steep:
-            continue
         fixed = take_rows(columns, record, set(kink.argument.variables) - set(starts))
         values = np.asarray(kink.argument({**fixed, **readings}), dtype=float)
         on_edge = np.flatnonzero(_is_on_edge(kink, values, _ON_EDGE * tolerance))
         if not len(on_edge):
             continue
         near = take_rows(starts, on_edge)
-        probe = clock_readings(near, elapsed[on_edge] - _PROBE * tolerance)
+        probe = clock_readings(near, elapsed[on_edge] + _PROBE * moment)
         moved = np.abs(values[on_edge] - kink.argument({**take_rows(fixed, on_edge), **probe}))
         slope = np.where(moved > 0, np.clip(moved / (_PROBE * tolerance), _FLATTEST, 1), np.inf)
         elapsed = elapsed.copy()
-        elapsed[on_edge] -= 2 * _ON_EDGE * tolerance / slope
+        elapsed[on_edge] += 2 * _ON_EDGE * moment / slope
         for scale, reading in clock_readings(near, elapsed[on_edge]).items():
             readings[scale][on_edge] = reading
     return readings
 
 
 def at_record_starts(
-    starts: Mapping[str, Floats], elapsed: Floats, breaks: Mapping[str, Floats], tolerance: float
+    columns: Rows,
+    starts: Mapping[str, Floats],
+    record: Ints,
+    elapsed: Floats,
+    kinks: Sequence[Kink],
+    tolerance: float,
+    breaks: Mapping[str, Floats],
 ) -> dict[str, Floats]:
-    """The scales at the start of the record that holds each moment, on paths cut at `breaks`."""
-    begun = np.zeros(len(elapsed))
+    """As `at_event_times`, but where the piece that holds each moment starts, given `breaks`."""
+    starts, begun = take_rows(starts, record), np.zeros(len(elapsed))
     for scale in starts.keys() & breaks.keys():
         passed = count_before(breaks[scale], starts[scale] + elapsed, tolerance)
         begun = np.fmax(begun, np.append(-np.inf, breaks[scale])[passed] - starts[scale])
-    return clock_readings(starts, begun)
+    return _beside_jumps(columns, starts, record, begun, kinks, tolerance)
 
 
 def jumps_of(design: Design) -> tuple[Kink, ...]:
     """The kinks at which the formula may jump: a spline's knots are smooth."""
+    knots = design.knots.values()
     return tuple(
-        kink for kink in design.kinks if not any(kink.points is k for k in design.knots.values())
+        kink
+        for kink in design.kinks
+        if not (kink.steep or kink.hidden or any(kink.points is own for own in knots))
     )
+
+
+def is_constant_between(design: Design, breaks: Mapping[str, Floats], tolerance: float) -> bool:
+    """Whether the formula is constant on each piece of a split, so that all readings agree."""
+
+    def is_cut(kink: Kink) -> bool:
+        grid = breaks.get(kink.argument.bare_column or "")
+        if grid is None or kink.every is not None or kink.hidden:
+            return False
+        passed = count_before(grid, kink.points, tolerance)
+        return bool((passed < count_up_to(grid, kink.points, tolerance)).all())
+
+    return design.is_stepwise and all(map(is_cut, design.kinks))
 
 
 def require_seen_bands(design: Design, rows: Rows, cancelled: Collection[str] = ()) -> None:
