@@ -169,7 +169,7 @@ class Design:
         values = read_positions(given, what, variable, self.layout, lambda: extent)
         return self.on_edges(variable, values)
 
-    def on_edges(self, scale: str, positions: Any) -> Any:
+    def on_edges(self, scale: str, positions: Floats) -> Floats:
         """Positions to predict at, where one less than a day below a band's edge is on it.
 
         So a whole year and its 1 January are in the same band. Missing positions stay missing.

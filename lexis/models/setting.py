@@ -13,6 +13,7 @@ from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, count, listing, unknown, warn
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.memory import require_peak
+from lexis.followup.positions import read_positions
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Transitions
 from lexis.followup.units import read_in_unit
@@ -82,6 +83,14 @@ class Setting:
             return read_in_unit(values, what, self.table_unit).values
         return self.layout.times(values, what).values
 
+    def positions(self, scale: str, given: Any) -> Floats:
+        """A user's numbers, dates or time differences, as positions on a time scale."""
+        what = f"The values of {scale!r}"
+        if self.layout is None:
+            return self.design.on_edges(scale, self.times(given, what))
+        values = read_positions(given, what, scale, self.layout, lambda: self.account.ranges[scale])
+        return self.design.on_edges(scale, values)
+
     def elapsed(self, times: Any) -> Floats:
         """Check the times of a prediction from a start."""
         return elapsed_times(self.times(times, "times"))
@@ -110,7 +119,7 @@ class Setting:
                 f"to {argument}, as 0 for those who have not been there."
             )
         clocks = {
-            scale: self.times(frame[scale], f"The column {scale!r}")
+            scale: self.positions(scale, frame[scale])
             for scale in self.design.scales
             if scale in frame.columns and scale not in leave_out
         }
@@ -163,7 +172,8 @@ class Setting:
 
     def warn_of_pooled_clocks(self) -> None:
         """Warn where nothing tells those who were never in a state from those who just came."""
-        for scale in sorted(self.account.pooled.intersection(self.design.scales)):
+        steps = [name for name, factor in self.design.factors.items() if factor.levels is not None]
+        for scale in sorted(self.account.pooled & self.design.variables_of(steps)):
             rows = take_rows(self.example, np.zeros(3, dtype=int))
             rows[scale] = np.arange(3) * _AT_ONCE * self.account.ranges[scale][1]
             values = self.design.on(rows, 3)
@@ -212,7 +222,7 @@ class Setting:
         given = scale in frame.columns
         start: Floats = np.zeros(len(frame))
         if given:
-            start = self.design.on_edges(scale, self.times(frame[scale], f"The column {scale!r}"))
+            start = self.positions(scale, frame[scale])
         if scale in self.since:
             return np.where(self._runs(scale, frame), start, np.nan)
         from_zero = self.transitions is not None and scale not in self.account.late_scales

@@ -48,7 +48,8 @@ def test_automatic_knots_lie_at_the_events_whatever_the_split(people):
     lx = follow(people)
     expected = np.quantile(people.t1[people.event == 1], [0.125, 0.375, 0.625, 0.875])
     for data in (lx, lx.split(t=0.7)):
-        assert_allclose(lexis.poisson(data, "ns(t, df=3)").knots["ns(t, df=3)"], expected)
+        fit = lexis.poisson(data, "ns(t, df=3)", at="start")
+        assert_allclose(fit.knots["ns(t, df=3)"], expected)
 
 
 def test_tied_knots_move_to_the_distinct_values(people):

@@ -86,7 +86,8 @@ def test_a_formula_cannot_take_the_intercepts_away():
     def fitted(formula):
         return lexis.pseudo_regression(LX, formula, [0.5, 1], state="Ill").params
 
-    assert fitted("c + b - C(t)").equals(fitted("c + b"))
+    with pytest.warns(LexisWarning, match="does nothing"):
+        assert fitted("c + b - C(t)").equals(fitted("c + b"))
     assert fitted("").equals(fitted("1"))
 
 

@@ -53,14 +53,18 @@ DIABETES = (
     "lex_state + sex + ns(age, knots=[50, 65, 75, 85, 92]) + ns(dur, knots=[0, 1, 4, 9])"
     " + ns(tfi, knots=[0, 1, 5])"
 )
+YEARLY = {"split": {"age": 1}, "at": "start"}
 
 
 @pytest.mark.parametrize("hold_the_split", [True, False])
 def test_diabetes_on_three_scales(diabetes, hold_the_split):
     if hold_the_split:
-        fit = lexis.poisson(diabetes.split(age=1), DIABETES)
+        with pytest.warns(lexis.LexisWarning, match="split on 'age'.* lex_state by"):
+            by_default = lexis.poisson(diabetes.split(age=1), DIABETES)
+        assert_same_fit(by_default, R["diabetes"])
+        fit = lexis.poisson(diabetes.split(age=1), DIABETES, at="start")
     else:
-        fit = lexis.poisson(diabetes, DIABETES, split={"age": 1})
+        fit = lexis.poisson(diabetes, DIABETES, **YEARLY)
     assert_same_fit(fit, R["diabetes"])
     new = {"age": [55, 70, 80], "dur": [0.5, 5, 10], "tfi": [0.2, 2, 7], "sex": "M"}
     new["lex_state"] = "Ins"
@@ -74,17 +78,15 @@ def test_diabetes_on_three_scales(diabetes, hold_the_split):
     ("cluster", "name"), [("lex_id", "sandwich"), ("birth_year", "by_birth_year")]
 )
 def test_sandwich_errors(diabetes, cluster, name):
-    fit = lexis.poisson(diabetes, DIABETES, split={"age": 1}, cluster=cluster)
+    fit = lexis.poisson(diabetes, DIABETES, **YEARLY, cluster=cluster)
     assert_same_covariance(fit.cov_params().to_numpy(), R["diabetes"][name])
     assert_allclose(fit.bse**2, np.diag(fit.cov_params()), rtol=1e-9)
 
 
 def test_a_term_derived_from_two_scales(diabetes):
-    smaller = lexis.poisson(diabetes, DIABETES, split={"age": 1})
+    smaller = lexis.poisson(diabetes, DIABETES, **YEARLY)
     with pytest.warns(lexis.LexisWarning, match="aliased"):  # the linear part of dur - tfi
-        larger = lexis.poisson(
-            diabetes, DIABETES + " + ns(dur - tfi, knots=[0, 2, 7])", split={"age": 1}
-        )
+        larger = lexis.poisson(diabetes, DIABETES + " + ns(dur - tfi, knots=[0, 2, 7])", **YEARLY)
     assert_same_fit(larger, R["diabetes"]["time_to_insulin"])
     assert_same_test(lexis.compare(smaller, larger), R["diabetes"]["time_to_insulin"]["test"])
 
@@ -99,10 +101,12 @@ def test_mortality_after_progression_and_the_markov_test():
     lx = lx.cut("progression", "PCM", scale="t", new_scale="r").split(t=0.5)
     lx = lx.assign(pcm=(lx["lex_state"] == "PCM").astype(int))
     markov = "sex + ns(t, knots=[0, 1, 5, 15]) + pcm + age"
-    full = lexis.poisson(lx, markov + " + ns(r, knots=[0, 1, 4]) + ns(t - r, knots=[1, 6, 14]):pcm")
+    full = lexis.poisson(
+        lx, markov + " + ns(r, knots=[0, 1, 4]) + ns(t - r, knots=[1, 6, 14]):pcm", at="start"
+    )
     theirs = R["progression"]
     assert_same_fit(full, theirs)
-    assert_same_test(lexis.compare(lexis.poisson(lx, markov), full), theirs["markov"])
+    assert_same_test(lexis.compare(lexis.poisson(lx, markov, at="start"), full), theirs["markov"])
     new = {"t": [3, 8, 12], "r": [0.5, 2, 4], "pcm": 1, "age": 70, "sex": "F"}
     with pytest.warns(lexis.LexisWarning, match="shifts"):
         assert_allclose(full.rate(new)[LIMITS], theirs["rate"], rtol=1e-6)

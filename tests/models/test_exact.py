@@ -129,11 +129,13 @@ def test_a_hidden_jump_is_reported():
         lexis.poisson(follow(random_cohort(2)), "late(t)")
 
 
-def test_has_no_deviance(lung):
-    fit = lexis.poisson(lung, "tfe")
-    for ask in (lambda: fit.deviance, fit.to_statsmodels):
-        with pytest.raises(lexis.LexisError, match="An exact fit has no"):
-            ask()
+def test_deviance_and_statsmodels(lung):
+    smaller, larger = (lexis.poisson(lung, f) for f in ("age", "age + ns(tfe, df=3)"))
+    assert smaller.deviance - larger.deviance == pytest.approx(2 * (larger.llf - smaller.llf))
+    assert smaller.deviance == pytest.approx(lexis.poisson(lung, "age", at="start").deviance)
+    theirs = larger.to_statsmodels()
+    assert_allclose(theirs.params, larger.params, rtol=1e-6)
+    assert_allclose(theirs.bse, larger.bse, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -187,8 +189,9 @@ def test_a_cumulative_rate_across_a_hidden_jump():
     def late(t):
         return (t > 0.999) * 1.0
 
-    fit = lexis.poisson(follow(random_cohort(2)), "late(t)", split={"t": 1})
-    rates = fit.rate({"t": [0, 1]})["estimate"]
+    fit = lexis.poisson(follow(random_cohort(2)), "late(t)", split={"t": 1}, at="start")
+    with pytest.warns(lexis.LexisWarning, match="shifts"):
+        rates = fit.rate({"t": [0, 1]})["estimate"]
     assert_allclose(fit.cumulative({"t": 0}, 5)["estimate"], rates @ [0.999, 4.001], rtol=1e-5)
 
 
@@ -211,7 +214,7 @@ def test_a_level_too_rare_for_the_pilot_sample(monkeypatch, seed):
     people["rare"] = people.index.isin(rare)
     apart = lexis.poisson(follow(people[people.rare]), "t").rate({"t": [1, 2]})
     monkeypatch.setattr(estimate, "_WORTH_A_PILOT", 0)
-    monkeypatch.setattr(estimate, "_pilot", lambda source, *_: without_controls(source))
+    monkeypatch.setattr(estimate, "pilot_sample", lambda source, *_: without_controls(source))
     together = lexis.poisson(follow(people), "t * rare").rate({"t": [1, 2], "rare": True})
     assert_allclose(together[["estimate", "se"]], apart[["estimate", "se"]], rtol=1e-4)
 

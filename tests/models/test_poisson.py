@@ -51,9 +51,9 @@ def test_equals_statsmodels(cohort, formula, hold_the_split):
     split = cohort.split(t=0.5)
     theirs = glm(split, formula)
     fit = (
-        lexis.poisson(split, formula)
+        lexis.poisson(split, formula, at="start")
         if hold_the_split
-        else lexis.poisson(cohort, formula, split={"t": 0.5})
+        else lexis.poisson(cohort, formula, split={"t": 0.5}, at="start")
     )
     pd.testing.assert_series_equal(fit.params, theirs.params, rtol=1e-8, atol=1e-10)
     pd.testing.assert_frame_equal(fit.cov_params(), theirs.cov_params(), rtol=1e-7, atol=1e-11)
@@ -289,7 +289,8 @@ def test_stacked_destinations_share_or_separate_effects():
 
 def test_wald_tests(cohort):
     split = cohort.split(t=0.5)
-    fit, theirs = (model(split, "ns(t, knots=[0, 1, 4]) * g") for model in (lexis.poisson, glm))
+    formula = "ns(t, knots=[0, 1, 4]) * g"
+    fit, theirs = lexis.poisson(split, formula, at="start"), glm(split, formula)
     picks = np.eye(len(fit.params))
     for term, marker in [("g:ns(t,knots=[0,1,4])", ":"), ("t", "ns"), ("g[T.c]", "^g.T.c")]:
         expected = theirs.wald_test(picks[fit.params.index.str.contains(marker)], scalar=True)
@@ -364,7 +365,7 @@ def test_no_events_and_no_convergence(lung, monkeypatch):
 
 def test_bands_that_the_split_does_not_cut_at(lung):
     with pytest.warns(LexisWarning, match="run across the edges"):
-        lexis.poisson(lung, "band(tfe, [150])", split={"tfe": 100})
+        lexis.poisson(lung, "band(tfe, [150])", split={"tfe": 100}, at="start")
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e12])

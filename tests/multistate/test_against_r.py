@@ -30,12 +30,16 @@ def assert_as_simlexis(theirs, model, start, **options):
 def test_diabetes(diabetes, method):  # noqa: F811
     lx = diabetes.split(dur=0.5)
     terms = "ns(age, knots=[40, 60, 75, 90]) + ns(dur, knots=[0, 1, 4, 9]) + I(per - 2000) + sex"
-    fits = [lexis.poisson(lx, terms, from_state="DM", to_state=to) for to in ("Ins", "Dead")]
-    fits.append(lexis.poisson(lx, terms + " + ns(tfi, knots=[0, 1, 5])", from_state="Ins"))
-    start = {"per": 1995, "age": 60, "sex": "M"}
-    assert_as_simlexis(
-        R["diabetes"], lexis.MultiState(fits), start, method=method, n=30_000, seed=1
+    fits = [
+        lexis.poisson(lx, terms, from_state="DM", to_state=to, at="start") for to in ("Ins", "Dead")
+    ]
+    fits.append(
+        lexis.poisson(lx, terms + " + ns(tfi, knots=[0, 1, 5])", from_state="Ins", at="start")
     )
+    start = {"per": 1995, "age": 60, "sex": "M"}
+    with pytest.warns(lexis.LexisWarning, match="shifts its smooth rates"):
+        model = lexis.MultiState(fits)
+    assert_as_simlexis(R["diabetes"], model, start, method=method, n=30_000, seed=1)
 
 
 @pytest.fixture(scope="module")

@@ -6,10 +6,8 @@ from lexis.core.chunks import single_threaded_blas
 from lexis.core.errors import LexisError, check_choice, count
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.formula.columns import take_rows
-from lexis.formula.parse import Formula
 from lexis.models.account import Account, account_for
 from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.risk_table import RiskTable
@@ -21,11 +19,6 @@ from lexis.models.selection import Needs, formula_for, select_follow_up
 from lexis.models.setting import Setting
 
 _MOST_EFRON_STEPS = 50_000_000
-_INSTEAD_OF_R = {
-    "strata": "Give the column as strata=.",
-    "cluster": "Give the column as cluster=.",
-    "tt": "A time scale in the formula runs, so write a term such as x:log({scale}).",
-}
 
 
 def cox(
@@ -87,7 +80,7 @@ def cox(
     scale = layout.scale(scale)
     transitions = choose_transitions(follow_up, from_state, to_state)
     transitions.require_events()
-    parsed = _parse(formula, follow_up, scale)
+    parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
     needs = Needs(
         columns=tuple(dict.fromkeys([*parsed.columns, *groups, scale])),
@@ -116,19 +109,6 @@ def cox(
         setting = Setting(design, account, transitions, example, cluster)
         setting.warn_of_pooled_clocks()
         return CoxFit(setting, table, solution, layout.breaks if at == "start" else None)
-
-
-def _parse(formula: str, follow_up: FollowUp, scale: str) -> Formula:
-    """Parse the formula. If it fails and has one of R's special terms, say what to write here."""
-    try:
-        return formula_for(formula, follow_up.frame.columns, follow_up.layout)
-    except LexisError as error:
-        for name, remedy in _INSTEAD_OF_R.items():
-            if f"no function {name!r}" in str(error):
-                raise LexisError(
-                    f"R's {name}() is no part of a formula here. {remedy.format(scale=scale)}"
-                ) from None
-        raise
 
 
 def _method(ties: str, account: Account, has_frequencies: bool) -> str:

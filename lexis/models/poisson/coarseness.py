@@ -26,6 +26,8 @@ _SAMPLED_RECORDS = (200, 3000)
 _SAMPLED_MOMENTS = 200_000
 _NODES = 3
 _TAIL = 0.05  # of the events, at each end of a smooth term, where it is too loose to judge
+# A change of a log ratio is material above both of these. A curve in time alone must move twice as
+# far, since whoever reads time as R does expects it to shift.
 _MATERIAL, _MATERIAL_IN_ERRORS = 0.05, 0.25
 _NOTABLE_SHIFT = 0.03
 
@@ -126,7 +128,9 @@ def _changed_terms(design: Design, change: Solution, x: Floats) -> Iterator[tupl
         is_smooth = any(design.factors[name].levels is None for name in term)
         tail = int(_TAIL * len(order)) if is_smooth else 0
         contrast = own * (x[:, [order[-1 - tail]]] - x[:, [order[tail]]])
-        if _is_material(size := float(change.beta @ contrast[:, 0]), change.variance(contrast)[0]):
+        size = float(change.beta @ contrast[:, 0])
+        is_curve = is_smooth and all(design.factors[name].varies for name in term)
+        if _is_material(size / 2 if is_curve else size, change.variance(contrast)[0]):
             yield ":".join(term), size
 
 
