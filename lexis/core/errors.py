@@ -91,3 +91,11 @@ def positive_number(argument: str, value: Any) -> float:
     if not is_number or isinstance(value, bool) or not 0 < value < np.inf:
         raise LexisError(f"{argument} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def generator_of(seed: Any) -> np.random.Generator:
+    """From a user's seed: nothing, a whole number, or a NumPy generator."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise LexisError(f"seed must be a whole number from 0, not {seed!r}.") from None

@@ -775,7 +775,7 @@ class Lexis:
 def wrap(follow_up: FollowUp) -> Lexis:
     """The Lexis object around checked follow-up."""
     lx = Lexis.__new__(Lexis)
-    lx._follow_up = follow_up
+    lx._follow_up = follow_up  # noqa: SLF001
     return lx
 
 
@@ -791,7 +791,7 @@ def follow_up_of(lx: Any) -> FollowUp:
             f"This needs a Lexis object, not {type(lx).__name__}. Make one with lexis.Lexis(data, "
             "...) or lexis.Lexis.from_dates(data, ...)."
         )
-    return lx._follow_up
+    return lx._follow_up  # noqa: SLF001
 
 
 def _detached(frame: pd.DataFrame) -> pd.DataFrame:

@@ -94,4 +94,4 @@ class Partitioned:
 
 def cohort_of(data: Any) -> Cohort:
     """The follow-up of a Lexis object or a partitioned cohort, for a sum over persons."""
-    return data._partitions if isinstance(data, Partitioned) else follow_up_of(data)
+    return data._partitions if isinstance(data, Partitioned) else follow_up_of(data)  # noqa: SLF001

@@ -10,7 +10,7 @@ import pandas as pd
 from lexis.core.arrays import Bools
 from lexis.core.columns import sorted_labels
 from lexis.core.dates import as_times, stray_text_error
-from lexis.core.errors import LexisError, listing, name_ids
+from lexis.core.errors import LexisError, listing
 
 Rows: TypeAlias = Mapping[str, Any]
 
@@ -101,11 +101,6 @@ def _if_any(marks: Bools) -> Bools | None:
 def read_like(series: "pd.Series[Any]", fitted: ColumnType) -> Any:
     """A column of new data, in the type that it had in the fit."""
     name = series.name
-    if (absent := series.isna().to_numpy()).any():
-        raise LexisError(
-            f"The column {name!r} is missing in {name_ids(np.flatnonzero(absent), 'row')} of the "
-            "data to predict for. Fill it in, or drop these rows."
-        )
     if fitted.labels is not None:
         codes = fitted.labels.categories.get_indexer(pd.Index(series.to_numpy(dtype=object)))
         if (codes < 0).any():

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import LexisError, listing
 from lexis.followup.positions import Range, read_positions
 from lexis.followup.records import Layout
 from lexis.formula.bases import Bands
@@ -46,7 +45,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
+class BaselineCells:
     """The term with a free log rate for each cell, which is never made into columns.
 
     Cells are the combinations of the factors' levels, the first fastest. Without factors there is
@@ -110,7 +109,7 @@ class Design:
     formula: str
     names: tuple[str, ...]
     blocks: tuple[Block, ...]
-    baseline: Baseline | None
+    baseline: BaselineCells | None
     factors: Mapping[str, Factor]
     types: Mapping[str, ColumnType]
     scales: tuple[str, ...]
@@ -135,6 +134,16 @@ class Design:
         """Whether time enters through categorical factors alone."""
         return all(f.levels is not None for f in self.factors.values() if f.varies)
 
+    @cached_property
+    def terms(self) -> dict[tuple[str, ...], list[int]]:
+        """The columns of each term, by its factors' names. The baseline comes first, with none."""
+        terms: dict[tuple[str, ...], list[int]] = {}
+        if self.baseline is not None:
+            terms[tuple(factor.name for factor in self.baseline.factors)] = []
+        for block in self.blocks:
+            terms.setdefault(block.term, []).extend(block.columns)
+        return terms
+
     def variables_of(self, factors: Iterable[str]) -> set[str]:
         """The variables that the named factors use."""
         return {name for factor in factors for name in self.factors[factor].expression.variables}
@@ -149,13 +158,7 @@ class Design:
 
     def read(self, new: pd.DataFrame, leave_out: Collection[str] = ()) -> dict[str, Any]:
         """The formula's variables from the data to predict for."""
-        needed = [name for name in self.types if name not in leave_out]
-        if absent := [name for name in needed if name not in new.columns]:
-            raise LexisError(
-                f"The model needs {listing(absent, 15)}, which the data to predict for lack; they "
-                f"have {listing(new.columns, 15) or 'no columns'}. Add a value for each."
-            )
-        rows = {name: read_like(new[name], self.types[name]) for name in needed}
+        rows = {n: read_like(new[n], kind) for n, kind in self.types.items() if n not in leave_out}
         for name in rows.keys() & self.ranges.keys():
             if rows[name].dtype.kind == "f":
                 given = rows[name] if _holds_booleans(new[name]) else new[name]
@@ -187,19 +190,18 @@ def _holds_booleans(series: "pd.Series[Any]") -> bool:
 class Values:
     """The design on some records, or on moments along them. Each factor is evaluated once."""
 
-    def __init__(self, design: Design, rows: Rows, size: int) -> None:
-        self.design, self._rows, self._size = design, rows, size
+    def __init__(
+        self, design: Design, rows: Rows, size: int, records: "tuple[Values, Ints] | None" = None
+    ) -> None:
+        self.design, self._rows, self.size, self._records = design, rows, size, records
         self._known: dict[str, Any] = {}
-        self._records: tuple[Values, Ints] | None = None
 
     def along(self, record: Ints, times: Rows) -> "Values":
         """The design at moments: each is in one of these records, with the scales at `times`."""
         design = self.design
         used = design.variables_of(name for name, f in design.factors.items() if f.varies)
         rows = {**take_rows(self._rows, record, used - set(times)), **times}
-        moments = Values(design, rows, len(record))
-        moments._records = (self, record)
-        return moments
+        return Values(design, rows, len(record), (self, record))
 
     def matrix(self) -> Floats:
         """All columns."""
@@ -215,11 +217,11 @@ class Values:
 
     def cells(self, varies: bool | None = None) -> Ints:
         """Each row's baseline cell, or -1; or only what its fixed or varying factors add to it."""
-        cells = np.zeros(self._size, dtype=np.intp)
-        unseen = np.zeros(self._size, dtype=bool)
+        cells = np.zeros(self.size, dtype=np.intp)
+        unseen = np.zeros(self.size, dtype=bool)
         for factor, stride in self.design.baseline.strides() if self.design.baseline else []:
             if varies in (None, factor.varies):
-                codes = self._factor(factor)
+                codes = self.of(factor)
                 cells += codes if stride == 1 else codes.astype(np.intp) * stride
                 unseen |= codes < 0
         cells[unseen] = -1
@@ -227,7 +229,7 @@ class Values:
 
     def stack(self, blocks: Collection[Block]) -> Floats:
         """The columns of some blocks."""
-        matrix = np.empty((sum(len(block.columns) for block in blocks), self._size))
+        matrix = np.empty((sum(len(block.columns) for block in blocks), self.size))
         done = 0
         for block in blocks:
             matrix[done : done + len(block.columns)] = self._block(block)
@@ -237,16 +239,17 @@ class Values:
     def _block(self, block: Block) -> Floats | float:
         product: Floats | None = None
         for factor in block.factors:
-            columns = self._factor(factor)
+            columns = self.of(factor)
             if factor.levels is not None:
                 columns = block.contrasts[factor.name].take(columns, axis=1)
             if product is not None:
                 width = len(columns) * len(product)
-                columns = (columns[:, None] * product).reshape(width, self._size)
+                columns = (columns[:, None] * product).reshape(width, self.size)
             product = columns
         return 1.0 if product is None else product
 
-    def _factor(self, factor: Factor) -> Any:
+    def of(self, factor: Factor) -> Any:
+        """One factor's (width, size) numbers, or its codes."""
         if factor.name not in self._known:
             self._known[factor.name] = self._evaluate(factor)
         return self._known[factor.name]
@@ -256,9 +259,9 @@ class Values:
             return factor.numbers(self._rows) if factor.levels is None else factor.codes(self._rows)
         records, record = self._records
         if not factor.varies:
-            return records._factor(factor).take(record, axis=-1)
+            return records.of(factor).take(record, axis=-1)
         try:
             return factor.numbers(self._rows) if factor.levels is None else factor.codes(self._rows)
         except NotFinite as error:
-            in_record = np.bincount(record[error.rows], minlength=records._size) > 0
+            in_record = np.bincount(record[error.rows], minlength=records.size) > 0
             raise NotFinite(error.factor, in_record) from None

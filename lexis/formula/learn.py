@@ -1,4 +1,4 @@
-"""From a parsed formula and a survey of the data to a design: knots, then levels, then columns."""
+"""From a parsed formula and the data to a design: knots, then levels, then columns."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,25 +14,26 @@ from lexis.followup.records import Layout
 from lexis.formula.bases import Bands
 from lexis.formula.coding import code_terms
 from lexis.formula.columns import ColumnType, Rows, take_rows
-from lexis.formula.design import Baseline, Design
+from lexis.formula.design import BaselineCells, Design
 from lexis.formula.expression import Expression, Step
 from lexis.formula.factors import Factor, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
+from lexis.formula.questions import ArgumentEvidence, FittedRows, merge_levels, see_levels
 from lexis.formula.splines import SplineBasis, require_room
-from lexis.formula.survey import ArgumentEvidence, Survey, merge_levels, see_levels
 from lexis.formula.terms import SETTLERS
 
 MOST_CELLS = 50_000_000
 _PROBE = 1e6  # tolerances: the step that measures a slope
 _STANDING_STILL = 1e-9
 Term = tuple[str, ...]
+Intercept = Literal["baseline", "none", "column"]
 
 
 def learn_design(
     formula: Formula,
-    survey: Survey,
-    intercept: Literal["baseline", "none", "column"],
+    fitted: FittedRows,
+    intercept: Intercept,
     layout: Layout | None,
 ) -> Design:
     """Settle all that a formula takes from the data.
@@ -41,12 +42,12 @@ def learn_design(
     the design's baseline. With "none" the model has its own, as Cox's does, and factors are coded
     as if it were there. With "column" it is an ordinary column. `layout` is None for a table.
     """
-    examples = survey.examples()
+    examples = fitted.examples()
     tolerance = 0.0 if layout is None else layout.tolerance
     for step in formula.steps:
         varies = any(_varies(argument, formula) for argument in step.arguments)
         own = _carried_over(tolerance, step.arguments[0], formula.scales, examples)
-        _settle(step, ArgumentEvidence(survey, step.arguments[0], varies, layout, own))
+        _settle(step, ArgumentEvidence(fitted, step.arguments[0], varies, layout, own))
     factors = {
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
@@ -54,7 +55,7 @@ def learn_design(
 
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
     terms = [term for term in formula.terms if not set(term) <= set(absorbed or ())]
-    factors, types = _with_levels(formula, factors, terms, survey, kinks, examples)
+    factors, types = _with_levels(formula, factors, terms, fitted, kinks, examples)
     has_constant = formula.has_intercept or absorbed is not None or intercept == "none"
     constant: list[Term] = [()] if has_constant else []
     if intercept == "column":
@@ -67,7 +68,7 @@ def learn_design(
 
     baseline = None
     if intercept == "baseline" and has_constant:
-        baseline = Baseline(tuple(factors[name] for name in absorbed or ()))
+        baseline = BaselineCells(tuple(factors[name] for name in absorbed or ()))
         if baseline.size > MOST_CELLS:
             raise LexisError(
                 f"{':'.join(absorbed or ())} has {baseline.size:,} cells; the limit is "
@@ -126,7 +127,7 @@ def _settle(step: Step, evidence: ArgumentEvidence) -> None:
 def _settle_foreign(step: Step, evidence: ArgumentEvidence) -> Any:
     transform = step.function()
     try:
-        for values in evidence.survey.along_records(partial(_evaluate_all, step.arguments), ()):
+        for values in evidence.fitted.along_records(partial(_evaluate_all, step.arguments), ()):
             if len(values[0]):
                 require_room(_columns_asked(values, step.options), len(values[0]))
                 transform.memorize_chunk(*values, **step.options)
@@ -238,7 +239,7 @@ def _with_levels(
     formula: Formula,
     factors: Mapping[str, Factor],
     coded_terms: Sequence[Term],
-    survey: Survey,
+    fitted: FittedRows,
     kinks: Sequence[Kink],
     examples: Rows,
 ) -> tuple[dict[str, Factor], dict[str, ColumnType]]:
@@ -254,10 +255,10 @@ def _with_levels(
     columns = [Expression(name, "column", {"column": name}, {}) for name in labelled]
     levels: dict[Expression, pd.Index[Any]] = {}
     if fixed := [f.expression for f in asked if not f.varies] + columns:
-        answers = survey.in_records(partial(see_levels, fixed))
+        answers = fitted.in_records(partial(see_levels, fixed))
         levels |= {e: merge_levels(seen) for e, *seen in zip(fixed, *answers, strict=True)}
     if varying := [f.expression for f in asked if f.varies]:
-        answers = survey.along_records(partial(see_levels, varying), kinks)
+        answers = fitted.along_records(partial(see_levels, varying), kinks)
         levels |= {e: merge_levels(seen) for e, *seen in zip(varying, *answers, strict=True)}
 
     types = {name: ColumnType(examples[name].dtype.kind) for name in formula.columns}

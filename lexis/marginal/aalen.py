@@ -1,5 +1,6 @@
 """Aalen's additive model for a rate."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,13 +17,13 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.marginal.additive import Additive, invert_risk_sets
 from lexis.marginal.persons import columns_of, refuse_running_terms
-from lexis.marginal.reporting import past_the_end, require_curves, summary_of
+from lexis.marginal.reporting import past_the_end, require_curves
 from lexis.marginal.support import Support
-from lexis.models.account import account_for
-from lexis.models.fit import Summary, wald_test
+from lexis.models.data.selection import Needs, formula_for
+from lexis.models.data.set_up import set_up
+from lexis.models.data.setting import Setting
+from lexis.models.fit import Summary, summary_of, wald_test
 from lexis.models.newton import typical_values
-from lexis.models.selection import Needs, formula_for, select_follow_up
-from lexis.models.setting import Setting
 from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.report import by_person
 
@@ -35,7 +36,9 @@ class AalenFit:
     Its effects are functions of time, so it has no `params` and no ratios.
     """
 
-    def __init__(self, setting: Setting, model: Additive, axis: Axis) -> None:
+    def __init__(
+        self, setting: Setting, model: Additive, axis: Axis, followed: tuple[Floats, Floats]
+    ) -> None:
         self._setting, self._model, self._axis = setting, model, axis
         self._scale, self._tolerance = axis.scale, axis.layout.tolerance
         self._names = list(setting.design.names)
@@ -45,6 +48,7 @@ class AalenFit:
             self._start = float(model.risk.times[model.used.start - 1])
         if self._loses_rank:
             self._end = float(model.times[-1])
+        self._warn_of_holes(*followed)
 
     @property
     def formula(self) -> str:
@@ -117,10 +121,8 @@ class AalenFit:
         """
         statistic, covariance = self._weighted_sums
         groups = {name: [j] for j, name in enumerate(self._names) if j}
-        terms: dict[str, list[int]] = {}
-        for block in self._setting.design.blocks:
-            terms.setdefault(":".join(block.term), []).extend(block.columns)
-        groups |= {name: columns for name, columns in terms.items() if len(columns) > 1}
+        terms = self._setting.design.terms.items()
+        groups |= {":".join(term): columns for term, columns in terms if len(columns) > 1}
         groups["global"] = list(range(1, len(self._names)))
         return frame_of_tests(
             {name: wald_test(statistic[j], covariance[np.ix_(j, j)]) for name, j in groups.items()}
@@ -149,9 +151,8 @@ class AalenFit:
         used = self._setting.account.used.describe("person")
         return f"<Aalen's additive model: {self.formula}; {used}. See .summary()>"
 
-    def _warn_of_holes(self, entry: Floats, exit: Floats) -> None:
+    def _warn_of_holes(self, starts: Floats, ends: Floats) -> None:
         """Warn if the effects run across a stretch without anybody."""
-        starts, ends = followed_stretches(entry, exit, self._tolerance)
         opens, closes = ends[:-1], starts[1:]
         holes = (closes > self._start) & (closes < self._end)
         if holes.any():
@@ -225,33 +226,26 @@ def aalen_additive(
     layout = follow_up.layout
     scale = layout.scale(scale)
     transitions = choose_transitions(follow_up, from_state, to_state)
-    transitions.require_events()
     parsed = formula_for(formula, follow_up.columns, layout)
     refuse_running_terms(parsed, layout.scales, "Every effect here changes with time already.")
     if not parsed.has_intercept:
         raise LexisError("The model needs its baseline. Remove '0 +' or '- 1' from the formula.")
-    running = (scale,) if scale in layout.since else ()
-    needs = Needs((*parsed.columns, scale), parsed.label_columns, running=running)
-    selection = select_follow_up(follow_up, transitions, needs)
-    account = account_for(selection, follow_up)
-    account.report()
-    records = selection.records()
-    person = np.cumsum(starts_of_runs(records.person)) - 1
+    data = set_up(follow_up, transitions, Needs.of(parsed, scale=scale))
+    records = data.selection.records()
+    person = records.cluster_numbers()
     entry, event = records.starts[scale], records.events > 0
     cluster = "lex_id" if by_person(robust, not starts_of_runs(person[event]).all()) else None
     with progress_bar("Additive model", progress):
-        design, x, example = columns_of(parsed, records, "column", layout)
-        centre = np.append(0.0, typical_values(x[1:]))
+        setting, x = columns_of(data, parsed, records, "column")
+        design, centre = setting.design, np.append(0.0, typical_values(x[1:]))
         x -= centre[:, None]
         risk = sweep(entry, entry + records.duration, event, tolerance=layout.tolerance)
         inverse, explained = invert_risk_sets(x, risk)
     used = _full_rank(risk, explained, design.names, scale)
     model = Additive(x, centre, inverse[..., used], risk, used, person)
     Support(x, design.names, 1).warn_of_no_events([model.events[0]], "a level has none")
-    setting = Setting(design, account, transitions, example, cluster)
-    fit = AalenFit(setting, model, Axis.of(follow_up, scale))
-    fit._warn_of_holes(entry, entry + records.duration)
-    return fit
+    stretches = followed_stretches(entry, entry + records.duration, layout.tolerance)
+    return AalenFit(replace(setting, cluster=cluster), model, Axis.of(follow_up, scale), stretches)
 
 
 def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: str) -> slice:
@@ -273,7 +267,7 @@ def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: 
             f"nothing of {listing(labels[explained[:, first - 1]])}."
         )
     if stop < risk.size:
-        advice = " The rank returns later: start there, with lx.window." * bool(full[stop:].any())
+        advice = " The rank returns later: start there, with lx.window." if any(full[stop:]) else ""
         warn(
             f"The effects stop at {scale} = {risk.times[stop - 1]:g}, and leave out "
             f"{count(int(events[stop:].sum()), 'later event')}: the design loses rank, as those at "

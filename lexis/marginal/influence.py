@@ -22,7 +22,7 @@ from lexis.models.cox.likelihood import RiskSums
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline:
+class MarginalBaseline:
     """The cumulative baseline at the centre, before the first of m slots and after each.
 
     Attributes
@@ -44,14 +44,14 @@ def person_scores(risk: WeightedRisk, sums: RiskSums) -> Floats:
     x, relative = sums.block.x, sums.relative
     steps = np.vstack([sums.hazard, sums.hazard_slope])
     collected = risk.sum_within(steps)
-    scores = sum_by(risk.histories.event_person, sums.schoenfeld(), len(relative))
+    scores = sum_by(risk.outcomes.event_person, sums.schoenfeld(), len(relative))
     scores += (collected[1:] - x * collected[0]) * relative
     dead = risk.dead_per_exposed(np.vstack([relative, x * relative]))
     later = risk.onward(steps)[:, risk.slots_before_censoring]
     return scores + risk.censoring_residuals(dead[1:] * later[0] - dead[0] * later[1:])
 
 
-def baseline_of(risk: WeightedRisk, sums: RiskSums, dfbeta: Floats) -> Baseline:
+def baseline_of(risk: WeightedRisk, sums: RiskSums, dfbeta: Floats) -> MarginalBaseline:
     """The baseline with its errors. `dfbeta` (p, n) is each person's influence on beta."""
     relative, stop, positions = sums.relative, risk.followed.stop, risk.size + 1
     own = running_sums(sums.hazard_variance)
@@ -63,7 +63,7 @@ def baseline_of(risk: WeightedRisk, sums: RiskSums, dfbeta: Floats) -> Baseline:
     shared = expected[0] * weighted - expected[1]
     variance, covariance = _while_followed(risk, sums, dfbeta, own, shared)
 
-    events = sum_by(risk.histories.event_person, 1 / sums.total[risk.event_slots], len(stop))
+    events = sum_by(risk.outcomes.event_person, 1 / sums.total[risk.event_slots], len(stop))
     residuals, staying = risk.censoring_residuals(levers), relative * risk.stay
     a = events - relative * own[stop] + staying * weighted[stop] - residuals[1]
     b = residuals[0] - staying
@@ -74,7 +74,7 @@ def baseline_of(risk: WeightedRisk, sums: RiskSums, dfbeta: Floats) -> Baseline:
     aa, ab, bb = over_those_gone(np.array([a * a, a * b, b * b]))
     variance += aa + 2 * weighted * ab + weighted**2 * bb
     covariance += over_those_gone(dfbeta * a) + weighted * over_those_gone(dfbeta * b)
-    return Baseline(
+    return MarginalBaseline(
         running_sums(sums.hazard), running_sums(sums.hazard_slope), variance, covariance
     )
 
@@ -83,7 +83,7 @@ def _while_followed(
     risk: WeightedRisk, sums: RiskSums, dfbeta: Floats, own: Floats, shared: Floats
 ) -> tuple[Floats, Floats]:
     """Sums of (E - r `own` - `shared`) squared, and times `dfbeta`, over those still followed."""
-    person, relative, stop = risk.histories.event_person, sums.relative, risk.followed.stop
+    person, relative, stop = risk.outcomes.event_person, sums.relative, risk.followed.stop
     followed = Ranges(risk.followed.first, stop, risk.size + 1)
     counted = Ranges(risk.event_slots + 1, stop[person], risk.size + 1)
     jump = 1 / sums.total[risk.event_slots]

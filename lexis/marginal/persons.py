@@ -10,16 +10,14 @@ from lexis.core.arrays import Bools, Floats, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.memory import require_peak
 from lexis.followup.constancy import value_changes
-from lexis.followup.records import FollowUp, Layout
-from lexis.followup.transitions import Transitions, choose_transitions
-from lexis.formula.columns import take_rows
-from lexis.formula.design import Design
-from lexis.formula.learn import learn_design
+from lexis.followup.records import FollowUp
+from lexis.followup.transitions import choose_transitions
+from lexis.formula.learn import Intercept
 from lexis.formula.parse import Formula
-from lexis.models.account import Account, account_for
-from lexis.models.records import Records
-from lexis.models.selection import Needs, Selection, select_follow_up
-from lexis.models.survey import RecordSurvey
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.selection import Needs
+from lexis.models.data.set_up import ModelData, set_up
+from lexis.models.data.setting import Setting
 from lexis.nonparametric.sample import Sample
 from lexis.nonparametric.spells import Spells
 
@@ -33,10 +31,9 @@ class Persons:
     `complete` marks them among all the persons of the sample.
     """
 
-    records: Records
+    records: RecordBatch
     complete: Bools
-    account: Account
-    transitions: Transitions
+    data: ModelData
 
 
 def last_spells(spells: Spells) -> Bools:
@@ -93,17 +90,16 @@ def read_persons(
     """The covariates of the sample's persons. It warns of those who lack one."""
     follow_up = records_behind(sample)
     transitions = choose_transitions(follow_up, follow_up.layout.transient, to_states)
-    selection = select_follow_up(follow_up, transitions, Needs(tuple(columns), labels))
     require_fixed(follow_up, columns)
-    account = account_for(selection, follow_up)
-    account.report()
+    data = set_up(follow_up, transitions, Needs(tuple(columns), labels, cluster="lex_id"))
+    selection = data.selection
     starts = selection.person_starts()
     firsts = np.flatnonzero(starts)
     events = np.add.reduceat(selection.events.astype(float), firsts)
-    records = replace(selection.sample(firsts), events=events)
+    records = replace(selection.scattered(firsts), events=events)
     complete = np.zeros(len(follow_up), dtype=bool)
     complete[records.row] = True
-    return Persons(records, complete[follow_up.first_of_person], account, transitions)
+    return Persons(records, complete[follow_up.first_of_person], data)
 
 
 def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
@@ -119,19 +115,18 @@ def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
 
 
 def columns_of(
-    formula: Formula, records: Records, intercept: Any, layout: Layout, copies: int = 3
-) -> tuple[Design, Floats, dict[str, Any]]:
-    """A formula without time scales on the records: its design, (p, n) columns, and one row.
+    data: ModelData, formula: Formula, records: RecordBatch, intercept: Intercept, copies: int = 3
+) -> tuple[Setting, Floats]:
+    """A formula without time scales on the records: its setting, and (p, n) columns.
 
     The fit will hold `copies` of the columns.
     """
-    survey = RecordSurvey.of(records, Selection.of(records).examples())
     with records.naming_ids():
-        design = learn_design(formula, survey, intercept, layout)
+        setting = data.setting(formula, intercept, records=records)
+        design = setting.design
         require_peak(
             8 * copies * len(design.names) * len(records),
             f"A model with {count(len(design.names), 'column')} on {count(len(records), 'row')}",
             "Use fewer terms, or merge levels.",
         )
-        x = design.matrix(records.columns, len(records))
-    return design, x, take_rows(records.columns, [0], design.types)
+        return setting, design.matrix(records.columns, len(records))

@@ -6,7 +6,7 @@ import numpy as np
 
 from lexis.core.arrays import Bools
 from lexis.core.chunks import single_threaded_blas
-from lexis.core.errors import LexisError, count
+from lexis.core.errors import LexisError
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
@@ -19,13 +19,13 @@ from lexis.marginal.persons import (
 )
 from lexis.marginal.proportional_fit import FineGrayFit, GhoshLinFit, WeightedFit
 from lexis.marginal.support import Support
-from lexis.marginal.weights import Histories, WeightedRisk
-from lexis.models.cox.blocks import Block
+from lexis.marginal.weights import Outcomes, WeightedRisk
+from lexis.models.clusters import check_sandwich
+from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.solve import climb
+from lexis.models.data.selection import formula_for
 from lexis.models.newton import typical_values
-from lexis.models.selection import formula_for
-from lexis.models.setting import Setting
 from lexis.nonparametric.comparisons import dead_ends, until_first
 from lexis.nonparametric.counts import read_counts
 from lexis.nonparametric.sample import Sample, read_sample
@@ -119,6 +119,7 @@ def ghosh_lin(
 def _fit(
     kind: type[Fitted], sample: Sample, formula: str, counted: list[int], fatal: list[int]
 ) -> Fitted:
+    title = "Fine-Gray model" if kind is FineGrayFit else "Ghosh-Lin model"
     layout = sample.follow_up.layout
     parsed = formula_for(formula, sample.follow_up.columns, layout)
     refuse_running_terms(
@@ -126,40 +127,35 @@ def _fit(
         layout.scales,
         "For an effect that changes with time, use lexis.pseudo_regression at several times.",
     )
-    origin = common_origin(sample, f"the {kind._title}")
+    origin = common_origin(sample, f"the {title}")
     to_states = [layout.states[code] for code in counted]
     persons = read_persons(sample, to_states, parsed.columns, parsed.label_columns)
     spells = sample.spells.take(persons.complete[sample.spells.person_numbers()])
     event, dead = spells.ending_in(counted), spells.ending_in(fatal)
     with single_threaded_blas:
-        design, x, example = columns_of(parsed, persons.records, "none", layout)
-        centre = typical_values(x)
+        setting, x = columns_of(persons.data, parsed, persons.records, "none")
+        design, centre = setting.design, typical_values(x)
         x -= centre[:, None]
-        risk = WeightedRisk(_histories(spells, origin, event, dead, once=kind is FineGrayFit))
-        cases, size = risk.histories.event_person, x.shape[1]
+        risk = WeightedRisk(_outcomes(spells, origin, event, dead, once=kind is FineGrayFit))
+        cases, size = risk.outcomes.event_person, x.shape[1]
         parts = [(slice(None), risk)]
-        block = Block(x, np.ones(size), parts, cases, risk.event_slots, slice(0, risk.size))
+        block = RiskBlock(x, np.ones(size), parts, cases, risk.event_slots, slice(0, risk.size))
         solution = climb(
             lambda beta: RiskSums(block, beta).evaluation(), 0 * centre, len(cases), design.names
         )
-        if size <= solution.rank + 1:
-            raise LexisError(
-                f"With {count(size, 'person')} there are no sandwich errors for "
-                f"{count(solution.rank, 'coefficient')}. Use fewer terms."
-            )
+        check_sandwich(setting, size, solution)
         solution.warn_of_faults(design.names)
         finite = np.flatnonzero(np.isfinite(solution.estimates()[0]))
         names = ["Intercept", *(design.names[j] for j in finite)]
         Support(np.vstack([np.ones(size), x[finite]]), names, 1).warn_of_lone_persons()
-        setting = Setting(design, persons.account, persons.transitions, example, "lex_id")
         ends = sample.names(spells.next_state[dead])
         return kind(setting, risk, block, centre, solution, sample.axis, ends)
 
 
-def _histories(spells: Spells, origin: float, event: Bools, dead: Bools, once: bool) -> Histories:
+def _outcomes(spells: Spells, origin: float, event: Bools, dead: Bools, once: bool) -> Outcomes:
     last = last_spells(spells)
     ended = dead | event if once else dead
-    return Histories(
+    return Outcomes(
         origin=origin,
         exit=spells.exit[last],
         dead=dead[last],

@@ -11,15 +11,16 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count
 from lexis.core.limits import Estimate, estimate_frame, log_limits
 from lexis.core.tolerance import count_up_to, distinct_times
-from lexis.marginal.influence import Baseline, baseline_of, person_scores
+from lexis.marginal.influence import MarginalBaseline, baseline_of, person_scores
 from lexis.marginal.reporting import past_the_end, require_curves
 from lexis.marginal.weights import WeightedRisk
-from lexis.models.cox.blocks import Block
+from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
+from lexis.models.data.setting import Setting
 from lexis.models.fit import Fit
 from lexis.models.newton import Solution
 from lexis.models.parameters import Parameters
-from lexis.models.setting import Profiles, Setting
+from lexis.models.predict.profiles import Profiles
 from lexis.nonparametric.positions import Axis
 
 
@@ -33,7 +34,7 @@ class WeightedFit(Fit):
         self,
         setting: Setting,
         risk: WeightedRisk,
-        block: Block,
+        block: RiskBlock,
         centre: Floats,
         solution: Solution,
         axis: Axis,
@@ -48,26 +49,27 @@ class WeightedFit(Fit):
         super().__init__(setting, Parameters(setting.design.names, sandwich))
 
     @cached_property
-    def _baseline(self) -> Baseline:
+    def _baseline(self) -> MarginalBaseline:
         return baseline_of(self._risk, self._sums, self._dfbeta)
 
     def _curves(
         self, new: Any, times: Any, limits: Callable[[Floats, Floats], Estimate]
     ) -> pd.DataFrame:
         """exp(beta x) times the baseline, for each row of `new` and each time within it."""
-        histories = self._risk.histories
-        profiles = Profiles(*self._setting.read({} if new is None else new), starts={})
-        end, tolerance = float(histories.exit.max()), histories.tolerance
+        outcomes = self._risk.outcomes
+        shown, rows = self._reader.new(new)
+        profiles = Profiles(shown)
+        end, tolerance = float(outcomes.exit.max()), outcomes.tolerance
         self._refuse_later_starts(profiles.frame)
         if times is None:
-            at = distinct_times(np.append(self._risk.times, [histories.origin, end]), tolerance)
-        elif (at := self._axis.asked(times)).min() < histories.origin - tolerance:
+            at = distinct_times(np.append(self._risk.times, [outcomes.origin, end]), tolerance)
+        elif (at := self._axis.asked(times)).min() < outcomes.origin - tolerance:
             raise LexisError(
                 f"times has {at.min():g}, which is before follow-up starts, at "
-                f"{histories.origin:g}. Give positions on the scale {self._scale!r}."
+                f"{outcomes.origin:g}. Give positions on the scale {self._scale!r}."
             )
         require_curves(len(profiles), at, profiles.frame.shape[1] + len(self._centre) / len(at))
-        x = self._design.matrix(profiles.columns, len(profiles)) - self._centre[:, None]
+        x = self._design.matrix(rows, len(profiles)) - self._centre[:, None]
         value, se = self._cumulative(x, at)
         past = past_the_end(at, end, tolerance, f"Follow-up on {self._scale!r} ends")
         value[:, past] = se[:, past] = np.nan
@@ -80,12 +82,12 @@ class WeightedFit(Fit):
         """To a rate model's curves, a position on the scale is where they start. Not to these."""
         if self._scale not in new.columns:
             return
-        histories = self._risk.histories
+        outcomes = self._risk.outcomes
         starts = self._axis.read(new[self._scale], f"new[{self._scale!r}]")
-        if (later := np.abs(starts - histories.origin) > histories.tolerance).any():
+        if (later := np.abs(starts - outcomes.origin) > outcomes.tolerance).any():
             raise LexisError(
                 f"new has {self._scale} = {starts[later][0]:g}, but every curve of this model "
-                f"starts at {histories.origin:g}. Leave that column out, and give times=. For a "
+                f"starts at {outcomes.origin:g}. Leave that column out, and give times=. For a "
                 "later start, fit the model to lx.window from there."
             )
 
@@ -100,7 +102,7 @@ class WeightedFit(Fit):
         # What the fit determines is the comparison with somebody in it.
         somebody = self._sums.block.x[:, :1]
         predictor = self._parameters.linear_predictor(x - somebody) + solution.beta @ somebody
-        steps = count_up_to(self._risk.times, times, self._risk.histories.tolerance)
+        steps = count_up_to(self._risk.times, times, self._risk.outcomes.tolerance)
         at, each = np.unique(steps, return_inverse=True)
         value, slope = baseline.value[at], baseline.slope[:, at]
         shared = baseline.covariance[:, at]
@@ -118,10 +120,10 @@ class WeightedFit(Fit):
         return relative * value[each], se[:, each]
 
     def _facts(self) -> dict[str, str]:
-        dead = count(int(self._risk.histories.dead.sum()), "person")
+        dead = count(int(self._risk.outcomes.dead.sum()), "person")
         return super()._facts() | {
             self._end_name: f"{dead}, to {self._ends}" if self._ends else "none",
-            "Scale": f"{self._scale}, from {self._risk.histories.origin:g}",
+            "Scale": f"{self._scale}, from {self._risk.outcomes.origin:g}",
             "Errors": "sandwich, by lex_id, allowing for the estimated censoring weights",
             "Meaning": self._meaning,
         }

@@ -13,11 +13,12 @@ from lexis.core.limits import estimate_frame, plain_limits
 from lexis.formula.columns import take_rows
 from lexis.marginal.gee import Link, run_gee
 from lexis.marginal.pseudo import Target
-from lexis.marginal.reporting import require_curves, summary_of
-from lexis.models.fit import Fit, Summary
+from lexis.marginal.reporting import require_curves
+from lexis.models.data.setting import Setting
+from lexis.models.fit import Fit, Summary, summary_of
 from lexis.models.newton import Solution
 from lexis.models.parameters import Parameters
-from lexis.models.setting import Profiles, Setting
+from lexis.models.predict.profiles import Profiles
 
 _OUTCOMES = {
     "risk": "risk of entering {states} by {times}",
@@ -98,9 +99,9 @@ class PseudoFit(Fit):
         """
         given = as_frame({} if new is None else new, "new")
         given = given.drop(columns=self._scale, errors="ignore")
-        frame, columns = self._setting.read(given, leave_out=[self._scale])
+        frame, columns = self._reader.new(given, leave_out=[self._scale])
         require_curves(len(frame), self._times, frame.shape[1] + len(self._design.names))
-        identifiers = Profiles(frame, columns, {}).identify(self._times)
+        identifiers = Profiles(frame).identify(self._times)
         rows = take_rows(columns, identifiers["profile"].to_numpy())
         rows[self._scale] = identifiers["time"].to_numpy()
         predictor, se = self._parameters.predict(self._design.matrix(rows, len(identifiers)))

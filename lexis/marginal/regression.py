@@ -8,7 +8,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.caller import caller_variables
-from lexis.core.errors import LexisError, check_choice, collected_warnings, count, listing
+from lexis.core.errors import LexisError, check_choice, collected_warnings, listing
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times
 from lexis.followup.lexis import Lexis, follow_up_of
@@ -18,7 +18,7 @@ from lexis.marginal.persons import columns_of, read_persons, refuse_running_term
 from lexis.marginal.pseudo import Target, read_target, require_rows
 from lexis.marginal.pseudo_fit import PseudoFit
 from lexis.marginal.support import Support
-from lexis.models.setting import Setting
+from lexis.models.clusters import check_sandwich
 
 _ROUNDING = 1e-11
 _DESIGN_COPIES = 5
@@ -83,15 +83,10 @@ def pseudo_regression(
 
     records = persons.records.select(np.repeat(np.arange(len(y)), y.shape[1]))
     columns = {**records.columns, sample.scale: np.tile(target.times, len(y))}
-    design, x, example = columns_of(
-        parsed, replace(records, columns=columns), "column", layout, _DESIGN_COPIES
-    )
-    if len(y) <= len(x):
-        raise LexisError(
-            f"With {count(len(y), 'person')} there are no sandwich errors for "
-            f"{count(len(x), 'coefficient')}. Use fewer terms or times."
-        )
-    solution = solve(x, y, LINKS[link])
+    records = replace(records, columns=columns)
+    setting, x = columns_of(persons.data, parsed, records, "column", _DESIGN_COPIES)
+    design, solution = setting.design, solve(x, y, LINKS[link])
+    check_sandwich(setting, len(y), solution)
     solution.warn_of_faults(design.names)
     free = np.flatnonzero(~solution.aliased)
     support = Support(x[free], [design.names[j] for j in free], y.shape[1])
@@ -100,7 +95,6 @@ def pseudo_regression(
         "in some level nobody, or everybody, is seen to have the outcome",
     )
     support.warn_of_lone_persons(y.shape[1])
-    setting = Setting(design, persons.account, persons.transitions, example, "lex_id")
     return PseudoFit(setting, solution, target, LINKS[link], x, y)
 
 

@@ -1,13 +1,10 @@
 """What the fits of this package share in their curves and summaries."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import count, warn
 from lexis.core.memory import require_peak
-from lexis.models.fit import Summary
 
 _BYTES_PER_ROW = 120
 _BYTES_PER_COLUMN = 24
@@ -31,10 +28,3 @@ def past_the_end(times: Floats, end: float, tolerance: float, reason: str) -> Bo
             "so those estimates are missing. Ask for earlier times."
         )
     return past
-
-
-def summary_of(title: str, facts: Mapping[str, str], *tables: str) -> Summary:
-    """A summary laid out as that of any other fit."""
-    width = max(map(len, facts)) + 2
-    heading = [title, *(f"{name}:".ljust(width) + fact for name, fact in facts.items() if fact)]
-    return Summary("\n\n".join(["\n".join(heading), *tables]))

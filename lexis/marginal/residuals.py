@@ -15,7 +15,10 @@ from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, read_persons
 from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
 from lexis.models.cox import CoxFit
+from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit
+from lexis.models.predict.curves import cumulative_values, read_start
+from lexis.models.predict.rate import RateModel
 from lexis.nonparametric.sample import read_sample
 
 _OWN_COLUMNS = ("time", "pseudo", "predicted", "residual", "standardized")
@@ -62,9 +65,13 @@ def pseudo_residuals(
     >>> residuals.groupby("sex")["residual"].mean().round(2).tolist()
     [-0.07, 0.1]
     """
-    follow_up, transitions = _time_at_risk(fit, follow_up_of(lx))
+    if (model := rate_model_of(fit)) is None or model.setting.transitions is None:
+        raise LexisError(
+            "fit must come from lexis.cox or lexis.poisson, on a Lexis object and not a table."
+        )
+    follow_up, transitions = _time_at_risk(model, follow_up_of(lx))
     if scale is None and isinstance(fit, CoxFit):
-        scale = fit._sample.scale
+        scale = model.scales[0]
     sample = read_sample(follow_up, scale)
     origin, spells = common_origin(sample, "a pseudo-residual"), sample.spells
     event, last = spells.ending_in(sample.codes(transitions.to_states)), last_spells(spells)
@@ -77,7 +84,7 @@ def pseudo_residuals(
     at = times_within(sample, times, origin, ~event)
     record_bytes = follow_up.frame.memory_usage(index=False).sum() / len(follow_up)
     require_rows(sample, at, _WORKING_BYTES_PER_ROW + record_bytes)
-    covariates = _covariates(fit)
+    covariates = _covariates(model)
     persons = read_persons(sample, transitions.to_states, covariates, covariates)
     gain = np.full(int(last.sum()), -1.0)
     pseudo = 1 + jackknife(
@@ -90,26 +97,23 @@ def pseudo_residuals(
     entries = follow_up.with_frame(follow_up.frame.iloc[rows].reset_index(drop=True))
     start = entries.frame.drop(columns=["lex_id", "lex_dur", "lex_next"])
     with progress_bar("Pseudo-residuals", progress):
-        needed = start[list(dict.fromkeys([*covariates, *follow_up.layout.scales, "lex_state"]))]
-        cumulative = _cumulative(fit, needed, np.maximum(at - origin, 0), progress)
+        profiles = read_start(model, start, "lx")
+        cumulative = cumulative_values(model, profiles, np.maximum(at - origin, 0))
     return _frame(entries, at, pseudo[persons.complete].ravel(), np.exp(-cumulative).ravel())
 
 
-def _time_at_risk(fit: Any, follow_up: FollowUp) -> tuple[FollowUp, Transitions]:
+def _time_at_risk(model: RateModel, follow_up: FollowUp) -> tuple[FollowUp, Transitions]:
     """The records in the fit's states, provided that it predicts a probability for them."""
-    if not isinstance(fit, CoxFit | PoissonFit) or fit._setting.transitions is None:
-        raise LexisError(
-            "fit must come from lexis.cox or lexis.poisson, on a Lexis object and not a table."
-        )
-    fitted = fit._setting.transitions
+    fitted = model.setting.transitions
+    assert fitted is not None
     transitions = choose_transitions(follow_up, fitted.from_states, fitted.to_states)
     transitions.require_events()
-    if _is_weighted(fit):
+    if model.setting.account.is_weighted:
         raise LexisError(
             "Pseudo-values count each person once, so they cannot check a fit with weights. Fit "
             "the model without weights=."
         )
-    if "lex_to" in _covariates(fit):
+    if "lex_to" in model.variables:
         raise LexisError(
             "A fit with lex_to has a rate for each destination, and no one survival curve. Fit "
             "the rate of any event, or model one risk with lexis.pseudo_regression."
@@ -124,43 +128,10 @@ def _time_at_risk(fit: Any, follow_up: FollowUp) -> tuple[FollowUp, Transitions]
     return follow_up if at_risk.all() else follow_up.subset(at_risk), transitions
 
 
-def _covariates(fit: CoxFit | PoissonFit) -> list[str]:
-    """What must be fixed for each person, if the fit is to predict from the start."""
-    design = fit._design
-    names = [name for name in design.types if name not in design.scales]
-    names += fit._sample.strata.names if isinstance(fit, CoxFit) else []
-    # The clock of a state starts when a person gets there.
-    names += ["lex_state"] if fit._setting.since.keys() & set(design.scales) else []
-    return list(dict.fromkeys(names))
-
-
-def _is_weighted(fit: CoxFit | PoissonFit) -> bool:
-    if isinstance(fit, CoxFit):
-        return bool((fit._sample.records.weights != 1).any())
-    if (held := fit._source.held) is None or held.weights is None:
-        return not fit._setting.account.whole_weights
-    return bool((held.weights != 1).any())
-
-
-def _cumulative(
-    fit: CoxFit | PoissonFit, start: pd.DataFrame, elapsed: Floats, progress: bool
-) -> Floats:
-    """(persons, times) The cumulative rate from each row of `start`."""
-
-    def of(rows: pd.DataFrame) -> Floats:
-        curves = fit.cumulative(rows, elapsed, progress=progress)
-        return curves["estimate"].to_numpy().reshape(len(rows), -1)
-
-    if not isinstance(fit, CoxFit) or fit._design.scales or fit._model_based.escapes.size:
-        return of(start)
-    # Persons who start together in one stratum have proportional curves, so one curve serves all.
-    keys = [start[name] for name in (fit._sample.scale, *fit._sample.strata.names)]
-    group = start.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
-    leaders = np.unique(group, return_index=True)[1]
-    x = fit._design.matrix(fit._setting.read(start, "lx")[1], len(start))
-    relative = np.exp(fit._parameters.linear_predictor(x - x[:, leaders[group]]))
-    cumulative: Floats = of(start.iloc[leaders])[group] * relative[:, None]
-    return cumulative
+def _covariates(model: RateModel) -> list[str]:
+    """What must be fixed for each person. The clock of a state starts when a person gets there."""
+    has_clock = not model.setting.since.keys().isdisjoint(model.setting.design.scales)
+    return list(dict.fromkeys([*model.variables, *(["lex_state"] if has_clock else [])]))
 
 
 def _frame(entries: FollowUp, times: Floats, pseudo: Floats, predicted: Floats) -> pd.DataFrame:

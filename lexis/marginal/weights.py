@@ -16,7 +16,7 @@ from lexis.core.tolerance import count_before
 
 
 @dataclass(frozen=True, eq=False)
-class Histories:
+class Outcomes:
     """n persons, each followed from `origin` to `exit`, with d events by person and time.
 
     A person's follow-up ends in one of three ways: `dead`, and so kept in the risk sets;
@@ -33,7 +33,7 @@ class Histories:
 
 
 class WeightedRisk:
-    """The weighted risk sets of m event times; a `Coverage` for Cox's likelihood.
+    """The weighted risk sets of m event times; a `SlotCoverage` for Cox's likelihood.
 
     Attributes
     ----------
@@ -49,15 +49,15 @@ class WeightedRisk:
         (n,) 1 / G just before the death, and 0 for the others.
     """
 
-    def __init__(self, histories: Histories) -> None:
-        exit, tolerance = histories.exit, histories.tolerance
-        d = len(histories.event_time)
-        ends = np.concatenate([histories.event_time, exit])
-        entry = np.full(len(ends), histories.origin)
+    def __init__(self, outcomes: Outcomes) -> None:
+        exit, tolerance = outcomes.exit, outcomes.tolerance
+        d = len(outcomes.event_time)
+        ends = np.concatenate([outcomes.event_time, exit])
+        entry = np.full(len(ends), outcomes.origin)
         risk = sweep(entry, ends, np.arange(len(ends)) < d, tolerance=tolerance)
-        self.histories, self.times, self.event_slots = histories, risk.times, risk.event_slots
+        self.outcomes, self.times, self.event_slots = outcomes, risk.times, risk.event_slots
         self.followed = Ranges(risk.ranges.first[d:], risk.ranges.stop[d:], risk.size)
-        self.censoring = censoring = sweep(entry[d:], exit, histories.censored, tolerance=tolerance)
+        self.censoring = censoring = sweep(entry[d:], exit, outcomes.censored, tolerance=tolerance)
         self._exposed = censoring.ranges.count()
         self._censoring_rate = censoring.event_counts() / self._exposed
         curve = np.append(1.0, np.cumprod(1 - self._censoring_rate))
@@ -66,7 +66,7 @@ class WeightedRisk:
 
         passed = censoring.ranges.stop
         tied = np.append(-np.inf, censoring.times)[passed] >= exit - tolerance
-        self.stay: Floats = histories.dead / curve[passed - tied]
+        self.stay: Floats = outcomes.dead / curve[passed - tied]
 
     @property
     def size(self) -> int:

@@ -1,11 +1,13 @@
-"""A check of sandwich errors, which take no variance from a cluster that is fitted exactly."""
+"""The one check of sandwich errors, which take nothing from a cluster that is fitted exactly."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import listing, warn
+from lexis.core.errors import count, listing, warn
+from lexis.models.data.setting import Setting
+from lexis.models.newton import Solution
 
 _SHRUNKEN = 0.2**2  # of the model-based variance
 _NEGLIGIBLE = 1e-10
@@ -16,17 +18,36 @@ _LARGE_SHARE = 0.15  # of a contrast's information, for one cluster to hold
 Cases = tuple[Floats, Ints]
 
 
-def warn_of_shrunken_errors(
+def check_sandwich(
+    setting: Setting,
+    clusters: int,
+    model_based: Solution,
+    sandwich: Floats | None = None,
+    cases: Callable[[], Cases] | None = None,
+) -> None:
+    """Warn of too few clusters: for all coefficients, or, given the errors, for some of them."""
+    if clusters <= model_based.rank + 1:
+        warn(
+            f"Sandwich errors from {count(clusters, 'cluster')} of {setting.cluster!r} are far too "
+            "small for this many coefficients. Use more clusters or fewer terms; or make the "
+            "clusters a covariate or strata."
+        )
+    elif sandwich is not None and cases is not None:
+        names, whole_weights = setting.design.names, setting.account.whole_weights
+        _warn_of_shrunken_errors(model_based.covariance, sandwich, names, whole_weights, cases)
+
+
+def _warn_of_shrunken_errors(
     model_based: Floats,
     sandwich: Floats,
     names: Sequence[str],
     whole_weights: bool,
-    cases: Callable[[], Cases] | None = None,
+    cases: Callable[[], Cases],
 ) -> None:
     """Name the columns of any contrast whose sandwich error is a fraction of the model's.
 
     Such an error is right where each cluster is its own control, as when a person is in several
-    landmark sets. With `cases`, only contrasts that rest on few clusters are named.
+    landmark sets. So only contrasts that rest on few clusters are named.
     """
     kept = np.flatnonzero(np.diag(model_based) > 0)
     if not len(kept):
@@ -39,7 +60,7 @@ def warn_of_shrunken_errors(
     # Sampling weights come in any unit, and the model-based variance changes with it.
     usual = 1.0 if whole_weights else min(1.0, ratios.max())
     shrunken = (axes * root) @ contrasts[:, ratios < _SHRUNKEN * usual]
-    if shrunken.size and cases is not None:
+    if shrunken.size:
         columns, clusters = cases()
         shrunken = shrunken @ _resting_on_few((shrunken.T * se) @ columns[kept], clusters)
     moves = np.abs(shrunken)

@@ -5,7 +5,7 @@ from typing import Any
 
 from lexis.core.errors import LexisError, warn
 from lexis.core.limits import TestResult, chi_squared_test
-from lexis.models.fit import LikelihoodFit, Reading
+from lexis.models.fit import Comparable, LikelihoodFit, TimeReading
 
 
 def compare(smaller: Any, larger: Any) -> TestResult:
@@ -24,25 +24,26 @@ def compare(smaller: Any, larger: Any) -> TestResult:
     for fit in (smaller, larger):
         if not isinstance(fit, LikelihoodFit):
             raise LexisError(f"compare needs fits with a likelihood, not {type(fit).__name__}.")
-    _check_same_data(smaller, larger)
-    _check_same_reading(smaller._reading, larger._reading)
-    statistic, df = 2 * (larger.llf - smaller.llf), larger._rank - smaller._rank
+    first, second = (fit._comparable() for fit in (smaller, larger))  # noqa: SLF001
+    _check_same_data(first, second)
+    _check_same_reading(first.reading, second.reading)
+    statistic, df = 2 * (larger.llf - smaller.llf), second.rank - first.rank
     if df <= 0:
         raise LexisError(
-            f"The second fit must have more coefficients than the first, but has {larger._rank} "
-            f"against {smaller._rank}. Give the smaller first; compare others by .aic."
+            f"The second fit must have more coefficients than the first, but has {second.rank} "
+            f"against {first.rank}. Give the smaller first; compare others by .aic."
         )
     if statistic < -1e-6 - 1e-9 * abs(smaller.llf):
         raise LexisError(
             "The larger model fits worse than the smaller, so it does not contain it. Give "
             "splines the same knots and use the same split, or compare the fits by .aic."
         )
-    if smaller._setting.cluster or larger._setting.cluster:
+    if first.setting.cluster or second.setting.cluster:
         warn("The likelihood-ratio test ignores the clusters. fit.wald(term) allows for them.")
     return chi_squared_test(max(statistic, 0.0), df)
 
 
-def _check_same_reading(smaller: Reading | None, larger: Reading | None) -> None:
+def _check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) -> None:
     """A step function lies within any reading, and a trend over the bands within the bands."""
     if smaller is None or (larger is None and smaller.at == "start"):
         return
@@ -63,14 +64,13 @@ def _check_same_reading(smaller: Reading | None, larger: Reading | None) -> None
         )
 
 
-def _check_same_data(smaller: LikelihoodFit, larger: LikelihoodFit) -> None:
-    terms = larger._likelihood_terms()
-    for name, value in smaller._likelihood_terms().items():
-        if terms.get(name) != value:
+def _check_same_data(smaller: Comparable, larger: Comparable) -> None:
+    for name, value in smaller.terms.items():
+        if larger.terms.get(name) != value:
             raise LexisError(
                 f"The fits have different {name}, so their likelihoods do not compare."
             )
-    a, b = smaller._setting, larger._setting
+    a, b = smaller.setting, larger.setting
     if not a.account.whole_weights or not b.account.whole_weights:
         raise LexisError(
             "With weights that are not whole numbers there is no likelihood-ratio test. "

@@ -19,8 +19,10 @@ from lexis.core.limits import (
     plain_limits,
 )
 from lexis.formula.parse import term_factors
+from lexis.models.data.setting import Setting
 from lexis.models.parameters import Parameters
-from lexis.models.setting import Setting
+from lexis.models.predict.profiles import Reader
+from lexis.models.predict.rate import RateModel
 
 _MOST_SHOWN = 40
 
@@ -38,15 +40,24 @@ class Summary(str):
         return str(self)
 
 
+def summary_of(title: str, facts: Mapping[str, str | None], *tables: str) -> Summary:
+    """A title, the facts that are not empty, and tables."""
+    facts = {name: fact for name, fact in facts.items() if fact}
+    width = max(map(len, facts)) + 2
+    heading = [title, *(f"{name + ':':{width}}{fact}" for name, fact in facts.items())]
+    return Summary("\n\n".join(["\n".join(heading), *tables]))
+
+
 class Fit:
     """A fitted regression. Subclasses give `_title`, and may add to `_facts`."""
 
     _title = "Regression"
     _ratio_name = "ratio"
+    _rate_model: RateModel | None = None
 
     def __init__(self, setting: Setting, parameters: Parameters) -> None:
         self._setting = setting
-        self._design = setting.design
+        self._design, self._reader = setting.design, Reader.of(setting)
         self._parameters = parameters
 
     @property
@@ -138,10 +149,8 @@ class Fit:
         >>> fit.ratio({"age": [70, 80]}, {"age": 60})["estimate"].round(2).tolist()
         [1.17, 1.38]
         """
-        shown, rows, reference_rows, cancelled = self._setting.read_pair(
-            new, reference, cancel=True
-        )
-        self._warn_of_range(rows, reference_rows)
+        shown, rows, reference_rows, cancelled = self._reader.pair(new, reference, cancel=True)
+        self._setting.warn_of_extrapolation(rows, reference_rows)
         estimate, se = self._log_ratio(rows, reference_rows, len(shown), cancelled)
         return estimate_frame(shown, exp_limits(estimate, se, level))
 
@@ -217,12 +226,9 @@ class Fit:
             lines.append(f"The {start:,} log rates of the baseline are in .params.")
         else:
             table = self._coefficients
-        facts = self._facts()
-        width = max(map(len, facts)) + 2
-        heading = [self._title, *(f"{name + ':':{width}}{fact}" for name, fact in facts.items())]
         if len(table):
             lines.insert(0, _coefficient_table(table, self._ratio_name, level))
-        return Summary("\n".join([*heading, "", *lines]))
+        return summary_of(self._title, self._facts(), "\n".join(lines))
 
     def __repr__(self) -> str:
         used = self._setting.account.used.describe(self._setting.account.unit)
@@ -231,18 +237,14 @@ class Fit:
     def _facts(self) -> dict[str, str]:
         """The lines above the coefficients in the summary."""
         setting, solution = self._setting, self._parameters.solution
-        facts = {
+        return {
             "Formula": self.formula,
             "Transitions": str(setting.transitions or ""),
             "Fitted to": setting.account.used.describe(setting.account.unit),
             "Left out": setting.account.omission,
             "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.aliased]),
-            "Errors": setting.cluster and f"sandwich, by {setting.cluster}",
+            "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
-        return {name: fact for name, fact in facts.items() if fact}
-
-    def _warn_of_range(self, *rows: Mapping[str, Any]) -> None:
-        self._setting.warn_of_extrapolation(*rows)
 
     def _log_ratio(
         self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
@@ -275,11 +277,9 @@ class Fit:
     def _positions(self, name: Any, widely: bool) -> list[int]:
         """The coefficients that a name picks. `widely` reads it as a variable before a term."""
         design, start = self._design, self._parameters.baseline_size
-        terms: dict[tuple[str, ...], list[int]] = {}
+        terms = {term: [start + j for j in at] for term, at in design.terms.items()}
         if design.baseline is not None:
-            terms[tuple(factor.name for factor in design.baseline.factors)] = list(range(start))
-        for block in design.blocks:
-            terms.setdefault(block.term, []).extend(start + j for j in block.columns)
+            terms[next(iter(terms))] = list(range(start))
         using = [k for term, at in terms.items() if name in design.variables_of(term) for k in at]
         if widely and using:
             return using
@@ -318,11 +318,23 @@ class Fit:
         return weights
 
 
-class Reading(NamedTuple):
+class TimeReading(NamedTuple):
     """How a fit read time. Under "start", `pieces` is a number that tells splits apart."""
 
     at: str
     pieces: float = 0.0
+
+
+class Comparable(NamedTuple):
+    """What decides whether two likelihoods compare.
+
+    `terms` must be equal. `reading` is None for a step function that every reading can give.
+    """
+
+    setting: Setting
+    rank: int
+    terms: dict[str, Any]
+    reading: TimeReading | None = None
 
 
 class LikelihoodFit(Fit):
@@ -343,16 +355,26 @@ class LikelihoodFit(Fit):
         return self._parameters.baseline_size + self._parameters.solution.rank
 
     @property
-    def _reading(self) -> Reading | None:
-        """None if the rate is a step function that every reading of time can give."""
+    def _reading(self) -> TimeReading | None:
         return None
 
     def _likelihood_terms(self) -> dict[str, Any]:
-        """What must be equal, beyond the follow-up, for two likelihoods to be comparable."""
-        return {"kinds of model": type(self)}
+        return {}
+
+    def _comparable(self) -> Comparable:
+        terms = {"kinds of model": type(self), **self._likelihood_terms()}
+        terms["transitions at risk (lex_state keeps only those seen)"] = (
+            self._setting.account.stacked
+        )
+        return Comparable(self._setting, self._rank, terms, self._reading)
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Log-likelihood": f"{self.llf:,.4f} (AIC {self.aic:,.2f})"}
+
+
+def rate_model_of(fit: Any) -> RateModel | None:
+    """All that other packages may see of a fit; None for anything but a model of a rate."""
+    return fit._rate_model if isinstance(fit, Fit) else None  # noqa: SLF001
 
 
 def wald_test(estimate: Floats, covariance: Floats) -> TestResult:

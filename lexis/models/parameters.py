@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import count, warn
 from lexis.models.newton import Solution
+from lexis.models.predict.curves import warning_of_gaps
+from lexis.models.predict.rate import Gap
 
 
 class Parameters:
@@ -47,10 +48,8 @@ class Parameters:
         """`beta @ x`; infinite where it escapes, and NaN, with a warning, where undetermined."""
         estimate = self.solution.beta @ x + self.solution.escape(x)
         if (unknown := self.solution.undetermined(x)).any():
-            warn(
-                f"The fit does not determine {count(int(unknown.sum()), 'value')}, given as NaN: "
-                "the covariates break the relation that made a term aliased in the data."
-            )
+            with warning_of_gaps() as on_gap:
+                on_gap(Gap("open", "", values=int(unknown.sum())))
         return np.where(unknown, np.nan, estimate)
 
 

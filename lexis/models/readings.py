@@ -10,7 +10,7 @@ from lexis.core.tolerance import count_before, count_up_to
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
-from lexis.models.records import clock_readings
+from lexis.models.data.batches import clock_readings
 
 # In units of the time tolerance: how near an edge is on it, and the step that measures a slope.
 _ON_EDGE, _PROBE = 1.5, 1000.0

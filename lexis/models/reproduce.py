@@ -12,8 +12,10 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.formula.terms import band
 from lexis.models.cox import CoxFit, cox
+from lexis.models.data.selection import formula_for
+from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit, poisson
-from lexis.models.selection import formula_for
+from lexis.models.poisson.rate import PoissonRateModel
 
 _DEFAULT_DF = 4
 
@@ -36,10 +38,10 @@ class ThreeFits:
 
     def typical_profile(self) -> dict[str, Any]:
         """The covariates at their median, or commonest level, over the records in the fit."""
-        selection = self.spline._source.held
-        assert selection is not None
+        model = rate_model_of(self.spline)
+        assert isinstance(model, PoissonRateModel) and model.held is not None
         profile = {}
-        for name, values in selection.records().columns.items():
+        for name, values in model.held.records().columns.items():
             series: Any = pd.Series(values)
             is_number = series.dtype.kind in "if"
             profile[name] = series.quantile(0.5, "lower") if is_number else series.mode().iloc[0]

@@ -7,8 +7,9 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.followup.records import Layout, State
 from lexis.followup.timescales import check_scale_name
+from lexis.models.predict.rate import RateModel
 from lexis.multistate.scheme import Pair, Scheme
-from lexis.multistate.sources import Fitted, Source, source_of
+from lexis.multistate.sources import Source, source_of
 
 
 def assemble(
@@ -18,7 +19,7 @@ def assemble(
     served = _from_mapping(rates) if isinstance(rates, Mapping) else _from_fits(as_list(rates))
     if not served:
         raise LexisError("A model needs at least one transition, and rates has none.")
-    fits = list(dict.fromkeys(s for s in served.values() if isinstance(s, Fitted)))
+    fits = list(dict.fromkeys(s for s in served.values() if isinstance(s, RateModel)))
     layouts = [fit.setting.transitions.layout for fit in fits if fit.setting.transitions]
     states, events = _states(list(served), layouts, as_list(recurrent))
     since = _read_since(since, fits, [*states, *events])
@@ -42,10 +43,16 @@ def assemble(
     scheme = Scheme(states, events, tuple(pairs), tuple(dict.fromkeys(names)), since, gap)
     _check_exits(scheme, layouts)
     for (origin, _), source in served.items():
-        if isinstance(source, Fitted):
+        if isinstance(source, RateModel):
             _check_clocks(scheme, source, origin)
     _warn_of_ignored_exits(served)
-    if changing := list(dict.fromkeys(name for fit in fits for name in fit.changing)):
+    if len(units := {fit.setting.unit for fit in fits} - {None}) > 1:
+        raise LexisError(
+            f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
+            "their follow-up the same unit=."
+        )
+    courses = [(fit.setting.account.course, fit.variables) for fit in fits]
+    if changing := sorted({name for seen, own in courses for name in seen.changing & set(own)}):
         warn(
             f"{listing(changing)} changes during follow-up, but keeps its starting value in this "
             "model, so the results describe no real population. Use its value at entry, or make "
@@ -58,7 +65,7 @@ def _from_fits(fits: list[Any]) -> dict[Pair, Source]:
     served: dict[Pair, Source] = {}
     for number, given in enumerate({id(fit): fit for fit in fits}.values(), start=1):
         source = source_of(given, f"Rate number {number}")
-        if not isinstance(source, Fitted) or source.setting.transitions is None:
+        if not isinstance(source, RateModel) or source.setting.transitions is None:
             raise LexisError(
                 f"Rate number {number} was not fitted to a Lexis object, so its transition is "
                 "unknown. Name each, as in MultiState({('Well', 'Dead'): rate, ...})."
@@ -73,7 +80,7 @@ def _from_fits(fits: list[Any]) -> dict[Pair, Source]:
     return served
 
 
-def _fitted_pairs(fit: Fitted) -> list[Pair]:
+def _fitted_pairs(fit: RateModel) -> list[Pair]:
     """Those seen in the data, and those from states whose time at risk the fit counted."""
     transitions = fit.setting.transitions
     assert transitions is not None
@@ -103,12 +110,12 @@ def _from_mapping(rates: Mapping[Any, Any]) -> dict[Pair, Source]:
         if id(given) not in sources:
             sources[id(given)] = source_of(given, f"The rate of {pair[0]} -> {pair[1]}")
         served[pair] = source = sources[id(given)]
-        if isinstance(source, Fitted):
+        if isinstance(source, RateModel):
             _check_use(source, pair)
     return served
 
 
-def _check_use(fit: Fitted, pair: Pair) -> None:
+def _check_use(fit: RateModel, pair: Pair) -> None:
     transitions, (origin, to) = fit.setting.transitions, pair
     if transitions is None:
         return
@@ -155,7 +162,7 @@ def _states(
     return tuple(s for s in named if s not in events), tuple(s for s in named if s in events)
 
 
-def _read_since(given: Any, fits: list[Fitted], labels: list[State]) -> dict[str, State]:
+def _read_since(given: Any, fits: list[RateModel], labels: list[State]) -> dict[str, State]:
     if given is not None and not isinstance(given, Mapping):
         raise LexisError("since maps each scale to its state, as in since={'tfi': 'Ill'}.")
     since = {
@@ -182,14 +189,15 @@ def _read_since(given: Any, fits: list[Fitted], labels: list[State]) -> dict[str
     return since
 
 
-def _check_clocks(scheme: Scheme, fit: Fitted, origin: State) -> None:
+def _check_clocks(scheme: Scheme, fit: RateModel, origin: State) -> None:
     if covariates := [name for name in fit.variables if name in scheme.scales]:
         raise LexisError(
             f"The clocks disagree: {listing(covariates)} runs with time in this model, but was a "
             f"fixed covariate in a fit ({fit}). Rename one of them."
         )
     for scale in fit.scales:
-        if scale in fit.restarting and scale not in (*scheme.gap, *scheme.since):
+        restarts = scale in fit.setting.account.course.restarting
+        if restarts and scale not in (*scheme.gap, *scheme.since):
             raise LexisError(
                 f"The scale {scale!r} restarts between a person's records, and the fit does not "
                 f"say when. Give gap={scale!r} if it restarts at every transition, or "
@@ -228,7 +236,7 @@ def _check_exits(scheme: Scheme, layouts: list[Layout]) -> None:
 def _warn_of_ignored_exits(served: Mapping[Pair, Source]) -> None:
     ignored: dict[str, None] = {}
     for (origin, to), source in served.items():
-        transitions = source.setting.transitions if isinstance(source, Fitted) else None
+        transitions = source.setting.transitions if isinstance(source, RateModel) else None
         if transitions and origin in transitions.from_states and to in transitions.layout.states:
             exits = [s for s in transitions.exits(origin) if s not in transitions.layout.recurrent]
             ignored |= {f"{origin} -> {s}": None for s in exits if (origin, s) not in served}

@@ -68,6 +68,7 @@ def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:
         absorbing=scheme.absorbing,
         tolerance=min(tolerance, float(histories.duration.min()) / 4),
         recurrent=scheme.recurrent,
+        unit=next((fit.setting.unit for fit in start.fits if fit.setting.unit), None),
         since={scale: state for scale, state in scheme.since.items() if _is_in(state, labels)},
     )
     destination = np.array([labels.index(to) for _, to in scheme.pairs])[histories.move]

@@ -16,9 +16,9 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
 from lexis.core.chunks import slices_by_cost
+from lexis.models.predict.rate import LARGEST_RATE, Rate, Stays
 from lexis.multistate.population import Population
-from lexis.multistate.rates import Rate, Stays
-from lexis.multistate.scheme import Plan
+from lexis.multistate.scheme import SolvingPlan
 
 _NUMBERS_AT_ONCE = 1_500_000
 _NUMBERS_PER_STAY = 30
@@ -26,7 +26,7 @@ _NEVER_SINGULAR = 1 - 1e-13
 
 
 @dataclass(frozen=True)
-class Grid:
+class StepGrid:
     """The steps of some profiles with one starting state, and the times asked of them.
 
     Attributes
@@ -51,7 +51,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Marched:
     """For each time asked for: (times, states) values and (times, states, parameters) gradients.
 
     `haste` is large if stays were too short for the steps: two grids may then agree, wrongly.
@@ -93,7 +93,9 @@ class _Chances:
 class March:
     """Carries everybody forward. Arrays have a lane, or a profile, in each row."""
 
-    def __init__(self, people: Population, plan: Plan, grid: Grid, gradients: bool) -> None:
+    def __init__(
+        self, people: Population, plan: SolvingPlan, grid: StepGrid, gradients: bool
+    ) -> None:
         self._people, self._plan, self._grid = people, plan, grid
         self._width = people.width if gradients else 0
         size, n_states = len(grid.profiles), len(people.scheme.states)
@@ -109,7 +111,7 @@ class March:
         self._cohorts = {s: self._share[:, s, None].copy() for s in plan.exits}
         self._haste: Floats = np.zeros(size)
 
-    def read(self, area: bool) -> Reading:
+    def read(self, area: bool) -> Marched:
         """The occupancy at the times asked for, or the area under it."""
         size, lanes = len(self._grid.profiles), self._lanes()
         found = np.empty((len(self._grid.time), *self._share.shape[1:]))
@@ -123,7 +125,7 @@ class March:
                 self._area = total[:size]
             found[asked], haste[asked] = (total if area else share)[size:], hasty[size:]
             self._share, self._haste = share[:size], hasty[:size]
-        return Reading(found[..., 0], found[..., 1:], haste)
+        return Marched(found[..., 0], found[..., 1:], haste)
 
     def _lanes(self) -> _Lanes:
         grid = self._grid
@@ -195,7 +197,21 @@ class March:
     def _advance(
         self, row: Ints, chances: Mapping[int, _Chances], onward: Floats, part: slice
     ) -> tuple[Floats, Floats]:
-        """Take one step on some lanes. Returns the occupancy at their ends, and the haste."""
+        """Take one step on some lanes. Returns the occupancy at their ends, and the haste.
+
+        Let m_c be the size of cohort c, with the chances s_c to stay and l_cj to leave for state j,
+        and let L_ji be the chance that an entrant to i goes on to j within the step.
+
+        1. The old cohorts send the flow f_j = sum of m_c l_cj.
+        2. The entries solve e = f + L e, so e = `onward` f. They are the new cohorts.
+        3. Each cohort becomes m_c s_c. A transient state's share is the sum of its cohorts, and an
+           absorbing one gains e_j.
+
+        Derivatives ride along on the last axis, as all of this is linear in m. To them step 1 adds
+        the sum of m_c dl_cj over old and new cohorts, with dl = dH factor + H bend dA, and step 3
+        takes away m_c s_c dA. The haste, e (1 - s)^3, measures those who move on too quickly for
+        one entry time to stand for them.
+        """
         size, lanes = len(self._share), len(row)
         runs = {s: slice(c.bounds[part.start], c.bounds[part.stop]) for s, c in chances.items()}
         old = {
@@ -248,7 +264,7 @@ class March:
                 yield exit, slice(first, first + width), slopes[run].reshape(lanes, -1, width)
 
 
-def _steps_before(grid: Grid) -> Ints:
+def _steps_before(grid: StepGrid) -> Ints:
     """The step in which each time asked for falls, by bisection in its own row of edges."""
     low, high = np.zeros_like(grid.row), np.full_like(grid.row, grid.edges.shape[1] - 1)
     while (high - low > 1).any():
@@ -266,11 +282,14 @@ def _cumulative(
         return np.zeros(size), None
     parts = rate.increments(stays)
     place = place[parts.stay]
-    total = sum_by(place, parts.size, size)
+    sizes = np.minimum(parts.size, LARGEST_RATE)
+    total = sum_by(place, sizes, size)
     if not gradients or parts.slopes is None:
         return total, None
     slopes = np.empty((size, rate.levels + rate.coefficients))
-    by_level = sum_by(place * rate.levels + parts.slopes.slot, parts.size, size * rate.levels)
+    by_level = sum_by(
+        place * rate.levels + rate.level_of(parts.slopes.slot), sizes, size * rate.levels
+    )
     slopes[:, : rate.levels] = by_level.reshape(size, -1)
-    slopes[:, rate.levels :] = sum_by(place, parts.slopes.columns * parts.size, size).T
+    slopes[:, rate.levels :] = sum_by(place, parts.slopes.columns * sizes, size).T
     return total, slopes

@@ -1,23 +1,26 @@
 """The multi-state model that users see."""
 
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
-from lexis.core.dates import as_times
 from lexis.core.errors import LexisError, check_choice, positive_number
 from lexis.core.limits import tail_probability
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, wrap
 from lexis.followup.records import State
-from lexis.models.setting import elapsed_times
+from lexis.models.predict.profiles import Reader
+from lexis.models.predict.rate import RateModel
 from lexis.multistate.assembly import assemble
 from lexis.multistate.cohort import simulate_cohort
 from lexis.multistate.prediction import Request, Scenario
-from lexis.multistate.report import Report, read_groups
+from lexis.multistate.report import Prediction, read_groups
 from lexis.multistate.simulation import chunk_seed, read_seed
+from lexis.multistate.sources import describe
 from lexis.multistate.starts import Start, parameter_blocks, read_start
 
 _FEWEST_PERSONS = 100
@@ -67,6 +70,7 @@ class MultiState:
         max_transitions: int = 1000,
     ) -> None:
         self._scheme, self._sources = assemble(rates, scales, since, gap, recurrent)
+        self._reader = Reader([s.setting for s in self._sources if isinstance(s, RateModel)])
         self._declared = tuple(as_list(scales))
         self._max_transitions = _whole_number("max_transitions", max_transitions, 1)
 
@@ -83,7 +87,7 @@ class MultiState:
     def __repr__(self) -> str:
         served = zip(self.transitions, self._sources, strict=True)
         return "\n".join(
-            ["Multi-state model", *(f"  {a} -> {b}: {rate}" for (a, b), rate in served)]
+            ["Multi-state model", *(f"  {a} -> {b}: {describe(rate)}" for (a, b), rate in served)]
         )
 
     def simulate(
@@ -119,7 +123,7 @@ class MultiState:
         """
         n, random = _whole_number("n", n, 1), read_seed(seed)
         endless = isinstance(horizon, float) and horizon == np.inf
-        horizon = np.inf if endless else positive_number("horizon", horizon)
+        horizon = np.inf if endless else self._span("horizon", horizon)
         rows = self._read(start, "start", np.array([horizon]))
         with progress_bar("Simulating", progress):
             follow_up = simulate_cohort(rows, n, horizon, random, self._max_transitions)
@@ -264,6 +268,11 @@ class MultiState:
             {"start": start, "reference": reference}, times, measure, kind, *options
         )
 
+    def _span(self, argument: str, value: Any) -> float:
+        if isinstance(value, timedelta | np.timedelta64):
+            value = self._reader.times(value, argument)[0]
+        return positive_number(argument, value)
+
     def _read(self, given: Any, argument: str, times: Any) -> Start:
         start = read_start(given, argument, self._scheme, self._sources, self._declared)
         if np.isinf(times).any():
@@ -294,16 +303,18 @@ class MultiState:
             )
         tail_probability(level)
         area = measure == "length_of_stay"
-        asked = _horizons(times) if area else elapsed_times(times)
+        asked = (
+            _horizons(self._reader.times(times, "horizon")) if area else self._reader.elapsed(times)
+        )
         names, groups = read_groups(states, self._scheme)
-        step = None if step is None else positive_number("step", step)
+        step = None if step is None else self._span("step", step)
         n, random = _whole_number("n", n, _FEWEST_PERSONS), read_seed(seed)
         request = Request(np.unique(asked), area, groups, method, step, n, self._max_transitions)
         scenarios = [
             Scenario(self._read(given, argument, asked), request, chunk_seed(random, side))
             for side, (argument, given) in enumerate(starts.items())
         ]
-        report = Report(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
+        report = Prediction(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
         with progress_bar("Multi-state model", progress):
             frame = report.frame(level)
             for scenario in scenarios if np.isinf(asked).any() else ():
@@ -311,8 +322,7 @@ class MultiState:
         return frame
 
 
-def _horizons(given: Any) -> Any:
-    horizons = as_times(given, "horizon")
+def _horizons(horizons: Floats) -> Floats:
     if not len(horizons) or not (horizons >= 0).all():
         raise LexisError(
             "horizon counts from the start: give one or more, none negative or missing."

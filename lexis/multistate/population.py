@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints
-from lexis.multistate.rates import Rate
-from lexis.multistate.scheme import Plan, Scheme, plan_from
+from lexis.models.predict.rate import Rate
+from lexis.multistate.scheme import Scheme, SolvingPlan, plan_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Population:
     offsets: Sequence[int]
     width: int
 
-    def plan(self, first: int) -> Plan:
+    def plan(self, first: int) -> SolvingPlan:
         """How to solve from a starting state."""
         return plan_from(self.scheme, first, [rate.scales for rate in self.rates])
 

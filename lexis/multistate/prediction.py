@@ -9,12 +9,12 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.errors import LexisError, warn
+from lexis.models.predict.rate import RateModel
 from lexis.multistate.population import Curves
 from lexis.multistate.sampled import Sampler
-from lexis.multistate.scheme import Plan
+from lexis.multistate.scheme import SolvingPlan
 from lexis.multistate.simulation import Chunk, chunk_seed
 from lexis.multistate.solver import Solver
-from lexis.multistate.sources import Fitted
 from lexis.multistate.starts import Start
 
 _MOST_PROFILES, _NUMBERS_AT_ONCE = 256, 4_000_000
@@ -44,7 +44,7 @@ class Scenario:
     seed: np.random.SeedSequence
 
     @cached_property
-    def _plans(self) -> dict[int, Plan]:
+    def _plans(self) -> dict[int, SolvingPlan]:
         people = self.start.people
         return {int(s): people.plan(int(s)) for s in np.unique(people.state)}
 
@@ -112,8 +112,9 @@ class Scenario:
             return
         seen, total = self._lifetime_within(within)
         beyond = max(total - seen, 0.0)
+        mean = " on average" if len(self.start) > 1 else ""
         warn(
-            f"Of the expected lifetime ({total:.4g}{' on average' * (len(self.start) > 1)}), "
+            f"Of the expected lifetime ({total:.4g}{mean}), "
             f"{beyond:.3g} or {beyond / total:.1%} is extrapolated: it lies "
             "beyond the follow-up on some time scale, and rests on the models' form alone."
         )
@@ -178,13 +179,13 @@ def compared(curves: Curves, reference: Curves, kind: str) -> Curves:
     return curves.combined(reference, ratio, inverse, -a * inverse * inverse)
 
 
-def summarised(curves: Curves, blocks: Mapping[Fitted, slice]) -> Floats:
+def summarised(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
     """The values, standard errors and Monte Carlo errors, on a last axis."""
     variance = np.zeros(curves.value.size)
-    for gradient, sign in ((curves.gradient, 1), (curves.noise, -1)):
-        for fit, block in blocks.items() if gradient is not None else ():
-            assert gradient is not None
-            variance += sign * fit.variance(gradient[..., block].reshape(len(variance), -1))
+    for fit, block in blocks.items():
+        variance += fit.variance(curves.gradient[..., block].reshape(len(variance), -1))
+        if curves.noise is not None:  # a noisy gradient is too long, by as much as pure noise is
+            variance -= fit.variance(curves.noise[..., block].reshape(len(variance), -1))
     variances = np.broadcast_arrays(variance.reshape(curves.value.shape), curves.mc_variance)
     errors = np.where(np.isfinite(curves.value), np.sqrt(np.maximum(variances, 0.0)), np.nan)
     return np.stack([curves.value, *errors], axis=-1)

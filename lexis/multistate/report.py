@@ -11,13 +11,14 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, unknown, warn
+from lexis.core.groups import number_groups
 from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
 from lexis.core.memory import require_memory
-from lexis.models.setting import Profiles
+from lexis.models.predict.profiles import Profiles, paired_size
+from lexis.models.predict.rate import RateModel
 from lexis.multistate.population import Curves
 from lexis.multistate.prediction import Scenario, compared, summarised
 from lexis.multistate.scheme import Scheme
-from lexis.multistate.sources import Fitted, Known
 from lexis.multistate.starts import Start
 
 _OWN_COLUMNS = ("state", "mc_se", "method", "left_out")
@@ -41,12 +42,12 @@ def read_groups(states: Any, scheme: Scheme) -> tuple[list[Any], Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Report:
+class Prediction:
     """One scenario, or two that are compared by `kind`, at the `times` as they were asked."""
 
     scenarios: Sequence[Scenario]
     kind: str | None
-    blocks: Mapping[Fitted, slice]
+    blocks: Mapping[RateModel, slice]
     names: list[Any]
     times: Floats
     average: bool
@@ -106,13 +107,10 @@ class Report:
 
     def _row_by_row(self) -> tuple[Floats, Bools]:
         sizes = [len(scenario.start) for scenario in self.scenarios]
-        if set(sizes) - {1, max(sizes)}:
-            raise LexisError(
-                f"start has {count(sizes[0], 'row')} and reference {sizes[1]}. They are compared "
-                "row by row, so give as many of each, or one reference row, or average=True."
-            )
-        profiles = np.array([np.broadcast_to(s.start.profile, max(sizes)) for s in self.scenarios])
-        distinct, back = np.unique(profiles, axis=1, return_inverse=True)
+        size = paired_size(sizes[0], sizes[-1], "start")
+        profiles = np.array([np.broadcast_to(s.start.profile, size) for s in self.scenarios])
+        back, first = number_groups(profiles, size)
+        distinct = profiles[:, first]
         sides = list(zip(self.scenarios, distinct, strict=True))
         simulated = np.any([scenario.simulated[own] for scenario, own in sides], axis=0)
 
@@ -122,9 +120,7 @@ class Report:
         batch = 1 if simulated.all() else self.scenarios[0].batch
         parts = list(map_chunks(of_part, even_slices(distinct.shape[1], batch)))
         _report_unresolved(max(unresolved for _, unresolved in parts))
-        return np.concatenate([numbers for numbers, _ in parts])[back.ravel()], simulated[
-            back.ravel()
-        ]
+        return np.concatenate([numbers for numbers, _ in parts])[back], simulated[back]
 
     def _identify(self, size: int) -> pd.DataFrame:
         start = self.scenarios[0].start
@@ -133,7 +129,7 @@ class Report:
             clocks = {scale: at for scale, at in clocks.items() if (at == at[0]).all()}
         given = start.frame.iloc[rows, : 0 if self.average else None]
         clocks = {scale: at[rows] for scale, at in clocks.items()}
-        frame = Profiles(given, {}, clocks).identify(self.times)
+        frame = Profiles(given, clocks).identify(self.times)
         frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
         return frame.drop(columns="profile") if self.average else frame
 
@@ -165,11 +161,16 @@ class Report:
 
 
 def _left_out(start: Start) -> list[str]:
-    served = list(zip(start.people.rates, start.sources, strict=True))
-    known = [rate.name for rate, source in served if isinstance(source, Known)]
-    zeros = [r.name for r, s in served if isinstance(s, Fitted) and s.has_infinite_estimates]
-    notes = [f"uncertainty of {', '.join(known)}"] * bool(known)
-    notes += [f"uncertainty of rates estimated as 0 in {', '.join(zeros)}"] * bool(zeros)
+    served = {
+        f"{a} -> {b}": s for (a, b), s in zip(start.people.scheme.pairs, start.sources, strict=True)
+    }
+    notes = []
+    if known := [name for name, s in served.items() if isinstance(s, float) or callable(s)]:
+        notes.append(f"uncertainty of {', '.join(known)}")
+    if zeros := [
+        n for n, s in served.items() if isinstance(s, RateModel) and s.has_infinite_estimates
+    ]:
+        notes.append(f"uncertainty of rates estimated as 0 in {', '.join(zeros)}")
     if len(start.fits) > 1 and any(fit.setting.cluster for fit in start.fits):
         notes.append("correlation between fits")
     return notes

@@ -76,5 +76,7 @@ class Sampler:
             own = np.flatnonzero((marks.elapsed <= time) & (marks.person % 2 == half))
             weights = outcome[marks.person[own]].T * marks.weight[own]
             block = gradient[:, offset : offset + rate.levels + rate.coefficients]
-            block[:, : rate.levels] += sum_by(marks.slopes.slot[own], weights, rate.levels)
+            block[:, : rate.levels] += sum_by(
+                rate.level_of(marks.slopes.slot[own]), weights, rate.levels
+            )
             block[:, rate.levels :] += weights @ marks.slopes.columns[:, own].T

@@ -111,7 +111,7 @@ class Scheme:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SolvingPlan:
     """How to solve a model from one starting state.
 
     Attributes
@@ -129,7 +129,7 @@ class Plan:
     obstacle: str = ""
 
 
-def plan_from(scheme: Scheme, first: int, uses: Sequence[Collection[str]]) -> Plan:
+def plan_from(scheme: Scheme, first: int, uses: Sequence[Collection[str]]) -> SolvingPlan:
     """Sort out the clocks, given the scales that each transition's rate `uses`."""
     reached = scheme.reach([first])
     moves = _bearing(scheme, [k for k, s in enumerate(scheme.origins) if s in reached], uses)
@@ -147,9 +147,9 @@ def plan_from(scheme: Scheme, first: int, uses: Sequence[Collection[str]]) -> Pl
                     f"a rate out of {listing([scheme.states[s]])} depends on {scale!r}, which can "
                     "have started before the stay there"
                 )
-                return Plan(exits, own, obstacle)
+                return SolvingPlan(exits, own, obstacle)
             own[s].add(scale)
-    return Plan(exits, own)
+    return SolvingPlan(exits, own)
 
 
 def _bearing(scheme: Scheme, moves: list[int], uses: Sequence[Collection[str]]) -> list[int]:

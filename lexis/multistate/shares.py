@@ -8,10 +8,11 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids
+from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, probability_limits
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
-from lexis.models.setting import elapsed_times
+from lexis.models.predict.profiles import elapsed_times
 
 
 def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -44,7 +45,8 @@ def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> 
     0  90.0  Alive      201
     1  90.0   Dead       27
     """
-    follow_up, asked = follow_up_of(lx), elapsed_times(times)
+    follow_up = follow_up_of(lx)
+    asked = elapsed_times(follow_up.layout.times(times, "times").values)
     if not len(follow_up):
         raise LexisError("The follow-up has no records, so there is nobody to count.")
     layout, first = follow_up.layout, np.flatnonzero(follow_up.first_of_person)
@@ -81,8 +83,6 @@ def _require_whole_histories(follow_up: FollowUp, begin: Floats, last_time: floa
 
 def _groups(frame: pd.DataFrame, first: Ints, names: list[Any]) -> tuple[Ints, pd.DataFrame]:
     """Each person's group, and a row of labels for each group."""
-    if not names:
-        return np.zeros(len(first), dtype=np.intp), pd.DataFrame(index=[0])
     if clashes := [name for name in names if name in ("time", "state", "persons")]:
         raise LexisError(
             f"The column {listing(clashes)} clashes with one of the result. Rename it."
@@ -91,10 +91,9 @@ def _groups(frame: pd.DataFrame, first: Ints, names: list[Any]) -> tuple[Ints, p
         raise LexisError(
             f"Grouping by {listing(future)} conditions on the future. Use a covariate."
         )
-    keys = pd.DataFrame({name: column(frame, name, "by").take(first) for name in names})
-    group = keys.groupby(list(keys.columns), observed=True, dropna=False).ngroup().to_numpy()
-    _, member, group = np.unique(group, return_index=True, return_inverse=True)
-    return group, keys.take(member)
+    keys = {name: column(frame, name, "by").take(first) for name in names}
+    group, member = number_groups(keys.values(), len(first))
+    return group, pd.DataFrame(keys, index=first).take(member)
 
 
 def _count(follow_up: FollowUp, begin: Floats, grid: Floats, group: Ints) -> Ints:

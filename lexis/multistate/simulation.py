@@ -12,11 +12,11 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, expand_ranges
 from lexis.core.chunks import even_slices
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, generator_of
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import take_rows
+from lexis.models.predict.rate import Slopes, Stays
 from lexis.multistate.population import Population
-from lexis.multistate.rates import Slopes, Stays
 from lexis.multistate.solver import LONGEST_LIFE, never_ends
 
 _CHUNK_PERSONS = 8192
@@ -184,9 +184,5 @@ def chunk_seed(seed: np.random.SeedSequence, *place: int) -> np.random.SeedSeque
 
 
 def read_seed(seed: object) -> np.random.SeedSequence:
-    """A user's seed: nothing, a whole number, or a NumPy generator."""
-    try:
-        rng = np.random.default_rng(seed)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        raise LexisError(f"seed must be a whole number from 0, not {seed!r}.") from None
-    return np.random.SeedSequence(rng.integers(2**63, size=2).tolist())
+    """A user's seed, as the root of all streams."""
+    return np.random.SeedSequence(generator_of(seed).integers(2**63, size=2).tolist())

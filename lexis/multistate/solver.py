@@ -11,9 +11,9 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
-from lexis.multistate.march import Grid, March, Reading
+from lexis.multistate.march import March, Marched, StepGrid
 from lexis.multistate.population import Curves, Population
-from lexis.multistate.scheme import Plan
+from lexis.multistate.scheme import SolvingPlan
 
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 3e-3
 _AGREEMENT_WITH_JUMPS = 3e-4  # a Cox rate is a staircase, on which finer grids gain little
@@ -41,7 +41,7 @@ class Solver:
     """Solves for profiles that start in one state. `area` asks for length of stay."""
 
     people: Population
-    plan: Plan
+    plan: SolvingPlan
     area: bool
 
     def curves(self, profiles: Ints, times: Floats, step: float | None) -> Curves:
@@ -105,6 +105,17 @@ class Solver:
         return _Found(fine + (fine - coarse) / 3, np.full(len(time), step), smooth=True)
 
     def _refine(self, profile: Ints, time: Floats) -> _Found:
+        """Halve each answer's step h until it is good enough.
+
+        A pass gives v(h) = v + c h^2 + ..., so b(h) = v(h) + (v(h) - v(2h)) / 3 lacks that term.
+
+        1. Start at the largest power of two that gives the time six steps. Those with the longest
+           step go first, so that all with one step share a pass.
+        2. The error is |v(h) - v(2h)|, and the drift |b(h) - b(2h)|; neither below the haste.
+        3. Stop when the error is small; or when the drift is, and so much below the error that the
+           series evidently holds; or at the most steps, and report what is left.
+        4. Gradients need less accuracy: keep the longest step that is enough for them.
+        """
         jumps, most = bool(self._jumps()), _MOST_STEPS[self._has_cohorts]
         agreement = _AGREEMENT_WITH_JUMPS if jumps else _AGREEMENT
         steps = 2.0 ** np.floor(np.log2(time / _FEWEST_STEPS))
@@ -136,7 +147,7 @@ class Solver:
         step: float,
         gradients: bool = False,
         also: Floats | None = None,
-    ) -> Reading:
+    ) -> Marched:
         """One pass over a grid of equal steps, with any further edges in `also`."""
         profiles, row = np.unique(profile, return_inverse=True)
         reach = np.zeros(len(profiles))
@@ -149,7 +160,7 @@ class Solver:
             at = np.nan_to_num(positions - self.people.starts[scale][profiles, None])
             edges = np.hstack([edges, at, at - 8 * tolerance])
             instant = max(instant, 16 * tolerance)
-        grid = Grid(profiles, _tidy(edges, reach[:, None]), row, time, instant)
+        grid = StepGrid(profiles, _tidy(edges, reach[:, None]), row, time, instant)
         return March(self.people, self.plan, grid, gradients).read(self.area)
 
     def _jumps(self) -> list[tuple[str, Floats, float]]:

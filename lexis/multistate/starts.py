@@ -1,25 +1,25 @@
 """Reading `start`: each row's state, clocks and covariates."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.columns import as_frame
-from lexis.core.dates import as_times
-from lexis.core.errors import LexisError, listing, name_ids, unknown, warn
+from lexis.core.errors import listing, unknown, warn
+from lexis.core.groups import number_groups
 from lexis.formula.columns import take_rows
-from lexis.multistate.cox_rate import CoxRate
+from lexis.models.predict.profiles import Profiles, Reader, Since
+from lexis.models.predict.rate import RateModel, Stays
 from lexis.multistate.population import Population
-from lexis.multistate.rates import Constant
 from lexis.multistate.scheme import Scheme
-from lexis.multistate.sources import Fitted, Known, Source
+from lexis.multistate.sources import LABELS, Source, rate_of
 
 # Rows of follow-up bring these along, but they tell of the future.
 _OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
+_FEW = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,9 @@ class Start:
         return len(self.profile)
 
     @property
-    def fits(self) -> list[Fitted]:
+    def fits(self) -> list[RateModel]:
         """The fits whose transitions can be reached."""
-        return list(dict.fromkeys(s for s in self.sources if isinstance(s, Fitted)))
+        return list(dict.fromkeys(s for s in self.sources if isinstance(s, RateModel)))
 
     @property
     def steady_clocks(self) -> dict[str, Floats]:
@@ -57,24 +57,41 @@ class Start:
 
     def warn_of_reach(self, horizon: float) -> None:
         """Warn where the clocks run far outside the data, or where a Cox model saw nobody."""
-        starts, steady = self.people.starts, self.steady_clocks
+        people, steady = self.people, self.steady_clocks
         ends = {scale: start + horizon for scale, start in steady.items()}
         for fit in self.fits:
-            fit.warn_of_extrapolation(starts, ends)
-        for rate in self.people.rates:
-            if isinstance(rate, CoxRate) and rate.scales[0] in steady:
-                gap = rate.unfollowed(starts[rate.scales[0]], horizon)
-                if gap is not None:
+            fit.setting.warn_of_extrapolation(people.starts, ends)
+        stays = Stays(
+            np.arange(len(people.state)), people.starts, np.full(len(people.state), horizon)
+        )
+        for k, rate in enumerate(people.rates):
+            for low, high, _ in rate.holes(stays) if steady.keys() & rate.scales[:1] else ():
+                if self._is_occupied(people.scheme.origins[k], stays, rate.scales[0], high):
+                    origin, to = people.scheme.pairs[k]
                     warn(
-                        f"Nobody was at risk of {rate.name} from {rate.scales[0]} = {gap[0]:.6g} "
-                        f"to {gap[1]:.6g}, so its Cox model gives the rate 0 there."
+                        f"Nobody was at risk of {origin} -> {to} from {rate.scales[0]} = {low:.6g} "
+                        f"to {high:.6g}, so its Cox model gives the rate 0 there."
                     )
+                    break
+
+    def _is_occupied(self, state: int, stays: Stays, scale: str, position: float) -> bool:
+        """Whether more than a few of those who come to a state are there before a position."""
+        people, steady = self.people, self.steady_clocks.keys()
+        inward = [
+            r for r, s in zip(people.rates, people.scheme.arrivals, strict=True) if s == state
+        ]
+        if (people.state == state).any() or not all(steady >= set(rate.scales) for rate in inward):
+            return True
+        before = np.clip((position - stays.starts[scale]) * (1 - 1e-6), 0, stays.duration)
+        early = replace(stays, duration=before).select(before > 0)
+        sums = [sum(rate.totals(some).sum() for rate in inward) for some in (early, stays)]
+        return bool(sums[0] > _FEW * sums[1])
 
 
-def parameter_blocks(sources: Sequence[Source]) -> dict[Fitted, slice]:
+def parameter_blocks(sources: Sequence[Source]) -> dict[RateModel, slice]:
     """Where each fit's parameters are. A fit that serves several transitions has one place."""
     blocks, width = {}, 0
-    for fit in dict.fromkeys(s for s in sources if isinstance(s, Fitted)):
+    for fit in dict.fromkeys(s for s in sources if isinstance(s, RateModel)):
         blocks[fit], width = slice(width, width + fit.width), width + fit.width
     return blocks
 
@@ -83,47 +100,79 @@ def read_start(
     given: Any, argument: str, scheme: Scheme, sources: Sequence[Source], declared: Collection[str]
 ) -> Start:
     """Check the rows, merge those that are alike, and give each transition its rate."""
-    frame = as_frame({} if given is None else given, argument).reset_index(drop=True)
-    if not len(frame):
-        raise LexisError(f"{argument} has no rows to predict for.")
-    frame = frame.drop(columns=_OUTCOMES, errors="ignore")
+    settings = [source.setting for source in sources if isinstance(source, RateModel)]
+    frame = Reader(settings).frame(given, argument, ()).drop(columns=_OUTCOMES, errors="ignore")
     state = _read_states(frame, argument, scheme)
     reached = scheme.reach(np.unique(state).tolist())
     needed = [s if o in reached else None for s, o in zip(sources, scheme.origins, strict=True)]
-    fits = [source for source in needed if isinstance(source, Fitted)]
-    starts = _Clocks(frame, argument, scheme, state, fits).read(declared)
-    _check_covariates(frame, argument, fits)
-    used = {name for fit in fits for name in fit.variables}
-    if any(isinstance(source, Known) and callable(source.given) for source in needed):
-        used = set(frame.columns)
-    profile, first = _merge_alike(
-        [state, *starts.values(), *(frame[n] for n in frame if n in used)]
-    )
-    distinct, starts = frame.take(first).reset_index(drop=True), take_rows(starts, first)
+    fits = [source for source in needed if isinstance(source, RateModel)]
+    used = dict.fromkeys(name for fit in fits for name in fit.variables if name not in LABELS)
+    since = {scale: _since(scale, scheme, sources) for scale in scheme.since}
+    in_use = [fit.setting for fit in fits]
+    reader = Reader(in_use, [scheme.states[state[0]]], since, scheme.gap)
+    # The data's other scales are left out.
+    wanted = {*declared, *frame.columns, *since, *scheme.gap, *(s for f in fits for s in f.scales)}
+    scales = [scale for scale in scheme.scales if scale in wanted]
+    starts = reader.start(reader.frame(frame, argument, used), argument, scales).starts
+    telling = frame.columns if any(map(callable, needed)) else used
+    columns = [state, *starts.values(), *(frame[name] for name in telling)]
+    profile, first = number_groups(columns, len(frame), sort=False)
+    distinct = Profiles(frame.take(first).reset_index(drop=True), take_rows(starts, first))
     rates = [
-        Constant(*pair, 0.0) if source is None else source.rate(pair, distinct, starts)
-        for pair, source in zip(scheme.pairs, needed, strict=True)
+        rate_of(s or 0.0, pair, distinct) for pair, s in zip(scheme.pairs, needed, strict=True)
     ]
+    for fit in dict.fromkeys(fits):
+        _warn_of_later_arrivals(fit, scheme, needed, set(state.tolist()))
     blocks = parameter_blocks(sources)
-    offsets = [blocks[s].start if isinstance(s, Fitted) else 0 for s in sources]
+    offsets = [blocks[s].start if isinstance(s, RateModel) else 0 for s in sources]
     width = sum(fit.width for fit in blocks)
-    people = Population(scheme, state[first], starts, rates, offsets, width)
-    _warn_of_doubtful_clocks(people, frame.columns, argument)
+    people = Population(scheme, state[first], distinct.starts, rates, offsets, width)
     return Start(frame, profile, people, needed)
 
 
-def _warn_of_doubtful_clocks(people: Population, given: Collection[str], argument: str) -> None:
-    """Warn where a clock that was left out matters at once, and may or may not have begun."""
-    scheme = people.scheme
-    for scale in (scale for scale in scheme.since if scale not in given):
-        waiting = set(people.state[np.isnan(people.starts[scale])].tolist())
-        using = {s for s, r in zip(scheme.origins, people.rates, strict=True) if scale in r.scales}
-        if doubtful := (waiting & using & scheme.after(scale)) - {scheme.entrances[0]}:
+def _since(scale: str, scheme: Scheme, sources: Sequence[Source]) -> Since:
+    """Where a time since a state runs, by the scheme and by what the fits have seen."""
+    fits, after = [s for s in sources if isinstance(s, RateModel)], scheme.after(scale)
+    seen = {s for fit in fits for own, s in fit.setting.account.course.running if own == scale}
+    # A fit in which the scale always ran shows that nobody begins anywhere else.
+    always = any(scale in fit.scales and scale not in fit.setting.since for fit in fits)
+    first = scheme.entrances[: 1 if always else None]
+    must = {
+        k
+        for k, state in enumerate(scheme.states)
+        if scheme.is_sure_to_run(scale, k, first) or (state in seen and k not in after)
+    }
+    using = {
+        origin
+        for origin, source in zip(scheme.origins, sources, strict=True)
+        if callable(source) or (isinstance(source, RateModel) and scale in source.scales)
+    }
+    kinds = (must, must | after, (after & using) - must - {scheme.entrances[0]})
+    return Since(scheme.starters(scale), *([scheme.states[k] for k in kind] for kind in kinds))
+
+
+def _warn_of_later_arrivals(
+    fit: RateModel, scheme: Scheme, sources: Sequence[Source | None], starting: set[int]
+) -> None:
+    """Warn of what a fit measures on arrival in its states, if people start before them."""
+    served = {origin for origin, s in zip(scheme.origins, sources, strict=True) if s is fit}
+    earlier = [s for s in starting - served if scheme.reach([s]) & served]
+    if not earlier:
+        return
+    course, states = fit.setting.account.course, listing(scheme.states[s] for s in sorted(served))
+    if names := sorted(course.set_on_arrival & set(fit.variables) - course.changing):
+        warn(
+            f"{listing(names)} gets its value when people come to {states}, but keeps the one in "
+            "start in this model, as if all came with that value. For the time on a scale at "
+            "arrival, write a difference of scales in the formula, as in I(age - tfi)."
+        )
+    begin_there = course.first_states and not served & set(scheme.entrances)
+    if begin_there and course.first_states.isdisjoint(scheme.states[s] for s in earlier):
+        for scale in set(fit.scales) - {*scheme.since, *scheme.gap, *course.late}:
             warn(
-                f"{argument} has no {scale!r}, so people who start in "
-                f"{listing(scheme.states[s] for s in sorted(doubtful))} are taken never to have "
-                f"been in {listing(scheme.starters(scale))}. Give the time since then, or NaN if "
-                "that is meant."
+                f"{scale!r} starts at 0 for everybody in the fit for {states}, so there it is the "
+                f"time since they came there; in this model it runs from the start. Give it a name "
+                f"of its own in that fit, and say so with since={{name: {states}}}."
             )
 
 
@@ -144,94 +193,3 @@ def _read_states(frame: pd.DataFrame, argument: str, scheme: Scheme) -> Ints:
             where = f"to start from (given as lex_state in {argument})"
             raise unknown("transient state", label, scheme.transient, where)
     return np.array([scheme.states.index(label) for label in labels])[codes]
-
-
-def _check_covariates(frame: pd.DataFrame, argument: str, fits: list[Fitted]) -> None:
-    names = dict.fromkeys(
-        n for fit in fits for n in fit.variables if n not in ("lex_state", "lex_to")
-    )
-    if absent := [name for name in names if name not in frame.columns]:
-        raise LexisError(
-            f"The rates need {listing(absent, 15)}, which {argument} lacks; it has "
-            f"{listing(frame.columns, 15) or 'no columns'}. Add a value for each."
-        )
-    for name in names:
-        if (missing := frame[name].isna().to_numpy()).any():
-            raise LexisError(
-                f"The column {name!r} is missing in {name_ids(np.flatnonzero(missing), 'row')} of "
-                f"{argument}. Fill it in, or drop these rows."
-            )
-
-
-def _merge_alike(columns: list[Any]) -> tuple[Ints, Ints]:
-    """Each row's number among the distinct rows, and the first row of each of these."""
-    key = np.zeros(len(columns[0]), dtype=np.intp)
-    for values in columns if len(key) > 1 else ():
-        codes, found = pd.factorize(values, use_na_sentinel=False)
-        key = pd.factorize(key * len(found) + codes)[0]
-    return key, np.unique(key, return_index=True)[1]
-
-
-@dataclass(frozen=True)
-class _Clocks:
-    frame: pd.DataFrame
-    argument: str
-    scheme: Scheme
-    state: Ints
-    fits: list[Fitted]
-
-    def read(self, declared: Collection[str]) -> Mapping[str, Floats]:
-        """The scales that are used, declared or given. The data's other scales are left out."""
-        wanted = {*declared, *self.frame.columns, *(s for fit in self.fits for s in fit.scales)}
-        return {
-            scale: self._since(scale) if scale in self.scheme.since else self._ordinary(scale)
-            for scale in self.scheme.scales
-            if scale in wanted or scale in self.scheme.since or scale in self.scheme.gap
-        }
-
-    def _given(self, scale: str) -> Floats:
-        return as_times(self.frame[scale], f"The column {scale!r}")
-
-    def _ordinary(self, scale: str) -> Floats:
-        if scale in self.frame.columns:
-            start = self._given(scale)
-            self._refuse(~np.isfinite(start), scale, "is missing or infinite", "Fill it in")
-            if scale in self.scheme.gap:
-                self._refuse(start < 0, scale, "is negative", "A gap time counts from 0")
-            return start
-        users = [fit.setting for fit in self.fits if scale in fit.scales]
-        from_zero = [
-            u.transitions is not None and scale not in u.account.late_scales for u in users
-        ]
-        if scale not in self.scheme.gap and not (users and all(from_zero)):
-            example = users[0].account.ranges[scale][0] if users else 0
-            raise LexisError(
-                f"{self.argument} needs a position on the time scale {scale!r}. Add it, as in "
-                f"{{{scale!r}: {example:.4g}, ...}}."
-            )
-        return np.zeros(len(self.frame))
-
-    def _since(self, scale: str) -> Floats:
-        scheme, states = self.scheme, range(len(self.scheme.states))
-        seen = {s for fit in self.fits for s in fit.setting.account.running.get(scale, ())}
-        seen_only = {s for s in states if scheme.states[s] in seen} - scheme.after(scale)
-        # A fit in which the scale always ran shows that nobody begins anywhere else.
-        always = any(scale in fit.scales and scale not in fit.setting.since for fit in self.fits)
-        first = scheme.entrances[: 1 if always else None]
-        sure = [s for s in states if scheme.is_sure_to_run(scale, s, first) or s in seen_only]
-        must, may = np.isin(self.state, sure), np.isin(self.state, [*scheme.after(scale), *sure])
-        if scale not in self.frame.columns:
-            return np.where(must, 0.0, np.nan)
-        start, since = self._given(scale), listing(scheme.starters(scale))
-        self._refuse((start < 0) | np.isinf(start), scale, "is negative or infinite", "Correct it")
-        self._refuse(must & np.isnan(start), scale, "is missing", f"Give the time since {since}")
-        remedy = f"It is the time since {since}, so give a lex_state in which it has begun"
-        self._refuse(~may & (start > 0), scale, "has a value before it begins", remedy)
-        return np.where(may, start, np.nan)
-
-    def _refuse(self, bad: Any, scale: str, fault: str, remedy: str) -> None:
-        if bad.any():
-            rows = name_ids(np.flatnonzero(bad), "row")
-            raise LexisError(
-                f"The time scale {scale!r} {fault} in {rows} of {self.argument}. {remedy}."
-            )

@@ -12,7 +12,10 @@ from lexis.core.errors import LexisError, listing
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox import CoxFit, cox
+from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.trend import effect_in_time
+from lexis.models.fit import rate_model_of
+from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.nonparametric import kaplan_meier
 from lexis.nonparametric.report import Report
 from lexis.nonparametric.sample import read_sample
@@ -184,12 +187,12 @@ def _groups(by: Any) -> list[Any]:
 
 def _predicted(fit: CoxFit, start: dict[str, Any], begins: float, ends: float) -> pd.DataFrame:
     """The model's curve between two positions on the scale."""
-    events = fit._sample.risk.times
+    model = rate_model_of(fit)
+    assert isinstance(model, CoxRateModel)
+    events = model.at_risk.risk.times
     at = np.concatenate([[begins], events[(events > begins) & (events < ends)], [ends]])
-    predicted = fit._survival_curves(
-        fit._profiles(start), at - begins, "kalbfleisch-prentice", 0.95
-    )
-    return pd.DataFrame({"time": at, "estimate": predicted["estimate"]})
+    cumulative = cumulative_values(model.as_product_limit, read_start(model, start), at - begins)
+    return pd.DataFrame({"time": at, "estimate": np.exp(-cumulative[0])})
 
 
 def _label_with_times(ax: Axes, positions: Floats, times: Floats) -> None:

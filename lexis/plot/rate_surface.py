@@ -12,7 +12,9 @@ from matplotlib.patches import Polygon
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, unknown
+from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit
+from lexis.models.poisson.rate import PoissonRateModel
 from lexis.plot.canvas import axes_or_new, literal, plain_log_labels, round_log_values
 from lexis.plot.time_axis import label_time_axis
 
@@ -60,18 +62,18 @@ def surface(
     >>> lexis.plot.surface(fit, "tfe", "age", sex=2, per=365.25).get_ylabel()
     'age'
     """
-    if not isinstance(fit, PoissonFit):
+    if not isinstance(model := rate_model_of(fit), PoissonRateModel):
         raise LexisError(f"plot.surface draws a fit from lexis.poisson, not {type(fit).__name__}.")
-    numeric = [name for name, fitted in fit._design.types.items() if fitted.kind in "if"]
+    numeric = [name for name, fitted in model.setting.design.types.items() if fitted.kind in "if"]
     for name in (x, y):
         if name not in numeric:
             raise unknown("numeric variable", name, numeric, "in the model")
     if x == y:
         raise LexisError("x and y must be two different variables.")
     values = {**(new or {}), **values}
-    points = _followed_points(fit, x, y)
+    points = _followed_points(model, x, y)
     across, up = (
-        _centres(fit, name, values.pop(name, None), points[k]) for k, name in enumerate((x, y))
+        _centres(model, name, values.pop(name, None), points[k]) for k, name in enumerate((x, y))
     )
     grid = pd.DataFrame({x: np.tile(across, len(up)), y: np.repeat(up, len(across))})
     if several := [name for name, value in values.items() if pd.api.types.is_list_like(value)]:
@@ -90,7 +92,7 @@ def surface(
     ax = axes_or_new(ax, (6.4, 4.8))
     if label is None:
         unit = f" per {per:,g}" if per != 1 else ""
-        label = "SMR" if fit._maximum.model.expected else f"Rate{unit}"
+        label = "SMR" if model.parameters.model.expected else f"Rate{unit}"
     _draw(
         ax,
         across,
@@ -99,29 +101,29 @@ def surface(
         (np.nanmin(inside), np.nanmax(inside)),
         outline,
         literal(label),
-        not fit._design.is_stepwise,
+        not model.setting.design.is_stepwise,
     )
-    label_time_axis(ax.xaxis, x, fit._design.layout)
-    label_time_axis(ax.yaxis, y, fit._design.layout)
+    label_time_axis(ax.xaxis, x, model.setting.design.layout)
+    label_time_axis(ax.yaxis, y, model.setting.design.layout)
     return ax
 
 
-def _followed_points(fit: PoissonFit, x: str, y: str) -> Floats:
+def _followed_points(model: PoissonRateModel, x: str, y: str) -> Floats:
     """(2, n) places where life lines begin and end."""
-    held = fit._source.held
+    held = model.held
     if held is None:
         return np.empty((2, 0))
-    records = held.sample(np.arange(0, len(held), len(held) // _MOST_RECORDS + 1))
+    records = held.scattered(np.arange(0, len(held), len(held) // _MOST_RECORDS + 1))
     ends = [records.at(0.0)]
-    if fit._setting.transitions is not None:
+    if model.setting.transitions is not None:
         ends.append(records.at(records.duration))
     return np.hstack([np.array([rows[x], rows[y]], dtype=float) for rows in ends])
 
 
-def _centres(fit: PoissonFit, name: str, limits: Any, seen: Floats) -> Floats:
+def _centres(model: PoissonRateModel, name: str, limits: Any, seen: Floats) -> Floats:
     if limits is None and not len(seen):
-        limits = fit._setting.account.ranges.get(name, ())
-    ends = seen if limits is None else fit._design.positions(name, limits)
+        limits = model.setting.account.ranges.get(name, ())
+    ends = seen if limits is None else model.setting.design.positions(name, limits)
     if len(ends) < 2 or not -np.inf < ends.min() < ends.max() < np.inf:
         raise LexisError(f"Give the range to draw {name!r} over, as {{{name!r}: (low, high)}}.")
     edges = np.linspace(ends.min(), ends.max(), _GRID_POINTS + 1)

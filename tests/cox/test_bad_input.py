@@ -26,7 +26,6 @@ from tests.support import follow, random_cohort, small
         ("age", {"strata": "lex_next"}, "conditions on the future"),
         ("age", {"strata": np.ones(228)}, "names of columns"),
         ("age", {"cluster": "inst"}, r"missing in 1 record \(id 156\)"),
-        ("age + sex", {"cluster": "sex"}, "2 clusters, too few"),
         ("age", {"weights": -1}, "negative"),
         ("age", {"weights": 1e6, "ties": "efron"}, "Use ties='breslow'"),
         ("log(age - 39)", {}, "missing or infinite.*ids 182, 225"),
@@ -53,7 +52,7 @@ def test_no_events_no_lexis_and_no_primary_scale(lung):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda fit: fit.survival({"age": 60}, [1]), "start needs 'sex'"),
+        (lambda fit: fit.survival({"age": 60}, [1]), "needs 'sex', which start lacks"),
         (lambda fit: fit.survival({"age": 60, "sex": 3}, [1]), "sex = 3 was not in the fitted"),
         (lambda fit: fit.survival({"sex": 1}, [1]), "needs 'age'"),
         (lambda fit: fit.survival({"age": 60, "sex": 1}, [-1]), "cannot be negative"),

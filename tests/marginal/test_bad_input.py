@@ -72,7 +72,6 @@ REFUSED = {
         follow(COHORT.query("to != 'none'")), "a", 99, state="Well"
     ),
     "needs its intercept": lambda: lexis.pseudo_regression(LX, "0 + c", 1, state="Ill"),
-    "no sandwich errors": lambda: lexis.pseudo_regression(LX, "C(id)", 1, state="Ill"),
     "also leave for 'Ill'": lambda: residuals(LX, to_state="Dead"),
     "a rate for each destination": lambda: residuals(LX, to_state=BOTH, strata="lex_to"),
     "at risk again": lambda: residuals(BLADDER, "g", to_state=["Recurrence", "Dead"]),

@@ -1,5 +1,7 @@
 """at="exact": the integral along each record, beside closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import lexis
+from lexis.models.data.selection import Selection
+from lexis.models.data.set_up import ModelData
 from lexis.models.poisson import estimate
-from lexis.models.poisson.source import Source
-from lexis.models.selection import Selection
 from tests import support
 from tests.support import follow, random_cohort
 
@@ -214,12 +216,12 @@ def test_a_level_too_rare_for_the_pilot_sample(monkeypatch, seed):
     people["rare"] = people.index.isin(rare)
     apart = lexis.poisson(follow(people[people.rare]), "t").rate({"t": [1, 2]})
     monkeypatch.setattr(estimate, "_WORTH_A_PILOT", 0)
-    monkeypatch.setattr(estimate, "pilot_sample", lambda source, *_: without_controls(source))
+    monkeypatch.setattr(ModelData, "thinned", without_controls)
     together = lexis.poisson(follow(people), "t * rare").rate({"t": [1, 2], "rare": True})
     assert_allclose(together[["estimate", "se"]], apart[["estimate", "se"]], rtol=1e-4)
 
 
-def without_controls(source):
-    records = source.held.records().detached()
+def without_controls(data, _):
+    records = data.held.records().detached()
     kept = (records.events > 0) | ~records.columns["rare"]
-    return Source(held=Selection.of(records.select(kept).detached()))
+    return replace(data, held=Selection.of(records.select(kept).detached()))

@@ -46,7 +46,7 @@ MISTAKES = {
     "not str": lambda: MultiState({("A", "B"): "0.1"}),
     r"A -> B is negative, missing or infinite \(-": lambda: MultiState({("A", "B"): -0.1}),
     r"infinite \(nan": lambda: MultiState({("A", "B"): np.nan}),
-    "need 'sex', which start lacks": lambda: model().occupancy({"age": 60}, 1),
+    "needs 'sex', which start lacks": lambda: model().occupancy({"age": 60}, 1),
     "'sex' is missing in row 1 of reference": lambda: model().contrast(
         WOMAN, WOMAN | {"sex": ["male", None]}, 1
     ),

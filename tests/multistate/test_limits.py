@@ -123,8 +123,7 @@ def test_tied_jumps_of_cox_models_move_a_person_once():
         c = fits[2].cumulative({"x": 0, "t": t - 1}, 1)["estimate"][0] if t > 1 else 0.0
         moved, died = shares[0] * -np.expm1(-a - b) / (a + b), shares[1] * -np.expm1(-c)
         shares += [-moved * (a + b), moved * a - died, moved * b + died]
-    with pytest.warns(lexis.LexisWarning, match="Nobody was at risk of Ill -> Dead"):
-        found = assert_routes_agree(lexis.MultiState(fits).occupancy, {"x": 0}, 5)
+    found = assert_routes_agree(lexis.MultiState(fits).occupancy, {"x": 0}, 5)
     assert_allclose(found["estimate"], shares, atol=1e-10)
 
 

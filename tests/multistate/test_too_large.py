@@ -24,9 +24,9 @@ REQUESTS = {
     "2,000,000 times for 3 states.*fewer times": lambda: MODEL.occupancy({}, TIMES),
     "20,000 curves at 1,000 times": lambda: MODEL.length_of_stay(MANY, TIMES[:1000]),
     "1 curve at 200,000 times": lambda: lexis.MultiState([COX]).occupancy(ONE, TIMES[::10]),
-    "2,000,000 times in all.*fewer times": lambda: COX.survival(ONE, TIMES),
+    "2,000,000 times.*fewer times": lambda: COX.survival(ONE, TIMES),
     "1 curve at 2,000,000": lambda: COX.baseline(TIMES),
-    "20,000 curves at .* times in all": lambda: COX.cumulative(MANY),
+    "20,000 curves at .* times.*times=": lambda: COX.cumulative(MANY),
     "members of risk sets.*controls=": lambda: lexis.risk_sets(follow(random_cohort(3, n=50_000))),
 }
 
@@ -34,6 +34,7 @@ REQUESTS = {
 @pytest.mark.parametrize("message", REQUESTS)
 def test_it_is_refused_with_its_size_and_the_remedy(message, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 1e7)
+    monkeypatch.setattr(memory, "memory_left", lambda: 1e7)
     with pytest.raises(lexis.LexisError, match=message):
         REQUESTS[message]()
 

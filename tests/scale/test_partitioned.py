@@ -79,6 +79,17 @@ def test_poisson(people, partitioned, formula, options):
     assert_same_fit(fit, lexis.poisson(build(people), formula, **options))
 
 
+def test_a_fit_to_partitions_knows_what_changes(folder):
+    def with_history(rows):
+        lx = build(rows)
+        return lx.assign(ill=lx["lex_state"] == "Ill")
+
+    fit = lexis.poisson(lexis.Partitioned(dd.read_parquet(folder), with_history), "ill")
+    with pytest.warns(lexis.LexisWarning) as told:
+        lexis.MultiState([fit])
+    assert any("'ill' changes during follow-up" in str(warning.message) for warning in told)
+
+
 def test_tables(people, partitioned):
     lx = build(people)
     assert partitioned.states == lx.states and partitioned.absorbing == lx.absorbing

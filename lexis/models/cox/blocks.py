@@ -15,7 +15,7 @@ from lexis.core.risksets import RiskSets
 CHUNK_ROWS = 2**17
 
 
-class Coverage(Protocol):
+class SlotCoverage(Protocol):
     """How much each row counts in each slot. `Ranges` is one; censoring weights make another."""
 
     def sum_covering(self, values: Floats) -> Floats:
@@ -55,7 +55,7 @@ class TiedSteps:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class RiskBlock:
     """Rows with constant covariates, and all who are at risk in `slots` among them.
 
     Attributes
@@ -76,7 +76,7 @@ class Block:
 
     x: Floats
     weights: Floats
-    parts: Sequence[tuple[slice, Coverage]]
+    parts: Sequence[tuple[slice, SlotCoverage]]
     event_rows: Ints
     event_slots: Ints
     slots: slice
@@ -86,7 +86,7 @@ class Block:
     @classmethod
     def of(
         cls, x: Floats, weights: Floats, risk: RiskSets, ties: str, record: Ints | None = None
-    ) -> "Block":
+    ) -> "RiskBlock":
         """The block of all slots, for the rows that `risk` was swept from."""
         # Each part pays for a pass over the slots, so it must have several times as many rows.
         runs = even_slices(len(weights), max(CHUNK_ROWS, 4 * risk.size))

@@ -14,22 +14,19 @@ from lexis.core.chunks import sum_chunks
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.progress import progress_bar
-from lexis.formula.columns import take_rows
-from lexis.formula.learn import learn_design
 from lexis.formula.parse import parse_formula
-from lexis.models.account import account_for
-from lexis.models.cox.blocks import Block, OneSlotEach
+from lexis.models.cox.blocks import OneSlotEach, RiskBlock
 from lexis.models.cox.likelihood import RiskSums, add_evaluations
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.solve import climb
 from lexis.models.cox.strata import Strata
 from lexis.models.cox.subsets import batches
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.selection import Needs, select_table
+from lexis.models.data.set_up import set_up_table
+from lexis.models.data.setting import Setting
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
-from lexis.models.records import Records
-from lexis.models.selection import Needs, select_table
-from lexis.models.setting import Setting
-from lexis.models.survey import RecordSurvey
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +64,10 @@ class ConditionalFit(PartialFit):
 
     def _facts(self) -> dict[str, str]:
         own = {"Fitted to": self._likelihood.used, "Left out": self._likelihood.omitted}
-        return {name: fact for name, fact in (super()._facts() | own).items() if fact}
+        return super()._facts() | own
 
     def _likelihood_terms(self) -> dict[str, Any]:
-        return super()._likelihood_terms() | {"strata": frozenset(self._likelihood.strata)}
+        return {"strata": frozenset(self._likelihood.strata)}
 
 
 def clogit(
@@ -114,11 +111,10 @@ def clogit(
     is_case = _read_cases(table, case)
     if case in (*parsed.columns, *names):
         raise LexisError(f"{case!r} is the outcome, so it cannot be in the formula or in strata.")
-    columns = tuple(dict.fromkeys([*parsed.columns, *names]))
-    needs = Needs(columns, parsed.label_columns | (set(names) - set(parsed.columns)))
-    selection = select_table(table, is_case, np.ones(len(table)), (), needs)
-    records, sets, omitted = _informative(selection.records(), names)
-    account = account_for(selection)
+    needs = Needs.of(parsed, groups=names)
+    rows_in_use = set_up_table(select_table(table, is_case, np.ones(len(table)), (), needs))
+    records, sets, omitted = _informative(rows_in_use.selection.records(), names)
+    account = rows_in_use.account
     if lost := account.left_out.records:
         rows = name_ids(list(account.left_out.some_ids), "row")
         described = f"{count(lost, 'row')} with {count(account.left_out.events, 'case')}"
@@ -127,9 +123,8 @@ def clogit(
         warn(f"Left out of the fit: {'; '.join(omitted)}.")
 
     with progress_bar("Conditional logistic regression", progress), records.naming_ids():
-        examples = records.select(slice(None, None, max(len(records) // 200, 1)))
-        survey = RecordSurvey(lambda work: [work(records)], examples, lambda *_: [], is_table=True)
-        design = learn_design(parsed, survey, "none", None)
+        setting = rows_in_use.setting(parsed, "none", records=records)
+        design = setting.design
         cases = float(records.events.sum())
         used = f"{count(sets[-1] + 1, 'set')}, {count(cases, 'case')}, "
         used += count(len(records) - cases, "control")
@@ -137,7 +132,6 @@ def clogit(
         likelihood = _Likelihood(parts, names, used, "; ".join(omitted))
         solution = climb(likelihood, np.zeros(len(design.names)), cases, design.names)
     solution.warn_of_faults(design.names)
-    setting = Setting(design, account, None, take_rows(records.columns, [0], design.types))
     return ConditionalFit(setting, Parameters(design.names, solution), likelihood)
 
 
@@ -152,7 +146,9 @@ def _read_cases(table: pd.DataFrame, name: str) -> Floats:
     return values.to_numpy(dtype=float)
 
 
-def _informative(records: Records, names: tuple[str, ...]) -> tuple[Records, Ints, list[str]]:
+def _informative(
+    records: RecordBatch, names: tuple[str, ...]
+) -> tuple[RecordBatch, Ints, list[str]]:
     """The rows of sets with both cases and controls, sorted; their sets; and the rest in words."""
     codes = Strata.of(records.columns, names).codes if len(records) else np.zeros(0, dtype=np.intp)
     assert codes is not None
@@ -190,10 +186,12 @@ def _parts(x: Floats, case: Bools, sets: Ints) -> list[Callable[[Floats], Evalua
         rows = np.flatnonzero(~several[sets])
         slot, events = (np.cumsum(~several) - 1)[sets[rows]], np.flatnonzero(case[rows])
         cover = [(slice(None), OneSlotEach(slot, size))]
-        block = Block(x[:, rows], np.ones(len(rows)), cover, events, slot[events], slice(0, size))
+        block = RiskBlock(
+            x[:, rows], np.ones(len(rows)), cover, events, slot[events], slice(0, size)
+        )
         parts.append(partial(_single_cases, block))
     return parts
 
 
-def _single_cases(block: Block, beta: Floats) -> Evaluation:
+def _single_cases(block: RiskBlock, beta: Floats) -> Evaluation:
     return RiskSums(block, beta).evaluation()

@@ -1,6 +1,5 @@
 """A fitted Cox model."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,21 +9,31 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
-from lexis.core.limits import Estimate, log_limits, survival_limits
+from lexis.core.limits import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    log_limits,
+    survival_limits,
+)
 from lexis.core.progress import progress_bar
-from lexis.models.clusters import Cases, warn_of_shrunken_errors
 from lexis.models.cox import proportionality, residuals
-from lexis.models.cox.baseline import Baseline
-from lexis.models.cox.curves import baseline_curves, profile_curves
 from lexis.models.cox.influence import cluster_scores
-from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.partial_fit import PartialFit
-from lexis.models.cox.risk_table import RiskTable
-from lexis.models.fit import Reading
-from lexis.models.newton import Evaluation, Solution
+from lexis.models.cox.rate import CoxRate, CoxRateModel
+from lexis.models.fit import TimeReading
+from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
+from lexis.models.predict.curves import (
+    cumulative_rates,
+    curves_frame,
+    read_start,
+    require_room,
+    warn_of_competing_exits,
+    warning_of_gaps,
+)
+from lexis.models.predict.profiles import Profiles
 from lexis.models.readings import is_constant_between
-from lexis.models.setting import Profiles, Setting
 
 
 class CoxFit(PartialFit):
@@ -33,25 +42,13 @@ class CoxFit(PartialFit):
     It keeps the records that it was fitted to, and computes curves and residuals when asked.
     """
 
-    _title = "Cox model"
+    _title = CoxRateModel.title
     _ratio_name = "rate ratio"
+    _rate_model: CoxRateModel
 
-    def __init__(
-        self,
-        setting: Setting,
-        table: RiskTable,
-        solution: Solution,
-        breaks: Mapping[str, Floats] | None,
-    ) -> None:
-        self._table, self._sample, self._model_based = table, table.sample, solution
-        bread = None
-        if setting.cluster:
-            scores, bread = cluster_scores(table, solution.beta), solution.covariance
-            solution = solution.with_meat(scores @ scores.T)
-            names, whole_weights = setting.design.names, setting.account.whole_weights
-            warn_of_shrunken_errors(bread, solution.covariance, names, whole_weights, self._cases)
-        super().__init__(setting, Parameters(setting.design.names, solution))
-        self._baseline = Baseline(table, solution, bread, breaks)
+    def __init__(self, model: CoxRateModel) -> None:
+        super().__init__(model.setting, Parameters(model.setting.design.names, model.solution))
+        self._rate_model, self._table, self._at_risk = model, model.table, model.at_risk
 
     def baseline(
         self, times: Any = None, *, level: float = 0.95, progress: bool = True
@@ -76,9 +73,28 @@ class CoxFit(PartialFit):
         >>> lexis.cox(lx, "C(sex)").baseline([180, 365])["estimate"].round(3).tolist()
         [0.393, 1.091]
         """
-        with progress_bar("Cox baseline", progress):
-            asked = None if times is None else asked_times(self._setting.times(times, "times"))
-            return baseline_curves(self._baseline, asked, level)
+        model, labels = self._rate_model, self._at_risk.strata.labels
+        if clashes := [name for name in labels if name in ("time", *ESTIMATE_COLUMNS)]:
+            raise LexisError(f"The stratum {listing(clashes)} clashes with a column of the result.")
+        strata = np.arange(len(labels))
+        entry = np.array([self._at_risk.followed(stratum)[0][0] for stratum in strata.tolist()])
+        starts = {
+            scale: entry if scale == model.scales[0] else np.nan * entry for scale in model.scales
+        }
+        with warning_of_gaps() as on_gap, progress_bar("Cox baseline", progress):
+            rate, profiles = CoxRate(model, strata, None, on_gap), Profiles(labels, starts)
+            if times is None:
+                at = [first + rate.own_times(k, first) for k, first in enumerate(entry)]
+            else:
+                at = [asked_times(self._reader.times(times, "times"))] * len(labels)
+            require_room(rate, profiles, len(at[0]))
+            elapsed = [np.maximum(own - first, 0.0) for own, first in zip(at, entry, strict=True)]
+            value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap)
+        rows = Profiles(labels).identify(at)[["time", *labels]]
+        frame = estimate_frame(rows, log_limits(value, se, level))
+        if times is None:
+            frame.attrs["steps"] = True
+        return frame
 
     def cumulative(
         self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
@@ -109,11 +125,8 @@ class CoxFit(PartialFit):
         >>> lexis.cox(lx, "C(sex)").cumulative({"sex": [1, 2]}, [365])["estimate"].round(3).tolist()
         [1.091, 0.642]
         """
-        elapsed = None if times is None else self._setting.elapsed(times)
-        limits = partial(log_limits, level=level)
-        with progress_bar("Cox curves", progress):
-            profiles = self._profiles(start)
-            return profile_curves(self._baseline, self._setting, profiles, elapsed, limits)
+        model, limits = self._rate_model, partial(log_limits, level=level)
+        return curves_frame(model, read_start(model, start), times, limits, progress)
 
     def survival(
         self,
@@ -146,13 +159,11 @@ class CoxFit(PartialFit):
         [0.768, 0.509]
         """
         check_choice("method", method, ("breslow", "kalbfleisch-prentice"))
-        elapsed = None if times is None else self._setting.elapsed(times)
-        profiles = self._profiles(start)
-        with progress_bar("Cox curves", progress):
-            curves = self._survival_curves(profiles, elapsed, method, level)
-        by_state = bool({"lex_state", "lex_to"} & set(self._sample.strata.names))
-        self._setting.warn_of_competing_exits(profiles, by_state)
-        if len(again := self._sample.at_risk_again()):
+        model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
+        profiles, limits = read_start(model, start), partial(_survival_limits, level=level)
+        curves = curves_frame(model, profiles, times, limits, progress)
+        warn_of_competing_exits(model, profiles)
+        if len(again := self._at_risk.at_risk_again()):
             warn(
                 f"People are at risk again after the event ({name_ids(again)}), so this curve is "
                 "not the probability of being free of a first event. Use cumulative(), or give "
@@ -183,7 +194,7 @@ class CoxFit(PartialFit):
         """
         check_choice("kind", kind, residuals.KINDS)
         with progress_bar("Cox residuals", progress):
-            return residuals.residuals(self._table, self._model_based, kind)
+            return residuals.residuals(self._table, self._rate_model.model_based, kind)
 
     def check_ph(
         self, transform: Any = "km", *, robust: bool | None = None, progress: bool = True
@@ -218,33 +229,15 @@ class CoxFit(PartialFit):
         if robust not in (None, True, False):
             raise LexisError(f"robust must be True, False or None, not {robust!r}.")
         if robust is None:
-            robust = bool(self._setting.cluster and (self._sample.records.weights != 1).any())
+            robust = bool(self._setting.cluster and self._setting.account.is_weighted)
         with progress_bar("Proportional hazards", progress), self._table.keeping_blocks():
-            return proportionality.check_ph(self._table, self._model_based, transform, robust)
-
-    def _cases(self) -> Cases:
-        def of_block(sums: RiskSums) -> Cases:
-            block = sums.block
-            clusters = self._sample.clusters[block.records_of(block.event_rows)]
-            return sums.schoenfeld() * np.sqrt(block.event_weights), clusters
-
-        columns, clusters = zip(*self._table.map(of_block, self._model_based.beta), strict=True)
-        return np.hstack(columns), np.concatenate(clusters)
-
-    def _profiles(self, start: Any) -> Profiles:
-        return self._setting.read_start(start, [self._sample.scale])
-
-    def _survival_curves(
-        self, profiles: Profiles, elapsed: Floats | None, method: str, level: float
-    ) -> pd.DataFrame:
-        limits, product_limit = partial(_survival_limits, level=level), method != "breslow"
-        return profile_curves(
-            self._baseline, self._setting, profiles, elapsed, limits, product_limit
-        )
+            return proportionality.check_ph(
+                self._table, self._rate_model.model_based, transform, robust
+            )
 
     @property
     def _conditioned_on(self) -> tuple[str, ...]:
-        return (self._sample.scale, *self._sample.strata.names)
+        return (self._at_risk.scale, *self._at_risk.strata.names)
 
     def _evaluate(self, beta: Floats) -> Evaluation:
         return self._table.evaluate(beta)
@@ -260,32 +253,31 @@ class CoxFit(PartialFit):
         return "Breslow" if self._table.ties == "breslow" else "Efron"
 
     def _facts(self) -> dict[str, str]:
-        facts, strata = super()._facts(), self._sample.strata
-        baseline = f"on {self._sample.scale}, with {self._ties} ties"
+        facts, strata = super()._facts(), self._at_risk.strata
+        baseline = f"on {self._at_risk.scale}, with {self._ties} ties"
         if strata.names:
             baseline += f"; {count(len(strata.labels), 'level')} of {listing(strata.names, 15)}"
         own = {"Baseline": baseline}
         if self._design.scales:
-            where = "each event time" if self._baseline.breaks is None else "each record's start"
+            where = "each event time" if self._rate_model.breaks is None else "each record's start"
             own["Time terms"] = f"at {where}"
         return {name: facts.pop(name) for name in ("Formula",) if name in facts} | own | facts
 
     @property
-    def _reading(self) -> Reading | None:
-        design, breaks = self._design, self._baseline.breaks
+    def _reading(self) -> TimeReading | None:
+        design, breaks = self._design, self._rate_model.breaks
         if breaks is None:
-            return None if design.is_stepwise else Reading("event")
-        if is_constant_between(design, breaks, self._sample.tolerance):
+            return None if design.is_stepwise else TimeReading("event")
+        if is_constant_between(design, breaks, self._at_risk.tolerance):
             return None
-        return Reading("start", len(self._sample.records))
+        return TimeReading("start", len(self._at_risk.records))
 
     def _likelihood_terms(self) -> dict[str, Any]:
-        return super()._likelihood_terms() | {
-            "baseline scales": self._sample.scale,
-            "strata": frozenset(self._sample.strata.names),
+        return {
+            "baseline scales": self._at_risk.scale,
+            "strata": frozenset(self._at_risk.strata.names),
             "methods for ties": self._table.ties,
-            "uses of lex_to": "lex_to" in self._sample.records.columns,
-            "transitions at risk (lex_state keeps only those seen)": self._setting.account.stacked,
+            "uses of lex_to": "lex_to" in self._at_risk.records.columns,
         }
 
 

@@ -1,17 +1,30 @@
-"""Each record's and each cluster's part in a fit: residuals, and the sandwich of a curve."""
+"""Each record's and each cluster's part in a fit: its influence functions.
+
+With r = exp(beta x), and in each slot the total S and mean M of the risk set and the jump
+dA = events / S, a record of weight w has the martingale increments dM = dN - r dA while at risk.
+
+1. Its part of the score is U = w sum of (x - M) dM, and its influence on beta is I^-1 U.
+2. Were beta known, its influence on a slot's jump would be w dM / S.
+3. So its influence on any sum of jumps, each times a lever L, with the gradient g in beta, is
+   w sum of L dM / S + g I^-1 U.
+
+A cluster's influence is the sum over its records, and a sandwich variance is the sum of squares of
+these. `RiskSums` has the same terms under Efron's ties.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.models.clusters import Cases
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 
 
 def by_record(table: RiskTable, beta: Floats, of_rows: Callable[[RiskSums], Floats]) -> Floats:
     """Add what each block gives for its rows, (n,) or (k, n), into the records."""
-    size = len(table.sample.records)
+    size = len(table.at_risk.records)
 
     def gathered(sums: RiskSums) -> Floats:
         record = sums.block.record
@@ -27,9 +40,21 @@ def cluster_scores(table: RiskTable, beta: Floats, emphasis: Floats | None = Non
     def of_rows(sums: RiskSums) -> Floats:
         return sums.scores(None if emphasis is None else emphasis[sums.block.slots])
 
-    sample = table.sample
-    scores = by_record(table, beta, of_rows) * sample.records.weights
-    return sum_by(sample.clusters, scores, int(sample.clusters.max()) + 1)
+    at_risk = table.at_risk
+    scores = by_record(table, beta, of_rows) * at_risk.records.weights
+    return sum_by(at_risk.clusters, scores, int(at_risk.clusters.max()) + 1)
+
+
+def cases_of(table: RiskTable, beta: Floats) -> Cases:
+    """The events' Schoenfeld residuals, and their clusters."""
+
+    def of_block(sums: RiskSums) -> Cases:
+        block = sums.block
+        clusters = table.at_risk.clusters[block.records_of(block.event_rows)]
+        return sums.schoenfeld() * np.sqrt(block.event_weights), clusters
+
+    columns, clusters = zip(*table.map(of_block, beta), strict=True)
+    return np.hstack(columns), np.concatenate(clusters)
 
 
 def baseline_sandwich(
@@ -50,7 +75,7 @@ def baseline_sandwich(
         block = sums.block
         own = lever[block.slots]
         running = np.append(0.0, np.cumsum(own * sums.hazard_variance))
-        cluster, slot, a, b = _changes(sums, table.sample.clusters, own, running)
+        cluster, slot, a, b = _changes(sums, table.at_risk.clusters, own, running)
         size = block.size + 1
         a_after, b_after = _within_runs(a, cluster) + carried[cluster], _within_runs(b, cluster)
         a_before, b_before = a_after - a, b_after - b

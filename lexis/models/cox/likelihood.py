@@ -16,8 +16,10 @@ import numpy as np
 
 from lexis.core.arrays import Floats, cross_products
 from lexis.core.chunks import sum_chunks
-from lexis.models.cox.blocks import Block, Coverage
+from lexis.models.cox.blocks import RiskBlock, SlotCoverage
 from lexis.models.newton import Evaluation
+
+_MOST_ROOT_STEPS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,7 @@ class RiskSums:
         The log partial likelihood.
     """
 
-    def __init__(self, block: Block, beta: Floats) -> None:
+    def __init__(self, block: RiskBlock, beta: Floats) -> None:
         self.block, self._beta = block, beta
         self.relative = np.empty(len(block.weights))
         sums = sum_chunks(self._sum_part, block.parts)
@@ -85,7 +87,7 @@ class RiskSums:
         g = np.ones(block.size) if emphasis is None else emphasis
         hazard = self.hazard * g
 
-        def gram_of(part: tuple[slice, Coverage]) -> Floats:
+        def gram_of(part: tuple[slice, SlotCoverage]) -> Floats:
             rows, coverage = part
             expected = coverage.sum_within(hazard) * self.relative[rows] * block.weights[rows]
             return _gram(block.x[:, rows], expected)
@@ -137,7 +139,7 @@ class RiskSums:
             added += self._ties.rates * per_rate[block.event_slots]
         return added
 
-    def _sum_part(self, part: tuple[slice, Coverage]) -> Floats:
+    def _sum_part(self, part: tuple[slice, SlotCoverage]) -> Floats:
         rows, coverage = part
         x, relative = self.block.x[:, rows], self.relative[rows]
         np.exp(self._beta @ x, out=relative)
@@ -170,3 +172,31 @@ def add_evaluations(a: Evaluation, b: Evaluation) -> Evaluation:
 
 def _gram(x: Floats, weights: Floats) -> Floats:
     return cross_products(x * weights, x)
+
+
+def product_limit(sums: RiskSums) -> Floats:
+    """Solve: the sum over a slot's events of w r / (1 - exp(-h r)) is its total, for h.
+
+    The left side is convex and falls in h, so Newton's method rises to the root from Breslow's h.
+    Returns h and its variance, which is Greenwood's where all rates are equal.
+    """
+    block = sums.block
+    at_risk = sum(
+        part.sum_covering(np.ones(len(block.weights[rows]))) for rows, part in block.parts
+    )
+    survivors = at_risk > np.bincount(block.event_slots, minlength=block.size)
+    share = sums.relative[block.event_rows] / sums.total[block.event_slots]
+    weighted = block.event_weights * share
+    left = 1 - block.sum_events(weighted)
+    survivors &= left > 0
+    h = block.events.copy()  # in units of 1 / total
+    for _ in range(_MOST_ROOT_STEPS):
+        dying = -np.expm1(-h[block.event_slots] * share)
+        excess = block.sum_events(weighted / dying) - 1
+        slope = block.sum_events(weighted * share * (1 - dying) / dying**2)
+        step = np.divide(excess, slope, out=np.zeros(block.size), where=survivors & (slope > 0))
+        h += step
+        if (step <= 1e-13 * h).all():
+            break
+    variance = block.events / sums.total / sums.total / np.where(survivors, left, 1.0)
+    return np.array([np.where(survivors, h / sums.total, np.inf), variance])

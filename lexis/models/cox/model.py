@@ -1,22 +1,24 @@
 """Fitting Cox's model to follow-up."""
 
+from functools import partial
 from typing import Any
 
 from lexis.core.chunks import single_threaded_blas
-from lexis.core.errors import LexisError, check_choice, count
+from lexis.core.errors import LexisError, check_choice
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
-from lexis.formula.columns import take_rows
-from lexis.models.account import Account, account_for
+from lexis.models.clusters import check_sandwich
+from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.fit import CoxFit
+from lexis.models.cox.influence import cases_of
+from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.sample import Sample
 from lexis.models.cox.solve import solve
-from lexis.models.cox.strata import Strata, read_grouping
-from lexis.models.cox.terms import design_for
-from lexis.models.selection import Needs, formula_for, select_follow_up
-from lexis.models.setting import Setting
+from lexis.models.cox.strata import read_grouping
+from lexis.models.cox.time_terms import cox_setting
+from lexis.models.data.selection import Needs, formula_for
+from lexis.models.data.set_up import ModelData, set_up
 
 _MOST_EFRON_STEPS = 50_000_000
 
@@ -79,41 +81,28 @@ def cox(
     check_choice("at", at, ("event", "start"))
     scale = layout.scale(scale)
     transitions = choose_transitions(follow_up, from_state, to_state)
-    transitions.require_events()
     parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
-    needs = Needs(
-        columns=tuple(dict.fromkeys([*parsed.columns, *groups, scale])),
-        labels=parsed.label_columns | (set(groups) - set(parsed.columns)),
-        weights=weights,
-        cluster=cluster,
-        running=(scale,) if scale in layout.since else (),
-    )
-    selection = select_follow_up(follow_up, transitions, needs)
-    account = account_for(selection, follow_up)
-    account.report()
+    needs = Needs.of(parsed, groups=groups, weights=weights, cluster=cluster, scale=scale)
+    data = set_up(follow_up, transitions, needs)
     with progress_bar("Cox model", progress), single_threaded_blas:
-        records = selection.records()
-        sample = Sample(records, scale, Strata.of(records.columns, groups), layout, len(follow_up))
-        design = design_for(parsed, sample, selection.examples(), at, layout)
-        has_frequencies = account.whole_weights and cluster is None and (records.weights != 1).any()
-        table = RiskTable(sample, parsed, design, at, _method(ties, account, has_frequencies))
+        at_risk = AtRisk.of(data, scale, groups)
+        setting = cox_setting(data, parsed, at_risk, at)
+        table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
         solution = solve(table)
-        solution.warn_of_faults(design.names)
-        if cluster is None and not account.whole_weights:
-            cluster = "lex_id"
-        if cluster is not None:
-            _check_clusters(cluster, int(sample.clusters.max()) + 1, solution.rank)
-        case = records.select(sample.risk.event_rows[:1])
-        example = take_rows(case.at(case.duration / 2), slice(None), design.types)
-        setting = Setting(design, account, transitions, example, cluster)
+        solution.warn_of_faults(setting.design.names)
         setting.warn_of_pooled_clocks()
-        return CoxFit(setting, table, solution, layout.breaks if at == "start" else None)
+        model = CoxRateModel(setting, table, solution, layout.breaks if at == "start" else None)
+        if setting.cluster:
+            cases, clusters = partial(cases_of, table, solution.beta), at_risk.clusters.max() + 1
+            check_sandwich(setting, int(clusters), solution, model.solution.covariance, cases)
+        return CoxFit(model)
 
 
-def _method(ties: str, account: Account, has_frequencies: bool) -> str:
-    """The name that a `Block` knows the method by."""
-    if ties == "breslow" or not has_frequencies:
+def _method(ties: str, data: ModelData) -> str:
+    """The name that a `RiskBlock` knows the method by."""
+    account = data.account
+    if ties == "breslow" or data.cluster or not account.is_weighted:
         return ties
     if account.used.events > _MOST_EFRON_STEPS:
         raise LexisError(
@@ -121,11 +110,3 @@ def _method(ties: str, account: Account, has_frequencies: bool) -> str:
             f"the weights stand for; the limit is {_MOST_EFRON_STEPS:,}. Use ties='breslow'."
         )
     return "efron-frequencies"
-
-
-def _check_clusters(name: str, clusters: int, rank: int) -> None:
-    if clusters <= max(rank, 1):
-        raise LexisError(
-            f"{name!r} makes {count(clusters, 'cluster')}, too few for sandwich errors of "
-            f"{count(rank, 'coefficient')}. Use smaller clusters, or strata= instead."
-        )

@@ -14,9 +14,9 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
 from lexis.formula.terms import band
-from lexis.models.cox.sample import Sample
+from lexis.models.cox.at_risk import AtRisk
+from lexis.models.data.batches import clock_readings
 from lexis.models.readings import after_starts, at_event_times
-from lexis.models.records import clock_readings
 
 PAIRS_AT_ONCE = 2**17
 _MOST_PIECES_A_RECORD = 25
@@ -45,17 +45,17 @@ def slot_runs(risk: RiskSets) -> list[slice]:
     return slices_by_cost(risk.ranges.count(), PAIRS_AT_ONCE)
 
 
-def pairs_in(sample: Sample, slots: slice, kinks: Sequence[Kink]) -> Pairs:
+def pairs_in(at_risk: AtRisk, slots: slice, kinks: Sequence[Kink]) -> Pairs:
     """The pairs of a run of slots."""
-    records, first, stop = sample.records, sample.risk.ranges.first, sample.risk.ranges.stop
+    records, first, stop = at_risk.records, at_risk.risk.ranges.first, at_risk.risk.ranges.stop
     present = np.flatnonzero((first < slots.stop) & (stop > slots.start))
     owner, slot = expand_ranges(
         np.maximum(first[present], slots.start), np.minimum(stop[present], slots.stop)
     )
     record = present[owner]
-    elapsed = sample.risk.times[slot] - sample.entry[record]
+    elapsed = at_risk.risk.times[slot] - at_risk.entry[record]
     readings = at_event_times(
-        records.columns, records.starts, record, elapsed, kinks, sample.tolerance
+        records.columns, records.starts, record, elapsed, kinks, at_risk.tolerance
     )
     return Pairs(record, slot, readings)
 
@@ -71,9 +71,9 @@ def has_only_bands(formula: Formula) -> bool:
     )
 
 
-def cut_at_bands(sample: Sample, kinks: Sequence[Kink]) -> BandPieces | None:
+def cut_at_bands(at_risk: AtRisk, kinks: Sequence[Kink]) -> BandPieces | None:
     """The pieces of a formula that `has_only_bands`; None if they are too many to hold."""
-    records, tolerance = sample.records, sample.tolerance
+    records, tolerance = at_risk.records, at_risk.tolerance
     record, begin, end = np.arange(len(records)), np.zeros(len(records)), records.duration
     for kink in kinks:
         start = records.starts[str(kink.argument.bare_column)][record]
@@ -87,8 +87,8 @@ def cut_at_bands(sample: Sample, kinks: Sequence[Kink]) -> BandPieces | None:
         end = np.where(number == last[piece], end[piece], edges[number + 1] - start[piece])
         record = record[piece]
     event = (records.events[record] > 0) & np.append(record[1:] != record[:-1], True)
-    entry = sample.entry[record]
-    risk = sample.sweep(entry + begin, entry + end, event, record)
+    entry = at_risk.entry[record]
+    risk = at_risk.sweep(entry + begin, entry + end, event, record)
     kept = np.flatnonzero(risk.ranges.first < risk.ranges.stop)
     ranges = Ranges(risk.ranges.first[kept], risk.ranges.stop[kept], risk.size)
     risk = RiskSets(risk.times, risk.strata, np.flatnonzero(event[kept]), risk.event_slots, ranges)
@@ -96,23 +96,23 @@ def cut_at_bands(sample: Sample, kinks: Sequence[Kink]) -> BandPieces | None:
     return BandPieces(record[kept], middles, risk)
 
 
-def rows_at_starts(sample: Sample, kinks: Sequence[Kink]) -> Rows:
+def rows_at_starts(at_risk: AtRisk, kinks: Sequence[Kink]) -> Rows:
     """Every variable, where each record starts."""
     columns, starts, each = (
-        sample.records.columns,
-        sample.records.starts,
-        np.arange(len(sample.records)),
+        at_risk.records.columns,
+        at_risk.records.starts,
+        np.arange(len(at_risk.records)),
     )
-    return {**columns, **after_starts(columns, starts, each, kinks, sample.tolerance)}
+    return {**columns, **after_starts(columns, starts, each, kinks, at_risk.tolerance)}
 
 
-def rows_met(sample: Sample, formula: Formula, kinks: Sequence[Kink]) -> Iterator[Rows]:
+def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterator[Rows]:
     """Every row that the formula will be evaluated on, a chunk at a time."""
-    columns = sample.records.columns
-    pieces = cut_at_bands(sample, kinks) if kinks and has_only_bands(formula) else None
+    columns = at_risk.records.columns
+    pieces = cut_at_bands(at_risk, kinks) if kinks and has_only_bands(formula) else None
     if pieces is not None:
         yield take_rows(columns, pieces.record) | pieces.readings
         return
-    for slots in slot_runs(sample.risk):
-        pairs = pairs_in(sample, slots, kinks)
+    for slots in slot_runs(at_risk.risk):
+        pairs = pairs_in(at_risk, slots, kinks)
         yield take_rows(columns, pairs.record) | pairs.readings

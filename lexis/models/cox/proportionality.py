@@ -11,9 +11,9 @@ from lexis.core.errors import LexisError, check_choice, warn
 from lexis.core.limits import TestResult, frame_of_tests
 from lexis.core.risksets import sweep
 from lexis.core.tolerance import count_before, count_up_to
+from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.influence import cluster_scores
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.sample import Sample
 from lexis.models.fit import wald_test
 from lexis.models.newton import Solution
 
@@ -28,7 +28,7 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     finite = np.isfinite(solution.estimates()[0])
     if not finite.any():
         raise LexisError("The model has no finite coefficient whose constancy could be tested.")
-    g = transformed_times(table.sample, transform)
+    g = transformed_times(table.at_risk, transform)
     if not np.ptp(g) > 0:
         raise LexisError(
             "The transformed time is the same at all events, so no change in time can be seen. "
@@ -44,9 +44,7 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
         variance = parts @ parts.T
-    terms: dict[str, list[int]] = {}
-    for block in table.design.blocks:
-        terms.setdefault(":".join(block.term), []).extend(block.columns)
+    terms = {":".join(term): columns for term, columns in table.design.terms.items()}
     terms["global"] = list(range(len(finite)))
     return frame_of_tests(
         {name: score_test(once.score, variance, testable, at) for name, at in terms.items()}
@@ -61,55 +59,55 @@ def score_test(score: Floats, variance: Floats, usable: Bools, columns: list[int
     return wald_test(score[chosen], variance[np.ix_(chosen, chosen)])
 
 
-def transformed_times(sample: Sample, transform: Any) -> Floats:
+def transformed_times(at_risk: AtRisk, transform: Any) -> Floats:
     """The function of time, at each slot."""
-    times = sample.risk.times
+    times = at_risk.risk.times
     if not callable(transform):
         check_choice("transform", transform, list(_TRANSFORMS))
     with np.errstate(all="ignore"):
-        g = transform(times.copy()) if callable(transform) else _TRANSFORMS[transform](sample)
+        g = transform(times.copy()) if callable(transform) else _TRANSFORMS[transform](at_risk)
     g = np.asarray(g)
     if g.shape != times.shape or g.dtype.kind not in "biuf" or not np.isfinite(g).all():
         raise LexisError(
             "transform must give a finite number at each event time; these run from "
-            f"{times.min():g} to {times.max():g} on {sample.scale!r}. Try 'km' or 'rank'."
+            f"{times.min():g} to {times.max():g} on {at_risk.scale!r}. Try 'km' or 'rank'."
         )
     return np.asarray(g, dtype=float)
 
 
-def _kaplan_meier(sample: Sample) -> Floats:
+def _kaplan_meier(at_risk: AtRisk) -> Floats:
     """One minus the pooled product-limit estimate, just before each event time."""
-    records = sample.records
-    pooled = sweep(sample.entry, sample.exit, records.events > 0, tolerance=sample.tolerance)
+    records = at_risk.records
+    pooled = sweep(at_risk.entry, at_risk.exit, records.events > 0, tolerance=at_risk.tolerance)
     surviving = 1 - pooled.sum_events(records.weights) / pooled.ranges.sum_covering(records.weights)
     if (emptied := (pooled.ranges.count() == pooled.event_counts())[:-1]).any():
         time = pooled.times[emptied.argmax()]
         warn(
-            f"The Kaplan-Meier curve reaches 0 at {sample.scale} = {time:g}, before others enter, "
+            f"The Kaplan-Meier curve reaches 0 at {at_risk.scale} = {time:g}, before others enter, "
             "so transform='km' sees no later change. Use transform='rank'."
         )
     before: Floats = np.cumprod(np.append(1.0, surviving))
-    return 1 - before[count_up_to(pooled.times, sample.risk.times, sample.tolerance) - 1]
+    return 1 - before[count_up_to(pooled.times, at_risk.risk.times, at_risk.tolerance) - 1]
 
 
-def _rank(sample: Sample) -> Floats:
+def _rank(at_risk: AtRisk) -> Floats:
     """The mid-rank among all events and censorings; the end of a split record is neither."""
-    records, tolerance, exit = sample.records, sample.tolerance, sample.exit
+    records, tolerance, exit = at_risk.records, at_risk.tolerance, at_risk.exit
     is_first = starts_of_runs(records.row)
     once = np.flatnonzero(is_first)
     goes_on = records.person[once[1:]] == records.person[once[:-1]]
-    goes_on &= np.abs(sample.entry[once[1:]] - exit[once[:-1]]) <= tolerance
+    goes_on &= np.abs(at_risk.entry[once[1:]] - exit[once[:-1]]) <= tolerance
     ends = ~np.append(goes_on, False)[np.cumsum(is_first) - 1] | (records.events > 0)
     order = np.argsort(exit[ends])
     exits, passed = exit[ends][order], np.append(0.0, np.cumsum(records.weights[ends][order]))
-    below: Floats = passed[count_before(exits, sample.risk.times, tolerance)]
-    through: Floats = passed[count_up_to(exits, sample.risk.times, tolerance)]
+    below: Floats = passed[count_before(exits, at_risk.risk.times, tolerance)]
+    through: Floats = passed[count_up_to(exits, at_risk.risk.times, tolerance)]
     return (below + through + 1) / 2
 
 
-_TRANSFORMS: dict[str, Callable[[Sample], Floats]] = {
+_TRANSFORMS: dict[str, Callable[[AtRisk], Floats]] = {
     "km": _kaplan_meier,
     "rank": _rank,
-    "identity": lambda sample: sample.risk.times,
-    "log": lambda sample: np.log(sample.risk.times),
+    "identity": lambda at_risk: at_risk.risk.times,
+    "log": lambda at_risk: np.log(at_risk.risk.times),
 }

@@ -5,10 +5,10 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.influence import by_record
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.sample import Sample
 from lexis.models.newton import Solution
 
 KINDS = ("martingale", "deviance", "score", "dfbeta", "schoenfeld")
@@ -16,19 +16,19 @@ KINDS = ("martingale", "deviance", "score", "dfbeta", "schoenfeld")
 
 def residuals(table: RiskTable, solution: Solution, kind: str) -> "pd.Series[float] | pd.DataFrame":
     """One of `KINDS`. `solution` has the model-based covariance."""
-    sample, names = table.sample, list(table.design.names)
+    at_risk, names = table.at_risk, list(table.design.names)
     known = np.where(np.isfinite(solution.estimates()[0]), 1.0, np.nan)
     if kind == "schoenfeld":
         _, slot, values = schoenfeld(table, solution.beta)
-        times = pd.Index(sample.risk.times[slot], name="time")
+        times = pd.Index(at_risk.risk.times[slot], name="time")
         return pd.DataFrame(values.T * known, index=times, columns=names)
     if kind in ("score", "dfbeta"):
         values = by_record(table, solution.beta, RiskSums.scores)
         if kind == "dfbeta":
-            values = solution.covariance @ values * sample.records.weights
-        return pd.DataFrame(_by_source_row(sample, values).T * known, columns=names)
-    events = _by_source_row(sample, sample.records.events)
-    expected = _by_source_row(sample, by_record(table, solution.beta, RiskSums.expected))
+            values = solution.covariance @ values * at_risk.records.weights
+        return pd.DataFrame(_by_source_row(at_risk, values).T * known, columns=names)
+    events = _by_source_row(at_risk, at_risk.records.events)
+    expected = _by_source_row(at_risk, by_record(table, solution.beta, RiskSums.expected))
     values = events - expected
     if kind == "deviance":
         half_deviance = -values - scipy.special.xlogy(events, expected)
@@ -50,7 +50,7 @@ def schoenfeld(table: RiskTable, beta: Floats) -> tuple[Ints, Ints, Floats]:
     return record[order], slot[order], values[:, order]
 
 
-def _by_source_row(sample: Sample, values: Floats) -> Floats:
+def _by_source_row(at_risk: AtRisk, values: Floats) -> Floats:
     """Add up each record's stacked copies; NaN for the records that were not used."""
-    row, size = sample.records.row, sample.source_size
+    row, size = at_risk.records.row, at_risk.source_size
     return np.where(np.bincount(row, minlength=size) > 0, sum_by(row, values, size), np.nan)

@@ -18,7 +18,8 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.formula.factors import NotFinite
 from lexis.formula.parse import Formula
-from lexis.models.cox.blocks import CHUNK_ROWS, Block, OneSlotEach
+from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.blocks import CHUNK_ROWS, OneSlotEach, RiskBlock
 from lexis.models.cox.likelihood import RiskSums, add_evaluations
 from lexis.models.cox.pieces import (
     cut_at_bands,
@@ -27,7 +28,6 @@ from lexis.models.cox.pieces import (
     rows_at_starts,
     slot_runs,
 )
-from lexis.models.cox.sample import Sample
 from lexis.models.newton import Evaluation, typical_values
 from lexis.models.readings import jumps_of
 
@@ -50,24 +50,26 @@ class RiskTable:
     """
 
     def __init__(
-        self, sample: Sample, formula: Formula, design: Design, at: str, ties: str
+        self, at_risk: AtRisk, formula: Formula, design: Design, at: str, ties: str
     ) -> None:
-        self.sample, self.design, self.ties = sample, design, ties
+        self.at_risk, self.design, self.ties = at_risk, design, ties
         self.jumps = jumps_of(design)
-        self.whole: Block | None = None
-        self._kept: dict[int, Block] | None = None
-        records = sample.records
+        self.whole: RiskBlock | None = None
+        self._kept: dict[int, RiskBlock] | None = None
+        records = at_risk.records
         with records.naming_ids():
             if at == "start" or not design.scales:
-                x = self._centred(rows_at_starts(sample, self.jumps), None)
-                self.whole = Block.of(x, records.weights, sample.risk, ties)
-            elif has_only_bands(formula) and (pieces := cut_at_bands(sample, design.kinks)):
+                x = self._centred(rows_at_starts(at_risk, self.jumps), None)
+                self.whole = RiskBlock.of(x, records.weights, at_risk.risk, ties)
+            elif has_only_bands(formula) and (pieces := cut_at_bands(at_risk, design.kinks)):
                 record = pieces.record
                 x = self._centred(take_rows(records.columns, record) | pieces.readings, record)
-                self.whole = Block.of(x, records.weights[record], pieces.risk, ties, record)
+                self.whole = RiskBlock.of(x, records.weights[record], pieces.risk, ties, record)
             else:
                 self._prepare_pairs()
-        self.size = len(self.whole.weights) if self.whole else int(sample.risk.ranges.count().sum())
+        self.size = (
+            len(self.whole.weights) if self.whole else int(at_risk.risk.ranges.count().sum())
+        )
 
     def map(self, work: Callable[[RiskSums], Result], beta: Floats) -> Iterator[Result]:
         """Apply `work` to the sums of each block, in the order of the slots."""
@@ -95,7 +97,7 @@ class RiskTable:
 
     def _centred(self, rows: Rows, record: Ints | None) -> Floats:
         """The columns on `rows`, which are the records or pieces of them. Settles the centre."""
-        size = len(self.sample.records if record is None else record)
+        size = len(self.at_risk.records if record is None else record)
         x = np.empty((len(self.design.names), size))
         some = slice(None, None, max(size // 500, 1))
 
@@ -109,7 +111,7 @@ class RiskTable:
             list(map_chunks(fill, even_slices(size, CHUNK_ROWS)))
         except NotFinite:
             # Again on all rows at once, to learn whose they are.
-            records = self.sample.records
+            records = self.at_risk.records
             everybody = self.design.on(rows if record is None else records.columns, len(records))
             scales = take_rows(rows, slice(None), self.design.scales)
             (everybody if record is None else everybody.along(record, scales)).matrix()
@@ -117,19 +119,19 @@ class RiskTable:
         return x
 
     def _prepare_pairs(self) -> None:
-        records, rows = self.sample.records, self.sample.risk.event_rows
-        self._runs = slot_runs(self.sample.risk)
+        records, rows = self.at_risk.records, self.at_risk.risk.event_rows
+        self._runs = slot_runs(self.at_risk.risk)
         self._values = self.design.on(records.columns, len(records))
-        middle = pairs_in(self.sample, self._runs[len(self._runs) // 2], self.jumps)
+        middle = pairs_in(self.at_risk, self._runs[len(self._runs) // 2], self.jumps)
         self.centre = typical_values(self._values.along(middle.record, middle.readings).matrix())
         self._event_slot = np.full(len(records), -1)
-        self._event_slot[rows] = self.sample.risk.event_slots
+        self._event_slot[rows] = self.at_risk.risk.event_slots
 
-    def _pair_block(self, slots: slice) -> Block:
+    def _pair_block(self, slots: slice) -> RiskBlock:
         if self._kept is not None and slots.start in self._kept:
             return self._kept[slots.start]
-        records = self.sample.records
-        pairs = pairs_in(self.sample, slots, self.jumps)
+        records = self.at_risk.records
+        pairs = pairs_in(self.at_risk, slots, self.jumps)
         with records.naming_ids():
             x = self._values.along(pairs.record, pairs.readings).matrix()
         x -= self.centre[:, None]
@@ -137,7 +139,7 @@ class RiskTable:
         slot = pairs.slot - slots.start
         parts = [(slice(None), OneSlotEach(slot, slots.stop - slots.start))]
         weights = records.weights[pairs.record]
-        block = Block(x, weights, parts, events, slot[events], slots, self.ties, pairs.record)
+        block = RiskBlock(x, weights, parts, events, slot[events], slots, self.ties, pairs.record)
         if self._kept is not None:
             self._kept[slots.start] = block
         return block

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Ints
-from lexis.core.errors import LexisError, count, name_ids, positive_number, warn
+from lexis.core.errors import LexisError, count, generator_of, name_ids, positive_number, warn
 from lexis.core.memory import require_memory
 from lexis.core.ranges import Ranges
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
-from lexis.models.account import account_for
+from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.draws import distinct_ranks, members
-from lexis.models.cox.sample import Sample
-from lexis.models.cox.strata import Strata, read_grouping
-from lexis.models.selection import Needs, select_follow_up
+from lexis.models.cox.strata import read_grouping
+from lexis.models.data.selection import Needs
+from lexis.models.data.set_up import set_up
 
 
 def risk_sets(
@@ -72,8 +72,8 @@ def risk_sets(
     max_rows = int(positive_number("max_rows", max_rows))
     if controls is not None and positive_number("controls", controls) % 1:
         raise LexisError(f"controls must be a whole number, not {controls!r}.")
-    sample = _read_sample(follow_up, scale, from_state, to_state, match)
-    risk = sample.risk
+    at_risk = _read_at_risk(follow_up, scale, from_state, to_state, match)
+    risk = at_risk.risk
     stop = risk.ranges.stop.copy()
     stop[risk.event_rows] -= 1  # a case is no control in its own set
     others = Ranges(risk.ranges.first, stop, risk.size)
@@ -91,69 +91,54 @@ def risk_sets(
         "Draw fewer with controls=, keep fewer columns, or fit lexis.cox to the follow-up itself.",
     )
     if controls is not None:
-        _warn_of_short_sets(sample, wanted, controls)
-    slot, rank = distinct_ranks(available, wanted, _generator(seed))
+        _warn_of_short_sets(at_risk, wanted, controls)
+    slot, rank = distinct_ranks(available, wanted, generator_of(seed))
     record = np.concatenate([risk.event_rows, members(others, slot, rank)])
-    return _table(follow_up, sample, record, np.concatenate([risk.event_slots, slot]))
+    return _table(follow_up, at_risk, record, np.concatenate([risk.event_slots, slot]))
 
 
-def _read_sample(
+def _read_at_risk(
     follow_up: FollowUp, scale: str | None, from_state: Any, to_state: Any, match: Any
-) -> Sample:
+) -> AtRisk:
     layout = follow_up.layout
     scale = layout.scale(scale)
     transitions = choose_transitions(follow_up, from_state, to_state)
-    transitions.require_events()
     groups = read_grouping(follow_up, match, "match")
     if "lex_to" in groups:
         raise LexisError("match cannot hold lex_to. Draw a sample for each to_state instead.")
-    needs = Needs((*groups, scale), groups, running=(scale,) if scale in layout.since else ())
-    selection = select_follow_up(follow_up, transitions, needs)
-    account = account_for(selection, follow_up)
-    if not account.used.events:
-        raise LexisError(f"There are no cases once {account.omission} are left out.")
-    if account.omission:
-        warn(f"Left out of the risk sets: {account.omission}.")
-    records = selection.records()
-    strata = Strata.of(records.columns, groups)
-    return Sample(records, scale, strata, layout, len(follow_up))
+    needs = Needs((*groups, scale), groups, scale=scale)
+    return AtRisk.of(set_up(follow_up, transitions, needs, "the risk sets"), scale, groups)
 
 
-def _generator(seed: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise LexisError(f"seed must be a whole number from 0, not {seed!r}.") from None
-
-
-def _warn_of_short_sets(sample: Sample, found: Ints, controls: int) -> None:
-    risk, records = sample.risk, sample.records
+def _warn_of_short_sets(at_risk: AtRisk, found: Ints, controls: int) -> None:
+    risk, records = at_risk.risk, at_risk.records
     short = found < float(controls) * risk.event_counts()
     if short.any():
         cases = records.ids[records.row[risk.event_rows[short[risk.event_slots]]]]
         alone = int((found == 0).sum())
+        none = f" That leaves {count(alone, 'set')} without any control."
         warn(
             f"Too few others are at risk for {count(controls, 'control')} a case in "
             f"{count(int(short.sum()), 'set')} (case {name_ids(cases)}), so all of them were "
-            "taken." + f" That leaves {count(alone, 'set')} without any control." * (alone > 0)
+            f"taken.{none if alone else ''}"
         )
 
 
-def _table(follow_up: FollowUp, sample: Sample, record: Ints, slot: Ints) -> pd.DataFrame:
+def _table(follow_up: FollowUp, at_risk: AtRisk, record: Ints, slot: Ints) -> pd.DataFrame:
     """The frame of records in slots, the cases coming first among them."""
-    risk = sample.risk
+    risk = at_risk.risk
     number = np.empty(risk.size, dtype=np.int64)
     number[np.argsort(risk.times, kind="stable")] = np.arange(1, risk.size + 1)
     case = (np.arange(len(record)) < len(risk.event_rows)).astype(np.int64)
-    order = np.argsort((2 * number[slot] - case) * len(sample.records) + record)
+    order = np.argsort((2 * number[slot] - case) * len(at_risk.records) + record)
     record, slot = record[order], slot[order]
     leading = pd.DataFrame({"set": number[slot], "time": risk.times[slot], "case": case[order]})
     rest = follow_up.frame.drop(columns=["lex_dur", "lex_next"])
-    rest = rest.take(sample.records.row[record]).reset_index(drop=True)
-    elapsed = risk.times[slot] - sample.entry[record]
+    rest = rest.take(at_risk.records.row[record]).reset_index(drop=True)
+    elapsed = risk.times[slot] - at_risk.entry[record]
     for scale in follow_up.layout.scales:
-        rest[scale] = leading["time"] if scale == sample.scale else rest[scale] + elapsed
-    if sample.scale == "time":
+        rest[scale] = leading["time"] if scale == at_risk.scale else rest[scale] + elapsed
+    if at_risk.scale == "time":
         rest = rest.drop(columns="time")
     for name in leading.columns:
         free = name

@@ -7,7 +7,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing
-from lexis.models.cox.blocks import Block
+from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.newton import PRECISE, SUFFICIENT, Evaluation, Solution, maximize
@@ -22,8 +22,8 @@ _RUNAWAY = 5.0  # a log rate ratio over a column's spread that no finite estimat
 def solve(table: RiskTable) -> Solution:
     """The maximum, with the model-based covariance."""
     # The solver judges convergence in standard errors, so it must not see the weights' unit.
-    cases = table.sample.risk.event_rows
-    unit = float(table.sample.records.weights[cases].mean())
+    cases = table.at_risk.risk.event_rows
+    unit = float(table.at_risk.records.weights[cases].mean())
 
     def evaluate(beta: Floats) -> Evaluation:
         return Evaluation(*(part / unit for part in vars(table.evaluate(beta)).values()))
@@ -71,18 +71,18 @@ def climb(
 
 def _warm_start(table: RiskTable) -> Floats:
     """The estimate from a small share of the records, or zeros if that says little."""
-    block, sample = table.whole, table.sample
+    block, at_risk = table.whole, table.at_risk
     zeros = np.zeros(len(table.centre))
     if block is None or block.record is not None or not len(zeros):
         return zeros
     some = slice(None, None, _THINNING)
-    entry, records = sample.entry[some], sample.records.select(some)
-    risk = sample.sweep(entry, entry + records.duration, records.events > 0, some)
+    entry, records = at_risk.entry[some], at_risk.records.select(some)
+    risk = at_risk.sweep(entry, entry + records.duration, records.events > 0, some)
     if not risk.size:
         return zeros
     weights = records.weights / records.weights[risk.event_rows].mean()
     thinned, events = (
-        Block.of(block.x[:, some].copy(), weights, risk, "breslow"),
+        RiskBlock.of(block.x[:, some].copy(), weights, risk, "breslow"),
         len(risk.event_rows),
     )
     try:

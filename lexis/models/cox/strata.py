@@ -10,6 +10,7 @@ import pandas as pd
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing
+from lexis.core.groups import number_groups
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp
 from lexis.formula.columns import Rows
@@ -27,15 +28,11 @@ class Strata:
         """The combinations of the named columns that occur, in sorted order."""
         if not names:
             return cls(pd.DataFrame(index=[0]), None)
-        codes = np.zeros(len(rows[names[0]]), dtype=np.intp)
-        for name in names:
-            own, levels = pd.factorize(rows[name], sort=True)
-            if levels.dtype.kind == "O":
-                warn_of_lookalikes(levels, f"The column {name!r}")
-            codes = own if name == names[0] else _renumbered(codes * len(levels) + own)
-        member = np.empty(codes.max() + 1, dtype=np.intp)
-        member[codes] = np.arange(len(codes))
-        return cls(pd.DataFrame({name: rows[name][member] for name in names}), codes)
+        codes, first = number_groups([rows[name] for name in names], len(rows[names[0]]))
+        labels = pd.DataFrame({name: rows[name][first] for name in names})
+        for name in (name for name in names if labels[name].dtype.kind == "O"):
+            warn_of_lookalikes(labels[name].unique(), f"The column {name!r}")
+        return cls(labels, codes)
 
     @property
     def names(self) -> list[str]:
@@ -46,11 +43,6 @@ class Strata:
         """The stratum of each row to predict for."""
         if not self.names:
             return np.zeros(len(frame), dtype=np.intp)
-        if absent := [name for name in self.names if name not in frame.columns]:
-            raise LexisError(
-                f"Each stratum has its own baseline, so start needs {listing(absent)}. Add it, as "
-                f"in {{{absent[0]!r}: {listing(self.labels[absent[0]][:1])}, ...}}."
-            )
         known = {key: code for code, key in enumerate(_keys(self.labels))}
         asked = _keys(frame[self.names])
         if unseen := [key for key in asked if key not in known]:
@@ -78,10 +70,6 @@ def read_grouping(follow_up: FollowUp, given: Any, argument: str) -> tuple[str, 
             column(follow_up.frame, name, argument)
         check_grouping(follow_up, name, argument)
     return tuple(dict.fromkeys(names))
-
-
-def _renumbered(codes: Ints) -> Ints:
-    return pd.factorize(codes, sort=True)[0]
 
 
 def _keys(frame: pd.DataFrame) -> list[tuple[Any, ...]]:

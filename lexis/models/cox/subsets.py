@@ -19,7 +19,7 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class AlikeSets:
     """Sets of `cases` cases each, padded to one width: x is (p, sets, width)."""
 
     x: Floats
@@ -45,7 +45,7 @@ class Batch:
         )
 
 
-def batches(x: Floats, case: Bools, first: Ints, sizes: Ints, cases: Ints) -> list[Batch]:
+def batches(x: Floats, case: Bools, first: Ints, sizes: Ints, cases: Ints) -> list[AlikeSets]:
     """Batch the sets that hold the rows `first:first + sizes` of x (p, n)."""
     # Choosing the cases is choosing the controls, so take whichever are fewer.
     flipped, fewer = 2 * cases > sizes, np.minimum(cases, sizes - cases)
@@ -59,7 +59,7 @@ def batches(x: Floats, case: Bools, first: Ints, sizes: Ints, cases: Ints) -> li
             rows = first[sets, None] + np.arange(width) * is_member
             own = x[:, rows] * np.where(flipped[sets, None], -1.0, 1.0)
             chosen = (case[rows] != flipped[sets, None]) & is_member
-            found.append(Batch(own, is_member, m, own[:, chosen].sum(axis=-1)))
+            found.append(AlikeSets(own, is_member, m, own[:, chosen].sum(axis=-1)))
     return found
 
 

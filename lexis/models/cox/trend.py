@@ -11,7 +11,9 @@ from lexis.core.limits import Estimate, plain_limits
 from lexis.formula.terms import ns
 from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.proportionality import transformed_times
+from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.residuals import schoenfeld
+from lexis.models.fit import rate_model_of
 
 _GRID_POINTS = 100
 
@@ -31,12 +33,14 @@ class Effect:
 
 def effect_in_time(fit: CoxFit, term: Any, transform: Any, df: int, level: float) -> Effect:
     """Regress one coefficient's scaled residuals on a natural spline in transformed time."""
-    name, sample, model_based = _coefficient(fit, term), fit._sample, fit._model_based
-    j = fit._design.names.index(name)
-    record, slot, plain = schoenfeld(fit._table, model_based.beta)
-    weights = sample.records.weights[record]
+    model = rate_model_of(fit)
+    assert isinstance(model, CoxRateModel)
+    name, at_risk, model_based = _coefficient(fit, term), model.at_risk, model.model_based
+    j = model.setting.design.names.index(name)
+    record, slot, plain = schoenfeld(model.table, model_based.beta)
+    weights = at_risk.records.weights[record]
     residuals = model_based.beta[j] + weights.sum() * model_based.covariance[j] @ plain
-    positions = transformed_times(sample, transform)[slot]
+    positions = transformed_times(at_risk, transform)[slot]
     distinct = np.unique(positions)
     if positive_number("df", df) % 1 or not 2 <= df <= len(distinct):
         raise LexisError(
@@ -50,7 +54,7 @@ def effect_in_time(fit: CoxFit, term: Any, transform: Any, df: int, level: float
     # Each residual has the variance of the coefficient, times the number of events.
     variance = (solver * along).sum(axis=1) * weights.sum() * fit.bse[name] ** 2
     smooth = plain_limits(solver @ (basis.T @ (weights * residuals)), np.sqrt(variance), level)
-    return Effect(name, sample.scale, sample.risk.times[slot], positions, residuals, grid, smooth)
+    return Effect(name, at_risk.scale, at_risk.risk.times[slot], positions, residuals, grid, smooth)
 
 
 def _coefficient(fit: CoxFit, term: Any) -> str:

@@ -1,7 +1,7 @@
 """The function `poisson`: reads its arguments, and puts the fit together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,12 +17,12 @@ from lexis.core.tolerance import distinct_times
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Layout
-from lexis.followup.transitions import Transitions, choose_transitions
-from lexis.formula.columns import take_rows
-from lexis.formula.design import Design
-from lexis.formula.learn import learn_design
+from lexis.followup.transitions import choose_transitions
 from lexis.formula.parse import Formula, parse_formula
-from lexis.models.clusters import warn_of_shrunken_errors
+from lexis.models.clusters import check_sandwich
+from lexis.models.data.selection import Needs, formula_for, select_table
+from lexis.models.data.set_up import ModelData, set_up, set_up_table
+from lexis.models.data.setting import Setting
 from lexis.models.poisson.coarseness import (
     Coarseness,
     coarseness_of_split,
@@ -34,13 +34,10 @@ from lexis.models.poisson.coarseness import (
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
+from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import AtStart, Exact, Rule, modelling_splits
 from lexis.models.poisson.sandwich import cases_of, meat_of
-from lexis.models.poisson.source import FirstLook, Source, open_cohort
 from lexis.models.readings import is_constant_between
-from lexis.models.selection import Needs, formula_for, select_table
-from lexis.models.setting import Setting
-from lexis.models.survey import RecordSurvey
 
 _FEW_SLOTS = 100
 _TOO_MANY_EXPECTED = 10
@@ -108,39 +105,31 @@ def poisson(
     check_choice("at", at, ("auto", "start", "exact"))
     if pd.api.types.is_list_like(expected):
         raise LexisError(f"expected must be the name of a column, not {type(expected).__name__}.")
-    asked = _Asked(formula, weights, cluster, expected, at)
+    asked = {"weights": weights, "cluster": cluster}
     with progress_bar("Poisson model", progress):
         if events is None and not _is_table(data):
             _refuse("follow-up", exposure=exposure, scales=scales)
-            return _fit(_from_cohort(data, asked, from_state, to_state, split), asked, True)
+            cohort = cohort_of(data)
+            parsed = formula_for(formula, cohort.columns, cohort.layout)
+            transitions = choose_transitions(cohort, from_state, to_state)
+            transitions.require_events()
+            breaks = resolve_breaks(cohort, split)
+            needs = Needs.of(parsed, *as_list(expected), *breaks, **asked)
+            layout = further_split(cohort.layout, splits_at(breaks, split))
+            return _fit_follow_up(
+                set_up(cohort, transitions, needs), parsed, layout, breaks, at, expected
+            )
         _refuse("a table", from_state=from_state, to_state=to_state, split=split)
         if at == "exact":
             raise LexisError("A table has no records to integrate along. Leave out at='exact'.")
-        return _fit(_from_table(data, asked, events, exposure, scales), asked, scales is not None)
-
-
-@dataclass(frozen=True)
-class _Asked:
-    formula: str
-    weights: Any
-    cluster: str | None
-    expected: str | None
-    at: str
-
-    def needs(self, parsed: Formula, *more: str) -> Needs:
-        columns = dict.fromkeys([*parsed.columns, *as_list(self.expected), *more])
-        return Needs(tuple(columns), parsed.label_columns, self.weights, self.cluster)
-
-
-@dataclass(frozen=True)
-class _Data:
-    formula: Formula
-    source: Source
-    look: FirstLook
-    rule: Rule
-    transitions: Transitions | None = None
-    layout: Layout | None = None
-    table_attributes: Mapping[str, Any] = field(default_factory=dict)
+        table, counts, time = _read_table(data, events, exposure, expected)
+        for scale in as_list(scales):
+            column(table, scale, "scales")
+        parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
+        needs = Needs.of(parsed, *as_list(expected), **asked)
+        rows = set_up_table(select_table(table, counts, time, as_list(scales), needs), cluster)
+        rows.account.report()
+        return _fit_table(rows, parsed, getattr(data, "attrs", {}), expected, scales is not None)
 
 
 def _is_table(data: Any) -> bool:
@@ -153,30 +142,14 @@ def _refuse(kind: str, **arguments: Any) -> None:
             raise LexisError(f"{name}= does not apply to {kind}. Leave it out.")
 
 
-def _from_cohort(data: Any, asked: _Asked, from_state: Any, to_state: Any, split: Any) -> _Data:
-    cohort = cohort_of(data)
-    layout = cohort.layout
-    parsed = formula_for(asked.formula, cohort.columns, layout)
-    transitions = choose_transitions(cohort, from_state, to_state)
-    transitions.require_events()
-    new_breaks = resolve_breaks(cohort, split)
-    layout = further_split(layout, splits_at(new_breaks, split))
-    source, look = open_cohort(cohort, transitions, asked.needs(parsed, *new_breaks))
-    rule: Rule = Exact(new_breaks, layout.tolerance)
-    if asked.at == "start" or (
-        asked.at == "auto" and modelling_splits(parsed, layout, look.examples.at(0.0))
-    ):
-        rule = AtStart(new_breaks, layout.tolerance)
-    return _Data(parsed, source, look, rule, transitions, layout)
-
-
-def _from_table(
-    data: Any, asked: _Asked, events: str | None, exposure: str | None, scales: Any
-) -> _Data:
+def _read_table(
+    data: Any, events: str | None, exposure: str | None, expected: str | None
+) -> tuple[pd.DataFrame, Floats, Floats]:
+    """The table, its counts and its person-time."""
     if not _is_table(data):
         raise LexisError("events= is for a table. In follow-up, choose the events with to_state=.")
     table = as_frame(data)
-    if events is None or (exposure is None and asked.expected is None):
+    if events is None or (exposure is None and expected is None):
         raise LexisError(
             "For a table, name its columns, as in events='events', exposure='person_time'. "
             "For one row a person, make a Lexis object first."
@@ -190,16 +163,9 @@ def _from_table(
             f"There are events but no person-time in {count(int(impossible.sum()), 'row')} "
             f"({name_ids(table.index[impossible], 'row')}). Merge these cells with others."
         )
-    scales = as_list(scales)
-    for scale in scales:
-        column(table, scale, "scales")
-    parsed = parse_formula(asked.formula, table.columns, scales, caller_variables())
-    selection = select_table(table, counts, time, scales, asked.needs(parsed))
-    source, look = Source(held=selection), FirstLook.at(selection)
-    if asked.expected is not None and exposure is not None:
-        _check_reference_rates(table, asked.expected, counts, time)
-    attributes = getattr(data, "attrs", {})
-    return _Data(parsed, source, look, AtStart({}, 0.0), table_attributes=attributes)
+    if expected is not None and expected in table.columns and exposure is not None:
+        _check_reference_rates(table, expected, counts, time)
+    return table, counts, time
 
 
 def _check_reference_rates(table: pd.DataFrame, name: str, events: Floats, time: Floats) -> None:
@@ -216,80 +182,68 @@ def _check_reference_rates(table: pd.DataFrame, name: str, events: Floats, time:
             )
 
 
-def _fit(data: _Data, asked: _Asked, knows_scales: bool) -> PoissonFit:
-    source, look, rule = data.source, data.look, data.rule
-    look.account.report()
-    if asked.expected is not None:
-        rates = look.examples.columns.get(asked.expected)
-        if rates is None or rates.dtype.kind not in "if":
-            raise LexisError(
-                f"The reference rates {asked.expected!r} must be numbers, and no time scale."
-            )
-    is_table = data.transitions is None
-    survey = RecordSurvey(source.batches, look.examples, rule.survey, is_table)
-    design = learn_design(data.formula, survey, "baseline", data.layout)
+def _fit_follow_up(
+    data: ModelData,
+    formula: Formula,
+    layout: Layout,
+    breaks: Mapping[str, Floats],
+    at: str,
+    expected: str | None,
+) -> PoissonFit:
+    """`layout` holds the `breaks` of split= too."""
+    splits = modelling_splits(formula, layout, data.examples.at(0.0)) if at == "auto" else []
+    rule: Rule = (AtStart if at == "start" or splits else Exact)(breaks, layout.tolerance)
+    setting = data.setting(formula, "baseline", rule.rows_along, layout=layout)
+    chosen = {s: split.chosen for s, split in layout.splits.items() if split.chosen is not None}
+    readings_agree = is_constant_between(setting.design, chosen, layout.tolerance)
+    if at == "auto" and readings_agree:
+        rule = AtStart(breaks, layout.tolerance)
+    maximum, parameters = _estimates(data, setting, rule, expected)
+    coarseness = Coarseness(formula.text)
+    if isinstance(maximum.model.rule, AtStart) and not readings_agree:
+        coarseness = coarseness_of_split(data, maximum)
+        coarseness.is_told = warn_of_uncut_bands(setting.design, data.examples, maximum.model.rule)
+        if splits:
+            coarseness.warn_of_effects(listing(splits))
+    return PoissonFit(PoissonRateModel(setting, parameters, data.held, coarseness, True), maximum)
+
+
+def _fit_table(
+    data: ModelData,
+    formula: Formula,
+    attributes: Mapping[str, Any],
+    expected: str | None,
+    knows_scales: bool,
+) -> PoissonFit:
+    rule, records = AtStart({}, 0.0), data.selection.records()
+    setting = data.setting(formula, "baseline", rule.rows_along)
+    setting = replace(setting, table_unit=attributes.get("unit"))
+    maximum, parameters = _estimates(data, setting, rule, expected)
+    declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}
+    bands = table_bands(records, attributes.get("breaks", {}))
+    warn_of_uncut_rows(formula, setting.design, declared | bands)
+    coarseness = coarseness_of_table(maximum, records, bands)
+    rate_model = PoissonRateModel(setting, parameters, data.held, coarseness, knows_scales)
+    return PoissonFit(rate_model, maximum)
+
+
+def _estimates(
+    data: ModelData, setting: Setting, rule: Rule, expected: str | None
+) -> tuple[Maximum, PoissonParameters]:
+    design, rates = setting.design, data.examples.columns.get(expected or "")
+    if expected is not None and (rates is None or rates.dtype.kind not in "if"):
+        raise LexisError(f"The reference rates {expected!r} must be numbers, and no time scale.")
     if design.baseline is None and not design.names:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
-    if asked.at == "auto" and data.layout and _readings_agree(design, data.layout):
-        rule = AtStart(rule.breaks, rule.tolerance)
-
-    maximum = estimate(source, look, design, rule, asked.expected)
+    maximum = estimate(data, design, rule, expected)
     maximum.solution.warn_of_faults(design.names)
-    cluster = asked.cluster
-    if cluster is None and not look.account.whole_weights:
-        cluster = "row" if is_table else "lex_id"
-    by_person = asked.cluster is None or (asked.cluster == "lex_id" and not is_table)
-    parameters = PoissonParameters(maximum)
-    if cluster is not None:
-        parameters = _with_sandwich(source, maximum, cluster, by_person, look.account.whole_weights)
-
-    example = take_rows(survey.examples(), slice(0, 1))
-    unit = data.table_attributes.get("unit")
-    setting = Setting(design, look.account, data.transitions, example, cluster, unit)
     setting.warn_of_pooled_clocks()
-    coarseness = _coarseness(data, maximum, asked.at)
-    return PoissonFit(setting, parameters, maximum, source.kept(), coarseness, knows_scales)
-
-
-def _readings_agree(design: Design, layout: Layout) -> bool:
-    chosen = {s: split.chosen for s, split in layout.splits.items() if split.chosen is not None}
-    return is_constant_between(design, chosen, layout.tolerance)
-
-
-def _coarseness(data: _Data, maximum: Maximum, at: str) -> Coarseness:
-    """Measure what the reading of time does to the fit, and warn of what cannot wait."""
-    design, rule, examples = maximum.model.design, maximum.model.rule, data.look.examples
-    if data.layout is None:
-        assert data.source.held is not None
-        records = data.source.held.records()
-        declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}
-        bands = table_bands(records, data.table_attributes.get("breaks", {}))
-        warn_of_uncut_rows(data.formula, design, declared | bands)
-        return coarseness_of_table(maximum, records, bands)
-    if isinstance(rule, Exact) or _readings_agree(design, data.layout):
-        return Coarseness(design.formula)
-    coarseness = coarseness_of_split(data.source, data.look, maximum)
-    coarseness.is_told = warn_of_uncut_bands(design, examples, rule)
-    if at == "auto":
-        split = modelling_splits(data.formula, data.layout, examples.at(0.0))
-        coarseness.warn_of_effects(listing(split))
-    return coarseness
-
-
-def _with_sandwich(
-    source: Source, maximum: Maximum, cluster: str, by_person: bool, whole_weights: bool
-) -> PoissonParameters:
-    slots = len(maximum.baseline.log_rates)
-    meat = meat_of(source, maximum, by_person, jointly=slots <= _FEW_SLOTS)
-    later = partial(meat_of, source, maximum, by_person, True) if slots > _FEW_SLOTS else None
+    if setting.cluster is None:
+        return maximum, PoissonParameters(maximum)
+    few_slots = len(maximum.baseline.log_rates) <= _FEW_SLOTS
+    meat = meat_of(data, maximum, jointly=few_slots)
+    later = None if few_slots else partial(meat_of, data, maximum, True)
     parameters = PoissonParameters(maximum, meat, later)
-    if meat.clusters <= maximum.solution.rank + 1:
-        warn(
-            f"Sandwich errors from {count(meat.clusters, 'cluster')} of {cluster!r} are far too "
-            "small for this many coefficients. Use more clusters, or make it a covariate."
-        )
-    else:
-        model_based, sandwich = maximum.solution.covariance, parameters.solution.covariance
-        names, cases = maximum.model.design.names, partial(cases_of, source, maximum)
-        warn_of_shrunken_errors(model_based, sandwich, names, whole_weights, cases)
-    return parameters
+    sandwich, cases = parameters.solution.covariance, partial(cases_of, data, maximum)
+    check_sandwich(setting, meat.clusters, maximum.solution, sandwich, cases)
+    return maximum, parameters

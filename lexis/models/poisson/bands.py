@@ -12,8 +12,8 @@ from lexis.core.arrays import Floats, Ints, expand_ranges
 from lexis.core.tolerance import count_before, count_up_to, distinct_times
 from lexis.followup.cutter import Pieces
 from lexis.formula.design import Design, Values
+from lexis.models.data.batches import RecordBatch
 from lexis.models.poisson.rules import AtStart, Rule
-from lexis.models.records import Records
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Runs:
 
     first: Ints
     stop: Ints
-    rest: Records
+    rest: RecordBatch
 
     def covered(self) -> Ints:
         """The sorted keys that some record covers."""
@@ -43,7 +43,7 @@ class BandGrid:
     readings: Floats
     tolerance: float
 
-    def runs(self, records: Records, values: Values) -> Runs:
+    def runs(self, records: RecordBatch, values: Values) -> Runs:
         """Take the whole bands out of the records."""
         edges, start = self.edges, records.starts[self.scale]
         end = start + records.duration

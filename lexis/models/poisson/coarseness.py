@@ -15,11 +15,11 @@ from lexis.formula.design import Design
 from lexis.formula.expression import Step
 from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.set_up import ModelData
 from lexis.models.newton import Evaluation, Solution, maximize
-from lexis.models.poisson.estimate import Maximum, Problem, pilot_sample, with_ridge
+from lexis.models.poisson.estimate import Maximum, Problem, with_ridge
 from lexis.models.poisson.rules import AtStart, Exact
-from lexis.models.poisson.source import FirstLook, Source
-from lexis.models.records import Records
 
 _MOST_PIECES = 20_000
 _SAMPLED_RECORDS = (200, 3000)
@@ -80,7 +80,7 @@ class Coarseness:
                 )
 
 
-def coarseness_of_split(source: Source, look: FirstLook, maximum: Maximum) -> Coarseness:
+def coarseness_of_split(data: ModelData, maximum: Maximum) -> Coarseness:
     """Measure it, by fitting the exact reading to a sample of the records.
 
     The sample's own score under the fitted reading is taken from the exact one. So the estimate
@@ -90,12 +90,12 @@ def coarseness_of_split(source: Source, look: FirstLook, maximum: Maximum) -> Co
     design = model.design
     rule = Exact({}, model.rule.tolerance, design.kinks, _NODES)
     with suppress(LexisError), np.errstate(all="ignore"):
-        size = min(int(_SAMPLED_MOMENTS / rule.cost(look.examples)), _SAMPLED_RECORDS[1])
+        size = min(int(_SAMPLED_MOMENTS / rule.cost(data.examples)), _SAMPLED_RECORDS[1])
         if size < _SAMPLED_RECORDS[0]:  # bands so narrow that the reading cannot matter
             return Coarseness(design.formula)
-        sample = pilot_sample(source, look, size)
-        fitted = Problem(model, sample, look)
-        exact = Problem(replace(model, rule=rule, grid=None), sample, look)
+        some = data.thinned(size)
+        fitted = Problem(model, some)
+        exact = Problem(replace(model, rule=rule, grid=None), some)
         tilt, likelihood = fitted.evaluate(beta).score, exact.likelihood(beta)
 
         def tilted(step: Floats) -> Evaluation:
@@ -104,8 +104,7 @@ def coarseness_of_split(source: Source, look: FirstLook, maximum: Maximum) -> Co
             return replace(there, loglik=loglik, score=there.score - tilt)
 
         change = maximize(with_ridge(tilted, exact.events), 0 * beta, exact.events, 1e-2)
-        assert sample.held is not None
-        cases = sample.held.sample(np.flatnonzero(sample.held.events))
+        cases = some.selection.scattered(np.flatnonzero(some.selection.events))
         at = exact.model.at_events(cases)
         slots = [problem.model.slots(at.cells) for problem in (exact, fitted)]
         levels = exact.log_rates(beta + change.beta)[slots[0]] - fitted.log_rates(beta)[slots[1]]
@@ -121,9 +120,8 @@ def coarseness_of_split(source: Source, look: FirstLook, maximum: Maximum) -> Co
 
 def _changed_terms(design: Design, change: Solution, x: Floats) -> Iterator[tuple[str, float]]:
     """Each term's ratio between the two events for which it changes most."""
-    for term in dict.fromkeys(block.term for block in design.blocks):
-        own = np.zeros((len(x), 1))
-        own[[j for block in design.blocks if block.term == term for j in block.columns]] = 1.0
+    for term, columns in design.terms.items():
+        own = np.isin(np.arange(len(x)), columns)[:, None]
         order = np.argsort(change.beta @ (own * x))
         is_smooth = any(design.factors[name].levels is None for name in term)
         tail = int(_TAIL * len(order)) if is_smooth else 0
@@ -146,7 +144,7 @@ def _is_material(size: float, variance: float) -> bool:
 
 
 def coarseness_of_table(
-    maximum: Maximum, records: Records, breaks: Mapping[str, Floats]
+    maximum: Maximum, records: RecordBatch, breaks: Mapping[str, Floats]
 ) -> Coarseness:
     """The same for the columns of a table that hold its bands' left edges."""
     design, cases = maximum.model.design, records.select(np.flatnonzero(records.events))
@@ -166,7 +164,7 @@ def coarseness_of_table(
     return Coarseness(design.formula, shift, is_table=True)
 
 
-def table_bands(records: Records, listed: Mapping[str, Any]) -> dict[str, Floats]:
+def table_bands(records: RecordBatch, listed: Mapping[str, Any]) -> dict[str, Floats]:
     """The breaks of each column that still holds the left edges of the bands `listed` for it."""
     values = records.at(0.0)
     return {
@@ -212,7 +210,7 @@ def warn_of_uncut_rows(formula: Formula, design: Design, bands: Mapping[str, Flo
                 )
 
 
-def warn_of_uncut_bands(design: Design, records: Records, rule: AtStart) -> bool:
+def warn_of_uncut_bands(design: Design, records: RecordBatch, rule: AtStart) -> bool:
     """Warn where pieces run across a factor's edges, since all their time goes to one level."""
     jumps = [
         kink

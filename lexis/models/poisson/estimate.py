@@ -12,6 +12,7 @@ import numpy as np
 from lexis.core.arrays import Floats
 from lexis.core.errors import warn
 from lexis.formula.design import Design
+from lexis.models.data.set_up import ModelData
 from lexis.models.newton import (
     PRECISE,
     SUFFICIENT,
@@ -24,11 +25,9 @@ from lexis.models.newton import (
 )
 from lexis.models.poisson.bands import band_grid
 from lexis.models.poisson.likelihood import BestBaseline, Likelihood, batch_size, passes_over
-from lexis.models.poisson.model import Census, Model
+from lexis.models.poisson.model import Census, PoissonModel
 from lexis.models.poisson.rules import Exact, Rule
-from lexis.models.poisson.source import FirstLook, Source
 from lexis.models.readings import jumps_of
-from lexis.models.selection import Selection
 
 _NODES = (3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 _INTEGRATION_ERROR = 2e-9  # in the log rate
@@ -44,38 +43,36 @@ _PILOT_RIDGE = 0.01
 class Maximum:
     """A fitted model. `cost` is its mean number of moments to a record."""
 
-    model: Model
+    model: PoissonModel
     census: Census
     solution: Solution
     baseline: BestBaseline
     cost: float
 
 
-def estimate(
-    source: Source, look: FirstLook, design: Design, rule: Rule, expected: str | None
-) -> Maximum:
+def estimate(data: ModelData, design: Design, rule: Rule, expected: str | None) -> Maximum:
     """Fit the design to the records."""
-    model = _first_model(look, design, rule, expected)
-    cost = model.rule.cost(look.examples)
-    is_large = model.grid is None and look.size * cost > _WORTH_A_PILOT
+    model = _first_model(data, design, rule, expected)
+    cost = model.rule.cost(data.examples)
+    is_large = model.grid is None and data.account.size * cost > _WORTH_A_PILOT
     tolerance = SUFFICIENT if is_large else PRECISE
     needs_nodes = isinstance(model.rule, Exact) and not design.is_stepwise
-    if design.names and (is_large or (needs_nodes and source.held is None)):
+    if design.names and (is_large or (needs_nodes and data.held is None)):
         # A sample may hold too little of a rare level to have a maximum, where all the data do.
         with suppress(NoConvergence):
-            size = min(max(look.size // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / cost) + 2)
-            pilot = pilot_sample(source, look, size)
+            size = min(max(data.account.size // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / cost) + 2)
+            pilot = data.thinned(size)
             if not needs_nodes:
-                start = Problem(model, pilot, look).pilot_fit(np.zeros(len(design.names))).beta
-                return Problem(model, source, look).maximum(start, tolerance)
-            refined, start, error = _with_enough_nodes(model, pilot, look)
+                start = Problem(model, pilot).pilot_fit(np.zeros(len(design.names))).beta
+                return Problem(model, data).maximum(start, tolerance)
+            refined, start, error = _with_enough_nodes(model, pilot)
             if error < _TOLERABLE_ERROR:
-                return Problem(refined, source, look).maximum(start, tolerance)
+                return Problem(refined, data).maximum(start, tolerance)
 
     start, error = np.zeros(len(design.names)), 0.0
     if needs_nodes:
-        model, start, error = _with_enough_nodes(model, source, look)
-    maximum = Problem(model, source, look).maximum(start, tolerance)
+        model, start, error = _with_enough_nodes(model, data)
+    maximum = Problem(model, data).maximum(start, tolerance)
     if not error < _TOLERABLE_ERROR:
         warn(
             f"The rate could be integrated only to about {error:.0e} on the log scale. Some term "
@@ -85,8 +82,8 @@ def estimate(
     return maximum
 
 
-def _first_model(look: FirstLook, design: Design, rule: Rule, expected: str | None) -> Model:
-    examples = look.examples
+def _first_model(data: ModelData, design: Design, rule: Rule, expected: str | None) -> PoissonModel:
+    examples = data.examples
     if isinstance(rule, Exact):
         rule = replace(rule, kinks=design.kinks, nodes=1 if design.is_stepwise else _NODES[1])
     else:  # a band holds its left edge as it is
@@ -100,20 +97,20 @@ def _first_model(look: FirstLook, design: Design, rule: Rule, expected: str | No
                 rule.at_events(examples, design.on(examples.columns, len(examples))).columns
             )
     grid = band_grid(design, rule) if rule.cost(examples) > _WORTH_A_GRID else None
-    return Model(design, rule, centre, expected, grid)
+    return PoissonModel(design, rule, centre, expected, grid)
 
 
 class Problem:
     """A model on some records, once their events have been counted."""
 
-    def __init__(self, model: Model, source: Source, look: FirstLook) -> None:
-        self.cost = model.rule.cost(look.examples)
+    def __init__(self, model: PoissonModel, data: ModelData) -> None:
+        self.cost = model.rule.cost(data.examples)
         # Without baseline cells the census reads the events alone, which are far fewer.
         size = batch_size(model, self.cost if model.has_cells else 1.0)
-        self.census = source.total(model.census, size)
+        self.census = data.total(model.census, size)
         self.model = model.after(self.census)
         self.events = float(self.census.events.sum())
-        self._sums = passes_over(source, self.model, self.cost)
+        self._sums = passes_over(data, self.model, self.cost)
 
     def likelihood(self, start: Floats) -> Likelihood:
         return Likelihood(self.model, self.census, self._sums, start)
@@ -164,19 +161,12 @@ def with_ridge(
     return evaluate
 
 
-def pilot_sample(source: Source, look: FirstLook, size: int) -> Source:
-    """About `size` records, as many that end in an event as that do not."""
-    half, cases = size // 2, look.cases
-    sample = source.sample(max(cases // half, 1), max((look.size - cases) // half, 1))
-    return Source(held=Selection.of(sample))
-
-
-def _with_enough_nodes(model: Model, pilot: Source, look: FirstLook) -> tuple[Model, Floats, float]:
+def _with_enough_nodes(model: PoissonModel, pilot: ModelData) -> tuple[PoissonModel, Floats, float]:
     """Add nodes until more would not move the pilot's estimates; give those, and the error left."""
 
     def problem(nodes: int) -> Problem:
         assert isinstance(model.rule, Exact)
-        return Problem(replace(model, rule=replace(model.rule, nodes=nodes)), pilot, look)
+        return Problem(replace(model, rule=replace(model.rule, nodes=nodes)), pilot)
 
     fitted, level = problem(_NODES[1]), 0
     solution = fitted.pilot_fit(np.zeros(len(model.centre)))

@@ -1,29 +1,32 @@
 """A fitted Poisson model, and its predictions."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, positive_number
+from lexis.core.errors import positive_number
 from lexis.core.limits import estimate_frame, exp_limits, log_limits, plain_limits, survival_limits
-from lexis.core.progress import progress_bar
-from lexis.core.tolerance import time_tolerance
 from lexis.followup.breaks import further_split, splits_at
-from lexis.models.fit import LikelihoodFit, Reading
+from lexis.models.fit import LikelihoodFit, TimeReading
 from lexis.models.parameters import with_errors
-from lexis.models.poisson.coarseness import Coarseness
-from lexis.models.poisson.cumulative import cumulative_rates
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.handover import to_glm
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
+from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import Exact
-from lexis.models.poisson.source import Source
+from lexis.models.predict.curves import (
+    Limits,
+    curves_frame,
+    read_start,
+    warn_of_competing_exits,
+    warning_of_gaps,
+)
+from lexis.models.predict.profiles import Profiles
 from lexis.models.readings import is_constant_between
-from lexis.models.records import clock_readings
-from lexis.models.setting import Profiles, Setting
 
 
 class PoissonFit(LikelihoodFit):
@@ -33,22 +36,14 @@ class PoissonFit(LikelihoodFit):
     data.
     """
 
-    _title = "Poisson rate model"
+    _title = PoissonRateModel.title
     _ratio_name = "exp(coef)"
     _parameters: PoissonParameters
+    _rate_model: PoissonRateModel
 
-    def __init__(
-        self,
-        setting: Setting,
-        parameters: PoissonParameters,
-        maximum: Maximum,
-        source: Source,
-        coarseness: Coarseness,
-        knows_scales: bool,
-    ) -> None:
-        super().__init__(setting, parameters)
-        self._maximum, self._source = maximum, source
-        self._coarseness, self._knows_scales = coarseness, knows_scales
+    def __init__(self, rate_model: PoissonRateModel, maximum: Maximum) -> None:
+        super().__init__(rate_model.setting, rate_model.parameters)
+        self._rate_model, self._maximum = rate_model, maximum
 
     @property
     def at(self) -> str:
@@ -87,10 +82,8 @@ class PoissonFit(LikelihoodFit):
         >>> fit.rate({"tfe": [100, 500], "sex": 2}, per=365.25)["estimate"].round(2).tolist()
         [0.48, 0.87]
         """
-        shown, rows = self._setting.read({} if new is None else new)
-        self._warn_of_range(rows)
-        self._coarseness.warn_of_shift()
-        value, se = self._parameters.with_errors(self._log_rates(rows, len(shown)))
+        shown, rows = self._reader.new(new)
+        value, se = self._parameters.with_errors(self._log_rates(len(shown), rows)[0])
         return estimate_frame(
             shown, exp_limits(value + np.log(positive_number("per", per)), se, level)
         )
@@ -108,10 +101,8 @@ class PoissonFit(LikelihoodFit):
         >>> fit.difference({"sex": 1}, {"sex": 2}, per=365.25)["estimate"].round(3).tolist()
         [0.412]
         """
-        shown, rows, reference_rows, _ = self._setting.read_pair(new, reference, cancel=False)
-        self._warn_of_range(rows, reference_rows)
-        self._coarseness.warn_of_shift()
-        a, b = self._log_rates(rows, len(shown)), self._log_rates(reference_rows, len(shown))
+        shown, rows, reference_rows, _ = self._reader.pair(new, reference, cancel=False)
+        a, b = self._log_rates(len(shown), rows, reference_rows)
         with np.errstate(invalid="ignore", over="ignore"):
             of_a, of_b = (positive_number("per", per) * np.exp(side.value) for side in (a, b))
             variance = self._parameters.variance_of_difference(a, b, of_a, of_b)
@@ -129,8 +120,7 @@ class PoissonFit(LikelihoodFit):
         start
             A frame or dict with the covariates, and the position on each scale that the model
             uses. A time-since-state scale, or one on which everybody enters at 0, is 0 if left
-            out. A time-since-state scale stays at 0 where it is missing, or where ``lex_state``
-            is a state before it.
+            out. A time-since-state scale stays at 0 where ``lex_state`` is a state before it.
         times
             The time elapsed since the start, in any order.
         level
@@ -150,8 +140,8 @@ class PoissonFit(LikelihoodFit):
         >>> fit.cumulative({"sex": 2}, times=[365, 730])["estimate"].round(2).tolist()
         [0.61, 1.51]
         """
-        _, identifiers, value, se = self._integrate(start, times, progress)
-        return estimate_frame(identifiers, log_limits(value, se, level))
+        profiles = read_start(self._rate_model, start)
+        return self._curves(profiles, times, partial(log_limits, level=level), progress)
 
     def survival(
         self, start: Any, times: Any, *, level: float = 0.95, progress: bool = True
@@ -166,10 +156,11 @@ class PoissonFit(LikelihoodFit):
         >>> fit.survival({"sex": [1, 2]}, times=365)["estimate"].round(2).tolist()
         [0.35, 0.54]
         """
-        profiles, identifiers, value, se = self._integrate(start, times, progress)
-        self._setting.warn_of_competing_exits(profiles)
+        profiles = read_start(self._rate_model, start)
         with np.errstate(invalid="ignore"):
-            return estimate_frame(identifiers, survival_limits(value, se, level))
+            curves = self._curves(profiles, times, partial(survival_limits, level=level), progress)
+        warn_of_competing_exits(self._rate_model, profiles)
+        return curves
 
     def to_statsmodels(self) -> Any:
         """The same model as a fitted statsmodels GLM, with a row for each split record.
@@ -185,39 +176,23 @@ class PoissonFit(LikelihoodFit):
         >>> bool(np.isclose(fit.to_statsmodels().deviance, fit.deviance))
         True
         """
-        return to_glm(self._source, self._maximum, robust=self._setting.cluster is not None)
+        return to_glm(
+            self._rate_model.held, self._maximum, robust=self._setting.cluster is not None
+        )
 
-    def _integrate(
-        self, start: Any, times: Any, progress: bool
-    ) -> tuple[Profiles, pd.DataFrame, Floats, Floats]:
-        self._require_rate_in_time()
-        profiles, elapsed = self._setting.read_start(start), self._setting.elapsed(times)
-        ends = [clock_readings(profiles.starts, time) for time in (0.0, elapsed.max())]
-        self._warn_of_range(*ends)
-        self._coarseness.warn_of_shift()
-        tolerance = self._maximum.model.rule.tolerance or time_tolerance(elapsed, *ends[1].values())
-        with progress_bar("Integrating", progress):
-            value, se = cumulative_rates(
-                self._design, self._parameters, profiles, elapsed, tolerance
-            )
-        return profiles, profiles.identify(elapsed), value, se
+    def _log_rates(self, size: int, *sides: Mapping[str, Any]) -> list[LogRates]:
+        self._setting.warn_of_extrapolation(*sides)
+        self._rate_model.coarseness.warn_of_shift()
+        with warning_of_gaps() as on_gap:
+            values = [self._design.on(rows, size) for rows in sides]
+            return [self._parameters.log_rates(v.cells(), v.matrix(), on_gap, {}) for v in values]
 
-    def _require_rate_in_time(self) -> None:
-        """Refuse to run the clocks of a fit that does not give the rate along them."""
-        if self._maximum.model.expected is not None:
-            raise LexisError(
-                "This is a model for the SMR, not for the rate, so it gives no cumulative rate or "
-                "probability. Fit it without expected=."
-            )
-        numbers = [name for name, fitted in self._design.types.items() if fitted.kind in "if"]
-        if numbers and not self._knows_scales:
-            raise LexisError(
-                f"A table does not say which of {listing(numbers)} run with time. Name them in "
-                "the fit, as in poisson(table, ..., scales=['age']); scales=[] means none."
-            )
-
-    def _log_rates(self, rows: Mapping[str, Any], size: int) -> LogRates:
-        return self._parameters.log_rates(self._design.on(rows, size))
+    def _curves(
+        self, profiles: Profiles, times: Any, limits: Limits, progress: bool
+    ) -> pd.DataFrame:
+        return curves_frame(
+            self._rate_model, profiles, [] if times is None else times, limits, progress
+        )
 
     def _log_ratio(
         self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
@@ -227,22 +202,19 @@ class PoissonFit(LikelihoodFit):
         return self._parameters.log_ratios(cells[0], cells[1], differences)
 
     def _likelihood_terms(self) -> dict[str, Any]:
-        return super()._likelihood_terms() | {
-            "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
-            "transitions at risk (lex_state keeps only those seen)": self._setting.account.stacked,
-        }
+        return {"uses of lex_to (one pools the destinations)": "lex_to" in self._design.types}
 
     @property
-    def _reading(self) -> Reading | None:
+    def _reading(self) -> TimeReading | None:
         design, layout = self._design, self._setting.layout
         if layout is None or (self.at == "exact" and design.is_stepwise):
             return None
         if self.at == "exact":
-            return Reading("exact")
+            return TimeReading("exact")
         split = further_split(layout, splits_at(self._maximum.model.rule.breaks))
         if is_constant_between(design, split.breaks, layout.tolerance):
             return None
-        return Reading("start", self._maximum.census.saturated)
+        return TimeReading("start", self._maximum.census.saturated)
 
     def _facts(self) -> dict[str, str]:
         model, facts = self._maximum.model, super()._facts()

@@ -6,31 +6,31 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.selection import Selection
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.rules import Exact
-from lexis.models.poisson.source import Source
-from lexis.models.records import Records
 
 _MOST_NUMBERS = 500_000_000
 _INSTANT = 1e-9
 
 
-def to_glm(source: Source, maximum: Maximum, robust: bool) -> Any:
+def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
     """Fit the GLM, starting from our estimates. It has no aliased columns or empty bands."""
     import statsmodels.api as sm
 
     model, solution, design = maximum.model, maximum.solution, maximum.model.design
-    if source.held is None:
+    if held is None:
         raise LexisError("to_statsmodels needs the records in memory, and so a Lexis or a table.")
     assert model.live is not None
     names = design.baseline.names(model.live) if design.baseline else []
     kept = np.flatnonzero(~solution.aliased)
-    if (size := len(source.held) * maximum.cost * (len(names) + len(kept))) > _MOST_NUMBERS:
+    if (size := len(held) * maximum.cost * (len(names) + len(kept))) > _MOST_NUMBERS:
         raise LexisError(
             f"statsmodels would need a matrix of about {size:,.0f} numbers; the limit is "
             f"{_MOST_NUMBERS:,}. Hand over a fit to fewer bands, or to a table from lexis.tabulate."
         )
-    rows = _rows(maximum, source.held.records())
+    rows = _rows(maximum, held.records())
     rows = {name: values[..., rows["slot"] < len(model.live)] for name, values in rows.items()}
     cells = rows["slot"] == np.arange(len(names))[:, None]
     columns = np.vstack([cells, rows["columns"][kept]]).T
@@ -43,7 +43,7 @@ def to_glm(source: Source, maximum: Maximum, robust: bool) -> Any:
         exog,
         family=sm.families.Poisson(),
         exposure=rows["exposure"],
-        **({} if source.held.weights is None else weights),
+        **({} if held.weights is None else weights),
     )
     errors: dict[str, Any] = {}
     if robust:
@@ -52,7 +52,7 @@ def to_glm(source: Source, maximum: Maximum, robust: bool) -> Any:
     return glm.fit(start_params=np.concatenate([log_rates, solution.beta[kept]]), **errors)
 
 
-def _rows(maximum: Maximum, records: Records) -> dict[str, Any]:
+def _rows(maximum: Maximum, records: RecordBatch) -> dict[str, Any]:
     model = maximum.model
     moments = model.rule.moments(records)
     record, exposure = moments.record, moments.exposure
@@ -69,14 +69,11 @@ def _rows(maximum: Maximum, records: Records) -> dict[str, Any]:
         exposure = np.append(exposure, _INSTANT * at.exposure)
     if model.expected is not None:
         exposure = exposure * records.columns[model.expected][record]
-    clusters = records.person
-    if records.clusters is not None:
-        clusters = pd.factorize(pd.Series(records.clusters))[0]
     return {
         "columns": columns,
         "slot": np.where(exposure > 0, model.slots(cells), np.iinfo(np.intp).max),
         "events": events,
         "exposure": exposure,
         "weights": records.weights[record],
-        "cluster": clusters[record],
+        "cluster": records.cluster_numbers()[record],
     }

@@ -18,9 +18,9 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import sum_chunks
+from lexis.models.data.set_up import ModelData
 from lexis.models.newton import Evaluation
-from lexis.models.poisson.model import Census, Model
-from lexis.models.poisson.source import Source
+from lexis.models.poisson.model import Census, PoissonModel
 from lexis.models.poisson.sums import Sums
 
 _MOMENTS_IN_A_BATCH = 40_000
@@ -46,7 +46,11 @@ class Likelihood:
     """Evaluates the likelihood. `best` is the baseline at the last point that was no step down."""
 
     def __init__(
-        self, model: Model, census: Census, sums: Callable[[Floats, Floats], Sums], start: Floats
+        self,
+        model: PoissonModel,
+        census: Census,
+        sums: Callable[[Floats, Floats], Sums],
+        start: Floats,
     ) -> None:
         self._model, self._census, self._sums = model, census, sums
         self._events = census.events[census.events > 0]
@@ -80,7 +84,7 @@ class Likelihood:
         )
 
 
-def batch_size(model: Model, cost: float) -> int:
+def batch_size(model: PoissonModel, cost: float) -> int:
     """The records in a batch that stays near the cache, at `cost` moments to a record."""
     if model.grid is not None:
         return _RECORDS_IN_A_BAND_BATCH
@@ -89,12 +93,14 @@ def batch_size(model: Model, cost: float) -> int:
     return max(int(max(moments, slots) / cost), 1)
 
 
-def passes_over(source: Source, model: Model, cost: float) -> Callable[[Floats, Floats], Sums]:
+def passes_over(
+    data: ModelData, model: PoissonModel, cost: float
+) -> Callable[[Floats, Floats], Sums]:
     """The sums over all records. Their arrays are kept if small, or else made on each pass."""
     size = batch_size(model, cost)
     per_record = len(model.design.fixed_columns) + 3
     per_record += (len(model.design.varying_columns) + 3) * (2 if model.grid else int(cost + 0.5))
-    if source.held is None or 8 * per_record * len(source.held) > _MOST_BYTES_KEPT:
-        return lambda beta, log_rates: source.total(partial(model.sums, beta, log_rates), size)
-    kept = source.batches(model.batch, size)
+    if data.held is None or 8 * per_record * len(data.held) > _MOST_BYTES_KEPT:
+        return lambda beta, log_rates: data.total(partial(model.sums, beta, log_rates), size)
+    kept = data.batches(model.batch, size)
     return lambda beta, log_rates: sum_chunks(lambda batch: batch.sums(beta, log_rates), kept)

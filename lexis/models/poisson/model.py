@@ -9,10 +9,10 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.ranges import Ranges
 from lexis.formula.design import Design, Values
+from lexis.models.data.batches import RecordBatch
 from lexis.models.poisson.bands import BandGrid
 from lexis.models.poisson.rules import AtEvents, Exact, Rule
 from lexis.models.poisson.sums import BandBatch, MomentBatch, Sums
-from lexis.models.records import Records
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Census:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class PoissonModel:
     """`centre` is taken from each column. `expected` names the column of reference rates.
 
     `live` holds the sorted cells with events, which are the slots, and `keys` the whole bands in
@@ -78,7 +78,7 @@ class Model:
         """Whether the baseline is more than an intercept."""
         return self.design.baseline is not None and bool(self.design.baseline.factors)
 
-    def census(self, records: Records) -> Census:
+    def census(self, records: RecordBatch) -> Census:
         """The census of a batch."""
         cases = records.select(np.flatnonzero(records.events))
         events, at = cases.events * cases.weights, self.at_events(cases)
@@ -90,7 +90,7 @@ class Model:
         saturated = float(events @ np.log(cases.events / at.exposure))
         return Census(cells, by_cell, keys, at.columns @ events, log_expected, saturated)
 
-    def after(self, census: Census) -> "Model":
+    def after(self, census: Census) -> "PoissonModel":
         """The model, knowing which cells have events."""
         live, keys = census.cells[census.events > 0], census.keys
         if self.grid is not None:
@@ -101,13 +101,13 @@ class Model:
         """Each cell's slot; the last for those without events."""
         return self._slot_of_cell.take(cells)
 
-    def at_events(self, cases: Records) -> AtEvents:
+    def at_events(self, cases: RecordBatch) -> AtEvents:
         """The centred design at the events."""
         with cases.naming_ids():
             at = self.rule.at_events(cases, self._on(cases))
         return replace(at, columns=at.columns - self.centre[:, None])
 
-    def batch(self, records: Records) -> MomentBatch | BandBatch:
+    def batch(self, records: RecordBatch) -> MomentBatch | BandBatch:
         """The arrays of a batch, in the form whose sums are cheapest."""
         if self.grid is None:
             return self.moment_batch(records)
@@ -120,7 +120,7 @@ class Model:
         ranges = Ranges(first, stop, len(self.keys))
         return BandBatch(fixed, weights, ranges, *self._bands, self.moment_batch(runs.rest))
 
-    def moment_batch(self, records: Records) -> MomentBatch:
+    def moment_batch(self, records: RecordBatch) -> MomentBatch:
         """The arrays of a batch, with every moment written out."""
         values, moments = self._on(records), self.rule.moments(records)
         with records.naming_ids():
@@ -132,12 +132,12 @@ class Model:
         exposure = moments.exposure * weights.take(moments.record)
         return MomentBatch(fixed, varying, moments.record, exposure, slot)
 
-    def sums(self, beta: Floats, log_rates: Floats, records: Records) -> Sums:
+    def sums(self, beta: Floats, log_rates: Floats, records: RecordBatch) -> Sums:
         """The sums of a batch, whose arrays are not kept. `beta` is in the batches' order."""
         with np.errstate(all="ignore"):
             return self.batch(records).sums(beta, log_rates)
 
-    def _on(self, records: Records) -> Values:
+    def _on(self, records: RecordBatch) -> Values:
         return self.design.on(records.columns, len(records))
 
     def _fixed(self, values: Values) -> Floats:
@@ -145,7 +145,7 @@ class Model:
         fixed -= self.centre[self.design.fixed_columns, None]
         return fixed
 
-    def _followed(self, records: Records) -> tuple[Ints, Ints]:
+    def _followed(self, records: RecordBatch) -> tuple[Ints, Ints]:
         """The baseline cells in which records have follow-up, and the whole bands they cover."""
         keys = cells = np.zeros(0, dtype=np.intp)
         if self.grid is not None:
@@ -161,7 +161,7 @@ class Model:
             cells = np.concatenate([cells, np.flatnonzero(np.bincount(along))])
         return cells, keys
 
-    def _reference_rates(self, records: Records, at_events: bool = False) -> Floats:
+    def _reference_rates(self, records: RecordBatch, at_events: bool = False) -> Floats:
         if self.expected is None:
             return np.ones(len(records))
         rates = np.asarray(records.columns[self.expected], dtype=float)

@@ -14,11 +14,13 @@ import numpy as np
 import scipy
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import LexisError, warn
-from lexis.formula.design import Values
+from lexis.core.errors import LexisError
+from lexis.formula.columns import Rows
 from lexis.models.parameters import Parameters, with_errors
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.sandwich import Meat
+from lexis.models.predict.curves import warning_of_gaps
+from lexis.models.predict.rate import Gap, OnGap, place_of
 
 _MOST_COEFFICIENTS_JOINTLY = 15_000
 
@@ -48,7 +50,7 @@ class PoissonParameters(Parameters):
         super().__init__(
             model.design.names, solution if meat is None else solution.with_meat(meat.columns)
         )
-        self._model, self._baseline = model, model.design.baseline
+        self.model, self._baseline = model, model.design.baseline
         self._meat, self._joint_meat = meat, joint_meat
         self._cells = census.cells if self._baseline else census.cells[:0]
         self._events = census.events[census.events > 0]
@@ -74,7 +76,7 @@ class PoissonParameters(Parameters):
 
     def estimates(self) -> tuple[Floats, Floats]:
         """All coefficients and their standard errors."""
-        slot = self._model.slots(self._cells)
+        slot = self.model.slots(self._cells)
         gradient = -self._means[:, slot]
         value = self.level[slot] + self.solution.beta @ gradient + self.solution.escape(gradient)
         value[slot == len(self._events)] = -np.inf
@@ -89,7 +91,7 @@ class PoissonParameters(Parameters):
                 f"The covariance matrix of {self.baseline_size:,} baseline rates is too large; the "
                 f"limit is {_MOST_COEFFICIENTS_JOINTLY:,}. bse, contrast and predictions need none."
             )
-        slot, inner = self._model.slots(self._cells), self.solution.covariance
+        slot, inner = self.model.slots(self._cells), self.solution.covariance
         means, cross = self._means[:, slot].T, self.cross[slot]
         with_columns = cross - means @ inner
         among = -with_columns @ means.T - means @ cross.T
@@ -102,7 +104,7 @@ class PoissonParameters(Parameters):
     def combine(self, weights: Floats) -> tuple[Floats, Floats]:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
         of_cells, of_columns = np.split(weights, [self.baseline_size])
-        slot = self._model.slots(self._cells)
+        slot = self.model.slots(self._cells)
         gradient = of_columns - self._means[:, slot] @ of_cells
         of_slots = np.zeros((weights.shape[1], len(self.level)))
         of_slots[:, slot] = of_cells.T
@@ -113,10 +115,6 @@ class PoissonParameters(Parameters):
         estimate = of_slots @ self.level + self.solution.beta @ gradient + escape
         return with_errors(estimate, self.variance(of_slots, gradient))
 
-    def log_rates(self, values: Values) -> LogRates:
-        """The log rate at each row of a design."""
-        return self._log_rates(values.cells(), values.matrix())
-
     def log_ratios(
         self, cells: Ints, reference: Ints, differences: Floats
     ) -> tuple[Floats, Floats]:
@@ -124,32 +122,35 @@ class PoissonParameters(Parameters):
         if np.array_equal(cells, reference):
             return self.predict(differences)
         # Within one cell the baseline cancels, even if it has no events: any slot can stand in.
-        assert self._model.live is not None
+        assert self.model.live is not None
         same = cells == reference
-        cells, reference = (
-            np.where(same, self._model.live[0], side) for side in (cells, reference)
-        )
-        other = self._model.slots(reference)
-        a = self._log_rates(cells, differences + self._means[:, other])
-        b = self._log_rates(reference, self._means[:, other])
+        cells, reference = (np.where(same, self.model.live[0], side) for side in (cells, reference))
+        other = self.model.slots(reference)
+        with warning_of_gaps() as on_gap:
+            a = self.log_rates(cells, differences + self._means[:, other], on_gap, {})
+            b = self.log_rates(reference, self._means[:, other], on_gap, {})
         ones = np.ones(len(cells))
         with np.errstate(invalid="ignore"):
             return with_errors(a.value - b.value, self.variance_of_difference(a, b, ones, ones))
 
-    def _log_rates(self, cells: Ints, columns: Floats) -> LogRates:
-        slot = self._model.slots(cells)
-        gradient = columns - self._means.take(slot, axis=1)
-        empty, unseen = slot == len(self._events), np.isnan(columns.sum(axis=0))
-        unseen[empty] |= ~np.isin(cells[empty], self._cells)
-        gradient[:, unseen | empty] = 0.0
-        value = self.level[slot] + self.linear_predictor(gradient)
+    def log_rates(self, cells: Ints, columns: Floats, on_gap: OnGap, times: Rows) -> LogRates:
+        """The log rate in some cells. The `columns` are overwritten; `times` name any gap."""
+        slot, solution = self.model.slots(cells), self.solution
+        columns -= self._means.take(slot, axis=1) if self.model.has_cells else self._means[:, :1]
+        value = self.level[slot] + solution.beta @ columns
+        empty, unseen = slot == len(self._events), np.isnan(value)
+        gaps = {"unseen": unseen}
+        if empty.any() or unseen.any():
+            unseen[empty] |= ~np.isin(cells[empty], self._cells)
+            columns[:, unseen | empty] = 0.0
+        if solution.escapes.size or solution.idle.size:
+            value += solution.escape(columns)
+            value[solution.undetermined(columns)] = np.nan
+            gaps |= {"open": np.isnan(value) & ~unseen, "infinite": value == np.inf}
         value[empty], value[unseen] = -np.inf, np.nan
-        if unseen.any():
-            warn(
-                "Some predictions reach a band without follow-up, where the fit has no rate, and "
-                "are NaN. The bands that it has are in .params."
-            )
-        return LogRates(value, slot, gradient)
+        for kind in (kind for kind in gaps if gaps[kind].any()):
+            on_gap(Gap(kind, place_of(gaps[kind], times), values=int(gaps[kind].sum())))
+        return LogRates(value, slot, columns)
 
     def with_errors(self, rates: LogRates) -> tuple[Floats, Floats]:
         """The log rates and their standard errors."""

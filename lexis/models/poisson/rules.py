@@ -16,12 +16,12 @@ from lexis.formula.factors import is_categorical
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
-from lexis.models.quadrature import Moments, Paths
+from lexis.models.data.batches import RecordBatch, clock_readings
+from lexis.models.data.set_up import both_ends
+from lexis.models.predict.paths import Moments, Paths
 from lexis.models.readings import after_starts
-from lexis.models.records import Records, clock_readings
-from lexis.models.survey import both_ends
 
-_SURVEYED_AT_ONCE = 200_000
+_ROWS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,16 @@ class AtStart:
     tolerance: float
     jumps: Sequence[Kink] = ()
 
-    def cost(self, records: Records) -> float:
+    def cost(self, records: RecordBatch) -> float:
         """The mean number of moments to a record."""
         return float(self._counts(records).mean())
 
-    def moments(self, records: Records) -> Moments:
+    def moments(self, records: RecordBatch) -> Moments:
         """The start of each piece."""
         pieces = Pieces.whole(records.starts, records.duration).split(self.breaks, self.tolerance)
         return Moments(pieces.record, self.read(records.columns, pieces), pieces.duration)
 
-    def at_events(self, cases: Records, values: Values) -> AtEvents:
+    def at_events(self, cases: RecordBatch, values: Values) -> AtEvents:
         """The design on each record's last piece."""
         pieces = _last_pieces(cases, self.breaks, self.tolerance)
         last = values.along(pieces.record, self.read(cases.columns, pieces))
@@ -63,14 +63,14 @@ class AtStart:
         """The scales as the formula sees them on pieces of records with these columns."""
         return after_starts(columns, pieces.starts, pieces.record, self.jumps, self.tolerance)
 
-    def survey(self, records: Records, kinks: Sequence[Kink]) -> Iterator[Rows]:
+    def rows_along(self, records: RecordBatch, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The rows that the formula will see."""
         rule = replace(self, jumps=[kink for kink in kinks if not (kink.steep or kink.hidden)])
-        for part in slices_by_cost(self._counts(records), _SURVEYED_AT_ONCE):
+        for part in slices_by_cost(self._counts(records), _ROWS_AT_ONCE):
             some = records.select(part)
             yield _rows_at(some, rule.moments(some))
 
-    def _counts(self, records: Records) -> Ints:
+    def _counts(self, records: RecordBatch) -> Ints:
         return count_pieces(records.starts, records.duration, self.breaks, self.tolerance)
 
 
@@ -86,15 +86,15 @@ class Exact:
     kinks: Sequence[Kink] = ()
     nodes: int = 1
 
-    def cost(self, records: Records) -> float:
+    def cost(self, records: RecordBatch) -> float:
         """The mean number of moments to a record."""
         return self.nodes * len(self._paths(records).pieces) / len(records)
 
-    def moments(self, records: Records) -> Moments:
+    def moments(self, records: RecordBatch) -> Moments:
         """The quadrature nodes."""
         return self._paths(records).nodes(self.nodes)
 
-    def at_events(self, cases: Records, values: Values) -> AtEvents:
+    def at_events(self, cases: RecordBatch, values: Values) -> AtEvents:
         """The design's limit as time rises to each record's end.
 
         An event belongs to the interval that it ends, so a band is read just before it. Two such
@@ -111,14 +111,14 @@ class Exact:
         last = _last_pieces(cases, self.breaks, self.tolerance)
         return AtEvents(columns, near.cells(), last.duration)
 
-    def survey(self, records: Records, kinks: Sequence[Kink]) -> Iterator[Rows]:
+    def rows_along(self, records: RecordBatch, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The ends of the records, which give ranges; or, given kinks, a row on every piece."""
         if not kinks:
             yield from both_ends(records, kinks)
         else:
             yield _rows_at(records, replace(self, kinks=kinks, nodes=1).moments(records))
 
-    def _paths(self, records: Records) -> Paths:
+    def _paths(self, records: RecordBatch) -> Paths:
         return Paths.smooth(
             records.columns, records.starts, records.duration, self.kinks, self.tolerance
         )
@@ -151,7 +151,7 @@ def _is_step(factor: ParsedFactor, examples: Rows) -> bool:
     return factor.categorical or is_categorical(factor.expression(examples))
 
 
-def _last_pieces(records: Records, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
+def _last_pieces(records: RecordBatch, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
     pieces = Pieces.whole(records.starts, records.duration)
     for scale, grid in breaks.items():
         first, stop = breaks_inside(pieces.starts[scale], pieces.duration, grid, tolerance)
@@ -160,5 +160,5 @@ def _last_pieces(records: Records, breaks: Mapping[str, Floats], tolerance: floa
     return pieces.split(breaks, tolerance)  # cuts nothing, but snaps to the breaks
 
 
-def _rows_at(records: Records, moments: Moments) -> Rows:
+def _rows_at(records: RecordBatch, moments: Moments) -> Rows:
     return {**take_rows(records.columns, moments.record), **moments.times}

@@ -14,10 +14,11 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError
+from lexis.core.groups import number_groups
 from lexis.models.clusters import Cases
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.set_up import ModelData
 from lexis.models.poisson.estimate import Maximum
-from lexis.models.poisson.source import Source
-from lexis.models.records import Records
 
 MOST_SLOTS_JOINTLY = 4000
 _MOMENTS_IN_A_BATCH = 100_000
@@ -50,7 +51,8 @@ class _Scores:
     slots: Any
 
     def grouped(self, labels: Any) -> "_Scores":
-        group, distinct = pd.factorize(pd.Series(labels))
+        group, first = number_groups([labels], len(labels), sort=False)
+        distinct = pd.Index(labels[first])
         slots = self.slots.tocoo()
         shape = (len(distinct), slots.shape[1])
         merged = _sparse(slots.data, group[slots.row], slots.col, shape)
@@ -68,7 +70,7 @@ class _Scores:
         return Meat(self.columns @ self.columns.T, cross, among_slots, len(self.labels))
 
 
-def meat_of(source: Source, maximum: Maximum, by_person: bool, jointly: bool) -> Meat:
+def meat_of(data: ModelData, maximum: Maximum, jointly: bool) -> Meat:
     """One pass over the records. `jointly` asks for the products between different slots too."""
     slots = len(maximum.baseline.log_rates)
     if jointly and slots > MOST_SLOTS_JOINTLY:
@@ -77,22 +79,23 @@ def meat_of(source: Source, maximum: Maximum, by_person: bool, jointly: bool) ->
             f"{MOST_SLOTS_JOINTLY:,}. Use wider bands, a spline, or lexis.cox."
         )
     size = int(max(_MOMENTS_IN_A_BATCH, jointly * slots**2 / 4) / maximum.cost) + 1
-    if by_person:
-        return source.total(partial(_person_meat, maximum, jointly), size, whole_persons=True)
-    parts = source.batches(partial(_cluster_scores, maximum), size)
+    if data.by_person:
+        return data.total(partial(_person_meat, maximum, jointly), size, whole_persons=True)
+    parts = data.batches(partial(_cluster_scores, maximum), size)
     labels = parts[0].labels.append([part.labels for part in parts[1:]])
     columns = np.hstack([part.columns for part in parts])
     together = _Scores(labels, columns, scipy.sparse.vstack([part.slots for part in parts]))
     return together.grouped(labels).meat(jointly)
 
 
-def cases_of(source: Source, maximum: Maximum) -> Cases:
+def cases_of(data: ModelData, maximum: Maximum) -> Cases:
     """The events' columns, less their slots' means, and their clusters."""
-    columns, clusters = zip(*source.batches(partial(_cases, maximum)), strict=True)
-    return np.hstack(columns), pd.factorize(pd.concat(clusters))[0]
+    columns, clusters = zip(*data.batches(partial(_cases, maximum)), strict=True)
+    labels: Any = pd.concat(clusters)
+    return np.hstack(columns), number_groups([labels], len(labels), sort=False)[0]
 
 
-def _cases(maximum: Maximum, records: Records) -> "tuple[Floats, pd.Series[Any]]":
+def _cases(maximum: Maximum, records: RecordBatch) -> "tuple[Floats, pd.Series[Any]]":
     cases = records.select(np.flatnonzero(records.events))
     at = maximum.model.at_events(cases)
     columns = at.columns - maximum.baseline.means[:, maximum.model.slots(at.cells)]
@@ -100,15 +103,15 @@ def _cases(maximum: Maximum, records: Records) -> "tuple[Floats, pd.Series[Any]]
     return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)
 
 
-def _person_meat(maximum: Maximum, jointly: bool, records: Records) -> Meat:
+def _person_meat(maximum: Maximum, jointly: bool, records: RecordBatch) -> Meat:
     return _record_scores(maximum, records).grouped(records.person).meat(jointly)
 
 
-def _cluster_scores(maximum: Maximum, records: Records) -> _Scores:
+def _cluster_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
     return _record_scores(maximum, records).grouped(records.clusters)
 
 
-def _record_scores(maximum: Maximum, records: Records) -> _Scores:
+def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
     model, beta, baseline = maximum.model, maximum.solution.beta, maximum.baseline
     batch = model.moment_batch(records)
     mu = batch.expected(beta[model.order], baseline.at(beta))

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
-from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.records import FollowUp, State
-from lexis.models.selection import Selection
+from lexis.models.data.course import Course, course_of
+from lexis.models.data.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,8 @@ class Account:
         The columns whose missing values caused `left_out`.
     ranges
         The first entry and last exit in use, on each scale of the model.
-    late_scales
-        The scales on which somebody's follow-up begins elsewhere than at 0.
-    running
-        For each time-since-state scale, the states in which it is seen to run.
-    pooled
-        Those that have begun in some records and not in others, with no column to tell which.
+    size, cases
+        The records in use, as often as they are stacked, and those of them with an event.
     stacked
         The transitions whose time at risk a model with `lex_to` counts.
     unstacked, dead_ends
@@ -71,12 +67,13 @@ class Account:
     used: Totals
     left_out: Totals
     lacking: tuple[str, ...]
+    is_weighted: bool
     whole_weights: bool
     ranges: Mapping[str, tuple[float, float]]
+    size: int
+    cases: int
     unit: str = "row"
-    late_scales: frozenset[str] = frozenset()
-    running: Mapping[str, frozenset[State]] = field(default_factory=dict)
-    pooled: frozenset[str] = frozenset()
+    course: Course = field(default_factory=Course)
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Totals = Totals()
     dead_ends: tuple[State, ...] = ()
@@ -86,15 +83,16 @@ class Account:
             self.used + other.used,
             self.left_out + other.left_out,
             tuple(dict.fromkeys(self.lacking + other.lacking)),
+            self.is_weighted or other.is_weighted,
             self.whole_weights and other.whole_weights,
             {
                 scale: (min(low, other.ranges[scale][0]), max(high, other.ranges[scale][1]))
                 for scale, (low, high) in self.ranges.items()
             },
+            self.size + other.size,
+            self.cases + other.cases,
             self.unit,
-            self.late_scales | other.late_scales,
-            {scale: states | other.running[scale] for scale, states in self.running.items()},
-            self.pooled | other.pooled,
+            self.course + other.course,
             self.stacked,
             self.unstacked + other.unstacked,
             tuple(dict.fromkeys(self.dead_ends + other.dead_ends)),
@@ -114,26 +112,23 @@ class Account:
             if lost.records
         )
 
-    def report(self) -> None:
+    def report(self, purpose: str = "the fit") -> None:
         """Warn of what was left out, and refuse to go on without events."""
         if not self.used.events:
             why = f" once {self.omission} are left out" if self.omission else ""
-            raise LexisError(f"There are no events to fit a model to{why}. Check the data.")
+            raise LexisError(f"There are no events for {purpose}{why}. Check the data.")
         if self.omission:
             remedy = " Leave such states out of from_state=, or fit each to_state= by itself."
-            warn(f"Left out of the fit: {self.omission}.{remedy if self.dead_ends else ''}")
+            warn(f"Left out of {purpose}: {self.omission}.{remedy if self.dead_ends else ''}")
 
 
 def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Account:
     """The account of one part of a cohort, or of a table."""
-    used = None
-    if selection.rows is not None:
-        used = np.zeros(len(selection.duration), dtype=bool)
-        used[selection.rows] = True
-    left_out = Totals()
-    if selection.incomplete:
-        left_out = _lost(selection, np.logical_or.reduce(list(selection.incomplete.values())))
-    where = True if used is None else used
+    used = np.full(len(selection.duration), selection.rows is None)
+    used[selection.rows if selection.rows is not None else []] = True
+    where = True if selection.rows is None else used
+    lacking = {name: m & selection.at_risk for name, m in selection.missing.items()}
+    lacking = {name: rows for name, rows in lacking.items() if rows.any()}
     ranges = {}
     for scale, start in selection.starts.items():
         end = start + (_last_width(start) if follow_up is None else selection.duration)
@@ -142,9 +137,15 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
             float(np.fmax.reduce(end, initial=-np.inf, where=where)),
         )
     weights = selection.weights
-    whole = weights is None or bool(np.all(weights == np.round(weights), where=where))
     account = Account(
-        _totals(selection, used), left_out, tuple(selection.incomplete), whole, ranges
+        used=_totals(selection, None if selection.rows is None else used),
+        left_out=_lost(selection, np.any(list(lacking.values()), axis=0)) if lacking else Totals(),
+        lacking=tuple(lacking),
+        is_weighted=weights is not None and bool(np.any(weights != 1, where=where)),
+        whole_weights=weights is None or bool(np.all(weights == np.round(weights), where=where)),
+        ranges=ranges,
+        size=len(selection),
+        cases=int(np.count_nonzero(selection.events)),
     )
     if follow_up is None:
         return account
@@ -153,23 +154,7 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
         account = replace(
             account, stacked=selection.stacked, unstacked=_lost(selection, lost), dead_ends=states
         )
-    since = selection.starts.keys() & follow_up.layout.since.keys()
-    pooled = frozenset(scale for scale in since if _is_pooled(selection, scale, where))
-    return _with_clocks(replace(account, pooled=pooled), follow_up)
-
-
-def _is_pooled(selection: Selection, scale: str, used: Bools | bool) -> bool:
-    if "lex_state" in selection.columns:
-        return False
-    unbegun = np.isnan(selection.starts[scale])
-    waiting, begun = unbegun & used, ~unbegun & used
-    if not (waiting.any() and begun.any()):
-        return False
-    for values in selection.columns.values():
-        codes = values.codes if isinstance(values, pd.Categorical) else values
-        if np.ptp(codes[waiting].astype(float)) == 0 and (codes[begun] != codes[waiting][0]).all():
-            return False
-    return True
+    return replace(account, unit="person", course=course_of(follow_up, selection, used))
 
 
 def _lost(selection: Selection, marked: Bools) -> Totals:
@@ -202,27 +187,3 @@ def _signature(ids: Any) -> float:
     # Hashes cut to 24 bits add up exactly, in any order.
     hashes = pd.util.hash_pandas_object(pd.Series(ids), index=False, categorize=False)
     return float((hashes.to_numpy() >> np.uint64(40)).sum())
-
-
-def _with_clocks(account: Account, follow_up: FollowUp) -> Account:
-    layout = follow_up.layout
-    first = follow_up.first_of_person
-    late = {
-        scale
-        for scale in account.ranges
-        if scale not in layout.since
-        and np.any(np.abs(follow_up.start(scale)) > layout.tolerance, where=first)
-    }
-    running = {
-        scale: frozenset(
-            [*as_list(state), *(layout.states[k] for k in _states_seen(follow_up, scale))]
-        )
-        for scale, state in layout.since.items()
-    }
-    return replace(account, unit="person", late_scales=frozenset(late), running=running)
-
-
-def _states_seen(follow_up: FollowUp, scale: str) -> list[int]:
-    begun = follow_up.state[~np.isnan(follow_up.start(scale))]
-    codes: list[int] = np.flatnonzero(np.bincount(begun)).tolist()
-    return codes

@@ -3,40 +3,37 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from lexis.followup.records import Layout
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
-from lexis.formula.learn import Term, learn_design
+from lexis.formula.learn import Term
 from lexis.formula.parse import Formula
+from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.pieces import rows_at_starts, rows_met
-from lexis.models.cox.sample import Sample
-from lexis.models.records import Records
-from lexis.models.survey import RecordSurvey
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.set_up import ModelData
+from lexis.models.data.setting import Setting
 
 
-def design_for(
-    formula: Formula, sample: Sample, examples: Records, at: str, layout: Layout
-) -> Design:
+def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> Setting:
     """The columns of a Cox model.
 
     The baseline holds every function of its scale and strata. So in `C(sex):log(t)`, sex is coded
     as if `log(t)` were in the model: against its reference level, with no aliased column.
     """
 
-    def moments(records: Records, kinks: Sequence[Kink]) -> Iterable[Rows]:
+    def moments(records: RecordBatch, kinks: Sequence[Kink]) -> Iterable[Rows]:
         kinks = [kink for kink in kinks if not (kink.steep or kink.hidden)]
         return (
-            [rows_at_starts(sample, kinks)] if at == "start" else rows_met(sample, formula, kinks)
+            [rows_at_starts(at_risk, kinks)] if at == "start" else rows_met(at_risk, formula, kinks)
         )
 
-    free = {*sample.strata.names, *([sample.scale] if at == "event" else [])}
+    free = {*at_risk.strata.names, *([at_risk.scale] if at == "event" else [])}
     margins = _margins(formula, free)
-    survey = RecordSurvey.of(sample.records, examples, moments)
-    with sample.records.naming_ids():
+    with at_risk.records.naming_ids():
         fuller = replace(formula, terms=(*formula.terms, *margins))
-        design = learn_design(fuller, survey, "none", layout)
-    return _without(design, margins)
+        setting = data.setting(fuller, "none", moments, records=at_risk.records)
+    return replace(setting, design=_without(setting.design, margins))
 
 
 def _margins(formula: Formula, free: set[str]) -> list[Term]:

@@ -18,7 +18,7 @@ from lexis.core.tolerance import count_before, count_up_to
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
-from lexis.models.records import clock_readings
+from lexis.models.data.batches import clock_readings
 
 ELAPSED = "lex_dur"  # the time along the path: a name that no scale can have
 _POWERS_OF_FOUR = 4.0 ** np.arange(-25, 26)

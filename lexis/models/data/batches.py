@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints
+from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.groups import number_groups
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.factors import NotFinite
 
 
 @dataclass(frozen=True, eq=False)
-class Records:
+class RecordBatch:
     """Records with complete covariates; a record repeats for each destination if it is stacked.
 
     Attributes
@@ -45,9 +46,9 @@ class Records:
     def __len__(self) -> int:
         return len(self.duration)
 
-    def select(self, index: Any) -> "Records":
+    def select(self, index: Any) -> "RecordBatch":
         """The records that an index, a mask or a slice picks."""
-        return Records(
+        return RecordBatch(
             take_rows(self.columns, index),
             take_rows(self.starts, index),
             self.duration[index],
@@ -59,16 +60,22 @@ class Records:
             None if self.clusters is None else self.clusters[index],
         )
 
-    def reweighted(self, factor: Floats) -> "Records":
+    def cluster_numbers(self) -> Ints:
+        """Each record's cluster, or else its person, numbered from 0."""
+        if self.clusters is None:
+            return np.cumsum(starts_of_runs(self.person)) - 1
+        return number_groups([self.clusters], len(self), sort=False)[0]
+
+    def reweighted(self, factor: Floats) -> "RecordBatch":
         """The records, each standing for `factor` times as many."""
         return replace(self, weights=self.weights * factor)
 
-    def detached(self) -> "Records":
+    def detached(self) -> "RecordBatch":
         """The same records without the rest of their part's ids, to keep or to send."""
         return replace(self, ids=self.ids[self.row], row=np.arange(len(self)))
 
     @classmethod
-    def joined(cls, batches: Sequence["Records"]) -> "Records":
+    def joined(cls, batches: Sequence["RecordBatch"]) -> "RecordBatch":
         """Detached batches as one, in which each record counts as a person."""
         batches = [batch for batch in batches if len(batch)] or batches[:1]
         if len(batches) == 1:

@@ -47,7 +47,7 @@ class SpanBatches(Protocol):
         """The answer from each batch."""
 
 
-class Survey(Protocol):
+class FittedRows(Protocol):
     """The rows that a model is fitted to. Each method returns an answer for each batch of them."""
 
     @property
@@ -71,7 +71,7 @@ class Survey(Protocol):
 class ArgumentEvidence:
     """Answers a basis's questions about its argument. `layout` is None for a table."""
 
-    survey: Survey
+    fitted: FittedRows
     argument: Expression
     varies: bool
     layout: Layout | None
@@ -86,7 +86,7 @@ class ArgumentEvidence:
 
     def at_events(self) -> tuple[Floats, Floats]:
         """The sorted distinct values at the events, and the number of events at each."""
-        answers = self.survey.at_events(partial(_tally, self.argument))
+        answers = self.fitted.at_events(partial(_tally, self.argument))
         return _merged_tally(*map(np.concatenate, zip(*answers, strict=True)))
 
     def extent(self) -> tuple[float, float]:
@@ -122,7 +122,7 @@ class ArgumentEvidence:
             return Edges.at(breaks)
         if scale is None or not self.varies or self._are_observed_times(scale, breaks):
             return Edges(breaks, breaks)
-        seen = self.survey.batches(partial(_coverage, scale, breaks, layout))
+        seen = self.fitted.batches(partial(_coverage, scale, breaks, layout))
         return edges_for(seen, scale, breaks, layout)
 
     def _are_observed_times(self, scale: str, breaks: Floats) -> bool:
@@ -132,8 +132,8 @@ class ArgumentEvidence:
     def ask(self, question: Callable[[Rows], Answer]) -> list[Answer]:
         """Put a question to the rows that the argument is evaluated on."""
         if self.varies:
-            return self.survey.along_records(question, ())
-        return self.survey.in_records(question)
+            return self.fitted.along_records(question, ())
+        return self.fitted.in_records(question)
 
 
 def _coverage(scale: str, breaks: Floats, layout: Layout, spans: Spans) -> Coverage:

@@ -9,13 +9,13 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.caller import caller_variables
-from lexis.core.columns import column, non_negative, per_row
+from lexis.core.columns import as_list, column, non_negative, per_row
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, StrayText, clean_column, take_rows
 from lexis.formula.parse import Formula, parse_formula
-from lexis.models.records import Records
+from lexis.models.data.batches import RecordBatch
 
 _EXAMPLES = 200
 
@@ -29,15 +29,24 @@ class Needs:
     columns
         The variables of the formula and any others, such as strata. A record that lacks one is
         left out. Those in `labels` are never used as numbers.
-    running
-        Time-since-state scales that must have begun, as Cox's baseline must.
+    scale
+        That of a baseline. If it is a time since a state, it must have begun.
     """
 
     columns: tuple[str, ...]
     labels: Collection[str] = ()
     weights: Any = None
     cluster: str | None = None
-    running: tuple[str, ...] = ()
+    scale: str | None = None
+
+    @classmethod
+    def of(
+        cls, formula: Formula, *more: str, groups: Collection[str] = (), **options: Any
+    ) -> "Needs":
+        """The columns of a formula, those that make `groups`, and `more`."""
+        columns = dict.fromkeys([*formula.columns, *groups, *more, *as_list(options.get("scale"))])
+        labels = formula.label_columns | (set(groups) - set(formula.columns))
+        return cls(tuple(columns), labels, **options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +54,8 @@ class Selection:
     """The records in use, of one part of a cohort or of a table. Copies are made batch by batch.
 
     `columns` to `clusters` cover every row of the source; `rows` picks from them (None for all).
-    `events` and `destinations` go with `rows`. `incomplete` marks, for each column, the rows that
-    are left out for lack of it, and `event_rows` the rows of the source that end in an event.
+    `events` and `destinations` go with `rows`. `missing` marks, for each column, the rows that lack
+    it, `at_risk` those that would otherwise be used, and `event_rows` those that end in an event.
     `stacked` has the transitions that records are repeated for, and `unstacked` marks the rows that
     are left out because their state has none.
     """
@@ -61,13 +70,14 @@ class Selection:
     rows: Ints | None
     events: Floats | Bools
     event_rows: Floats | Bools
+    at_risk: Bools
     destinations: Any = None
-    incomplete: Mapping[str, Bools] = field(default_factory=dict)
+    missing: Mapping[str, Bools] = field(default_factory=dict)
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Bools | None = None
 
     @classmethod
-    def of(cls, records: Records) -> "Selection":
+    def of(cls, records: RecordBatch) -> "Selection":
         """All of some detached records."""
         return cls(
             columns=records.columns,
@@ -80,6 +90,7 @@ class Selection:
             rows=None,
             events=records.events,
             event_rows=records.events,
+            at_risk=np.ones(len(records), dtype=bool),
         )
 
     def __len__(self) -> int:
@@ -91,7 +102,7 @@ class Selection:
             return self.first_of_person
         return starts_of_runs(np.cumsum(self.first_of_person)[self.rows])
 
-    def records(self, part: slice = slice(None)) -> Records:
+    def records(self, part: slice = slice(None)) -> RecordBatch:
         """A run of the selected records."""
         index = part if self.rows is None else self.rows[part]
         row = np.arange(*part.indices(len(self))) if isinstance(index, slice) else index
@@ -99,25 +110,25 @@ class Selection:
         person = np.cumsum(self.first_of_person[span], dtype=np.intp)[row - span.start]
         return self._records(part, index, row, person)
 
-    def sample(self, which: Ints) -> Records:
-        """Scattered records, each counted as a person."""
+    def scattered(self, which: Ints) -> RecordBatch:
+        """Records from anywhere, each counted as a person."""
         row = which if self.rows is None else self.rows[which]
         return self._records(which, row, row, np.arange(len(row)))
 
-    def examples(self) -> Records:
+    def examples(self) -> RecordBatch:
         """Records from all over, and those with the extremes of each variable."""
         picks = [np.arange(0, len(self), max(len(self) // _EXAMPLES, 1))]
-        for values in self.columns.values() if len(self) > _EXAMPLES else ():
+        for values in self.columns.values() if len(self) else ():
             numbers = values.codes if isinstance(values, pd.Categorical) else values
             numbers = numbers if self.rows is None else numbers[self.rows]
             picks.append(np.array([numbers.argmin(), numbers.argmax()]))
-        return self.sample(np.unique(np.concatenate(picks)))
+        return self.scattered(np.unique(np.concatenate(picks)))
 
-    def _records(self, which: Any, index: Any, row: Ints, person: Ints) -> Records:
+    def _records(self, which: Any, index: Any, row: Ints, person: Ints) -> RecordBatch:
         columns = take_rows(self.columns, index)
         if self.destinations is not None:
             columns["lex_to"] = self.destinations[which]
-        return Records(
+        return RecordBatch(
             columns=columns,
             starts=take_rows(self.starts, index),
             duration=self.duration[index],
@@ -140,9 +151,10 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
     frame, layout = follow_up.frame, follow_up.layout
     fixed = [name for name in needs.columns if name not in (*layout.scales, "lex_to")]
     columns, missing = _read_columns(frame, fixed, needs.labels, follow_up.ids)
-    missing |= {scale: np.isnan(follow_up.start(scale)) for scale in needs.running}
+    if needs.scale is not None and needs.scale in layout.since:
+        missing[needs.scale] = np.isnan(follow_up.start(needs.scale))
     weights = _read_weights(frame, needs.weights, follow_up.ids)
-    keep, incomplete = _complete(transitions.at_risk(follow_up), missing, weights)
+    at_risk, keep = _complete(transitions.at_risk(follow_up), missing, weights)
     event_rows = transitions.events(follow_up)
     rows = None if keep.all() else np.flatnonzero(keep)
     events, destinations = event_rows if rows is None else event_rows[rows], None
@@ -164,8 +176,9 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
         rows=rows,
         events=events,
         event_rows=event_rows,
+        at_risk=at_risk,
         destinations=destinations,
-        incomplete=incomplete,
+        missing=missing,
         stacked=stacked,
         unstacked=unstacked,
     )
@@ -178,7 +191,7 @@ def select_table(
     ids = table.index.to_flat_index().array
     columns, missing = _read_columns(table, needs.columns, needs.labels, None)
     weights = _read_weights(table, needs.weights, ids)
-    keep, incomplete = _complete(exposure > 0, missing, weights)
+    at_risk, keep = _complete(exposure > 0, missing, weights)
     rows = np.flatnonzero(keep)
     if text := [s for s in scales if s in columns and columns[s].dtype.kind not in "iuf"]:
         raise LexisError(f"The time scale {text[0]!r} must hold numbers: each band's left edge.")
@@ -193,7 +206,8 @@ def select_table(
         rows=rows,
         events=events[rows],
         event_rows=events,
-        incomplete=incomplete,
+        at_risk=at_risk,
+        missing=missing,
     )
 
 
@@ -248,12 +262,11 @@ def _read_clusters(frame: pd.DataFrame, name: str | None, ids: Any, own: Any = "
 
 def _complete(
     at_risk: Bools, missing: Mapping[str, Bools], weights: Floats | None
-) -> tuple[Bools, dict[str, Bools]]:
-    keep = at_risk if weights is None else at_risk & (weights > 0)
-    incomplete = {name: lost for name, absent in missing.items() if (lost := absent & keep).any()}
-    for lost in incomplete.values():
-        keep = keep & ~lost
-    return keep, incomplete
+) -> tuple[Bools, Bools]:
+    at_risk = keep = at_risk if weights is None else at_risk & (weights > 0)
+    for absent in missing.values():
+        keep = keep & ~absent
+    return at_risk, keep
 
 
 def _stack(

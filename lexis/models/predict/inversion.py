@@ -14,7 +14,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices
 from lexis.followup.cutter import Pieces
-from lexis.models.quadrature import ELAPSED, Paths
+from lexis.models.predict.paths import ELAPSED, Paths
 
 RateAt = Callable[[Ints, Mapping[str, Floats]], Floats]
 

@@ -1,28 +1,36 @@
 """The records of a Cox model, placed on the baseline's scale."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.followup.records import Layout
 from lexis.models.cox.strata import Strata
-from lexis.models.records import Records
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.set_up import ModelData
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class AtRisk:
     """The records in use. `source_size` counts all records of the follow-up, in use or not."""
 
-    records: Records
+    records: RecordBatch
     scale: str
     strata: Strata
     layout: Layout
     source_size: int
+
+    @classmethod
+    def of(cls, data: ModelData, scale: str, groups: Sequence[str]) -> "AtRisk":
+        """The records of a model, with a stratum for each combination of `groups`."""
+        assert data.transitions is not None
+        records, layout = data.selection.records(), data.transitions.layout
+        return cls(records, scale, Strata.of(records.columns, groups), layout, len(records.ids))
 
     @property
     def tolerance(self) -> float:
@@ -52,10 +60,7 @@ class Sample:
     @cached_property
     def clusters(self) -> Ints:
         """Each record's cluster, or else its person, numbered from 0."""
-        if self.records.clusters is None:
-            return np.cumsum(starts_of_runs(self.records.person)) - 1
-        codes: Ints = pd.factorize(pd.Series(self.records.clusters))[0]
-        return codes
+        return self.records.cluster_numbers()
 
     def sweep(self, entry: Floats, exit: Floats, event: Bools, record: Ints | slice) -> RiskSets:
         """The risk sets of some records, or of pieces of them."""

@@ -1,0 +1,337 @@
+"""A Cox fit as a rate model: a cumulative rate that jumps at the event times."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
+from lexis.core.chunks import slices_by_cost
+from lexis.core.tolerance import count_up_to
+from lexis.formula.columns import Rows, take_rows
+from lexis.models.cox.influence import baseline_sandwich, cluster_scores
+from lexis.models.cox.likelihood import product_limit
+from lexis.models.cox.risk_table import RiskTable
+from lexis.models.data.setting import Setting
+from lexis.models.newton import Solution
+from lexis.models.predict.rate import (
+    Gap,
+    Increments,
+    Length,
+    OnGap,
+    Rate,
+    RateModel,
+    Slopes,
+    Stays,
+    place_of,
+    running_sums,
+)
+from lexis.models.readings import at_event_times, at_record_starts, require_seen_bands
+
+_MOST_LEVELS = 2000
+_JUMPS_AT_ONCE = 200_000
+_CERTAIN = 1e3  # a jump that nobody gets past
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """The baseline at the centre of the columns, in every slot.
+
+    Attributes
+    ----------
+    hazard, variance
+        The increments, and their variances were the coefficients known. They are uncorrelated
+        with each other and with the coefficients, unless the fit has sandwich errors.
+    mean
+        (p, slots) Minus the derivative of Breslow's log increment by the coefficients.
+    breslow
+        Breslow's increments, which the product-limit form takes its gradient from.
+    """
+
+    hazard: Floats
+    variance: Floats
+    mean: Floats
+    breslow: Floats
+
+
+class CoxRateModel(RateModel):
+    """Its levels are the log jumps of the baseline. Beyond 2,000, neighbours share one.
+
+    `model_based` is the solution without any sandwich. `breaks` is None if the formula sees the
+    scales at event times, and otherwise holds where the records were split.
+    """
+
+    title = "Cox model"
+
+    def __init__(
+        self,
+        setting: Setting,
+        table: RiskTable,
+        model_based: Solution,
+        breaks: Mapping[str, Floats] | None,
+    ) -> None:
+        self.table, self.at_risk, self.model_based = table, table.at_risk, model_based
+        solution, self.breaks = model_based, breaks
+        if setting.cluster:
+            scores = cluster_scores(table, solution.beta)
+            solution, self._dfbeta = (
+                solution.with_meat(scores @ scores.T),
+                solution.covariance @ scores,
+            )
+        super().__init__(setting, solution, [self.at_risk.scale], self.at_risk.strata.names)
+        self.levels = min(self.at_risk.risk.size, _MOST_LEVELS)
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        """The increments at the centre."""
+        parts = self.table.map(
+            lambda sums: (sums.hazard, sums.hazard_variance, sums.hazard_slope), self.solution.beta
+        )
+        hazard, variance, slope = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
+        return Jumps(hazard, variance, slope / hazard, hazard)
+
+    @cached_property
+    def as_product_limit(self) -> "CoxRateModel":
+        """The model whose exp(-cumulative rate) is Kalbfleisch and Prentice's survival."""
+        hazard, variance = np.hstack(list(self.table.map(product_limit, self.solution.beta)))
+        other = copy.copy(self)
+        other.jumps = Jumps(hazard, variance, self.jumps.mean, self.jumps.hazard)
+        return other
+
+    def level_of(self, slot: Ints) -> Ints:
+        """The level of each slot."""
+        return slot * self.levels // self.at_risk.risk.size
+
+    def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "CoxRate":
+        """The rate for the profiles in `frame`."""
+        rows = self.setting.design.read(frame, leave_out=self.scales)
+        return CoxRate(self, self.at_risk.strata.find(frame), rows, on_gap)
+
+    def variance(self, gradient: Floats) -> Floats:
+        """A level moves all its jumps in proportion, so its log has the error of their sum."""
+        of_levels, of_coefficients = np.split(gradient, [self.levels], axis=1)
+        level = self.level_of(np.arange(self.at_risk.risk.size))
+        levers = of_levels / np.bincount(level, self.jumps.hazard)
+        variance = self.solution.variance(of_coefficients.T)
+        if not self.setting.cluster:
+            return variance + levers**2 @ np.bincount(level, self.jumps.variance)
+        for k in np.flatnonzero(levers.any(axis=1)):
+            own, shared = self._sandwich(levers[k, level])
+            variance[k] += own[-1] + 2 * of_coefficients[k] @ shared[:, -1]
+        return variance
+
+    def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
+        """A path meets each slot once."""
+        assert parts.slopes is not None
+        slot, (paths, steps) = parts.slopes.slot, gradient.shape[1:]
+        relative = parts.size / self.jumps.hazard[slot]
+        flat = gradient.reshape(len(gradient), paths * steps)
+        variance = self.solution.variance(flat).reshape(paths, steps)
+        if self.setting.cluster:
+            bounds = np.searchsorted(parts.stay, np.arange(paths * steps + 1))
+            for path in range(paths):
+                edges = bounds[path * steps : (path + 1) * steps + 1]
+                own = slice(edges[0], edges[-1])
+                variance[path] += self._running_sandwich(
+                    slot[own], relative[own], edges[1:] - edges[0], gradient[:, path]
+                )
+        else:
+            squares = relative**2 * self.jumps.variance[slot]
+            variance += running_sums(parts.stay, squares, variance.shape)
+        # A rate of 0 from an infinite coefficient has no error.
+        met, risen = running_sums(parts.stay, np.stack([slot >= 0, relative]), variance.shape)
+        return np.where((met > 0) & (risen == 0), np.nan, variance)
+
+    def _running_sandwich(
+        self, slot: Ints, relative: Floats, met: Ints, gradient: Floats
+    ) -> Floats:
+        """What the baseline adds on one path, which has `met` so many of its slots at each step."""
+        lever = sum_by(slot, np.nan_to_num(relative, posinf=0.0), len(self.jumps.hazard))
+        own, shared = self._sandwich(lever)
+        last = np.append(0, slot)[met]
+        return np.where(met > 0, own[last] + 2 * (gradient * shared[:, last]).sum(axis=0), 0.0)
+
+    def _sandwich(self, lever: Floats) -> tuple[Floats, Floats]:
+        return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta)
+
+
+class CoxRate(Rate):
+    """The jumps for profiles in these strata. Without `rows`, every column is 0."""
+
+    def __init__(
+        self, model: CoxRateModel, stratum: Ints, rows: Rows | None, on_gap: OnGap
+    ) -> None:
+        self._model, self._stratum, self._rows, self._on_gap = model, stratum, rows, on_gap
+        self._at_risk, self._design = model.at_risk, model.setting.design
+        self._followed = {int(s): model.at_risk.followed(s) for s in np.unique(stratum)}
+        self.scales, self.levels = model.scales, model.levels
+        self.coefficients, centre = len(self._design.names), model.table.centre[:, None]
+        self._fixed = self._relative = None
+        if rows is None:
+            self._fixed = np.zeros(len(stratum)) - centre
+        elif not self._design.scales:
+            require_seen_bands(self._design, rows)
+            self._fixed = self._design.matrix(rows, len(stratum)) - centre
+        if self._fixed is not None and not (
+            model.solution.escapes.size or model.solution.idle.size
+        ):
+            with np.errstate(over="ignore"):
+                self._relative = np.exp(model.solution.beta @ self._fixed)
+        self._running = np.append(0.0, np.cumsum(model.jumps.hazard))
+
+    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+        """Each jump within each stay. One that goes past the follow-up ends in a missing one."""
+        first, stop, past = self._slots(stays)
+        stay, slot = expand_ranges(first, stop + past)
+        beyond = slot == stop[stay]
+        slot[beyond] = np.maximum(slot[beyond] - 1, 0)
+        size, slopes = self._jumps(stays, stay[~beyond], slot[~beyond])
+        if past.any():
+            at = np.flatnonzero(beyond) - np.arange(past.sum())
+            size = np.insert(size, at, np.nan)
+            slopes = Slopes(slot, np.insert(slopes.columns, at, 0.0, axis=1))
+        return Increments(stay, size, slopes)
+
+    def totals(self, stays: Stays) -> Floats:
+        """Proportional rates need no look at each jump."""
+        if self._relative is None:
+            return super().totals(stays)
+        first, stop, past = self._slots(stays)
+        total = self._relative[stays.profile] * (self._running[stop] - self._running[first])
+        return np.where(past, np.nan, total)
+
+    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+        """The jump in which each target is passed."""
+        first, stop, _ = self._slots(stays)
+        if self._relative is not None:
+            target = target / self._relative[stays.profile[stay]]
+            slot, depth = _passing(self._running, first[stay], target)
+        else:
+            slot, depth = self._passing_one_by_one(stays, first, stop, stay, target)
+        at = self._at_risk.risk.times.take(slot, mode="clip") - stays.starts[self.scales[0]][stay]
+        return np.where(slot < stop[stay], at, np.inf), depth
+
+    def increments_on(self, steps: int) -> int:
+        """At most the jumps of one stratum, and one for each stay past them."""
+        return steps + int(np.bincount(self._at_risk.risk.strata).max())
+
+    def totals_on(self, steps: int) -> int:
+        """One for each stay, if rates are proportional."""
+        return self.increments_on(steps) if self._relative is None else steps
+
+    def slopes_at_ends(self, stays: Stays) -> Slopes:
+        """At the jump that ends each stay."""
+        return self._jumps(stays, np.arange(len(stays)), self._slots(stays)[1] - 1)[1]
+
+    def level_of(self, slot: Ints) -> Ints:
+        """As in the model."""
+        return self._model.level_of(slot)
+
+    def jumps(self, most: int) -> tuple[str, Floats, float]:
+        """Those of the baseline, in all strata."""
+        largest = np.argsort(-self._model.jumps.hazard, kind="stable")[:most]
+        return self.scales[0], np.unique(self._at_risk.risk.times[largest]), self._at_risk.tolerance
+
+    def own_times(self, profile: int, start: float) -> Floats:
+        """The start, every jump, and the end of follow-up."""
+        stratum, risk, tolerance = (
+            self._stratum[profile],
+            self._at_risk.risk,
+            self._at_risk.tolerance,
+        )
+        times = np.append(0.0, risk.times[risk.slots_of(stratum)] - start)
+        times = np.append(0.0, times[times > tolerance])
+        end = self._followed[stratum][1][-1] - start
+        return np.append(times, end) if end > times[-1] + tolerance else times
+
+    def holes(self, stays: Stays) -> Iterator[tuple[float, float, str]]:
+        """The gaps in each stratum's follow-up that some stay runs through."""
+        for stratum, (begins, ends) in self._followed.items():
+            own = stays.select(self._stratum[stays.profile] == stratum)
+            start, shortest = own.starts[self.scales[0]], self._at_risk.shortest_gap
+            for low, high in zip(np.append(-np.inf, ends[:-1]), begins, strict=True):
+                since = np.maximum(low, start)
+                if (inside := np.minimum(high, start + own.duration) > since + shortest).any():
+                    yield since[inside].min(), high, self._at_risk.strata.describe(stratum)
+
+    def _passing_one_by_one(
+        self, stays: Stays, first: Ints, stop: Ints, stay: Ints, target: Floats
+    ) -> tuple[Ints, Floats]:
+        slot, depth = np.zeros_like(stay), np.zeros(len(stay))
+        for part in slices_by_cost(stop - first, _JUMPS_AT_ONCE):
+            owner, passed = expand_ranges(first[part], stop[part])
+            sizes = np.minimum(self._jumps(stays.select(part), owner, passed)[0], _CERTAIN)
+            own = np.flatnonzero((stay >= part.start) & (stay < part.stop))
+            head = np.searchsorted(owner, stay[own] - part.start)
+            place, depth[own] = _passing(np.append(0.0, np.cumsum(sizes)), head, target[own])
+            slot[own] = first[stay[own]] + place - head
+        return slot, depth
+
+    def _slots(self, stays: Stays) -> tuple[Ints, Ints, Ints]:
+        """The range of slots within each stay, and 1 if it goes past the follow-up."""
+        at_risk, stratum, scale = self._at_risk, self._stratum[stays.profile], self.scales[0]
+        start = stays.starts[scale]
+        if np.isnan(start).any():
+            self._on_gap(Gap("not begun", "", scale))
+        end, (first, stop, past) = start + stays.duration, np.zeros((3, len(start)), dtype=np.intp)
+        for s in np.flatnonzero(np.bincount(stratum)).tolist():
+            own, slots = np.flatnonzero(stratum == s), at_risk.risk.slots_of(s)
+            for bound, time in ((first, start), (stop, end)):
+                passed = count_up_to(at_risk.risk.times[slots], time[own], at_risk.tolerance)
+                bound[own] = slots.start + passed
+            last = self._followed[s][1][-1]
+            past[own] = end[own] > last + at_risk.tolerance
+            # A curve that has reached 0 needs no more follow-up.
+            if past[own].any() and np.isfinite(self._model.jumps.hazard[slots]).all():
+                self._on_gap(Gap("past", f"{last:.6g}{at_risk.strata.describe(s)}", scale))
+        return first, stop, past
+
+    def _jumps(self, stays: Stays, stay: Ints, slot: Ints) -> tuple[Floats, Slopes]:
+        jumps, solution = self._model.jumps, self._model.solution
+        x = self._columns(stays, stay, slot)
+        # Only the comparison with those at risk tells whether a profile's rate is determined.
+        contrast = x - jumps.mean.take(slot, axis=1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            relative = np.exp(solution.beta @ x + solution.escape(contrast))
+            if self._rows is not None:
+                relative[solution.undetermined(contrast)] = np.nan
+            size = relative * jumps.hazard[slot]
+            if jumps.hazard is not jumps.breslow:
+                contrast *= (jumps.breslow / jumps.hazard)[slot]
+                size[relative == 0] = 0.0
+        for kind, bad in (("open", np.isnan(relative)), ("infinite", np.isinf(relative))):
+            if bad.any():
+                times = {self.scales[0]: self._at_risk.risk.times[slot]}
+                self._on_gap(Gap(kind, place_of(bad, times)))
+        return size, Slopes(slot, contrast)
+
+    def _columns(self, stays: Stays, stay: Ints, slot: Ints) -> Floats:
+        if self._fixed is not None:
+            return self._fixed.take(stays.profile[stay], axis=1)
+        if not len(stay):
+            return np.empty((self.coefficients, 0))
+        assert self._rows is not None
+        table, breaks, rows = (
+            self._model.table,
+            self._model.breaks,
+            take_rows(self._rows, stays.profile),
+        )
+        spent = 0.0 if stays.spent is None else stays.spent
+        starts = {scale: stays.starts[scale] - spent for scale in self.scales}
+        elapsed = self._at_risk.risk.times[slot] - starts[self.scales[0]][stay]
+        moments = (rows, starts, stay, elapsed, table.jumps, self._at_risk.tolerance)
+        times = at_event_times(*moments) if breaks is None else at_record_starts(*moments, breaks)
+        rows = take_rows(rows, stay) | times
+        require_seen_bands(self._design, rows)
+        return self._design.matrix(rows, len(stay)) - table.centre[:, None]
+
+
+def _passing(running: Floats, first: Ints, target: Floats) -> tuple[Ints, Floats]:
+    """The jump in which a running sum has risen by `target` since `first`, and how far into it."""
+    level = running[first] + target
+    place = np.maximum(np.searchsorted(running, level) - 1, first)
+    low, high = running[place], running.take(place + 1, mode="clip")
+    return place, np.divide(level - low, high - low, out=np.ones(len(low)), where=high > low)

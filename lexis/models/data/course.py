@@ -1,0 +1,131 @@
+"""How the clocks and covariates of a model behave from one of a person's records to the next."""
+
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats
+from lexis.followup.constancy import value_changes
+from lexis.followup.records import FollowUp, State
+from lexis.models.data.selection import Selection
+
+_ENOUGH_PERSONS = 5  # for a pattern among them to be no accident
+
+
+@dataclass(frozen=True)
+class Course:
+    """What was seen in the follow-up. Each is a set, so the parts of a cohort add up.
+
+    Attributes
+    ----------
+    late, restarting
+        The ordinary scales on which somebody begins elsewhere than at 0, and those that go back.
+    running, waiting
+        Each (time-since-state scale, state) in which it has begun for somebody, and has not.
+    pooled
+        Such scales that have begun in some records and not in others, with no column to tell which.
+    first_states
+        The states in which persons begin.
+    changing
+        The covariates that change during follow-up.
+    set_on_arrival
+        Those that get their value when a person comes to the states at risk, as age at illness.
+    """
+
+    late: frozenset[str] = frozenset()
+    restarting: frozenset[str] = frozenset()
+    running: frozenset[tuple[str, State]] = frozenset()
+    waiting: frozenset[tuple[str, State]] = frozenset()
+    pooled: frozenset[str] = frozenset()
+    first_states: frozenset[State] = frozenset()
+    changing: frozenset[str] = frozenset()
+    set_on_arrival: frozenset[str] = frozenset()
+
+    def __add__(self, other: "Course") -> "Course":
+        return Course(*(a | b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
+    """The course of one part of a cohort, whose `used` records are those in the model."""
+    layout, first = follow_up.layout, follow_up.first_of_person
+    later = np.flatnonzero(used & ~first)
+
+    def states(marked: Bools) -> list[State]:
+        return [layout.states[k] for k in np.flatnonzero(np.bincount(follow_up.state[marked]))]
+
+    late, restarting = set(), set()
+    for scale in selection.starts.keys() - layout.since.keys():
+        start = selection.starts[scale]
+        lowest = (start + follow_up.duration)[later - 1] - 2 * layout.tolerance if len(later) else 0
+        if np.any(np.abs(start) > layout.tolerance, where=first):
+            late.add(scale)
+        if (start[later] < lowest).any():
+            restarting.add(scale)
+    unbegun = {scale: np.isnan(follow_up.start(scale)) for scale in layout.since}
+    covariates = [name for name in selection.columns if name != "lex_state"] if len(later) else []
+    return Course(
+        frozenset(late),
+        frozenset(restarting),
+        frozenset((scale, state) for scale in unbegun for state in states(~unbegun[scale])),
+        frozenset((scale, state) for scale in unbegun for state in states(unbegun[scale])),
+        frozenset(s for s in unbegun if s in selection.starts and _is_pooled(selection, s, used)),
+        frozenset(states(first)),
+        frozenset(name for name in covariates if _changes(selection, name, later)),
+        frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
+    )
+
+
+def _numbers(values: Any) -> Any:
+    return values.codes if isinstance(values, pd.Categorical) else values
+
+
+def _is_pooled(selection: Selection, scale: str, used: Bools) -> bool:
+    unbegun = np.isnan(selection.starts[scale])
+    waiting, begun = unbegun & used, ~unbegun & used
+    if "lex_state" in selection.columns or not (waiting.any() and begun.any()):
+        return False
+    return not any(
+        np.ptp(codes[waiting].astype(float)) == 0 and (codes[begun] != codes[waiting][0]).all()
+        for codes in map(_numbers, selection.columns.values())
+    )
+
+
+def _changes(selection: Selection, name: str, later: Any) -> bool:
+    values = _numbers(selection.columns[name])
+    differing = later[values[later] != values[later - 1]]
+    if name in selection.missing:
+        differing = differing[~selection.missing[name][differing - 1]]
+    return bool(len(differing) and value_changes(values)[differing].any())
+
+
+def _set_on_arrival(
+    follow_up: FollowUp, selection: Selection, covariates: list[str], later: Any
+) -> list[str]:
+    """Covariates that are missing until then or for all others, or that copy a scale then."""
+    at_risk, person = selection.at_risk, follow_up.person
+    arrivals = later[~at_risk[later - 1]]
+    if not len(arrivals):
+        return []
+    entries = np.flatnonzero(follow_up.first_of_person)[person[arrivals]]
+    others = np.flatnonzero(np.bincount(person, at_risk)[person] == 0)
+
+    def is_missing_before(name: str) -> bool:
+        missing = selection.missing.get(name)
+        return missing is not None and any(
+            len(rows) >= _ENOUGH_PERSONS and missing[rows].all() for rows in (arrivals - 1, others)
+        )
+
+    def copies(values: Any, scale: Floats) -> bool:
+        if values.dtype.kind not in "if" or len(arrivals) < _ENOUGH_PERSONS:
+            return False
+        then, at_entry = (np.std(values[arrivals] - scale[rows]) for rows in (arrivals, entries))
+        return bool(then < at_entry / 2)
+
+    return [
+        name
+        for name in covariates
+        if is_missing_before(name)
+        or any(copies(selection.columns[name], follow_up.start(s)) for s in follow_up.layout.scales)
+    ]

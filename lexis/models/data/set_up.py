@@ -1,0 +1,220 @@
+"""The one set-up before a fit: the records in use, in memory or in partitions, and their design."""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lexis.core.arrays import Floats
+from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
+from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.transitions import Transitions
+from lexis.formula.columns import Rows, take_rows
+from lexis.formula.kinks import Kink
+from lexis.formula.learn import Intercept, learn_design
+from lexis.formula.parse import Formula
+from lexis.models.data.account import Account, account_for
+from lexis.models.data.batches import RecordBatch
+from lexis.models.data.selection import Needs, Selection, select_follow_up
+from lexis.models.data.setting import Setting
+
+Answer = TypeVar("Answer")
+# The rows along a batch at which a model evaluates what changes with time.
+RowsAlong = Callable[[RecordBatch, Sequence[Kink]], Iterable[Rows]]
+
+_BATCH = 100_000
+
+
+def both_ends(records: RecordBatch, _: Sequence[Kink]) -> list[Rows]:
+    """The rows at each record's start, and those at its end."""
+    return [records.at(0.0), records.at(records.duration)]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """What a model is fitted to.
+
+    Attributes
+    ----------
+    transitions
+        None for a table.
+    cluster
+        What sandwich errors are by, or None for model-based errors.
+    held, parts
+        The records in memory; or else the way to select them from each part of a cohort.
+    """
+
+    account: Account
+    transitions: Transitions | None
+    cluster: str | None
+    held: Selection | None = None
+    parts: tuple[Cohort, Needs, RecordBatch] | None = None
+
+    @cached_property
+    def examples(self) -> RecordBatch:
+        """Records from all over, and those with the extremes of each variable."""
+        return self.parts[2] if self.parts else self.selection.examples().detached()
+
+    @property
+    def selection(self) -> Selection:
+        """The records, which must be in memory."""
+        assert self.held is not None
+        return self.held
+
+    @property
+    def by_person(self) -> bool:
+        """Whether the clusters are the persons, or a table's rows."""
+        return self.held.clusters is None if self.held is not None else self.cluster == "lex_id"
+
+    def setting(
+        self,
+        formula: Formula,
+        intercept: Intercept,
+        along: RowsAlong = both_ends,
+        *,
+        records: RecordBatch | None = None,
+        layout: Layout | None = None,
+    ) -> Setting:
+        """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
+        is_table = self.transitions is None
+        rows = _Questioned(self.batches, self.examples, along, is_table)
+        if records is not None:
+            examples = Selection.of(records).examples()
+            rows = _Questioned(lambda work: [work(records)], examples, along, is_table)
+        layout = layout or (self.transitions.layout if self.transitions else None)
+        design = learn_design(formula, rows, intercept, layout)
+        example = take_rows(rows.examples(), slice(0, 1))
+        return Setting(design, self.account, self.transitions, example, self.cluster)
+
+    def total(
+        self, work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool = False
+    ) -> Answer:
+        """The sum of `work` over batches of about `batch` records."""
+        sums = self.map(partial(_sum_batches, work, batch, whole_persons))
+        return reduce(operator.add, [part for part in sums if part is not None])
+
+    def batches(self, work: Callable[[RecordBatch], Answer], batch: int = _BATCH) -> list[Answer]:
+        """The answer from each batch."""
+        return self.total(partial(_listed, work), batch)
+
+    def map(self, work: Callable[[Selection], Answer]) -> list[Answer]:
+        """The answer from each part."""
+        if self.parts is None or self.transitions is None:
+            return [work(self.selection)]
+        cohort, needs, _ = self.parts
+        return cohort.map_parts(partial(_on_part, work, self.transitions, needs))
+
+    def thinned(self, size: int) -> "ModelData":
+        """About `size` records, as many with an event as without, weighted to stand for all."""
+        cases, half = self.account.cases, size // 2
+        steps = max(cases // half, 1), max((self.account.size - cases) // half, 1)
+        records = RecordBatch.joined(self.map(partial(_thinned, *steps)))
+        return replace(self, held=Selection.of(records), parts=None)
+
+
+def set_up(
+    cohort: Cohort, transitions: Transitions, needs: Needs, purpose: str = "the fit"
+) -> ModelData:
+    """Select the records of a cohort, and tell of those that are left out."""
+    transitions.require_events()
+    if isinstance(cohort, FollowUp):
+        held = select_follow_up(cohort, transitions, needs)
+        account, parts = account_for(held, cohort), None
+    else:
+        accounts, examples = zip(*cohort.map_parts(partial(_look, transitions, needs)), strict=True)
+        account, held = reduce(operator.add, accounts), None
+        parts = cohort, needs, RecordBatch.joined(examples)
+    account.report(purpose)
+    cluster = needs.cluster or (None if account.whole_weights else "lex_id")
+    return ModelData(account, transitions, cluster, held, parts)
+
+
+def set_up_table(selection: Selection, cluster: str | None = None) -> ModelData:
+    """The same for the rows of a table. Whoever calls tells of those that are left out."""
+    account = account_for(selection)
+    return ModelData(
+        account, None, cluster or (None if account.whole_weights else "row"), selection
+    )
+
+
+@dataclass(frozen=True)
+class _Questioned:
+    """Records as a formula's `FittedRows`. Events are at a record's end; a table's row has none."""
+
+    batches: Any
+    some_records: RecordBatch
+    along: RowsAlong
+    is_table: bool
+
+    def examples(self) -> Rows:
+        return self.some_records.at(0.0 if self.is_table else self.some_records.duration / 2)
+
+    def at_events(self, ask: Callable[[Rows, Floats], Answer]) -> list[Answer]:
+        return list(self.batches(partial(_at_events, ask, self.is_table)))
+
+    def in_records(self, ask: Callable[[Rows], Answer]) -> list[Answer]:
+        return list(self.batches(partial(_in_records, ask)))
+
+    def along_records(self, ask: Callable[[Rows], Answer], kinks: Sequence[Kink]) -> list[Answer]:
+        answers = self.batches(partial(_along_records, ask, self.along, kinks))
+        return [answer for batch in answers for answer in batch]
+
+
+def _at_events(ask: Callable[..., Answer], is_table: bool, records: RecordBatch) -> Answer:
+    cases = records.select(np.flatnonzero(records.events))
+    with cases.naming_ids():
+        return ask(cases.at(0.0 if is_table else cases.duration), cases.events * cases.weights)
+
+
+def _in_records(ask: Callable[[Rows], Answer], records: RecordBatch) -> Answer:
+    with records.naming_ids():
+        return ask(records.columns)
+
+
+def _along_records(
+    ask: Callable[[Rows], Answer], along: RowsAlong, kinks: Sequence[Kink], records: RecordBatch
+) -> list[Answer]:
+    return [ask(rows) for rows in along(records, kinks)]
+
+
+def _look(transitions: Transitions, needs: Needs, part: FollowUp) -> tuple[Account, RecordBatch]:
+    selection = select_follow_up(part, transitions, needs)
+    return account_for(selection, part), selection.examples().detached()
+
+
+def _on_part(
+    work: Callable[[Selection], Answer], transitions: Transitions, needs: Needs, part: FollowUp
+) -> Answer:
+    return work(select_follow_up(part, transitions, needs))
+
+
+def _sum_batches(
+    work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool, selection: Selection
+) -> Answer | None:
+    if not (size := len(selection)):
+        return None
+    if whole_persons:
+        parts = slices_by_cost(np.ones(size, dtype=np.int8), batch, selection.person_starts())
+    else:
+        parts = even_slices(size, batch)
+    return sum_chunks(lambda part: work(selection.records(part)), parts)
+
+
+def _listed(work: Callable[[RecordBatch], Answer], records: RecordBatch) -> list[Answer]:
+    return [work(records)]
+
+
+def _thinned(case_step: int, other_step: int, selection: Selection) -> RecordBatch:
+    is_case = selection.events > 0
+    cases, others = np.flatnonzero(is_case), np.flatnonzero(~is_case)
+    # Fixed draws, not every k-th record, which could fall in step with the pieces of a split.
+    rng = np.random.default_rng(0)
+    picked = []
+    for rows, step in ((cases, case_step), (others, other_step)):
+        starts = np.arange(0, len(rows), step)
+        picked.append(rows.take(starts + rng.integers(0, step, len(starts)), mode="clip"))
+    records = selection.scattered(np.sort(np.concatenate(picked))).detached()
+    return records.reweighted(np.where(records.events > 0, case_step, other_step))

@@ -1,0 +1,92 @@
+"""What a fit knows of its follow-up."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lexis.core.columns import as_list
+from lexis.core.errors import listing, warn
+from lexis.followup.records import Layout
+from lexis.followup.transitions import Transitions
+from lexis.formula.columns import Rows, take_rows
+from lexis.formula.design import Design
+from lexis.models.data.account import Account
+
+# A prediction is far outside a scale's observed range when it passes it by this share of it.
+_FAR = 0.1
+_AT_ONCE = 1e-3  # of a clock's range
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A design with the facts of the data behind it, and none of their records.
+
+    Attributes
+    ----------
+    transitions
+        None for a table.
+    example
+        One row of the data, which stands in for variables that cancel.
+    cluster
+        What the sandwich errors are by, or None for model-based errors.
+    table_unit
+        The unit of time of a table, if it says.
+    """
+
+    design: Design
+    account: Account
+    transitions: Transitions | None
+    example: Rows
+    cluster: str | None = None
+    table_unit: str | None = None
+
+    @property
+    def layout(self) -> Layout | None:
+        """That of the follow-up; None for a table."""
+        return self.transitions.layout if self.transitions else None
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if it is known."""
+        return self.layout.unit if self.layout else self.table_unit
+
+    @property
+    def since(self) -> Mapping[str, Any]:
+        """The time-since-state scales, and their states."""
+        return self.layout.since if self.layout else {}
+
+    def starts_at_zero(self, scale: str) -> bool:
+        """Whether everybody enters an ordinary scale at 0."""
+        return self.transitions is not None and scale not in self.account.course.late
+
+    def warn_of_extrapolation(self, *rows: Mapping[str, Any]) -> None:
+        """Warn where these rows lie far outside the follow-up, on a scale of the formula."""
+        for scale in self.design.scales:
+            low, high = self.account.ranges[scale]
+            values = np.concatenate([np.empty(0), *(at[scale] for at in rows if scale in at)])
+            if scale in self.since:
+                values = values[values != 0]
+            margin = _FAR * (high - low)
+            if (far := (values < low - margin) | (values > high + margin)).any():
+                reach = values[far][np.argmax(np.abs(values[far] - (low + high) / 2))]
+                warn(
+                    f"The prediction reaches {scale} = {reach:.6g}, far outside the follow-up, "
+                    f"which runs from {low:.6g} to {high:.6g}. It rests on the model's form alone."
+                )
+
+    def warn_of_pooled_clocks(self) -> None:
+        """Warn where a band holds those who were never in a state with those who just came."""
+        steps = [name for name, factor in self.design.factors.items() if factor.levels is not None]
+        for scale in sorted(self.account.course.pooled & self.design.variables_of(steps)):
+            rows = take_rows(self.example, np.zeros(3, dtype=int))
+            rows[scale] = np.arange(3) * _AT_ONCE * self.account.ranges[scale][1]
+            values = self.design.on(rows, 3)
+            first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
+            if not (first > 100 * second).any():  # as I(tfi > 0) jumps
+                warn(
+                    f"{scale!r} is 0 until {listing(as_list(self.since[scale]))}, so this model "
+                    f"pools the time before that with the time just after. Add lex_state to the "
+                    "formula, or keep to the time after with from_state=."
+                )

@@ -1,0 +1,127 @@
+"""A Poisson fit as a rate model."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lexis.core.arrays import Floats, Ints
+from lexis.core.chunks import even_slices
+from lexis.core.errors import LexisError, listing
+from lexis.formula.columns import take_rows
+from lexis.models.data.batches import clock_readings
+from lexis.models.data.selection import Selection
+from lexis.models.data.setting import Setting
+from lexis.models.poisson.coarseness import Coarseness
+from lexis.models.poisson.parameters import PoissonParameters
+from lexis.models.predict.rate import (
+    LARGEST_RATE,
+    Continuous,
+    Increments,
+    OnGap,
+    RateModel,
+    Slopes,
+    Stays,
+    running_sums,
+)
+
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+class PoissonRateModel(RateModel):
+    """Its levels are the slots' log rates. `held` has its records, if they were in memory."""
+
+    title = "Poisson rate model"
+
+    def __init__(
+        self,
+        setting: Setting,
+        parameters: PoissonParameters,
+        held: Selection | None,
+        coarseness: Coarseness,
+        knows_scales: bool,
+    ) -> None:
+        super().__init__(setting, parameters.solution, (), ())
+        self.parameters, self.held, self.coarseness = parameters, held, coarseness
+        self.levels, self._knows_scales = len(parameters.level), knows_scales
+
+    @property
+    def has_infinite_estimates(self) -> bool:
+        """Bands without events count too."""
+        return self.parameters.baseline_size >= self.levels or super().has_infinite_estimates
+
+    def check_for_paths(self) -> None:
+        """An SMR is no rate, and a table may not say what runs with time."""
+        if self.parameters.model.expected is not None:
+            raise LexisError(
+                "This is a model for the SMR, not for the rate, so it gives no cumulative rate or "
+                "probability. Fit it without expected=."
+            )
+        numbers = [name for name, kept in self.setting.design.types.items() if kept.kind in "if"]
+        if numbers and not self._knows_scales:
+            raise LexisError(
+                f"A table does not say which of {listing(numbers)} run with time. Name them in "
+                "the fit, as in poisson(table, ..., scales=['age']); scales=[] means none."
+            )
+        self.coarseness.warn_of_shift()
+
+    def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "_PoissonRate":
+        """The rate for the profiles in `frame`."""
+        return _PoissonRate(self, frame, on_gap)
+
+    def variance(self, gradient: Floats) -> Floats:
+        """The variance of m quantities with these (m, width) gradients."""
+        return self.parameters.variance(gradient[:, : self.levels], gradient[:, self.levels :].T)
+
+    def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
+        """A path may come back to a slot, as to a season."""
+        assert parts.slopes is not None
+        parameters, slot, shape = self.parameters, parts.slopes.slot, gradient.shape[1:]
+        cross = running_sums(parts.stay, parameters.cross[slot].T * parts.size, shape)
+        flat = (a.reshape(len(a), shape[0] * shape[1]) for a in (cross, gradient))
+        variance = parameters.variance_beyond_levels(next(flat).T, next(flat)).reshape(shape)
+        variance += _level_variance(parameters.level_covariance, parts, slot, shape)
+        # A band without events adds a sure 0; a 0 from an infinite coefficient has no error.
+        escaped = (parts.size == 0) & (slot < self.levels - 1)
+        return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance)
+
+
+class _PoissonRate(Continuous):
+    def __init__(self, model: PoissonRateModel, frame: pd.DataFrame, on_gap: OnGap) -> None:
+        design = model.setting.design
+        self.columns = design.read(frame, leave_out=model.scales)
+        self._parameters, self._on_gap = model.parameters, on_gap
+        self._values = design.on(self.columns, len(frame))
+        self.scales, self.kinks, self.is_stepwise = design.scales, design.kinks, design.is_stepwise
+        self.levels, self.coefficients = model.levels, len(design.names)
+
+    def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, Slopes]:
+        values = self._values.along(profile, times)
+        rates = self._parameters.log_rates(values.cells(), values.matrix(), self._on_gap, times)
+        rate = np.exp(np.minimum(rates.value, np.log(LARGEST_RATE)))
+        return np.where(rates.value == np.inf, np.inf, rate), Slopes(rates.slot, rates.gradient)
+
+    def slopes_at_ends(self, stays: Stays) -> Slopes:
+        starts = take_rows(stays.starts, slice(None), self.scales)
+        return self.at(stays.profile, clock_readings(starts, stays.duration))[1]
+
+
+def _level_variance(
+    covariance: Floats, parts: Increments, slot: Ints, shape: tuple[int, ...]
+) -> Floats:
+    """The variance that the slots' levels give each running sum."""
+    size, entries = shape[0] * shape[1], (parts.size, (parts.stay, slot))
+    steps = scipy.sparse.coo_array(entries, shape=(size, len(covariance))).tocsc()
+    touched = np.flatnonzero(np.diff(steps.indptr))
+    variance = np.zeros(shape)
+    if covariance.ndim == 1:
+        for some in even_slices(len(touched), max(_NUMBERS_AT_ONCE // size, 1)):
+            so_far = steps[:, touched[some]].toarray().reshape(*shape, -1).cumsum(axis=1)
+            variance += so_far**2 @ covariance[touched[some]]
+        return variance
+    steps_by_row, among = steps[:, touched].tocsr(), covariance[np.ix_(touched, touched)]
+    for path in range(shape[0]):
+        so_far = steps_by_row[path * shape[1] : (path + 1) * shape[1]].toarray().cumsum(axis=0)
+        variance[path] = ((so_far @ among) * so_far).sum(axis=1)
+    return variance

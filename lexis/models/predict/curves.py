@@ -1,0 +1,219 @@
+"""Cumulative rates from profiles, with delta-method errors, for any rate model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats, Ints
+from lexis.core.chunks import even_slices
+from lexis.core.errors import LexisError, count, listing, unknown, warn
+from lexis.core.limits import Estimate, estimate_frame
+from lexis.core.memory import require_peak
+from lexis.core.progress import progress_bar, report_progress
+from lexis.core.tolerance import distinct_times, time_tolerance
+from lexis.formula.columns import take_rows
+from lexis.models.data.batches import clock_readings
+from lexis.models.predict.profiles import Profiles, Reader
+from lexis.models.predict.rate import Gap, OnGap, Rate, RateModel, Stays, running_sums
+
+Limits = Callable[[Floats, Floats], Estimate]
+
+_NUMBERS_AT_ONCE = 4_000_000
+_PROFILES_CHECKED = 4
+_PARTS = (7, 53, 401, 3001)
+_ACCURATE, _TOLERABLE = 1e-7, 1e-3
+_WARNINGS = {
+    "unseen": "Some predictions reach a band without follow-up{places}, where the fit has no rate, "
+    "and are NaN. The bands that it has are in .params.",
+    "past": "Follow-up ends before some of the times asked for (on {scale!r}: at {places}). "
+    "Nothing is known beyond its end, so those estimates are missing. Ask for earlier times.",
+    "empty": "Nobody is at risk on part of the way (on {scale!r}: {places}). Events there go "
+    "unseen, so the cumulative rate is too low. Give the curve a later origin, by the position on "
+    "the scale in start.",
+    "open": "The fit does not determine {values}{places}, given as NaN: the covariates break the "
+    "relation that made a term aliased, or rest on an infinite coefficient.",
+}
+
+
+@contextmanager
+def warning_of_gaps() -> Iterator[OnGap]:
+    """Gather the places where a fit has no rate, and give one warning for each kind."""
+    gaps: dict[str, dict[str, Gap]] = {}
+
+    def note(gap: Gap) -> None:
+        if gap.kind == "not begun":
+            raise LexisError(
+                f"The baseline's scale {gap.scale!r} does not run in every row of start. Give a "
+                "lex_state in which it runs."
+            )
+        gaps.setdefault(gap.kind, {})[gap.place] = gap
+
+    yield note
+    for kind in (kind for kind in _WARNINGS if kind in gaps):
+        first, places = next(iter(gaps[kind].values())), list(gaps[kind])
+        values = "some estimates" if first.place else count(first.values, "value")
+        shown = "; ".join([*places[:5], "..."] if places[5:] else places)
+        warn(_WARNINGS[kind].format(places=shown, scale=first.scale, values=values))
+
+
+def read_start(model: RateModel, start: Any, argument: str = "start") -> Profiles:
+    """The profiles that one model's curves start from."""
+    model.check_for_paths()
+    reader = Reader.of(model.setting)
+    frame = reader.frame(start, argument, model.variables)
+    if "lex_state" in frame.columns and reader.since.keys() & set(model.scales):
+        for state in set(frame["lex_state"]) - set(reader.states):
+            raise unknown("state", state, reader.states, "that the model was fitted to")
+    return reader.start(frame, argument, model.scales)
+
+
+def curves_frame(
+    model: RateModel, profiles: Profiles, times: Any, limits: Limits, progress: bool
+) -> pd.DataFrame:
+    """A curve for each profile, at `times` or else at all its jumps."""
+    with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
+        rate = model.rate(profiles.frame, on_gap)
+        elapsed: Any = None if times is None else Reader.of(model.setting).elapsed(times)
+        require_room(rate, profiles, rate.increments_on(0) if times is None else len(elapsed))
+        if times is None:
+            elapsed = list(
+                map(rate.own_times, range(len(profiles)), profiles.starts[rate.scales[0]])
+            )
+        value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap)
+    rows = profiles.identify(elapsed)
+    ends = clock_readings(take_rows(profiles.starts, rows["profile"]), rows["time"].to_numpy())
+    model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
+    frame = estimate_frame(rows, limits(value, se))
+    if times is None:
+        frame.attrs["steps"] = True
+    return frame
+
+
+def require_room(rate: Rate, profiles: Profiles, times: int) -> None:
+    """Refuse one curve, or a frame of all, that is too large for memory."""
+    per_curve = rate.increments_on(times) * (4 * rate.coefficients + 16)
+    require_peak(
+        8 * max(per_curve, times * len(profiles) * (16 + profiles.frame.shape[1])),
+        f"Predicting {count(len(profiles), 'curve')} at {count(times, 'time')}",
+        "Ask for fewer times with times=, or for fewer rows of start at once.",
+    )
+
+
+def cumulative_rates(
+    model: RateModel, rate: Rate, profiles: Profiles, times: Floats | list[Floats], on_gap: OnGap
+) -> Floats:
+    """The values and standard errors, at the times of all profiles or at a list for each."""
+    everybody = np.arange(len(profiles))
+    if isinstance(times, list):
+        reach = np.array([own.max() for own in times])
+        found = [_trace(model, rate, profiles, everybody[[k]], own) for k, own in enumerate(times)]
+    else:
+        reach = np.full(len(profiles), times.max())
+        found = [_trace(model, rate, profiles, everybody, times)]
+    for low, high, whom in rate.holes(Stays(everybody, profiles.starts, reach)):
+        on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
+    return np.concatenate(found, axis=1)
+
+
+def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
+    """The stays between the points of a grid, for each of some profiles in turn."""
+    starts = {s: (start[which, None] + grid[:-1]).ravel() for s, start in profiles.starts.items()}
+    duration, spent = (np.tile(times, len(which)) for times in (np.diff(grid), grid[:-1]))
+    return Stays(np.repeat(which, len(grid) - 1), starts, duration, spent)
+
+
+def cumulative_values(model: RateModel, profiles: Profiles, times: Floats) -> Floats:
+    """(profiles, times) The values alone, which cost far less."""
+    with warning_of_gaps() as on_gap:
+        rate, which = model.rate(profiles.frame, on_gap), np.arange(len(profiles))
+        grid, asked, parts = _steps(rate, profiles, which, times, rate.totals_on)
+        sizes = [
+            rate.totals(steps_of(profiles, which[part], grid)) for part in parts if grid[1:].size
+        ]
+    steps = np.concatenate([np.empty(0), *sizes]).reshape(len(profiles), len(grid) - 1)
+    return np.insert(steps.cumsum(axis=1), 0, 0.0, axis=1)[:, asked]
+
+
+def _steps(
+    rate: Rate, profiles: Profiles, which: Ints, times: Floats, cost: Callable[[int], int]
+) -> tuple[Floats, Ints, list[slice]]:
+    """A grid from 0, the place of each time on it, and parts of `which` to take at once."""
+    tolerance = time_tolerance(times, *(start[which] for start in profiles.starts.values()))
+    grid = distinct_times(np.append(times, 0.0), tolerance)
+    if not rate.is_stepwise and len(grid) > 1:
+        cuts = _enough_cuts(rate, profiles, which[:_PROFILES_CHECKED], grid[-1])
+        grid = distinct_times(np.append(grid, cuts), tolerance)
+    at_once = max(_NUMBERS_AT_ONCE // (cost(len(grid)) * (rate.coefficients + 4)), 1)
+    return grid, np.searchsorted(grid, times, side="right") - 1, even_slices(len(which), at_once)
+
+
+def _trace(model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> Floats:
+    grid, asked, parts = _steps(rate, profiles, which, times, rate.increments_on)
+    if len(grid) == 1:
+        return np.zeros((2, len(which) * len(times)))
+    found = []
+    for part in parts:
+        shape = (len(which[part]), len(grid) - 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            steps = rate.increments(steps_of(profiles, which[part], grid), "long")
+            assert steps.slopes is not None
+            value = running_sums(steps.stay, steps.size, shape)
+            # Whoever has had the event for certain stays so, whatever is unknown later.
+            value[running_sums(steps.stay, 1.0 * np.isinf(steps.size), shape) > 0] = np.inf
+            gradient = running_sums(steps.stay, steps.slopes.columns * steps.size, shape)
+            se = np.sqrt(np.maximum(model.running_variance(steps, gradient), 0.0))
+        both = np.stack([value, np.where(np.isfinite(value), se, np.nan)])
+        found.append(np.insert(both, 0, 0.0, axis=2)[..., asked])
+        report_progress(len(found), len(parts))
+    return np.concatenate(found, axis=1).reshape(2, -1)
+
+
+def _enough_cuts(rate: Rate, profiles: Profiles, which: Ints, horizon: float) -> Floats:
+    """As many cuts as a term needs whose jumps or waves its code hides."""
+
+    def total(parts: int) -> tuple[Floats, Floats]:
+        cuts = np.linspace(0, horizon, parts + 1)
+        return cuts, rate.totals(steps_of(profiles, which, cuts)).reshape(-1, parts).sum(axis=1)
+
+    cuts, coarse = total(1)
+    for parts in _PARTS:
+        finer_cuts, fine = total(parts)
+        with np.errstate(all="ignore"):
+            error = np.fmax.reduce(np.abs(fine / coarse - 1), initial=0.0)
+        if error < _ACCURATE:
+            break
+        cuts, coarse = finer_cuts, fine
+    if error > _TOLERABLE:
+        warn(
+            f"The cumulative rate could be integrated only to a relative error of about "
+            f"{error:.0e}. Write jumps in time with band() or a comparison."
+        )
+    return cuts
+
+
+def warn_of_competing_exits(model: RateModel, profiles: Profiles) -> None:
+    """Warn that exp(-cumulative rate) is no probability where other exits are ignored."""
+    transitions, frame, reader = model.setting.transitions, profiles.frame, Reader.of(model.setting)
+    if transitions is None:
+        return
+    clocks = reader.since.keys() & profiles.starts.keys()
+    states: list[Any] = [None]
+    if clocks or {"lex_state", "lex_to"} & set(model.variables):
+        running = [reader.since[s].may for s in clocks if not np.isnan(profiles.starts[s]).any()]
+        possible = [state for state in reader.states if all(state in may for may in running)]
+        if clocks or "lex_state" in model.variables:
+            states = list(frame.get("lex_state", possible))
+    ignored = [s for state in dict.fromkeys(states) for s in transitions.competing(state)]
+    if "lex_to" in model.variables:
+        origins = reader.states if states == [None] else states
+        rivals = [to for origin, to in transitions.pairs if origin in origins]
+        ignored += [to for to in rivals if (frame["lex_to"] != to).any()]
+    if ignored:
+        warn(
+            f"People also leave for {listing(dict.fromkeys(ignored))}, which this curve ignores, "
+            "so it is no probability of anything. Use lexis.MultiState with a model for each "
+            "transition, or cumulative() for the cumulative rate."
+        )

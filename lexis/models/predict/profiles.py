@@ -1,0 +1,260 @@
+"""The one reader of what users predict for: `new`, a moment, and `start`, which runs on."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats
+from lexis.core.columns import as_frame, as_list
+from lexis.core.dates import asked_times
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.limits import ESTIMATE_COLUMNS
+from lexis.core.memory import require_peak
+from lexis.followup.positions import read_positions
+from lexis.followup.records import State
+from lexis.followup.units import read_in_unit
+from lexis.formula.columns import take_rows
+from lexis.models.data.setting import Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Where predictions start from. `starts` is NaN for a clock that does not run."""
+
+    frame: pd.DataFrame
+    starts: Mapping[str, Floats] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def identify(self, times: Floats | list[Floats]) -> pd.DataFrame:
+        """The leading columns of a result, for the times of all profiles or a list for each."""
+        each = times if isinstance(times, list) else [times] * len(self)
+        profile = np.repeat(np.arange(len(self)), [len(own) for own in each])
+        columns: dict[Any, Any] = {"profile": profile, "time": np.concatenate(each)}
+        for scale, start in self.starts.items():
+            taken = scale in (*columns, *ESTIMATE_COLUMNS)
+            columns[f"{scale}_position" if taken else scale] = start[profile] + columns["time"]
+        given = [name for name in self.frame.columns if name not in (*columns, *ESTIMATE_COLUMNS)]
+        covariates = self.frame[given].iloc[profile].reset_index(drop=True)
+        return pd.concat([pd.DataFrame(columns), covariates], axis=1)
+
+
+@dataclass(frozen=True)
+class Since:
+    """A time since `starters`, and the states in which it `must` have begun, and `may` have.
+
+    In the `doubtful` ones it matters whether it has, and only the user knows.
+    """
+
+    starters: Sequence[State]
+    must: Collection[State]
+    may: Collection[State]
+    doubtful: Collection[State]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads for one fit or several. A row without `lex_state` is in any of `states`."""
+
+    settings: Sequence[Setting]
+    states: Sequence[State] = ()
+    since: Mapping[str, Since] = field(default_factory=dict)
+    gap: Collection[str] = ()
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Reader":
+        """The reader for one fit, whose clocks run as they were seen to."""
+        if setting.transitions is None:
+            return cls([setting])
+        course, states, since = setting.account.course, setting.transitions.layout.states, {}
+        for scale, starters in setting.since.items():
+            may = {s for s in states if (scale, s) in course.running or s in as_list(starters)}
+            must = {s for s in may if (scale, s) not in course.waiting}
+            since[scale] = Since(as_list(starters), must, may, may - must - {states[0]})
+        return cls([setting], setting.transitions.from_states, since)
+
+    def times(self, values: Any, what: str) -> Floats:
+        """A user's numbers, dates or time differences, in the unit of the data."""
+        setting = max(self.settings, key=lambda setting: bool(setting.unit), default=None)
+        if setting is None or setting.layout is None:
+            return read_in_unit(values, what, setting.unit if setting else None).values
+        return setting.layout.times(values, what).values
+
+    def elapsed(self, times: Any) -> Floats:
+        """The times of a prediction from a start."""
+        return elapsed_times(self.times(times, "times"))
+
+    def frame(self, given: Any, argument: str, variables: Collection[str]) -> pd.DataFrame:
+        """The rows, which must have a value for each of `variables`."""
+        frame = as_frame({} if given is None else given, argument).reset_index(drop=True)
+        if not len(frame):
+            raise LexisError(f"{argument} has no rows to predict for.")
+        columns = max((len(setting.design.names) for setting in self.settings), default=0)
+        require_peak(
+            8 * len(frame) * (4 * columns + frame.shape[1] + 16),
+            f"Predicting for {count(len(frame), 'row')}",
+            f"Give {argument} fewer rows at once.",
+        )
+        absent = [name for name in variables if name not in frame.columns]
+        for scale in (name for name in absent if name in self.since):
+            raise LexisError(
+                f"The model needs {scale!r}, the time since {listing(self.since[scale].starters)}. "
+                f"Add it to {argument}, as 0 for those who have not been there."
+            )
+        if absent:
+            raise LexisError(
+                f"The model needs {listing(absent, 15)}, which {argument} lacks; it has "
+                f"{listing(frame.columns, 15) or 'no columns'}. Add a value for each."
+            )
+        for name in (name for name in variables if name not in self.since):
+            if (missing := frame[name].isna().to_numpy()).any():
+                raise LexisError(
+                    f"The column {name!r} is missing in {_rows(missing, argument)}. Fill it in, or "
+                    "drop these rows."
+                )
+        return frame
+
+    def start(self, frame: pd.DataFrame, argument: str, scales: Collection[str]) -> Profiles:
+        """The rows with their position on each of `scales`."""
+        return Profiles(frame, {scale: self._clock(frame, argument, scale) for scale in scales})
+
+    def new(
+        self, given: Any, argument: str = "new", leave_out: Collection[str] = ()
+    ) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """The rows of one fit, as given and as its formula sees them."""
+        design = self.settings[0].design
+        frame = self.frame(given, argument, [v for v in design.types if v not in leave_out])
+        clocks = {
+            scale: np.nan_to_num(self._since(frame, argument, scale))
+            if scale in self.since
+            else self._positions(frame, scale)
+            for scale in design.scales
+            if scale not in leave_out
+        }
+        return frame, design.read(frame, [*leave_out, *clocks]) | clocks
+
+    def pair(
+        self, new: Any, reference: Any, cancel: bool
+    ) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any], set[str]]:
+        """`new` as given, both as rows of one length, and the variables left out of both."""
+        new, reference = as_frame(new, "new"), as_frame(reference, "reference")
+        design, example = self.settings[0].design, self.settings[0].example
+        absent = set(design.types) - {*new.columns, *reference.columns} if cancel else set()
+        shown, rows = self.new(new, "new", absent)
+        reference, reference_rows = self.new(reference, "reference", absent)
+        size = paired_size(len(shown), len(reference), "new")
+        stand_ins = take_rows(example, np.zeros(size, dtype=int), absent)
+        rows = take_rows(rows, np.arange(size) % len(shown)) | stand_ins
+        reference_rows = take_rows(reference_rows, np.arange(size) % len(reference)) | stand_ins
+        for term in design.terms:
+            variables = design.variables_of(term)
+            differing = [v for v in variables - absent if np.any(rows[v] != reference_rows[v])]
+            if variables & absent and differing:
+                raise LexisError(
+                    f"{listing(sorted(variables & absent))} does not cancel, because "
+                    f"{':'.join(term)} ties it to {listing(differing)}. Give it in both new and "
+                    "reference."
+                )
+        return shown.iloc[np.arange(size) % len(shown)], rows, reference_rows, absent
+
+    def _users(self, scale: str) -> list[Setting]:
+        return [setting for setting in self.settings if scale in setting.account.ranges]
+
+    def _positions(self, frame: pd.DataFrame, scale: str) -> Floats:
+        what, users = f"The values of {scale!r}", self._users(scale)
+        if users and users[0].layout:
+            extent = users[0].account.ranges[scale]
+            positions = read_positions(frame[scale], what, scale, users[0].layout, lambda: extent)
+        else:
+            positions = self.times(frame[scale], what)
+        for setting in users:
+            positions = setting.design.on_edges(scale, positions)
+        return positions
+
+    def _clock(self, frame: pd.DataFrame, argument: str, scale: str) -> Floats:
+        if scale in self.since:
+            return self._since(frame, argument, scale)
+        users = self._users(scale)
+        if scale in frame.columns:
+            start = self._positions(frame, scale)
+            if (bad := ~np.isfinite(start) | ((start < 0) & (scale in self.gap))).any():
+                raise LexisError(
+                    f"The time scale {scale!r} is {'negative, ' * (scale in self.gap)}missing or "
+                    f"infinite in {_rows(bad, argument)}. Give a position on it in every row."
+                )
+            return start
+        if scale in self.gap or (users and all(user.starts_at_zero(scale) for user in users)):
+            return np.zeros(len(frame))
+        raise LexisError(
+            f"{argument} needs a position on the time scale {scale!r}. Add it, as in "
+            f"{{{scale!r}: {users[0].account.ranges[scale][0] if users else 0:.4g}, ...}}."
+        )
+
+    def _has_begun(self, frame: pd.DataFrame, since: Since) -> list[Bools]:
+        """Marks the rows in which it must have, may have, and is doubtful."""
+        if "lex_state" in frame.columns:
+            kinds = (since.must, since.may, since.doubtful)
+            return [frame["lex_state"].isin(list(kind)).to_numpy() for kind in kinds]
+        must, may = set(self.states) <= set(since.must), set(self.states) & set(since.may)
+        doubtful = not must and may & {*since.must, *since.doubtful}
+        return [np.full(len(frame), bool(answer)) for answer in (must, may, doubtful)]
+
+    def _since(self, frame: pd.DataFrame, argument: str, scale: str) -> Floats:
+        """Where the state and the clock disagree, the state decides."""
+        starters = listing(self.since[scale].starters)
+        must, may, doubtful = self._has_begun(frame, self.since[scale])
+        if scale not in frame.columns:
+            if doubtful.any():
+                lacks = f"neither {scale!r} nor lex_state, so people"
+                if "lex_state" in frame.columns:
+                    states = listing(frame["lex_state"][doubtful].unique())
+                    lacks = f"no {scale!r}, so people who start in {states}"
+                warn(
+                    f"{argument} has {lacks} are taken never to have been in {starters}. Give the "
+                    "time since then, or NaN if that is meant."
+                )
+            return np.where(must, 0.0, np.nan)
+        start = self._positions(frame, scale)
+        if np.isinf(start).any():
+            raise LexisError(f"{scale!r} is infinite in {_rows(np.isinf(start), argument)}.")
+        if (unknown := (must & np.isnan(start)) | (may & (start < 0))).any():
+            warn(
+                f"The time scale {scale!r} is missing or negative in {_rows(unknown, argument)}, "
+                f"and is taken to be 0 there. Give the time since {starters}."
+            )
+        # One value for rows in several states is meant for those in which the clock runs.
+        if (early := ~may & (start > 0) & ~np.isin(start, start[may])).any():
+            message = (
+                f"The time scale {scale!r} has a value before it begins in {_rows(early, argument)}"
+                f". It is the time since {starters}, so give a lex_state in which it has begun."
+            )
+            if "lex_state" not in frame.columns:
+                raise LexisError(message)
+            warn(f"{message} It is taken to be 0.")
+        return np.where(may, np.where(unknown, 0.0, start), np.nan)
+
+
+def elapsed_times(times: Any) -> Floats:
+    """Check the times of a prediction from a start."""
+    elapsed = asked_times(times)
+    if (elapsed < 0).any():
+        raise LexisError("times count from the start, and so cannot be negative.")
+    return elapsed
+
+
+def paired_size(rows: int, reference_rows: int, argument: str) -> int:
+    """The number of comparisons between rows and their references."""
+    if {rows, reference_rows} - {1, max(rows, reference_rows)}:
+        raise LexisError(
+            f"{argument} has {count(rows, 'row')} and reference {reference_rows}. They are "
+            "compared row by row, so give as many of each, or one reference row."
+        )
+    return max(rows, reference_rows)
+
+
+def _rows(marked: Bools, argument: str) -> str:
+    return f"{name_ids(np.flatnonzero(marked), 'row')} of {argument}"

@@ -1,0 +1,265 @@
+"""The contract between a fit and its predictions.
+
+A `RateModel` gives a `Rate` for some profiles, and the variance of anything whose gradient is
+known. A `Rate` gives the cumulative rate along stays, as increments with the gradients of their
+logs. Parameters are the log *levels* of the baseline, of which each increment has one, and the
+coefficients. Curves, multi-state models, residuals and plots use nothing else of a fit.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.tolerance import time_tolerance
+from lexis.formula.columns import Rows, take_rows
+from lexis.formula.kinks import Kink
+from lexis.models.data.setting import Setting
+from lexis.models.newton import Solution
+from lexis.models.predict.inversion import invert
+from lexis.models.predict.paths import Paths
+
+_NODES = {"short": (2, 5), "long": (20, 64)}  # for a smooth rate, and for one with a pole
+_EARLY_CUTS = 5
+LARGEST_RATE = 1e100  # ends any stay at once, and can still be squared
+
+Length = Literal["short", "long"]
+
+
+@dataclass(frozen=True)
+class Stays:
+    """Stretches of time in one state. `starts` is NaN for a clock that has not begun.
+
+    `spent` is the time in the state before each, where they are parts of longer stays.
+    """
+
+    profile: Ints
+    starts: Mapping[str, Floats]
+    duration: Floats
+    spent: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.profile)
+
+    def select(self, which: Any) -> "Stays":
+        """The stays that an index, a mask or a slice picks."""
+        spent = None if self.spent is None else self.spent[which]
+        return Stays(
+            self.profile[which], take_rows(self.starts, which), self.duration[which], spent
+        )
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The gradient of m log rates: 1 in the log level `slot`, and (p, m) in the coefficients."""
+
+    slot: Ints
+    columns: Floats
+
+
+@dataclass(frozen=True)
+class Increments:
+    """The parts that add up to each stay's cumulative rate, with the gradients of their logs."""
+
+    stay: Ints
+    size: Floats
+    slopes: Slopes | None = None
+
+
+class Gap(NamedTuple):
+    """A `place` where a fit has no rate, on some `scale` or for some number of `values`.
+
+    It is in an "unseen" band, "past" the follow-up, on a scale that has "not begun", left "open" by
+    an aliased coefficient, or "infinite". Curves warn and give NaN; multi-state models refuse.
+    """
+
+    kind: str
+    place: str
+    scale: str = ""
+    values: int = 0
+
+
+OnGap = Callable[[Gap], None]
+
+
+def place_of(marked: Bools, times: Mapping[str, Floats]) -> str:
+    """The first marked moment, as in " at age = 70"."""
+    where = ", ".join(f"{scale} = {at[np.argmax(marked)]:.6g}" for scale, at in times.items())
+    return where and f" at {where}"
+
+
+class Rate(ABC):
+    """A rate for some profiles.
+
+    Attributes
+    ----------
+    scales
+        The clocks that it depends on.
+    levels, coefficients
+        The numbers of its parameters of each kind.
+    is_stepwise
+        Whether its increments are exact, however long the stays.
+    """
+
+    scales: tuple[str, ...] = ()
+    levels = coefficients = 0
+    is_stepwise = True
+
+    @abstractmethod
+    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+        """The cumulative rate over stays: "short" ones, on which it changes little, or "long"."""
+
+    @abstractmethod
+    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+        """When the cumulative rate along `stay[i]` reaches `target[i]`; infinite if it does not.
+
+        Also how far into a jump of the cumulative rate that is, from 0 to 1, which settles ties.
+        """
+
+    def totals(self, stays: Stays) -> Floats:
+        """The cumulative rate over each stay."""
+        parts = self.increments(stays, "long")
+        return sum_by(parts.stay, parts.size, len(stays))
+
+    def increments_on(self, steps: int) -> int:
+        """About how many increments there are on one path of so many long stays."""
+        return steps
+
+    def totals_on(self, steps: int) -> int:
+        """The same for the work of `totals`."""
+        return self.increments_on(steps)
+
+    def slopes_at_ends(self, stays: Stays) -> Slopes:
+        """The gradient of the log rate where each stay ends. A known rate has no columns."""
+        return Slopes(np.zeros(len(stays), dtype=int), np.empty((0, len(stays))))
+
+    def level_of(self, slot: Ints) -> Ints:
+        """The place of each slot among the `levels`, which may be fewer."""
+        return slot
+
+    def jumps(self, most: int) -> tuple[str, Floats, float] | None:
+        """The scale, positions and time tolerance of the largest jumps of the cumulative rate."""
+        return None
+
+    def own_times(self, profile: int, start: float) -> Floats:
+        """The elapsed times at which a curve that jumps is shown, from `start` on `scales[0]`."""
+        raise NotImplementedError
+
+    def holes(self, stays: Stays) -> Iterator[tuple[float, float, str]]:
+        """The stretches of `scales[0]` in these stays where nobody was at risk, and for whom."""
+        return iter(())
+
+
+class Continuous(Rate):
+    """A rate that can be read at any moment, and so is integrated by quadrature.
+
+    `kinks` are the places where it is not smooth. If it `is_opaque`, there may be others.
+    """
+
+    columns: Rows
+    kinks: Sequence[Kink] = ()
+    is_opaque = is_stepwise = False
+
+    @abstractmethod
+    def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, Slopes | None]:
+        """The rate at some moments."""
+
+    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+        """The rate times the weight, at each quadrature node."""
+        paths = self._paths(stays, self.kinks)
+        moments = paths.nodes(self._nodes(paths.kinks, length))
+        rate, slopes = self.at(stays.profile[moments.record], moments.times)
+        return Increments(moments.record, rate * moments.exposure, slopes)
+
+    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+        """Inverts the cumulative rate."""
+        if not len(stay):
+            return np.empty(0), np.empty(0)
+        paths = self._paths(stays, [kink for kink in self.kinks if not kink.steep])
+        if self.is_opaque and self.scales:  # so that a short spell of high risk is not passed over
+            longest = np.ceil(np.log2(stays.duration.max()) / 2)
+            paths = paths.also_cut(4.0 ** np.arange(longest - _EARLY_CUTS, longest))
+        smooth = not (self.is_opaque or any(kink.steep for kink in self.kinks))
+        wait = invert(paths, lambda on, at: self.at(stays.profile[on], at)[0], stay, target, smooth)
+        return wait, np.zeros(len(stay))
+
+    def increments_on(self, steps: int) -> int:
+        """The nodes on each piece."""
+        pieces = steps + sum(len(kink.points) for kink in self.kinks)
+        return pieces * self._nodes(self.kinks, "long")
+
+    def _nodes(self, kinks: Sequence[Kink], length: Length) -> int:
+        return 1 if self.is_stepwise else _NODES[length][any(kink.steep for kink in kinks)]
+
+    def _paths(self, stays: Stays, kinks: Sequence[Kink]) -> Paths:
+        starts = {scale: stays.starts[scale] for scale in self.scales}
+        running = {scale for scale, start in starts.items() if not np.isnan(start).all()}
+        kinks = [kink for kink in kinks if running.intersection(kink.argument.variables)]
+        needed = {name for kink in kinks for name in kink.argument.variables} - set(starts)
+        columns = take_rows(self.columns, stays.profile, needed)
+        tolerance = time_tolerance(stays.duration, *starts.values())
+        return Paths.smooth(columns, starts, stays.duration, kinks, tolerance)
+
+
+class RateModel(ABC):
+    """What a fit says of the rate.
+
+    Attributes
+    ----------
+    scales, variables
+        The clocks that it uses, and the other columns.
+    levels
+        The number of log levels in a gradient.
+    """
+
+    title: str
+    levels: int
+
+    def __init__(
+        self, setting: Setting, solution: Solution, scales: Sequence[str], strata: Sequence[str]
+    ) -> None:
+        self.setting, self.solution = setting, solution
+        self.scales = tuple(dict.fromkeys([*scales, *setting.design.scales]))
+        named = dict.fromkeys([*setting.design.types, *strata])
+        self.variables = [name for name in named if name not in self.scales]
+
+    def __str__(self) -> str:
+        return f"{self.title}: {self.setting.design.formula}"
+
+    @property
+    def width(self) -> int:
+        """The number of parameters in a gradient: the levels, and then the coefficients."""
+        return self.levels + len(self.solution.beta)
+
+    @property
+    def has_infinite_estimates(self) -> bool:
+        """Whether some rates are 0 only because nobody had the event."""
+        return bool(self.solution.escapes.size)
+
+    def check_for_paths(self) -> None:  # noqa: B027
+        """Refuse to run the clocks if the fit gives no rate along them, or warn if it is off."""
+
+    @abstractmethod
+    def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> Rate:
+        """The rate for the profiles in `frame`."""
+
+    @abstractmethod
+    def variance(self, gradient: Floats) -> Floats:
+        """The variance of m quantities with these (m, width) gradients."""
+
+    @abstractmethod
+    def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
+        """(paths, steps) The variance of the running sums of increments over each path's stays.
+
+        Stays are numbered path by path. `gradient` (p, paths, steps) is that in the coefficients.
+        """
+
+
+def running_sums(stay: Ints, values: Floats, shape: Sequence[int]) -> Floats:
+    """(..., m) values of increments, as running sums (..., paths, steps) over stays."""
+    by_stay = sum_by(stay, values, shape[-2] * shape[-1])
+    return by_stay.reshape(*values.shape[:-1], *shape[-2:]).cumsum(axis=-1)
