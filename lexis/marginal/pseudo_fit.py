@@ -1,6 +1,5 @@
 """A fitted regression on pseudo-values."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,14 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import estimate_frame, plain_limits
-from lexis.formula.columns import take_rows
+from lexis.formula.columns import Rows, take_rows
 from lexis.marginal.gee import Link, run_gee
 from lexis.marginal.pseudo import Target
 from lexis.marginal.reporting import require_curves
 from lexis.models.data.setting import Setting
 from lexis.models.fit import Fit, Summary, summary_of
 from lexis.models.newton import Solution
-from lexis.models.parameters import Parameters
+from lexis.models.parameters import Estimates, Parameters
 from lexis.models.predict.profiles import Profiles
 
 _OUTCOMES = {
@@ -170,9 +169,7 @@ class PseudoFit(Fit):
             "Meaning": meaning,
         }
 
-    def _log_ratio(
-        self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
-    ) -> tuple[Floats, Floats]:
+    def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
         self._require_ratios()
         return super()._log_ratio(rows, reference, size, cancelled)
 

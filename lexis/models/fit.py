@@ -18,9 +18,10 @@ from lexis.core.limits import (
     exp_limits,
     plain_limits,
 )
+from lexis.formula.columns import Rows
 from lexis.formula.parse import term_factors
 from lexis.models.data.setting import Setting
-from lexis.models.parameters import Parameters
+from lexis.models.parameters import Estimates, Parameters
 from lexis.models.predict.profiles import Reader
 from lexis.models.predict.rate import RateModel
 
@@ -131,6 +132,8 @@ class Fit:
     def ratio(self, new: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The ratio for each row of `new` against the same row of `reference`.
 
+        In a Cox model the two must share the baseline: its stratum, and the position on its scale.
+
         Parameters
         ----------
         new, reference
@@ -150,6 +153,7 @@ class Fit:
         [1.17, 1.38]
         """
         shown, rows, reference_rows, cancelled = self._reader.pair(new, reference, cancel=True)
+        self._check_pair(shown, as_frame(reference, "reference"))
         self._setting.warn_of_extrapolation(rows, reference_rows)
         estimate, se = self._log_ratio(rows, reference_rows, len(shown), cancelled)
         return estimate_frame(shown, exp_limits(estimate, se, level))
@@ -246,13 +250,14 @@ class Fit:
             "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
 
-    def _log_ratio(
-        self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
-    ) -> tuple[Floats, Floats]:
+    def _check_pair(self, *pair: pd.DataFrame) -> None:
+        """Refuse rows and references that have no ratio in this kind of model."""
+
+    def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
         return self._parameters.predict(self._column_differences(rows, reference, size, cancelled))
 
     def _column_differences(
-        self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
+        self, rows: Rows, reference: Rows, size: int, cancelled: set[str]
     ) -> Floats:
         difference = self._design.matrix(rows, size) - self._design.matrix(reference, size)
         for block in self._design.blocks:

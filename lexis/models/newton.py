@@ -19,6 +19,7 @@ import scipy
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError, listing, warn
+from lexis.core.fields import add_fields
 
 MOST_ITERATIONS = 100
 PRECISE = 1e-19  # the decrement at which to stop: the square of the step, in standard errors
@@ -48,6 +49,8 @@ class Evaluation:
     score: Floats
     information: Floats
     spread: Floats
+
+    __add__ = add_fields
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from lexis.models.newton import Solution
 from lexis.models.predict.curves import warning_of_gaps
 from lexis.models.predict.rate import Gap
 
+Estimates = tuple[Floats, Floats]  # values, and their standard errors
+
 
 class Parameters:
     """One coefficient for each column of a design. A Poisson fit puts its baseline's in front."""
@@ -26,7 +28,7 @@ class Parameters:
         """The names of all coefficients."""
         return self.column_names
 
-    def estimates(self) -> tuple[Floats, Floats]:
+    def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""
         return self.solution.estimates()
 
@@ -34,13 +36,13 @@ class Parameters:
         """The covariance of all coefficients, with zeros where there is no finite estimate."""
         return self.solution.covariance
 
-    def combine(self, weights: Floats) -> tuple[Floats, Floats]:
+    def combine(self, weights: Floats) -> Estimates:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
         solution = self.solution
         estimate = solution.beta @ weights + solution.escape(weights, floor=0.0)
         return with_errors(estimate, solution.variance(weights))
 
-    def predict(self, x: Floats) -> tuple[Floats, Floats]:
+    def predict(self, x: Floats) -> Estimates:
         """The same for differences (columns, m) between linear predictors."""
         return with_errors(self.linear_predictor(x), self.solution.variance(x))
 
@@ -53,6 +55,6 @@ class Parameters:
         return np.where(unknown, np.nan, estimate)
 
 
-def with_errors(estimate: Floats, variance: Floats) -> tuple[Floats, Floats]:
+def with_errors(estimate: Floats, variance: Floats) -> Estimates:
     """Estimates and standard errors; what is not finite has no error."""
     return estimate, np.where(np.isfinite(estimate), np.sqrt(np.maximum(variance, 0.0)), np.nan)

@@ -1,6 +1,8 @@
 """The time scales as a formula sees them: at an event, or where a record starts."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,80 +19,55 @@ _ON_EDGE, _PROBE = 1.5, 1000.0
 _FLATTEST = 1e-5
 
 
-def at_event_times(
-    columns: Rows,
-    starts: Mapping[str, Floats],
-    record: Ints,
-    elapsed: Floats,
-    kinks: Sequence[Kink],
-    tolerance: float,
-) -> dict[str, Floats]:
-    """The scales, `elapsed` into each `record`.
+@dataclass(frozen=True)
+class Readings:
+    """Reads the scales of records with these `columns`, where a formula may jump at `jumps`.
 
-    An event belongs to the interval that it ends, so where the formula may jump, the scales are
-    read a moment earlier. Everywhere else they are exact.
+    A record covers `(entry, exit]`. So at a jump, an event is read a moment earlier, and a piece's
+    start a moment later: one that starts at 65 has `age > 65`. Everywhere else they are exact.
     """
-    return _beside_jumps(columns, take_rows(starts, record), record, elapsed, kinks, -tolerance)
 
+    columns: Rows
+    jumps: Sequence[Kink]
+    tolerance: float
 
-def after_starts(
-    columns: Rows,
-    starts: Mapping[str, Floats],
-    record: Ints,
-    kinks: Sequence[Kink],
-    tolerance: float,
-) -> dict[str, Floats]:
-    """The scales where pieces of each `record` start, at `starts`.
+    def at_events(self, starts: Rows, record: Ints, elapsed: Floats) -> dict[str, Floats]:
+        """The scales, `elapsed` into each `record` of those that start at `starts`."""
+        return self._beside_jumps(take_rows(starts, record), record, elapsed, -1)
 
-    A piece covers `(entry, exit]`, so where the formula may jump, they are read a moment later:
-    one that starts at 65 has `age > 65`.
-    """
-    return _beside_jumps(columns, starts, record, np.zeros(len(record)), kinks, tolerance)
+    def at_starts(self, starts: Rows, record: Ints) -> dict[str, Floats]:
+        """The scales where pieces of each `record` start, at `starts`."""
+        return self._beside_jumps(starts, record, np.zeros(len(record)), 1)
 
+    def at_breaks(
+        self, starts: Rows, record: Ints, elapsed: Floats, breaks: Mapping[str, Floats]
+    ) -> dict[str, Floats]:
+        """As `at_events`, but where the piece that holds each moment starts, given `breaks`."""
+        starts, begun = take_rows(starts, record), np.zeros(len(elapsed))
+        for scale in starts.keys() & breaks.keys():
+            passed = count_before(breaks[scale], starts[scale] + elapsed, self.tolerance)
+            begun = np.fmax(begun, np.append(-np.inf, breaks[scale])[passed] - starts[scale])
+        return self._beside_jumps(starts, record, begun, 1)
 
-def _beside_jumps(
-    columns: Rows,
-    starts: Mapping[str, Floats],
-    record: Ints,
-    elapsed: Floats,
-    kinks: Sequence[Kink],
-    moment: float,
-) -> dict[str, Floats]:
-    """`moment` is the time tolerance, with the sign of the side to read a jump from."""
-    tolerance = abs(moment)
-    readings = clock_readings(starts, elapsed)
-    for kink in kinks:
-        fixed = take_rows(columns, record, set(kink.argument.variables) - set(starts))
-        values = np.asarray(kink.argument({**fixed, **readings}), dtype=float)
-        on_edge = np.flatnonzero(_is_on_edge(kink, values, _ON_EDGE * tolerance))
-        if not len(on_edge):
-            continue
-        near = take_rows(starts, on_edge)
-        probe = clock_readings(near, elapsed[on_edge] + _PROBE * moment)
-        moved = np.abs(values[on_edge] - kink.argument({**take_rows(fixed, on_edge), **probe}))
-        slope = np.where(moved > 0, np.clip(moved / (_PROBE * tolerance), _FLATTEST, 1), np.inf)
-        elapsed = elapsed.copy()
-        elapsed[on_edge] += 2 * _ON_EDGE * moment / slope
-        for scale, reading in clock_readings(near, elapsed[on_edge]).items():
-            readings[scale][on_edge] = reading
-    return readings
-
-
-def at_record_starts(
-    columns: Rows,
-    starts: Mapping[str, Floats],
-    record: Ints,
-    elapsed: Floats,
-    kinks: Sequence[Kink],
-    tolerance: float,
-    breaks: Mapping[str, Floats],
-) -> dict[str, Floats]:
-    """As `at_event_times`, but where the piece that holds each moment starts, given `breaks`."""
-    starts, begun = take_rows(starts, record), np.zeros(len(elapsed))
-    for scale in starts.keys() & breaks.keys():
-        passed = count_before(breaks[scale], starts[scale] + elapsed, tolerance)
-        begun = np.fmax(begun, np.append(-np.inf, breaks[scale])[passed] - starts[scale])
-    return _beside_jumps(columns, starts, record, begun, kinks, tolerance)
+    def _beside_jumps(
+        self, starts: Rows, record: Ints, elapsed: Floats, side: int
+    ) -> dict[str, Any]:
+        readings, tolerance = clock_readings(starts, elapsed), self.tolerance
+        for kink in self.jumps:
+            fixed = take_rows(self.columns, record, set(kink.argument.variables) - set(starts))
+            values = np.asarray(kink.argument({**fixed, **readings}), dtype=float)
+            on_edge = np.flatnonzero(_is_on_edge(kink, values, _ON_EDGE * tolerance))
+            if not len(on_edge):
+                continue
+            near = take_rows(starts, on_edge)
+            probe = clock_readings(near, elapsed[on_edge] + _PROBE * side * tolerance)
+            moved = np.abs(values[on_edge] - kink.argument({**take_rows(fixed, on_edge), **probe}))
+            slope = np.where(moved > 0, np.clip(moved / (_PROBE * tolerance), _FLATTEST, 1), np.inf)
+            elapsed = elapsed.copy()
+            elapsed[on_edge] += 2 * _ON_EDGE * side * tolerance / slope
+            for scale, reading in clock_readings(near, elapsed[on_edge]).items():
+                readings[scale][on_edge] = reading
+        return readings
 
 
 def jumps_of(design: Design) -> tuple[Kink, ...]:

@@ -282,20 +282,9 @@ class MultiState:
         return start
 
     def _predict(
-        self,
-        starts: dict[str, Any],
-        times: Any,
-        measure: str,
-        kind: str | None,
-        average: bool,
-        method: str,
-        states: Any,
-        step: float | None,
-        n: int,
-        seed: Any,
-        level: float,
-        progress: bool,
+        self, starts: dict[str, Any], times: Any, measure: str, kind: str | None, *options: Any
     ) -> pd.DataFrame:
+        average, method, states, step, n, seed, level, progress = options
         check_choice("method", method, ("auto", "solve", "simulate"))
         if not isinstance(average, bool | np.bool_):
             raise LexisError(
@@ -314,7 +303,9 @@ class MultiState:
             Scenario(self._read(given, argument, asked), request, chunk_seed(random, side))
             for side, (argument, given) in enumerate(starts.items())
         ]
-        report = Prediction(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
+        report = Prediction(
+            scenarios, kind, parameter_blocks(self._sources), names, asked, bool(average)
+        )
         with progress_bar("Multi-state model", progress):
             frame = report.frame(level)
             for scenario in scenarios if np.isinf(asked).any() else ():

@@ -9,6 +9,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.errors import LexisError, warn
+from lexis.core.fields import take_fields
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.population import Curves
 from lexis.multistate.sampled import Sampler
@@ -84,20 +85,14 @@ class Scenario:
         parts = [np.flatnonzero(~simulated & (state == s)) for s in self._plans]
         for own in filter(len, [*parts, *np.flatnonzero(simulated)[:, None]]):
             curves = (self._sample if simulated[own[0]] else self._solve)(distinct[own])
-            value[own], gradient[own], spread[own] = (
-                curves.value,
-                curves.gradient,
+            value[own], gradient[own] = curves.value, curves.gradient
+            spread[own], noise[own] = (
                 curves.mc_variance,
+                0 if curves.noise is None else curves.noise,
             )
-            noise[own] = 0.0 if curves.noise is None else curves.noise
             unresolved = max(unresolved, curves.unresolved)
-        return Curves(
-            value[back],
-            gradient[back],
-            noise[back] if simulated.any() else None,
-            spread[back],
-            unresolved,
-        )
+        found = Curves(value, gradient, noise if simulated.any() else None, spread, unresolved)
+        return take_fields(found, back, "unresolved")
 
     def warn_of_extrapolated_lifetime(self) -> None:
         """Say how much of the expected lifetime lies beyond the data."""

@@ -13,6 +13,7 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, expand_ranges
 from lexis.core.chunks import even_slices
 from lexis.core.errors import LexisError, generator_of
+from lexis.core.fields import take_fields
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import take_rows
 from lexis.models.predict.rate import Slopes, Stays
@@ -43,17 +44,6 @@ class Histories:
         )
         starts = {s: np.concatenate([part.starts[s] for part in parts]) for s in parts[0].starts}
         return cls(person, elapsed, duration, state, move, starts)
-
-    def select(self, which: Ints) -> "Histories":
-        """The records at some positions."""
-        return Histories(
-            self.person.take(which),
-            self.elapsed.take(which),
-            self.duration.take(which),
-            self.state.take(which),
-            self.move.take(which),
-            take_rows(self.starts, which),
-        )
 
 
 @dataclass(frozen=True)
@@ -114,7 +104,7 @@ class Chunk:
             moving = moving[time_left & self._is_transient[self._state[moving]]]
             if not len(moving):
                 records = Histories.joined(self._records)
-                return records.select(np.argsort(records.person, kind="stable"))
+                return take_fields(records, np.argsort(records.person, kind="stable"))
         raise LexisError(
             f"Somebody has made more than {self.max_transitions:,} transitions by the time "
             f"{self._elapsed[moving].min():.4g}, so the model may cycle without end. Check the "

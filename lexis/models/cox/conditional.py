@@ -16,7 +16,7 @@ from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.progress import progress_bar
 from lexis.formula.parse import parse_formula
 from lexis.models.cox.blocks import OneSlotEach, RiskBlock
-from lexis.models.cox.likelihood import RiskSums, add_evaluations
+from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.solve import climb
 from lexis.models.cox.strata import Strata
@@ -39,7 +39,7 @@ class _Likelihood:
     omitted: str
 
     def __call__(self, beta: Floats) -> Evaluation:
-        return sum_chunks(lambda part: part(beta), self.parts, add_evaluations)
+        return sum_chunks(lambda part: part(beta), self.parts)
 
 
 class ConditionalFit(PartialFit):

@@ -163,13 +163,6 @@ class RiskSums:
         return np.concatenate([part.sum_within(values) for _, part in self.block.parts], axis=-1)
 
 
-def add_evaluations(a: Evaluation, b: Evaluation) -> Evaluation:
-    """The evaluation of two blocks together."""
-    return Evaluation(
-        a.loglik + b.loglik, a.score + b.score, a.information + b.information, a.spread + b.spread
-    )
-
-
 def _gram(x: Floats, weights: Floats) -> Floats:
     return cross_products(x * weights, x)
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.limits import TestResult, chi_squared_test, frame_of_tests
+from lexis.formula.columns import Rows
 from lexis.models.cox.proportionality import score_test
 from lexis.models.fit import LikelihoodFit
 from lexis.models.newton import Evaluation
+from lexis.models.parameters import Estimates
 from lexis.models.readings import require_seen_bands
 
 
@@ -79,31 +80,7 @@ class PartialFit(LikelihoodFit, ABC):
         score = score_test(self._at_null.score, self._null_variance(), free, columns)
         return frame_of_tests({"likelihood ratio": ratio, "wald": wald, "score": score})
 
-    def ratio(self, new: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """The ratio for each row of `new` against the same row of `reference`.
-
-        The two must share the baseline: the same stratum, and the same position on its scale.
-
-        Parameters
-        ----------
-        new, reference
-            Frames, or dicts whose single values broadcast. One reference row serves all. A
-            variable may be left out of both where it cancels.
-        level
-            The confidence level.
-
-        Returns
-        -------
-        The columns of `new`, then ``estimate``, ``se``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> fit = lexis.cox(lx, "age + C(sex)")
-        >>> fit.ratio({"age": [70, 80]}, {"age": 60})["estimate"].round(2).tolist()
-        [1.19, 1.41]
-        """
-        ratios = super().ratio(new, reference, level=level)
-        pair = as_frame(new, "new"), as_frame(reference, "reference")
+    def _check_pair(self, *pair: pd.DataFrame) -> None:
         for name in self._conditioned_on:
             if all(name in frame.columns for frame in pair) and _differ(*(f[name] for f in pair)):
                 raise LexisError(
@@ -111,7 +88,6 @@ class PartialFit(LikelihoodFit, ABC):
                     "so this model has no ratio for it. Give both the same value, or fit a model "
                     "that estimates its effect, such as lexis.poisson."
                 )
-        return ratios
 
     @property
     @abstractmethod
@@ -130,9 +106,7 @@ class PartialFit(LikelihoodFit, ABC):
         """The variance of the score where all coefficients are 0."""
         return self._at_null.information
 
-    def _log_ratio(
-        self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
-    ) -> tuple[Floats, Floats]:
+    def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
         for given in (rows, reference):
             require_seen_bands(self._design, given, cancelled)
         return super()._log_ratio(rows, reference, size, cancelled)

@@ -9,14 +9,14 @@ from lexis.core.arrays import Floats, Ints, expand_ranges
 from lexis.core.chunks import slices_by_cost
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
-from lexis.core.tolerance import count_before, count_up_to
+from lexis.followup.cutter import Pieces, count_pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
 from lexis.formula.terms import band
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.data.batches import clock_readings
-from lexis.models.readings import after_starts, at_event_times
+from lexis.models.readings import Readings
 
 PAIRS_AT_ONCE = 2**17
 _MOST_PIECES_A_RECORD = 25
@@ -54,10 +54,8 @@ def pairs_in(at_risk: AtRisk, slots: slice, kinks: Sequence[Kink]) -> Pairs:
     )
     record = present[owner]
     elapsed = at_risk.risk.times[slot] - at_risk.entry[record]
-    readings = at_event_times(
-        records.columns, records.starts, record, elapsed, kinks, at_risk.tolerance
-    )
-    return Pairs(record, slot, readings)
+    readings = Readings(records.columns, kinks, at_risk.tolerance)
+    return Pairs(record, slot, readings.at_events(records.starts, record, elapsed))
 
 
 def has_only_bands(formula: Formula) -> bool:
@@ -74,36 +72,27 @@ def has_only_bands(formula: Formula) -> bool:
 def cut_at_bands(at_risk: AtRisk, kinks: Sequence[Kink]) -> BandPieces | None:
     """The pieces of a formula that `has_only_bands`; None if they are too many to hold."""
     records, tolerance = at_risk.records, at_risk.tolerance
-    record, begin, end = np.arange(len(records)), np.zeros(len(records)), records.duration
+    pieces = Pieces.whole(records.starts, records.duration)
     for kink in kinks:
-        start = records.starts[str(kink.argument.bare_column)][record]
-        first = count_up_to(kink.points, start + begin, tolerance)
-        last = np.maximum(count_before(kink.points, start + end, tolerance), first)
-        if (last - first).sum() + len(record) > _MOST_PIECES_A_RECORD * len(records):
+        edges = {str(kink.argument.bare_column): kink.points}
+        counts = count_pieces(pieces.starts, pieces.duration, edges, tolerance)
+        if counts.sum() > _MOST_PIECES_A_RECORD * len(records):
             return None
-        piece, number = expand_ranges(first, last + 1)
-        edges = np.concatenate([[-np.inf], kink.points, [np.inf]])
-        begin = np.where(number == first[piece], begin[piece], edges[number] - start[piece])
-        end = np.where(number == last[piece], end[piece], edges[number + 1] - start[piece])
-        record = record[piece]
-    event = (records.events[record] > 0) & np.append(record[1:] != record[:-1], True)
-    entry = at_risk.entry[record]
-    risk = at_risk.sweep(entry + begin, entry + end, event, record)
+        pieces = pieces.split(edges, tolerance)
+    record, entry = pieces.record, pieces.starts[at_risk.scale]
+    event = (records.events[record] > 0) & pieces.last
+    risk = at_risk.sweep(entry, entry + pieces.duration, event, record)
     kept = np.flatnonzero(risk.ranges.first < risk.ranges.stop)
     ranges = Ranges(risk.ranges.first[kept], risk.ranges.stop[kept], risk.size)
     risk = RiskSets(risk.times, risk.strata, np.flatnonzero(event[kept]), risk.event_slots, ranges)
-    middles = clock_readings(take_rows(records.starts, record[kept]), (begin + end)[kept] / 2)
+    middles = clock_readings(take_rows(pieces.starts, kept), pieces.duration[kept] / 2)
     return BandPieces(record[kept], middles, risk)
 
 
 def rows_at_starts(at_risk: AtRisk, kinks: Sequence[Kink]) -> Rows:
     """Every variable, where each record starts."""
-    columns, starts, each = (
-        at_risk.records.columns,
-        at_risk.records.starts,
-        np.arange(len(at_risk.records)),
-    )
-    return {**columns, **after_starts(columns, starts, each, kinks, at_risk.tolerance)}
+    records, readings = at_risk.records, Readings(at_risk.records.columns, kinks, at_risk.tolerance)
+    return {**records.columns, **readings.at_starts(records.starts, np.arange(len(records)))}
 
 
 def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterator[Rows]:

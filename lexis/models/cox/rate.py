@@ -29,7 +29,7 @@ from lexis.models.predict.rate import (
     place_of,
     running_sums,
 )
-from lexis.models.readings import at_event_times, at_record_starts, require_seen_bands
+from lexis.models.readings import Readings, require_seen_bands
 
 _MOST_LEVELS = 2000
 _JUMPS_AT_ONCE = 200_000
@@ -322,8 +322,8 @@ class CoxRate(Rate):
         spent = 0.0 if stays.spent is None else stays.spent
         starts = {scale: stays.starts[scale] - spent for scale in self.scales}
         elapsed = self._at_risk.risk.times[slot] - starts[self.scales[0]][stay]
-        moments = (rows, starts, stay, elapsed, table.jumps, self._at_risk.tolerance)
-        times = at_event_times(*moments) if breaks is None else at_record_starts(*moments, breaks)
+        read, at = Readings(rows, table.jumps, self._at_risk.tolerance), (starts, stay, elapsed)
+        times = read.at_events(*at) if breaks is None else read.at_breaks(*at, breaks)
         rows = take_rows(rows, stay) | times
         require_seen_bands(self._design, rows)
         return self._design.matrix(rows, len(stay)) - table.centre[:, None]

@@ -14,13 +14,14 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices, map_chunks
+from lexis.core.fields import add_fields
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.formula.factors import NotFinite
 from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.blocks import CHUNK_ROWS, OneSlotEach, RiskBlock
-from lexis.models.cox.likelihood import RiskSums, add_evaluations
+from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.pieces import (
     cut_at_bands,
     has_only_bands,
@@ -83,7 +84,7 @@ class RiskTable:
         def of_block(sums: RiskSums) -> Evaluation:
             return sums.evaluation(None if emphasis is None else emphasis[sums.block.slots])
 
-        return reduce(add_evaluations, self.map(of_block, beta))
+        return reduce(add_fields, self.map(of_block, beta))
 
     @contextmanager
     def keeping_blocks(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.fields import add_fields
 from lexis.followup.records import FollowUp, State
 from lexis.models.data.course import Course, course_of
 from lexis.models.data.selection import Selection
@@ -28,15 +29,7 @@ class Totals:
     signature: float = 0.0
     some_ids: tuple[Any, ...] = ()
 
-    def __add__(self, other: "Totals") -> "Totals":
-        return Totals(
-            self.records + other.records,
-            self.persons + other.persons,
-            self.events + other.events,
-            self.person_time + other.person_time,
-            self.signature + other.signature,
-            (self.some_ids + other.some_ids)[:6],
-        )
+    __add__ = add_fields
 
     def describe(self, unit: str) -> str:
         """In words; `unit` is "person", or "row" for a table."""
@@ -107,7 +100,7 @@ class Account:
         )
         label = "id" if self.unit == "person" else "row"
         return "; and ".join(
-            f"{lost.describe(self.unit)}, {why} ({name_ids(list(lost.some_ids), label)})"
+            f"{lost.describe(self.unit)}, {why} ({name_ids(list(lost.some_ids[:6]), label)})"
             for lost, why in reasons
             if lost.records
         )

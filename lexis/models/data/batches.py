@@ -10,8 +10,9 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.fields import take_fields
 from lexis.core.groups import number_groups
-from lexis.formula.columns import Rows, take_rows
+from lexis.formula.columns import Rows
 from lexis.formula.factors import NotFinite
 
 
@@ -48,17 +49,7 @@ class RecordBatch:
 
     def select(self, index: Any) -> "RecordBatch":
         """The records that an index, a mask or a slice picks."""
-        return RecordBatch(
-            take_rows(self.columns, index),
-            take_rows(self.starts, index),
-            self.duration[index],
-            self.events[index],
-            self.weights[index],
-            self.person[index],
-            self.row[index],
-            self.ids,
-            None if self.clusters is None else self.clusters[index],
-        )
+        return take_fields(self, index, "ids")
 
     def cluster_numbers(self) -> Ints:
         """Each record's cluster, or else its person, numbered from 0."""

@@ -1,12 +1,13 @@
 """How the clocks and covariates of a model behave from one of a person's records to the next."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
+from lexis.core.fields import add_fields
 from lexis.followup.constancy import value_changes
 from lexis.followup.records import FollowUp, State
 from lexis.models.data.selection import Selection
@@ -43,8 +44,7 @@ class Course:
     changing: frozenset[str] = frozenset()
     set_on_arrival: frozenset[str] = frozenset()
 
-    def __add__(self, other: "Course") -> "Course":
-        return Course(*(a | b for a, b in zip(astuple(self), astuple(other), strict=True)))
+    __add__ = add_fields
 
 
 def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:

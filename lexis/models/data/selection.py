@@ -219,12 +219,10 @@ def _read_columns(
         try:
             columns[name], absent = clean_column(column(frame, name, "a variable"), name in labels)
         except StrayText as error:
-            whose = (
-                ""
-                if ids is None
-                else f" The rows are those of lx.data, for {name_ids(ids[error.args[1]])}."
-            )
-            raise LexisError(f"{error}{whose}") from None
+            if ids is None:
+                raise
+            whose = f"The rows are those of lx.data, for {name_ids(ids[error.args[1]])}."
+            raise LexisError(f"{error} {whose}") from None
         if absent is not None:
             missing[name] = absent
     return columns, missing

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
 from lexis.core.errors import positive_number
 from lexis.core.limits import estimate_frame, exp_limits, log_limits, plain_limits, survival_limits
 from lexis.followup.breaks import further_split, splits_at
+from lexis.formula.columns import Rows
 from lexis.models.fit import LikelihoodFit, TimeReading
-from lexis.models.parameters import with_errors
+from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.handover import to_glm
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
@@ -194,9 +194,7 @@ class PoissonFit(LikelihoodFit):
             self._rate_model, profiles, [] if times is None else times, limits, progress
         )
 
-    def _log_ratio(
-        self, rows: Mapping[str, Any], reference: Mapping[str, Any], size: int, cancelled: set[str]
-    ) -> tuple[Floats, Floats]:
+    def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
         cells = [self._design.on(side, size).cells() for side in (rows, reference)]
         differences = self._column_differences(rows, reference, size, cancelled)
         return self._parameters.log_ratios(cells[0], cells[1], differences)

@@ -16,7 +16,7 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.formula.columns import Rows
-from lexis.models.parameters import Parameters, with_errors
+from lexis.models.parameters import Estimates, Parameters, with_errors
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.sandwich import Meat
 from lexis.models.predict.curves import warning_of_gaps
@@ -74,7 +74,7 @@ class PoissonParameters(Parameters):
         """The baseline's names, then the columns'."""
         return (self._baseline.names(self._cells) if self._baseline else []) + self.column_names
 
-    def estimates(self) -> tuple[Floats, Floats]:
+    def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""
         slot = self.model.slots(self._cells)
         gradient = -self._means[:, slot]
@@ -101,7 +101,7 @@ class PoissonParameters(Parameters):
             among += joint[np.ix_(slot, slot)]
         return np.block([[among, with_columns], [with_columns.T, inner]])
 
-    def combine(self, weights: Floats) -> tuple[Floats, Floats]:
+    def combine(self, weights: Floats) -> Estimates:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
         of_cells, of_columns = np.split(weights, [self.baseline_size])
         slot = self.model.slots(self._cells)
@@ -115,9 +115,7 @@ class PoissonParameters(Parameters):
         estimate = of_slots @ self.level + self.solution.beta @ gradient + escape
         return with_errors(estimate, self.variance(of_slots, gradient))
 
-    def log_ratios(
-        self, cells: Ints, reference: Ints, differences: Floats
-    ) -> tuple[Floats, Floats]:
+    def log_ratios(self, cells: Ints, reference: Ints, differences: Floats) -> Estimates:
         """Log rate ratios and their errors, from two rows' cells and their columns' differences."""
         if np.array_equal(cells, reference):
             return self.predict(differences)
@@ -152,7 +150,7 @@ class PoissonParameters(Parameters):
             on_gap(Gap(kind, place_of(gaps[kind], times), values=int(gaps[kind].sum())))
         return LogRates(value, slot, columns)
 
-    def with_errors(self, rates: LogRates) -> tuple[Floats, Floats]:
+    def with_errors(self, rates: LogRates) -> Estimates:
         """The log rates and their standard errors."""
         variance = self._variance[rates.slot] + self.solution.variance(rates.gradient)
         variance += 2 * np.einsum("mj,jm->m", self.cross[rates.slot], rates.gradient)

@@ -19,7 +19,7 @@ from lexis.formula.terms import band
 from lexis.models.data.batches import RecordBatch, clock_readings
 from lexis.models.data.set_up import both_ends
 from lexis.models.predict.paths import Moments, Paths
-from lexis.models.readings import after_starts
+from lexis.models.readings import Readings
 
 _ROWS_AT_ONCE = 200_000
 
@@ -61,7 +61,7 @@ class AtStart:
 
     def read(self, columns: Rows, pieces: Pieces) -> dict[str, Floats]:
         """The scales as the formula sees them on pieces of records with these columns."""
-        return after_starts(columns, pieces.starts, pieces.record, self.jumps, self.tolerance)
+        return Readings(columns, self.jumps, self.tolerance).at_starts(pieces.starts, pieces.record)
 
     def rows_along(self, records: RecordBatch, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The rows that the formula will see."""

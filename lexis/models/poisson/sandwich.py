@@ -14,6 +14,7 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError
+from lexis.core.fields import add_fields
 from lexis.core.groups import number_groups
 from lexis.models.clusters import Cases
 from lexis.models.data.batches import RecordBatch
@@ -33,13 +34,7 @@ class Meat:
     slots: Floats
     clusters: int
 
-    def __add__(self, other: "Meat") -> "Meat":
-        return Meat(
-            self.columns + other.columns,
-            self.cross + other.cross,
-            self.slots + other.slots,
-            self.clusters + other.clusters,
-        )
+    __add__ = add_fields
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, cross_products, starts_of_runs, sum_by
+from lexis.core.fields import add_fields
 from lexis.core.ranges import Ranges
 
 
@@ -20,10 +21,7 @@ class Sums:
     first: Floats
     second: Floats
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.expected + other.expected, self.first + other.first, self.second + other.second
-        )
+    __add__ = add_fields
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.fields import take_fields
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
@@ -47,10 +48,7 @@ class Stays:
 
     def select(self, which: Any) -> "Stays":
         """The stays that an index, a mask or a slice picks."""
-        spent = None if self.spent is None else self.spent[which]
-        return Stays(
-            self.profile[which], take_rows(self.starts, which), self.duration[which], spent
-        )
+        return take_fields(self, which)
 
 
 @dataclass(frozen=True)
