@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import read_times
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import distinct_times
-from lexis.followup.positions import check_calendar, read_positions, warn_of_years
+from lexis.followup.positions import read_positions, warn_of_years
 from lexis.followup.records import Cohort, FollowUp, Layout, Split
 
 MOST_BREAKS = 20_000_000
@@ -103,11 +103,6 @@ def _breaks_for(cohort: Cohort, scale: str, asked: Any) -> Floats:
         raise LexisError(f"{what} are empty or have a missing value. Give at least one break.")
     warn_of_years(breaks, what, scale, layout, extent)
     return distinct_times(breaks[np.isfinite(breaks)], tolerance)
-
-
-def check_calendar_scale(cohort: Cohort, scale: str, what: str) -> None:
-    """Refuse dates as positions on a scale, such as age, whose values are no calendar time."""
-    check_calendar(scale, scale_range(cohort, scale), cohort.layout.year, what)
 
 
 def _is_date(value: Any) -> bool:

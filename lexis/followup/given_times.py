@@ -12,11 +12,11 @@ from lexis.core.columns import per_row
 from lexis.core.dates import DAYS_PER_UNIT, PLACEHOLDER_YEAR, Times
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown
 from lexis.followup.units import (
-    CALENDAR_YEARS,
     FAR_YEARS,
     OLDEST,
     are_decimal_years,
     in_unit,
+    packed_dates,
     read_in_unit,
 )
 
@@ -152,19 +152,11 @@ def difference(left: GivenTimes, right: GivenTimes, unit: str | None) -> Times:
 def refuse_packed_dates(*given: GivenTimes) -> None:
     """Numbers such as 20010203 are dates, and their differences are no lengths of time."""
     for each in given:
-        numbers = each.times.values
-        if each.from_dates or not (numbers > CALENDAR_YEARS[0] * 10_000).any():
-            continue
-        # 0, -9 and 99999999 are codes for no date; a month or day of 00 or 99 is an unknown one.
-        numbers = numbers[(numbers > 0) & (numbers < CALENDAR_YEARS[1] * 10_000)]
-        year, month, day = numbers // 10_000, numbers // 100 % 100, numbers % 100
-        packed = (year >= CALENDAR_YEARS[0]) & np.isin(month, [*range(13), 99])
-        packed &= np.isin(day, [*range(32), 99])
-        if (packed & (month > 0)).any() and packed.mean() >= 0.8:
+        if not each.from_dates and len(packed := packed_dates(each.times.values)):
             raise LexisError(
-                f"{each.source} has {numbers[packed][0]:.0f} and the like, which is neither a date "
-                "nor a time to subtract: it looks like a date written as yyyymmdd. Fill in any day "
-                "or month of 00 or 99, and convert it with pd.to_datetime(..., format='%Y%m%d')."
+                f"{each.source} has {packed[0]:.0f} and the like, which is neither a date nor a "
+                "time to subtract: it looks like a date written as yyyymmdd. Fill in any day or "
+                "month of 00 or 99, and convert it with pd.to_datetime(..., format='%Y%m%d')."
             )
 
 

@@ -8,7 +8,7 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import DAYS_PER_YEAR, EPOCH_YEAR
 from lexis.core.tolerance import count_before, count_up_to
 from lexis.followup.records import FollowUp, Split
-from lexis.followup.units import CALENDAR_YEARS, plainly_years
+from lexis.followup.units import are_calendar_years, plainly_years
 
 
 def with_inferred_layout(follow_up: FollowUp) -> FollowUp:
@@ -50,11 +50,6 @@ def _dated_scales(follow_up: FollowUp) -> frozenset[str]:
         whole = np.abs(days - days.round()) <= layout.tolerance * DAYS_PER_YEAR
         return bool(len(days) and whole.mean() > 0.5)
 
-    calendars = {
-        scale
-        for scale in layout.scales
-        if (follow_up.start(scale) > CALENDAR_YEARS[0]).all()
-        and (follow_up.start(scale) < CALENDAR_YEARS[1]).all()
-    }
+    calendars = {s for s in layout.scales if are_calendar_years(follow_up.start(s))}
     dated = {s for s in layout.scales if whole_days(s, EPOCH_YEAR if s in calendars else 0.0)}
     return frozenset(dated if dated & calendars else ())

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import read_times
+from lexis.core.dates import Times, read_times
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.records import Layout
+from lexis.followup.units import EARLIEST_YEAR, FAR_YEARS, are_decimal_years, packed_dates
 
 Range = tuple[float, float]
-# Follow-up that begins outside these years is no calendar time, or is in another unit.
-_FIRST_YEAR, _LAST_YEAR = 1000, 3000
 
 
 def read_positions(
@@ -25,35 +24,56 @@ def read_positions(
     """
     if isinstance(given, Iterator):
         given = list(given)
-    times, year = read_times(given, what), 1.0
+    times = read_times(given, what)
     if layout is not None and (
-        name in layout.scales or (times.days is not None and extent()[0] > _LAST_YEAR)
+        name in layout.scales or (times.days is not None and extent()[0] >= FAR_YEARS[0])
     ):
-        times, year = layout.times(given, what), layout.year
+        times = layout.times(given, what)
     elif layout is not None and layout.year != 1 and times.elapsed is not None:
         raise LexisError(
             f"{what}: {name!r} is no time scale, so it is unclear whether a time difference means "
             f"{layout.unit} or years there. Give numbers."
         )
-    if times.days is not None:
-        check_calendar(name, extent(), year, what)
+    else:
+        layout = None
+    if times.days is not None or times.elapsed is not None or len(packed_dates(times.values)):
+        check_kind(times, what, name, layout, extent())
     return times.values
 
 
-def check_calendar(name: str, extent: Range, year: float, what: str) -> None:
-    """Refuse dates as positions on a scale, such as age, whose values are no calendar time."""
-    low, high = extent
-    if low <= high and not is_calendar(extent, year):
-        raise LexisError(
-            f"{what} are dates, but {name!r} runs from {low:.6g} to {high:.6g} and so is not "
-            f"calendar time{' in years' if low / year > _LAST_YEAR else ''}. Give numbers on that "
-            "scale, or name the calendar scale."
-        )
+def check_kind(times: Times, what: str, name: str, layout: Layout | None, extent: Range) -> None:
+    """Refuse dates off a calendar scale, and on one whatever is no calendar time in its unit."""
+    (low, high), year = extent, layout.year if layout else 1.0
+    if low > high:
+        return
+    if not is_calendar(extent, year):
+        if times.days is not None:
+            raise LexisError(
+                f"{what} are dates, but {name!r} runs from {low:.6g} to {high:.6g} and so is not "
+                f"calendar time{' in years' if low / year >= FAR_YEARS[0] else ''}. Give numbers "
+                "on that scale, or name the calendar scale."
+            )
+    elif layout is not None and (layout.unit or layout.plainly_years):
+        if len(packed := packed_dates(times.values)):
+            raise LexisError(
+                f"{what} include {packed[0]:.0f}, which looks like a date written as yyyymmdd. "
+                "Give dates, as pd.to_datetime(..., format='%Y%m%d') makes them."
+            )
+        if times.elapsed is not None and (np.abs(times.values) < EARLIEST_YEAR * year).any():
+            raise LexisError(
+                f"{what} are lengths of time, but {name!r} is calendar time. Give dates, or name "
+                "a scale such as time since entry."
+            )
+        if are_decimal_years(times, layout.unit):
+            raise LexisError(
+                f"{what} look like decimal years, but {name!r} is calendar time in {layout.unit}. "
+                "Give dates; lexis.to_dates makes them from decimal years."
+            )
 
 
 def is_calendar(extent: Range, year: float) -> bool:
-    """Whether a scale with this range is calendar time."""
-    return _FIRST_YEAR <= extent[0] / year <= _LAST_YEAR
+    """Whether a scale with this range can be calendar time, so that dates have a place on it."""
+    return EARLIEST_YEAR <= extent[0] / year < FAR_YEARS[0]
 
 
 def look_like_years(points: Floats, scale: str, extent: Range, year: float) -> bool:

@@ -19,7 +19,7 @@ from lexis.core.dates import DAYS_PER_YEAR, EPOCH_YEAR
 from lexis.core.tolerance import count_before, count_up_to
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions
-from lexis.followup.units import CALENDAR_YEARS
+from lexis.followup.units import are_calendar_years
 
 # Whoever asks for bands of a few days means each day of them.
 _NARROWEST_DAYS = 10
@@ -52,7 +52,7 @@ class Edges:
     @classmethod
     def at(cls, breaks: Floats) -> "Edges":
         """Edges that no follow-up has moved, such as those of a table."""
-        return cls(breaks, breaks, 1 / DAYS_PER_YEAR if _are_calendar_years(breaks) else 0.0)
+        return cls(breaks, breaks, 1 / DAYS_PER_YEAR if are_calendar_years(breaks) else 0.0)
 
     def named(self, left_edges: Floats) -> Floats:
         """The names of the bands that start at these positions; -inf and NaN stay."""
@@ -68,7 +68,7 @@ class Edges:
         gap = self.names[edge] - asked
         near = (asked < starts[edge]) & (gap < self.day - tolerance)
         year = self.day * DAYS_PER_YEAR
-        if _are_calendar_years(self.names / year):
+        if are_calendar_years(self.names / year):
             # 31 December can be 18 hours short of the whole year, and 1 January only 12.
             is_date = _are_whole_days(asked / year - EPOCH_YEAR)
             near &= ~(is_date & (gap > self.day / 2 + tolerance))
@@ -177,11 +177,7 @@ def _stands_for_dates(coverage: Coverage, scale: str, layout: Layout) -> bool:
     if scale in layout.dated:
         return True
     in_days = coverage.whole_days > _SHARE_OF_WHOLE_DAYS * coverage.records
-    return in_days or _are_calendar_years(np.array(coverage.extent) / layout.year)
-
-
-def _are_calendar_years(values: Floats) -> bool:
-    return bool(((values > CALENDAR_YEARS[0]) & (values < CALENDAR_YEARS[1])).all())
+    return in_days or are_calendar_years(np.array(coverage.extent) / layout.year)
 
 
 def _are_whole_days(years: Floats) -> Bools:

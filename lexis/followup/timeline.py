@@ -19,8 +19,9 @@ from lexis.followup.alignment import (
 from lexis.followup.breaks import scale_range
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.given_times import GivenTimes, given_times, last_real_year
+from lexis.followup.positions import check_kind
 from lexis.followup.records import FollowUp
-from lexis.followup.units import CALENDAR_YEARS, FAR_YEARS, check_kind_of_times
+from lexis.followup.units import FAR_YEARS, are_calendar_years
 
 # Databases and spreadsheets write an empty date as 1900-01-01 or earlier.
 _EMPTY_DATE_YEAR = 1900.01
@@ -272,8 +273,7 @@ def _aligned(follow_up: FollowUp, when: Any, what: str) -> Any:
 
 
 def _is_calendar(follow_up: FollowUp, scale: str) -> bool:
-    low, high = np.array(scale_range(follow_up, scale)) / follow_up.layout.year
-    return bool(CALENDAR_YEARS[0] < low < high < CALENDAR_YEARS[1])
+    return are_calendar_years(np.array(scale_range(follow_up, scale)) / follow_up.layout.year)
 
 
 def _positions(
@@ -284,7 +284,7 @@ def _positions(
     if np.isneginf(times.values).any():
         raise LexisError(f"There is a time of minus infinity in {source}. Give a finite time.")
     span = scale_range(follow_up, scale)
-    check_kind_of_times(times, f"The times in {source}", scale, span, follow_up.layout.unit)
+    check_kind(times, f"The times in {source}", scale, follow_up.layout, span)
 
     def entry_year(calendar: str) -> Floats:
         entries = follow_up.start(calendar)[follow_up.first_of_person] / year

@@ -12,7 +12,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, as_written, read_times
-from lexis.core.errors import LexisError, check_choice
+from lexis.core.errors import check_choice
 
 OLDEST = 125
 # No position on a calendar scale is below this, and no age in years above it.
@@ -66,27 +66,9 @@ def plainly_years(starts: Mapping[str, Floats], duration: Floats | float) -> boo
     return False
 
 
-def check_kind_of_times(
-    times: Times, what: str, scale: str, span: tuple[float, float], unit: str | None
-) -> None:
-    """Refuse dates off a calendar scale, and decimal years on one that is in another unit.
-
-    `span` is the scale's first entry and last exit.
-    """
-    (low, high), year = span, year_in(unit)
-    if low > high:
-        return
-    calendar = EARLIEST_YEAR <= low / year < FAR_YEARS[0]
-    if times.days is not None and not calendar:
-        raise LexisError(
-            f"{what} are dates, but {scale!r} runs from {low:.6g} to {high:.6g} and so is not "
-            "calendar time. Give numbers on that scale, or name the calendar scale."
-        )
-    if calendar and are_decimal_years(times, unit):
-        raise LexisError(
-            f"{what} look like decimal years, but {scale!r} is calendar time in {unit}. Give "
-            "dates; lexis.to_dates makes them from decimal years."
-        )
+def are_calendar_years(values: Floats) -> bool:
+    """Whether plain numbers are surely decimal years."""
+    return bool(((values > CALENDAR_YEARS[0]) & (values < CALENDAR_YEARS[1])).all())
 
 
 def are_decimal_years(times: Times, unit: str | None) -> bool:
@@ -95,3 +77,15 @@ def are_decimal_years(times: Times, unit: str | None) -> bool:
         return False
     known = times.values[np.isfinite(times.values)]
     return bool(len(known) and CALENDAR_YEARS[0] < np.median(known) < CALENDAR_YEARS[1])
+
+
+def packed_dates(numbers: Floats) -> Floats:
+    """The numbers that are dates written as yyyymmdd, if most are; otherwise none."""
+    if not (numbers > CALENDAR_YEARS[0] * 10_000).any():
+        return np.empty(0)
+    # 0, -9 and 99999999 are codes for no date; a month or day of 00 or 99 is an unknown one.
+    numbers = numbers[(numbers > 0) & (numbers < CALENDAR_YEARS[1] * 10_000)]
+    year, month, day = numbers // 10_000, numbers // 100 % 100, numbers % 100
+    packed = (year >= CALENDAR_YEARS[0]) & np.isin(month, [*range(13), 99])
+    packed &= np.isin(day, [*range(32), 99])
+    return numbers[packed] if (packed & (month > 0)).any() and packed.mean() >= 0.8 else np.empty(0)

@@ -11,9 +11,9 @@ from lexis.core.dates import read_times
 from lexis.core.errors import LexisError, count, name_ids, warn
 from lexis.followup.breaks import scale_range
 from lexis.followup.cutter import Pieces, frame_of_pieces
+from lexis.followup.positions import check_kind
 from lexis.followup.records import FollowUp
 from lexis.followup.timeline import run_heads
-from lexis.followup.units import check_kind_of_times
 
 
 def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
@@ -78,7 +78,7 @@ def _limits(follow_up: FollowUp, scale: str, asked: Any) -> tuple[float, float]:
     for side, limit in enumerate(asked):
         if limit is not None:
             times = follow_up.layout.times(limit, what)
-            check_kind_of_times(times, what, scale, span, follow_up.layout.unit)
+            check_kind(times, what, scale, follow_up.layout, span)
             limits[side] = float(times.values[0])
     if not limits[0] + follow_up.layout.tolerance < limits[1]:
         raise LexisError(f"{what} must rise, with None for an open side, but are {asked!r}.")

@@ -1,19 +1,18 @@
 """A user's numbers, dates and time differences as positions on a time scale."""
 
-from collections.abc import Sized
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.dates import asked_times
-from lexis.core.errors import LexisError
 from lexis.core.memory import require_peak
 from lexis.followup.breaks import scale_range
+from lexis.followup.positions import check_kind
 from lexis.followup.records import FollowUp, Layout
 
-_FIRST_CALENDAR_YEAR = 1000
 _BYTES_TO_READ = 60
 _SURELY_FEW = 100_000
 
@@ -38,26 +37,8 @@ class Axis:
 
     def read(self, given: Any, what: str) -> Floats:
         """Positions in the unit of the follow-up; NaN where missing."""
-        if pd.api.types.is_list_like(given) and isinstance(given, Sized):
-            _require_room(len(given))
-        layout = self.layout
-        times = layout.times(given, what)
-        is_calendar = self.low >= _FIRST_CALENDAR_YEAR * layout.year
-        if times.days is not None and not is_calendar:
-            raise LexisError(
-                f"The values of {what} are dates, but {self.scale!r} runs from {self.low:.6g} to "
-                f"{self.high:.6g} and so is not calendar time. Give numbers on that scale, or name "
-                "the calendar scale."
-            )
-        has_unit = layout.unit or layout.plainly_years
-        if times.elapsed is not None and is_calendar and has_unit:
-            raise LexisError(
-                f"The values of {what} are lengths of time, but {self.scale!r} is calendar time. "
-                "Give dates, or name a scale such as time since entry."
-            )
+        if pd.api.types.is_list_like(given) and (n := length_hint(given)) > _SURELY_FEW:
+            require_peak(_BYTES_TO_READ * n, f"Reading {n:,} times", "Ask for fewer times.")
+        times = self.layout.times(given, what)
+        check_kind(times, f"The values of {what}", self.scale, self.layout, (self.low, self.high))
         return times.values
-
-
-def _require_room(size: int) -> None:
-    if size > _SURELY_FEW:
-        require_peak(_BYTES_TO_READ * size, f"Reading {size:,} times", "Ask for fewer times.")
