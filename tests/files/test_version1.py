@@ -1,4 +1,4 @@
-"""A file saved in format version 1, which every release must open. Never write it again."""
+"""Files saved in format version 1, which every release must open. Never write them again."""
 
 import datetime as dt
 
@@ -8,6 +8,7 @@ import pandas as pd
 import lexis
 from lexis.followup.lexis import follow_up_of
 from tests.files.cohort import DATA
+from tests.files.stored import cohort
 
 
 def test_version_1_opens_whole():
@@ -40,3 +41,22 @@ def test_version_1_opens_whole():
     assert (lx.excluded.index.name, lx.excluded.index.tolist()) == ("row", ["d"])
     assert lx.excluded.loc["d", "id"] == "099"
     assert lx.excluded.loc["d", "reason"] == "no follow-up: exit equals entry"
+
+
+def test_numbers_get_no_unit():
+    lx = lexis.load(DATA / "version1.parquet")
+    layout = follow_up_of(lx).layout
+    assert (lx.unit, layout.dated, layout.plainly_years) == (None, set(), True)
+    assert (layout.splits["age"].chosen.tolist(), layout.splits["age"].at_times) == ([60], False)
+
+
+def test_what_version_1_lacks_is_inferred(tmp_path):
+    lx, new = lexis.load(DATA / "version1_dates.parquet"), cohort()
+    pd.testing.assert_frame_equal(lx.data, new.data, rtol=0, atol=1e-11)
+    lx.save(tmp_path / "again.parquet")
+    for each in (lx, lexis.load(tmp_path / "again.parquet")):
+        layout = follow_up_of(each).layout
+        assert (layout.unit, layout.dated) == ("years", set(new.scales))
+        assert (layout.timed, layout.limits, layout.counts) == (False, {}, {})
+        assert [scale for scale, split in layout.splits.items() if split.at_times] == ["followup"]
+        np.testing.assert_equal({s: split.chosen for s, split in layout.splits.items()}, lx.breaks)
