@@ -12,6 +12,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
+from lexis.core.groups import number_groups
 from lexis.core.tolerance import count_up_to
 
 _SHOWN_CELLS = 5
@@ -41,14 +42,14 @@ def level_codes(values: "pd.Series[Any]") -> tuple[Ints, list[Any]]:
 
 def group_rows(frame: pd.DataFrame, names: Sequence[Any]) -> tuple[Ints, pd.DataFrame]:
     """Each row's group, and a row of the named columns for each group. Missing is a level."""
-    group = np.zeros(len(frame), dtype=np.intp)
-    for name in names:
-        codes, levels = level_codes(frame[name])
-        group = pd.factorize(group * (len(levels) + 1) + codes + 1)[0]
-    member = np.empty(group.max(initial=-1) + 1, dtype=np.intp)
-    member[group] = np.arange(len(frame))
-    labels = {name: frame[name].take(member).reset_index(drop=True) for name in names}
-    return group, pd.DataFrame(labels, index=pd.RangeIndex(len(member)))
+    try:
+        group, first = number_groups((frame[name] for name in names), len(frame), sort=False)
+    except TypeError:
+        for name in names:
+            level_codes(frame[name])  # names the column at fault
+        raise
+    labels = {name: frame[name].take(first).reset_index(drop=True) for name in names}
+    return group, pd.DataFrame(labels, index=pd.RangeIndex(len(first)))
 
 
 def name_cells(cells: pd.DataFrame) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, name_ids, warn
+from lexis.core.groups import number_groups
 from lexis.followup.constancy import value_changes
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp, State
@@ -85,8 +86,8 @@ def read_sample(
 ) -> Sample:
     """The spells of the records in `keep`. Missing groups count as one, unless `complete`."""
     scale = follow_up.layout.scale(scale)
-    group, labels = _group_codes(follow_up, by, "by")
-    stratum, stratum_labels = _group_codes(follow_up, strata, "strata")
+    group, labels = _read_groups(follow_up, by, "by")
+    stratum, stratum_labels = _read_groups(follow_up, strata, "strata")
     keep = np.ones(len(follow_up), dtype=bool) if keep is None else keep
     keep = _without(
         follow_up,
@@ -113,7 +114,7 @@ def _without(follow_up: FollowUp, keep: Bools, unusable: Bools, reason: str) -> 
     return keep & ~unusable
 
 
-def _group_codes(follow_up: FollowUp, names: Any, argument: str) -> tuple[Ints, pd.DataFrame]:
+def _read_groups(follow_up: FollowUp, names: Any, argument: str) -> tuple[Ints, pd.DataFrame]:
     if isinstance(names, pd.Series | np.ndarray) and len(names) == len(follow_up):
         raise LexisError(f"{argument} takes the names of columns. Add one with lx.assign(...).")
     keys = pd.DataFrame({name: column(follow_up.frame, name, argument) for name in as_list(names)})
@@ -121,13 +122,8 @@ def _group_codes(follow_up: FollowUp, names: Any, argument: str) -> tuple[Ints, 
         check_grouping(follow_up, name, argument)
         if keys[name].dtype == np.float64:
             keys[name] = _without_rounding(keys[name].to_numpy())
-    if not keys.shape[1]:
-        return np.zeros(len(follow_up), dtype=np.intp), pd.DataFrame(index=range(1))
-    grouped = keys.groupby([keys[name] for name in keys], observed=True, dropna=False)
-    codes: Ints = np.asarray(grouped.ngroup(), dtype=np.intp)
-    example = np.empty(codes.max() + 1, dtype=np.intp)
-    example[codes] = np.arange(len(codes))
-    labels = keys.iloc[example].reset_index(drop=True)
+    codes, first = number_groups((keys[name] for name in keys), len(follow_up))
+    labels = keys.reindex(first).reset_index(drop=True)
     for name in labels:
         if labels[name].dtype.kind == "O":
             warn_of_lookalikes(labels[name].unique(), f"The column {name!r}")

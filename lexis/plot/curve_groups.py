@@ -7,17 +7,15 @@ import pandas as pd
 
 from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError, listing
+from lexis.core.groups import number_groups
 
 _ALWAYS_SEPARATE = ("state", "profile", "transition", "term", "stratum", "model")
 _COUNTS = ("se", "lower", "upper", "events", "person_time", "observed", "expected", "at_risk")
 
 
-def group_codes(keys: pd.DataFrame) -> Ints:
+def curve_numbers(keys: pd.DataFrame) -> Ints:
     """Each row's combination of values, numbered in order of appearance."""
-    if not keys.shape[1]:
-        return np.zeros(len(keys), dtype=np.intp)
-    grouped = keys.groupby(list(keys.columns), observed=True, dropna=False, sort=False)
-    return pd.factorize(grouped.ngroup())[0]
+    return number_groups((keys[name] for name in keys), len(keys), sort=False)[0]
 
 
 def separating_columns(frame: pd.DataFrame, x: Any, steps: bool) -> pd.DataFrame:
@@ -28,24 +26,24 @@ def separating_columns(frame: pd.DataFrame, x: Any, steps: bool) -> pd.DataFrame
     # shreds. Taking them apart first gives fewer curves.
     for name in sorted(candidates, key=lambda c: c not in frame.columns):
         if (
-            1 < candidates[name].nunique(dropna=False) <= (most := group_codes(keys).max())
+            1 < candidates[name].nunique(dropna=False) <= (most := curve_numbers(keys).max())
             and name not in keys
         ):
             other = _choose(frame, candidates, x, steps, [name])
-            keys = other if group_codes(other).max() < most else keys
-    points = pd.DataFrame({"curve": group_codes(keys), "x": frame[x], "y": frame["estimate"]})
+            keys = other if curve_numbers(other).max() < most else keys
+    points = pd.DataFrame({"curve": curve_numbers(keys), "x": frame[x], "y": frame["estimate"]})
     if points.drop_duplicates().duplicated(["curve", "x"]).any():
         raise LexisError(
             f"There are several estimates at one value of {listing([x])}, and no column tells "
             "their curves apart. Add a column that does, and name it with by=."
         )
     described = keys.drop(columns="profile", errors="ignore")
-    return described if group_codes(described).max() == points["curve"].max() else keys
+    return described if curve_numbers(described).max() == points["curve"].max() else keys
 
 
 def completed(keys: pd.DataFrame, frame: pd.DataFrame, x: Any, steps: bool) -> pd.DataFrame:
     """The user's `keys`, and further columns if one of their curves has several rows at one x."""
-    points = pd.DataFrame({"curve": group_codes(keys), "x": frame[x]})
+    points = pd.DataFrame({"curve": curve_numbers(keys), "x": frame[x]})
     if not points[~frame.duplicated()].duplicated().any():
         return keys
     found = separating_columns(frame.assign(_by=points["curve"].astype(str)), x, steps)
@@ -58,7 +56,10 @@ def _choose(
     distinct = candidates.nunique(dropna=False).to_dict()
     others = [name for name in candidates if name not in chosen]
     for name in sorted(others, key=lambda c: (c not in _ALWAYS_SEPARATE, distinct[c])):
-        before, after = group_codes(candidates[chosen]), group_codes(candidates[[*chosen, name]])
+        before, after = (
+            curve_numbers(candidates[chosen]),
+            curve_numbers(candidates[[*chosen, name]]),
+        )
         if after.max() == before.max():  # it splits nothing further, but may make a better label
             wanted = name in frame.columns or str(name).endswith(" at start")
         else:

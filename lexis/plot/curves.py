@@ -22,7 +22,7 @@ from lexis.plot.canvas import (
     plain_log_labels,
     require_drawable,
 )
-from lexis.plot.curve_groups import completed, curve_name, group_codes, separating_columns
+from lexis.plot.curve_groups import completed, curve_name, curve_numbers, separating_columns
 
 _TABLE_TOP, _ROW_HEIGHT = 40, 13  # points below the axis
 _ROW_MARK = "numbers-at-risk-"
@@ -91,7 +91,7 @@ def curve(
             "Numbers at risk need a numeric x and the column 'at_risk', which kaplan_meier, "
             "nelson_aalen, aalen_johansen and mean_count give."
         )
-    codes = group_codes(keys)
+    codes = curve_numbers(keys)
     require_drawable(len(np.unique(codes)), "curves", "Select some groups or profiles first.")
     ax = axes_or_new(ax)
     if log:
