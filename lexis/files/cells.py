@@ -122,7 +122,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class FileClues:
     """What is known of the file as a whole. It marks the `quoted` columns as text."""
 
     overrides: Overrides

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, warn
 from lexis.files import date_spellings, numerals
-from lexis.files.cells import Cells, Evidence, cell_text
+from lexis.files.cells import Cells, FileClues, cell_text
 from lexis.files.date_columns import dates_in_disguise, read_dates
 from lexis.files.date_spellings import DATE_TYPE
 from lexis.files.overrides import MISSING_MARKS, Overrides
@@ -43,7 +43,7 @@ def type_cells(
         if column.dtype.kind == "O" or overrides.kind_of(name) in ("text", "dates")
     }
     evidence = [c for name, c in cells.items() if overrides.kind_of(name) != "text"]
-    file = Evidence(overrides, evidence, known_marks, comma_separated, quoted)
+    file = FileClues(overrides, evidence, known_marks, comma_separated, quoted)
     typed = {}
     for name, column in frame.items():
         typed[name] = _read(cells[name], file) if name in cells else column
@@ -58,7 +58,7 @@ def type_cells(
 def apply_overrides(frame: pd.DataFrame, overrides: Overrides) -> pd.DataFrame:
     """Change only what the user asks for, in a file whose columns have types of their own."""
     overrides.check_columns(frame.columns)
-    file = Evidence(overrides, [], (), comma_separated=False)
+    file = FileClues(overrides, [], (), comma_separated=False)
     for name, column in frame.items():
         kind = overrides.kind_of(name)
         already = {"numbers": "iuf", "dates": "M"}.get(kind or "", "")
@@ -96,7 +96,7 @@ def without_codes(column: "pd.Series[Any]", overrides: Overrides) -> "pd.Series[
     return column.mask(coded)
 
 
-def _read(cells: Cells, file: Evidence) -> "pd.Series[Any]":
+def _read(cells: Cells, file: FileClues) -> "pd.Series[Any]":
     asked = file.overrides.kind_of(cells.name)
     if not cells.texts and not asked:
         return cells.spread(np.empty(0))
@@ -111,7 +111,7 @@ def _read(cells: Cells, file: Evidence) -> "pd.Series[Any]":
     return cells.as_text()
 
 
-def _numbers(cells: Cells, file: Evidence, strict: bool) -> "pd.Series[Any]":
+def _numbers(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
     named = NAME_OF_CODES.fullmatch(str(cells.name))
     if named and named["diagnoses"] and not strict and numerals.same_number(cells.texts):
         return cells.as_text()
@@ -143,7 +143,7 @@ def _warn_of_merged_values(cells: Cells, may_be_codes: bool) -> None:
         )
 
 
-def _decimal_mark(cells: Cells, file: Evidence) -> str:
+def _decimal_mark(cells: Cells, file: FileClues) -> str:
     if file.overrides.decimal:
         return file.overrides.decimal
     if len(cells.decimal_marks) == 1:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.files import date_spellings, numerals
-from lexis.files.cells import Cells, Evidence, cell_text
+from lexis.files.cells import Cells, FileClues, cell_text
 from lexis.files.date_spellings import DATE_TYPE, DAY_ZERO
 
 _DATE_IN_NAME = re.compile(
@@ -18,7 +18,7 @@ _DATE_IN_NAME = re.compile(
 _NAME_OF_IDS = re.compile(r"(.*[_. ])?id", re.IGNORECASE)
 
 
-def read_dates(cells: Cells, file: Evidence, strict: bool) -> "pd.Series[Any]":
+def read_dates(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
     """The column as dates. Stray text leaves it text, or is an error if `strict`."""
     last_year = file.overrides.for_column("last_year", cells.name)
     if spelling := file.overrides.date_formats.get(cells.name):
@@ -49,7 +49,7 @@ def _need_century(cells: Cells, example: str, last_year: int | None) -> None:
         )
 
 
-def _day_order(cells: Cells, file: Evidence) -> bool:
+def _day_order(cells: Cells, file: FileClues) -> bool:
     if (given := file.overrides.for_column("dayfirst", cells.name)) is not None:
         return bool(given)
     pairs = zip(cells.texts, cells.written_dates, strict=True)

@@ -77,7 +77,7 @@ class Edges:
 
 
 @dataclass(frozen=True, eq=False)
-class Coverage:
+class SpanCoverage:
     """Where some records lie around the breaks of one scale. Those of several batches add up.
 
     Attributes
@@ -98,7 +98,7 @@ class Coverage:
     records: int
 
     @classmethod
-    def of(cls, start: Floats, duration: Floats, breaks: Floats, layout: Layout) -> "Coverage":
+    def of(cls, start: Floats, duration: Floats, breaks: Floats, layout: Layout) -> "SpanCoverage":
         """Look at records. One whose start is missing is not on the scale."""
         if (waiting := np.isnan(start)).any():
             start, duration = start[~waiting], duration[~waiting]
@@ -121,8 +121,8 @@ class Coverage:
             len(start),
         )
 
-    def __add__(self, other: "Coverage") -> "Coverage":
-        return Coverage(
+    def __add__(self, other: "SpanCoverage") -> "SpanCoverage":
+        return SpanCoverage(
             self.below | other.below,
             self.above | other.above,
             self.inside | other.inside,
@@ -132,7 +132,7 @@ class Coverage:
         )
 
 
-def edges_for(seen: Iterable[Coverage], scale: str, breaks: Floats, layout: Layout) -> Edges:
+def edges_for(seen: Iterable[SpanCoverage], scale: str, breaks: Floats, layout: Layout) -> Edges:
     """The edges at `breaks`, given what each batch of the follow-up covers."""
     coverage = reduce(operator.add, seen)
     if not _stands_for_dates(coverage, scale, layout):
@@ -164,15 +164,15 @@ def edges_in_cohort(
 
 def _cover_part(
     breaks: Mapping[str, Floats], transitions: Transitions | None, part: FollowUp
-) -> dict[str, Coverage]:
+) -> dict[str, SpanCoverage]:
     rows = slice(None) if transitions is None else transitions.at_risk(part)
     return {
-        scale: Coverage.of(part.start(scale)[rows], part.duration[rows], grid, part.layout)
+        scale: SpanCoverage.of(part.start(scale)[rows], part.duration[rows], grid, part.layout)
         for scale, grid in breaks.items()
     }
 
 
-def _stands_for_dates(coverage: Coverage, scale: str, layout: Layout) -> bool:
+def _stands_for_dates(coverage: SpanCoverage, scale: str, layout: Layout) -> bool:
     """Whether a scale came from dates, be it by way of the user's own decimal years."""
     if scale in layout.dated:
         return True

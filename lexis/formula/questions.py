@@ -19,7 +19,7 @@ from lexis.core.tolerance import time_tolerance
 from lexis.followup.breaks import band_breaks
 from lexis.followup.positions import read_positions, warn_of_years
 from lexis.followup.records import Layout
-from lexis.followup.slivers import Coverage, Edges, edges_for
+from lexis.followup.slivers import Edges, SpanCoverage, edges_for
 from lexis.formula.columns import Rows
 from lexis.formula.expression import Expression
 from lexis.formula.factors import NotFinite, coded
@@ -136,8 +136,8 @@ class ArgumentEvidence:
         return self.fitted.in_records(question)
 
 
-def _coverage(scale: str, breaks: Floats, layout: Layout, spans: Spans) -> Coverage:
-    return Coverage.of(spans.starts[scale], spans.duration, breaks, layout)
+def _coverage(scale: str, breaks: Floats, layout: Layout, spans: Spans) -> SpanCoverage:
+    return SpanCoverage.of(spans.starts[scale], spans.duration, breaks, layout)
 
 
 def _numbers(argument: Expression, rows: Rows) -> Floats:

@@ -15,7 +15,7 @@ from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import Report, by_person, warn_of_switches
+from lexis.nonparametric.report import CurveReport, by_person, warn_of_switches
 from lexis.nonparametric.sample import Sample, from_origin, read_sample
 from lexis.nonparametric.spells import Spells, count_integral
 
@@ -66,7 +66,7 @@ def nelson_aalen(
     names = [f"{a} -> {b}" for a, b in chosen.pairs]
     pairs = [sample.codes(pair) for pair in chosen.pairs]
     present = sum(len(pd.unique(everyone.group[everyone.state == a])) for a, _ in pairs)
-    report = Report(sample, times, level, curves=present / len(pd.unique(everyone.group)))
+    report = CurveReport(sample, times, level, curves=present / len(pd.unique(everyone.group)))
     events = (everyone.ending_in([b]) & (everyone.state == a) for a, b in pairs)
     robust_for = [by_person(robust, bool(everyone.repeats(event).any())) for event in events]
     with progress_bar("Nelson-Aalen", progress):
@@ -157,7 +157,7 @@ def mean_count(
     """
     check_choice("variance", variance, ("ghosh-lin", "jackknife"))
     sample, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin)
-    report = Report(sample, times, level)
+    report = CurveReport(sample, times, level)
     warn_of_switches(sample)
     with progress_bar("Mean count", progress):
         for spells in sample.groups():
@@ -201,7 +201,7 @@ def read_counts(
 
 
 def mean_count_curve(
-    sample: Sample, spells: Spells, counted: list[int], report: Report
+    sample: Sample, spells: Spells, counted: list[int], report: CurveReport
 ) -> tuple[Integral, Floats]:
     """One group's checked integral, and NaN at each of the report's times that it cannot reach."""
     fatal = spells.ending_in(sample.codes(sample.follow_up.layout.absorbing))

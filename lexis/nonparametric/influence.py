@@ -12,7 +12,7 @@ from lexis.followup.records import FollowUp
 from lexis.nonparametric.counts import mean_count_curve, read_counts
 from lexis.nonparametric.jackknife import influences
 from lexis.nonparametric.occupancy import read_states, stay_span
-from lexis.nonparametric.report import Report
+from lexis.nonparametric.report import CurveReport
 from lexis.nonparametric.spells import with_stays
 
 MEASURES = ("occupancy", "length_of_stay", "mean_count")
@@ -49,7 +49,7 @@ def person_influence(
         raise LexisError("Give both the state and the times.")
     if measure == "mean_count":
         sample, counted = read_counts(follow_up, state, scale)
-        report = Report(sample, times, 0.95)
+        report = CurveReport(sample, times, 0.95)
         at = report.times(sample.spells)
         integral, missing = mean_count_curve(sample, sample.spells, counted, report)
         readout = np.array([0.0, 1.0])
@@ -58,7 +58,7 @@ def person_influence(
         sample = model.sample
         if strangers := [name for name in as_list(state) if name not in model.states]:
             raise unknown("state", strangers[0], model.states, "(given as state)")
-        report = Report(sample, times, 0.95)
+        report = CurveReport(sample, times, 0.95)
         at, start = report.times(sample.spells), report.origin(sample.spells)
         integral, missing = model.curve(sample.spells, report, at, start)
         readout = np.array([name in as_list(state) for name in model.states], dtype=float)

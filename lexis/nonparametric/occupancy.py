@@ -15,7 +15,7 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import Report, warn_of_switches
+from lexis.nonparametric.report import CurveReport, warn_of_switches
 from lexis.nonparametric.sample import Sample, from_origin, read_sample
 from lexis.nonparametric.spells import Spells, state_integral, with_stays
 
@@ -59,7 +59,7 @@ def aalen_johansen(
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
     model = read_states(follow_up_of(lx), scale, by, origin, start_state)
-    report = Report(model.sample, times, level, curves=len(model.states))
+    report = CurveReport(model.sample, times, level, curves=len(model.states))
     with progress_bar("Aalen-Johansen", progress):
         for spells in model.sample.groups():
             at = report.times(spells)
@@ -115,7 +115,7 @@ def length_of_stay(
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
     model = read_states(follow_up_of(lx), scale, by, origin, start_state)
-    report = Report(model.sample, horizon, level, "horizon", curves=len(model.states))
+    report = CurveReport(model.sample, horizon, level, "horizon", curves=len(model.states))
     at, k = report.times(model.sample.spells), len(model.states)
     start = report.origin(model.sample.spells)
     span = stay_span(model.sample, at, start)
@@ -164,7 +164,7 @@ class StateModel:
     start: int | None
 
     def curve(
-        self, spells: Spells, report: Report, times: Floats, origin: float
+        self, spells: Spells, report: CurveReport, times: Floats, origin: float
     ) -> tuple[Integral, Floats]:
         """One group's checked integral, and NaN at each of the times that it cannot reach."""
         integral = state_integral(spells, len(self.states), origin, self.start)

@@ -30,7 +30,7 @@ _MOST_LONE_GROUPS = 10_000
 _BYTES_PER_ROW = 170
 
 
-class Report:
+class CurveReport:
     """The curves of one call, at the asked times or else wherever they or the risk sets change."""
 
     def __init__(

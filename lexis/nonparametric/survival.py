@@ -13,7 +13,7 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import Report, by_person, warn_of_switches
+from lexis.nonparametric.report import CurveReport, by_person, warn_of_switches
 from lexis.nonparametric.sample import Sample, read_sample
 from lexis.nonparametric.spells import pooled_integral
 
@@ -72,7 +72,7 @@ def kaplan_meier(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     sample = read_sample(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
-    report = Report(sample, times, level)
+    report = CurveReport(sample, times, level)
     _warn_unless_survival(sample, chosen)
     warn_of_switches(sample)
     return product_limit(sample, chosen, report, robust, level, progress)
@@ -81,7 +81,7 @@ def kaplan_meier(
 def product_limit(
     sample: Sample,
     chosen: Transitions,
-    report: Report,
+    report: CurveReport,
     robust: bool | None = None,
     level: float = 0.95,
     progress: bool = True,

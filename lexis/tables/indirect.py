@@ -27,13 +27,13 @@ from lexis.followup.rates_table import Reference, read_reference
 from lexis.followup.records import FollowUp
 from lexis.tables.plan import (
     PartWalk,
-    Plan,
+    TablePlan,
     frame_of_cells,
     plan_table,
     pool,
     warn_of_lookalike_groups,
 )
-from lexis.tables.walk import CellSums, Grid
+from lexis.tables.walk import CellGrid, CellSums
 
 _SUMS = ("observed", "expected", "person_time")
 # Named so as not to clash with any covariate of a reference table.
@@ -128,7 +128,7 @@ def smr(
 
 
 def _sum_part(
-    plan: Plan, reference: Reference, part: FollowUp
+    plan: TablePlan, reference: Reference, part: FollowUp
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The sums in the result's cells, and in the reference table's cells that have no rate."""
     tolerance = part.layout.tolerance
@@ -138,9 +138,9 @@ def _sum_part(
     stratum = reference.strata(walk.labels)
     row_group, row_labels = group_rows(walk.labels, plan.by)
     gap_group, gap_labels = group_rows(walk.labels, list(reference.levels))
-    rows = Grid(len(row_labels), plan.breaks, tolerance)
+    rows = CellGrid(len(row_labels), plan.breaks, tolerance)
     walk.require_room(rows)
-    gaps = Grid(len(gap_labels), reference.breaks, tolerance)
+    gaps = CellGrid(len(gap_labels), reference.breaks, tolerance)
 
     def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:
         fine = walk.sum_chunk(chunk)

@@ -14,7 +14,7 @@ from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import FollowUp
 from lexis.tables.plan import (
     PartWalk,
-    Plan,
+    TablePlan,
     frame_of_cells,
     plan_table,
     warn_of_lookalike_groups,
@@ -100,7 +100,7 @@ def tabulate(
     return result
 
 
-def _sum_part(plan: Plan, part: FollowUp) -> pd.DataFrame:
+def _sum_part(plan: TablePlan, part: FollowUp) -> pd.DataFrame:
     walk = PartWalk(part, plan.transitions, plan.by, plan.breaks)
     walk.require_room(walk.grid)
     return frame_of_cells(walk.grid, walk.labels, sum_chunks(walk.sum_chunk, walk.chunks), SUMS)

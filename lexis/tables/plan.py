@@ -20,7 +20,7 @@ from lexis.followup.rates_table import columns_of, refuse_outcomes
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions, choose_transitions
-from lexis.tables.walk import CellSums, Grid, sum_in_cells
+from lexis.tables.walk import CellGrid, CellSums, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
 _BYTES_PER_CELL = 200
@@ -28,7 +28,7 @@ _SURELY_FEW_CELLS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class TablePlan:
     """A table's rows: `keys` are its identifying columns, made of `by` and the split scales."""
 
     keys: list[Any]
@@ -51,7 +51,7 @@ class Plan:
 
 def plan_table(
     cohort: Cohort, by: Any, split: Any, from_state: Any, to_state: Any, sums: Sequence[str]
-) -> Plan:
+) -> TablePlan:
     """Check the arguments of a table, whose other columns are `sums` and an estimate."""
     layout, names = cohort.layout, key_names(by, sums)
     transitions = choose_transitions(cohort, from_state, to_state)
@@ -73,7 +73,7 @@ def plan_table(
     edges = {scale: Edges(grid, grid) for scale, grid in breaks.items()}
     banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
     edges |= edges_in_cohort(cohort, banded, transitions)
-    return Plan(keys, [name for name in names if name not in breaks], edges, transitions)
+    return TablePlan(keys, [name for name in names if name not in breaks], edges, transitions)
 
 
 def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
@@ -95,13 +95,13 @@ class PartWalk:
         self, part: FollowUp, transitions: Transitions, by: list[Any], breaks: Mapping[str, Floats]
     ) -> None:
         self._group, self.labels = group_rows(part.frame, by)
-        self.grid = Grid(len(self.labels), breaks, part.layout.tolerance)
+        self.grid = CellGrid(len(self.labels), breaks, part.layout.tolerance)
         self.chunks = even_slices(len(part), _CHUNK_RECORDS)
         self._starts = {scale: part.start(scale) for scale in breaks}
         self._duration = part.duration
         self._at_risk, self._event = transitions.at_risk(part), transitions.events(part)
 
-    def require_room(self, rows: Grid) -> None:
+    def require_room(self, rows: CellGrid) -> None:
         """Refuse a result that is too large: it may have a row for each cell, or each piece."""
         if rows.size <= _SURELY_FEW_CELLS:
             return
@@ -124,7 +124,7 @@ class PartWalk:
 
 
 def frame_of_cells(
-    grid: Grid, labels: pd.DataFrame, cells: CellSums, sums: Sequence[str]
+    grid: CellGrid, labels: pd.DataFrame, cells: CellSums, sums: Sequence[str]
 ) -> pd.DataFrame:
     """A row for each cell: its group's labels, its left edges, and its named sums."""
     group, edges = grid.corners(cells.cells)

@@ -20,7 +20,7 @@ _MOST_DENSE_CELLS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """Numbers the cells of `groups` groups by the bands of each scale."""
 
     groups: int
@@ -76,7 +76,7 @@ class CellSums:
 
 
 def sum_in_cells(
-    grid: Grid, group: Ints, starts: Mapping[str, Floats], duration: Floats, event: Bools
+    grid: CellGrid, group: Ints, starts: Mapping[str, Floats], duration: Floats, event: Bools
 ) -> CellSums:
     """The events and the person-time of records, in the cells that have any."""
     origins, first_bands, last_bands = [], [], []
@@ -105,7 +105,7 @@ def sum_in_cells(
 
 
 def _walk(
-    grid: Grid,
+    grid: CellGrid,
     group: Ints,
     origins: list[Floats],
     bands: list[Ints],
