@@ -205,7 +205,6 @@ def test_a_split_for_the_model_reads_the_start_and_tells_if_that_matters(seed, w
     assert width > 1 or not told
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="An SMR over 30 hides yearly rates")
 def test_yearly_rates_for_follow_up_in_days_give_the_same_smr_or_a_warning():
     say = Spelling(unit="days")
     rates = reference(say)["reference"].eval("rate = rate / 60")

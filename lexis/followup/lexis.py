@@ -677,7 +677,8 @@ class Lexis:
         rate
             Its column of rates.
         reference_per
-            The person-time that they are given per. The new column is per one unit of time.
+            The person-time that they are given per, as in `smr`. The new column is per one unit of
+            time.
         outside
             What becomes of follow-up outside the table: ``"error"``, ``"drop"`` or ``"nearest"``.
         name

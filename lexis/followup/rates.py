@@ -1,11 +1,10 @@
 """Attaching reference rates to follow-up, and judging how well a table of them fits it."""
 
-from numbers import Real
+import datetime as dt
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from lexis.core.arrays import Bools
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
@@ -21,8 +20,6 @@ _TOO_FEW_EXPECTED = 200
 _FAR_APART = 6
 _MOST_YEARS = 150
 _OLD_AGE = 60
-_HIGHEST_RATIO = 30
-_BEYOND_CHANCE = 0.01
 
 
 def add_rates(
@@ -54,13 +51,12 @@ def add_rates(
         follow_up = follow_up.subset(~lacking)
     warn_of_scale_units(follow_up, table)
     # The event of interest is not known here, so only too many expected events are suspect.
-    events = np.bincount(follow_up.next_state[follow_up.state != follow_up.next_state])
+    events = int((follow_up.state != follow_up.next_state).sum())
     expected = float(rates[~lacking] @ follow_up.duration)
-    rarest = int(min(events[events > 0], default=0))
-    if could_be_yearly(rarest, expected, follow_up.layout, reference_per):
+    if could_be_yearly(follow_up.layout, reference_per):
         warn_of_yearly_rates(follow_up.layout, reference_per)
-    elif events.any() or expected > follow_up.first_of_person.sum():
-        warn_of_rate_unit(events.sum(), expected, either_way=False)
+    elif events or expected > follow_up.first_of_person.sum():
+        warn_of_rate_unit(events, expected, either_way=False)
     return follow_up
 
 
@@ -109,17 +105,14 @@ def warn_of_scale_units(cohort: Cohort, reference: Reference) -> None:
             warn(f"{_compare_ranges(cohort, reference, scale)} Check that both use the same unit.")
 
 
-def could_be_yearly(observed: float, expected: float, layout: Layout, reference_per: Any) -> bool:
-    """Whether rates that were taken per day, week or month could well be per person-years."""
-    if (
-        layout.year == 1
-        or not isinstance(reference_per, Real)
-        or np.log10(float(reference_per)) % 1
-    ):
+def could_be_yearly(layout: Layout, reference_per: Any) -> bool:
+    """Whether rates that were taken per day, week or month could be per person-years.
+
+    The events cannot tell: true ratios of 12, 52 and even 365 occur, as after a transplant.
+    """
+    if layout.year == 1 or isinstance(reference_per, dt.timedelta | np.timedelta64):
         return False
-    # Yearly rates for follow-up in months are only 12 times too high, which could be true.
-    most = _HIGHEST_RATIO * expected / layout.year
-    return not observed or bool(scipy.special.gammainc(observed, most) > _BEYOND_CHANCE)
+    return not np.log10(float(reference_per)) % 1
 
 
 def warn_of_yearly_rates(layout: Layout, reference_per: float) -> None:

@@ -68,7 +68,8 @@ def smr(
         The table's column of rates.
     reference_per
         The person-time that those rates are per, in the unit of the follow-up, such as 100_000;
-        or a time difference. Yearly rates for follow-up in days are per 365.25.
+        or a time difference. Yearly rates for follow-up in days are per 365.25, and daily
+        ones per ``datetime.timedelta(days=1)``.
     by, split, from_state, to_state
         As in `tabulate`. The bands of `split` need not be those of the table.
     outside
@@ -114,7 +115,7 @@ def smr(
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     warn_of_lookalike_groups(table, plan.by)
     warn_of_scale_units(cohort, rates)
-    if could_be_yearly(observed.sum(), expected.sum(), cohort.layout, reference_per):
+    if could_be_yearly(cohort.layout, reference_per):
         warn_of_yearly_rates(cohort.layout, reference_per)
     else:
         warn_of_rate_unit(observed.sum(), expected.sum(), either_way=True)

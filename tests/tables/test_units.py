@@ -91,7 +91,23 @@ def test_published_rates_in_years(unit, us):
             use(cohort(unit), us)
 
 
-@pytest.mark.parametrize(("unit", "per"), [("days", 1), ("months", dt.timedelta(days=30.4375))])
+def test_yearly_rates_are_told_however_high_the_true_ratio():
+    people = pd.DataFrame(
+        {"birth": "1950-01-01", "entry": "2000-01-01", "exit": "2001-01-01"}, range(1000)
+    )
+    lx = follow(people.assign(sex="M", death=["2000-07-01"] * 200 + [None] * 800), "days")
+    rates = pd.DataFrame({"sex": ["M"], "rate": [0.004]})
+    for use in (lexis.smr, lexis.Lexis.add_rates):
+        with pytest.warns(lexis.LexisWarning, match=r"reference_per=365.25;.*timedelta\(days=1\)"):
+            use(lx, rates)
+        use(lx, rates, reference_per=dt.timedelta(days=1))
+    found = lexis.smr(lx, rates, reference_per=365.25)["estimate"][0]
+    assert found == pytest.approx(200 / (0.004 * (200 * 182 + 800 * 366) / 365.25))
+
+
+@pytest.mark.parametrize(
+    ("unit", "per"), [("days", np.timedelta64(1, "D")), ("months", dt.timedelta(days=30.4375))]
+)
 def test_rates_in_the_unit_of_the_follow_up(unit, per, us):
     own = us.assign(
         age=us["age"] * YEAR[unit], period=us["period"] * YEAR[unit], rate=us["rate"] / YEAR[unit]
