@@ -85,10 +85,12 @@ class Partitioned:
 
     def __repr__(self) -> str:
         records = int(self._partitions.transition_counts.sum())
+        layout = self._partitions.layout
+        unit = f" in {layout.unit}" if layout.year != 1 else ""
         return (
             f"<Partitioned: {count(records, 'record')} in "
             f"{count(len(self._partitions.parts), 'partition')}; "
-            f"scales {listing(self.scales, 15)}; states {listing(self.states, 15)}>"
+            f"scales {listing(self.scales, 15)}{unit}; states {listing(self.states, 15)}>"
         )
 
 

@@ -66,7 +66,8 @@ def _overview(follow_up: FollowUp) -> list[str]:
     lines = [
         f"Lexis: {count(int(follow_up.first_of_person.sum()), 'person')}, "
         f"{count(len(follow_up), 'record')}, {count(counts.sum() - np.trace(counts), 'event')}, "
-        f"person-time {follow_up.duration.sum():,.10g}",
+        f"person-time {follow_up.duration.sum():,.10g}"
+        + (f" {layout.unit}" if layout.year != 1 else ""),
         "Time scales: " + "; ".join(_describe_scale(follow_up, scale) for scale in layout.scales),
         "States: " + ", ".join(f"{state}{kinds.get(state, '')}" for state in layout.states),
         "Transitions: " + ("; ".join(moves) or "none"),

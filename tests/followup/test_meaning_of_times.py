@@ -83,6 +83,11 @@ def test_a_unit_multiplies_every_scale(unit, year):
     np.testing.assert_allclose(history(register(unit=unit)) / year, history(register()), atol=1e-9)
 
 
+def test_the_display_names_a_unit_other_than_years():
+    assert "person-time 300 days\n" in repr(patients(unit="days"))
+    assert "person-time 300\n" in repr(patients(unit="years"))
+
+
 def test_numbers_that_seem_to_be_in_another_unit_are_told():
     frame = pd.DataFrame({"years": [40, 60], "days": [14_610, 21_915], "stay": 5 * DAY, "dead": 1})
     with pytest.warns(LexisWarning, match="'age' has values such as 14610.*unit='days'"):
