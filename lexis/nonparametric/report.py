@@ -180,3 +180,6 @@ def by_person(robust: Any, repeated: bool) -> bool:
     if robust is not None and not isinstance(robust, bool | np.bool_):
         raise LexisError(f"robust must be True, False or None, not {robust!r}.")
     return repeated if robust is None else bool(robust)
+
+
+Report = CurveReport  # the name that plot/proportionality.py imports
