@@ -26,7 +26,7 @@ def add_covariates(
     """Cut at each measurement, and give each record the latest value known at its start."""
     scale, table = follow_up.layout.scale(scale), as_frame(table, "The table")
     delay = follow_up.layout.span(lag, "lag (unless it is 0)") if np.ndim(lag) or lag else 0.0
-    rows, person, position = times_in_table(follow_up, table, id, time, scale, keep_late=True)
+    rows, person, position, _ = times_in_table(follow_up, table, id, time, scale, keep_late=True)
     names = _new_columns(follow_up, table, columns, [id, time])
     order = np.lexsort((position, person))
     rows, person, position = rows[order], person[order], position[order] + delay

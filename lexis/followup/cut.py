@@ -27,7 +27,7 @@ def cut(
 ) -> FollowUp:
     """Move each person to `state` at the time `when`."""
     scale, state = follow_up.layout.scale(scale), state_label(state, "state")
-    person, time = time_per_person(follow_up, when, scale, "when")
+    person, time, _ = time_per_person(follow_up, when, scale, "when")
     follow_up = with_states(follow_up, [state], "absorbing" if absorbing else "transient")
     if new_scale is not None:
         check_clock_from_cut(follow_up, new_scale, state)

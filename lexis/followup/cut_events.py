@@ -12,7 +12,7 @@ from lexis.core.errors import LexisError, count, name_ids, unknown, warn
 from lexis.followup.changes import Changes, apply_changes, state_label, with_states
 from lexis.followup.records import FollowUp, State
 from lexis.followup.states import plain_label, require_few_states
-from lexis.followup.ties import settle
+from lexis.followup.ties import settle, with_whole_days
 from lexis.followup.timeline import locate, moments, person_ids, times_in_table
 
 
@@ -30,7 +30,7 @@ def cut_events(
 ) -> FollowUp:
     """Move the person of each row to its state at its time."""
     scale, table = follow_up.layout.scale(scale), as_frame(events, "events")
-    rows, person, position = times_in_table(follow_up, table, id, time, scale)
+    rows, person, position, part_of_day = times_in_table(follow_up, table, id, time, scale)
     which, labels = _destinations(table, id, time, state)
     final = _among(labels, absorbing, "absorbing")
     if isinstance(recurrent, bool | np.bool_):
@@ -41,7 +41,8 @@ def cut_events(
     follow_up = with_states(follow_up, labels)
 
     codes = np.array([follow_up.layout.states.index(label) for label in labels], dtype=int)
-    changes = _without_repeats(follow_up, Changes(scale, person, position, codes[which[rows]]))
+    changes = Changes(scale, person, position, codes[which[rows]])
+    changes = _without_repeats(follow_up, with_whole_days(follow_up, changes, part_of_day))
     return apply_changes(follow_up, settle(follow_up, changes, tie_shift))
 
 

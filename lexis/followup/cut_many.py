@@ -13,7 +13,7 @@ from lexis.followup.changes import Changes, apply_changes, state_label, time_sin
 from lexis.followup.clocks import with_clock
 from lexis.followup.cut import check_clock_from_cut, common_limits
 from lexis.followup.records import FollowUp, State
-from lexis.followup.ties import settle
+from lexis.followup.ties import settle, with_whole_days
 from lexis.followup.timeline import count_earlier, person_ids, time_per_person
 
 History = tuple[State, ...]
@@ -39,11 +39,11 @@ def cut_many(
     clocks = _clocks(follow_up, labels, new_scales)
 
     plain = follow_up.layout.states
-    person, time = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    codes = np.repeat([plain.index(label) for label in labels], [len(p) for p, _ in found])
+    person, time, part_of_day = (np.concatenate(parts) for parts in zip(*found, strict=True))
+    codes = np.repeat([plain.index(label) for label in labels], [len(p) for p, *_ in found])
     changes = settle(
         follow_up,
-        Changes(scale, person, time, codes),
+        with_whole_days(follow_up, Changes(scale, person, time, codes), part_of_day, listed=True),
         tie_shift,
         combine_ties=history != "last",
         limits=common_limits(follow_up, events),

@@ -205,9 +205,12 @@ def _timeline(given: dict[str, GivenTimes], events: list[GivenTimes]) -> tuple[_
     entry = given["entry"].times.values
     tolerance = time_tolerance(entry)
     first, destination = np.full(len(entry), np.inf), np.zeros(len(entry), dtype=int)
+    first_day = np.full(len(entry), np.nan)
     for code, event in enumerate(events, start=1):
-        earlier = event.times.values < first - tolerance
+        days = event.times.days
+        earlier = (event.times.values < first - tolerance) & ~within_day(first_day, days)
         first[earlier], destination[earlier] = event.times.values[earlier], code
+        first_day[earlier] = np.nan if days is None else days[earlier]
     if all(_is_days(event.times) for event in events):
         for limit in (given["exit"], given["end"]):
             first = _drawn_back_to_day(first, limit.times, tolerance)

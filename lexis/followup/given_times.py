@@ -50,6 +50,13 @@ class GivenTimes:
         both = (self.times.days, self.times.elapsed)
         return any((days[np.isfinite(days)] % 1).any() for days in both if days is not None)
 
+    @property
+    def part_of_day(self) -> Floats:
+        """How far into its day each date is: 0 for one with no hour, and NaN for a number."""
+        if self.days is None:
+            return np.full(len(self.times.values), np.nan)
+        return np.where(np.isfinite(self.days), self.days, np.nan) % 1
+
     def placeholders(self, entry_year: Any = np.nan) -> Bools:
         """Marks the times that are, or count up to, a far date that stands for "never"."""
         if self.days is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Ints
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.changes import Changes
 from lexis.followup.records import FollowUp, State
@@ -64,6 +64,31 @@ def settle(
     fate = "in a gap in the follow-up: the state holds after the gap, but no transition is counted"
     _report(follow_up, changes, in_gap, fate)
     return changes.select(~lost & ~missed)
+
+
+def with_whole_days(
+    follow_up: FollowUp, changes: Changes, part_of_day: Floats, listed: bool = False
+) -> Changes:
+    """A date with no hour ties with the last change that day that would precede it in a tie.
+
+    An absorbing change comes last, and the others in their order if the user `listed` them.
+    """
+    if not (part_of_day > 0).any():
+        return changes
+    layout, person, time = follow_up.layout, changes.person, changes.time
+    final = layout.among(layout.absorbing)[changes.state]
+    rank = final * len(changes) + (np.arange(len(changes)) if listed else 0)
+    seen = locate(follow_up, changes.scale, person, time).seen
+    order, moved = np.lexsort((time, person)), time.copy()
+    dates, step = np.flatnonzero((seen & (part_of_day == 0))[order]), 1
+    while len(dates := dates[dates + step < len(order)]):
+        date, other = order[dates], order[dates + step]
+        same_day = person[other] == person[date]
+        same_day &= time[other] - time[date] < layout.day - layout.tolerance
+        tied = same_day & seen[other] & (part_of_day[other] > 0) & (rank[other] < rank[date])
+        moved[date[tied]] = time[other[tied]]
+        dates, step = dates[same_day], step + 1
+    return replace(changes, time=moved)
 
 
 def _in_order(changes: Changes, final: Bools, tolerance: float) -> Changes:

@@ -119,8 +119,10 @@ def person_ids(follow_up: FollowUp, person: Ints) -> Any:
     return follow_up.ids.take(np.flatnonzero(follow_up.first_of_person)[person])
 
 
-def time_per_person(follow_up: FollowUp, when: Any, scale: str, what: str) -> tuple[Ints, Floats]:
-    """The persons who have a time in `when`, and their times.
+def time_per_person(
+    follow_up: FollowUp, when: Any, scale: str, what: str
+) -> tuple[Ints, Floats, Floats]:
+    """The persons who have a time in `when`, their times, and the `part_of_day` of these.
 
     A missing time means never, and so does one after the user's own end of the study.
     """
@@ -142,7 +144,7 @@ def time_per_person(follow_up: FollowUp, when: Any, scale: str, what: str) -> tu
     _refuse_resets(follow_up, scale, person)
     person, time = person[~repeat], time[~repeat]
     wanted, time = _in_study(follow_up, scale, person, time, given, known[~repeat], given.source)
-    return person[wanted], time[wanted]
+    return person[wanted], time[wanted], given.part_of_day[known[~repeat][wanted]]
 
 
 def times_in_table(
@@ -152,8 +154,8 @@ def times_in_table(
     time: Any,
     scale: str,
     keep_late: bool = False,
-) -> tuple[Ints, Ints, Floats]:
-    """The rows of a long table that have a known person and a time, and those two.
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """The rows of a long table with a known person and a time, those two, and `part_of_day`.
 
     Rows after the user's own end of the study are left out, unless `keep_late`.
     """
@@ -174,7 +176,7 @@ def times_in_table(
         follow_up, scale, person[rows], position[rows], given, rows, source
     )
     wanted |= keep_late
-    return rows[wanted], person[rows[wanted]], position[wanted]
+    return rows[wanted], person[rows[wanted]], position[wanted], given.part_of_day[rows[wanted]]
 
 
 def outside_limits(follow_up: FollowUp, scale: str, time: Floats, spots: Spots) -> Bools:
@@ -202,7 +204,7 @@ def _in_study(
         return np.ones(len(time), dtype=bool), time
     spots = locate(follow_up, scale, person, time)
     if given.days is not None and given.timed:
-        time = _drawn_back_to_exit(follow_up, scale, time, given.days[rows] % 1, spots)
+        time = _drawn_back_to_exit(follow_up, scale, time, given.part_of_day[rows], spots)
         spots = locate(follow_up, scale, person, time)
     outside = outside_limits(follow_up, scale, time, spots)
     if not is_date:

@@ -196,6 +196,56 @@ def test_an_event_at_some_hour_of_the_last_day_counts(when, scale):
     assert (days(lx), lx["lex_next"].tolist()) == ([10, 10], ["Ill", "Alive"])
 
 
+ONE_DAY = {"in": ["2003-05-01"], "hour": "2003-05-05 16:00", "date": "2003-05-05", "died": None}
+
+
+@pytest.mark.parametrize("exit", [None, "date"])
+@pytest.mark.parametrize("listed", [("hour", "date"), ("date", "hour")])
+def test_of_a_date_and_an_hour_of_it_the_first_listed_event_wins(listed, exit):
+    events = dict(zip(["Relapse", "Dead"], listed, strict=True))
+    lx = Lexis.from_dates(pd.DataFrame(ONE_DAY), birth=1950, entry="in", exit=exit, events=events)
+    assert lx["lex_next"].tolist() == ["Relapse"]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "states"),
+    [
+        ("hour", "date", ["A-B", "A-B"]),
+        ("date", "hour", ["A", "A-B", "A-B"]),
+        ("hour", "2003-05-05 09:00", ["B", "B-A", "B-A"]),
+        ("2003-05-06 09:00", "date", ["B", "B-A", "B-A"]),
+    ],
+)
+def test_a_date_and_an_hour_of_it_keep_their_order_in_cut_many(first, second, states):
+    lx = dated(ONE_DAY, end="2004-01-01").cut_many({"A": first, "B": second}, scale="period")
+    assert lx["lex_next"].tolist() == states
+
+
+def test_a_death_with_no_hour_is_not_before_the_events_of_its_day():
+    times = ["2003-05-05", "2003-05-05 16:00", "2003-05-05 09:00"]
+    table = {"id": [1] * 3, "t": times, "to": ["Dead", "Relapse", "Ill"]}
+    lx = dated(ONE_DAY | {"id": 1}, end="2004-01-01", id="id")
+    options = {"scale": "period", "tie_shift": DAY / 24}
+    with pytest.warns(LexisWarning, match="ends in an absorbing state"):
+        events = lx.cut_events(table, id="id", time="t", state="to", **options)
+    with pytest.warns(LexisWarning, match="ends in an absorbing state"):
+        many = lx.cut_many(dict(zip(table["to"], times, strict=True)), history="last", **options)
+    for cut in (events, many):
+        assert cut["lex_next"].tolist() == ["Ill", "Relapse", "Dead"]
+
+
+def test_follow_up_from_a_date_starts_at_its_midnight():
+    lx = dated(ONE_DAY | {"in": ["2003-05-05"]}, end="2004-01-01")
+    assert lx.cut("hour", "Ill", scale="period")["lex_state"].tolist() == ["Alive", "Ill"]
+    assert lx.cut("date", "Ill", scale="period")["lex_state"].tolist() == ["Ill"]
+
+
+def test_a_death_on_new_years_day_and_breaks_at_dates():
+    lx = dated({"in": "2000-06-01", "died": ["2000-12-31", "2001-01-01"]})
+    for edge, events in (("2001-01-01", [2]), ("2000-12-31", [1, 1])):
+        assert lexis.tabulate(lx, split={"period": [edge]})["events"].tolist() == events
+
+
 def test_a_window_ends_as_the_study_does():
     columns = {"in": "2000-01-01", "died": ["2000-12-31 15:00", "2001-01-01 00:30"]}
     windowed = dated(columns).window(period=(None, "2000-12-31"))
