@@ -65,6 +65,7 @@ def curve(
         Whether to shade between ``lower`` and ``upper``.
     steps
         Whether to draw steps. By default, step functions estimated without `times` are drawn so.
+        A table's last band runs to its end or, if it is open, is as wide as the one before.
     log
         Whether the vertical axis is logarithmic.
     at_risk
@@ -140,9 +141,19 @@ def _floats(rows: pd.DataFrame, name: str) -> Floats:
     return rows[name].to_numpy(dtype=float, na_value=np.nan)
 
 
+def _with_end_of_band(rows: pd.DataFrame, x: str) -> pd.DataFrame:
+    """A table's rows, and the last again where its band ends."""
+    breaks, last = rows.attrs.get("breaks", {}).get(x, []), rows[x].iloc[-1]
+    if len(breaks) < 2 or rows[x].dtype.kind not in "iuf" or last not in breaks:
+        return rows
+    end = [*breaks, 2 * breaks[-1] - breaks[-2]][breaks.index(last) + 1]
+    return pd.concat([rows, rows.iloc[-1:].assign(**{x: end})])
+
+
 def _draw(
     ax: Axes, rows: pd.DataFrame, x: str, steps: bool, limits: bool, look: dict[str, Any]
 ) -> None:
+    rows = _with_end_of_band(rows, x) if steps else rows
     along: Any = _floats(rows, x) if rows[x].dtype.kind in "iuf" else rows[x].to_numpy()
     if along.dtype.kind in "Ob":
         along = [literal(value) for value in along]

@@ -125,7 +125,9 @@ def smr(
             f"{name_cells(table.loc[none, plan.keys])}, so the ratio is infinite or missing there."
         )
     ratios = poisson_limits(observed, expected, level)
-    return estimate_frame(table.astype({"observed": "int64"}), ratios)
+    result = estimate_frame(table.astype({"observed": "int64"}), ratios)
+    result.attrs["breaks"] = plan.remembered_breaks
+    return result
 
 
 def _sum_part(

@@ -22,8 +22,6 @@ from lexis.tables.plan import (
 from lexis.tables.standards import reach_of_open_bands
 
 SUMS = ("events", "person_time")
-# pandas copies `attrs` at every step, so the breaks are kept only if they could be age bands.
-_MOST_REMEMBERED_BREAKS = 500
 
 
 def tabulate(
@@ -88,11 +86,7 @@ def tabulate(
     events, person_time = (table[name].to_numpy() for name in SUMS)
     rates = poisson_limits(events, person_time / per, level)
     result = estimate_frame(table.astype({"events": "int64"}), rates)
-    result.attrs["breaks"] = {
-        scale: edges.names.tolist()
-        for scale, edges in plan.edges.items()
-        if len(edges.names) <= _MOST_REMEMBERED_BREAKS
-    }
+    result.attrs["breaks"] = plan.remembered_breaks
     result.attrs["open_bands"] = {
         scale: reach_of_open_bands(edges, cohort.layout.year) for scale, edges in plan.edges.items()
     }

@@ -25,6 +25,8 @@ from lexis.tables.walk import CellGrid, CellSums, sum_in_cells
 _CHUNK_RECORDS = 32_768
 _BYTES_PER_CELL = 200
 _SURELY_FEW_CELLS = 100_000
+# pandas copies `attrs` at every step, so the breaks are kept only if they could be age bands.
+_MOST_REMEMBERED_BREAKS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,15 @@ class TablePlan:
     def breaks(self) -> dict[str, Floats]:
         """Where follow-up passes from row to row, on each scale."""
         return {scale: edges.positions for scale, edges in self.edges.items()}
+
+    @property
+    def remembered_breaks(self) -> dict[str, list[float]]:
+        """The breaks that a result keeps in its `attrs`."""
+        return {
+            scale: edges.names.tolist()
+            for scale, edges in self.edges.items()
+            if len(edges.names) <= _MOST_REMEMBERED_BREAKS
+        }
 
     def table(self, parts: Sequence[pd.DataFrame], sums: Sequence[str]) -> pd.DataFrame:
         """Pool the cells of all parts, and name their bands."""

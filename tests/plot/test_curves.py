@@ -145,3 +145,17 @@ def test_by_never_runs_several_curves_into_one(lung):
     labels = [f"sex = {sex}, {state}" for sex in (1, 2) for state in ("Alive", "Dead")]
     assert [line.get_label() for line in ax.lines] == labels
     assert (np.diff(ax.lines[0].get_ydata()) <= 0).all()
+
+
+@pytest.mark.parametrize(("breaks", "end"), [([0, 2, 10], 10), ([0, 2], 4)])
+def test_the_last_band_of_a_table_has_a_width(breaks, end):
+    frame = pd.DataFrame({"time": [1, 5], "dead": 1, "g": 1})
+    lx = lexis.Lexis(frame, exit={"t": "time"}, exit_state="dead", entry_state=0)
+    rates = pd.DataFrame({"g": [1], "rate": [1.0]})
+    for table in (
+        lexis.tabulate(lx, split={"t": breaks}),
+        lexis.smr(lx, rates, split={"t": breaks}),
+    ):
+        ax = lexis.plot.curve(table, x="t", steps=True)
+        np.testing.assert_allclose(ax.lines[0].get_xydata(), [[0, 1 / 3], [2, 1 / 3], [end, 1 / 3]])
+        assert ax.collections[0].get_paths()[0].vertices[:, 0].max() == end
