@@ -33,6 +33,7 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
         "tolerance": float(layout.tolerance),
         "chosen": {s: split.chosen.tolist() for s, split in splits if split.chosen is not None},
         "at_times": [scale for scale, split in splits if split.at_times],
+        "by_width": [scale for scale, split in splits if split.by_width],
         "unit": layout.unit,
         "dated": sorted(layout.dated),
         "timed": layout.timed,
@@ -74,4 +75,5 @@ def _split(described: Mapping[str, Any], scale: str) -> Split:
         np.array(described["breaks"][scale], dtype=float),
         None if chosen is None else np.array(chosen, dtype=float),
         scale in described.get("at_times", ()),
+        scale in described.get("by_width", ()),
     )

@@ -38,10 +38,13 @@ def splits_at(
     breaks: Mapping[str, Floats], request: Mapping[str, Any] | None = None, chosen: bool = True
 ) -> dict[str, Split]:
     """The splits at `breaks`: those of a user's `request`, or else a reference table's."""
-    return {
-        scale: Split(grid, grid if chosen else None, _asks_for_times((request or {}).get(scale)))
-        for scale, grid in breaks.items()
-    }
+    splits = {}
+    for scale, grid in breaks.items():
+        asked = (request or {}).get(scale, ())
+        splits[scale] = Split(
+            grid, grid if chosen else None, _asks_for_times(asked), _is_width(asked)
+        )
+    return splits
 
 
 def further_split(layout: Layout, new: Mapping[str, Split]) -> Layout:
@@ -54,6 +57,7 @@ def further_split(layout: Layout, new: Mapping[str, Split]) -> Layout:
             distinct_times(np.concatenate([each.breaks for each in both]), layout.tolerance),
             distinct_times(np.concatenate(chosen), layout.tolerance) if chosen else None,
             any(each.at_times for each in both),
+            any(each.by_width for each in both),
         )
     return replace(layout, splits=splits)
 
@@ -68,6 +72,10 @@ def band_breaks(layout: Layout) -> dict[str, Floats]:
 
 def _asks_for_times(asked: Any) -> bool:
     return isinstance(asked, str) and asked in ("events", "all")
+
+
+def _is_width(asked: Any) -> bool:
+    return not (pd.api.types.is_list_like(asked) or _asks_for_times(asked) or _is_date(asked))
 
 
 def scale_range(cohort: Cohort, scale: str) -> tuple[float, float]:
@@ -89,7 +97,7 @@ def _breaks_for(cohort: Cohort, scale: str, asked: Any) -> Floats:
     if _asks_for_times(asked):
         times = cohort.map_parts(partial(_observed_times, scale, asked))
         return distinct_times(np.concatenate(times), tolerance)
-    if not pd.api.types.is_list_like(asked) and not _is_date(asked):
+    if _is_width(asked):
         if isinstance(asked, str) or asked is None:
             raise LexisError(
                 f"{what} must be a list of numbers or dates, a width, 'events' or 'all', "

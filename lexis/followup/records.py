@@ -32,11 +32,14 @@ class Split(NamedTuple):
         Those that the user asked for; None if only a reference table made any.
     at_times
         Whether the user split at "all" or "events".
+    by_width
+        Whether the user gave a width, so that the data decided the first and last break.
     """
 
     breaks: Floats
     chosen: Floats | None
     at_times: bool = False
+    by_width: bool = False
 
 
 @dataclass(frozen=True, eq=False)

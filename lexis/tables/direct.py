@@ -1,6 +1,8 @@
 """Directly standardised rates."""
 
 from collections.abc import Mapping
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -31,8 +33,9 @@ def standardize(
 ) -> pd.DataFrame:
     """Average the rates of a table's bands with the weights of a standard population.
 
-    If the table lacks some of the standard's bands, the weights are rescaled to those present,
-    with a warning. Groups that differ in their bands are refused: their rates would not compare.
+    If the table lacks some of the standard's bands, the weights are rescaled to those present.
+    That draws a warning, unless the bands lie outside your own window or list of breaks. Groups
+    that differ in their bands are refused: their rates would not compare.
 
     Parameters
     ----------
@@ -60,7 +63,8 @@ def standardize(
     Returns
     -------
     The `by` columns, the ``events`` and ``person_time`` used, and the standardised rate as
-    ``estimate``, ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma limits.
+    ``estimate``, ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma limits. For bands
+    that are numbers, ``attrs["range"]`` has the ends of those used, in the table's unit.
 
     References
     ----------
@@ -77,16 +81,20 @@ def standardize(
     table, per = as_frame(table, "table"), positive_number("per", per)
     by = key_names(by, SUMS)
     rows = _read_rows(table, over, by)
+    unit = _unit_of(table, rows[over])
+    chosen = table.attrs.get("chosen_ages", {}).get(over, {})
+    listed = breaks is not None or chosen.get("listed")
     breaks = _known_breaks(table, rows[over], breaks)
-    if isinstance(weights, str):
-        if (year := year_in(_unit_of(table, rows[over]))) != 1:
+    year = year_in(unit) if isinstance(weights, str) else 1  # a named standard is in years
+    own_breaks = breaks / year if listed and breaks is not None else None
+    if named := isinstance(weights, str):
+        if year != 1:
             rows[over] = rows[over] / year
             breaks = None if breaks is None else (breaks / year).round(DECIMALS)
-        if breaks is not None and (reach := table.attrs.get("open_bands", {}).get(over)):
-            rows[over], breaks = close_open_bands(weights, rows[over], breaks, reach)
+        if breaks is not None and (ages := table.attrs.get("open_bands", {}).get(over)):
+            rows[over], breaks = close_open_bands(weights, rows[over], breaks, ages)
         rows[over], weights = fit_standard(weights, rows[over], breaks)
     else:
-        unit = _unit_of(table, rows[over])
         rows[over], weights = _match_weights(weights, rows[over], breaks, unit)
 
     rows = pool([rows], [*by, over], SUMS)
@@ -95,6 +103,11 @@ def standardize(
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
     rows, weight, group = rows[used], weight[used], group[used]
     _refuse_unequal_bands(rows[over], group, labels)
+    reach = None
+    if rows[over].dtype.kind in "iuf" and all(isinstance(band, Real) for band in weights):
+        window = np.array([chosen.get("low") or -np.inf, chosen.get("high") or np.inf])
+        limits = _chosen_range(rows[over], window * year_in(unit) / year, own_breaks)
+        weights, reach = _within(limits, rows[over], weights, None if named else breaks)
     _warn_of_rescaling(rows[over], weights, breaks)
 
     events, person_time = (rows[name].to_numpy() for name in SUMS)
@@ -104,7 +117,10 @@ def standardize(
     per_event = per * weight / total_weight[group] / person_time
     labels["events"] = total_events.astype("int64") if all(events % 1 == 0) else total_events
     labels["person_time"] = total_time
-    return estimate_frame(labels, _gamma_limits(events, per_event, group, len(labels), level))
+    result = estimate_frame(labels, _gamma_limits(events, per_event, group, len(labels), level))
+    if reach is not None:
+        result.attrs["range"] = (reach * year).tolist()
+    return result
 
 
 def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
@@ -207,6 +223,25 @@ def _refuse_unequal_bands(bands: "pd.Series[Any]", group: Ints, labels: pd.DataF
         )
 
 
+def _chosen_range(bands: "pd.Series[Any]", window: Floats, breaks: Floats | None) -> Floats:
+    """The user's window, narrowed to each outer break beyond which the table has no band."""
+    low, high = window.round(DECIMALS)
+    if breaks is not None:
+        first, last = breaks[[0, -1]].round(DECIMALS)
+        low = max(low, first) if bands.min() >= first else low
+        high = min(high, last) if bands.max() < last else high
+    return np.array([low, high])
+
+
+def _within(
+    limits: Floats, bands: "pd.Series[Any]", weights: Mapping[Any, float], breaks: Floats | None
+) -> tuple[dict[Any, float], Floats]:
+    """The weights of bands that reach inside `limits`, and the range that `bands` cover there."""
+    ends = dict(pairwise(np.unique([*weights, *([] if breaks is None else breaks), np.inf])))
+    inside = {b: w for b, w in weights.items() if ends.get(b, b) > limits[0] and b < limits[1]}
+    return inside, np.clip([bands.min(), ends.get(bands.max(), np.inf)], *limits)
+
+
 def _warn_of_rescaling(
     bands: "pd.Series[Any]", weights: Mapping[Any, float], breaks: Floats | None
 ) -> None:
@@ -228,8 +263,9 @@ def _warn_of_rescaling(
         warn(
             f"The table has no person-time in the bands {listing(unused, 12)} of {bands.name!r}, "
             f"which hold {share:.3g}% of the standard. The weights were rescaled to the bands "
-            "present, so the rate compares only with rates over the same bands. If you have "
-            "regrouped the table's bands, give the new ones with breaks=."
+            "present, so the rate compares only with rates over the same bands. To choose that "
+            "range, use lx.window. If you have regrouped the table's bands, give the new ones "
+            "with breaks=."
         )
 
 

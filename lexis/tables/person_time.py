@@ -19,7 +19,7 @@ from lexis.tables.plan import (
     plan_table,
     warn_of_lookalike_groups,
 )
-from lexis.tables.standards import reach_of_open_bands
+from lexis.tables.standards import chosen_ages, reach_of_open_bands
 
 SUMS = ("events", "person_time")
 
@@ -89,6 +89,9 @@ def tabulate(
     result.attrs["breaks"] = plan.remembered_breaks
     result.attrs["open_bands"] = {
         scale: reach_of_open_bands(edges, cohort.layout.year) for scale, edges in plan.edges.items()
+    }
+    result.attrs["chosen_ages"] = {
+        scale: chosen_ages(cohort.layout, scale, scale in plan.listed) for scale in plan.edges
     }
     result.attrs["unit"] = cohort.layout.unit
     return result

@@ -31,12 +31,16 @@ _MOST_REMEMBERED_BREAKS = 500
 
 @dataclass(frozen=True, eq=False)
 class TablePlan:
-    """A table's rows: `keys` are its identifying columns, made of `by` and the split scales."""
+    """A table's rows: `keys` are its identifying columns, made of `by` and the split scales.
+
+    `listed` are the scales whose breaks the user gave one by one.
+    """
 
     keys: list[Any]
     by: list[Any]
     edges: Mapping[str, Edges]
     transitions: Transitions
+    listed: list[str]
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -84,7 +88,8 @@ def plan_table(
     edges = {scale: Edges(grid, grid) for scale, grid in breaks.items()}
     banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
     edges |= edges_in_cohort(cohort, banded, transitions)
-    return TablePlan(keys, [name for name in names if name not in breaks], edges, transitions)
+    listed = [s for s in banded if splits[s].chosen is not None and not splits[s].by_width]
+    return TablePlan(keys, [n for n in names if n not in breaks], edges, transitions, listed)
 
 
 def key_names(by: Any, sums: Sequence[str]) -> list[Any]:

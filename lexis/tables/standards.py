@@ -9,6 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.dates import DAYS_PER_YEAR
 from lexis.core.errors import LexisError, listing, unknown, warn
+from lexis.followup.records import Layout
 from lexis.followup.slivers import Edges
 
 # fmt: off
@@ -72,6 +73,19 @@ def reach_of_open_bands(edges: Edges, year: float) -> list[float]:
     if len(breaks) and breaks[-1] < oldest <= _USUALLY_OPEN_FROM:
         last = grid[grid >= oldest].min()
     return [float(first), float(last)]
+
+
+def chosen_ages(layout: Layout, scale: str, listed: bool) -> dict[str, Any]:
+    """The user's window on a scale, in years, and whether the breaks were listed.
+
+    Calendar time is left out, since `pd.concat` keeps only equal `attrs`.
+    """
+    low, high = (limit / layout.year for limit in layout.limits.get(scale, (0, np.inf)))
+    return {
+        "low": low if 0 < low < _OLDEST else None,
+        "high": high if high < _OLDEST else None,
+        "listed": listed,
+    }
 
 
 def close_open_bands(

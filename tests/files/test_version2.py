@@ -28,9 +28,9 @@ def test_version_2_opens_whole(through, tmp_path):
     assert layout.limits == {"period": (-np.inf, NEW_YEAR + 100)}
     assert layout.counts == {"spells": ("Ill",)}
     splits = {
-        "age": ([0, 18_290, 36_580, 54_870], None, False),
-        "period": ([NEW_YEAR + 20], [NEW_YEAR + 20], False),
-        "followup": ([30, 60], [30, 60], True),
+        "age": ([0, 18_290, 36_580, 54_870], None, False, False),
+        "period": ([NEW_YEAR + 20], [NEW_YEAR + 20], False, False),
+        "followup": ([30, 60], [30, 60], True, False),
     }
     np.testing.assert_equal(dict(layout.splits), splits)
 

@@ -97,6 +97,6 @@ def test_patsys_spline_in_a_function_of_time_is_a_natural_spline():
 def test_joined_tables_remember_their_breaks():
     split = {"t": range(0, 80, 5)}
     tables = [lexis.tabulate(small([(0, end, 1)]), split=split) for end in (72, 74)]
-    with pytest.warns(lexis.LexisWarning, match="no person-time in the bands 75"):
-        result = lexis.standardize(pd.concat(tables), "europe2013", over="t")
+    result = lexis.standardize(pd.concat(tables), "europe2013", over="t")
+    assert result.attrs["range"] == [0, 75]
     assert result["estimate"][0] == pytest.approx(5000 * 2 / 6 / 91_000)

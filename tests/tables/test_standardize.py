@@ -86,9 +86,41 @@ def test_a_closed_last_band_gets_only_its_own_weight():
     assert_allclose(found["estimate"], 11500 / (13500 + 11500) / 5)
 
 
+@pytest.mark.parametrize(("unit", "year"), [("years", 1), ("days", 365.25), ("weeks", 365.25 / 7)])
+@pytest.mark.parametrize("named", [True, False])
+def test_a_range_that_the_user_chose_is_quiet_and_recorded(unit, year, named):
+    frame = pd.DataFrame({"exit": np.array([79, 104]) * year, "dead": 1})
+    lx = lexis.Lexis(frame, exit={"t": "exit"}, exit_state="dead", entry_state=0, unit=unit)
+    low, high, breaks = 40 * year, 80 * year, np.arange(40, 85, 5) * year
+    own = {age * year: weight for age, weight in STANDARDS["europe2013"].items()}
+    for table in (
+        lexis.tabulate(lx.window(t=(low, high)), split={"t": 5 * year}),
+        lexis.tabulate(lx, split={"t": breaks}).iloc[1:-1],
+        lexis.tabulate(lx.split(t=breaks), by="t").iloc[1:-1],
+    ):
+        found = lexis.standardize(table, "europe2013" if named else own, over="t", per=year)
+        assert_allclose(found["estimate"], 4000 / 48000 / 9)
+        assert_allclose(found.attrs["range"], [low, high])
+
+
+def test_a_range_that_the_data_chose_is_told(tmp_path):
+    lx = small([(30, 73, 1)])
+    lx.split(t=5).save(tmp_path / "split.parquet")
+    for table, lacking in (
+        (lexis.tabulate(lx, split={"t": 5}), "0, 1, 5"),
+        (lexis.tabulate(lexis.load(tmp_path / "split.parquet"), by="t"), "0, 1, 5"),
+        (lexis.tabulate(lx, split={"t": range(30, 75, 5)}), "75, 80"),
+        (lexis.tabulate(lx.window(t=(30, 80)), split={"t": 5}), "75 of"),
+    ):
+        with pytest.warns(LexisWarning, match="rescaled") as told:
+            found = lexis.standardize(table, "europe2013", over="t")
+        assert f"bands {lacking}" in str(told[0].message).replace(".0", "")
+        assert found.attrs["range"] == [30, 75]
+
+
 def test_a_table_from_elsewhere_takes_its_breaks():
-    with pytest.warns(LexisWarning, match="rescaled"):
-        found = lexis.standardize(TABLE, "europe2013", over="age", breaks=[40, 60, 70])
+    found = lexis.standardize(TABLE, "europe2013", over="age", breaks=[40, 60, 70])
+    assert found.attrs["range"] == [40, 70]
     assert_allclose(found["estimate"], np.average([0.01, 0.04], weights=[27500, 11500]))
     with pytest.warns(LexisWarning, match="all ages from 60"):
         found = lexis.standardize(TABLE.assign(age=[0, 60]), "europe2013", over="age")
