@@ -115,13 +115,9 @@ def map_chunks(work: Callable[[Chunk], Result], chunks: Sequence[Chunk]) -> Iter
             yield result
 
 
-def sum_chunks(
-    work: Callable[[Chunk], Result],
-    chunks: Sequence[Chunk],
-    add: Callable[[Result, Result], Result] = operator.add,
-) -> Result:
+def sum_chunks(work: Callable[[Chunk], Result], chunks: Sequence[Chunk]) -> Result:
     """Add up `work(chunk)` over at least one chunk."""
-    return reduce(add, map_chunks(work, chunks))
+    return reduce(operator.add, map_chunks(work, chunks))
 
 
 def _in_threads(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, count
 
 GB = 1e9
 _ASSUMED_MEMORY = 8 * GB
@@ -37,6 +37,15 @@ def require_memory(size: float, request: str, remedy: str, limit: float | None =
 def require_peak(size: float, request: str, remedy: str) -> None:
     """As `require_memory`, where `size` counts all working copies, and so may take all there is."""
     _refuse_above(memory_left(), " (the memory that this process has left)", size, request, remedy)
+
+
+def require_curves(curves: int, times: int, columns: float = 0, working: float = 0) -> None:
+    """Refuse estimates beside so many `columns`, or the `working` numbers behind one curve."""
+    require_peak(
+        max(curves * times * (120 + 24 * columns), 8 * working),
+        f"Predicting {count(curves, 'curve')} at {count(times, 'time')}",
+        "Ask for fewer times with times=, or for fewer curves at once.",
+    )
 
 
 def _refuse_above(limit: float, origin: str, size: float, request: str, remedy: str) -> None:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import map_chunks
+from lexis.core.fields import take_fields
 from lexis.core.tolerance import count_before, count_up_to
 from lexis.followup.records import FollowUp
 
@@ -56,8 +57,7 @@ class Pieces:
 
     def select(self, which: Any) -> "Pieces":
         """The pieces that a mask, an index or a slice picks."""
-        starts = {scale: values[which] for scale, values in self.starts.items()}
-        return Pieces(self.record[which], starts, self.duration[which], self.last[which])
+        return take_fields(self, which)
 
     def cut(self, scale: str, grid: Floats, first: Ints, stop: Ints) -> "Pieces":
         """Cut piece i at `grid[first[i]:stop[i]]`: rising points of `scale`, strictly inside it."""

@@ -10,6 +10,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import estimate_frame, frame_of_tests, plain_limits
+from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar, report_progress
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.tolerance import count_up_to, distinct_times
@@ -17,7 +18,7 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.marginal.additive import Additive, invert_risk_sets
 from lexis.marginal.persons import columns_of, refuse_running_terms
-from lexis.marginal.reporting import past_the_end, require_curves
+from lexis.marginal.reporting import past_the_end
 from lexis.marginal.support import Support
 from lexis.models.data.selection import Needs, formula_for
 from lexis.models.data.set_up import set_up
@@ -85,7 +86,7 @@ class AalenFit:
         """
         model, names = self._model, self._names
         at = self._all_times() if times is None else self._axis.asked(times)
-        require_curves(len(names), at)
+        require_curves(len(names), len(at))
         reason = (
             "The design has full rank for the last time" if self._loses_rank else "Follow-up ends"
         )

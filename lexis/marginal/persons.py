@@ -18,8 +18,8 @@ from lexis.models.data.batches import RecordBatch
 from lexis.models.data.selection import Needs
 from lexis.models.data.set_up import ModelData, set_up
 from lexis.models.data.setting import Setting
-from lexis.nonparametric.sample import Sample
 from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study
 
 _BY_RATES = "model each rate with lexis.cox or lexis.poisson, and combine them in lexis.MultiState"
 
@@ -28,7 +28,7 @@ _BY_RATES = "model each rate with lexis.cox or lexis.poisson, and combine them i
 class Persons:
     """The persons with complete covariates: a record each, whose `events` are all of theirs.
 
-    `complete` marks them among all the persons of the sample.
+    `complete` marks them among all the persons of the study.
     """
 
     records: RecordBatch
@@ -41,34 +41,34 @@ def last_spells(spells: Spells) -> Bools:
     return np.roll(starts_of_runs(spells.person), -1)
 
 
-def common_origin(sample: Sample, method: str) -> float:
+def common_origin(study: Study, method: str) -> float:
     """The position at which everybody's follow-up begins; it must then run without a break."""
-    sample.require_running_clock(method)
-    spells, scale = sample.spells, sample.scale
+    study.require_running_clock(method)
+    spells, scale = study.spells, study.scale
     first, origin = starts_of_runs(spells.person), float(spells.entry.min())
     if (late := first & (spells.entry > origin + spells.tolerance)).any():
         raise LexisError(
             f"There is late entry on {scale!r}: {count(int(late.sum()), 'person')} "
-            f"({sample.ids(late)}) came in after {origin:g}, and {method} needs everybody followed "
+            f"({study.ids(late)}) came in after {origin:g}, and {method} needs everybody followed "
             "from one start. Give scale= one on which all start together, such as time since "
             f"entry; or keep those at risk at a landmark, and window there; or {_BY_RATES}."
         )
     if (gaps := ~first & (spells.entry > np.roll(spells.exit, 1) + spells.tolerance)).any():
         raise LexisError(
-            f"There are gaps in the follow-up on {scale!r} ({sample.ids(gaps)}), and {method} "
+            f"There are gaps in the follow-up on {scale!r} ({study.ids(gaps)}), and {method} "
             "needs it unbroken. Keep the records of all states, if some were selected; or end "
             f"each person's follow-up at the first gap; or {_BY_RATES}."
         )
     return origin
 
 
-def records_behind(sample: Sample) -> FollowUp:
+def records_behind(study: Study) -> FollowUp:
     """The records that make up the spells, which must be each person's first on the scale."""
-    follow_up, spells = sample.follow_up, sample.spells
+    follow_up, spells = study.follow_up, study.spells
     person, last = follow_up.person, last_spells(spells)
     last_row = np.full(person[-1] + 1, -1)
     last_row[spells.person[last]] = spells.row[last]
-    used = (np.arange(len(person)) <= last_row[person]) & ~np.isnan(follow_up.start(sample.scale))
+    used = (np.arange(len(person)) <= last_row[person]) & ~np.isnan(follow_up.start(study.scale))
     return follow_up if used.all() else follow_up.subset(used)
 
 
@@ -85,10 +85,10 @@ def refuse_running_terms(formula: Formula, scales: Collection[str], alternative:
 
 
 def read_persons(
-    sample: Sample, to_states: Sequence[Any], columns: Sequence[str], labels: Collection[str]
+    study: Study, to_states: Sequence[Any], columns: Sequence[str], labels: Collection[str]
 ) -> Persons:
-    """The covariates of the sample's persons. It warns of those who lack one."""
-    follow_up = records_behind(sample)
+    """The covariates of the study's persons. It warns of those who lack one."""
+    follow_up = records_behind(study)
     transitions = choose_transitions(follow_up, follow_up.layout.transient, to_states)
     require_fixed(follow_up, columns)
     data = set_up(follow_up, transitions, Needs(tuple(columns), labels, cluster="lex_id"))

@@ -28,8 +28,8 @@ from lexis.models.data.selection import formula_for
 from lexis.models.newton import typical_values
 from lexis.nonparametric.comparisons import dead_ends, until_first
 from lexis.nonparametric.counts import read_counts
-from lexis.nonparametric.sample import Sample, read_sample
 from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study, read_study
 
 Fitted = TypeVar("Fitted", bound=WeightedFit)
 
@@ -73,11 +73,11 @@ def fine_gray(
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
     chosen.require_events()
-    sample = read_sample(follow_up, scale)
-    causes = sample.codes(chosen.to_states)
-    rivals = dead_ends(sample, causes)
+    study = read_study(follow_up, scale)
+    causes = study.codes(chosen.to_states)
+    rivals = dead_ends(study, causes)
     with progress_bar("Fine-Gray model", progress):
-        return _fit(FineGrayFit, until_first(sample, causes + rivals), formula, causes, rivals)
+        return _fit(FineGrayFit, until_first(study, causes + rivals), formula, causes, rivals)
 
 
 def ghosh_lin(
@@ -110,27 +110,27 @@ def ghosh_lin(
             estimate    se  lower  upper
     number      1.18  0.06   1.07    1.3
     """
-    sample, counted = read_counts(follow_up_of(lx), to_state, scale)
-    fatal = sample.codes(sample.follow_up.layout.absorbing)
+    study, counted = read_counts(follow_up_of(lx), to_state, scale)
+    fatal = study.codes(study.follow_up.layout.absorbing)
     with progress_bar("Ghosh-Lin model", progress):
-        return _fit(GhoshLinFit, sample, formula, counted, fatal)
+        return _fit(GhoshLinFit, study, formula, counted, fatal)
 
 
 def _fit(
-    kind: type[Fitted], sample: Sample, formula: str, counted: list[int], fatal: list[int]
+    kind: type[Fitted], study: Study, formula: str, counted: list[int], fatal: list[int]
 ) -> Fitted:
     title = "Fine-Gray model" if kind is FineGrayFit else "Ghosh-Lin model"
-    layout = sample.follow_up.layout
-    parsed = formula_for(formula, sample.follow_up.columns, layout)
+    layout = study.follow_up.layout
+    parsed = formula_for(formula, study.follow_up.columns, layout)
     refuse_running_terms(
         parsed,
         layout.scales,
         "For an effect that changes with time, use lexis.pseudo_regression at several times.",
     )
-    origin = common_origin(sample, f"the {title}")
+    origin = common_origin(study, f"the {title}")
     to_states = [layout.states[code] for code in counted]
-    persons = read_persons(sample, to_states, parsed.columns, parsed.label_columns)
-    spells = sample.spells.take(persons.complete[sample.spells.person_numbers()])
+    persons = read_persons(study, to_states, parsed.columns, parsed.label_columns)
+    spells = study.spells.take(persons.complete[study.spells.person_numbers()])
     event, dead = spells.ending_in(counted), spells.ending_in(fatal)
     with single_threaded_blas:
         setting, x = columns_of(persons.data, parsed, persons.records, "none")
@@ -148,8 +148,8 @@ def _fit(
         finite = np.flatnonzero(np.isfinite(solution.estimates()[0]))
         names = ["Intercept", *(design.names[j] for j in finite)]
         Support(np.vstack([np.ones(size), x[finite]]), names, 1).warn_of_lone_persons()
-        ends = sample.names(spells.next_state[dead])
-        return kind(setting, risk, block, centre, solution, sample.axis, ends)
+        ends = study.names(spells.next_state[dead])
+        return kind(setting, risk, block, centre, solution, study.axis, ends)
 
 
 def _outcomes(spells: Spells, origin: float, event: Bools, dead: Bools, once: bool) -> Outcomes:

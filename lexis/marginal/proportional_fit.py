@@ -10,9 +10,10 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count
 from lexis.core.limits import Estimate, estimate_frame, log_limits
+from lexis.core.memory import require_curves
 from lexis.core.tolerance import count_up_to, distinct_times
 from lexis.marginal.influence import MarginalBaseline, baseline_of, person_scores
-from lexis.marginal.reporting import past_the_end, require_curves
+from lexis.marginal.reporting import past_the_end
 from lexis.marginal.weights import WeightedRisk
 from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
@@ -68,7 +69,9 @@ class WeightedFit(Fit):
                 f"times has {at.min():g}, which is before follow-up starts, at "
                 f"{outcomes.origin:g}. Give positions on the scale {self._scale!r}."
             )
-        require_curves(len(profiles), at, profiles.frame.shape[1] + len(self._centre) / len(at))
+        require_curves(
+            len(profiles), len(at), profiles.frame.shape[1] + len(self._centre) / len(at)
+        )
         x = self._design.matrix(rows, len(profiles)) - self._centre[:, None]
         value, se = self._cumulative(x, at)
         past = past_the_end(at, end, tolerance, f"Follow-up on {self._scale!r} ends")

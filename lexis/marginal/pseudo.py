@@ -16,7 +16,7 @@ from lexis.followup.records import FollowUp, State
 from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, records_behind
 from lexis.nonparametric.influence import MEASURES, person_influence
-from lexis.nonparametric.sample import Sample, read_sample
+from lexis.nonparametric.study import Study, read_study
 
 EXACT, APPROXIMATE = "jackknife", "infinitesimal jackknife"
 _BYTES_PER_ROW = 42
@@ -24,9 +24,9 @@ _BYTES_PER_ROW = 42
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What the pseudo-values are of. The `sample`'s follow-up has no other records or persons."""
+    """What the pseudo-values are of. The `study`'s follow-up has no other records or persons."""
 
-    sample: Sample
+    study: Study
     states: list[State]
     measure: str
     origin: float
@@ -35,26 +35,26 @@ class Target:
     @property
     def method(self) -> str:
         """Exact for survival and competing risks: everybody is followed in one state."""
-        state = self.sample.spells.state
+        state = self.study.spells.state
         return EXACT if self.measure != "mean_count" and (state == state[0]).all() else APPROXIMATE
 
     @property
     def is_risk(self) -> bool:
         """Whether this is the occupancy of states at which follow-up ends."""
-        followed = np.isin(self.sample.spells.state, self.sample.codes(tuple(self.states)))
+        followed = np.isin(self.study.spells.state, self.study.codes(tuple(self.states)))
         return self.measure == "occupancy" and not followed.any()
 
     @property
     def unfollowed(self) -> list[int]:
         """The other transient states that people enter, and in which nobody is followed."""
-        spells, layout = self.sample.spells, self.sample.follow_up.layout
-        entered = np.intersect1d(spells.next_state, self.sample.codes(layout.transient))
-        known = [*np.unique(spells.state), *self.sample.codes(tuple(self.states))]
+        spells, layout = self.study.spells, self.study.follow_up.layout
+        entered = np.intersect1d(spells.next_state, self.study.codes(layout.transient))
+        known = [*np.unique(spells.state), *self.study.codes(tuple(self.states))]
         return [int(code) for code in np.setdiff1d(entered, known)]
 
     def seen(self) -> list[Bools]:
         """(persons, times) Who is seen to have the outcome; then, but for counts, to lack it."""
-        spells, layout = self.sample.spells, self.sample.follow_up.layout
+        spells, layout = self.study.spells, self.study.follow_up.layout
         inside = layout.among(tuple(self.states))
         firsts = np.flatnonzero(starts_of_runs(spells.person))
         slack = -spells.tolerance if self.measure == "length_of_stay" else spells.tolerance
@@ -78,18 +78,18 @@ class Target:
         if self.method == EXACT:
             return self._exact()
         influence = person_influence(
-            self.sample.follow_up,
+            self.study.follow_up,
             self.times,
             state=self.states,
             measure=self.measure,
-            scale=self.sample.scale,
+            scale=self.study.scale,
         )
         if np.isnan(influence.estimate).any():
             raise LexisError("There are no pseudo-values after follow-up ends. Give earlier times.")
         return influence.estimate + len(influence.values) * influence.values
 
     def _exact(self) -> Floats:
-        spells, layout = self.sample.spells, self.sample.follow_up.layout
+        spells, layout = self.study.spells, self.study.follow_up.layout
         ends = spells.take(last_spells(spells))
         inside = layout.among(tuple(self.states)).astype(float)
         moved = ends.moves & ~layout.among(layout.recurrent)[ends.next_state]
@@ -147,17 +147,17 @@ def pseudo_values(
     2       3  365.0   1.13  jackknife
     """
     target = read_target(follow_up_of(lx), times, state, measure, scale)
-    require_rows(target.sample, target.times, _BYTES_PER_ROW)
+    require_rows(target.study, target.times, _BYTES_PER_ROW)
     with progress_bar("Pseudo-values", progress):
         values = target.values()
-    frame = by_person_and_time(target.sample.follow_up, target.times)
+    frame = by_person_and_time(target.study.follow_up, target.times)
     method = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), pd.Index([target.method]))
     return frame.assign(value=values.ravel(), method=method)
 
 
-def require_rows(sample: Sample, times: Floats, bytes_each: float) -> None:
+def require_rows(study: Study, times: Floats, bytes_each: float) -> None:
     """Refuse more pseudo-values than can be held, if the work takes `bytes_each` for each."""
-    persons = int(last_spells(sample.spells).sum())
+    persons = int(last_spells(study.spells).sum())
     require_peak(
         persons * len(times) * bytes_each,
         f"Pseudo-values for {count(persons, 'person')} at {count(len(times), 'time')}",
@@ -185,30 +185,30 @@ def read_target(
             f"{listing(events)} is a recurrent event, in which nobody stays. Use "
             "measure='mean_count'."
         )
-    sample = read_sample(follow_up, scale)
-    origin = common_origin(sample, "a pseudo-value")
-    if (used := records_behind(sample)) is not follow_up:
-        sample = read_sample(used, scale)
-    spells, alive = sample.spells, sample.codes(layout.transient + layout.recurrent)
+    study = read_study(follow_up, scale)
+    origin = common_origin(study, "a pseudo-value")
+    if (used := records_behind(study)) is not follow_up:
+        study = read_study(used, scale)
+    spells, alive = study.spells, study.codes(layout.transient + layout.recurrent)
     if measure != "mean_count":
-        alive = [*np.unique(spells.state), *sample.codes(layout.recurrent)]
-    at = times_within(sample, times, origin, np.isin(spells.next_state, alive))
-    return Target(sample, states, measure, origin, at)
+        alive = [*np.unique(spells.state), *study.codes(layout.recurrent)]
+    at = times_within(study, times, origin, np.isin(spells.next_state, alive))
+    return Target(study, states, measure, origin, at)
 
 
-def times_within(sample: Sample, times: Any, origin: float, goes_on: Bools) -> Floats:
+def times_within(study: Study, times: Any, origin: float, goes_on: Bools) -> Floats:
     """Check the times. `goes_on` marks the spells after which more can happen to the person."""
     if times is None:
-        raise LexisError(f"Give times: one or more positions on the scale {sample.scale!r}.")
-    at = sample.axis.asked(times)
-    spells, end = sample.spells, sample.spells.exit.max()
+        raise LexisError(f"Give times: one or more positions on the scale {study.scale!r}.")
+    at = study.axis.asked(times)
+    spells, end = study.spells, study.spells.exit.max()
     # Even if the last to leave has the event, nothing is known of those censored earlier.
     is_open = goes_on[last_spells(spells)].any()
     early, late = at < origin - spells.tolerance, (at > end + spells.tolerance) & is_open
     if (outside := early | late).any():
         raise LexisError(
             f"times has {listing(at[outside].tolist())}, outside the follow-up, which runs from "
-            f"{origin:g} to {end:g} on {sample.scale!r}. Give positions within it; only a model, "
+            f"{origin:g} to {end:g} on {study.scale!r}. Give positions within it; only a model, "
             "such as lexis.poisson, reaches further."
         )
     if (spells.exit >= at.max() - spells.tolerance).sum() < 2 and is_open:

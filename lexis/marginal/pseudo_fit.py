@@ -9,10 +9,10 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import estimate_frame, plain_limits
+from lexis.core.memory import require_curves
 from lexis.formula.columns import Rows, take_rows
 from lexis.marginal.gee import Link, run_gee
 from lexis.marginal.pseudo import Target
-from lexis.marginal.reporting import require_curves
 from lexis.models.data.setting import Setting
 from lexis.models.fit import Fit, Summary, summary_of
 from lexis.models.newton import Solution
@@ -38,14 +38,14 @@ class PseudoFit(Fit):
     ) -> None:
         super().__init__(setting, Parameters(setting.design.names, solution))
         self._link, self._x, self._y = link, x, y
-        self._times, self._scale, self._method = target.times, target.sample.scale, target.method
+        self._times, self._scale, self._method = target.times, target.study.scale, target.method
         self._ratio_name = _effect_name(target, link.name)
         self._outcome = _OUTCOMES["risk" if target.is_risk else target.measure].format(
             states=" or ".join(listing([state]) for state in target.states),
             times=f"{self._scale} = " + ", ".join(f"{time:.10g}" for time in target.times),
         )
         if target.measure != "mean_count" and (unfollowed := target.unfollowed):
-            self._outcome += f", before any entry to {target.sample.names(unfollowed)}"
+            self._outcome += f", before any entry to {target.study.names(unfollowed)}"
         self._most = target.times - target.origin
         if target.measure != "length_of_stay":
             self._most[:] = 1.0 if target.measure == "occupancy" else np.inf
@@ -99,7 +99,7 @@ class PseudoFit(Fit):
         given = as_frame({} if new is None else new, "new")
         given = given.drop(columns=self._scale, errors="ignore")
         frame, columns = self._reader.new(given, leave_out=[self._scale])
-        require_curves(len(frame), self._times, frame.shape[1] + len(self._design.names))
+        require_curves(len(frame), len(self._times), frame.shape[1] + len(self._design.names))
         identifiers = Profiles(frame).identify(self._times)
         rows = take_rows(columns, identifiers["profile"].to_numpy())
         rows[self._scale] = identifiers["time"].to_numpy()

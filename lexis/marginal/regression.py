@@ -70,19 +70,19 @@ def pseudo_regression(
             f"link={link!r} is for probabilities, and measure={measure!r} is not one. Use "
             "'identity' or 'log'."
         )
-    sample, layout = target.sample, target.sample.follow_up.layout
+    study, layout = target.study, target.study.follow_up.layout
     target = replace(target, times=distinct_times(target.times, layout.tolerance))
-    require_rows(sample, target.times, 8 * _DESIGN_COPIES * len(target.times))  # the intercepts
+    require_rows(study, target.times, 8 * _DESIGN_COPIES * len(target.times))  # the intercepts
     parsed = _with_intercepts(formula, target)
-    covariates = [name for name in parsed.columns if name != sample.scale]
+    covariates = [name for name in parsed.columns if name != study.scale]
     moves = target.states if measure == "mean_count" else layout.states
-    persons = read_persons(sample, moves, covariates, parsed.label_columns)
+    persons = read_persons(study, moves, covariates, parsed.label_columns)
     with progress_bar("Pseudo-values", progress):
         y = target.values()[persons.complete]
     _require_variation(y, target)
 
     records = persons.records.select(np.repeat(np.arange(len(y)), y.shape[1]))
-    columns = {**records.columns, sample.scale: np.tile(target.times, len(y))}
+    columns = {**records.columns, study.scale: np.tile(target.times, len(y))}
     records = replace(records, columns=columns)
     setting, x = columns_of(persons.data, parsed, records, "column", _DESIGN_COPIES)
     design, solution = setting.design, solve(x, y, LINKS[link])
@@ -100,7 +100,7 @@ def pseudo_regression(
 
 def _with_intercepts(text: str, target: Target) -> Formula:
     """The formula, led by an intercept for each time. To it the scale is a plain column."""
-    follow_up, scale = target.sample.follow_up, target.sample.scale
+    follow_up, scale = target.study.follow_up, target.study.scale
     columns, variables = [*follow_up.columns, "lex_to"], caller_variables()
     parsed = parse_formula(text, columns, (), variables)
     refuse_running_terms(
@@ -124,7 +124,7 @@ def _require_variation(y: Floats, target: Target) -> None:
     times = target.times
     unit = times - target.origin if target.measure == "length_of_stay" else 1.0
     # A pseudo-value has the rounding of the estimate, times the number of persons.
-    if (flat := np.ptp(y, axis=0) <= _ROUNDING * len(target.sample.spells) * unit).any():
+    if (flat := np.ptp(y, axis=0) <= _ROUNDING * len(target.study.spells) * unit).any():
         raise LexisError(
             f"Everybody has the same pseudo-value at {listing(times[flat].tolist())}, as before "
             "the first event or after the last, so there is nothing to explain. Choose other "

@@ -19,7 +19,7 @@ from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.models.predict.rate import RateModel
-from lexis.nonparametric.sample import read_sample
+from lexis.nonparametric.study import read_study
 
 _OWN_COLUMNS = ("time", "pseudo", "predicted", "residual", "standardized")
 _WORKING_BYTES_PER_ROW = 100
@@ -72,27 +72,27 @@ def pseudo_residuals(
     follow_up, transitions = _time_at_risk(model, follow_up_of(lx))
     if scale is None and isinstance(fit, CoxFit):
         scale = model.scales[0]
-    sample = read_sample(follow_up, scale)
-    origin, spells = common_origin(sample, "a pseudo-residual"), sample.spells
-    event, last = spells.ending_in(sample.codes(transitions.to_states)), last_spells(spells)
+    study = read_study(follow_up, scale)
+    origin, spells = common_origin(study, "a pseudo-residual"), study.spells
+    event, last = spells.ending_in(study.codes(transitions.to_states)), last_spells(spells)
     if (early := event & ~last).any():
         raise LexisError(
-            f"People are at risk again after the event ({sample.ids(early)}), so the fit gives no "
+            f"People are at risk again after the event ({study.ids(early)}), so the fit gives no "
             "survival to check. Keep the time to the first event, or use fit.residuals() of a Cox "
             "fit."
         )
-    at = times_within(sample, times, origin, ~event)
+    at = times_within(study, times, origin, ~event)
     record_bytes = follow_up.frame.memory_usage(index=False).sum() / len(follow_up)
-    require_rows(sample, at, _WORKING_BYTES_PER_ROW + record_bytes)
+    require_rows(study, at, _WORKING_BYTES_PER_ROW + record_bytes)
     covariates = _covariates(model)
-    persons = read_persons(sample, transitions.to_states, covariates, covariates)
+    persons = read_persons(study, transitions.to_states, covariates, covariates)
     gain = np.full(int(last.sum()), -1.0)
     pseudo = 1 + jackknife(
         origin, spells.exit[last], event[last], gain, at, False, spells.tolerance
     )
 
     firsts = spells.person[last][persons.complete]
-    timed = np.flatnonzero(~np.isnan(follow_up.start(sample.scale)))
+    timed = np.flatnonzero(~np.isnan(follow_up.start(study.scale)))
     rows = timed[np.searchsorted(follow_up.person[timed], firsts)]
     entries = follow_up.with_frame(follow_up.frame.iloc[rows].reset_index(drop=True))
     start = entries.frame.drop(columns=["lex_id", "lex_dur", "lex_next"])

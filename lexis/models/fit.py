@@ -1,7 +1,7 @@
 """What every regression fit offers: coefficients, ratios, contrasts, tests and a summary."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +16,14 @@ from lexis.core.limits import (
     chi_squared_test,
     estimate_frame,
     exp_limits,
+    log_limits,
     plain_limits,
 )
 from lexis.formula.columns import Rows
 from lexis.formula.parse import term_factors
 from lexis.models.data.setting import Setting
 from lexis.models.parameters import Estimates, Parameters
+from lexis.models.predict.curves import curves_frame, read_start
 from lexis.models.predict.profiles import Reader
 from lexis.models.predict.rate import RateModel
 
@@ -54,7 +56,6 @@ class Fit:
 
     _title = "Regression"
     _ratio_name = "ratio"
-    _rate_model: RateModel | None = None
 
     def __init__(self, setting: Setting, parameters: Parameters) -> None:
         self._setting = setting
@@ -377,9 +378,51 @@ class LikelihoodFit(Fit):
         return super()._facts() | {"Log-likelihood": f"{self.llf:,.4f} (AIC {self.aic:,.2f})"}
 
 
+class RateFit(LikelihoodFit):
+    """A solution plus a rate model, which makes all its curves."""
+
+    def __init__(self, rate_model: RateModel, parameters: Parameters) -> None:
+        super().__init__(rate_model.setting, parameters)
+        self._rate_model, self._title = rate_model, rate_model.title
+
+    def cumulative(
+        self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
+    ) -> pd.DataFrame:
+        """The cumulative rate from each row of `start`, with all time scales running together.
+
+        Parameters
+        ----------
+        start
+            A frame, or a dict whose single values broadcast: the covariates, any strata, and the
+            position on each scale of the model. A scale on which everybody enters at 0 is 0 if left
+            out. So is a time since a state, which stays at 0 where ``lex_state`` is before it.
+        times
+            The time elapsed since the start, in any order. For a Cox fit they are by default 0,
+            each event time and the last exit; past that the estimate is missing, with a warning.
+        level
+            The confidence level. The limits are delta-method ones, on the log scale.
+        progress
+            Show a progress bar if the work is long.
+
+        Returns
+        -------
+        ``profile`` (the position of the row in `start`), ``time``, the position on each scale (as
+        ``time_position`` for a scale named ``time``), the other columns of `start`, then
+        ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> fits = lexis.poisson(lx, "ns(tfe, df=3) + C(sex)"), lexis.cox(lx, "C(sex)")
+        >>> [fit.cumulative({"sex": 2}, 365)["estimate"].round(2).item() for fit in fits]
+        [0.61, 0.64]
+        """
+        model, limits = self._rate_model, partial(log_limits, level=level)
+        return curves_frame(model, read_start(model, start), times, limits, progress)
+
+
 def rate_model_of(fit: Any) -> RateModel | None:
     """All that other packages may see of a fit; None for anything but a model of a rate."""
-    return fit._rate_model if isinstance(fit, Fit) else None  # noqa: SLF001
+    return fit._rate_model if isinstance(fit, RateFit) else None  # noqa: SLF001
 
 
 def wald_test(estimate: Floats, covariance: Floats) -> TestResult:

@@ -9,12 +9,12 @@ from lexis.followup.records import Layout, State
 from lexis.followup.timescales import check_scale_name
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.scheme import Pair, Scheme
-from lexis.multistate.sources import Source, source_of
+from lexis.multistate.sources import RateSource, source_of
 
 
 def assemble(
     rates: Any, scales: Any, since: Any, gap: Any, recurrent: Any
-) -> tuple[Scheme, list[Source]]:
+) -> tuple[Scheme, list[RateSource]]:
     """The scheme, and the source of each of its pairs. A fit given twice is one source."""
     served = _from_mapping(rates) if isinstance(rates, Mapping) else _from_fits(as_list(rates))
     if not served:
@@ -61,8 +61,8 @@ def assemble(
     return scheme, [served[pair] for pair in pairs]
 
 
-def _from_fits(fits: list[Any]) -> dict[Pair, Source]:
-    served: dict[Pair, Source] = {}
+def _from_fits(fits: list[Any]) -> dict[Pair, RateSource]:
+    served: dict[Pair, RateSource] = {}
     for number, given in enumerate({id(fit): fit for fit in fits}.values(), start=1):
         source = source_of(given, f"Rate number {number}")
         if not isinstance(source, RateModel) or source.setting.transitions is None:
@@ -98,9 +98,9 @@ def _fitted_pairs(fit: RateModel) -> list[Pair]:
     return pairs
 
 
-def _from_mapping(rates: Mapping[Any, Any]) -> dict[Pair, Source]:
-    sources: dict[int, Source] = {}
-    served: dict[Pair, Source] = {}
+def _from_mapping(rates: Mapping[Any, Any]) -> dict[Pair, RateSource]:
+    sources: dict[int, RateSource] = {}
+    served: dict[Pair, RateSource] = {}
     for pair, given in rates.items():
         if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
             raise LexisError(
@@ -233,7 +233,7 @@ def _check_exits(scheme: Scheme, layouts: list[Layout]) -> None:
             )
 
 
-def _warn_of_ignored_exits(served: Mapping[Pair, Source]) -> None:
+def _warn_of_ignored_exits(served: Mapping[Pair, RateSource]) -> None:
     ignored: dict[str, None] = {}
     for (origin, to), source in served.items():
         transitions = source.setting.transitions if isinstance(source, RateModel) else None

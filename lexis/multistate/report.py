@@ -10,10 +10,10 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, unknown, warn
+from lexis.core.errors import LexisError, unknown, warn
 from lexis.core.groups import number_groups
 from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
-from lexis.core.memory import require_memory
+from lexis.core.memory import require_curves
 from lexis.models.predict.profiles import Profiles, paired_size
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.population import Curves
@@ -79,15 +79,9 @@ class Prediction:
         """Refuse a frame, or one profile's gradients, too large for memory."""
         start, request = self.scenarios[0].start, self.scenarios[0].request
         curves = 1 if self.average else max(len(scenario.start) for scenario in self.scenarios)
-        rows, columns = curves * len(self.times) * len(self.names), 18 + len(start.steady_clocks)
-        given = 0 if self.average else start.frame.memory_usage(False).sum() / len(start)
         gradients = len(request.times) * len(start.people.scheme.states) * (start.people.width + 4)
-        require_memory(
-            max(rows * (8 * columns + float(given)), 20 * gradients),
-            f"Predicting {count(curves, 'curve')} at {count(len(self.times), 'time')} for "
-            f"{count(len(self.names), 'state')}",
-            "Ask for fewer times, or for fewer rows of start at once.",
-        )
+        columns = len(self.names) * (6 + (0 if self.average else start.frame.shape[1])) - 5
+        require_curves(curves, len(self.times), columns, 3 * gradients)
 
     def _summarise(self, curves: list[Curves]) -> tuple[Floats, float]:
         joint = compared(curves[0], curves[1], self.kind) if self.kind else curves[0]

@@ -10,6 +10,7 @@ from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, probability_limits
+from lexis.followup.grouping import check_grouping
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.models.predict.profiles import elapsed_times
@@ -53,7 +54,7 @@ def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> 
     start = follow_up.start(layout.ordering_scale)
     begin = start - start[first][follow_up.person]
     _require_whole_histories(follow_up, begin, asked.max())
-    group, labels = _groups(follow_up.frame, first, as_list(by))
+    group, labels = _groups(follow_up, first, as_list(by))
     grid, place = np.unique(asked, return_inverse=True)
     shown = [k for k, state in enumerate(layout.states) if state not in layout.recurrent]
     persons = _count(follow_up, begin, grid, group)[:, place][..., shown]
@@ -81,17 +82,15 @@ def _require_whole_histories(follow_up: FollowUp, begin: Floats, last_time: floa
         )
 
 
-def _groups(frame: pd.DataFrame, first: Ints, names: list[Any]) -> tuple[Ints, pd.DataFrame]:
+def _groups(follow_up: FollowUp, first: Ints, names: list[Any]) -> tuple[Ints, pd.DataFrame]:
     """Each person's group, and a row of labels for each group."""
     if clashes := [name for name in names if name in ("time", "state", "persons")]:
         raise LexisError(
             f"The column {listing(clashes)} clashes with one of the result. Rename it."
         )
-    if future := [name for name in names if name in ("lex_dur", "lex_next")]:
-        raise LexisError(
-            f"Grouping by {listing(future)} conditions on the future. Use a covariate."
-        )
-    keys = {name: column(frame, name, "by").take(first) for name in names}
+    for name in set(names) - set(follow_up.layout.scales):
+        check_grouping(follow_up, name, "by")
+    keys = {name: column(follow_up.frame, name, "by").take(first) for name in names}
     group, member = number_groups(keys.values(), len(first))
     return group, pd.DataFrame(keys, index=first).take(member)
 

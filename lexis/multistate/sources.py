@@ -14,7 +14,7 @@ from lexis.models.predict.rate import Gap, Rate, RateModel
 from lexis.multistate.known import Constant, Function
 from lexis.multistate.scheme import Pair
 
-Source: TypeAlias = RateModel | float | Callable[[pd.DataFrame], Any]
+RateSource: TypeAlias = RateModel | float | Callable[[pd.DataFrame], Any]
 
 LABELS = ("lex_state", "lex_to")
 _NO_ESTIMATE = (
@@ -32,13 +32,13 @@ _REFUSALS = {
 }
 
 
-def source_of(given: Any, where: str) -> Source:
+def source_of(given: Any, where: str) -> RateSource:
     """Check what a user gave as a rate; `where` names it in an error."""
     if (model := rate_model_of(given)) is not None:
         model.check_for_paths()
         return model
     if callable(given):
-        function: Source = given
+        function: RateSource = given
         return function
     if isinstance(given, bool) or not isinstance(given, int | float | np.integer | np.floating):
         raise LexisError(
@@ -50,14 +50,14 @@ def source_of(given: Any, where: str) -> Source:
     return float(given)
 
 
-def describe(source: Source) -> str:
+def describe(source: RateSource) -> str:
     """A source in a few words."""
     if isinstance(source, float):
         return f"{source:g}"
     return "a function" if callable(source) else str(source)
 
 
-def rate_of(source: Source, pair: Pair, profiles: Profiles) -> Rate:
+def rate_of(source: RateSource, pair: Pair, profiles: Profiles) -> Rate:
     """The rate of one transition."""
     if isinstance(source, float | int):
         return Constant(source)

@@ -15,7 +15,7 @@ from lexis.models.predict.profiles import Profiles, Reader, Since
 from lexis.models.predict.rate import RateModel, Stays
 from lexis.multistate.population import Population
 from lexis.multistate.scheme import Scheme
-from lexis.multistate.sources import LABELS, Source, rate_of
+from lexis.multistate.sources import LABELS, RateSource, rate_of
 
 # Rows of follow-up bring these along, but they tell of the future.
 _OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
@@ -29,7 +29,7 @@ class Start:
     frame: pd.DataFrame
     profile: Ints
     people: Population
-    sources: Sequence[Source | None]
+    sources: Sequence[RateSource | None]
 
     def __len__(self) -> int:
         return len(self.profile)
@@ -88,7 +88,7 @@ class Start:
         return bool(sums[0] > _FEW * sums[1])
 
 
-def parameter_blocks(sources: Sequence[Source]) -> dict[RateModel, slice]:
+def parameter_blocks(sources: Sequence[RateSource]) -> dict[RateModel, slice]:
     """Where each fit's parameters are. A fit that serves several transitions has one place."""
     blocks, width = {}, 0
     for fit in dict.fromkeys(s for s in sources if isinstance(s, RateModel)):
@@ -97,7 +97,11 @@ def parameter_blocks(sources: Sequence[Source]) -> dict[RateModel, slice]:
 
 
 def read_start(
-    given: Any, argument: str, scheme: Scheme, sources: Sequence[Source], declared: Collection[str]
+    given: Any,
+    argument: str,
+    scheme: Scheme,
+    sources: Sequence[RateSource],
+    declared: Collection[str],
 ) -> Start:
     """Check the rows, merge those that are alike, and give each transition its rate."""
     settings = [source.setting for source in sources if isinstance(source, RateModel)]
@@ -130,7 +134,7 @@ def read_start(
     return Start(frame, profile, people, needed)
 
 
-def _since(scale: str, scheme: Scheme, sources: Sequence[Source]) -> Since:
+def _since(scale: str, scheme: Scheme, sources: Sequence[RateSource]) -> Since:
     """Where a time since a state runs, by the scheme and by what the fits have seen."""
     fits, after = [s for s in sources if isinstance(s, RateModel)], scheme.after(scale)
     seen = {s for fit in fits for own, s in fit.setting.account.course.running if own == scale}
@@ -152,7 +156,7 @@ def _since(scale: str, scheme: Scheme, sources: Sequence[Source]) -> Since:
 
 
 def _warn_of_later_arrivals(
-    fit: RateModel, scheme: Scheme, sources: Sequence[Source | None], starting: set[int]
+    fit: RateModel, scheme: Scheme, sources: Sequence[RateSource | None], starting: set[int]
 ) -> None:
     """Warn of what a fit measures on arrival in its states, if people start before them."""
     served = {origin for origin, s in zip(scheme.origins, sources, strict=True) if s is fit}

@@ -13,7 +13,6 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.counts import read_counts
 from lexis.nonparametric.report import by_person
-from lexis.nonparametric.sample import Sample, read_sample
 from lexis.nonparametric.scores import (
     FEWER_GROUPS,
     Scores,
@@ -22,6 +21,7 @@ from lexis.nonparametric.scores import (
     logrank_scores,
 )
 from lexis.nonparametric.spells import Spells, pooled_integral
+from lexis.nonparametric.study import Study, read_study
 
 _NEGLIGIBLE_VARIANCE = 1e-10
 _MOST_CELLS = 50_000_000
@@ -70,15 +70,15 @@ def logrank(
     chosen = choose_transitions(follow_up, from_state, to_state)
     chosen.require_events()
     keep = chosen.at_risk(follow_up)
-    sample = read_sample(follow_up, scale, by, keep=keep, strata=strata, complete=True)
-    event = sample.spells.ending_in(sample.codes(chosen.to_states))
-    spells = _compared(sample, event)
+    study = read_study(follow_up, scale, by, keep=keep, strata=strata, complete=True)
+    event = study.spells.ending_in(study.codes(chosen.to_states))
+    spells = _compared(study, event)
     if robust is None and (repeats := spells.repeats(event)).any():
         warn(
-            f"Some people have several events ({sample.ids(repeats)}), and the test takes these as "
+            f"Some people have several events ({study.ids(repeats)}), and the test takes these as "
             "independent. Pass robust=True to allow for dependence, or robust=False to accept this."
         )
-    return _test(sample, logrank_scores(spells, event, by_person(robust, False)))
+    return _test(study, logrank_scores(spells, event, by_person(robust, False)))
 
 
 def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) -> TestResult:
@@ -108,21 +108,21 @@ def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) ->
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
     chosen.require_events()
-    sample = read_sample(follow_up, scale, by, complete=True)
-    causes = sample.codes(chosen.to_states)
-    rivals = dead_ends(sample, causes)
-    sample = until_first(sample, causes + rivals)
-    spells = sample.spells
+    study = read_study(follow_up, scale, by, complete=True)
+    causes = study.codes(chosen.to_states)
+    rivals = dead_ends(study, causes)
+    study = until_first(study, causes + rivals)
+    spells = study.spells
     cause, competing = spells.ending_in(causes), spells.ending_in(rivals)
-    sample.with_spells(spells.take(~(cause | competing))).require_running_clock("a risk")
+    study.with_spells(spells.take(~(cause | competing))).require_running_clock("a risk")
     if (repeats := spells.repeats(cause | competing)).any():
         warn(
-            f"The scale {sample.scale!r} restarts, so people have several stays "
-            f"({sample.ids(repeats)}), which the test takes as independent."
+            f"The scale {study.scale!r} restarts, so people have several stays "
+            f"({study.ids(repeats)}), which the test takes as independent."
         )
-    compared = _compared(sample, cause, by_pairs=True)
-    _require_cohorts(sample, causes + rivals)
-    return _test(sample, gray_scores(compared, cause, competing))
+    compared = _compared(study, cause, by_pairs=True)
+    _require_cohorts(study, causes + rivals)
+    return _test(study, gray_scores(compared, cause, competing))
 
 
 def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) -> TestResult:
@@ -155,49 +155,49 @@ def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = Non
     2
     """
     follow_up = follow_up_of(lx)
-    sample, codes = read_counts(follow_up, to_state, scale, by, complete=True)
-    deaths = sample.codes(follow_up.layout.absorbing)
-    counted = sample.spells.ending_in(codes)
-    spells = _compared(sample, counted, by_pairs=True)
-    _require_cohorts(sample, deaths)
-    if len(idle := np.setdiff1d(sample.spells.group, sample.spells.group[counted])):
+    study, codes = read_counts(follow_up, to_state, scale, by, complete=True)
+    deaths = study.codes(follow_up.layout.absorbing)
+    counted = study.spells.ending_in(codes)
+    spells = _compared(study, counted, by_pairs=True)
+    _require_cohorts(study, deaths)
+    if len(idle := np.setdiff1d(study.spells.group, study.spells.group[counted])):
         warn(
-            f"There are no events for {sample.group_name(idle[0])}. Each group's variance comes "
+            f"There are no events for {study.group_name(idle[0])}. Each group's variance comes "
             "from its own events, so the p-value may be far too small. Merge small groups."
         )
-    return _test(sample, ghosh_lin_scores(spells, counted, spells.ending_in(deaths)))
+    return _test(study, ghosh_lin_scores(spells, counted, spells.ending_in(deaths)))
 
 
-def _compared(sample: Sample, event: Bools, by_pairs: bool = False) -> Spells:
+def _compared(study: Study, event: Bools, by_pairs: bool = False) -> Spells:
     """The spells, with the groups that are present numbered from 0.
 
     A test that works `by_pairs` follows every pair of groups through every event time.
     """
-    present = np.bincount(sample.spells.group) > 0
+    present = np.bincount(study.spells.group) > 0
     groups = int(present.sum())
-    named = listing(sample.labels.columns) or "by="
+    named = listing(study.labels.columns) or "by="
     if groups < 2:
         raise LexisError(f"A test needs at least two groups, but {named} makes only one.")
     if not event.any():
         raise LexisError("There are no events to compare. Check lx.summary(), and to_state.")
-    steps = groups**2 * len(pd.unique(sample.spells.exit[event])) if by_pairs else 0
+    steps = groups**2 * len(pd.unique(study.spells.exit[event])) if by_pairs else 0
     cells = groups * max(groups, int(event.sum()))
     if groups > 100 and (cells > _MOST_CELLS or steps > _MOST_PAIR_STEPS):
         raise LexisError(f"{named} makes {groups:,} groups, too many to compare. {FEWER_GROUPS}")
-    return replace(sample.spells, group=(np.cumsum(present) - 1)[sample.spells.group])
+    return replace(study.spells, group=(np.cumsum(present) - 1)[study.spells.group])
 
 
-def _require_cohorts(sample: Sample, endings: list[int]) -> None:
+def _require_cohorts(study: Study, endings: list[int]) -> None:
     """Risks and mean counts need groups that keep their members, and curves that do not die out."""
-    if (switches := sample.switches()).any():
+    if (switches := study.switches()).any():
         raise LexisError(
-            f"{listing(sample.labels.columns)} changes during follow-up ({sample.ids(switches)}), "
+            f"{listing(study.labels.columns)} changes during follow-up ({study.ids(switches)}), "
             "but this test needs fixed groups. Group by a value at entry, or compare rates with "
             "logrank."
         )
-    remedy = f"Start later, with lx.window({sample.scale}=(start, None))."
-    for spells in sample.groups():
-        name = sample.group_name(int(spells.group[0]))
+    remedy = f"Start later, with lx.window({study.scale}=(start, None))."
+    for spells in study.groups():
+        name = study.group_name(int(spells.group[0]))
         integral = pooled_integral(spells, -1.0 * spells.ending_in(endings)[:, None], 0.0)
         gone = integral.knots[integral.values[:, 0] == 0].min(initial=np.inf)
         if gone < spells.exit.max() - spells.tolerance:
@@ -209,22 +209,22 @@ def _require_cohorts(sample: Sample, endings: list[int]) -> None:
             warn(f"For {name}, the risk set is empty from {hole:g} until others enter. {remedy}")
 
 
-def dead_ends(sample: Sample, causes: list[int]) -> list[int]:
+def dead_ends(study: Study, causes: list[int]) -> list[int]:
     """The states from which nobody is seen to get to one of `causes`, by any path."""
-    counts = sample.follow_up.transition_counts
+    counts = study.follow_up.transition_counts
     leads = np.isin(np.arange(len(counts)), causes)
     for _ in counts:
         leads |= (counts[:, leads] > 0).any(axis=1)
-    spells = sample.spells
+    spells = study.spells
     passing = np.setdiff1d(
-        sample.codes(sample.follow_up.layout.recurrent), spells.next_state[spells.restarts]
+        study.codes(study.follow_up.layout.recurrent), spells.next_state[spells.restarts]
     )
     return [int(code) for code in np.setdiff1d(np.flatnonzero(~leads), passing)]
 
 
-def until_first(sample: Sample, endings: list[int]) -> Sample:
+def until_first(study: Study, endings: list[int]) -> Study:
     """The time at risk before each person's first entry to one of `endings`."""
-    spells = sample.spells
+    spells = study.spells
     begun_there = np.isin(spells.state, endings)
     over = begun_there | spells.ending_in(endings)
     opens = starts_of_runs(spells.run)
@@ -232,19 +232,19 @@ def until_first(sample: Sample, endings: list[int]) -> Sample:
     keep = (earlier == earlier[opens][np.cumsum(opens) - 1]) & ~begun_there
     if (lost := ~np.isin(spells.person, spells.person[keep])).any():
         warn(
-            f"Left out {count(len(np.unique(spells.person[lost])), 'person')} ({sample.ids(lost)}) "
-            f"never at risk, having started in {sample.names(spells.state[lost & opens])}."
+            f"Left out {count(len(np.unique(spells.person[lost])), 'person')} ({study.ids(lost)}) "
+            f"never at risk, having started in {study.names(spells.state[lost & opens])}."
         )
     if not keep.any():
         raise LexisError("Nobody is at risk of a first event. Check lx.summary(), and to_state.")
-    return sample.with_spells(spells.take(keep))
+    return study.with_spells(spells.take(keep))
 
 
-def _test(sample: Sample, scores: Scores) -> TestResult:
+def _test(study: Study, scores: Scores) -> TestResult:
     spread, axes = np.linalg.eigh(scores.covariance)
     informative = spread > _NEGLIGIBLE_VARIANCE * max(spread.max(), 1)
     df, expected = int(informative.sum()), len(spread) - 1
-    named = listing(sample.labels.columns)
+    named = listing(study.labels.columns)
     if not df:
         raise LexisError(
             f"The groups of {named} cannot be compared: they are never at risk together (in one "

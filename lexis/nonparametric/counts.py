@@ -16,8 +16,8 @@ from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.report import CurveReport, by_person, warn_of_switches
-from lexis.nonparametric.sample import Sample, from_origin, read_sample
 from lexis.nonparametric.spells import Spells, count_integral
+from lexis.nonparametric.study import Study, from_origin, read_study
 
 
 def nelson_aalen(
@@ -61,16 +61,16 @@ def nelson_aalen(
     """
     follow_up = follow_up_of(lx)
     chosen = _each_transition(follow_up, from_state, to_state)
-    sample = read_sample(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
-    everyone = sample.spells
+    study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
+    everyone = study.spells
     names = [f"{a} -> {b}" for a, b in chosen.pairs]
-    pairs = [sample.codes(pair) for pair in chosen.pairs]
+    pairs = [study.codes(pair) for pair in chosen.pairs]
     present = sum(len(pd.unique(everyone.group[everyone.state == a])) for a, _ in pairs)
-    report = CurveReport(sample, times, level, curves=present / len(pd.unique(everyone.group)))
+    report = CurveReport(study, times, level, curves=present / len(pd.unique(everyone.group)))
     events = (everyone.ending_in([b]) & (everyone.state == a) for a, b in pairs)
     robust_for = [by_person(robust, bool(everyone.repeats(event).any())) for event in events]
     with progress_bar("Nelson-Aalen", progress):
-        for group in sample.groups():
+        for group in study.groups():
             report.check_coverage(group, report.origin(group))
             for k, (a, b) in enumerate(pairs):
                 if len(spells := group.take(group.state == a)):
@@ -156,13 +156,13 @@ def mean_count(
     0  24.0      1.17  0.15   0.91    1.5       81
     """
     check_choice("variance", variance, ("ghosh-lin", "jackknife"))
-    sample, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin)
-    report = CurveReport(sample, times, level)
-    warn_of_switches(sample)
+    study, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin)
+    report = CurveReport(study, times, level)
+    warn_of_switches(study)
     with progress_bar("Mean count", progress):
-        for spells in sample.groups():
+        for spells in study.groups():
             at = report.times(spells)
-            integral, unknown = mean_count_curve(sample, spells, counted, report)
+            integral, unknown = mean_count_curve(study, spells, counted, report)
             damping = None
             if variance == "ghosh-lin":
                 # The martingale form scales a death's effect by survival after it, not before. Tied
@@ -181,30 +181,30 @@ def read_counts(
     by: Any = None,
     origin: Any = None,
     complete: bool = False,
-) -> tuple[Sample, list[int]]:
+) -> tuple[Study, list[int]]:
     """Everybody alive, and the codes of the destinations to count."""
     layout = follow_up.layout
     if to_state is None:
         raise LexisError("Name the event to count with to_state=.")
     chosen = choose_transitions(follow_up, layout.transient, to_state)
-    sample = read_sample(follow_up, scale, by, complete=complete)
-    sample.require_running_clock("a mean count")
-    sample = from_origin(sample, origin)
-    unfollowed = [s for s in sample.codes(layout.transient) if not chosen.counts[s].any()]
-    if (lost := sample.spells.ending_in(unfollowed)).any():
+    study = read_study(follow_up, scale, by, complete=complete)
+    study.require_running_clock("a mean count")
+    study = from_origin(study, origin)
+    unfollowed = [s for s in study.codes(layout.transient) if not chosen.counts[s].any()]
+    if (lost := study.spells.ending_in(unfollowed)).any():
         warn(
-            f"Nobody is followed in {sample.names(sample.spells.next_state[lost])}, so moving "
-            f"there counts as censoring ({sample.ids(lost)}). A mean count needs everybody who is "
+            f"Nobody is followed in {study.names(study.spells.next_state[lost])}, so moving "
+            f"there counts as censoring ({study.ids(lost)}). A mean count needs everybody who is "
             "alive: keep the records of all states."
         )
-    return sample, sample.codes(chosen.to_states)
+    return study, study.codes(chosen.to_states)
 
 
 def mean_count_curve(
-    sample: Sample, spells: Spells, counted: list[int], report: CurveReport
+    study: Study, spells: Spells, counted: list[int], report: CurveReport
 ) -> tuple[Integral, Floats]:
     """One group's checked integral, and NaN at each of the report's times that it cannot reach."""
-    fatal = spells.ending_in(sample.codes(sample.follow_up.layout.absorbing))
+    fatal = spells.ending_in(study.codes(study.follow_up.layout.absorbing))
     integral = count_integral(spells, spells.ending_in(counted), fatal, report.origin(spells))
     report.check_pools(spells, integral)
     return integral, report.unknown(spells, report.times(spells), integral.values[-1, 0] == 0)

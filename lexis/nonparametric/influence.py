@@ -48,24 +48,24 @@ def person_influence(
     if not as_list(state) or times is None:
         raise LexisError("Give both the state and the times.")
     if measure == "mean_count":
-        sample, counted = read_counts(follow_up, state, scale)
-        report = CurveReport(sample, times, 0.95)
-        at = report.times(sample.spells)
-        integral, missing = mean_count_curve(sample, sample.spells, counted, report)
+        study, counted = read_counts(follow_up, state, scale)
+        report = CurveReport(study, times, 0.95)
+        at = report.times(study.spells)
+        integral, missing = mean_count_curve(study, study.spells, counted, report)
         readout = np.array([0.0, 1.0])
     else:
         model = read_states(follow_up, scale)
-        sample = model.sample
+        study = model.study
         if strangers := [name for name in as_list(state) if name not in model.states]:
             raise unknown("state", strangers[0], model.states, "(given as state)")
-        report = CurveReport(sample, times, 0.95)
-        at, start = report.times(sample.spells), report.origin(sample.spells)
-        integral, missing = model.curve(sample.spells, report, at, start)
+        report = CurveReport(study, times, 0.95)
+        at, start = report.times(study.spells), report.origin(study.spells)
+        integral, missing = model.curve(study.spells, report, at, start)
         readout = np.array([name in as_list(state) for name in model.states], dtype=float)
         if measure == "length_of_stay":
-            stay_span(sample, at, start)
+            stay_span(study, at, start)
             integral, readout = with_stays(integral), np.append(0 * readout, readout)
     report.warn()
     values = np.zeros((int(follow_up.first_of_person.sum()), len(at)))
-    values[np.unique(sample.spells.person)] = influences(integral, at, readout[:, None])[..., 0].T
+    values[np.unique(study.spells.person)] = influences(integral, at, readout[:, None])[..., 0].T
     return Influence(at, integral.at(at) @ readout + missing, values + missing)

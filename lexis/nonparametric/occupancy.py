@@ -16,8 +16,8 @@ from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.report import CurveReport, warn_of_switches
-from lexis.nonparametric.sample import Sample, from_origin, read_sample
 from lexis.nonparametric.spells import Spells, state_integral, with_stays
+from lexis.nonparametric.study import Study, from_origin, read_study
 
 
 def aalen_johansen(
@@ -59,9 +59,9 @@ def aalen_johansen(
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
     model = read_states(follow_up_of(lx), scale, by, origin, start_state)
-    report = CurveReport(model.sample, times, level, curves=len(model.states))
+    report = CurveReport(model.study, times, level, curves=len(model.states))
     with progress_bar("Aalen-Johansen", progress):
-        for spells in model.sample.groups():
+        for spells in model.study.groups():
             at = report.times(spells)
             integral, unknown = model.curve(spells, report, at, report.origin(spells))
             shares, variance = integral.at(at), variances(integral, at)
@@ -115,12 +115,12 @@ def length_of_stay(
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
     model = read_states(follow_up_of(lx), scale, by, origin, start_state)
-    report = CurveReport(model.sample, horizon, level, "horizon", curves=len(model.states))
-    at, k = report.times(model.sample.spells), len(model.states)
-    start = report.origin(model.sample.spells)
-    span = stay_span(model.sample, at, start)
+    report = CurveReport(model.study, horizon, level, "horizon", curves=len(model.states))
+    at, k = report.times(model.study.spells), len(model.states)
+    start = report.origin(model.study.spells)
+    span = stay_span(model.study, at, start)
     with progress_bar("Length of stay", progress):
-        for spells in model.sample.groups():
+        for spells in model.study.groups():
             integral, unknown = model.curve(spells, report, at, start)
             integral = with_stays(integral)
             stay, variance = integral.at(at)[:, k:], variances(integral, at)[:, k:]
@@ -131,12 +131,12 @@ def length_of_stay(
     return report.frame(state=model.states)
 
 
-def stay_span(sample: Sample, horizons: Floats, start: float) -> Floats:
+def stay_span(study: Study, horizons: Floats, start: float) -> Floats:
     """The time from the start to each horizon, which must not come before it."""
-    if horizons.min() < start - sample.spells.tolerance:
+    if horizons.min() < start - study.spells.tolerance:
         raise LexisError(
             f"The horizon {horizons.min():g} is before follow-up starts, at {start:g}. Give a "
-            f"position on the scale {sample.scale!r}, not a length of time."
+            f"position on the scale {study.scale!r}, not a length of time."
         )
     span: Floats = np.maximum(horizons - start, 0)
     return span
@@ -158,7 +158,7 @@ def _stay_limits(stay: Floats, se: Floats, span: Floats, level: float) -> Estima
 class StateModel:
     """Spells whose states are positions in `states`. People can leave those in `followed`."""
 
-    sample: Sample
+    study: Study
     states: list[State]
     followed: list[int]
     start: int | None
@@ -193,12 +193,12 @@ def read_states(
             )
         if start_state in as_list(layout.since.get(scale)):
             keep = (follow_up.state == start) | ~np.isnan(follow_up.start(scale))
-    sample = read_sample(follow_up, scale, by, keep=keep)
-    if sample.spells.restarts.any():
-        sample = _single_stays(sample, start)
+    study = read_study(follow_up, scale, by, keep=keep)
+    if study.spells.restarts.any():
+        study = _single_stays(study, start)
 
     # A recurrent event changes no state, unless it ends a stay by restarting the clock.
-    spells = sample.spells
+    spells = study.spells
     is_state = np.array([state not in layout.recurrent for state in layout.states])
     is_state[spells.next_state[spells.restarts]] = True
     next_state = np.where(is_state[spells.next_state], spells.next_state, spells.state)
@@ -206,35 +206,35 @@ def read_states(
     timed = ~np.isnan(follow_up.start(scale))
     followed = spells.state if spells.restarts.any() else follow_up.state[timed]
     spells = replace(spells, state=code[spells.state], next_state=code[next_state])
-    sample = from_origin(sample.with_spells(spells), origin)
-    warn_of_switches(sample)
+    study = from_origin(study.with_spells(spells), origin)
+    warn_of_switches(study)
     return StateModel(
-        sample,
+        study,
         [state for state, kept in zip(layout.states, is_state, strict=True) if kept],
         code[np.flatnonzero(np.bincount(followed))].tolist(),
         None if start is None else int(code[start]),
     )
 
 
-def _single_stays(sample: Sample, start: int | None) -> Sample:
+def _single_stays(study: Study, start: int | None) -> Study:
     """Where the clock restarts, times in different states cannot be chained into one history."""
-    spells = sample.spells
+    spells = study.spells
     inside = spells.state == (spells.state[0] if start is None else start)
     if inside.all():
-        return sample
+        return study
     if start is None or not inside.any():
         raise LexisError(
-            f"The scale {sample.scale!r} restarts during follow-up "
-            f"({sample.ids(spells.restarts)}), so it cannot follow people through several states. "
+            f"The scale {study.scale!r} restarts during follow-up "
+            f"({study.ids(spells.restarts)}), so it cannot follow people through several states. "
             "Give scale= one that runs on; or, to see how a stay ends, give start_state= a state "
             "that people are followed in."
         )
     warn(
-        f"The scale {sample.scale!r} restarts during follow-up, so the curves show how a stay in "
-        f"{sample.names(start)} ends. Time in {sample.names(spells.state[~inside])} is left out "
-        f"({sample.ids(~inside)}). Select the state's records first to avoid this warning."
+        f"The scale {study.scale!r} restarts during follow-up, so the curves show how a stay in "
+        f"{study.names(start)} ends. Time in {study.names(spells.state[~inside])} is left out "
+        f"({study.ids(~inside)}). Select the state's records first to avoid this warning."
     )
     # Leaving the state ends the stay, whether or not that is what restarts the clock.
     stays = spells.take(inside)
-    left = stays.ending_in(sample.codes(sample.follow_up.layout.transient))
-    return sample.with_spells(replace(stays, restarts=stays.restarts | left))
+    left = stays.ending_in(study.codes(study.follow_up.layout.transient))
+    return study.with_spells(replace(stays, restarts=stays.restarts | left))

@@ -11,8 +11,8 @@ from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, estimate_frame, tail_p
 from lexis.core.memory import require_peak
 from lexis.core.tolerance import distinct_times
 from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.sample import Sample
 from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study
 
 _LATER_ORIGIN = "Start the curve later, with origin=, where enough people are at risk."
 _DOUBTS = {
@@ -35,7 +35,7 @@ class CurveReport:
 
     def __init__(
         self,
-        sample: Sample,
+        study: Study,
         times: Any,
         level: float,
         argument: str = "times",
@@ -44,19 +44,19 @@ class CurveReport:
     ) -> None:
         """`curves` is the mean number of curves for a group."""
         tail_probability(level)
-        self._sample = sample
+        self._sample = study
         self._parts: list[dict[str, Any]] = []
         self._doubts: dict[str, dict[str, None]] = {kind: {} for kind in _DOUBTS}
         self.asked: Floats | None = None
         self._until = np.inf
         if times is not None:
-            self.asked = sample.axis.asked(times, argument)
+            self.asked = study.axis.asked(times, argument)
             self._until = float(self.asked.max())
-            origin = sample.origin
-            if origin is not None and self.asked.min() < origin - sample.spells.tolerance:
+            origin = study.origin
+            if origin is not None and self.asked.min() < origin - study.spells.tolerance:
                 raise LexisError(
                     f"{argument} has {self.asked.min():g}, which is before origin={origin:g}. "
-                    f"Give positions on the scale {sample.scale!r}, not time since the origin."
+                    f"Give positions on the scale {study.scale!r}, not time since the origin."
                 )
         self._check_size(curves)
 
@@ -165,11 +165,11 @@ class CurveReport:
         self._doubts[kind][f"{place} for {group}" if group else place] = None
 
 
-def warn_of_switches(sample: Sample) -> None:
+def warn_of_switches(study: Study) -> None:
     """A curve for a group that people join and leave is nobody's prognosis."""
-    if (switches := sample.switches()).any():
+    if (switches := study.switches()).any():
         warn(
-            f"{listing(sample.labels.columns)} changes during follow-up ({sample.ids(switches)}). "
+            f"{listing(study.labels.columns)} changes during follow-up ({study.ids(switches)}). "
             "Each curve combines the rates of those in the group at the time, and describes no "
             "real group of people. Group by a value at entry, or compare rates with nelson_aalen."
         )
@@ -180,6 +180,3 @@ def by_person(robust: Any, repeated: bool) -> bool:
     if robust is not None and not isinstance(robust, bool | np.bool_):
         raise LexisError(f"robust must be True, False or None, not {robust!r}.")
     return repeated if robust is None else bool(robust)
-
-
-Report = CurveReport  # the name that plot/proportionality.py imports

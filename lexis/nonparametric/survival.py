@@ -14,8 +14,8 @@ from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.report import CurveReport, by_person, warn_of_switches
-from lexis.nonparametric.sample import Sample, read_sample
 from lexis.nonparametric.spells import pooled_integral
+from lexis.nonparametric.study import Study, read_study
 
 
 def kaplan_meier(
@@ -71,15 +71,15 @@ def kaplan_meier(
     """
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    sample = read_sample(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
-    report = CurveReport(sample, times, level)
-    _warn_unless_survival(sample, chosen)
-    warn_of_switches(sample)
-    return product_limit(sample, chosen, report, robust, level, progress)
+    study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
+    report = CurveReport(study, times, level)
+    _warn_unless_survival(study, chosen)
+    warn_of_switches(study)
+    return product_limit(study, chosen, report, robust, level, progress)
 
 
 def product_limit(
-    sample: Sample,
+    study: Study,
     chosen: Transitions,
     report: CurveReport,
     robust: bool | None = None,
@@ -87,10 +87,10 @@ def product_limit(
     progress: bool = True,
 ) -> pd.DataFrame:
     """The frame of `kaplan_meier`, with no claim that its estimate is a probability."""
-    ends = sample.codes(chosen.to_states)
-    robust = by_person(robust, bool(sample.spells.repeats(sample.spells.ending_in(ends)).any()))
+    ends = study.codes(chosen.to_states)
+    robust = by_person(robust, bool(study.spells.repeats(study.spells.ending_in(ends)).any()))
     with progress_bar("Kaplan-Meier", progress):
-        for spells in sample.groups():
+        for spells in study.groups():
             jumps = -1.0 * spells.ending_in(ends)[:, None]
             integral = pooled_integral(spells, jumps, report.origin(spells))
             report.check_pools(spells, integral)
@@ -111,23 +111,23 @@ def _greenwood(integral: Integral, times: Floats) -> Floats:
     return variance[integral.locate(times)[0]]
 
 
-def _warn_unless_survival(sample: Sample, chosen: Transitions) -> None:
-    spells = sample.spells
-    events = spells.ending_in(sample.codes(chosen.to_states))
+def _warn_unless_survival(study: Study, chosen: Transitions) -> None:
+    spells = study.spells
+    events = spells.ending_in(study.codes(chosen.to_states))
     others = spells.moves & ~events
-    competing = spells.ending_in(sample.codes(chosen.competing()))
+    competing = spells.ending_in(study.codes(chosen.competing()))
     competing |= others & spells.restarts
     if competing.any():
         warn(
-            f"Exits to {sample.names(spells.next_state[competing])} ({competing.sum():,}; "
-            f"{sample.ids(competing)}) compete with the event but count as censoring, so this "
+            f"Exits to {study.names(spells.next_state[competing])} ({competing.sum():,}; "
+            f"{study.ids(competing)}) compete with the event but count as censoring, so this "
             "curve is not a probability, and 1 minus it overstates the risk. Use aalen_johansen, "
             "or add them to to_state."
         )
     again = np.append(False, events[:-1]) & ~starts_of_runs(spells.run)
     if again.any():
         warn(
-            f"People are at risk again after the event ({sample.ids(again)}), so this curve is not "
+            f"People are at risk again after the event ({study.ids(again)}), so this curve is not "
             "the probability of being free of a first event. Keep only the time up to the first "
             "(see lx.add_count), or use mean_count."
         )

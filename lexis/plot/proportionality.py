@@ -17,8 +17,8 @@ from lexis.models.cox.trend import effect_in_time
 from lexis.models.fit import rate_model_of
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.nonparametric import kaplan_meier
-from lexis.nonparametric.report import Report
-from lexis.nonparametric.sample import read_sample
+from lexis.nonparametric.report import CurveReport
+from lexis.nonparametric.study import read_study
 from lexis.nonparametric.survival import product_limit
 from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
 from lexis.plot.curves import curve
@@ -63,8 +63,8 @@ def log_log(
     """
     groups, follow_up = _groups(by), follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    sample = read_sample(follow_up, scale, groups, origin, keep=chosen.at_risk(follow_up))
-    survival = product_limit(sample, chosen, Report(sample, None, 0.95))
+    study = read_study(follow_up, scale, groups, origin, keep=chosen.at_risk(follow_up))
+    survival = product_limit(study, chosen, CurveReport(study, None, 0.95))
     inside = survival[(survival["estimate"] > 0) & (survival["estimate"] < 1)]
     if inside.empty:
         raise LexisError("No curve is ever between 0 and 1, so there is nothing to draw.")
@@ -75,7 +75,7 @@ def log_log(
     if log_time and inside["time"].min() > 0:
         ax.set_xscale("log")
         ax.autoscale(axis="x")
-    ax.set(xlabel=literal(sample.scale), ylabel="log cumulative rate, log(-log S)")
+    ax.set(xlabel=literal(study.scale), ylabel="log cumulative rate, log(-log S)")
     return ax
 
 

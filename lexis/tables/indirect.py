@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.chunks import sum_chunks
+from lexis.core.chunks import map_chunks
 from lexis.core.errors import count, warn
 from lexis.core.limits import estimate_frame, poisson_limits, tail_probability
 from lexis.core.progress import progress_bar
@@ -156,7 +156,8 @@ def _sum_part(
             CellSums.of(gaps.locate(gap_group[group], edges)[lacking], fine.sums[:, lacking]),
         )
 
-    covered, lost = sum_chunks(sum_chunk, walk.chunks, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+    parts = map_chunks(sum_chunk, walk.chunks)
+    covered, lost = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
     return (
         frame_of_cells(rows, row_labels, covered, _SUMS),
         frame_of_cells(gaps, gap_labels, lost, _LOST),

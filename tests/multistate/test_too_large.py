@@ -21,7 +21,7 @@ REQUESTS = {
     "10,000,000,000 persons.*smaller n": lambda: MODEL.occupancy(
         {}, 5, method="simulate", n=10**10
     ),
-    "2,000,000 times for 3 states.*fewer times": lambda: MODEL.occupancy({}, TIMES),
+    "1 curve at 2,000,000 times .*fewer times": lambda: MODEL.occupancy({}, TIMES),
     "20,000 curves at 1,000 times": lambda: MODEL.length_of_stay(MANY, TIMES[:1000]),
     "1 curve at 200,000 times": lambda: lexis.MultiState([COX]).occupancy(ONE, TIMES[::10]),
     "2,000,000 times.*fewer times": lambda: COX.survival(ONE, TIMES),

@@ -1,6 +1,5 @@
 """A fitted Cox model."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,44 +10,39 @@ from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.core.limits import (
     ESTIMATE_COLUMNS,
-    Estimate,
     estimate_frame,
     log_limits,
-    survival_limits,
 )
+from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar
 from lexis.models.cox import proportionality, residuals
 from lexis.models.cox.influence import cluster_scores
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.rate import CoxRate, CoxRateModel
-from lexis.models.fit import TimeReading
+from lexis.models.fit import RateFit, TimeReading
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
 from lexis.models.predict.curves import (
     cumulative_rates,
-    curves_frame,
-    read_start,
-    require_room,
-    warn_of_competing_exits,
+    survival_frame,
     warning_of_gaps,
 )
 from lexis.models.predict.profiles import Profiles
 from lexis.models.readings import is_constant_between
 
 
-class CoxFit(PartialFit):
+class CoxFit(PartialFit, RateFit):
     """A fitted Cox model, as `lexis.cox` returns it.
 
     It keeps the records that it was fitted to, and computes curves and residuals when asked.
     """
 
-    _title = CoxRateModel.title
     _ratio_name = "rate ratio"
     _rate_model: CoxRateModel
 
     def __init__(self, model: CoxRateModel) -> None:
-        super().__init__(model.setting, Parameters(model.setting.design.names, model.solution))
-        self._rate_model, self._table, self._at_risk = model, model.table, model.at_risk
+        RateFit.__init__(self, model, Parameters(model.setting.design.names, model.solution))
+        self._table, self._at_risk = model.table, model.at_risk
 
     def baseline(
         self, times: Any = None, *, level: float = 0.95, progress: bool = True
@@ -87,7 +81,7 @@ class CoxFit(PartialFit):
                 at = [first + rate.own_times(k, first) for k, first in enumerate(entry)]
             else:
                 at = [asked_times(self._reader.times(times, "times"))] * len(labels)
-            require_room(rate, profiles, len(at[0]))
+            require_curves(len(labels), len(at[0]), 0, len(at[0]) * (4 * rate.coefficients + 16))
             elapsed = [np.maximum(own - first, 0.0) for own, first in zip(at, entry, strict=True)]
             value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap)
         rows = Profiles(labels).identify(at)[["time", *labels]]
@@ -95,38 +89,6 @@ class CoxFit(PartialFit):
         if times is None:
             frame.attrs["steps"] = True
         return frame
-
-    def cumulative(
-        self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
-    ) -> pd.DataFrame:
-        """The cumulative rate from each row of `start`, with all scales running together.
-
-        Parameters
-        ----------
-        start
-            A frame, or a dict whose single values broadcast: the covariates, the strata, and the
-            position on each scale of the model. A time-since-state scale, or one on which
-            everybody enters at 0, is 0 if left out.
-        times
-            Time elapsed since the start. By default: 0, each event time and the last exit. Past
-            the stratum's last exit the estimate is missing, with a warning.
-        level
-            The level of the limits, which are symmetric on the log scale.
-        progress
-            Whether long work shows a progress bar.
-
-        Returns
-        -------
-        The columns ``profile`` (the row of `start`), ``time``, each scale's position, the other
-        columns of `start`, ``estimate``, ``se``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> lexis.cox(lx, "C(sex)").cumulative({"sex": [1, 2]}, [365])["estimate"].round(3).tolist()
-        [1.091, 0.642]
-        """
-        model, limits = self._rate_model, partial(log_limits, level=level)
-        return curves_frame(model, read_start(model, start), times, limits, progress)
 
     def survival(
         self,
@@ -160,9 +122,7 @@ class CoxFit(PartialFit):
         """
         check_choice("method", method, ("breslow", "kalbfleisch-prentice"))
         model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
-        profiles, limits = read_start(model, start), partial(_survival_limits, level=level)
-        curves = curves_frame(model, profiles, times, limits, progress)
-        warn_of_competing_exits(model, profiles)
+        curves = survival_frame(model, start, times, level, progress)
         if len(again := self._at_risk.at_risk_again()):
             warn(
                 f"People are at risk again after the event ({name_ids(again)}), so this curve is "
@@ -279,9 +239,3 @@ class CoxFit(PartialFit):
             "methods for ties": self._table.ties,
             "uses of lex_to": "lex_to" in self._at_risk.records.columns,
         }
-
-
-def _survival_limits(cumulative: Floats, se: Floats, level: float) -> Estimate:
-    limits = survival_limits(cumulative, se, level)
-    # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
-    return {name: np.where(np.isinf(cumulative), 0.0, values) for name, values in limits.items()}

@@ -218,10 +218,6 @@ class CoxRate(Rate):
         """At most the jumps of one stratum, and one for each stay past them."""
         return steps + int(np.bincount(self._at_risk.risk.strata).max())
 
-    def totals_on(self, steps: int) -> int:
-        """One for each stay, if rates are proportional."""
-        return self.increments_on(steps) if self._relative is None else steps
-
     def slopes_at_ends(self, stays: Stays) -> Slopes:
         """At the jump that ends each stay."""
         return self._jumps(stays, np.arange(len(stays)), self._slots(stays)[1] - 1)[1]

@@ -1,17 +1,16 @@
 """A fitted Poisson model, and its predictions."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.errors import positive_number
-from lexis.core.limits import estimate_frame, exp_limits, log_limits, plain_limits, survival_limits
+from lexis.core.limits import estimate_frame, exp_limits, plain_limits
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
-from lexis.models.fit import LikelihoodFit, TimeReading
+from lexis.models.fit import RateFit, TimeReading
 from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.handover import to_glm
@@ -19,31 +18,26 @@ from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import Exact
 from lexis.models.predict.curves import (
-    Limits,
-    curves_frame,
-    read_start,
-    warn_of_competing_exits,
+    survival_frame,
     warning_of_gaps,
 )
-from lexis.models.predict.profiles import Profiles
 from lexis.models.readings import is_constant_between
 
 
-class PoissonFit(LikelihoodFit):
+class PoissonFit(RateFit):
     """A fitted rate model, as `poisson` returns it.
 
     It pickles. It keeps the columns that it was fitted to, so treat a stored fit as you treat the
     data.
     """
 
-    _title = PoissonRateModel.title
     _ratio_name = "exp(coef)"
     _parameters: PoissonParameters
     _rate_model: PoissonRateModel
 
     def __init__(self, rate_model: PoissonRateModel, maximum: Maximum) -> None:
-        super().__init__(rate_model.setting, rate_model.parameters)
-        self._rate_model, self._maximum = rate_model, maximum
+        super().__init__(rate_model, rate_model.parameters)
+        self._maximum = maximum
 
     @property
     def at(self) -> str:
@@ -110,39 +104,6 @@ class PoissonFit(LikelihoodFit):
             variance[np.isinf(a.value) | np.isinf(b.value)] = np.nan
             return estimate_frame(shown, plain_limits(*with_errors(of_a - of_b, variance), level))
 
-    def cumulative(
-        self, start: Any, times: Any, *, level: float = 0.95, progress: bool = True
-    ) -> pd.DataFrame:
-        """The cumulative rate from each row of `start`, with all time scales running together.
-
-        Parameters
-        ----------
-        start
-            A frame or dict with the covariates, and the position on each scale that the model
-            uses. A time-since-state scale, or one on which everybody enters at 0, is 0 if left
-            out. A time-since-state scale stays at 0 where ``lex_state`` is a state before it.
-        times
-            The time elapsed since the start, in any order.
-        level
-            The confidence level. The limits are delta-method ones, on the log scale.
-        progress
-            Show a progress bar if the work is long.
-
-        Returns
-        -------
-        ``profile`` (the position of the row in `start`), ``time``, the position on each scale (as
-        ``time_position`` for a scale named ``time``), the other columns of `start`, then
-        ``estimate``, ``se``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> fit = lexis.poisson(lx, "ns(tfe, df=3) + C(sex)")
-        >>> fit.cumulative({"sex": 2}, times=[365, 730])["estimate"].round(2).tolist()
-        [0.61, 1.51]
-        """
-        profiles = read_start(self._rate_model, start)
-        return self._curves(profiles, times, partial(log_limits, level=level), progress)
-
     def survival(
         self, start: Any, times: Any, *, level: float = 0.95, progress: bool = True
     ) -> pd.DataFrame:
@@ -156,11 +117,7 @@ class PoissonFit(LikelihoodFit):
         >>> fit.survival({"sex": [1, 2]}, times=365)["estimate"].round(2).tolist()
         [0.35, 0.54]
         """
-        profiles = read_start(self._rate_model, start)
-        with np.errstate(invalid="ignore"):
-            curves = self._curves(profiles, times, partial(survival_limits, level=level), progress)
-        warn_of_competing_exits(self._rate_model, profiles)
-        return curves
+        return survival_frame(self._rate_model, start, times, level, progress)
 
     def to_statsmodels(self) -> Any:
         """The same model as a fitted statsmodels GLM, with a row for each split record.
@@ -186,13 +143,6 @@ class PoissonFit(LikelihoodFit):
         with warning_of_gaps() as on_gap:
             values = [self._design.on(rows, size) for rows in sides]
             return [self._parameters.log_rates(v.cells(), v.matrix(), on_gap, {}) for v in values]
-
-    def _curves(
-        self, profiles: Profiles, times: Any, limits: Limits, progress: bool
-    ) -> pd.DataFrame:
-        return curves_frame(
-            self._rate_model, profiles, [] if times is None else times, limits, progress
-        )
 
     def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
         cells = [self._design.on(side, size).cells() for side in (rows, reference)]

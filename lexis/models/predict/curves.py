@@ -10,8 +10,8 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
 from lexis.core.errors import LexisError, count, listing, unknown, warn
-from lexis.core.limits import Estimate, estimate_frame
-from lexis.core.memory import require_peak
+from lexis.core.limits import Estimate, estimate_frame, survival_limits
+from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar, report_progress
 from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.formula.columns import take_rows
@@ -77,7 +77,9 @@ def curves_frame(
     with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
         rate = model.rate(profiles.frame, on_gap)
         elapsed: Any = None if times is None else Reader.of(model.setting).elapsed(times)
-        require_room(rate, profiles, rate.increments_on(0) if times is None else len(elapsed))
+        steps = rate.increments_on(0) if times is None else len(elapsed)
+        working = rate.increments_on(steps) * (4 * rate.coefficients + 16)
+        require_curves(len(profiles), steps, profiles.frame.shape[1], working)
         if times is None:
             elapsed = list(
                 map(rate.own_times, range(len(profiles)), profiles.starts[rate.scales[0]])
@@ -92,14 +94,20 @@ def curves_frame(
     return frame
 
 
-def require_room(rate: Rate, profiles: Profiles, times: int) -> None:
-    """Refuse one curve, or a frame of all, that is too large for memory."""
-    per_curve = rate.increments_on(times) * (4 * rate.coefficients + 16)
-    require_peak(
-        8 * max(per_curve, times * len(profiles) * (16 + profiles.frame.shape[1])),
-        f"Predicting {count(len(profiles), 'curve')} at {count(times, 'time')}",
-        "Ask for fewer times with times=, or for fewer rows of start at once.",
-    )
+def survival_frame(
+    model: RateModel, start: Any, times: Any, level: float, progress: bool
+) -> pd.DataFrame:
+    """The same for exp(-cumulative rate), with a warning where that is no probability."""
+
+    def limits(cumulative: Floats, se: Floats) -> Estimate:
+        # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
+        found = survival_limits(cumulative, se, level).items()
+        return {name: np.where(np.isinf(cumulative), 0.0, values) for name, values in found}
+
+    with np.errstate(invalid="ignore"):
+        curves = curves_frame(model, profiles := read_start(model, start), times, limits, progress)
+    _warn_of_competing_exits(model, profiles)
+    return curves
 
 
 def cumulative_rates(
@@ -129,7 +137,7 @@ def cumulative_values(model: RateModel, profiles: Profiles, times: Floats) -> Fl
     """(profiles, times) The values alone, which cost far less."""
     with warning_of_gaps() as on_gap:
         rate, which = model.rate(profiles.frame, on_gap), np.arange(len(profiles))
-        grid, asked, parts = _steps(rate, profiles, which, times, rate.totals_on)
+        grid, asked, parts = _steps(rate, profiles, which, times)
         sizes = [
             rate.totals(steps_of(profiles, which[part], grid)) for part in parts if grid[1:].size
         ]
@@ -138,7 +146,7 @@ def cumulative_values(model: RateModel, profiles: Profiles, times: Floats) -> Fl
 
 
 def _steps(
-    rate: Rate, profiles: Profiles, which: Ints, times: Floats, cost: Callable[[int], int]
+    rate: Rate, profiles: Profiles, which: Ints, times: Floats
 ) -> tuple[Floats, Ints, list[slice]]:
     """A grid from 0, the place of each time on it, and parts of `which` to take at once."""
     tolerance = time_tolerance(times, *(start[which] for start in profiles.starts.values()))
@@ -146,12 +154,12 @@ def _steps(
     if not rate.is_stepwise and len(grid) > 1:
         cuts = _enough_cuts(rate, profiles, which[:_PROFILES_CHECKED], grid[-1])
         grid = distinct_times(np.append(grid, cuts), tolerance)
-    at_once = max(_NUMBERS_AT_ONCE // (cost(len(grid)) * (rate.coefficients + 4)), 1)
+    at_once = max(_NUMBERS_AT_ONCE // (rate.increments_on(len(grid)) * (rate.coefficients + 4)), 1)
     return grid, np.searchsorted(grid, times, side="right") - 1, even_slices(len(which), at_once)
 
 
 def _trace(model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> Floats:
-    grid, asked, parts = _steps(rate, profiles, which, times, rate.increments_on)
+    grid, asked, parts = _steps(rate, profiles, which, times)
     if len(grid) == 1:
         return np.zeros((2, len(which) * len(times)))
     found = []
@@ -194,8 +202,7 @@ def _enough_cuts(rate: Rate, profiles: Profiles, which: Ints, horizon: float) ->
     return cuts
 
 
-def warn_of_competing_exits(model: RateModel, profiles: Profiles) -> None:
-    """Warn that exp(-cumulative rate) is no probability where other exits are ignored."""
+def _warn_of_competing_exits(model: RateModel, profiles: Profiles) -> None:
     transitions, frame, reader = model.setting.transitions, profiles.frame, Reader.of(model.setting)
     if transitions is None:
         return

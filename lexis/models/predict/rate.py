@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.errors import LexisError
 from lexis.core.fields import take_fields
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import Rows, take_rows
@@ -127,10 +128,6 @@ class Rate(ABC):
         """About how many increments there are on one path of so many long stays."""
         return steps
 
-    def totals_on(self, steps: int) -> int:
-        """The same for the work of `totals`."""
-        return self.increments_on(steps)
-
     def slopes_at_ends(self, stays: Stays) -> Slopes:
         """The gradient of the log rate where each stay ends. A known rate has no columns."""
         return Slopes(np.zeros(len(stays), dtype=int), np.empty((0, len(stays))))
@@ -145,7 +142,7 @@ class Rate(ABC):
 
     def own_times(self, profile: int, start: float) -> Floats:
         """The elapsed times at which a curve that jumps is shown, from `start` on `scales[0]`."""
-        raise NotImplementedError
+        raise LexisError("A smooth curve has no times of its own. Give times=.")
 
     def holes(self, stays: Stays) -> Iterator[tuple[float, float, str]]:
         """The stretches of `scales[0]` in these stays where nobody was at risk, and for whom."""

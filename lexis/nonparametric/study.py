@@ -18,7 +18,7 @@ from lexis.nonparametric.spells import Spells
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Study:
     """The spells that an analysis uses. `labels` has the `by` columns, with a row per group."""
 
     follow_up: FollowUp
@@ -44,8 +44,8 @@ class Sample:
         """The persons of the marked spells, for a message."""
         return name_ids(self.follow_up.ids[self.spells.row[marked]])
 
-    def with_spells(self, spells: Spells) -> "Sample":
-        """The same sample with other spells."""
+    def with_spells(self, spells: Spells) -> "Study":
+        """The same study with other spells."""
         return replace(self, spells=spells)
 
     def groups(self) -> list[Spells]:
@@ -74,7 +74,7 @@ class Sample:
             )
 
 
-def read_sample(
+def read_study(
     follow_up: FollowUp,
     scale: str | None,
     by: Any = None,
@@ -83,7 +83,7 @@ def read_sample(
     keep: Bools | None = None,
     strata: Any = None,
     complete: bool = False,
-) -> Sample:
+) -> Study:
     """The spells of the records in `keep`. Missing groups count as one, unless `complete`."""
     scale = follow_up.layout.scale(scale)
     group, labels = _read_groups(follow_up, by, "by")
@@ -104,8 +104,8 @@ def read_sample(
         raise LexisError(
             f"Nobody is at risk on the scale {scale!r}. Check lx.summary(), and the states chosen."
         )
-    sample = Sample(follow_up, scale, _spells(follow_up, scale, keep, group, stratum), labels, None)
-    return from_origin(sample, origin)
+    study = Study(follow_up, scale, _spells(follow_up, scale, keep, group, stratum), labels, None)
+    return from_origin(study, origin)
 
 
 def _without(follow_up: FollowUp, keep: Bools, unusable: Bools, reason: str) -> Bools:
@@ -173,25 +173,25 @@ def _spells(follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: 
     )
 
 
-def from_origin(sample: Sample, origin: Any) -> Sample:
+def from_origin(study: Study, origin: Any) -> Study:
     """Only the time after `origin`, if one is given."""
     if origin is None:
-        return sample
-    start, *others = sample.axis.asked(origin, "origin").tolist()
+        return study
+    start, *others = study.axis.asked(origin, "origin").tolist()
     if others:
-        raise LexisError(f"origin must be one position on the scale {sample.scale!r}.")
-    spells = sample.spells.after(start)
+        raise LexisError(f"origin must be one position on the scale {study.scale!r}.")
+    spells = study.spells.after(start)
     if not len(spells):
         raise LexisError(
-            f"Nobody is followed after origin={start:g}: follow-up on {sample.scale!r} ends at "
-            f"{sample.spells.exit.max():g}. Choose an earlier origin."
+            f"Nobody is followed after origin={start:g}: follow-up on {study.scale!r} ends at "
+            f"{study.spells.exit.max():g}. Choose an earlier origin."
         )
     before, after = (
-        np.bincount(s.group, minlength=len(sample.labels)) for s in (sample.spells, spells)
+        np.bincount(s.group, minlength=len(study.labels)) for s in (study.spells, spells)
     )
     if len(gone := np.flatnonzero((before > 0) & (after == 0))):
         warn(
-            f"There is no estimate for {'; '.join(map(sample.group_name, gone[:5]))}"
+            f"There is no estimate for {'; '.join(map(study.group_name, gone[:5]))}"
             f"{'; ...' * (len(gone) > 5)}: nobody there is followed after origin={start:g}."
         )
-    return replace(sample, spells=spells, origin=start)
+    return replace(study, spells=spells, origin=start)
