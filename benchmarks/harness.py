@@ -104,12 +104,14 @@ def measure_r(script, **frames):
         return Run(**json.loads(Path(folder, "result.json").read_text()))
 
 
-def measure_release(set_up, work, repeats=3):
+def measure_release(set_up, work, repeats=3, rounds=1):
     """Time the expression `work` after the code `set_up`, here and in the release.
 
-    Each runs in a process of its own, and must give numbers. Returns our run and the release's.
+    They take turns in processes of their own, and must give numbers. Returns our best run and the
+    release's.
     """
-    return [measure_apart(set_up, work, repeats, root) for root in (ROOT, _release())]
+    runs = [measure_apart(set_up, work, repeats, root) for root in (ROOT, _release()) * rounds]
+    return [min(runs[side::2], key=lambda run: run.seconds) for side in (0, 1)]
 
 
 def measure_apart(set_up, work, repeats=3, root=None):

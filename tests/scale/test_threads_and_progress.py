@@ -35,12 +35,10 @@ def test_setting_the_threads(monkeypatch):
     monkeypatch.setenv("LEXIS_THREADS", "5")
     try:
         lexis.set_threads(3)
-        used = sum_chunks(
-            lambda _: time.sleep(0.01) or {threading.get_ident()}, range(30), set.union
-        )
+        idents = sum_chunks(lambda _: time.sleep(0.01) or [threading.get_ident()], range(30))
     finally:
         lexis.set_threads(None)
-    assert (len(used), thread_count()) == (3, 5)
+    assert (len(set(idents)), thread_count()) == (3, 5)
     with pytest.raises(lexis.LexisError, match="whole number"):
         lexis.set_threads(0)
 

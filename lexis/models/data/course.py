@@ -53,13 +53,13 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
     later = np.flatnonzero(used & ~first)
 
     def states(marked: Bools) -> list[State]:
-        return [layout.states[k] for k in np.flatnonzero(np.bincount(follow_up.state[marked]))]
+        return [s for k, s in enumerate(layout.states) if (marked & (follow_up.state == k)).any()]
 
     late, restarting = set(), set()
     for scale in selection.starts.keys() - layout.since.keys():
         start = selection.starts[scale]
-        lowest = (start + follow_up.duration)[later - 1] - 2 * layout.tolerance if len(later) else 0
-        if np.any(np.abs(start) > layout.tolerance, where=first):
+        lowest = start[later - 1] + follow_up.duration[later - 1] - 2 * layout.tolerance
+        if (first & ((start > layout.tolerance) | (start < -layout.tolerance))).any():
             late.add(scale)
         if (start[later] < lowest).any():
             restarting.add(scale)
@@ -94,7 +94,7 @@ def _is_pooled(selection: Selection, scale: str, used: Bools) -> bool:
 
 def _changes(selection: Selection, name: str, later: Any) -> bool:
     values = _numbers(selection.columns[name])
-    differing = later[values[later] != values[later - 1]]
+    differing = later[(values[1:] != values[:-1])[later - 1]]
     if name in selection.missing:
         differing = differing[~selection.missing[name][differing - 1]]
     return bool(len(differing) and value_changes(values)[differing].any())
@@ -104,10 +104,10 @@ def _set_on_arrival(
     follow_up: FollowUp, selection: Selection, covariates: list[str], later: Any
 ) -> list[str]:
     """Covariates that are missing until then or for all others, or that copy a scale then."""
-    at_risk, person = selection.at_risk, follow_up.person
-    arrivals = later[~at_risk[later - 1]]
+    arrivals = later[~selection.at_risk[later - 1]]
     if not len(arrivals):
         return []
+    at_risk, person = selection.at_risk, follow_up.person
     entries = np.flatnonzero(follow_up.first_of_person)[person[arrivals]]
     others = np.flatnonzero(np.bincount(person, at_risk)[person] == 0)
 
