@@ -1,4 +1,4 @@
-"""Cox's model on a million rows, beside R's `coxph` and PyPI's Rust package `survival`."""
+"""Cox's model on a million rows, beside R's `coxph` and `phreg`, and PyPI's Rust package `survival`."""
 
 import sys
 
@@ -15,6 +15,11 @@ run <- timed(function() coxph(
   {outcome} ~ male + former + current + treated + bmi + sbp, people, ties = "{ties}"
 ))
 report(run, unname(c(coef(run$value), sqrt(diag(vcov(run$value))))))
+"""
+PHREG = """
+suppressMessages(library(mets))
+run <- timed(function() phreg({outcome} ~ male + former + current + treated + bmi + sbp, people))
+report(run, unname(coef(run$value)))
 """
 
 
@@ -35,6 +40,10 @@ def run(report):
             theirs = measure_r(COXPH.format(outcome=outcome, ties=ties), people=people)
             difference = report.agree(ours.answer, theirs.answer, within=1e-7)
             report.faster(work, ours, "coxph", theirs, target=10, difference=difference)
+            if ties == "breslow":  # it breaks ties by the order of the rows
+                theirs = measure_r(PHREG.format(outcome=outcome), people=people)
+                difference = report.agree(ours.answer[:6], theirs.answer, within=1e-3)
+                report.faster(work, ours, "mets' phreg", theirs, difference=difference)
             if theirs := _rust(people, list(x), late, ties):
                 difference = report.agree(ours.answer, theirs.answer, within=1e-7)
                 report.faster(

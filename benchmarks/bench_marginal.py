@@ -9,10 +9,10 @@ import lexis
 from benchmarks.harness import measure, measure_in_turn, measure_r
 
 TIMES = [2, 5, 8]
-CRR = """
-library(cmprsk)
-run <- timed(function() crr(d$end, d$cause, d[c("x", "z", "age")]))
-report(run, unname(c(run$value$coef, sqrt(diag(run$value$var)))))
+CIFREG = """
+suppressMessages(library(mets))
+run <- timed(function() cifreg(Event(end, cause) ~ x + z + age, d, cause = 1, propodds = NULL), 3)
+report(run, unname(c(run$value$coef, run$value$se.coef)))
 """
 
 
@@ -41,16 +41,16 @@ def pseudo_values(lx):
 
 
 def run(report):
-    n = report.size(10_000)
+    n = report.size(100_000)
     frame = competing_risks(n)
     fine_gray(follow(frame))  # so that imports do not count as memory
-    ours, peer = measure(partial(fine_gray, follow(frame)), repeats=10), measure_r(CRR, d=frame)
-    difference = report.agree(ours.answer, peer.answer, 1e-4)  # crr stops early by default
-    report.faster(f"Fine-Gray, {n:,} persons", ours, "crr", peer, target=500, difference=difference)
+    ours, peer = measure(partial(fine_gray, follow(frame)), repeats=5), measure_r(CIFREG, d=frame)
+    difference = report.agree(ours.answer, peer.answer, 1e-5)
+    report.faster(f"Fine-Gray, {n:,} persons", ours, "mets' cifreg", peer, difference=difference)
 
-    cohorts = [follow(competing_risks(size)) for size in (10 * n, 100 * n)]
+    cohorts = [follow(competing_risks(size)) for size in (n, 10 * n)]
     for name, work in [("Fine-Gray", fine_gray), ("Pseudo-values at 3 times", pseudo_values)]:
         small, large = measure_in_turn(*(partial(work, lx) for lx in cohorts))
         for cost in ("seconds", "megabytes"):
-            what, peer_name = f"{name}, {100 * n:,} persons", f"lexis, {10 * n:,}"
+            what, peer_name = f"{name}, {10 * n:,} persons", f"lexis, {n:,}"
             report.at_most(what, large, peer_name, small, target=20, of=cost)

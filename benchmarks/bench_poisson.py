@@ -71,13 +71,17 @@ def _lung(report):
 
 def _three_scales(report, lx, n):
     work = f"Splines in three scales, {n:,} persons by year of age"
-    ours = measure(lambda: lexis.poisson(lx, SMOOTH, split={"age": 1}).params, repeats=5)
+    ours = measure(
+        lambda: lexis.poisson(lx, SMOOTH, split={"age": 1}, at="start").params, repeats=5
+    )
+    exact = measure(lambda: lexis.poisson(lx, SMOOTH).params, repeats=5)
     people = lx.data[[*lx.scales, *COVARIATES.split(" + ")]]
     people = people.assign(years=lx["lex_dur"], dead=(lx["lex_next"] == "Dead").astype(int))
 
     def compare(peer, theirs, target=None):
         difference = report.agree(ours.answer, theirs.answer, within=1e-5)
         report.faster(work, ours, peer, theirs, target=target, difference=difference)
+        report.faster("The same model, exact and unsplit", exact, peer, theirs, difference=None)
 
     compare("splitLexis + glm", measure_r(REGISTER + EPI, people=people), target=20)
     bam = measure_r(REGISTER + BAM, people=people)
@@ -85,6 +89,7 @@ def _three_scales(report, lx, n):
     within = 1e-3 if report.quick else 1e-5  # bam's approximation shows more in a small cohort
     difference = report.agree(covariates, bam.answer, within)
     report.faster(work, ours, "bam(discrete=TRUE), fit alone", bam, difference=difference)
+    report.faster("The same model, exact and unsplit", exact, "bam", bam, difference=None)
     x, events, time = _matrix(lx.split(age=1))
     compare("statsmodels, fit alone", measure(lambda: _statsmodels(x, events, time), repeats=1))
     if importlib.util.find_spec("glum"):
@@ -95,15 +100,6 @@ def _three_scales(report, lx, n):
         compare("glum, fit alone", replace(default, answer=converged), target=1)
     else:
         print("glum is left out; add it with: pip install glum", file=sys.stderr)
-
-    exact = measure(lambda: lexis.poisson(lx, SMOOTH).params)
-    report.faster(
-        work.replace("by year of age", 'at="exact"'),
-        exact,
-        "our own fit by year of age",
-        ours,
-        difference=None,
-    )
 
 
 def _matrix(split):

@@ -9,7 +9,7 @@ from pathlib import Path
 import dask.dataframe as dd
 
 import lexis
-from benchmarks.cohorts import SMOOTH, follow_until_death, register_follow_up
+from benchmarks.cohorts import SMOOTH, TEN_KNOTS, follow_until_death, register_follow_up
 from benchmarks.harness import Run, measure, measure_in_turn
 
 TIMED_IMPORT = "import time; t = time.perf_counter(); {}; print(time.perf_counter() - t)"
@@ -19,11 +19,19 @@ def run(report):
     _imports(report)
     n = report.size(1_000_000)
     small, large = measure_in_turn(
-        *(partial(_fit, register_follow_up(size)) for size in (n, 10 * n)), repeats=2
+        *(partial(_fit, register_follow_up(size)) for size in (n, 10 * n)), repeats=1
     )
-    work = f"Splines in three scales, {10 * n:,} persons by year of age"
+    work = f"Splines in three scales, {10 * n:,} persons, exact"
     report.at_most(work, large, f"ourselves on {n:,}", small, target=12)
     report.memory_below(work, large, megabytes=1000)
+    cohort = register_follow_up(10 * n)
+    for name, formula, options in (
+        ("Ten knots a scale", TEN_KNOTS, {}),
+        ("By year of age", SMOOTH, {"split": {"age": 1}, "at": "start"}),
+    ):
+        fit = measure(partial(lexis.poisson, cohort, formula, progress=False, **options), repeats=1)
+        report.memory_below(f"{name}, {10 * n:,} persons", fit, megabytes=1000)
+    del cohort, fit
     from_files = _from_parquet(10 * n, rows=n // 4)
     difference = report.agree(from_files.answer, large.answer, within=1e-7)
     report.faster(
@@ -32,7 +40,7 @@ def run(report):
 
 
 def _fit(cohort):
-    return lexis.poisson(cohort, SMOOTH, split={"age": 1}, progress=False).params
+    return lexis.poisson(cohort, SMOOTH, progress=False).params
 
 
 def _from_parquet(n, rows):

@@ -7,6 +7,7 @@ SMOOTH = (
     "ns(age, knots=[45, 60, 70, 80, 90]) + ns(period, knots=[1995, 2002, 2008, 2013])"
     f" + ns(followup, knots=[1, 6, 12, 20]) + {COVARIATES}"
 )
+TEN_KNOTS = f"ns(age, df=9) + ns(period, df=9) + ns(followup, df=9) + {COVARIATES}"
 
 
 def follow_until_death(people):

@@ -191,17 +191,31 @@ class Values:
     """The design on some records, or on moments along them. Each factor is evaluated once."""
 
     def __init__(
-        self, design: Design, rows: Rows, size: int, records: "tuple[Values, Ints] | None" = None
+        self,
+        design: Design,
+        rows: Rows,
+        size: int,
+        records: "tuple[Values, Ints] | None" = None,
+        known: Rows | None = None,
     ) -> None:
         self.design, self._rows, self.size, self._records = design, rows, size, records
-        self._known: dict[str, Any] = {}
+        self._known = dict(known or {})
 
-    def along(self, record: Ints, times: Rows) -> "Values":
-        """The design at moments: each is in one of these records, with the scales at `times`."""
+    def along(self, record: Ints, times: Rows, known: Rows | None = None) -> "Values":
+        """The design at moments: each is in one of these records, with the scales at `times`.
+
+        `known` has the values of any factors that are not to be evaluated.
+        """
         design = self.design
         used = design.variables_of(name for name, f in design.factors.items() if f.varies)
         rows = {**take_rows(self._rows, record, used - set(times)), **times}
-        return Values(design, rows, len(record), (self, record))
+        return Values(design, rows, len(record), (self, record), known)
+
+    @property
+    def source(self) -> "tuple[Values, Ints]":
+        """For moments: the design on their records, and the record of each."""
+        assert self._records is not None
+        return self._records
 
     def matrix(self) -> Floats:
         """All columns."""

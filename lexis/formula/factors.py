@@ -10,6 +10,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.formula.columns import Rows, unseen_level
 from lexis.formula.expression import Expression
+from lexis.formula.splines import SplineBasis
 
 
 class NotFinite(LexisError):
@@ -27,8 +28,28 @@ class NotFinite(LexisError):
 
 
 @dataclass(frozen=True, eq=False)
+class Margin:
+    """A spline of an argument; without `basis`, the argument itself."""
+
+    argument: Expression
+    basis: SplineBasis | None = None
+
+    @property
+    def name(self) -> str:
+        """The same for the same argument, in whichever term."""
+        return self.argument.bare_column or f"{self.argument.source} "
+
+    def expansion(self, x: Floats) -> Floats:
+        """(n, columns, powers): the polynomials about some values of the argument."""
+        return self.basis.expansion(x) if self.basis else np.stack([x, 1 + 0 * x], axis=1)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
 class Factor:
-    """A factor that has seen the data: `levels` if it is categorical, else `width` columns."""
+    """A factor that has seen the data: `levels` if it is categorical, else `width` columns.
+
+    If it has `margins`, its columns are the products of theirs, the first fastest.
+    """
 
     name: str
     expression: Expression
@@ -36,6 +57,7 @@ class Factor:
     levels: "pd.Index[Any] | None" = None
     width: int = 1
     is_band: bool = False
+    margins: tuple[Margin, ...] = ()
 
     def numbers(self, rows: Rows) -> Floats:
         """(width, n) values of a numeric factor."""

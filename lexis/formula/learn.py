@@ -16,7 +16,7 @@ from lexis.formula.coding import code_terms
 from lexis.formula.columns import ColumnType, Rows, take_rows
 from lexis.formula.design import BaselineCells, Design
 from lexis.formula.expression import Expression, Step
-from lexis.formula.factors import Factor, is_categorical
+from lexis.formula.factors import Factor, Margin, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.questions import ArgumentEvidence, FittedRows, merge_levels, see_levels
@@ -195,7 +195,11 @@ def _inspect(parsed: ParsedFactor, formula: Formula, examples: Rows) -> Factor:
         raise LexisError(f"{parsed.name} has several columns, and so cannot be a factor.")
     if parsed.categorical or is_categorical(values):
         return replace(factor, levels=pd.Index([]))
-    return replace(factor, width=1 if np.ndim(values) == 1 else values.shape[1])
+    if np.ndim(values) == 1:
+        return replace(factor, margins=(Margin(expression),))
+    if step is not None and isinstance(step.basis, SplineBasis):
+        factor = replace(factor, margins=(Margin(step.arguments[0], step.basis),))
+    return replace(factor, width=values.shape[1])
 
 
 def _check_row_by_row(expression: Expression, examples: Rows, values: Any) -> None:

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.core.memory import require_memory
 
 # Making or evaluating a basis holds about this many numbers for each number of the result.
 _WORKING_COPIES = 12
 _SURELY_SMALL = 10_000_000
+_FEW_INTERVALS = 30  # up to here, comparing with every knot beats a search
 
 
 def require_room(columns: int, rows: int = 0) -> None:
@@ -72,6 +73,24 @@ class SplineBasis:
         if self.support is not None:
             basis *= (x > self.support[0]) & (x < self.support[1])
         return basis.T
+
+    def interval(self, x: Floats) -> Ints:
+        """The interval that each value is in."""
+        if len(self.lower) > _FEW_INTERVALS:
+            return np.searchsorted(self.lower[1:, 0], x, side="right")
+        interval: Ints = (x >= self.lower[1:]).sum(axis=0, dtype=np.int8)
+        return interval
+
+    def expansion(self, x: Floats) -> Floats:
+        """(n, k, degree + 1): each value's polynomial, in powers about that value."""
+        m, interval = len(self.origin), self.interval(x)
+        rises = self.rises.reshape(len(self.rises), -1, m).transpose(2, 0, 1)
+        powers = np.concatenate([self(self.origin[:, 0])[..., None], rises], axis=2)[interval]
+        shift = x[:, None] - self.origin[interval]
+        for done in range(powers.shape[2] - 1):  # Horner's rule, repeated, moves the origin
+            for p in range(powers.shape[2] - 2, done - 1, -1):
+                powers[..., p] += shift * powers[..., p + 1]
+        return powers
 
     def zero_at(self, reference: float) -> "SplineBasis":
         """The same basis, shifted to be zero at `reference`."""

@@ -160,20 +160,49 @@ def maximize(
     start: Floats,
     events: float,
     tolerance: float = PRECISE,
+    blur: Floats | float = 0.0,
 ) -> Solution:
-    """Climb from `start`. The last call to `evaluate` is one tiny step from the solution."""
+    """Climb from `start`. The last call to `evaluate` is one tiny step from the solution.
+
+    `blur` is the share of each column's spread by which its information may be off.
+    """
     with np.errstate(all="ignore"):
-        return _climb(evaluate, start, events, tolerance)
+        return _climb(evaluate, start, events, tolerance, blur)
+
+
+def with_ridge(
+    likelihood: Callable[[Floats], Evaluation], events: float, pull: float = 0.01
+) -> Callable[[Floats], Evaluation]:
+    """The likelihood, with a `pull` of the coefficients towards 0, as of so many events."""
+    penalty: Floats | None = None
+
+    def evaluate(beta: Floats) -> Evaluation:
+        nonlocal penalty
+        plain = likelihood(beta)
+        if penalty is None:
+            penalty = pull * plain.spread / max(events, 1.0)
+        return Evaluation(
+            plain.loglik - float(penalty @ beta**2) / 2,
+            plain.score - penalty * beta,
+            plain.information + np.diag(penalty),
+            plain.spread,
+        )
+
+    return evaluate
 
 
 def _climb(
-    evaluate: Callable[[Floats], Evaluation], beta: Floats, events: float, tolerance: float
+    evaluate: Callable[[Floats], Evaluation],
+    beta: Floats,
+    events: float,
+    tolerance: float,
+    blur: Floats | float,
 ) -> Solution:
     current = evaluate(beta)
     if not _is_finite(current):
         raise _no_convergence("the likelihood is not finite where it starts")
     scale = _scale(current, events)
-    free, idle = _find_aliased(current, scale)
+    free, idle = _find_aliased(current, scale, blur)
     aliased = ~np.isin(np.arange(len(beta)), free)
     if beta[aliased].any():
         beta = beta - idle @ (beta[aliased] / np.diag(idle[aliased]))
@@ -230,25 +259,28 @@ def _take_step(
     raise _no_convergence("no step improves the likelihood")
 
 
-def rank_at(evaluation: Evaluation, events: float) -> int:
-    """The number of columns that would not be taken for aliased, if the climb started here."""
-    return len(_find_aliased(evaluation, _scale(evaluation, events))[0])
+def aliased_at(evaluation: Evaluation, events: float) -> Bools:
+    """The columns that would be taken for aliased, if the climb started here."""
+    free = _find_aliased(evaluation, _scale(evaluation, events))[0]
+    return ~np.isin(np.arange(len(evaluation.score)), free)
 
 
 def _scale(evaluation: Evaluation, events: float) -> Floats:
     return np.where(evaluation.spread > 0, np.sqrt(evaluation.spread / events), 1.0)
 
 
-def _find_aliased(at_start: Evaluation, scale: Floats) -> tuple[Ints, Floats]:
+def _find_aliased(
+    at_start: Evaluation, scale: Floats, blur: Floats | float = 0.0
+) -> tuple[Ints, Floats]:
     """Sweep the columns in order. Returns those kept, and an idle direction for each other."""
     units = np.outer(scale, scale)
     information, spread = at_start.information / units, at_start.spread / scale**2
-    size = len(scale)
+    size, least = len(scale), (_ALIASED + blur) * spread
     factor = np.zeros((size, size))
     free, aliased = [], []
     for j in range(size):
         residual = information[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if residual[0] > _ALIASED * spread[j] > 0:
+        if residual[0] > least[j] > 0:
             factor[j:, j] = residual / np.sqrt(residual[0])
             free.append(j)
         else:

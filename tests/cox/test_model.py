@@ -213,10 +213,9 @@ def test_threads_and_the_warm_start_change_nothing(monkeypatch):
 
 def test_terms_in_time_never_hold_all_pairs(monkeypatch):
     frame = random_cohort(6, 1500)
-    fit = lexis.cox(follow(frame.assign(t1=frame["t1"] + frame.index / 1e5)), "x + x:log(t)")
     monkeypatch.setattr(pieces, "PAIRS_AT_ONCE", 4000)
     monkeypatch.setenv("LEXIS_THREADS", "1")
-    fit._table._prepare_pairs()
+    fit = lexis.cox(follow(frame.assign(t1=frame["t1"] + frame.index / 1e5)), "x + x:log(t)")
     tracemalloc.start()
     loglik = fit.loglik(fit.params)
     peak = tracemalloc.get_traced_memory()[1]

@@ -42,6 +42,36 @@ class OneSlotEach:
 
 
 @dataclass(frozen=True, eq=False)
+class Interpolated:
+    """The coverage of n pieces at J nodes, node by node: each counts by its (J, slots) `basis`."""
+
+    ranges: Ranges
+    basis: Floats
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return bool(self.ranges.count().min() == len(self.ranges.first))
+
+    def sum_covering(self, values: Floats) -> Floats:
+        """For each slot, the polynomial through the nodes' sums."""
+        by_node = values.reshape(*values.shape[:-1], len(self.basis), -1)
+        if self._is_whole:
+            return np.asarray(by_node.sum(axis=-1) @ self.basis)
+        sums = self.ranges.sum_covering(by_node.reshape(-1, by_node.shape[-1]))
+        return np.asarray(
+            np.einsum("...js,js->...s", sums.reshape(*by_node.shape[:-1], -1), self.basis)
+        )
+
+    def sum_within(self, values: Floats) -> Floats:
+        """For each piece and node, the sum over its slots."""
+        if self._is_whole:
+            return np.repeat(values @ self.basis.T, len(self.ranges.first), axis=-1)
+        by_node = (values[..., None, :] * self.basis).reshape(-1, values.shape[-1])
+        sums = self.ranges.sum_within(np.vstack([np.atleast_2d(values)[:1], by_node]))
+        return sums[1:].reshape(*values.shape[:-1], -1)
+
+
+@dataclass(frozen=True, eq=False)
 class TiedSteps:
     """Efron's steps: `counts` a slot, each of `weight` events, after a `fraction` has left."""
 
@@ -145,11 +175,22 @@ class RiskBlock:
         """The records that these rows are pieces of."""
         return rows if self.record is None else self.record[rows]
 
-    def bounds(self) -> tuple[Ints, Ints]:
-        """Each row's first slot and the one after its last, if it counts fully in those between."""
-        firsts, stops = [], []
-        for _, coverage in self.parts:
+    def spans(self, values: Floats) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        """Of n rows or pieces: a row, the first slot, and the one after the last.
+
+        Also their (J, n) `values` at the nodes, and the (J, slots) basis; J is 1 without nodes.
+        """
+        found = []
+        basis: Floats = np.ones((1, self.size))
+        for rows, coverage in self.parts:
+            if isinstance(coverage, Interpolated):
+                basis, coverage = coverage.basis, coverage.ranges
+            elif len(basis) > 1:  # a panel's events, which are at risk through their pieces
+                continue
             assert isinstance(coverage, Ranges | OneSlotEach)
-            firsts.append(coverage.first if isinstance(coverage, Ranges) else coverage.slot)
-            stops.append(coverage.stop if isinstance(coverage, Ranges) else coverage.slot + 1)
-        return np.concatenate(firsts), np.concatenate(stops)
+            first = coverage.first if isinstance(coverage, Ranges) else coverage.slot
+            stop = coverage.stop if isinstance(coverage, Ranges) else coverage.slot + 1
+            row = (rows.start or 0) + np.arange(len(first))
+            found.append((row, first, stop, values[rows].reshape(len(basis), -1)))
+        row, first, stop, values = (np.concatenate(p, axis=-1) for p in zip(*found, strict=True))
+        return row, first, stop, values, basis

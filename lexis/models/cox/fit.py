@@ -200,7 +200,7 @@ class CoxFit(PartialFit, RateFit):
         return (self._at_risk.scale, *self._at_risk.strata.names)
 
     def _evaluate(self, beta: Floats) -> Evaluation:
-        return self._table.evaluate(beta)
+        return self._table.refined(beta).evaluate(beta)
 
     def _null_variance(self) -> Floats:
         if not self._setting.cluster:

@@ -67,48 +67,52 @@ def baseline_sandwich(
 
     A cluster's influence on the sum is a - b K, where K is one running sum for all, and a and b
     change only where one of its rows enters, leaves or has an event. So the sum of squares over
-    the clusters follows from those changes, without a clusters x slots array.
+    the clusters follows from those changes, without a clusters x slots array. On a panel, b and K
+    have a part for each node. With v = (a, b) and k = (1, -K), the variance is k' (sum of v v') k.
     """
     carried = np.zeros(dfbeta.shape[1])
     variances, covariances = [], []
     for sums in table.map(lambda sums: sums, beta):
-        block = sums.block
-        own = lever[block.slots]
-        running = np.append(0.0, np.cumsum(own * sums.hazard_variance))
-        cluster, slot, a, b = _changes(sums, table.at_risk.clusters, own, running)
-        size = block.size + 1
-        a_after, b_after = _within_runs(a, cluster) + carried[cluster], _within_runs(b, cluster)
-        a_before, b_before = a_after - a, b_after - b
-        products = [a * (a_after + a_before), a * b_after + b * a_before, b * (b_after + b_before)]
-        aa, ab, bb = np.cumsum(sum_by(slot, np.array(products), size), axis=1)[:, :-1]
-        k, reach = running[1:], dfbeta[:, cluster]
-        da, db = (np.cumsum(sum_by(slot, reach * v, size), axis=1)[:, :-1] for v in (a, b))
-        variances.append(carried @ carried + aa - 2 * k * ab + k * k * bb)
-        covariances.append((dfbeta @ carried)[:, None] + da - k * db)
-        carried += sum_by(cluster, a, len(carried))
+        size = sums.block.size + 1
+        cluster, slot, change, k = _changes(sums, table.at_risk.clusters, lever[sums.block.slots])
+
+        def running(values: Floats, slot: Ints = slot, size: int = size) -> Floats:
+            return np.cumsum(sum_by(slot, values, size), axis=1)[:, :-1]
+
+        after = _within_runs(change, cluster)
+        after[0] += carried[cluster]
+        both, reach = 2 * after - change, dfbeta[:, cluster]
+        variance, covariance = carried @ carried, (dfbeta @ carried)[:, None]
+        for own, factor in zip(change, k, strict=True):
+            variance = variance + factor * (running(own * both) * k).sum(axis=0)
+            covariance = covariance + factor * running(own * reach)
+        variances.append(variance)
+        covariances.append(covariance)
+        carried += sum_by(cluster, change[0], len(carried))
     return np.concatenate(variances), np.concatenate(covariances, axis=1)
 
 
-def _changes(
-    sums: RiskSums, clusters: Ints, lever: Floats, running: Floats
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """The cluster, slot and size of each change of a and b, ordered by cluster and slot."""
+def _changes(sums: RiskSums, clusters: Ints, lever: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """The cluster, slot and size of each change of v, by cluster and slot; and k in each slot."""
     block = sums.block
-    first, stop = block.bounds()
+    row, first, stop, rate, basis = block.spans(sums.relative * block.weights)
+    running = np.insert(np.cumsum(basis * (lever * sums.hazard_variance), axis=1), 0, 0.0, axis=1)
     counting = np.append(0, np.cumsum(lever != 0))
-    rows = np.flatnonzero(counting[stop] > counting[first])
-    first, stop, rate = first[rows], stop[rows], (sums.relative * block.weights)[rows]
-    cluster = clusters[block.records_of(np.concatenate([rows, rows, block.event_rows]))]
-    slot = np.concatenate([first, stop, block.event_slots])
-    at_events = sums.event_influence() * lever[block.event_slots]
-    a = np.concatenate([rate * running[first], -rate * running[stop], at_events])
-    b = np.concatenate([rate, -rate, np.zeros(len(at_events))])
+    met = np.flatnonzero(counting[stop] > counting[first])
+    row, ends, rate = row[met], np.append(first[met], stop[met]), rate[:, met]
+    cluster = clusters[block.records_of(np.concatenate([row, row, block.event_rows]))]
+    slot = np.concatenate([ends, block.event_slots])
+    change = np.zeros((1 + len(basis), len(slot)))
+    change[1:, : len(ends)] = np.hstack([rate, -rate])
+    change[0] = (change[1:] * running[:, slot]).sum(axis=0)
+    change[0, len(ends) :] = sums.event_influence() * lever[block.event_slots]
     order = np.argsort(cluster * (block.size + 1) + slot)
-    return cluster[order], slot[order], a[order], b[order]
+    k = np.vstack([np.ones(block.size), -running[:, 1:]])
+    return cluster[order], slot[order], change.take(order, axis=1), k
 
 
 def _within_runs(values: Floats, group: Ints) -> Floats:
     """Running sums that restart with each group."""
-    running, starts = np.cumsum(values), starts_of_runs(group)
-    restarted: Floats = running - (running - values)[starts][np.cumsum(starts) - 1]
+    running, starts = np.cumsum(values, axis=1), starts_of_runs(group)
+    restarted: Floats = running - (running - values)[:, starts][:, np.cumsum(starts) - 1]
     return restarted

@@ -177,7 +177,7 @@ def product_limit(sums: RiskSums) -> Floats:
     at_risk = sum(
         part.sum_covering(np.ones(len(block.weights[rows]))) for rows, part in block.parts
     )
-    survivors = at_risk > np.bincount(block.event_slots, minlength=block.size)
+    survivors = at_risk > np.bincount(block.event_slots, minlength=block.size) + 0.5
     share = sums.relative[block.event_rows] / sums.total[block.event_slots]
     weighted = block.event_weights * share
     left = 1 - block.sum_events(weighted)

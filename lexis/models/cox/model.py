@@ -89,7 +89,7 @@ def cox(
         at_risk = AtRisk.of(data, scale, groups)
         setting = cox_setting(data, parsed, at_risk, at)
         table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
-        solution = solve(table)
+        table, solution = solve(table, data)
         solution.warn_of_faults(setting.design.names)
         setting.warn_of_pooled_clocks()
         model = CoxRateModel(setting, table, solution, layout.breaks if at == "start" else None)

@@ -1,20 +1,22 @@
-"""A sample with its covariates, as the blocks that the likelihood is summed over.
+"""The records at risk with their columns, as the blocks that the likelihood is summed over.
 
-Covariates that are constant along a record, or along its pieces between band edges, make one block.
-Any other function of time is evaluated for each record at each event time, a run of slots at a
-time, so that memory never holds all those pairs.
+Columns that are constant along a record, or along its pieces between band edges, make one block.
+Otherwise each run of slots has its own: a panel (see `panels.py`) where that pays, and else a row
+for each record at each event time, which serves any function of time.
 """
 
+import copy
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import reduce
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.fields import add_fields
+from lexis.core.memory import memory_limit
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.formula.factors import NotFinite
@@ -22,8 +24,10 @@ from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.blocks import CHUNK_ROWS, OneSlotEach, RiskBlock
 from lexis.models.cox.likelihood import RiskSums
+from lexis.models.cox.panels import NODES, Panels, columns_at_events
 from lexis.models.cox.pieces import (
-    cut_at_bands,
+    cut_at_kinks,
+    has_many_pairs,
     has_only_bands,
     pairs_in,
     rows_at_starts,
@@ -34,7 +38,23 @@ from lexis.models.readings import jumps_of
 
 Result = TypeVar("Result")
 
-_MOST_NUMBERS_KEPT = 20_000_000
+_MOST_BYTES_KEPT = 600e6
+_JUDGED_BY = 400  # pieces
+_WORTH_A_PANEL = 1.5  # pairs, to a row of the panel
+
+
+class Run(NamedTuple):
+    """The slots `start:stop`, as a panel or as pairs."""
+
+    start: int
+    stop: int
+    is_panel: bool = False
+
+
+class _Kept(dict[Run, RiskBlock]):
+    """Blocks that have been built, which a table shares with its refinements."""
+
+    is_open = False
 
 
 class RiskTable:
@@ -45,38 +65,41 @@ class RiskTable:
     centre
         (p,) What is subtracted from the columns.
     size
-        The number of rows in all blocks.
+        The number of rows in all blocks, were there no panels.
     whole
-        The one block, or None if there is one for each run of slots.
+        The one block, or None if there is one for each of `runs`.
+    panels
+        What makes them, if there are many pairs. Until `refined`, no run is a panel.
     """
 
     def __init__(
         self, at_risk: AtRisk, formula: Formula, design: Design, at: str, ties: str
     ) -> None:
-        self.at_risk, self.design, self.ties = at_risk, design, ties
+        self.at_risk, self.formula, self.design, self.ties = at_risk, formula, design, ties
         self.jumps = jumps_of(design)
         self.whole: RiskBlock | None = None
-        self._kept: dict[int, RiskBlock] | None = None
+        self.panels: Panels | None = None
+        self.runs: list[Run] = []
+        self._kept = _Kept()
         records = at_risk.records
         with records.naming_ids():
             if at == "start" or not design.scales:
                 x = self._centred(rows_at_starts(at_risk, self.jumps), None)
                 self.whole = RiskBlock.of(x, records.weights, at_risk.risk, ties)
-            elif has_only_bands(formula) and (pieces := cut_at_bands(at_risk, design.kinks)):
-                record = pieces.record
-                x = self._centred(take_rows(records.columns, record) | pieces.readings, record)
-                self.whole = RiskBlock.of(x, records.weights[record], pieces.risk, ties, record)
             else:
-                self._prepare_pairs()
-        self.size = (
-            len(self.whole.weights) if self.whole else int(at_risk.risk.ranges.count().sum())
-        )
+                self._follow_time()
+        self.size = len(self.whole.weights) if self.whole else int(self._counts.sum())
+
+    @property
+    def has_panels(self) -> bool:
+        """Whether some sums are interpolated."""
+        return any(run.is_panel for run in self.runs)
 
     def map(self, work: Callable[[RiskSums], Result], beta: Floats) -> Iterator[Result]:
         """Apply `work` to the sums of each block, in the order of the slots."""
         if self.whole is not None:
             return map_chunks(lambda block: work(RiskSums(block, beta)), [self.whole])
-        return map_chunks(lambda slots: work(RiskSums(self._pair_block(slots), beta)), self._runs)
+        return map_chunks(lambda run: work(RiskSums(self._block(run), beta)), self.runs)
 
     def evaluate(self, beta: Floats, emphasis: Floats | None = None) -> Evaluation:
         """The likelihood, score and information. `emphasis` multiplies each slot's part."""
@@ -88,13 +111,82 @@ class RiskTable:
 
     @contextmanager
     def keeping_blocks(self) -> Iterator[None]:
-        """Build each block of pairs only once inside this block, if they are few enough."""
-        fits = self.size * (len(self.centre) + 3) <= _MOST_NUMBERS_KEPT
-        self._kept = {} if fits else None
+        """Build each block only once inside this block, for as many as fit."""
+        self._kept.is_open = True
         try:
             yield
         finally:
-            self._kept = None
+            self._kept.is_open = False
+            self._kept.clear()
+
+    def with_panels(self, beta: Floats) -> "RiskTable":
+        """The table with the panels that some of their pieces show to be accurate at `beta`."""
+        assert self.panels is not None
+        first = [Run(int(s.start), int(s.stop), True) for s in self.panels.first_runs()]
+        return self._dividing(first, beta, thorough=False)
+
+    def refined(self, beta: Floats) -> "RiskTable":
+        """The table with every panel accurate at `beta`; this one, if they are."""
+        return self._dividing(self.runs, beta, thorough=True) if self.has_panels else self
+
+    def _dividing(self, runs: list[Run], beta: Floats, thorough: bool) -> "RiskTable":
+        found: list[Run] = []
+        for part in map_chunks(lambda run: self._divided(run, beta, thorough), runs):
+            for run in part:
+                joins = found and not (run.is_panel or found[-1].is_panel)
+                found.append(Run(found.pop().start, run.stop) if joins else run)
+        other = copy.copy(self)
+        other.runs = [
+            part for run in found for part in ([run] if run.is_panel else self._pairs(run))
+        ]
+        return self if other.runs == self.runs else other
+
+    def _divided(self, run: Run, beta: Floats, thorough: bool) -> list[Run]:
+        """A run, as panels that are accurate and runs of pairs."""
+        panels, slots = self.panels, slice(run.start, run.stop)
+        assert panels is not None
+        pieces = int(self._entered[run.stop] - self._left[run.start])
+        if not run.is_panel or self._counts[slots].sum() < _WORTH_A_PANEL * NODES * pieces:
+            return [Run(run.start, run.stop)]
+        with suppress(NotFinite), np.errstate(all="ignore"):
+            few = panels.block(slots, self.ties, pieces // _JUDGED_BY + 1) if not thorough else None
+            if few is None or (panels.is_settled(few, beta) and panels.holds_at_events(few)):
+                block = self._block(run)  # some term may not be finite where a piece is continued
+                if not thorough or panels.is_settled(block, beta):
+                    return [run]
+        self._kept.pop(run, None)
+        halves = [Run(half.start, half.stop, True) for half in panels.halves(slots)]
+        return [part for half in halves for part in self._divided(half, beta, thorough=False)]
+
+    def _pairs(self, run: Run) -> list[Run]:
+        return [Run(s.start, s.stop) for s in slot_runs(self._counts, slice(run.start, run.stop))]
+
+    def _follow_time(self) -> None:
+        at_risk, records, risk = self.at_risk, self.at_risk.records, self.at_risk.risk
+        is_large, pieces = has_many_pairs(at_risk), None
+        if is_large or has_only_bands(self.formula):
+            pieces = cut_at_kinks(at_risk, self.design.kinks)
+        if pieces and has_only_bands(self.formula):
+            record = pieces.spans.record
+            x = self._centred(pieces.rows(records.columns), record)
+            self.whole = RiskBlock.of(x, records.weights[record], pieces.risk, self.ties, record)
+            return
+        self._values, self._counts = (
+            self.design.on(records.columns, len(records)),
+            risk.ranges.count(),
+        )
+        self.runs = self._pairs(Run(0, risk.size))
+        some = slice(None, None, len(risk.event_rows) // 500 + 1)
+        self.centre = typical_values(columns_at_events(at_risk, self._values, some))
+        self._event_slot = np.full(len(records), -1)
+        self._event_slot[risk.event_rows] = risk.event_slots
+        if pieces and is_large:
+            self.panels, ranges = (
+                Panels.of(at_risk, pieces, self._values, self.centre),
+                pieces.risk.ranges,
+            )
+            self._entered = np.cumsum(np.bincount(ranges.first + 1, minlength=risk.size + 1))
+            self._left = np.cumsum(np.bincount(ranges.stop, minlength=risk.size + 1))
 
     def _centred(self, rows: Rows, record: Ints | None) -> Floats:
         """The columns on `rows`, which are the records or pieces of them. Settles the centre."""
@@ -119,18 +211,21 @@ class RiskTable:
             raise
         return x
 
-    def _prepare_pairs(self) -> None:
-        records, rows = self.at_risk.records, self.at_risk.risk.event_rows
-        self._runs = slot_runs(self.at_risk.risk)
-        self._values = self.design.on(records.columns, len(records))
-        middle = pairs_in(self.at_risk, self._runs[len(self._runs) // 2], self.jumps)
-        self.centre = typical_values(self._values.along(middle.record, middle.readings).matrix())
-        self._event_slot = np.full(len(records), -1)
-        self._event_slot[rows] = self.at_risk.risk.event_slots
+    def _block(self, run: Run) -> RiskBlock:
+        kept, slots = self._kept, slice(run.start, run.stop)
+        if run in kept:
+            return kept[run]
+        if run.is_panel and self.panels:
+            block = self.panels.block(slots, self.ties)
+        else:
+            block = self._pair_block(slots)
+        if kept.is_open:
+            rows = sum(len(other.weights) for other in (block, *list(kept.values())))
+            if 8 * rows * (len(self.centre) + 1.5) < min(_MOST_BYTES_KEPT, memory_limit() / 2):
+                kept[run] = block
+        return block
 
     def _pair_block(self, slots: slice) -> RiskBlock:
-        if self._kept is not None and slots.start in self._kept:
-            return self._kept[slots.start]
         records = self.at_risk.records
         pairs = pairs_in(self.at_risk, slots, self.jumps)
         with records.naming_ids():
@@ -140,7 +235,4 @@ class RiskTable:
         slot = pairs.slot - slots.start
         parts = [(slice(None), OneSlotEach(slot, slots.stop - slots.start))]
         weights = records.weights[pairs.record]
-        block = RiskBlock(x, weights, parts, events, slot[events], slots, self.ties, pairs.record)
-        if self._kept is not None:
-            self._kept[slots.start] = block
-        return block
+        return RiskBlock(x, weights, parts, events, slot[events], slots, self.ties, pairs.record)

@@ -1,26 +1,54 @@
 """Maximising a partial likelihood, from a start that is cheap to find."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing
+from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.newton import PRECISE, SUFFICIENT, Evaluation, Solution, maximize
+from lexis.models.data.set_up import ModelData
+from lexis.models.newton import (
+    PRECISE,
+    SUFFICIENT,
+    Evaluation,
+    Solution,
+    aliased_at,
+    maximize,
+    with_ridge,
+)
 
 _LARGE = 200_000  # rows, from which a pass is worth saving
 _THINNING = 23  # a prime, so that regularly split or stacked records are sampled evenly
 _ROUGH = 1e-2
+_PILOT_RECORDS, _SHRINKAGE, _BLUR = 400, 0.5, 1e-6
+_MOST_REFINEMENTS = 6
 _VAGUE = 0.3  # a start is no help if its error, in log rate over a column's spread, passes this
 _RUNAWAY = 5.0  # a log rate ratio over a column's spread that no finite estimate is likely to have
 
 
-def solve(table: RiskTable) -> Solution:
-    """The maximum, with the model-based covariance."""
+def solve(table: RiskTable, data: ModelData) -> tuple[RiskTable, Solution]:
+    """The maximum, with the model-based covariance; and the table, with any panels that suit it."""
+    with table.keeping_blocks():
+        if table.panels:
+            with suppress(LexisError):  # a wild estimate is beyond panels, but not beyond pairs
+                start, blur = _pilot(table, data)
+                fitted = table.with_panels(start)
+                for _ in range(_MOST_REFINEMENTS):
+                    solution = _maximum(fitted, start, blur * fitted.has_panels)
+                    if (finer := fitted.refined(solution.beta)) is fitted:
+                        return fitted, solution
+                    fitted, start = finer, solution.beta
+        is_large = table.size >= _LARGE
+        return table, _maximum(table, _warm_start(table) if is_large else 0 * table.centre)
+
+
+def _maximum(table: RiskTable, start: Floats, blur: Floats | float = 0.0) -> Solution:
     # The solver judges convergence in standard errors, so it must not see the weights' unit.
     cases = table.at_risk.risk.event_rows
     unit = float(table.at_risk.records.weights[cases].mean())
@@ -28,12 +56,37 @@ def solve(table: RiskTable) -> Solution:
     def evaluate(beta: Floats) -> Evaluation:
         return Evaluation(*(part / unit for part in vars(table.evaluate(beta)).values()))
 
-    is_large = table.size >= _LARGE
-    start = _warm_start(table) if is_large else np.zeros(len(table.centre))
-    with table.keeping_blocks():
-        tolerance = SUFFICIENT if is_large else PRECISE
-        found = climb(evaluate, start, len(cases), table.design.names, tolerance)
+    tolerance = SUFFICIENT if table.size >= _LARGE else PRECISE
+    found = climb(evaluate, start, len(cases), table.design.names, tolerance, blur)
     return replace(found, loglik=found.loglik * unit, covariance=found.covariance / unit)
+
+
+def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
+    """The estimate from a few records, and a blur for the columns aliased in their exact pairs.
+
+    A function of the baseline's scale has no information, but interpolation leaves it a trace.
+    """
+    start, size = 0 * table.centre, max(_PILOT_RECORDS, 30 * len(table.centre))
+    pilot, events = _thinned(table, data, size)
+    with pilot.keeping_blocks():
+        aliased = aliased_at(pilot.evaluate(start), events)
+        start = maximize(with_ridge(pilot.evaluate, events, _SHRINKAGE), start, events, 1.0).beta
+    if (larger := data.account.size // _THINNING) > 8 * size:
+        pilot, events = _thinned(table, data, larger)
+        with pilot.keeping_blocks():
+            pilot = pilot.with_panels(start) if pilot.panels else pilot
+            start = maximize(
+                with_ridge(pilot.evaluate, events, _SHRINKAGE), start, events, 1.0
+            ).beta
+    return start * ~aliased, _BLUR * aliased
+
+
+def _thinned(table: RiskTable, data: ModelData, size: int) -> tuple[RiskTable, float]:
+    """The table of about `size` records, and their events."""
+    few = AtRisk.of(data.thinned(size), table.at_risk.scale, table.at_risk.strata.names)
+    few = replace(few, records=few.records.reweighted(1 / few.records.weights.mean()))
+    events = float(few.records.events @ few.records.weights)
+    return RiskTable(few, table.formula, table.design, "event", "breslow"), events
 
 
 def climb(
@@ -42,6 +95,7 @@ def climb(
     events: float,
     names: Sequence[str],
     tolerance: float = PRECISE,
+    blur: Floats | float = 0.0,
 ) -> Solution:
     """`maximize`, naming the coefficients that outgrow the floating-point numbers on the way."""
     trials: list[tuple[Floats, Evaluation]] = []
@@ -53,7 +107,7 @@ def climb(
         return reached
 
     try:
-        return maximize(noting, start, events, tolerance)
+        return maximize(noting, start, events, tolerance, blur)
     except LexisError as error:
         if not trials:
             raise

@@ -23,10 +23,9 @@ def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> 
     """
 
     def moments(records: RecordBatch, kinks: Sequence[Kink]) -> Iterable[Rows]:
-        kinks = [kink for kink in kinks if not (kink.steep or kink.hidden)]
-        return (
-            [rows_at_starts(at_risk, kinks)] if at == "start" else rows_met(at_risk, formula, kinks)
-        )
+        if at == "event":
+            return rows_met(at_risk, formula, kinks)
+        return [rows_at_starts(at_risk, [k for k in kinks if not (k.steep or k.hidden)])]
 
     free = {*at_risk.strata.names, *([at_risk.scale] if at == "event" else [])}
     margins = _margins(formula, free)

@@ -17,8 +17,8 @@ from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
-from lexis.models.newton import Evaluation, Solution, maximize
-from lexis.models.poisson.estimate import Maximum, Problem, with_ridge
+from lexis.models.newton import Evaluation, Solution, maximize, with_ridge
+from lexis.models.poisson.estimate import Maximum, Problem
 from lexis.models.poisson.rules import AtStart, Exact
 
 _MOST_PIECES = 20_000

@@ -3,9 +3,10 @@
 The pilot gives the full fit its start, and shows how many quadrature nodes an exact fit needs.
 """
 
-from collections.abc import Callable
+import copy
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +20,15 @@ from lexis.models.newton import (
     Evaluation,
     NoConvergence,
     Solution,
+    aliased_at,
     maximize,
-    rank_at,
     typical_values,
+    with_ridge,
 )
 from lexis.models.poisson.bands import band_grid
-from lexis.models.poisson.likelihood import BestBaseline, Likelihood, batch_size, passes_over
+from lexis.models.poisson.likelihood import BestBaseline, Likelihood, Passes, batch_size
 from lexis.models.poisson.model import Census, PoissonModel
+from lexis.models.poisson.regions import margins_of
 from lexis.models.poisson.rules import Exact, Rule
 from lexis.models.readings import jumps_of
 
@@ -36,7 +39,7 @@ _WORTH_A_PILOT = 300_000  # moments
 _PILOT_SHARE = 16
 _LARGEST_PILOT = 1_500_000  # moments
 _WORTH_A_GRID = 4  # pieces to a record
-_PILOT_RIDGE = 0.01
+_LONG = 0.98  # the quantile of the pieces' lengths
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,8 @@ def estimate(data: ModelData, design: Design, rule: Rule, expected: str | None) 
                 return Problem(model, data).maximum(start, tolerance)
             refined, start, error = _with_enough_nodes(model, pilot)
             if error < _TOLERABLE_ERROR:
-                return Problem(refined, data).maximum(start, tolerance)
+                problem = Problem(refined, data)
+                return problem.maximum(problem.approach(start), tolerance)
 
     start, error = np.zeros(len(design.names)), 0.0
     if needs_nodes:
@@ -97,7 +101,12 @@ def _first_model(data: ModelData, design: Design, rule: Rule, expected: str | No
                 rule.at_events(examples, design.on(examples.columns, len(examples))).columns
             )
     grid = band_grid(design, rule) if rule.cost(examples) > _WORTH_A_GRID else None
-    return PoissonModel(design, rule, centre, expected, grid)
+    margins = None if grid else margins_of(design)
+    if not (lines := margins and rule.lines(examples, margins)):
+        margins = None
+    elif isinstance(rule, Exact):
+        rule = replace(rule, long=float(np.quantile(lines[0].exposure, _LONG)))
+    return PoissonModel(design, rule, centre, expected, grid, margins)
 
 
 class Problem:
@@ -110,17 +119,38 @@ class Problem:
         self.census = data.total(model.census, size)
         self.model = model.after(self.census)
         self.events = float(self.census.events.sum())
-        self._sums = passes_over(data, self.model, self.cost)
+        self.passes = Passes(data, self.model, batch_size(self.model, self.cost))
+
+    def with_nodes(self, nodes: int, precision: Any = np.float64) -> "Problem":
+        """The same problem, integrated with another number of nodes."""
+        other, rule = copy.copy(self), replace(self.model.rule, nodes=nodes)
+        other.model = replace(self.model, rule=rule, precision=precision)
+        other.cost = self.cost * nodes / self.model.rule.nodes
+        other.passes = replace(self.passes, model=other.model)
+        if not self.model.margins:
+            other.passes = Passes(
+                self.passes.data, other.model, batch_size(other.model, other.cost)
+            )
+        return other
+
+    def approach(self, start: Floats) -> Floats:
+        """A better start, from passes by region that cost a fraction of an accurate one."""
+        if self.model.margins:
+            with suppress(NoConvergence):
+                start = self.with_nodes(2, np.float32).pilot_fit(start).beta
+                finer = self.with_nodes(max(self.model.rule.nodes - 2, 4), np.float32)
+                return maximize(finer.likelihood(start), start, self.events, 1.0).beta
+        return start
 
     def likelihood(self, start: Floats) -> Likelihood:
-        return Likelihood(self.model, self.census, self._sums, start)
+        return Likelihood(self.model, self.census, self.passes, start)
 
     def maximum(self, start: Floats, tolerance: float) -> Maximum:
         """The fit. At a wild start sound columns look aliased, so that is checked at zero."""
         likelihood, zero = self.likelihood(start), np.zeros(len(start))
         solution = maximize(likelihood, start, self.events, tolerance)
         suspect = solution.aliased.any() and start.any()
-        if suspect and rank_at(self.evaluate(zero), self.events) > solution.rank:
+        if suspect and aliased_at(self.evaluate(zero), self.events).sum() < solution.aliased.sum():
             return self.maximum(zero, tolerance)
         return Maximum(self.model, self.census, solution, likelihood.best, self.cost)
 
@@ -140,35 +170,10 @@ class Problem:
             return self.likelihood(beta)(beta)
 
 
-def with_ridge(
-    likelihood: Callable[[Floats], Evaluation], events: float
-) -> Callable[[Floats], Evaluation]:
-    """The likelihood, with a slight pull of the coefficients towards 0."""
-    penalty: Floats | None = None
-
-    def evaluate(beta: Floats) -> Evaluation:
-        nonlocal penalty
-        plain = likelihood(beta)
-        if penalty is None:
-            penalty = _PILOT_RIDGE * plain.spread / max(events, 1.0)
-        return Evaluation(
-            plain.loglik - float(penalty @ beta**2) / 2,
-            plain.score - penalty * beta,
-            plain.information + np.diag(penalty),
-            plain.spread,
-        )
-
-    return evaluate
-
-
 def _with_enough_nodes(model: PoissonModel, pilot: ModelData) -> tuple[PoissonModel, Floats, float]:
     """Add nodes until more would not move the pilot's estimates; give those, and the error left."""
-
-    def problem(nodes: int) -> Problem:
-        assert isinstance(model.rule, Exact)
-        return Problem(replace(model, rule=replace(model.rule, nodes=nodes)), pilot)
-
-    fitted, level = problem(_NODES[1]), 0
+    fitted, level = Problem(model, pilot), 0
+    problem = fitted.with_nodes
     solution = fitted.pilot_fit(np.zeros(len(model.centre)))
     for _ in _NODES:
         first_level, coarse = level, problem(_NODES[level])

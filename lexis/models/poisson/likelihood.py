@@ -11,22 +11,26 @@ the best a, so each pass uses the a that the pass before predicts. One pass serv
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lexis.core.arrays import Floats
-from lexis.core.chunks import sum_chunks
+from lexis.core.chunks import even_slices, sum_chunks
+from lexis.core.memory import memory_limit
 from lexis.models.data.set_up import ModelData
 from lexis.models.newton import Evaluation
 from lexis.models.poisson.model import Census, PoissonModel
+from lexis.models.poisson.regions import RegionBatch
 from lexis.models.poisson.sums import Sums
 
 _MOMENTS_IN_A_BATCH = 40_000
 _NUMBERS_IN_A_BATCH = 4_000_000
 _RECORDS_IN_A_BAND_BATCH = 60_000
-_MOST_BYTES_KEPT = 250e6
+_PIECES_IN_A_REGION_BATCH = 420_000
+_MOST_BYTES_KEPT = 550e6
 
 
 @dataclass(frozen=True)
@@ -88,19 +92,56 @@ def batch_size(model: PoissonModel, cost: float) -> int:
     """The records in a batch that stays near the cache, at `cost` moments to a record."""
     if model.grid is not None:
         return _RECORDS_IN_A_BAND_BATCH
+    if model.margins:
+        return max(int(_PIECES_IN_A_REGION_BATCH * model.rule.nodes / cost), 1)
     moments = min(_MOMENTS_IN_A_BATCH, _NUMBERS_IN_A_BATCH // (len(model.centre) + 1))
     slots = 0 if model.live is None else len(model.live)
     return max(int(max(moments, slots) / cost), 1)
 
 
-def passes_over(
-    data: ModelData, model: PoissonModel, cost: float
-) -> Callable[[Floats, Floats], Sums]:
-    """The sums over all records. Their arrays are kept if small, or else made on each pass."""
-    size = batch_size(model, cost)
-    per_record = len(model.design.fixed_columns) + 3
-    per_record += (len(model.design.varying_columns) + 3) * (2 if model.grid else int(cost + 0.5))
-    if data.held is None or 8 * per_record * len(data.held) > _MOST_BYTES_KEPT:
-        return lambda beta, log_rates: data.total(partial(model.sums, beta, log_rates), size)
-    kept = data.batches(model.batch, size)
-    return lambda beta, log_rates: sum_chunks(lambda batch: batch.sums(beta, log_rates), kept)
+@dataclass(frozen=True)
+class Passes:
+    """The sums over all records. As many batches' arrays are kept as fit; the rest are remade.
+
+    `kept` has each batch by its first record, with its nodes and bytes. Regions serve any nodes.
+    """
+
+    data: ModelData
+    model: PoissonModel
+    size: int
+    kept: dict[int, tuple[Any, int, int]] = field(default_factory=dict)
+
+    def __call__(self, beta: Floats, log_rates: Floats) -> Sums:
+        size, held = self.size, self.data.held
+        if held is None:
+            return self.data.total(partial(self.model.sums, beta, log_rates), size)
+        room = min(_MOST_BYTES_KEPT, memory_limit() / 2)
+
+        def of_part(part: slice) -> Sums:
+            batch, nodes, _ = self.kept.get(part.start, (None, 0, 0))
+            if nodes != self.model.rule.nodes and not isinstance(batch, RegionBatch):
+                batch = self.model.batch(held.records(part))
+                if sum(taken for *_, taken in list(self.kept.values())) < room:
+                    self.kept[part.start] = batch, self.model.rule.nodes, _bytes(batch)
+            return self.model.sums_of(batch, beta, log_rates)
+
+        return sum_chunks(
+            of_part, even_slices(len(held), -(-len(held) // _balanced(len(held) / size)))
+        )
+
+
+def _balanced(parts: float) -> int:
+    """A whole number of parts that two or four threads can share evenly."""
+    return 1 if parts <= 0.25 else 2 if parts <= 2 else 4 * int(np.ceil(parts / 4))
+
+
+def _bytes(batch: Any) -> int:
+    arrays, waiting = {}, [batch]
+    while waiting:
+        if isinstance(value := waiting.pop(), np.ndarray):
+            arrays[id(value)] = value.nbytes
+        elif isinstance(value, dict | tuple):
+            waiting += value.values() if isinstance(value, dict) else value
+        elif hasattr(value, "__dict__"):
+            waiting += vars(value).values()
+    return sum(arrays.values())

@@ -1,7 +1,9 @@
 """A design with a reading of time: turns batches of records into the arrays of the likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +11,14 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.ranges import Ranges
 from lexis.formula.design import Design, Values
+from lexis.formula.factors import Margin
 from lexis.models.data.batches import RecordBatch
 from lexis.models.poisson.bands import BandGrid
+from lexis.models.poisson.regions import RegionBatch, region_batch
 from lexis.models.poisson.rules import AtEvents, Exact, Rule
 from lexis.models.poisson.sums import BandBatch, MomentBatch, Sums
+
+_WORTH_REGIONS = 1000  # records
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ class Census:
 class PoissonModel:
     """`centre` is taken from each column. `expected` names the column of reference rates.
 
+    It has a `grid` if records can be taken as whole bands, and `margins` if as regions.
     `live` holds the sorted cells with events, which are the slots, and `keys` the whole bands in
     them; `after` fills both in.
     """
@@ -65,6 +72,8 @@ class PoissonModel:
     centre: Floats
     expected: str | None = None
     grid: BandGrid | None = None
+    margins: Sequence[Margin] | None = None
+    precision: Any = np.float64
     live: Ints | None = None
     keys: Ints | None = None
 
@@ -107,10 +116,10 @@ class PoissonModel:
             at = self.rule.at_events(cases, self._on(cases))
         return replace(at, columns=at.columns - self.centre[:, None])
 
-    def batch(self, records: RecordBatch) -> MomentBatch | BandBatch:
+    def batch(self, records: RecordBatch) -> MomentBatch | RegionBatch | BandBatch:
         """The arrays of a batch, in the form whose sums are cheapest."""
         if self.grid is None:
-            return self.moment_batch(records)
+            return self.piece_batch(records)
         assert self.keys is not None
         values = self._on(records)
         with records.naming_ids():
@@ -119,6 +128,25 @@ class PoissonModel:
         weights = records.weights * self._reference_rates(records)
         ranges = Ranges(first, stop, len(self.keys))
         return BandBatch(fixed, weights, ranges, *self._bands, self.moment_batch(runs.rest))
+
+    def piece_batch(self, records: RecordBatch) -> MomentBatch | RegionBatch:
+        """The arrays of a batch, by region if the formula and its size allow."""
+        if self.margins and len(records) >= _WORTH_REGIONS:
+            with records.naming_ids():
+                if (found := self.rule.lines(records, self.margins)) is not None:
+                    middles, lines = found
+                    values = self._on(records).along(middles.record, middles.times)
+                    slot = self.slots(values.cells()) if self.has_cells else None
+                    weights = records.weights * self._reference_rates(records)
+                    exposure = middles.exposure * weights.take(middles.record)
+                    nodes = self.rule.nodes, self.rule.spared(middles.exposure)
+                    if batch := region_batch(values, lines, slot, exposure, self.centre, *nodes):
+                        return batch
+        return self.moment_batch(records)
+
+    def fixed(self, records: RecordBatch) -> Floats:
+        """(f, n) The centred columns that are constant along a record."""
+        return self._fixed(self._on(records))
 
     def moment_batch(self, records: RecordBatch) -> MomentBatch:
         """The arrays of a batch, with every moment written out."""
@@ -135,7 +163,14 @@ class PoissonModel:
     def sums(self, beta: Floats, log_rates: Floats, records: RecordBatch) -> Sums:
         """The sums of a batch, whose arrays are not kept. `beta` is in the batches' order."""
         with np.errstate(all="ignore"):
-            return self.batch(records).sums(beta, log_rates)
+            return self.sums_of(self.batch(records), beta, log_rates)
+
+    def sums_of(self, batch: Any, beta: Floats, log_rates: Floats) -> Sums:
+        """The sums of a batch's arrays, with this model's nodes and precision."""
+        if isinstance(batch, RegionBatch):
+            batch = replace(batch, nodes=self.rule.nodes, precision=self.precision)
+        sums: Sums = batch.sums(beta, log_rates)
+        return sums
 
     def _on(self, records: RecordBatch) -> Values:
         return self.design.on(records.columns, len(records))

@@ -12,16 +12,21 @@ from lexis.followup.records import Layout
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Values
 from lexis.formula.expression import Step
-from lexis.formula.factors import is_categorical
+from lexis.formula.factors import Margin, is_categorical
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
 from lexis.models.data.batches import RecordBatch, clock_readings
 from lexis.models.data.set_up import both_ends
+from lexis.models.polynomials import Line, line_of
 from lexis.models.predict.paths import Moments, Paths
 from lexis.models.readings import Readings
 
 _ROWS_AT_ONCE = 200_000
+# A piece under each of these shares of a long one has about the same error with a node less.
+_SHORT = np.array([0.5, 0.2, 0.04])
+
+Lines = tuple[Moments, dict[str, Line]]
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class AtStart:
     breaks: Mapping[str, Floats]
     tolerance: float
     jumps: Sequence[Kink] = ()
+    nodes: int = 1
 
     def cost(self, records: RecordBatch) -> float:
         """The mean number of moments to a record."""
@@ -52,6 +58,20 @@ class AtStart:
         """The start of each piece."""
         pieces = Pieces.whole(records.starts, records.duration).split(self.breaks, self.tolerance)
         return Moments(pieces.record, self.read(records.columns, pieces), pieces.duration)
+
+    def spared(self, duration: Floats) -> Ints:
+        """No piece can do without its one node."""
+        return np.zeros(len(duration), dtype=np.int8)
+
+    def lines(self, records: RecordBatch, margins: Sequence[Margin]) -> Lines | None:
+        """The start of each piece, where the arguments stand still."""
+        moments = self.moments(records)
+        used = {name for margin in margins for name in margin.argument.variables}
+        rows = take_rows(records.columns, moments.record, used - set(moments.times))
+        values = {m.name: np.asarray(m.argument({**rows, **moments.times}), float) for m in margins}
+        if not all(np.isfinite(start.sum()) for start in values.values()):
+            return None
+        return moments, {name: Line(start, np.zeros(1)) for name, start in values.items()}
 
     def at_events(self, cases: RecordBatch, values: Values) -> AtEvents:
         """The design on each record's last piece."""
@@ -78,13 +98,15 @@ class AtStart:
 class Exact:
     """The rate is integrated along each record, with `nodes` points between its `kinks`.
 
-    The `breaks` of a split change no estimate. They serve the deviance alone.
+    The `breaks` of a split change no estimate. They serve the deviance alone. `long` is the length
+    of the longer pieces.
     """
 
     breaks: Mapping[str, Floats]
     tolerance: float
     kinks: Sequence[Kink] = ()
     nodes: int = 1
+    long: float = 0.0
 
     def cost(self, records: RecordBatch) -> float:
         """The mean number of moments to a record."""
@@ -93,6 +115,24 @@ class Exact:
     def moments(self, records: RecordBatch) -> Moments:
         """The quadrature nodes."""
         return self._paths(records).nodes(self.nodes)
+
+    def spared(self, duration: Floats) -> Ints:
+        """How many of the nodes each piece can do without, for being short."""
+        spared: Ints = (duration < self.long * _SHORT[:, None]).sum(axis=0, dtype=np.int8)
+        return spared
+
+    def lines(self, records: RecordBatch, margins: Sequence[Margin]) -> Lines | None:
+        """The middle of each piece, and the arguments along it; None unless all are straight."""
+        if any(kink.steep for kink in self.kinks):
+            return None
+        pieces, lines = self._paths(records).pieces, {}
+        for name, argument in {margin.name: margin.argument for margin in margins}.items():
+            if (line := line_of(argument, records.columns, pieces)) is None:
+                return None
+            lines[name] = line
+        starts = take_rows(pieces.starts, slice(None), records.starts)
+        middles = clock_readings(starts, pieces.duration / 2)
+        return Moments(pieces.record, middles, pieces.duration), lines
 
     def at_events(self, cases: RecordBatch, values: Values) -> AtEvents:
         """The design's limit as time rises to each record's end.

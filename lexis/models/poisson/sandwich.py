@@ -108,21 +108,19 @@ def _cluster_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
 
 def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
     model, beta, baseline = maximum.model, maximum.solution.beta, maximum.baseline
-    batch = model.moment_batch(records)
-    mu = batch.expected(beta[model.order], baseline.at(beta))
+    batch = model.piece_batch(records)
+    record, slot, mu, varying = batch.by_record(beta[model.order], baseline.at(beta))
     columns = np.empty((len(beta), len(records)))
-    columns[model.order] = -np.vstack(
-        [batch.fixed * batch.by_record(mu), batch.by_record(batch.varying * mu)]
-    )
+    fixed = model.fixed(records) * sum_by(record, mu, len(records))
+    columns[model.order] = -np.vstack([fixed, varying])
     cases = np.flatnonzero(records.events)
     at, events = model.at_events(records.select(cases)), (records.events * records.weights)[cases]
     columns[:, cases] += at.columns * events
 
     size = len(baseline.log_rates)
-    slot = np.zeros(len(mu), dtype=int) if batch.slot is None else batch.slot
     residuals = _sparse(
         np.concatenate([events, -mu]),
-        np.concatenate([cases, batch.record]),
+        np.concatenate([cases, record]),
         np.concatenate([model.slots(at.cells), slot]),
         (len(records), size + 1),
     )[:, :size]

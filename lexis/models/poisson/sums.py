@@ -58,8 +58,13 @@ class MomentBatch:
         eta *= self.exposure
         return eta
 
-    def by_record(self, values: Floats) -> Floats:
-        """(..., N) added up to (..., n)."""
+    def by_record(self, beta: Floats, log_rates: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+        """Each moment's record, slot and expected events; and the (q, n) varying columns' sums."""
+        mu = self.expected(beta, log_rates)
+        slot = np.zeros(len(mu), dtype=np.intp) if self.slot is None else self.slot
+        return self.record, slot, mu, self._added_up(self.varying * mu)
+
+    def _added_up(self, values: Floats) -> Floats:
         if self._is_unsplit:
             return values
         return np.add.reduceat(values, np.flatnonzero(starts_of_runs(self.record)), axis=-1)
@@ -68,9 +73,9 @@ class MomentBatch:
         """The sums at these coefficients, and these log rates of the slots."""
         mu, size = self.expected(beta, log_rates), len(log_rates)
         weighted = self.varying * mu
-        mu_of_record, weighted_of_record = self.by_record(mu), self.by_record(weighted)
+        mu_of_record, weighted_of_record = self._added_up(mu), self._added_up(weighted)
         fixed_weighted = self.fixed * mu_of_record
-        second = _symmetric(
+        second = symmetric(
             cross_products(fixed_weighted, self.fixed),
             cross_products(self.fixed, weighted_of_record),
             cross_products(weighted, self.varying),
@@ -122,7 +127,7 @@ class BandBatch:
 
         in_band = self.ranges.sum_covering(of_record) * of_band
         weighted = self.varying * in_band[0]
-        second = _symmetric(
+        second = symmetric(
             cross_products(of_record[1:] * self.ranges.sum_within(of_band), self.fixed),
             in_band[1:] @ self.varying.T,
             weighted @ self.varying.T,
@@ -131,7 +136,8 @@ class BandBatch:
         return Sums(by_slot[0], by_slot[1:], second) + self.rest.sums(beta, log_rates)
 
 
-def _symmetric(fixed: Floats, mixed: Floats, varying: Floats) -> Floats:
+def symmetric(fixed: Floats, mixed: Floats, varying: Floats) -> Floats:
+    """The matrix with these blocks."""
     f, q = mixed.shape
     matrix = np.empty((f + q, f + q))
     matrix[:f, :f], matrix[f:, f:] = fixed, varying

@@ -75,7 +75,7 @@ class Paths:
     def nodes(self, n: int) -> Moments:
         """n quadrature nodes on each piece, piece by piece."""
         pieces = self.pieces
-        place, weight = _gauss_legendre(n)
+        place, weight = gauss_legendre(n)
         offset = pieces.duration[:, None] * place
         exposure = pieces.duration[:, None] * weight
         for kink in self.kinks:
@@ -193,7 +193,7 @@ def _bisect(is_beyond: Callable[[Floats], Bools], low: Floats, high: Floats) -> 
 
 
 @cache
-def _gauss_legendre(n: int) -> tuple[Floats, Floats]:
+def gauss_legendre(n: int) -> tuple[Floats, Floats]:
     """Nodes and weights on (0, 1)."""
     place, weight = np.polynomial.legendre.leggauss(n)
     return (place + 1) / 2, weight / 2

@@ -1,0 +1,233 @@
+"""Risk sets of terms that are smooth in time, at a cost of records x nodes, not records x events.
+
+1. Each record is cut at its own knots, so that on a piece its columns x(t) are smooth. They are
+   continued beyond the piece: a spline as its polynomial, any other term as itself.
+2. A *panel* is a run of one stratum's slots. On it, any smooth f(t) is close to the polynomial
+   through J Chebyshev nodes: f(t) = sum of L_j(t) f(t_j).
+3. So the sum of f over the risk set at t is the sum over j of L_j(t) times the sum of f(t_j) over
+   the pieces at risk. Each of those is an ordinary sum over ranges of slots.
+
+With f = r, r x and r x x', that is the whole likelihood: a panel's block has a row for each piece
+and node. Its events have rows of their own, which are exact. A panel whose polynomials do not
+settle is halved, until listing all its pairs of record and slot is cheaper.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import numpy as np
+
+from lexis.core.arrays import Floats, Ints
+from lexis.core.chunks import even_slices
+from lexis.core.ranges import Ranges
+from lexis.core.tolerance import count_up_to
+from lexis.formula.columns import take_rows
+from lexis.formula.design import Design, Values
+from lexis.formula.factors import Factor, Margin
+from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.blocks import CHUNK_ROWS, Interpolated, RiskBlock, SlotCoverage
+from lexis.models.cox.pieces import RiskPieces
+from lexis.models.data.batches import clock_readings
+from lexis.models.polynomials import Line, line_of
+from lexis.models.readings import Readings, jumps_of
+
+NODES = 10
+_SETTLED = 1e-6  # the last coefficient of a polynomial, as a share of the risk set's total
+_AT_EVENTS = 1e-5  # the error in an event's own columns, as a share of their spread
+_KNOTS_A_PANEL = 2.0  # how many of the gaps between a spline's knots a first panel spans
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """Makes and judges the blocks of panels.
+
+    Attributes
+    ----------
+    lines
+        Each argument that is straight on every piece.
+    pole
+        Where a term is infinitely steep on the baseline's scale. Nodes are then placed in log time.
+    """
+
+    at_risk: AtRisk
+    pieces: RiskPieces
+    values: Values
+    lines: Mapping[str, Line]
+    centre: Floats
+    pole: float | None
+
+    @classmethod
+    def of(cls, at_risk: AtRisk, pieces: RiskPieces, values: Values, centre: Floats) -> "Panels":
+        """`values` is the design on the records."""
+        design, columns = values.design, at_risk.records.columns
+        margins = [m for f in design.factors.values() if f.varies for m in f.margins]
+        found = {m.name: line_of(m.argument, columns, pieces.spans) for m in margins}
+        poles = [
+            kink.points[0]
+            for kink in design.kinks
+            if kink.steep and kink.argument.bare_column == at_risk.scale
+        ]
+        pole = max(poles) if poles and max(poles) < at_risk.risk.times.min() else None
+        lines = {name: line for name, line in found.items() if line is not None}
+        return cls(at_risk, pieces, values, lines, centre, pole)
+
+    def first_runs(self) -> list[slice]:
+        """Each stratum's slots, divided at the scale's own knots and by those of other scales."""
+        design, risk, scale = self.values.design, self.at_risk.risk, self.at_risk.scale
+        own = [k.points for k in design.kinks if k.argument.bare_column == scale and not k.steep]
+        edges, width = np.concatenate([[], *own]), _shortest_bend(design, scale)
+        low, high = risk.times.min(), risk.times.max()
+        edges = np.append(
+            edges, np.linspace(low, high, int(min((high - low) / width, 1e3)) + 2)[1:-1]
+        )
+        passed = count_up_to(np.sort(edges), risk.times, -2 * self.at_risk.tolerance)
+        starts = np.flatnonzero(np.diff(passed, prepend=-1) | np.diff(risk.strata, prepend=-1))
+        return [slice(a, b) for a, b in zip(starts, [*starts[1:], risk.size], strict=True)]
+
+    def halves(self, slots: slice) -> list[slice]:
+        """A panel's two halves, by time."""
+        place = self._places(slots)
+        middle = slots.start + int(np.clip(np.searchsorted(place, 0.0), 1, len(place) - 1))
+        return [slice(slots.start, middle), slice(middle, slots.stop)]
+
+    def block(self, slots: slice, ties: str, every: int = 1) -> RiskBlock:
+        """The block of a panel; or, to judge it by, that of `every` so-manyth piece."""
+        ranges, risk, records = self.pieces.risk.ranges, self.at_risk.risk, self.at_risk.records
+        present = np.flatnonzero((ranges.first < slots.stop) & (ranges.stop > slots.start))[::every]
+        size, basis = slots.stop - slots.start, _lagrange(self._places(slots))
+        first, stop = (
+            np.clip(end[present] - slots.start, 0, size) for end in (ranges.first, ranges.stop)
+        )
+        # Those who are there throughout come first, then those who only leave: theirs cost least.
+        kind = (first > 0).astype(np.int8) + ((first > 0) | (stop < size))
+        own = np.flatnonzero((risk.event_slots >= slots.start) & (risk.event_slots < slots.stop))
+        x = np.empty((len(self.centre), NODES * len(present) + len(own)))
+        record = np.empty(x.shape[1], dtype=np.int32)
+        parts: list[tuple[slice, SlotCoverage]] = []
+        done = 0
+        for alike in filter(len, (np.flatnonzero(kind == k) for k in range(3))):
+            for part in (alike[run] for run in even_slices(len(alike), CHUNK_ROWS // NODES)):
+                rows = slice(done, done := done + NODES * len(part))
+                np.subtract(
+                    self._at_nodes(present[part], slots), self.centre[:, None], out=x[:, rows]
+                )
+                record[rows] = np.tile(self.pieces.spans.record[present[part]], NODES)
+                parts.append((rows, Interpolated(Ranges(first[part], stop[part], size), basis)))
+        events, nowhere = slice(done, x.shape[1]), np.zeros(len(own), dtype=np.intp)
+        record[events] = risk.event_rows[own]
+        x[:, events] = columns_at_events(self.at_risk, self.values, own) - self.centre[:, None]
+        parts.append((events, Ranges(nowhere, nowhere, size)))
+        rows_of_events, slot = np.arange(done, x.shape[1]), risk.event_slots[own] - slots.start
+        return RiskBlock(
+            x, records.weights[record], parts, rows_of_events, slot, slots, ties, record
+        )
+
+    def is_settled(self, block: RiskBlock, beta: Floats) -> bool:
+        """Whether the polynomials of r and r x end in negligible coefficients, in every slot."""
+        varying, sums = self.values.design.varying_columns, np.zeros((2, block.size))
+        spread = block.x[varying, :: block.x.shape[1] // 1000 + 1].std(axis=1, keepdims=True)
+        for rows, coverage in block.parts[:-1]:
+            assert isinstance(coverage, Interpolated)
+            x = block.x[:, rows]
+            rate = np.exp(beta @ x) * block.weights[rows]
+            values = np.vstack([rate, x[varying] * rate / np.where(spread > 0, spread, 1.0)])
+            last = np.abs(_last_coefficients() @ values.reshape(len(values), NODES, -1))
+            least = rate.reshape(NODES, -1).min(axis=0)
+            sums += coverage.ranges.sum_covering(np.stack([least, last.max(axis=(0, 1))]))
+        return bool((sums[1] <= _SETTLED * sums[0]).all())
+
+    def holds_at_events(self, block: RiskBlock) -> bool:
+        """Whether the polynomials give the events' own columns. A brief jump could escape nodes."""
+        risk, slots = self.pieces.risk, block.slots
+        own = risk.event_rows[(risk.event_slots >= slots.start) & (risk.event_slots < slots.stop)]
+        at_nodes = self._at_nodes(own, slots).reshape(len(self.centre), NODES, len(own))
+        basis = _lagrange(self._places(slots))[:, block.event_slots]
+        miss = np.abs((at_nodes * basis).sum(axis=1) - self.centre[:, None] - block.event_x)
+        return bool((miss <= _AT_EVENTS * np.abs(block.x).max(axis=1, keepdims=True)).all())
+
+    def _stretched(self, times: Floats) -> Floats:
+        return times if self.pole is None else np.log(times - self.pole)
+
+    def _places(self, slots: slice) -> Floats:
+        """Each slot's place in its panel, from -1 to 1."""
+        times = self._stretched(self.at_risk.risk.times[slots])
+        places: Floats = 2 * (times - times[0]) / (times[-1] - times[0]) - 1
+        return places
+
+    def _at_nodes(self, piece: Ints, slots: slice) -> Floats:
+        """(p, J n) The columns of some pieces, node by node."""
+        spans, scale = self.pieces.spans.select(piece), self.at_risk.scale
+        low, high = self._stretched(self.at_risk.risk.times[[slots.start, slots.stop - 1]])
+        times = low + (high - low) * (1 + _nodes()) / 2
+        times = times if self.pole is None else self.pole + np.exp(times)
+        elapsed = times[:, None] - spans.starts[scale]
+        middles = self.values.along(spans.record, clock_readings(spans.starts, spans.duration / 2))
+
+        def continued(margin: Margin) -> Floats:
+            line = Line(**take_rows(vars(self.lines[margin.name]), piece))
+            offset = (elapsed / spans.duration - 0.5) * line.rise
+            powers = margin.expansion(line.middle).transpose(2, 1, 0)[::-1, :, None]
+            columns: Floats = reduce(lambda value, power: value * offset + power, powers.copy())
+            return columns.reshape(len(columns), -1)
+
+        def known(factor: Factor) -> Floats | Ints:
+            if factor.levels is not None:
+                return np.tile(middles.of(factor), NODES)
+            columns = map(continued, factor.margins)
+            return reduce(lambda a, b: (b[:, None] * a).reshape(-1, a.shape[1]), columns)
+
+        given = {
+            name: known(factor)
+            for name, factor in self.values.design.factors.items()
+            if factor.varies and (factor.levels is not None or self._is_polynomial(factor))
+        }
+        readings = {s: at.ravel() for s, at in clock_readings(spans.starts, elapsed).items()}
+        return self.values.along(np.tile(spans.record, NODES), readings, given).matrix()
+
+    def _is_polynomial(self, factor: Factor) -> bool:
+        return bool(factor.margins) and all(margin.name in self.lines for margin in factor.margins)
+
+
+def columns_at_events(at_risk: AtRisk, values: Values, which: Ints | slice) -> Floats:
+    """The exact columns at some of the events."""
+    record, times = (
+        at_risk.risk.event_rows[which],
+        at_risk.risk.times[at_risk.risk.event_slots[which]],
+    )
+    records = at_risk.records
+    readings = Readings(records.columns, jumps_of(values.design), at_risk.tolerance)
+    at = readings.at_events(records.starts, record, times - at_risk.entry[record])
+    return values.along(record, at).matrix()
+
+
+def _shortest_bend(design: Design, scale: str) -> float:
+    """How far the splines in other scales can be continued before they run wild."""
+    gaps = [
+        np.median(np.diff(margin.basis.knots))
+        for factor in design.factors.values()
+        for margin in factor.margins
+        if margin.basis and margin.argument.bare_column in set(design.scales) - {scale}
+    ]
+    return _KNOTS_A_PANEL * float(min(gaps, default=np.inf))
+
+
+@cache
+def _nodes() -> Floats:
+    return np.asarray(np.polynomial.chebyshev.chebpts2(NODES))
+
+
+@cache
+def _to_coefficients() -> Floats:
+    return np.linalg.inv(np.polynomial.chebyshev.chebvander(_nodes(), NODES - 1))
+
+
+def _last_coefficients() -> Floats:
+    """The last alone is 0 for an even function, so a tenth of the one before stands by it."""
+    return np.asarray(_to_coefficients()[-2:] * [[0.1], [1.0]])
+
+
+def _lagrange(places: Floats) -> Floats:
+    """(J, places) The polynomials that are 1 at one node and 0 at the others."""
+    basis: Floats = _to_coefficients().T @ np.polynomial.chebyshev.chebvander(places, NODES - 1).T
+    return basis
