@@ -1,4 +1,4 @@
-"""Cox's model on a million rows, beside R's `coxph` and `phreg`, and PyPI's Rust package `survival`."""
+"""Cox's model on a million rows, beside R's `coxph` and `phreg`, and PyPI's `survival`."""
 
 import sys
 

@@ -22,11 +22,19 @@ class TestResult:
     __test__ = False  # not a test case, whatever pytest makes of the name
 
     statistic: float
-    df: int
+    df: float
     pvalue: float
 
     def __repr__(self) -> str:
         return f"TestResult(statistic={self.statistic:.5g}, df={self.df}, pvalue={self.pvalue:.3g})"
+
+
+class ApproximateTest(TestResult):
+    """A test on effective degrees of freedom, which leaves out that the smoothness was chosen."""
+
+    def __repr__(self) -> str:
+        shown = f"statistic={self.statistic:.5g}, df={self.df:.3g}, pvalue={self.pvalue:.3g}"
+        return f"TestResult({shown}; approximate)"
 
 
 def chi_squared_test(statistic: float, df: int) -> TestResult:

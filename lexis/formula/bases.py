@@ -25,6 +25,9 @@ class Evidence(Protocol):
     def at_events(self) -> tuple[Floats, Floats]:
         """The sorted distinct values at the events, and the number of events at each."""
 
+    def typical(self) -> tuple[Floats, Floats]:
+        """Values with weights, to centre by: a table's rows, or else the events."""
+
     def extent(self) -> tuple[float, float]:
         """The smallest and largest value."""
 
@@ -92,11 +95,11 @@ def settle_ns(
     if (knots is None) == (df is None):
         raise LexisError("ns needs either knots=[...] or df=, and not both.")
     if knots is None:
-        n = _whole_number("df", df, least=1) + 1
+        n = whole_number("df", df, least=1) + 1
         require_room(n - 1)
         placed = _quantile_knots(evidence, (np.arange(n) + 0.5) / n)
     else:
-        placed = _numbers("knots", knots, evidence)
+        placed = read_numbers("knots", knots, evidence)
         if len(placed) < 2 or (np.diff(placed) <= evidence.tolerance).any():
             raise LexisError(
                 f"ns needs two or more distinct knots, the outer two being its boundary; not "
@@ -123,9 +126,9 @@ def settle_bs(
     if df is None and knots is None:
         raise LexisError("bs needs df= or the inner knots=[...].")
     without_knots = int(degree) + bool(include_intercept)
-    n = None if df is None else _whole_number("df", df, least=without_knots) - without_knots
+    n = None if df is None else whole_number("df", df, least=without_knots) - without_knots
     if knots is not None:
-        inner = _numbers("knots", knots, evidence)
+        inner = read_numbers("knots", knots, evidence)
         if n not in (None, len(inner)):
             raise LexisError(
                 f"bs with df={df} has {n} inner knots, not {len(inner)}. Leave df out."
@@ -197,7 +200,8 @@ def _weighted_quantiles(values: Floats, weights: Floats, probabilities: Floats) 
     return quantiles
 
 
-def _numbers(argument: str, given: Any, evidence: Evidence | None) -> Floats:
+def read_numbers(argument: str, given: Any, evidence: Evidence | None) -> Floats:
+    """Finite numbers, sorted; with `evidence`, as positions."""
     values = as_times(given, argument) if evidence is None else evidence.positions(given, argument)
     if not np.isfinite(values).all():
         raise LexisError(f"{argument} must be finite, not {given!r}.")
@@ -205,13 +209,14 @@ def _numbers(argument: str, given: Any, evidence: Evidence | None) -> Floats:
 
 
 def _number(argument: str, given: Any, evidence: Evidence | None = None) -> float:
-    values = _numbers(argument, given, evidence)
+    values = read_numbers(argument, given, evidence)
     if len(values) != 1:
         raise LexisError(f"{argument} must be one number, not {given!r}.")
     return float(values[0])
 
 
-def _whole_number(argument: str, given: Any, least: int) -> int:
+def whole_number(argument: str, given: Any, least: int) -> int:
+    """One whole number, from `least`."""
     value = _number(argument, given)
     if value != round(value) or value < least:
         raise LexisError(f"{argument} must be a whole number from {least}, not {given!r}.")

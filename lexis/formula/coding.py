@@ -35,6 +35,8 @@ class _StandIn:
         if not self._is_coded:  # patsy would build a square matrix of the baseline's levels
             return patsy.builtins.C([0], levels=[0, 1])
         labels = self.factor.labels()
+        if self.factor.random:  # every group has a column
+            self._contrast = patsy.ContrastMatrix(np.eye(len(labels)), [f"[{g}]" for g in labels])
         return patsy.builtins.C(labels[:1], self._contrast, levels=labels)
 
 
@@ -70,14 +72,16 @@ def code_terms(
         for subterm in subterms:
             columns = range(done, done + subterm.num_columns)
             done = columns.stop
-            matrices = {f.name(): _padded(m.matrix) for f, m in subterm.contrast_matrices.items()}
+            matrices = {
+                f.name(): _padded(m.matrix, f.factor) for f, m in subterm.contrast_matrices.items()
+            }
             blocks.append(Block(term, tuple(f.factor for f in subterm.factors), matrices, columns))
     return tuple(names), tuple(blocks)
 
 
-def _padded(contrast: Any) -> Any:
-    """(columns, levels + 1): the extra level, at -1, is a band that had no follow-up."""
-    return np.hstack([contrast.T, np.full((contrast.shape[1], 1), np.nan)])
+def _padded(contrast: Any, factor: Factor) -> Any:
+    """(columns, levels + 1): the extra level, at -1, is a band without follow-up, or no group."""
+    return np.hstack([contrast.T, np.full((contrast.shape[1], 1), 0 if factor.random else np.nan)])
 
 
 def _warn_of_quotients(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:

@@ -18,6 +18,9 @@ from lexis.formula.bases import Bands
 from lexis.formula.columns import ColumnType, Rows, read_like, take_rows
 from lexis.formula.factors import Factor, NotFinite
 from lexis.formula.kinks import Kink
+from lexis.formula.smooths import Penalty, column_products
+
+NO_GROUP = "none (effect 0)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +107,10 @@ class Design:
         Roughly, the smallest and largest value of each numeric variable.
     layout
         None for a table.
+    penalties
+        Those of its smooths, and of the random effects that have columns.
+    frailty
+        The random effect that has none, being large or gamma.
     """
 
     formula: str
@@ -118,6 +125,8 @@ class Design:
     bands: tuple[tuple[str, Bands], ...] = ()
     ranges: Mapping[str, Range] = field(default_factory=dict)
     layout: Layout | None = None
+    penalties: tuple[Penalty, ...] = ()
+    frailty: Factor | None = None
 
     @cached_property
     def fixed_columns(self) -> Ints:
@@ -142,7 +151,23 @@ class Design:
             terms[tuple(factor.name for factor in self.baseline.factors)] = []
         for block in self.blocks:
             terms.setdefault(block.term, []).extend(block.columns)
-        return terms
+        return terms | ({(self.frailty.name,): []} if self.frailty else {})
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether it has a smooth or a random effect."""
+        return bool(self.penalties or self.frailty)
+
+    @cached_property
+    def penalised_columns(self) -> list[int]:
+        """The columns of its smooths and random effects."""
+        return [int(j) for penalty in self.penalties for j in penalty.columns]
+
+    @cached_property
+    def group_variables(self) -> set[str]:
+        """The variables that only random effects use, and that a prediction may leave out."""
+        fixed = [name for name, factor in self.factors.items() if not factor.random]
+        return set(self.types) - self.variables_of(fixed)
 
     def variables_of(self, factors: Iterable[str]) -> set[str]:
         """The variables that the named factors use."""
@@ -158,11 +183,21 @@ class Design:
 
     def read(self, new: pd.DataFrame, leave_out: Collection[str] = ()) -> dict[str, Any]:
         """The formula's variables from the data to predict for."""
-        rows = {n: read_like(new[n], kind) for n, kind in self.types.items() if n not in leave_out}
+        own = {*leave_out, *self.group_variables}
+        rows = {n: read_like(new[n], kind) for n, kind in self.types.items() if n not in own}
         for name in rows.keys() & self.ranges.keys():
             if rows[name].dtype.kind == "f":
                 given = rows[name] if _holds_booleans(new[name]) else new[name]
                 rows[name] = self.positions(name, given)
+        for factor in (factor for factor in self.factors.values() if factor.random):
+            if set(names := list(factor.expression.variables)).isdisjoint(leave_out):
+                known = ~new[names].isin([NO_GROUP]).any(axis=1).to_numpy()
+                rows[factor.name] = codes = np.full(len(new), -1)
+                if known.any():
+                    groups = new.loc[known, names].infer_objects()
+                    codes[known] = factor.codes(
+                        {n: read_like(groups[n], self.types[n]) for n in names}
+                    )
         return rows
 
     def positions(self, variable: str, given: Any) -> Floats:
@@ -241,6 +276,10 @@ class Values:
         cells[unseen] = -1
         return cells
 
+    def groups(self) -> Ints | None:
+        """Each row's group in the design's frailty, or -1; None if it has none."""
+        return None if self.design.frailty is None else np.asarray(self.of(self.design.frailty))
+
     def stack(self, blocks: Collection[Block]) -> Floats:
         """The columns of some blocks."""
         matrix = np.empty((sum(len(block.columns) for block in blocks), self.size))
@@ -256,10 +295,7 @@ class Values:
             columns = self.of(factor)
             if factor.levels is not None:
                 columns = block.contrasts[factor.name].take(columns, axis=1)
-            if product is not None:
-                width = len(columns) * len(product)
-                columns = (columns[:, None] * product).reshape(width, self.size)
-            product = columns
+            product = columns if product is None else column_products(product, columns)
         return 1.0 if product is None else product
 
     def of(self, factor: Factor) -> Any:

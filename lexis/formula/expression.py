@@ -22,6 +22,7 @@ from lexis.core.errors import LexisError, unknown
 from lexis.formula.columns import Rows
 from lexis.formula.habits import CONDITIONS, bracketed, refuse_r_name
 from lexis.formula.operators import OPERATORS, Ambiguous, checked, compiled
+from lexis.formula.smooths import PENALISED, SMOOTHS
 from lexis.formula.terms import SETTLERS
 
 
@@ -153,7 +154,7 @@ class Rewriter(ast.NodeTransformer):
         """What a name or dotted name means when it is called; None if it is a column's method."""
         if isinstance(node, ast.Name):
             # A function of ours wins over a column or variable that happens to be called C or log.
-            scopes = (formula_functions(), self.caller, vars(builtins))
+            scopes = (formula_functions(), self.caller, vars(builtins), PENALISED)
             for scope in scopes:
                 if node.id in scope and callable(scope[node.id]):
                     return scope[node.id]
@@ -203,27 +204,30 @@ class Rewriter(ast.NodeTransformer):
                 f"{text} has too many arguments: NumPy would write its result into the last. "
                 "Write log2(x) or log10(x) for a base, and nest calls of np.maximum and its like."
             )
-        if self.is_constant(node):
+        if self.is_constant(node) and not any(function is f for f in PENALISED.values()):
             return self._value(self.constant(node, text))
         if function is _identity and len(node.args) == 1:
             return node.args[0]
-        if hasattr(function, "__patsy_stateful_transform__"):
+        if hasattr(function, "__patsy_stateful_transform__") or any(function is f for f in SMOOTHS):
             return self._step(function, node, text)
         return node
 
     def _step(self, function: Any, call: ast.Call, text: str) -> ast.expr:
         named = {str(keyword.arg): keyword.value for keyword in call.keywords}
         data = call.args
-        if function in SETTLERS:
+        if function in SETTLERS or function in SMOOTHS:
             try:
                 named = inspect.signature(function).bind(*call.args, **named).arguments
             except TypeError as error:
                 raise LexisError(f"{text} has the wrong arguments: {error}.") from None
-            data = [named.pop("x")]
+            data = [named.pop(name) for name in ("x", "y") if name in named]
+            named.pop("by", None)  # it has become a factor of the term
         else:
             function = function.__patsy_stateful_transform__
         options = {name: _frozen(self.constant(node, text)) for name, node in named.items()}
         arguments = tuple(self.expression(node, text) for node in data)
+        if function in SMOOTHS and not all(argument.variables for argument in arguments):
+            raise LexisError(f"{text} needs a column or a time scale, without quotes.")
         return self.call_step(Step(text, function, arguments, options), data)
 
     def call_step(self, step: Step, arguments: list[ast.expr]) -> ast.expr:

@@ -10,6 +10,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.formula.columns import Rows, unseen_level
 from lexis.formula.expression import Expression
+from lexis.formula.smooths import Smooth
 from lexis.formula.splines import SplineBasis
 
 
@@ -48,7 +49,8 @@ class Margin:
 class Factor:
     """A factor that has seen the data: `levels` if it is categorical, else `width` columns.
 
-    If it has `margins`, its columns are the products of theirs, the first fastest.
+    If it has `margins`, its columns are the products of theirs, the first fastest, but for the
+    first `dropped`. A random effect has its distribution in `random`.
     """
 
     name: str
@@ -58,6 +60,9 @@ class Factor:
     width: int = 1
     is_band: bool = False
     margins: tuple[Margin, ...] = ()
+    dropped: int = 0
+    smooth: Smooth | None = None
+    random: str | None = None
 
     def numbers(self, rows: Rows) -> Floats:
         """(width, n) values of a numeric factor."""
@@ -69,8 +74,10 @@ class Factor:
         return values
 
     def codes(self, rows: Rows) -> Ints:
-        """Each row's position in `levels`; -1 for a band that had no follow-up."""
+        """Each row's position in `levels`; -1 for a band that had no follow-up, or for no group."""
         assert self.levels is not None
+        if self.random and self.name in rows:
+            return np.asarray(rows[self.name])
         codes, found = coded(self.name, self.expression(rows))
         if found is self.levels:
             return codes

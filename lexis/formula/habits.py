@@ -15,7 +15,9 @@ _R_NAMES = {
     "as.numeric as.integer": "I(1 * x)",
     "is.na": "a column made with lx.assign, since records with a missing value are left out",
     "poly": "x + I(x**2), or ns(x, df=3) for a spline",
-    "s rcs pspline Ns nsk": "ns(x, df=3)",
+    "rcs Ns nsk": "ns(x, df=3)",
+    "pspline": "s(x)",
+    "frailty": "re(group), or re(group, dist='gamma')",
     "mean median sd": "a number computed before the fit, or center(x) or standardize(x)",
     "cut": "band(x, [40, 60])",
     "c": "a list, such as [40, 60]",
@@ -26,7 +28,7 @@ _R_NAMES = {
     "interaction": "C(a):C(b)",
     "offset": "no such term: lexis.poisson adds the person-time itself, and takes expected=",
     "strata": "strata= in lexis.cox, or band(t):C(x) in lexis.poisson",
-    "cluster frailty": "cluster= in the call, for robust errors",
+    "cluster": "cluster= in the call, for robust errors",
     "tt": "a product with a time scale, such as x:log(t)",
     "TRUE": "True",
     "FALSE": "False",
@@ -77,8 +79,7 @@ def refuse_random_effect(name: str) -> None:
     """Refuse a factor in the manner of lme4's `(1 | g)`."""
     if re.match(r"1\s*\|", name):
         raise LexisError(
-            f"({name}) is a random effect, which lexis does not fit. Give cluster= for robust "
-            "errors, or use C() for a fixed effect of each group."
+            f"({name}) is a random effect, which is written re({name.split('|', 1)[1].strip()})."
         )
 
 

@@ -12,6 +12,7 @@ from lexis.core.arrays import Floats
 from lexis.formula.bases import Bands, FractionalPolynomial
 from lexis.formula.columns import Rows
 from lexis.formula.expression import Expression, Rewriter, Step
+from lexis.formula.smooths import Smooth
 from lexis.formula.splines import SplineBasis
 
 _BENDS_BETWEEN_ARGUMENTS = ("maximum", "minimum", "fmax", "fmin", "clip", "between")
@@ -65,6 +66,8 @@ def kinks_of_step(step: Step) -> list[Kink]:
     basis, argument = step.basis, step.arguments[0]
     if isinstance(basis, SplineBasis):
         return [Kink(argument, basis.knots)]
+    if isinstance(basis, Smooth):
+        return [Kink(x, own.knots) for x, own in zip(step.arguments, basis.margins, strict=True)]
     if isinstance(basis, Bands):
         return [Kink(argument, basis.breaks)]
     if isinstance(basis, FractionalPolynomial):

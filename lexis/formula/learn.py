@@ -19,7 +19,9 @@ from lexis.formula.expression import Expression, Step
 from lexis.formula.factors import Factor, Margin, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
+from lexis.formula.penalties import frailty_among, penalties_of, shared_smooths, with_main_effects
 from lexis.formula.questions import ArgumentEvidence, FittedRows, merge_levels, see_levels
+from lexis.formula.smooths import SMOOTHS, Smooth
 from lexis.formula.splines import SplineBasis, require_room
 from lexis.formula.terms import SETTLERS
 
@@ -45,25 +47,29 @@ def learn_design(
     examples = fitted.examples()
     tolerance = 0.0 if layout is None else layout.tolerance
     for step in formula.steps:
-        varies = any(_varies(argument, formula) for argument in step.arguments)
-        own = _carried_over(tolerance, step.arguments[0], formula.scales, examples)
-        _settle(step, ArgumentEvidence(fitted, step.arguments[0], varies, layout, own))
+        evidence = []
+        for argument in step.arguments if step.function in SMOOTHS else step.arguments[:1]:
+            varies = any(_varies(own, formula) for own in step.arguments)
+            own = _carried_over(tolerance, argument, formula.scales, examples)
+            evidence.append(ArgumentEvidence(fitted, argument, varies, layout, own))
+        _settle(step, evidence)
     factors = {
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
     kinks = _time_kinks(formula, factors)
 
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
-    terms = [term for term in formula.terms if not set(term) <= set(absorbed or ())]
+    terms = [term for term in with_main_effects(formula) if not set(term) <= set(absorbed or ())]
     factors, types = _with_levels(formula, factors, terms, fitted, kinks, examples)
+    frailty = frailty_among(terms, factors)
+    terms = [term for term in terms if frailty is None or term != (frailty.name,)]
     has_constant = formula.has_intercept or absorbed is not None or intercept == "none"
     constant: list[Term] = [()] if has_constant else []
     if intercept == "column":
         terms, constant = constant + terms, []
     contrasts = {name: parsed.contrast for name, parsed in formula.factors.items()}
-    names, blocks = code_terms(
-        terms, constant + ([absorbed] if absorbed else []), factors, contrasts
-    )
+    uncoded = constant + ([absorbed] if absorbed else []) + shared_smooths(formula)
+    names, blocks = code_terms(terms, uncoded, factors, contrasts)
     _warn_of_single_levels(terms, factors, {block.term for block in blocks if block.columns})
 
     baseline = None
@@ -74,7 +80,12 @@ def learn_design(
                 f"{':'.join(absorbed or ())} has {baseline.size:,} cells; the limit is "
                 f"{MOST_CELLS:,}. Use wider bands, or lexis.cox with strata=."
             )
-    knots = {s.text: s.basis.knots for s in formula.steps if isinstance(s.basis, SplineBasis)}
+    knots = {
+        step.text + (f"[{k}]" if len(step.arguments) > 1 else ""): kink.points
+        for step in formula.steps
+        if isinstance(step.basis, SplineBasis | Smooth)
+        for k, kink in enumerate(kinks_of_step(step))
+    }
     bands = tuple(
         (name, step.basis)
         for step in formula.steps
@@ -84,7 +95,14 @@ def learn_design(
     design = Design(
         formula.text, names, blocks, baseline, factors, types, formula.scales, kinks, knots
     )
-    return replace(design, bands=bands, ranges=ranges, layout=layout)
+    return replace(
+        design,
+        bands=bands,
+        ranges=ranges,
+        layout=layout,
+        frailty=frailty,
+        penalties=penalties_of(blocks, names),
+    )
 
 
 def _range(values: Any) -> tuple[float, float]:
@@ -112,12 +130,14 @@ def _carried_over(
     return tolerance * float(slopes.min(initial=1.0, where=slopes > _STANDING_STILL))
 
 
-def _settle(step: Step, evidence: ArgumentEvidence) -> None:
+def _settle(step: Step, evidence: Sequence[ArgumentEvidence]) -> None:
     try:
-        if step.function in SETTLERS:
-            step.basis = SETTLERS[step.function](evidence, **step.options)
+        if step.function in SMOOTHS:
+            step.basis = SMOOTHS[step.function](evidence, **step.options)
+        elif step.function in SETTLERS:
+            step.basis = SETTLERS[step.function](evidence[0], **step.options)
         else:
-            step.basis = _settle_foreign(step, evidence)
+            step.basis = _settle_foreign(step, evidence[0])
     except LexisError as error:
         if step.text in str(error):
             raise
@@ -194,11 +214,14 @@ def _inspect(parsed: ParsedFactor, formula: Formula, examples: Rows) -> Factor:
     if parsed.categorical and np.ndim(values) != 1:
         raise LexisError(f"{parsed.name} has several columns, and so cannot be a factor.")
     if parsed.categorical or is_categorical(values):
-        return replace(factor, levels=pd.Index([]))
+        return replace(factor, levels=pd.Index([]), random=parsed.random)
     if np.ndim(values) == 1:
         return replace(factor, margins=(Margin(expression),))
     if step is not None and isinstance(step.basis, SplineBasis):
         factor = replace(factor, margins=(Margin(step.arguments[0], step.basis),))
+    if step is not None and isinstance(step.basis, Smooth):
+        margins = tuple(map(Margin, step.arguments, step.basis.margins))
+        factor = replace(factor, margins=margins, dropped=step.basis.dropped, smooth=step.basis)
     return replace(factor, width=values.shape[1])
 
 

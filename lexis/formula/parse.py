@@ -1,14 +1,17 @@
 """From a formula's text to its terms, and the columns that they use."""
 
 import ast
+import inspect
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from lexis.core.errors import LexisError, unknown
+from lexis.core.errors import LexisError, check_choice, unknown
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
 from lexis.formula.habits import advice_on_syntax, checked_terms, refuse_random_effect
 from lexis.formula.kinks import Kink, find_kinks
+from lexis.formula.smooths import PENALISED, SMOOTHS, re
 from lexis.formula.terms import band
 
 _OUTCOME_COLUMNS = ("lex_dur", "lex_next")
@@ -16,7 +19,10 @@ _OUTCOME_COLUMNS = ("lex_dur", "lex_next")
 
 @dataclass(frozen=True, eq=False)
 class ParsedFactor:
-    """One factor. `categorical`, `contrast` and `levels` come from an enclosing `C()`."""
+    """One factor. `categorical`, `contrast` and `levels` come from an enclosing `C()`.
+
+    `random` is the distribution of an enclosing `re()`.
+    """
 
     name: str
     expression: Expression
@@ -25,6 +31,7 @@ class ParsedFactor:
     categorical: bool = False
     contrast: Any = None
     levels: Any = None
+    random: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,8 @@ class Formula:
         Every column that it uses; those in `label_columns` only as labels, never as numbers.
     scales
         The columns among those that are time scales.
+    by
+        For each smooth that has one, the factor given as `by=`. It is in the smooth's term.
     """
 
     text: str
@@ -49,6 +58,13 @@ class Formula:
     columns: tuple[str, ...]
     label_columns: frozenset[str]
     scales: tuple[str, ...]
+    by: Mapping[str, str]
+
+    @property
+    def penalised(self) -> list[str]:
+        """The smooths and random effects."""
+        factors = self.factors.items()
+        return [n for n, f in factors if f.random or (f.step and f.step.function in SMOOTHS)]
 
 
 def parse_formula(
@@ -58,6 +74,11 @@ def parse_formula(
     terms, has_intercept = _parse_terms(text)
     terms = checked_terms(text, terms)
     rewriter = Rewriter(available, caller)
+    by = {name: own for term in terms for name in term if (own := _by_of(name, rewriter))}
+    terms = tuple(
+        (*term, *(by[name] for name in term if name in by)) if by.keys() & set(term) else term
+        for term in terms
+    )
     factors, as_numbers = {}, set()
     for name in dict.fromkeys(name for term in terms for name in term):
         factors[name], used = _parse_factor(name, rewriter, scales)
@@ -77,6 +98,7 @@ def parse_formula(
         columns=columns,
         label_columns=frozenset(columns) - as_numbers,
         scales=tuple(scale for scale in scales if scale in columns),
+        by=by,
     )
 
 
@@ -125,6 +147,8 @@ def _parse_factor(
     if rewriter.is_constant(rewritten):
         raise unknown("column", name, rewriter.available, "for the formula")
     rewritten, coding = _without_c(rewritten, rewriter, name)
+    if not coding:
+        rewritten, coding = _without_re(rewritten, rewriter, name, scales)
     if coding and (column := rewriter.expression(rewritten, name).bare_column) in scales:
         rewritten = _as_band(rewritten, rewriter, name, str(column))
     called = rewritten.func if isinstance(rewritten, ast.Call) else None
@@ -136,6 +160,9 @@ def _parse_factor(
         step=step if isinstance(step, Step) else None,
         **coding,
     )
+    inner = [v for v in factor.expression.values.values() if v is not factor.step]
+    if any(getattr(v, "function", v) is f for v in inner for f in PENALISED.values()):
+        raise LexisError(f"s, te, ti and re must stand alone as factors, not inside {name}.")
     if coding and factor.expression.bare_column:
         return factor, set()
     return factor, _used_as_numbers(rewritten, rewriter)
@@ -160,6 +187,55 @@ def _without_c(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr,
     if rewriter.is_constant(data):
         raise unknown("column", name, rewriter.available, "for the formula")
     return data, {"categorical": True, **{k: rewriter.constant(v, name) for k, v in given.items()}}
+
+
+def _arguments(node: ast.Call, function: Any, name: str) -> dict[str, Any]:
+    try:
+        named = {str(keyword.arg): keyword.value for keyword in node.keywords}
+        return inspect.signature(function).bind(*node.args, **named).arguments
+    except TypeError as error:
+        raise LexisError(f"{name} has the wrong arguments: {error}.") from None
+
+
+def _by_of(name: str, rewriter: Rewriter) -> str | None:
+    """The factor that a smooth has as `by=`."""
+    with suppress(SyntaxError):
+        node = ast.parse(name, mode="eval").body
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("s", "te", "ti"):
+            function = rewriter.function(node.func)
+            by = _arguments(node, function, name).get("by") if function in SMOOTHS else None
+            if by is not None and ast.unparse(by) != "None":
+                return _parse_terms(f"I({ast.unparse(by)})" if _computes(by) else ast.unparse(by))[
+                    0
+                ][0][0]
+    return None
+
+
+def _computes(node: ast.expr) -> bool:
+    if isinstance(node, ast.Constant):
+        raise LexisError(f"by takes the column itself, without quotes: by={node.value!s}.")
+    return not isinstance(node, ast.Name | ast.Call | ast.Attribute)
+
+
+def _without_re(
+    node: ast.expr, rewriter: Rewriter, name: str, scales: Collection[str]
+) -> tuple[ast.expr, dict[str, Any]]:
+    """Take off an enclosing re()."""
+    if (
+        not isinstance(node, ast.Call)
+        or rewriter.values.get(getattr(node.func, "id", "")) is not re
+    ):
+        return node, {}
+    given = _arguments(node, re, name)
+    dist = rewriter.constant(given["dist"], name) if "dist" in given else "normal"
+    check_choice("dist", dist, ("normal", "gamma"))
+    variables = rewriter.expression(given["group"], name).variables
+    if not variables or set(variables) & set(scales):
+        raise LexisError(
+            f"{name} needs a column of groups, without quotes, and no time scale. For an effect "
+            "that changes with time, use s()."
+        )
+    return given["group"], {"categorical": True, "random": dist}
 
 
 def _as_band(scale: ast.expr, rewriter: Rewriter, name: str, column: str) -> ast.expr:

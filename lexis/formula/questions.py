@@ -89,6 +89,13 @@ class ArgumentEvidence:
         answers = self.fitted.at_events(partial(_tally, self.argument))
         return _merged_tally(*map(np.concatenate, zip(*answers, strict=True)))
 
+    def typical(self) -> tuple[Floats, Floats]:
+        """Values with weights, to centre by: a table's rows, or else the events."""
+        if self.layout is not None:
+            return self.at_events()
+        values = np.concatenate(self.ask(partial(_numbers, self.argument)))
+        return _merged_tally(values, np.ones(len(values)))
+
     def extent(self) -> tuple[float, float]:
         """The smallest and largest finite value."""
         ends = np.array(self.ask(partial(_extent, self.argument)))

@@ -130,6 +130,9 @@ class _AllValues:
         distinct, counts = np.unique(finite, return_counts=True)
         return distinct, counts.astype(float)
 
+    def typical(self) -> tuple[Floats, Floats]:
+        return self.at_events()
+
     def extent(self) -> tuple[float, float]:
         distinct = self.default_breaks()
         return float(distinct[0]), float(distinct[-1])

@@ -23,8 +23,9 @@ from lexis.marginal.support import Support
 from lexis.models.data.selection import Needs, formula_for
 from lexis.models.data.set_up import set_up
 from lexis.models.data.setting import Setting
-from lexis.models.fit import Summary, summary_of, wald_test
+from lexis.models.fit import wald_test
 from lexis.models.newton import typical_values
+from lexis.models.summary import Summary, summary_of
 from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.report import by_person
 

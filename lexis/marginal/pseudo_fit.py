@@ -14,10 +14,11 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.marginal.gee import Link, run_gee
 from lexis.marginal.pseudo import Target
 from lexis.models.data.setting import Setting
-from lexis.models.fit import Fit, Summary, summary_of
+from lexis.models.fit import Fit
 from lexis.models.newton import Solution
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.predict.profiles import Profiles
+from lexis.models.summary import Summary, summary_of
 
 _OUTCOMES = {
     "risk": "risk of entering {states} by {times}",

@@ -15,10 +15,10 @@ from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, read_persons
 from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
 from lexis.models.cox import CoxFit
-from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.models.predict.rate import RateModel
+from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.study import read_study
 
 _OWN_COLUMNS = ("time", "pseudo", "predicted", "residual", "standardized")

@@ -6,6 +6,7 @@ from typing import Any
 from lexis.core.errors import LexisError, warn
 from lexis.core.limits import TestResult, chi_squared_test
 from lexis.models.fit import Comparable, LikelihoodFit, TimeReading
+from lexis.models.penalised.solution import approximate_test
 
 
 def compare(smaller: Any, larger: Any) -> TestResult:
@@ -13,7 +14,8 @@ def compare(smaller: Any, larger: Any) -> TestResult:
 
     Both must be Poisson fits, or both Cox fits, to the same follow-up and transitions, and read
     time alike. That the larger contains the smaller is for you to see to; splines do so only if
-    they share knots.
+    they share knots. With penalised terms the test is approximate, on the difference in effective
+    degrees of freedom, or on 1 if that is less.
 
     Examples
     --------
@@ -27,20 +29,32 @@ def compare(smaller: Any, larger: Any) -> TestResult:
     first, second = (fit._comparable() for fit in (smaller, larger))  # noqa: SLF001
     _check_same_data(first, second)
     _check_same_reading(first.reading, second.reading)
-    statistic, df = 2 * (larger.llf - smaller.llf), second.rank - first.rank
+    statistic, df = 2 * (larger.llf - smaller.llf), second.df - first.df
+    if first.setting.design.is_penalised or second.setting.design.is_penalised:
+        _warn_of_clusters(first, second)
+        if df < -1 and statistic < 0:
+            raise LexisError(
+                "The second fit is the simpler, and fits worse. Give the smaller first."
+            )
+        # Smoothing may leave the added term next to no freedom, or take some from other terms.
+        return approximate_test(max(statistic, 0.0), max(df, 1.0))
     if df <= 0:
         raise LexisError(
-            f"The second fit must have more coefficients than the first, but has {second.rank} "
-            f"against {first.rank}. Give the smaller first; compare others by .aic."
+            f"The second fit must have more coefficients than the first, but has {second.df} "
+            f"against {first.df}. Give the smaller first; compare others by .aic."
         )
     if statistic < -1e-6 - 1e-9 * abs(smaller.llf):
         raise LexisError(
             "The larger model fits worse than the smaller, so it does not contain it. Give "
             "splines the same knots and use the same split, or compare the fits by .aic."
         )
-    if first.setting.cluster or second.setting.cluster:
+    _warn_of_clusters(first, second)
+    return chi_squared_test(max(statistic, 0.0), int(df))
+
+
+def _warn_of_clusters(*fits: Comparable) -> None:
+    if any(fit.setting.cluster for fit in fits):
         warn("The likelihood-ratio test ignores the clusters. fit.wald(term) allows for them.")
-    return chi_squared_test(max(statistic, 0.0), df)
 
 
 def _check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) -> None:

@@ -1,7 +1,7 @@
 """What every regression fit offers: coefficients, ratios, contrasts, tests and a summary."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,39 +16,18 @@ from lexis.core.limits import (
     chi_squared_test,
     estimate_frame,
     exp_limits,
-    log_limits,
     plain_limits,
 )
 from lexis.formula.columns import Rows
 from lexis.formula.parse import term_factors
 from lexis.models.data.setting import Setting
 from lexis.models.parameters import Estimates, Parameters
-from lexis.models.predict.curves import curves_frame, read_start
+from lexis.models.penalised.solution import PenalisedSolution
+from lexis.models.predict.effects import rows_along
 from lexis.models.predict.profiles import Reader
-from lexis.models.predict.rate import RateModel
+from lexis.models.summary import Summary, coefficient_table, summary_of, table_of_smooths
 
 _MOST_SHOWN = 40
-
-
-class Summary(str):
-    """Text that shows as written at a prompt and in a notebook."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def as_text(self) -> str:
-        """The plain string, as in statsmodels."""
-        return str(self)
-
-
-def summary_of(title: str, facts: Mapping[str, str | None], *tables: str) -> Summary:
-    """A title, the facts that are not empty, and tables."""
-    facts = {name: fact for name, fact in facts.items() if fact}
-    width = max(map(len, facts)) + 2
-    heading = [title, *(f"{name + ':':{width}}{fact}" for name, fact in facts.items())]
-    return Summary("\n\n".join(["\n".join(heading), *tables]))
 
 
 class Fit:
@@ -112,7 +91,7 @@ class Fit:
         ----------
         terms
             One name or several, each of a variable (for all terms that use it), a term or a
-            coefficient. By default all, among them any intercept or bands, which are rates.
+            coefficient. By default all that have no penalty. An intercept and bands are rates.
         level
             The confidence level.
 
@@ -123,7 +102,9 @@ class Fit:
         C(sex)[T.2]     0.618  0.103  0.446  0.858
         """
         if terms is None:
-            table = self._coefficients
+            table = self._coefficients.drop(
+                [self._design.names[j] for j in self._design.penalised_columns]
+            )
         else:
             chosen = [k for name in as_list(terms) for k in self._positions(name, widely=True)]
             table = self._coefficients_at(list(dict.fromkeys(chosen)))
@@ -159,6 +140,46 @@ class Fit:
         estimate, se = self._log_ratio(rows, reference_rows, len(shown), cancelled)
         return estimate_frame(shown, exp_limits(estimate, se, level))
 
+    def effect(
+        self,
+        variable: str,
+        values: Any = None,
+        reference: Any = None,
+        *,
+        level: float = 0.95,
+        **held: Any,
+    ) -> pd.DataFrame:
+        """The ratio along one variable, through all the terms that it is in.
+
+        Parameters
+        ----------
+        variable
+            A covariate or a time scale.
+        values
+            By default a factor's levels, or 101 points across the data.
+        reference
+            The value with the ratio 1: by default the first level, or a round central value. It is
+            in the result's ``attrs["reference"]``.
+        level
+            The confidence level.
+        **held
+            The variables that it interacts with. Several values give a row for each combination.
+
+        Returns
+        -------
+        The variable, those held, then ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> fit = lexis.cox(lx, "s(age) + C(sex)")
+        >>> fit.effect("age", [50, 70], reference=60)["estimate"].round(2).tolist()
+        [0.84, 1.19]
+        """
+        rows, reference, is_factor = rows_along(self._setting, variable, values, reference, held)
+        ratios = self.ratio(rows, rows.assign(**{variable: reference}), level=level)
+        ratios.attrs |= {"reference": reference, "is_factor": is_factor}
+        return ratios
+
     def contrast(self, matrix: Any, *, level: float = 0.95, exp: bool = False) -> pd.DataFrame:
         """Linear combinations of the coefficients, with Wald limits.
 
@@ -189,6 +210,8 @@ class Fit:
     def wald(self, term: Any) -> TestResult:
         """The joint Wald test that coefficients are zero; for baseline bands, that they are equal.
 
+        For a penalised term it is approximate, on the effective degrees of freedom.
+
         Parameters
         ----------
         term
@@ -205,6 +228,11 @@ class Fit:
         solution = self._parameters.solution
         chosen = sorted({k for name in as_list(term) for k in self._positions(name, widely=False)})
         chosen = [k for k in chosen if k < start or not solution.aliased[k - start]]
+        factors = [f for f in self._design.factors.values() if f.random]
+        if random := [
+            f.name for f in factors if {f.name, *f.expression.variables} & {*as_list(term)}
+        ]:
+            raise LexisError(f"{random[0]} has no Wald test. smooths() tests its variance.")
         if not chosen:
             raise LexisError(f"{term!r} is aliased, and has no estimate to test.")
         estimate = self._coefficients_at(chosen)["estimate"]
@@ -213,6 +241,13 @@ class Fit:
                 f"{listing(estimate.index[infinite])} is infinite, so there is no Wald test. "
                 "Merge levels; or use lexis.compare on Poisson or Cox fits with and without it."
             )
+        columns = np.subtract(chosen, start)
+        if (
+            isinstance(solution, PenalisedSolution)
+            and columns[0] >= 0
+            and solution.penalty[columns].any()
+        ):
+            return solution.test(columns)
         hypothesis = np.eye(len(chosen))
         if (bands := sum(k < start for k in chosen)) > 1:
             hypothesis[1:bands, 0] = -1.0
@@ -220,7 +255,7 @@ class Fit:
         if bands:
             covariance = self._parameters.working_covariance()[np.ix_(chosen, chosen)]
         else:
-            covariance = solution.covariance[np.ix_(*[np.subtract(chosen, start)] * 2)]
+            covariance = solution.covariance[np.ix_(columns, columns)]
         return wald_test(hypothesis @ estimate.to_numpy(), hypothesis @ covariance @ hypothesis.T)
 
     def summary(self, *, level: float = 0.95) -> Summary:
@@ -231,8 +266,11 @@ class Fit:
             lines.append(f"The {start:,} log rates of the baseline are in .params.")
         else:
             table = self._coefficients
+        table = table.drop([self._design.names[j] for j in self._design.penalised_columns])
+        if isinstance(solution := self._parameters.solution, PenalisedSolution):
+            lines.append(table_of_smooths(solution.table()))
         if len(table):
-            lines.insert(0, _coefficient_table(table, self._ratio_name, level))
+            lines.insert(0, coefficient_table(table, self._ratio_name, level))
         return summary_of(self._title, self._facts(), "\n".join(lines))
 
     def __repr__(self) -> str:
@@ -255,7 +293,10 @@ class Fit:
         """Refuse rows and references that have no ratio in this kind of model."""
 
     def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
-        return self._parameters.predict(self._column_differences(rows, reference, size, cancelled))
+        groups = (self._design.on(side, size).groups() for side in (rows, reference))
+        return self._parameters.predict(
+            self._column_differences(rows, reference, size, cancelled), *groups
+        )
 
     def _column_differences(
         self, rows: Rows, reference: Rows, size: int, cancelled: set[str]
@@ -338,7 +379,7 @@ class Comparable(NamedTuple):
     """
 
     setting: Setting
-    rank: int
+    df: float
     terms: dict[str, Any]
     reading: TimeReading | None = None
 
@@ -353,12 +394,15 @@ class LikelihoodFit(Fit):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: -2 `llf` plus twice the number of coefficients not aliased."""
-        return -2 * self.llf + 2 * self._rank
+        """Akaike's criterion: -2 `llf` plus twice the number of coefficients not aliased.
+
+        With penalised terms it is approximate, and counts the effective degrees of freedom.
+        """
+        return -2 * self.llf + 2 * self._df
 
     @property
-    def _rank(self) -> int:
-        return self._parameters.baseline_size + self._parameters.solution.rank
+    def _df(self) -> float:
+        return self._parameters.baseline_size + self._parameters.solution.df
 
     @property
     def _reading(self) -> TimeReading | None:
@@ -372,57 +416,17 @@ class LikelihoodFit(Fit):
         terms["transitions at risk (lex_state keeps only those seen)"] = (
             self._setting.account.stacked
         )
-        return Comparable(self._setting, self._rank, terms, self._reading)
+        return Comparable(self._setting, self._df, terms, self._reading)
 
     def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"Log-likelihood": f"{self.llf:,.4f} (AIC {self.aic:,.2f})"}
-
-
-class RateFit(LikelihoodFit):
-    """A solution plus a rate model, which makes all its curves."""
-
-    def __init__(self, rate_model: RateModel, parameters: Parameters) -> None:
-        super().__init__(rate_model.setting, parameters)
-        self._rate_model, self._title = rate_model, rate_model.title
-
-    def cumulative(
-        self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
-    ) -> pd.DataFrame:
-        """The cumulative rate from each row of `start`, with all time scales running together.
-
-        Parameters
-        ----------
-        start
-            A frame, or a dict whose single values broadcast: the covariates, any strata, and the
-            position on each scale of the model. A scale on which everybody enters at 0 is 0 if left
-            out. So is a time since a state, which stays at 0 where ``lex_state`` is before it.
-        times
-            The time elapsed since the start, in any order. For a Cox fit they are by default 0,
-            each event time and the last exit; past that the estimate is missing, with a warning.
-        level
-            The confidence level. The limits are delta-method ones, on the log scale.
-        progress
-            Show a progress bar if the work is long.
-
-        Returns
-        -------
-        ``profile`` (the position of the row in `start`), ``time``, the position on each scale (as
-        ``time_position`` for a scale named ``time``), the other columns of `start`, then
-        ``estimate``, ``se``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> fits = lexis.poisson(lx, "ns(tfe, df=3) + C(sex)"), lexis.cox(lx, "C(sex)")
-        >>> [fit.cumulative({"sex": 2}, 365)["estimate"].round(2).item() for fit in fits]
-        [0.61, 0.64]
-        """
-        model, limits = self._rate_model, partial(log_limits, level=level)
-        return curves_frame(model, read_start(model, start), times, limits, progress)
-
-
-def rate_model_of(fit: Any) -> RateModel | None:
-    """All that other packages may see of a fit; None for anything but a model of a rate."""
-    return fit._rate_model if isinstance(fit, RateFit) else None  # noqa: SLF001
+        facts, aic = super()._facts(), f"AIC {self.aic:,.2f}"
+        if self._design.is_penalised:
+            aic += f", approximate, on {self._df:,.1f} effective degrees of freedom"
+        if random := [name for name, factor in self._design.factors.items() if factor.random]:
+            facts["Frailty"] = f"ratios and rates are conditional on {', '.join(random)}"
+        if (marginal := getattr(self._parameters.frailty, "marginal", None)) is not None:
+            facts["Frailty"] += f"; the marginal log-likelihood is {marginal:,.4f}"
+        return facts | {"Log-likelihood": f"{self.llf:,.4f} ({aic})"}
 
 
 def wald_test(estimate: Floats, covariance: Floats) -> TestResult:
@@ -433,19 +437,3 @@ def wald_test(estimate: Floats, covariance: Floats) -> TestResult:
     kept = variances > 1e-13 * variances.max(initial=0.0)
     along = directions[:, kept].T @ (estimate / se)
     return chi_squared_test(float(np.sum(along**2 / variances[kept])), int(kept.sum()))
-
-
-def _coefficient_table(table: pd.DataFrame, ratio_name: str, level: float) -> str:
-    estimate, se = table["estimate"].to_numpy(), table["se"].to_numpy()
-    ratios = exp_limits(estimate, se, level)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pvalues = 2 * scipy.special.ndtr(-np.abs(estimate / se))
-    columns = {
-        "coef": estimate,
-        "se": se,
-        ratio_name: ratios["estimate"],
-        f"lower {100 * level:g}%": ratios["lower"],
-        f"upper {100 * level:g}%": ratios["upper"],
-        "p": [f"{p:.3g}" for p in pvalues],
-    }
-    return pd.DataFrame(columns, index=table.index).to_string(float_format="{:.5g}".format)

@@ -42,15 +42,25 @@ class Evaluation:
     """The log-likelihood at some coefficients, with its (p,) score and (p, p) information.
 
     `spread` (p,) is the diagonal of the information before anything was subtracted from it: each
-    centred column's sum of squares, weighted by the expected events.
+    centred column's sum of squares, weighted by the expected events. `log_determinant` is that
+    of the information for any parameters that were integrated out.
     """
 
     loglik: float
     score: Floats
     information: Floats
     spread: Floats
+    log_determinant: float = 0.0
 
     __add__ = add_fields
+
+    def over(self, unit: float) -> "Evaluation":
+        """The same with all weights divided by `unit`."""
+        parts = {
+            name: getattr(self, name) / unit
+            for name in ("loglik", "score", "information", "spread")
+        }
+        return replace(self, **parts)
 
 
 @dataclass(frozen=True)
@@ -69,6 +79,8 @@ class Solution:
         (p, k) directions in which the estimate is infinite, and the (p,) one that it took.
     scale
         Each column's typical size. The directions are of size 1 in these units.
+    last_beta, last
+        Where the likelihood was last evaluated, one tiny step away; and that evaluation.
     """
 
     beta: Floats
@@ -79,6 +91,13 @@ class Solution:
     escapes: Floats
     drift: Floats
     scale: Floats
+    last_beta: Floats
+    last: Evaluation
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the coefficients."""
+        return self.rank
 
     @property
     def rank(self) -> int:
@@ -162,33 +181,12 @@ def maximize(
     tolerance: float = PRECISE,
     blur: Floats | float = 0.0,
 ) -> Solution:
-    """Climb from `start`. The last call to `evaluate` is one tiny step from the solution.
+    """Climb from `start`.
 
     `blur` is the share of each column's spread by which its information may be off.
     """
     with np.errstate(all="ignore"):
         return _climb(evaluate, start, events, tolerance, blur)
-
-
-def with_ridge(
-    likelihood: Callable[[Floats], Evaluation], events: float, pull: float = 0.01
-) -> Callable[[Floats], Evaluation]:
-    """The likelihood, with a `pull` of the coefficients towards 0, as of so many events."""
-    penalty: Floats | None = None
-
-    def evaluate(beta: Floats) -> Evaluation:
-        nonlocal penalty
-        plain = likelihood(beta)
-        if penalty is None:
-            penalty = pull * plain.spread / max(events, 1.0)
-        return Evaluation(
-            plain.loglik - float(penalty @ beta**2) / 2,
-            plain.score - penalty * beta,
-            plain.information + np.diag(penalty),
-            plain.spread,
-        )
-
-    return evaluate
 
 
 def _climb(
@@ -231,7 +229,16 @@ def _climb(
             drift = step / np.max(np.abs(step * scale), initial=np.finfo(float).tiny)
             loglik = current.loglik + gain / 2
             return Solution(
-                beta + step, covariance, loglik, aliased, idle, directions, drift, scale
+                beta + step,
+                covariance,
+                loglik,
+                aliased,
+                idle,
+                directions,
+                drift,
+                scale,
+                beta,
+                current,
             )
         earlier, earlier_decrement = information, decrement
         # Nearly collinear columns, such as powers of a year, have huge coefficients that cancel.
@@ -259,9 +266,9 @@ def _take_step(
     raise _no_convergence("no step improves the likelihood")
 
 
-def aliased_at(evaluation: Evaluation, events: float) -> Bools:
+def aliased_at(evaluation: Evaluation, events: float, blur: Floats | float = 0.0) -> Bools:
     """The columns that would be taken for aliased, if the climb started here."""
-    free = _find_aliased(evaluation, _scale(evaluation, events))[0]
+    free = _find_aliased(evaluation, _scale(evaluation, events), blur)[0]
     return ~np.isin(np.arange(len(evaluation.score)), free)
 
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.models.newton import Solution
+from lexis.models.penalised.solution import frailty_of
 from lexis.models.predict.curves import warning_of_gaps
 from lexis.models.predict.rate import Gap
 
@@ -17,7 +18,8 @@ class Parameters:
 
     def __init__(self, names: Sequence[str], solution: Solution) -> None:
         self.column_names = list(names)
-        self.solution = solution
+        self.solution, self.frailty = solution, frailty_of(solution)
+        self.widened = self.frailty.widened(solution)
 
     @property
     def baseline_size(self) -> int:
@@ -42,9 +44,12 @@ class Parameters:
         estimate = solution.beta @ weights + solution.escape(weights, floor=0.0)
         return with_errors(estimate, solution.variance(weights))
 
-    def predict(self, x: Floats) -> Estimates:
-        """The same for differences (columns, m) between linear predictors."""
-        return with_errors(self.linear_predictor(x), self.solution.variance(x))
+    def predict(self, x: Floats, group: Ints | None = None, other: Ints | None = None) -> Estimates:
+        """The same for differences (columns, m) between linear predictors, in two groups."""
+        frailty = self.frailty
+        gradient = frailty.gradient(x, None, group) - frailty.gradient(0 * x, None, other, group)
+        estimate = self.linear_predictor(x) + frailty.effect(group) - frailty.effect(other)
+        return with_errors(estimate, self.widened.variance(gradient))
 
     def linear_predictor(self, x: Floats) -> Floats:
         """`beta @ x`; infinite where it escapes, and NaN, with a warning, where undetermined."""

@@ -13,9 +13,9 @@ from lexis.followup.transitions import choose_transitions
 from lexis.formula.terms import band
 from lexis.models.cox import CoxFit, cox
 from lexis.models.data.selection import formula_for
-from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit, poisson
 from lexis.models.poisson.rate import PoissonRateModel
+from lexis.models.rate_fit import rate_model_of
 
 _DEFAULT_DF = 4
 

@@ -10,10 +10,11 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, unknown, warn
+from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.core.groups import number_groups
 from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
 from lexis.core.memory import require_curves
+from lexis.formula.design import NO_GROUP
 from lexis.models.predict.profiles import Profiles, paired_size
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.population import Curves
@@ -148,13 +149,14 @@ class Prediction:
 
     def _left_out(self) -> str:
         """The sources of uncertainty that the limits do not hold."""
-        notes = [note for scenario in self.scenarios for note in _left_out(scenario.start)]
+        is_joint = self.average or self.kind is not None
+        notes = [note for own in self.scenarios for note in _left_out(own.start, is_joint)]
         if self.average and any(len(scenario.start) > 1 for scenario in self.scenarios):
             notes.append("sampling of the rows averaged")
         return "; ".join(dict.fromkeys(notes))
 
 
-def _left_out(start: Start) -> list[str]:
+def _left_out(start: Start, is_joint: bool) -> list[str]:
     served = {
         f"{a} -> {b}": s for (a, b), s in zip(start.people.scheme.pairs, start.sources, strict=True)
     }
@@ -165,6 +167,14 @@ def _left_out(start: Start) -> list[str]:
         n for n, s in served.items() if isinstance(s, RateModel) and s.has_infinite_estimates
     ]:
         notes.append(f"uncertainty of rates estimated as 0 in {', '.join(zeros)}")
+    for fit in start.fits:
+        groups = start.frame[sorted(fit.setting.design.group_variables)]
+        if groups.isin([NO_GROUP]).any(axis=None):
+            notes.append(
+                f"variation between groups: this is for an effect of 0 of {listing(groups.columns)}"
+            )
+        elif getattr(fit.frailty, "shares_noise", False) and is_joint:
+            notes.append("independence of the groups' own errors, which count as one")
     if len(start.fits) > 1 and any(fit.setting.cluster for fit in start.fits):
         notes.append("correlation between fits")
     return notes

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
-from lexis.models.fit import rate_model_of
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Gap, Rate, RateModel
+from lexis.models.rate_fit import rate_model_of
 from lexis.multistate.known import Constant, Function
 from lexis.multistate.scheme import Pair
 

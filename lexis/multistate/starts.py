@@ -117,7 +117,8 @@ def read_start(
     # The data's other scales are left out.
     wanted = {*declared, *frame.columns, *since, *scheme.gap, *(s for f in fits for s in f.scales)}
     scales = [scale for scale in scheme.scales if scale in wanted]
-    starts = reader.start(reader.frame(frame, argument, used), argument, scales).starts
+    frame = reader.frame(frame, argument, used)
+    starts = reader.start(frame, argument, scales).starts
     telling = frame.columns if any(map(callable, needed)) else used
     columns = [state, *starts.values(), *(frame[name] for name in telling)]
     profile, first = number_groups(columns, len(frame), sort=False)

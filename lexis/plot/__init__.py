@@ -1,6 +1,7 @@
 """Pictures. Each function takes `ax=`, returns the Axes, and never calls `show`."""
 
 from lexis.plot.curves import curve
+from lexis.plot.effects import effect
 from lexis.plot.life_lines import diagram
 from lexis.plot.occupancy import stacked
 from lexis.plot.proportionality import log_log, observed_predicted, schoenfeld
@@ -13,6 +14,7 @@ __all__ = [
     "boxes",
     "curve",
     "diagram",
+    "effect",
     "forest",
     "log_log",
     "observed_predicted",

@@ -14,8 +14,8 @@ from lexis.followup.transitions import choose_transitions
 from lexis.models.cox import CoxFit, cox
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.trend import effect_in_time
-from lexis.models.fit import rate_model_of
 from lexis.models.predict.curves import cumulative_values, read_start
+from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric import kaplan_meier
 from lexis.nonparametric.report import CurveReport
 from lexis.nonparametric.study import read_study

@@ -12,9 +12,9 @@ from matplotlib.patches import Polygon
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, unknown
-from lexis.models.fit import rate_model_of
 from lexis.models.poisson import PoissonFit
 from lexis.models.poisson.rate import PoissonRateModel
+from lexis.models.rate_fit import rate_model_of
 from lexis.plot.canvas import axes_or_new, literal, plain_log_labels, round_log_values
 from lexis.plot.time_axis import label_time_axis
 

@@ -1,5 +1,7 @@
 """A fitted Cox model."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ from lexis.models.cox import proportionality, residuals
 from lexis.models.cox.influence import cluster_scores
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.rate import CoxRate, CoxRateModel
-from lexis.models.fit import RateFit, TimeReading
+from lexis.models.fit import TimeReading
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
 from lexis.models.predict.curves import (
@@ -28,6 +30,7 @@ from lexis.models.predict.curves import (
     warning_of_gaps,
 )
 from lexis.models.predict.profiles import Profiles
+from lexis.models.rate_fit import RateFit
 from lexis.models.readings import is_constant_between
 
 
@@ -200,7 +203,15 @@ class CoxFit(PartialFit, RateFit):
         return (self._at_risk.scale, *self._at_risk.strata.names)
 
     def _evaluate(self, beta: Floats) -> Evaluation:
-        return self._table.refined(beta).evaluate(beta)
+        evaluation, records = self._table.refined(beta).evaluate(beta), self._at_risk.records
+        if self._table.offset is None:
+            return evaluation
+        at_events = float(self._table.offset @ (records.events * records.weights))
+        return replace(evaluation, loglik=evaluation.loglik + at_events)
+
+    @cached_property
+    def _at_null(self) -> Evaluation:
+        return self._table.with_offset(None).evaluate(np.zeros(len(self._design.names)))
 
     def _null_variance(self) -> Floats:
         if not self._setting.cluster:

@@ -18,8 +18,10 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.models.clusters import Cases
+from lexis.models.cox.groups import groups_of
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
+from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
 
 
 def by_record(table: RiskTable, beta: Floats, of_rows: Callable[[RiskSums], Floats]) -> Floats:
@@ -34,14 +36,20 @@ def by_record(table: RiskTable, beta: Floats, of_rows: Callable[[RiskSums], Floa
     return sum(parts, start=next(parts))
 
 
-def cluster_scores(table: RiskTable, beta: Floats, emphasis: Floats | None = None) -> Floats:
+def cluster_scores(
+    table: RiskTable, beta: Floats, emphasis: Floats | None = None, frailty: NoFrailty = NO_FRAILTY
+) -> Floats:
     """(p, clusters) Each cluster's part of the score. `emphasis` multiplies each slot's."""
 
     def of_rows(sums: RiskSums) -> Floats:
         return sums.scores(None if emphasis is None else emphasis[sums.block.slots])
 
     at_risk = table.at_risk
-    scores = by_record(table, beta, of_rows) * at_risk.records.weights
+    scores = by_record(table, beta, of_rows)
+    if isinstance(frailty, Frailty):
+        residuals = at_risk.records.events - by_record(table, beta, RiskSums.expected)
+        scores = frailty.adjusted(scores, groups_of(table), residuals)
+    scores *= at_risk.records.weights
     return sum_by(at_risk.clusters, scores, int(at_risk.clusters.max()) + 1)
 
 

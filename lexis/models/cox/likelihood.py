@@ -36,6 +36,8 @@ class _Ties:
 class RiskSums:
     """The sums over a block's risk sets at some coefficients.
 
+    An `offset` for each record adds to its log rate in the risk sets, but not at its event.
+
     Attributes
     ----------
     relative
@@ -46,8 +48,9 @@ class RiskSums:
         The log partial likelihood.
     """
 
-    def __init__(self, block: RiskBlock, beta: Floats) -> None:
+    def __init__(self, block: RiskBlock, beta: Floats, offset: Floats | None = None) -> None:
         self.block, self._beta = block, beta
+        self._offset = offset if offset is None or block.record is None else offset[block.record]
         self.relative = np.empty(len(block.weights))
         sums = sum_chunks(self._sum_part, block.parts)
         self.total: Floats = sums[0]
@@ -143,6 +146,8 @@ class RiskSums:
         rows, coverage = part
         x, relative = self.block.x[:, rows], self.relative[rows]
         np.exp(self._beta @ x, out=relative)
+        if self._offset is not None:
+            relative *= np.exp(self._offset[rows])
         values = np.empty((len(x) + 1, len(relative)))
         np.multiply(relative, self.block.weights[rows], out=values[0])
         np.multiply(x, values[0], out=values[1:])

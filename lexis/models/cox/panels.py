@@ -25,6 +25,7 @@ from lexis.core.tolerance import count_up_to
 from lexis.formula.columns import take_rows
 from lexis.formula.design import Design, Values
 from lexis.formula.factors import Factor, Margin
+from lexis.formula.smooths import column_products
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.blocks import CHUNK_ROWS, Interpolated, RiskBlock, SlotCoverage
 from lexis.models.cox.pieces import RiskPieces
@@ -175,7 +176,7 @@ class Panels:
             if factor.levels is not None:
                 return np.tile(middles.of(factor), NODES)
             columns = map(continued, factor.margins)
-            return reduce(lambda a, b: (b[:, None] * a).reshape(-1, a.shape[1]), columns)
+            return reduce(column_products, columns)[factor.dropped :]
 
         given = {
             name: known(factor)

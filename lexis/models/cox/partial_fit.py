@@ -16,6 +16,7 @@ from lexis.models.cox.proportionality import score_test
 from lexis.models.fit import LikelihoodFit
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Estimates
+from lexis.models.penalised.solution import approximate_test
 from lexis.models.readings import require_seen_bands
 
 
@@ -52,7 +53,8 @@ class PartialFit(LikelihoodFit, ABC):
 
         With sandwich errors, the Wald and score tests use them. The likelihood-ratio test cannot:
         it warns under clusters, and is missing under weights that are not whole numbers. The Wald
-        test is missing if a coefficient is infinite.
+        test is missing if a coefficient is infinite. With penalised terms there is only the first,
+        and it is approximate.
 
         Returns
         -------
@@ -71,10 +73,14 @@ class PartialFit(LikelihoodFit, ABC):
         free, columns = ~solution.aliased, list(range(len(solution.beta)))
         ratio = chi_squared_test(max(2 * (self.llf - self.llnull), 0.0), solution.rank)
         wald = missing = TestResult(np.nan, solution.rank, np.nan)
+        if setting.design.is_penalised:
+            ratio = approximate_test(ratio.statistic, max(solution.df, 1.0))
         if not setting.account.whole_weights:
             ratio = missing
         elif setting.cluster:
             warn("The likelihood-ratio test ignores the clusters. The other two allow for them.")
+        if setting.design.is_penalised:
+            return frame_of_tests({"likelihood ratio": ratio})
         if not solution.escapes.size:
             wald = score_test(solution.beta, solution.covariance, free, columns)
         score = score_test(self._at_null.score, self._null_variance(), free, columns)

@@ -14,6 +14,7 @@ from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
+from lexis.formula.smooths import SMOOTHS
 from lexis.formula.terms import SETTLERS, band
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.data.batches import RecordBatch, clock_readings
@@ -118,7 +119,8 @@ def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterat
     records, jumps = at_risk.records, [kink for kink in kinks if not (kink.steep or kink.hidden)]
     # patsy's own transforms take means and quantiles of all the rows.
     needs_all = not kinks and any(
-        step.function not in SETTLERS and {*step.arguments[0].variables} & {*formula.scales}
+        step.function not in {*SETTLERS, *SMOOTHS}
+        and {*step.arguments[0].variables} & {*formula.scales}
         for step in formula.steps
     )
     by_pieces = (kinks and has_only_bands(formula)) or (has_many_pairs(at_risk) and not needs_all)

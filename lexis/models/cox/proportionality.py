@@ -26,8 +26,11 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     `solution` has the model-based covariance.
     """
     finite = np.isfinite(solution.estimates()[0])
+    finite[table.design.penalised_columns] = False
     if not finite.any():
-        raise LexisError("The model has no finite coefficient whose constancy could be tested.")
+        raise LexisError(
+            "The model has no finite, unpenalised coefficient whose constancy could be tested."
+        )
     g = transformed_times(table.at_risk, transform)
     if not np.ptp(g) > 0:
         raise LexisError(
@@ -36,7 +39,11 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
         )
     g = (g - g.min()) / np.ptp(g)
     once, twice = table.evaluate(solution.beta, g), table.evaluate(solution.beta, g * g)
-    explained = once.information @ solution.covariance
+    covariance = solution.covariance
+    if table.offset is not None:  # the test is conditional on the frailties
+        plain = table.evaluate(solution.beta).information + np.diag(getattr(solution, "penalty", 0))
+        covariance = np.linalg.pinv(plain, hermitian=True)
+    explained = once.information @ covariance
     variance = twice.information - explained @ once.information
     # A product that is already in the model, as x:log(t) is for x, leaves nothing to test.
     testable = finite & (np.diag(variance) > _EXPLAINED * twice.spread)
@@ -44,7 +51,10 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
         variance = parts @ parts.T
-    terms = {":".join(term): columns for term, columns in table.design.terms.items()}
+    penalised = set(table.design.penalised_columns)
+    terms = {
+        ":".join(t): at for t, at in table.design.terms.items() if not penalised.issuperset(at)
+    }
     terms["global"] = list(range(len(finite)))
     return frame_of_tests(
         {name: score_test(once.score, variance, testable, at) for name, at in terms.items()}

@@ -12,11 +12,14 @@ from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
 from lexis.core.chunks import slices_by_cost
 from lexis.core.tolerance import count_up_to
 from lexis.formula.columns import Rows, take_rows
+from lexis.models.cox.groups import groups_of
 from lexis.models.cox.influence import baseline_sandwich, cluster_scores
 from lexis.models.cox.likelihood import product_limit
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.data.setting import Setting
 from lexis.models.newton import Solution
+from lexis.models.penalised.frailty import Frailty
+from lexis.models.penalised.solution import frailty_of
 from lexis.models.predict.rate import (
     Gap,
     Increments,
@@ -73,13 +76,16 @@ class CoxRateModel(RateModel):
         model_based: Solution,
         breaks: Mapping[str, Floats] | None,
     ) -> None:
+        frailty = frailty_of(model_based)
+        if isinstance(frailty, Frailty):
+            table = table.with_offset(frailty.effects[groups_of(table)])
         self.table, self.at_risk, self.model_based = table, table.at_risk, model_based
         solution, self.breaks = model_based, breaks
         if setting.cluster:
-            scores = cluster_scores(table, solution.beta)
+            scores = cluster_scores(table, solution.beta, frailty=frailty)
             solution, self._dfbeta = (
                 solution.with_meat(scores @ scores.T),
-                solution.covariance @ scores,
+                np.pad(solution.covariance @ scores, ((0, frailty.extra), (0, 0))),
             )
         super().__init__(setting, solution, [self.at_risk.scale], self.at_risk.strata.names)
         self.levels = min(self.at_risk.risk.size, _MOST_LEVELS)
@@ -115,7 +121,7 @@ class CoxRateModel(RateModel):
         of_levels, of_coefficients = np.split(gradient, [self.levels], axis=1)
         level = self.level_of(np.arange(self.at_risk.risk.size))
         levers = of_levels / np.bincount(level, self.jumps.hazard)
-        variance = self.solution.variance(of_coefficients.T)
+        variance = self.covariance.variance(of_coefficients.T)
         if not self.setting.cluster:
             return variance + levers**2 @ np.bincount(level, self.jumps.variance)
         for k in np.flatnonzero(levers.any(axis=1)):
@@ -129,7 +135,7 @@ class CoxRateModel(RateModel):
         slot, (paths, steps) = parts.slopes.slot, gradient.shape[1:]
         relative = parts.size / self.jumps.hazard[slot]
         flat = gradient.reshape(len(gradient), paths * steps)
-        variance = self.solution.variance(flat).reshape(paths, steps)
+        variance = self.covariance.variance(flat).reshape(paths, steps)
         if self.setting.cluster:
             bounds = np.searchsorted(parts.stay, np.arange(paths * steps + 1))
             for path in range(paths):
@@ -168,7 +174,8 @@ class CoxRate(Rate):
         self._at_risk, self._design = model.at_risk, model.setting.design
         self._followed = {int(s): model.at_risk.followed(s) for s in np.unique(stratum)}
         self.scales, self.levels = model.scales, model.levels
-        self.coefficients, centre = len(self._design.names), model.table.centre[:, None]
+        self.coefficients, centre = model.width - model.levels, model.table.centre[:, None]
+        self._group = None if rows is None else self._design.on(rows, len(stratum)).groups()
         self._fixed = self._relative = None
         if rows is None:
             self._fixed = np.zeros(len(stratum)) - centre
@@ -179,7 +186,9 @@ class CoxRate(Rate):
             model.solution.escapes.size or model.solution.idle.size
         ):
             with np.errstate(over="ignore"):
-                self._relative = np.exp(model.solution.beta @ self._fixed)
+                self._relative = np.exp(
+                    model.solution.beta @ self._fixed + model.frailty.effect(self._group)
+                )
         self._running = np.append(0.0, np.cumsum(model.jumps.hazard))
 
     def increments(self, stays: Stays, length: Length = "short") -> Increments:
@@ -287,14 +296,15 @@ class CoxRate(Rate):
 
     def _jumps(self, stays: Stays, stay: Ints, slot: Ints) -> tuple[Floats, Slopes]:
         jumps, solution = self._model.jumps, self._model.solution
-        x = self._columns(stays, stay, slot)
+        x, frailty = self._columns(stays, stay, slot), self._model.frailty
+        group = None if self._group is None else self._group[stays.profile[stay]]
         # Only the comparison with those at risk tells whether a profile's rate is determined.
-        contrast = x - jumps.mean.take(slot, axis=1)
+        contrast: Floats = x - jumps.mean.take(slot, axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
-            relative = np.exp(solution.beta @ x + solution.escape(contrast))
+            relative = np.exp(solution.beta @ x + solution.escape(contrast) + frailty.effect(group))
             if self._rows is not None:
                 relative[solution.undetermined(contrast)] = np.nan
-            size = relative * jumps.hazard[slot]
+            size, contrast = relative * jumps.hazard[slot], frailty.gradient(contrast, slot, group)
             if jumps.hazard is not jumps.breslow:
                 contrast *= (jumps.breslow / jumps.hazard)[slot]
                 size[relative == 0] = 0.0
@@ -308,7 +318,7 @@ class CoxRate(Rate):
         if self._fixed is not None:
             return self._fixed.take(stays.profile[stay], axis=1)
         if not len(stay):
-            return np.empty((self.coefficients, 0))
+            return np.empty((len(self._design.names), 0))
         assert self._rows is not None
         table, breaks, rows = (
             self._model.table,

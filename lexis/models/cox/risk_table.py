@@ -80,6 +80,7 @@ class RiskTable:
         self.whole: RiskBlock | None = None
         self.panels: Panels | None = None
         self.runs: list[Run] = []
+        self.offset: Floats | None = None
         self._kept = _Kept()
         records = at_risk.records
         with records.naming_ids():
@@ -98,8 +99,10 @@ class RiskTable:
     def map(self, work: Callable[[RiskSums], Result], beta: Floats) -> Iterator[Result]:
         """Apply `work` to the sums of each block, in the order of the slots."""
         if self.whole is not None:
-            return map_chunks(lambda block: work(RiskSums(block, beta)), [self.whole])
-        return map_chunks(lambda run: work(RiskSums(self._block(run), beta)), self.runs)
+            return map_chunks(lambda block: work(RiskSums(block, beta, self.offset)), [self.whole])
+        return map_chunks(
+            lambda run: work(RiskSums(self._block(run), beta, self.offset)), self.runs
+        )
 
     def evaluate(self, beta: Floats, emphasis: Floats | None = None) -> Evaluation:
         """The likelihood, score and information. `emphasis` multiplies each slot's part."""
@@ -118,6 +121,12 @@ class RiskTable:
         finally:
             self._kept.is_open = False
             self._kept.clear()
+
+    def with_offset(self, offset: Floats | None) -> "RiskTable":
+        """The table with each record's log frailty."""
+        other = copy.copy(self)
+        other.offset = offset
+        return other
 
     def with_panels(self, beta: Floats) -> "RiskTable":
         """The table with the panels that some of their pieces show to be accurate at `beta`."""

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, sum_by
 from lexis.core.errors import LexisError, listing
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.blocks import RiskBlock
+from lexis.models.cox.groups import group_sums, groups_of
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.data.set_up import ModelData
@@ -20,8 +22,9 @@ from lexis.models.newton import (
     Solution,
     aliased_at,
     maximize,
-    with_ridge,
 )
+from lexis.models.penalised.groups import pools_for, with_frailty
+from lexis.models.penalised.smoother import Smoother, for_a_pilot
 
 _LARGE = 200_000  # rows, from which a pass is worth saving
 _THINNING = 23  # a prime, so that regularly split or stacked records are sampled evenly
@@ -40,25 +43,47 @@ def solve(table: RiskTable, data: ModelData) -> tuple[RiskTable, Solution]:
                 start, blur = _pilot(table, data)
                 fitted = table.with_panels(start)
                 for _ in range(_MOST_REFINEMENTS):
-                    solution = _maximum(fitted, start, blur * fitted.has_panels)
+                    solution = _maximum(fitted, data, start, blur * fitted.has_panels)
                     if (finer := fitted.refined(solution.beta)) is fitted:
                         return fitted, solution
                     fitted, start = finer, solution.beta
         is_large = table.size >= _LARGE
-        return table, _maximum(table, _warm_start(table) if is_large else 0 * table.centre)
+        return table, _maximum(table, data, _warm_start(table) if is_large else 0 * table.centre)
 
 
-def _maximum(table: RiskTable, start: Floats, blur: Floats | float = 0.0) -> Solution:
+def _maximum(
+    table: RiskTable, data: ModelData, start: Floats, blur: Floats | float = 0.0
+) -> Solution:
+    if table.design.is_penalised:
+        return _penalised(table, data, start, blur)
     # The solver judges convergence in standard errors, so it must not see the weights' unit.
     cases = table.at_risk.risk.event_rows
     unit = float(table.at_risk.records.weights[cases].mean())
-
-    def evaluate(beta: Floats) -> Evaluation:
-        return Evaluation(*(part / unit for part in vars(table.evaluate(beta)).values()))
-
     tolerance = SUFFICIENT if table.size >= _LARGE else PRECISE
-    found = climb(evaluate, start, len(cases), table.design.names, tolerance, blur)
+    found = climb(
+        lambda beta: table.evaluate(beta).over(unit),
+        start,
+        len(cases),
+        table.design.names,
+        tolerance,
+        blur,
+    )
     return replace(found, loglik=found.loglik * unit, covariance=found.covariance / unit)
+
+
+def _penalised(table: RiskTable, data: ModelData, start: Floats, blur: Floats | float) -> Solution:
+    design, at_risk, unit = table.design, table.at_risk, data.weight_unit
+    smoother = Smoother(
+        design.penalties, data.account.used.events / unit, unit, table.size >= _LARGE, blur
+    )
+    if design.frailty is None:
+        return smoother.solution(table.evaluate, smoother.search(table.evaluate, start))
+    records, group, groups = at_risk.records, groups_of(table), len(design.frailty.labels())
+    sums = partial(
+        group_sums, table, group, pools_for(at_risk.risk.size, groups, len(at_risk.strata.labels))
+    )
+    observed = sum_by(group, records.events * records.weights, groups)
+    return with_frailty(design.frailty, sums, observed, at_risk.risk.size, smoother, start)
 
 
 def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
@@ -70,13 +95,21 @@ def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
     pilot, events = _thinned(table, data, size)
     with pilot.keeping_blocks():
         aliased = aliased_at(pilot.evaluate(start), events)
-        start = maximize(with_ridge(pilot.evaluate, events, _SHRINKAGE), start, events, 1.0).beta
+        start = maximize(
+            for_a_pilot(pilot.evaluate, table.design.penalties, events, _SHRINKAGE),
+            start,
+            events,
+            1.0,
+        ).beta
     if (larger := data.account.size // _THINNING) > 8 * size:
         pilot, events = _thinned(table, data, larger)
         with pilot.keeping_blocks():
             pilot = pilot.with_panels(start) if pilot.panels else pilot
             start = maximize(
-                with_ridge(pilot.evaluate, events, _SHRINKAGE), start, events, 1.0
+                for_a_pilot(pilot.evaluate, table.design.penalties, events, _SHRINKAGE),
+                start,
+                events,
+                1.0,
             ).beta
     return start * ~aliased, _BLUR * aliased
 
@@ -127,7 +160,7 @@ def _warm_start(table: RiskTable) -> Floats:
     """The estimate from a small share of the records, or zeros if that says little."""
     block, at_risk = table.whole, table.at_risk
     zeros = np.zeros(len(table.centre))
-    if block is None or block.record is not None or not len(zeros):
+    if block is None or block.record is not None or not len(zeros) or table.design.penalties:
         return zeros
     some = slice(None, None, _THINNING)
     entry, records = at_risk.entry[some], at_risk.records.select(some)

@@ -8,6 +8,7 @@ from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
 from lexis.formula.learn import Term
 from lexis.formula.parse import Formula
+from lexis.formula.penalties import penalties_of
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.pieces import rows_at_starts, rows_met
 from lexis.models.data.batches import RecordBatch
@@ -31,7 +32,7 @@ def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> 
     margins = _margins(formula, free)
     with at_risk.records.naming_ids():
         fuller = replace(formula, terms=(*formula.terms, *margins))
-        setting = data.setting(fuller, "none", moments, records=at_risk.records)
+        setting = data.setting(fuller, "none", moments, records=at_risk.records, can_penalise=True)
     return replace(setting, design=_without(setting.design, margins))
 
 
@@ -55,4 +56,6 @@ def _without(design: Design, terms: list[Term]) -> Design:
                 replace(block, columns=range(len(names), len(names) + len(block.columns)))
             )
             names += [design.names[j] for j in block.columns]
-    return replace(design, names=tuple(names), blocks=tuple(blocks))
+    return replace(
+        design, names=tuple(names), blocks=tuple(blocks), penalties=penalties_of(blocks, names)
+    )

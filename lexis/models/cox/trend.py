@@ -13,7 +13,7 @@ from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.proportionality import transformed_times
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.residuals import schoenfeld
-from lexis.models.fit import rate_model_of
+from lexis.models.rate_fit import rate_model_of
 
 _GRID_POINTS = 100
 

@@ -51,6 +51,8 @@ class Account:
         The first entry and last exit in use, on each scale of the model.
     size, cases
         The records in use, as often as they are stacked, and those of them with an event.
+    squared_weights
+        Their sum over the events.
     stacked
         The transitions whose time at risk a model with `lex_to` counts.
     unstacked, dead_ends
@@ -65,6 +67,7 @@ class Account:
     ranges: Mapping[str, tuple[float, float]]
     size: int
     cases: int
+    squared_weights: float
     unit: str = "row"
     course: Course = field(default_factory=Course)
     stacked: tuple[tuple[State, State], ...] = ()
@@ -84,6 +87,7 @@ class Account:
             },
             self.size + other.size,
             self.cases + other.cases,
+            self.squared_weights + other.squared_weights,
             self.unit,
             self.course + other.course,
             self.stacked,
@@ -139,6 +143,9 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
         ranges=ranges,
         size=len(selection),
         cases=int(np.count_nonzero(selection.events)),
+        squared_weights=float(
+            np.sum(selection.event_rows * (1 if weights is None else weights**2), where=where)
+        ),
     )
     if follow_up is None:
         return account

@@ -10,6 +10,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
+from lexis.core.errors import LexisError
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
@@ -69,6 +70,11 @@ class ModelData:
         """Whether the clusters are the persons, or a table's rows."""
         return self.held.clusters is None if self.held is not None else self.cluster == "lex_id"
 
+    @property
+    def weight_unit(self) -> float:
+        """The sampling weight that counts as one person, by the events' effective number."""
+        return self.account.squared_weights / self.account.used.events if self.cluster else 1.0
+
     def setting(
         self,
         formula: Formula,
@@ -77,8 +83,14 @@ class ModelData:
         *,
         records: RecordBatch | None = None,
         layout: Layout | None = None,
+        can_penalise: bool = False,
     ) -> Setting:
         """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
+        if formula.penalised and not can_penalise:
+            raise LexisError(
+                f"{formula.penalised[0]} is a penalised term, which only lexis.poisson and "
+                "lexis.cox fit. Here, use ns() for a curve and C() for groups."
+            )
         is_table = self.transitions is None
         rows = _Questioned(self.batches, self.examples, along, is_table)
         if records is not None:

@@ -66,7 +66,7 @@ def poisson(
     data
         A `Lexis`, a `Partitioned` cohort, or a table of counts and person-time.
     formula
-        A patsy right-hand side, such as ``"ns(age, df=4) + band(period) + C(sex)"``. It may use
+        A patsy right-hand side, such as ``"s(age) + band(period) + C(sex)"``. It may use
         ``lex_state``, and ``lex_to`` for the destination, which stacks competing transitions. A
         time-since-state scale is 0 until the state is entered. A formula is Python code: never
         take one from a source that you do not trust.
@@ -193,7 +193,7 @@ def _fit_follow_up(
     """`layout` holds the `breaks` of split= too."""
     splits = modelling_splits(formula, layout, data.examples.at(0.0)) if at == "auto" else []
     rule: Rule = (AtStart if at == "start" or splits else Exact)(breaks, layout.tolerance)
-    setting = data.setting(formula, "baseline", rule.rows_along, layout=layout)
+    setting = data.setting(formula, "baseline", rule.rows_along, layout=layout, can_penalise=True)
     chosen = {s: split.chosen for s, split in layout.splits.items() if split.chosen is not None}
     readings_agree = is_constant_between(setting.design, chosen, layout.tolerance)
     if at == "auto" and readings_agree:
@@ -216,7 +216,7 @@ def _fit_table(
     knows_scales: bool,
 ) -> PoissonFit:
     rule, records = AtStart({}, 0.0), data.selection.records()
-    setting = data.setting(formula, "baseline", rule.rows_along)
+    setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True)
     setting = replace(setting, table_unit=attributes.get("unit"))
     maximum, parameters = _estimates(data, setting, rule, expected)
     declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}
@@ -233,7 +233,7 @@ def _estimates(
     design, rates = setting.design, data.examples.columns.get(expected or "")
     if expected is not None and (rates is None or rates.dtype.kind not in "if"):
         raise LexisError(f"The reference rates {expected!r} must be numbers, and no time scale.")
-    if design.baseline is None and not design.names:
+    if design.baseline is None and not design.names and not design.frailty:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
     maximum = estimate(data, design, rule, expected)
     maximum.solution.warn_of_faults(design.names)

@@ -17,7 +17,8 @@ from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
-from lexis.models.newton import Evaluation, Solution, maximize, with_ridge
+from lexis.models.newton import Evaluation, Solution, maximize
+from lexis.models.penalised.smoother import for_a_pilot, with_penalty
 from lexis.models.poisson.estimate import Maximum, Problem
 from lexis.models.poisson.rules import AtStart, Exact
 
@@ -87,7 +88,7 @@ def coarseness_of_split(data: ModelData, maximum: Maximum) -> Coarseness:
     moves only as far as the reading moves it, and not by the chance of the sample.
     """
     model, beta = maximum.model, maximum.solution.beta
-    design = model.design
+    design, penalty = model.design, getattr(maximum.solution, "penalty", 0 * beta)
     rule = Exact({}, model.rule.tolerance, design.kinks, _NODES)
     with suppress(LexisError), np.errstate(all="ignore"):
         size = min(int(_SAMPLED_MOMENTS / rule.cost(data.examples)), _SAMPLED_RECORDS[1])
@@ -101,9 +102,10 @@ def coarseness_of_split(data: ModelData, maximum: Maximum) -> Coarseness:
         def tilted(step: Floats) -> Evaluation:
             there = likelihood(beta + step)
             loglik = there.loglik - float(tilt @ step)
-            return replace(there, loglik=loglik, score=there.score - tilt)
+            there = replace(there, loglik=loglik, score=there.score - tilt)
+            return with_penalty(there, penalty, step)
 
-        change = maximize(with_ridge(tilted, exact.events), 0 * beta, exact.events, 1e-2)
+        change = maximize(for_a_pilot(tilted, (), exact.events), 0 * beta, exact.events, 1e-2)
         cases = some.selection.scattered(np.flatnonzero(some.selection.events))
         at = exact.model.at_events(cases)
         slots = [problem.model.slots(at.cells) for problem in (exact, fitted)]

@@ -6,6 +6,7 @@ The pilot gives the full fit its start, and shows how many quadrature nodes an e
 import copy
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,13 @@ from lexis.models.newton import (
     aliased_at,
     maximize,
     typical_values,
-    with_ridge,
 )
+from lexis.models.penalised.groups import pools_for, with_frailty
+from lexis.models.penalised.smoother import Smoother, for_a_pilot
+from lexis.models.penalised.solution import PenalisedSolution, frailty_of
 from lexis.models.poisson.bands import band_grid
-from lexis.models.poisson.likelihood import BestBaseline, Likelihood, Passes, batch_size
+from lexis.models.poisson.groups import group_events, group_sums
+from lexis.models.poisson.likelihood import BestBaseline, Likelihood, Passes, Profiled, batch_size
 from lexis.models.poisson.model import Census, PoissonModel
 from lexis.models.poisson.regions import margins_of
 from lexis.models.poisson.rules import Exact, Rule
@@ -39,6 +43,8 @@ _WORTH_A_PILOT = 300_000  # moments
 _PILOT_SHARE = 16
 _LARGEST_PILOT = 1_500_000  # moments
 _WORTH_A_GRID = 4  # pieces to a record
+_EVENTS_BATCH = 500_000
+_ROUGH_PROBE = 0.3  # standard errors: a step that rounding in single precision does not drown
 _LONG = 0.98  # the quantile of the pieces' lengths
 
 
@@ -100,7 +106,11 @@ def _first_model(data: ModelData, design: Design, rule: Rule, expected: str | No
             centre = typical_values(
                 rule.at_events(examples, design.on(examples.columns, len(examples))).columns
             )
-    grid = band_grid(design, rule) if rule.cost(examples) > _WORTH_A_GRID else None
+    grid = (
+        band_grid(design, rule)
+        if rule.cost(examples) > _WORTH_A_GRID and not design.frailty
+        else None
+    )
     margins = None if grid else margins_of(design)
     if not (lines := margins and rule.lines(examples, margins)):
         margins = None
@@ -135,11 +145,10 @@ class Problem:
 
     def approach(self, start: Floats) -> Floats:
         """A better start, from passes by region that cost a fraction of an accurate one."""
-        if self.model.margins:
+        if self.model.margins and not self.model.design.is_penalised:
             with suppress(NoConvergence):
-                start = self.with_nodes(2, np.float32).pilot_fit(start).beta
-                finer = self.with_nodes(max(self.model.rule.nodes - 2, 4), np.float32)
-                return maximize(finer.likelihood(start), start, self.events, 1.0).beta
+                start = self._rough(2).pilot_fit(start).beta
+                return maximize(self._rough().likelihood(start), start, self.events, 1.0).beta
         return start
 
     def likelihood(self, start: Floats) -> Likelihood:
@@ -147,22 +156,56 @@ class Problem:
 
     def maximum(self, start: Floats, tolerance: float) -> Maximum:
         """The fit. At a wild start sound columns look aliased, so that is checked at zero."""
-        likelihood, zero = self.likelihood(start), np.zeros(len(start))
-        solution = maximize(likelihood, start, self.events, tolerance)
+        model, zero = self.model, np.zeros(len(start))
+        if model.design.is_penalised:
+            solution: Solution = self._penalised(start, tolerance > PRECISE)
+            if model.design.frailty:
+                model = replace(
+                    model,
+                    effects=np.asarray(
+                        frailty_of(solution).effect(np.arange(len(model.design.frailty.labels())))
+                    ),
+                )
+        else:
+            solution = maximize(self.likelihood(start), start, self.events, tolerance)
         suspect = solution.aliased.any() and start.any()
         if suspect and aliased_at(self.evaluate(zero), self.events).sum() < solution.aliased.sum():
             return self.maximum(zero, tolerance)
-        return Maximum(self.model, self.census, solution, likelihood.best, self.cost)
+        assert isinstance(solution.last, Profiled)
+        return Maximum(model, self.census, solution, solution.last.baseline, self.cost)
 
     def pilot_fit(self, start: Floats) -> Solution:
-        """A fit with a slight ridge, which stays finite where a sample lacks a level's events."""
-        return maximize(with_ridge(self.likelihood(start), self.events), start, self.events, 1.0)
+        """A rough fit, which stays finite where a sample lacks a level's events."""
+        likelihood = for_a_pilot(self.likelihood(start), self.model.design.penalties, self.events)
+        return maximize(likelihood, start, self.events, 1.0)
 
     def log_rates(self, beta: Floats) -> Floats:
         """The best log rates of the slots."""
-        likelihood = self.likelihood(beta)
-        likelihood(beta)
-        return likelihood.best.at(beta)
+        return self.likelihood(beta)(beta).baseline.at(beta)
+
+    def _rough(self, nodes: int | None = None) -> "Problem":
+        nodes = nodes or max(self.model.rule.nodes - 2, 4)
+        return self.with_nodes(min(nodes, self.model.rule.nodes), np.float32)
+
+    def _penalised(self, start: Floats, is_large: bool) -> PenalisedSolution:
+        design, data = self.model.design, self.passes.data
+        smoother = Smoother(
+            design.penalties, self.events / data.weight_unit, data.weight_unit, is_large
+        )
+        if design.frailty is not None:
+            groups, slots = len(design.frailty.labels()), int((self.census.events > 0).sum())
+            observed = data.total(partial(group_events, self.model, groups), _EVENTS_BATCH)
+            sums = partial(
+                group_sums, self.likelihood(start), self.passes, pools_for(slots, groups)
+            )
+            return with_frailty(design.frailty, sums, observed, slots, smoother, start)
+        if is_large and self.model.margins:
+            with suppress(NoConvergence):
+                start = smoother.search(self._rough(2).likelihood(start), start, _ROUGH_PROBE)
+                start = smoother.search(self._rough().likelihood(start), start, probe=None)
+                return smoother.solution(self.likelihood(start), start)
+        smoother, likelihood = replace(smoother, model=None), self.likelihood(start)
+        return smoother.solution(likelihood, smoother.search(likelihood, start))
 
     def evaluate(self, beta: Floats) -> Evaluation:
         """The likelihood, score and information."""

@@ -10,7 +10,7 @@ from lexis.core.errors import positive_number
 from lexis.core.limits import estimate_frame, exp_limits, plain_limits
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
-from lexis.models.fit import RateFit, TimeReading
+from lexis.models.fit import TimeReading
 from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.handover import to_glm
@@ -21,6 +21,7 @@ from lexis.models.predict.curves import (
     survival_frame,
     warning_of_gaps,
 )
+from lexis.models.rate_fit import RateFit
 from lexis.models.readings import is_constant_between
 
 
@@ -142,12 +143,19 @@ class PoissonFit(RateFit):
         self._rate_model.coarseness.warn_of_shift()
         with warning_of_gaps() as on_gap:
             values = [self._design.on(rows, size) for rows in sides]
-            return [self._parameters.log_rates(v.cells(), v.matrix(), on_gap, {}) for v in values]
+            return [
+                self._parameters.log_rates(
+                    v.cells(), v.matrix(), on_gap, {}, v.groups(), values[0].groups()
+                )
+                for v in values
+            ]
 
     def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
-        cells = [self._design.on(side, size).cells() for side in (rows, reference)]
+        a, b = (self._design.on(side, size) for side in (rows, reference))
         differences = self._column_differences(rows, reference, size, cancelled)
-        return self._parameters.log_ratios(cells[0], cells[1], differences)
+        return self._parameters.log_ratios(
+            a.cells(), b.cells(), differences, a.groups(), b.groups()
+        )
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return {"uses of lex_to (one pools the destinations)": "lex_to" in self._design.types}

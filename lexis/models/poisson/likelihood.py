@@ -13,18 +13,21 @@ the best a, so each pass uses the a that the pass before predicts. One pass serv
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.memory import memory_limit
+from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
 from lexis.models.newton import Evaluation
 from lexis.models.poisson.model import Census, PoissonModel
 from lexis.models.poisson.regions import RegionBatch
 from lexis.models.poisson.sums import Sums
+
+Answer = TypeVar("Answer")
 
 _MOMENTS_IN_A_BATCH = 40_000
 _NUMBERS_IN_A_BATCH = 4_000_000
@@ -46,8 +49,15 @@ class BestBaseline:
         return np.append(self.log_rates - (beta - self.beta) @ self.means, -np.inf)
 
 
+@dataclass(frozen=True)
+class Profiled(Evaluation):
+    """An evaluation with the baseline that goes with it."""
+
+    baseline: BestBaseline = field(kw_only=True)
+
+
 class Likelihood:
-    """Evaluates the likelihood. `best` is the baseline at the last point that was no step down."""
+    """Evaluates the likelihood, from the baseline that the nearest earlier point predicts."""
 
     def __init__(
         self,
@@ -56,36 +66,43 @@ class Likelihood:
         sums: Callable[[Floats, Floats], Sums],
         start: Floats,
     ) -> None:
-        self._model, self._census, self._sums = model, census, sums
+        self._model, self._census, self.sums = model, census, sums
         self._events = census.events[census.events > 0]
-        self._highest = -np.inf
         slots = len(self._events)
-        self.best = BestBaseline(start, np.zeros(slots), np.zeros((len(start), slots)))
+        self._known = [
+            (-np.inf, BestBaseline(start, np.zeros(slots), np.zeros((len(start), slots))))
+        ]
+        self._spread: Floats = np.ones(len(start))
         if slots > 1:
             with np.errstate(all="ignore"):
                 self(start)  # so that the solver's first information weighs the slots rightly
 
-    def __call__(self, beta: Floats) -> Evaluation:
+    def __call__(self, beta: Floats) -> Profiled:
         census, events, order = self._census, self._events, self._model.order
-        guess = self.best.at(beta)
-        sums = self._sums(beta[order], guess)
+        self._known.sort(key=lambda known: self._spread @ (known[1].beta - beta) ** 2)
+        guess = self._known[0][1].at(beta)
+        sums = self.sums(beta[order], guess)
         back = np.argsort(order)
         expected, first = sums.expected[:-1], sums.first[back, :-1]
         second = sums.second[np.ix_(back, back)]
         at_events = census.columns @ beta + census.log_expected
         if self._model.design.baseline is None:
-            score = census.columns - first[:, 0]
-            return Evaluation(at_events - expected[0], score, second, np.diag(second))
+            score, none = census.columns - first[:, 0], self._known[0][1]
+            return Profiled(at_events - expected[0], score, second, np.diag(second), baseline=none)
 
         log_rates, means = guess[:-1] + np.log(events / expected), first / expected
-        loglik = at_events + events @ log_rates - events.sum()
-        if np.isfinite(loglik) and loglik >= self._highest - 1e-9 * (abs(loglik) + events.sum()):
-            self._highest, self.best = loglik, BestBaseline(beta, log_rates, means)
-        rescale = events.sum() / expected.sum()
-        information = rescale * (second - first @ means.T)
-        return Evaluation(
-            loglik, census.columns - means @ events, information, rescale * np.diag(second)
+        loglik, best = (
+            at_events + events @ log_rates - events.sum(),
+            BestBaseline(beta, log_rates, means),
         )
+        rescale = events.sum() / expected.sum()
+        spread, information = rescale * np.diag(second), rescale * (second - first @ means.T)
+        if np.isfinite(loglik + means.sum()):
+            # The best so far stays, as a sound point to come back to after wild steps.
+            highest = max(self._known, key=lambda known: known[0])
+            self._spread = spread if loglik >= highest[0] else self._spread
+            self._known = [(loglik, best), *([highest] if highest[0] > -np.inf else [])]
+        return Profiled(loglik, census.columns - means @ events, information, spread, baseline=best)
 
 
 def batch_size(model: PoissonModel, cost: float) -> int:
@@ -112,22 +129,36 @@ class Passes:
     kept: dict[int, tuple[Any, int, int]] = field(default_factory=dict)
 
     def __call__(self, beta: Floats, log_rates: Floats) -> Sums:
+        return self.total(partial(_sums, beta, log_rates))
+
+    def total(self, work: Callable[[Any], Answer]) -> Answer:
+        """The sum of `work` over the batches' arrays."""
         size, held = self.size, self.data.held
         if held is None:
-            return self.data.total(partial(self.model.sums, beta, log_rates), size)
+            return self.data.total(partial(_on_records, self.model, work), size)
         room = min(_MOST_BYTES_KEPT, memory_limit() / 2)
 
-        def of_part(part: slice) -> Sums:
+        def of_part(part: slice) -> Answer:
             batch, nodes, _ = self.kept.get(part.start, (None, 0, 0))
             if nodes != self.model.rule.nodes and not isinstance(batch, RegionBatch):
                 batch = self.model.batch(held.records(part))
                 if sum(taken for *_, taken in list(self.kept.values())) < room:
                     self.kept[part.start] = batch, self.model.rule.nodes, _bytes(batch)
-            return self.model.sums_of(batch, beta, log_rates)
+            return work(self.model.ready(batch))
 
         return sum_chunks(
             of_part, even_slices(len(held), -(-len(held) // _balanced(len(held) / size)))
         )
+
+
+def _sums(beta: Floats, log_rates: Floats, batch: Any) -> Sums:
+    sums: Sums = batch.sums(beta, log_rates)
+    return sums
+
+
+def _on_records(model: PoissonModel, work: Callable[[Any], Answer], records: RecordBatch) -> Answer:
+    with np.errstate(all="ignore"):
+        return work(model.ready(model.batch(records)))
 
 
 def _balanced(parts: float) -> int:

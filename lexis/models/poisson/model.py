@@ -16,7 +16,7 @@ from lexis.models.data.batches import RecordBatch
 from lexis.models.poisson.bands import BandGrid
 from lexis.models.poisson.regions import RegionBatch, region_batch
 from lexis.models.poisson.rules import AtEvents, Exact, Rule
-from lexis.models.poisson.sums import BandBatch, MomentBatch, Sums
+from lexis.models.poisson.sums import BandBatch, MomentBatch
 
 _WORTH_REGIONS = 1000  # records
 
@@ -63,6 +63,7 @@ class PoissonModel:
     """`centre` is taken from each column. `expected` names the column of reference rates.
 
     It has a `grid` if records can be taken as whole bands, and `margins` if as regions.
+    `effects` are those of a frailty's groups, which multiply the expected events alone.
     `live` holds the sorted cells with events, which are the slots, and `keys` the whole bands in
     them; `after` fills both in.
     """
@@ -74,6 +75,7 @@ class PoissonModel:
     grid: BandGrid | None = None
     margins: Sequence[Margin] | None = None
     precision: Any = np.float64
+    effects: Floats | None = None
     live: Ints | None = None
     keys: Ints | None = None
 
@@ -141,8 +143,8 @@ class PoissonModel:
                     exposure = middles.exposure * weights.take(middles.record)
                     nodes = self.rule.nodes, self.rule.spared(middles.exposure)
                     if batch := region_batch(values, lines, slot, exposure, self.centre, *nodes):
-                        return batch
-        return self.moment_batch(records)
+                        return replace(batch, group=self._on(records).groups())
+        return replace(self.moment_batch(records), group=self._on(records).groups())
 
     def fixed(self, records: RecordBatch) -> Floats:
         """(f, n) The centred columns that are constant along a record."""
@@ -160,17 +162,14 @@ class PoissonModel:
         exposure = moments.exposure * weights.take(moments.record)
         return MomentBatch(fixed, varying, moments.record, exposure, slot)
 
-    def sums(self, beta: Floats, log_rates: Floats, records: RecordBatch) -> Sums:
-        """The sums of a batch, whose arrays are not kept. `beta` is in the batches' order."""
-        with np.errstate(all="ignore"):
-            return self.sums_of(self.batch(records), beta, log_rates)
-
-    def sums_of(self, batch: Any, beta: Floats, log_rates: Floats) -> Sums:
-        """The sums of a batch's arrays, with this model's nodes and precision."""
+    def ready(self, batch: Any) -> Any:
+        """A batch's arrays, with this model's nodes, precision and random effects."""
         if isinstance(batch, RegionBatch):
             batch = replace(batch, nodes=self.rule.nodes, precision=self.precision)
-        sums: Sums = batch.sums(beta, log_rates)
-        return sums
+        if self.effects is not None:
+            exposure = batch.exposure * np.exp(self.effects)[batch.group].take(batch.record)
+            batch = replace(batch, exposure=exposure)
+        return batch
 
     def _on(self, records: RecordBatch) -> Values:
         return self.design.on(records.columns, len(records))

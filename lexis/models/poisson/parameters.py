@@ -59,11 +59,13 @@ class PoissonParameters(Parameters):
         self.level = np.append(best.log_rates + best.beta @ best.means, 0.0)
         self._means = np.hstack([best.means, np.zeros((len(best.beta), 1))]) + model.centre[:, None]
         self._variance = np.append(free / self._events, 0.0)
-        self.cross = np.zeros(self._means.T.shape)
+        self.cross = np.zeros((len(self.level), len(self.widened.covariance)))
         if meat is not None:
             squares = meat.slots if meat.slots.ndim == 1 else np.diag(meat.slots)
             self._variance[:-1] *= squares / self._events
-            self.cross[:-1] = free * meat.cross @ solution.covariance / self._events[:, None]
+            self.cross[:-1, : len(best.beta)] = (
+                free * meat.cross @ solution.covariance / self._events[:, None]
+            )
 
     @property
     def baseline_size(self) -> int:
@@ -80,7 +82,7 @@ class PoissonParameters(Parameters):
         gradient = -self._means[:, slot]
         value = self.level[slot] + self.solution.beta @ gradient + self.solution.escape(gradient)
         value[slot == len(self._events)] = -np.inf
-        cells = self.with_errors(LogRates(value, slot, gradient))
+        cells = self.with_errors(LogRates(value, slot, self.frailty.gradient(gradient, slot)))
         beta, se = self.solution.estimates()
         return np.concatenate([cells[0], beta]), np.concatenate([cells[1], se])
 
@@ -91,15 +93,16 @@ class PoissonParameters(Parameters):
                 f"The covariance matrix of {self.baseline_size:,} baseline rates is too large; the "
                 f"limit is {_MOST_COEFFICIENTS_JOINTLY:,}. bse, contrast and predictions need none."
             )
-        slot, inner = self.model.slots(self._cells), self.solution.covariance
-        means, cross = self._means[:, slot].T, self.cross[slot]
+        slot, inner = self.model.slots(self._cells), self.widened.covariance
+        means, cross = -self.frailty.gradient(-self._means[:, slot], slot).T, self.cross[slot]
         with_columns = cross - means @ inner
         among = -with_columns @ means.T - means @ cross.T
         if (joint := self.level_covariance).ndim == 1:
             among[np.diag_indices_from(among)] += joint[slot]
         else:
             among += joint[np.ix_(slot, slot)]
-        return np.block([[among, with_columns], [with_columns.T, inner]])
+        with_columns = with_columns[:, : len(self._means)]
+        return np.block([[among, with_columns], [with_columns.T, self.solution.covariance]])
 
     def combine(self, weights: Floats) -> Estimates:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
@@ -113,26 +116,41 @@ class PoissonParameters(Parameters):
         with np.errstate(invalid="ignore"):
             escape += np.where(empty == 0, 0.0, empty * -np.inf).sum(axis=0)
         estimate = of_slots @ self.level + self.solution.beta @ gradient + escape
-        return with_errors(estimate, self.variance(of_slots, gradient))
+        of_levels = self.frailty.gradient(0 * self._means[:, slot], slot) @ of_cells
+        return with_errors(
+            estimate, self.variance(of_slots, self.frailty.gradient(gradient) + of_levels)
+        )
 
-    def log_ratios(self, cells: Ints, reference: Ints, differences: Floats) -> Estimates:
+    def log_ratios(
+        self,
+        cells: Ints,
+        reference: Ints,
+        differences: Floats,
+        group: Ints | None,
+        other_group: Ints | None,
+    ) -> Estimates:
         """Log rate ratios and their errors, from two rows' cells and their columns' differences."""
         if np.array_equal(cells, reference):
-            return self.predict(differences)
+            return self.predict(differences, group, other_group)
         # Within one cell the baseline cancels, even if it has no events: any slot can stand in.
         assert self.model.live is not None
         same = cells == reference
         cells, reference = (np.where(same, self.model.live[0], side) for side in (cells, reference))
         other = self.model.slots(reference)
         with warning_of_gaps() as on_gap:
-            a = self.log_rates(cells, differences + self._means[:, other], on_gap, {})
-            b = self.log_rates(reference, self._means[:, other], on_gap, {})
+            a = self.log_rates(cells, differences + self._means[:, other], on_gap, {}, group)
+            b = self.log_rates(reference, self._means[:, other], on_gap, {}, other_group, group)
         ones = np.ones(len(cells))
         with np.errstate(invalid="ignore"):
             return with_errors(a.value - b.value, self.variance_of_difference(a, b, ones, ones))
 
-    def log_rates(self, cells: Ints, columns: Floats, on_gap: OnGap, times: Rows) -> LogRates:
-        """The log rate in some cells. The `columns` are overwritten; `times` name any gap."""
+    def log_rates(
+        self, cells: Ints, columns: Floats, on_gap: OnGap, times: Rows, *groups: Ints | None
+    ) -> LogRates:
+        """The log rate in some cells. The `columns` are overwritten; `times` name any gap.
+
+        `groups` are those of a frailty, and any others that these will be compared with.
+        """
         slot, solution = self.model.slots(cells), self.solution
         columns -= self._means.take(slot, axis=1) if self.model.has_cells else self._means[:, :1]
         value = self.level[slot] + solution.beta @ columns
@@ -148,11 +166,12 @@ class PoissonParameters(Parameters):
         value[empty], value[unseen] = -np.inf, np.nan
         for kind in (kind for kind in gaps if gaps[kind].any()):
             on_gap(Gap(kind, place_of(gaps[kind], times), values=int(gaps[kind].sum())))
-        return LogRates(value, slot, columns)
+        value += self.frailty.effect(groups[0])
+        return LogRates(value, slot, self.frailty.gradient(columns, slot, *groups))
 
     def with_errors(self, rates: LogRates) -> Estimates:
         """The log rates and their standard errors."""
-        variance = self._variance[rates.slot] + self.solution.variance(rates.gradient)
+        variance = self._variance[rates.slot] + self.widened.variance(rates.gradient)
         variance += 2 * np.einsum("mj,jm->m", self.cross[rates.slot], rates.gradient)
         return with_errors(rates.value, variance)
 
@@ -177,7 +196,7 @@ class PoissonParameters(Parameters):
     def variance_beyond_levels(self, cross: Floats, gradient: Floats) -> Floats:
         """What beta adds to the levels' own variance; `cross` is their gradient @ `self.cross`."""
         mixed: Floats = np.einsum("mj,jm->m", cross, gradient)
-        return self.solution.variance(gradient) + 2 * mixed
+        return self.widened.variance(gradient) + 2 * mixed
 
     @cached_property
     def level_covariance(self) -> Floats:

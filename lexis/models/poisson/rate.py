@@ -94,11 +94,13 @@ class _PoissonRate(Continuous):
         self._parameters, self._on_gap = model.parameters, on_gap
         self._values = design.on(self.columns, len(frame))
         self.scales, self.kinks, self.is_stepwise = design.scales, design.kinks, design.is_stepwise
-        self.levels, self.coefficients = model.levels, len(design.names)
+        self.levels, self.coefficients = model.levels, model.width - model.levels
 
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, Slopes]:
         values = self._values.along(profile, times)
-        rates = self._parameters.log_rates(values.cells(), values.matrix(), self._on_gap, times)
+        rates = self._parameters.log_rates(
+            values.cells(), values.matrix(), self._on_gap, times, values.groups()
+        )
         rate = np.exp(np.minimum(rates.value, np.log(LARGEST_RATE)))
         return np.where(rates.value == np.inf, np.inf, rate), Slopes(rates.slot, rates.gradient)
 

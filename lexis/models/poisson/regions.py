@@ -60,6 +60,8 @@ class RegionBatch:
         (C, q, d) The centred varying columns in the monomials, and (C,) the baseline's slots.
     precision
         That of the work on the nodes. Single precision is twice as fast, and serves early passes.
+    group
+        (n,) Each record's group, in a frailty.
     """
 
     fixed: Floats
@@ -73,6 +75,7 @@ class RegionBatch:
     columns: Floats
     slot: Ints
     precision: Any = np.float64
+    group: Ints | None = None
 
     def sums(self, beta: Floats, log_rates: Floats) -> Sums:
         """The sums at these coefficients, and these log rates of the slots."""
@@ -262,7 +265,8 @@ def _polynomials(
             return np.eye(factor.width) * np.ones((len(pieces), 1, 1)), list(columns)
         powers = [(m.name, m.expansion(origins[m.name])) for m in factor.margins]
         each = [(c, [(name,) * k for k in range(c.shape[2])]) for name, c in powers]
-        return reduce(_product, each)
+        columns_of_all, monomials = reduce(_product, each)
+        return columns_of_all[:, factor.dropped :], monomials
 
     return reduce(_product, map(of_factor, block.factors))
 

@@ -19,6 +19,8 @@ from lexis.core.groups import number_groups
 from lexis.models.clusters import Cases
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
+from lexis.models.penalised.frailty import Frailty
+from lexis.models.penalised.solution import frailty_of
 from lexis.models.poisson.estimate import Maximum
 
 MOST_SLOTS_JOINTLY = 4000
@@ -108,9 +110,9 @@ def _cluster_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
 
 def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
     model, beta, baseline = maximum.model, maximum.solution.beta, maximum.baseline
-    batch = model.piece_batch(records)
+    batch = model.ready(model.piece_batch(records))
     record, slot, mu, varying = batch.by_record(beta[model.order], baseline.at(beta))
-    columns = np.empty((len(beta), len(records)))
+    columns: Floats = np.empty((len(beta), len(records)))
     fixed = model.fixed(records) * sum_by(record, mu, len(records))
     columns[model.order] = -np.vstack([fixed, varying])
     cases = np.flatnonzero(records.events)
@@ -125,6 +127,8 @@ def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
         (len(records), size + 1),
     )[:, :size]
     columns -= (residuals @ baseline.means.T).T
+    if isinstance(frailty := frailty_of(maximum.solution), Frailty):
+        columns = frailty.adjusted(columns, batch.group, np.ravel(residuals.sum(axis=1)))
     return _Scores(records.row, columns, residuals)
 
 

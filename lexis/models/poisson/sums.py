@@ -34,6 +34,8 @@ class MomentBatch:
         (f, n) and (q, N) centred columns.
     record, exposure, slot
         (N,) Each moment's record, weighted person-time, and slot (None if there is only one).
+    group
+        (n,) Each record's group, in a frailty.
     """
 
     fixed: Floats
@@ -41,6 +43,7 @@ class MomentBatch:
     record: Ints
     exposure: Floats
     slot: Ints | None
+    group: Ints | None = None
 
     def expected(self, beta: Floats, log_rates: Floats) -> Floats:
         """The expected events at each moment."""

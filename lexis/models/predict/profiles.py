@@ -17,6 +17,7 @@ from lexis.followup.positions import read_positions
 from lexis.followup.records import State
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
+from lexis.formula.design import NO_GROUP
 from lexis.models.data.setting import Setting
 
 
@@ -99,6 +100,10 @@ class Reader:
             f"Predicting for {count(len(frame), 'row')}",
             f"Give {argument} fewer rows at once.",
         )
+        designs = [setting.design for setting in self.settings]
+        needed = {name for design in designs for name in set(design.types) - design.group_variables}
+        groups = {name for design in designs for name in design.group_variables} - needed
+        frame = frame.assign(**{n: NO_GROUP for n in variables if n in groups and n not in frame})
         absent = [name for name in variables if name not in frame.columns]
         for scale in (name for name in absent if name in self.since):
             raise LexisError(
@@ -152,7 +157,8 @@ class Reader:
         reference_rows = take_rows(reference_rows, np.arange(size) % len(reference)) | stand_ins
         for term in design.terms:
             variables = design.variables_of(term)
-            differing = [v for v in variables - absent if np.any(rows[v] != reference_rows[v])]
+            given = (variables - absent) & rows.keys()
+            differing = [v for v in given if np.any(rows[v] != reference_rows[v])]
             if variables & absent and differing:
                 raise LexisError(
                     f"{listing(sorted(variables & absent))} does not cancel, because "

@@ -22,6 +22,7 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.models.data.setting import Setting
 from lexis.models.newton import Solution
+from lexis.models.penalised.solution import frailty_of
 from lexis.models.predict.inversion import invert
 from lexis.models.predict.paths import Paths
 
@@ -209,6 +210,8 @@ class RateModel(ABC):
         The clocks that it uses, and the other columns.
     levels
         The number of log levels in a gradient.
+    covariance
+        The solution for gradients in the coefficients, to which a `frailty` adds rows.
     """
 
     title: str
@@ -217,7 +220,8 @@ class RateModel(ABC):
     def __init__(
         self, setting: Setting, solution: Solution, scales: Sequence[str], strata: Sequence[str]
     ) -> None:
-        self.setting, self.solution = setting, solution
+        self.setting, self.solution, self.frailty = setting, solution, frailty_of(solution)
+        self.covariance = self.frailty.widened(solution)
         self.scales = tuple(dict.fromkeys([*scales, *setting.design.scales]))
         named = dict.fromkeys([*setting.design.types, *strata])
         self.variables = [name for name in named if name not in self.scales]
@@ -228,7 +232,7 @@ class RateModel(ABC):
     @property
     def width(self) -> int:
         """The number of parameters in a gradient: the levels, and then the coefficients."""
-        return self.levels + len(self.solution.beta)
+        return self.levels + len(self.covariance.covariance)
 
     @property
     def has_infinite_estimates(self) -> bool:

@@ -1,0 +1,195 @@
+"""The penalised terms `s`, `te`, `ti` and `re`: their arguments, bases and penalties.
+
+A natural cubic spline is fixed by its values v at the knots, and its integrated squared second
+derivative is v' S v. Each basis here is orthonormal in v and made of eigenvectors of S: perhaps the
+constant, then the straight line, then ever rougher curves. So every penalty is diagonal, also in a
+tensor product, and the line is a column of its own that no penalty touches.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lexis.core.arrays import Floats, Ints
+from lexis.core.errors import LexisError, listing
+from lexis.core.tolerance import distinct_times
+from lexis.formula.bases import Evidence, read_numbers, whole_number
+from lexis.formula.splines import SplineBasis, natural_splines, require_room
+
+_FEWEST_KNOTS = 3
+
+
+def s(x: Any, k: Any = 10, knots: Any = None, by: Any = None, smoothing: Any = None) -> None:
+    """Stands for a penalised spline. Like the three below, it means something only in a formula."""
+
+
+def te(
+    x: Any, y: Any, k: Any = 5, knots: Any = None, by: Any = None, smoothing: Any = None
+) -> None:
+    """Stands for a tensor product of two."""
+
+
+def ti(
+    x: Any, y: Any, k: Any = 5, knots: Any = None, by: Any = None, smoothing: Any = None
+) -> None:
+    """Stands for that product without its main effects."""
+
+
+def re(group: Any, dist: str = "normal") -> None:
+    """Stands for a random effect."""
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """The products of the margins' columns, the first fastest, but for the first `dropped`.
+
+    Attributes
+    ----------
+    roughness
+        (margins, columns) Each direction's penalty on the square of each coefficient.
+    smoothing
+        What multiplies each, if the user gave it.
+    can_grow
+        Whether the data would allow more knots.
+    """
+
+    margins: tuple[SplineBasis, ...]
+    dropped: int
+    roughness: Floats
+    smoothing: tuple[float, ...] | None
+    can_grow: bool
+
+    def __call__(self, *values: Any) -> Floats:
+        columns = [basis(x).T for basis, x in zip(self.margins, values, strict=True)]
+        return reduce(column_products, columns)[self.dropped :].T
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """One curve, surface or random effect: its `columns` in the design, and their roughness."""
+
+    name: str
+    columns: Ints
+    roughness: Floats
+    smoothing: tuple[float, ...] | None = None
+    can_grow: bool = False
+    is_random: bool = False
+
+
+def column_products(one: Floats, other: Floats) -> Floats:
+    """Each row of one times each of the other, the first fastest."""
+    return (other[:, None] * one).reshape(len(one) * len(other), one.shape[-1])
+
+
+def settle_smooth(
+    evidence: Sequence[Evidence],
+    k: Any = None,
+    knots: Any = None,
+    smoothing: Any = None,
+    *,
+    has_main_effects: bool = False,
+) -> Smooth:
+    """The basis of `s` for one argument, and of `ti` or `te` for two."""
+    is_surface = len(evidence) > 1
+    sizes = _each("k", (5 if is_surface else 10) if k is None else k, len(evidence))
+    if is_surface and knots is not None and not _is_pair(knots):
+        raise LexisError("knots must be a pair of lists, one for each argument.")
+    margins, roughness, can_grow = [], [], False
+    for own, size, given in zip(
+        evidence, sizes, knots or [None] * 2 if is_surface else [knots], strict=True
+    ):
+        placed, more = _knots(own, whole_number("k", size, _FEWEST_KNOTS), given)
+        basis, penalty = _eigenbasis(placed, None if has_main_effects else own)
+        margins.append(basis)
+        roughness.append(penalty[:, None])
+        can_grow |= more
+    directions = [
+        reduce(column_products, [r if j == d else np.ones_like(r) for j, r in enumerate(roughness)])
+        for d in range(len(roughness))
+    ]
+    require_room(len(directions[0]))
+    if smoothing is not None:
+        smoothing = tuple(
+            read_numbers("smoothing", v, None)[0]
+            for v in _each("smoothing", smoothing, len(evidence))
+        )
+        if min(smoothing) < 0:
+            raise LexisError(f"smoothing cannot be negative, as {min(smoothing):g} is.")
+    dropped = int(has_main_effects)
+    return Smooth(
+        tuple(margins), dropped, np.hstack(directions).T[:, dropped:], smoothing, can_grow
+    )
+
+
+SMOOTHS: dict[Any, Callable[..., Smooth]] = {
+    s: settle_smooth,
+    te: partial(settle_smooth, has_main_effects=True),
+    ti: settle_smooth,
+}
+PENALISED = {term.__name__: term for term in (s, te, ti, re)}
+
+
+def _each(argument: str, given: Any, directions: int) -> list[Any]:
+    values = list(given) if np.ndim(given) else [given] * directions
+    if len(values) != directions:
+        raise LexisError(f"{argument} must be one number{' or two' if directions > 1 else ''}.")
+    return values
+
+
+def _is_pair(knots: Any) -> bool:
+    return (
+        isinstance(knots, list | tuple)
+        and len(knots) == 2
+        and all(k is None or np.ndim(k) for k in knots)
+    )
+
+
+def _knots(evidence: Evidence, k: int, given: Any) -> tuple[Floats, bool]:
+    """The knots, and whether there could be more."""
+    distinct = distinct_times(evidence.at_events()[0], evidence.tolerance)
+    if given is not None:
+        knots = read_numbers("knots", given, evidence)
+        if len(knots) < _FEWEST_KNOTS or (np.diff(knots) <= evidence.tolerance).any():
+            raise LexisError(f"It needs three or more distinct knots, not {listing(knots)}.")
+        return knots, len(distinct) > len(knots)
+    if len(distinct) < _FEWEST_KNOTS:
+        raise LexisError(
+            f"The events have too few distinct values ({listing(distinct)}) for a curve. Use the "
+            "variable as it is, or as a factor; or give knots=."
+        )
+    require_room(min(k, len(distinct)))
+    return np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct)))), len(distinct) > k
+
+
+def _eigenbasis(knots: Floats, centred_by: Evidence | None) -> tuple[SplineBasis, Floats]:
+    """The basis and its penalties: with the constant, or else with the mean 0 in the data."""
+    natural, k = natural_splines(knots), len(knots)
+    from_values = np.linalg.inv(np.column_stack([np.ones(k), natural(knots)]))
+    mean = np.full(k, 1 / k)
+    if centred_by is not None:
+        values, weights = centred_by.typical()
+        mean = np.append(1.0, weights @ natural(values) / weights.sum()) @ from_values
+    line = knots - mean @ knots
+    axes = np.linalg.qr(np.column_stack([mean, line]), mode="complete")[0]
+    axes[:, :2] *= np.sign([axes[:, 0].sum(), axes[:, 1] @ line])
+
+    # S = D' inverse(B) D, with D the second differences (Green and Silverman 1994).
+    gap = np.diff(knots)
+    differences = np.diff(np.diff(np.eye(k), axis=0) / gap[:, None], axis=0)
+    band = np.diag(gap[:-1] + gap[1:]) / 3 + np.diag(gap[1:-1], -1) / 6
+    root = scipy.linalg.solve_triangular(
+        scipy.linalg.cholesky(band, lower=True), differences, lower=True
+    )
+    _, size, curves = np.linalg.svd(root @ axes[:, 2:])
+    curves = axes[:, 2:] @ curves[::-1].T
+    axes[:, 2:] = curves * np.sign(np.arange(1, k + 1) ** 3 @ curves)
+
+    kept = slice(0 if centred_by is None else 1, None)
+    mixing = (from_values @ axes[:, kept]).T
+    first = mixing[:, 1:] @ natural.first + mixing[:, :1]
+    basis = replace(natural, rises=mixing[:, 1:] @ natural.rises, first=first)
+    return basis, np.append([0.0, 0.0], size[::-1] ** 2)[kept]

@@ -1,0 +1,1 @@
+"""Penalised fits: the choice of smoothness, and random effects."""

@@ -1,0 +1,101 @@
+"""A fitted random effect with a block of its own, and its part in predictions.
+
+Given the coefficients b, the effects u have the covariance inverse(A), and they move by -J' db as b
+does. A baseline level moves by minus its groups' shares times du. So a prediction's gradient in b
+changes, and gets more rows: one for each of some independent standard normal variables, of which
+u's own noise is made. With few groups these are exact. With many, they are the levels' principal
+components, and one more row holds the rest of a group's own noise.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lexis.core.arrays import Floats, Ints
+from lexis.models.newton import Solution
+
+
+class NoFrailty:
+    """What a fit without one has."""
+
+    extra = 0
+
+    def effect(self, group: Ints | None) -> Floats | float:
+        """The log rate ratio of each group; 0 for the group -1."""
+        return 0.0
+
+    def gradient(
+        self,
+        contrast: Floats,
+        slot: Ints | None = None,
+        group: Ints | None = None,
+        other: Ints | None = None,
+    ) -> Floats:
+        """A (p, m) gradient at fixed effects, as the whole (p + extra, m) one.
+
+        It is that of log rates in these slots and groups. Where the group differs from the `other`
+        that it will be compared with, its own noise gets another row.
+        """
+        return contrast
+
+    def widened(self, solution: Solution) -> Solution:
+        """The solution with the covariance of whole gradients."""
+        return solution
+
+
+NO_FRAILTY = NoFrailty()
+
+
+@dataclass(frozen=True, eq=False)
+class Frailty(NoFrailty):
+    """The effects of G groups, in a model whose slots fall in L pools.
+
+    Attributes
+    ----------
+    effects, of_groups
+        (G + 1,) and (p + extra, G + 1): u, and its gradient. The last is for no group.
+    of_pools, slots
+        (p + extra, L) The gradient that u gives a level; and the number of slots.
+    gain, marginal
+        The criterion's gain over a variance of 0; and the marginal log-likelihood, under a gamma.
+    """
+
+    name: str
+    variance: float
+    df: float
+    gain: float
+    marginal: float | None
+    effects: Floats
+    of_groups: Floats
+    of_pools: Floats
+    slots: int
+    extra: int = 0
+    shares_noise: bool = False
+
+    def effect(self, group: Ints | None) -> Floats | float:
+        return 0.0 if group is None else self.effects[group]
+
+    def gradient(
+        self,
+        contrast: Floats,
+        slot: Ints | None = None,
+        group: Ints | None = None,
+        other: Ints | None = None,
+    ) -> Floats:
+        whole = np.pad(contrast, ((0, self.extra), (0, 0)))
+        if slot is not None:
+            whole += self.of_pools.take(slot * self.of_pools.shape[1] // self.slots, 1, mode="clip")
+        if group is not None:
+            whole += self.of_groups[:, group]
+            if other is not None and self.shares_noise:
+                whole[-2:, group != other] = whole[:-3:-1, group != other]
+        return whole
+
+    def widened(self, solution: Solution) -> Solution:
+        covariance, size = np.eye(len(self.of_groups)), len(solution.beta)
+        covariance[:size, :size] = solution.covariance
+        return replace(solution, covariance=covariance)
+
+    def adjusted(self, scores: Floats, group: Ints, residuals: Floats) -> Floats:
+        """Records' (p, n) scores, less what their groups' effects take up."""
+        return scores + self.of_groups[: len(scores), group] * residuals

@@ -1,0 +1,289 @@
+"""A random effect for very many groups, or a gamma frailty: a block of the likelihood by itself.
+
+With d events and E expected in a group, and the precision v = 1 / variance, its effect u has the
+penalty v u^2 / 2 (normal) or v (exp(u) - u - 1) (gamma). Once the baseline is maximised out, the
+information for u is A = diag(E + penalty'') - Q' inverse(diag(Q 1)) Q, where Q holds the expected
+events by slot and group. Neighbouring slots have nearly the same shares, so they are pooled, and
+Woodbury's identity then solves with A in time linear in the groups.
+
+The effects are maximised out in turn, which leaves an ordinary likelihood for the coefficients.
+The variance maximises Laplace's restricted likelihood; for a gamma, the exact marginal likelihood.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from lexis.core.arrays import Floats
+from lexis.core.errors import LexisError
+from lexis.formula.factors import Factor
+from lexis.models.newton import Evaluation, NoConvergence
+from lexis.models.penalised.frailty import Frailty
+from lexis.models.penalised.reml import inverse_of
+from lexis.models.penalised.smoother import Smoother
+from lexis.models.penalised.solution import PenalisedSolution
+
+_SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-8, 400.0
+_NO_GAIN = 1e-6
+_POOLS, _CELLS, _MOST_CELLS = (32, 400), 400_000, 6e7
+_MOST_STEPS, _LONGEST_STEP = 300, 2.0
+_FEW_GROUPS, _COMPONENTS = 200, 20
+
+
+class GroupSums(NamedTuple):
+    """At some coefficients and effects, which enter the expected events alone.
+
+    `expected` (L, G) is by pool and group. `cross` (p, G) sums the expected events times the
+    columns, less their slots' means. Without `has_levels` no baseline was maximised out.
+    """
+
+    evaluation: Evaluation
+    expected: Floats
+    cross: Floats
+    has_levels: bool = True
+
+
+def pools_for(slots: int, groups: int, strata: int = 1) -> int:
+    """How many pools to put the slots in: as many as cost little, and several for each stratum."""
+    pools = min(slots, max(int(np.clip(_CELLS / groups, *_POOLS)), 4 * strata))
+    if pools * max(groups, 20 * pools) > _MOST_CELLS:
+        raise LexisError(
+            f"A random effect for {groups:,} groups is too large beside {strata:,} strata. Use "
+            "fewer strata, or cluster= for robust errors."
+        )
+    return pools
+
+
+class _Curvature:
+    """Solves with A."""
+
+    def __init__(self, sums: GroupSums, bend: Floats) -> None:
+        self.diagonal = sums.expected.sum(axis=0) + bend
+        expected = sums.expected if sums.has_levels else sums.expected[:0]
+        self.scaled, self.events = expected / self.diagonal, expected.sum(axis=1)
+        self.core, log_core = inverse_of(np.diag(self.events) - self.scaled @ expected.T)
+        self.log_determinant = np.log(self.diagonal).sum() + log_core - np.log(self.events).sum()
+
+    def solve(self, rows: Floats) -> Floats:
+        return np.asarray(rows / self.diagonal + rows @ self.scaled.T @ self.core @ self.scaled)
+
+    def inverse_diagonal(self) -> Floats:
+        return np.asarray(1 / self.diagonal + (self.core @ self.scaled * self.scaled).sum(axis=0))
+
+
+class _Step(NamedTuple):
+    """A pass: where it was, the penalised likelihood there, and Newton's step for the effects."""
+
+    beta: Floats
+    effects: Floats
+    sums: GroupSums
+    loglik: float
+    curvature: _Curvature
+    step: Floats
+    decrement: float
+    levers: Floats
+    precision: float
+
+
+@dataclass
+class _Profile:
+    """The likelihood with the effects maximised out, over `unit`."""
+
+    sums: Callable[[Floats, Floats], GroupSums]
+    observed: Floats
+    unit: float
+    is_gamma: bool
+    tolerance: float
+    precision: float = 1 / _SMALLEST_VARIANCE
+    last: _Step | None = None
+
+    def __call__(self, beta: Floats) -> Evaluation:
+        here = self._pass(beta, self._guess(beta))
+        for _ in range(_MOST_STEPS):
+            if here is None:  # so the solver takes a shorter step
+                return Evaluation(-np.inf, 0 * beta, np.eye(len(beta)), np.ones(len(beta)))
+            if here.decrement < self.tolerance:
+                break
+            step, there = np.clip(here.step, -_LONGEST_STEP, _LONGEST_STEP), None
+            while there is None or there.loglik < here.loglik - 1e-11 * abs(here.loglik):
+                there, step = self._pass(beta, here.effects + step), step / 2
+            here = there
+        else:
+            raise NoConvergence("The random effects did not converge. Use fewer terms or strata.")
+        self.last, plain, cross = here, here.sums.evaluation, here.sums.cross
+        return replace(
+            plain,
+            loglik=here.loglik + here.decrement / 2,
+            score=plain.score - cross @ here.step,
+            information=plain.information - here.levers @ cross.T,
+            log_determinant=0.0 if self.is_gamma else float(here.curvature.log_determinant),
+        )
+
+    def penalty(self, effects: Floats) -> tuple[float, Floats, Floats]:
+        """Its value, and its two derivatives."""
+        precision = self.precision
+        if self.is_gamma:
+            excess = np.expm1(effects)
+            return (
+                precision * (excess - effects).sum(),
+                precision * excess,
+                precision * (excess + 1),
+            )
+        return (
+            precision * float(effects @ effects) / 2,
+            precision * effects,
+            precision + 0 * effects,
+        )
+
+    def constant(self) -> float:
+        """What the criterion has beyond the penalised likelihood and the log determinants."""
+        precision, events = self.precision, self.observed[self.observed > 0]
+        if not self.is_gamma:
+            return len(self.observed) * float(np.log(precision)) / 2
+        rising = scipy.special.gammaln(events) - scipy.special.betaln(precision, events)
+        rest = events * (1 - np.log(precision)) - (precision + events) * np.log1p(
+            events / precision
+        )
+        return float((rising + rest).sum())
+
+    def effects_at(self, beta: Floats) -> Floats:
+        """The best effects, to first order from the last pass."""
+        assert self.last is not None
+        return self.last.effects + self.last.step - (beta - self.last.beta) @ self.last.levers
+
+    def _guess(self, beta: Floats) -> Floats:
+        """The effects that are best for this precision, were the baseline to stay."""
+        if self.last is None:
+            return np.zeros(len(self.observed))
+        effects = self.last.effects
+        expected = self.last.sums.expected.sum(axis=0) * np.exp(-effects)
+        if self.precision == self.last.precision:
+            return self.effects_at(beta)
+        return np.asarray(np.log((self.precision + self.observed) / (self.precision + expected)))
+
+    def _pass(self, beta: Floats, effects: Floats) -> _Step | None:
+        plain, expected, cross, has_levels = self.sums(beta, effects)
+        sums = GroupSums(plain.over(self.unit), expected / self.unit, cross / self.unit, has_levels)
+        penalty, slope, bend = self.penalty(effects)
+        loglik = sums.evaluation.loglik + float(self.observed @ effects) - penalty
+        if not np.isfinite(loglik + sums.cross.sum()):
+            return None
+        curvature, score = _Curvature(sums, bend), self.observed - sums.expected.sum(axis=0) - slope
+        solved = curvature.solve(np.vstack([score, sums.cross]))
+        return _Step(
+            beta,
+            effects,
+            sums,
+            loglik,
+            curvature,
+            solved[0],
+            solved[0] @ score,
+            solved[1:],
+            self.precision,
+        )
+
+
+def with_frailty(
+    factor: Factor,
+    sums: Callable[[Floats, Floats], GroupSums],
+    observed: Floats,
+    slots: int,
+    smoother: Smoother,
+    beta: Floats,
+) -> PenalisedSolution:
+    """The fit at the best variance. `observed` (G,) are the groups' events."""
+    unit, is_gamma = smoother.unit, factor.random == "gamma"
+    smoother = replace(smoother, unit=1.0)
+    # Only the gamma's criterion is level in the estimates, so only it can do with rough ones.
+    rough = 1e-3 if is_gamma and not smoother.penalties else 1e-12
+    profile = _Profile(sums, observed / unit, unit, is_gamma, rough)
+
+    def fit_at(spread: float, tolerance: float) -> tuple[PenalisedSolution, float]:
+        nonlocal beta
+        if not spread**2 < _LARGEST_VARIANCE:
+            raise NoConvergence(
+                f"The search for the variance of {factor.name} did not converge: it heads for "
+                "infinity, as when all events are in a few groups. Use cluster= instead."
+            )
+        profile.precision, profile.tolerance = 1 / max(spread**2, _SMALLEST_VARIANCE), tolerance
+        solution = smoother.solution(profile, smoother.search(profile, beta), tolerance)
+        beta, is_marginal = solution.beta, is_gamma and not smoother.penalties
+        return solution, (
+            solution.loglik if is_marginal else solution.criterion
+        ) + profile.constant()
+
+    @cache
+    def loss(spread: float) -> float:
+        return -fit_at(spread, rough)[1]
+
+    without, first = loss(0.0), _first_spread(profile)
+    # The criterion is even and smooth in the standard deviation, so 0 is a maximum like any other.
+    found = scipy.optimize.minimize_scalar(
+        lambda x: loss(abs(x - 1)), bracket=(1 + first, 1 + 1.05 * first), options={"xtol": 3e-5}
+    )
+    spread = abs(found.x - 1) if without - found.fun > _NO_GAIN else 0.0
+    solution, criterion = fit_at(spread, 1e-12)
+    gain = criterion + without if spread else 0.0
+    frailty, prior, penalty = _frailty(factor.name, profile, solution, spread**2, slots)
+    marginal = solution.loglik + profile.constant() if is_gamma else None
+    return replace(
+        solution,
+        covariance=solution.covariance / unit,
+        loglik=(solution.loglik + penalty) * unit,
+        penalty=solution.penalty * unit,
+        prior=(solution.prior + prior) * unit**2,
+        frailty=replace(frailty, gain=gain, marginal=marginal),
+    )
+
+
+def _first_spread(profile: _Profile) -> float:
+    """The moment estimate of the effects' standard deviation, from the fit without them."""
+    assert profile.last is not None
+    observed, expected = profile.observed, profile.last.sums.expected.sum(axis=0)
+    variance = ((observed - expected) ** 2 - observed).sum() / (expected @ expected)
+    return float(np.sqrt(np.clip(variance, 0.01, 2.0)))
+
+
+def _frailty(
+    name: str, profile: _Profile, solution: PenalisedSolution, variance: float, slots: int
+) -> tuple[Frailty, Floats, float]:
+    """The fitted effects, what their prior adds to a sandwich, and their penalty."""
+    assert profile.last is not None
+    curvature, levers, effects = (
+        profile.last.curvature,
+        profile.last.levers,
+        profile.effects_at(solution.beta),
+    )
+    expected, own = profile.last.sums.expected, curvature.inverse_diagonal()
+    shares = expected / expected.sum(axis=1, keepdims=True) * profile.last.sums.has_levels
+    if len(effects) <= _FEW_GROUPS:
+        loadings = np.linalg.cholesky(curvature.solve(np.eye(len(effects)))).T
+        of_levels = -loadings @ shares.T
+    else:
+        with_levels = curvature.solve(shares)
+        sizes, axes = np.linalg.eigh(with_levels @ shares.T)
+        kept = np.flatnonzero(sizes > 1e-12 * sizes.max())[-_COMPONENTS:]
+        loadings = (axes[:, kept] / np.sqrt(sizes[kept])).T @ with_levels
+        rest = np.sqrt(np.maximum(own - (loadings**2).sum(axis=0), 0.0))
+        of_levels = np.pad(-loadings @ shares.T, ((0, 2), (0, 0)))
+        loadings = np.vstack([loadings, rest, 0 * rest])
+    penalty, _, bend = profile.penalty(effects)
+    df = float((1 - bend * (own + solution.variance(levers))).sum())
+    frailty = Frailty(
+        name=name,
+        variance=variance,
+        df=df if variance else 0.0,
+        gain=0.0,
+        marginal=None,
+        effects=np.append(effects, 0.0),
+        of_groups=np.pad(np.vstack([-levers, loadings]), ((0, 0), (0, 1))),
+        of_pools=np.vstack([levers @ shares.T, of_levels]),
+        slots=slots,
+        extra=len(loadings),
+        shares_noise=len(effects) > _FEW_GROUPS,
+    )
+    return frailty, (levers * bend) @ levers.T, penalty

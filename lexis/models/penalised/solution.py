@@ -1,0 +1,121 @@
+"""A penalised maximum, and what it says of each penalised term."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lexis.core.arrays import Floats
+from lexis.core.errors import warn
+from lexis.core.limits import ApproximateTest, chi_squared_test
+from lexis.formula.smooths import Penalty
+from lexis.models.newton import Solution
+from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
+
+_NEARLY_ALL = 0.9
+COLUMNS = ["edf", "smoothing", "variance", "statistic", "df", "pvalue"]
+
+
+@dataclass(frozen=True)
+class Shrunken:
+    """A term's smoothing; and, for a random effect, the criterion's gain over a variance of 0."""
+
+    term: Penalty
+    smoothing: tuple[float, ...]
+    gain: float
+
+
+@dataclass(frozen=True)
+class PenalisedSolution(Solution):
+    """Its `covariance` is the Bayesian one, the inverse of H + P. Its `loglik` has no penalty.
+
+    Attributes
+    ----------
+    penalty, information
+        The diagonal of P, and H.
+    prior
+        (p, p) What the penalty adds to the scores' outer products, in a sandwich.
+    effective, for_tests
+        (p,) Each column's degrees of freedom: the diagonals of F = inverse(H + P) H, and 2F - FF.
+    criterion
+        The restricted log-likelihood, but for a constant.
+    """
+
+    penalty: Floats = field(kw_only=True)
+    prior: Floats = field(kw_only=True)
+    information: Floats = field(kw_only=True)
+    effective: Floats = field(kw_only=True)
+    for_tests: Floats = field(kw_only=True)
+    criterion: float = field(kw_only=True)
+    terms: tuple[Shrunken, ...] = field(kw_only=True)
+    frailty: Frailty | None = None
+
+    @property
+    def df(self) -> float:
+        """The effective degrees of freedom."""
+        return float(self.effective.sum()) + (self.frailty.df if self.frailty else 0.0)
+
+    def with_meat(self, meat: Floats) -> "Solution":
+        """The sandwich, which allows for the bias of smoothing as the Bayesian covariance does."""
+        return super().with_meat(meat + self.prior)
+
+    def test(self, columns: Any) -> ApproximateTest:
+        """That some columns have no effect, on the directions that smoothing has left them.
+
+        These are the leading eigenvectors of the covariance of the fitted values (Wood 2013). A
+        fraction of a degree of freedom counts the next one in proportion.
+        """
+        block = np.ix_(columns, columns)
+        size = np.sqrt(np.maximum(np.diag(self.information)[columns], 1e-300))
+        spread, axes = np.linalg.eigh(self.information[block] / np.outer(size, size))
+        root = (axes * np.sqrt(np.maximum(spread, 0.0))).T * size
+        variances, directions = np.linalg.eigh(root @ self.covariance[block] @ root.T)
+        known = variances[::-1] > 1e-13 * variances.max()
+        df = float(np.clip(self.for_tests[columns].sum(), 1, max(known.sum(), 1)))
+        along = (directions.T @ root @ self.beta[columns])[::-1][known]
+        counted = np.clip(df - np.arange(len(along)), 0, 1)
+        return approximate_test(float(counted @ (along**2 / variances[::-1][known])), df)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each penalised term."""
+        rows: dict[str, list[Any]] = {}
+        for own in self.terms:
+            columns = own.term.columns[~self.aliased[own.term.columns]]
+            edf, smoothing = float(self.effective[columns].sum()), own.smoothing
+            if own.term.is_random:
+                rows[own.term.name] = _random_row(edf, 1 / smoothing[0], own.gain)
+            else:
+                shown = smoothing if len(smoothing) > 1 else smoothing[0]
+                rows[own.term.name] = [edf, shown, np.nan, *vars(self.test(columns)).values()]
+        if frailty := self.frailty:
+            rows[frailty.name] = _random_row(frailty.df, frailty.variance, frailty.gain)
+        return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)
+
+    def warn_of_faults(self, names: Any) -> None:
+        """Also of a smooth that its knots hold back."""
+        super().warn_of_faults(names)
+        for term in (own.term for own in self.terms):
+            edf, most = self.effective[term.columns].sum(), len(term.columns)
+            if term.can_grow and not term.smoothing and edf > max(_NEARLY_ALL * most, most - 1.5):
+                warn(
+                    f"{term.name} uses {edf:.1f} of its {most} degrees of freedom, so its knots "
+                    "may be too few. Raise k, or give more knots, and see if the curve changes."
+                )
+
+
+def frailty_of(solution: Solution) -> Frailty | NoFrailty:
+    """The random effect that is no part of the coefficients, or one that changes nothing."""
+    return getattr(solution, "frailty", None) or NO_FRAILTY
+
+
+def approximate_test(statistic: float, df: float) -> ApproximateTest:
+    """Refer `statistic` to the chi-squared distribution on effective degrees of freedom."""
+    return ApproximateTest(statistic, df, float(scipy.special.chdtrc(df, max(statistic, 0.0))))
+
+
+def _random_row(edf: float, variance: float, gain: float) -> list[float]:
+    """A variance of 0 is on the boundary, so half of all statistics are 0."""
+    pvalue = chi_squared_test(2 * gain, 1).pvalue / 2 if variance else 1.0
+    return [max(edf, 0.0), 1 / variance if variance else np.inf, variance, 2 * gain, 1.0, pvalue]

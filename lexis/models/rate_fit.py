@@ -1,0 +1,123 @@
+"""What Poisson and Cox fits share: a rate model, and what comes from it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.errors import LexisError
+from lexis.core.limits import (
+    estimate_frame,
+    exp_limits,
+    log_limits,
+)
+from lexis.models.fit import LikelihoodFit
+from lexis.models.parameters import Parameters
+from lexis.models.penalised.solution import COLUMNS, PenalisedSolution
+from lexis.models.predict.curves import curves_frame, read_start
+from lexis.models.predict.rate import RateModel
+
+
+class RateFit(LikelihoodFit):
+    """A solution plus a rate model, which makes all its curves."""
+
+    def __init__(self, rate_model: RateModel, parameters: Parameters) -> None:
+        super().__init__(rate_model.setting, parameters)
+        self._rate_model, self._title = rate_model, rate_model.title
+
+    def smooths(self) -> pd.DataFrame:
+        """A row for each penalised term: each curve, surface and random effect.
+
+        Returns
+        -------
+        ``edf``, the effective degrees of freedom; ``smoothing``, which is infinite for a straight
+        line and a pair for a surface; the ``variance`` of a random effect; and an approximate test
+        of no effect, as ``statistic``, ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> lexis.poisson(lx, "s(tfe) + s(age) + C(sex)").smooths()["edf"].round(1).to_dict()
+        {'s(tfe)': 1.7, 's(age)': 1.0}
+        """
+        solution = self._parameters.solution
+        return (
+            solution.table()
+            if isinstance(solution, PenalisedSolution)
+            else pd.DataFrame(columns=COLUMNS)
+        )
+
+    def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Each group's rate ratio against an effect of 0, shrunken towards 1, with limits.
+
+        Returns
+        -------
+        The columns ``term``, ``group``, ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> lexis.cox(lx.query("inst > 0"), "age + re(inst)").random_effects().shape
+        (18, 6)
+        """
+        design, parts = self._design, []
+        for factor in (factor for factor in design.factors.values() if factor.random):
+            groups, size = factor.labels(), len(design.names)
+            own = {
+                p.name: p.columns for p in design.penalties if p.is_random and factor.name in p.name
+            }
+            found = {
+                name: self._parameters.predict(np.eye(size)[:, at]) for name, at in own.items()
+            }
+            if factor is design.frailty:
+                found[factor.name] = self._parameters.predict(
+                    np.zeros((size, len(groups))), np.arange(len(groups))
+                )
+            for name, (estimate, se) in found.items():
+                parts.append(
+                    estimate_frame(
+                        {"term": [name] * len(groups), "group": groups},
+                        exp_limits(estimate, se, level),
+                    )
+                )
+        if not parts:
+            raise LexisError("The model has no random effect. Add one with re(group).")
+        return pd.concat(parts, ignore_index=True)
+
+    def cumulative(
+        self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
+    ) -> pd.DataFrame:
+        """The cumulative rate from each row of `start`, with all time scales running together.
+
+        Parameters
+        ----------
+        start
+            A frame, or a dict whose single values broadcast: the covariates, any strata, and the
+            position on each scale of the model. A scale on which everybody enters at 0 is 0 if left
+            out. So is a time since a state, which stays at 0 where ``lex_state`` is before it.
+        times
+            The time elapsed since the start, in any order. For a Cox fit they are by default 0,
+            each event time and the last exit; past that the estimate is missing, with a warning.
+        level
+            The confidence level. The limits are delta-method ones, on the log scale.
+        progress
+            Show a progress bar if the work is long.
+
+        Returns
+        -------
+        ``profile`` (the position of the row in `start`), ``time``, the position on each scale (as
+        ``time_position`` for a scale named ``time``), the other columns of `start`, then
+        ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> fits = lexis.poisson(lx, "ns(tfe, df=3) + C(sex)"), lexis.cox(lx, "C(sex)")
+        >>> [fit.cumulative({"sex": 2}, 365)["estimate"].round(2).item() for fit in fits]
+        [0.61, 0.64]
+        """
+        model, limits = self._rate_model, partial(log_limits, level=level)
+        return curves_frame(model, read_start(model, start), times, limits, progress)
+
+
+def rate_model_of(fit: Any) -> RateModel | None:
+    """All that other packages may see of a fit; None for anything but a model of a rate."""
+    return fit._rate_model if isinstance(fit, RateFit) else None  # noqa: SLF001
