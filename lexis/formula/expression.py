@@ -150,17 +150,20 @@ class Rewriter(ast.NodeTransformer):
             )
         return self.expression(rewritten, text)({})
 
-    def function(self, node: ast.expr) -> Any:
-        """What a name or dotted name means when it is called; None if it is a column's method."""
-        if isinstance(node, ast.Name):
-            # A function of ours wins over a column or variable that happens to be called C or log.
-            scopes = (formula_functions(), self.caller, vars(builtins), PENALISED)
-            for scope in scopes:
-                if node.id in scope and callable(scope[node.id]):
-                    return scope[node.id]
-            refuse_r_name(node.id)
-            raise unknown("function", node.id, sorted(formula_functions()), "for the formula")
-        return None
+    def function(self, call: ast.Call) -> Any:
+        """The function that is called by name; None if it is dotted, as a column's method is."""
+        if not isinstance(call.func, ast.Name):
+            return None
+        # A function of ours wins over a column or variable that happens to be called C or log.
+        name, scopes = call.func.id, [formula_functions(), self.caller, vars(builtins)]
+        if name in PENALISED and not _is_patsys_te(call):
+            scopes = [self.caller, PENALISED]
+        for scope in scopes:
+            if name in scope and callable(scope[name]):
+                return scope[name]
+        refuse_r_name(name)
+        known = sorted({*formula_functions(), *PENALISED})
+        raise unknown("function", name, known, "for the formula")
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         if node.id in self._bound:
@@ -189,7 +192,7 @@ class Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         text = ast.unparse(node)
-        function = self.function(node.func)
+        function = self.function(node)
         if function is formula_functions()["Q"] and len(node.args) == 1:
             name = self.constant(self.visit(node.args[0]), text)
             if name not in self.available:
@@ -245,6 +248,14 @@ class Rewriter(ast.NodeTransformer):
         key = f"_value{len(self.values)}"
         self.values[key] = value if isinstance(value, Step) else _frozen(value)
         return ast.Name(key, ast.Load())
+
+
+def _is_patsys_te(call: ast.Call) -> bool:
+    """patsy has a `te` too, which multiplies bases that are given to it."""
+    inner = [getattr(a.func, "id", "") for a in call.args[:2] if isinstance(a, ast.Call)]
+    has_basis = not {"cr", "cc", "bs", "ns", "fp"}.isdisjoint(inner)
+    is_constrained = any(keyword.arg == "constraints" for keyword in call.keywords)
+    return getattr(call.func, "id", "") == "te" and (has_basis or is_constrained)
 
 
 def _frozen(value: Any) -> Any:

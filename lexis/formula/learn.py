@@ -101,7 +101,7 @@ def learn_design(
         ranges=ranges,
         layout=layout,
         frailty=frailty,
-        penalties=penalties_of(blocks, names),
+        penalties=penalties_of(blocks, names, list(factors)),
     )
 
 

@@ -202,7 +202,7 @@ def _by_of(name: str, rewriter: Rewriter) -> str | None:
     with suppress(SyntaxError):
         node = ast.parse(name, mode="eval").body
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("s", "te", "ti"):
-            function = rewriter.function(node.func)
+            function = rewriter.function(node)
             by = _arguments(node, function, name).get("by") if function in SMOOTHS else None
             if by is not None and ast.unparse(by) != "None":
                 return _parse_terms(f"I({ast.unparse(by)})" if _computes(by) else ast.unparse(by))[

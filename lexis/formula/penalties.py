@@ -70,10 +70,15 @@ def frailty_among(terms: Sequence[Term], factors: Mapping[str, Factor]) -> Facto
     return next(iter(gammas + large), None)
 
 
-def penalties_of(blocks: Sequence[Block], names: Sequence[str]) -> tuple[Penalty, ...]:
-    """A penalty for each column of the other factors, in each block with a penalised one."""
+def penalties_of(
+    blocks: Sequence[Block], names: Sequence[str], order: list[str]
+) -> tuple[Penalty, ...]:
+    """A penalty for each column of the other factors, in each block with a penalised one.
+
+    They come in the `order` of the factors.
+    """
     penalties = []
-    for block in blocks:
+    for block in sorted(blocks, key=lambda b: [order.index(name) for name in b.term]):
         widths = [
             len(block.contrasts[f.name]) if f.levels is not None else f.width for f in block.factors
         ]

@@ -26,7 +26,8 @@ def check_sandwich(
     cases: Callable[[], Cases] | None = None,
 ) -> None:
     """Warn of too few clusters: for all coefficients, or, given the errors, for some of them."""
-    if clusters <= min(model_based.rank, model_based.df) + 1:
+    free = ~np.isin(np.arange(len(model_based.beta)), setting.design.penalised_columns)
+    if clusters <= (free & ~model_based.aliased).sum() + 1:
         warn(
             f"Sandwich errors from {count(clusters, 'cluster')} of {setting.cluster!r} are far too "
             "small for this many coefficients. Use more clusters or fewer terms; or make the "
@@ -34,7 +35,6 @@ def check_sandwich(
         )
     elif sandwich is not None and cases is not None:
         names, whole_weights = setting.design.names, setting.account.whole_weights
-        free = ~np.isin(np.arange(len(names)), setting.design.penalised_columns)
         _warn_of_shrunken_errors(
             model_based.covariance * free * free[:, None], sandwich, names, whole_weights, cases
         )

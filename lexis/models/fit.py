@@ -224,15 +224,15 @@ class Fit:
         >>> test.df, round(test.pvalue, 2)
         (3, 0.29)
         """
-        start = self._parameters.baseline_size
-        solution = self._parameters.solution
-        chosen = sorted({k for name in as_list(term) for k in self._positions(name, widely=False)})
-        chosen = [k for k in chosen if k < start or not solution.aliased[k - start]]
         factors = [f for f in self._design.factors.values() if f.random]
         if random := [
             f.name for f in factors if {f.name, *f.expression.variables} & {*as_list(term)}
         ]:
             raise LexisError(f"{random[0]} has no Wald test. smooths() tests its variance.")
+        start = self._parameters.baseline_size
+        solution = self._parameters.solution
+        chosen = sorted({k for name in as_list(term) for k in self._positions(name, widely=False)})
+        chosen = [k for k in chosen if k < start or not solution.aliased[k - start]]
         if not chosen:
             raise LexisError(f"{term!r} is aliased, and has no estimate to test.")
         estimate = self._coefficients_at(chosen)["estimate"]

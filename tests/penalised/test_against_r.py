@@ -117,5 +117,6 @@ def test_gamma_frailties(bmt, study, ties):
     fit = lexis.cox(lx, formula, ties=ties)
     assert_allclose(fit.params, theirs["coef"], rtol=1e-4)
     assert_allclose(fit.bse, theirs["se"], rtol=1e-3)
-    assert f"marginal log-likelihood is {theirs['marginal']:,.2f}" in fit.summary()
+    marginal = fit.summary().split("marginal log-likelihood is ")[1].split()[0].replace(",", "")
+    assert float(marginal) == pytest.approx(theirs["marginal"], abs=1e-3)
     assert_same_effects(fit, theirs)

@@ -2,8 +2,10 @@
 suppressMessages({library(Epi); library(mgcv); library(survival)})
 source("tests/reference/common.R")
 
+# By default the search stops short of a straight line, at about 1.02 degrees of freedom.
+tight <- list(epsilon = 1e-9, newton = list(conv.tol = 1e-10))
 reml <- function(formula, data, knots = NULL, family = poisson, ...) {
-  gam(formula, family, data, knots = knots, method = "REML", control = list(epsilon = 1e-9), ...)
+  gam(formula, family, data, knots = knots, method = "REML", control = tight, ...)
 }
 described <- function(fit, new) {
   at <- predict(fit, new, se.fit = TRUE)
@@ -58,7 +60,7 @@ contrasts <- function(fit) {
   edf <- sapply(fit$smooth, function(s) sum(fit$edf[s$first.para:s$last.para]))
   list(log_ratio = as.vector(x %*% coef(fit)), se = unname(sqrt(rowSums(x %*% fit$Vp * x))), edf = I(edf))
 }
-cox_reml <- function(formula) gam(formula, cox.ph, bmt, weights = death, knots = ages, method = "REML")
+cox_reml <- function(formula) gam(formula, cox.ph, bmt, weights = death, knots = ages, method = "REML", control = tight)
 curve <- cox_reml(timedeath ~ s(age, bs = "cr", k = 8) + all + bmonly)
 teams <- cox_reml(timedeath ~ s(age, bs = "cr", k = 8) + all + bmonly + s(centre, bs = "re"))
 effects <- function(fit) {

@@ -79,6 +79,15 @@ def test_poisson(people, partitioned, formula, options):
     assert_same_fit(fit, lexis.poisson(build(people), formula, **options))
 
 
+@pytest.mark.parametrize(
+    "formula", ["te(age, bmi, k=3) + sex + re(region)", "age + re(id // 9, 'gamma')"]
+)
+def test_penalised_terms(people, partitioned, formula):
+    fit, expected = (lexis.poisson(data, formula) for data in (partitioned, build(people)))
+    new = {"age": [50, 80], "sex": "male", "bmi": 25}
+    assert_frame_equal(fit.rate(new), expected.rate(new), rtol=1e-4)
+
+
 def test_a_fit_to_partitions_knows_what_changes(folder):
     def with_history(rows):
         lx = build(rows)

@@ -57,5 +57,8 @@ def _without(design: Design, terms: list[Term]) -> Design:
             )
             names += [design.names[j] for j in block.columns]
     return replace(
-        design, names=tuple(names), blocks=tuple(blocks), penalties=penalties_of(blocks, names)
+        design,
+        names=tuple(names),
+        blocks=tuple(blocks),
+        penalties=penalties_of(blocks, names, list(design.factors)),
     )

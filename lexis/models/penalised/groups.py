@@ -24,7 +24,7 @@ from lexis.formula.factors import Factor
 from lexis.models.newton import Evaluation, NoConvergence
 from lexis.models.penalised.frailty import Frailty
 from lexis.models.penalised.reml import inverse_of
-from lexis.models.penalised.smoother import Smoother
+from lexis.models.penalised.smoother import PROBE, Smoother
 from lexis.models.penalised.solution import PenalisedSolution
 
 _SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-8, 400.0
@@ -197,12 +197,14 @@ def with_frailty(
 ) -> PenalisedSolution:
     """The fit at the best variance. `observed` (G,) are the groups' events."""
     unit, is_gamma = smoother.unit, factor.random == "gamma"
-    smoother = replace(smoother, unit=1.0)
+    smoother = replace(smoother, unit=1.0, is_large=True)
     # Only the gamma's criterion is level in the estimates, so only it can do with rough ones.
     rough = 1e-3 if is_gamma and not smoother.penalties else 1e-12
     profile = _Profile(sums, observed / unit, unit, is_gamma, rough)
 
-    def fit_at(spread: float, tolerance: float) -> tuple[PenalisedSolution, float]:
+    def fit_at(
+        spread: float, tolerance: float, probe: float | None = None
+    ) -> tuple[PenalisedSolution, float]:
         nonlocal beta
         if not spread**2 < _LARGEST_VARIANCE:
             raise NoConvergence(
@@ -210,7 +212,7 @@ def with_frailty(
                 "infinity, as when all events are in a few groups. Use cluster= instead."
             )
         profile.precision, profile.tolerance = 1 / max(spread**2, _SMALLEST_VARIANCE), tolerance
-        solution = smoother.solution(profile, smoother.search(profile, beta), tolerance)
+        solution = smoother.solution(profile, smoother.search(profile, beta, probe), tolerance)
         beta, is_marginal = solution.beta, is_gamma and not smoother.penalties
         return solution, (
             solution.loglik if is_marginal else solution.criterion
@@ -221,12 +223,14 @@ def with_frailty(
         return -fit_at(spread, rough)[1]
 
     without, first = loss(0.0), _first_spread(profile)
+    if smoother.penalties:  # the criterion is level in the smoothness, so one measurement serves
+        fit_at(first, rough, PROBE)
     # The criterion is even and smooth in the standard deviation, so 0 is a maximum like any other.
     found = scipy.optimize.minimize_scalar(
         lambda x: loss(abs(x - 1)), bracket=(1 + first, 1 + 1.05 * first), options={"xtol": 3e-5}
     )
     spread = abs(found.x - 1) if without - found.fun > _NO_GAIN else 0.0
-    solution, criterion = fit_at(spread, 1e-12)
+    solution, criterion = fit_at(spread, 1e-12, PROBE)
     gain = criterion + without if spread else 0.0
     frailty, prior, penalty = _frailty(factor.name, profile, solution, spread**2, slots)
     marginal = solution.loglik + profile.constant() if is_gamma else None

@@ -31,6 +31,7 @@ from lexis.models.penalised.solution import PenalisedSolution, Shrunken
 
 Evaluate = Callable[[Floats], Evaluation]
 
+PROBE = 1e-3
 _MOST_ROUNDS = 100
 _STIFFEST, _LOOSEST = 16.0, 12.0  # how far the log of a penalty may pass that of the information
 _RIDGE = 1e-7  # events
@@ -55,7 +56,7 @@ class Smoother:
     log_smoothing: Floats = field(default_factory=lambda: np.empty(0))
     model: Quadratic | None = None
 
-    def search(self, evaluate: Evaluate, beta: Floats, probe: float | None = 1e-3) -> Floats:
+    def search(self, evaluate: Evaluate, beta: Floats, probe: float | None = PROBE) -> Floats:
         """Move to the best smoothness, and give its estimate.
 
         `probe` is the step in standard errors that measures the change in the information; with
