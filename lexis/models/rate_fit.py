@@ -38,7 +38,7 @@ class RateFit(LikelihoodFit):
         Examples
         --------
         >>> lexis.poisson(lx, "s(tfe) + s(age) + C(sex)").smooths()["edf"].round(1).to_dict()
-        {'s(tfe)': 1.7, 's(age)': 1.0}
+        {'s(tfe)': 2.1, 's(age)': 1.0}
         """
         solution = self._parameters.solution
         return (

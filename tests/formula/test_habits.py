@@ -73,7 +73,7 @@ def lx():
         ("poly(age, 2)", "x + I(x**2)"),
         ("x + offset(log(age))", "expected="),
         ("x + strata(g)", "strata="),
-        ("x + (1|u)", "cluster="),
+        ("x + (1|u)", "re(u)"),
         ("ns(age, knots=c(40, 50, 60))", "a list"),
         ("log(age, 10)", "log10"),
         ("np.maximum(age, u, x)", "too many arguments"),

@@ -1,0 +1,74 @@
+"""Automatic smoothing beside mgcv's `bam`, and a gamma frailty beside `coxph`."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import lexis
+from benchmarks.bench_poisson import REGISTER
+from benchmarks.cohorts import COVARIATES, register_follow_up
+from benchmarks.harness import measure, measure_in_turn, measure_r
+
+SMOOTHS = f"s(age) + s(period) + s(followup) + {COVARIATES}"
+BAM = """
+splitting <- system.time(Sx <- as.data.frame(splitLexis(Lx, 0:120, "age")))[["elapsed"]]
+run <- timed(function() bam(
+  lex.Xst ~ sex + smoking + treated + bmi + sbp + s(age, bs = "cr") + s(period, bs = "cr") +
+    s(followup, bs = "cr") + offset(log(lex.dur)),
+  poisson, Sx, discrete = TRUE, nthreads = 2
+))
+report(run, c(splitting, unname(coef(run$value)[2:7])))
+"""
+COXPH = """
+library(survival)
+run <- timed(function() coxph(Surv(time, dead) ~ x + z + frailty(group), people, ties = "breslow"))
+report(run, unname(c(coef(run$value), run$value$history[[1]]$theta)))
+"""
+
+
+def run(report):
+    n = report.size(100_000)
+    _three_smooths(report, n)
+    _gamma_frailty(report, n)
+
+
+def _three_smooths(report, n):
+    def fit(lx):
+        return np.log(lexis.poisson(lx, SMOOTHS).ratios()["estimate"][1:])
+
+    lx = register_follow_up(n)
+    ours, large = measure_in_turn(
+        partial(fit, lx), partial(fit, register_follow_up(10 * n)), repeats=2
+    )
+    people = lx.data[[*lx.scales, *COVARIATES.split(" + ")]]
+    people = people.assign(years=lx["lex_dur"], dead=(lx["lex_next"] == "Dead").astype(int))
+    bam = measure_r(REGISTER + BAM, people=people)
+    # bam reads the scales at each year's start, and has its own knots.
+    difference = report.agree(ours.answer, bam.answer[1:], within=2e-2 if report.quick else 2e-3)
+    work, both = f"Three smooths, {n:,} persons", replace(bam, seconds=bam.seconds + bam.answer[0])
+    report.faster(work, ours, "splitLexis + bam", both, target=8, difference=difference)
+    report.faster(work, ours, "bam, fit alone", bam, target=3, difference=difference)
+    report.at_most(f"Three smooths, {10 * n:,} persons", large, f"{n:,} persons", ours, target=11)
+
+
+def _gamma_frailty(report, n):
+    rng = np.random.default_rng(1)
+    group, x, z = np.arange(n) // 10, rng.normal(size=n), rng.integers(0, 2, n)
+    rate = 0.1 * rng.gamma(2, 0.5, n // 10)[group] * np.exp(0.3 * x - 0.5 * z)
+    death, limit = rng.exponential(1 / rate), rng.uniform(1, 15, n)
+    days = np.ceil(365 * np.minimum(death, limit))
+    people = pd.DataFrame(
+        {"time": days, "dead": 1 * (death < limit), "x": x, "z": z, "group": group}
+    )
+    lx = lexis.Lexis(people, exit={"t": "time"}, exit_state="dead")
+
+    def fit():
+        found = lexis.cox(lx, "x + z + re(group, dist='gamma')")
+        return [*found.params, found.smooths()["variance"].item()]
+
+    ours, theirs = measure(fit), measure_r(COXPH, people=people)
+    difference = report.agree(ours.answer, theirs.answer, within=1e-2)  # coxph's search is rough
+    work = f"Gamma frailty, {n // 10:,} groups among {n:,} persons"
+    report.faster(work, ours, "coxph", theirs, target=30, difference=difference)

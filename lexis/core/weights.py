@@ -1,0 +1,59 @@
+"""The one reader of `weights=` and `sampling_weights=`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats
+from lexis.core.columns import non_negative, per_row
+from lexis.core.errors import LexisError
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What the user gave as weights: a column's name, or a value for each row.
+
+    Whole `weights` count copies of a record. Any others, and all `sampling_weights`, make the
+    errors sandwich errors by person.
+    """
+
+    given: Any
+    is_sampling: bool = False
+
+    @classmethod
+    def of(cls, weights: Any, sampling_weights: Any) -> "Weights | None":
+        if weights is not None and sampling_weights is not None:
+            raise LexisError(
+                "Give weights or sampling_weights, not both. To use both, give their product as "
+                "sampling_weights."
+            )
+        if sampling_weights is not None:
+            return cls(sampling_weights, is_sampling=True)
+        return None if weights is None else cls(weights)
+
+    @property
+    def argument(self) -> str:
+        return "sampling_weights" if self.is_sampling else "weights"
+
+    def are_copies(self, values: Floats) -> bool:
+        """Whether these values of the weights count copies of their records."""
+        return not self.is_sampling and bool(np.all(values == np.round(values)))
+
+    def read(self, frame: pd.DataFrame, ids: Any) -> Floats:
+        """Each row's weight, which must be finite and not negative."""
+        given, argument = self.given, self.argument
+        if isinstance(given, pd.Series) and len(given) != len(frame):
+            given = given.to_numpy()  # so that the mismatch is reported
+        what = f"The {argument} column {given!r}" if isinstance(given, str) else argument
+        values = non_negative(per_row(frame, given, argument), what, ids)
+        if isinstance(given, pd.Series) and given.name in frame.columns:
+            own = pd.to_numeric(frame[given.name], errors="coerce").to_numpy(float, na_value=np.nan)
+            if np.array_equal(np.sort(own), np.sort(values)) and (own != values).any():
+                raise LexisError(
+                    f"{argument} holds the column {given.name!r} in another order than the "
+                    f"records, which are sorted by person and time. Name it: "
+                    f"{argument}={given.name!r}."
+                )
+        return values
