@@ -128,6 +128,8 @@ def read_epi(
         counts = {name: of for name, of in same_states.counts.items() if name in frame.columns}
         follow_up = follow_up.with_frame(follow_up.frame, absorbing=absorbing, counts=counts)
     follow_up = _with_breaks(follow_up, epi)
+    if own and own.accruing:
+        follow_up = _with_accruals(follow_up, own)
     return wrap(
         _with_own(follow_up, own) if own and own.scales else with_inferred_layout(follow_up)
     )
@@ -140,6 +142,24 @@ def _own_layout(epi: RValue) -> Layout | None:
     return read_layout(unwritten | json.loads(texts[0])) if len(texts) else None
 
 
+def _with_accruals(follow_up: FollowUp, own: Layout) -> FollowUp:
+    """Columns accrue again, unless R has cut the records: it copies their values to each piece."""
+    floats = set(follow_up.frame.select_dtypes(float).columns)
+    accruing = {name: how for name, how in own.accruing.items() if {name, how.dose} <= floats}
+    running = follow_up.with_frame(follow_up.frame, accruing=accruing)
+    for name, how in list(accruing.items()):
+        dose = running.start(how.dose)
+        goes_on = running.continues & (dose == np.roll(dose, 1))
+        if (goes_on & ~running.accrues_on(name)).any():
+            accruing = {n: other for n, other in accruing.items() if other.dose != how.dose}
+    if stale := [name for name in own.accruing if name in floats and name not in accruing]:
+        warn(
+            f"The records or the doses were changed in R, so {listing(stale)} no longer accrue, "
+            "and may not hold the values at each record's start. Drop them, and use add_exposure."
+        )
+    return follow_up.with_frame(follow_up.frame, accruing=accruing)
+
+
 def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
     """What we wrote of the scales holds, except for those dropped or split again in R."""
     layout = follow_up.layout
@@ -149,6 +169,7 @@ def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
         else inferred_split(follow_up, scale, grid)
         for scale, grid in layout.breaks.items()
     }
+    splits |= {name: split for name, split in own.splits.items() if name in layout.accruing}
     return follow_up.with_frame(
         follow_up.frame,
         splits=splits,

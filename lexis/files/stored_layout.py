@@ -8,6 +8,7 @@ import numpy as np
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError
 from lexis.files.stored_columns import as_json
+from lexis.followup.accrual import Accrual
 from lexis.followup.records import Layout, Split
 
 
@@ -43,6 +44,7 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
             for scale, pair in layout.limits.items()
         },
         "counts": {name: as_json(list(counted)) for name, counted in layout.counts.items()},
+        "accruing": {name: accrual._asdict() for name, accrual in layout.accruing.items()},
     }
 
 
@@ -66,6 +68,7 @@ def read_layout(described: Mapping[str, Any]) -> Layout:
             for scale, (low, high) in described.get("limits", {}).items()
         },
         counts={name: tuple(states) for name, states in described.get("counts", {}).items()},
+        accruing={name: Accrual(**how) for name, how in described.get("accruing", {}).items()},
     )
 
 

@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import read_times
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import distinct_times
-from lexis.followup.positions import read_positions, warn_of_years
+from lexis.followup.positions import read_positions, refuse_time_as_dose, warn_of_years
 from lexis.followup.records import Cohort, FollowUp, Layout, Split
 
 MOST_BREAKS = 20_000_000
@@ -28,10 +28,10 @@ def resolve_breaks(cohort: Cohort, request: Any) -> dict[str, Floats]:
             "A split is a mapping from time scales to breaks, such as {'age': 5} or "
             f"{{'age': [50, 60, 70]}}, not {type(request).__name__}."
         )
-    return {
-        cohort.layout.scale(scale): _breaks_for(cohort, scale, asked)
-        for scale, asked in request.items()
-    }
+    for scale in request:
+        if scale not in cohort.layout.accruing:
+            cohort.layout.scale(scale)
+    return {scale: _breaks_for(cohort, scale, asked) for scale, asked in request.items()}
 
 
 def splits_at(
@@ -103,6 +103,7 @@ def _breaks_for(cohort: Cohort, scale: str, asked: Any) -> Floats:
                 f"{what} must be a list of numbers or dates, a width, 'events' or 'all', "
                 f"not {asked!r}."
             )
+        refuse_time_as_dose(layout, scale, asked)
         return _multiples(cohort, scale, layout.span(asked, f"The width for {scale!r}"))
 
     extent = partial(scale_range, cohort, scale)

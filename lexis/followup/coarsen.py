@@ -17,7 +17,9 @@ def coarsen(follow_up: FollowUp) -> FollowUp:
     for scale in layout.scales:
         start, end = follow_up.start(scale), np.roll(follow_up.end(scale), 1)
         joins &= np.isclose(start, end, rtol=0, atol=layout.tolerance, equal_nan=True)
-    for name in frame.columns.drop(layout.own_columns):
+    for name in layout.accruing:
+        joins &= follow_up.accrues_on(name)
+    for name in frame.columns.drop([*layout.own_columns, *layout.accruing]):
         rows = np.flatnonzero(joins)
         joins[rows] = _same_as_before(frame[name], rows)
 

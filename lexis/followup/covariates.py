@@ -8,6 +8,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Ints
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.followup.constancy import value_changes
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp
 from lexis.followup.timeline import cut_at_times, in_force, moments, times_in_table
 
@@ -25,7 +26,7 @@ def add_covariates(
 ) -> FollowUp:
     """Cut at each measurement, and give each record the latest value known at its start."""
     scale, table = follow_up.layout.scale(scale), as_frame(table, "The table")
-    delay = follow_up.layout.span(lag, "lag (unless it is 0)") if np.ndim(lag) or lag else 0.0
+    delay = follow_up.layout.delay(lag, "lag")
     rows, person, position, _ = times_in_table(follow_up, table, id, time, scale, keep_late=True)
     names = _new_columns(follow_up, table, columns, [id, time])
     order = np.lexsort((position, person))
@@ -34,9 +35,10 @@ def add_covariates(
 
     cut, spots = cut_at_times(follow_up, scale, person, position)
     if len(rows) and spots.late.all():
+        fate = "unchanged" if set(names) <= set(follow_up.columns) else "missing"
         warn(
             f"Every time in the table's column {time!r}{', with the lag,' * bool(delay)} is after "
-            f"the person's follow-up, so {listing(names)} is missing throughout. Check that the "
+            f"the person's follow-up, so {listing(names)} is {fate} throughout. Check that the "
             f"times are on the scale {scale!r}, and in its unit."
         )
     frame = cut.frame.copy(deep=False)
@@ -45,7 +47,11 @@ def add_covariates(
         measured = values.notna().to_numpy()
         _refuse_conflicts(values, measured, moment, table[id].iloc[rows])
         holds = measured if skip_missing else measured | ~np.isin(moment, moment[measured])
-        frame[name] = _take(values, in_force(cut, person, spots, holds))
+        latest = in_force(cut, person, spots, holds)
+        if name in cut.frame.columns:
+            frame[name] = _updated(cut.frame[name], values, latest)
+        else:
+            frame[name] = _take(values, latest)
     return cut.with_frame(frame)
 
 
@@ -57,12 +63,45 @@ def _new_columns(
         raise LexisError("There is no column to add beside id and time. Check the table.")
     for name in names:
         column(table, name, "columns")
-    if clashes := [n for n in names if n in follow_up.frame.columns or n in RESERVED_COLUMNS]:
-        raise LexisError(
-            f"The follow-up already has the column {listing(clashes)}. Rename it in the table, "
-            "or choose the others with columns=."
-        )
+    layout, later = follow_up.layout, ~follow_up.first_of_person
+    own = {*RESERVED_COLUMNS, *layout.scales, *layout.counts, *layout.exposure_columns}
+    for name in names:
+        exists = name in follow_up.frame.columns
+        if name in own or (exists and value_changes(follow_up.frame[name], later).any()):
+            raise LexisError(
+                f"The follow-up already has the column {listing([name])}, and it is no baseline "
+                "value to update. Rename it in the table, or choose the others with columns=."
+            )
     return names
+
+
+def _updated(baseline: "pd.Series[Any]", values: "pd.Series[Any]", rows: Ints) -> Any:
+    """The values in `rows`, and the baseline's at -1."""
+    if isinstance(baseline.dtype, pd.CategoricalDtype):
+        known = baseline.cat.categories
+        new = pd.Index(values.dropna().unique().tolist()).difference(known)
+        _refuse_other_kind(known, new, baseline.name)
+        baseline = baseline.cat.add_categories(new)
+        values = values.astype(object).astype(baseline.dtype)
+    else:
+        _refuse_other_kind(baseline, values, baseline.name)
+    if baseline.isna().all() and not isinstance(baseline.dtype, pd.CategoricalDtype):
+        return _take(values, rows)
+    both = pd.concat([baseline, values] if len(values) else [baseline], ignore_index=True)
+    place = np.where(rows < 0, np.arange(len(baseline)), len(baseline) + rows)
+    return both.take(place).reset_index(drop=True)
+
+
+def _refuse_other_kind(baseline: Any, values: Any, name: Any) -> None:
+    def kind(column: Any) -> str:
+        found = pd.api.types.infer_dtype(np.asarray(column.dropna().unique()))
+        return "numbers" if found in ("integer", "floating", "mixed-integer-float") else found
+
+    if baseline.notna().any() and values.notna().any() and kind(baseline) != kind(values):
+        raise LexisError(
+            f"The column {name!r} holds {kind(baseline)} in the follow-up, but {kind(values)} in "
+            "the table. Convert one to the type of the other."
+        )
 
 
 def _refuse_conflicts(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Ints
+from lexis.core.arrays import Bools, Ints, starts_of_runs
 from lexis.core.columns import as_frame, as_list, sorted_labels
 from lexis.core.errors import LexisError, count, name_ids, unknown, warn
 from lexis.followup.changes import Changes, apply_changes, state_label, with_states
@@ -83,10 +83,14 @@ def _without_repeats(follow_up: FollowUp, changes: Changes) -> Changes:
     layout = follow_up.layout
     changes = changes.select(np.lexsort((changes.time, changes.person)))
     moment = np.cumsum(moments(changes.person, changes.time, layout.tolerance))
-    repeat: Bools = pd.Index(moment * len(layout.states) + changes.state).duplicated()
+    repeat: Bools = np.array(pd.Index(moment * len(layout.states) + changes.state).duplicated())
     final, event = (layout.among(s)[changes.state] for s in (layout.absorbing, layout.recurrent))
     spots = locate(follow_up, changes.scale, changes.person, changes.time)
     matters = ~repeat & ~spots.late & (spots.seen | ~event)
+    moves = np.flatnonzero(~repeat & ~spots.late & ~final & ~event)
+    own = follow_up.state[spots.record[moves]]
+    repeat[moves[_ends_of_touching_stays(changes.select(moves), moment[moves], own)]] = True
+    matters &= ~repeat
     unclear = np.flatnonzero(matters)[pd.Index((2 * moment + final)[matters]).duplicated()]
     if len(unclear):
         raise LexisError(
@@ -95,3 +99,23 @@ def _without_repeats(follow_up: FollowUp, changes: Changes) -> Changes:
             "in only one. Keep one of them, or date the first a little earlier."
         )
     return changes.select(~repeat | event)
+
+
+def _ends_of_touching_stays(moves: Changes, moment: Ints, own: Ints) -> Ints:
+    """The moves that end a stay at the moment when the next begins.
+
+    Such a move leads back to the follow-up's `own` state, or else to one that nobody's rows begin
+    with. The same pair outside a stay is a stay of no length, and remains a tie.
+    """
+    size, first = np.bincount(moment)[moment], starts_of_runs(moves.person)
+    pairs = np.flatnonzero(size == 2).reshape(-1, 2)
+    states = moves.state[pairs]
+    leads_out = states == own[pairs]
+    opening = np.isin(states, moves.state[first & (size == 1)])
+    leads_out = np.where(leads_out.any(axis=1, keepdims=True), leads_out, ~opening)
+    clear = leads_out.sum(axis=1) == 1
+    pairs, leads_out = pairs[clear], leads_out[clear]
+    ends, state_after = pairs[leads_out], moves.state.copy()
+    state_after[pairs[:, 1]] = moves.state[pairs[~leads_out]]
+    in_a_stay = ~first[pairs[:, 0]] & (state_after[pairs[:, 0] - 1] != moves.state[ends])
+    return np.asarray(ends[in_a_stay])

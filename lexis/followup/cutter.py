@@ -4,6 +4,7 @@ Every cut has the same form: piece i is cut at the points `grid[first[i]:stop[i]
 For a split, the grid is the breaks, shared by all. For events and measurements it is each record's
 own times, laid end to end. Cutting works on the time columns alone and remembers which record each
 piece came from, so that the user's columns are copied once, at the end, or never.
+Scales advance by the time that has passed, and accruing columns by that times their speed.
 """
 
 from collections.abc import Iterable, Mapping
@@ -17,6 +18,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import map_chunks
 from lexis.core.fields import take_fields
 from lexis.core.tolerance import count_before, count_up_to
+from lexis.followup.accrual import gain, margin, running_in, speed_key
 from lexis.followup.records import FollowUp
 
 _WORTH_THREADS = 200_000
@@ -31,7 +33,8 @@ class Pieces:
     record
         The record that each piece is part of.
     starts
-        Each piece's entry on each scale that is carried along.
+        Each piece's entry on each scale or accruing column that is carried along, and the
+        speeds of the latter.
     last
         Marks the pieces that end where their record ends, and so hold its event.
     """
@@ -48,9 +51,8 @@ class Pieces:
 
     @classmethod
     def of(cls, follow_up: FollowUp) -> "Pieces":
-        """The uncut records of follow-up, with all its scales."""
-        starts = {scale: follow_up.start(scale) for scale in follow_up.layout.scales}
-        return cls.whole(starts, follow_up.duration)
+        """The uncut records of follow-up, with all that runs along them."""
+        return cls.whole(follow_up.starts(follow_up.layout.running), follow_up.duration)
 
     def __len__(self) -> int:
         return len(self.record)
@@ -77,17 +79,17 @@ class Pieces:
 
         duration = np.empty(len(parent))
         np.subtract(position[1:], position[:-1], out=duration[:-1])
+        starts = {name: v.take(parent) for name, v in self.starts.items() if name != scale}
+        if (speed := starts.get(speed_key(scale))) is not None:
+            for rise in (offset, duration):
+                np.divide(rise, speed, out=rise, where=speed > 0)
         duration[tails] = self.duration - offset[tails]
         last = np.zeros(len(parent), dtype=bool)
         last[tails] = self.last
 
-        starts = {}
-        for name, values in self.starts.items():
-            if name == scale:
-                starts[name] = position
-            else:
-                starts[name] = moved = values.take(parent)
-                moved += offset
+        for name in running_in(starts):
+            starts[name] += gain(starts, name, offset)
+        starts = {name: starts.get(name, position) for name in self.starts}
         return Pieces(self.record.take(parent), starts, duration, last)
 
     def cut_at(self, scale: str, piece: Ints, times: Floats, tolerance: float) -> "Pieces":
@@ -110,21 +112,30 @@ class Pieces:
             if not len(grid):
                 continue
             start = pieces.starts[scale]
-            first, stop = breaks_inside(start, pieces.duration, grid, tolerance)
+            first, stop = breaks_crossed(pieces.starts, scale, pieces.duration, grid, tolerance)
             below = grid.take(first - 1, mode="clip")
-            snapped = np.where(np.abs(start - below) <= tolerance, below, start)
+            on_break = np.abs(start - below) <= margin(pieces.starts, scale, tolerance)
+            snapped = np.where(on_break, below, start)
             starts = {**pieces.starts, scale: snapped}
             pieces = Pieces(pieces.record, starts, pieces.duration, pieces.last)
             pieces = pieces.cut(scale, grid, first, stop)
         return pieces
 
 
+def breaks_crossed(
+    starts: Mapping[str, Floats], scale: str, duration: Floats, breaks: Floats, tolerance: float
+) -> tuple[Ints, Ints]:
+    """`breaks[first[i]:stop[i]]` lie strictly inside record i; none where its start is missing."""
+    start, near = starts[scale], margin(starts, scale, tolerance)
+    first = count_up_to(breaks, start, near)
+    return first, np.maximum(count_before(breaks, start + gain(starts, scale, duration), near), first)
+
+
 def breaks_inside(
     start: Floats, duration: Floats, breaks: Floats, tolerance: float
 ) -> tuple[Ints, Ints]:
-    """`breaks[first[i]:stop[i]]` lie strictly inside record i; none where its start is missing."""
-    first = count_up_to(breaks, start, tolerance)
-    return first, np.maximum(count_before(breaks, start + duration, tolerance), first)
+    """The same for one time scale."""
+    return breaks_crossed({"": start}, "", duration, breaks, tolerance)
 
 
 def count_pieces(
@@ -133,7 +144,7 @@ def count_pieces(
     """Each record's pieces after a split; an overcount where breaks of two scales coincide."""
     counts = np.ones(len(duration), dtype=np.intp)
     for scale, grid in breaks.items():
-        first, stop = breaks_inside(starts[scale], duration, grid, tolerance)
+        first, stop = breaks_crossed(starts, scale, duration, grid, tolerance)
         counts += stop - first
     return counts
 

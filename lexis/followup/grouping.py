@@ -14,6 +14,11 @@ def check_grouping(follow_up: FollowUp, name: Hashable, argument: str) -> None:
             "column of groups with lx.assign, after lx.split if people should move between "
             "them."
         )
+    if name in follow_up.layout.accruing:
+        raise LexisError(
+            f"{argument} has {name!r}, which accrues during a record. Split at its thresholds, as "
+            f"in lx.split({name}=[...]), and then make a column of groups with lx.assign."
+        )
     if name in ("lex_dur", "lex_next"):
         raise LexisError(
             f"{name} is known only when a record ends, so using it in {argument} conditions "

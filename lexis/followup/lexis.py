@@ -19,6 +19,7 @@ from lexis.followup.covariates import add_covariates
 from lexis.followup.cut import cut
 from lexis.followup.cut_events import cut_events
 from lexis.followup.cut_many import cut_many
+from lexis.followup.exposure import add_exposure
 from lexis.followup.from_dates import from_dates
 from lexis.followup.inferred import with_inferred_layout
 from lexis.followup.rates import add_rates
@@ -372,7 +373,8 @@ class Lexis:
     ) -> Lexis:
         """Cut the records at breaks on one or several time scales.
 
-        Time outside the breaks is kept, and an event at a break stays in the band below it.
+        Time outside the breaks is kept, and an event at a break stays in the band below it. An
+        accruing column of `add_exposure` may stand for a scale: it is cut where it passes a break.
 
         Parameters
         ----------
@@ -535,7 +537,8 @@ class Lexis:
         """Move people at any number of events, from a long table, by the rules of `cut`.
 
         A warning counts the rows that match nobody, have no time, or fall after the follow-up.
-        Different events of one person at the same time are an error, unless one is absorbing.
+        Different events of one person at the same time are an error, unless one is absorbing,
+        or one ends a stay just as the other begins the next: the person then goes straight on.
 
         Parameters
         ----------
@@ -590,7 +593,8 @@ class Lexis:
     ) -> Lexis:
         """Add covariates that change over time, from a long table of measurements.
 
-        A value holds from its time until the person's next row. Before the first it is missing.
+        A value holds from its time until the person's next row. Before the first it is missing,
+        or keeps its baseline value if the follow-up has the column already.
         One measured at the time of an event never bears on that event.
 
         Parameters
@@ -628,6 +632,59 @@ class Lexis:
                 skip_missing=skip_missing,
             )
         )
+
+    def add_exposure(
+        self,
+        table: Any,
+        name: str,
+        *,
+        id: Any,
+        start: Any,
+        stop: Any = None,
+        duration: Any = None,
+        amount: Any = None,
+        dose: Any = None,
+        scale: str | None = None,
+        grace: Any = 0,
+        lag: Any = 0,
+        overlap: str = "merge",
+    ) -> Lexis:
+        """Add an exposure history, with cumulative dose, from purchases, jobs or stays.
+
+        Parameters
+        ----------
+        table
+            A row for each spell of exposure, in any order. Those before entry count.
+        name
+            The column for "exposed now". ``name_ever`` and ``name_dose`` come with it, and four
+            that run along the records: the time exposed ``name_time``, the cumulative dose
+            ``name_total``, and the times since the first start and the latest stop, ``name_since``
+            and ``name_off``.
+        id, start, stop
+            Its columns for the person, as in ``lex_id``, and for numbers or dates on `scale`.
+        duration, amount, dose
+            Each a column or one value. A row lasts until `stop`, or for `duration`, or for
+            ``amount / dose``. `dose` is the amount a unit of the follow-up's time: by default 1,
+            or `amount` over the length.
+        scale
+            The time scale of the times.
+        grace, lag
+            How long `name` alone stays true after every stop, and how much later everything takes
+            effect: numbers or time differences.
+        overlap
+            ``"merge"`` counts overlapping time once and adds the doses. With ``"stockpile"`` a row
+            begins when the one before runs out.
+
+        Examples
+        --------
+        >>> bought = pd.DataFrame({"id": [1, 1], "day": [10, 40], "pills": [100, 100]})
+        >>> on = lx.add_exposure(bought, "drug", id="id", start="day", amount="pills", dose=2)
+        >>> on["drug_total"][:5].tolist()
+        [0.0, 0.0, 60.0, 140.0, 200.0]
+        """
+        rows = {"id": id, "start": start, "stop": stop, "duration": duration, "amount": amount}
+        rules = {"scale": scale, "grace": grace, "lag": lag, "overlap": overlap}
+        return wrap(add_exposure(self._follow_up, table, name, dose=dose, **rows, **rules))
 
     def add_clock(self, name: str, *, since: State) -> Lexis:
         """Add a time scale for the time since the latest entry to a state, or recurrent event.

@@ -13,6 +13,7 @@ from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.tolerance import count_before, count_up_to
+from lexis.followup.accrual import Accrual
 from lexis.followup.breaks import further_split, scale_range
 from lexis.followup.lexis import Lexis
 from lexis.followup.partitions import Partition, Partitions, compute
@@ -99,6 +100,12 @@ def _check_kinds(seen: dict[int, _Seen]) -> None:
         warn(f"The column {name!r} holds {fault} lexis.read_table(..., text={[name]!r}).")
 
 
+def _common_accruals(layouts: list[Layout]) -> dict[str, Accrual]:
+    if any(layout.accruing.keys() != layouts[0].accruing.keys() for layout in layouts):
+        raise LexisError("build adds an exposure to some partitions only. It must treat all alike.")
+    return {name: min(layout.accruing[name] for layout in layouts) for name in layouts[0].accruing}
+
+
 def _common_layout(seen: dict[int, _Seen]) -> Layout:
     (first_number, first), *others = seen.items()
     for number, look in others:
@@ -130,6 +137,7 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
         absorbing=tuple(s for s in states if s not in followed | recurrent),
         recurrent=tuple(s for s in states if s in recurrent),
         since=since,
+        accruing=_common_accruals(layouts),
         tolerance=max(layout.tolerance for layout in layouts),
         dated=frozenset.intersection(*(layout.dated for layout in layouts)),
         timed=any(layout.timed for layout in layouts),

@@ -25,8 +25,10 @@ def read_positions(
     if isinstance(given, Iterator):
         given = list(given)
     times = read_times(given, what)
+    if layout is not None:
+        refuse_time_as_dose(layout, name, given)
     if layout is not None and (
-        name in layout.scales or (times.days is not None and extent()[0] >= FAR_YEARS[0])
+        name in layout.running or (times.days is not None and extent()[0] >= FAR_YEARS[0])
     ):
         times = layout.times(given, what)
     elif layout is not None and layout.year != 1 and times.elapsed is not None:
@@ -39,6 +41,13 @@ def read_positions(
     if times.days is not None or times.elapsed is not None or len(packed_dates(times.values)):
         check_kind(times, what, name, layout, extent())
     return times.values
+
+
+def refuse_time_as_dose(layout: Layout, name: str, given: Any) -> None:
+    """Refuse a time difference as a value of a cumulative dose."""
+    is_dose = name in layout.accruing and layout.accruing[name].kind == "total"
+    if is_dose and read_times(given, f"The values of {name!r}").elapsed is not None:
+        raise LexisError(f"{name!r} is a cumulative dose, not a time. Give numbers for it.")
 
 
 def check_kind(times: Times, what: str, name: str, layout: Layout | None, extent: Range) -> None:

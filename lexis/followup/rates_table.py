@@ -165,6 +165,11 @@ def _matched_columns(cohort: Cohort, table: pd.DataFrame, rate: Any) -> tuple[li
     ours = columns_of(cohort)
     shared = [name for name in table.columns if name != rate and name in ours]
     refuse_outcomes(shared, "the reference table")
+    if accruing := [name for name in shared if name in cohort.layout.accruing]:
+        raise LexisError(
+            f"The reference table cannot be matched on {listing(accruing)}, which accrues during "
+            "a record. Split at its thresholds, and match on a column of groups from lx.assign."
+        )
     scales = [name for name in shared if name in cohort.layout.scales]
     covariates = [name for name in shared if name not in scales]
     if frozen := [name for name in covariates if str(name).casefold() in _NAMES_OF_TIME]:

@@ -1,7 +1,7 @@
 """What a Lexis object holds, as the rest of the package sees it."""
 
 import datetime as dt
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -12,6 +12,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.dates import DAYS_PER_UNIT, Times
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown, warn
+from lexis.followup.accrual import Accrual, speed_key
 from lexis.followup.units import read_in_unit, year_in
 
 State: TypeAlias = Any
@@ -73,6 +74,8 @@ class Layout:
         `(low, high)` on each scale that the user has limited, with `window`, `start=` or `end=`.
     counts
         For each column that `add_count` made, the states whose entries it counts.
+    accruing
+        The columns that `add_exposure` made to rise along a record. `splits` may have them too.
     """
 
     scales: tuple[str, ...]
@@ -89,6 +92,7 @@ class Layout:
     plainly_years: bool = False
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
+    accruing: Mapping[str, Accrual] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "breaks" in state:  # a pickle of release 0.1
@@ -100,6 +104,16 @@ class Layout:
     def breaks(self) -> dict[str, Floats]:
         """Where the records are split, on each scale that they are split on."""
         return {scale: split.breaks for scale, split in self.splits.items()}
+
+    @property
+    def running(self) -> tuple[str, ...]:
+        """The columns that change along a record: the scales, and those that accrue."""
+        return (*self.scales, *self.accruing)
+
+    @property
+    def exposure_columns(self) -> set[str]:
+        """The accruing columns, and the doses that they run by."""
+        return {*self.accruing, *(accrual.dose for accrual in self.accruing.values())}
 
     @property
     def day(self) -> float:
@@ -145,6 +159,10 @@ class Layout:
         if isinstance(value, dt.timedelta | np.timedelta64):
             value = float(self.times(value, argument).values[0])
         return positive_number(argument, value)
+
+    def delay(self, value: Any, argument: str) -> float:
+        """The same for a length that may be 0."""
+        return self.span(value, f"{argument} (unless it is 0)") if np.ndim(value) or value else 0.0
 
     def warn_of_unknown_unit(self, times: Times, what: str) -> None:
         """Say that time differences were taken as years, unless the scales surely are."""
@@ -220,8 +238,26 @@ class FollowUp:
         return self.frame[scale].to_numpy()
 
     def end(self, scale: str) -> Floats:
-        """Each record's exit on a scale."""
+        """Each record's exit on a scale, or its last value of an accruing column."""
+        if scale in self.layout.accruing:
+            return self.start(scale) + self.speed(scale) * self.duration
         return self.start(scale) + self.duration
+
+    def speed(self, name: str) -> Floats:
+        """How fast an accruing column rises along each record."""
+        accrual = self.layout.accruing[name]
+        return accrual.speed(self.frame[accrual.dose].to_numpy())
+
+    def starts(self, names: Collection[str]) -> dict[str, Floats]:
+        """Those of `names` that run, at each record's start, with the speeds of any that accrue."""
+        starts = {name: self.start(name) for name in self.layout.running if name in names}
+        return starts | {speed_key(n): self.speed(n) for n in self.layout.accruing if n in names}
+
+    def accrues_on(self, name: str) -> Bools:
+        """Marks the records that start with the value that the row before ended with."""
+        start, end = self.start(name), np.roll(self.end(name), 1)
+        slack = 2 * self.layout.tolerance * np.roll(self.speed(name), 1)
+        return np.isclose(start, end, rtol=1e-9, atol=slack, equal_nan=True)
 
     @property
     def columns(self) -> list[Any]:

@@ -19,8 +19,7 @@ def select(follow_up: FollowUp, key: Any) -> FollowUp:
     if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
         for name in key:
             column(frame, name, "a column to keep")
-        kept = list(dict.fromkeys(follow_up.layout.own_columns + key))
-        return follow_up.with_frame(frame[kept], counts=_counts_among(follow_up, kept))
+        return _with_columns(follow_up, key)
     mask = per_record(follow_up, key, "The mask") if pd.api.types.is_list_like(key) else None
     if mask is None or mask.dtype.kind != "b":
         raise LexisError(
@@ -34,6 +33,20 @@ def select(follow_up: FollowUp, key: Any) -> FollowUp:
         )
     keep = mask.to_numpy(dtype=bool)
     return follow_up.subset(keep).noting_removed(follow_up, keep)
+
+
+def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
+    """An accruing column keeps the dose that it runs by."""
+    layout = follow_up.layout
+    accruing = {name: accrual for name, accrual in layout.accruing.items() if name in names}
+    doses = [accrual.dose for accrual in accruing.values()]
+    kept = list(dict.fromkeys(layout.own_columns + names + doses))
+    return follow_up.with_frame(
+        follow_up.frame[kept],
+        counts=_counts_among(follow_up, kept),
+        accruing=accruing,
+        splits={scale: split for scale, split in layout.splits.items() if scale in kept},
+    )
 
 
 def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) -> FollowUp:
@@ -153,4 +166,9 @@ def _refuse_own_columns(follow_up: FollowUp, names: Iterable[Any]) -> None:
         raise LexisError(
             f"{listing(protected)} belongs to the follow-up itself and cannot be overwritten. Use "
             "another name; to change times or states, use window, cut or relabel."
+        )
+    if protected := [name for name in names if name in follow_up.layout.exposure_columns]:
+        raise LexisError(
+            f"{listing(protected)} belongs to an exposure that accrues along the records, and "
+            "cannot be overwritten. Use another name, or transform it in the formula."
         )

@@ -134,6 +134,8 @@ class SpanCoverage:
 
 def edges_for(seen: Iterable[SpanCoverage], scale: str, breaks: Floats, layout: Layout) -> Edges:
     """The edges at `breaks`, given what each batch of the follow-up covers."""
+    if scale in layout.accruing:
+        return Edges(breaks, breaks)
     coverage = reduce(operator.add, seen)
     if not _stands_for_dates(coverage, scale, layout):
         return Edges(breaks, breaks, extent=coverage.extent)

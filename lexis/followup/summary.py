@@ -72,6 +72,8 @@ def _overview(follow_up: FollowUp) -> list[str]:
         "States: " + ", ".join(f"{state}{kinds.get(state, '')}" for state in layout.states),
         "Transitions: " + ("; ".join(moves) or "none"),
     ]
+    if layout.accruing:
+        lines.insert(2, "Accruing: " + ", ".join(layout.accruing))
     if len(follow_up.excluded):
         lines.append(f"Left out: {count(len(follow_up.excluded), 'row')}, see .excluded")
     return lines

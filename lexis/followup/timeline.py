@@ -129,7 +129,7 @@ def time_per_person(
     layout = follow_up.layout
     given = given_times(follow_up.frame, _aligned(follow_up, when, what), what, layout.unit)
     layout.warn_of_unknown_unit(given.times, given.source)
-    time = _positions(follow_up, scale, given, given.source, follow_up.ids, follow_up.person)
+    time = positions_on_scale(follow_up, scale, given, given.source, follow_up.ids, follow_up.person)
     known = np.flatnonzero(~np.isnan(time))
     person, time = follow_up.person[known], time[known]
     repeat = np.zeros(len(known), dtype=bool)
@@ -164,7 +164,7 @@ def times_in_table(
     given = GivenTimes(times, (time,), "time")
     check_same_numbering(follow_up, id)
     person = match_persons(follow_up, ids, f"The table's column {id!r}")
-    position = _positions(follow_up, scale, given, source, ids.array, person)
+    position = positions_on_scale(follow_up, scale, given, source, ids.array, person)
     if (undated := np.isnan(position) & (person >= 0)).any():
         warn(
             f"The time is missing or a placeholder in {count(int(undated.sum()), 'row')} of "
@@ -278,7 +278,7 @@ def _is_calendar(follow_up: FollowUp, scale: str) -> bool:
     return are_calendar_years(np.array(scale_range(follow_up, scale)) / follow_up.layout.year)
 
 
-def _positions(
+def positions_on_scale(
     follow_up: FollowUp, scale: str, given: GivenTimes, source: str, ids: Any, person: Ints
 ) -> Floats:
     """The times of persons (-1 for nobody) as positions on the scale; NaN if they never come."""

@@ -52,7 +52,7 @@ def test_bad_input_is_named():
     with pytest.warns(LexisWarning, match="matches nobody.*id 2"):
         assert doses(dosed(one(), [(2, 0, 1)])) == [(0, None)]
     with pytest.raises(LexisError, match="already has the column 'dose'"):
-        dosed(one(dose=1), [(1, 0, 1)])
+        dosed(dosed(one(), [(1, 1, 1)]), [(1, 0, 1)])
     with pytest.raises(LexisError, match="lag.*positive"):
         dosed(one(), [(1, 0, 1)], lag=-1)
     with pytest.raises(LexisError, match="no column 'dos'"):
