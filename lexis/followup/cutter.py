@@ -128,7 +128,9 @@ def breaks_crossed(
     """`breaks[first[i]:stop[i]]` lie strictly inside record i; none where its start is missing."""
     start, near = starts[scale], margin(starts, scale, tolerance)
     first = count_up_to(breaks, start, near)
-    return first, np.maximum(count_before(breaks, start + gain(starts, scale, duration), near), first)
+    return first, np.maximum(
+        count_before(breaks, start + gain(starts, scale, duration), near), first
+    )
 
 
 def breaks_inside(

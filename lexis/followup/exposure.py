@@ -86,7 +86,9 @@ def _check_name(follow_up: FollowUp, name: Any) -> None:
 
 def _read_grace(layout: Layout, given: Any) -> float:
     grace = layout.delay(given, "grace")
-    is_number = isinstance(given, int | float | np.integer) and not isinstance(given, np.timedelta64)
+    is_number = isinstance(given, int | float | np.integer) and not isinstance(
+        given, np.timedelta64
+    )
     if is_number and knows_unit(layout) and grace > _LONGEST_GRACE * layout.year:
         warn(
             f"grace={grace:g} is in {layout.unit or 'years'}, as the follow-up is. Give a time "

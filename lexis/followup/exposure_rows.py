@@ -142,7 +142,9 @@ class _Rows:
         source = f"the table's column {stop!r}"
         end = positions_on_scale(self.follow_up, scale, given, source, ids, self.person)
         remedy = "Correct or drop these rows."
-        self.refuse(end < begin - layout.tolerance, f"The stop {stop!r} is before its start", remedy)
+        self.refuse(
+            end < begin - layout.tolerance, f"The stop {stop!r} is before its start", remedy
+        )
         if not may_be_open:
             fault = f"The stop {stop!r} is missing or a placeholder, so the amount gives no dose,"
             self.refuse(np.isnan(end), fault, "Fill it in, or give dose in place of amount.")

@@ -129,7 +129,9 @@ def time_per_person(
     layout = follow_up.layout
     given = given_times(follow_up.frame, _aligned(follow_up, when, what), what, layout.unit)
     layout.warn_of_unknown_unit(given.times, given.source)
-    time = positions_on_scale(follow_up, scale, given, given.source, follow_up.ids, follow_up.person)
+    time = positions_on_scale(
+        follow_up, scale, given, given.source, follow_up.ids, follow_up.person
+    )
     known = np.flatnonzero(~np.isnan(time))
     person, time = follow_up.person[known], time[known]
     repeat = np.zeros(len(known), dtype=bool)

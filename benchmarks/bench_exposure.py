@@ -1,0 +1,87 @@
+"""Exposure histories, beside sorting the purchases with pandas and beside Epi's addDrug.Lexis."""
+
+import numpy as np
+import pandas as pd
+
+import lexis
+from benchmarks.harness import measure, measure_in_turn, measure_r
+
+PURCHASES = 20  # a person
+EPI = """
+library(Epi)
+lx <- Lexis(entry = list(per = entry), exit = list(per = exit), id = id, data = people,
+            exit.status = factor(dead, 0:1, c("Alive", "Dead")), notes = FALSE)
+drug <- data.frame(lex.id = bought$id, per = bought$day, amt = bought$amount, dpt = bought$dose)
+run <- timed(function() addDrug.Lexis(lx, list(x = drug), method = "dos", tnam = "per",
+                                      verbose = FALSE))
+report(run, c(sum(run$value$lex.dur), sum(tapply(run$value$x.cd, run$value$lex.id, max))))
+"""
+
+
+def cohort(n, overlapping=True):
+    """People followed for ten years, with their purchases in no order."""
+    rng = np.random.default_rng(1)
+    entry = 2000 + rng.integers(0, 1000, n) / 365.25
+    people = pd.DataFrame({"id": np.arange(n), "entry": entry, "exit": entry + 10})
+    people["dead"] = rng.integers(0, 2, n)
+    days = rng.integers(20 if overlapping else 101, 170, (n, PURCHASES)).cumsum(axis=1)
+    bought = pd.DataFrame(
+        {
+            "id": np.repeat(people["id"].to_numpy(), PURCHASES),
+            "day": (entry[:, None] + days / 365.25).ravel(),
+            "amount": rng.choice([30.0, 60.0, 100.0], days.size),
+            "dose": rng.choice([365.25, 730.5], days.size),
+        }
+    )
+    return people, bought.sample(frac=1, random_state=1, ignore_index=True)
+
+
+def adding(people, bought, **rules):
+    """The work to time."""
+    lx = lexis.Lexis(
+        people, entry={"per": "entry"}, exit={"per": "exit"}, exit_state="dead", id="id"
+    )
+
+    def work():
+        return lx.add_exposure(
+            bought, "x", id="id", start="day", amount="amount", dose="dose", **rules
+        )
+
+    return work
+
+
+def totals(lx):
+    return [lx["lex_dur"].sum(), lx["x_total"].groupby(lx["lex_id"]).max().sum()]
+
+
+def run(report):
+    n = report.size(100_000)
+    people, bought = cohort(n)
+    merged, stockpiled, sort = measure_in_turn(
+        adding(people, bought),
+        adding(people, bought, overlap="stockpile", grace=0.1),
+        lambda: len(bought.sort_values(["id", "day"])),
+    )
+    size = f"{n:,} persons, {len(bought):,} purchases"
+    for name, ours in (("", merged), (", stockpiled with grace", stockpiled)):
+        gap = (
+            report.agree(totals(ours.answer)[1], bought["amount"].sum(), 1e-9) if not name else None
+        )
+        report.at_most(
+            f"add_exposure{name}, {size}", ours, "pandas' sort", sort, target=10, difference=gap
+        )
+    quarter = measure(adding(*cohort(n // 4)))
+    report.at_most(f"add_exposure, {size}", merged, "A quarter as many", quarter, target=5)
+
+    people, bought = cohort(report.size(400), overlapping=False)
+    bought = bought.sort_values(["id", "day"])
+    # Epi moves purchases earlier by up to 1% of the shortest interval, so make that tiny.
+    bought.loc[bought.index[0], "day"] = people["entry"][0] + 1e-7
+    ours, epi = measure(adding(people, bought)), measure_r(EPI, people=people, bought=bought)
+    report.faster(
+        f"add_exposure, {len(people):,} persons, {len(bought):,} purchases",
+        ours,
+        "Epi's addDrug.Lexis",
+        epi,
+        difference=report.agree(totals(ours.answer), epi.answer, 1e-8),
+    )
