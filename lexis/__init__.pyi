@@ -36,7 +36,7 @@ from .nonparametric import (
     mean_count,
     nelson_aalen,
 )
-from .tables import smr, standardize, tabulate
+from .tables import rate_ratios, smr, standardize, tabulate
 
 __version__: str
 __all__ = [
@@ -79,6 +79,7 @@ __all__ = [
     "pseudo_regression",
     "pseudo_residuals",
     "pseudo_values",
+    "rate_ratios",
     "read_epi",
     "read_table",
     "reproduce_cox",

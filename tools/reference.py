@@ -17,7 +17,7 @@ The examples assume `lexis`, `np` and `pd`, and that `lx` is the lung cancer fol
 """
 SECTIONS = {
     "Follow-up": "Lexis to_years to_dates",
-    "Person-time tables": "tabulate smr standardize",
+    "Person-time tables": "tabulate smr standardize rate_ratios",
     "Rate models": "poisson PoissonFit ns bs fp band compare reproduce_cox",
     "Cox models": "cox CoxFit risk_sets clogit ConditionalFit",
     "Non-parametric curves and tests": "nelson_aalen kaplan_meier aalen_johansen length_of_stay "

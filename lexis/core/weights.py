@@ -10,6 +10,9 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import non_negative, per_row
 from lexis.core.errors import LexisError
 
+# The column of a table whose events are weighted sums, and so not Poisson counts.
+EVENT_VARIANCE = "event_variance"
+
 
 @dataclass(frozen=True)
 class Weights:

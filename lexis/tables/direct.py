@@ -14,8 +14,10 @@ from lexis.core.columns import as_frame, column, non_negative
 from lexis.core.dates import asked_times, read_times
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, warn
 from lexis.core.limits import Estimate, estimate_frame, tail_probability
+from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.rates_cells import group_rows, name_cells
 from lexis.followup.units import in_unit, year_in
+from lexis.tables.counts import read_counts
 from lexis.tables.person_time import SUMS
 from lexis.tables.plan import key_names, pool
 from lexis.tables.standards import DECIMALS, close_open_bands, fit_standard
@@ -41,7 +43,8 @@ def standardize(
     ----------
     table
         A result of `tabulate`, or any table with ``events`` and ``person_time``. Rows that differ
-        only in columns other than `over` and `by` are added up.
+        only in columns other than `over` and `by` are added up. A column
+        ``event_variance``, which sampling weights give, takes the place of the Poisson variance.
     weights
         ``{band: weight}`` or a Series, on any scale; a weight of 0 leaves a band out. Or a name:
         ``"who"``, the WHO world standard 2000-2025, or ``"europe2013"``, the 2013 European
@@ -97,7 +100,7 @@ def standardize(
     else:
         rows[over], weights = _match_weights(weights, rows[over], breaks, unit)
 
-    rows = pool([rows], [*by, over], SUMS)
+    rows = pool([rows], [*by, over], [*SUMS, EVENT_VARIANCE])
     weight = np.array([weights[band] for band in rows[over].tolist()])
     group, labels = group_rows(rows, by)
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
@@ -106,8 +109,8 @@ def standardize(
     reach = None
     if rows[over].dtype.kind in "iuf" and all(isinstance(band, Real) for band in weights):
         window = np.array([chosen.get("low") or -np.inf, chosen.get("high") or np.inf])
-        limits = _chosen_range(rows[over], window * year_in(unit) / year, own_breaks)
-        weights, reach = _within(limits, rows[over], weights, None if named else breaks)
+        chosen_range = _chosen_range(rows[over], window * year_in(unit) / year, own_breaks)
+        weights, reach = _within(chosen_range, rows[over], weights, None if named else breaks)
     _warn_of_rescaling(rows[over], weights, breaks)
 
     events, person_time = (rows[name].to_numpy() for name in SUMS)
@@ -117,7 +120,9 @@ def standardize(
     per_event = per * weight / total_weight[group] / person_time
     labels["events"] = total_events.astype("int64") if all(events % 1 == 0) else total_events
     labels["person_time"] = total_time
-    result = estimate_frame(labels, _gamma_limits(events, per_event, group, len(labels), level))
+    variance = rows[EVENT_VARIANCE].to_numpy()
+    limits = _gamma_limits(events, variance, per_event, group, len(labels), level)
+    result = estimate_frame(labels, limits)
     if reach is not None:
         result.attrs["range"] = (reach * year).tolist()
     return result
@@ -128,10 +133,7 @@ def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
     bands = column(table, over, "over")
     if over in by or over in SUMS:
         raise LexisError(f"over must be the column of bands, and not also in by; it is {over!r}.")
-    events, time = (
-        non_negative(column(table, name, "part of the table"), f"The column {name!r}")
-        for name in SUMS
-    )
+    events, time, variance = read_counts(table, SUMS)
     for fault, bad in (
         (f"has no band of {over!r}", bands.isna().to_numpy()),
         ("has events but no person-time", (events > 0) & (time == 0)),
@@ -144,7 +146,9 @@ def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
     if not time.any():
         raise LexisError("The table has no person-time to standardise.")
     columns = {name: values.array for name, values in (keys | {over: bands}).items()}
-    return pd.DataFrame(columns).assign(events=events, person_time=time)
+    return pd.DataFrame(columns).assign(
+        events=events, person_time=time, **{EVENT_VARIANCE: variance}
+    )
 
 
 def _unit_of(table: pd.DataFrame, bands: "pd.Series[Any]") -> str | None:
@@ -270,13 +274,16 @@ def _warn_of_rescaling(
 
 
 def _gamma_limits(
-    events: Floats, per_event: Floats, group: Ints, size: int, level: float
+    events: Floats, event_variance: Floats, per_event: Floats, group: Ints, size: int, level: float
 ) -> Estimate:
     """The sum of `events * per_event` in each group, with Fay and Feuer's limits."""
     tail = tail_probability(level)
-    rate, variance = sum_by(group, events * np.array([per_event, per_event**2]), size)
+    sums = np.array([events * per_event, event_variance * per_event**2, events, event_variance])
+    rate, variance, all_events, all_variance = sum_by(group, sums, size)
     largest = np.zeros(size)
     np.maximum.at(largest, group, per_event)
+    # Under sampling weights, one more event has the weight of a typical one.
+    largest *= np.divide(all_variance, all_events, out=np.ones(size), where=all_events > 0)
 
     def quantile(mean: Floats, spread: Floats, probability: float) -> Floats:
         with np.errstate(invalid="ignore"):

@@ -10,8 +10,9 @@ import pandas as pd
 
 from lexis.core.chunks import map_chunks
 from lexis.core.errors import count, warn
-from lexis.core.limits import estimate_frame, poisson_limits, tail_probability
+from lexis.core.limits import tail_probability
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.rates import (
@@ -25,6 +26,7 @@ from lexis.followup.rates import (
 from lexis.followup.rates_cells import group_rows, name_cells
 from lexis.followup.rates_table import Reference, read_reference
 from lexis.followup.records import FollowUp
+from lexis.tables.counts import PERSON_SUMS, with_limits
 from lexis.tables.plan import (
     PartWalk,
     TablePlan,
@@ -50,6 +52,8 @@ def smr(
     split: Mapping[str, Any] | None = None,
     from_state: Any = None,
     to_state: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     outside: str = "error",
     level: float = 0.95,
     progress: bool = True,
@@ -70,7 +74,7 @@ def smr(
         The person-time that those rates are per, in the unit of the follow-up, such as 100_000;
         or a time difference. Yearly rates for follow-up in days are per 365.25, and daily
         ones per ``datetime.timedelta(days=1)``.
-    by, split, from_state, to_state
+    by, split, from_state, to_state, weights, sampling_weights
         As in `tabulate`. The bands of `split` need not be those of the table.
     outside
         What to do with follow-up that has no rate. ``"error"`` refuses it. ``"drop"`` leaves out
@@ -102,10 +106,12 @@ def smr(
     cohort = cohort_of(lx)
     tail_probability(level)
     with progress_bar("Expected events", progress):
-        plan = plan_table(cohort, by, split, from_state, to_state, _SUMS)
+        plan = plan_table(
+            cohort, by, split, from_state, to_state, _SUMS, Weights.of(weights, sampling_weights)
+        )
         rates = read_reference(cohort, reference, rate, reference_per, outside, plan.transitions)
         parts = cohort.map_parts(partial(_sum_part, plan, rates))
-    table = plan.table([covered for covered, _ in parts], _SUMS)
+    table = plan.table([covered for covered, _ in parts])
     matched = [*rates.levels, *rates.breaks]
     lost = pool([uncovered for _, uncovered in parts], matched, _LOST)
     if len(lost):
@@ -118,14 +124,16 @@ def smr(
     if could_be_yearly(cohort.layout, reference_per):
         warn_of_yearly_rates(cohort.layout, reference_per)
     else:
-        warn_of_rate_unit(observed.sum(), expected.sum(), either_way=True)
+        # Weights must not make a handful of events look like many.
+        variance = table[PERSON_SUMS[0]].sum() if PERSON_SUMS[0] in table.columns else 0
+        unit = variance / observed.sum() if variance else 1
+        warn_of_rate_unit(observed.sum() / unit, expected.sum() / unit, either_way=True)
     if (none := expected == 0).any():
         warn(
             f"The reference rates are 0 throughout {count(int(none.sum()), 'row')} of the result, "
             f"{name_cells(table.loc[none, plan.keys])}, so the ratio is infinite or missing there."
         )
-    ratios = poisson_limits(observed, expected, level)
-    result = estimate_frame(table.astype({"observed": "int64"}), ratios)
+    result = with_limits(table, _SUMS, 1, level)
     result.attrs["breaks"] = plan.remembered_breaks
     return result
 
@@ -137,12 +145,9 @@ def _sum_part(
     tolerance = part.layout.tolerance
     planned = replace(part.layout, splits=splits_at(plan.breaks))
     both = further_split(planned, splits_at(reference.breaks)).breaks
-    walk = PartWalk(part, plan.transitions, [*plan.by, *reference.levels], both)
+    walk = PartWalk(part, plan, list(reference.levels), both)
     stratum = reference.strata(walk.labels)
-    row_group, row_labels = group_rows(walk.labels, plan.by)
     gap_group, gap_labels = group_rows(walk.labels, list(reference.levels))
-    rows = CellGrid(len(row_labels), plan.breaks, tolerance)
-    walk.require_room(rows)
     gaps = CellGrid(len(gap_labels), reference.breaks, tolerance)
 
     def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:
@@ -152,13 +157,13 @@ def _sum_part(
         events, time = fine.sums
         sums, lacking = np.array([events, rate * time, time]), np.isnan(rate)
         return (
-            CellSums.of(rows.locate(row_group[group], edges)[~lacking], sums[:, ~lacking]),
+            walk.in_rows(fine.cells[~lacking], sums[:, ~lacking]),
             CellSums.of(gaps.locate(gap_group[group], edges)[lacking], fine.sums[:, lacking]),
         )
 
     parts = map_chunks(sum_chunk, walk.chunks)
     covered, lost = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
     return (
-        frame_of_cells(rows, row_labels, covered, _SUMS),
+        walk.frame(covered),
         frame_of_cells(gaps, gap_labels, lost, _LOST),
     )

@@ -8,18 +8,20 @@ import pandas as pd
 
 from lexis.core.chunks import sum_chunks
 from lexis.core.errors import positive_number
-from lexis.core.limits import estimate_frame, poisson_limits, tail_probability
+from lexis.core.limits import tail_probability
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import FollowUp
+from lexis.tables.counts import with_limits
 from lexis.tables.plan import (
     PartWalk,
     TablePlan,
-    frame_of_cells,
     plan_table,
     warn_of_lookalike_groups,
 )
 from lexis.tables.standards import chosen_ages, reach_of_open_bands
+from lexis.tables.walk import CellSums
 
 SUMS = ("events", "person_time")
 
@@ -31,6 +33,8 @@ def tabulate(
     split: Mapping[str, Any] | None = None,
     from_state: Any = None,
     to_state: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     per: float = 1,
     level: float = 0.95,
     progress: bool = True,
@@ -50,6 +54,9 @@ def tabulate(
         ``{scale: breaks}``, with breaks as in `Lexis.split`.
     from_state, to_state
         The states at risk, and the events counted. By default all absorbing states are events.
+    weights, sampling_weights
+        A column, or a value for each record. Whole `weights` count copies. Others, and all
+        `sampling_weights`, give sandwich errors by person, and the column ``event_variance``.
     per
         Rates are per this much person-time, such as 1000.
     level
@@ -80,12 +87,12 @@ def tabulate(
     cohort, per = cohort_of(lx), positive_number("per", per)
     tail_probability(level)
     with progress_bar("Tabulating", progress):
-        plan = plan_table(cohort, by, split, from_state, to_state, SUMS)
-        table = plan.table(cohort.map_parts(partial(_sum_part, plan)), SUMS)
+        plan = plan_table(
+            cohort, by, split, from_state, to_state, SUMS, Weights.of(weights, sampling_weights)
+        )
+        table = plan.table(cohort.map_parts(partial(_sum_part, plan)))
     warn_of_lookalike_groups(table, plan.by)
-    events, person_time = (table[name].to_numpy() for name in SUMS)
-    rates = poisson_limits(events, person_time / per, level)
-    result = estimate_frame(table.astype({"events": "int64"}), rates)
+    result = with_limits(table, SUMS, per, level)
     result.attrs["breaks"] = plan.remembered_breaks
     result.attrs["open_bands"] = {
         scale: reach_of_open_bands(edges, cohort.layout.year) for scale, edges in plan.edges.items()
@@ -98,6 +105,10 @@ def tabulate(
 
 
 def _sum_part(plan: TablePlan, part: FollowUp) -> pd.DataFrame:
-    walk = PartWalk(part, plan.transitions, plan.by, plan.breaks)
-    walk.require_room(walk.grid)
-    return frame_of_cells(walk.grid, walk.labels, sum_chunks(walk.sum_chunk, walk.chunks), SUMS)
+    walk = PartWalk(part, plan)
+
+    def sum_chunk(chunk: slice) -> CellSums:
+        fine = walk.sum_chunk(chunk)
+        return walk.in_rows(fine.cells, fine.sums)
+
+    return walk.frame(sum_chunks(sum_chunk, walk.chunks))

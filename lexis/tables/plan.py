@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.chunks import even_slices
+from lexis.core.chunks import even_slices, slices_by_cost
 from lexis.core.columns import as_list, sorted_labels, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.memory import require_memory
+from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.breaks import band_breaks, resolve_breaks, splits_at
 from lexis.followup.cutter import count_pieces
 from lexis.followup.rates_cells import group_rows, level_codes
@@ -20,6 +21,7 @@ from lexis.followup.rates_table import columns_of, refuse_outcomes
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions, choose_transitions
+from lexis.tables.counts import PERSON_SUMS, sum_over_persons
 from lexis.tables.walk import CellGrid, CellSums, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
@@ -41,6 +43,8 @@ class TablePlan:
     edges: Mapping[str, Edges]
     transitions: Transitions
     listed: list[str]
+    sums: Sequence[str]
+    weights: Weights | None
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -56,20 +60,34 @@ class TablePlan:
             if len(edges.names) <= _MOST_REMEMBERED_BREAKS
         }
 
-    def table(self, parts: Sequence[pd.DataFrame], sums: Sequence[str]) -> pd.DataFrame:
+    @property
+    def all_sums(self) -> list[str]:
+        """The sums that a part hands back."""
+        return [*self.sums, *(PERSON_SUMS if self.weights else ())]
+
+    def table(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """Pool the cells of all parts, and name their bands."""
-        table = pool(parts, self.keys, sums)
+        are_counts = all(part.attrs["are_counts"] for part in parts)
+        table = pool(parts, self.keys, self.sums if are_counts else self.all_sums)
         for scale, edges in self.edges.items():
             table[scale] = edges.named(table[scale].to_numpy())
         return table
 
 
 def plan_table(
-    cohort: Cohort, by: Any, split: Any, from_state: Any, to_state: Any, sums: Sequence[str]
+    cohort: Cohort,
+    by: Any,
+    split: Any,
+    from_state: Any,
+    to_state: Any,
+    sums: Sequence[str],
+    weights: Weights | None,
 ) -> TablePlan:
     """Check the arguments of a table, whose other columns are `sums` and an estimate."""
     layout, names = cohort.layout, key_names(by, sums)
     transitions = choose_transitions(cohort, from_state, to_state)
+    if weights and not isinstance(weights.given, str) and not isinstance(cohort, FollowUp):
+        raise LexisError(f"For partitions, {weights.argument} must be the name of a column.")
     refuse_outcomes(names, "by")
     known = columns_of(cohort) if names else []
     breaks = resolve_breaks(cohort, split)
@@ -89,7 +107,9 @@ def plan_table(
     banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
     edges |= edges_in_cohort(cohort, banded, transitions)
     listed = [s for s in banded if splits[s].chosen is not None and not splits[s].by_width]
-    return TablePlan(keys, [n for n in names if n not in breaks], edges, transitions, listed)
+    return TablePlan(
+        keys, [n for n in names if n not in breaks], edges, transitions, listed, sums, weights
+    )
 
 
 def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
@@ -99,26 +119,66 @@ def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
         names = [by]
     if any(pd.api.types.is_list_like(name) for name in names):
         raise LexisError("by must be the name of a column, or a list of names. Assign it first.")
-    if clashes := [name for name in names if name in (*sums, *ESTIMATE_COLUMNS)]:
+    if clashes := [name for name in names if name in (*sums, EVENT_VARIANCE, *ESTIMATE_COLUMNS)]:
         raise LexisError(f"{listing(clashes)} clashes with a column of the result. Rename it.")
     return list(dict.fromkeys(names))
 
 
 class PartWalk:
-    """The records of one part, grouped, to be summed chunk by chunk."""
+    """The records of one part, grouped, to be summed chunk by chunk.
+
+    The walk's `grid` may be finer than the result's rows: by `also_by` and `breaks`, and under
+    weights by person and weight.
+    """
 
     def __init__(
-        self, part: FollowUp, transitions: Transitions, by: list[Any], breaks: Mapping[str, Floats]
+        self,
+        part: FollowUp,
+        plan: TablePlan,
+        also_by: Sequence[Any] = (),
+        breaks: Mapping[str, Floats] | None = None,
     ) -> None:
-        self._group, self.labels = group_rows(part.frame, by)
-        self.grid = CellGrid(len(self.labels), breaks, part.layout.tolerance)
+        self._plan, self._is_finer = plan, breaks is not None or plan.weights is not None
+        breaks = plan.breaks if breaks is None else breaks
+        self._at_risk, self._event = plan.transitions.at_risk(part), plan.transitions.events(part)
+        frame, names, self._are_counts = part.frame, [*plan.by, *also_by], True
         self.chunks = even_slices(len(part), _CHUNK_RECORDS)
+        if plan.weights:
+            weights = plan.weights.read(frame, part.ids)
+            self._at_risk = self._at_risk & (weights > 0)
+            self._are_counts = plan.weights.are_copies(weights[self._at_risk])
+            frame = frame.assign(lex_person=part.person, lex_weight=weights)
+            names += ["lex_person", "lex_weight"]
+            cost = np.ones(len(part), dtype=np.intp)
+            self.chunks = slices_by_cost(cost, _CHUNK_RECORDS, part.first_of_person)
+        self._group, self.labels = group_rows(frame, names)
+        self.grid = CellGrid(len(self.labels), breaks, part.layout.tolerance)
+        self._row_group, self._row_labels = group_rows(self.labels, plan.by)
+        self._rows = CellGrid(len(self._row_labels), plan.breaks, part.layout.tolerance)
         self._starts = {scale: part.start(scale) for scale in breaks}
         self._duration = part.duration
-        self._at_risk, self._event = transitions.at_risk(part), transitions.events(part)
+        self._require_room()
 
-    def require_room(self, rows: CellGrid) -> None:
+    def in_rows(self, cells: Ints, sums: Floats) -> CellSums:
+        """Add up sums in cells of the walk within the result's rows, with any weights."""
+        if not self._is_finer:
+            return CellSums(cells, sums)
+        group, edges = self.grid.corners(cells)
+        rows = self._rows.locate(self._row_group[group], edges)
+        if self._plan.weights is None:
+            return CellSums.of(rows, sums)
+        person, weight = (self.labels[n].to_numpy()[group] for n in ("lex_person", "lex_weight"))
+        return sum_over_persons(rows, person, sums * weight)
+
+    def frame(self, rows: CellSums) -> pd.DataFrame:
+        """The part's share of the result."""
+        frame = frame_of_cells(self._rows, self._row_labels, rows, self._plan.all_sums)
+        frame.attrs["are_counts"] = self._are_counts
+        return frame
+
+    def _require_room(self) -> None:
         """Refuse a result that is too large: it may have a row for each cell, or each piece."""
+        rows = self._rows
         if rows.size <= _SURELY_FEW_CELLS:
             return
         pieces = count_pieces(self._starts, self._duration, rows.breaks, rows.tolerance)

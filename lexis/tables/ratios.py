@@ -1,0 +1,133 @@
+"""Rate ratios between the groups of a table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lexis.core.arrays import Floats
+from lexis.core.columns import as_frame, column
+from lexis.core.errors import LexisError, name_ids, unknown, warn
+from lexis.core.limits import Estimate, estimate_frame, exp_limits, tail_probability
+from lexis.core.weights import EVENT_VARIANCE
+from lexis.followup.rates_cells import group_rows, name_cells
+from lexis.tables.counts import read_counts
+from lexis.tables.plan import key_names, pool
+
+
+def rate_ratios(
+    table: Any, by: str, *, reference: Any = None, over: Any = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Each group's rate over that of a reference group: crude, or adjusted for strata.
+
+    Parameters
+    ----------
+    table
+        A result of `tabulate`, or any table with ``events`` and ``person_time``. Rows that differ
+        only in columns other than `by` and `over` are added up. A result of `smr` gives the ratios
+        of its SMRs.
+    by
+        The column of groups.
+    reference
+        The group with the ratio 1; by default the first.
+    over
+        A column or several, such as age, whose strata the Mantel-Haenszel ratio is adjusted for.
+    level
+        The confidence level.
+
+    Returns
+    -------
+    A row for each group, with its counts, and the ratio as ``estimate``, ``se``, ``lower`` and
+    ``upper``. Crude limits are exact, given the events of the two groups together. Adjusted ones,
+    and those of a table with sampling weights, are symmetric on the log scale.
+
+    References
+    ----------
+    Greenland, S. and Robins, J. M. (1985). Estimation of a common effect parameter from sparse
+    follow-up data. Biometrics 41, 55-68.
+
+    Examples
+    --------
+    >>> lexis.rate_ratios(lexis.tabulate(lx, by="sex"), "sex").round(2)
+       sex  events  person_time  estimate   se  lower  upper
+    0    1     112      39086.0      1.00  0.0   1.00   1.00
+    1    2      53      30507.0      0.61  0.1   0.43   0.85
+    """
+    table = as_frame(table, "table")
+    is_smr = "events" not in table.columns and "expected" in table.columns
+    counts = ["observed", "expected"] if is_smr else ["events", "person_time"]
+    sums = [*counts, EVENT_VARIANCE]
+    groups, strata = key_names(by, sums), key_names(over, sums)
+    if len(groups) != 1 or groups[0] in strata:
+        raise LexisError(f"by must be one column, and not also in over; it is {by!r}.")
+    keys = {name: column(table, name, "by or over").array for name in [*groups, *strata]}
+    rows = pd.DataFrame(keys | dict(zip(sums, read_counts(table, counts), strict=True)))
+    if (bad := (rows[counts[0]] > 0) & (rows[counts[1]] == 0)).any():
+        raise LexisError(
+            f"The table has events but no {counts[1]} in "
+            f"{name_ids(table.index[bad.to_numpy()], 'row')}. Correct or drop these rows."
+        )
+    totals = pool([rows], groups, sums)
+    first = _reference_row(totals[groups[0]], reference)
+
+    stratum, labels = group_rows(rows, strata)
+    cells = np.zeros((len(totals), len(labels), len(sums)))
+    group = pd.Index(totals[groups[0]]).get_indexer(pd.Index(rows[groups[0]]))
+    np.add.at(cells, (group, stratum), rows[sums].to_numpy())
+    events, time, variance = cells.transpose(2, 0, 1)
+    if EVENT_VARIANCE in table.columns:
+        limits = _mantel_haenszel(events, time, first, level, variance)
+    else:
+        limits = _mantel_haenszel(events, time, first, level)
+        if not strata:
+            limits |= _exact_limits(events[:, 0], time[:, 0], first, level)
+    for name, values in limits.items():
+        values[first] = float(name != "se")
+    if (lost := np.isnan(limits["estimate"])).any():
+        warn(
+            f"There is no ratio for {name_cells(totals.loc[lost, groups])}: no event happened "
+            "where both that group and the reference have follow-up."
+        )
+    if EVENT_VARIANCE not in table.columns and (totals[counts[0]] % 1 == 0).all():
+        totals = totals.astype({counts[0]: "int64"})
+    return estimate_frame(totals[[*groups, *counts]], limits)
+
+
+def _reference_row(groups: "pd.Series[Any]", reference: Any) -> int:
+    known = groups.tolist()
+    if len(known) < 2:
+        raise LexisError(f"A ratio needs two groups of {groups.name!r}; the table has {known}.")
+    found = [0] if reference is None else np.flatnonzero(groups.isin([reference])).tolist()
+    if not found:
+        raise unknown("group", reference, known, "(given as reference)")
+    return int(found[0])
+
+
+def _mantel_haenszel(
+    events: Floats, time: Floats, first: int, level: float, variance: Floats | None = None
+) -> Estimate:
+    """From (groups, strata). Without the events' `variance`, with Greenland and Robins's."""
+    together = time + time[first]
+    share = np.divide(time, together, out=np.zeros_like(time), where=together > 0)
+    above, below = (events * (1 - share)).sum(axis=1), (events[first] * share).sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if variance is None:
+            spread = ((events + events[first]) * share * (1 - share)).sum(axis=1) / (above * below)
+        else:
+            spread = (variance * (1 - share) ** 2).sum(axis=1) / above**2
+            spread += (variance[first] * share**2).sum(axis=1) / below**2
+        spread[(above == 0) | (below == 0)] = np.nan
+        return exp_limits(np.log(above / below), np.sqrt(spread), level)
+
+
+def _exact_limits(events: Floats, time: Floats, first: int, level: float) -> Estimate:
+    """Clopper and Pearson's limits for a group's share of the events, as a ratio of rates."""
+    tail, others = tail_probability(level), events[first]
+    lower = np.where(events > 0, scipy.special.betaincinv(events, others + 1, tail), 0.0)
+    upper = scipy.special.betaincinv(events + 1, others, 1 - tail) if others else np.ones_like(time)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            name: share / (1 - share) * time[first] / time
+            for name, share in (("lower", lower), ("upper", upper))
+        }
