@@ -33,29 +33,23 @@ lx.summary()
 #
 # ## Which scales matter?
 #
-# We fit all three, and drop each in turn. Before progression, `r` counts as 0.
+# Each scale gets a penalised spline, `s`, whose smoothness the data choose. Nothing is split, and we
+# pick no knots. Before progression, `r` counts as 0.
 
 # %%
-terms = {
-    "age": "age",
-    "t": "ns(t, knots=[0, 0.5, 2, 8, 20])",
-    "r": "ns(r, knots=[0, 0.5, 2, 6])",
-}
+scales = {"age": "s(age)", "t": "s(t)", "r": "s(r)"}
 
 
-def fit(*scales):
-    return lexis.poisson(lx, " + ".join(["sex", "lex_state", *scales]))
+def fit(*terms):
+    return lexis.poisson(lx, " + ".join(["sex", "lex_state", *terms]))
 
 
-full = fit(*terms.values())
-tests = {
-    name: lexis.compare(fit(*(term for term in terms.values() if term != dropped)), full)
-    for name, dropped in terms.items()
-}
-pd.DataFrame(tests.values(), index=list(tests))
+full = fit(*scales.values())
+full.smooths()[["edf", "statistic", "pvalue"]]
 
 # %% [markdown]
-# All three matter, so any analysis on one scale alone leaves something out.
+# `edf`, the effective degrees of freedom, is 1 for a straight line. All three scales matter, so
+# any analysis on one scale alone leaves something out.
 #
 # ## The Markov test
 #
@@ -66,8 +60,8 @@ pd.DataFrame(tests.values(), index=list(tests))
 
 # %%
 lx = lx.assign(pcm=(lx["lex_state"] == "PCM").astype(int))
-markov = fit(terms["age"], terms["t"])
-history = fit(*terms.values(), "pcm:ns(t - r, knots=[1, 6, 14])")
+markov = fit(scales["age"], scales["t"])
+history = fit(*scales.values(), "pcm:ns(t - r, knots=[1, 6, 14])")
 print("Time of progression:", lexis.compare(full, history))
 print("Both (Markov):      ", lexis.compare(markov, history))
 
@@ -79,16 +73,18 @@ print("Both (Markov):      ", lexis.compare(markov, history))
 #
 # Is the effect of age the same in both states, and that of sex the same at all times since
 # diagnosis? Each is one more term. The second is what is elsewhere called a test of proportional
-# hazards.
+# hazards. And does age act alike at all times? That is a smooth surface, `ti`, on top of its margins.
 
 # %%
-by_state = fit(*terms.values(), "pcm:age")
-by_time = fit(*terms.values(), "I(1 * (sex == 'M')):t")
+by_state = fit(*scales.values(), "pcm:age")
+by_time = fit(*scales.values(), "I(1 * (sex == 'M')):t")
+joint = fit(*scales.values(), "ti(t, age)")
 print("Age by state:", lexis.compare(full, by_state))
 print("Sex by time: ", lexis.compare(full, by_time))
+print("Age by time: ", lexis.compare(full, joint))
 
 # %% [markdown]
-# Neither is needed.
+# The first two are not needed, but the surface is, so we go on with that model.
 #
 # ## Report the scales jointly
 #
@@ -104,17 +100,18 @@ for ax, diagnosed in zip(axes, (60, 75), strict=True):
     stays = path.assign(lex_state="MGUS", r=0)
     progresses = path.assign(lex_state="PCM", r=t - 5).query("r >= 0")
     for life, label in ((stays, "MGUS"), (progresses, "PCM after 5 years")):
-        lexis.plot.curve(full.rate(life, per=100), x="t", label=label, log=True, ax=ax)
+        lexis.plot.curve(joint.rate(life, per=100), x="t", label=label, log=True, ax=ax)
     ax.set(title=f"Diagnosed at {diagnosed}", xlabel="Years since diagnosis")
 axes[0].set_ylabel("Deaths per 100 person-years")
 
 # %% [markdown]
 # The high rate just after diagnosis is probably selection: MGUS is often found by chance, in people
-# who are being examined for something else. The surface shows the rate in MGUS on both scales at
-# once. A person moves through it diagonally, one year up for each year to the right.
+# who are being examined for something else. It stands out most in the young, whose usual rate is
+# low; that is the interaction. The surface shows the rate in MGUS on both scales at once. A person
+# moves through it diagonally, one year up for each year to the right.
 
 # %%
 in_mgus = {"sex": "F", "lex_state": "MGUS", "r": 0}
 unit = "Deaths per 100 person-years"
-ax = lexis.plot.surface(full, "t", "age", in_mgus, t=(0, 15), age=(50, 95), per=100, label=unit)
+ax = lexis.plot.surface(joint, "t", "age", in_mgus, t=(0, 15), age=(50, 95), per=100, label=unit)
 ax.set(xlabel="Years since diagnosis", ylabel="Age (years)")
