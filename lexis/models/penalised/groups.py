@@ -30,7 +30,7 @@ from lexis.models.penalised.solution import PenalisedSolution
 _SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-8, 400.0
 _NO_GAIN = 1e-6
 _POOLS, _CELLS, _MOST_CELLS = (32, 400), 400_000, 6e7
-_MOST_STEPS, _LONGEST_STEP = 300, 2.0
+_MOST_STEPS, _LONGEST_STEP = 100, 2.0
 _FEW_GROUPS, _COMPONENTS = 200, 20
 
 
@@ -102,18 +102,9 @@ class _Profile:
     last: _Step | None = None
 
     def __call__(self, beta: Floats) -> Evaluation:
-        here = self._pass(beta, self._guess(beta))
-        for _ in range(_MOST_STEPS):
-            if here is None:  # so the solver takes a shorter step
-                return Evaluation(-np.inf, 0 * beta, np.eye(len(beta)), np.ones(len(beta)))
-            if here.decrement < self.tolerance:
-                break
-            step, there = np.clip(here.step, -_LONGEST_STEP, _LONGEST_STEP), None
-            while there is None or there.loglik < here.loglik - 1e-11 * abs(here.loglik):
-                there, step = self._pass(beta, here.effects + step), step / 2
-            here = there
-        else:
-            raise NoConvergence("The random effects did not converge. Use fewer terms or strata.")
+        here = self._climb(beta, self._guess(beta)) or self._climb(beta, 0 * self.observed)
+        if here is None:  # so the solver takes a shorter step
+            return Evaluation(-np.inf, 0 * beta, np.eye(len(beta)), np.ones(len(beta)))
         self.last, plain, cross = here, here.sums.evaluation, here.sums.cross
         return replace(
             plain,
@@ -155,6 +146,20 @@ class _Profile:
         assert self.last is not None
         return self.last.effects + self.last.step - (beta - self.last.beta) @ self.last.levers
 
+    def _climb(self, beta: Floats, effects: Floats) -> _Step | None:
+        """The pass at the best effects, if they can be reached from these."""
+        here, shortening = self._pass(beta, effects), 1.0
+        for _ in range(_MOST_STEPS):
+            if here is None or here.decrement < self.tolerance:
+                return here
+            step = np.clip(here.step, -_LONGEST_STEP, _LONGEST_STEP)
+            there = self._pass(beta, here.effects + shortening * step)
+            if there is None or there.loglik < here.loglik - 1e-11 * abs(here.loglik):
+                shortening /= 2
+            else:
+                here, shortening = there, 1.0
+        return None
+
     def _guess(self, beta: Floats) -> Floats:
         """The effects that are best for this precision, were the baseline to stay."""
         if self.last is None:
@@ -172,7 +177,11 @@ class _Profile:
         loglik = sums.evaluation.loglik + float(self.observed @ effects) - penalty
         if not np.isfinite(loglik + sums.cross.sum()):
             return None
-        curvature, score = _Curvature(sums, bend), self.observed - sums.expected.sum(axis=0) - slope
+        try:
+            curvature = _Curvature(sums, bend)
+        except np.linalg.LinAlgError:
+            return None
+        score = self.observed - sums.expected.sum(axis=0) - slope
         solved = curvature.solve(np.vstack([score, sums.cross]))
         return _Step(
             beta,
@@ -230,6 +239,7 @@ def with_frailty(
         lambda x: loss(abs(x - 1)), bracket=(1 + first, 1 + 1.05 * first), options={"xtol": 3e-5}
     )
     spread = abs(found.x - 1) if without - found.fun > _NO_GAIN else 0.0
+    spread = spread if spread**2 > _SMALLEST_VARIANCE else 0.0
     solution, criterion = fit_at(spread, 1e-12, PROBE)
     gain = criterion + without if spread else 0.0
     frailty, prior, penalty = _frailty(factor.name, profile, solution, spread**2, slots)

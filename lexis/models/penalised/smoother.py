@@ -67,7 +67,8 @@ class Smoother:
         tolerance, earlier, reach = self._tolerance(), 0 * self.log_smoothing, np.inf
         for _ in range(_MOST_ROUNDS if len(self.log_smoothing) else 0):
             near = self._climb(evaluate, beta, 1.0, self._full(self._current.ridge)).last_beta
-            before, start = self._approximate(evaluate(near), near), self.log_smoothing
+            there = evaluate(near)
+            before, start = self._approximate(there, near), self.log_smoothing
             bounds = np.maximum(self._low, start - reach), np.minimum(self._high, start + reach)
             point = self._current.best(start, *bounds)
             if probe is not None and self._distance(before, point) < _NEARBY:
@@ -76,6 +77,9 @@ class Smoother:
             self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
             if self._distance(before, point) < tolerance:
                 break
+            staying = with_penalty(there, self._penalty(), near).loglik
+            if not with_penalty(evaluate(beta), self._penalty(), beta).loglik > staying - 1:
+                beta = near  # the quadratic likelihood does not hold that far
             change = self.log_smoothing - start
             if change @ earlier < -0.5 * (earlier @ earlier):  # it swings to and fro
                 reach = np.abs(change).max() / 2
