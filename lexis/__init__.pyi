@@ -1,6 +1,7 @@
 # The public names. Type checkers read this file, and `__init__.py` loads them from it on first use.
 
 from . import datasets, plot
+from .adjusted import g_formula
 from .core.chunks import set_threads
 from .core.dates import to_dates, to_years
 from .core.errors import LexisError, LexisWarning
@@ -22,7 +23,7 @@ from .marginal import (
     pseudo_values,
 )
 from .models.comparison import compare
-from .models.cox import ConditionalFit, CoxFit, clogit, cox, risk_sets
+from .models.cox import ConditionalFit, CoxFit, case_cohort, clogit, cox, risk_sets
 from .models.poisson import PoissonFit, poisson
 from .models.reproduce import reproduce_cox
 from .multistate import MultiState, occupancy
@@ -35,8 +36,9 @@ from .nonparametric import (
     logrank,
     mean_count,
     nelson_aalen,
+    quantiles,
 )
-from .tables import smr, standardize, tabulate
+from .tables import rate_ratios, smr, standardize, tabulate
 
 __version__: str
 __all__ = [
@@ -57,12 +59,14 @@ __all__ = [
     "aalen_johansen",
     "band",
     "bs",
+    "case_cohort",
     "clogit",
     "compare",
     "cox",
     "datasets",
     "fine_gray",
     "fp",
+    "g_formula",
     "ghosh_lin",
     "ghosh_lin_test",
     "gray_test",
@@ -79,6 +83,8 @@ __all__ = [
     "pseudo_regression",
     "pseudo_residuals",
     "pseudo_values",
+    "quantiles",
+    "rate_ratios",
     "read_epi",
     "read_table",
     "reproduce_cox",

@@ -17,14 +17,15 @@ The examples assume `lexis`, `np` and `pd`, and that `lx` is the lung cancer fol
 """
 SECTIONS = {
     "Follow-up": "Lexis to_years to_dates",
-    "Person-time tables": "tabulate smr standardize",
+    "Person-time tables": "tabulate smr standardize rate_ratios",
     "Rate models": "poisson PoissonFit ns bs fp band compare reproduce_cox",
-    "Cox models": "cox CoxFit risk_sets clogit ConditionalFit",
+    "Cox models": "cox CoxFit case_cohort risk_sets clogit ConditionalFit",
     "Non-parametric curves and tests": "nelson_aalen kaplan_meier aalen_johansen length_of_stay "
-    "mean_count logrank gray_test ghosh_lin_test",
+    "quantiles mean_count logrank gray_test ghosh_lin_test",
     "Multi-state predictions": "MultiState occupancy",
     "Marginal models": "fine_gray ghosh_lin aalen_additive pseudo_values pseudo_regression "
     "pseudo_residuals FineGrayFit GhoshLinFit AalenFit PseudoFit",
+    "Adjusted risks": "g_formula",
     "Plots": " ".join(f"plot.{name}" for name in lexis.plot.__all__),
     "Data and files": " ".join(f"datasets.{name}" for name in lexis.datasets.__all__)
     + " read_table load read_epi",
