@@ -87,8 +87,8 @@ def _check_same_data(smaller: Comparable, larger: Comparable) -> None:
     a, b = smaller.setting, larger.setting
     if not a.account.whole_weights or not b.account.whole_weights:
         raise LexisError(
-            "With weights that are not whole numbers there is no likelihood-ratio test. "
-            "Use fit.wald(term)."
+            "With sampling weights, or weights that are not whole numbers, there is no "
+            "likelihood-ratio test. Use fit.wald(term)."
         )
     pairs = [set(s.transitions.pairs) if s.transitions else None for s in (a, b)]
     one, other = a.account.used, b.account.used

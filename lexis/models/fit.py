@@ -286,6 +286,7 @@ class Fit:
             "Fitted to": setting.account.used.describe(setting.account.unit),
             "Left out": setting.account.omission,
             "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.aliased]),
+            "Weights": setting.account.kind_of_weights,
             "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
 

@@ -1,5 +1,6 @@
 """With sandwich errors, weights have no unit."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -14,3 +15,35 @@ def test_efron_is_that_of_coxph(weight, cluster):
     lx = lexis.Lexis(people.assign(home=range(6)), exit={"t": "end"}, exit_state="dead")
     fit = lexis.cox(lx, "x", ties="efron", weights=weight, cluster=cluster)
     assert_allclose([fit.params["x"], fit.bse["x"]], [1.0730678, 1.0516938], rtol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def lx():
+    rng = np.random.default_rng(1)
+    people = pd.DataFrame({"end": rng.integers(1, 20, 150), "x": rng.normal(size=150)})
+    people = people.assign(dead=rng.integers(0, 2, 150), w=rng.choice([1, 5], 150))
+    return lexis.Lexis(people, exit={"t": "end"}, exit_state="dead").split(t=5)
+
+
+@pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])
+def test_whole_sampling_weights_give_the_errors_of_any_others(lx, model):
+    whole = model(lx, "x", sampling_weights="w")
+    other = model(lx, "x", weights=lx.data["w"].to_numpy() * 1.00002)
+    assert_allclose(whole.bse, other.bse, rtol=1e-9)
+    assert_allclose(*(f.survival({"x": 1}, [5, 12])["se"] for f in (whole, other)), rtol=1e-9)
+    assert "sampling weights" in whole.summary()
+    assert "frequencies" in model(lx, "x", weights="w").summary()
+    with pytest.raises(lexis.LexisError, match="no likelihood-ratio test"):
+        lexis.compare(model(lx, "1", sampling_weights="w"), whole)
+    with pytest.raises(lexis.LexisError, match="not both"):
+        model(lx, "x", weights="w", sampling_weights="w")
+    with pytest.raises(lexis.LexisError, match="sampling_weights column 'x'"):
+        model(lx, "x", sampling_weights="x")
+
+
+def test_the_rows_of_a_table_are_the_sampled_units():
+    table = pd.DataFrame({"d": [3, 0, 4, 9], "y": [10.0, 5, 20, 12], "w": [5, 1, 2, 5]})
+    fit = lexis.poisson(table, "1", events="d", exposure="y", sampling_weights="w")
+    events = table.w @ table.d
+    scores = table.w * (table.d - table.y * events / (table.w @ table.y))
+    assert_allclose(fit.bse, np.sqrt(scores @ scores) / events)

@@ -6,6 +6,7 @@ from typing import Any
 from lexis.core.chunks import single_threaded_blas
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.models.clusters import check_sandwich
@@ -34,6 +35,7 @@ def cox(
     ties: str = "breslow",
     at: str = "event",
     weights: Any = None,
+    sampling_weights: Any = None,
     cluster: str | None = None,
     progress: bool = True,
 ) -> CoxFit:
@@ -63,6 +65,9 @@ def cox(
     weights
         A column or array of frequencies. Weights that are not whole numbers get sandwich errors by
         person. With sandwich errors they are sampling weights, whose unit changes no estimate.
+    sampling_weights
+        A column of inverse-probability or survey weights, in place of `weights`. Whatever their
+        values, the errors are sandwich errors by person, or by `cluster`.
     cluster
         A column, such as "lex_id", for sandwich errors with no small-sample factor.
     progress
@@ -83,7 +88,8 @@ def cox(
     transitions = choose_transitions(follow_up, from_state, to_state)
     parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
-    needs = Needs.of(parsed, groups=groups, weights=weights, cluster=cluster, scale=scale)
+    weighting = Weights.of(weights, sampling_weights)
+    needs = Needs.of(parsed, groups=groups, weights=weighting, cluster=cluster, scale=scale)
     data = set_up(follow_up, transitions, needs)
     with progress_bar("Cox model", progress), single_threaded_blas:
         at_risk = AtRisk.of(data, scale, groups)

@@ -52,9 +52,9 @@ class PartialFit(LikelihoodFit, ABC):
         """Test that all coefficients are 0.
 
         With sandwich errors, the Wald and score tests use them. The likelihood-ratio test cannot:
-        it warns under clusters, and is missing under weights that are not whole numbers. The Wald
-        test is missing if a coefficient is infinite. With penalised terms there is only the first,
-        and it is approximate.
+        it warns under clusters, and is missing under sampling weights or weights that are not whole
+        numbers. The Wald test is missing if a coefficient is infinite. With penalised terms there
+        is only the first, and it is approximate.
 
         Returns
         -------

@@ -47,6 +47,10 @@ class Account:
     ----------
     lacking
         The columns whose missing values caused `left_out`.
+    whole_weights
+        Whether the weights, if any, count copies of records. Sampling weights never do.
+    weights_argument
+        "weights" or "sampling_weights", if either was given.
     ranges
         The first entry and last exit in use, on each scale of the model.
     size, cases
@@ -73,6 +77,7 @@ class Account:
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Totals = Totals()
     dead_ends: tuple[State, ...] = ()
+    weights_argument: str = ""
 
     def __add__(self, other: "Account") -> "Account":
         return Account(
@@ -93,7 +98,17 @@ class Account:
             self.stacked,
             self.unstacked + other.unstacked,
             tuple(dict.fromkeys(self.dead_ends + other.dead_ends)),
+            self.weights_argument,
         )
+
+    @property
+    def kind_of_weights(self) -> str:
+        """How the weights were taken, or nothing."""
+        if self.weights_argument == "sampling_weights":
+            return "sampling weights"
+        if not self.whole_weights:
+            return "not whole numbers, so taken as sampling weights"
+        return "frequencies, which count copies of a record" if self.is_weighted else ""
 
     @property
     def omission(self) -> str:
@@ -133,13 +148,14 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
             float(np.fmin.reduce(start, initial=np.inf, where=where)),
             float(np.fmax.reduce(end, initial=-np.inf, where=where)),
         )
-    weights = selection.weights
+    weights, weighting = selection.weights, selection.weighting
     account = Account(
         used=_totals(selection, None if selection.rows is None else used),
         left_out=_lost(selection, np.any(list(lacking.values()), axis=0)) if lacking else Totals(),
         lacking=tuple(lacking),
         is_weighted=weights is not None and bool(np.any(weights != 1, where=where)),
-        whole_weights=weights is None or bool(np.all(weights == np.round(weights), where=where)),
+        whole_weights=weights is None or weighting is None or weighting.are_copies(weights[used]),
+        weights_argument=weighting.argument if weighting else "",
         ranges=ranges,
         size=len(selection),
         cases=int(np.count_nonzero(selection.events)),

@@ -9,8 +9,9 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.caller import caller_variables
-from lexis.core.columns import as_list, column, non_negative, per_row
+from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.weights import Weights
 from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, StrayText, clean_column, take_rows
@@ -35,7 +36,7 @@ class Needs:
 
     columns: tuple[str, ...]
     labels: Collection[str] = ()
-    weights: Any = None
+    weights: Weights | None = None
     cluster: str | None = None
     scale: str | None = None
 
@@ -57,7 +58,7 @@ class Selection:
     `events` and `destinations` go with `rows`. `missing` marks, for each column, the rows that lack
     it, `at_risk` those that would otherwise be used, and `event_rows` those that end in an event.
     `stacked` has the transitions that records are repeated for, and `unstacked` marks the rows that
-    are left out because their state has none.
+    are left out because their state has none. `weighting` is what `weights` were read from.
     """
 
     columns: Rows
@@ -75,6 +76,7 @@ class Selection:
     missing: Mapping[str, Bools] = field(default_factory=dict)
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Bools | None = None
+    weighting: Weights | None = None
 
     @classmethod
     def of(cls, records: RecordBatch) -> "Selection":
@@ -153,7 +155,7 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
     columns, missing = _read_columns(frame, fixed, needs.labels, follow_up.ids)
     if needs.scale is not None and needs.scale in layout.since:
         missing[needs.scale] = np.isnan(follow_up.start(needs.scale))
-    weights = _read_weights(frame, needs.weights, follow_up.ids)
+    weights = needs.weights.read(frame, follow_up.ids) if needs.weights else None
     at_risk, keep = _complete(transitions.at_risk(follow_up), missing, weights)
     event_rows = transitions.events(follow_up)
     rows = None if keep.all() else np.flatnonzero(keep)
@@ -181,6 +183,7 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
         missing=missing,
         stacked=stacked,
         unstacked=unstacked,
+        weighting=needs.weights,
     )
 
 
@@ -190,7 +193,7 @@ def select_table(
     """Select from a plain table, in which each row is a person named by its label."""
     ids = table.index.to_flat_index().array
     columns, missing = _read_columns(table, needs.columns, needs.labels, None)
-    weights = _read_weights(table, needs.weights, ids)
+    weights = needs.weights.read(table, ids) if needs.weights else None
     at_risk, keep = _complete(exposure > 0, missing, weights)
     rows = np.flatnonzero(keep)
     if text := [s for s in scales if s in columns and columns[s].dtype.kind not in "iuf"]:
@@ -208,6 +211,7 @@ def select_table(
         event_rows=events,
         at_risk=at_risk,
         missing=missing,
+        weighting=needs.weights,
     )
 
 
@@ -226,23 +230,6 @@ def _read_columns(
         if absent is not None:
             missing[name] = absent
     return columns, missing
-
-
-def _read_weights(frame: pd.DataFrame, weights: Any, ids: Any) -> Floats | None:
-    if weights is None:
-        return None
-    if isinstance(weights, pd.Series) and len(weights) != len(frame):
-        weights = weights.to_numpy()  # so that the mismatch is reported
-    what = f"The weights column {weights!r}" if isinstance(weights, str) else "weights"
-    values = non_negative(per_row(frame, weights, "weights"), what, ids)
-    if isinstance(weights, pd.Series) and weights.name in frame.columns:
-        own = pd.to_numeric(frame[weights.name], errors="coerce").to_numpy(float, na_value=np.nan)
-        if np.array_equal(np.sort(own), np.sort(values)) and (own != values).any():
-            raise LexisError(
-                f"weights holds the column {weights.name!r} in another order than the records, "
-                f"which are sorted by person and time. Name it: weights={weights.name!r}."
-            )
-    return values
 
 
 def _read_clusters(frame: pd.DataFrame, name: str | None, ids: Any, own: Any = "lex_id") -> Any:

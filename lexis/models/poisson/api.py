@@ -14,6 +14,7 @@ from lexis.core.columns import as_frame, as_list, column, non_negative
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times
+from lexis.core.weights import Weights
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Layout
@@ -52,6 +53,7 @@ def poisson(
     split: Any = None,
     at: str = "auto",
     weights: Any = None,
+    sampling_weights: Any = None,
     cluster: str | None = None,
     expected: str | None = None,
     events: str | None = None,
@@ -84,6 +86,9 @@ def poisson(
         it gives the exact fit.
     weights
         A column of frequencies. Weights that are not whole numbers get sandwich errors by person.
+    sampling_weights
+        A column of inverse-probability or survey weights, in place of `weights`. Whatever their
+        values, the errors are sandwich errors by person, or by `cluster`.
     cluster
         A column, such as ``"lex_id"``, for sandwich errors with no small-sample factor.
     expected
@@ -105,7 +110,7 @@ def poisson(
     check_choice("at", at, ("auto", "start", "exact"))
     if pd.api.types.is_list_like(expected):
         raise LexisError(f"expected must be the name of a column, not {type(expected).__name__}.")
-    asked = {"weights": weights, "cluster": cluster}
+    asked = {"weights": Weights.of(weights, sampling_weights), "cluster": cluster}
     with progress_bar("Poisson model", progress):
         if events is None and not _is_table(data):
             _refuse("follow-up", exposure=exposure, scales=scales)
