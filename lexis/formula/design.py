@@ -111,6 +111,9 @@ class Design:
         Those of its smooths, and of the random effects that have columns.
     frailty
         The random effect that has none, being large or gamma.
+    offsets
+        How many of the last columns are offsets. They are columns like any other, so that every
+        likelihood and prediction has them; the solver holds their coefficients at 1.
     """
 
     formula: str
@@ -127,6 +130,16 @@ class Design:
     layout: Layout | None = None
     penalties: tuple[Penalty, ...] = ()
     frailty: Factor | None = None
+    offsets: int = 0
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The names of the columns whose coefficients are estimated: all but the offsets."""
+        return self.names[: len(self.names) - self.offsets]
+
+    def null_coefficients(self) -> Floats:
+        """0 for each column, but 1 for each offset."""
+        return np.append(np.zeros(len(self.coefficient_names)), np.ones(self.offsets))
 
     @cached_property
     def fixed_columns(self) -> Ints:
@@ -145,11 +158,14 @@ class Design:
 
     @cached_property
     def terms(self) -> dict[tuple[str, ...], list[int]]:
-        """The columns of each term, by its factors' names. The baseline comes first, with none."""
+        """The columns of each term, by its factors' names. The baseline comes first, with none.
+
+        Offsets are not among them.
+        """
         terms: dict[tuple[str, ...], list[int]] = {}
         if self.baseline is not None:
             terms[tuple(factor.name for factor in self.baseline.factors)] = []
-        for block in self.blocks:
+        for block in self.blocks[: len(self.blocks) - self.offsets]:
             terms.setdefault(block.term, []).extend(block.columns)
         return terms | ({(self.frailty.name,): []} if self.frailty else {})
 

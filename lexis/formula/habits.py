@@ -26,7 +26,6 @@ _R_NAMES = {
     "pmin": "np.minimum(a, b)",
     "pmax": "np.maximum(a, b)",
     "interaction": "C(a):C(b)",
-    "offset": "no such term: lexis.poisson adds the person-time itself, and takes expected=",
     "strata": "strata= in lexis.cox, or band(t):C(x) in lexis.poisson",
     "cluster": "cluster= in the call, for robust errors",
     "tt": "a product with a time scale, such as x:log(t)",
@@ -57,6 +56,8 @@ class Nested(tuple[str, ...]):
 
 def refuse_r_name(name: str) -> None:
     """Give our spelling for a name that is not defined here, if it is one of R's."""
+    if name == "offset":
+        raise LexisError("offset() must be a term by itself. Compute inside it: offset(2 * x).")
     if name in _SPELLINGS:
         raise LexisError(
             f"{name} in the formula is R's, and is not defined here. Use {_SPELLINGS[name]}."

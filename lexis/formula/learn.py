@@ -14,7 +14,7 @@ from lexis.followup.records import Layout
 from lexis.formula.bases import Bands
 from lexis.formula.coding import code_terms
 from lexis.formula.columns import ColumnType, Rows, take_rows
-from lexis.formula.design import BaselineCells, Design
+from lexis.formula.design import BaselineCells, Block, Design
 from lexis.formula.expression import Expression, Step
 from lexis.formula.factors import Factor, Margin, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
@@ -57,12 +57,19 @@ def learn_design(
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
     kinks = _time_kinks(formula, factors)
+    for name in formula.offsets:
+        if factors[name].levels is not None or factors[name].width != 1:
+            raise LexisError(
+                f"{name} must be one number for each row, not a factor or several columns. For "
+                "a known log ratio between groups, write it as in offset(0.7 * (sex == 'M'))."
+            )
 
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
     terms = [term for term in with_main_effects(formula) if not set(term) <= set(absorbed or ())]
     factors, types = _with_levels(formula, factors, terms, fitted, kinks, examples)
     frailty = frailty_among(terms, factors)
-    terms = [term for term in terms if frailty is None or term != (frailty.name,)]
+    apart = [(name,) for name in (*formula.offsets, *([frailty.name] if frailty else []))]
+    terms = [term for term in terms if term not in apart]
     has_constant = formula.has_intercept or absorbed is not None or intercept == "none"
     constant: list[Term] = [()] if has_constant else []
     if intercept == "column":
@@ -71,6 +78,9 @@ def learn_design(
     uncoded = constant + ([absorbed] if absorbed else []) + shared_smooths(formula)
     names, blocks = code_terms(terms, uncoded, factors, contrasts)
     _warn_of_single_levels(terms, factors, {block.term for block in blocks if block.columns})
+    for name in formula.offsets:
+        blocks += (Block((name,), (factors[name],), {}, range(len(names), len(names) + 1)),)
+        names += (name,)
 
     baseline = None
     if intercept == "baseline" and has_constant:
@@ -101,6 +111,7 @@ def learn_design(
         ranges=ranges,
         layout=layout,
         frailty=frailty,
+        offsets=len(formula.offsets),
         penalties=penalties_of(blocks, names, list(factors)),
     )
 

@@ -32,6 +32,7 @@ class ParsedFactor:
     contrast: Any = None
     levels: Any = None
     random: str | None = None
+    is_offset: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class Formula:
         The columns among those that are time scales.
     by
         For each smooth that has one, the factor given as `by=`. It is in the smooth's term.
+    offsets
+        The factors written as `offset(x)`. Each is a term by itself.
     """
 
     text: str
@@ -59,6 +62,7 @@ class Formula:
     label_columns: frozenset[str]
     scales: tuple[str, ...]
     by: Mapping[str, str]
+    offsets: tuple[str, ...] = ()
 
     @property
     def penalised(self) -> list[str]:
@@ -84,6 +88,16 @@ def parse_formula(
         factors[name], used = _parse_factor(name, rewriter, scales)
         as_numbers |= used
     columns = tuple(rewriter.columns.values())
+    offsets = tuple(name for name, factor in factors.items() if factor.is_offset)
+    for term in terms:
+        if len(term) > 1 and set(term) & set(offsets):
+            raise LexisError(
+                f"An offset has no coefficient, and so no interactions such as {':'.join(term)}. "
+                "Make it a term by itself, with any product inside it: offset(a * b)."
+            )
+    for name in offsets:
+        if "lex_dur" in factors[name].expression.variables:
+            raise counted_twice(name)
     if outcome := [name for name in columns if name in _OUTCOME_COLUMNS]:
         raise LexisError(
             f"{outcome[0]} is known only when a record ends, so using it in a formula conditions "
@@ -99,6 +113,15 @@ def parse_formula(
         label_columns=frozenset(columns) - as_numbers,
         scales=tuple(scale for scale in scales if scale in columns),
         by=by,
+        offsets=offsets,
+    )
+
+
+def counted_twice(offset: str) -> LexisError:
+    """The error for an offset that holds the person-time, as one for R's glm would."""
+    return LexisError(
+        f"{offset} holds the person-time, which the model already allows for, so it would count "
+        "twice. Leave it out. For reference rates, use expected= in lexis.poisson."
     )
 
 
@@ -143,7 +166,8 @@ def _parse_factor(
         )
         raise LexisError(f"{name} in the formula is not Python code.{advice}") from None
     refuse_random_effect(name)
-    rewritten = rewriter.rewrite(node)
+    inside = _inside_offset(node, rewriter, name)
+    rewritten = rewriter.rewrite(inside or node)
     if rewriter.is_constant(rewritten):
         raise unknown("column", name, rewriter.available, "for the formula")
     rewritten, coding = _without_c(rewritten, rewriter, name)
@@ -158,14 +182,26 @@ def _parse_factor(
         expression=rewriter.expression(rewritten, name),
         kinks=tuple(find_kinks(rewritten, rewriter, name)),
         step=step if isinstance(step, Step) else None,
+        is_offset=inside is not None,
         **coding,
     )
-    inner = [v for v in factor.expression.values.values() if v is not factor.step]
+    inner = [v for v in factor.expression.values.values() if inside or v is not factor.step]
     if any(getattr(v, "function", v) is f for v in inner for f in PENALISED.values()):
         raise LexisError(f"s, te, ti and re must stand alone as factors, not inside {name}.")
     if coding and factor.expression.bare_column:
         return factor, set()
     return factor, _used_as_numbers(rewritten, rewriter)
+
+
+def _inside_offset(node: ast.expr, rewriter: Rewriter, name: str) -> ast.expr | None:
+    """The argument of an enclosing offset(), unless the caller has a function of that name."""
+    if not isinstance(node, ast.Call) or getattr(node.func, "id", "") != "offset":
+        return None
+    if callable(rewriter.caller.get("offset")):
+        return None
+    if len(node.args) != 1 or node.keywords:
+        raise LexisError(f"{name} has the wrong arguments: offset takes one, as in offset(log(x)).")
+    return node.args[0]
 
 
 def _without_c(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr, dict[str, Any]]:

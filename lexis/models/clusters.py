@@ -27,7 +27,7 @@ def check_sandwich(
 ) -> None:
     """Warn of too few clusters: for all coefficients, or, given the errors, for some of them."""
     free = ~np.isin(np.arange(len(model_based.beta)), setting.design.penalised_columns)
-    if clusters <= (free & ~model_based.aliased).sum() + 1:
+    if clusters <= (free & model_based.estimated).sum() + 1:
         warn(
             f"Sandwich errors from {count(clusters, 'cluster')} of {setting.cluster!r} are far too "
             "small for this many coefficients. Use more clusters or fewer terms; or make the "

@@ -1,6 +1,5 @@
 """What every regression fit offers: coefficients, ratios, contrasts, tests and a summary."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import scipy
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list
-from lexis.core.errors import LexisError, listing, unknown
+from lexis.core.errors import LexisError, listing
 from lexis.core.limits import (
     TestResult,
     chi_squared_test,
@@ -19,7 +18,7 @@ from lexis.core.limits import (
     plain_limits,
 )
 from lexis.formula.columns import Rows
-from lexis.formula.parse import term_factors
+from lexis.models.coefficients import contrast_weights, positions_of, shown_names
 from lexis.models.data.setting import Setting
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.penalised.solution import PenalisedSolution
@@ -70,7 +69,8 @@ class Fit:
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance; NaN for those without a finite estimate."""
         known = np.where(np.isfinite(self.params.to_numpy()), 1.0, np.nan)
-        covariance = self._parameters.working_covariance() * known * known[:, None]
+        shown = slice(len(known))
+        covariance = self._parameters.working_covariance()[shown, shown] * known * known[:, None]
         names = self._coefficients.index
         return pd.DataFrame(covariance, index=names, columns=names)
 
@@ -199,10 +199,11 @@ class Fit:
         >>> fit.contrast({"age": 10}, exp=True)["estimate"].round(3).tolist()
         [1.169]
         """
-        weights = self._contrast_weights(matrix)
-        estimate, se = self._parameters.combine(weights.to_numpy().T)
+        weights = contrast_weights(matrix, self._coefficients.index)
+        padded = np.pad(weights.to_numpy(), ((0, 0), (0, self._design.offsets)))
+        estimate, se = self._parameters.combine(padded.T)
         start = self._parameters.baseline_size
-        aliased = weights.iloc[:, start:].to_numpy()[:, self._parameters.solution.aliased]
+        aliased = padded[:, start:][:, self._parameters.solution.aliased]
         estimate[aliased.any(axis=1)] = se[aliased.any(axis=1)] = np.nan
         limits = (exp_limits if exp else plain_limits)(estimate, se, level)
         return pd.DataFrame(limits, index=weights.index)
@@ -262,7 +263,8 @@ class Fit:
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""
         start, lines = self._parameters.baseline_size, []
         if start > _MOST_SHOWN:
-            table = self._coefficients_at(list(range(start, start + len(self._design.names))))
+            stop = start + len(self._design.coefficient_names)
+            table = self._coefficients_at(list(range(start, stop)))
             lines.append(f"The {start:,} log rates of the baseline are in .params.")
         else:
             table = self._coefficients
@@ -310,8 +312,12 @@ class Fit:
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
-        estimate, se = self._parameters.estimates()
-        return pd.DataFrame({"estimate": estimate, "se": se}, index=self._parameters.names())
+        names = shown_names(self._design, self._parameters)
+        estimate, se = (values[: len(names)] for values in self._parameters.estimates())
+        return pd.DataFrame({"estimate": estimate, "se": se}, index=names)
+
+    def _positions(self, name: Any, widely: bool) -> list[int]:
+        return positions_of(self._design, self._parameters, name, widely)
 
     def _coefficients_at(self, positions: list[int]) -> pd.DataFrame:
         """Some coefficients, without the cost of the baseline's unless they are asked for."""
@@ -321,49 +327,6 @@ class Fit:
         estimate, se = self._parameters.solution.estimates()
         names = [self._design.names[j] for j in columns]
         return pd.DataFrame({"estimate": estimate[columns], "se": se[columns]}, index=names)
-
-    def _positions(self, name: Any, widely: bool) -> list[int]:
-        """The coefficients that a name picks. `widely` reads it as a variable before a term."""
-        design, start = self._design, self._parameters.baseline_size
-        terms = {term: [start + j for j in at] for term, at in design.terms.items()}
-        if design.baseline is not None:
-            terms[next(iter(terms))] = list(range(start))
-        using = [k for term, at in terms.items() if name in design.variables_of(term) for k in at]
-        if widely and using:
-            return using
-        spelled = term_factors(name) if isinstance(name, str) else None
-        if (
-            found := [k for term, at in terms.items() if frozenset(term) == spelled for k in at]
-            or using
-        ):
-            return found
-        if name in (names := self._parameters.names()):
-            return [names.index(name)]
-        known = dict.fromkeys([*design.types, *(":".join(term) for term in terms if term)])
-        raise unknown("variable or term with coefficients named", name, known, "in the model")
-
-    def _contrast_weights(self, matrix: Any) -> pd.DataFrame:
-        names = self._coefficients.index
-        if isinstance(matrix, Mapping | pd.Series):
-            given = dict(matrix.items())
-            several = any(pd.api.types.is_list_like(value) for value in given.values())
-            matrix = as_frame(given, "The contrast") if several else pd.DataFrame([given])
-        if isinstance(matrix, pd.DataFrame):
-            for name in matrix.columns.difference(names):
-                raise unknown("coefficient", name, names, "in the model")
-        try:
-            if isinstance(matrix, pd.DataFrame):
-                weights = matrix.astype(float).reindex(columns=names).fillna(0.0)
-            else:
-                weights = pd.DataFrame(np.atleast_2d(np.asarray(matrix, dtype=float)))
-        except (TypeError, ValueError):
-            raise LexisError("A contrast must be numbers, in rows of one length.") from None
-        if weights.shape[1] != len(names) or not np.isfinite(weights.to_numpy()).all():
-            raise LexisError(
-                f"A contrast needs a finite weight for each of the {len(names)} coefficients in "
-                f".params, and has {weights.shape[1]} columns. A dict by name is easier."
-            )
-        return weights
 
 
 class TimeReading(NamedTuple):

@@ -81,6 +81,8 @@ class Solution:
         Each column's typical size. The directions are of size 1 in these units.
     last_beta, last
         Where the likelihood was last evaluated, one tiny step away; and that evaluation.
+    offsets
+        How many of the last coefficients were held. They have no variance, and are not aliased.
     """
 
     beta: Floats
@@ -93,6 +95,12 @@ class Solution:
     scale: Floats
     last_beta: Floats
     last: Evaluation
+    offsets: int = 0
+
+    @property
+    def estimated(self) -> Bools:
+        """Marks the coefficients that are neither aliased nor held."""
+        return ~self.aliased & (np.arange(len(self.beta)) < len(self.beta) - self.offsets)
 
     @property
     def df(self) -> float:
@@ -101,8 +109,8 @@ class Solution:
 
     @property
     def rank(self) -> int:
-        """The number of coefficients that are not aliased."""
-        return int((~self.aliased).sum())
+        """The number of coefficients that were estimated."""
+        return int(self.estimated.sum())
 
     def with_meat(self, meat: Floats) -> "Solution":
         """The solution with the sandwich covariance, from the scores' sum of outer products."""
@@ -180,13 +188,14 @@ def maximize(
     events: float,
     tolerance: float = PRECISE,
     blur: Floats | float = 0.0,
+    offsets: int = 0,
 ) -> Solution:
-    """Climb from `start`.
+    """Climb from `start`, where the last `offsets` coefficients stay.
 
     `blur` is the share of each column's spread by which its information may be off.
     """
     with np.errstate(all="ignore"):
-        return _climb(evaluate, start, events, tolerance, blur)
+        return _climb(evaluate, start, events, tolerance, blur, offsets)
 
 
 def _climb(
@@ -195,13 +204,13 @@ def _climb(
     events: float,
     tolerance: float,
     blur: Floats | float,
+    offsets: int,
 ) -> Solution:
     current = evaluate(beta)
     if not _is_finite(current):
         raise _no_convergence("the likelihood is not finite where it starts")
     scale = _scale(current, events)
-    free, idle = _find_aliased(current, scale, blur)
-    aliased = ~np.isin(np.arange(len(beta)), free)
+    free, aliased, idle = _find_aliased(current, scale, blur, offsets)
     if beta[aliased].any():
         beta = beta - idle @ (beta[aliased] / np.diag(idle[aliased]))
         beta[aliased] = 0.0
@@ -239,6 +248,7 @@ def _climb(
                 scale,
                 beta,
                 current,
+                offsets,
             )
         earlier, earlier_decrement = information, decrement
         # Nearly collinear columns, such as powers of a year, have huge coefficients that cancel.
@@ -266,10 +276,11 @@ def _take_step(
     raise _no_convergence("no step improves the likelihood")
 
 
-def aliased_at(evaluation: Evaluation, events: float, blur: Floats | float = 0.0) -> Bools:
+def aliased_at(
+    evaluation: Evaluation, events: float, blur: Floats | float = 0.0, offsets: int = 0
+) -> Bools:
     """The columns that would be taken for aliased, if the climb started here."""
-    free = _find_aliased(evaluation, _scale(evaluation, events), blur)[0]
-    return ~np.isin(np.arange(len(evaluation.score)), free)
+    return _find_aliased(evaluation, _scale(evaluation, events), blur, offsets)[1]
 
 
 def _scale(evaluation: Evaluation, events: float) -> Floats:
@@ -277,15 +288,15 @@ def _scale(evaluation: Evaluation, events: float) -> Floats:
 
 
 def _find_aliased(
-    at_start: Evaluation, scale: Floats, blur: Floats | float = 0.0
-) -> tuple[Ints, Floats]:
-    """Sweep the columns in order. Returns those kept, and an idle direction for each other."""
+    at_start: Evaluation, scale: Floats, blur: Floats | float, offsets: int
+) -> tuple[Ints, Bools, Floats]:
+    """Sweep the columns in order. Returns those kept, those aliased, and their idle directions."""
     units = np.outer(scale, scale)
     information, spread = at_start.information / units, at_start.spread / scale**2
     size, least = len(scale), (_ALIASED + blur) * spread
     factor = np.zeros((size, size))
     free, aliased = [], []
-    for j in range(size):
+    for j in range(size - offsets):
         residual = information[j:, j] - factor[j:, :j] @ factor[j, :j]
         if residual[0] > least[j] > 0:
             factor[j:, j] = residual / np.sqrt(residual[0])
@@ -297,7 +308,7 @@ def _find_aliased(
         idle[aliased] = np.eye(len(aliased))
         idle[free] = -_solve(information[np.ix_(free, free)], information[np.ix_(free, aliased)])
         idle /= np.abs(idle).max(axis=0)
-    return np.array(free, dtype=int), idle / scale[:, None]
+    return np.array(free, dtype=int), np.isin(np.arange(size), aliased), idle / scale[:, None]
 
 
 def _invert(information: Floats, earlier: Floats) -> tuple[Floats, Floats]:

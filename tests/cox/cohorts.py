@@ -79,3 +79,8 @@ def assert_same_fit(one, other, rtol=1e-9):
     assert_allclose(one.params, other.params, rtol=rtol)
     assert_allclose(one.cov_params(), other.cov_params(), rtol=rtol, atol=1e-14)
     assert_allclose(one.llf, other.llf, rtol=rtol)
+
+
+def designed():
+    """The cohort that R drew for offsets, concordance and case-cohort samples."""
+    return pd.DataFrame(r_answers("designs")["random"])

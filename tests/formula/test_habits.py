@@ -71,7 +71,7 @@ def lx():
         ("I(age == 40 | 50)", "(a > 0) & (b > 0)"),
         ("ns(age, knots=[50], Boundary.knots=[30, 80])", "outer two"),
         ("poly(age, 2)", "x + I(x**2)"),
-        ("x + offset(log(age))", "expected="),
+        ("x + offset(log(lex_dur))", "count twice"),
         ("x + strata(g)", "strata="),
         ("x + (1|u)", "re(u)"),
         ("ns(age, knots=c(40, 50, 60))", "a list"),

@@ -270,3 +270,10 @@ def test_partitions_know_of_their_times_what_the_whole_does():
         assert whole.timed or whole.plainly_years
         for field in ("unit", "dated", "timed", "plainly_years", "limits", "counts"):
             assert getattr(merged, field) == getattr(whole, field), field
+
+
+def test_offsets_and_sampling_weights(people, partitioned):
+    formula = "region + offset(0.08 * age) + offset(log(bmi))"
+    fits = [lexis.poisson(d, formula, sampling_weights=5) for d in (partitioned, build(people))]
+    assert_same_fit(*fits)
+    assert "sandwich, by lex_id" in fits[0].summary()

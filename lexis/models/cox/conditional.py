@@ -82,7 +82,7 @@ def clogit(
     data
         A frame with a row for each member of each set.
     formula
-        A patsy right-hand side.
+        A patsy right-hand side. ``offset(x)`` adds x to the log odds, as counter-matching needs.
     case
         The column that is 1 or True for cases, and 0 or False for controls.
     strata
@@ -123,14 +123,16 @@ def clogit(
         warn(f"Left out of the fit: {'; '.join(omitted)}.")
 
     with progress_bar("Conditional logistic regression", progress), records.naming_ids():
-        setting = rows_in_use.setting(parsed, "none", records=records)
+        setting = rows_in_use.setting(parsed, "none", records=records, can_offset=True)
         design = setting.design
         cases = float(records.events.sum())
         used = f"{count(sets[-1] + 1, 'set')}, {count(cases, 'case')}, "
         used += count(len(records) - cases, "control")
         parts = _parts(design.matrix(records.columns, len(records)), records.events > 0, sets)
         likelihood = _Likelihood(parts, names, used, "; ".join(omitted))
-        solution = climb(likelihood, np.zeros(len(design.names)), cases, design.names)
+        solution = climb(
+            likelihood, design.null_coefficients(), cases, design.names, offsets=design.offsets
+        )
     solution.warn_of_faults(design.names)
     return ConditionalFit(setting, Parameters(design.names, solution), likelihood)
 

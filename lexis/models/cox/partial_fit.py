@@ -25,7 +25,7 @@ class PartialFit(LikelihoodFit, ABC):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood where all coefficients are 0."""
+        """The log-likelihood where all coefficients are 0. Any offset stays."""
         return self._at_null.loglik
 
     def loglik(self, beta: Any) -> float:
@@ -70,7 +70,7 @@ class PartialFit(LikelihoodFit, ABC):
         score                13.685   2   0.001
         """
         solution, setting = self._parameters.solution, self._setting
-        free, columns = ~solution.aliased, list(range(len(solution.beta)))
+        free, columns = solution.estimated, list(range(len(solution.beta)))
         ratio = chi_squared_test(max(2 * (self.llf - self.llnull), 0.0), solution.rank)
         wald = missing = TestResult(np.nan, solution.rank, np.nan)
         if setting.design.is_penalised:
@@ -106,7 +106,7 @@ class PartialFit(LikelihoodFit, ABC):
 
     @cached_property
     def _at_null(self) -> Evaluation:
-        return self._evaluate(np.zeros(len(self._design.names)))
+        return self._evaluate(self._design.null_coefficients())
 
     def _null_variance(self) -> Floats:
         """The variance of the score where all coefficients are 0."""
@@ -118,12 +118,13 @@ class PartialFit(LikelihoodFit, ABC):
         return super()._log_ratio(rows, reference, size, cancelled)
 
     def _read_coefficients(self, beta: Any) -> Floats:
-        names = list(self._design.names)
+        names = list(self._design.coefficient_names)
         if isinstance(beta, Mapping | pd.Series):
             given = dict(beta.items())
             beta = [given[name] for name in names] if set(given) == set(names) else None
         values = np.ravel(beta)
         if values.dtype.kind in "iuf" and len(values) == len(names):
+            values = np.append(values, np.ones(self._design.offsets))
             values = np.where(self._parameters.solution.aliased & np.isnan(values), 0.0, values)
             if np.isfinite(values).all():
                 return values

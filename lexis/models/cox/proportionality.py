@@ -25,7 +25,7 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
 
     `solution` has the model-based covariance.
     """
-    finite = np.isfinite(solution.estimates()[0])
+    finite = np.isfinite(solution.estimates()[0]) & solution.estimated
     finite[table.design.penalised_columns] = False
     if not finite.any():
         raise LexisError(
@@ -42,7 +42,8 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     covariance = solution.covariance
     if table.offset is not None:  # the test is conditional on the frailties
         plain = table.evaluate(solution.beta).information + np.diag(getattr(solution, "penalty", 0))
-        covariance = np.linalg.pinv(plain, hermitian=True)
+        free = np.arange(len(plain)) < len(table.design.coefficient_names)
+        covariance = np.linalg.pinv(plain * np.outer(free, free), hermitian=True)
     explained = once.information @ covariance
     variance = twice.information - explained @ once.information
     # A product that is already in the model, as x:log(t) is for x, leaves nothing to test.

@@ -16,17 +16,18 @@ KINDS = ("martingale", "deviance", "score", "dfbeta", "schoenfeld")
 
 def residuals(table: RiskTable, solution: Solution, kind: str) -> "pd.Series[float] | pd.DataFrame":
     """One of `KINDS`. `solution` has the model-based covariance."""
-    at_risk, names = table.at_risk, list(table.design.names)
+    at_risk, names = table.at_risk, list(table.design.coefficient_names)
     known = np.where(np.isfinite(solution.estimates()[0]), 1.0, np.nan)
+    shown = slice(len(names))
     if kind == "schoenfeld":
         _, slot, values = schoenfeld(table, solution.beta)
         times = pd.Index(at_risk.risk.times[slot], name="time")
-        return pd.DataFrame(values.T * known, index=times, columns=names)
+        return pd.DataFrame((values.T * known)[:, shown], index=times, columns=names)
     if kind in ("score", "dfbeta"):
         values = by_record(table, solution.beta, RiskSums.scores)
         if kind == "dfbeta":
             values = solution.covariance @ values * at_risk.records.weights
-        return pd.DataFrame(_by_source_row(at_risk, values).T * known, columns=names)
+        return pd.DataFrame((_by_source_row(at_risk, values).T * known)[:, shown], columns=names)
     events = _by_source_row(at_risk, at_risk.records.events)
     expected = _by_source_row(at_risk, by_record(table, solution.beta, RiskSums.expected))
     values = events - expected

@@ -47,8 +47,8 @@ def solve(table: RiskTable, data: ModelData) -> tuple[RiskTable, Solution]:
                     if (finer := fitted.refined(solution.beta)) is fitted:
                         return fitted, solution
                     fitted, start = finer, solution.beta
-        is_large = table.size >= _LARGE
-        return table, _maximum(table, data, _warm_start(table) if is_large else 0 * table.centre)
+        start = _warm_start(table) if table.size >= _LARGE else table.design.null_coefficients()
+        return table, _maximum(table, data, start)
 
 
 def _maximum(
@@ -67,6 +67,7 @@ def _maximum(
         table.design.names,
         tolerance,
         blur,
+        table.design.offsets,
     )
     return replace(found, loglik=found.loglik * unit, covariance=found.covariance / unit)
 
@@ -74,7 +75,12 @@ def _maximum(
 def _penalised(table: RiskTable, data: ModelData, start: Floats, blur: Floats | float) -> Solution:
     design, at_risk, unit = table.design, table.at_risk, data.weight_unit
     smoother = Smoother(
-        design.penalties, data.account.used.events / unit, unit, table.size >= _LARGE, blur
+        design.penalties,
+        data.account.used.events / unit,
+        unit,
+        table.size >= _LARGE,
+        blur,
+        design.offsets,
     )
     if design.frailty is None:
         return smoother.solution(table.evaluate, smoother.search(table.evaluate, start))
@@ -91,26 +97,22 @@ def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
 
     A function of the baseline's scale has no information, but interpolation leaves it a trace.
     """
-    start, size = 0 * table.centre, max(_PILOT_RECORDS, 30 * len(table.centre))
+    design, size = table.design, max(_PILOT_RECORDS, 30 * len(table.centre))
+
+    def rough_fit(pilot: RiskTable, events: float, start: Floats) -> Floats:
+        steadied = for_a_pilot(pilot.evaluate, design.penalties, events, _SHRINKAGE)
+        return maximize(steadied, start, events, 1.0, offsets=design.offsets).beta
+
+    start = design.null_coefficients()
     pilot, events = _thinned(table, data, size)
     with pilot.keeping_blocks():
-        aliased = aliased_at(pilot.evaluate(start), events)
-        start = maximize(
-            for_a_pilot(pilot.evaluate, table.design.penalties, events, _SHRINKAGE),
-            start,
-            events,
-            1.0,
-        ).beta
+        aliased = aliased_at(pilot.evaluate(start), events, offsets=design.offsets)
+        start = rough_fit(pilot, events, start)
     if (larger := data.account.size // _THINNING) > 8 * size:
         pilot, events = _thinned(table, data, larger)
         with pilot.keeping_blocks():
             pilot = pilot.with_panels(start) if pilot.panels else pilot
-            start = maximize(
-                for_a_pilot(pilot.evaluate, table.design.penalties, events, _SHRINKAGE),
-                start,
-                events,
-                1.0,
-            ).beta
+            start = rough_fit(pilot, events, start)
     return start * ~aliased, _BLUR * aliased
 
 
@@ -129,6 +131,7 @@ def climb(
     names: Sequence[str],
     tolerance: float = PRECISE,
     blur: Floats | float = 0.0,
+    offsets: int = 0,
 ) -> Solution:
     """`maximize`, naming the coefficients that outgrow the floating-point numbers on the way."""
     trials: list[tuple[Floats, Evaluation]] = []
@@ -140,12 +143,13 @@ def climb(
         return reached
 
     try:
-        return maximize(noting, start, events, tolerance, blur)
+        return maximize(noting, start, events, tolerance, blur, offsets)
     except LexisError as error:
         if not trials:
             raise
         best = max(trials, key=lambda trial: trial[1].loglik)[0]
         size = np.abs(best) * np.sqrt(trials[0][1].spread / events)
+        size[len(size) - offsets :] = 0.0
         if not size.max(initial=0.0) > _RUNAWAY:
             raise
         running = np.array(names, dtype=object)[size > max(_RUNAWAY, size.max() / 10)]
@@ -159,7 +163,7 @@ def climb(
 def _warm_start(table: RiskTable) -> Floats:
     """The estimate from a small share of the records, or zeros if that says little."""
     block, at_risk = table.whole, table.at_risk
-    zeros = np.zeros(len(table.centre))
+    zeros, offsets = table.design.null_coefficients(), table.design.offsets
     if block is None or block.record is not None or not len(zeros) or table.design.penalties:
         return zeros
     some = slice(None, None, _THINNING)
@@ -173,9 +177,15 @@ def _warm_start(table: RiskTable) -> Floats:
         len(risk.event_rows),
     )
     try:
-        rough = maximize(lambda beta: RiskSums(thinned, beta).evaluation(), zeros, events, _ROUGH)
+        rough = maximize(
+            lambda beta: RiskSums(thinned, beta).evaluation(),
+            zeros,
+            events,
+            _ROUGH,
+            offsets=offsets,
+        )
     except LexisError:
         return zeros
-    se, size = np.sqrt(np.abs(np.diag(rough.covariance))), np.abs(rough.beta)
+    se, size = np.sqrt(np.abs(np.diag(rough.covariance))), np.abs(rough.beta - zeros)
     is_useful = ((se * rough.scale < _VAGUE) & (size * rough.scale < _RUNAWAY)).all()
     return rough.beta if is_useful else zeros

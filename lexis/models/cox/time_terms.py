@@ -32,7 +32,9 @@ def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> 
     margins = _margins(formula, free)
     with at_risk.records.naming_ids():
         fuller = replace(formula, terms=(*formula.terms, *margins))
-        setting = data.setting(fuller, "none", moments, records=at_risk.records, can_penalise=True)
+        setting = data.setting(
+            fuller, "none", moments, records=at_risk.records, can_penalise=True, can_offset=True
+        )
     return replace(setting, design=_without(setting.design, margins))
 
 

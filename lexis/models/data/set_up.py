@@ -19,6 +19,7 @@ from lexis.formula.learn import Intercept, learn_design
 from lexis.formula.parse import Formula
 from lexis.models.data.account import Account, account_for
 from lexis.models.data.batches import RecordBatch
+from lexis.models.data.offsets import OffsetSpread
 from lexis.models.data.selection import Needs, Selection, select_follow_up
 from lexis.models.data.setting import Setting
 
@@ -84,12 +85,18 @@ class ModelData:
         records: RecordBatch | None = None,
         layout: Layout | None = None,
         can_penalise: bool = False,
+        can_offset: bool = False,
     ) -> Setting:
         """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
         if formula.penalised and not can_penalise:
             raise LexisError(
                 f"{formula.penalised[0]} is a penalised term, which only lexis.poisson and "
                 "lexis.cox fit. Here, use ns() for a curve and C() for groups."
+            )
+        if formula.offsets and not can_offset:
+            raise LexisError(
+                f"{formula.offsets[0]} is an offset, which only lexis.poisson, cox, clogit and "
+                "case_cohort take. Here, leave it out or make it a covariate."
             )
         is_table = self.transitions is None
         rows = _Questioned(self.batches, self.examples, along, is_table)
@@ -98,6 +105,8 @@ class ModelData:
             rows = _Questioned(lambda work: [work(records)], examples, along, is_table)
         layout = layout or (self.transitions.layout if self.transitions else None)
         design = learn_design(formula, rows, intercept, layout)
+        if design.offsets:
+            self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
         example = take_rows(rows.examples(), slice(0, 1))
         return Setting(design, self.account, self.transitions, example, self.cluster)
 

@@ -45,7 +45,7 @@ _NO_EFFECT = 1e-3  # effective degrees of freedom
 class Smoother:
     """Holds the search between calls, so that it can go on with another likelihood.
 
-    `events` is their number over `unit`. `blur` is as for `maximize`.
+    `events` is their number over `unit`. `blur` and `offsets` are as for `maximize`.
     """
 
     penalties: Sequence[Penalty]
@@ -53,6 +53,7 @@ class Smoother:
     unit: float = 1.0
     is_large: bool = False
     blur: Floats | float = 0.0
+    offsets: int = 0
     log_smoothing: Floats = field(default_factory=lambda: np.empty(0))
     model: Quadratic | None = None
 
@@ -74,6 +75,7 @@ class Smoother:
                 self.model = replace(self._current, tilt=self._tilt(evaluate, near, point, probe))
                 point = self._current.best(point.log_smoothing, *bounds)
             self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
+            beta[len(beta) - self.offsets :] = 1.0
             if self._distance(before, point) < tolerance:
                 break
             change = self.log_smoothing - start
@@ -109,8 +111,8 @@ class Smoother:
             penalty=penalty * self.unit,
             prior=np.diag(penalty) * self.unit**2,
             information=there.information,
-            effective=~found.aliased - np.diag(shrinkage),
-            for_tests=~found.aliased - (shrinkage * shrinkage.T).sum(axis=1),
+            effective=found.estimated - np.diag(shrinkage),
+            for_tests=found.estimated - (shrinkage * shrinkage.T).sum(axis=1),
             criterion=found.loglik + float(logs) / 2,
             terms=tuple(self._terms(point)),
         )
@@ -131,6 +133,7 @@ class Smoother:
         roughness = roughness[:, : len(beta)]
         penalised = with_penalty(there, np.exp(self.log_smoothing) @ roughness + fixed, beta)
         self._free: Bools = ~aliased_at(penalised, self.events, self.blur)
+        self._free[len(beta) - self.offsets :] = False
         free, ridge = self._free, _RIDGE * there.spread / self.events
         self.model = Quadratic(
             beta[free],
@@ -166,9 +169,11 @@ class Smoother:
         self, evaluate: Evaluate, beta: Floats, tolerance: float, ridge: Floats | float = 0.0
     ) -> Solution:
         penalty, blur = self._penalty() + ridge, np.where(self._free, 0.0, 1.0)
-        return maximize(
-            lambda b: with_penalty(evaluate(b), penalty, b), beta, self.events, tolerance, blur
-        )
+
+        def penalised(at: Floats) -> Evaluation:
+            return with_penalty(evaluate(at), penalty, at)
+
+        return maximize(penalised, beta, self.events, tolerance, blur, self.offsets)
 
     def _approximate(self, there: Evaluation, beta: Floats) -> Point:
         """Make the quadratic likelihood at `beta`; give the point that has this very estimate."""

@@ -21,6 +21,7 @@ from lexis.followup.records import Layout
 from lexis.followup.transitions import choose_transitions
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.clusters import check_sandwich
+from lexis.models.data.offsets import refuse_used_twice
 from lexis.models.data.selection import Needs, formula_for, select_table
 from lexis.models.data.set_up import ModelData, set_up, set_up_table
 from lexis.models.data.setting import Setting
@@ -71,7 +72,8 @@ def poisson(
         A patsy right-hand side, such as ``"s(age) + band(period) + C(sex)"``. It may use
         ``lex_state``, and ``lex_to`` for the destination, which stacks competing transitions. A
         time-since-state scale is 0 until the state is entered. A formula is Python code: never
-        take one from a source that you do not trust.
+        take one from a source that you do not trust. ``offset(x)`` adds x to the log rate; the
+        person-time needs none.
     from_state, to_state
         A state or a list. By default the events are the moves to absorbing states, and the time
         at risk is that in every other state. Other exits are censorings.
@@ -119,6 +121,7 @@ def poisson(
             transitions = choose_transitions(cohort, from_state, to_state)
             transitions.require_events()
             breaks = resolve_breaks(cohort, split)
+            refuse_used_twice(parsed, expected=expected)
             needs = Needs.of(parsed, *as_list(expected), *breaks, **asked)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             return _fit_follow_up(
@@ -131,6 +134,7 @@ def poisson(
         for scale in as_list(scales):
             column(table, scale, "scales")
         parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
+        refuse_used_twice(parsed, exposure=exposure, expected=expected)
         needs = Needs.of(parsed, *as_list(expected), **asked)
         rows = set_up_table(select_table(table, counts, time, as_list(scales), needs), cluster)
         rows.account.report()
@@ -198,7 +202,9 @@ def _fit_follow_up(
     """`layout` holds the `breaks` of split= too."""
     splits = modelling_splits(formula, layout, data.examples.at(0.0)) if at == "auto" else []
     rule: Rule = (AtStart if at == "start" or splits else Exact)(breaks, layout.tolerance)
-    setting = data.setting(formula, "baseline", rule.rows_along, layout=layout, can_penalise=True)
+    setting = data.setting(
+        formula, "baseline", rule.rows_along, layout=layout, can_penalise=True, can_offset=True
+    )
     chosen = {s: split.chosen for s, split in layout.splits.items() if split.chosen is not None}
     readings_agree = is_constant_between(setting.design, chosen, layout.tolerance)
     if at == "auto" and readings_agree:
@@ -221,7 +227,7 @@ def _fit_table(
     knows_scales: bool,
 ) -> PoissonFit:
     rule, records = AtStart({}, 0.0), data.selection.records()
-    setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True)
+    setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
     setting = replace(setting, table_unit=attributes.get("unit"))
     maximum, parameters = _estimates(data, setting, rule, expected)
     declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}

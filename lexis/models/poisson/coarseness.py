@@ -105,7 +105,8 @@ def coarseness_of_split(data: ModelData, maximum: Maximum) -> Coarseness:
             there = replace(there, loglik=loglik, score=there.score - tilt)
             return with_penalty(there, penalty, step)
 
-        change = maximize(for_a_pilot(tilted, (), exact.events), 0 * beta, exact.events, 1e-2)
+        steadied = for_a_pilot(tilted, (), exact.events)
+        change = maximize(steadied, 0 * beta, exact.events, 1e-2, offsets=design.offsets)
         cases = some.selection.scattered(np.flatnonzero(some.selection.events))
         at = exact.model.at_events(cases)
         slots = [problem.model.slots(at.cells) for problem in (exact, fitted)]

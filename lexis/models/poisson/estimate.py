@@ -26,7 +26,7 @@ from lexis.models.newton import (
     typical_values,
 )
 from lexis.models.penalised.groups import pools_for, with_frailty
-from lexis.models.penalised.smoother import Smoother, for_a_pilot
+from lexis.models.penalised.smoother import Evaluate, Smoother, for_a_pilot
 from lexis.models.penalised.solution import PenalisedSolution, frailty_of
 from lexis.models.poisson.bands import band_grid
 from lexis.models.poisson.groups import group_events, group_sums
@@ -72,14 +72,14 @@ def estimate(data: ModelData, design: Design, rule: Rule, expected: str | None) 
             size = min(max(data.account.size // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / cost) + 2)
             pilot = data.thinned(size)
             if not needs_nodes:
-                start = Problem(model, pilot).pilot_fit(np.zeros(len(design.names))).beta
+                start = Problem(model, pilot).pilot_fit(design.null_coefficients()).beta
                 return Problem(model, data).maximum(start, tolerance)
             refined, start, error = _with_enough_nodes(model, pilot)
             if error < _TOLERABLE_ERROR:
                 problem = Problem(refined, data)
                 return problem.maximum(problem.approach(start), tolerance)
 
-    start, error = np.zeros(len(design.names)), 0.0
+    start, error = design.null_coefficients(), 0.0
     if needs_nodes:
         model, start, error = _with_enough_nodes(model, data)
     maximum = Problem(model, data).maximum(start, tolerance)
@@ -148,7 +148,7 @@ class Problem:
         if self.model.margins and not self.model.design.is_penalised:
             with suppress(NoConvergence):
                 start = self._rough(2).pilot_fit(start).beta
-                return maximize(self._rough().likelihood(start), start, self.events, 1.0).beta
+                return self._maximize(self._rough().likelihood(start), start, 1.0).beta
         return start
 
     def likelihood(self, start: Floats) -> Likelihood:
@@ -156,7 +156,7 @@ class Problem:
 
     def maximum(self, start: Floats, tolerance: float) -> Maximum:
         """The fit. At a wild start sound columns look aliased, so that is checked at zero."""
-        model, zero = self.model, np.zeros(len(start))
+        model, zero = self.model, self.model.design.null_coefficients()
         if model.design.is_penalised:
             solution: Solution = self._penalised(start, tolerance > PRECISE)
             if model.design.frailty:
@@ -167,21 +167,26 @@ class Problem:
                     ),
                 )
         else:
-            solution = maximize(self.likelihood(start), start, self.events, tolerance)
-        suspect = solution.aliased.any() and start.any()
-        if suspect and aliased_at(self.evaluate(zero), self.events).sum() < solution.aliased.sum():
-            return self.maximum(zero, tolerance)
+            solution = self._maximize(self.likelihood(start), start, tolerance)
+        if solution.aliased.any() and (start != zero).any():
+            at_zero = aliased_at(self.evaluate(zero), self.events, offsets=solution.offsets)
+            if at_zero.sum() < solution.aliased.sum():
+                return self.maximum(zero, tolerance)
         assert isinstance(solution.last, Profiled)
         return Maximum(model, self.census, solution, solution.last.baseline, self.cost)
 
     def pilot_fit(self, start: Floats) -> Solution:
         """A rough fit, which stays finite where a sample lacks a level's events."""
         likelihood = for_a_pilot(self.likelihood(start), self.model.design.penalties, self.events)
-        return maximize(likelihood, start, self.events, 1.0)
+        return self._maximize(likelihood, start, 1.0)
 
     def log_rates(self, beta: Floats) -> Floats:
         """The best log rates of the slots."""
         return self.likelihood(beta)(beta).baseline.at(beta)
+
+    def _maximize(self, likelihood: Evaluate, start: Floats, tolerance: float) -> Solution:
+        offsets = self.model.design.offsets
+        return maximize(likelihood, start, self.events, tolerance, offsets=offsets)
 
     def _rough(self, nodes: int | None = None) -> "Problem":
         nodes = nodes or max(self.model.rule.nodes - 2, 4)
@@ -189,8 +194,9 @@ class Problem:
 
     def _penalised(self, start: Floats, is_large: bool) -> PenalisedSolution:
         design, data = self.model.design, self.passes.data
+        unit = data.weight_unit
         smoother = Smoother(
-            design.penalties, self.events / data.weight_unit, data.weight_unit, is_large
+            design.penalties, self.events / unit, unit, is_large, offsets=design.offsets
         )
         if design.frailty is not None:
             groups, slots = len(design.frailty.labels()), int((self.census.events > 0).sum())
@@ -217,7 +223,7 @@ def _with_enough_nodes(model: PoissonModel, pilot: ModelData) -> tuple[PoissonMo
     """Add nodes until more would not move the pilot's estimates; give those, and the error left."""
     fitted, level = Problem(model, pilot), 0
     problem = fitted.with_nodes
-    solution = fitted.pilot_fit(np.zeros(len(model.centre)))
+    solution = fitted.pilot_fit(model.design.null_coefficients())
     for _ in _NODES:
         first_level, coarse = level, problem(_NODES[level])
         here = coarse.evaluate(solution.beta)

@@ -26,7 +26,7 @@ def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
         raise LexisError("to_statsmodels needs the records in memory, and so a Lexis or a table.")
     assert model.live is not None
     names = design.baseline.names(model.live) if design.baseline else []
-    kept = np.flatnonzero(~solution.aliased)
+    kept = np.flatnonzero(solution.estimated)
     if (size := len(held) * maximum.cost * (len(names) + len(kept))) > _MOST_NUMBERS:
         raise LexisError(
             f"statsmodels would need a matrix of about {size:,.0f} numbers; the limit is "
@@ -45,6 +45,7 @@ def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
         exog,
         family=sm.families.Poisson(),
         exposure=rows["exposure"],
+        offset=rows["columns"][-design.offsets :].sum(axis=0) if design.offsets else None,
         **({} if held.weights is None else weights),
     )
     errors: dict[str, Any] = {}
