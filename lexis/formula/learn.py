@@ -57,12 +57,7 @@ def learn_design(
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
     kinks = _time_kinks(formula, factors)
-    for name in formula.offsets:
-        if factors[name].levels is not None or factors[name].width != 1:
-            raise LexisError(
-                f"{name} must be one number for each row, not a factor or several columns. For "
-                "a known log ratio between groups, write it as in offset(0.7 * (sex == 'M'))."
-            )
+    offsets = [_as_offset(factors[name]) for name in formula.offsets]
 
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
     terms = [term for term in with_main_effects(formula) if not set(term) <= set(absorbed or ())]
@@ -78,9 +73,9 @@ def learn_design(
     uncoded = constant + ([absorbed] if absorbed else []) + shared_smooths(formula)
     names, blocks = code_terms(terms, uncoded, factors, contrasts)
     _warn_of_single_levels(terms, factors, {block.term for block in blocks if block.columns})
-    for name in formula.offsets:
-        blocks += (Block((name,), (factors[name],), {}, range(len(names), len(names) + 1)),)
-        names += (name,)
+    for offset in offsets:
+        blocks += (Block((offset.name,), (offset,), {}, range(len(names), len(names) + 1)),)
+        names += (offset.name,)
 
     baseline = None
     if intercept == "baseline" and has_constant:
@@ -114,6 +109,15 @@ def learn_design(
         offsets=len(formula.offsets),
         penalties=penalties_of(blocks, names, list(factors)),
     )
+
+
+def _as_offset(factor: Factor) -> Factor:
+    if factor.levels is not None or factor.width != 1:
+        raise LexisError(
+            f"{factor.name} must be one number for each row, not a factor or several columns. For "
+            "a known log ratio between groups, write it as in offset(0.7 * (sex == 'M'))."
+        )
+    return factor
 
 
 def _range(values: Any) -> tuple[float, float]:

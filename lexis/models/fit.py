@@ -27,6 +27,7 @@ from lexis.models.predict.profiles import Reader
 from lexis.models.summary import Summary, coefficient_table, summary_of, table_of_smooths
 
 _MOST_SHOWN = 40
+_ROUNDING = 1e-10
 
 
 class Fit:
@@ -259,6 +260,32 @@ class Fit:
             covariance = solution.covariance[np.ix_(columns, columns)]
         return wald_test(hypothesis @ estimate.to_numpy(), hypothesis @ covariance @ hypothesis.T)
 
+    def concordance(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Harrell's C for a Cox fit: how often an event outranks another member of its risk set.
+
+        The rank is by the fitted rate at that time, and ties count half. So late entry, strata and
+        changing covariates are allowed for, and splitting changes nothing. C depends on the
+        censoring, and flatters a model on the data that it was fitted to. Other fits refuse.
+
+        Returns
+        -------
+        One row of ``estimate``, ``se``, ``lower`` and ``upper``. The error is the infinitesimal
+        jackknife's, by person or by the fit's clusters, with the coefficients taken as known. The
+        limits are symmetric on the logit scale.
+
+        Examples
+        --------
+        >>> lexis.cox(lx, "age + C(sex)").concordance().round(3)
+           estimate     se  lower  upper
+        0     0.603  0.025  0.552  0.652
+        """
+        found, error = self._concordance()
+        estimate, se = np.clip([found], 0.0, 1.0), np.array([error])
+        slope = np.maximum(estimate * (1 - estimate), _ROUNDING)
+        logits = plain_limits(np.asarray(scipy.special.logit(estimate)), se / slope, level)
+        limits = {side: scipy.special.expit(logits[side]) for side in ("lower", "upper")}
+        return pd.DataFrame({"estimate": estimate, "se": se, **limits})
+
     def summary(self, *, level: float = 0.95) -> Summary:
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""
         start, lines = self._parameters.baseline_size, []
@@ -291,6 +318,12 @@ class Fit:
             "Weights": setting.account.kind_of_weights,
             "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
+
+    def _concordance(self) -> tuple[float, float]:
+        raise LexisError(
+            f"concordance() is for fits of lexis.cox, and this is a {type(self).__name__}. Fit the "
+            "same covariates with lexis.cox."
+        )
 
     def _check_pair(self, *pair: pd.DataFrame) -> None:
         """Refuse rows and references that have no ratio in this kind of model."""

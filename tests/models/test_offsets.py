@@ -151,8 +151,16 @@ def test_what_an_argument_brings_is_no_offset(lx):
         lexis.cox(lx, "x + offset(o)").wald("o")
 
 
-@pytest.mark.parametrize("model", [lexis.fine_gray, lexis.aalen_additive])
-def test_marginal_models_refuse_an_offset(model):
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (lexis.fine_gray, {"to_state": 1}),
+        (lexis.ghosh_lin, {"to_state": 1}),
+        (lexis.aalen_additive, {}),
+        (lexis.pseudo_regression, {"state": 1, "times": 5}),
+    ],
+)
+def test_marginal_models_refuse_an_offset(model, options):
     lx = follow(designed().assign(t0=0))
     with pytest.raises(lexis.LexisError, match=r"offset\(o\) is an offset"):
-        model(lx, "x + offset(o)", to_state=1)
+        model(lx, "x + offset(o)", **options)

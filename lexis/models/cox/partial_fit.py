@@ -12,16 +12,40 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.limits import TestResult, chi_squared_test, frame_of_tests
 from lexis.formula.columns import Rows
+from lexis.models.cox.concordance import concordance
 from lexis.models.cox.proportionality import score_test
-from lexis.models.fit import LikelihoodFit
+from lexis.models.fit import Fit, LikelihoodFit
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Estimates
 from lexis.models.penalised.solution import approximate_test
 from lexis.models.readings import require_seen_bands
 
 
-class PartialFit(LikelihoodFit, ABC):
-    """A fit whose baseline is conditioned away. Subclasses give its likelihood."""
+class RelativeFit(Fit, ABC):
+    """A fit whose baseline is conditioned away, and so has ratios only within one baseline."""
+
+    def _check_pair(self, *pair: pd.DataFrame) -> None:
+        for name in self._conditioned_on:
+            if all(name in frame.columns for frame in pair) and _differ(*(f[name] for f in pair)):
+                raise LexisError(
+                    f"new and reference differ in {name!r}, whose effect is part of the baseline, "
+                    "so this model has no ratio for it. Give both the same value, or fit a model "
+                    "that estimates its effect, such as lexis.poisson."
+                )
+
+    @property
+    @abstractmethod
+    def _conditioned_on(self) -> tuple[str, ...]:
+        """The columns on which the baseline depends."""
+
+    def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
+        for given in (rows, reference):
+            require_seen_bands(self._design, given, cancelled)
+        return super()._log_ratio(rows, reference, size, cancelled)
+
+
+class PartialFit(RelativeFit, LikelihoodFit):
+    """Such a fit with a likelihood, which subclasses give."""
 
     @property
     def llnull(self) -> float:
@@ -86,20 +110,6 @@ class PartialFit(LikelihoodFit, ABC):
         score = score_test(self._at_null.score, self._null_variance(), free, columns)
         return frame_of_tests({"likelihood ratio": ratio, "wald": wald, "score": score})
 
-    def _check_pair(self, *pair: pd.DataFrame) -> None:
-        for name in self._conditioned_on:
-            if all(name in frame.columns for frame in pair) and _differ(*(f[name] for f in pair)):
-                raise LexisError(
-                    f"new and reference differ in {name!r}, whose effect is part of the baseline, "
-                    "so this model has no ratio for it. Give both the same value, or fit a model "
-                    "that estimates its effect, such as lexis.poisson."
-                )
-
-    @property
-    @abstractmethod
-    def _conditioned_on(self) -> tuple[str, ...]:
-        """The columns on which the baseline depends."""
-
     @abstractmethod
     def _evaluate(self, beta: Floats) -> Evaluation:
         """The likelihood, score and information at `beta`."""
@@ -112,10 +122,10 @@ class PartialFit(LikelihoodFit, ABC):
         """The variance of the score where all coefficients are 0."""
         return self._at_null.information
 
-    def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
-        for given in (rows, reference):
-            require_seen_bands(self._design, given, cancelled)
-        return super()._log_ratio(rows, reference, size, cancelled)
+    def _concordance(self) -> tuple[float, float]:
+        if (table := getattr(self, "_table", None)) is None:  # matched sets have no follow-up
+            return super()._concordance()
+        return concordance(table, self._parameters.solution.beta, not self._setting.cluster)
 
     def _read_coefficients(self, beta: Any) -> Floats:
         names = list(self._design.coefficient_names)

@@ -112,7 +112,7 @@ def poisson(
     check_choice("at", at, ("auto", "start", "exact"))
     if pd.api.types.is_list_like(expected):
         raise LexisError(f"expected must be the name of a column, not {type(expected).__name__}.")
-    asked = {"weights": Weights.of(weights, sampling_weights), "cluster": cluster}
+    asked: dict[str, Any] = {"weights": Weights.of(weights, sampling_weights), "cluster": cluster}
     with progress_bar("Poisson model", progress):
         if events is None and not _is_table(data):
             _refuse("follow-up", exposure=exposure, scales=scales)
