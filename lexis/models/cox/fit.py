@@ -211,12 +211,12 @@ class CoxFit(PartialFit, RateFit):
 
     @cached_property
     def _at_null(self) -> Evaluation:
-        return self._table.with_offset(None).evaluate(np.zeros(len(self._design.names)))
+        return self._table.with_offset(None).evaluate(self._design.null_coefficients())
 
     def _null_variance(self) -> Floats:
         if not self._setting.cluster:
             return super()._null_variance()
-        scores = cluster_scores(self._table, np.zeros(len(self._design.names)))
+        scores = cluster_scores(self._table, self._design.null_coefficients())
         return scores @ scores.T
 
     @property
