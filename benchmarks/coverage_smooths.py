@@ -51,8 +51,8 @@ def peak(formula):
 def main(cohorts=150):
     studies = {
         "Register, three smooths": (register, cohorts),
-        "Early peak, s(t)": (peak("s(t)"), cohorts),
-        "Early peak, s(sqrt(t))": (peak("s(sqrt(t))"), cohorts // 5),
+        "Early peak, s(t, k=20)": (peak("s(t, k=20)"), cohorts),
+        "Early peak, s(sqrt(t), k=20)": (peak("s(sqrt(t), k=20)"), cohorts // 5),
     }
     averages = []
     for name, (covered, size) in studies.items():

@@ -33,8 +33,8 @@ lx.summary()
 #
 # ## Which scales matter?
 #
-# Each scale gets a penalised spline, `s`, whose smoothness the data choose. Nothing is split, and we
-# pick no knots. Before progression, `r` counts as 0.
+# Each scale gets a penalised spline, `s`, whose smoothness the data choose. Nothing is split, and
+# we pick no knots. Before progression, `r` counts as 0.
 
 # %%
 scales = {"age": "s(age)", "t": "s(t)", "r": "s(r)"}
@@ -73,7 +73,8 @@ print("Both (Markov):      ", lexis.compare(markov, history))
 #
 # Is the effect of age the same in both states, and that of sex the same at all times since
 # diagnosis? Each is one more term. The second is what is elsewhere called a test of proportional
-# hazards. And does age act alike at all times? That is a smooth surface, `ti`, on top of its margins.
+# hazards. And does age act alike at all times? That is a smooth surface, `ti`, on top of its
+# margins.
 
 # %%
 by_state = fit(*scales.values(), "pcm:age")

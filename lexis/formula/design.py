@@ -127,6 +127,7 @@ class Design:
     knots: Mapping[str, Floats]
     bands: tuple[tuple[str, Bands], ...] = ()
     ranges: Mapping[str, Range] = field(default_factory=dict)
+    middles: Mapping[str, float] = field(default_factory=dict)
     layout: Layout | None = None
     penalties: tuple[Penalty, ...] = ()
     frailty: Factor | None = None

@@ -223,6 +223,10 @@ class Rewriter(ast.NodeTransformer):
                 named = inspect.signature(function).bind(*call.args, **named).arguments
             except TypeError as error:
                 raise LexisError(f"{text} has the wrong arguments: {error}.") from None
+            if function in SMOOTHS and "k" in named and not self.is_constant(named["k"]):
+                raise LexisError(
+                    f"{text} has too many variables: s takes one, and a surface two, as te(x, y)."
+                )
             data = [named.pop(name) for name in ("x", "y") if name in named]
             named.pop("by", None)  # it has become a factor of the term
         else:

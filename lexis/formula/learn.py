@@ -104,6 +104,7 @@ def learn_design(
         design,
         bands=bands,
         ranges=ranges,
+        middles={name: _middle(examples[name]) for name in ranges if name not in formula.scales},
         layout=layout,
         frailty=frailty,
         offsets=len(formula.offsets),
@@ -123,6 +124,10 @@ def _as_offset(factor: Factor) -> Factor:
 def _range(values: Any) -> tuple[float, float]:
     finite = values[np.isfinite(values)].astype(float)
     return float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
+
+
+def _middle(values: Any) -> float:
+    return float(np.median(finite)) if len(finite := values[np.isfinite(values)]) else np.nan
 
 
 def _varies(expression: Expression, formula: Formula) -> bool:
@@ -225,7 +230,9 @@ def _inspect(parsed: ParsedFactor, formula: Formula, examples: Rows) -> Factor:
         _check_row_by_row(expression, examples, values)
     factor = Factor(parsed.name, expression, _varies(expression, formula))
     if step is not None and isinstance(step.basis, Bands):
-        return replace(factor, levels=step.basis.edges, is_band=True)
+        return replace(
+            factor, levels=step.basis.edges, is_band=not parsed.random, random=parsed.random
+        )
     if parsed.categorical and np.ndim(values) != 1:
         raise LexisError(f"{parsed.name} has several columns, and so cannot be a factor.")
     if parsed.categorical or is_categorical(values):

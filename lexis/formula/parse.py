@@ -226,11 +226,12 @@ def _without_c(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr,
 
 
 def _arguments(node: ast.Call, function: Any, name: str) -> dict[str, Any]:
+    named = {str(keyword.arg): keyword.value for keyword in node.keywords}
     try:
-        named = {str(keyword.arg): keyword.value for keyword in node.keywords}
         return inspect.signature(function).bind(*node.args, **named).arguments
     except TypeError as error:
-        raise LexisError(f"{name} has the wrong arguments: {error}.") from None
+        advice = " Smooths are cubic splines, and a random effect is re(g)." * ("bs" in named)
+        raise LexisError(f"{name} has the wrong arguments: {error}.{advice}") from None
 
 
 def _by_of(name: str, rewriter: Rewriter) -> str | None:
@@ -271,7 +272,7 @@ def _without_re(
             f"{name} needs a column of groups, without quotes, and no time scale. For an effect "
             "that changes with time, use s()."
         )
-    return given["group"], {"categorical": True, "random": dist}
+    return _without_c(given["group"], rewriter, name)[0], {"categorical": True, "random": dist}
 
 
 def _as_band(scale: ast.expr, rewriter: Rewriter, name: str, column: str) -> ast.expr:

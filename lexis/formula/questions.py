@@ -149,7 +149,7 @@ def _coverage(scale: str, breaks: Floats, layout: Layout, spans: Spans) -> SpanC
 
 def _numbers(argument: Expression, rows: Rows) -> Floats:
     values = argument(rows)
-    if values.dtype.kind not in "biuf":
+    if not hasattr(values, "dtype") or values.dtype.kind not in "biuf":
         raise LexisError("It needs numbers, but is given text or categories.")
     return np.asarray(values, dtype=float)
 

@@ -28,10 +28,11 @@ def positions_of(design: Design, parameters: Parameters, name: Any, widely: bool
     if widely and using:
         return using
     spelled = term_factors(name) if isinstance(name, str) else None
-    if (
-        found := [k for term, at in terms.items() if frozenset(term) == spelled for k in at]
-        or using
-    ):
+    smooths = {factor.name for factor in design.factors.values() if factor.smooth}
+    # A smooth with by= is only ever in a term together with that factor.
+    with_by = [k for term, at in terms.items() if frozenset(term) & smooths == spelled for k in at]
+    exact = [k for term, at in terms.items() if frozenset(term) == spelled for k in at]
+    if found := exact or using or with_by:
         return found
     if name in (names := shown_names(design, parameters)):
         return [names.index(name)]

@@ -4,9 +4,10 @@ from math import isclose
 from typing import Any
 
 from lexis.core.errors import LexisError, warn
-from lexis.core.limits import TestResult, chi_squared_test
+from lexis.core.limits import ApproximateTest, TestResult, chi_squared_test
+from lexis.formula.parse import term_factors
 from lexis.models.fit import Comparable, LikelihoodFit, TimeReading
-from lexis.models.penalised.solution import approximate_test
+from lexis.models.penalised.solution import PenalisedSolution, approximate_test
 
 
 def compare(smaller: Any, larger: Any) -> TestResult:
@@ -14,8 +15,9 @@ def compare(smaller: Any, larger: Any) -> TestResult:
 
     Both must be Poisson fits, or both Cox fits, to the same follow-up and transitions, and read
     time alike. That the larger contains the smaller is for you to see to; splines do so only if
-    they share knots. With penalised terms the test is approximate, on the difference in effective
-    degrees of freedom, or on 1 if that is less.
+    they share knots. With smooths the test is approximate, on the difference in effective degrees
+    of freedom, or on 1 if that is less. A likelihood given random effects has no such test: an
+    added random effect gets the test of its variance, and terms added beside one the Wald test.
 
     Examples
     --------
@@ -29,6 +31,8 @@ def compare(smaller: Any, larger: Any) -> TestResult:
     first, second = (fit._comparable() for fit in (smaller, larger))  # noqa: SLF001
     _check_same_data(first, second)
     _check_same_reading(first.reading, second.reading)
+    if _random_terms(first) or _random_terms(second):
+        return _with_random_effects(first, second, larger)
     statistic, df = 2 * (larger.llf - smaller.llf), second.df - first.df
     if first.setting.design.is_penalised or second.setting.design.is_penalised:
         _warn_of_clusters(first, second)
@@ -37,6 +41,7 @@ def compare(smaller: Any, larger: Any) -> TestResult:
                 "The second fit is the simpler, and fits worse. Give the smaller first."
             )
         # Smoothing may leave the added term next to no freedom, or take some from other terms.
+        df += _df_for_bias(second) - _df_for_bias(first)
         return approximate_test(max(statistic, 0.0), max(df, 1.0))
     if df <= 0:
         raise LexisError(
@@ -50,6 +55,43 @@ def compare(smaller: Any, larger: Any) -> TestResult:
         )
     _warn_of_clusters(first, second)
     return chi_squared_test(max(statistic, 0.0), int(df))
+
+
+def _df_for_bias(fit: Comparable) -> float:
+    """What a test counts beyond the effective degrees of freedom (Wood 2017, section 6.12)."""
+    solution = fit.solution
+    if not isinstance(solution, PenalisedSolution):
+        return 0.0
+    return float((solution.for_tests - solution.effective).sum())
+
+
+def _terms(fit: Comparable) -> set[frozenset[str]]:
+    design = fit.setting.design
+    frailty = [(design.frailty.name,)] if design.frailty else []
+    return {frozenset(term) for term in [*design.terms, *frailty] if term}
+
+
+def _random_terms(fit: Comparable) -> set[frozenset[str]]:
+    factors = fit.setting.design.factors
+    return {term for term in _terms(fit) if any(factors[name].random for name in term)}
+
+
+def _with_random_effects(first: Comparable, second: Comparable, larger: Any) -> TestResult:
+    added, random = _terms(second) - _terms(first), _random_terms(second) - _random_terms(first)
+    if added and _terms(first) <= _terms(second):
+        if not random:
+            test: TestResult = larger.wald([":".join(term) for term in added])
+            return ApproximateTest(**vars(test))
+        if len(added) == 1:
+            _warn_of_clusters(first, second)
+            (term,) = added
+            rows = larger.smooths()
+            (name,) = (name for name in rows.index if term_factors(name) == term)
+            return ApproximateTest(*map(float, rows.loc[name, ["statistic", "df", "pvalue"]]))
+    raise LexisError(
+        "With random effects, the second fit must have all the terms of the first, and either one "
+        "more random effect or only other terms. Use fit.smooths() and fit.wald(term)."
+    )
 
 
 def _warn_of_clusters(*fits: Comparable) -> None:

@@ -20,6 +20,7 @@ from lexis.core.limits import (
 from lexis.formula.columns import Rows
 from lexis.models.coefficients import contrast_weights, positions_of, shown_names
 from lexis.models.data.setting import Setting
+from lexis.models.newton import Solution
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.penalised.solution import PenalisedSolution
 from lexis.models.predict.effects import rows_along
@@ -159,7 +160,7 @@ class Fit:
         values
             By default a factor's levels, or 101 points across the data.
         reference
-            The value with the ratio 1: by default the first level, or a round central value. It is
+            The value with the ratio 1: by default the first level, or a round median. It is
             in the result's ``attrs["reference"]``.
         level
             The confidence level.
@@ -378,7 +379,8 @@ class Comparable(NamedTuple):
     setting: Setting
     df: float
     terms: dict[str, Any]
-    reading: TimeReading | None = None
+    reading: TimeReading | None
+    solution: Solution
 
 
 class LikelihoodFit(Fit):
@@ -413,7 +415,7 @@ class LikelihoodFit(Fit):
         terms["transitions at risk (lex_state keeps only those seen)"] = (
             self._setting.account.stacked
         )
-        return Comparable(self._setting, self._df, terms, self._reading)
+        return Comparable(self._setting, self._df, terms, self._reading, self._parameters.solution)
 
     def _facts(self) -> dict[str, str]:
         facts, aic = super()._facts(), f"AIC {self.aic:,.2f}"

@@ -147,15 +147,19 @@ class Solution:
         variance = np.maximum(np.diag(self.covariance), 0.0)
         return beta, np.where(np.isfinite(beta), np.sqrt(variance), np.nan)
 
+    @property
+    def _wrongly_aliased(self) -> Bools:
+        return self.aliased
+
     def warn_of_faults(self, names: Sequence[str]) -> None:
         """Name the aliased columns and the infinite estimates."""
         labels = np.array(names, dtype=object)
-        if self.aliased.any():
+        if len(aliased := labels[self._wrongly_aliased]):
             hint = ""
-            if any(_POWER.search(name) for name in labels[self.aliased]):
+            if any(_POWER.search(name) for name in aliased):
                 hint = " Powers of a large number, such as a year, need it centred first."
             warn(
-                f"{listing(labels[self.aliased], 8)} is aliased: constant, or a combination of "
+                f"{listing(aliased, 8)} is aliased: constant, or a combination of "
                 "earlier terms. It has no estimate, and the others are those of the model "
                 f"without it.{hint}"
             )

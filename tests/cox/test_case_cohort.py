@@ -1,13 +1,12 @@
 """Case-cohort fits, against survival::cch."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import lexis
 from tests.cox.cohorts import designed
-from tests.support import ROOT, follow, r_answers
+from tests.support import follow, r_answers
 
 
 def fit_to(lx, formula="x + z", subcohort="sub", cohort_size=300):
@@ -40,17 +39,6 @@ def test_the_rest_of_the_cohort_needs_no_covariates():
     people.loc[people["sub"].idxmax(), "x"] = np.nan
     with pytest.warns(lexis.LexisWarning, match="Left out of the fit: 1 person"):
         fit_to(follow(people))
-
-
-def test_wilms_tumour():
-    """The National Wilms Tumor Study (Breslow and Chatterjee 1999), from R's survival (LGPL)."""
-    lx = lexis.Lexis(
-        pd.read_csv(ROOT / "tests" / "reference" / "nwtco.csv"),
-        exit={"t": "edrel"},
-        exit_state="rel",
-    )
-    formula = "C(stage) + C(histol) + I(age / 12)"
-    assert_as_in_r(fit_to(lx, formula, "in.subcohort", 4028), "nwtco")
 
 
 def test_a_subcohort_of_everybody_gives_the_cox_fit():

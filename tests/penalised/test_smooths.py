@@ -191,7 +191,9 @@ def test_the_summary_has_a_line_for_each_smooth_and_none_of_its_coefficients():
     assert re.search(r"\ns\(age\) +\d", fit.summary()) and "s(age)[" not in fit.summary()
     assert "approximate" in fit.summary() and "approximate" in repr(fit.wald("age"))
     assert fit.ratios().index.tolist() == ["sex[T.male]"]
-    assert fit.check_ph().index.tolist() == ["sex", "global"]
+    assert fit.check_ph().index.tolist()[-1] == "global" and fit.check_ph()["df"].iloc[
+        -1
+    ] == 1 + len(fit.smooths())
     assert fit.aic == pytest.approx(-2 * fit.llf + 2 * (1 + fit.smooths()["edf"].item()))
     assert fit.tests()["df"].item() == pytest.approx(1 + fit.smooths()["edf"].item())
 

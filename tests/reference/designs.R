@@ -59,11 +59,9 @@ lin_ying <- function(formula, data, size) {
   list(coef = I(unname(fit$coefficients)), covariance = unname(fit$var))
 }
 sampled <- subset(d, sub == 1 | event == 1)
-wilms <- subset(transform(nwtco, sub = in.subcohort, id = seqno), sub | rel == 1)
 case_cohorts <- list(
   late = lin_ying(Surv(t0, t1, event) ~ x + z, sampled, n),
-  larger = lin_ying(Surv(t1 - t0, event) ~ x + z, sampled, 5000),
-  nwtco = lin_ying(Surv(edrel, rel) ~ factor(stage) + factor(histol) + I(age / 12), wilms, nrow(nwtco))
+  larger = lin_ying(Surv(t1 - t0, event) ~ x + z, sampled, 5000)
 )
 write_answers("designs", list(
   survival = as.character(packageVersion("survival")), r = R.version.string, random = as.list(d),

@@ -110,3 +110,9 @@ def test_bad_weights_are_named(bad):
         lexis.tabulate(lx, sampling_weights="w")
     with pytest.raises(lexis.LexisError, match="not both"):
         lexis.tabulate(lx, weights=1, sampling_weights=1)
+
+
+def test_a_table_of_sampling_weights_is_not_fitted_as_counts():
+    table = lexis.tabulate(changing_weights(), by="sex", sampling_weights=100)
+    with pytest.raises(lexis.LexisError, match="not Poisson counts"):
+        lexis.poisson(table, "sex", events="events", exposure="person_time")

@@ -48,7 +48,8 @@ def cox(
     formula
         A patsy right-hand side; "1" is the model without covariates. A time scale in it runs, so
         ``x:log(t)`` is a time-dependent effect. ``lex_state`` is the state at risk, and
-        ``lex_to`` the destination. ``offset(x)`` adds x to the log rate.
+        ``lex_to`` the destination. ``s``, ``te``, ``ti``, ``re`` and ``offset`` are as in
+        `poisson`.
     scale
         The time scale of the baseline; it may be left out when there is only one.
     from_state, to_state

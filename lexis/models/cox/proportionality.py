@@ -26,7 +26,8 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     `solution` has the model-based covariance.
     """
     finite = np.isfinite(solution.estimates()[0]) & solution.estimated
-    finite[table.design.penalised_columns] = False
+    shrunken = [j for p in table.design.penalties for j in p.columns[p.roughness.any(axis=0)]]
+    finite[shrunken] = False  # which leaves each smooth its straight line
     if not finite.any():
         raise LexisError(
             "The model has no finite, unpenalised coefficient whose constancy could be tested."
@@ -52,7 +53,7 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
         variance = parts @ parts.T
-    penalised = set(table.design.penalised_columns)
+    penalised = set(shrunken)
     terms = {
         ":".join(t): at for t, at in table.design.terms.items() if not penalised.issuperset(at)
     }

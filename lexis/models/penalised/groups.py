@@ -24,7 +24,7 @@ from lexis.formula.factors import Factor
 from lexis.models.newton import Evaluation, NoConvergence
 from lexis.models.penalised.frailty import Frailty
 from lexis.models.penalised.reml import inverse_of
-from lexis.models.penalised.smoother import PROBE, Smoother
+from lexis.models.penalised.smoother import NO_EFFECT, PROBE, Smoother
 from lexis.models.penalised.solution import PenalisedSolution
 
 _SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-8, 400.0
@@ -239,7 +239,7 @@ def with_frailty(
         lambda x: loss(abs(x - 1)), bracket=(1 + first, 1 + 1.05 * first), options={"xtol": 3e-5}
     )
     spread = abs(found.x - 1) if without - found.fun > _NO_GAIN else 0.0
-    spread = spread if spread**2 > _SMALLEST_VARIANCE else 0.0
+    spread = spread if spread**2 * profile.observed.sum() > NO_EFFECT else 0.0
     solution, criterion = fit_at(spread, 1e-12, PROBE)
     gain = criterion + without if spread else 0.0
     frailty, prior, penalty = _frailty(factor.name, profile, solution, spread**2, slots)

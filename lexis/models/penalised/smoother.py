@@ -38,7 +38,7 @@ _RIDGE = 1e-7  # events
 _NEARBY = 0.3  # squared standard errors
 _SETTLED, _SETTLED_IF_LARGE = 1e-11, 1e-5
 _EVENTS_OF_A_FIRM_FIT = 100  # with k times as many, each round leaves a k-th of the squared error
-_NO_EFFECT = 1e-3  # effective degrees of freedom
+NO_EFFECT = 1e-3  # effective degrees of freedom
 
 
 @dataclass
@@ -219,7 +219,7 @@ class Smoother:
         model, terms, done = self._current, [], 0
         penalty = point.parts.sum(axis=0) + model.fixed
         left = (model.roughness > 0) @ (1 - penalty * np.diag(point.covariance))
-        smoothing = np.where(left < _NO_EFFECT, np.inf, np.exp(self.log_smoothing))
+        smoothing = np.where(left < NO_EFFECT, np.inf, np.exp(self.log_smoothing))
         for term in self.penalties:
             own = slice(done, done := done + (0 if term.smoothing else len(term.roughness)))
             gain = np.nan

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import warn
 from lexis.core.limits import ApproximateTest, chi_squared_test
 from lexis.formula.smooths import Penalty
@@ -57,6 +57,14 @@ class PenalisedSolution(Solution):
         """The effective degrees of freedom."""
         return float(self.effective.sum()) + (self.frailty.df if self.frailty else 0.0)
 
+    @property
+    def _wrongly_aliased(self) -> Bools:
+        """Smooths that overlap, as s(age) and te(age, t) do, rightly share a straight line."""
+        aliased = self.aliased.copy()
+        for own in self.terms:
+            aliased[own.term.columns] = False
+        return aliased
+
     def with_meat(self, meat: Floats) -> "Solution":
         """The sandwich, which allows for the bias of smoothing as the Bayesian covariance does."""
         return super().with_meat(meat + self.prior)
@@ -83,12 +91,14 @@ class PenalisedSolution(Solution):
         rows: dict[str, list[Any]] = {}
         for own in self.terms:
             columns = own.term.columns[~self.aliased[own.term.columns]]
-            edf, smoothing = float(self.effective[columns].sum()), own.smoothing
+            edf, smoothing = max(0.0, float(self.effective[columns].sum())), own.smoothing
             if own.term.is_random:
                 rows[own.term.name] = _random_row(edf, 1 / smoothing[0], own.gain)
             else:
                 shown = smoothing if len(smoothing) > 1 else smoothing[0]
-                rows[own.term.name] = [edf, shown, np.nan, *vars(self.test(columns)).values()]
+                is_known = len(columns) and np.isfinite(self.estimates()[0][columns]).all()
+                test = vars(self.test(columns)).values() if is_known else [np.nan] * 3
+                rows[own.term.name] = [edf, shown, np.nan, *test]
         if frailty := self.frailty:
             rows[frailty.name] = _random_row(frailty.df, frailty.variance, frailty.gain)
         return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)

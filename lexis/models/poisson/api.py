@@ -14,7 +14,7 @@ from lexis.core.columns import as_frame, as_list, column, non_negative
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times
-from lexis.core.weights import Weights
+from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Layout
@@ -72,7 +72,10 @@ def poisson(
         A patsy right-hand side, such as ``"s(age) + band(period) + C(sex)"``. It may use
         ``lex_state``, and ``lex_to`` for the destination, which stacks competing transitions. A
         time-since-state scale is 0 until the state is entered. A formula is Python code: never
-        take one from a source that you do not trust. ``offset(x)`` adds x to the log rate; the
+        take one from a source that you do not trust. ``s(x, k=10, knots=, by=, smoothing=)``
+        is a spline whose smoothness the data choose, ``te(x, y)`` and ``ti(x, y)`` are surfaces,
+        and ``re(group, dist="normal")`` is a random effect, or with ``"gamma"`` a frailty.
+        ``offset(x)`` adds x to the log rate; the
         person-time needs none.
     from_state, to_state
         A state or a list. By default the events are the moves to absorbing states, and the time
@@ -164,6 +167,11 @@ def _read_table(
             "For one row a person, make a Lexis object first."
         )
     counts = non_negative(column(table, events, "events"), f"The events column {events!r}")
+    if EVENT_VARIANCE in table.columns:
+        raise LexisError(
+            "The table's events are sums of sampling weights, not Poisson counts, so its errors "
+            "would be wrong. Fit the follow-up itself, with the same sampling_weights= and split=."
+        )
     time: Floats = np.ones(len(table))
     if exposure is not None:
         time = non_negative(column(table, exposure, "exposure"), f"The exposure {exposure!r}")

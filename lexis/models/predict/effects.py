@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.columns import as_list
-from lexis.core.errors import unknown
+from lexis.core.errors import LexisError, unknown
 from lexis.models.data.setting import Setting
 
 _POINTS = 101
@@ -18,12 +18,18 @@ def rows_along(
 ) -> tuple[pd.DataFrame, Any, bool]:
     """Every combination of values with what is held; the reference; and if it is a factor."""
     design = setting.design
-    if variable not in design.types:
-        raise unknown("variable", variable, design.types, "in the model")
+    for name in (variable, *held):
+        if name not in design.types:
+            raise unknown("variable", name, design.types, "in the model")
+    if np.ndim(reference):
+        raise LexisError(f"reference must be one value of {variable}, not {reference!r}.")
     levels = _levels(setting, variable)
     if levels is None:
         low, high = setting.account.ranges.get(variable) or design.ranges[variable]
-        values = np.linspace(low, high, _POINTS) if values is None else values
+        if values is None:
+            values = np.linspace(low, high, _POINTS)
+            if any(k.steep and variable in k.argument.variables for k in design.kinks):
+                values = values[values != 0]  # where log(t) has no value
         knots = [
             margin.basis.knots
             for factor in design.factors.values()
@@ -32,7 +38,9 @@ def rows_along(
         ]
         if reference is None:
             middle = np.median(knots[0]) if knots else (low + high) / 2
-            reference = float(np.round(middle, 1 - int(np.floor(np.log10(high - low or 1)))))
+            middle = design.middles.get(variable, middle)
+            reach = float(2 * min(middle - low, high - middle) or high - low or 1)
+            reference = float(np.round(middle, 1 - int(np.floor(np.log10(abs(reach))))))
     else:
         values, reference = (
             levels if values is None else values,

@@ -163,7 +163,7 @@ class Reader:
                 raise LexisError(
                     f"{listing(sorted(variables & absent))} does not cancel, because "
                     f"{':'.join(term)} ties it to {listing(differing)}. Give it in both new and "
-                    "reference."
+                    "reference; or, to effect, as a keyword."
                 )
         return shown.iloc[np.arange(size) % len(shown)], rows, reference_rows, absent
 

@@ -1,0 +1,79 @@
+"""What users type, beyond the plain cases."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import lexis
+from tests.support import follow, random_cohort, register
+
+MODELS = pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])
+
+
+@MODELS
+def test_compare_tests_a_variance_as_smooths_does(model):
+    lx = follow(random_cohort(1, 300).assign(unit=lambda frame: frame.index % 25))
+    plain, random, larger = (model(lx, f) for f in ("x", "x + re(unit)", "x + z + re(unit)"))
+    assert lexis.compare(plain, random).pvalue == random.smooths()["pvalue"].item()
+    assert lexis.compare(random, larger).pvalue == pytest.approx(larger.pvalues["z"])
+    with pytest.raises(lexis.LexisError, match="one more random effect"):
+        lexis.compare(plain, larger)
+
+
+@MODELS
+@pytest.mark.parametrize("group", ["band(x, [-9, -1, 0, 1])", "C(g)"])
+def test_a_random_effect_of_a_coded_factor(model, group):
+    people = random_cohort(1)
+    people["own"] = people["g"] if group == "C(g)" else np.digitize(people["x"], [-1, 0, 1])
+    found, expected = (model(follow(people), f"z + re({name})") for name in (group, "own"))
+    assert_allclose(found.random_effects()["estimate"], expected.random_effects()["estimate"])
+
+
+def test_smooths_may_share_a_line():
+    fit = lexis.poisson(register(1000), "s(age, k=5) + s(period, k=5) + s(period - age, k=5)")
+    assert np.isfinite(fit.rate({"age": 70, "period": 2005})["se"]).all()
+
+
+def test_a_level_without_events_has_no_test():
+    people = random_cohort(1, 300)
+    people.loc[people["g"] == "c", "event"] = 0
+    with pytest.warns(lexis.LexisWarning, match="infinite"):
+        fit = lexis.poisson(follow(people), "s(x, by=g)")
+    assert fit.smooths()["pvalue"].isna().tolist() == [False, False, True]
+
+
+def test_wald_takes_a_smooth_as_it_was_typed():
+    fit = lexis.poisson(follow(random_cohort(1, 300)), "s(x, by=g)")
+    assert fit.wald("s(x, by=g)") == fit.wald("x")
+
+
+def test_the_defaults_of_effect():
+    people = random_cohort(1).assign(dose=lambda frame: np.exp(2 * frame["x"]), t0=0)
+    fit = lexis.poisson(follow(people), "log(t) + log(dose)")
+    assert fit.effect("dose").attrs["reference"] == pytest.approx(people["dose"].median(), rel=0.1)
+    assert np.isfinite(fit.effect("t")["estimate"]).all()
+    with pytest.raises(lexis.LexisError, match="'ref'"):
+        fit.effect("dose", ref=1)
+    with pytest.raises(lexis.LexisError, match="one value"):
+        fit.effect("dose", reference=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [("s(C(g))", "needs numbers"), ("s(x, z)", "te"), ("s(g, bs='re')", r"re\(g\)")],
+)
+def test_mgcvs_habits(formula, message):
+    with pytest.raises(lexis.LexisError, match=message):
+        lexis.poisson(follow(random_cohort(1)), formula)
+
+
+@pytest.mark.filterwarnings("ignore:.*Raise k")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_beside_a_frailty_in_a_tiny_study(seed):
+    rng = np.random.default_rng(seed)
+    unit, x = rng.integers(0, 80, 40), rng.lognormal(size=40)
+    time = rng.exponential(np.exp(3 + 1.5 * rng.normal(size=80)[unit]))
+    people = pd.DataFrame({"t0": 0, "t1": time.clip(0, 8), "event": 1 * (time < 8), "x": x})
+    fit = lexis.cox(follow(people.assign(unit=unit)), "s(x) + re(unit, dist='gamma')")
+    assert np.isfinite(fit.smooths()["edf"]).all()
