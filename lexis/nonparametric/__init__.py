@@ -3,6 +3,7 @@
 from lexis.nonparametric.comparisons import ghosh_lin_test, gray_test, logrank
 from lexis.nonparametric.counts import mean_count, nelson_aalen
 from lexis.nonparametric.occupancy import aalen_johansen, length_of_stay
+from lexis.nonparametric.percentiles import quantiles
 from lexis.nonparametric.survival import kaplan_meier
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "logrank",
     "mean_count",
     "nelson_aalen",
+    "quantiles",
 ]

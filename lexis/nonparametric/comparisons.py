@@ -9,6 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import TestResult, chi_squared_test
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.counts import read_counts
@@ -36,6 +37,8 @@ def logrank(
     strata: Any = None,
     from_state: Any = None,
     to_state: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     robust: bool | None = None,
 ) -> TestResult:
     """Test whether groups have the same rate (Mantel 1966).
@@ -52,6 +55,9 @@ def logrank(
     from_state, to_state
         The states at risk, and those whose entry is the event. Other exits count as censoring:
         this compares cause-specific rates, and `gray_test` compares risks.
+    weights, sampling_weights
+        As for `kaplan_meier`. Unless they count copies, this is the robust score test of a weighted
+        Cox model.
     robust
         Whether the variance is by person, which allows for people who are prone to repeated
         events. By default it is the usual one, with a warning if anybody has several events.
@@ -70,18 +76,29 @@ def logrank(
     chosen = choose_transitions(follow_up, from_state, to_state)
     chosen.require_events()
     keep = chosen.at_risk(follow_up)
-    study = read_study(follow_up, scale, by, keep=keep, strata=strata, complete=True)
+    weighting = Weights.of(weights, sampling_weights)
+    study = read_study(
+        follow_up, scale, by, keep=keep, strata=strata, complete=True, weights=weighting
+    )
     event = study.spells.ending_in(study.codes(chosen.to_states))
     spells = _compared(study, event)
-    if robust is None and (repeats := spells.repeats(event)).any():
+    if robust is None and not spells.sampled and (repeats := spells.repeats(event)).any():
         warn(
             f"Some people have several events ({study.ids(repeats)}), and the test takes these as "
             "independent. Pass robust=True to allow for dependence, or robust=False to accept this."
         )
-    return _test(study, logrank_scores(spells, event, by_person(robust, False)))
+    return _test(study, logrank_scores(spells, event, by_person(robust, False, spells.sampled)))
 
 
-def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) -> TestResult:
+def gray_test(
+    lx: Lexis,
+    by: Any,
+    *,
+    to_state: Any,
+    scale: str | None = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+) -> TestResult:
     """Test whether groups have the same cumulative incidence (Gray 1988).
 
     Parameters
@@ -93,6 +110,9 @@ def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) ->
     to_state
         The event is the first entry to this state, or to any of a list. Entry to a state from
         which nobody gets there is a competing event.
+    weights, sampling_weights
+        As for `kaplan_meier`. Unless they count copies, the variance of Gray's score is by person
+        (the infinitesimal jackknife).
 
     Returns
     -------
@@ -108,14 +128,15 @@ def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) ->
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
     chosen.require_events()
-    study = read_study(follow_up, scale, by, complete=True)
+    weighting = Weights.of(weights, sampling_weights)
+    study = read_study(follow_up, scale, by, complete=True, weights=weighting)
     causes = study.codes(chosen.to_states)
     rivals = dead_ends(study, causes)
     study = until_first(study, causes + rivals)
     spells = study.spells
     cause, competing = spells.ending_in(causes), spells.ending_in(rivals)
     study.with_spells(spells.take(~(cause | competing))).require_running_clock("a risk")
-    if (repeats := spells.repeats(cause | competing)).any():
+    if not spells.sampled and (repeats := spells.repeats(cause | competing)).any():
         warn(
             f"The scale {study.scale!r} restarts, so people have several stays "
             f"({study.ids(repeats)}), which the test takes as independent."
@@ -125,7 +146,15 @@ def gray_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) ->
     return _test(study, gray_scores(compared, cause, competing))
 
 
-def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = None) -> TestResult:
+def ghosh_lin_test(
+    lx: Lexis,
+    by: Any,
+    *,
+    to_state: Any,
+    scale: str | None = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+) -> TestResult:
     """Test whether groups have the same mean number of events (Ghosh and Lin 2000).
 
     It compares the curves of `mean_count`, with log-rank weights and a variance by person. A group
@@ -139,6 +168,8 @@ def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = Non
         A column or several, for any number of groups, fixed for each person.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
+    weights, sampling_weights
+        As for `kaplan_meier`.
 
     Returns
     -------
@@ -155,7 +186,8 @@ def ghosh_lin_test(lx: Lexis, by: Any, *, to_state: Any, scale: str | None = Non
     2
     """
     follow_up = follow_up_of(lx)
-    study, codes = read_counts(follow_up, to_state, scale, by, complete=True)
+    weighting = Weights.of(weights, sampling_weights)
+    study, codes = read_counts(follow_up, to_state, scale, by, complete=True, weights=weighting)
     deaths = study.codes(follow_up.layout.absorbing)
     counted = study.spells.ending_in(codes)
     spells = _compared(study, counted, by_pairs=True)

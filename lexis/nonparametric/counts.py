@@ -10,12 +10,13 @@ from lexis.core.errors import LexisError, check_choice, warn
 from lexis.core.limits import log_limits
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import count_up_to
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, by_person, warn_of_switches
+from lexis.nonparametric.report import CurveReport, by_person, read_flag, warn_of_switches
 from lexis.nonparametric.spells import Spells, count_integral
 from lexis.nonparametric.study import Study, from_origin, read_study
 
@@ -29,6 +30,9 @@ def nelson_aalen(
     origin: Any = None,
     from_state: Any = None,
     to_state: Any = None,
+    pool: bool = False,
+    weights: Any = None,
+    sampling_weights: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
     progress: bool = True,
@@ -37,10 +41,13 @@ def nelson_aalen(
 
     Parameters
     ----------
-    lx, scale, by, times, origin, progress
+    lx, scale, by, times, origin, weights, sampling_weights, progress
         As for `kaplan_meier`. The groups of `by` may change during follow-up.
     from_state, to_state
         Only the transitions from and to these states; by default every one that occurs.
+    pool
+        Give one curve: the rate of entering any of `to_state` among all in `from_state`, which is
+        the rate that `logrank` compares. The two then default as in `kaplan_meier`.
     robust
         Whether errors are by person (the infinitesimal jackknife) or from the sum of events over
         squared numbers at risk. By default they are by person for a transition that anybody makes
@@ -50,8 +57,8 @@ def nelson_aalen(
 
     Returns
     -------
-    The columns ``time``, ``transition`` (such as "Alive -> Dead"), those of `by`, ``estimate``,
-    ``se``, ``lower``, ``upper`` and ``at_risk``.
+    The columns ``time``, ``transition`` (such as "Alive -> Dead", or pooled "Well + Ill -> Dead"),
+    those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
 
     Examples
     --------
@@ -60,20 +67,31 @@ def nelson_aalen(
     0  365.0  Alive -> Dead     0.888  0.087  0.733  1.076       65
     """
     follow_up = follow_up_of(lx)
-    chosen = _each_transition(follow_up, from_state, to_state)
-    study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
+    if read_flag("pool", pool):
+        chosen = choose_transitions(follow_up, from_state, to_state)
+        chosen.require_events()
+        moves = [(chosen.from_states, chosen.to_states)]
+    else:
+        chosen = _each_transition(follow_up, from_state, to_state)
+        moves = [((a,), (b,)) for a, b in chosen.pairs]
+    weighting = Weights.of(weights, sampling_weights)
+    study = read_study(
+        follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
+    )
     everyone = study.spells
-    names = [f"{a} -> {b}" for a, b in chosen.pairs]
-    pairs = [study.codes(pair) for pair in chosen.pairs]
-    present = sum(len(pd.unique(everyone.group[everyone.state == a])) for a, _ in pairs)
+    names = [" -> ".join(" + ".join(map(str, states)) for states in move) for move in moves]
+    pairs = [(study.codes(a), study.codes(b)) for a, b in moves]
+    present = sum(len(pd.unique(everyone.group[np.isin(everyone.state, a)])) for a, _ in pairs)
     report = CurveReport(study, times, level, curves=present / len(pd.unique(everyone.group)))
-    events = (everyone.ending_in([b]) & (everyone.state == a) for a, b in pairs)
-    robust_for = [by_person(robust, bool(everyone.repeats(event).any())) for event in events]
+    events = (everyone.ending_in(b) & np.isin(everyone.state, a) for a, b in pairs)
+    robust_for = [
+        by_person(robust, bool(everyone.repeats(event).any()), everyone.sampled) for event in events
+    ]
     with progress_bar("Nelson-Aalen", progress):
         for group in study.groups():
             report.check_coverage(group, report.origin(group))
             for k, (a, b) in enumerate(pairs):
-                if len(spells := group.take(group.state == a)):
+                if len(spells := group.take(np.isin(group.state, a))):
                     at = report.times(spells)
                     unknown = report.unknown(spells, at, finished=False, name=names[k])
                     rate, variance = _cumulative_rate(spells, b, at, robust_for[k])
@@ -95,16 +113,16 @@ def _each_transition(follow_up: FollowUp, from_state: Any, to_state: Any) -> Tra
 
 
 def _cumulative_rate(
-    spells: Spells, destination: int, times: Floats, robust: bool
+    spells: Spells, destinations: list[int], times: Floats, robust: bool
 ) -> tuple[Floats, Floats]:
-    events = spells.ending_in([destination])
+    events = spells.ending_in(destinations)
     if robust:
         integral = count_integral(spells, events, np.zeros_like(events), spells.entry.min())
         return integral.at(times)[:, 1], variances(integral, times)[:, 1]
     risk = spells.risk_sets(events)
     position = count_up_to(risk.times, times, spells.tolerance)
-    at_risk = risk.ranges.count()
-    steps = risk.event_counts() / at_risk
+    at_risk = risk.ranges.sum_covering(spells.mass)
+    steps = risk.sum_events(spells.mass) / at_risk
     rate, variance = (np.append(0, np.cumsum(terms)) for terms in (steps, steps / at_risk))
     return rate[position], variance[position]
 
@@ -117,6 +135,8 @@ def mean_count(
     by: Any = None,
     times: Any = None,
     origin: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     variance: str = "ghosh-lin",
     level: float = 0.95,
     progress: bool = True,
@@ -129,7 +149,7 @@ def mean_count(
 
     Parameters
     ----------
-    lx, scale, by, times, origin, progress
+    lx, scale, by, times, origin, weights, sampling_weights, progress
         As for `kaplan_meier`. The scale must not restart.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
@@ -156,22 +176,34 @@ def mean_count(
     0  24.0      1.17  0.15   0.91    1.5       81
     """
     check_choice("variance", variance, ("ghosh-lin", "jackknife"))
-    study, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin)
+    weighting = Weights.of(weights, sampling_weights)
+    study, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin, weights=weighting)
     report = CurveReport(study, times, level)
     warn_of_switches(study)
     with progress_bar("Mean count", progress):
         for spells in study.groups():
             at = report.times(spells)
             integral, unknown = mean_count_curve(study, spells, counted, report)
-            damping = None
-            if variance == "ghosh-lin":
-                # The martingale form scales a death's effect by survival after it, not before. Tied
-                # deaths count singly here: all of them at once would bias the error in any size.
-                damping = 1 - np.array([1, 0]) / integral.at_risk
+            damping = _martingale_damping(spells, integral) if variance == "ghosh-lin" else None
             se = np.sqrt(variances(integral, at, damping)[:, 1])
             limits = log_limits(integral.at(at)[:, 1] + unknown, se + unknown, level)
             report.add(spells, at, limits, at_risk=spells.count_at(at))
     return report.frame()
+
+
+def _martingale_damping(spells: Spells, integral: Integral) -> Floats:
+    """The martingale form scales a death's effect by survival after it, not before.
+
+    Tied deaths count singly here: all of them at once would bias the error in any size. In a
+    weighted sample, a single death has the mean weight of those tied.
+    """
+    one_death = np.ones_like(integral.at_risk)
+    if spells.sampled:
+        fatal = -integral.jumps[:, 0]
+        weight = integral.sum_events(fatal * spells.mass[integral.risk.event_rows])
+        one_death = weight / np.maximum(integral.sum_events(fatal), 1)
+    damping: Floats = 1 - np.array([1, 0]) * one_death / integral.at_risk
+    return damping
 
 
 def read_counts(
@@ -181,13 +213,14 @@ def read_counts(
     by: Any = None,
     origin: Any = None,
     complete: bool = False,
+    weights: Weights | None = None,
 ) -> tuple[Study, list[int]]:
     """Everybody alive, and the codes of the destinations to count."""
     layout = follow_up.layout
     if to_state is None:
         raise LexisError("Name the event to count with to_state=.")
     chosen = choose_transitions(follow_up, layout.transient, to_state)
-    study = read_study(follow_up, scale, by, complete=complete)
+    study = read_study(follow_up, scale, by, complete=complete, weights=weights)
     study.require_running_clock("a mean count")
     study = from_origin(study, origin)
     unfollowed = [s for s in study.codes(layout.transient) if not chosen.counts[s].any()]

@@ -2,15 +2,17 @@
 
 The components of x are probabilities of states, and sums that they feed: a count of events, or the
 time spent in a state. The records at risk in a state form a pool. An event moves x by its record's
-`jump`, times the probability of the state, over the size of the pool.
+`jump`, times the probability of the state, over the size of the pool. With weights, an event
+counts for its record's weight, and a pool's size is the sum of its weights.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.chunks import even_slices
 from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
@@ -34,6 +36,8 @@ class Integral:
         (n,) Each record's pool, and (pools,) the component that is each pool's probability.
     jumps
         (events, k) The effect of each event of `risk`.
+    weight, influence_factor
+        (n,) Each record's positive weight, if any, and what its influence is multiplied by.
     start, start_influence
         (k,) x at `origin`, and (n, k) each record's influence on it if it is estimated.
     drift
@@ -48,25 +52,51 @@ class Integral:
     start: Floats
     origin: float
     tolerance: float
+    weight: Floats | None
+    influence_factor: Floats
     start_influence: Floats | None = None
     drift: Floats | None = None
 
     @cached_property
-    def at_risk(self) -> Ints:
+    def records(self) -> Ints:
+        """(m, pools) The number of records in each pool."""
+        return np.column_stack([ranges.count() for _, ranges in self._pools()])
+
+    @cached_property
+    def at_risk(self) -> Floats:
         """(m, pools) The size of each pool."""
+        if self.weight is None:
+            return self.records.astype(float)
+        sizes = np.column_stack([r.sum_covering(self.weight[rows]) for rows, r in self._pools()])
+        # Where everybody has an event, the two sums of weights must agree to the last digit.
+        moving = self.sum_events(self.weight[self.risk.event_rows])
+        everybody = self.sum_events(np.ones(len(self.jumps))) == self.records
+        return np.where(everybody, moving, np.maximum(sizes, moving))
+
+    @property
+    def divisors(self) -> Floats:
+        """(m, pools) The size of each pool, or 1 where it is empty."""
+        return np.where(self.at_risk > 0, self.at_risk, 1)
+
+    def _pools(self) -> Iterator[tuple[Bools, Ranges]]:
         ranges = self.risk.ranges
-        members = (self.pool == pool for pool in range(len(self.sources)))
-        return np.column_stack(
-            [Ranges(ranges.first[rows], ranges.stop[rows], ranges.size).count() for rows in members]
-        )
+        for pool in range(len(self.sources)):
+            rows = self.pool == pool
+            yield rows, Ranges(ranges.first[rows], ranges.stop[rows], ranges.size)
+
+    def sum_events(self, values: Floats) -> Floats:
+        """Sums by slot and pool: (events,) to (m, pools), or (events, k) to (m, pools, k)."""
+        slots, pools = self.risk.size, len(self.sources)
+        cells = self.risk.event_slots * pools + self.pool[self.risk.event_rows]
+        return sum_by(cells, values.T, slots * pools).T.reshape(slots, pools, *values.shape[1:])
 
     @cached_property
     def increments(self) -> Floats:
         """(m, pools, k) The mean jump in each pool: exactly -1 where everybody leaves a state."""
-        slots, pools = self.at_risk.shape
-        cells = self.risk.event_slots * pools + self.pool[self.risk.event_rows]
-        sums = sum_by(cells, self.jumps.T, slots * pools).T.reshape(slots, pools, len(self.start))
-        return sums / np.maximum(self.at_risk, 1)[:, :, None]
+        jumps = self.jumps
+        if self.weight is not None:
+            jumps = jumps * self.weight[self.risk.event_rows, None]
+        return self.sum_events(jumps) / self.divisors[:, :, None]
 
     @cached_property
     def knots(self) -> Floats:

@@ -9,6 +9,7 @@ slot by a matrix that is the same for everybody:
 
 where a pool's leverage is the probability of its state over its size. Only an entry or an exit is
 personal: it adds an impulse to y, which changes r by one and, at an event, u by leverage * jump.
+Weights enter the matrices through the estimate, and scale each impulse by its record's factor.
 
 The variance is a corner of G, the sum of y'y over persons. G moves by the same matrices, and needs
 mending only at the impulses, for which y is needed only there. So the work grows with records plus
@@ -135,7 +136,7 @@ def _stretches(
     integral: Integral, edges: Ints, damping: Floats | None
 ) -> tuple[Floats, Iterator[tuple[slice, Products, _Impulses]]]:
     """Everybody's y at the origin; and the matrices and impulses between each pair of `edges`."""
-    leverage = integral.values[:-1, integral.sources] / np.maximum(integral.at_risk, 1)
+    leverage = integral.values[:-1, integral.sources] / integral.divisors
     impulses = _impulses(integral, leverage, damping)
     stretch = np.searchsorted(edges, np.arange(integral.risk.size + 1))[impulses.position]
     order = np.argsort(stretch.astype(np.min_scalar_type(len(edges))), kind="stable")
@@ -180,12 +181,14 @@ def _impulses(integral: Integral, leverage: Floats, damping: Floats | None) -> _
     size = np.empty((len(person), k + len(integral.sources)))
     pools = len(integral.sources)
     cells = len(person) * pools
-    joined = np.bincount(entries * pools + pool, minlength=cells)
-    size[:, k:] = (joined - np.bincount(exits * pools + pool, minlength=cells)).reshape(-1, pools)
+    factor = integral.influence_factor
+    joined = sum_by(entries * pools + pool, factor, cells)
+    size[:, k:] = (joined - sum_by(exits * pools + pool, factor, cells)).reshape(-1, pools)
     jumps = integral.jumps * leverage[risk.event_slots, pool[risk.event_rows], None]
+    jumps *= factor[risk.event_rows, None]
     if damping is not None:
         jumps *= damping[risk.event_slots]
     size[:, :k] = sum_by(exits[risk.event_rows], jumps.T, len(person)).T
     if integral.start_influence is not None:
-        size[:, :k] += sum_by(entries, integral.start_influence.T, len(person)).T
+        size[:, :k] += sum_by(entries, integral.start_influence.T * factor, len(person)).T
     return _Impulses(person, position, size)

@@ -11,6 +11,7 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.limits import Estimate, probability_limits
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.integral import Integral
@@ -28,6 +29,8 @@ def aalen_johansen(
     times: Any = None,
     origin: Any = None,
     start_state: State = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     level: float = 0.95,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -38,7 +41,7 @@ def aalen_johansen(
 
     Parameters
     ----------
-    lx, scale, by, times, origin, level, progress
+    lx, scale, by, times, origin, weights, sampling_weights, level, progress
         As for `kaplan_meier`. On a scale that restarts, such as gap time, the curves show how a
         stay in one state ends, and `start_state` chooses the state.
     start_state
@@ -58,7 +61,8 @@ def aalen_johansen(
     0  365.0  Alive     0.409  0.036  0.339  0.478       65
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
-    model = read_states(follow_up_of(lx), scale, by, origin, start_state)
+    weighting = Weights.of(weights, sampling_weights)
+    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting)
     report = CurveReport(model.study, times, level, curves=len(model.states))
     with progress_bar("Aalen-Johansen", progress):
         for spells in model.study.groups():
@@ -81,6 +85,8 @@ def length_of_stay(
     by: Any = None,
     origin: Any = None,
     start_state: State = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     level: float = 0.95,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -91,7 +97,7 @@ def length_of_stay(
 
     Parameters
     ----------
-    lx, scale, by, start_state, progress
+    lx, scale, by, start_state, weights, sampling_weights, progress
         As for `aalen_johansen`.
     horizon
         The position on the scale up to which time is counted, or several.
@@ -114,7 +120,8 @@ def length_of_stay(
     """
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
-    model = read_states(follow_up_of(lx), scale, by, origin, start_state)
+    weighting = Weights.of(weights, sampling_weights)
+    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting)
     report = CurveReport(model.study, horizon, level, "horizon", curves=len(model.states))
     at, k = report.times(model.study.spells), len(model.states)
     start = report.origin(model.study.spells)
@@ -180,6 +187,7 @@ def read_states(
     by: Any = None,
     origin: Any = None,
     start_state: State = None,
+    weights: Weights | None = None,
 ) -> StateModel:
     """The multi-state model that the follow-up shows on a scale."""
     layout, keep, start = follow_up.layout, None, None
@@ -193,7 +201,7 @@ def read_states(
             )
         if start_state in as_list(layout.since.get(scale)):
             keep = (follow_up.state == start) | ~np.isnan(follow_up.start(scale))
-    study = read_study(follow_up, scale, by, keep=keep)
+    study = read_study(follow_up, scale, by, keep=keep, weights=weights)
     if study.spells.restarts.any():
         study = _single_stays(study, start)
 

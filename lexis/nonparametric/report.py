@@ -1,5 +1,6 @@
 """Gathering the curves of all groups into one frame, with one warning for each kind of doubt."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -88,28 +89,28 @@ class CurveReport:
         changes = np.concatenate([[self.origin(spells)], spells.entry, spells.exit])
         return distinct_times(changes, spells.tolerance)
 
-    def check_coverage(self, spells: Spells, origin: float) -> None:
+    def check_coverage(self, spells: Spells, origin: float, until: float = np.inf) -> None:
         """Note a stretch after `origin` in which nobody is at risk, though others enter later."""
         late = spells.entry.min() > origin + spells.tolerance
         hole = origin if late else spells.first_hole()
-        if hole < self._until - spells.tolerance:
+        if hole < min(self._until, until) - spells.tolerance:
             self._note("empty", spells, f"from {hole:g}")
 
-    def check_pools(self, spells: Spells, integral: Integral) -> None:
-        """Note a probability that dies out while people are still at risk in its state."""
-        self.check_coverage(spells, integral.origin)
+    def check_pools(self, spells: Spells, integral: Integral, until: float = np.inf) -> None:
+        """Note a probability that dies out, before `until`, with people at risk in its state."""
+        self.check_coverage(spells, integral.origin, until)
         spent = integral.values[:, integral.sources] == 0
         followed_until = [spells.exit[integral.pool == p].max() for p in range(spent.shape[1])]
         for pool in np.flatnonzero(spent[-1] & ~spent.all(axis=0)):
             time = integral.knots[np.flatnonzero(~spent[:, pool])[-1] + 1]
-            if time < min(followed_until[pool], self._until) - spells.tolerance:
+            if time < min(followed_until[pool], self._until, until) - spells.tolerance:
                 self._note("empty", spells, f"from {time:g}")
 
     def check_stranded(self, spells: Spells, integral: Integral, names: dict[int, Any]) -> None:
         """Note probability that is stuck in a state because nobody is followed there."""
         followed = list(names)
         at_risk = np.zeros((integral.risk.size, len(integral.start)))
-        at_risk[:, integral.sources] = integral.at_risk
+        at_risk[:, integral.sources] = integral.records if spells.sampled else integral.at_risk
         at_risk, share = at_risk[:, followed], integral.values[:-1, followed]
         expected = share * at_risk.sum(axis=1, keepdims=True)
         stuck = (at_risk == 0) & (share > 0)
@@ -138,11 +139,7 @@ class CurveReport:
         """All the curves. `names` gives the labels of the columns that were added as codes."""
         columns = {c: np.concatenate([part[c] for part in self._parts]) for c in self._parts[0]}
         labels = self._sample.labels.take(columns.pop("group")).reset_index(drop=True)
-        if clashes := [name for name in labels if name in columns]:
-            raise LexisError(
-                f"The column {listing(clashes)} in by= clashes with a column of the result. "
-                "Copy it to another name with lx.assign(...)."
-            )
+        refuse_clashes(labels, columns)
         coded = {c: pd.Categorical.from_codes(columns[c], pd.Index(n)) for c, n in names.items()}
         identifiers = pd.concat([pd.DataFrame({"time": columns["time"], **coded}), labels], axis=1)
         frame = estimate_frame(identifiers, {name: columns[name] for name in ESTIMATE_COLUMNS})
@@ -165,6 +162,15 @@ class CurveReport:
         self._doubts[kind][f"{place} for {group}" if group else place] = None
 
 
+def refuse_clashes(labels: pd.DataFrame, columns: Container[str]) -> None:
+    """The `by` columns must leave the result's own `columns` their names."""
+    if clashes := [name for name in labels if name in columns]:
+        raise LexisError(
+            f"The column {listing(clashes)} in by= clashes with a column of the result. "
+            "Copy it to another name with lx.assign(...)."
+        )
+
+
 def warn_of_switches(study: Study) -> None:
     """A curve for a group that people join and leave is nobody's prognosis."""
     if (switches := study.switches()).any():
@@ -175,8 +181,20 @@ def warn_of_switches(study: Study) -> None:
         )
 
 
-def by_person(robust: Any, repeated: bool) -> bool:
+def by_person(robust: Any, repeated: bool, sampled: bool = False) -> bool:
     """Read `robust=`, whose default depends on whether anybody has several events."""
     if robust is not None and not isinstance(robust, bool | np.bool_):
         raise LexisError(f"robust must be True, False or None, not {robust!r}.")
-    return repeated if robust is None else bool(robust)
+    if sampled and robust is not None and not robust:
+        raise LexisError(
+            "robust=False takes weights as counts of people, which sampling_weights, and weights "
+            "that are not whole numbers, are not. Leave robust out, for errors by person."
+        )
+    return repeated or sampled if robust is None else bool(robust)
+
+
+def read_flag(name: str, value: Any) -> bool:
+    """An argument that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise LexisError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -22,34 +22,57 @@ class Scores:
 
 
 class _Tally:
-    """Counts by group and slot, as (groups, slots) arrays. A test holds `copies` of that size."""
+    """Weighted counts, as (groups, slots) arrays. A test holds `copies` of that size."""
 
     def __init__(self, spells: Spells, risk: RiskSets, copies: int) -> None:
         self.spells, self.risk = spells, risk
         self.groups = int(spells.group.max()) + 1
         self.require_rows(copies * risk.size + 3 * self.groups)
-        ranges = risk.ranges
-        change = self._cells(spells.group, ranges.first) - self._cells(spells.group, ranges.stop)
-        self.at_risk = np.cumsum(change, axis=1)[:, :-1]
+        if spells.sampled:
+            # Entries less exits would leave rounding where nobody is at risk.
+            members = map(self._members, range(self.groups))
+            self.at_risk = np.array([r.sum_covering(spells.mass[rows]) for rows, r in members])
+        else:
+            change = self._cells(risk.ranges.first) - self._cells(risk.ranges.stop)
+            self.at_risk = np.cumsum(change, axis=1)[:, :-1]
 
     def require_rows(self, length: int) -> None:
         """Refuse a test that cannot hold this many numbers for each group."""
         require_peak(8 * self.groups * length, f"Comparing {self.groups:,} groups", FEWER_GROUPS)
 
     def events(self, marked: Bools) -> Floats:
-        return self._cells(self.spells.group[marked], self.risk.ranges.stop[marked])[:, 1:]
+        return self._cells(self.risk.ranges.stop, marked)[:, 1:]
 
-    def _cells(self, group: Ints, position: Ints) -> Floats:
+    def covariance(self, group: int, expected: Floats, *effects: tuple[Bools, Floats]) -> Floats:
+        """What the persons of one group add to the covariance of the scores.
+
+        Being at risk takes `expected` from the scores, and each kind of marked event adds its
+        effect. All are (groups, slots).
+        """
+        rows, ranges = self._members(group)
+        residuals = -ranges.sum_within(np.vstack([np.abs(expected).sum(axis=0), expected]))[1:]
+        for marked, effect in effects:
+            residuals[:, marked[rows]] += effect[:, ranges.stop[marked[rows]] - 1]
+        residuals *= self.spells.influence_factor[rows]
+        persons, member = np.unique(self.spells.person[rows], return_inverse=True)
+        by_person = sum_by(member, residuals, len(persons))
+        return by_person @ by_person.T
+
+    def _members(self, group: int) -> tuple[Ints, Ranges]:
+        rows, ranges = np.flatnonzero(self.spells.group == group), self.risk.ranges
+        return rows, Ranges(ranges.first[rows], ranges.stop[rows], ranges.size)
+
+    def _cells(self, position: Ints, rows: Bools | slice = slice(None)) -> Floats:
         width = self.risk.size + 1
-        counts = np.bincount(group * width + position, minlength=self.groups * width)
-        return counts.reshape(self.groups, width).astype(float)
+        cells = self.spells.group[rows] * width + position[rows]
+        return sum_by(cells, self.spells.mass[rows], self.groups * width).reshape(-1, width)
 
 
 def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
     """Observed less expected events; the covariance is hypergeometric, or else by person."""
     risk = sweep(spells.entry, spells.exit, event, spells.stratum, tolerance=spells.tolerance)
     tally = _Tally(spells, risk, copies=3)
-    at_risk, events = tally.at_risk.sum(axis=0), risk.event_counts()
+    at_risk, events = tally.at_risk.sum(axis=0), risk.sum_events(spells.mass)
     share = tally.at_risk / at_risk
     score = tally.events(event).sum(axis=1) - share @ events
     if not robust:
@@ -61,6 +84,7 @@ def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
     expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
     residuals = expected[1:] - member * expected[0]
     residuals[:, event] += member[:, event] - share[:, risk.event_slots]
+    residuals *= spells.influence_factor
     by_person = sum_by(spells.person, residuals, int(spells.person.max()) + 1)
     return Scores(score, by_person @ by_person.T)
 
@@ -77,11 +101,26 @@ def gray_scores(spells: Spells, cause: Bools, competing: Bools) -> Scores:
     exposed = uncensored * (1 - _before(incidence, 0))
     total, pooled = uncensored.sum(axis=0), events.sum(axis=0)
     score = (events - pooled * _ratio(exposed, exposed.sum(axis=0))).sum(axis=1)
+    covariance = np.zeros((tally.groups, tally.groups))
+    if spells.sampled:
+        # The derivatives of the scores. An event counts itself, and moves the later `exposed`
+        # through the odds of a competing event against none. The last term of `expected` is the
+        # share of the pooled events that one more person at risk takes on.
+        share, pooled_rate = (_ratio(v, exposed.sum(axis=0)) for v in (exposed, pooled))
+        for r, unit in enumerate(np.eye(tally.groups)):
+            direct = unit[:, None] - share
+            later = _ratio(_sum_after(direct * pooled_rate * uncensored[r]), uncensored[r])
+            per_rival = -later * _ratio(1 - incidence[r], survival[r])
+            per_event = per_rival + later
+            expected = per_event * events[r] + per_rival * others[r]
+            expected = _ratio(expected + direct * pooled_rate * exposed[r], at_risk[r])
+            effects = (cause, direct + per_event), (competing, per_rival)
+            covariance += tally.covariance(r, expected, *effects)
+        return Scores(score, covariance)
 
     step = _ratio(pooled, total)
     free = 1 - np.cumsum(step)
     hazard = _ratio(step, free + step)
-    covariance = np.zeros((tally.groups, tally.groups))
     for r, unit in enumerate(np.eye(tally.groups)):
         direct = uncensored * (unit[:, None] - _ratio(uncensored[r], total))
         later = _sum_after(direct * hazard)
@@ -107,15 +146,8 @@ def ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> Scores:
         # What one more event, or one more death, at each time would do to the scores.
         per_event = _ratio(weight, at_risk[r])
         per_death = -_ratio(_sum_after(weight * rate[r]), at_risk[r] * (1 - mortality[r]))
-        rows = np.flatnonzero(spells.group == r)
-        ranges = Ranges(risk.ranges.first[rows], risk.ranges.stop[rows], risk.size)
         expected = per_event * rate[r] + per_death * mortality[r]
-        residuals = -ranges.sum_within(np.vstack([np.abs(expected).sum(axis=0), expected]))[1:]
-        for marked, effect in [(counted[rows], per_event), (fatal[rows], per_death)]:
-            residuals[:, marked] += effect[:, ranges.stop[marked] - 1]
-        persons, member = np.unique(spells.person[rows], return_inverse=True)
-        by_person = sum_by(member, residuals, len(persons))
-        covariance += by_person @ by_person.T
+        covariance += tally.covariance(r, expected, (counted, per_event), (fatal, per_death))
     return Scores(score, covariance)
 
 

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.memory import require_peak
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.tolerance import count_before, count_up_to
 from lexis.nonparametric.integral import Integral
+
+_BYTES_PER_SPELL = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,9 @@ class Spells:
 
     `row` is the position of each spell's last record in the follow-up. `restarts` marks the spells
     after which the person's clock is set back; `run` numbers the stretches between restarts.
+
+    A `weight` is positive. It counts copies of a person, and is then the same in all the person's
+    spells, unless the spells are `sampled`; only the ratios of sampled weights matter.
     """
 
     entry: Floats
@@ -29,6 +35,8 @@ class Spells:
     restarts: Bools
     run: Ints
     tolerance: float
+    weight: Floats | None = None
+    sampled: bool = False
 
     def __len__(self) -> int:
         return len(self.entry)
@@ -39,6 +47,16 @@ class Spells:
         moved: Bools = self.state != self.next_state
         return moved
 
+    @property
+    def mass(self) -> Floats:
+        """What each spell counts for in an estimate."""
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def influence_factor(self) -> Floats:
+        """Scales each spell's influence u: w copies add w u^2 to a variance, a sample (w u)^2."""
+        return self.mass if self.sampled else np.sqrt(self.mass)
+
     def ending_in(self, codes: list[int]) -> Bools:
         """Marks the spells that end in a move to one of these states."""
         return self.moves & np.isin(self.next_state, codes)
@@ -46,7 +64,34 @@ class Spells:
     def take(self, rows: Bools | Ints) -> "Spells":
         """Only these spells."""
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return Spells(**arrays, tolerance=self.tolerance)
+        return Spells(**arrays, tolerance=self.tolerance, sampled=self.sampled)
+
+    def as_copies(self, copies: Floats) -> "Spells":
+        """The spells of copied persons: copy c has the spells with at least c `copies`.
+
+        The copies of a person that have the same spells stay one person, with a weight.
+        """
+        opens = starts_of_runs(self.person)
+        if not (starts_of_runs(copies) & ~opens).any():
+            return replace(self, weight=copies)
+        order = np.lexsort((copies, self.person))
+        fresh = opens | starts_of_runs(copies[order])
+        levels, lowest = copies[order][fresh], opens[fresh]
+        alike = levels - np.where(lowest, 0, np.roll(levels, 1))
+        # A spell belongs to each of its person's layers, from the lowest up to its own level.
+        top = np.cumsum(fresh) - 1
+        depth = top - top[opens][np.cumsum(opens) - 1] + 1
+        require_peak(
+            _BYTES_PER_SPELL * int(depth.sum()),
+            "Copying persons whose weights change",
+            "If the weights do not count copies, give them as sampling_weights.",
+        )
+        rows = np.repeat(order, depth)
+        layer = np.repeat(top + 1 - np.cumsum(depth), depth) + np.arange(len(rows))
+        in_time = np.lexsort((rows, layer))
+        copied, layer = self.take(rows[in_time]), layer[in_time]
+        run = np.cumsum(starts_of_runs(layer) | starts_of_runs(copied.run)) - 1
+        return replace(copied, person=layer, run=run, weight=alike[layer])
 
     def after(self, origin: float) -> "Spells":
         """Only the time after `origin`. An event at `origin` belongs to the time before."""
@@ -68,12 +113,21 @@ class Spells:
         return sweep(self.entry, self.exit, event, tolerance=self.tolerance)
 
     def count_at(self, times: Floats) -> Ints:
-        """The number at risk at each time; at the first entry, the number who enter then."""
+        """The number at risk at each time; at the first entry, the number who enter then.
+
+        Copies count, but sampling weights do not.
+        """
         entry, exit = np.sort(self.entry), np.sort(self.exit)
-        inside = count_before(entry, times, self.tolerance)
-        inside -= count_before(exit, times, self.tolerance)
         opening = np.abs(times - entry[0]) <= self.tolerance
-        return np.where(opening, count_up_to(entry, entry[:1], self.tolerance), inside)
+        first = count_up_to(entry, entry[:1], self.tolerance)
+        entered = np.where(opening, first, count_before(entry, times, self.tolerance))
+        left = np.where(opening, 0, count_before(exit, times, self.tolerance))
+        if self.weight is not None and not self.sampled:
+            copies = self.weight.astype(np.intp)
+            entered = np.append(0, np.cumsum(copies[np.argsort(self.entry)]))[entered]
+            left = np.append(0, np.cumsum(copies[np.argsort(self.exit)]))[left]
+        inside: Ints = entered - left
+        return inside
 
     def first_hole(self) -> float:
         """When the risk set first empties although others enter later; infinite if never."""
@@ -93,6 +147,8 @@ def pooled_integral(spells: Spells, jumps: Floats, origin: float) -> Integral:
         start=np.eye(jumps.shape[1])[0],
         origin=origin,
         tolerance=spells.tolerance,
+        weight=spells.weight,
+        influence_factor=spells.influence_factor,
     )
 
 
@@ -111,9 +167,10 @@ def state_integral(spells: Spells, states: int, origin: float, start: int | None
         present = (risk.ranges.first == 0) & (risk.ranges.stop > 0)
         if not risk.size:
             present = spells.entry <= spells.entry.min() + spells.tolerance
-        shares = np.bincount(spells.state[present], minlength=states) / present.sum()
+        totals = sum_by(spells.state[present], spells.mass[present], states)
+        shares = totals / totals.sum()
         if np.count_nonzero(shares) > 1:
-            influence = (unit[spells.state] - shares) * (present / present.sum())[:, None]
+            influence = (unit[spells.state] - shares) * (present / totals.sum())[:, None]
     return Integral(
         risk=risk,
         person=spells.person_numbers(),
@@ -123,6 +180,8 @@ def state_integral(spells: Spells, states: int, origin: float, start: int | None
         start=shares if start is None else unit[start],
         origin=origin,
         tolerance=spells.tolerance,
+        weight=spells.weight,
+        influence_factor=spells.influence_factor,
         start_influence=influence,
     )
 

@@ -10,11 +10,14 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.core.groups import number_groups
+from lexis.core.weights import Weights
 from lexis.followup.constancy import value_changes
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.spells import Spells
+
+_MOST_COPIES = 2.0**62
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +53,15 @@ class Study:
 
     def groups(self) -> list[Spells]:
         """The spells of each group that has any, in the order of `labels`."""
-        group = self.spells.group
         if len(self.labels) == 1:
             return [self.spells]
+        return [self.spells.take(rows) for rows in self.group_rows()]
+
+    def group_rows(self) -> list[Ints]:
+        """The positions of the spells of `groups`."""
+        group = self.spells.group
         parts = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group)))
-        return [self.spells.take(rows) for rows in parts if len(rows)]
+        return [rows for rows in parts if len(rows)]
 
     def group_name(self, group: int) -> str:
         """A group, for a message: "sex = 1"; empty without `by`."""
@@ -83,12 +90,24 @@ def read_study(
     keep: Bools | None = None,
     strata: Any = None,
     complete: bool = False,
+    weights: Weights | None = None,
 ) -> Study:
-    """The spells of the records in `keep`. Missing groups count as one, unless `complete`."""
+    """The spells of the records in `keep`. Missing groups count as one, unless `complete`.
+
+    A record of weight 0 is as if it were not there.
+    """
     scale = follow_up.layout.scale(scale)
     group, labels = _read_groups(follow_up, by, "by")
     stratum, stratum_labels = _read_groups(follow_up, strata, "strata")
     keep = np.ones(len(follow_up), dtype=bool) if keep is None else keep
+    weight = None
+    if weights is not None:
+        weight = weights.read(follow_up.frame, follow_up.ids)
+        if keep.any() and not weight[keep].any():
+            raise LexisError(
+                f"{weights.argument} is 0 in every record at risk. Give some a positive weight."
+            )
+        keep = keep & (weight > 0)
     keep = _without(
         follow_up,
         keep,
@@ -104,8 +123,22 @@ def read_study(
         raise LexisError(
             f"Nobody is at risk on the scale {scale!r}. Check lx.summary(), and the states chosen."
         )
-    study = Study(follow_up, scale, _spells(follow_up, scale, keep, group, stratum), labels, None)
-    return from_origin(study, origin)
+    spells = _spells(follow_up, scale, keep, group, stratum, weight)
+    if weights is not None and weight is not None:
+        spells = _weighted(spells, weights, weight[spells.row])
+    return from_origin(Study(follow_up, scale, spells, labels, None), origin)
+
+
+def _weighted(spells: Spells, weights: Weights, weight: Floats) -> Spells:
+    if not weights.are_copies(weight):
+        relative = weight / weight.max()  # first, so that the mean cannot overflow
+        return replace(spells, weight=relative / relative.mean(), sampled=True)
+    if weight.max() > _MOST_COPIES / len(weight):
+        raise LexisError(
+            f"The weights are whole numbers, which count copies, but {weight.max():g} copies are "
+            "too many to count. Give them as sampling_weights."
+        )
+    return spells.as_copies(weight)
 
 
 def _without(follow_up: FollowUp, keep: Bools, unusable: Bools, reason: str) -> Bools:
@@ -139,7 +172,9 @@ def _without_rounding(values: Floats) -> Floats:
     return commonest[group[codes]]
 
 
-def _spells(follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: Ints) -> Spells:
+def _spells(
+    follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: Ints, weight: Floats | None
+) -> Spells:
     tolerance = follow_up.layout.tolerance
     entry, exit, person = follow_up.start(scale), follow_up.end(scale), follow_up.person
     state, next_state = follow_up.state, follow_up.next_state
@@ -156,6 +191,8 @@ def _spells(follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: 
     joined &= np.abs(entry[1:] - exit[:-1]) <= tolerance
     for values in (person, state, group, stratum):
         joined &= values[1:] == values[:-1]
+    if weight is not None:
+        joined &= weight[1:] == weight[:-1]
     first = np.flatnonzero(keep & ~np.append(False, joined))
     last = np.flatnonzero(keep & ~np.append(joined, False))
     return Spells(

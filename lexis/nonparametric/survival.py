@@ -9,13 +9,17 @@ from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.errors import warn
 from lexis.core.limits import probability_limits
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, by_person, warn_of_switches
+from lexis.nonparametric.report import CurveReport, by_person, read_flag, warn_of_switches
 from lexis.nonparametric.spells import pooled_integral
 from lexis.nonparametric.study import Study, read_study
+
+_NO_SURVIVAL = "this curve is not a probability, and 1 minus it overstates the risk"
+_NO_RISK = "this curve is not a probability, and overstates the risk"
 
 
 def kaplan_meier(
@@ -27,6 +31,9 @@ def kaplan_meier(
     origin: Any = None,
     from_state: Any = None,
     to_state: Any = None,
+    failure: bool = False,
+    weights: Any = None,
+    sampling_weights: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
     progress: bool = True,
@@ -50,6 +57,14 @@ def kaplan_meier(
     from_state, to_state
         The states at risk, and those whose entry is the event; by default every transient state
         and every absorbing one. Any other exit counts as censoring, with a warning.
+    failure
+        Give 1 minus the curve: the risk of having had the event, if nothing competes with it.
+    weights
+        A column, or a value for each record. Whole numbers count copies of a record, in the errors
+        and in ``at_risk`` too. Any others are taken as `sampling_weights`.
+    sampling_weights
+        Survey or inverse-probability weights, which may change from record to record. Errors are
+        by person, with the weights taken as known; ``at_risk`` counts people, not their weights.
     robust
         Whether errors are by person (the infinitesimal jackknife) or by Greenwood's formula. By
         default they are by person if anybody has several events, as on a gap-time scale.
@@ -71,11 +86,19 @@ def kaplan_meier(
     """
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
+    failure = read_flag("failure", failure)
+    weighting = Weights.of(weights, sampling_weights)
+    study = read_study(
+        follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
+    )
     report = CurveReport(study, times, level)
-    _warn_unless_survival(study, chosen)
+    warn_unless_survival(study, chosen, _NO_RISK if failure else _NO_SURVIVAL)
     warn_of_switches(study)
-    return product_limit(study, chosen, report, robust, level, progress)
+    curves = product_limit(study, chosen, report, robust, level, progress)
+    if failure:
+        mirrored = 1 - curves[["estimate", "upper", "lower"]].to_numpy()
+        curves[["estimate", "lower", "upper"]] = mirrored
+    return curves
 
 
 def product_limit(
@@ -87,8 +110,9 @@ def product_limit(
     progress: bool = True,
 ) -> pd.DataFrame:
     """The frame of `kaplan_meier`, with no claim that its estimate is a probability."""
-    ends = study.codes(chosen.to_states)
-    robust = by_person(robust, bool(study.spells.repeats(study.spells.ending_in(ends)).any()))
+    ends, everyone = study.codes(chosen.to_states), study.spells
+    repeated = bool(everyone.repeats(everyone.ending_in(ends)).any())
+    robust = by_person(robust, repeated, everyone.sampled)
     with progress_bar("Kaplan-Meier", progress):
         for spells in study.groups():
             jumps = -1.0 * spells.ending_in(ends)[:, None]
@@ -96,22 +120,30 @@ def product_limit(
             report.check_pools(spells, integral)
             at = report.times(spells)
             unknown = report.unknown(spells, at, finished=integral.values[-1, 0] == 0)
-            survival = integral.at(at)[:, 0] + unknown
-            variance = variances(integral, at)[:, 0] if robust else _greenwood(integral, at)
-            se = np.sqrt(variance) * (survival > 0) + unknown
-            limits = probability_limits(survival, se, level)
+            survival, se = survival_at(integral, at, robust)
+            limits = probability_limits(survival + unknown, se + unknown, level)
             report.add(spells, at, limits, at_risk=spells.count_at(at))
     return report.frame()
 
 
+def survival_at(integral: Integral, times: Floats, robust: bool) -> tuple[Floats, Floats]:
+    """The curve of one pool, and its standard error."""
+    survival = integral.at(times)[:, 0]
+    variance = variances(integral, times)[:, 0] if robust else _greenwood(integral, times)
+    return survival, np.sqrt(variance) * (survival > 0)
+
+
 def _greenwood(integral: Integral, times: Floats) -> Floats:
-    at_risk, events = integral.at_risk[:, 0], integral.risk.event_counts()
+    risk, weight = integral.risk, integral.weight
+    at_risk = integral.at_risk[:, 0]
+    events = risk.event_counts() if weight is None else risk.sum_events(weight)
     terms = events / at_risk / np.maximum(at_risk - events, 1)
     variance: Floats = integral.values[:, 0] ** 2 * np.append(0, np.cumsum(terms))
     return variance[integral.locate(times)[0]]
 
 
-def _warn_unless_survival(study: Study, chosen: Transitions) -> None:
+def warn_unless_survival(study: Study, chosen: Transitions, consequence: str) -> None:
+    """Warn of repeated events, and of competing exits with their `consequence` for the result."""
     spells = study.spells
     events = spells.ending_in(study.codes(chosen.to_states))
     others = spells.moves & ~events
@@ -120,14 +152,13 @@ def _warn_unless_survival(study: Study, chosen: Transitions) -> None:
     if competing.any():
         warn(
             f"Exits to {study.names(spells.next_state[competing])} ({competing.sum():,}; "
-            f"{study.ids(competing)}) compete with the event but count as censoring, so this "
-            "curve is not a probability, and 1 minus it overstates the risk. Use aalen_johansen, "
-            "or add them to to_state."
+            f"{study.ids(competing)}) compete with the event but count as censoring, so "
+            f"{consequence}. Use aalen_johansen, or add them to to_state."
         )
     again = np.append(False, events[:-1]) & ~starts_of_runs(spells.run)
     if again.any():
         warn(
-            f"People are at risk again after the event ({study.ids(again)}), so this curve is not "
+            f"People are at risk again after the event ({study.ids(again)}), so the curve is not "
             "the probability of being free of a first event. Keep only the time up to the first "
             "(see lx.add_count), or use mean_count."
         )

@@ -85,7 +85,8 @@ def _candidates(frame: pd.DataFrame, x: Any) -> pd.DataFrame:
     columns = {}
     for name in frame.columns.drop([x, "estimate", *_COUNTS], errors="ignore"):
         values = frame[name]
-        if name in identifying or values.dtype.kind != "f":
+        # The reason why an estimate is missing belongs to its row, and starts no other curve.
+        if name in identifying or (values.dtype.kind != "f" and name != "reason"):
             columns[name] = values
         if name in identifying and _is_number(values) and _is_number(frame[x]):
             # Two scales that run together differ by a constant, such as the date of birth.

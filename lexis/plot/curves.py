@@ -1,7 +1,7 @@
 """Estimates as lines or steps, with shaded limits and the numbers at risk."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -179,7 +179,14 @@ def _finish(ax: Axes, x: str) -> None:
     if 0 < len(names) <= _MOST_LEGEND_ENTRIES:
         # The search for the emptiest corner visits every point, which is slow on long curves.
         long = sum(np.size(line.get_xdata()) for line in ax.lines) > 50_000
-        ax.legend(handles, names, frameon=False, loc="upper right" if long else "best")
+        ax.legend(handles, names, frameon=False, loc=_free_corner(ax) if long else "best")
+
+
+def _free_corner(ax: Axes) -> Literal["upper left", "upper right"]:
+    """Rising curves leave the upper left free, and falling ones the upper right."""
+    heights = [np.asarray(line.get_ydata(), dtype=float) for line in ax.lines]
+    known = [y[np.isfinite(y)] for y in heights]
+    return "upper left" if all(y[0] <= y[-1] for y in known if len(y)) else "upper right"
 
 
 def _table_times(ax: Axes, frame: pd.DataFrame, x: str, asked: Any) -> Floats:
