@@ -57,6 +57,28 @@ def at_times(curves):
 
 
 def run(report):
+    run_unweighted(report)
+    run_weighted(report)
+
+
+def run_weighted(report):
+    """Weights that differ between a person's records must leave the work near-linear."""
+    n = report.size(20_000)
+    cohorts = [follow(illness_death(size)) for size in (n, 10 * n)]
+    rng = np.random.default_rng(n)
+    cohorts = [lx.assign(w=rng.lognormal(size=len(lx)), g=lx["lex_id"] % 2) for lx in cohorts]
+    for name, analysis in {
+        "Aalen-Johansen": partial(lexis.aalen_johansen, progress=False),
+        "Gray's test": partial(lexis.gray_test, by="g", to_state="Ill"),
+    }.items():
+        small, large = measure_in_turn(
+            *(partial(analysis, lx, sampling_weights="w") for lx in cohorts)
+        )
+        work = f"{name} with sampling weights, {10 * n:,} persons"
+        report.at_most(work, large, f"lexis, {n:,}", small, target=15, of="seconds")
+
+
+def run_unweighted(report):
     n = report.size(20_000)
     frame = illness_death(n)
     lexis.aalen_johansen(follow(frame), times=TIMES)  # so that imports do not count as memory
