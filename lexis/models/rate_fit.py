@@ -15,7 +15,8 @@ from lexis.core.limits import (
 from lexis.models.fit import LikelihoodFit
 from lexis.models.parameters import Parameters
 from lexis.models.penalised.solution import COLUMNS, PenalisedSolution
-from lexis.models.predict.curves import curves_frame, read_start
+from lexis.models.predict.cohorts import average_frame
+from lexis.models.predict.curves import curves_frame, read_start, survival_frame
 from lexis.models.predict.rate import RateModel
 
 
@@ -84,7 +85,7 @@ class RateFit(LikelihoodFit):
         return pd.concat(parts, ignore_index=True)
 
     def cumulative(
-        self, start: Any = None, times: Any = None, *, level: float = 0.95, progress: bool = True
+        self, start: Any = None, times: Any = None, *, average: bool = False, level: float = 0.95, progress: bool = True
     ) -> pd.DataFrame:
         """The cumulative rate from each row of `start`, with all time scales running together.
 
@@ -97,6 +98,9 @@ class RateFit(LikelihoodFit):
         times
             The time elapsed since the start, in any order. For a Cox fit they are by default 0,
             each event time and the last exit; past that the estimate is missing, with a warning.
+        average
+            Give one curve, the mean of those of the rows. Its errors take the rows as fixed;
+            `lexis.g_formula` adds their sampling, and takes weights.
         level
             The confidence level. The limits are delta-method ones, on the log scale.
         progress
@@ -106,7 +110,8 @@ class RateFit(LikelihoodFit):
         -------
         ``profile`` (the position of the row in `start`), ``time``, the position on each scale (as
         ``time_position`` for a scale named ``time``), the other columns of `start`, then
-        ``estimate``, ``se``, ``lower`` and ``upper``.
+        ``estimate``, ``se``, ``lower`` and ``upper``. An average has only ``time``, the scales on
+        which all rows start together, and the last four.
 
         Examples
         --------
@@ -115,7 +120,17 @@ class RateFit(LikelihoodFit):
         [0.61, 0.64]
         """
         model, limits = self._rate_model, partial(log_limits, level=level)
+        if average:
+            return average_frame(model, start, times, "cumulative", level, progress)
         return curves_frame(model, read_start(model, start), times, limits, progress)
+
+    @staticmethod
+    def _survival(
+        model: RateModel, start: Any, times: Any, average: bool, level: float, progress: bool
+    ) -> pd.DataFrame:
+        if average:
+            return average_frame(model, start, times, "survival", level, progress)
+        return survival_frame(model, start, times, level, progress)
 
 
 def rate_model_of(fit: Any) -> RateModel | None:

@@ -26,7 +26,6 @@ from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
 from lexis.models.predict.curves import (
     cumulative_rates,
-    survival_frame,
     warning_of_gaps,
 )
 from lexis.models.predict.profiles import Profiles
@@ -99,6 +98,7 @@ class CoxFit(PartialFit, RateFit):
         times: Any = None,
         *,
         method: str = "breslow",
+        average: bool = False,
         level: float = 0.95,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -109,7 +109,7 @@ class CoxFit(PartialFit, RateFit):
 
         Parameters
         ----------
-        start, times, progress
+        start, times, average, progress
             As for `cumulative`, which also describes the result.
         method
             "breslow" gives exp(-cumulative rate). "kalbfleisch-prentice" gives the product-limit
@@ -125,7 +125,7 @@ class CoxFit(PartialFit, RateFit):
         """
         check_choice("method", method, ("breslow", "kalbfleisch-prentice"))
         model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
-        curves = survival_frame(model, start, times, level, progress)
+        curves = self._survival(model, start, times, average, level, progress)
         if len(again := self._at_risk.at_risk_again()):
             warn(
                 f"People are at risk again after the event ({name_ids(again)}), so this curve is "

@@ -4,11 +4,12 @@ import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
+from lexis.core.arrays import Floats, Ints, expand_ranges, starts_of_runs, sum_by
 from lexis.core.chunks import slices_by_cost
 from lexis.core.tolerance import count_up_to
 from lexis.formula.columns import Rows, take_rows
@@ -16,6 +17,7 @@ from lexis.models.cox.groups import groups_of
 from lexis.models.cox.influence import baseline_sandwich, cluster_scores
 from lexis.models.cox.likelihood import product_limit
 from lexis.models.cox.risk_table import RiskTable
+from lexis.models.cox.summation import Baseline, Condensed, Proportional
 from lexis.models.data.setting import Setting
 from lexis.models.newton import Solution
 from lexis.models.penalised.frailty import Frailty
@@ -24,11 +26,14 @@ from lexis.models.predict.rate import (
     Gap,
     Increments,
     Length,
+    OneByOne,
     OnGap,
     Rate,
     RateModel,
     Slopes,
     Stays,
+    Summation,
+    paths_of,
     place_of,
     running_sums,
 )
@@ -116,10 +121,25 @@ class CoxRateModel(RateModel):
         rows = self.setting.design.read(frame, leave_out=self.scales)
         return CoxRate(self, self.at_risk.strata.find(frame), rows, on_gap)
 
+    @property
+    def slots(self) -> int:
+        """One for each jump."""
+        return self.at_risk.risk.size
+
+    def at_risk_again(self) -> Any:
+        """As its records say."""
+        return self.at_risk.at_risk_again()
+
     def variance(self, gradient: Floats) -> Floats:
         """A level moves all its jumps in proportion, so its log has the error of their sum."""
-        of_levels, of_coefficients = np.split(gradient, [self.levels], axis=1)
-        level = self.level_of(np.arange(self.at_risk.risk.size))
+        return self._variance(gradient, self.level_of(np.arange(self.slots)))
+
+    def variance_by_slot(self, gradient: Floats) -> Floats:
+        """Each jump is a level."""
+        return self._variance(gradient, np.arange(self.slots))
+
+    def _variance(self, gradient: Floats, level: Ints) -> Floats:
+        of_levels, of_coefficients = np.split(gradient, [level[-1] + 1], axis=1)
         levers = of_levels / np.bincount(level, self.jumps.hazard)
         variance = self.covariance.variance(of_coefficients.T)
         if not self.setting.cluster:
@@ -212,6 +232,28 @@ class CoxRate(Rate):
         total = self._relative[stays.profile] * (self._running[stop] - self._running[first])
         return np.where(past, np.nan, total)
 
+    def summation(self, nodes: int | None) -> Summation:
+        """Only the product-limit form and infinite coefficients need a look at each jump."""
+        model, jumps = self._model, self._model.jumps
+        if jumps.hazard is jumps.breslow and not model.solution.escapes.size:
+            slopes = model.frailty.gradient(-jumps.mean, np.arange(model.slots))
+            baseline = Baseline(self._at_risk.risk.times, jumps.hazard, slopes)
+            if self._relative is not None and self._fixed is not None:
+                columns = model.frailty.gradient(self._fixed, None, self._group)
+                return Proportional(baseline, self._relative, columns, self._slots)
+            if nodes:
+                return Condensed(baseline, nodes, self._between_kinks, self._slots, self._jumps)
+        return OneByOne(model.slots, self.increments)
+
+    def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
+        """Those between the jumps."""
+        first, stop, _ = self._slots(stays)
+        stay, slot = expand_ranges(first, stop + 1)
+        jump = self._at_risk.risk.times.take(slot, mode="clip") - stays.starts[self.scales[0]][stay]
+        end = np.minimum(np.where(slot < stop[stay], jump, np.inf), stays.duration[stay])
+        begin = np.where(starts_of_runs(stay), 0.0, np.roll(end, 1))
+        return stay, begin, end - begin
+
     def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
         """The jump in which each target is passed."""
         first, stop, _ = self._slots(stays)
@@ -261,6 +303,16 @@ class CoxRate(Rate):
                 since = np.maximum(low, start)
                 if (inside := np.minimum(high, start + own.duration) > since + shortest).any():
                     yield since[inside].min(), high, self._at_risk.strata.describe(stratum)
+
+    def _between_kinks(self, stays: Stays) -> tuple[Ints, Stays]:
+        """The pieces on which the formula is smooth, each with its stay."""
+        assert self._rows is not None
+        breaks = self._model.breaks
+        paths = paths_of(stays, self.scales, self._rows, self._design.kinks if breaks is None else ())
+        pieces = paths.pieces
+        if breaks is not None:
+            pieces = pieces.split({s: breaks[s] for s in self.scales if s in breaks}, paths.tolerance)
+        return pieces.record, Stays(stays.profile[pieces.record], pieces.starts, pieces.duration)
 
     def _passing_one_by_one(
         self, stays: Stays, first: Ints, stop: Ints, stay: Ints, target: Floats

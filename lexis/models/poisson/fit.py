@@ -17,10 +17,7 @@ from lexis.models.poisson.handover import to_glm
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import Exact
-from lexis.models.predict.curves import (
-    survival_frame,
-    warning_of_gaps,
-)
+from lexis.models.predict.curves import warning_of_gaps
 from lexis.models.rate_fit import RateFit
 from lexis.models.readings import is_constant_between
 
@@ -106,11 +103,12 @@ class PoissonFit(RateFit):
             return estimate_frame(shown, plain_limits(*with_errors(of_a - of_b, variance), level))
 
     def survival(
-        self, start: Any, times: Any, *, level: float = 0.95, progress: bool = True
+        self, start: Any, times: Any, *, average: bool = False, level: float = 0.95, progress: bool = True
     ) -> pd.DataFrame:
         """``exp(-cumulative)``, with the same arguments and columns.
 
-        It is a probability only if the model covers every way out, and warns if it does not.
+        It is a probability only if the model covers every way out, and warns if it does not. With
+        ``average=True`` it is the mean of the rows' survival curves.
 
         Examples
         --------
@@ -118,7 +116,7 @@ class PoissonFit(RateFit):
         >>> fit.survival({"sex": [1, 2]}, times=365)["estimate"].round(2).tolist()
         [0.35, 0.54]
         """
-        return survival_frame(self._rate_model, start, times, level, progress)
+        return self._survival(self._rate_model, start, times, average, level, progress)
 
     def to_statsmodels(self) -> Any:
         """The same model as a fitted statsmodels GLM, with a row for each split record.

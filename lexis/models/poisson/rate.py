@@ -1,6 +1,7 @@
 """A Poisson fit as a rate model."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,24 @@ class PoissonRateModel(RateModel):
                 "the fit, as in poisson(table, ..., scales=['age']); scales=[] means none."
             )
         self.coarseness.warn_of_shift()
+
+    def at_risk_again(self) -> Any:
+        """A model that knows of earlier events, by a state, a clock or a covariate, has none."""
+        held, transitions = self.held, self.setting.transitions
+        if held is None or transitions is None:
+            return ()
+        rows = np.flatnonzero(held.at_risk)
+        ended, after = rows[:-1], rows[1:]
+        person = np.cumsum(held.first_of_person)
+        again = (held.event_rows[ended] > 0) & (person[ended] == person[after])
+        ended, after = ended[again], after[again]
+        alike = np.ones(len(ended), dtype=bool)
+        for values in held.columns.values():
+            alike &= np.asarray(values[ended] == values[after], dtype=bool)
+        for start in held.starts.values():
+            reached = start[ended] + held.duration[ended] - transitions.layout.tolerance
+            alike &= (start[after] >= reached) | np.isnan(start[after])
+        return held.ids[ended[alike]]
 
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "_PoissonRate":
         """The rate for the profiles in `frame`."""

@@ -106,7 +106,7 @@ def survival_frame(
 
     with np.errstate(invalid="ignore"):
         curves = curves_frame(model, profiles := read_start(model, start), times, limits, progress)
-    _warn_of_competing_exits(model, profiles)
+    warn_of_competing_exits(model, profiles)
     return curves
 
 
@@ -121,9 +121,14 @@ def cumulative_rates(
     else:
         reach = np.full(len(profiles), times.max())
         found = [_trace(model, rate, profiles, everybody, times)]
-    for low, high, whom in rate.holes(Stays(everybody, profiles.starts, reach)):
-        on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
+    report_holes(rate, profiles, reach, on_gap)
     return np.concatenate(found, axis=1)
+
+
+def report_holes(rate: Rate, profiles: Profiles, reach: Floats, on_gap: OnGap) -> None:
+    """Report where nobody was at risk, within `reach` of each profile's start."""
+    for low, high, whom in rate.holes(Stays(np.arange(len(profiles)), profiles.starts, reach)):
+        on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
 
 
 def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
@@ -145,17 +150,23 @@ def cumulative_values(model: RateModel, profiles: Profiles, times: Floats) -> Fl
     return np.insert(steps.cumsum(axis=1), 0, 0.0, axis=1)[:, asked]
 
 
-def _steps(
-    rate: Rate, profiles: Profiles, which: Ints, times: Floats
-) -> tuple[Floats, Ints, list[slice]]:
-    """A grid from 0, the place of each time on it, and parts of `which` to take at once."""
+def grid_for(rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> tuple[Floats, Ints]:
+    """A grid from 0 that is fine enough for these profiles, and the place of each time on it."""
     tolerance = time_tolerance(times, *(start[which] for start in profiles.starts.values()))
     grid = distinct_times(np.append(times, 0.0), tolerance)
     if not rate.is_stepwise and len(grid) > 1:
         cuts = _enough_cuts(rate, profiles, which[:_PROFILES_CHECKED], grid[-1])
         grid = distinct_times(np.append(grid, cuts), tolerance)
+    return grid, np.searchsorted(grid, times, side="right") - 1
+
+
+def _steps(
+    rate: Rate, profiles: Profiles, which: Ints, times: Floats
+) -> tuple[Floats, Ints, list[slice]]:
+    """The same, with the parts of `which` to take at once."""
+    grid, asked = grid_for(rate, profiles, which, times)
     at_once = max(_NUMBERS_AT_ONCE // (rate.increments_on(len(grid)) * (rate.coefficients + 4)), 1)
-    return grid, np.searchsorted(grid, times, side="right") - 1, even_slices(len(which), at_once)
+    return grid, asked, even_slices(len(which), at_once)
 
 
 def _trace(model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> Floats:
@@ -202,25 +213,31 @@ def _enough_cuts(rate: Rate, profiles: Profiles, which: Ints, horizon: float) ->
     return cuts
 
 
-def _warn_of_competing_exits(model: RateModel, profiles: Profiles) -> None:
+def competing_exits(model: RateModel, profiles: Profiles) -> list[Any]:
+    """The states that these profiles may leave for, which the model ignores."""
     transitions, frame, reader = model.setting.transitions, profiles.frame, Reader.of(model.setting)
     if transitions is None:
-        return
+        return []
     clocks = reader.since.keys() & profiles.starts.keys()
     states: list[Any] = [None]
     if clocks or {"lex_state", "lex_to"} & set(model.variables):
         running = [reader.since[s].may for s in clocks if not np.isnan(profiles.starts[s]).any()]
         possible = [state for state in reader.states if all(state in may for may in running)]
         if clocks or "lex_state" in model.variables:
-            states = list(frame.get("lex_state", possible))
+            states = list(frame["lex_state"].unique() if "lex_state" in frame else possible)
     ignored = [s for state in dict.fromkeys(states) for s in transitions.competing(state)]
     if "lex_to" in model.variables:
         origins = reader.states if states == [None] else states
         rivals = [to for origin, to in transitions.pairs if origin in origins]
         ignored += [to for to in rivals if (frame["lex_to"] != to).any()]
-    if ignored:
+    return list(dict.fromkeys(ignored))
+
+
+def warn_of_competing_exits(model: RateModel, profiles: Profiles) -> None:
+    """Warn where exp(-cumulative rate) is no probability."""
+    if ignored := competing_exits(model, profiles):
         warn(
-            f"People also leave for {listing(dict.fromkeys(ignored))}, which this curve ignores, "
+            f"People also leave for {listing(ignored)}, which this curve ignores, "
             "so it is no probability of anything. Use lexis.MultiState with a model for each "
             "transition, or cumulative() for the cumulative rate."
         )

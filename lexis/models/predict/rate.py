@@ -24,7 +24,8 @@ from lexis.models.data.setting import Setting
 from lexis.models.newton import Solution
 from lexis.models.penalised.solution import frailty_of
 from lexis.models.predict.inversion import invert
-from lexis.models.predict.paths import Paths
+from lexis.models.predict.paths import ELAPSED, Paths
+from lexis.models.predict.sums import Sums
 
 _NODES = {"short": (2, 5), "long": (20, 64)}  # for a smooth rate, and for one with a pole
 _EARLY_CUTS = 5
@@ -92,6 +93,44 @@ def place_of(marked: Bools, times: Mapping[str, Floats]) -> str:
     return where and f" at {where}"
 
 
+def paths_of(stays: Stays, scales: Sequence[str], columns: Rows, kinks: Sequence[Kink]) -> Paths:
+    """The stays of profiles with these `columns`, cut at the kinks."""
+    starts = {scale: stays.starts[scale] for scale in scales}
+    running = {scale for scale, start in starts.items() if not np.isnan(start).all()}
+    kinks = [kink for kink in kinks if running.intersection(kink.argument.variables)]
+    needed = {name for kink in kinks for name in kink.argument.variables} - set(starts)
+    tolerance = time_tolerance(stays.duration, *starts.values())
+    own = take_rows(columns, stays.profile, needed)
+    return Paths.smooth(own, starts, stays.duration, kinks, tolerance)
+
+
+class Summation(ABC):
+    """A way to sum a fitted rate over many stays, with its baseline in so many `parts`."""
+
+    parts: int
+
+    @abstractmethod
+    def sums(self, stays: Stays) -> Sums:
+        """The cumulative rate over each stay."""
+
+    def by_slot(self, gradient: Floats) -> Floats:
+        """(k, parts + p) gradients, as (k, slots + p) ones."""
+        return gradient
+
+
+class OneByOne(Summation):
+    """Takes every increment by itself. Its parts are the slots."""
+
+    def __init__(self, slots: int, increments: Callable[[Stays], Increments]) -> None:
+        self.parts, self._increments = slots, increments
+
+    def sums(self, stays: Stays) -> Sums:
+        """The cumulative rate over each stay."""
+        each, shape = self._increments(stays), (self.parts, len(stays))
+        assert each.slopes is not None
+        return Sums.of(each.stay, each.slopes.slot, each.size, each.slopes.columns, shape)
+
+
 class Rate(ABC):
     """A rate for some profiles.
 
@@ -124,6 +163,14 @@ class Rate(ABC):
         """The cumulative rate over each stay."""
         parts = self.increments(stays, "long")
         return sum_by(parts.stay, parts.size, len(stays))
+
+    def summation(self, nodes: int | None) -> Summation:
+        """A fit's sums: in full, or by a cheaper rule with so many nodes on a smooth piece."""
+        return OneByOne(self.levels, lambda stays: self.increments(stays, "long"))
+
+    def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
+        """The stay, offset and length of each stretch on which the cumulative rate is smooth."""
+        return np.arange(len(stays)), np.zeros(len(stays)), stays.duration
 
     def increments_on(self, steps: int) -> int:
         """About how many increments there are on one path of so many long stays."""
@@ -166,8 +213,20 @@ class Continuous(Rate):
 
     def increments(self, stays: Stays, length: Length = "short") -> Increments:
         """The rate times the weight, at each quadrature node."""
+        return self._at_nodes(stays, length)
+
+    def summation(self, nodes: int | None) -> Summation:
+        """By quadrature."""
+        return OneByOne(self.levels, lambda stays: self._at_nodes(stays, "long", nodes))
+
+    def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
+        """Those between the kinks."""
+        pieces = self._paths(stays, self.kinks).pieces
+        return pieces.record, pieces.starts[ELAPSED], pieces.duration
+
+    def _at_nodes(self, stays: Stays, length: Length, nodes: int | None = None) -> Increments:
         paths = self._paths(stays, self.kinks)
-        moments = paths.nodes(self._nodes(paths.kinks, length))
+        moments = paths.nodes(nodes or self._nodes(paths.kinks, length))
         rate, slopes = self.at(stays.profile[moments.record], moments.times)
         return Increments(moments.record, rate * moments.exposure, slopes)
 
@@ -192,13 +251,7 @@ class Continuous(Rate):
         return 1 if self.is_stepwise else _NODES[length][any(kink.steep for kink in kinks)]
 
     def _paths(self, stays: Stays, kinks: Sequence[Kink]) -> Paths:
-        starts = {scale: stays.starts[scale] for scale in self.scales}
-        running = {scale for scale, start in starts.items() if not np.isnan(start).all()}
-        kinks = [kink for kink in kinks if running.intersection(kink.argument.variables)]
-        needed = {name for kink in kinks for name in kink.argument.variables} - set(starts)
-        columns = take_rows(self.columns, stays.profile, needed)
-        tolerance = time_tolerance(stays.duration, *starts.values())
-        return Paths.smooth(columns, starts, stays.duration, kinks, tolerance)
+        return paths_of(stays, self.scales, self.columns, kinks)
 
 
 class RateModel(ABC):
@@ -206,8 +259,8 @@ class RateModel(ABC):
 
     Attributes
     ----------
-    scales, variables
-        The clocks that it uses, and the other columns.
+    scales, variables, strata
+        The clocks that it uses, the other columns, and those of them that have own baselines.
     levels
         The number of log levels in a gradient.
     covariance
@@ -225,6 +278,7 @@ class RateModel(ABC):
         self.scales = tuple(dict.fromkeys([*scales, *setting.design.scales]))
         named = dict.fromkeys([*setting.design.types, *strata])
         self.variables = [name for name in named if name not in self.scales]
+        self.strata = tuple(strata)
 
     def __str__(self) -> str:
         return f"{self.title}: {self.setting.design.formula}"
@@ -235,12 +289,25 @@ class RateModel(ABC):
         return self.levels + len(self.covariance.covariance)
 
     @property
+    def slots(self) -> int:
+        """The number of the baseline's slots, of which several may share a level."""
+        return self.levels
+
+    @property
     def has_infinite_estimates(self) -> bool:
         """Whether some rates are 0 only because nobody had the event."""
         return bool(self.solution.escapes.size)
 
     def check_for_paths(self) -> None:  # noqa: B027
         """Refuse to run the clocks if the fit gives no rate along them, or warn if it is off."""
+
+    def at_risk_again(self) -> Any:
+        """The ids of those who go on after an event as if they had had none, if that is known."""
+        return ()
+
+    def variance_by_slot(self, gradient: Floats) -> Floats:
+        """As `variance`, for gradients with a column for each slot in place of each level."""
+        return self.variance(gradient)
 
     @abstractmethod
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> Rate:

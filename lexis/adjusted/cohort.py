@@ -1,0 +1,109 @@
+"""The persons that predictions are averaged over, and the variance that their sampling adds."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.adjusted.routes import Route
+from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.columns import as_frame
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.weights import Weights
+from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.partitioned import Partitioned
+
+_FUTURE = ["lex_dur", "lex_next"]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A row for each person, with `weights` that add up to 1.
+
+    A row stands for so many independent `copies`, unless rows were sampled together in `clusters`.
+    """
+
+    frame: pd.DataFrame
+    weights: Floats
+    copies: Floats | float
+    clusters: Ints | None
+
+    def sampling_covariance(self, deviations: Floats) -> Floats:
+        """(k, k) That of k weighted means, from the (k, persons) deviations from them."""
+        influence = deviations * self.weights
+        if self.clusters is None:
+            return (influence / self.copies) @ influence.T
+        influence = sum_by(self.clusters, influence, int(self.clusters.max()) + 1)
+        return influence @ influence.T
+
+
+def read_cohort(
+    given: Any, weights: Weights | None, route: Route, exposures: Collection[str]
+) -> Cohort:
+    """Each person's first record, or the rows of a frame; those of weight 0 are nobody."""
+    if isinstance(given, Lexis | Partitioned):
+        follow_up = follow_up_of(given)
+        frame, kept = follow_up.frame, follow_up.first_of_person
+    else:
+        frame = as_frame(given, "cohort")
+        kept = np.ones(len(frame), dtype=bool)
+        if "lex_id" in frame.columns and (again := frame["lex_id"].duplicated()).any():
+            raise LexisError(
+                f"cohort has several rows for some persons ({name_ids(frame['lex_id'][again])}). "
+                "Give the Lexis object itself, or one row for each person."
+            )
+    values = np.ones(len(frame))
+    if weights is not None:
+        values = weights.read(frame, frame.get("lex_id", frame.index))
+    elif kept.sum() > 1 and any(setting.account.is_weighted for setting in route.settings):
+        raise LexisError(
+            "The model was fitted with weights, but the cohort has none. If it is the weighted "
+            "sample, give the same weights= or sampling_weights= here. If each of its persons "
+            "should count once, as after weighting for treatment, say so with weights=1."
+        )
+    kept = kept & (values > 0)
+    if not kept.any():
+        raise LexisError("cohort has nobody to average over: no rows, or none with a weight.")
+    frame, values = frame[kept].drop(columns=_FUTURE, errors="ignore"), values[kept]
+    covariates = route.variables - {*exposures, *route.scales}
+    _require_complete(frame, covariates)
+    _warn_of_changes(route, covariates)
+    are_copies = weights is not None and weights.are_copies(values)
+    clusters = _clusters(frame, route)
+    frame = frame.reset_index(drop=True)
+    return Cohort(frame, values / values.sum(), values if are_copies else 1.0, clusters)
+
+
+def _require_complete(frame: pd.DataFrame, names: Collection[str]) -> None:
+    for name in (name for name in frame.columns if name in names):
+        if (missing := frame[name].isna().to_numpy()).any():
+            who = name_ids(frame.index[missing], "row")
+            if "lex_id" in frame.columns:
+                who = name_ids(frame["lex_id"][missing])
+            raise LexisError(
+                f"The column {name!r} is missing for {count(missing.sum(), 'person')} of the "
+                f"cohort ({who}). Fill it in, or average over the others, as in "
+                f'cohort.query("{name}.notna()").'
+            )
+
+
+def _warn_of_changes(route: Route, covariates: set[str]) -> None:
+    changing = {name for setting in route.settings for name in setting.account.course.changing}
+    if frozen := sorted(changing & covariates):
+        warn(
+            f"{listing(frozen)} changes during follow-up, but each person keeps their first value "
+            "here, so these are not the cohort's risks. Fit with the values at entry, or make the "
+            "change a state of a lexis.MultiState."
+        )
+
+
+def _clusters(frame: pd.DataFrame, route: Route) -> Ints | None:
+    """Those of the fits' sandwich errors, if the cohort has them."""
+    names = {setting.cluster for setting in route.settings} & set(frame.columns) - {"lex_id"}
+    if not names:
+        return None
+    _require_complete(frame, [str(name) for name in names])
+    coarsest = min(sorted(map(str, names)), key=lambda name: frame[name].nunique())
+    return pd.factorize(frame[coarsest])[0]

@@ -1,0 +1,58 @@
+"""The values that the exposure is set to."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.adjusted.routes import Route
+from lexis.core.columns import as_frame
+from lexis.core.errors import LexisError, listing, unknown
+from lexis.core.limits import ESTIMATE_COLUMNS
+
+_RESULT_COLUMNS = ("time", "state", "contrast", *ESTIMATE_COLUMNS)
+_MARGIN = 0.1  # of a variable's range, so that a round number just outside it may be used
+
+
+def read_exposure(given: Any, route: Route) -> pd.DataFrame:
+    """A row for each scenario, and a column for each variable that is set."""
+    if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
+        raise LexisError("exposure must name a column and its values, as in {'treated': [0, 1]}.")
+    values = as_frame(given, "exposure").reset_index(drop=True)
+    for name in values.columns:
+        if name in route.scales:
+            raise LexisError(
+                f"{name!r} is a time scale, which runs and cannot be set. Give the positions to "
+                "start from in cohort."
+            )
+        if name not in route.variables:
+            where = "in the model, so setting it would change nothing"
+            raise unknown("variable", name, sorted(route.variables - route.scales), where)
+        if name in _RESULT_COLUMNS:
+            raise LexisError(f"The exposure {name!r} clashes with a column of the result. Rename it.")
+        if not len(values) or values[name].isna().any():
+            raise LexisError(f"The exposure {name!r} needs values, and none may be missing.")
+    if values.duplicated().any():
+        raise LexisError("exposure has the same value twice. Give each once, the reference first.")
+    return values
+
+
+def require_seen(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> None:
+    """Refuse numbers that a fit has not seen. A factor's levels are checked by its formula."""
+    for name in (name for name in values.columns if values[name].dtype.kind in "biuf"):
+        asked = values[name].to_numpy(dtype=float)
+        for design in (s.design for s in route.settings if name in s.design.ranges):
+            low, high = design.ranges[name]
+            unseen = (asked < low - _MARGIN * (high - low)) | (asked > high + _MARGIN * (high - low))
+            seen = f"runs from {low:.6g} to {high:.6g}"
+            is_whole = design.types[name].kind in "bi" or (
+                name in cohort.columns and set(cohort[name].dropna()) == {0, 1}
+            )
+            if (low, high) == (0, 1) and is_whole:
+                unseen, seen = ~np.isin(asked, [0, 1]), "is 0 or 1"
+            if unseen.any():
+                raise LexisError(
+                    f"The exposure {name!r} was never {listing(values[name][unseen])} in the fitted "
+                    f"data, where it {seen}. Choose values that were seen."
+                )

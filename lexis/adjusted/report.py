@@ -1,0 +1,75 @@
+"""From each person's predictions to their means and contrasts, with limits."""
+
+import numpy as np
+import pandas as pd
+
+from lexis.adjusted.cohort import Cohort
+from lexis.core.arrays import Floats
+from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
+from lexis.models.predict.standardised import Standardised
+
+_ROUNDING = 1e-12
+
+
+def report(
+    found: Standardised,
+    cohort: Cohort,
+    exposure: pd.DataFrame,
+    is_full: bool,
+    is_time: bool,
+    level: float,
+) -> pd.DataFrame:
+    """The means in each scenario, then their differences from the first, then their ratios.
+
+    Given the covariates, a right model's parameters have errors of mean 0. So these are
+    uncorrelated with the sampling of the covariates, and the two variances add.
+    """
+    means = found.persons @ cohort.weights
+    covariance = found.covariance.copy()
+    if is_full:
+        for output, own in enumerate(covariance):
+            own += cohort.sampling_covariance(found.persons[:, output] - means[:, output, None])
+    variance, shared = np.einsum("oss->so", covariance), covariance[:, 0].T
+    most = np.full(len(found.outputs), 1.0 if found.is_probability else np.inf)
+    if is_time:
+        most = found.outputs["time"].to_numpy(dtype=float)
+
+    def rows(contrast: str, scenario: int, limits: Estimate) -> pd.DataFrame:
+        labels = exposure.iloc[np.full(len(found.outputs), scenario)].reset_index(drop=True)
+        named = found.outputs.reset_index(drop=True).join(labels).assign(contrast=contrast)
+        return estimate_frame(named, limits)
+
+    parts = [
+        rows("none", k, _mean_limits(means[k], _root(variance[k]), most, level))
+        for k in range(len(means))
+    ]
+    for k in range(1, len(means)):
+        se = _root(variance[k] + variance[0] - 2 * shared[k])
+        limits = plain_limits(means[k] - means[0], se, level)
+        limits |= {end: np.clip(limits[end], -most, most) for end in ("lower", "upper")}
+        parts.append(rows("difference", k, limits))
+    reference = np.where(means[0] > 0, means[0], np.nan)
+    for k in range(1, len(means)):
+        ratio = np.where(means[k] >= 0, means[k], np.nan) / reference
+        se = _root(variance[k] + ratio**2 * variance[0] - 2 * ratio * shared[k]) / reference
+        parts.append(rows("ratio", k, log_limits(ratio, se, level)))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _root(variance: Floats) -> Floats:
+    return np.sqrt(np.maximum(variance, 0.0))
+
+
+def _mean_limits(mean: Floats, se: Floats, most: Floats, level: float) -> Estimate:
+    """Limits that stay between 0 and `most`, unless the estimate itself does not."""
+    unit = np.where((most > 0) & (most < np.inf), most, 1.0)
+    # Rounding in a mean that is everything would be magnified on the log(-log) scale.
+    whole = (np.abs(mean - most) <= _ROUNDING * unit) & (se <= _ROUNDING * unit)
+    mean, se = np.where(whole, most, mean), np.where(whole, 0.0, se)
+    bounded = probability_limits(mean / unit, se / unit, level)
+    positive, plain = log_limits(mean, se, level), plain_limits(mean, se, level)
+    kinds = [(mean < 0) | (mean > most), np.isinf(most)]
+    return plain | {
+        end: np.select(kinds, [plain[end], positive[end]], unit * bounded[end])
+        for end in ("lower", "upper")
+    }
