@@ -285,12 +285,34 @@ class MultiState:
         self, starts: dict[str, Any], times: Any, measure: str, kind: str | None, *options: Any
     ) -> pd.DataFrame:
         average, method, states, step, n, seed, level, progress = options
-        check_choice("method", method, ("auto", "solve", "simulate"))
         if not isinstance(average, bool | np.bool_):
             raise LexisError(
                 "average must be True or False. To standardise within groups, call once for each."
             )
         tail_probability(level)
+        report = self._prepare(
+            list(starts.items()), times, measure, states, n, seed, method, step, kind, bool(average)
+        )
+        with progress_bar("Multi-state model", progress):
+            frame = report.frame(level)
+            report.warn_of_extrapolated_lifetime()
+        return frame
+
+    def _prepare(
+        self,
+        starts: list[tuple[str, Any]],
+        times: Any,
+        measure: str,
+        states: Any,
+        n: int,
+        seed: Any,
+        method: str = "auto",
+        step: float | None = None,
+        kind: str | None = None,
+        average: bool = True,
+    ) -> Prediction:
+        """Check what is asked of each named start."""
+        check_choice("method", method, ("auto", "solve", "simulate"))
         area = measure == "length_of_stay"
         asked = (
             _horizons(self._reader.times(times, "horizon")) if area else self._reader.elapsed(times)
@@ -301,16 +323,9 @@ class MultiState:
         request = Request(np.unique(asked), area, groups, method, step, n, self._max_transitions)
         scenarios = [
             Scenario(self._read(given, argument, asked), request, chunk_seed(random, side))
-            for side, (argument, given) in enumerate(starts.items())
+            for side, (argument, given) in enumerate(starts)
         ]
-        report = Prediction(
-            scenarios, kind, parameter_blocks(self._sources), names, asked, bool(average)
-        )
-        with progress_bar("Multi-state model", progress):
-            frame = report.frame(level)
-            for scenario in scenarios if np.isinf(asked).any() else ():
-                scenario.warn_of_extrapolated_lifetime()
-        return frame
+        return Prediction(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
 
 
 def _horizons(horizons: Floats) -> Floats:

@@ -71,9 +71,28 @@ class Scenario:
     def mean(self) -> Curves:
         """The average over all rows."""
         if self.simulated.any():
-            return self._sample(self.start.profile)
-        weights = np.bincount(self.start.profile) / len(self.start)
-        return sum_chunks(lambda own: self._solve(own).summed(weights[own]), list(self._batches()))
+            return self._sample(self.start.profile)[0]
+        return self._solve_mean(np.full(len(self.start), 1 / len(self.start)), keep=False)[0]
+
+    def weighted(self, weights: Floats, seed: np.random.SeedSequence) -> tuple[Curves, Floats]:
+        """The mean with weights that sum to 1, and the (rows, times, groups) values in it."""
+        if self.simulated.any():
+            return replace(self, seed=seed)._sample(self.start.profile, weights)
+        mean, values = self._solve_mean(weights, keep=True)
+        return mean, values[self.start.profile]
+
+    def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Curves, Floats]:
+        weights, batches = np.bincount(self.start.profile, of_rows), list(self._batches())
+        shape = (len(self.request.times), self.request.groups.shape[1])
+        values = np.empty((len(weights) if keep else 0, *shape))
+
+        def of_batch(own: Ints) -> Curves:
+            curves = self._solve(own)
+            if keep:
+                values[own] = curves.value
+            return curves.summed(weights[own])
+
+        return sum_chunks(of_batch, batches), values
 
     def each(self, profiles: Ints) -> Curves:
         """The curves of some profiles, which may repeat."""
@@ -84,7 +103,8 @@ class Scenario:
         simulated, state = self.simulated[distinct], self.start.people.state[distinct]
         parts = [np.flatnonzero(~simulated & (state == s)) for s in self._plans]
         for own in filter(len, [*parts, *np.flatnonzero(simulated)[:, None]]):
-            curves = (self._sample if simulated[own[0]] else self._solve)(distinct[own])
+            some = distinct[own]
+            curves = self._sample(some)[0] if simulated[own[0]] else self._solve(some)
             value[own], gradient[own] = curves.value, curves.gradient
             spread[own], noise[own] = (
                 curves.mc_variance,
@@ -148,7 +168,7 @@ class Scenario:
             times[:, -1] = solver.lifetimes(profiles)
         return solver.curves(profiles, times, request.step).grouped(request.groups)
 
-    def _sample(self, profiles: Ints) -> Curves:
+    def _sample(self, profiles: Ints, weights: Floats | None = None) -> tuple[Curves, Floats]:
         request = self.request
         if request.n > _MOST_PERSONS:
             raise LexisError(
@@ -160,7 +180,7 @@ class Scenario:
         sampler = Sampler(
             self.start.people, request.area, request.groups, seed, request.max_transitions
         )
-        return sampler.curves(profiles, each, request.times)
+        return sampler.curves(profiles, each, request.times, weights)
 
 
 def compared(curves: Curves, reference: Curves, kind: str) -> Curves:
@@ -174,13 +194,18 @@ def compared(curves: Curves, reference: Curves, kind: str) -> Curves:
     return curves.combined(reference, ratio, inverse, -a * inverse * inverse)
 
 
-def summarised(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
-    """The values, standard errors and Monte Carlo errors, on a last axis."""
+def model_variance(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
+    """The variance that the fits give each value."""
     variance = np.zeros(curves.value.size)
     for fit, block in blocks.items():
         variance += fit.variance(curves.gradient[..., block].reshape(len(variance), -1))
         if curves.noise is not None:  # a noisy gradient is too long, by as much as pure noise is
             variance -= fit.variance(curves.noise[..., block].reshape(len(variance), -1))
-    variances = np.broadcast_arrays(variance.reshape(curves.value.shape), curves.mc_variance)
-    errors = np.where(np.isfinite(curves.value), np.sqrt(np.maximum(variances, 0.0)), np.nan)
+    return np.maximum(variance, 0.0).reshape(curves.value.shape)
+
+
+def summarised(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
+    """The values, standard errors and Monte Carlo errors, on a last axis."""
+    variances = np.broadcast_arrays(model_variance(curves, blocks), curves.mc_variance)
+    errors = np.where(np.isfinite(curves.value), np.sqrt(variances), np.nan)
     return np.stack([curves.value, *errors], axis=-1)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown, warn
@@ -55,26 +55,39 @@ class Prediction:
 
     def frame(self, level: float) -> pd.DataFrame:
         """A row for each profile, time and state."""
-        request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        request = self.scenarios[0].request
         self._require_room()
         numbers, simulated = self._averaged() if self.average else self._row_by_row()
         value, se, mc_se = numbers[:, np.searchsorted(request.times, self.times)].reshape(-1, 3).T
         rows = self._identify(len(numbers))
         rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
         group = np.arange(len(rows)) % len(self.names)
-        state = pd.Categorical.from_codes(group, pd.Index(self.names, tupleize_cols=False))
-        rows.insert(list(rows.columns).index("time") + 1, "state", pd.Series(state))
+        rows.insert(list(rows.columns).index("time") + 1, "state", self.labels(group))
         time = rows["time"].to_numpy()
         limits = self._limits(value, se, time if request.area else np.ones(len(time)), level)
         method = np.repeat(np.where(simulated, "simulate", "solve"), len(rows) // len(simulated))
         frame = estimate_frame(rows, limits).assign(
             mc_se=mc_se, method=method, left_out=self._left_out()
         )
-        final = (
-            np.array([state in scheme.absorbing for state in scheme.states]) @ request.groups > 0
-        )
-        finite: Bools = ~(np.isinf(time) & final[group])
-        return frame.loc[finite].reset_index(drop=True)
+        return frame.loc[self.is_finite(time, group)].reset_index(drop=True)
+
+    def labels(self, group: Ints) -> "pd.Series[Any]":
+        """The names of some groups of states."""
+        names = pd.Index(self.names, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(group, names))
+
+    def is_finite(self, time: Floats, group: Ints) -> Bools:
+        """Marks all but the endless time in an absorbing state."""
+        request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        absorbing = np.array([state in scheme.absorbing for state in scheme.states])
+        finite: Bools = ~(np.isinf(time) & (absorbing @ request.groups > 0)[group])
+        return finite
+
+    def warn_of_extrapolated_lifetime(self) -> None:
+        """For an infinite horizon, say how much lies beyond the data."""
+        if np.isinf(self.times).any():
+            for scenario in self.scenarios:
+                scenario.warn_of_extrapolated_lifetime()
 
     def _require_room(self) -> None:
         """Refuse a frame, or one profile's gradients, too large for memory."""
@@ -97,7 +110,7 @@ class Prediction:
                 )
                 break
         numbers, unresolved = self._summarise([scenario.mean() for scenario in self.scenarios])
-        _report_unresolved(unresolved)
+        report_unresolved(unresolved)
         return numbers, np.array([any(scenario.simulated.any() for scenario in self.scenarios)])
 
     def _row_by_row(self) -> tuple[Floats, Bools]:
@@ -114,7 +127,7 @@ class Prediction:
 
         batch = 1 if simulated.all() else self.scenarios[0].batch
         parts = list(map_chunks(of_part, even_slices(distinct.shape[1], batch)))
-        _report_unresolved(max(unresolved for _, unresolved in parts))
+        report_unresolved(max(unresolved for _, unresolved in parts))
         return np.concatenate([numbers for numbers, _ in parts])[back], simulated[back]
 
     def _identify(self, size: int) -> pd.DataFrame:
@@ -180,7 +193,8 @@ def _left_out(start: Start, is_joint: bool) -> list[str]:
     return notes
 
 
-def _report_unresolved(error: float) -> None:
+def report_unresolved(error: float) -> None:
+    """Say what error the solver was left with, if it missed its aim."""
     message = (
         f"The solver reached its finest grid, and its error may still be about {error:.1g} (as a "
         "share of the time alive, for a length of stay): some rate is very high or changes "

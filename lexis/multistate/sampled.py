@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.chunks import sum_chunks
+from lexis.core.chunks import map_chunks
 from lexis.core.tolerance import time_tolerance
 from lexis.multistate.population import Curves, Population
 from lexis.multistate.simulation import Chunk, Histories, Marks, chunk_seed, person_chunks
@@ -26,34 +26,55 @@ class Sampler:
     seed: np.random.SeedSequence
     max_transitions: int
 
-    def curves(self, profiles: Ints, each: int, times: Floats) -> Curves:
-        """The mean over `each` persons of every profile, which must be an even number."""
+    def curves(
+        self, profiles: Ints, each: int, times: Floats, weights: Floats | None = None
+    ) -> tuple[Curves, Floats]:
+        """The mean over `each` persons, an even number, of every profile.
+
+        With `weights`, which sum to 1, also each profile's own (profiles, times, groups) means.
+        """
         n = len(profiles) * each
 
-        def of_chunk(part: slice) -> Floats:
-            profile = profiles[np.arange(part.start, part.stop) // each]
+        def of_chunk(part: slice) -> tuple[Ints, Floats, Floats]:
+            row = np.arange(part.start, part.stop) // each
             seed = chunk_seed(self.seed, part.start)
             marks: list[Marks] | None = [] if self.people.width else None
-            return self._sums(Chunk(self.people, profile, seed, self.max_transitions, marks), times)
+            chunk = Chunk(self.people, profiles[row], seed, self.max_transitions, marks)
+            weight = np.ones(len(row)) if weights is None else weights[row] * len(profiles)
+            return row, *self._sums(chunk, times, row - row[0], weight)
 
-        means = sum_chunks(of_chunk, person_chunks(n))[None] / n
+        shape = (len(times), self.groups.shape[1])
+        means = np.zeros((1, *shape, 2 + 2 * self.people.width))
+        own = np.zeros((0 if weights is None else len(profiles), *shape))
+        for row, sums, by_row in map_chunks(of_chunk, person_chunks(n)):
+            means += sums
+            if weights is not None:
+                own[row[0] : row[-1] + 1] += by_row
+        means /= n
         value, (even, odd) = means[..., 0], np.split(means[..., 2:], 2, axis=-1)
         spread = np.maximum(means[..., 1] - value**2, 0.0) / (n - 1)
-        return Curves(value, even + odd, even - odd, spread)
+        return Curves(value, even + odd, even - odd, spread), own / each
 
-    def _sums(self, chunk: Chunk, times: Floats) -> Floats:
-        """For each time and group: the sum, the sum of squares, and each half's gradient."""
+    def _sums(
+        self, chunk: Chunk, times: Floats, source: Ints, weight: Floats
+    ) -> tuple[Floats, Floats]:
+        """For each time and group: the weighted sum, its sum of squares, and each half's gradient.
+
+        Also the plain sums over the persons of each `source`.
+        """
         histories = chunk.follow(times.max() if times.max() > 0 else 1e-6)
         width, size = self.people.width, len(chunk.profile)
         sums = np.zeros((len(times), self.groups.shape[1], 2 + 2 * width))
         tolerance = time_tolerance(times, *self.people.starts.values())
-        for time, row in zip(times, sums, strict=True):
+        by_source = np.empty((len(times), self.groups.shape[1], source[-1] + 1))
+        for time, row, own in zip(times, sums, by_source, strict=True):
             outcome = self._outcome(histories, size, time, tolerance) @ self.groups
-            row[:, 0], row[:, 1] = outcome.sum(axis=0), (outcome**2).sum(axis=0)
-            outcome -= outcome.mean(axis=0)
+            own[:] = sum_by(source, outcome.T, own.shape[1])
+            row[:, 0], row[:, 1] = weight @ outcome, weight**2 @ outcome**2
+            outcome = (outcome - outcome.mean(axis=0)) * weight[:, None]
             for marks in chunk.marks or ():
                 self._add_gradients(row[:, 2:], marks, outcome, time + tolerance)
-        return sums
+        return sums, by_source.transpose(2, 0, 1)
 
     def _outcome(self, histories: Histories, size: int, time: float, tolerance: float) -> Floats:
         """(persons, states) Where each person is at a time, or has spent the time until then."""

@@ -1,0 +1,74 @@
+"""What a multi-state model hands to `g_formula`."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats
+from lexis.models.predict.rate import RateModel
+from lexis.models.predict.standardised import Standardised
+from lexis.multistate.model import MultiState
+from lexis.multistate.population import Curves
+from lexis.multistate.prediction import model_variance
+from lexis.multistate.report import Prediction, report_unresolved
+
+_FEWEST_SIMULATED, _SIMULATED_FOR_EACH = 100_000, 50
+
+
+def variables(model: MultiState) -> set[str]:
+    """The columns that the model is known to use. A rate that is a function may read others."""
+    fits = [source for source in model._sources if isinstance(source, RateModel)]
+    used = {name for fit in fits for name in (*fit.variables, *fit.scales)}
+    return (used | {*model._declared, "lex_state"}) - {"lex_to"}
+
+
+def reads_any_column(model: MultiState) -> bool:
+    """Whether some rate is a function, which may read columns that `variables` lacks."""
+    return any(map(callable, model._sources))
+
+
+def standardised(
+    model: MultiState,
+    scenarios: list[pd.DataFrame],
+    weights: Floats,
+    times: Any,
+    measure: str | None,
+    states: Any,
+) -> Standardised:
+    """Each person's occupancy or length of stay in each scenario, and the means' covariance.
+
+    A model that cannot be solved is simulated from a fixed seed, with the same random numbers in
+    every scenario. Each person's prediction is then a mean of at least 50 histories, so the spread
+    between persons holds the simulation's error too.
+    """
+    n = max(_FEWEST_SIMULATED, _SIMULATED_FOR_EACH * len(weights))
+    starts = [("cohort", frame) for frame in scenarios]
+    report = model._prepare(starts, times, measure or "occupancy", states=states, n=n, seed=0)
+    seed = report.scenarios[0].seed
+    means, persons = zip(*(s.weighted(weights, seed) for s in report.scenarios), strict=True)
+    report_unresolved(max(mean.unresolved for mean in means))
+    report.warn_of_extrapolated_lifetime()
+    place = np.searchsorted(report.scenarios[0].request.times, report.times)
+    time, group = np.indices((len(place), len(report.names))).reshape(2, -1)
+    shown = report.is_finite(report.times[time], group)
+    time, group = time[shown], group[shown]
+    outputs = pd.DataFrame({"time": report.times[time], "state": report.labels(group)})
+    return Standardised(
+        outputs,
+        np.stack([own[:, place[time], group].T for own in persons]),
+        _covariance(means, report)[place[time], group],
+        is_probability=measure != "length_of_stay",
+    )
+
+
+def _covariance(means: tuple[Curves, ...], report: Prediction) -> Floats:
+    """(times, groups, scenarios, scenarios), from the variances of the means and differences."""
+    own = [model_variance(mean, report.blocks)[0] for mean in means]
+    covariance = np.stack(own, axis=-1)[..., None] * np.eye(len(means))
+    for a, b in combinations(range(len(means)), 2):
+        difference = means[a].combined(means[b], means[a].value, np.ones(1), -np.ones(1))
+        apart = model_variance(difference, report.blocks)[0]
+        covariance[..., a, b] = covariance[..., b, a] = (own[a] + own[b] - apart) / 2
+    return covariance

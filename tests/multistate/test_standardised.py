@@ -1,0 +1,52 @@
+"""Means over a cohort: what `g_formula` is given, and the backward pass behind `average=True`."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import lexis
+from lexis.multistate import standardised as module
+from lexis.multistate.standardised import standardised, variables
+from tests.support import register
+
+
+def three_fits(fit, formula, ill="", **options):
+    lx = register(600)
+    fits = [fit(lx, formula, from_state="Well", to_state=to, **options) for to in ("Ill", "Dead")]
+    return [*fits, fit(lx, formula + ill, from_state="Ill", **options)]
+
+
+def entrants(n):
+    return register(600).data.query("followup == 0 and 50 < age < 70").head(n)
+
+
+@pytest.mark.parametrize("measure", [None, "length_of_stay"])
+def test_weights_count_as_copies_and_the_covariance_gives_the_contrast(measure):
+    model = lexis.MultiState(three_fits(lexis.poisson, "age + treated"))
+    assert variables(model) == {"age", "treated", "lex_state"}
+    copies, times = np.array([1, 3, 0, 2]), [8, 2]
+    scenarios = [entrants(4).assign(treated=value) for value in (0, 1)]
+    found = standardised(model, scenarios, copies / 6, times, measure, None)
+    predict = getattr(model, measure or "occupancy")
+    repeated = [frame.iloc[np.repeat(range(4), copies)].drop(columns="lex_id") for frame in scenarios]
+    mean = predict(repeated[1], times, average=True)
+    assert found.outputs.equals(mean[["time", "state"]])
+    assert_allclose(found.persons[1].T.ravel(), predict(scenarios[1], times)["estimate"])
+    assert_allclose(found.persons[1] @ copies / 6, mean["estimate"])
+    assert_allclose(found.covariance[:, 1, 1], mean["se"] ** 2)
+    gain = model.contrast(*repeated, times, measure=measure or "occupancy", average=True)
+    assert_allclose(found.covariance @ [1, -1] @ [1, -1], gain["se"] ** 2)
+
+
+def test_the_simulation_agrees_with_the_solver(monkeypatch):
+    monkeypatch.setattr(module, "_FEWEST_SIMULATED", 40_000)
+    fits = three_fits(lexis.poisson, "age + treated")
+    rates = dict(zip([("Well", "Ill"), ("Well", "Dead"), ("Ill", "Dead")], fits, strict=True))
+    solved = lexis.MultiState(rates | {("Dead", "Buried"): 1.0})
+    # A clock from an earlier state forces a simulation.
+    simulated = lexis.MultiState(rates | {("Dead", "Buried"): lambda f: np.isfinite(f["tfi"]) * 0 + 1})
+    scenarios = [entrants(4).assign(treated=value) for value in (0, 1)]
+    asked = (scenarios, np.array([0.1, 0.6, 0.0, 0.3]), 10, None, ["Well", "Ill"])
+    exact, found = standardised(solved, *asked), standardised(simulated, *asked)
+    assert 1e-4 < np.abs(found.persons - exact.persons).max() < 4 * np.sqrt(0.25 / 10_000)
+    assert_allclose(found.covariance, exact.covariance, rtol=0.2, atol=2e-5)
