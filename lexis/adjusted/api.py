@@ -5,7 +5,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from lexis.adjusted.cohort import read_cohort
-from lexis.adjusted.exposure import read_exposure, require_seen
+from lexis.adjusted.exposure import read_exposure, require_effect, require_seen
 from lexis.adjusted.report import report
 from lexis.adjusted.routes import route_for
 from lexis.core.errors import LexisError, check_choice
@@ -47,7 +47,8 @@ def g_formula(
         A column and its values, the reference first, as in ``{"treated": [0, 1]}``. Several
         columns are set together, value by value.
     times
-        The time elapsed since each person's own start.
+        The time elapsed since each person's own start. For a Fine-Gray, Ghosh-Lin or pseudo-value
+        fit they are positions on its scale, as in its own predictions.
     measure
         "length_of_stay" gives the time free of the event, or in `states`, up to each time.
     states
@@ -97,4 +98,5 @@ def g_formula(
     ]
     with progress_bar("G-formula", progress):
         found = route.standardised(scenarios, persons.weights, times, measure, states)
+    require_effect(values, route, found.persons)
     return report(found, persons, values, variance == "full", measure is not None, level)

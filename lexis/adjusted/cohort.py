@@ -68,7 +68,9 @@ def read_cohort(
         raise LexisError("cohort has nobody to average over: no rows, or none with a weight.")
     frame, values = frame[kept].drop(columns=_FUTURE, errors="ignore"), values[kept]
     covariates = route.variables - {*exposures, *route.scales}
-    _require_complete(frame, covariates)
+    # Only the model knows whether it can do without a value that comes later.
+    later = {name for setting in route.settings for name in setting.account.course.set_on_arrival}
+    _require_complete(frame, covariates - later)
     _warn_of_changes(route, covariates)
     are_copies = weights is not None and weights.are_copies(values)
     clusters = _clusters(frame, route)
@@ -90,8 +92,7 @@ def _require_complete(frame: pd.DataFrame, names: Collection[str]) -> None:
 
 
 def _warn_of_changes(route: Route, covariates: set[str]) -> None:
-    changing = {name for setting in route.settings for name in setting.account.course.changing}
-    if frozen := sorted(changing & covariates):
+    if frozen := sorted(route.frozen & covariates):
         warn(
             f"{listing(frozen)} changes during follow-up, but each person keeps their first value "
             "here, so these are not the cohort's risks. Fit with the values at entry, or make the "

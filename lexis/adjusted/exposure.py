@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.adjusted.routes import Route
+from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
@@ -26,7 +27,7 @@ def read_exposure(given: Any, route: Route) -> pd.DataFrame:
                 f"{name!r} is a time scale, which runs and cannot be set. Give the positions to "
                 "start from in cohort."
             )
-        if name not in route.variables:
+        if name not in route.variables and not route.reads_any_column:
             where = "in the model, so setting it would change nothing"
             raise unknown("variable", name, sorted(route.variables - route.scales), where)
         if name in _RESULT_COLUMNS:
@@ -36,6 +37,16 @@ def read_exposure(given: Any, route: Route) -> pd.DataFrame:
     if values.duplicated().any():
         raise LexisError("exposure has the same value twice. Give each once, the reference first.")
     return values
+
+
+def require_effect(values: pd.DataFrame, route: Route, persons: Floats) -> None:
+    """Refuse an exposure that only a function could have read, if none did."""
+    is_unknown = route.variables.isdisjoint(values.columns)
+    if is_unknown and len(persons) > 1 and (persons == persons[0]).all():
+        raise LexisError(
+            f"No fit in the model uses {listing(values.columns)}, and setting it changes no "
+            "prediction. Check its name, and the rates that are functions."
+        )
 
 
 def require_seen(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> None:

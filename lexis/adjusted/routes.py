@@ -13,15 +13,27 @@ from lexis.models.data.setting import Setting
 from lexis.models.predict import cohorts
 from lexis.models.predict.standardised import Standardised
 from lexis.models.rate_fit import rate_model_of
+from lexis.multistate import MultiState
+from lexis.multistate import standardised as multistate
 
 
 @dataclass(frozen=True)
 class Route:
-    """A model as `g_formula` sees it: the columns that it uses, and the facts of its fits."""
+    """A model as `g_formula` sees it: the columns that it uses, and the facts of its fits.
+
+    Attributes
+    ----------
+    frozen
+        The variables that changed during follow-up, unless the model has warned of them itself.
+    reads_any_column
+        Whether it may use more than its `variables`, as a rate that is a function does.
+    """
 
     standardised: Callable[[list[pd.DataFrame], Floats, Any, str | None, Any], Standardised]
     variables: set[str]
     settings: Sequence[Setting]
+    frozen: frozenset[str] = frozenset()
+    reads_any_column: bool = False
 
     @property
     def scales(self) -> set[str]:
@@ -32,7 +44,19 @@ class Route:
 def route_for(model: Any) -> Route:
     """The route for anything that predicts a risk, an occupancy or a mean."""
     if (rate := rate_model_of(model)) is not None:
-        return Route(partial(cohorts.standardised, rate), cohorts.variables(rate), [rate.setting])
+        return Route(
+            partial(cohorts.standardised, rate),
+            set(rate.variables),
+            [rate.setting],
+            frozen=rate.setting.account.course.changing,
+        )
+    if isinstance(model, MultiState):
+        return Route(
+            partial(multistate.standardised, model),
+            multistate.variables(model),
+            model._reader.settings,  # noqa: SLF001
+            reads_any_column=multistate.reads_any_column(model),
+        )
     raise LexisError(
         "g_formula needs a fit from poisson, cox, fine_gray, ghosh_lin or pseudo_regression, or a "
         f"MultiState, not {type(model).__name__}."

@@ -71,11 +71,6 @@ def _own_times(model: RateModel, profiles: Profiles, shared: dict[str, Floats]) 
     return distinct_times(times[times <= min(own[-1] for own in each)], time_tolerance(times, origin))
 
 
-def variables(model: RateModel) -> set[str]:
-    """The columns that the model uses, beside its time scales."""
-    return set(model.variables)
-
-
 def standardised(
     model: RateModel,
     scenarios: list[pd.DataFrame],
