@@ -18,7 +18,7 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.marginal.additive import Additive, invert_risk_sets
 from lexis.marginal.persons import columns_of, refuse_running_terms
-from lexis.marginal.reporting import past_the_end
+from lexis.marginal.reporting import past_the_end, thinned_times
 from lexis.marginal.support import Support
 from lexis.models.data.selection import Needs, formula_for
 from lexis.models.data.set_up import set_up
@@ -28,8 +28,6 @@ from lexis.models.newton import typical_values
 from lexis.models.summary import Summary, summary_of
 from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.report import by_person
-
-_MOST_ROBUST_TIMES = 500
 
 
 class AalenFit:
@@ -166,9 +164,7 @@ class AalenFit:
 
     def _all_times(self) -> Floats:
         at = distinct_times(np.append(self._model.times, [self._start, self._end]), self._tolerance)
-        if self._setting.cluster and len(at) > _MOST_ROBUST_TIMES:
-            at = at[np.linspace(0, len(at) - 1, _MOST_ROBUST_TIMES).round().astype(int)]
-        return at
+        return thinned_times(at) if self._setting.cluster else at
 
     def _variance(self, position: Ints) -> Floats:
         model = self._model

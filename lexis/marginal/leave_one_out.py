@@ -10,7 +10,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats
 from lexis.core.risksets import sweep
 from lexis.core.tolerance import count_up_to
-from lexis.marginal.weights import running_sums
+from lexis.marginal.censoring import running_sums
 
 
 def jackknife(

@@ -53,13 +53,20 @@ def common_origin(study: Study, method: str) -> float:
             "from one start. Give scale= one on which all start together, such as time since "
             f"entry; or keep those at risk at a landmark, and window there; or {_BY_RATES}."
         )
+    require_unbroken(study, method)
+    return origin
+
+
+def require_unbroken(study: Study, method: str) -> None:
+    """Refuse gaps in a person's follow-up, and a clock that is set back."""
+    study.require_running_clock(method)
+    spells, scale, first = study.spells, study.scale, starts_of_runs(study.spells.person)
     if (gaps := ~first & (spells.entry > np.roll(spells.exit, 1) + spells.tolerance)).any():
         raise LexisError(
             f"There are gaps in the follow-up on {scale!r} ({study.ids(gaps)}), and {method} "
             "needs it unbroken. Keep the records of all states, if some were selected; or end "
             f"each person's follow-up at the first gap; or {_BY_RATES}."
         )
-    return origin
 
 
 def records_behind(study: Study) -> FollowUp:
@@ -84,14 +91,14 @@ def refuse_running_terms(formula: Formula, scales: Collection[str], alternative:
         )
 
 
-def read_persons(
-    study: Study, to_states: Sequence[Any], columns: Sequence[str], labels: Collection[str]
-) -> Persons:
+def read_persons(study: Study, to_states: Sequence[Any], needs: Needs) -> Persons:
     """The covariates of the study's persons. It warns of those who lack one."""
     follow_up = records_behind(study)
     transitions = choose_transitions(follow_up, follow_up.layout.transient, to_states)
-    require_fixed(follow_up, columns)
-    data = set_up(follow_up, transitions, Needs(tuple(columns), labels, cluster="lex_id"))
+    require_fixed(follow_up, needs.columns)
+    data = set_up(follow_up, transitions, replace(needs, cluster=needs.cluster or "lex_id"))
+    if needs.cluster is not None:
+        _require_one_cluster(follow_up, needs.cluster)
     selection = data.selection
     starts = selection.person_starts()
     firsts = np.flatnonzero(starts)
@@ -112,6 +119,15 @@ def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
                 "A risk or a mean count runs from the start, so it can depend only on what is "
                 f"known then. Use the value at entry, or {_BY_RATES}."
             )
+
+
+def _require_one_cluster(follow_up: FollowUp, name: str) -> None:
+    if (changed := value_changes(follow_up.frame[name], ~follow_up.first_of_person)).any():
+        raise LexisError(
+            f"The cluster column {name!r} changes during follow-up "
+            f"({name_ids(follow_up.ids[changed])}). A person is in one cluster, even after the "
+            "last record. Use the value at entry."
+        )
 
 
 def columns_of(

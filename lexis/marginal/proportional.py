@@ -1,31 +1,41 @@
 """Fine and Gray's model for a risk, and Ghosh and Lin's for a mean count: one weighted fit."""
 
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from lexis.core.arrays import Bools
+from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import single_threaded_blas
 from lexis.core.errors import LexisError
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
+from lexis.marginal.influence import person_scores
 from lexis.marginal.persons import (
+    Persons,
     columns_of,
     common_origin,
     last_spells,
     read_persons,
     refuse_running_terms,
+    require_unbroken,
 )
 from lexis.marginal.proportional_fit import FineGrayFit, GhoshLinFit, WeightedFit
+from lexis.marginal.sampling import Sample, weigh_persons
 from lexis.marginal.support import Support
+from lexis.marginal.weighted_model import WeightedModel
 from lexis.marginal.weights import Outcomes, WeightedRisk
-from lexis.models.clusters import check_sandwich
+from lexis.models.clusters import Cases, check_sandwich
 from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.solve import climb
-from lexis.models.data.selection import formula_for
+from lexis.models.cox.strata import Strata, read_grouping
+from lexis.models.data.selection import Needs, formula_for
+from lexis.models.data.setting import Setting
 from lexis.models.newton import typical_values
+from lexis.models.parameters import Parameters
 from lexis.nonparametric.comparisons import dead_ends, until_first
 from lexis.nonparametric.counts import read_counts
 from lexis.nonparametric.spells import Spells
@@ -34,19 +44,40 @@ from lexis.nonparametric.study import Study, read_study
 Fitted = TypeVar("Fitted", bound=WeightedFit)
 
 
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """The arguments that both models share, as given."""
+
+    formula: str
+    strata: Any
+    censoring: Any
+    weighting: Weights | None
+    cluster: str | None
+
+
 def fine_gray(
-    lx: Lexis, formula: str, *, to_state: Any, scale: str | None = None, progress: bool = True
+    lx: Lexis,
+    formula: str,
+    *,
+    to_state: Any,
+    scale: str | None = None,
+    strata: Any = None,
+    censoring: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: str | None = None,
+    progress: bool = True,
 ) -> FineGrayFit:
     """Model the cumulative incidence of one event, given competing ones (Fine and Gray 1999).
 
     The ratios are subdistribution hazard ratios: above 1 means a higher risk, but they are not
-    rate ratios. Censoring must not depend on the covariates. The sandwich errors allow for
-    estimating its distribution.
+    rate ratios. Censoring and late entry must not depend on the covariates, but for those in
+    `censoring`. The sandwich errors allow for estimating their distributions.
 
     Parameters
     ----------
     lx
-        Follow-up in which everybody starts at one position on the scale, and has no gaps.
+        Follow-up without gaps. Late entry gets the weights of Geskus (2011).
     formula
         A patsy right-hand side, of covariates that are fixed until the event.
     to_state
@@ -54,6 +85,18 @@ def fine_gray(
         which nobody gets there is a competing event; other states are passed through.
     scale
         The time scale; it may be left out when there is only one.
+    strata
+        Columns whose combinations each get a baseline of their own.
+    censoring
+        Columns whose combinations each get their own curves of censoring and of late entry. Strata
+        do not, unless they are named here too.
+    weights
+        A column or array of frequencies, fixed for each person: whole numbers count copies of the
+        person. Any others are taken as `sampling_weights`.
+    sampling_weights
+        Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
+    cluster
+        A column, such as the family or the centre, to sum the sandwich errors by.
     progress
         Whether long work shows a progress bar.
 
@@ -68,7 +111,8 @@ def fine_gray(
     sex[T.M]     0.771  0.143  0.536  1.109
     age          0.983  0.006  0.972  0.994
     """
-    follow_up = follow_up_of(lx)
+    weighting = Weights.of(weights, sampling_weights)
+    follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Fine-Gray model")
     if to_state is None:
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
@@ -76,28 +120,43 @@ def fine_gray(
     study = read_study(follow_up, scale)
     causes = study.codes(chosen.to_states)
     rivals = dead_ends(study, causes)
+    study = until_first(study, causes + rivals)
+    require_unbroken(study, "the Fine-Gray model")
+    request = _Request(formula, strata, censoring, weighting, cluster)
     with progress_bar("Fine-Gray model", progress):
-        return _fit(FineGrayFit, until_first(study, causes + rivals), formula, causes, rivals)
+        return _fit(FineGrayFit, study, request, causes, rivals)
 
 
 def ghosh_lin(
-    lx: Lexis, formula: str, *, to_state: Any, scale: str | None = None, progress: bool = True
+    lx: Lexis,
+    formula: str,
+    *,
+    to_state: Any,
+    scale: str | None = None,
+    strata: Any = None,
+    censoring: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: str | None = None,
+    progress: bool = True,
 ) -> GhoshLinFit:
     """Model the mean number of events per person, given that people die (Ghosh and Lin 2002).
 
     The ratios compare mean counts, which an early death lowers too. Everybody who is alive and
     followed is at risk, in whatever state, and every absorbing state ends the counting. Censoring
-    must not depend on the covariates. The errors are by person, and allow for estimating its
-    distribution.
+    must not depend on the covariates, but for those in `censoring`. The errors are by person, and
+    allow for estimating its distribution.
 
     Parameters
     ----------
-    lx, scale, progress
-        As for `fine_gray`.
+    lx
+        Follow-up in which everybody starts at one position on the scale, and has no gaps.
     formula
         A patsy right-hand side, of covariates that are fixed for each person.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
+    scale, strata, censoring, weights, sampling_weights, cluster, progress
+        As for `fine_gray`.
 
     Examples
     --------
@@ -110,57 +169,125 @@ def ghosh_lin(
             estimate    se  lower  upper
     number      1.18  0.06   1.07    1.3
     """
-    study, counted = read_counts(follow_up_of(lx), to_state, scale)
-    fatal = study.codes(study.follow_up.layout.absorbing)
+    weighting = Weights.of(weights, sampling_weights)
+    follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Ghosh-Lin model")
+    study, counted = read_counts(follow_up, to_state, scale)
+    common_origin(study, "the Ghosh-Lin model")
+    fatal = study.codes(follow_up.layout.absorbing)
+    request = _Request(formula, strata, censoring, weighting, cluster)
     with progress_bar("Ghosh-Lin model", progress):
-        return _fit(GhoshLinFit, study, formula, counted, fatal)
+        return _fit(GhoshLinFit, study, request, counted, fatal)
 
 
 def _fit(
-    kind: type[Fitted], study: Study, formula: str, counted: list[int], fatal: list[int]
+    kind: type[Fitted], study: Study, request: _Request, counted: list[int], fatal: list[int]
 ) -> Fitted:
-    title = "Fine-Gray model" if kind is FineGrayFit else "Ghosh-Lin model"
-    layout = study.follow_up.layout
-    parsed = formula_for(formula, study.follow_up.columns, layout)
+    follow_up, layout, is_risk = study.follow_up, study.follow_up.layout, kind is FineGrayFit
+    parsed = formula_for(request.formula, follow_up.columns, layout)
     refuse_running_terms(
         parsed,
         layout.scales,
         "For an effect that changes with time, use lexis.pseudo_regression at several times.",
     )
-    origin = common_origin(study, f"the {title}")
-    to_states = [layout.states[code] for code in counted]
-    persons = read_persons(study, to_states, parsed.columns, parsed.label_columns)
+    by = read_grouping(follow_up, request.strata, "strata")
+    apart = read_grouping(follow_up, request.censoring, "censoring")
+    if "lex_to" in (*by, *apart):
+        raise LexisError("lex_to has no meaning in this model. Fit one model for each state.")
+    needs = Needs.of(
+        parsed, groups=(*by, *apart), weights=request.weighting, cluster=request.cluster
+    )
+    persons = read_persons(study, [layout.states[code] for code in counted], needs)
+    strata, groups = (Strata.of(persons.records.columns, names) for names in (by, apart))
+    sample = _sample(persons, request.cluster)
     spells = study.spells.take(persons.complete[study.spells.person_numbers()])
-    event, dead = spells.ending_in(counted), spells.ending_in(fatal)
     with single_threaded_blas:
         setting, x = columns_of(persons.data, parsed, persons.records, "none")
-        design, centre = setting.design, typical_values(x)
+        outcomes = _outcomes(spells, counted, fatal, is_risk, sample.weights, strata, groups)
+        risk = WeightedRisk(outcomes, len(x))
+        _refuse_breaks(risk, groups, study.scale)
+        centre = typical_values(x)
         x -= centre[:, None]
-        risk = WeightedRisk(_outcomes(spells, origin, event, dead, once=kind is FineGrayFit))
-        cases, size = risk.outcomes.event_person, x.shape[1]
-        parts = [(slice(None), risk)]
-        block = RiskBlock(x, np.ones(size), parts, cases, risk.event_slots, slice(0, risk.size))
-        solution = climb(
-            lambda beta: RiskSums(block, beta).evaluation(), 0 * centre, len(cases), design.names
-        )
-        check_sandwich(setting, size, solution)
-        solution.warn_of_faults(design.names)
-        finite = np.flatnonzero(np.isfinite(solution.estimates()[0]))
-        names = ["Intercept", *(design.names[j] for j in finite)]
-        Support(np.vstack([np.ones(size), x[finite]]), names, 1).warn_of_lone_persons()
-        ends = study.names(spells.next_state[dead])
-        return kind(setting, risk, block, centre, solution, study.axis, ends)
+        parameters, sums, dfbeta = _estimate(setting, x, risk, sample)
+    model = WeightedModel(
+        setting, parameters, study.axis, strata, sample, risk, sums, centre, dfbeta, is_risk
+    )
+    return kind(model, groups, study.names(spells.next_state[spells.ending_in(fatal)]))
 
 
-def _outcomes(spells: Spells, origin: float, event: Bools, dead: Bools, once: bool) -> Outcomes:
-    last = last_spells(spells)
+def _sample(persons: Persons, cluster: str | None) -> Sample:
+    records = persons.records
+    # Persons are independent as they are, and so are their copies unless cluster= says otherwise.
+    are_copies = persons.data.account.whole_weights and cluster is None
+    clusters = None if records.clusters is None else records.cluster_numbers()
+    return Sample.of(records.weights, are_copies, clusters)
+
+
+def _outcomes(
+    spells: Spells,
+    counted: list[int],
+    fatal: list[int],
+    once: bool,
+    weights: Floats,
+    strata: Strata,
+    groups: Strata,
+) -> Outcomes:
+    event, dead, last = spells.ending_in(counted), spells.ending_in(fatal), last_spells(spells)
     ended = dead | event if once else dead
+
+    def codes(of: Strata) -> Ints:
+        return np.zeros(len(weights), dtype=np.intp) if of.codes is None else of.codes
+
     return Outcomes(
-        origin=origin,
+        entry=spells.entry[np.roll(last, 1)],
         exit=spells.exit[last],
         dead=dead[last],
         censored=~ended[last],
+        weights=weights,
+        stratum=codes(strata),
+        group=codes(groups),
         event_person=spells.person_numbers()[event],
         event_time=spells.exit[event],
         tolerance=spells.tolerance,
     )
+
+
+def _refuse_breaks(risk: WeightedRisk, groups: Strata, scale: str) -> None:
+    if (found := risk.first_break()) is not None:
+        group, time = found
+        fewer = ", or give censoring= fewer levels" if groups.names else ""
+        raise LexisError(
+            f"All who are followed{groups.describe(group)} have left when others enter at {scale} "
+            f"= {time:g}, so no weight can stand for those with a competing event until then. "
+            f"Start at or after that time, with lx.window{fewer}."
+        )
+
+
+def _estimate(
+    setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample
+) -> tuple[Parameters, RiskSums, Floats]:
+    """The coefficients of centred columns, the sums there, and the parts of their error."""
+    names, cases = setting.design.names, risk.outcomes.event_person
+    everybody, slots = [(slice(None), risk)], slice(0, risk.size)
+    block = RiskBlock(x, sample.weights, everybody, cases, risk.slots.event_slots, slots)
+    unit = float(block.event_weights.mean())
+    solution = climb(
+        lambda beta: RiskSums(block, beta).evaluation().over(unit),
+        np.zeros(len(x)),
+        len(cases),
+        names,
+    )
+    sums = RiskSums(block, solution.beta)
+    scores = sample.parts(person_scores(risk, sums)) / unit
+    sandwich = solution.with_meat(scores @ scores.T)
+
+    def at_events() -> Cases:
+        assert sample.clusters is not None
+        return sums.schoenfeld() * np.sqrt(block.event_weights), sample.clusters[cases]
+
+    clustered = None if sample.clusters is None else at_events
+    check_sandwich(setting, sample.size, solution, sandwich.covariance, clustered)
+    solution.warn_of_faults(names)
+    finite = np.flatnonzero(np.isfinite(solution.estimates()[0]))
+    columns = np.vstack([np.ones(x.shape[1]), x[finite]])
+    Support(columns, ["Intercept", *(names[j] for j in finite)], 1).warn_of_lone_persons()
+    return Parameters(names, sandwich), sums, solution.covariance @ scores

@@ -5,28 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
-from lexis.core.columns import as_frame
-from lexis.core.errors import LexisError, count, listing, warn
-from lexis.core.limits import estimate_frame, plain_limits
+from lexis.core.arrays import Floats, Ints
+from lexis.core.errors import LexisError
+from lexis.core.limits import Estimate, estimate_frame, plain_limits
 from lexis.core.memory import require_curves
 from lexis.formula.columns import Rows, take_rows
 from lexis.marginal.gee import Link, run_gee
 from lexis.marginal.pseudo import Target
+from lexis.marginal.pseudo_model import PseudoModel
+from lexis.marginal.reporting import wants_average, warn_of_repeated_persons
 from lexis.models.data.setting import Setting
 from lexis.models.fit import Fit
 from lexis.models.newton import Solution
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.predict.profiles import Profiles
 from lexis.models.summary import Summary, summary_of
-
-_OUTCOMES = {
-    "risk": "risk of entering {states} by {times}",
-    "occupancy": "probability of being in {states} at {times}",
-    "length_of_stay": "mean time in {states} until {times}",
-    "mean_count": "mean count of {states} until {times}",
-}
-_ROUNDING = 1e-9
 
 
 class PseudoFit(Fit):
@@ -41,15 +34,7 @@ class PseudoFit(Fit):
         self._link, self._x, self._y = link, x, y
         self._times, self._scale, self._method = target.times, target.study.scale, target.method
         self._ratio_name = _effect_name(target, link.name)
-        self._outcome = _OUTCOMES["risk" if target.is_risk else target.measure].format(
-            states=" or ".join(listing([state]) for state in target.states),
-            times=f"{self._scale} = " + ", ".join(f"{time:.10g}" for time in target.times),
-        )
-        if target.measure != "mean_count" and (unfollowed := target.unfollowed):
-            self._outcome += f", before any entry to {target.study.names(unfollowed)}"
-        self._most = target.times - target.origin
-        if target.measure != "length_of_stay":
-            self._most[:] = 1.0 if target.measure == "occupancy" else np.inf
+        self._model = PseudoModel.of(setting, self._parameters, link, target)
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """``exp(params)`` with limits; `summary` names the ratio. The identity link has none.
@@ -73,7 +58,9 @@ class PseudoFit(Fit):
         intercepts = list(self._design.names[: len(self._times)])
         return super().ratios(terms, level=level).drop(intercepts, errors="ignore")
 
-    def predict(self, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def predict(
+        self, new: Any = None, *, average: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
         """The fitted probability, mean time or mean count, at each of the fit's times.
 
         The identity and log links can pass the bounds of the outcome, which is warned of.
@@ -82,6 +69,9 @@ class PseudoFit(Fit):
         ----------
         new
             The covariates: a frame, or a dict whose single values broadcast.
+        average
+            Standardise: give the mean over the rows of `new`. Its error takes those rows as fixed;
+            `lexis.g_formula` allows for their sampling too.
         level
             The level of the limits, which are symmetric on the scale of the link, and cut off at
             the bounds of the outcome.
@@ -89,7 +79,7 @@ class PseudoFit(Fit):
         Returns
         -------
         The columns ``profile`` (the row of `new`), ``time``, those of `new`, ``estimate``, ``se``,
-        ``lower`` and ``upper``.
+        ``lower`` and ``upper``. An average has no ``profile`` or covariates.
 
         Examples
         --------
@@ -97,28 +87,22 @@ class PseudoFit(Fit):
         >>> fit.predict({"sex": [1, 2]})["estimate"].round(2).tolist()
         [0.67, 0.48]
         """
-        given = as_frame({} if new is None else new, "new")
-        given = given.drop(columns=self._scale, errors="ignore")
-        frame, columns = self._reader.new(given, leave_out=[self._scale])
+        if wants_average(average):
+            return self._mean(new, level)
+        frame, columns = self._model.read(new, "new")
         require_curves(len(frame), len(self._times), frame.shape[1] + len(self._design.names))
         identifiers = Profiles(frame).identify(self._times)
         rows = take_rows(columns, identifiers["profile"].to_numpy())
         rows[self._scale] = identifiers["time"].to_numpy()
         predictor, se = self._parameters.predict(self._design.matrix(rows, len(identifiers)))
-        linear = plain_limits(predictor, se, level)
-        most = np.tile(self._most, len(frame))
+        which = np.tile(np.arange(len(self._times)), len(frame))
         with np.errstate(over="ignore", invalid="ignore"):
             mean, slope, _ = self._link.inverse(predictor)
-            limits = {
-                k: np.clip(self._link.inverse(linear[k])[0], 0, most) for k in ("lower", "upper")
+            limits = self._limits(predictor, se, which, level) | {
+                "estimate": mean,
+                "se": slope * se,
             }
-            limits |= {"estimate": mean, "se": slope * se}
-        if (beyond := (mean < -_ROUNDING) | (mean > most + _ROUNDING)).any():
-            warn(
-                f"The {self._link.name} link gives {count(int(beyond.sum()), 'value')}, such as "
-                f"{mean[beyond][0]:.3g}, that a {self._outcome} cannot have. The model does not "
-                "hold for these covariates; try another link."
-            )
+        self._model.check_bounds(mean, which)
         return estimate_frame(identifiers, limits)
 
     def to_statsmodels(self) -> Any:
@@ -157,6 +141,22 @@ class PseudoFit(Fit):
         tables = [part.to_string(float_format="{:.5g}".format) for part in parts]
         return summary_of(self._title, self._facts(), *tables)
 
+    def _mean(self, new: Any, level: float) -> pd.DataFrame:
+        model, which = self._model, np.arange(len(self._times))
+        frame, rows = model.read(new, "new")
+        warn_of_repeated_persons(frame)
+        values, gradient = model.averaged(rows, np.full(len(frame), 1 / len(frame)), which)
+        mean, se = values.mean(axis=1), np.sqrt(self._parameters.solution.variance(gradient))
+        model.check_bounds(mean, which)
+        with np.errstate(all="ignore"):
+            predictor = self._link.forward(mean)
+            limits = self._limits(predictor, se / self._link.inverse(predictor)[1], which, level)
+        return estimate_frame({"time": self._times}, limits | {"estimate": mean, "se": se})
+
+    def _limits(self, predictor: Floats, se: Floats, which: Ints, level: float) -> Estimate:
+        linear, most = plain_limits(predictor, se, level), self._model.most[which]
+        return {k: np.clip(self._link.inverse(linear[k])[0], 0, most) for k in ("lower", "upper")}
+
     def _facts(self) -> dict[str, str]:
         kind = "each coefficient" if self._link.name == "identity" else "each exp(coef)"
         article = "an" if self._ratio_name.startswith("o") else "a"
@@ -164,7 +164,7 @@ class PseudoFit(Fit):
         if self._link.name == "cloglog" and "probability" in self._ratio_name:
             meaning += " For a hazard ratio, model the risk of leaving."
         return super()._facts() | {
-            "Outcome": self._outcome,
+            "Outcome": self._model.outcome,
             "Pseudo-values": self._method,
             "Link": self._link.name,
             "Meaning": meaning,
@@ -180,6 +180,11 @@ class PseudoFit(Fit):
                 f"With the identity link a coefficient is a {self._ratio_name}, and its "
                 "exponential means nothing. Use params, conf_int() or contrast(), or link='log'."
             )
+
+
+def pseudo_model_of(fit: PseudoFit) -> PseudoModel:
+    """What a fit predicts from."""
+    return fit._model  # noqa: SLF001
 
 
 def _effect_name(target: Target, link: str) -> str:

@@ -19,6 +19,7 @@ from lexis.marginal.pseudo import Target, read_target, require_rows
 from lexis.marginal.pseudo_fit import PseudoFit
 from lexis.marginal.support import Support
 from lexis.models.clusters import check_sandwich
+from lexis.models.data.selection import Needs
 
 _ROUNDING = 1e-11
 _DESIGN_COPIES = 5
@@ -76,7 +77,7 @@ def pseudo_regression(
     parsed = _with_intercepts(formula, target)
     covariates = [name for name in parsed.columns if name != study.scale]
     moves = target.states if measure == "mean_count" else layout.states
-    persons = read_persons(study, moves, covariates, parsed.label_columns)
+    persons = read_persons(study, moves, Needs(tuple(covariates), parsed.label_columns))
     with progress_bar("Pseudo-values", progress):
         y = target.values()[persons.complete]
     _require_variation(y, target)

@@ -1,9 +1,14 @@
 """What the fits of this package share in their curves."""
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
-from lexis.core.errors import warn
+from lexis.core.errors import LexisError, warn
+
+_MOST_TIMES = 500
 
 
 def past_the_end(times: Floats, end: float, tolerance: float, reason: str) -> Bools:
@@ -15,3 +20,28 @@ def past_the_end(times: Floats, end: float, tolerance: float, reason: str) -> Bo
             "so those estimates are missing. Ask for earlier times."
         )
     return past
+
+
+def thinned_times(times: Floats) -> Floats:
+    """At most 500 of these, for a curve whose error takes a pass over the persons at each."""
+    if len(times) <= _MOST_TIMES:
+        return times
+    return times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)]
+
+
+def wants_average(average: Any) -> bool:
+    """Read `average=`."""
+    if not isinstance(average, bool | np.bool_):
+        raise LexisError(
+            "average must be True or False. To standardise within groups, call once for each."
+        )
+    return bool(average)
+
+
+def warn_of_repeated_persons(new: pd.DataFrame) -> None:
+    """Warn of an average over records, where one over persons is likely to be meant."""
+    if "lex_id" in new.columns and new["lex_id"].duplicated().any():
+        warn(
+            "Some persons have several rows, and so count several times in the average. "
+            "Keep each one's first, as in lx.data.drop_duplicates('lex_id')."
+        )

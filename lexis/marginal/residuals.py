@@ -15,6 +15,7 @@ from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, read_persons
 from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
 from lexis.models.cox import CoxFit
+from lexis.models.data.selection import Needs
 from lexis.models.poisson import PoissonFit
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.models.predict.rate import RateModel
@@ -85,7 +86,7 @@ def pseudo_residuals(
     record_bytes = follow_up.frame.memory_usage(index=False).sum() / len(follow_up)
     require_rows(study, at, _WORKING_BYTES_PER_ROW + record_bytes)
     covariates = _covariates(model)
-    persons = read_persons(study, transitions.to_states, covariates, covariates)
+    persons = read_persons(study, transitions.to_states, Needs(tuple(covariates), covariates))
     gain = np.full(int(last.sum()), -1.0)
     pseudo = 1 + jackknife(
         origin, spells.exit[last], event[last], gain, at, False, spells.tolerance

@@ -1,7 +1,9 @@
-"""Risk sets in which the dead stay on, weighted by their chance of not yet being censored.
+"""Risk sets in which the dead stay on, weighted by their chance of being under observation.
 
-Somebody who dies (or has a competing event) at T counts G(t-) / G(T-) at a later event time t,
-where G is the Kaplan-Meier curve of censoring. That is a factor of the slot times a factor of the
+Somebody who dies (or has a competing event) at T counts K(t) / K(T) at a later event time t. Here
+K(t) = G(t-) H(t-), where G is the Kaplan-Meier curve of censoring and H that of entry, in reversed
+time (Geskus 2011); H is 1 without late entry. A cell is a stratum and a censoring group, and a
+pair is a cell and one slot of its stratum. The weight is a factor of the pair times a factor of the
 person, so each sum over the dead is one cumulative sum, and no data set is expanded.
 """
 
@@ -9,104 +11,187 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
+from lexis.core.errors import count
+from lexis.core.groups import number_groups
+from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
-from lexis.core.risksets import sweep
-from lexis.core.tolerance import count_before
+from lexis.core.risksets import RiskSets, sweep
+from lexis.marginal.censoring import (
+    ProductCurve,
+    after_other_exits,
+    slots_before_exit,
+    slots_up_to,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """n persons, each followed from `origin` to `exit`, with d events by person and time.
+    """n persons, each followed from `entry` to `exit`, with d events by person and time.
 
     A person's follow-up ends in one of three ways: `dead`, and so kept in the risk sets;
-    `censored`; or neither, at an event that can happen only once.
+    `censored`; or neither, at an event that can happen only once. Each is in a `stratum`, which has
+    its own baseline, and a `group`, which has its own curves of censoring and entry.
     """
 
-    origin: float
+    entry: Floats
     exit: Floats
     dead: Bools
     censored: Bools
+    weights: Floats
+    stratum: Ints
+    group: Ints
     event_person: Ints
     event_time: Floats
     tolerance: float
 
+    @property
+    def origin(self) -> float:
+        """The first entry."""
+        return float(self.entry.min())
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether anybody enters after the origin."""
+        return bool(np.ptp(self.entry) > self.tolerance)
+
 
 class WeightedRisk:
-    """The weighted risk sets of m event times; a `SlotCoverage` for Cox's likelihood.
+    """The weighted risk sets of m slots; a `SlotCoverage` for Cox's likelihood.
+
+    It will sum up to `columns` rows of values at once.
 
     Attributes
     ----------
-    times, event_slots
-        (m,) The event times, and (d,) the slot of each event.
+    slots
+        The slots' times and strata, with the slot of each of the d events.
     followed
         The slots in which each person is under observation.
-    censoring
-        The risk sets of the censorings. Whoever has an event at such a time is in them.
-    uncensored
-        (m,) G just before each slot.
-    stay
-        (n,) 1 / G just before the death, and 0 for the others.
+    dead, stay
+        The persons who stay on, and 1 / K at their deaths.
+    pair_slots, observed
+        Each pair's slot and its K. Within a cell the pairs run back in time.
     """
 
-    def __init__(self, outcomes: Outcomes) -> None:
-        exit, tolerance = outcomes.exit, outcomes.tolerance
-        d = len(outcomes.event_time)
-        ends = np.concatenate([outcomes.event_time, exit])
-        entry = np.full(len(ends), outcomes.origin)
-        risk = sweep(entry, ends, np.arange(len(ends)) < d, tolerance=tolerance)
-        self.outcomes, self.times, self.event_slots = outcomes, risk.times, risk.event_slots
-        self.followed = Ranges(risk.ranges.first[d:], risk.ranges.stop[d:], risk.size)
-        self.censoring = censoring = sweep(entry[d:], exit, outcomes.censored, tolerance=tolerance)
-        self._exposed = censoring.ranges.count()
-        self._censoring_rate = censoring.event_counts() / self._exposed
-        curve = np.append(1.0, np.cumprod(1 - self._censoring_rate))
-        self.uncensored: Floats = curve[count_before(censoring.times, risk.times, tolerance)]
-        self.slots_before_censoring = count_before(risk.times, censoring.times, tolerance)
+    def __init__(self, outcomes: Outcomes, columns: int) -> None:
+        self.outcomes, self.dead = outcomes, np.flatnonzero(outcomes.dead)
+        self.slots, self.followed = _event_slots(outcomes)
+        self.size, is_late = self.slots.size, outcomes.has_late_entry
+        exit, tolerance, dead = outcomes.exit, outcomes.tolerance, self.dead
+        groups, codes = outcomes.group[dead], _or_none(outcomes.group)
+        self.pair_slots, self._staying, pair_dead = self._pairs(columns)
+        pair_groups, pair_times = groups[pair_dead], self.slots.times[self.pair_slots]
 
-        passed = censoring.ranges.stop
-        tied = np.append(-np.inf, censoring.times)[passed] >= exit - tolerance
-        self.stay: Floats = outcomes.dead / curve[passed - tied]
+        risk = sweep(outcomes.entry, exit, outcomes.censored, codes, tolerance=tolerance)
+        at_death = slots_before_exit(risk, exit, tolerance)[dead]
+        at_pair = slots_up_to(risk, pair_groups, pair_times - tolerance)
+        if is_late:
+            # Geskus orders tied times as event, censoring, entry.
+            risk = after_other_exits(risk, exit, tolerance)
+            moved_by = (at_death, at_pair)
+        else:
+            # Fine and Gray's variance counts a censoring that is tied with an event as earlier.
+            moved_by = (
+                risk.ranges.stop[dead],
+                slots_up_to(risk, pair_groups, pair_times + tolerance),
+            )
+        self.censoring = ProductCurve(risk, outcomes.weights, is_exact=is_late)
+        self._curves = [(self.censoring, *moved_by)]
+        emptied = np.append(0, np.cumsum(self.censoring.empties))
+        self.stay = 1 / self.censoring.value(groups, at_death)
+        self.observed = self.censoring.value(pair_groups, at_pair)
+        self.observed *= emptied[at_pair] <= emptied[at_death][pair_dead]
 
-    @property
-    def size(self) -> int:
-        """The number of slots."""
-        return len(self.times)
+        self.entering: ProductCurve | None = None
+        if is_late:
+            everybody = np.ones(len(exit), dtype=bool)
+            risk = sweep(-exit, -outcomes.entry, everybody, codes, tolerance=tolerance)
+            self.entering = ProductCurve(risk, outcomes.weights, is_exact=True)
+            at_death = risk.ranges.first[dead]
+            at_pair = slots_up_to(risk, pair_groups, tolerance - pair_times)
+            self._curves.append((self.entering, at_death, at_pair))
+            self.stay /= self.entering.value(groups, at_death)
+            self.observed *= self.entering.value(pair_groups, at_pair)
 
     def sum_covering(self, values: Floats) -> Floats:
         """For each slot, the weighted sum over persons: (n,) or (k, n) to (..., m)."""
-        died = sum_by(self.followed.stop, values * self.stay, self.size + 1)[..., :-1]
-        return self.followed.sum_covering(values) + self.uncensored * np.cumsum(died, axis=-1)
+        by_pair = self.dead_in_pairs(values.take(self.dead, axis=-1))
+        return self.followed.sum_covering(values) + sum_by(self.pair_slots, by_pair, self.size)
 
     def sum_within(self, values: Floats) -> Floats:
         """For each person, the weighted sum over slots: (m,) or (k, m) to (..., n)."""
-        after_death = self.onward(values).take(self.followed.stop, axis=-1)
-        return self.followed.sum_within(values) + self.stay * after_death
-
-    def onward(self, values: Floats) -> Floats:
-        """The sums of G times `values` from each slot on, and then 0: (..., m + 1)."""
-        sums = np.zeros((*values.shape[:-1], self.size + 1))
-        sums[..., :-1] = np.cumsum((values * self.uncensored)[..., ::-1], axis=-1)[..., ::-1]
+        sums = self.followed.sum_within(values)
+        sums[..., self.dead] += self.after_death(values)
         return sums
 
-    def dead_per_exposed(self, values: Floats) -> Floats:
-        """At each censoring time: `values` times `stay` over earlier deaths, per person exposed."""
-        ranges = self.censoring.ranges
-        died = sum_by(ranges.stop, values * self.stay, ranges.size + 1)[..., :-1]
-        return np.cumsum(died, axis=-1) / self._exposed
+    def dead_in_pairs(self, values: Floats) -> Floats:
+        """For each pair, the weighted sum over its dead: (..., dead) to (..., pairs)."""
+        return self.observed * self._staying.sum_covering(values * self.stay)
 
-    def expected_censoring(self, values: Floats) -> Floats:
-        """`values` at the censoring times, times the rate of censoring there."""
-        return values * self._censoring_rate
+    def after_death(self, values: Floats) -> Floats:
+        """For each of the dead, the weighted sum over later slots: (..., m) to (..., dead)."""
+        by_pair = values.take(self.pair_slots, axis=-1) * self.observed
+        return self.stay * self._staying.sum_within(by_pair)
 
-    def censoring_residuals(self, values: Floats) -> Floats:
-        """For each person, the integral of (k, censoring times) by the censoring martingale."""
-        censoring = self.censoring
-        residuals = -running_sums(self.expected_censoring(values))[:, censoring.ranges.stop]
-        residuals[:, censoring.event_rows] += values[:, censoring.event_slots]
-        return residuals
+    def through_weights(self, by_dead: Floats, by_pair: Floats) -> Floats:
+        """(k, n) Each person's influence, through K, on k weighted sums over the dead and slots.
+
+        The terms of those sums come added up in both ways: as (k, dead) and as (k, pairs).
+        """
+        influence = np.zeros((len(by_dead), len(self.outcomes.exit)))
+        for curve, at_death, at_pair in self._curves:
+            size = curve.risk.size + 1
+            slopes = sum_by(at_pair, by_pair, size) - sum_by(at_death, by_dead, size)
+            influence += curve.influence(slopes)
+        return influence
+
+    def first_break(self) -> tuple[int, float] | None:
+        """A group, and a time at which it begins anew with nobody followed, after some deaths.
+
+        No weight carries the dead across such a break. It is the last one in that group.
+        """
+        if self.entering is None:
+            return None
+        outcomes, risk = self.outcomes, self.entering.risk
+        first_death = np.full(outcomes.group.max() + 1, np.inf)
+        np.minimum.at(first_death, outcomes.group[self.dead], outcomes.exit[self.dead])
+        after_deaths = -risk.times >= first_death[risk.strata] - outcomes.tolerance
+        for slot in np.flatnonzero(self.entering.empties & after_deaths):
+            return int(risk.strata[slot]), float(-risk.times[slot])
+        return None
+
+    def _pairs(self, columns: int) -> tuple[Ints, Ranges, Ints]:
+        """Each pair's slot; the pairs in which the dead count; and one of each pair's dead."""
+        stratum, group = self.outcomes.stratum[self.dead], self.outcomes.group[self.dead]
+        cell, one = number_groups([stratum, group], len(stratum), sort=False)
+        end = np.searchsorted(self.slots.strata, stratum[one], side="right")
+        sizes = end - np.searchsorted(self.slots.strata, stratum[one])
+        require_peak(
+            8 * (4 * columns + 10) * int(sizes.sum()),
+            f"Weights for {count(len(np.unique(group)), 'censoring group')} at "
+            f"{count(self.size, 'event time')}",
+            "Give censoring= fewer levels, or make its columns strata too.",
+        )
+        pair_cell, back = expand_ranges(0 * sizes, sizes)
+        first = (np.cumsum(sizes) - sizes)[cell]
+        staying = Ranges(first, first + end[cell] - self.followed.stop[self.dead], len(back))
+        return end[pair_cell] - 1 - back, staying, one[pair_cell]
 
 
-def running_sums(steps: Floats) -> Floats:
-    """Cumulative sums along the last axis, led by 0."""
-    return np.cumsum(np.insert(steps, 0, 0.0, axis=-1), axis=-1)
+def _event_slots(outcomes: Outcomes) -> tuple[RiskSets, Ranges]:
+    """The slots, swept from the events and then the persons; and the persons' ranges."""
+    d, cases = len(outcomes.event_time), outcomes.event_person
+    risk = sweep(
+        np.concatenate([outcomes.entry[cases], outcomes.entry]),
+        np.concatenate([outcomes.event_time, outcomes.exit]),
+        np.arange(d + len(outcomes.exit)) < d,
+        _or_none(np.concatenate([outcomes.stratum[cases], outcomes.stratum])),
+        tolerance=outcomes.tolerance,
+    )
+    first = risk.ranges.first[d:]
+    np.minimum.at(first, cases, risk.ranges.first[:d])  # as the sweep does, for near ties
+    return risk, Ranges(first, risk.ranges.stop[d:], risk.size)
+
+
+def _or_none(codes: Ints) -> Ints | None:
+    return codes if codes.any() else None

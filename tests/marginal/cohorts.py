@@ -59,5 +59,23 @@ def competing(rng, n, digits=None):
     return frame.assign(a=a, b=rng.normal(size=n), c=rng.choice(["u", "v", "w"], n))
 
 
+def designed(frame):
+    """With strata `s`, censoring groups `k`, a `family`, weights `w` and whole `copies`."""
+    person = pd.factorize(frame["id"])[0]
+    return frame.assign(
+        s=np.array(["x", "y"])[person % 2],
+        k=person % 3,
+        family=person % 19,
+        w=0.5 + (person * 7 % 11) / 4,
+        copies=1 + person * 5 % 13 % 3,
+    )
+
+
+def entering_late(rng, frame, digits=None):
+    """Those still followed when they would enter; 3 in 10 would at the start."""
+    entry = rng.uniform(0, 0.8, len(frame)) * (rng.random(len(frame)) > 0.3)
+    return frame.assign(t0=entry if digits is None else entry.round(digits)).query("t1 > t0")
+
+
 def follow(frame, **options):
     return studies.from_records(frame, studies.THREE, **options)
