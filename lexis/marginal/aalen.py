@@ -14,6 +14,7 @@ from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar, report_progress
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.tolerance import count_up_to, distinct_times
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.marginal.additive import Additive, invert_risk_sets
@@ -93,7 +94,8 @@ class AalenFit:
             count_up_to(model.times, at, self._tolerance), return_inverse=True
         )
         with progress_bar("Cumulative effects", progress):
-            estimate, variance = model.running(model.jumps)[:, position], self._variance(position)
+            estimate = model.running(model.jumps * model.event_weights)[:, position]
+            variance = self._variance(position)
         estimate, variance = estimate[:, each], variance[:, each]
         past = past_the_end(at, self._end, self._tolerance, reason)
         estimate[:, past] = variance[:, past] = np.nan
@@ -140,6 +142,7 @@ class AalenFit:
             "Left out": setting.account.omission,
             "Scale": f"{self._scale}, from {self._start:g} to {self._end:g}, with "
             f"{count(len(self._model.events[0]), 'event')} where the design has full rank",
+            "Weights": setting.account.kind_of_weights,
             "Errors": "sandwich, by lex_id" if setting.cluster else "",
             "Meaning": "the slope of a cumulative effect is a rate difference, not a ratio.",
         }
@@ -168,7 +171,7 @@ class AalenFit:
 
     def _variance(self, position: Ints) -> Floats:
         model = self._model
-        variance: Floats = model.running(model.jumps**2)[:, position]
+        variance: Floats = model.running(model.jumps**2 * model.event_weights)[:, position]
         if not self._setting.cluster:
             return variance
         for k in range(len(variance)):
@@ -181,7 +184,8 @@ class AalenFit:
         """Each effect's weighted sum of increments, and their covariance."""
         model, weights = self._model, self._model.precision()
         parts = model.jumps * weights[:, model.events[1]]
-        statistic, end = parts.sum(axis=1), np.array([len(model.times)])
+        statistic, end = parts @ model.event_weights, np.array([len(model.times)])
+        parts *= np.sqrt(model.event_weights)
         if self._setting.cluster:
             parts = np.array([next(model.influences(k, w, end)) for k, w in enumerate(weights)])
         return statistic, parts @ parts.T
@@ -194,6 +198,8 @@ def aalen_additive(
     scale: str | None = None,
     from_state: Any = None,
     to_state: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     robust: bool | None = None,
     progress: bool = True,
 ) -> AalenFit:
@@ -207,11 +213,17 @@ def aalen_additive(
     lx
         The follow-up. Late entry, gaps, changing covariates and split records are all fine.
     formula
-        A patsy right-hand side, without time scales.
+        A patsy right-hand side, without time scales or offsets.
     scale, from_state, to_state, progress
         As for `cox`.
+    weights
+        A column or array of frequencies, which may change from record to record: whole numbers
+        count copies. Any others are taken as `sampling_weights`.
+    sampling_weights
+        Inverse-probability or survey weights, which may change too. Their unit changes nothing.
     robust
-        Whether errors are by person. By default they are if anybody has the event more than once.
+        Whether errors are by person. By default they are if anybody has the event more than once;
+        with sampling weights they always are.
 
     Examples
     --------
@@ -228,19 +240,32 @@ def aalen_additive(
     refuse_running_terms(parsed, layout.scales, "Every effect here changes with time already.")
     if not parsed.has_intercept:
         raise LexisError("The model needs its baseline. Remove '0 +' or '- 1' from the formula.")
-    data = set_up(follow_up, transitions, Needs.of(parsed, scale=scale))
+    for offset in parsed.offsets:
+        raise LexisError(
+            f"{offset} multiplies a rate, and this model adds effects to one. Make it a covariate; "
+            "or use lexis.cox or lexis.poisson."
+        )
+    needs = Needs.of(parsed, scale=scale, weights=Weights.of(weights, sampling_weights))
+    data = set_up(follow_up, transitions, needs)
     records = data.selection.records()
     person = records.cluster_numbers()
     entry, event = records.starts[scale], records.events > 0
-    cluster = "lex_id" if by_person(robust, not starts_of_runs(person[event]).all()) else None
+    are_copies, repeated = data.account.whole_weights, not starts_of_runs(person[event]).all()
+    cluster = "lex_id" if by_person(robust, repeated or not are_copies) else None
+    if cluster is None and not are_copies:
+        raise LexisError(
+            "Sampling weights, and weights that are not whole numbers, need errors by person. "
+            "Leave robust=False out."
+        )
+    mass = records.weights if are_copies else records.weights / records.weights.mean()
     with progress_bar("Additive model", progress):
         setting, x = columns_of(data, parsed, records, "column")
         design, centre = setting.design, np.append(0.0, typical_values(x[1:]))
         x -= centre[:, None]
         risk = sweep(entry, entry + records.duration, event, tolerance=layout.tolerance)
-        inverse, explained = invert_risk_sets(x, risk)
+        inverse, explained = invert_risk_sets(x, mass, risk)
     used = _full_rank(risk, explained, design.names, scale)
-    model = Additive(x, centre, inverse[..., used], risk, used, person)
+    model = Additive(x, centre, inverse[..., used], risk, used, person, mass, are_copies)
     Support(x, design.names, 1).warn_of_no_events([model.events[0]], "a level has none")
     stretches = followed_stretches(entry, entry + records.duration, layout.tolerance)
     return AalenFit(replace(setting, cluster=cluster), model, Axis.of(follow_up, scale), stretches)

@@ -21,15 +21,18 @@ def jackknife(
     times: Floats,
     area: bool,
     tolerance: float,
+    copies: Floats,
 ) -> Floats:
     """(n, times) Pseudo-values of the mean gain by each time, or of the `area` under it.
 
     All n persons start at `origin`. Those with an `event` receive their `gain` at `exit`, so gains
-    of 1 for one cause and 0 for the others give its cumulative incidence.
+    of 1 for one cause and 0 for the others give its cumulative incidence. Each person stands
+    for a whole number of `copies`, of which one is left out.
     """
     n = len(exit)
     risk = sweep(np.full(n, origin), exit, event, tolerance=tolerance)
-    at_risk, events, gains = risk.ranges.count(), risk.event_counts(), risk.sum_events(gain)
+    at_risk, total = risk.ranges.sum_covering(copies), copies.sum()
+    events, gains = risk.sum_events(copies), risk.sum_events(gain * copies)
     others = np.maximum(at_risk - 1, 1)
     survival = _product(events / at_risk)
     thinned = _product(np.minimum(events / others, 1))
@@ -51,7 +54,7 @@ def jackknife(
         without = running_sums(thinned[:-1] * gains / others * worth)[survived]
         without[rows] += own_step * worth[slots]
         without += share * onward[stop]
-        values[:, k] = onward[0] + (n - 1) * (onward[0] - without)
+        values[:, k] = onward[0] + (total - 1) * (onward[0] - without)
     return values
 
 

@@ -138,7 +138,7 @@ def columns_of(
     The fit will hold `copies` of the columns.
     """
     with records.naming_ids():
-        setting = data.setting(formula, intercept, records=records)
+        setting = data.setting(formula, intercept, records=records, can_offset=True)
         design = setting.design
         require_peak(
             8 * copies * len(design.names) * len(records),

@@ -266,15 +266,16 @@ def _estimate(
     setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample
 ) -> tuple[Parameters, RiskSums, Floats]:
     """The coefficients of centred columns, the sums there, and the parts of their error."""
-    names, cases = setting.design.names, risk.outcomes.event_person
+    design, names, cases = setting.design, setting.design.names, risk.outcomes.event_person
     everybody, slots = [(slice(None), risk)], slice(0, risk.size)
     block = RiskBlock(x, sample.weights, everybody, cases, risk.slots.event_slots, slots)
     unit = float(block.event_weights.mean())
     solution = climb(
         lambda beta: RiskSums(block, beta).evaluation().over(unit),
-        np.zeros(len(x)),
+        design.null_coefficients(),
         len(cases),
         names,
+        offsets=design.offsets,
     )
     sums = RiskSums(block, solution.beta)
     scores = sample.parts(person_scores(risk, sums)) / unit
@@ -287,7 +288,7 @@ def _estimate(
     clustered = None if sample.clusters is None else at_events
     check_sandwich(setting, sample.size, solution, sandwich.covariance, clustered)
     solution.warn_of_faults(names)
-    finite = np.flatnonzero(np.isfinite(solution.estimates()[0]))
+    finite = np.flatnonzero(np.isfinite(solution.estimates()[0]) & solution.estimated)
     columns = np.vstack([np.ones(x.shape[1]), x[finite]])
     Support(columns, ["Intercept", *(names[j] for j in finite)], 1).warn_of_lone_persons()
     return Parameters(names, sandwich), sums, solution.covariance @ scores

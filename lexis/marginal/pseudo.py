@@ -1,6 +1,6 @@
 """Pseudo-values: each person's share in a non-parametric estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, count, listing, warn
 from lexis.core.memory import require_peak
 from lexis.core.progress import progress_bar
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State
 from lexis.marginal.leave_one_out import jackknife
 from lexis.marginal.persons import common_origin, last_spells, records_behind
+from lexis.marginal.sampling import person_weights, weigh_persons
 from lexis.nonparametric.influence import MEASURES, person_influence
 from lexis.nonparametric.study import Study, read_study
 
@@ -31,12 +33,24 @@ class Target:
     measure: str
     origin: float
     times: Floats
+    weighting: Weights | None
+
+    @property
+    def weights(self) -> Floats:
+        """Each person's weight."""
+        return person_weights(self.study.follow_up, self.weighting)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the weights are no count of copies, so that none can be left out."""
+        return self.weighting is not None and not self.weighting.are_copies(self.weights)
 
     @property
     def method(self) -> str:
         """Exact for survival and competing risks: everybody is followed in one state."""
         state = self.study.spells.state
-        return EXACT if self.measure != "mean_count" and (state == state[0]).all() else APPROXIMATE
+        is_simple = self.measure != "mean_count" and (state == state[0]).all()
+        return EXACT if is_simple and not self.is_sampled else APPROXIMATE
 
     @property
     def is_risk(self) -> bool:
@@ -83,10 +97,13 @@ class Target:
             state=self.states,
             measure=self.measure,
             scale=self.study.scale,
+            weights=self.weighting and replace(self.weighting, is_sampling=True),
         )
         if np.isnan(influence.estimate).any():
             raise LexisError("There are no pseudo-values after follow-up ends. Give earlier times.")
-        return influence.estimate + len(influence.values) * influence.values
+        weights = self.weights
+        values: Floats = influence.estimate + influence.values * (weights.sum() / weights[:, None])
+        return values
 
     def _exact(self) -> Floats:
         spells, layout = self.study.spells, self.study.follow_up.layout
@@ -95,7 +112,9 @@ class Target:
         moved = ends.moves & ~layout.among(layout.recurrent)[ends.next_state]
         at_start, area = inside[ends.state[0]], self.measure == "length_of_stay"
         gain = inside[ends.next_state] - at_start
-        gained = jackknife(self.origin, ends.exit, moved, gain, self.times, area, ends.tolerance)
+        gained = jackknife(
+            self.origin, ends.exit, moved, gain, self.times, area, ends.tolerance, self.weights
+        )
         held: Floats = at_start * (self.times - self.origin if area else 1.0) + gained
         return held
 
@@ -107,6 +126,8 @@ def pseudo_values(
     state: Any,
     measure: str = "occupancy",
     scale: str | None = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Give each person an outcome that censoring does not hide (Andersen et al. 2003).
@@ -129,6 +150,12 @@ def pseudo_values(
         "length_of_stay" and "mean_count" are as in the functions of those names.
     scale
         The time scale; it may be left out when there is only one.
+    weights
+        A column or array of frequencies, fixed for each person: whole numbers count copies of the
+        person. Any others are taken as `sampling_weights`. A person of weight 0 gets no row.
+    sampling_weights
+        Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
+        Whatever is done with the values must then be weighted in the same way.
     progress
         Whether long work shows a progress bar.
 
@@ -136,7 +163,8 @@ def pseudo_values(
     -------
     A row for each person and time, with the columns ``lex_id``, ``time``, ``value`` and
     ``method``. That is "jackknife" for the exact values, which survival and competing risks get;
-    mean counts and follow-up in several states get the approximate "infinitesimal jackknife".
+    mean counts, follow-up in several states and sampling weights get the approximate
+    "infinitesimal jackknife".
 
     Examples
     --------
@@ -146,7 +174,8 @@ def pseudo_values(
     1       2  365.0   1.13  jackknife
     2       3  365.0   1.13  jackknife
     """
-    target = read_target(follow_up_of(lx), times, state, measure, scale)
+    weighting = Weights.of(weights, sampling_weights)
+    target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
     require_rows(target.study, target.times, _BYTES_PER_ROW)
     with progress_bar("Pseudo-values", progress):
         values = target.values()
@@ -172,7 +201,12 @@ def by_person_and_time(follow_up: FollowUp, times: Floats) -> pd.DataFrame:
 
 
 def read_target(
-    follow_up: FollowUp, times: Any, state: Any, measure: str, scale: str | None
+    follow_up: FollowUp,
+    times: Any,
+    state: Any,
+    measure: str,
+    scale: str | None,
+    weighting: Weights | None,
 ) -> Target:
     """Check the arguments, and that pseudo-values hold for this follow-up."""
     check_choice("measure", measure, MEASURES)
@@ -185,6 +219,7 @@ def read_target(
             f"{listing(events)} is a recurrent event, in which nobody stays. Use "
             "measure='mean_count'."
         )
+    follow_up, weighting = weigh_persons(follow_up, weighting, "a pseudo-value")
     study = read_study(follow_up, scale)
     origin = common_origin(study, "a pseudo-value")
     if (used := records_behind(study)) is not follow_up:
@@ -192,11 +227,15 @@ def read_target(
     spells, alive = study.spells, study.codes(layout.transient + layout.recurrent)
     if measure != "mean_count":
         alive = [*np.unique(spells.state), *study.codes(layout.recurrent)]
-    at = times_within(study, times, origin, np.isin(spells.next_state, alive))
-    return Target(study, states, measure, origin, at)
+    weights = person_weights(study.follow_up, weighting)
+    copies = weights if weighting is not None and weighting.are_copies(weights) else 1.0
+    at = times_within(study, times, origin, np.isin(spells.next_state, alive), copies)
+    return Target(study, states, measure, origin, at, weighting)
 
 
-def times_within(study: Study, times: Any, origin: float, goes_on: Bools) -> Floats:
+def times_within(
+    study: Study, times: Any, origin: float, goes_on: Bools, copies: Floats | float = 1.0
+) -> Floats:
     """Check the times. `goes_on` marks the spells after which more can happen to the person."""
     if times is None:
         raise LexisError(f"Give times: one or more positions on the scale {study.scale!r}.")
@@ -211,7 +250,8 @@ def times_within(study: Study, times: Any, origin: float, goes_on: Bools) -> Flo
             f"{origin:g} to {end:g} on {study.scale!r}. Give positions within it; only a model, "
             "such as lexis.poisson, reaches further."
         )
-    if (spells.exit >= at.max() - spells.tolerance).sum() < 2 and is_open:
+    reach = spells.exit[last_spells(spells)] >= at.max() - spells.tolerance
+    if (reach * copies).sum() < 2 and is_open:
         warn(
             f"Only one person is followed until {at.max():g}, so the pseudo-values there are "
             "unreliable. Ask for earlier times."

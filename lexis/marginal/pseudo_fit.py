@@ -1,5 +1,6 @@
 """A fitted regression on pseudo-values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from lexis.core.errors import LexisError
 from lexis.core.limits import Estimate, estimate_frame, plain_limits
 from lexis.core.memory import require_curves
 from lexis.formula.columns import Rows, take_rows
-from lexis.marginal.gee import Link, run_gee
+from lexis.marginal.gee import Equations
 from lexis.marginal.pseudo import Target
 from lexis.marginal.pseudo_model import PseudoModel
 from lexis.marginal.reporting import wants_average, warn_of_repeated_persons
@@ -28,13 +29,13 @@ class PseudoFit(Fit):
     _title = "Pseudo-value regression"
 
     def __init__(
-        self, setting: Setting, solution: Solution, target: Target, link: Link, x: Floats, y: Floats
+        self, setting: Setting, solution: Solution, target: Target, equations: Equations
     ) -> None:
         super().__init__(setting, Parameters(setting.design.names, solution))
-        self._link, self._x, self._y = link, x, y
+        self._equations, self._link = equations, equations.link
         self._times, self._scale, self._method = target.times, target.study.scale, target.method
-        self._ratio_name = _effect_name(target, link.name)
-        self._model = PseudoModel.of(setting, self._parameters, link, target)
+        self._ratio_name = _effect_name(target, self._link.name)
+        self._model = PseudoModel.of(setting, self._parameters, self._link, target)
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """``exp(params)`` with limits; `summary` names the ratio. The identity link has none.
@@ -108,14 +109,17 @@ class PseudoFit(Fit):
     def to_statsmodels(self) -> Any:
         """The ``GEEResults`` of this model, without any aliased columns.
 
+        Persons are repeated as often as whole `weights` say.
+
         Examples
         --------
         >>> lexis.pseudo_regression(lx, "age", 365, state="Dead").to_statsmodels().cov_type
         'robust'
         """
         solution = self._parameters.solution
-        exog = pd.DataFrame(self._x.T, columns=list(self._design.names)).loc[:, ~solution.aliased]
-        return run_gee(exog, self._y, self._link, solution.beta[~solution.aliased])
+        kept, names = ~solution.aliased, np.array(self._design.names)[solution.estimated].tolist()
+        equations = replace(self._equations, x=self._equations.x[kept]).with_copies()
+        return equations.by_gee(solution.beta[kept], names)
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""

@@ -11,12 +11,14 @@ from lexis.core.caller import caller_variables
 from lexis.core.errors import LexisError, check_choice, collected_warnings, listing
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.formula.parse import Formula, parse_formula
-from lexis.marginal.gee import LINKS, solve
+from lexis.marginal.gee import LINKS, Equations
 from lexis.marginal.persons import columns_of, read_persons, refuse_running_terms
 from lexis.marginal.pseudo import Target, read_target, require_rows
 from lexis.marginal.pseudo_fit import PseudoFit
+from lexis.marginal.sampling import Sample
 from lexis.marginal.support import Support
 from lexis.models.clusters import check_sandwich
 from lexis.models.data.selection import Needs
@@ -34,6 +36,8 @@ def pseudo_regression(
     measure: str = "occupancy",
     link: str = "identity",
     scale: str | None = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
     progress: bool = True,
 ) -> PseudoFit:
     """Relate a risk, a mean time or a mean count to covariates (Andersen et al. 2003).
@@ -44,11 +48,12 @@ def pseudo_regression(
 
     Parameters
     ----------
-    lx, state, measure, scale, progress
-        As for `pseudo_values`.
+    lx, state, measure, scale, weights, sampling_weights, progress
+        As for `pseudo_values`. Weights count in the pseudo-values and in the regression.
     formula
         A patsy right-hand side, of covariates that are fixed for each person. The name of the
         scale stands for the time of the pseudo-value, so ``C(t):x`` gives an effect at each time.
+        ``offset(x)`` adds x on the scale of the link.
     times
         One position on the scale, or several. Each has its own intercept, and they share the
         effects.
@@ -65,7 +70,8 @@ def pseudo_regression(
     C(sex)[T.2]   26.5   85.0
     """
     check_choice("link", link, tuple(LINKS))
-    target = read_target(follow_up_of(lx), times, state, measure, scale)
+    weighting = Weights.of(weights, sampling_weights)
+    target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
     if link in ("logit", "cloglog") and measure != "occupancy":
         raise LexisError(
             f"link={link!r} is for probabilities, and measure={measure!r} is not one. Use "
@@ -77,7 +83,9 @@ def pseudo_regression(
     parsed = _with_intercepts(formula, target)
     covariates = [name for name in parsed.columns if name != study.scale]
     moves = target.states if measure == "mean_count" else layout.states
-    persons = read_persons(study, moves, Needs(tuple(covariates), parsed.label_columns))
+    needs = Needs(tuple(covariates), parsed.label_columns, target.weighting)
+    persons = read_persons(study, moves, needs)
+    sample = Sample.of(persons.records.weights, not target.is_sampled)
     with progress_bar("Pseudo-values", progress):
         y = target.values()[persons.complete]
     _require_variation(y, target)
@@ -86,17 +94,19 @@ def pseudo_regression(
     columns = {**records.columns, study.scale: np.tile(target.times, len(y))}
     records = replace(records, columns=columns)
     setting, x = columns_of(persons.data, parsed, records, "column", _DESIGN_COPIES)
-    design, solution = setting.design, solve(x, y, LINKS[link])
-    check_sandwich(setting, len(y), solution)
+    design = setting.design
+    equations = Equations(x, y, LINKS[link], sample, design.offsets)
+    solution = equations.solve()
+    check_sandwich(setting, sample.size, solution)
     solution.warn_of_faults(design.names)
-    free = np.flatnonzero(~solution.aliased)
+    free = np.flatnonzero(solution.estimated)
     support = Support(x[free], [design.names[j] for j in free], y.shape[1])
     support.warn_of_no_events(
         [seen[persons.complete].ravel() for seen in target.seen()],
         "in some level nobody, or everybody, is seen to have the outcome",
     )
     support.warn_of_lone_persons(y.shape[1])
-    return PseudoFit(setting, solution, target, LINKS[link], x, y)
+    return PseudoFit(setting, solution, target, equations)
 
 
 def _with_intercepts(text: str, target: Target) -> Formula:
@@ -125,7 +135,8 @@ def _require_variation(y: Floats, target: Target) -> None:
     times = target.times
     unit = times - target.origin if target.measure == "length_of_stay" else 1.0
     # A pseudo-value has the rounding of the estimate, times the number of persons.
-    if (flat := np.ptp(y, axis=0) <= _ROUNDING * len(target.study.spells) * unit).any():
+    size = max(len(target.study.spells), 0 if target.is_sampled else target.weights.sum())
+    if (flat := np.ptp(y, axis=0) <= _ROUNDING * size * unit).any():
         raise LexisError(
             f"Everybody has the same pseudo-value at {listing(times[flat].tolist())}, as before "
             "the first event or after the last, so there is nothing to explain. Choose other "

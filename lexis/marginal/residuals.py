@@ -89,7 +89,14 @@ def pseudo_residuals(
     persons = read_persons(study, transitions.to_states, Needs(tuple(covariates), covariates))
     gain = np.full(int(last.sum()), -1.0)
     pseudo = 1 + jackknife(
-        origin, spells.exit[last], event[last], gain, at, False, spells.tolerance
+        origin,
+        spells.exit[last],
+        event[last],
+        gain,
+        at,
+        False,
+        spells.tolerance,
+        np.ones(len(gain)),
     )
 
     firsts = spells.person[last][persons.complete]
@@ -112,7 +119,7 @@ def _time_at_risk(model: RateModel, follow_up: FollowUp) -> tuple[FollowUp, Tran
     if model.setting.account.is_weighted:
         raise LexisError(
             "Pseudo-values count each person once, so they cannot check a fit with weights. Fit "
-            "the model without weights=."
+            "the model without them."
         )
     if "lex_to" in model.variables:
         raise LexisError(

@@ -7,7 +7,7 @@ import pandas as pd
 
 import lexis
 from tests.nonparametric import studies
-from tests.support import reference_data
+from tests.support import r_answers, reference_data
 
 STUDIES = ["pbc3", "holter", "mgus2", "bladder1", "affective"]
 FORMULA = "a + b + c"
@@ -79,3 +79,21 @@ def entering_late(rng, frame, digits=None):
 
 def follow(frame, **options):
     return studies.from_records(frame, studies.THREE, **options)
+
+
+@cache
+def with_design(name):
+    """A study of tests/reference/marginal_designs.R."""
+    if name == "random":
+        d = pd.DataFrame(r_answers("marginal_designs")["records"])
+    elif name == "pbc3":
+        d = reference_data(name).eval(
+            "a = tment\ns = sex\nk = unit % 3\nfamily = unit * 10 + id % 5"
+        )
+        d = d.assign(t1=d["days"], cause=d["status"].map({0: 0, 1: 2, 2: 1}), b=np.log2(d["bili"]))
+    else:
+        d = reference_data(name).eval("a = bmonly\nb = age / 10\nk = sex\nfamily = team")
+        d = d.assign(s=d["all"], t1=d["timerel"].where(d["rel"] == 1, d["timedeath"]))
+        d["cause"] = d["rel"].where(d["rel"] == 1, 2 * d["death"])
+    d = d.assign(t0=0.0, to=np.array(["none", "Ill", "Dead"])[d["cause"]], **{"from": "Well"})
+    return d.assign(w=0.5 + d["id"] * 7 % 11 / 4)
