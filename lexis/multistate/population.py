@@ -20,6 +20,8 @@ class Population:
         Where each starts, and its clocks; NaN for one that has not begun.
     rates, offsets
         For each transition, its rate and where its fit's parameters begin among all `width`.
+    is_product
+        Whether the jumps of a cumulative rate are probabilities, as in Aalen-Johansen's product.
     """
 
     scheme: Scheme
@@ -28,6 +30,7 @@ class Population:
     rates: Sequence[Rate]
     offsets: Sequence[int]
     width: int
+    is_product: bool = False
 
     def plan(self, first: int) -> SolvingPlan:
         """How to solve from a starting state."""

@@ -81,16 +81,27 @@ class Scenario:
         mean, values = self._solve_mean(weights, keep=True)
         return mean, values[self.start.profile]
 
+    @property
+    def _goes_backward(self) -> bool:
+        """Work goes with the number of sums backward, and with that of parameters forward."""
+        return len(self.request.times) * self.request.groups.shape[1] < self.start.people.width
+
     def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Curves, Floats]:
-        weights, batches = np.bincount(self.start.profile, of_rows), list(self._batches())
-        shape = (len(self.request.times), self.request.groups.shape[1])
+        request, weights = self.request, np.bincount(self.start.profile, of_rows)
+        batches = list(self._batches(_MOST_PROFILES if self._goes_backward else self.batch))
+        shape = (len(request.times), request.groups.shape[1])
         values = np.empty((len(weights) if keep else 0, *shape))
 
         def of_batch(own: Ints) -> Curves:
-            curves = self._solve(own)
+            if self._goes_backward:
+                solver, times = self._solver(own)
+                total, found = solver.summed(own, times, request.step, weights[own], request.groups)
+            else:
+                curves = self._solve(own)
+                total, found = curves.summed(weights[own]), curves.value
             if keep:
-                values[own] = curves.value
-            return curves.summed(weights[own])
+                values[own] = found
+            return total
 
         return sum_chunks(of_batch, batches), values
 
@@ -146,7 +157,7 @@ class Scenario:
             return float(np.minimum(length, within[profile]).mean()), float(length.mean())
         alive = [people.scheme.states.index(state) for state in people.scheme.transient]
         weights, sums = np.bincount(profile) / len(profile), np.zeros(2)
-        for own in self._batches():
+        for own in self._batches(self.batch):
             solver = Solver(people, self._plans[people.state[own[0]]], area=True)
             ends = solver.lifetimes(own)
             times = np.column_stack([np.minimum(within[own], ends), ends])
@@ -155,18 +166,22 @@ class Scenario:
             ].sum(axis=2)
         return float(sums[0]), float(sums[1])
 
-    def _batches(self) -> Iterator[Ints]:
+    def _batches(self, size: int) -> Iterator[Ints]:
         for state in self._plans:
             profiles = np.flatnonzero(self.start.people.state == state)
-            yield from (profiles[part] for part in even_slices(len(profiles), self.batch))
+            yield from (profiles[part] for part in even_slices(len(profiles), size))
 
     def _solve(self, profiles: Ints) -> Curves:
+        solver, times = self._solver(profiles)
+        return solver.curves(profiles, times, self.request.step).grouped(self.request.groups)
+
+    def _solver(self, profiles: Ints) -> tuple[Solver, Floats]:
         people, request = self.start.people, self.request
         solver = Solver(people, self._plans[people.state[profiles[0]]], request.area)
         times = np.tile(request.times, (len(profiles), 1))
         if np.isinf(request.times[-1]):
             times[:, -1] = solver.lifetimes(profiles)
-        return solver.curves(profiles, times, request.step).grouped(request.groups)
+        return solver, times
 
     def _sample(self, profiles: Ints, weights: Floats | None = None) -> tuple[Curves, Floats]:
         request = self.request

@@ -6,14 +6,20 @@ successive answers, or two extrapolations, agree. No choice depends on the other
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints
+from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError, listing
-from lexis.multistate.march import March, Marched, StepGrid
+from lexis.models.predict.rate import Rate
+from lexis.multistate.backward import Backward
+from lexis.multistate.march import March, Marched
 from lexis.multistate.population import Curves, Population
 from lexis.multistate.scheme import SolvingPlan
+from lexis.multistate.steps import StepGrid, Steps
 
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 3e-3
 _AGREEMENT_WITH_JUMPS = 3e-4  # a Cox rate is a staircase, on which finer grids gain little
@@ -22,6 +28,8 @@ _STEPS_TO_FIND_THE_END = (4, 128)  # a quick look, and a close one if nobody see
 # Each pair is for Markov models, and for those whose work grows with the square of the steps.
 _MOST_STEPS = (2**15, 2**11)
 _MOST_JUMPS = (1000, 100)
+_ALL_JUMPS = 2**62
+_COHORTS_AT_ONCE = 4_000_000
 _ALL_GONE = 1e-8
 _SHORTEST_LIFE, LONGEST_LIFE = 2.0**-4, 2.0**30
 
@@ -36,6 +44,15 @@ class _Found:
     unresolved: float = 0.0
 
 
+class _Pass(NamedTuple):
+    """A pass with one step, whose gradients count with some `weight` in some answers."""
+
+    step: float
+    row: Ints
+    column: Ints
+    weight: Floats
+
+
 @dataclass(frozen=True)
 class Solver:
     """Solves for profiles that start in one state. `area` asks for length of stay."""
@@ -46,23 +63,64 @@ class Solver:
 
     def curves(self, profiles: Ints, times: Floats, step: float | None) -> Curves:
         """The answers at the (profiles, times) elapsed times."""
+        value, unresolved, passes = self._values(profiles, times, step)
+        gradient = np.zeros((*value.shape, self.people.width))
+        for size, row, column, weight in passes:
+            reading = self._read(profiles[row], times[row, column], size, gradients=True)
+            gradient[row, column] += weight[:, None, None] * reading.gradient
+        return Curves(value, gradient, unresolved=unresolved)
+
+    def summed(
+        self, profiles: Ints, times: Floats, step: float | None, weights: Floats, groups: Floats
+    ) -> tuple[Curves, Floats]:
+        """The weighted sum of `curves` in (states, groups) groups, and the values in it."""
+        value, unresolved, passes = self._values(profiles, times, step)
+        value = value @ groups
+        gradient = np.zeros((*value.shape[1:], self.people.width))
+        for size, row, column, weight in passes:
+            for own in self._within_memory(profiles[row], times[row, column], size, groups):
+                steps = self._steps(profiles[row[own]], times[row[own], column[own]], size)
+                columns, place = np.unique(column[own], return_inverse=True)
+                share = weight[own] * weights[row[own]]
+                gradient[columns] += Backward(steps, self.area, place, share, groups).gradient()
+        total = np.tensordot(weights, value, 1)
+        return Curves(total[None], gradient[None], unresolved=unresolved), value
+
+    def _values(
+        self, profiles: Ints, times: Floats, step: float | None
+    ) -> tuple[Floats, float, list[_Pass]]:
+        """The values, any error left in them, and the passes that add up to their gradients."""
         people = self.people
         value = np.zeros((*times.shape, len(people.scheme.states)))
         value[..., people.state[profiles[0]]] = 0.0 if self.area else 1.0
-        gradient = np.zeros((*value.shape, people.width))
         row, column = np.nonzero(times > 0)
         if not len(row):
-            return Curves(value, gradient)
+            return value, 0.0, []
         profile, time = profiles[row], times[row, column]
-        found = self._refine(profile, time) if step is None else self._fixed(profile, time, step)
+        if self._is_exact:
+            found = _Found(self._read(profile, time, 1.0).value, np.ones(len(time)), smooth=False)
+        else:
+            found = self._fixed(profile, time, step) if step else self._refine(profile, time)
         value[row, column] = _within_bounds(found.value, time if self.area else np.ones(len(time)))
-        for size in np.unique([found.step, 2 * found.step]) if people.width else ():
+        passes = []
+        for size in np.unique([found.step, 2 * found.step]):
             weight = (found.step == size) * (1 + found.smooth / 3)
             weight -= (2 * found.step == size) * found.smooth / 3
-            if len(own := np.flatnonzero(weight)):
-                reading = self._read(profile[own], time[own], size, gradients=True)
-                gradient[row[own], column[own]] += weight[own, None, None] * reading.gradient
-        return Curves(value, gradient, unresolved=found.unresolved)
+            if people.width and len(own := np.flatnonzero(weight)):
+                passes.append(_Pass(size, row[own], column[own], weight[own]))
+        return value, found.unresolved, passes
+
+    def _within_memory(
+        self, profile: Ints, time: Floats, step: float, groups: Floats
+    ) -> list[slice]:
+        """Ranges of answers, sorted by profile, whose cohorts a backward pass can hold."""
+        steps = self._grid(profile, time, step).edges.shape[1]
+        own = sum(map(bool, self.plan.own.values()))
+        first = np.append(True, np.diff(profile) != 0)
+        sums = np.bincount(np.cumsum(first)).max() * groups.shape[1]
+        cohorts = 2 * len(self.plan.exits) + own * steps // 2
+        cost = first * cohorts * (steps + 4 * sums) + 4 * cohorts * sums
+        return slices_by_cost(cost, _COHORTS_AT_ONCE, first)
 
     def lifetimes(self, profiles: Ints) -> Floats:
         """For each profile, a time by which next to nobody is left in a transient state."""
@@ -116,7 +174,7 @@ class Solver:
            series evidently holds; or at the most steps, and report what is left.
         4. Gradients need less accuracy: keep the longest step that is enough for them.
         """
-        jumps, most = bool(self._jumps()), _MOST_STEPS[self._has_cohorts]
+        jumps, most = bool(self._jumps), _MOST_STEPS[self._has_cohorts]
         agreement = _AGREEMENT_WITH_JUMPS if jumps else _AGREEMENT
         steps = 2.0 ** np.floor(np.log2(time / _FEWEST_STEPS))
         latest, best = np.full((2, len(time), len(self.people.scheme.states)), np.nan)
@@ -148,24 +206,47 @@ class Solver:
         gradients: bool = False,
         also: Floats | None = None,
     ) -> Marched:
-        """One pass over a grid of equal steps, with any further edges in `also`."""
+        """One pass."""
+        return March(self._steps(profile, time, step, also), gradients).read(self.area)
+
+    def _steps(self, profile: Ints, time: Floats, step: float, also: Floats | None = None) -> Steps:
+        return Steps(self.people, self.plan, self._grid(profile, time, step, also))
+
+    def _grid(
+        self, profile: Ints, time: Floats, step: float, also: Floats | None = None
+    ) -> StepGrid:
+        """Equal steps, with the jumps and any further edges in `also`; or only the jumps."""
         profiles, row = np.unique(profile, return_inverse=True)
         reach = np.zeros(len(profiles))
         np.maximum.at(reach, row, time)
-        regular = step * np.arange(np.ceil(reach.max() / step) + 1)
-        edges = np.tile(regular if also is None else np.append(regular, also), (len(profiles), 1))
-        instant = 0.0
-        for scale, positions, tolerance in self._jumps():
+        regular = step * np.arange(1 if self._is_exact else np.ceil(reach.max() / step) + 1)
+        edges = [np.tile(regular if also is None else np.append(regular, also), (len(profiles), 1))]
+        instant = np.inf if self._is_exact else 0.0
+        for scale, positions, tolerance in self._jumps:
+            start = self.people.starts[scale][profiles]
+            near = (positions > start.min()) & (positions < (start + reach).max() + 8 * tolerance)
+            at = np.nan_to_num((positions if np.isnan(start).any() else positions[near]) - start[:, None])
             # Each jump gets a step of its own, so that those whom it moves meet it only once.
-            at = np.nan_to_num(positions - self.people.starts[scale][profiles, None])
-            edges = np.hstack([edges, at, at - 8 * tolerance])
+            edges += [at] if self._is_exact else [at, at - 8 * tolerance]
             instant = max(instant, 16 * tolerance)
-        grid = StepGrid(profiles, _tidy(edges, reach[:, None]), row, time, instant)
-        return March(self.people, self.plan, grid, gradients).read(self.area)
+        return StepGrid(profiles, _tidy(np.hstack(edges), reach[:, None]), row, time, instant)
 
+    @cached_property
+    def _rates(self) -> list[Rate]:
+        return [self.people.rates[k] for exits in self.plan.exits.values() for k in exits]
+
+    @cached_property
     def _jumps(self) -> list[tuple[str, Floats, float]]:
-        rates = [self.people.rates[k] for exits in self.plan.exits.values() for k in exits]
-        return [found for rate in rates if (found := rate.jumps(_MOST_JUMPS[self._has_cohorts]))]
+        most = _ALL_JUMPS if self.people.is_product else _MOST_JUMPS[self._has_cohorts]
+        return [found for rate in self._rates if (found := rate.jumps(most))]
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        """Whether all that happens is at jumps that have steps of their own: one pass will do."""
+        every = [rate.jumps(_ALL_JUMPS) for rate in self._rates]
+        if self._has_cohorts or not all(every):
+            return False
+        return sum(len(own[1]) for own in every if own) == sum(len(own[1]) for own in self._jumps)
 
 
 def never_ends(state: object) -> LexisError:
