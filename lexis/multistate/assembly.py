@@ -4,25 +4,41 @@ from collections.abc import Mapping
 from typing import Any
 
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, listing, unknown, warn
+from lexis.core.errors import LexisError, check_choice, listing, unknown, warn
 from lexis.followup.records import Layout, State
 from lexis.followup.timescales import check_scale_name
 from lexis.models.predict.rate import RateModel
+from lexis.multistate.checks import check_model
+from lexis.multistate.history import read_tracked
 from lexis.multistate.scheme import Pair, Scheme
-from lexis.multistate.sources import RateSource, source_of
+from lexis.multistate.sources import RateSource, fits_among, source_of
 
 
 def assemble(
-    rates: Any, scales: Any, since: Any, gap: Any, recurrent: Any
+    rates: Any,
+    scales: Any,
+    since: Any,
+    gap: Any,
+    recurrent: Any,
+    absorbing: Any,
+    counts: Any,
+    at_entry: Any,
+    jumps: str,
 ) -> tuple[Scheme, list[RateSource]]:
     """The scheme, and the source of each of its pairs. A fit given twice is one source."""
     served = _from_mapping(rates) if isinstance(rates, Mapping) else _from_fits(as_list(rates))
     if not served:
         raise LexisError("A model needs at least one transition, and rates has none.")
-    fits = list(dict.fromkeys(s for s in served.values() if isinstance(s, RateModel)))
-    layouts = [fit.setting.transitions.layout for fit in fits if fit.setting.transitions]
+    check_choice("jumps", jumps, ("exponential", "product"))
+    layouts = [
+        f.setting.transitions.layout for f in fits_among(served.values()) if f.setting.transitions
+    ]
     states, events = _states(list(served), layouts, as_list(recurrent))
-    since = _read_since(since, fits, [*states, *events])
+    labels, ends = [*states, *events], as_list(absorbing)
+    served = _ending_in(ends, served, states)
+    named, fits = {state for pair in served for state in pair}, fits_among(served.values())
+    states, events = (tuple(s for s in own if s in named) for own in (states, events))
+    since = _read_since(since, fits, labels)
     gap = tuple(as_list(gap))
     used = [scale for fit in fits for scale in fit.scales]
     names = [
@@ -40,25 +56,32 @@ def assemble(
         )
     order = [*states, *events]
     pairs = sorted(served, key=lambda pair: (order.index(pair[0]), order.index(pair[1])))
-    scheme = Scheme(states, events, tuple(pairs), tuple(dict.fromkeys(names)), since, gap)
-    _check_exits(scheme, layouts)
-    for (origin, _), source in served.items():
-        if isinstance(source, RateModel):
-            _check_clocks(scheme, source, origin)
-    _warn_of_ignored_exits(served)
-    if len(units := {fit.setting.unit for fit in fits} - {None}) > 1:
-        raise LexisError(
-            f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
-            "their follow-up the same unit=."
-        )
-    courses = [(fit.setting.account.course, fit.variables) for fit in fits]
-    if changing := sorted({name for seen, own in courses for name in seen.changing & set(own)}):
-        warn(
-            f"{listing(changing)} changes during follow-up, but keeps its starting value in this "
-            "model, so the results describe no real population. Use its value at entry, or make "
-            "its levels states."
-        )
+    clocks = tuple(dict.fromkeys(names))
+    tracked = read_tracked(counts, at_entry, labels, clocks, layouts)
+    scheme = Scheme(states, events, tuple(pairs), clocks, since, gap, tracked, jumps == "product")
+    check_model(scheme, served, layouts, ends)
     return scheme, [served[pair] for pair in pairs]
+
+
+def _ending_in(
+    ends: list[State], served: dict[Pair, RateSource], states: tuple[State, ...]
+) -> dict[Pair, RateSource]:
+    """Without the transitions out of `ends`, and out of the states that only these lead to."""
+    for state in ends:
+        if state not in states:
+            raise unknown("state", state, states, "(given as absorbing)")
+
+    def reach(first: set[State], pairs: list[Pair]) -> set[State]:
+        for _ in states:
+            first = first | {to for origin, to in pairs if origin in first}
+        return first
+
+    kept = [pair for pair in served if pair[0] not in ends]
+    if not kept:
+        raise LexisError(f"With absorbing={ends!r} no transition is left. Name fewer states.")
+    first = next(state for state in states if any(origin == state for origin, _ in kept))
+    reached = reach({first} | (set(states) - reach(set(ends), list(served))), kept)
+    return {pair: served[pair] for pair in kept if pair[0] in reached}
 
 
 def _from_fits(fits: list[Any]) -> dict[Pair, RateSource]:
@@ -187,62 +210,3 @@ def _read_since(given: Any, fits: list[RateModel], labels: list[State]) -> dict[
                 f"the same clock, say so with since={{{scale!r}: {listing([since[scale]])}}}."
             )
     return since
-
-
-def _check_clocks(scheme: Scheme, fit: RateModel, origin: State) -> None:
-    if covariates := [name for name in fit.variables if name in scheme.scales]:
-        raise LexisError(
-            f"The clocks disagree: {listing(covariates)} runs with time in this model, but was a "
-            f"fixed covariate in a fit ({fit}). Rename one of them."
-        )
-    for scale in fit.scales:
-        restarts = scale in fit.setting.account.course.restarting
-        if restarts and scale not in (*scheme.gap, *scheme.since):
-            raise LexisError(
-                f"The scale {scale!r} restarts between a person's records, and the fit does not "
-                f"say when. Give gap={scale!r} if it restarts at every transition, or "
-                f"since={{{scale!r}: state}} if on entry to one state."
-            )
-        borrowed = scale in scheme.since and scale not in fit.setting.since
-        state = scheme.states.index(origin)
-        if borrowed and not scheme.is_sure_to_run(scale, state, scheme.entrances[:1]):
-            raise LexisError(
-                f"The clocks disagree: {scale!r} always runs in a fit ({fit}), but in this model "
-                f"it may not have begun in {listing([origin])}. Check since=, or use gap=."
-            )
-        transitions = fit.setting.transitions
-        for event in as_list(scheme.since.get(scale)):
-            if (
-                transitions
-                and event in transitions.layout.recurrent
-                and event not in scheme.recurrent
-            ):
-                raise LexisError(
-                    f"A rate depends on {scale!r}, the time since {listing([event])}, but the "
-                    f"model has no rate for that event. Add a fit with to_state={listing([event])}."
-                )
-
-
-def _check_exits(scheme: Scheme, layouts: list[Layout]) -> None:
-    for state in scheme.absorbing:
-        if any(state in layout.transient for layout in layouts):
-            raise LexisError(
-                f"There is no way out of {listing([state])}, which was not absorbing in the data. "
-                f"Add a fit with from_state={listing([state])}. To end there on purpose, give "
-                "MultiState a mapping, with a rate of 0 out of it."
-            )
-
-
-def _warn_of_ignored_exits(served: Mapping[Pair, RateSource]) -> None:
-    ignored: dict[str, None] = {}
-    for (origin, to), source in served.items():
-        transitions = source.setting.transitions if isinstance(source, RateModel) else None
-        if transitions and origin in transitions.from_states and to in transitions.layout.states:
-            exits = [s for s in transitions.exits(origin) if s not in transitions.layout.recurrent]
-            ignored |= {f"{origin} -> {s}": None for s in exits if (origin, s) not in served}
-    if ignored:
-        warn(
-            f"The data also have {', '.join(ignored)}, for which the model has no rate, so its "
-            "results are not the probabilities of that population. Add a fit for each, or a rate "
-            "of 0 if it is left out on purpose."
-        )

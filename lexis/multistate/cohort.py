@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import Floats
 from lexis.core.chunks import map_chunks
 from lexis.core.memory import require_memory
 from lexis.core.tolerance import time_tolerance
@@ -19,14 +20,14 @@ _TRIAL_PERSONS, _WORTH_A_TRIAL = 2000, 1_000_000
 
 
 def simulate_cohort(
-    start: Start, n: int, horizon: float, seed: np.random.SeedSequence, max_transitions: int
+    start: Start, n: int, horizon: Floats, seed: np.random.SeedSequence, max_transitions: int
 ) -> FollowUp:
-    """n persons for each row of `start`, numbered from 1 in the order of the rows."""
+    """n persons for each row of `start`, numbered from 1 in order; `horizon` is by profile."""
 
     def of_chunk(part: slice) -> Histories:
         profile = start.profile[np.arange(part.start, part.stop) // n]
         chunk = Chunk(start.people, profile, chunk_seed(seed, part.start), max_transitions)
-        histories = chunk.follow(horizon)
+        histories = chunk.follow(horizon[profile])
         return replace(histories, person=histories.person + part.start)
 
     _require_room(start, n, horizon, seed, max_transitions)
@@ -35,13 +36,13 @@ def simulate_cohort(
 
 
 def _require_room(
-    start: Start, n: int, horizon: float, seed: np.random.SeedSequence, max_transitions: int
+    start: Start, n: int, horizon: Floats, seed: np.random.SeedSequence, max_transitions: int
 ) -> None:
     """Refuse a cohort that is too large, learning from a few persons how many stays each has."""
     persons, stays = n * len(start), 1.0
     if persons >= _WORTH_A_TRIAL:
         profile = start.profile[np.arange(_TRIAL_PERSONS) * len(start) // _TRIAL_PERSONS]
-        trial = Chunk(start.people, profile, seed, max_transitions).follow(horizon)
+        trial = Chunk(start.people, profile, seed, max_transitions).follow(horizon[profile])
         stays = len(trial.person) / _TRIAL_PERSONS
     covariates = start.frame.drop(columns=list(start.people.starts), errors="ignore")
     record = 64 + 8 * len(start.people.starts) + covariates.memory_usage(False).sum() / len(start)
@@ -70,6 +71,7 @@ def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:
         recurrent=scheme.recurrent,
         unit=next((fit.setting.unit for fit in start.fits if fit.setting.unit), None),
         since={scale: state for scale, state in scheme.since.items() if _is_in(state, labels)},
+        counts={name: own for name, own in scheme.tracked.counts.items() if _is_in(own, labels)},
     )
     destination = np.array([labels.index(to) for _, to in scheme.pairs])[histories.move]
     row = histories.person // n
@@ -82,6 +84,7 @@ def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:
         "lex_next": layout.labelled(np.where(histories.move < 0, histories.state, destination)),
         _unused("profile", [*scales, *covariates]): row,
         **take_columns(start.frame, covariates, row),
+        **{name: own.astype(start.frame[name].dtype) for name, own in histories.tracked.items()},
     }
     frame = pd.DataFrame(columns, copy=False)
     # A clock whose state the model lacks is an ordinary scale if it runs, and else is left out.

@@ -101,7 +101,9 @@ class March:
             for _, place, slopes in self._slopes(s, c, runs[s], lanes):
                 falling = mass[s] * c.fall[runs[s]].reshape(lanes, -1)
                 cohorts[..., place] -= falling[..., None] * slopes
-            share[:, s] = cohorts.sum(axis=1) if self._plan.own[s] else cohorts[:, 0] + cohorts[:, 1]
+            share[:, s] = (
+                cohorts.sum(axis=1) if self._plan.own[s] else cohorts[:, 0] + cohorts[:, 1]
+            )
             haste = np.maximum(haste, entries[:, s, 0] * (1 - stay[:, -1]) ** 3)
             self._cohorts[s] = cohorts[:size] if self._plan.own[s] else share[:size, s, None]
         return share, haste

@@ -1,5 +1,6 @@
 """The multi-state model that users see."""
 
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, check_choice, positive_number
+from lexis.core.errors import LexisError, check_choice, positive_number, unknown
 from lexis.core.limits import tail_probability
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, wrap
@@ -17,7 +18,7 @@ from lexis.models.predict.profiles import Reader
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.assembly import assemble
 from lexis.multistate.cohort import simulate_cohort
-from lexis.multistate.prediction import Request, Scenario
+from lexis.multistate.prediction import Request, Scenario, no_product
 from lexis.multistate.report import Prediction, read_groups
 from lexis.multistate.simulation import chunk_seed, read_seed
 from lexis.multistate.sources import describe
@@ -29,7 +30,7 @@ _FEWEST_PERSONS = 100
 class MultiState:
     """A model with a rate for each transition, which gives probabilities and expected times.
 
-    Covariates keep the values that they start with. Only the clocks and ``lex_state`` change, so
+    Covariates keep the values that they start with, but for those in `counts` and `at_entry`. So
     write an effect of the state with ``lex_state``, not with a column made from it.
 
     Parameters
@@ -48,6 +49,18 @@ class MultiState:
         The scales that restart at every transition and recurrent event.
     recurrent
         The destinations that are events, not states, and that no fit declares.
+    absorbing
+        States in which histories end, whatever rates lead out of them. Their occupancy is then the
+        probability of having reached them.
+    counts
+        ``{column: state}``: the column rises by 1 with each entry to the state, to any of several,
+        or at each recurrent event, as one from `Lexis.add_count` does.
+    at_entry
+        ``{column: scale}``: at each transition and recurrent event the column takes the value that
+        the scale has reached, before any restart.
+    jumps
+        How a jump H of a Cox fit's cumulative rate is passed: with probability exp(-H) if
+        "exponential", or 1 - H if "product", as in the Aalen-Johansen estimator.
     max_transitions
         A simulation stops with an error when somebody makes more transitions than this.
 
@@ -67,9 +80,15 @@ class MultiState:
         since: Any = None,
         gap: Any = None,
         recurrent: Any = None,
+        absorbing: Any = None,
+        counts: Any = None,
+        at_entry: Any = None,
+        jumps: str = "exponential",
         max_transitions: int = 1000,
     ) -> None:
-        self._scheme, self._sources = assemble(rates, scales, since, gap, recurrent)
+        self._scheme, self._sources = assemble(
+            rates, scales, since, gap, recurrent, absorbing, counts, at_entry, jumps
+        )
         self._reader = Reader([s.setting for s in self._sources if isinstance(s, RateModel)])
         self._declared = tuple(as_list(scales))
         self._max_transitions = _whole_number("max_transitions", max_transitions, 1)
@@ -91,7 +110,14 @@ class MultiState:
         )
 
     def simulate(
-        self, start: Any, *, n: int, horizon: float, seed: Any = None, progress: bool = True
+        self,
+        start: Any,
+        *,
+        n: int,
+        horizon: float | None = None,
+        until: Any = None,
+        seed: Any = None,
+        progress: bool = True,
     ) -> Lexis:
         """Simulate a cohort from the estimated rates. Event times lie on no grid.
 
@@ -103,6 +129,8 @@ class MultiState:
             The number of persons for each row of `start`.
         horizon
             The time from the start at which people are censored; ``np.inf`` for never.
+        until
+            In place of `horizon`, the position on a scale at which they are, as in ``{"age": 90}``.
         seed
             The same seed gives the same cohort, on any number of threads.
         progress
@@ -122,11 +150,17 @@ class MultiState:
         (1000, ('tfe',))
         """
         n, random = _whole_number("n", n, 1), read_seed(seed)
+        if self._scheme.is_product:
+            raise no_product("it cannot be simulated")
+        scale, asked = self._read_until(until, horizon, "horizon")
         endless = isinstance(horizon, float) and horizon == np.inf
-        horizon = np.inf if endless else self._span("horizon", horizon)
-        rows = self._read(start, "start", np.array([horizon]))
+        if scale is None:
+            asked = np.array([np.inf if endless else self._span("horizon", horizon)])
+        rows, times = self._read(start, "start", asked, scale)
+        if times.shape[1] > 1 or not times.all():
+            raise LexisError("To simulate, give until one position, later than every row's start.")
         with progress_bar("Simulating", progress):
-            follow_up = simulate_cohort(rows, n, horizon, random, self._max_transitions)
+            follow_up = simulate_cohort(rows, n, times[:, 0], random, self._max_transitions)
         if endless:
             rows.warn_of_reach(float(np.bincount(follow_up.person, follow_up.duration).max()))
         return wrap(follow_up)
@@ -134,8 +168,9 @@ class MultiState:
     def occupancy(
         self,
         start: Any,
-        times: Any,
+        times: Any = None,
         *,
+        until: Any = None,
         average: bool = False,
         method: str = "auto",
         states: Any = None,
@@ -155,6 +190,9 @@ class MultiState:
             enters at 0 is 0 if left out, and so is the time since a state that has been entered.
         times
             The time elapsed since the start, in any order.
+        until
+            In place of `times`, one position or several on a scale that never restarts, as in
+            ``{"age": 90}``. Each row then has its own ``time``; that of an average is the mean.
         average
             Standardise: give the mean over the rows of `start`.
         method
@@ -187,14 +225,15 @@ class MultiState:
         0  Alive      0.54  solve
         1   Dead      0.46  solve
         """
-        options = (average, method, states, step, n, seed, level, progress)
+        options = (until, average, method, states, step, n, seed, level, progress)
         return self._predict({"start": start}, times, "occupancy", None, *options)
 
     def length_of_stay(
         self,
         start: Any,
-        horizon: Any,
+        horizon: Any = None,
         *,
+        until: Any = None,
         average: bool = False,
         method: str = "auto",
         states: Any = None,
@@ -220,15 +259,16 @@ class MultiState:
         >>> model.length_of_stay({}, np.inf)["estimate"].round(2).tolist()
         [10.0, 4.0]
         """
-        options = (average, method, states, step, n, seed, level, progress)
+        options = (until, average, method, states, step, n, seed, level, progress)
         return self._predict({"start": start}, horizon, "length_of_stay", None, *options)
 
     def contrast(
         self,
         start: Any,
         reference: Any,
-        times: Any,
+        times: Any = None,
         *,
+        until: Any = None,
         measure: str = "occupancy",
         kind: str = "difference",
         average: bool = False,
@@ -263,7 +303,7 @@ class MultiState:
         """
         check_choice("measure", measure, ("occupancy", "length_of_stay"))
         check_choice("kind", kind, ("difference", "ratio"))
-        options = (average, method, states, step, n, seed, level, progress)
+        options = (until, average, method, states, step, n, seed, level, progress)
         return self._predict(
             {"start": start, "reference": reference}, times, measure, kind, *options
         )
@@ -273,25 +313,58 @@ class MultiState:
             value = self._reader.times(value, argument)[0]
         return positive_number(argument, value)
 
-    def _read(self, given: Any, argument: str, times: Any) -> Start:
-        start = read_start(given, argument, self._scheme, self._sources, self._declared)
-        if np.isinf(times).any():
+    def _read_until(self, until: Any, times: Any, argument: str) -> tuple[str | None, Floats]:
+        """The scale and the positions in `until`, if it is given in place of the times."""
+        if (until is None) == (times is None):
+            raise LexisError(f"Give either {argument} or until, as in until={{'age': 90}}.")
+        if until is None:
+            return None, np.empty(0)
+        if not isinstance(until, Mapping) or len(until) != 1:
+            raise LexisError("until maps one scale to its positions, as in until={'age': 90}.")
+        [(scale, given)], scheme = until.items(), self._scheme
+        steady = [s for s in scheme.scales if s not in (*scheme.since, *scheme.gap)]
+        if scale not in steady:
+            raise unknown("time scale", scale, steady, "that never restarts (given in until)")
+        frame = self._reader.frame({scale: given}, "until", ())
+        return scale, self._reader.start(frame, "until", [scale]).starts[scale]
+
+    def _read(
+        self, given: Any, argument: str, asked: Floats, until: str | None
+    ) -> tuple[Start, Floats]:
+        """The rows, and the (profiles, times) time from the start until each of those asked."""
+        declared = self._declared if until is None else (*self._declared, until)
+        start = read_start(given, argument, self._scheme, self._sources, declared)
+        if until is None:
+            times = np.broadcast_to(asked, (len(start.people.state), len(asked)))
+        else:
+            times = start.time_until(until, asked, argument)
+        if np.isinf(asked).any():
             self._scheme.require_an_end(np.unique(start.people.state).tolist())
-        if np.isfinite(times).any():
-            start.warn_of_reach(times[np.isfinite(times)].max())
-        return start
+        if len(finite := np.flatnonzero(np.isfinite(asked))):
+            start.warn_of_reach(times[:, finite[asked[finite].argmax()]])
+        return start, times
 
     def _predict(
         self, starts: dict[str, Any], times: Any, measure: str, kind: str | None, *options: Any
     ) -> pd.DataFrame:
-        average, method, states, step, n, seed, level, progress = options
+        until, average, method, states, step, n, seed, level, progress = options
         if not isinstance(average, bool | np.bool_):
             raise LexisError(
                 "average must be True or False. To standardise within groups, call once for each."
             )
         tail_probability(level)
         report = self._prepare(
-            list(starts.items()), times, measure, states, n, seed, method, step, kind, bool(average)
+            list(starts.items()),
+            times,
+            measure,
+            states,
+            n,
+            seed,
+            method,
+            step,
+            kind,
+            bool(average),
+            until,
         )
         with progress_bar("Multi-state model", progress):
             frame = report.frame(level)
@@ -310,21 +383,25 @@ class MultiState:
         step: float | None = None,
         kind: str | None = None,
         average: bool = True,
+        until: Any = None,
     ) -> Prediction:
         """Check what is asked of each named start."""
         check_choice("method", method, ("auto", "solve", "simulate"))
         area = measure == "length_of_stay"
-        asked = (
-            _horizons(self._reader.times(times, "horizon")) if area else self._reader.elapsed(times)
-        )
+        scale, asked = self._read_until(until, times, "horizon" if area else "times")
+        if scale is None and area:
+            asked = _horizons(self._reader.times(times, "horizon"))
+        elif scale is None:
+            asked = self._reader.elapsed(times)
         names, groups = read_groups(states, self._scheme)
         step = None if step is None else self._span("step", step)
         n, random = _whole_number("n", n, _FEWEST_PERSONS), read_seed(seed)
-        request = Request(np.unique(asked), area, groups, method, step, n, self._max_transitions)
-        scenarios = [
-            Scenario(self._read(given, argument, asked), request, chunk_seed(random, side))
-            for side, (argument, given) in enumerate(starts)
-        ]
+        most = self._max_transitions
+        request = Request(np.unique(asked), area, groups, method, step, n, most, scale)
+        scenarios = []
+        for side, (argument, given) in enumerate(starts):
+            start, elapsed = self._read(given, argument, request.times, scale)
+            scenarios.append(Scenario(start, request, elapsed, chunk_seed(random, side)))
         return Prediction(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
 
 

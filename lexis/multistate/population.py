@@ -1,6 +1,6 @@
 """Distinct profiles with their rates, and the answers that either route gives for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +20,10 @@ class Population:
         Where each starts, and its clocks; NaN for one that has not begun.
     rates, offsets
         For each transition, its rate and where its fit's parameters begin among all `width`.
-    is_product
-        Whether the jumps of a cumulative rate are probabilities, as in Aalen-Johansen's product.
+    tracked, reads
+        The starting values of the covariates that follow the history, and those of each rate.
+    rate_after
+        A transition's rate for some profiles, taken as new ones, with other values of these.
     """
 
     scheme: Scheme
@@ -30,11 +32,14 @@ class Population:
     rates: Sequence[Rate]
     offsets: Sequence[int]
     width: int
-    is_product: bool = False
+    tracked: Mapping[str, Floats]
+    reads: Sequence[Collection[str]]
+    rate_after: Callable[[int, Ints, Mapping[str, Floats]], Rate]
 
     def plan(self, first: int) -> SolvingPlan:
         """How to solve from a starting state."""
-        return plan_from(self.scheme, first, [rate.scales for rate in self.rates])
+        uses = [(*rate.scales, *own) for rate, own in zip(self.rates, self.reads, strict=True)]
+        return plan_from(self.scheme, first, uses)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,10 @@ _MOST_PERSONS = 10**9  # they are simulated in chunks, so this bounds the time, 
 
 @dataclass(frozen=True)
 class Request:
-    """What is asked: occupancy or its `area`, at distinct `times`, for (states, groups) sums."""
+    """What is asked: occupancy or its `area`, at distinct `times`, for (states, groups) sums.
+
+    With a scale in `until`, the times are positions on it.
+    """
 
     times: Floats
     area: bool
@@ -34,14 +37,19 @@ class Request:
     step: float | None
     n: int
     max_transitions: int
+    until: str | None
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """The rows of one `start`. Each simulated row uses the same random numbers."""
+    """The rows of one `start`. Each simulated row uses the same random numbers.
+
+    `times` (profiles, times) is the time from the start until each that is asked for.
+    """
 
     start: Start
     request: Request
+    times: Floats
     seed: np.random.SeedSequence
 
     @cached_property
@@ -58,7 +66,20 @@ class Scenario:
                 f"This model cannot be solved: {next(iter(blocked.values())).obstacle}. Use "
                 "method='simulate' or 'auto'."
             )
+        if self.start.people.scheme.is_product:
+            self._require_a_product()
         return np.isin(self.start.people.state, list(blocked)) | (method == "simulate")
+
+    def _require_a_product(self) -> None:
+        if self.request.method == "simulate":
+            raise no_product("it cannot be simulated")
+        for plan in self._plans.values():
+            if plan.obstacle:
+                raise no_product(plan.obstacle)
+            for state, exits in plan.exits.items():
+                for jumps in filter(None, (self.start.people.rates[k].jumps(1) for k in exits)):
+                    if jumps[0] in plan.own[state]:
+                        raise no_product(f"a Cox baseline is on {jumps[0]!r}, which restarts")
 
     @property
     def batch(self) -> int:
@@ -74,10 +95,10 @@ class Scenario:
             return self._sample(self.start.profile)[0]
         return self._solve_mean(np.full(len(self.start), 1 / len(self.start)), keep=False)[0]
 
-    def weighted(self, weights: Floats, seed: np.random.SeedSequence) -> tuple[Curves, Floats]:
+    def weighted(self, weights: Floats) -> tuple[Curves, Floats]:
         """The mean with weights that sum to 1, and the (rows, times, groups) values in it."""
         if self.simulated.any():
-            return replace(self, seed=seed)._sample(self.start.profile, weights)
+            return self._sample(self.start.profile, weights)
         mean, values = self._solve_mean(weights, keep=True)
         return mean, values[self.start.profile]
 
@@ -178,7 +199,7 @@ class Scenario:
     def _solver(self, profiles: Ints) -> tuple[Solver, Floats]:
         people, request = self.start.people, self.request
         solver = Solver(people, self._plans[people.state[profiles[0]]], request.area)
-        times = np.tile(request.times, (len(profiles), 1))
+        times = self.times[profiles]
         if np.isinf(request.times[-1]):
             times[:, -1] = solver.lifetimes(profiles)
         return solver, times
@@ -195,7 +216,15 @@ class Scenario:
         sampler = Sampler(
             self.start.people, request.area, request.groups, seed, request.max_transitions
         )
-        return sampler.curves(profiles, each, request.times, weights)
+        return sampler.curves(profiles, each, self.times[profiles], weights)
+
+
+def no_product(reason: str) -> LexisError:
+    """The error for what the product form does not cover."""
+    return LexisError(
+        "jumps='product' is for models that are solved, with Cox baselines on clocks that run "
+        f"from the start: {reason}. Use jumps='exponential'."
+    )
 
 
 def compared(curves: Curves, reference: Curves, kind: str) -> Curves:

@@ -12,7 +12,14 @@ from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.core.groups import number_groups
-from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
+from lexis.core.limits import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    log_limits,
+    plain_limits,
+    probability_limits,
+)
 from lexis.core.memory import require_curves
 from lexis.formula.design import NO_GROUP
 from lexis.models.predict.profiles import Profiles, paired_size
@@ -63,13 +70,25 @@ class Prediction:
         rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
         group = np.arange(len(rows)) % len(self.names)
         rows.insert(list(rows.columns).index("time") + 1, "state", self.labels(group))
-        time = rows["time"].to_numpy()
+        elapsed = [
+            np.broadcast_to(self.elapsed(s), (len(numbers), len(self.times)))
+            for s in self.scenarios
+        ]
+        time = np.repeat(np.max(elapsed, axis=0).ravel(), len(self.names))
         limits = self._limits(value, se, time if request.area else np.ones(len(time)), level)
         method = np.repeat(np.where(simulated, "simulate", "solve"), len(rows) // len(simulated))
         frame = estimate_frame(rows, limits).assign(
             mc_se=mc_se, method=method, left_out=self._left_out()
         )
         return frame.loc[self.is_finite(time, group)].reset_index(drop=True)
+
+    def elapsed(self, scenario: Scenario) -> Floats:
+        """(rows, times) The time from the start until each that is asked; for an average, means."""
+        request = scenario.request
+        if request.until is None:
+            return self.times[None]
+        own = scenario.times[scenario.start.profile][:, np.searchsorted(request.times, self.times)]
+        return own.mean(axis=0, keepdims=True) if self.average else own
 
     def labels(self, group: Ints) -> "pd.Series[Any]":
         """The names of some groups of states."""
@@ -137,7 +156,13 @@ class Prediction:
             clocks = {scale: at for scale, at in clocks.items() if (at == at[0]).all()}
         given = start.frame.iloc[rows, : 0 if self.average else None]
         clocks = {scale: at[rows] for scale, at in clocks.items()}
-        frame = Profiles(given, clocks).identify(self.times)
+        until, elapsed = self.scenarios[0].request.until, self.elapsed(self.scenarios[0])
+        if until is None:
+            frame = Profiles(given, clocks).identify(self.times)
+        else:
+            frame = Profiles(given, clocks).identify(list(elapsed[rows]))
+            name = f"{until}_position" if until in ("time", "profile", *ESTIMATE_COLUMNS) else until
+            frame[name] = np.tile(self.times, size)
         frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
         return frame.drop(columns="profile") if self.average else frame
 

@@ -29,7 +29,7 @@ class Sampler:
     def curves(
         self, profiles: Ints, each: int, times: Floats, weights: Floats | None = None
     ) -> tuple[Curves, Floats]:
-        """The mean over `each` persons, an even number, of every profile.
+        """The mean over `each` persons, an even number, of every profile, at its row of `times`.
 
         With `weights`, which sum to 1, also each profile's own (profiles, times, groups) means.
         """
@@ -41,9 +41,9 @@ class Sampler:
             marks: list[Marks] | None = [] if self.people.width else None
             chunk = Chunk(self.people, profiles[row], seed, self.max_transitions, marks)
             weight = np.ones(len(row)) if weights is None else weights[row] * len(profiles)
-            return row, *self._sums(chunk, times, row - row[0], weight)
+            return row, *self._sums(chunk, times[row].T, row - row[0], weight)
 
-        shape = (len(times), self.groups.shape[1])
+        shape = (times.shape[1], self.groups.shape[1])
         means = np.zeros((1, *shape, 2 + 2 * self.people.width))
         own = np.zeros((0 if weights is None else len(profiles), *shape))
         for row, sums, by_row in map_chunks(of_chunk, person_chunks(n)):
@@ -60,12 +60,12 @@ class Sampler:
     ) -> tuple[Floats, Floats]:
         """For each time and group: the weighted sum, its sum of squares, and each half's gradient.
 
-        Also the plain sums over the persons of each `source`.
+        `times` is (times, persons). Also the plain sums over the persons of each `source`.
         """
-        histories = chunk.follow(times.max() if times.max() > 0 else 1e-6)
+        histories = chunk.follow(np.where(times.max(axis=0) > 0, times.max(axis=0), 1e-6))
         width, size = self.people.width, len(chunk.profile)
         sums = np.zeros((len(times), self.groups.shape[1], 2 + 2 * width))
-        tolerance = time_tolerance(times, *self.people.starts.values())
+        tolerance = time_tolerance(times.ravel(), *self.people.starts.values())
         by_source = np.empty((len(times), self.groups.shape[1], source[-1] + 1))
         for time, row, own in zip(times, sums, by_source, strict=True):
             outcome = self._outcome(histories, size, time, tolerance) @ self.groups
@@ -76,25 +76,25 @@ class Sampler:
                 self._add_gradients(row[:, 2:], marks, outcome, time + tolerance)
         return sums, by_source.transpose(2, 0, 1)
 
-    def _outcome(self, histories: Histories, size: int, time: float, tolerance: float) -> Floats:
+    def _outcome(self, histories: Histories, size: int, time: Floats, tolerance: float) -> Floats:
         """(persons, states) Where each person is at a time, or has spent the time until then."""
         scheme, moved = self.people.scheme, histories.move >= 0
         n_states, end = len(scheme.states), histories.elapsed + histories.duration
         here = histories.person * n_states + histories.state
         there = histories.person * n_states + np.array(scheme.arrivals)[histories.move]
+        time = np.where(np.isinf(time), end.max(), time)[histories.person]
         if self.area:
-            time = min(time, end.max()) if np.isinf(time) else time
             first, passed = time, np.maximum(time - end, 0.0) * moved
         else:
-            first, passed = 1.0, ((end <= time + tolerance) & moved).astype(float)
+            first, passed = np.ones(len(time)), ((end <= time + tolerance) & moved).astype(float)
         change = first * (histories.elapsed == 0) - passed
         totals = sum_by(here, change, size * n_states) + sum_by(there, passed, size * n_states)
         return np.maximum(totals, 0.0).reshape(size, n_states)
 
-    def _add_gradients(self, halves: Floats, marks: Marks, outcome: Floats, time: float) -> None:
+    def _add_gradients(self, halves: Floats, marks: Marks, outcome: Floats, time: Floats) -> None:
         rate, offset = self.people.rates[marks.transition], self.people.offsets[marks.transition]
         for half, gradient in enumerate(np.split(halves, 2, axis=1)):
-            own = np.flatnonzero((marks.elapsed <= time) & (marks.person % 2 == half))
+            own = np.flatnonzero((marks.elapsed <= time[marks.person]) & (marks.person % 2 == half))
             weights = outcome[marks.person[own]].T * marks.weight[own]
             block = gradient[:, offset : offset + rate.levels + rate.coefficients]
             block[:, : rate.levels] += sum_by(

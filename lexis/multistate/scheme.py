@@ -1,11 +1,12 @@
 """The states, the transitions between them, and what each transition does to the clocks."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from lexis.core.errors import LexisError, listing
 from lexis.followup.records import State
+from lexis.multistate.history import Tracked
 
 Pair = tuple[State, State]
 
@@ -24,6 +25,10 @@ class Scheme:
         The state, tuple of states or recurrent event whose entry starts each such scale.
     gap
         The scales that restart at every transition.
+    tracked
+        The covariates that follow the history.
+    is_product
+        Whether the jumps of a cumulative rate are probabilities, as in Aalen-Johansen's product.
     """
 
     states: tuple[State, ...]
@@ -32,6 +37,8 @@ class Scheme:
     scales: tuple[str, ...]
     since: Mapping[str, State]
     gap: tuple[str, ...]
+    tracked: Tracked = field(default_factory=Tracked)
+    is_product: bool = False
 
     @cached_property
     def transient(self) -> tuple[State, ...]:
@@ -130,12 +137,23 @@ class SolvingPlan:
 
 
 def plan_from(scheme: Scheme, first: int, uses: Sequence[Collection[str]]) -> SolvingPlan:
-    """Sort out the clocks, given the scales that each transition's rate `uses`."""
+    """Sort out the clocks, given the scales and tracked columns that each transition `uses`."""
     reached = scheme.reach([first])
     moves = _bearing(scheme, [k for k, s in enumerate(scheme.origins) if s in reached], uses)
     exits = {s: [k for k in moves if scheme.origins[k] == s] for s in sorted(reached)}
     exits = {s: own for s, own in exits.items() if own}
     own: dict[int, set[str]] = {s: set() for s in exits}
+    for name in scheme.tracked.names:
+        changing = [
+            k
+            for k, (_, to) in enumerate(scheme.pairs)
+            if scheme.origins[k] in reached and scheme.tracked.changes(name, to)
+        ]
+        changed = scheme.reach(scheme.arrivals[k] for k in changing)
+        if using := [s for s in exits if s in changed and any(name in uses[k] for k in exits[s])]:
+            origin = listing([scheme.states[using[0]]])
+            obstacle = f"a rate out of {origin} depends on {name!r}, which follows the history"
+            return SolvingPlan(exits, own, obstacle)
     for scale in scheme.scales:
         restarting = [k for k in moves if scheme.restarts(scale, k)]
         unsettled = scheme.reach(scheme.arrivals[k] for k in restarting)
@@ -156,6 +174,6 @@ def _bearing(scheme: Scheme, moves: list[int], uses: Sequence[Collection[str]]) 
     """The changes of state, and the recurrent events that restart a clock that matters."""
     kept = {k for k in moves if scheme.pairs[k][1] not in scheme.recurrent}
     for _ in moves:
-        clocks = {scale for k in kept for scale in uses[k]}
+        clocks = {scale for k in kept for scale in uses[k] if scale in scheme.scales}
         kept |= {k for k in moves if any(scheme.restarts(scale, k) for scale in clocks)}
     return sorted(kept)

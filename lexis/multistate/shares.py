@@ -10,13 +10,22 @@ from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, probability_limits
+from lexis.core.weights import Weights
 from lexis.followup.grouping import check_grouping
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.models.predict.profiles import elapsed_times
 
 
-def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> pd.DataFrame:
+def occupancy(
+    lx: Lexis,
+    times: Any,
+    *,
+    by: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
     """Count the share of a cohort in each state, at times since each person's entry.
 
     Everybody must be followed without gaps, until the last of `times` or into an absorbing state,
@@ -30,6 +39,10 @@ def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> 
         The time since entry, in any order. A transition at one of these times has happened.
     by
         Columns to group by, such as ``profile``, as they are in each person's first record.
+    weights, sampling_weights
+        A column's name, or a value for each record, which is the same in all of a person's. Whole
+        `weights` count copies of a person. Any others, and all `sampling_weights`, give sandwich
+        errors.
     level
         The level of the limits. They are binomial: for a simulated cohort they show only the
         simulation's error, and not the uncertainty of the rates, as `MultiState.occupancy` does.
@@ -37,7 +50,7 @@ def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> 
     Returns
     -------
     The columns ``time``, ``state``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and
-    ``persons``, the number in the state.
+    ``persons``, the number in the state, or the sum of their weights.
 
     Examples
     --------
@@ -57,15 +70,42 @@ def occupancy(lx: Lexis, times: Any, *, by: Any = None, level: float = 0.95) -> 
     group, labels = _groups(follow_up, first, as_list(by))
     grid, place = np.unique(asked, return_inverse=True)
     shown = [k for k, state in enumerate(layout.states) if state not in layout.recurrent]
-    persons = _count(follow_up, begin, grid, group)[:, place][..., shown]
-    size = np.broadcast_to(np.bincount(group)[:, None, None], persons.shape).ravel()
+    weight, are_copies = _person_weights(follow_up, Weights.of(weights, sampling_weights), group)
+
+    def tally(weight: Floats | None) -> tuple[Floats, Floats]:
+        inside = _count(follow_up, begin, grid, group, weight)[:, place][..., shown]
+        return inside, np.bincount(group, weight)[:, None, None]
+
+    persons, size = tally(weight)
+    share = np.clip(persons / size, 0.0, 1.0)
+    inside, total = (persons, size) if weight is None or are_copies else tally(weight**2)
+    squares = inside * (1 - share) ** 2 + np.maximum(total - inside, 0) * share**2
     of_group, of_time, of_state = np.indices(persons.shape).reshape(3, -1)
     states = pd.Categorical.from_codes(of_state, pd.Index([layout.states[k] for k in shown]))
     rows = pd.DataFrame({"time": asked[of_time], "state": states})
     rows = rows.join(labels.take(of_group).reset_index(drop=True))
-    share = persons.ravel() / size
-    limits = probability_limits(share, np.sqrt(share * (1 - share) / size), level)
+    limits = probability_limits(share.ravel(), (np.sqrt(squares) / size).ravel(), level)
     return estimate_frame(rows, limits).assign(persons=persons.ravel())
+
+
+def _person_weights(
+    follow_up: FollowUp, weights: Weights | None, group: Ints
+) -> tuple[Floats | None, bool]:
+    """Each person's weight, and whether the weights count copies."""
+    if weights is None:
+        return None, True
+    of_records = weights.read(follow_up.frame, follow_up.ids)
+    weight = of_records[follow_up.first_of_person]
+    if (changing := of_records != weight[follow_up.person]).any():
+        raise LexisError(
+            f"{weights.argument} changes in the follow-up of {name_ids(follow_up.ids[changing])}"
+            ", but shares need one weight for each person. Use lexis.aalen_johansen."
+        )
+    if not np.bincount(group, weight).all():
+        raise LexisError(
+            f"{weights.argument} is 0 for everybody in a group, which then has no shares. Drop it."
+        )
+    return weight, weights.are_copies(weight)
 
 
 def _require_whole_histories(follow_up: FollowUp, begin: Floats, last_time: float) -> None:
@@ -95,15 +135,26 @@ def _groups(follow_up: FollowUp, first: Ints, names: list[Any]) -> tuple[Ints, p
     return group, pd.DataFrame(keys, index=first).take(member)
 
 
-def _count(follow_up: FollowUp, begin: Floats, grid: Floats, group: Ints) -> Ints:
+def _count(
+    follow_up: FollowUp, begin: Floats, grid: Floats, group: Ints, weight: Floats | None
+) -> Floats:
     """(groups, times, states) Persons, from their first states and the moves up to each time."""
     layout, own = follow_up.layout, group[follow_up.person]
     shape = (int(group.max()) + 1, len(grid) + 1, len(layout.states))
     when = np.searchsorted(grid, begin + follow_up.duration - layout.tolerance)
 
-    def tally(*index: Any) -> Ints:
-        return np.bincount(np.ravel_multi_index(index, shape), minlength=np.prod(shape))
+    def tally(weight: Floats | None, *index: Any) -> Any:
+        return np.bincount(np.ravel_multi_index(index, shape), weight, minlength=np.prod(shape))
 
-    changes = tally(group, 0, follow_up.state[follow_up.first_of_person])
-    changes += tally(own, when, follow_up.state_after) - tally(own, when, follow_up.state)
-    return changes.reshape(shape).cumsum(axis=1)[:, :-1]
+    def running(weight: Floats | None) -> Any:
+        each = None if weight is None else weight[follow_up.person]
+        changes = tally(weight, group, 0, follow_up.state[follow_up.first_of_person])
+        changes += tally(each, own, when, follow_up.state_after)
+        changes -= tally(each, own, when, follow_up.state)
+        return changes.reshape(shape).cumsum(axis=1)[:, :-1]
+
+    if weight is None:
+        persons: Floats = running(None)
+        return persons
+    # An empty state holds exactly 0, whatever the rounding in the weights that came and went.
+    return np.where(running(np.sign(weight)) > 0, np.maximum(running(weight), 0.0), 0.0)

@@ -6,7 +6,7 @@ horizon continues the same histories.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lexis.core.errors import LexisError, generator_of
 from lexis.core.fields import take_fields
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import take_rows
-from lexis.models.predict.rate import Slopes, Stays
+from lexis.models.predict.rate import Rate, Slopes, Stays
 from lexis.multistate.population import Population
 from lexis.multistate.solver import LONGEST_LIFE, never_ends
 
@@ -34,6 +34,7 @@ class Histories:
     state: Ints
     move: Ints
     starts: Mapping[str, Floats]
+    tracked: Mapping[str, Floats]
 
     @classmethod
     def joined(cls, parts: list["Histories"]) -> "Histories":
@@ -43,7 +44,8 @@ class Histories:
             np.concatenate([getattr(part, name) for part in parts]) for name in names
         )
         starts = {s: np.concatenate([part.starts[s] for part in parts]) for s in parts[0].starts}
-        return cls(person, elapsed, duration, state, move, starts)
+        tracked = {c: np.concatenate([part.tracked[c] for part in parts]) for c in parts[0].tracked}
+        return cls(person, elapsed, duration, state, move, starts, tracked)
 
 
 @dataclass(frozen=True)
@@ -72,24 +74,27 @@ class Chunk:
     marks: list[Marks] | None = None
     _records: list[Histories] = field(default_factory=list)
 
-    def follow(self, horizon: float) -> Histories:
-        """Everybody's records, until absorption or the horizon."""
-        reach = 1.0 if np.isinf(horizon) else horizon
+    def follow(self, horizon: float | Floats) -> Histories:
+        """Everybody's records, until absorption or the horizon, which may be each one's own."""
+        if np.isfinite(horizon).all():
+            return self._until(np.broadcast_to(horizon, len(self.profile)))
+        reach = 1.0
         while True:
-            histories = self._until(reach)
+            histories = self._until(np.full(len(self.profile), reach))
             censored = histories.state[histories.move < 0]
-            if reach == horizon or not (len(censored) or self._is_transient[self._state].any()):
+            if not (len(censored) or self._is_transient[self._state].any()):
                 return histories
             if reach > LONGEST_LIFE:
                 raise never_ends(self.people.scheme.states[censored[0]])
             reach *= 2
 
-    def _until(self, horizon: float) -> Histories:
+    def _until(self, horizon: Floats) -> Histories:
         scheme, rng = self.people.scheme, np.random.default_rng(self.seed)
         self._is_transient = np.array([state in scheme.transient for state in scheme.states])
         self._state, self._elapsed = self.people.state[self.profile], np.zeros(len(self.profile))
         self._clocks = take_rows(self.people.starts, self.profile)
-        self._shortest = 4 * time_tolerance(np.array([horizon]), *self._clocks.values())
+        self._shortest = 4 * time_tolerance(horizon, *self._clocks.values())
+        self._tracked = take_rows(self.people.tracked, self.profile)
         self._records, self.marks = [], None if self.marks is None else []
         shape = (max(map(scheme.origins.count, scheme.origins)), len(self.profile))
         moving = np.arange(len(self.profile))
@@ -99,8 +104,10 @@ class Chunk:
             state = self._state[moving]
             for s in np.flatnonzero(np.bincount(state)):
                 who = moving[state == s]
-                self._stay(int(s), who, horizon, draws[:, who], phases[:, who], shared=not done)
-            time_left = self._elapsed[moving] < horizon - self._shortest
+                self._stay(
+                    int(s), who, horizon[who], draws[:, who], phases[:, who], shared=not done
+                )
+            time_left = self._elapsed[moving] < horizon[moving] - self._shortest
             moving = moving[time_left & self._is_transient[self._state[moving]]]
             if not len(moving):
                 records = Histories.joined(self._records)
@@ -112,45 +119,56 @@ class Chunk:
         )
 
     def _stay(
-        self, state: int, who: Ints, horizon: float, draws: Floats, phases: Floats, shared: bool
+        self, state: int, who: Ints, horizon: Floats, draws: Floats, phases: Floats, shared: bool
     ) -> None:
         """End the present stay of some persons. At the start, those of a profile share a path."""
         scheme, elapsed = self.people.scheme, self._elapsed[who]
         stays = Stays(self.profile[who], take_rows(self._clocks, who), horizon - elapsed)
+        exits = [k for k, origin in enumerate(scheme.origins) if origin == state]
+        tracked = take_rows(self._tracked, who)
+        rates = {k: self.people.rates[k] for k in exits}
+        if not shared and any(self.people.reads[k] for k in exits):
+            rates = {k: self.people.rate_after(k, stays.profile, tracked) for k in exits}
+            stays = replace(stays, profile=np.arange(len(who)))
         paths, path = stays, np.arange(len(who))
         if shared:
             _, first, path = np.unique(stays.profile, return_index=True, return_inverse=True)
             paths = stays.select(first)
-        exits = [k for k, origin in enumerate(scheme.origins) if origin == state]
         wait, depth, move = np.full(len(who), np.inf), np.zeros(len(who)), np.full(len(who), -1)
         for k, target in zip(exits, draws, strict=False):
-            own, own_depth = self.people.rates[k].waits(paths, path, target)
+            own, own_depth = rates[k].waits(paths, path, target)
             wins = _earlier(own, own_depth, wait, depth) & np.isfinite(own)
             wait, depth = np.where(wins, own, wait), np.where(wins, own_depth, depth)
             move[wins] = k
         for k, target, phase in zip(exits, draws, phases, strict=False):
-            if self.marks is not None and self.people.rates[k].levels:
+            if self.marks is not None and rates[k].levels:
                 points = np.ceil(target / _SPACING - phase).astype(np.intp)
                 stay, number = expand_ranges(np.zeros_like(points), points)
                 level = (number + phase[stay]) * _SPACING
-                at, at_depth = self.people.rates[k].waits(paths, path[stay], level)
+                at, at_depth = rates[k].waits(paths, path[stay], level)
                 seen = _earlier(at, at_depth, wait[stay], depth[stay]) & np.isfinite(at)
-                self._mark(k, who, stays, stay[seen], at[seen], -_SPACING)
-                self._mark(k, who, stays, np.flatnonzero(move == k), wait[move == k], 1.0)
+                self._mark(k, rates[k], who, stays, stay[seen], at[seen], -_SPACING)
+                self._mark(k, rates[k], who, stays, np.flatnonzero(move == k), wait[move == k], 1.0)
         duration = np.minimum(np.maximum(wait, self._shortest), stays.duration)
         self._records.append(
-            Histories(who, elapsed, duration, self._state[who], move, stays.starts)
+            Histories(who, elapsed, duration, self._state[who], move, stays.starts, tracked)
         )
         self._elapsed[who] = np.where(move < 0, horizon, elapsed + duration)
         self._state[who] = np.array([*scheme.arrivals, state])[move]
         for scale, start in stays.starts.items():
             restarts = np.array([scheme.restarts(scale, k) for k in range(len(scheme.pairs))])
             self._clocks[scale][who] = np.where(restarts[move], 0.0, start + duration)
+        for name, values in tracked.items():
+            changes = np.array([scheme.tracked.changes(name, to) for _, to in scheme.pairs])
+            ends = {scale: start + duration for scale, start in stays.starts.items()}
+            self._tracked[name][who] = scheme.tracked.after(name, values, changes[move], ends)
 
-    def _mark(self, k: int, who: Ints, stays: Stays, stay: Ints, at: Floats, weight: float) -> None:
+    def _mark(
+        self, k: int, rate: Rate, who: Ints, stays: Stays, stay: Ints, at: Floats, weight: float
+    ) -> None:
         if len(stay) and self.marks is not None:
             some, person = stays.select(stay), who[stay]
-            slopes = self.people.rates[k].slopes_at_ends(Stays(some.profile, some.starts, at))
+            slopes = rate.slopes_at_ends(Stays(some.profile, some.starts, at))
             elapsed = self._elapsed[person] + at
             self.marks.append(Marks(k, person, elapsed, np.full(len(at), weight), slopes))
 

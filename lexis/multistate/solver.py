@@ -225,7 +225,9 @@ class Solver:
         for scale, positions, tolerance in self._jumps:
             start = self.people.starts[scale][profiles]
             near = (positions > start.min()) & (positions < (start + reach).max() + 8 * tolerance)
-            at = np.nan_to_num((positions if np.isnan(start).any() else positions[near]) - start[:, None])
+            at = np.nan_to_num(
+                (positions if np.isnan(start).any() else positions[near]) - start[:, None]
+            )
             # Each jump gets a step of its own, so that those whom it moves meet it only once.
             edges += [at] if self._is_exact else [at, at - 8 * tolerance]
             instant = max(instant, 16 * tolerance)
@@ -237,7 +239,7 @@ class Solver:
 
     @cached_property
     def _jumps(self) -> list[tuple[str, Floats, float]]:
-        most = _ALL_JUMPS if self.people.is_product else _MOST_JUMPS[self._has_cohorts]
+        most = _ALL_JUMPS if self.people.scheme.is_product else _MOST_JUMPS[self._has_cohorts]
         return [found for rate in self._rates if (found := rate.jumps(most))]
 
     @cached_property

@@ -1,6 +1,6 @@
 """What a transition's rate can come from: a fit's rate model, a number or a function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -48,6 +48,11 @@ def source_of(given: Any, where: str) -> RateSource:
     if not 0 <= given < np.inf:
         raise LexisError(f"{where} is negative, missing or infinite ({given}). Give one from 0 up.")
     return float(given)
+
+
+def fits_among(sources: Iterable[RateSource | None]) -> list[RateModel]:
+    """The distinct fits, in order."""
+    return list(dict.fromkeys(s for s in sources if isinstance(s, RateModel)))
 
 
 def describe(source: RateSource) -> str:

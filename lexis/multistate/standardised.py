@@ -1,5 +1,8 @@
 """What a multi-state model hands to `g_formula`."""
 
+# ruff: noqa: SLF001  (this is a part of MultiState that users do not see)
+
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -21,7 +24,9 @@ def variables(model: MultiState) -> set[str]:
     """The columns that the model is known to use. A rate that is a function may read others."""
     fits = [source for source in model._sources if isinstance(source, RateModel)]
     used = {name for fit in fits for name in (*fit.variables, *fit.scales)}
-    return (used | {*model._declared, "lex_state"}) - {"lex_to"}
+    return (used | {*model._declared, *model._scheme.tracked.at_entry.values(), "lex_state"}) - {
+        "lex_to"
+    }
 
 
 def reads_any_column(model: MultiState) -> bool:
@@ -46,8 +51,8 @@ def standardised(
     n = max(_FEWEST_SIMULATED, _SIMULATED_FOR_EACH * len(weights))
     starts = [("cohort", frame) for frame in scenarios]
     report = model._prepare(starts, times, measure or "occupancy", states=states, n=n, seed=0)
-    seed = report.scenarios[0].seed
-    means, persons = zip(*(s.weighted(weights, seed) for s in report.scenarios), strict=True)
+    alike = [replace(scenario, seed=report.scenarios[0].seed) for scenario in report.scenarios]
+    means, persons = zip(*(scenario.weighted(weights) for scenario in alike), strict=True)
     report_unresolved(max(mean.unresolved for mean in means))
     report.warn_of_extrapolated_lifetime()
     place = np.searchsorted(report.scenarios[0].request.times, report.times)

@@ -1,21 +1,22 @@
 """Reading `start`: each row's state, clocks and covariates."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import listing, unknown, warn
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.errors import LexisError, listing, name_ids, unknown, warn
 from lexis.core.groups import number_groups
+from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import take_rows
 from lexis.models.predict.profiles import Profiles, Reader, Since
-from lexis.models.predict.rate import RateModel, Stays
+from lexis.models.predict.rate import Rate, RateModel, Stays
 from lexis.multistate.population import Population
 from lexis.multistate.scheme import Scheme
-from lexis.multistate.sources import LABELS, RateSource, rate_of
+from lexis.multistate.sources import LABELS, RateSource, fits_among, rate_of
 
 # Rows of follow-up bring these along, but they tell of the future.
 _OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
@@ -37,7 +38,7 @@ class Start:
     @property
     def fits(self) -> list[RateModel]:
         """The fits whose transitions can be reached."""
-        return list(dict.fromkeys(s for s in self.sources if isinstance(s, RateModel)))
+        return fits_among(self.sources)
 
     @property
     def steady_clocks(self) -> dict[str, Floats]:
@@ -55,15 +56,27 @@ class Start:
                     within = np.fmin(within, high - self.people.starts[scale])
         return within.clip(min=0.0)
 
-    def warn_of_reach(self, horizon: float) -> None:
+    def time_until(self, scale: str, positions: Floats, argument: str) -> Floats:
+        """(profiles, positions) The time until a scale reaches each position."""
+        start = self.people.starts[scale]
+        times: Floats = positions - start[:, None]
+        tolerance = time_tolerance(start, positions)
+        if (late := (times < -tolerance).any(axis=1)[self.profile]).any():
+            raise LexisError(
+                f"{scale!r} is already past {positions.min():.6g} in "
+                f"{name_ids(np.flatnonzero(late), 'row')} of {argument}. Drop these rows, or give "
+                "a later position in until."
+            )
+        return np.where(times > tolerance, times, 0.0)
+
+    def warn_of_reach(self, horizon: float | Floats) -> None:
         """Warn where the clocks run far outside the data, or where a Cox model saw nobody."""
         people, steady = self.people, self.steady_clocks
-        ends = {scale: start + horizon for scale, start in steady.items()}
+        horizons = np.broadcast_to(horizon, len(people.state))
+        ends = {scale: people.starts[scale] + horizons for scale in steady}
         for fit in self.fits:
             fit.setting.warn_of_extrapolation(people.starts, ends)
-        stays = Stays(
-            np.arange(len(people.state)), people.starts, np.full(len(people.state), horizon)
-        )
+        stays = Stays(np.arange(len(people.state)), people.starts, horizons)
         for k, rate in enumerate(people.rates):
             for low, high, _ in rate.holes(stays) if steady.keys() & rate.scales[:1] else ():
                 if self._is_occupied(people.scheme.origins[k], stays, rate.scales[0], high):
@@ -91,7 +104,7 @@ class Start:
 def parameter_blocks(sources: Sequence[RateSource]) -> dict[RateModel, slice]:
     """Where each fit's parameters are. A fit that serves several transitions has one place."""
     blocks, width = {}, 0
-    for fit in dict.fromkeys(s for s in sources if isinstance(s, RateModel)):
+    for fit in fits_among(sources):
         blocks[fit], width = slice(width, width + fit.width), width + fit.width
     return blocks
 
@@ -116,10 +129,15 @@ def read_start(
     reader = Reader(in_use, [scheme.states[state[0]]], since, scheme.gap)
     # The data's other scales are left out.
     wanted = {*declared, *frame.columns, *since, *scheme.gap, *(s for f in fits for s in f.scales)}
-    scales = [scale for scale in scheme.scales if scale in wanted]
-    frame = reader.frame(frame, argument, used)
+    tracked = scheme.tracked
+    scales = [s for s in scheme.scales if s in wanted or s in tracked.at_entry.values()]
+    frame = reader.frame(frame, argument, [name for name in used if name not in tracked.names])
     starts = reader.start(frame, argument, scales).starts
-    telling = frame.columns if any(map(callable, needed)) else used
+    reads = [_tracked_by(source, tracked.names) for source in needed]
+    if tracked.names:
+        labels = [scheme.states[s] for s in state]
+        frame = tracked.at_start(frame, argument, labels, starts, _unknowable(scheme, state, reads))
+    telling = frame.columns if any(map(callable, needed)) else [*used, *tracked.names]
     columns = [state, *starts.values(), *(frame[name] for name in telling)]
     profile, first = number_groups(columns, len(frame), sort=False)
     distinct = Profiles(frame.take(first).reset_index(drop=True), take_rows(starts, first))
@@ -131,8 +149,42 @@ def read_start(
     blocks = parameter_blocks(sources)
     offsets = [blocks[s].start if isinstance(s, RateModel) else 0 for s in sources]
     width = sum(fit.width for fit in blocks)
-    people = Population(scheme, state[first], distinct.starts, rates, offsets, width)
+
+    def rate_after(k: int, profile: Ints, values: Mapping[str, Floats]) -> Rate:
+        columns = {name: own.astype(frame[name].dtype) for name, own in values.items()}
+        rows = distinct.frame if callable(needed[k]) else distinct.frame[list(used)]
+        rows = rows.take(profile).reset_index(drop=True).assign(**columns)
+        profiles = Profiles(rows, take_rows(distinct.starts, profile))
+        return rate_of(needed[k] or 0.0, scheme.pairs[k], profiles)
+
+    values = {name: distinct.frame[name].to_numpy(float) for name in tracked.names}
+    people = Population(
+        scheme, state[first], distinct.starts, rates, offsets, width, values, reads, rate_after
+    )
     return Start(frame, profile, people, needed)
+
+
+def _tracked_by(source: RateSource | None, names: list[str]) -> list[str]:
+    """Those of the columns that a rate uses. A function may use any."""
+    if isinstance(source, RateModel):
+        return [name for name in names if name in source.variables]
+    return names if callable(source) else []
+
+
+def _unknowable(scheme: Scheme, state: Ints, reads: list[list[str]]) -> dict[str, Bools]:
+    """For each tracked column, the rows in which it depends on what happened before the start."""
+    found, later = {}, state != scheme.states.index(scheme.transient[0])
+    for name, counted in scheme.tracked.counts.items():
+        pairs = zip(scheme.arrivals, scheme.pairs, strict=True)
+        entered = {arrival for arrival, (_, to) in pairs if to in counted}
+        moves = [k for k, origin in enumerate(scheme.origins) if origin in scheme.reach(entered)]
+        # A counted state that nothing counted leads to has been entered just once.
+        again = {scheme.arrivals[k] for k in moves}
+        found[name] = later & np.isin(state, list(again))
+    for name in scheme.tracked.at_entry:
+        using = [origin for origin, own in zip(scheme.origins, reads, strict=True) if name in own]
+        found[name] = later & np.isin(state, using)
+    return found
 
 
 def _since(scale: str, scheme: Scheme, sources: Sequence[RateSource]) -> Since:
@@ -165,11 +217,13 @@ def _warn_of_later_arrivals(
     if not earlier:
         return
     course, states = fit.setting.account.course, listing(scheme.states[s] for s in sorted(served))
-    if names := sorted(course.set_on_arrival & set(fit.variables) - course.changing):
+    fixed = set(fit.variables) - course.changing - set(scheme.tracked.names)
+    if names := sorted(course.set_on_arrival & fixed):
         warn(
             f"{listing(names)} gets its value when people come to {states}, but keeps the one in "
             "start in this model, as if all came with that value. For the time on a scale at "
-            "arrival, write a difference of scales in the formula, as in I(age - tfi)."
+            "arrival, write a difference of scales in the formula, as in I(age - tfi), or "
+            "declare it in at_entry=."
         )
     begin_there = course.first_states and not served & set(scheme.entrances)
     if begin_there and course.first_states.isdisjoint(scheme.states[s] for s in earlier):

@@ -191,7 +191,7 @@ class Steps:
         rates = np.array([total for total, _ in parts])
         total = np.maximum(rates.sum(axis=0), 1e-100)
         chances = _exponential(total)
-        if self.people.is_product:
+        if self.people.scheme.is_product:
             jump: Bools = stays.duration <= self.grid.instant
             chances = tuple(np.where(jump, _product(total), chances))
         stay, fall, factor, bend = chances

@@ -1,0 +1,103 @@
+"""Whether the fits of a multi-state model agree with each other and with its scheme."""
+
+from collections.abc import Mapping
+
+from lexis.core.columns import as_list
+from lexis.core.errors import LexisError, listing, warn
+from lexis.followup.records import Layout, State
+from lexis.models.predict.rate import RateModel
+from lexis.multistate.scheme import Pair, Scheme
+from lexis.multistate.sources import RateSource, fits_among
+
+
+def check_model(
+    scheme: Scheme, served: Mapping[Pair, RateSource], layouts: list[Layout], ends: list[State]
+) -> None:
+    """Refuse what contradicts the data, and warn of what departs from it. `ends` are on purpose."""
+    fits = fits_among(served.values())
+    _check_exits(scheme, layouts, ends)
+    for (origin, _), source in served.items():
+        if isinstance(source, RateModel):
+            _check_clocks(scheme, source, origin)
+    _warn_of_ignored_exits(served)
+    if len(units := {fit.setting.unit for fit in fits} - {None}) > 1:
+        raise LexisError(
+            f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
+            "their follow-up the same unit=."
+        )
+    _warn_of_covariates(scheme, served, ends)
+
+
+def _check_clocks(scheme: Scheme, fit: RateModel, origin: State) -> None:
+    if covariates := [name for name in fit.variables if name in scheme.scales]:
+        raise LexisError(
+            f"The clocks disagree: {listing(covariates)} runs with time in this model, but was a "
+            f"fixed covariate in a fit ({fit}). Rename one of them."
+        )
+    for scale in fit.scales:
+        restarts = scale in fit.setting.account.course.restarting
+        if restarts and scale not in (*scheme.gap, *scheme.since):
+            raise LexisError(
+                f"The scale {scale!r} restarts between a person's records, and the fit does not "
+                f"say when. Give gap={scale!r} if it restarts at every transition, or "
+                f"since={{{scale!r}: state}} if on entry to one state."
+            )
+        borrowed = scale in scheme.since and scale not in fit.setting.since
+        state = scheme.states.index(origin)
+        if borrowed and not scheme.is_sure_to_run(scale, state, scheme.entrances[:1]):
+            raise LexisError(
+                f"The clocks disagree: {scale!r} always runs in a fit ({fit}), but in this model "
+                f"it may not have begun in {listing([origin])}. Check since=, or use gap=."
+            )
+        transitions = fit.setting.transitions
+        for event in as_list(scheme.since.get(scale)):
+            if (
+                transitions
+                and event in transitions.layout.recurrent
+                and event not in scheme.recurrent
+            ):
+                raise LexisError(
+                    f"A rate depends on {scale!r}, the time since {listing([event])}, but the "
+                    f"model has no rate for that event. Add a fit with to_state={listing([event])}."
+                )
+
+
+def _check_exits(scheme: Scheme, layouts: list[Layout], ends: list[State]) -> None:
+    for state in scheme.absorbing:
+        if state not in ends and any(state in layout.transient for layout in layouts):
+            raise LexisError(
+                f"There is no way out of {listing([state])}, which was not absorbing in the data. "
+                f"Add a fit with from_state={listing([state])}. To end there on purpose, give "
+                f"absorbing={listing([state])}."
+            )
+
+
+def _warn_of_ignored_exits(served: Mapping[Pair, RateSource]) -> None:
+    ignored: dict[str, None] = {}
+    for (origin, to), source in served.items():
+        transitions = source.setting.transitions if isinstance(source, RateModel) else None
+        if transitions and origin in transitions.from_states and to in transitions.layout.states:
+            exits = [s for s in transitions.exits(origin) if s not in transitions.layout.recurrent]
+            ignored |= {f"{origin} -> {s}": None for s in exits if (origin, s) not in served}
+    if ignored:
+        warn(
+            f"The data also have {', '.join(ignored)}, for which the model has no rate, so its "
+            "results are not the probabilities of that population. Add a fit for each, or a rate "
+            "of 0 if it is left out on purpose."
+        )
+
+
+def _warn_of_covariates(
+    scheme: Scheme, served: Mapping[Pair, RateSource], ends: list[State]
+) -> None:
+    fits, tracked = fits_among(served.values()), set(scheme.tracked.names)
+    unused = tracked - {name for fit in fits for name in fit.variables}
+    if unused and not ends and not any(map(callable, served.values())):
+        warn(f"No rate uses {listing(sorted(unused))}, given in counts or at_entry. Is that meant?")
+    courses = [(fit.setting.account.course, set(fit.variables) - tracked) for fit in fits]
+    if changing := sorted({name for seen, own in courses for name in seen.changing & own}):
+        warn(
+            f"{listing(changing)} changes during follow-up, but keeps its starting value in this "
+            "model, so the results describe no real population. Use its value at entry, make "
+            "its levels states, or declare it in counts= or at_entry=."
+        )
