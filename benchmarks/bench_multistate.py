@@ -6,7 +6,7 @@ import numpy as np
 
 import lexis
 from benchmarks.cohorts import register_follow_up, with_illness
-from benchmarks.harness import measure, measure_r
+from benchmarks.harness import measure, measure_r, measure_release
 
 TERMS = "ns(age, knots=[45, 60, 75, 90]) + ns(followup, knots=[0, 4, 10, 20]) + sex"
 START = {"age": 55, "sex": "male"}
@@ -33,6 +33,26 @@ run <- timed(function() simLexis(rates, start, N = {n}, t.range = 20, n.int = 10
 counts <- nState(run$value, at = c(5, 10, 19), from = 0, time.scale = "followup")
 report(run, as.vector(t(counts[, c("Well", "Ill", "Dead")])) / {n})
 """
+STANDARDISED = """
+lx = with_illness(register_follow_up({n}))
+well = dict(scale="followup", from_state="Well")
+fits = [lexis.cox(lx, COVARIATES, **well, to_state=to) for to in ("Ill", "Dead")]
+model = lexis.MultiState([*fits, lexis.cox(lx, COVARIATES, scale={ill!r}, from_state="Ill")])
+rows = lx.data.query("followup == 0 and lex_state == 'Well'").head({persons})
+"""
+AVERAGE = "model.occupancy(rows, [5, 10], average=True)[['estimate', 'se']]"
+
+
+def standardise(report):
+    """Three Cox fits beside the release, which takes over ten minutes on the first model."""
+    n, persons = (1000, 20) if report.quick else (5000, 2000)
+    for ill, clock, target in (("followup", "entry", 30), ("tfi", "illness", None)):
+        set_up = STANDARDISED.format(n=n, persons=persons, ill=ill)
+        ours, release = measure_release(set_up, AVERAGE, repeats=1)
+        difference = report.agree(ours.answer, release.answer, within=1e-6)
+        work = f"Three Cox fits over {persons:,} persons; death when ill by time since {clock}"
+        report.faster(work, ours, "the release", release, target=target, difference=difference)
+        report.memory_below(work, ours, megabytes=500)
 
 
 def study():
@@ -49,6 +69,7 @@ def study():
 
 
 def run(report):
+    standardise(report)
     model, people = study()
     n = report.size(10_000)
     theirs = measure_r(SIMLEXIS.format(n=n), people=people)
