@@ -14,7 +14,7 @@ from lexis.followup.records import Layout
 from lexis.formula.bases import Bands
 from lexis.formula.coding import code_terms
 from lexis.formula.columns import ColumnType, Rows, take_rows
-from lexis.formula.design import BaselineCells, Design
+from lexis.formula.design import BaselineCells, Block, Design
 from lexis.formula.expression import Expression, Step
 from lexis.formula.factors import Factor, Margin, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
@@ -57,12 +57,14 @@ def learn_design(
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
     kinks = _time_kinks(formula, factors)
+    offsets = [_as_offset(factors[name]) for name in formula.offsets]
 
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
     terms = [term for term in with_main_effects(formula) if not set(term) <= set(absorbed or ())]
     factors, types = _with_levels(formula, factors, terms, fitted, kinks, examples)
     frailty = frailty_among(terms, factors)
-    terms = [term for term in terms if frailty is None or term != (frailty.name,)]
+    apart = [(name,) for name in (*formula.offsets, *([frailty.name] if frailty else []))]
+    terms = [term for term in terms if term not in apart]
     has_constant = formula.has_intercept or absorbed is not None or intercept == "none"
     constant: list[Term] = [()] if has_constant else []
     if intercept == "column":
@@ -71,6 +73,9 @@ def learn_design(
     uncoded = constant + ([absorbed] if absorbed else []) + shared_smooths(formula)
     names, blocks = code_terms(terms, uncoded, factors, contrasts)
     _warn_of_single_levels(terms, factors, {block.term for block in blocks if block.columns})
+    for offset in offsets:
+        blocks += (Block((offset.name,), (offset,), {}, range(len(names), len(names) + 1)),)
+        names += (offset.name,)
 
     baseline = None
     if intercept == "baseline" and has_constant:
@@ -99,15 +104,30 @@ def learn_design(
         design,
         bands=bands,
         ranges=ranges,
+        middles={name: _middle(examples[name]) for name in ranges if name not in formula.scales},
         layout=layout,
         frailty=frailty,
+        offsets=len(formula.offsets),
         penalties=penalties_of(blocks, names, list(factors)),
     )
+
+
+def _as_offset(factor: Factor) -> Factor:
+    if factor.levels is not None or factor.width != 1:
+        raise LexisError(
+            f"{factor.name} must be one number for each row, not a factor or several columns. For "
+            "a known log ratio between groups, write it as in offset(0.7 * (sex == 'M'))."
+        )
+    return factor
 
 
 def _range(values: Any) -> tuple[float, float]:
     finite = values[np.isfinite(values)].astype(float)
     return float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
+
+
+def _middle(values: Any) -> float:
+    return float(np.median(finite)) if len(finite := values[np.isfinite(values)]) else np.nan
 
 
 def _varies(expression: Expression, formula: Formula) -> bool:
@@ -210,7 +230,9 @@ def _inspect(parsed: ParsedFactor, formula: Formula, examples: Rows) -> Factor:
         _check_row_by_row(expression, examples, values)
     factor = Factor(parsed.name, expression, _varies(expression, formula))
     if step is not None and isinstance(step.basis, Bands):
-        return replace(factor, levels=step.basis.edges, is_band=True)
+        return replace(
+            factor, levels=step.basis.edges, is_band=not parsed.random, random=parsed.random
+        )
     if parsed.categorical and np.ndim(values) != 1:
         raise LexisError(f"{parsed.name} has several columns, and so cannot be a factor.")
     if parsed.categorical or is_categorical(values):

@@ -1,6 +1,5 @@
 """What every regression fit offers: coefficients, ratios, contrasts, tests and a summary."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import scipy
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list
-from lexis.core.errors import LexisError, listing, unknown
+from lexis.core.errors import LexisError, listing
 from lexis.core.limits import (
     TestResult,
     chi_squared_test,
@@ -19,8 +18,9 @@ from lexis.core.limits import (
     plain_limits,
 )
 from lexis.formula.columns import Rows
-from lexis.formula.parse import term_factors
+from lexis.models.coefficients import contrast_weights, positions_of, shown_names
 from lexis.models.data.setting import Setting
+from lexis.models.newton import Solution
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.penalised.solution import PenalisedSolution
 from lexis.models.predict.effects import rows_along
@@ -28,6 +28,7 @@ from lexis.models.predict.profiles import Reader
 from lexis.models.summary import Summary, coefficient_table, summary_of, table_of_smooths
 
 _MOST_SHOWN = 40
+_ROUNDING = 1e-10
 
 
 class Fit:
@@ -70,7 +71,8 @@ class Fit:
     def cov_params(self) -> pd.DataFrame:
         """The coefficients' covariance; NaN for those without a finite estimate."""
         known = np.where(np.isfinite(self.params.to_numpy()), 1.0, np.nan)
-        covariance = self._parameters.working_covariance() * known * known[:, None]
+        shown = slice(len(known))
+        covariance = self._parameters.working_covariance()[shown, shown] * known * known[:, None]
         names = self._coefficients.index
         return pd.DataFrame(covariance, index=names, columns=names)
 
@@ -158,7 +160,7 @@ class Fit:
         values
             By default a factor's levels, or 101 points across the data.
         reference
-            The value with the ratio 1: by default the first level, or a round central value. It is
+            The value with the ratio 1: by default the first level, or a round median. It is
             in the result's ``attrs["reference"]``.
         level
             The confidence level.
@@ -199,10 +201,11 @@ class Fit:
         >>> fit.contrast({"age": 10}, exp=True)["estimate"].round(3).tolist()
         [1.169]
         """
-        weights = self._contrast_weights(matrix)
-        estimate, se = self._parameters.combine(weights.to_numpy().T)
+        weights = contrast_weights(matrix, self._coefficients.index)
+        padded = np.pad(weights.to_numpy(), ((0, 0), (0, self._design.offsets)))
+        estimate, se = self._parameters.combine(padded.T)
         start = self._parameters.baseline_size
-        aliased = weights.iloc[:, start:].to_numpy()[:, self._parameters.solution.aliased]
+        aliased = padded[:, start:][:, self._parameters.solution.aliased]
         estimate[aliased.any(axis=1)] = se[aliased.any(axis=1)] = np.nan
         limits = (exp_limits if exp else plain_limits)(estimate, se, level)
         return pd.DataFrame(limits, index=weights.index)
@@ -258,11 +261,38 @@ class Fit:
             covariance = solution.covariance[np.ix_(columns, columns)]
         return wald_test(hypothesis @ estimate.to_numpy(), hypothesis @ covariance @ hypothesis.T)
 
+    def concordance(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Harrell's C for a Cox fit: how often an event outranks another member of its risk set.
+
+        The rank is by the fitted rate at that time, and ties count half. So late entry, strata and
+        changing covariates are allowed for, and splitting changes nothing. C depends on the
+        censoring, and flatters a model on the data that it was fitted to. Other fits refuse.
+
+        Returns
+        -------
+        One row of ``estimate``, ``se``, ``lower`` and ``upper``. The error is the infinitesimal
+        jackknife's, by person or by the fit's clusters, with the coefficients taken as known. The
+        limits are symmetric on the logit scale.
+
+        Examples
+        --------
+        >>> lexis.cox(lx, "age + C(sex)").concordance().round(3)
+           estimate     se  lower  upper
+        0     0.603  0.025  0.552  0.652
+        """
+        found, error = self._concordance()
+        estimate, se = np.clip([found], 0.0, 1.0), np.array([error])
+        slope = np.maximum(estimate * (1 - estimate), _ROUNDING)
+        logits = plain_limits(np.asarray(scipy.special.logit(estimate)), se / slope, level)
+        limits = {side: scipy.special.expit(logits[side]) for side in ("lower", "upper")}
+        return pd.DataFrame({"estimate": estimate, "se": se, **limits})
+
     def summary(self, *, level: float = 0.95) -> Summary:
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""
         start, lines = self._parameters.baseline_size, []
         if start > _MOST_SHOWN:
-            table = self._coefficients_at(list(range(start, start + len(self._design.names))))
+            stop = start + len(self._design.coefficient_names)
+            table = self._coefficients_at(list(range(start, stop)))
             lines.append(f"The {start:,} log rates of the baseline are in .params.")
         else:
             table = self._coefficients
@@ -286,8 +316,15 @@ class Fit:
             "Fitted to": setting.account.used.describe(setting.account.unit),
             "Left out": setting.account.omission,
             "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.aliased]),
+            "Weights": setting.account.kind_of_weights,
             "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
+
+    def _concordance(self) -> tuple[float, float]:
+        raise LexisError(
+            f"concordance() is for fits of lexis.cox, and this is a {type(self).__name__}. Fit the "
+            "same covariates with lexis.cox."
+        )
 
     def _check_pair(self, *pair: pd.DataFrame) -> None:
         """Refuse rows and references that have no ratio in this kind of model."""
@@ -309,8 +346,12 @@ class Fit:
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
-        estimate, se = self._parameters.estimates()
-        return pd.DataFrame({"estimate": estimate, "se": se}, index=self._parameters.names())
+        names = shown_names(self._design, self._parameters)
+        estimate, se = (values[: len(names)] for values in self._parameters.estimates())
+        return pd.DataFrame({"estimate": estimate, "se": se}, index=names)
+
+    def _positions(self, name: Any, widely: bool) -> list[int]:
+        return positions_of(self._design, self._parameters, name, widely)
 
     def _coefficients_at(self, positions: list[int]) -> pd.DataFrame:
         """Some coefficients, without the cost of the baseline's unless they are asked for."""
@@ -320,49 +361,6 @@ class Fit:
         estimate, se = self._parameters.solution.estimates()
         names = [self._design.names[j] for j in columns]
         return pd.DataFrame({"estimate": estimate[columns], "se": se[columns]}, index=names)
-
-    def _positions(self, name: Any, widely: bool) -> list[int]:
-        """The coefficients that a name picks. `widely` reads it as a variable before a term."""
-        design, start = self._design, self._parameters.baseline_size
-        terms = {term: [start + j for j in at] for term, at in design.terms.items()}
-        if design.baseline is not None:
-            terms[next(iter(terms))] = list(range(start))
-        using = [k for term, at in terms.items() if name in design.variables_of(term) for k in at]
-        if widely and using:
-            return using
-        spelled = term_factors(name) if isinstance(name, str) else None
-        if (
-            found := [k for term, at in terms.items() if frozenset(term) == spelled for k in at]
-            or using
-        ):
-            return found
-        if name in (names := self._parameters.names()):
-            return [names.index(name)]
-        known = dict.fromkeys([*design.types, *(":".join(term) for term in terms if term)])
-        raise unknown("variable or term with coefficients named", name, known, "in the model")
-
-    def _contrast_weights(self, matrix: Any) -> pd.DataFrame:
-        names = self._coefficients.index
-        if isinstance(matrix, Mapping | pd.Series):
-            given = dict(matrix.items())
-            several = any(pd.api.types.is_list_like(value) for value in given.values())
-            matrix = as_frame(given, "The contrast") if several else pd.DataFrame([given])
-        if isinstance(matrix, pd.DataFrame):
-            for name in matrix.columns.difference(names):
-                raise unknown("coefficient", name, names, "in the model")
-        try:
-            if isinstance(matrix, pd.DataFrame):
-                weights = matrix.astype(float).reindex(columns=names).fillna(0.0)
-            else:
-                weights = pd.DataFrame(np.atleast_2d(np.asarray(matrix, dtype=float)))
-        except (TypeError, ValueError):
-            raise LexisError("A contrast must be numbers, in rows of one length.") from None
-        if weights.shape[1] != len(names) or not np.isfinite(weights.to_numpy()).all():
-            raise LexisError(
-                f"A contrast needs a finite weight for each of the {len(names)} coefficients in "
-                f".params, and has {weights.shape[1]} columns. A dict by name is easier."
-            )
-        return weights
 
 
 class TimeReading(NamedTuple):
@@ -381,7 +379,8 @@ class Comparable(NamedTuple):
     setting: Setting
     df: float
     terms: dict[str, Any]
-    reading: TimeReading | None = None
+    reading: TimeReading | None
+    solution: Solution
 
 
 class LikelihoodFit(Fit):
@@ -416,7 +415,7 @@ class LikelihoodFit(Fit):
         terms["transitions at risk (lex_state keeps only those seen)"] = (
             self._setting.account.stacked
         )
-        return Comparable(self._setting, self._df, terms, self._reading)
+        return Comparable(self._setting, self._df, terms, self._reading, self._parameters.solution)
 
     def _facts(self) -> dict[str, str]:
         facts, aic = super()._facts(), f"AIC {self.aic:,.2f}"

@@ -7,12 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.core.groups import number_groups
-from lexis.core.limits import Estimate, estimate_frame, log_limits, plain_limits, probability_limits
+from lexis.core.limits import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    log_limits,
+    plain_limits,
+    probability_limits,
+)
 from lexis.core.memory import require_curves
 from lexis.formula.design import NO_GROUP
 from lexis.models.predict.profiles import Profiles, paired_size
@@ -55,26 +62,51 @@ class Prediction:
 
     def frame(self, level: float) -> pd.DataFrame:
         """A row for each profile, time and state."""
-        request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        request = self.scenarios[0].request
         self._require_room()
         numbers, simulated = self._averaged() if self.average else self._row_by_row()
         value, se, mc_se = numbers[:, np.searchsorted(request.times, self.times)].reshape(-1, 3).T
         rows = self._identify(len(numbers))
         rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
         group = np.arange(len(rows)) % len(self.names)
-        state = pd.Categorical.from_codes(group, pd.Index(self.names, tupleize_cols=False))
-        rows.insert(list(rows.columns).index("time") + 1, "state", pd.Series(state))
-        time = rows["time"].to_numpy()
+        rows.insert(list(rows.columns).index("time") + 1, "state", self.labels(group))
+        elapsed = [
+            np.broadcast_to(self.elapsed(s), (len(numbers), len(self.times)))
+            for s in self.scenarios
+        ]
+        time = np.repeat(np.max(elapsed, axis=0).ravel(), len(self.names))
         limits = self._limits(value, se, time if request.area else np.ones(len(time)), level)
         method = np.repeat(np.where(simulated, "simulate", "solve"), len(rows) // len(simulated))
         frame = estimate_frame(rows, limits).assign(
             mc_se=mc_se, method=method, left_out=self._left_out()
         )
-        final = (
-            np.array([state in scheme.absorbing for state in scheme.states]) @ request.groups > 0
-        )
-        finite: Bools = ~(np.isinf(time) & final[group])
-        return frame.loc[finite].reset_index(drop=True)
+        return frame.loc[self.is_finite(time, group)].reset_index(drop=True)
+
+    def elapsed(self, scenario: Scenario) -> Floats:
+        """(rows, times) The time from the start until each that is asked; for an average, means."""
+        request = scenario.request
+        if request.until is None:
+            return self.times[None]
+        own = scenario.times[scenario.start.profile][:, np.searchsorted(request.times, self.times)]
+        return own.mean(axis=0, keepdims=True) if self.average else own
+
+    def labels(self, group: Ints) -> "pd.Series[Any]":
+        """The names of some groups of states."""
+        names = pd.Index(self.names, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(group, names))
+
+    def is_finite(self, time: Floats, group: Ints) -> Bools:
+        """Marks all but the endless time in an absorbing state."""
+        request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        absorbing = np.array([state in scheme.absorbing for state in scheme.states])
+        finite: Bools = ~(np.isinf(time) & (absorbing @ request.groups > 0)[group])
+        return finite
+
+    def warn_of_extrapolated_lifetime(self) -> None:
+        """For an infinite horizon, say how much lies beyond the data."""
+        if np.isinf(self.times).any():
+            for scenario in self.scenarios:
+                scenario.warn_of_extrapolated_lifetime()
 
     def _require_room(self) -> None:
         """Refuse a frame, or one profile's gradients, too large for memory."""
@@ -97,7 +129,7 @@ class Prediction:
                 )
                 break
         numbers, unresolved = self._summarise([scenario.mean() for scenario in self.scenarios])
-        _report_unresolved(unresolved)
+        report_unresolved(unresolved)
         return numbers, np.array([any(scenario.simulated.any() for scenario in self.scenarios)])
 
     def _row_by_row(self) -> tuple[Floats, Bools]:
@@ -114,7 +146,7 @@ class Prediction:
 
         batch = 1 if simulated.all() else self.scenarios[0].batch
         parts = list(map_chunks(of_part, even_slices(distinct.shape[1], batch)))
-        _report_unresolved(max(unresolved for _, unresolved in parts))
+        report_unresolved(max(unresolved for _, unresolved in parts))
         return np.concatenate([numbers for numbers, _ in parts])[back], simulated[back]
 
     def _identify(self, size: int) -> pd.DataFrame:
@@ -124,7 +156,13 @@ class Prediction:
             clocks = {scale: at for scale, at in clocks.items() if (at == at[0]).all()}
         given = start.frame.iloc[rows, : 0 if self.average else None]
         clocks = {scale: at[rows] for scale, at in clocks.items()}
-        frame = Profiles(given, clocks).identify(self.times)
+        until, elapsed = self.scenarios[0].request.until, self.elapsed(self.scenarios[0])
+        if until is None:
+            frame = Profiles(given, clocks).identify(self.times)
+        else:
+            frame = Profiles(given, clocks).identify(list(elapsed[rows]))
+            name = f"{until}_position" if until in ("time", "profile", *ESTIMATE_COLUMNS) else until
+            frame[name] = np.tile(self.times, size)
         frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
         return frame.drop(columns="profile") if self.average else frame
 
@@ -180,7 +218,8 @@ def _left_out(start: Start, is_joint: bool) -> list[str]:
     return notes
 
 
-def _report_unresolved(error: float) -> None:
+def report_unresolved(error: float) -> None:
+    """Say what error the solver was left with, if it missed its aim."""
     message = (
         f"The solver reached its finest grid, and its error may still be about {error:.1g} (as a "
         "share of the time alive, for a length of stay): some rate is very high or changes "

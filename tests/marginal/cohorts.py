@@ -7,7 +7,7 @@ import pandas as pd
 
 import lexis
 from tests.nonparametric import studies
-from tests.support import reference_data
+from tests.support import r_answers, reference_data
 
 STUDIES = ["pbc3", "holter", "mgus2", "bladder1", "affective"]
 FORMULA = "a + b + c"
@@ -59,5 +59,41 @@ def competing(rng, n, digits=None):
     return frame.assign(a=a, b=rng.normal(size=n), c=rng.choice(["u", "v", "w"], n))
 
 
+def designed(frame):
+    """With strata `s`, censoring groups `k`, a `family`, weights `w` and whole `copies`."""
+    person = pd.factorize(frame["id"])[0]
+    return frame.assign(
+        s=np.array(["x", "y"])[person % 2],
+        k=person % 3,
+        family=person % 19,
+        w=0.5 + (person * 7 % 11) / 4,
+        copies=1 + person * 5 % 13 % 3,
+    )
+
+
+def entering_late(rng, frame, digits=None):
+    """Those still followed when they would enter; 3 in 10 would at the start."""
+    entry = rng.uniform(0, 0.8, len(frame)) * (rng.random(len(frame)) > 0.3)
+    return frame.assign(t0=entry if digits is None else entry.round(digits)).query("t1 > t0")
+
+
 def follow(frame, **options):
     return studies.from_records(frame, studies.THREE, **options)
+
+
+@cache
+def with_design(name):
+    """A study of tests/reference/marginal_designs.R."""
+    if name == "random":
+        d = pd.DataFrame(r_answers("marginal_designs")["records"])
+    elif name == "pbc3":
+        d = reference_data(name).eval(
+            "a = tment\ns = sex\nk = unit % 3\nfamily = unit * 10 + id % 5"
+        )
+        d = d.assign(t1=d["days"], cause=d["status"].map({0: 0, 1: 2, 2: 1}), b=np.log2(d["bili"]))
+    else:
+        d = reference_data(name).eval("a = bmonly\nb = age / 10\nk = sex\nfamily = team")
+        d = d.assign(s=d["all"], t1=d["timerel"].where(d["rel"] == 1, d["timedeath"]))
+        d["cause"] = d["rel"].where(d["rel"] == 1, 2 * d["death"])
+    d = d.assign(t0=0.0, to=np.array(["none", "Ill", "Dead"])[d["cause"]], **{"from": "Well"})
+    return d.assign(w=0.5 + d["id"] * 7 % 11 / 4)

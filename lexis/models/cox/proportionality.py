@@ -25,8 +25,9 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
 
     `solution` has the model-based covariance.
     """
-    finite = np.isfinite(solution.estimates()[0])
-    finite[table.design.penalised_columns] = False
+    finite = np.isfinite(solution.estimates()[0]) & solution.estimated
+    shrunken = [j for p in table.design.penalties for j in p.columns[p.roughness.any(axis=0)]]
+    finite[shrunken] = False  # which leaves each smooth its straight line
     if not finite.any():
         raise LexisError(
             "The model has no finite, unpenalised coefficient whose constancy could be tested."
@@ -42,7 +43,8 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     covariance = solution.covariance
     if table.offset is not None:  # the test is conditional on the frailties
         plain = table.evaluate(solution.beta).information + np.diag(getattr(solution, "penalty", 0))
-        covariance = np.linalg.pinv(plain, hermitian=True)
+        free = np.arange(len(plain)) < len(table.design.coefficient_names)
+        covariance = np.linalg.pinv(plain * np.outer(free, free), hermitian=True)
     explained = once.information @ covariance
     variance = twice.information - explained @ once.information
     # A product that is already in the model, as x:log(t) is for x, leaves nothing to test.
@@ -51,7 +53,7 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
         variance = parts @ parts.T
-    penalised = set(table.design.penalised_columns)
+    penalised = set(shrunken)
     terms = {
         ":".join(t): at for t, at in table.design.terms.items() if not penalised.issuperset(at)
     }

@@ -38,14 +38,14 @@ _RIDGE = 1e-7  # events
 _NEARBY = 0.3  # squared standard errors
 _SETTLED, _SETTLED_IF_LARGE = 1e-11, 1e-5
 _EVENTS_OF_A_FIRM_FIT = 100  # with k times as many, each round leaves a k-th of the squared error
-_NO_EFFECT = 1e-3  # effective degrees of freedom
+NO_EFFECT = 1e-3  # effective degrees of freedom
 
 
 @dataclass
 class Smoother:
     """Holds the search between calls, so that it can go on with another likelihood.
 
-    `events` is their number over `unit`. `blur` is as for `maximize`.
+    `events` is their number over `unit`. `blur` and `offsets` are as for `maximize`.
     """
 
     penalties: Sequence[Penalty]
@@ -53,6 +53,7 @@ class Smoother:
     unit: float = 1.0
     is_large: bool = False
     blur: Floats | float = 0.0
+    offsets: int = 0
     log_smoothing: Floats = field(default_factory=lambda: np.empty(0))
     model: Quadratic | None = None
 
@@ -67,15 +68,20 @@ class Smoother:
         tolerance, earlier, reach = self._tolerance(), 0 * self.log_smoothing, np.inf
         for _ in range(_MOST_ROUNDS if len(self.log_smoothing) else 0):
             near = self._climb(evaluate, beta, 1.0, self._full(self._current.ridge)).last_beta
-            before, start = self._approximate(evaluate(near), near), self.log_smoothing
+            there = evaluate(near)
+            before, start = self._approximate(there, near), self.log_smoothing
             bounds = np.maximum(self._low, start - reach), np.minimum(self._high, start + reach)
             point = self._current.best(start, *bounds)
             if probe is not None and self._distance(before, point) < _NEARBY:
                 self.model = replace(self._current, tilt=self._tilt(evaluate, near, point, probe))
                 point = self._current.best(point.log_smoothing, *bounds)
             self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
+            beta[len(beta) - self.offsets :] = 1.0
             if self._distance(before, point) < tolerance:
                 break
+            staying = with_penalty(there, self._penalty(), near).loglik
+            if not with_penalty(evaluate(beta), self._penalty(), beta).loglik > staying - 1:
+                beta = near  # the quadratic likelihood does not hold that far
             change = self.log_smoothing - start
             if change @ earlier < -0.5 * (earlier @ earlier):  # it swings to and fro
                 reach = np.abs(change).max() / 2
@@ -109,8 +115,8 @@ class Smoother:
             penalty=penalty * self.unit,
             prior=np.diag(penalty) * self.unit**2,
             information=there.information,
-            effective=~found.aliased - np.diag(shrinkage),
-            for_tests=~found.aliased - (shrinkage * shrinkage.T).sum(axis=1),
+            effective=found.estimated - np.diag(shrinkage),
+            for_tests=found.estimated - (shrinkage * shrinkage.T).sum(axis=1),
             criterion=found.loglik + float(logs) / 2,
             terms=tuple(self._terms(point)),
         )
@@ -131,6 +137,7 @@ class Smoother:
         roughness = roughness[:, : len(beta)]
         penalised = with_penalty(there, np.exp(self.log_smoothing) @ roughness + fixed, beta)
         self._free: Bools = ~aliased_at(penalised, self.events, self.blur)
+        self._free[len(beta) - self.offsets :] = False
         free, ridge = self._free, _RIDGE * there.spread / self.events
         self.model = Quadratic(
             beta[free],
@@ -166,9 +173,11 @@ class Smoother:
         self, evaluate: Evaluate, beta: Floats, tolerance: float, ridge: Floats | float = 0.0
     ) -> Solution:
         penalty, blur = self._penalty() + ridge, np.where(self._free, 0.0, 1.0)
-        return maximize(
-            lambda b: with_penalty(evaluate(b), penalty, b), beta, self.events, tolerance, blur
-        )
+
+        def penalised(at: Floats) -> Evaluation:
+            return with_penalty(evaluate(at), penalty, at)
+
+        return maximize(penalised, beta, self.events, tolerance, blur, self.offsets)
 
     def _approximate(self, there: Evaluation, beta: Floats) -> Point:
         """Make the quadratic likelihood at `beta`; give the point that has this very estimate."""
@@ -210,7 +219,7 @@ class Smoother:
         model, terms, done = self._current, [], 0
         penalty = point.parts.sum(axis=0) + model.fixed
         left = (model.roughness > 0) @ (1 - penalty * np.diag(point.covariance))
-        smoothing = np.where(left < _NO_EFFECT, np.inf, np.exp(self.log_smoothing))
+        smoothing = np.where(left < NO_EFFECT, np.inf, np.exp(self.log_smoothing))
         for term in self.penalties:
             own = slice(done, done := done + (0 if term.smoothing else len(term.roughness)))
             gain = np.nan
