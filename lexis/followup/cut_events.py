@@ -82,7 +82,7 @@ def _without_repeats(follow_up: FollowUp, changes: Changes) -> Changes:
     """Drop repeated moves, and refuse ties that only the order of the rows could settle."""
     layout = follow_up.layout
     changes = changes.select(np.lexsort((changes.time, changes.person)))
-    moment = np.cumsum(moments(changes.person, changes.time, layout.tolerance))
+    moment = np.cumsum(moments(changes.person, changes.time, layout.tolerance), dtype=np.intp)
     repeat: Bools = np.array(pd.Index(moment * len(layout.states) + changes.state).duplicated())
     final, event = (layout.among(s)[changes.state] for s in (layout.absorbing, layout.recurrent))
     spots = locate(follow_up, changes.scale, changes.person, changes.time)

@@ -112,7 +112,7 @@ class Pieces:
             if not len(grid):
                 continue
             start = pieces.starts[scale]
-            first, stop = breaks_crossed(pieces.starts, scale, pieces.duration, grid, tolerance)
+            first, stop = breaks_inside(pieces.starts, scale, pieces.duration, grid, tolerance)
             below = grid.take(first - 1, mode="clip")
             on_break = np.abs(start - below) <= margin(pieces.starts, scale, tolerance)
             snapped = np.where(on_break, below, start)
@@ -122,7 +122,7 @@ class Pieces:
         return pieces
 
 
-def breaks_crossed(
+def breaks_inside(
     starts: Mapping[str, Floats], scale: str, duration: Floats, breaks: Floats, tolerance: float
 ) -> tuple[Ints, Ints]:
     """`breaks[first[i]:stop[i]]` lie strictly inside record i; none where its start is missing."""
@@ -133,20 +133,13 @@ def breaks_crossed(
     )
 
 
-def breaks_inside(
-    start: Floats, duration: Floats, breaks: Floats, tolerance: float
-) -> tuple[Ints, Ints]:
-    """The same for one time scale."""
-    return breaks_crossed({"": start}, "", duration, breaks, tolerance)
-
-
 def count_pieces(
     starts: Mapping[str, Floats], duration: Floats, breaks: Mapping[str, Floats], tolerance: float
 ) -> Ints:
     """Each record's pieces after a split; an overcount where breaks of two scales coincide."""
     counts = np.ones(len(duration), dtype=np.intp)
     for scale, grid in breaks.items():
-        first, stop = breaks_crossed(starts, scale, duration, grid, tolerance)
+        first, stop = breaks_inside(starts, scale, duration, grid, tolerance)
         counts += stop - first
     return counts
 

@@ -222,7 +222,9 @@ def _warn_of_long_durations(follow_up: FollowUp, spells: Spells) -> None:
     if not knows_unit(layout) or not gaps.any():
         return
     length = float(np.median(spells.length))
-    if length > max(_LONGEST_SUPPLY * layout.year, _MANY_AT_ONCE * np.median(gaps[gaps > 0])):
+    if length > max(
+        _LONGEST_SUPPLY * layout.year, _MANY_AT_ONCE * float(np.median(gaps[gaps > 0]))
+    ):
         warn(
             f"The durations are about {length:.3g} {layout.unit or 'years'}, far longer than the "
             f"time between a person's rows ({name_ids(person_ids(follow_up, spells.person[again]))}"

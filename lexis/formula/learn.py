@@ -50,7 +50,10 @@ def learn_design(
         evidence = []
         for argument in step.arguments if step.function in SMOOTHS else step.arguments[:1]:
             varies = any(_varies(own, formula) for own in step.arguments)
-            own = _carried_over(tolerance, argument, formula.scales, examples)
+            accruing = layout.accruing if layout else {}
+            speeds = [accruing[name].slowest for name in argument.variables if name in accruing]
+            own = tolerance * min(speeds, default=1.0)
+            own = _carried_over(own, argument, formula.scales, examples)
             evidence.append(ArgumentEvidence(fitted, argument, varies, layout, own))
         _settle(step, evidence)
     factors = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lexis.core.arrays import Floats
+from lexis.followup.accrual import gain, only
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.expression import Expression
@@ -32,12 +33,13 @@ def line_of(argument: Expression, columns: Rows, pieces: Pieces) -> Line | None:
     """The argument along pieces of records with these columns; None if it is not straight."""
     if (scale := argument.bare_column) in pieces.starts:
         start = pieces.starts[str(scale)]
+        rise = gain(pieces.starts, str(scale), pieces.duration)
         if not np.isnan(start.sum()):
-            return Line(start, pieces.duration)
-        return Line(np.nan_to_num(start), pieces.duration * ~np.isnan(start))
+            return Line(start, rise)
+        return Line(np.nan_to_num(start), rise * ~np.isnan(start))
     scales = set(argument.variables) & set(pieces.starts)
     fixed = take_rows(columns, pieces.record, set(argument.variables) - scales)
-    starts = {name: pieces.starts[name] for name in scales}
+    starts = only(pieces.starts, scales)
     values = np.array(
         [argument(fixed | clock_readings(starts, share * pieces.duration)) for share in _PROBES],
         dtype=float,
@@ -46,5 +48,7 @@ def line_of(argument: Expression, columns: Rows, pieces: Pieces) -> Line | None:
         rise = (values[-1] - values[0]) / (_PROBES[-1] - _PROBES[0])
         line = Line(values[0] - _PROBES[0] * rise, rise)
         miss = np.abs(line.start + np.array(_PROBES)[:, None] * rise - values).max(initial=0.0)
-    size = max(np.nanmax(np.abs(a), initial=0.0) for a in (values, *starts.values()))
+    size = max(
+        np.nanmax(np.abs(a), initial=0.0) for a in (values, *(starts[name] for name in scales))
+    )
     return line if miss <= _ROUNDING * size < np.inf else None

@@ -9,6 +9,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError, listing
 from lexis.core.tolerance import count_before, count_up_to
+from lexis.followup.accrual import gain, only, running_in
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
@@ -56,7 +57,14 @@ class Readings:
         for kink in self.jumps:
             fixed = take_rows(self.columns, record, set(kink.argument.variables) - set(starts))
             values = np.asarray(kink.argument({**fixed, **readings}), dtype=float)
-            on_edge = np.flatnonzero(_is_on_edge(kink, values, _ON_EDGE * tolerance))
+            margin: Any = _ON_EDGE * tolerance
+            if (column := kink.argument.bare_column) is not None:
+                margin = gain(starts, column, margin)
+            elif len(running_in(own := only(starts, kink.argument.variables))) < len(own):
+                # An argument that accrues may run at any speed, and so does its rounding.
+                beside = clock_readings(own, elapsed + side * margin)
+                margin = np.abs(values - kink.argument({**fixed, **beside}))
+            on_edge = np.flatnonzero(_is_on_edge(kink, values, margin))
             if not len(on_edge):
                 continue
             near = take_rows(starts, on_edge)
@@ -105,7 +113,7 @@ def require_seen_bands(design: Design, rows: Rows, cancelled: Collection[str] = 
             )
 
 
-def _is_on_edge(kink: Kink, values: Floats, margin: float) -> Bools:
+def _is_on_edge(kink: Kink, values: Floats, margin: Any) -> Bools:
     if kink.every is not None:
         on_edge: Bools = np.abs(values - kink.every * np.rint(values / kink.every)) <= margin
     else:

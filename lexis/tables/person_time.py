@@ -51,7 +51,8 @@ def tabulate(
         A column or several; ``"lex_state"`` is allowed. Missing values form a group. A time scale
         that the follow-up is already split on gives those bands.
     split
-        ``{scale: breaks}``, with breaks as in `Lexis.split`.
+        ``{scale: breaks}``, with breaks as in `Lexis.split`. An accruing column of
+        `Lexis.add_exposure` may stand for a scale.
     from_state, to_state
         The states at risk, and the events counted. By default all absorbing states are events.
     weights, sampling_weights

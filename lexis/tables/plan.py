@@ -95,10 +95,11 @@ def plan_table(
     for name in names:
         if name not in known:
             raise unknown("column", name, known, "(given as by)")
-        if name in layout.scales and name not in breaks:
+        if name in layout.running and name not in breaks:
             if name not in layout.breaks:
+                kind = "accrues" if name in layout.accruing else "is a time scale"
                 raise LexisError(
-                    f"{name!r} is a time scale, so it changes during a record. Give its bands, as "
+                    f"{name!r} {kind}, so it changes during a record. Give its bands, as "
                     f"in split={{{name!r}: 5}}; for its value at entry, use a column of its own."
                 )
             breaks[name] = band_breaks(layout)[name]
@@ -155,7 +156,7 @@ class PartWalk:
         self.grid = CellGrid(len(self.labels), breaks, part.layout.tolerance)
         self._row_group, self._row_labels = group_rows(self.labels, plan.by)
         self._rows = CellGrid(len(self._row_labels), plan.breaks, part.layout.tolerance)
-        self._starts = {scale: part.start(scale) for scale in breaks}
+        self._starts = part.starts(breaks)
         self._duration = part.duration
         self._require_room()
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError
+from lexis.followup.accrual import speed_key
 from lexis.followup.cutter import breaks_inside
 from lexis.followup.rates_cells import band_edges, band_of
 
@@ -82,7 +83,7 @@ def sum_in_cells(
     origins, first_bands, last_bands = [], [], []
     steps = np.ones(len(duration), dtype=np.intp)
     for scale, breaks in grid.breaks.items():
-        first, last = breaks_inside(starts[scale], duration, breaks, grid.tolerance)
+        first, last = breaks_inside(starts, scale, duration, breaks, grid.tolerance)
         waiting = np.isnan(starts[scale])
         first[waiting] = last[waiting] = len(breaks) + 1
         steps += last - first
@@ -95,7 +96,8 @@ def sum_in_cells(
     order = np.argsort((most - steps).astype(np.min_scalar_type(most)), kind="stable")
     walking = len(steps) - np.cumsum(np.bincount(steps, minlength=1))[:-1]
     origins, first_bands = [x[order] for x in origins], [band[order] for band in first_bands]
-    walk = _walk(grid, group[order], origins, first_bands, duration[order], walking)
+    speeds = [starts[k][order] if k in starts else None for k in map(speed_key, grid.breaks)]
+    walk = _walk(grid, group[order], origins, speeds, first_bands, duration[order], walking)
     time = _add_up_densely(walk, grid.size) if grid.size <= _MOST_DENSE_CELLS else _add_up(walk)
 
     ends = grid.number(group[event], last_bands)
@@ -108,6 +110,7 @@ def _walk(
     grid: CellGrid,
     group: Ints,
     origins: list[Floats],
+    speeds: list[Floats | None],
     bands: list[Ints],
     duration: Floats,
     walking: Ints,
@@ -120,8 +123,11 @@ def _walk(
         bands = [band[:n] for band in bands]
         ahead = [edge.take(band) for edge, band in zip(right_edges, bands, strict=True)]
         until = duration[:n].copy()
-        for distance, origin in zip(ahead, origins, strict=True):
+        for distance, origin, speed in zip(ahead, origins, speeds, strict=True):
             distance -= origin[:n]
+            if speed is not None:  # a column that stands still never gets to its next break
+                with np.errstate(divide="ignore"):
+                    distance /= speed[:n]
             np.minimum(until, distance, out=until)
         np.copyto(until, duration[:n], where=until >= nearly_over[:n])
         yield grid.number(group[:n], bands), until - elapsed[:n]

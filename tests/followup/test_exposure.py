@@ -9,6 +9,8 @@ import pytest
 
 import lexis
 from lexis import LexisError, LexisWarning
+from lexis.files.epi import write_epi
+from lexis.followup.lexis import follow_up_of
 from tests.exposure_histories import (
     COLUMNS,
     assert_right,
@@ -135,6 +137,14 @@ def test_columns_accrue_after_saving_and_after_r(tmp_path):
     for back in (lexis.load(tmp_path / "x.parquet"), lexis.read_epi(tmp_path / "x.rds")):
         assert_right(back.split(t=4.7).data, DAYS)
         assert back.breaks["x_total"].tolist() == [5]
+
+
+def test_values_that_r_copied_to_new_records_no_longer_accrue(tmp_path):
+    split = follow_up_of(LX.assign(copied=LX["x_total"]).split(t=10))
+    write_epi(split.with_frame(split.frame.eval("x_total = copied")), tmp_path / "x.rds")
+    with pytest.warns(LexisWarning, match="no longer accrue"):
+        back = lexis.read_epi(tmp_path / "x.rds")
+    assert not follow_up_of(back).layout.accruing
 
 
 def test_an_empty_table_exposes_nobody():

@@ -138,6 +138,8 @@ def _table(follow_up: FollowUp, at_risk: AtRisk, record: Ints, slot: Ints) -> pd
     elapsed = risk.times[slot] - at_risk.entry[record]
     for scale in follow_up.layout.scales:
         rest[scale] = leading["time"] if scale == at_risk.scale else rest[scale] + elapsed
+    for name in follow_up.layout.accruing:
+        rest[name] += follow_up.speed(name)[at_risk.records.row[record]] * elapsed
     if at_risk.scale == "time":
         rest = rest.drop(columns="time")
     for name in leading.columns:

@@ -10,6 +10,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.fields import add_fields
+from lexis.followup.accrual import running_in
 from lexis.followup.records import FollowUp, State
 from lexis.models.data.course import Course, course_of
 from lexis.models.data.selection import Selection
@@ -142,8 +143,9 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
     lacking = {name: m & selection.at_risk for name, m in selection.missing.items()}
     lacking = {name: rows for name, rows in lacking.items() if rows.any()}
     ranges = {}
-    for scale, start in selection.starts.items():
-        end = start + (_last_width(start) if follow_up is None else selection.duration)
+    for scale in running_in(selection.starts):
+        start = selection.starts[scale]
+        end = start + _last_width(start) if follow_up is None else follow_up.end(scale)
         ranges[scale] = (
             float(np.fmin.reduce(start, initial=np.inf, where=where)),
             float(np.fmax.reduce(end, initial=-np.inf, where=where)),

@@ -12,6 +12,7 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.fields import take_fields
 from lexis.core.groups import number_groups
+from lexis.followup.accrual import gain, running_in
 from lexis.formula.columns import Rows
 from lexis.formula.factors import NotFinite
 
@@ -25,7 +26,8 @@ class RecordBatch:
     columns
         What is constant along a record.
     starts
-        Each scale at entry; NaN where a time-since-state scale has not begun.
+        Each scale at entry; NaN where a time-since-state scale has not begun. Accruing columns
+        are here too, with their speeds (see `followup/accrual.py`).
     events
         The events at each record's end: 0 or 1, or any count in a table. Not weighted.
     person
@@ -131,8 +133,8 @@ def _joined(parts: Sequence[Any], name: str = "") -> Any:
 def clock_readings(starts: Mapping[str, Floats], elapsed: Floats | float) -> dict[str, Floats]:
     """The scales as a formula sees them: a clock that has not begun stays at 0."""
     readings = {}
-    for scale, start in starts.items():
-        readings[scale] = reading = start + elapsed
+    for scale in running_in(starts):
+        readings[scale] = reading = starts[scale] + gain(starts, scale, elapsed)
         if np.isnan(reading.sum()):
             reading[np.isnan(reading)] = 0.0
     return readings

@@ -56,7 +56,7 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
         return [s for k, s in enumerate(layout.states) if (marked & (follow_up.state == k)).any()]
 
     late, restarting = set(), set()
-    for scale in selection.starts.keys() - layout.since.keys():
+    for scale in (selection.starts.keys() & layout.scales) - layout.since.keys():
         start = selection.starts[scale]
         lowest = start[later - 1] + follow_up.duration[later - 1] - 2 * layout.tolerance
         if (first & ((start > layout.tolerance) | (start < -layout.tolerance))).any():
@@ -64,13 +64,15 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
         if (start[later] < lowest).any():
             restarting.add(scale)
     unbegun = {scale: np.isnan(follow_up.start(scale)) for scale in layout.since}
+    clocks = [name for name in (*layout.since, *layout.accruing) if name in selection.starts]
+    has_state = "lex_state" in selection.columns
     covariates = [name for name in selection.columns if name != "lex_state"] if len(later) else []
     return Course(
         frozenset(late),
         frozenset(restarting),
         frozenset((scale, state) for scale in unbegun for state in states(~unbegun[scale])),
         frozenset((scale, state) for scale in unbegun for state in states(unbegun[scale])),
-        frozenset(s for s in unbegun if s in selection.starts and _is_pooled(selection, s, used)),
+        frozenset(s for s in clocks if _is_pooled(selection, s, used, has_state and s in unbegun)),
         frozenset(states(first)),
         frozenset(name for name in covariates if _changes(selection, name, later)),
         frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
@@ -81,10 +83,10 @@ def _numbers(values: Any) -> Any:
     return values.codes if isinstance(values, pd.Categorical) else values
 
 
-def _is_pooled(selection: Selection, scale: str, used: Bools) -> bool:
+def _is_pooled(selection: Selection, scale: str, used: Bools, by_state: bool) -> bool:
     unbegun = np.isnan(selection.starts[scale])
     waiting, begun = unbegun & used, ~unbegun & used
-    if "lex_state" in selection.columns or not (waiting.any() and begun.any()):
+    if by_state or not (waiting.any() and begun.any()):
         return False
     return not any(
         np.ptp(codes[waiting].astype(float)) == 0 and (codes[begun] != codes[waiting][0]).all()

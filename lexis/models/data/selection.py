@@ -145,13 +145,13 @@ class Selection:
 
 def formula_for(text: str, columns: Collection[Any], layout: Layout) -> Formula:
     """Parse a formula for follow-up with these columns, with the caller's variables."""
-    return parse_formula(text, [*columns, "lex_to"], layout.scales, caller_variables())
+    return parse_formula(text, [*columns, "lex_to"], layout.running, caller_variables())
 
 
 def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs) -> Selection:
     """Select from one part of a cohort. Whoever calls reports what is left out."""
     frame, layout = follow_up.frame, follow_up.layout
-    fixed = [name for name in needs.columns if name not in (*layout.scales, "lex_to")]
+    fixed = [name for name in needs.columns if name not in (*layout.running, "lex_to")]
     columns, missing = _read_columns(frame, fixed, needs.labels, follow_up.ids)
     if needs.scale is not None and needs.scale in layout.since:
         missing[needs.scale] = np.isnan(follow_up.start(needs.scale))
@@ -169,7 +169,7 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
         events, destinations = follow_up.next_state[rows] == codes, layout.labelled(codes)
     return Selection(
         columns=columns,
-        starts={scale: follow_up.start(scale) for scale in layout.scales if scale in needs.columns},
+        starts=follow_up.starts(needs.columns),
         duration=follow_up.duration,
         weights=weights,
         first_of_person=follow_up.first_of_person,

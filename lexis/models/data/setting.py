@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.columns import as_list
-from lexis.core.errors import listing, warn
+from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
@@ -61,6 +61,16 @@ class Setting:
         """Whether everybody enters an ordinary scale at 0."""
         return self.transitions is not None and scale not in self.account.course.late
 
+    def refuse_accruing(self) -> None:
+        """Refuse to run the clocks of a model whose columns would need a future of exposure."""
+        accruing = self.layout.accruing if self.layout else {}
+        if names := [name for name in self.design.scales if name in accruing]:
+            raise LexisError(
+                f"The model uses {listing(names)}, which accrues with exposure, so a prediction "
+                "along time would need each person's future doses. Use rate, ratio or effect, "
+                "which take it as a plain value."
+            )
+
     def warn_of_extrapolation(self, *rows: Mapping[str, Any]) -> None:
         """Warn where these rows lie far outside the follow-up, on a scale of the formula."""
         for scale in self.design.scales:
@@ -84,7 +94,15 @@ class Setting:
             rows[scale] = np.arange(3) * _AT_ONCE * self.account.ranges[scale][1]
             values = self.design.on(rows, 3)
             first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
-            if not (first > 100 * second).any():  # as I(tfi > 0) jumps
+            if (first > 100 * second).any():  # as I(tfi > 0) jumps
+                continue
+            if scale not in self.since:
+                warn(
+                    f"{scale!r} is 0 until the first exposure, so this model pools those never "
+                    f"exposed with those exposed now. Add {scale.rpartition('_')[0]}_ever to the "
+                    "formula."
+                )
+            else:
                 warn(
                     f"{scale!r} is 0 until {listing(as_list(self.since[scale]))}, so this model "
                     f"pools the time before that with the time just after. Add lex_state to the "

@@ -77,6 +77,10 @@ def band_grid(design: Design, rule: Rule) -> BandGrid | None:
     if len(design.variables_of(varying)) != 1 or mixed:
         return None
     (scale,) = design.scales
+    if (
+        design.layout and scale in design.layout.accruing
+    ):  # records cross a band at their own speeds
+        return None
     if isinstance(rule, AtStart):
         if list(rule.breaks) != [scale]:
             return None

@@ -54,6 +54,7 @@ class PoissonRateModel(RateModel):
 
     def check_for_paths(self) -> None:
         """An SMR is no rate, and a table may not say what runs with time."""
+        super().check_for_paths()
         if self.parameters.model.expected is not None:
             raise LexisError(
                 "This is a model for the SMR, not for the rate, so it gives no cumulative rate or "

@@ -194,7 +194,7 @@ def _is_step(factor: ParsedFactor, examples: Rows) -> bool:
 def _last_pieces(records: RecordBatch, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
     pieces = Pieces.whole(records.starts, records.duration)
     for scale, grid in breaks.items():
-        first, stop = breaks_inside(pieces.starts[scale], pieces.duration, grid, tolerance)
+        first, stop = breaks_inside(pieces.starts, scale, pieces.duration, grid, tolerance)
         pieces = pieces.cut(scale, grid, np.maximum(first, stop - 1), stop)
         pieces = pieces.select(pieces.last)
     return pieces.split(breaks, tolerance)  # cuts nothing, but snaps to the breaks

@@ -15,6 +15,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import count_before, count_up_to
+from lexis.followup.accrual import only
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
@@ -97,7 +98,7 @@ class Paths:
         """The kink's argument, `offset` into each of some pieces."""
         variables, starts = set(kink.argument.variables), self.pieces.starts
         rows = take_rows(self.columns, self.pieces.record[which], variables - set(starts))
-        rows |= clock_readings(take_rows(starts, which, variables & set(starts)), offset)
+        rows |= clock_readings(take_rows(only(starts, variables), which), offset)
         return np.asarray(kink.argument(rows), dtype=float)
 
     def _touching(self, kink: Kink) -> Bools:

@@ -306,8 +306,9 @@ class RateModel(ABC):
         """Whether some rates are 0 only because nobody had the event."""
         return bool(self.solution.escapes.size)
 
-    def check_for_paths(self) -> None:  # noqa: B027
+    def check_for_paths(self) -> None:
         """Refuse to run the clocks if the fit gives no rate along them, or warn if it is off."""
+        self.setting.refuse_accruing()
 
     def at_risk_again(self) -> Any:
         """The ids of those who go on after an event as if they had had none, if that is known."""
