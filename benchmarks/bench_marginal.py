@@ -36,6 +36,23 @@ def fine_gray(lx):
     return np.concatenate([fit.params, fit.bse])
 
 
+def designed_fine_gray(lx):
+    options = {"strata": "z", "censoring": "centre", "cluster": "family", "sampling_weights": "age"}
+    fit = lexis.fine_gray(lx, "x + age", to_state=1, progress=False, **options)
+    cohort = lx.data[["x", "z", "age"]]
+    return fit.cumulative_incidence(cohort, TIMES, average=True, progress=False)
+
+
+def with_design(frame):
+    """Half enter late; there are 5 centres, and families of 4."""
+    person = np.arange(len(frame))
+    frame = frame.assign(
+        start=person % 2 * person / len(frame), centre=person % 5, family=person // 4
+    )
+    late = frame.query("end > start")
+    return lexis.Lexis(late, entry={"t": "start"}, exit={"t": "end"}, exit_state="cause")
+
+
 def pseudo_values(lx):
     return lexis.pseudo_values(lx, TIMES, state=1, progress=False)
 
@@ -48,8 +65,17 @@ def run(report):
     difference = report.agree(ours.answer, peer.answer, 1e-5)
     report.faster(f"Fine-Gray, {n:,} persons", ours, "mets' cifreg", peer, difference=difference)
 
-    cohorts = [follow(competing_risks(size)) for size in (n, 10 * n)]
-    for name, work in [("Fine-Gray", fine_gray), ("Pseudo-values at 3 times", pseudo_values)]:
+    frames = [competing_risks(size) for size in (n, 10 * n)]
+    for name, work, prepare in [
+        ("Fine-Gray", fine_gray, follow),
+        (
+            "Fine-Gray with late entry, strata and clusters, averaged",
+            designed_fine_gray,
+            with_design,
+        ),
+        ("Pseudo-values at 3 times", pseudo_values, follow),
+    ]:
+        cohorts = [prepare(frame) for frame in frames]
         small, large = measure_in_turn(*(partial(work, lx) for lx in cohorts))
         for cost in ("seconds", "megabytes"):
             what, peer_name = f"{name}, {10 * n:,} persons", f"lexis, {n:,}"

@@ -251,12 +251,7 @@ def aalen_additive(
     person = records.cluster_numbers()
     entry, event = records.starts[scale], records.events > 0
     are_copies, repeated = data.account.whole_weights, not starts_of_runs(person[event]).all()
-    cluster = "lex_id" if by_person(robust, repeated or not are_copies) else None
-    if cluster is None and not are_copies:
-        raise LexisError(
-            "Sampling weights, and weights that are not whole numbers, need errors by person. "
-            "Leave robust=False out."
-        )
+    cluster = "lex_id" if by_person(robust, repeated, sampled=not are_copies) else None
     mass = records.weights if are_copies else records.weights / records.weights.mean()
     with progress_bar("Additive model", progress):
         setting, x = columns_of(data, parsed, records, "column")

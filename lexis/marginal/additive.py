@@ -94,7 +94,7 @@ class Additive:
 
     @cached_property
     def jumps(self) -> Floats:
-        """(p, d) What each event adds, per weight, to the effects of the columns before centring."""
+        """(p, d) What each event adds, per weight, to the effects of the uncentred columns."""
         rows, slots = self.events
         x = self.x[:, rows]
         return np.array([(self._lever(k)[:, slots] * x).sum(axis=0) for k in range(len(x))])

@@ -35,12 +35,12 @@ def means_over(
     is_asked: bool = True,
 ) -> Iterator[tuple[Floats, Floats]]:
     """For each time: the (scenarios, people) values, and the covariance of their weighted means."""
-    unknown = model.unknown(np.unique([p.stratum for p in scenarios]), times, is_asked).any(axis=0)
+    unknown = model.unknown(np.unique([p.stratum for p in scenarios]), times, is_asked)
     is_open = np.array([np.isnan(people.relative).any() for people in scenarios])
     for k, time in enumerate(times.tolist()):
         values = np.full((len(scenarios), len(weights)), np.nan)
         parts = np.full((len(scenarios), model.dfbeta.shape[1]), np.nan)
-        for s in np.flatnonzero(~is_open & ~unknown[k]):
+        for s in np.flatnonzero(~is_open & ~unknown[:, k].any()).tolist():
             values[s], by_step, by_coefficient = measure(model, scenarios[s], weights, time)
             parts[s] = model.parts(by_step, by_coefficient)
         report_progress(k + 1, len(times))
@@ -87,7 +87,7 @@ class _Nodes:
     """The points `at` which to find a mixture of exp(-c exp(z)), to know it at all the `z`."""
 
     def __init__(self, z: Floats) -> None:
-        middle, half = (z.max() + z.min()) / 2, max(np.ptp(z) / 2, _LEAST_WIDTH)
+        middle, half = (z.max() + z.min()) / 2, max(float(np.ptp(z)) / 2, _LEAST_WIDTH)
         # The functions are bounded within pi / 2 of the real line, which sets the convergence.
         size = int(_LOG_PRECISION / np.arcsinh(np.pi / 2 / half)) + 2
         self.at, self._each = np.unique(z, return_inverse=True)

@@ -5,7 +5,7 @@ every iteration, and neither halves its steps nor notices aliased columns. So th
 finds the root first, and GEE needs a single iteration to confirm it and give the sandwich.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -125,7 +125,7 @@ class Equations:
         x = self.x.reshape(-1, persons, times)[:, each].reshape(len(self.x), -1)
         return replace(self, x=x, y=self.y[each], sample=Sample.of(np.ones(size), True))
 
-    def by_gee(self, root: Floats, names: Sequence[str] | None = None) -> Any:
+    def by_gee(self, root: Floats, names: list[str] | None = None) -> Any:
         """statsmodels' results, from one iteration that starts at the root."""
         from statsmodels.genmod import families
         from statsmodels.genmod.generalized_estimating_equations import GEE

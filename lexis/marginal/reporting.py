@@ -26,7 +26,8 @@ def thinned_times(times: Floats) -> Floats:
     """At most 500 of these, for a curve whose error takes a pass over the persons at each."""
     if len(times) <= _MOST_TIMES:
         return times
-    return times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)]
+    kept: Floats = times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)]
+    return kept
 
 
 def wants_average(average: Any) -> bool:

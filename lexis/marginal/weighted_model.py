@@ -188,6 +188,8 @@ class WeightedModel:
             starts, ends = followed_stretches(
                 outcomes.entry[own], outcomes.exit[own], outcomes.tolerance
             )
+            if starts[0] >= self.risk.slots.times.min():  # others have events before it begins
+                starts, ends = np.append(outcomes.origin, starts), np.append(outcomes.origin, ends)
             if len(ends) > 1 and ends[0] < until:
                 warn(
                     f"Nobody is followed{self.strata.describe(stratum)} from {self.axis.scale} = "
