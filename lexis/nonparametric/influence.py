@@ -8,6 +8,7 @@ import numpy as np
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, unknown
+from lexis.core.weights import Weights
 from lexis.followup.records import FollowUp
 from lexis.nonparametric.counts import mean_count_curve, read_counts
 from lexis.nonparametric.jackknife import influences
@@ -39,22 +40,24 @@ def person_influence(
     state: Any,
     measure: str = "occupancy",
     scale: str | None = None,
+    weights: Weights | None = None,
 ) -> Influence:
     """The infinitesimal jackknife of one of `MEASURES`, summed over `state` if that is a list.
 
-    It checks its input, and warns, as `aalen_johansen`, `length_of_stay` and `mean_count` do.
+    It checks its input, and warns, as `aalen_johansen`, `length_of_stay` and `mean_count` do. With
+    sampling weights, each derivative is multiplied by its person's weight.
     """
     check_choice("measure", measure, MEASURES)
     if not as_list(state) or times is None:
         raise LexisError("Give both the state and the times.")
     if measure == "mean_count":
-        study, counted = read_counts(follow_up, state, scale)
+        study, counted = read_counts(follow_up, state, scale, weights=weights)
         report = CurveReport(study, times, 0.95)
         at = report.times(study.spells)
         integral, missing = mean_count_curve(study, study.spells, counted, report)
         readout = np.array([0.0, 1.0])
     else:
-        model = read_states(follow_up, scale)
+        model = read_states(follow_up, scale, weights=weights)
         study = model.study
         if strangers := [name for name in as_list(state) if name not in model.states]:
             raise unknown("state", strangers[0], model.states, "(given as state)")

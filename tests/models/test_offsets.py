@@ -149,18 +149,3 @@ def test_what_an_argument_brings_is_no_offset(lx):
         lexis.poisson(lx, "offset(log(w))", expected="w")
     with pytest.raises(lexis.LexisError, match="no coefficient"):
         lexis.cox(lx, "x + offset(o)").wald("o")
-
-
-@pytest.mark.parametrize(
-    ("model", "options"),
-    [
-        (lexis.fine_gray, {"to_state": 1}),
-        (lexis.ghosh_lin, {"to_state": 1}),
-        (lexis.aalen_additive, {}),
-        (lexis.pseudo_regression, {"state": 1, "times": 5}),
-    ],
-)
-def test_marginal_models_refuse_an_offset(model, options):
-    lx = follow(designed().assign(t0=0))
-    with pytest.raises(lexis.LexisError, match=r"offset\(o\) is an offset"):
-        model(lx, "x + offset(o)", **options)

@@ -95,8 +95,8 @@ class ModelData:
             )
         if formula.offsets and not can_offset:
             raise LexisError(
-                f"{formula.offsets[0]} is an offset, which only lexis.poisson, cox, clogit and "
-                "case_cohort take. Here, leave it out or make it a covariate."
+                f"{formula.offsets[0]} is an offset, which this model does not take. Leave it out, "
+                "or make it a covariate."
             )
         is_table = self.transitions is None
         rows = _Questioned(self.batches, self.examples, along, is_table)
