@@ -45,6 +45,7 @@ coverage: $(READY)  ## simulations of how often confidence limits cover the trut
 	$(BIN)/python -m benchmarks.coverage_rates
 	$(BIN)/python -m benchmarks.coverage_smooths
 	$(BIN)/python -m benchmarks.coverage_multistate
+	$(BIN)/python -m benchmarks.coverage_adjusted
 
 lock: $(READY)
 	$(BIN)/pip install -q uv
