@@ -171,7 +171,9 @@ class Solver:
            step go first, so that all with one step share a pass.
         2. The error is |v(h) - v(2h)|, and the drift |b(h) - b(2h)|; neither below the haste.
         3. Stop when the error is small; or when the drift is, and so much below the error that the
-           series evidently holds; or at the most steps, and report what is left.
+           series evidently holds; or at the most steps, and report what is left. With chained
+           jumps no series holds and grids agree by chance, so the error is the larger of the last
+           two, and counts only once the steps outnumber the jumps, whose edges all grids share.
         4. Gradients need less accuracy: keep the longest step that is enough for them.
         """
         jumps, most = bool(self._jumps), _MOST_STEPS[self._has_cohorts]
@@ -179,6 +181,8 @@ class Solver:
         steps = 2.0 ** np.floor(np.log2(time / _FEWEST_STEPS))
         latest, best = np.full((2, len(time), len(self.people.scheme.states)), np.nan)
         for_gradients, smooth, unresolved = np.zeros(len(time)), np.zeros(len(time), bool), 0.0
+        chained, earlier = self._has_chained_jumps, np.zeros(len(time))
+        fewest = 2 * self._jumps_before(profile, time) if chained else np.zeros(len(time))
         while (step := steps.max()) > 0:
             now = np.flatnonzero(steps == step)
             reading = self._read(profile[now], time[now], step)
@@ -189,10 +193,14 @@ class Solver:
             error = np.maximum(np.abs(change).max(axis=1) / unit, reading.haste)
             drift = np.maximum(np.abs(better - best[now]).max(axis=1) / unit, reading.haste)
             smooth[now] = (drift < error) & (error < _ROUGH_AGREEMENT) & (not jumps)
+            is_rough_enough = jumps & (error < _ROUGH_AGREEMENT)
+            if chained:
+                error, earlier[now] = np.maximum(error, earlier[now]), error
             agreed = (error < agreement) | (smooth[now] & (drift < agreement / 2))
+            agreed &= time[now] / step >= fewest[now]
             done = agreed | (2 * time[now] / step > most)
             unresolved = max(unresolved, error.max(initial=0.0, where=done & ~agreed))
-            enough = done | (jumps & (error < _ROUGH_AGREEMENT))
+            enough = done | is_rough_enough
             settled = now[enough & (for_gradients[now] == 0)]
             for_gradients[settled] = np.where(smooth[settled], 2 * step, step)
             latest[now], best[now], steps[now] = reading.value, better, np.where(done, 0, step / 2)
@@ -231,6 +239,9 @@ class Solver:
             # Each jump gets a step of its own, so that those whom it moves meet it only once.
             edges += [at] if self._is_exact else [at, at - 8 * tolerance]
             instant = max(instant, 16 * tolerance)
+        if self._lattice >= step:  # sums of tied times are tied too
+            at = self._lattice * np.arange(1, reach.max() / self._lattice + 1)
+            edges.append(np.tile(np.append(at, at - instant / 2), (len(profiles), 1)))
         return StepGrid(profiles, _tidy(np.hstack(edges), reach[:, None]), row, time, instant)
 
     @cached_property
@@ -241,6 +252,39 @@ class Solver:
     def _jumps(self) -> list[tuple[str, Floats, float]]:
         most = _ALL_JUMPS if self.people.scheme.is_product else _MOST_JUMPS[self._has_cohorts]
         return [found for rate in self._rates if (found := rate.jumps(most))]
+
+    @cached_property
+    def _has_chained_jumps(self) -> bool:
+        """Whether jumps on a time since entry lead on, so that their times add up off the grid."""
+        people, plan = self.people, self.plan
+        return any(
+            jumps[0] in plan.own[s] and people.scheme.arrivals[k] in plan.exits
+            for s, exits in plan.exits.items()
+            for k in exits
+            if (jumps := people.rates[k].jumps(1))
+        )
+
+    @cached_property
+    def _lattice(self) -> float:
+        """The unit to which the times of chained jumps are rounded, or 0."""
+        if not self._has_chained_jumps:
+            return 0.0
+        own = set().union(*self.plan.own.values())
+        jumps = [found for found in self._jumps if found[0] in own]
+        positions = np.sort(np.concatenate([[0.0], *(at for _, at, _ in jumps)]))
+        tolerance, gaps = max(found[2] for found in jumps), np.diff(positions)
+        for unit in gaps[gaps > tolerance].min(initial=positions[-1]) / np.arange(1, 13):
+            if (np.abs(positions - unit * np.round(positions / unit)) <= tolerance).all():
+                return float(unit)
+        return 0.0
+
+    def _jumps_before(self, profile: Ints, time: Floats) -> Floats:
+        """How many of the grid's jumps each time has passed, up to what a grid can outnumber."""
+        passed = np.zeros(len(time))
+        for scale, positions, _ in self._jumps:
+            start = self.people.starts[scale][profile]
+            passed += np.searchsorted(positions, start + time) - np.searchsorted(positions, start)
+        return np.minimum(passed, _MOST_STEPS[True] // 4)
 
     @cached_property
     def _is_exact(self) -> bool:
