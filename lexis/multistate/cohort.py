@@ -84,7 +84,10 @@ def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:
         "lex_next": layout.labelled(np.where(histories.move < 0, histories.state, destination)),
         _unused("profile", [*scales, *covariates]): row,
         **take_columns(start.frame, covariates, row),
-        **{name: own.astype(start.frame[name].dtype) for name, own in histories.tracked.items()},
+        **{
+            name: own.astype(str(start.frame[name].dtype))
+            for name, own in histories.tracked.items()
+        },
     }
     frame = pd.DataFrame(columns, copy=False)
     # A clock whose state the model lacks is an ordinary scale if it runs, and else is left out.

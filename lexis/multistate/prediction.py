@@ -105,10 +105,11 @@ class Scenario:
     @property
     def _goes_backward(self) -> bool:
         """Work goes with the number of sums backward, and with that of parameters forward."""
-        return len(self.request.times) * self.request.groups.shape[1] < self.start.people.width
+        sums: int = len(self.request.times) * self.request.groups.shape[1]
+        return sums < self.start.people.width
 
     def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Curves, Floats]:
-        request, weights = self.request, np.bincount(self.start.profile, of_rows)
+        request, weights = self.request, np.bincount(self.start.profile, of_rows).astype(float)
         batches = list(self._batches(_MOST_PROFILES if self._goes_backward else self.batch))
         shape = (len(request.times), request.groups.shape[1])
         values = np.empty((len(weights) if keep else 0, *shape))

@@ -74,7 +74,7 @@ def occupancy(
 
     def tally(weight: Floats | None) -> tuple[Floats, Floats]:
         inside = _count(follow_up, begin, grid, group, weight)[:, place][..., shown]
-        return inside, np.bincount(group, weight)[:, None, None]
+        return inside, np.bincount(group, weight).astype(float)[:, None, None]
 
     persons, size = tally(weight)
     share = np.clip(persons / size, 0.0, 1.0)

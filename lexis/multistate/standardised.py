@@ -71,7 +71,7 @@ def standardised(
 def _covariance(means: tuple[Curves, ...], report: Prediction) -> Floats:
     """(times, groups, scenarios, scenarios), from the variances of the means and differences."""
     own = [model_variance(mean, report.blocks)[0] for mean in means]
-    covariance = np.stack(own, axis=-1)[..., None] * np.eye(len(means))
+    covariance: Floats = np.stack(own, axis=-1)[..., None] * np.eye(len(means))
     for a, b in combinations(range(len(means)), 2):
         difference = means[a].combined(means[b], means[a].value, np.ones(1), -np.ones(1))
         apart = model_variance(difference, report.blocks)[0]

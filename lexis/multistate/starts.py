@@ -61,7 +61,7 @@ class Start:
         start = self.people.starts[scale]
         times: Floats = positions - start[:, None]
         tolerance = time_tolerance(start, positions)
-        if (late := (times < -tolerance).any(axis=1)[self.profile]).any():
+        if (late := times.min(axis=1)[self.profile] < -tolerance).any():
             raise LexisError(
                 f"{scale!r} is already past {positions.min():.6g} in "
                 f"{name_ids(np.flatnonzero(late), 'row')} of {argument}. Drop these rows, or give "
@@ -151,7 +151,7 @@ def read_start(
     width = sum(fit.width for fit in blocks)
 
     def rate_after(k: int, profile: Ints, values: Mapping[str, Floats]) -> Rate:
-        columns = {name: own.astype(frame[name].dtype) for name, own in values.items()}
+        columns = {name: own.astype(str(frame[name].dtype)) for name, own in values.items()}
         rows = distinct.frame if callable(needed[k]) else distinct.frame[list(used)]
         rows = rows.take(profile).reset_index(drop=True).assign(**columns)
         profiles = Profiles(rows, take_rows(distinct.starts, profile))
