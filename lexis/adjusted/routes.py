@@ -9,6 +9,8 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
+from lexis.marginal import FineGrayFit, GhoshLinFit, PseudoFit
+from lexis.marginal import standardised as marginal
 from lexis.models.data.setting import Setting
 from lexis.models.predict import cohorts
 from lexis.models.predict.standardised import Standardised
@@ -57,6 +59,9 @@ def route_for(model: Any) -> Route:
             model._reader.settings,  # noqa: SLF001
             reads_any_column=multistate.reads_any_column(model),
         )
+    if isinstance(model, FineGrayFit | GhoshLinFit | PseudoFit):
+        settings = [model._setting]  # noqa: SLF001
+        return Route(partial(marginal.standardised, model), marginal.variables(model), settings)
     raise LexisError(
         "g_formula needs a fit from poisson, cox, fine_gray, ghosh_lin or pseudo_regression, or a "
         f"MultiState, not {type(model).__name__}."

@@ -9,6 +9,7 @@ import lexis
 from tests.support import r_answers, reference_data
 
 STUDIES = ["pbc3", "bmt", "random"]
+UNTIED = ["pbc3 untied", "bmt untied", "random"]
 BOTH = {"a": [0, 1]}
 
 
@@ -17,6 +18,9 @@ def study(name):
     """The columns time, cause, a, x and z."""
     if name == "random":
         return pd.DataFrame(r_answers("adjusted")["random"]["data"])
+    if name.endswith(" untied"):
+        d, step = study(name.split()[0]), {"pbc3 untied": 2e-4, "bmt untied": 4e-6}[name]
+        return d.assign(time=d["time"] + step * np.arange(1, len(d) + 1))
     d = reference_data(name)
     if name == "pbc3":
         d = d.dropna(subset="alb")

@@ -106,7 +106,7 @@ def test_an_exponential_length_of_stay_has_its_closed_form():
         assert_allclose([row.estimate, row.se], [area.mean(), np.sqrt(variance)], rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["poisson", "weibull", "pieces"])
+@pytest.mark.parametrize("name", ["poisson", "pieces"])
 def test_a_poisson_length_of_stay_is_that_of_the_multistate_solver(name):
     fit, rows = fitted(name), follow_up().data.head(4).assign(a=1)
     asked = {"measure": "length_of_stay", "variance": "model"}

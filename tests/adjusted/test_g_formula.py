@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning, g_formula
-from tests.adjusted.studies import BOTH, STUDIES, any_event, causes, study
+from tests.adjusted.studies import BOTH, STUDIES, UNTIED, any_event, causes, study
 from tests.support import r_answers, register
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -23,7 +23,7 @@ def fit(lx):
     return lexis.cox(lx, "a + x + z")
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", dict.fromkeys(STUDIES + UNTIED))
 @pytest.mark.parametrize("kind", ["cox", "strata"])
 def test_risks_and_errors_are_those_of_ate(name, kind):
     lx, answers = any_event(study(name)), r_answers("adjusted")[name]
@@ -33,8 +33,23 @@ def test_risks_and_errors_are_those_of_ate(name, kind):
     full = g_formula(fit, lx, BOTH, answers["times"])
     fixed = g_formula(fit, lx, BOTH, answers["times"], variance="model")
     assert_allclose(full["estimate"], ate["estimate"], rtol=1e-6)
-    assert_allclose(fixed["se"], ate["model"], rtol=1e-6)
-    assert_allclose(full["se"], ate["added"], rtol=1e-6)
+    if name in UNTIED:
+        assert_allclose(fixed["se"], ate["model"], rtol=1e-6)
+        assert_allclose(full["se"], ate["added"], rtol=1e-6)
+
+
+def test_with_ties_the_sandwich_is_the_infinitesimal_jackknife():
+    frame = study("random").head(30).assign(time=lambda d: np.ceil(d["time"]))
+    lx, step = any_event(frame), 1e-6
+
+    def estimate(weights):
+        fit = lexis.cox(lx, "a + x", weights=weights)
+        risks = [fit.survival(frame.assign(a=a), 2)["estimate"].mean() for a in (0, 1)]
+        return np.array([*risks, risks[1] - risks[0]])
+
+    slopes = (np.array([estimate(1 + step * own) for own in np.eye(30)]) - estimate(None)) / step
+    found = g_formula(lexis.cox(lx, "a + x", cluster="lex_id"), lx, BOTH, 2, variance="model")
+    assert_allclose(found["se"][:3], np.linalg.norm(slopes, axis=0), rtol=1e-5)
 
 
 def test_the_frame_has_each_value_and_then_the_contrasts(lx):
@@ -59,7 +74,7 @@ def test_splitting_and_the_form_of_the_cohort_change_nothing(lx, fit):
 
 
 def test_a_register_from_dates_with_time_differences():
-    lx = register().window(age=(40, 90))
+    lx = register().window(age=(30, 90))
     fit = lexis.poisson(lx, "ns(age, df=3) + period + sex + treated")
     years = g_formula(fit, lx.query("age < 80"), {"treated": [0, 1]}, 4)
     days = g_formula(fit, lx.query("age < 80"), {"treated": [0, 1]}, pd.Timedelta(days=1461))

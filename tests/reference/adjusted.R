@@ -20,6 +20,15 @@ studies <- list(
   random = list(times = c(1, 4), data = random(200))
 )
 
+# ate's influence function is not that of its estimate where times are tied. So each real study
+# comes again with its ties broken, in the order of the rows.
+for (name in c("pbc3", "bmt")) {
+  untied <- studies[[name]]
+  step <- c(pbc3 = 2e-4, bmt = 4e-6)[[name]]
+  untied$data$time <- untied$data$time + step * seq_len(nrow(untied$data))
+  studies[[paste(name, "untied")]] <- untied
+}
+
 # The influence function has a part from the covariates, which is each person's prediction less the
 # mean, and a part from the fit. `se` is ate's own; `model` and `added` leave out parts of it.
 standardised <- function(fit, d, times, ...) {
