@@ -51,7 +51,10 @@ def covered(seed, truths):
     }
     hits = {}
     for name, (model, lx, options) in analyses.items():
-        found, true = lexis.g_formula(model, lx, {"treated": [0, 1]}, TIME, **options), truths[lx is two]
+        found, true = (
+            lexis.g_formula(model, lx, {"treated": [0, 1]}, TIME, **options),
+            truths[lx is two],
+        )
         hits[name] = ((found["lower"] <= true) & (true <= found["upper"])).to_numpy()
     return pd.DataFrame(hits, index=ROWS)
 

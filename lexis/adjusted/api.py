@@ -82,7 +82,8 @@ def g_formula(
     Examples
     --------
     >>> fit = lexis.cox(lx, "age + C(sex)")
-    >>> lexis.g_formula(fit, lx, {"sex": [1, 2]}, 365).round(3)
+    >>> lexis.g_formula(fit, lx, {"sex": [1, 2]}, 365)["contrast"].tolist()
+    ['none', 'none', 'difference', 'ratio']
     """
     check_choice("variance", variance, ("full", "model"))
     if measure not in (None, "length_of_stay"):

@@ -31,7 +31,9 @@ def read_exposure(given: Any, route: Route) -> pd.DataFrame:
             where = "in the model, so setting it would change nothing"
             raise unknown("variable", name, sorted(route.variables - route.scales), where)
         if name in _RESULT_COLUMNS:
-            raise LexisError(f"The exposure {name!r} clashes with a column of the result. Rename it.")
+            raise LexisError(
+                f"The exposure {name!r} clashes with a column of the result. Rename it."
+            )
         if not len(values) or values[name].isna().any():
             raise LexisError(f"The exposure {name!r} needs values, and none may be missing.")
     if values.duplicated().any():
@@ -55,7 +57,9 @@ def require_seen(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> No
         asked = values[name].to_numpy(dtype=float)
         for design in (s.design for s in route.settings if name in s.design.ranges):
             low, high = design.ranges[name]
-            unseen = (asked < low - _MARGIN * (high - low)) | (asked > high + _MARGIN * (high - low))
+            unseen = (asked < low - _MARGIN * (high - low)) | (
+                asked > high + _MARGIN * (high - low)
+            )
             seen = f"runs from {low:.6g} to {high:.6g}"
             is_whole = design.types[name].kind in "bi" or (
                 name in cohort.columns and set(cohort[name].dropna()) == {0, 1}
@@ -64,6 +68,6 @@ def require_seen(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> No
                 unseen, seen = ~np.isin(asked, [0, 1]), "is 0 or 1"
             if unseen.any():
                 raise LexisError(
-                    f"The exposure {name!r} was never {listing(values[name][unseen])} in the fitted "
-                    f"data, where it {seen}. Choose values that were seen."
+                    f"The exposure {name!r} was never {listing(values[name][unseen])} in the "
+                    f"fitted data, where it {seen}. Choose values that were seen."
                 )

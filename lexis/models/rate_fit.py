@@ -85,7 +85,13 @@ class RateFit(LikelihoodFit):
         return pd.concat(parts, ignore_index=True)
 
     def cumulative(
-        self, start: Any = None, times: Any = None, *, average: bool = False, level: float = 0.95, progress: bool = True
+        self,
+        start: Any = None,
+        times: Any = None,
+        *,
+        average: bool = False,
+        level: float = 0.95,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """The cumulative rate from each row of `start`, with all time scales running together.
 

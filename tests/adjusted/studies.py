@@ -26,7 +26,9 @@ def study(name):
         d = d.dropna(subset="alb")
         columns = d["days"], d["status"], d["tment"], np.log2(d["bili"]), d["alb"]
     else:
-        time, cause = np.where(d["rel"] == 1, [d["timerel"], d["rel"]], [d["timedeath"], 2 * d["death"]])
+        time, cause = np.where(
+            d["rel"] == 1, [d["timerel"], d["rel"]], [d["timedeath"], 2 * d["death"]]
+        )
         columns = time, cause.astype(int), d["bmonly"], d["age"], d["all"]
     return pd.DataFrame(dict(zip(["time", "cause", "a", "x", "z"], columns, strict=True)))
 

@@ -76,16 +76,21 @@ def test_splitting_and_the_form_of_the_cohort_change_nothing(lx, fit):
 def test_a_register_from_dates_with_time_differences():
     lx = register().window(age=(30, 90))
     fit = lexis.poisson(lx, "ns(age, df=3) + period + sex + treated")
-    years = g_formula(fit, lx.query("age < 80"), {"treated": [0, 1]}, 4)
-    days = g_formula(fit, lx.query("age < 80"), {"treated": [0, 1]}, pd.Timedelta(days=1461))
+    years = g_formula(fit, lx.query("age < 80 and period < 2010"), {"treated": [0, 1]}, 4)
+    days = g_formula(
+        fit, lx.query("age < 80 and period < 2010"), {"treated": [0, 1]}, pd.Timedelta(days=1461)
+    )
     assert_allclose(years[NUMBERS], days[NUMBERS])
-    first = lx.query("age < 80").data.drop_duplicates("lex_id").assign(treated=1)
+    first = lx.query("age < 80 and period < 2010").data.drop_duplicates("lex_id").assign(treated=1)
     assert_allclose(years["estimate"][1], 1 - fit.survival(first, 4)["estimate"].mean())
 
 
 def test_whole_weights_are_copies():
     frame = study("random").assign(w=np.resize([0, 1, 3], 200))
-    lx, copies = any_event(frame), any_event(frame.loc[frame.index.repeat(frame["w"])].reset_index())
+    lx, copies = (
+        any_event(frame),
+        any_event(frame.loc[frame.index.repeat(frame["w"])].reset_index()),
+    )
     weighted = g_formula(lexis.cox(lx, "a + x", weights="w"), lx, BOTH, 2, weights="w")
     expected = g_formula(lexis.cox(copies, "a + x"), copies, BOTH, 2)
     assert_allclose(weighted[NUMBERS], expected[NUMBERS], rtol=1e-8)
@@ -146,7 +151,9 @@ def test_bad_input(lx, fit, change, message):
 
 def test_a_level_that_was_never_seen(lx):
     with pytest.raises(LexisError, match="not in the fitted data"):
-        g_formula(lexis.cox(lx.assign(g=np.resize(["p", "q"], 200)), "g + x"), lx, {"g": ["p", "r"]}, 2)
+        g_formula(
+            lexis.cox(lx.assign(g=np.resize(["p", "q"], 200)), "g + x"), lx, {"g": ["p", "r"]}, 2
+        )
 
 
 @pytest.mark.parametrize("measure", [None, "length_of_stay"])

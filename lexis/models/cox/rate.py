@@ -269,6 +269,21 @@ class CoxRate(Rate):
         """At most the jumps of one stratum, and one for each stay past them."""
         return steps + int(np.bincount(self._at_risk.risk.strata).max())
 
+    def summed_gradient(self, stays: Stays, levers: Floats) -> Floats:
+        """Proportional rates share their jumps, so the levers are added up for each jump first."""
+        jumps = self._model.jumps
+        if self._relative is None or self._group is not None or jumps.hazard is not jumps.breslow:
+            return super().summed_gradient(stays, levers)
+        assert self._fixed is not None
+        (first, stop, _), slots = self._slots(stays), len(jumps.hazard)
+        levers = levers * self._relative[stays.profile]
+        changes = sum_by(first, levers, slots + 1) - sum_by(stop, levers, slots + 1)
+        of_jumps = changes.cumsum(axis=1)[:, :-1] * jumps.hazard
+        totals = levers * (self._running[stop] - self._running[first])
+        of_columns = totals @ self._fixed[:, stays.profile].T - of_jumps @ jumps.mean.T
+        of_levels = sum_by(self.level_of(np.arange(slots)), of_jumps, self.levels)
+        return np.hstack([of_levels, of_columns])
+
     def slopes_at_ends(self, stays: Stays) -> Slopes:
         """At the jump that ends each stay."""
         return self._jumps(stays, np.arange(len(stays)), self._slots(stays)[1] - 1)[1]
@@ -308,10 +323,14 @@ class CoxRate(Rate):
         """The pieces on which the formula is smooth, each with its stay."""
         assert self._rows is not None
         breaks = self._model.breaks
-        paths = paths_of(stays, self.scales, self._rows, self._design.kinks if breaks is None else ())
+        paths = paths_of(
+            stays, self.scales, self._rows, self._design.kinks if breaks is None else ()
+        )
         pieces = paths.pieces
         if breaks is not None:
-            pieces = pieces.split({s: breaks[s] for s in self.scales if s in breaks}, paths.tolerance)
+            pieces = pieces.split(
+                {s: breaks[s] for s in self.scales if s in breaks}, paths.tolerance
+            )
         return pieces.record, Stays(stays.profile[pieces.record], pieces.starts, pieces.duration)
 
     def _passing_one_by_one(

@@ -121,7 +121,9 @@ class Condensed(Summation):
                 high = np.maximum(stop // larger * larger, low)
             for begin, end in ((first, low), (high, stop)):
                 found.append(
-                    expand_ranges(first_part + begin // size * each, first_part + end // size * each)
+                    expand_ranges(
+                        first_part + begin // size * each, first_part + end // size * each
+                    )
                 )
             first, stop, size, first_part, each = low, high, larger, next_part, self._nodes
         piece, part = map(np.concatenate, zip(*found, strict=True))

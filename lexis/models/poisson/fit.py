@@ -103,7 +103,13 @@ class PoissonFit(RateFit):
             return estimate_frame(shown, plain_limits(*with_errors(of_a - of_b, variance), level))
 
     def survival(
-        self, start: Any, times: Any, *, average: bool = False, level: float = 0.95, progress: bool = True
+        self,
+        start: Any,
+        times: Any,
+        *,
+        average: bool = False,
+        level: float = 0.95,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """``exp(-cumulative)``, with the same arguments and columns.
 

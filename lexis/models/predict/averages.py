@@ -221,7 +221,7 @@ def _points(rate: Rate, paths: Profiles, which: Ints, grid: Floats, measure: Mea
 
 
 def _cut_for_area(rate: Rate, stays: Stays) -> tuple[Ints, Floats, Stays]:
-    """Cut the stays at quadrature nodes. Gives each part's stay, its end's weight, and the parts."""
+    """Cut the stays at quadrature nodes. Gives each part's stay and weight, and the parts."""
     owner, begin, length = rate.smooth_pieces(stays)
     place, weight = gauss_legendre(1 if rate.jumps(1) else _AREA_NODES)
     stay = np.append(np.repeat(owner, len(place)), np.arange(len(stays)))

@@ -68,7 +68,9 @@ def _own_times(model: RateModel, profiles: Profiles, shared: dict[str, Floats]) 
     origin = shared[rate.scales[0]]
     each = [rate.own_times(k, origin[0]) for k in range(len(first))]
     times = np.concatenate(each)
-    return distinct_times(times[times <= min(own[-1] for own in each)], time_tolerance(times, origin))
+    return distinct_times(
+        times[times <= min(own[-1] for own in each)], time_tolerance(times, origin)
+    )
 
 
 def standardised(

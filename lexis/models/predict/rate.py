@@ -172,6 +172,14 @@ class Rate(ABC):
         """The stay, offset and length of each stretch on which the cumulative rate is smooth."""
         return np.arange(len(stays)), np.zeros(len(stays)), stays.duration
 
+    def summed_gradient(self, stays: Stays, levers: Floats) -> Floats:
+        """(m, parameters) The gradient of m sums of short stays' totals, by (m, stays) `levers`."""
+        parts = self.increments(stays)
+        assert parts.slopes is not None
+        sizes = levers[:, parts.stay] * np.minimum(parts.size, LARGEST_RATE)
+        of_levels = sum_by(self.level_of(parts.slopes.slot), sizes, self.levels)
+        return np.hstack([of_levels, sizes @ parts.slopes.columns.T])
+
     def increments_on(self, steps: int) -> int:
         """About how many increments there are on one path of so many long stays."""
         return steps
