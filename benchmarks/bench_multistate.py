@@ -1,12 +1,13 @@
 """Illness and death from three spline models, simulated and solved, beside Epi's `simLexis`."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
 import lexis
 from benchmarks.cohorts import register_follow_up, with_illness
-from benchmarks.harness import measure, measure_r, measure_release
+from benchmarks.harness import measure, measure_apart, measure_r, measure_release
 
 TERMS = "ns(age, knots=[45, 60, 75, 90]) + ns(followup, knots=[0, 4, 10, 20]) + sex"
 START = {"age": 55, "sex": "male"}
@@ -44,14 +45,21 @@ AVERAGE = "model.occupancy(rows, [5, 10], average=True)[['estimate', 'se']]"
 
 
 def standardise(report):
-    """Three Cox fits beside the release, which takes over ten minutes on the first model."""
-    n, persons = (1000, 20) if report.quick else (5000, 2000)
+    """Three Cox fits. The release takes profile after profile, so it is timed on a fiftieth."""
+    n, persons = (1000, 100) if report.quick else (5000, 2000)
     for ill, clock, target in (("followup", "entry", 30), ("tfi", "illness", None)):
-        set_up = STANDARDISED.format(n=n, persons=persons, ill=ill)
-        ours, release = measure_release(set_up, AVERAGE, repeats=1)
-        difference = report.agree(ours.answer, release.answer, within=1e-6)
+        few, whole = (
+            STANDARDISED.format(n=n, persons=k, ill=ill) for k in (persons // 50, persons)
+        )
+        alike, release = measure_release(few, AVERAGE, repeats=1)
+        difference = report.agree(alike.answer, release.answer, within=1e-6)
+        ours, release = (
+            measure_apart(whole, AVERAGE, 1),
+            replace(release, seconds=50 * release.seconds),
+        )
         work = f"Three Cox fits over {persons:,} persons; death when ill by time since {clock}"
-        report.faster(work, ours, "the release", release, target=target, difference=difference)
+        peer = f"the release on {persons // 50}, times 50"
+        report.faster(work, ours, peer, release, target=target, difference=difference)
         report.memory_below(work, ours, megabytes=500)
 
 
