@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning, g_formula
-from tests.adjusted.studies import BOTH, STUDIES, any_event, causes, study
+from tests.adjusted.studies import BOTH, STUDIES, UNTIED, any_event, causes, study
 from tests.support import r_answers, register
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -23,7 +23,7 @@ def fit(lx):
     return lexis.cox(lx, "a + x + z")
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", dict.fromkeys(STUDIES + UNTIED))
 @pytest.mark.parametrize("kind", ["cox", "strata"])
 def test_risks_and_errors_are_those_of_ate(name, kind):
     lx, answers = any_event(study(name)), r_answers("adjusted")[name]
@@ -33,8 +33,23 @@ def test_risks_and_errors_are_those_of_ate(name, kind):
     full = g_formula(fit, lx, BOTH, answers["times"])
     fixed = g_formula(fit, lx, BOTH, answers["times"], variance="model")
     assert_allclose(full["estimate"], ate["estimate"], rtol=1e-6)
-    assert_allclose(fixed["se"], ate["model"], rtol=1e-6)
-    assert_allclose(full["se"], ate["added"], rtol=1e-6)
+    if name in UNTIED:
+        assert_allclose(fixed["se"], ate["model"], rtol=1e-6)
+        assert_allclose(full["se"], ate["added"], rtol=1e-6)
+
+
+def test_with_ties_the_sandwich_is_the_infinitesimal_jackknife():
+    frame = study("random").head(30).assign(time=lambda d: np.ceil(d["time"]))
+    lx, step = any_event(frame), 1e-6
+
+    def estimate(weights):
+        fit = lexis.cox(lx, "a + x", weights=weights)
+        risks = [fit.survival(frame.assign(a=a), 2)["estimate"].mean() for a in (0, 1)]
+        return np.array([*risks, risks[1] - risks[0]])
+
+    slopes = (np.array([estimate(1 + step * own) for own in np.eye(30)]) - estimate(None)) / step
+    found = g_formula(lexis.cox(lx, "a + x", cluster="lex_id"), lx, BOTH, 2, variance="model")
+    assert_allclose(found["se"][:3], np.linalg.norm(slopes, axis=0), rtol=1e-5)
 
 
 def test_the_frame_has_each_value_and_then_the_contrasts(lx):
@@ -59,18 +74,23 @@ def test_splitting_and_the_form_of_the_cohort_change_nothing(lx, fit):
 
 
 def test_a_register_from_dates_with_time_differences():
-    lx = register().window(age=(40, 90))
+    lx = register().window(age=(30, 90))
     fit = lexis.poisson(lx, "ns(age, df=3) + period + sex + treated")
-    years = g_formula(fit, lx.query("age < 80"), {"treated": [0, 1]}, 4)
-    days = g_formula(fit, lx.query("age < 80"), {"treated": [0, 1]}, pd.Timedelta(days=1461))
+    years = g_formula(fit, lx.query("age < 80 and period < 2010"), {"treated": [0, 1]}, 4)
+    days = g_formula(
+        fit, lx.query("age < 80 and period < 2010"), {"treated": [0, 1]}, pd.Timedelta(days=1461)
+    )
     assert_allclose(years[NUMBERS], days[NUMBERS])
-    first = lx.query("age < 80").data.drop_duplicates("lex_id").assign(treated=1)
+    first = lx.query("age < 80 and period < 2010").data.drop_duplicates("lex_id").assign(treated=1)
     assert_allclose(years["estimate"][1], 1 - fit.survival(first, 4)["estimate"].mean())
 
 
 def test_whole_weights_are_copies():
     frame = study("random").assign(w=np.resize([0, 1, 3], 200))
-    lx, copies = any_event(frame), any_event(frame.loc[frame.index.repeat(frame["w"])].reset_index())
+    lx, copies = (
+        any_event(frame),
+        any_event(frame.loc[frame.index.repeat(frame["w"])].reset_index()),
+    )
     weighted = g_formula(lexis.cox(lx, "a + x", weights="w"), lx, BOTH, 2, weights="w")
     expected = g_formula(lexis.cox(copies, "a + x"), copies, BOTH, 2)
     assert_allclose(weighted[NUMBERS], expected[NUMBERS], rtol=1e-8)
@@ -131,7 +151,9 @@ def test_bad_input(lx, fit, change, message):
 
 def test_a_level_that_was_never_seen(lx):
     with pytest.raises(LexisError, match="not in the fitted data"):
-        g_formula(lexis.cox(lx.assign(g=np.resize(["p", "q"], 200)), "g + x"), lx, {"g": ["p", "r"]}, 2)
+        g_formula(
+            lexis.cox(lx.assign(g=np.resize(["p", "q"], 200)), "g + x"), lx, {"g": ["p", "r"]}, 2
+        )
 
 
 @pytest.mark.parametrize("measure", [None, "length_of_stay"])
