@@ -83,9 +83,10 @@ def refuse_running_terms(formula: Formula, scales: Collection[str], alternative:
     """Refuse a formula that uses one of these time scales, or the destination."""
     if "lex_to" in formula.columns:
         raise LexisError("lex_to has no meaning in this model. Fit one model for each state.")
-    for scale in (name for name in formula.columns if name in scales):
+    for scale in (name for name in formula.columns if name in (*scales, *formula.scales)):
+        kind = "time scale" if scale in scales else "accruing column"
         raise LexisError(
-            f"The formula uses the time scale {scale!r}, which runs during follow-up. For its "
+            f"The formula uses the {kind} {scale!r}, which runs during follow-up. For its "
             f"value at entry, add a column: lx.assign(at_entry=lx.data.groupby('lex_id')"
             f"[{scale!r}].transform('first')). {alternative}"
         )
@@ -112,6 +113,11 @@ def read_persons(study: Study, to_states: Sequence[Any], needs: Needs) -> Person
 def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
     """Refuse a covariate that changes within a person, if only by going missing."""
     later = ~follow_up.first_of_person
+    if accruing := [name for name in columns if name in follow_up.layout.accruing]:
+        raise LexisError(
+            f"{listing(accruing)} accrues during follow-up, and a risk can depend only on what is "
+            f"known at the start. Use the value at entry, or {_BY_RATES}."
+        )
     for name in columns if later.any() else ():
         if (changed := value_changes(follow_up.frame[name], later)).any():
             raise LexisError(

@@ -70,6 +70,7 @@ def pseudo_residuals(
         raise LexisError(
             "fit must come from lexis.cox or lexis.poisson, on a Lexis object and not a table."
         )
+    model.setting.refuse_accruing()
     follow_up, transitions = _time_at_risk(model, follow_up_of(lx))
     if scale is None and isinstance(fit, CoxFit):
         scale = model.scales[0]
