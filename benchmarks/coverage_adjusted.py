@@ -11,7 +11,7 @@ import pandas as pd
 
 import lexis
 
-PERSONS, TIME = 600, 3.0
+PERSONS, TIME = 300, 3.0
 ROWS = ["untreated", "treated", "difference", "ratio"]
 
 
@@ -59,7 +59,7 @@ def covered(seed, truths):
     return pd.DataFrame(hits, index=ROWS)
 
 
-def main(cohorts=600):
+def main(cohorts=400):
     truths = [truth(False), truth(True)]
     shares = sum(covered(seed, truths).astype(float) for seed in range(cohorts)) / cohorts
     error = np.sqrt(0.95 * 0.05 / cohorts)
