@@ -91,7 +91,7 @@ def g_formula(
     tail_probability(level)
     route = route_for(model)
     values = read_exposure(exposure, route)
-    persons = read_cohort(cohort, Weights.of(weights, sampling_weights), route, list(values))
+    persons = read_cohort(cohort, Weights.of(weights, sampling_weights), route, values.columns)
     require_seen(values, route, persons.frame)
     scenarios = [
         persons.frame.assign(**{name: values[name].iloc[k] for name in values.columns})

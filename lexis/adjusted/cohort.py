@@ -32,7 +32,7 @@ class Cohort:
 
     def sampling_covariance(self, deviations: Floats) -> Floats:
         """(k, k) That of k weighted means, from the (k, persons) deviations from them."""
-        influence = deviations * self.weights
+        influence: Floats = deviations * self.weights
         if self.clusters is None:
             return (influence / self.copies) @ influence.T
         influence = sum_by(self.clusters, influence, int(self.clusters.max()) + 1)
@@ -54,7 +54,7 @@ def read_cohort(
                 f"cohort has several rows for some persons ({name_ids(frame['lex_id'][again])}). "
                 "Give the Lexis object itself, or one row for each person."
             )
-    values = np.ones(len(frame))
+    values: Floats = np.ones(len(frame))
     if weights is not None:
         values = weights.read(frame, frame.get("lex_id", frame.index))
     elif kept.sum() > 1 and any(setting.account.is_weighted for setting in route.settings):
