@@ -56,7 +56,7 @@ def route_for(model: Any) -> Route:
         return Route(
             partial(multistate.standardised, model),
             multistate.variables(model),
-            model._reader.settings,  # noqa: SLF001
+            multistate.settings(model),
             reads_any_column=multistate.reads_any_column(model),
         )
     if isinstance(model, FineGrayFit | GhoshLinFit | PseudoFit):

@@ -2,6 +2,7 @@
 
 # ruff: noqa: SLF001  (this is a part of MultiState that users do not see)
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
+from lexis.models.data.setting import Setting
 from lexis.models.predict.rate import RateModel
 from lexis.models.predict.standardised import Standardised
 from lexis.multistate.model import MultiState
@@ -27,6 +29,11 @@ def variables(model: MultiState) -> set[str]:
     return (used | {*model._declared, *model._scheme.tracked.at_entry.values(), "lex_state"}) - {
         "lex_to"
     }
+
+
+def settings(model: MultiState) -> Sequence[Setting]:
+    """What its fits know of their data."""
+    return model._reader.settings
 
 
 def reads_any_column(model: MultiState) -> bool:
