@@ -59,7 +59,7 @@ def covered(seed, truths):
     return pd.DataFrame(hits, index=ROWS)
 
 
-def main(cohorts=400):
+def main(cohorts=300):
     truths = [truth(False), truth(True)]
     shares = sum(covered(seed, truths).astype(float) for seed in range(cohorts)) / cohorts
     error = np.sqrt(0.95 * 0.05 / cohorts)

@@ -80,7 +80,7 @@ class Condensed(Summation):
         self._pieces, self._ranges, self._jumps = pieces, ranges, jumps
         slots = len(baseline.times)
         self._sizes = 2 ** np.arange(nodes.bit_length(), slots.bit_length())
-        levels = [_interpolation(baseline.times, size, nodes) for size in self._sizes]
+        levels = [_interpolation(baseline.times, int(size), nodes) for size in self._sizes]
         self._slot = np.concatenate([np.arange(slots), *(slot for slot, _ in levels)])
         self._first_part = np.cumsum([slots, *(len(slot) for slot, _ in levels)])
         shares = scipy.sparse.vstack([scipy.sparse.identity(slots), *(own for _, own in levels)])
@@ -113,7 +113,8 @@ class Condensed(Summation):
 
     def _cover(self, first: Ints, stop: Ints) -> tuple[Ints, Ints]:
         """Each range of slots as parts: single slots at its ends, then ever larger blocks."""
-        found, size, first_part, each = [], 1, 0, 1
+        found, first_part, each = [], 0, 1
+        size: Any = 1
         for larger, next_part in zip([*self._sizes, None], self._first_part, strict=True):
             low = high = stop
             if larger is not None:

@@ -211,7 +211,8 @@ def _predict(
 
 def _points(rate: Rate, paths: Profiles, which: Ints, grid: Floats, measure: Measure) -> _Points:
     stays, steps = steps_of(paths, which, grid), len(grid) - 1
-    stay, width = np.arange(len(stays)), np.zeros(len(stays))
+    stay = np.arange(len(stays))
+    width: Floats = np.zeros(len(stays))
     if measure == "area":
         stay, width, stays = _cut_for_area(rate, stays)
     path, step = np.divmod(stay, steps)
