@@ -101,8 +101,11 @@ def _warn_of_changes(route: Route, covariates: set[str]) -> None:
 
 
 def _clusters(frame: pd.DataFrame, route: Route) -> Ints | None:
-    """Those of the fits' sandwich errors, if the cohort has them."""
-    names = {setting.cluster for setting in route.settings} & set(frame.columns) - {"lex_id"}
+    """Those of the fits' sandwich errors or random effects, if the cohort has them."""
+    names = {setting.cluster for setting in route.settings}
+    for design in (setting.design for setting in route.settings):
+        names |= design.variables_of([name for name, f in design.factors.items() if f.random])
+    names &= set(frame.columns) - {"lex_id"}
     if not names:
         return None
     _require_complete(frame, [str(name) for name in names])

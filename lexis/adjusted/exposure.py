@@ -27,6 +27,11 @@ def read_exposure(given: Any, route: Route) -> pd.DataFrame:
                 f"{name!r} is a time scale, which runs and cannot be set. Give the positions to "
                 "start from in cohort."
             )
+        if name in route.tracked:
+            raise LexisError(
+                f"{name!r} follows the history, so it cannot be held at a value. To compare "
+                "starting values, use MultiState.contrast."
+            )
         if name not in route.variables and not route.reads_any_column:
             where = "in the model, so setting it would change nothing"
             raise unknown("variable", name, sorted(route.variables - route.scales), where)

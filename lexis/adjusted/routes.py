@@ -29,6 +29,8 @@ class Route:
         The variables that changed during follow-up, unless the model has warned of them itself.
     reads_any_column
         Whether it may use more than its `variables`, as a rate that is a function does.
+    tracked
+        The columns that the model itself changes at transitions.
     """
 
     standardised: Callable[[list[pd.DataFrame], Floats, Any, str | None, Any], Standardised]
@@ -36,6 +38,7 @@ class Route:
     settings: Sequence[Setting]
     frozen: frozenset[str] = frozenset()
     reads_any_column: bool = False
+    tracked: Sequence[str] = ()
 
     @property
     def scales(self) -> set[str]:
@@ -58,6 +61,7 @@ def route_for(model: Any) -> Route:
             multistate.variables(model),
             multistate.settings(model),
             reads_any_column=multistate.reads_any_column(model),
+            tracked=multistate.tracked(model),
         )
     if isinstance(model, FineGrayFit | GhoshLinFit | PseudoFit):
         settings = [model._setting]  # noqa: SLF001

@@ -36,6 +36,11 @@ def settings(model: MultiState) -> Sequence[Setting]:
     return model._reader.settings
 
 
+def tracked(model: MultiState) -> list[str]:
+    """The columns that follow the history."""
+    return model._scheme.tracked.names
+
+
 def reads_any_column(model: MultiState) -> bool:
     """Whether some rate is a function, which may read columns that `variables` lacks."""
     return any(map(callable, model._sources))

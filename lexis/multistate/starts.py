@@ -248,6 +248,11 @@ def _read_states(frame: pd.DataFrame, argument: str, scheme: Scheme) -> Ints:
         return np.full(len(frame), first)
     codes, labels = pd.factorize(frame["lex_state"], use_na_sentinel=False)
     for label in labels:
+        if not pd.isna(label) and label in scheme.states and label not in scheme.transient:
+            raise LexisError(
+                f"Some rows of {argument} are in {label!r}, which nobody leaves in this model. "
+                f"Start from a transient state, {listing(scheme.transient)}, or leave them out."
+            )
         if pd.isna(label) or label not in scheme.transient:
             where = f"to start from (given as lex_state in {argument})"
             raise unknown("transient state", label, scheme.transient, where)

@@ -1,5 +1,6 @@
 """The counts of a table, their weights, and the limits of events over a denominator."""
 
+from lexis.core.errors import warn
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from lexis.tables.walk import CellSums
 
 # Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1.
 PERSON_SUMS = ("lex_dd", "lex_dy", "lex_yy", "lex_persons")
+# The key in `attrs` of a weighted table in which somebody has several events.
+CORRELATED = "rows_are_correlated"
 
 
 def sum_over_persons(cells: Ints, person: Ints, sums: Floats) -> CellSums:
@@ -40,7 +43,18 @@ def with_limits(table: pd.DataFrame, sums: Sequence[str], per: float, level: flo
         limits = log_limits(per * ratio, per * np.sqrt(variance) / denominator, level)
     limits["upper"] = np.where(events > 0, limits["upper"], np.nan)
     table = table.drop(columns=list(PERSON_SUMS)).assign(**{EVENT_VARIANCE: variance})
-    return estimate_frame(table, limits)
+    result = estimate_frame(table, limits)
+    result.attrs |= table.attrs
+    return result
+
+
+def warn_of_correlated_rows(table: pd.DataFrame, groups: int) -> None:
+    """Warn if the rows of a table are to be added up within groups, and are not independent."""
+    if table.attrs.get(CORRELATED) and len(table) > groups:
+        warn(
+            "Events recur within persons, so the table's rows are correlated, and the errors of "
+            "their sums may be far too small. Use lexis.poisson with the same sampling_weights=."
+        )
 
 
 def read_counts(table: pd.DataFrame, names: Sequence[Any]) -> list[Floats]:

@@ -17,7 +17,7 @@ from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.rates_cells import group_rows, name_cells
 from lexis.followup.units import in_unit, year_in
-from lexis.tables.counts import read_counts
+from lexis.tables.counts import read_counts, warn_of_correlated_rows
 from lexis.tables.person_time import SUMS
 from lexis.tables.plan import key_names, pool
 from lexis.tables.standards import DECIMALS, close_open_bands, fit_standard
@@ -103,6 +103,7 @@ def standardize(
     rows = pool([rows], [*by, over], [*SUMS, EVENT_VARIANCE])
     weight = np.array([weights[band] for band in rows[over].tolist()])
     group, labels = group_rows(rows, by)
+    warn_of_correlated_rows(table, len(labels))
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
     rows, weight, group = rows[used], weight[used], group[used]
     _refuse_unequal_bands(rows[over], group, labels)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints
+from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost
 from lexis.core.columns import as_list, sorted_labels, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, unknown
@@ -21,7 +21,7 @@ from lexis.followup.rates_table import columns_of, refuse_outcomes
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions, choose_transitions
-from lexis.tables.counts import PERSON_SUMS, sum_over_persons
+from lexis.tables.counts import CORRELATED, PERSON_SUMS, sum_over_persons
 from lexis.tables.walk import CellGrid, CellSums, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
@@ -71,6 +71,8 @@ class TablePlan:
         table = pool(parts, self.keys, self.sums if are_counts else self.all_sums)
         for scale, edges in self.edges.items():
             table[scale] = edges.named(table[scale].to_numpy())
+        if not are_counts and any(part.attrs[CORRELATED] for part in parts):
+            table.attrs[CORRELATED] = True
         return table
 
 
@@ -143,11 +145,12 @@ class PartWalk:
         breaks = plan.breaks if breaks is None else breaks
         self._at_risk, self._event = plan.transitions.at_risk(part), plan.transitions.events(part)
         frame, names, self._are_counts = part.frame, [*plan.by, *also_by], True
-        self.chunks = even_slices(len(part), _CHUNK_RECORDS)
+        self.chunks, self._recur = even_slices(len(part), _CHUNK_RECORDS), False
         if plan.weights:
             weights = plan.weights.read(frame, part.ids)
             self._at_risk = self._at_risk & (weights > 0)
             self._are_counts = plan.weights.are_copies(weights[self._at_risk])
+            self._recur = not starts_of_runs(part.person[self._event & self._at_risk]).all()
             frame = frame.assign(lex_person=part.person, lex_weight=weights)
             names += ["lex_person", "lex_weight"]
             cost = np.ones(len(part), dtype=np.intp)
@@ -174,7 +177,7 @@ class PartWalk:
     def frame(self, rows: CellSums) -> pd.DataFrame:
         """The part's share of the result."""
         frame = frame_of_cells(self._rows, self._row_labels, rows, self._plan.all_sums)
-        frame.attrs["are_counts"] = self._are_counts
+        frame.attrs = {"are_counts": self._are_counts, CORRELATED: self._recur}
         return frame
 
     def _require_room(self) -> None:

@@ -12,7 +12,7 @@ from lexis.core.errors import LexisError, name_ids, unknown, warn
 from lexis.core.limits import Estimate, estimate_frame, exp_limits, tail_probability
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.rates_cells import group_rows, name_cells
-from lexis.tables.counts import read_counts
+from lexis.tables.counts import read_counts, warn_of_correlated_rows
 from lexis.tables.plan import key_names, pool
 
 
@@ -69,6 +69,7 @@ def rate_ratios(
             f"{name_ids(table.index[bad.to_numpy()], 'row')}. Correct or drop these rows."
         )
     totals = pool([rows], groups, sums)
+    warn_of_correlated_rows(table, len(totals))
     first = _reference_row(totals[groups[0]], reference)
 
     stratum, labels = group_rows(rows, strata)

@@ -116,3 +116,24 @@ def test_a_table_of_sampling_weights_is_not_fitted_as_counts():
     table = lexis.tabulate(changing_weights(), by="sex", sampling_weights=100)
     with pytest.raises(lexis.LexisError, match="not Poisson counts"):
         lexis.poisson(table, "sex", events="events", exposure="person_time")
+
+
+def test_sums_over_rows_that_share_recurrent_events_warn():
+    spells = (
+        lexis.datasets.load("bladder1").query("stop > start").assign(again=lambda f: f.status == 1)
+    )
+    lx = lexis.Lexis(
+        spells,
+        entry={"t": "start"},
+        exit={"t": "stop"},
+        exit_state="again",
+        recurrent=[True],
+        id="id",
+    )
+    options = {"by": "treatment", "sampling_weights": 2}
+    lexis.rate_ratios(lexis.tabulate(lx, **options), "treatment")
+    table = lexis.tabulate(lx, split={"t": [0, 12]}, **options)
+    with pytest.warns(lexis.LexisWarning, match="rows are correlated"):
+        lexis.rate_ratios(table, "treatment", over="t")
+    with pytest.warns(lexis.LexisWarning, match="rows are correlated"):
+        lexis.standardize(table, {0: 1, 12: 1}, over="t", by="treatment")

@@ -27,9 +27,9 @@ def concordance(table: RiskTable, beta: Floats, are_copies: bool) -> tuple[float
     if block is None:
         terms = [name for name, factor in table.design.factors.items() if factor.varies]
         raise LexisError(
-            f"concordance() does not take {listing(terms)}, which may reorder people at every "
-            "event time. Use band() for an effect that changes with time, or split the follow-up "
-            "and fit with at='start'."
+            f"concordance() does not take {listing(terms)}, which is read anew at every "
+            "event time. For a scale's value at entry, such as age, fit unsplit follow-up with "
+            "at='start'. For an effect that changes with time, use band()."
         )
     record = block.records_of(np.arange(len(block.weights)))
     predictor = beta @ block.x + (0.0 if table.offset is None else table.offset[record])
