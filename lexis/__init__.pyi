@@ -9,6 +9,7 @@ from .core.limits import TestResult
 from .files import load, read_epi, read_table
 from .followup.lexis import Lexis
 from .followup.partitioned import Partitioned
+from .followup.reference_rates import ReferenceRates
 from .formula import band, bs, fp, ns
 from .marginal import (
     AalenFit,
@@ -38,11 +39,14 @@ from .nonparametric import (
     nelson_aalen,
     quantiles,
 )
+from .population import expected_survival, relative_survival, years_lost
 from .tables import rate_ratios, smr, standardize, tabulate
+from .trends import AgePeriodCohortFit, age_period_cohort, population_time
 
 __version__: str
 __all__ = [
     "AalenFit",
+    "AgePeriodCohortFit",
     "ConditionalFit",
     "CoxFit",
     "FineGrayFit",
@@ -54,9 +58,11 @@ __all__ = [
     "Partitioned",
     "PoissonFit",
     "PseudoFit",
+    "ReferenceRates",
     "TestResult",
     "aalen_additive",
     "aalen_johansen",
+    "age_period_cohort",
     "band",
     "bs",
     "case_cohort",
@@ -64,6 +70,7 @@ __all__ = [
     "compare",
     "cox",
     "datasets",
+    "expected_survival",
     "fine_gray",
     "fp",
     "g_formula",
@@ -80,6 +87,7 @@ __all__ = [
     "occupancy",
     "plot",
     "poisson",
+    "population_time",
     "pseudo_regression",
     "pseudo_residuals",
     "pseudo_values",
@@ -87,6 +95,7 @@ __all__ = [
     "rate_ratios",
     "read_epi",
     "read_table",
+    "relative_survival",
     "reproduce_cox",
     "risk_sets",
     "set_threads",
@@ -95,4 +104,5 @@ __all__ = [
     "tabulate",
     "to_dates",
     "to_years",
+    "years_lost",
 ]

@@ -26,6 +26,8 @@ SECTIONS = {
     "Marginal models": "fine_gray ghosh_lin aalen_additive pseudo_values pseudo_regression "
     "pseudo_residuals FineGrayFit GhoshLinFit AalenFit PseudoFit",
     "Adjusted risks": "g_formula",
+    "Against a population": "ReferenceRates relative_survival expected_survival years_lost",
+    "Age, period and cohort": "age_period_cohort AgePeriodCohortFit population_time",
     "Plots": " ".join(f"plot.{name}" for name in lexis.plot.__all__),
     "Data and files": " ".join(f"datasets.{name}" for name in lexis.datasets.__all__)
     + " read_table load read_epi",
