@@ -9,8 +9,10 @@ from lexis.plot.pseudo import pseudo_residuals
 from lexis.plot.rate_surface import surface
 from lexis.plot.ratios import forest
 from lexis.plot.state_boxes import boxes
+from lexis.plot.trends import age_period_cohort
 
 __all__ = [
+    "age_period_cohort",
     "boxes",
     "curve",
     "diagram",
