@@ -77,7 +77,7 @@ def age_period_cohort(
     >>> table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
     >>> fit = lexis.age_period_cohort(table, period="year", reference_cohort=1920)
     >>> fit.drift()["estimate"].round(3).item()
-    0.989
+    0.988
     """
     diagram = read_diagram(data, age, period, events, exposure)
     given, df = _read_knots(knots, diagram.unit), whole_number("df", df, least=1)

@@ -108,7 +108,11 @@ def read_diagram(
 
 
 def _map_part(
-    work: Callable[[Spells], Result], transitions: Transitions, age: str, period: str, part: FollowUp
+    work: Callable[[Spells], Result],
+    transitions: Transitions,
+    age: str,
+    period: str,
+    part: FollowUp,
 ) -> list[Result]:
     return [work(spells) for spells in _batches(part, transitions, age, period)]
 
@@ -152,7 +156,7 @@ def _mean_positions(table: pd.DataFrame, age: str, period: str) -> list[Floats]:
             as_given.append(name)
         means.append(values)
     if len(as_given) == 2:
-        _warn_of_left_edges(dict(zip(as_given, means, strict=True)), _TABULATED <= {*table.columns})
+        _warn_of_left_edges(dict(zip(as_given, means, strict=True)), {*table.columns} >= _TABULATED)
     return means
 
 

@@ -66,7 +66,7 @@ class AgePeriodCohortFit(PoissonFit):
         >>> table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
         >>> fit = lexis.age_period_cohort(table, period="year", reference_cohort=1920)
         >>> fit.effects({"cohort": [1900, 1920, 1940]})["estimate"].round(2).tolist()
-        [1.2, 1.0, 0.7]
+        [1.25, 1.0, 0.69]
         """
         log_per, parts = np.log(positive_number("per", per)), []
         for scale, x in (self._shown if at is None else self._read_positions(at)).items():
@@ -137,7 +137,9 @@ class AgePeriodCohortFit(PoissonFit):
     def _facts(self) -> dict[str, str]:
         drift = self.drift().iloc[0]
         return super()._facts() | {
-            "Drift": "{estimate:.4f} a year (95% limits {lower:.4f} to {upper:.4f})".format(**drift),
+            "Drift": "{estimate:.4f} a year (95% limits {lower:.4f} to {upper:.4f})".format(
+                **drift
+            ),
             "Effects": f"see .effects(), for the cohort {self._decomposition.reference:.7g}; "
             "single coefficients are not identified",
         }

@@ -1,6 +1,11 @@
 source("tests/reference/common.R")
 suppressMessages(library(Epi))
 
+# apc.fit takes no control, and glm reads its errors one step before it stops. Make it converge.
+strict <- stats::glm.control
+formals(strict)$epsilon <- 1e-11
+assignInNamespace("glm.control", strict, "stats")
+
 testis <- subset(reference_data("testisDK"), A >= 15 & A < 65)
 testis <- transform(testis, A = A + 0.5, P = P + 0.5)
 knots <- list(A = c(18, 24, 30, 38, 48, 60), P = c(1950, 1965, 1980, 1993),
