@@ -133,7 +133,7 @@ def _step(grid: pd.DataFrame, where: str) -> float:
             )
         steps.append(float(gaps.mean()))
     age, period = grid.index.name, grid.columns.name
-    if not np.isclose(*steps, rtol=_SAME_STEP, atol=0):
+    if not np.isclose(steps[0], steps[1], rtol=_SAME_STEP, atol=0):
         raise LexisError(
             f"The classes of {age!r} are {steps[0]:g} wide{where}, but the dates in {period!r} are "
             f"{steps[1]:g} apart, so no cohort can be followed from one count to the next. Make "
