@@ -12,6 +12,7 @@ from lexis.followup.breaks import scale_range, splits_at
 from lexis.followup.rates_cells import band_edges, band_of, name_cells
 from lexis.followup.rates_table import Reference, read_reference
 from lexis.followup.records import RESERVED_COLUMNS, Cohort, FollowUp, Layout
+from lexis.followup.reference_rates import Outside
 from lexis.followup.split import apply_splits
 
 # A slip of unit is a factor of at least 100 (per cent) one way, or 365 (per day) the other.
@@ -28,7 +29,7 @@ def add_rates(
     *,
     rate: Any = "rate",
     reference_per: float = 1,
-    outside: str = "error",
+    outside: Outside = "error",
     name: str = "expected_rate",
 ) -> FollowUp:
     """Split at the bands of a reference table, and attach its rates, per unit of time."""
@@ -53,8 +54,8 @@ def add_rates(
     # The event of interest is not known here, so only too many expected events are suspect.
     events = int((follow_up.state != follow_up.next_state).sum())
     expected = float(rates[~lacking] @ follow_up.duration)
-    if could_be_yearly(follow_up.layout, reference_per):
-        warn_of_yearly_rates(follow_up.layout, reference_per)
+    if could_be_yearly(follow_up.layout, table.per):
+        warn_of_yearly_rates(follow_up.layout, table.per)
     elif events or expected > follow_up.first_of_person.sum():
         warn_of_rate_unit(events, expected, either_way=False)
     return follow_up
@@ -70,27 +71,29 @@ def report_uncovered(
 ) -> None:
     """Refuse follow-up in `cells`, which have no rate, or warn that it is dropped."""
     problem = f"The reference table has no rate for {amount}, in the cells {name_cells(cells)}."
-    beyond = [scale for scale in reference.breaks if _beyond(reference, scale, cells[scale])]
+    past = {scale: _beyond(reference, scale, cells[scale]) for scale in reference.breaks}
+    beyond = [scale for scale, marked in past.items() if marked.any()]
+    dropped = [marked for scale, marked in past.items() if reference.beyond[scale] == "drop"]
     for scale in beyond:
         problem += " " + _compare_ranges(cohort, reference, scale)
     for name, levels in reference.levels.items():
         if any(value not in levels for value in cells[name].drop_duplicates().tolist()):
             problem += f" Its levels of {name!r} are {listing(levels)}."
-    if reference.outside == "drop" and not everything:
+    if (reference.outside == "drop" or np.any(dropped, axis=0).all()) and not everything:
         warn(f"{problem} This follow-up is left out.")
         return
     remedy = "Check that both use the same units and codes, and add the missing rates"
     if not everything:
         remedy += "; or leave this follow-up out with outside='drop'"
-    if beyond and reference.outside != "nearest":
+    if any(reference.beyond[scale] != "nearest" for scale in beyond):
         remedy += "; or extend the table's outer bands with outside='nearest'"
     raise LexisError(f"{problem} {remedy}.")
 
 
 def warn_of_scale_units(cohort: Cohort, reference: Reference) -> None:
     """Warn of a scale in another unit, where no lack of rates gives that away."""
-    nearest = reference.outside == "nearest"
     for scale, grid in reference.breaks.items():
+        nearest = reference.beyond[scale] == "nearest"
         is_lifetime = "age" in scale.casefold() and _OLD_AGE < grid.max(initial=0) < _MOST_YEARS
         if is_lifetime and cohort.layout.year != 1:
             warn(_compare_ranges(cohort, reference, scale))
@@ -146,15 +149,20 @@ def _cells(follow_up: FollowUp, reference: Reference, marked: Bools) -> pd.DataF
     return cells.drop_duplicates()
 
 
-def _beyond(reference: Reference, scale: str, edges: "pd.Series[Any]") -> bool:
-    grid = reference.breaks[scale]
-    return bool(len(grid) and ((edges < grid[0]) | (edges >= grid[-1])).any())
+def _beyond(reference: Reference, scale: str, edges: "pd.Series[Any]") -> Bools:
+    grid, left = reference.breaks[scale], edges.to_numpy(dtype=float)
+    if not len(grid):
+        return np.zeros(len(left), dtype=bool)
+    end = np.inf if scale in reference.open_ended else grid[-1]
+    marked: Bools = (left < grid[0]) | (left >= end)
+    return marked
 
 
 def _compare_ranges(cohort: Cohort, reference: Reference, scale: str) -> str:
     grid, (low, high) = reference.breaks[scale], scale_range(cohort, scale)
+    end = np.inf if scale in reference.open_ended else grid[-1]
     text = (
-        f"On {scale!r} the table covers {grid[0]:.6g} to {grid[-1]:.6g}, and follow-up runs from "
+        f"On {scale!r} the table covers {grid[0]:.6g} to {end:.6g}, and follow-up runs from "
         f"{low:.6g} to {high:.6g}."
     )
     if (layout := cohort.layout).year != 1 and grid[-1] < _MOST_YEARS:

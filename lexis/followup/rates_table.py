@@ -10,21 +10,15 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.columns import as_frame, column, non_negative
 from lexis.core.dates import read_times, to_dates
-from lexis.core.errors import (
-    LexisError,
-    check_choice,
-    count,
-    listing,
-    name_ids,
-    warn,
-)
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.tolerance import distinct_times
+from lexis.followup.band_labels import read_labels
 from lexis.followup.breaks import scale_range
 from lexis.followup.positions import look_like_years, read_positions
 from lexis.followup.rates_cells import band_of, level_codes, name_cells
 from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.reference_rates import Outside, check_outside, read_rates, unpack
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions
 
@@ -47,12 +41,21 @@ class Reference:
         place for unknown levels; then an axis for each scale's bands.
     outside
         What to do with follow-up that has no rate.
+    beyond
+        For each scale, what to do with follow-up beyond the table on it.
+    open_ended
+        The scales whose last band has no end, as "85+" has none.
+    per
+        The person-time that the user's rates were per, as it was given.
     """
 
     levels: Mapping[Any, Mapping[Any, int]]
     breaks: Mapping[str, Floats]
     rates: Floats
     outside: str
+    beyond: Mapping[str, str]
+    open_ended: frozenset[str]
+    per: Any
 
     def strata(self, frame: pd.DataFrame) -> Ints:
         """Number each row's combination of covariates."""
@@ -74,25 +77,30 @@ class Reference:
 def read_reference(
     cohort: Cohort,
     reference: Any,
-    rate: Any,
-    reference_per: float,
-    outside: str,
+    rate: Any = "rate",
+    reference_per: float = 1,
+    outside: Outside = "error",
     transitions: Transitions | None = None,
 ) -> Reference:
-    """Check a table of rates, and match its columns to the scales and covariates of a cohort."""
-    check_choice("outside", outside, ("error", "drop", "nearest"))
-    table = _with_index_as_columns(as_frame(reference, "reference"))
-    rates = _read_rates(table, rate) / cohort.layout.span(reference_per, "reference_per")
+    """Check a table or `ReferenceRates`, and match its columns to a cohort's."""
+    table, rate, reference_per, outside = unpack(reference, rate, reference_per, outside)
+    rates = read_rates(table, rate) / cohort.layout.span(reference_per, "reference_per")
     scales, covariates = _matched_columns(cohort, table, rate)
+    check_outside(outside, scales)
+    overall, by_scale = (outside, {}) if isinstance(outside, str) else ("error", outside)
+    beyond = {scale: by_scale.get(scale, overall) for scale in scales}
 
-    levels, breaks, places = {}, {}, []
+    levels, breaks, places, open_ended = {}, {}, [], set()
     for name in covariates:
         codes, found = level_codes(table[name])
         _refuse_missing(table, name, codes < 0)
         levels[name] = {level: place for place, level in enumerate(found)}
         places.append(codes)
     for scale in scales:
-        edges, breaks[scale] = _read_bands(cohort, table, scale)
+        edges, bounds = _read_bands(cohort, table, scale)
+        breaks[scale] = bounds[np.isfinite(bounds)]
+        if bounds[-1] == np.inf:
+            open_ended.add(scale)
         places.append(band_of(breaks[scale], edges, cohort.layout.tolerance))
 
     shape = [len(found) + 1 for found in levels.values()] + [len(b) + 2 for b in breaks.values()]
@@ -105,15 +113,15 @@ def read_reference(
     _refuse_duplicates(cohort, table, cell, covariates + scales, rate)
     dense = np.full(shape, np.nan)
     dense.put(cell, rates)
-    if outside == "nearest":
-        for axis, bands in enumerate(places[len(covariates) :], start=len(covariates)):
-            nearest = np.clip(np.arange(shape[axis] - 1), bands.min(), bands.max())
-            dense = dense.take(np.append(nearest, -1), axis=axis)
-    else:
-        fitted = edges_in_cohort(cohort, breaks, transitions)
-        for axis, scale in enumerate(scales, start=len(covariates)):
+    bounded = {scale: grid for scale, grid in breaks.items() if beyond[scale] != "nearest"}
+    fitted = edges_in_cohort(cohort, bounded, transitions)
+    for axis, scale in enumerate(scales, start=len(covariates)):
+        if scale in bounded:
             _lend_to_slivers(np.moveaxis(dense, axis, 0), fitted[scale])
-    return Reference(levels, breaks, dense, outside)
+        else:
+            nearest = np.clip(np.arange(shape[axis] - 1), places[axis].min(), places[axis].max())
+            dense = dense.take(np.append(nearest, -1), axis=axis)
+    return Reference(levels, breaks, dense, overall, beyond, frozenset(open_ended), reference_per)
 
 
 def _lend_to_slivers(rates: Floats, edges: Edges) -> None:
@@ -140,25 +148,13 @@ def refuse_outcomes(names: list[Any], where: str) -> None:
         )
 
 
-def _with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
-    """Rates that come from a groupby have their cells in the index."""
-    named = [name for name in table.index.names if name is not None and name not in table.columns]
-    return table.reset_index(named) if named else table
+def is_named_as_time(name: Any) -> bool:
+    """Whether a column's name says that it is age or calendar time."""
+    return str(name).casefold() in _NAMES_OF_TIME
 
 
 def _column_names(part: FollowUp) -> list[Any]:
     return list(part.frame.columns)
-
-
-def _read_rates(table: pd.DataFrame, rate: Any) -> Floats:
-    """The rates, NaN where missing: that is a hole, which matters only if follow-up meets it."""
-    values = column(table, rate, "rate")
-    if values.isna().all():
-        raise LexisError(f"The reference table has no rates in its column {rate!r}.")
-    known = values.notna().to_numpy()
-    rates = np.full(len(table), np.nan)
-    rates[known] = non_negative(values[known], f"The reference rate {rate!r}")
-    return rates
 
 
 def _matched_columns(cohort: Cohort, table: pd.DataFrame, rate: Any) -> tuple[list[str], list[Any]]:
@@ -172,7 +168,7 @@ def _matched_columns(cohort: Cohort, table: pd.DataFrame, rate: Any) -> tuple[li
         )
     scales = [name for name in shared if name in cohort.layout.scales]
     covariates = [name for name in shared if name not in scales]
-    if frozen := [name for name in covariates if str(name).casefold() in _NAMES_OF_TIME]:
+    if frozen := [name for name in covariates if is_named_as_time(name)]:
         warn(
             f"The reference table is matched on {listing(frozen)}, which is a fixed column of the "
             f"follow-up, not a time scale ({listing(cohort.layout.scales, 15)}), so the rates do "
@@ -190,9 +186,16 @@ def _refuse_missing(table: pd.DataFrame, name: Any, missing: Any) -> None:
 
 
 def _read_bands(cohort: Cohort, table: pd.DataFrame, scale: str) -> tuple[Floats, Floats]:
-    """Each row's left edge, and the finite breaks that bound the bands."""
+    """Each row's left edge, and the breaks that bound the bands."""
     what = f"The left edges in the column {scale!r} of the reference table"
     layout, extent = cohort.layout, partial(scale_range, cohort, scale)
+    labels = f"The labels in the column {scale!r} of the reference table"
+    if (labelled := read_labels(table[scale], labels)) is not None:
+        left = labelled[0]
+        _refuse_missing(table, scale, np.isnan(left))
+        breaks = np.unique(labelled)
+        in_years = layout.year != 1 and look_like_years(breaks, scale, extent(), layout.year)
+        return (left * layout.year, breaks * layout.year) if in_years else (left, breaks)
     written = read_times(table[scale], what)
     left = read_positions(table[scale], what, scale, layout, extent)
     _refuse_missing(table, scale, ~(left < np.inf))
@@ -208,7 +211,7 @@ def _read_bands(cohort: Cohort, table: pd.DataFrame, scale: str) -> tuple[Floats
     if could_be_years and look_like_years(breaks, scale, extent(), layout.year):
         left, edges, breaks = left * layout.year, edges * layout.year, breaks * layout.year
     _warn_of_skipped_bands(cohort, scale, edges[np.isfinite(edges)])
-    return left, breaks[np.isfinite(breaks)]
+    return left, breaks
 
 
 def _end_of_last_band(edges: Floats, are_dates: bool, layout: Layout) -> float:

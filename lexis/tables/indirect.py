@@ -54,7 +54,7 @@ def smr(
     to_state: Any = None,
     weights: Any = None,
     sampling_weights: Any = None,
-    outside: str = "error",
+    outside: str | Mapping[str, str] = "error",
     level: float = 0.95,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -67,7 +67,8 @@ def smr(
     reference
         A table with a rate for each cell. It is matched on every column that has the name of a
         time scale or of a column of the follow-up. A scale's column holds the bands' left edges,
-        as numbers or dates; the last band is as wide as the one before.
+        as numbers or dates; the last band is as wide as the one before. Or a `ReferenceRates`,
+        which brings its own `rate`, `reference_per` and `outside`.
     rate
         The table's column of rates.
     reference_per
@@ -79,7 +80,8 @@ def smr(
     outside
         What to do with follow-up that has no rate. ``"error"`` refuses it. ``"drop"`` leaves out
         its time and events, with a warning. ``"nearest"`` extends the first and last band of each
-        scale, and still refuses holes and unknown levels.
+        scale, and still refuses holes and unknown levels. It may be given by scale, as in
+        ``{"age": "nearest"}``.
     level
         The confidence level.
     progress
@@ -121,8 +123,8 @@ def smr(
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     warn_of_lookalike_groups(table, plan.by)
     warn_of_scale_units(cohort, rates)
-    if could_be_yearly(cohort.layout, reference_per):
-        warn_of_yearly_rates(cohort.layout, reference_per)
+    if could_be_yearly(cohort.layout, rates.per):
+        warn_of_yearly_rates(cohort.layout, rates.per)
     else:
         # Weights must not make a handful of events look like many.
         variance = table[PERSON_SUMS[0]].sum() if PERSON_SUMS[0] in table.columns else 0
