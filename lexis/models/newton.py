@@ -151,7 +151,7 @@ class Solution:
     def _wrongly_aliased(self) -> Bools:
         return self.aliased
 
-    def warn_of_faults(self, names: Sequence[str]) -> None:
+    def warn_of_faults(self, names: Sequence[str], too_few: str = "no event") -> None:
         """Name the aliased columns and the infinite estimates."""
         labels = np.array(names, dtype=object)
         if len(aliased := labels[self._wrongly_aliased]):
@@ -166,7 +166,7 @@ class Solution:
         if (infinite := ~np.isfinite(self.estimates()[0]) & ~self.aliased).any():
             warn(
                 f"The estimate of {listing(labels[infinite], 8)} is infinite, as happens when a "
-                "level, or the reference level, has no event. It has no Wald limits. Merge such "
+                f"level, or the reference level, has {too_few}. It has no Wald limits. Merge such "
                 "levels; or, in a Poisson or Cox model, test the term with lexis.compare."
             )
 

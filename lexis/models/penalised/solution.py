@@ -103,9 +103,9 @@ class PenalisedSolution(Solution):
             rows[frailty.name] = _random_row(frailty.df, frailty.variance, frailty.gain)
         return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)
 
-    def warn_of_faults(self, names: Any) -> None:
+    def warn_of_faults(self, names: Any, too_few: str = "no event") -> None:
         """Also of a smooth that its knots hold back."""
-        super().warn_of_faults(names)
+        super().warn_of_faults(names, too_few)
         for term in (own.term for own in self.terms):
             edf, most = self.effective[term.columns].sum(), len(term.columns)
             if term.can_grow and not term.smoothing and edf > max(_NEARLY_ALL * most, most - 1.5):

@@ -34,8 +34,10 @@ from lexis.models.poisson.coarseness import (
     warn_of_uncut_rows,
 )
 from lexis.models.poisson.estimate import Maximum, estimate
+from lexis.models.poisson.excess_checks import check_arguments, check_for_table, estimate_excess
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
+from lexis.models.poisson.population import with_population
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import AtStart, Exact, Rule, modelling_splits
 from lexis.models.poisson.sandwich import cases_of, meat_of
@@ -56,7 +58,8 @@ def poisson(
     weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
-    expected: str | None = None,
+    expected: Any = None,
+    excess: Any = None,
     events: str | None = None,
     exposure: str | None = None,
     scales: Any = None,
@@ -97,8 +100,11 @@ def poisson(
     cluster
         A column, such as ``"lex_id"``, for sandwich errors with no small-sample factor.
     expected
-        A column of reference rates, which makes this a model for the SMR. In a table without
-        `exposure`, a column of expected counts.
+        A `ReferenceRates`, or a column of reference rates, which makes this a model for the SMR.
+        In a table without `exposure`, a column of expected counts.
+    excess
+        The population's rates, as a `ReferenceRates` or a column. The rate is then theirs plus
+        ``exp(formula)``, and all estimates and predictions are of that excess rate.
     events, exposure
         For a table: its columns of counts and of person-time.
     scales
@@ -113,8 +119,7 @@ def poisson(
     {'age': 1.017158, 'C(sex)[T.2]': 0.598957}
     """
     check_choice("at", at, ("auto", "start", "exact"))
-    if pd.api.types.is_list_like(expected):
-        raise LexisError(f"expected must be the name of a column, not {type(expected).__name__}.")
+    check_arguments(expected, excess)
     asked: dict[str, Any] = {"weights": Weights.of(weights, sampling_weights), "cluster": cluster}
     with progress_bar("Poisson model", progress):
         if events is None and not _is_table(data):
@@ -124,24 +129,27 @@ def poisson(
             transitions = choose_transitions(cohort, from_state, to_state)
             transitions.require_events()
             breaks = resolve_breaks(cohort, split)
+            cohort, expected, excess = with_population(cohort, transitions, expected, excess)
             refuse_used_twice(parsed, expected=expected)
-            needs = Needs.of(parsed, *as_list(expected), *breaks, **asked)
+            needs = Needs.of(parsed, *as_list(expected), *as_list(excess), *breaks, **asked)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             return _fit_follow_up(
-                set_up(cohort, transitions, needs), parsed, layout, breaks, at, expected
+                set_up(cohort, transitions, needs), parsed, layout, breaks, at, expected, excess
             )
         _refuse("a table", from_state=from_state, to_state=to_state, split=split)
         if at == "exact":
             raise LexisError("A table has no records to integrate along. Leave out at='exact'.")
+        check_for_table(data, expected, excess, exposure)
         table, counts, time = _read_table(data, events, exposure, expected)
         for scale in as_list(scales):
             column(table, scale, "scales")
         parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
         refuse_used_twice(parsed, exposure=exposure, expected=expected)
-        needs = Needs.of(parsed, *as_list(expected), **asked)
+        needs = Needs.of(parsed, *as_list(expected), *as_list(excess), **asked)
         rows = set_up_table(select_table(table, counts, time, as_list(scales), needs), cluster)
         rows.account.report()
-        return _fit_table(rows, parsed, getattr(data, "attrs", {}), expected, scales is not None)
+        attributes = getattr(data, "attrs", {})
+        return _fit_table(rows, parsed, attributes, expected, excess, scales is not None)
 
 
 def _is_table(data: Any) -> bool:
@@ -206,6 +214,7 @@ def _fit_follow_up(
     breaks: Mapping[str, Floats],
     at: str,
     expected: str | None,
+    excess: str | None,
 ) -> PoissonFit:
     """`layout` holds the `breaks` of split= too."""
     splits = modelling_splits(formula, layout, data.examples.at(0.0)) if at == "auto" else []
@@ -217,7 +226,7 @@ def _fit_follow_up(
     readings_agree = is_constant_between(setting.design, chosen, layout.tolerance)
     if at == "auto" and readings_agree:
         rule = AtStart(breaks, layout.tolerance)
-    maximum, parameters = _estimates(data, setting, rule, expected)
+    maximum, parameters = _estimates(data, setting, rule, expected, excess)
     coarseness = Coarseness(formula.text)
     if isinstance(maximum.model.rule, AtStart) and not readings_agree:
         coarseness = coarseness_of_split(data, maximum)
@@ -232,12 +241,13 @@ def _fit_table(
     formula: Formula,
     attributes: Mapping[str, Any],
     expected: str | None,
+    excess: str | None,
     knows_scales: bool,
 ) -> PoissonFit:
     rule, records = AtStart({}, 0.0), data.selection.records()
     setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
     setting = replace(setting, table_unit=attributes.get("unit"))
-    maximum, parameters = _estimates(data, setting, rule, expected)
+    maximum, parameters = _estimates(data, setting, rule, expected, excess)
     declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}
     bands = table_bands(records, attributes.get("breaks", {}))
     warn_of_uncut_rows(formula, setting.design, declared | bands)
@@ -247,15 +257,18 @@ def _fit_table(
 
 
 def _estimates(
-    data: ModelData, setting: Setting, rule: Rule, expected: str | None
+    data: ModelData, setting: Setting, rule: Rule, expected: str | None, excess: str | None
 ) -> tuple[Maximum, PoissonParameters]:
     design, rates = setting.design, data.examples.columns.get(expected or "")
     if expected is not None and (rates is None or rates.dtype.kind not in "if"):
         raise LexisError(f"The reference rates {expected!r} must be numbers, and no time scale.")
     if design.baseline is None and not design.names and not design.frailty:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
-    maximum = estimate(data, design, rule, expected)
-    maximum.solution.warn_of_faults(design.names)
+    if excess is None:
+        maximum = estimate(data, design, rule, expected)
+        maximum.solution.warn_of_faults(design.names)
+    else:
+        maximum = estimate_excess(data, design, rule, excess)
     setting.warn_of_pooled_clocks()
     if setting.cluster is None:
         return maximum, PoissonParameters(maximum)

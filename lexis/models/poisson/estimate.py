@@ -29,6 +29,7 @@ from lexis.models.penalised.groups import pools_for, with_frailty
 from lexis.models.penalised.smoother import Evaluate, Smoother, for_a_pilot
 from lexis.models.penalised.solution import PenalisedSolution, frailty_of
 from lexis.models.poisson.bands import band_grid
+from lexis.models.poisson.excess import Deaths, ExcessLikelihood, require_excess, where_in_excess
 from lexis.models.poisson.groups import group_events, group_sums
 from lexis.models.poisson.likelihood import BestBaseline, Likelihood, Passes, Profiled, batch_size
 from lexis.models.poisson.model import Census, PoissonModel
@@ -45,23 +46,32 @@ _LARGEST_PILOT = 1_500_000  # moments
 _WORTH_A_GRID = 4  # pieces to a record
 _EVENTS_BATCH = 500_000
 _ROUGH_PROBE = 0.3  # standard errors: a step that rounding in single precision does not drown
+_NEAR_ENOUGH = 1e-5  # a decrement that is small beside what steadies an excess rate
 _LONG = 0.98  # the quantile of the pieces' lengths
 
 
 @dataclass(frozen=True)
 class Maximum:
-    """A fitted model. `cost` is its mean number of moments to a record."""
+    """A fitted model. `cost` is its mean number of moments to a record.
+
+    For an excess rate, `population` tells apart the rates that it adds to, and `without_excess` has
+    the baseline cells whose events these account for.
+    """
 
     model: PoissonModel
     census: Census
     solution: Solution
     baseline: BestBaseline
     cost: float
+    population: str | None = None
+    without_excess: tuple[int, ...] = ()
 
 
-def estimate(data: ModelData, design: Design, rule: Rule, expected: str | None) -> Maximum:
+def estimate(
+    data: ModelData, design: Design, rule: Rule, expected: str | None, excess: str | None = None
+) -> Maximum:
     """Fit the design to the records."""
-    model = _first_model(data, design, rule, expected)
+    model = replace(_first_model(data, design, rule, expected), excess=excess)
     cost = model.rule.cost(data.examples)
     is_large = model.grid is None and data.account.size * cost > _WORTH_A_PILOT
     tolerance = SUFFICIENT if is_large else PRECISE
@@ -130,6 +140,7 @@ class Problem:
         self.model = model.after(self.census)
         self.events = float(self.census.events.sum())
         self.passes = Passes(data, self.model, batch_size(self.model, self.cost))
+        self.deaths = None if model.excess is None else Deaths.of(self.model, data)
 
     def with_nodes(self, nodes: int, precision: Any = np.float64) -> "Problem":
         """The same problem, integrated with another number of nodes."""
@@ -151,12 +162,17 @@ class Problem:
                 return self._maximize(self._rough().likelihood(start), start, 1.0).beta
         return start
 
-    def likelihood(self, start: Floats) -> Likelihood:
+    def likelihood(self, start: Floats, steadied: bool = False) -> Likelihood:
+        if self.deaths is not None:
+            return ExcessLikelihood(
+                self.model, self.census, self.passes, start, self.deaths, steadied
+            )
         return Likelihood(self.model, self.census, self.passes, start)
 
     def maximum(self, start: Floats, tolerance: float) -> Maximum:
         """The fit. At a wild start sound columns look aliased, so that is checked at zero."""
         model, zero = self.model, self.model.design.null_coefficients()
+        is_warm, start = (start != zero).any(), self._with_excess(start)
         if model.design.is_penalised:
             solution: Solution = self._penalised(start, tolerance > PRECISE)
             if model.design.frailty:
@@ -168,21 +184,36 @@ class Problem:
                 )
         else:
             solution = self._maximize(self.likelihood(start), start, tolerance)
-        if solution.aliased.any() and (start != zero).any():
+        if solution.aliased.any() and is_warm:
             at_zero = aliased_at(self.evaluate(zero), self.events, offsets=solution.offsets)
             if at_zero.sum() < solution.aliased.sum():
                 return self.maximum(zero, tolerance)
         assert isinstance(solution.last, Profiled)
+        if self.deaths is not None:
+            model, census, baseline = where_in_excess(model, self.census, solution.last.baseline)
+            none = tuple(census.cells[census.events < self.census.events].tolist())
+            signature = self.deaths.signature
+            return Maximum(model, census, solution, baseline, self.cost, signature, none)
         return Maximum(model, self.census, solution, solution.last.baseline, self.cost)
 
-    def pilot_fit(self, start: Floats) -> Solution:
+    def _with_excess(self, start: Floats) -> Floats:
+        """A slot without an excess at `start` may have one in some group. Start from there."""
+        if self.deaths is None:
+            return start
+        with np.errstate(all="ignore"):
+            if not np.isfinite(self.likelihood(start)(start).baseline.log_rates).all():
+                start = self.pilot_fit(start, _NEAR_ENOUGH).beta
+                require_excess(self.likelihood(start)(start).baseline)
+        return start
+
+    def pilot_fit(self, start: Floats, tolerance: float = 1.0) -> Solution:
         """A rough fit, which stays finite where a sample lacks a level's events."""
-        likelihood = for_a_pilot(self.likelihood(start), self.model.design.penalties, self.events)
-        return self._maximize(likelihood, start, 1.0)
+        steadied, penalties = self.likelihood(start, steadied=True), self.model.design.penalties
+        return self._maximize(for_a_pilot(steadied, penalties, self.events), start, tolerance)
 
     def log_rates(self, beta: Floats) -> Floats:
         """The best log rates of the slots."""
-        return self.likelihood(beta)(beta).baseline.at(beta)
+        return self.likelihood(beta, steadied=True)(beta).baseline.at(beta)
 
     def _maximize(self, likelihood: Evaluate, start: Floats, tolerance: float) -> Solution:
         offsets = self.model.design.offsets

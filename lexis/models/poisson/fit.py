@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import positive_number
+from lexis.core.errors import LexisError, positive_number
 from lexis.core.limits import estimate_frame, exp_limits, plain_limits
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
@@ -46,13 +46,19 @@ class PoissonFit(RateFit):
     def deviance(self) -> float:
         """The deviance over the split records or the table's rows.
 
-        It is -2 `llf` plus a constant of the records, under either reading of time.
+        It is -2 `llf` plus a constant of the records, under either reading of time. A model with
+        `excess` has none.
         """
+        if self._rate_model.is_excess:
+            raise LexisError(
+                "A model with excess= has no deviance, since it reads the population's rates at "
+                "the events only. Use lexis.compare, .llf or .aic."
+            )
         census = self._maximum.census
         return 2 * (census.saturated - float(census.events.sum()) - self.llf)
 
     def rate(self, new: Any = None, per: float = 1, *, level: float = 0.95) -> pd.DataFrame:
-        """The rate at each row of `new`; the SMR, if the model has `expected`.
+        """The rate at each row of `new`; with `expected` the SMR, with `excess` the excess rate.
 
         Parameters
         ----------
@@ -108,7 +114,8 @@ class PoissonFit(RateFit):
         """``exp(-cumulative)``, with the same arguments and columns.
 
         It is a probability only if the model covers every way out, and warns if it does not. With
-        ``average=True`` it is the mean of the rows' survival curves.
+        ``average=True`` it is the mean of the rows' survival curves. With `excess` it is net
+        (relative) survival, which leaves out the population's deaths: no real-world probability.
 
         Examples
         --------
@@ -156,7 +163,10 @@ class PoissonFit(RateFit):
         )
 
     def _likelihood_terms(self) -> dict[str, Any]:
-        return {"uses of lex_to (one pools the destinations)": "lex_to" in self._design.types}
+        return {
+            "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
+            "population rates (excess=) at their events": self._maximum.population,
+        }
 
     @property
     def _reading(self) -> TimeReading | None:
@@ -179,4 +189,7 @@ class PoissonFit(RateFit):
             facts["Time"] = f'at="{self.at}": {how}'
         if model.expected is not None:
             facts["Reference"] = f"{model.expected}; exp(coef) are SMRs and ratios of SMRs"
+        if model.excess is not None:
+            facts["Excess over"] = f"{model.excess}; rates and ratios are of the excess rate"
+            facts["Survival"] = "net (relative), which is no real-world probability"
         return facts

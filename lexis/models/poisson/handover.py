@@ -22,6 +22,8 @@ def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
     model, solution, design = maximum.model, maximum.solution, maximum.model.design
     if design.is_penalised:
         raise LexisError("A GLM has no penalties. Fit with ns() and C() to hand the model over.")
+    if model.excess is not None:
+        raise LexisError("to_statsmodels has no link for an excess rate. Fit it without excess=.")
     if held is None:
         raise LexisError("to_statsmodels needs the records in memory, and so a Lexis or a table.")
     assert model.live is not None

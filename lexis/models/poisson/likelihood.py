@@ -38,11 +38,15 @@ _MOST_BYTES_KEPT = 550e6
 
 @dataclass(frozen=True)
 class BestBaseline:
-    """The best log rates of the slots at `beta`, and the (p, slots) mean of each column there."""
+    """The best log rates of the slots at `beta`, and the (p, slots) mean of each column there.
+
+    `information` is that of each slot's log rate, where that is not its number of events.
+    """
 
     beta: Floats
     log_rates: Floats
     means: Floats
+    information: Floats | None = None
 
     def at(self, beta: Floats) -> Floats:
         """The best log rates at other coefficients, to first order; then -inf for no slot."""
@@ -78,13 +82,9 @@ class Likelihood:
                 self(start)  # so that the solver's first information weighs the slots rightly
 
     def __call__(self, beta: Floats) -> Profiled:
-        census, events, order = self._census, self._events, self._model.order
-        self._known.sort(key=lambda known: self._spread @ (known[1].beta - beta) ** 2)
-        guess = self._known[0][1].at(beta)
-        sums = self.sums(beta[order], guess)
-        back = np.argsort(order)
-        expected, first = sums.expected[:-1], sums.first[back, :-1]
-        second = sums.second[np.ix_(back, back)]
+        census, events, guess = self._census, self._events, self._guess(beta)
+        sums = self._sums_at(beta, guess)
+        expected, first, second = sums.expected, sums.first, sums.second
         at_events = census.columns @ beta + census.log_expected
         if self._model.design.baseline is None:
             score, none = census.columns - first[:, 0], self._known[0][1]
@@ -98,11 +98,23 @@ class Likelihood:
         rescale = events.sum() / expected.sum()
         spread, information = rescale * np.diag(second), rescale * (second - first @ means.T)
         if np.isfinite(loglik + means.sum()):
-            # The best so far stays, as a sound point to come back to after wild steps.
-            highest = max(self._known, key=lambda known: known[0])
-            self._spread = spread if loglik >= highest[0] else self._spread
-            self._known = [(loglik, best), *([highest] if highest[0] > -np.inf else [])]
+            self._remember(loglik, best, spread)
         return Profiled(loglik, census.columns - means @ events, information, spread, baseline=best)
+
+    def _guess(self, beta: Floats) -> Floats:
+        self._known.sort(key=lambda known: self._spread @ (known[1].beta - beta) ** 2)
+        return self._known[0][1].at(beta)
+
+    def _sums_at(self, beta: Floats, log_rates: Floats) -> Sums:
+        """One pass: the sums in the design's order of columns, for the slots with events."""
+        sums, back = self.sums(beta[self._model.order], log_rates), np.argsort(self._model.order)
+        return Sums(sums.expected[:-1], sums.first[back, :-1], sums.second[np.ix_(back, back)])
+
+    def _remember(self, loglik: float, best: BestBaseline, spread: Floats) -> None:
+        # The best so far stays, as a sound point to come back to after wild steps.
+        highest = max(self._known, key=lambda known: known[0])
+        self._spread = spread if loglik >= highest[0] else self._spread
+        self._known = [(loglik, best), *([highest] if highest[0] > -np.inf else [])]
 
 
 def batch_size(model: PoissonModel, cost: float) -> int:

@@ -65,7 +65,7 @@ class PoissonModel:
     It has a `grid` if records can be taken as whole bands, and `margins` if as regions.
     `effects` are those of a frailty's groups, which multiply the expected events alone.
     `live` holds the sorted cells with events, which are the slots, and `keys` the whole bands in
-    them; `after` fills both in.
+    them; `after` fills both in. `excess` names the column of rates that the model's rate adds to.
     """
 
     design: Design
@@ -78,6 +78,7 @@ class PoissonModel:
     effects: Floats | None = None
     live: Ints | None = None
     keys: Ints | None = None
+    excess: str | None = None
 
     @cached_property
     def order(self) -> Ints:

@@ -55,6 +55,8 @@ class PoissonParameters(Parameters):
         self._cells = census.cells if self._baseline else census.cells[:0]
         self._events = census.events[census.events > 0]
         best, free = maximum.baseline, float(self._baseline is not None)
+        if best.information is not None:  # an excess rate is known as well as by this many events
+            self._events = best.information
         # One more slot, of zeros, stands for the cells without events.
         self.level = np.append(best.log_rates + best.beta @ best.means, 0.0)
         self._means = np.hstack([best.means, np.zeros((len(best.beta), 1))]) + model.centre[:, None]

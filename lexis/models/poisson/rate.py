@@ -46,6 +46,9 @@ class PoissonRateModel(RateModel):
         super().__init__(setting, parameters.solution, (), ())
         self.parameters, self.held, self.coarseness = parameters, held, coarseness
         self.levels, self._knows_scales = len(parameters.level), knows_scales
+        self.is_excess = parameters.model.excess is not None
+        if self.is_excess:
+            self.title = "Poisson excess rate model"
 
     @property
     def has_infinite_estimates(self) -> bool:
@@ -78,8 +81,9 @@ class PoissonRateModel(RateModel):
         again = (held.event_rows[ended] > 0) & (person[ended] == person[after])
         ended, after = ended[again], after[again]
         alike = np.ones(len(ended), dtype=bool)
-        for values in held.columns.values():
-            alike &= np.asarray(values[ended] == values[after], dtype=bool)
+        for name, values in held.columns.items():
+            if name != self.parameters.model.excess:
+                alike &= np.asarray(values[ended] == values[after], dtype=bool)
         for start in held.starts.values():
             reached = start[ended] + held.duration[ended] - transitions.layout.tolerance
             alike &= (start[after] >= reached) | np.isnan(start[after])
@@ -104,6 +108,11 @@ class PoissonRateModel(RateModel):
         # A band without events adds a sure 0; a 0 from an infinite coefficient has no error.
         escaped = (parts.size == 0) & (slot < self.levels - 1)
         return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance)
+
+
+def is_excess(source: object) -> bool:
+    """Whether it is the model of a rate that adds to the population's."""
+    return isinstance(source, PoissonRateModel) and source.is_excess
 
 
 class _PoissonRate(Continuous):

@@ -22,6 +22,7 @@ from lexis.models.data.set_up import ModelData
 from lexis.models.penalised.frailty import Frailty
 from lexis.models.penalised.solution import frailty_of
 from lexis.models.poisson.estimate import Maximum
+from lexis.models.poisson.excess import shares_of
 
 MOST_SLOTS_JOINTLY = 4000
 _MOMENTS_IN_A_BATCH = 100_000
@@ -117,6 +118,7 @@ def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
     columns[model.order] = -np.vstack([fixed, varying])
     cases = np.flatnonzero(records.events)
     at, events = model.at_events(records.select(cases)), (records.events * records.weights)[cases]
+    events = events * shares_of(model, records.select(cases), at, beta, baseline.at(beta))
     columns[:, cases] += at.columns * events
 
     size = len(baseline.log_rates)

@@ -1,0 +1,218 @@
+"""A cohort with a population's rates as a column, without holding it split at their bands.
+
+An excess rate needs them only where each record ends. An SMR needs them all along, so a large
+cohort is split a few persons at a time, in each pass.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.chunks import slices_by_cost
+from lexis.core.errors import name_ids
+from lexis.followup.breaks import further_split, splits_at
+from lexis.followup.cutter import Pieces, count_pieces
+from lexis.followup.rates import (
+    could_be_yearly,
+    describe_loss,
+    report_uncovered,
+    warn_of_rate_unit,
+    warn_of_scale_units,
+    warn_of_yearly_rates,
+)
+from lexis.followup.rates_cells import band_edges, band_of
+from lexis.followup.rates_table import Reference, read_reference
+from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.reference_rates import ReferenceRates
+from lexis.followup.split import apply_splits
+from lexis.followup.transitions import Transitions
+
+Answer = TypeVar("Answer")
+
+_PIECES_AT_ONCE = 400_000
+_SAMPLED_RECORDS = 2000
+
+
+def with_population(
+    cohort: Cohort, transitions: Transitions, expected: Any, excess: Any
+) -> tuple[Cohort, str | None, str | None]:
+    """The cohort, and the columns that `expected` and `excess` stand for in it."""
+    given = excess if expected is None else expected
+    if not isinstance(given, ReferenceRates):
+        return cohort, expected, excess
+    reference, name = read_reference(cohort, given, transitions=transitions), "reference rates"
+    while name in cohort.columns:
+        name += "_"
+    drops = _check_cover(cohort, reference, transitions, either_way=excess is None)
+    rated = WithRates(cohort, reference, transitions, name, splits=drops or excess is None)
+    columns = (name, None) if excess is None else (None, name)
+    if isinstance(cohort, FollowUp) and len(rated.chunks(cohort)) == 1:
+        return rated.attach(cohort), *columns
+    return rated, *columns
+
+
+@dataclass(frozen=True, eq=False)
+class WithRates:
+    """A cohort whose parts get the rate at each record's end, as the column `name`.
+
+    If it `splits`, that is the rate throughout, and the time at risk that has none is left out.
+    """
+
+    cohort: Cohort
+    reference: Reference
+    transitions: Transitions
+    name: str
+    splits: bool
+
+    @property
+    def layout(self) -> Layout:
+        """The layout, which every part shares."""
+        return further_split(self.cohort.layout, splits_at(self._breaks, chosen=False))
+
+    @property
+    def columns(self) -> list[Any]:
+        """The names of the records' columns."""
+        return [*self.cohort.columns, self.name]
+
+    @property
+    def transition_counts(self) -> Ints:
+        """Those of the records as they were given."""
+        return self.cohort.transition_counts
+
+    def map_parts(self, work: Callable[[FollowUp], Answer]) -> list[Answer]:
+        """Apply `work` to parts of whole persons."""
+        return list(itertools.chain(*self.cohort.map_parts(partial(self._on_chunks, work))))
+
+    def chunks(self, part: FollowUp) -> list[slice]:
+        """Runs of whole persons that are small enough to be held with their rates."""
+        return _chunks(part, self._breaks) if self._breaks else [slice(None)]
+
+    def attach(self, part: FollowUp) -> FollowUp:
+        """The records with their rates."""
+        if self._breaks:
+            part = apply_splits(part, splits_at(self._breaks, chosen=False))
+        reference = self.reference
+        ends = {scale: _last_moments(part, scale) for scale in reference.breaks}
+        cells = reference.cells(reference.strata(part.frame), ends, part.layout.tolerance)
+        rates = reference.rates.take(cells)
+        lacking = np.isnan(rates) & self.transitions.at_risk(part)
+        part = part.with_frame(part.frame.assign(**{self.name: np.nan_to_num(rates)}))
+        return part.subset(~lacking) if lacking.any() else part
+
+    @property
+    def _breaks(self) -> dict[str, Floats]:
+        breaks = self.reference.breaks
+        return {scale: grid for scale, grid in breaks.items() if self.splits and len(grid)}
+
+    def _on_chunks(self, work: Callable[[FollowUp], Answer], part: FollowUp) -> list[Answer]:
+        rated = (self.attach(_rows(part, chunk)) for chunk in self.chunks(part))
+        return [work(some) for some in rated if len(some)]
+
+
+def _chunks(part: FollowUp, breaks: Any) -> list[slice]:
+    counts = count_pieces(part.starts(breaks), part.duration, breaks, part.layout.tolerance)
+    return slices_by_cost(counts, _PIECES_AT_ONCE, part.first_of_person)
+
+
+def _rows(part: FollowUp, rows: slice) -> FollowUp:
+    return part.with_frame(part.frame.iloc[rows].reset_index(drop=True))
+
+
+def _last_moments(part: FollowUp, scale: str) -> Floats:
+    """Just before each record's end: an event belongs to the band that it ends."""
+    return part.start(scale) + np.maximum(part.duration - 2 * part.layout.tolerance, 0.0)
+
+
+@dataclass(frozen=True)
+class _Cover:
+    """The time at risk and events of a part, about how many are expected, and what has no rate."""
+
+    time: float
+    events: int
+    expected: float
+    lost: list[pd.DataFrame]
+    lost_ids: list[Any]
+
+
+def _check_cover(
+    cohort: Cohort, reference: Reference, transitions: Transitions, either_way: bool
+) -> bool:
+    """The checks of a reference table. Says whether some time at risk is to be left out."""
+    parts = cohort.map_parts(partial(_cover, reference, transitions))
+    events = sum(part.events for part in parts)
+    if lost := [cells for part in parts for cells in part.lost]:
+        cells = pd.concat(lost, ignore_index=True)
+        time, lost_events = cells.pop("lex_dur").sum(), cells.pop("lex_next").sum()
+        ids = name_ids([one for part in parts for one in part.lost_ids])
+        amount = f"{describe_loss(time, lost_events)} ({ids})"
+        everything = np.isclose(time, sum(part.time for part in parts), rtol=1e-9, atol=0.0)
+        report_uncovered(cohort, reference, cells.drop_duplicates(), amount, everything)
+        events -= lost_events
+    warn_of_scale_units(cohort, reference)
+    if could_be_yearly(cohort.layout, reference.per):
+        warn_of_yearly_rates(cohort.layout, reference.per)
+    else:
+        warn_of_rate_unit(events, sum(part.expected for part in parts), either_way=either_way)
+    return bool(lost)
+
+
+def _cover(reference: Reference, transitions: Transitions, part: FollowUp) -> _Cover:
+    at_risk, events = transitions.at_risk(part), transitions.events(part)
+    stratum, tolerance = reference.strata(part.frame), part.layout.tolerance
+    whole = Pieces.whole(part.starts(reference.breaks), part.duration)
+
+    def split(rows: Ints) -> tuple[Pieces, Floats]:
+        pieces = whole.select(rows).split(reference.breaks, tolerance)
+        cells = reference.cells(stratum[pieces.record], pieces.starts, tolerance)
+        return pieces, reference.rates.take(cells)
+
+    lost, ids = [], []
+    doubtful = np.flatnonzero(at_risk & _near_holes(reference, part, stratum))
+    some = whole.select(doubtful)
+    counts = count_pieces(some.starts, some.duration, reference.breaks, tolerance)
+    for chunk in slices_by_cost(counts, _PIECES_AT_ONCE) if len(doubtful) else ():
+        pieces, rates = split(doubtful[chunk])
+        if len(pieces := pieces.select(np.isnan(rates))):
+            lost.append(_by_cell(reference, part, pieces, events))
+            ids += part.ids[np.unique(pieces.record)].unique().tolist()
+
+    # A slip of unit is a large factor, which a sample shows.
+    rows, expected = np.flatnonzero(at_risk), 0.0
+    if len(sample := rows[:: len(rows) // _SAMPLED_RECORDS + 1]):
+        pieces, rates = split(sample)
+        expected = float(np.nansum(rates * pieces.duration)) * len(rows) / len(sample)
+    return _Cover(float(part.duration[rows].sum()), int(events.sum()), expected, lost, ids)
+
+
+def _near_holes(reference: Reference, part: FollowUp, stratum: Ints) -> Bools:
+    """Marks the records with a cell that has no rate in the box between their two ends."""
+    shape, tolerance = [len(grid) + 2 for grid in reference.breaks.values()], part.layout.tolerance
+    below = np.isnan(reference.rates).reshape(-1, *shape).astype(np.int32)
+    below = np.pad(below, [(0, 0)] + [(1, 0)] * len(shape))
+    sides = []
+    for axis, (scale, grid) in enumerate(reference.breaks.items(), start=1):
+        below = below.cumsum(axis=axis, dtype=np.int32)
+        first = band_of(grid, part.start(scale), tolerance)
+        last = band_of(grid, _last_moments(part, scale), tolerance)
+        sides.append([(-1, first), (1, last + 1)])
+    holes = np.zeros(len(part), dtype=np.int32)
+    for corner in itertools.product(*sides):
+        sign = np.prod([sign for sign, _ in corner], dtype=np.int32)
+        holes += sign * below[(stratum, *(band for _, band in corner))]
+    return holes > 0
+
+
+def _by_cell(reference: Reference, part: FollowUp, pieces: Pieces, events: Bools) -> pd.DataFrame:
+    """The time and events of some pieces, in each cell of the table."""
+    cells = part.frame[list(reference.levels)].iloc[pieces.record].reset_index(drop=True)
+    for scale, grid in reference.breaks.items():
+        cells[scale] = band_edges(grid)[band_of(grid, pieces.starts[scale], part.layout.tolerance)]
+    keys = list(cells.columns)
+    cells = cells.assign(lex_dur=pieces.duration, lex_next=events[pieces.record] & pieces.last)
+    return cells.groupby(keys, observed=True, dropna=False, as_index=False).sum()
