@@ -276,3 +276,44 @@ def test_what_an_excess_fit_does_not_have():
         _ = fit.deviance
     with pytest.raises(LexisError, match="no link"):
         fit.to_statsmodels()
+
+
+@pytest.mark.parametrize("argument", ["excess", "expected"])
+def test_partitions_give_the_fit_in_memory(argument):
+    dd = pytest.importorskip("dask.dataframe")
+    parts = lexis.Partitioned(dd.from_pandas(persons(), npartitions=2), follow)
+    options = {argument: rates(), "cluster": "centre"}
+    same(*(lexis.poisson(lx, "band(t, [0, 2]) + x", **options) for lx in (parts, patients())))
+
+
+def test_only_the_time_at_risk_needs_a_rate():
+    lx = follow(persons().assign(ill=lambda d: np.where(d["end"] > 0.5, 0.5, np.nan))).cut(
+        "ill", "Ill", scale="t"
+    )
+    by_state = lexis.ReferenceRates(TABLE.assign(lex_state="Ill"))
+    same(*(lexis.poisson(lx, "x", from_state="Ill", excess=r) for r in (by_state, rates())))
+    with pytest.raises(LexisError, match="every destination"):
+        lexis.poisson(lx, "C(lex_to)", to_state=["Ill", "Dead"], excess=rates())
+
+
+def test_a_coarse_split_is_told():
+    lx, reference, *_ = sire()
+    fit = lexis.poisson(lx, "t", split={"t": 2}, at="start", excess=reference)
+    with pytest.warns(LexisWarning, match="shifts its smooth rates"):
+        fit.rate({"t": 2})
+
+
+def test_a_table_needs_its_own_rates_and_person_time():
+    table = lexis.smr(patients(), rates(), by="sex")
+    for options, message in [
+        ({"excess": rates(), "exposure": "person_time"}, "not a table"),
+        ({"excess": "expected", "exposure": "person_time"}, "holds counts"),
+        ({"excess": "expected"}, "exposure="),
+    ]:
+        with pytest.raises(LexisError, match=message):
+            lexis.poisson(table, "sex", events="observed", **options)
+    table = table.assign(p=table["expected"] / table["person_time"])
+    fit = lexis.poisson(table, "C(sex)", events="observed", exposure="person_time", excess="p")
+    found = fit.rate({"sex": [0, 1]})
+    assert_allclose(found["estimate"], table["observed"] / table["person_time"] - table["p"])
+    assert_allclose(found["se"], np.sqrt(table["observed"]) / table["person_time"])

@@ -72,7 +72,8 @@ def _log_population(model: PoissonModel, records: RecordBatch) -> Floats:
             "Correct it."
         )
     with np.errstate(divide="ignore"):
-        return np.log(rates)
+        logs: Floats = np.log(rates)
+    return logs
 
 
 def shares_of(

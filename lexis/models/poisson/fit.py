@@ -109,7 +109,13 @@ class PoissonFit(RateFit):
             return estimate_frame(shown, plain_limits(*with_errors(of_a - of_b, variance), level))
 
     def survival(
-        self, start: Any, times: Any, *, average: bool = False, level: float = 0.95, progress: bool = True
+        self,
+        start: Any,
+        times: Any,
+        *,
+        average: bool = False,
+        level: float = 0.95,
+        progress: bool = True,
     ) -> pd.DataFrame:
         """``exp(-cumulative)``, with the same arguments and columns.
 
@@ -192,4 +198,5 @@ class PoissonFit(RateFit):
         if model.excess is not None:
             facts["Excess over"] = f"{model.excess}; rates and ratios are of the excess rate"
             facts["Survival"] = "net (relative), which is no real-world probability"
+            facts["Log-likelihood"] += "; compares only with fits against the same rates"
         return facts
