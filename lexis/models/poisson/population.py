@@ -51,10 +51,11 @@ def with_population(
         name += "_"
     drops = _check_cover(cohort, reference, transitions, either_way=excess is None)
     rated = WithRates(cohort, reference, transitions, name, splits=drops or excess is None)
-    columns = (name, None) if excess is None else (None, name)
     if isinstance(cohort, FollowUp) and len(rated.chunks(cohort)) == 1:
-        return rated.attach(cohort), *columns
-    return rated, *columns
+        cohort = rated.attach(cohort)
+    else:
+        cohort = rated
+    return (cohort, name, None) if excess is None else (cohort, None, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,8 @@ def _rows(part: FollowUp, rows: slice) -> FollowUp:
 
 def _last_moments(part: FollowUp, scale: str) -> Floats:
     """Just before each record's end: an event belongs to the band that it ends."""
-    return part.start(scale) + np.maximum(part.duration - 2 * part.layout.tolerance, 0.0)
+    elapsed: Floats = np.maximum(part.duration - 2 * part.layout.tolerance, 0.0)
+    return part.start(scale) + elapsed
 
 
 @dataclass(frozen=True)
