@@ -46,6 +46,7 @@ coverage: $(READY)  ## simulations of how often confidence limits cover the trut
 	$(BIN)/python -m benchmarks.coverage_smooths
 	$(BIN)/python -m benchmarks.coverage_multistate
 	$(BIN)/python -m benchmarks.coverage_adjusted
+	$(BIN)/python -m benchmarks.coverage_excess
 
 lock: $(READY)
 	$(BIN)/pip install -q uv

@@ -12,6 +12,7 @@ from lexis.core.errors import LexisError
 from lexis.marginal import FineGrayFit, GhoshLinFit, PseudoFit
 from lexis.marginal import standardised as marginal
 from lexis.models.data.setting import Setting
+from lexis.models.poisson.rate import is_excess
 from lexis.models.predict import cohorts
 from lexis.models.predict.standardised import Standardised
 from lexis.models.rate_fit import rate_model_of
@@ -49,6 +50,12 @@ class Route:
 def route_for(model: Any) -> Route:
     """The route for anything that predicts a risk, an occupancy or a mean."""
     if (rate := rate_model_of(model)) is not None:
+        if is_excess(rate):
+            raise LexisError(
+                "An excess rate leaves out the population's deaths, so it gives no risk. Put it in "
+                "a MultiState with the ReferenceRates; or, for standardised net survival, use "
+                "fit.survival(rows, times, average=True)."
+            )
         return Route(
             partial(cohorts.standardised, rate),
             set(rate.variables),

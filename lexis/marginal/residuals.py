@@ -17,6 +17,7 @@ from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
 from lexis.models.cox import CoxFit
 from lexis.models.data.selection import Needs
 from lexis.models.poisson import PoissonFit
+from lexis.models.poisson.rate import is_excess
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.models.predict.rate import RateModel
 from lexis.models.rate_fit import rate_model_of
@@ -71,6 +72,11 @@ def pseudo_residuals(
             "fit must come from lexis.cox or lexis.poisson, on a Lexis object and not a table."
         )
     model.setting.refuse_accruing()
+    if is_excess(model):
+        raise LexisError(
+            "A fit with excess= predicts net survival, which the observed deaths do not estimate. "
+            "Compare it with lexis.relative_survival."
+        )
     follow_up, transitions = _time_at_risk(model, follow_up_of(lx))
     if scale is None and isinstance(fit, CoxFit):
         scale = model.scales[0]

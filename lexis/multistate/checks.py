@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.records import Layout, State
+from lexis.models.poisson.rate import is_excess
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.scheme import Pair, Scheme
 from lexis.multistate.sources import RateSource, fits_among
@@ -20,6 +21,7 @@ def check_model(
         if isinstance(source, RateModel):
             _check_clocks(scheme, source, origin)
     _warn_of_ignored_exits(served)
+    _warn_of_excess_alone(scheme, served)
     if len(units := {fit.setting.unit for fit in fits} - {None}) > 1:
         raise LexisError(
             f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
@@ -84,6 +86,17 @@ def _warn_of_ignored_exits(served: Mapping[Pair, RateSource]) -> None:
             f"The data also have {', '.join(ignored)}, for which the model has no rate, so its "
             "results are not the probabilities of that population. Add a fit for each, or a rate "
             "of 0 if it is left out on purpose."
+        )
+
+
+def _warn_of_excess_alone(scheme: Scheme, served: Mapping[Pair, RateSource]) -> None:
+    deaths = {pair: rate for pair, rate in served.items() if pair[1] in scheme.absorbing}
+    with_others = {origin for (origin, _), rate in deaths.items() if not is_excess(rate)}
+    if alone := [f"{origin} -> {to}" for origin, to in deaths if origin not in with_others]:
+        warn(
+            f"The rate of {', '.join(alone)} is an excess rate, so the model leaves out the "
+            "population's deaths, and its results are net, not real-world probabilities. Add a "
+            "transition with the ReferenceRates, or with a rate of 0 if that is meant."
         )
 
 
