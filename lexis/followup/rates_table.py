@@ -189,7 +189,7 @@ def _read_bands(cohort: Cohort, table: pd.DataFrame, scale: str) -> tuple[Floats
     """Each row's left edge, and the breaks that bound the bands."""
     what = f"The left edges in the column {scale!r} of the reference table"
     layout, extent = cohort.layout, partial(scale_range, cohort, scale)
-    labels = f"The labels in the column {scale!r} of the reference table"
+    labels = f"The left edges or labels in the column {scale!r} of the reference table"
     if (labelled := read_labels(table[scale], labels)) is not None:
         left = labelled[0]
         _refuse_missing(table, scale, np.isnan(left))

@@ -11,7 +11,8 @@ from lexis.models.predict.rate import RateModel
 from lexis.multistate.checks import check_model
 from lexis.multistate.history import read_tracked
 from lexis.multistate.scheme import Pair, Scheme
-from lexis.multistate.sources import RateSource, fits_among, source_of
+from lexis.multistate.sources import RateSource, fits_among, source_of, unit_of
+from lexis.multistate.tabled import Tabled, evident_scales
 
 
 def assemble(
@@ -47,6 +48,7 @@ def assemble(
         *used,
         *gap,
         *since,
+        *(s for t in served.values() if isinstance(t, Tabled) for s in evident_scales(t.rates)),
     ]
     for name in names:
         check_scale_name(name)
@@ -57,6 +59,9 @@ def assemble(
     order = [*states, *events]
     pairs = sorted(served, key=lambda pair: (order.index(pair[0]), order.index(pair[1])))
     clocks = tuple(dict.fromkeys(names))
+    for pair, source in served.items():
+        if isinstance(source, Tabled):
+            served[pair] = Tabled(source.rates, clocks, unit_of(fits))
     tracked = read_tracked(counts, at_entry, labels, clocks, layouts)
     scheme = Scheme(states, events, tuple(pairs), clocks, since, gap, tracked, jumps == "product")
     check_model(scheme, served, layouts, ends)

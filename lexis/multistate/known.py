@@ -42,7 +42,7 @@ class Constant(Rate):
 
 
 @dataclass(frozen=True)
-class _Clock:
+class Clock:
     """A scale as the argument of a kink."""
 
     bare_column: str
@@ -66,7 +66,7 @@ class Function(Continuous):
         self.name, self._function, self.columns, starts = name, function, {}, profiles.starts
         self._frame = profiles.frame.drop(columns=list(starts), errors="ignore")
         self.scales = tuple(scale for scale in starts if self._reads(scale, starts))
-        clocks: list[Any] = [_Clock(scale) for scale in self.scales]
+        clocks: list[Any] = [Clock(scale) for scale in self.scales]
         self.kinks = [Kink(clock, np.zeros(1), steep=True) for clock in clocks]
 
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, None]:

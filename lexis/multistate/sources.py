@@ -1,4 +1,4 @@
-"""What a transition's rate can come from: a fit's rate model, a number or a function."""
+"""What a transition's rate can come from: a fit's rate model, a table, a number or a function."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
+from lexis.followup.reference_rates import ReferenceRates
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Gap, Rate, RateModel
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate.known import Constant, Function
 from lexis.multistate.scheme import Pair
+from lexis.multistate.tabled import Tabled
 
 RateSource: TypeAlias = RateModel | float | Callable[[pd.DataFrame], Any]
 
@@ -37,13 +39,15 @@ def source_of(given: Any, where: str) -> RateSource:
     if (model := rate_model_of(given)) is not None:
         model.check_for_paths()
         return model
+    if isinstance(given, ReferenceRates):
+        return Tabled(given)
     if callable(given):
         function: RateSource = given
         return function
     if isinstance(given, bool) or not isinstance(given, int | float | np.integer | np.floating):
         raise LexisError(
-            f"{where} must be a Poisson fit, a Cox fit, a number, or a function from a frame to "
-            f"rates, not {type(given).__name__}."
+            f"{where} must be a Poisson fit, a Cox fit, a number, a ReferenceRates, or a function "
+            f"from a frame to rates, not {type(given).__name__}."
         )
     if not 0 <= given < np.inf:
         raise LexisError(f"{where} is negative, missing or infinite ({given}). Give one from 0 up.")
@@ -55,10 +59,17 @@ def fits_among(sources: Iterable[RateSource | None]) -> list[RateModel]:
     return list(dict.fromkeys(s for s in sources if isinstance(s, RateModel)))
 
 
+def unit_of(fits: Iterable[RateModel]) -> str | None:
+    """The unit of time, if some fit knows it."""
+    return next((fit.setting.unit for fit in fits if fit.setting.unit), None)
+
+
 def describe(source: RateSource) -> str:
     """A source in a few words."""
     if isinstance(source, float):
         return f"{source:g}"
+    if isinstance(source, Tabled):
+        return repr(source.rates)
     return "a function" if callable(source) else str(source)
 
 
@@ -71,6 +82,8 @@ def rate_of(source: RateSource, pair: Pair, profiles: Profiles) -> Rate:
     frame = profiles.frame.assign(**dict(zip(LABELS, labels, strict=True)))
     if isinstance(source, RateModel):
         return source.rate(frame, partial(_refuse, name))
+    if isinstance(source, Tabled):
+        return source(frame.assign(**profiles.starts))
     return Function(name, source, Profiles(frame, profiles.starts))
 
 

@@ -12,7 +12,7 @@ import scipy
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.columns import as_frame, column, non_negative
 from lexis.core.dates import asked_times, read_times
-from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, warn
+from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, positive_number, warn
 from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.rates_cells import group_rows, name_cells
@@ -31,13 +31,15 @@ def standardize(
     by: Any = None,
     per: float = 1,
     breaks: Any = None,
+    incomplete: str = "error",
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Average the rates of a table's bands with the weights of a standard population.
 
     If the table lacks some of the standard's bands, the weights are rescaled to those present.
     That draws a warning, unless the bands lie outside your own window or list of breaks. Groups
-    that differ in their bands are refused: their rates would not compare.
+    that differ in their bands are refused, unless `incomplete` says otherwise: their rates would
+    not compare.
 
     Parameters
     ----------
@@ -60,6 +62,9 @@ def standardize(
     breaks
         The breaks that made the bands; the band from the last one is open. A result of `tabulate`
         remembers them. For other tables they default to the left edges in `over`.
+    incomplete
+        What becomes of a group with no person-time in a band that others have: ``"error"``, or
+        ``"missing"``, which makes its rate and limits NaN.
     level
         The confidence level.
 
@@ -82,6 +87,7 @@ def standardize(
     0      30       1500.0      17.5  3.26   11.7  25.37
     """
     table, per = as_frame(table, "table"), positive_number("per", per)
+    check_choice("incomplete", incomplete, ("error", "missing"))
     by = key_names(by, SUMS)
     rows = _read_rows(table, over, by)
     unit = _unit_of(table, rows[over])
@@ -105,7 +111,7 @@ def standardize(
     group, labels = group_rows(rows, by)
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
     rows, weight, group = rows[used], weight[used], group[used]
-    _refuse_unequal_bands(rows[over], group, labels)
+    short = _groups_lacking_bands(rows[over], group, labels, refuse=incomplete == "error")
     reach = None
     if rows[over].dtype.kind in "iuf" and all(isinstance(band, Real) for band in weights):
         window = np.array([chosen.get("low") or -np.inf, chosen.get("high") or np.inf])
@@ -122,6 +128,8 @@ def standardize(
     labels["person_time"] = total_time
     variance = rows[EVENT_VARIANCE].to_numpy()
     limits = _gamma_limits(events, variance, per_event, group, len(labels), level)
+    for values in limits.values():
+        values[short] = np.nan
     result = estimate_frame(labels, limits)
     if reach is not None:
         result.attrs["range"] = (reach * year).tolist()
@@ -211,20 +219,21 @@ def _refuse_finer_weights(keys: Floats, present: list[float], breaks: Floats) ->
         )
 
 
-def _refuse_unequal_bands(bands: "pd.Series[Any]", group: Ints, labels: pd.DataFrame) -> None:
+def _groups_lacking_bands(bands: "pd.Series[Any]", group: Ints, labels: pd.DataFrame, refuse: bool) -> Ints:
     present = bands.unique().tolist()
     if not present:
         raise LexisError(f"No band of {bands.name!r} has both person-time and a weight above 0.")
     short = np.flatnonzero(np.bincount(group, minlength=len(labels)) < len(present))
-    if len(short):
+    if refuse and len(short):
         own = set(bands[group == short[0]].tolist())
         raise LexisError(
             f"The groups differ in their bands of {bands.name!r}, so their rates would "
             f"not compare. Bands are lacking in {count(len(short), 'group')}, "
             f"{name_cells(labels.take(short))}; the first has no person-time in "
             f"{listing(band for band in present if band not in own)}. Use wider bands, or keep "
-            "only those that all groups have."
+            "only those that all groups have; or give incomplete='missing' for no rate in these."
         )
+    return short
 
 
 def _chosen_range(bands: "pd.Series[Any]", window: Floats, breaks: Floats | None) -> Floats:

@@ -1,0 +1,139 @@
+"""What the population's rates give for people of a given age, sex and date."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.columns import as_list
+from lexis.core.errors import unknown
+from lexis.core.limits import estimate_frame
+from lexis.core.memory import require_curves
+from lexis.followup.cutter import Pieces
+from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.reference_rates import ReferenceRates
+from lexis.followup.units import read_in_unit
+from lexis.formula.columns import take_rows
+from lexis.models.predict.paths import ELAPSED
+from lexis.models.predict.profiles import Profiles, Reader, elapsed_times
+from lexis.multistate.tabled import Tabled, TableRate, evident_scales
+from lexis.population.life_lines import chunks_of_lines, sums_before
+
+
+def expected_survival(
+    rates: Any, start: Any, times: Any, *, average: bool = False, scales: Any = None
+) -> pd.DataFrame:
+    """The probability of being alive for members of the population, as they age and time passes.
+
+    Parameters
+    ----------
+    rates
+        The population's death rates: a `ReferenceRates`, or a table for one.
+    start
+        A frame, or a dict whose single values broadcast, with a value for each of the table's
+        scales and covariates. Or a Lexis object, for each person at entry and in its unit.
+    times
+        The time elapsed since the start, in any order.
+    average
+        Give one curve, the mean of those of the rows: Ederer's first method.
+    scales
+        The table's columns that advance with time, beyond those of a Lexis object and any named
+        ``age``, ``agegroup``, ``age_group``, ``period`` or ``year``.
+
+    Returns
+    -------
+    ``profile``, ``time``, the position on each scale, the other columns of `start`, and
+    ``estimate``. The rates count as known, so ``se`` is 0, and ``lower`` and ``upper`` are the
+    estimate. An average has only ``time`` and the last four.
+
+    Examples
+    --------
+    >>> rates = lexis.ReferenceRates(lexis.datasets.load("us_mortality"))
+    >>> woman = {"sex": "female", "age": 70, "year": 1990}
+    >>> lexis.expected_survival(rates, woman, [5, 10])["estimate"].round(2).tolist()
+    [0.89, 0.74]
+    """
+    rates, unit, clocks = as_rates(rates), None, as_list(scales)
+    for scale in clocks:
+        if scale not in rates.table.columns:
+            raise unknown("column", scale, rates.table.columns, "in the table (given in scales)")
+    if isinstance(start, Lexis):
+        follow_up = follow_up_of(start)
+        unit, clocks = follow_up.layout.unit, [*clocks, *follow_up.layout.scales]
+        start = follow_up.frame[follow_up.first_of_person].drop(columns=["lex_dur", "lex_next"])
+        start = start.drop(columns=[s for s in clocks if s not in rates.table.columns])
+    members = Members.of(rates, start, clocks, unit)
+    asked = elapsed_times(read_in_unit(times, "times", unit).values)
+    grid, back = np.unique(asked, return_inverse=True)
+    if average:
+        rows = pd.DataFrame({"time": asked})
+        total = sum((part.sum(axis=0) for part in members.survival(grid)), np.zeros(len(grid)))
+        survival = total[back] / len(members.profiles)
+    else:
+        require_curves(len(members.profiles), len(asked), members.profiles.frame.shape[1], 0)
+        rows = members.profiles.identify(asked)
+        survival = np.concatenate(list(members.survival(grid)))[:, back].ravel()
+    known = {"estimate": survival, "se": 0 * survival, "lower": survival, "upper": survival}
+    return estimate_frame(rows, known)
+
+
+def as_rates(rates: Any) -> ReferenceRates:
+    """A plain table is read with the defaults."""
+    return rates if isinstance(rates, ReferenceRates) else ReferenceRates(rates)
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """Members of the population, and their rate."""
+
+    profiles: Profiles
+    rate: TableRate
+
+    @classmethod
+    def of(
+        cls, rates: ReferenceRates, start: Any, scales: Collection[str], unit: str | None
+    ) -> "Members":
+        """Those like the rows of `start`."""
+        reader = Reader([])
+        frame = reader.frame(start, "start", ())
+        named = dict.fromkeys([*scales, *evident_scales(rates)])
+        clocks = [scale for scale in named if scale in frame.columns]
+        positions = {s: read_in_unit(frame[s], f"The values of {s!r}", unit).values for s in clocks}
+        profiles = reader.start(frame.assign(**positions), "start", clocks)
+        return cls(profiles, Tabled(rates, clocks, unit)(profiles.frame))
+
+    def survival(self, times: Floats) -> Iterator[Floats]:
+        """(rows, times) The survival to some sorted times, for one run of rows after another."""
+        duration = np.full(len(self.profiles), times[-1])
+        for size, pieces, rate in self._pieces(duration, {ELAPSED: times}):
+            middle = pieces.starts[ELAPSED] + pieces.duration / 2
+            step = np.searchsorted(times, middle).clip(max=len(times) - 1)
+            sums = sum_by(pieces.record * len(times) + step, rate * pieces.duration, size * len(times))
+            yield np.exp(-sums.reshape(size, -1).cumsum(axis=1))
+
+    def time_alive(self, duration: Floats) -> Floats:
+        """The expected time alive within each row's `duration`."""
+        parts = []
+        for size, pieces, rate in self._pieces(duration, {}):
+            steps = rate * pieces.duration
+            alive = np.exp(-sums_before(steps, pieces.record))
+            spent = alive * pieces.duration * scipy.special.exprel(-steps)
+            parts.append(sum_by(pieces.record, spent, size))
+        return np.concatenate(parts)
+
+    def _pieces(
+        self, duration: Floats, further: Mapping[str, Floats]
+    ) -> Iterator[tuple[int, Pieces, Floats]]:
+        breaks = {**self.rate.reference.breaks, **further}
+        starts = {scale: self.profiles.starts[scale] for scale in self.rate.scales}
+        starts[ELAPSED] = np.zeros(len(duration))
+        for chunk in chunks_of_lines(breaks, starts, duration, np.ones(len(duration), dtype=bool)):
+            rows: Ints = np.arange(chunk.start, chunk.stop)
+            whole = Pieces.whole(take_rows(starts, rows), duration[rows])
+            pieces = whole.split(breaks, self.rate.tolerance)
+            pieces = pieces.select(pieces.duration > 0)
+            yield len(rows), pieces, self.rate.at(rows[pieces.record], pieces.starts)[0]

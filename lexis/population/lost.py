@@ -1,0 +1,124 @@
+"""Years of life lost: the time alive in the population, less that under a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.errors import LexisError
+from lexis.followup.units import read_in_unit
+from lexis.models.rate_fit import rate_model_of
+from lexis.multistate import MultiState
+from lexis.multistate.sources import fits_among, unit_of
+from lexis.population.expected import Members, as_rates
+
+
+def years_lost(
+    model: Any,
+    rates: Any,
+    start: Any,
+    *,
+    until: Any,
+    average: bool = False,
+    seed: Any = None,
+    level: float = 0.95,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The life expected in the population up to some age, less that expected under a model.
+
+    It compares people of the same age, sex and date, and is no effect of the disease: patients
+    differ from others in more than that. It is negative where they live longer.
+
+    Parameters
+    ----------
+    model
+        A Poisson or Cox fit of death from all causes, or a `MultiState` whose absorbing states
+        are all deaths.
+    rates
+        The population's death rates: a `ReferenceRates`, or a table for one.
+    start
+        As for `MultiState.occupancy`, with the table's scales and covariates too.
+    until
+        Where to stop counting: one position or several on a scale, as in ``{"age": 90}``.
+    average
+        Standardise: give the mean over the rows of `start`.
+    seed
+        For a model that has to be simulated.
+    level
+        The level of the limits, which take the population's rates as known.
+    progress
+        Show a progress bar if the work is long.
+
+    Returns
+    -------
+    The rows and columns of `MultiState.length_of_stay`, without ``state``. ``alive_population``
+    and ``alive_model`` are the expected times alive, and ``estimate`` is their difference, all in
+    the unit of the follow-up.
+
+    References
+    ----------
+    Andersen, P. K. (2017). Life years lost among patients with a given disease. Statistics in
+    Medicine 36, 3573-3582.
+
+    Examples
+    --------
+    >>> model = lexis.MultiState({("Ill", "Dead"): 0.1}, scales="age")
+    >>> rates = pd.DataFrame({"age": ["<70", "70+"], "rate": [0.01, 0.05]})
+    >>> lexis.years_lost(model, rates, {"age": [60, 70]}, until={"age": 90})["estimate"].round(1)
+    0    11.5
+    1     4.0
+    Name: estimate, dtype: float64
+    """
+    rates, model = as_rates(rates), _as_model(model)
+    if not isinstance(until, Mapping) or len(until) != 1:
+        raise LexisError("until maps one scale to its positions, as in until={'age': 90}.")
+    scheme, unit = model._scheme, unit_of(fits_among(model._sources))  # noqa: SLF001
+    if not scheme.absorbing:
+        raise LexisError("Nobody dies in this model: it has no absorbing state. Add a rate of death.")
+    members = Members.of(rates, start, scheme.scales, unit)
+    if restarting := [scale for scale in members.rate.scales if scheme.can_restart(scale)]:
+        raise LexisError(
+            f"The reference rates depend on {restarting[0]!r}, which starts with an event that the "
+            "population does not have. Give rates by age and calendar time."
+        )
+    frame = model.length_of_stay(
+        start,
+        until=until,
+        average=average,
+        states={"alive": list(scheme.transient)},
+        seed=seed,
+        level=level,
+        progress=progress,
+    ).drop(columns="state")
+
+    [(scale, given)] = until.items()
+    begin = members.profiles.starts.get(scale, np.zeros(len(members.profiles)))
+    ends = read_in_unit(given, "until", unit).values
+    alive = np.column_stack([members.time_alive((end - begin).clip(min=0)) for end in ends])
+    expected = alive.mean(axis=0) if average else alive.ravel()
+    place = list(frame.columns).index("estimate")
+    frame.insert(place, "alive_model", frame["estimate"])
+    frame.insert(place, "alive_population", expected)
+    return frame.assign(
+        estimate=expected - frame["estimate"],
+        lower=expected - frame["upper"],
+        upper=expected - frame["lower"],
+    )
+
+
+def _as_model(model: Any) -> MultiState:
+    if isinstance(model, MultiState):
+        return model
+    if (fit := rate_model_of(model)) is None:
+        raise LexisError(
+            f"model must be a Poisson fit, a Cox fit or a MultiState, not {type(model).__name__}."
+        )
+    if (transitions := fit.setting.transitions) is None:
+        return MultiState({("Alive", "Dead"): model})
+    if living := [s for s in transitions.to_states if s not in transitions.layout.absorbing]:
+        raise LexisError(
+            f"The fit is of entry to {living[0]!r}, in which people live on. Give a fit of death, "
+            "or a MultiState with all the rates."
+        )
+    return MultiState([model])

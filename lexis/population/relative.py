@@ -1,0 +1,244 @@
+"""Relative survival: the survival of patients over that expected in their population."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.columns import as_list, column
+from lexis.core.errors import LexisError, check_choice, listing, name_ids, warn
+from lexis.core.groups import number_groups
+from lexis.core.limits import estimate_frame, log_limits, tail_probability
+from lexis.core.tolerance import distinct_times
+from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.rates import (
+    could_be_yearly,
+    warn_of_rate_unit,
+    warn_of_scale_units,
+    warn_of_yearly_rates,
+)
+from lexis.followup.rates_cells import name_cells
+from lexis.followup.rates_table import is_named_as_time, read_reference, refuse_outcomes
+from lexis.followup.records import FollowUp
+from lexis.followup.transitions import choose_transitions
+from lexis.models.predict.profiles import elapsed_times
+from lexis.population.age_standards import age_groups
+from lexis.population.net import NetCurve, net_curve
+from lexis.population.patients import Patients
+
+# A person is heavy who holds this share of an estimate, and so many times an equal share.
+_HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
+
+
+def relative_survival(
+    lx: Lexis,
+    rates: Any,
+    *,
+    scale: str | None = None,
+    by: Any = None,
+    times: Any = None,
+    method: str = "pohar-perme",
+    standard: Any = None,
+    age: str = "age",
+    to_state: Any = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Estimate relative (net) survival from deaths of all causes, by Pohar Perme or Ederer II.
+
+    It is a ratio, not a probability: it may rise and may pass 1, and is never clipped. For the
+    probability of dying of the disease, give an excess rate and `rates` to `MultiState`.
+
+    Parameters
+    ----------
+    lx
+        The follow-up, split or not. Late entry is fine, so `Lexis.window` on calendar time gives a
+        period analysis. The weights count from the origin, so the table must reach back to it.
+    rates
+        The population's death rates: a `ReferenceRates`, or a table for one.
+    scale
+        The time since the origin, such as the diagnosis; it may be left out if it is the only one.
+    by
+        A column or several, fixed for each person, for a curve per group.
+    times
+        Positions on the scale. By default: the start, and every exit. From where nobody is at risk
+        the estimate is missing, with a warning, unless it has reached 0.
+    method
+        ``"pohar-perme"`` estimates the mean over patients of their survival over that expected.
+        ``"ederer2"`` varies less, but gives more weight to those whom the population's rates spare.
+    standard
+        Average the curves of groups of the age at the origin. ``"icss1"``, ``"icss2"`` or
+        ``"icss3"``, the International Cancer Survival Standards, in the groups from 15, 45, 55, 65
+        and 75; or ``{age: weight}``, with left edges in years, or labels such as ``"75+"``.
+    age
+        The scale of age, for `standard`.
+    to_state
+        The states that are deaths; by default every absorbing one. Any other exit is censoring.
+    level
+        The level of the limits, which are symmetric on the log scale and take `rates` as known.
+
+    Returns
+    -------
+    The columns ``time``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
+
+    References
+    ----------
+    Pohar Perme, M., Stare, J. and Estève, J. (2012). On estimation in relative survival.
+    Biometrics 68, 113-120.
+
+    Examples
+    --------
+    >>> yearly = pd.DataFrame({"sex": [1, 2], "rate": [0.03, 0.02]})
+    >>> rates = lexis.ReferenceRates(yearly, per=365.25)
+    >>> lexis.relative_survival(lx, rates, by="sex", times=365)["estimate"].round(2).tolist()
+    [0.35, 0.54]
+    """
+    follow_up = follow_up_of(lx)
+    check_choice("method", method, ("pohar-perme", "ederer2"))
+    tail_probability(level)
+    layout, weighted = follow_up.layout, method == "pohar-perme"
+    scale = layout.scale(scale)
+    if is_named_as_time(scale):
+        raise LexisError(
+            f"Relative survival is by the time since an origin, such as the diagnosis, and not by "
+            f"{scale!r}. Name that scale with scale=."
+        )
+    asked = None if times is None else elapsed_times(layout.times(times, "times").values)
+    reference = read_reference(follow_up, rates)
+    patients = Patients.of(follow_up, reference, scale, _deaths(follow_up, to_state), weighted)
+    group, labels = _groups(patients, as_list(by))
+    stratum, weights = np.zeros_like(group), {None: 1.0}
+    if standard is not None:
+        stratum, weights = age_groups(standard, patients, age)
+    warn_of_scale_units(follow_up, reference)
+
+    frames, notes, observed, expected = [], _Notes(), 0, 0.0
+    order = np.argsort(group, kind="stable")
+    for number, rows in enumerate(np.split(order, np.cumsum(np.bincount(group))[:-1])):
+        name = name_cells(labels.iloc[[number]]) if labels.shape[1] else "the cohort"
+        strata = _strata(patients.select(rows), stratum[rows], weights, name)
+        own = asked if asked is not None else _own_times([part for part, _ in strata.values()])
+        grid, back = np.unique(own, return_inverse=True)
+        estimate, variance, at_risk = np.zeros((3, len(grid)))
+        for where, (part, weight) in strata.items():
+            # A little beyond the first entry, so that somebody is at risk.
+            seen = part.until(max(grid[-1], part.entry.min() + 4 * layout.tolerance))
+            curve = net_curve(seen, grid, weighted)
+            estimate += weight * curve.estimate
+            variance += weight**2 * curve.variance
+            at_risk += curve.at_risk
+            observed, expected = observed + int(seen.died.sum()), expected + curve.expected
+            notes.add(where, curve, weight, seen)
+        limits = log_limits(estimate[back], np.sqrt(variance[back]), level)
+        keys = labels.take(np.full(len(own), number)).reset_index(drop=True)
+        keys.insert(0, "time", own)
+        frames.append(estimate_frame(keys, limits).assign(at_risk=at_risk[back].astype(int)))
+
+    if could_be_yearly(layout, reference.per):
+        warn_of_yearly_rates(layout, reference.per)
+    else:
+        # Patients may die at hundreds of times the population's rate, so few expected is no fault.
+        warn_of_rate_unit(observed, expected, either_way=False)
+    notes.warn()
+    return pd.concat(frames, ignore_index=True)
+
+
+def _deaths(follow_up: FollowUp, to_state: Any) -> Bools:
+    layout = follow_up.layout
+    chosen = choose_transitions(follow_up, list(layout.transient), to_state)
+    if living := [state for state in chosen.to_states if state not in layout.absorbing]:
+        raise LexisError(
+            f"Relative survival counts deaths, but people live on after {listing(living)}. Give "
+            "absorbing states in to_state."
+        )
+    return chosen.events(follow_up)
+
+
+def _groups(patients: Patients, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
+    """Each record's group, and the groups' values."""
+    follow_up = patients.follow_up
+    refuse_outcomes(by, "by")
+    if not len(patients.rows):
+        raise LexisError("Nobody is followed on this scale. Check scale=, and lx.summary().")
+    for name in by:
+        if name in (*follow_up.layout.running, "time", "at_risk"):
+            raise LexisError(
+                f"by cannot be {name!r}, which runs with time or names a column of the result. "
+                "Make a column of groups that holds from the origin."
+            )
+    columns = {name: column(follow_up.frame, name, "by").take(patients.rows) for name in by}
+    group, first = number_groups(columns.values(), len(patients.rows))
+    if (moves := starts_of_runs(group) & ~starts_of_runs(patients.person)).any():
+        raise LexisError(
+            f"{listing(by)} changes during follow-up for "
+            f"{name_ids(follow_up.ids[patients.rows[moves]])}, so a curve would describe no group "
+            "of patients. Use the value at the origin; for a calendar period, use lx.window."
+        )
+    labels = {name: values.take(first).reset_index(drop=True) for name, values in columns.items()}
+    return group, pd.DataFrame(labels, index=pd.RangeIndex(len(first)))
+
+
+def _strata(
+    patients: Patients, stratum: Ints, weights: dict[Any, float], name: str
+) -> dict[str, tuple[Patients, float]]:
+    """The age groups of one curve that have weight, by their names in a message."""
+    strata = {}
+    for number, (age, weight) in enumerate(weights.items()):
+        if not weight:
+            continue
+        if not (own := stratum == number).any():
+            raise LexisError(
+                f"Nobody in {name} is in the standard's age group {age!r}, so there is no "
+                "standardised estimate. Give wider groups, as in standard={15: 19, 55: 52, 75: 29}."
+            )
+        where = name if age is None else f"the age group {age!r} of {name}"
+        strata[where] = patients.select(own), weight
+    return strata
+
+
+def _own_times(strata: list[Patients]) -> Floats:
+    """The start and every exit, for as long as each age group has somebody or has died out."""
+    times = np.concatenate([[min(s.entry.min() for s in strata)], *(s.exit for s in strata)])
+    tolerance = strata[0].tolerance
+    ends = [s.exit.max() for s in strata if not s.died[s.exit >= s.exit.max() - tolerance].all()]
+    return distinct_times(times[times <= min(ends, default=np.inf) + tolerance], tolerance)
+
+
+class _Notes:
+    """What is amiss with the curves, gathered so that each kind is said once."""
+
+    def __init__(self) -> None:
+        self._late: list[str] = []
+        self._ended: list[str] = []
+        self._heavy: list[str] = []
+
+    def add(self, where: str, curve: NetCurve, weight: float, patients: Patients) -> None:
+        if curve.begins > patients.tolerance:
+            self._late.append(f"{curve.begins:.4g} in {where}")
+        if np.isnan(curve.estimate).any():
+            self._ended.append(f"{curve.ends:.4g} in {where}")
+        time, share, size = curve.heavy
+        if (heavy := (weight * share > _HEAVY_SHARE) & (share * size > _HEAVY_RATIO)).any():
+            ids = name_ids(patients.follow_up.ids[patients.rows[heavy]])
+            self._heavy.append(
+                f"up to {share[heavy].max():.0%} in {where}, by time {time[heavy].min():.4g} ({ids})"
+            )
+
+    def warn(self) -> None:
+        if self._late:
+            warn(
+                f"Nobody is at risk before {'; '.join(self._late[:5])}. The estimate is for those "
+                "who are alive then, and not from the origin."
+            )
+        if self._ended:
+            warn(
+                f"Nobody is at risk just after {'; '.join(self._ended[:5])}, so later estimates "
+                "are missing. Ask for earlier times, or use wider groups."
+            )
+        if self._heavy:
+            warn(
+                "A few old persons decide the Pohar Perme estimate, and its limits are not to be "
+                f"trusted. One person's share of the weight at risk is {'; '.join(self._heavy[:5])}."
+                " Ask for earlier times, leave out the oldest at diagnosis, or use "
+                "method='ederer2' with a standard."
+            )

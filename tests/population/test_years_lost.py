@@ -1,0 +1,59 @@
+"""Years lost against Epi and algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import lexis
+from lexis import LexisError
+from tests.population.registers import finnish_rates, follow, patients, us_rates
+from tests.support import r_answers, reference_data
+
+
+def test_agrees_with_yll():
+    women = reference_data("DMlate").query("sex == 'F' and dox > dodm")
+    lx = lexis.Lexis(
+        women.eval("a = dodm - dobth").eval("b = dox - dobth").assign(dead=women["dodth"].notna() * 1),
+        entry={"age": "a"},
+        exit={"age": "b"},
+        exit_state="dead",
+        entry_state=0,
+    ).window(age=(40, 90))
+    fit = lexis.poisson(lx, "band(age, [40, 50, 60, 70, 80, 90])")
+    table = finnish_rates().table.query("sex == 1 and period == 2005")[["age", "haz"]]
+    rates = lexis.ReferenceRates(table, rate="haz")
+    ours = lexis.years_lost(fit, rates, {"age": [40, 50, 60, 70]}, until={"age": 90})
+    assert_allclose(ours["estimate"], r_answers("population")["yll"], atol=1e-4)
+
+
+def test_constant_rates_by_algebra():
+    lx = follow(patients(300, seed=1))
+    deaths = (lx["lex_next"] == 1).sum()
+    rate, span = deaths / lx["lex_dur"].sum(), np.array([20.0, 25.0, 10.0, 15.0])
+    lost = (1 - np.exp(-0.02 * span)) / 0.02 - (1 - np.exp(-rate * span)) / rate
+    se = ((1 - np.exp(-rate * span)) / rate - span * np.exp(-rate * span)) / deaths**0.5
+    given = (lexis.poisson(lx, "1"), pd.DataFrame({"rate": [0.02]}), {"age": [60, 70]})
+    each = lexis.years_lost(*given, until={"age": [80, 85]})
+    assert_allclose(each[["estimate", "se"]].T, [lost, se], rtol=1e-4)
+    assert ((each["lower"] < lost) & (lost < each["upper"])).all()
+    mean = lexis.years_lost(*given, until={"age": 80}, average=True)
+    assert_allclose(mean[["estimate", "se"]].iloc[0], [lost[::2].mean(), se[::2].mean()], rtol=1e-4)
+
+
+def test_the_population_loses_nothing():
+    model = lexis.MultiState({("Alive", "Dead"): us_rates()})
+    start = {"sex": "male", "age": [50, 70.5, 90], "period": 1990.2}
+    lost = lexis.years_lost(model, us_rates(), start, until={"age": 90})
+    assert_allclose(lost["estimate"], 0, atol=2e-3)
+
+
+def test_bad_input():
+    model, start = lexis.MultiState({("Alive", "Dead"): 0.1}, scales="age"), {"age": 60}
+    rates = pd.DataFrame({"rate": [0.02]})
+    with pytest.raises(LexisError, match="until maps"):
+        lexis.years_lost(model, rates, start, until=90)
+    with pytest.raises(LexisError, match="already past"):
+        lexis.years_lost(model, rates, start, until={"age": 50})
+    with pytest.raises(LexisError, match="model must be"):
+        lexis.years_lost(0.1, rates, start, until={"age": 90})
