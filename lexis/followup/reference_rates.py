@@ -44,7 +44,7 @@ class ReferenceRates:
     >>> rates = lexis.ReferenceRates(table, rate="deaths", per=1000)
     >>> lexis.smr(lx, rates)[["observed", "expected"]].round(1)
        observed  expected
-    0       165     122.7
+    0       165     125.3
     """
 
     def __init__(

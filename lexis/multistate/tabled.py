@@ -1,6 +1,6 @@
 """Reference rates for profiles, which have a start but no follow-up."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from lexis.followup.records import FollowUp, Layout
 from lexis.followup.reference_rates import ReferenceRates
 from lexis.followup.units import OLDEST, year_in
 from lexis.formula.kinks import Kink
-from lexis.models.predict.rate import Continuous
+from lexis.models.predict.rate import Continuous, Rate
 from lexis.multistate.known import Clock
 
 _MOST_NUMERIC_LEVELS = 20
@@ -89,6 +89,20 @@ class TableRate(Continuous):
         return rate, None
 
 
+def edges_passed(
+    rates: Iterable[Rate], starts: Mapping[str, Floats], profile: Ints, time: Floats
+) -> Floats:
+    """The most edges of bands that some profiles pass in a time, in any table among `rates`."""
+    most = np.zeros(len(time))
+    for table in (rate.reference for rate in rates if isinstance(rate, TableRate)):
+        passed = np.zeros(len(time))
+        for scale, grid in table.breaks.items():
+            start = starts[scale][profile]
+            passed += np.searchsorted(grid, start + time) - np.searchsorted(grid, start)
+        most = np.maximum(most, passed)
+    return most
+
+
 def evident_scales(rates: ReferenceRates) -> list[str]:
     """The columns that the rates vary over, and whose names say that they are time."""
     return [name for name in _varying(rates) if is_named_as_time(name)]
@@ -97,8 +111,8 @@ def evident_scales(rates: ReferenceRates) -> list[str]:
 def _varying(rates: ReferenceRates) -> dict[Any, int]:
     """The number of values in each column that tells cells apart, and that others do not fix."""
     cells = rates.table.drop(columns=rates.rate)
-    # Columns such as the deaths behind the rates come after those that name the cell.
-    for name in sorted(cells.columns[::-1], key=lambda name: -cells[name].nunique()):
+    # Columns such as the deaths behind the rates have the most values, and so go first.
+    for name in sorted(cells.columns, key=lambda name: -cells[name].nunique()):
         others = cells.drop(columns=name)
         if len(cells) == 1 or (others.shape[1] and not others.duplicated().any()):
             cells = cells if is_named_as_time(name) and cells[name].nunique() > 1 else others

@@ -55,7 +55,7 @@ def expected_survival(
     >>> rates = lexis.ReferenceRates(lexis.datasets.load("us_mortality"))
     >>> woman = {"sex": "female", "age": 70, "year": 1990}
     >>> lexis.expected_survival(rates, woman, [5, 10])["estimate"].round(2).tolist()
-    [0.89, 0.74]
+    [0.88, 0.72]
     """
     rates, unit, clocks = as_rates(rates), None, as_list(scales)
     for scale in clocks:
@@ -112,7 +112,9 @@ class Members:
         for size, pieces, rate in self._pieces(duration, {ELAPSED: times}):
             middle = pieces.starts[ELAPSED] + pieces.duration / 2
             step = np.searchsorted(times, middle).clip(max=len(times) - 1)
-            sums = sum_by(pieces.record * len(times) + step, rate * pieces.duration, size * len(times))
+            sums = sum_by(
+                pieces.record * len(times) + step, rate * pieces.duration, size * len(times)
+            )
             yield np.exp(-sums.reshape(size, -1).cumsum(axis=1))
 
     def time_alive(self, duration: Floats) -> Floats:

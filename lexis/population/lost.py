@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
+from lexis.followup.reference_rates import ReferenceRates
 from lexis.followup.units import read_in_unit
+from lexis.models.poisson.rate import is_excess
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate import MultiState
 from lexis.multistate.sources import fits_among, unit_of
@@ -21,6 +23,7 @@ def years_lost(
     *,
     until: Any,
     average: bool = False,
+    step: float | None = None,
     seed: Any = None,
     level: float = 0.95,
     progress: bool = True,
@@ -34,7 +37,7 @@ def years_lost(
     ----------
     model
         A Poisson or Cox fit of death from all causes, or a `MultiState` whose absorbing states
-        are all deaths.
+        are all deaths. The rate of a fit with ``excess=`` is added to `rates`.
     rates
         The population's death rates: a `ReferenceRates`, or a table for one.
     start
@@ -43,8 +46,8 @@ def years_lost(
         Where to stop counting: one position or several on a scale, as in ``{"age": 90}``.
     average
         Standardise: give the mean over the rows of `start`.
-    seed
-        For a model that has to be simulated.
+    step, seed
+        As for `MultiState.occupancy`. The solver aims at an error of 1e-4 of the time alive.
     level
         The level of the limits, which take the population's rates as known.
     progress
@@ -70,23 +73,36 @@ def years_lost(
     1     4.0
     Name: estimate, dtype: float64
     """
-    rates, model = as_rates(rates), _as_model(model)
+    rates = as_rates(rates)
+    model = _as_model(model, rates)
     if not isinstance(until, Mapping) or len(until) != 1:
         raise LexisError("until maps one scale to its positions, as in until={'age': 90}.")
-    scheme, unit = model._scheme, unit_of(fits_among(model._sources))  # noqa: SLF001
+    scheme, sources = model._scheme, model._sources  # noqa: SLF001
+    unit = unit_of(fits_among(sources))
+    exits = list(zip(scheme.pairs, sources, strict=True))
+    whole = {a for (a, to), source in exits if to in scheme.absorbing and not is_excess(source)}
+    for (origin, to), source in exits:
+        if is_excess(source) and to in scheme.absorbing and origin not in whole:
+            raise LexisError(
+                f"In this model people in {origin!r} die only at an excess rate. Add the "
+                f"population's, as in MultiState({{..., ({origin!r}, 'Other causes'): rates}})."
+            )
     if not scheme.absorbing:
-        raise LexisError("Nobody dies in this model: it has no absorbing state. Add a rate of death.")
+        raise LexisError(
+            "Nobody dies in this model: it has no absorbing state. Add a rate of death."
+        )
     members = Members.of(rates, start, scheme.scales, unit)
     if restarting := [scale for scale in members.rate.scales if scheme.can_restart(scale)]:
         raise LexisError(
             f"The reference rates depend on {restarting[0]!r}, which starts with an event that the "
             "population does not have. Give rates by age and calendar time."
         )
-    frame = model.length_of_stay(
+    frame: pd.DataFrame = model.length_of_stay(
         start,
         until=until,
         average=average,
         states={"alive": list(scheme.transient)},
+        step=step,
         seed=seed,
         level=level,
         progress=progress,
@@ -107,14 +123,20 @@ def years_lost(
     )
 
 
-def _as_model(model: Any) -> MultiState:
+def _as_model(model: Any, rates: ReferenceRates) -> MultiState:
     if isinstance(model, MultiState):
         return model
     if (fit := rate_model_of(model)) is None:
         raise LexisError(
             f"model must be a Poisson fit, a Cox fit or a MultiState, not {type(model).__name__}."
         )
-    if (transitions := fit.setting.transitions) is None:
+    transitions = fit.setting.transitions
+    origins = ("Alive",) if transitions is None else transitions.from_states
+    if is_excess(fit) and len(origins) == 1:
+        return MultiState(
+            {(origins[0], "excess deaths"): model, (origins[0], "other deaths"): rates}
+        )
+    if transitions is None:
         return MultiState({("Alive", "Dead"): model})
     if living := [s for s in transitions.to_states if s not in transitions.layout.absorbing]:
         raise LexisError(

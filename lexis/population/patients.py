@@ -72,7 +72,9 @@ class Patients:
         since = np.where(weighted & (entry > since + tolerance), since, entry)
         starts = {s: follow_up.start(s)[rows] - (entry - since) for s in reference.breaks}
         stratum = reference.strata(follow_up.frame)[rows]
-        return cls(follow_up, reference, rows, person, stratum, since, entry, leave, died[rows], starts)
+        return cls(
+            follow_up, reference, rows, person, stratum, since, entry, leave, died[rows], starts
+        )
 
     @property
     def tolerance(self) -> float:
@@ -107,7 +109,7 @@ class Patients:
         cells = reference.cells(own.stratum[record], pieces.starts, self.tolerance)
         rate = reference.rates.take(cells)
         if (lacking := np.isnan(rate)).any():
-            own._refuse_uncovered(pieces.select(lacking), record[lacking], at_risk[lacking])
+            own.refuse_uncovered(pieces.select(lacking), record[lacking], at_risk[lacking])
 
         steps = rate * pieces.duration
         cumulative = sums_before(steps, own.person[record])
@@ -123,11 +125,12 @@ class Patients:
                 f"At the reference rates, {name_ids(self.follow_up.ids[own.rows[ancient]])} had "
                 "less than one chance in 400 million of living so long. Check for deaths that were "
                 "not recorded, and the unit of the rates: those per 100,000 need "
-                "ReferenceRates(..., per=100_000), and yearly ones for follow-up in days per=365.25."
+                "ReferenceRates(..., per=100_000), and yearly ones, in days, per=365.25."
             )
         return Walk(record, time, cumulative, rate, at_entry, at_exit)
 
-    def _refuse_uncovered(self, pieces: Pieces, record: Ints, at_risk: Bools) -> None:
+    def refuse_uncovered(self, pieces: Pieces, record: Ints, at_risk: Bools) -> None:
+        """Name the persons and cells of pieces that have no rate."""
         reference, rows = self.reference, self.rows[record]
         cells = self.follow_up.frame[list(reference.levels)].take(rows)
         known = [f"{name!r} has {listing(levels)}" for name, levels in reference.levels.items()]

@@ -27,7 +27,7 @@ from lexis.population.age_standards import age_groups
 from lexis.population.net import NetCurve, net_curve
 from lexis.population.patients import Patients
 
-# A person is heavy who holds this share of an estimate, and so many times an equal share.
+# A person is heavy who holds this share of an estimate, and so many times the others' mean.
 _HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
 
 
@@ -218,10 +218,12 @@ class _Notes:
         if np.isnan(curve.estimate).any():
             self._ended.append(f"{curve.ends:.4g} in {where}")
         time, share, size = curve.heavy
-        if (heavy := (weight * share > _HEAVY_SHARE) & (share * size > _HEAVY_RATIO)).any():
+        outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))
+        if (heavy := outweighs & (weight * share > _HEAVY_SHARE)).any():
             ids = name_ids(patients.follow_up.ids[patients.rows[heavy]])
             self._heavy.append(
-                f"up to {share[heavy].max():.0%} in {where}, by time {time[heavy].min():.4g} ({ids})"
+                f"up to {share[heavy].max():.0%} in {where}, "
+                f"by time {time[heavy].min():.4g} ({ids})"
             )
 
     def warn(self) -> None:
@@ -238,7 +240,7 @@ class _Notes:
         if self._heavy:
             warn(
                 "A few old persons decide the Pohar Perme estimate, and its limits are not to be "
-                f"trusted. One person's share of the weight at risk is {'; '.join(self._heavy[:5])}."
+                f"trusted. One person's share of the weight is {'; '.join(self._heavy[:5])}."
                 " Ask for earlier times, leave out the oldest at diagnosis, or use "
                 "method='ederer2' with a standard."
             )

@@ -12,7 +12,15 @@ import scipy
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.columns import as_frame, column, non_negative
 from lexis.core.dates import asked_times, read_times
-from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, positive_number, warn
+from lexis.core.errors import (
+    LexisError,
+    check_choice,
+    count,
+    listing,
+    name_ids,
+    positive_number,
+    warn,
+)
 from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.rates_cells import group_rows, name_cells
@@ -219,7 +227,9 @@ def _refuse_finer_weights(keys: Floats, present: list[float], breaks: Floats) ->
         )
 
 
-def _groups_lacking_bands(bands: "pd.Series[Any]", group: Ints, labels: pd.DataFrame, refuse: bool) -> Ints:
+def _groups_lacking_bands(
+    bands: "pd.Series[Any]", group: Ints, labels: pd.DataFrame, refuse: bool
+) -> Ints:
     present = bands.unique().tolist()
     if not present:
         raise LexisError(f"No band of {bands.name!r} has both person-time and a weight above 0.")

@@ -20,7 +20,7 @@ def us_rates():
 @cache
 def finnish_rates():
     table = reference_data("popmort").rename(columns={"year": "period", "agegroup": "age"})
-    return lexis.ReferenceRates(table, rate="haz", outside={"age": "nearest"})
+    return lexis.ReferenceRates(table, rate="haz", outside="nearest")
 
 
 def follow(frame):
@@ -56,7 +56,9 @@ def patients(n, seed, censor=True):
         time[rows] += rng.exponential(size=len(rows))
         rows = rows[time[rows] < np.minimum(death[rows], 14)]
         now = time[rows]
-        rate = table[male[rows], (age[rows] + now).astype(int), (period[rows] + now).astype(int) - 1940]
+        rate = table[
+            male[rows], (age[rows] + now).astype(int), (period[rows] + now).astype(int) - 1940
+        ]
         dies = rng.random(len(rows)) < rate
         death[rows[dies]], rows = now[dies], rows[~dies]
     end = rng.uniform(2, 14, n) if censor else np.full(n, 14.0)

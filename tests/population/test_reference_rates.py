@@ -42,7 +42,10 @@ def test_labels_and_settings_reach_smr_and_add_rates():
     rates = ReferenceRates(table, rate="deaths", per=1000)
     time = lexis.tabulate(lx, split={"age": [0, 60, 70]})["person_time"]
     split = lx.add_rates(rates)
-    for found in (lexis.smr(lx, rates)["expected"].item(), split["expected_rate"] @ split["lex_dur"]):
+    for found in (
+        lexis.smr(lx, rates)["expected"].item(),
+        split["expected_rate"] @ split["lex_dur"],
+    ):
         assert found == pytest.approx(time @ [0.01, 0.02, 0.05])
     for conflict in ({"rate": "x"}, {"reference_per": 10}, {"outside": "drop"}):
         with pytest.raises(LexisError, match="conflicts"):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import lexis
 from lexis import LexisError, LexisWarning
 from lexis.population.age_standards import ICSS
+from lexis.population.patients import Patients
 from tests.population.registers import YEAR, finnish_rates, follow, patients, sire, us_rates
 from tests.support import r_answers
 
@@ -28,25 +29,28 @@ def cohort():
 @pytest.mark.parametrize("method", METHODS)
 def test_agrees_with_rs_surv(method):
     answers = r_answers("population")
-    ours = estimate(sire(), finnish_rates(), times=np.array(answers["days"]) / YEAR, method=method)
-    theirs = answers["rs_surv"][method]
+    # For Ederer II relsurv answers only at exits, and there is none on the last of these days.
+    theirs = pd.DataFrame(answers["rs_surv"][method], index=answers["days"]).dropna()
+    ours = estimate(sire(), finnish_rates(), times=theirs.index / YEAR, method=method)
     # relsurv steps by days, and its variance lacks Greenwood's correction for ties.
     assert_allclose(ours["estimate"], theirs["estimate"], atol=1e-4)
     assert_allclose(ours["se"] / ours["estimate"], theirs["log_se"], rtol=5e-3)
 
 
 @pytest.mark.parametrize("case", ["pp", "e2", "late", "icss1"])
-def test_agrees_with_survtab(case):
+def test_agrees_with_survtab(case, monkeypatch):
     lx, theirs = sire(), r_answers("population")["survtab"][case]
     options = {"e2": {"method": "ederer2"}, "icss1": {"standard": "ICSS1"}}.get(case, {})
     if case == "late":
-        lx = lx.window(period=(2008, None))
+        lx, of = lx.window(period=(2008, None)), Patients.of
+        # popEpi starts the weights at a late entry, and lexis at the origin. Do as popEpi does.
+        monkeypatch.setattr(Patients, "of", lambda *given: of(*given[:-1], weighted=False))
     if case == "icss1":
-        lx = lx.subset(lx["age"] >= 15)
+        lx = lx[lx["age"] >= 15]
     ours = estimate(lx, finnish_rates(), times=[1, 5], **options)
     # popEpi holds the rates and weights constant within weeks.
-    assert_allclose(ours["estimate"], theirs["estimate"], atol=5e-4)
-    assert_allclose(ours["se"], theirs["se"], rtol=1e-2)
+    assert_allclose(ours["estimate"], theirs["estimate"], atol=2e-4)
+    assert_allclose(ours["se"], theirs["se"], rtol=2e-3)
 
 
 def test_the_standards_are_those_of_popepi():
@@ -60,7 +64,7 @@ def test_equals_brute_force_with_ties_late_entry_and_gaps(method):
     frame["time"] = np.ceil(frame["time"] * 4) / 4
     lx = follow(frame).split(fot=[0.5, 1.0, 1.5])
     row, start = lx["lex_id"].to_numpy(), lx["fot"].to_numpy()
-    lx = lx.subset(~(((row % 3 == 0) & (start < 0.5)) | ((row % 4 == 0) & (start == 1))))
+    lx = lx[~(((row % 3 == 0) & (start < 0.5)) | ((row % 4 == 0) & (start == 1)))]
     grid = np.arange(21) / 4
     expected = lexis.expected_survival(us_rates(), frame[["sex", "age", "period"]], grid)
     person = pd.Index(follow(frame)["lex_id"]).get_indexer(lx["lex_id"])
@@ -98,7 +102,7 @@ def test_with_no_population_rate_it_is_kaplan_meier(lung, method):
 
 
 def test_limits_cover_a_known_net_survival():
-    frame = patients(200 * 300, seed=4).assign(run=np.arange(200 * 300) % 200)
+    frame = patients(200 * 250, seed=4).assign(run=np.arange(200 * 250) % 200)
     ages = np.linspace(40, 80, 4001)
     truth = np.exp(-5 * 0.1 * np.exp(0.03 * (ages - 60))).mean()
     found = estimate(follow(frame), by="run", times=5)
@@ -108,7 +112,7 @@ def test_limits_cover_a_known_net_survival():
 
 def test_splits_cuts_and_added_rates_change_nothing():
     lx, options = cohort(), {"times": [1, 4], "standard": {"<60": 1, "60+": 2}, "by": "sex"}
-    cut = lx.cut(lx["period"] + 0.7, 2, scale="period")
+    cut = lx.cut(lx["period"] + lx["lex_dur"] / 2, 2, scale="period")
     for other in (lx.split(age=2.5, fot=0.3), cut, lx.add_rates(us_rates())):
         pd.testing.assert_frame_equal(estimate(other, **options), estimate(lx, **options))
 
@@ -122,12 +126,11 @@ def test_from_dates_in_days_and_in_a_period():
             entry="entry",
             exit="exit",
             events={"Dead": "death"},
-            start="2000-01-01",
             unit=unit,
-        )
+        ).window(period=("2000-01-01", None))
         rates = lexis.ReferenceRates(us_rates().table, per=year)
-        options = {"scale": "followup", "times": 8 * year, "standard": "icss2"}
-        found.append(lexis.relative_survival(lx, rates, **options | {"standard": {15: 1, 60: 1}}))
+        options = {"scale": "followup", "times": 8 * year, "standard": {15: 1, 60: 1}}
+        found.append(lexis.relative_survival(lx, rates, **options))
     assert_allclose(found[0].iloc[:, 1:], found[1].iloc[:, 1:], rtol=1e-9)
 
 

@@ -7,14 +7,16 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from tests.population.registers import finnish_rates, follow, patients, us_rates
+from tests.population.registers import YEAR, finnish_rates, follow, patients, sire, us_rates
 from tests.support import r_answers, reference_data
 
 
 def test_agrees_with_yll():
     women = reference_data("DMlate").query("sex == 'F' and dox > dodm")
     lx = lexis.Lexis(
-        women.eval("a = dodm - dobth").eval("b = dox - dobth").assign(dead=women["dodth"].notna() * 1),
+        women.eval("a = dodm - dobth")
+        .eval("b = dox - dobth")
+        .assign(dead=women["dodth"].notna() * 1),
         entry={"age": "a"},
         exit={"age": "b"},
         exit_state="dead",
@@ -23,7 +25,7 @@ def test_agrees_with_yll():
     fit = lexis.poisson(lx, "band(age, [40, 50, 60, 70, 80, 90])")
     table = finnish_rates().table.query("sex == 1 and period == 2005")[["age", "haz"]]
     rates = lexis.ReferenceRates(table, rate="haz")
-    ours = lexis.years_lost(fit, rates, {"age": [40, 50, 60, 70]}, until={"age": 90})
+    ours = lexis.years_lost(fit, rates, {"age": [40, 50, 60, 70]}, until={"age": 90}, step=0.25)
     assert_allclose(ours["estimate"], r_answers("population")["yll"], atol=1e-4)
 
 
@@ -46,6 +48,29 @@ def test_the_population_loses_nothing():
     start = {"sex": "male", "age": [50, 70.5, 90], "period": 1990.2}
     lost = lexis.years_lost(model, us_rates(), start, until={"age": 90})
     assert_allclose(lost["estimate"], 0, atol=2e-3)
+
+
+def test_an_excess_rate_is_added_to_the_population():
+    fit = lexis.poisson(follow(patients(300, seed=1)), "1", excess=us_rates())
+    man, grid = {"sex": "male", "age": 70, "period": 1990}, (np.arange(2000) + 0.5) / 200
+    alive = lexis.expected_survival(us_rates(), man, grid)["estimate"]
+    truth = 10 * (alive * -np.expm1(-np.exp(fit.params.iloc[0]) * grid)).mean()
+    lost = lexis.years_lost(fit, us_rates(), man, until={"age": 80})
+    assert lost["estimate"].item() == pytest.approx(truth, abs=1e-3)
+    with pytest.raises(LexisError, match="only at an excess rate"):
+        lexis.years_lost(lexis.MultiState([fit]), us_rates(), man, until={"age": 80})
+
+
+def test_real_world_probabilities_are_near_those_of_cmp_rel():
+    lx, rates, answers = sire(), finnish_rates(), r_answers("population")
+    fit = lexis.poisson(lx, "ns(fot, knots=[0, 0.2, 0.6, 1.5, 4, 9]) * ns(age, df=3)", excess=rates)
+    model = lexis.MultiState({(0, "Cancer"): fit, (0, "Other"): rates})
+    start = lx.data.sort_values("age")[["sex", "age", "period"]][10::20]
+    times = np.array(answers["days"]) / YEAR
+    found = model.occupancy(start, times, average=True, states=["Cancer", "Other"])
+    theirs = np.column_stack(list(answers["cmp_rel"].values())).ravel()
+    # A model against a nonparametric estimate: they share their data, but not their assumptions.
+    assert_allclose(found["estimate"], theirs, atol=0.005)
 
 
 def test_bad_input():

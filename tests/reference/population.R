@@ -53,9 +53,11 @@ x <- Lexis(entry = list(age = dodm - dobth), exit = list(age = dox - dobth),
 x <- subset(splitLexis(x, seq(40, 90, 10), "age"), age >= 40 & age < 90)
 band <- floor(x$age / 10 + 1e-9)
 rate <- tapply(x$lex.Xst, band, sum) / tapply(x$lex.dur, band, sum)
-middle <- 40 + (1:5000 - 0.5) / 100
-lost <- yll(int = 0.01, muW = daily[floor(middle) + 1, "2005"] * YEAR, muD = rate[floor(middle / 10) - 3],
-            age.in = 40, A = c(50, 60, 70), note = FALSE)
-answers$yll <- unname(c(lost))
+lost <- function(int) {
+  middle <- 40 + (seq_len(round(50 / int)) - 0.5) * int
+  unname(c(yll(int = int, muW = daily[floor(middle) + 1, "2005"] * YEAR, muD = rate[floor(middle / 10) - 3],
+               age.in = 40, A = c(50, 60, 70), note = FALSE)))
+}
+answers$yll <- 2 * lost(0.005) - lost(0.01)  # yll's error is proportional to its interval
 answers$versions <- sapply(c("relsurv", "popEpi", "Epi"), function(p) as.character(packageVersion(p)), simplify = FALSE)
 write_answers("population", answers)
