@@ -20,6 +20,7 @@ from lexis.multistate.march import March, Marched
 from lexis.multistate.population import Curves, Population
 from lexis.multistate.scheme import SolvingPlan
 from lexis.multistate.steps import StepGrid, Steps
+from lexis.multistate.tabled import edges_passed
 
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 3e-3
 _AGREEMENT_WITH_JUMPS = 3e-4  # a Cox rate is a staircase, on which finer grids gain little
@@ -183,6 +184,9 @@ class Solver:
         for_gradients, smooth, unresolved = np.zeros(len(time)), np.zeros(len(time), bool), 0.0
         chained, earlier = self._has_chained_jumps, np.zeros(len(time))
         fewest = 2 * self._jumps_before(profile, time) if chained else np.zeros(len(time))
+        # Steps that span several bands of a table of rates may agree by chance too.
+        passed = edges_passed(self._rates, self.people.starts, profile, time)
+        fewest = np.maximum(fewest, np.minimum(passed, most // 8))
         while (step := steps.max()) > 0:
             now = np.flatnonzero(steps == step)
             reading = self._read(profile[now], time[now], step)
