@@ -730,7 +730,8 @@ class Lexis:
         ----------
         reference
             A table with the rates, and a column for each time scale (the bands' left edges; the
-            last band is as wide as the one before) or covariate that it is matched on.
+            last band is as wide as the one before) or covariate that it is matched on. Or a
+            `ReferenceRates`.
         rate
             Its column of rates.
         reference_per

@@ -37,8 +37,9 @@ class MultiState:
     ----------
     rates
         A list of Poisson or Cox fits, each serving the transitions that it was fitted to; or
-        ``{(from, to): rate}``, where a rate is such a fit, a number, or a function from a frame to
-        an array of rates. The frame has the columns of `start`, the scales, ``lex_state`` and
+        ``{(from, to): rate}``, where a rate is such a fit, a `ReferenceRates`, a number, or a
+        function from a frame to an array of rates.
+        The frame has the columns of `start`, the scales, ``lex_state`` and
         ``lex_to``. A fit that serves several transitions counts once in the uncertainty.
     scales
         The time scales that no fit declares.

@@ -175,6 +175,7 @@ class Solver:
            series evidently holds; or at the most steps, and report what is left. With chained
            jumps no series holds and grids agree by chance, so the error is the larger of the last
            two, and counts only once the steps outnumber the jumps, whose edges all grids share.
+           The edges of bands disturb the series too, so there both take the larger of the last two.
         4. Gradients need less accuracy: keep the longest step that is enough for them.
         """
         jumps, most = bool(self._jumps), _MOST_STEPS[self._has_cohorts]
@@ -183,6 +184,7 @@ class Solver:
         latest, best = np.full((2, len(time), len(self.people.scheme.states)), np.nan)
         for_gradients, smooth, unresolved = np.zeros(len(time)), np.zeros(len(time), bool), 0.0
         chained, earlier = self._has_chained_jumps, np.zeros(len(time))
+        banded, earlier_drift = any(rate.has_bands for rate in self._rates), np.zeros(len(time))
         fewest = 2 * self._jumps_before(profile, time) if chained else np.zeros(len(time))
         # Steps that span several bands of a table of rates may agree by chance too.
         passed = edges_passed(self._rates, self.people.starts, profile, time)
@@ -198,7 +200,9 @@ class Solver:
             drift = np.maximum(np.abs(better - best[now]).max(axis=1) / unit, reading.haste)
             smooth[now] = (drift < error) & (error < _ROUGH_AGREEMENT) & (not jumps)
             is_rough_enough = jumps & (error < _ROUGH_AGREEMENT)
-            if chained:
+            if banded:
+                drift, earlier_drift[now] = np.maximum(drift, earlier_drift[now]), drift
+            if chained or banded:
                 error, earlier[now] = np.maximum(error, earlier[now]), error
             agreed = (error < agreement) | (smooth[now] & (drift < agreement / 2))
             agreed &= time[now] / step >= fewest[now]

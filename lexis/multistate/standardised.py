@@ -18,6 +18,8 @@ from lexis.multistate.model import MultiState
 from lexis.multistate.population import Curves
 from lexis.multistate.prediction import model_variance
 from lexis.multistate.report import Prediction, report_unresolved
+from lexis.multistate.scheme import Scheme
+from lexis.multistate.sources import RateSource
 
 _FEWEST_SIMULATED, _SIMULATED_FOR_EACH = 100_000, 50
 
@@ -34,6 +36,11 @@ def variables(model: MultiState) -> set[str]:
 def settings(model: MultiState) -> Sequence[Setting]:
     """What its fits know of their data."""
     return model._reader.settings
+
+
+def scheme_and_sources(model: MultiState) -> tuple[Scheme, Sequence[RateSource]]:
+    """Its transitions, and what each one's rate comes from."""
+    return model._scheme, model._sources
 
 
 def tracked(model: MultiState) -> list[str]:

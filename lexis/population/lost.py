@@ -13,6 +13,7 @@ from lexis.models.poisson.rate import is_excess
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate import MultiState
 from lexis.multistate.sources import fits_among, unit_of
+from lexis.multistate.standardised import scheme_and_sources
 from lexis.population.expected import Members, as_rates
 
 
@@ -77,7 +78,7 @@ def years_lost(
     model = _as_model(model, rates)
     if not isinstance(until, Mapping) or len(until) != 1:
         raise LexisError("until maps one scale to its positions, as in until={'age': 90}.")
-    scheme, sources = model._scheme, model._sources  # noqa: SLF001
+    scheme, sources = scheme_and_sources(model)
     unit = unit_of(fits_among(sources))
     exits = list(zip(scheme.pairs, sources, strict=True))
     whole = {a for (a, to), source in exits if to in scheme.absorbing and not is_excess(source)}

@@ -27,6 +27,9 @@ def test_agrees_with_yll():
     rates = lexis.ReferenceRates(table, rate="haz")
     ours = lexis.years_lost(fit, rates, {"age": [40, 50, 60, 70]}, until={"age": 90}, step=0.25)
     assert_allclose(ours["estimate"], r_answers("population")["yll"], atol=1e-4)
+    solved = lexis.years_lost(fit, rates, {"age": [40, 50, 60, 70]}, until={"age": 90})
+    years_alive = np.array([30, 25, 20, 10])  # at least
+    assert (np.abs(solved["estimate"] - ours["estimate"]) < 1e-4 * years_alive).all()
 
 
 def test_constant_rates_by_algebra():
@@ -57,8 +60,10 @@ def test_an_excess_rate_is_added_to_the_population():
     truth = 10 * (alive * -np.expm1(-np.exp(fit.params.iloc[0]) * grid)).mean()
     lost = lexis.years_lost(fit, us_rates(), man, until={"age": 80})
     assert lost["estimate"].item() == pytest.approx(truth, abs=1e-3)
+    with pytest.warns(lexis.LexisWarning, match="leaves out the population's deaths"):
+        net = lexis.MultiState([fit])
     with pytest.raises(LexisError, match="only at an excess rate"):
-        lexis.years_lost(lexis.MultiState([fit]), us_rates(), man, until={"age": 80})
+        lexis.years_lost(net, us_rates(), man, until={"age": 80})
 
 
 def test_real_world_probabilities_are_near_those_of_cmp_rel():

@@ -123,6 +123,7 @@ class _PoissonRate(Continuous):
         self._parameters, self._on_gap = model.parameters, on_gap
         self._values = design.on(self.columns, len(frame))
         self.scales, self.kinks, self.is_stepwise = design.scales, design.kinks, design.is_stepwise
+        self.has_bands = any(f.varies and f.levels is not None for f in design.factors.values())
         self.levels, self.coefficients = model.levels, model.width - model.levels
 
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, Slopes]:

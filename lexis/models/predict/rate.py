@@ -142,11 +142,13 @@ class Rate(ABC):
         The numbers of its parameters of each kind.
     is_stepwise
         Whether its increments are exact, however long the stays.
+    has_bands
+        Whether it leaps from one band of time to the next.
     """
 
     scales: tuple[str, ...] = ()
     levels = coefficients = 0
-    is_stepwise = True
+    is_stepwise, has_bands = True, False
 
     @abstractmethod
     def increments(self, stays: Stays, length: Length = "short") -> Increments:
