@@ -1,6 +1,7 @@
 """Exchanging follow-up with R's Epi package, as a Lexis object in an .rds file."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from lexis.files.access import MAX_EXPANSION, MAX_GB, PathName, read_content, re
 from lexis.files.overrides import Overrides
 from lexis.files.r_reader import RValue, as_table, find_object
 from lexis.files.stored_layout import describe_layout, read_layout
+from lexis.followup.accrual import KINDS, Accrual, accruals_of
 from lexis.followup.breaks import splits_at
 from lexis.followup.inferred import inferred_split, with_inferred_layout
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
@@ -128,8 +130,8 @@ def read_epi(
         counts = {name: of for name, of in same_states.counts.items() if name in frame.columns}
         follow_up = follow_up.with_frame(follow_up.frame, absorbing=absorbing, counts=counts)
     follow_up = _with_breaks(follow_up, epi)
-    if own and own.accruing:
-        follow_up = _with_accruals(follow_up, own)
+    if accruing := own.accruing if own else _accruals_by_name(follow_up):
+        follow_up = _with_accruals(follow_up, accruing)
     return wrap(
         _with_own(follow_up, own) if own and own.scales else with_inferred_layout(follow_up)
     )
@@ -142,17 +144,42 @@ def _own_layout(epi: RValue) -> Layout | None:
     return read_layout(unwritten | json.loads(texts[0])) if len(texts) else None
 
 
-def _with_accruals(follow_up: FollowUp, own: Layout) -> FollowUp:
+def _accruals_by_name(follow_up: FollowUp) -> dict[str, Accrual]:
+    """The columns of `add_exposure`, for when R has dropped our attribute, as most verbs do.
+
+    Others may use such names too, so part of a family counts only if it is seen to accrue.
+    """
+    floats = set(follow_up.frame.select_dtypes(float).columns) - set(follow_up.layout.own_columns)
+    parts = [name.rpartition("_") for name in follow_up.columns if name in floats]
+    found: dict[str, Accrual] = {}
+    for stem in dict.fromkeys(stem for stem, _, kind in parts if kind in KINDS):
+        has_dose = f"{stem}_dose" in floats
+        doses = follow_up.start(f"{stem}_dose") if has_dose else np.empty(0)
+        family = {name: how for name, how in accruals_of(stem, doses).items() if name in floats}
+        running = follow_up.with_frame(follow_up.frame, accruing=family)
+        if len(family) == len(KINDS) or (has_dose and any(_rises(running, n) for n in family)):
+            found |= family
+    return found
+
+
+def _rises(running: FollowUp, name: str) -> bool:
+    """Whether the column ever rises, from a record to the next, by just what accrues."""
+    changes = running.continues & (np.diff(running.start(name), prepend=np.nan) > 0)
+    return bool((changes & running.accrues_on(name)).any())
+
+
+def _with_accruals(follow_up: FollowUp, written: Mapping[str, Accrual]) -> FollowUp:
     """Columns accrue again, unless R has cut the records: it copies their values to each piece."""
     floats = set(follow_up.frame.select_dtypes(float).columns)
-    accruing = {name: how for name, how in own.accruing.items() if {name, how.dose} <= floats}
+    accruing = {name: how for name, how in written.items() if {name, how.dose} <= floats}
     running = follow_up.with_frame(follow_up.frame, accruing=accruing)
     for name, how in list(accruing.items()):
         dose = running.start(how.dose)
-        goes_on = running.continues & (dose == np.roll(dose, 1))
-        if (goes_on & ~running.accrues_on(name)).any():
+        # Only the two clocks may jump, and only where the dose changes.
+        may_jump = (dose != np.roll(dose, 1)) & (how.kind in ("since", "off"))
+        if (running.continues & ~may_jump & ~running.accrues_on(name)).any() or not (dose >= 0).all():
             accruing = {n: other for n, other in accruing.items() if other.dose != how.dose}
-    if stale := [name for name in own.accruing if name in floats and name not in accruing]:
+    if stale := [name for name in written if name in floats and name not in accruing]:
         warn(
             f"The records or the doses were changed in R, so {listing(stale)} no longer accrue, "
             "and may not hold the values at each record's start. Drop them, and use add_exposure."

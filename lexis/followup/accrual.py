@@ -12,6 +12,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 
+KINDS = ("time", "total", "since", "off")
 _SPEED = "lex_speed:"
 # A column that stands still is on a threshold if only this share of its value is between them.
 _ROUNDING = 1e-9
@@ -42,6 +43,13 @@ class Accrual(NamedTuple):
         if self.kind == "since":
             return np.ones(len(dose))
         return (dose > 0 if self.kind == "time" else dose == 0).astype(float)
+
+
+def accruals_of(name: str, doses: Floats) -> dict[str, Accrual]:
+    """The accruing columns of the exposure `name`, which is taken at these doses."""
+    taken = doses[doses > 0]
+    slowest = {"total": float(taken.min())} if len(taken) else {}
+    return {f"{name}_{kind}": Accrual(f"{name}_dose", kind, slowest.get(kind, 1.0)) for kind in KINDS}
 
 
 def speed_key(name: str) -> str:

@@ -18,13 +18,12 @@ from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, check_choice, listing, warn
 from lexis.core.fields import take_fields
 from lexis.core.memory import require_memory
-from lexis.followup.accrual import Accrual
+from lexis.followup.accrual import KINDS, accruals_of
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.exposure_rows import Spells, knows_unit, person_time_keys, read_spells
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
 from lexis.followup.timeline import moments, run_heads
 
-_ACCRUING = ("time", "total", "since", "off")
 _LONGEST_GRACE = 5  # years
 _SHORT_DIGITS, _ROUNDING = 7, 1e-10
 _BYTES_PER_OVERLAP = 32
@@ -70,16 +69,14 @@ def add_exposure(
     values = _values(turns, turn, pieces.starts[scale], layout.tolerance)
     added = pd.DataFrame({name + suffix: each for suffix, each in values.items()}, copy=False)
     frame = pd.concat([frame_of_pieces(follow_up, pieces), added], axis=1)
-    accruing = {f"{name}_{kind}": Accrual(f"{name}_dose", kind) for kind in _ACCRUING}
-    if len(spells.dose):
-        accruing[f"{name}_total"] = Accrual(f"{name}_dose", "total", float(spells.dose.min()))
+    accruing = accruals_of(name, spells.dose)
     return follow_up.with_frame(frame, accruing={**layout.accruing, **accruing})
 
 
 def _check_name(follow_up: FollowUp, name: Any) -> None:
     if not isinstance(name, str) or not name:
         raise LexisError(f"name must be text that names the exposure, not {name!r}.")
-    made = [name, *(f"{name}_{suffix}" for suffix in ("ever", "dose", *_ACCRUING))]
+    made = [name, *(f"{name}_{suffix}" for suffix in ("ever", "dose", *KINDS))]
     if taken := [new for new in made if new in (*follow_up.columns, *RESERVED_COLUMNS)]:
         raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
 
