@@ -21,19 +21,23 @@ import pandas as pd
 from lexis.core.errors import LexisError, unknown
 from lexis.formula.columns import Rows
 from lexis.formula.habits import CONDITIONS, bracketed, refuse_r_name
-from lexis.formula.operators import OPERATORS, Ambiguous, checked, compiled
+from lexis.formula.operators import OPERATORS, Ambiguous, Margins, checked, compiled
 from lexis.formula.smooths import PENALISED, SMOOTHS
 from lexis.formula.terms import SETTLERS
 
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """Code, with what its placeholders stand for. `text` is what the user wrote."""
+    """Code, with what its placeholders stand for. `text` is what the user wrote.
+
+    `margins` say how near an accruing column must be to a value to compare as equal to it.
+    """
 
     text: str
     source: str
     columns: Mapping[str, str]
     values: Mapping[str, Any]
+    margins: Margins = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -52,7 +56,8 @@ class Expression:
         values = {key: checked(value) for key, value in self.values.items()}
         try:
             with np.errstate(all="ignore"):
-                result = eval(compiled(self.source), {**OPERATORS, **values, **series})
+                code = compiled(self.source, self.margins)
+                result = eval(code, {**OPERATORS, **values, **series})
         except LexisError:
             raise
         except Ambiguous as error:
@@ -110,6 +115,7 @@ class Rewriter(ast.NodeTransformer):
 
     available: Collection[Any]
     caller: Mapping[str, Any]
+    margins: Mapping[str, float] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
@@ -129,11 +135,13 @@ class Rewriter(ast.NodeTransformer):
     def expression(self, rewritten: ast.expr, text: str) -> Expression:
         """A rewritten node as something to evaluate."""
         used = {part.id for part in ast.walk(rewritten) if isinstance(part, ast.Name)}
+        columns = {key: name for key, name in self.columns.items() if key in used}
         return Expression(
             text,
             ast.unparse(rewritten),
-            {key: name for key, name in self.columns.items() if key in used},
+            columns,
             {key: value for key, value in self.values.items() if key in used},
+            tuple((key, self.margins[name]) for key, name in columns.items() if name in self.margins),
         )
 
     def is_constant(self, rewritten: ast.AST) -> bool:

@@ -14,6 +14,15 @@ from typing import Any
 import numpy as np
 
 _LARGEST_WHOLE = 2.0**62
+_COMPARISONS = {
+    "Lt": operator.lt,
+    "LtE": operator.le,
+    "Gt": operator.gt,
+    "GtE": operator.ge,
+    "Eq": operator.eq,
+    "NotEq": operator.ne,
+}
+Margins = tuple[tuple[str, float], ...]
 
 
 class Ambiguous(Exception):
@@ -106,6 +115,25 @@ def checked(value: Any) -> Any:
     return _numpy_power if value is np.power else value
 
 
+def _compare(
+    how: str, sides: Callable[..., tuple[Any, Any]], columns: Any, margins: tuple[float, ...]
+) -> Any:
+    """A comparison whose sides are equal if they meet within the `margins` of these columns."""
+    left, right = sides(*columns)
+    result = _COMPARISONS[how](left, right)
+    if "f" not in (_kind(left), _kind(right)) or not np.ndim(result):
+        return result
+    gap, equal = left - right, False
+    for k, margin in enumerate(margins):
+        below, above = (
+            operator.sub(*sides(*columns[:k], columns[k] + step, *columns[k + 1 :]))
+            for step in (-margin, margin)
+        )
+        is_smooth = abs(above + below - 2 * gap) < abs(above - below) / 2  # unlike floor(x)
+        equal = equal | ((below * above <= 0) & is_smooth)
+    return result | equal if _COMPARISONS[how](0, 0) else result & ~equal
+
+
 OPERATORS: dict[str, Callable[..., Any]] = {
     "_Add": _add,
     "_Sub": lambda a, b: _count(a) - _count(b),
@@ -116,14 +144,15 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "_BitOr": partial(_logical, operator.or_),
     "_USub": _negative,
     "_Invert": _invert,
+    "_Compare": _compare,
     "_Count": lambda a, b: _count(a) + _count(b),
 }
 
 
 @lru_cache(maxsize=1024)
-def compiled(source: str) -> CodeType:
-    """A rewritten factor as code that calls `OPERATORS`."""
-    tree = _Calls().visit(ast.parse(source, mode="eval"))
+def compiled(source: str, margins: Margins = ()) -> CodeType:
+    """A rewritten factor as code that calls `OPERATORS`. `margins` are by placeholder."""
+    tree = _Calls(margins).visit(ast.parse(source, mode="eval"))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
@@ -151,6 +180,9 @@ def _in_arithmetic(node: ast.expr) -> ast.expr:
 
 
 class _Calls(ast.NodeTransformer):
+    def __init__(self, margins: Margins) -> None:
+        self._margins = margins
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if _picks_bits(node):
             return node
@@ -166,7 +198,14 @@ class _Calls(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         node.left, *node.comparators = map(self._counted, [node.left, *node.comparators])
-        return node
+        used = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        margins = {key: margin for key, margin in self._margins if key in used}
+        how = type(node.ops[0]).__name__
+        if not margins or len(node.ops) > 1 or how not in _COMPARISONS:
+            return node
+        keys, sides = ", ".join(margins), ", ".join(map(ast.unparse, [node.left, *node.comparators]))
+        code = f"_Compare({how!r}, lambda {keys}: ({sides}), [{keys}], {tuple(margins.values())})"
+        return ast.parse(code, mode="eval").body
 
     def _counted(self, node: ast.expr) -> Any:
         """A sum that is compared with something is a count, as in `a + b >= 2`."""

@@ -72,12 +72,15 @@ class Formula:
 
 
 def parse_formula(
-    text: str, available: Collection[Any], scales: Collection[str], caller: Mapping[str, Any]
+    text: str, available: Collection[Any], scales: Collection[str], caller: Mapping[str, Any], margins: Mapping[str, float] | None = None,
 ) -> Formula:
-    """Parse a right-hand side against the `available` columns; freeze the caller's variables."""
+    """Parse a right-hand side against the `available` columns; freeze the caller's variables.
+
+    `margins` has the tolerance of each accruing column, for comparisons.
+    """
     terms, has_intercept = _parse_terms(text)
     terms = checked_terms(text, terms)
-    rewriter = Rewriter(available, caller)
+    rewriter = Rewriter(available, caller, margins or {})
     by = {name: own for term in terms for name in term if (own := _by_of(name, rewriter))}
     terms = tuple(
         (*term, *(by[name] for name in term if name in by)) if by.keys() & set(term) else term

@@ -145,7 +145,8 @@ class Selection:
 
 def formula_for(text: str, columns: Collection[Any], layout: Layout) -> Formula:
     """Parse a formula for follow-up with these columns, with the caller's variables."""
-    return parse_formula(text, [*columns, "lex_to"], layout.running, caller_variables())
+    margins = {name: layout.tolerance * how.slowest for name, how in layout.accruing.items()}
+    return parse_formula(text, [*columns, "lex_to"], layout.running, caller_variables(), margins)
 
 
 def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs) -> Selection:
