@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from lexis.core.arrays import Floats
 
@@ -16,6 +17,7 @@ KINDS = ("time", "total", "since", "off")
 _SPEED = "lex_speed:"
 # A column that stands still is on a threshold if only this share of its value is between them.
 _ROUNDING = 1e-9
+_SHORT_DIGITS, _NOISE = 7, 1e-10
 
 
 class Accrual(NamedTuple):
@@ -79,3 +81,23 @@ def margin(starts: Mapping[str, Floats], name: str, tolerance: float) -> Any:
     if speed is None:
         return tolerance
     return np.where(speed > 0, speed * tolerance, _ROUNDING * np.abs(starts[name]))
+
+
+def tidied(values: Floats) -> Floats:
+    """Whoever has taken 100 tablets stays at 100, and not a rounding error below that threshold."""
+    digits = _SHORT_DIGITS - np.ceil(np.log10(np.maximum(values, 1e-10))).astype(np.intp)
+    factor = (10.0 ** np.arange(20)).take(digits, mode="clip")
+    short = np.rint(values * factor) / factor
+    return np.where(np.abs(short - values) <= _NOISE * values, short, values)
+
+
+def equalised(sums: Floats, doses: Floats) -> Floats:
+    """Sums of `doses`, with one value for those that only rounding parts, as 0.1 + 0.2 and 0.3."""
+    codes, distinct = pd.factorize(sums)
+    given = np.sort(pd.unique(doses))
+    known = np.union1d(distinct, given)
+    group = np.cumsum(np.diff(known, prepend=-np.inf) > _NOISE * known) - 1
+    chosen = np.empty(len(known))
+    chosen[group] = tidied(known)
+    chosen[group[np.searchsorted(known, given)]] = given
+    return np.asarray(chosen[group[np.searchsorted(known, distinct)]][codes])

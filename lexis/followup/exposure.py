@@ -18,14 +18,13 @@ from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, check_choice, listing, warn
 from lexis.core.fields import take_fields
 from lexis.core.memory import require_memory
-from lexis.followup.accrual import KINDS, accruals_of
+from lexis.followup.accrual import KINDS, accruals_of, equalised, tidied
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.exposure_rows import Spells, knows_unit, person_time_keys, read_spells
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
 from lexis.followup.timeline import moments, run_heads
 
 _LONGEST_GRACE = 5  # years
-_SHORT_DIGITS, _ROUNDING = 7, 1e-10
 _BYTES_PER_OVERLAP = 32
 
 
@@ -131,6 +130,7 @@ def _turns(spells: Spells, grace: float, tolerance: float) -> _Turns:
     )
     spell, covered = expand_ranges(begins, stops)
     dose = np.bincount(covered, spells.dose[spell], size).astype(float, copy=False)
+    dose = equalised(dose, spells.dose)
     exposed = np.cumsum(np.bincount(begins, minlength=size) - np.bincount(lapses, minlength=size))
     turns = _Turns(keys.real.astype(np.intp), keys.imag, dose, exposed > 0)
     changes = starts_of_runs(turns.person) | starts_of_runs(dose) | starts_of_runs(turns.exposed)
@@ -171,16 +171,8 @@ def _values(turns: _Turns, turn: Ints, start: Floats, tolerance: float) -> dict[
         "": at(turns.exposed, False),
         "_ever": turn >= 0,
         "_dose": dose,
-        "_time": _tidied(at(_sums_before(length, first), 0.0) + elapsed * (dose > 0)),
-        "_total": _tidied(at(_sums_before(length * turns.dose, first), 0.0) + elapsed * dose),
+        "_time": tidied(at(_sums_before(length, first), 0.0) + elapsed * (dose > 0)),
+        "_total": tidied(at(_sums_before(length * turns.dose, first), 0.0) + elapsed * dose),
         "_since": since(turns.time[run_heads(first)]),
         "_off": off,
     }
-
-
-def _tidied(values: Floats) -> Floats:
-    """Whoever has taken 100 tablets stays at 100, and not a rounding error below that threshold."""
-    digits = _SHORT_DIGITS - np.ceil(np.log10(np.maximum(values, 1e-10))).astype(np.intp)
-    factor = (10.0 ** np.arange(20)).take(digits, mode="clip")
-    short = np.rint(values * factor) / factor
-    return np.where(np.abs(short - values) <= _ROUNDING * values, short, values)

@@ -11,6 +11,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, name_ids, warn
 from lexis.core.fields import take_fields
+from lexis.followup.accrual import tidied
 from lexis.followup.given_times import GivenTimes
 from lexis.followup.records import FollowUp, Layout
 from lexis.followup.timeline import person_ids, positions_on_scale, times_in_table
@@ -20,6 +21,7 @@ _LONGEST_SUPPLY, _SHORTEST_SUPPLY = 5.0, 0.5
 # Where the unit is unknown, the same as multiples of the longest follow-up.
 _LONGEST_SHARE, _SHORTEST_SHARE = 10.0, 1e-5
 _MANY_AT_ONCE = 10
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def read_spells(
     elif stop is not None or duration is not None:
         remedy = "Give them a length, such as a day."
         reader.refuse(instant & (amounts > 0), "An amount is taken in no time", remedy)
-        doses = amounts / np.where(instant, 1.0, length)
+        doses = _doses(amounts, np.where(instant, 1.0, length), follow_up.layout)
 
     last = np.roll(follow_up.first_of_person, -1)
     left = follow_up.end(scale)[last][person] - begin
@@ -97,6 +99,13 @@ def read_spells(
         _warn_of_long_durations(follow_up, spells)
     beyond = follow_up.end(scale)[last][spells.person] - spells.start + follow_up.layout.day
     return Spells(spells.person, spells.start, np.minimum(spells.length, beyond), spells.dose)
+
+
+def _doses(amounts: Floats, length: Floats, layout: Layout) -> Floats:
+    """Amount over length, without the rounding that a difference of two dates in years has."""
+    days = np.rint(length / layout.day)
+    is_whole = (days > 0) & (np.abs(length - days * layout.day) <= _ROUNDING * length)
+    return tidied(np.where(is_whole, amounts / np.maximum(days, 1) / layout.day, amounts / length))
 
 
 def _check_arguments(stop: Any, duration: Any, amount: Any, dose: Any) -> None:
