@@ -66,6 +66,12 @@ def add_exposure(
 
     pieces, turn = _cut(follow_up, scale, turns)
     values = _values(turns, turn, pieces.starts[scale], layout.tolerance)
+    if lag and len(spells.dose) and not values["_ever"].any():
+        unit = layout.unit or ("years" if layout.plainly_years else "units of time")
+        warn(
+            f"With a lag of {lag:g} {unit}, nobody is ever exposed during follow-up. A number is "
+            "in the follow-up's unit; for days, give a time difference, such as datetime.timedelta."
+        )
     added = pd.DataFrame({name + suffix: each for suffix, each in values.items()}, copy=False)
     frame = pd.concat([frame_of_pieces(follow_up, pieces), added], axis=1)
     accruing = accruals_of(name, spells.dose)

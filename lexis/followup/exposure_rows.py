@@ -12,6 +12,7 @@ from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, name_ids, warn
 from lexis.core.fields import take_fields
 from lexis.followup.accrual import tidied
+from lexis.followup.breaks import scale_range
 from lexis.followup.given_times import GivenTimes
 from lexis.followup.records import FollowUp, Layout
 from lexis.followup.timeline import person_ids, positions_on_scale, times_in_table
@@ -22,6 +23,10 @@ _LONGEST_SUPPLY, _SHORTEST_SUPPLY = 5.0, 0.5
 _LONGEST_SHARE, _SHORTEST_SHARE = 10.0, 1e-5
 _MANY_AT_ONCE = 10
 _ROUNDING = 1e-9
+# A dose is absurd if it is so many times the median, and so many robust SDs of the logs from it.
+_ABSURD_RATIO, _ABSURD_SDS, _SDS_PER_MAD = 999.0, 7.0, 1.4826
+_DAYS_IN_A_PACK = 28
+_LONGEST_LIFE = 120  # years
 
 
 @dataclass(frozen=True)
@@ -85,6 +90,10 @@ def read_spells(
         reader.refuse(instant & (amounts > 0), "An amount is taken in no time", remedy)
         doses = _doses(amounts, np.where(instant, 1.0, length), follow_up.layout)
 
+    if stop is not None or duration is not None:
+        reader.warn_of_absurd(np.where(instant, 0.0, doses))
+    reader.warn_of_unborn(begin, scale, start)
+
     last = np.roll(follow_up.first_of_person, -1)
     left = follow_up.end(scale)[last][person] - begin
     has_ended = follow_up.layout.among(follow_up.layout.absorbing)[follow_up.next_state[last]]
@@ -93,7 +102,19 @@ def read_spells(
         f"{start!r} is after death, or another absorbing event,",
         "These are left out. Check the dates and the ids.",
     )
-    spells = Spells(person, begin, length, doses).select(~instant & (doses > 0) & (left > 0))
+    real = ~instant & (doses > 0)
+    too_late = left <= 0
+    too_early = begin + length < follow_up.start(scale).min(initial=np.inf) - _LONGEST_LIFE * follow_up.layout.year
+    is_told = has_ended[person] & too_late
+    if (too_late | too_early)[real].all() and not is_told[real].all():
+        low, high = scale_range(follow_up, scale)
+        reader.warn(
+            real,
+            f"No follow-up is exposed: {start!r} lies outside the person's follow-up",
+            f"It runs from {begin[real].min():.6g} to {begin[real].max():.6g}, and {scale!r} from "
+            f"{low:.6g} to {high:.6g}. Check scale= and the unit.",
+        )
+    spells = Spells(person, begin, length, doses).select(real & ~too_late)
     spells = _in_order(spells)
     if duration is not None:
         _warn_of_long_durations(follow_up, spells)
@@ -185,6 +206,30 @@ class _Rows:
                 self.warn(odd, f"The dose is so {size} that {lasts}", f"Check its unit: {remedy}")
         return length
 
+    def warn_of_absurd(self, doses: Floats) -> None:
+        """Warn of doses that are far from the others, even for a skewed distribution."""
+        if not (taken := doses > 0).any():
+            return
+        median = np.quantile(doses[taken], 0.5, method="lower")
+        distance = np.abs(np.log(np.where(taken, doses, median) / median))
+        spread = _SDS_PER_MAD * float(np.quantile(distance[taken], 0.5, method="lower"))
+        self.warn(
+            distance > max(np.log(_ABSURD_RATIO), _ABSURD_SDS * spread),
+            f"The dose is 1,000 times or more above or below the median, {median:.6g},",
+            "These are used as they are. Check for another unit, or a code for 'unknown'.",
+        )
+
+    def warn_of_unborn(self, begin: Floats, scale: str, start: Any) -> None:
+        """Warn of rows that start at a negative value of the scale named age."""
+        follow_up, layout = self.follow_up, self.follow_up.layout
+        if "age" in layout.scales and "age" not in layout.since:
+            birth = (follow_up.start(scale) - follow_up.start("age"))[follow_up.first_of_person]
+            self.warn(
+                begin < birth[self.person] - 2 * layout.tolerance,
+                f"{start!r} is before birth",
+                "These count as exposure. Check the dates, the ids and scale=.",
+            )
+
     def refuse(self, marked: Bools, fault: str, remedy: str) -> None:
         if marked.any():
             raise LexisError(self._message(marked, fault, remedy))
@@ -225,17 +270,21 @@ def _in_order(spells: Spells) -> Spells:
 
 
 def _warn_of_long_durations(follow_up: FollowUp, spells: Spells) -> None:
-    """Days of supply, taken as years, would pile each of a person's rows on the last."""
+    """Days of supply, taken as years, would last for decades, or pile each row on the last."""
     layout, again = follow_up.layout, np.flatnonzero(np.diff(spells.person) == 0)
     gaps = np.diff(spells.start)[again]
-    if not knows_unit(layout) or not gaps.any():
+    if not knows_unit(layout) or not len(spells.length):
         return
     length = float(np.median(spells.length))
-    if length > max(
-        _LONGEST_SUPPLY * layout.year, _MANY_AT_ONCE * float(np.median(gaps[gaps > 0]))
-    ):
-        warn(
-            f"The durations are about {length:.3g} {layout.unit or 'years'}, far longer than the "
-            f"time between a person's rows ({name_ids(person_ids(follow_up, spells.person[again]))}"
-            "). If they are days, convert them with pd.to_timedelta(..., unit='D')."
-        )
+    usual_gap = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
+    if length > max(_LONGEST_SUPPLY * layout.year, _MANY_AT_ONCE * usual_gap):
+        fault, person = "far longer than the time between a person's rows", spells.person[again]
+    elif layout.year == 1 and length >= _DAYS_IN_A_PACK:
+        fault, person = "which few exposures last", spells.person[spells.length >= length]
+    else:
+        return
+    warn(
+        f"The durations are about {length:.3g} {layout.unit or 'years'}, {fault} "
+        f"({name_ids(person_ids(follow_up, person))}). If they are days, convert them with "
+        "pd.to_timedelta(..., unit='D'). If they are right, give stop instead."
+    )
