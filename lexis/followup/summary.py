@@ -9,6 +9,7 @@ import pandas as pd
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count
 from lexis.followup.breaks import scale_range
+from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp
 
 _TOTALS = ("records", "events", "person_time", "persons")
@@ -21,6 +22,8 @@ def summarize(follow_up: FollowUp, by: Any = None) -> pd.DataFrame:
     if clashes := [state for state in states if state in _TOTALS]:
         raise LexisError(f"The state {clashes[0]!r} has the name of a summary column. Relabel it.")
     keys = [column(follow_up.frame, name, "by") for name in as_list(by) if name != "lex_state"]
+    for name in follow_up.layout.accruing.keys() & as_list(by):
+        check_grouping(follow_up, name, "by")
     keys.append(follow_up.frame["lex_state"])
     grouped = pd.Series(follow_up.person).groupby(keys, observed=True, dropna=False)
     persons = grouped.nunique()
