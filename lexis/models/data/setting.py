@@ -86,12 +86,21 @@ class Setting:
                     f"which runs from {low:.6g} to {high:.6g}. It rests on the model's form alone."
                 )
 
+    def _starting_with(self, scale: str) -> set[str]:
+        """A clock, and the model's columns that leave 0 as its exposure begins."""
+        accruing = self.layout.accruing if self.layout else {}
+        if scale not in accruing:
+            return {scale}
+        family = {n for n, how in accruing.items() if how.dose == accruing[scale].dose and how.kind != "off"}
+        return {scale, *family.intersection(self.design.scales)}
+
     def warn_of_pooled_clocks(self) -> None:
         """Warn where a band holds those who were never in a state with those who just came."""
         steps = [name for name, factor in self.design.factors.items() if factor.levels is not None]
         for scale in sorted(self.account.course.pooled & self.design.variables_of(steps)):
             rows = take_rows(self.example, np.zeros(3, dtype=int))
-            rows[scale] = np.arange(3) * _AT_ONCE * self.account.ranges[scale][1]
+            for name in self._starting_with(scale):
+                rows[name] = np.arange(3) * _AT_ONCE * self.account.ranges[name][1]
             values = self.design.on(rows, 3)
             first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
             if (first > 100 * second).any():  # as I(tfi > 0) jumps
