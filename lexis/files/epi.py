@@ -177,7 +177,9 @@ def _with_accruals(follow_up: FollowUp, written: Mapping[str, Accrual]) -> Follo
         dose = running.start(how.dose)
         # Only the two clocks may jump, and only where the dose changes.
         may_jump = (dose != np.roll(dose, 1)) & (how.kind in ("since", "off"))
-        if (running.continues & ~may_jump & ~running.accrues_on(name)).any() or not (dose >= 0).all():
+        if (running.continues & ~may_jump & ~running.accrues_on(name)).any() or not (
+            dose >= 0
+        ).all():
             accruing = {n: other for n, other in accruing.items() if other.dose != how.dose}
     if stale := [name for name in written if name in floats and name not in accruing]:
         warn(

@@ -51,7 +51,9 @@ def accruals_of(name: str, doses: Floats) -> dict[str, Accrual]:
     """The accruing columns of the exposure `name`, which is taken at these doses."""
     taken = doses[doses > 0]
     slowest = {"total": float(taken.min())} if len(taken) else {}
-    return {f"{name}_{kind}": Accrual(f"{name}_dose", kind, slowest.get(kind, 1.0)) for kind in KINDS}
+    return {
+        f"{name}_{kind}": Accrual(f"{name}_dose", kind, slowest.get(kind, 1.0)) for kind in KINDS
+    }
 
 
 def speed_key(name: str) -> str:

@@ -104,7 +104,10 @@ def read_spells(
     )
     real = ~instant & (doses > 0)
     too_late = left <= 0
-    too_early = begin + length < follow_up.start(scale).min(initial=np.inf) - _LONGEST_LIFE * follow_up.layout.year
+    too_early = (
+        begin + length
+        < follow_up.start(scale).min(initial=np.inf) - _LONGEST_LIFE * follow_up.layout.year
+    )
     is_told = has_ended[person] & too_late
     if (too_late | too_early)[real].all() and not is_told[real].all():
         low, high = scale_range(follow_up, scale)

@@ -141,7 +141,9 @@ class Rewriter(ast.NodeTransformer):
             ast.unparse(rewritten),
             columns,
             {key: value for key, value in self.values.items() if key in used},
-            tuple((key, self.margins[name]) for key, name in columns.items() if name in self.margins),
+            tuple(
+                (key, self.margins[name]) for key, name in columns.items() if name in self.margins
+            ),
         )
 
     def is_constant(self, rewritten: ast.AST) -> bool:

@@ -86,7 +86,9 @@ class _Finder:
             # An accruing column may rest on a value, or only pass it, so == jumps there too.
             accrues = bool(self.rewriter.expression(node, self.text).margins)
             for left, operator, right in zip(sides, node.ops, sides[1:], strict=False):
-                if isinstance(operator, _ORDERINGS) or (accrues and isinstance(operator, ast.Eq | ast.NotEq)):
+                if isinstance(operator, _ORDERINGS) or (
+                    accrues and isinstance(operator, ast.Eq | ast.NotEq)
+                ):
                     yield from self._where_equal(left, right)
         elif isinstance(node, ast.BinOp):
             yield from self._in_arithmetic(node)

@@ -203,7 +203,10 @@ class _Calls(ast.NodeTransformer):
         how = type(node.ops[0]).__name__
         if not margins or len(node.ops) > 1 or how not in _COMPARISONS:
             return node
-        keys, sides = ", ".join(margins), ", ".join(map(ast.unparse, [node.left, *node.comparators]))
+        keys, sides = (
+            ", ".join(margins),
+            ", ".join(map(ast.unparse, [node.left, *node.comparators])),
+        )
         code = f"_Compare({how!r}, lambda {keys}: ({sides}), [{keys}], {tuple(margins.values())})"
         return ast.parse(code, mode="eval").body
 

@@ -72,7 +72,11 @@ class Formula:
 
 
 def parse_formula(
-    text: str, available: Collection[Any], scales: Collection[str], caller: Mapping[str, Any], margins: Mapping[str, float] | None = None,
+    text: str,
+    available: Collection[Any],
+    scales: Collection[str],
+    caller: Mapping[str, Any],
+    margins: Mapping[str, float] | None = None,
 ) -> Formula:
     """Parse a right-hand side against the `available` columns; freeze the caller's variables.
 

@@ -91,7 +91,11 @@ class Setting:
         accruing = self.layout.accruing if self.layout else {}
         if scale not in accruing:
             return {scale}
-        family = {n for n, how in accruing.items() if how.dose == accruing[scale].dose and how.kind != "off"}
+        family = {
+            n
+            for n, how in accruing.items()
+            if how.dose == accruing[scale].dose and how.kind != "off"
+        }
         return {scale, *family.intersection(self.design.scales)}
 
     def warn_of_pooled_clocks(self) -> None:
