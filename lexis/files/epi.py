@@ -149,17 +149,28 @@ def _accruals_by_name(follow_up: FollowUp) -> dict[str, Accrual]:
 
     Others may use such names too, so part of a family counts only if it is seen to accrue.
     """
-    floats = set(follow_up.frame.select_dtypes(float).columns) - set(follow_up.layout.own_columns)
-    parts = [name.rpartition("_") for name in follow_up.columns if name in floats]
+    numeric = _numeric(follow_up) - set(follow_up.layout.own_columns)
+    parts = [name.rpartition("_") for name in follow_up.columns if name in numeric]
     found: dict[str, Accrual] = {}
     for stem in dict.fromkeys(stem for stem, _, kind in parts if kind in KINDS):
-        has_dose = f"{stem}_dose" in floats
-        doses = follow_up.start(f"{stem}_dose") if has_dose else np.empty(0)
-        family = {name: how for name, how in accruals_of(stem, doses).items() if name in floats}
-        running = follow_up.with_frame(follow_up.frame, accruing=family)
+        has_dose = f"{stem}_dose" in numeric
+        doses = follow_up.frame[f"{stem}_dose"].to_numpy(float) if has_dose else np.empty(0)
+        family = {name: how for name, how in accruals_of(stem, doses).items() if name in numeric}
+        running = _accruing(follow_up, family if has_dose else {})
         if len(family) == len(KINDS) or (has_dose and any(_rises(running, n) for n in family)):
             found |= family
     return found
+
+
+def _numeric(follow_up: FollowUp) -> set[str]:
+    return {str(name) for name, kind in follow_up.frame.dtypes.items() if kind.kind in "iuf"}
+
+
+def _accruing(follow_up: FollowUp, accruing: Mapping[str, Accrual]) -> FollowUp:
+    """With these columns accruing. Any that held only whole numbers were read as integers."""
+    used = {*accruing, *(how.dose for how in accruing.values())}
+    frame = follow_up.frame.astype(dict.fromkeys(used, float))
+    return follow_up.with_frame(frame, accruing=accruing)
 
 
 def _rises(running: FollowUp, name: str) -> bool:
@@ -170,9 +181,9 @@ def _rises(running: FollowUp, name: str) -> bool:
 
 def _with_accruals(follow_up: FollowUp, written: Mapping[str, Accrual]) -> FollowUp:
     """Columns accrue again, unless R has cut the records: it copies their values to each piece."""
-    floats = set(follow_up.frame.select_dtypes(float).columns)
-    accruing = {name: how for name, how in written.items() if {name, how.dose} <= floats}
-    running = follow_up.with_frame(follow_up.frame, accruing=accruing)
+    numeric = _numeric(follow_up)
+    accruing = {name: how for name, how in written.items() if {name, how.dose} <= numeric}
+    running = _accruing(follow_up, accruing)
     for name, how in list(accruing.items()):
         dose = running.start(how.dose)
         # Only the two clocks may jump, and only where the dose changes.
@@ -181,12 +192,12 @@ def _with_accruals(follow_up: FollowUp, written: Mapping[str, Accrual]) -> Follo
             dose >= 0
         ).all():
             accruing = {n: other for n, other in accruing.items() if other.dose != how.dose}
-    if stale := [name for name in written if name in floats and name not in accruing]:
+    if stale := [name for name in written if name in numeric and name not in accruing]:
         warn(
             f"The records or the doses were changed in R, so {listing(stale)} no longer accrue, "
             "and may not hold the values at each record's start. Drop them, and use add_exposure."
         )
-    return follow_up.with_frame(follow_up.frame, accruing=accruing)
+    return _accruing(follow_up, accruing)
 
 
 def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:

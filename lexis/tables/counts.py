@@ -1,6 +1,5 @@
 """The counts of a table, their weights, and the limits of events over a denominator."""
 
-from lexis.core.errors import warn
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.columns import column, non_negative
+from lexis.core.errors import warn
 from lexis.core.limits import estimate_frame, log_limits, poisson_limits
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.tables.walk import CellSums
