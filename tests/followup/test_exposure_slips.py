@@ -58,7 +58,7 @@ def test_equal_doses_are_equal():
 
 
 def add(rows, **given):
-    people = pd.DataFrame({"id": [1, 2, 3], "age": 50.0, "end": 10.0, "dead": True})
+    people = pd.DataFrame({"id": [1, 2, 3], "age": 50.0, "end": 10.0, "dead": False})
     lx = lexis.Lexis(
         people,
         entry={"t": 0, "age": "age"},
