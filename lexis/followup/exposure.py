@@ -18,15 +18,13 @@ from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, check_choice, listing, warn
 from lexis.core.fields import take_fields
 from lexis.core.memory import require_memory
-from lexis.followup.accrual import Accrual
+from lexis.followup.accrual import KINDS, accruals_of, equalised, tidied
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.exposure_rows import Spells, knows_unit, person_time_keys, read_spells
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
 from lexis.followup.timeline import moments, run_heads
 
-_ACCRUING = ("time", "total", "since", "off")
 _LONGEST_GRACE = 5  # years
-_SHORT_DIGITS, _ROUNDING = 7, 1e-10
 _BYTES_PER_OVERLAP = 32
 
 
@@ -68,18 +66,22 @@ def add_exposure(
 
     pieces, turn = _cut(follow_up, scale, turns)
     values = _values(turns, turn, pieces.starts[scale], layout.tolerance)
+    if lag and len(spells.dose) and not values["_ever"].any():
+        unit = layout.unit or ("years" if layout.plainly_years else "units of time")
+        warn(
+            f"With a lag of {lag:g} {unit}, nobody is ever exposed during follow-up. A number is "
+            "in the follow-up's unit; for days, give a time difference, such as datetime.timedelta."
+        )
     added = pd.DataFrame({name + suffix: each for suffix, each in values.items()}, copy=False)
     frame = pd.concat([frame_of_pieces(follow_up, pieces), added], axis=1)
-    accruing = {f"{name}_{kind}": Accrual(f"{name}_dose", kind) for kind in _ACCRUING}
-    if len(spells.dose):
-        accruing[f"{name}_total"] = Accrual(f"{name}_dose", "total", float(spells.dose.min()))
+    accruing = accruals_of(name, spells.dose)
     return follow_up.with_frame(frame, accruing={**layout.accruing, **accruing})
 
 
 def _check_name(follow_up: FollowUp, name: Any) -> None:
     if not isinstance(name, str) or not name:
         raise LexisError(f"name must be text that names the exposure, not {name!r}.")
-    made = [name, *(f"{name}_{suffix}" for suffix in ("ever", "dose", *_ACCRUING))]
+    made = [name, *(f"{name}_{suffix}" for suffix in ("ever", "dose", *KINDS))]
     if taken := [new for new in made if new in (*follow_up.columns, *RESERVED_COLUMNS)]:
         raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
 
@@ -134,6 +136,7 @@ def _turns(spells: Spells, grace: float, tolerance: float) -> _Turns:
     )
     spell, covered = expand_ranges(begins, stops)
     dose = np.bincount(covered, spells.dose[spell], size).astype(float, copy=False)
+    dose = equalised(dose, spells.dose)
     exposed = np.cumsum(np.bincount(begins, minlength=size) - np.bincount(lapses, minlength=size))
     turns = _Turns(keys.real.astype(np.intp), keys.imag, dose, exposed > 0)
     changes = starts_of_runs(turns.person) | starts_of_runs(dose) | starts_of_runs(turns.exposed)
@@ -174,16 +177,8 @@ def _values(turns: _Turns, turn: Ints, start: Floats, tolerance: float) -> dict[
         "": at(turns.exposed, False),
         "_ever": turn >= 0,
         "_dose": dose,
-        "_time": _tidied(at(_sums_before(length, first), 0.0) + elapsed * (dose > 0)),
-        "_total": _tidied(at(_sums_before(length * turns.dose, first), 0.0) + elapsed * dose),
+        "_time": tidied(at(_sums_before(length, first), 0.0) + elapsed * (dose > 0)),
+        "_total": tidied(at(_sums_before(length * turns.dose, first), 0.0) + elapsed * dose),
         "_since": since(turns.time[run_heads(first)]),
         "_off": off,
     }
-
-
-def _tidied(values: Floats) -> Floats:
-    """Whoever has taken 100 tablets stays at 100, and not a rounding error below that threshold."""
-    digits = _SHORT_DIGITS - np.ceil(np.log10(np.maximum(values, 1e-10))).astype(np.intp)
-    factor = (10.0 ** np.arange(20)).take(digits, mode="clip")
-    short = np.rint(values * factor) / factor
-    return np.where(np.abs(short - values) <= _ROUNDING * values, short, values)
