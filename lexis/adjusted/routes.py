@@ -12,8 +12,8 @@ from lexis.core.errors import LexisError
 from lexis.marginal import FineGrayFit, GhoshLinFit, PseudoFit
 from lexis.marginal import standardised as marginal
 from lexis.models.data.setting import Setting
-from lexis.models.poisson.rate import is_excess
 from lexis.models.predict import cohorts
+from lexis.models.predict.rate import is_excess
 from lexis.models.predict.standardised import Standardised
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate import MultiState

@@ -17,9 +17,8 @@ from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
 from lexis.models.cox import CoxFit
 from lexis.models.data.selection import Needs
 from lexis.models.poisson import PoissonFit
-from lexis.models.poisson.rate import is_excess
 from lexis.models.predict.curves import cumulative_values, read_start
-from lexis.models.predict.rate import RateModel
+from lexis.models.predict.rate import RateModel, is_excess
 from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.study import read_study
 

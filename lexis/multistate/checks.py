@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.records import Layout, State
-from lexis.models.poisson.rate import is_excess
-from lexis.models.predict.rate import RateModel
+from lexis.models.predict.rate import RateModel, is_excess
 from lexis.multistate.scheme import Pair, Scheme
 from lexis.multistate.sources import RateSource, fits_among
 

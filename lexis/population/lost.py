@@ -9,7 +9,7 @@ import pandas as pd
 from lexis.core.errors import LexisError
 from lexis.followup.reference_rates import ReferenceRates
 from lexis.followup.units import read_in_unit
-from lexis.models.poisson.rate import is_excess
+from lexis.models.predict.rate import is_excess
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate import MultiState
 from lexis.multistate.sources import fits_among, unit_of

@@ -111,11 +111,6 @@ class PoissonRateModel(RateModel):
         return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance)
 
 
-def is_excess(source: object) -> bool:
-    """Whether it is the model of a rate that adds to the population's."""
-    return isinstance(source, PoissonRateModel) and source.is_excess
-
-
 class _PoissonRate(Continuous):
     def __init__(self, model: PoissonRateModel, frame: pd.DataFrame, on_gap: OnGap) -> None:
         design = model.setting.design

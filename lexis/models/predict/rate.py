@@ -278,6 +278,7 @@ class RateModel(ABC):
     """
 
     title: str
+    is_excess = False
     levels: int
 
     def __init__(
@@ -340,3 +341,8 @@ def running_sums(stay: Ints, values: Floats, shape: Sequence[int]) -> Floats:
     """(..., m) values of increments, as running sums (..., paths, steps) over stays."""
     by_stay = sum_by(stay, values, shape[-2] * shape[-1])
     return by_stay.reshape(*values.shape[:-1], *shape[-2:]).cumsum(axis=-1)
+
+
+def is_excess(source: object) -> bool:
+    """Whether it is the model of a rate that adds to the population's."""
+    return isinstance(source, RateModel) and source.is_excess
