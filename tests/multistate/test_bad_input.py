@@ -52,7 +52,7 @@ MISTAKES = {
     ),
     "position on the time scale 'age'": lambda: model().occupancy({"sex": "male"}, 1),
     "'tfi' has a value before it begins": lambda: model().occupancy(WOMAN | {"tfi": 2}, 1),
-    "no transient state 'Dead'": lambda: model().occupancy(WOMAN | {"lex_state": "Dead"}, 1),
+    "'Dead', which nobody leaves": lambda: model().occupancy(WOMAN | {"lex_state": "Dead"}, 1),
     "cannot be negative": lambda: model().occupancy(WOMAN, -1),
     "row by row": lambda: model().contrast(WOMAN | {"age": [50, 60]}, WOMAN | {"age": [50] * 3}, 1),
     "no state 'ill'": lambda: model().occupancy(WOMAN, 1, states="ill"),
