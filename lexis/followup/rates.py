@@ -124,7 +124,8 @@ def warn_of_yearly_rates(layout: Layout, reference_per: float) -> None:
         f"The follow-up is in {layout.unit}, so the reference rates were taken to be per "
         f"{reference_per:,.0f} person-{layout.unit}. If they are per person-years, give "
         f"reference_per={reference_per * layout.year:_.10g}; if not, confirm it with "
-        f"reference_per=datetime.timedelta(days={reference_per / layout.day:_.10g})."
+        f"reference_per=datetime.timedelta(days={reference_per / layout.day:_.10g}). In a "
+        "ReferenceRates, that argument is per=."
     )
 
 
@@ -136,7 +137,8 @@ def warn_of_rate_unit(observed: float, expected: float, *, either_way: bool) -> 
         warn(
             f"The reference rates lead one to expect {expected:,.4g} events, but the follow-up has "
             f"{observed:,.0f}. Are they in another unit? Rates per 100,000 need "
-            "reference_per=100_000, and yearly rates for follow-up in days reference_per=365.25."
+            "reference_per=100_000, and yearly rates for follow-up in days reference_per=365.25. "
+            "In a ReferenceRates, that argument is per=."
         )
 
 

@@ -1,5 +1,6 @@
 """Reference rates for profiles, which have a start but no follow-up."""
 
+from numbers import Real
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from lexis.multistate.known import Clock
 
 _MOST_NUMERIC_LEVELS = 20
 _LARGEST_YEARLY_RATE = 50
+_CALENDAR_YEARS = (1500, 2300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,7 @@ class Tabled:
                     "scale here, so the rates would not advance with it. Name it in scales=, or "
                     "if it is a fixed code, make it text in the table and in start."
                 )
+        _refuse_days(self.rates, frame[scales], self.unit)
         lives = _lifetimes(frame[columns], scales, self.unit)
         reference = read_reference(lives, self.rates)
         _warn_of_units(lives, reference)
@@ -130,6 +133,20 @@ def _lifetimes(frame: pd.DataFrame, scales: list[str], unit: str | None) -> Foll
     layout = Layout(tuple(scales), "", (), (), tolerance, unit=unit)
     records = frame.assign(lex_dur=span).reset_index(drop=True)
     return FollowUp(records, layout, pd.DataFrame())
+
+
+def _refuse_days(rates: ReferenceRates, positions: pd.DataFrame, unit: str | None) -> None:
+    """Refuse a table that is meant for time in days, where time runs in years."""
+    if not isinstance(rates.per, Real) or float(rates.per) % year_in("days"):
+        return
+    in_calendar_years = any(positions[s].between(*_CALENDAR_YEARS).all() for s in positions.columns)
+    has_dates = any(rates.table[scale].dtype.kind == "M" for scale in positions.columns)
+    is_dated = has_dates or not {"period", "year"}.isdisjoint(positions.columns)
+    if unit == "years" or (unit is None and in_calendar_years and is_dated):
+        raise LexisError(
+            f"per={rates.per:g} is for time in days, but time runs in years here. Give ages, times "
+            "and per in years; or start from a Lexis object or a fit that is in days."
+        )
 
 
 def _warn_of_units(lives: FollowUp, reference: Reference) -> None:

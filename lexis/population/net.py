@@ -82,6 +82,8 @@ def net_curve(patients: Patients, times: Floats, weighted: bool) -> NetCurve:
     end = live[0] + np.argmax(staying[live[0] :] == 0)
     if estimate[end] > 0:
         estimate[end + 1 :] = variance[end + 1 :] = np.nan
+    if live[0] > 1 and patients.entry.min() > tolerance:
+        estimate[: live[0] - 1] = variance[: live[0] - 1] = np.nan
     heavy = np.array([grid[leaves], weight / total[leaves], at_risk[leaves]])
     # At the first entry, those who enter are the ones at risk.
     at_risk[live[0] - 1] = staying[live[0] - 1]

@@ -128,7 +128,7 @@ def relative_survival(
             variance += weight**2 * curve.variance
             at_risk += curve.at_risk
             observed, expected = observed + int(seen.died.sum()), expected + curve.expected
-            notes.add(where, curve, weight, seen)
+            notes.add(where, curve, weight, seen, grid)
         limits = log_limits(estimate[back], np.sqrt(variance[back]), level)
         keys = labels.take(np.full(len(own), number)).reset_index(drop=True)
         keys.insert(0, "time", own)
@@ -212,10 +212,12 @@ class _Notes:
         self._ended: list[str] = []
         self._heavy: list[str] = []
 
-    def add(self, where: str, curve: NetCurve, weight: float, patients: Patients) -> None:
+    def add(
+        self, where: str, curve: NetCurve, weight: float, patients: Patients, times: Floats
+    ) -> None:
         if curve.begins > patients.tolerance:
             self._late.append(f"{curve.begins:.4g} in {where}")
-        if np.isnan(curve.estimate).any():
+        if np.isnan(curve.estimate[-1]) and times[-1] > curve.ends:
             self._ended.append(f"{curve.ends:.4g} in {where}")
         time, share, size = curve.heavy
         outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))

@@ -195,7 +195,7 @@ def test_a_group_without_an_excess_is_named_and_the_rest_kept():
 @pytest.mark.parametrize("cluster", [None, "lex_id"])
 def test_a_band_without_an_excess_is_named_and_the_rest_kept(cluster):
     options = {"excess": rates(), "cluster": cluster}
-    with pytest.warns(LexisWarning, match=r"band\(spared.*\[1.* has no more events than"):
+    with pytest.warns(LexisWarning, match=r"band\(spared.*\[1.* there are no more events than"):
         fit = lexis.poisson(patients(), "band(spared, [0, 1]) + x", **options)
     rest = lexis.poisson(patients().query("spared == 0"), "x", **options)
     assert fit.params.iloc[1] == -np.inf

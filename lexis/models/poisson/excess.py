@@ -31,6 +31,7 @@ _NEXT_TO_NONE = 1e-30
 _MISJUDGED = 0.02  # the part of the excess events that a pass may put in the wrong slots
 _LEAST_CURVED = 1e-6  # of the information that there would be if the causes were known
 _ROUNDING = 1e-11
+_VANISHED = 1e-6  # of a slot's excess events
 _STEADYING = 0.1  # events
 
 
@@ -144,6 +145,8 @@ class ExcessLikelihood(Likelihood):
             seen = np.where(has_excess, log_rates, np.log(self._trace) - log_time)
             slopes = means - shift * (of_levels > self._trace)
             self._remember(loglik, BestBaseline(beta, seen, slopes), spread)
+        # What is left of a group whose rate heads for 0 must not carry a faint level with it.
+        shift[np.abs(mixed) < _VANISHED * np.outer(np.ptp(deaths.columns, axis=1), excess)] = 0.0
         best = BestBaseline(beta, log_rates, means - shift, of_levels)
         information = self._information(complete, lost, spread)
         return Profiled(loglik, centred @ counted, information, spread, baseline=best)

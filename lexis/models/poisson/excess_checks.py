@@ -68,7 +68,7 @@ def estimate_excess(data: ModelData, design: Design, rule: Rule, excess: str) ->
         assert design.baseline is not None
         names = design.baseline.names(np.array(maximum.without_excess))
         warn(
-            f"{listing(names, 8)} has {_TOO_FEW}, so the excess rate there is 0, and its logarithm "
+            f"In {listing(names, 8)} there are {_TOO_FEW}, so the excess rate is 0, and its log "
             "has no finite estimate or limits. The other estimates hold. Use wider bands."
         )
     maximum.solution.warn_of_faults(design.names, _TOO_FEW)
