@@ -58,7 +58,7 @@ def compare(smaller: Any, larger: Any) -> TestResult:
 
 
 def _df_for_bias(fit: Comparable) -> float:
-    """What a test counts beyond the effective degrees of freedom (Wood 2017, section 6.12)."""
+    """What a test counts beyond the effective degrees of freedom, for the bias of smoothing."""
     solution = fit.solution
     if not isinstance(solution, PenalisedSolution):
         return 0.0
