@@ -1,8 +1,8 @@
 """Reference rates for profiles, which have a start but no follow-up."""
 
-from numbers import Real
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
