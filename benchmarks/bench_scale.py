@@ -1,5 +1,6 @@
 """Growth from a million persons to ten million, in memory and from Parquet; and import time."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -59,6 +60,8 @@ def _from_parquet(n, rows):
 
 
 def _imports(report):
+    compileall.compile_dir(Path(lexis.__file__).parent, quiet=1)  # as installing does
+
     def seconds(line):
         return float(subprocess.check_output([sys.executable, "-c", TIMED_IMPORT.format(line)]))
 
