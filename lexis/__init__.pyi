@@ -11,7 +11,6 @@ from .core.text import format_estimates
 from .files import load, read_epi, read_table
 from .followup.lexis import Lexis
 from .followup.partitioned import Partitioned
-from .followup.reference_rates import ReferenceRates
 from .formula import band, bs, fp, ns
 from .marginal import (
     AalenFit,
@@ -30,6 +29,8 @@ from .models.cox import ConditionalFit, CoxFit, case_cohort, clogit, cox, risk_s
 from .models.poisson import PoissonFit, poisson
 from .models.reproduce import reproduce_cox
 from .multistate import MultiState, occupancy
+from .multistate.expected import expected_survival
+from .multistate.years_lost import years_lost
 from .nonparametric import (
     aalen_johansen,
     ghosh_lin_test,
@@ -42,8 +43,9 @@ from .nonparametric import (
     nelson_aalen,
     quantiles,
 )
-from .population import expected_survival, relative_survival, years_lost
-from .tables import rate_ratios, smr, standardize, tabulate
+from .rates.reference.table import ReferenceRates
+from .rates.relative.survival import relative_survival
+from .rates.tables import rate_ratios, smr, standardize, tabulate
 from .trends import AgePeriodCohortFit, age_period_cohort, population_time
 
 __version__: str

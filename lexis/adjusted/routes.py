@@ -16,8 +16,8 @@ from lexis.models.predict import cohorts
 from lexis.models.predict.rate import is_excess
 from lexis.models.predict.standardised import Standardised
 from lexis.models.rate_fit import rate_model_of
-from lexis.multistate import MultiState
 from lexis.multistate import standardised as multistate
+from lexis.multistate.model import MultiState
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,14 @@ def asked_times(times: Any, what: str = "times") -> Floats:
     return values
 
 
+def elapsed_times(times: Any) -> Floats:
+    """Check the times of a prediction from a start."""
+    elapsed = asked_times(times)
+    if (elapsed < 0).any():
+        raise LexisError("times count from the start, and so cannot be negative.")
+    return elapsed
+
+
 def as_written(values: Floats) -> Floats:
     """Undo single precision, in which 0.3 is 0.30000001, whether or not it was widened since."""
     size = np.abs(values)

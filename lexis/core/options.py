@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 Unit = Literal["days", "weeks", "months", "years"]
+ScaleKind = Literal["calendar", "age", "duration"]
 Join = Literal["left", "inner"]
 HistoryNames = Literal["order", "set", "last"]
 Overlap = Literal["merge", "stockpile"]

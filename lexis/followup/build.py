@@ -89,6 +89,7 @@ def assemble(
         tolerance=timing.tolerance,
         recurrent=moves.recurrent,
         unit=timing.unit,
+        kinds=timing.kinds,
         dated=timing.dated,
         timed=timing.timed,
         plainly_years=timing.unit is None and plainly_years(starts, duration),

@@ -122,6 +122,7 @@ def with_clock(
         frame,
         scales=(*layout.scales, name),
         since={**layout.since, name: since},
+        kinds={**layout.kinds, name: "duration"},
         dated=layout.dated | {name} if dated else layout.dated,
     )
 

@@ -305,6 +305,7 @@ def _timing(
         duration,
         time_tolerance(stop[real], begin, np.array([EPOCH_YEAR])) * year,
         unit=unit,
+        kinds={names[0]: "age", names[1]: "calendar", names[2]: "duration"},
         dated=frozenset(names[:2] if timed else names),
         timed=timed,
         limits={names[1]: study} if np.isfinite(study).any() else {},

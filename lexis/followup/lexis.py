@@ -22,9 +22,7 @@ from lexis.followup.cut_events import cut_events
 from lexis.followup.cut_many import cut_many
 from lexis.followup.exposure import add_exposure
 from lexis.followup.from_dates import from_dates
-from lexis.followup.inferred import with_inferred_layout
-from lexis.followup.rates import add_rates
-from lexis.followup.records import FollowUp, State
+from lexis.followup.records import FollowUp, LeftOut, State
 from lexis.followup.relabel import relabel, reorder
 from lexis.followup.resample import resample
 from lexis.followup.split import split
@@ -268,10 +266,10 @@ class Lexis:
         """The user's rows that were left out, with a ``reason`` column."""
         return _detached(self._follow_up.excluded)
 
-    def __setstate__(self, state: tuple[None, dict[str, FollowUp]]) -> None:
-        follow_up = state[1]["_follow_up"]
-        from_first_release = "removed" not in vars(follow_up)
-        self._follow_up = with_inferred_layout(follow_up) if from_first_release else follow_up
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """What each step left out: a row for each ``reason``, with its ``rows`` and ``events``."""
+        return pd.DataFrame(list(self._follow_up.left_out), columns=list(LeftOut._fields))
 
     def __len__(self) -> int:
         return len(self._follow_up)
@@ -761,6 +759,8 @@ class Lexis:
         >>> lx.add_rates(reference)["expected_rate"].unique().tolist()
         [0.001, 0.002]
         """
+        from lexis.rates.reference.attach import add_rates
+
         return wrap(
             add_rates(
                 self._follow_up,

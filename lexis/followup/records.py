@@ -12,8 +12,9 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.dates import DAYS_PER_UNIT, Times
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown, warn
-from lexis.core.options import Unit
+from lexis.core.options import ScaleKind, Unit
 from lexis.followup.accrual import Accrual, speed_key
+from lexis.followup.scales import Scale
 from lexis.followup.units import read_in_unit, year_in
 
 State: TypeAlias = Any
@@ -65,6 +66,10 @@ class Layout:
         Two times closer than this are the same, on every scale.
     unit
         "days", "weeks", "months" or "years"; None if nobody has said.
+    kinds
+        The kind of each scale whose input tells it. `scale_of` gives all that is known of one.
+    date_shift
+        The days by which a date's position on a calendar scale lies after its decimal year.
     dated
         The scales whose positions came from dates, and so mean nothing finer than a day.
     timed
@@ -90,6 +95,8 @@ class Layout:
     since: Mapping[str, State] = field(default_factory=dict)
     splits: Mapping[str, Split] = field(default_factory=dict)
     unit: Unit | None = None
+    kinds: Mapping[str, ScaleKind] = field(default_factory=dict)
+    date_shift: float = 0.0
     dated: frozenset[str] = frozenset()
     timed: bool = False
     plainly_years: bool = False
@@ -97,12 +104,6 @@ class Layout:
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
     accruing: Mapping[str, Accrual] = field(default_factory=dict)
     first_order: tuple[State, ...] = ()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "breaks" in state:  # a pickle of release 0.1
-            splits = {scale: Split(grid, grid) for scale, grid in state.pop("breaks").items()}
-            state = vars(Layout(**state, splits=splits))
-        vars(self).update(state)
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -162,6 +163,10 @@ class Layout:
             raise unknown("time scale", name, self.scales)
         return name
 
+    def scale_of(self, name: str) -> Scale:
+        """What is known of a time scale."""
+        return Scale(name, self.kinds.get(name), self.unit, name in self.dated)
+
     def times(self, values: Any, what: str) -> Times:
         """A user's numbers, dates or time differences on the scales; `what` names them."""
         times = read_in_unit(values, what, self.unit)
@@ -211,6 +216,14 @@ class Source:
     in_order: bool
 
 
+class LeftOut(NamedTuple):
+    """How many of the user's rows a step left out for one reason, and how many events with them."""
+
+    reason: str
+    rows: int
+    events: int = 0
+
+
 class Cohort(Protocol):
     """Follow-up in memory or in partitions: all that a sum over persons needs."""
 
@@ -235,7 +248,8 @@ class FollowUp:
     """Checked records, sorted by person and time, under a plain range index. Never mutated.
 
     The arrays that it hands out may be views of `frame`, and are read-only by agreement.
-    `removed` has the ids of those whom the user's own limits and subsets took out.
+    `removed` has the ids of those whom the user's own limits and subsets took out. `left_out`
+    counts what each step rightly left out, the rows of `excluded` included, and names nobody.
     """
 
     frame: pd.DataFrame
@@ -243,6 +257,7 @@ class FollowUp:
     excluded: pd.DataFrame
     source: Source | None = None
     removed: "pd.Series[Any] | None" = None
+    left_out: tuple[LeftOut, ...] = ()
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -345,6 +360,12 @@ class FollowUp:
             source = Source(source.labels, in_order=False)
         layout = replace(self.layout, **layout_changes)
         return replace(self, frame=frame, layout=layout, source=source)
+
+    def noting(self, reason: str, rows: Any, events: Any = 0) -> "FollowUp":
+        """Count rows and events as left out, if there are any. `reason` must name nobody."""
+        if not rows:
+            return self
+        return replace(self, left_out=(*self.left_out, LeftOut(reason, int(rows), int(events))))
 
     def noting_removed(self, whole: "FollowUp", records: Any) -> "FollowUp":
         """Note who was removed, where the user has kept only these `records` of `whole`."""

@@ -83,6 +83,7 @@ def _without_false_clocks(before: FollowUp, after: FollowUp) -> FollowUp:
         scales=tuple(scale for scale in layout.scales if scale not in false),
         since={scale: state for scale, state in layout.since.items() if scale not in false},
         splits={scale: split for scale, split in layout.splits.items() if scale not in false},
+        kinds={scale: kind for scale, kind in layout.kinds.items() if scale not in false},
         dated=layout.dated.difference(false),
         limits={scale: pair for scale, pair in layout.limits.items() if scale not in false},
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.dates import PLACEHOLDER_YEAR, Times
 from lexis.core.errors import LexisError, count, name_ids, warn
-from lexis.core.options import Unit
+from lexis.core.options import ScaleKind, Unit
 from lexis.core.tolerance import time_tolerance
 from lexis.followup.given_times import (
     GivenTimes,
@@ -38,6 +38,7 @@ class Timing:
     tolerance: float
     replaced: tuple[str, ...] = ()
     unit: Unit | None = None
+    kinds: Mapping[str, ScaleKind] = field(default_factory=dict)
     dated: frozenset[str] = frozenset()
     timed: bool = False
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
@@ -82,7 +83,12 @@ def read_timing(
         _warn_of_years(exits | entries, unit)
     timed = any(given.timed for given in every)
     dated = _dated_scales(exits | entries, list(lengths.values()), timed)
-    return Timing(starts, length, tolerance, tuple(replaced), unit, dated, timed)
+    kinds: dict[str, ScaleKind] = {
+        scale: "duration" if given.times.days is None else "calendar"
+        for scale, given in (exits | entries).items()
+        if given.from_dates
+    }
+    return Timing(starts, length, tolerance, tuple(replaced), unit, kinds, dated, timed)
 
 
 def _length(entry: GivenTimes, exit: GivenTimes, unit: Unit | None) -> GivenTimes:

@@ -11,9 +11,9 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import as_times
 from lexis.core.errors import LexisError, listing
 from lexis.core.tolerance import count_up_to, distinct_times
-from lexis.followup.band_labels import band_named
 from lexis.followup.slivers import Edges
 from lexis.formula.splines import SplineBasis, b_splines, natural_splines, require_room
+from lexis.rates.band_labels import band_named
 
 
 class Evidence(Protocol):

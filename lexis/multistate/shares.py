@@ -7,6 +7,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_list, column
+from lexis.core.dates import elapsed_times
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, probability_limits
@@ -16,7 +17,6 @@ from lexis.followup.grouping import check_grouping
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.wording import clocks_of
-from lexis.models.predict.profiles import elapsed_times
 
 
 def occupancy(

@@ -9,13 +9,13 @@ import pandas as pd
 
 from lexis.core.errors import LexisError
 from lexis.core.options import Unit
-from lexis.followup.reference_rates import ReferenceRates
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Gap, Rate, RateModel
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate.known import Constant, Function
 from lexis.multistate.scheme import Pair
 from lexis.multistate.tabled import Tabled
+from lexis.rates.reference.table import ReferenceRates
 
 RateSource: TypeAlias = RateModel | float | Callable[[pd.DataFrame], Any]
 

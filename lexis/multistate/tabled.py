@@ -12,15 +12,15 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
 from lexis.core.options import Unit
 from lexis.core.tolerance import time_tolerance
-from lexis.followup.rates import warn_of_rate_unit, warn_of_scale_units
-from lexis.followup.rates_cells import name_cells
-from lexis.followup.rates_table import Reference, is_named_as_time, read_reference
 from lexis.followup.records import FollowUp, Layout
-from lexis.followup.reference_rates import ReferenceRates
 from lexis.followup.units import OLDEST, year_in
 from lexis.formula.kinks import Kink
 from lexis.models.predict.rate import Continuous, Rate
 from lexis.multistate.known import Clock
+from lexis.rates.cells import name_cells
+from lexis.rates.reference.attach import warn_of_rate_unit, warn_of_scale_units
+from lexis.rates.reference.lookup import Reference, is_named_as_time, read_reference
+from lexis.rates.reference.table import ReferenceRates
 
 _MOST_NUMERIC_LEVELS = 20
 _LARGEST_YEARLY_RATE = 50

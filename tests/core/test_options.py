@@ -9,8 +9,8 @@ from lexis.core.dates import DAYS_PER_UNIT
 from lexis.datasets.synthetic import _TRUTH
 from lexis.marginal.gee import LINKS
 from lexis.models.cox.proportionality import _TRANSFORMS
-from lexis.population.age_standards import ICSS
-from lexis.tables.standards import STANDARDS
+from lexis.rates.relative.age_standards import ICSS
+from lexis.rates.tables.standards import STANDARDS
 
 
 @pytest.mark.parametrize(

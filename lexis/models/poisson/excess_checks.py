@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError, listing, warn
-from lexis.followup.reference_rates import ReferenceRates
 from lexis.formula.design import Design
 from lexis.models.data.set_up import ModelData
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.rules import Rule
+from lexis.rates.reference.table import ReferenceRates
 
 _TOO_FEW = "no more events than the population's rates lead one to expect"
 

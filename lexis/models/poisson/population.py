@@ -19,19 +19,19 @@ from lexis.core.errors import LexisError, name_ids
 from lexis.core.weights import Weights
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.cutter import Pieces, count_pieces
-from lexis.followup.rates import (
+from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.split import apply_splits
+from lexis.followup.transitions import Transitions
+from lexis.rates.cells import band_edges, band_of
+from lexis.rates.reference.attach import (
     describe_loss,
     doubt_of_expected,
     report_uncovered,
     warn_of_rate_unit,
     warn_of_scale_units,
 )
-from lexis.followup.rates_cells import band_edges, band_of
-from lexis.followup.rates_table import Reference, read_reference
-from lexis.followup.records import Cohort, FollowUp, Layout
-from lexis.followup.reference_rates import ReferenceRates
-from lexis.followup.split import apply_splits
-from lexis.followup.transitions import Transitions
+from lexis.rates.reference.lookup import Reference, read_reference
+from lexis.rates.reference.table import ReferenceRates
 
 Answer = TypeVar("Answer")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import as_frame, as_list
-from lexis.core.dates import asked_times
+from lexis.core.dates import elapsed_times
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.memory import require_peak
@@ -243,14 +243,6 @@ class Reader:
                 raise LexisError(message)
             warn(f"{message} It is taken to be 0.")
         return np.where(may, np.where(unknown, 0.0, start), np.nan)
-
-
-def elapsed_times(times: Any) -> Floats:
-    """Check the times of a prediction from a start."""
-    elapsed = asked_times(times)
-    if (elapsed < 0).any():
-        raise LexisError("times count from the start, and so cannot be negative.")
-    return elapsed
 
 
 def paired_size(rows: int, reference_rows: int, argument: str) -> int:

@@ -18,22 +18,22 @@ from lexis.core.progress import progress_bar
 from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.partitioned import cohort_of
-from lexis.followup.rates import (
+from lexis.followup.records import Cohort, FollowUp
+from lexis.followup.transitions import Arrows, choose_transitions
+from lexis.followup.wording import clocks_of
+from lexis.rates.cells import group_rows, name_cells
+from lexis.rates.reference.attach import (
     describe_loss,
     doubt_of_expected,
     report_uncovered,
     warn_of_rate_unit,
     warn_of_scale_units,
 )
-from lexis.followup.rates_cells import group_rows, name_cells
-from lexis.followup.rates_table import Reference, read_reference
-from lexis.followup.records import Cohort, FollowUp
-from lexis.followup.reference_rates import unpack
-from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.followup.wording import clocks_of
-from lexis.tables.counts import PERSON_SUMS, with_limits
-from lexis.tables.margins import add_calendar_years
-from lexis.tables.plan import (
+from lexis.rates.reference.lookup import Reference, read_reference
+from lexis.rates.reference.table import unpack
+from lexis.rates.tables.counts import PERSON_SUMS, with_limits
+from lexis.rates.tables.margins import add_calendar_years
+from lexis.rates.tables.plan import (
     PartWalk,
     TablePlan,
     frame_of_cells,
@@ -41,8 +41,8 @@ from lexis.tables.plan import (
     pool,
     warn_of_lookalike_groups,
 )
-from lexis.tables.regroup import CountTable, clocks_of_rows
-from lexis.tables.walk import CellGrid, CellSums
+from lexis.rates.tables.regroup import CountTable, clocks_of_rows
+from lexis.rates.tables.walk import CellGrid, CellSums
 
 _SUMS = ("observed", "expected", "person_time")
 # Named so as not to clash with any covariate of a reference table.

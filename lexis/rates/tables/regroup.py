@@ -15,17 +15,17 @@ from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import Clocks, clocks_of_table
 from lexis.core.options import Unit
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.followup.rates_cells import band_edges, band_of
-from lexis.followup.rates_table import Reference, is_named_as_time, refuse_outcomes
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
-from lexis.followup.reference_rates import with_index_as_columns
 from lexis.followup.slivers import Edges
 from lexis.followup.units import year_in
-from lexis.tables.counts import CORRELATED, SUMS, read_counts, warn_of_correlated_rows
-from lexis.tables.margins import with_margins
-from lexis.tables.plan import key_names, pool, warn_of_lookalike_groups
-from lexis.tables.row_bands import RowBands
-from lexis.tables.standards import reach_of_open_bands
+from lexis.rates.cells import band_edges, band_of
+from lexis.rates.reference.lookup import Reference, is_named_as_time, refuse_outcomes
+from lexis.rates.reference.table import with_index_as_columns
+from lexis.rates.tables.counts import CORRELATED, SUMS, read_counts, warn_of_correlated_rows
+from lexis.rates.tables.margins import with_margins
+from lexis.rates.tables.plan import key_names, pool, warn_of_lookalike_groups
+from lexis.rates.tables.row_bands import RowBands
+from lexis.rates.tables.standards import reach_of_open_bands
 
 _BY_SCALE = ("breaks", "open_bands", "chosen_ages")
 # n cells that share d events would have d² / 2n or more with two; none has once in e^5 times.

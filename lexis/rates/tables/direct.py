@@ -26,11 +26,11 @@ from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.core.meaning import clocks_of_table, described
 from lexis.core.options import Incomplete, Standard
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.followup.rates_cells import group_rows, name_cells
 from lexis.followup.units import in_unit, year_in
-from lexis.tables.counts import SUMS, read_counts, warn_of_correlated_rows
-from lexis.tables.plan import key_names, pool
-from lexis.tables.standards import DECIMALS, close_open_bands, fit_standard
+from lexis.rates.cells import group_rows, name_cells
+from lexis.rates.tables.counts import SUMS, read_counts, warn_of_correlated_rows
+from lexis.rates.tables.plan import key_names, pool
+from lexis.rates.tables.standards import DECIMALS, close_open_bands, fit_standard
 
 
 def standardize(

@@ -16,14 +16,14 @@ from lexis.core.memory import require_memory
 from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.breaks import band_breaks, resolve_breaks, splits_at
 from lexis.followup.cutter import count_pieces
-from lexis.followup.rates_cells import group_rows, level_codes
-from lexis.followup.rates_table import columns_of, refuse_outcomes
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions
-from lexis.tables.counts import CORRELATED, PERSON_SUMS, sum_over_persons
-from lexis.tables.margins import with_margins
-from lexis.tables.walk import CellGrid, CellSums, sum_in_cells
+from lexis.rates.cells import group_rows, level_codes
+from lexis.rates.reference.lookup import columns_of, refuse_outcomes
+from lexis.rates.tables.counts import CORRELATED, PERSON_SUMS, sum_over_persons
+from lexis.rates.tables.margins import with_margins
+from lexis.rates.tables.walk import CellGrid, CellSums, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
 _BYTES_PER_CELL = 200

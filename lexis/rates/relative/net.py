@@ -19,8 +19,8 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, expand_ranges, starts_of_runs, sum_by
 from lexis.core.chunks import map_chunks
 from lexis.core.tolerance import count_up_to, distinct_times
-from lexis.population.life_lines import chunks_of_lines
-from lexis.population.patients import Patients
+from lexis.rates.relative.life_lines import chunks_of_lines
+from lexis.rates.relative.patients import Patients
 
 # Within a block of time |rate * (t - centre)| <= 1/2, so the series is off by less than 1e-12.
 _TERMS = 12

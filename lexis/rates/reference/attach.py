@@ -10,10 +10,10 @@ from lexis.core.arrays import Bools
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.options import Outside
 from lexis.followup.breaks import scale_range, splits_at
-from lexis.followup.rates_cells import band_edges, band_of, name_cells
-from lexis.followup.rates_table import Reference, read_reference
 from lexis.followup.records import RESERVED_COLUMNS, Cohort, FollowUp, Layout
 from lexis.followup.split import apply_splits
+from lexis.rates.cells import band_edges, band_of, name_cells
+from lexis.rates.reference.lookup import Reference, read_reference
 
 # A slip of unit is a factor of at least 100 (per cent) one way, or 365 (per day) the other.
 _TOO_MANY_EXPECTED = 30

@@ -15,7 +15,7 @@ from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError
 from lexis.followup.accrual import speed_key
 from lexis.followup.cutter import breaks_inside
-from lexis.followup.rates_cells import band_edges, band_of
+from lexis.rates.cells import band_edges, band_of
 
 _MOST_DENSE_CELLS = 1 << 20
 

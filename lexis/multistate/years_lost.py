@@ -8,16 +8,16 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.meaning import SINCE_START, clocks_in, described
-from lexis.followup.reference_rates import ReferenceRates
 from lexis.followup.units import read_in_unit
 from lexis.models.predict.curves import competing_exits
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import is_excess
 from lexis.models.rate_fit import rate_model_of
-from lexis.multistate import MultiState
+from lexis.multistate.expected import Members, as_rates
+from lexis.multistate.model import MultiState
 from lexis.multistate.sources import fits_among, unit_of
 from lexis.multistate.standardised import scheme_and_sources
-from lexis.population.expected import Members, as_rates
+from lexis.rates.reference.table import ReferenceRates
 
 
 def years_lost(

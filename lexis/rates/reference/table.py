@@ -11,7 +11,7 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, column, non_negative
 from lexis.core.errors import LexisError, check_choice, listing, positive_number, unknown
 from lexis.core.options import Outside, OutsideRule
-from lexis.followup.rates_cells import name_cells
+from lexis.rates.cells import name_cells
 
 _DEFAULTS = {"rate": "rate", "reference_per": 1, "outside": "error"}
 

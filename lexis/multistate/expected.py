@@ -10,6 +10,7 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by, sums_before
 from lexis.core.columns import as_list
+from lexis.core.dates import elapsed_times
 from lexis.core.errors import unknown
 from lexis.core.limits import estimate_frame
 from lexis.core.meaning import SINCE_START, Clocks, described
@@ -17,14 +18,14 @@ from lexis.core.memory import require_curves
 from lexis.core.options import Unit
 from lexis.followup.cutter import Pieces
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.reference_rates import ReferenceRates
 from lexis.followup.units import read_in_unit
 from lexis.followup.wording import clocks_of
 from lexis.formula.columns import take_rows
 from lexis.models.predict.paths import ELAPSED
-from lexis.models.predict.profiles import Profiles, Reader, elapsed_times
+from lexis.models.predict.profiles import Profiles, Reader
 from lexis.multistate.tabled import Tabled, TableRate, evident_scales
-from lexis.population.life_lines import chunks_of_lines
+from lexis.rates.reference.table import ReferenceRates
+from lexis.rates.relative.life_lines import chunks_of_lines
 
 
 def expected_survival(

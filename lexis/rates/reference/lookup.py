@@ -14,14 +14,14 @@ from lexis.core.dates import read_times, to_dates
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.options import Outside
 from lexis.core.tolerance import distinct_times
-from lexis.followup.band_labels import read_labels
 from lexis.followup.breaks import scale_range
 from lexis.followup.positions import look_like_years, read_positions
-from lexis.followup.rates_cells import band_of, level_codes, name_cells
 from lexis.followup.records import Cohort, FollowUp, Layout
-from lexis.followup.reference_rates import check_outside, read_rates, unpack
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions
+from lexis.rates.band_labels import read_labels
+from lexis.rates.cells import band_of, level_codes, name_cells
+from lexis.rates.reference.table import check_outside, read_rates, unpack
 
 _MOST_CELLS = 50_000_000
 _NAMES_OF_TIME = ("age", "agegroup", "age_group", "year", "period")

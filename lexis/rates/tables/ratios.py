@@ -13,9 +13,9 @@ from lexis.core.errors import LexisError, name_ids, unknown, warn
 from lexis.core.limits import Estimate, estimate_frame, exp_limits, tail_probability
 from lexis.core.meaning import Clocks, described
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.followup.rates_cells import group_rows, name_cells
-from lexis.tables.counts import read_counts, warn_of_correlated_rows
-from lexis.tables.plan import key_names, pool
+from lexis.rates.cells import group_rows, name_cells
+from lexis.rates.tables.counts import read_counts, warn_of_correlated_rows
+from lexis.rates.tables.plan import key_names, pool
 
 
 def rate_ratios(

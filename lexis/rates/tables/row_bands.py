@@ -11,12 +11,12 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.dates import DAYS_PER_YEAR
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, warn
 from lexis.core.tolerance import count_before, count_up_to, distinct_times, time_tolerance
-from lexis.followup.band_labels import read_labels
 from lexis.followup.breaks import MOST_BREAKS
 from lexis.followup.positions import check_kind, is_calendar, look_like_years
-from lexis.followup.rates_cells import band_edges, band_of
 from lexis.followup.slivers import NARROWEST_DAYS
 from lexis.followup.units import read_in_unit, year_in
+from lexis.rates.band_labels import read_labels
+from lexis.rates.cells import band_edges, band_of
 
 # A band with this many times the person-time of any other is hardly as narrow as they are.
 _TIMES_FULLER = 2

@@ -9,9 +9,9 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by, sums_before
 from lexis.core.errors import LexisError, listing, name_ids
 from lexis.followup.cutter import Pieces
-from lexis.followup.rates_cells import band_edges, band_of, name_cells
-from lexis.followup.rates_table import Reference
 from lexis.followup.records import FollowUp
+from lexis.rates.cells import band_edges, band_of, name_cells
+from lexis.rates.reference.lookup import Reference
 
 _TIME = "lex_dur"  # the position on the scale of analysis, under a name that no scale can have
 _LARGEST_CUMULATIVE = 20  # beyond it, one weight would round the others away

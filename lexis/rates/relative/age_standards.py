@@ -9,8 +9,8 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import non_negative
 from lexis.core.errors import LexisError, name_ids, unknown
-from lexis.followup.band_labels import read_labels
-from lexis.population.patients import Patients
+from lexis.rates.band_labels import read_labels
+from lexis.rates.relative.patients import Patients
 
 _ICSS_AGES = (15, 45, 55, 65, 75)
 # The International Cancer Survival Standards, per cent; Corazziari, Quinn and Capocaccia 2004.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column
+from lexis.core.dates import elapsed_times
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, warn
 from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, log_limits, tail_probability
@@ -15,20 +16,19 @@ from lexis.core.meaning import described
 from lexis.core.options import AgeStandard, NetMethod
 from lexis.core.tolerance import distinct_times
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.rates import (
+from lexis.followup.records import FollowUp
+from lexis.followup.transitions import choose_transitions
+from lexis.followup.wording import clocks_of
+from lexis.rates.cells import name_cells
+from lexis.rates.reference.attach import (
     doubt_of_expected,
     warn_of_rate_unit,
     warn_of_scale_units,
 )
-from lexis.followup.rates_cells import name_cells
-from lexis.followup.rates_table import is_named_as_time, read_reference, refuse_outcomes
-from lexis.followup.records import FollowUp
-from lexis.followup.transitions import choose_transitions
-from lexis.followup.wording import clocks_of
-from lexis.models.predict.profiles import elapsed_times
-from lexis.population.age_standards import age_groups
-from lexis.population.net import NetCurve, net_curve
-from lexis.population.patients import Patients
+from lexis.rates.reference.lookup import is_named_as_time, read_reference, refuse_outcomes
+from lexis.rates.relative.age_standards import age_groups
+from lexis.rates.relative.net import NetCurve, net_curve
+from lexis.rates.relative.patients import Patients
 
 # A person is heavy who holds this share of an estimate, and so many times the others' mean.
 _HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10

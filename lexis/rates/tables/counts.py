@@ -11,7 +11,7 @@ from lexis.core.columns import column, non_negative
 from lexis.core.errors import warn
 from lexis.core.limits import estimate_frame, log_limits, poisson_limits
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.tables.walk import CellSums
+from lexis.rates.tables.walk import CellSums
 
 SUMS = ("events", "person_time")
 # Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1.

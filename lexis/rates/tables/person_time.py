@@ -17,17 +17,17 @@ from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.followup.wording import clocks_of
-from lexis.tables.counts import SUMS, with_limits
-from lexis.tables.margins import add_calendar_years
-from lexis.tables.plan import (
+from lexis.rates.tables.counts import SUMS, with_limits
+from lexis.rates.tables.margins import add_calendar_years
+from lexis.rates.tables.plan import (
     PartWalk,
     TablePlan,
     plan_table,
     warn_of_lookalike_groups,
 )
-from lexis.tables.regroup import CountTable, clocks_of_rows
-from lexis.tables.standards import chosen_ages, reach_of_open_bands
-from lexis.tables.walk import CellSums
+from lexis.rates.tables.regroup import CountTable, clocks_of_rows
+from lexis.rates.tables.standards import chosen_ages, reach_of_open_bands
+from lexis.rates.tables.walk import CellSums
 
 
 def tabulate(

@@ -1,0 +1,1 @@
+"""Bands, reference rates, tables of person-time, standardisation and relative survival."""

@@ -1,0 +1,1 @@
+"""A population's rates: the user's table, and the one look-up in it."""

@@ -1,0 +1,1 @@
+"""Survival relative to a population's."""
