@@ -102,10 +102,11 @@ class Study:
         # By hand, the history before the window is added afterwards.
         spells = spells[spells["id"].isin(lx["lex_id"])]
         lx = lx.add_exposure(
-            spells.assign(dose=spells["dose"] / self.year),
+            spells,
             "drug",
             **{name: name for name in ("id", "start", "stop", "dose")},
             scale="period",
+            unit="years",
             lag=dt.timedelta(days=90),
             grace=dt.timedelta(days=30),
         )

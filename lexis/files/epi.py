@@ -10,6 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list, sorted_labels
+from lexis.core.dates import DAYS_PER_UNIT
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.tolerance import count_before, count_up_to, distinct_times
 from lexis.files import r_writer
@@ -157,11 +158,22 @@ def _accruals_by_name(follow_up: FollowUp) -> dict[str, Accrual]:
     for stem in dict.fromkeys(stem for stem, _, kind in parts if kind in KINDS):
         has_dose = f"{stem}_dose" in numeric
         doses = follow_up.frame[f"{stem}_dose"].to_numpy(float) if has_dose else np.empty(0)
-        family = {name: how for name, how in accruals_of(stem, doses).items() if name in numeric}
+        per = _time_of_dose(follow_up, stem) if has_dose and f"{stem}_total" in numeric else 1.0
+        family = {n: how for n, how in accruals_of(stem, doses, per).items() if n in numeric}
         running = _accruing(follow_up, family if has_dose else {})
         if len(family) == len(KINDS) or (has_dose and any(_rises(running, n) for n in family)):
             found |= family
     return found
+
+
+def _time_of_dose(follow_up: FollowUp, stem: str) -> float:
+    """The time in which the total is seen to rise by the dose: a day for a daily one."""
+    total = f"{stem}_total"
+    for per in {1.0, *(a / b for a in DAYS_PER_UNIT.values() for b in DAYS_PER_UNIT.values())}:
+        running = _accruing(follow_up, {total: Accrual(f"{stem}_dose", "total", per=per)})
+        if _rises(running, total) and running.accrues_on(total)[running.continues].all():
+            return per
+    return 1.0
 
 
 def _numeric(follow_up: FollowUp) -> set[str]:

@@ -32,28 +32,30 @@ class Accrual(NamedTuple):
         "since" always.
     slowest
         Its lowest speed above 0, which turns the tolerance of time into one of its values.
+    per
+        The time on the scales in which "total" rises by the dose: 1 / 365.25 for a daily dose in
+        follow-up in years.
     """
 
     dose: str
     kind: str
     slowest: float = 1.0
+    per: float = 1.0
 
     def speed(self, dose: Floats) -> Floats:
         """Its speed on records with these doses."""
         if self.kind == "total":
-            return dose
+            return dose if self.per == 1 else dose / self.per
         if self.kind == "since":
             return np.ones(len(dose))
         return (dose > 0 if self.kind == "time" else dose == 0).astype(float)
 
 
-def accruals_of(name: str, doses: Floats) -> dict[str, Accrual]:
-    """The accruing columns of the exposure `name`, which is taken at these doses."""
-    taken = doses[doses > 0]
-    slowest = {"total": float(taken.min())} if len(taken) else {}
-    return {
-        f"{name}_{kind}": Accrual(f"{name}_dose", kind, slowest.get(kind, 1.0)) for kind in KINDS
-    }
+def accruals_of(name: str, doses: Floats, per: float = 1.0) -> dict[str, Accrual]:
+    """The accruing columns of the exposure `name`, which is taken at these doses `per` a time."""
+    taken, dose = doses[doses > 0], f"{name}_dose"
+    total = Accrual(dose, "total", float(taken.min()) / per if len(taken) else 1.0, per)
+    return {f"{name}_{kind}": total if kind == "total" else Accrual(dose, kind) for kind in KINDS}
 
 
 def speed_key(name: str) -> str:

@@ -14,18 +14,18 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs, sums_before
-from lexis.core.columns import as_frame
+from lexis.core.columns import as_frame, column
 from lexis.core.errors import LexisError, check_choice, listing, warn
 from lexis.core.fields import take_fields
 from lexis.core.memory import require_memory
-from lexis.core.options import Overlap
+from lexis.core.options import Overlap, Unit
 from lexis.followup.accrual import KINDS, accruals_of, equalised, tidied
 from lexis.followup.cutter import Pieces, frame_of_pieces
-from lexis.followup.exposure_rows import Spells, knows_unit, person_time_keys, read_spells
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
+from lexis.followup.exposure_rows import Spells, person_time_keys, read_spells
+from lexis.followup.exposure_units import TimeUnit
+from lexis.followup.records import RESERVED_COLUMNS, FollowUp
 from lexis.followup.timeline import moments, run_heads
 
-_LONGEST_GRACE = 5  # years
 _BYTES_PER_OVERLAP = 32
 
 
@@ -48,6 +48,7 @@ def add_exposure(
     grace: Any,
     lag: Any,
     overlap: str,
+    unit: Unit | None,
     **columns: Any,
 ) -> FollowUp:
     """Cut wherever exposure changes, and add its columns. `columns` are for `read_spells`."""
@@ -59,23 +60,25 @@ def add_exposure(
             f"{scale!r} has not begun in some records, so exposure has no place in them. Give the "
             f"times on a scale that always runs, such as {layout.ordering_scale!r}."
         )
-    grace, lag = _read_grace(layout, grace), layout.delay(lag, "lag")
-    spells = read_spells(follow_up, as_frame(table, "The table"), scale, **columns)
+    table = as_frame(table, "The table")
+    starts = layout.times(column(table, columns["start"], "start").dropna().iloc[:1], "start")
+    time_unit = TimeUnit.of(layout, scale, unit, has_dates=starts.days is not None)
+    grace, lag = time_unit.grace(grace), time_unit.delay(lag, "lag")
+    follow_up, spells = read_spells(follow_up, table, scale, time_unit, **columns)
     if overlap == "stockpile":
         spells = _stockpiled(spells)
     turns = _turns(replace(spells, start=spells.start + lag), grace, layout.tolerance)
 
     pieces, turn = _cut(follow_up, scale, turns)
-    values = _values(turns, turn, pieces.starts[scale], layout.tolerance)
+    values = _values(turns, turn, pieces.starts[scale], layout.tolerance, time_unit.length)
     if lag and len(spells.dose) and not values["_ever"].any():
-        unit = layout.unit or ("years" if layout.plainly_years else "units of time")
         warn(
-            f"With a lag of {lag:g} {unit}, nobody is ever exposed during follow-up. A number is "
-            "in the follow-up's unit; for days, give a time difference, such as datetime.timedelta."
+            f"With a lag of {lag:g} {layout.unit or 'units of time'}, nobody is ever exposed "
+            "during follow-up. Check lag= and unit=."
         )
     added = pd.DataFrame({name + suffix: each for suffix, each in values.items()}, copy=False)
     frame = pd.concat([frame_of_pieces(follow_up, pieces), added], axis=1)
-    accruing = accruals_of(name, spells.dose)
+    accruing = accruals_of(name, spells.dose, time_unit.length)
     return follow_up.with_frame(frame, accruing={**layout.accruing, **accruing})
 
 
@@ -85,19 +88,6 @@ def _check_name(follow_up: FollowUp, name: Any) -> None:
     made = [name, *(f"{name}_{suffix}" for suffix in ("ever", "dose", *KINDS))]
     if taken := [new for new in made if new in (*follow_up.columns, *RESERVED_COLUMNS)]:
         raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
-
-
-def _read_grace(layout: Layout, given: Any) -> float:
-    grace = layout.delay(given, "grace")
-    is_number = isinstance(given, int | float | np.integer) and not isinstance(
-        given, np.timedelta64
-    )
-    if is_number and knows_unit(layout) and grace > _LONGEST_GRACE * layout.year:
-        warn(
-            f"grace={grace:g} is in {layout.unit or 'years'}, as the follow-up is. Give a time "
-            f"difference to be sure, such as datetime.timedelta(days={grace:g})."
-        )
-    return grace
 
 
 def _stockpiled(spells: Spells) -> Spells:
@@ -148,7 +138,9 @@ def _cut(follow_up: FollowUp, scale: str, turns: _Turns) -> tuple[Pieces, Ints]:
     return Pieces.of(follow_up).cut(scale, turns.time, first, stop), np.where(is_own, turn, -1)
 
 
-def _values(turns: _Turns, turn: Ints, start: Floats, tolerance: float) -> dict[str, Any]:
+def _values(
+    turns: _Turns, turn: Ints, start: Floats, tolerance: float, per: float
+) -> dict[str, Any]:
     """The columns, by suffix, on pieces that begin at `start` with these turns in force."""
 
     def at(values: Any, before_any: Any) -> Any:
@@ -164,12 +156,13 @@ def _values(turns: _Turns, turn: Ints, start: Floats, tolerance: float) -> dict[
     dose, elapsed = at(turns.dose, 0.0), np.nan_to_num(since(turns.time), copy=False)
     off = since(turns.time[run_heads(first | starts_of_runs(taking))])
     off[dose > 0] = 0.0
+    total = at(sums_before(length * turns.dose, first), 0.0) + elapsed * dose
     return {
         "": at(turns.exposed, False),
         "_ever": turn >= 0,
         "_dose": dose,
         "_time": tidied(at(sums_before(length, first), 0.0) + elapsed * (dose > 0)),
-        "_total": tidied(at(sums_before(length * turns.dose, first), 0.0) + elapsed * dose),
+        "_total": tidied(total / per),
         "_since": since(turns.time[run_heads(first)]),
         "_off": off,
     }

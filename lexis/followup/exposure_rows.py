@@ -1,7 +1,7 @@
 """Reading a table of purchases, jobs or stays: who is exposed from when, how long and how much."""
 
 import datetime as dt
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,22 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import column
-from lexis.core.errors import LexisError, count, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.fields import take_fields
 from lexis.followup.accrual import tidied
 from lexis.followup.breaks import scale_range
+from lexis.followup.exposure_units import LONGEST_SUPPLY, TimeUnit, require_unit
 from lexis.followup.given_times import GivenTimes
-from lexis.followup.records import FollowUp, Layout
+from lexis.followup.records import FollowUp
 from lexis.followup.timeline import person_ids, positions_on_scale, times_in_table
 
-# No purchase lasts longer than so many years, or less than so many days.
-_LONGEST_SUPPLY, _SHORTEST_SUPPLY = 5.0, 0.5
-# Where the unit is unknown, the same as multiples of the longest follow-up.
-_LONGEST_SHARE, _SHORTEST_SHARE = 10.0, 1e-5
-_MANY_AT_ONCE = 10
+# Without `unit=`, the usual row lasts half a day or more, and fewer years than a pack has days.
+_SHORTEST_SUPPLY, _DAYS_IN_A_PACK, _MANY_AT_ONCE = 0.5, 28, 10
+# A gap of one day is the rule if it is so many times as common as its neighbours, by so many SDs.
+_SPIKE_RATIO, _SPIKE_SDS = 3, 4
 _ROUNDING = 1e-9
 # A dose is absurd if it is so many times the median, and so many robust SDs of the logs from it.
 _ABSURD_RATIO, _ABSURD_SDS, _SDS_PER_MAD = 999.0, 7.0, 1.4826
-_DAYS_IN_A_PACK = 28
 _LONGEST_LIFE = 120  # years
 
 
@@ -50,66 +49,59 @@ def person_time_keys(person: Ints, time: Floats) -> Any:
     return keys
 
 
-def knows_unit(layout: Layout) -> bool:
-    """Whether a length on the scales can be told in days and years."""
-    return bool(layout.unit or layout.plainly_years)
-
-
 def read_spells(
     follow_up: FollowUp,
     table: pd.DataFrame,
     scale: str,
+    unit: TimeUnit,
     *,
     id: Any,
     start: Any,
-    stop: Any,
-    duration: Any,
     amount: Any,
     dose: Any,
-) -> Spells:
-    """The rows that bear on follow-up, sorted by person and start. None runs far past the exit."""
-    _check_arguments(stop, duration, amount, dose)
-    column(table, start, "start")
+    **ends: Any,
+) -> tuple[FollowUp, Spells]:
+    """The follow-up, which notes what was left out, and the rows that bear on it.
+
+    They are sorted by person and start, and none runs far past the exit. `ends` are `stop`,
+    `last_day` and `duration`.
+    """
+    layout, end = follow_up.layout, _end_given(ends, amount, dose)
     rows, person, begin, _ = times_in_table(follow_up, table, id, start, scale, keep_late=True)
-    reader = _Rows(follow_up, table, rows, person)
+    reader = _Rows(follow_up, table, rows, person, unit)
     amounts = None if amount is None else reader.numbers(amount, "amount")
     doses = np.ones(len(rows)) if dose is None else reader.numbers(dose, "dose")
-    if stop is not None:
-        length = reader.until(stop, begin, scale, may_be_open=amounts is None)
-    elif duration is not None:
-        length = reader.numbers(duration, "duration")
-    else:
+    if dose is not None:
+        unit.require(f"whether the dose {listing([dose])} is for a day or for a year")
+    if end is None:
         assert amounts is not None
+        unit.require(f"how long one of the amount {listing([amount])} lasts")
         length = reader.supply(amounts, doses)
+    elif end == "duration":
+        length = reader.durations(ends[end], begin)
+    else:
+        length = reader.until(ends[end], end, begin, scale, may_be_open=amounts is None)
 
-    instant = length <= 2 * follow_up.layout.tolerance
-    if amounts is None:
-        reader.warn(instant, "The stop is at the start", "These cover no time, and are left out.")
-    elif stop is not None or duration is not None:
-        remedy = "Give them a length, such as a day."
+    instant = length <= 2 * layout.tolerance
+    remedy = "If the stop is the last day of exposure, give it as last_day=."
+    remedy = remedy if end == "stop" else "Give them a length, such as a day."
+    if end is not None and amounts is not None:
         reader.refuse(instant & (amounts > 0), "An amount is taken in no time", remedy)
-        doses = _doses(amounts, np.where(instant, 1.0, length), follow_up.layout)
-
-    if stop is not None or duration is not None:
-        reader.warn_of_absurd(np.where(instant, 0.0, doses))
+        doses = _doses(amounts, np.where(instant, 1.0, length), unit)
+    elif end == "stop" and instant.all():
+        reader.refuse(instant, f"The stop {ends[end]!r} is at its start", remedy)
+    if end is not None:
+        reader.warn_of_absurd(np.where(instant, 0.0, doses), "dose")
     reader.warn_of_unborn(begin, scale, start)
 
-    last = np.roll(follow_up.first_of_person, -1)
-    left = follow_up.end(scale)[last][person] - begin
-    has_ended = follow_up.layout.among(follow_up.layout.absorbing)[follow_up.next_state[last]]
-    reader.warn(
-        has_ended[person] & (left < -follow_up.layout.tolerance),
-        f"{start!r} is after death, or another absorbing event,",
-        "These are left out. Check the dates and the ids.",
-    )
-    real = ~instant & (doses > 0)
-    too_late = left <= 0
-    too_early = (
-        begin + length
-        < follow_up.start(scale).min(initial=np.inf) - _LONGEST_LIFE * follow_up.layout.year
-    )
-    is_told = has_ended[person] & too_late
-    if (too_late | too_early)[real].all() and not is_told[real].all():
+    last, life = np.roll(follow_up.first_of_person, -1), _LONGEST_LIFE * layout.year
+    exit = follow_up.end(scale)[last]
+    left = exit[person] - begin
+    real, too_late = ~instant & (doses > 0), left <= 0
+    too_early = begin + length < follow_up.start(scale).min(initial=np.inf) - life
+    has_ended = layout.among(layout.absorbing)[follow_up.next_state[last]]
+    after_event = has_ended[person] & too_late & (left > -life)
+    if (too_late | too_early)[real].all() and not after_event[real].all():
         low, high = scale_range(follow_up, scale)
         reader.warn(
             real,
@@ -117,31 +109,39 @@ def read_spells(
             f"It runs from {begin[real].min():.6g} to {begin[real].max():.6g}, and {scale!r} from "
             f"{low:.6g} to {high:.6g}. Check scale= and the unit.",
         )
-    spells = Spells(person, begin, length, doses).select(real & ~too_late)
-    spells = _in_order(spells)
-    if duration is not None:
-        _warn_of_long_durations(follow_up, spells)
-    beyond = follow_up.end(scale)[last][spells.person] - spells.start + follow_up.layout.day
-    return Spells(spells.person, spells.start, np.minimum(spells.length, beyond), spells.dose)
+    spells = _in_order(Spells(person, begin, length, doses).select(real & ~too_late))
+    if end == "stop" and layout.unit:
+        _refuse_last_days(follow_up, spells, ends[end])
+    beyond = exit[spells.person] - spells.start + layout.day
+    noted = follow_up.noting("exposure that covers no time", (instant & (doses > 0)).sum())
+    noted = noted.noting("exposure that starts after the exit", (real & too_late).sum())
+    return noted, replace(spells, length=np.minimum(spells.length, beyond))
 
 
-def _doses(amounts: Floats, length: Floats, layout: Layout) -> Floats:
+def _doses(amounts: Floats, length: Floats, unit: TimeUnit) -> Floats:
     """Amount over length, without the rounding that a difference of two dates in years has."""
-    days = np.rint(length / layout.day)
-    is_whole = (days > 0) & (np.abs(length - days * layout.day) <= _ROUNDING * length)
-    return tidied(np.where(is_whole, amounts / np.maximum(days, 1) / layout.day, amounts / length))
+    day = unit.layout.day
+    days = np.rint(length / day)
+    is_whole = (days > 0) & (np.abs(length - days * day) <= _ROUNDING * length)
+    daily = amounts / np.maximum(days, 1)
+    return tidied(np.where(is_whole, daily / (day / unit.length), amounts / length * unit.length))
 
 
-def _check_arguments(stop: Any, duration: Any, amount: Any, dose: Any) -> None:
-    if stop is not None and duration is not None:
-        raise LexisError("Give stop or duration, not both.")
-    if stop is None and duration is None and amount is None:
-        raise LexisError("Say how long a row lasts: give stop, or duration, or amount and dose.")
-    if amount is not None and dose is not None and (stop is not None or duration is not None):
+def _end_given(ends: dict[str, Any], amount: Any, dose: Any) -> str | None:
+    """The argument that says when a row ends; None if the amount does."""
+    given = [argument for argument, value in ends.items() if value is not None]
+    if len(given) > 1:
+        raise LexisError(f"Give {given[0]} or {given[1]}, not both.")
+    if not given and amount is None:
         raise LexisError(
-            "amount and dose say how long a row lasts, and so does "
-            f"{'duration' if stop is None else 'stop'}. Leave out one of the three."
+            "Say how long a row lasts: give stop, last_day or duration, or amount and dose."
         )
+    if amount is not None and dose is not None and given:
+        raise LexisError(
+            f"amount and dose say how long a row lasts, and so does {given[0]}. Leave out one of "
+            "the three."
+        )
+    return given[0] if given else None
 
 
 @dataclass(frozen=True)
@@ -152,39 +152,56 @@ class _Rows:
     table: pd.DataFrame
     rows: Ints
     person: Ints
+    unit: TimeUnit
 
     def numbers(self, given: Any, argument: str) -> Floats:
-        """A column or one value, which is finite and not negative. A duration is in the unit."""
-        is_value = given not in self.table.columns if np.ndim(given) == 0 else False
-        if is_value and isinstance(given, int | float | np.number | dt.timedelta):
-            values, what = pd.Series([given]), argument
-        else:
-            values, what = column(self.table, given, argument), f"The {argument} {given!r}"
-        numbers = self._lengths(values, what) if argument == "duration" else _plain(values, what)
-        numbers = np.broadcast_to(numbers, len(self.table))[self.rows]
-        remedy = "Correct or drop these rows."
-        self.refuse(~np.isfinite(numbers), f"{what} is missing or infinite", remedy)
-        self.refuse(numbers < 0, f"{what} is negative", f"{remedy} Net a return off its purchase.")
-        return numbers
+        """A column or one value, which is finite and not negative."""
+        values, what = self._values(given, argument)
+        return self._checked(_plain(values, what), what)
 
-    def until(self, stop: Any, begin: Floats, scale: str, may_be_open: bool) -> Floats:
-        """The time from each start to its stop; infinite if it has none."""
+    def durations(self, given: Any, begin: Floats) -> Floats:
+        """The same for numbers or time differences, as lengths on the scales."""
+        values, what = self._values(given, "duration")
+        layout = self.follow_up.layout
+        times = layout.times(values, what)
+        if times.days is not None:
+            raise LexisError(f"{what} holds dates, not lengths of time. Give it as stop.")
+        is_number = np.True_ if times.elapsed is None else np.isnan(times.elapsed)
+        length = self._checked(times.values * np.where(is_number, self.unit.length, 1.0), what)
+        if not len(length) or not (is_number & (times.values > 0)).any():
+            return length
+        self.unit.require(f"the unit of the duration {listing([given])}")
+        if self.unit.is_assumed and (usual := np.median(length)) > LONGEST_SUPPLY * layout.year:
+            # Jobs do last for years, but hardly ten at once.
+            piles_up = usual > _MANY_AT_ONCE * _usual_gap(self.person, begin)
+            if piles_up or (layout.unit == "years" and usual >= _DAYS_IN_A_PACK):
+                self._refuse_unit(length >= usual, f"{what} would be {usual:.3g}")
+        return length
+
+    def until(
+        self, name: Any, argument: str, begin: Floats, scale: str, may_be_open: bool
+    ) -> Floats:
+        """The time from each start to its stop, or through its last day; infinite if never."""
         layout, ids = self.follow_up.layout, person_ids(self.follow_up, self.person)
-        values = column(self.table, stop, "stop").iloc[self.rows]
-        given = GivenTimes(layout.times(values, f"The column {stop!r}"), (stop,), "stop")
-        source = f"the table's column {stop!r}"
+        values = column(self.table, name, argument).iloc[self.rows]
+        what = f"The {argument} {name!r}"
+        given = GivenTimes(layout.times(values, f"The column {name!r}"), (name,), argument)
+        source = f"the table's column {name!r}"
         end = positions_on_scale(self.follow_up, scale, given, source, ids, self.person)
-        remedy = "Correct or drop these rows."
-        self.refuse(
-            end < begin - layout.tolerance, f"The stop {stop!r} is before its start", remedy
-        )
+        is_before = end < begin - layout.tolerance
+        if argument == "last_day":
+            require_unit(layout, "last_day=")
+            end = end + (1 - np.nan_to_num(given.part_of_day)) * layout.day
+            is_before = end <= begin + layout.tolerance
+        self.refuse(is_before, f"{what} is before its start", "Correct or drop these rows.")
         if not may_be_open:
-            fault = f"The stop {stop!r} is missing or a placeholder, so the amount gives no dose,"
+            fault = f"{what} is missing or a placeholder, so the amount gives no dose,"
             self.refuse(np.isnan(end), fault, "Fill it in, or give dose in place of amount.")
-        self.warn(
+        self.refuse(
             np.isnan(given.times.values),
-            f"The stop {stop!r} is missing",
-            "These are taken never to stop. If that is meant, fill in the end of the study.",
+            f"{what} is missing",
+            f"If these are still going on, fill in the end of the study, as with "
+            f"table.fillna({{{name!r}: end}}). If their end is unknown, estimate it or drop them.",
         )
         return np.where(np.isnan(end), np.inf, end - begin)
 
@@ -192,41 +209,37 @@ class _Rows:
         """How long each amount lasts at its dose."""
         fault = "The dose is 0, so the amount would last for ever,"
         self.refuse((doses == 0) & (amounts > 0), fault, "Correct or drop these rows.")
-        length, layout = amounts / np.where(doses > 0, doses, 1.0), self.follow_up.layout
-        longest = np.bincount(self.follow_up.person, self.follow_up.duration).max(initial=0.0)
-        low, high = _SHORTEST_SHARE * longest, _LONGEST_SHARE * longest
-        if knows_unit(layout):
-            high = _LONGEST_SUPPLY * layout.year
-            if longest > layout.year and not layout.timed:
-                low = _SHORTEST_SUPPLY * layout.day
-        unit = layout.unit or ("years" if layout.plainly_years else "units of time")
-        remedy = f"dose is the amount a unit of time, and the follow-up is in {unit}."
-        if knows_unit(layout) and layout.day != 1:
-            remedy += f" Multiply a daily dose by {1 / layout.day:.10g}."
-        for odd, size in ((length > high, "small"), ((length < low) & (amounts > 0), "large")):
-            if odd.any():
-                lasts = f"amount / dose is about {np.median(length[odd]):.3g} {unit}"
-                self.warn(odd, f"The dose is so {size} that {lasts}", f"Check its unit: {remedy}")
+        layout, bought = self.follow_up.layout, amounts > 0
+        length = amounts / np.where(doses > 0, doses, 1.0) * self.unit.length
+        if self.unit.is_assumed and bought.any():
+            usual = np.median(length[bought])
+            fault = f"amount / dose would be {usual:.3g}"
+            if usual > LONGEST_SUPPLY * layout.year:
+                self._refuse_unit(length >= usual, fault)
+            if usual < _SHORTEST_SUPPLY * layout.day and not layout.timed:
+                longest = np.bincount(self.follow_up.person, self.follow_up.duration).max()
+                self._refuse_unit(bought & (length <= usual) & (longest > layout.year), fault)
+        self.warn_of_absurd(length, "supply, amount / dose,")
         return length
 
-    def warn_of_absurd(self, doses: Floats) -> None:
-        """Warn of doses that are far from the others, even for a skewed distribution."""
-        if not (taken := doses > 0).any():
+    def warn_of_absurd(self, values: Floats, what: str) -> None:
+        """Warn of values that are far from the others, even for a skewed distribution."""
+        if not (taken := values > 0).any():
             return
-        median = np.quantile(doses[taken], 0.5, method="lower")
-        distance = np.abs(np.log(np.where(taken, doses, median) / median))
+        median = np.quantile(values[taken], 0.5, method="lower")
+        distance = np.abs(np.log(np.where(taken, values, median) / median))
         spread = _SDS_PER_MAD * float(np.quantile(distance[taken], 0.5, method="lower"))
         self.warn(
             distance > max(np.log(_ABSURD_RATIO), _ABSURD_SDS * spread),
-            f"The dose is 1,000 times or more above or below the median, {median:.6g},",
+            f"The {what} is 1,000 times or more above or below the median, {median:.6g},",
             "These are used as they are. Check for another unit, or a code for 'unknown'.",
         )
 
     def warn_of_unborn(self, begin: Floats, scale: str, start: Any) -> None:
-        """Warn of rows that start at a negative value of the scale named age."""
+        """Warn of rows that start at a negative age."""
         follow_up, layout = self.follow_up, self.follow_up.layout
-        if "age" in layout.scales and "age" not in layout.since:
-            birth = (follow_up.start(scale) - follow_up.start("age"))[follow_up.first_of_person]
+        for age in [name for name in layout.scales if layout.scale_of(name).kind == "age"][:1]:
+            birth = (follow_up.start(scale) - follow_up.start(age))[follow_up.first_of_person]
             self.warn(
                 begin < birth[self.person] - 2 * layout.tolerance,
                 f"{start!r} is before birth",
@@ -245,11 +258,24 @@ class _Rows:
         ids = person_ids(self.follow_up, self.person[marked])
         return f"{fault} in {count(len(ids), 'row')} of the table ({name_ids(ids)}). {remedy}"
 
-    def _lengths(self, values: "pd.Series[Any]", what: str) -> Floats:
-        times = self.follow_up.layout.times(values, what)
-        if times.days is not None:
-            raise LexisError(f"{what} holds dates, not lengths of time. Give it as stop.")
-        return times.values
+    def _refuse_unit(self, marked: Bools, fault: str) -> None:
+        if marked.any():
+            fault = f"{fault} {self.follow_up.layout.unit} or so"
+            raise self.unit.refusal(self._message(marked, fault, "").rstrip())
+
+    def _values(self, given: Any, argument: str) -> "tuple[pd.Series[Any], str]":
+        """A column or one value, and the words for it."""
+        is_value = given not in self.table.columns if np.ndim(given) == 0 else False
+        if is_value and isinstance(given, int | float | np.number | dt.timedelta):
+            return pd.Series([given]), argument
+        return column(self.table, given, argument), f"The {argument} {given!r}"
+
+    def _checked(self, numbers: Floats, what: str) -> Floats:
+        numbers = np.broadcast_to(numbers, len(self.table))[self.rows]
+        remedy = "Correct or drop these rows."
+        self.refuse(~np.isfinite(numbers), f"{what} is missing or infinite", remedy)
+        self.refuse(numbers < 0, f"{what} is negative", f"{remedy} Net a return off its purchase.")
+        return numbers
 
 
 def _plain(values: "pd.Series[Any]", what: str) -> Floats:
@@ -272,22 +298,30 @@ def _in_order(spells: Spells) -> Spells:
     return spells.select(order)
 
 
-def _warn_of_long_durations(follow_up: FollowUp, spells: Spells) -> None:
-    """Days of supply, taken as years, would last for decades, or pile each row on the last."""
-    layout, again = follow_up.layout, np.flatnonzero(np.diff(spells.person) == 0)
-    gaps = np.diff(spells.start)[again]
-    if not knows_unit(layout) or not len(spells.length):
-        return
-    length = float(np.median(spells.length))
-    usual_gap = float(np.median(gaps[gaps > 0])) if gaps.any() else np.inf
-    if length > max(_LONGEST_SUPPLY * layout.year, _MANY_AT_ONCE * usual_gap):
-        fault, person = "far longer than the time between a person's rows", spells.person[again]
-    elif layout.year == 1 and length >= _DAYS_IN_A_PACK:
-        fault, person = "which few exposures last", spells.person[spells.length >= length]
-    else:
-        return
-    warn(
-        f"The durations are about {length:.3g} {layout.unit or 'years'}, {fault} "
-        f"({name_ids(person_ids(follow_up, person))}). If they are days, convert them with "
-        "pd.to_timedelta(..., unit='D'). If they are right, give stop instead."
+def _usual_gap(person: Ints, start: Floats) -> float:
+    """The median time from one of a person's starts to the next."""
+    steps = np.diff(np.unique(person_time_keys(person, start)))
+    gaps = steps.imag[steps.real == 0]
+    return float(np.median(gaps)) if len(gaps) else np.inf
+
+
+def _refuse_last_days(follow_up: FollowUp, spells: Spells, stop: Any) -> None:
+    """Refills follow a true stop at once, but follow the last day of a supply on the next."""
+    layout, end = follow_up.layout, spells.start + spells.length
+    following = np.searchsorted(
+        person_time_keys(spells.person, spells.start),
+        person_time_keys(spells.person, end - 2 * layout.tolerance),
     )
+    again = np.flatnonzero(np.append(spells.person, -1)[following] == spells.person)
+    gap = spells.start[following[again]] - end[again]
+    none, one, two = (np.abs(gap - days * layout.day) <= 2 * layout.tolerance for days in range(3))
+    seen, by_chance = one.sum(), max(none.sum(), two.sum())
+    is_spike = seen - by_chance > _SPIKE_SDS * np.sqrt(seen + by_chance)
+    if seen > max(_SPIKE_RATIO * by_chance, 1) and (is_spike or seen > len(gap) / 2):
+        raise LexisError(
+            f"The stop {stop!r} is the day before the person's next start in "
+            f"{count(int(seen), 'row')} of the table "
+            f"({name_ids(person_ids(follow_up, spells.person[again[one]]))}), so it seems to be "
+            f"the last day of exposure, which a stop leaves out. Give it as last_day={stop!r}. If "
+            "that day is truly unexposed, give duration= instead."
+        )

@@ -652,9 +652,11 @@ class Lexis:
         id: Any,
         start: Any,
         stop: Any = None,
+        last_day: Any = None,
         duration: Any = None,
         amount: Any = None,
         dose: Any = None,
+        unit: Unit | None = None,
         scale: str | None = None,
         grace: Any = 0,
         lag: Any = 0,
@@ -671,12 +673,17 @@ class Lexis:
             that run along the records: the time exposed ``name_time``, the cumulative dose
             ``name_total``, and the times since the first start and the latest stop, ``name_since``
             and ``name_off``.
-        id, start, stop
-            Its columns for the person, as in ``lex_id``, and for numbers or dates on `scale`.
+        id, start, stop, last_day
+            Its columns for the person, as in ``lex_id``, and for numbers or dates on `scale`. A row
+            ends as its `stop` begins; a `last_day`, such as OMOP's end date, is included.
         duration, amount, dose
-            Each a column or one value. A row lasts until `stop`, or for `duration`, or for
-            ``amount / dose``. `dose` is the amount a unit of the follow-up's time: by default 1,
-            or `amount` over the length.
+            Each a column or one value. A row lasts until `stop`, through `last_day`, for
+            `duration`, or for ``amount / dose``. `dose` is the amount in one `unit` of time: by
+            default 1, or `amount` over the length.
+        unit
+            That of numbers in `duration`, `dose`, `grace` and `lag`, and so of ``name_dose``. By
+            default it is the follow-up's, as that of the three times always is. Beside dates the
+            numbers need it, unless the follow-up is in days.
         scale
             The time scale of the times.
         grace, lag
@@ -693,9 +700,10 @@ class Lexis:
         >>> on["drug_total"][:5].tolist()
         [0.0, 0.0, 60.0, 140.0, 200.0]
         """
-        rows = {"id": id, "start": start, "stop": stop, "duration": duration, "amount": amount}
-        rules = {"scale": scale, "grace": grace, "lag": lag, "overlap": overlap}
-        return wrap(add_exposure(self._follow_up, table, name, dose=dose, **rows, **rules))
+        rows = {"id": id, "start": start, "amount": amount, "dose": dose}
+        ends = {"stop": stop, "last_day": last_day, "duration": duration}
+        rules = {"scale": scale, "unit": unit, "grace": grace, "lag": lag, "overlap": overlap}
+        return wrap(add_exposure(self._follow_up, table, name, **rows, **ends, **rules))
 
     def add_clock(self, name: str, *, since: State) -> Lexis:
         """Add a time scale for the time since the latest entry to a state, or recurrent event.

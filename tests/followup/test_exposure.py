@@ -181,6 +181,12 @@ ONE = pd.DataFrame({"id": [3], "start": PEOPLE["entry"][2], "n": 30.0})
         (0, {"amount": 5, "dose": "n"}, "dose is 0.*id 3"),
         (0, {"amount": 5, "duration": "n"}, "in no time.*id 3"),
         (np.nan, {"amount": 5, "stop": "n"}, "gives no dose.*id 3"),
+        (np.nan, {"stop": "n"}, "stop 'n' is missing.*id 3.*end of the study"),
+        (np.nan, {"last_day": "n"}, "last_day 'n' is missing.*id 3"),
+        (ONE["start"] - 1, {"last_day": "n"}, "before its start.*id 3"),
+        (ONE["start"], {"stop": "n"}, "at its start.*id 3.*last_day="),
+        (1, {"stop": "n", "last_day": "n"}, "not both"),
+        (1, {"duration": 1, "unit": "day"}, "unit must be"),
         (1, {}, "how long"),
         (1, {"stop": "n", "duration": 1}, "not both"),
         (1, {"duration": 1, "amount": 1, "dose": 1}, "one of the three"),
@@ -197,31 +203,17 @@ def test_bad_input_is_refused(n, given, message):
 @pytest.mark.parametrize(
     ("change", "given", "message"),
     [
-        ({}, {"amount": "n", "dose": 1 / 365.25}, "so small.*id 3"),
-        ({"n": 0}, {"duration": "n"}, "stop is at the start.*id 3"),
-        ({"n": np.nan}, {"stop": "n"}, "never to stop"),
-        ({"id": 999}, {"duration": 1}, "matches nobody.*id 999"),
-        ({"start": 900}, {"duration": 1}, "after death.*id 3"),
-        ({}, {"amount": "n", "dose": 365.25}, "so large.*id 3"),
+        ({"n": 0}, {"duration": "n"}, "covers no time"),
+        ({"start": 900}, {"duration": 1}, "starts after the exit"),
     ],
 )
-def test_doubtful_input_is_told(change, given, message):
+def test_rows_that_expose_no_follow_up_are_counted(change, given, message):
     lx = follow(PEOPLE.assign(exit=800, dead=PEOPLE["id"] < 9))
-    with pytest.warns(LexisWarning, match=message):
-        result = lx.add_exposure(ONE.assign(**change), "x", id="id", start="start", **given)
+    result = lx.add_exposure(ONE.assign(**change), "x", id="id", start="start", **given)
+    assert message in result.left_out["reason"].item()
+    assert result.left_out["rows"].tolist() == [1]
+    assert not result["x_ever"].any()
     assert result["lex_dur"].sum() == pytest.approx(lx["lex_dur"].sum())
-
-
-def test_days_are_not_taken_for_years_in_silence():
-    lx = lexis.Lexis(PEOPLE[:1], entry={"per": 2000}, duration=9, exit_state="dead", unit="years")
-    rows = pd.DataFrame({"id": 1, "day": ["2001-01-01", "2001-02-01"]})
-    for given, message in (
-        ({"duration": 30}, "If they are days"),
-        ({"amount": 30, "dose": 1}, "Multiply a daily dose by 365.25"),
-        ({"duration": 0.1, "grace": 30}, "grace=30 is in years"),
-    ):
-        with pytest.warns(LexisWarning, match=message):
-            lx.add_exposure(rows, "x", id="id", start="day", **given)
 
 
 def test_the_columns_are_protected():

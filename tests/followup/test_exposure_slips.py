@@ -82,9 +82,7 @@ def test_overlapping_doses_add_to_a_given_one():
     [
         ({"dose": [1, 1, 1e9]}, {}, "above or below the median.*3"),
         ({}, {"lag": 180}, "nobody is ever exposed"),
-        ({"long": [30, 90, 100]}, {}, "durations are about 90 years"),
         ({"start": 1995}, {}, "No follow-up is exposed"),
-        ({"start": [1, -51, -49]}, {}, "before birth in 1 row"),
     ],
 )
 def test_slips_are_told(rows, given, message):
