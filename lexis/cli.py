@@ -143,7 +143,7 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
         if (name := getattr(options, option)) is not None:
             setattr(options, option, _column(frame, name, f"--{option}"))
     formula = _respelled(options.formula.lstrip(" ~"), frame, (options.exit, options.status))
-    is_event, coding = _events(frame[options.status], options.event, bool(options.plot))
+    is_event, coding, censorings = _events(frame[options.status], options.event)
     lx, time = _follow(frame, is_event, options)
     _warn_of_idle_knots(lx, options.knots or [], time)
     fits = fit_three(lx, formula, knots=options.knots)
@@ -159,6 +159,8 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
         _write_csv(table, options.csv)
     if options.plot:
         print(f"\nDrew {options.plot} for {_printable(_draw(fits, lx, time, options.plot))}")
+        if censorings > 1:
+            print("Its survival curves are probabilities if no censoring is a competing event.")
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -237,8 +239,8 @@ def _code(value: Any) -> Any:
         return text
 
 
-def _events(status: "pd.Series[Any]", asked: list[str], plotted: bool) -> tuple[Any, str]:
-    """Whether each row ends in the event, and a line that says how each code was taken."""
+def _events(status: "pd.Series[Any]", asked: list[str]) -> tuple[Any, str, int]:
+    """Whether each row ends in the event; how each code was taken; and how many are censorings."""
     if status.hasnans:
         raise LexisError(
             f"The column {status.name!r} is missing in {status.isna().sum():,} of the rows "
@@ -254,15 +256,9 @@ def _events(status: "pd.Series[Any]", asked: list[str], plotted: bool) -> tuple[
             raise LexisError(f"{error}{' To give a code, pass --no-labels.' * labelled}")
     events = [value for value in found if _code(value) in map(_code, asked)]
     others = [value for value in found if value not in events]
-    if plotted and len(set(map(_code, others))) > 1:
-        warn(
-            f"The codes {listing(others)} all count as censorings. If one is a competing event, "
-            "such as death from another cause, the survival curves are not probabilities."
-        )
-    censorings = listing(others, 15) or "none"
-    return status.isin(
-        events
-    ), f"Event: {status.name} {listing(events, 15)}; censored: {censorings}"
+    censored = listing(others, 15) or "none"
+    coding = f"Event: {status.name} {listing(events, 15)}; censored: {censored}"
+    return status.isin(events), coding, len(set(map(_code, others)))
 
 
 def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> tuple[Lexis, str]:
@@ -276,8 +272,9 @@ def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> 
         )
     if dated[0] and len(names) == 1:
         raise LexisError(f"The column {names[0]!r} holds dates. Give the first day with --entry.")
-    if options.entry and not options.origin and not dated[0]:
-        _warn_of_day_counts(frame, options.entry, options.exit)
+    declared = options.entry in (options.numbers or ())
+    if options.entry and not (options.origin or dated[0] or declared):
+        _refuse_day_counts(frame, options.entry, options.exit)
     origin = options.origin or (options.entry if dated[0] else None)
     since = f" - {origin}" if origin else ""
     scale = "t"
@@ -297,14 +294,14 @@ def _follow(frame: pd.DataFrame, is_event: Any, options: argparse.Namespace) -> 
     return lx, f"{options.exit}{since}" if options.file else "days since entry"
 
 
-def _warn_of_day_counts(frame: pd.DataFrame, entry: str, exit: str) -> None:
+def _refuse_day_counts(frame: pd.DataFrame, entry: str, exit: str) -> None:
     """Dates that have lost their format would make calendar time the scale."""
     days = read_times(frame[entry], f"The column {entry!r}").values
     if ((days > _SPREADSHEET_DAYS[0]) & (days < _SPREADSHEET_DAYS[1])).all():
-        warn(
-            f"The numbers in {entry!r} look like a spreadsheet's dates. As they stand they are "
-            "the time scale, with late entry. For years since entry, pass "
-            f"--dates {shlex.quote(f'{entry}=excel')} --dates {shlex.quote(f'{exit}=excel')}."
+        raise LexisError(
+            f"The numbers in {entry!r} look like a spreadsheet's dates. For years since entry, "
+            f"pass --dates {shlex.quote(f'{entry}=excel')} --dates {shlex.quote(f'{exit}=excel')}. "
+            f"If they are the time scale, with late entry, pass --numbers {shlex.quote(entry)}."
         )
 
 

@@ -84,7 +84,8 @@ def test_status_as_text(run):
     status, out, err = run(COHORT[:-1] + "DEAD --formula x --csv out.csv --plot out.svg")
     assert status == 0
     assert "Event: event 'Dead', 'dead'; censored: 'a', 'b', 'c'" in out
-    assert "not probabilities" in err
+    assert "probabilities if no censoring is a competing event" in out
+    assert err == ""
     assert_cox(follow(frame), "x")
 
 
@@ -199,7 +200,13 @@ def test_dates_that_a_spreadsheet_left_as_numbers(run):
     serial = {n: (frame[n] - pd.Timestamp("1899-12-30")).dt.days for n in ("entry", "exit")}
     frame.assign(**serial).to_csv("in.csv", index=False)
     line = "in.csv --entry entry --exit exit --status dead --event true --formula bmi --csv out.csv"
-    advice = re.search("--dates entry=excel --dates exit=excel", run(line)[2])[0]
+    status, out, err = run(line)
+    assert (status, out) == (1, "")
+    assert run(f"{line} {re.search('--numbers entry', err)[0]}")[::2] == (0, "")
+    assert_cox(
+        lexis.Lexis(frame, entry={"t": "entry"}, exit={"t": "exit"}, exit_state="dead"), "bmi"
+    )
+    advice = re.search("--dates entry=excel --dates exit=excel", err)[0]
     assert run(f"{line} {advice}")[::2] == (0, "")
     assert_cox(lexis.Lexis(frame, exit={"t": "exit - entry"}, exit_state="dead"), "bmi")
 

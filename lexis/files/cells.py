@@ -18,6 +18,8 @@ from lexis.files.date_spellings import Written, day_orders, written_date
 from lexis.files.numerals import decimal_marks, first_ambiguous, has_leading_zeros, is_number
 from lexis.files.overrides import Overrides
 
+# A name grounds only a refusal, never a reading.
+NAME_OF_IDS = re.compile(r"(.*[_. ])?id", re.IGNORECASE)
 _SAMPLED = 200
 _FULL_WIDTH_VALUE = re.compile("[-+,./0-9\uff0b-\uff19]+")
 _INVISIBLE = "\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}"

@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 from lexis.files import date_spellings, numerals
 from lexis.files.cells import Cells, FileClues, cell_text
 from lexis.files.date_columns import dates_in_disguise, read_dates
 from lexis.files.date_spellings import DATE_TYPE
 from lexis.files.overrides import MISSING_MARKS, Overrides
 
-# A "cause" or a "code" is as often a status, in which 1 and 1.0 are the same.
+# Such a name grounds only a refusal: where 250.0 and 250.00 would become one number.
 NAME_OF_CODES = re.compile(
-    r"(?P<diagnoses>(.*[^a-z])?icd.*|(diag|diagnosis|dx)[_. ]?\d*)|(cause|code)[_. ]?\d*",
-    re.IGNORECASE,
+    r"(.*[^a-z])?icd.*|(diag|diagnosis|dx|cause|code)[_. ]?\d*", re.IGNORECASE
 )
 
 
@@ -48,7 +47,9 @@ def type_cells(
     for name, column in frame.items():
         typed[name] = _read(cells[name], file) if name in cells else column
         if typed[name].dtype.kind in "iuf":
-            numbers = numerals.simplest_numbers(without_codes(typed[name], overrides), exact)
+            numbers = without_codes(typed[name], overrides)
+            numerals.refuse_rounded(numbers, overrides, exact)
+            numbers = numerals.simplest_numbers(numbers, exact)
             typed[name] = numbers if overrides.kind_of(name) else dates_in_disguise(numbers)
         elif typed[name].dtype.kind == "M":
             typed[name] = without_codes(typed[name].astype(DATE_TYPE), overrides)
@@ -112,8 +113,7 @@ def _read(cells: Cells, file: FileClues) -> "pd.Series[Any]":
 
 
 def _numbers(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
-    named = NAME_OF_CODES.fullmatch(str(cells.name))
-    if named and named["diagnoses"] and not strict and numerals.same_number(cells.texts):
+    if not strict and _are_codes(cells, file):
         return cells.as_text()
     plain = numerals.plain_numbers(cells.texts, _decimal_mark(cells, file))
     if None in plain:
@@ -123,24 +123,29 @@ def _numbers(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
         values = np.array(plain, dtype=float)
     if values is None:
         return cells.as_text()
-    if not strict and np.abs(values).max() < numerals.EXACT_INTEGERS:
-        _warn_of_merged_values(cells, bool(named) or cells.name in file.quoted)
+    if not strict and (short := numerals.first_abbreviated(cells.texts)):
+        raise LexisError(
+            f"The column {cells.name!r} holds numbers such as {short!r}, as a spreadsheet writes "
+            "long ones, without their last digits. If they are ids, different persons may now "
+            f"share one: export the column as text. If not, pass numbers={[cells.name]!r}."
+        )
     return cells.spread(values)
 
 
-def _warn_of_merged_values(cells: Cells, may_be_codes: bool) -> None:
-    name = cells.name
-    if may_be_codes and (pair := numerals.same_number(cells.texts)):
-        warn(
-            f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} were read as the same number. "
-            f"Pass text={[name]!r} if they are different codes, and numbers={[name]!r} if not."
-        )
-    if short := numerals.first_abbreviated(cells.texts):
-        warn(
-            f"The column {name!r} holds numbers such as {short!r}, as a spreadsheet writes long "
-            "ones, without their last digits. If they are ids, different persons may now share "
-            f"one: export the column as text. If not, numbers={[name]!r} says so."
-        )
+def _are_codes(cells: Cells, file: FileClues) -> bool:
+    """Whether the file marks the column as text, and as numbers it would lose a distinction."""
+    name, is_text = cells.name, cells.name in file.quoted
+    if not (is_text or NAME_OF_CODES.fullmatch(str(name))):
+        return False
+    if not (pair := numerals.same_number(cells.texts)):
+        return False
+    # Where all are whole, 1 and 1.0 are as likely to be one status as two codes.
+    if is_text and any(text.partition(".")[2].strip("0") for text in cells.texts):
+        return True
+    raise LexisError(
+        f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} may be two codes or one number. "
+        f"Pass text={[name]!r} or numbers={[name]!r}."
+    )
 
 
 def _decimal_mark(cells: Cells, file: FileClues) -> str:
@@ -155,16 +160,10 @@ def _decimal_mark(cells: Cells, file: FileClues) -> str:
         return "," if commas > sum("." in text for text in cells.texts) else "."
     if file.comma_separated and not marks and not any("," in text for text in cells.texts):
         return "."
-    if len(marks) != 1:
+    # Between commas, another column's "1,5" may as well be a list.
+    if len(marks) != 1 or (file.comma_separated and marks == {","} and "." in doubtful):
         raise LexisError(
             f"In the column {cells.name!r}, the mark in {doubtful!r} may be for decimals or for "
             "thousands. Name the decimal mark: decimal='.' or decimal=','."
         )
-    mark = marks.pop()
-    if mark not in doubtful:
-        warn(
-            f"In the column {cells.name!r}, {doubtful!r} was read as "
-            f"{numerals.plain_numbers([doubtful], mark)[0]}, since other columns have {mark!r} "
-            f"for decimals. If that is right, decimal={mark!r} says so."
-        )
-    return mark
+    return marks.pop()

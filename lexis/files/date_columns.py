@@ -9,13 +9,13 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.files import date_spellings, numerals
-from lexis.files.cells import Cells, FileClues, cell_text
+from lexis.files.cells import NAME_OF_IDS, Cells, FileClues, cell_text
 from lexis.files.date_spellings import DATE_TYPE, DAY_ZERO
 
-_DATE_IN_NAME = re.compile(
-    r"(?<![a-z])(date|dob)(?![a-z])|(birth|born|death|dato|datum)(date)?$", re.IGNORECASE
+# Such a name grounds only a refusal: where a spreadsheet may have left dates as counts of days.
+_NAME_OF_DATES = re.compile(
+    r"(.*[^a-z])?(date|dob)([^a-z].*)?|(birth|born|death)(date)?|.*(dato|datum)", re.IGNORECASE
 )
-_NAME_OF_IDS = re.compile(r"(.*[_. ])?id", re.IGNORECASE)
 
 
 def read_dates(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
@@ -26,7 +26,7 @@ def read_dates(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
     elif (iso := date_spellings.iso_dates(cells.texts)) is not None:
         return cells.spread(iso)
     elif strict and all(map(str.isdigit, cells.texts)):
-        raise LexisError(_counted_days_advice(cells.name, cells.texts[0]))
+        raise _counted_days(cells.name, cells.texts[0])
     else:
         written = cells.written_dates
         if short := [
@@ -75,13 +75,7 @@ def _day_order(cells: Cells, file: FileClues) -> bool:
         raise LexisError(
             f"{where}, day and month cannot be told apart, as in {doubtful[0]!r}. Pass {remedy}."
         )
-    dayfirst = orders.pop()
-    warn(
-        f"{where}, dates such as {doubtful[0]!r} were read with the "
-        f"{'day' if dayfirst else 'month'} first, as in the file's other dates. If that is "
-        f"right, dayfirst={dayfirst} says so."
-    )
-    return dayfirst
+    return orders.pop()
 
 
 def _formatted_dates(cells: Cells, spelling: str, last_year: int | None) -> list[Any]:
@@ -114,8 +108,8 @@ def _formatted_date(text: str, spelling: str, last_year: int | None) -> dt.datet
     return date
 
 
-def _counted_days_advice(name: Any, example: Any) -> str:
-    return (
+def _counted_days(name: Any, example: Any) -> LexisError:
+    return LexisError(
         f"The column {name!r} holds numbers such as {example}. If they are dates, say how they "
         f"count, as with dates={{{name!r}: 'excel'}} (or 'sas', 'stata', '%Y%m%d'); if not, pass "
         f"numbers={[name]!r}."
@@ -127,15 +121,19 @@ def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
     values = column.to_numpy(dtype=float, na_value=np.nan)
     if date_spellings.look_compact(values):
         dates = date_spellings.compact_dates(values)
-        if (stray := np.isnat(dates) & ~np.isnan(values)).any():
-            has_ids = _NAME_OF_IDS.fullmatch(str(column.name))
-            return column if has_ids else _with_impossible_dates(column, stray)
-        warn(
-            f"The column {column.name!r} was read as dates, since all its numbers are like "
-            f"{np.nanmin(values):.0f}. Pass dates={{{column.name!r}: '%Y%m%d'}} if that is "
-            f"right, and numbers={[column.name]!r} if not."
-        )
-        return pd.Series(dates, name=column.name)
+        stray = np.isnat(dates) & ~np.isnan(values)
+        # Running numbers go on past the end of a month, and dates do not.
+        if stray.any() and (np.diff(np.unique(values[~np.isnan(values)])) == 1).all():
+            return column
+        if NAME_OF_IDS.fullmatch(str(name := column.name)):
+            raise LexisError(
+                f"The column {name!r} is named like an id, but holds numbers such as "
+                f"{np.nanmax(values):.0f}, which are written like dates. Pass numbers={[name]!r}, "
+                f"or dates={{{name!r}: '%Y%m%d'}}."
+            )
+        if stray.any():
+            return _with_impossible_dates(column, stray)
+        return pd.Series(dates, name=name)
     if formats := date_spellings.possible_formats(values):
         other = "".join(f" (or {spelling!r})" for spelling in formats[1:])
         warn(
@@ -143,8 +141,10 @@ def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
             f"are dates, pass dates={{{column.name!r}: {formats[0]!r}}}{other}; if not, "
             f"numbers={[column.name]!r}."
         )
-    elif _DATE_IN_NAME.search(str(column.name)) and column.between(10_000, 60_000).any():
-        warn(_counted_days_advice(column.name, f"{np.nanmax(values):.10g}"))
+    elif _NAME_OF_DATES.fullmatch(str(column.name)):
+        known = values[np.isfinite(values)]
+        if len(known) and 10_000 <= np.median(known) <= 60_000:
+            raise _counted_days(column.name, f"{known.max():.10g}")
     return column
 
 

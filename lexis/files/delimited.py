@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 from lexis.files import grid, numerals
 from lexis.files.access import Content, reading
-from lexis.files.cells import is_value
+from lexis.files.cells import NAME_OF_IDS, is_value
 from lexis.files.column_types import NAME_OF_CODES, type_cells
 from lexis.files.date_spellings import iso_dates
 from lexis.files.encoding import as_utf8
@@ -52,7 +52,7 @@ def read_delimited(content: Content, overrides: Overrides) -> pd.DataFrame:
     header = head[position] if position >= 0 else [""] * len(sample[0])
     if sep == " " and position >= 0:  # spaces at the end of a line are padding
         header = header[:-1] if header[-1] == "" else header
-    if _has_row_names(body, header, sample):
+    if overrides.row_names or _has_row_names(body, header, sample):
         header = ["", *header]
     names = grid.column_names(header, len(header), overrides)
     quoted = [names[k] for k in body.quoted_columns(len(names))]
@@ -132,13 +132,11 @@ def _has_row_names(body: Text, header: list[str], sample: list[list[str]]) -> bo
         return False
     if body.sep == " " and any(map(_CLOCK.match, sample[0])):
         return False
-    counted = all(int(row[0]) == k for k, row in enumerate(sample, 1))
-    has_words = any(cell != "NA" and not is_value(cell) for cell in sample[0])
-    if body.sep == "\t" or has_words or not counted:
-        warn(
-            f"The rows of {body.name!r} have one field more than the header. The first was taken "
-            "for R's row name. If that is wrong, or to say that it is right, give every column a "
-            "name in the file."
+    if NAME_OF_IDS.fullmatch(header[0]) and not any(map(str.isdigit, sample[0][1])):
+        raise LexisError(
+            f"The rows of {body.name!r} have one field more than the header. If the first is R's "
+            f"row name, so that {header[0]!r} holds {sample[0][1]!r}, pass row_names=True. If "
+            "not, name every column in the file, and put text with spaces in quotes."
         )
     return True
 

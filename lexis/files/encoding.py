@@ -1,91 +1,61 @@
 """From the bytes of a text file to UTF-8 with plain line ends."""
 
 import codecs
+import math
 import re
 
-from lexis.core.errors import LexisError, warn
+import charset_normalizer
+
+from lexis.core.errors import LexisError
 from lexis.files.access import Content
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
-_ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
-# Western languages have no long runs of accents, and cp1252 leaves five bytes unused.
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{4}|[\udc81\udc8d\udc8f\udc90\udc9d]")
-_AS_WESTERN = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# A table has too few words to tell one code page from another, so only the Western one is tried.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_WIDE = ["utf_16_le", "utf_16_be", "utf_32"]
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff](?:[\x80-\xff]{3}"  # another alphabet
+    rb"|(?<=[\xc2\xc3\xe2][\x80-\xbf])"  # a stretch of UTF-8
+    rb"|(?<=[a-z][\x8a\x8c\x8e\x9f])"  # a capital, or a sign, inside a word
+    rb"|(?<=[A-Za-z][\x82-\x84\x86-\x89\x8b\x91\x94\x9b\xa3\xa5\xb3\xb9\xbe\xbf])[a-z])"
+)
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
-_OTHERS = "encoding='cp1250' (Central European), 'cp1251' (Cyrillic), 'cp932' (Japanese)"
 
 
 def as_utf8(content: Content, encoding: str | None) -> bytes:
     """The text without byte-order mark or padding, each line ending in a line feed."""
     data = content.data
-    if encoding := encoding or _wide_encoding(data):
-        try:
-            data = data.decode(encoding).encode()
-        except UnicodeError as error:
-            raise LexisError(
-                f"{content.name!r} is not valid {encoding} ({error}). Copy it again, or name "
-                "its encoding, such as encoding='cp1252'."
-            ) from None
-    elif len(_CONTROL.findall(data[:4096])) > 3:
+    if encoding or data[:4].count(0) > 1 or not data.isascii():
+        data = _decoded(content, encoding).encode().removeprefix(codecs.BOM_UTF8)
+    if not encoding and len(_CONTROL.findall(data[:4096])) > 3:
         raise LexisError(
             f"{content.name!r} is not text, nor an Excel, Parquet, Stata, SAS, SPSS or R file. "
             "Export the table in one of these forms."
         )
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if not data.isascii():
-        data = _mended(data.removeprefix(codecs.BOM_UTF8), content.name)
     # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
     return data.replace(b"\0", b"").removesuffix(b"\x1a")
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:400:2], data[1:400:2]
-    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 20:
-            return encoding
-    return None
-
-
-def _mended(data: bytes, name: str) -> bytes:
-    """Read what is not UTF-8 as the Western Windows code page, and say so."""
+def _decoded(content: Content, given: str | None) -> str:
+    data, encoding = content.data, given
+    if encoding is None:
+        tried = _WIDE if data[:4].count(0) > 1 else _ENCODINGS
+        found = charset_normalizer.from_bytes(data, cp_isolation=tried, threshold=math.inf)
+        # The library ranks by how much the text looks like prose. Valid UTF-8 is surer than that.
+        encoding = min((m.encoding for m in found), key=lambda e: e != "utf_8", default="utf_8")
+        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
+            raise _unreadable(content, given, odd.start())
     try:
-        data.decode()
+        return data.decode(encoding)
     except UnicodeDecodeError as error:
-        first = error.start
-    else:
-        return data
-    line = data.count(b"\n", 0, first) + 1
-    # Where files were joined, UTF-8 comes first and must stay as it is.
-    is_mixed = _UTF8_LETTER.search(data, 0, first) or _mostly_utf8(data[first : first + 10**6])
-    text = data.decode("utf-8" if is_mixed else "ascii", "surrogateescape")
-    if _NOT_WESTERN.search(text):
-        raise LexisError(
-            f"{name!r} is neither UTF-8 nor Western European text (see line {line}). Name its "
-            f"code page, such as {_OTHERS}, 'cp949' (Korean) or 'gbk' (Chinese)."
-        )
-    before = re.split(rb'[\n\t,;|"]', data[max(first - 20, 0) : first])[-1]
-    after = re.split(rb'[\n\t,;|"]', data[first : first + 20])[0]
-    warn(
-        f"{name!r} is not UTF-8, and was read as Western European: line {line} has "
-        f"{(before + after).decode('cp1252', 'replace')!r}. If that is right, encoding='cp1252' "
-        f"says so; if not, name the code page, such as {_OTHERS}."
-        if not is_mixed
-        else f"{name!r} is UTF-8 with stray bytes, first in line {line}, which were read as "
-        "Western European letters. Check them, and save the file as UTF-8."
+        raise _unreadable(content, given, error.start) from None
+
+
+def _unreadable(content: Content, given: str | None, position: int) -> LexisError:
+    line = content.data.count(b"\n", 0, position) + 1
+    return LexisError(
+        f"{content.name!r} is not text in {given or 'Unicode or the Western code page'} throughout "
+        f"(see line {line}). Name its encoding, such as encoding='cp1250' (Central "
+        "European), 'cp1251' (Cyrillic), 'cp932' (Japanese), 'cp850' (DOS) or 'cp1252' (Western)."
     )
-    return _ESCAPED_BYTE.sub(lambda byte: _AS_WESTERN[ord(byte[0])], text).encode()
-
-
-def _mostly_utf8(data: bytes) -> bool:
-    strays = _ESCAPED_BYTE.findall(data.decode("utf-8", "surrogateescape"))
-    return len(_UTF8_LETTER.findall(data)) >= len(strays)

@@ -3,6 +3,7 @@
 import datetime as dt
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.files import grid, lost_cells
 from lexis.files.access import Content, Limits, choose, need, reading
 from lexis.files.cells import cell_text, tidy_text
@@ -29,7 +30,10 @@ def read_excel(content: Content, overrides: Overrides) -> pd.DataFrame:
     calamine = need("python_calamine", "Reading a workbook")
     with reading(content.name, "a workbook"):
         _check_extent(content, overrides.limits)
-        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content.data))
+        with warnings.catch_warnings():
+            # Version 0.12 asks for an option that earlier ones lack. Either value reads the same.
+            warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
+            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content.data))
         asked: list[Any] = (
             [overrides.sheet] if overrides.sheet in book.sheet_names else book.sheet_names
         )
@@ -58,7 +62,7 @@ def read_excel(content: Content, overrides: Overrides) -> pd.DataFrame:
     mixed = [k for k, column in columns.items() if column.dtype.kind == "O"]
     for k in mixed:
         if not overrides.kind_of(names[k]):
-            _warn_of_damaged_dates(names[k], cells[k])
+            _check_dates(names[k], cells[k])
     below = [(row, k, value) for row, k, value in lost if row > position]
     _warn_of_cells_without_value(below, names, overrides, is_xls)
     quoted = [names[k] for k in mixed if all(isinstance(cell, str) for cell in cells[k])]
@@ -124,7 +128,7 @@ def _warn_of_cells_without_value(
         )
 
 
-def _warn_of_damaged_dates(name: str, cells: list[Any]) -> None:
+def _check_dates(name: str, cells: list[Any]) -> None:
     """A spreadsheet that expects the other order swaps what dates it can, and leaves the rest."""
     distinct = dict.fromkeys(cells)
     dates = [cell for cell in distinct if isinstance(cell, dt.date)]
@@ -139,7 +143,7 @@ def _warn_of_damaged_dates(name: str, cells: list[Any]) -> None:
     written = {c: written_date(tidy_text(c)) for c in distinct if isinstance(c, str)}
     texts = {text: parts for text, parts in written.items() if parts and parts.may_swap}
     if texts and all(day_orders([parts]) for parts in texts.values()):
-        warn(
+        raise LexisError(
             f"In the column {name!r}, the dates after the 12th of a month are text, such as "
             f"{next(iter(texts))!r}, and all others are date cells. The spreadsheet has probably "
             "swapped day and month in those. Read the file that it was made from; or, if the "

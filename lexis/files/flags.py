@@ -29,6 +29,7 @@ _REPEATED = {
 _SWITCHES = {
     "--dayfirst": ("dayfirst", True, "01/02/2024 is 1 February"),
     "--monthfirst": ("dayfirst", False, "01/02/2024 is 2 January"),
+    "--row-names": ("row_names", True, "rows start with a name that has no field in the header"),
     "--fill": ("fill", True, "rows with too few fields lack their last values"),
     "--keep-notes": ("keep_notes", True, "keep rows of units, totals and notes"),
     "--no-labels": ("labels", False, "keep the codes of labelled values"),

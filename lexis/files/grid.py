@@ -46,10 +46,12 @@ def find_header(rows: Sequence[Sequence[str]], overrides: Overrides, file: str) 
             "columns, as with names=['id', 'entry', 'exit']."
         )
     header = max(headers, key=lambda k: named[k])
-    if wide[0] < header:
-        warn(
-            f"The header of {file!r} was taken from row {header + 1}, and the rows above it "
-            f"were left out. header_row={header + 1} says so, or names another."
+    # Below a title, only names that stand above values are surely a header and no row of text.
+    below = (cell for row in rows[header + 1 :] for cell in row)
+    if wide[0] < header and ("NA" in rows[header] or not any(map(is_value, below))):
+        raise LexisError(
+            f"The header of {file!r} may be row {wide[0] + 1} or row {header + 1}. Name it, as "
+            f"with header_row={header + 1}."
         )
     return header
 

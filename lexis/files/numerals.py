@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import warn
+from lexis.core.errors import LexisError
+from lexis.files.overrides import Overrides
 
 EXACT_INTEGERS = 2**53
 
@@ -30,7 +31,7 @@ _PADDED = re.compile(r"0\d")
 _POINTED = re.compile(r"\d+(\.\d+)?")
 # A spreadsheet shows, and exports, a number of twelve digits or more by its first few.
 ABBREVIATED_FROM = 1e11
-_ABBREVIATED = re.compile(r"\d[.,]\d{2,5}[eE]\+1[1-5]")
+_ABBREVIATED = re.compile(r"\d[.,](\d{2,5}E|\d{5}e)\+1[1-9]")
 
 
 def is_number(text: str) -> bool:
@@ -105,11 +106,27 @@ def simplest_numbers(column: "pd.Series[Any]", exact: float = EXACT_INTEGERS) ->
     known = values[~np.isnan(values)]
     if not len(known) or not np.isfinite(known).all() or (known != np.trunc(known)).any():
         return column
-    if np.abs(known).max() >= exact:
-        warn(
-            f"The column {column.name!r} holds whole numbers as large as {np.abs(known).max():.4g}"
+    is_exact = len(known) == len(values) and np.abs(known).max() < exact
+    return column.astype("int64") if is_exact else column
+
+
+def refuse_rounded(
+    column: "pd.Series[Any]", overrides: Overrides, exact: float = EXACT_INTEGERS
+) -> None:
+    """Refuse whole numbers that may be ids whose last digits the file's floats have lost.
+
+    A few large and distinct values among smaller ones, as in incomes, merge nobody.
+    """
+    if column.dtype.kind != "f" or overrides.kind_of(column.name):
+        return
+    values = column.to_numpy()
+    large = values[np.abs(values) >= exact]
+    if not len(large) or not np.isfinite(large).all() or (np.trunc(values) < values).any():
+        return
+    if 2 * len(large) >= column.count() or len(np.unique(large)) < len(large):
+        raise LexisError(
+            f"The column {column.name!r} holds whole numbers as large as {np.abs(large).max():.4g}"
             ", which the file stores without their last digits. If they are ids, different "
-            "persons may now share one: export the column as text."
+            "persons may now share one: export the column as text. If not, pass "
+            f"numbers={[column.name]!r}."
         )
-        return column
-    return column.astype("int64") if len(known) == len(values) else column

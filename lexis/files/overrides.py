@@ -24,6 +24,7 @@ class Overrides:
     encoding: str | None = None
     header_row: int | None = None
     names: Any = None
+    row_names: bool = False
     fill: bool = False
     keep_notes: bool = False
     decimal: str | None = None

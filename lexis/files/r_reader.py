@@ -17,7 +17,7 @@ from lexis.files.column_types import without_codes
 from lexis.files.date_spellings import counted_dates
 from lexis.files.grid import column_names
 from lexis.files.labels import labelled, plain_text
-from lexis.files.numerals import simplest_numbers
+from lexis.files.numerals import refuse_rounded, simplest_numbers
 from lexis.files.overrides import Overrides
 
 _LATIN1, _UTF8 = 1 << 2, 1 << 3
@@ -139,7 +139,10 @@ def _double_as_text(number: Any, penalty: int) -> str | None:
 
 def read_r(content: Content, overrides: Overrides) -> pd.DataFrame:
     """The data frame in an .rds or .RData file."""
-    return as_table(find_object(content, overrides, "data.frame"), overrides)
+    frame = as_table(find_object(content, overrides, "data.frame"), overrides)
+    for _, column in frame.items():
+        refuse_rounded(column, overrides)
+    return frame
 
 
 def as_table(table: RValue, overrides: Overrides) -> pd.DataFrame:

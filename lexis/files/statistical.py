@@ -15,7 +15,7 @@ from lexis.files.access import Content, need, read_content, reading
 from lexis.files.column_types import without_codes
 from lexis.files.date_spellings import DATE_TYPE, counted_dates
 from lexis.files.labels import labelled, plain_text
-from lexis.files.numerals import EXACT_INTEGERS, simplest_numbers
+from lexis.files.numerals import EXACT_INTEGERS, refuse_rounded, simplest_numbers
 from lexis.files.overrides import Overrides
 
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
@@ -68,6 +68,7 @@ def read_statistical(content: Content, overrides: Overrides, kind: str) -> pd.Da
             column = pd.Series(dates, name=name)
         else:
             exact = _EXACT_IN_STATA_FLOAT if stored == "float" else EXACT_INTEGERS
+            refuse_rounded(without_codes(column.astype(float), overrides), overrides, exact)
             column = simplest_numbers(column.astype(float), exact)
         if name in labels and overrides.labels and not overrides.kind_of(name):
             column = labelled(without_codes(column, overrides), labels[name])

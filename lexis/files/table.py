@@ -60,6 +60,9 @@ def read_table(path: PathName, **overrides: Any) -> pd.DataFrame:
         The row with the columns' names, counted from 1. By default, the first full row.
     names
         The columns' names, for a file without a header; with `header_row`, in place of it.
+    row_names
+        Whether each row of a text file starts with a name that has no field in the header, as R's
+        ``write.table`` has it. Needed only where a message says so.
     fill
         Whether rows with too few fields lack their last values. By default they are an error.
     keep_notes
@@ -107,6 +110,8 @@ def read_table(path: PathName, **overrides: Any) -> pd.DataFrame:
         given.refuse(["catalog"], content.name, "no SAS file")
     if kind != "excel":
         given.refuse(["sheet"], content.name, "no workbook")
+    if kind != "text":
+        given.refuse(["row_names"], content.name, "no text file")
     if kind in ("text", "excel"):
         frame = (read_delimited if kind == "text" else read_excel)(content, given)
     else:

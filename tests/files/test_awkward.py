@@ -1,14 +1,17 @@
 """Files as registers, spreadsheets and other programs leave them: read rightly, or told."""
 
+import contextlib
 import datetime as dt
 import struct
 import tarfile
 import tomllib
+import warnings
 import zipfile
 
 import openpyxl
 import pandas as pd
 import pytest
+import python_calamine
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 import lexis
@@ -61,8 +64,7 @@ def test_an_impossible_date_does_not_leave_the_others_as_numbers(read, odd):
     assert f"'{odd}' in 1 row (row 1) cannot be dates" in str(caught[0].message)
     with pytest.raises(LexisError, match=r"'entry'.*\(row 1\)"):
         lexis.Lexis(frame, entry={"t": "entry"}, exit={"t": "exit"}, exit_state="dead")
-    with pytest.warns(LexisWarning, match="was read as dates"):
-        mended = read(text, missing={"entry": [str(odd)]})
+    mended = read(text, missing={"entry": [str(odd)]})
     assert mended["entry"].dropna().tolist() == [
         dt.datetime(1999, 1, 15),
         dt.datetime(2000, 12, 31),
@@ -85,11 +87,40 @@ def test_other_dates_written_as_numbers(read, first, second, spelling):
     [
         *(("person", first, 300) for first in (20240001, 19000001, 1011990, 10_000_000, 200101)),
         ("study_id", 20010101, 40),
+        ("person", 20010101, 40),
     ],
 )
 def test_running_ids_are_no_dates(read, name, first, persons):
     ids = list(range(first, first + persons))
     assert read("\n".join(map(str, [name, *ids])))[name].tolist() == ids
+
+
+def test_ids_that_are_written_like_dates(read):
+    text = "id,x\n20010101,1\n20010305,2"
+    with pytest.raises(LexisError, match=r"'id'.*written like dates.*numbers=\['id'\]"):
+        read(text)
+    assert read(text, numbers="id")["id"].tolist() == [20010101, 20010305]
+
+
+@pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["250.0", "250.00", "410.1"],
+        ['"250.0"', '"250.00"', '"410.1"'],
+        ["20010101", "20010305", "20020100", "20030304"],
+        ["20010101", "20010305"],
+        ["36526", "36600"],
+    ],
+)
+def test_a_name_may_ground_a_refusal_but_changes_no_value(read, cells):
+    def values(name):
+        return read("\n".join([f"k,{name}", *(f"a,{cell}" for cell in cells)]))[name].tolist()
+
+    expected = values("x")
+    for name in ("icd9", "diagnosis", "cause", "id", "study_id", "exit_date", "death"):
+        with contextlib.suppress(LexisError):
+            assert values(name) == expected
 
 
 def test_far_times_from_spark():
@@ -189,11 +220,22 @@ def test_dates_before_1900_in_a_workbook(sheet, epoch):
 
 def test_dates_that_a_spreadsheet_has_half_swapped(sheet):
     cells = [dt.date(2001, 3, 4), "13/04/2001", dt.date(2001, 1, 12), "25/12/2001"]
-    with pytest.warns(LexisWarning, match="'x'.*'13/04/2001'.*swapped day and month"):
+    with pytest.raises(LexisError, match="'x'.*'13/04/2001'.*swapped day and month.*dates="):
         sheet(*cells)
     assert sheet(*cells, dates=["x"])[0] == dt.datetime(2001, 3, 4)
     assert sheet(*cells, dt.date(2001, 1, 13))[0] == dt.datetime(2001, 3, 4)
     assert sheet(*cells, "02/03/2001")[-1] == dt.datetime(2001, 3, 2)
+
+
+def test_the_workbook_library_does_not_speak_to_the_user(sheet, monkeypatch):
+    class Workbook:
+        def from_filelike(file, read=python_calamine.CalamineWorkbook.from_filelike):
+            message = "The default load_merged_cells=True is deprecated"
+            warnings.warn(message, DeprecationWarning, stacklevel=2)
+            return read(file)
+
+    monkeypatch.setattr(python_calamine, "CalamineWorkbook", Workbook)
+    assert sheet(1, 2) == [1, 2]
 
 
 def test_a_style_in_the_far_corner_takes_no_room(tmp_path):
@@ -218,15 +260,14 @@ def test_codes_that_differ_in_their_last_zeros(read, sheet):
     def text(name, quote):
         return f"id,{name}\n" + "".join(f"{k},{quote}{c}{quote}\n" for k, c in enumerate(codes))
 
-    assert read(text("icd", '"'))["icd"].tolist() == codes
-    assert read(text("main_ICD9", ""))["main_ICD9"].tolist() == codes
-    assert sheet(*codes, name="icd") == codes
-    with pytest.warns(LexisWarning, match=r"'250.00' and '250.0' .* text=\['x'\]"):
-        read(text("x", '"'))
-    with pytest.warns(LexisWarning, match=r"'250.00' and '250.0' .* text=\['x'\]"):
-        sheet(*codes)
-    with pytest.warns(LexisWarning, match="'1' and '1.0' were read as the same"):
-        assert read("id,cause\n1,1\n2,1.0")["cause"].tolist() == [1, 1]
+    for name in ("icd", "x"):
+        assert read(text(name, '"'))[name].tolist() == sheet(*codes, name=name) == codes
+    with pytest.raises(LexisError, match=r"'250.00' and '250.0' .* text=\['main_ICD9'\]"):
+        read(text("main_ICD9", ""))
+    assert read(text("main_ICD9", ""), text="main_ICD9")["main_ICD9"].tolist() == codes
+    for status in ("id,cause\n1,1\n2,1.0", 'id,x\n1,"1"\n2,"1.0"'):
+        with pytest.raises(LexisError, match="'1' and '1.0' may be two codes or one number"):
+            read(status)
     numbers = list(map(float, codes))
     assert read(text("x", '"'), numbers="x")["x"].tolist() == numbers
     assert read(text("age_at_diagnosis", ""))["age_at_diagnosis"].tolist() == numbers
@@ -239,10 +280,11 @@ def test_codes_that_differ_in_their_last_zeros(read, sheet):
 @pytest.mark.parametrize("short", ["1.95001E+11", "1,95E+11"])
 def test_ids_that_a_spreadsheet_has_shortened(read, short):
     text = f"id;x\n{short};1\n{short};0\n12;1"
-    with pytest.warns(LexisWarning, match="'id'.*without their last digits"):
+    with pytest.raises(LexisError, match=r"'id'.*without their last digits.*numbers=\['id'\]"):
         read(text)
     assert read(text, numbers="id")["id"][0] == float(short.replace(",", "."))
     assert read("id;x\n195001011234;1\n2e+11;0")["id"].tolist() == [195001011234, 2e11]
+    assert read("id;cells\n1;2.53e+11")["cells"].tolist() == [2.53e11]
 
 
 @pytest.mark.parametrize("kind", [tarfile.GNU_FORMAT, tarfile.PAX_FORMAT])
@@ -279,11 +321,14 @@ def test_fixed_widths(read):
 def test_row_names_without_quotes(read):
     expected = {"column_1": [1, 2], "a": [3, 5], "b": [4, 6]}
     assert read("a b\n1 3 4\n2 5 6\n").to_dict("list") == expected
-    with pytest.warns(LexisWarning, match="R's row name"):
-        assert read("a\tb\n1\t3\t4\n2\t5\t6\n").to_dict("list") == expected
-    for rows in ("1 Ann Lee\n2 Bo Ek", "1 Jan 2001\n2 Feb 2001", "11 3 4\n25 5 6"):
-        with pytest.warns(LexisWarning, match="R's row name"):
+    assert read("a\tb\n1\t3\t4\n2\t5\t6\n").to_dict("list") == expected
+    assert read("a,b\n1,3,4\n2,5,6\n", row_names=True).to_dict("list") == expected
+    subset = read("id sex\n11 P3 F\n25 P5 M\n").to_dict("list")
+    assert subset == {"column_1": [11, 25], "id": ["P3", "P5"], "sex": ["F", "M"]}
+    for rows in ("1 Ann Lee\n2 Bo Ek", "1 Jan 2001\n2 Feb 2001"):
+        with pytest.raises(LexisError, match="R's row name.*row_names=True"):
             read(f"id x\n{rows}")
+        assert read(f"id x\n{rows}", row_names=True)["column_1"].tolist() == [1, 2]
     with pytest.raises(LexisError, match="more in 2 rows"):
         read("id seen\n1 2001-01-01 10:00\n2 2001-01-02 11:00\n")
 
@@ -333,8 +378,6 @@ def test_samples_that_are_read(name, shape, column, second):
     [
         ("yyyymmdd_partial.csv", 3, "cannot be dates"),
         ("uncached.xlsx", 2, "never calculated"),
-        ("ids_rounded_by_excel.csv", 3, "without their last digits"),
-        ("halfswapped.xlsx", 4, "swapped day and month"),
         ("export_with_notes.txt", 2, "Left out 6 rows of totals or notes"),
     ],
 )
@@ -345,7 +388,13 @@ def test_samples_that_draw_a_warning(name, rows, message):
 
 @pytest.mark.parametrize("fill", [False, True])
 @pytest.mark.parametrize(
-    ("name", "message"), [("cohort.tar.gz", "tar archive"), ("fixed_width_blank.txt", "are blank")]
+    ("name", "message"),
+    [
+        ("cohort.tar.gz", "tar archive"),
+        ("fixed_width_blank.txt", "are blank"),
+        ("ids_rounded_by_excel.csv", "without their last digits"),
+        ("halfswapped.xlsx", "swapped day and month"),
+    ],
 )
 def test_samples_that_are_refused(name, message, fill):
     with pytest.raises(LexisError, match=message):

@@ -53,8 +53,10 @@ def test_cells_of_a_sheet(tmp_path):
 
 
 def test_ids_that_excel_has_rounded(tmp_path):
-    with pytest.warns(LexisWarning, match="'id'.*without their last digits"):
-        lexis.read_table(workbook(tmp_path / "a.xlsx", data=[["id"], [1234567890123456]]))
+    path = workbook(tmp_path / "a.xlsx", data=[["id"], [1234567890123456]])
+    with pytest.raises(LexisError, match="'id'.*without their last digits.*numbers="):
+        lexis.read_table(path)
+    assert lexis.read_table(path, numbers="id")["id"].tolist() == [1234567890123456]
 
 
 def test_several_sheets(tmp_path):
@@ -120,10 +122,17 @@ def test_far_dates(tmp_path, kind):
     assert [d.date() for d in lexis.read_table(tmp_path / "a")["d"]] == frame["d"].tolist()
 
 
-def test_ids_that_stata_has_rounded(tmp_path):
-    pd.DataFrame({"id": np.float32([123456789])}).to_stata(tmp_path / "a.dta")
-    with pytest.warns(LexisWarning, match="'id'.*without their last digits"):
+@pytest.mark.parametrize("ids", [[123456789], [1, 2, 3, 2**24, 2**24 + 1]])
+def test_ids_that_stata_has_rounded(tmp_path, ids):
+    pd.DataFrame({"id": np.float32(ids)}).to_stata(tmp_path / "a.dta")
+    with pytest.raises(LexisError, match="'id'.*without their last digits.*numbers="):
         lexis.read_table(tmp_path / "a.dta")
+    assert lexis.read_table(tmp_path / "a.dta", numbers="id")["id"].tolist() == [*np.float32(ids)]
+
+
+def test_one_large_income_is_no_rounded_id(tmp_path):
+    pd.DataFrame({"income": np.float32([3e5, 4e5, 2e7])}).to_stata(tmp_path / "a.dta")
+    assert lexis.read_table(tmp_path / "a.dta")["income"].tolist() == [3e5, 4e5, 2e7]
 
 
 def test_types_of_r():

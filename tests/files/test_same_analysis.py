@@ -1,7 +1,6 @@
 """However the cohort was saved, it gives the table and the fit of the clean file."""
 
 import csv
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -61,6 +60,7 @@ WAYS = {
     "danish.csv": text(encoding="cp1252", **DANISH),
     "thousands.csv": with_thousands,
     "american.csv": text(date_format="%m/%d/%Y", quoting=csv.QUOTE_ALL, na_rep="NA"),
+    "compact.csv": text(date_format="%Y%m%d"),
     "from_sas.csv": text(date_format="%d%b%Y", na_rep="."),
     "titled.csv": text(above="The cohort\nExported,2024-01-31\n\n", below=",,,,,,,,,\n\n"),
     "spaced.csv": spaced,
@@ -115,9 +115,7 @@ def expected():
 @pytest.mark.parametrize("name", WAYS)
 def test_ways_of_saving(tmp_path, expected, name):
     WAYS[name](clean_cohort(), tmp_path / name)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'danish.csv' is not UTF-8")
-        frame = lexis.read_table(tmp_path / name)
+    frame = lexis.read_table(tmp_path / name)
     assert_same_analysis(follow_cohort(frame), expected)
 
 

@@ -115,8 +115,7 @@ def test_day_and_month_are_never_guessed(column, read):
     assert column("01/02/2024", dayfirst={"x": False}) == days("2024-01-02")
     with pytest.raises(LexisError, match="'13/01/2024' has the day first and '01/13/2024'"):
         column("13/01/2024", "01/13/2024")
-    with pytest.warns(LexisWarning, match="'b'.*month first"):
-        assert values(read("a,b\n01/13/2024,01/02/2024")["b"]) == days("2024-01-02")
+    assert values(read("a,b\n01/13/2024,01/02/2024")["b"]) == days("2024-01-02")
     with pytest.raises(LexisError, match="'c'.*told apart"):
         read("a,b,c\n01/13/2024,13/01/2024,01/02/2024")
 
@@ -132,15 +131,17 @@ def test_centuries_are_never_guessed(column):
 
 
 def test_dates_written_as_numbers(column, read):
-    with pytest.warns(LexisWarning, match="'x' was read as dates"):
-        assert column("20240131", "", "99991231") == days("2024-01-31", None, "9999-12-31")
+    assert column("20240131", "", "99991231") == days("2024-01-31", None, "9999-12-31")
     assert column("20240131", numbers=["x"]) == [20240131]
     assert column("20240131", "20240132") == [20240131, 20240132]
     assert column("1022024", dates={"x": "%d%m%Y"}) == days("2024-02-01")
     assert column("36526", "1", dates={"x": "excel"}) == days("2000-01-01", "1900-01-01")
     assert column("-1", dates={"x": "sas"}) == days("1959-12-31")
-    with pytest.warns(LexisWarning, match="'exit_date'.*'excel'"):
+    assert values(read("id,days_to_death\n1,12526")["days_to_death"]) == [12526]
+    with pytest.raises(LexisError, match="'exit_date'.*'excel'.*numbers="):
         read("id,exit_date\n1,36526")
+    with pytest.raises(LexisError, match="'x'.*36526.*'excel'"):
+        column("36526", dates="x")
 
 
 def test_decimal_and_thousands_marks_are_never_guessed(column, read):
@@ -150,8 +151,9 @@ def test_decimal_and_thousands_marks_are_never_guessed(column, read):
     assert column("1.234", decimal=",") == [1234]
     assert column("1.234", decimal=".") == column("1.234", sep=",") == [1.234]
     assert values(read("a;b\n1,5;1,234")["b"]) == [1.234]
-    with pytest.warns(LexisWarning, match="'1.234' was read as 1234"):
-        assert values(read("a;b\n1,5;1.234")["b"]) == [1234]
+    assert values(read("a;b\n1,5;1.234")["b"]) == [1234]
+    with pytest.raises(LexisError, match="'b'.*decimal="):
+        read('a,b\n"1,5",1.234')
 
 
 @pytest.mark.parametrize(
@@ -237,6 +239,7 @@ def test_rows_that_are_not_data_are_left_out_with_a_warning(read, text, message)
         ("", "empty"),
         (" \n\n", "no table"),
         (bytes(range(256)), "not text"),
+        (bytes(range(128)), "not text"),
         ("a,b\n1,Москва".encode("cp1251"), "line 2.*cp1251"),
     ],
 )
@@ -251,21 +254,53 @@ def test_headers(read):
     assert list(read(",a,b\n0,1,2")) == ["column_1", "a", "b"]
     assert list(read("age,1990,1995,2000\n50,1,2,3")) == ["age", "1990", "1995", "2000"]
     assert list(read("first name\nAnn Lee\nBo")) == ["first name"]
-    with pytest.warns(LexisWarning, match="header_row=2"):
-        assert list(read("Exported by,Ann\na,b,c\n1,2,3\n4,5,6")) == ["a", "b", "c"]
+    assert list(read("Exported by,Ann\na,b,c\n1,2,3\n4,5,6")) == ["a", "b", "c"]
+    for rows in ("A,Ann,note\nB,Bo,", "A,NA,note\nB,1,"):
+        with pytest.raises(LexisError, match="row 1 or row 2.*header_row="):
+            read(f"id,x,\n{rows}")
     assert list(read("id,x,\nA,NA,\nB,1,note")) == ["id", "x", "column_3"]
     assert read("a,b\n").shape == (0, 2)
     with pytest.warns(LexisWarning, match="Several columns are named 'a'"):
         assert list(read("a,b,a\n1,2,3")) == ["a_1", "b", "a_2"]
 
 
-def test_code_pages(read):
-    with pytest.warns(LexisWarning, match="line 2 has 'Køge'.*encoding='cp1252'"):
-        assert values(read("a,b\n1,Køge".encode("cp1252"))["b"]) == ["Køge"]
-    with pytest.warns(LexisWarning, match="stray bytes, first in line 3"):
-        frame = read("a,b\n1,Århus\n".encode() + "2,Køge".encode("cp1252"))
-    assert values(frame["b"]) == ["Århus", "Køge"]
-    assert values(read("a,b\n1,Łódź".encode("cp1250"), encoding="cp1250")["b"]) == ["Łódź"]
+WESTERN = ["Køge", "Ærø", "Å", "Straße", "„Fuß“", "crème brûlée", "cœur", "Muñoz", "São", "µg/m³"]
+
+
+@pytest.mark.parametrize(
+    "encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_encodings_that_need_no_declaration(read, encoding):
+    others = [] if encoding == "cp1252" else ["≥85", "Łuck", "Москва", "東京都"]
+    for word in (*WESTERN, "O\u2019Brien", "5 €", *others):
+        assert values(read(f"id\tx\r\n0\t{word}\r\n1\t{word}".encode(encoding))["x"]) == [word] * 2
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_one_late_letter_in_a_large_file(read, encoding):
+    text = "a,b\n" + f"1,{'Ribe' * 50}\n" * 55_000 + "2,Køge"
+    assert read(text.encode(encoding))["b"].iloc[-1] == "Køge"
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [
+        *[("Łódź", "cp1250"), ("Wrocław", "cp1250"), ("Москва", "cp1251"), ("Αθήνα", "cp1253")],
+        *[("東京都", "cp932"), ("Køge", "cp850"), ("Müller", "cp850"), ("Køge", "mac_roman")],
+    ],
+)
+def test_other_code_pages_must_be_named(read, word, encoding):
+    data = f"a,b\n1,x\n2,{word}".encode(encoding)
+    with pytest.raises(LexisError, match="line 3.*encoding="):
+        read(data)
+    assert values(read(data, encoding=encoding)["b"]) == ["x", word]
+
+
+def test_files_of_two_encodings_that_were_joined(read):
+    with pytest.raises(LexisError, match="throughout.*line 2"):
+        read("a,b\n1,Køge\n".encode() + "2,Køge".encode("cp1252"))
+    with pytest.raises(LexisError, match="not text in utf-8.*line 2"):
+        read("a,b\n1,Køge".encode("cp1252"), encoding="utf-8")
 
 
 def test_a_large_clean_file_is_read_as_pandas_reads_it(tmp_path):
