@@ -24,6 +24,7 @@ from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
 from lexis.followup.breaks import scale_range
 from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.models.poisson import PoissonFit, poisson
 from lexis.models.reproduce import ThreeFits, fit_three
 
 _LUNG = {"exit": "time", "status": "status", "event": ["2"], "formula": "age + C(sex)"}
@@ -158,7 +159,10 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
     if options.csv:
         _write_csv(table, options.csv)
     if options.plot:
-        print(f"\nDrew {options.plot} for {_printable(_draw(fits, lx, time, options.plot))}")
+        # Time read at each record's start, as the example was published, shifts a smooth rate.
+        spline = poisson(lx, fits.spline.formula, at="exact") if options.file else fits.spline
+        person = _draw(fits, spline, lx, time, options.plot)
+        print(f"\nDrew {options.plot} for {_printable(person)}")
         if censorings > 1:
             print("Its survival curves are probabilities if no censoring is a competing event.")
 
@@ -333,7 +337,7 @@ def _write_csv(table: pd.DataFrame, path: str) -> None:
         file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _draw(fits: ThreeFits, lx: Lexis, time: str, path: str) -> str:
+def _draw(fits: ThreeFits, spline: PoissonFit, lx: Lexis, time: str, path: str) -> str:
     """Draw the figure, and describe the person that it is for."""
     from matplotlib.figure import Figure
 
@@ -345,8 +349,8 @@ def _draw(fits: ThreeFits, lx: Lexis, time: str, path: str) -> str:
     first, last = scale_range(follow_up, scale)
     times = np.linspace(first, last, 201)
     start = {**profile, scale: first}
-    rate = fits.spline.rate({**profile, scale: times})
-    smooth, steps = fits.spline.survival(start, times - first), fits.cox.survival(start)
+    rate = spline.rate({**profile, scale: times})
+    smooth, steps = spline.survival(start, times - first), fits.cox.survival(start)
 
     figure = Figure(figsize=(10, 4.4), layout="constrained")
     left, right = figure.subplots(1, 2)
