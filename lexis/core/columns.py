@@ -21,7 +21,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if isinstance(data, Mapping):
         data = _from_mapping(data, argument)
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        data = _from_arrow(data)
     if not isinstance(data, pd.DataFrame):
         kind = type(data).__name__
         remedy = _TO_A_FRAME.get(kind, "lexis.read_table reads one from a file.")
@@ -31,7 +31,35 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
         raise LexisError(f"{argument} has several columns named {listing(repeated)}. Rename them.")
-    return data
+    types = data.dtypes.items()
+    arrow = [name for name, kind in types if isinstance(kind, pd.ArrowDtype) and kind.kind in "UO"]
+    frame: pd.DataFrame = data.copy(deep=False) if arrow else data
+    for name in arrow:
+        frame[name] = _plain_text(frame[name])
+    return frame
+
+
+def _from_arrow(table: Any) -> Any:
+    """Polars and Arrow list unordered categories as they first occur, which hangs on the rows."""
+    frame = table.to_pandas()
+    if isinstance(frame, pd.DataFrame) and not getattr(
+        getattr(table, "schema", None), "pandas_metadata", None
+    ):
+        for name, kind in frame.dtypes.items():
+            if isinstance(kind, pd.CategoricalDtype) and not kind.ordered:
+                frame[name] = frame[name].cat.reorder_categories(sorted_labels(kind.categories))
+    return frame
+
+
+def _plain_text(values: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Arrow's text and categories in pandas' own types; its other types as they are."""
+    import pyarrow
+
+    array = pyarrow.array(values)
+    if values.dtype.kind != "U" and not pyarrow.types.is_dictionary(array.type):
+        return values
+    plain: pd.Series[Any] = _from_arrow(pyarrow.table({"values": array}))["values"]
+    return plain.set_axis(values.index)
 
 
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:

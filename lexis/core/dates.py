@@ -20,6 +20,8 @@ PLACEHOLDER_YEAR = 2150.0
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _UTC_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:?\d\d)$")
 _SINGLE_PRECISION_DIGITS = 7
+# A date reaches from 0.25 days before its decimal year (a whole year) to 0.625 after (on a scale).
+_DAY_BEGINS = 0.3
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
 
@@ -117,7 +119,7 @@ def to_years(dates: Any) -> Any:
 
 
 def to_dates(years: Any) -> Any:
-    """Convert decimal years to the nearest dates: the inverse of `to_years` for whole days.
+    """Convert decimal years to dates: the inverse of `to_years`, and of a calendar scale in years.
 
     Parameters
     ----------
@@ -133,7 +135,7 @@ def to_dates(years: Any) -> Any:
     >>> lexis.to_dates(2000.4969)
     Timestamp('2000-07-01 00:00:00')
     """
-    days = np.round((as_times(years, "years") - EPOCH_YEAR) * DAYS_PER_YEAR)
+    days = np.floor((as_times(years, "years") - EPOCH_YEAR) * DAYS_PER_YEAR + _DAY_BEGINS)
     known = np.isfinite(days)
     dates = np.where(known, days, 0).astype("int64").astype("M8[D]").astype("M8[s]")
     dates[~known] = np.datetime64("NaT", "s")

@@ -56,7 +56,7 @@ class Weights:
             if np.array_equal(np.sort(own), np.sort(values)) and (own != values).any():
                 raise LexisError(
                     f"{argument} holds the column {given.name!r} in another order than the "
-                    f"records, which are sorted by person and time. Name it: "
+                    f"records. Name it: "
                     f"{argument}={given.name!r}."
                 )
         return values

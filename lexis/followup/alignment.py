@@ -1,48 +1,56 @@
 """Matching users' Series, arrays and ids to the records, or refusing where that is in doubt."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Ints
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.weights import Weights
 from lexis.followup.records import FollowUp
 
 _LARGEST_EXACT_FLOAT = 2**53
 
 
 def per_record(follow_up: FollowUp, value: Any, what: str) -> "pd.Series[Any]":
-    """A value for each record. A Series of the user's rows must not pass for one of the records."""
+    """A value for each record. One made for the user's rows must not reach other persons."""
     frame, source = follow_up.frame, follow_up.source
-    if not isinstance(value, pd.Series):
+    # pandas hands an index on to every Series computed from a frame, so `is_` tells its origin.
+    is_own = isinstance(value, pd.Series) and value.index.is_(frame.index)
+    if is_own or not pd.api.types.is_list_like(value):
         return per_row(frame, value, what)
     remedy = (
-        "Compute it from this Lexis object's own columns, make it a column of the data before "
-        "the object is built, or attach it by id with merge."
+        "Compute it as a Series from this Lexis object's own columns, make it a column of the "
+        "data before the object is built, or attach it by id with merge."
     )
-    if len(value) != len(frame):
+    if hasattr(value, "__len__") and len(value) != len(frame):
         raise LexisError(
             f"{what} has {count(len(value), 'value')} for {count(len(frame), 'record')}. {remedy}"
         )
-    # pandas hands an index on to every Series computed from a frame, so `is_` tells its origin.
-    if source is None or len(source.labels) != len(frame) or value.index.is_(frame.index):
+    if source is None or not (source.reordered or len(source.labels) == len(frame)):
+        return per_row(frame, value, what)
+    if source.in_order and not isinstance(value, pd.Series):
         return per_row(frame, value, what)
     if source.in_order and value.index.equals(source.labels):
-        return value.set_axis(frame.index)
+        aligned: pd.Series[Any] = value.set_axis(frame.index)
+        return aligned
     if source.in_order and source.labels.equals(frame.index):
         return per_row(frame, value, what)
+    kind = "a Series" if isinstance(value, pd.Series) else "an array"
     raise LexisError(
-        f"{what} is a Series, but the records have been sorted and renumbered, so its labels "
-        f"could match the wrong people. {remedy}"
+        f"{what} is {kind}, but the records have been sorted and renumbered, so it could match the "
+        f"wrong people ({name_ids(follow_up.ids)}). {remedy}"
     )
 
 
-def may_be_misaligned(follow_up: FollowUp) -> bool:
-    """Whether an array in the order of the user's rows would fit the records, but wrongly."""
-    source = follow_up.source
-    return source is not None and not source.in_order and len(source.labels) == len(follow_up)
+def weights_of(follow_up: FollowUp, weights: Weights) -> Floats:
+    """Each record's weight."""
+    if pd.api.types.is_list_like(weights.given):
+        weights = replace(weights, given=per_record(follow_up, weights.given, weights.argument))
+    return weights.read(follow_up.frame, follow_up.ids)
 
 
 def check_same_numbering(follow_up: FollowUp, id: Any) -> None:
@@ -62,8 +70,8 @@ def check_same_numbering(follow_up: FollowUp, id: Any) -> None:
         )
 
 
-def match_persons(follow_up: FollowUp, ids: "pd.Series[Any]", what: str) -> Ints:
-    """Each id's person, numbered from 0; -1, with a warning, if the user did not remove them."""
+def match_persons(follow_up: FollowUp, ids: "pd.Series[Any]", what: str) -> tuple[Ints, int]:
+    """Each id's person, numbered from 0, or -1; and how many rows are of unknown persons."""
     known = ids.notna().to_numpy()
     persons = pd.Series(follow_up.ids[follow_up.first_of_person])
     check_exact_keys(persons, ids, what)
@@ -78,13 +86,31 @@ def match_persons(follow_up: FollowUp, ids: "pd.Series[Any]", what: str) -> Ints
     strangers = person < 0
     if strangers.any() and follow_up.removed is not None:
         strangers[known] &= ~theirs.isin(_plain_index(follow_up.removed))
-    if strangers.any():
+    if strangers.any() and _is_text(ours):
+        _refuse_other_spellings(ours, theirs, strangers[known], what)
+    if len(ids) and strangers.all():
         warn(
-            f"{what} matches nobody in the follow-up in {count(int(strangers.sum()), 'row')} "
-            f"({name_ids(ids[strangers])}), left out. Check the ids, unless these people were "
-            "excluded or never in the cohort."
+            f"{what} matches nobody in the follow-up in any of its {count(len(ids), 'row')} "
+            f"({name_ids(ids)}). Check the ids, unless these people were never in the cohort."
         )
-    return person
+    return person, int(strangers.sum())
+
+
+def _refuse_other_spellings(
+    ours: "pd.Index[Any]", theirs: "pd.Index[Any]", strangers: Bools, what: str
+) -> None:
+    """Refuse ids that are those of persons without rows, but for spaces, case or leading zeros."""
+
+    def bare(ids: "pd.Index[Any]") -> "pd.Index[Any]":
+        return ids.astype(str).str.strip().str.lstrip("0").str.removesuffix(".0").str.upper()
+
+    unmatched, others = ours[~ours.isin(theirs[~strangers])], theirs[strangers].unique()
+    if (alike := bare(others).isin(bare(unmatched))).any():
+        meant = unmatched[bare(unmatched) == bare(others[alike][:1])[0]]
+        raise LexisError(
+            f"{what} has {name_ids(others[alike])}, which the follow-up spells otherwise, as in "
+            f"{listing(meant, 1)}. Spell them alike; or, if they are other people, drop their rows."
+        )
 
 
 def check_exact_keys(left: "pd.Series[Any]", right: "pd.Series[Any]", what: str) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import read_times
+from lexis.core.dates import Times, read_times
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import distinct_times
-from lexis.followup.positions import read_positions, refuse_time_as_dose, warn_of_years
+from lexis.followup.positions import as_breaks, read_positions, refuse_time_as_dose, refuse_years
 from lexis.followup.records import Cohort, FollowUp, Layout, Split
 
 MOST_BREAKS = 20_000_000
@@ -104,13 +104,14 @@ def _breaks_for(cohort: Cohort, scale: str, asked: Any) -> Floats:
                 f"not {asked!r}."
             )
         refuse_time_as_dose(layout, scale, asked)
-        return _multiples(cohort, scale, layout.span(asked, f"The width for {scale!r}"))
+        width = layout.span(asked, f"The width for {scale!r}")
+        return as_breaks(Times(_multiples(cohort, scale, width)), scale, layout)
 
     extent = partial(scale_range, cohort, scale)
     breaks = read_positions(asked, what, scale, layout, extent)
     if not len(breaks) or np.isnan(breaks).any():
         raise LexisError(f"{what} are empty or have a missing value. Give at least one break.")
-    warn_of_years(breaks, what, scale, layout, extent)
+    refuse_years(breaks, what, scale, layout, extent)
     return distinct_times(breaks[np.isfinite(breaks)], tolerance)
 
 

@@ -13,11 +13,12 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.cutter import take_columns
+from lexis.followup.instants import give_time
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, Source
 from lexis.followup.states import Moves
 from lexis.followup.timescales import Timing
-from lexis.followup.units import plainly_years
 
+NO_TIME = "no follow-up: exit equals entry"
 _numbered_after: ContextVar[int] = ContextVar("numbered_after", default=0)
 
 
@@ -72,55 +73,63 @@ def assemble(
     ids: Any,
     timing: Timing,
     moves: Moves,
-    min_duration: float | None = None,
+    min_duration: Any = None,
 ) -> FollowUp:
-    """Sort and check the rows, and set aside or lengthen those of length zero."""
-    person = _person_ranks(ids)
-    instant = timing.duration == 0
-    candidates = np.flatnonzero(~instant) if min_duration is None else np.arange(len(frame))
-    ordering_scale, rows = _order(person, ids, timing, candidates)
-    starts = {scale: values[rows] for scale, values in timing.starts.items()}
-    duration = timing.duration[rows]
+    """Order and check the rows, and lengthen or set aside those of length zero."""
     layout = Layout(
-        scales=tuple(starts),
-        ordering_scale=ordering_scale,
+        scales=tuple(timing.starts),
+        ordering_scale=next(iter(timing.starts)),
         states=moves.states,
         absorbing=moves.absorbing,
         tolerance=timing.tolerance,
         recurrent=moves.recurrent,
         unit=timing.unit,
         kinds=timing.kinds,
+        date_shift=timing.date_shift,
         dated=timing.dated,
         timed=timing.timed,
-        plainly_years=timing.unit is None and plainly_years(starts, duration),
         limits=timing.limits,
     )
-    if min_duration is not None:
-        length = layout.span(min_duration, "min_duration")
-        layout = replace(layout, tolerance=min(layout.tolerance, length / 4))
-        _lengthen(starts, duration, length, person[rows], ids[rows], layout)
-        instant = np.zeros(len(frame), dtype=bool)
+    length = None if min_duration is None else layout.delay(min_duration, "min_duration")
+    person, is_event = _person_numbers(ids), moves.state != moves.next_state
+    left_out = _without_time(timing.duration, person, is_event, length)
+    ends = layout.among(moves.absorbing)[moves.next_state]
+    ordering_scale, rows = _order(person, ids, timing, ends, np.flatnonzero(~left_out))
+    tolerance = min(layout.tolerance, (length or np.inf) / 4)
+    layout = replace(layout, ordering_scale=ordering_scale, tolerance=tolerance)
+    starts = {scale: values[rows] for scale, values in timing.starts.items()}
+    duration, kept_ids = timing.duration[rows], ids.take(rows)
+    give_time(starts, duration, length, person[rows], kept_ids, layout)
 
     records = {
-        "lex_id": pd.Series(ids.take(rows), copy=False),
+        "lex_id": pd.Series(kept_ids, copy=False),
         **starts,
         "lex_dur": duration,
         "lex_state": layout.labelled(moves.state[rows]),
         "lex_next": layout.labelled(moves.next_state[rows]),
         **take_columns(frame, columns, rows),
     }
-    excluded = with_reason(frame.loc[instant], "no follow-up: exit equals entry")
-    source = Source(frame.index, len(rows) == len(frame) and bool((np.diff(rows) > 0).all()))
+    excluded = with_reason(frame.loc[left_out], NO_TIME)
+    reordered = bool((np.diff(rows) < 0).any())
+    source = Source(frame.index, len(rows) == len(frame) and not reordered, reordered)
     follow_up = FollowUp(pd.DataFrame(records, copy=False), layout, excluded, source)
-    lost_events = instant & (moves.state != moves.next_state)
-    check_state_sequence(follow_up, excused=np.isin(person[rows], person[lost_events]))
-    if instant.any():
-        warn(
-            f"{count(int(instant.sum()), 'record')} of length zero ({name_ids(ids[instant])}), "
-            f"with {count(int(lost_events.sum()), 'event')}, left out; see lx.excluded. "
-            "To keep them, give them a length with min_duration=."
-        )
-    return follow_up
+    check_state_sequence(follow_up, excused=np.isin(person[rows], person[left_out & is_event]))
+    return follow_up.noting(NO_TIME, left_out.sum(), (left_out & is_event).sum())
+
+
+def _without_time(duration: Floats, person: Ints, is_event: Bools, length: float | None) -> Bools:
+    """Marks the empty rows to leave out: by default, those that add no event and no person.
+
+    Someone censored at entry stays, since they were at risk of the events at entry.
+    """
+    instant: Bools = duration == 0
+    if length is not None or not instant.any():
+        return instant & (length == 0)
+    idle = instant & ~is_event
+    repeats = np.zeros(len(person), dtype=bool)
+    repeats[idle] = pd.Index(person[idle]).duplicated()
+    left_out: Bools = repeats | (idle & np.isin(person, person[~idle]))
+    return left_out
 
 
 def check_state_sequence(follow_up: FollowUp, excused: Bools | None = None) -> None:
@@ -153,16 +162,15 @@ def check_state_sequence(follow_up: FollowUp, excused: Bools | None = None) -> N
     )
 
 
-def _person_ranks(ids: Any) -> Ints:
+def _person_numbers(ids: Any) -> Ints:
+    """Persons keep the order of their first rows, so that an array over those rows still fits."""
     series = pd.Series(ids, copy=False)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.astype(series.dtype.categories.dtype)
     if series.dtype.kind in "iu" and series.is_monotonic_increasing:
         return np.cumsum(starts_of_runs(series.to_numpy()))
-    return pd.factorize(series, sort=True)[0]
+    return pd.factorize(series)[0]
 
 
-def _order(person: Ints, ids: Any, timing: Timing, rows: Ints) -> tuple[str, Ints]:
+def _order(person: Ints, ids: Any, timing: Timing, ends: Bools, rows: Ints) -> tuple[str, Ints]:
     """The first scale on which nobody's records overlap, and the rows sorted along it."""
     rows = rows[np.argsort(person[rows], kind="stable")]
     same_person = ~starts_of_runs(person[rows])[1:]
@@ -172,8 +180,8 @@ def _order(person: Ints, ids: Any, timing: Timing, rows: Ints) -> tuple[str, Int
     for scale, start in timing.starts.items():
         # Sorting on midpoints puts a record of length zero before the one that starts with it.
         middle = start[rows] + timing.duration[rows] / 2
-        in_order = (np.diff(middle)[same_person] >= 0).all()
-        ordered = rows if in_order else rows[np.lexsort((middle, person[rows]))]
+        in_order = (np.diff(middle)[same_person] > 0).all()
+        ordered = rows if in_order else rows[np.lexsort((ends[rows], middle, person[rows]))]
         begin, length = start[ordered], timing.duration[ordered]
         overlap = same_person & (begin[:-1] + length[:-1] - begin[1:] > timing.tolerance)
         if not overlap.any():
@@ -186,32 +194,3 @@ def _order(person: Ints, ids: Any, timing: Timing, rows: Ints) -> tuple[str, Int
         "time would count twice. Remove duplicated rows, or correct entry and exit. If this scale "
         "resets between records, add one that does not."
     )
-
-
-def _lengthen(
-    starts: dict[str, Floats],
-    duration: Floats,
-    length: float,
-    person: Ints,
-    ids: Any,
-    layout: Layout,
-) -> None:
-    """Give empty records a length, taken from the start of the person's next record if need be."""
-    instant = duration == 0
-    duration[instant] = length
-    clock = starts[layout.ordering_scale]
-    same_person = person[1:] == person[:-1]
-    while True:
-        excess = np.where(same_person, clock[:-1] + duration[:-1] - clock[1:], 0.0)
-        delayed = np.flatnonzero(excess > layout.tolerance) + 1
-        if not len(delayed):
-            return
-        delay = excess[delayed - 1]
-        for values in starts.values():
-            values[delayed] += delay
-        duration[delayed] -= delay * ~instant[delayed]
-        if (swallowed := duration <= layout.tolerance).any():
-            raise LexisError(
-                f"min_duration={length:g} is longer than the record that follows an empty one "
-                f"({name_ids(ids[swallowed])}). Choose a smaller min_duration."
-            )

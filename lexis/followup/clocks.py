@@ -17,7 +17,7 @@ from lexis.followup.timeline import run_heads
 from lexis.followup.timescales import check_scale_name
 
 
-def add_clock(follow_up: FollowUp, name: str, since: State) -> FollowUp:
+def add_clock(follow_up: FollowUp, name: str, since: State, from_entry: bool = False) -> FollowUp:
     """Add a scale for the time since the latest entry to a state, or recurrent event."""
     layout = follow_up.layout
     check_new_scale(follow_up, name)
@@ -28,14 +28,25 @@ def add_clock(follow_up: FollowUp, name: str, since: State) -> FollowUp:
             return with_clock(follow_up, name, since, follow_up.start(scale), scale)
 
     after_seen, unseen = entries(follow_up, since)
-    if unseen.any() and not np.array_equal(unseen, follow_up.first_of_person):
-        warn(
-            f"The entry to {listing([since])} was not seen in {count(int(unseen.sum()), 'record')} "
-            f"({name_ids(follow_up.ids[unseen])}), so {name!r} counts from the record's start and "
-            "is too low. If the date is known, use cut with new_scale=."
+    if not from_entry and (unknown := _entered_earlier(follow_up, unseen)).any():
+        raise LexisError(
+            f"The entry to {listing([since])} was not seen in "
+            f"{count(int(unknown.sum()), 'record')} ({name_ids(follow_up.ids[unknown])}), so the "
+            "time since then is unknown. If the date is known, use cut with new_scale=, "
+            "before any window. To count from where these records start, pass from_entry=True."
         )
     clock = _run_clock(follow_up, after_seen, np.where(unseen, 0.0, np.nan))
     return with_clock(follow_up, name, since, clock, layout.ordering_scale)
+
+
+def _entered_earlier(follow_up: FollowUp, unseen: Bools) -> Bools:
+    """Where everybody starts in the state, they enter it then, unless a window begins there."""
+    if not np.array_equal(unseen, follow_up.first_of_person):
+        return unseen
+    layout, cut_off = follow_up.layout, np.zeros(len(follow_up), dtype=bool)
+    for scale, (low, _) in layout.limits.items():
+        cut_off |= (follow_up.start(scale) <= low + layout.tolerance) & (low != 0)
+    return unseen & cut_off
 
 
 def add_count(follow_up: FollowUp, name: str, of: Any) -> FollowUp:

@@ -9,8 +9,9 @@ from lexis.core.arrays import Bools, Ints
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.constancy import value_changes
+from lexis.followup.person_times import times_in_table
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp
-from lexis.followup.timeline import cut_at_times, in_force, moments, times_in_table
+from lexis.followup.timeline import cut_at_times, in_force, moments
 
 
 def add_covariates(
@@ -23,14 +24,17 @@ def add_covariates(
     columns: Any = None,
     lag: Any = 0,
     skip_missing: bool = False,
+    before_entry: bool = False,
 ) -> FollowUp:
     """Cut at each measurement, and give each record the latest value known at its start."""
     scale, table = follow_up.layout.scale(scale), as_frame(table, "The table")
     delay = follow_up.layout.delay(lag, "lag")
-    rows, person, position, _ = times_in_table(follow_up, table, id, time, scale, keep_late=True)
+    follow_up, found = times_in_table(
+        follow_up, table, id, time, scale, keep_late=True, before_entry=before_entry
+    )
     names = _new_columns(follow_up, table, columns, [id, time])
-    order = np.lexsort((position, person))
-    rows, person, position = rows[order], person[order], position[order] + delay
+    order = np.lexsort((found.time, found.person))
+    rows, person, position = found.row[order], found.person[order], found.time[order] + delay
     moment = np.cumsum(moments(person, position, follow_up.layout.tolerance), dtype=np.intp)
 
     cut, spots = cut_at_times(follow_up, scale, person, position)

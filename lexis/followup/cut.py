@@ -7,11 +7,18 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError, listing
-from lexis.followup.changes import Changes, apply_changes, state_label, time_since, with_states
+from lexis.followup.changes import (
+    Changes,
+    Rules,
+    apply_changes,
+    state_label,
+    time_since,
+    with_states,
+)
 from lexis.followup.clocks import check_new_scale, with_clock
+from lexis.followup.person_times import time_per_person
 from lexis.followup.records import FollowUp, State
 from lexis.followup.ties import settle
-from lexis.followup.timeline import time_per_person
 
 
 def cut(
@@ -22,19 +29,20 @@ def cut(
     scale: str | None,
     new_scale: str | None = None,
     split_states: bool = False,
-    tie_shift: Any = None,
     absorbing: bool = False,
+    rules: Rules,
 ) -> FollowUp:
     """Move each person to `state` at the time `when`."""
     scale, state = follow_up.layout.scale(scale), state_label(state, "state")
-    person, time, _ = time_per_person(follow_up, when, scale, "when")
+    found = time_per_person(follow_up, when, scale, "when", rules.before_entry)
     follow_up = with_states(follow_up, [state], "absorbing" if absorbing else "transient")
     if new_scale is not None:
         check_clock_from_cut(follow_up, new_scale, state)
     code = follow_up.layout.code(state, "state")
-    changes = Changes(scale, person, time, np.full(len(person), code))
-    changes = settle(follow_up, changes, tie_shift, limits=common_limits(follow_up, {state: when}))
-    follow_up = apply_changes(follow_up, changes)
+    changes = Changes.at(scale, [found], np.full(len(found.person), code))
+    limits = common_limits(follow_up, {state: when})
+    follow_up, changes = settle(follow_up, changes, rules, limits=limits)
+    follow_up = apply_changes(follow_up, changes, rules.later)
     if new_scale is not None:
         follow_up = with_clock(follow_up, new_scale, state, time_since(follow_up, changes), scale)
     return _split_absorbing(follow_up, state) if split_states else follow_up

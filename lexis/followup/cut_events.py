@@ -8,12 +8,13 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Ints, starts_of_runs
 from lexis.core.columns import as_frame, as_list, sorted_labels
-from lexis.core.errors import LexisError, count, name_ids, unknown, warn
-from lexis.followup.changes import Changes, apply_changes, state_label, with_states
+from lexis.core.errors import LexisError, count, name_ids, unknown
+from lexis.followup.changes import Changes, Rules, apply_changes, state_label, with_states
+from lexis.followup.person_times import times_in_table
 from lexis.followup.records import FollowUp, State
 from lexis.followup.states import plain_label, require_few_states
 from lexis.followup.ties import settle, with_whole_days
-from lexis.followup.timeline import locate, moments, person_ids, times_in_table
+from lexis.followup.timeline import locate, moments, person_ids
 
 
 def cut_events(
@@ -26,11 +27,13 @@ def cut_events(
     scale: str | None,
     recurrent: Any = False,
     absorbing: Any = (),
-    tie_shift: Any = None,
+    rules: Rules,
 ) -> FollowUp:
     """Move the person of each row to its state at its time."""
     scale, table = follow_up.layout.scale(scale), as_frame(events, "events")
-    rows, person, position, part_of_day = times_in_table(follow_up, table, id, time, scale)
+    follow_up, found = times_in_table(
+        follow_up, table, id, time, scale, before_entry=rules.before_entry
+    )
     which, labels = _destinations(table, id, time, state)
     final = _among(labels, absorbing, "absorbing")
     if isinstance(recurrent, bool | np.bool_):
@@ -41,9 +44,9 @@ def cut_events(
     follow_up = with_states(follow_up, labels)
 
     codes = np.array([follow_up.layout.states.index(label) for label in labels], dtype=int)
-    changes = Changes(scale, person, position, codes[which[rows]])
-    changes = _without_repeats(follow_up, with_whole_days(follow_up, changes, part_of_day))
-    return apply_changes(follow_up, settle(follow_up, changes, tie_shift))
+    changes = with_whole_days(follow_up, Changes.at(scale, [found], codes[which[found.row]]))
+    follow_up, changes = settle(follow_up, _without_repeats(follow_up, changes), rules)
+    return apply_changes(follow_up, changes, rules.later)
 
 
 def _destinations(table: pd.DataFrame, id: Any, time: Any, state: Any) -> tuple[Ints, list[State]]:
@@ -52,9 +55,9 @@ def _destinations(table: pd.DataFrame, id: Any, time: Any, state: Any) -> tuple[
     if state not in table.columns:
         others = [str(name) for name in table.columns if name not in (id, time)]
         if near := difflib.get_close_matches(str(state), others, n=1, cutoff=0.8):
-            warn(
-                f"The table has no column {state!r}, so that is taken as the state of every row. "
-                f"Did you mean the column {near[0]!r}?"
+            raise LexisError(
+                f"The table has no column {state!r}, so that would be the state of every row. "
+                f"Did you mean the column {near[0]!r}? If not, leave that column out of the table."
             )
         return np.zeros(len(table), dtype=int), [state]
     which, distinct = pd.factorize(table[state])

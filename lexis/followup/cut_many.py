@@ -10,12 +10,20 @@ import pandas as pd
 from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError, check_choice, listing, unknown
 from lexis.core.options import HistoryNames
-from lexis.followup.changes import Changes, apply_changes, state_label, time_since, with_states
+from lexis.followup.changes import (
+    Changes,
+    Rules,
+    apply_changes,
+    state_label,
+    time_since,
+    with_states,
+)
 from lexis.followup.clocks import with_clock
 from lexis.followup.cut import check_clock_from_cut, common_limits
+from lexis.followup.person_times import time_per_person
 from lexis.followup.records import FollowUp, State
 from lexis.followup.ties import settle, with_whole_days
-from lexis.followup.timeline import count_earlier, person_ids, time_per_person
+from lexis.followup.timeline import count_earlier, person_ids
 
 History = tuple[State, ...]
 
@@ -27,7 +35,7 @@ def cut_many(
     scale: str | None,
     history: str = "order",
     new_scales: Any = None,
-    tie_shift: Any = None,
+    rules: Rules,
 ) -> FollowUp:
     """Move each person at each of `{state: when}`."""
     scale = follow_up.layout.scale(scale)
@@ -35,17 +43,19 @@ def cut_many(
     if not isinstance(events, Mapping) or not events:
         raise LexisError("Give each state its times, as in cut_many({'A': 'a', 'B': 'b'}).")
     labels = [state_label(state, "Each key of cut_many") for state in events]
-    found = [time_per_person(follow_up, w, scale, f"when[{s!r}]") for s, w in events.items()]
+    found = [
+        time_per_person(follow_up, when, scale, f"when[{state!r}]", rules.before_entry)
+        for state, when in events.items()
+    ]
     follow_up = with_states(follow_up, labels)
     clocks = _clocks(follow_up, labels, new_scales)
 
     plain = follow_up.layout.states
-    person, time, part_of_day = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    codes = np.repeat([plain.index(label) for label in labels], [len(p) for p, *_ in found])
-    changes = settle(
+    codes = np.repeat([plain.index(label) for label in labels], [len(f.person) for f in found])
+    follow_up, changes = settle(
         follow_up,
-        with_whole_days(follow_up, Changes(scale, person, time, codes), part_of_day, listed=True),
-        tie_shift,
+        with_whole_days(follow_up, Changes.at(scale, found, codes), listed=True),
+        rules,
         combine_ties=history != "last",
         limits=common_limits(follow_up, events),
     )
@@ -53,7 +63,7 @@ def cut_many(
     names = _names(histories, history)
     follow_up = with_states(follow_up, names)
     named = np.array([follow_up.layout.states.index(name) for name in names], dtype=int)
-    result = apply_changes(follow_up, replace(changes, state=named[which]))
+    result = apply_changes(follow_up, replace(changes, state=named[which]), rules.later)
 
     changes = _renumbered(changes, follow_up, result) if clocks else changes
     for name, state in clocks.items():

@@ -15,8 +15,10 @@ from lexis.followup.accrual import tidied
 from lexis.followup.breaks import scale_range
 from lexis.followup.exposure_units import LONGEST_SUPPLY, TimeUnit, require_unit
 from lexis.followup.given_times import GivenTimes
+from lexis.followup.person_times import positions_on_scale, times_in_table
+from lexis.followup.positions import as_moments
 from lexis.followup.records import FollowUp
-from lexis.followup.timeline import person_ids, positions_on_scale, times_in_table
+from lexis.followup.timeline import person_ids
 
 # Without `unit=`, the usual row lasts half a day or more, and fewer years than a pack has days.
 _SHORTEST_SUPPLY, _DAYS_IN_A_PACK, _MANY_AT_ONCE = 0.5, 28, 10
@@ -59,6 +61,7 @@ def read_spells(
     start: Any,
     amount: Any,
     dose: Any,
+    before_entry: bool,
     **ends: Any,
 ) -> tuple[FollowUp, Spells]:
     """The follow-up, which notes what was left out, and the rows that bear on it.
@@ -67,7 +70,10 @@ def read_spells(
     `last_day` and `duration`.
     """
     layout, end = follow_up.layout, _end_given(ends, amount, dose)
-    rows, person, begin, _ = times_in_table(follow_up, table, id, start, scale, keep_late=True)
+    follow_up, found = times_in_table(
+        follow_up, table, id, start, scale, keep_late=True, before_entry=before_entry
+    )
+    rows, person, begin = found.row, found.person, found.time
     reader = _Rows(follow_up, table, rows, person, unit)
     amounts = None if amount is None else reader.numbers(amount, "amount")
     doses = np.ones(len(rows)) if dose is None else reader.numbers(dose, "dose")
@@ -92,7 +98,6 @@ def read_spells(
         reader.refuse(instant, f"The stop {ends[end]!r} is at its start", remedy)
     if end is not None:
         reader.warn_of_absurd(np.where(instant, 0.0, doses), "dose")
-    reader.warn_of_unborn(begin, scale, start)
 
     last, life = np.roll(follow_up.first_of_person, -1), _LONGEST_LIFE * layout.year
     exit = follow_up.end(scale)[last]
@@ -185,9 +190,12 @@ class _Rows:
         layout, ids = self.follow_up.layout, person_ids(self.follow_up, self.person)
         values = column(self.table, name, argument).iloc[self.rows]
         what = f"The {argument} {name!r}"
-        given = GivenTimes(layout.times(values, f"The column {name!r}"), (name,), argument)
+        times = layout.times(values, f"The column {name!r}")
+        given = GivenTimes(as_moments(times, scale, layout), (name,), argument)
         source = f"the table's column {name!r}"
-        end = positions_on_scale(self.follow_up, scale, given, source, ids, self.person)
+        end = positions_on_scale(
+            self.follow_up, scale, given, source, ids, self.person, before_entry=True
+        )
         is_before = end < begin - layout.tolerance
         if argument == "last_day":
             require_unit(layout, "last_day=")
@@ -234,17 +242,6 @@ class _Rows:
             f"The {what} is 1,000 times or more above or below the median, {median:.6g},",
             "These are used as they are. Check for another unit, or a code for 'unknown'.",
         )
-
-    def warn_of_unborn(self, begin: Floats, scale: str, start: Any) -> None:
-        """Warn of rows that start at a negative age."""
-        follow_up, layout = self.follow_up, self.follow_up.layout
-        for age in [name for name in layout.scales if layout.scale_of(name).kind == "age"][:1]:
-            birth = (follow_up.start(scale) - follow_up.start(age))[follow_up.first_of_person]
-            self.warn(
-                begin < birth[self.person] - 2 * layout.tolerance,
-                f"{start!r} is before birth",
-                "These count as exposure. Check the dates, the ids and scale=.",
-            )
 
     def refuse(self, marked: Bools, fault: str, remedy: str) -> None:
         if marked.any():

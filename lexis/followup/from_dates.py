@@ -9,11 +9,13 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import as_frame, as_list, warn_of_lookalikes
-from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, PLACEHOLDER_YEAR, Times
+from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, to_dates
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.options import Unit
 from lexis.core.tolerance import time_tolerance
-from lexis.followup.build import assemble, read_ids, user_columns, with_reason
+from lexis.followup.build import NO_TIME, assemble, read_ids, user_columns, with_reason
+from lexis.followup.calendar_days import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
+from lexis.followup.first_events import first_events
 from lexis.followup.given_times import (
     GivenTimes,
     complete,
@@ -21,11 +23,20 @@ from lexis.followup.given_times import (
     last_real_year,
     refuse_packed_dates,
     within_day,
+    years_of,
 )
+from lexis.followup.plausibility import empty_date_year, far_dates, refuse_far_dates
 from lexis.followup.records import FollowUp, Source, State
 from lexis.followup.states import Moves, plain_label
 from lexis.followup.timescales import Timing, check_scale_name
-from lexis.followup.units import CALENDAR_YEARS, EARLIEST_YEAR, FAR_YEARS, OLDEST, year_in
+from lexis.followup.units import (
+    CALENDAR_YEARS,
+    EARLIEST_YEAR,
+    FAR_YEARS,
+    OLDEST,
+    read_in_unit,
+    year_in,
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +80,8 @@ def from_dates(
     end: Any,
     id: Any,
     scales: Any,
+    priority: Any,
+    max_age: Any,
     min_duration: Any,
     unit: Unit,
 ) -> FollowUp:
@@ -82,26 +95,48 @@ def from_dates(
     happenings = [_read(frame, value, f"events[{state!r}]") for state, value in events.items()]
     _check_dates(given, happenings, ids)
     given, happenings = _with_whole_days(given, happenings)
-    _check_order(given, ids)
-    dates, destination = _timeline(given, happenings)
-    _check_ends(dates, ids)
+    _check_order(given, happenings, ids)
+    timed = any(each.timed for each in (*given.values(), *happenings))
+    personal = (given["entry"], given["exit"], *happenings)
+    shift = DATE_SHIFT if any(each.times.days is not None for each in personal) else 0.0
+    first = first_events(
+        happenings, states[1:], priority, time_tolerance(given["entry"].times.values), len(frame)
+    )
+    dates = _timeline(given, happenings, first.time, _study_start(given["start"], shift, timed))
+    _check_ends(dates, given, happenings, ids)
+    oldest = _oldest_age(dates, given["birth"], max_age, unit, ids)
+    study_end = float(dates.end.max())
+    dates = replace(dates, end=np.minimum(dates.end, given["birth"].times.values + oldest))
 
-    reason = _reasons_for_no_follow_up(dates, lengthened=min_duration is not None)
+    reason = _reasons_for_no_follow_up(dates, lengthened=min_duration is None or bool(min_duration))
     kept = reason == 0
+    first.refuse_ties(kept & dates.ends_in_event, ids)
     origin = dates.entry if id is None else _first_entries(dates, ids)
-    every = [*given.values(), *happenings]
-    timing = _timing(dates, given["birth"].times.values, origin, names, kept, every, unit)
-    next_state = np.where(dates.ends_in_event, destination, 0)[kept]
+    all_days = all(_is_days(each.times) for each in (*given.values(), *happenings))
+    timing = _timing(dates, given["birth"].times.values, origin, names, kept, all_days, unit, shift)
+    year, study = year_in(unit), np.array([dates.start.min(), study_end]) + shift / DAYS_PER_YEAR
+    bounds = {names[0]: (-np.inf, oldest * year), names[1]: tuple((study * year).tolist())}
+    timing = replace(
+        timing,
+        dated=frozenset(names[:2] if timed else names),
+        timed=timed,
+        limits={scale: pair for scale, pair in bounds.items() if np.isfinite(pair).any()},
+    )
+    next_state = np.where(dates.ends_in_event, first.state, 0)[kept]
     moves = Moves(np.zeros_like(next_state), next_state, states, states[1:])
     columns = user_columns(frame, ["lex_id"] if isinstance(id, str) and id == "lex_id" else [])
     rows = frame if kept.all() else frame.loc[kept]
     follow_up = assemble(rows, columns, ids[kept], timing, moves, min_duration)
-    _warn_of_losses(dates, reason, ids)
-    _warn_of_great_ages(dates, given["birth"], kept, ids)
-    excluded = with_reason(frame.loc[~kept], _REASONS[reason[~kept]])
-    source = follow_up.source if kept.all() else Source(frame.index, in_order=False)
-    removed = pd.Series(ids[np.isin(reason, _OUTSIDE_THE_STUDY)])
-    return replace(follow_up, excluded=excluded, source=source, removed=removed)
+    if not kept.all():
+        excluded = with_reason(frame.loc[~kept], _REASONS[reason[~kept]])
+        if len(follow_up.excluded):
+            excluded = pd.concat([excluded, follow_up.excluded])
+        reordered = follow_up.source is not None and follow_up.source.reordered
+        source = Source(frame.index, False, reordered)
+        follow_up = replace(follow_up, excluded=excluded, source=source)
+    follow_up = replace(follow_up, removed=pd.Series(ids[np.isin(reason, _OUTSIDE_THE_STUDY)]))
+    _warn_of_exits_before_entry(reason, given["entry"], ids)
+    return _noting_losses(follow_up, dates, reason, ids)
 
 
 def _scale_names(frame: pd.DataFrame, scales: Any) -> list[str]:
@@ -184,7 +219,7 @@ def _with_whole_days(
     return given, events
 
 
-def _check_order(given: dict[str, GivenTimes], ids: Any) -> None:
+def _check_order(given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any) -> None:
     birth, entry = given["birth"].times.values, given["entry"].times.values
     begin = np.fmax(entry, given["start"].times.values)
     if (unborn := birth > begin + time_tolerance(birth)).any():
@@ -193,31 +228,42 @@ def _check_order(given: dict[str, GivenTimes], ids: Any) -> None:
             f"({name_ids(ids[unborn])}). Check {given['birth'].source} against "
             f"{given['entry'].source}; to follow people from birth, enter them at the later date."
         )
+    for each in (given["exit"], *events):
+        years = each.times.values
+        coded = years < np.maximum(birth - time_tolerance(birth), empty_date_year(entry))
+        if coded.any():
+            raise LexisError(
+                f"{each.source} has dates before birth or long before any follow-up, such as "
+                f"{str(to_dates(years[coded][0]))[:10]}, in {count(int(coded.sum()), 'row')} "
+                f"({name_ids(ids[coded])}). If that is a code for 'never', make it missing."
+            )
     if (given["start"].times.values >= given["end"].times.values).all():
         raise LexisError("start must be before end. Check the two dates.")
 
 
-def _timeline(given: dict[str, GivenTimes], events: list[GivenTimes]) -> tuple[_Dates, Ints]:
-    """The dates, and the position among the states of each row's first event."""
+def _study_start(start: GivenTimes, shift: float, timed: bool) -> Floats:
+    """Among real dates, the study begins where its first day or year does."""
+    years, days = start.times.values, start.times.days
+    if shift and days is None:
+        days = dates_behind(years)
+    if shift and days is None:
+        years = turn_of_year(years, timed) - shift / DAYS_PER_YEAR
+    elif shift and days is not None:
+        years = years_of(start_of_day(days, timed))
+    return np.where(np.isnan(years), -np.inf, years)
 
-    def years(each: GivenTimes, missing: float = np.inf) -> Floats:
-        return np.where(np.isnan(each.times.values), missing, each.times.values)
 
+def _timeline(
+    given: dict[str, GivenTimes], events: list[GivenTimes], first: Floats, start: Floats
+) -> _Dates:
     entry = given["entry"].times.values
     tolerance = time_tolerance(entry)
-    first, destination = np.full(len(entry), np.inf), np.zeros(len(entry), dtype=int)
-    first_day = np.full(len(entry), np.nan)
-    for code, event in enumerate(events, start=1):
-        days = event.times.days
-        earlier = (event.times.values < first - tolerance) & ~within_day(first_day, days)
-        first[earlier], destination[earlier] = event.times.values[earlier], code
-        first_day[earlier] = np.nan if days is None else days[earlier]
+    limits = [given[name].times for name in ("exit", "end")]
     if all(_is_days(event.times) for event in events):
-        for limit in (given["exit"], given["end"]):
-            first = _drawn_back_to_day(first, limit.times, tolerance)
-    start = years(given["start"], -np.inf)
-    dates = _Dates(entry, start, years(given["exit"]), years(given["end"]), first, tolerance)
-    return dates, destination
+        for limit in limits:
+            first = _drawn_back_to_day(first, limit, tolerance)
+    exit, end = (np.where(np.isnan(limit.values), np.inf, limit.values) for limit in limits)
+    return _Dates(entry, start, exit, end, first, tolerance)
 
 
 def _drawn_back_to_day(event: Floats, limit: Times, tolerance: float) -> Floats:
@@ -229,13 +275,38 @@ def _drawn_back_to_day(event: Floats, limit: Times, tolerance: float) -> Floats:
     return np.where(same_day, limit.values, event)
 
 
-def _check_ends(dates: _Dates, ids: Any) -> None:
+def _check_ends(
+    dates: _Dates, given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any
+) -> None:
     if (endless := np.isinf(dates.stop)).any():
         raise LexisError(
             f"Nothing ends the follow-up in {count(int(endless.sum()), 'row')} "
             f"({name_ids(ids[endless])}): there is no exit and no event. Give the last day of the "
             "study as end=, or fill in exit."
         )
+    far = far_dates(dates.stop, dates.entry) & (dates.end > dates.last_real)
+    for each in (given["exit"], *events, given["end"]):
+        ours = far & (each.times.values == dates.stop)
+        remedy = "Give the last day of the study as end=."
+        refuse_far_dates(ours, dates.stop, ids, each.source, remedy)
+
+
+def _oldest_age(dates: _Dates, birth: GivenTimes, max_age: Any, unit: Unit, ids: Any) -> float:
+    """Where follow-up ends, in years. A code such as 0001-01-01 shows only in the age it gives."""
+    if max_age is not None:
+        oldest = read_in_unit(max_age, "max_age", unit)
+        if oldest.days is not None or len(oldest.values) != 1 or not oldest.values[0] > 0:
+            raise LexisError(f"max_age must be one positive age, in {unit}, not {max_age!r}.")
+        return float(oldest.values[0]) / year_in(unit)
+    age = dates.stop - birth.times.values
+    if (ancient := (age > OLDEST) & (dates.stop >= dates.begin)).any():
+        raise LexisError(
+            f"Follow-up runs beyond the age of {OLDEST} in {count(int(ancient.sum()), 'row')} "
+            f"({name_ids(ids[ancient])}). Check {birth.source}, and give end= if a late date "
+            "stands for 'still followed'. If deaths went unrecorded, end follow-up at an age "
+            f"with max_age={110 * year_in(unit):g}."
+        )
+    return np.inf
 
 
 _REASONS = np.array(
@@ -245,20 +316,21 @@ _REASONS = np.array(
         "no follow-up: exit before entry",
         "no follow-up: ended by the start of the study",
         "no follow-up: entry at or after the end of the study",
-        "no follow-up: exit equals entry",
+        NO_TIME,
     ],
     dtype=object,
 )
-_OUTSIDE_THE_STUDY = (3, 4)
+_BEFORE_ENTRY, _OUTSIDE_THE_STUDY = (1, 2), (3, 4)
 
 
 def _reasons_for_no_follow_up(dates: _Dates, lengthened: bool) -> Ints:
     """Each row's position in `_REASONS`; 0 for those that are followed."""
     entry, stop, tolerance = dates.entry, dates.stop, dates.tolerance
+    at_start = dates.ends_in_event & (stop >= dates.start - tolerance) & lengthened
     faults = [
         dates.first_event < entry - tolerance,
         dates.exit < entry - tolerance,
-        (entry < dates.start - tolerance) & (stop <= dates.start + tolerance),
+        (entry < dates.start - tolerance) & (stop <= dates.start + tolerance) & ~at_start,
         (entry > dates.end + tolerance) | ((entry >= dates.end - tolerance) & ~dates.ends_in_event),
         (stop <= entry + tolerance) & (not lengthened),
     ]
@@ -279,77 +351,60 @@ def _timing(
     first_entry: Floats,
     names: list[str],
     kept: Bools,
-    given: list[GivenTimes],
+    all_days: bool,
     unit: Unit,
+    shift: float,
 ) -> Timing:
     begin, stop, year = dates.begin[kept], dates.stop[kept], year_in(unit)
-    all_days = all(_is_days(each.times) for each in given)
 
     def between(earlier: Any, later: Floats) -> Floats:
         if not all_days:
             return np.asarray((later - earlier) * year)
-        # Whole days are made exact, so that equal spans are equal numbers whenever they began.
-        days = (later - earlier) * DAYS_PER_YEAR
-        days = np.where(np.abs(days - days.round()) < 1e-8, days.round(), days)
-        return np.asarray(days / DAYS_PER_UNIT[unit])
+        # Days and their eighths are made exact, so that equal spans are equal numbers.
+        eighths = (later - earlier) * DAYS_PER_YEAR * 8
+        eighths = np.where(np.abs(eighths - eighths.round()) < 1e-7, eighths.round(), eighths)
+        return np.asarray(eighths / 8 / DAYS_PER_UNIT[unit])
 
-    period = begin if unit == "years" else EPOCH_YEAR * year + between(EPOCH_YEAR, begin)
+    period = begin * year
+    if shift or unit != "years":
+        period = EPOCH_YEAR * year + between(EPOCH_YEAR - shift / DAYS_PER_YEAR, begin)
     starts = between(birth[kept], begin), period, between(first_entry[kept], begin)
     duration = between(begin, stop)
     duration[duration <= dates.tolerance * year] = 0.0
-    real = stop <= dates.last_real[kept]
-    timed = any(each.timed for each in given)
-    study = float(dates.start.min() * year), float(dates.end.max() * year)
     return Timing(
         dict(zip(names, starts, strict=True)),
         duration,
-        time_tolerance(stop[real], begin, np.array([EPOCH_YEAR])) * year,
+        time_tolerance(stop, begin, np.array([EPOCH_YEAR])) * year,
         unit=unit,
         kinds={names[0]: "age", names[1]: "calendar", names[2]: "duration"},
-        dated=frozenset(names[:2] if timed else names),
-        timed=timed,
-        limits={names[1]: study} if np.isfinite(study).any() else {},
+        date_shift=shift,
     )
 
 
-def _warn_of_losses(dates: _Dates, reason: Ints, ids: Any) -> None:
+def _warn_of_exits_before_entry(reason: Ints, entry: GivenTimes, ids: Any) -> None:
+    """One date of entry for all is the user's own limit; a person's own contradicts their exit."""
+    if not np.ptp(entry.times.values) and not entry.columns:
+        return
+    causes = [
+        f"{_REASONS[code].removeprefix('no follow-up: ')} in {int((reason == code).sum()):,} "
+        f"({name_ids(ids[reason == code])})"
+        for code in _BEFORE_ENTRY
+        if code in reason
+    ]
+    if causes:
+        rows = count(int(np.isin(reason, _BEFORE_ENTRY).sum()), "row")
+        warn(f"{rows} with no follow-up left out: {'; '.join(causes)}. See lx.excluded.")
+
+
+def _noting_losses(follow_up: FollowUp, dates: _Dates, reason: Ints, ids: Any) -> FollowUp:
     kept, counted = reason == 0, dates.ends_in_event
-    if not kept.all():
-        causes = "; ".join(
-            f"{_REASONS[code].removeprefix('no follow-up: ')} in {int((reason == code).sum()):,} "
-            f"({name_ids(ids[reason == code])})"
-            for code in np.unique(reason[~kept])
-        )
-        instant = reason == len(_REASONS) - 1
-        warn(
-            f"{count(int((~kept).sum()), 'row')} with no follow-up and "
-            f"{count(int((counted & ~kept).sum()), 'event')} left out: {causes}. See lx.excluded."
-            + (" min_duration= keeps those who leave on the day of entry." if instant.any() else "")
-        )
-    late = kept & ~counted & (dates.first_event <= np.minimum(dates.end, dates.last_real))
+    happened = dates.first_event <= np.minimum(dates.end, dates.last_real)
+    for code in np.unique(reason[~kept]):
+        rows = reason == code
+        follow_up = follow_up.noting(_REASONS[code], rows.sum(), (rows & happened).sum())
+    late = kept & ~counted & happened
     if late.any():
-        # A person with several spells has the event in one of them.
+        # A person with several spells has the event in one of them, or after them all.
         late[late] = ~pd.Series(ids[late]).isin(ids[kept & counted]).to_numpy()
-    if late.any():
-        warn(
-            f"{count(int(late.sum()), 'event')} dated after the exit ({name_ids(ids[late])}) "
-            "not counted: these people are censored at their exit. If they were still followed, "
-            "correct exit."
-        )
-    if (endless := kept & (dates.stop > dates.last_real)).any():
-        warn(
-            f"Follow-up runs beyond the year {PLACEHOLDER_YEAR:.0f} in "
-            f"{count(int(endless.sum()), 'row')} ({name_ids(ids[endless])}): a far date seems to "
-            "stand for 'still followed'. Give the last day of the study as end=."
-        )
-
-
-def _warn_of_great_ages(dates: _Dates, birth: GivenTimes, kept: Bools, ids: Any) -> None:
-    """Codes such as 2099-12-31 or 0001-01-01 show only in the ages that they lead to."""
-    age = dates.stop - birth.times.values
-    if (ancient := kept & (age > OLDEST) & (dates.stop <= dates.last_real)).any():
-        warn(
-            f"Follow-up runs beyond the age of {OLDEST} in {count(int(ancient.sum()), 'row')} "
-            f"({name_ids(ids[ancient])}). Check {birth.source}; if a late date stands for 'still "
-            "followed', give the last day of the study as end=."
-        )
+    persons = pd.Series(ids[late]).nunique()
+    return follow_up.noting("event after the exit: censored at the exit", persons, persons)

@@ -12,9 +12,10 @@ from lexis.core.arrays import Floats
 from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, column
 from lexis.core.errors import LexisError
-from lexis.core.options import HistoryNames, Join, Outside, Overlap, Unit
+from lexis.core.options import HistoryNames, Join, Later, Outside, Overlap, ScaleKind, Unit
 from lexis.followup import clocks, selection, summary
 from lexis.followup.build import assemble, read_ids, user_columns
+from lexis.followup.changes import Rules
 from lexis.followup.coarsen import coarsen
 from lexis.followup.covariates import add_covariates
 from lexis.followup.cut import cut
@@ -30,7 +31,7 @@ from lexis.followup.stack import stack
 from lexis.followup.states import read_moves
 from lexis.followup.timescales import read_timing
 from lexis.followup.units import check_unit
-from lexis.followup.window import window
+from lexis.followup.window import censor, window
 
 
 class Lexis:
@@ -54,8 +55,7 @@ class Lexis:
     entry_state
         The state during each record: a column, an array, or one state for everybody. It defaults
         to False for booleans; to 0 for numbers that include 0 or are all 1; and otherwise to the
-        lowest numeric code in `states`, or its first name. If that is named like ``"Dead"``, it is
-        the one state that is named like ``"Alive"`` or ``"Censored"``.
+        lowest numeric code in `states`, or its first name.
     states
         A list that orders the states, or ``{code: name}`` that also names them.
     censored
@@ -66,12 +66,16 @@ class Lexis:
         The person: a column or an array. By default each row is one, numbered from 1. A person's
         records must not overlap on at least one scale; others may reset. Gaps are allowed.
     min_duration
-        The length given to records of length zero. Without it they go to `excluded`, with a
-        warning.
+        The length given to records of length zero, so that an event at entry counts. By default
+        half a day, or with no unit half the shortest time. With 0 they go to `excluded`.
     unit
         ``"days"``, ``"weeks"``, ``"months"`` or ``"years"``: what all scales are in. Dates and time
         differences, here and in every later step, are converted to it; numbers never are.
         Follow-up built from dates is in years by default, with calendar time in decimal years.
+        Follow-up from bare numbers has no unit, and takes no dates or time differences.
+    kinds
+        ``{scale: "calendar", "age" or "duration"}``, for scales that are given as numbers. Calendar
+        time is then in decimal years. It also overrules a refusal of implausible times.
 
     See Also
     --------
@@ -115,11 +119,12 @@ class Lexis:
         id: Any = None,
         min_duration: Any = None,
         unit: Unit | None = None,
+        kinds: Mapping[str, ScaleKind] | None = None,
     ) -> None:
         check_unit(unit)
         frame = as_frame(data)
         ids = read_ids(frame, id)
-        timing = read_timing(frame, ids, entry, exit, duration, unit)
+        timing = read_timing(frame, ids, entry, exit, duration, unit, kinds)
         moves = read_moves(frame, ids, exit_state, entry_state, states, censored, recurrent)
         sources = {"lex_id": id, "lex_state": entry_state, "lex_next": exit_state}
         reused = [own for own, given in sources.items() if isinstance(given, str) and given == own]
@@ -140,6 +145,8 @@ class Lexis:
         end: Any = None,
         id: Any = None,
         scales: Iterable[str] = ("age", "period", "followup"),
+        priority: Iterable[State] | None = None,
+        max_age: Any = None,
         min_duration: Any = None,
         unit: Unit | None = None,
     ) -> Lexis:
@@ -147,7 +154,7 @@ class Lexis:
 
         Follow-up runs from the later of `entry` and `start` to the earliest of `exit`, `end` and
         the events. Each of these is a column, an array or one value, of dates, ISO strings or
-        decimal years. People left with no follow-up go to `excluded`, with a warning.
+        decimal years. People left with no follow-up go to `excluded`, and count in `left_out`.
 
         Parameters
         ----------
@@ -157,22 +164,27 @@ class Lexis:
             Neither may be missing.
         exit
             The last day on which the person was followed. Missing, or a placeholder such as
-            9999-12-31, means still followed. An event after it is not counted, with a warning.
+            9999-12-31, means still followed. An event after it is not counted.
         events
             ``{state: date}`` for the events that end follow-up; missing or a placeholder means
-            never. An event on the day of exit counts, and on a tie the first listed wins. For
-            events after which people are still followed, use `cut`.
+            never. An event on the day of exit counts. For events after which people are still
+            followed, use `cut`.
         entry_state
             The state in which everybody starts.
         start, end
-            The limits of the study.
+            The first and last days of the study. Events on both count.
         id
             The person; by default each row is one, numbered from 1.
         scales
             The names of age, calendar time and time since the person's first `entry`.
+        priority
+            The events, from the one that counts when two fall on one day. Such a tie is otherwise
+            an error.
+        max_age
+            The age, in the unit, at which follow-up ends. Without it an age over 125 is an error.
         min_duration
             The length, in the unit or as a time difference, given to those who leave on the day of
-            entry. Without it they are left out.
+            entry: by default half a day. With 0 they are left out, as in R's Epi.
         unit
             ``"days"``, ``"weeks"`` or ``"months"``, for scales that are not in years. Calendar time
             is then the decimal year times the units in a year, so give times on it as dates.
@@ -203,6 +215,8 @@ class Lexis:
                 end=end,
                 id=id,
                 scales=scales,
+                priority=priority,
+                max_age=max_age,
                 min_duration=min_duration,
                 unit=unit or "years",
             )
@@ -210,7 +224,7 @@ class Lexis:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The records, as a plain frame sorted by person and time.
+        """The records, as a plain frame: persons in the order of their first rows, then by time.
 
         Its columns are ``lex_id``, each scale at the record's start, ``lex_dur``, ``lex_state``
         (occupied during the record), ``lex_next`` (at its end), and then the user's columns.
@@ -410,7 +424,8 @@ class Lexis:
         """Keep only the follow-up inside limits on one or several time scales.
 
         People enter late at the lower limit and are censored at the upper one. An event at the
-        upper limit counts, and one at the lower limit does not.
+        upper limit counts, and one at the lower limit does not. But 1 January is the turn of the
+        year at either end, so its events are in the window that begins then.
 
         Parameters
         ----------
@@ -427,6 +442,35 @@ class Lexis:
             raise LexisError(f"Name the scale, as in lx.window({self.scales[0]}=(low, high)).")
         return wrap(window(self._follow_up, {**(limits or {}), **scales}))
 
+    def censor(
+        self,
+        when: Any = None,
+        *,
+        state: Any = None,
+        scale: str | None = None,
+        before_entry: bool = False,
+    ) -> Lexis:
+        """End follow-up with no event: at a time for each person, or on entry to a state.
+
+        Parameters
+        ----------
+        when
+            Each person's time on `scale`, as in `cut`. An event at that time still counts.
+        state
+            A state or several, such as emigration. Moves there become censorings, and all later
+            time is dropped.
+        scale, before_entry
+            As in `cut`.
+
+        Examples
+        --------
+        >>> lx.censor(365).summary()["events"].tolist()
+        [121]
+        >>> lx.cut(365, "Moved").censor(state="Moved").states
+        ('Alive', 'Dead')
+        """
+        return wrap(censor(self._follow_up, when, state, scale, before_entry))
+
     def cut(
         self,
         when: Any,
@@ -437,13 +481,15 @@ class Lexis:
         split_states: bool = False,
         tie_shift: Any = None,
         absorbing: bool = False,
+        min_duration: Any = None,
+        later: Later | None = None,
+        before_entry: bool = False,
     ) -> Lexis:
         """Move people to a state at the time of an intermediate event.
 
         Someone whose time is at or before entry starts in the state. At a censored exit the
-        transition counts; after the exit it does not, with a warning. Absorbing exits and recurrent
-        events stand. Later moves between other states are overridden, with a warning: `cut_many`
-        keeps them.
+        transition counts; after the exit it does not, and is noted in `left_out`. Absorbing exits
+        and recurrent events stand.
 
         Parameters
         ----------
@@ -459,10 +505,19 @@ class Lexis:
         split_states
             Whether absorbing exits from `state` get names of their own, such as ``Dead(Ill)``.
         tie_shift
-            A cut at the time of another transition is moved this much earlier. Without it the
-            other transition stands alone, with a warning.
+            An event at the time of another transition is put this much earlier: by default a tenth
+            of a day, or with no unit a tenth of the finest step between times. With 0 it is left
+            out, as in R's Epi.
         absorbing
             Whether a new `state` ends the follow-up.
+        min_duration
+            How long after entry an absorbing or recurrent event at entry is put, as in `Lexis`.
+            With 0 it is left out.
+        later
+            What becomes of later moves between other states, which are otherwise an error:
+            ``"keep"`` them, or ``"drop"`` them, so that people stay in `state`.
+        before_entry
+            True confirms times that are so early that they look like codes, or like durations.
 
         Examples
         --------
@@ -471,7 +526,7 @@ class Lexis:
         >>> alive = lexis.Lexis(
         ...     mgus, exit={"t": "futime"}, exit_state="death", states={0: "MGUS", 1: "Dead"}
         ... )
-        >>> ill = alive.cut("progressed", "PCM", new_scale="since_pcm", tie_shift=0.5)
+        >>> ill = alive.cut("progressed", "PCM", new_scale="since_pcm")
         >>> ill.summary()[["PCM", "Dead"]]
                    PCM  Dead
         lex_state
@@ -486,7 +541,7 @@ class Lexis:
                 scale=scale,
                 new_scale=new_scale,
                 split_states=split_states,
-                tie_shift=tie_shift,
+                rules=Rules(tie_shift, min_duration, later, before_entry),
                 absorbing=absorbing,
             )
         )
@@ -499,6 +554,9 @@ class Lexis:
         history: HistoryNames = "order",
         new_scales: Mapping[State, str] | Iterable[str] | None = None,
         tie_shift: Any = None,
+        min_duration: Any = None,
+        later: Later | None = None,
+        before_entry: bool = False,
     ) -> Lexis:
         """Move people at several events, each at most once a person, by the rules of `cut`.
 
@@ -516,6 +574,8 @@ class Lexis:
             ``{state: name}``, or a name for each state: new scales for the time since each event.
         tie_shift
             An event is moved this much earlier for each transition that it ties with and precedes.
+        min_duration, later, before_entry
+            As in `cut`.
 
         Examples
         --------
@@ -529,7 +589,7 @@ class Lexis:
                 scale=scale,
                 history=history,
                 new_scales=new_scales,
-                tie_shift=tie_shift,
+                rules=Rules(tie_shift, min_duration, later, before_entry),
             )
         )
 
@@ -544,10 +604,13 @@ class Lexis:
         recurrent: Any = False,
         absorbing: Any = (),
         tie_shift: Any = None,
+        min_duration: Any = None,
+        later: Later | None = None,
+        before_entry: bool = False,
     ) -> Lexis:
         """Move people at any number of events, from a long table, by the rules of `cut`.
 
-        A warning counts the rows that match nobody, have no time, or fall after the follow-up.
+        `left_out` counts the rows that match nobody, have no time, or fall after the follow-up.
         Different events of one person at the same time are an error, unless one is absorbing,
         or one ends a stay just as the other begins the next: the person then goes straight on.
 
@@ -566,9 +629,8 @@ class Lexis:
             of those that are.
         absorbing
             The new states that end the follow-up.
-        tie_shift
-            As in `cut`. It also sets apart recurrent events at the same time, which otherwise
-            count once, with a warning.
+        tie_shift, min_duration, later, before_entry
+            As in `cut`. Recurrent events at the same time all count, or once with ``tie_shift=0``.
 
         Examples
         --------
@@ -587,7 +649,7 @@ class Lexis:
                 scale=scale,
                 recurrent=recurrent,
                 absorbing=absorbing,
-                tie_shift=tie_shift,
+                rules=Rules(tie_shift, min_duration, later, before_entry),
             )
         )
 
@@ -601,6 +663,7 @@ class Lexis:
         columns: Any = None,
         lag: Any = 0,
         skip_missing: bool = False,
+        before_entry: bool = False,
     ) -> Lexis:
         """Add covariates that change over time, from a long table of measurements.
 
@@ -622,6 +685,8 @@ class Lexis:
             How long after its time a value starts to hold: a number or a time difference.
         skip_missing
             Whether a missing value means "not measured", so that the one before still holds.
+        before_entry
+            As in `cut`.
 
         Examples
         --------
@@ -641,6 +706,7 @@ class Lexis:
                 columns=columns,
                 lag=lag,
                 skip_missing=skip_missing,
+                before_entry=before_entry,
             )
         )
 
@@ -661,6 +727,7 @@ class Lexis:
         grace: Any = 0,
         lag: Any = 0,
         overlap: Overlap = "merge",
+        before_entry: bool = False,
     ) -> Lexis:
         """Add an exposure history, with cumulative dose, from purchases, jobs or stays.
 
@@ -692,6 +759,8 @@ class Lexis:
         overlap
             ``"merge"`` counts overlapping time once and adds the doses. With ``"stockpile"`` a row
             begins when the one before runs out.
+        before_entry
+            As in `cut`.
 
         Examples
         --------
@@ -702,15 +771,17 @@ class Lexis:
         """
         rows = {"id": id, "start": start, "amount": amount, "dose": dose}
         ends = {"stop": stop, "last_day": last_day, "duration": duration}
+        rows["before_entry"] = before_entry
         rules = {"scale": scale, "unit": unit, "grace": grace, "lag": lag, "overlap": overlap}
         return wrap(add_exposure(self._follow_up, table, name, **rows, **ends, **rules))
 
-    def add_clock(self, name: str, *, since: State) -> Lexis:
+    def add_clock(self, name: str, *, since: State, from_entry: bool = False) -> Lexis:
         """Add a time scale for the time since the latest entry to a state, or recurrent event.
 
         It is missing before the first entry, and runs on through gaps and later states. For
-        someone first seen in the state it counts from then, with a warning unless everybody
-        starts there. Add it before a `window` or a subset removes earlier follow-up.
+        someone first seen in the state it is unknown, which is an error unless everybody starts
+        there; with ``from_entry=True`` it counts from then. Add it before a `window` or a subset
+        removes earlier follow-up.
 
         Examples
         --------
@@ -718,7 +789,7 @@ class Lexis:
         >>> clocked.split(tfe=[250])["late"][:3].tolist()
         [nan, 0.0, 150.0]
         """
-        return wrap(clocks.add_clock(self._follow_up, name, since))
+        return wrap(clocks.add_clock(self._follow_up, name, since, from_entry))
 
     def add_count(self, name: str, *, of: Any) -> Lexis:
         """Add a column with the number of entries to a state, or several, before each record.

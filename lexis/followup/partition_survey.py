@@ -17,7 +17,8 @@ from lexis.followup.accrual import Accrual
 from lexis.followup.breaks import further_split, scale_range
 from lexis.followup.lexis import Lexis
 from lexis.followup.partitions import Partition, Partitions, compute
-from lexis.followup.records import FollowUp, Layout, State
+from lexis.followup.person_times import STRANGERS
+from lexis.followup.records import FollowUp, Layout, LeftOut, State
 
 _IDS_COMPARED_AT_ONCE = 20_000_000
 _KINDS = {
@@ -35,7 +36,7 @@ class _Seen:
     ranges: dict[str, tuple[float, float]]
     persons: int
     end_ids: list[Any]
-    excluded: int
+    left_out: tuple[LeftOut, ...]
     warnings: list[str]
 
 
@@ -51,10 +52,20 @@ def survey_partitions(delayed_rows: Sequence[Any], build: Callable[[Any], Lexis]
     layout = _common_layout(seen)
     _check_kinds(seen)
     parts = [(delayed_rows[k], partitions[k], _counts_in(layout, look)) for k, look in seen.items()]
-    cohort = Partitions(layout, next(iter(seen.values())).columns, parts)
+    cohort = Partitions(layout, next(iter(seen.values())).columns, parts, _left_out(seen))
     _check_whole_persons(cohort, list(seen.values()))
     _pass_on_warnings(seen)
     return cohort
+
+
+def _left_out(seen: dict[int, _Seen]) -> tuple[LeftOut, ...]:
+    """The sums over partitions, but for a table's unknown ids, which may be in another one."""
+    sums: dict[str, LeftOut] = {}
+    for reason, rows, events in (note for look in seen.values() for note in look.left_out):
+        if not reason.endswith(STRANGERS):
+            so_far = sums.get(reason, LeftOut(reason, 0))
+            sums[reason] = LeftOut(reason, so_far.rows + rows, so_far.events + events)
+    return tuple(sums.values())
 
 
 def _see(partition: Partition, rows: Any) -> _Seen | None:
@@ -68,10 +79,14 @@ def _see(partition: Partition, rows: Any) -> _Seen | None:
         counts=part.transition_counts,
         ranges={scale: scale_range(part, scale) for scale in part.layout.breaks},
         persons=int(part.first_of_person.sum()),
-        end_ids=list(part.ids[[0, -1]]) if len(part) else [],
-        excluded=len(part.excluded),
+        end_ids=_end_ids(part),
+        left_out=part.left_out,
         warnings=warnings,
     )
+
+
+def _end_ids(part: FollowUp) -> list[Any]:
+    return list(part.in_order_of_ids().ids[[0, -1]]) if len(part) else []
 
 
 def _kind(column: "pd.Series[Any]") -> str | None:
@@ -114,11 +129,14 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
                 f"build gives partitions {first_number} and {number} different scales or columns "
                 f"({listing(set(look.columns) ^ set(first.columns))}). It must treat all alike."
             )
-        if look.layout.unit != first.layout.unit:
+        if (look.layout.unit, look.layout.date_shift) != (
+            first.layout.unit,
+            first.layout.date_shift,
+        ):
             raise LexisError(
-                f"build gives partition {first_number} the unit {first.layout.unit!r}, and "
-                f"partition {number} {look.layout.unit!r}. Give all the same unit=, and check "
-                "that the times are dates in every partition, or numbers in every one."
+                f"The times of partition {first_number} (unit {first.layout.unit!r}) and of "
+                f"partition {number} (unit {look.layout.unit!r}) differ in kind. Give all the same "
+                "unit=, and check that they are dates in every partition, or numbers in every one."
             )
     layouts = [look.layout for look in seen.values()]
     states = _merged_order([layout.states for layout in layouts])
@@ -141,7 +159,6 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
         tolerance=max(layout.tolerance for layout in layouts),
         dated=frozenset.intersection(*(layout.dated for layout in layouts)),
         timed=any(layout.timed for layout in layouts),
-        plainly_years=any(layout.plainly_years for layout in layouts),
         limits=_widest_limits(layouts),
     )
     for other in layouts:
@@ -242,15 +259,10 @@ def _pass_on_warnings(seen: dict[int, _Seen]) -> None:
     kinds: dict[str, list[tuple[int, str]]] = {}
     for number, look in seen.items():
         for message in look.warnings:
+            if "matches nobody" in message and len(seen) > 1:
+                continue  # a table's rows may all belong to other partitions
             kind = re.sub(r"\(.*?\)|[\d,.]|s\b", "", message)
             kinds.setdefault(kind, []).append((number, message))
     for (number, message), *others in kinds.values():
         more = f" Likewise in {count(len(others), 'other partition')}." if others else ""
-        if "matches nobody" in message and len(seen) > 1:
-            more += (
-                " If they are in other partitions, nothing is lost: in build, keep the table's "
-                "rows for the partition's people, as in table[table['id'].isin(people['id'])]."
-            )
         warn(f"In partition {number}: {message}{more}")
-    if kinds and (excluded := sum(look.excluded for look in seen.values())):
-        warn(f"Over all partitions, {count(excluded, 'row')} left out; see .excluded.")

@@ -11,7 +11,7 @@ from lexis.core.errors import LexisError, count, listing
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.partition_survey import survey_partitions
-from lexis.followup.records import Cohort, State
+from lexis.followup.records import Cohort, LeftOut, State
 from lexis.followup.summary import summarize
 
 
@@ -78,6 +78,11 @@ class Partitioned:
         """The rows that `build` left out, with a ``reason`` column. Takes a pass over the data."""
         parts: list[pd.DataFrame] = self._partitions.map_parts(attrgetter("excluded"))
         return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """As `Lexis.left_out`, but for the rows of a table whose ids are not in a partition."""
+        return pd.DataFrame(list(self._partitions.left_out), columns=list(LeftOut._fields))
 
     def summary(self, by: Any = None, *, progress: bool = True) -> pd.DataFrame:
         """As `Lexis.summary`. Takes a pass over the data."""

@@ -12,7 +12,7 @@ from lexis.core.errors import LexisError, collected_warnings
 from lexis.core.progress import report_progress
 from lexis.followup.build import numbering_after
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp, Layout, Result
+from lexis.followup.records import FollowUp, Layout, LeftOut, Result
 
 IDS_IN_A_PARTITION = 10**9
 
@@ -46,6 +46,7 @@ class Partitions:
     layout: Layout
     columns: list[Any]
     parts: Sequence[tuple[Any, Partition, Ints]]
+    left_out: tuple[LeftOut, ...]
 
     @property
     def transition_counts(self) -> Ints:

@@ -1,4 +1,7 @@
-"""Breaks, knots and other positions that a user gives for a variable, checked against its range."""
+"""Breaks, knots and other positions that a user gives for a variable, placed on its scale.
+
+What was given, and the scale's kind, decide the reading. Ranges only ever ground a refusal.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,9 +10,17 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.dates import Times, read_times
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing
+from lexis.followup.calendar_days import dates_behind, start_of_day, turn_of_year
+from lexis.followup.plausibility import is_named_as_age
 from lexis.followup.records import Layout
-from lexis.followup.units import EARLIEST_YEAR, FAR_YEARS, are_decimal_years, packed_dates
+from lexis.followup.units import (
+    EARLIEST_YEAR,
+    FAR_YEARS,
+    are_decimal_years,
+    in_unit,
+    packed_dates,
+)
 
 Range = tuple[float, float]
 
@@ -19,17 +30,14 @@ def read_positions(
 ) -> Floats:
     """Numbers, dates or time differences as values of `name`, whose range `extent` gives.
 
-    A time scale is in the unit of `layout`. Any other variable is in years, as `to_years` leaves
-    it, unless only calendar time in that unit could be so large.
+    A time scale is in the unit of `layout`, and a date on it is the start of its day. Any other
+    variable is in years, as `to_years` leaves it.
     """
     if isinstance(given, Iterator):
         given = list(given)
     times = read_times(given, what)
-    if layout is not None:
+    if layout is not None and name in layout.running:
         refuse_time_as_dose(layout, name, given)
-    if layout is not None and (
-        name in layout.running or (times.days is not None and extent()[0] >= FAR_YEARS[0])
-    ):
         times = layout.times(given, what)
     elif layout is not None and layout.year != 1 and times.elapsed is not None:
         raise LexisError(
@@ -40,7 +48,34 @@ def read_positions(
         layout = None
     if times.days is not None or times.elapsed is not None or len(packed_dates(times.values)):
         check_kind(times, what, name, layout, extent())
-    return times.values
+    return times.values if layout is None else as_breaks(times, name, layout)
+
+
+def has_calendar_days(scale: str, layout: Layout) -> bool:
+    """Whether a scale is calendar time from real dates, as against decimal years."""
+    return bool(layout.date_shift) and layout.kinds.get(scale) == "calendar"
+
+
+def as_moments(times: Times, scale: str, layout: Layout) -> Times:
+    """Times from `Layout.times`, in which a decimal year that `to_years` made is its date again."""
+    is_plain = times.days is None and times.elapsed is None
+    if not (is_plain and layout.year == 1 and has_calendar_days(scale, layout)):
+        return times
+    days = dates_behind(times.values)
+    return times if days is None else layout.placed(in_unit(Times(days, days), layout.unit), "")
+
+
+def as_breaks(times: Times, scale: str, layout: Layout) -> Floats:
+    """Times from `Layout.times` as breaks or lower limits: where those dates and years begin."""
+    if not has_calendar_days(scale, layout):
+        return times.values
+    times = as_moments(times, scale, layout)
+    if times.days is None:
+        years = times.values / layout.year
+        turn = turn_of_year(years, layout.timed)
+        return np.where(turn > years, turn * layout.year, times.values)
+    days = start_of_day(times.days, layout.timed) + layout.date_shift
+    return in_unit(Times(days, days), layout.unit).values
 
 
 def refuse_time_as_dose(layout: Layout, name: str, given: Any) -> None:
@@ -53,15 +88,15 @@ def refuse_time_as_dose(layout: Layout, name: str, given: Any) -> None:
 def check_kind(times: Times, what: str, name: str, layout: Layout | None, extent: Range) -> None:
     """Refuse dates off a calendar scale, and on one whatever is no calendar time in its unit."""
     check_scale(times, what, name, layout, extent)
-    if layout is None or not (layout.unit or layout.plainly_years):
-        return
-    if extent[0] > extent[1] or not is_calendar(extent, layout.year):
+    if layout is None or not may_be_calendar(name, layout, extent):
         return
     if len(packed := packed_dates(times.values)):
         raise LexisError(
             f"{what} include {packed[0]:.0f}, which looks like a date written as yyyymmdd. "
             "Give dates, as pd.to_datetime(..., format='%Y%m%d') makes them."
         )
+    if layout.year != 1 and name not in layout.kinds:
+        return
     if times.elapsed is not None and (np.abs(times.values) < EARLIEST_YEAR * layout.year).any():
         raise LexisError(
             f"{what} are lengths of time, but {name!r} is calendar time. Give dates, or name "
@@ -74,7 +109,7 @@ def check_scale(times: Times, what: str, name: str, layout: Layout | None, exten
     (low, high), year = extent, layout.year if layout else 1.0
     if low > high:
         return
-    if not is_calendar(extent, year):
+    if not may_be_calendar(name, layout, extent):
         if times.days is not None:
             raise LexisError(
                 f"{what} are dates, but {name!r} runs from {low:.6g} to {high:.6g} and so is not "
@@ -88,8 +123,15 @@ def check_scale(times: Times, what: str, name: str, layout: Layout | None, exten
         )
 
 
+def may_be_calendar(name: str, layout: Layout | None, extent: Range) -> bool:
+    """Whether dates have a place on a variable: by its kind, or else unless its range denies it."""
+    if layout is not None and name in layout.kinds:
+        return layout.kinds[name] == "calendar"
+    return is_calendar(extent, layout.year if layout else 1.0)
+
+
 def is_calendar(extent: Range, year: float) -> bool:
-    """Whether a scale with this range can be calendar time, so that dates have a place on it."""
+    """Whether a scale with this range can be calendar time."""
     return EARLIEST_YEAR <= extent[0] / year < FAR_YEARS[0]
 
 
@@ -101,15 +143,19 @@ def look_like_years(points: Floats, scale: str, extent: Range, year: float) -> b
     return bool(points.max() < extent[0] < points.max() * year and points.min() * year < extent[1])
 
 
-def warn_of_years(
+def refuse_years(
     points: Floats, what: str, name: str, layout: Layout | None, extent: Callable[[], Range]
 ) -> None:
-    """Warn of breaks or knots that seem to be years, on a scale in another unit."""
+    """Refuse breaks or knots that miss the follow-up, but would meet it if they were years."""
     if layout is None or layout.year == 1 or name not in layout.scales:
         return
-    if look_like_years(points, name, (reach := extent()), layout.year):
-        warn(
+    kind, points = layout.kinds.get(name), points[np.isfinite(points)]
+    if not len(points) or not (kind in ("age", "calendar") or is_named_as_age(name)):
+        return
+    (low, high), year = extent(), layout.year
+    if points.max() < low < points.max() * year and points.min() * year < high:
+        raise LexisError(
             f"{what} ({listing(points)}) lie below all follow-up: {name!r} is in {layout.unit}, "
-            f"and runs from {reach[0]:.6g} to {reach[1]:.6g}. If they are years, multiply them by "
-            f"{layout.year:.10g}, or give dates for calendar time."
+            f"and runs from {low:.6g} to {high:.6g}. If they are years, multiply them by "
+            f"{year:.10g}, or give dates for calendar time."
         )

@@ -11,11 +11,11 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.dates import DAYS_PER_UNIT, Times
-from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown
 from lexis.core.options import ScaleKind, Unit
 from lexis.followup.accrual import Accrual, speed_key
 from lexis.followup.scales import Scale
-from lexis.followup.units import read_in_unit, year_in
+from lexis.followup.units import in_unit, read_in_unit, year_in
 
 State: TypeAlias = Any
 Result = TypeVar("Result")
@@ -169,9 +169,21 @@ class Layout:
 
     def times(self, values: Any, what: str) -> Times:
         """A user's numbers, dates or time differences on the scales; `what` names them."""
-        times = read_in_unit(values, what, self.unit)
-        self.warn_of_unknown_unit(times, what)
-        return times
+        return self.placed(read_in_unit(values, what, self.unit), what)
+
+    def placed(self, times: Times, what: str) -> Times:
+        """Times in the unit, with each date where this follow-up has it."""
+        if self.unit is None and (times.days is not None or _has_length(times)):
+            given = "a date" if times.days is not None else "a time difference"
+            raise LexisError(
+                f"{what}: {given} has no place on follow-up that was built from bare numbers, and "
+                "so has no unit. Say which unit those are in, as in lexis.Lexis(..., unit='days') "
+                "or unit='years'; or give numbers here too."
+            )
+        if times.days is None or not self.date_shift:
+            return times
+        days = times.days + self.date_shift
+        return Times(in_unit(Times(days, days), self.unit).values, times.days)
 
     def span(self, value: Any, argument: str) -> float:
         """A user's positive length of time, a number or a time difference, on the scales."""
@@ -182,16 +194,6 @@ class Layout:
     def delay(self, value: Any, argument: str) -> float:
         """The same for a length that may be 0."""
         return self.span(value, f"{argument} (unless it is 0)") if np.ndim(value) or value else 0.0
-
-    def warn_of_unknown_unit(self, times: Times, what: str) -> None:
-        """Say that time differences were taken as years, unless the scales surely are."""
-        if self.unit or self.plainly_years or times.elapsed is None:
-            return
-        if np.nan_to_num(times.elapsed).any():
-            warn(
-                f"{what}: a time difference is taken in years, because the follow-up has no unit. "
-                "Say which it is in, as in lexis.Lexis(..., unit='days') or unit='years'."
-            )
 
     def code(self, state: State, argument: str) -> int:
         """The position of a state in `states`; `argument` names it in an error."""
@@ -210,10 +212,21 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The labels of the user's rows, and whether the records still come in their order."""
+    """How the records stand to the user's rows, which tells what an array can have been made for.
+
+    Attributes
+    ----------
+    labels
+        Those of the user's rows.
+    in_order
+        Whether the records are those very rows, in their order.
+    reordered
+        Whether each record is one of those rows, but they come in another order.
+    """
 
     labels: "pd.Index[Any]"
     in_order: bool
+    reordered: bool = False
 
 
 class LeftOut(NamedTuple):
@@ -245,8 +258,9 @@ class Cohort(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """Checked records, sorted by person and time, under a plain range index. Never mutated.
+    """Checked records under a plain range index. Never mutated.
 
+    Persons come in the order of their first rows, and each one's records in order of time.
     The arrays that it hands out may be views of `frame`, and are read-only by agreement.
     `removed` has the ids of those whom the user's own limits and subsets took out. `left_out`
     counts what each step rightly left out, the rows of `excluded` included, and names nobody.
@@ -357,7 +371,7 @@ class FollowUp:
         """The same follow-up with other records, which the caller has kept valid and sorted."""
         source = self.source
         if source is not None and len(frame) != len(self):
-            source = Source(source.labels, in_order=False)
+            source = Source(source.labels, False, source.reordered and len(frame) < len(self))
         layout = replace(self.layout, **layout_changes)
         return replace(self, frame=frame, layout=layout, source=source)
 
@@ -397,6 +411,17 @@ class FollowUp:
         """Only the marked records."""
         return self.with_frame(self.frame.loc[keep].reset_index(drop=True))
 
+    def in_order_of_ids(self) -> "FollowUp":
+        """The persons sorted by id, so that a seeded draw does not hang on the order of rows."""
+        ids = pd.Series(self.ids[self.first_of_person])
+        if isinstance(ids.dtype, pd.CategoricalDtype):
+            ids = ids.astype(ids.dtype.categories.dtype)
+        rank = pd.factorize(ids, sort=True)[0]
+        if (np.diff(rank) > 0).all():
+            return self
+        rows = np.argsort(rank[self.person], kind="stable")
+        return replace(self, frame=self.frame.take(rows).reset_index(drop=True))
+
     def describe(self, marked: Bools, events: Bools | None = None) -> str:
         """Account for marked records in a message: their persons, ids, events and person-time."""
         if events is None:
@@ -407,6 +432,10 @@ class FollowUp:
             f"({name_ids(ids)}), with {count(int(events[marked].sum()), 'event')} and "
             f"{self.duration[marked].sum():,.6g} of person-time"
         )
+
+
+def _has_length(times: Times) -> bool:
+    return times.elapsed is not None and bool(np.nan_to_num(times.elapsed).any())
 
 
 def _codes(states: "pd.Series[Any]") -> Ints:

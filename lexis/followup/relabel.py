@@ -78,14 +78,39 @@ def _without_false_clocks(before: FollowUp, after: FollowUp) -> FollowUp:
         f"The scale {listing(false)} is dropped: after the merge it is no longer time since entry "
         "to a state. Use add_clock for time since the merged state."
     )
-    return after.with_frame(
-        after.frame.drop(columns=false),
-        scales=tuple(scale for scale in layout.scales if scale not in false),
-        since={scale: state for scale, state in layout.since.items() if scale not in false},
-        splits={scale: split for scale, split in layout.splits.items() if scale not in false},
-        kinds={scale: kind for scale, kind in layout.kinds.items() if scale not in false},
-        dated=layout.dated.difference(false),
-        limits={scale: pair for scale, pair in layout.limits.items() if scale not in false},
+    return _without_scales(after, false)
+
+
+def without_states(follow_up: FollowUp, labels: tuple[State, ...]) -> FollowUp:
+    """Forget states that no record has, with the clocks that only they would start."""
+    layout = follow_up.layout
+
+    def others(states: Any) -> tuple[State, ...]:
+        return tuple(state for state in states if state not in labels)
+
+    states, since = others(layout.states), {s: others(as_list(g)) for s, g in layout.since.items()}
+    follow_up = _without_scales(follow_up, [scale for scale, group in since.items() if not group])
+    return follow_up.recoded(
+        states,
+        [states.index(state) if state in states else 0 for state in layout.states],
+        absorbing=others(layout.absorbing),
+        recurrent=others(layout.recurrent),
+        since={s: group if len(group) > 1 else group[0] for s, group in since.items() if group},
+        counts={name: others(group) for name, group in layout.counts.items() if others(group)},
+        first_order=others(layout.first_order),
+    )
+
+
+def _without_scales(follow_up: FollowUp, names: list[str]) -> FollowUp:
+    layout = follow_up.layout
+    return follow_up.with_frame(
+        follow_up.frame.drop(columns=names),
+        scales=tuple(scale for scale in layout.scales if scale not in names),
+        since={scale: state for scale, state in layout.since.items() if scale not in names},
+        splits={scale: split for scale, split in layout.splits.items() if scale not in names},
+        kinds={scale: kind for scale, kind in layout.kinds.items() if scale not in names},
+        dated=layout.dated.difference(names),
+        limits={scale: pair for scale, pair in layout.limits.items() if scale not in names},
     )
 
 

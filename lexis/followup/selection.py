@@ -1,5 +1,6 @@
 """The pandas-like verbs, which refuse whatever would corrupt follow-up."""
 
+import re
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -52,9 +53,15 @@ def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
 
 def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) -> FollowUp:
     """Keep the records for which a pandas expression is true."""
+    variables = dict(variables)
+    for member, name in re.findall(r"(\bin\s*|isin\(\s*)?@(\w+)", str(expression)):
+        value = variables.get(name)
+        is_column = isinstance(value, pd.Series | np.ndarray) and value.shape == (len(follow_up),)
+        if is_column and not member:
+            variables[name] = per_record(follow_up, value, f"@{name}")
     try:
         mask = follow_up.frame.eval(
-            expression, engine="python", local_dict=dict(variables), global_dict={}
+            expression, engine="python", local_dict=variables, global_dict={}
         )
     except (NameError, SyntaxError, TypeError, ValueError, AttributeError) as error:
         raise LexisError(
@@ -63,7 +70,7 @@ def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) ->
         ) from None
     if not isinstance(mask, pd.Series) or mask.dtype.kind != "b":
         raise LexisError(f"The query {expression!r} must be true or false for each record.")
-    return select(follow_up, mask.array)
+    return select(follow_up, mask.set_axis(follow_up.frame.index))
 
 
 def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
@@ -108,6 +115,8 @@ def merge(
         fate = "They are left out" if how == "inner" else "Their new columns are missing"
         warn(f"The table has no row for {follow_up.describe(unmatched)}. {fate}.")
     if how == "inner":
+        events = (unmatched & (follow_up.state != follow_up.next_state)).sum()
+        follow_up = follow_up.noting("no row in a merged table", unmatched.sum(), events)
         follow_up, row = follow_up.subset(~unmatched), row[~unmatched]
     new = table[added].reset_index(drop=True)
     if (row < 0).any():

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, per_row, sorted_labels, warn_of_lookalikes
-from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, unknown
 from lexis.core.memory import require_memory
 from lexis.followup.records import State
 
@@ -72,6 +72,7 @@ def read_moves(
 ) -> Moves:
     """Name, order and check the states."""
     names = _names_by_code(states)
+    says_censored = censored is not None
     censored = [plain_label(code) for code in as_list(censored)]
     exits = _read_column(frame, ids, exit_state, "exit_state")
     entries = _read_entries(frame, ids, entry_state, exits, names, censored)
@@ -89,7 +90,8 @@ def read_moves(
         unused -= {*entry_names, *exit_names}
         ordered = tuple(name for name in dict.fromkeys(names.values()) if name not in unused)
     warn_of_lookalikes(ordered, "The list of states")
-    _warn_of_uncensored(entry_names, exit_names, exits.source, declared=names is not None)
+    if names is None and not says_censored:
+        _refuse_uncensored(entry_names, exits, ids)
     if entry_state is None and len(ordered) == 1 and 0 < sum(is_censored) < len(is_censored):
         raise LexisError(
             f"Everybody would start in {listing(ordered)}, the only state, so that no exit is an "
@@ -97,7 +99,7 @@ def read_moves(
         )
 
     if entry_state is None:
-        _warn_of_doubtful_entry(entries.values[0], exits, exit_state, names or {}, censored)
+        _refuse_doubtful_entry(entries.values[0], exits, exit_state, names or {}, censored)
 
     events = _recurrent_events(recurrent, names, ordered, entry_names)
     place = {name: k for k, name in enumerate(ordered)}
@@ -150,53 +152,38 @@ def _read_entries(
 ) -> _Coded:
     if _per_row(frame, entry_state):
         return _read_column(frame, ids, entry_state, "entry_state")
-    one = _default_entry(exits, names, censored) if entry_state is None else entry_state
+    one = _entry_by_codes(exits, names, censored) if entry_state is None else entry_state
     return _Coded(np.zeros(len(frame), dtype=int), [plain_label(one)], "entry_state")
-
-
-def _default_entry(exits: _Coded, names: dict[State, State] | None, censored: list[State]) -> State:
-    """The state that the codes suggest, unless its name says that nobody can start in it."""
-    guess = _entry_by_codes(exits, names, censored)
-    if not names or not _means_ended(names.get(guess)):
-        return guess
-    at_risk = {
-        name: code
-        for code, name in names.items()
-        if _AT_RISK.fullmatch(str(name)) or code in censored or name in censored
-    }
-    if len(at_risk) != 1 or any(map(_means_ended, at_risk)):
-        raise LexisError(
-            f"By its codes, {exits.source} would have everybody start in {names[guess]!r}. Name "
-            "the state in which people start and the codes that mean no event, as in "
-            "entry_state='Alive', censored=[1, 2]."
-        )
-    return next(iter(at_risk.values()))
 
 
 def _means_ended(name: State) -> bool:
     return bool(_ENDED.fullmatch(str(name)) and not _AT_RISK.fullmatch(str(name)))
 
 
-def _warn_of_doubtful_entry(
-    guess: State, exits: _Coded, column: Any, names: dict[State, State], censored: list[State]
+def _refuse_doubtful_entry(
+    code: State, exits: _Coded, column: Any, names: dict[State, State], censored: list[State]
 ) -> None:
-    """Warn where the guess makes a code no event, though something else is said to mean that."""
-    name = names.get(guess, guess)
-    if guess in censored or name in censored or not {guess, name} & set(exits.values):
-        return
-    if isinstance(name, str) and _AT_RISK.fullmatch(name):
-        return
+    """Refuse to start people in the default code where something says that it is an event."""
+    name = names.get(code, code)
     others = [n for n in names.values() if isinstance(n, str) and _NO_EVENT.fullmatch(n)]
-    if censored or others:
+    is_harmless = code in censored or name in censored or not {code, name} & set(exits.values)
+    is_harmless |= isinstance(name, str) and bool(_AT_RISK.fullmatch(name))
+    if _means_ended(name):
+        cause = "that sounds like the end of follow-up"
+    elif is_harmless:
+        return
+    elif censored or others:
         cause = f"it is {listing(censored or others)} that means no event"
-    elif name == guess and isinstance(column, str) and _MARKS_CENSORING.fullmatch(column):
+    elif name == code and isinstance(column, str) and _MARKS_CENSORING.fullmatch(column):
         cause = "by the column's name it is 1 that means no event"
     else:
         return
-    warn(
-        f"People are taken to start in {listing([name])}, so that value of {exits.source} is no "
-        f"event; but {cause}. If {listing([name])} is an event, say where people start, as in "
-        f"entry_state='Alive' with censored=. If not, pass entry_state={name!r}."
+    at_risk = [n for n in names.values() if _AT_RISK.fullmatch(str(n)) and n != name]
+    example = f"entry_state={at_risk[0]!r}" if at_risk else "entry_state='Alive', with censored="
+    raise LexisError(
+        f"By its codes, {exits.source} would have everybody start in {listing([name])}, so that "
+        f"this is no event; but {cause}. Say where people start: {example}, or "
+        f"entry_state={name!r} if that is meant."
     )
 
 
@@ -257,22 +244,18 @@ def _default_order(entries: list[State], exits: list[State]) -> tuple[State, ...
     return tuple(sorted(labels, key=lambda label: (label not in left, label in entered)))
 
 
-def _warn_of_uncensored(
-    entries: list[State], exits: list[State], source: str, declared: bool
-) -> None:
-    """Warn of an exit code that usually means "nothing happened", but is taken as an event."""
-    suspects: list[State] = (
-        [0] if 0 in exits and all(isinstance(state, str) for state in entries) else []
-    )
-    if not declared:
-        words = (state for state in exits if isinstance(state, str) and state not in entries)
-        suspects += [word for word in words if _NO_EVENT.fullmatch(word.strip())]
+def _refuse_uncensored(entries: list[State], exits: _Coded, ids: Any) -> None:
+    """Refuse exit codes that would all be events, though one usually means "nothing happened"."""
+    codes = [code for code in exits.values if code not in entries]
+    suspects = [c for c in codes if isinstance(c, str) and _NO_EVENT.fullmatch(c.strip())]
+    if _all_numbers(exits.values) and all(isinstance(state, str) for state in entries):
+        suspects = [min(codes)] if len(codes) > 1 or 0 in codes else []
     if suspects:
-        code = exits[exits.index(suspects[0])]
-        warn(
-            f"{source} holds {code!r}, which counts as an event because people start in "
-            f"{listing(entries)}. If it means that nothing happened, pass "
-            f"censored={suspects[0]!r}, or name the codes with states=."
+        rows = exits.index == exits.values.index(suspects[0])
+        raise LexisError(
+            f"{exits.source} holds {suspects[0]!r} ({name_ids(ids[rows])}), which would count as "
+            f"an event because people start in {listing(entries)}. Name the codes that mean no "
+            f"event: censored={suspects[0]!r}, or censored=[] if there are none."
         )
 
 

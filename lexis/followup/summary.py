@@ -77,8 +77,10 @@ def _overview(follow_up: FollowUp) -> list[str]:
     ]
     if layout.accruing:
         lines.insert(2, "Accruing: " + ", ".join(layout.accruing))
-    if len(follow_up.excluded):
-        lines.append(f"Left out: {count(len(follow_up.excluded), 'row')}, see .excluded")
+    lines += [
+        f"Left out: {reason} ({count(rows, 'row')}, {count(events, 'event')})"
+        for reason, rows, events in follow_up.left_out
+    ]
     return lines
 
 

@@ -1,13 +1,13 @@
-"""Which changes of state count: those within follow-up that no other transition stands against."""
+"""Which changes of state count, and when: at entry, after the exit, and at the time of another."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
-from lexis.followup.changes import Changes
+from lexis.core.errors import LexisError, count, listing, name_ids
+from lexis.followup.changes import Changes, Rules
+from lexis.followup.instants import just_before, time_at_entry
 from lexis.followup.records import FollowUp, State
 from lexis.followup.timeline import (
     Spots,
@@ -19,61 +19,62 @@ from lexis.followup.timeline import (
     run_heads,
 )
 
+_FEW_PERSONS = 10
+
 
 def settle(
     follow_up: FollowUp,
     changes: Changes,
-    tie_shift: Any,
+    rules: Rules,
     *,
     combine_ties: bool = False,
     limits: tuple[State, ...] = (),
-) -> Changes:
-    """Sort the changes by person and time, and drop, with a warning, those that cannot count.
+) -> tuple[FollowUp, Changes]:
+    """Sort the changes by person and time, and drop those that cannot count, which are noted.
 
-    Tied changes keep their order, but an absorbing one comes last. With `combine_ties` they all
-    count, because the caller will make one state of them. The states in `limits` begin at one
-    time for everybody, so it is no loss when a person leaves before it.
+    Tied changes keep their order, but an absorbing one comes last. With `combine_ties` those to
+    transient states may stay tied, because the caller will make one state of them. The states in
+    `limits` begin at one time for everybody, such as an age: no person's event is lost with them.
     """
     layout = follow_up.layout
-    shift = None if tie_shift is None else layout.span(tie_shift, "tie_shift")
     final, event = layout.among(layout.absorbing), layout.among(layout.recurrent)
+    is_limit = layout.among(limits)
+    changes = _after_entry(follow_up, changes, ((final | event) & ~is_limit)[changes.state], rules)
     changes = _in_order(changes, final[changes.state], layout.tolerance)
     spots = locate(follow_up, changes.scale, changes.person, changes.time)
+    _refuse_two_endings(follow_up, changes, final[changes.state] & spots.seen)
     late = spots.late | (count_earlier(changes.person, final[changes.state]) > 0)
-    fate = "dated after the end of follow-up, and not counted"
-    _report(follow_up, changes, late & ~layout.among(limits)[changes.state], fate)
+    noted = _noting(follow_up, changes, late & ~is_limit[changes.state], "after the exit")
     changes = changes.select(~late)
 
     spots = locate(follow_up, changes.scale, changes.person, changes.time)
-    if shift is not None:
-        changes, spots = _shifted(follow_up, changes, spots, shift)
-    lost = _blocked(follow_up, changes, spots)
+    if rules.tie_shift is None:
+        changes, spots = _set_apart(follow_up, changes, spots, rules, combine_ties, is_limit)
+    elif shift := layout.delay(rules.tie_shift, "tie_shift"):
+        changes, spots = _shifted(follow_up, changes, spots, rules, shift)
+    lost = _blocked(follow_up, changes, spots, rules)
     hidden = spots.seen & (_later_ties(changes) > 0)
     if combine_ties:
         last = np.arange(len(changes)) + _later_ties(changes)
         hidden &= (final | event)[changes.state[last]] | event[changes.state]
     lost |= hidden
-    fate = "at the time of another transition, which stands. To count both, give tie_shift="
-    _report(follow_up, changes, lost, fate)
+    personal = ~is_limit[changes.state]
+    noted = _noting(noted, changes, lost & personal, "at the time of another transition")
 
     missed = ~spots.seen & event[changes.state]
     inside = ~outside_limits(follow_up, changes.scale, changes.time, spots)
-    _report(follow_up, changes, missed & inside, "before entry or in a gap, and not counted")
-    in_gap = ~spots.seen & ~missed & ~follow_up.first_of_person[spots.record]
-    in_gap &= ~follow_up.continues[spots.record] & inside
-    fate = "in a gap in the follow-up: the state holds after the gap, but no transition is counted"
-    _report(follow_up, changes, in_gap, fate)
-    return changes.select(~lost & ~missed)
+    noted = _noting(noted, changes, missed & inside, "before entry or in a gap")
+    unseen = ~spots.seen & inside & personal & layout.among(layout.transient)[changes.state]
+    noted = _noting(noted, changes, unseen, "by entry or in a gap: the state holds from then")
+    return noted, changes.select(~lost & ~missed)
 
 
-def with_whole_days(
-    follow_up: FollowUp, changes: Changes, part_of_day: Floats, listed: bool = False
-) -> Changes:
+def with_whole_days(follow_up: FollowUp, changes: Changes, listed: bool = False) -> Changes:
     """A date with no hour ties with the last change that day that would precede it in a tie.
 
     An absorbing change comes last, and the others in their order if the user `listed` them.
     """
-    if not (part_of_day > 0).any():
+    if not ((part_of_day := changes.part_of_day) > 0).any():
         return changes
     layout, person, time = follow_up.layout, changes.person, changes.time
     final = layout.among(layout.absorbing)[changes.state]
@@ -89,6 +90,67 @@ def with_whole_days(
         moved[date[tied]] = time[other[tied]]
         dates, step = dates[same_day], step + 1
     return replace(changes, time=moved)
+
+
+def _stays(follow_up: FollowUp, scale: str) -> tuple[Floats, Floats]:
+    """When each record's stay begins and ends: at entries, events and exits, never at a split."""
+    first = ~follow_up.continues | np.roll(follow_up.state != follow_up.next_state, 1)
+    last = np.flatnonzero(np.roll(first, -1))[np.cumsum(first) - 1]
+    return follow_up.start(scale)[run_heads(first)], follow_up.end(scale)[last]
+
+
+def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rules) -> Changes:
+    """Put events at entry a little later. A transient state needs none of that: it just holds."""
+    layout, scale = follow_up.layout, changes.scale
+    length = (
+        None if rules.min_duration is None else layout.delay(rules.min_duration, "min_duration")
+    )
+    if length == 0 or not among.any():
+        return changes
+    spots = locate(follow_up, scale, changes.person, changes.time)
+    early = follow_up.start(scale)[spots.record] - changes.time
+    # A date with no hour is the whole day, so it is not before an entry at 10:00.
+    slack = (layout.day - 2 * layout.tolerance) * (layout.timed & (changes.part_of_day == 0))
+    rows = among & ~spots.seen & ~spots.late & (early <= layout.tolerance + slack)
+    rows &= ~outside_limits(follow_up, scale, changes.time, spots)
+    if not rows.any():
+        return changes
+    begin, end = _stays(follow_up, scale)
+    if length is None:
+        _refuse_index_events(follow_up, changes, rows)
+        length = time_at_entry(layout, np.append(end - begin, changes.time - begin[spots.record]))
+    # The event must come before the end of the first stay, and before the person's other changes.
+    upcoming = np.full(changes.person.max() + 1, np.inf)
+    np.minimum.at(upcoming, changes.person[spots.seen], changes.time[spots.seen])
+    entry, upcoming = begin[spots.record], upcoming[changes.person]
+    room = np.minimum(end[spots.record], np.where(upcoming > entry, upcoming, np.inf)) - entry
+    later = entry + np.where(length < room - 2 * layout.tolerance, length, room / 2)
+    return replace(changes, time=np.where(rows, later, changes.time))
+
+
+def _refuse_index_events(follow_up: FollowUp, changes: Changes, at_entry: Bools) -> None:
+    layout = follow_up.layout
+    rows = at_entry & layout.among(layout.recurrent)[changes.state]
+    persons, everybody = np.unique(changes.person[rows]), int(follow_up.first_of_person.sum())
+    if len(persons) >= _FEW_PERSONS and len(persons) > everybody / 2:
+        raise LexisError(
+            f"{len(persons):,} of the {count(everybody, 'person')} have the event "
+            f"{listing([layout.states[changes.state[rows][0]]])} at entry "
+            f"({name_ids(person_ids(follow_up, persons))}), so it seems to be what began their "
+            "follow-up. Leave such events out with min_duration=0, or count them by giving "
+            "min_duration= a length."
+        )
+
+
+def _refuse_two_endings(follow_up: FollowUp, changes: Changes, ends: Bools) -> None:
+    twice = ends & np.roll(ends, 1) & ~moments(changes.person, changes.time, 0.0)
+    if (twice := twice & (changes.state != np.roll(changes.state, 1))).any():
+        k = int(np.argmax(twice))
+        raise LexisError(
+            f"{listing(follow_up.layout.states[s] for s in changes.state[k - 1 : k + 1])} both end "
+            f"the follow-up at one time ({name_ids(person_ids(follow_up, changes.person[twice]))})."
+            " Cut at one and then at the other, which counts; or make one of the times missing."
+        )
 
 
 def _in_order(changes: Changes, final: Bools, tolerance: float) -> Changes:
@@ -110,28 +172,76 @@ def _later_ties(changes: Changes) -> Ints:
     return later
 
 
-def _blocked(follow_up: FollowUp, changes: Changes, spots: Spots) -> Bools:
+def _blocked(follow_up: FollowUp, changes: Changes, spots: Spots, rules: Rules) -> Bools:
     """Mark the changes at the time of a transition that the follow-up already has."""
     layout = follow_up.layout
     state, next_state = follow_up.state[spots.record], follow_up.next_state[spots.record]
     event = layout.among(layout.recurrent)
     tied = spots.at_end & (state != next_state)
-    agrees = (next_state == changes.state) & ~event[changes.state]
+    blocked: Bools = tied & ~((next_state == changes.state) & ~event[changes.state])
+    if rules.later == "keep":
+        return blocked
     # A move between transient states cannot stand once an earlier change has overridden it.
     moment = moments(changes.person, changes.time, 0.0)
     moved = count_earlier(changes.person, ~event[changes.state])[run_heads(moment)] > 0
-    blocked: Bools = tied & ~agrees & ~(moved & layout.among(layout.transient)[next_state])
-    return blocked
+    return blocked & ~(moved & layout.among(layout.transient)[next_state])
+
+
+def _set_apart(
+    follow_up: FollowUp,
+    changes: Changes,
+    spots: Spots,
+    rules: Rules,
+    combine_ties: bool,
+    is_limit: Bools,
+) -> tuple[Changes, Spots]:
+    """Put each tied event just before the transitions that it must precede.
+
+    What happens at a limit belongs to the time before it, so a limit goes just after instead.
+    """
+    layout, scale, later = follow_up.layout, changes.scale, _later_ties(changes)
+    last = np.arange(len(changes)) + later
+    blocked = _blocked(follow_up, changes, spots, rules)
+    if not (blocked.any() or later.any()):
+        return changes, spots
+    head = run_heads(moments(changes.person, changes.time, 0.0))
+    final, event = (layout.among(s)[changes.state] for s in (layout.absorbing, layout.recurrent))
+    if combine_ties:
+        has_event = np.bincount(head, event, len(head))[head] > 0
+        later = np.where(has_event, later, final[last] & (later > 0))
+    steps = (later + blocked[last]) * spots.seen
+    limit = is_limit[changes.state]
+    joins_event = combine_ties & (np.bincount(head, ~limit & ~final, len(head))[head] > 0)
+    goes_on = ~layout.among(layout.absorbing)[follow_up.next_state[spots.record]] & ~final[last]
+    alone = limit & ~joins_event
+    steps = np.where(alone, -1 * (blocked & goes_on & spots.seen), steps)
+    begin, end = _stays(follow_up, scale)
+    step = just_before(layout, np.concatenate([begin, end, changes.time]))
+    follows = count_earlier(changes.person, np.ones(len(changes), dtype=bool))[head] > 0
+    earlier = np.where(follows, changes.time[head - 1], -np.inf)
+    room = changes.time - np.fmax(begin[spots.record], earlier)
+    most = np.zeros(len(changes), dtype=int)
+    np.maximum.at(most, head, np.abs(steps))
+    shift = np.minimum(step, room / 2) / np.maximum(most[head], 1)
+    if (crowded := (steps != 0) & (shift <= 2 * layout.tolerance)).any():
+        raise LexisError(
+            f"Tied events ({name_ids(person_ids(follow_up, changes.person[crowded]))}) have no "
+            "room before them. Date them apart, or leave them out with tie_shift=0."
+        )
+    changes = replace(changes, time=changes.time - np.where(steps != 0, steps * shift, 0.0))
+    changes = _in_order(changes, final, layout.tolerance)
+    changes = changes.select(~locate(follow_up, scale, changes.person, changes.time).late)
+    return changes, locate(follow_up, scale, changes.person, changes.time)
 
 
 def _shifted(
-    follow_up: FollowUp, changes: Changes, spots: Spots, shift: float
+    follow_up: FollowUp, changes: Changes, spots: Spots, rules: Rules, shift: float
 ) -> tuple[Changes, Spots]:
     """Move each tied change earlier, by one `shift` for every transition that it must precede."""
     tolerance, later = follow_up.layout.tolerance, _later_ties(changes)
     if shift <= 2 * tolerance:
         raise LexisError(f"tie_shift={shift:g} is too small to tell times apart. Choose a larger.")
-    blocked = _blocked(follow_up, changes, spots)[np.arange(len(changes)) + later]
+    blocked = _blocked(follow_up, changes, spots, rules)[np.arange(len(changes)) + later]
     steps = (later + blocked) * spots.seen
     shifted = replace(changes, time=changes.time - steps * shift)
     new = locate(follow_up, changes.scale, shifted.person, shifted.time)
@@ -146,11 +256,7 @@ def _shifted(
     return shifted, new
 
 
-def _report(follow_up: FollowUp, changes: Changes, marked: Bools, fate: str) -> None:
-    if marked.any():
-        states = [follow_up.layout.states[code] for code in np.unique(changes.state[marked])]
-        warn(
-            f"{count(n := int(marked.sum()), 'event')} {listing(states)} "
-            f"({name_ids(person_ids(follow_up, changes.person[marked]))}) "
-            f"{'is' if n == 1 else 'are'} {fate}."
-        )
+def _noting(follow_up: FollowUp, changes: Changes, marked: Bools, when: str) -> FollowUp:
+    for code, n in zip(*np.unique(changes.state[marked], return_counts=True), strict=True):
+        follow_up = follow_up.noting(f"{listing([follow_up.layout.states[code]])} {when}", n, n)
+    return follow_up

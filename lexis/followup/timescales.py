@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import PLACEHOLDER_YEAR, Times
-from lexis.core.errors import LexisError, count, name_ids, warn
+from lexis.core.dates import DAYS_PER_UNIT, Times
+from lexis.core.errors import LexisError, check_choice, count, name_ids, unknown
 from lexis.core.options import ScaleKind, Unit
 from lexis.core.tolerance import time_tolerance
+from lexis.followup.calendar_days import DATE_SHIFT
 from lexis.followup.given_times import (
     GivenTimes,
     complete,
     difference,
     given_times,
-    last_real_year,
     refuse_packed_dates,
     within_day,
-    years_of,
 )
+from lexis.followup.plausibility import check_scales
 from lexis.followup.records import RESERVED_COLUMNS
-from lexis.followup.units import CALENDAR_YEARS, EARLIEST_YEAR, OLDEST, plainly_years, year_in
+from lexis.followup.units import EARLIEST_YEAR, year_in
 
 
 @dataclass(frozen=True)
@@ -39,17 +39,25 @@ class Timing:
     replaced: tuple[str, ...] = ()
     unit: Unit | None = None
     kinds: Mapping[str, ScaleKind] = field(default_factory=dict)
+    date_shift: float = 0.0
     dated: frozenset[str] = frozenset()
     timed: bool = False
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
 def read_timing(
-    frame: pd.DataFrame, ids: Any, entry: Any, exit: Any, duration: Any, unit: Unit | None
+    frame: pd.DataFrame,
+    ids: Any,
+    entry: Any,
+    exit: Any,
+    duration: Any,
+    unit: Unit | None,
+    kinds: Any,
 ) -> Timing:
     """Check that the scales are complete and agree, and put them in one form."""
     entries = _read_scales(frame, ids, entry, "entry", unit)
     exits = _read_scales(frame, ids, exit, "exit", unit)
+    declared = _read_kinds(kinds, exits | entries)
     if not entries and len(exits) == 1 and duration is None:
         entries = {scale: _zero_entry(scale, given) for scale, given in exits.items()}
     lengths = {
@@ -72,23 +80,38 @@ def read_timing(
     length = _agreed_length(lengths, ids, tolerance)
     starts = {scale: given.times.values for scale, given in entries.items()}
     starts |= {s: given.times.values - length for s, given in exits.items() if s not in entries}
-    _warn_of_far_ends(entries, [*exits.values(), *lengths.values()], length, ids, unit)
+    check_scales(entries, exits, next(iter(lengths.values())), ids, unit, declared)
     replaced = [s for s in starts if _replaces_column(frame, s, entries.get(s), exits.get(s))]
     if "duration" in lengths and "lex_dur" in lengths["duration"].columns:
         replaced.append("lex_dur")
-    if unit is None and any(given.from_dates for given in every):
-        unit = "years"
-        _warn_of_other_units(exits | entries, ids)
-    elif year_in(unit) != 1:
-        _warn_of_years(exits | entries, unit)
     timed = any(given.timed for given in every)
     dated = _dated_scales(exits | entries, list(lengths.values()), timed)
-    kinds: dict[str, ScaleKind] = {
-        scale: "duration" if given.times.days is None else "calendar"
-        for scale, given in (exits | entries).items()
-        if given.from_dates
-    }
-    return Timing(starts, length, tolerance, tuple(replaced), unit, kinds, dated, timed)
+    calendars = [s for s, g in (*entries.items(), *exits.items()) if g.times.days is not None]
+    known: dict[str, ScaleKind] = dict.fromkeys(dated, "duration")
+    known |= {scale: "duration" for scale, given in entries.items() if given.from_dates}
+    known |= dict.fromkeys(calendars, "calendar")
+    known |= declared
+    known = {scale: known[scale] for scale in starts if scale in known}
+    if "calendar" in known.values() or any(given.from_dates for given in every):
+        unit = unit or "years"
+    shift = DATE_SHIFT if calendars else 0.0
+    for scale in (scale for scale, kind in known.items() if kind == "calendar"):
+        starts[scale] = starts[scale] + shift / DAYS_PER_UNIT[unit or "years"]
+    return Timing(starts, length, tolerance, tuple(replaced), unit, known, shift, dated, timed)
+
+
+def _read_kinds(kinds: Any, scales: Mapping[str, GivenTimes]) -> dict[str, ScaleKind]:
+    if not isinstance(kinds, Mapping | None):
+        raise LexisError("kinds must be {scale: kind}, as in kinds={'per': 'calendar'}.")
+    for scale, kind in (kinds or {}).items():
+        if scale not in scales:
+            raise unknown("time scale", scale, scales, "(given in kinds)")
+        check_choice(f"kinds[{scale!r}]", kind, ScaleKind)
+        given = scales[scale]
+        if given.from_dates and (kind == "calendar") != (given.times.days is not None):
+            held = "lengths of time" if kind == "calendar" else "dates"
+            raise LexisError(f"{given.source} holds {held}, so {scale!r} cannot be {kind!r}.")
+    return dict(kinds or {})
 
 
 def _length(entry: GivenTimes, exit: GivenTimes, unit: Unit | None) -> GivenTimes:
@@ -109,31 +132,6 @@ def _dated_scales(
         if origin.times.days is not None
         or (not timed and (origin.from_dates or (in_days and not origin.times.values.any())))
     )
-
-
-def _warn_of_other_units(origins: dict[str, GivenTimes], ids: Any) -> None:
-    """Dates have made the follow-up years, which a scale given as numbers may not be in."""
-    for scale, origin in origins.items():
-        values = origin.times.values
-        odd = (values > OLDEST) & ((values < EARLIEST_YEAR) | (values > CALENDAR_YEARS[1]))
-        if not origin.from_dates and odd.mean() > 0.5:
-            warn(
-                f"Dates and time differences are taken in years, but {scale!r} has values such as "
-                f"{values[odd][0]:.6g} ({name_ids(ids[odd])}). Say which unit {origin.source} is "
-                "in, as in unit='days' or unit='years'."
-            )
-
-
-def _warn_of_years(origins: dict[str, GivenTimes], unit: Unit | None) -> None:
-    """`unit=` converts no numbers, so ages and calendar times in years would run too fast."""
-    for scale, origin in origins.items():
-        values = origin.times.values
-        if not origin.from_dates and np.ptp(values) and plainly_years({scale: values}, 0.0):
-            warn(
-                f"{scale!r} runs from {values.min():.6g} to {values.max():.6g}, which looks like "
-                f"years, but unit={unit!r} holds for every scale and converts no numbers. If "
-                f"{origin.source} is in years, multiply it by {year_in(unit):g}, or give dates."
-            )
 
 
 def check_scale_name(name: Any) -> None:
@@ -213,42 +211,6 @@ def _refuse_dates_as_lengths(
                 f"({name_ids(ids[early])}). Give the date of entry, or make the exit a difference "
                 "of dates, as in 'exit - birth'."
             )
-
-
-def _warn_of_far_ends(
-    entries: dict[str, GivenTimes],
-    ends: list[GivenTimes],
-    length: Floats,
-    ids: Any,
-    unit: Unit | None,
-) -> None:
-    placeholder = (
-        "seems to use a far date for 'still followed'. End the follow-up with lx.window, or with "
-        "end= in Lexis.from_dates."
-    )
-    too_long = (
-        f"holds dates, so the length of follow-up must be in {unit or 'years'}. If it is in days, "
-        "pass unit='days'."
-    )
-    entered = [years_of(entry.days) for entry in entries.values() if entry.days is not None]
-    entry_year = entered[0] if entered else np.nan
-    suspects = [(end.placeholders(entry_year), end, placeholder) for end in ends] + [
-        (
-            (entry.times.values + length) / year_in(unit) > last_real_year(entry_year),
-            entry,
-            too_long,
-        )
-        for entry in entries.values()
-        if entry.times.days is not None
-    ]
-    for endless, given, cause in suspects:
-        if endless.any():
-            named = f"column {given.columns[0]!r}" if given.columns else given.argument
-            warn(
-                f"Follow-up runs beyond the year {PLACEHOLDER_YEAR:.0f} in "
-                f"{count(int(endless.sum()), 'record')} ({name_ids(ids[endless])}): {named} {cause}"
-            )
-            return
 
 
 def _replaces_column(frame: pd.DataFrame, scale: str, *ends: GivenTimes | None) -> bool:

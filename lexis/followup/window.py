@@ -1,4 +1,4 @@
-"""Only the follow-up between limits."""
+"""Only the follow-up between limits, or until each person is censored."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import starts_of_runs
-from lexis.core.dates import read_times
-from lexis.core.errors import LexisError, count, name_ids, warn
+from lexis.core.arrays import Bools
+from lexis.core.columns import as_list
+from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.breaks import scale_range
+from lexis.followup.calendar_days import first_of_january
 from lexis.followup.cutter import Pieces, frame_of_pieces
-from lexis.followup.positions import check_kind
+from lexis.followup.given_times import years_of
+from lexis.followup.person_times import time_per_person
+from lexis.followup.positions import as_breaks, as_moments, check_kind, has_calendar_days
 from lexis.followup.records import FollowUp
-from lexis.followup.timeline import run_heads
+from lexis.followup.relabel import without_states
+from lexis.followup.timeline import count_earlier, run_heads
 
 
 def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
@@ -22,64 +26,132 @@ def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
     if not request:
         raise LexisError(f"Give the limits, as in lx.window({layout.scales[0]}=(low, high)).")
     wanted = {s: _limits(follow_up, layout.scale(s), asked) for s, asked in request.items()}
-    for scale, (_, high) in wanted.items():
-        days = read_times(request[scale][1], "A limit").days if np.isfinite(high) else None
-        if layout.timed and days is not None and not days[0] % 1:
-            follow_up = _drawn_back_to_day(follow_up, scale, high)
-    pieces, known = Pieces.of(follow_up), dict(layout.limits)
-    for scale, limits in wanted.items():
-        low, high = limits
-        was_low, was_high = known.get(scale, limits)
+    known, by_day = dict(layout.limits), {}
+    for scale, ((low, low_is_day), (high, high_is_day)) in wanted.items():
+        follow_up, on_last_day = _with_last_day(follow_up, scale, high, high_is_day)
+        # An event at entry on the day of the lower limit belongs to the window before.
+        _, too_early = _with_last_day(follow_up, scale, low, low_is_day and not layout.timed)
+        by_day[scale] = too_early, on_last_day
+    pieces = Pieces.of(follow_up)
+    for scale, ((low, _), (high, _)) in wanted.items():
+        was_low, was_high = known.get(scale, (low, high))
         known[scale] = max(low, was_low), min(high, was_high)
-        pieces = pieces.split({scale: np.array(limits)[np.isfinite(limits)]}, layout.tolerance)
+        limits = np.array([low, high])
+        pieces = pieces.split({scale: limits[np.isfinite(limits)]}, layout.tolerance)
         start = pieces.starts[scale]
+        too_early, on_last_day = (marks[pieces.record] for marks in by_day[scale])
         # A clock that has not started is below every limit.
-        pieces = pieces.select(((start >= low) | (low == -np.inf)) & ~(start >= high))
+        has_begun = ((start >= low) | (low == -np.inf)) & ~too_early
+        pieces = pieces.select(has_begun & (~(start >= high) | on_last_day))
     if len(follow_up) and not len(pieces):
         warn("No follow-up lies inside the window. Check its limits against the scales' ranges.")
     inside = follow_up.with_frame(frame_of_pieces(follow_up, pieces), limits=known)
     return inside.noting_removed(follow_up, pieces.record)
 
 
-def _drawn_back_to_day(follow_up: FollowUp, scale: str, limit: float) -> FollowUp:
-    """An event at some hour of the last day is at the limit, which is a date with no hour.
-
-    Of a person's several events that day, an absorbing one stands, or else the first.
-    """
-    layout, left = follow_up.layout, limit - follow_up.start(scale)
-    beyond = follow_up.duration - left
-    events = follow_up.state != follow_up.next_state
-    events &= (beyond > -layout.tolerance) & (beyond < layout.day - layout.tolerance)
-    # For each record, the one in its stretch of follow-up that holds the limit.
-    holder = run_heads(~follow_up.continues | (left > layout.tolerance))
-    rows = np.flatnonzero(events & (left[holder] > layout.tolerance))
-    final = layout.among(layout.absorbing)[follow_up.next_state[rows]]
-    rows = rows[np.lexsort((~final, holder[rows]))]
-    stands = starts_of_runs(holder[rows])
-    if not stands.all():
-        warn(
-            f"{count(int((~stands).sum()), 'event')} on the window's last day "
-            f"({name_ids(follow_up.ids[rows[~stands]])}) left out, because the person has another "
-            "that day. To count all, give the limit an hour, as in '2009-12-31 23:59:59'."
+def censor(
+    follow_up: FollowUp, when: Any, state: Any, scale: str | None, before_entry: bool = False
+) -> FollowUp:
+    """End each person's follow-up at their time `when`, or as they enter one of `state`."""
+    if (when is None) == (state is None):
+        raise LexisError(
+            "Give either the times, as in lx.censor('emigrated', scale='period'), or the states "
+            "whose entry is no event, as in lx.censor(state='Emigrated')."
         )
-    ending = holder[rows[stands]]
+    if state is not None:
+        return _censor_states(follow_up, as_list(state))
+    layout = follow_up.layout
+    if isinstance(when, str) and when in layout.states and when not in follow_up.frame.columns:
+        raise LexisError(f"{when!r} is a state, not a time. Write lx.censor(state={when!r}).")
+    scale = layout.scale(scale)
+    found = time_per_person(follow_up, when, scale, "when", before_entry)
+    limit = np.full(int(follow_up.first_of_person.sum()), np.inf)
+    is_day = np.zeros(len(limit), dtype=bool)
+    limit[found.person], is_day[found.person] = found.time, found.part_of_day == 0
+    limit, is_day = limit[follow_up.person], is_day[follow_up.person]
+    whole, on_last_day = _with_last_day(follow_up, scale, limit, is_day)
+    cut_at = np.flatnonzero(~on_last_day)
+    pieces = Pieces.of(whole).cut_at(scale, cut_at, limit[cut_at], layout.tolerance)
+    after = pieces.starts[scale] >= limit[pieces.record] - layout.tolerance
+    pieces = pieces.select(~after | on_last_day[pieces.record])
+    kept = whole.with_frame(frame_of_pieces(whole, pieces))
+    ended = np.ones(len(whole), dtype=bool)
+    ended[pieces.record[pieces.last]] = False
+    events = (ended & (follow_up.state != follow_up.next_state)).sum()
+    events -= (whole.next_state != follow_up.next_state).sum()
+    kept = kept.noting("follow-up after a censoring time", ended.sum(), events)
+    return kept.noting_removed(whole, pieces.record)
+
+
+def _censor_states(follow_up: FollowUp, states: list[Any]) -> FollowUp:
+    layout = follow_up.layout
+    labels = tuple(layout.states[layout.code(state, "state")] for state in states)
+    if not labels or set(layout.transient) <= set(labels):
+        raise LexisError(
+            f"state must name exits that are no events, and leave a state to be followed in. "
+            f"The states are {listing(layout.states, 15)}."
+        )
+    leaves = layout.among(labels)
+    inside, enters = leaves[follow_up.state], leaves[follow_up.next_state]
+    gone = inside | (count_earlier(follow_up.person, enters) > 0)
+    moves, n = follow_up.state != follow_up.next_state, int((enters & ~gone).sum())
+    next_state = np.where(enters, follow_up.state, follow_up.next_state)
+    kept = follow_up.with_states(follow_up.state, next_state).subset(~gone)
+    kept = kept.noting(f"{listing(labels)} as a censoring", n, n)
+    kept = kept.noting(f"follow-up after {listing(labels)}", gone.sum(), (gone & moves).sum())
+    return without_states(kept, labels).noting_removed(follow_up, ~gone)
+
+
+def _with_last_day(
+    follow_up: FollowUp, scale: str, limit: Any, is_day: Any
+) -> tuple[FollowUp, Bools]:
+    """An upper limit that is a date with no hour takes in the events of its whole day.
+
+    Those lie beyond it if they have an hour, or were at entry. A person's only one is drawn back
+    to the limit. Otherwise the marked records, which lead up to the last, must be kept.
+    """
+    if not np.any(is_day):
+        return follow_up, np.zeros(len(follow_up), dtype=bool)
+    layout, left = follow_up.layout, limit - follow_up.start(scale)
+    beyond, tolerance = follow_up.duration - left, layout.tolerance
+    reach = layout.day - tolerance if layout.timed else layout.day / 2 + tolerance
+    events = is_day & (follow_up.state != follow_up.next_state)
+    events &= (beyond > -tolerance) & (beyond < reach)
+    person = follow_up.person
+    total = np.bincount(person, events)[person]
+    # For each record, the one in its stretch of follow-up that holds the limit.
+    holder = run_heads(~follow_up.continues | (left > tolerance))
+    rows = np.flatnonzero(events & (total == 1) & (left[holder] > tolerance))
     duration, next_state = follow_up.duration.copy(), follow_up.next_state.copy()
-    duration[ending], next_state[ending] = left[ending], next_state[rows[stands]]
+    duration[holder[rows]], next_state[holder[rows]] = left[holder[rows]], next_state[rows]
     shortened = follow_up.with_frame(follow_up.frame.assign(lex_dur=duration))
-    return shortened.with_states(follow_up.state, next_state)
+    kept = (count_earlier(person, events) < total) & ~np.isin(person, person[rows])
+    return shortened.with_states(follow_up.state, next_state), kept
 
 
-def _limits(follow_up: FollowUp, scale: str, asked: Any) -> tuple[float, float]:
+def _limits(follow_up: FollowUp, scale: str, asked: Any) -> list[tuple[float, bool]]:
+    """The two limits, each with whether it is a whole day."""
     what = f"The limits for {scale!r}"
     pair = isinstance(asked, tuple | list | np.ndarray | pd.Index) and len(asked) == 2
     if not pair or any(map(pd.api.types.is_list_like, asked)):
         raise LexisError(f"{what} must be (low, high), with None for an open side, not {asked!r}.")
-    limits, span = [-np.inf, np.inf], scale_range(follow_up, scale)
-    for side, limit in enumerate(asked):
-        if limit is not None:
-            times = follow_up.layout.times(limit, what)
-            check_kind(times, what, scale, follow_up.layout, span)
-            limits[side] = float(times.values[0])
-    if not limits[0] + follow_up.layout.tolerance < limits[1]:
+    low, high = (
+        (open_side, False) if limit is None else _limit(follow_up, scale, limit, what)
+        for limit, open_side in zip(asked, (-np.inf, np.inf), strict=True)
+    )
+    if not low[0] + follow_up.layout.tolerance < high[0]:
         raise LexisError(f"{what} must rise, with None for an open side, but are {asked!r}.")
-    return limits[0], limits[1]
+    return [low, high]
+
+
+def _limit(follow_up: FollowUp, scale: str, limit: Any, what: str) -> tuple[float, bool]:
+    """A date is the same limit at either end, so that windows fit together."""
+    layout = follow_up.layout
+    times = layout.times(limit, what)
+    check_kind(times, what, scale, layout, scale_range(follow_up, scale))
+    times = as_moments(times, scale, layout)
+    if times.days is None:
+        return float(as_breaks(times, scale, layout)[0]), False
+    if has_calendar_days(scale, layout) and first_of_january(years_of(times.days)) == times.days:
+        return float(as_breaks(times, scale, layout)[0]), False
+    return float(times.values[0]), not times.days[0] % 1

@@ -17,7 +17,7 @@ from lexis.core.columns import sorted_labels
 from lexis.core.errors import LexisError
 from lexis.core.tolerance import time_tolerance
 from lexis.followup.breaks import band_breaks
-from lexis.followup.positions import read_positions, warn_of_years
+from lexis.followup.positions import read_positions, refuse_years
 from lexis.followup.records import Layout
 from lexis.followup.slivers import Edges, SpanCoverage, edges_for
 from lexis.formula.columns import Rows
@@ -38,6 +38,10 @@ class Spans(Protocol):
     @property
     def duration(self) -> Floats:
         """Each record's length."""
+
+    @property
+    def events(self) -> Floats:
+        """The events at each record's end."""
 
 
 class SpanBatches(Protocol):
@@ -106,7 +110,7 @@ class ArgumentEvidence:
         name = self.argument.bare_column or self.argument.text
         values = read_positions(given, what, name, self.layout, self.extent)
         if what in ("knots", "breaks", "ref"):
-            warn_of_years(values, f"The {what} for {name!r}", name, self.layout, self.extent)
+            refuse_years(values, f"The {what} for {name!r}", name, self.layout, self.extent)
         return values
 
     def default_breaks(self) -> Floats:
@@ -144,7 +148,7 @@ class ArgumentEvidence:
 
 
 def _coverage(scale: str, breaks: Floats, layout: Layout, spans: Spans) -> SpanCoverage:
-    return SpanCoverage.of(spans.starts[scale], spans.duration, breaks, layout)
+    return SpanCoverage.of(spans.starts[scale], spans.duration, spans.events > 0, breaks, layout)
 
 
 def _numbers(argument: Expression, rows: Rows) -> Floats:

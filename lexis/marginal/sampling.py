@@ -7,6 +7,7 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.weights import Weights
+from lexis.followup.alignment import weights_of
 from lexis.followup.constancy import value_changes
 from lexis.followup.records import FollowUp
 
@@ -55,7 +56,7 @@ def weigh_persons(
     """The persons with a weight above 0. The weights become a column, and so follow any subset."""
     if weighting is None:
         return follow_up, None
-    values = weighting.read(follow_up.frame, follow_up.ids)
+    values = weights_of(follow_up, weighting)
     follow_up = follow_up.with_frame(follow_up.frame.assign(**{_COLUMN: values}))
     if (changed := value_changes(follow_up.frame[_COLUMN], ~follow_up.first_of_person)).any():
         raise LexisError(

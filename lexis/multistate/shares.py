@@ -13,6 +13,7 @@ from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, probability_limits
 from lexis.core.meaning import THE_STATE, described
 from lexis.core.weights import Weights
+from lexis.followup.alignment import weights_of
 from lexis.followup.grouping import check_grouping
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
@@ -109,7 +110,7 @@ def _person_weights(
     """Each person's weight, and whether the weights count copies."""
     if weights is None:
         return None, True
-    of_records = weights.read(follow_up.frame, follow_up.ids)
+    of_records = weights_of(follow_up, weights)
     weight = of_records[follow_up.first_of_person]
     if (changing := of_records != weight[follow_up.person]).any():
         raise LexisError(

@@ -10,7 +10,7 @@ from lexis.core.arrays import Floats
 from lexis.core.dates import asked_times
 from lexis.core.memory import require_peak
 from lexis.followup.breaks import scale_range
-from lexis.followup.positions import check_kind
+from lexis.followup.positions import as_moments, check_kind
 from lexis.followup.records import FollowUp, Layout
 
 _BYTES_TO_READ = 60
@@ -41,4 +41,4 @@ class Axis:
             require_peak(_BYTES_TO_READ * n, f"Reading {n:,} times", "Ask for fewer times.")
         times = self.layout.times(given, what)
         check_kind(times, f"The values of {what}", self.scale, self.layout, (self.low, self.high))
-        return times.values
+        return as_moments(times, self.scale, self.layout).values

@@ -11,6 +11,7 @@ from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.core.groups import number_groups
 from lexis.core.weights import Weights
+from lexis.followup.alignment import weights_of
 from lexis.followup.constancy import value_changes
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp, State
@@ -102,7 +103,7 @@ def read_study(
     keep = np.ones(len(follow_up), dtype=bool) if keep is None else keep
     weight = None
     if weights is not None:
-        weight = weights.read(follow_up.frame, follow_up.ids)
+        weight = weights_of(follow_up, weights)
         if keep.any() and not weight[keep].any():
             raise LexisError(
                 f"{weights.argument} is 0 in every record at risk. Give some a positive weight."

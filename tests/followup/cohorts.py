@@ -49,6 +49,11 @@ def noting_warnings(work):
         return work(), [str(warning.message) for warning in caught]
 
 
+def left_out(lx):
+    """`{reason: events}`."""
+    return lx.left_out.groupby("reason")["events"].sum().to_dict()
+
+
 def register(n=200, seed=1):
     return lexis.Lexis.from_dates(
         lexis.datasets.register(n, seed=seed),

@@ -25,20 +25,22 @@ def epi(name):
 
 @pytest.fixture(scope="module")
 def dm():
-    with pytest.warns(lexis.LexisWarning, match="4 rows with no follow-up and 4 events"):
-        return lexis.Lexis.from_dates(
-            reference_data("DMlate"),
-            birth="dobth",
-            entry="dodm",
-            exit="dox",
-            events={"Dead": "dodth"},
-        )
+    return lexis.Lexis.from_dates(
+        reference_data("DMlate"),
+        birth="dobth",
+        entry="dodm",
+        exit="dox",
+        events={"Dead": "dodth"},
+        min_duration=0,
+    )
 
 
 @pytest.fixture(scope="module")
 def steno():
     people = reference_data("steno2")
     people["doEnd"] = people["doDth"].fillna(people["doEnd"])
+    for name in ("doBase", "doEnd", "doDth"):  # decimal years give Epi's calendar time
+        people[name] = lexis.to_years(people[name])
     return lexis.Lexis.from_dates(
         people, birth="doBth", entry="doBase", exit="doEnd", events={"Dead": "doDth"}, id="id"
     )
@@ -79,8 +81,8 @@ def test_cut_many_with_three_events(steno):
         "not (doCVD1 == doDth or doCVD2 == doDth or doCVD3 == doDth "
         "or doCVD1 == doCVD2 or doCVD2 == doCVD3)"
     )
-    with pytest.warns(lexis.LexisWarning, match="1 event 'CVD3'.*after the end"):
-        cut = untied.cut_many({f"CVD{k}": f"doCVD{k}" for k in (1, 2, 3)}, scale="period")
+    cut = untied.cut_many({f"CVD{k}": f"doCVD{k}" for k in (1, 2, 3)}, scale="period")
+    assert cut.left_out.to_numpy().tolist() == [["'CVD3' after the exit", 1, 1]]
     assert digest(cut) == epi("steno_order")
 
 

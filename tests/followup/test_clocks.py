@@ -28,10 +28,13 @@ def test_a_clock_restarts_at_each_entry_and_runs_through_gaps():
     assert lx.add_count("n", of=[W, ILL])["n"].tolist() == [1, 2, 3, 4, 4, 1]
 
 
-def test_an_unseen_entry_is_reported_unless_its_time_is_known():
+def test_an_unseen_entry_is_refused_unless_its_time_is_known():
     lx = spells([(1, 5, 9, W, W), (2, 5, 9, W, W)], ill=[2, 6])
-    with pytest.warns(LexisWarning, match="not seen in 1 record .id 1"):
-        assert clock(lx.cut("ill", ILL).add_clock("u", since=ILL)) == [0, -1, 0]
+    with pytest.raises(LexisError, match="not seen in 1 record .id 1.*from_entry=True"):
+        lx.cut("ill", ILL).add_clock("u", since=ILL)
+    assert clock(lx.cut("ill", ILL).add_clock("u", since=ILL, from_entry=True)) == [0, -1, 0]
+    with pytest.raises(LexisError, match="before any window"):
+        lx.window(t=(7, None)).add_clock("u", since=W)
     assert clock(lx.cut("ill", ILL, new_scale="v").add_clock("u", since=ILL)) == [3, -1, 0]
 
 
@@ -40,8 +43,8 @@ def test_later_cuts_keep_a_clock_true():
     assert clock(lx.cut(6, "B", scale="t")) == [-1, 0, 2]
     assert clock(lx.cut(6, W, scale="t").cut(8, ILL, scale="t")) == [-1, 0, 2, 0]
     assert clock(lx.cut(-1, ILL, scale="t", tie_shift=1)) == [1, 5]
-    with pytest.warns(LexisWarning, match="overrides"):
-        assert clock(lx.cut(2, "B", scale="t")) == [-1, -1, -1]
+    assert clock(lx.cut(2, "B", scale="t", later="drop")) == [-1, -1, -1]
+    assert clock(lx.cut(2, "B", scale="t", later="keep")) == [-1, -1, 0]
     with pytest.warns(LexisWarning, match="no longer split"):
         assert lx.split(u=[3]).cut(6, W, scale="t").cut(8, ILL, scale="t").breaks == {}
 

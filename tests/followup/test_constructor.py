@@ -38,7 +38,7 @@ USUAL = {"entry": {"t": "t0"}, "exit": {"t": "t1"}, "exit_state": "event", "id":
         ({}, {"entry": {"t": "t0", "u": 0}, "exit": {"t": "t1", "u": 2}}, "disagree.*'B'"),
         ({}, {"states": [0]}, "holds 1 in 1 record .id 'A'., which is not among"),
         ({}, {"recurrent": 7}, "no state 7"),
-        ({}, {"min_duration": -1}, "min_duration must be a positive number"),
+        ({}, {"min_duration": -1}, "min_duration .unless it is 0. must be a positive number"),
     ],
 )
 def test_bad_input_is_named(columns, options, message):
@@ -52,11 +52,12 @@ def test_data_must_be_a_frame_with_rows(data, message):
         Lexis(data, **USUAL)
 
 
-def test_same_day_death_is_reported_or_kept():
+def test_same_day_death_is_kept_unless_declined():
     people = PEOPLE.assign(t1=[0.0, 4.0])
-    with pytest.warns(LexisWarning, match="id 'A'.*1 event") as caught:
-        lx = Lexis(people, **USUAL)
-    assert caught[0].filename == __file__
+    assert records(Lexis(people, **USUAL)) == [(0, 1.5, 0, 1), (1, 4, 0, 0)]
+    assert records(Lexis(people, **USUAL, unit="days")) == [(0, 0.5, 0, 1), (1, 4, 0, 0)]
+    lx = Lexis(people, **USUAL, min_duration=0)
+    assert lx.left_out.to_numpy().tolist() == [["no follow-up: exit equals entry", 1, 1]]
     assert lx.excluded["id"].tolist() == ["A"]
     assert "exit equals entry" in lx.excluded["reason"].iloc[0]
     assert records(Lexis(people, **USUAL, min_duration=0.5)) == [(0, 0.5, 0, 1), (1, 4, 0, 0)]
@@ -85,8 +86,9 @@ def test_a_jump_between_states_is_refused_and_after_a_gap_reported():
     states = ["Well", "Ill", "Dead"]
     with pytest.raises(LexisError, match="id 7.*ends in 'Well' and goes on in 'Ill'"):
         spells([(7, 0, 1, "Well", "Well"), (7, 1, 2, "Ill", "Dead")], states)
-    with pytest.warns(LexisWarning, match="id 7.*after a gap"):
+    with pytest.warns(LexisWarning, match="id 7.*after a gap") as caught:
         spells([(7, 0, 1, "Well", "Well"), (7, 2, 3, "Ill", "Dead")], states)
+    assert caught[0].filename.endswith("cohorts.py")
 
 
 def test_lookalike_states_are_reported():
@@ -110,7 +112,7 @@ def test_other_kinds_of_frame_give_the_same_records(convert):
 
     def analysed(data):
         lx = follow(data, id="id").split(t=1).cut("ill", "Ill").coarsen()
-        return records(lx, "lex_id", "x", "g")
+        return sorted(records(lx, "lex_id", "x", "g"), key=str)
 
     assert analysed(convert(frame)) == analysed(frame)
 
@@ -128,18 +130,18 @@ def test_nothing_is_changed_in_place():
 
 def test_recurrent_events_and_censoring_codes():
     bladder = lexis.datasets.load("bladder1")
-    with pytest.warns(LexisWarning, match="2 records of length zero"):
-        lx = Lexis(
-            bladder,
-            entry={"t": "start", "gap": 0},
-            exit={"t": "stop"},
-            exit_state="status",
-            states={0: "Alive", 1: "Recurrence", 2: "Dead", 3: "Dead"},
-            recurrent="Recurrence",
-            id="id",
-        )
+    lx = Lexis(
+        bladder,
+        entry={"t": "start", "gap": 0},
+        exit={"t": "stop"},
+        exit_state="status",
+        states={0: "Alive", 1: "Recurrence", 2: "Dead", 3: "Dead"},
+        recurrent="Recurrence",
+        id="id",
+    )
     assert (lx.transient, lx.recurrent, lx.absorbing) == (("Alive",), ("Recurrence",), ("Dead",))
     assert lx.summary()["Recurrence"].sum() == (bladder["status"] == 1).sum()
+    assert lx.summary()["Dead"].sum() == (bladder["status"] > 1).sum()
     counted = lx.add_count("n", of="Recurrence").add_clock("since", since="Recurrence").data
     assert (counted["n"] == counted["enum"] - 1).all()
     assert counted["since"].equals(counted["gap"].where(counted["n"] > 0))

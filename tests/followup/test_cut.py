@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lexis import Lexis, LexisError, LexisWarning
-from tests.followup.cohorts import assert_same, one, records, register, spells
+from tests.followup.cohorts import assert_same, left_out, one, records, register, spells
 from tests.support import reference_data
 
 W, ILL, D = "Well", "Ill", "Dead"
@@ -26,8 +26,9 @@ def test_time_since_illness_can_be_split():
 
 def test_cuts_at_entry_and_exit():
     lx = spells([("A", 0, 4, W, D), ("B", 0, 4, W, W), ("C", 0, 4, W, W)], ill=[4, 4, 0])
-    with pytest.warns(LexisWarning, match="id 'A'.*another transition.*tie_shift"):
-        cut = lx.cut("ill", ILL)
+    assert records(lx.cut("ill", ILL))[:2] == [(0, 3.6, W, ILL), (3.6, 4, ILL, D)]
+    cut = lx.cut("ill", ILL, tie_shift=0)
+    assert left_out(cut)["'Ill' at the time of another transition"] == 1
     assert records(cut) == [(0, 4, W, D), (0, 4, W, ILL), (0, 4, ILL, ILL)]
     shifted = lx.cut("ill", ILL, tie_shift=0.5, split_states=True, new_scale="u")
     assert records(shifted, "u")[:3] == [
@@ -49,11 +50,10 @@ def test_near_ties_are_ties():
 def test_before_entry_in_a_gap_and_after_exit():
     lx = spells([(1, 2, 4, W, W), (1, 6, 8, W, D)])
     assert records(lx.cut(1, ILL, new_scale="u"), "u") == [(2, 4, ILL, ILL, 1), (6, 8, ILL, D, 5)]
-    with pytest.warns(LexisWarning, match="id 1.*in a gap"):
-        cut = lx.cut(5, ILL, new_scale="u")
+    cut = lx.cut(5, ILL, new_scale="u")
     assert records(cut, "u") == [(2, 4, W, W, None), (6, 8, ILL, D, 1)]
-    with pytest.warns(LexisWarning, match="1 event 'Ill' .id 1. is dated after the end"):
-        assert records(lx.assign(ill=9).cut("ill", ILL)) == records(lx)
+    assert records(lx.assign(ill=9).cut("ill", ILL)) == records(lx)
+    assert left_out(lx.assign(ill=9).cut("ill", ILL)) == {"'Ill' after the exit": 1}
     assert records(lx.cut(9, "Old")) == records(lx)
     assert len(lx.assign(ill=3).cut_many({ILL: "ill", "Old": 9})) == 3
 
@@ -79,8 +79,13 @@ def test_ids_of_any_type(ids):
 
 
 def test_ids_that_cannot_match():
-    with pytest.warns(LexisWarning, match="matches nobody.*2 rows .ids 5.0, nan"):
-        assert len(events(one(), [(1, 2, ILL), (5, 2, ILL), (None, 2, ILL)])) == 2
+    cut = events(one(), [(1, 2, ILL), (5, 2, ILL), (None, 2, ILL)])
+    assert (len(cut), cut.left_out["rows"].tolist()) == (2, [2])
+    with pytest.warns(LexisWarning, match="matches nobody.*1 row .id 5"):
+        events(one(), [(5, 2, ILL)])
+    for spelling in ("7", "007 "):
+        with pytest.raises(LexisError, match="spells otherwise, as in '007'"):
+            events(one(id="007"), [(spelling, 2, ILL)])
     with pytest.warns(LexisWarning, match="time is missing.*id 1"):
         events(one(), [(1, None, ILL)])
     with pytest.raises(LexisError, match="leading zeros"):
@@ -89,8 +94,8 @@ def test_ids_that_cannot_match():
         events(one(), [(2.0**53, 2, ILL)])
 
 
-def test_a_misspelt_column_of_states_is_reported():
-    with pytest.warns(LexisWarning, match="Did you mean the column 'state'"):
+def test_a_misspelt_column_of_states_is_refused():
+    with pytest.raises(LexisError, match="Did you mean the column 'state'"):
         one().cut_events({"id": [1], "at": [2], "state": [ILL]}, id="id", time="at", state="stat")
 
 
@@ -107,21 +112,15 @@ def test_when_on_split_records_is_one_time_a_person():
         split.cut(split["t"] + 0.5, ILL)
 
 
-def test_an_array_for_rows_that_were_sorted_is_reported():
-    lx = spells([(2, 0, 4, W, W), (1, 0, 4, W, W)])
-    with pytest.warns(LexisWarning, match="matched by position"):
-        lx.cut([1, 2], ILL)
-
-
 def test_any_scale_gives_the_same_cut():
     lx = register()
     by_date = lx.cut("illness", ILL, scale="period", new_scale="tfi")
     assert_same(lx.cut("illness - birth", ILL, scale="age", new_scale="tfi"), by_date)
     with pytest.raises(LexisError, match="not calendar time"):
         lx.cut("illness", ILL, scale="age")
-    with pytest.warns(LexisWarning, match="all fall before entry"):
+    with pytest.raises(LexisError, match="all fall before entry"):
         lx.cut("illness - birth", ILL, scale="period")
-    with pytest.warns(LexisWarning, match="all fall before entry"):
+    with pytest.raises(LexisError, match="all fall before entry"):
         lx.cut(65, ILL, scale="period")
     with pytest.raises(LexisError, match="none is primary"):
         lx.cut("illness", ILL)
@@ -142,16 +141,20 @@ def test_a_cut_on_a_clock_waits_for_it_and_refuses_one_that_resets():
 
 def test_a_cut_to_an_absorbing_state_ends_follow_up():
     lx = spells([(1, 0, 4, W, D), (2, 2, 4, W, W), (3, 0, 4, W, W)], left=[1, 1, 4]).split(t=1)
-    with pytest.warns(LexisWarning, match="2 persons .ids 1, 2., with 1 event and 5 of person-t"):
-        cut = lx.cut("left", "Gone", absorbing=True)
+    cut = lx.cut("left", "Gone", absorbing=True)
+    assert left_out(cut)["follow-up after an absorbing state"] == 1
     assert records(cut.coarsen()) == [(0, 1, W, "Gone"), (0, 4, W, "Gone")]
     assert (cut.absorbing, cut.excluded["id"].tolist()) == ((D, "Gone"), [2])
     assert records(one(to=D).cut(10, D)) == [(0, 10, W, D)]
 
 
-def test_later_moves_are_overridden_and_recurrent_events_stand():
-    with pytest.warns(LexisWarning, match="overrides 1 later transition to 'B'.*cut_many"):
-        cut = one(to=D).cut(6, "B").cut(2, "A")
+def test_later_moves_need_a_word_and_recurrent_events_stand():
+    first = one(to=D).cut(6, "B")
+    with pytest.raises(LexisError, match="1 transition to 'B'.*id 1.*later='keep'.*cut_many"):
+        first.cut(2, "A")
+    kept = first.split(t=1).cut(2, "A", later="keep").coarsen()
+    assert records(kept) == [(0, 2, W, "A"), (2, 6, "A", "B"), (6, 10, "B", D)]
+    cut = first.cut(2, "A", later="drop")
     assert records(cut) == [(0, 2, W, "A"), (2, 6, "A", "A"), (6, 10, "A", D)]
     falls = events(one(), [(1, 6, "Fall")], recurrent=True).cut(2, "A")
     assert records(falls) == [(0, 2, W, "A"), (2, 6, "A", "Fall"), (6, 10, "A", "A")]
@@ -172,8 +175,9 @@ def test_histories(history, both):
 def test_tied_events_follow_the_order_given():
     lx, tied = one(to=D), {"B": 4, "A": 4}
     assert records(lx.cut_many(tied)) == [(0, 4, W, "B-A"), (4, 10, "B-A", D)]
-    with pytest.warns(LexisWarning, match="1 event 'B'.*tie_shift"):
-        assert records(lx.cut_many(tied, history="last"))[0] == (0, 4, W, "A")
+    own = lx.assign(at=4).cut_many({"B": "at", "A": "at"}, history="last")
+    assert records(own) == [(0, 3.6, W, "B"), (3.6, 4, "B", "A"), (4, 10, "A", D)]
+    assert records(lx.cut_many(tied, history="last", tie_shift=0))[0] == (0, 4, W, "A")
     at_death = lx.cut_many({"B": 10, "A": 10}, tie_shift=1)
     assert records(at_death) == [(0, 8, W, "B"), (8, 9, "B", "B-A"), (9, 10, "B-A", D)]
     with pytest.raises(LexisError, match="smaller shift"):
@@ -188,27 +192,29 @@ def test_the_holter_study_keeps_every_tied_event():
         cva=lambda f: f["timestroke"].where(f["stroke"] == 1),
     )
     lx = Lexis(people, exit={"t": "timedeath"}, exit_state="death", states={0: W, 1: D})
-    cut = lx.cut_many({"AF": "af", "Stroke": "cva"}, history="last", tie_shift=0.5).data
+    cut = lx.cut_many({"AF": "af", "Stroke": "cva"}, history="last").data
     moves = cut.loc[cut["lex_state"] != cut["lex_next"], "lex_next"].value_counts()
     assert moves[["AF", "Stroke", D]].tolist() == [77, 73, 261]
 
 
 def test_cut_many_with_an_absorbing_state():
     lx = spells([(1, 2, 9, W, W), (2, 0, 9, W, W)], a=[1, 3], d=[2, 5])
-    with pytest.warns(LexisWarning, match="lx.excluded"):
-        cut = lx.cut_many({"A": "a", D: "d"}, new_scales={"A": "u"})
+    assert records(lx.cut_many({"A": "a", D: "d"}))[0][2:] == ("A", D)
+    cut = lx.cut_many({"A": "a", D: "d"}, new_scales={"A": "u"}, min_duration=0)
+    assert cut.excluded["id"].tolist() == [1]
     assert records(cut, "u") == [(0, 3, W, "A", None), (3, 5, "A", D, 0)]
 
 
 def test_recurrent_events_from_a_table():
     rows = [(1, 6, "Fall"), (1, 2, "Fall"), (1, 6, "Fall")]
-    with pytest.warns(LexisWarning, match="1 event 'Fall'.*tie_shift"):
-        once = events(one(to=D), rows, recurrent=True)
+    assert events(one(), rows, recurrent=True)["t"].tolist() == [0, 2, 5.8, 6]
+    once = events(one(to=D), rows, recurrent=True, tie_shift=0)
     assert records(once) == [(0, 2, W, "Fall"), (2, 6, W, "Fall"), (6, 10, W, D)]
     assert (once.recurrent, once.transient) == (("Fall",), (W,))
     assert events(one(), rows, recurrent=True, tie_shift=0.5)["t"].tolist() == [0, 2, 5.5, 6]
-    with pytest.warns(LexisWarning, match="before entry or in a gap"):
-        assert len(events(one(), [(1, 0, "Fall")], recurrent=True)) == 1
+    assert records(events(one(), [(1, 0, "Fall")], recurrent=True))[0] == (0, 5, W, "Fall")
+    declined = events(one(), [(1, 0, "Fall")], recurrent=True, min_duration=0)
+    assert (len(declined), left_out(declined)) == (1, {"'Fall' before entry or in a gap": 1})
 
 
 def test_ties_in_a_table_never_depend_on_the_order_of_rows():
@@ -216,8 +222,7 @@ def test_ties_in_a_table_never_depend_on_the_order_of_rows():
     with pytest.raises(LexisError, match="different events at the same time.*id 1"):
         events(one(), [(1, 2, "A"), (1, 2, "B")])
     for rows in ([(1, 10, "X"), (1, 10, ILL)], [(1, 10, ILL), (1, 10, "X")]):
-        with pytest.warns(LexisWarning, match="'Ill'.*another transition"):
-            assert records(events(one(), rows, absorbing="X")) == [(0, 10, W, "X")]
+        assert records(events(one(), rows, absorbing="X")) == [(0, 9, W, ILL), (9, 10, ILL, "X")]
     assert records(events(one(), [])) == records(one())
 
 
@@ -232,7 +237,8 @@ def test_ties_in_a_table_never_depend_on_the_order_of_rows():
         (lambda lx: lx.cut(1, D, new_scale="u"), "absorbing"),
         (lambda lx: lx.cut(1, W, new_scale="u"), "add_clock"),
         (lambda lx: lx.cut(1, W, absorbing=True), "exists and is not absorbing"),
-        (lambda lx: lx.cut(1, ILL, tie_shift=0), "positive"),
+        (lambda lx: lx.cut(1, ILL, tie_shift=-1), "positive"),
+        (lambda lx: lx.cut(1, ILL, later="both"), "later must be"),
         (lambda lx: lx.cut_many(["a"]), "Give each state its times"),
         (lambda lx: lx.cut_many({"A": 1}, history="first"), "history must be"),
         (lambda lx: lx.cut_many({"A": 1}, new_scales={"u": "A"}), "no state 'u'"),

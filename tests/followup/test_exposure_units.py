@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.files import epi
 from lexis.followup.lexis import follow_up_of
 from tests.exposure_histories import FIRST_DAY, assert_right, day_by_day, follow, histories
@@ -195,8 +195,8 @@ def test_prescriptions_after_a_non_fatal_outcome_are_counted_without_a_warning()
     assert lx.left_out.to_numpy().tolist() == [["exposure that starts after the exit", 2, 0]]
 
 
-def test_a_start_before_birth_is_told_whatever_the_scales_are_called():
-    with pytest.warns(LexisWarning, match="before birth in 1 row"):
+def test_a_start_before_birth_is_refused_whatever_the_scales_are_called():
+    with pytest.raises(LexisError, match="before birth.*id 'a'.*before_entry=True"):
         add(two_persons(scales=("alder", "period", "t")), [-20_001, 0], duration=dt.timedelta(5))
 
 

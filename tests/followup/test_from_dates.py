@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from lexis import Lexis, LexisError, LexisWarning, to_years
-from tests.followup.cohorts import days, register
+from tests.followup.cohorts import days, left_out, register
 
 PERSON = {"born": "1950-01-01", "in": "2000-01-01", "out": None, "died": "2001-01-01"}
 
@@ -30,7 +30,8 @@ def test_dates_in_any_form_wherever_a_time_is_taken(form):
     lx = dated({name: form(day) for name, day in PERSON.items() if day}, end=form("2005-01-01"))
     assert lx["age"][0] == pytest.approx(18262 / 365.25, abs=1e-11)
     split = lx.split(period=[form(f"{year}-01-01") for year in (2000, 2001, 2002)])
-    assert (days(split), split["lex_next"].tolist()) == ([366], ["Dead"])
+    # Decimal years stand as they are, as in Epi. A date of 1 January is in its year.
+    assert days(split) == ([366] if form is to_years else [365.125, 0.875])
     february = form("2000-02-01")
     table = {"id": [1], "on": [february], "x": [1]}
     assert days(lx.window(period=(february, None))) == [335]
@@ -49,19 +50,19 @@ def test_the_end_of_the_study_censors():
 
 def test_a_late_start_leaves_followup_counting_from_entry():
     lx = dated(start="2000-02-01")
-    assert (days(lx), lx["followup"][0]) == ([335], 31 / 365.25)
+    assert (days(lx), lx["followup"][0]) == ([335.5], 30.5 / 365.25)
 
 
 def test_ties():
     assert dated({"out": "2001-01-01"}, end="2001-01-01")["lex_next"][0] == "Dead"
-    assert dated(events={"Z": "died", "A": "died"})["lex_next"][0] == "Z"
+    assert dated(events={"Z": "died", "A": "died"}, priority=["A"])["lex_next"][0] == "A"
     assert dated(events={"Dead": "died", "Left": "2000-06-01"})["lex_next"][0] == "Left"
 
 
 def test_an_event_after_the_exit_is_reported():
-    with pytest.warns(LexisWarning, match="1 event dated after the exit .id 1"):
-        lx = dated({"out": "2000-02-01"})
+    lx = dated({"out": "2000-02-01"})
     assert (days(lx), lx["lex_next"][0]) == ([31], "Alive")
+    assert left_out(lx) == {"event after the exit: censored at the exit": 1}
 
 
 @pytest.mark.parametrize("far", ["9999-12-31", dt.date(2999, 12, 31), pd.Timestamp.max, 9999.0])
@@ -69,15 +70,14 @@ def test_an_event_after_the_exit_is_reported():
 def test_placeholders_mean_still_followed(far, columns):
     person = {"died": None} | dict.fromkeys(columns, far)
     ended = dated(person, end="2000-02-01")
-    with pytest.warns(LexisWarning, match="beyond the year 2150.*end="):
-        endless = dated(person)
-    assert endless["lex_next"][0] == ended["lex_next"][0] == "Alive"
-    assert days(ended) == days(endless.window(period=(None, "2000-02-01"))) == [31]
+    with pytest.raises(LexisError, match=f"id 1.*'{columns[0]}'.*still followed.*end="):
+        dated(person)
+    assert (days(ended), ended["lex_next"][0]) == ([31], "Alive")
     assert len(ended.assign(ill=far).cut("ill", "Ill", scale="period")) == 1
 
 
-def test_the_constructor_reports_placeholders_too():
-    with pytest.warns(LexisWarning, match="beyond the year 2150"):
+def test_the_constructor_refuses_placeholders_too():
+    with pytest.raises(LexisError, match="until 9999-12-31"):
         Lexis(PERSON, entry={"period": "in"}, exit={"period": "9999-12-31"}, exit_state=[0])
 
 
@@ -87,8 +87,9 @@ def test_people_without_follow_up_are_excluded_with_the_reason():
         "out": [2005, 2005, 2001, 2000, 2012, 2002.0],
         "died": [None, 2001, None, 2000, None, 2002.0],
     }
-    with pytest.warns(LexisWarning, match="5 rows with no follow-up and 3 events"):
-        lx = dated(people, start=2000, end=2010)
+    with pytest.warns(LexisWarning, match="2 rows with no follow-up.*id 2.*id 3"):
+        lx = dated(people, start=2000, end=2010, min_duration=0)
+    assert lx.left_out[["rows", "events"]].sum().tolist() == [5, 3]
     assert lx["lex_id"].tolist() == [1]
     assert lx.excluded["reason"].str.removeprefix("no follow-up: ").to_dict() == {
         1: "event before entry",
@@ -97,11 +98,10 @@ def test_people_without_follow_up_are_excluded_with_the_reason():
         4: "entry at or after the end of the study",
         5: "exit equals entry",
     }
-    with pytest.warns(LexisWarning, match="4 rows"):
-        kept = dated(people, start=2000, end=2010, min_duration=dt.timedelta(hours=12))
-    assert (days(kept)[1], kept["lex_next"][1]) == (0.5, "Dead")
-    with pytest.warns(LexisWarning, match="1 row with"):
-        assert len(dated(start="2002-01-01")) == 0
+    with pytest.warns(LexisWarning, match="2 rows"):
+        kept = dated(people, start=2000, end=2010)
+    assert (days(kept)[1:], kept["lex_next"].tolist()) == ([0.5, 0.5], ["Alive", "Dead", "Dead"])
+    assert len(dated(start="2002-01-01")) == 0
 
 
 def test_spells_of_one_person():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lexis
-from lexis import Lexis, LexisError, LexisWarning
+from lexis import Lexis, LexisError
 
 
 def cdisc(**options):
@@ -16,9 +16,8 @@ def cdisc(**options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"states": {0: "Dead", 1: "Censored"}},
-        {"states": {0: "Dead", 1: "Censored"}, "censored": 1},
-        {"states": {0: "Event", 1: "No event"}},
+        {"states": {0: "Dead", 1: "Censored"}, "entry_state": "Censored"},
+        {"states": {0: "Event", 1: "No event"}, "entry_state": 1},
         {"states": {0: "Dead"}, "censored": 1, "entry_state": "Alive"},
         {"entry_state": 1},
     ],
@@ -39,10 +38,14 @@ def test_no_state_to_start_in_is_refused(options):
 
 @pytest.mark.parametrize(
     ("states", "cause"),
-    [(None, "column's name"), ({0: "Progression", 1: "Censored"}, "'Censored' that means no")],
+    [
+        (None, "column's name"),
+        ({0: "Progression", 1: "Censored"}, "'Censored' that means no"),
+        ({0: "Dead", 1: "Censored"}, "sounds like the end.*entry_state='Censored', or"),
+    ],
 )
-def test_a_doubtful_entry_state_is_told(states, cause):
-    with pytest.warns(LexisWarning, match=f"column 'CNSR'.*{cause}.*entry_state="):
+def test_a_doubtful_entry_state_is_refused(states, cause):
+    with pytest.raises(LexisError, match=f"column 'CNSR'.*{cause}.*entry_state="):
         cdisc(states=states)
     assert cdisc(states=states, entry_state=0).summary()["events"].sum() == 63
 

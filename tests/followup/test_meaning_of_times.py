@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis import Lexis, LexisError, LexisWarning
-from tests.followup.cohorts import assert_same, days, noting_warnings, one, records
+from lexis import Lexis, LexisError
+from tests.followup.cohorts import assert_same, days, left_out, one, records
 
 DAY = pd.Timedelta(days=1)
 PEOPLE = lexis.datasets.register(300, seed=1)
@@ -61,16 +61,21 @@ LENGTHS = {
 
 @pytest.mark.parametrize("verb", LENGTHS)
 @pytest.mark.parametrize("day", [DAY, dt.timedelta(days=1), np.timedelta64(24, "h")])
-def test_every_time_difference_is_in_the_unit_or_told(verb, day):
+def test_every_time_difference_is_in_the_unit_or_refused(verb, day):
     assert_same(LENGTHS[verb](day, unit="days"), LENGTHS[verb](1))
-    _, (warning,) = noting_warnings(lambda: LENGTHS[verb](day))
-    assert "unit='days'" in warning
+    with pytest.raises(LexisError, match="time difference.*no unit.*unit='days'"):
+        LENGTHS[verb](day)
 
 
-def test_scales_that_are_plainly_years_need_no_unit():
-    frame = pd.DataFrame({"a": [40.0, 60], "b": [50.0, 70], "dead": 1})
-    lx = Lexis(frame, entry={"age": "a"}, exit={"age": "b"}, exit_state="dead")
-    assert (lx.unit, lx.split(age=[45 * 365.25 * DAY])["age"].tolist()) == (None, [40, 45, 60])
+@pytest.mark.parametrize("name", ["age", "per", "x"])
+def test_no_name_or_size_gives_a_unit(name):
+    frame = pd.DataFrame({"a": [1990.0, 1995], "b": [2000.0, 2010], "dead": 1})
+    times = {"entry": {name: "a"}, "exit": {name: "b"}, "exit_state": "dead"}
+    for when in (DAY, "1996-01-01"):
+        with pytest.raises(LexisError, match="no unit"):
+            Lexis(frame, **times).split({name: [when]})
+    lx = Lexis(frame, **times, kinds={name: "calendar"})
+    assert (lx.unit, len(lx.split({name: ["1996-01-01"]}))) == ("years", 4)
 
 
 @pytest.mark.parametrize(("unit", "year"), [("days", 365.25), ("months", 12), ("years", 1)])
@@ -88,12 +93,14 @@ def test_the_display_names_a_unit_other_than_years():
     assert "person-time 300\n" in repr(patients(unit="years"))
 
 
-def test_numbers_that_seem_to_be_in_another_unit_are_told():
+def test_numbers_that_seem_to_be_in_another_unit_are_refused():
     frame = pd.DataFrame({"years": [40, 60], "days": [14_610, 21_915], "stay": 5 * DAY, "dead": 1})
-    with pytest.warns(LexisWarning, match="'age' has values such as 14610.*unit='days'"):
+    with pytest.raises(LexisError, match="'age' has values such as 14610.*unit='days'"):
         Lexis(frame, entry={"age": "days"}, duration="stay", exit_state="dead")
-    with pytest.warns(LexisWarning, match="looks like years.*multiply it by 365.25"):
+    with pytest.raises(LexisError, match="looks like years.*multiply it by 365.25"):
         Lexis(frame, entry={"age": "years"}, duration="stay", exit_state="dead", unit="days")
+    infants = {"entry": {"age": "years"}, "unit": "days", "kinds": {"age": "age"}}
+    assert Lexis(frame, duration="stay", exit_state="dead", **infants)["age"].tolist() == [40, 60]
     with pytest.raises(LexisError, match="unit.*'weeks'"):
         patients(unit="hours")
 
@@ -109,12 +116,11 @@ ON_THE_CALENDAR = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The time is missing or a placeholder")
 @pytest.mark.parametrize("verb", ["cut", "add_covariates"])
 @pytest.mark.parametrize("unit", ["years", "days"])
-@pytest.mark.parametrize(("time", "told"), [(30 * DAY, "before entry"), (20050101, "as never")])
-def test_events_at_what_is_no_calendar_time_draw_a_warning(verb, unit, time, told):
-    with pytest.warns(LexisWarning, match=told):
+@pytest.mark.parametrize(("time", "told"), [(30 * DAY, "before entry"), (20050101, "no decimal")])
+def test_events_at_what_is_no_calendar_time_are_refused(verb, unit, time, told):
+    with pytest.raises(LexisError, match=told):
         ON_THE_CALENDAR[verb](register(unit=unit), time)
 
 
@@ -210,10 +216,15 @@ ONE_DAY = {"in": ["2003-05-01"], "hour": "2003-05-05 16:00", "date": "2003-05-05
 
 @pytest.mark.parametrize("exit", [None, "date"])
 @pytest.mark.parametrize("listed", [("hour", "date"), ("date", "hour")])
-def test_of_a_date_and_an_hour_of_it_the_first_listed_event_wins(listed, exit):
+def test_a_date_and_an_hour_of_it_need_a_priority(listed, exit):
     events = dict(zip(["Relapse", "Dead"], listed, strict=True))
-    lx = Lexis.from_dates(pd.DataFrame(ONE_DAY), birth=1950, entry="in", exit=exit, events=events)
-    assert lx["lex_next"].tolist() == ["Relapse"]
+    given = {"birth": 1950, "entry": "in", "exit": exit, "events": events}
+    with pytest.raises(LexisError, match="same date.*priority="):
+        Lexis.from_dates(pd.DataFrame(ONE_DAY), **given)
+    for first in events:
+        assert (
+            Lexis.from_dates(pd.DataFrame(ONE_DAY), **given, priority=first)["lex_next"][0] == first
+        )
 
 
 @pytest.mark.parametrize(
@@ -235,10 +246,8 @@ def test_a_death_with_no_hour_is_not_before_the_events_of_its_day():
     table = {"id": [1] * 3, "t": times, "to": ["Dead", "Relapse", "Ill"]}
     lx = dated(ONE_DAY | {"id": 1}, end="2004-01-01", id="id")
     options = {"scale": "period", "tie_shift": DAY / 24}
-    with pytest.warns(LexisWarning, match="ends in an absorbing state"):
-        events = lx.cut_events(table, id="id", time="t", state="to", **options)
-    with pytest.warns(LexisWarning, match="ends in an absorbing state"):
-        many = lx.cut_many(dict(zip(table["to"], times, strict=True)), history="last", **options)
+    events = lx.cut_events(table, id="id", time="t", state="to", **options)
+    many = lx.cut_many(dict(zip(table["to"], times, strict=True)), history="last", **options)
     for cut in (events, many):
         assert cut["lex_next"].tolist() == ["Ill", "Relapse", "Dead"]
 
@@ -251,7 +260,7 @@ def test_follow_up_from_a_date_starts_at_its_midnight():
 
 def test_a_death_on_new_years_day_and_breaks_at_dates():
     lx = dated({"in": "2000-06-01", "died": ["2000-12-31", "2001-01-01"]})
-    for edge, events in (("2001-01-01", [2]), ("2000-12-31", [1, 1])):
+    for edge, events in (("2001-01-02", [2]), ("2001-01-01", [1, 1]), ("2000-12-31", [0, 2])):
         assert lexis.tabulate(lx, split={"period": [edge]})["events"].tolist() == events
 
 
@@ -287,11 +296,11 @@ def test_time_since_entry_runs_on_through_a_second_spell():
         lambda lx, table: lx.add_covariates(table, id="id", time="t", scale="age"),
     ],
 )
-def test_durations_on_the_age_scale_are_told(verb):
+def test_durations_on_the_age_scale_are_refused(verb):
     table = pd.DataFrame({"id": ILL["id"], "t": ILL["illness"] - ILL["entry"], "x": 1})
-    _, (warning,) = noting_warnings(lambda: verb(register(), table))
-    assert "'age' starts at 32.5" in warning
-    assert "for times since entry, name a scale that starts at 0" in warning
+    told = "'age' starts at 32.5.*name a scale that starts at 0|not count from.*scale='period'"
+    with pytest.raises(LexisError, match=told):
+        verb(register(), table)
 
 
 @pytest.mark.parametrize("when", [18, "dx - birth"])
@@ -305,6 +314,7 @@ def test_ages_that_truly_precede_entry_draw_no_warning(when):
     [
         lambda: register(end="2007-01-01"),
         lambda: register().window(period=(None, "2007-01-01")),
+        lambda: register().censor("2007-01-01", scale="period"),
     ],
 )
 def test_events_after_the_users_own_end_draw_no_warning(limited):
@@ -319,8 +329,9 @@ def test_events_after_the_users_own_end_draw_no_warning(limited):
 
 def test_an_event_after_a_persons_exit_but_within_the_study_is_told():
     columns = {"in": "2000-01-01", "died": "2001-01-01", "ill": ["2002-01-01", "2009-01-01"]}
-    with pytest.warns(LexisWarning, match=r"1 event 'Ill' \(id 1\) is dated after the end"):
-        dated(columns, end="2005-01-01").cut("ill", "Ill", scale="period")
+    cut = dated(columns, end="2005-01-01").cut("ill", "Ill", scale="period")
+    assert left_out(cut) == {"'Ill' after the exit": 1}
+    assert "Left out: 'Ill' after the exit (1 row, 1 event)" in repr(cut)
 
 
 def test_events_of_those_whom_the_user_removed_draw_no_warning():
@@ -329,8 +340,7 @@ def test_events_of_those_whom_the_user_removed_draw_no_warning():
 
     men = register().query("sex == 'male'")
     assert falls(men, ILL).summary().loc["Alive", "Ill"] == (ILL["sex"] == "male").sum()
-    with pytest.warns(LexisWarning, match="id 9999"):
-        falls(men, pd.concat([ILL, ILL[:1].assign(id=9999)]))
+    assert falls(men, pd.concat([ILL, ILL[:1].assign(id=9999)])).left_out["rows"].tolist() == [1]
 
 
 def test_a_count_follows_later_events():

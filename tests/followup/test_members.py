@@ -83,12 +83,12 @@ def test_merge_counts_what_it_cannot_match(lung):
 
 
 def test_a_series_of_the_users_rows_cannot_reach_the_wrong_person():
-    frame = pd.DataFrame({"id": [3, 1, 2], "time": [3.0, 1.0, 2.0], "event": 1})
-    lx = Lexis(frame, exit={"t": "time"}, exit_state="event", id="id")
+    frame = pd.DataFrame({"id": [3, 1, 3], "in": [0.0, 0.0, 3.0], "time": [3.0, 1.0, 5.0]})
+    lx = Lexis(frame, entry={"t": "in"}, exit={"t": "time"}, exit_state=[0, 1, 1], id="id")
     for use in (lambda s: lx.assign(x=s), lambda s: lx[s > 2], lambda s: lx.cut(s, "Ill")):
         with pytest.raises(LexisError, match="wrong people"):
             use(frame["time"] / 2)
-    assert lx.assign(x=lx["time"] * 2, y=lx.data["id"])["x"].tolist() == [2, 4, 6]
+    assert lx.assign(x=lx["time"] * 2, y=lx.data["id"])["x"].tolist() == [6, 10, 2]
     assert lx.assign(x=lambda d: pd.Series(np.arange(3)))["x"].tolist() == [0, 1, 2]
 
 

@@ -35,13 +35,12 @@ def follow(people=PEOPLE, **changes):
     ],
 )
 def test_a_placeholder_is_found_inside_a_difference(times):
-    with pytest.warns(LexisWarning, match=r"2150 in 1 record \(id 1\): column 'exit'") as caught:
+    with pytest.raises(LexisError, match=r"9999-12-31 in 1 row \(id 1\): in column.* 'exit'"):
         Lexis(PEOPLE, **times, exit_state="dead", id="pnr")
-    assert len(caught) == 1
 
 
 def test_days_beside_dates():
-    with pytest.warns(LexisWarning, match="must be in years"):
+    with pytest.raises(LexisError, match="'days' would be in years.*unit='days'"):
         Lexis(PEOPLE, entry={"period": "entry"}, duration="days", exit_state="dead")
 
 
@@ -58,37 +57,34 @@ def test_a_month_is_no_subtraction():
 
 def test_an_event_counts_at_any_hour_of_the_last_day():
     lx = follow(PEOPLE.assign(death=["2010-01-01 14:30", "2012-01-01 23:59", None]))
-    assert lx["lex_next"].tolist() == ["Dead", "Alive", "Dead"]
-    np.testing.assert_allclose(lx["lex_dur"] * 365.25, [4383, 1827, 3653])
+    assert lx["lex_next"].tolist() == ["Dead", "Dead", "Alive"]
+    np.testing.assert_allclose(lx["lex_dur"] * 365.25, [3653, 4383, 1827])
 
 
 @pytest.mark.parametrize(
     ("exit", "death"), [("2010-01-01", "2010-01-02"), ("2010-01-01 10:00", "2010-01-01 14:30")]
 )
 def test_an_event_after_the_last_day_or_hour_does_not(exit, death):
-    with pytest.warns(LexisWarning, match="after the exit"):
-        assert (
-            follow(PEOPLE.assign(exit=exit, death=[death, None, None])).summary().events.sum() == 0
-        )
+    assert follow(PEOPLE.assign(exit=exit, death=[death, None, None])).summary().events.sum() == 0
 
 
 @pytest.mark.parametrize("code", [{"exit": "2099-12-31"}, {"birth": "0001-01-01"}])
 def test_codes_that_show_as_impossible_ages(code):
-    with pytest.warns(LexisWarning, match="beyond the age of 125"):
+    with pytest.raises(LexisError, match="beyond the age of 125.*max_age=110"):
         follow(PEOPLE.assign(**code), end="2100-01-01" if "exit" in code else "2012-01-01")
 
 
 @pytest.mark.parametrize(
     ("when", "message"),
     [
-        ([2003.5, 0, np.nan], r"year 0 \(id 2\)"),
-        (["2003-06-01", "1900-01-01", None], r"year 1900 \(id 2\)"),
-        ([np.nan, 20030601, np.nan], r"\(id 2\), which is no decimal year"),
+        ([2003.5, 0, np.nan], r"back to 0 .*\(id 1\)"),
+        (["2003-06-01", "1900-01-01", None], r"back to 1900 .*\(id 1\)"),
+        ([np.nan, 20030601, np.nan], r"\(id 1\), which is no decimal year"),
         ([np.nan, 15857, np.nan], "no decimal year"),
     ],
 )
 def test_codes_among_the_times_of_a_cut(when, message):
-    with pytest.warns(LexisWarning, match=message):
+    with pytest.raises(LexisError, match=message):
         follow().assign(ill=when).cut("ill", "Ill", scale="period")
 
 
@@ -128,7 +124,7 @@ def test_a_merge_keeps_every_digit():
 @pytest.mark.parametrize("code", ["Censored", "alive", "0"])
 def test_a_censoring_that_would_count_as_an_event(code):
     given = {"exit": {"t": "days"}, "exit_state": ["Dead", code, code], "entry_state": "Well"}
-    with pytest.warns(LexisWarning, match=f"censored='{code}'"):
+    with pytest.raises(LexisError, match=f"censored='{code}'"):
         Lexis(PEOPLE, **given)
     assert Lexis(PEOPLE, **given, censored=code).summary().events.sum() == 1
 

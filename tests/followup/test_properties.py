@@ -1,6 +1,5 @@
 """Random histories on a coarse grid, where ties, gaps and late entry are the rule."""
 
-import re
 from itertools import pairwise
 
 import pandas as pd
@@ -49,11 +48,13 @@ def build(frame, unit=1, shift=0):
 VERBS = {
     "cut": lambda lx, _: lx.cut("a", "A", scale="t", new_scale="u", split_states=True),
     "shifted": lambda lx, _: lx.cut("a", "A", scale="t", new_scale="u", tie_shift=0.25),
-    "twice": lambda lx, _: lx.cut("a", "A", scale="t", new_scale="u").cut("b", "B", scale="t"),
+    "twice": lambda lx, _: lx.cut("a", "A", scale="t", new_scale="u").cut(
+        "b", "B", scale="t", later="keep"
+    ),
     "many": lambda lx, _: lx.cut_many({"A": "a", "B": "b"}, scale="t", new_scales=["u", "v"]),
     "events": lambda lx, table: lx.cut_events(table, id="id", time="at", state="value", scale="t"),
     "recurrent": lambda lx, table: lx.cut_events(
-        table, id="id", time="at", state="Fall", scale="t", tie_shift=0.25
+        table, id="id", time="at", state="Fall", scale="t"
     ).add_clock("u", since="Fall"),
     "covariates": lambda lx, table: lx.add_covariates(table, id="id", time="at", scale="t"),
 }
@@ -73,6 +74,7 @@ def test_verbs_conserve_time_and_deaths_before_or_after_a_split(verb, drawn, bre
     lx = build(frame)
     first, warned = noting_warnings(lambda: VERBS[verb](lx, table).split(t=breaks))
     last, warned_too = noting_warnings(lambda: VERBS[verb](lx.split(t=breaks), table))
+    assert first.left_out.equals(last.left_out)
     assert_same(first, last)
     assert warned == warned_too
     assert totals(first) == pytest.approx(totals(lx))
@@ -94,6 +96,7 @@ def test_row_order_id_type_and_units_change_nothing(drawn, unit, shift):
         noting_warnings(lambda lx=lx: VERBS["many"](lx, None))[0].data
         for lx in (build(frame), other)
     )
+    theirs = theirs.sort_values("lex_id", kind="stable", ignore_index=True)
     assert ours[["lex_state", "lex_next"]].equals(theirs[["lex_state", "lex_next"]])
     times = ["gap", "u", "v", "lex_dur"]
     assert (theirs[times] / unit).to_numpy() == pytest.approx(ours[times].to_numpy(), nan_ok=True)
@@ -102,7 +105,7 @@ def test_row_order_id_type_and_units_change_nothing(drawn, unit, shift):
 @given(people())
 def test_states_are_those_of_a_walk_through_each_day(drawn):
     frame, table = drawn
-    cut, _ = noting_warnings(lambda: VERBS["events"](build(frame), table))
+    cut = build(frame).cut_events(table, id="id", time="at", state="value", scale="t", tie_shift=0)
     expected = []
     for person, own in frame.groupby("id"):
         stands = {row.t1: row.to for row in own.itertuples() if row.to != "Well"}
@@ -121,10 +124,22 @@ def test_states_are_those_of_a_walk_through_each_day(drawn):
 @given(people())
 def test_every_event_is_counted_or_reported(drawn):
     frame, table = drawn
-    cut, warned = noting_warnings(
-        lambda: build(frame).cut_events(
-            table, id="id", time="at", state="Visit", scale="t", recurrent=True
-        )
+    cut = build(frame).cut_events(
+        table, id="id", time="at", state="Visit", scale="t", recurrent=True
     )
-    reported = sum(int(re.match(r"(\d+) event", text)[1]) for text in warned)
-    assert (cut["lex_next"] == "Visit").sum() + reported == len(table)
+    own = [frame[frame["id"] == row.id] for row in table.itertuples()]
+    followed = [
+        ((r["t0"] <= at) & (at <= r["t1"])).any() for r, at in zip(own, table["at"], strict=True)
+    ]
+    assert (cut["lex_next"] == "Visit").sum() == sum(followed)
+    assert cut.left_out["events"].sum() == len(table) - sum(followed)
+    assert (cut["lex_next"] == "Fall").sum() == (frame["to"] == "Fall").sum()
+
+
+@given(people())
+def test_two_cuts_keep_each_others_events(drawn):
+    lx = build(drawn[0].assign(b=lambda f: f["b"].astype(float) + 0.5))
+    both = lx.cut_many({"A": "a", "B": "b"}, scale="t", history="last")
+    twice = lx.cut("a", "A", scale="t").cut("b", "B", scale="t", later="keep")
+    seen = [(cut["lex_state"] != cut["lex_next"]).sum() for cut in (both, twice)]
+    assert seen[0] == seen[1]

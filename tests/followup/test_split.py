@@ -80,13 +80,13 @@ def test_a_split_too_large_is_counted_and_refused(lung):
         (lambda lx: lx.split(t=1e-9), "the limit is"),
         (lambda lx: lx.split(t="every"), "'events' or 'all'"),
         (lambda lx: lx.split(t=[1, np.nan]), "missing value"),
-        (lambda lx: lx.split(t=["2001-01-01"]), "not calendar time"),
+        (lambda lx: lx.split(t=["2001-01-01"]), "no unit"),
         (lambda lx: lx.window(), "Give the limits"),
         (lambda lx: lx.window(t=5), "must be .low, high"),
         (lambda lx: lx.window(t=([1, 2], 3)), "must be .low, high"),
         (lambda lx: lx.window(t=(5, 2)), "must rise"),
         (lambda lx: lx.window(t=(np.nan, 2)), "must rise"),
-        (lambda lx: lx.window(t=(None, "2001-01-01")), "not calendar time"),
+        (lambda lx: lx.window(t=(None, "2001-01-01")), "no unit"),
     ],
 )
 def test_bad_breaks_and_limits(use, message):

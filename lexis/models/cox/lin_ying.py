@@ -12,10 +12,10 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats, sum_by
 from lexis.core.chunks import single_threaded_blas
-from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, warn
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
+from lexis.followup.alignment import per_record
 from lexis.followup.constancy import value_changes
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
@@ -187,7 +187,7 @@ def _lin_ying(inverse_information: Floats, scores: Floats, weight: float) -> Flo
 def _read_subcohort(follow_up: FollowUp, subcohort: Any) -> Bools:
     """Marks the persons in the subcohort."""
     what = f"The subcohort column {subcohort!r}" if isinstance(subcohort, str) else "subcohort"
-    values, ids = per_row(follow_up.frame, subcohort, "subcohort").astype(object), follow_up.ids
+    values, ids = per_record(follow_up, subcohort, "subcohort").astype(object), follow_up.ids
     if (absent := values.isna().to_numpy()).any():
         raise LexisError(
             f"{what} is missing for {name_ids(ids[absent])}. Give 0 to all who were not drawn, "

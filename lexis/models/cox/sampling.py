@@ -78,7 +78,7 @@ def risk_sets(
     1    1   5.0     0
     2    1   5.0     0
     """
-    follow_up = follow_up_of(lx)
+    follow_up = follow_up_of(lx).in_order_of_ids()
     max_rows = int(positive_number("max_rows", max_rows))
     if controls is not None and positive_number("controls", controls) % 1:
         raise LexisError(f"controls must be a whole number, not {controls!r}.")

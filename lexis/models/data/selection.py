@@ -12,6 +12,7 @@ from lexis.core.caller import caller_variables
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.weights import Weights
+from lexis.followup.alignment import weights_of
 from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.transitions import Arrows, Transitions, pair_table
 from lexis.formula.columns import Rows, StrayText, clean_column, take_rows
@@ -156,7 +157,7 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
     columns, missing = _read_columns(frame, fixed, needs.labels, follow_up.ids)
     if needs.scale is not None and needs.scale in layout.since:
         missing[needs.scale] = np.isnan(follow_up.start(needs.scale))
-    weights = needs.weights.read(frame, follow_up.ids) if needs.weights else None
+    weights = weights_of(follow_up, needs.weights) if needs.weights else None
     at_risk, keep = _complete(transitions.at_risk(follow_up), missing, weights)
     event_rows = transitions.events(follow_up)
     rows = None if keep.all() else np.flatnonzero(keep)

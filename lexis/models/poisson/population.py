@@ -17,6 +17,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.weights import Weights
+from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.cutter import Pieces, count_pieces
 from lexis.followup.records import Cohort, FollowUp, Layout
@@ -49,7 +50,7 @@ def with_weights_named(
         raise LexisError(f"For partitions, {weights.argument} must be the name of a column.")
     if not any(isinstance(given, ReferenceRates) for given in populations):
         return cohort, weights
-    name, values = _unused("given weights", cohort), weights.read(cohort.frame, cohort.ids)
+    name, values = _unused("given weights", cohort), weights_of(cohort, weights)
     return cohort.with_frame(cohort.frame.assign(**{name: values})), replace(weights, given=name)
 
 

@@ -14,6 +14,7 @@ from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.memory import require_memory
 from lexis.core.weights import EVENT_VARIANCE, Weights
+from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import band_breaks, resolve_breaks, splits_at
 from lexis.followup.cutter import count_pieces
 from lexis.followup.records import Cohort, FollowUp
@@ -160,7 +161,7 @@ class PartWalk:
         frame, names, self._are_counts = part.frame, [*plan.by, *also_by], True
         self.chunks, self._recur = even_slices(len(part), _CHUNK_RECORDS), False
         if plan.weights:
-            weights = plan.weights.read(frame, part.ids)
+            weights = weights_of(part, plan.weights)
             self._at_risk = self._at_risk & (weights > 0)
             self._are_counts = plan.weights.are_copies(weights[self._at_risk])
             self._recur = not starts_of_runs(part.person[self._event & self._at_risk]).all()

@@ -1,0 +1,288 @@
+"""The times that users give for persons, in a column or a long table, as positions on a scale."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.columns import column
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.fields import take_fields
+from lexis.followup.alignment import check_same_numbering, match_persons, per_record
+from lexis.followup.breaks import scale_range
+from lexis.followup.given_times import GivenTimes, given_times, last_real_year
+from lexis.followup.plausibility import empty_date_year, is_named_as_age
+from lexis.followup.positions import as_moments, check_scale, may_be_calendar
+from lexis.followup.records import FollowUp
+from lexis.followup.timeline import Spots, locate, outside_limits, person_ids
+from lexis.followup.units import FAR_YEARS, packed_dates
+
+# So many times, all outside the follow-up, are more likely to be on another scale.
+_MANY = 10
+_NEARLY_ALL = 0.9
+STRANGERS = "whose id is not in the follow-up"
+_IF_REAL = "If the times are real, pass before_entry=True."
+
+
+@dataclass(frozen=True)
+class PersonTimes:
+    """Times on one scale.
+
+    Attributes
+    ----------
+    row
+        The row of the user's table, or the record, that each came from.
+    part_of_day
+        How far into its day each date is: 0 for one with no hour, and NaN for a number.
+    """
+
+    row: Ints
+    person: Ints
+    time: Floats
+    part_of_day: Floats
+
+
+def time_per_person(
+    follow_up: FollowUp, when: Any, scale: str, what: str, before_entry: bool = False
+) -> PersonTimes:
+    """The time of each person who has one in `when`.
+
+    A missing time means never, and so does one after the user's own end of the study.
+    """
+    layout = follow_up.layout
+    if when is None:
+        raise LexisError(f"{what} must be a column, a time or an array of times, not None.")
+    if pd.api.types.is_list_like(when):
+        when = per_record(follow_up, when, what).rename(None)
+    given = given_times(follow_up.frame, when, what, layout.unit)
+    times = as_moments(layout.placed(given.times, given.source), scale, layout)
+    given, person = replace(given, times=times), follow_up.person
+    time = positions_on_scale(
+        follow_up, scale, given, given.source, follow_up.ids, person, before_entry
+    )
+    known = np.flatnonzero(~np.isnan(time))
+    person, time = person[known], time[known]
+    repeat = np.zeros(len(known), dtype=bool)
+    repeat[1:] = person[1:] == person[:-1]
+    differs = repeat & (np.abs(time - np.roll(time, 1)) > layout.tolerance)
+    if differs.any():
+        raise LexisError(
+            f"A person has different times in {given.source} on different records "
+            f"({name_ids(follow_up.ids[known[differs]])}). Give each person one time on the scale "
+            f"{scale!r}; for several, use cut_events."
+        )
+    rows = known[~repeat]
+    found = PersonTimes(rows, person[~repeat], time[~repeat], given.part_of_day[rows])
+    is_checked = before_entry or _counts_from_origin(follow_up, scale, given, found)
+    return _in_study(follow_up, scale, found, given, given.source, is_checked)
+
+
+def times_in_table(
+    follow_up: FollowUp,
+    table: pd.DataFrame,
+    id: Any,
+    time: Any,
+    scale: str,
+    *,
+    keep_late: bool = False,
+    before_entry: bool = False,
+) -> tuple[FollowUp, PersonTimes]:
+    """The rows of a long table with a known person and a time; the follow-up notes the others.
+
+    Rows after the user's own end of the study are left out, unless `keep_late`.
+    """
+    ids, source, layout = column(table, id, "id"), f"the table's column {time!r}", follow_up.layout
+    times = layout.times(column(table, time, "time"), f"The column {time!r}")
+    given = GivenTimes(as_moments(times, scale, layout), (time,), "time")
+    check_same_numbering(follow_up, id)
+    person, strangers = match_persons(follow_up, ids, f"The table's column {id!r}")
+    follow_up = follow_up.noting(f"rows of {time!r} {STRANGERS}", strangers)
+    position = positions_on_scale(follow_up, scale, given, source, ids.array, person, before_entry)
+    if (undated := np.isnan(position) & (person >= 0)).any():
+        warn(
+            f"The time is missing or a placeholder in {count(int(undated.sum()), 'row')} of "
+            f"{source} ({name_ids(ids[undated])}), left out. Fill it in, or drop these rows."
+        )
+        follow_up = follow_up.noting(f"rows with no time in {time!r}", undated.sum())
+    rows = np.flatnonzero((person >= 0) & ~undated)
+    found = PersonTimes(rows, person[rows], position[rows], given.part_of_day[rows])
+    return follow_up, _in_study(follow_up, scale, found, given, source, before_entry, keep_late)
+
+
+def _in_study(
+    follow_up: FollowUp,
+    scale: str,
+    found: PersonTimes,
+    given: GivenTimes,
+    source: str,
+    is_checked: bool,
+    keep_late: bool = False,
+) -> PersonTimes:
+    """The times that are not after the user's own end of the study."""
+    _refuse_resets(follow_up, scale, found.person)
+    is_date = given.times.days is not None
+    if is_date and not follow_up.layout.limits and not given.timed:
+        return found
+    spots = locate(follow_up, scale, found.person, found.time)
+    if given.days is not None and given.timed:
+        found = replace(found, time=_drawn_back_to_exit(follow_up, scale, found, spots))
+        spots = locate(follow_up, scale, found.person, found.time)
+    outside = outside_limits(follow_up, scale, found.time, spots)
+    is_personal = bool(given.columns) or len(np.unique(found.time)) > 1
+    if not is_date and not is_checked and (is_personal or _is_calendar(follow_up, scale)):
+        _refuse_durations(follow_up, scale, found, source, outside)
+    if keep_late:
+        return found
+    is_number = not given.from_dates and is_personal and len(found.time) >= _MANY
+    if is_number and (spots.late.all() or (spots.late & ~outside).mean() >= _NEARLY_ALL):
+        warn(
+            f"{int(spots.late.sum()):,} of the {len(found.time):,} times in {source} are after the "
+            f"person's follow-up ({name_ids(person_ids(follow_up, found.person[spots.late]))}), "
+            f"and do not count. Check that they are on the scale {scale!r}, and in its unit."
+        )
+    return take_fields(found, ~(outside & spots.late))
+
+
+def _drawn_back_to_exit(
+    follow_up: FollowUp, scale: str, found: PersonTimes, spots: Spots
+) -> Floats:
+    """A time at some hour of the last day is at the exit, if that is a date with no hour."""
+    after_exit = ~spots.seen & (spots.late | ~follow_up.first_of_person[spots.record])
+    exit = follow_up.end(scale)[spots.record - ~spots.late]
+    midnight = found.time - found.part_of_day * follow_up.layout.day
+    is_same_day = np.abs(midnight - exit) <= follow_up.layout.tolerance
+    return np.where(after_exit & is_same_day, exit, found.time)
+
+
+def _counts_from_origin(
+    follow_up: FollowUp, scale: str, given: GivenTimes, found: PersonTimes
+) -> bool:
+    """Whether a difference of dates is known to count from where the scale does; if not, refuse."""
+    layout = follow_up.layout
+    calendars = [s for s in layout.scales if layout.kinds.get(s) == "calendar" and s != scale]
+    if given.earlier is None or given.earlier.days is None or given.times.elapsed is None:
+        return False
+    if not calendars or scale not in layout.dated:
+        return False
+    origin = (follow_up.start(calendars[0]) - follow_up.start(scale))[found.row]
+    subtracted = layout.placed(given.earlier, given.source).values[found.row]
+    if (other := np.abs(origin - subtracted) > 2 * layout.day).sum() > len(other) / 2:
+        raise LexisError(
+            f"The difference in {given.source} does not count from the date at which {scale!r} is "
+            f"0 ({name_ids(follow_up.ids[found.row[other]])}). Give the dates themselves, with "
+            f"scale={calendars[0]!r}."
+        )
+    return True
+
+
+def _refuse_durations(
+    follow_up: FollowUp, scale: str, found: PersonTimes, source: str, outside: Bools
+) -> None:
+    """Times since entry, given on a scale such as age, would all pass for "before entry"."""
+    person, time, layout = found.person, found.time, follow_up.layout
+    if not len(time):
+        return
+    first = np.flatnonzero(follow_up.first_of_person)
+    last = np.append(first[1:], len(follow_up)) - 1
+    entry, exit = follow_up.start(scale)[first[person]], follow_up.end(scale)[last[person]]
+    early = time < entry - layout.tolerance
+    far_below = 0 <= time.max() < entry.min() / 2
+    fit_as_durations = ((time >= 0) & (time <= exit - entry)).mean() >= _NEARLY_ALL
+    mostly_early = early.mean() >= _NEARLY_ALL
+    mostly_far = mostly_early and 0 <= np.median(time) < np.median(entry) / 2
+    if _is_calendar(follow_up, scale):
+        suspect = far_below
+    elif len(np.unique(time)) < _MANY:
+        suspect = far_below and (layout.kinds.get(scale) == "age" or is_named_as_age(scale))
+    elif layout.limits and outside[early].all():
+        # A window explains early times on the scale that starts lowest, which counts from entry.
+        others = (s for s in layout.scales if s not in layout.since)
+        is_lowest = not any((follow_up.start(s)[first[person]] < entry).all() for s in others)
+        suspect = mostly_far and not is_lowest
+    else:
+        suspect = far_below or mostly_far or (fit_as_durations and mostly_early)
+    if suspect:
+        raise LexisError(
+            f"The times in {source} are at most {time.max():.6g}, but {scale!r} starts at "
+            f"{entry.min():.6g}, so {'all' if early.all() else 'nearly all'} fall before entry "
+            f"({name_ids(person_ids(follow_up, person[early]))}). For times since entry, name a "
+            f"scale that starts at 0, or add the entry to them. {_IF_REAL}"
+        )
+
+
+def _is_calendar(follow_up: FollowUp, scale: str) -> bool:
+    return may_be_calendar(scale, follow_up.layout, scale_range(follow_up, scale))
+
+
+def positions_on_scale(
+    follow_up: FollowUp,
+    scale: str,
+    given: GivenTimes,
+    source: str,
+    ids: Any,
+    person: Ints,
+    before_entry: bool = False,
+) -> Floats:
+    """The times of persons (-1 for nobody) as positions on the scale; NaN if they never come."""
+    times, layout = given.times, follow_up.layout
+    if np.isneginf(times.values).any():
+        raise LexisError(f"There is a time of minus infinity in {source}. Give a finite time.")
+    span = scale_range(follow_up, scale)
+    check_scale(times, f"The times in {source}", scale, layout, span)
+
+    def at_entry(name: str) -> Floats:
+        return np.append(follow_up.start(name)[follow_up.first_of_person], np.nan)[person]
+
+    years = times.values / layout.year
+    if times.days is not None or layout.kinds.get(scale) == "calendar":
+        latest = last_real_year(at_entry(scale) / layout.year)
+        never = years > latest
+        if times.days is None:
+            odd = never & np.isfinite(years) & ((years < FAR_YEARS[0]) | (years > FAR_YEARS[1]))
+            _refuse_other_numbers(times.values, odd & (person >= 0), source, ids)
+        coded = years < empty_date_year(span[0] / layout.year)
+    else:
+        calendars = [name for name, kind in layout.kinds.items() if kind == "calendar"]
+        never = given.placeholders(at_entry(calendars[0]) / layout.year if calendars else np.nan)
+        coded = np.zeros(len(years), dtype=bool)
+        if _is_calendar(follow_up, scale):
+            packed = np.isin(times.values, packed_dates(times.values))
+            _refuse_other_numbers(times.values, packed, source, ids)
+            coded = (years <= 0) | ((np.abs(years - 1900) < 0.01) & (span[0] / layout.year > 1950))
+    for age in (name for name, kind in layout.kinds.items() if kind == "age"):
+        coded |= times.values - at_entry(scale) + at_entry(age) < -2 * layout.day
+    are_small = 0 <= np.fmax.reduce(years, initial=-1) < span[0] / layout.year / 2
+    if times.days is None and are_small and _is_calendar(follow_up, scale):
+        coded[:] = False  # these are durations, which have an error of their own
+    if not before_entry and (coded := coded & (person >= 0)).any():
+        raise LexisError(
+            f"The times in {source} go back to {years[coded].min():.6g} on {scale!r}, before birth "
+            f"or long before any follow-up ({name_ids(ids[coded])}), and would count as before "
+            f"entry. If that is a code for 'never' or 'unknown', make it missing. {_IF_REAL}"
+        )
+    return np.where(np.isinf(times.values) | never, np.nan, times.values)
+
+
+def _refuse_other_numbers(values: Floats, odd: Bools, source: str, ids: Any) -> None:
+    if odd.any():
+        raise LexisError(
+            f"The times in {source} include {listing(np.unique(values[odd]))} "
+            f"({name_ids(ids[odd])}), which is no decimal year. If these are dates, convert them "
+            "with pd.to_datetime; if they mean 'never', make them missing."
+        )
+
+
+def _refuse_resets(follow_up: FollowUp, scale: str, person: Ints) -> None:
+    if scale == follow_up.layout.ordering_scale:
+        return
+    start, end = follow_up.start(scale), follow_up.end(scale)
+    back = ~follow_up.first_of_person
+    back[1:] &= ~np.isnan(end[:-1]) & ~(start[1:] >= end[:-1] - follow_up.layout.tolerance)
+    if back.any() and len(unclear := np.intersect1d(follow_up.person[back], person)):
+        raise LexisError(
+            f"The scale {scale!r} starts again within a person's follow-up "
+            f"({name_ids(person_ids(follow_up, unclear))}), so a time on it is not one moment. "
+            f"Give the times on a scale that runs on, such as {follow_up.layout.ordering_scale!r}."
+        )
