@@ -10,9 +10,9 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import column, non_negative
 from lexis.core.errors import LexisError, count, name_ids
 
-# The label of a row of totals, and the key in `attrs` that lists the columns which have it.
+# The label of a row of totals, and the column that marks such rows.
 TOTAL = "Total"
-MARGINS = "margins"
+IS_TOTAL = "is_total"
 _NAMES_OF_TOTALS = ("total", "totals", "all", "all ages", "both", "both sexes", "overall", "sum")
 _ROUNDING = 1e-3  # of the person-time in a printed table
 
@@ -48,17 +48,17 @@ def refuse_totals(
 ) -> None:
     """Refuse a table that has totals beside their parts, except in columns that are kept `apart`.
 
-    A file loses the mark of `margins=True`, and "Total" can name a real group, as of gastrectomies.
-    So a row without the mark counts as a total only if the numbers add up.
+    "Total" can name a real group, as of gastrectomies. So in a table without the mark of
+    `margins=True`, a row counts as a total only if the numbers add up.
     """
     rows = table.index
     levels = [rows.get_level_values(k).to_series() for k in range(rows.nlevels)]
     for name, values in [*table.items(), *((level.name or "index", level) for level in levels)]:
-        if name in apart or values.dtype.kind != "O":
+        if name in apart or values.dtype.kind not in "OUS":
             continue
         for label in _names_of_totals(values):
             total = values.isin([label]).to_numpy()
-            is_marked = label == TOTAL and name in table.attrs.get(MARGINS, ())
+            is_marked = label == TOTAL and IS_TOTAL in table.columns
             adds_up = np.isclose(events[total].sum(), events[~total].sum()) and np.isclose(
                 time[total].sum(), time[~total].sum(), rtol=_ROUNDING, atol=0
             )

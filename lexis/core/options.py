@@ -19,6 +19,7 @@ NetMethod = Literal["pohar-perme", "ederer2"]
 AgeStandard = Literal["icss1", "icss2", "icss3"]
 
 PoissonReading = Literal["auto", "start", "exact"]
+TableReading = Literal["midpoint", "start"]
 CoxReading = Literal["event", "start"]
 Ties = Literal["breslow", "efron"]
 SurvivalMethod = Literal["breslow", "kalbfleisch-prentice"]

@@ -21,10 +21,12 @@ def check_model(
             _check_clocks(scheme, source, origin)
     _warn_of_ignored_exits(served)
     _warn_of_excess_alone(scheme, served)
-    if len(units := {fit.setting.unit for fit in fits} - {None}) > 1:
+    # A table says when it is not in years.
+    units = {fit.setting.unit or (None if fit.setting.layout else "years") for fit in fits} - {None}
+    if len(units) > 1:
         raise LexisError(
             f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
-            "their follow-up the same unit=."
+            "their follow-up, or the fit of a table, the same unit=."
         )
     _warn_of_covariates(scheme, served, ends)
 

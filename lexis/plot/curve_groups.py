@@ -9,11 +9,16 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_list
+from lexis.core.count_tables import IS_TOTAL
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
 from lexis.core.meaning import AT_START, Clocks, described, meaning_of
+from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.positions import is_calendar
 from lexis.followup.units import year_in
+from lexis.rates.bands import end_column, has_ends
+from lexis.rates.tables.columns import PERSON_YEARS, year_column
+from lexis.rates.tables.counts import CORRELATED
 
 _ALWAYS_SEPARATE = ("state", "profile", "transition", "term", "stratum", "model")
 _COUNTS = ("se", "lower", "upper", "events", "person_time", "observed", "expected", "at_risk")
@@ -235,11 +240,15 @@ def _is_number(values: "pd.Series[Any]") -> bool:
 
 
 def _idle(frame: pd.DataFrame, x: Any) -> list[Any]:
-    """A life table's own columns, and one of a table's two spellings of calendar time."""
+    """A life table's own columns, and those that only describe another column of a table."""
     if set(_LIFE_TABLE) <= set(frame.columns):
         return [*_LIFE_TABLE, "time"]
-    twice = [scale for scale in frame.attrs.get("breaks", ()) if f"{scale}_year" in frame.columns]
-    return [f"{scale}_year" if scale == x else scale for scale in twice]
+    idle = [PERSON_YEARS, IS_TOTAL, CORRELATED, EVENT_VARIANCE]
+    idle += [end_column(name) for name in frame.columns if has_ends(frame, name)]
+    for scale in (name for name in frame.columns if year_column(name) in frame.columns):
+        if end_column(scale) in frame.columns:
+            idle.append(scale if x == year_column(scale) else year_column(scale))
+    return idle
 
 
 def _runs_along(

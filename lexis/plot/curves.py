@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_frame, as_list, column
+from lexis.core.count_tables import IS_TOTAL, TOTAL
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.meaning import meaning_of
 from lexis.plot.at_risk import numbers_at_risk, table_times
@@ -28,6 +29,7 @@ from lexis.plot.curve_groups import (
 from lexis.plot.labels import label_estimates, label_position
 from lexis.plot.legends import add_legend, stand_for
 from lexis.plot.looks import Looks, looks_of
+from lexis.rates.bands import end_column, has_ends
 
 _SHADE, _ALL_SHADES, _FAINTEST = 0.18, 0.6, 0.03  # the opacity of one band, and of all together
 _FIRST_OF_RAMPS: WeakSet[Line2D] = WeakSet()
@@ -183,7 +185,7 @@ def drawable(estimates: Any, x: str) -> pd.DataFrame:
             f"{listing(leading if len(leading) else frame.columns)}."
         )
     position = column(frame, x, "x")
-    if x in frame.attrs.get("margins", ()):
+    if IS_TOTAL in frame.columns and position.isin([TOTAL]).any():
         raise LexisError(f"Totals have no place along {x!r}. Tabulate without margins=True.")
     placed = (position.notna() & ~position.isin([np.inf, -np.inf])).to_numpy()
     if not placed.any():
@@ -195,10 +197,16 @@ def drawable(estimates: Any, x: str) -> pd.DataFrame:
 
 def _with_end_of_band(rows: pd.DataFrame, x: str) -> pd.DataFrame:
     """A table's rows, and the last again where its band ends."""
-    breaks, last = rows.attrs.get("breaks", {}).get(x, []), rows[x].iloc[-1]
-    if len(breaks) < 2 or rows[x].dtype.kind not in "iuf" or last not in breaks:
+    if not has_ends(rows, x) or rows[x].dtype.kind not in "iuf":
         return rows
-    end = [*breaks, 2 * breaks[-1] - breaks[-2]][breaks.index(last) + 1]
+    left, end = rows[x].to_numpy(), rows[end_column(x)].iloc[-1]
+    # An open band is drawn as wide as the one before, and so is one whose end is out of date.
+    if len(left) > 1 and not (
+        np.isclose(rows[end_column(x)].iloc[:-1], left[1:]).any() and end < np.inf
+    ):
+        end = 2 * left[-1] - left[-2]
+    if not left[-1] < end < np.inf:
+        return rows
     return pd.concat([rows, rows.iloc[-1:].assign(**{x: end})])
 
 

@@ -40,6 +40,7 @@ def age_period_cohort(
     --------
     >>> us = lexis.datasets.load("us_mortality").query("sex == 'male' and 40 <= age < 90")
     >>> table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
+    >>> table = table.assign(age_end=table["age"] + 1, year_end=table["year"] + 1)
     >>> rates, ratios = lexis.plot.age_period_cohort(lexis.age_period_cohort(table, period="year"))
     >>> rates.get_ylabel()
     'Rate per 1,000 person-years'

@@ -13,13 +13,22 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
-from lexis.core.dates import DAYS_PER_UNIT, as_written, read_times, to_dates
+from lexis.core.dates import (
+    DAYS_PER_UNIT,
+    DAYS_PER_YEAR,
+    EPOCH_YEAR,
+    as_written,
+    read_times,
+    to_dates,
+)
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.tolerance import count_before, count_up_to, distinct_times, time_tolerance
+from lexis.followup.calendar_days import DATE_SHIFT, start_of_day
+from lexis.followup.units import in_unit, year_in
 from lexis.rates.band_labels import read_labels
 
 # Puts a column of numbers, dates or time differences on a scale; the text names it in an error.
-Place: TypeAlias = Callable[["pd.Series[Any]", str], Floats]
+Place: TypeAlias = Callable[[Any, str], Floats]
 
 _UNIT_RATIOS = np.divide.outer(*2 * [np.array(list(DAYS_PER_UNIT.values()))])
 
@@ -29,13 +38,37 @@ def end_column(name: Any) -> str:
     return f"{name}_end"
 
 
+def has_ends(table: pd.DataFrame, name: Any) -> bool:
+    """Whether a column holds left edges as numbers, with their ends beside them."""
+    ends = table.get(end_column(name))
+    if ends is None or ends.dtype.kind not in "iuf" or name not in table.columns:
+        return False
+    # Edges that stood beside "Total" are categories, and text once they have been in a file.
+    values = pd.Series(table[name].dropna().unique().tolist(), dtype=object)
+    are_numbers = bool(pd.to_numeric(values, errors="coerce").notna().all())
+    return are_numbers and table[name].dtype.kind != "b"
+
+
 def in_years(values: Any, what: str) -> Floats:
-    """Numbers as they stand, and dates as decimal years in which 1 January is the whole year."""
+    """Numbers as they stand, and dates where their days begin: 1 January at the whole year."""
     times = read_times(values, what)
     if times.days is None:
         return as_written(times.values)
     dates = to_dates(times.values)
-    return np.where(dates.is_year_start, dates.year, times.values)
+    days = start_of_day(times.days, timed=False) + DATE_SHIFT
+    return np.where(dates.is_year_start, dates.year, EPOCH_YEAR + days / DAYS_PER_YEAR)
+
+
+def in_table_unit(unit: str | None) -> Place:
+    """The same for a table in a unit, in which its dates and time differences are put."""
+
+    def place(values: Any, what: str) -> Floats:
+        times = read_times(values, what)
+        if times.elapsed is not None:
+            return in_unit(times, unit).values
+        return in_years(values, what) * (1 if times.days is None else year_in(unit))
+
+    return place
 
 
 @dataclass(frozen=True, eq=False)

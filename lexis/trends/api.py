@@ -8,8 +8,17 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, collected_warnings, count, listing, unknown, warn
+from lexis.core.errors import (
+    LexisError,
+    check_choice,
+    collected_warnings,
+    count,
+    listing,
+    unknown,
+    warn,
+)
 from lexis.core.limits import chi_squared_test
+from lexis.core.options import TableReading, Unit
 from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.followup.units import read_in_unit, year_in
 from lexis.formula.bases import whole_number
@@ -33,6 +42,8 @@ def age_period_cohort(
     knots: Mapping[str, Any] | None = None,
     df: int = 5,
     reference_cohort: Any = None,
+    at: TableReading = "midpoint",
+    unit: Unit | None = None,
 ) -> AgePeriodCohortFit:
     """Fit an age-period-cohort model: a rate with a natural spline in each of the three.
 
@@ -46,9 +57,9 @@ def age_period_cohort(
         A table of events and person-time; or a `Lexis` or `Partitioned` cohort, whose events are
         the moves to absorbing states. Follow-up is fitted exactly, and needs no split.
     age, period
-        The time scales; in a table, the columns of each row's mean age and date. The left edges in
-        a result of `tabulate` are moved to the midpoints. Columns of the same names after
-        ``mean_``, as `population_time` gives them, are used in their place.
+        The time scales. In a table they are columns of bands: labels, or left edges with their
+        ends in ``<column>_end``. Or they hold each row's mean age and date, as may columns of the
+        same names after ``mean_``, which `population_time` gives.
     events, exposure
         For a table: its columns of counts and of person-time, by default ``"events"`` and
         ``"person_time"``.
@@ -61,6 +72,11 @@ def age_period_cohort(
     reference_cohort
         The time of birth that the age effect is for, in the unit of the data or as a date. By
         default it is the median among the events, to the nearest year.
+    at
+        For a table: ``"midpoint"`` reads each band at its middle, or at its mean if that is given.
+        ``"start"`` reads the columns as they stand, as R does.
+    unit
+        For a table that does not tell it: the unit of its times, if that is not years.
 
     See Also
     --------
@@ -75,11 +91,13 @@ def age_period_cohort(
     --------
     >>> us = lexis.datasets.load("us_mortality").query("sex == 'male' and 40 <= age < 90")
     >>> table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
+    >>> table = table.assign(age_end=table["age"] + 1, year_end=table["year"] + 1)
     >>> fit = lexis.age_period_cohort(table, period="year", reference_cohort=1920)
     >>> fit.drift()["estimate"].round(3).item()
     0.988
     """
-    diagram = read_diagram(data, age, period, events, exposure)
+    check_choice("at", at, TableReading)
+    diagram = read_diagram(data, age, period, events, exposure, at, unit)
     given, df = _read_knots(knots, diagram.unit), whole_number("df", df, least=1)
     positions = _positions(diagram)
     _require_years(positions["age"], age, diagram.unit)
@@ -170,8 +188,8 @@ def _require_years(ages: Floats, name: str, unit: str | None) -> None:
     if ages[-1] / year_in(unit) > _BEYOND_ANY_AGE:
         raise LexisError(
             f"{name!r} reaches {ages[-1]:,.6g}, which is no age in {unit or 'years'}. Check age= "
-            "and period=. If the times are in another unit, convert a table to years, or give "
-            "follow-up its unit, as in lexis.Lexis(..., unit='days')."
+            "and period=. If the times are in another unit, give unit= here for a table, and "
+            "for follow-up as in lexis.Lexis(..., unit='days')."
         )
 
 

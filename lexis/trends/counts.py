@@ -18,7 +18,8 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list, column, non_negative
 from lexis.core.errors import LexisError, listing, name_ids, warn
-from lexis.trends.diagram import mean_column
+from lexis.rates.bands import end_column
+from lexis.rates.midpoints import mean_column
 
 _SAME_STEP = 1e-6
 # The mean age and period in a cell, as shares of a step beyond its left edges.
@@ -45,10 +46,10 @@ def population_time(
     Returns
     -------
     A row for each cell between the first and the last date: the `by` columns; the left edges of
-    age and period, under their own names, to merge events on; for triangles, ``cohort`` (the left
-    edge of the time of birth) and ``triangle`` (``"lower"`` for the later-born, or ``"upper"``);
-    the mean age and period, named as the edges after ``mean_``, which `age_period_cohort` uses;
-    and ``person_time``, in years. A square is the sum of its triangles.
+    age and period, under their own names, to merge events on, and their ends in ``<name>_end``; for
+    triangles, ``cohort`` (the left edge of the time of birth) and ``triangle`` (``"lower"`` for the
+    later-born, or ``"upper"``); the mean age and period in ``mean_<name>``, which
+    `age_period_cohort` uses; and ``person_time``, in years. A square is the sum of its triangles.
 
     See Also
     --------
@@ -63,9 +64,9 @@ def population_time(
     --------
     >>> counts = {"age": [0, 1, 0, 1], "year": [2000, 2000, 2001, 2001], "n": [60, 54, 66, 60]}
     >>> lexis.population_time(counts, age="age", period="year", count="n")
-       age  year  mean_age  mean_year  person_time
-    0    0  2000       0.5     2000.5         63.0
-    1    1  2000       1.5     2000.5         57.0
+       age  age_end  year  year_end  mean_age  mean_year  person_time
+    0    0      1.0  2000    2001.0       0.5     2000.5         63.0
+    1    1      2.0  2000    2001.0       1.5     2000.5         57.0
     """
     table, groups = as_frame(counts, "counts"), list(dict.fromkeys(as_list(by)))
     if not isinstance(triangles, bool | np.bool_):
@@ -99,7 +100,7 @@ def _check_columns(
     keys = [*groups, age, period]
     if len({*keys, count}) <= len(keys):
         raise LexisError("age, period, count and by must name different columns.")
-    made = [mean_column(age), mean_column(period), "person_time"]
+    made = ["person_time", *(of(n) for n in (age, period) for of in (end_column, mean_column))]
     if triangles:
         made += ["cohort", "triangle"]
     if clashes := [name for name in keys if name in made]:
@@ -172,6 +173,8 @@ def _cells(grid: pd.DataFrame, step: float, triangles: bool, where: str) -> pd.D
     times = {"lower": lower, "upper": upper} if triangles else {"square": square}
     edges = pd.MultiIndex.from_product([grid.index, grid.columns[:-1]]).to_frame(index=False)
     ages, periods = (edges[name].astype(float) for name in (age, period))
+    edges.insert(1, end_column(age), ages + step)
+    edges[end_column(period)] = periods + step
     parts = []
     for shape, time in times.items():
         cells = edges.copy()

@@ -68,6 +68,7 @@ class AgePeriodCohortFit(PoissonFit):
         --------
         >>> us = lexis.datasets.load("us_mortality").query("sex == 'male' and 40 <= age < 90")
         >>> table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
+        >>> table = table.assign(age_end=table["age"] + 1, year_end=table["year"] + 1)
         >>> fit = lexis.age_period_cohort(table, period="year", reference_cohort=1920)
         >>> fit.effects({"cohort": [1900, 1920, 1940]})["estimate"].round(2).tolist()
         [1.25, 1.0, 0.69]

@@ -140,8 +140,7 @@ def test_reference_rates_with_their_cells_in_the_index():
     assert expected == pytest.approx(0.01 * PEOPLE["days"].sum() / 365.25)
 
 
-def test_weights_inside_the_open_band_are_not_called_empty():
+def test_weights_inside_the_open_band_are_added_to_its_own():
     table = lexis.tabulate(follow(), split={"age": [0, 50]})
-    with pytest.warns(LexisWarning, match="open from 50.*60.*rescaled") as caught:
-        lexis.standardize(table, {0: 1, 50: 1, 60: 1}, over="age")
-    assert len(caught) == 1
+    found = lexis.standardize(table, {0: 1, 50: 1, 60: 1}, over="age")
+    assert found["estimate"].item() == pytest.approx(table["estimate"] @ [1 / 3, 2 / 3])

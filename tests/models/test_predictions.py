@@ -151,20 +151,21 @@ def test_a_scale_named_time_keeps_both_columns():
 COUNTS = {"events": "events", "exposure": "person_time", "scales": "age"}
 
 
-def test_a_smooth_rate_on_a_tables_left_edges_warns(register):
+def test_a_smooth_rate_on_a_table_is_read_at_the_midpoints(register):
     table = lexis.tabulate(register, split={"age": 10})
-    on_edges = lexis.poisson(table, "age", **COUNTS)
-    shift = np.expm1(5 * on_edges.params["age"])
-    with pytest.warns(LexisWarning, match=f"half a band: by about {shift:.0%}"):
-        shifted = on_edges.rate({"age": 60})["estimate"]
-    on_middles = lexis.poisson(table.assign(age=table.age + 5), "age", **COUNTS)
-    assert_allclose(shifted / on_middles.rate({"age": 60})["estimate"], 1 + shift)
+    fit, on_edges = (lexis.poisson(table, "age", **COUNTS, at=at) for at in ("auto", "start"))
+    by_hand = table.assign(age=table.age + 5).drop(columns="age_end")
+    assert_allclose(fit.params, lexis.poisson(by_hand, "age", **COUNTS, at="start").params)
+    rate, shifted = (each.rate({"age": 60})["estimate"] for each in (fit, on_edges))
+    assert_allclose(shifted / rate, np.exp(5 * fit.params["age"]))
 
 
 def test_a_tables_last_band_is_within_its_follow_up(register):
     table = lexis.tabulate(register, split={"age": [60, 70, 80]})
-    with pytest.raises(LexisError, match="the band below the first break"):
+    with pytest.raises(LexisError, match="from -inf to 60 is open"):
         lexis.poisson(table, "age", **COUNTS)
+    with pytest.raises(LexisError, match="the band below the first break"):
+        lexis.poisson(table, "age", **COUNTS, at="start")
     fit = lexis.poisson(table[1:], "band(age)", **COUNTS)
     assert_allclose(fit.cumulative({"age": 60}, 30)["estimate"], 10 * table.estimate[1:].sum())
 

@@ -119,8 +119,12 @@ def test_bands_of_a_clock_that_has_not_begun_for_all(reg):
     ],
 )
 def test_a_factor_that_does_not_follow_a_tables_bands(reg, term, told):
-    with pytest.warns(LexisWarning, match=told):
-        lexis.poisson(lexis.tabulate(reg, split={"age": 10}), term, **TABLE)
+    table = lexis.tabulate(reg, split={"age": 10})
+    with pytest.raises(LexisError, match=told):
+        lexis.poisson(table, term, **TABLE)
+    old = table.query("age >= 70")
+    rate = lexis.poisson(table, term, **TABLE, at="start").rate({"age": 70})["estimate"]
+    assert_allclose(rate, old["events"].sum() / old["person_time"].sum())
 
 
 def test_smr_table_with_both_expected_and_exposure(reg, us):

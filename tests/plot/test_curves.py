@@ -147,7 +147,7 @@ def test_by_never_runs_several_curves_into_one(lung):
     assert (np.diff(ax.lines[0].get_ydata()) <= 0).all()
 
 
-@pytest.mark.parametrize(("breaks", "end"), [([0, 2, 10], 10), ([0, 2], 4)])
+@pytest.mark.parametrize(("breaks", "end"), [([0, 2, 10], 10), ([0, 2], 5)])
 def test_the_last_band_of_a_table_has_a_width(breaks, end):
     frame = pd.DataFrame({"time": [1, 5], "dead": 1, "g": 1})
     lx = lexis.Lexis(frame, exit={"t": "time"}, exit_state="dead", entry_state=0)

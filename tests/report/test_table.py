@@ -245,7 +245,7 @@ def test_marginal_models_of_persons(lung):
 def test_an_age_period_cohort_table_has_the_drift():
     us = lexis.datasets.load("us_mortality").query("sex == 'male' and 60 <= age < 70")
     table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
-    fit = lexis.age_period_cohort(table, period="year", df=2)
+    fit = lexis.age_period_cohort(table, period="year", df=2, at="start")
     assert [estimates(fit)["Drift", "per year"]] == text(fit.drift())
     deviance = fit.models()["deviance"]
     without_cohort = deviance["age-period"] - deviance.iloc[-1]

@@ -54,7 +54,7 @@ def test_dates_are_edges():
     days = pd.to_datetime(["2001-01-01", "2002-01-01", "2002-07-01"])
     bands = read(days[:2], days[1:])
     assert bands.dated
-    assert_allclose(bands.edges, [2001, 2002, 1970 + 11_869 / 365.25], rtol=1e-14)
+    assert_allclose(bands.edges, [2001, 2002, 1970 + 11_869.125 / 365.25], rtol=1e-14)
 
 
 @pytest.mark.parametrize(

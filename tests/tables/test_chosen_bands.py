@@ -38,15 +38,16 @@ def test_tables_and_diagrams_take_the_users_breaks(us):
 def test_open_band_takes_no_weight_for_ages_that_nobody_has():
     lx = small([(0, 75, 1), (0, 72, 1), (0, 12, 1)])
     table = lexis.tabulate(lx, split={"t": range(0, 75, 5)})
-    with pytest.warns(lexis.LexisWarning, match="no person-time in the bands 75.* 9% of"):
-        result = lexis.standardize(table, "europe2013", over="t")
+    result = lexis.standardize(table, "europe2013", over="t")
+    assert table["t_end"].iloc[-1] == result["t_end"].item() == 75
     assert result["estimate"][0] == pytest.approx((5500 / 12 + 5000 * 2 / 7) / 91_000)
 
 
-def test_band_below_the_first_break_takes_no_weight_for_ages_that_nobody_has():
+def test_band_below_the_first_break_needs_a_start():
     table = lexis.tabulate(small([(41, 90, 1), (42, 47, 1)]), split={"t": [50]})
-    with pytest.warns(lexis.LexisWarning, match="no person-time in the bands 0"):
-        result = lexis.standardize(table, "europe2013", over="t")
+    with pytest.raises(lexis.LexisError, match="up to 50 years, has no start.*breaks="):
+        lexis.standardize(table, "europe2013", over="t")
+    result = lexis.standardize(table, "europe2013", over="t", breaks=[40, 50])
     assert result["estimate"][0] == pytest.approx((14_000 / 14 + 39_000 / 40) / 53_000)
 
 
@@ -98,5 +99,5 @@ def test_joined_tables_remember_their_breaks():
     split = {"t": range(0, 80, 5)}
     tables = [lexis.tabulate(small([(0, end, 1)]), split=split) for end in (72, 74)]
     result = lexis.standardize(pd.concat(tables), "europe2013", over="t")
-    assert result.attrs["range"] == [0, 75]
+    assert result[["t", "t_end"]].to_numpy().tolist() == [[0, 75]]
     assert result["estimate"][0] == pytest.approx(5000 * 2 / 6 / 91_000)

@@ -15,7 +15,9 @@ SPLIT = {"age": [50, 60, 70]}
 
 
 def numbers(table):
-    return table.drop(columns=["sex", "age"], errors="ignore").to_numpy(dtype=float)
+    return table.drop(columns=["sex", "age", "age_end", "is_total"], errors="ignore").to_numpy(
+        dtype=float
+    )
 
 
 @pytest.mark.parametrize("weighting", [{}, {"weights": "copies"}, {"sampling_weights": "w"}])
@@ -34,11 +36,13 @@ def test_each_total_is_the_table_without_that_column(weighting, is_smr):
     assert_allclose(numbers(found), np.vstack([numbers(part) for part in parts]), rtol=1e-10)
     assert found["sex"].tolist()[8:] == ["female", "male", *["Total"] * 5]
     assert found["age"].tolist()[8:] == ["Total", "Total", -np.inf, 50, 60, 70, "Total"]
+    assert_allclose(found["age_end"][8:], [np.nan, np.nan, 50, 60, 70, np.inf, np.nan])
+    assert found["is_total"].tolist() == [False] * 8 + [True] * 7
 
 
 def test_totals_equal_epis_stat_table_and_come_last_in_a_pivot():
     table = lexis.tabulate(
-        reference_data("testisDK"),
+        reference_data("testisDK").eval("A_end = A + 1").eval("P_end = P + 1"),
         split={"A": [0, 15, 30, 50, 90], "P": [1943, 1960, 1980, 1997]},
         events="D",
         exposure="Y",
@@ -87,7 +91,9 @@ READERS = {
 def test_totals_are_refused_also_from_a_file_or_a_subset(reader):
     table = lexis.tabulate(register(600), by="sex", split={"age": 10, "period": 10}, margins=True)
     from_file = pd.read_csv(io.StringIO(table.round(1).to_csv()))
-    for given in (table, from_file.query("person_time > 0"), table.iloc[3:]):
+    in_arrow = pd.read_csv(io.StringIO(table.to_csv()), dtype_backend="pyarrow")
+    unmarked = [t.drop(columns="is_total") for t in (from_file.query("person_time > 0"), in_arrow)]
+    for given in (table, table.iloc[3:], in_arrow.iloc[3:], *unmarked):
         with pytest.raises(lexis.LexisError, match="would count twice"):
             READERS[reader](given)
 

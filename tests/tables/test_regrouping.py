@@ -36,13 +36,12 @@ def test_regrouping_equals_tabulating_the_follow_up(options):
 def test_a_regrouped_table_standardises_as_the_direct_one():
     lx = register(600).window(age=(40, 80))
     fine = lexis.tabulate(lx, split={"age": 1})
-    for split in ({"age": 10}, {"age": [50, 60]}):
+    for split in ({"age": 10}, {"age": [40, 60]}):
         found, direct = (
             lexis.standardize(lexis.tabulate(data, split=split), "who", over="age")
             for data in (fine, lx)
         )
         assert_frame_equal(found, direct, rtol=1e-10)
-        assert found.attrs == direct.attrs
 
 
 def test_smr_of_a_table_equals_that_of_the_follow_up():
@@ -77,7 +76,7 @@ def test_bands_are_edges_or_labels_and_are_never_cut(ages):
     found = lexis.tabulate(published(ages), split={"age": 10}, **COUNTS)
     assert found[["age", "events"]].to_numpy().tolist() == [[50, 3], [60, 12]]
     for breaks in ([52], [67], 2):
-        with pytest.raises(lexis.LexisError, match="lie inside the bands"):
+        with pytest.raises(lexis.LexisError, match="lie inside the bands|at 67 may lie inside"):
             lexis.tabulate(published(ages), split={"age": breaks}, **COUNTS)
 
 
@@ -131,7 +130,8 @@ def test_a_table_in_days_shows_its_years_and_takes_dates():
         people, birth="birth", entry="entry", exit="exit", events={"Dead": "death"}, unit="days"
     )
     table = lexis.tabulate(lx, by="sex", split={"age": 365.25, "period": 365.25})
-    assert list(table.columns[:5]) == ["sex", "age", "period", "period_year", "events"]
+    assert list(table.columns[4:8]) == ["period", "period_end", "period_year", "events"]
+    assert_allclose(table["person_years"] * 365.25, table["person_time"])
     assert_allclose(table["period_year"] * 365.25, table["period"])
     found, direct = (lexis.smr(data, us_rates(), reference_per=365.25) for data in (table, lx))
     assert_frame_equal(found, direct, rtol=1e-5)
@@ -197,25 +197,37 @@ def test_plain_numbers_among_labels_are_left_edges():
 
 
 def test_an_open_last_band_is_not_taken_for_a_narrow_one():
-    table = published([40, 50, 60, 70]).assign(Y=[100, 200, 300, 1000])
-    rates = YEARLY.iloc[::10]
-    with pytest.warns(lexis.LexisWarning, match="from 70, is taken to end at 80.*'70-<80'"):
-        guessed = lexis.smr(table, rates, **COUNTS)
-    with pytest.warns(lexis.LexisWarning, match="taken to end at 80"):
+    table, rates = published([40, 50, 60, 70]), YEARLY.iloc[::10]
+    for ages in (table["age"], ["40-49", "50-59", "60-69", "70"]):
+        with pytest.raises(lexis.LexisError, match="last band of 'age', from 70.*'age_end'"):
+            lexis.smr(table.assign(age=ages), rates, **COUNTS)
+    with pytest.raises(lexis.LexisError, match="at 80 may lie inside"):
         lexis.tabulate(table, split={"age": [60, 80]}, **COUNTS)
-    labelled = table.assign(age=[40, 50, 60, "70-<80"])
-    assert_frame_equal(lexis.smr(labelled, rates, **COUNTS), guessed)
+    expected = table["Y"] @ rates["rate"].to_numpy()[4:8]
+    for told in ({"age": [40, 50, 60, "70-<80"]}, {"age_end": [50, 60, 70, 80]}):
+        assert_allclose(lexis.smr(table.assign(**told), rates, **COUNTS)["expected"], expected)
+    assert_allclose(lexis.smr(table, rates.query("age <= 70"), **COUNTS)["expected"], expected)
+    assert_allclose(lexis.tabulate(table, split={"age": 20}, **COUNTS)["age_end"], [60, np.nan])
     assert len(lexis.tabulate(table, split={"age": [50, 70]}, **COUNTS)) == 3
-    with pytest.raises(lexis.LexisError, match="from 70 to inf"):
+    with pytest.raises(lexis.LexisError, match="last band of 'age', from 70"):
         lexis.tabulate(published([-np.inf, 50, 60, 70]), split={"age": [80]}, **COUNTS)
 
 
 def test_a_row_for_each_person_is_no_table_of_cells():
     people = pd.DataFrame({"age": np.arange(200) % 20 + 50, "D": np.arange(200) % 2, "Y": 20.0})
-    with pytest.warns(lexis.LexisWarning, match="seem to be persons"):
-        lexis.smr(people, YEARLY, **COUNTS)
-    expected = YEARLY["rate"][people["age"]].sum()
-    assert_allclose(lexis.smr(people.assign(Y=1.0), YEARLY, **COUNTS)["expected"], expected)
+    renamed = [frame.rename(columns={"age": "alder"}) for frame in (people, YEARLY)]
+    for given in (
+        (people, YEARLY),
+        (people[:8], YEARLY),
+        (people.eval("D = 3 * D"), YEARLY),
+        renamed,
+    ):
+        with pytest.raises(lexis.LexisError, match="seem to be persons.*scales="):
+            lexis.smr(*given, **COUNTS)
+    cells, expected = people.eval("age_end = age + 1"), YEARLY["rate"][people["age"]].sum()
+    assert_allclose(lexis.smr(cells, YEARLY, **COUNTS)["expected"], 20 * expected)
+    years = people.assign(Y=1.0)
+    assert_allclose(lexis.smr(years, YEARLY.query("age < 70"), **COUNTS)["expected"], expected)
 
 
 @pytest.mark.parametrize(("unit", "year"), [("years", 1), ("days", 365.25)])

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.rates.tables.standards import STANDARDS
 from tests.support import r_answers, small
 from tests.tables.cohorts import sire
@@ -19,9 +19,19 @@ def lifetime(breaks, died=104):
     return lexis.tabulate(small([(0, died, 1)]), split={"t": breaks})
 
 
-def test_an_unused_weight_rescales_the_others():
-    with pytest.warns(LexisWarning, match="20% of the standard. The weights were rescaled"):
-        row = lexis.standardize(TABLE, {40: 60, 60: 20, 80: 20}, over="age").iloc[0]
+def span(found, over="t"):
+    return found[[over, f"{over}_end"]].iloc[0].tolist()
+
+
+def test_a_weight_beyond_the_table_needs_its_last_end():
+    weights = {40: 60, 60: 20, 80: 20}
+    with pytest.raises(LexisError, match="last band of 'age', from 60.*breaks="):
+        lexis.standardize(TABLE, weights, over="age")
+    is_open = lexis.standardize(TABLE.assign(age_end=[60, np.inf]), weights, over="age")
+    assert_allclose(is_open["estimate"], 0.6 * 0.01 + 0.4 * 0.04)
+    found = lexis.standardize(TABLE.assign(age_end=[60, 80]), weights, over="age")
+    assert span(found, "age") == [40, 80]
+    row = found.iloc[0]
     assert row["estimate"] == pytest.approx(0.0175)
     assert row["se"] == pytest.approx(0.0032596, abs=5e-8)
 
@@ -66,7 +76,7 @@ def test_the_standards_have_their_published_totals():
             (2.96 + 2.21 + 1.52 + 0.91 + 0.44 + 0.15 + 0.04 + 0.005) / 100.035,
             39,
         ),
-        ("who", [85], 0.635 / 100.035, 19),
+        ("who", [0, 85], 0.635 / 100.035, 19),
         ("WHO", 1, 0.005 / 100.035, 4),
         ("europe2013", 1, 0.002, 9),
         ("europe2013", 5, 0.002, 9),
@@ -81,8 +91,8 @@ def test_named_standards_fit_the_bands(name, breaks, share, years):
 
 def test_a_closed_last_band_gets_only_its_own_weight():
     table = lifetime(10, died=65).query("t >= 50")
-    with pytest.warns(LexisWarning, match="rescaled"):
-        found = lexis.standardize(table, "europe2013", over="t")
+    found = lexis.standardize(table, "europe2013", over="t")
+    assert span(found) == [50, 70]
     assert_allclose(found["estimate"], 11500 / (13500 + 11500) / 5)
 
 
@@ -100,31 +110,32 @@ def test_a_range_that_the_user_chose_is_quiet_and_recorded(unit, year, named):
     ):
         found = lexis.standardize(table, "europe2013" if named else own, over="t", per=year)
         assert_allclose(found["estimate"], 4000 / 48000 / 9)
-        assert_allclose(found.attrs["range"], [low, high])
+        assert_allclose(span(found), [low, high])
 
 
-def test_a_range_that_the_data_chose_is_told(tmp_path):
+def test_a_range_that_the_data_chose_is_recorded(tmp_path):
     lx = small([(30, 73, 1)])
     lx.split(t=5).save(tmp_path / "split.parquet")
-    for table, lacking in (
-        (lexis.tabulate(lx, split={"t": 5}), "0, 1, 5"),
-        (lexis.tabulate(lexis.load(tmp_path / "split.parquet"), by="t"), "0, 1, 5"),
-        (lexis.tabulate(lx, split={"t": range(30, 75, 5)}), "75, 80"),
-        (lexis.tabulate(lx.window(t=(30, 80)), split={"t": 5}), "75 of"),
+    for table in (
+        lexis.tabulate(lx, split={"t": 5}),
+        lexis.tabulate(lexis.load(tmp_path / "split.parquet"), by="t"),
+        lexis.tabulate(lx, split={"t": range(30, 75, 5)}),
+        lexis.tabulate(lx.window(t=(30, 80)), split={"t": 5}),
     ):
-        with pytest.warns(LexisWarning, match="rescaled") as told:
-            found = lexis.standardize(table, "europe2013", over="t")
-        assert f"bands {lacking}" in str(told[0].message).replace(".0", "")
-        assert found.attrs["range"] == [30, 75]
+        found = lexis.standardize(table, "europe2013", over="t")
+        assert span(found) == [30, 75]
+        assert_allclose(found["estimate"], 5000 / 57500 / 3)
 
 
 def test_a_table_from_elsewhere_takes_its_breaks():
     found = lexis.standardize(TABLE, "europe2013", over="age", breaks=[40, 60, 70])
-    assert found.attrs["range"] == [40, 70]
+    assert span(found, "age") == [40, 70]
     assert_allclose(found["estimate"], np.average([0.01, 0.04], weights=[27500, 11500]))
-    with pytest.warns(LexisWarning, match="all ages from 60"):
-        found = lexis.standardize(TABLE.assign(age=[0, 60]), "europe2013", over="age")
-    assert_allclose(found["estimate"], np.average([0.01, 0.04], weights=[74500, 25500]))
+    with pytest.raises(LexisError, match="last band of 'age', from 60.*breaks="):
+        lexis.standardize(TABLE.assign(age=[0, 60]), "europe2013", over="age")
+    for ages, breaks in (([0, 60], [0, 60]), (["Y_LT60", "Y_GE60"], None), (["0-", "60-"], None)):
+        found = lexis.standardize(TABLE.assign(age=ages), "europe2013", over="age", breaks=breaks)
+        assert_allclose(found["estimate"], np.average([0.01, 0.04], weights=[74500, 25500]))
 
 
 def test_groups_labels_and_row_order():
@@ -146,6 +157,10 @@ def test_groups_that_differ_in_their_bands_are_refused():
     [
         (lifetime([0, 18, 65]), "who", "'0 to 18', '18 to 65'.*cut through"),
         (lifetime(3650, died=30000), "who", "ages in years"),
+        (lifetime(5).drop(index=3), "who", "no person-time in the bands 15"),
+        (lifetime(30).drop(index=1), dict.fromkeys([0, 30, 60, 90], 1), "bands 30.*weight of 0"),
+        (lifetime([0, 50]).assign(t=["a", "b"]), {"a": 1, "b": 1, "c": 1}, "bands 'c'"),
+        (lifetime(60, died=119), "who", "ages in years.*unit="),
         (lifetime(5), "world", "Choose from 'who', 'europe2013'"),
         (lifetime([0, 50]), {0: 1}, "no weight for 50"),
         (lifetime([0, 50]), {0: 1, 25: 1, 50: 1}, "inside bands of the table"),

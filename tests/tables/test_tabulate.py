@@ -132,14 +132,14 @@ def test_missing_values_form_the_last_group(values):
 
 def test_by_a_scale_uses_its_bands(cohort):
     expected = lexis.tabulate(cohort, by=["age", "sex"], split={"age": 10})
-    assert list(expected.columns[:2]) == ["age", "sex"]
+    assert list(expected.columns[:3]) == ["age", "age_end", "sex"]
     split = cohort.split(age=10, period=3)
     pd.testing.assert_frame_equal(lexis.tabulate(split, by=["age", "sex"]), expected, rtol=1e-12)
 
 
 def test_no_follow_up_gives_an_empty_table(cohort):
     table = lexis.tabulate(cohort.query("age < 0"), by="sex", split={"age": 5})
-    assert table.shape == (0, 8)
+    assert table.shape == (0, 9)
 
 
 def test_parts_with_their_own_levels_give_the_same_table(cohort, monkeypatch):

@@ -136,9 +136,8 @@ def test_ages_that_could_be_years_or_months_are_told():
 def test_standardised_rates(unit):
     def rates(unit):
         year, lx = YEAR[unit], cohort(unit)
-        table = lexis.tabulate(lx, split={"age": np.arange(40, 90, 10) * year})
-        with pytest.warns(lexis.LexisWarning, match="rescaled"):
-            named = lexis.standardize(table, "who", over="age", per=year)
+        table = lexis.tabulate(lx, split={"age": np.arange(30, 90, 10) * year})
+        named = lexis.standardize(table, "who", over="age", per=year)
         table = lexis.tabulate(lx, split={"age": AGES})
         own = lexis.standardize(
             table, dict(zip(AGES, [5, 2, 1], strict=True)), over="age", per=year
@@ -151,7 +150,7 @@ def test_standardised_rates(unit):
 def test_ages_that_the_user_put_in_years_are_not_converted_again():
     def rate(unit):
         table = lexis.tabulate(cohort(unit), split={"age": np.array([0, 60, 85]) * YEAR[unit]})
-        table["age"] /= YEAR[unit]
+        table[["age", "age_end"]] /= YEAR[unit]
         return lexis.standardize(table, "who", over="age", per=YEAR[unit])["estimate"][0]
 
     assert rate("days") == pytest.approx(rate("years"))

@@ -1,3 +1,5 @@
+import io
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -121,7 +123,7 @@ def test_a_table_of_sampling_weights_is_not_fitted_as_counts():
         lexis.poisson(table, "sex", events="events", exposure="person_time")
 
 
-def test_sums_over_rows_that_share_recurrent_events_warn():
+def test_sums_over_rows_that_share_recurrent_events_are_refused():
     spells = (
         lexis.datasets.load("bladder1").query("stop > start").assign(again=lambda f: f.status == 1)
     )
@@ -136,7 +138,13 @@ def test_sums_over_rows_that_share_recurrent_events_warn():
     options = {"by": "treatment", "sampling_weights": 2}
     lexis.rate_ratios(lexis.tabulate(lx, **options), "treatment")
     table = lexis.tabulate(lx, split={"t": [0, 12]}, **options)
-    with pytest.warns(lexis.LexisWarning, match="rows are correlated"):
-        lexis.rate_ratios(table, "treatment", over="t")
-    with pytest.warns(lexis.LexisWarning, match="rows are correlated"):
-        lexis.standardize(table, {0: 1, 12: 1}, over="t", by="treatment")
+    from_file = pd.read_csv(io.StringIO(table.to_csv()))
+    summed = table.groupby("treatment", observed=True).sum(numeric_only=True).reset_index()
+    for use in (
+        lambda: lexis.rate_ratios(table, "treatment", over="t"),
+        lambda: lexis.standardize(from_file, {0: 1, 12: 1}, over="t", by="treatment"),
+        lambda: lexis.tabulate(lexis.tabulate(from_file, by=["t", "treatment"]), by="treatment"),
+        lambda: lexis.tabulate(summed, by="treatment"),
+    ):
+        with pytest.raises(lexis.LexisError, match="rows are correlated"):
+            use()

@@ -132,14 +132,25 @@ def test_midpoints_are_not_moved_twice_and_lost_breaks_are_noticed():
     table = lexis.tabulate(follow_up(), split={"age": 5, "period": 5})
     expected = numbers(fitted(table))
     moved = table.assign(age=table["age"] + 2.5, period=table["period"] + 2.5)
-    assert_allclose(numbers(fitted(moved)), expected)
-    with pytest.warns(LexisWarning, match="left edges of bands 5 and 5 wide"):
-        fitted(pd.DataFrame(table.to_dict("list")))
+    with pytest.raises(LexisError, match="'age_end' do not fit"):
+        fitted(moved)
+    ends = ["age_end", "period_end"]
+    assert_allclose(numbers(fitted(moved.drop(columns=ends))), expected)
+    assert_allclose(numbers(fitted(moved, at="start")), expected)
+    with pytest.raises(LexisError, match="left edges.*'age_end'.*at='start'"):
+        fitted(table.drop(columns=ends))
+    labels = table["age"].map(lambda age: f"{age:g}-{age + 4:g}")
+    assert_allclose(numbers(fitted(table.assign(age=labels))), expected)
 
 
 def test_open_bands():
-    with pytest.warns(LexisWarning, match="from 85 has no end"):
-        fitted(lexis.tabulate(follow_up(), split={"age": range(25, 90, 5), "period": 1}))
+    table = lexis.tabulate(follow_up(), split={"age": range(25, 90, 5), "period": 1})
+    with pytest.raises(LexisError, match="from 85 to inf is open.*'mean_age'"):
+        fitted(table)
+    given, closed = table.eval("mean_age = age + 2.5"), table.eval("age_end = age + 5")
+    assert_allclose(numbers(fitted(given)), numbers(fitted(closed)))
+    with pytest.raises(LexisError, match="'mean_age' lies outside"):
+        fitted(table.eval("mean_age = age - 1"))
     with pytest.raises(LexisError, match="breaks that cover all"):
         fitted(lexis.tabulate(follow_up(), split={"age": range(50, 120, 5), "period": 1}))
 
@@ -179,7 +190,7 @@ def test_awkward_names_and_empty_cells():
         (grid(), {"age": "period"}, "both name"),
         (grid(), {"events": "D"}, "no column 'D'"),
         (grid().assign(events=0), {}, "no events"),
-        (grid().assign(age="50-54"), {}, "as a number"),
+        (grid().assign(age="young"), {}, "either numbers or dates"),
         (grid().assign(event_variance=1.0), {}, "sampling weights"),
         (grid().assign(person_time=np.arange(64)), {}, "events but no person-time"),
     ],

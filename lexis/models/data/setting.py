@@ -34,7 +34,9 @@ class Setting:
     cluster
         What the sandwich errors are by, or None for model-based errors.
     table_unit
-        The unit of time of a table, if it says.
+        The unit of time of a table, if its columns or the user say.
+    worded_unit
+        That which a table was made in, for labels alone.
     counts
         The events and person-time by level, for a fit that cannot count them when asked.
     """
@@ -46,6 +48,7 @@ class Setting:
     cluster: str | None = None
     table_unit: Unit | None = None
     counts: LevelCounts | None = None
+    worded_unit: str | None = None
 
     @property
     def layout(self) -> Layout | None:

@@ -14,9 +14,9 @@ from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.count_tables import is_table, read_events_and_time, refuse_arguments, refuse_totals
 from lexis.core.errors import LexisError, check_choice, listing, warn
-from lexis.core.options import PoissonReading
+from lexis.core.meaning import clocks_of_table
+from lexis.core.options import PoissonReading, Unit
 from lexis.core.progress import progress_bar
-from lexis.core.tolerance import distinct_times
 from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
@@ -28,14 +28,7 @@ from lexis.models.data.offsets import refuse_used_twice
 from lexis.models.data.selection import Needs, formula_for, select_table
 from lexis.models.data.set_up import ModelData, set_up, set_up_table
 from lexis.models.data.setting import Setting
-from lexis.models.poisson.coarseness import (
-    Coarseness,
-    coarseness_of_split,
-    coarseness_of_table,
-    table_bands,
-    warn_of_uncut_bands,
-    warn_of_uncut_rows,
-)
+from lexis.models.poisson.coarseness import Coarseness, coarseness_of_split, warn_of_uncut_bands
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.excess_checks import check_arguments, check_for_table, estimate_excess
 from lexis.models.poisson.fit import PoissonFit
@@ -44,7 +37,10 @@ from lexis.models.poisson.population import with_population, with_weights_named
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import AtStart, Exact, Rule, modelling_splits
 from lexis.models.poisson.sandwich import cases_of, meat_of
+from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
 from lexis.models.readings import is_constant_between
+from lexis.rates.bands import Bands
+from lexis.rates.tables.columns import unit_of
 
 _FEW_SLOTS = 100
 _TOO_MANY_EXPECTED = 10
@@ -67,6 +63,7 @@ def poisson(
     events: str | None = None,
     exposure: str | None = None,
     scales: Any = None,
+    unit: Unit | None = None,
     progress: bool = True,
 ) -> PoissonFit:
     """Fit a log-linear model for a rate, on any number of time scales, by maximum likelihood.
@@ -98,7 +95,8 @@ def poisson(
         each scale at the record's start, as R's ``glm`` would, which shifts a smooth rate by half
         a record. ``"auto"`` is ``"start"`` where you have split at ``"all"`` or ``"events"``, or
         on a scale in a smooth term, and warns if that changes the effects materially. Otherwise
-        it gives the exact fit.
+        it gives the exact fit. In a table, a smooth or linear term in a column that has its ends
+        in ``<column>_end`` is read at the midpoints, and with ``"start"`` at the left edges.
     weights
         A column of frequencies. Weights that are not whole numbers get sandwich errors by person.
     sampling_weights
@@ -116,6 +114,8 @@ def poisson(
         For a table: its columns of counts and of person-time.
     scales
         For a table: the columns that run with time, which `cumulative` and `survival` need.
+    unit
+        For a table that does not tell it: the unit of its times, if that is not years.
     progress
         Show a progress bar if the work is long.
 
@@ -148,7 +148,7 @@ def poisson(
     asked: dict[str, Any] = {"weights": Weights.of(weights, sampling_weights), "cluster": cluster}
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
-            refuse_arguments("follow-up", exposure=exposure, scales=scales)
+            refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
             cohort = cohort_of(data)
             parsed = formula_for(formula, cohort.columns, cohort.layout)
             chosen = choose_transitions(cohort, from_state, to_state, transitions)
@@ -180,12 +180,25 @@ def poisson(
         parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
         refuse_used_twice(parsed, exposure=exposure, expected=expected)
         needs = Needs.of(parsed, *as_list(expected), *as_list(excess), **asked)
+        told = {
+            "table_unit": unit_of(table, [exposure, *as_list(scales)], unit),
+            "worded_unit": clocks_of_table(table).unit if exposure == "person_time" else None,
+        }
+        bands: dict[str, Bands] = {}
+        if at != "start":
+            is_ours = _is_regrouped(table, events, exposure or expected, counts)
+            table, bands = at_midpoints(table, parsed, time > 0, as_list(scales), is_ours)
         # The fit reads its rows again for table() and drop1(), when the user's may have changed.
         selection = deepcopy(select_table(table, counts, time, as_list(scales), needs))
         rows = set_up_table(selection, cluster)
         rows.account.report()
-        attributes = getattr(data, "attrs", {})
-        return _fit_table(rows, parsed, attributes, expected, excess, scales is not None)
+        return _fit_table(rows, parsed, told, bands, expected, excess, scales is not None)
+
+
+def _is_regrouped(table: pd.DataFrame, events: Any, denominator: Any, counts: Floats) -> bool:
+    """Whether a table has the sums of `tabulate` or `smr`, but not the rest of its columns."""
+    has_sums = events in ("events", "observed") and denominator in ("person_time", "expected")
+    return has_sums and "estimate" not in table.columns and bool(counts.max(initial=0) > 1)
 
 
 def _read_table(
@@ -261,19 +274,18 @@ def _fit_follow_up(
 def _fit_table(
     data: ModelData,
     formula: Formula,
-    attributes: Mapping[str, Any],
+    units: Mapping[str, Any],
+    bands: dict[str, Bands],
     expected: str | None,
     excess: str | None,
     knows_scales: bool,
 ) -> PoissonFit:
-    rule, records = AtStart({}, 0.0), data.selection.records()
+    rule = AtStart({}, 0.0)
     setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
-    setting = replace(setting, table_unit=attributes.get("unit"))
+    setting = replace(setting, **units)
+    refuse_uncut_rows(formula, setting.design, bands)
     maximum, parameters = _estimates(data, setting, rule, expected, excess)
-    declared = {scale: distinct_times(at, 0.0) for scale, at in records.starts.items()}
-    bands = table_bands(records, attributes.get("breaks", {}))
-    warn_of_uncut_rows(formula, setting.design, declared | bands)
-    coarseness = coarseness_of_table(maximum, records, bands)
+    coarseness = Coarseness(formula.text)
     rate_model = PoissonRateModel(setting, parameters, data.held, coarseness, knows_scales)
     return PoissonFit(rate_model, maximum)
 

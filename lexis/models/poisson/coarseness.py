@@ -3,18 +3,13 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, warn
-from lexis.core.tolerance import count_before, count_up_to, time_tolerance
 from lexis.followup.cutter import Pieces, count_pieces
 from lexis.formula.design import Design
-from lexis.formula.expression import Step
-from lexis.formula.kinks import kinks_of_step
-from lexis.formula.parse import Formula
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
 from lexis.models.newton import Evaluation, Solution, maximize
@@ -48,7 +43,6 @@ class Coarseness:
     formula: str
     shift: float = 0.0
     effects: Mapping[str, float] | None = None
-    is_table: bool = False
     is_told: bool = False
 
     def warn_of_effects(self, split: str) -> None:
@@ -68,17 +62,10 @@ class Coarseness:
         """At a prediction of rates."""
         if self.shift > _NOTABLE_SHIFT and not self.is_told:
             self.is_told, size = True, f"by about {np.expm1(self.shift):.0%} on average"
-            if self.is_table:
-                warn(
-                    f"The table holds each band's left edge, which shifts the smooth rates of "
-                    f"{self.formula!r} by half a band: {size}. Add half a band to those columns "
-                    "before the fit, or fit the follow-up itself with at='exact'."
-                )
-            else:
-                warn(
-                    f"The fit of {self.formula!r} reads time at the start of each record, which "
-                    f"shifts its smooth rates {size}. Fit with at='exact', or split more finely."
-                )
+            warn(
+                f"The fit of {self.formula!r} reads time at the start of each record, which "
+                f"shifts its smooth rates {size}. Fit with at='exact', or split more finely."
+            )
 
 
 def coarseness_of_split(data: ModelData, maximum: Maximum) -> Coarseness:
@@ -144,73 +131,6 @@ def _changed_baseline(design: Design, levels: Floats, events: Floats) -> dict[st
 
 def _is_material(size: float, variance: float) -> bool:
     return bool(size > max(_MATERIAL, _MATERIAL_IN_ERRORS * np.sqrt(variance)))
-
-
-def coarseness_of_table(
-    maximum: Maximum, records: RecordBatch, breaks: Mapping[str, Floats]
-) -> Coarseness:
-    """The same for the columns of a table that hold its bands' left edges."""
-    design, cases = maximum.model.design, records.select(np.flatnonzero(records.events))
-    start = cases.at(0.0)
-    middle = {name: start[name] + _widths(start[name], breaks[name]) / 2 for name in breaks}
-    smooth = [
-        block
-        for block in design.blocks
-        if not any(
-            f.levels is not None and middle.keys() & set(f.expression.variables)
-            for f in block.factors
-        )
-    ]
-    before, after = (design.on(rows, len(cases)).stack(smooth) for rows in (start, start | middle))
-    change = maximum.solution.beta[[j for b in smooth for j in b.columns]] @ (after - before)
-    shift = float(np.average(np.abs(change), weights=cases.events * cases.weights))
-    return Coarseness(design.formula, shift, is_table=True)
-
-
-def table_bands(records: RecordBatch, listed: Mapping[str, Any]) -> dict[str, Floats]:
-    """The breaks of each column that still holds the left edges of the bands `listed` for it."""
-    values = records.at(0.0)
-    return {
-        name: np.asarray(breaks, dtype=float)
-        for name, breaks in listed.items()
-        if name in values and len(breaks) and np.isin(values[name], [-np.inf, *breaks]).all()
-    }
-
-
-def _widths(left_edges: Floats, breaks: Floats) -> Floats:
-    """The last band is taken to be as wide as the one before."""
-    widths = np.diff(breaks) if len(breaks) > 1 else np.zeros(1)
-    return widths.take(np.searchsorted(breaks, left_edges), mode="clip")
-
-
-def warn_of_uncut_rows(formula: Formula, design: Design, bands: Mapping[str, Floats]) -> None:
-    """Warn where a factor changes inside a table's band, whose rows go whole to one level."""
-    for name, parsed in formula.factors.items():
-        column, *others = parsed.expression.variables
-        if others or column not in bands or design.factors[name].levels is None:
-            continue
-        edges, tolerance = bands[column], time_tolerance(bands[column])
-        found = [
-            k for f in parsed.kinks for k in (kinks_of_step(f) if isinstance(f, Step) else [f])
-        ]
-        points = np.concatenate([[], *(k.points for k in found if k.argument.bare_column)])
-        below, up_to = (count(edges, points, tolerance) for count in (count_before, count_up_to))
-        if (inside := (below == up_to) & (below > 0) & (below < len(edges))).any():
-            warn(
-                f"{name} changes at {listing(points[inside])}, inside the table's bands of "
-                f"{column!r}, and each row counts whole at its left edge. Tabulate at these "
-                f"breaks too, or keep to the table's: {listing(edges, 8)}."
-            )
-        elif len(on := edges[below[below < up_to]]):
-            at, after = (
-                np.asarray(parsed.expression({column: on + t * tolerance})) for t in (0, 3)
-            )
-            if (at != after).any():
-                warn(
-                    f"{name} puts the table's band of {column!r} that starts at "
-                    f"{listing(on[at != after])} with those below it, since a row holds its left "
-                    "edge. Write >= for >, and < for <=; or use band()."
-                )
 
 
 def warn_of_uncut_bands(design: Design, records: RecordBatch, rule: AtStart) -> bool:

@@ -11,7 +11,7 @@ from lexis.models.predict.rate import RateModel
 def clocks_behind(settings: Iterable[Setting]) -> Clocks:
     """The time scales of the data behind one fit or several."""
     each = [
-        clocks_of(s.layout) if s.layout else Clocks(s.unit, tuple(s.design.scales))
+        clocks_of(s.layout) if s.layout else Clocks(s.unit or s.worded_unit, tuple(s.design.scales))
         for s in settings
     ]
     return Clocks(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.columns import column, non_negative
-from lexis.core.errors import warn
+from lexis.core.errors import LexisError
 from lexis.core.limits import estimate_frame, log_limits, poisson_limits
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.rates.tables.walk import CellSums
@@ -16,8 +16,8 @@ from lexis.rates.tables.walk import CellSums
 SUMS = ("events", "person_time")
 # Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1.
 PERSON_SUMS = ("lex_dd", "lex_dy", "lex_yy", "lex_persons")
-# The key in `attrs` of a weighted table in which somebody has several events.
-CORRELATED = "rows_are_correlated"
+# The column that marks a weighted table in which somebody has several events.
+CORRELATED = "correlated"
 
 
 def sum_over_persons(cells: Ints, person: Ints, sums: Floats) -> CellSums:
@@ -50,17 +50,22 @@ def with_limits(table: pd.DataFrame, sums: Sequence[str], per: float, level: flo
         limits = poisson_limits(events, denominator / per, level)
         if (events % 1 == 0).all():
             table = table.astype({sums[0]: "int64"})
-    result = estimate_frame(table, limits)
-    result.attrs |= table.attrs
-    return result
+    return estimate_frame(table, limits)
 
 
-def warn_of_correlated_rows(table: pd.DataFrame, groups: int) -> None:
-    """Warn if the rows of a table are to be added up within groups, and are not independent."""
-    if table.attrs.get(CORRELATED) and len(table) > groups:
-        warn(
-            "Events recur within persons, so the table's rows are correlated, and the errors of "
-            "their sums may be far too small. Use lexis.poisson with the same sampling_weights=."
+def are_correlated(table: pd.DataFrame) -> bool:
+    """Whether the variances in a table's rows do not add."""
+    return {EVENT_VARIANCE, CORRELATED} <= set(table.columns) and bool(table[CORRELATED].any())
+
+
+def refuse_correlated_rows(table: pd.DataFrame, groups: int) -> None:
+    """Refuse to add up the rows of a table within groups, if they are not independent."""
+    # A count in the mark's place shows that pandas has added them up already.
+    if are_correlated(table) and (len(table) > groups or table[CORRELATED].max() > 1):
+        raise LexisError(
+            f"Events recur within persons, so the table's rows are {CORRELATED}, and the standard "
+            "errors of their sums are unknown. Tabulate the follow-up itself in the groups that "
+            "you want, or fit it by lexis.poisson, with the same sampling_weights=."
         )
 
 

@@ -1,8 +1,7 @@
 """Directly standardised rates."""
 
 from collections.abc import Mapping
-from itertools import pairwise
-from numbers import Real
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,27 +9,28 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.columns import as_frame, column, non_negative
+from lexis.core.columns import as_frame, column
 from lexis.core.count_tables import refuse_totals
-from lexis.core.dates import asked_times, read_times
-from lexis.core.errors import (
-    LexisError,
-    check_choice,
-    count,
-    listing,
-    name_ids,
-    positive_number,
-    warn,
-)
+from lexis.core.dates import asked_times
+from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, positive_number
 from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.core.meaning import clocks_of_table, described
-from lexis.core.options import Incomplete, Standard
+from lexis.core.options import Incomplete, Standard, Unit
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.followup.units import in_unit, year_in
+from lexis.rates.bands import Bands, end_column, in_table_unit
 from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.tables.counts import SUMS, read_counts, warn_of_correlated_rows
+from lexis.rates.tables.columns import unit_of
+from lexis.rates.tables.counts import SUMS, read_counts, refuse_correlated_rows
 from lexis.rates.tables.plan import key_names, pool
-from lexis.rates.tables.standards import DECIMALS, close_open_bands, fit_standard
+from lexis.rates.tables.standards import (
+    DECIMALS,
+    Weighting,
+    are_edges,
+    named_weights,
+    read_weights,
+    weights_of_edges,
+    weights_of_labels,
+)
 
 
 def standardize(
@@ -41,15 +41,15 @@ def standardize(
     by: Any = None,
     per: float = 1,
     breaks: Any = None,
+    unit: Unit | None = None,
     incomplete: Incomplete = "error",
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Average the rates of a table's bands with the weights of a standard population.
 
-    If the table lacks some of the standard's bands, the weights are rescaled to those present.
-    That draws a warning, unless the bands lie outside your own window or list of breaks. Groups
-    that differ in their bands are refused, unless `incomplete` says otherwise: their rates would
-    not compare.
+    The rate is for the ages that the table's bands cover, and the result says which. A band that
+    is lacking between others is refused. So are groups that differ in their bands, unless
+    `incomplete` says otherwise: their rates would not compare.
 
     Parameters
     ----------
@@ -61,17 +61,17 @@ def standardize(
         ``{band: weight}`` or a Series, on any scale; a weight of 0 leaves a band out. Or a name:
         ``"who"``, the WHO world standard 2000-2025, or ``"europe2013"``, the 2013 European
         standard. Each of the table's age bands must then be a union of the standard's, whose
-        weights are added, or lie inside one, where the table's bands are pooled. An open band of
-        a result of `tabulate` takes no weight for ages below 85 that nobody has.
+        weights are added, or lie inside one, where the table's bands are pooled.
     over
-        The column of bands, usually age.
+        The column of bands, usually age: labels, or left edges with their ends in ``<over>_end``.
     by
         A column or several, for a rate in each group.
     per
         Rates are per this much person-time, in the table's unit, such as 100_000.
     breaks
-        The breaks that made the bands; the band from the last one is open. A result of `tabulate`
-        remembers them. For other tables they default to the left edges in `over`.
+        For a table without ends, the breaks that made its bands; the band from the last is open.
+    unit
+        That of the ages, for a named standard; by default years, unless the table tells another.
     incomplete
         What becomes of a group with no person-time in a band that others have: ``"error"``, or
         ``"missing"``, which makes its rate and limits NaN.
@@ -80,9 +80,9 @@ def standardize(
 
     Returns
     -------
-    The `by` columns, the ``events`` and ``person_time`` used, and the standardised rate as
-    ``estimate``, ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma limits. For bands
-    that are numbers, ``attrs["range"]`` has the ends of those used, in the table's unit.
+    The `by` columns; the range that the rate is for, as `over` and ``<over>_end``, if the bands
+    have ends; the ``events`` and ``person_time`` used; and the standardised rate as ``estimate``,
+    ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma limits.
 
     See Also
     --------
@@ -105,35 +105,17 @@ def standardize(
     check_choice("incomplete", incomplete, Incomplete)
     by = key_names(by, SUMS)
     rows = _read_rows(table, over, by)
-    unit = _unit_of(table, rows[over])
-    chosen = table.attrs.get("chosen_ages", {}).get(over, {})
-    listed = breaks is not None or chosen.get("listed")
-    breaks = _known_breaks(table, rows[over], breaks)
-    year = year_in(unit) if isinstance(weights, str) else 1  # a named standard is in years
-    own_breaks = breaks / year if listed and breaks is not None else None
-    if named := isinstance(weights, str):
-        if year != 1:
-            rows[over] = rows[over] / year
-            breaks = None if breaks is None else (breaks / year).round(DECIMALS)
-        if breaks is not None and (ages := table.attrs.get("open_bands", {}).get(over)):
-            rows[over], breaks = close_open_bands(weights, rows[over], breaks, ages)
-        rows[over], weights = fit_standard(weights, rows[over], breaks)
-    else:
-        rows[over], weights = _match_weights(weights, rows[over], breaks, unit)
-
-    rows = pool([rows], [*by, over], [*SUMS, EVENT_VARIANCE])
-    weight = np.array([weights[band] for band in rows[over].tolist()])
+    weighting = _weighting(table, over, weights, breaks, unit, rows["person_time"].to_numpy() > 0)
+    rows = pool([rows.assign(lex_band=weighting.band)], [*by, "lex_band"], [*SUMS, EVENT_VARIANCE])
+    weight = np.array([weighting.weights[band] for band in rows["lex_band"].tolist()])
     group, labels = group_rows(rows, by)
-    warn_of_correlated_rows(table, len(labels))
+    refuse_correlated_rows(table, len(labels))
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
     rows, weight, group = rows[used], weight[used], group[used]
-    short = _groups_lacking_bands(rows[over], group, labels, refuse=incomplete == "error")
-    reach = None
-    if rows[over].dtype.kind in "iuf" and all(isinstance(band, Real) for band in weights):
-        window = np.array([chosen.get("low") or -np.inf, chosen.get("high") or np.inf])
-        chosen_range = _chosen_range(rows[over], window * year_in(unit) / year, own_breaks)
-        weights, reach = _within(chosen_range, rows[over], weights, None if named else breaks)
-    _warn_of_rescaling(rows[over], weights, breaks)
+    bands = rows["lex_band"].rename(over)
+    short = _groups_lacking_bands(bands, group, labels, refuse=incomplete == "error")
+    if weighting.span is not None:
+        labels[over], labels[end_column(over)] = weighting.span
 
     events, person_time = (rows[name].to_numpy() for name in SUMS)
     total_events, total_time, total_weight = sum_by(
@@ -147,8 +129,6 @@ def standardize(
     for values in limits.values():
         values[short] = np.nan
     result = estimate_frame(labels, limits)
-    if reach is not None:
-        result.attrs["range"] = (reach * year).tolist()
     clocks = clocks_of_table(table)
     return described(result, f"standardised rate {clocks.per(per)}", clocks)
 
@@ -156,7 +136,7 @@ def standardize(
 def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
     keys = {name: column(table, name, "by") for name in by}
     bands = column(table, over, "over")
-    if over in by or over in SUMS:
+    if over in by or end_column(over) in by or over in SUMS:
         raise LexisError(f"over must be the column of bands, and not also in by; it is {over!r}.")
     events, time, variance = read_counts(table, SUMS)
     refuse_totals(table, events, time, apart=by)
@@ -171,70 +151,40 @@ def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
             )
     if not time.any():
         raise LexisError("The table has no person-time to standardise.")
-    columns = {name: values.array for name, values in (keys | {over: bands}).items()}
-    return pd.DataFrame(columns).assign(
+    columns = {name: values.array for name, values in keys.items()}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(table))).assign(
         events=events, person_time=time, **{EVENT_VARIANCE: variance}
     )
 
 
-def _unit_of(table: pd.DataFrame, bands: "pd.Series[Any]") -> str | None:
-    """The unit that `tabulate` left the bands in; None if the user has since made other bands."""
-    if bands.name not in table.attrs.get("open_bands", {}) or bands.dtype.kind not in "iuf":
-        return None
-    breaks = table.attrs.get("breaks", {}).get(bands.name)
-    unit: str | None = table.attrs.get("unit")
-    return unit if breaks is None or bands.isin([-np.inf, *breaks]).all() else None
+def _weighting(
+    table: pd.DataFrame, over: Any, weights: Any, breaks: Any, unit: Unit | None, has_time: Any
+) -> Weighting:
+    unit = unit_of(table, [over], unit)
+    if isinstance(weights, str):
+        return named_weights(weights, _bands(table, over, breaks, unit, True), has_time, unit)
+    own = read_weights(weights)
+    if not are_edges(own, table[over]):
+        return weights_of_labels(own, table[over], has_time)
+    return weights_of_edges(own, _bands(table, over, breaks, unit, False), has_time, unit)
 
 
-def _known_breaks(table: pd.DataFrame, bands: "pd.Series[Any]", given: Any) -> Floats | None:
-    """The breaks behind the bands, if they are given or remembered."""
-    breaks = table.attrs.get("breaks", {}).get(bands.name) if given is None else given
-    if breaks is None or (given is None and not len(breaks)) or bands.dtype.kind not in "iuf":
-        return None
-    values = in_unit(read_times(breaks, "breaks"), _unit_of(table, bands)).values
-    grid = np.unique(asked_times(values[~np.isinf(values)], "breaks").round(DECIMALS))
-    edges = np.unique(bands.to_numpy(dtype=float).round(DECIMALS))
-    strange = edges[~np.isin(edges, grid) & (edges > -np.inf)]
-    if len(strange) and given is not None:
-        raise LexisError(f"breaks lacks {listing(strange)}, where bands of {bands.name!r} start.")
-    return None if len(strange) else grid
-
-
-def _match_weights(
-    given: Any, bands: "pd.Series[Any]", breaks: Floats | None, unit: str | None
-) -> tuple[Any, dict[Any, float]]:
-    """The bands and the user's weights, spelled alike."""
-    if not isinstance(given, Mapping | pd.Series) or not len(given):
-        raise LexisError("weights must be {band: weight}, or 'who' or 'europe2013'.")
-    series = given if isinstance(given, pd.Series) else pd.Series(dict(given))
-    values = non_negative(series, "weights")
-    keys, spelled = series.index.tolist(), bands.array
-    if bands.dtype.kind == "f":
-        edges = in_unit(read_times(keys, "The bands of weights"), unit).values
-        keys = edges.round(DECIMALS).tolist()
-        spelled = bands.round(DECIMALS).array
-    weights = dict(zip(keys, values.tolist(), strict=True))
-    if len(weights) < len(keys):
-        raise LexisError("weights names a band more than once. Give one weight for each band.")
-    present = pd.Series(spelled).unique().tolist()
-    if lacking := [band for band in present if band not in weights]:
-        raise LexisError(
-            f"weights has no weight for {listing(lacking)} of {bands.name!r}; it has "
-            f"{listing(weights)}. Add these bands, with a weight of 0 to leave them out."
-        )
-    if breaks is not None and bands.dtype.kind == "f":
-        _refuse_finer_weights(np.array(keys), present, breaks)
-    return spelled, weights
-
-
-def _refuse_finer_weights(keys: Floats, present: list[float], breaks: Floats) -> None:
-    within = keys[(keys > breaks[0]) & (keys < breaks[-1]) & ~np.isin(keys, breaks)]
-    finer = within[np.isin(breaks[np.searchsorted(breaks, within) - 1], present)]
-    if len(finer):
-        raise LexisError(
-            f"weights has bands from {listing(finer)}, which lie inside bands of the table. Add "
-            "up the weights within each of the table's bands, or tabulate with finer ones."
-        )
+def _bands(table: pd.DataFrame, over: Any, breaks: Any, unit: Unit | None, start: bool) -> Bands:
+    """The table's bands, as any `breaks` end them; with `start`, they may begin one from -inf."""
+    place = in_table_unit(unit)
+    if breaks is None:
+        return Bands.read(table, over, place)
+    bands, given = Bands.of(table[over], None, place), place(breaks, "breaks")
+    grid = np.unique(asked_times(given[~np.isinf(given)], "breaks").round(DECIMALS))
+    left = bands.left.round(DECIMALS)
+    if len(strange := np.unique(left[~np.isin(left, grid) & (left > -np.inf)])):
+        raise LexisError(f"breaks lacks {listing(strange)}, where bands of {over!r} start.")
+    right = np.append(grid, np.inf)[np.searchsorted(grid, left, side="right")]
+    if start and grid[0] not in left:
+        is_first = left == -np.inf
+        left, right = np.where(is_first, grid[0], left), np.where(is_first, bands.right, right)
+    is_labelled = bands.stated & ~bands.lacks_end
+    return replace(bands, left=left, right=np.where(is_labelled, bands.right, right), stated=True)
 
 
 def _groups_lacking_bands(
@@ -254,52 +204,6 @@ def _groups_lacking_bands(
             "only those that all groups have; or give incomplete='missing' for no rate in these."
         )
     return short
-
-
-def _chosen_range(bands: "pd.Series[Any]", window: Floats, breaks: Floats | None) -> Floats:
-    """The user's window, narrowed to each outer break beyond which the table has no band."""
-    low, high = window.round(DECIMALS)
-    if breaks is not None:
-        first, last = breaks[[0, -1]].round(DECIMALS)
-        low = max(low, first) if bands.min() >= first else low
-        high = min(high, last) if bands.max() < last else high
-    return np.array([low, high])
-
-
-def _within(
-    limits: Floats, bands: "pd.Series[Any]", weights: Mapping[Any, float], breaks: Floats | None
-) -> tuple[dict[Any, float], Floats]:
-    """The weights of bands that reach inside `limits`, and the range that `bands` cover there."""
-    ends = dict(pairwise(np.unique([*weights, *([] if breaks is None else breaks), np.inf])))
-    inside = {b: w for b, w in weights.items() if ends.get(b, b) > limits[0] and b < limits[1]}
-    return inside, np.clip([bands.min(), ends.get(bands.max(), np.inf)], *limits)
-
-
-def _warn_of_rescaling(
-    bands: "pd.Series[Any]", weights: Mapping[Any, float], breaks: Floats | None
-) -> None:
-    present = set(bands.tolist())
-    unused = {band: w for band, w in weights.items() if w > 0 and band not in present}
-    last = np.inf if breaks is None else breaks[-1]
-    if last in present and (
-        hidden := [band for band in unused if isinstance(band, int | float) and band > last]
-    ):
-        warn(
-            f"The table's last band of {bands.name!r} is open from {last:g}, so it also holds any "
-            f"person-time in the bands {listing(hidden, 12)}. Their weights were left out, and "
-            f"the others rescaled. To use them, add them to the weight of {last:g}, or tabulate "
-            "with these breaks too."
-        )
-        present |= set(hidden)
-    if unused := {band: w for band, w in unused.items() if band not in present}:
-        share = 100 * sum(unused.values()) / sum(weights.values())
-        warn(
-            f"The table has no person-time in the bands {listing(unused, 12)} of {bands.name!r}, "
-            f"which hold {share:.3g}% of the standard. The weights were rescaled to the bands "
-            "present, so the rate compares only with rates over the same bands. To choose that "
-            "range, use lx.window. If you have regrouped the table's bands, give the new ones "
-            "with breaks=."
-        )
 
 
 def _gamma_limits(

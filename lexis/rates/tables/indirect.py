@@ -32,7 +32,6 @@ from lexis.rates.reference.attach import (
 from lexis.rates.reference.lookup import Reference, read_reference
 from lexis.rates.reference.table import unpack
 from lexis.rates.tables.counts import PERSON_SUMS, with_limits
-from lexis.rates.tables.margins import add_calendar_years
 from lexis.rates.tables.plan import (
     PartWalk,
     TablePlan,
@@ -140,7 +139,7 @@ def smr(
             sampling_weights=sampling_weights,
         )
         rows = CountTable.read(lx, events, exposure, by, split, _SUMS)
-        table, unit = _of_table(rows, unpack(*given), scales, margins), rows.unit
+        table = _of_table(rows, unpack(*given), scales, margins)
         clocks = clocks_of_rows(lx, exposure)
     else:
         cohort = cohort_of(lx)
@@ -151,8 +150,7 @@ def smr(
                 cohort, by, split, chosen, _SUMS, Weights.of(weights, sampling_weights)
             )
             table = _of_follow_up(cohort, plan, read_reference(cohort, *given, chosen), margins)
-        unit, clocks = cohort.layout.unit, clocks_of(cohort.layout)
-    add_calendar_years(table, table.attrs["breaks"], unit)
+        clocks = clocks_of(cohort.layout)
     return described(with_limits(table, _SUMS, 1, level), "SMR", clocks)
 
 
@@ -167,8 +165,7 @@ def _of_follow_up(cohort: Cohort, plan: TablePlan, rates: Reference, margins: bo
     _warn_of_misfits(cohort, rates, table, plan.keys)
     if margins:
         table = plan.with_totals(table, walk)
-    table.attrs["breaks"] = plan.remembered_breaks
-    return table
+    return plan.with_bands(table, cohort.layout)
 
 
 def _of_table(

@@ -1,16 +1,14 @@
-"""The totals of a table, and the last touches that `tabulate` and `smr` share."""
+"""The totals of a table."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.count_tables import MARGINS, TOTAL
+from lexis.core.count_tables import IS_TOTAL, TOTAL
 from lexis.core.errors import LexisError
-from lexis.followup.positions import is_calendar
-from lexis.followup.units import year_in
 
 _MOST_KEYS = 8
 
@@ -40,7 +38,7 @@ def with_margins(
     )
     for place, name in enumerate(keys):
         table.insert(place, name, pd.Series(_labels(name, parts)))
-    table.attrs = cells.attrs | {MARGINS: summed}
+    table.insert(len(keys), IS_TOTAL, np.arange(len(table)) >= len(cells))
     return table
 
 
@@ -60,14 +58,3 @@ def _labels(name: Any, parts: Sequence[pd.DataFrame]) -> "pd.Categorical[Any]":
     ]
     categories = pd.Index([*levels, TOTAL], dtype=object)
     return pd.Categorical.from_codes(np.concatenate(codes), categories)
-
-
-def add_calendar_years(table: pd.DataFrame, scales: Collection[str], unit: str | None) -> None:
-    """Calendar time in days, weeks or months is unreadable, so put its year beside it."""
-    if (year := year_in(unit)) == 1:
-        return
-    for scale in scales:
-        edges = pd.to_numeric(table[scale].astype(object), errors="coerce").to_numpy(dtype=float)
-        finite, name = edges[np.isfinite(edges)], f"{scale}_year"
-        if len(finite) and is_calendar((finite.min(), finite.max()), year) and name not in table:
-            table.insert(list(table.columns).index(scale) + 1, name, edges / year)

@@ -18,7 +18,6 @@ from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.followup.wording import clocks_of
 from lexis.rates.tables.counts import SUMS, with_limits
-from lexis.rates.tables.margins import add_calendar_years
 from lexis.rates.tables.plan import (
     PartWalk,
     TablePlan,
@@ -26,7 +25,6 @@ from lexis.rates.tables.plan import (
     warn_of_lookalike_groups,
 )
 from lexis.rates.tables.regroup import CountTable, clocks_of_rows
-from lexis.rates.tables.standards import chosen_ages, reach_of_open_bands
 from lexis.rates.tables.walk import CellSums
 
 
@@ -61,8 +59,9 @@ def tabulate(
         that the follow-up is already split on gives those bands.
     split
         ``{scale: breaks}``, with breaks as in `Lexis.split`. An accruing column of
-        `Lexis.add_exposure` may stand for a scale. In a table, the column holds left edges or
-        labels such as ``"50-54"``, and no break may lie inside a row's band.
+        `Lexis.add_exposure` may stand for a scale. In a table, the column holds labels such as
+        ``"50-54"``, or left edges with their ends in ``<scale>_end``; no break may lie inside a
+        row's band.
     from_state, to_state
         The states at risk, and the events counted. By default all absorbing states are events.
     transitions
@@ -73,8 +72,8 @@ def tabulate(
     events, exposure
         For a table: its columns of counts and of person-time; by default those of this result.
     margins
-        Add rows of totals after the cells, with ``"Total"`` in each column that is summed over.
-        Such a table is for reading: functions that add up rows refuse it.
+        Add rows of totals after the cells, with ``"Total"`` in each column that is summed over,
+        and ``is_total`` true. Such a table is for reading: functions that add up rows refuse it.
     per
         Rates are per this much person-time, such as 1000.
     level
@@ -86,9 +85,9 @@ def tabulate(
     -------
     A sorted row for each cell with follow-up: the `by` columns; for each split scale the band's
     left edge (``-inf`` below the first break, and missing where a time-since-state scale has not
-    begun); ``events`` and ``person_time``; and the rate as ``estimate``, ``se``, ``lower`` and
-    ``upper``, with exact Poisson limits. Calendar time in days, weeks or months has its decimal
-    year beside it, as ``period_year``.
+    begun) and its end as ``<scale>_end`` (``inf`` for an open band); ``events`` and
+    ``person_time``; and the rate as ``estimate``, ``se``, ``lower`` and ``upper``, with exact
+    Poisson limits. A table in days, weeks or months also has ``<scale>_year`` and ``person_years``.
 
     See Also
     --------
@@ -102,11 +101,11 @@ def tabulate(
     Examples
     --------
     >>> lexis.tabulate(lx, by="sex", split={"tfe": [0, 365]}, per=365.25).round(2)
-       sex    tfe  events  person_time  estimate    se  lower  upper
-    0    1    0.0      85      31497.0      0.99  0.11   0.79   1.22
-    1    1  365.0      27       7589.0      1.30  0.25   0.86   1.89
-    2    2    0.0      36      24160.0      0.54  0.09   0.38   0.75
-    3    2  365.0      17       6347.0      0.98  0.24   0.57   1.57
+       sex    tfe  tfe_end  events  person_time  estimate    se  lower  upper
+    0    1    0.0    365.0      85      31497.0      0.99  0.11   0.79   1.22
+    1    1  365.0      inf      27       7589.0      1.30  0.25   0.86   1.89
+    2    2    0.0    365.0      36      24160.0      0.54  0.09   0.38   0.75
+    3    2  365.0      inf      17       6347.0      0.98  0.24   0.57   1.57
     >>> lexis.tabulate(lx, by="sex", margins=True)[["sex", "events", "person_time"]]
          sex  events  person_time
     0      1     112      39086.0
@@ -137,7 +136,6 @@ def tabulate(
                 cohort, plan_table(cohort, by, split, chosen, SUMS, weighting), margins
             )
         clocks = clocks_of(cohort.layout)
-    add_calendar_years(table, table.attrs["open_bands"], table.attrs.get("unit"))
     return described(with_limits(table, SUMS, per, level), f"rate {clocks.per(per)}", clocks)
 
 
@@ -149,15 +147,7 @@ def _of_follow_up(cohort: Cohort, plan: TablePlan, margins: bool) -> pd.DataFram
     warn_of_lookalike_groups(table, plan.by)
     if margins:
         table = plan.with_totals(table, walk)
-    table.attrs["breaks"] = plan.remembered_breaks
-    table.attrs["open_bands"] = {
-        scale: reach_of_open_bands(edges, cohort.layout.year) for scale, edges in plan.edges.items()
-    }
-    table.attrs["chosen_ages"] = {
-        scale: chosen_ages(cohort.layout, scale, scale in plan.listed) for scale in plan.edges
-    }
-    table.attrs["unit"] = cohort.layout.unit
-    return table
+    return plan.with_bands(table, cohort.layout)
 
 
 def _sum_part(plan: TablePlan, part: FollowUp) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost
 from lexis.core.columns import as_list, sorted_labels, warn_of_lookalikes
+from lexis.core.count_tables import IS_TOTAL
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.memory import require_memory
@@ -17,11 +18,12 @@ from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import band_breaks, resolve_breaks, splits_at
 from lexis.followup.cutter import count_pieces
-from lexis.followup.records import Cohort, FollowUp
+from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions
 from lexis.rates.cells import group_rows, level_codes
 from lexis.rates.reference.lookup import columns_of, refuse_outcomes
+from lexis.rates.tables.columns import ends_in_follow_up, with_band_columns
 from lexis.rates.tables.counts import CORRELATED, PERSON_SUMS, sum_over_persons
 from lexis.rates.tables.margins import with_margins
 from lexis.rates.tables.walk import CellGrid, CellSums, sum_in_cells
@@ -29,22 +31,18 @@ from lexis.rates.tables.walk import CellGrid, CellSums, sum_in_cells
 _CHUNK_RECORDS = 32_768
 _BYTES_PER_CELL = 200
 _SURELY_FEW_CELLS = 100_000
-# pandas copies `attrs` at every step, so the breaks are kept only if they could be age bands.
-_MOST_REMEMBERED_BREAKS = 500
+# The column that marks the cells of a part whose weights are no numbers of copies.
+_SAMPLED = "lex_sampled"
 
 
 @dataclass(frozen=True, eq=False)
 class TablePlan:
-    """A table's rows: `keys` are its identifying columns, made of `by` and the split scales.
-
-    `listed` are the scales whose breaks the user gave one by one.
-    """
+    """A table's rows: `keys` are its identifying columns, made of `by` and the split scales."""
 
     keys: list[Any]
     by: list[Any]
     edges: Mapping[str, Edges]
     transitions: Transitions
-    listed: list[str]
     sums: Sequence[str]
     weights: Weights | None
 
@@ -54,28 +52,24 @@ class TablePlan:
         return {scale: edges.positions for scale, edges in self.edges.items()}
 
     @property
-    def remembered_breaks(self) -> dict[str, list[float]]:
-        """The breaks that a result keeps in its `attrs`."""
-        return {
-            scale: edges.names.tolist()
-            for scale, edges in self.edges.items()
-            if len(edges.names) <= _MOST_REMEMBERED_BREAKS
-        }
-
-    @property
     def all_sums(self) -> list[str]:
         """The sums that a part hands back."""
         return [*self.sums, *(PERSON_SUMS if self.weights else ())]
 
     def table(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """Pool the cells of all parts, and name their bands."""
-        are_counts = all(part.attrs["are_counts"] for part in parts)
+        are_counts = not any(part[_SAMPLED].any() for part in parts)
         table = pool(parts, self.keys, self.sums if are_counts else self.all_sums)
         for scale, edges in self.edges.items():
             table[scale] = edges.named(table[scale].to_numpy())
-        if not are_counts and any(part.attrs[CORRELATED] for part in parts):
-            table.attrs[CORRELATED] = True
+        if not are_counts and any(part[CORRELATED].any() for part in parts):
+            table[CORRELATED] = True
         return table
+
+    def with_bands(self, table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
+        """The last step of a table: the columns that tell its bands' ends and its unit."""
+        ends = {name: ends_in_follow_up(name, edges, layout) for name, edges in self.edges.items()}
+        return with_band_columns(table, ends, layout.unit)
 
     def with_totals(
         self, cells: pd.DataFrame, walk: "Callable[[TablePlan], list[pd.DataFrame]]"
@@ -123,10 +117,7 @@ def plan_table(
     edges = {scale: Edges(grid, grid) for scale, grid in breaks.items()}
     banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
     edges |= edges_in_cohort(cohort, banded, transitions)
-    listed = [s for s in banded if splits[s].chosen is not None and not splits[s].by_width]
-    return TablePlan(
-        keys, [n for n in names if n not in breaks], edges, transitions, listed, sums, weights
-    )
+    return TablePlan(keys, [n for n in names if n not in breaks], edges, transitions, sums, weights)
 
 
 def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
@@ -136,7 +127,8 @@ def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
         names = [by]
     if any(pd.api.types.is_list_like(name) for name in names):
         raise LexisError("by must be the name of a column, or a list of names. Assign it first.")
-    if clashes := [name for name in names if name in (*sums, EVENT_VARIANCE, *ESTIMATE_COLUMNS)]:
+    own = (*sums, EVENT_VARIANCE, CORRELATED, IS_TOTAL, *ESTIMATE_COLUMNS)
+    if clashes := [name for name in names if name in own]:
         raise LexisError(f"{listing(clashes)} clashes with a column of the result. Rename it.")
     return list(dict.fromkeys(names))
 
@@ -191,8 +183,7 @@ class PartWalk:
     def frame(self, rows: CellSums) -> pd.DataFrame:
         """The part's share of the result."""
         frame = frame_of_cells(self._rows, self._row_labels, rows, self._plan.all_sums)
-        frame.attrs = {"are_counts": self._are_counts, CORRELATED: self._recur}
-        return frame
+        return frame.assign(**{_SAMPLED: not self._are_counts, CORRELATED: self._recur})
 
     def _require_room(self) -> None:
         """Refuse a result that is too large: it may have a row for each cell, or each piece."""

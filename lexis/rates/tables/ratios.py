@@ -10,12 +10,20 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, column
 from lexis.core.count_tables import refuse_totals
 from lexis.core.errors import LexisError, name_ids, unknown, warn
-from lexis.core.limits import Estimate, estimate_frame, exp_limits, tail_probability
+from lexis.core.limits import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    exp_limits,
+    tail_probability,
+)
 from lexis.core.meaning import Clocks, described
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.tables.counts import read_counts, warn_of_correlated_rows
+from lexis.rates.tables.counts import read_counts, refuse_correlated_rows
 from lexis.rates.tables.plan import key_names, pool
+
+_SAME_RATE = 1e-6
 
 
 def rate_ratios(
@@ -28,7 +36,7 @@ def rate_ratios(
     table
         A result of `tabulate`, or any table with ``events`` and ``person_time``. Rows that differ
         only in columns other than `by` and `over` are added up. A result of `smr` gives the ratios
-        of its SMRs.
+        of its SMRs; one of `standardize` is refused.
     by
         The column of groups.
     reference
@@ -76,8 +84,9 @@ def rate_ratios(
             f"The table has events but no {counts[1]} in "
             f"{name_ids(table.index[bad.to_numpy()], 'row')}. Correct or drop these rows."
         )
+    _refuse_other_estimates(table, *(rows[name].to_numpy() for name in counts))
     totals = pool([rows], groups, sums)
-    warn_of_correlated_rows(table, len(totals))
+    refuse_correlated_rows(table, len(totals))
     first = _reference_row(totals[groups[0]], reference)
 
     stratum, labels = group_rows(rows, strata)
@@ -102,6 +111,33 @@ def rate_ratios(
         totals = totals.astype({counts[0]: "int64"})
     ratios = estimate_frame(totals[[*groups, *counts]], limits)
     return described(ratios, "rate ratio" if "person_time" in counts else "ratio of SMRs", Clocks())
+
+
+def _refuse_other_estimates(table: pd.DataFrame, events: Floats, time: Floats) -> None:
+    """Standardised rates stand beside counts, whose ratio would be the crude one."""
+    if not set(ESTIMATE_COLUMNS) <= set(table.columns) or table["estimate"].dtype.kind != "f":
+        return
+    estimates = table["estimate"].to_numpy(dtype=float, na_value=np.nan)
+    known = (estimates > 0) & (events > 0)
+    if not known.any():
+        return
+    estimates, crude = estimates[known], events[known] / time[known]
+    # Crude rates are one multiple of events / time, but for the rounding of a printed table.
+    slack = _rounding(estimates) / estimates + _SAME_RATE
+    if _rounding(estimates):
+        slack += _rounding(time) / time[known]
+    per = estimates / crude
+    if (per * (1 - slack)).max() > (per * (1 + slack)).min():
+        raise LexisError(
+            "The table's 'estimate' is not its events over its person-time, as in a result of "
+            "standardize, so its counts would give the crude ratios. Give the table by age with "
+            "over= for adjusted ratios, or drop 'estimate' for crude ones."
+        )
+
+
+def _rounding(values: Floats) -> float:
+    """Half a unit of the last decimal, if there are few."""
+    return next((0.5 / 10**k for k in range(7) if (values.round(k) == values).all()), 0.0)
 
 
 def _reference_row(groups: "pd.Series[Any]", reference: Any) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,34 +10,38 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.count_tables import read_events_and_time, refuse_totals
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError, name_ids
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import Clocks, clocks_of_table
 from lexis.core.options import Unit
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
-from lexis.followup.slivers import Edges
-from lexis.followup.units import year_in
+from lexis.followup.units import OLDEST, year_in
+from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.cells import band_edges, band_of
 from lexis.rates.reference.lookup import Reference, is_named_as_time, refuse_outcomes
 from lexis.rates.reference.table import with_index_as_columns
-from lexis.rates.tables.counts import CORRELATED, SUMS, read_counts, warn_of_correlated_rows
+from lexis.rates.tables.columns import (
+    PERSON_YEARS,
+    BandEnds,
+    unit_of,
+    with_band_columns,
+    year_column,
+)
+from lexis.rates.tables.counts import (
+    CORRELATED,
+    SUMS,
+    are_correlated,
+    read_counts,
+    refuse_correlated_rows,
+)
 from lexis.rates.tables.margins import with_margins
 from lexis.rates.tables.plan import key_names, pool, warn_of_lookalike_groups
-from lexis.rates.tables.row_bands import RowBands
-from lexis.rates.tables.standards import reach_of_open_bands
+from lexis.rates.tables.wider_bands import aligned, widened
 
-_BY_SCALE = ("breaks", "open_bands", "chosen_ages")
-# n cells that share d events would have d² / 2n or more with two; none has once in e^5 times.
-_EXPECTED_PAIRS = 5
-
-
-class _Split(NamedTuple):
-    """A column's own bands, its new breaks, and whether the user listed those."""
-
-    bands: RowBands
-    breaks: Floats
-    is_listed: bool
+# More distinct numbers than this in a column may be ages or years; fewer are codes, as of sex.
+_FEW_CODES = 5
+_PERSONS_IN_A_CELL = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +55,18 @@ class CountTable:
     sums
         Each row's events and person-time, and the events' variance if they are weighted.
     keys
-        The result's identifying columns, for each row; `splits` made those that were regrouped.
+        The result's identifying columns, for each row.
+    ends
+        Where the bands end, for the keys that hold left edges.
+    unit
+        That of the person-time, if the table tells it.
     """
 
     labels: pd.DataFrame
     sums: list[Floats]
     keys: pd.DataFrame
-    splits: Mapping[Any, _Split]
+    ends: Mapping[Any, BandEnds]
+    unit: Unit | None
 
     @classmethod
     def read(
@@ -67,9 +76,13 @@ class CountTable:
         table = with_index_as_columns(as_frame(data))
         events, exposure = _count_columns(table, events, exposure)
         sums = list(read_events_and_time(table, events, exposure))
-        if split is not None and not isinstance(split, Mapping):
+        if not isinstance(split := {} if split is None else split, Mapping):
             raise LexisError("split maps columns to their new breaks, as in {'age': [50, 60, 70]}.")
-        names = key_names([*key_names(by, reserved), *(split or {})], reserved)
+        names = key_names([*key_names(by, reserved), *split], reserved)
+        banded = [name for name in names if name in split or has_ends(table, name)]
+        # The result gets these anew.
+        beside = [own(name) for name in banded for own in (end_column, year_column)]
+        names = [name for name in names if name not in beside]
         refuse_outcomes(names, "by")
         refuse_totals(table, *sums)
         if "lex_to" in table.columns and "lex_to" not in names and table["lex_to"].nunique() > 1:
@@ -88,20 +101,17 @@ class CountTable:
             {name: column(labels, name, "by or split").array for name in names},
             index=pd.RangeIndex(len(labels)),
         )
-        splits = {}
-        for name, asked in (split or {}).items():
-            bands = _bands_of(labels, name)
-            splits[name] = _Split(bands, bands.breaks(asked), pd.api.types.is_list_like(asked))
-            keys[name] = bands.regrouped(splits[name].breaks)
-            if splits[name].is_listed:
-                bands.warn_if_last_is_open(splits[name].breaks, sums[1][used])
-        return cls(labels, [values[used] for values in sums], keys, splits)
-
-    @property
-    def unit(self) -> Unit | None:
-        """The unit of time, if the table says."""
-        unit: Unit | None = self.labels.attrs.get("unit")
-        return unit
+        ends = {}
+        for name in banded:
+            unit = unit_of(labels, [name])
+            bands = Bands.read(labels, name, in_table_unit(unit))
+            if name in split:
+                keys[name], ends[name] = widened(bands, split[name], unit)
+            else:
+                keys[name] = keys[name] if keys[name].dtype.kind in "iuf" else bands.left
+                ends[name] = BandEnds(*bands.distinct, unit)
+        unit = unit_of(table, [exposure])
+        return cls(labels, [values[used] for values in sums], keys, ends, unit)
 
     def pooled(self, sums: Mapping[str, Floats], keep: Bools | slice = slice(None)) -> pd.DataFrame:
         """The sums of the kept rows within the keys."""
@@ -112,55 +122,81 @@ class CountTable:
         return table
 
     def finished(self, table: pd.DataFrame, margins: bool) -> pd.DataFrame:
-        """A `pooled` table with any margins, and with what is known of its bands."""
-        warn_of_correlated_rows(self.labels, 1 if margins else len(table))
+        """A `pooled` table with any margins, and the columns that tell its bands and unit."""
+        refuse_correlated_rows(self.labels, 1 if margins else len(table))
         if margins:
             cells, keys = table, list(self.keys.columns)
             sums = [name for name in cells.columns if name not in keys]
             table = with_margins(cells, keys, lambda some: pool([cells], some, sums))
-        table.attrs |= self._attributes()
-        return table
+        if are_correlated(self.labels):
+            table[CORRELATED] = True
+        return with_band_columns(table, self.ends, self.unit)
 
-    def _attributes(self) -> dict[str, Any]:
-        """What the table knew of the scales that remain, with what the new breaks change."""
-        known, year = self.labels.attrs, year_in(self.unit)
-        kept: dict[str, Any] = {
-            key: {name: value for name, value in known.get(key, {}).items() if name in self.keys}
-            for key in _BY_SCALE
-        }
-        for name, (bands, breaks, is_listed) in self.splits.items():
-            youngest, oldest = np.multiply(kept["open_bands"].get(name, (0, np.inf)), year)
-            low = np.fmin.reduce(bands.left) if -np.inf not in bands.left else youngest
-            high = np.fmax.reduce(bands.right) if np.inf not in bands.right else oldest
-            edges = Edges(breaks, breaks, extent=(low, high))
-            kept["breaks"][name] = breaks.tolist()
-            kept["open_bands"][name] = reach_of_open_bands(edges, year)
-            kept["chosen_ages"][name] = kept["chosen_ages"].get(name, {}) | {"listed": is_listed}
-        return kept | {key: known[key] for key in ("unit", CORRELATED) if key in known}
-
-    def bands_shared_with(self, reference: pd.DataFrame, scales: Any) -> dict[str, RowBands]:
+    def bands_shared_with(self, reference: pd.DataFrame, scales: Any) -> dict[str, Bands]:
         """The bands of the columns that are matched with a reference table's as time scales."""
         for name in as_list(scales):
             column(self.labels, name, "scales")
-        known = {*as_list(scales), *self.splits, *self.labels.attrs.get("breaks", {})}
-        shared = [name for name in reference.columns if name in self.labels.columns]
-        timed = [name for name in shared if name in known or is_named_as_time(name)]
-        if scales is None:
-            for name in (name for name in shared if name not in timed):
-                _refuse_doubtful_codes(self.labels[name], reference[name])
-        return {name: _bands_of(self.labels, name) for name in timed}
+        shared = [name for name in reference.columns if name in self._own_columns]
+        declared = [
+            name for name in shared if name in as_list(scales) or has_ends(self.labels, name)
+        ]
+        timed = [n for n in shared if n in declared or n in self.ends or is_named_as_time(n)]
+        # One unit for the bands and the person-time, by which the reference table is read.
+        if year_in(unit := unit_of(self.labels, timed, self.unit)) != year_in(self.unit):
+            raise LexisError(
+                f"The table's bands are in {unit}, but nothing says so of its person-time. Keep "
+                f"the column {PERSON_YEARS!r}, or convert the table to years."
+            )
+        bands = {name: Bands.read(self.labels, name, in_table_unit(unit)) for name in timed}
+        codes = [name for name in shared if name not in timed] if scales is None else []
+        self._refuse_persons(
+            [bands[name] for name in timed if name not in declared]
+            + [Bands.of(self.labels[name]) for name in codes if _are_many(self.labels[name])]
+        )
+        for name in codes:
+            _refuse_doubtful_codes(self.labels[name], reference[name])
+        return bands
 
-    def as_cohort(self, bands: Mapping[str, RowBands]) -> FollowUp:
+    @property
+    def _own_columns(self) -> list[Any]:
+        """The labels, but for those that only describe another column."""
+        names = list(self.labels.columns)
+        beside = [own(name) for name in names for own in (end_column, year_column)]
+        return [name for name in names if name not in (*beside, PERSON_YEARS)]
+
+    def _refuse_persons(self, undeclared: list[Bands]) -> None:
+        """A person who outstays a band would keep the rate at entry for the whole follow-up."""
+        events, time = self.sums[:2]
+        if not undeclared or time.max() > OLDEST * year_in(self.unit):
+            return
+        cells = np.unique([bands.left for bands in undeclared], axis=1).shape[1]
+        if events.max() > 1 and len(events) < _PERSONS_IN_A_CELL * cells:
+            return
+        for bands in undeclared:
+            if (outstay := time > bands.right - bands.left + bands.tolerance).any():
+                raise LexisError(
+                    "The rows seem to be persons and not cells, and some are followed for longer "
+                    f"than their band of {bands.name!r} ({name_ids(bands.rows[outstay], 'row')}), "
+                    "whose reference rate they would keep. Make a Lexis object with that time "
+                    f"scale; or, if the rows are cells, give scales=[{bands.name!r}]."
+                )
+
+    def as_cohort(self, bands: Mapping[str, Bands]) -> FollowUp:
         """A stand-in with the table's columns and ranges, by which to read a reference table."""
         own = [name for name in RESERVED_COLUMNS if name not in ("lex_state", "lex_to")]
-        frame = self.labels.drop(columns=own, errors="ignore").assign(
-            **{name: np.clip(rows.left, *rows.extent) for name, rows in bands.items()}, lex_dur=0.0
+        frame = (
+            self.labels[self._own_columns]
+            .drop(columns=own, errors="ignore")
+            .assign(
+                **{name: np.clip(rows.left, *rows.extent) for name, rows in bands.items()},
+                lex_dur=0.0,
+            )
         )
         layout = Layout(tuple(bands), "", (), (), _tolerance(bands), unit=self.unit)
         return FollowUp(frame, layout, pd.DataFrame())
 
     def rates_in(
-        self, reference: Reference, bands: Mapping[str, RowBands]
+        self, reference: Reference, bands: Mapping[str, Bands]
     ) -> tuple[Floats, pd.DataFrame]:
         """Each row's reference rate, NaN if it has none, and its cell in the reference table."""
         cells, tolerance = self.labels[list(reference.levels)].copy(), _tolerance(bands)
@@ -170,41 +206,33 @@ class CountTable:
             same = [
                 np.array_equal(rates[k], rates[k + 1], equal_nan=True) for k in range(len(grid))
             ]
-            rows, changes = bands[name].aligned_with(grid), grid[~np.array(same, dtype=bool)]
+            rows, changes = aligned(bands[name], grid, self.unit), grid[~np.array(same, dtype=bool)]
+            # A last band without an end is the reference table's last, if it starts in that.
+            rows = rows.with_last_end(_end_of_rates(rates, grid, changes, rows))
             rows.refuse_cuts(
                 changes,
                 "the reference table",
                 "Use reference rates for bands at least as wide as the table's",
             )
-            rows.warn_if_last_is_open(changes, self.sums[1])
             starts[name] = rows.left
             cells[name] = band_edges(grid)[band_of(grid, rows.left, tolerance)]
-        self._warn_if_rows_are_persons(bands)
         cell = reference.cells(reference.strata(self.labels), starts, tolerance)
         return reference.rates.take(cell), cells
 
-    def _warn_if_rows_are_persons(self, bands: Mapping[str, RowBands]) -> None:
-        """A person who outstays a band would keep the rate at entry for the whole follow-up."""
-        events, time = self.sums[:2]
-        if events.max() > 1 or events.sum() ** 2 < 2 * _EXPECTED_PAIRS * len(events):
-            return
-        for name, rows in bands.items():
-            if (time > rows.right - rows.left + rows.tolerance).any():
-                warn(
-                    "No row has more than one event, so the rows seem to be persons and not cells. "
-                    f"Each keeps the reference rate of its {name!r} for all its time. For rates "
-                    f"that advance, make a Lexis object with {name!r} as a time scale."
-                )
-                return
+
+def _end_of_rates(rates: Floats, grid: Floats, changes: Floats, rows: Bands) -> float:
+    """Where the reference rates stop, if that is their only change after the last left edge."""
+    later = changes[changes > np.nanmax(rows.left) + rows.tolerance]
+    stop = len(later) == 1 and np.isnan(rates[np.searchsorted(grid, later[0]) + 1]).all()
+    return float(later[0]) if stop else np.nan
 
 
-def _tolerance(bands: Mapping[str, RowBands]) -> float:
+def _tolerance(bands: Mapping[str, Bands]) -> float:
     return max((rows.tolerance for rows in bands.values()), default=0.0)
 
 
-def _bands_of(labels: pd.DataFrame, name: Any) -> RowBands:
-    remembered = labels.attrs.get("breaks", {}).get(name, [])
-    return RowBands.of(labels[name], remembered, labels.attrs.get("unit"))
+def _are_many(values: "pd.Series[Any]") -> bool:
+    return values.dtype.kind in "iuf" and values.nunique() > _FEW_CODES
 
 
 def _count_columns(table: pd.DataFrame, events: Any, exposure: Any) -> tuple[Any, Any]:

@@ -1,0 +1,107 @@
+"""Where in their bands a formula reads the rows of a table."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats
+from lexis.core.errors import LexisError, listing
+from lexis.core.tolerance import count_before, count_up_to
+from lexis.formula.design import Design
+from lexis.formula.expression import Step
+from lexis.formula.kinks import kinks_of_step
+from lexis.formula.parse import Formula, ParsedFactor
+from lexis.formula.terms import band
+from lexis.rates.bands import Bands, has_ends
+from lexis.rates.midpoints import look_like_left_edges, lost_ends, midpoints, refuse_renamed_ends
+
+# So few consecutive whole numbers are the scores of a trend test, and no bands of time.
+_MOST_SCORES = 9
+
+
+def at_midpoints(
+    table: pd.DataFrame, formula: Formula, used: Bools, scales: Collection[str], is_ours: bool
+) -> tuple[pd.DataFrame, dict[str, Bands]]:
+    """The table with midpoints in the columns that a term uses as numbers; and all its bands.
+
+    `used` marks the rows with person-time. `is_ours` says that the table has been made from a
+    result of `tabulate` or `smr`, whose ends it may have lost.
+    """
+    rows, found, moved = table.loc[used], {}, {}
+    numbers = _used_as_numbers(formula, rows)
+    for name in formula.columns:
+        if has_ends(rows, name):
+            found[name] = Bands.read(rows, name)
+            if name in numbers:
+                moved[name] = np.full(len(table), np.nan)
+                moved[name][used] = midpoints(rows, found[name])
+        elif rows[name].dtype.kind in "iuf":
+            values = rows[name].to_numpy(dtype=float, na_value=np.nan)
+            are_edges = (name in scales or is_ours) and look_like_left_edges(values)
+            if name in numbers:
+                refuse_renamed_ends(rows, name)
+                if are_edges and (name in scales or not _are_scores(values)):
+                    raise lost_ends(name, values)
+            elif name in scales and are_edges:
+                found[name] = Bands.of(rows[name])
+    for step in formula.steps:
+        # By default the breaks are a column's values, which must stay the bands' edges.
+        name = step.arguments[0].bare_column or ""
+        if step.function is band and name in moved and step.options.get("breaks") is None:
+            step.options["breaks"] = found[name].distinct[0]
+    return table.assign(**moved), found
+
+
+def _are_scores(values: Floats) -> bool:
+    distinct = np.unique(values[np.isfinite(values)])
+    return len(distinct) <= _MOST_SCORES and bool((np.diff(distinct) == 1).all())
+
+
+def _used_as_numbers(formula: Formula, rows: pd.DataFrame) -> set[str]:
+    factors = (f for f in formula.factors.values() if not _is_categorical(f, rows))
+    return {name for factor in factors for name in factor.expression.variables}
+
+
+def _is_categorical(factor: ParsedFactor, rows: pd.DataFrame) -> bool:
+    """Known before the formula has learned from the data, since that depends on it."""
+    steps = [value for value in factor.expression.values.values() if isinstance(value, Step)]
+    if factor.categorical or steps:
+        return factor.categorical or all(step.function is band for step in steps)
+    values: Any = factor.expression({name: rows[name] for name in factor.expression.variables})
+    return getattr(values, "dtype", np.dtype(float)).kind not in "iuf"
+
+
+def refuse_uncut_rows(formula: Formula, design: Design, bands: dict[str, Bands]) -> None:
+    """Refuse a factor that changes inside a table's band, whose row goes whole to one level."""
+    for name, parsed in formula.factors.items():
+        column, *others = parsed.expression.variables
+        if others or column not in bands or design.factors[name].levels is None:
+            continue
+        (left, right), tolerance = bands[column].distinct, bands[column].tolerance
+        found = [
+            k for f in parsed.kinks for k in (kinks_of_step(f) if isinstance(f, Step) else [f])
+        ]
+        points = np.unique(
+            np.concatenate([[], *(k.points for k in found if k.argument.bare_column)])
+        )
+        passed = count_up_to(points, left, tolerance)
+        # Breaks may run on beyond an open band, which is then the last level.
+        inside = np.isfinite(right - left) & (count_before(points, right, tolerance) > passed)
+        if inside.any():
+            raise LexisError(
+                f"{name} changes at {listing(points[passed[inside]])}, inside the table's bands of "
+                f"{column!r}, whose rows cannot be divided. Tabulate at these breaks too, or keep "
+                f"to the table's: {listing(left, 8)}. at='start' reads each row at its left edge."
+            )
+        if len(on := left[count_before(points, left, tolerance) < passed]):
+            at, after = (
+                np.asarray(parsed.expression({column: on + t * tolerance})) for t in (0, 3)
+            )
+            if (at != after).any():
+                raise LexisError(
+                    f"{name} is true of only the left edge of the table's band of {column!r} from "
+                    f"{listing(on[at != after])}, or of all but that edge. Write >= for >, and < "
+                    "for <=; or use band(). at='start' reads each row at its left edge."
+                )

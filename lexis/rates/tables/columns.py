@@ -1,0 +1,124 @@
+"""The columns in which a table says where its bands end and what unit it is in.
+
+They are columns so that they survive a file. The unit is told by the same times in years: the
+ratio of the two stays true if the user converts the table by hand, as a name would not.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats
+from lexis.core.errors import LexisError, listing
+from lexis.core.options import Unit
+from lexis.followup.records import Layout
+from lexis.followup.slivers import Edges
+from lexis.followup.units import check_unit, year_in
+from lexis.rates.bands import end_column
+
+PERSON_YEARS = "person_years"
+# The very old count in the last band of a standard population, as is the custom.
+_USUALLY_OPEN_FROM = 85
+_UNIT_ROUNDING = 0.01  # a year of 365 days, or a table rounded for print
+
+
+class BandEnds(NamedTuple):
+    """The rising left edges of a column's bands, their ends, and their unit if they are times."""
+
+    left: Floats
+    right: Floats
+    unit: Unit | None
+
+
+def year_column(name: Any) -> str:
+    """The column that holds the left edges in `name` in years."""
+    return f"{name}_year"
+
+
+def ends_in_follow_up(scale: str, edges: Edges, layout: Layout) -> BandEnds:
+    """The ends of the bands that follow-up was tabulated in."""
+    last = edges.names.max(initial=-np.inf)
+    if _may_be_age(scale, layout):
+        end = end_of_open_ages(last, edges.extent[1], layout.year)
+    else:
+        limit = layout.limits.get(scale, (-np.inf, np.inf))[1]
+        end = limit if limit > last + layout.tolerance else np.inf
+    # Two breaks at one position are one edge, which has the later name.
+    names = np.unique(edges.named(edges.positions))
+    unit = None if scale in layout.accruing else layout.unit
+    return BandEnds(np.append(-np.inf, names), np.append(names, end), unit)
+
+
+def _may_be_age(scale: str, layout: Layout) -> bool:
+    if "age" in layout.kinds.values():
+        return layout.kinds.get(scale) == "age"
+    return layout.kinds.get(scale) != "calendar" and scale not in (*layout.since, *layout.accruing)
+
+
+def end_of_open_ages(start: float, oldest: float, year: float) -> float:
+    """The whole age that nobody passes, lest a standard weigh the band for ages that it lacks."""
+    whole = np.ceil(oldest / year - 1 / 365.25)
+    return float(whole * year) if 1 <= start / year < whole <= _USUALLY_OPEN_FROM else np.inf
+
+
+def with_band_columns(
+    table: pd.DataFrame, ends: Mapping[Any, BandEnds], unit: Unit | None
+) -> pd.DataFrame:
+    """Add each band's end and, unless the unit is years, the edges and person-time in years."""
+    added: dict[Any, dict[str, Floats]] = {}
+    for name, bands in ends.items():
+        left = _numbers(table[name])
+        place = np.searchsorted(bands.left, left).clip(max=len(bands.left) - 1)
+        added[name] = {end_column(name): np.where(np.isnan(left), np.nan, bands.right[place])}
+        if year_in(bands.unit) != 1:
+            added[name][year_column(name)] = left / year_in(bands.unit)
+    if year_in(unit) != 1:
+        added["person_time"] = {PERSON_YEARS: table["person_time"].to_numpy() / year_in(unit)}
+    for name, columns in added.items():
+        for new, values in reversed(columns.items()):
+            if new in table.columns:
+                raise LexisError(f"{new!r} clashes with a column of the result. Rename it.")
+            table.insert(list(table.columns).index(name) + 1, new, values)
+    return table
+
+
+def unit_of(table: pd.DataFrame, names: Iterable[Any], given: Unit | None = None) -> Unit | None:
+    """The one unit of some columns of times, as the table tells it or the user does; or None."""
+    check_unit(given)
+    told = {repr(name): _unit_of_column(table, name) for name in names} | {"unit=": given}
+    known = {name: unit for name, unit in told.items() if unit is not None}
+    if len(set(known.values())) > 1:
+        units = ", ".join(f"{name} is in {unit}" for name, unit in known.items())
+        raise LexisError(
+            f"The units of the table disagree: {units}, to judge by its columns in years "
+            f"({listing(_in_years(table))}). Convert them all alike, or drop those columns."
+        )
+    return next(iter(known.values()), None)
+
+
+def _in_years(table: pd.DataFrame) -> list[Any]:
+    return [name for name in table.columns if str(name).endswith("_year") or name == PERSON_YEARS]
+
+
+def _unit_of_column(table: pd.DataFrame, name: Any) -> Unit | None:
+    """Any column in years may be its twin, since either may have been renamed."""
+    for other in _in_years(table) if name in table.columns else ():
+        times, years = _numbers(table[name]), _numbers(table[other])
+        known = np.isfinite(times) & np.isfinite(years)
+        if other == name or not times[known].any():
+            continue
+        for unit in get_args(Unit):
+            miss = np.abs(times[known] / year_in(unit) - years[known])
+            if miss.max() < _UNIT_ROUNDING * np.abs(years[known]).max():
+                found: Unit = unit
+                return found
+    return None
+
+
+def _numbers(values: "pd.Series[Any]") -> Floats:
+    """NaN for "Total" and other text."""
+    if values.dtype.kind not in "iuf":
+        values = pd.to_numeric(values.astype(object), errors="coerce")
+    return values.to_numpy(dtype=float, na_value=np.nan)
