@@ -18,7 +18,7 @@ import pandas as pd
 from lexis import datasets
 from lexis.core.columns import sorted_labels
 from lexis.core.dates import read_times
-from lexis.core.errors import LexisError, LexisWarning, listing, unknown, warn
+from lexis.core.errors import LexisError, LexisWarning, count, listing, unknown, warn
 from lexis.files import flags, read_table
 from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
@@ -28,6 +28,9 @@ from lexis.models.poisson import PoissonFit, poisson
 from lexis.models.reproduce import ThreeFits, fit_three
 
 _LUNG = {"exit": "time", "status": "status", "event": ["2"], "formula": "age + C(sex)"}
+_MIN_DURATION = (
+    "given to follow-up of length zero (default: half a day, or half the shortest); 0 drops it"
+)
 _LUNG_KNOTS = [0, 25, 100, 500, 1000]
 _SPREADSHEET_DAYS = (25_569, 54_789)  # the years 1970 to 2050
 _FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
@@ -38,7 +41,7 @@ _IN_FORMULA = re.compile(
 )
 # The library's advice, and what to say to someone who has only the command.
 _ADVICE = {
-    r"; see lx\.excluded|; lexis\.read_table reads other [a-z ]*": "",
+    r"; lexis\.read_table reads other [a-z ]*": "",
     r" Fit with at='exact'[^.]*\.|, or test the term with lexis\.compare": "",
     r" If it is a time that starts at 0, use at='exact'.*": "",
     r" \(rows? [\d, .]+\)(\..*) The rows are those of lx\.data, for ids? (.*)\.": r" (\2)\1",
@@ -47,7 +50,8 @@ _ADVICE = {
     r"Convert it with pd\.to_numeric": "Read it as numbers with --numbers",
     r"convert it with pd\.to_datetime\(.*'%Y%m%d'\)": "read it with --dates COL=%Y%m%d",
     r"Convert it with lexis\.to_years": "Add a column with the year, and use that",
-    r"End the follow-up with lx\.window.*": "Replace it with the last day of the study.",
+    r", or give that as end= to Lexis\.from_dates\..*": ".",
+    r" If '\w+' is no person's age, say so with kinds=.*": "",
 }
 
 
@@ -116,7 +120,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--entry", metavar="COL", help="the time or date at which follow-up starts (default: 0)")
     add("--origin", metavar="COL", help="count time from here (for dates, by default the entry)")
     add("--knots", type=_knots, metavar="A,B,...", help="the spline's knots (default: five)")
-    add("--min-duration", type=float, metavar="LENGTH", help="given to follow-up of length zero")
+    add("--min-duration", type=float, metavar="LENGTH", help=_MIN_DURATION)
     add("--plot", metavar="FILE.png", help="draw the smooth rate and the survival curves")
     add("--csv", metavar="FILE.csv", help="write the table of rate ratios")
     flags.add_flags(command)
@@ -152,6 +156,10 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
 
     knots = ", ".join(f"{knot:.7g}" for knot in next(iter(fits.spline.knots.values())))
     heading = [f"Follow-up in {options.file or 'the lung cancer example'}", f"Time: {time}", coding]
+    heading += [
+        f"Left out: {reason} ({count(rows, 'row')}, {count(events, 'event')})"
+        for reason, rows, events in follow_up_of(lx).left_out
+    ]
     summary = lx.summary().rename_axis(None).to_string(float_format="{:.7g}".format)
     model = f"Rate ratios with 95% limits for {formula}; the spline has knots at {knots}"
     lines = [*heading, "", *summary.splitlines(), "", model, "", *_table_lines(table)]

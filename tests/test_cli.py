@@ -165,21 +165,55 @@ def test_the_flag_that_a_message_names_works(run, cells, advice):
 
 def test_warnings_take_one_line(run):
     frame = random_cohort(1)
-    frame.loc[0, "t1"] = frame.loc[0, "t0"]
+    frame.loc[0, "x"] = np.nan
     frame.to_csv("in.csv", index=False)
     status, _, err = run(f"{COHORT} --formula x")
     assert status == 0
-    assert re.fullmatch(r"lexis: warning: 1 record of length zero \(id 1\).*--min-duration.\n", err)
-    assert run(f"{COHORT} --formula x --min-duration 0.05")[::2] == (0, "")
+    assert re.fullmatch(r"lexis: warning: .*\(id 1\).*\n", err)
+
+
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize("codes", [(0, 1, 2), ("I live", "Død", "Udvandret")])
+def test_a_users_file_with_deaths_on_the_day_of_entry(run, dated, codes):
+    rng = np.random.default_rng(3)
+    days, ending, x = rng.integers(1, 900, 80), rng.integers(0, 3, 80), rng.normal(size=80).round(2)
+    days[:6], ending[:6] = 0, [1, 1, 1, 1, 0, 2]
+    entry = pd.Timestamp("2000-01-01") + pd.to_timedelta(rng.integers(0, 3000, 80), "D")
+    times = (
+        {"entry": entry, "exit": entry + pd.to_timedelta(days, "D")} if dated else {"exit": days}
+    )
+    frame = pd.DataFrame({**times, "status": np.take(codes, ending), "x": x}).sample(
+        frac=1, random_state=1
+    )
+    danish = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y", "encoding": "cp1252"}
+    frame.to_csv("in.csv", index=False, **danish)
+    line = f"in.csv --exit exit --status status --event {codes[1]} --formula x --csv out.csv"
+    line += " --entry entry" * dated
+    status, out, err = run(f"{line} --plot out.png")
+    assert (status, err) == (0, "")
+    assert re.search(rf"At risk +{(ending != 1).sum()} +{(ending == 1).sum()} +80 ", out)
+    # Breslow's partial likelihood, in which those who leave at entry are in the first risk set.
+    beta = np.log(pd.read_csv("out.csv")["estimate"][0])
+    weights = (days >= days[ending == 1, None]) * np.exp(beta * x)
+    assert (x[ending == 1] - weights @ x / weights.sum(axis=1)).sum() == pytest.approx(0, abs=1e-6)
+    status, out, err = run(f"{line} --min-duration 0")
+    assert (status, err) == (0, "")
+    assert "Left out: no follow-up: exit equals entry (6 rows, 4 events)" in out
 
 
 def test_a_placeholder_exit_is_reported_in_the_commands_terms(run):
     frame = clean_cohort().assign(dead=lambda rows: rows["death"].notna())
     frame["exit"] = frame["exit"].astype(str).where(frame["dead"], "9999-12-31")
     frame.to_csv("in.csv", index=False)
-    _, _, err = run("in.csv --entry entry --exit exit --status dead --event true --formula bmi")
-    assert re.search("beyond the year 2150.*'exit'.*the last day of the study", err)
-    assert "lx." not in err
+    line = "in.csv --entry entry --exit exit --status dead --event true --formula bmi"
+    status, _, err = run(line)
+    assert status == 1
+    assert re.search("9999-12-31.*'exit'.*the last day of the study in its place.$", err)
+    frame.assign(
+        exit=frame["entry"],
+        birth=frame["birth"].replace(frame["birth"][0], pd.Timestamp("2052-07-31")),
+    ).to_csv("in.csv", index=False)
+    assert re.search(r"before birth.*Correct [^=]*'birth'.$", run(f"{line} --origin birth")[2])
 
 
 def test_knots_in_another_unit(run):

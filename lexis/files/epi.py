@@ -10,19 +10,25 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list, sorted_labels
-from lexis.core.dates import DAYS_PER_UNIT
 from lexis.core.errors import LexisError, listing, warn
+from lexis.core.options import ScaleKind, Unit
 from lexis.core.tolerance import count_before, count_up_to, distinct_times
 from lexis.files import r_writer
 from lexis.files.access import MAX_EXPANSION, MAX_GB, PathName, read_content, reading
+from lexis.files.epi_accruals import with_accruals
 from lexis.files.overrides import Overrides
+from lexis.files.own_only import own_only
 from lexis.files.r_reader import RValue, as_table, find_object
 from lexis.files.stored_layout import describe_layout, read_layout
-from lexis.followup.accrual import KINDS, Accrual, accruals_of
 from lexis.followup.breaks import splits_at
-from lexis.followup.inferred import inferred_split, with_inferred_layout
+from lexis.followup.inferred import (
+    declared,
+    inferred_split,
+    with_inferred_kinds,
+    with_inferred_layout,
+)
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
-from lexis.followup.records import FollowUp, Layout, State
+from lexis.followup.records import FollowUp, Layout, LeftOut, State
 
 _EPI_NAMES = {
     "lex_id": "lex.id",
@@ -32,11 +38,14 @@ _EPI_NAMES = {
 }
 # What Epi has no place for travels as JSON in an attribute that it ignores.
 _OWN_ATTRIBUTE = "lexis.states"
+# Release 0.1 wrote only its states there.
+_UNWRITTEN = {"scales": [], "ordering_scale": "", "tolerance": 0.0, "breaks": {}}
 
 
 def write_epi(follow_up: FollowUp, path: PathName) -> None:
     """Write the records with the class and the attributes that Epi expects."""
-    layout = follow_up.layout
+    follow_up = own_only(follow_up)
+    layout, left_out = follow_up.layout, [entry._asdict() for entry in follow_up.left_out]
     if clashes := [name for name in follow_up.frame.columns if name in _EPI_NAMES.values()]:
         raise LexisError(f"Epi uses the name {listing(clashes)} itself. Drop that column first.")
     breaks = [
@@ -50,7 +59,7 @@ def write_epi(follow_up: FollowUp, path: PathName) -> None:
         "time.scales": list(layout.scales),
         "time.since": [_first_level(layout.since.get(scale, "")) for scale in layout.scales],
         "breaks": r_writer.r_object("VEC", breaks, {"names": list(layout.scales)}),
-        _OWN_ATTRIBUTE: [json.dumps(describe_layout(layout))],
+        _OWN_ATTRIBUTE: [json.dumps({**describe_layout(layout), "left_out": left_out})],
     }
     frame = follow_up.frame.rename(columns=_EPI_NAMES)
     r_writer.write_rds(r_writer.r_data_frame(frame, attributes), path)
@@ -65,6 +74,9 @@ def read_epi(
     path: PathName,
     *,
     member: str | None = None,
+    unit: Unit | None = None,
+    kinds: Mapping[str, ScaleKind] | None = None,
+    accruing: bool = True,
     recurrent: Any = (),
     min_duration: float | None = None,
     encoding: str | None = None,
@@ -83,6 +95,10 @@ def read_epi(
         A file written by R's ``saveRDS`` or ``save``, or by `Lexis.to_epi`.
     member
         The object's name, if the file holds several.
+    unit, kinds
+        As for `Lexis`, where the object does not say. One that Epi made from dates is in years.
+    accruing
+        False reads the columns of `Lexis.add_exposure` as plain ones, constant along a record.
     recurrent, min_duration
         As for `Lexis`.
     encoding, max_gb, max_expansion
@@ -107,7 +123,9 @@ def read_epi(
             ". Make it again in R, or read its rows with lexis.read_table."
         )
     with reading(content.name, "a Lexis object"):
-        own = _own_layout(epi)
+        written = json.loads((epi.attribute(_OWN_ATTRIBUTE) or ["{}"])[0])
+        own = read_layout(_UNWRITTEN | written) if written else None
+        left_out = tuple(LeftOut(**entry) for entry in written.get("left_out", ()))
         states, same_states = _states(frame, own)
         since = _since(epi, scales, states, dict(same_states.since) if same_states else {})
     running = _running_scales(frame, scales, since)
@@ -121,7 +139,9 @@ def read_epi(
         recurrent=as_list(recurrent) or (same_states.recurrent if same_states else ()),
         id="lex_id",
         min_duration=min_duration,
-        unit=own.unit if own else None,
+        unit=(own.unit if own else None) or unit,
+        # The records are follow-up already, so no scale's name or size needs a declaration here.
+        kinds=dict.fromkeys(running, "duration"),
     )
     follow_up = _with_clocks(
         follow_up_of(lx), [s for s in scales if s in (*running, *since)], since
@@ -133,85 +153,15 @@ def read_epi(
         order = tuple(s for s in same_states.first_order if s in follow_up.layout.states)
         follow_up = follow_up.with_frame(follow_up.frame, first_order=order)
     follow_up = _with_breaks(follow_up, epi)
-    if accruing := own.accruing if own else _accruals_by_name(follow_up):
-        follow_up = _with_accruals(follow_up, accruing)
-    return wrap(
-        _with_own(follow_up, own) if own and own.scales else with_inferred_layout(follow_up)
-    )
-
-
-def _own_layout(epi: RValue) -> Layout | None:
-    """The layout that we wrote, if we did. Release 0.1 wrote only its states, and no scales."""
-    unwritten = {"scales": [], "ordering_scale": "", "tolerance": 0.0, "breaks": {}}
-    texts = epi.attribute(_OWN_ATTRIBUTE)
-    return read_layout(unwritten | json.loads(texts[0])) if len(texts) else None
-
-
-def _accruals_by_name(follow_up: FollowUp) -> dict[str, Accrual]:
-    """The columns of `add_exposure`, for when R has dropped our attribute, as most verbs do.
-
-    Others may use such names too, so part of a family counts only if it is seen to accrue.
-    """
-    numeric = _numeric(follow_up) - set(follow_up.layout.own_columns)
-    parts = [name.rpartition("_") for name in follow_up.columns if name in numeric]
-    found: dict[str, Accrual] = {}
-    for stem in dict.fromkeys(stem for stem, _, kind in parts if kind in KINDS):
-        has_dose = f"{stem}_dose" in numeric
-        doses = follow_up.frame[f"{stem}_dose"].to_numpy(float) if has_dose else np.empty(0)
-        per = _time_of_dose(follow_up, stem) if has_dose and f"{stem}_total" in numeric else 1.0
-        family = {n: how for n, how in accruals_of(stem, doses, per).items() if n in numeric}
-        running = _accruing(follow_up, family if has_dose else {})
-        if len(family) == len(KINDS) or (has_dose and any(_rises(running, n) for n in family)):
-            found |= family
-    return found
-
-
-def _time_of_dose(follow_up: FollowUp, stem: str) -> float:
-    """The time in which the total is seen to rise by the dose: a day for a daily one."""
-    total = f"{stem}_total"
-    for per in {1.0, *(a / b for a in DAYS_PER_UNIT.values() for b in DAYS_PER_UNIT.values())}:
-        running = _accruing(follow_up, {total: Accrual(f"{stem}_dose", "total", per=per)})
-        if _rises(running, total) and running.accrues_on(total)[running.continues].all():
-            return per
-    return 1.0
-
-
-def _numeric(follow_up: FollowUp) -> set[str]:
-    return {str(name) for name, kind in follow_up.frame.dtypes.items() if kind.kind in "iuf"}
-
-
-def _accruing(follow_up: FollowUp, accruing: Mapping[str, Accrual]) -> FollowUp:
-    """With these columns accruing. Any that held only whole numbers were read as integers."""
-    used = {*accruing, *(how.dose for how in accruing.values())}
-    frame = follow_up.frame.astype(dict.fromkeys(used, float))
-    return follow_up.with_frame(frame, accruing=accruing)
-
-
-def _rises(running: FollowUp, name: str) -> bool:
-    """Whether the column ever rises, from a record to the next, by just what accrues."""
-    changes = running.continues & (np.diff(running.start(name), prepend=np.nan) > 0)
-    return bool((changes & running.accrues_on(name)).any())
-
-
-def _with_accruals(follow_up: FollowUp, written: Mapping[str, Accrual]) -> FollowUp:
-    """Columns accrue again, unless R has cut the records: it copies their values to each piece."""
-    numeric = _numeric(follow_up)
-    accruing = {name: how for name, how in written.items() if {name, how.dose} <= numeric}
-    running = _accruing(follow_up, accruing)
-    for name, how in list(accruing.items()):
-        dose = running.start(how.dose)
-        # Only the two clocks may jump, and only where the dose changes.
-        may_jump = (dose != np.roll(dose, 1)) & (how.kind in ("since", "off"))
-        if (running.continues & ~may_jump & ~running.accrues_on(name)).any() or not (
-            dose >= 0
-        ).all():
-            accruing = {n: other for n, other in accruing.items() if other.dose != how.dose}
-    if stale := [name for name in written if name in numeric and name not in accruing]:
-        warn(
-            f"The records or the doses were changed in R, so {listing(stale)} no longer accrue, "
-            "and may not hold the values at each record's start. Drop them, and use add_exposure."
-        )
-    return _accruing(follow_up, accruing)
+    follow_up = replace(follow_up, left_out=(*left_out, *follow_up.left_out))
+    follow_up = follow_up.with_frame(follow_up.frame, kinds={})
+    if accruing:
+        follow_up = with_accruals(follow_up, own.accruing if own else None)
+    if own and own.scales:
+        follow_up = declared(_with_own(follow_up, own), unit, kinds)
+    else:
+        follow_up = with_inferred_layout(declared(follow_up, unit, kinds))
+    return wrap(follow_up if "kinds" in written else with_inferred_kinds(follow_up))
 
 
 def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
@@ -229,7 +179,8 @@ def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
         splits=splits,
         dated=own.dated.intersection(layout.scales),
         timed=own.timed,
-        plainly_years=own.plainly_years,
+        kinds={scale: kind for scale, kind in own.kinds.items() if scale in layout.scales},
+        date_shift=own.date_shift,
         limits={scale: pair for scale, pair in own.limits.items() if scale in layout.scales},
     )
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
+from lexis.core.options import ScaleKind, Unit
 from lexis.files import stored_columns
 from lexis.files.access import MAX_GB, Limits, PathName, atomic_write, need, read_content, reading
+from lexis.files.own_only import no_rows, own_only
 from lexis.files.parquet import open_parquet
 from lexis.files.stored_layout import describe_layout, read_layout
-from lexis.followup.inferred import with_inferred_layout
+from lexis.followup.inferred import declared, with_inferred_kinds, with_inferred_layout
 from lexis.followup.lexis import Lexis, wrap
-from lexis.followup.records import FollowUp, Source
+from lexis.followup.records import FollowUp, LeftOut, Source
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Parquet readers refuse a single value of metadata that is very long.
 _PART_LENGTH = 1 << 24
 
@@ -25,12 +28,12 @@ _PART_LENGTH = 1 << 24
 def save(follow_up: FollowUp, path: PathName) -> None:
     """Write the records as Parquet, and all else in its metadata."""
     parquet = need("pyarrow.parquet", "Saving follow-up")
+    follow_up = own_only(follow_up)
     table, columns = stored_columns.pack(follow_up.frame)
     header = json.dumps({"format_version": FORMAT_VERSION, **describe_layout(follow_up.layout)})
-    # The ids in `removed` stay out: a subset may be saved in order to share it without them.
-    excluded = _embed_excluded(follow_up.excluded)
+    left_out = [entry._asdict() for entry in follow_up.left_out]
     details = json.dumps(
-        {"columns": columns, "excluded": excluded, "reordered": _reordered(follow_up)}
+        {"columns": columns, "left_out": left_out, "reordered": follow_up.source is not None}
     )
     checksum = _checksum(header.encode(), details.encode(), follow_up)
     table = table.replace_schema_metadata({"lexis": header})
@@ -44,10 +47,16 @@ def save(follow_up: FollowUp, path: PathName) -> None:
         writer.add_key_value_metadata({**parts, "lexis.sha256": checksum})
 
 
-def load(path: PathName, *, max_gb: float = MAX_GB) -> Lexis:
+def load(
+    path: PathName,
+    *,
+    unit: Unit | None = None,
+    kinds: Mapping[str, ScaleKind] | None = None,
+    max_gb: float = MAX_GB,
+) -> Lexis:
     """Open follow-up that `Lexis.save` wrote, in this or any earlier release.
 
-    Scales, unit, states, breaks, excluded rows and the columns' types come back as they were. No
+    The records come back as they were, with their scales, unit, states, breaks and `left_out`. No
     code in the file is run. A damaged file, or one from a newer format, is refused. Needs the
     ``files`` extra.
 
@@ -55,6 +64,8 @@ def load(path: PathName, *, max_gb: float = MAX_GB) -> Lexis:
     ----------
     path
         The Parquet file.
+    unit, kinds
+        As for `Lexis`, where the file does not say. No number is converted.
     max_gb
         A file whose table would take more gigabytes than this is refused.
 
@@ -80,15 +91,19 @@ def load(path: PathName, *, max_gb: float = MAX_GB) -> Lexis:
         text = b"".join(metadata[b"lexis.details.%d" % k] for k in range(parts))
         details = json.loads(text)
         frame = stored_columns.unpack(file.read(), details["columns"], limits)
-        follow_up = FollowUp(
-            frame,
-            read_layout(header),
-            _extract_excluded(details["excluded"], limits),
-            Source(frame.index, in_order=False) if details["reordered"] else None,
-        )
+        if (version := header["format_version"]) < 3:
+            excluded = _extract_excluded(details["excluded"], limits)
+            left_out = _counts_of(excluded)
+        else:
+            excluded, left_out = no_rows(), tuple(LeftOut(**each) for each in details["left_out"])
+        source = Source(frame.index, False, reordered=True) if details["reordered"] else None
+        follow_up = FollowUp(frame, read_layout(header), excluded, source, left_out=left_out)
         if _checksum(metadata[b"lexis"], text, follow_up).encode() != metadata[b"lexis.sha256"]:
             raise ValueError("it has changed since it was saved")
-    return wrap(with_inferred_layout(follow_up) if header["format_version"] == 1 else follow_up)
+    follow_up = declared(follow_up, unit, kinds)
+    if version == 1:
+        follow_up = with_inferred_layout(follow_up)
+    return wrap(with_inferred_kinds(follow_up) if version < 3 else follow_up)
 
 
 def _not_saved(name: str) -> LexisError:
@@ -121,27 +136,10 @@ def _checksum(header: bytes, details: bytes, follow_up: FollowUp) -> str:
     return digest.hexdigest()
 
 
-def _reordered(follow_up: FollowUp) -> bool:
-    """Whether a Series of the user's rows would fit the records, but match the wrong people."""
-    source = follow_up.source
-    if source is None or len(source.labels) != len(follow_up):
-        return False
-    return not (source.in_order and source.labels.equals(follow_up.frame.index))
-
-
-def _embed_excluded(excluded: pd.DataFrame) -> dict[str, Any]:
-    index = excluded.index
-    levels = [index.get_level_values(k) for k in range(index.nlevels)]
-    labels = pd.DataFrame(
-        {k: pd.Series(level, dtype=level.dtype) for k, level in enumerate(levels)}
-    )
-    return {
-        "rows": stored_columns.embed(excluded),
-        "index": stored_columns.embed(labels),
-        "index_names": [
-            name if isinstance(name, int | None) else str(name) for name in index.names
-        ],
-    }
+def _counts_of(excluded: pd.DataFrame) -> tuple[LeftOut, ...]:
+    """The rows that versions 1 and 2 hold do not tell which of their columns were events."""
+    counts = Counter(excluded["reason"] if len(excluded) else ())
+    return tuple(LeftOut(f"{reason}; any events are uncounted", n) for reason, n in counts.items())
 
 
 def _extract_excluded(embedded: Mapping[str, Any], limits: Limits) -> pd.DataFrame:

@@ -40,7 +40,6 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
         "date_shift": layout.date_shift,
         "dated": sorted(layout.dated),
         "timed": layout.timed,
-        "plainly_years": layout.plainly_years,
         "limits": {
             scale: [limit if np.isfinite(limit) else None for limit in pair]
             for scale, pair in layout.limits.items()
@@ -52,7 +51,7 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
 
 
 def read_layout(described: Mapping[str, Any]) -> Layout:
-    """The layout that `describe_layout` was given; for version 1, the part that it holds."""
+    """The layout that `describe_layout` was given; for an older version, the part that it holds."""
     return Layout(
         scales=tuple(described["scales"]),
         ordering_scale=described["ordering_scale"],
@@ -67,7 +66,6 @@ def read_layout(described: Mapping[str, Any]) -> Layout:
         date_shift=described.get("date_shift", 0.0),
         dated=frozenset(described.get("dated", ())),
         timed=described.get("timed", False),
-        plainly_years=described.get("plainly_years", False),
         limits={
             scale: (-np.inf if low is None else low, np.inf if high is None else high)
             for scale, (low, high) in described.get("limits", {}).items()

@@ -920,7 +920,8 @@ class Lexis:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the follow-up as a Parquet file that `lexis.load`, and any other tool, can read.
 
-        An interrupted save leaves an existing file whole. Needs the ``files`` extra.
+        It holds the rows and columns of `data`, with the categories in use, and of `excluded` only
+        the counts. An interrupted save leaves an existing file whole. Needs the ``files`` extra.
         """
         from lexis.files.store import save
 
@@ -929,7 +930,7 @@ class Lexis:
     def to_epi(self, path: str | PathLike[str]) -> None:
         """Write the follow-up as an ``.rds`` file holding a Lexis object of R's Epi package.
 
-        `lexis.read_epi` reads it back. Needs the ``files`` extra.
+        It holds what `save` would, and `lexis.read_epi` reads it back. Needs the ``files`` extra.
         """
         from lexis.files.epi import write_epi
 

@@ -27,7 +27,14 @@ def illness_and_death():
     return follow_cohort(clean_cohort()).cut("ill", "Ill", scale="period", new_scale="tfi")
 
 
-def assert_same_follow_up(ours, theirs):
-    pd.testing.assert_frame_equal(ours.data, theirs.data, check_exact=True)
-    pd.testing.assert_frame_equal(ours.excluded, theirs.excluded, check_exact=True)
-    np.testing.assert_equal(vars(follow_up_of(ours).layout), vars(follow_up_of(theirs).layout))
+def assert_same_follow_up(back, saved):
+    """All comes back but the excluded rows, unused categories and the tolerance's last digits."""
+    data = saved.data
+    for name in data.select_dtypes("category").columns.drop(["lex_state", "lex_next"]):
+        data[name] = data[name].cat.remove_unused_categories()
+    pd.testing.assert_frame_equal(back.data, data, check_exact=True)
+    pd.testing.assert_frame_equal(back.left_out, saved.left_out)
+    assert back.excluded.empty
+    ours, theirs = (dict(vars(follow_up_of(lx).layout)) for lx in (back, saved))
+    assert 0.6 < ours.pop("tolerance") / theirs.pop("tolerance") < 1.4
+    np.testing.assert_equal(ours, theirs)

@@ -1,4 +1,4 @@
-"""The follow-up in data/version1_dates.parquet (saved by release 0.1) and data/version2.parquet."""
+"""The follow-up in the stored files data/version1_dates, version2 and version3.parquet."""
 
 import pandas as pd
 

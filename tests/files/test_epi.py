@@ -10,7 +10,9 @@ import pytest
 
 import lexis
 from lexis import LexisError, LexisWarning
-from tests.files.cohort import DATA, illness_and_death
+from lexis.files import epi
+from lexis.followup.lexis import follow_up_of
+from tests.files.cohort import DATA, clean_cohort, illness_and_death
 from tests.support import r_answers
 
 IN_R = """
@@ -36,6 +38,11 @@ def assert_same_records(ours, theirs):
     pd.testing.assert_frame_equal(ours.data[own], theirs.data[own], rtol=0, atol=1e-11)
     assert (ours.states, ours.since) == (theirs.states, theirs.since)
     assert (ours.absorbing, ours.recurrent) == (theirs.absorbing, theirs.recurrent)
+
+
+def meaning(lx):
+    layout = follow_up_of(lx).layout
+    return layout.unit, layout.date_shift, layout.dated, layout.kinds
 
 
 def test_an_object_made_by_epi():
@@ -89,7 +96,7 @@ def test_round_trips(path):
         id="id",
     )
     truths = lexis.Lexis({"time": [1, 2], "d": [True, False]}, exit={"t": "time"}, exit_state="d")
-    ill = illness_and_death().split(age=10)
+    ill = illness_and_death().split(age=range(0, 100, 10))
     clocked = recurrent.add_clock("gap", since=1)
     for lx in (ill, ill.query("lex_state == 'Alive'"), truths, clocked):
         lx.to_epi(path)
@@ -97,6 +104,35 @@ def test_round_trips(path):
         assert_same_records(back, lx)
         np.testing.assert_equal(back.breaks, lx.breaks)
         pd.testing.assert_frame_equal(back.data, lx.data)
+        assert meaning(back) == meaning(lx)
+
+
+@pytest.mark.parametrize("unit", ["years", "days"])
+def test_calendar_days_are_found_again_where_r_drops_our_attribute(path, monkeypatch, unit):
+    lx = lexis.Lexis.from_dates(
+        clean_cohort(),
+        birth="birth",
+        entry="entry",
+        exit="exit",
+        events={"Dead": "death"},
+        start="2003-03-03",
+        unit=unit,
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(epi, "_OWN_ATTRIBUTE", "dropped")
+        lx.to_epi(path)
+    back = lexis.read_epi(path, unit=None if unit == "years" else unit)
+    assert meaning(back)[:3] == meaning(lx)[:3]
+    assert follow_up_of(back).layout.kinds["period"] == "calendar"
+    assert_same_records(*(each.cut("ill", "Ill", scale="period") for each in (back, lx)))
+
+
+def test_numbers_from_epi_get_a_unit_only_if_it_is_declared():
+    assert meaning(lexis.read_epi(DATA / "epi.RData", member="numbered"))[0] is None
+    assert lexis.read_epi(DATA / "epi.RData", member="numbered", unit="days").unit == "days"
+    made = lexis.read_epi(DATA / "epi.RData", member="follow", kinds={"age": "age"})
+    kinds = {"period": "calendar", "age": "age", "tfi": "duration"}
+    assert meaning(made) == ("years", 0, set(kinds), kinds)
 
 
 def test_long_ids_keep_their_digits(path):
@@ -131,3 +167,4 @@ def test_epi_summarises_and_splits_what_we_write(path):
     assert set(seen["towns"]) == {"Århus", "Køge", "Ribe"}
     theirs = lexis.read_epi(path.parent / "theirs.rds")
     assert_same_records(theirs, lx.split(period=range(1990, 2031, 5), tfi=[1, 2]))
+    assert meaning(theirs) == meaning(lx)

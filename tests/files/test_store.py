@@ -13,8 +13,9 @@ import pyarrow.parquet as pq
 import pytest
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.files import store
+from lexis.followup.lexis import follow_up_of
 from tests.files.cohort import DATA, assert_same_follow_up, illness_and_death
 
 COLUMNS = {
@@ -67,8 +68,8 @@ def reloaded(lx, path):
 )
 def test_types_and_excluded_rows(path, index):
     frame = pd.DataFrame(COLUMNS).assign(time=[1, 2, 0], dead=[0, 1, 1]).set_axis(index)
-    with pytest.warns(LexisWarning, match="length zero"):
-        lx = lexis.Lexis(frame, exit={"t": "time"}, exit_state="dead", id="unsigned")
+    lx = lexis.Lexis(frame, exit={"t": "time"}, exit_state="dead", id="unsigned", min_duration=0)
+    assert lx.left_out[["rows", "events"]].to_numpy().tolist() == [[1, 1]]
     assert_same_follow_up(reloaded(lx, path), lx)
 
 
@@ -85,17 +86,34 @@ def test_states_keep_their_types(path, states):
 
 def test_clocks_breaks_subsets_and_long_metadata(path, monkeypatch):
     monkeypatch.setattr(store, "_PART_LENGTH", 500)
-    lx = illness_and_death().split(age=10, tfi=[0.1, 1 / 3])
+    lx = illness_and_death().split(age=range(0, 100, 10), tfi=[0.1, 1 / 3])
     for part in (lx, lx.query("lex_state == 'Alive'"), lx.query("age < 0")):
         assert_same_follow_up(reloaded(part, path), part)
 
 
 def test_a_series_of_reordered_rows_is_still_refused(path):
-    rows = pd.DataFrame({"id": [2, 1], "time": [1, 2], "dead": [0, 1]})
-    lx = reloaded(lexis.Lexis(rows, exit={"t": "time"}, exit_state="dead", id="id"), path)
-    with pytest.raises(LexisError, match="wrong people"):
-        lx.assign(late=rows["time"] > 1)
-    assert lx.assign(late=lx["time"] > 1)["late"].tolist() == [True, False]
+    rows = pd.DataFrame({"id": [2, 1, 2], "start": [0, 0, 1], "time": [1, 3, 2], "dead": [0, 1, 0]})
+    lx = lexis.Lexis(rows, entry={"t": "start"}, exit={"t": "time"}, exit_state="dead", id="id")
+    lx = reloaded(lx, path)
+    for made_for_rows in (rows["time"] > 2, (rows["time"] > 2).to_numpy()):
+        with pytest.raises(LexisError, match="wrong people"):
+            lx.assign(late=made_for_rows)
+    assert lx.assign(late=lx["time"] > 2)["late"].tolist() == [False, False, True]
+
+
+def test_a_unit_is_declared_on_loading(path, lung):
+    lung.save(path)
+    month = dt.timedelta(days=30)
+    with pytest.raises(LexisError, match="no unit"):
+        lexis.load(path).split(tfe=month)
+    lx = lexis.load(path, unit="days", kinds={"tfe": "duration"})
+    assert lx.split(tfe=month).data.equals(lung.split(tfe=30).data)
+    assert follow_up_of(lx).layout.kinds == {"tfe": "duration"}
+    lx.save(path)
+    with pytest.raises(LexisError, match="is in days.*converts no numbers"):
+        lexis.load(path, unit="years")
+    with pytest.raises(LexisError, match="no time scale 'age'"):
+        lexis.load(path, kinds={"age": "age"})
 
 
 def test_other_tools_read_the_records(path):
@@ -104,7 +122,7 @@ def test_other_tools_read_the_records(path):
     assert pl.read_parquet(path)["lex_next"].to_list() == lx["lex_next"].tolist()
     assert pd.read_parquet(path)["lex_dur"].equals(lx["lex_dur"])
     header = json.loads(pq.read_schema(path).metadata[b"lexis"])
-    assert (header["format_version"], header["since"]) == (2, {"tfi": ["Ill"]})
+    assert (header["format_version"], header["since"]) == (3, {"tfi": ["Ill"]})
 
 
 @pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(28, "No space left on device")])
@@ -140,7 +158,7 @@ def test_a_newer_version_is_refused(path, lung, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(store, "FORMAT_VERSION", store.FORMAT_VERSION + 1)
         lung.save(path)
-    with pytest.raises(LexisError, match="format version 3.*--upgrade lexis-epi"):
+    with pytest.raises(LexisError, match="format version 4.*--upgrade lexis-epi"):
         lexis.load(path)
 
 

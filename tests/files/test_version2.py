@@ -24,7 +24,8 @@ def test_version_2_opens_whole(through, tmp_path):
     assert (lx.scales, lx.since) == (("age", "period", "followup", "tfi"), {"tfi": "Ill"})
     assert (lx.states, lx.absorbing, lx.unit) == (("Alive", "Ill", "Dead"), ("Dead",), "days")
     layout = follow_up_of(lx).layout
-    assert (layout.dated, layout.timed, layout.plainly_years) == (set(lx.scales), False, False)
+    assert (layout.dated, layout.timed, layout.date_shift) == (set(lx.scales), False, 0)
+    assert [layout.kinds[s] for s in lx.scales] == ["age", "calendar", "duration", "duration"]
     assert layout.limits == {"period": (-np.inf, NEW_YEAR + 100)}
     assert layout.counts == {"spells": ("Ill",)}
     splits = {

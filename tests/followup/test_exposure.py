@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.files.epi import write_epi
 from lexis.followup.lexis import follow_up_of
 from tests.exposure_histories import (
@@ -138,11 +138,12 @@ def test_columns_accrue_after_saving_and_after_r(tmp_path):
         assert back.breaks["x_total"].tolist() == [5]
 
 
-def test_values_that_r_copied_to_new_records_no_longer_accrue(tmp_path):
+def test_values_that_r_copied_to_new_records_are_refused(tmp_path):
     split = follow_up_of(LX.assign(copied=LX["x_total"]).split(t=10))
     write_epi(split.with_frame(split.frame.eval("x_total = copied")), tmp_path / "x.rds")
-    with pytest.warns(LexisWarning, match="no longer accrue"):
-        back = lexis.read_epi(tmp_path / "x.rds")
+    with pytest.raises(LexisError, match="cut in R.*'x_total'.*accruing=False"):
+        lexis.read_epi(tmp_path / "x.rds")
+    back = lexis.read_epi(tmp_path / "x.rds", accruing=False)
     assert not follow_up_of(back).layout.accruing
 
 

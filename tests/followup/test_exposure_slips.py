@@ -33,7 +33,7 @@ def test_columns_are_known_by_name(columns, tmp_path, monkeypatch):
     back = through_r(follow_up_of(LX[columns]), tmp_path, monkeypatch)
     assert_right(back.split(t=4.7).data, day_by_day(PEOPLE, ROWS), columns)
     cut = follow_up_of(LX.assign(copied=LX["x_total"])[[*columns, "copied"]].split(t=10))
-    with pytest.warns(LexisWarning, match="no longer accrue"):
+    with pytest.raises(LexisError, match="cut in R.*accruing=False"):
         through_r(cut.with_frame(cut.frame.eval("x_total = copied")), tmp_path, monkeypatch)
 
 
