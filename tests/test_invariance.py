@@ -60,8 +60,7 @@ def reference(say):
     cells = pd.MultiIndex.from_product([range(50, 105, 5), range(1995, 2015, 5), [0, 1]])
     table = cells.to_frame(index=False, name=["age", "period", "male"])
     rate = np.exp(0.02 * table["age"] - 0.01 * table["period"] + 0.3 * table["male"] + 16)
-    per = {} if say.unit == "years" else {"reference_per": say.span(1)}
-    return {"reference": table.assign(rate=rate, age=say.span(table["age"])), **per}
+    return {"reference": table.assign(rate=rate)}
 
 
 def irrelevant(lx, say, rng):
@@ -205,11 +204,10 @@ def test_a_split_for_the_model_reads_the_start_and_tells_if_that_matters(seed, w
     assert width > 1 or not told
 
 
-def test_yearly_rates_for_follow_up_in_days_give_the_same_smr_or_a_warning():
+def test_yearly_rates_for_follow_up_in_days_give_the_same_smr():
     say = Spelling(unit="days")
     rates = reference(say)["reference"].eval("rate = rate / 60")
     lx = follow(0, say)
     expected = lexis.smr(lx, rates, reference_per=365.25, to_state="Dead")
-    with warnings.catch_warnings(record=True, action="always") as told:
-        found = lexis.smr(lx, rates, to_state="Dead")
-    assert told or np.allclose(found, expected, rtol=ROUNDING)
+    found = lexis.smr(lx, rates, to_state="Dead")
+    assert np.allclose(found, expected, rtol=ROUNDING)

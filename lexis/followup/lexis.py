@@ -810,7 +810,7 @@ class Lexis:
         reference: Any,
         *,
         rate: str = "rate",
-        reference_per: float = 1,
+        reference_per: Any = None,
         outside: Outside = "error",
         name: str = "expected_rate",
     ) -> Lexis:
@@ -819,14 +819,13 @@ class Lexis:
         Parameters
         ----------
         reference
-            A table with the rates, and a column for each time scale (the bands' left edges; the
-            last band is as wide as the one before) or covariate that it is matched on. Or a
-            `ReferenceRates`.
+            A `ReferenceRates`, or a table for one: the rates, and a column for each time scale or
+            covariate that they are matched on.
         rate
             Its column of rates.
         reference_per
-            The person-time that they are given per, as in `smr`. The new column is per one unit of
-            time.
+            The person-time that they are given per, as `per` of `ReferenceRates`. The new column is
+            per one unit of the follow-up's time.
         outside
             What becomes of follow-up outside the table: ``"error"``, ``"drop"`` or ``"nearest"``.
         name

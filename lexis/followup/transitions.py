@@ -19,6 +19,7 @@ class Transitions:
     """The transitions that an analysis counts. `counts` holds records by state and next state.
 
     They are all moves from `from_states` to `to_states`, unless the user has listed `arrows`.
+    `by_default` says that the user named no destination.
     """
 
     layout: Layout
@@ -26,6 +27,7 @@ class Transitions:
     from_states: tuple[State, ...]
     to_states: tuple[State, ...]
     arrows: tuple[tuple[State, State], ...] = ()
+    by_default: bool = False
 
     def includes(self, origin: State, destination: State) -> bool:
         """Whether this move is chosen, be it seen or not."""
@@ -147,11 +149,16 @@ def choose_transitions(
                 f"Nobody is followed in {listing(final)}, so it cannot be from_state. "
                 f"Choose from {listing(layout.transient, 15)}."
             )
-        return Transitions(layout, counts, from_states, to_states)
+        return Transitions(layout, counts, from_states, to_states, (), to_state is None)
 
     occupied = [s for s in layout.transient if counts[layout.states.index(s)].any()]
     chosen = Transitions(
-        layout, counts, tuple(s for s in occupied if s not in to_states), to_states
+        layout,
+        counts,
+        tuple(s for s in occupied if s not in to_states),
+        to_states,
+        (),
+        to_state is None,
     )
     leading = list(dict.fromkeys(origin for origin, _ in chosen.pairs))
     idle = [s for s in chosen.from_states if s not in leading]

@@ -12,7 +12,7 @@ from lexis.models.predict.rate import RateModel
 from lexis.multistate.checks import check_model
 from lexis.multistate.history import read_tracked
 from lexis.multistate.scheme import Pair, Scheme
-from lexis.multistate.sources import RateSource, fits_among, source_of, unit_of
+from lexis.multistate.sources import RateSource, fits_among, layout_of, source_of, unit_of
 from lexis.multistate.tabled import Tabled, evident_scales
 
 
@@ -63,7 +63,8 @@ def assemble(
     clocks = tuple(dict.fromkeys(names))
     for pair, source in served.items():
         if isinstance(source, Tabled):
-            served[pair] = Tabled(source.rates, clocks, unit_of(fits))
+            is_final = pair[1] not in (*events, *(origin for origin, _ in served))
+            served[pair] = Tabled(source.rates, clocks, unit_of(fits), layout_of(fits), is_final)
     tracked = read_tracked(counts, at_entry, labels, clocks, layouts)
     is_product = jumps == "product"
     scheme = Scheme(states, events, tuple(pairs), clocks, since, gap, tracked, is_product, as_made)

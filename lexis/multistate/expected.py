@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ from lexis.core.memory import require_curves
 from lexis.core.options import Unit
 from lexis.followup.cutter import Pieces
 from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.records import Layout
 from lexis.followup.units import read_in_unit
 from lexis.followup.wording import clocks_of
 from lexis.formula.columns import take_rows
 from lexis.models.predict.paths import ELAPSED
 from lexis.models.predict.profiles import Profiles, Reader
 from lexis.multistate.tabled import Tabled, TableRate, evident_scales
-from lexis.rates.reference.table import ReferenceRates
+from lexis.rates.reference.table import ReferenceRates, as_rates
 from lexis.rates.relative.life_lines import chunks_of_lines
 
 
@@ -45,8 +47,9 @@ def expected_survival(
     average
         Give one curve, the mean of those of the rows: Ederer's first method.
     scales
-        The table's columns that advance with time, beyond those of a Lexis object and any named
-        ``age``, ``agegroup``, ``age_group``, ``period`` or ``year``.
+        The table's columns that advance with time, beyond those of a Lexis object. Ages and years
+        in columns called ``age``, ``agegroup``, ``period`` or ``year`` need not be named. Any
+        other column of bands is refused, unless it is here or in the `fixed` of the rates.
 
     Returns
     -------
@@ -81,7 +84,7 @@ def expected_survival(
         unit, clocks = follow_up.layout.unit, [*clocks, *follow_up.layout.scales]
         start = follow_up.frame[follow_up.first_of_person].drop(columns=["lex_dur", "lex_next"])
         start = start.drop(columns=[s for s in clocks if s not in rates.table.columns])
-    members = Members.of(rates, start, clocks, unit)
+    members = Members.of(rates, start, clocks, unit, layout)
     asked = elapsed_times(read_in_unit(times, "times", unit).values)
     grid, back = np.unique(asked, return_inverse=True)
     if average:
@@ -97,11 +100,6 @@ def expected_survival(
     return described(estimate_frame(rows, known), "expected survival", words, SINCE_START)
 
 
-def as_rates(rates: Any) -> ReferenceRates:
-    """A plain table is read with the defaults."""
-    return rates if isinstance(rates, ReferenceRates) else ReferenceRates(rates)
-
-
 @dataclass(frozen=True, eq=False)
 class Members:
     """Members of the population, and their rate."""
@@ -111,16 +109,22 @@ class Members:
 
     @classmethod
     def of(
-        cls, rates: ReferenceRates, start: Any, scales: Collection[str], unit: Unit | None
+        cls,
+        rates: ReferenceRates,
+        start: Any,
+        scales: Collection[str],
+        unit: Unit | None,
+        layout: Layout | None,
     ) -> "Members":
         """Those like the rows of `start`."""
         reader = Reader([])
         frame = reader.frame(start, "start", ())
         named = dict.fromkeys([*scales, *evident_scales(rates)])
         clocks = [scale for scale in named if scale in frame.columns]
-        positions = {s: read_in_unit(frame[s], f"The values of {s!r}", unit).values for s in clocks}
+        place = layout.times if layout else partial(read_in_unit, unit=unit)
+        positions = {s: place(frame[s], f"The values of {s!r}").values for s in clocks}
         profiles = reader.start(frame.assign(**positions), "start", clocks)
-        return cls(profiles, Tabled(rates, clocks, unit)(profiles.frame))
+        return cls(profiles, Tabled(rates, clocks, unit, layout)(profiles.frame))
 
     def survival(self, times: Floats) -> Iterator[Floats]:
         """(rows, times) The survival to some sorted times, for one run of rows after another."""

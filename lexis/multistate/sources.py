@@ -9,6 +9,7 @@ import pandas as pd
 
 from lexis.core.errors import LexisError
 from lexis.core.options import Unit
+from lexis.followup.records import Layout
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Gap, Rate, RateModel
 from lexis.models.rate_fit import rate_model_of
@@ -63,6 +64,11 @@ def fits_among(sources: Iterable[RateSource | None]) -> list[RateModel]:
 def unit_of(fits: Iterable[RateModel]) -> Unit | None:
     """The unit of time, if some fit knows it."""
     return next((fit.setting.unit for fit in fits if fit.setting.unit), None)
+
+
+def layout_of(fits: Iterable[RateModel]) -> Layout | None:
+    """That of the follow-up, if some fit was made to any."""
+    return next((fit.setting.layout for fit in fits if fit.setting.layout), None)
 
 
 def describe(source: RateSource) -> str:

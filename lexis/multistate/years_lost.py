@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.columns import as_list
+from lexis.core.errors import LexisError, listing
 from lexis.core.meaning import SINCE_START, clocks_in, described
+from lexis.followup.records import Layout, State
 from lexis.followup.units import read_in_unit
 from lexis.models.predict.curves import competing_exits
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import is_excess
 from lexis.models.rate_fit import rate_model_of
-from lexis.multistate.expected import Members, as_rates
+from lexis.multistate.expected import Members
 from lexis.multistate.model import MultiState
-from lexis.multistate.sources import fits_among, unit_of
+from lexis.multistate.sources import fits_among, layout_of, unit_of
 from lexis.multistate.standardised import scheme_and_sources
-from lexis.rates.reference.table import ReferenceRates
+from lexis.rates.reference.exits import are_several_kinds, require_one_kind, several_kinds
+from lexis.rates.reference.table import ReferenceRates, as_rates
 
 
 def years_lost(
@@ -26,6 +29,7 @@ def years_lost(
     start: Any,
     *,
     until: Any,
+    to_state: Any = None,
     average: bool = False,
     step: float | None = None,
     seed: Any = None,
@@ -48,6 +52,9 @@ def years_lost(
         As for `MultiState.occupancy`, with the table's scales and covariates too.
     until
         Where to stop counting: one position or several on a scale, as in ``{"age": 90}``.
+    to_state
+        The states that are deaths, where the follow-up behind `model` has several kinds of exit.
+        The model must have a rate for each of them, and for no other absorbing state.
     average
         Standardise: give the mean over the rows of `start`.
     step, seed
@@ -83,11 +90,11 @@ def years_lost(
     Name: estimate, dtype: float64
     """
     rates = as_rates(rates)
-    given_model, model = model, _as_model(model, rates)
+    given_model, model = model, _as_model(model, rates, to_state)
     if not isinstance(until, Mapping) or len(until) != 1:
         raise LexisError("until maps one scale to its positions, as in until={'age': 90}.")
     scheme, sources = scheme_and_sources(model)
-    unit = unit_of(fits_among(sources))
+    unit, layout = unit_of(fits_among(sources)), layout_of(fits_among(sources))
     exits = list(zip(scheme.pairs, sources, strict=True))
     whole = {a for (a, to), source in exits if to in scheme.absorbing and not is_excess(source)}
     for (origin, to), source in exits:
@@ -100,8 +107,10 @@ def years_lost(
         raise LexisError(
             "Nobody dies in this model: it has no absorbing state. Add a rate of death."
         )
-    members = Members.of(rates, start, scheme.scales, unit)
-    _warn_of_ignored_exits(given_model, members.profiles)
+    if model is given_model:
+        _check_deaths(list(scheme.absorbing), to_state, layout)
+    members = Members.of(rates, start, scheme.scales, unit, layout)
+    _refuse_ignored_exits(given_model, members.profiles, to_state)
     if restarting := [scale for scale in members.rate.scales if scheme.can_restart(scale)]:
         raise LexisError(
             f"The reference rates depend on {restarting[0]!r}, which starts with an event that the "
@@ -120,7 +129,7 @@ def years_lost(
 
     [(scale, given)] = until.items()
     begin = members.profiles.starts.get(scale, np.zeros(len(members.profiles)))
-    ends = read_in_unit(given, "until", unit).values
+    ends = (layout.times(given, "until") if layout else read_in_unit(given, "until", unit)).values
     alive = np.column_stack([members.time_alive((end - begin).clip(min=0)) for end in ends])
     expected = alive.mean(axis=0) if average else alive.ravel()
     place = list(frame.columns).index("estimate")
@@ -135,7 +144,7 @@ def years_lost(
     return described(frame, clocks.amount("of life lost"), clocks, SINCE_START)
 
 
-def _as_model(model: Any, rates: ReferenceRates) -> MultiState:
+def _as_model(model: Any, rates: ReferenceRates, to_state: Any) -> MultiState:
     if isinstance(model, MultiState):
         return model
     if (fit := rate_model_of(model)) is None:
@@ -150,6 +159,10 @@ def _as_model(model: Any, rates: ReferenceRates) -> MultiState:
                 "death, or a MultiState with all the rates."
             )
         origins = transitions.from_states
+        if to_state is None:
+            require_one_kind(transitions)
+        else:
+            _check_deaths([to for _, to in transitions.pairs], to_state, transitions.layout)
     if "lex_to" in fit.variables:
         return MultiState([model])
     # The fit may pool causes of death, and the states that people die from.
@@ -159,14 +172,35 @@ def _as_model(model: Any, rates: ReferenceRates) -> MultiState:
     return MultiState({(origin, to): rate for origin in origins for to, rate in deaths.items()})
 
 
-def _warn_of_ignored_exits(given: Any, profiles: Profiles) -> None:
-    """Of a single fit; a `MultiState`, and so a fit with `lex_to`, has warned for itself."""
+def _check_deaths(exits: list[State], to_state: Any, layout: Layout | None) -> None:
+    """All the `exits` of a model count as deaths, which those seen in follow-up need not be."""
+    if layout is None:
+        return
+    exits, deaths = [s for s in dict.fromkeys(exits) if s in layout.states], as_list(to_state)
+    if to_state is None and are_several_kinds(exits, layout):
+        raise several_kinds(exits)
+    if to_state is not None and set(exits) != set(deaths).intersection(layout.states):
+        raise LexisError(
+            f"The model ends in {listing(exits, 15)}, but the deaths in to_state are "
+            f"{listing(deaths, 15)}. Fit the model to those deaths, and to no other exit."
+        )
+
+
+def _refuse_ignored_exits(given: Any, profiles: Profiles, to_state: Any) -> None:
+    """Of a single fit; a `MultiState`, and so a fit with `lex_to`, checks for itself."""
     fit = rate_model_of(given)
-    if fit is None or "lex_to" in fit.variables:
+    if fit is None or fit.setting.transitions is None or "lex_to" in fit.variables:
         return
     starts = {s: profiles.starts.get(s, np.full(len(profiles), np.nan)) for s in fit.scales}
-    if ignored := competing_exits(fit, Profiles(profiles.frame, starts)):
-        warn(
-            f"People also leave for {listing(ignored)}, which this fit ignores, so these are not "
-            "the years lost in that population. Give a MultiState with a rate for each transition."
+    ignored, chosen = (
+        competing_exits(fit, Profiles(profiles.frame, starts)),
+        fit.setting.transitions,
+    )
+    if to_state is not None:  # then the other absorbing states are losses to follow-up
+        ignored = [state for state in ignored if state not in chosen.layout.absorbing]
+    if ignored:
+        raise LexisError(
+            f"People also leave for {listing(ignored)}, which this fit ignores. Give a MultiState "
+            "with a rate for each transition. If these are only losses to follow-up, name the "
+            f"deaths here too, as in to_state={list(chosen.to_states)!r}."
         )

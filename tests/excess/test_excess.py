@@ -241,8 +241,8 @@ def test_the_checks_of_a_reference_table_hold(argument):
         fit(TABLE[TABLE["age"] < 80])
 
 
-def test_rates_in_another_unit_draw_a_warning():
-    with pytest.warns(LexisWarning, match="another unit"), pytest.raises(LexisError, match="is 0"):
+def test_rates_in_another_unit_are_refused():
+    with pytest.raises(LexisError, match="per=100_000"):
         lexis.poisson(patients(), "1", excess=rates(per=1e-3))
 
 
@@ -307,7 +307,7 @@ def test_a_table_needs_its_own_rates_and_person_time():
     table = lexis.smr(patients(), rates(), by="sex")
     for options, message in [
         ({"excess": rates(), "exposure": "person_time"}, "not a table"),
-        ({"excess": "expected", "exposure": "person_time"}, "holds counts"),
+        ({"excess": "expected", "exposure": "person_time"}, "holds expected counts"),
         ({"excess": "expected"}, "exposure="),
     ]:
         with pytest.raises(LexisError, match=message):

@@ -80,7 +80,7 @@ VERBS = {
     "cut_events": lambda lx: lx.cut_events(VISITS, id="id", time="day", state="V", recurrent=True),
     "covariates": lambda lx: lx.add_covariates(VISITS, id="id", time="day"),
     "rates": lambda lx: lx.add_rates(
-        pd.DataFrame({"t": [0, 33.3, 200], "rate": 0.01}), reference_per=dt.timedelta(days=1)
+        lexis.ReferenceRates({"t": [0, 33.3, 200], "rate": 0.01}, per=1, unit="days")
     ),
     "exposure": lambda lx: lx.add_exposure(VISITS, "y", id="id", start="day", duration=1.7),
     "pandas": lambda lx: (

@@ -49,7 +49,7 @@ def test_tables_cut_at_the_moment_of_crossing(names):
     ):
         np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-11)
     rates = pd.DataFrame({"t": [0, 45, 200], "rate": 0.01})
-    smr = lexis.smr(LX, rates, split=breaks, reference_per=dt.timedelta(days=1))
+    smr = lexis.smr(LX, lexis.ReferenceRates(rates, per=dt.timedelta(1), unit="days"), split=breaks)
     np.testing.assert_allclose(smr["expected"], expected["person_time"] * 0.01, rtol=1e-11)
 
 

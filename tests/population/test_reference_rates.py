@@ -104,7 +104,7 @@ def test_a_table_in_a_model_is_solved_and_simulated():
     [
         (lambda t: t, {"age": 60, "period": 1990}, "differ by 'sex'"),
         (lambda t: t, {"sex": "male", "age": 60}, "differ by 'period'"),
-        (lambda t: t, MAN | {"sex": "M"}, "no rate at .*'M'"),
+        (lambda t: t, MAN | {"sex": "M"}, "no rate for .*'M'"),
         (lambda t: t, MAN | {"period": 2010}, "outside='nearest'"),
         (lambda t: t.rename(columns={"age": "A"}), MAN | {"A": 60}, "'A'.*looks like time"),
     ],
@@ -117,8 +117,8 @@ def test_what_a_prediction_refuses(change, start, message):
         lexis.MultiState({("Alive", "Dead"): rates}).occupancy(start, 10)
 
 
-def test_a_prediction_warns_of_rates_in_another_unit():
-    with pytest.warns(LexisWarning, match="per=100_000"):
+def test_a_prediction_refuses_rates_in_another_unit():
+    with pytest.raises(LexisError, match="per=100_000"):
         lexis.expected_survival(us_rates().table.eval("rate = rate * 1e5"), MAN, 1)
 
 

@@ -161,13 +161,12 @@ def test_warnings():
         (None, {"by": "age"}, "runs with time"),
         (None, {"by": "lex_next"}, "future"),
         (None, {"times": -1}, "negative"),
-        (lambda t: t[t["age"] != 70], {}, None),
+        (lambda t: t[t["age"] != 70], {}, "jump from 69 to 71"),
         (lambda t: t[t["age"] < 70], {}, "no rate for ids"),
         (lambda t: t.assign(rate=t["rate"] * 1e5), {}, "per=100_000"),
     ],
 )
 def test_bad_input(change, options, message):
     rates = lexis.ReferenceRates(change(us_rates().table)) if change else None
-    expectation = pytest.raises(LexisError, match=message)
-    with expectation if message else pytest.warns(LexisWarning, match="jump from 69 to 71"):
+    with pytest.raises(LexisError, match=message):
         estimate(cohort(), rates, **{"times": 3} | options)

@@ -140,9 +140,13 @@ def test_a_hole_is_named(cohort, expected, outside):
             expected(cohort, holed, outside=outside)
 
 
-def test_a_whole_missing_band_is_pointed_out(cohort, expected):
-    with pytest.warns(LexisWarning, match="jump from 1999 to 2001"):
-        expected(cohort, us_rates().query("period != 2000"))
+def test_a_whole_missing_band_is_refused(cohort, expected):
+    skipping = us_rates().query("period != 2000")
+    with pytest.raises(LexisError, match="jump from 1999 to 2001.*'period_end'"):
+        expected(cohort, skipping)
+    repeated = pd.concat([skipping, skipping.query("period == 1999").assign(period=2000)])
+    wide = skipping.eval("period_end = period + 1 + 1 * (period == 1999)")
+    assert_allclose(expected(cohort, wide), by_smr(cohort, repeated))
     harmless = us_rates().query("period != 1950")
     assert_allclose(expected(cohort, harmless), by_smr(cohort, us_rates()))
 
@@ -160,11 +164,11 @@ def test_a_clock_that_has_not_begun_has_no_nearest_band(cohort, expected):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda r: pd.concat([r, r[:1]]), r"duplicates.*\(sex 'male', age 0, period 1940\)"),
+        (lambda r: pd.concat([r, r[:1]]), r"duplicates.*\(age 0, sex 'male', period 1940\)"),
         (lambda r: r.rename(columns={"period": "year"}), "has no 'year' to match on"),
         (lambda r: r.assign(sex=r["sex"].str[0]), "levels of 'sex' are 'm', 'f'"),
         (lambda r: r.assign(age=r["age"] / 10), "covers 0 to 11, and follow-up runs from 30"),
-        (lambda r: r.assign(age=r["age"].astype(str) + "+"), "left edges.*'0\\+'"),
+        (lambda r: r.assign(age=r["age"].astype(str) + "+"), "overlap.*'0\\+'"),
         (lambda r: r.assign(age=r["age"].shift()), "'age'.*no usable value in row 0"),
         (lambda r: r.assign(rate=-r["rate"]), "negative"),
         (lambda r: r.assign(rate=r["rate"].astype(str)), "must hold numbers"),
@@ -186,18 +190,18 @@ def test_a_missing_covariate_has_no_rate(expected):
 
 def test_rates_in_another_unit(cohort, expected):
     rates = us_rates()
-    with pytest.warns(LexisWarning, match="another unit"):
+    with pytest.raises(LexisError, match="per=100_000"):
         expected(cohort, rates.assign(rate=rates["rate"] * 1000))
 
 
 def test_daily_rates_for_follow_up_in_years(cohort):
-    with pytest.warns(LexisWarning, match="another unit"):
+    with pytest.raises(LexisError, match="for follow-up in days"):
         lexis.smr(cohort, us_rates(), reference_per=365.25)
 
 
 def test_a_scale_in_another_unit(expected):
     in_days = small([(41 * 365, 42 * 365, 1)])
-    with pytest.warns(LexisWarning, match="same unit"):
+    with pytest.raises(LexisError, match="hardly in the same unit"):
         expected(in_days, TWO_BANDS, outside="nearest")
     with pytest.raises(LexisError, match="same units"):
         expected(in_days, TWO_BANDS, outside="drop")
@@ -206,7 +210,7 @@ def test_a_scale_in_another_unit(expected):
 @pytest.mark.parametrize("unit", [12, 365.25])
 def test_a_table_in_months_or_days_that_covers_follow_up_in_years(cohort, expected, unit):
     rates = us_rates()
-    with pytest.warns(LexisWarning, match="On 'age' the table covers 0 to .*same unit"):
+    with pytest.raises(LexisError, match="On 'age' the table covers 0 to .*same unit"):
         expected(cohort, rates.assign(age=rates["age"] * unit))
 
 
@@ -215,5 +219,5 @@ def test_children_are_no_slip_of_unit(expected):
 
 
 def test_age_at_entry_is_not_taken_for_current_age(expected):
-    with pytest.warns(LexisWarning, match="fixed column"):
+    with pytest.raises(LexisError, match="fixed column"):
         expected(small([(0, 9, 1)], age=[60]), {"age": [60, 61], "rate": 0.1})

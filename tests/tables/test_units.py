@@ -81,27 +81,22 @@ def test_slivers_in_any_unit(unit):
 @UNITS
 def test_published_rates_in_years(unit, us):
     wanted = lexis.smr(cohort("years"), us, by="sex")["expected"]
-    for per in (YEAR[unit], pd.Timedelta(days=365.25)):
+    for per in (None, YEAR[unit], pd.Timedelta(days=365.25)):
         found = lexis.smr(cohort(unit), us, by="sex", reference_per=per)
         np.testing.assert_allclose(found["expected"], wanted)
-    lx = cohort(unit).add_rates(us, reference_per=YEAR[unit])
+    lx = cohort(unit).add_rates(us)
     assert (lx["expected_rate"] * lx["lex_dur"]).sum() == pytest.approx(wanted.sum())
-    for use in (lexis.smr, lexis.Lexis.add_rates):
-        with pytest.warns(lexis.LexisWarning, match=f"in {unit}.*reference_per={YEAR[unit]:.10g};"):
-            use(cohort(unit), us)
 
 
-def test_yearly_rates_are_told_however_high_the_true_ratio():
+def test_yearly_rates_are_read_however_high_the_true_ratio():
     people = pd.DataFrame(
         {"birth": "1950-01-01", "entry": "2000-01-01", "exit": "2001-01-01"}, range(1000)
     )
     lx = follow(people.assign(sex="M", death=["2000-07-01"] * 200 + [None] * 800), "days")
     rates = pd.DataFrame({"sex": ["M"], "rate": [0.004]})
-    for use in (lexis.smr, lexis.Lexis.add_rates):
-        with pytest.warns(lexis.LexisWarning, match=r"reference_per=365.25;.*timedelta\(days=1\)"):
-            use(lx, rates)
-        use(lx, rates, reference_per=dt.timedelta(days=1))
-    found = lexis.smr(lx, rates, reference_per=365.25)["estimate"][0]
+    assert lx.add_rates(rates)["expected_rate"][0] == pytest.approx(0.004 / 365.25)
+    assert lx.add_rates(rates, reference_per=dt.timedelta(days=1))["expected_rate"][0] == 0.004
+    found = lexis.smr(lx, rates)["estimate"][0]
     assert found == pytest.approx(200 / (0.004 * (200 * 182 + 800 * 366) / 365.25))
 
 
@@ -112,24 +107,31 @@ def test_rates_in_the_unit_of_the_follow_up(unit, per, us):
     own = us.assign(
         age=us["age"] * YEAR[unit], period=us["period"] * YEAR[unit], rate=us["rate"] / YEAR[unit]
     )
-    found = lexis.smr(cohort(unit), own, reference_per=per)
+    with pytest.raises(lexis.LexisError, match=f"unit='{unit}'"):
+        lexis.smr(cohort(unit), own, reference_per=per)
+    found = lexis.smr(cohort(unit), lexis.ReferenceRates(own, per=per, unit=unit))
     np.testing.assert_allclose(found["expected"], lexis.smr(cohort("years"), us)["expected"])
 
 
-def test_yearly_rates_of_a_rare_event_are_told():
+def test_yearly_rates_of_a_rare_event():
     frame = pd.DataFrame({"t": 120, "end": ["Cancer"] + ["Dead"] * 199, "g": 1})
     lx = lexis.Lexis(frame, exit={"t": "t"}, exit_state="end", entry_state="Well", unit="months")
-    with pytest.warns(lexis.LexisWarning, match="reference_per=12;"):
-        lx.add_rates(pd.DataFrame({"g": [1], "rate": [0.0005]}))
+    rated = lx.add_rates(pd.DataFrame({"g": [1], "rate": [0.0005]}))
+    np.testing.assert_allclose(rated["expected_rate"], 0.0005 / 12)
 
 
-def test_ages_that_could_be_years_or_months_are_told():
+def test_ages_that_could_be_years_or_months():
     frame = pd.DataFrame({"months": [24, 36, 60], "dead": [1, 1, 0]})
     rates = pd.DataFrame({"age": range(100), "rate": 0.1})
     for unit in ("months", "weeks"):
         lx = lexis.Lexis(frame, exit={"age": "months"}, exit_state="dead", entry_state=0, unit=unit)
-        with pytest.warns(lexis.LexisWarning, match=f"multiply them by {YEAR[unit]:.10g}"):
-            lexis.smr(lx, rates, reference_per=YEAR[unit])
+        with pytest.raises(lexis.LexisError, match=f"in years or in {unit}"):
+            lexis.smr(lx, rates)
+        # Rates that rise into old age are a life table's.
+        life_table = rates.assign(rate=np.where(rates["age"] < 10, 0.001, 0.1))
+        assert lexis.smr(lx, life_table)["expected"][0] == pytest.approx(0.12 / YEAR[unit])
+        found = lexis.smr(lx, lexis.ReferenceRates(rates, unit="years"))
+        assert found["expected"][0] == pytest.approx(12 / YEAR[unit])
 
 
 @UNITS

@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats
 from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.count_tables import is_table, read_events_and_time, refuse_arguments, refuse_totals
-from lexis.core.errors import LexisError, check_choice, listing, warn
+from lexis.core.errors import LexisError, check_choice, listing
 from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.progress import progress_bar
@@ -30,7 +30,12 @@ from lexis.models.data.set_up import ModelData, set_up, set_up_table
 from lexis.models.data.setting import Setting
 from lexis.models.poisson.coarseness import Coarseness, coarseness_of_split, warn_of_uncut_bands
 from lexis.models.poisson.estimate import Maximum, estimate
-from lexis.models.poisson.excess_checks import check_arguments, check_for_table, estimate_excess
+from lexis.models.poisson.excess_checks import (
+    check_arguments,
+    check_column_of_rates,
+    check_for_table,
+    estimate_excess,
+)
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
 from lexis.models.poisson.population import with_population, with_weights_named
@@ -43,7 +48,6 @@ from lexis.rates.bands import Bands
 from lexis.rates.tables.columns import unit_of
 
 _FEW_SLOTS = 100
-_TOO_MANY_EXPECTED = 10
 
 
 def poisson(
@@ -175,6 +179,8 @@ def poisson(
             raise LexisError("A table has no records to integrate along. Leave out at='exact'.")
         check_for_table(data, expected, excess, exposure)
         table, counts, time = _read_table(data, events, exposure, expected)
+        if exposure is not None:
+            check_column_of_rates(table, expected, excess, counts, time)
         for scale in as_list(scales):
             column(table, scale, "scales")
         parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
@@ -223,23 +229,7 @@ def _read_table(
         refuse_totals(table, counts, table[expected].to_numpy(dtype=float, na_value=np.nan))
     else:
         refuse_totals(table, counts, time)
-    if expected is not None and expected in table.columns and exposure is not None:
-        _check_reference_rates(table, expected, counts, time)
     return table, counts, time
-
-
-def _check_reference_rates(table: pd.DataFrame, name: str, events: Floats, time: Floats) -> None:
-    """With person-time, `expected` must hold rates, and `smr` gives counts."""
-    remedy = "If it holds expected counts, leave out exposure=."
-    if name == "expected" and {"observed", "person_time"} <= set(table.columns):
-        raise LexisError(f"With exposure=, 'expected' would be taken for rates. {remedy}")
-    if table[name].dtype.kind in "if":
-        expected = float((table[name] * time).sum())
-        if expected > _TOO_MANY_EXPECTED * (events.sum() + 3):
-            warn(
-                f"With exposure=, {name!r} is taken for rates per unit of it, which lead one to "
-                f"expect {expected:,.4g} events; the table has {events.sum():,.0f}. {remedy}"
-            )
 
 
 def _fit_follow_up(

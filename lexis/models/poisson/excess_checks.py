@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, warn
 from lexis.formula.design import Design
 from lexis.models.data.set_up import ModelData
@@ -13,6 +14,8 @@ from lexis.models.poisson.rules import Rule
 from lexis.rates.reference.table import ReferenceRates
 
 _TOO_FEW = "no more events than the population's rates lead one to expect"
+_TOO_MANY_EXPECTED = 10
+_FEWEST_ROWS = 10
 
 
 def check_arguments(expected: Any, excess: Any) -> None:
@@ -37,14 +40,52 @@ def check_for_table(table: Any, expected: Any, excess: Any, exposure: str | None
                 f"{name}=ReferenceRates is for follow-up, not a table. Make the table with "
                 "lexis.smr, and name a column of its expected / person_time."
             )
-    if excess is None:
-        return
-    if exposure is None:
+    if excess is not None and exposure is None:
         raise LexisError("excess= needs the table's person-time. Name it with exposure=.")
-    if excess == "expected" and {"observed", "person_time"} <= set(getattr(table, "columns", ())):
+
+
+def check_column_of_rates(
+    table: pd.DataFrame, expected: Any, excess: Any, events: Floats, time: Floats
+) -> None:
+    """Beside person-time, a table's column must hold rates, and `smr` gives counts."""
+    name = excess if expected is None else expected
+    if name not in table.columns or table[name].dtype.kind not in "if":
+        return
+    remedy = "If it holds expected counts, name a column of those over the person-time."
+    if expected is not None:
+        remedy = (
+            "If it holds expected counts, leave out exposure=. If it does hold rates, multiply it "
+            "by the person-time, and then leave out exposure=."
+        )
+    if name == "expected" and {"observed", "person_time"} <= set(table.columns):
+        raise LexisError(f"With exposure=, 'expected' would be taken for rates. {remedy}")
+    rates = table[name].to_numpy(dtype=float, na_value=np.nan)
+    if (total := np.nansum(rates * time)) > _TOO_MANY_EXPECTED * (events.sum() + 3):
         raise LexisError(
-            "excess= takes rates, and 'expected' holds counts. Name a column of expected / "
-            "person_time."
+            f"With exposure=, {name!r} is taken for rates per unit of it, which lead one to "
+            f"expect {total:,.4g} events; the table has {events.sum():,.0f}. {remedy}"
+        )
+    refuse_counts_as_rates(name, rates, events, time, remedy)
+
+
+def refuse_counts_as_rates(
+    name: Any, values: Floats, events: Floats, time: Floats, remedy: str
+) -> None:
+    """Refuse a column that goes with each row's person-time, as expected events do."""
+    used = (values > 0) & (time > 0)
+    # Expected events add up to something like those observed, as the rates of large cells do not.
+    if used.sum() < 3 or values[used].sum() < events.sum() / 50:
+        return
+    x, y = (np.log(both[used]) - np.log(both[used]).mean() for both in (time, values))
+    # A rate recurs in rows of different lengths.
+    if np.ptp(x) < 1e-6 or len(np.unique((x + 1j * y).round(9))) > 1.2 * len(np.unique(y.round(9))):
+        return
+    slope = (x @ y) / (x @ x)
+    se = np.sqrt(((y - slope * x) ** 2).sum() / (len(x) - 2) / (x @ x))
+    if np.allclose(x, y) or (len(x) >= _FEWEST_ROWS and slope > max(0.6, 0.3 + 4 * se)):
+        raise LexisError(
+            f"{name!r} rises with each row's person-time, so it seems to hold expected events, and "
+            f"not the population's rates. {remedy}"
         )
 
 

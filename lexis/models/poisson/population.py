@@ -23,15 +23,12 @@ from lexis.followup.cutter import Pieces, count_pieces
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.split import apply_splits
 from lexis.followup.transitions import Transitions
-from lexis.rates.cells import band_edges, band_of
-from lexis.rates.reference.attach import (
-    describe_loss,
-    doubt_of_expected,
-    report_uncovered,
-    warn_of_rate_unit,
-    warn_of_scale_units,
-)
+from lexis.models.poisson.excess_checks import refuse_counts_as_rates
+from lexis.rates.cells import band_of
+from lexis.rates.reference.coverage import cells_at, describe_loss, report_uncovered
+from lexis.rates.reference.exits import require_one_kind
 from lexis.rates.reference.lookup import Reference, read_reference
+from lexis.rates.reference.sizes import check_sizes
 from lexis.rates.reference.table import ReferenceRates
 
 Answer = TypeVar("Answer")
@@ -60,16 +57,33 @@ def with_population(
     """The cohort, and the columns that `expected` and `excess` stand for in it."""
     given = excess if expected is None else expected
     if not isinstance(given, ReferenceRates):
+        if given is not None:
+            require_one_kind(transitions)
+        if given in cohort.columns and given not in cohort.layout.running:
+            values, events, time = np.hstack(
+                cohort.map_parts(partial(_sample_of, given, transitions))
+            )
+            remedy = "Name a column of rates, or give the table of them as a ReferenceRates."
+            refuse_counts_as_rates(given, values, events, time, remedy)
         return cohort, expected, excess
-    reference = read_reference(cohort, given, transitions=transitions)
+    reference = read_reference(cohort, given, transitions)
     name = _unused("reference rates", cohort)
-    drops = _check_cover(cohort, reference, transitions, either_way=excess is None)
+    drops = _check_cover(cohort, reference, transitions)
     rated = WithRates(cohort, reference, transitions, name, splits=drops or excess is None)
     if isinstance(cohort, FollowUp) and len(rated.chunks(cohort)) == 1:
         cohort = rated.attach(cohort)
     else:
         cohort = rated
     return (cohort, name, None) if excess is None else (cohort, None, name)
+
+
+def _sample_of(name: str, transitions: Transitions, part: FollowUp) -> Floats:
+    """(3, n) A column, the events and the time of some records at risk."""
+    rows = np.flatnonzero(transitions.at_risk(part))[:_SAMPLED_RECORDS]
+    if part.frame[name].dtype.kind != "f":
+        return np.empty((3, 0))
+    values = part.frame[name].take(rows).to_numpy(dtype=float, na_value=np.nan)
+    return np.array([values, transitions.events(part)[rows], part.duration[rows]])
 
 
 def _unused(name: str, cohort: Cohort) -> str:
@@ -120,8 +134,7 @@ class WithRates:
             part = apply_splits(part, splits_at(self._breaks, chosen=False))
         reference = self.reference
         ends = {scale: _last_moments(part, scale) for scale in reference.breaks}
-        cells = reference.cells(reference.strata(part.frame), ends, part.layout.tolerance)
-        rates = reference.rates.take(cells)
+        rates = reference.at(reference.strata(part.frame), ends)
         lacking = np.isnan(rates) & self.transitions.at_risk(part)
         part = part.with_frame(part.frame.assign(**{self.name: np.nan_to_num(rates)}))
         return part.subset(~lacking) if lacking.any() else part
@@ -162,9 +175,7 @@ class _Cover:
     lost_ids: list[Any]
 
 
-def _check_cover(
-    cohort: Cohort, reference: Reference, transitions: Transitions, either_way: bool
-) -> bool:
+def _check_cover(cohort: Cohort, reference: Reference, transitions: Transitions) -> bool:
     """The checks of a reference table. Says whether some time at risk is to be left out."""
     parts = cohort.map_parts(partial(_cover, reference, transitions))
     events = sum(part.events for part in parts)
@@ -174,11 +185,9 @@ def _check_cover(
         ids = name_ids([one for part in parts for one in part.lost_ids])
         amount = f"{describe_loss(time, lost_events)} ({ids})"
         everything = np.isclose(time, sum(part.time for part in parts), rtol=1e-9, atol=0.0)
-        report_uncovered(cohort, reference, cells.drop_duplicates(), amount, everything)
+        report_uncovered(reference, cells, amount, "" if everything else None)
         events -= lost_events
-    warn_of_scale_units(cohort, reference)
-    doubt = doubt_of_expected(events, sum(part.expected for part in parts), either_way=either_way)
-    warn_of_rate_unit(cohort.layout, reference.per, doubt)
+    check_sizes(reference, events, sum(part.expected for part in parts))
     return bool(lost)
 
 
@@ -189,8 +198,7 @@ def _cover(reference: Reference, transitions: Transitions, part: FollowUp) -> _C
 
     def split(rows: Ints) -> tuple[Pieces, Floats]:
         pieces = whole.select(rows).split(reference.breaks, tolerance)
-        cells = reference.cells(stratum[pieces.record], pieces.starts, tolerance)
-        return pieces, reference.rates.take(cells)
+        return pieces, reference.at(stratum[pieces.record], pieces.starts)
 
     lost, ids = [], []
     doubtful = np.flatnonzero(at_risk & _near_holes(reference, part, stratum))
@@ -230,9 +238,9 @@ def _near_holes(reference: Reference, part: FollowUp, stratum: Ints) -> Bools:
 
 def _by_cell(reference: Reference, part: FollowUp, pieces: Pieces, events: Bools) -> pd.DataFrame:
     """The time and events of some pieces, in each cell of the table."""
-    cells = part.frame[list(reference.levels)].iloc[pieces.record].reset_index(drop=True)
-    for scale, grid in reference.breaks.items():
-        cells[scale] = band_edges(grid)[band_of(grid, pieces.starts[scale], part.layout.tolerance)]
+    cells = cells_at(
+        reference, part.frame[list(reference.levels)].take(pieces.record), pieces.starts
+    )
     keys = list(cells.columns)
     cells = cells.assign(lex_dur=pieces.duration, lex_next=events[pieces.record] & pieces.last)
     return cells.groupby(keys, observed=True, dropna=False, as_index=False).sum()

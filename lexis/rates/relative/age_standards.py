@@ -21,10 +21,13 @@ ICSS = {
 }
 
 
-def age_groups(standard: Any, patients: Patients, age: str) -> tuple[Ints, dict[Any, float]]:
+def age_groups(standard: Any, patients: Patients, age: str | None) -> tuple[Ints, dict[Any, float]]:
     """Each record's group by the age at the origin, and the groups' weights, which add up to 1."""
     weights, left, right = _read_standard(standard)
     follow_up = patients.follow_up
+    if age is None:
+        ages = [scale for scale, kind in follow_up.layout.kinds.items() if kind == "age"]
+        age = ages[0] if len(ages) == 1 else "age"
     if age not in follow_up.layout.scales:
         raise unknown("time scale", age, follow_up.layout.scales, "for the standard (given as age)")
     at_origin = follow_up.start(age)[patients.rows] - patients.entry + 4 * patients.tolerance

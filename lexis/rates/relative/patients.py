@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by, sums_before
-from lexis.core.errors import LexisError, listing, name_ids
+from lexis.core.errors import LexisError, name_ids
 from lexis.followup.cutter import Pieces
 from lexis.followup.records import FollowUp
-from lexis.rates.cells import band_edges, band_of, name_cells
+from lexis.rates.reference.coverage import cells_at, report_uncovered
 from lexis.rates.reference.lookup import Reference
 
 _TIME = "lex_dur"  # the position on the scale of analysis, under a name that no scale can have
@@ -105,8 +105,7 @@ class Patients:
         whole = Pieces.whole({**starts, _TIME: begin}, end - begin)
         pieces = whole.split(reference.breaks, self.tolerance)
         record, at_risk = record[pieces.record], at_risk[pieces.record]
-        cells = reference.cells(own.stratum[record], pieces.starts, self.tolerance)
-        rate = reference.rates.take(cells)
+        rate = reference.at(own.stratum[record], pieces.starts)
         if (lacking := np.isnan(rate)).any():
             own.refuse_uncovered(pieces.select(lacking), record[lacking], at_risk[lacking])
 
@@ -123,24 +122,17 @@ class Patients:
             raise LexisError(
                 f"At the reference rates, {name_ids(self.follow_up.ids[own.rows[ancient]])} had "
                 "less than one chance in 400 million of living so long. Check for deaths that were "
-                "not recorded, and the unit of the rates: those per 100,000 need "
-                "ReferenceRates(..., per=100_000), and yearly ones, in days, per=365.25."
+                "not recorded, and what the rates are per: those per 100,000 need "
+                "ReferenceRates(..., per=100_000), and yearly ones, beside follow-up in days that "
+                "has no unit, per=365.25."
             )
         return Walk(record, time, cumulative, rate, at_entry, at_exit)
 
     def refuse_uncovered(self, pieces: Pieces, record: Ints, at_risk: Bools) -> None:
         """Name the persons and cells of pieces that have no rate."""
-        reference, rows = self.reference, self.rows[record]
-        cells = self.follow_up.frame[list(reference.levels)].take(rows)
-        known = [f"{name!r} has {listing(levels)}" for name, levels in reference.levels.items()]
-        for scale, grid in reference.breaks.items():
-            cells[scale] = band_edges(grid)[band_of(grid, pieces.starts[scale], self.tolerance)]
-            known.append(f"{scale!r} has edges from {grid[0]:.6g} to {grid[-1]:.6g}")
-        earlier = "" if at_risk.all() else " The weights need rates from the origin, before entry."
-        raise LexisError(
-            f"The reference table has no rate for {name_ids(self.follow_up.ids[rows])}, in the "
-            f"cells {name_cells(cells.drop_duplicates())}. In it, {'; '.join(known)}.{earlier} "
-            "Check the units and codes, and add the missing rates; or extend the outer bands with "
-            "ReferenceRates(..., outside='nearest'). outside='drop' does not apply here: to leave "
-            "follow-up out, use lx.window."
-        )
+        rows = self.rows[record]
+        covariates = self.follow_up.frame[list(self.reference.levels)].take(rows)
+        cells = cells_at(self.reference, covariates, pieces.starts)
+        earlier = "" if at_risk.all() else "The weights need rates from the origin, before entry. "
+        note = f"{earlier}outside='drop' does not apply here: to leave time out, use lx.window."
+        report_uncovered(self.reference, cells, name_ids(self.follow_up.ids[rows]), note)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column
 from lexis.core.dates import elapsed_times
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, warn
@@ -17,15 +17,14 @@ from lexis.core.options import AgeStandard, NetMethod
 from lexis.core.tolerance import distinct_times
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
-from lexis.followup.transitions import choose_transitions
+from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.wording import clocks_of
 from lexis.rates.cells import name_cells
-from lexis.rates.reference.attach import (
-    doubt_of_expected,
-    warn_of_rate_unit,
-    warn_of_scale_units,
-)
-from lexis.rates.reference.lookup import is_named_as_time, read_reference, refuse_outcomes
+from lexis.rates.reference.fixed import is_named_as_time
+from lexis.rates.reference.lookup import read_reference
+from lexis.rates.reference.sizes import check_sizes
+from lexis.rates.reference.table import as_rates
+from lexis.rates.reference.target import refuse_outcomes
 from lexis.rates.relative.age_standards import age_groups
 from lexis.rates.relative.net import NetCurve, net_curve
 from lexis.rates.relative.patients import Patients
@@ -44,7 +43,7 @@ def relative_survival(
     times: Any = None,
     method: NetMethod = "pohar-perme",
     standard: AgeStandard | Mapping[Any, float] | None = None,
-    age: str = "age",
+    age: str | None = None,
     to_state: Any = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
@@ -75,9 +74,9 @@ def relative_survival(
         ``"icss3"``, the International Cancer Survival Standards, in the groups from 15, 45, 55, 65
         and 75; or ``{age: weight}``, with left edges in years, or labels such as ``"75+"``.
     age
-        The scale of age, for `standard`.
+        The scale of age, for `standard`: by default the follow-up's own, or else ``"age"``.
     to_state
-        The states that are deaths; by default every absorbing one. Any other exit is censoring.
+        The states that are deaths, if there are several kinds of exit. Any other is censoring.
     level
         The level of the limits, which are symmetric on the log scale and take `rates` as known.
 
@@ -107,19 +106,22 @@ def relative_survival(
     tail_probability(level)
     layout, weighted = follow_up.layout, method == "pohar-perme"
     scale = layout.scale(scale)
-    if is_named_as_time(scale):
+    kind = layout.kinds.get(scale)
+    if kind in ("age", "calendar") or (kind is None and is_named_as_time(scale)):
         raise LexisError(
             f"Relative survival is by the time since an origin, such as the diagnosis, and not by "
-            f"{scale!r}. Name that scale with scale=."
+            f"{scale!r}. Name that scale with scale=. If this is it, build the follow-up with "
+            f"kinds={{{scale!r}: 'duration'}}."
         )
     asked = None if times is None else elapsed_times(layout.times(times, "times").values)
-    reference = read_reference(follow_up, rates)
-    patients = Patients.of(follow_up, reference, scale, _deaths(follow_up, to_state), weighted)
+    deaths = _deaths(follow_up, to_state)
+    reference = read_reference(follow_up, as_rates(rates), deaths)
+    check_sizes(reference, all_causes=True)
+    patients = Patients.of(follow_up, reference, scale, deaths.events(follow_up), weighted)
     group, labels = _groups(patients, as_list(by))
     stratum, weights = np.zeros_like(group), {None: 1.0}
     if standard is not None:
         stratum, weights = age_groups(standard, patients, age)
-    warn_of_scale_units(follow_up, reference)
 
     frames, notes, observed, expected = [], _Notes(), 0, 0.0
     order = np.argsort(group, kind="stable")
@@ -145,16 +147,14 @@ def relative_survival(
         keys.insert(0, "time", own)
         frames.append(estimate_frame(keys, limits).assign(at_risk=at_risk[back].astype(int)))
 
-    # Patients may die at hundreds of times the population's rate, so few expected is no fault.
-    doubt = doubt_of_expected(observed, expected, either_way=False)
-    warn_of_rate_unit(layout, reference.per, doubt)
+    check_sizes(reference, observed, expected, all_causes=True)
     notes.warn()
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
     clocks = clocks_of(layout)
     return described(pd.concat(frames, ignore_index=True), quantity, clocks, clocks.name(scale))
 
 
-def _deaths(follow_up: FollowUp, to_state: Any) -> Bools:
+def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:
     layout = follow_up.layout
     chosen = choose_transitions(follow_up, list(layout.transient), to_state)
     if living := [state for state in chosen.to_states if state not in layout.absorbing]:
@@ -162,7 +162,7 @@ def _deaths(follow_up: FollowUp, to_state: Any) -> Bools:
             f"Relative survival counts deaths, but people live on after {listing(living)}. Give "
             "absorbing states in to_state."
         )
-    return chosen.events(follow_up)
+    return chosen
 
 
 def _groups(patients: Patients, by: list[Any]) -> tuple[Ints, pd.DataFrame]:

@@ -22,15 +22,10 @@ from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.followup.wording import clocks_of
 from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.reference.attach import (
-    describe_loss,
-    doubt_of_expected,
-    report_uncovered,
-    warn_of_rate_unit,
-    warn_of_scale_units,
-)
-from lexis.rates.reference.lookup import Reference, read_reference
-from lexis.rates.reference.table import unpack
+from lexis.rates.reference.coverage import cells_at, describe_loss, report_uncovered
+from lexis.rates.reference.lookup import Reference, match_reference, read_reference
+from lexis.rates.reference.sizes import check_sizes
+from lexis.rates.reference.table import ReferenceRates, as_rates
 from lexis.rates.tables.counts import PERSON_SUMS, with_limits
 from lexis.rates.tables.plan import (
     PartWalk,
@@ -53,7 +48,7 @@ def smr(
     reference: Any,
     *,
     rate: str = "rate",
-    reference_per: float = 1,
+    reference_per: Any = None,
     by: Any = None,
     split: Mapping[str, Any] | None = None,
     from_state: Any = None,
@@ -77,18 +72,17 @@ def smr(
         A Lexis object, split or not, or a partitioned cohort; or a table of events and
         person-time, each of whose rows must lie within one cell of `reference`.
     reference
-        A table with a rate for each cell. It is matched on every column that has the name of a
-        time scale or of a column of the follow-up. A scale's column holds the bands' left edges,
-        as numbers or dates; the last band is as wide as the one before. Or a `ReferenceRates`,
-        which brings its own `rate`, `reference_per` and `outside`.
+        A `ReferenceRates`, which brings its own `rate`, `reference_per` and `outside`; or a table
+        for one, with a rate for each cell. It is matched on every column that has the name of a
+        time scale or of a column of the follow-up.
     rate
         The table's column of rates.
     reference_per
-        The person-time that those rates are per, in the unit of the follow-up, such as 100_000;
-        or a time difference. Yearly rates for follow-up in days are per 365.25, and daily
-        ones per ``datetime.timedelta(days=1)``.
+        The person-time that those rates are per: a number in the unit of the follow-up, such as
+        100_000, or a time difference. By default a year, or 1 if the follow-up has no unit.
     by, split, from_state, to_state, transitions, weights, sampling_weights
-        As in `tabulate`. The bands of `split` need not be those of `reference`.
+        As in `tabulate`. The bands of `split` need not be those of `reference`. Several kinds
+        of exit need `to_state`, since some may be losses to follow-up.
     events, exposure, margins
         As in `tabulate`.
     scales
@@ -128,7 +122,7 @@ def smr(
     0       165     86.92       1.9
     """
     tail_probability(level)
-    given = (reference, rate, reference_per, outside)
+    given = as_rates(reference, rate, reference_per, outside)
     if is_table(lx):
         refuse_arguments(
             "a table",
@@ -139,7 +133,7 @@ def smr(
             sampling_weights=sampling_weights,
         )
         rows = CountTable.read(lx, events, exposure, by, split, _SUMS)
-        table = _of_table(rows, unpack(*given), scales, margins)
+        table = _of_table(rows, given, scales, margins)
         clocks = clocks_of_rows(lx, exposure)
     else:
         cohort = cohort_of(lx)
@@ -149,7 +143,7 @@ def smr(
             plan = plan_table(
                 cohort, by, split, chosen, _SUMS, Weights.of(weights, sampling_weights)
             )
-            table = _of_follow_up(cohort, plan, read_reference(cohort, *given, chosen), margins)
+            table = _of_follow_up(cohort, plan, read_reference(cohort, given, chosen), margins)
         clocks = clocks_of(cohort.layout)
     return described(with_limits(table, _SUMS, 1, level), "SMR", clocks)
 
@@ -160,49 +154,40 @@ def _of_follow_up(cohort: Cohort, plan: TablePlan, rates: Reference, margins: bo
 
     parts = cohort.map_parts(partial(_sum_part, plan, rates))
     table = plan.table([covered for covered, _ in parts])
-    _report_lost(cohort, rates, [lost for _, lost in parts], everything=table.empty)
+    _report_lost(rates, [lost for _, lost in parts], everything=table.empty)
     warn_of_lookalike_groups(table, plan.by)
-    _warn_of_misfits(cohort, rates, table, plan.keys)
+    _check_expected(rates, table, plan.keys)
     if margins:
         table = plan.with_totals(table, walk)
     return plan.with_bands(table, cohort.layout)
 
 
-def _of_table(
-    rows: CountTable, reference: tuple[pd.DataFrame, Any, Any, Any], scales: Any, margins: bool
-) -> pd.DataFrame:
-    bands = rows.bands_shared_with(reference[0].drop(columns=reference[1], errors="ignore"), scales)
-    cohort = rows.as_cohort(bands)
-    rates = read_reference(cohort, *reference)
+def _of_table(rows: CountTable, given: ReferenceRates, scales: Any, margins: bool) -> pd.DataFrame:
+    bands = rows.bands_shared_with(given.table.drop(columns=given.rate), scales)
+    rates = match_reference(given, rows.as_target(bands))
     (rate, cells), (events, time) = rows.rates_in(rates, bands), rows.sums[:2]
     lacking = np.isnan(rate)
     lost = cells.assign(**dict(zip(_LOST, (events, time), strict=True))).loc[lacking]
-    _report_lost(cohort, rates, [lost], everything=bool(lacking.all()))
+    _report_lost(rates, [lost], everything=bool(lacking.all()))
     table = rows.pooled(dict(zip(_SUMS, (events, rate * time, time), strict=True)), ~lacking)
-    _warn_of_misfits(cohort, rates, table, list(rows.keys.columns))
+    _check_expected(rates, table, list(rows.keys.columns))
     return rows.finished(table, margins)
 
 
-def _report_lost(
-    cohort: Cohort, rates: Reference, parts: list[pd.DataFrame], everything: bool
-) -> None:
+def _report_lost(rates: Reference, parts: list[pd.DataFrame], everything: bool) -> None:
     matched = [*rates.levels, *rates.breaks]
     if len(lost := pool(parts, matched, _LOST)):
         amount = describe_loss(lost["lex_dur"].sum(), lost["lex_next"].sum())
-        report_uncovered(cohort, rates, lost[matched], amount, everything)
+        report_uncovered(rates, lost[matched], amount, "" if everything else None)
 
 
-def _warn_of_misfits(
-    cohort: Cohort, rates: Reference, table: pd.DataFrame, keys: list[Any]
-) -> None:
-    """Warn of reference rates that seem to be in another unit, or that are 0."""
+def _check_expected(rates: Reference, table: pd.DataFrame, keys: list[Any]) -> None:
+    """Refuse reference rates that seem to be in another unit, and warn of those that are 0."""
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
-    warn_of_scale_units(cohort, rates)
     # Weights must not make a handful of events look like many.
     variance = sum(table[n].sum() for n in (PERSON_SUMS[0], EVENT_VARIANCE) if n in table)
     unit = variance / observed.sum() if variance else 1
-    doubt = doubt_of_expected(observed.sum() / unit, expected.sum() / unit, either_way=True)
-    warn_of_rate_unit(cohort.layout, rates.per, doubt)
+    check_sizes(rates, observed.sum() / unit, expected.sum() / unit)
     if (none := expected == 0).any():
         warn(
             f"The reference rates are 0 throughout {count(int(none.sum()), 'row')} of the result, "
@@ -225,7 +210,7 @@ def _sum_part(
     def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:
         fine = walk.sum_chunk(chunk)
         group, edges = walk.grid.corners(fine.cells)
-        rate = reference.rates.take(reference.cells(stratum[group], edges, tolerance))
+        rate = reference.at(stratum[group], edges)
         events, time = fine.sums
         sums, lacking = np.array([events, rate * time, time]), np.isnan(rate)
         return (
@@ -235,7 +220,6 @@ def _sum_part(
 
     parts = map_chunks(sum_chunk, walk.chunks)
     covered, lost = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
-    return (
-        walk.frame(covered),
-        frame_of_cells(gaps, gap_labels, lost, _LOST),
-    )
+    holes = frame_of_cells(gaps, gap_labels, lost, _LOST)
+    starts = {scale: holes[scale].to_numpy() for scale in reference.breaks}
+    return walk.frame(covered), cells_at(reference, holes, starts).join(holes[list(_LOST)])

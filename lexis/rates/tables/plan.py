@@ -22,7 +22,7 @@ from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.slivers import Edges, edges_in_cohort
 from lexis.followup.transitions import Transitions
 from lexis.rates.cells import group_rows, level_codes
-from lexis.rates.reference.lookup import columns_of, refuse_outcomes
+from lexis.rates.reference.target import columns_of, refuse_outcomes
 from lexis.rates.tables.columns import ends_in_follow_up, with_band_columns
 from lexis.rates.tables.counts import CORRELATED, PERSON_SUMS, sum_over_persons
 from lexis.rates.tables.margins import with_margins

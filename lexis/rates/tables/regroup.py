@@ -15,12 +15,13 @@ from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import Clocks, clocks_of_table
 from lexis.core.options import Unit
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
 from lexis.followup.units import OLDEST, year_in
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
-from lexis.rates.cells import band_edges, band_of
-from lexis.rates.reference.lookup import Reference, is_named_as_time, refuse_outcomes
+from lexis.rates.reference.coverage import cells_at
+from lexis.rates.reference.fixed import is_named_as_time
+from lexis.rates.reference.lookup import Reference
 from lexis.rates.reference.table import with_index_as_columns
+from lexis.rates.reference.target import Target, refuse_outcomes
 from lexis.rates.tables.columns import (
     PERSON_YEARS,
     BandEnds,
@@ -181,25 +182,15 @@ class CountTable:
                     f"scale; or, if the rows are cells, give scales=[{bands.name!r}]."
                 )
 
-    def as_cohort(self, bands: Mapping[str, Bands]) -> FollowUp:
-        """A stand-in with the table's columns and ranges, by which to read a reference table."""
-        own = [name for name in RESERVED_COLUMNS if name not in ("lex_state", "lex_to")]
-        frame = (
-            self.labels[self._own_columns]
-            .drop(columns=own, errors="ignore")
-            .assign(
-                **{name: np.clip(rows.left, *rows.extent) for name, rows in bands.items()},
-                lex_dur=0.0,
-            )
-        )
-        layout = Layout(tuple(bands), "", (), (), _tolerance(bands), unit=self.unit)
-        return FollowUp(frame, layout, pd.DataFrame())
+    def as_target(self, bands: Mapping[str, Bands]) -> Target:
+        """The table's columns and ranges, by which to read a reference table."""
+        extents = {name: rows.extent for name, rows in bands.items()}
+        return Target(self._own_columns, extents, self.unit, _tolerance(bands))
 
     def rates_in(
         self, reference: Reference, bands: Mapping[str, Bands]
     ) -> tuple[Floats, pd.DataFrame]:
         """Each row's reference rate, NaN if it has none, and its cell in the reference table."""
-        cells, tolerance = self.labels[list(reference.levels)].copy(), _tolerance(bands)
         starts = {name: rows.left for name, rows in bands.items()}
         for axis, (name, grid) in enumerate(reference.breaks.items(), len(reference.levels)):
             rates = np.moveaxis(reference.rates, axis, 0)
@@ -215,9 +206,8 @@ class CountTable:
                 "Use reference rates for bands at least as wide as the table's",
             )
             starts[name] = rows.left
-            cells[name] = band_edges(grid)[band_of(grid, rows.left, tolerance)]
-        cell = reference.cells(reference.strata(self.labels), starts, tolerance)
-        return reference.rates.take(cell), cells
+        found = reference.at(reference.strata(self.labels), starts)
+        return found, cells_at(reference, self.labels, starts)
 
 
 def _end_of_rates(rates: Floats, grid: Floats, changes: Floats, rows: Bands) -> float:
