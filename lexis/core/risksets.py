@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.pickling import Absent, Holder
 from lexis.core.ranges import Ranges
 from lexis.core.tolerance import distinct_times
 
@@ -18,7 +19,7 @@ _GRID_THAT_FITS_THE_CACHE = 256
 
 
 @dataclass(frozen=True, eq=False)
-class RiskSets:
+class RiskSets(Holder):
     """The slots of n records with d events.
 
     Attributes
@@ -38,6 +39,8 @@ class RiskSets:
     event_slots: Ints
     ranges: Ranges
 
+    _RECORDS = ("event_rows", "event_slots", "ranges")
+
     @property
     def size(self) -> int:
         """The number of slots."""
@@ -55,6 +58,18 @@ class RiskSets:
         """The slots of one stratum."""
         first, stop = np.searchsorted(self.strata, [stratum, stratum + 1])
         return slice(int(first), int(stop))
+
+    def leading_run(self, values: Floats) -> tuple[int, int, float]:
+        """The start, stop and value of (slots,) values that are 0 but for a stratum's first slots.
+
+        A pickle has sandwich errors for such sums of a baseline's jumps alone, so refuse others.
+        """
+        if not len(used := np.flatnonzero(values)):
+            return 0, 0, 0.0
+        first, stop = self.slots_of(self.strata[used[-1]]).start, int(used[-1]) + 1
+        if used[0] != first or not np.allclose(values[first:stop], values[first], 1e-10, 0):
+            Absent("the records, for the sandwich error of this curve").refuse()
+        return first, stop, float(values[first])
 
 
 def sweep(

@@ -1,5 +1,6 @@
 """Aalen's additive model for a rate."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import estimate_frame, frame_of_tests, plain_limits
 from lexis.core.memory import require_curves
+from lexis.core.pickling import MOST_STEPS, RECORDS, Pickled
 from lexis.core.progress import progress_bar, report_progress
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.tolerance import count_up_to, distinct_times
@@ -21,6 +23,7 @@ from lexis.marginal.additive import Additive, invert_risk_sets
 from lexis.marginal.persons import columns_of, refuse_running_terms
 from lexis.marginal.reporting import described_on, past_the_end, thinned_times
 from lexis.marginal.support import Support
+from lexis.models.anonymous import substitutes
 from lexis.models.data.selection import Needs, formula_for
 from lexis.models.data.set_up import set_up
 from lexis.models.data.setting import Setting
@@ -31,18 +34,21 @@ from lexis.nonparametric.positions import Axis
 from lexis.nonparametric.report import by_person
 
 
-class AalenFit:
+class AalenFit(Pickled):
     """A fitted additive model, as `lexis.aalen_additive` returns it.
 
     Its effects are functions of time, so it has no `params`, no ratios and no `table`.
     """
+
+    _RECORDS, _SUMS = ("_model",), ("_running", "_running_variance", "_weighted_sums")
 
     def __init__(
         self, setting: Setting, model: Additive, axis: Axis, followed: tuple[Floats, Floats]
     ) -> None:
         self._setting, self._model, self._axis = setting, model, axis
         self._scale, self._tolerance = axis.scale, axis.layout.tolerance
-        self._names = list(setting.design.names)
+        self._names, self._times = setting.design.names, model.times
+        self._events = len(model.events[0])
         self._start, self._end = setting.account.ranges[axis.scale]
         self._loses_rank = model.used.stop < model.risk.size
         if model.used.start:
@@ -84,17 +90,17 @@ class AalenFit:
         0  365.0    Intercept      1.08  0.13   0.83   1.33
         1  365.0  C(sex)[T.2]     -0.45  0.17  -0.78  -0.11
         """
-        model, names = self._model, self._names
+        names = self._names
         at = self._all_times() if times is None else self._axis.asked(times)
         require_curves(len(names), len(at))
         reason = (
             "The design has full rank for the last time" if self._loses_rank else "Follow-up ends"
         )
         position, each = np.unique(
-            count_up_to(model.times, at, self._tolerance), return_inverse=True
+            count_up_to(self._times, at, self._tolerance), return_inverse=True
         )
         with progress_bar("Cumulative effects", progress):
-            estimate = model.running(model.jumps * model.event_weights)[:, position]
+            estimate = self._running[:, position]
             variance = self._variance(position)
         estimate, variance = estimate[:, each], variance[:, each]
         past = past_the_end(at, self._end, self._tolerance, reason)
@@ -134,14 +140,14 @@ class AalenFit:
         """The model, what it was fitted to, anything left out, and the tests, as text."""
         setting, tests = self._setting, self.tests()
         signs = np.where(self._weighted_sums[0] > 0, "higher", "lower")
-        direction = pd.Series(signs, index=self._names).reindex(tests.index, fill_value="")
+        direction = pd.Series(signs, index=list(self._names)).reindex(tests.index, fill_value="")
         facts = {
             "Formula": self.formula,
             "Transitions": str(setting.transitions),
             "Fitted to": setting.account.used.describe("person"),
             "Left out": setting.account.omission,
             "Scale": f"{self._scale}, from {self._start:g} to {self._end:g}, with "
-            f"{count(len(self._model.events[0]), 'event')} where the design has full rank",
+            f"{count(self._events, 'event')} where the design has full rank",
             "Weights": setting.account.kind_of_weights,
             "Errors": "sandwich, by lex_id" if setting.cluster else "",
             "Meaning": "the slope of a cumulative effect is a rate difference, not a ratio.",
@@ -169,14 +175,31 @@ class AalenFit:
             )
 
     def _all_times(self) -> Floats:
-        at = distinct_times(np.append(self._model.times, [self._start, self._end]), self._tolerance)
+        at = distinct_times(np.append(self._times, [self._start, self._end]), self._tolerance)
         return thinned_times(at) if self._setting.cluster else at
 
-    def _variance(self, position: Ints) -> Floats:
+    def _substitutes(self) -> Iterable[tuple[Any, Any]]:
+        return substitutes(self._setting)
+
+    @cached_property
+    def _running(self) -> Floats:
+        """(p, m + 1) The effects before the first event time, and after each."""
+        return self._model.running(self._model.jumps * self._model.event_weights)
+
+    @cached_property
+    def _running_variance(self) -> Floats:
+        """Their variances. By person, these are worth finding all at once only for a pickle."""
         model = self._model
-        variance: Floats = model.running(model.jumps**2 * model.event_weights)[:, position]
         if not self._setting.cluster:
-            return variance
+            return model.running(model.jumps**2 * model.event_weights)
+        if model.x.size * len(self._times) > MOST_STEPS:
+            RECORDS.refuse()
+        return self._variance(np.arange(len(self._times) + 1))
+
+    def _variance(self, position: Ints) -> Floats:
+        if not (self._setting.cluster and self.has_records):
+            return self._running_variance[:, position]
+        model, variance = self._model, np.empty((len(self._names), len(position)))
         for k in range(len(variance)):
             variance[k] = [each @ each for each in model.influences(k, 1.0, position)]
             report_progress(k + 1, len(variance))

@@ -39,36 +39,38 @@ def means_over(
     is_open = np.array([np.isnan(people.relative).any() for people in scenarios])
     for k, time in enumerate(times.tolist()):
         values = np.full((len(scenarios), len(weights)), np.nan)
-        parts = np.full((len(scenarios), model.dfbeta.shape[1]), np.nan)
-        for s in np.flatnonzero(~is_open & ~unknown[:, k].any()).tolist():
+        covariance, derivatives = np.full((len(scenarios),) * 2, np.nan), []
+        for s in (known := np.flatnonzero(~is_open & ~unknown[:, k].any()).tolist()):
             values[s], by_step, by_coefficient = measure(model, scenarios[s], weights, time)
-            parts[s] = model.parts(by_step, by_coefficient)
+            derivatives.append((by_step, by_coefficient))
+        if known:
+            covariance[np.ix_(known, known)] = model.covariance(derivatives)
         report_progress(k + 1, len(times))
-        yield values, parts @ parts.T
+        yield values, covariance
 
 
 def by_then(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:
     """The risk, or the mean count."""
     strata = np.arange(len(model.strata.labels))
     steps = model.steps(strata, np.full(len(strata), time))
-    values = cumulative = people.relative * steps.sum_within(model.sums.hazard)[people.stratum]
+    values = cumulative = people.relative * steps.sum_within(model.baseline.hazard)[people.stratum]
     if model.is_risk:
         values, weights = -np.expm1(-cumulative), weights * np.exp(-cumulative)
     by_stratum = sum_by(people.stratum, weights * people.relative, len(strata))
-    by_step = by_stratum[model.risk.slots.strata] * steps.count()
+    by_step = by_stratum[model.baseline.slots.strata] * steps.count()
     return values, by_step, people.x @ (weights * cumulative)
 
 
 def time_after(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:
     """The time that has passed since the event: the area under the risk."""
     values, slopes = np.zeros((2, len(weights)))
-    by_step = np.zeros(model.risk.size)
+    by_step = np.zeros(model.baseline.slots.size)
     order = np.argsort(people.stratum, kind="stable")
     strata, starts = np.unique(people.stratum[order], return_index=True)
     steps = model.steps(strata, np.full(len(strata), time))
     for rows, first, stop in zip(np.split(order, starts[1:]), steps.first, steps.stop, strict=True):
-        baseline = np.cumsum(model.sums.hazard[first:stop])
-        widths = np.maximum(np.diff(model.risk.slots.times[first:stop], append=time), 0.0)
+        baseline = np.cumsum(model.baseline.hazard[first:stop])
+        widths = np.maximum(np.diff(model.baseline.slots.times[first:stop], append=time), 0.0)
         nodes = _Nodes(np.log(np.maximum(people.relative[rows], np.finfo(float).tiny)))
         at_nodes, by_level = np.empty((2, len(nodes.at))), np.zeros(len(widths))
         for k, (rate, share) in enumerate(

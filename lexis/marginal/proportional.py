@@ -25,7 +25,7 @@ from lexis.marginal.persons import (
 from lexis.marginal.proportional_fit import FineGrayFit, GhoshLinFit, WeightedFit
 from lexis.marginal.sampling import Sample, weigh_persons
 from lexis.marginal.support import Support
-from lexis.marginal.weighted_model import WeightedModel
+from lexis.marginal.weighted_model import Baseline, WeightedModel
 from lexis.marginal.weights import Outcomes, WeightedRisk
 from lexis.models.clusters import Cases, check_sandwich
 from lexis.models.cox.blocks import RiskBlock
@@ -233,8 +233,19 @@ def _fit(
         parameters, sums, dfbeta = _estimate(setting, x, risk, sample)
     counts = count_levels(setting.design, persons.data.selection.records(), by)
     setting = replace(setting, counts=counts)
+    baseline = Baseline.of(risk, sums, sample)
     model = WeightedModel(
-        setting, parameters, study.axis, strata, sample, risk, sums, centre, dfbeta, is_risk
+        setting,
+        parameters,
+        study.axis,
+        strata,
+        sample,
+        risk,
+        sums,
+        centre,
+        dfbeta,
+        is_risk,
+        baseline,
     )
     return kind(model, groups, study.names(spells.next_state[spells.ending_in(fatal)]))
 

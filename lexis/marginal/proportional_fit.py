@@ -91,12 +91,12 @@ class WeightedFit(Fit):
                     )
 
     def _facts(self) -> dict[str, str]:
-        model, outcomes = self._model, self._model.risk.outcomes
-        dead = count(int(outcomes.dead.sum()), "person")
-        late = ", with late entry and Geskus's weights" if outcomes.has_late_entry else ""
+        model, baseline = self._model, self._model.baseline
+        dead = count(baseline.deaths, "person")
+        late = ", with late entry and Geskus's weights" if baseline.has_late_entry else ""
         return super()._facts() | {
             self._end_name: f"{dead}, to {self._ends}" if self._ends else "none",
-            "Scale": f"{model.axis.scale}, from {outcomes.origin:g}{late}",
+            "Scale": f"{model.axis.scale}, from {baseline.origin:g}{late}",
             "Strata": _levels(model.strata),
             "Censoring": self._groups and f"a curve for each of {self._groups}",
             "Errors": f"sandwich, by {model.setting.cluster}, allowing for the estimated "
@@ -197,4 +197,4 @@ def weighted_model_of(fit: WeightedFit) -> WeightedModel:
 def _levels(strata: Strata) -> str:
     if not strata.names:
         return ""
-    return f"{count(len(strata.labels), 'level')} of {listing(strata.names, 15)}"
+    return f"{count(strata.size, 'level')} of {listing(strata.names, 15)}"

@@ -28,6 +28,7 @@ class PseudoFit(Fit):
     """A fitted regression on pseudo-values, as `lexis.pseudo_regression` returns it."""
 
     _title = "Pseudo-value regression"
+    _RECORDS = ("_equations",)
 
     def __init__(
         self, setting: Setting, solution: Solution, target: Target, equations: Equations

@@ -62,16 +62,16 @@ def _of_weighted(
     states: Any,
 ) -> Standardised:
     _check_measure(model, measure, states)
-    at, outcomes = model.times(times), model.risk.outcomes
+    at, baseline = model.times(times), model.baseline
     people = [model.read(scenario, "cohort") for scenario in scenarios]
-    if not outcomes.has_late_entry:  # with it, the cohort's positions are its entries
+    if not baseline.has_late_entry:  # with it, the cohort's positions are its entries
         for each in people:
             model.refuse_later_starts(each.frame, "cohort")
     is_time = measure == "length_of_stay"
     found = means_over(model, people, weights, at, time_after if is_time else by_then)
     values, covariance = map(np.array, zip(*found, strict=True))
     if is_time and states is None:
-        values = np.maximum(at - outcomes.origin, 0.0)[:, None, None] - values
+        values = np.maximum(at - baseline.origin, 0.0)[:, None, None] - values
     return Standardised(
         pd.DataFrame({"time": at}), values.swapaxes(0, 1), covariance, model.is_risk and not is_time
     )
@@ -95,7 +95,7 @@ def _check_measure(model: WeightedModel, measure: str | None, states: Any) -> No
             f"People go on from {listing(events)}, and a Fine-Gray model does not say how long "
             f"they stay there. For that, {_FOR_TIME}."
         )
-    if states is None and model.risk.dead.size:
+    if states is None and model.baseline.deaths:
         lost = f" For the time lost to the event, give states={list(events)!r}." if is_final else ""
         raise LexisError(
             "A Fine-Gray model does not say when competing events happen, so its time free of the "

@@ -1,17 +1,19 @@
 """What a fit with censoring weights predicts from: exp(beta x) times a baseline, with errors."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError, warn
+from lexis.core.pickling import MOST_STEPS, RECORDS, Holder
 from lexis.core.progress import report_progress
 from lexis.core.ranges import Ranges
-from lexis.core.risksets import followed_stretches
+from lexis.core.risksets import RiskSets, followed_stretches
 from lexis.core.tolerance import distinct_times
 from lexis.marginal.all_times import baseline_errors, has_closed_form
 from lexis.marginal.censoring import slots_up_to
@@ -38,7 +40,28 @@ class People:
 
 
 @dataclass(frozen=True, eq=False)
-class WeightedModel:
+class Baseline:
+    """The (m,) steps in the `slots`, with their (p, m) slopes, and the facts of the follow-up."""
+
+    slots: RiskSets
+    hazard: Floats
+    slope: Floats
+    origin: float
+    tolerance: float
+    has_late_entry: bool
+    deaths: int
+    has_closed_form: bool
+
+    @classmethod
+    def of(cls, risk: WeightedRisk, sums: RiskSums, sample: Sample) -> "Baseline":
+        """That of a fit."""
+        own, is_closed = risk.outcomes, has_closed_form(risk, sample)
+        facts = own.origin, own.tolerance, own.has_late_entry, len(risk.dead)
+        return cls(risk.slots, sums.hazard, sums.hazard_slope, *facts, is_closed)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedModel(Holder):
     """A fitted model of a risk, or else of a mean count.
 
     Attributes
@@ -47,6 +70,8 @@ class WeightedModel:
         (p,) Where the baseline is taken.
     dfbeta
         (p, draws) The independent parts of the coefficients' error.
+    baseline
+        All that its curves need of `risk` and `sums`, but for their errors.
     """
 
     setting: Setting
@@ -59,6 +84,10 @@ class WeightedModel:
     centre: Floats
     dfbeta: Floats
     is_risk: bool
+    baseline: Baseline
+
+    _RECORDS = ("sample", "risk", "sums", "dfbeta")
+    _SUMS = ("_at_all_times", "_stretches", "_means", "_ends")
 
     @property
     def variables(self) -> list[str]:
@@ -76,9 +105,9 @@ class WeightedModel:
             )
         x = self.setting.design.matrix(rows, len(frame)) - self.centre[:, None]
         stratum = self.strata.find(frame)
-        # What the fit determines is the comparison with somebody in the same stratum.
-        somebody = self.sums.block.x[:, self._members[stratum]]
-        predictor = self.parameters.linear_predictor(x - somebody) + solution.beta @ somebody
+        # What the fit determines is the comparison with those in the same stratum.
+        usual = self._means[:, stratum]
+        predictor = self.parameters.linear_predictor(x - usual) + solution.beta @ usual
         if (predictor > np.log(np.finfo(float).max) / 2).any():
             raise LexisError(
                 f"The covariates in {argument} are far beyond the data. Check their units."
@@ -87,45 +116,45 @@ class WeightedModel:
 
     def refuse_later_starts(self, frame: pd.DataFrame, argument: str) -> None:
         """To a rate model's curves, a position on the scale is where they start. Not to these."""
-        scale, outcomes = self.axis.scale, self.risk.outcomes
+        scale, baseline = self.axis.scale, self.baseline
         if scale not in frame.columns:
             return
         starts = self.axis.read(frame[scale], f"{argument}[{scale!r}]")
-        if (later := np.abs(starts - outcomes.origin) > outcomes.tolerance).any():
+        if (later := np.abs(starts - baseline.origin) > baseline.tolerance).any():
             raise LexisError(
                 f"{argument} has {scale} = {starts[later][0]:g}, but every curve of this model "
-                f"starts at {outcomes.origin:g}. Leave that column out, and give times=. For a "
+                f"starts at {baseline.origin:g}. Leave that column out, and give times=. For a "
                 "later start, fit the model to lx.window from there."
             )
 
     def times(self, times: Any) -> Floats:
         """Check a user's positions on the scale."""
-        at, outcomes = self.axis.asked(times), self.risk.outcomes
-        if at.min() < outcomes.origin - outcomes.tolerance:
+        at, baseline = self.axis.asked(times), self.baseline
+        if at.min() < baseline.origin - baseline.tolerance:
             raise LexisError(
                 f"times has {at.min():g}, which is before follow-up starts, at "
-                f"{outcomes.origin:g}. Give positions on the scale {self.axis.scale!r}."
+                f"{baseline.origin:g}. Give positions on the scale {self.axis.scale!r}."
             )
         return at
 
     def own_times(self, strata: Ints, average: bool) -> Floats:
         """The start, the strata's event times and the end, as far as all of them are followed."""
-        slots, outcomes = self.risk.slots, self.risk.outcomes
+        slots, baseline = self.baseline.slots, self.baseline
         ends = self._ends[np.unique(strata)]
         times = np.concatenate(
-            [slots.times[np.isin(slots.strata, strata)], [outcomes.origin], ends]
+            [slots.times[np.isin(slots.strata, strata)], [baseline.origin], ends]
         )
-        times = distinct_times(times, outcomes.tolerance)
+        times = distinct_times(times, baseline.tolerance)
         if average:
-            times = times[times <= ends.min() + outcomes.tolerance]
-        if average or not has_closed_form(self.risk, self.sample):
+            times = times[times <= ends.min() + baseline.tolerance]
+        if average or not self.baseline.has_closed_form:
             return thinned_times(times)
         return times
 
     def unknown(self, strata: Ints, times: Floats, is_asked: bool = True) -> Bools:
         """(rows, times) Marks what is past the end of each stratum's follow-up, and warns."""
         distinct, each = np.unique(strata, return_inverse=True)
-        tolerance, ends = self.risk.outcomes.tolerance, self._ends[distinct]
+        tolerance, ends = self.baseline.tolerance, self._ends[distinct]
         if is_asked:
             where = self.strata.describe(int(distinct[ends.argmin()]))
             reason = f"Follow-up on {self.axis.scale!r}{where} ends"
@@ -136,19 +165,19 @@ class WeightedModel:
 
     def steps(self, strata: Ints, times: Floats) -> Ranges:
         """The slots of each stratum up to its time."""
-        slots, tolerance = self.risk.slots, self.risk.outcomes.tolerance
+        slots, tolerance = self.baseline.slots, self.baseline.tolerance
         first = np.searchsorted(slots.strata, strata)
         return Ranges(first, slots_up_to(slots, strata, times + tolerance), slots.size)
 
     def cumulative(self, people: People, times: Floats) -> tuple[Floats, Floats]:
         """(rows, times) exp(beta x) times the baseline, and its standard error."""
-        solution, sums = self.parameters.solution, self.sums
+        solution, baseline = self.parameters.solution, self.baseline
         values, errors = np.empty((2, len(people.stratum), len(times)))
         for stratum in np.unique(people.stratum):
             rows, steps = people.stratum == stratum, self.steps(np.full(len(times), stratum), times)
             stops, each = np.unique(steps.stop, return_inverse=True)
             steps = Ranges(steps.first[: len(stops)], stops, steps.size)
-            totals = steps.sum_within(np.vstack([sums.hazard, sums.hazard_slope]))
+            totals = steps.sum_within(np.vstack([baseline.hazard, baseline.slope]))
             x, value, slope = people.x[:, rows], totals[0], totals[1:]
             known, shared = self._baseline_errors(steps)
             variance = (
@@ -163,17 +192,31 @@ class WeightedModel:
             errors[rows] = (relative * np.sqrt(np.maximum(variance, 0.0)) * (value > 0))[:, each]
         return values, errors
 
-    def parts(self, by_step: Floats, by_coefficient: Floats) -> Floats:
-        """The independent parts of the error of something with these (m,) and (p,) derivatives."""
-        gradient = by_coefficient - self.sums.hazard_slope @ by_step
-        parts: Floats = self.sample.parts(self._influence(by_step)) + gradient @ self.dfbeta
-        return parts
+    def covariance(self, derivatives: Sequence[tuple[Floats, Floats]]) -> Floats:
+        """That of k things, each with its (m,) derivatives by step and (p,) by coefficient."""
+        gradients = np.array([own - self.baseline.slope @ by_step for by_step, own in derivatives])
+        if self.has_records:
+            parts = np.array([self.sample.parts(self._influence(own)) for own, _ in derivatives])
+            parts += gradients @ self.dfbeta
+            return np.asarray(parts @ parts.T)
+        runs = np.array([self.baseline.slots.leading_run(by_step) for by_step, _ in derivatives])
+        first, stop, sizes = runs[:, 0].astype(np.intp), runs[:, 1].astype(np.intp), runs[:, 2]
+        if np.ptp(stop):
+            RECORDS.refuse()
+        known, shared = self._baseline_errors(Ranges(first, stop, self.baseline.slots.size))
+        mixed = sizes[:, None] * (gradients @ shared[:, 0])
+        own = gradients @ self.parameters.solution.covariance @ gradients.T
+        return np.asarray(known[0] * np.outer(sizes, sizes) + mixed + mixed.T + own)
 
     def _baseline_errors(self, steps: Ranges) -> tuple[Floats, Floats]:
         """The variance of each sum of steps were beta known, and its covariance with beta."""
-        if has_closed_form(self.risk, self.sample):
-            variance, covariance = self._at_all_times
-            return variance[steps.stop], covariance[:, steps.stop]
+        if self.has_records and not self.baseline.has_closed_form:
+            return self._one_by_one(steps)
+        variance, covariance = self._at_all_times
+        stop = np.where(steps.stop > steps.first, steps.stop, 0)
+        return variance[stop], covariance[:, stop]
+
+    def _one_by_one(self, steps: Ranges) -> tuple[Floats, Floats]:
         found, slot = np.empty((1 + len(self.centre), len(steps.stop))), np.arange(steps.size)
         for k, (first, stop) in enumerate(zip(steps.first, steps.stop, strict=True)):
             parts = self.sample.parts(self._influence(1.0 * ((slot >= first) & (slot < stop))))
@@ -182,14 +225,11 @@ class WeightedModel:
         return found[0], found[1:]
 
     def _warn_of_holes(self, strata: Ints, until: float) -> None:
-        outcomes = self.risk.outcomes
-        for stratum in strata.tolist() if outcomes.has_late_entry else ():
-            own = outcomes.stratum == stratum
-            starts, ends = followed_stretches(
-                outcomes.entry[own], outcomes.exit[own], outcomes.tolerance
-            )
-            if starts[0] >= self.risk.slots.times.min():  # others have events before it begins
-                starts, ends = np.append(outcomes.origin, starts), np.append(outcomes.origin, ends)
+        origin = self.baseline.origin
+        for stratum in strata.tolist() if self.baseline.has_late_entry else ():
+            starts, ends = self._stretches[stratum]
+            if starts[0] >= self.baseline.slots.times.min():  # others have events before it begins
+                starts, ends = np.append(origin, starts), np.append(origin, ends)
             if len(ends) > 1 and ends[0] < until:
                 warn(
                     f"Nobody is followed{self.strata.describe(stratum)} from {self.axis.scale} = "
@@ -198,18 +238,41 @@ class WeightedModel:
                 )
                 return
 
+    def _in_pickle(self) -> dict[str, Any]:
+        if self.strata.identify(len(self.sample.weights)):
+            hidden = replace(self.baseline, slots=RECORDS, hazard=RECORDS, slope=RECORDS)
+            absent = dict.fromkeys([*self._RECORDS, *self._SUMS], RECORDS)
+            return absent | {"strata": self.strata.hidden(), "baseline": hidden}
+        return super()._in_pickle()
+
     @cached_property
     def _at_all_times(self) -> tuple[Floats, Floats]:
-        return baseline_errors(self.risk, self.sums, self.sample, self.dfbeta)
+        """Those before the first slot and after each. Only a pickle needs them one by one."""
+        if self.baseline.has_closed_form:
+            return baseline_errors(self.risk, self.sums, self.sample, self.dfbeta)
+        slots = self.baseline.slots
+        if slots.size * len(self.sample.weights) > MOST_STEPS:
+            RECORDS.refuse()
+        first = np.append(0, np.searchsorted(slots.strata, slots.strata))
+        return self._one_by_one(Ranges(first, np.arange(slots.size + 1), slots.size))
+
+    @cached_property
+    def _stretches(self) -> list[tuple[Floats, Floats]]:
+        """Those in which somebody of each stratum is followed."""
+        own = self.risk.outcomes
+        order = np.argsort(own.stratum, kind="stable")
+        members = np.split(order, np.cumsum(np.bincount(own.stratum))[:-1])
+        return [followed_stretches(own.entry[m], own.exit[m], own.tolerance) for m in members]
 
     @cached_property
     def _influence(self) -> BaselineInfluence:
         return BaselineInfluence(self.risk, self.sums)
 
     @cached_property
-    def _members(self) -> Ints:
-        """One person of each stratum."""
-        return np.unique(self.risk.outcomes.stratum, return_index=True)[1]
+    def _means(self) -> Floats:
+        """(p, strata) The mean columns."""
+        stratum = self.risk.outcomes.stratum
+        return sum_by(stratum, self.sums.block.x, self.strata.size) / np.bincount(stratum)
 
     @cached_property
     def _ends(self) -> Floats:

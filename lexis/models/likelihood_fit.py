@@ -1,10 +1,10 @@
 """What fits with a likelihood add: its value, and tests by its ratio."""
 
-from contextlib import suppress
 from typing import Any
 
 from lexis.core.errors import LexisError, collected_warnings
 from lexis.core.limits import chi_squared_test
+from lexis.core.pickling import NeedsRecords
 from lexis.formula.effects import Term
 from lexis.models.comparable import Comparable, TimeReading
 from lexis.models.deletions import LIKELIHOOD_RATIO, NamedTest
@@ -48,10 +48,16 @@ class LikelihoodFit(Fit):
     def _test_of_term(self, term: Term) -> NamedTest:
         setting = self._setting
         if setting.account.whole_weights and not (setting.cluster or self._design.is_penalised):
-            with suppress(LexisError), collected_warnings():  # the smaller may have no maximum
-                if (smaller := self._without(term)) is not None:
-                    statistic, df = 2 * (self.llf - smaller[0]), int(self._df - smaller[1])
-                    return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0) if df else 0, df)
+            try:
+                with collected_warnings():
+                    smaller = self._without(term)
+            except NeedsRecords:
+                raise
+            except LexisError:  # the smaller may have no maximum
+                smaller = None
+            if smaller is not None:
+                statistic, df = 2 * (self.llf - smaller[0]), int(self._df - smaller[1])
+                return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0) if df else 0, df)
         return super()._test_of_term(term)
 
     def _without(self, term: Term) -> tuple[float, float] | None:

@@ -17,7 +17,7 @@ class Parameters:
     """One coefficient for each column of a design. A Poisson fit puts its baseline's in front."""
 
     def __init__(self, names: Sequence[str], solution: Solution) -> None:
-        self.column_names = list(names)
+        self.column_names = names
         self.solution, self.frailty = solution, frailty_of(solution)
         self.widened = self.frailty.widened(solution)
 
@@ -28,7 +28,7 @@ class Parameters:
 
     def names(self) -> list[str]:
         """The names of all coefficients."""
-        return self.column_names
+        return list(self.column_names)
 
     def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""

@@ -62,6 +62,8 @@ class RateFit(LikelihoodFit):
         """
         design, parts = self._design, []
         for factor in (factor for factor in design.factors.values() if factor.random):
+            for name in factor.expression.variables:
+                design.types[name].labels  # noqa: B018  (refuses if a pickle has hidden them)
             groups, size = factor.labels(), len(design.names)
             own = {
                 p.name: p.columns for p in design.penalties if p.is_random and factor.name in p.name

@@ -1,15 +1,17 @@
 """How every regression fit shows itself: a summary, a table for a paper, and tests by term."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.limits import tail_probability
+from lexis.core.pickling import RECORDS, Pickled
 from lexis.formula.effects import Outline, Term
+from lexis.models.anonymous import has_personal_terms, substitutes
 from lexis.models.coefficients import shown_names
 from lexis.models.data.level_counts import LevelCounts
 from lexis.models.data.setting import Setting
@@ -35,7 +37,7 @@ from lexis.models.wald import wald_test_at, wald_test_beyond
 _MOST_SHOWN = 40
 
 
-class Reported:
+class Reported(Pickled):
     """The part of a fit that reports it.
 
     Subclasses name an effect in `_ratio_name`, and the exponential of an intercept in `_rate_name`.
@@ -45,6 +47,7 @@ class Reported:
     _ratio_name = "ratio"
     _rate_name: str | None = None
     _has_ratios = True
+    _SUMS: ClassVar[tuple[str, ...]] = ("_counts", "_headings")
 
     def __init__(self, setting: Setting, parameters: Parameters) -> None:
         self._setting, self._design, self._parameters = setting, setting.design, parameters
@@ -158,6 +161,11 @@ class Reported:
             "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
 
+    def _substitutes(self) -> Iterable[tuple[Any, Any]]:
+        yield from substitutes(self._setting, self._parameters.solution)
+        if self.has_records and has_personal_terms(self._setting):
+            yield self._counts, RECORDS
+
     @property
     def _conditioned_on(self) -> tuple[str, ...]:
         """The columns on which a baseline without coefficients depends."""
@@ -167,6 +175,14 @@ class Reported:
     def _strata(self) -> tuple[str, ...]:
         """Those among them that are not time."""
         return ()
+
+    @cached_property
+    def _counts(self) -> LevelCounts:
+        return self._level_counts()
+
+    @cached_property
+    def _headings(self) -> Mapping[str, str]:
+        return self._count_headings()
 
     def _level_counts(self) -> LevelCounts:
         assert self._setting.counts is not None
@@ -186,12 +202,12 @@ class Reported:
     def _report(self, labels: Labels | None, level: float) -> Report:
         tail_probability(level)
         outline, words = Outline(self._design, self._conditioned_on), Words(self._design, labels)
-        counts, is_ratio = self._level_counts(), self._has_ratios
+        counts, is_ratio = self._counts, self._has_ratios
         has_rates = self._rate_name is not None
         maker = RowMaker(outline, words, counts, self._difference, is_ratio, level, has_rates)
         rows, adjusted = maker.rows_and_rest()
         adjusted += [f"{words.variable(name)} (strata)" for name in self._strata]
-        return Report(self._ratio_name, is_ratio, level, self._count_headings(), rows, adjusted)
+        return Report(self._ratio_name, is_ratio, level, self._headings, rows, adjusted)
 
     def _test_of_term(self, term: Term) -> NamedTest:
         design, parameters = self._design, self._parameters

@@ -1,6 +1,6 @@
 """The multi-state model that users see."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -12,9 +12,11 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, positive_number, unknown
 from lexis.core.limits import tail_probability
 from lexis.core.options import Contrast, Jumps, Route, StateMeasure
+from lexis.core.pickling import Pickled
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, wrap
 from lexis.followup.records import State
+from lexis.models.anonymous import substitutes
 from lexis.models.predict.profiles import Reader
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.assembly import assemble
@@ -22,13 +24,13 @@ from lexis.multistate.cohort import simulate_cohort
 from lexis.multistate.prediction import Request, Scenario, no_product
 from lexis.multistate.report import Prediction, read_groups
 from lexis.multistate.simulation import chunk_seed, read_seed
-from lexis.multistate.sources import describe
+from lexis.multistate.sources import describe, fits_among
 from lexis.multistate.starts import Start, parameter_blocks, read_start
 
 _FEWEST_PERSONS = 100
 
 
-class MultiState:
+class MultiState(Pickled):
     """A model with a rate for each transition, which gives probabilities and expected times.
 
     Covariates keep the values that they start with, but for those in `counts` and `at_entry`. So
@@ -341,6 +343,10 @@ class MultiState:
             raise unknown("time scale", scale, steady, "that never restarts (given in until)")
         frame = self._reader.frame({scale: given}, "until", ())
         return scale, self._reader.start(frame, "until", [scale]).starts[scale]
+
+    def _substitutes(self) -> Iterable[tuple[Any, Any]]:
+        for fit in fits_among(self._sources):
+            yield from substitutes(fit.setting, fit.solution)
 
     def _read(
         self, given: Any, argument: str, asked: Floats, until: str | None

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.pickling import RECORDS, Holder
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.followup.records import Layout
 from lexis.models.cox.strata import Strata
@@ -16,7 +17,7 @@ from lexis.models.data.set_up import ModelData
 
 
 @dataclass(frozen=True, eq=False)
-class AtRisk:
+class AtRisk(Holder):
     """The records in use. `source_size` counts all records of the follow-up, in use or not."""
 
     records: RecordBatch
@@ -24,6 +25,8 @@ class AtRisk:
     strata: Strata
     layout: Layout
     source_size: int
+
+    _RECORDS, _SUMS = ("records",), ("risk", "_stretches")
 
     @classmethod
     def of(cls, data: ModelData, scale: str, groups: Sequence[str]) -> "AtRisk":
@@ -69,6 +72,8 @@ class AtRisk:
 
     def followed(self, stratum: int) -> tuple[Floats, Floats]:
         """The starts and ends of the stretches in which somebody of a stratum is at risk."""
+        if not self.has_records:
+            return self._stretches[stratum]
         order, edges = self._by_stratum
         members = order[edges[stratum] : edges[stratum + 1]]
         entry = self.entry[members]
@@ -89,6 +94,20 @@ class AtRisk:
             if name != "lex_to":
                 again &= np.asarray(values[ended] == values[after], dtype=bool)
         return records.ids[records.row[ended[again]]]
+
+    @property
+    def has_small_sets(self) -> bool:
+        """Whether its strata are as good as ids."""
+        return self.strata.identify(int(starts_of_runs(self.records.person).sum()))
+
+    def _in_pickle(self) -> dict[str, Any]:
+        if self.has_small_sets:
+            return {"records": RECORDS, "_stretches": RECORDS, "strata": self.strata.hidden()}
+        return super()._in_pickle()
+
+    @cached_property
+    def _stretches(self) -> list[tuple[Floats, Floats]]:
+        return [self.followed(stratum) for stratum in range(self.strata.size)]
 
     @cached_property
     def _by_stratum(self) -> tuple[Ints, Ints]:

@@ -13,6 +13,7 @@ from lexis.core.caller import caller_variables
 from lexis.core.chunks import sum_chunks
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.pickling import Holder
 from lexis.core.progress import progress_bar
 from lexis.formula.parse import parse_formula
 from lexis.models.cox.blocks import OneSlotEach, RiskBlock
@@ -31,13 +32,15 @@ from lexis.models.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)
-class _Likelihood:
-    """The sum over batches of sets. `used` and `omitted` describe them in words."""
+class _Likelihood(Holder):
+    """The sum over batches of sets. `used` and `omitted` describe them, and name nobody."""
 
     parts: list[Callable[[Floats], Evaluation]]
     strata: tuple[str, ...]
     used: str
     omitted: str
+
+    _RECORDS = ("parts",)
 
     def __call__(self, beta: Floats) -> Evaluation:
         return sum_chunks(lambda part: part(beta), self.parts)
@@ -135,9 +138,10 @@ def clogit(
     if lost := account.left_out.records:
         rows = name_ids(list(account.left_out.some_ids), "row")
         described = f"{count(lost, 'row')} with {count(account.left_out.events, 'case')}"
-        omitted.insert(0, f"{described}, for missing {listing(account.lacking)} ({rows})")
+        omitted = {f"{described}, for missing {listing(account.lacking)}": rows} | omitted
     if omitted:
-        warn(f"Left out of the fit: {'; '.join(omitted)}.")
+        named = "; ".join(f"{what} ({rows})" for what, rows in omitted.items())
+        warn(f"Left out of the fit: {named}.")
 
     with progress_bar("Conditional logistic regression", progress), records.naming_ids():
         setting = rows_in_use.setting(parsed, "none", records=records, can_offset=True)
@@ -151,7 +155,8 @@ def clogit(
             likelihood, design.null_coefficients(), cases, design.names, offsets=design.offsets
         )
     solution.warn_of_faults(design.names)
-    setting = replace(setting, counts=count_levels(design, records, names))
+    counts = count_levels(design, records, names)
+    setting = replace(setting, counts=counts, account=replace(account, unit="person"))
     return ConditionalFit(setting, Parameters(design.names, solution), likelihood)
 
 
@@ -168,8 +173,8 @@ def _read_cases(table: pd.DataFrame, name: str) -> Floats:
 
 def _informative(
     records: RecordBatch, names: tuple[str, ...]
-) -> tuple[RecordBatch, Ints, list[str]]:
-    """The rows of sets with both cases and controls, sorted; their sets; and the rest in words."""
+) -> tuple[RecordBatch, Ints, dict[str, str]]:
+    """The rows of sets with both cases and controls, sorted; their sets; the rest, and its rows."""
     codes = Strata.of(records.columns, names).codes if len(records) else np.zeros(0, dtype=np.intp)
     assert codes is not None
     sizes = np.bincount(codes)
@@ -180,14 +185,14 @@ def _informative(
             f"No set of {listing(names)} has both a case and a control with complete covariates. "
             "Check case= and strata=, and the missing values."
         )
-    omitted = []
+    omitted = {}
     if not useful.all():
         rows = name_ids(records.ids[records.row[~useful[codes]]], "row")
-        omitted.append(
+        what = (
             f"{count(int((~useful).sum()), 'set')} without a case or without a control, with "
-            f"{count(int(sizes[~useful].sum()), 'row')} and {count(cases[~useful].sum(), 'case')} "
-            f"({rows})"
+            f"{count(int(sizes[~useful].sum()), 'row')} and {count(cases[~useful].sum(), 'case')}"
         )
+        omitted[what] = rows
     order = np.argsort(codes, kind="stable")
     order = order[useful[codes[order]]]
     return records.select(order), (np.cumsum(useful) - 1)[codes[order]], omitted

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.dates import asked_times
-from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, check_choice, count, listing, warn
 from lexis.core.limits import (
     ESTIMATE_COLUMNS,
     estimate_frame,
@@ -41,15 +41,19 @@ from lexis.models.readings import is_constant_between
 class CoxFit(PartialFit, RateFit):
     """A fitted Cox model, as `lexis.cox` returns it.
 
-    It keeps the records that it was fitted to, and computes curves and residuals when asked.
+    It keeps the records that it was fitted to, and computes curves and residuals when asked. A
+    pickle of it holds none of them.
     """
 
     _ratio_name = "hazard ratio"
     _rate_model: CoxRateModel
+    _RECORDS = ("_table",)
 
     def __init__(self, model: CoxRateModel) -> None:
         RateFit.__init__(self, model, Parameters(model.setting.design.names, model.solution))
         self._table, self._at_risk = model.table, model.at_risk
+        self._method, self._size = model.table.ties, len(model.at_risk.records)
+        self._is_stacked = "lex_to" in model.at_risk.records.columns
 
     def baseline(
         self, times: Any = None, *, level: float = 0.95, progress: bool = True
@@ -132,9 +136,9 @@ class CoxFit(PartialFit, RateFit):
         check_choice("method", method, SurvivalMethod)
         model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
         curves = self._survival(model, start, times, average, level, progress)
-        if len(again := self._at_risk.at_risk_again()):
+        if again := model.at_risk_again:
             warn(
-                f"People are at risk again after the event ({name_ids(again)}), so this curve is "
+                f"People are at risk again after the event ({again}), so this curve is "
                 "not the probability of being free of a first event. Use cumulative(), or give "
                 "each episode its own baseline (see lx.add_count)."
             )
@@ -235,21 +239,22 @@ class CoxFit(PartialFit, RateFit):
     def _at_null(self) -> Evaluation:
         return self._table.with_offset(None).evaluate(self._design.null_coefficients())
 
+    @cached_property
     def _null_variance(self) -> Floats:
         if not self._setting.cluster:
-            return super()._null_variance()
+            return self._at_null.information
         scores = cluster_scores(self._table, self._design.null_coefficients())
         return scores @ scores.T
 
     @property
     def _ties(self) -> str:
-        return "Breslow" if self._table.ties == "breslow" else "Efron"
+        return "Breslow" if self._method == "breslow" else "Efron"
 
     def _facts(self) -> dict[str, str]:
         facts, strata = super()._facts(), self._at_risk.strata
         baseline = f"on {self._at_risk.scale}, with {self._ties} ties"
         if strata.names:
-            baseline += f"; {count(len(strata.labels), 'level')} of {listing(strata.names, 15)}"
+            baseline += f"; {count(strata.size, 'level')} of {listing(strata.names, 15)}"
         own = {"Baseline": baseline}
         if self._design.scales:
             where = "each event time" if self._rate_model.breaks is None else "each record's start"
@@ -263,12 +268,12 @@ class CoxFit(PartialFit, RateFit):
             return None if design.is_stepwise else TimeReading("event")
         if is_constant_between(design, breaks, self._at_risk.tolerance):
             return None
-        return TimeReading("start", len(self._at_risk.records))
+        return TimeReading("start", self._size)
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return {
             "baseline scales": self._at_risk.scale,
             "strata": frozenset(self._at_risk.strata.names),
-            "methods for ties": self._table.ties,
-            "uses of lex_to": "lex_to" in self._at_risk.records.columns,
+            "methods for ties": self._method,
+            "uses of lex_to": self._is_stacked,
         }

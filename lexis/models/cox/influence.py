@@ -13,15 +13,20 @@ these. `RiskSums` has the same terms under Efron's ties.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.pickling import RECORDS
+from lexis.core.risksets import RiskSets
 from lexis.models.clusters import Cases
 from lexis.models.cox.groups import groups_of
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
+
+_MOST_STRATA = 100
 
 
 def by_record(table: RiskTable, beta: Floats, of_rows: Callable[[RiskSums], Floats]) -> Floats:
@@ -100,6 +105,37 @@ def baseline_sandwich(
         covariances.append(covariance)
         carried += sum_by(cluster, change[0], len(carried))
     return np.concatenate(variances), np.concatenate(covariances, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class SandwichFromEntry:
+    """`baseline_sandwich` for a lever of 1 on each stratum, which is all that a pickle keeps.
+
+    It serves the curves of proportional rates from the first entry. Any other lever would need the
+    covariance of all jumps, which is as large as the records.
+    """
+
+    risk: RiskSets
+    variance: Floats
+    covariance: Floats
+
+    @classmethod
+    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats) -> "SandwichFromEntry":
+        """It takes a pass for each stratum."""
+        risk = table.at_risk.risk
+        if len(strata := np.unique(risk.strata)) > _MOST_STRATA:
+            return cls(risk, RECORDS, RECORDS)
+        variance, covariance = np.empty(risk.size), np.empty((len(dfbeta), risk.size))
+        for own in (risk.strata == stratum for stratum in strata):
+            found = baseline_sandwich(table, beta, 1.0 * own, dfbeta)
+            variance[own], covariance[:, own] = found[0][own], found[1][:, own]
+        return cls(risk, variance, covariance)
+
+    def __call__(self, lever: Floats) -> tuple[Floats, Floats]:
+        first, stop, size = self.risk.leading_run(lever)
+        slot = np.arange(len(lever))
+        at, size_so_far = np.minimum(slot, max(stop - 1, 0)), size * (slot >= first)
+        return size_so_far**2 * self.variance[at], size_so_far * self.covariance[:, at]
 
 
 def _changes(sums: RiskSums, clusters: Ints, lever: Floats) -> tuple[Ints, Ints, Floats, Floats]:

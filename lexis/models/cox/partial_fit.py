@@ -47,6 +47,8 @@ class RelativeFit(Fit):
 class PartialFit(RelativeFit, LikelihoodFit, ABC):
     """Such a fit with a likelihood, which subclasses give."""
 
+    _SUMS = ("_counts", "_headings", "_at_null", "_null_variance")
+
     @property
     def llnull(self) -> float:
         """The log-likelihood where all coefficients are 0. Any offset stays."""
@@ -107,7 +109,7 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
             return frame_of_tests({"likelihood ratio": ratio})
         if not solution.escapes.size:
             wald = score_test(solution.beta, solution.covariance, free, columns)
-        score = score_test(self._at_null.score, self._null_variance(), free, columns)
+        score = score_test(self._at_null.score, self._null_variance, free, columns)
         return frame_of_tests({"likelihood ratio": ratio, "wald": wald, "score": score})
 
     @abstractmethod
@@ -134,6 +136,7 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         smaller = maximize(evaluate, null @ kept, events, SUFFICIENT, blur, design.offsets)
         return smaller.loglik, smaller.df
 
+    @cached_property
     def _null_variance(self) -> Floats:
         """The variance of the score where all coefficients are 0."""
         return self._at_null.information

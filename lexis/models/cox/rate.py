@@ -11,10 +11,11 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, expand_ranges, starts_of_runs, sum_by
 from lexis.core.chunks import slices_by_cost
+from lexis.core.pickling import RECORDS
 from lexis.core.tolerance import count_up_to
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.cox.groups import groups_of
-from lexis.models.cox.influence import baseline_sandwich, cluster_scores
+from lexis.models.cox.influence import SandwichFromEntry, baseline_sandwich, cluster_scores
 from lexis.models.cox.likelihood import product_limit
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.cox.summation import Baseline, Condensed, Proportional
@@ -73,6 +74,8 @@ class CoxRateModel(RateModel):
     """
 
     title = "Cox model"
+    _RECORDS, _SUMS = ("table", "_dfbeta"), ("jumps",)
+    _from_entry: SandwichFromEntry
 
     def __init__(
         self,
@@ -86,6 +89,8 @@ class CoxRateModel(RateModel):
             table = table.with_offset(frailty.effects[groups_of(table)])
         self.table, self.at_risk, self.model_based = table, table.at_risk, model_based
         solution, self.breaks = model_based, breaks
+        self.centre, self.time_jumps = table.centre, table.jumps
+        self._dfbeta: Floats = np.empty((0, 0))
         if setting.cluster:
             scores = cluster_scores(table, solution.beta, frailty=frailty)
             solution, self._dfbeta = (
@@ -126,9 +131,18 @@ class CoxRateModel(RateModel):
         """One for each jump."""
         return self.at_risk.risk.size
 
-    def at_risk_again(self) -> Any:
-        """As its records say."""
+    def _ids_at_risk_again(self) -> Any:
         return self.at_risk.at_risk_again()
+
+    def _in_pickle(self) -> dict[str, Any]:
+        if self.at_risk.has_small_sets:
+            return super()._in_pickle() | {"jumps": RECORDS}
+        kept = super()._in_pickle()
+        if self.jumps.hazard is self.jumps.breslow:
+            kept["as_product_limit"] = self.as_product_limit
+        if self.setting.cluster:
+            kept["_from_entry"] = SandwichFromEntry.of(self.table, self.solution.beta, self._dfbeta)
+        return kept
 
     def variance(self, gradient: Floats) -> Floats:
         """A level moves all its jumps in proportion, so its log has the error of their sum."""
@@ -181,6 +195,8 @@ class CoxRateModel(RateModel):
         return np.where(met > 0, own[last] + 2 * (gradient * shared[:, last]).sum(axis=0), 0.0)
 
     def _sandwich(self, lever: Floats) -> tuple[Floats, Floats]:
+        if not self.has_records:
+            return self._from_entry(lever)
         return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta)
 
 
@@ -194,7 +210,7 @@ class CoxRate(Rate):
         self._at_risk, self._design = model.at_risk, model.setting.design
         self._followed = {int(s): model.at_risk.followed(s) for s in np.unique(stratum)}
         self.scales, self.levels = model.scales, model.levels
-        self.coefficients, centre = model.width - model.levels, model.table.centre[:, None]
+        self.coefficients, centre = model.width - model.levels, model.centre[:, None]
         self._group = None if rows is None else self._design.on(rows, len(stratum)).groups()
         self._fixed = self._relative = None
         if rows is None:
@@ -391,19 +407,18 @@ class CoxRate(Rate):
         if not len(stay):
             return np.empty((len(self._design.names), 0))
         assert self._rows is not None
-        table, breaks, rows = (
-            self._model.table,
-            self._model.breaks,
-            take_rows(self._rows, stays.profile),
-        )
+        model, breaks, rows = self._model, self._model.breaks, take_rows(self._rows, stays.profile)
         spent = 0.0 if stays.spent is None else stays.spent
         starts = {scale: stays.starts[scale] - spent for scale in self.scales}
         elapsed = self._at_risk.risk.times[slot] - starts[self.scales[0]][stay]
-        read, at = Readings(rows, table.jumps, self._at_risk.tolerance), (starts, stay, elapsed)
+        read, at = (
+            Readings(rows, model.time_jumps, self._at_risk.tolerance),
+            (starts, stay, elapsed),
+        )
         times = read.at_events(*at) if breaks is None else read.at_breaks(*at, breaks)
         rows = take_rows(rows, stay) | times
         require_seen_bands(self._design, rows)
-        return self._design.matrix(rows, len(stay)) - table.centre[:, None]
+        return self._design.matrix(rows, len(stay)) - model.centre[:, None]
 
 
 def _passing(running: Floats, first: Ints, target: Floats) -> tuple[Ints, Floats]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,21 @@ from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
+from lexis.core.pickling import Absent, Holder
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp
 from lexis.formula.columns import Rows
+from lexis.models.anonymous import identifies
 
 
 @dataclass(frozen=True, eq=False)
-class Strata:
+class Strata(Holder):
     """`labels` has a row for each stratum, and `codes` each record's; None if there is only one."""
 
     labels: pd.DataFrame
     codes: Ints | None
+
+    _RECORDS, _SUMS = ("codes",), ("names", "size")
 
     @classmethod
     def of(cls, rows: Rows, names: Sequence[str]) -> "Strata":
@@ -34,10 +39,26 @@ class Strata:
             warn_of_lookalikes(labels[name].unique(), f"The column {name!r}")
         return cls(labels, codes)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The columns that make the strata."""
         return list(self.labels.columns)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of strata."""
+        return len(self.labels)
+
+    def identify(self, persons: int) -> bool:
+        """Whether these are matched sets or the like, whose labels and baselines no pickle has."""
+        return identifies(self.size, persons)
+
+    def hidden(self) -> "Strata":
+        """The same for a pickle, with their names and number alone."""
+        labels: Any = Absent(f"the baseline of each small set of {listing(self.names)}")
+        strata = Strata(labels, None)
+        vars(strata).update(names=self.names, size=self.size, has_records=False)
+        return strata
 
     def find(self, frame: pd.DataFrame) -> Ints:
         """The stratum of each row to predict for."""
@@ -55,6 +76,11 @@ class Strata:
     def describe(self, stratum: int) -> str:
         """A stratum in a message, such as " for sex = 1"; nothing if there are no strata."""
         return f" for {self._spell(_keys(self.labels.iloc[[stratum]])[0])}" if self.names else ""
+
+    def _in_pickle(self) -> dict[str, Any]:
+        categorical = self.labels.select_dtypes("category").items()
+        used = {str(name): values.cat.remove_unused_categories() for name, values in categorical}
+        return super()._in_pickle() | {"labels": self.labels.assign(**used)}
 
     def _spell(self, key: tuple[Any, ...]) -> str:
         return ", ".join(f"{n} = {listing([v])}" for n, v in zip(self.names, key, strict=True))

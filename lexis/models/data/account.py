@@ -121,7 +121,8 @@ class Account:
         )
         label = "id" if self.unit == "person" else "row"
         return "; and ".join(
-            f"{lost.describe(self.unit)}, {why} ({name_ids(list(lost.some_ids[:6]), label)})"
+            f"{lost.describe(self.unit)}, {why}"
+            + (f" ({name_ids(list(lost.some_ids[:6]), label)})" if lost.some_ids else "")
             for lost, why in reasons
             if lost.records
         )

@@ -9,6 +9,7 @@ import numpy as np
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.options import Unit
+from lexis.core.pickling import Holder
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
@@ -22,8 +23,8 @@ _AT_ONCE = 1e-3  # of a clock's range
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """A design with the facts of the data behind it, and none of their records.
+class Setting(Holder):
+    """A design with the facts of the data behind it, and no record but an example.
 
     Attributes
     ----------

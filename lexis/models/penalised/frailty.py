@@ -96,6 +96,17 @@ class Frailty(NoFrailty):
         covariance[:size, :size] = solution.covariance
         return replace(solution, covariance=covariance)
 
+    def without_groups(self) -> "Frailty":
+        """What is left for predictions at an effect of 0. A rotation mixes the groups' noise."""
+        size = len(self.of_pools) - self.extra
+        noise = np.linalg.qr(self.of_pools[size:], mode="r")
+        of_pools = np.pad(
+            np.vstack([self.of_pools[:size], noise]), ((0, self.extra - len(noise)), (0, 0))
+        )
+        return replace(
+            self, effects=self.effects[-1:], of_groups=self.of_groups[:, -1:], of_pools=of_pools
+        )
+
     def adjusted(self, scores: Floats, group: Ints, residuals: Floats) -> Floats:
         """Records' (p, n) scores, less what their groups' effects take up."""
         return scores + self.of_groups[: len(scores), group] * residuals

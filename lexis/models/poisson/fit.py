@@ -36,8 +36,7 @@ _BATCH = 200_000
 class PoissonFit(RateFit):
     """A fitted rate model, as `poisson` returns it.
 
-    It pickles. It keeps the columns that it was fitted to, so treat a stored fit as you treat the
-    data.
+    It keeps the columns that it was fitted to. A pickle of it holds none of them.
     """
 
     _parameters: PoissonParameters

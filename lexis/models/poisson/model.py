@@ -9,6 +9,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.pickling import Holder
 from lexis.core.ranges import Ranges
 from lexis.formula.design import Design, Values
 from lexis.formula.factors import Margin
@@ -22,7 +23,7 @@ _WORTH_REGIONS = 1000  # records
 
 
 @dataclass(frozen=True)
-class Census:
+class Census(Holder):
     """What does not depend on the coefficients.
 
     Attributes
@@ -44,6 +45,8 @@ class Census:
     log_expected: float
     saturated: float
 
+    _RECORDS = ("columns",)  # one person's own, in a term by person
+
     def __add__(self, other: "Census") -> "Census":
         cells, events = _by_cell(
             np.concatenate([self.cells, other.cells]), np.concatenate([self.events, other.events])
@@ -59,7 +62,7 @@ class Census:
 
 
 @dataclass(frozen=True, eq=False)
-class PoissonModel:
+class PoissonModel(Holder):
     """`centre` is taken from each column. `expected` names the column of reference rates.
 
     It has a `grid` if records can be taken as whole bands, and `margins` if as regions.
@@ -79,6 +82,8 @@ class PoissonModel:
     live: Ints | None = None
     keys: Ints | None = None
     excess: str | None = None
+
+    _RECORDS = ("effects",)
 
     @cached_property
     def order(self) -> Ints:

@@ -15,6 +15,7 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
+from lexis.core.pickling import Holder
 from lexis.formula.columns import Rows
 from lexis.models.parameters import Estimates, Parameters, with_errors
 from lexis.models.poisson.estimate import Maximum
@@ -23,6 +24,7 @@ from lexis.models.predict.curves import warning_of_gaps
 from lexis.models.predict.rate import Gap, OnGap, place_of
 
 _MOST_COEFFICIENTS_JOINTLY = 15_000
+_MOST_LEVELS_PICKLED = 2000
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,10 @@ class LogRates:
     gradient: Floats
 
 
-class PoissonParameters(Parameters):
+class PoissonParameters(Parameters, Holder):
     """With `meat`, the covariance is the sandwich; `joint_meat` makes its block between slots."""
+
+    _RECORDS = ("_joint_meat",)
 
     def __init__(
         self,
@@ -76,7 +80,7 @@ class PoissonParameters(Parameters):
 
     def names(self) -> list[str]:
         """The baseline's names, then the columns'."""
-        return (self._baseline.names(self._cells) if self._baseline else []) + self.column_names
+        return [*(self._baseline.names(self._cells) if self._baseline else []), *self.column_names]
 
     def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""
@@ -199,6 +203,11 @@ class PoissonParameters(Parameters):
         """What beta adds to the levels' own variance; `cross` is their gradient @ `self.cross`."""
         mixed: Floats = np.einsum("mj,jm->m", cross, gradient)
         return self.widened.variance(gradient) + 2 * mixed
+
+    def _in_pickle(self) -> dict[str, Any]:
+        if self._joint_meat is None or len(self.level) > _MOST_LEVELS_PICKLED:
+            return super()._in_pickle()
+        return super()._in_pickle() | {"level_covariance": self.level_covariance}
 
     @cached_property
     def level_covariance(self) -> Floats:

@@ -34,6 +34,7 @@ class PoissonRateModel(RateModel):
     """Its levels are the slots' log rates. `held` has its records, if they were in memory."""
 
     title = "Poisson rate model"
+    _RECORDS = ("held",)
 
     def __init__(
         self,
@@ -71,7 +72,7 @@ class PoissonRateModel(RateModel):
             )
         self.coarseness.warn_of_shift()
 
-    def at_risk_again(self) -> Any:
+    def _ids_at_risk_again(self) -> Any:
         """A model that knows of earlier events, by a state, a clock or a covariate, has none."""
         held, transitions = self.held, self.setting.transitions
         if held is None or transitions is None:

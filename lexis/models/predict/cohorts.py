@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, name_ids, warn
+from lexis.core.errors import LexisError, listing, warn
 from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, log_limits, probability_limits
 from lexis.core.memory import require_memory
@@ -125,8 +125,8 @@ def _require_a_risk(model: RateModel, scenarios: Sequence[Profiles]) -> None:
                 "risk. Give g_formula a lexis.MultiState with a model for each transition, or a "
                 "fine_gray fit."
             )
-    if len(again := model.at_risk_again()):
+    if again := model.at_risk_again:
         raise LexisError(
-            f"People are at risk again after the event ({name_ids(again)}), so this fit gives no "
+            f"People are at risk again after the event ({again}), so this fit gives no "
             "risk of a first event. Fit the first events alone, or use ghosh_lin for mean counts."
         )

@@ -9,14 +9,16 @@ coefficients. Curves, multi-state models, residuals and plots use nothing else o
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.fields import take_fields
+from lexis.core.pickling import Holder
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
@@ -264,7 +266,7 @@ class Continuous(Rate):
         return paths_of(stays, self.scales, self.columns, kinks)
 
 
-class RateModel(ABC):
+class RateModel(Holder, ABC):
     """What a fit says of the rate.
 
     Attributes
@@ -313,9 +315,17 @@ class RateModel(ABC):
         """Refuse to run the clocks if the fit gives no rate along them, or warn if it is off."""
         self.setting.refuse_accruing()
 
-    def at_risk_again(self) -> Any:
-        """The ids of those who go on after an event as if they had had none, if that is known."""
+    @cached_property
+    def at_risk_again(self) -> str:
+        """Names those who go on after an event as if they had had none; nothing if none do."""
+        return name_ids(ids) if len(ids := self._ids_at_risk_again()) else ""
+
+    def _ids_at_risk_again(self) -> Any:
         return ()
+
+    def _in_pickle(self) -> dict[str, Any]:
+        persons = len(set(self._ids_at_risk_again()))
+        return super()._in_pickle() | {"at_risk_again": count(persons, "person") if persons else ""}
 
     def variance_by_slot(self, gradient: Floats) -> Floats:
         """As `variance`, for gradients with a column for each slot in place of each level."""

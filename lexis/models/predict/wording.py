@@ -28,7 +28,7 @@ def cumulative_words(model: RateModel) -> str:
 
 def survival_words(model: RateModel, has_competing_exits: bool) -> str:
     """exp(-cumulative rate), which is a probability only for the one way out, taken once."""
-    if has_competing_exits or len(model.at_risk_again()):
+    if has_competing_exits or model.at_risk_again:
         return f"exp(\N{MINUS SIGN}{cumulative_words(model)}), not a probability"
     if model.is_excess:
         return "net survival"
