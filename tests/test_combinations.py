@@ -96,7 +96,9 @@ ON_PARTITIONS = {
 IN_MEMORY = {
     "cox, smooth dose, copies": fitted(cox, "s(drug_total, k=4) + sex", ties="efron", **COPIES),
     "cox, random effect, sampled": fitted(cox, "drug_off + age + re(centre)", **SAMPLED),
-    "concordance, copies": lambda s: cox(s, "drug + offset(x)", **COPIES).concordance(),
+    "concordance, copies": lambda s: lexis.cox(
+        s.lx, "drug + offset(x)", **DEATH, **TIME, **COPIES
+    ).concordance(),
     "g_formula, frailty, copies": lambda s: adjusted(
         s, cox(s, f"sex + {GAMMA}", **COPIES), **COPIES
     ),

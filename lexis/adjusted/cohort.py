@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.adjusted.routes import Route
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.columns import as_frame
+from lexis.core.columns import as_frame, require_one_row_each
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
@@ -49,11 +49,7 @@ def read_cohort(
     else:
         frame = as_frame(given, "cohort")
         kept = np.ones(len(frame), dtype=bool)
-        if "lex_id" in frame.columns and (again := frame["lex_id"].duplicated()).any():
-            raise LexisError(
-                f"cohort has several rows for some persons ({name_ids(frame['lex_id'][again])}). "
-                "Give the Lexis object itself, or one row for each person."
-            )
+        require_one_row_each(frame, "cohort")
     values: Floats = np.ones(len(frame))
     if weights is not None:
         values = weights.read(frame, frame.get("lex_id", frame.index))

@@ -17,6 +17,7 @@ from lexis.models.predict.rate import is_excess
 from lexis.models.predict.standardised import Standardised
 from lexis.models.rate_fit import rate_model_of
 from lexis.multistate import standardised as multistate
+from lexis.multistate.checks import frozen_covariates
 from lexis.multistate.model import MultiState
 
 
@@ -27,7 +28,7 @@ class Route:
     Attributes
     ----------
     frozen
-        The variables that changed during follow-up, unless the model has warned of them itself.
+        The variables that changed during follow-up, and that the model holds fixed.
     reads_any_column
         Whether it may use more than its `variables`, as a rate that is a function does.
     tracked
@@ -67,6 +68,7 @@ def route_for(model: Any) -> Route:
             partial(multistate.standardised, model),
             multistate.variables(model),
             multistate.settings(model),
+            frozen=frozen_covariates(*multistate.scheme_and_sources(model)),
             reads_any_column=multistate.reads_any_column(model),
             tracked=multistate.tracked(model),
         )

@@ -161,3 +161,13 @@ def warn_of_lookalikes(labels: Iterable[Any], what: str) -> None:
             f"{what} has labels that differ only in case or spaces: {listing(alike, 8)}. "
             "They count as different; if they mean the same, spell them alike."
         )
+
+
+def require_one_row_each(frame: pd.DataFrame, argument: str) -> None:
+    """Refuse an average over records: it would count persons by how often they were split."""
+    if "lex_id" in frame.columns and (again := frame["lex_id"].duplicated()).any():
+        raise LexisError(
+            f"{argument} has several rows for some persons ({name_ids(frame['lex_id'][again])}), "
+            "who would count several times in the average. Give each one's first record, as in "
+            "lx.data.drop_duplicates('lex_id'); or, if every row is to count, drop 'lex_id'."
+        )

@@ -167,3 +167,10 @@ def _refuse_absorbing(layout: Layout, states: list[State]) -> None:
             f"{listing(final)} is absorbing, so no follow-up comes after it. "
             f"Choose from {listing(layout.transient + layout.recurrent, 15)}."
         )
+
+
+def not_yet_begun(follow_up: FollowUp, scale: str) -> Bools:
+    """Marks the records before a time since a state; in that state, a missing one is unknown."""
+    starters = tuple(as_list(follow_up.layout.since.get(scale)))
+    before: Bools = np.isnan(follow_up.start(scale))
+    return before & ~follow_up.layout.among(starters)[follow_up.state]

@@ -8,7 +8,7 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Ints
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing
 from lexis.followup.records import Cohort, FollowUp, Layout, State
 
 Arrows: TypeAlias = Sequence[tuple[State, State]]
@@ -112,6 +112,11 @@ class Transitions:
                 f"to {to}. Check lx.summary(), and from_state and to_state."
             )
 
+    def describe(self) -> str:
+        """For a summary, which says if time at risk is counted for a move that nobody makes."""
+        unseen = [pair for pair in self.arrows if pair not in self.pairs]
+        return f"{self} (nobody makes {_spelled(unseen)})" if unseen else str(self)
+
     def __str__(self) -> str:
         return _spelled(self.arrows or self.pairs)
 
@@ -189,13 +194,7 @@ def _listed(layout: Layout, counts: Ints, given: Any) -> Transitions:
     origins, destinations = (
         _named(layout, side, "transitions") for side in zip(*arrows, strict=True)
     )
-    chosen = Transitions(layout, counts, origins, destinations, arrows)
-    if chosen.pairs and (unseen := [pair for pair in arrows if pair not in chosen.pairs]):
-        warn(
-            f"Nobody makes {_spelled(unseen)}, but its time at risk is counted. If that is not "
-            "meant, leave it out of transitions=."
-        )
-    return chosen
+    return Transitions(layout, counts, origins, destinations, arrows)
 
 
 def _spelled(pairs: Arrows) -> str:

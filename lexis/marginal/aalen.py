@@ -143,7 +143,7 @@ class AalenFit(Pickled):
         direction = pd.Series(signs, index=list(self._names)).reindex(tests.index, fill_value="")
         facts = {
             "Formula": self.formula,
-            "Transitions": str(setting.transitions),
+            "Transitions": setting.transitions.describe() if setting.transitions else "",
             "Fitted to": setting.account.used.describe("person"),
             "Left out": setting.account.omission,
             "Scale": f"{self._scale}, from {self._start:g} to {self._end:g}, with "

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
+from lexis.core.columns import require_one_row_each
 from lexis.core.errors import LexisError, count, listing
 from lexis.core.limits import Estimate, estimate_frame, log_limits, tail_probability
 from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar
 from lexis.marginal.averages import by_then, means_over
-from lexis.marginal.reporting import described_on, wants_average, warn_of_repeated_persons
+from lexis.marginal.reporting import described_on, wants_average
 from lexis.marginal.weighted_model import People, WeightedModel
 from lexis.models.cox.strata import Strata
 from lexis.models.fit import Fit
@@ -55,7 +56,7 @@ class WeightedFit(Fit):
         return frame if is_asked or not past.any() else frame[~past.ravel()].reset_index(drop=True)
 
     def _mean(self, people: People, at: Floats, is_asked: bool, level: float) -> pd.DataFrame:
-        warn_of_repeated_persons(people.frame)
+        require_one_row_each(people.frame, "new")
         weights = np.full(len(people.frame), 1 / len(people.frame))
         found = means_over(self._model, [people], weights, at, by_then, is_asked)
         value, se = np.array([(each.mean(), np.sqrt(variance[0, 0])) for each, variance in found]).T

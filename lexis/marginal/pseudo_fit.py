@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
+from lexis.core.columns import require_one_row_each
 from lexis.core.errors import LexisError
 from lexis.core.limits import Estimate, estimate_frame, plain_limits
 from lexis.core.memory import require_curves
@@ -15,7 +16,7 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.marginal.gee import Equations
 from lexis.marginal.pseudo import Target
 from lexis.marginal.pseudo_model import PseudoModel
-from lexis.marginal.reporting import wants_average, warn_of_repeated_persons
+from lexis.marginal.reporting import wants_average
 from lexis.models.data.setting import Setting
 from lexis.models.fit import Fit
 from lexis.models.newton import Solution
@@ -127,7 +128,7 @@ class PseudoFit(Fit):
     def _mean(self, new: Any, level: float) -> pd.DataFrame:
         model, which = self._model, np.arange(len(self._times))
         frame, rows = model.read(new, "new")
-        warn_of_repeated_persons(frame)
+        require_one_row_each(frame, "new")
         values, gradient = model.averaged(rows, np.full(len(frame), 1 / len(frame)), which)
         mean, se = values.mean(axis=1), np.sqrt(self._parameters.solution.variance(gradient))
         model.check_bounds(mean, which)

@@ -42,15 +42,6 @@ def wants_average(average: Any) -> bool:
     return bool(average)
 
 
-def warn_of_repeated_persons(new: pd.DataFrame) -> None:
-    """Warn of an average over records, where one over persons is likely to be meant."""
-    if "lex_id" in new.columns and new["lex_id"].duplicated().any():
-        warn(
-            "Some persons have several rows, and so count several times in the average. "
-            "Keep each one's first, as in lx.data.drop_duplicates('lex_id')."
-        )
-
-
 def described_on(frame: pd.DataFrame, quantity: str, setting: Setting, scale: str) -> pd.DataFrame:
     """Curves whose times are positions on a scale, with the words for their axes."""
     clocks = clocks_behind([setting])

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping, Sized
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def substitutes(setting: Setting, solution: Solution | None = None) -> Iterator[
         return
     design, hidden = setting.design, _personal_variables(setting)
     factors = {
-        name: _hidden_factor(factor, factor is design.frailty)
+        name: _hidden_factor(factor, setting)
         for name, factor in design.factors.items()
         if hidden.intersection(factor.expression.variables)
     }
@@ -121,26 +122,40 @@ class _Constant(Expression):
         return self.value[np.zeros(len(rows[self.variables[0]]), dtype=np.intp)]
 
 
-def _hidden_factor(factor: Factor, is_frailty: bool) -> Factor:
-    levels, own, value = None, factor.expression, np.ones((1, factor.width))
-    if factor.levels is not None:
-        levels = pd.Index([f"#{k + 1}" for k in range(1 if is_frailty else len(factor.levels))])
+def _hidden_factor(factor: Factor, setting: Setting) -> Factor:
+    levels, own, value = factor.levels, factor.expression, np.ones((1, factor.width))
+    if levels is not None and (
+        own.bare_column or identifies(len(levels), setting.account.used.persons)
+    ):
+        size = 1 if factor is setting.design.frailty else len(levels)
+        levels = pd.Index([f"#{k + 1}" for k in range(size)])
     first = value if levels is None else pd.Categorical(levels[:1], levels)
     constant = _Constant(own.text, own.source, own.columns, {}, value=first)
-    return replace(factor, expression=constant, levels=levels, is_band=False, margins=())
+    return replace(
+        factor,
+        expression=constant,
+        levels=levels,
+        is_band=factor.is_band and levels is factor.levels,
+        margins=(),
+    )
 
 
 def _hidden_names(design: Design, factors: Mapping[str, Factor]) -> tuple[str, ...]:
     """The columns' names, with a level's number in place of its label."""
     names = design.names
     for name, factor in factors.items():
-        if factor.levels is None or design.factors[name] is design.frailty:
+        old = design.factors[name]
+        if factor.levels is None or factor.levels is old.levels or old is design.frailty:
             continue
-        numbers = dict(zip(map(str, design.factors[name].labels()), factor.levels, strict=True))
+        numbers = dict(zip(map(str, old.labels()), factor.levels, strict=True))
         labels = "|".join(map(re.escape, numbers))
         pattern = re.compile(rf"({re.escape(name)}\[(?:[A-Za-z]+\.)??)({labels})(?=\](?::|$))")
-        names = tuple(pattern.sub(lambda m, to=numbers: m[1] + to[m[2]], old) for old in names)  # type: ignore[misc]
+        names = tuple(pattern.sub(partial(_numbered, numbers), column) for column in names)
     return names
+
+
+def _numbered(numbers: Mapping[str, str], found: re.Match[str]) -> str:
+    return found[1] + numbers[found[2]]
 
 
 def _example(setting: Setting, hidden: set[str]) -> dict[str, Any]:

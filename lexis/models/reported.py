@@ -153,7 +153,7 @@ class Reported(Pickled):
         setting, solution = self._setting, self._parameters.solution
         return {
             "Formula": self.formula,
-            "Transitions": str(setting.transitions or ""),
+            "Transitions": setting.transitions.describe() if setting.transitions else "",
             "Fitted to": setting.account.used.describe(setting.account.unit),
             "Left out": setting.account.omission,
             "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.aliased]),

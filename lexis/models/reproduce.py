@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import warn
+from lexis.followup.clocks import not_yet_begun
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.terms import band
@@ -64,8 +65,9 @@ def fit_three(
     parsed = formula_for(formula, follow_up.frame.columns, follow_up.layout)
     chosen = choose_transitions(follow_up, from_state, to_state, transitions)
     not_begun = np.isnan(follow_up.start(scale)) & chosen.at_risk(follow_up)
+    if (unknown := not_begun & ~not_yet_begun(follow_up, scale)).any():
+        warn(f"Left out, as {scale!r} is missing: {follow_up.describe(unknown)}.")
     if not_begun.any():
-        warn(f"Left out, as {scale!r} has not begun: {follow_up.describe(not_begun)}.")
         lx = lx[~not_begun]
 
     shared: dict[str, Any] = {"from_state": from_state, "to_state": to_state, "progress": progress}
@@ -116,7 +118,8 @@ def reproduce_cox(
     formula
         The covariates, without a term for the baseline.
     scale
-        The time scale of the baseline; it may be left out if there is only one.
+        The time scale of the baseline; it may be left out if there is only one. On a time since a
+        state, the time before that state is left out.
     knots
         The spline's knots; by default five, at quantiles of the event times.
     from_state, to_state, transitions, progress

@@ -1,6 +1,6 @@
 """Whether the fits of a multi-state model agree with each other and with its scheme."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
@@ -28,7 +28,7 @@ def check_model(
             f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
             "their follow-up, or the fit of a table, the same unit=."
         )
-    _warn_of_covariates(scheme, served, ends)
+    _warn_of_unused(scheme, served, ends)
 
 
 def _check_clocks(scheme: Scheme, fit: RateModel, origin: State) -> None:
@@ -106,17 +106,16 @@ def _warn_of_excess_alone(scheme: Scheme, served: Mapping[Pair, RateSource]) -> 
         )
 
 
-def _warn_of_covariates(
-    scheme: Scheme, served: Mapping[Pair, RateSource], ends: list[State]
-) -> None:
+def _warn_of_unused(scheme: Scheme, served: Mapping[Pair, RateSource], ends: list[State]) -> None:
     fits, tracked = fits_among(served.values()), set(scheme.tracked.names)
     unused = tracked - {name for fit in fits for name in fit.variables}
     if unused and not ends and not any(map(callable, served.values())):
         warn(f"No rate uses {listing(sorted(unused))}, given in counts or at_entry. Is that meant?")
-    courses = [(fit.setting.account.course, set(fit.variables) - tracked) for fit in fits]
-    if changing := sorted({name for seen, own in courses for name in seen.changing & own}):
-        warn(
-            f"{listing(changing)} changes during follow-up, but keeps its starting value in this "
-            "model, so the results describe no real population. Use its value at entry, make "
-            "its levels states, or declare it in counts= or at_entry=."
-        )
+
+
+def frozen_covariates(scheme: Scheme, sources: Iterable[RateSource]) -> frozenset[str]:
+    """Those that changed during follow-up, but that the model holds at their starting values."""
+    changing = (
+        fit.setting.account.course.changing & {*fit.variables} for fit in fits_among(sources)
+    )
+    return frozenset().union(*changing).difference(scheme.tracked.names)

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by, sums_before
-from lexis.core.columns import as_list
+from lexis.core.columns import as_list, require_one_row_each
 from lexis.core.dates import elapsed_times
 from lexis.core.errors import unknown
 from lexis.core.limits import estimate_frame
@@ -88,6 +88,7 @@ def expected_survival(
     asked = elapsed_times(read_in_unit(times, "times", unit).values)
     grid, back = np.unique(asked, return_inverse=True)
     if average:
+        require_one_row_each(members.profiles.frame, "start")
         rows = pd.DataFrame({"time": asked})
         total = sum((part.sum(axis=0) for part in members.survival(grid)), np.zeros(len(grid)))
         survival = total[back] / len(members.profiles)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, check_choice, positive_number, unknown
+from lexis.core.columns import as_list, require_one_row_each
+from lexis.core.errors import LexisError, check_choice, listing, positive_number, unknown, warn
 from lexis.core.limits import tail_probability
 from lexis.core.options import Contrast, Jumps, Route, StateMeasure
 from lexis.core.pickling import Pickled
@@ -20,6 +20,7 @@ from lexis.models.anonymous import substitutes
 from lexis.models.predict.profiles import Reader
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.assembly import assemble
+from lexis.multistate.checks import frozen_covariates
 from lexis.multistate.cohort import simulate_cohort
 from lexis.multistate.prediction import Request, Scenario, no_product
 from lexis.multistate.report import Prediction, read_groups
@@ -173,6 +174,7 @@ class MultiState(Pickled):
         if scale is None:
             asked = np.array([np.inf if endless else self._span("horizon", horizon)])
         rows, times = self._read(start, "start", asked, scale)
+        self._warn_of_frozen_covariates()
         if times.shape[1] > 1 or not times.all():
             raise LexisError("To simulate, give until one position, later than every row's start.")
         with progress_bar("Simulating", progress):
@@ -348,6 +350,15 @@ class MultiState(Pickled):
         for fit in fits_among(self._sources):
             yield from substitutes(fit.setting, fit.solution)
 
+    def _warn_of_frozen_covariates(self) -> None:
+        """At a prediction and not before, since `g_formula` may hold such a column on purpose."""
+        if frozen := sorted(frozen_covariates(self._scheme, self._sources)):
+            warn(
+                f"{listing(frozen)} changes during follow-up, but keeps its starting value in this "
+                "model, so the results describe no real population. Use its value at entry, make "
+                "its levels states, or declare it in counts= or at_entry=."
+            )
+
     def _read(
         self, given: Any, argument: str, asked: Floats, until: str | None
     ) -> tuple[Start, Floats]:
@@ -386,6 +397,7 @@ class MultiState(Pickled):
             bool(average),
             until,
         )
+        self._warn_of_frozen_covariates()
         with progress_bar("Multi-state model", progress):
             frame = report.frame(level)
             report.warn_of_extrapolated_lifetime()
@@ -421,6 +433,8 @@ class MultiState(Pickled):
         scenarios = []
         for side, (argument, given) in enumerate(starts):
             start, elapsed = self._read(given, argument, request.times, scale)
+            if average:
+                require_one_row_each(start.frame, argument)
             scenarios.append(Scenario(start, request, elapsed, chunk_seed(random, side)))
         return Prediction(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
 

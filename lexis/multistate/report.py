@@ -157,13 +157,6 @@ class Prediction:
         return summarised(joint, self.blocks), joint.unresolved
 
     def _averaged(self) -> tuple[Floats, Bools]:
-        for frame in (scenario.start.frame for scenario in self.scenarios):
-            if "lex_id" in frame.columns and frame["lex_id"].duplicated().any():
-                warn(
-                    "Some persons have several rows, and so count several times in the average. "
-                    "Keep each one's first, as in lx.data.drop_duplicates('lex_id')."
-                )
-                break
         numbers, unresolved = self._summarise([scenario.mean() for scenario in self.scenarios])
         report_unresolved(unresolved)
         return numbers, np.array([any(scenario.simulated.any() for scenario in self.scenarios)])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing
 from lexis.core.limits import Estimate, probability_limits
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
@@ -259,11 +259,6 @@ def _single_stays(study: Study, start: int | None) -> Study:
             "Give scale= one that runs on; or, to see how a stay ends, give start_state= a state "
             "that people are followed in."
         )
-    warn(
-        f"The scale {study.scale!r} restarts during follow-up, so the curves show how a stay in "
-        f"{study.names(start)} ends. Time in {study.names(spells.state[~inside])} is left out "
-        f"({study.ids(~inside)}). Select the state's records first to avoid this warning."
-    )
     # Leaving the state ends the stay, whether or not that is what restarts the clock.
     stays = spells.take(inside)
     left = stays.ending_in(study.codes(study.follow_up.layout.transient))

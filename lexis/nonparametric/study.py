@@ -12,6 +12,7 @@ from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.core.groups import number_groups
 from lexis.core.weights import Weights
 from lexis.followup.alignment import weights_of
+from lexis.followup.clocks import not_yet_begun
 from lexis.followup.constancy import value_changes
 from lexis.followup.grouping import check_grouping
 from lexis.followup.records import FollowUp, State
@@ -109,13 +110,9 @@ def read_study(
                 f"{weights.argument} is 0 in every record at risk. Give some a positive weight."
             )
         keep = keep & (weight > 0)
-    keep = _without(
-        follow_up,
-        keep,
-        np.isnan(follow_up.start(scale)),
-        f"the scale {scale!r} has not begun. Select the others first, with "
-        f"lx[lx[{scale!r}].notna()]",
-    )
+    keep = keep & ~not_yet_begun(follow_up, scale)  # no time on the scale, so none at risk
+    unknown = np.isnan(follow_up.start(scale))
+    keep = _without(follow_up, keep, unknown, f"{scale!r} is missing. Select the others first")
     for codes, table in [(group, labels), (stratum, stratum_labels)] if complete else []:
         for name in table:
             missing = table[name].isna().to_numpy()[codes]

@@ -128,10 +128,10 @@ def test_an_average_cox_curve_has_its_own_times(method):
     assert_allclose(some["se"], few["se"], rtol=1e-7)
 
 
-def test_an_average_from_many_starts_needs_times_and_warns_of_repeated_persons():
+def test_an_average_from_many_starts_needs_times_and_refuses_repeated_persons():
     with pytest.raises(lexis.LexisError, match="Give times="):
         fitted("late entry").survival(follow_up().data, average=True)
-    with pytest.warns(lexis.LexisWarning, match="several rows"):
+    with pytest.raises(lexis.LexisError, match="several rows"):
         fitted("cox").cumulative(follow_up().split(t=[1]).data, 1, average=True)
 
 

@@ -218,6 +218,19 @@ def test_a_covariate_that_changes_is_warned_of_but_an_exposure_is_held(lx):
     assert_allclose(g_formula(fit, split, {"late": [0, 1]}, 2)["estimate"][1], held)
 
 
+def test_a_multi_state_model_holds_the_exposure_without_a_warning(lx):
+    split = lx.split(t=[1])
+    split = split.assign(late=(split.data["t"] >= 1) * split.data["z"])
+    fit = lexis.poisson(split, "a + late")
+    model, held = lexis.MultiState([fit]), {"late": [0, 1]}
+    found = g_formula(model, split, held, 2, states=model.states[-1])
+    assert_allclose(found["estimate"], g_formula(fit, split, held, 2)["estimate"], rtol=1e-5)
+    with pytest.warns(LexisWarning, match="'late' changes during follow-up"):
+        g_formula(model, split, BOTH, 2)
+    with pytest.warns(LexisWarning, match="'late' changes during follow-up"):
+        model.simulate({"a": 1, "late": 0}, n=10, horizon=1)
+
+
 def test_a_frailty_needs_each_persons_group(lx):
     fit = lexis.cox(lx.assign(site=np.arange(200) % 8), "a + re(site)")
     with pytest.raises(LexisError, match="cohort lacks 'site'"):

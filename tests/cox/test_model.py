@@ -159,8 +159,7 @@ def test_states_as_strata_and_time_since_a_state():
         since.survival({"x": 1}, [1])["estimate"],
         lexis.cox(direct, "x").survival({"x": 1}, [1])["estimate"],
     )
-    with pytest.warns(lexis.LexisWarning, match="Left out of the fit.*missing 'tfi'"):
-        assert_same_fit(lexis.cox(lx, "x", scale="tfi"), since)
+    assert_same_fit(lexis.cox(lx, "x", scale="tfi"), since)
 
 
 def test_sandwich_score_test_of_proportional_hazards():

@@ -132,8 +132,7 @@ def test_the_event_is_the_first_entry_and_other_states_are_passed_through():
 def test_a_time_since_state_scale_starts_with_the_state():
     frame = records("mgus2")
     lx = studies.follow("mgus2", frame).add_clock("since", since="Ill")
-    with pytest.warns(LexisWarning, match="has not begun"):
-        fit = lexis.fine_gray(lx, "a + b", to_state="Dead", scale="since")
+    fit = lexis.fine_gray(lx, "a + b", to_state="Dead", scale="since")
     cox = lexis.cox(lx, "a + b", from_state="Ill", scale="since", cluster="lex_id")
     assert_frame_equal(fit.ratios(), cox.ratios())
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.marginal.standardised import standardised, variables
 from tests.marginal.cohorts import competing, designed, entering_late, follow
 from tests.nonparametric import studies
@@ -52,7 +52,7 @@ def test_the_average_of_one_row_is_its_prediction(curve):
     one, mean = (curve({"a": 1, "b": 0.3}, average=average) for average in (False, True))
     assert list(mean) == ["time", "estimate", "se", "lower", "upper"]
     assert_allclose(mean, one[list(mean)], rtol=1e-9)
-    with pytest.warns(LexisWarning, match="several rows"):
+    with pytest.raises(LexisError, match="several rows"):
         curve(LX.split(t=1).data.drop(columns="t"), average=True)
     with pytest.raises(LexisError, match="average must be True or False"):
         curve(COHORT, average="s")

@@ -94,8 +94,9 @@ def test_pooled_destinations_serve_no_multistate_model():
 
 def test_an_arrow_without_events_is_told_and_keeps_its_time():
     lx = register(600)
-    with pytest.warns(lexis.LexisWarning, match="Nobody makes Ill -> Well"):
-        table = lexis.tabulate(lx, transitions=[("Well", "Ill"), ("Ill", "Well")])
+    arrows = [("Well", "Ill"), ("Ill", "Well")]
+    assert "(nobody makes Ill -> Well)" in str(lexis.poisson(lx, "1", transitions=arrows).summary())
+    table = lexis.tabulate(lx, transitions=arrows)
     assert_allclose(table["person_time"], lx["lex_dur"].sum())
 
 

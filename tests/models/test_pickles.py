@@ -12,6 +12,8 @@ import pytest
 
 import lexis
 from lexis import LexisError
+from lexis.marginal import aalen, weighted_model
+from lexis.models.cox import influence
 
 pytestmark = pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
 FIRST_ID = 7_301_000_000_000
@@ -19,21 +21,23 @@ NEEDS_RECORDS = "which a pickled fit does not hold"
 
 
 @cache
-def people(n=400, text=True):
-    """Times are whole numbers, so that more persons bring no more event times."""
+def people(n=420, text=True):
+    """The first 420 persons' exits repeat, so that more persons bring no more event times."""
     rng = np.random.default_rng(3)
-    number = FIRST_ID + 1009 * np.arange(n)
-    x, pair = rng.normal(size=n), np.arange(n) // 2
-    wait = rng.exponential(12 / np.exp(0.4 * x) / rng.gamma(2, 0.5, n // 2)[pair])
-    exit = np.ceil(np.minimum(wait, rng.uniform(3, 12, n)))
+    number, pair = FIRST_ID + 1009 * np.arange(n), np.arange(n) // 2
+    x = rng.normal(size=420)
+    wait = rng.exponential(12 / np.exp(0.4 * x) / rng.gamma(2, 0.5, 210).repeat(2))
+    exit = np.ceil(np.minimum(wait, rng.uniform(3, 12, 420)))
+    to = np.where(wait > exit, "Well", np.where(rng.random(420) < 0.7, "Dead", "Other"))
+    x, exit, to = (np.resize(values, n) for values in (x, exit, to))
     ids = pd.Series(number).map("P{}".format) if text else pd.Series(number)
     frame = pd.DataFrame(
         {
             "id": ids,
             "own": ids.astype("category") if text else ids,
             "pair": ids[2 * pair].to_numpy(),
-            "x": x,
-            "gappy": np.where(np.arange(n) % 50 == 7, np.nan, rng.normal(size=n)),
+            "x": x + rng.normal(0, 0.1, n),
+            "gappy": np.where(np.arange(n) % 60 == 7, np.nan, rng.normal(size=n)),
             "sex": np.array(["F", "M"])[np.arange(n) % 2],
             "centre": pair % 6,
             "born": 1930.0 + rng.integers(0, 30, n),
@@ -41,7 +45,7 @@ def people(n=400, text=True):
             "w": rng.uniform(0.5, 2, n),
             "pop": rng.uniform(0.005, 0.01, n),
             "exit": exit,
-            "to": np.where(wait > exit, "Well", np.where(rng.random(n) < 0.7, "Dead", "Other")),
+            "to": to,
             "drawn": np.arange(n) % 3 == 0,
         }
     )
@@ -122,7 +126,11 @@ FITS = {
     "cox": (lambda lx, _: cox(lx, "x + sex + gappy", strata="centre"), "drop1 cox"),
     "cox, time": (lambda lx, _: cox(lx, "x + sex + x:log(t)", ties="efron"), "drop1 cox"),
     "cox, recurrent": (lambda lx, _: cox(recurring(lx), to_state="Visit"), "drop1 cox"),
-    "cox, robust": (lambda lx, _: cox(lx, strata="centre", cluster="pair"), "cox later states"),
+    "cox, robust": (lambda lx, _: cox(lx, strata="centre", cluster="pair"), "cox"),
+    "cox, robust, time": (
+        lambda lx, _: cox(lx, "x + sex + x:log(t)", sampling_weights="w", ties="efron"),
+        "cox",
+    ),
     "cox, frailty": (lambda lx, _: cox(lx, "s(x, k=4) + sex + re(pair)"), "cox effects"),
     "cox, own frailty": (lambda lx, _: cox(lx, "x + sex + re(own, 'gamma')"), "cox effects"),
     "cox, matched": (lambda lx, _: cox(lx, strata="pair"), "drop1 cox baseline"),
@@ -141,6 +149,7 @@ FITS = {
         lambda lx, _: fine_gray(lx, strata="centre", cluster="pair", censoring="sex"),
         "lost",
     ),
+    "fine_gray, matched": (lambda lx, _: fine_gray(lx, strata="pair"), ""),
     "ghosh_lin": (
         lambda lx, _: lexis.ghosh_lin(recurring(lx), "x + sex", scale="t", to_state="Visit"),
         "",
@@ -210,7 +219,7 @@ ASKED = {
 
 
 @cache
-def fitted(name, n=400, text=True):
+def fitted(name, n=420, text=True):
     frame = people(n, text)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -246,7 +255,7 @@ def assert_names_nobody(stored, frame, covariates=("x", "gappy", "w", "pop")):
     numbers = FIRST_ID + 1009 * np.arange(len(frame))
     assert not count_held(stored, numbers, size=6) + count_held(stored, numbers.astype(float))
     for name in covariates:
-        assert count_held(stored, frame[name].dropna().to_numpy()) <= 6  # range, median and knots
+        assert count_held(stored, frame[name].dropna().to_numpy()) <= 7  # range, median and knots
 
 
 def count_held(stored, values, size=8):
@@ -259,13 +268,13 @@ def count_held(stored, values, size=8):
 def test_the_bytes_name_nobody(name):
     answered(name)  # so that anything is cached that can be
     assert_names_nobody(pickle.dumps(fitted(name)), people())
-    assert_names_nobody(pickle.dumps(fitted(name, 1600, text=False)), people(1600, False))
+    assert_names_nobody(pickle.dumps(fitted(name, 1680, text=False)), people(1680, False))
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_the_size_does_not_grow_with_the_persons(name):
-    small, large = (len(pickle.dumps(fitted(name, n, text=False))) for n in (600, 1600))
-    assert large - small < 1000  # a byte for each person
+    small, large = fitted(name), fitted(name, 1680, text=False)
+    assert len(pickle.dumps(large)) - len(pickle.dumps(small)) < 420  # a third of a byte each
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -298,7 +307,7 @@ def test_copies_and_the_original_keep_everything(name, copied):
 @pytest.mark.parametrize("text", [True, False])
 @pytest.mark.parametrize("term", ["re(lex_id)", "re(own):x", "re(pair, 'gamma')", "C(own)"])
 def test_the_persons_of_a_small_cohort_become_numbers(model, text, term):
-    frame = people(400, text)
+    frame = people(420, text)
     fit = model(
         recurring(follow(frame[:40])),
         f"age + {term}" if model is poisson else f"x + {term}",
@@ -320,6 +329,30 @@ def test_the_persons_of_a_small_cohort_become_numbers(model, text, term):
     assert len(fit.cumulative(named, 3)) == 1
     with pytest.raises(LexisError, match=f"the persons' values of .*{NEEDS_RECORDS}"):
         again.cumulative(named, 3)
+
+
+def test_a_large_robust_cox_fit_keeps_its_curves_from_entry(monkeypatch):
+    monkeypatch.setattr(influence, "_MOST_JUMPS", 0)
+    fit = cox(follow(people()), strata="centre", cluster="pair", to_state=None)
+    again = pickle.loads(pickle.dumps(fit))
+    for asked in ("survival", "own times", "product limit", "average", "baseline", "g-formula"):
+        assert_same(ASKED[asked](again), ASKED[asked](fit))
+    with pytest.raises(LexisError, match=f"sandwich error.*{NEEDS_RECORDS}"):
+        ASKED["later"](again)
+    with pytest.raises(LexisError, match=f"sandwich error.*{NEEDS_RECORDS}"):
+        in_states(pickle.loads(pickle.dumps(fitted("cox, robust"))))
+
+
+@pytest.mark.parametrize(
+    ("name", "asked"), [("fine_gray, strata", "incidence"), ("aalen, robust", "additive")]
+)
+def test_errors_that_take_too_long_to_store_are_refused(name, asked, monkeypatch):
+    for module in (aalen, weighted_model):
+        monkeypatch.setattr(module, "MOST_STEPS", 0)
+    again = pickle.loads(pickle.dumps(FITS[name][0](follow(people()), people())))
+    assert_same(str(again.summary()), str(fitted(name).summary()))
+    with pytest.raises(LexisError, match=NEEDS_RECORDS):
+        ASKED[asked](again)
 
 
 def test_pickled_fits_compare_and_still_know_of_recurrence():

@@ -115,9 +115,9 @@ def test_a_fit_given_for_another_transition_is_pointed_out():
         illness_death(0.1, fit(), 0.1)
 
 
-def test_several_records_of_a_person_in_an_average_are_pointed_out():
+def test_several_records_of_a_person_in_an_average_are_refused():
     rows = register().split(age=5).data.head(4)
-    with pytest.warns(lexis.LexisWarning, match="several rows"):
+    with pytest.raises(lexis.LexisError, match="several rows"):
         model().occupancy(rows, 1, average=True)
 
 
@@ -161,7 +161,7 @@ def test_a_covariate_that_changes_is_pointed_out(kind):
     else:
         death = lexis.cox(lx, "sex", strata="illnesses", scale="age")
     with pytest.warns(lexis.LexisWarning, match="^'illnesses' changes during follow-up"):
-        MultiState([fit(), death])
+        MultiState([fit(), death]).occupancy({**WOMAN, "illnesses": 0}, 1)
 
 
 def test_one_row_as_a_series_is_shown_the_way():

@@ -104,8 +104,7 @@ def test_gap_time_has_errors_by_person():
     agree_on(curve, R["gap_time"], estimate="estimate", se="se", at_risk="at_risk")
     stays = lexis.aalen_johansen(lx.query("lex_state == 'Well'"), **options)
     agree_on(stays.query("state == 'Well'"), R["gap_time"])
-    with pytest.warns(lexis.LexisWarning, match="how a stay in 'Well' ends"):
-        assert lexis.aalen_johansen(lx, start_state="Well", **options).equals(stays)
+    assert lexis.aalen_johansen(lx, start_state="Well", **options).equals(stays)
 
 
 def test_time_since_a_state():
@@ -114,8 +113,7 @@ def test_time_since_a_state():
     agree_on(lexis.kaplan_meier(lx, from_state="Ill", **options), R["since_progression"])
     shares = lexis.aalen_johansen(lx, start_state="Ill", **options)
     agree_on(shares.query("state == 'Ill'"), R["since_progression"])
-    with pytest.warns(lexis.LexisWarning, match="Left out 1,384 records.*'since' has not begun"):
-        rates = lexis.nelson_aalen(lx, **options)
+    rates = lexis.nelson_aalen(lx, **options)
     agree_on(rates, R["since_progression"], estimate="rate", se="rate_se")
 
 

@@ -1,7 +1,5 @@
 """Random effects: a block of their own beside plain columns, algebra, and a known truth."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,7 +77,7 @@ FITS = {
 def test_a_block_gives_what_columns_give(fit, few, monkeypatch):
     lx = recurrences(80, 0.5, dist="normal")
     monkeypatch.setattr(groups, "_FEW_GROUPS", few)
-    block = pickle.loads(pickle.dumps(fit(lx)))
+    block = fit(lx)
     monkeypatch.setattr(penalties, "MOST_GROUPS_AS_COLUMNS", 1000)
     columns = fit(lx)
     assert len(columns.params) == len(block.params) + 80

@@ -95,7 +95,7 @@ def test_a_fit_to_partitions_knows_what_changes(folder):
 
     fit = lexis.poisson(lexis.Partitioned(dd.read_parquet(folder), with_history), "ill")
     with pytest.warns(lexis.LexisWarning) as told:
-        lexis.MultiState([fit])
+        lexis.MultiState([fit]).occupancy({"ill": False}, 1)
     assert any("'ill' changes during follow-up" in str(warning.message) for warning in told)
 
 

@@ -26,7 +26,9 @@ from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
 
-_MOST_STRATA = 100
+Sandwich = Callable[[Floats], tuple[Floats, Floats]]
+
+_MOST_STRATA, _MOST_JUMPS, _MOST_INFLUENCES = 100, 500, 20_000_000
 
 
 def by_record(table: RiskTable, beta: Floats, of_rows: Callable[[RiskSums], Floats]) -> Floats:
@@ -107,12 +109,44 @@ def baseline_sandwich(
     return np.concatenate(variances), np.concatenate(covariances, axis=1)
 
 
-@dataclass(frozen=True, eq=False)
-class SandwichFromEntry:
-    """`baseline_sandwich` for a lever of 1 on each stratum, which is all that a pickle keeps.
+def sandwich_without_records(table: RiskTable, beta: Floats, dfbeta: Floats) -> Sandwich:
+    """`baseline_sandwich` as a function of the lever, from sums that a pickle may keep."""
+    slots = table.at_risk.risk.size
+    is_small = slots <= _MOST_JUMPS and slots * dfbeta.shape[1] <= _MOST_INFLUENCES
+    return (_OfAllJumps if is_small else _FromEntry).of(table, beta, dfbeta)
 
-    It serves the curves of proportional rates from the first entry. Any other lever would need the
-    covariance of all jumps, which is as large as the records.
+
+@dataclass(frozen=True, eq=False)
+class _OfAllJumps:
+    """The covariance `among` the jumps were the coefficients known, and that with these."""
+
+    among: Floats
+    with_coefficients: Floats
+
+    @classmethod
+    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats) -> "_OfAllJumps":
+        parts, clusters = [], dfbeta.shape[1]
+        for sums in table.map(lambda sums: sums, beta):
+            size = sums.block.size + 1
+            cluster, slot, change, k = _changes(sums, table.at_risk.clusters, np.ones(size - 1))
+            running = np.zeros((clusters, size))
+            for own, factor in zip(change, k, strict=True):
+                steps = sum_by(cluster * size + slot, own, clusters * size).reshape(clusters, size)
+                running[:, 1:] += steps.cumsum(axis=1)[:, :-1] * factor
+            parts.append(np.diff(running))
+        influence = np.hstack(parts)
+        return cls(influence.T @ influence, dfbeta @ influence)
+
+    def __call__(self, lever: Floats) -> tuple[Floats, Floats]:
+        added = lever * (2 * np.tril(self.among) @ lever - np.diag(self.among) * lever)
+        return np.cumsum(added), np.cumsum(self.with_coefficients * lever, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _FromEntry:
+    """The answers for a lever of 1 on each stratum, where the jumps are too many for the above.
+
+    They serve the curves of proportional rates from the first entry.
     """
 
     risk: RiskSets
@@ -120,7 +154,7 @@ class SandwichFromEntry:
     covariance: Floats
 
     @classmethod
-    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats) -> "SandwichFromEntry":
+    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats) -> "_FromEntry":
         """It takes a pass for each stratum."""
         risk = table.at_risk.risk
         if len(strata := np.unique(risk.strata)) > _MOST_STRATA:

@@ -15,7 +15,12 @@ from lexis.core.pickling import RECORDS
 from lexis.core.tolerance import count_up_to
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.cox.groups import groups_of
-from lexis.models.cox.influence import SandwichFromEntry, baseline_sandwich, cluster_scores
+from lexis.models.cox.influence import (
+    Sandwich,
+    baseline_sandwich,
+    cluster_scores,
+    sandwich_without_records,
+)
 from lexis.models.cox.likelihood import product_limit
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.cox.summation import Baseline, Condensed, Proportional
@@ -75,7 +80,7 @@ class CoxRateModel(RateModel):
 
     title = "Cox model"
     _RECORDS, _SUMS = ("table", "_dfbeta"), ("jumps",)
-    _from_entry: SandwichFromEntry
+    _kept_sandwich: Sandwich
 
     def __init__(
         self,
@@ -141,7 +146,9 @@ class CoxRateModel(RateModel):
         if self.jumps.hazard is self.jumps.breslow:
             kept["as_product_limit"] = self.as_product_limit
         if self.setting.cluster:
-            kept["_from_entry"] = SandwichFromEntry.of(self.table, self.solution.beta, self._dfbeta)
+            kept["_kept_sandwich"] = sandwich_without_records(
+                self.table, self.solution.beta, self._dfbeta
+            )
         return kept
 
     def variance(self, gradient: Floats) -> Floats:
@@ -196,7 +203,7 @@ class CoxRateModel(RateModel):
 
     def _sandwich(self, lever: Floats) -> tuple[Floats, Floats]:
         if not self.has_records:
-            return self._from_entry(lever)
+            return self._kept_sandwich(lever)
         return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta)
 
 

@@ -11,6 +11,7 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.fields import add_fields
 from lexis.followup.accrual import running_in
+from lexis.followup.clocks import not_yet_begun
 from lexis.followup.records import FollowUp, State
 from lexis.models.data.course import Course, course_of
 from lexis.models.data.selection import Selection
@@ -63,6 +64,8 @@ class Account:
         The transitions whose time at risk a model with `lex_to` counts.
     unstacked, dead_ends
         What such a model leaves out for want of a destination, and the states that it is in.
+    waiting, clock
+        What is no time at risk, since the baseline's scale has yet to begin; and that scale.
     """
 
     used: Totals
@@ -80,6 +83,8 @@ class Account:
     unstacked: Totals = Totals()
     dead_ends: tuple[State, ...] = ()
     weights_argument: str = ""
+    waiting: Totals = Totals()
+    clock: str = ""
 
     def __add__(self, other: "Account") -> "Account":
         return Account(
@@ -101,6 +106,8 @@ class Account:
             self.unstacked + other.unstacked,
             tuple(dict.fromkeys(self.dead_ends + other.dead_ends)),
             self.weights_argument,
+            self.waiting + other.waiting,
+            self.clock or other.clock,
         )
 
     @property
@@ -115,6 +122,12 @@ class Account:
     @property
     def omission(self) -> str:
         """What was left out and why, or nothing."""
+        waiting = f"{self.waiting.describe(self.unit)}, before {self.clock!r} begins"
+        return "; and ".join(filter(None, [self.losses, waiting if self.waiting.records else ""]))
+
+    @property
+    def losses(self) -> str:
+        """The part of that which was time at risk."""
         reasons = (
             (self.left_out, f"for missing {listing(self.lacking)}"),
             (self.unstacked, f"in {listing(self.dead_ends)}, where lex_to has no destination"),
@@ -132,9 +145,9 @@ class Account:
         if not self.used.events:
             why = f" once {self.omission} are left out" if self.omission else ""
             raise LexisError(f"There are no events for {purpose}{why}. Check the data.")
-        if self.omission:
+        if self.losses:
             remedy = " Leave such states out of from_state=, or fit each to_state= by itself."
-            warn(f"Left out of {purpose}: {self.omission}.{remedy if self.dead_ends else ''}")
+            warn(f"Left out of {purpose}: {self.losses}.{remedy if self.dead_ends else ''}")
 
 
 def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Account:
@@ -142,7 +155,8 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
     used = np.full(len(selection.duration), selection.rows is None)
     used[selection.rows if selection.rows is not None else []] = True
     where = True if selection.rows is None else used
-    lacking = {name: m & selection.at_risk for name, m in selection.missing.items()}
+    clock, waiting = _waiting(selection, follow_up)
+    lacking = {name: m & selection.at_risk & ~waiting for name, m in selection.missing.items()}
     lacking = {name: rows for name, rows in lacking.items() if rows.any()}
     ranges = {}
     for scale in running_in(selection.starts):
@@ -169,12 +183,22 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
     )
     if follow_up is None:
         return account
+    if waiting.any():
+        account = replace(account, waiting=_totals(selection, waiting), clock=clock)
     if (lost := selection.unstacked) is not None:
         states = tuple(follow_up.layout.states[k] for k in np.unique(follow_up.state[lost]))
         account = replace(
             account, stacked=selection.stacked, unstacked=_lost(selection, lost), dead_ends=states
         )
     return replace(account, unit="person", course=course_of(follow_up, selection, used))
+
+
+def _waiting(selection: Selection, follow_up: FollowUp | None) -> tuple[str, Any]:
+    """A baseline's time since a state, and the records at risk before it begins."""
+    if follow_up is not None and (clocks := selection.missing.keys() & follow_up.layout.since):
+        [scale] = clocks
+        return scale, selection.at_risk & not_yet_begun(follow_up, scale)
+    return "", np.False_
 
 
 def _lost(selection: Selection, marked: Bools) -> Totals:

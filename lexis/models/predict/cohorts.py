@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.columns import require_one_row_each
+from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
 from lexis.core.limits import estimate_frame, log_limits, probability_limits
 from lexis.core.memory import require_memory
@@ -32,11 +33,7 @@ def average_frame(
 ) -> pd.DataFrame:
     """The mean of the curves from the rows of `start`, which count as fixed."""
     profiles = read_start(model, start)
-    if "lex_id" in profiles.frame.columns and profiles.frame["lex_id"].duplicated().any():
-        warn(
-            "Some persons have several rows, and so count several times in the average. Keep each "
-            "one's first, as in lx.data.drop_duplicates('lex_id')."
-        )
+    require_one_row_each(profiles.frame, "start")
     shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}
     if times is None:
         elapsed = _own_times(model, profiles, shared)
