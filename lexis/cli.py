@@ -7,6 +7,7 @@ import keyword
 import re
 import shlex
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -42,9 +43,15 @@ _IN_FORMULA = re.compile(
 # The library's advice, and what to say to someone who has only the command.
 _ADVICE = {
     r"; lexis\.read_table reads other [a-z ]*": "",
-    r" Fit with at='exact'[^.]*\.|, or test the term with lexis\.compare": "",
+    r" Fit with at='exact'[^.]*\.|[,;] or[^.;]* test the term with lexis\.compare": "",
     r" If it is a time that starts at 0, use at='exact'.*": "",
     r" \(rows? [\d, .]+\)(\..*) The rows are those of lx\.data, for ids? (.*)\.": r" (\2)\1",
+    r"\b(entry|exit)\['t_*'\]": r"--\1",
+    r"^min_duration\b(?!=)": "--min-duration",
+    r" on scale 't_*'": "",
+    r"All scales share one unit: check that (.*?) is in the unit of .*": r"Check \1.",
+    r"^'t_*' reaches": "Time since --origin reaches",
+    r"at 't_*' = ": "at ",
     r"For automatic knots, use df=": "For automatic knots, leave out --knots",
     r"(?<=^In ns\(t)(_*, df=4\).*)Give knots=, or use a factor": r"\1Give --knots",
     r"Convert it with pd\.to_numeric": "Read it as numbers with --numbers",
@@ -93,7 +100,13 @@ def _tell(kind: str, message: str) -> None:
     message = " ".join(message.splitlines())
     for in_python, in_command in _ADVICE.items():
         message = re.sub(in_python, in_command, message)
+    # A time counted from the entry names that column twice.
+    message = re.sub(r"(?<=column )('[^']*', )+'[^']*'", _each_once, message)
     print(f"lexis: {kind}: {_printable(flags.in_flags(message))}", file=sys.stderr)
+
+
+def _each_once(names: re.Match[str]) -> str:
+    return ", ".join(dict.fromkeys(re.findall("'[^']*'", names[0])))
 
 
 def _printable(text: str) -> str:
@@ -243,8 +256,11 @@ def _respelled(formula: str, frame: pd.DataFrame, outcome: tuple[Any, Any]) -> s
 
 
 def _code(value: Any) -> Any:
-    """A status in the form in which it is compared: 1, 1.0, "1" and TRUE are the same."""
-    text = str(value).strip().casefold()
+    """A status in the form in which it is compared: 1, 1.0, "1" and TRUE are the same.
+
+    So are "Dead" and "dead.": taken for a censoring, the one would lose its events.
+    """
+    text = unicodedata.normalize("NFKC", str(value)).casefold().strip().removesuffix(".")
     try:
         return float({"true": "1", "false": "0"}.get(text, text))
     except ValueError:

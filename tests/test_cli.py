@@ -89,6 +89,20 @@ def test_status_as_text(run):
     assert_cox(follow(frame), "x")
 
 
+@pytest.mark.parametrize("typed", ["Dead.", "\uff24ead"])
+def test_an_event_as_it_was_typed(run, typed):
+    frame = random_cohort(1)
+    words = np.where(frame["event"], np.where(frame["z"], "Dead", typed), "Alive")
+    frame.assign(event=words).to_csv("in.csv", index=False)
+    assert run(COHORT[:-1] + "dead --formula x --csv out.csv")[::2] == (0, "")
+    assert_cox(follow(frame), "x")
+
+
+def test_a_missing_time_is_told_by_its_flag(run):
+    random_cohort(1).assign(t1=np.nan).to_csv("in.csv", index=False)
+    assert run(f"{COHORT} --formula x")[2].startswith("lexis: error: --exit is missing")
+
+
 @pytest.mark.parametrize("origin", ["entry", "birth"])
 def test_dates(run, origin):
     frame = clean_cohort().assign(dead=lambda rows: rows["death"].notna())
@@ -130,7 +144,9 @@ def test_labels_stay_text(run):
         (f"{COHORT} --formula xx", "Did you mean 'x'"),
         (f"{COHORT} --formula 'x +'", "formula"),
         (f"{COHORT} --formula 'x + T1'", "known only when follow-up ends"),
-        (f"{COHORT} --formula x --exit t0 --entry t1", "exit is before entry"),
+        (f"{COHORT} --formula x --exit t0 --entry t1", "exit is before entry in"),
+        (f"{COHORT} --formula x --exit t0 --entry t1 --origin t1", "Check column 't1', 't0', or"),
+        (f"{COHORT} --formula x --min-duration -1", "--min-duration .*positive"),
         (f"{COHORT} --formula x --exit g", "'g' should hold"),
         (f"{COHORT} --formula x --csv ./in.csv", "would overwrite"),
         (f"{COHORT} --formula x --csv a.png --plot a.png", "would overwrite"),
