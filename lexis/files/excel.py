@@ -28,12 +28,11 @@ _DIMENSION = re.compile(rb'<dimension ref="\w+:([A-Z]+)(\d+)"')
 def read_excel(content: Content, overrides: Overrides) -> pd.DataFrame:
     """The table in the chosen sheet, or in the only one that has more than notes."""
     calamine = need("python_calamine", "Reading a workbook")
-    with reading(content.name, "a workbook"):
+    with reading(content.name, "a workbook"), warnings.catch_warnings():
+        # Version 0.12 asks for an option that earlier ones lack. Either value reads the same.
+        warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
         _check_extent(content, overrides.limits)
-        with warnings.catch_warnings():
-            # Version 0.12 asks for an option that earlier ones lack. Either value reads the same.
-            warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
-            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content.data))
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content.data))
         asked: list[Any] = (
             [overrides.sheet] if overrides.sheet in book.sheet_names else book.sheet_names
         )

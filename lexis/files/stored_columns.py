@@ -128,8 +128,8 @@ def _unpack_column(array: Any, description: Description, limits: Limits) -> "pd.
         case "nullable":
             nullable = pd.api.types.pandas_dtype(description["type"])
             values = array.to_pandas(types_mapper=lambda _: nullable)
-        case "text":
-            values = array.to_pandas()
+        case "text":  # no checksum covers the footer, which says whether bytes are text
+            values = array.cast("large_string").to_pandas()
         case "nullable text":
             values = array.to_pandas().astype("string")
         case "zoned":

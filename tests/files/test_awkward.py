@@ -229,11 +229,16 @@ def test_dates_that_a_spreadsheet_has_half_swapped(sheet):
 
 def test_the_workbook_library_does_not_speak_to_the_user(sheet, monkeypatch):
     class Workbook:
-        def from_filelike(file, read=python_calamine.CalamineWorkbook.from_filelike):
+        def __init__(self, file, read=python_calamine.CalamineWorkbook.from_filelike):
+            self.book = read(file)
+            self.sheet_names = self.book.sheet_names
+
+        def get_sheet_by_name(self, name):  # as from version 0.12
             message = "The default load_merged_cells=True is deprecated"
             warnings.warn(message, DeprecationWarning, stacklevel=2)
-            return read(file)
+            return self.book.get_sheet_by_name(name)
 
+    Workbook.from_filelike = Workbook
     monkeypatch.setattr(python_calamine, "CalamineWorkbook", Workbook)
     assert sheet(1, 2) == [1, 2]
 
