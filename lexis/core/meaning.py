@@ -36,6 +36,7 @@ class Clocks:
     scales: tuple[str, ...] = ()
     since: Mapping[str, str] = field(default_factory=dict)
     running: tuple[str, ...] = ()
+    kinds: Mapping[str, str] = field(default_factory=dict)
 
     def run(self, scales: Iterable[str]) -> "Clocks":
         """The same clocks, with these running."""
@@ -50,6 +51,11 @@ class Clocks:
         if scale in self.since:
             return f"Time since {self.since[scale]}"
         return "Time" if scale == self.unit else _USUAL_NAMES.get(scale, scale)
+
+    def kind(self, name: str) -> str | None:
+        """What was declared of a scale, given its own name or that in words."""
+        name = str(name).removesuffix(AT_START)
+        return next((k for s, k in self.kinds.items() if name in (s, self.name(s))), None)
 
     def amount(self, what: str) -> str:
         """A length of time, such as "years in the state"."""

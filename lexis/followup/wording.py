@@ -8,4 +8,4 @@ from lexis.followup.records import Layout
 def clocks_of(layout: Layout) -> Clocks:
     """The scales, with their unit if it is known."""
     since = {scale: " or ".join(map(str, as_list(s))) for scale, s in layout.since.items()}
-    return Clocks(layout.unit, layout.scales, since)
+    return Clocks(layout.unit, layout.scales, since, kinds=layout.kinds)

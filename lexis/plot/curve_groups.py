@@ -14,8 +14,8 @@ from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
 from lexis.core.meaning import AT_START, Clocks, described, meaning_of
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.followup.positions import is_calendar
 from lexis.followup.units import year_in
+from lexis.plot.labels import shows_calendar
 from lexis.rates.bands import end_column, has_ends
 from lexis.rates.tables.columns import PERSON_YEARS, year_column
 from lexis.rates.tables.counts import CORRELATED
@@ -93,7 +93,7 @@ def in_calendar_years(keys: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
     for name in keys:
         scale = str(name).removesuffix(AT_START) if name not in frame.columns else str(name)
         is_scale = scale in meaning.clocks.scales and meaning.is_unchanged(frame, scale)
-        if is_scale and is_calendar((keys[name].min(), keys[name].max()), year):
+        if is_scale and shows_calendar(scale, meaning.clocks, (keys[name].min(), keys[name].max())):
             keys[name] = keys[name] / year
     return keys
 
@@ -177,13 +177,15 @@ def _with_leads_in_words(keys: pd.DataFrame, frame: pd.DataFrame, x: Any) -> pd.
 def _starts_in_words(starts: Floats, older: Any, newer: Any, clocks: Clocks) -> list[str]:
     """Such as "Ill at age 40", "born in 1930" or "age 40 at duration 0"."""
     year = year_in(clocks.unit)
-    is_date = len(starts) > 0 and is_calendar((starts[0], starts[-1]), year)
+    is_date = len(starts) > 0 and shows_calendar(older, clocks, (starts[0], starts[-1]))
     before, after = f"{older} ", f" at {newer} 0"
     if newer == "followup":
         before, after = "entry in " if is_date else f"entry at {older} ", ""
     if newer in clocks.since:
         before, after = f"{clocks.since[newer]} at {older} ", ""
-    if is_date and (newer == "age" or (newer in clocks.since and clocks.unit)):
+    if is_date and (
+        (clocks.kind(newer) or newer) == "age" or (newer in clocks.since and clocks.unit)
+    ):
         before, after = f"{clocks.since.get(newer, 'born')} in ", ""
     if is_date:
         starts = starts / year

@@ -199,11 +199,10 @@ def _with_end_of_band(rows: pd.DataFrame, x: str) -> pd.DataFrame:
     """A table's rows, and the last again where its band ends."""
     if not has_ends(rows, x) or rows[x].dtype.kind not in "iuf":
         return rows
-    left, end = rows[x].to_numpy(), rows[end_column(x)].iloc[-1]
+    left, ends = rows[x].to_numpy(), rows[end_column(x)].to_numpy()
+    end, are_current = ends[-1], np.isclose(ends[:-1], left[1:]).any()
     # An open band is drawn as wide as the one before, and so is one whose end is out of date.
-    if len(left) > 1 and not (
-        np.isclose(rows[end_column(x)].iloc[:-1], left[1:]).any() and end < np.inf
-    ):
+    if len(left) > 1 and not (are_current and end < np.inf):
         end = 2 * left[-1] - left[-2]
     if not left[-1] < end < np.inf:
         return rows

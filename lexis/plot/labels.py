@@ -48,11 +48,17 @@ def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
-def label_time(axis: Axis, name: str, unit: str | None, extent: tuple[float, float]) -> None:
+def shows_calendar(name: str, clocks: Clocks, extent: tuple[float, float]) -> bool:
+    """Whether a scale is calendar time: by its kind, or by its range if nobody has declared one."""
+    kind = clocks.kind(name)
+    return kind == "calendar" if kind else is_calendar(extent, year_in(clocks.unit))
+
+
+def label_time(axis: Axis, name: str, clocks: Clocks, extent: tuple[float, float]) -> None:
     """Name an axis of time, with its unit if that is known. Calendar time is marked in years."""
-    year = year_in(unit)
-    if unit is None or not is_calendar(extent, year):
-        axis.set_label_text(with_unit(name, unit))
+    year = year_in(clocks.unit)
+    if not (clocks.unit or clocks.kind(name)) or not shows_calendar(name, clocks, extent):
+        axis.set_label_text(with_unit(name, clocks.unit))
         return
     axis.set_major_locator(_RoundYears(year))
     axis.set_major_formatter(FuncFormatter(partial(_in_years, year)))
@@ -63,7 +69,7 @@ def label_variable(axis: Axis, name: str, clocks: Clocks) -> None:
     """Name the axis of a time scale or a covariate, once its limits are set."""
     if name in clocks.scales:
         low, high = axis.get_view_interval()
-        label_time(axis, clocks.name(name), clocks.unit, (low, high))
+        label_time(axis, clocks.name(name), clocks, (low, high))
     else:
         axis.set_label_text(literal(name))
 
@@ -74,7 +80,7 @@ def label_position(ax: Axes, frame: pd.DataFrame, x: str) -> None:
         return
     meaning = meaning_of(frame)
     if meaning is not None and (name := meaning.time_name(frame, x)):
-        label_time(ax.xaxis, name, meaning.clocks.unit, (frame[x].min(), frame[x].max()))
+        label_time(ax.xaxis, name, meaning.clocks, (frame[x].min(), frame[x].max()))
     else:
         ax.set_xlabel(literal(x))
 

@@ -11,7 +11,6 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
 from lexis.core.options import Ties, TimeTransform
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.positions import is_calendar
 from lexis.followup.transitions import choose_transitions
 from lexis.followup.units import year_in
 from lexis.models.cox import CoxFit, cox
@@ -32,6 +31,7 @@ from lexis.plot.labels import (
     label_height,
     label_position,
     label_time,
+    shows_calendar,
     with_unit,
 )
 from lexis.plot.legends import Key, add_legend, stand_for
@@ -210,8 +210,8 @@ def schoenfeld(
     name, year = clocks.name(effect.scale), year_in(clocks.unit)
     extent = float(effect.times.min()), float(effect.times.max())
     if transform == "identity":
-        label_time(ax.xaxis, name, clocks.unit, extent)
-    elif clocks.unit and is_calendar(extent, year):
+        label_time(ax.xaxis, name, clocks, extent)
+    elif clocks.unit and shows_calendar(name, clocks, extent):
         _label_with_times(ax, effect.positions, effect.times / year)
         ax.set_xlabel(CALENDAR)
     else:

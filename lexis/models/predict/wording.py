@@ -18,6 +18,7 @@ def clocks_behind(settings: Iterable[Setting]) -> Clocks:
         next((clocks.unit for clocks in each if clocks.unit), None),
         tuple(dict.fromkeys(scale for clocks in each for scale in clocks.scales)),
         {scale: state for clocks in each for scale, state in clocks.since.items()},
+        kinds={scale: kind for clocks in each for scale, kind in clocks.kinds.items()},
     )
 
 

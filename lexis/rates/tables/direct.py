@@ -17,7 +17,7 @@ from lexis.core.limits import Estimate, estimate_frame, tail_probability
 from lexis.core.meaning import clocks_of_table, described
 from lexis.core.options import Incomplete, Standard, Unit
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.rates.bands import Bands, end_column, in_table_unit
+from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.cells import group_rows, name_cells
 from lexis.rates.tables.columns import unit_of
 from lexis.rates.tables.counts import SUMS, read_counts, refuse_correlated_rows
@@ -114,6 +114,7 @@ def standardize(
     rows, weight, group = rows[used], weight[used], group[used]
     bands = rows["lex_band"].rename(over)
     short = _groups_lacking_bands(bands, group, labels, refuse=incomplete == "error")
+    _add_ends(labels, table)
     if weighting.span is not None:
         labels[over], labels[end_column(over)] = weighting.span
 
@@ -155,6 +156,15 @@ def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table))).assign(
         events=events, person_time=time, **{EVENT_VARIANCE: variance}
     )
+
+
+def _add_ends(groups: pd.DataFrame, table: pd.DataFrame) -> None:
+    """Groups that are bands, as of calendar time, keep their ends."""
+    for name in list(groups.columns):
+        if has_ends(table, name) and (end := end_column(name)) not in groups.columns:
+            ends = table[end].groupby(table[name].to_numpy(), sort=False).max()
+            place = list(groups.columns).index(name) + 1
+            groups.insert(place, end, ends.reindex(groups[name].to_numpy()).to_numpy())
 
 
 def _weighting(
