@@ -107,7 +107,7 @@ HANDLINGS = {
         lambda t: t.merge(t[["sex", *BAND_COLUMNS]], on=["sex", "age", "period"]),
         {"rate_ratios", "tabulate"},
     ),
-    "ends renamed": (lambda t: t.rename(columns={"age_end": "A_end"}), {"rate_ratios", "tabulate"}),
+    "ends renamed": (lambda t: t.rename(columns={"age_end": "upto"}), {"rate_ratios", "tabulate"}),
     "summed whole": (
         lambda t: (
             pd.concat([t, t.assign(events=0, person_time=0)])
@@ -158,6 +158,8 @@ def test_a_table_that_has_lost_its_unit_needs_it(unit):
             use(whole, unit="years")
     with pytest.raises(LexisError, match="units of the table disagree"):
         lexis.age_period_cohort(whole.assign(person_time=whole["person_years"]))
+    with pytest.raises(LexisError, match="units of the table disagree"):
+        lexis.age_period_cohort(whole, exposure="person_years")
 
 
 def test_a_table_in_years_is_not_joined_with_a_fit_in_days():
@@ -191,6 +193,15 @@ def test_bands_beside_a_drift_keep_their_edges():
     # Both scales move by 2.5, so the cohort does not.
     by_edges = lexis.poisson(table, "band(age) + I(period - age - 1940)", **COUNTS, at="start")
     pd.testing.assert_series_equal(fit.params, by_edges.params, rtol=1e-8)
+
+
+def test_midpoints_that_the_formula_makes_are_not_moved_again():
+    table = tabulated()
+    own, fit = (lexis.poisson(table, f, **COUNTS) for f in ("I((age + age_end) / 2)", "age"))
+    assert_allclose(own.params, fit.params)
+    with pytest.raises(LexisError, match="adds half a band.*at='start'"):
+        lexis.poisson(table, "I(age + 2.5)", **COUNTS)
+    assert_allclose(lexis.poisson(table, "I(age + 2.5)", **COUNTS, at="start").params, fit.params)
 
 
 def test_a_score_is_no_band():

@@ -107,12 +107,25 @@ class Bands:
         """From labels or left edges. Labels are plain numbers, and do not go through `place`."""
         name, what = values.name, f"The bands in the column {values.name!r}"
         if (labelled := read_labels(values, what)) is not None:
-            return cls(name, *labelled, values.index)
+            bands = cls(name, *labelled, values.index)
+            return bands._holding(ends)
         left, dated = place(values, what), read_times(values, what).days is not None
         bands = cls(name, left, _next_edges(left), values.index, False, dated)
         if ends is None:
             return bands
         return bands._ending_at(place(ends, f"The ends in the column {ends.name!r}"))
+
+    def _holding(self, ends: "pd.Series[Any] | None") -> "Bands":
+        """Labels that were made of left edges, as by pd.cut, must hold those rows' ends too."""
+        if ends is not None and ends.dtype.kind in "iuf":
+            over = ends.to_numpy(dtype=float, na_value=np.nan) > self.right + self.tolerance
+            if over.any():
+                raise LexisError(
+                    f"The ends in {ends.name!r} lie beyond the labels in {self.name!r} "
+                    f"({name_ids(self.rows[over], 'row')}). Correct the labels, as with "
+                    f"pd.cut(..., right=False), or drop {ends.name!r}."
+                )
+        return self
 
     def _ending_at(self, ends: Floats) -> "Bands":
         """With ends from a column, which the user may have left behind in changing the edges."""

@@ -10,6 +10,7 @@ from lexis.core.errors import LexisError, listing, name_ids
 from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.rates.bands import Bands, end_column
 
+_FEW_BANDS = 3
 _AS_THEY_STAND = "or give at='start' to read the values as they stand"
 
 
@@ -64,14 +65,15 @@ def lost_ends(name: Any, values: Floats) -> LexisError:
 
 def refuse_renamed_ends(table: pd.DataFrame, name: Any) -> None:
     """Refuse a column of left edges whose ends are there, but under a name that is not its own."""
-    others = [other for other in table.columns if "_end" in str(other) and other != name]
-    if not others:
-        return
     bands = Bands.of(table[name])
     inner = np.isfinite(bands.right)
-    for other in (other for other in others if table[other].dtype.kind in "iuf" and inner.any()):
+    # With few bands, any column may hold the next edges by chance.
+    are_many = len(bands.distinct[0]) > _FEW_BANDS
+    for other in table.columns if inner.any() else ():
+        if table[other].dtype.kind not in "iuf" or not (are_many or "_end" in str(other)):
+            continue
         ends = table[other].to_numpy(dtype=float, na_value=np.nan)
-        if np.allclose(ends[inner], bands.right[inner], rtol=1e-9, atol=0):
+        if np.allclose(ends[inner], bands.right[inner], rtol=1e-9, atol=0) and other != name:
             raise LexisError(
                 f"The ends of the bands of {name!r} seem to be in {other!r}. Rename that column "
                 f"{end_column(name)!r}, {_AS_THEY_STAND}."

@@ -50,6 +50,13 @@ def test_left_edges_end_at_the_next_and_the_last_is_unknown():
         bands.refuse_cuts(np.array([50.0, 90]), "split=", "Choose others")
 
 
+def test_labels_must_hold_the_ends_of_the_rows_that_they_were_made_of():
+    left = np.array([45, 50, 55])
+    assert read(pd.cut(left, [40, 50, 60], right=False), left + 5).right.tolist() == [50, 60, 60]
+    with pytest.raises(LexisError, match=r"beyond the labels in 'age' \(row 1\)"):
+        read(pd.cut(left, [40, 50, 60]), left + 5)
+
+
 def test_dates_are_edges():
     days = pd.to_datetime(["2001-01-01", "2002-01-01", "2002-07-01"])
     bands = read(days[:2], days[1:])

@@ -14,6 +14,7 @@ from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.count_tables import is_table, read_events_and_time, refuse_arguments, refuse_totals
 from lexis.core.errors import LexisError, check_choice, listing
+from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.progress import progress_bar
@@ -204,7 +205,11 @@ def poisson(
 def _is_regrouped(table: pd.DataFrame, events: Any, denominator: Any, counts: Floats) -> bool:
     """Whether a table has the sums of `tabulate` or `smr`, but not the rest of its columns."""
     has_sums = events in ("events", "observed") and denominator in ("person_time", "expected")
-    return has_sums and "estimate" not in table.columns and bool(counts.max(initial=0) > 1)
+    return (
+        has_sums
+        and not set(ESTIMATE_COLUMNS) <= set(table.columns)
+        and bool(counts.max(initial=0) > 1)
+    )
 
 
 def _read_table(

@@ -1,6 +1,8 @@
 """Where in their bands a formula reads the rows of a table."""
 
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from lexis.formula.expression import Step
 from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
-from lexis.rates.bands import Bands, has_ends
+from lexis.rates.bands import Bands, end_column, has_ends
 from lexis.rates.midpoints import look_like_left_edges, lost_ends, midpoints, refuse_renamed_ends
 
 # So few consecutive whole numbers are the scores of a trend test, and no bands of time.
@@ -34,7 +36,9 @@ def at_midpoints(
     for name in formula.columns:
         if has_ends(rows, name):
             found[name] = Bands.read(rows, name)
-            if name in numbers:
+            # A formula that uses the ends itself, as for (age + age_end) / 2, means the edges.
+            if name in numbers and end_column(name) not in formula.columns:
+                _refuse_half_bands(formula, found[name])
                 moved[name] = np.full(len(table), np.nan)
                 moved[name][used] = midpoints(rows, found[name])
         elif rows[name].dtype.kind in "iuf":
@@ -54,6 +58,17 @@ def at_midpoints(
     return table.assign(**moved), found
 
 
+def _refuse_half_bands(formula: Formula, bands: Bands) -> None:
+    """R's users move to the midpoints in the formula, which would move them twice."""
+    pattern = rf"(?<![\w.]){re.escape(bands.name)}\s*\+\s*(\d*\.?\d+)"
+    for added in re.finditer(pattern, formula.text):
+        if np.allclose((bands.right - bands.left)[~np.isnan(bands.left)], 2 * float(added[1])):
+            raise LexisError(
+                f"The formula adds half a band in {added[0]!r}, but {bands.name!r} is read at the "
+                "midpoints already. Leave that out, or give at='start'."
+            )
+
+
 def _are_scores(values: Floats) -> bool:
     distinct = np.unique(values[np.isfinite(values)])
     return len(distinct) <= _MOST_SCORES and bool((np.diff(distinct) == 1).all())
@@ -69,8 +84,10 @@ def _is_categorical(factor: ParsedFactor, rows: pd.DataFrame) -> bool:
     steps = [value for value in factor.expression.values.values() if isinstance(value, Step)]
     if factor.categorical or steps:
         return factor.categorical or all(step.function is band for step in steps)
-    values: Any = factor.expression({name: rows[name] for name in factor.expression.variables})
-    return getattr(values, "dtype", np.dtype(float)).kind not in "iuf"
+    with suppress(LexisError):  # the fit cleans the columns first, and reports what remains
+        values: Any = factor.expression({name: rows[name] for name in factor.expression.variables})
+        return getattr(values, "dtype", np.dtype(float)).kind not in "iuf"
+    return False
 
 
 def refuse_uncut_rows(formula: Formula, design: Design, bands: dict[str, Bands]) -> None:

@@ -70,7 +70,7 @@ def with_band_columns(
     added: dict[Any, dict[str, Floats]] = {}
     for name, bands in ends.items():
         left = _numbers(table[name])
-        place = np.searchsorted(bands.left, left).clip(max=len(bands.left) - 1)
+        place = np.searchsorted(bands.left, left, side="right") - 1
         added[name] = {end_column(name): np.where(np.isnan(left), np.nan, bands.right[place])}
         if year_in(bands.unit) != 1:
             added[name][year_column(name)] = left / year_in(bands.unit)
@@ -103,15 +103,19 @@ def _in_years(table: pd.DataFrame) -> list[Any]:
 
 
 def _unit_of_column(table: pd.DataFrame, name: Any) -> Unit | None:
-    """Any column in years may be its twin, since either may have been renamed."""
-    for other in _in_years(table) if name in table.columns else ():
+    """Any column in years may be its twin, if exactly so, since either may have been renamed."""
+    if name == PERSON_YEARS:
+        return "years"
+    own = PERSON_YEARS if name == "person_time" else year_column(name)
+    for other in sorted(_in_years(table), key=lambda n: n != own) if name in table.columns else ():
+        slack = _UNIT_ROUNDING if other == own else 1e-9
         times, years = _numbers(table[name]), _numbers(table[other])
         known = np.isfinite(times) & np.isfinite(years)
         if other == name or not times[known].any():
             continue
         for unit in get_args(Unit):
             miss = np.abs(times[known] / year_in(unit) - years[known])
-            if miss.max() < _UNIT_ROUNDING * np.abs(years[known]).max():
+            if miss.max() < slack * np.abs(years[known]).max():
                 found: Unit = unit
                 return found
     return None

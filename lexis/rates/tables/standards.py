@@ -42,7 +42,7 @@ _OLDEST = 150
 # The bands 0, 60 and 120 cut none of a standard's, but are five years each if they are months.
 _FIVE_YEARS_IN_MONTHS = 60
 DECIMALS = 8
-_LEAVE_OUT = "Give them a weight of 0 to leave them out"
+_LEAVE_OUT = "Give them a weight of 0, and add theirs to any wider band that holds them"
 _GIVE_BREAKS = "Give the breaks that made the bands with breaks=; the band from the last is open."
 
 
