@@ -141,7 +141,9 @@ class CountTable:
         declared = [
             name for name in shared if name in as_list(scales) or has_ends(self.labels, name)
         ]
-        timed = [n for n in shared if n in declared or n in self.ends or is_named_as_time(n)]
+        # Where bands and codes would give other numbers, a column of any other name is refused.
+        named = [n for n in shared if is_named_as_time(n) and _have_digits(self.labels[n])]
+        timed = [name for name in shared if name in (*declared, *self.ends, *named)]
         # One unit for the bands and the person-time, by which the reference table is read.
         if year_in(unit := unit_of(self.labels, timed, self.unit)) != year_in(self.unit):
             raise LexisError(
@@ -221,6 +223,10 @@ def _tolerance(bands: Mapping[str, Bands]) -> float:
     return max((rows.tolerance for rows in bands.values()), default=0.0)
 
 
+def _have_digits(values: "pd.Series[Any]") -> bool:
+    return any(letter.isdigit() for value in values.unique() for letter in str(value))
+
+
 def _are_many(values: "pd.Series[Any]") -> bool:
     return values.dtype.kind in "iuf" and values.nunique() > _FEW_CODES
 
@@ -241,11 +247,13 @@ def _count_columns(table: pd.DataFrame, events: Any, exposure: Any) -> tuple[Any
 def _refuse_doubtful_codes(own: "pd.Series[Any]", theirs: "pd.Series[Any]") -> None:
     """Matched as a code, the band 50-54 would get the rate of age 50."""
     numbers, others = (pd.to_numeric(s.astype(object), errors="coerce") for s in (own, theirs))
-    if others.nunique() > 2 and ((others > numbers.min()) & ~others.isin(numbers)).any():
+    are_finer = others.nunique() > 2 and ((others > numbers.min()) & ~others.isin(numbers)).any()
+    lie_between = (numbers.between(others.min(), others.max()) & ~numbers.isin(others)).any()
+    if are_finer or lie_between:
         raise LexisError(
-            f"The reference table has values of {own.name!r} that the table lacks, so it matters "
-            f"whether they are codes or the edges of bands. Give scales=[{own.name!r}] for bands, "
-            "or scales=[] for codes."
+            f"The table and the reference table differ in their values of {own.name!r}, so it "
+            f"matters whether they are codes or the edges of bands. Give scales=[{own.name!r}] for "
+            "bands, or scales=[] for codes."
         )
 
 
