@@ -197,7 +197,7 @@ def test_prescriptions_after_a_non_fatal_outcome_are_counted_without_a_warning()
 
 def test_a_start_before_birth_is_refused_whatever_the_scales_are_called():
     with pytest.raises(LexisError, match="before birth.*id 'a'.*before_entry=True"):
-        add(two_persons(scales=("alder", "period", "t")), [-20_001, 0], duration=dt.timedelta(5))
+        add(two_persons(scales=("alder", "period", "t")), [-20_010, 0], duration=dt.timedelta(5))
 
 
 def from_numbers(scale_unit, starts=(1.0, 1.1, 1.2), **given):

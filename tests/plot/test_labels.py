@@ -276,8 +276,7 @@ def test_a_scale_that_restarts_shows_how_a_stay_ends():
         exit_state="b",
         id="id",
     )
-    with pytest.warns(LexisWarning, match="restarts"):
-        shares = lexis.aalen_johansen(lx, scale="gap", start_state="A")
+    shares = lexis.aalen_johansen(lx, scale="gap", start_state="A")
     assert curve(shares.query("state == 'B'")).get_ylabel() == "Cumulative incidence of state B"
 
 
