@@ -63,11 +63,11 @@ class Study:
 
     @property
     def rates(self):
-        cells = [self.span(range(45, 110, 5)), self.span(range(1990, 2030, 5)), ["F", "M"]]
+        cells = [range(45, 110, 5), range(1990, 2030, 5), ["F", "M"]]
         table = pd.MultiIndex.from_product(cells, names=["age", "period", "sex"]).to_frame(False)
-        log_rate = (0.05 * table["age"] - 0.01 * table["period"]) / self.year + 12
+        log_rate = 0.05 * table["age"] - 0.01 * table["period"] + 12
         table["rate"] = np.exp(log_rate + 0.3 * (table["sex"] == "M"))
-        return lexis.ReferenceRates(table[:: -1 if self.change == "shuffled" else 1], per=self.year)
+        return lexis.ReferenceRates(table[:: -1 if self.change == "shuffled" else 1])
 
     def man(self, **other):
         """Values for every variable; times are given in years."""

@@ -215,8 +215,9 @@ def test_years_lost_needs_no_rate_between_the_states_that_a_fit_pools(options):
 def test_years_lost_takes_a_fit_that_pools_the_causes_of_death():
     lung = lexis.datasets.load("lung").eval("one = status - 1").eval("two = one * sex")
     rates, found = lexis.ReferenceRates(pd.DataFrame({"rate": [1e-4]})), []
-    for causes in ("one", "two"):
-        fit = lexis.poisson(lexis.Lexis(lung, exit={"t": "time"}, exit_state=causes), "t")
+    for causes, deaths in (("one", None), ("two", [1, 2])):
+        lx = lexis.Lexis(lung, exit={"t": "time"}, exit_state=causes)
+        fit = lexis.poisson(lx, "t", to_state=deaths)
         found.append(numbers(lexis.years_lost(fit, rates, {"t": 0}, until={"t": 500})))
     assert_allclose(*found, rtol=1e-9)
 
@@ -225,11 +226,6 @@ WARNED = {
     r"s\(followup\) is aliased": lambda s: cox(s, "s(followup) + x"),
     r"re\(centre\) is aliased": lambda s: cox(s, "x + re(centre)", strata="centre"),
     r"re\(family\) is aliased": lambda s: cox(s, "x + re(family)", strata="family"),
-    "leave for 'Ill', which": lambda s: lost(s, poisson(s, "lex_state"), lex_state="Well"),
-    "leave for 'Ill', which this": lambda s: lost(s, poisson(s, "tfi"), lex_state="Well"),
-    "leave for 'Ill', which this fit": lambda s: lost(
-        s, poisson(s, "age", excess=..., from_state="Well"), lex_state="Well"
-    ),
 }
 
 
@@ -237,6 +233,15 @@ WARNED = {
 def test_what_a_fit_cannot_say_is_told(message):
     with pytest.warns(LexisWarning, match=message):
         WARNED[message](USUAL)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("lex_state", {}), ("tfi", {}), ("age", {"excess": ..., "from_state": "Well"})],
+)
+def test_years_lost_refuses_a_fit_that_ignores_a_move(formula, options):
+    with pytest.raises(LexisError, match="leave for 'Ill', which this fit"):
+        lost(USUAL, poisson(USUAL, formula, **options), lex_state="Well")
 
 
 def test_a_whole_table_of_spells_for_each_partition_is_explained():

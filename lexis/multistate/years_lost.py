@@ -198,9 +198,12 @@ def _refuse_ignored_exits(given: Any, profiles: Profiles, to_state: Any) -> None
     )
     if to_state is not None:  # then the other absorbing states are losses to follow-up
         ignored = [state for state in ignored if state not in chosen.layout.absorbing]
-    if ignored:
-        raise LexisError(
-            f"People also leave for {listing(ignored)}, which this fit ignores. Give a MultiState "
-            "with a rate for each transition. If these are only losses to follow-up, name the "
-            f"deaths here too, as in to_state={list(chosen.to_states)!r}."
+    if not ignored:
+        return
+    remedy = "Give a MultiState with a rate for each transition."
+    if all(state in chosen.layout.absorbing for state in ignored):
+        remedy += (
+            " If these are only losses to follow-up, name the deaths here too, as in "
+            f"to_state={list(chosen.to_states)!r}."
         )
+    raise LexisError(f"People also leave for {listing(ignored)}, which this fit ignores. {remedy}")

@@ -120,7 +120,19 @@ def test_probabilities(rate, name, width, measure):
     assert found == pytest.approx(0.05, rel=1e-3)
 
 
+def test_edges_as_time_differences_bring_their_own_unit():
+    ages = pd.Series([dt.timedelta(days=365.25 * age) for age in (60, 72, 84)], dtype=object)
+    for edges in (ages, pd.to_timedelta(ages)):
+        found = by_smr(set_p("months"), pd.DataFrame({"age": edges, "rate": [0.05, 0.1, 0.2]}))
+        assert found * 440 == pytest.approx(200 * 0.05 + 240 * 0.1)
+
+
 def test_five_year_risks_are_refused_under_any_name():
+    us = lexis.datasets.load("us_mortality").query("year == 2000 and age % 5 == 0")
+    risks = us.query("sex == 'male'").assign(rate=lambda t: -np.expm1(-5 * t["rate"]))
+    for use in (by_smr, by_expected_survival):
+        with pytest.raises(LexisError, match="risk="):
+            use(set_p(), risks)
     table = pd.DataFrame({"age": AGES[::5], "rate": -np.expm1(-0.25)})
     with pytest.raises(LexisError, match="risk="):
         by_relative_survival(set_p(), table)

@@ -14,7 +14,7 @@ from lexis.core.tolerance import count_up_to
 from lexis.followup.positions import as_breaks, read_positions
 from lexis.followup.units import are_calendar_years, year_in
 from lexis.rates.bands import Bands, end_column, in_table_unit
-from lexis.rates.reference.table import ReferenceRates
+from lexis.rates.reference.table import ReferenceRates, is_time_difference
 from lexis.rates.reference.target import Target
 
 MOST_YEARS = 150
@@ -46,8 +46,7 @@ class Axis:
         """From a table whose numbers are in `unit`."""
         bands = Bands.read(table, scale, partial(_place, scale, target))
         refuse_missing(table, scale, ~(bands.left < np.inf))
-        first = table[scale].iloc[0]
-        are_numbers = not bands.dated and not isinstance(first, pd.Timedelta)
+        are_numbers = not bands.dated and not is_time_difference(table[scale].iloc[0])
         factor = target.year / year_in(unit) if are_numbers and target.unit else 1.0
         if bands.lacks_end.any():
             bands = bands.with_last_end(_end_of_last_band(bands, table[scale], target))

@@ -46,7 +46,8 @@ def report_uncovered(
     for name, levels in reference.levels.items():
         if any(value not in levels for value in cells[name].drop_duplicates().tolist()):
             problem += f" Its levels of {name!r} are {listing(levels)}."
-    if given.measure != "rate":
+    has_all = np.count_nonzero(~np.isnan(reference.values)) == len(given.table)
+    if given.measure != "rate" and not has_all:
         problem += " A probability gives no rate for a band that has no end, or no survivors."
     if dropped.all() and cannot_drop is None:
         warn(f"{problem} This follow-up is left out.")

@@ -105,8 +105,9 @@ def _refuse_probabilities(reference: Reference, surplus: float | None, all_cause
         last = values[axis.places == axis.places.max()]
         signs.append(np.nanmedian(values) < 1 and (last == 1).all())
         is_wide = np.median(np.diff(axis.breaks)) > 4 * reference.target.year
-        could_be = all_causes or np.nanmax(values) > 0.45
-        signs.append(is_wide and could_be and are_too_many and (_times_usual(reference) or 0) > 4)
+        # Any two of these: they must be death rates, they near 1 in old age, too few people die.
+        hints = sum([all_causes, bool(np.nanmax(values) > 0.45), are_too_many])
+        signs.append(is_wide and hints >= 2 and (_times_usual(reference) or 0) > 4)
     if any(signs):
         remedy = (
             f"Give survival={given.rate!r} for the probability of surviving each band of age, or "

@@ -86,7 +86,7 @@ def smr(
     events, exposure, margins
         As in `tabulate`.
     scales
-        For a table: the columns that hold bands, and not codes. Those that `tabulate` split, those
+        For a table: the columns that hold bands, and not codes. Those with a column of ends, those
         in `split`, and ``age``, ``agegroup``, ``period`` and ``year`` need not be named.
     outside
         What to do with follow-up that has no rate. ``"error"`` refuses it. ``"drop"`` leaves out
