@@ -14,11 +14,15 @@ from tests.support import reference_data
 
 def sire():
     people = reference_data("sire").query("ex_date > dg_date")
+    # popEpi's calendar years are those of decimal years, not of the calendar's days.
+    dates = ["bi_date", "dg_date", "ex_date"]
+    people = people.assign(**{name: lexis.to_years(people[name]) for name in dates})
     return lexis.Lexis(
         people.assign(dead=people["status"] > 0),
         entry={"age": "dg_date - bi_date", "period": "dg_date", "fot": 0},
         exit={"period": "ex_date"},
         exit_state="dead",
+        unit="years",
     )
 
 

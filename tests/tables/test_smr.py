@@ -74,7 +74,8 @@ def test_a_last_band_of_dates_covers_its_leap_year(expected):
     frame = pd.DataFrame({"a": ["2003-01-01"], "b": ["2005-01-01"], "dead": [1]})
     lx = lexis.Lexis(frame, entry={"period": "a"}, exit={"period": "b"}, exit_state="dead")
     rates = {"period": ["2003-01-01", "2004-01-01"], "rate": [0.1, 0.2]}
-    assert_allclose(expected(lx, rates), (36.5 + 73.2) / 365.25)
+    # On the calendar scale, 1 January 2004 lies 3 hours after the turn of the year.
+    assert_allclose(expected(lx, rates), (0.1 * 364.875 + 0.2 * 366.125) / 365.25)
 
 
 @pytest.mark.parametrize(("level", "upper"), [(0.95, 1.84444), (0.9, 1.49787)])
