@@ -54,11 +54,9 @@ def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
 def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) -> FollowUp:
     """Keep the records for which a pandas expression is true."""
     variables = dict(variables)
-    for member, name in re.findall(r"(\bin\s*|isin\(\s*)?@(\w+)", str(expression)):
-        value = variables.get(name)
-        is_column = isinstance(value, pd.Series | np.ndarray) and value.shape == (len(follow_up),)
-        if is_column and not member:
-            variables[name] = per_record(follow_up, value, f"@{name}")
+    for is_member, name in set(re.findall(r"(\bin\s*|isin\(\s*)?@(\w+)", str(expression))):
+        if not is_member and name in variables:
+            variables[name] = _aligned(follow_up, variables[name], f"@{name}")
     try:
         mask = follow_up.frame.eval(
             expression, engine="python", local_dict=variables, global_dict={}
@@ -71,6 +69,16 @@ def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) ->
     if not isinstance(mask, pd.Series) or mask.dtype.kind != "b":
         raise LexisError(f"The query {expression!r} must be true or false for each record.")
     return select(follow_up, mask.set_axis(follow_up.frame.index))
+
+
+def _aligned(follow_up: FollowUp, value: Any, what: str) -> Any:
+    """A variable of a query, in the order of the records if it has a value for each."""
+    if getattr(value, "shape", ())[:1] != (len(follow_up),):
+        return value
+    if isinstance(value, pd.DataFrame):
+        rows = per_record(follow_up, pd.Series(range(len(value)), value.index), what)
+        return value.iloc[rows.to_numpy()].set_axis(rows.index)
+    return per_record(follow_up, value, what) if value.ndim == 1 else value
 
 
 def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
