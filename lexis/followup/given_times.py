@@ -68,7 +68,7 @@ class GivenTimes:
     @property
     def source(self) -> str:
         """Where a user should look."""
-        return f"column {listing(self.columns)}" if self.columns else self.argument
+        return f"column {listing(dict.fromkeys(self.columns))}" if self.columns else self.argument
 
 
 def last_real_year(entry_year: Any) -> Floats:

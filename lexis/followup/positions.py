@@ -135,14 +135,6 @@ def is_calendar(extent: Range, year: float) -> bool:
     return EARLIEST_YEAR <= extent[0] / year < FAR_YEARS[0]
 
 
-def look_like_years(points: Floats, scale: str, extent: Range, year: float) -> bool:
-    """Whether ages or calendar times miss the follow-up, but would meet it if they were years."""
-    points = points[np.isfinite(points)]
-    if not len(points) or not ("age" in scale.casefold() or is_calendar(extent, year)):
-        return False
-    return bool(points.max() < extent[0] < points.max() * year and points.min() * year < extent[1])
-
-
 def refuse_years(
     points: Floats, what: str, name: str, layout: Layout | None, extent: Callable[[], Range]
 ) -> None:

@@ -74,8 +74,6 @@ class Layout:
         The scales whose positions came from dates, and so mean nothing finer than a day.
     timed
         Whether some of the dates had a time of day.
-    plainly_years
-        Whether the scales can only be in years, though they have no unit.
     limits
         `(low, high)` on each scale that the user has limited, with `window`, `start=` or `end=`.
     counts
@@ -99,7 +97,6 @@ class Layout:
     date_shift: float = 0.0
     dated: frozenset[str] = frozenset()
     timed: bool = False
-    plainly_years: bool = False
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
     accruing: Mapping[str, Accrual] = field(default_factory=dict)
@@ -178,7 +175,7 @@ class Layout:
             raise LexisError(
                 f"{what}: {given} has no place on follow-up that was built from bare numbers, and "
                 "so has no unit. Say which unit those are in, as in lexis.Lexis(..., unit='days') "
-                "or unit='years'; or give numbers here too."
+                "or unit='years' (lexis.load and read_epi take unit= too); or give numbers here."
             )
         if times.days is None or not self.date_shift:
             return times

@@ -4,8 +4,6 @@ A calendar scale shares that unit: a date is its decimal year times the units in
 of unit multiplies every scale by one factor, and changes nothing else.
 """
 
-import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -52,19 +50,6 @@ def in_unit(times: Times, unit: str | None) -> Times:
         return times
     values = np.where(np.isnan(times.elapsed), times.values, times.elapsed / days_per_unit)
     return Times(values, elapsed=times.elapsed)
-
-
-def plainly_years(starts: Mapping[str, Floats], duration: Floats | float) -> bool:
-    """Whether some scale can only be in years: calendar time, or the ages of adults."""
-    for scale, start in starts.items():
-        low = np.fmin.reduce(start, initial=np.inf)
-        high = np.fmax.reduce(start + duration, initial=-np.inf)
-        if CALENDAR_YEARS[0] < low <= high and np.nanmedian(start + duration) < CALENDAR_YEARS[1]:
-            return True
-        # Children's ages in months start lower, and the weeks of a pregnancy end sooner.
-        if re.match("age($|[_.])", scale, re.IGNORECASE) and low >= 15 and 45 < high <= OLDEST:
-            return True
-    return False
 
 
 def are_calendar_years(values: Floats) -> bool:

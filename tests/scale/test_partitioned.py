@@ -267,8 +267,7 @@ def test_partitions_know_of_their_times_what_the_whole_does():
     for build in (from_dates, by_age):
         whole = follow_up_of(build(pd.concat(map(pd.DataFrame, parts)))).layout
         merged = cohort_of(from_parts(*parts, build=build)).layout
-        assert whole.timed or whole.plainly_years
-        for field in ("unit", "dated", "timed", "plainly_years", "limits", "counts"):
+        for field in ("unit", "dated", "timed", "kinds", "date_shift", "limits", "counts"):
             assert getattr(merged, field) == getattr(whole, field), field
 
 
