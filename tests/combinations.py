@@ -14,7 +14,7 @@ import pytest
 import lexis
 from tests.test_invariance import days
 
-FIRST, LAST = pd.Timestamp("1998-01-01"), pd.Timestamp("2007-01-01")
+FIRST, LAST = pd.Timestamp("1998-01-01"), pd.Timestamp("2006-12-31")
 
 
 def tables(n=240):

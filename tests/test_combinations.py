@@ -244,7 +244,7 @@ def test_years_lost_refuses_a_fit_that_ignores_a_move(formula, options):
         lost(USUAL, poisson(USUAL, formula, **options), lex_state="Well")
 
 
-def test_a_whole_table_of_spells_for_each_partition_is_explained():
+def test_a_whole_table_of_spells_for_each_partition_loses_nothing():
     people, spells = tables()
 
     def build(part):
@@ -254,8 +254,9 @@ def test_a_whole_table_of_spells_for_each_partition_is_explained():
         return lx.add_exposure(spells, "drug", id="id", start="start", stop="stop", scale="period")
 
     frame = pytest.importorskip("dask.dataframe").from_pandas(people, npartitions=2)
-    with pytest.warns(LexisWarning, match="matches nobody.*other partitions, nothing is lost"):
-        lexis.Partitioned(frame, build)
+    pd.testing.assert_frame_equal(
+        lexis.Partitioned(frame, build).summary(by="drug"), build(people).summary(by="drug")
+    )
 
 
 PARTITIONED = Study("partitioned")

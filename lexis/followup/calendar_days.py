@@ -43,6 +43,12 @@ def turn_of_year(years: Floats, timed: bool) -> Floats:
     return np.where(are_whole(years) & (turn > years + _ROUNDING), turn, years)
 
 
+def is_new_year(years: Floats) -> Bools:
+    """Marks the whole years, and the decimal years of 1 January."""
+    is_first_day: Bools = np.abs(days_of(years) - first_of_january(years)) < _ROUNDING
+    return are_whole(years) | is_first_day
+
+
 def days_of(years: Floats) -> Floats:
     """The days that Epi's decimal years stand for."""
     return (years - EPOCH_YEAR) * DAYS_PER_YEAR

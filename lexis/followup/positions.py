@@ -3,7 +3,7 @@
 What was given, and the scale's kind, decide the reading. Ranges only ever ground a refusal.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,25 @@ Range = tuple[float, float]
 
 
 def read_positions(
-    given: Any, what: str, name: str, layout: Layout | None, extent: Callable[[], Range]
+    given: Any,
+    what: str,
+    name: str,
+    layout: Layout | None,
+    extent: Callable[[], Range],
+    made_of: Collection[str] = (),
 ) -> Floats:
     """Numbers, dates or time differences as values of `name`, whose range `extent` gives.
 
-    A time scale is in the unit of `layout`, and a date on it is the start of its day. Any other
-    variable is in years, as `to_years` leaves it.
+    A time scale is in the unit of `layout`, and a date on it is the start of its day. So are dates
+    for what is `made_of` calendar time, as ``period - age`` is. Any other variable is in years, as
+    `to_years` leaves it.
     """
     if isinstance(given, Iterator):
         given = list(given)
     times = read_times(given, what)
-    if layout is not None and name in layout.running:
+    kinds = {} if layout is None or times.days is None else layout.kinds
+    calendars = [scale for scale in made_of if kinds.get(scale) == "calendar"]
+    if layout is not None and (name in layout.running or calendars):
         refuse_time_as_dose(layout, name, given)
         times = layout.times(given, what)
     elif layout is not None and layout.year != 1 and times.elapsed is not None:
@@ -48,7 +56,7 @@ def read_positions(
         layout = None
     if times.days is not None or times.elapsed is not None or len(packed_dates(times.values)):
         check_kind(times, what, name, layout, extent())
-    return times.values if layout is None else as_breaks(times, name, layout)
+    return times.values if layout is None else as_breaks(times, [*calendars, name][0], layout)
 
 
 def has_calendar_days(scale: str, layout: Layout) -> bool:

@@ -16,14 +16,13 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.tolerance import count_before, count_up_to
-from lexis.followup.calendar_days import are_whole, days_of, first_of_january, turn_of_year
+from lexis.followup.calendar_days import is_new_year, turn_of_year
 from lexis.followup.positions import has_calendar_days
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions
 
 # Whoever asks for bands of a few days means each day of them.
 NARROWEST_DAYS = 10
-_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +69,7 @@ class Edges:
         near = name - asked < max(self.day - tolerance, tolerance)
         if self.day:
             near &= _are_wide(self.names, self.day)[edge]
-        near |= are_whole(name) & (np.abs(days_of(asked) - first_of_january(name)) < _ROUNDING)
+        near |= is_new_year(name) & is_new_year(asked) & (np.round(name) == np.round(asked))
         near &= asked < starts[edge]
         return np.where(near, starts[edge], asked) if near.any() else asked
 
@@ -132,7 +131,7 @@ def edges_for(seen: Iterable[SpanCoverage], scale: str, breaks: Floats, layout: 
     if scale in layout.accruing:
         return Edges(breaks, breaks)
     coverage, is_calendar = reduce(operator.add, seen), layout.kinds.get(scale) == "calendar"
-    if scale not in layout.dated and not is_calendar:
+    if scale not in layout.dated and layout.kinds.get(scale) not in ("calendar", "age"):
         return Edges(breaks, breaks, extent=coverage.extent)
     day, names, positions = layout.day, breaks, breaks.copy()
     wide = _are_wide(breaks, day)

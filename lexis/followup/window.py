@@ -10,7 +10,7 @@ from lexis.core.arrays import Bools
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.breaks import scale_range
-from lexis.followup.calendar_days import first_of_january
+from lexis.followup.calendar_days import is_new_year
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.given_times import years_of
 from lexis.followup.person_times import time_per_person
@@ -152,6 +152,10 @@ def _limit(follow_up: FollowUp, scale: str, limit: Any, what: str) -> tuple[floa
     times = as_moments(times, scale, layout)
     if times.days is None:
         return float(as_breaks(times, scale, layout)[0]), False
-    if has_calendar_days(scale, layout) and first_of_january(years_of(times.days)) == times.days:
+    if (
+        has_calendar_days(scale, layout)
+        and is_new_year(years_of(times.days)).all()
+        and not times.days[0] % 1
+    ):
         return float(as_breaks(times, scale, layout)[0]), False
     return float(times.values[0]), not times.days[0] % 1

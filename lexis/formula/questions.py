@@ -108,7 +108,9 @@ class ArgumentEvidence:
     def positions(self, given: Any, what: str) -> Floats:
         """A user's numbers, dates or time differences, as values of the argument."""
         name = self.argument.bare_column or self.argument.text
-        values = read_positions(given, what, name, self.layout, self.extent)
+        values = read_positions(
+            given, what, name, self.layout, self.extent, self.argument.variables
+        )
         if what in ("knots", "breaks", "ref"):
             refuse_years(values, f"The {what} for {name!r}", name, self.layout, self.extent)
         return values

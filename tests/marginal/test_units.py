@@ -98,6 +98,8 @@ def test_curves(years, other, name):
     expected = in_years(years, CURVES[name](years, SPANS.days / 365.25))
     assert expected.notna().all(axis=None)
     found = in_years(other, CURVES[name](other, SPANS))
+    if name == "by date":  # among decimal years, a date lies 5/8 of a day earlier
+        assert (lexis.to_dates(found.pop("time")) == lexis.to_dates(expected.pop("time"))).all()
     pd.testing.assert_frame_equal(found, expected, rtol=1e-7, atol=1e-10)
 
 
@@ -137,12 +139,11 @@ def test_dates_and_lengths_on_the_wrong_scale(unit):
         fit.mean_count({"x": 0}, DATES)
 
 
-def test_a_time_difference_without_a_unit_gets_one_warning():
+def test_a_time_difference_without_a_unit_is_refused():
     frame = pd.DataFrame({"t": [100, 200, 300, 400], "dead": 1})
     lx = lexis.Lexis(frame, exit={"t": "t"}, exit_state="dead", entry_state=0)
-    with pytest.warns(lexis.LexisWarning, match="unit='days'") as caught:
+    with pytest.raises(lexis.LexisError, match="unit='days'"):
         lexis.pseudo_values(lx, pd.Timedelta(days=150), state=1, measure="mean_count")
-    assert len(caught) == 1
 
 
 def test_times_in_single_precision():

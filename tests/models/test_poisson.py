@@ -380,12 +380,11 @@ def test_the_unit_of_the_weights_changes_nothing(unit):
     assert_allclose(fits[1].ratios(), fits[0].ratios(), rtol=1e-6)
 
 
-def test_weights_in_the_order_of_the_users_frame_are_refused():
+def test_weights_in_the_order_of_the_users_frame_reach_their_persons():
     people = random_cohort(1).assign(id=np.arange(150)[::-1], w=lambda rows: 1 + rows.z)
     lx = follow(people, id="id")
-    with pytest.raises(LexisError, match="in another order"):
-        lexis.poisson(lx, "x", weights=people["w"])
-    assert lexis.poisson(lx, "x", weights=lx["w"]).llf == lexis.poisson(lx, "x", weights="w").llf
+    for given in (people["w"], lx["w"]):
+        assert lexis.poisson(lx, "x", weights=given).llf == lexis.poisson(lx, "x", weights="w").llf
 
 
 @pytest.mark.parametrize("expected", ["tfe", np.ones(228)])

@@ -191,7 +191,8 @@ def test_groups_that_start_late_or_end_early_are_named():
 
 
 def test_dates_are_positions_on_a_calendar_scale():
-    lx = small([(2000, 2001, 1), (2000, 2003, 1), (2000, 2005, 0)])
+    rows = {"out": [2001, 2003, 2005], "dead": [1, 1, 0]}
+    lx = lexis.Lexis(rows, entry={"t": 2000}, exit={"t": "out"}, exit_state="dead", unit="years")
     curve = lexis.kaplan_meier(lx, origin="2002-01-01", times=["2004-01-01"])
     assert curve["estimate"].tolist() == [0.5]
 
@@ -205,7 +206,7 @@ def test_dates_are_positions_on_a_calendar_scale():
         ({"scale": "age"}, "no time scale 'age'"),
         ({"times": [1, np.nan]}, "times"),
         ({"times": []}, "times"),
-        ({"times": "2001-01-01"}, "not calendar time"),
+        ({"times": "2001-01-01"}, "no unit"),
         ({"times": 5, "origin": 10}, "before origin"),
         ({"origin": 5000}, "Nobody is followed after"),
         ({"origin": [1, 2]}, "one position"),

@@ -113,12 +113,14 @@ def test_tables(people, partitioned):
 
 def test_what_is_left_out_is_counted_over_all_partitions(people):
     holed = people.assign(
-        exit=people.exit.mask(people.index % 400 == 1, people.entry), death=pd.NaT
+        exit=people.exit.mask(people.index % 400 == 1, people.entry - pd.Timedelta(days=1)),
+        death=pd.NaT,
     )
     with pytest.warns(LexisWarning) as caught:
         cohort = lexis.Partitioned(dd.from_pandas(holed, npartitions=3), build)
     messages = "\n".join(str(warning.message) for warning in caught)
-    assert "Likewise in 2 other partitions" in messages and "3 rows left out" in messages
+    assert "Likewise in 2 other partitions" in messages
+    assert cohort.left_out.to_numpy().tolist() == [["no follow-up: exit before entry", 3, 0]]
     assert cohort.excluded["id"].tolist() == people.id[1::400].tolist()
 
     holed = people.assign(bmi=people.bmi.mask(people.index % 100 == 0))
@@ -245,7 +247,9 @@ def test_files_that_give_an_id_as_a_number_and_as_text(tmp_path):
 
 
 def test_partitions_must_share_a_unit():
-    with pytest.raises(LexisError, match="partition 0 the unit None, and partition 1 'years'"):
+    with pytest.raises(
+        LexisError, match="partition 0 .unit None. and of partition 1 .unit 'years'."
+    ):
         from_parts({"id": [0]}, {"id": [1], "time": pd.Timedelta(days=30)})
 
 

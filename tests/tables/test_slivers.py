@@ -26,6 +26,7 @@ def follow(people, given="dates"):
         exit={"period": "exit"},
         exit_state="dead",
         states={False: "Alive", True: "Dead"},
+        kinds={"period": "calendar", "age": "age"},
     )
 
 
@@ -36,8 +37,10 @@ def study(first="2000-01-01", last="2009-12-31"):
     return pd.DataFrame({"birth": births, "entry": first, "exit": exits, "dead": np.arange(7) < 5})
 
 
-def time_by_period(people):
-    entry, exit = (lexis.to_years(people[name]) for name in ("entry", "exit"))
+def time_by_period(people, given="dates"):
+    """Before and from 2005. A date lies 5/8 of a day after its decimal year."""
+    shift = 0.625 * DAY * (given == "dates")
+    entry, exit = (lexis.to_years(people[name]) + shift for name in ("entry", "exit"))
     return np.array([(exit.clip(upper=2005) - entry).sum(), (exit - 2005).clip(lower=0).sum()])
 
 
@@ -45,8 +48,10 @@ def time_by_period(people):
 @pytest.mark.parametrize("breaks", [5, [2000, 2005, 2009]])
 @pytest.mark.parametrize("at", ["start", "exact"])
 def test_study_from_new_year_to_new_year_has_only_its_own_bands(given, breaks, at):
-    people = study(last="2009-01-01")  # six hours into 2009
-    lx, time, split = follow(people, given), time_by_period(people), {"period": breaks}
+    people = study(last="2009-01-01")  # some hours into 2009
+    if given == "dates":  # a death on that day would be in 2009
+        people.loc[4, "exit"] = "2008-12-31"
+    lx, time, split = follow(people, given), time_by_period(people, given), {"period": breaks}
     for data, how in ((lx, split), (lx.split(split), None)):
         table = lexis.tabulate(data, by="period", split=how)
         assert table["period"].tolist() == [2000, 2005]
@@ -67,7 +72,7 @@ def test_cox_model_has_no_band_of_slivers():
     people = lexis.datasets.register(400, seed=2)[["birth"]].assign(entry="2000-01-01")
     days = np.random.default_rng(1).integers(1, 4000, 400).clip(max=3288)  # to 1 January 2009
     people["exit"] = pd.Timestamp("2000-01-01") + pd.to_timedelta(days, "D")
-    lx = follow(people.assign(dead=np.arange(400) % 3 > 0))
+    lx = follow(people.assign(dead=(np.arange(400) % 3 > 0) & (days < 3288)))
     banded = lexis.cox(lx, "band(period, [2000, 2005, 2009])", scale="age").ratios()
     plain = lexis.cox(lx, "I(period > 2005)", scale="age").ratios()
     np.testing.assert_allclose(banded, plain)
@@ -79,7 +84,7 @@ def test_rates_for_the_years_of_the_study_cover_it(given, last, end):
     people = study(last=last)
     lx, years = follow(people, given), np.arange(2000, end)
     rates = pd.DataFrame({"period": years, "rate": np.where(years < 2005, 0.02, 0.05)})
-    expected = time_by_period(people) * [0.02, 0.05]
+    expected = time_by_period(people, given) * [0.02, 0.05]
     result = lexis.smr(lx, rates, split={"period": 5})
     assert result["period"].tolist() == [2000, 2005]
     np.testing.assert_allclose(result["expected"], expected)
@@ -92,15 +97,15 @@ def test_sliver_keeps_a_rate_of_its_own():
     rates = pd.DataFrame({"period": [1990, 2000], "rate": [1.0, 0.05]})
     sliver = 7 * DAY / 2
     expected = sliver + 0.05 * (time_by_period(people).sum() - sliver)
-    np.testing.assert_allclose(lexis.smr(follow(people), rates)["expected"], expected)
+    np.testing.assert_allclose(lexis.smr(follow(people, "years"), rates)["expected"], expected)
 
 
 def test_more_than_a_day_is_no_sliver():
     people = study()
-    people.loc[0, "entry"] = "1999-12-31"
+    people.loc[0, "entry"] = "1999-12-30"
     table = lexis.tabulate(follow(people), split={"period": 5})
     assert table["period"].tolist() == [1995, 2000, 2005]
-    assert table["person_time"][0] == pytest.approx((1.5 + 6 * 0.5) * DAY)
+    assert table["person_time"][0] == pytest.approx(1.875 * DAY)
     with pytest.raises(lexis.LexisError, match="no rate"):
         lexis.smr(follow(people), pd.DataFrame({"period": [2000, 2005], "rate": 0.05}))
 
@@ -124,7 +129,7 @@ def test_entry_on_a_birthday(given):
 def test_slivers_at_both_ends_of_a_gap_go_each_to_their_own_side():
     people = study().iloc[:2].copy()
     people[["entry", "exit"]] = [["2000-06-01", "2001-01-01"], ["2004-01-01", "2004-06-01"]]
-    table = lexis.tabulate(follow(people), split={"period": [2000, 2001, 2004]})
+    table = lexis.tabulate(follow(people, "years"), split={"period": [2000, 2001, 2004]})
     assert table["period"].tolist() == [2000, 2004]
     np.testing.assert_allclose(table["person_time"], np.array([214, 152]) * DAY)
 

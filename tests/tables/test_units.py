@@ -160,14 +160,14 @@ def test_ages_that_the_user_put_in_years_are_not_converted_again():
 
 @UNITS
 @pytest.mark.parametrize("split", [{"age": [50, 60, 70]}, {"period": [2000, 2005]}])
-def test_breaks_in_years_are_told(unit, split):
+def test_breaks_in_years_are_refused(unit, split):
     ((scale, breaks),) = split.items()
     for use in (
         lambda lx: lx.split(split),
         lambda lx: lexis.tabulate(lx, split=split),
         lambda lx: lexis.poisson(lx, f"band({scale}, {breaks})"),
     ):
-        with pytest.warns(lexis.LexisWarning, match=f"is in {unit}.*multiply"):
+        with pytest.raises(lexis.LexisError, match=f"is in {unit}.*multiply"):
             use(cohort(unit))
 
 
@@ -186,7 +186,7 @@ def test_dates_and_time_differences_that_cannot_be_placed_are_refused():
             use()
 
 
-def test_time_difference_with_no_unit_is_told():
+def test_time_difference_with_no_unit_is_refused():
     lx = lexis.Lexis(
         pd.DataFrame({"t": [100, 200], "d": 1}), exit={"t": "t"}, exit_state="d", entry_state=0
     )
@@ -196,7 +196,7 @@ def test_time_difference_with_no_unit_is_told():
         lambda: lexis.tabulate(lx, split={"t": month * 100}),
         lambda: lexis.poisson(lx, "band(t, [pd.Timedelta(days=30)])"),
     ):
-        with pytest.warns(lexis.LexisWarning, match="has no unit"):
+        with pytest.raises(lexis.LexisError, match="has no unit"):
             use()
 
 
@@ -206,7 +206,7 @@ def test_pictures_mark_calendar_time_in_years():
     diagram = lexis.plot.diagram(lx, "period", "age", breaks={"period": DATES})
     surface = lexis.plot.surface(fit, "period", "age", period=(DATES[0], DATES[-1]))
     lines = next(each for each in diagram.collections if each.get_gid() == "breaks")
-    at = lexis.to_years(DATES) * 365.25
+    at = np.array([1990, 2001, 2008]) * 365.25
     np.testing.assert_allclose([line[0, 0] for line in lines.get_segments()], at)
     np.testing.assert_allclose(surface.get_xlim(), at[[0, -1]])
     for ax in (diagram, surface):

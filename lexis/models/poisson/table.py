@@ -18,6 +18,7 @@ from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
 from lexis.rates.bands import Bands, end_column, has_ends
 from lexis.rates.midpoints import look_like_left_edges, lost_ends, midpoints, refuse_renamed_ends
+from lexis.rates.reference.fixed import is_named_as_time
 
 # So few consecutive whole numbers are the scores of a trend test, and no bands of time.
 _MOST_SCORES = 9
@@ -46,7 +47,7 @@ def at_midpoints(
             are_edges = (name in scales or is_ours) and look_like_left_edges(values)
             if name in numbers:
                 refuse_renamed_ends(rows, name)
-                if are_edges and (name in scales or not _are_scores(values)):
+                if are_edges and (name in scales or _may_be_bands(name, values)):
                     raise lost_ends(name, values)
             elif name in scales and are_edges:
                 found[name] = Bands.of(rows[name])
@@ -69,9 +70,11 @@ def _refuse_half_bands(formula: Formula, bands: Bands) -> None:
             )
 
 
-def _are_scores(values: Floats) -> bool:
+def _may_be_bands(name: Any, values: Floats) -> bool:
+    """Bands of time have its name or whole edges, and are more than the scores of a trend test."""
     distinct = np.unique(values[np.isfinite(values)])
-    return len(distinct) <= _MOST_SCORES and bool((np.diff(distinct) == 1).all())
+    are_scores = len(distinct) <= _MOST_SCORES and bool((np.diff(distinct) == 1).all())
+    return is_named_as_time(name) or (not are_scores and np.diff(distinct).min() >= 1)
 
 
 def _used_as_numbers(formula: Formula, rows: pd.DataFrame) -> set[str]:
