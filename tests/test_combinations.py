@@ -70,7 +70,7 @@ def lost(s, fit, **start):
     return in_years(s, lexis.years_lost(fit, s.rates, man, until={"age": s.span(68)}))
 
 
-COPIES, SAMPLED = {"weights": "copies"}, {"sampling_weights": "share"}
+COPIES, SAMPLED = {"frequency_weights": "copies"}, {"sampling_weights": "share"}
 GAMMA = "re(centre, dist='gamma')"
 ON_PARTITIONS = {
     "smooth dose, excess, copies": fitted(
@@ -287,7 +287,7 @@ REFUSED = {
     ),
     "in memory.*Partitioned": lambda s: lexis.relative_survival(PARTITIONED.lx, s.rates, **TIME),
     "partitions, weights must be the name": lambda s: poisson(
-        PARTITIONED, "x", weights=s.lx["copies"].to_numpy()
+        PARTITIONED, "x", frequency_weights=s.lx["copies"].to_numpy()
     ),
 }
 

@@ -24,7 +24,7 @@ def g_formula(
     measure: Literal["length_of_stay"] | None = None,
     states: Any = None,
     variance: Variance = "full",
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
     progress: bool = True,
@@ -56,10 +56,10 @@ def g_formula(
         For a `MultiState`: those to report, or a dict of named groups of them.
     variance
         "full" includes the sampling of the cohort's covariates. "model" takes the cohort as fixed.
-    weights, sampling_weights
-        Each person's weight in the average: a column's name, or a value for each record. Whole
-        `weights` count copies. A model that was fitted with weights needs one of these, which may
-        be ``weights=1``.
+    frequency_weights, sampling_weights
+        Each person's weight in the average: a column's name, or a value for each record.
+        Frequency weights count copies. A model that was fitted with weights needs one of these,
+        which may be ``frequency_weights=1``.
     level
         The confidence level.
     progress
@@ -92,7 +92,9 @@ def g_formula(
     tail_probability(level)
     route = route_for(model)
     values = read_exposure(exposure, route)
-    persons = read_cohort(cohort, Weights.of(weights, sampling_weights), route, values.columns)
+    persons = read_cohort(
+        cohort, Weights.of(frequency_weights, sampling_weights), route, values.columns
+    )
     require_seen(values, route, persons.frame)
     scenarios = [
         persons.frame.assign(**{name: values[name].iloc[k] for name in values.columns})

@@ -56,8 +56,9 @@ def read_cohort(
     elif kept.sum() > 1 and any(setting.account.is_weighted for setting in route.settings):
         raise LexisError(
             "The model was fitted with weights, but the cohort has none. If it is the weighted "
-            "sample, give the same weights= or sampling_weights= here. If each of its persons "
-            "should count once, as after weighting for treatment, say so with weights=1."
+            "sample, give the same frequency_weights= or sampling_weights= here. If each of its "
+            "persons should count once, as after weighting for treatment, say so with "
+            "frequency_weights=1."
         )
     kept = kept & (values > 0)
     if not kept.any():
@@ -68,7 +69,7 @@ def read_cohort(
     later = {name for setting in route.settings for name in setting.account.course.set_on_arrival}
     _require_complete(frame, covariates - later)
     _warn_of_changes(route, covariates)
-    are_copies = weights is not None and weights.are_copies(values)
+    are_copies = weights is not None and weights.are_copies
     clusters = _clusters(frame, route)
     frame = frame.reset_index(drop=True)
     return Cohort(frame, values / values.sum(), values if are_copies else 1.0, clusters)

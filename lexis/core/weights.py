@@ -1,4 +1,4 @@
-"""The one reader of `weights=` and `sampling_weights=`."""
+"""The one reader of `frequency_weights=` and `sampling_weights=`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,34 +18,33 @@ EVENT_VARIANCE = "event_variance"
 class Weights:
     """What the user gave as weights: a column's name, or a value for each row.
 
-    Whole `weights` count copies of a record. Any others, and all `sampling_weights`, make the
-    errors sandwich errors by person.
+    Frequency weights count copies of a record. Sampling weights give sandwich errors by person.
     """
 
     given: Any
     is_sampling: bool = False
 
     @classmethod
-    def of(cls, weights: Any, sampling_weights: Any) -> "Weights | None":
-        if weights is not None and sampling_weights is not None:
+    def of(cls, frequency_weights: Any, sampling_weights: Any) -> "Weights | None":
+        if frequency_weights is not None and sampling_weights is not None:
             raise LexisError(
-                "Give weights or sampling_weights, not both. To use both, give their product as "
-                "sampling_weights."
+                "Give frequency_weights or sampling_weights, not both. To use both, give their "
+                "product as sampling_weights."
             )
         if sampling_weights is not None:
             return cls(sampling_weights, is_sampling=True)
-        return None if weights is None else cls(weights)
+        return None if frequency_weights is None else cls(frequency_weights)
 
     @property
     def argument(self) -> str:
-        return "sampling_weights" if self.is_sampling else "weights"
+        return "sampling_weights" if self.is_sampling else "frequency_weights"
 
-    def are_copies(self, values: Floats) -> bool:
-        """Whether these values of the weights count copies of their records."""
-        return not self.is_sampling and bool(np.all(values == np.round(values)))
+    @property
+    def are_copies(self) -> bool:
+        return not self.is_sampling
 
     def read(self, frame: pd.DataFrame, ids: Any) -> Floats:
-        """Each row's weight, which must be finite and not negative."""
+        """Each row's weight, which must be finite and not negative, and whole if it counts."""
         given, argument = self.given, self.argument
         if isinstance(given, pd.Series) and len(given) != len(frame):
             given = given.to_numpy()  # so that the mismatch is reported
@@ -59,4 +58,13 @@ class Weights:
                     f"records. Name it: "
                     f"{argument}={given.name!r}."
                 )
-        return values
+        if self.is_sampling:
+            return values
+        whole = np.round(values)  # 0.29 * 100 is a count
+        if (broken := np.abs(values - whole) > 1e-12 * whole).any():
+            raise LexisError(
+                f"{what} must hold whole numbers, which count copies of a record, but has "
+                f"{values[broken][0]:.12g}. Give survey or inverse-probability weights as "
+                "sampling_weights."
+            )
+        return whole

@@ -40,7 +40,7 @@ _R_NAMES = {
     "pmin": "np.minimum(a, b)",
     "pmax": "np.maximum(a, b)",
     "interaction": "C(a):C(b)",
-    "weights": "weights= or sampling_weights= in the call",
+    "weights": "frequency_weights= or sampling_weights= in the call",
     "Surv Hist Event cbind": "a right-hand side only. " + OUTCOME,
     "lex.Cst": "lex_state",
     "lex.Xst lex.Tr": "lex_to for the destination, or to_state= in the call",

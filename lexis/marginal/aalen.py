@@ -225,7 +225,7 @@ def aalen_additive(
     from_state: Any = None,
     to_state: Any = None,
     transitions: Arrows | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | None = None,
     progress: bool = True,
@@ -243,9 +243,8 @@ def aalen_additive(
         A patsy right-hand side, without time scales or offsets.
     scale, from_state, to_state, transitions, progress
         As for `cox`.
-    weights
-        A column or array of frequencies, which may change from record to record: whole numbers
-        count copies. Any others are taken as `sampling_weights`.
+    frequency_weights
+        A column or array of whole numbers, which count copies and may change from record to record.
     sampling_weights
         Inverse-probability or survey weights, which may change too. Their unit changes nothing.
     robust
@@ -281,12 +280,12 @@ def aalen_additive(
             f"{offset} multiplies a rate, and this model adds effects to one. Make it a covariate; "
             "or use lexis.cox or lexis.poisson."
         )
-    needs = Needs.of(parsed, scale=scale, weights=Weights.of(weights, sampling_weights))
+    needs = Needs.of(parsed, scale=scale, weights=Weights.of(frequency_weights, sampling_weights))
     data = set_up(follow_up, chosen, needs)
     records = data.selection.records()
     person = records.cluster_numbers()
     entry, event = records.starts[scale], records.events > 0
-    are_copies, repeated = data.account.whole_weights, not starts_of_runs(person[event]).all()
+    are_copies, repeated = data.account.are_copies, not starts_of_runs(person[event]).all()
     cluster = "lex_id" if by_person(robust, repeated, sampled=not are_copies) else None
     mass = records.weights if are_copies else records.weights / records.weights.mean()
     with progress_bar("Additive model", progress):

@@ -64,7 +64,7 @@ def fine_gray(
     scale: str | None = None,
     strata: Any = None,
     censoring: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
     progress: bool = True,
@@ -91,9 +91,9 @@ def fine_gray(
     censoring
         Columns whose combinations each get their own curves of censoring and of late entry. Strata
         do not, unless they are named here too.
-    weights
-        A column or array of frequencies, fixed for each person: whole numbers count copies of the
-        person. Any others are taken as `sampling_weights`.
+    frequency_weights
+        A column or array of whole numbers, fixed for each person, which count copies of the
+        person.
     sampling_weights
         Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
     cluster
@@ -124,7 +124,7 @@ def fine_gray(
     sex[T.M]     0.771  0.143  0.536  1.109
     age          0.983  0.006  0.972  0.994
     """
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Fine-Gray model")
     if to_state is None:
         raise LexisError("Name the event with to_state=.")
@@ -148,7 +148,7 @@ def ghosh_lin(
     scale: str | None = None,
     strata: Any = None,
     censoring: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
     progress: bool = True,
@@ -168,7 +168,7 @@ def ghosh_lin(
         A patsy right-hand side, of covariates that are fixed for each person.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
-    scale, strata, censoring, weights, sampling_weights, cluster, progress
+    scale, strata, censoring, frequency_weights, sampling_weights, cluster, progress
         As for `fine_gray`.
 
     See Also
@@ -192,7 +192,7 @@ def ghosh_lin(
             estimate    se  lower  upper
     number      1.18  0.06   1.07    1.3
     """
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Ghosh-Lin model")
     study, counted = read_counts(follow_up, to_state, scale)
     common_origin(study, "the Ghosh-Lin model")
@@ -253,7 +253,7 @@ def _fit(
 def _sample(persons: Persons, cluster: str | None) -> Sample:
     records = persons.records
     # Persons are independent as they are, and so are their copies unless cluster= says otherwise.
-    are_copies = persons.data.account.whole_weights and cluster is None
+    are_copies = persons.data.account.are_copies and cluster is None
     clusters = None if records.clusters is None else records.cluster_numbers()
     return Sample.of(records.weights, are_copies, clusters)
 

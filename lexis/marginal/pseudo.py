@@ -44,7 +44,7 @@ class Target:
     @property
     def is_sampled(self) -> bool:
         """Whether the weights are no count of copies, so that none can be left out."""
-        return self.weighting is not None and not self.weighting.are_copies(self.weights)
+        return self.weighting is not None and not self.weighting.are_copies
 
     @property
     def method(self) -> str:
@@ -127,7 +127,7 @@ def pseudo_values(
     state: Any,
     measure: PseudoMeasure = "occupancy",
     scale: str | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -151,9 +151,9 @@ def pseudo_values(
         "length_of_stay" and "mean_count" are as in the functions of those names.
     scale
         The time scale; it may be left out when there is only one.
-    weights
-        A column or array of frequencies, fixed for each person: whole numbers count copies of the
-        person. Any others are taken as `sampling_weights`. A person of weight 0 gets no row.
+    frequency_weights
+        A column or array of whole numbers, fixed for each person, which count copies of the
+        person. A person of weight 0 gets no row.
     sampling_weights
         Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
         Whatever is done with the values must then be weighted in the same way.
@@ -184,7 +184,7 @@ def pseudo_values(
     1       2  365.0   1.13  jackknife
     2       3  365.0   1.13  jackknife
     """
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
     require_rows(target.study, target.times, _BYTES_PER_ROW)
     with progress_bar("Pseudo-values", progress):
@@ -238,7 +238,7 @@ def read_target(
     if measure != "mean_count":
         alive = [*np.unique(spells.state), *study.codes(layout.recurrent)]
     weights = person_weights(study.follow_up, weighting)
-    copies = weights if weighting is not None and weighting.are_copies(weights) else 1.0
+    copies = weights if weighting is not None and weighting.are_copies else 1.0
     at = times_within(study, times, origin, np.isin(spells.next_state, alive), copies)
     return Target(study, states, measure, origin, at, weighting)
 

@@ -113,7 +113,7 @@ class PseudoFit(Fit):
     def to_statsmodels(self) -> Any:
         """The ``GEEResults`` of this model, without any aliased columns.
 
-        Persons are repeated as often as whole `weights` say.
+        Persons are repeated as often as `frequency_weights` say.
 
         Examples
         --------

@@ -38,7 +38,7 @@ def pseudo_regression(
     measure: PseudoMeasure = "occupancy",
     link: LinkName = "identity",
     scale: str | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     progress: bool = True,
 ) -> PseudoFit:
@@ -50,7 +50,7 @@ def pseudo_regression(
 
     Parameters
     ----------
-    lx, state, measure, scale, weights, sampling_weights, progress
+    lx, state, measure, scale, frequency_weights, sampling_weights, progress
         As for `pseudo_values`. Weights count in the pseudo-values and in the regression.
     formula
         A patsy right-hand side, of covariates that are fixed for each person. The name of the
@@ -82,7 +82,7 @@ def pseudo_regression(
     C(sex)[T.2]   26.5   85.0
     """
     check_choice("link", link, LinkName)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
     if link in ("logit", "cloglog") and measure != "occupancy":
         raise LexisError(

@@ -34,9 +34,9 @@ def check_sandwich(
             "clusters a covariate or strata."
         )
     elif sandwich is not None and cases is not None:
-        names, whole_weights = setting.design.names, setting.account.whole_weights
+        names, are_copies = setting.design.names, setting.account.are_copies
         _warn_of_shrunken_errors(
-            model_based.covariance * free * free[:, None], sandwich, names, whole_weights, cases
+            model_based.covariance * free * free[:, None], sandwich, names, are_copies, cases
         )
 
 
@@ -44,7 +44,7 @@ def _warn_of_shrunken_errors(
     model_based: Floats,
     sandwich: Floats,
     names: Sequence[str],
-    whole_weights: bool,
+    are_copies: bool,
     cases: Callable[[], Cases],
 ) -> None:
     """Name the columns of any contrast whose sandwich error is a fraction of the model's.
@@ -61,7 +61,7 @@ def _warn_of_shrunken_errors(
     axes, root = axes[:, spread > _NEGLIGIBLE], np.sqrt(spread[spread > _NEGLIGIBLE])
     ratios, contrasts = np.linalg.eigh((axes / root).T @ (sandwich[block] / units) @ (axes / root))
     # Sampling weights come in any unit, and the model-based variance changes with it.
-    usual = 1.0 if whole_weights else min(1.0, ratios.max())
+    usual = 1.0 if are_copies else min(1.0, ratios.max())
     shrunken = (axes * root) @ contrasts[:, ratios < _SHRUNKEN * usual]
     if shrunken.size:
         columns, clusters = cases()

@@ -47,7 +47,7 @@ class LikelihoodFit(Fit):
 
     def _test_of_term(self, term: Term) -> NamedTest:
         setting = self._setting
-        if setting.account.whole_weights and not (setting.cluster or self._design.is_penalised):
+        if setting.account.are_copies and not (setting.cluster or self._design.is_penalised):
             try:
                 with collected_warnings():
                     smaller = self._without(term)

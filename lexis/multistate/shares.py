@@ -25,7 +25,7 @@ def occupancy(
     times: Any,
     *,
     by: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
@@ -42,10 +42,9 @@ def occupancy(
         The time since entry, in any order. A transition at one of these times has happened.
     by
         Columns to group by, such as ``profile``, as they are in each person's first record.
-    weights, sampling_weights
-        A column's name, or a value for each record, which is the same in all of a person's. Whole
-        `weights` count copies of a person. Any others, and all `sampling_weights`, give sandwich
-        errors.
+    frequency_weights, sampling_weights
+        A column's name, or a value for each record, which is the same in all of a person's.
+        Frequency weights count copies of a person. Sampling weights give sandwich errors.
     level
         The level of the limits. They are binomial: for a simulated cohort they show only the
         simulation's error, and not the uncertainty of the rates, as `MultiState.occupancy` does.
@@ -83,7 +82,9 @@ def occupancy(
     group, labels = _groups(follow_up, first, as_list(by))
     grid, place = np.unique(asked, return_inverse=True)
     shown = [k for k, state in enumerate(layout.states) if state not in layout.recurrent]
-    weight, are_copies = _person_weights(follow_up, Weights.of(weights, sampling_weights), group)
+    weight, are_copies = _person_weights(
+        follow_up, Weights.of(frequency_weights, sampling_weights), group
+    )
 
     def tally(weight: Floats | None) -> tuple[Floats, Floats]:
         inside = _count(follow_up, begin, grid, group, weight)[:, place][..., shown]
@@ -121,7 +122,7 @@ def _person_weights(
         raise LexisError(
             f"{weights.argument} is 0 for everybody in a group, which then has no shares. Drop it."
         )
-    return weight, weights.are_copies(weight)
+    return weight, weights.are_copies
 
 
 def _require_whole_histories(follow_up: FollowUp, begin: Floats, last_time: float) -> None:

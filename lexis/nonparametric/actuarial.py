@@ -41,7 +41,7 @@ def life_table(
     origin: Any = None,
     from_state: Any = None,
     to_state: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
@@ -62,7 +62,7 @@ def life_table(
         ``inf`` stands for the last exit.
     scale, by, origin, from_state, to_state, robust, level
         As for `kaplan_meier`.
-    weights, sampling_weights
+    frequency_weights, sampling_weights
         As for `kaplan_meier`. Under sampling weights the estimates are weighted, and the four
         counts are of people.
 
@@ -92,7 +92,7 @@ def life_table(
     """
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study = read_study(
         follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
     )

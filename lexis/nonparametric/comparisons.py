@@ -37,7 +37,7 @@ def logrank(
     strata: Any = None,
     from_state: Any = None,
     to_state: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | None = None,
 ) -> TestResult:
@@ -55,8 +55,8 @@ def logrank(
     from_state, to_state
         The states at risk, and those whose entry is the event. Other exits count as censoring:
         this compares cause-specific rates, and `gray_test` compares risks.
-    weights, sampling_weights
-        As for `kaplan_meier`. Unless they count copies, this is the robust score test of a weighted
+    frequency_weights, sampling_weights
+        As for `kaplan_meier`. With sampling weights this is the robust score test of a weighted
         Cox model.
     robust
         Whether the variance is by person, which allows for people who are prone to repeated
@@ -86,7 +86,7 @@ def logrank(
     chosen = choose_transitions(follow_up, from_state, to_state)
     chosen.require_events()
     keep = chosen.at_risk(follow_up)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study = read_study(
         follow_up, scale, by, keep=keep, strata=strata, complete=True, weights=weighting
     )
@@ -106,7 +106,7 @@ def gray_test(
     *,
     to_state: Any,
     scale: str | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
 ) -> TestResult:
     """Test whether groups have the same cumulative incidence (Gray 1988).
@@ -120,8 +120,8 @@ def gray_test(
     to_state
         The event is the first entry to this state, or to any of a list. Entry to a state from
         which nobody gets there is a competing event.
-    weights, sampling_weights
-        As for `kaplan_meier`. Unless they count copies, the variance of Gray's score is by person
+    frequency_weights, sampling_weights
+        As for `kaplan_meier`. With sampling weights the variance of Gray's score is by person
         (the infinitesimal jackknife).
 
     Returns
@@ -148,7 +148,7 @@ def gray_test(
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
     chosen.require_events()
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study = read_study(follow_up, scale, by, complete=True, weights=weighting)
     causes = study.codes(chosen.to_states)
     rivals = dead_ends(study, causes)
@@ -172,7 +172,7 @@ def ghosh_lin_test(
     *,
     to_state: Any,
     scale: str | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
 ) -> TestResult:
     """Test whether groups have the same mean number of events (Ghosh and Lin 2000).
@@ -188,7 +188,7 @@ def ghosh_lin_test(
         A column or several, for any number of groups, fixed for each person.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
-    weights, sampling_weights
+    frequency_weights, sampling_weights
         As for `kaplan_meier`.
 
     Returns
@@ -216,7 +216,7 @@ def ghosh_lin_test(
     2
     """
     follow_up = follow_up_of(lx)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study, codes = read_counts(follow_up, to_state, scale, by, complete=True, weights=weighting)
     deaths = study.codes(follow_up.layout.absorbing)
     counted = study.spells.ending_in(codes)

@@ -32,7 +32,7 @@ def nelson_aalen(
     from_state: Any = None,
     to_state: Any = None,
     pool: bool = False,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
@@ -42,7 +42,7 @@ def nelson_aalen(
 
     Parameters
     ----------
-    lx, scale, by, times, origin, weights, sampling_weights, progress
+    lx, scale, by, times, origin, frequency_weights, sampling_weights, progress
         As for `kaplan_meier`. The groups of `by` may change during follow-up.
     from_state, to_state
         Only the transitions from and to these states; by default every one that occurs.
@@ -85,7 +85,7 @@ def nelson_aalen(
     else:
         chosen = _each_transition(follow_up, from_state, to_state)
         moves = [((a,), (b,)) for a, b in chosen.pairs]
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study = read_study(
         follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
     )
@@ -146,7 +146,7 @@ def mean_count(
     by: Any = None,
     times: Any = None,
     origin: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     variance: CountVariance = "ghosh-lin",
     level: float = 0.95,
@@ -160,7 +160,7 @@ def mean_count(
 
     Parameters
     ----------
-    lx, scale, by, times, origin, weights, sampling_weights, progress
+    lx, scale, by, times, origin, frequency_weights, sampling_weights, progress
         As for `kaplan_meier`. The scale must not restart.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
@@ -198,7 +198,7 @@ def mean_count(
     0  24.0      1.17  0.15   0.91    1.5       81
     """
     check_choice("variance", variance, CountVariance)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin, weights=weighting)
     report = CurveReport(study, times, level)
     warn_of_switches(study)

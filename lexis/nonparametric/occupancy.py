@@ -29,7 +29,7 @@ def aalen_johansen(
     times: Any = None,
     origin: Any = None,
     start_state: State = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
     progress: bool = True,
@@ -41,7 +41,7 @@ def aalen_johansen(
 
     Parameters
     ----------
-    lx, scale, by, times, origin, weights, sampling_weights, level, progress
+    lx, scale, by, times, origin, frequency_weights, sampling_weights, level, progress
         As for `kaplan_meier`. On a scale that restarts, such as gap time, the curves show how a
         stay in one state ends, and `start_state` chooses the state.
     start_state
@@ -72,7 +72,7 @@ def aalen_johansen(
     0  365.0  Alive     0.409  0.036  0.339  0.478       65
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting)
     report = CurveReport(model.study, times, level, curves=len(model.states))
     with progress_bar("Aalen-Johansen", progress):
@@ -96,7 +96,7 @@ def length_of_stay(
     by: Any = None,
     origin: Any = None,
     start_state: State = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
     progress: bool = True,
@@ -108,7 +108,7 @@ def length_of_stay(
 
     Parameters
     ----------
-    lx, scale, by, start_state, weights, sampling_weights, progress
+    lx, scale, by, start_state, frequency_weights, sampling_weights, progress
         As for `aalen_johansen`.
     horizon
         The position on the scale up to which time is counted, or several.
@@ -142,7 +142,7 @@ def length_of_stay(
     """
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting)
     report = CurveReport(model.study, horizon, level, "horizon", curves=len(model.states))
     at, k = report.times(model.study.spells), len(model.states)

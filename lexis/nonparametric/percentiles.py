@@ -40,7 +40,7 @@ def quantiles(
     reverse: bool = False,
     from_state: Any = None,
     to_state: Any = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
@@ -54,8 +54,10 @@ def quantiles(
 
     Parameters
     ----------
-    lx, scale, by, origin, from_state, to_state, weights, sampling_weights, robust, level, progress
+    lx, scale, by, origin, from_state, to_state, robust, level, progress
         As for `kaplan_meier`. Competing exits count as censoring, with a warning.
+    frequency_weights, sampling_weights
+        As for `kaplan_meier`.
     q
         The share that has had the event, between 0 and 1; or several.
     reverse
@@ -87,7 +89,7 @@ def quantiles(
     follow_up, shares = follow_up_of(lx), _read_shares(q)
     reverse = read_flag("reverse", reverse)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     keep = chosen.at_risk(follow_up)
     study = read_study(follow_up, scale, by, origin, keep=keep, weights=weighting)
     refuse_clashes(study.labels, ("q", *ESTIMATE_COLUMNS, "reason"))

@@ -238,8 +238,8 @@ def by_person(robust: Any, repeated: bool, sampled: bool = False) -> bool:
         raise LexisError(f"robust must be True, False or None, not {robust!r}.")
     if sampled and robust is not None and not robust:
         raise LexisError(
-            "robust=False takes weights as counts of people, which sampling_weights, and weights "
-            "that are not whole numbers, are not. Leave robust out, for errors by person."
+            "robust=False takes weights as counts of people, which sampling_weights are not. "
+            "Leave robust out, for errors by person."
         )
     return repeated or sampled if robust is None else bool(robust)
 

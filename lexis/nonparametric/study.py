@@ -128,12 +128,12 @@ def read_study(
 
 
 def _weighted(spells: Spells, weights: Weights, weight: Floats) -> Spells:
-    if not weights.are_copies(weight):
+    if not weights.are_copies:
         relative = weight / weight.max()  # first, so that the mean cannot overflow
         return replace(spells, weight=relative / relative.mean(), sampled=True)
     if weight.max() > _MOST_COPIES / len(weight):
         raise LexisError(
-            f"The weights are whole numbers, which count copies, but {weight.max():g} copies are "
+            f"frequency_weights count copies, but {weight.max():g} copies are "
             "too many to count. Give them as sampling_weights."
         )
     return spells.as_copies(weight)

@@ -38,7 +38,7 @@ def kaplan_meier(
     from_state: Any = None,
     to_state: Any = None,
     failure: bool = False,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
@@ -65,9 +65,9 @@ def kaplan_meier(
         and every absorbing one. Any other exit counts as censoring, with a warning.
     failure
         Give 1 minus the curve: the risk of having had the event, if nothing competes with it.
-    weights
-        A column, or a value for each record. Whole numbers count copies of a record, in the errors
-        and in ``at_risk`` too. Any others are taken as `sampling_weights`.
+    frequency_weights
+        A column, or a value for each record. These whole numbers count copies of a record, in the
+        errors and in ``at_risk`` too.
     sampling_weights
         Survey or inverse-probability weights, which may change from record to record. Errors are
         by person, with the weights taken as known; ``at_risk`` counts people, not their weights.
@@ -103,7 +103,7 @@ def kaplan_meier(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     failure = read_flag("failure", failure)
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     study = read_study(
         follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
     )

@@ -43,7 +43,7 @@ def test_with_ties_the_sandwich_is_the_infinitesimal_jackknife():
     lx, step = any_event(frame), 1e-6
 
     def estimate(weights):
-        fit = lexis.cox(lx, "a + x", weights=weights)
+        fit = lexis.cox(lx, "a + x", sampling_weights=weights)
         risks = [fit.survival(frame.assign(a=a), 2)["estimate"].mean() for a in (0, 1)]
         return np.array([*risks, risks[1] - risks[0]])
 
@@ -85,13 +85,15 @@ def test_a_register_from_dates_with_time_differences():
     assert_allclose(years["estimate"][1], 1 - fit.survival(first, 4)["estimate"].mean())
 
 
-def test_whole_weights_are_copies():
+def test_frequency_weights_are_copies():
     frame = study("random").assign(w=np.resize([0, 1, 3], 200))
     lx, copies = (
         any_event(frame),
         any_event(frame.loc[frame.index.repeat(frame["w"])].reset_index()),
     )
-    weighted = g_formula(lexis.cox(lx, "a + x", weights="w"), lx, BOTH, 2, weights="w")
+    weighted = g_formula(
+        lexis.cox(lx, "a + x", frequency_weights="w"), lx, BOTH, 2, frequency_weights="w"
+    )
     expected = g_formula(lexis.cox(copies, "a + x"), copies, BOTH, 2)
     assert_allclose(weighted[NUMBERS], expected[NUMBERS], rtol=1e-8)
 
@@ -111,11 +113,11 @@ def test_sampling_weights_and_clusters_set_the_variance_of_the_covariates():
 
 
 def test_a_weighted_fit_needs_to_be_told_the_cohorts_weights(lx):
-    fit = lexis.cox(lx.assign(w=np.resize([0.5, 2], 200)), "a + x", weights="w")
+    fit = lexis.cox(lx.assign(w=np.resize([0.5, 2], 200)), "a + x", sampling_weights="w")
     with pytest.raises(LexisError, match="fitted with weights"):
         g_formula(fit, lx, BOTH, 2)
     plain = 1 - fit.survival(lx.data.assign(a=0), 2, average=True)["estimate"]
-    assert_allclose(g_formula(fit, lx, BOTH, 2, weights=1)["estimate"][0], plain)
+    assert_allclose(g_formula(fit, lx, BOTH, 2, sampling_weights=1)["estimate"][0], plain)
 
 
 @pytest.mark.parametrize(
@@ -134,8 +136,8 @@ def test_a_weighted_fit_needs_to_be_told_the_cohorts_weights(lx):
         ({"cohort": {"x": [1, 2]}}, "needs 'z', which cohort lacks"),
         ({"cohort": {"x": [1, 2], "z": 0, "lex_id": 7}}, "several rows"),
         ({"cohort": {"x": [], "z": []}}, "nobody"),
-        ({"weights": -1}, "negative"),
-        ({"weights": 1, "sampling_weights": 1}, "not both"),
+        ({"frequency_weights": -1}, "negative"),
+        ({"frequency_weights": 1, "sampling_weights": 1}, "not both"),
         ({"times": -1}, "cannot be negative"),
         ({"times": None}, "times"),
         ({"measure": "risk"}, "measure must be"),

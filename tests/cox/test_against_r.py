@@ -46,7 +46,7 @@ MODELS = {
     ),
     "late": ("drawn", "x + z", {}, PROFILE),
     "stratified": ("drawn", "x + z", {"strata": "g"}, PROFILE),
-    "weighted": ("drawn", "x + z", {"strata": "g", "weights": "w"}, PROFILE),
+    "weighted": ("drawn", "x + z", {"strata": "g", "sampling_weights": "w"}, PROFILE),
     "clustered": ("drawn", "x + z", {"cluster": "family"}, PROFILE),
 }
 SANDWICH = ("bladder", "weighted", "clustered")

@@ -26,8 +26,8 @@ def assert_as_in_r(fit, name):
         ("strata", "x + z", {"strata": "g"}),
         ("offset", "x + z + offset(o)", {}),
         ("weights", "x + z", {"sampling_weights": "w"}),
-        ("copies", "x + z", {"weights": "w"}),
-        ("clusters", "x + z", {"strata": "g", "weights": "w", "cluster": "home"}),
+        ("copies", "x + z", {"frequency_weights": "w"}),
+        ("clusters", "x + z", {"strata": "g", "frequency_weights": "w", "cluster": "home"}),
         ("bands", "z + x:band(t, [0, 8])", {}),
     ],
 )
@@ -47,7 +47,7 @@ def test_trials():
 def test_frequencies_that_fall_along_follow_up_are_copies_who_leave():
     people = designed().query("t0 < 8")
     lx = follow(people).split(t=[8])
-    weighted = lexis.cox(lx, "x + z", weights=np.where(lx.data["t"] < 8, 2, 1))
+    weighted = lexis.cox(lx, "x + z", frequency_weights=np.where(lx.data["t"] < 8, 2, 1))
     leavers = people.assign(t1=people.t1.clip(upper=8), event=people.event * (people.t1 <= 8))
     copies = follow(pd.concat([people, leavers], ignore_index=True))
     assert_allclose(values(weighted), values(lexis.cox(copies, "x + z")))

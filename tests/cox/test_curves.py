@@ -57,7 +57,9 @@ def test_sandwich_errors_are_the_infinitesimal_jackknife(formula, ties):
     lx = follow(frame).split(t=7)
 
     def curve(weights):
-        fit = lexis.cox(lx, formula, strata="g", ties=ties, weights=weights, cluster="family")
+        fit = lexis.cox(
+            lx, formula, strata="g", ties=ties, sampling_weights=weights, cluster="family"
+        )
         return fit.cumulative({"x": 0.5, "z": 1, "g": 2, "t": 3}, [4, 12, 20])
 
     slopes = []

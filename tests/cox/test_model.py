@@ -57,7 +57,13 @@ def test_equals_the_poisson_factor_model(seed):
 @pytest.mark.parametrize("formula", IN_TIME)
 def test_splitting_and_chunking_change_nothing(formula, ties, monkeypatch):
     lx, start = cohorts.with_age(cohorts.drawn()), {"x": 1, "z": 1, "g": 2, "t": 2, "age": 50}
-    options = {"scale": "t", "strata": "g", "ties": ties, "weights": "w", "cluster": "family"}
+    options = {
+        "scale": "t",
+        "strata": "g",
+        "ties": ties,
+        "sampling_weights": "w",
+        "cluster": "family",
+    }
     whole = lexis.cox(lx, formula, **options)
     monkeypatch.setattr(pieces, "PAIRS_AT_ONCE", 300)
     monkeypatch.setattr(blocks, "CHUNK_ROWS", 50)
@@ -81,9 +87,9 @@ def test_bands_equal_the_same_steps_at_each_event_time():
 
 @pytest.mark.parametrize("ties", TIES)
 @pytest.mark.parametrize("formula", ["x + z", "x + x:log(t)"])
-def test_whole_weights_equal_repeated_rows(formula, ties):
+def test_frequency_weights_equal_repeated_rows(formula, ties):
     frame = random_cohort(1).assign(w=np.arange(150) % 4)
-    weighted = lexis.cox(follow(frame), formula, weights="w", ties=ties)
+    weighted = lexis.cox(follow(frame), formula, frequency_weights="w", ties=ties)
     repeated = lexis.cox(follow(frame.loc[frame.index.repeat(frame["w"])]), formula, ties=ties)
     assert_same_fit(weighted, repeated)
     for method in ("breslow", "kalbfleisch-prentice"):
@@ -170,7 +176,7 @@ def test_sandwich_score_test_of_proportional_hazards():
     steps, scores = 1e-5 * np.eye(2), []
     for family in np.unique(lx["family"]):
         moved = (
-            lexis.cox(lx, "x + x:t", weights=1 + h * (lx["family"] == family))
+            lexis.cox(lx, "x + x:t", sampling_weights=1 + h * (lx["family"] == family))
             for h in (1e-4, -1e-4)
         )
         up, down = (other._evaluate(beta).score for other in moved)
@@ -180,7 +186,7 @@ def test_sandwich_score_test_of_proportional_hazards():
     efficient = np.array(scores) @ [-information[0, 1] / information[0, 0], 1]
     robust = fit.check_ph("identity", robust=True)["statistic"]
     assert_allclose(robust, score[1] ** 2 / (efficient @ efficient), rtol=1e-5)
-    sampled = lexis.cox(lx, "x", cluster="family", weights=100)
+    sampled = lexis.cox(lx, "x", cluster="family", sampling_weights=100)
     assert_allclose(sampled.check_ph("identity")["statistic"], robust)
 
 
@@ -243,7 +249,9 @@ def test_factors_keep_their_reference_beside_the_baselines_own_terms(formula, by
 @pytest.mark.parametrize("unit", [1e-12, 1e6 + 0.1])
 def test_the_unit_of_sampling_weights_changes_nothing(unit):
     lx, start = follow(cohorts.drawn()), {"x": 1, "z": 0, "t": 0}
-    fit, scaled = (lexis.cox(lx, "x + z", weights=lx["w"] * k, ties="efron") for k in (1, unit))
+    fit, scaled = (
+        lexis.cox(lx, "x + z", sampling_weights=lx["w"] * k, ties="efron") for k in (1, unit)
+    )
     assert_allclose(scaled.ratios(), fit.ratios(), rtol=1e-9)
     assert_allclose(scaled.survival(start), fit.survival(start), rtol=1e-9)
     assert_allclose(scaled.tests(), fit.tests(), rtol=1e-9)

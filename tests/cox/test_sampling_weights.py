@@ -13,7 +13,7 @@ import lexis
 def test_efron_is_that_of_coxph(weight, cluster):
     people = pd.DataFrame({"end": range(1, 7), "dead": [1, 1, 0, 1, 1, 1], "x": [1, 0, 1, 1, 0, 0]})
     lx = lexis.Lexis(people.assign(home=range(6)), exit={"t": "end"}, exit_state="dead")
-    fit = lexis.cox(lx, "x", ties="efron", weights=weight, cluster=cluster)
+    fit = lexis.cox(lx, "x", ties="efron", sampling_weights=weight, cluster=cluster)
     assert_allclose([fit.params["x"], fit.bse["x"]], [1.0730678, 1.0516938], rtol=1e-7)
 
 
@@ -28,15 +28,17 @@ def lx():
 @pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])
 def test_whole_sampling_weights_give_the_errors_of_any_others(lx, model):
     whole = model(lx, "x", sampling_weights="w")
-    other = model(lx, "x", weights=lx.data["w"].to_numpy() * 1.00002)
+    other = model(lx, "x", sampling_weights=lx.data["w"].to_numpy() * 1.00002)
     assert_allclose(whole.bse, other.bse, rtol=1e-9)
     assert_allclose(*(f.survival({"x": 1}, [5, 12])["se"] for f in (whole, other)), rtol=1e-9)
     assert "sampling weights" in whole.summary()
-    assert "frequencies" in model(lx, "x", weights="w").summary()
+    assert "frequencies" in model(lx, "x", frequency_weights="w").summary()
     with pytest.raises(lexis.LexisError, match="no likelihood-ratio test"):
         lexis.compare(model(lx, "1", sampling_weights="w"), whole)
+    with pytest.raises(lexis.LexisError, match=r"whole numbers.*1\.001.*sampling_weights"):
+        model(lx, "x", frequency_weights=np.where(lx["lex_id"] == 3, 1.001, 1))
     with pytest.raises(lexis.LexisError, match="not both"):
-        model(lx, "x", weights="w", sampling_weights="w")
+        model(lx, "x", frequency_weights="w", sampling_weights="w")
     with pytest.raises(lexis.LexisError, match="sampling_weights column 'x'"):
         model(lx, "x", sampling_weights="x")
 

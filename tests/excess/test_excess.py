@@ -139,7 +139,7 @@ def test_against_rates_of_zero_it_is_the_plain_model(formula):
 
 
 def test_no_intercept_and_frequencies():
-    fit = lexis.poisson(patients(), "0 + C(sex) + x", excess=rates(), weights="w")
+    fit = lexis.poisson(patients(), "0 + C(sex) + x", excess=rates(), frequency_weights="w")
     copies = persons().loc[persons().index.repeat(persons()["w"])]
     other = lexis.poisson(follow(copies.assign(id=range(len(copies)))), "sex + x", excess=rates())
     assert_allclose(fit.llf, other.llf, rtol=1e-12)

@@ -58,10 +58,12 @@ def test_an_array_over_unsorted_rows_reaches_its_persons(shuffled):
 
 
 WEIGHTED = {
-    "cox": lambda lx, w: lexis.cox(lx, "x", weights=w).params.to_numpy(),
-    "poisson": lambda lx, w: lexis.poisson(lx, "x", weights=w).params.to_numpy(),
-    "tabulate": lambda lx, w: lexis.tabulate(lx, by="x", weights=w)["events"].to_numpy(),
-    "kaplan_meier": lambda lx, w: lexis.kaplan_meier(lx, weights=w)["estimate"].to_numpy(),
+    "cox": lambda lx, w: lexis.cox(lx, "x", frequency_weights=w).params.to_numpy(),
+    "poisson": lambda lx, w: lexis.poisson(lx, "x", frequency_weights=w).params.to_numpy(),
+    "tabulate": lambda lx, w: lexis.tabulate(lx, by="x", frequency_weights=w)["events"].to_numpy(),
+    "kaplan_meier": lambda lx, w: lexis.kaplan_meier(lx, frequency_weights=w)[
+        "estimate"
+    ].to_numpy(),
 }
 
 

@@ -76,9 +76,9 @@ REFUSED = {
     "also leave for 'Ill'": lambda: residuals(LX, to_state="Dead"),
     "a rate for each destination": lambda: residuals(LX, to_state=BOTH, strata="lex_to"),
     "at risk again": lambda: residuals(BLADDER, "g", to_state=["Recurrence", "Dead"]),
-    "a fit with weights": lambda: residuals(LX, to_state=BOTH, weights=1 + LX["a"]),
+    "a fit with weights": lambda: residuals(LX, to_state=BOTH, frequency_weights=1 + LX["a"]),
     "count each person once": lambda: lexis.pseudo_residuals(
-        lexis.poisson(LX, "a", to_state=BOTH, weights=1 + LX["a"]), LX, 1
+        lexis.poisson(LX, "a", to_state=BOTH, frequency_weights=1 + LX["a"]), LX, 1
     ),
     "'lex_state' changes": lambda: residuals(
         studies.follow("mgus2").add_clock("ill", since="Ill").query("lex_id < 200"),

@@ -16,7 +16,7 @@ ALL = {"strata": "s", "censoring": "k", "cluster": "family", "sampling_weights":
 DESIGNS = {
     "plain": {},
     "sampled": {"sampling_weights": "w"},
-    "copies": {"weights": "copies", "strata": "s"},
+    "copies": {"frequency_weights": "copies", "strata": "s"},
     "nested": {"strata": "s", "censoring": "s"},
     "all": ALL,
 }
@@ -25,7 +25,7 @@ NEW = pd.DataFrame({"a": [0, 1, 1], "b": [0.3, -1.0, 0.5], "s": ["x", "y", "x"]}
 
 def check(fit, curve, frame, event, once, options, times):
     persons = frame.drop_duplicates("id")
-    name = options.get("weights", options.get("sampling_weights"))
+    name = options.get("frequency_weights", options.get("sampling_weights"))
     w = persons[name].to_numpy(dtype=float) if name else np.ones(len(persons))
     brute = BruteForce(frame, event, once, w, options.get("strata"), options.get("censoring"))
     shares, scenarios = w / w.sum(), [persons.assign(a=a) for a in (0, 1)]
@@ -40,7 +40,7 @@ def check(fit, curve, frame, event, once, options, times):
         return np.concatenate([fitted[0], each.T.ravel(), each.mean(axis=1), means.T.ravel()])
 
     value, slopes = brute.derivatives(everything, fit.params.to_numpy())
-    parts = slopes * (np.sqrt(w) if "weights" in options else w)
+    parts = slopes * (np.sqrt(w) if "frequency_weights" in options else w)
     if "cluster" in options:
         parts = pd.DataFrame(parts.T).groupby(persons["family"].to_numpy()).sum().to_numpy().T
     covariance = parts @ parts.T

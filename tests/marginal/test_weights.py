@@ -76,17 +76,17 @@ def repeated(frame):
 
 
 @every_model
-def test_whole_weights_are_repeated_persons(model):
+def test_frequency_weights_are_repeated_persons(model):
     frame = MODELS[model]
     frame = frame.assign(copies=frame["copies"] * (frame["id"] % 10 > 0))
-    assert_allclose(model(frame, weights="copies"), model(repeated(frame)), rtol=1e-8)
+    assert_allclose(model(frame, frequency_weights="copies"), model(repeated(frame)), rtol=1e-8)
 
 
 @every_model
 def test_sampling_weights_have_no_unit(model):
     frame = MODELS[model]
     sampled = model(frame, sampling_weights="copies")
-    for options in ({"sampling_weights": "large"}, {"weights": "small"}):
+    for options in ({"sampling_weights": "large"}, {"sampling_weights": "small"}):
         scaled = frame.assign(large=frame["copies"] * 1e9, small=frame["copies"] * 1e-9)
         assert_allclose(model(scaled, **options), sampled, rtol=1e-8)
 
@@ -99,13 +99,13 @@ def test_copies_in_a_cluster_stay_in_it():
             follow(frame), "a + b", to_state="Ill", **options, **weights
         ).ratios()
 
-    assert_allclose(ratios(COHORT, weights="copies"), ratios(repeated(COHORT)), rtol=1e-9)
+    assert_allclose(ratios(COHORT, frequency_weights="copies"), ratios(repeated(COHORT)), rtol=1e-9)
 
 
 def test_changing_weights_in_the_additive_model():
     frame = BLADDER.assign(copies=1 + np.arange(len(BLADDER)) * 5 % 7 % 3)
     expected = additive_by_person(repeated(frame))
-    assert_allclose(additive_by_person(frame, weights="copies"), expected, rtol=1e-8)
+    assert_allclose(additive_by_person(frame, frequency_weights="copies"), expected, rtol=1e-8)
     lx, options = studies.follow("bladder1", frame), {"to_state": "Recurrence"}
     plain = lexis.nelson_aalen(
         lx.query("a == 0"), times=[10, 30], sampling_weights="copies", **options
@@ -157,11 +157,11 @@ def test_a_person_has_one_weight(model):
 def test_bad_weights(model):
     for bad in (-1, np.nan):
         with pytest.raises(LexisError, match=r"'w'.*id 3"):
-            model(COHORT.assign(w=COHORT["w"].mask(COHORT["id"] == 3, bad)), weights="w")
+            model(COHORT.assign(w=COHORT["w"].mask(COHORT["id"] == 3, bad)), frequency_weights="w")
     with pytest.raises(LexisError, match="not both"):
-        model(COHORT, weights="w", sampling_weights="w")
+        model(COHORT, frequency_weights="w", sampling_weights="w")
     with pytest.raises(LexisError, match=r"nobody is left|no events"):
-        model(COHORT.assign(w=0), weights="w")
+        model(COHORT.assign(w=0), frequency_weights="w")
 
 
 def test_sampling_weights_need_errors_by_person():

@@ -195,7 +195,7 @@ def test_a_split_changes_no_penalised_fit_and_effects_take_plain_values(model):
 
 def test_tables_take_weights():
     once, twice = (
-        lexis.tabulate(LX.assign(w=w), split={"x_total": 10}, weights="w") for w in (1, 2)
+        lexis.tabulate(LX.assign(w=w), split={"x_total": 10}, frequency_weights="w") for w in (1, 2)
     )
     sampled = lexis.tabulate(LX.assign(w=2.0), split={"x_total": 10}, sampling_weights="w")
     for table in (twice, sampled):

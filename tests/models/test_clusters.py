@@ -26,10 +26,10 @@ def test_a_level_with_one_person(model, level, named):
 @pytest.mark.parametrize("model", MODELS)
 def test_the_unit_of_sampling_weights_decides_nothing(model):
     weights = np.random.default_rng(0).uniform(0.5, 2, 400)
-    fits = [model(cohort("a"), "x + g", weights=unit * weights) for unit in (1, 1e-4)]
+    fits = [model(cohort("a"), "x + g", sampling_weights=unit * weights) for unit in (1, 1e-4)]
     np.testing.assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-6)
     with pytest.warns(lexis.LexisWarning, match="one or two clusters"):
-        model(cohort("d"), "x + g", weights=1e-4 * weights)
+        model(cohort("d"), "x + g", sampling_weights=1e-4 * weights)
 
 
 def landmarks(people):

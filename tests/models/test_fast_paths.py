@@ -69,7 +69,12 @@ def assert_same_fit(fit, expected):
 def test_regions_on_random_formulas(seed, monkeypatch):
     rng, lx, made = np.random.default_rng(seed), cohort(), []
     formula = random_formula(rng, POLYNOMIAL[:9]) + " + " + rng.choice([*POLYNOMIAL[9:], "1"])
-    options = [{}, {"weights": "w"}, {"cluster": "family"}, {"split": {"age": 1}, "at": "start"}]
+    options = [
+        {},
+        {"sampling_weights": "w"},
+        {"cluster": "family"},
+        {"split": {"age": 1}, "at": "start"},
+    ]
     monkeypatch.setattr(estimate, "_WORTH_A_PILOT", [0, np.inf][seed // 4 % 2])
     monkeypatch.setattr(
         model, "region_batch", lambda *a: made.append(regions.region_batch(*a)) or made[-1]
@@ -101,7 +106,12 @@ def test_panels_on_random_formulas(seed, monkeypatch):
     formula = (
         f"{random_formula(rng, POLYNOMIAL + CURVED)} + {(POLYNOMIAL + CURVED)[seed]} + bmi:age"
     )
-    options = [{}, {"weights": "w"}, {"cluster": "family", "strata": "treated"}, {"ties": "efron"}]
+    options = [
+        {},
+        {"sampling_weights": "w"},
+        {"cluster": "family", "strata": "treated"},
+        {"ties": "efron"},
+    ]
     options = options[seed % 4] | {"scale": rng.choice(["followup", "age"])}
     fit, expected = both_ways(monkeypatch, cohort(), formula, **options)
     assert_same_fit(fit, expected)

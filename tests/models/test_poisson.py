@@ -216,9 +216,9 @@ def test_age_period_and_cohort():
         assert np.isnan(fit.rate({"age": 50, "period": 2000, "cohort": 1900})["estimate"].item())
 
 
-def test_whole_weights_are_repeated_rows():
+def test_frequency_weights_are_repeated_rows():
     people = random_cohort(5).assign(w=lambda rows: np.arange(len(rows)) % 4)
-    weighted = lexis.poisson(follow(people), "ns(t, df=3) + x", weights="w")
+    weighted = lexis.poisson(follow(people), "ns(t, df=3) + x", frequency_weights="w")
     repeated = lexis.poisson(follow(people.loc[people.index.repeat(people.w)]), "ns(t, df=3) + x")
     assert_allclose(weighted.knots["ns(t, df=3)"], repeated.knots["ns(t, df=3)"])
     assert_allclose(weighted.params, repeated.params, rtol=1e-7)
@@ -228,14 +228,14 @@ def test_whole_weights_are_repeated_rows():
 
 def test_other_weights_get_sandwich_errors():
     people = random_cohort(6).assign(w=lambda rows: 0.5 + rows.z)
-    fit = lexis.poisson(follow(people).split(t=0.3), "1", weights="w")
+    fit = lexis.poisson(follow(people).split(t=0.3), "1", sampling_weights="w")
     time = people.t1 - people.t0
     events = (people.w * people.event).sum()
     scores = people.w * (people.event - time * events / (people.w * time).sum())
     assert fit.bse.item() == pytest.approx(np.sqrt((scores**2).sum()) / events)
     assert "sandwich, by lex_id" in fit.summary()
     with pytest.raises(LexisError, match="no likelihood-ratio test"):
-        lexis.compare(fit, lexis.poisson(follow(people), "x", weights="w"))
+        lexis.compare(fit, lexis.poisson(follow(people), "x", sampling_weights="w"))
 
 
 def test_smr_regression(cohort):
@@ -342,7 +342,7 @@ def test_compare_sees_other_persons_behind_equal_totals():
         ("age", {"to_state": "dead"}, "no state 'dead'"),
         ("age", {"split": {"time": 5}}, "no time scale 'time'"),
         ("age", {"at": "middle"}, "at must be one of"),
-        ("age", {"weights": "wt.loss"}, "missing, negative or infinite"),
+        ("age", {"frequency_weights": "wt.loss"}, "missing, negative or infinite"),
         ("age", {"cluster": "inst"}, "cluster column 'inst' is missing.*id 156"),
         ("age", {"exposure": "time"}, "does not apply"),
         ("0", {}, "no terms"),
@@ -373,7 +373,10 @@ def test_the_unit_of_the_weights_changes_nothing(unit):
     people = random_cohort(6).assign(w=lambda rows: np.pi + rows.z)
     fits = [
         lexis.poisson(
-            follow(people.assign(w=people.w * u)), "ns(t, df=2) + x", weights="w", cluster="lex_id"
+            follow(people.assign(w=people.w * u)),
+            "ns(t, df=2) + x",
+            sampling_weights="w",
+            cluster="lex_id",
         )
         for u in (1, unit)
     ]
@@ -384,7 +387,10 @@ def test_weights_in_the_order_of_the_users_frame_reach_their_persons():
     people = random_cohort(1).assign(id=np.arange(150)[::-1], w=lambda rows: 1 + rows.z)
     lx = follow(people, id="id")
     for given in (people["w"], lx["w"]):
-        assert lexis.poisson(lx, "x", weights=given).llf == lexis.poisson(lx, "x", weights="w").llf
+        assert (
+            lexis.poisson(lx, "x", frequency_weights=given).llf
+            == lexis.poisson(lx, "x", frequency_weights="w").llf
+        )
 
 
 @pytest.mark.parametrize("expected", ["tfe", np.ones(228)])

@@ -86,11 +86,11 @@ def test_weights_in_shares():
     state = lx.data.drop_duplicates("lex_id", keep="last")
     w, ill = state["w"].to_numpy(), (state["lex_next"] == "Ill").to_numpy()
     copies, share = np.repeat(ill, w), np.average(ill, weights=w)
-    found = lexis.occupancy(lx, 4, weights="w").iloc[1]
+    found = lexis.occupancy(lx, 4, frequency_weights="w").iloc[1]
     assert_allclose([found["estimate"], found["se"]], [share, copies.std() / np.sqrt(w.sum())])
     found = lexis.occupancy(lx, 4, sampling_weights="w").iloc[1]
     assert found["se"] == pytest.approx(np.linalg.norm(w * (ill - share)) / w.sum())
     with pytest.raises(lexis.LexisError, match="one weight for each person"):
-        lexis.occupancy(lx, 4, weights="lex_dur")
+        lexis.occupancy(lx, 4, sampling_weights="lex_dur")
     with pytest.raises(lexis.LexisError, match="0 for everybody"):
-        lexis.occupancy(lx, 4, weights="w", by="profile")
+        lexis.occupancy(lx, 4, frequency_weights="w", by="profile")

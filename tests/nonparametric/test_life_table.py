@@ -31,7 +31,7 @@ def test_equals_the_published_table_of_unistat():
         [(0, t, e) for t, e in zip(times, [1, 0, 1, 1, 0, 1, 0, 1, 0], strict=True)],
         n=[3, 1, 3, 4, 1, 2, 1, 3, 11],
     )
-    table = lexis.life_table(lx, range(0, 21, 4), weights="n")
+    table = lexis.life_table(lx, range(0, 21, 4), frequency_weights="n")
     assert table["entering"].tolist() == [29, 25, 22, 17, 14]
     assert table["effective"].tolist() == [28.5, 25, 21.5, 16.5, 14]
     assert table["estimate"].round(4).tolist() == [0.8947, 0.7874, 0.6409, 0.5632, 0.4425]
@@ -72,11 +72,11 @@ def test_splits_cuts_and_windows_change_nothing():
 
 
 @pytest.mark.parametrize("robust", [False, True])
-def test_whole_weights_are_copies(robust):
+def test_frequency_weights_are_copies(robust):
     frame = cohort().assign(w=lambda f: 1 + 2 * f["z"])
     copies = follow(frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True))
     assert_frame_equal(
-        lexis.life_table(follow(frame), 1, weights="w", robust=robust),
+        lexis.life_table(follow(frame), 1, frequency_weights="w", robust=robust),
         lexis.life_table(copies, 1, robust=robust),
     )
 

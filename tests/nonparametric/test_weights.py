@@ -64,7 +64,9 @@ def test_against_survfit_and_the_robust_score_test(name):
         assert_allclose(found["estimate"], r[key], atol=1e-11, rtol=0, err_msg=key)
         assert_allclose(found["se"], r[f"{key}_se"], atol=1e-11, rtol=0, err_msg=key)
     if "mixed" not in name:  # see weighted_curves.R
-        fixed = lexis.aalen_johansen(lx, times=r["times"], weights=0.3 + lx["lex_id"] % 7 / 3)
+        fixed = lexis.aalen_johansen(
+            lx, times=r["times"], sampling_weights=0.3 + lx["lex_id"] % 7 / 3
+        )
         assert_allclose(fixed["se"], r["fixed_se"], atol=1e-11, rtol=0)
     for key, strata in [("logrank", None), ("stratified", "half")]:
         test = lexis.logrank(lx, "g", strata=strata, sampling_weights="w")
@@ -110,7 +112,9 @@ def test_grays_variance_is_that_of_the_derivatives_of_its_score():
         scores += events - exposed * (events.sum(axis=1) / exposed.sum(axis=1))[:, None]
         size = np.where(size == 0, 1, size)
         alive, risk = alive * (1 - (events + others) / size), risk + alive * events / size
-    test = lexis.gray_test(follow("late_and_mixed", frame), "g", to_state="Dead", weights="w")
+    test = lexis.gray_test(
+        follow("late_and_mixed", frame), "g", to_state="Dead", sampling_weights="w"
+    )
     assert_allclose(test.statistic, chi_squared(scores), rtol=1e-10)
 
 
@@ -122,7 +126,9 @@ def test_ghosh_and_lins_variance_is_that_of_the_derivatives_of_the_mean_counts()
         step = alive * events / size
         scores += fixed * (step - ((fixed * step).sum(axis=1) / fixed.sum(axis=1))[:, None])
         alive = alive * (1 - deaths / size)
-    test = lexis.ghosh_lin_test(follow("late_and_mixed", frame), "g", to_state="Ill", weights="w")
+    test = lexis.ghosh_lin_test(
+        follow("late_and_mixed", frame), "g", to_state="Ill", sampling_weights="w"
+    )
     assert_allclose(test.statistic, chi_squared(scores), rtol=1e-10)
 
 
@@ -143,19 +149,19 @@ def test_the_martingale_error_of_a_weighted_mean_count_by_algebra():
 @pytest.mark.filterwarnings("ignore:.*after a gap")
 @pytest.mark.parametrize("changing", [False, True])
 @each_analysis
-def test_whole_weights_count_copies(analysis, changing):
+def test_frequency_weights_count_copies(analysis, changing):
     frame = study("late_and_mixed")[0]
     copies = (frame["id"] + changing * np.floor(frame["t0"]).astype(int)) % 4
     copied = frame.loc[frame.index.repeat(copies)]
     copied = copied.assign(id=10 * copied["id"] + copied.groupby(level=0).cumcount())
-    result = analysis(follow("late_and_mixed", frame.assign(w=copies)), weights="w")
+    result = analysis(follow("late_and_mixed", frame.assign(w=copies)), frequency_weights="w")
     assert_same(result, analysis(follow("late_and_mixed", copied.reset_index(drop=True))))
 
 
 @each_analysis
 def test_neither_the_unit_of_the_weights_nor_a_split_matters(analysis):
     lx = follow("late_and_mixed", weighed())
-    expected = analysis(lx, weights="w")
+    expected = analysis(lx, sampling_weights="w")
     for unit in (1e-200, 1e200):
         assert_same(analysis(lx, sampling_weights=lx["w"].to_numpy() * unit), expected)
     assert_same(analysis(lx.split(t=[0.7, 2, 3.1]), sampling_weights="w"), expected)
@@ -199,9 +205,9 @@ def test_bad_weights_are_refused(analysis):
         with pytest.raises(lexis.LexisError, match=r"'bad'.*id 3"):
             analysis(lx.assign(bad=np.where(lx["lex_id"] == 3, bad, 1)), sampling_weights="bad")
     with pytest.raises(lexis.LexisError, match="not both"):
-        analysis(lx, weights="w", sampling_weights="w")
+        analysis(lx, frequency_weights="w", sampling_weights="w")
     with pytest.raises(lexis.LexisError, match="weights is 0 in every record"):
-        analysis(lx, weights="zero")
+        analysis(lx, frequency_weights="zero")
 
 
 @pytest.mark.parametrize("name", ["kaplan_meier", "nelson_aalen", "quantiles", "logrank"])
@@ -212,4 +218,4 @@ def test_a_weighted_sample_has_no_model_based_errors(name):
 
 def test_too_many_copies_are_refused():
     with pytest.raises(lexis.LexisError, match="too many to count"):
-        lexis.kaplan_meier(follow("plain").assign(w=1e30), weights="w")
+        lexis.kaplan_meier(follow("plain").assign(w=1e30), frequency_weights="w")

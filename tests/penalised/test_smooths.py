@@ -111,7 +111,7 @@ def test_the_baseline_is_right_after_a_warm_start():
 
 @both
 @pytest.mark.filterwarnings("ignore:.*Raise k")
-def test_whole_weights_equal_repeated_rows_and_sampling_weights_have_no_unit(model):
+def test_frequency_weights_equal_repeated_rows_and_sampling_weights_have_no_unit(model):
     people = random_cohort(3, 400).assign(
         w=lambda rows: 1 + rows["z"], age=lambda rows: 65 + 10 * rows["x"]
     )
@@ -122,10 +122,15 @@ def test_whole_weights_equal_repeated_rows_and_sampling_weights_have_no_unit(mod
         return log_ratios(model(lx, "s(age, knots=[40, 55, 65, 75, 90], by=None) + g", **options))
 
     assert_allclose(
-        fitted(people, weights="w"), fitted(people.loc[people.index.repeat(people["w"])]), atol=1e-5
+        fitted(people, frequency_weights="w"),
+        fitted(people.loc[people.index.repeat(people["w"])]),
+        atol=1e-5,
     )
     assert_allclose(
-        *(fitted(people.assign(w=people["w"] * unit), weights="w") for unit in (0.013, 77.7)),
+        *(
+            fitted(people.assign(w=people["w"] * unit), sampling_weights="w")
+            for unit in (0.013, 77.7)
+        ),
         atol=1e-5,
     )
     assert_allclose(fitted(people, cluster="lex_id"), fitted(people), rtol=0.2)

@@ -57,12 +57,12 @@ def test_compare_equals_rs_anova(incomplete):
     [
         (lexis.poisson, ["ns(t, df=3)", "x", "g"], {}),
         (lexis.poisson, ["fp(t, [0])", "band(t, [0, 2])", "x"], {}),
-        (lexis.poisson, ["band(t):g", "x"], {"split": {"t": [0, 1]}, "weights": "w"}),
+        (lexis.poisson, ["band(t):g", "x"], {"split": {"t": [0, 1]}, "frequency_weights": "w"}),
         (lexis.poisson, ["band(t)", "x"], {"split": {"t": "events"}}),
         (lexis.poisson, ["0 + g", "x"], {"expected": "r"}),
         (lexis.poisson, ["ns(t, df=2)", "x"], {"excess": "r"}),
         (lexis.cox, ["x:log(t)", "g"], {"strata": "z"}),
-        (lexis.cox, ["x"], {"weights": "w", "ties": "efron"}),
+        (lexis.cox, ["x"], {"frequency_weights": "w", "ties": "efron"}),
     ],
 )
 @pytest.mark.parametrize("offset", ["", " + offset(0.3 * z)"])

@@ -131,7 +131,7 @@ def test_aliased_and_infinite_estimates_are_no_numbers():
 def test_counts_are_of_the_records_in_use_and_weighted(model):
     lx = LX.assign(x=PEOPLE.x.where(PEOPLE.index % 7 > 0))
     with pytest.warns(lexis.LexisWarning, match="Left out"):
-        table = model(lx.split(t=0.7), "g + x", weights="w").table()
+        table = model(lx.split(t=0.7), "g + x", frequency_weights="w").table()
     used = PEOPLE[PEOPLE.index % 7 > 0]
     events, time = (used.event * used.w), (used.t1 - used.t0) * used.w
     assert_allclose(numbers(table["Events"]), [*events.groupby(used.g).sum(), events.sum()])

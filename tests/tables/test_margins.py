@@ -20,7 +20,9 @@ def numbers(table):
     )
 
 
-@pytest.mark.parametrize("weighting", [{}, {"weights": "copies"}, {"sampling_weights": "w"}])
+@pytest.mark.parametrize(
+    "weighting", [{}, {"frequency_weights": "copies"}, {"sampling_weights": "w"}]
+)
 @pytest.mark.parametrize("is_smr", [False, True])
 def test_each_total_is_the_table_without_that_column(weighting, is_smr):
     lx = register(600)

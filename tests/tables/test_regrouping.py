@@ -153,7 +153,7 @@ def test_a_table_in_days_shows_its_years_and_takes_dates():
     [
         ({}, "name its columns"),
         ({"to_state": "Dead", **COUNTS}, "does not apply to a table"),
-        ({"weights": "Y", **COUNTS}, "does not apply to a table"),
+        ({"frequency_weights": "Y", **COUNTS}, "does not apply to a table"),
         ({"by": "sex", **COUNTS}, "no column 'sex'"),
         ({"split": {"year": 5}, **COUNTS}, "no column 'year'"),
         ({"split": {"age": "all"}, **COUNTS}, "a list or a width"),

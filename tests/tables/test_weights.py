@@ -23,12 +23,12 @@ def changing_weights():
     return lx.assign(w=np.random.default_rng(1).uniform(0.2, 3, len(lx)))
 
 
-def test_whole_weights_are_copies():
+def test_frequency_weights_are_copies():
     people = random_cohort(1).assign(w=lambda frame: frame.index % 4)
     copies = people.loc[people.index.repeat(people["w"])].reset_index(drop=True)
     options = {"by": "g", "split": {"t": 1}}
     assert_frame_equal(
-        lexis.tabulate(follow(people), weights="w", **options),
+        lexis.tabulate(follow(people), frequency_weights="w", **options),
         lexis.tabulate(follow(copies), **options),
     )
 
@@ -62,7 +62,7 @@ def test_errors_are_sums_over_persons(kind, monkeypatch):
 @pytest.mark.parametrize("kind", TABLES)
 def test_neither_the_unit_of_sampling_weights_nor_a_split_matters(kind):
     lx, columns = changing_weights(), ["estimate", "se", "lower", "upper"]
-    table = TABLES[kind](lx, by="sex", weights="w")
+    table = TABLES[kind](lx, by="sex", sampling_weights="w")
     other = lx.assign(w=1000 * lx["w"]).split(age=2)
     assert_allclose(TABLES[kind](other, by="sex", sampling_weights="w")[columns], table[columns])
 
@@ -82,19 +82,21 @@ def test_what_is_made_of_a_weighted_table_has_its_errors():
 
 def test_a_crude_ratio_under_weights_is_that_of_a_poisson_model():
     lx = changing_weights()
-    ratio = lexis.rate_ratios(lexis.tabulate(lx, by="sex", weights="w"), "sex")
-    assert_allclose(ratio.iloc[1:, -4:], lexis.poisson(lx, "sex", weights="w").ratios("sex"), 1e-6)
+    ratio = lexis.rate_ratios(lexis.tabulate(lx, by="sex", sampling_weights="w"), "sex")
+    assert_allclose(
+        ratio.iloc[1:, -4:], lexis.poisson(lx, "sex", sampling_weights="w").ratios("sex"), 1e-6
+    )
 
 
-def test_one_fractional_partition_makes_all_errors_sandwich_errors():
+def test_sampling_weights_on_partitions():
     people = random_cohort(2).assign(w=lambda frame: np.where(frame.index < 140, 2, 1.5))
     parts = lexis.Partitioned(dd.from_pandas(people.reset_index(), npartitions=3), by_index)
     assert_frame_equal(
-        lexis.tabulate(parts, by="z", weights="w"),
+        lexis.tabulate(parts, by="z", sampling_weights="w"),
         lexis.tabulate(follow(people), by="z", sampling_weights="w"),
     )
     with pytest.raises(lexis.LexisError, match="name of a column"):
-        lexis.tabulate(parts, weights=people["w"].to_numpy())
+        lexis.tabulate(parts, sampling_weights=people["w"].to_numpy())
 
 
 def by_index(frame):
@@ -114,7 +116,7 @@ def test_bad_weights_are_named(bad):
     with pytest.raises(lexis.LexisError, match="sampling_weights column 'w'"):
         lexis.tabulate(lx, sampling_weights="w")
     with pytest.raises(lexis.LexisError, match="not both"):
-        lexis.tabulate(lx, weights=1, sampling_weights=1)
+        lexis.tabulate(lx, frequency_weights=1, sampling_weights=1)
 
 
 def test_a_table_of_sampling_weights_is_not_fitted_as_counts():

@@ -37,7 +37,7 @@ def cox(
     strata: Any = None,
     ties: Ties = "breslow",
     at: CoxReading = "event",
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
     progress: bool = True,
@@ -68,12 +68,11 @@ def cox(
     at
         "event" evaluates the formula's time scales at each event time, so that splitting changes
         nothing. "start" takes them at each record's start.
-    weights
-        A column or array of frequencies. Weights that are not whole numbers get sandwich errors by
-        person. With sandwich errors they are sampling weights, whose unit changes no estimate.
+    frequency_weights
+        A column or array of whole numbers, which count copies of a record.
     sampling_weights
-        A column of inverse-probability or survey weights, in place of `weights`. Whatever their
-        values, the errors are sandwich errors by person, or by `cluster`.
+        A column of inverse-probability or survey weights, whose unit changes nothing. The
+        standard errors are sandwich errors by person, or by `cluster`.
     cluster
         A column, such as "lex_id", for sandwich errors with no small-sample factor.
     progress
@@ -110,7 +109,7 @@ def cox(
     with naming_scale(scale):
         parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
-    weighting = Weights.of(weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights)
     needs = Needs.of(parsed, groups=groups, weights=weighting, cluster=cluster, scale=scale)
     data = set_up(follow_up, chosen, needs)
     with progress_bar("Cox model", progress), single_threaded_blas:

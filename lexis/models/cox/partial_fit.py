@@ -78,8 +78,8 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         """Test that all coefficients are 0.
 
         With sandwich errors, the Wald and score tests use them. The likelihood-ratio test cannot:
-        it warns under clusters, and is missing under sampling weights or weights that are not whole
-        numbers. The Wald test is missing if a coefficient is infinite. With penalised terms there
+        it warns under clusters, and is missing under sampling weights.
+        The Wald test is missing if a coefficient is infinite. With penalised terms there
         is only the first, and it is approximate.
 
         Returns
@@ -101,7 +101,7 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         wald = missing = TestResult(np.nan, solution.rank, np.nan)
         if setting.design.is_penalised:
             ratio = approximate_test(ratio.statistic, max(solution.df, 1.0))
-        if not setting.account.whole_weights:
+        if not setting.account.are_copies:
             ratio = missing
         elif setting.cluster:
             warn("The likelihood-ratio test ignores the clusters. The other two allow for them.")

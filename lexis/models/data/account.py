@@ -50,10 +50,10 @@ class Account:
     ----------
     lacking
         The columns whose missing values caused `left_out`.
-    whole_weights
+    are_copies
         Whether the weights, if any, count copies of records. Sampling weights never do.
     weights_argument
-        "weights" or "sampling_weights", if either was given.
+        "frequency_weights" or "sampling_weights", if either was given.
     ranges
         The first entry and last exit in use, on each scale of the model.
     size, cases
@@ -72,7 +72,7 @@ class Account:
     left_out: Totals
     lacking: tuple[str, ...]
     is_weighted: bool
-    whole_weights: bool
+    are_copies: bool
     ranges: Mapping[str, tuple[float, float]]
     size: int
     cases: int
@@ -92,7 +92,7 @@ class Account:
             self.left_out + other.left_out,
             tuple(dict.fromkeys(self.lacking + other.lacking)),
             self.is_weighted or other.is_weighted,
-            self.whole_weights and other.whole_weights,
+            self.are_copies and other.are_copies,
             {
                 scale: (min(low, other.ranges[scale][0]), max(high, other.ranges[scale][1]))
                 for scale, (low, high) in self.ranges.items()
@@ -113,10 +113,8 @@ class Account:
     @property
     def kind_of_weights(self) -> str:
         """How the weights were taken, or nothing."""
-        if self.weights_argument == "sampling_weights":
+        if not self.are_copies:
             return "sampling weights"
-        if not self.whole_weights:
-            return "not whole numbers, so taken as sampling weights"
         return "frequencies, which count copies of a record" if self.is_weighted else ""
 
     @property
@@ -172,7 +170,7 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
         left_out=_lost(selection, np.any(list(lacking.values()), axis=0)) if lacking else Totals(),
         lacking=tuple(lacking),
         is_weighted=weights is not None and bool(np.any(weights != 1, where=where)),
-        whole_weights=weights is None or weighting is None or weighting.are_copies(weights[used]),
+        are_copies=weighting is None or weighting.are_copies,
         weights_argument=weighting.argument if weighting else "",
         ranges=ranges,
         size=len(selection),

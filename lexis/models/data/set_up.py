@@ -151,16 +151,14 @@ def set_up(
         account, held = reduce(operator.add, accounts), None
         parts = cohort, needs, RecordBatch.joined(examples)
     account.report(purpose)
-    cluster = needs.cluster or (None if account.whole_weights else "lex_id")
+    cluster = needs.cluster or (None if account.are_copies else "lex_id")
     return ModelData(account, transitions, cluster, held, parts)
 
 
 def set_up_table(selection: Selection, cluster: str | None = None) -> ModelData:
     """The same for the rows of a table. Whoever calls tells of those that are left out."""
     account = account_for(selection)
-    return ModelData(
-        account, None, cluster or (None if account.whole_weights else "row"), selection
-    )
+    return ModelData(account, None, cluster or (None if account.are_copies else "row"), selection)
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,7 @@ def poisson(
     transitions: Arrows | None = None,
     split: Any = None,
     at: PoissonReading = "auto",
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
     expected: Any = None,
@@ -102,11 +102,11 @@ def poisson(
         on a scale in a smooth term, and warns if that changes the effects materially. Otherwise
         it gives the exact fit. In a table, a smooth or linear term in a column that has its ends
         in ``<column>_end`` is read at the midpoints, and with ``"start"`` at the left edges.
-    weights
-        A column of frequencies. Weights that are not whole numbers get sandwich errors by person.
+    frequency_weights
+        A column or array of whole numbers, which count copies of a record.
     sampling_weights
-        A column of inverse-probability or survey weights, in place of `weights`. Whatever their
-        values, the errors are sandwich errors by person, or by `cluster`.
+        A column of inverse-probability or survey weights, whose unit changes nothing. The
+        standard errors are sandwich errors by person, or by `cluster`.
     cluster
         A column, such as ``"lex_id"``, for sandwich errors with no small-sample factor.
     expected
@@ -150,7 +150,10 @@ def poisson(
     """
     check_choice("at", at, PoissonReading)
     check_arguments(expected, excess)
-    asked: dict[str, Any] = {"weights": Weights.of(weights, sampling_weights), "cluster": cluster}
+    asked: dict[str, Any] = {
+        "weights": Weights.of(frequency_weights, sampling_weights),
+        "cluster": cluster,
+    }
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)

@@ -14,7 +14,7 @@ def count_headings(setting: Setting, **others: str) -> dict[str, str]:
     """The headings of the events and the person-time, or of the `others` in their place."""
     time = f"Person-{setting.unit or setting.worded_unit or 'time'}"
     headings = others or {"events": "Events", "person_time": time}
-    if setting.account.whole_weights:
+    if setting.account.are_copies:
         return headings
     return {name: f"{heading} (weighted)" for name, heading in headings.items()}
 

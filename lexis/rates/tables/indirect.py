@@ -54,7 +54,7 @@ def smr(
     from_state: Any = None,
     to_state: Any = None,
     transitions: Arrows | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     events: str | None = None,
     exposure: str | None = None,
@@ -80,7 +80,7 @@ def smr(
     reference_per
         The person-time that those rates are per: a number in the unit of the follow-up, such as
         100_000, or a time difference. By default a year, or 1 if the follow-up has no unit.
-    by, split, from_state, to_state, transitions, weights, sampling_weights
+    by, split, from_state, to_state, transitions, frequency_weights, sampling_weights
         As in `tabulate`. The bands of `split` need not be those of `reference`. Several kinds
         of exit need `to_state`, since some may be losses to follow-up.
     events, exposure, margins
@@ -129,7 +129,7 @@ def smr(
             from_state=from_state,
             to_state=to_state,
             transitions=transitions,
-            weights=weights,
+            frequency_weights=frequency_weights,
             sampling_weights=sampling_weights,
         )
         rows = CountTable.read(lx, events, exposure, by, split, _SUMS)
@@ -141,7 +141,7 @@ def smr(
         chosen = choose_transitions(cohort, from_state, to_state, transitions)
         with progress_bar("Expected events", progress):
             plan = plan_table(
-                cohort, by, split, chosen, _SUMS, Weights.of(weights, sampling_weights)
+                cohort, by, split, chosen, _SUMS, Weights.of(frequency_weights, sampling_weights)
             )
             table = _of_follow_up(cohort, plan, read_reference(cohort, given, chosen), margins)
         clocks = clocks_of(cohort.layout)

@@ -36,7 +36,7 @@ def tabulate(
     from_state: Any = None,
     to_state: Any = None,
     transitions: Arrows | None = None,
-    weights: Any = None,
+    frequency_weights: Any = None,
     sampling_weights: Any = None,
     events: str | None = None,
     exposure: str | None = None,
@@ -66,9 +66,9 @@ def tabulate(
         The states at risk, and the events counted. By default all absorbing states are events.
     transitions
         In their place, a list of ``(from, to)`` pairs. Time in a state counts once.
-    weights, sampling_weights
-        A column, or a value for each record. Whole `weights` count copies. Others, and all
-        `sampling_weights`, give sandwich errors by person, and the column ``event_variance``.
+    frequency_weights, sampling_weights
+        A column, or a value for each record. Frequency weights count copies. Sampling
+        weights give sandwich errors by person, and the column ``event_variance``.
     events, exposure
         For a table: its columns of counts and of person-time; by default those of this result.
     margins
@@ -120,7 +120,7 @@ def tabulate(
             from_state=from_state,
             to_state=to_state,
             transitions=transitions,
-            weights=weights,
+            frequency_weights=frequency_weights,
             sampling_weights=sampling_weights,
         )
         rows = CountTable.read(lx, events, exposure, by, split, SUMS)
@@ -131,7 +131,7 @@ def tabulate(
         refuse_arguments("follow-up", events=events, exposure=exposure)
         chosen = choose_transitions(cohort, from_state, to_state, transitions)
         with progress_bar("Tabulating", progress):
-            weighting = Weights.of(weights, sampling_weights)
+            weighting = Weights.of(frequency_weights, sampling_weights)
             table = _of_follow_up(
                 cohort, plan_table(cohort, by, split, chosen, SUMS, weighting), margins
             )

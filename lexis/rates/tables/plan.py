@@ -155,7 +155,7 @@ class PartWalk:
         if plan.weights:
             weights = weights_of(part, plan.weights)
             self._at_risk = self._at_risk & (weights > 0)
-            self._are_counts = plan.weights.are_copies(weights[self._at_risk])
+            self._are_counts = plan.weights.are_copies
             self._recur = not starts_of_runs(part.person[self._event & self._at_risk]).all()
             frame = frame.assign(lex_person=part.person, lex_weight=weights)
             names += ["lex_person", "lex_weight"]
