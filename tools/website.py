@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-PUBLISHED = "README.md CONTRIBUTING.md LICENSE CITATION.cff docs/* vignettes/* vignettes/figures/*"
+PUBLISHED = "*.md LICENSE CITATION.cff docs/* vignettes/* vignettes/figures/*"
 # Linked from the README's text, and so not in the menu.
 CREDITS = "lexis/datasets/data/README.md"
 # Who searches for a term, or for a command of another tool, wants these first.

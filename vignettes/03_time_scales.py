@@ -29,7 +29,7 @@ lx.summary()
 # %% [markdown]
 # Now `t` is years since diagnosis, `age` is current age, and `r` is years since progression. Times
 # are recorded in months, and nine people progressed in the month that they died. `tie_shift` puts
-# those progressions half a month earlier; without it they would be left out, with a warning.
+# those progressions half a month before the death, in the middle of that month.
 #
 # ## Which scales matter?
 #

@@ -24,8 +24,8 @@ lx = lexis.Lexis(
 lx.summary(by="treatment")
 
 # %% [markdown]
-# The warning accounts for two patients with no follow-up at all. There are two clocks, in months:
-# `t` runs from randomisation, and `gap` starts again at each recurrence.
+# Two patients left at month 0, one by death; they are followed for half a day. There are two clocks,
+# in months: `t` runs from randomisation, and `gap` starts again at each recurrence.
 #
 # ## The rate of recurrence
 #
