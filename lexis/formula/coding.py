@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 from lexis.formula.design import Block
 from lexis.formula.factors import Factor
 from lexis.formula.habits import Nested
@@ -51,7 +51,7 @@ def code_terms(
     import patsy
 
     _check_width(terms, factors)
-    _warn_of_quotients(terms, factors)
+    _refuse_quotients(terms, factors)
     coded = {name for term in terms for name in term}
     stand_ins = {name: _StandIn(f, contrasts[name], name in coded) for name, f in factors.items()}
     as_patsy = {term: patsy.Term([stand_ins[name] for name in term]) for term in (*uncoded, *terms)}
@@ -101,14 +101,14 @@ def _padded(contrast: Any, factor: Factor) -> Any:
     return np.hstack([contrast.T, np.full((contrast.shape[1], 1), 0 if factor.random else np.nan)])
 
 
-def _warn_of_quotients(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:
+def _refuse_quotients(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:
     for term in (term for term in terms if isinstance(term, Nested)):
         if all(factors[name].levels is None and factors[name].width == 1 for name in term):
             outer, inner = ":".join(term[:-1]), term[-1]
-            warn(
+            raise LexisError(
                 f"Outside I(), {outer}/{inner} does not divide: it means {outer} + "
                 f"{outer}:{inner}. Write I({outer} / {inner}) for the quotient, or those two terms "
-                "if you mean them."
+                "if you mean them. For nested groups write C(a)/C(b)."
             )
 
 
@@ -120,6 +120,6 @@ def _check_width(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]
         if (width := np.prod(sizes, dtype=float)) > MOST_COLUMNS:
             raise LexisError(
                 f"{':'.join(term)} would make {width:,.0f} columns; the limit is {MOST_COLUMNS:,}. "
-                "Use fewer levels or a spline; or make it part of the baseline, as in "
-                "band(t):C(unit) for a Poisson model and strata= for Cox."
+                "Use fewer levels or a spline. For pairs or other small sets use lexis.cox with "
+                "strata=; larger ones can also be a Poisson model's baseline, as band(t):C(unit)."
             )

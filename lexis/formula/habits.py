@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 
 Term = tuple[str, ...]
 
@@ -125,11 +125,25 @@ def refuse_random_effect(name: str) -> None:
         )
 
 
+def refuse_joined_groups(group: ast.expr, name: str) -> None:
+    """Refuse `re(a/b)` and its kin, which Python would compute from the two columns' codes."""
+    if not isinstance(group, ast.BinOp):
+        return
+    operands = [n for n in ast.walk(group) if isinstance(n, ast.BinOp)]
+    sides = [side for node in operands for side in (node.left, node.right)]
+    if not any(isinstance(side, ast.Constant) for side in sides):
+        raise LexisError(
+            f"{name} would compute one number from the groups' codes. For nested groups write "
+            "re(outer) + re(inner), where no two inner groups share a label: make that column "
+            "with lx.assign. Crossed groups are re(a) + re(b)."
+        )
+
+
 def bracketed(node: ast.Compare, is_constant: Callable[[ast.AST], bool], text: str) -> ast.expr:
     """A comparison beside `&` or `|`, which bind first in Python and last in R.
 
     Where only R's reading makes sense, as in `age > 50 & smoker`, it is taken. Where both do, as in
-    `a & b == 0`, Python's stays, with a warning.
+    `a & b == 0`, it is refused.
     """
     left, (right, *chained) = node.left, node.comparators
     before = _join(left) if getattr(left, "col_offset", None) == node.col_offset else None
@@ -153,11 +167,10 @@ def bracketed(node: ast.Compare, is_constant: Callable[[ast.AST], bool], text: s
             last = inner
         last.right = ast.Compare(last.right, node.ops, [right])
         return before
-    warn(
+    raise LexisError(
         f"In {text}, & and | are computed before the comparison, unlike in R. Put brackets round "
         "each comparison, as in I((age > 50) & smoker)."
     )
-    return node
 
 
 def _join(node: ast.AST) -> ast.BinOp | None:
@@ -167,7 +180,7 @@ def _join(node: ast.AST) -> ast.BinOp | None:
 
 
 def checked_terms(text: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
-    """Tell of operators between terms that do nothing, and mark the terms that `/` made."""
+    """Refuse operators between terms that do nothing, and mark the terms that `/` made."""
     from patsy.parse_formula import parse_formula
 
     nested = set()
@@ -177,16 +190,16 @@ def checked_terms(text: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
             _check_power(node)
         elif node.type in ("*", ":") and len(_terms(left)) == 1 and _terms(left) == _terms(right):
             name = _written(left)
-            warn(
+            raise LexisError(
                 f"Outside I(), {name}{node.type}{name} is just {name}. Write I({name}**2) for "
                 "its square."
             )
         elif node.type == "-" and _terms(right) and _terms(right).isdisjoint(_terms(left)):
-            warn(
+            raise LexisError(
                 f"'- {_written(right)}' in the formula does nothing: a minus removes a term, and "
                 "there is no such term before it. Write I(a - b) for a difference."
             )
-        elif node.type == "/" and len(_terms(left)) == len(_terms(right)) == 1:
+        elif node.type == "/":
             nested |= _terms(node) - _terms(left)
     return tuple(Nested(term) if frozenset(term) in nested else term for term in terms)
 
@@ -197,14 +210,10 @@ def _check_power(node: Any) -> None:
         return
     name, power = _written(base), _written(exponent)
     term = ":".join(sorted(*_terms(base)))
-    message = (
+    raise LexisError(
         f"Outside I(), ** crosses terms, so {name}**{power} is just {term}. Write "
         f"I({term}**{power}) for a power."
     )
-    # A program that writes "(a + b + ...)**2" may have only one term to cross.
-    if not name.startswith("("):
-        raise LexisError(message)
-    warn(message)
 
 
 def _operations(node: Any) -> Iterator[Any]:

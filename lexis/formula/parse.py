@@ -12,7 +12,13 @@ from lexis.core.options import Distribution
 from lexis.formula.bases import Bands
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
 from lexis.formula.factors import Factor
-from lexis.formula.habits import OUTCOME, advice_on_syntax, checked_terms, refuse_random_effect
+from lexis.formula.habits import (
+    OUTCOME,
+    advice_on_syntax,
+    checked_terms,
+    refuse_joined_groups,
+    refuse_random_effect,
+)
 from lexis.formula.kinks import Kink, find_kinks
 from lexis.formula.smooths import PENALISED, SMOOTHS, re
 from lexis.formula.terms import band
@@ -298,6 +304,10 @@ def _without_re(
     dist = rewriter.constant(given["dist"], name) if "dist" in given else "normal"
     check_choice("dist", dist, Distribution)
     variables = rewriter.expression(given["group"], name).variables
+    if len(variables) > 1:
+        written = ast.parse(name, mode="eval").body
+        assert isinstance(written, ast.Call)
+        refuse_joined_groups(_arguments(written, re, name)["group"], name)
     if not variables or set(variables) & set(scales):
         raise LexisError(
             f"{name} needs a column of groups, without quotes, and no time scale. For an effect "

@@ -25,7 +25,7 @@ from lexis.models.predict.effects import rows_along
 from lexis.models.predict.profiles import Reader
 from lexis.models.predict.wording import clocks_behind
 from lexis.models.reported import Reported
-from lexis.models.wald import wald_test_at
+from lexis.models.wald import wald_test_at, wald_test_of_related
 
 _ROUNDING = 1e-10
 
@@ -39,7 +39,7 @@ class Fit(Reported):
 
     @property
     def params(self) -> "pd.Series[float]":
-        """The coefficients: NaN if aliased, and infinite if the likelihood has no maximum."""
+        """The coefficients: NaN if not identified; infinite if the likelihood has no maximum."""
         return self._coefficients["estimate"].copy().rename(None)
 
     @property
@@ -201,7 +201,9 @@ class Fit(Reported):
         padded = np.pad(weights.to_numpy(), ((0, 0), (0, self._design.offsets)))
         estimate, se = self._parameters.combine(padded.T)
         start = self._parameters.baseline_size
-        aliased = padded[:, start:][:, self._parameters.solution.aliased]
+        solution = self._parameters.solution
+        alone = solution.aliased & ~solution.unidentified(np.eye(len(solution.beta)))
+        aliased = padded[:, start:][:, alone]
         estimate[aliased.any(axis=1)] = se[aliased.any(axis=1)] = np.nan
         limits = (exp_limits if exp else plain_limits)(estimate, se, level)
         return pd.DataFrame(limits, index=weights.index)
@@ -231,14 +233,18 @@ class Fit(Reported):
         start = self._parameters.baseline_size
         solution = self._parameters.solution
         chosen = sorted({k for name in as_list(term) for k in self._positions(name, widely=False)})
+        columns = [k - start for k in chosen if k >= start]
+        related = wald_test_of_related(solution, columns) if len(columns) == len(chosen) else None
+        if related and related.df:
+            return related
         chosen = [k for k in chosen if k < start or not solution.aliased[k - start]]
-        if not chosen:
+        if related or not chosen:
             raise LexisError(f"{term!r} is aliased, and has no estimate to test.")
-        estimate = self._coefficients_at(chosen)["estimate"]
+        estimate = self._coefficients_at(chosen, working=True)["estimate"]
         if (infinite := ~np.isfinite(estimate)).any():
             raise LexisError(
-                f"{listing(estimate.index[infinite])} is infinite, so there is no Wald test. "
-                "Merge levels; or use lexis.compare on Poisson or Cox fits with and without it."
+                f"{listing(estimate.index[infinite])} is infinite or aliased, so there is no Wald "
+                "test. Merge levels; or use lexis.compare on Poisson or Cox fits with and without."
             )
         bands = sum(k < start for k in chosen)
         return wald_test_at(self._parameters, chosen, estimate.to_numpy(), bands)

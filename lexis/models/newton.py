@@ -143,8 +143,27 @@ class Solution:
         """Marks the linear predictors that depend on which aliased column was set aside."""
         return self._moves(self.idle, x, 1.0)
 
-    def estimates(self) -> tuple[Floats, Floats]:
+    @property
+    def relations(self) -> Floats:
+        """The idle directions in which columns trade with each other, not just with a baseline."""
+        return self.idle[:, (np.abs(self.idle) * self.scale[:, None] > _NEGLIGIBLE).sum(axis=0) > 1]
+
+    def unidentified(self, x: Floats, floor: Floats | float = 0.0) -> Bools:
+        """Marks the combinations `beta @ x` that another order of the terms would change."""
+        return self._moves(self.relations, x, floor)
+
+    @property
+    def missing(self) -> Bools:
+        """Marks the columns without an estimate: those aliased, and those that explain them."""
+        return self.aliased | self.unidentified(np.eye(len(self.beta)))
+
+    def identified_estimates(self) -> tuple[Floats, Floats]:
         """The coefficients and their standard errors, as users see them."""
+        beta, se = self.estimates()
+        return np.where(self.missing, np.nan, beta), np.where(self.missing, np.nan, se)
+
+    def estimates(self) -> tuple[Floats, Floats]:
+        """The coefficients and standard errors of the model without the aliased columns."""
         beta = self.beta + self.escape(np.eye(len(self.beta)), floor=0.0)
         beta[self.aliased] = np.nan
         variance = np.maximum(np.diag(self.covariance), 0.0)
@@ -152,7 +171,7 @@ class Solution:
 
     @property
     def _wrongly_aliased(self) -> Bools:
-        return self.aliased
+        return self.missing
 
     def warn_of_faults(self, names: Sequence[str], too_few: str = "no event") -> None:
         """Name the aliased columns and the infinite estimates."""
@@ -162,9 +181,9 @@ class Solution:
             if any(_POWER.search(name) for name in aliased):
                 hint = " Powers of a large number, such as a year, need it centred first."
             warn(
-                f"{listing(aliased, 8)} is aliased: constant, or a combination of "
-                "earlier terms. It has no estimate, and the others are those of the model "
-                f"without it.{hint}"
+                f"{listing(aliased, 8)} is aliased: constant, or a combination of other terms. "
+                "So it has no estimate. The other estimates hold, as do rates and ratios that "
+                f"keep to the relation. Leave out a term to estimate the rest.{hint}"
             )
         if (infinite := ~np.isfinite(self.estimates()[0]) & ~self.aliased).any():
             warn(

@@ -32,7 +32,7 @@ class Parameters:
 
     def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""
-        return self.solution.estimates()
+        return self.solution.identified_estimates()
 
     def working_covariance(self) -> Floats:
         """The covariance of all coefficients, with zeros where there is no finite estimate."""
@@ -42,6 +42,7 @@ class Parameters:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
         solution = self.solution
         estimate = solution.beta @ weights + solution.escape(weights, floor=0.0)
+        estimate[solution.unidentified(weights)] = np.nan
         return with_errors(estimate, solution.variance(weights))
 
     def predict(self, x: Floats, group: Ints | None = None, other: Ints | None = None) -> Estimates:

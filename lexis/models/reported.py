@@ -32,7 +32,7 @@ from lexis.models.report.rows import Report, RowMaker
 from lexis.models.report.table import count_headings, table_of
 from lexis.models.report.words import Labels, Words
 from lexis.models.summary import Summary, coefficient_tables, summary_of, table_of_smooths
-from lexis.models.wald import wald_test_at, wald_test_beyond
+from lexis.models.wald import wald_test_at, wald_test_beyond, wald_test_of_related
 
 _MOST_SHOWN = 40
 
@@ -156,7 +156,7 @@ class Reported(Pickled):
             "Transitions": setting.transitions.describe() if setting.transitions else "",
             "Fitted to": setting.account.used.describe(setting.account.unit),
             "Left out": setting.account.omission,
-            "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.aliased]),
+            "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.missing]),
             "Weights": setting.account.kind_of_weights,
             "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
         }
@@ -215,10 +215,12 @@ class Reported(Pickled):
         if isinstance(solution, PenalisedSolution) and any(design.factors[n].random for n in term):
             return variance_test(solution.table(), term)
         is_constant = term == constant_term(design)
+        if not is_constant and (test := wald_test_of_related(solution, design.terms[term])):
+            return (WALD, test) if test.df else NO_TEST
         chosen = [start + j for j in design.terms[term] if not solution.aliased[j]]
         if is_constant and design.baseline is not None:
             chosen = list(range(start))
-        estimate = self._coefficients_at(chosen)["estimate"].to_numpy()
+        estimate = self._coefficients_at(chosen, working=True)["estimate"].to_numpy()
         if len(chosen) <= is_constant or not np.isfinite(estimate).all():
             return NO_TEST
         if not is_constant and (margins := lent_margins(design, term, self._conditioned_on)):
@@ -239,12 +241,16 @@ class Reported(Pickled):
         estimate, se = (values[: len(names)] for values in self._parameters.estimates())
         return pd.DataFrame({"estimate": estimate, "se": se}, index=names)
 
-    def _coefficients_at(self, positions: list[int]) -> pd.DataFrame:
-        """Some coefficients, without the cost of the baseline's unless they are asked for."""
+    def _coefficients_at(self, positions: list[int], working: bool = False) -> pd.DataFrame:
+        """Some coefficients, without the cost of the baseline's unless they are asked for.
+
+        The `working` ones, of the model without aliased columns, serve to test smooths.
+        """
         columns = np.array(positions, dtype=int) - self._parameters.baseline_size
         if (columns < 0).any():
             return self._coefficients.iloc[positions]
-        estimate, se = self._parameters.solution.estimates()
+        solution = self._parameters.solution
+        estimate, se = solution.estimates() if working else solution.identified_estimates()
         names = [self._design.names[j] for j in columns]
         return pd.DataFrame({"estimate": estimate[columns], "se": se[columns]}, index=names)
 

@@ -6,8 +6,11 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.limits import TestResult, chi_squared_test
+from lexis.models.newton import Solution
 from lexis.models.parameters import Parameters
 from lexis.models.penalised.solution import PenalisedSolution
+
+_NEGLIGIBLE = 1e-5
 
 
 def wald_test(estimate: Floats, covariance: Floats) -> TestResult:
@@ -24,6 +27,25 @@ def wald_test_beyond(kept: Floats, estimate: Floats, covariance: Floats) -> Test
     """That `estimate` is a combination of the (p, m) independent columns of `kept`."""
     hypothesis = np.linalg.svd(kept.T)[2][kept.shape[1] :]
     return wald_test(hypothesis @ estimate, hypothesis @ covariance @ hypothesis.T)
+
+
+def wald_test_of_related(solution: Solution, columns: Sequence[int]) -> TestResult | None:
+    """That some columns add nothing to the others, which span part of them; None if they do not.
+
+    In an age-period-cohort model this is the test of one effect's curvature.
+    """
+    if isinstance(solution, PenalisedSolution) and solution.penalty[columns].any():
+        return None
+    if not solution.unidentified(np.eye(len(solution.beta))[:, columns]).any():
+        return None
+    if np.isinf(solution.estimates()[0][columns]).any():
+        return chi_squared_test(0.0, 0)
+    scale = solution.scale[columns]
+    axes, sizes, _ = np.linalg.svd(solution.idle[columns] * scale[:, None])
+    if not len(hypothesis := axes.T[(sizes > _NEGLIGIBLE).sum() :] * scale):
+        return chi_squared_test(0.0, 0)
+    covariance = hypothesis @ solution.covariance[np.ix_(columns, columns)] @ hypothesis.T
+    return wald_test(hypothesis @ solution.beta[columns], covariance)
 
 
 def wald_test_at(

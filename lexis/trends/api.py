@@ -22,7 +22,9 @@ from lexis.core.options import TableReading, Unit
 from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.followup.units import read_in_unit, year_in
 from lexis.formula.bases import whole_number
+from lexis.models.newton import Solution
 from lexis.models.poisson import PoissonFit, poisson
+from lexis.models.rate_fit import rate_model_of
 from lexis.trends.diagram import SCALES, Diagram, Spells, read_diagram
 from lexis.trends.drift import Decomposition
 from lexis.trends.fit import AgePeriodCohortFit
@@ -246,9 +248,16 @@ def _fit(diagram: Diagram, *terms: str) -> PoissonFit:
     return fit
 
 
+def _solution(fit: PoissonFit) -> Solution:
+    model = rate_model_of(fit)
+    assert model is not None
+    return model.solution
+
+
 def _require_estimates(full: PoissonFit) -> None:
     """One coefficient is aliased by design. Any more would leave the effects arbitrary."""
-    if full.params.isna().sum() != 1 or np.isinf(full.params).any():
+    solution = _solution(full)
+    if solution.aliased.sum() != 1 or solution.escapes.size:
         knots = "; ".join(
             f"{scale} {listing(at.round(2), 10)}"
             for scale, at in zip(SCALES, full.knots.values(), strict=True)
@@ -261,12 +270,13 @@ def _require_estimates(full: PoissonFit) -> None:
 
 def _comparison(fits: Mapping[str, PoissonFit], full: PoissonFit, rows: int) -> pd.DataFrame:
     table = pd.DataFrame(
-        [(fit.deviance, rows - fit.params.count(), fit.aic) for fit in fits.values()],
+        [(fit.deviance, rows - 1 - _solution(fit).rank, fit.aic) for fit in fits.values()],
         index=pd.Index(list(fits), name="model"),
         columns=["deviance", "df", "aic"],
     )
+    rank = _solution(full).rank
     table["pvalue"] = [
-        chi_squared_test(2 * (full.llf - fit.llf), full.params.count() - fit.params.count()).pvalue
+        chi_squared_test(2 * (full.llf - fit.llf), rank - _solution(fit).rank).pvalue
         for fit in fits.values()
     ]
     return table

@@ -24,8 +24,8 @@ _FAR = 0.1  # of a scale's range, as for other predictions
 class AgePeriodCohortFit(PoissonFit):
     """A Poisson fit with effects of age, period and cohort, as `age_period_cohort` returns it.
 
-    Its rates and other predictions are identified. Its single coefficients are not, and one of
-    them is aliased: read `effects` and `drift` instead. The one row of its `table` is the drift.
+    Its rates and other predictions are identified. Its single coefficients are not, and are
+    missing: read `effects` and `drift` instead. The one row of its `table` is the drift.
     """
 
     def __init__(
@@ -111,10 +111,8 @@ class AgePeriodCohortFit(PoissonFit):
         return self._models.copy()
 
     def _limits(self, weights: Floats, level: float, shift: float = 0.0) -> Estimate:
-        # The aliased coefficient counts as 0: no effect depends on which one that is.
-        estimate = weights @ self.params.fillna(0.0).to_numpy()
-        variance = ((weights @ self.cov_params().fillna(0.0).to_numpy()) * weights).sum(axis=1)
-        return exp_limits(estimate + shift, np.sqrt(np.maximum(variance, 0.0)), level)
+        estimate, se = self._parameters.combine(weights.T.round(13))  # 0 at the reference
+        return exp_limits(estimate + shift, se, level)
 
     def _read_positions(self, at: Any) -> dict[str, Floats]:
         if not isinstance(at, Mapping) or not at:

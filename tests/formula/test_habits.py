@@ -106,6 +106,9 @@ def test_refused_with_our_spelling(lx, formula, spelling):
     ("formula", "spelling"),
     [
         ("x/age", "I(x / age)"),
+        ("(x + u)/age", "for the quotient"),
+        ("x + re(u/v)", "re(outer) + re(inner)"),
+        ("x + re(u*v)", "re(outer) + re(inner)"),
         ("age - x", "I(a - b)"),
         ("x + (age - x)", "I(a - b)"),
         ("age + age*age", "I(age**2)"),
@@ -115,10 +118,9 @@ def test_refused_with_our_spelling(lx, formula, spelling):
         ("I(u & v == 0)", "(age > 50) & smoker"),
     ],
 )
-def test_a_formula_with_two_readings_gets_one_warning(lx, fit, formula, spelling):
-    with pytest.warns(lexis.LexisWarning, match=re.escape(spelling)) as caught:
+def test_a_formula_with_two_readings_is_refused(lx, fit, formula, spelling):
+    with pytest.raises(lexis.LexisError, match=re.escape(spelling)):
         fit(lx, formula)
-    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(

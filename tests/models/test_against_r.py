@@ -87,7 +87,11 @@ def test_a_term_derived_from_two_scales(diabetes):
     smaller = lexis.poisson(diabetes, DIABETES, **YEARLY)
     with pytest.warns(lexis.LexisWarning, match="aliased"):  # the linear part of dur - tfi
         larger = lexis.poisson(diabetes, DIABETES + " + ns(dur - tfi, knots=[0, 2, 7])", **YEARLY)
-    assert_same_fit(larger, R["diabetes"]["time_to_insulin"])
+    theirs, known = R["diabetes"]["time_to_insulin"], larger.params.notna().to_numpy()
+    assert known.sum() == 7  # R's others depend on which column it drops
+    assert_allclose(larger.params[known], np.array(theirs["coef"], dtype=float)[known], rtol=1e-6)
+    assert_same_covariance(larger.cov_params().to_numpy()[:7, :7], theirs["cov"][:28])
+    assert larger.deviance == pytest.approx(theirs["deviance"], rel=1e-9)
     assert_same_test(lexis.compare(smaller, larger), R["diabetes"]["time_to_insulin"]["test"])
 
 

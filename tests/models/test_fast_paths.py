@@ -152,7 +152,8 @@ def test_all_that_a_fit_with_panels_gives(formula, ties, monkeypatch):
 def test_panels_find_the_same_aliased_columns(formula, monkeypatch):
     lx = cohort().assign(cohort=lambda rows: rows["period"] - rows["age"])
     fit, expected = both_ways(monkeypatch, lx, formula, scale="followup")
-    assert fit._table.has_panels and expected.params.isna().sum() == 1
+    assert fit._table.has_panels and expected._parameters.solution.aliased.sum() == 1
+    assert_allclose(fit._parameters.solution.beta, expected._parameters.solution.beta, atol=1e-6)
     assert_same_fit(fit, expected)
 
 

@@ -209,7 +209,7 @@ def test_age_period_and_cohort():
         fit = table_fit(table, "age + period + cohort")
     without = table_fit(table, "age + period")
     assert np.isnan(fit.params["cohort"]) and "cohort" in fit.summary().split("Aliased:")[1]
-    assert_allclose(fit.params.dropna(), without.params)
+    assert_allclose(fit.params.dropna(), without.params[["Intercept"]])
     assert fit.aic == pytest.approx(without.aic)
     pd.testing.assert_frame_equal(fit.rate(table), without.rate(table))
     with pytest.warns(LexisWarning, match="does not determine 1 value"):

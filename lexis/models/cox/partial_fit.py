@@ -154,7 +154,8 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         values = np.ravel(beta)
         if values.dtype.kind in "iuf" and len(values) == len(names):
             values = np.append(values, np.ones(self._design.offsets))
-            values = np.where(self._parameters.solution.aliased & np.isnan(values), 0.0, values)
+            solution = self._parameters.solution
+            values = np.where(solution.missing & np.isnan(values), solution.beta, values)
             if np.isfinite(values).all():
                 return values
         raise LexisError(f"beta needs one finite number for each of: {listing(names, 15)}.")

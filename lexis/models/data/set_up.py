@@ -22,6 +22,7 @@ from lexis.models.data.batches import RecordBatch
 from lexis.models.data.offsets import OffsetSpread
 from lexis.models.data.selection import Needs, Selection, select_follow_up
 from lexis.models.data.setting import Setting
+from lexis.models.data.small_sets import factor_of_small_sets, last_events, refuse_small_sets
 from lexis.models.data.weighted_effects import refuse_weighted_individuals
 
 Answer = TypeVar("Answer")
@@ -107,6 +108,9 @@ class ModelData:
         layout = layout or (self.transitions.layout if self.transitions else None)
         design = learn_design(formula, rows, intercept, layout)
         refuse_weighted_individuals(design, self.account)
+        sets = factor_of_small_sets(design, self.account.used.persons)
+        if sets and can_penalise and not is_table:
+            refuse_small_sets(sets, self.total(last_events, _BATCH, True))
         if design.offsets:
             self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
         example = take_rows(rows.examples(), slice(0, 1))

@@ -64,7 +64,7 @@ class PenalisedSolution(Solution):
     @property
     def _wrongly_aliased(self) -> Bools:
         """Smooths that overlap, as s(age) and te(age, t) do, rightly share a straight line."""
-        aliased = self.aliased.copy()
+        aliased = self.missing
         for own in self.terms:
             aliased[own.term.columns] = False
         return aliased

@@ -110,7 +110,8 @@ def estimate_excess(data: ModelData, design: Design, rule: Rule, excess: str) ->
         names = design.baseline.names(np.array(maximum.without_excess))
         warn(
             f"In {listing(names, 8)} there are {_TOO_FEW}, so the excess rate is 0, and its log "
-            "has no finite estimate or limits. The other estimates hold. Use wider bands."
+            "has no finite estimate or limits. The other estimates hold, but no curve can pass "
+            "through there. Use wider bands."
         )
     maximum.solution.warn_of_faults(design.names, _TOO_FEW)
     return maximum

@@ -87,9 +87,10 @@ class PoissonParameters(Parameters, Holder):
         slot = self.model.slots(self._cells)
         gradient = -self._means[:, slot]
         value = self.level[slot] + self.solution.beta @ gradient + self.solution.escape(gradient)
+        value[self.solution.unidentified(gradient, floor=1.0)] = np.nan
         value[slot == len(self._events)] = -np.inf
         cells = self.with_errors(LogRates(value, slot, self.frailty.gradient(gradient, slot)))
-        beta, se = self.solution.estimates()
+        beta, se = self.solution.identified_estimates()
         return np.concatenate([cells[0], beta]), np.concatenate([cells[1], se])
 
     def working_covariance(self) -> Floats:
@@ -118,6 +119,7 @@ class PoissonParameters(Parameters, Holder):
         of_slots = np.zeros((weights.shape[1], len(self.level)))
         of_slots[:, slot] = of_cells.T
         escape = self.solution.escape(gradient, floor=np.abs(of_cells).sum(axis=0))
+        escape[self.solution.unidentified(gradient, np.abs(of_cells).sum(axis=0))] = np.nan
         empty = of_cells[slot == len(self._events)]
         with np.errstate(invalid="ignore"):
             escape += np.where(empty == 0, 0.0, empty * -np.inf).sum(axis=0)

@@ -24,6 +24,7 @@ from lexis.models.predict.rate import (
     RateModel,
     Slopes,
     Stays,
+    place_of,
     running_sums,
 )
 
@@ -127,6 +128,13 @@ class _PoissonRate(Continuous):
         rates = self._parameters.log_rates(
             values.cells(), values.matrix(), self._on_gap, times, values.groups()
         )
+        if self._parameters.model.excess is not None and np.isneginf(rates.value).any():
+            raise LexisError(
+                f"The excess rate is held at 0{place_of(np.isneginf(rates.value), times)}, where "
+                "there are fewer events than expected. A sum that keeps chance excesses and drops "
+                "chance deficits is too high. Ask for earlier times, use wider bands or a spline, "
+                "or use lexis.relative_survival, whose excess may be negative."
+            )
         rate = np.exp(np.minimum(rates.value, np.log(LARGEST_RATE)))
         return np.where(rates.value == np.inf, np.inf, rate), Slopes(rates.slot, rates.gradient)
 
