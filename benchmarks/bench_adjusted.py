@@ -20,7 +20,7 @@ risks <- run$value$meanRisk
 report(run, risks$estimate[order(risks$treatment)])
 """
 GROWING = {
-    "Cox": lambda lx: lexis.cox(lx, "treated + x + z", scale="t", progress=False),
+    "Cox": lambda lx: lexis.cox(lx, "treated + x + z", scale="t", ties="breslow", progress=False),
     "Cox on age": lambda lx: lexis.cox(lx, "treated + x + z", scale="age", progress=False),
     "Cox with a spline in age": lambda lx: lexis.cox(
         lx, "treated + x + z + ns(age, df=3)", scale="t", progress=False

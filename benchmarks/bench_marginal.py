@@ -32,7 +32,7 @@ def follow(frame):
 
 
 def fine_gray(lx):
-    fit = lexis.fine_gray(lx, "x + z + age", to_state=1, progress=False)
+    fit = lexis.fine_gray(lx, "x + z + age", to_state=1, ties="breslow", progress=False)
     return np.concatenate([fit.params, fit.bse])
 
 

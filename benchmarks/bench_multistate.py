@@ -1,7 +1,7 @@
 """Illness and death from three spline models, simulated and solved, beside Epi's `simLexis`."""
 
-import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -69,11 +69,10 @@ def study():
     people = lx.data[["age", "lex_dur", "lex_next", "sex"]]
     people = people.assign(ill_at=lexis.to_years(lx["illness"]) - lx["period"])
     lx = with_illness(lx).split(followup=1)
-    fits = [lexis.poisson(lx, TERMS, from_state="Well", to_state=to) for to in ("Ill", "Dead")]
-    fits.append(lexis.poisson(lx, TERMS + " + ns(tfi, knots=[0, 2, 6, 12])", from_state="Ill"))
-    with warnings.catch_warnings():  # time is read at each record's start, as R's glm reads it
-        warnings.filterwarnings("ignore", "This fit reads time at the start")
-        return lexis.MultiState(fits), people
+    rate = partial(lexis.poisson, lx, at="start")  # as R's glm reads time
+    fits = [rate(TERMS, from_state="Well", to_state=to) for to in ("Ill", "Dead")]
+    fits.append(rate(TERMS + " + ns(tfi, knots=[0, 2, 6, 12])", from_state="Ill"))
+    return lexis.MultiState(fits), people
 
 
 def run(report):

@@ -65,7 +65,7 @@ def _gamma_frailty(report, n):
     lx = lexis.Lexis(people, exit={"t": "time"}, exit_state="dead")
 
     def fit():
-        found = lexis.cox(lx, "x + z + re(group, dist='gamma')")
+        found = lexis.cox(lx, "x + z + re(group, dist='gamma')", ties="breslow")
         return [*found.params, found.smooths()["variance"].item()]
 
     ours, theirs = measure(fit), measure_r(COXPH, people=people)

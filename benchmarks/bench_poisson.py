@@ -130,7 +130,7 @@ def _factor_beside_cox(report, lx, n):
     formula, split = f"band(followup) + {COVARIATES}", {"followup": "all"}
     ours, cox = measure_in_turn(
         lambda: estimates(lexis.poisson(lx, formula, split=split)),
-        lambda: estimates(lexis.cox(lx, COVARIATES, scale="followup")),
+        lambda: estimates(lexis.cox(lx, COVARIATES, scale="followup", ties="breslow")),
         repeats=15,
     )
     times = len(np.unique(np.rint(lx["lex_dur"] * 365.25)))

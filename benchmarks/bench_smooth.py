@@ -60,7 +60,11 @@ def _beside_coxph(report, n):
         days=np.rint(lx["lex_dur"] * 365.25),
         dead=1 * (lx["lex_next"] == "Dead"),
     )
-    ours = measure(lambda: lexis.cox(lx, "sex + bmi + bmi:log(followup)", scale="followup").params)
+    ours = measure(
+        lambda: (
+            lexis.cox(lx, "sex + bmi + bmi:log(followup)", scale="followup", ties="breslow").params
+        )
+    )
     theirs = measure_r(TT, people=people)
     difference = report.agree(ours.answer, theirs.answer, within=1e-6)
     work = f"Cox with bmi:log(followup), {n:,} persons"

@@ -11,7 +11,7 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,19 +20,20 @@ from lexis import datasets
 from lexis.core.columns import sorted_labels
 from lexis.core.dates import read_times
 from lexis.core.errors import LexisError, LexisWarning, count, listing, unknown, warn
+from lexis.core.options import SplineReading
 from lexis.files import flags, read_table
 from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
 from lexis.followup.breaks import scale_range
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.models.poisson import PoissonFit, poisson
 from lexis.models.reproduce import ThreeFits, fit_three
 
 _LUNG = {"exit": "time", "status": "status", "event": ["2"], "formula": "age + C(sex)"}
+_AT = "integrate the spline exactly (the default), or read it at each record's start, as R would"
 _MIN_DURATION = (
     "given to follow-up of length zero (default: half a day, or half the shortest); 0 drops it"
 )
-_LUNG_KNOTS = [0, 25, 100, 500, 1000]
+_AS_PUBLISHED = {"knots": [0, 25, 100, 500, 1000], "at": "start"}
 _SPREADSHEET_DAYS = (25_569, 54_789)  # the years 1970 to 2050
 _FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 # A quoted column, other text in quotes, or a name that is neither called nor an argument's.
@@ -43,8 +44,9 @@ _IN_FORMULA = re.compile(
 # The library's advice, and what to say to someone who has only the command.
 _ADVICE = {
     r"; lexis\.read_table reads other [a-z ]*": "",
-    r" Fit with at='exact'[^.]*\.|[,;] or[^.;]* test the term with lexis\.compare": "",
-    r" If it is a time that starts at 0, use at='exact'.*": "",
+    r"[,;] or[^.;]* test the term with lexis\.compare": "",
+    r" If it is a time that starts at 0, leave out at=.*": "",
+    r"Leave out at=, or split.*": "Leave out --at.",
     r" \(rows? [\d, .]+\)(\..*) The rows are those of lx\.data, for ids? (.*)\.": r" (\2)\1",
     r"\b(entry|exit)\['t_*'\]": r"--\1",
     r"^min_duration\b(?!=)": "--min-duration",
@@ -133,6 +135,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--entry", metavar="COL", help="the time or date at which follow-up starts (default: 0)")
     add("--origin", metavar="COL", help="count time from here (for dates, by default the entry)")
     add("--knots", type=_knots, metavar="A,B,...", help="the spline's knots (default: five)")
+    add("--at", choices=get_args(SplineReading), help=_AT)
     add("--min-duration", type=float, metavar="LENGTH", help=_MIN_DURATION)
     add("--plot", metavar="FILE.png", help="draw the smooth rate and the survival curves")
     add("--csv", metavar="FILE.csv", help="write the table of rate ratios")
@@ -164,7 +167,7 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
     is_event, coding, censorings = _events(frame[options.status], options.event)
     lx, time = _follow(frame, is_event, options)
     _warn_of_idle_knots(lx, options.knots or [], time)
-    fits = fit_three(lx, formula, knots=options.knots)
+    fits = fit_three(lx, formula, knots=options.knots, at=options.at or "exact")
     table = fits.table()
 
     knots = ", ".join(f"{knot:.7g}" for knot in next(iter(fits.spline.knots.values())))
@@ -175,14 +178,16 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
     ]
     summary = lx.summary().rename_axis(None).to_string(float_format="{:.7g}".format)
     model = f"Rate ratios with 95% limits for {formula}; the spline has knots at {knots}"
-    lines = [*heading, "", *summary.splitlines(), "", model, "", *_table_lines(table)]
+    reading = "fitted exactly" if fits.spline.at == "exact" else "read at each record's start"
+    methods = (
+        f"Cox's model has Breslow's ties, which the factor model equals; the spline is {reading}"
+    )
+    lines = [*heading, "", *summary.splitlines(), "", model, methods, "", *_table_lines(table)]
     print("\n".join(map(_printable, lines)))
     if options.csv:
         _write_csv(table, options.csv)
     if options.plot:
-        # Time read at each record's start, as the example was published, shifts a smooth rate.
-        spline = poisson(lx, fits.spline.formula, at="exact") if options.file else fits.spline
-        person = _draw(fits, spline, lx, time, options.plot)
+        person = _draw(fits, lx, time, options.plot)
         print(f"\nDrew {options.plot} for {_printable(person)}")
         if censorings > 1:
             print("Its survival curves are probabilities if no censoring is a competing event.")
@@ -208,7 +213,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
     if options.file is None:
         if overrides or options.exit or options.status or options.entry or options.origin:
             raise LexisError("These options describe a file. Give its name too.")
-        for option, value in {**_LUNG, "knots": _LUNG_KNOTS}.items():
+        for option, value in {**_LUNG, **_AS_PUBLISHED}.items():
             setattr(options, option, getattr(options, option) or value)
         return datasets.load("lung")
     frame = read_table(options.file, **overrides)
@@ -361,14 +366,14 @@ def _write_csv(table: pd.DataFrame, path: str) -> None:
         file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def _draw(fits: ThreeFits, spline: PoissonFit, lx: Lexis, time: str, path: str) -> str:
+def _draw(fits: ThreeFits, lx: Lexis, time: str, path: str) -> str:
     """Draw the figure, and describe the person that it is for."""
     from matplotlib.figure import Figure
 
     from lexis.plot.canvas import COLOURS, literal
     from lexis.plot.curves import curve
 
-    scale, follow_up = fits.scale, follow_up_of(lx)
+    scale, spline, follow_up = fits.scale, fits.spline, follow_up_of(lx)
     profile = {name: value for name, value in fits.typical_profile().items() if name != scale}
     first, last = scale_range(follow_up, scale)
     times = np.linspace(first, last, 201)

@@ -35,7 +35,9 @@ def run(tmp_path, monkeypatch, capsys):
 
 def assert_cox(lx, formula):
     written = pd.read_csv("out.csv").query("model == 'Cox'")
-    np.testing.assert_allclose(written.iloc[:, 2:], lexis.cox(lx, formula).ratios(), rtol=1e-9)
+    np.testing.assert_allclose(
+        written.iloc[:, 2:], lexis.cox(lx, formula, ties="breslow").ratios(), rtol=1e-9
+    )
 
 
 def test_the_lung_example_prints_the_published_figures():
@@ -52,6 +54,15 @@ def test_the_lung_example_prints_the_published_figures():
     assert re.search(r"spline +C\(sex\)\S+ +0.5998287 .*\n.*spline +age +1.016189", done.stdout)
 
 
+@pytest.mark.parametrize("at", ["", "exact", "start"])
+def test_the_spline_of_a_file_is_exact_unless_asked(run, at):
+    status, out, err = run(f"{COHORT} --formula x --csv out.csv {at and '--at ' + at}")
+    assert (status, err) == (0, "")
+    assert "Breslow's ties" in out and ("record's start" in out) == (at == "start")
+    expected = lexis.reproduce_cox(follow(random_cohort(1)), "x", at=at or "exact")
+    np.testing.assert_allclose(pd.read_csv("out.csv")["estimate"], expected["estimate"])
+
+
 def test_the_figure_shows_the_curves_of_the_stated_person(run, monkeypatch, lung):
     figures, save = [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda f, *a, **k: figures.append(f) or save(f, *a, **k))
@@ -62,7 +73,9 @@ def test_the_figure_shows_the_curves_of_the_stated_person(run, monkeypatch, lung
         assert file.read(4) == b"\x89PNG"
     steps, smooth = figures[0].axes[1].lines
     assert (steps.get_drawstyle(), smooth.get_drawstyle()) == ("steps-post", "default")
-    cox = lexis.cox(lung, "age + C(sex)").survival({"age": 63, "sex": 1}, smooth.get_xdata())
+    cox = lexis.cox(lung, "age + C(sex)", ties="breslow").survival(
+        {"age": 63, "sex": 1}, smooth.get_xdata()
+    )
     assert np.abs(smooth.get_ydata() - cox["estimate"]).max() < 0.05
     assert steps.get_ydata()[-1] == pytest.approx(cox["estimate"].iloc[-1])
 

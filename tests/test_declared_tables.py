@@ -183,7 +183,7 @@ def test_smooth_rates_from_five_year_bands_are_those_of_the_follow_up():
 @pytest.mark.parametrize("term", ["band(age)", "C(age)", "I(age >= 60)"])
 def test_factors_keep_their_left_edges(term):
     table = tabulated().query("50 <= age < 85")
-    fits = [lexis.poisson(table, term, **COUNTS, at=at) for at in ("auto", "start")]
+    fits = [lexis.poisson(table, term, **COUNTS, at=at) for at in ("exact", "start")]
     pd.testing.assert_series_equal(fits[0].params, fits[1].params)
 
 

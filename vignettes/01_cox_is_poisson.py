@@ -5,7 +5,9 @@
 # for each covariate. It estimates the ratios and tells you nothing about that function. Here we get
 # exactly the same ratios from a Poisson model, and then use it to see the rate itself.
 #
-# The data are 228 patients with lung cancer, followed in days since entry (`tfe`).
+# The data are 228 patients with lung cancer, followed in days since entry (`tfe`). Some die on
+# the same day. We ask for Breslow's treatment of such ties, since that is the one a Poisson model
+# equals; the default is Efron's, which is more accurate when ties are many.
 
 # %%
 import matplotlib.pyplot as plt
@@ -21,7 +23,7 @@ lx = lexis.Lexis(
 lx.summary()
 
 # %%
-cox = lexis.cox(lx, "age + sex")
+cox = lexis.cox(lx, "age + sex", ties="breslow")
 cox.ratios()
 
 # %% [markdown]

@@ -98,7 +98,7 @@ lexis.smr(lx, us, by="lex_state")
 # %%
 ill = lx.query("lex_state == 'Ill'")
 bands = lexis.smr(ill, us, split={"tfi": [0, 2, 4, 6, 9, 12, 16]})
-model = lexis.poisson(ill.add_rates(us), "ns(tfi, df=2)", expected="expected_rate", at="exact")
+model = lexis.poisson(ill.add_rates(us), "ns(tfi, df=2)", expected="expected_rate")
 
 ax = lexis.plot.curve(bands, x="tfi", steps=True, limits=False, color="black", label="Bands")
 lexis.plot.curve(model.rate({"tfi": np.linspace(0, 16, 80)}), x="tfi", label="Spline", ax=ax)

@@ -51,17 +51,17 @@ pd.DataFrame(
 # %% [markdown]
 # ## Or do not split at all
 #
-# With smooth terms, a split is only a way to approximate an integral. Each piece takes the rate at
-# its start, so a rate that rises with age is shifted by half a piece. `at="exact"`, the default for
-# unsplit follow-up, does the integral properly. We know the true rate of death without the illness,
-# and can compare:
+# With smooth terms, a split is only a way to approximate an integral. R's `glm` gives each piece
+# the rate at its start (`at="start"`), so a rate that rises with age is shifted by half a piece.
+# The default does the integral exactly, split or not. We know the true rate of death without the
+# illness, and can compare:
 
 # %%
 well = lx.cut("illness", "Ill", scale="period")
 formula = "ns(age, df=3) + period + sex + smoking + treated + bmi + sbp"
 man = {"age": 70, "period": 2005, "sex": "male", "smoking": "never"}
 man |= {"treated": 0, "bmi": 25, "sbp": 130}
-options = {"5-year bands": {"split": {"age": 5}}, "exact": {"at": "exact"}}
+options = {"5-year bands": {"split": {"age": 5}, "at": "start"}, "exact": {}}
 rates = {
     name: lexis.poisson(well, formula, from_state="Alive", **option).rate(man, per=1000)
     for name, option in options.items()

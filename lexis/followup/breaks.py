@@ -137,7 +137,7 @@ def _multiples(cohort: Cohort, scale: str, width: float) -> Floats:
         raise LexisError(
             f"A width of {width:g} on {scale!r}, which runs from {low:.6g} to {high:.6g}, makes "
             f"{(high - low) / width:,.0f} breaks; the limit is {MOST_BREAKS:,}. Use a wider "
-            "band, in the unit of the scale, or fit with at='exact', which needs no split."
+            "band, in the unit of the scale, or fit without a split, which poisson does not need."
         )
     steps = np.arange(np.floor((low + tolerance) / width), np.ceil((high - tolerance) / width) + 1)
     # 3 * 1 / 10 is the number written 0.3, and 3 * 0.1 is not.

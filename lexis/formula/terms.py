@@ -81,7 +81,7 @@ def fp(x: Any, powers: Any, shift: float = 0) -> Floats:
     """Fractional polynomial: a column for each power of ``x + shift``.
 
     Power 0 is the logarithm, and each repeat of a power multiplies by the logarithm (Royston and
-    Altman 1994). A term that is infinite at a record's start needs ``at="exact"``.
+    Altman 1994). A term that is infinite at a record's start cannot be read with ``at="start"``.
 
     Examples
     --------

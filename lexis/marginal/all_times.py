@@ -50,7 +50,7 @@ def baseline_errors(
     shared = expected[0] * weighted - expected[1]
     variance, covariance = _while_followed(risk, sums, squares, dfbeta, own, shared)
 
-    events = sum_by(risk.outcomes.event_person, 1 / sums.total[risk.slots.event_slots], len(stop))
+    events = sum_by(risk.outcomes.event_person, sums.event_influence(), len(stop))
     residuals = censoring.residuals(levers)
     a = events - relative * own[stop] + staying * weighted[stop] - residuals[1]
     b = residuals[0] - staying
@@ -71,7 +71,7 @@ def _while_followed(
     person, relative, stop = risk.outcomes.event_person, sums.relative, risk.followed.stop
     followed = Ranges(risk.followed.first, stop, risk.size + 1)
     counted = Ranges(risk.slots.event_slots + 1, stop[person], risk.size + 1)
-    jump = 1 / sums.total[risk.slots.event_slots]
+    jump = sums.event_influence()
     before, opens = np.cumsum(jump) - jump, starts_of_runs(person)
     before -= before[opens][np.cumsum(opens) - 1]
 

@@ -6,6 +6,7 @@ in a slot and dA = events / S, the influence on a sum of c dA, were the coeffici
     sum of c (dN - w r dA) / S over the slots,
 
 where w is the person's censoring weight, plus what the person does to the weights of the dead.
+`RiskSums` has the same terms under Efron's ties.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ def person_scores(risk: WeightedRisk, sums: RiskSums) -> Floats:
     x, relative, dead = sums.block.x, sums.relative, risk.dead
     steps = np.vstack([sums.hazard, sums.hazard_slope])
     collected = risk.sum_within(steps)
-    scores = sum_by(risk.outcomes.event_person, sums.schoenfeld(), len(relative))
+    scores = sum_by(risk.outcomes.event_person, sums.event_scores(), len(relative))
     scores += (collected[1:] - x * collected[0]) * relative
 
     rates, x = (relative * sums.block.weights)[dead], x[:, dead]
@@ -42,7 +43,7 @@ class BaselineInfluence:
     def __call__(self, emphasis: Floats) -> Floats:
         """(n,) That on the sum of the steps times their (m,) `emphasis`, which is not negative."""
         risk, sums = self._risk, self._sums
-        jumps = (emphasis / sums.total)[risk.slots.event_slots]
+        jumps = emphasis[risk.slots.event_slots] * sums.event_influence()
         steps = emphasis * sums.hazard_variance
         influence = sum_by(risk.outcomes.event_person, jumps, len(sums.relative))
         influence -= sums.relative * risk.sum_within(steps)

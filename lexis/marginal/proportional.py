@@ -7,7 +7,8 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import single_threaded_blas
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, check_choice
+from lexis.core.options import Ties
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
@@ -54,6 +55,7 @@ class _Request:
     censoring: Any
     weighting: Weights | None
     cluster: str | None
+    ties: Ties = "breslow"
 
 
 def fine_gray(
@@ -64,6 +66,7 @@ def fine_gray(
     scale: str | None = None,
     strata: Any = None,
     censoring: Any = None,
+    ties: Ties = "efron",
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
@@ -91,6 +94,8 @@ def fine_gray(
     censoring
         Columns whose combinations each get their own curves of censoring and of late entry. Strata
         do not, unless they are named here too.
+    ties
+        "efron", as R's ``finegray`` with ``coxph``; or "breslow", as ``crr``, Stata and SAS.
     frequency_weights
         A column or array of whole numbers, fixed for each person, which count copies of the
         person.
@@ -126,6 +131,7 @@ def fine_gray(
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
     follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Fine-Gray model")
+    check_choice("ties", ties, Ties)
     if to_state is None:
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
@@ -135,7 +141,7 @@ def fine_gray(
     rivals = dead_ends(study, causes)
     study = until_first(study, causes + rivals)
     require_unbroken(study, "the Fine-Gray model")
-    request = _Request(formula, strata, censoring, weighting, cluster)
+    request = _Request(formula, strata, censoring, weighting, cluster, ties)
     with progress_bar("Fine-Gray model", progress):
         return _fit(FineGrayFit, study, request, causes, rivals)
 
@@ -158,7 +164,8 @@ def ghosh_lin(
     The ratios compare mean counts, which an early death lowers too. Everybody who is alive and
     followed is at risk, in whatever state, and every absorbing state ends the counting. Censoring
     must not depend on the covariates, but for those in `censoring`. The errors are by person, and
-    allow for estimating its distribution.
+    allow for estimating its distribution. Nobody leaves the risk set at an event, so tied events
+    need no correction.
 
     Parameters
     ----------
@@ -230,7 +237,7 @@ def _fit(
         _refuse_breaks(risk, groups, study.scale)
         centre = typical_values(x)
         x -= centre[:, None]
-        parameters, sums, dfbeta = _estimate(setting, x, risk, sample)
+        parameters, sums, dfbeta = _estimate(setting, x, risk, sample, request.ties)
     counts = count_levels(setting.design, persons.data.selection.records(), by)
     setting = replace(setting, counts=counts)
     baseline = Baseline.of(risk, sums, sample)
@@ -247,7 +254,9 @@ def _fit(
         is_risk,
         baseline,
     )
-    return kind(model, groups, study.names(spells.next_state[spells.ending_in(fatal)]))
+    return kind(
+        model, groups, study.names(spells.next_state[spells.ending_in(fatal)]), request.ties
+    )
 
 
 def _sample(persons: Persons, cluster: str | None) -> Sample:
@@ -299,12 +308,14 @@ def _refuse_breaks(risk: WeightedRisk, groups: Strata, scale: str) -> None:
 
 
 def _estimate(
-    setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample
+    setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample, ties: str
 ) -> tuple[Parameters, RiskSums, Floats]:
     """The coefficients of centred columns, the sums there, and the parts of their error."""
     design, names, cases = setting.design, setting.design.names, risk.outcomes.event_person
     everybody, slots = [(slice(None), risk)], slice(0, risk.size)
-    block = RiskBlock(x, sample.weights, everybody, cases, risk.slots.event_slots, slots)
+    block = RiskBlock(
+        x, sample.weights, everybody, cases, risk.slots.event_slots, slots, ties, copies=sample.unit
+    )
     unit = float(block.event_weights.mean())
     solution = climb(
         lambda beta: RiskSums(block, beta).evaluation().over(unit),

@@ -25,8 +25,9 @@ class WeightedFit(Fit):
     _meaning = ""
     _end_name = ""
 
-    def __init__(self, model: WeightedModel, groups: Strata, ends: str) -> None:
+    def __init__(self, model: WeightedModel, groups: Strata, ends: str, ties: str) -> None:
         super().__init__(model.setting, model.parameters)
+        self._ties = ties.capitalize() if model.is_risk else ""
         self._model, self._groups, self._ends = model, _levels(groups), ends
 
     def _curves(
@@ -98,6 +99,7 @@ class WeightedFit(Fit):
         return super()._facts() | {
             self._end_name: f"{dead}, to {self._ends}" if self._ends else "none",
             "Scale": f"{model.axis.scale}, from {baseline.origin:g}{late}",
+            "Ties": self._ties,
             "Strata": _levels(model.strata),
             "Censoring": self._groups and f"a curve for each of {self._groups}",
             "Errors": f"sandwich, by {model.setting.cluster}, allowing for the estimated "

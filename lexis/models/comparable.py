@@ -9,7 +9,7 @@ from lexis.models.newton import Solution
 
 
 class TimeReading(NamedTuple):
-    """How a fit read time. Under "start", `pieces` is a number that tells splits apart."""
+    """How a fit read time. At records' starts or ends, `pieces` tells splits apart."""
 
     at: str
     pieces: float = 0.0
@@ -30,7 +30,7 @@ class Comparable(NamedTuple):
 
 def check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) -> None:
     """A step function lies within any reading, and a trend over the bands within the bands."""
-    if smaller is None or (larger is None and smaller.at == "start"):
+    if smaller is None or (larger is None and smaller.at in ("start", "end")):
         return
     if larger is None:
         raise LexisError(
@@ -44,7 +44,7 @@ def check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) 
         )
     if not isclose(smaller.pieces, larger.pieces, abs_tol=1e-6):
         raise LexisError(
-            "The fits read time at the starts of differently split records, so the second does "
+            "The fits read time on differently split records, so the second does "
             "not contain the first. Give both the same split, or do not split."
         )
 

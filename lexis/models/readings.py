@@ -40,6 +40,10 @@ class Readings:
         """The scales where pieces of each `record` start, at `starts`."""
         return self._beside_jumps(starts, record, np.zeros(len(record)), 1)
 
+    def at_ends(self, starts: Rows, record: Ints, duration: Floats) -> dict[str, Floats]:
+        """The scales where those pieces end."""
+        return self._beside_jumps(starts, record, duration, -1)
+
     def at_breaks(
         self, starts: Rows, record: Ints, elapsed: Floats, breaks: Mapping[str, Floats]
     ) -> dict[str, Floats]:
@@ -90,15 +94,21 @@ def jumps_of(design: Design) -> tuple[Kink, ...]:
 
 def is_constant_between(design: Design, breaks: Mapping[str, Floats], tolerance: float) -> bool:
     """Whether the formula is constant on each piece of a split, so that all readings agree."""
+    return design.is_stepwise and all(
+        kink.argument.bare_column in breaks
+        and kink.every is None
+        and not (kink.hidden or len(uncut_points(kink, breaks, tolerance)))
+        for kink in design.kinks
+    )
 
-    def is_cut(kink: Kink) -> bool:
-        grid = breaks.get(kink.argument.bare_column or "")
-        if grid is None or kink.every is not None or kink.hidden:
-            return False
-        passed = count_before(grid, kink.points, tolerance)
-        return bool((passed < count_up_to(grid, kink.points, tolerance)).all())
 
-    return design.is_stepwise and all(map(is_cut, design.kinks))
+def uncut_points(kink: Kink, breaks: Mapping[str, Floats], tolerance: float) -> Floats:
+    """Those of a kink's points that are no breaks of a split."""
+    grid, points = breaks.get(kink.argument.bare_column or "", np.empty(0)), kink.points
+    uncut: Floats = points[
+        count_before(grid, points, tolerance) == count_up_to(grid, points, tolerance)
+    ]
+    return uncut
 
 
 def require_seen_bands(design: Design, rows: Rows, cancelled: Collection[str] = ()) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import warn
+from lexis.core.errors import check_choice, warn
+from lexis.core.options import SplineReading
 from lexis.followup.clocks import not_yet_begun
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
@@ -58,8 +59,10 @@ def fit_three(
     to_state: Any = None,
     progress: bool = True,
     transitions: Arrows | None = None,
+    at: SplineReading = "exact",
 ) -> ThreeFits:
     """The fits behind `reproduce_cox`."""
+    check_choice("at", at, SplineReading)
     follow_up = follow_up_of(lx)
     scale = follow_up.layout.scale(scale)
     parsed = formula_for(formula, follow_up.frame.columns, follow_up.layout)
@@ -73,10 +76,12 @@ def fit_three(
     shared: dict[str, Any] = {"from_state": from_state, "to_state": to_state, "progress": progress}
     shared["transitions"] = transitions
     split = {scale: "all"}
-    if parsed.scales:  # the models agree only if they read time at the same moments
-        free = cox(lx.split(split), formula, scale=scale, at="start", **shared)
+    # The first two models agree only if they read a term in time at the same moments.
+    if parsed.scales and at == "start":
+        free = cox(lx.split(split), formula, scale=scale, ties="breslow", at="start", **shared)
     else:
-        free = cox(lx, formula, scale=scale, **shared)
+        free = cox(lx, formula, scale=scale, ties="breslow", **shared)
+    edge: Any = "end" if parsed.scales and at == "exact" else at
     time = scale if scale.isidentifier() and not keyword.iskeyword(scale) else f"Q({scale!r})"
     placed = (
         f"df={_DEFAULT_DF}"
@@ -87,10 +92,9 @@ def fit_three(
     if any(step.function is band for step in parsed.steps):
         smooth = f"band({time}, []) + {smooth}"  # or a covariate's bands would be rates, not ratios
     covariates = [":".join(term) for term in parsed.terms]
-    factor, spline = (
-        poisson(lx, " + ".join([baseline, *covariates]), split=split, at="start", **shared)
-        for baseline in (f"band({time})", smooth)
-    )
+    factor = poisson(lx, " + ".join([f"band({time})", *covariates]), split=split, at=edge, **shared)
+    fine = split if at == "start" else None
+    spline = poisson(lx, " + ".join([smooth, *covariates]), split=fine, at=at, **shared)
     return ThreeFits(scale, free, factor, spline)
 
 
@@ -100,6 +104,7 @@ def reproduce_cox(
     *,
     scale: str | None = None,
     knots: Any = None,
+    at: SplineReading = "exact",
     from_state: Any = None,
     to_state: Any = None,
     transitions: Arrows | None = None,
@@ -108,8 +113,8 @@ def reproduce_cox(
 ) -> pd.DataFrame:
     """Rate ratios from Cox's model, and from Poisson models with a factor and a spline for time.
 
-    Both Poisson models are fitted to follow-up split at every distinct time, reading time at each
-    record's start. The factor model then equals Cox's with Breslow ties.
+    The factor has a level between every two distinct times. Maximising its rates out leaves Cox's
+    partial likelihood with Breslow's ties, so the Cox model here has ``ties="breslow"``.
 
     Parameters
     ----------
@@ -122,6 +127,9 @@ def reproduce_cox(
         state, the time before that state is left out.
     knots
         The spline's knots; by default five, at quantiles of the event times.
+    at
+        ``"exact"`` integrates the spline along each record. ``"start"`` splits at every distinct
+        time, and all three models read time at each record's start, as R would.
     from_state, to_state, transitions, progress
         As for `poisson`.
     level
@@ -143,12 +151,12 @@ def reproduce_cox(
 
     Examples
     --------
-    >>> table = lexis.reproduce_cox(lx, "age + C(sex)", knots=[0, 25, 100, 500, 1000])
+    >>> table = lexis.reproduce_cox(lx, "age + C(sex)", knots=[0, 25, 100, 500, 1000], at="start")
     >>> table.query("term == 'age'")[["model", "estimate"]]
                 model  estimate
     1             Cox  1.017158
     3  Poisson-factor  1.017158
     5  Poisson-spline  1.016189
     """
-    fits = fit_three(lx, formula, scale, knots, from_state, to_state, progress, transitions)
+    fits = fit_three(lx, formula, scale, knots, from_state, to_state, progress, transitions, at)
     return fits.table(level)

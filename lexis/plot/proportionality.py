@@ -106,7 +106,7 @@ def observed_predicted(
     from_state: Any = None,
     to_state: Any = None,
     origin: Any = None,
-    ties: Ties = "breslow",
+    ties: Ties = "efron",
     ax: Axes | None = None,
 ) -> Axes:
     """Draw each group's Kaplan-Meier curve, and dashed, what Cox's model of the groups predicts.

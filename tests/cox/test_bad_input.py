@@ -73,7 +73,7 @@ def test_refusals_of_a_fit(lung, ask, message):
 def test_likelihoods_that_do_not_compare(lung):
     for options, message in [
         ({"strata": "sex"}, "strata"),
-        ({"ties": "efron"}, "methods for ties"),
+        ({"ties": "breslow"}, "methods for ties"),
     ]:
         with pytest.raises(LexisError, match=f"different {message}"):
             lexis.compare(lexis.cox(lung, "1"), lexis.cox(lung, "age", **options))

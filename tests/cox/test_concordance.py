@@ -33,15 +33,19 @@ def assert_as_in_r(fit, name):
 )
 def test_ties_and_late_entry(name, formula, options, split):
     lx = follow(designed())
-    assert_as_in_r(lexis.cox(lx.split(t=2.5) if split else lx, formula, **options), name)
+    assert_as_in_r(
+        lexis.cox(lx.split(t=2.5) if split else lx, formula, ties="breslow", **options), name
+    )
 
 
 def test_trials():
-    assert_as_in_r(lexis.cox(pbc(), "tment + log2(bili)"), "pbc")
-    assert_as_in_r(lexis.cox(pbc(), "tment + log2(bili)", strata="unit"), "pbc_strata")
+    assert_as_in_r(lexis.cox(pbc(), "tment + log2(bili)", ties="breslow"), "pbc")
+    assert_as_in_r(
+        lexis.cox(pbc(), "tment + log2(bili)", strata="unit", ties="breslow"), "pbc_strata"
+    )
     bmt = lexis.Lexis(reference_data("bmt"), exit={"t": "timedeath"}, exit_state="death")
-    assert_as_in_r(lexis.cox(bmt, "bmonly + all + age"), "bmt")
-    assert_as_in_r(lexis.cox(bmt, "bmonly + all", cluster="team"), "bmt_teams")
+    assert_as_in_r(lexis.cox(bmt, "bmonly + all + age", ties="breslow"), "bmt")
+    assert_as_in_r(lexis.cox(bmt, "bmonly + all", cluster="team", ties="breslow"), "bmt_teams")
 
 
 def test_frequencies_that_fall_along_follow_up_are_copies_who_leave():

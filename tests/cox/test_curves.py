@@ -13,7 +13,7 @@ COLUMNS = ["estimate", "se", "lower", "upper"]
 
 def test_the_empty_model_gives_the_non_parametric_curves():
     lx, times = follow(random_cohort(0)), [2, 0.5, 1]
-    fit = lexis.cox(lx, "1", strata="g")
+    fit = lexis.cox(lx, "1", strata="g", ties="breslow")
     assert fit.params.empty and fit.llf == fit.llnull and "Cox model" in fit.summary()
     product_limit = fit.survival(
         {"g": ["a", "b", "c"], "t": 0}, times, method="kalbfleisch-prentice"
@@ -44,7 +44,7 @@ def test_a_curve_with_an_effect_in_time_equals_the_poisson_models():
     formula, times = "z + x:band(t, [10])", [4, 10, 11, 30]
     poisson = lexis.poisson(lx.split(t=1), f"band(t) + {formula}")
     assert_allclose(
-        lexis.cox(lx, formula).survival(start, times)[COLUMNS],
+        lexis.cox(lx, formula, ties="breslow").survival(start, times)[COLUMNS],
         poisson.survival(start, times)[COLUMNS],
         rtol=1e-7,
     )

@@ -47,7 +47,7 @@ def test_tied_deaths(ties, expected):
 @pytest.mark.parametrize("seed", range(3))
 def test_equals_the_poisson_factor_model(seed):
     lx = follow(random_cohort(seed))
-    cox = lexis.cox(lx, "x + z + g", cluster="lex_id")
+    cox = lexis.cox(lx, "x + z + g", cluster="lex_id", ties="breslow")
     poisson = lexis.poisson(lx.split(t="all"), "band(t) + x + z + g", cluster="lex_id")
     assert_allclose(poisson.params[cox.params.index], cox.params, rtol=1e-8)
     assert_allclose(poisson.bse[cox.params.index], cox.bse, rtol=1e-8)
@@ -129,14 +129,14 @@ def test_at_start_takes_each_records_start():
 def test_causes_with_separate_and_shared_effects():
     frame = random_cohort(3, 300)
     lx = follow(frame.assign(event=frame["event"] * (1 + frame.index % 2)))
-    apart = [lexis.cox(lx, "x", to_state=cause) for cause in (1, 2)]
-    together = lexis.cox(lx, "x:C(lex_to)", strata="lex_to")
+    apart = [lexis.cox(lx, "x", to_state=cause, ties="breslow") for cause in (1, 2)]
+    together = lexis.cox(lx, "x:C(lex_to)", strata="lex_to", ties="breslow")
     assert_allclose(together.params, [fit.params["x"] for fit in apart])
     assert_allclose(together.residuals(), apart[0].residuals() + apart[1].residuals(), atol=1e-12)
     start = {"x": 1, "t": 0, "lex_to": 2}
     pd.testing.assert_frame_equal(together.cumulative(start), apart[1].cumulative(start))
-    shared = lexis.cox(lx, "x", strata="lex_to")
-    assert_allclose(shared.params, lexis.cox(lx, "x").params)
+    shared = lexis.cox(lx, "x", strata="lex_to", ties="breslow")
+    assert_allclose(shared.params, lexis.cox(lx, "x", ties="breslow").params)
     assert lexis.compare(shared, together).df == 1
     with pytest.warns(lexis.LexisWarning, match="also leave for 1"):
         together.survival(start, [1])

@@ -18,7 +18,7 @@ def assert_printed(values, printed):
 
 
 def assert_poisson_agrees(lx, formula, scale="t", strata=None, **states):
-    cox = lexis.cox(lx, formula, scale=scale, strata=strata, **states)
+    cox = lexis.cox(lx, formula, scale=scale, strata=strata, ties="breslow", **states)
     bands = f"band({scale})" + (f":C({strata})" if strata else "")
     poisson = lexis.poisson(lx, f"{bands} + {formula}", split={scale: "all"}, **states)
     assert_allclose(poisson.params[cox.params.index], cox.params, rtol=1e-8)
@@ -26,7 +26,9 @@ def assert_poisson_agrees(lx, formula, scale="t", strata=None, **states):
 
 
 def test_lung(lung):
-    ratios = lexis.cox(lung, "age + C(sex)").ratios(["age", "sex"])[["estimate", "lower", "upper"]]
+    ratios = lexis.cox(lung, "age + C(sex)", ties="breslow").ratios(["age", "sex"])[
+        ["estimate", "lower", "upper"]
+    ]
     assert_printed(ratios, "1.017158 0.9989388 1.035710 0.5989574 0.4313720 0.8316487")
     assert_poisson_agrees(lung, "age + C(sex)", "tfe")
 
@@ -89,7 +91,7 @@ def test_affective_disorder(episode, strata, printed):
     lx = cohorts.affective()
     lx = lx[lx["episode"] == episode] if episode else lx
     for scale, figures in zip(("t", "gap"), printed, strict=True):
-        fit = lexis.cox(lx, "bip", scale=scale, strata=strata)
+        fit = lexis.cox(lx, "bip", scale=scale, strata=strata, ties="breslow")
         assert_printed([fit.params, fit.bse], figures)
         assert_poisson_agrees(lx, "bip", scale, strata)
 

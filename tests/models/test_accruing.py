@@ -134,11 +134,11 @@ def test_cox_agrees_with_the_expansion(formula, monkeypatch):
 
     beta, se = maximum(breslow, x.shape[1])
     for lx in (LX, LX.split(t=7.7, x_total=6)):
-        assert_same(lexis.cox(lx, formula), beta, se, 1e-6)
+        assert_same(lexis.cox(lx, formula, ties="breslow"), beta, se, 1e-6)
     monkeypatch.setattr(pieces, "has_many_pairs", lambda _: True)
     monkeypatch.setattr(risk_table, "has_many_pairs", lambda _: True)
     monkeypatch.setattr(risk_table, "_WORTH_A_PANEL", 0.11)
-    assert_same(lexis.cox(LX, formula), beta, se, 1e-6)
+    assert_same(lexis.cox(LX, formula, ties="breslow"), beta, se, 1e-6)
 
 
 def test_reading_at_starts_agrees_with_a_table_of_the_days():

@@ -59,17 +59,13 @@ YEARLY = {"split": {"age": 1}, "at": "start"}
 @pytest.mark.parametrize("hold_the_split", [True, False])
 def test_diabetes_on_three_scales(diabetes, hold_the_split):
     if hold_the_split:
-        with pytest.warns(lexis.LexisWarning, match="split on 'age'.* lex_state by"):
-            by_default = lexis.poisson(diabetes.split(age=1), DIABETES)
-        assert_same_fit(by_default, R["diabetes"])
         fit = lexis.poisson(diabetes.split(age=1), DIABETES, at="start")
     else:
         fit = lexis.poisson(diabetes, DIABETES, **YEARLY)
     assert_same_fit(fit, R["diabetes"])
     new = {"age": [55, 70, 80], "dur": [0.5, 5, 10], "tfi": [0.2, 2, 7], "sex": "M"}
     new["lex_state"] = "Ins"
-    with pytest.warns(lexis.LexisWarning, match="shifts its smooth rates"):
-        assert_allclose(fit.rate(new)[LIMITS], R["diabetes"]["rate"], rtol=1e-6)
+    assert_allclose(fit.rate(new)[LIMITS], R["diabetes"]["rate"], rtol=1e-6)
     reference = new | {"tfi": np.nan, "lex_state": "DM", "sex": "F"}
     assert_allclose(fit.ratio(new, reference)[LIMITS], R["diabetes"]["ratio"], rtol=1e-6)
 
@@ -112,8 +108,7 @@ def test_mortality_after_progression_and_the_markov_test():
     assert_same_fit(full, theirs)
     assert_same_test(lexis.compare(lexis.poisson(lx, markov, at="start"), full), theirs["markov"])
     new = {"t": [3, 8, 12], "r": [0.5, 2, 4], "pcm": 1, "age": 70, "sex": "F"}
-    with pytest.warns(lexis.LexisWarning, match="shifts"):
-        assert_allclose(full.rate(new)[LIMITS], theirs["rate"], rtol=1e-6)
+    assert_allclose(full.rate(new)[LIMITS], theirs["rate"], rtol=1e-6)
     assert_allclose(full.ratio(new, new | {"r": 0, "pcm": 0})[LIMITS], theirs["ratio"], rtol=1e-6)
 
 
@@ -136,7 +131,6 @@ def steno():
     return lx.cut_many(events, scale="per", history="last").split(tfb=0.25)
 
 
-@pytest.mark.filterwarnings("ignore:This fit reads time at the start")
 @pytest.mark.parametrize(
     ("name", "transitions"),
     [
@@ -146,20 +140,21 @@ def steno():
 )
 def test_steno(steno, name, transitions):
     formula = "lex_state + allo + sex + ns(tfb, knots=[0, 5, 10, 18]) + age"
-    fit = lexis.poisson(steno, formula, **transitions)
+    fit = lexis.poisson(steno, formula, at="start", **transitions)
     assert_same_fit(fit, R[name])
     new = pd.DataFrame({"tfb": [2, 10, 15], "lex_state": ["1", "1", "2"], "age": [57, 65, 70]})
     new = new.assign(allo="Int", sex="M")
     assert_allclose(fit.rate(new)[LIMITS], R[name]["rate"], rtol=1e-6)
     assert_allclose(fit.ratio(new, new.assign(allo="Conv"))[LIMITS], R[name]["ratio"], rtol=1e-6)
-    larger = lexis.poisson(steno, formula + " + lex_state:allo", **transitions)
+    larger = lexis.poisson(steno, formula + " + lex_state:allo", at="start", **transitions)
     assert_same_test(lexis.compare(fit, larger), R[name]["interaction"])
 
 
-@pytest.mark.filterwarnings("ignore:This fit reads time at the start")
 def test_steno_death_with_the_state_in_which_nobody_dies(steno):
     with pytest.warns(lexis.LexisWarning, match="lex_state.* is infinite"):
-        fit = lexis.poisson(steno, "lex_state + allo + sex + ns(tfb, knots=[0, 5, 10, 18]) + age")
+        fit = lexis.poisson(
+            steno, "lex_state + allo + sex + ns(tfb, knots=[0, 5, 10, 18]) + age", at="start"
+        )
     new = {"tfb": [2, 10, 15, 1], "lex_state": list("1120"), "age": [57, 65, 70, 60]}
     rates = fit.rate(new | {"allo": "Int", "sex": "M"})[LIMITS]
     assert_allclose(rates, [*R["steno_death"]["rate"], [0, np.nan, np.nan]], rtol=1e-6)

@@ -22,7 +22,7 @@ def test_equals_epi(name, formula):
     ).cut("pcm", "PCM")
     arrows = [("MGUS", "PCM"), ("PCM", "Dead")]
     if name == "cox":
-        fit = lexis.cox(lx, formula, strata="lex_to", transitions=arrows)
+        fit = lexis.cox(lx, formula, strata="lex_to", transitions=arrows, ties="breslow")
     else:
         fit = lexis.poisson(lx, formula, transitions=arrows)
     order = [*range(len(fit.params) - 2), -1, -2]
@@ -59,7 +59,11 @@ def test_a_whole_product_is_from_state_and_to_state():
 def test_reproduce_cox():
     lx = register(200)
     table = lexis.reproduce_cox(lx, "sex", scale="followup", transitions=CHAIN)
-    expected = lexis.cox(lx, "sex", scale="followup", transitions=CHAIN).ratios()["estimate"].item()
+    expected = (
+        lexis.cox(lx, "sex", scale="followup", transitions=CHAIN, ties="breslow")
+        .ratios()["estimate"]
+        .item()
+    )
     assert_allclose(table["estimate"][:2], expected, rtol=1e-7)
 
 

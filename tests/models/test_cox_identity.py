@@ -33,7 +33,7 @@ def test_lung_with_a_factor_for_time(lung, time):
 
 
 def test_lung_with_a_spline(lung):
-    fit = lexis.poisson(lung.split(tfe="all"), "ns(tfe, knots=KNOTS) + age + C(sex)")
+    fit = lexis.poisson(lung.split(tfe="all"), "ns(tfe, knots=KNOTS) + age + C(sex)", at="start")
     ratios = fit.ratios(["age", "sex"])[LIMITS]
     assert seven_digits(R_SPLINE["stopped"])[0] == SPLINE[0]
     assert_allclose(R_SPLINE["stopped"], SPLINE, atol=5e-7)
@@ -54,7 +54,7 @@ def test_lung_split_at_deaths_alone_is_near_cox_but_not_equal(lung):
 
 
 def test_reproduce_cox(lung):
-    table = lexis.reproduce_cox(lung, "age + C(sex)", knots=KNOTS)
+    table = lexis.reproduce_cox(lung, "age + C(sex)", knots=KNOTS, at="start")
     assert list(table.columns) == ["model", "term", "estimate", "se", "lower", "upper"]
     rows = table.set_index(["model", "term"])[LIMITS]
     spline = seven_digits(R_SPLINE["converged"])
@@ -62,10 +62,28 @@ def test_reproduce_cox(lung):
         assert seven_digits(rows.loc[model].loc[["age", "C(sex)[T.2]"]]) == published
 
 
-def test_reproduce_cox_with_an_effect_that_changes_with_time():
-    slope = 2  # noqa: F841 - the formula reads it
-    table = lexis.reproduce_cox(follow(random_cohort(1)), "x + x:I(slope * t)").set_index("model")
-    assert_allclose(table.loc["Cox", LIMITS], table.loc["Poisson-factor", LIMITS], rtol=1e-8)
+def test_reproduce_cox_fits_the_spline_exactly(lung):
+    table = lexis.reproduce_cox(lung, "age + C(sex)", knots=KNOTS).set_index(["model", "term"])
+    exact = lexis.poisson(lung, "ns(tfe, knots=KNOTS) + age + C(sex)").ratios(["sex", "age"])
+    assert_allclose(table.loc["Poisson-spline"], exact, rtol=1e-9)
+    assert seven_digits(table.loc["Cox", LIMITS][::-1]) == COX
+
+
+@pytest.mark.parametrize("term", ["x:I(slope * t)", "x:log(t)", "x:band(t, [1.03])", "x:I(t > 1)"])
+def test_reproduce_cox_with_an_effect_that_changes_with_time(term):
+    slope, lx = 2, follow(random_cohort(1))  # noqa: F841 - the formula reads it
+    table = lexis.reproduce_cox(lx, f"z + {term}").set_index("model")[LIMITS]
+    expected = lexis.cox(lx, f"z + {term}", ties="breslow").ratios()[LIMITS]
+    assert_allclose(table.loc["Cox"], expected, rtol=1e-8)
+    assert_allclose(table.loc["Poisson-factor"], expected, rtol=1e-8)
+
+
+def test_reproduce_cox_reads_such_an_effect_at_the_start_if_asked():
+    lx = follow(random_cohort(1))
+    table = lexis.reproduce_cox(lx, "x + x:t", at="start").set_index("model")[LIMITS]
+    expected = lexis.cox(lx.split(t="all"), "x + x:t", ties="breslow", at="start").ratios()[LIMITS]
+    assert_allclose(table.loc["Cox"], expected, rtol=1e-8)
+    assert_allclose(table.loc["Poisson-factor"], expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(("where", "coefficient"), [("all", -0.346574), ("events", -0.143841)])
@@ -83,12 +101,13 @@ def test_tied_deaths_give_breslow():
 @pytest.mark.parametrize("strata", [None, "z"])
 def test_equals_cox_with_ties_and_late_entry(seed, strata):
     lx = follow(random_cohort(seed, n=30 + 40 * seed))
-    cox = lexis.cox(lx, "x + g", strata=strata)
+    cox = lexis.cox(lx, "x + g", strata=strata, ties="breslow")
     formula = "band(t):C(z) + x + g" if strata else "band(t) + x + g"
     for fit in (
         lexis.poisson(lx.split(t="all"), formula),
         lexis.poisson(lx, formula, split={"t": "all"}),
-        lexis.poisson(lx, formula, split={"t": "all"}, at="exact"),
+        lexis.poisson(lx, formula, split={"t": "all"}, at="start"),
+        lexis.poisson(lx, formula, split={"t": "all"}, at="end"),
     ):
         assert_allclose(fit.params[cox.params.index], cox.params, rtol=0, atol=1e-8)
         assert_allclose(fit.bse[cox.params.index], cox.bse, rtol=0, atol=1e-8)
@@ -98,7 +117,7 @@ def test_equals_cox_with_ties_and_late_entry(seed, strata):
 def test_curves_and_errors_equal_breslows(lung, cluster):
     start, times = {"age": [60, 75], "sex": [2, 1]}, [310, 5, 883, 92]
     fit = lexis.poisson(lung, "band(tfe) + age + C(sex)", split={"tfe": "all"}, cluster=cluster)
-    cox = lexis.cox(lung, "age + C(sex)", cluster=cluster)
+    cox = lexis.cox(lung, "age + C(sex)", cluster=cluster, ties="breslow")
     assert_allclose(fit.bse[cox.bse.index], cox.bse, rtol=1e-8)
     columns = ["estimate"] if cluster else ["estimate", "se"]
     assert_allclose(fit.survival(start, times)[columns], cox.survival(start, times)[columns], 1e-8)

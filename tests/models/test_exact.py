@@ -192,8 +192,7 @@ def test_a_cumulative_rate_across_a_hidden_jump():
         return (t > 0.999) * 1.0
 
     fit = lexis.poisson(follow(random_cohort(2)), "late(t)", split={"t": 1}, at="start")
-    with pytest.warns(lexis.LexisWarning, match="shifts"):
-        rates = fit.rate({"t": [0, 1]})["estimate"]
+    rates = fit.rate({"t": [0, 1]})["estimate"]
     assert_allclose(fit.cumulative({"t": 0}, 5)["estimate"], rates @ [0.999, 4.001], rtol=1e-5)
 
 

@@ -37,6 +37,7 @@ CURVED = [
     "treated:brief(followup)",
     "C(stage(age))",
 ]
+YEARLY = {"age": 1, "period": [2000, 2008], "followup": [5]}
 START = {"age": 61.5, "period": 1996, "followup": 0, "tfi": 0, "lex_state": "Well"}
 START |= {"sex": "male", "treated": 1, "bmi": 27, "smoking": "never"}
 
@@ -73,7 +74,7 @@ def test_regions_on_random_formulas(seed, monkeypatch):
         {},
         {"sampling_weights": "w"},
         {"cluster": "family"},
-        {"split": {"age": 1}, "at": "start"},
+        {"split": YEARLY, "at": "start"},
     ]
     monkeypatch.setattr(estimate, "_WORTH_A_PILOT", [0, np.inf][seed // 4 % 2])
     monkeypatch.setattr(

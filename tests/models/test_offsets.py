@@ -57,7 +57,9 @@ def test_cox_is_coxph(lx):
     assert_allclose(fit.check_ph("identity")["statistic"], r["zph"])
     curve = fit.survival({**NEW, "t": 0}, [5, 12])
     assert_allclose(curve[["estimate", "se"]].T, [r["survival"], r["survival_se"]])
-    weighted = lexis.cox(lx.split(t=4), "x + z + offset(o)", sampling_weights="w", cluster="home")
+    weighted = lexis.cox(
+        lx.split(t=4), "x + z + offset(o)", sampling_weights="w", cluster="home", ties="breslow"
+    )
     assert_as_in_r(weighted, "cox_weighted")
 
 
@@ -67,7 +69,7 @@ def test_clogit_is_that_of_r():
 
 
 def test_an_offset_runs_with_time(lx):
-    assert_as_in_r(lexis.cox(lx, "x + offset(z * log(t))"), "cox_in_time")
+    assert_as_in_r(lexis.cox(lx, "x + offset(z * log(t))", ties="breslow"), "cox_in_time")
     fit = lexis.poisson(lx, "x + offset(0.05 * z * t)", split={"t": 1}, at="start")
     assert_as_in_r(fit, "poisson_in_time")
     people = designed()

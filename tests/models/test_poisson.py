@@ -337,7 +337,7 @@ def test_compare_sees_other_persons_behind_equal_totals():
         ("age +", {}, "cannot be read"),
         ("log(lex_dur)", {}, "conditions on the future"),
         ("band(tfe)", {}, r"lx.split\(tfe=5\)"),
-        ("log(tfe)", {"split": {"tfe": 100}}, r"log\(tfe\).*ids .*at='exact'"),
+        ("log(tfe)", {"split": {"tfe": 100}, "at": "start"}, r"log\(tfe\).*ids .*leave out at="),
         ("log(age - 39)", {}, r"2 records \(ids 182, 225\)"),
         ("age", {"to_state": "dead"}, "no state 'dead'"),
         ("age", {"split": {"time": 5}}, "no time scale 'time'"),
@@ -364,8 +364,13 @@ def test_no_events_and_no_convergence(lung, monkeypatch):
 
 
 def test_bands_that_the_split_does_not_cut_at(lung):
-    with pytest.warns(LexisWarning, match="run across the edges"):
-        lexis.poisson(lung, "band(tfe, [150])", split={"tfe": 100}, at="start")
+    for at in ("start", "end"):
+        with pytest.raises(LexisError, match="run across the edges.*Leave out at="):
+            lexis.poisson(lung, "band(tfe, [150])", split={"tfe": 100}, at=at)
+    cut = lexis.poisson(lung.split(tfe=[150]).coarsen(), "band(tfe, [150])")
+    for at in ("start", "end"):
+        fit = lexis.poisson(lung, "band(tfe, [150, 5000])", split={"tfe": 50}, at=at)
+        np.testing.assert_allclose(fit.params, cut.params)
 
 
 @pytest.mark.parametrize("unit", [1e-25, 1e12])

@@ -119,12 +119,13 @@ def test_a_band_without_follow_up_has_no_rate(lung):
         assert fit.survival({}, [1000, 1060])["estimate"].isna().tolist() == [False, True]
 
 
-def test_reading_time_at_the_start_warns_only_if_it_matters(register):
-    exact = lexis.poisson(register, "age").rate({"age": 70})["estimate"].item()
-    with pytest.warns(LexisWarning, match="by about 4%"):
-        shifted = lexis.poisson(register, "age", split={"age": 1}).rate({"age": 70})
-    assert shifted["estimate"].item() / exact == pytest.approx(1.04, abs=0.01)
-    lexis.poisson(register, "age", split={"age": 0.25}).rate({"age": 70})
+def test_a_split_shifts_a_smooth_rate_only_if_it_is_read_at_the_start(register):
+    def at_70(lx, **options):
+        return lexis.poisson(lx, "age", **options).rate({"age": 70})["estimate"].item()
+
+    assert at_70(register.split(age=5)) == pytest.approx(at_70(register), rel=1e-8)
+    shifted = at_70(register, split={"age": 1}, at="start")
+    assert shifted / at_70(register) == pytest.approx(1.04, abs=0.01)
 
 
 def test_a_fit_pickles_and_ignores_later_changes(lung):
@@ -153,7 +154,7 @@ COUNTS = {"events": "events", "exposure": "person_time", "scales": "age"}
 
 def test_a_smooth_rate_on_a_table_is_read_at_the_midpoints(register):
     table = lexis.tabulate(register, split={"age": 10})
-    fit, on_edges = (lexis.poisson(table, "age", **COUNTS, at=at) for at in ("auto", "start"))
+    fit, on_edges = (lexis.poisson(table, "age", **COUNTS, at=at) for at in ("exact", "start"))
     by_hand = table.assign(age=table.age + 5).drop(columns="age_end")
     assert_allclose(fit.params, lexis.poisson(by_hand, "age", **COUNTS, at="start").params)
     rate, shifted = (each.rate({"age": 60})["estimate"] for each in (fit, on_edges))

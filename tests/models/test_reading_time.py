@@ -1,4 +1,4 @@
-"""How a model reads time: a split that was not made for the model must not change its effects."""
+"""How a model reads time: a split must not change a fit."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning
-from tests.support import reference_data, register, small
+from tests.support import register, small
 
 AGE = "ns(age, knots=[45, 60, 75, 90])"
 TABLE = {"events": "events", "exposure": "person_time"}
@@ -28,8 +28,8 @@ def test_bands_asked_for_with_split_leave_a_spline_exact(reg):
     fit = lexis.poisson(reg, formula, split={"tfi": [1, 5]})
     assert fit.ratios("lex_state")["estimate"].item() == pytest.approx(3.05, abs=0.005)
     assert_allclose(fit.params, lexis.poisson(reg, formula).params)
-    as_released = lexis.poisson(reg, formula, split={"tfi": [1, 5]}, at="start")
-    assert as_released.ratios("lex_state")["estimate"].item() == pytest.approx(1.67, abs=0.005)
+    as_in_r = lexis.poisson(reg, formula, split={"tfi": [1, 5]}, at="start")
+    assert as_in_r.ratios("lex_state")["estimate"].item() == pytest.approx(1.67, abs=0.005)
 
 
 def test_a_split_on_another_scale_changes_nothing():
@@ -45,44 +45,31 @@ def test_a_split_on_another_scale_changes_nothing():
     assert fit.ratio({"t": 365}, {"t": 0})["estimate"].item() == pytest.approx(1.66, abs=0.005)
 
 
-def test_the_breaks_of_reference_rates_never_count(us):
-    people = reference_data("DMlate").query("dox > dodm")
-    lx = lexis.Lexis(
-        people.assign(sex=people["sex"].map({"M": "male", "F": "female"})),
-        entry={"period": "dodm", "age": people.dodm - people.dobth, "dur": 0},
-        exit={"period": "dox"},
-        exit_state=people.dodth.notna(),
-    ).add_rates(us)
-    fit, exact = (
-        lexis.poisson(lx, "ns(dur, knots=[0, 1, 4, 9])", expected="expected_rate", at=at)
-        for at in ("auto", "exact")
-    )
-    assert fit.at == "exact"
-    assert_allclose(fit.params, exact.params)
+@pytest.mark.parametrize("breaks", [[70], [60, 80], 5, "events"])
+def test_a_split_on_the_scale_of_a_spline_changes_nothing(breaks):
+    lx, formula = register(500), f"{AGE} + lex_state"
+    expected = lexis.poisson(lx, formula)
+    for fit in (
+        lexis.poisson(lx, formula, split={"age": breaks}),
+        lexis.poisson(lx.split(age=breaks), formula),
+    ):
+        assert fit.at == "exact" and 'at="exact"' in fit.summary()
+        assert_allclose(fit.params, expected.params, rtol=1e-7)
+        assert_allclose(fit.bse, expected.bse, rtol=1e-7)
+        assert fit.llf == pytest.approx(expected.llf, abs=1e-6)
 
 
-@pytest.mark.parametrize("breaks", [[70], [60, 80]])
-def test_a_spline_in_a_scale_with_few_breaks_is_told(reg, breaks):
-    with pytest.warns(LexisWarning, match=r"split on 'age'.*lex_state by \d+%.*at='exact'") as told:
-        lexis.poisson(reg, f"{AGE} + lex_state", split={"age": breaks})
-    assert len(told) == 1
+def test_the_rate_at_70_is_that_of_the_unsplit_register(reg):
+    fit = lexis.poisson(reg.split(age=5), "age")
+    assert fit.rate({"age": 70})["estimate"].item() == pytest.approx(0.0224, abs=5e-4)
 
 
-def test_the_size_in_the_warning_is_the_true_one(reg):
-    formula, split = f"{AGE} + lex_state", {"age": [70]}
-    start, exact = (lexis.poisson(reg, formula, split=split, at=at) for at in ("start", "exact"))
-    change = np.expm1(abs(start.params - exact.params)["lex_state[T.Ill]"])
-    with pytest.warns(LexisWarning) as told:
-        lexis.poisson(reg, formula, split=split)
-    said = float(str(told[0].message).split("lex_state by ")[1].split("%")[0]) / 100
-    assert said == pytest.approx(change, rel=0.2)
+def test_there_is_no_automatic_reading(lung):
+    with pytest.raises(LexisError, match="at.*'auto'"):
+        lexis.poisson(lung, "tfe", at="auto")
 
 
-def test_a_fine_split_is_quiet(reg):
-    assert lexis.poisson(reg, f"{AGE} + lex_state + sex", split={"age": 1}).at == "start"
-
-
-@pytest.mark.parametrize("at", ["auto", "start", "exact"])
+@pytest.mark.parametrize("at", ["start", "end", "exact"])
 @pytest.mark.parametrize("term", ["I(age > 65)", "I(age >= 65)", "I(~(age <= 65))"])
 def test_a_record_covers_its_exit_and_not_its_entry(at, term):
     lx = small([(60, 62, 1)] + [(60, 68, 1)] * 4 + [(60, 70, 0)] * 5)
@@ -147,7 +134,7 @@ def test_smr_table_with_both_expected_and_exposure(reg, us):
         ),
         (lexis.cox, {"scale": "followup"}, {"scale": "followup", "at": "start"}, "differently"),
         (lexis.cox, {"scale": "followup"}, {"scale": "period"}, "different baseline scales"),
-        (lexis.cox, {"scale": "followup"}, {"scale": "followup", "ties": "efron"}, "ties"),
+        (lexis.cox, {"scale": "followup"}, {"scale": "followup", "ties": "breslow"}, "ties"),
     ],
 )
 def test_unlike_likelihoods_are_not_compared(model, smaller, larger, told):

@@ -16,7 +16,7 @@ def us():
     return lexis.datasets.load("us_mortality").rename(columns={"year": "period"})
 
 
-@pytest.mark.parametrize("at", ["auto", "start", "exact"])
+@pytest.mark.parametrize("at", ["start", "exact"])
 def test_band_takes_the_users_breaks_and_not_the_reference_tables(us, at):
     lx = register(500)
     wanted = lexis.smr(lx, us, split=AGES)["estimate"]

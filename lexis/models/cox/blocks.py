@@ -102,6 +102,8 @@ class RiskBlock:
         unit of weight.
     record
         (n,) The record that each row is a piece of; None if the rows are the records.
+    copies
+        How many copies of a row a weight of 1 stands for, if "efron" is to take a step for each.
     """
 
     x: Floats
@@ -112,6 +114,7 @@ class RiskBlock:
     slots: slice
     ties: str = "breslow"
     record: Ints | None = None
+    copies: float | None = None
 
     @classmethod
     def of(
@@ -158,10 +161,10 @@ class RiskBlock:
         """Efron's steps, or None where Breslow's formulas hold."""
         if self.ties == "breslow":
             return None
-        if self.ties == "efron":
+        if self.ties == "efron" and self.copies is None:
             counts = np.bincount(self.event_slots, minlength=self.size)
         else:
-            counts = np.rint(self.events).astype(np.intp)
+            counts = np.rint(self.events * (self.copies or 1.0)).astype(np.intp)
         if counts.max() == 1:
             return None
         slot, step = expand_ranges(np.zeros_like(counts), counts)

@@ -58,7 +58,7 @@ class CoxFit(PartialFit, RateFit):
     def baseline(
         self, times: Any = None, *, level: float = 0.95, progress: bool = True
     ) -> pd.DataFrame:
-        """Breslow's cumulative rate where every column of the model is 0, for each stratum.
+        """The cumulative rate where every column of the model is 0, for each stratum.
 
         Parameters
         ----------
@@ -202,7 +202,7 @@ class CoxFit(PartialFit, RateFit):
 
         Examples
         --------
-        >>> lexis.cox(lx, "age + C(sex)", ties="efron").check_ph().round(3)
+        >>> lexis.cox(lx, "age + C(sex)").check_ph().round(3)
                 statistic  df  pvalue
         C(sex)      2.608   1   0.106
         age         0.209   1   0.647

@@ -185,7 +185,7 @@ def _changes(sums: RiskSums, clusters: Ints, lever: Floats) -> tuple[Ints, Ints,
     change = np.zeros((1 + len(basis), len(slot)))
     change[1:, : len(ends)] = np.hstack([rate, -rate])
     change[0] = (change[1:] * running[:, slot]).sum(axis=0)
-    change[0, len(ends) :] = sums.event_influence() * lever[block.event_slots]
+    change[0, len(ends) :] = sums.event_influence() * block.event_weights * lever[block.event_slots]
     order = np.argsort(cluster * (block.size + 1) + slot)
     k = np.vstack([np.ones(block.size), -running[:, 1:]])
     return cluster[order], slot[order], change.take(order, axis=1), k

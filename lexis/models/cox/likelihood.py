@@ -131,25 +131,30 @@ class RiskSums:
 
     def scores(self, emphasis: Floats | None = None) -> Floats:
         """(p, n) Each row's part of the score, not weighted."""
-        block, ties, slot = self.block, self._ties, self.block.event_slots
+        block = self.block
         g = np.ones(block.size) if emphasis is None else emphasis
         collected = self._within(np.vstack([self.hazard, self.hazard_slope]) * g)
         scores: Floats = (collected[1:] - block.x * collected[0]) * self.relative
+        scores[:, block.event_rows] += self.event_scores() * g[block.event_slots]
+        return scores
+
+    def event_scores(self) -> Floats:
+        """(p, d) What each event adds to the score, beyond being at risk there; not weighted."""
+        block, ties, slot = self.block, self._ties, self.block.event_slots
         at_event = self.schoenfeld()
         if ties is not None:
             slope = ties.fuu * self.mean - ties.ffuu * ties.mean
             share = self.relative[block.event_rows] / self.total[slot]
             at_event += share * (block.event_x * ties.fu[slot] - slope[:, slot])
-        scores[:, block.event_rows] += at_event * g[slot]
-        return scores
+        return at_event
 
     def event_influence(self) -> Floats:
-        """(d,) What each event adds to its slot's `hazard`, beyond being at risk there."""
+        """(d,) What each event adds to its slot's `hazard`, beyond being at risk; not weighted."""
         block = self.block
-        added = block.event_weights * (self.hazard / block.events)[block.event_slots]
+        added = (self.hazard / block.events)[block.event_slots]
         if self._ties is not None:
             per_rate = self._ties.fuu / self.total / self.total
-            added += self._ties.rates * per_rate[block.event_slots]
+            added += self.relative[block.event_rows] * per_rate[block.event_slots]
         return added
 
     def _sum_part(self, part: tuple[slice, SlotCoverage]) -> Floats:

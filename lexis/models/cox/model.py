@@ -35,7 +35,7 @@ def cox(
     to_state: Any = None,
     transitions: Arrows | None = None,
     strata: Any = None,
-    ties: Ties = "breslow",
+    ties: Ties = "efron",
     at: CoxReading = "event",
     frequency_weights: Any = None,
     sampling_weights: Any = None,
@@ -64,7 +64,8 @@ def cox(
         A column or several, for a baseline per group. ``lex_state`` and ``lex_to`` give each
         transition its own.
     ties
-        "breslow" or "efron".
+        "efron", as in R, or "breslow", as in Stata and SAS. Breslow's draws ratios towards 1 when
+        times are coarse. It is the one that a Poisson model with time as a factor equals.
     at
         "event" evaluates the formula's time scales at each event time, so that splitting changes
         nothing. "start" takes them at each record's start.

@@ -102,8 +102,8 @@ class RecordBatch:
                 raise
             rows = self.select(error.rows).at(0.0)
             remedy = (
-                "Correct or shift the values. If it is a time that starts at 0, use at='exact' in "
-                "a Poisson model; a time since a state is 0 until that state is entered."
+                "Correct or shift the values. If it is a time that starts at 0, leave out at=; "
+                "a time since a state is 0 until that state is entered."
             )
             if any(v.dtype.kind == "f" and np.isneginf(v).any() for v in rows.values()):
                 remedy = (

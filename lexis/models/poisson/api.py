@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats
 from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.count_tables import is_table, read_events_and_time, refuse_arguments, refuse_totals
-from lexis.core.errors import LexisError, check_choice, listing
+from lexis.core.errors import LexisError, check_choice
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
@@ -29,7 +29,6 @@ from lexis.models.data.offsets import refuse_used_twice
 from lexis.models.data.selection import Needs, formula_for, select_table
 from lexis.models.data.set_up import ModelData, set_up, set_up_table
 from lexis.models.data.setting import Setting
-from lexis.models.poisson.coarseness import Coarseness, coarseness_of_split, warn_of_uncut_bands
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.excess_checks import (
     check_arguments,
@@ -41,7 +40,7 @@ from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
 from lexis.models.poisson.population import with_population, with_weights_named
 from lexis.models.poisson.rate import PoissonRateModel
-from lexis.models.poisson.rules import AtStart, Exact, Rule, modelling_splits
+from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
 from lexis.models.poisson.sandwich import cases_of, meat_of
 from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
 from lexis.models.readings import is_constant_between
@@ -59,7 +58,7 @@ def poisson(
     to_state: Any = None,
     transitions: Arrows | None = None,
     split: Any = None,
-    at: PoissonReading = "auto",
+    at: PoissonReading = "exact",
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
@@ -96,12 +95,12 @@ def poisson(
         As for `Lexis.split`, such as ``{"age": 1}``: the fit of the split follow-up, which is
         never held in memory.
     at
-        ``"exact"`` integrates the rate along each record, and needs no split. ``"start"`` reads
-        each scale at the record's start, as R's ``glm`` would, which shifts a smooth rate by half
-        a record. ``"auto"`` is ``"start"`` where you have split at ``"all"`` or ``"events"``, or
-        on a scale in a smooth term, and warns if that changes the effects materially. Otherwise
-        it gives the exact fit. In a table, a smooth or linear term in a column that has its ends
-        in ``<column>_end`` is read at the midpoints, and with ``"start"`` at the left edges.
+        ``"exact"`` integrates the rate along each record, so that a split changes nothing.
+        ``"start"`` reads each scale at the record's start, as R's ``glm`` would, which shifts a
+        smooth rate by half a record. ``"end"`` reads it at the record's end, which after a split
+        at ``"all"`` is how Cox's model reads a term in time. In a table, a smooth or linear term
+        in a column that has its ends in ``<column>_end`` is read at the midpoints, and with
+        ``"start"`` at the left edges.
     frequency_weights
         A column or array of whole numbers, which count copies of a record.
     sampling_weights
@@ -179,8 +178,8 @@ def poisson(
             transitions=transitions,
             split=split,
         )
-        if at == "exact":
-            raise LexisError("A table has no records to integrate along. Leave out at='exact'.")
+        if at == "end":
+            raise LexisError("A table's rows are read at their midpoints, or with at='start'.")
         check_for_table(data, expected, excess, exposure)
         table, counts, time = _read_table(data, events, exposure, expected)
         if exposure is not None:
@@ -202,7 +201,7 @@ def poisson(
         selection = deepcopy(select_table(table, counts, time, as_list(scales), needs))
         rows = set_up_table(selection, cluster)
         rows.account.report()
-        return _fit_table(rows, parsed, told, bands, expected, excess, scales is not None)
+        return _fit_table(rows, parsed, told, bands, at, expected, excess, scales is not None)
 
 
 def _is_regrouped(table: pd.DataFrame, events: Any, denominator: Any, counts: Floats) -> bool:
@@ -250,23 +249,21 @@ def _fit_follow_up(
     excess: str | None,
 ) -> PoissonFit:
     """`layout` holds the `breaks` of split= too."""
-    splits = modelling_splits(formula, layout, data.examples.at(0.0)) if at == "auto" else []
-    rule: Rule = (AtStart if at == "start" or splits else Exact)(breaks, layout.tolerance)
+    tolerance = layout.tolerance
+    rule: Rule = Exact(breaks, tolerance)
+    if at != "exact":
+        rule = AtEdge(breaks, tolerance, at_end=at == "end")
     setting = data.setting(
         formula, "baseline", rule.rows_along, layout=layout, can_penalise=True, can_offset=True
     )
-    chosen = {s: split.chosen for s, split in layout.splits.items() if split.chosen is not None}
-    readings_agree = is_constant_between(setting.design, chosen, layout.tolerance)
-    if at == "auto" and readings_agree:
-        rule = AtStart(breaks, layout.tolerance)
+    if at == "exact":
+        chosen = {s: own.chosen for s, own in layout.splits.items() if own.chosen is not None}
+        if is_constant_between(setting.design, chosen, tolerance):
+            rule = AtEdge(breaks, tolerance)  # the same fit, without looking for kinks
+    elif at == "start" or not any(own.at_times for own in layout.splits.values()):
+        refuse_uncut_bands(data, setting.design, layout, at)
     maximum, parameters = _estimates(data, setting, rule, expected, excess)
-    coarseness = Coarseness(formula.text)
-    if isinstance(maximum.model.rule, AtStart) and not readings_agree:
-        coarseness = coarseness_of_split(data, maximum)
-        coarseness.is_told = warn_of_uncut_bands(setting.design, data.examples, maximum.model.rule)
-        if splits:
-            coarseness.warn_of_effects(listing(splits))
-    return PoissonFit(PoissonRateModel(setting, parameters, data.held, coarseness, True), maximum)
+    return PoissonFit(PoissonRateModel(setting, parameters, data.held, True), maximum, at)
 
 
 def _fit_table(
@@ -274,18 +271,17 @@ def _fit_table(
     formula: Formula,
     units: Mapping[str, Any],
     bands: dict[str, Bands],
+    at: str,
     expected: str | None,
     excess: str | None,
     knows_scales: bool,
 ) -> PoissonFit:
-    rule = AtStart({}, 0.0)
+    rule = AtEdge({}, 0.0)
     setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
     setting = replace(setting, **units)
     refuse_uncut_rows(formula, setting.design, bands)
     maximum, parameters = _estimates(data, setting, rule, expected, excess)
-    coarseness = Coarseness(formula.text)
-    rate_model = PoissonRateModel(setting, parameters, data.held, coarseness, knows_scales)
-    return PoissonFit(rate_model, maximum)
+    return PoissonFit(PoissonRateModel(setting, parameters, data.held, knows_scales), maximum, at)
 
 
 def _estimates(

@@ -13,7 +13,7 @@ from lexis.core.tolerance import count_before, count_up_to, distinct_times
 from lexis.followup.cutter import Pieces
 from lexis.formula.design import Design, Values
 from lexis.models.data.batches import RecordBatch
-from lexis.models.poisson.rules import AtStart, Rule
+from lexis.models.poisson.rules import AtEdge, Rule
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def band_grid(design: Design, rule: Rule) -> BandGrid | None:
         design.layout and scale in design.layout.accruing
     ):  # records cross a band at their own speeds
         return None
-    if isinstance(rule, AtStart):
+    if isinstance(rule, AtEdge):
         if list(rule.breaks) != [scale]:
             return None
         edges = rule.breaks[scale]

@@ -116,6 +116,8 @@ def _first_model(data: ModelData, design: Design, rule: Rule, expected: str | No
     examples = data.examples
     if isinstance(rule, Exact):
         rule = replace(rule, kinks=design.kinks, nodes=1 if design.is_stepwise else _NODES[1])
+    elif rule.at_end:
+        rule = replace(rule, jumps=jumps_of(design))
     else:  # a band holds its left edge as it is
         bands = [basis.breaks for _, basis in design.bands]
         jumps = [kink for kink in jumps_of(design) if not any(kink.points is b for b in bands)]

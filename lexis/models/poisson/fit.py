@@ -23,7 +23,6 @@ from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.handover import to_glm
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
-from lexis.models.poisson.rules import Exact
 from lexis.models.poisson.wording import rate_frame
 from lexis.models.predict.curves import warning_of_gaps
 from lexis.models.rate_fit import RateFit
@@ -42,9 +41,9 @@ class PoissonFit(RateFit):
     _parameters: PoissonParameters
     _rate_model: PoissonRateModel
 
-    def __init__(self, rate_model: PoissonRateModel, maximum: Maximum) -> None:
+    def __init__(self, rate_model: PoissonRateModel, maximum: Maximum, at: str) -> None:
         super().__init__(rate_model, rate_model.parameters)
-        self._maximum, self._rate_name = maximum, "rate"
+        self._maximum, self._at, self._rate_name = maximum, at, "rate"
         if maximum.model.expected is not None:
             self._rate_name = "SMR"
         elif rate_model.is_excess:
@@ -53,14 +52,14 @@ class PoissonFit(RateFit):
 
     @property
     def at(self) -> str:
-        """How the formula saw time along a record: ``"start"`` or ``"exact"``."""
-        return "exact" if isinstance(self._maximum.model.rule, Exact) else "start"
+        """How the formula saw time along a record: the argument `at` of `poisson`."""
+        return self._at
 
     @property
     def deviance(self) -> float:
         """The deviance over the split records or the table's rows.
 
-        It is -2 `llf` plus a constant of the records, under either reading of time. A model with
+        It is -2 `llf` plus a constant of the records, under any reading of time. A model with
         `excess` has none.
         """
         if self._rate_model.is_excess:
@@ -165,7 +164,6 @@ class PoissonFit(RateFit):
 
     def _log_rates(self, size: int, *sides: Mapping[str, Any]) -> list[LogRates]:
         self._setting.warn_of_extrapolation(*sides)
-        self._rate_model.coarseness.warn_of_shift()
         with warning_of_gaps() as on_gap:
             values = [self._design.on(rows, size) for rows in sides]
             return [
@@ -233,14 +231,14 @@ class PoissonFit(RateFit):
         split = further_split(layout, splits_at(self._maximum.model.rule.breaks))
         if is_constant_between(design, split.breaks, layout.tolerance):
             return None
-        return TimeReading("start", self._maximum.census.saturated)
+        return TimeReading(self.at, self._maximum.census.saturated)
 
     def _facts(self) -> dict[str, str]:
         model, facts = self._maximum.model, super()._facts()
         if self._setting.transitions is not None:
             how = "the rate is integrated along each record"
-            if self.at == "start":
-                how = "each scale is read at the start of each record"
+            if self.at != "exact":
+                how = f"each scale is read at the {self.at} of each record"
             facts["Time"] = f'at="{self.at}": {how}'
         if model.expected is not None:
             facts["Reference"] = f"{model.expected}; rates are SMRs, and ratios are ratios of SMRs"

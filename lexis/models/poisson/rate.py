@@ -14,7 +14,6 @@ from lexis.formula.columns import take_rows
 from lexis.models.data.batches import clock_readings
 from lexis.models.data.selection import Selection
 from lexis.models.data.setting import Setting
-from lexis.models.poisson.coarseness import Coarseness
 from lexis.models.poisson.parameters import PoissonParameters
 from lexis.models.predict.rate import (
     LARGEST_RATE,
@@ -42,11 +41,10 @@ class PoissonRateModel(RateModel):
         setting: Setting,
         parameters: PoissonParameters,
         held: Selection | None,
-        coarseness: Coarseness,
         knows_scales: bool,
     ) -> None:
         super().__init__(setting, parameters.solution, (), ())
-        self.parameters, self.held, self.coarseness = parameters, held, coarseness
+        self.parameters, self.held = parameters, held
         self.levels, self._knows_scales = len(parameters.level), knows_scales
         self.is_excess = parameters.model.excess is not None
         if self.is_excess:
@@ -71,7 +69,6 @@ class PoissonRateModel(RateModel):
                 f"A table does not say which of {listing(numbers)} run with time. Name them in "
                 "the fit, as in poisson(table, ..., scales=['age']); scales=[] means none."
             )
-        self.coarseness.warn_of_shift()
 
     def _ids_at_risk_again(self) -> Any:
         """A model that knows of earlier events, by a state, a clock or a covariate, has none."""

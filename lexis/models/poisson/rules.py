@@ -1,26 +1,25 @@
-"""The two readings of time along a record: at the start of each piece, or all the way."""
+"""The two readings of time along a record: at one edge of each piece, or all the way."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import slices_by_cost
+from lexis.core.errors import LexisError
 from lexis.followup.cutter import Pieces, breaks_inside, count_pieces
 from lexis.followup.records import Layout
 from lexis.formula.columns import Rows, take_rows
-from lexis.formula.design import Values
-from lexis.formula.expression import Step
-from lexis.formula.factors import Margin, is_categorical
+from lexis.formula.design import Design, Values
+from lexis.formula.factors import Margin
 from lexis.formula.kinks import Kink
-from lexis.formula.parse import Formula, ParsedFactor
-from lexis.formula.terms import band
 from lexis.models.data.batches import RecordBatch, clock_readings
-from lexis.models.data.set_up import both_ends
+from lexis.models.data.set_up import ModelData, both_ends
 from lexis.models.polynomials import Line, line_of
 from lexis.models.predict.paths import Moments, Paths
-from lexis.models.readings import Readings
+from lexis.models.readings import Readings, uncut_points
 
 _ROWS_AT_ONCE = 200_000
 # A piece under each of these shares of a long one has about the same error with a node less.
@@ -39,23 +38,24 @@ class AtEvents:
 
 
 @dataclass(frozen=True)
-class AtStart:
+class AtEdge:
     """The rate is constant on each piece of a split at `breaks`, at its value where that starts.
 
-    At the `jumps` of the formula, that is its value just after.
+    With `at_end`, it is where that ends. At the `jumps` of the formula, it is just inside.
     """
 
     breaks: Mapping[str, Floats]
     tolerance: float
     jumps: Sequence[Kink] = ()
     nodes: int = 1
+    at_end: bool = False
 
     def cost(self, records: RecordBatch) -> float:
         """The mean number of moments to a record."""
         return float(self._counts(records).mean())
 
     def moments(self, records: RecordBatch) -> Moments:
-        """The start of each piece."""
+        """The edge of each piece."""
         pieces = Pieces.whole(records.starts, records.duration).split(self.breaks, self.tolerance)
         return Moments(pieces.record, self.read(records.columns, pieces), pieces.duration)
 
@@ -64,7 +64,7 @@ class AtStart:
         return np.zeros(len(duration), dtype=np.int8)
 
     def lines(self, records: RecordBatch, margins: Sequence[Margin]) -> Lines | None:
-        """The start of each piece, where the arguments stand still."""
+        """The edge of each piece, where the arguments stand still."""
         moments = self.moments(records)
         used = {name for margin in margins for name in margin.argument.variables}
         rows = take_rows(records.columns, moments.record, used - set(moments.times))
@@ -81,7 +81,10 @@ class AtStart:
 
     def read(self, columns: Rows, pieces: Pieces) -> dict[str, Floats]:
         """The scales as the formula sees them on pieces of records with these columns."""
-        return Readings(columns, self.jumps, self.tolerance).at_starts(pieces.starts, pieces.record)
+        readings = Readings(columns, self.jumps, self.tolerance)
+        if self.at_end:
+            return readings.at_ends(pieces.starts, pieces.record, pieces.duration)
+        return readings.at_starts(pieces.starts, pieces.record)
 
     def rows_along(self, records: RecordBatch, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The rows that the formula will see."""
@@ -164,31 +167,27 @@ class Exact:
         )
 
 
-Rule = AtStart | Exact
+Rule = AtEdge | Exact
 
 
-def modelling_splits(formula: Formula, layout: Layout, examples: Rows) -> list[str]:
-    """The scales that the user has split in order to model as R would."""
-    smooth = {
-        name
-        for factor in formula.factors.values()
-        if not _is_step(factor, examples)
-        for name in factor.expression.variables
-    }
-    return [
-        scale
-        for scale, split in layout.splits.items()
-        if split.at_times or (split.chosen is not None and scale in smooth)
-    ]
+def refuse_uncut_bands(data: ModelData, design: Design, layout: Layout, at: str) -> None:
+    """Refuse pieces that run across a factor's edges, since all their time goes to one level."""
+    for kink in design.kinks:
+        scale, factor = kink.argument.bare_column, design.factors.get(kink.argument.text)
+        if scale is None or factor is None or factor.levels is None:
+            continue
+        points = uncut_points(kink, layout.breaks, layout.tolerance)
+        crossing = partial(_crossing, {scale: points}, layout.tolerance)
+        if len(points) and data.total(crossing, _ROWS_AT_ONCE):
+            raise LexisError(
+                f"Records run across the edges of {kink.argument.text}, and at={at!r} would give "
+                f"all their time and events to the band that they {at} in. Leave out at=, or split "
+                f"{scale!r} at these breaks."
+            )
 
 
-def _is_step(factor: ParsedFactor, examples: Rows) -> bool:
-    """Whether it is a factor whose code shows where it jumps."""
-    if factor.step is not None:
-        return factor.step.function is band
-    if not factor.kinks or any(isinstance(kink, Step) for kink in factor.kinks):
-        return False
-    return factor.categorical or is_categorical(factor.expression(examples))
+def _crossing(edges: Mapping[str, Floats], tolerance: float, records: RecordBatch) -> int:
+    return int((count_pieces(records.starts, records.duration, edges, tolerance) > 1).sum())
 
 
 def _last_pieces(records: RecordBatch, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
