@@ -39,12 +39,12 @@ lexis.cox(lx, "sex + decades", to_state="Dead").ratios()
 # ## A risk needs both rates
 #
 # One minus Kaplan-Meier, with deaths censored, is often reported as the risk. It is not, and
-# `lexis` says so. The Aalen-Johansen estimator lets the dead stay dead.
+# `kaplan_meier` refuses it; to draw it here we must declare the deaths to be censorings. The
+# Aalen-Johansen estimator lets the dead stay dead.
 
 # %%
 curves = lexis.aalen_johansen(lx)
-biased = lexis.kaplan_meier(lx, to_state="PCM")
-biased["estimate"] = 1 - biased["estimate"]
+biased = lexis.kaplan_meier(lx.censor(state="Dead"), failure=True)
 
 ax = lexis.plot.curve(curves.query("state == 'PCM'"), label="Aalen-Johansen")
 lexis.plot.curve(biased, label="1 - Kaplan-Meier (not a risk)", limits=False, ax=ax)

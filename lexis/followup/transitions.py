@@ -83,6 +83,12 @@ class Transitions:
         reached = {s for a in origins for s in self.exits(a) if not self.includes(a, s)}
         return tuple(s for s in self.layout.states if s in reached and s not in harmless)
 
+    @property
+    def until_first(self) -> str:
+        """The call that keeps the time until each person's first event, for a message."""
+        events = [s for s in self.to_states if s not in self.layout.absorbing]
+        return f"lx.add_count('n', of={events!r}).query('n == 0')"
+
     def at_risk(self, follow_up: FollowUp) -> Bools:
         """Marks the records in one of `from_states`."""
         return self.layout.among(self.from_states)[follow_up.state]
@@ -119,6 +125,26 @@ class Transitions:
 
     def __str__(self) -> str:
         return _spelled(self.arrows or self.pairs)
+
+
+def competing_exits_error(chosen: Transitions, exits: Sequence[State], who: str = "") -> LexisError:
+    """The refusal of a survival curve, or 1 minus it, beside these other ways out."""
+    layout, first = chosen.layout, ""
+    if any(s in layout.recurrent for s in chosen.to_states):
+        first = f" of {chosen.until_first}"
+    ignoring = f"lx.censor(state={exits[0] if len(exits) == 1 else list(exits)!r})"
+    advice = f"If such an exit is only a loss to follow-up, say so first with {ignoring}."
+    if set(exits) <= set(layout.transient) and set(chosen.to_states) <= set(layout.absorbing):
+        advice = (
+            "For overall survival, have all living states at risk, and no term that tells them "
+            f"apart. To end follow-up at such a move, use {ignoring}."
+        )
+    return LexisError(
+        f"People also leave for {listing(exits)}{who}, which competes with the event, so this "
+        "curve would be no probability, and would overstate the risk. "
+        f"For risks, use lexis.aalen_johansen{first}, or lexis.MultiState with a fit for "
+        f"each transition; for being free of all, put all in to_state. {advice}"
+    )
 
 
 def pair_table(layout: Layout, pairs: Arrows) -> Bools:

@@ -22,13 +22,11 @@ from lexis.nonparametric.report import (
     by_person,
     product_limit_words,
     refuse_clashes,
-    warn_of_switches,
 )
 from lexis.nonparametric.spells import Spells
-from lexis.nonparametric.study import Study, read_study
-from lexis.nonparametric.survival import warn_unless_survival
+from lexis.nonparametric.study import Study
+from lexis.nonparametric.survival import until_event
 
-_NO_SURVIVAL = "this survival is not a probability, and 1 minus it overstates the risk"
 _BYTES_PER_ROW = 400
 
 
@@ -93,17 +91,13 @@ def life_table(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = read_study(
-        follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
-    )
+    study = until_event(follow_up, chosen, scale, by, origin, weighting)
     edges, slack = _edges(study, breaks)
     report, ends = CurveReport(study, None, level), study.codes(chosen.to_states)
     repeated = bool(study.spells.repeats(study.spells.ending_in(ends)).any())
     robust = by_person(robust, repeated, study.spells.sampled)
     stays = study.with_spells(_joined(study.spells, ends))
     _refuse_entry_inside(stays, edges, slack)
-    is_survival = warn_unless_survival(study, chosen, _NO_SURVIVAL)
-    switches = warn_of_switches(study)
 
     tables = []
     for spells in stays.groups():
@@ -112,11 +106,8 @@ def life_table(
         labels = study.labels.take(np.full(len(table), spells.group[0])).reset_index(drop=True)
         refuse_clashes(labels, table.columns)
         tables.append(pd.concat([table.iloc[:, :2], labels, table.iloc[:, 2:]], axis=1))
-    report.warn()
     frame = pd.concat([table for table in tables if len(table)], ignore_index=True)
-    if is_survival and not switches:
-        return report.described(frame, product_limit_words(chosen, True, failure=False))
-    return report.described(frame, "life-table estimate, not a probability")
+    return report.described(frame, product_limit_words(chosen))
 
 
 def _edges(study: Study, breaks: Any) -> tuple[Floats, float]:
@@ -168,8 +159,8 @@ def _refuse_entry_inside(study: Study, edges: Floats, slack: float) -> None:
         ids = name_ids(study.follow_up.ids[study.spells.row[inside]])
         raise LexisError(
             f"A life table takes entries only at its breaks, but time at risk begins inside an "
-            f"interval of {study.scale!r} ({ids}): by late entry, after a gap or an event, or with "
-            "a new group or weight. Use kaplan_meier with times=, or tabulate for the rates."
+            f"interval of {study.scale!r} ({ids}): by late entry, after a gap, or with "
+            "a new weight. Use kaplan_meier with times=, or tabulate for the rates."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Ints, starts_of_runs
+from lexis.core.arrays import Bools, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import TestResult, chi_squared_test
 from lexis.core.weights import Weights
@@ -251,12 +251,7 @@ def _compared(study: Study, event: Bools, by_pairs: bool = False) -> Spells:
 
 def _require_cohorts(study: Study, endings: list[int]) -> None:
     """Risks and mean counts need groups that keep their members, and curves that do not die out."""
-    if (switches := study.switches()).any():
-        raise LexisError(
-            f"{listing(study.labels.columns)} changes during follow-up ({study.ids(switches)}), "
-            "but this test needs fixed groups. Group by a value at entry, or compare rates with "
-            "logrank."
-        )
+    study.require_fixed_groups()
     remedy = f"Start later, with lx.window({study.scale}=(start, None))."
     for spells in study.groups():
         name = study.group_name(int(spells.group[0]))
@@ -268,7 +263,12 @@ def _require_cohorts(study: Study, endings: list[int]) -> None:
                 f"curve ends there. {remedy}"
             )
         if np.isfinite(hole := spells.first_hole()):
-            warn(f"For {name}, the risk set is empty from {hole:g} until others enter. {remedy}")
+            begins, ends = spells.longest_stretch()
+            raise LexisError(
+                f"For {name}, the risk set is empty from {hole:g} until others enter, so events "
+                "there go unseen. Keep a stretch in which every group is followed; for this one, "
+                f"lx.window({study.scale}=({begins:g}, {ends:g}))."
+            )
 
 
 def dead_ends(study: Study, causes: list[int]) -> list[int]:
@@ -288,10 +288,8 @@ def until_first(study: Study, endings: list[int]) -> Study:
     """The time at risk before each person's first entry to one of `endings`."""
     spells = study.spells
     begun_there = np.isin(spells.state, endings)
-    over = begun_there | spells.ending_in(endings)
+    keep = ~spells.after_any(begun_there | spells.ending_in(endings)) & ~begun_there
     opens = starts_of_runs(spells.run)
-    earlier: Ints = np.cumsum(over) - over
-    keep = (earlier == earlier[opens][np.cumsum(opens) - 1]) & ~begun_there
     if (lost := ~np.isin(spells.person, spells.person[keep])).any():
         warn(
             f"Left out {count(len(np.unique(spells.person[lost])), 'person')} ({study.ids(lost)}) "

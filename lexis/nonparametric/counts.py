@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, check_choice, warn
+from lexis.core.errors import LexisError, check_choice
 from lexis.core.limits import log_limits
 from lexis.core.options import CountVariance
 from lexis.core.progress import progress_bar
@@ -17,7 +17,7 @@ from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, by_person, read_flag, warn_of_switches
+from lexis.nonparametric.report import CurveReport, by_person, read_flag
 from lexis.nonparametric.spells import Spells, count_integral
 from lexis.nonparametric.study import Study, from_origin, read_study
 
@@ -201,7 +201,7 @@ def mean_count(
     weighting = Weights.of(frequency_weights, sampling_weights)
     study, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin, weights=weighting)
     report = CurveReport(study, times, level)
-    warn_of_switches(study)
+    study.require_fixed_groups()
     with progress_bar("Mean count", progress):
         for spells in study.groups():
             at = report.times(spells)
@@ -247,10 +247,12 @@ def read_counts(
     study = from_origin(study, origin)
     unfollowed = [s for s in study.codes(layout.transient) if not chosen.counts[s].any()]
     if (lost := study.spells.ending_in(unfollowed)).any():
-        warn(
-            f"Nobody is followed in {study.names(study.spells.next_state[lost])}, so moving "
-            f"there counts as censoring ({study.ids(lost)}). A mean count needs everybody who is "
-            "alive: keep the records of all states."
+        names = study.names(study.spells.next_state[lost])
+        raise LexisError(
+            f"Nobody is followed in {names} ({study.ids(lost)}), but a mean count needs everybody "
+            "who is alive. Keep the records of all states. If moving there is a loss to "
+            f"follow-up, say so with lx.censor(state=[{names}]); for the risk of a first entry, "
+            "use aalen_johansen."
         )
     return study, study.codes(chosen.to_states)
 

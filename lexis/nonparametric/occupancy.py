@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
 from lexis.core.limits import Estimate, probability_limits
@@ -16,9 +16,9 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, occupancy_words, stay_words, warn_of_switches
+from lexis.nonparametric.report import CurveReport, read_flag, state_words
 from lexis.nonparametric.spells import Spells, state_integral, with_stays
-from lexis.nonparametric.study import Study, from_origin, read_study
+from lexis.nonparametric.study import Study, from_origin, read_study, warn_of_lost_groups
 
 
 def aalen_johansen(
@@ -29,6 +29,7 @@ def aalen_johansen(
     times: Any = None,
     origin: Any = None,
     start_state: State = None,
+    markov: bool = False,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
@@ -45,9 +46,13 @@ def aalen_johansen(
         As for `kaplan_meier`. On a scale that restarts, such as gap time, the curves show how a
         stay in one state ends, and `start_state` chooses the state.
     start_state
-        Give the transition probabilities from this state at `origin`; these do assume that rates
-        do not depend on the earlier path. By default the curves start from the shares of the
-        states among those at risk at the first transition.
+        Give the transition probabilities from this state, among those who are in it at `origin`
+        (the landmark estimator of Putter and Spitoni 2018). By default the curves start from the
+        shares of the states among those at risk at the first transition.
+    markov
+        With `start_state`, use everybody's transitions after `origin`, as R's survfit does. That
+        is more precise, but right only if no rate depends on the earlier path or on the time in
+        the state.
 
     Returns
     -------
@@ -62,8 +67,11 @@ def aalen_johansen(
 
     References
     ----------
-    Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous Markov
-    chains based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
+    .. [1] Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous
+       Markov chains based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
+    .. [2] Putter, H. and Spitoni, C. (2018). Non-parametric estimation of transition probabilities
+       in non-Markov multi-state models: the landmark Aalen-Johansen estimator. Statistical Methods
+       in Medical Research 27, 2081-2092.
 
     Examples
     --------
@@ -73,8 +81,8 @@ def aalen_johansen(
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
-    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting)
-    report = CurveReport(model.study, times, level, curves=len(model.states))
+    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting, markov)
+    report = model.report(times, level, "times")
     with progress_bar("Aalen-Johansen", progress):
         for spells in model.study.groups():
             at = report.times(spells)
@@ -85,7 +93,8 @@ def aalen_johansen(
             for k in range(len(model.states)):
                 limits = probability_limits(shares[:, k] + unknown, se[:, k] + unknown, level)
                 report.add(spells, at, limits, state=k, at_risk=at_risk)
-    return report.described(report.frame(state=model.states), occupancy_words(model.study))
+    words = state_words(model.study, model.states, is_time=False)
+    return report.described(report.frame(state=model.states), words)
 
 
 def length_of_stay(
@@ -96,6 +105,7 @@ def length_of_stay(
     by: Any = None,
     origin: Any = None,
     start_state: State = None,
+    markov: bool = False,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     level: float = 0.95,
@@ -108,7 +118,7 @@ def length_of_stay(
 
     Parameters
     ----------
-    lx, scale, by, start_state, frequency_weights, sampling_weights, progress
+    lx, scale, by, start_state, markov, frequency_weights, sampling_weights, progress
         As for `aalen_johansen`.
     horizon
         The position on the scale up to which time is counted, or several.
@@ -143,8 +153,8 @@ def length_of_stay(
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
     weighting = Weights.of(frequency_weights, sampling_weights)
-    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting)
-    report = CurveReport(model.study, horizon, level, "horizon", curves=len(model.states))
+    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting, markov)
+    report = model.report(horizon, level, "horizon")
     at, k = report.times(model.study.spells), len(model.states)
     start = report.origin(model.study.spells)
     span = stay_span(model.study, at, start)
@@ -157,7 +167,8 @@ def length_of_stay(
             for state in range(k):
                 limits = _stay_limits(stay[:, state] + unknown, se[:, state] + unknown, span, level)
                 report.add(spells, at, limits, state=state)
-    return report.described(report.frame(state=model.states), stay_words(model.study))
+    words = state_words(model.study, model.states, is_time=True)
+    return report.described(report.frame(state=model.states), words)
 
 
 def stay_span(study: Study, horizons: Floats, start: float) -> Floats:
@@ -191,6 +202,14 @@ class StateModel:
     states: list[State]
     followed: list[int]
     start: int | None
+    is_landmark: bool
+
+    def report(self, times: Any, level: float, argument: str) -> CurveReport:
+        """An empty report for its curves."""
+        advice = " Only those in start_state at the origin count; see markov=." * self.is_landmark
+        return CurveReport(
+            self.study, times, level, argument, curves=len(self.states), advice=advice
+        )
 
     def curve(
         self, spells: Spells, report: CurveReport, times: Floats, origin: float
@@ -210,10 +229,11 @@ def read_states(
     origin: Any = None,
     start_state: State = None,
     weights: Weights | None = None,
+    markov: bool = False,
 ) -> StateModel:
     """The multi-state model that the follow-up shows on a scale."""
     layout, keep, start = follow_up.layout, None, None
-    scale = layout.scale(scale)
+    scale, markov = layout.scale(scale), read_flag("markov", markov)
     if start_state is not None:
         start = layout.code(start_state, "start_state")
         if not follow_up.transition_counts[start].any():
@@ -227,23 +247,69 @@ def read_states(
     if study.spells.restarts.any():
         study = _single_stays(study, start)
 
-    # A recurrent event changes no state, unless it ends a stay by restarting the clock.
+    # A recurrent event changes no state, unless it ends a stay or the follow-up.
     spells = study.spells
     is_state = np.array([state not in layout.recurrent for state in layout.states])
     is_state[spells.next_state[spells.restarts]] = True
+    is_state[study.final_events()] = True
     next_state = np.where(is_state[spells.next_state], spells.next_state, spells.state)
     code = np.cumsum(is_state) - 1
     timed = ~np.isnan(follow_up.start(scale))
     followed = spells.state if spells.restarts.any() else follow_up.state[timed]
+    is_landmark = start is not None and not markov and _path_matters(study, start)
     spells = replace(spells, state=code[spells.state], next_state=code[next_state])
     study = from_origin(study.with_spells(spells), origin)
-    warn_of_switches(study)
+    if start is not None and is_landmark:
+        study = _landmark(study, int(code[start]), start_state)
+    study.require_fixed_groups()
     return StateModel(
         study,
         [state for state, kept in zip(layout.states, is_state, strict=True) if kept],
         code[np.flatnonzero(np.bincount(followed))].tolist(),
         None if start is None else int(code[start]),
+        is_landmark,
     )
+
+
+def _path_matters(study: Study, start: int) -> bool:
+    """Whether some of those at risk later may not have been in the state at the origin.
+
+    They all were if it is the only living state, or if the scale is the time in it.
+    """
+    layout, spells = study.follow_up.layout, study.spells
+    is_own_clock = as_list(layout.since.get(study.scale)) == [layout.states[start]]
+    if spells.restarts.any() or len(layout.transient) == 1:
+        return False
+    return not (is_own_clock and (spells.state == start).all())
+
+
+def _landmark(study: Study, start: int, name: State) -> Study:
+    """The later spells of those who are in the state just after the origin.
+
+    A late entrant's state at the origin is unknown. But if no origin is given and
+    everybody enters in the state, this is the cohort's own curve, and all of them count.
+    """
+    spells, origin = study.spells, study.origin
+    opens = starts_of_runs(spells.person)
+    inside, first = spells.state[opens] == start, spells.entry.min()
+    present = spells.entry[opens] <= (first if origin is None else origin) + spells.tolerance
+    markov = "If no rate depends on the earlier path, markov=True uses everybody's transitions."
+    if origin is None and inside.all():
+        return study
+    if origin is None and not present.all():
+        raise LexisError(
+            f"People enter at different positions on {study.scale!r}, so say with origin= when "
+            f"they are to be in {listing([name])}. {markov}"
+        )
+    when = f"is in {listing([name])} at {first if origin is None else origin:g}"
+    if not (inside & present).any():
+        raise LexisError(
+            f"Nobody {when} on {study.scale!r}. Give an origin= at which enough people are. "
+            f"{markov}"
+        )
+    kept = spells.take((inside & present)[spells.person_numbers()])
+    warn_of_lost_groups(study, kept, when)
+    return study.with_spells(kept)
 
 
 def _single_stays(study: Study, start: int | None) -> Study:

@@ -19,15 +19,13 @@ from lexis.nonparametric.report import (
     by_person,
     read_flag,
     refuse_clashes,
-    warn_of_switches,
 )
 from lexis.nonparametric.spells import Spells, pooled_integral
 from lexis.nonparametric.study import Study, read_study
-from lexis.nonparametric.survival import survival_at, warn_unless_survival
+from lexis.nonparametric.survival import survival_at, until_event
 
 # A product such as 19/20 * 18/19 * ... * 10/11 misses 1/2 by rounding.
 _SAME_HEIGHT = 1.5e-8
-_NO_DISTRIBUTION = "these are quantiles of no distribution: the risk reaches q later, if ever"
 
 
 def quantiles(
@@ -55,7 +53,7 @@ def quantiles(
     Parameters
     ----------
     lx, scale, by, origin, from_state, to_state, robust, level, progress
-        As for `kaplan_meier`. Competing exits count as censoring, with a warning.
+        As for `kaplan_meier`. Competing exits are refused, unless `reverse`.
     frequency_weights, sampling_weights
         As for `kaplan_meier`.
     q
@@ -90,24 +88,23 @@ def quantiles(
     reverse = read_flag("reverse", reverse)
     chosen = choose_transitions(follow_up, from_state, to_state)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    keep = chosen.at_risk(follow_up)
-    study = read_study(follow_up, scale, by, origin, keep=keep, weights=weighting)
-    refuse_clashes(study.labels, ("q", *ESTIMATE_COLUMNS, "reason"))
-    report, everyone = CurveReport(study, None, level), study.spells
     if reverse:
+        keep = chosen.at_risk(follow_up)
+        study = read_study(follow_up, scale, by, origin, keep=keep, weights=weighting)
         study.require_running_clock("the length of follow-up")
+        study.require_fixed_groups()
         event = _ends_of_follow_up(study, chosen)
     else:
-        warn_unless_survival(study, chosen, _NO_DISTRIBUTION)
-        event = everyone.ending_in(study.codes(chosen.to_states))
-    warn_of_switches(study)
+        study = until_event(follow_up, chosen, scale, by, origin, weighting)
+        event = study.spells.ending_in(study.codes(chosen.to_states))
+    refuse_clashes(study.labels, ("q", *ESTIMATE_COLUMNS, "reason"))
+    report, everyone = CurveReport(study, None, level), study.spells
     robust = by_person(robust, bool(everyone.repeats(event).any()), everyone.sampled)
     rows: list[dict[str, Any]] = []
     with progress_bar("Quantiles", progress):
         for members in study.group_rows():
             spells = everyone.take(members)
             rows += _group_quantiles(spells, event[members], shares, report, robust, level)
-    report.warn()
     found = pd.DataFrame(rows)
     labels = study.labels.take(found["group"].to_numpy()).reset_index(drop=True)
     return pd.concat([found[["q"]], labels, found[[*ESTIMATE_COLUMNS, "reason"]]], axis=1)
@@ -155,6 +152,9 @@ def _group_quantiles(
         rows.append({"q": share, "group": spells.group[0], **found, "se": se, "reason": reason})
     needed = np.nan_to_num([row["upper"] for row in rows], nan=np.inf).max()
     report.check_pools(spells, integral, until=float(needed))
+    if (seen := report.seen_until(spells)) < end:  # the tail after an empty risk set is no use
+        inside = spells.exit <= seen + spells.tolerance
+        return _group_quantiles(spells.take(inside), event[inside], shares, report, robust, level)
     return rows
 
 

@@ -18,15 +18,14 @@ from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study
 
-_LATER_ORIGIN = "Start the curve later, with origin=, where enough people are at risk."
 _DOUBTS = {
     "past": "Follow-up ends before some of the times asked for ({}). Nothing is known beyond its "
     "end, so those estimates are missing. Ask for earlier times.",
-    "empty": "The risk set is empty before others enter ({}). Events in such a stretch go unseen, "
-    "and a probability that has reached 0 stays there. " + _LATER_ORIGIN,
-    "stranded": "Nobody is followed in a state that the curve says is well occupied ({}), so exits "
-    "from it go unseen. " + _LATER_ORIGIN,
+    "unseen": "The last few persons come after a stretch with nobody at risk ({}). Events there "
+    "would go unseen, so later estimates are missing.",
 }
+_EMPTY = "The risk set is empty before others enter"
+_TAIL = 0.1  # the share of the spells that a whole curve may do without
 _PLACES_SHOWN = 5
 # With this many expected in a state, finding nobody there is no longer chance.
 _EXPECTED_IN_STATE = 5
@@ -45,10 +44,12 @@ class CurveReport:
         argument: str = "times",
         *,
         curves: float = 1,
+        advice: str = "",
     ) -> None:
-        """`curves` is the mean number of curves for a group."""
+        """`curves` is the mean number of curves for a group. `advice` ends each warning."""
         tail_probability(level)
-        self._sample = study
+        self._sample, self._advice = study, advice
+        self._seen_until: dict[int, float] = {}
         self._parts: list[dict[str, Any]] = []
         self._doubts: dict[str, dict[str, None]] = {kind: {} for kind in _DOUBTS}
         self.asked: Floats | None = None
@@ -92,25 +93,23 @@ class CurveReport:
         changes = np.concatenate([[self.origin(spells)], spells.entry, spells.exit])
         return distinct_times(changes, spells.tolerance)
 
-    def check_coverage(self, spells: Spells, origin: float, until: float = np.inf) -> None:
-        """Note a stretch after `origin` in which nobody is at risk, though others enter later."""
+    def check_coverage(self, spells: Spells, origin: float, until: float | None = None) -> None:
+        """Stop a curve where nobody is at risk after `origin`, though others enter later."""
         late = spells.entry.min() > origin + spells.tolerance
-        hole = origin if late else spells.first_hole()
-        if hole < min(self._until, until) - spells.tolerance:
-            self._note("empty", spells, f"from {hole:g}")
+        self._stop(spells, origin if late else spells.first_hole(), _EMPTY, until)
 
-    def check_pools(self, spells: Spells, integral: Integral, until: float = np.inf) -> None:
-        """Note a probability that dies out, before `until`, with people at risk in its state."""
+    def check_pools(self, spells: Spells, integral: Integral, until: float | None = None) -> None:
+        """Also stop it where a probability dies out with people yet to be at risk in its state."""
         self.check_coverage(spells, integral.origin, until)
         spent = integral.values[:, integral.sources] == 0
         followed_until = [spells.exit[integral.pool == p].max() for p in range(spent.shape[1])]
         for pool in np.flatnonzero(spent[-1] & ~spent.all(axis=0)):
             time = integral.knots[np.flatnonzero(~spent[:, pool])[-1] + 1]
-            if time < min(followed_until[pool], self._until, until) - spells.tolerance:
-                self._note("empty", spells, f"from {time:g}")
+            if time < followed_until[pool] - spells.tolerance:
+                self._stop(spells, time, _EMPTY, until)
 
     def check_stranded(self, spells: Spells, integral: Integral, names: dict[int, Any]) -> None:
-        """Note probability that is stuck in a state because nobody is followed there."""
+        """Stop it where probability is stuck in a state because nobody is followed there."""
         followed = list(names)
         at_risk = np.zeros((integral.risk.size, len(integral.start)))
         at_risk[:, integral.sources] = integral.records if spells.sampled else integral.at_risk
@@ -119,19 +118,42 @@ class CurveReport:
         stuck = (at_risk == 0) & (share > 0)
         stuck &= expected >= _EXPECTED_IN_STATE * share.sum(axis=1, keepdims=True)
         for slot, state in np.argwhere(stuck)[:1]:
-            if (time := integral.risk.times[slot]) <= self._until:
-                self._note("stranded", spells, f"{listing([names[followed[state]]])} at {time:g}")
+            name = listing([names[followed[state]]])
+            cause = f"Nobody is followed in {name}, which the curve says is well occupied"
+            self._stop(spells, integral.knots[slot], cause)
+
+    def _stop(self, spells: Spells, time: float, cause: str, until: float | None = None) -> None:
+        """Nothing is known after `time`. A whole curve that loses only its tail ends there."""
+        until, group = self._until if until is None else until, int(spells.group[0])
+        if time >= min(until, self.seen_until(spells)) - spells.tolerance:
+            return
+        if np.isinf(until) and np.mean(spells.exit > time + spells.tolerance) <= _TAIL:
+            self._seen_until[group] = time
+            return
+        name, begins = self._sample.group_name(group), spells.longest_stretch()[0]
+        later = f" ({begins:g} or more)" if begins > time else ""
+        raise LexisError(
+            f"{cause}, from {time:g} on {self._sample.scale!r}{name and ' for ' + name}, so events "
+            "there go unseen, and the data do not determine the curve beyond. Give a later "
+            f"origin={later} where enough people are at risk, or ask for earlier times."
+        )
+
+    def seen_until(self, spells: Spells) -> float:
+        """Where the checks have stopped these spells' curve; infinite if they have not."""
+        return self._seen_until.get(int(spells.group[0]), np.inf)
 
     def unknown(self, spells: Spells, times: Floats, finished: bool, name: str = "") -> Floats:
-        """NaN at the times past the end of follow-up, and 0 at the others.
+        """NaN at the times past the end of follow-up or of what was seen, and 0 at the others.
 
         A `finished` curve has nobody left to move, so it is known for ever.
         """
-        end = spells.exit.max()
+        end, seen = spells.exit.max(), self.seen_until(spells)
         past = (times > end + spells.tolerance) & (not finished)
         if past.any():
             self._note("past", spells, f"{name} at {end:g}".lstrip())
-        return np.where(past, np.nan, 0.0)
+        if (unseen := times > seen + spells.tolerance).any():
+            self._note("unseen", spells, f"from {seen:g}")
+        return np.where(past | unseen, np.nan, 0.0)
 
     def add(self, spells: Spells, times: Floats, limits: Estimate, **columns: Any) -> None:
         """Add one curve. `columns` hold one value, or one for each time."""
@@ -164,7 +186,8 @@ class CurveReport:
         for kind, noted in self._doubts.items():
             if places := list(noted):
                 shown = places[:_PLACES_SHOWN] + ["..."] * (len(places) > _PLACES_SHOWN)
-                warn(_DOUBTS[kind].format(f"on {self._sample.scale!r}: {'; '.join(shown)}"))
+                where = f"on {self._sample.scale!r}: {'; '.join(shown)}"
+                warn(_DOUBTS[kind].format(where) + self._advice)
 
     def _note(self, kind: str, spells: Spells, place: str) -> None:
         group = self._sample.group_name(int(spells.group[0]))
@@ -180,48 +203,22 @@ def refuse_clashes(labels: pd.DataFrame, columns: Container[str]) -> None:
         )
 
 
-def warn_of_switches(study: Study) -> bool:
-    """A curve for a group that people join and leave is nobody's prognosis."""
-    if (switches := study.switches()).any():
-        warn(
-            f"{listing(study.labels.columns)} changes during follow-up ({study.ids(switches)}). "
-            "Each curve combines the rates of those in the group at the time, and describes no "
-            "real group of people. Group by a value at entry, or compare rates with nelson_aalen."
-        )
-    return bool(switches.any())
-
-
-def product_limit_words(chosen: Transitions, is_probability: bool, failure: bool) -> str:
-    """What a Kaplan-Meier curve, or 1 minus it, may be called."""
-    if not is_probability:
-        curve = "1 \N{MINUS SIGN} Kaplan-Meier" if failure else "Kaplan-Meier estimate"
-        return f"{curve}, not a probability"
+def product_limit_words(chosen: Transitions, failure: bool = False) -> str:
+    """What a Kaplan-Meier curve, or 1 minus it, is called."""
     if failure:
         return "cumulative risk"
     is_final = set(chosen.to_states) <= set(chosen.layout.absorbing)
     return "survival probability" if is_final else "event-free probability"
 
 
-def occupancy_words(study: Study) -> str | dict[Any, str]:
-    """What an Aalen-Johansen curve may be called."""
-    if study.switches().any():
-        return "Aalen-Johansen estimate, not a probability"
-    return _by_state(study, is_time=False)
+def state_words(study: Study, states: list[Any], is_time: bool) -> str | dict[Any, str]:
+    """What the probability of each state, or the time in it, is called.
 
-
-def stay_words(study: Study) -> str | dict[Any, str]:
-    """Such as "years in the state"."""
-    return _by_state(study, is_time=True)
-
-
-def _by_state(study: Study, is_time: bool) -> str | dict[Any, str]:
-    """If people enter a state that they can leave, and are not followed there, it is an exit.
-
-    The curve keeps them in it for ever. So neither it nor death holds those who are really there.
+    If people enter a state that they can leave, and are not followed there, it is an exit. The
+    curve keeps them in it for ever. So neither it nor death holds those who are really there.
     """
     layout, spells = study.follow_up.layout, study.spells
     counts = study.follow_up.transition_counts
-    states = [s for s in layout.states if s not in layout.recurrent or spells.restarts.any()]
     codes = np.flatnonzero(counts.any(axis=1))
     if spells.restarts.any():  # the curve is of single stays in one state
         codes = np.unique(study.follow_up.state[spells.row])

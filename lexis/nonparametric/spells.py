@@ -108,6 +108,13 @@ class Spells:
         repeated[event] = ~starts_of_runs(self.person[event])
         return repeated
 
+    def after_any(self, marked: Bools) -> Bools:
+        """Marks the spells that follow a marked one, with no restart of the clock between."""
+        earlier: Ints = np.cumsum(marked) - marked
+        opens = starts_of_runs(self.run)
+        later: Bools = earlier > earlier[opens][np.cumsum(opens) - 1]
+        return later
+
     def risk_sets(self, event: Bools) -> RiskSets:
         """The risk sets of the marked events, without strata."""
         return sweep(self.entry, self.exit, event, tolerance=self.tolerance)
@@ -133,6 +140,12 @@ class Spells:
         """When the risk set first empties although others enter later; infinite if never."""
         _, ends = followed_stretches(self.entry, self.exit, self.tolerance)
         return float(ends[:-1].min(initial=np.inf))
+
+    def longest_stretch(self) -> tuple[float, float]:
+        """The start and end of the longest stretch in which somebody is always at risk."""
+        begins, ends = followed_stretches(self.entry, self.exit, self.tolerance)
+        longest = np.argmax(ends - begins)
+        return float(begins[longest]), float(ends[longest])
 
 
 def pooled_integral(spells: Spells, jumps: Floats, origin: float) -> Integral:

@@ -69,9 +69,30 @@ class Study:
         """A group, for a message: "sex = 1"; empty without `by`."""
         return ", ".join(f"{c} = {listing([self.labels[c].iloc[group]])}" for c in self.labels)
 
+    def final_events(self) -> list[int]:
+        """The recurrent events after which nobody is followed, and that so are ways out."""
+        follow_up = self.follow_up
+        counts, goes_on = follow_up.transition_counts, ~np.roll(follow_up.first_of_person, -1)
+        return [
+            code
+            for code in self.codes(follow_up.layout.recurrent)
+            if counts[:, code].any() and not (goes_on & (follow_up.next_state == code)).any()
+        ]
+
     def switches(self) -> Bools:
         """Marks the spells at which a person changes group while the clock runs on."""
         return starts_of_runs(self.spells.group) & ~starts_of_runs(self.spells.run)
+
+    def require_fixed_groups(self) -> None:
+        """Refuse groups that people join and leave: the curve of one is nobody's prognosis."""
+        if (switches := self.switches()).any():
+            raise LexisError(
+                f"{listing(self.labels.columns)} changes during follow-up ({self.ids(switches)}), "
+                "so a group's curve would describe no real people. Group by the value at entry, "
+                "made by lx.assign(g=lambda d: d.groupby('lex_id')[column].transform('first')); "
+                f"for a landmark, do so after lx.window({self.scale}=(landmark, None)). To compare "
+                "the rates, use nelson_aalen or logrank."
+            )
 
     def require_running_clock(self, what: str) -> None:
         """Refuse a scale that is set back during follow-up."""
@@ -112,11 +133,11 @@ def read_study(
         keep = keep & (weight > 0)
     keep = keep & ~not_yet_begun(follow_up, scale)  # no time on the scale, so none at risk
     unknown = np.isnan(follow_up.start(scale))
-    keep = _without(follow_up, keep, unknown, f"{scale!r} is missing. Select the others first")
+    keep = _without(follow_up, keep, unknown, scale)
     for codes, table in [(group, labels), (stratum, stratum_labels)] if complete else []:
         for name in table:
             missing = table[name].isna().to_numpy()[codes]
-            keep = _without(follow_up, keep, missing, f"{name!r} is missing. Fill it in")
+            keep = _without(follow_up, keep, missing, name)
     if not keep.any():
         raise LexisError(
             f"Nobody is at risk on the scale {scale!r}. Check lx.summary(), and the states chosen."
@@ -139,9 +160,9 @@ def _weighted(spells: Spells, weights: Weights, weight: Floats) -> Spells:
     return spells.as_copies(weight)
 
 
-def _without(follow_up: FollowUp, keep: Bools, unusable: Bools, reason: str) -> Bools:
+def _without(follow_up: FollowUp, keep: Bools, unusable: Bools, name: Any) -> Bools:
     if (lost := keep & unusable).any():
-        warn(f"Left out {follow_up.describe(lost)}, where {reason} to avoid this warning.")
+        warn(f"Left out {follow_up.describe(lost)}, where {name!r} is missing.")
     return keep & ~unusable
 
 
@@ -221,12 +242,17 @@ def from_origin(study: Study, origin: Any) -> Study:
             f"Nobody is followed after origin={start:g}: follow-up on {study.scale!r} ends at "
             f"{study.spells.exit.max():g}. Choose an earlier origin."
         )
+    warn_of_lost_groups(study, spells, f"is followed after origin={start:g}")
+    return replace(study, spells=spells, origin=start)
+
+
+def warn_of_lost_groups(study: Study, kept: Spells, reason: str) -> None:
+    """Name the groups of the study that have none of the `kept` spells."""
     before, after = (
-        np.bincount(s.group, minlength=len(study.labels)) for s in (study.spells, spells)
+        np.bincount(s.group, minlength=len(study.labels)) for s in (study.spells, kept)
     )
     if len(gone := np.flatnonzero((before > 0) & (after == 0))):
         warn(
             f"There is no estimate for {'; '.join(map(study.group_name, gone[:5]))}"
-            f"{'; ...' * (len(gone) > 5)}: nobody there is followed after origin={start:g}."
+            f"{'; ...' * (len(gone) > 5)}: nobody there {reason}."
         )
-    return replace(study, spells=spells, origin=start)

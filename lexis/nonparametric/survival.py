@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, starts_of_runs
-from lexis.core.errors import warn
+from lexis.core.errors import LexisError, listing
 from lexis.core.limits import probability_limits
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.transitions import Transitions, choose_transitions
+from lexis.followup.records import FollowUp
+from lexis.followup.transitions import Transitions, choose_transitions, competing_exits_error
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.report import (
@@ -19,13 +20,9 @@ from lexis.nonparametric.report import (
     by_person,
     product_limit_words,
     read_flag,
-    warn_of_switches,
 )
 from lexis.nonparametric.spells import pooled_integral
-from lexis.nonparametric.study import Study, read_study
-
-_NO_SURVIVAL = "this curve is not a probability, and 1 minus it overstates the risk"
-_NO_RISK = "this curve is not a probability, and overstates the risk"
+from lexis.nonparametric.study import Study, from_origin, read_study
 
 
 def kaplan_meier(
@@ -53,7 +50,8 @@ def kaplan_meier(
     scale
         The time scale; it may be left out when there is only one.
     by
-        A column or several, for a curve per group. Missing values form a group.
+        A column or several, for a curve per group. Missing values form a group. People must stay
+        in their group.
     times
         Positions on the scale. By default: the start, and every entry and exit. Past the last
         follow-up the estimate is missing, with a warning, unless it has reached 0.
@@ -62,9 +60,10 @@ def kaplan_meier(
         default each curve starts at its first entry.
     from_state, to_state
         The states at risk, and those whose entry is the event; by default every transient state
-        and every absorbing one. Any other exit counts as censoring, with a warning.
+        and every absorbing one. Any other exit competes with the event, and is refused. Of an event
+        that recurs, only each person's first counts.
     failure
-        Give 1 minus the curve: the risk of having had the event, if nothing competes with it.
+        Give 1 minus the curve: the risk of having had the event.
     frequency_weights
         A column, or a value for each record. These whole numbers count copies of a record, in the
         errors and in ``at_risk`` too.
@@ -104,19 +103,13 @@ def kaplan_meier(
     chosen = choose_transitions(follow_up, from_state, to_state)
     failure = read_flag("failure", failure)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = read_study(
-        follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
-    )
+    study = until_event(follow_up, chosen, scale, by, origin, weighting)
     report = CurveReport(study, times, level)
-    is_survival = warn_unless_survival(study, chosen, _NO_RISK if failure else _NO_SURVIVAL)
-    switches = warn_of_switches(study)
     curves = product_limit(study, chosen, report, robust, level, progress)
     if failure:
         mirrored = 1 - curves[["estimate", "upper", "lower"]].to_numpy()
         curves[["estimate", "lower", "upper"]] = mirrored
-    return report.described(
-        curves, product_limit_words(chosen, is_survival and not switches, failure)
-    )
+    return report.described(curves, product_limit_words(chosen, failure))
 
 
 def product_limit(
@@ -160,24 +153,45 @@ def _greenwood(integral: Integral, times: Floats) -> Floats:
     return variance[integral.locate(times)[0]]
 
 
-def warn_unless_survival(study: Study, chosen: Transitions, consequence: str) -> bool:
-    """Warn of repeated events, and of competing exits with their `consequence` for the result."""
+def until_event(
+    follow_up: FollowUp,
+    chosen: Transitions,
+    scale: str | None,
+    by: Any,
+    origin: Any,
+    weights: Weights | None,
+) -> Study:
+    """The time at risk of a first event, if the product limit is a probability there."""
+    study = read_study(follow_up, scale, by, keep=chosen.at_risk(follow_up), weights=weights)
+    study = from_origin(_before_first(study, chosen), origin)
     spells = study.spells
-    events = spells.ending_in(study.codes(chosen.to_states))
-    others = spells.moves & ~events
-    competing = spells.ending_in(study.codes(chosen.competing()))
-    competing |= others & spells.restarts
+    competing = spells.ending_in(study.codes(chosen.competing()) + study.final_events())
+    competing |= spells.moves & spells.restarts
+    competing &= ~spells.ending_in(study.codes(chosen.to_states))
     if competing.any():
-        warn(
-            f"Exits to {study.names(spells.next_state[competing])} ({competing.sum():,}; "
-            f"{study.ids(competing)}) compete with the event but count as censoring, so "
-            f"{consequence}. Use aalen_johansen, or add them to to_state."
+        states = [follow_up.layout.states[k] for k in np.unique(spells.next_state[competing])]
+        raise competing_exits_error(chosen, states, f" ({study.ids(competing)})")
+    study.require_fixed_groups()
+    return study
+
+
+def _before_first(study: Study, chosen: Transitions) -> Study:
+    """Without the time after each person's first event; a clock that restarts counts anew."""
+    spells = study.spells
+    after = spells.after_any(spells.ending_in(study.codes(chosen.to_states)))
+    if not after.any():
+        return study
+    first = spells.take(~after)
+    # Time before a late entry, or in a gap, may hold the true first event. A competing exit
+    # leaves a gap too, and has a refusal of its own.
+    opens = starts_of_runs(first.run)
+    seen_until = np.where(opens, first.entry.min(), np.roll(first.exit, 1))
+    was_away = np.roll(first.ending_in(study.codes(chosen.competing())), 1) & ~opens
+    if (late := (first.entry > seen_until + first.tolerance) & ~was_away).any():
+        raise LexisError(
+            f"People are at risk again after {listing(chosen.to_states)} ({study.ids(after)}), and "
+            f"some come to be at risk late ({study.with_spells(first).ids(late)}), so their first "
+            "event may be unseen. If the first one seen is meant, keep the time until it, with "
+            f"{chosen.until_first}. For the number of events, use mean_count."
         )
-    again = np.append(False, events[:-1]) & ~starts_of_runs(spells.run)
-    if again.any():
-        warn(
-            f"People are at risk again after the event ({study.ids(again)}), so the curve is not "
-            "the probability of being free of a first event. Keep only the time up to the first "
-            "(see lx.add_count), or use mean_count."
-        )
-    return not (competing.any() or again.any())
+    return study.with_spells(first)

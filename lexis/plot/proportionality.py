@@ -19,8 +19,7 @@ from lexis.models.cox.trend import effect_in_time
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.models.predict.wording import clocks_behind
 from lexis.models.rate_fit import rate_model_of
-from lexis.nonparametric import kaplan_meier
-from lexis.nonparametric.report import CurveReport
+from lexis.nonparametric.report import CurveReport, product_limit_words
 from lexis.nonparametric.study import read_study
 from lexis.nonparametric.survival import product_limit
 from lexis.plot.canvas import COLOURS, axes_or_new, literal, plain_log_labels
@@ -134,7 +133,7 @@ def observed_predicted(
     if others:
         raise LexisError(f"by takes one column here. Combine {listing(by)} with lx.assign.")
     states = {"scale": scale, "from_state": from_state, "to_state": to_state}
-    observed = kaplan_meier(lx, by=name, origin=origin, **states).dropna(subset=[name])
+    observed = _observed(lx, name, origin, **states).dropna(subset=[name])
     window = lx if origin is None else lx.window(**{scale: (origin, None)})
     fit = cox(window, f"C(Q({name!r}))", ties=ties, **states)
     ax = axes_or_new(ax)
@@ -219,6 +218,21 @@ def schoenfeld(
         ax.set_xlabel(with_unit(name, clocks.unit))
     label_height(ax, f"Log hazard ratio for {effect.name}")
     return ax
+
+
+def _observed(
+    lx: Lexis, by: str, origin: Any, scale: Any, from_state: Any, to_state: Any
+) -> pd.DataFrame:
+    """The product limit of the rate that the model is for: a fair check even if no probability."""
+    follow_up = follow_up_of(lx)
+    chosen = choose_transitions(follow_up, from_state, to_state)
+    study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
+    report, spells = CurveReport(study, None, 0.95), study.spells
+    again = spells.after_any(spells.ending_in(study.codes(chosen.to_states))).any()
+    words = product_limit_words(chosen)
+    if chosen.competing() or again or study.switches().any():
+        words = "Kaplan-Meier estimate, not a probability"
+    return report.described(product_limit(study, chosen, report), words)
 
 
 def _groups(by: Any) -> list[Any]:

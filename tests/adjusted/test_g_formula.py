@@ -182,7 +182,7 @@ def test_one_of_several_causes_gives_no_risk(model):
     fit = model(lx, "a + x", to_state=1)
     with pytest.raises(LexisError, match=r"also leave for 2.*MultiState"):
         g_formula(fit, lx, BOTH, 2)
-    with pytest.warns(LexisWarning, match="no probability"):
+    with pytest.raises(LexisError, match="no probability"):
         fit.survival(lx.data, 2, average=True)
 
 

@@ -92,11 +92,17 @@ def test_residuals(model):
         assert_allclose(digest.ravel("F"), theirs, rtol=1e-6, err_msg=kind)
 
 
-@pytest.mark.filterwarnings("ignore:People are at risk again")
 def test_curves(model):
     name, fit, expected = model
     start, times = MODELS[name][3]
     start = {"t": 0} | start
+    if name in ("affective", "bladder"):  # events recur, so R's curve is only exp(-cumulative)
+        curve = fit.cumulative(start, times)
+        survival = np.exp(-curve["estimate"])
+        assert_allclose(survival, expected["survival"], rtol=1e-6)
+        if name not in SANDWICH:
+            assert_allclose(survival * curve["se"], expected["survival_se"], rtol=1e-6)
+        return
     for method, key in [("breslow", "survival"), ("kalbfleisch-prentice", "product_limit")]:
         curve = fit.survival(start, times, method=method)
         assert_allclose(curve["estimate"], expected[key], rtol=1e-6, err_msg=method)

@@ -78,8 +78,11 @@ def test_no_curve_passes_the_last_follow_up_of_its_stratum(lung):
 
 def test_an_empty_risk_set_on_the_way_is_reported():
     fit = lexis.cox(small([(0, 1, 1), (2, 3, 1), (2, 4, 0)]), "1")
-    with pytest.warns(lexis.LexisWarning, match="Nobody is at risk.*from 1 to 2.*origin"):
+    with pytest.raises(lexis.LexisError, match="Nobody is at risk from t = 1 to 2.*later"):
         fit.survival({"t": 0}, [3])
+    with pytest.warns(lexis.LexisWarning, match="Nobody is at risk.*from 1 to 2.*missing"):
+        whole = fit.cumulative({"t": 0})
+    assert_allclose(whole[["time", "estimate"]], [[0, 0], [1, 1], [3, np.nan], [4, np.nan]])
     later = fit.survival({"t": 2}, [1], method="kalbfleisch-prentice")
     assert_allclose(later["estimate"], 0.5)
 
@@ -100,7 +103,7 @@ def test_repeated_events_give_no_survival_unless_the_model_knows_of_them():
         id="id",
     ).split(t=5)
     start = {"treatment": "placebo", "enum": 1}
-    with pytest.warns(lexis.LexisWarning, match=r"at risk again after the event \(ids 6, 9"):
+    with pytest.raises(lexis.LexisError, match=r"at risk again after the event \(ids 6, 9"):
         lexis.cox(lx, "treatment", scale="t").survival(start, [10])
     for fit in [
         lexis.cox(lx, "treatment", scale="t", strata="enum"),

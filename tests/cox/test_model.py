@@ -138,7 +138,7 @@ def test_causes_with_separate_and_shared_effects():
     shared = lexis.cox(lx, "x", strata="lex_to", ties="breslow")
     assert_allclose(shared.params, lexis.cox(lx, "x", ties="breslow").params)
     assert lexis.compare(shared, together).df == 1
-    with pytest.warns(lexis.LexisWarning, match="also leave for 1"):
+    with pytest.raises(lexis.LexisError, match="also leave for 1"):
         together.survival(start, [1])
 
 

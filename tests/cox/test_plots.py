@@ -21,8 +21,8 @@ def test_log_log_draws_the_kaplan_meier_curves(lung):
 def test_log_log_of_one_cause_is_a_rate_and_needs_no_warning():
     lx = cohorts.holter()
     times, drawn = lexis.plot.log_log(lx, "esvea", to_state="Stroke").lines[0].get_data()
-    with pytest.warns(lexis.LexisWarning, match="not a probability"):
-        curve = lexis.kaplan_meier(lx[lx["esvea"] == 0], to_state="Stroke", times=times)
+    one_cause = lx[lx["esvea"] == 0].censor(state="Dead")
+    curve = lexis.kaplan_meier(one_cause, to_state="Stroke", times=times)
     assert_allclose(np.exp(-np.exp(drawn)), curve["estimate"])
 
 

@@ -44,8 +44,7 @@ def test_whole_sets_without_ties_give_coxs_estimates():
 def test_samples_are_distinct_members_and_repeat_with_the_seed():
     lx = follow(random_cohort(1))
     whole = lexis.risk_sets(lx, match="z")
-    with pytest.warns(LexisWarning, match="Too few others are at risk for 3 controls a case"):
-        one, same, other = (lexis.risk_sets(lx, controls=3, match="z", seed=s) for s in (1, 1, 2))
+    one, same, other = (lexis.risk_sets(lx, controls=3, match="z", seed=s) for s in (1, 1, 2))
     assert one.equals(same) and not one.equals(other)
     assert members(one) < members(whole) and len(members(one)) == len(one)
     sets = whole.groupby("set")["case"]

@@ -85,7 +85,7 @@ def test_a_multistate_model_takes_only_these_arrows(term):
 
 def test_an_exit_that_is_not_chosen_competes():
     fit = lexis.poisson(register(600), "lex_state", transitions=CHAIN)
-    with pytest.warns(lexis.LexisWarning, match="also leave for 'Dead'"):
+    with pytest.raises(lexis.LexisError, match="also leave for 'Dead'"):
         fit.survival({"lex_state": "Well"}, [5])
     assert 0 < fit.survival({"lex_state": "Ill"}, [5])["estimate"].item() < 1
 

@@ -359,8 +359,8 @@ def test_pickled_fits_compare_and_still_know_of_recurrence():
     lx = follow(people())
     fits = [cox(lx, "x"), cox(lx, "x + sex")]
     assert lexis.compare(*pickle.loads(pickle.dumps(fits))) == lexis.compare(*fits)
-    again = pickle.loads(pickle.dumps(cox(recurring(lx), to_state="Visit")))
-    with pytest.warns(lexis.LexisWarning, match=r"at risk again after the event \(\d+ persons\)"):
+    again = pickle.loads(pickle.dumps(cox(recurring(lx), to_state=["Visit", "Dead", "Other"])))
+    with pytest.raises(lexis.LexisError, match=r"at risk again after the event \(\d+ persons\)"):
         again.survival(START, 3)
 
 

@@ -283,7 +283,7 @@ def test_stacked_destinations_share_or_separate_effects():
     with pytest.raises(LexisError, match="lex_to"):
         lexis.compare(lexis.poisson(lx, "t + x"), stacked)
     for fit in (separate[0], stacked):
-        with pytest.warns(LexisWarning, match="also leave for 2.*no probability.*MultiState"):
+        with pytest.raises(LexisError, match="also leave for 2.*no probability.*MultiState"):
             fit.survival({"t": 0, "x": 0, "lex_to": 1}, 1)
 
 

@@ -71,11 +71,11 @@ def test_no_value_depends_on_the_others(fit):
     assert together.iloc[1, -4:].tolist() == [1, 0, 1, 1]
 
 
-def test_survival_warns_only_where_an_exit_is_ignored(register, fit):
+def test_survival_is_refused_only_where_an_exit_is_ignored(register, fit):
     lexis.poisson(register, "age").survival({"age": 60}, 5)
-    with pytest.warns(LexisWarning, match="also leave for 'Ill'"):
+    with pytest.raises(LexisError, match="also leave for 'Ill'"):
         fit.survival(ILL | {"lex_state": "Well"}, 5)
-    with pytest.warns(LexisWarning, match="also leave for 'Dead'"):
+    with pytest.raises(LexisError, match="also leave for 'Dead'"):
         lexis.poisson(register, "age", to_state="Ill").survival({"age": 60}, 5)
 
 

@@ -37,7 +37,7 @@ def test_state_probabilities_and_lengths_of_stay(name):
 @pytest.mark.parametrize("name", RANDOM)
 @pytest.mark.parametrize(("key", "start"), [("from_origin", None), ("from_ill", "Ill")])
 def test_later_origin_and_transition_probabilities(name, key, start):
-    options = {"origin": 1.05, "start_state": start}
+    options = {"origin": 1.05, "start_state": start, "markov": True}
     agree_on(lexis.aalen_johansen(follow(name), times=[2.55, 4.05], **options), R[name][key])
     stay = lexis.length_of_stay(follow(name), 4.05, **options)
     agree_on(stay, R[name][key], estimate="stay", se="stay_se")

@@ -101,10 +101,12 @@ def test_bad_groups(lung, test):
 @pytest.mark.parametrize("test", TESTS[1:])
 def test_risks_and_counts_need_whole_cohorts(lung, test):
     changing = lung.split(tfe=[100]).assign(late=lambda d: d["tfe"] >= 100)
-    with pytest.raises(LexisError, match="needs fixed groups"):
+    with pytest.raises(LexisError, match="changes during follow-up.*value at entry"):
         test(changing, "late", to_state="Dead")
     with pytest.raises(LexisError, match="g = 0, everybody at risk at 1 leaves.*window"):
         test(small([(0, 1, 1), (2, 3, 1), (0, 4, 1)], g=[0, 0, 1]), "g", to_state=1)
+    with pytest.raises(LexisError, match=r"g = 0, the risk set is empty.*window\(t=\(2, 5\)"):
+        test(small([(0, 1, 0), (2, 5, 1), (0, 4, 1)], g=[0, 0, 1]), "g", to_state=1)
     with pytest.raises(LexisError, match="'gap' restarts"):
         test(follow("plain", gap=True), "g", to_state="Dead", scale="gap")
 

@@ -44,22 +44,33 @@ def test_an_entrant_at_an_event_time_is_not_at_risk_for_it():
 @pytest.mark.parametrize("entry", [1, 2])
 def test_a_risk_set_that_empties_points_to_origin(entry):
     lx = small([(0, 1, 1), (entry, 3, 1), (entry, 4, 0)])
-    with pytest.warns(LexisWarning, match="from 1.*origin="):
-        assert lexis.kaplan_meier(lx, times=[1, 3])["estimate"].tolist() == [0, 0]
-    with pytest.warns(LexisWarning, match="origin="):
+    with pytest.raises(LexisError, match="from 1.*origin="):
+        lexis.kaplan_meier(lx, times=[1, 3])
+    with pytest.raises(LexisError, match="origin="):
         lexis.aalen_johansen(lx)
     assert lexis.kaplan_meier(lx, times=3, origin=2)["estimate"].tolist() == [0.5]
     assert lexis.kaplan_meier(lx, times=0.5)["estimate"].tolist() == [1]
 
 
 @every_curve
-def test_a_hole_or_an_early_origin_is_reported(estimator):
+def test_a_hole_or_an_early_origin_is_refused(estimator):
     lx = histories((1, 0, 1, "Well", "none"), (2, 2, 4, "Well", "Ill"), (2, 4, 5, "Ill", "none"))
-    with pytest.warns(LexisWarning, match="empty.*from 1"):
+    with pytest.raises(LexisError, match="empty.*from 1"):
         estimator(lx)
-    with pytest.warns(LexisWarning, match="empty.*from 1.5"):
+    with pytest.raises(LexisError, match="empty.*from 1.5"):
         estimator(lx, origin=1.5)
     estimator(lx, origin=2)
+
+
+@every_curve
+def test_a_whole_curve_ends_at_a_hole_in_its_tail(estimator):
+    rows = [(k, 0, k / 10, "Well", "Ill") for k in range(1, 21)]
+    rows += [(k, k / 10, 3, "Ill", "none") for k in range(1, 21)] + [(0, 0, 3, "Well", "none")]
+    whole, lx = histories(*rows), histories(*rows, (21, 4, 5, "Well", "none"))
+    with pytest.warns(LexisWarning, match="nobody at risk .on 't': from 3"):
+        curve = estimator(lx)
+    assert curve["estimate"].isna().equals(curve["time"] > 3)
+    assert curve["estimate"].dropna().tolist() == estimator(whole)["estimate"].tolist()
 
 
 def test_tied_causes_are_not_jittered():
@@ -70,22 +81,19 @@ def test_tied_causes_are_not_jittered():
 
 def test_a_competing_exit_points_to_aalen_johansen():
     lx = small([(0, 1, 1), (0, 1, 2), (0, 2, 1), (0, 3, 0)])
-    with pytest.warns(LexisWarning, match=r"Exits to 2 \(1; id 2\).*aalen_johansen") as caught:
-        assert lexis.kaplan_meier(lx, to_state=1, times=2)["estimate"].item() == 0.375
-    assert caught[0].filename == __file__
+    with pytest.raises(LexisError, match=r"leave for 2 \(id 2\).*aalen_johansen"):
+        lexis.kaplan_meier(lx, to_state=1, times=2)
+    assert lexis.kaplan_meier(lx.censor(state=2), times=2)["estimate"].item() == 0.375
 
 
-def test_curves_that_are_no_probabilities_say_so():
+def test_curves_that_are_no_probabilities_are_refused():
     lx = follow("plain", gap=True)
-    with pytest.warns(LexisWarning, match="at risk again"):
-        lexis.kaplan_meier(
-            lx, scale="t", from_state="Well", to_state=["Ill", "Dead", "Gone"], times=2
-        )
-    with pytest.warns(LexisWarning, match="Exits to 'Well', 'Ill'"):
+    with pytest.raises(LexisError, match="leave for 'Well', 'Ill'"):
         lexis.kaplan_meier(lx, scale="gap")
-    with pytest.warns(LexisWarning, match="'lex_state' changes during follow-up"):
-        lexis.kaplan_meier(lx, scale="t", by="lex_state", origin=1, times=2)
-    with pytest.warns(LexisWarning, match="Nobody is followed in 'Ill'"):
+    for estimator in (lexis.kaplan_meier, lexis.aalen_johansen, CURVES["mean_count"]):
+        with pytest.raises(LexisError, match="'lex_state' changes during follow-up"):
+            estimator(lx, scale="t", by="lex_state", origin=1, times=2)
+    with pytest.raises(LexisError, match="Nobody is followed in 'Ill'"):
         lexis.mean_count(lx.query("lex_state == 'Well'"), to_state="Ill", scale="t", times=2)
     for refused in (CURVES["mean_count"], lexis.aalen_johansen):
         with pytest.raises(LexisError, match="'gap' restarts"):
@@ -107,9 +115,9 @@ def test_a_recurrent_event_that_restarts_the_clock_ends_a_stay():
     assert lexis.aalen_johansen(lx, scale="t", times=3)["state"].tolist() == ["Well", "Dead"]
 
 
-def test_a_state_in_which_nobody_is_followed_is_reported():
-    with pytest.warns(LexisWarning, match="well occupied.*'Ill' at 0.2"):
-        lexis.aalen_johansen(follow("plain"), start_state="Ill", times=2)
+def test_a_state_in_which_nobody_is_followed_is_refused():
+    with pytest.raises(LexisError, match="'Ill'.*well occupied, from 0 on"):
+        lexis.aalen_johansen(follow("plain"), start_state="Ill", times=2, markov=True)
 
 
 @every_curve
@@ -186,7 +194,7 @@ def test_groups_that_start_late_or_end_early_are_named():
     lx = small([(0, 2, 1), (0, 3, 0), (1, 6, 0)], g=["a", "a", "b"])
     with pytest.warns(LexisWarning, match="no estimate for g = 'a'"):
         assert set(lexis.kaplan_meier(lx, by="g", origin=4)["g"]) == {"b"}
-    with pytest.warns(LexisWarning, match="from 0 for g = 'b'"):
+    with pytest.raises(LexisError, match=r"from 0 on 't' for g = 'b'.*origin= \(1 or more"):
         lexis.length_of_stay(lx, 3, by="g")
 
 

@@ -104,12 +104,11 @@ def test_a_year_of_365_days_is_followed_to_its_end():
     assert lexis.life_table(lx, [1], scale="followup")["estimate"].item() == 0.75
 
 
-def test_competing_exits_and_empty_stretches_are_told():
-    with pytest.warns(lexis.LexisWarning, match="not a probability"):
+def test_competing_exits_and_empty_stretches_are_refused():
+    with pytest.raises(lexis.LexisError, match="no probability"):
         lexis.life_table(register(600), 5, scale="followup", to_state="Ill")
-    with pytest.warns(lexis.LexisWarning, match="risk set is empty"):
-        table = lexis.life_table(small([(0, 1, 1), (0, 1, 0), (2, 3, 1)]), 1)
-    assert table[["start", "estimate"]].to_numpy().tolist() == [[0, 0.5], [2, 0]]
+    with pytest.raises(lexis.LexisError, match="risk set is empty"):
+        lexis.life_table(small([(0, 1, 1), (0, 1, 0), (2, 3, 1)]), 1)
 
 
 def test_it_is_drawn_with_a_curve_for_each_group():
@@ -120,7 +119,7 @@ def test_it_is_drawn_with_a_curve_for_each_group():
 def test_refusals():
     with pytest.raises(lexis.LexisError, match=r"inside an interval of 't' \(id"):
         lexis.life_table(small([(0, 3, 1), (0.5, 3, 1)]), 1)
-    with pytest.raises(lexis.LexisError, match="inside an interval"):
+    with pytest.raises(lexis.LexisError, match="changes during follow-up"):
         lexis.life_table(register(600), 5, scale="followup", by="lex_state")
     with pytest.raises(lexis.LexisError, match="No break lies after 0"):
         lexis.life_table(follow(cohort()), [0])

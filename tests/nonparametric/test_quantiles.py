@@ -73,8 +73,9 @@ def test_an_origin_gives_positions_on_the_scale():
 def test_an_empty_risk_set_matters_only_before_the_upper_limit():
     lx = small([(0, t, t < 30) for t in range(1, 41)] + [(50, 60, False)])
     assert lexis.quantiles(lx, 0.25)["estimate"].item() == 10.5
-    with pytest.warns(lexis.LexisWarning, match="risk set is empty"):
-        lexis.quantiles(lx, 0.9)
+    assert lexis.quantiles(lx, 0.9)["reason"].item().endswith("ends at 0.275, at 40")
+    with pytest.raises(lexis.LexisError, match="risk set is empty"):
+        lexis.quantiles(small([(0, 1, 0)] + [(2, t, 1) for t in range(3, 30)]))
 
 
 def test_follow_up_does_not_end_at_a_transition_a_gap_or_a_competing_exit():
@@ -93,10 +94,8 @@ def test_follow_up_does_not_end_at_a_transition_a_gap_or_a_competing_exit():
 
 def test_competing_exits_make_no_distribution():
     lx = follow("plain")
-    with pytest.warns(lexis.LexisWarning, match="quantiles of no distribution"):
+    with pytest.raises(lexis.LexisError, match="also leave for 'Gone'"):
         lexis.quantiles(lx, to_state="Dead")
-    with pytest.warns(lexis.LexisWarning, match="not a probability, and overstates the risk"):
-        lexis.kaplan_meier(lx, to_state="Dead", failure=True)
 
 
 @pytest.mark.parametrize("q", [0, 1, 50, np.nan, "median", [], None, True, [0.5, 2]])

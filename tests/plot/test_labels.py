@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis import LexisWarning
 from lexis.plot import curve
 from tests.support import register, small
 
@@ -117,21 +116,6 @@ def test_a_table_whose_person_time_was_rescaled_has_no_unit(lx):
     assert label(table) == "Standardised rate per 1,000 person-years"
     weeks = table.assign(person_time=table["person_time"] * 52)
     assert label(weeks) == "Standardised rate per 1,000 units of person-time"
-
-
-def test_what_is_no_probability_is_not_called_one(lx):
-    well = lx.query("lex_state == 'Well'")
-    illness = lexis.poisson(well, "age", to_state="Ill")
-    with pytest.warns(LexisWarning):
-        frames = [
-            lexis.kaplan_meier(well, scale="followup", to_state="Ill"),
-            lexis.kaplan_meier(well, scale="followup", to_state="Ill", failure=True),
-            lexis.kaplan_meier(lx, scale="followup", by="lex_state", **DEATHS),
-            illness.survival(MAN, TIMES),
-            illness.survival(MAN, TIMES, average=True),
-        ]
-    for frame in frames:
-        assert labels(curve(frame))[1].endswith(", not a probability")
 
 
 @pytest.mark.parametrize(

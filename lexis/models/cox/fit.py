@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.dates import asked_times
-from lexis.core.errors import LexisError, check_choice, count, listing, warn
+from lexis.core.errors import LexisError, check_choice, count, listing
 from lexis.core.limits import (
     ESTIMATE_COLUMNS,
     estimate_frame,
@@ -114,8 +114,8 @@ class CoxFit(PartialFit, RateFit):
     ) -> pd.DataFrame:
         """The probability of no event, from each row of `start`.
 
-        It warns if people also leave in ways that the model ignores, or are at risk again after
-        the event: it is then no probability.
+        It is refused if people also leave in ways that the model ignores, or are at risk again
+        after the event: it would then be no probability.
 
         Parameters
         ----------
@@ -135,14 +135,7 @@ class CoxFit(PartialFit, RateFit):
         """
         check_choice("method", method, SurvivalMethod)
         model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
-        curves = self._survival(model, start, times, average, level, progress)
-        if again := model.at_risk_again:
-            warn(
-                f"People are at risk again after the event ({again}), so this curve is "
-                "not the probability of being free of a first event. Use cumulative(), or give "
-                "each episode its own baseline (see lx.add_count)."
-            )
-        return curves
+        return self._survival(model, start, times, average, level, progress)
 
     def residuals(self, kind: Residual = "martingale", *, progress: bool = True) -> Any:
         """Residuals by record, in the order of `lx.data`; or by event.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Ints
-from lexis.core.errors import LexisError, count, generator_of, name_ids, positive_number, warn
+from lexis.core.errors import LexisError, generator_of, positive_number
 from lexis.core.memory import require_memory
 from lexis.core.ranges import Ranges
 from lexis.followup.lexis import Lexis, follow_up_of
@@ -45,7 +45,8 @@ def risk_sets(
         The states at risk, and those whose entry makes a case, as in `cox`.
     controls
         The number of controls for each case, drawn without replacement from the others in its
-        set; by default all. A control may serve again, or become a case later.
+        set; by default all, as also where there are too few. A control may serve again, or
+        become a case later.
     match
         A column or several, in which controls must equal their case at the time.
     seed
@@ -100,8 +101,6 @@ def risk_sets(
         f"Listing {rows:,} members of risk sets",
         "Draw fewer with controls=, keep fewer columns, or fit lexis.cox to the follow-up itself.",
     )
-    if controls is not None:
-        _warn_of_short_sets(at_risk, wanted, controls)
     slot, rank = distinct_ranks(available, wanted, generator_of(seed))
     record = np.concatenate([risk.event_rows, members(others, slot, rank)])
     return _table(follow_up, at_risk, record, np.concatenate([risk.event_slots, slot]))
@@ -118,20 +117,6 @@ def _read_at_risk(
         raise LexisError("match cannot hold lex_to. Draw a sample for each to_state instead.")
     needs = Needs((*groups, scale), groups, scale=scale)
     return AtRisk.of(set_up(follow_up, transitions, needs, "the risk sets"), scale, groups)
-
-
-def _warn_of_short_sets(at_risk: AtRisk, found: Ints, controls: int) -> None:
-    risk, records = at_risk.risk, at_risk.records
-    short = found < float(controls) * risk.event_counts()
-    if short.any():
-        cases = records.ids[records.row[risk.event_rows[short[risk.event_slots]]]]
-        alone = int((found == 0).sum())
-        none = f" That leaves {count(alone, 'set')} without any control."
-        warn(
-            f"Too few others are at risk for {count(controls, 'control')} a case in "
-            f"{count(int(short.sum()), 'set')} (case {name_ids(cases)}), so all of them were "
-            f"taken.{none if alone else ''}"
-        )
 
 
 def _table(follow_up: FollowUp, at_risk: AtRisk, record: Ints, slot: Ints) -> pd.DataFrame:

@@ -132,7 +132,7 @@ class PoissonFit(RateFit):
     ) -> pd.DataFrame:
         """``exp(-cumulative)``, with the same arguments and columns.
 
-        It is a probability only if the model covers every way out, and warns if it does not. With
+        It is refused unless the model covers every way out, and the event happens only once. With
         ``average=True`` it is the mean of the rows' survival curves. With `excess` it is net
         (relative) survival, which leaves out the population's deaths: no real-world probability.
 

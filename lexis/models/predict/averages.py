@@ -23,7 +23,7 @@ from lexis.core.memory import require_memory
 from lexis.core.progress import report_progress
 from lexis.models.data.batches import clock_readings
 from lexis.models.predict.alike import Alike, alike
-from lexis.models.predict.curves import grid_for, report_holes, steps_of, warning_of_gaps
+from lexis.models.predict.curves import grid_for, refuse_holes, steps_of, warning_of_gaps
 from lexis.models.predict.paths import gauss_legendre
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Rate, RateModel, Stays, Summation
@@ -103,7 +103,7 @@ def averages(
     with warning_of_gaps() as on_gap, np.errstate(over="ignore", invalid="ignore"):
         rate = model.rate(rows.paths.frame, on_gap)
         values, gradient = _follow(model, rate, rows, weights, times, measure)
-        report_holes(rate, rows.paths, np.full(len(rows.paths), times.max()), on_gap)
+        refuse_holes(rate, rows.paths, times.max())
         means = np.array([own[0] @ values[case] for case, own in _shares(rows, weights[None])])
     model.setting.warn_of_extrapolation(
         *(clock_readings(rows.paths.starts, time) for time in (0.0, times.max()))

@@ -16,10 +16,9 @@ from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.models.predict.averages import Measure, averages
 from lexis.models.predict.curves import (
-    competing_exits,
     described_curves,
     read_start,
-    warn_of_competing_exits,
+    require_survival,
     warning_of_gaps,
 )
 from lexis.models.predict.profiles import Profiles, Reader
@@ -34,6 +33,8 @@ def average_frame(
     """The mean of the curves from the rows of `start`, which count as fixed."""
     profiles = read_start(model, start)
     require_one_row_each(profiles.frame, "start")
+    if measure == "survival":
+        require_survival(model, profiles)
     shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}
     if times is None:
         elapsed = _own_times(model, profiles, shared)
@@ -45,7 +46,7 @@ def average_frame(
     value, se = found.means[0], np.sqrt(np.maximum(found.covariance[:, 0, 0], 0.0))
     rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
     if measure == "survival":
-        quantity = survival_words(model, warn_of_competing_exits(model, profiles))
+        quantity = survival_words(model)
         frame = estimate_frame(rows, probability_limits(value.clip(0, 1), se, level))
     else:
         quantity = cumulative_words(model)
@@ -116,14 +117,4 @@ def _require_a_risk(model: RateModel, scenarios: Sequence[Profiles]) -> None:
                     f'records at risk, as in lx.query("lex_state == '
                     f'{listing(transitions.from_states[:1])}"), or use a lexis.MultiState.'
                 )
-        if ignored := competing_exits(model, profiles):
-            raise LexisError(
-                f"People also leave for {listing(ignored)}, which this fit ignores, so it gives no "
-                "risk. Give g_formula a lexis.MultiState with a model for each transition, or a "
-                "fine_gray fit."
-            )
-    if again := model.at_risk_again:
-        raise LexisError(
-            f"People are at risk again after the event ({again}), so this fit gives no "
-            "risk of a first event. Fit the first events alone, or use ghosh_lin for mean counts."
-        )
+        require_survival(model, profiles)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
-from lexis.core.errors import LexisError, count, listing, unknown, warn
+from lexis.core.errors import LexisError, count, unknown, warn
 from lexis.core.limits import Estimate, estimate_frame, survival_limits
 from lexis.core.meaning import SINCE_START, described
 from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar, report_progress
 from lexis.core.tolerance import distinct_times, time_tolerance
+from lexis.followup.transitions import competing_exits_error
 from lexis.formula.columns import take_rows
 from lexis.models.data.batches import clock_readings
 from lexis.models.predict.profiles import Profiles, Reader
@@ -27,14 +29,14 @@ _NUMBERS_AT_ONCE = 4_000_000
 _PROFILES_CHECKED = 4
 _PARTS = (7, 53, 401, 3001)
 _ACCURATE, _TOLERABLE = 1e-7, 1e-3
+_LATER_START = "Start the curve later, by the position on the scale in start."
 _WARNINGS = {
     "unseen": "Some predictions reach a band without follow-up{places}, where the fit has no rate, "
     "and are NaN. The bands that it has are in .params.",
     "past": "Follow-up ends before some of the times asked for (on {scale!r}: at {places}). "
     "Nothing is known beyond its end, so those estimates are missing. Ask for earlier times.",
-    "empty": "Nobody is at risk on part of the way (on {scale!r}: {places}). Events there go "
-    "unseen, so the cumulative rate is too low. Give the curve a later origin, by the position on "
-    "the scale in start.",
+    "empty": "Nobody is at risk on part of the way (on {scale!r}: {places}). Events there would go "
+    "unseen, so later estimates are missing. " + _LATER_START,
     "open": "The fit does not determine {values}{places}, given as NaN: the covariates break the "
     "relation that made a term aliased, or rest on an infinite coefficient.",
 }
@@ -104,17 +106,17 @@ def described_curves(frame: pd.DataFrame, model: RateModel, quantity: str) -> pd
 def survival_frame(
     model: RateModel, start: Any, times: Any, level: float, progress: bool
 ) -> pd.DataFrame:
-    """The same for exp(-cumulative rate), with a warning where that is no probability."""
+    """The same for exp(-cumulative rate), where that is a probability."""
 
     def limits(cumulative: Floats, se: Floats) -> Estimate:
         # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
         found = survival_limits(cumulative, se, level).items()
         return {name: np.where(np.isinf(cumulative), 0.0, values) for name, values in found}
 
+    require_survival(model, profiles := read_start(model, start))
     with np.errstate(invalid="ignore"):
-        curves = curves_frame(model, profiles := read_start(model, start), times, limits, progress)
-    competing = warn_of_competing_exits(model, profiles)
-    return described_curves(curves, model, survival_words(model, competing))
+        curves = curves_frame(model, profiles, times, limits, progress)
+    return described_curves(curves, model, survival_words(model))
 
 
 def cumulative_rates(
@@ -122,20 +124,28 @@ def cumulative_rates(
 ) -> Floats:
     """The values and standard errors, at the times of all profiles or at a list for each."""
     everybody = np.arange(len(profiles))
-    if isinstance(times, list):
-        reach = np.array([own.max() for own in times])
-        found = [_trace(model, rate, profiles, everybody[[k]], own) for k, own in enumerate(times)]
-    else:
-        reach = np.full(len(profiles), times.max())
-        found = [_trace(model, rate, profiles, everybody, times)]
-    report_holes(rate, profiles, reach, on_gap)
+    if not isinstance(times, list):
+        refuse_holes(rate, profiles, times.max())
+        return _trace(model, rate, profiles, everybody, times)
+    found = [_trace(model, rate, profiles, everybody[[k]], own) for k, own in enumerate(times)]
+    stays = Stays(everybody, profiles.starts, np.array([own.max() for own in times]))
+    # A whole curve keeps what comes before its first hole.
+    for k in everybody if any(rate.holes(stays)) else ():
+        for low, high, whom in islice(rate.holes(stays.select([k])), 1):
+            on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
+            start = profiles.starts[rate.scales[0]][k]
+            found[k][:, start + times[k] > low + time_tolerance(times[k], start)] = np.nan
     return np.concatenate(found, axis=1)
 
 
-def report_holes(rate: Rate, profiles: Profiles, reach: Floats, on_gap: OnGap) -> None:
-    """Report where nobody was at risk, within `reach` of each profile's start."""
-    for low, high, whom in rate.holes(Stays(np.arange(len(profiles)), profiles.starts, reach)):
-        on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
+def refuse_holes(rate: Rate, profiles: Profiles, reach: float) -> None:
+    """Refuse to pass where nobody was at risk, within `reach` of each profile's start."""
+    stays = Stays(np.arange(len(profiles)), profiles.starts, np.full(len(profiles), reach))
+    for low, high, whom in rate.holes(stays):
+        raise LexisError(
+            f"Nobody is at risk from {rate.scales[0]} = {low:g} to {high:g}{whom}, so a Cox model "
+            f"has no rate there. {_LATER_START} Or ask for earlier times, or use a Poisson model."
+        )
 
 
 def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
@@ -240,12 +250,21 @@ def competing_exits(model: RateModel, profiles: Profiles) -> list[Any]:
     return list(dict.fromkeys(ignored))
 
 
-def warn_of_competing_exits(model: RateModel, profiles: Profiles) -> bool:
-    """Warn where exp(-cumulative rate) is no probability."""
-    if ignored := competing_exits(model, profiles):
-        warn(
-            f"People also leave for {listing(ignored)}, which this curve ignores, "
-            "so it is no probability of anything. Use lexis.MultiState with a model for each "
-            "transition, or cumulative() for the cumulative rate."
+def require_survival(model: RateModel, profiles: Profiles) -> None:
+    """Refuse exp(-cumulative rate) where it is no probability.
+
+    Net survival is by definition that of a world without the other ends of follow-up.
+    """
+    if (transitions := model.setting.transitions) is None:
+        return
+    ignored = competing_exits(model, profiles)
+    if model.is_excess:
+        ignored = [state for state in ignored if state not in transitions.layout.absorbing]
+    if ignored:
+        raise competing_exits_error(transitions, ignored)
+    if again := model.at_risk_again:
+        raise LexisError(
+            f"People are at risk again after the event ({again}), so this fit gives no probability "
+            f"of being free of a first one. Fit the model to {transitions.until_first}; or use "
+            "cumulative() for the cumulative rate, or ghosh_lin for mean counts."
         )
-    return bool(ignored)

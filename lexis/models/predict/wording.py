@@ -27,10 +27,8 @@ def cumulative_words(model: RateModel) -> str:
     return "cumulative excess hazard" if model.is_excess else "cumulative hazard"
 
 
-def survival_words(model: RateModel, has_competing_exits: bool) -> str:
-    """exp(-cumulative rate), which is a probability only for the one way out, taken once."""
-    if has_competing_exits or model.at_risk_again:
-        return f"exp(\N{MINUS SIGN}{cumulative_words(model)}), not a probability"
+def survival_words(model: RateModel) -> str:
+    """exp(-cumulative rate)."""
     if model.is_excess:
         return "net survival"
     transitions = model.setting.transitions
