@@ -55,7 +55,10 @@ class AalenFit(Pickled):
             self._start = float(model.risk.times[model.used.start - 1])
         if self._loses_rank:
             self._end = float(model.times[-1])
-        self._warn_of_holes(*followed)
+        opens, closes = followed[1][:-1], followed[0][1:]
+        holes = np.flatnonzero((closes > self._start) & (closes < self._end))
+        self._hole = (float(opens[holes[0]]), float(closes[holes[0]])) if len(holes) else None
+        self._later_events = int(model.risk.event_counts()[model.used.stop :].sum())
 
     @property
     def formula(self) -> str:
@@ -92,6 +95,7 @@ class AalenFit(Pickled):
         """
         names = self._names
         at = self._all_times() if times is None else self._axis.asked(times)
+        self._refuse_hole(float(at.max()))
         require_curves(len(names), len(at))
         reason = (
             "The design has full rank for the last time" if self._loses_rank else "Follow-up ends"
@@ -147,7 +151,8 @@ class AalenFit(Pickled):
             "Fitted to": setting.account.used.describe("person"),
             "Left out": setting.account.omission,
             "Scale": f"{self._scale}, from {self._start:g} to {self._end:g}, with "
-            f"{count(self._events, 'event')} where the design has full rank",
+            f"{count(self._events, 'event')} where the design has full rank"
+            + (f", and {self._later_events:,} later ones left out" if self._later_events else ""),
             "Weights": setting.account.kind_of_weights,
             "Errors": "sandwich, by lex_id" if setting.cluster else "",
             "Meaning": "the slope of a cumulative effect is a rate difference, not a ratio.",
@@ -163,15 +168,14 @@ class AalenFit(Pickled):
         used = self._setting.account.used.describe("person")
         return f"<Aalen's additive model: {self.formula}; {used}. See .summary()>"
 
-    def _warn_of_holes(self, starts: Floats, ends: Floats) -> None:
-        """Warn if the effects run across a stretch without anybody."""
-        opens, closes = ends[:-1], starts[1:]
-        holes = (closes > self._start) & (closes < self._end)
-        if holes.any():
-            warn(
-                f"Nobody is at risk from {self._scale} = {opens[holes][0]:g} to "
-                f"{closes[holes][0]:g}. Events in such a stretch go unseen, so the cumulative "
-                "effects lack its part. Start after it, with lx.window."
+    def _refuse_hole(self, until: float) -> None:
+        """The effects cannot be added up across a stretch without anybody."""
+        if self._hole is not None and until > self._hole[0] + self._tolerance:
+            opens, closes = self._hole
+            raise LexisError(
+                f"Nobody is at risk from {self._scale} = {opens:g} to {closes:g}, so the "
+                f"cumulative effects are unknown from then on. Give times until {opens:g}, or fit "
+                f"the model to lx.window({self._scale}=({closes:g}, None))."
             )
 
     def _all_times(self) -> Floats:
@@ -233,7 +237,7 @@ def aalen_additive(
     """Fit a rate as a sum of effects that change freely with time (Aalen 1989).
 
     The effects run from the first event time at which the columns of those at risk have full rank,
-    and stop when they lose it. A warning counts the events outside that stretch.
+    and stop when they lose it. The summary counts the later events, which are left out.
 
     Parameters
     ----------
@@ -296,13 +300,13 @@ def aalen_additive(
         inverse, explained = invert_risk_sets(x, mass, risk)
     used = _full_rank(risk, explained, design.names, scale)
     model = Additive(x, centre, inverse[..., used], risk, used, person, mass, are_copies)
-    Support(x, design.names, 1).warn_of_no_events([model.events[0]], "a level has none")
+    Support(x, design.names, 1).require_events([model.events[0]], "a level has none")
     stretches = followed_stretches(entry, entry + records.duration, layout.tolerance)
     return AalenFit(replace(setting, cluster=cluster), model, Axis.of(follow_up, scale), stretches)
 
 
 def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: str) -> slice:
-    """The first run of slots with full rank. It warns of the events in all others."""
+    """The first run of slots with full rank. It warns of earlier events, and of a later run."""
     full, labels = explained.sum(axis=0) == 0, np.array(names, dtype=object)
     if not full.any():
         culprits = labels[explained[:, explained.sum(axis=0).argmin()]]
@@ -319,11 +323,11 @@ def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: 
             f"{count(int(events[:first].sum()), 'event')} until then, when those at risk say "
             f"nothing of {listing(labels[explained[:, first - 1]])}."
         )
-    if stop < risk.size:
-        advice = " The rank returns later: start there, with lx.window." if any(full[stop:]) else ""
+    if full[stop:].any():
         warn(
             f"The effects stop at {scale} = {risk.times[stop - 1]:g}, and leave out "
             f"{count(int(events[stop:].sum()), 'later event')}: the design loses rank, as those at "
-            f"risk say nothing of {listing(labels[explained[:, stop]])}.{advice}"
+            f"risk say nothing of {listing(labels[explained[:, stop]])}. The rank returns later: "
+            "for the effects from then on, start there, with lx.window."
         )
     return slice(first, stop)

@@ -23,6 +23,8 @@ class ProductCurve:
     ----------
     exposed, rate
         (slots,) The weight at risk, and the share of it that has the event.
+    divisor
+        (slots,) What a person's martingale is divided by, for the influence on the logarithm.
     empties
         (slots,) Marks the steps that everybody at risk takes. They are left out of `value`.
     """
@@ -34,7 +36,7 @@ class ProductCurve:
         self.empties: Bools = risk.event_counts() == risk.ranges.count()
         lost = np.where(self.empties, 0.0, self.rate)
         self._logs = running_sums(np.log1p(-lost))
-        self._divisor = self.exposed * (1 - lost) if is_exact else self.exposed
+        self.divisor = self.exposed * (1 - lost) if is_exact else self.exposed
 
     def value(self, groups: Ints, positions: Ints) -> Floats:
         """The curve of each of these groups, at a position in it."""
@@ -57,7 +59,7 @@ class ProductCurve:
         `slopes` (k, slots + 1) are their derivatives by the curve's logarithm at each position.
         They add up to 0 in each group, so what lies beyond a step is minus what lies before it.
         """
-        return self.residuals(np.cumsum(slopes[:, :-1], axis=1) / self._divisor)
+        return self.residuals(np.cumsum(slopes[:, :-1], axis=1) / self.divisor)
 
 
 def slots_up_to(risk: RiskSets, groups: Ints, times: Floats) -> Ints:

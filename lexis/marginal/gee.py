@@ -122,9 +122,7 @@ class Equations:
             f"Writing out {count(size, 'person')} for statsmodels",
             "It has no frequency weights; use the fit's own params and cov_params().",
         )
-        each = np.arange(persons).repeat(
-            np.rint(self.sample.weights * self.sample.unit).astype(int)
-        )
+        each = np.arange(persons).repeat(self.sample.copies.astype(int))
         x = self.x.reshape(-1, persons, times)[:, each].reshape(len(self.x), -1)
         return replace(self, x=x, y=self.y[each], sample=Sample.of(np.ones(size), True))
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints
+from lexis.core.arrays import Floats
 from lexis.core.chunks import single_threaded_blas
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import Ties
@@ -13,6 +13,7 @@ from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
+from lexis.marginal.censoring_groups import covariates_of, read_censoring
 from lexis.marginal.influence import person_scores
 from lexis.marginal.persons import (
     Persons,
@@ -27,7 +28,7 @@ from lexis.marginal.proportional_fit import FineGrayFit, GhoshLinFit, WeightedFi
 from lexis.marginal.sampling import Sample, weigh_persons
 from lexis.marginal.support import Support
 from lexis.marginal.weighted_model import Baseline, WeightedModel
-from lexis.marginal.weights import Outcomes, WeightedRisk
+from lexis.marginal.weights import Outcomes, WeightedRisk, weigh
 from lexis.models.clusters import Cases, check_sandwich
 from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
@@ -75,8 +76,7 @@ def fine_gray(
     """Model the cumulative incidence of one event, given competing ones (Fine and Gray 1999).
 
     The ratios are subdistribution hazard ratios: above 1 means a higher risk, but they are not
-    rate ratios. Censoring and late entry must not depend on the covariates, but for those in
-    `censoring`. The sandwich errors allow for estimating their distributions.
+    rate ratios. The sandwich errors allow for estimating the weights for censoring and late entry.
 
     Parameters
     ----------
@@ -92,8 +92,9 @@ def fine_gray(
     strata
         Columns whose combinations each get a baseline of their own.
     censoring
-        Columns whose combinations each get their own curves of censoring and of late entry. Strata
-        do not, unless they are named here too.
+        By default, where censoring or late entry depends on the covariates or strata, groups that
+        are alike in this get curves of their own; the summary says so. Or name the columns whose
+        combinations do. ``[]`` gives one curve, as R does.
     ties
         "efron", as R's ``finegray`` with ``coxph``; or "breslow", as ``crr``, Stata and SAS.
     frequency_weights
@@ -162,10 +163,9 @@ def ghosh_lin(
     """Model the mean number of events per person, given that people die (Ghosh and Lin 2002).
 
     The ratios compare mean counts, which an early death lowers too. Everybody who is alive and
-    followed is at risk, in whatever state, and every absorbing state ends the counting. Censoring
-    must not depend on the covariates, but for those in `censoring`. The errors are by person, and
-    allow for estimating its distribution. Nobody leaves the risk set at an event, so tied events
-    need no correction.
+    followed is at risk, in whatever state, and every absorbing state ends the counting. The errors
+    are by person, and allow for estimating the censoring weights. Nobody leaves the risk set at an
+    event, so tied events need no correction.
 
     Parameters
     ----------
@@ -220,23 +220,23 @@ def _fit(
         "For an effect that changes with time, use lexis.pseudo_regression at several times.",
     )
     by = read_grouping(follow_up, request.strata, "strata")
-    apart = read_grouping(follow_up, request.censoring, "censoring")
-    if "lex_to" in (*by, *apart):
+    apart = read_censoring(follow_up, request.censoring)
+    if "lex_to" in by:
         raise LexisError("lex_to has no meaning in this model. Fit one model for each state.")
     needs = Needs.of(
-        parsed, groups=(*by, *apart), weights=request.weighting, cluster=request.cluster
+        parsed, groups=(*by, *(apart or ())), weights=request.weighting, cluster=request.cluster
     )
     persons = read_persons(study, [layout.states[code] for code in counted], needs)
-    strata, groups = (Strata.of(persons.records.columns, names) for names in (by, apart))
+    strata = Strata.of(persons.records.columns, by)
     sample = _sample(persons, request.cluster)
     spells = study.spells.take(persons.complete[study.spells.person_numbers()])
     with single_threaded_blas:
         setting, x = columns_of(persons.data, parsed, persons.records, "none")
-        outcomes = _outcomes(spells, counted, fatal, is_risk, sample.weights, strata, groups)
-        risk = WeightedRisk(outcomes, len(x))
-        _refuse_breaks(risk, groups, study.scale)
         centre = typical_values(x)
         x -= centre[:, None]
+        outcomes = _outcomes(spells, counted, fatal, is_risk, sample.weights, strata)
+        candidates = covariates_of(setting.design, x, strata)
+        risk, groups = weigh(persons, outcomes, apart, candidates, study.scale)
         parameters, sums, dfbeta = _estimate(setting, x, risk, sample, request.ties)
     counts = count_levels(setting.design, persons.data.selection.records(), by)
     setting = replace(setting, counts=counts)
@@ -254,9 +254,8 @@ def _fit(
         is_risk,
         baseline,
     )
-    return kind(
-        model, groups, study.names(spells.next_state[spells.ending_in(fatal)]), request.ties
-    )
+    ends = study.names(spells.next_state[spells.ending_in(fatal)])
+    return kind(model, groups.words, ends, request.ties)
 
 
 def _sample(persons: Persons, cluster: str | None) -> Sample:
@@ -274,37 +273,22 @@ def _outcomes(
     once: bool,
     weights: Floats,
     strata: Strata,
-    groups: Strata,
 ) -> Outcomes:
     event, dead, last = spells.ending_in(counted), spells.ending_in(fatal), last_spells(spells)
     ended = dead | event if once else dead
-
-    def codes(of: Strata) -> Ints:
-        return np.zeros(len(weights), dtype=np.intp) if of.codes is None else of.codes
-
+    together = np.zeros(len(weights), dtype=np.intp)
     return Outcomes(
         entry=spells.entry[np.roll(last, 1)],
         exit=spells.exit[last],
         dead=dead[last],
         censored=~ended[last],
         weights=weights,
-        stratum=codes(strata),
-        group=codes(groups),
+        stratum=together if strata.codes is None else strata.codes,
+        group=together,
         event_person=spells.person_numbers()[event],
         event_time=spells.exit[event],
         tolerance=spells.tolerance,
     )
-
-
-def _refuse_breaks(risk: WeightedRisk, groups: Strata, scale: str) -> None:
-    if (found := risk.first_break()) is not None:
-        group, time = found
-        fewer = ", or give censoring= fewer levels" if groups.names else ""
-        raise LexisError(
-            f"All who are followed{groups.describe(group)} have left when others enter at {scale} "
-            f"= {time:g}, so no weight can stand for those with a competing event until then. "
-            f"Start at or after that time, with lx.window{fewer}."
-        )
 
 
 def _estimate(
@@ -337,5 +321,5 @@ def _estimate(
     solution.warn_of_faults(names)
     finite = np.flatnonzero(np.isfinite(solution.estimates()[0]) & solution.estimated)
     columns = np.vstack([np.ones(x.shape[1]), x[finite]])
-    Support(columns, ["Intercept", *(names[j] for j in finite)], 1).warn_of_lone_persons()
+    Support(columns, ["Intercept", *(names[j] for j in finite)], 1).refuse_lone_persons()
     return Parameters(names, sandwich), sums, solution.covariance @ scores

@@ -25,10 +25,10 @@ class WeightedFit(Fit):
     _meaning = ""
     _end_name = ""
 
-    def __init__(self, model: WeightedModel, groups: Strata, ends: str, ties: str) -> None:
+    def __init__(self, model: WeightedModel, censoring: str, ends: str, ties: str) -> None:
         super().__init__(model.setting, model.parameters)
         self._ties = ties.capitalize() if model.is_risk else ""
-        self._model, self._groups, self._ends = model, _levels(groups), ends
+        self._model, self._censoring, self._ends = model, censoring, ends
 
     def _curves(
         self, new: Any, times: Any, average: Any, level: float, progress: bool
@@ -101,7 +101,7 @@ class WeightedFit(Fit):
             "Scale": f"{model.axis.scale}, from {baseline.origin:g}{late}",
             "Ties": self._ties,
             "Strata": _levels(model.strata),
-            "Censoring": self._groups and f"a curve for each of {self._groups}",
+            "Censoring": self._censoring,
             "Errors": f"sandwich, by {model.setting.cluster}, allowing for the estimated "
             "censoring weights",
             "Meaning": self._meaning,
@@ -134,7 +134,7 @@ class FineGrayFit(WeightedFit):
         times
             Positions on the scale. By default: the start, each event time and the last exit. Past
             that the estimate is missing, with a warning. The default is at most 500 times for an
-            average, and for a fit with strata, clusters, censoring groups or late entry.
+            average, and for a fit with strata, clusters or late entry.
         average
             Standardise: give the mean over the rows of `new`. Its error takes those rows as fixed;
             `lexis.g_formula` allows for their sampling too.

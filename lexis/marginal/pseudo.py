@@ -15,19 +15,25 @@ from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State
+from lexis.marginal.censoring_groups import CensoringGroups, read_censoring
+from lexis.marginal.dependence import Process
 from lexis.marginal.leave_one_out import jackknife
-from lexis.marginal.persons import common_origin, last_spells, records_behind
-from lexis.marginal.sampling import person_weights, weigh_persons
+from lexis.marginal.persons import common_origin, last_spells, records_behind, require_fixed
+from lexis.marginal.sampling import Sample, person_weights, weigh_persons
 from lexis.nonparametric.influence import person_influence
 from lexis.nonparametric.study import Study, read_study
 
 EXACT, APPROXIMATE = "jackknife", "infinitesimal jackknife"
 _BYTES_PER_ROW = 42
+_ALL: Any = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What the pseudo-values are of. The `study`'s follow-up has no other records or persons."""
+    """What the pseudo-values are of. The `study`'s follow-up has no other records or persons.
+
+    `censored` marks the persons to whom more can happen after their follow-up.
+    """
 
     study: Study
     states: list[State]
@@ -35,6 +41,7 @@ class Target:
     origin: float
     times: Floats
     weighting: Weights | None
+    censored: Bools
 
     @property
     def weights(self) -> Floats:
@@ -88,10 +95,28 @@ class Target:
         last_seen_inside = began ^ (crossings % 2 == 1)
         return [last_seen_inside, ~last_seen_inside]
 
-    def values(self) -> Floats:
-        """(persons, times) The pseudo-values."""
-        if self.method == EXACT:
-            return self._exact()
+    def censoring(self, persons: Bools) -> Process:
+        """That of the marked persons. What happens after the last time has no bearing."""
+        spells = self.study.spells
+        exit = spells.exit[last_spells(spells)][persons]
+        early = self.censored[persons] & (exit < self.times.max() - spells.tolerance)
+        sample = Sample.of(self.weights[persons], not self.is_sampled)
+        return Process(np.full(len(exit), self.origin), exit, early, spells.tolerance, sample)
+
+    def values(self, groups: CensoringGroups, persons: Bools) -> Floats:
+        """(marked, times) The pseudo-values of the marked persons, each within their group.
+
+        If there is only one group, the other persons count in it too.
+        """
+        parts = None
+        if groups.codes.any():
+            groups.require_followed(self.censoring(persons), self.times.max(), self.study.scale)
+            marked = np.flatnonzero(persons)
+            parts = [marked[rows] for rows in groups.members()]
+        values = self._exact(parts) if self.method == EXACT else self._approximate(parts)
+        return values if persons.all() else values[persons]
+
+    def _approximate(self, parts: list[Ints] | None) -> Floats:
         influence = person_influence(
             self.study.follow_up,
             self.times,
@@ -99,25 +124,30 @@ class Target:
             measure=self.measure,
             scale=self.study.scale,
             weights=self.weighting and replace(self.weighting, is_sampling=True),
+            groups=parts,
         )
         if np.isnan(influence.estimate).any():
             raise LexisError("There are no pseudo-values after follow-up ends. Give earlier times.")
-        weights = self.weights
-        values: Floats = influence.estimate + influence.values * (weights.sum() / weights[:, None])
+        weights, values = self.weights, influence.values
+        for rows, estimate in zip(parts or [_ALL], np.atleast_2d(influence.estimate), strict=True):
+            values[rows] = estimate + values[rows] * (weights[rows].sum() / weights[rows, None])
         return values
 
-    def _exact(self) -> Floats:
+    def _exact(self, parts: list[Ints] | None) -> Floats:
         spells, layout = self.study.spells, self.study.follow_up.layout
         ends = spells.take(last_spells(spells))
         inside = layout.among(tuple(self.states)).astype(float)
         moved = ends.moves & ~layout.among(layout.recurrent)[ends.next_state]
         at_start, area = inside[ends.state[0]], self.measure == "length_of_stay"
-        gain = inside[ends.next_state] - at_start
-        gained = jackknife(
-            self.origin, ends.exit, moved, gain, self.times, area, ends.tolerance, self.weights
-        )
-        held: Floats = at_start * (self.times - self.origin if area else 1.0) + gained
-        return held
+        gain, weights = inside[ends.next_state] - at_start, self.weights
+        values = np.zeros((len(ends), len(self.times)))
+        for rows in parts or [_ALL]:
+            own = ends.exit[rows], moved[rows], gain[rows]
+            values[rows] = jackknife(
+                self.origin, *own, self.times, area, ends.tolerance, weights[rows]
+            )
+        values += at_start * (self.times - self.origin if area else 1.0)
+        return values
 
 
 def pseudo_values(
@@ -127,6 +157,7 @@ def pseudo_values(
     state: Any,
     measure: PseudoMeasure = "occupancy",
     scale: str | None = None,
+    censoring: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     progress: bool = True,
@@ -135,7 +166,8 @@ def pseudo_values(
 
     With n persons, a pseudo-value is n times the estimate less n - 1 times the estimate without
     that person. Without censoring it is the person's own outcome; otherwise it may lie outside
-    the outcome's range. Censoring must not depend on the covariates that it is later related to.
+    the outcome's range. To relate them to covariates on which censoring depends, name those in
+    `censoring`, or use `pseudo_regression`, which finds them.
 
     Parameters
     ----------
@@ -151,6 +183,9 @@ def pseudo_values(
         "length_of_stay" and "mean_count" are as in the functions of those names.
     scale
         The time scale; it may be left out when there is only one.
+    censoring
+        Columns, fixed for each person, within whose combinations the values are made (Andersen and
+        Pohar Perme 2010). Each combination must be followed until the last of the times.
     frequency_weights
         A column or array of whole numbers, fixed for each person, which count copies of the
         person. A person of weight 0 gets no row.
@@ -176,6 +211,9 @@ def pseudo_values(
     Andersen, P. K., Klein, J. P. and Rosthøj, S. (2003). Generalised linear models for correlated
     pseudo-observations, with applications to multi-state models. Biometrika 90, 15-27.
 
+    Andersen, P. K. and Pohar Perme, M. (2010). Pseudo-observations in survival analysis.
+    Statistical Methods in Medical Research 19, 71-99.
+
     Examples
     --------
     >>> lexis.pseudo_values(lx, [365], state="Alive").head(3).round(2)
@@ -187,9 +225,19 @@ def pseudo_values(
     weighting = Weights.of(frequency_weights, sampling_weights)
     target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
     require_rows(target.study, target.times, _BYTES_PER_ROW)
+    follow_up = target.study.follow_up
+    names = read_censoring(follow_up, censoring) or ()
+    require_fixed(follow_up, names)
+    rows = {name: follow_up.frame[name].array[follow_up.first_of_person] for name in names}
+    for name in (name for name in names if pd.isna(rows[name]).any()):
+        raise LexisError(
+            f"The censoring column {name!r} has missing values. Give them a level of their own, or "
+            "leave those persons out."
+        )
+    groups = CensoringGroups.given(rows, names, len(target.censored))
     with progress_bar("Pseudo-values", progress):
-        values = target.values()
-    frame = by_person_and_time(target.study.follow_up, target.times)
+        values = target.values(groups, np.ones(len(target.censored), dtype=bool))
+    frame = by_person_and_time(follow_up, target.times)
     method = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), pd.Index([target.method]))
     return frame.assign(value=values.ravel(), method=method)
 
@@ -239,8 +287,9 @@ def read_target(
         alive = [*np.unique(spells.state), *study.codes(layout.recurrent)]
     weights = person_weights(study.follow_up, weighting)
     copies = weights if weighting is not None and weighting.are_copies else 1.0
-    at = times_within(study, times, origin, np.isin(spells.next_state, alive), copies)
-    return Target(study, states, measure, origin, at, weighting)
+    goes_on = np.isin(spells.next_state, alive)
+    at = times_within(study, times, origin, goes_on, copies)
+    return Target(study, states, measure, origin, at, weighting, goes_on[last_spells(spells)])
 
 
 def times_within(

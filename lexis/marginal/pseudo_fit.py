@@ -32,11 +32,17 @@ class PseudoFit(Fit):
     _RECORDS = ("_equations",)
 
     def __init__(
-        self, setting: Setting, solution: Solution, target: Target, equations: Equations
+        self,
+        setting: Setting,
+        solution: Solution,
+        target: Target,
+        equations: Equations,
+        censoring: str,
     ) -> None:
         super().__init__(setting, Parameters(setting.design.names, solution))
         self._equations, self._link = equations, equations.link
         self._times, self._scale, self._method = target.times, target.study.scale, target.method
+        self._censoring = censoring
         self._ratio_name = _effect_name(target, self._link.name)
         self._has_ratios = self._link.name != "identity"
         self._model = PseudoModel.of(setting, self._parameters, self._link, target)
@@ -159,6 +165,7 @@ class PseudoFit(Fit):
         return super()._facts() | {
             "Outcome": self._model.outcome,
             "Pseudo-values": self._method,
+            "Censoring": self._censoring,
             "Link": self._link.name,
             "Meaning": meaning,
         }

@@ -15,6 +15,7 @@ from lexis.core.tolerance import distinct_times
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.formula.parse import Formula, parse_formula
+from lexis.marginal.censoring_groups import CensoringGroups, covariates_of, read_censoring
 from lexis.marginal.gee import LINKS, Equations
 from lexis.marginal.persons import columns_of, read_persons, refuse_running_terms
 from lexis.marginal.pseudo import Target, read_target, require_rows
@@ -24,6 +25,7 @@ from lexis.marginal.support import Support
 from lexis.models.clusters import check_sandwich
 from lexis.models.data.level_counts import count_levels
 from lexis.models.data.selection import Needs
+from lexis.models.newton import typical_values
 
 _ROUNDING = 1e-11
 _DESIGN_COPIES = 5
@@ -38,15 +40,15 @@ def pseudo_regression(
     measure: PseudoMeasure = "occupancy",
     link: LinkName = "identity",
     scale: str | None = None,
+    censoring: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     progress: bool = True,
 ) -> PseudoFit:
     """Relate a risk, a mean time or a mean count to covariates (Andersen et al. 2003).
 
-    The outcome is the `pseudo_values` of everybody, persons with missing covariates included. It
-    is fitted by statsmodels' GEE, with constant variance, independence as the working correlation,
-    and sandwich errors by person. Censoring must not depend on the covariates.
+    The outcome is the `pseudo_values`. It is fitted by statsmodels' GEE, with constant variance,
+    independence as the working correlation, and sandwich errors by person.
 
     Parameters
     ----------
@@ -62,6 +64,10 @@ def pseudo_regression(
     link
         "identity" gives differences, and "log" ratios. For an occupancy, "logit" gives odds ratios
         and "cloglog" ratios of -log(1 - p), as in `fine_gray`.
+    censoring
+        By default, where censoring depends on the covariates, the pseudo-values are made within
+        groups that are censored alike; the summary says so. Or name the columns of such groups.
+        ``[]`` makes them from everybody, as R does, persons with missing covariates included.
 
     See Also
     --------
@@ -95,31 +101,40 @@ def pseudo_regression(
     parsed = _with_intercepts(formula, target)
     covariates = [name for name in parsed.columns if name != study.scale]
     moves = target.states if measure == "mean_count" else layout.states
-    needs = Needs(tuple(covariates), parsed.label_columns, target.weighting)
+    apart = read_censoring(study.follow_up, censoring)
+    needs = Needs.of(parsed, groups=apart or (), weights=target.weighting)
+    needs = replace(needs, columns=tuple(dict.fromkeys([*covariates, *(apart or ())])))
     persons = read_persons(study, moves, needs)
     sample = Sample.of(persons.records.weights, not target.is_sampled)
-    with progress_bar("Pseudo-values", progress):
-        y = target.values()[persons.complete]
-    _require_variation(y, target)
-
-    records = persons.records.select(np.repeat(np.arange(len(y)), y.shape[1]))
-    columns = {**records.columns, study.scale: np.tile(target.times, len(y))}
+    size, each, rows = len(persons.records), len(target.times), persons.records.columns
+    records = persons.records.select(np.repeat(np.arange(size), each))
+    columns = {**records.columns, study.scale: np.tile(target.times, size)}
     records = replace(records, columns=columns)
     setting, x = columns_of(persons.data, parsed, records, "column", _DESIGN_COPIES)
     design = setting.design
+    with progress_bar("Pseudo-values", progress):
+        if apart is None:
+            own = x[:, each - 1 :: each]  # at the last time, every term has a column that is not 0
+            candidates = covariates_of(design, own - typical_values(own)[:, None])
+            groups = CensoringGroups.found(target.censoring(persons.complete), candidates, rows)
+        else:
+            groups = CensoringGroups.given(rows, apart, size)
+        y = target.values(groups, persons.complete)
+    _require_variation(y, target)
+
     equations = Equations(x, y, LINKS[link], sample, design.offsets)
     solution = equations.solve()
-    check_sandwich(setting, sample.size, solution)
     solution.warn_of_faults(design.names)
     free = np.flatnonzero(solution.estimated)
     support = Support(x[free], [design.names[j] for j in free], y.shape[1])
-    support.warn_of_no_events(
+    support.require_events(
         [seen[persons.complete].ravel() for seen in target.seen()],
         "in some level nobody, or everybody, is seen to have the outcome",
     )
-    support.warn_of_lone_persons(y.shape[1])
+    support.refuse_lone_persons(y.shape[1])
+    check_sandwich(setting, sample.size, solution)
     counts = count_levels(design, records, [study.scale], repeated_for=study.scale)
-    return PseudoFit(replace(setting, counts=counts), solution, target, equations)
+    return PseudoFit(replace(setting, counts=counts), solution, target, equations, groups.words)
 
 
 def _with_intercepts(text: str, target: Target) -> Formula:

@@ -5,22 +5,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
 from lexis.core.progress import progress_bar
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import RECORD_COLUMNS, FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
+from lexis.marginal.censoring_groups import CensoringGroups, plain_covariates
+from lexis.marginal.dependence import Process
 from lexis.marginal.leave_one_out import jackknife
-from lexis.marginal.persons import common_origin, last_spells, read_persons
+from lexis.marginal.persons import Persons, common_origin, last_spells, read_persons
 from lexis.marginal.pseudo import by_person_and_time, require_rows, times_within
+from lexis.marginal.sampling import Sample
 from lexis.models.cox import CoxFit
 from lexis.models.data.selection import Needs
 from lexis.models.poisson import PoissonFit
 from lexis.models.predict.curves import cumulative_values, read_start
 from lexis.models.predict.rate import RateModel, is_excess
 from lexis.models.rate_fit import rate_model_of
-from lexis.nonparametric.study import read_study
+from lexis.nonparametric.study import Study, read_study
 
 _OWN_COLUMNS = ("time", "pseudo", "predicted", "residual", "standardized")
 _WORKING_BYTES_PER_ROW = 100
@@ -37,7 +40,8 @@ def pseudo_residuals(
     """Compare a model's survival with each person's pseudo-value (Perme and Andersen 2008).
 
     Where the model holds, the residuals have mean 0 at each time and each value of any covariate.
-    `lexis.plot.pseudo_residuals` draws them.
+    `lexis.plot.pseudo_residuals` draws them. Where censoring depends on the model's covariates, the
+    pseudo-values are made within groups, as in `pseudo_regression`.
 
     Parameters
     ----------
@@ -103,17 +107,7 @@ def pseudo_residuals(
     require_rows(study, at, _WORKING_BYTES_PER_ROW + record_bytes)
     covariates = _covariates(model)
     persons = read_persons(study, transitions.to_states, Needs(tuple(covariates), covariates))
-    gain = np.full(int(last.sum()), -1.0)
-    pseudo = 1 + jackknife(
-        origin,
-        spells.exit[last],
-        event[last],
-        gain,
-        at,
-        False,
-        spells.tolerance,
-        np.ones(len(gain)),
-    )
+    pseudo = _survival(study, event[last], at, persons, covariates)
 
     firsts = spells.person[last][persons.complete]
     timed = np.flatnonzero(~np.isnan(follow_up.start(study.scale)))
@@ -123,7 +117,31 @@ def pseudo_residuals(
     with progress_bar("Pseudo-residuals", progress):
         profiles = read_start(model, start, "lx")
         cumulative = cumulative_values(model, profiles, np.maximum(at - origin, 0))
-    return _frame(entries, at, pseudo[persons.complete].ravel(), np.exp(-cumulative).ravel())
+    return _frame(entries, at, pseudo.ravel(), np.exp(-cumulative).ravel())
+
+
+def _survival(
+    study: Study, event: Bools, times: Floats, persons: Persons, covariates: list[str]
+) -> Floats:
+    """(complete persons, times) The pseudo-values of survival; `event` marks who has it."""
+    spells, complete, rows = study.spells, persons.complete, persons.records.columns
+    exit, tolerance = spells.exit[last_spells(spells)], spells.tolerance
+    ones, origin = np.ones(len(exit)), float(spells.entry.min())
+    early = ~event & (exit < times.max() - tolerance)
+    sample = Sample.of(ones[complete], True)
+    process = Process(origin * sample.weights, exit[complete], early[complete], tolerance, sample)
+    candidates = plain_covariates(rows, covariates, len(persons.records))
+    groups = CensoringGroups.found(process, candidates, rows)
+    parts = [np.arange(len(exit))]
+    if groups.codes.any():
+        groups.require_followed(process, times.max(), study.scale)
+        parts = [np.flatnonzero(complete)[own] for own in groups.members()]
+    values = np.ones((len(exit), len(times)))
+    for own in parts:
+        values[own] += jackknife(
+            origin, exit[own], event[own], -ones[own], times, False, tolerance, ones[own]
+        )
+    return values[complete]
 
 
 def _time_at_risk(model: RateModel, follow_up: FollowUp) -> tuple[FollowUp, Transitions]:

@@ -40,6 +40,11 @@ class Sample:
         return round(len(self.weights) * (self.unit or 1))
 
     @property
+    def copies(self) -> Floats:
+        """(n,) The number of draws that each person is."""
+        return np.rint(self.weights * self.unit) if self.unit else np.ones(len(self.weights))
+
+    @property
     def shares(self) -> Floats:
         """(n,) What turns a derivative by a person's weight into a part of the error."""
         return self.weights if self.unit is None else np.sqrt(self.weights / self.unit)

@@ -1,4 +1,4 @@
-"""Warnings for effects that look precise only because the data say next to nothing about them.
+"""Refusals of effects that would look precise only because the data say next to nothing about them.
 
 Errors that are sums of squared residuals, or of squared jumps, take no variance from a group
 without events, nor from a person whom the model fits exactly.
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.errors import listing, warn
+from lexis.core.errors import LexisError, listing
 
 _NEGLIGIBLE = 1e-12
 _SLIGHT = 1e-6
@@ -28,21 +28,21 @@ class Support:
         self._axes = axes[:, kept] / np.sqrt(spread[kept])
         self._orthonormal = (self._axes.T / size) @ x
 
-    def warn_of_no_events(self, outcomes: Sequence[Bools | Ints], example: str) -> None:
-        """Warn of effects that the rows with one of these outcomes cannot tell apart."""
+    def require_events(self, outcomes: Sequence[Bools | Ints], example: str) -> None:
+        """Refuse effects that the rows with one of these outcomes cannot tell apart."""
         blind = []
         for rows in outcomes:
             part = self._orthonormal[:, rows]
             share, directions = np.linalg.eigh(part @ part.T)
             blind.append(directions[:, share < _NEGLIGIBLE])
         if names := self._along(np.hstack(blind)):
-            warn(
-                f"Too few events bear on {names}, as when {example}. The estimate may mean "
-                "nothing, and its limits and p-value claim too much. Merge levels, or drop it."
+            raise LexisError(
+                f"Too few events bear on {names}, as when {example}, so it has no standard error. "
+                "Merge levels, leave their persons out with lx.query, or drop the term."
             )
 
-    def warn_of_lone_persons(self, rows_each: int = 1) -> None:
-        """Warn of effects that one person decides. Each has as many rows, next to each other."""
+    def refuse_lone_persons(self, rows_each: int = 1) -> None:
+        """Refuse effects that one person decides. Each has as many rows, next to each other."""
         persons = self._orthonormal.reshape(len(self._orthonormal), -1, rows_each)
         leverage = np.einsum("pir,pir->i", persons, persons)
         lone = [np.empty((len(persons), 0))]
@@ -50,10 +50,10 @@ class Support:
             directions, share, _ = np.linalg.svd(persons[:, person], full_matrices=False)
             lone.append(directions[:, share > 1 - _SLIGHT])
         if names := self._along(np.hstack(lone)):
-            warn(
-                f"One person decides {names}, as when a level has no other. Sandwich errors "
-                "leave out that person's variance, so the limits are far too narrow. Merge levels, "
-                "or check for an outlier."
+            raise LexisError(
+                f"One person decides {names}, as when a level has no other, so it has no standard "
+                "error. Merge levels, or leave that person out with lx.query; or check for an "
+                "outlier."
             )
 
     def _along(self, directions: Floats) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 from lexis.core.pickling import MOST_STEPS, RECORDS, Holder
 from lexis.core.progress import report_progress
 from lexis.core.ranges import Ranges
@@ -159,7 +159,7 @@ class WeightedModel(Holder):
             where = self.strata.describe(int(distinct[ends.argmin()]))
             reason = f"Follow-up on {self.axis.scale!r}{where} ends"
             past_the_end(times, float(ends.min()), tolerance, reason)
-        self._warn_of_holes(distinct, float(times.max()))
+        self._refuse_holes(distinct, float(times.max()))
         past: Bools = times > ends[each, None] + tolerance
         return past
 
@@ -224,19 +224,20 @@ class WeightedModel(Holder):
             report_progress(k + 1, len(steps.stop))
         return found[0], found[1:]
 
-    def _warn_of_holes(self, strata: Ints, until: float) -> None:
+    def _refuse_holes(self, strata: Ints, until: float) -> None:
         origin = self.baseline.origin
         for stratum in strata.tolist() if self.baseline.has_late_entry else ():
             starts, ends = self._stretches[stratum]
             if starts[0] >= self.baseline.slots.times.min():  # others have events before it begins
                 starts, ends = np.append(origin, starts), np.append(origin, ends)
-            if len(ends) > 1 and ends[0] < until:
-                warn(
-                    f"Nobody is followed{self.strata.describe(stratum)} from {self.axis.scale} = "
-                    f"{ends[0]:g} to {starts[1]:g}. Events in such a stretch go unseen, so the "
-                    "risk lacks its part. Start after it, with lx.window."
+            if len(ends) > 1 and ends[0] < until - self.baseline.tolerance:
+                scale = self.axis.scale
+                raise LexisError(
+                    f"Nobody is followed{self.strata.describe(stratum)} from {scale} = {ends[0]:g} "
+                    f"to {starts[1]:g}, so the risk from {origin:g} is unknown after {ends[0]:g}. "
+                    f"Fit the model to lx.window({scale}=({starts[-1]:g}, None)), or from a later "
+                    "start at which many are followed."
                 )
-                return
 
     def _in_pickle(self) -> dict[str, Any]:
         if self.strata.identify(len(self.sample.weights)):

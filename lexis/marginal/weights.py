@@ -7,22 +7,28 @@ pair is a cell and one slot of its stratum. The weight is a factor of the pair t
 person, so each sum over the dead is one cumulative sum, and no data set is expanded.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
-from lexis.core.errors import count
+from lexis.core.errors import LexisError, count
 from lexis.core.groups import number_groups
 from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, sweep
+from lexis.core.tolerance import count_before
 from lexis.marginal.censoring import (
     ProductCurve,
     after_other_exits,
+    running_sums,
     slots_before_exit,
     slots_up_to,
 )
+from lexis.marginal.censoring_groups import CensoringGroups
+from lexis.marginal.dependence import Covariates, Process
+from lexis.marginal.persons import Persons
+from lexis.marginal.sampling import Sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +61,26 @@ class Outcomes:
         """Whether anybody enters after the origin."""
         return bool(np.ptp(self.entry) > self.tolerance)
 
+    def has_coarse_times(self, copies: Floats) -> bool:
+        """Whether it matters to the curve of censoring that tied events come before it.
+
+        It does if the error in log G, at the average event, passes half of 1 / sqrt(events).
+        """
+        risk = sweep(self.entry, self.exit, self.censored, tolerance=self.tolerance)
+        exposed = risk.ranges.sum_covering(self.weights)
+        left = after_other_exits(risk, self.exit, self.tolerance).ranges.sum_covering(self.weights)
+        censored = risk.sum_events(self.weights) * (risk.times < self.event_time.max())
+        error = running_sums(censored / left - censored / exposed)
+        at_events = error[count_before(risk.times, self.event_time, self.tolerance)]
+        mean = np.average(at_events, weights=self.weights[self.event_person])
+        return bool(mean * np.sqrt(copies[self.event_person].sum()) > 0.5)
+
 
 class WeightedRisk:
     """The weighted risk sets of m slots; a `SlotCoverage` for Cox's likelihood.
 
-    It will sum up to `columns` rows of values at once.
+    It will sum up to `columns` rows of values at once. With `events_first`, as always with late
+    entry, those who leave by an event are not at risk of a censoring at the same time.
 
     Attributes
     ----------
@@ -69,23 +90,25 @@ class WeightedRisk:
         The slots in which each person is under observation.
     dead, stay
         The persons who stay on, and 1 / K at their deaths.
-    pair_slots, observed
-        Each pair's slot and its K. Within a cell the pairs run back in time.
+    pair_slots, pair_groups, observed
+        Each pair's slot, its group and its K. Within a cell the pairs run back in time.
     """
 
-    def __init__(self, outcomes: Outcomes, columns: int) -> None:
+    def __init__(self, outcomes: Outcomes, columns: int, events_first: bool = False) -> None:
         self.outcomes, self.dead = outcomes, np.flatnonzero(outcomes.dead)
         self.slots, self.followed = _event_slots(outcomes)
         self.size, is_late = self.slots.size, outcomes.has_late_entry
+        self.events_first = events_first or is_late
         exit, tolerance, dead = outcomes.exit, outcomes.tolerance, self.dead
         groups, codes = outcomes.group[dead], _or_none(outcomes.group)
         self.pair_slots, self._staying, pair_dead = self._pairs(columns)
-        pair_groups, pair_times = groups[pair_dead], self.slots.times[self.pair_slots]
+        self.pair_groups = pair_groups = groups[pair_dead]
+        pair_times = self.slots.times[self.pair_slots]
 
         risk = sweep(outcomes.entry, exit, outcomes.censored, codes, tolerance=tolerance)
         at_death = slots_before_exit(risk, exit, tolerance)[dead]
         at_pair = slots_up_to(risk, pair_groups, pair_times - tolerance)
-        if is_late:
+        if self.events_first:
             # Geskus orders tied times as event, censoring, entry.
             risk = after_other_exits(risk, exit, tolerance)
             moved_by = (at_death, at_pair)
@@ -95,7 +118,7 @@ class WeightedRisk:
                 risk.ranges.stop[dead],
                 slots_up_to(risk, pair_groups, pair_times + tolerance),
             )
-        self.censoring = ProductCurve(risk, outcomes.weights, is_exact=is_late)
+        self.censoring = ProductCurve(risk, outcomes.weights, is_exact=self.events_first)
         self._curves = [(self.censoring, *moved_by)]
         emptied = np.append(0, np.cumsum(self.censoring.empties))
         self.stay = 1 / self.censoring.value(groups, at_death)
@@ -160,6 +183,29 @@ class WeightedRisk:
             return int(risk.strata[slot]), float(-risk.times[slot])
         return None
 
+    def late_start(self) -> tuple[int, float] | None:
+        """A group, and its first entry, before which others in its strata have died.
+
+        The share of it that died unseen would bias its log ratio by about as much. This is let pass
+        while it is under half the standard error.
+        """
+        own = self.outcomes
+        if self.entering is None or not own.group.any():
+            return None
+        starts = np.full(own.group.max() + 1, np.inf)
+        np.minimum.at(starts, own.group, own.entry)
+        risk = sweep(own.entry, own.exit, own.dead, _or_none(own.stratum), tolerance=own.tolerance)
+        hazard = running_sums(risk.sum_events(own.weights) / risk.ranges.sum_covering(own.weights))
+        unseen = hazard[slots_up_to(risk, own.stratum, starts[own.group] + own.tolerance)]
+        unseen -= hazard[np.searchsorted(risk.strata, own.stratum)]
+        cases = own.group[own.event_person]
+        events = np.bincount(cases, minlength=len(starts))
+        bias = sum_by(cases, unseen[own.event_person], len(starts)) / np.maximum(events, 1)
+        if not len(late := np.flatnonzero(bias * np.sqrt(events) > 0.5)):
+            return None
+        group = int(late[starts[late].argmax()])
+        return group, float(starts[group])
+
     def _pairs(self, columns: int) -> tuple[Ints, Ranges, Ints]:
         """Each pair's slot; the pairs in which the dead count; and one of each pair's dead."""
         stratum, group = self.outcomes.stratum[self.dead], self.outcomes.group[self.dead]
@@ -170,12 +216,54 @@ class WeightedRisk:
             8 * (4 * columns + 10) * int(sizes.sum()),
             f"Weights for {count(len(np.unique(group)), 'censoring group')} at "
             f"{count(self.size, 'event time')}",
-            "Give censoring= fewer levels, or make its columns strata too.",
+            "Give censoring= columns with fewer levels, make them strata too, or round the times.",
         )
         pair_cell, back = expand_ranges(0 * sizes, sizes)
         first = (np.cumsum(sizes) - sizes)[cell]
         staying = Ranges(first, first + end[cell] - self.followed.stop[self.dead], len(back))
         return end[pair_cell] - 1 - back, staying, one[pair_cell]
+
+
+def weigh(
+    persons: Persons,
+    outcomes: Outcomes,
+    apart: tuple[str, ...] | None,
+    covariates: Covariates,
+    scale: str,
+) -> tuple[WeightedRisk, CensoringGroups]:
+    """The weighted risk sets, and their censoring groups: those `apart`, or else found."""
+    records, events_first = persons.records, False
+    if apart is not None or not outcomes.dead.any():  # only the dead have weights
+        groups = CensoringGroups.given(records.columns, apart or (), len(records))
+    else:
+        sample = Sample.of(records.weights, persons.data.account.are_copies)
+        times = outcomes.entry, outcomes.exit
+        process = Process(*times, outcomes.censored, outcomes.tolerance, sample)
+        groups = CensoringGroups.found(process, covariates, records.columns)
+        events_first = bool(groups.codes.any()) or outcomes.has_coarse_times(sample.copies)
+    outcomes = replace(outcomes, group=groups.codes)
+    risk = WeightedRisk(outcomes, len(covariates.x), events_first)
+    _refuse_breaks(risk, groups, scale)
+    return risk, groups
+
+
+def _refuse_breaks(risk: WeightedRisk, groups: CensoringGroups, scale: str) -> None:
+    if (found := risk.first_break()) is not None:
+        group, time = found
+        fewer = ", or give censoring= fewer levels" if groups.columns else ""
+        raise LexisError(
+            f"All who are followed{groups.describe(group)} have left when others enter at {scale} "
+            f"= {time:g}, so no weight can stand for those with a competing event until then. "
+            f"Start at or after that time, with lx.window{fewer}."
+        )
+    if (found := risk.late_start()) is not None:
+        group, time = found
+        raise LexisError(
+            f"Nobody is followed{groups.describe(group)} until {scale} = {time:g}, when others "
+            "have had competing events, so no weight can stand for this group's. Start where all "
+            f"groups are well followed, with lx.window({scale}=(start, None)); or model each rate "
+            "with lexis.cox, and combine them in lexis.MultiState."
+        )
 
 
 def _event_slots(outcomes: Outcomes) -> tuple[RiskSets, Ranges]:

@@ -56,7 +56,8 @@ def test_the_effects_run_only_where_the_design_has_full_rank():
     with pytest.warns(LexisWarning) as caught:
         fit = lexis.aalen_additive(small(rows, x=[0.1, 0.1, 0.1, 0.1, 1.1]), "x")
     assert "start after t = 1, and leave out 1 event" in str(caught[0].message)
-    assert "stop at t = 4, and leave out 2 later events" in str(caught[1].message)
+    assert len(caught) == 1
+    assert "and 2 later ones left out" in " ".join(fit.summary().split())
     with pytest.warns(LexisWarning, match="full rank for the last time at 4"):
         effects = fit.cumulative_effects([3, 4, 5]).query("term == 'x'")
     assert_allclose(effects["estimate"], [-1 / 3, 2 / 3, np.nan])

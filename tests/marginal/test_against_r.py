@@ -64,7 +64,8 @@ def test_predicted_risks_have_the_errors_of_mets(name):
 @every_study
 def test_ghosh_lin_is_recreg_without_ties(name):
     r, event, times, new = answers(name)
-    fit = lexis.ghosh_lin(follow(name, untied(records(name), r["hair"])), FORMULA, to_state=event)
+    lx = follow(name, untied(records(name), r["hair"]))
+    fit = lexis.ghosh_lin(lx, FORMULA, to_state=event, censoring=[])
     counts, theirs = fit.mean_count(new, times), r["recreg"]
     assert_allclose(fit.params, theirs["coef"], rtol=1e-9)
     assert_allclose(np.ravel(fit.cov_params()), theirs["cov"], rtol=1e-9)
@@ -75,7 +76,7 @@ def test_ghosh_lin_is_recreg_without_ties(name):
 @every_study
 def test_ghosh_lin_is_near_recreg_which_breaks_ties_by_id(name):
     r, event, _, _ = answers(name)
-    fit = lexis.ghosh_lin(follow(name, records(name)), FORMULA, to_state=event)
+    fit = lexis.ghosh_lin(follow(name, records(name)), FORMULA, to_state=event, censoring=[])
     assert (abs(fit.params - r["recreg_tied"]["coef"]) < 0.13 * fit.bse).all()
     assert_allclose(fit.bse, r["recreg_tied"]["se"], rtol=0.025)
 

@@ -54,10 +54,10 @@ def test_fine_gray_is_cifreg(name):
     r, lx = r_answers("marginal_designs")[name], follow(untied(with_design(name), 1e-7))
     check(fine_gray(lx, censoring="k"), r["censoring"])
     check(fine_gray(lx, **NESTED), r["nested"])
-    check(fine_gray(lx, cluster="family"), r["cluster"])
-    check(fine_gray(lx, "a + b + offset(w)"), r["offset"])
+    check(fine_gray(lx, censoring=[], cluster="family"), r["cluster"])
+    check(fine_gray(lx, "a + b + offset(w)", censoring=[]), r["offset"])
     # Where strata share a censoring curve, mets' error is not the derivative; see test_influence.
-    check(fine_gray(lx, strata="s"), r["strata"], r["times"], errors=False)
+    check(fine_gray(lx, censoring=[], strata="s"), r["strata"], r["times"], errors=False)
 
 
 @every_study
@@ -65,7 +65,7 @@ def test_late_entry_gives_the_estimates_of_finegray(name):
     r, frame = r_answers("marginal_designs")[name], with_design(name)
     lx = follow(frame.assign(t0=r["step"] * (frame["id"] * 5 % 17) * (frame["id"] % 3 > 0)))
     # coxph takes the weights as known.
-    check(fine_gray(lx), r["late"], r["times"], errors=False)
+    check(fine_gray(lx, censoring=[]), r["late"], r["times"], errors=False)
     check(fine_gray(lx, **NESTED), r["late_nested"], r["times"], errors=False)
 
 
@@ -127,14 +127,17 @@ def test_a_stretch_without_anybody():
     with pytest.raises(LexisError, match=r"others enter at t = 3.*lx\.window"):
         lexis.fine_gray(small([(0, 1, 2), (0, 2, 0), *later]), "1", to_state=1)
     fit = lexis.fine_gray(small([(0, 1, 0), (0, 2, 0), *later]), "1", to_state=1)
-    with pytest.warns(LexisWarning, match="Nobody is followed from t = 2 to 3"):
-        risk = fit.cumulative_incidence(times=7)
+    with pytest.raises(LexisError, match=r"Nobody is followed from t = 2 to 3.*t=\(3, None"):
+        fit.cumulative_incidence(times=7)
+    assert fit.cumulative_incidence(times=2)["estimate"].item() == 0
+    lx = small([(0, 1, 0), (0, 2, 0), *later]).window(t=(3, None))
+    risk = lexis.fine_gray(lx, "1", to_state=1).cumulative_incidence(times=7)
     assert_allclose(risk["estimate"], 1 - np.exp(-1 / 4 - 1 / 3))
 
 
 def test_a_stratum_that_begins_after_the_first_event():
     lx = follow(COHORT.assign(t0=0.5 * (COHORT["s"] == "y")))
-    with pytest.warns(LexisWarning, match="Nobody is followed for s = 'y' from t = 0 to 0.5"):
+    with pytest.raises(LexisError, match="Nobody is followed for s = 'y' from t = 0 to 0.5"):
         fine_gray(lx, "1", strata="s").cumulative_incidence({"s": ["x", "y"]}, 1)
 
 

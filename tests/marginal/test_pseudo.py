@@ -76,13 +76,12 @@ def test_the_approximate_jackknife_is_labelled_and_near_the_exact_one():
         ("mgus2", "Ill", "occupancy"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Too few events:lexis.LexisWarning")  # no woman is Ill then
 def test_splits_shuffles_and_ids_change_nothing(name, state, measure):
     frame = records(name).query("id < 400")
     odd = frame.sample(frac=1, random_state=0).set_axis([0] * len(frame))
     odd = odd.assign(id=odd["id"].map("p{:04}".format), a=odd["a"].astype("Int64"))
     both = [studies.follow(name, frame), studies.follow(name, odd).split(t=7)]
-    asked = {"times": [40, 24], "state": state, "measure": measure}
+    asked = {"times": [120 if name == "mgus2" else 40, 24], "state": state, "measure": measure}
     values = [lexis.pseudo_values(lx, **asked).sort_values(["lex_id", "time"]) for lx in both]
     assert_allclose(values[0]["value"], values[1]["value"], atol=1e-10)
     fits = [lexis.pseudo_regression(lx, "C(a) + b", **asked) for lx in both]

@@ -1,4 +1,4 @@
-"""Numbers that the data cannot bear never come without a word."""
+"""Numbers that the data cannot bear are refused."""
 
 import numpy as np
 import pytest
@@ -41,29 +41,32 @@ def test_a_last_exit_by_death_does_not_extend_the_follow_up(measure):
 @pytest.mark.filterwarnings("ignore:Nobody is followed in:lexis.LexisWarning")
 def test_the_censored_give_a_group_without_events_a_finite_effect(state, measure, link, term):
     lx = follow(COHORT.assign(spared=(COHORT["to"] == "none") & (COHORT["t1"] < 0.5)))
-    with pytest.warns(LexisWarning, match=r"Too few events bear on '[^']*spared[^']*', as when"):
+    with pytest.raises(LexisError, match=r"Too few events bear on '[^']*spared[^']*', as when"):
         lexis.pseudo_regression(
-            lx, f"{term} + b", [1, 1.5], state=state, measure=measure, link=link
+            lx, f"{term} + b", [1, 1.5], state=state, measure=measure, link=link, censoring=[]
         )
 
 
 def test_events_after_the_time_do_not_count():
     lx = follow(COHORT.assign(late=COHORT["t1"] > 1))
-    with pytest.warns(LexisWarning, match="Too few events bear on 'late"):
-        lexis.pseudo_regression(lx, "late", 1, state="Ill")
-    lexis.pseudo_regression(lx, "late", 2, state="Ill")
+    with pytest.raises(LexisError, match="Too few events bear on 'late"):
+        lexis.pseudo_regression(lx, "late", 1, state="Ill", censoring=[])
+    lexis.pseudo_regression(lx, "late", 2, state="Ill", censoring=[])
 
 
 def test_an_additive_effect_without_events():
     lx = follow(COHORT.assign(spared=COHORT["to"] == "none")).window(t=(0, 1))
-    with pytest.warns(LexisWarning, match=r"Too few events bear on 'spared\[T.True\]', as when"):
+    with pytest.raises(LexisError, match=r"Too few events bear on 'spared\[T.True\]', as when"):
         lexis.aalen_additive(lx, "spared + b", to_state=BOTH)
 
 
 def test_an_additive_fit_across_an_empty_stretch():
     lx = LX.window(t=(0, 1.5)).split(t=0.5).query("t != 0.5")
-    with pytest.warns(LexisWarning, match="Nobody is at risk from t = 0.5 to 1"):
-        lexis.aalen_additive(lx, "a", to_state=BOTH)
+    fit, whole = (lexis.aalen_additive(each, "a", to_state=BOTH) for each in (lx, LX))
+    for times in (None, 0.6):
+        with pytest.raises(LexisError, match="Nobody is at risk from t = 0.5 to 1"):
+            fit.cumulative_effects(times)
+    assert_allclose(fit.cumulative_effects(0.5)["se"], whole.cumulative_effects(0.5)["se"])
 
 
 @pytest.mark.parametrize(
@@ -77,7 +80,7 @@ def test_an_additive_fit_across_an_empty_stretch():
 @pytest.mark.filterwarnings("ignore:Nobody is followed in:lexis.LexisWarning")
 def test_a_level_with_one_person(model):
     dead = COHORT.query("to == 'Dead' and 0.3 < t1 < 1")["id"]
-    with pytest.warns(LexisWarning, match=r"One person decides 'rare\[T.True\]', as when"):
+    with pytest.raises(LexisError, match=r"One person decides 'rare\[T.True\]', as when"):
         model(follow(COHORT.assign(rare=COHORT["id"].isin(dead[:1]))), "rare + b")
     model(follow(COHORT.assign(rare=COHORT["id"].isin(dead[:2]))), "rare + b")
 

@@ -129,11 +129,10 @@ def test_too_few_clusters_warn_in_every_model(lung, model):
     assert_allclose(fit.params, model(lung, "age + sex").params)
 
 
-def test_too_few_persons_warn_in_a_marginal_model():
+def test_too_few_persons_are_refused_in_a_marginal_model():
     lx = follow(random_cohort(1, n=3).assign(t0=0, event=1))
-    with pytest.warns(LexisWarning) as told:
+    with pytest.raises(lexis.LexisError, match="has no standard error"):
         lexis.pseudo_regression(lx, "x + I(x**2)", lx["lex_dur"].median(), state=1)
-    assert any("from 3 clusters of 'lex_id'" in str(warning.message) for warning in told)
 
 
 @pytest.mark.parametrize("cluster", [None, "lex_id"])
