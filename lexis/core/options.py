@@ -27,6 +27,7 @@ SurvivalMethod = Literal["breslow", "kalbfleisch-prentice"]
 Residual = Literal["martingale", "deviance", "score", "dfbeta", "schoenfeld"]
 TimeTransform = Literal["km", "rank", "identity", "log"] | Callable[[Any], Any]
 Distribution = Literal["normal", "gamma"]
+FrailtyMethod = Literal["marginal", "penalised"]
 
 PseudoMeasure = Literal["occupancy", "length_of_stay", "mean_count"]
 LinkName = Literal["identity", "log", "logit", "cloglog"]

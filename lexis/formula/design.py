@@ -20,7 +20,12 @@ from lexis.formula.factors import Factor, NotFinite
 from lexis.formula.kinks import Kink
 from lexis.formula.smooths import Penalty, column_products
 
-NO_GROUP = "none (effect 0)"
+NO_GROUP, ALL_GROUPS = "none (effect 0)", "all (averaged)"
+
+
+def averaged_key(factor: Factor) -> str:
+    """Where the rows of a prediction mark those that average over a random effect."""
+    return f"{factor.name} averaged"
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +132,7 @@ class Design:
     penalties
         Those of its smooths, and of the random effects that have columns.
     frailty
-        The random effect that has none, being large or gamma.
+        The random effect that has none, being large, gamma or integrated out.
     offsets
         How many of the last columns are offsets. They are columns like any other, so that every
         likelihood and prediction has them; the solver holds their coefficients at 1.
@@ -257,7 +262,8 @@ class Design:
                 rows[name] = self.positions(name, given)
         for factor in (factor for factor in self.factors.values() if factor.random):
             if set(names := list(factor.expression.variables)).isdisjoint(leave_out):
-                known = ~new[names].isin([NO_GROUP]).any(axis=1).to_numpy()
+                known = ~new[names].isin([NO_GROUP, ALL_GROUPS]).any(axis=1).to_numpy()
+                rows[averaged_key(factor)] = new[names].isin([ALL_GROUPS]).any(axis=1).to_numpy()
                 rows[factor.name] = codes = np.full(len(new), -1)
                 if known.any():
                     groups = new.loc[known, names].infer_objects()

@@ -50,7 +50,8 @@ class Factor:
     """A factor that has seen the data: `levels` if it is categorical, else `width` columns.
 
     If it has `margins`, its columns are the products of theirs, the first fastest, but for the
-    first `dropped`. A random effect has its distribution in `random`.
+    first `dropped`. A random effect has its distribution in `random`, and `is_marginal` if it is
+    integrated out of the likelihood in full, and not by Laplace's approximation.
     """
 
     name: str
@@ -63,6 +64,7 @@ class Factor:
     dropped: int = 0
     smooth: Smooth | None = None
     random: str | None = None
+    is_marginal: bool = False
 
     def numbers(self, rows: Rows) -> Floats:
         """(width, n) values of a numeric factor."""

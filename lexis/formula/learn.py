@@ -37,12 +37,14 @@ def learn_design(
     fitted: FittedRows,
     intercept: Intercept,
     layout: Layout | None,
+    events: float,
 ) -> Design:
     """Settle all that a formula takes from the data.
 
     `intercept` says what becomes of the constant. With "baseline" it, or the first band term, is
     the design's baseline. With "none" the model has its own, as Cox's does, and factors are coded
     as if it were there. With "column" it is an ordinary column. `layout` is None for a table.
+    `events` is their effective number.
     """
     examples = fitted.examples()
     tolerance = 0.0 if layout is None else layout.tolerance
@@ -65,7 +67,8 @@ def learn_design(
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
     terms = [term for term in with_main_effects(formula) if not set(term) <= set(absorbed or ())]
     factors, types = _with_levels(formula, factors, terms, fitted, kinks, examples)
-    frailty = frailty_among(terms, factors)
+    if frailty := frailty_among(terms, factors, formula, events):
+        factors[frailty.name] = frailty
     apart = [(name,) for name in (*formula.offsets, *([frailty.name] if frailty else []))]
     terms = [term for term in terms if term not in apart]
     has_constant = formula.has_intercept or absorbed is not None or intercept == "none"

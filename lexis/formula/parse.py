@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from lexis.core.errors import LexisError, check_choice, listing, unknown
-from lexis.core.options import Distribution
+from lexis.core.options import Distribution, FrailtyMethod
 from lexis.formula.bases import Bands
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
 from lexis.formula.factors import Factor
@@ -30,7 +30,7 @@ _OUTCOME_COLUMNS = ("lex_dur", "lex_next")
 class ParsedFactor:
     """One factor. `categorical`, `contrast` and `levels` come from an enclosing `C()`.
 
-    `random` is the distribution of an enclosing `re()`.
+    `random` and `method` are the distribution of an enclosing `re()`, and how it is fitted.
     """
 
     name: str
@@ -41,6 +41,7 @@ class ParsedFactor:
     contrast: Any = None
     levels: Any = None
     random: str | None = None
+    method: str | None = None
     is_offset: bool = False
 
     @property
@@ -303,6 +304,9 @@ def _without_re(
     given = _arguments(node, re, name)
     dist = rewriter.constant(given["dist"], name) if "dist" in given else "normal"
     check_choice("dist", dist, Distribution)
+    method = rewriter.constant(given["method"], name) if "method" in given else None
+    if method is not None:
+        check_choice("method", method, FrailtyMethod)
     variables = rewriter.expression(given["group"], name).variables
     if len(variables) > 1:
         written = ast.parse(name, mode="eval").body
@@ -313,7 +317,8 @@ def _without_re(
             f"{name} needs a column of groups, without quotes, and no time scale. For an effect "
             "that changes with time, use s()."
         )
-    return _without_c(given["group"], rewriter, name)[0], {"categorical": True, "random": dist}
+    coding = {"categorical": True, "random": dist, "method": method}
+    return _without_c(given["group"], rewriter, name)[0], coding
 
 
 def _as_band(scale: ast.expr, rewriter: Rewriter, name: str, column: str) -> ast.expr:

@@ -1,6 +1,7 @@
 """Which columns each penalty falls on, and the terms that a penalised term brings with it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from lexis.formula.smooths import Penalty
 Term = tuple[str, ...]
 
 MOST_GROUPS_AS_COLUMNS = 60
+_FEW_GROUPS, _FEW_EVENTS_A_GROUP = 20, 5
 
 
 def with_main_effects(formula: Formula) -> list[Term]:
@@ -39,8 +41,10 @@ def shared_smooths(formula: Formula) -> list[Term]:
     return [(n,) for n in formula.by if arguments(n) in for_all and (n,) not in formula.terms]
 
 
-def frailty_among(terms: Sequence[Term], factors: Mapping[str, Factor]) -> Factor | None:
-    """The random effect that gets a block of its own: a gamma, or else the largest, if large."""
+def frailty_among(
+    terms: Sequence[Term], factors: Mapping[str, Factor], formula: Formula, events: float
+) -> Factor | None:
+    """The random effect that gets a block of its own: one to be integrated out, or a large one."""
     for term in terms:
         own = [factors[name] for name in term if factors[name].random or factors[name].smooth]
         with_levels = [name for name in term if factors[name].levels is not None]
@@ -57,17 +61,39 @@ def frailty_among(terms: Sequence[Term], factors: Mapping[str, Factor]) -> Facto
                 "multiplied, and only by a number. For nested groups, make a column for each."
             )
     alone = [factors[term[0]] for term in terms if len(term) == 1 and factors[term[0]].random]
-    gammas = [factor for factor in alone if factor.random == "gamma"]
-    if len(gammas) > 1:
-        names = listing(factor.name for factor in gammas)
+    alone.sort(key=lambda f: -len(f.labels()))
+    method = {f.name: formula.factors[f.name].method for f in factors.values() if f.random}
+    asked = [f for f in alone if f.random == "gamma" or method[f.name] == "marginal"]
+    if len(asked) > 1:
         raise LexisError(
-            f"A model can have one gamma frailty, not {names}. Make the others normal."
+            "A model can have one gamma frailty, or one effect with method='marginal', not "
+            f"{listing(f.name for f in asked)}. Make the others normal, with no method."
         )
-    large = sorted(
-        (f for f in alone if len(f.labels()) > MOST_GROUPS_AS_COLUMNS),
-        key=lambda f: -len(f.labels()),
-    )
-    return next(iter(gammas + large), None)
+    for name in (n for n in method if method[n] == "marginal" and (n,) not in terms):
+        raise LexisError(f"A random slope cannot be integrated out. Leave method out of {name}.")
+    small = [f for f in alone if not method[f.name] and _has_small_groups(f, events)]
+    large = [f for f in alone if len(f.labels()) > MOST_GROUPS_AS_COLUMNS]
+    if (frailty := next(iter(asked + small + large), None)) is None:
+        return None
+    for other in (f for f in large if f is not frailty and not method[f.name]):
+        if events < _FEW_EVENTS_A_GROUP * len(other.labels()):
+            raise LexisError(
+                f"{frailty.name} and {other.name} both need integrating out, and only one can be. "
+                "With so few events a group, Laplace's approximation biases rates and variances. "
+                "Keep one, with cluster= for the outer groups; or accept the approximation with "
+                "method='penalised' in re()."
+            )
+    is_marginal = frailty in asked + small and method[frailty.name] != "penalised"
+    return replace(frailty, is_marginal=is_marginal)
+
+
+def _has_small_groups(factor: Factor, events: float) -> bool:
+    """Whether Laplace's bias, about 1 / 2d with d events a group, counts beside 1 / root(groups).
+
+    With few groups it matters more that the restricted likelihood allows for the coefficients.
+    """
+    groups = len(factor.labels())
+    return groups > _FEW_GROUPS and events / groups < 3 * groups**0.5
 
 
 def penalties_of(

@@ -16,7 +16,7 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
-from lexis.core.options import Distribution
+from lexis.core.options import Distribution, FrailtyMethod
 from lexis.core.tolerance import distinct_times
 from lexis.formula.bases import Evidence, read_numbers, whole_number
 from lexis.formula.splines import SplineBasis, natural_splines, require_room
@@ -40,7 +40,7 @@ def ti(
     """Stands for that product without its main effects."""
 
 
-def re(group: Any, dist: Distribution = "normal") -> None:
+def re(group: Any, dist: Distribution = "normal", method: FrailtyMethod | None = None) -> None:
     """Stands for a random effect."""
 
 

@@ -69,7 +69,9 @@ class LikelihoodFit(Fit):
         if self._design.is_penalised:
             aic += f", approximate, on {self._df:,.1f} effective degrees of freedom"
         if random := [name for name, factor in self._design.factors.items() if factor.random]:
-            facts["Frailty"] = f"ratios and rates are conditional on {', '.join(random)}"
+            facts["Frailty"] = f"ratios and coefficients are conditional on {', '.join(random)}"
         if (marginal := getattr(self._parameters.frailty, "marginal", None)) is not None:
             facts["Frailty"] += f"; the marginal log-likelihood is {marginal:,.4f}"
+        elif random:
+            facts["Frailty"] += "; fitted by Laplace's approximation"
         return facts | {"Log-likelihood": f"{self.llf:,.4f} ({aic})"}

@@ -1,6 +1,7 @@
 """A fit's coefficients, and the estimates and errors of combinations of them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +19,11 @@ class Parameters:
 
     def __init__(self, names: Sequence[str], solution: Solution) -> None:
         self.column_names = names
-        self.solution, self.frailty = solution, frailty_of(solution)
+        self.frailty, own = frailty_of(solution), slice(len(solution.beta))
         self.widened = self.frailty.widened(solution)
+        if self.frailty.extra:  # the error in its variance adds to the coefficients'
+            solution = replace(solution, covariance=self.widened.covariance[own, own])
+        self.solution = solution
 
     @property
     def baseline_size(self) -> int:

@@ -103,6 +103,8 @@ class RateFit(LikelihoodFit):
             A frame, or a dict whose single values broadcast: the covariates, any strata, and the
             position on each scale of the model. A scale on which everybody enters at 0 is 0 if left
             out. So is a time since a state, which stays at 0 where ``lex_state`` is before it.
+            Without a random effect's group, the curve is the mean over groups; the group
+            ``"none (effect 0)"`` has an effect of 0.
         times
             The time elapsed since the start, in any order. For a Cox fit they are by default 0,
             each event time and the last exit; past that the estimate is missing, with a warning.

@@ -10,6 +10,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.errors import LexisError, warn
 from lexis.core.fields import take_fields
+from lexis.models.predict.mixture import require_known_effects
 from lexis.models.predict.rate import RateModel
 from lexis.multistate.population import Curves
 from lexis.multistate.sampled import Sampler
@@ -91,16 +92,26 @@ class Scenario:
 
     def mean(self) -> Curves:
         """The average over all rows."""
+        self._require_known_effects()
         if self.simulated.any():
             return self._sample(self.start.profile)[0]
         return self._solve_mean(np.full(len(self.start), 1 / len(self.start)), keep=False)[0]
 
     def weighted(self, weights: Floats) -> tuple[Curves, Floats]:
         """The mean with weights that sum to 1, and the (rows, times, groups) values in it."""
+        self._require_known_effects()
         if self.simulated.any():
             return self._sample(self.start.profile, weights)
         mean, values = self._solve_mean(weights, keep=True)
         return mean, values[self.start.profile]
+
+    def _require_known_effects(self) -> None:
+        for fit in self.start.fits:
+            require_known_effects(
+                fit,
+                self.start.frame,
+                "Fit with cluster= for {} in its place; or use g_formula on a single fit.",
+            )
 
     @property
     def _goes_backward(self) -> bool:

@@ -12,6 +12,8 @@ from lexis.core.errors import LexisError, listing, name_ids, unknown, warn
 from lexis.core.groups import number_groups
 from lexis.core.tolerance import time_tolerance
 from lexis.formula.columns import take_rows
+from lexis.formula.design import ALL_GROUPS
+from lexis.models.predict.mixture import advice_on_groups, has_variance
 from lexis.models.predict.profiles import Profiles, Reader, Since
 from lexis.models.predict.rate import Rate, RateModel, Stays
 from lexis.multistate.population import Population
@@ -133,6 +135,8 @@ def read_start(
     scales = [s for s in scheme.scales if s in wanted or s in tracked.at_entry.values()]
     frame = reader.frame(frame, argument, [name for name in used if name not in tracked.names])
     starts = reader.start(frame, argument, scales).starts
+    for fit in fits:
+        _require_groups(fit, frame, argument)
     reads = [_tracked_by(source, tracked.names) for source in needed]
     if tracked.names:
         labels = [scheme.states[s] for s in state]
@@ -162,6 +166,16 @@ def read_start(
         scheme, state[first], distinct.starts, rates, offsets, width, values, reads, rate_after
     )
     return Start(frame, profile, people, needed)
+
+
+def _require_groups(fit: RateModel, frame: pd.DataFrame, argument: str) -> None:
+    """No fit says how one transition's frailty goes with another's, so none is averaged over."""
+    groups = frame[sorted(fit.setting.design.group_variables.intersection(frame.columns))]
+    if groups.isin([ALL_GROUPS]).any(axis=None) and has_variance(fit):
+        raise LexisError(
+            f"{argument} lacks {listing(groups.columns)}, and a MultiState cannot average over a "
+            f"frailty. {advice_on_groups(fit)} For the population, fit with cluster= in its place."
+        )
 
 
 def _tracked_by(source: RateSource | None, names: list[str]) -> list[str]:

@@ -60,6 +60,7 @@ def test_an_average_is_the_mean_of_the_curves(name):
 def test_errors_are_those_of_the_sum_of_every_persons_gradient(name, monkeypatch):
     monkeypatch.setattr(kernel, "_NUMBERS_AT_ONCE", 20_000)  # so that there are several chunks
     fit, rows = fitted(name), follow_up().data.head(110)
+    rows = rows.assign(centre=3)  # several groups would be averaged over the frailty
     model, weights, gradients = rate_model_of(fit), np.arange(1, 111) / 6105, []
     for value in (0, 1):
         profiles = read_start(model, rows.assign(a=value))

@@ -233,7 +233,9 @@ def test_a_multi_state_model_holds_the_exposure_without_a_warning(lx):
         model.simulate({"a": 1, "late": 0}, n=10, horizon=1)
 
 
-def test_a_frailty_needs_each_persons_group(lx):
-    fit = lexis.cox(lx.assign(site=np.arange(200) % 8), "a + re(site)")
-    with pytest.raises(LexisError, match="cohort lacks 'site'"):
-        g_formula(fit, lx, BOTH, 2)
+def test_a_frailty_needs_no_persons_group(lx):
+    sites = lx.assign(site=np.digitize(lx["x"], [-1, -0.5, 0, 0.5, 1]))
+    fit = lexis.cox(sites, "a + re(site)")
+    assert fit.smooths()["variance"].item() > 0
+    found = [g_formula(fit, cohort, BOTH, 2)["estimate"][:2] for cohort in (lx, sites)]
+    assert_allclose(found, [1 - fit.survival(BOTH, 2)["estimate"]] * 2)

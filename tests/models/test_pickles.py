@@ -91,6 +91,7 @@ def in_partitions(frame):
 
 TIMES, NEW = [2, 5, 9], pd.DataFrame({"x": [0.5, -1], "sex": ["F", "M"], "gappy": 0.1, "centre": 2})
 START = NEW.assign(t=0, age=62, period=2000)
+TYPICAL = START.assign(pair="none (effect 0)")
 # Each takes the follow-up and the frame. The words name what it has lost with its records.
 FITS = {
     "poisson": (lambda lx, _: poisson(lx, "ns(t, df=2) + x + sex + gappy"), "drop1 glm"),
@@ -174,7 +175,7 @@ FITS = {
 
 def in_states(fit):
     model = lexis.MultiState({("Well", "Dead"): fit, ("Well", "Other"): 0.02})
-    return model.occupancy(START, TIMES)
+    return model.occupancy(TYPICAL, TIMES)
 
 
 ASKED = {
@@ -197,14 +198,14 @@ ASKED = {
     "average": lambda fit: fit.survival(START, TIMES, average=True),
     "baseline": lambda fit: fit.baseline(),
     "states": in_states,
-    "occupancy": lambda fit: fit.occupancy(START, TIMES),
-    "simulated": lambda fit: fit.simulate(START, n=20, horizon=5, seed=1).data,
+    "occupancy": lambda fit: fit.occupancy(TYPICAL, TIMES),
+    "simulated": lambda fit: fit.simulate(TYPICAL, n=20, horizon=5, seed=1).data,
     "incidence": lambda fit: fit.cumulative_incidence(NEW),
     "mean incidence": lambda fit: fit.cumulative_incidence(NEW, TIMES, average=True),
     "count": lambda fit: fit.mean_count(NEW, TIMES),
     "g-formula": lambda fit: lexis.g_formula(fit, START, {"x": [0, 1]}, TIMES),
     "lost": lambda fit: lexis.g_formula(
-        fit, START, {"x": [0, 1]}, 5, measure="length_of_stay", states="Dead"
+        fit, TYPICAL, {"x": [0, 1]}, 5, measure="length_of_stay", states="Dead"
     ),
     "predict": lambda fit: fit.predict(NEW),
     "additive": lambda fit: fit.cumulative_effects(),

@@ -13,6 +13,7 @@ R = r_answers("smoothing")
 AGE = "knots=[20, 45, 55, 62, 68, 74, 80, 86, 92, 100]"
 TESTIS = "s(A, knots=A_KNOTS) + s(P, knots=P_KNOTS)"
 A_KNOTS, P_KNOTS = [0, 3, 8, 14, 18, 24, 32, 45, 65, 89], np.linspace(1943, 1996, 6)
+TEAM = "re(team, method='penalised')"
 CURVE = "s(age, knots=[0, 8, 16, 24, 32, 42, 55, 75]) + all"
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(shifts|Raise k):lexis.LexisWarning")
@@ -92,28 +93,34 @@ def either_way(request, monkeypatch):
 
 
 def test_normal_effects_in_coxs_model(bmt, either_way):
-    fit = lexis.cox(bmt, f"{CURVE} + bmonly + re(team)")
+    fit = lexis.cox(bmt, f"{CURVE} + bmonly + {TEAM}")
     assert_same_ratios(fit, R["teams"])
     assert_same_effects(fit, R["teams"])
 
 
 def test_normal_effects_in_a_poisson_model(bmt, either_way):
-    fit, theirs = lexis.poisson(bmt, f"{CURVE} + re(team)"), R["rates"]
+    fit, theirs = lexis.poisson(bmt, f"{CURVE} + {TEAM}"), R["rates"]
     new = pd.DataFrame(theirs["new"]).assign(team=lambda rows: rows["centre"].astype(int))
     assert_same_rates(fit.rate(new), theirs["log_rate"], theirs["se"])
-    assert_same_rates(fit.rate(new.drop(columns="team")), theirs["typical"], theirs["typical_se"])
+    assert_same_rates(
+        fit.rate(new.assign(team="none (effect 0)")), theirs["typical"], theirs["typical_se"]
+    )
     assert_same_effects(fit, theirs)
 
 
 @pytest.mark.parametrize("ties", ["breslow", "efron"])
 @pytest.mark.parametrize("study", ["affective", "bmt"])
 def test_gamma_frailties(bmt, study, ties):
-    lx, formula, theirs = bmt, "age + all + bmonly + re(team, 'gamma')", R["gamma"][ties][study]
+    lx, formula, theirs = (
+        bmt,
+        "age + all + bmonly + re(team, 'gamma', 'penalised')",
+        R["gamma"][ties][study],
+    )
     if study == "affective":
         rows = reference_data("affective").query("state == 0 and stop > start")
         times = {"entry": {"t": "start"}, "exit": {"t": "stop"}}
         lx = lexis.Lexis(rows, **times, exit_state=rows["status"] == 1)
-        formula = "bip + re(id, dist='gamma')"
+        formula = "bip + re(id, dist='gamma', method='penalised')"
     fit = lexis.cox(lx, formula, ties=ties)
     assert_allclose(fit.params, theirs["coef"], rtol=1e-4)
     assert_allclose(fit.bse, theirs["se"], rtol=1e-3)

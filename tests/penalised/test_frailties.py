@@ -52,7 +52,7 @@ def test_a_gamma_frailty_on_counts_is_the_negative_binomial_model():
         return -scipy.stats.nbinom.logpmf(counts, size, size / (size + mean)).sum()
 
     best = scipy.optimize.minimize(loss, np.zeros(3), method="Nelder-Mead", tol=1e-10).x
-    fit, variance = lexis.poisson(lx, "x + re(lex_id, dist='gamma')"), np.exp(best[2])
+    fit, variance = lexis.poisson(lx, "x + re(lex_id, 'gamma', 'penalised')"), np.exp(best[2])
     assert_allclose(
         [*fit.params, fit.smooths()["variance"].item()], [*best[:2], variance], rtol=2e-4
     )
@@ -66,9 +66,11 @@ def test_a_gamma_frailty_on_counts_is_the_negative_binomial_model():
 
 FITS = {
     "poisson": lambda lx, group="lex_id", **o: lexis.poisson(
-        lx, f"band(t, [1, 2]) + x + s(z, k=4) + re({group})", **o
+        lx, f"band(t, [1, 2]) + x + s(z, k=4) + re({group}, method='penalised')", **o
     ),
-    "cox": lambda lx, group="lex_id", **o: lexis.cox(lx, f"x + z:t + re({group})", **o),
+    "cox": lambda lx, group="lex_id", **o: lexis.cox(
+        lx, f"x + z:t + re({group}, method='penalised')", **o
+    ),
 }
 
 
@@ -150,16 +152,16 @@ def test_a_variance_of_zero_is_reached_quietly(model, term):
 
 
 @pytest.mark.parametrize("term", ["re(site)", "re(site, 'gamma')"])
-def test_a_prediction_without_the_group_says_so(term):
+def test_a_prediction_for_an_effect_of_zero_says_so(term):
     fit = lexis.poisson(recurrences(200, 0.5), f"x + {term}")
-    rate = fit.rate({"x": 0})
-    assert rate["site"].item() == "none (effect 0)"
+    assert fit.rate({"x": 0})["site"].item() == "all (averaged)"
+    rate = fit.rate(typical := {"x": 0, "site": "none (effect 0)"})
     assert rate["estimate"].item() == pytest.approx(np.exp(fit.params["Intercept"]))
     assert rate["se"].item() == pytest.approx(rate["estimate"].item() * fit.bse["Intercept"])
     assert fit.contrast({"Intercept": 1})["se"].item() == pytest.approx(fit.bse["Intercept"])
     assert (
         "an effect of 0 of 'site'"
-        in lexis.MultiState({("A", "B"): fit}).occupancy({"x": 0}, 1)["left_out"][0]
+        in lexis.MultiState({("A", "B"): fit}).occupancy(typical, 1)["left_out"][0]
     )
     with pytest.raises(LexisError, match="level 99"):
         fit.rate({"x": 0, "site": 99})

@@ -106,7 +106,8 @@ class ModelData:
             examples = Selection.of(records).examples()
             rows = _Questioned(lambda work: [work(records)], examples, along, is_table)
         layout = layout or (self.transitions.layout if self.transitions else None)
-        design = learn_design(formula, rows, intercept, layout)
+        events = self.account.used.events / self.weight_unit if formula.penalised else 0.0
+        design = learn_design(formula, rows, intercept, layout, events)
         refuse_weighted_individuals(design, self.account)
         sets = factor_of_small_sets(design, self.account.used.persons)
         if sets and can_penalise and not is_table:

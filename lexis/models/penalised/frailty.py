@@ -5,6 +5,8 @@ does. A baseline level moves by minus its groups' shares times du. So a predicti
 changes, and gets more rows: one for each of some independent standard normal variables, of which
 u's own noise is made. With few groups these are exact. With many, they are the levels' principal
 components, and one more row holds the rest of a group's own noise.
+
+The first of these variables is the error in the variance, which moves the coefficients too.
 """
 
 from dataclasses import dataclass, replace
@@ -57,11 +59,15 @@ class Frailty(NoFrailty):
     of_pools, slots
         (p + extra, L) The gradient that u gives a level; and the number of slots.
     gain, marginal
-        The criterion's gain over a variance of 0; and the marginal log-likelihood, under a gamma.
+        The criterion's gain over a variance of 0; and the marginal log-likelihood, if known.
+    variance_error, of_coefficients
+        The variance's standard error, and (p,) how far that moves the coefficients.
     """
 
     name: str
     variance: float
+    variance_error: float
+    of_coefficients: Floats
     df: float
     gain: float
     marginal: float | None
@@ -93,15 +99,17 @@ class Frailty(NoFrailty):
 
     def widened(self, solution: Solution) -> Solution:
         covariance, size = np.eye(len(self.of_groups)), len(solution.beta)
-        covariance[:size, :size] = solution.covariance
+        moved = self.of_coefficients
+        covariance[:size, :size] = solution.covariance + np.outer(moved, moved)
+        covariance[:size, size] = covariance[size, :size] = moved
         return replace(solution, covariance=covariance)
 
     def without_groups(self) -> "Frailty":
-        """What is left for predictions at an effect of 0. A rotation mixes the groups' noise."""
-        size = len(self.of_pools) - self.extra
+        """What is left for predictions without a group. A rotation mixes the groups' noise."""
+        size = len(self.of_pools) - self.extra + 1
         noise = np.linalg.qr(self.of_pools[size:], mode="r")
         of_pools = np.pad(
-            np.vstack([self.of_pools[:size], noise]), ((0, self.extra - len(noise)), (0, 0))
+            np.vstack([self.of_pools[:size], noise]), ((0, self.extra - 1 - len(noise)), (0, 0))
         )
         return replace(
             self, effects=self.effects[-1:], of_groups=self.of_groups[:, -1:], of_pools=of_pools

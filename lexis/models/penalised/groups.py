@@ -7,7 +7,10 @@ events by slot and group. Neighbouring slots have nearly the same shares, so the
 Woodbury's identity then solves with A in time linear in the groups.
 
 The effects are maximised out in turn, which leaves an ordinary likelihood for the coefficients.
-The variance maximises Laplace's restricted likelihood; for a gamma, the exact marginal likelihood.
+For a gamma that is the marginal likelihood, with exp(u) the group's mean frailty given its data.
+A normal effect in small groups is given the same form: each pass takes the gamma that has the mean
+and variance found by `quadrature.py`, which leaves the marginal likelihood, score and information
+exact at the maximum. The variance maximises it; or, in large groups, Laplace's restricted one.
 """
 
 from collections.abc import Callable
@@ -23,6 +26,7 @@ from lexis.core.errors import LexisError
 from lexis.formula.factors import Factor
 from lexis.models.newton import Evaluation, NoConvergence
 from lexis.models.penalised.frailty import Frailty
+from lexis.models.penalised.quadrature import by_variance, normal_posterior
 from lexis.models.penalised.reml import inverse_of
 from lexis.models.penalised.smoother import NO_EFFECT, PROBE, Smoother
 from lexis.models.penalised.solution import PenalisedSolution
@@ -88,16 +92,18 @@ class _Step(NamedTuple):
     decrement: float
     levers: Floats
     precision: float
+    penalty: tuple[float, Floats, Floats]
 
 
 @dataclass
 class _Profile:
-    """The likelihood with the effects maximised out, over `unit`."""
+    """The likelihood with the effects maximised out, over `unit`; if `is_exact`, the marginal."""
 
     sums: Callable[[Floats, Floats], GroupSums]
     observed: Floats
     unit: float
     is_gamma: bool
+    is_exact: bool
     tolerance: float
     precision: float = 1 / _SMALLEST_VARIANCE
     last: _Step | None = None
@@ -112,11 +118,11 @@ class _Profile:
             loglik=here.loglik + here.decrement / 2,
             score=plain.score - cross @ here.step,
             information=plain.information - here.levers @ cross.T,
-            log_determinant=0.0 if self.is_gamma else float(here.curvature.log_determinant),
+            log_determinant=0.0 if self.is_exact else float(here.curvature.log_determinant),
         )
 
-    def penalty(self, effects: Floats) -> tuple[float, Floats, Floats]:
-        """Its value, and its two derivatives."""
+    def penalty(self, effects: Floats, fitted: Floats) -> tuple[float, Floats, Floats]:
+        """Its value, and its two derivatives. `fitted` are the expected events at these effects."""
         precision = self.precision
         if self.is_gamma:
             excess = np.expm1(effects)
@@ -125,6 +131,12 @@ class _Profile:
                 precision * excess,
                 precision * (excess + 1),
             )
+        if self.is_exact:
+            own = normal_posterior(self.observed, fitted * np.exp(-effects), 1 / precision)
+            off = effects - own.log_mean
+            excess = own.shape * np.expm1(off)
+            value = self.observed * effects - fitted - own.loglik + excess - own.shape * off
+            return value.sum(), self.observed - fitted + excess, own.shape + excess - fitted
         return (
             precision * float(effects @ effects) / 2,
             precision * effects,
@@ -135,7 +147,7 @@ class _Profile:
         """What the criterion has beyond the penalised likelihood and the log determinants."""
         precision, events = self.precision, self.observed[self.observed > 0]
         if not self.is_gamma:
-            return len(self.observed) * float(np.log(precision)) / 2
+            return 0.0 if self.is_exact else len(self.observed) * float(np.log(precision)) / 2
         rising = scipy.special.gammaln(events) - scipy.special.betaln(precision, events)
         rest = events * (1 - np.log(precision)) - (precision + events) * np.log1p(
             events / precision
@@ -155,7 +167,11 @@ class _Profile:
                 return here
             step = np.clip(here.step, -_LONGEST_STEP, _LONGEST_STEP)
             there = self._pass(beta, here.effects + shortening * step)
-            if there is None or there.loglik < here.loglik - 1e-11 * abs(here.loglik):
+            # The gamma that stands in for a normal changes from pass to pass, and so may the value.
+            if there is None or (
+                there.loglik < here.loglik - 1e-11 * abs(here.loglik)
+                and there.decrement > here.decrement / 4
+            ):
                 shortening /= 2
             else:
                 here, shortening = there, 1.0
@@ -169,12 +185,14 @@ class _Profile:
         expected = self.last.sums.expected.sum(axis=0) * np.exp(-effects)
         if self.precision == self.last.precision:
             return self.effects_at(beta)
+        if self.is_exact and not self.is_gamma:
+            return normal_posterior(self.observed, expected, 1 / self.precision).log_mean
         return np.asarray(np.log((self.precision + self.observed) / (self.precision + expected)))
 
     def _pass(self, beta: Floats, effects: Floats) -> _Step | None:
         plain, expected, cross, has_levels = self.sums(beta, effects)
         sums = GroupSums(plain.over(self.unit), expected / self.unit, cross / self.unit, has_levels)
-        penalty, slope, bend = self.penalty(effects)
+        penalty, slope, bend = self.penalty(effects, sums.expected.sum(axis=0))
         loglik = sums.evaluation.loglik + float(self.observed @ effects) - penalty
         if not np.isfinite(loglik + sums.cross.sum()):
             return None
@@ -194,6 +212,7 @@ class _Profile:
             solved[0] @ score,
             solved[1:],
             self.precision,
+            (penalty, slope, bend),
         )
 
 
@@ -208,9 +227,10 @@ def with_frailty(
     """The fit at the best variance. `observed` (G,) are the groups' events."""
     unit, is_gamma = smoother.unit, factor.random == "gamma"
     smoother = replace(smoother, unit=1.0, is_large=True)
-    # Only the gamma's criterion is level in the estimates, so only it can do with rough ones.
-    rough = 1e-3 if is_gamma and not smoother.penalties else 1e-12
-    profile = _Profile(sums, observed / unit, unit, is_gamma, rough)
+    is_exact = is_gamma or factor.is_marginal
+    # Only a marginal likelihood is level in the estimates, so only it can do with rough ones.
+    rough = 1e-3 if is_exact and not smoother.penalties else 1e-12
+    profile = _Profile(sums, observed / unit, unit, is_gamma, is_exact, rough)
 
     # The criterion is level in the smoothness, so with many events one measurement serves.
     probe_each = PROBE if smoother.events < _FEW_EVENTS else None
@@ -226,7 +246,7 @@ def with_frailty(
             )
         profile.precision, profile.tolerance = 1 / max(spread**2, _SMALLEST_VARIANCE), tolerance
         solution = smoother.solution(profile, smoother.search(profile, beta, probe), tolerance)
-        beta, is_marginal = solution.beta, is_gamma and not smoother.penalties
+        beta, is_marginal = solution.beta, is_exact and not smoother.penalties
         return solution, (
             solution.loglik if is_marginal else solution.criterion
         ) + profile.constant()
@@ -246,8 +266,8 @@ def with_frailty(
     spread = spread if spread**2 * profile.observed.sum() > NO_EFFECT else 0.0
     solution, criterion = fit_at(spread, 1e-12, PROBE)
     gain = criterion + without if spread else 0.0
-    frailty, prior, penalty = _frailty(factor.name, profile, solution, spread**2, slots)
-    marginal = solution.loglik + profile.constant() if is_gamma else None
+    frailty, prior, penalty = _frailty(factor, profile, solution, spread**2, slots)
+    marginal = solution.loglik + profile.constant() if is_exact else None
     return replace(
         solution,
         covariance=solution.covariance / unit,
@@ -278,7 +298,7 @@ def _first_spread(profile: _Profile) -> float:
 
 
 def _frailty(
-    name: str, profile: _Profile, solution: PenalisedSolution, variance: float, slots: int
+    factor: Factor, profile: _Profile, solution: PenalisedSolution, variance: float, slots: int
 ) -> tuple[Frailty, Floats, float]:
     """The fitted effects, what their prior adds to a sandwich, and their penalty."""
     assert profile.last is not None
@@ -300,11 +320,20 @@ def _frailty(
         rest = np.sqrt(np.maximum(own - (loadings**2).sum(axis=0), 0.0))
         of_levels = np.pad(-loadings @ shares.T, ((0, 2), (0, 0)))
         loadings = np.vstack([loadings, rest, 0 * rest])
-    penalty, _, bend = profile.penalty(effects)
+    penalty, slope, bend = profile.last.penalty
+    penalty += float(slope @ (effects - profile.last.effects))
+    # A variance from nearly normal effects has the information trace(F F) / 2 in its log.
+    error = variance * np.sqrt(2 / ((1 - bend * own) ** 2).sum()) if variance else 0.0
+    moves, of_coefficients = 0 * effects, 0 * solution.beta
+    if factor.is_marginal and variance:
+        error, moves, of_coefficients = _with_variance(profile, solution, variance, error)
+    loadings, of_levels = np.vstack([moves, loadings]), np.vstack([-shares @ moves, of_levels])
     df = float((1 - bend * (own + solution.variance(levers))).sum())
     frailty = Frailty(
-        name=name,
+        name=factor.name,
         variance=variance,
+        variance_error=error,
+        of_coefficients=of_coefficients,
         df=df if variance else 0.0,
         gain=0.0,
         marginal=None,
@@ -316,3 +345,22 @@ def _frailty(
         shares_noise=len(effects) > _FEW_GROUPS,
     )
     return frailty, (levers * bend) @ levers.T, penalty
+
+
+def _with_variance(
+    profile: _Profile, solution: PenalisedSolution, variance: float, fallback: float
+) -> tuple[float, Floats, Floats]:
+    """The variance's standard error, and how far that moves the effects and the coefficients.
+
+    Its information is the marginal likelihood's, less what the effects and coefficients take up.
+    """
+    assert profile.last is not None
+    last = profile.last
+    expected = last.sums.expected.sum(axis=0) * np.exp(-last.effects)
+    second, by_mean = by_variance(profile.observed, expected, variance, profile.is_gamma)
+    pull = last.curvature.diagonal * by_mean
+    moves, cross = last.curvature.solve(pull), -last.levers @ pull
+    of_coefficients = solution.covariance @ cross
+    information = -second + pull @ (by_mean - moves) - cross @ of_coefficients
+    error = float(information**-0.5) if information > 0 else fallback
+    return error, error * moves, error * of_coefficients

@@ -109,6 +109,18 @@ class PenalisedSolution(Solution):
             rows[frailty.name] = _random_row(frailty.df, frailty.variance, frailty.gain)
         return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)
 
+    def variances(self) -> list[tuple[Penalty, float, float]]:
+        """Each random effect with columns: its variance, and the standard error of that.
+
+        The information for its log is trace(F F) / 2, over its columns.
+        """
+        found = []
+        for own in (own for own in self.terms if own.term.is_random and not own.is_absorbed):
+            squares = (2 * self.effective - self.for_tests)[own.term.columns].sum()
+            variance = 1 / own.smoothing[0]
+            found.append((own.term, variance, variance * np.sqrt(2 / max(squares, 1e-300))))
+        return found
+
     def warn_of_faults(self, names: Any, too_few: str = "no event") -> None:
         """Also of a term that the baseline absorbs, and of a smooth that its knots hold back."""
         super().warn_of_faults(names, too_few)

@@ -35,6 +35,7 @@ from lexis.models.poisson.excess_checks import (
     check_column_of_rates,
     check_for_table,
     estimate_excess,
+    for_excess,
 )
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
@@ -82,7 +83,7 @@ def poisson(
         time-since-state scale is 0 until the state is entered. A formula is Python code: never
         take one from a source that you do not trust. ``s(x, k=10, knots=, by=, smoothing=)``
         is a spline whose smoothness the data choose, ``te(x, y)`` and ``ti(x, y)`` are surfaces,
-        and ``re(group, dist="normal")`` is a random effect, or with ``"gamma"`` a frailty.
+        and ``re(group, dist="normal", method=)`` is a random effect, or with ``"gamma"`` a frailty.
         ``offset(x)`` adds x to the log rate; the
         person-time needs none.
     from_state, to_state
@@ -157,7 +158,7 @@ def poisson(
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
             cohort = cohort_of(data)
-            parsed = formula_for(formula, cohort.columns, cohort.layout)
+            parsed = for_excess(formula_for(formula, cohort.columns, cohort.layout), excess)
             chosen = choose_transitions(cohort, from_state, to_state, transitions)
             chosen.require_events()
             breaks = resolve_breaks(cohort, split)
@@ -187,6 +188,7 @@ def poisson(
         for scale in as_list(scales):
             column(table, scale, "scales")
         parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
+        parsed = for_excess(parsed, excess)
         refuse_used_twice(parsed, exposure=exposure, expected=expected)
         needs = Needs.of(parsed, *as_list(expected), *as_list(excess), **asked)
         told = {

@@ -1,5 +1,6 @@
 """What a model against a population refuses, and what it warns of."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, warn
 from lexis.formula.design import Design
+from lexis.formula.parse import Formula
 from lexis.models.data.set_up import ModelData
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.rules import Rule
@@ -89,6 +91,14 @@ def refuse_counts_as_rates(
         )
 
 
+def for_excess(formula: Formula, excess: Any) -> Formula:
+    """An excess rate's random effects have columns, since its likelihood does not integrate."""
+    if excess is None:
+        return formula
+    factors = {n: replace(f, method=f.method or "penalised") for n, f in formula.factors.items()}
+    return replace(formula, factors=factors)
+
+
 def estimate_excess(data: ModelData, design: Design, rule: Rule, excess: str) -> Maximum:
     """Fit an excess rate, and name the groups that have none."""
     rates = data.examples.columns.get(excess)
@@ -97,7 +107,8 @@ def estimate_excess(data: ModelData, design: Design, rule: Rule, excess: str) ->
     if design.frailty is not None:
         raise LexisError(
             f"{design.frailty.name} is a gamma frailty, or a random effect with very many groups, "
-            "which excess= does not support. Use a normal one with fewer groups, or cluster=."
+            "or one to integrate out, which excess= does not support. Use a normal one with fewer "
+            "groups, or cluster=."
         )
     if "lex_to" in design.types:
         raise LexisError(

@@ -25,6 +25,7 @@ from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.wording import rate_frame
 from lexis.models.predict.curves import warning_of_gaps
+from lexis.models.predict.mixture import Mixture
 from lexis.models.rate_fit import RateFit
 from lexis.models.readings import is_constant_between
 from lexis.models.report.table import count_headings
@@ -77,7 +78,8 @@ class PoissonFit(RateFit):
         ----------
         new
             A frame, or a dict whose single values broadcast, with every variable of the formula.
-            A band holds its left edge.
+            A band holds its left edge. Without a random effect's group, the rate is the mean over
+            groups; the group ``"none (effect 0)"`` has an effect of 0.
         per
             The amount of person-time that the rate is given for.
         level
@@ -94,8 +96,13 @@ class PoissonFit(RateFit):
         [0.48, 0.87]
         """
         shown, rows = self._reader.new(new)
-        value, se = self._parameters.with_errors(self._log_rates(len(shown), rows)[0])
-        limits = exp_limits(value + np.log(positive_number("per", per)), se, level)
+        (rates,), mixture = (
+            self._log_rates(len(shown), rows),
+            Mixture.of(self._rate_model, rows, len(shown)),
+        )
+        (value, se), (shift, slopes) = self._parameters.with_errors(rates), mixture.log_mean()
+        se = np.sqrt(np.maximum(se**2 + mixture.added_variance(rates.gradient, slopes), 0.0))
+        limits = exp_limits(value + shift + np.log(positive_number("per", per)), se, level)
         return rate_frame(self._rate_model, shown, limits, per)
 
     def difference(
@@ -113,9 +120,16 @@ class PoissonFit(RateFit):
         """
         shown, rows, reference_rows, _ = self._reader.pair(new, reference, cancel=False)
         a, b = self._log_rates(len(shown), rows, reference_rows)
+        mixtures = [Mixture.of(self._rate_model, own, len(shown)) for own in (rows, reference_rows)]
+        (shift_a, by_a), (shift_b, by_b) = (mixture.log_mean() for mixture in mixtures)
         with np.errstate(invalid="ignore", over="ignore"):
-            of_a, of_b = (positive_number("per", per) * np.exp(side.value) for side in (a, b))
+            of_a, of_b = positive_number("per", per) * np.exp(
+                [a.value + shift_a, b.value + shift_b]
+            )
             variance = self._parameters.variance_of_difference(a, b, of_a, of_b)
+            variance += mixtures[0].added_variance(
+                of_a * a.gradient - of_b * b.gradient, of_a * by_a - of_b * by_b
+            )
             # A rate of 0 has no Wald error, so neither has a difference from it.
             variance[np.isinf(a.value) | np.isinf(b.value)] = np.nan
             limits = plain_limits(*with_errors(of_a - of_b, variance), level)

@@ -44,6 +44,7 @@ class PoissonRateModel(RateModel):
         knows_scales: bool,
     ) -> None:
         super().__init__(setting, parameters.solution, (), ())
+        self.covariance = parameters.widened
         self.parameters, self.held = parameters, held
         self.levels, self._knows_scales = len(parameters.level), knows_scales
         self.is_excess = parameters.model.excess is not None

@@ -15,6 +15,7 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.groups import number_groups
 from lexis.formula.columns import take_rows
+from lexis.models.predict.mixture import Mixture
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import RateModel
 
@@ -51,7 +52,9 @@ def alike(model: RateModel, rows: Profiles, interpolate: bool) -> Alike:
     columns = np.zeros((len(design.names), len(rows)))
     read = design.read(rows.frame, leave_out=model.scales)
     columns[design.fixed_columns] = design.on(read, len(rows)).fixed()
-    path, first = _paths(rows, _tied_variables(model))
+    path, first = _paths(
+        rows, _tied_variables(model), Mixture.of(model, read, len(rows), True).loadings
+    )
     differences = columns - columns[:, first[path]]
     if solution.undetermined(differences).any() or solution.escape(differences).any():
         # No finite ratio links the rows, so each finds out for itself what the fit says of it.
@@ -74,8 +77,8 @@ def _tied_variables(model: RateModel) -> list[str]:
     return [name for name in model.variables if name not in free or name in model.strata]
 
 
-def _paths(rows: Profiles, variables: list[str]) -> tuple[Ints, Ints]:
-    columns = [*rows.starts.values(), *(rows.frame[name] for name in variables)]
+def _paths(rows: Profiles, variables: list[str], more: Any = ()) -> tuple[Ints, Ints]:
+    columns = [*rows.starts.values(), *more, *(rows.frame[name] for name in variables)]
     return number_groups(columns, len(rows), sort=False)
 
 

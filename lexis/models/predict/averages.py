@@ -1,7 +1,8 @@
 """Predictions averaged over many profiles, with the gradients of the averages.
 
 Each path (see `alike.py`) is cut at points q, where its cumulative rate is L[q]. A case with the
-rate ratio r then has the cumulative rate r L, the survival exp(-r L), and a time free of the event
+rate ratio r then has the cumulative rate r L, the survival exp(-r L) or its mean over a frailty
+(`mixture.py`), and a time free of the event
 that is a weighted sum of survivals: exact for a rate that jumps, and by Gauss's rule for others.
 
 The gradient of an average is a weighted sum of those of the rate between the points. So no person
@@ -18,12 +19,13 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices
-from lexis.core.errors import count, warn
+from lexis.core.errors import count
 from lexis.core.memory import require_memory
 from lexis.core.progress import report_progress
 from lexis.models.data.batches import clock_readings
 from lexis.models.predict.alike import Alike, alike
 from lexis.models.predict.curves import grid_for, refuse_holes, steps_of, warning_of_gaps
+from lexis.models.predict.mixture import Mixture, mixture_from
 from lexis.models.predict.paths import gauss_legendre
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Rate, RateModel, Stays, Summation
@@ -100,20 +102,20 @@ def averages(
         f"Averaging {count(len(weights), 'curve')} at {count(len(times), 'time')}",
         "Ask for fewer times with times=.",
     )
+    mixture = mixture_from(model, rows.paths, measure != "cumulative")
     with warning_of_gaps() as on_gap, np.errstate(over="ignore", invalid="ignore"):
         rate = model.rate(rows.paths.frame, on_gap)
-        values, gradient = _follow(model, rate, rows, weights, times, measure)
+        values, gradient = _follow(model, rate, rows, mixture, weights, times, measure)
         refuse_holes(rate, rows.paths, times.max())
         means = np.array([own[0] @ values[case] for case, own in _shares(rows, weights[None])])
     model.setting.warn_of_extrapolation(
         *(clock_readings(rows.paths.starts, time) for time in (0.0, times.max()))
     )
-    _warn_of_shared_noise(model, rows.paths)
     known = np.isfinite(means)
     if model.solution.escapes.size:  # a rate of 0 from an infinite coefficient has no error
         known &= gradient.any(axis=2) | (times == 0)
     gradient[~known] = 0.0
-    covariance = _covariance(model, gradient)
+    covariance = _covariance(model, mixture, gradient)
     covariance[~(known.T[:, :, None] & known.T[:, None, :])] = np.nan
     return Averages(means, covariance, rows, values)
 
@@ -129,16 +131,27 @@ def _shares(rows: Alike, weights: Floats) -> list[tuple[Ints, Floats]]:
 
 
 def _follow(
-    model: RateModel, rate: Rate, rows: Alike, weights: Floats, times: Floats, measure: Measure
+    model: RateModel,
+    rate: Rate,
+    rows: Alike,
+    mixture: Mixture,
+    weights: Floats,
+    times: Floats,
+    measure: Measure,
 ) -> tuple[Floats, Floats]:
-    """The (cases, times) predictions, and the (scenarios, times, slots + p) means' gradients."""
+    """The (cases, times) predictions, and the means' gradients (scenarios, times, slots + p + k).
+
+    The last k are in the variances of the mixture.
+    """
     paths, scenarios = rows.paths, even_slices(rows.mixture.shape[0], len(weights))
     checked = _some_paths(paths)
     early = _EARLY * times.max() if measure == "area" and not rate.jumps(1) else np.empty(0)
     grid, asked = grid_for(rate, paths, checked, np.append(times, early))
     values = np.full((len(rows.path), len(times)), float(measure == "survival"))
+    of_variances = np.zeros((len(scenarios), len(times), len(mixture.variances)))
     if len(grid) == 1:
-        return values, np.zeros((len(scenarios), len(times), model.slots + rate.coefficients))
+        size = model.slots + rate.coefficients + len(mixture.variances)
+        return values, np.zeros((len(scenarios), len(times), size))
     later = np.flatnonzero(asked[: len(times)] > 0)
     steps = asked[later] - 1
     sample = _points(rate, paths, checked, grid, measure)
@@ -164,12 +177,18 @@ def _follow(
         for some in even_slices(stop - first, _NUMBERS_AT_ONCE // level.shape[1] + 1):
             cases = slice(first + some.start, first + some.stop)
             path = rows.path[cases] - chunk.start
-            value, by_level, by_shift = _predict(
-                measure, np.exp(rows.shift[cases, None]), level[path], width[path]
+            value, by_level, by_shift, slopes = _predict(
+                measure,
+                mixture.select(rows.path[cases]),
+                np.exp(rows.shift[cases, None]),
+                level[path],
+                width[path],
             )
             ends = np.arange(len(path))[:, None], points.last[:, steps][path]
             values[cases, later] = value[ends]
             gradient[:, later, shifted] += (shares[:, 1:, cases] @ by_shift[ends]).swapaxes(1, 2)
+            for k, slope in enumerate(slopes):
+                of_variances[:, later, k] += shares[:, 0, cases] @ slope[ends]
             runs = np.flatnonzero(starts_of_runs(path))
             pull[:, path[runs]] += np.add.reduceat(shares[:, 0, cases, None] * by_level, runs, 1)
         # A stay raises the level at every later point; in an area, all these count.
@@ -182,7 +201,7 @@ def _follow(
             gradient[:, time] += sums.gradient((at_end - before) * (points.step <= step))
         report_progress(done, len(chunks))
     by_slot = summation.by_slot(gradient.reshape(-1, gradient.shape[2]))
-    return values, by_slot.reshape(len(scenarios), len(times), -1)
+    return values, np.dstack([by_slot.reshape(len(scenarios), len(times), -1), of_variances])
 
 
 def _running(totals: Floats) -> Floats:
@@ -191,22 +210,23 @@ def _running(totals: Floats) -> Floats:
 
 
 def _predict(
-    measure: Measure, ratio: Floats, level: Floats, width: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """At each point: the prediction, what the level there does to it, and its slope in the shift.
+    measure: Measure, mixture: Mixture, ratio: Floats, level: Floats, width: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """At each point: the prediction, and its slopes in the level, the shift and the variances.
 
     The derivatives are 0 wherever the level is not finite.
     """
-    value, finite = ratio * level, np.isfinite(level)
-    by_level = ratio * np.ones_like(level)
+    finite = np.isfinite(level)
+    value, by_level, slopes = mixture.cumulative(ratio * level, measure != "cumulative")
+    by_level = ratio * by_level
     if measure != "cumulative":
         value = np.exp(-value) * (width if measure == "area" else 1.0)
-        by_level *= -value
-    by_level = np.where(finite, by_level, 0.0)
+        by_level, slopes = -value * by_level, -value * slopes
+    by_level, slopes = np.where(finite, by_level, 0.0), np.where(finite, slopes, 0.0)
     by_shift = by_level * np.where(finite, level, 0.0)
     if measure == "area":
-        return value.cumsum(axis=1), by_level, by_shift.cumsum(axis=1)
-    return value, by_level, by_shift
+        return value.cumsum(axis=1), by_level, by_shift.cumsum(axis=1), slopes.cumsum(axis=2)
+    return value, by_level, by_shift, slopes
 
 
 def _points(rate: Rate, paths: Profiles, which: Ints, grid: Floats, measure: Measure) -> _Points:
@@ -257,22 +277,17 @@ def _summation(rate: Rate, sample: _Points, is_costly: bool) -> tuple[Summation,
     return full, (sums.of_parts.nnz + len(sample.stays)) / len(exact)
 
 
-def _covariance(model: RateModel, gradient: Floats) -> Floats:
+def _covariance(model: RateModel, mixture: Mixture, gradient: Floats) -> Floats:
     """From the variance of each scenario's means, and of each two's differences."""
-    own = np.array([model.variance_by_slot(rows) for rows in gradient])
+
+    def variance(rows: Floats) -> Floats:
+        fitted, slopes = np.split(rows, [rows.shape[1] - len(mixture.variances)], axis=1)
+        added = mixture.added_variance(fitted[:, model.slots :].T, slopes.T)
+        return model.variance_by_slot(fitted) + added
+
+    own = np.array([variance(rows) for rows in gradient])
     covariance = own.T[:, :, None] * np.eye(len(own))
     for a, b in combinations(range(len(own)), 2):
-        apart = model.variance_by_slot(gradient[a] - gradient[b])
+        apart = variance(gradient[a] - gradient[b])
         covariance[:, a, b] = covariance[:, b, a] = (own[a] + own[b] - apart) / 2
     return covariance
-
-
-def _warn_of_shared_noise(model: RateModel, paths: Profiles) -> None:
-    factor = model.setting.design.frailty
-    if factor is None or not getattr(model.frailty, "shares_noise", False):
-        return
-    if len(paths.frame[list(factor.expression.variables)].drop_duplicates()) > 1:
-        warn(
-            f"{factor.name} has so many groups that their own errors count as one, so the limits "
-            "of an average over groups are too wide. Fit with cluster= instead, or bootstrap."
-        )

@@ -21,6 +21,7 @@ from lexis.models.predict.curves import (
     require_survival,
     warning_of_gaps,
 )
+from lexis.models.predict.mixture import over_all_groups, require_known_effects
 from lexis.models.predict.profiles import Profiles, Reader
 from lexis.models.predict.rate import RateModel
 from lexis.models.predict.standardised import Standardised
@@ -33,6 +34,7 @@ def average_frame(
     """The mean of the curves from the rows of `start`, which count as fixed."""
     profiles = read_start(model, start)
     require_one_row_each(profiles.frame, "start")
+    require_known_effects(model, profiles.frame, "Leave out {} to average over the frailty.")
     if measure == "survival":
         require_survival(model, profiles)
     shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}
@@ -85,11 +87,7 @@ def standardised(
     """Each person's risk of the event, or time free of it, in each scenario."""
     if states is not None:
         raise LexisError("states= is for a MultiState. A single fit has only its own event.")
-    if absent := sorted(model.setting.design.group_variables - set(scenarios[0].columns)):
-        raise LexisError(
-            f"cohort lacks {listing(absent)}, and the risk at a random effect of 0 is not the "
-            "cohort's. Add each person's group."
-        )
+    scenarios = [over_all_groups(model, scenario) for scenario in scenarios]
     profiles = [read_start(model, scenario, "cohort") for scenario in scenarios]
     _require_a_risk(model, profiles)
     elapsed = Reader.of(model.setting).elapsed(times)

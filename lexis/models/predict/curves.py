@@ -19,11 +19,14 @@ from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.followup.transitions import competing_exits_error
 from lexis.formula.columns import take_rows
 from lexis.models.data.batches import clock_readings
+from lexis.models.predict.mixture import Mixture, mixture_from
 from lexis.models.predict.profiles import Profiles, Reader
 from lexis.models.predict.rate import Gap, OnGap, Rate, RateModel, Stays, running_sums
 from lexis.models.predict.wording import clocks_behind, cumulative_words, survival_words
 
 Limits = Callable[[Floats, Floats], Estimate]
+# The random effects to average over, and whether it is survival that is averaged.
+Mixed = tuple[Mixture, bool] | None
 
 _NUMBERS_AT_ONCE = 4_000_000
 _PROFILES_CHECKED = 4
@@ -75,9 +78,15 @@ def read_start(model: RateModel, start: Any, argument: str = "start") -> Profile
 
 
 def curves_frame(
-    model: RateModel, profiles: Profiles, times: Any, limits: Limits, progress: bool
+    model: RateModel,
+    profiles: Profiles,
+    times: Any,
+    limits: Limits,
+    progress: bool,
+    is_survival: bool = False,
 ) -> pd.DataFrame:
     """A curve for each profile, at `times` or else at all its jumps."""
+    mixed = mixture_from(model, profiles, is_survival), is_survival
     with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
         rate = model.rate(profiles.frame, on_gap)
         elapsed: Any = None if times is None else Reader.of(model.setting).elapsed(times)
@@ -88,7 +97,7 @@ def curves_frame(
             elapsed = list(
                 map(rate.own_times, range(len(profiles)), profiles.starts[rate.scales[0]])
             )
-        value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap)
+        value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
     rows = profiles.identify(elapsed)
     ends = clock_readings(take_rows(profiles.starts, rows["profile"]), rows["time"].to_numpy())
     model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
@@ -115,19 +124,26 @@ def survival_frame(
 
     require_survival(model, profiles := read_start(model, start))
     with np.errstate(invalid="ignore"):
-        curves = curves_frame(model, profiles, times, limits, progress)
+        curves = curves_frame(model, profiles, times, limits, progress, is_survival=True)
     return described_curves(curves, model, survival_words(model))
 
 
 def cumulative_rates(
-    model: RateModel, rate: Rate, profiles: Profiles, times: Floats | list[Floats], on_gap: OnGap
+    model: RateModel,
+    rate: Rate,
+    profiles: Profiles,
+    times: Floats | list[Floats],
+    on_gap: OnGap,
+    mixed: Mixed = None,
 ) -> Floats:
     """The values and standard errors, at the times of all profiles or at a list for each."""
     everybody = np.arange(len(profiles))
     if not isinstance(times, list):
         refuse_holes(rate, profiles, times.max())
-        return _trace(model, rate, profiles, everybody, times)
-    found = [_trace(model, rate, profiles, everybody[[k]], own) for k, own in enumerate(times)]
+        return _trace(model, rate, profiles, everybody, times, mixed)
+    found = [
+        _trace(model, rate, profiles, everybody[[k]], own, mixed) for k, own in enumerate(times)
+    ]
     stays = Stays(everybody, profiles.starts, np.array([own.max() for own in times]))
     # A whole curve keeps what comes before its first hole.
     for k in everybody if any(rate.holes(stays)) else ():
@@ -186,7 +202,9 @@ def _steps(
     return grid, asked, even_slices(len(which), at_once)
 
 
-def _trace(model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> Floats:
+def _trace(
+    model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats, mixed: Mixed
+) -> Floats:
     grid, asked, parts = _steps(rate, profiles, which, times)
     if len(grid) == 1:
         return np.zeros((2, len(which) * len(times)))
@@ -200,7 +218,14 @@ def _trace(model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times:
             # Whoever has had the event for certain stays so, whatever is unknown later.
             value[running_sums(steps.stay, 1.0 * np.isinf(steps.size), shape) > 0] = np.inf
             gradient = running_sums(steps.stay, steps.slopes.columns * steps.size, shape)
-            se = np.sqrt(np.maximum(model.running_variance(steps, gradient), 0.0))
+            variance = model.running_variance(steps, gradient)
+            if mixed and mixed[0].loadings.any():
+                mixture = mixed[0].select(which[part])
+                value, by_level, slopes = mixture.cumulative(value, mixed[1])
+                variance = by_level**2 * variance + mixture.added_variance(
+                    by_level * gradient, slopes
+                )
+            se = np.sqrt(np.maximum(variance, 0.0))
         both = np.stack([value, np.where(np.isfinite(value), se, np.nan)])
         found.append(np.insert(both, 0, 0.0, axis=2)[..., asked])
         report_progress(len(found), len(parts))

@@ -17,7 +17,7 @@ from lexis.followup.positions import read_positions
 from lexis.followup.records import State
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
-from lexis.formula.design import NO_GROUP
+from lexis.formula.design import ALL_GROUPS, NO_GROUP
 from lexis.models.data.setting import Setting
 
 
@@ -104,7 +104,7 @@ class Reader:
         designs = [setting.design for setting in self.settings]
         needed = {name for design in designs for name in set(design.types) - design.group_variables}
         groups = {name for design in designs for name in design.group_variables} - needed
-        frame = frame.assign(**{n: NO_GROUP for n in variables if n in groups and n not in frame})
+        frame = frame.assign(**{n: ALL_GROUPS for n in variables if n in groups and n not in frame})
         absent = [name for name in variables if name not in frame.columns]
         for scale in (name for name in absent if name in self.since):
             raise LexisError(
@@ -150,6 +150,12 @@ class Reader:
         new, reference = as_frame(new, "new"), as_frame(reference, "reference")
         design, example = self.settings[0].design, self.settings[0].example
         absent = set(design.types) - {*new.columns, *reference.columns} if cancel else set()
+        if cancel:  # a ratio compares with an effect of 0, as those of the groups do
+            groups = sorted(design.group_variables - absent)
+            new, reference = (
+                side.assign(**{name: NO_GROUP for name in groups if name not in side})
+                for side in (new, reference)
+            )
         shown, rows = self.new(new, "new", absent)
         reference, reference_rows = self.new(reference, "reference", absent)
         size = paired_size(len(shown), len(reference), "new")

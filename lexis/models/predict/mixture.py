@@ -1,0 +1,208 @@
+"""Predictions averaged over the distribution of the random effects whose group is not named.
+
+With the cumulative rate L at an effect of 0 and the frailty Z, the mean rate and count are E(Z)
+times those at 0, and survival is E exp(-Z L). For a gamma of variance g that is (1 + g L)^(-1 / g).
+Normal effects add up to one, of variance v, which the trapezoid rule integrates over; the
+derivative of any mean by v is half that of its second derivative by the effect.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats
+from lexis.core.errors import LexisError, listing
+from lexis.formula.columns import Rows
+from lexis.formula.design import ALL_GROUPS, NO_GROUP, averaged_key
+from lexis.models.penalised.frailty import Frailty
+from lexis.models.penalised.solution import PenalisedSolution
+from lexis.models.predict.profiles import Profiles
+from lexis.models.predict.rate import RateModel
+
+_REACH = 7.0  # standard deviations
+_UNEXPLAINED = 0.05  # a variance that moves no risk by more than 0.01
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """k variances, and the (k, rows) multiple of each that a row averages over.
+
+    `covariances` (k, p) are those of the variances with the parameters of a gradient.
+    """
+
+    loadings: Floats
+    variances: Floats
+    errors: Floats
+    is_gamma: Bools
+    covariances: Floats
+
+    @classmethod
+    def of(cls, model: RateModel, rows: Rows, size: int, along_paths: bool = False) -> "Mixture":
+        """For rows that `Design.read` has made."""
+        design, solution, frailty = model.setting.design, model.solution, model.frailty
+        covariance = model.covariance.covariance
+        parts: list[tuple[Any, ...]] = []
+        columns = solution.variances() if isinstance(solution, PenalisedSolution) else []
+        for term, variance, error in columns:
+            block = next(b for b in design.blocks if term.columns[0] in b.columns)
+            factor = next(f for f in block.factors if f.random)
+            loading = np.zeros(size)
+            if variance and (averaged := rows[averaged_key(factor)]).any():
+                if along_paths and block.varies:
+                    raise LexisError(
+                        f"{term.name} changes with time, so a curve cannot average over it. "
+                        f"{advice_on_groups(model)}"
+                    )
+                first = design.on({**rows, factor.name: np.zeros(size, dtype=int)}, size)
+                loading = averaged * first.stack([block])[term.columns[0] - block.columns[0]] ** 2
+            parts.append((loading, variance, error, False, np.zeros(len(covariance))))
+        if isinstance(frailty, Frailty) and design.frailty and frailty.variance:
+            error, is_gamma = frailty.variance_error, design.frailty.random == "gamma"
+            own = error * covariance[len(solution.beta)]
+            parts.append(
+                (1.0 * rows[averaged_key(design.frailty)], frailty.variance, error, is_gamma, own)
+            )
+        if not parts:
+            none = np.empty(0)
+            return cls(np.empty((0, size)), none, none, none > 0, np.empty((0, len(covariance))))
+        return cls(*map(np.array, zip(*parts, strict=True)))
+
+    @classmethod
+    def along(cls, model: RateModel, frame: pd.DataFrame) -> "Mixture":
+        """For the profiles that curves start from."""
+        design = model.setting.design
+        has_groups = any(factor.random for factor in design.factors.values())
+        rows = design.read(frame, leave_out=model.scales) if has_groups else {}
+        return cls.of(model, rows, len(frame), along_paths=True)
+
+    def select(self, which: Any) -> "Mixture":
+        """For some of the rows."""
+        return replace(self, loadings=self.loadings[:, which])
+
+    def log_mean(self) -> tuple[Floats, Floats]:
+        """(rows,) The log of the mean frailty, and its (k, rows) derivatives by the variances."""
+        slopes = self.loadings * ~self.is_gamma[:, None] / 2
+        return self.variances @ slopes, slopes
+
+    def cumulative(self, level: Floats, is_survival: bool) -> tuple[Floats, Floats, Floats]:
+        """The mean of (rows, points) cumulative rates, or minus the log of the mean survival.
+
+        Also its derivatives by the level, and (k, rows, points) by the variances.
+        """
+        if not self.loadings.any():
+            return (
+                level,
+                np.broadcast_to(1.0, level.shape),
+                np.broadcast_to(0.0, (len(self.variances), *level.shape)),
+            )
+        finite = np.isfinite(level)
+        known = np.where(finite, level, 0.0)
+        if is_survival:
+            gamma, normal = (
+                (self.variances * own) @ self.loadings for own in (self.is_gamma, ~self.is_gamma)
+            )
+            value, by_level, by_gamma, by_normal = _survival(known, gamma[:, None], normal[:, None])
+            slopes = np.where(self.is_gamma[:, None, None], by_gamma, by_normal)
+            slopes *= self.loadings[..., None]
+        else:
+            log_mean, by_variances = self.log_mean()
+            by_level = np.exp(log_mean)[:, None] * np.ones_like(known)
+            value = by_level * known
+            slopes = by_variances[..., None] * value
+        return np.where(finite, value, level), by_level, slopes
+
+    def added_variance(self, gradient: Floats, slopes: Floats) -> Floats:
+        """What the variances' errors add, from gradients (p, ...) and (k, ...) `slopes` in them."""
+        mixed = np.tensordot(self.covariances, gradient, 1)
+        return np.asarray(
+            np.tensordot(self.errors**2, slopes**2, 1) + 2 * (slopes * mixed).sum(axis=0)
+        )
+
+
+def _survival(level: Floats, gamma: Floats, normal: Floats) -> Floats:
+    """Minus the log of the mean survival, and its derivatives by the level and both variances."""
+    spread = np.sqrt(normal)
+    nodes: Floats = np.zeros(1)
+    if spread.any():
+        step = min(0.7, 0.5 / spread.max())
+        nodes = step * np.arange(-int(_REACH / step) - 1, int(_REACH / step) + 2)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+    sums, least, g = np.zeros((4, *level.shape)), None, np.maximum(gamma, 1e-100)
+    for node, weight in zip(nodes, weights, strict=True):
+        ratio = np.exp(spread * node)
+        x = level * ratio
+        own, surviving = np.log1p(g * x) / g, 1 / (1 + g * x)  # the survivors' mean gamma frailty
+        least = own if least is None else least  # so that no survival underflows
+        share, rate = weight * np.exp(least - own), x * surviving
+        sums[0] += share
+        sums[1] += share * ratio * surviving
+        sums[2] += share * np.where(gamma > 0, (rate - own) / g, 0.0)
+        sums[3] += share * (rate - (1 + gamma) * rate**2) / 2
+    sums[1:] /= sums[0]
+    sums[0] = np.where(level > 0, np.maximum(least - np.log(sums[0]), 0.0), 0.0)
+    return sums
+
+
+def has_variance(model: RateModel) -> bool:
+    """Whether the rate differs between the groups of some random effect."""
+    solution = model.solution
+    return isinstance(solution, PenalisedSolution) and solution.table()["variance"].max() > 0
+
+
+def advice_on_groups(model: RateModel) -> str:
+    """How to ask for a prediction that needs no average."""
+    name = min(model.setting.design.group_variables)
+    return f"Name a group, or give {{{name!r}: {NO_GROUP!r}}} for one without an effect."
+
+
+def mixture_from(model: RateModel, profiles: Profiles, is_survival: bool) -> Mixture:
+    """That of curves, whose start must be one at which nobody has been selected by surviving."""
+    mixture, setting = Mixture.along(model, profiles.frame), model.setting
+    averaged = mixture.loadings.any(axis=0)
+    if is_survival and averaged.any():
+        for scale, start in profiles.starts.items():
+            is_late = setting.starts_at_zero(scale) and (start[averaged] > 0).any()
+            if is_late and not model.at_risk_again:
+                raise LexisError(
+                    f"Those who are still at risk later on {scale!r} are less frail than those who "
+                    "entered at 0. Predict from 0, and divide by the survival until the later "
+                    f"start. Or: {advice_on_groups(model)}"
+                )
+    return mixture
+
+
+def over_all_groups(model: RateModel, cohort: pd.DataFrame) -> pd.DataFrame:
+    """A cohort to be averaged over the random effects, but for those that are held at one group."""
+    names = model.setting.design.group_variables.intersection(cohort.columns)
+    return cohort.assign(**{name: ALL_GROUPS for name in names if cohort[name].nunique() > 1})
+
+
+def require_known_effects(model: RateModel, rows: pd.DataFrame, remedy: str) -> None:
+    """Refuse a mean over groups' own effects, unless they are nearly known and have own errors.
+
+    Shrunken effects vary less than the true ones, which biases a mean of risks.
+    """
+    design, solution = model.setting.design, model.solution
+    if not isinstance(solution, PenalisedSolution) or not design.group_variables:
+        return
+    effects = [(t.name, v, solution.effective[t.columns].sum()) for t, v, _ in solution.variances()]
+    if frailty := solution.frailty:
+        effects.append(
+            (frailty.name, frailty.variance, 0.0 if frailty.shares_noise else frailty.df)
+        )
+    for name, variance, df in effects:
+        if (factor := design.factors.get(name)) is None:  # a slope
+            continue
+        columns, is_joint = (
+            list(factor.expression.variables),
+            frailty and name == frailty.name and frailty.shares_noise,
+        )
+        unexplained = variance * (1 - (df + 1) / len(factor.labels()))
+        is_vague = unexplained > _UNEXPLAINED or (variance and is_joint)
+        if is_vague and (rows.filter(columns).nunique() > 1).any():
+            raise LexisError(
+                f"The groups of {name} are too small or too many for a mean over their own "
+                f"effects, which are shrunken and uncertain. {remedy.format(listing(columns))}"
+            )
