@@ -5,7 +5,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from lexis.adjusted.cohort import read_cohort
-from lexis.adjusted.exposure import read_exposure, require_effect, require_seen
+from lexis.adjusted.exposure import (
+    read_exposure,
+    require_effect,
+    require_none_left_behind,
+    require_seen,
+)
 from lexis.adjusted.report import described_contrasts, report
 from lexis.adjusted.routes import route_for
 from lexis.core.errors import LexisError, check_choice
@@ -46,7 +51,8 @@ def g_formula(
         person, which has the covariates and the positions on the model's scales.
     exposure
         A column and its values, the reference first, as in ``{"treated": [0, 1]}``. Several
-        columns are set together, value by value.
+        columns are set together, value by value. It is refused if the model has a column that was
+        made from the exposure, such as its square, and that would be left behind.
     times
         The time elapsed since each person's own start. For a Fine-Gray, Ghosh-Lin or pseudo-value
         fit they are positions on its scale, as in its own predictions.
@@ -96,6 +102,7 @@ def g_formula(
         cohort, Weights.of(frequency_weights, sampling_weights), route, values.columns
     )
     require_seen(values, route, persons.frame)
+    require_none_left_behind(values, route, persons.frame)
     scenarios = [
         persons.frame.assign(**{name: values[name].iloc[k] for name in values.columns})
         for k in range(len(values))

@@ -10,7 +10,7 @@ import pandas as pd
 from lexis.adjusted.routes import Route
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.columns import as_frame, require_one_row_each
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.partitioned import Partitioned
@@ -68,7 +68,7 @@ def read_cohort(
     # Only the model knows whether it can do without a value that comes later.
     later = {name for setting in route.settings for name in setting.account.course.set_on_arrival}
     _require_complete(frame, covariates - later)
-    _warn_of_changes(route, covariates)
+    _require_fixed(route, covariates)
     are_copies = weights is not None and weights.are_copies
     clusters = _clusters(frame, route)
     frame = frame.reset_index(drop=True)
@@ -88,12 +88,12 @@ def _require_complete(frame: pd.DataFrame, names: Collection[str]) -> None:
             )
 
 
-def _warn_of_changes(route: Route, covariates: set[str]) -> None:
+def _require_fixed(route: Route, covariates: set[str]) -> None:
     if frozen := sorted(route.frozen & covariates):
-        warn(
-            f"{listing(frozen)} changes during follow-up, but each person keeps their first value "
-            "here, so these are not the cohort's risks. Fit with the values at entry, or make the "
-            "change a state of a lexis.MultiState."
+        raise LexisError(
+            f"{listing(frozen)} changes during follow-up, but each person would keep their first "
+            "value, which gives nobody's risk. Fit with the values at entry; or make the change a "
+            "state of a lexis.MultiState; or, to hold it at a value for all, add it to exposure."
         )
 
 

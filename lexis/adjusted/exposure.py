@@ -1,6 +1,6 @@
 """The values that the exposure is set to."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
+from lexis.models.data.derived import Derived, derived_from, numbers_of
 
 _RESULT_COLUMNS = ("time", "state", "contrast", *ESTIMATE_COLUMNS)
 _MARGIN = 0.1  # of a variable's range, so that a round number just outside it may be used
@@ -54,6 +55,57 @@ def require_effect(values: pd.DataFrame, route: Route, persons: Floats) -> None:
             f"No fit in the model uses {listing(values.columns)}, and setting it changes no "
             "prediction. Check its name, and the rates that are functions."
         )
+
+
+def require_none_left_behind(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> None:
+    """Refuse to set a column while the model keeps one that was made from it.
+
+    A part of the cohort, such as the unexposed, may hide that, so the fits' own data count too.
+    """
+    groups = {name for s in route.settings for name in s.design.group_variables}
+    rows = numbers_of(cohort, sorted(route.variables - groups - {"lex_state"}))
+    columns = [name for name in rows if name not in route.scales]
+    asked = numbers_of(values, values.columns)
+    for source in values.columns:
+        fitted = (tie for setting in route.settings for tie in setting.derived_from(source))
+        ties = [*derived_from(source, rows, columns), *(t for t in fitted if t.holds_in(rows))]
+        for tie in (*ties, *_products_with_unused(source, rows, columns, cohort)):
+            if tie.kind == "product":  # no one value of it serves everybody
+                if not {tie.column, tie.other} <= set(values.columns):
+                    raise tie.refusal("")
+            elif tie.column not in values.columns and not _is_harmless(tie, rows, asked[source]):
+                both = f"{{{source!r}: [...], {tie.column!r}: [...]}}"
+                raise tie.refusal(f"Or set both columns, value by value, as in {both}.")
+
+
+def _is_harmless(tie: Derived, rows: Mapping[str, Floats], asked: Floats) -> bool:
+    """Whether the column is already what it would become, for everybody in the cohort."""
+    if not {tie.column, tie.source} <= rows.keys():
+        return True  # the model says what is lacking
+    if tie.kind == "dummy":
+        return not (tie.level in asked and rows[tie.column].any())
+    return not tie.changes_between(np.unique(rows[tie.source])[:, None], asked)
+
+
+def _products_with_unused(
+    source: str, rows: Mapping[str, Floats], columns: list[str], cohort: pd.DataFrame
+) -> Iterator[Derived]:
+    """The columns that are the source times one of the cohort's that the model does not use."""
+    if source not in rows or np.ptp(np.abs(x := rows[source])) == 0:
+        return
+    unused = [n for n, own in cohort.items() if n not in rows and own.dtype.kind in "biuf"]
+    for other, z in numbers_of(cohort, unused).items():
+        # One that is itself constant where the source is 0 may be a mere copy.
+        if x.all() or np.ptp(z[x == 0]) > 0:
+            for name in (name for name in columns if name != source):
+                if np.allclose(rows[name][:99], (x[:99] * z[:99])) and _is_product(
+                    x, z, rows[name]
+                ):
+                    yield Derived("product", name, source, other)
+
+
+def _is_product(x: Floats, z: Floats, c: Floats) -> bool:
+    return bool(np.count_nonzero(c != z) >= 5 and c.any() and np.allclose(c, x * z))
 
 
 def require_seen(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> None:

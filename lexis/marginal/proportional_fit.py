@@ -38,6 +38,8 @@ class WeightedFit(Fit):
         tail_probability(level)
         people, average = model.read(new, "new"), wants_average(average)
         model.refuse_later_starts(people.frame, "new")
+        if average:
+            model.setting.refuse_left_behind(people.frame, "new")
         at = model.times(times) if is_asked else model.own_times(people.stratum, average)
         with progress_bar(self._title, progress):
             frame = (self._mean if average else self._each)(people, at, is_asked, level)

@@ -135,6 +135,7 @@ class PseudoFit(Fit):
         model, which = self._model, np.arange(len(self._times))
         frame, rows = model.read(new, "new")
         require_one_row_each(frame, "new")
+        self._setting.refuse_left_behind(frame, "new")
         values, gradient = model.averaged(rows, np.full(len(frame), 1 / len(frame)), which)
         mean, se = values.mean(axis=1), np.sqrt(self._parameters.solution.variance(gradient))
         model.check_bounds(mean, which)

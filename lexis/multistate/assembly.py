@@ -25,6 +25,7 @@ def assemble(
     absorbing: Any,
     counts: Any,
     at_entry: Any,
+    fixed: Any,
     jumps: str,
 ) -> tuple[Scheme, list[RateSource]]:
     """The scheme, and the source of each of its pairs. A fit given twice is one source."""
@@ -65,7 +66,7 @@ def assemble(
         if isinstance(source, Tabled):
             is_final = pair[1] not in (*events, *(origin for origin, _ in served))
             served[pair] = Tabled(source.rates, clocks, unit_of(fits), layout_of(fits), is_final)
-    tracked = read_tracked(counts, at_entry, labels, clocks, layouts)
+    tracked = read_tracked(counts, at_entry, fixed, labels, clocks, layouts)
     is_product = jumps == "product"
     scheme = Scheme(states, events, tuple(pairs), clocks, since, gap, tracked, is_product, as_made)
     check_model(scheme, served, layouts, ends)
@@ -168,9 +169,6 @@ def _check_use(fit: RateModel, pair: Pair) -> None:
             raise unknown(
                 "state", state, known, f"for {name} in the fit given for {origin} -> {to}"
             )
-    same_data = origin in transitions.layout.states and to in transitions.layout.states
-    if same_data and not transitions.includes(origin, to):
-        warn(f"The rate of {origin} -> {to} comes from a fit of {transitions}. Is that meant?")
 
 
 def _states(

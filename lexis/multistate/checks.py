@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.followup.records import Layout, State
 from lexis.models.predict.rate import RateModel, is_excess
 from lexis.multistate.scheme import Pair, Scheme
@@ -19,8 +19,8 @@ def check_model(
     for (origin, _), source in served.items():
         if isinstance(source, RateModel):
             _check_clocks(scheme, source, origin)
-    _warn_of_ignored_exits(served)
-    _warn_of_excess_alone(scheme, served)
+    _require_all_exits(served)
+    _refuse_excess_alone(scheme, served)
     # A table says when it is not in years.
     units = {fit.setting.unit or (None if fit.setting.layout else "years") for fit in fits} - {None}
     if len(units) > 1:
@@ -28,6 +28,10 @@ def check_model(
             f"The fits are in different units of time, {listing(sorted(map(str, units)))}. Give "
             "their follow-up, or the fit of a table, the same unit=."
         )
+    covariates = sorted({name for fit in fits for name in fit.variables} - {*scheme.tracked.names})
+    for name in scheme.tracked.fixed:
+        if name not in covariates:
+            raise unknown("covariate", name, covariates, "to keep at its start (given in fixed)")
     _warn_of_unused(scheme, served, ends)
 
 
@@ -75,34 +79,38 @@ def _check_exits(scheme: Scheme, layouts: list[Layout], ends: list[State]) -> No
             )
 
 
-def ignored_exits(served: Mapping[Pair, RateSource | None]) -> list[str]:
-    """The transitions in the fits' data for which the model has no rate."""
-    ignored: dict[str, None] = {}
+def _require_all_exits(served: Mapping[Pair, RateSource]) -> None:
+    """Each way out of a state in the fits' data needs a rate, under its own name or a new one."""
+    seen: dict[Pair, None] = {}
+    covered = set(served)
     for (origin, to), source in served.items():
         transitions = source.setting.transitions if isinstance(source, RateModel) else None
-        if transitions and origin in transitions.from_states and to in transitions.layout.states:
-            exits = [s for s in transitions.exits(origin) if s not in transitions.layout.recurrent]
-            ignored |= {f"{origin} -> {s}": None for s in exits if (origin, s) not in served}
-    return list(ignored)
-
-
-def _warn_of_ignored_exits(served: Mapping[Pair, RateSource]) -> None:
-    if ignored := ignored_exits(served):
-        warn(
-            f"The data also have {', '.join(ignored)}, for which the model has no rate, so its "
-            "results are not the probabilities of that population. Add a fit for each, or a rate "
-            "of 0 if it is left out on purpose."
+        if not transitions or origin not in transitions.from_states:
+            continue
+        exits = [s for s in transitions.exits(origin) if s not in transitions.layout.recurrent]
+        if to in transitions.layout.states:
+            seen |= dict.fromkeys((origin, s) for s in exits)
+        else:
+            covered |= {(origin, s) for s in exits if transitions.includes(origin, s)}
+    if ignored := [pair for pair in seen if pair not in covered]:
+        raise LexisError(
+            f"The data also have {', '.join(f'{a} -> {b}' for a, b in ignored)}, for which the "
+            "model has no rate, so it would give no probabilities of that population. Add a fit "
+            f"for each. For a loss to follow-up, fit to lx.censor(state={ignored[0][1]!r}); for a "
+            f"world without that move, give MultiState a mapping with {{{ignored[0]!r}: 0}}."
         )
 
 
-def _warn_of_excess_alone(scheme: Scheme, served: Mapping[Pair, RateSource]) -> None:
+def _refuse_excess_alone(scheme: Scheme, served: Mapping[Pair, RateSource]) -> None:
     deaths = {pair: rate for pair, rate in served.items() if pair[1] in scheme.absorbing}
     with_others = {origin for (origin, _), rate in deaths.items() if not is_excess(rate)}
     if alone := [f"{origin} -> {to}" for origin, to in deaths if origin not in with_others]:
-        warn(
+        origin = next(origin for origin, _ in deaths if origin not in with_others)
+        raise LexisError(
             f"The rate of {', '.join(alone)} is an excess rate, so the model leaves out the "
-            "population's deaths, and its results are net, not real-world probabilities. Add a "
-            "transition with the ReferenceRates, or with a rate of 0 if that is meant."
+            "population's deaths, and would give no real-world probabilities. Give MultiState a "
+            f"mapping with {{({origin!r}, 'Other causes'): rates}}, for the ReferenceRates; or "
+            "with the rate 0 there, for net probabilities."
         )
 
 
@@ -114,8 +122,8 @@ def _warn_of_unused(scheme: Scheme, served: Mapping[Pair, RateSource], ends: lis
 
 
 def frozen_covariates(scheme: Scheme, sources: Iterable[RateSource]) -> frozenset[str]:
-    """Those that changed during follow-up, but that the model holds at their starting values."""
+    """Those that changed during follow-up, but that the model holds fixed without being told to."""
     changing = (
         fit.setting.account.course.changing & {*fit.variables} for fit in fits_among(sources)
     )
-    return frozenset().union(*changing).difference(scheme.tracked.names)
+    return frozenset().union(*changing).difference(scheme.tracked.names, scheme.tracked.fixed)

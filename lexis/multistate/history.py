@@ -15,10 +15,14 @@ from lexis.followup.records import RESERVED_COLUMNS, Layout, State
 
 @dataclass(frozen=True)
 class Tracked:
-    """The states or events that each of `counts` counts, and the scale of each of `at_entry`."""
+    """The states or events that each of `counts` counts, and the scale of each of `at_entry`.
+
+    The `fixed` columns followed the history in the data, but are not to in the model.
+    """
 
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
     at_entry: Mapping[str, str] = field(default_factory=dict)
+    fixed: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -75,11 +79,12 @@ class Tracked:
 def read_tracked(
     counts: Any,
     at_entry: Any,
+    fixed: Any,
     labels: Collection[State],
     scales: Collection[str],
     layouts: Sequence[Layout],
 ) -> Tracked:
-    """Check the arguments `counts` and `at_entry`."""
+    """Check the arguments `counts`, `at_entry` and `fixed`."""
     for argument, given, example in (
         ("counts", counts, "{'episodes': 'Ill'}"),
         ("at_entry", at_entry, "{'age_at_entry': 'age'}"),
@@ -87,7 +92,7 @@ def read_tracked(
         if given is not None and not isinstance(given, Mapping):
             raise LexisError(f"{argument} is a mapping from columns, as in {argument}={example}.")
     counted = {name: tuple(as_list(states)) for name, states in (counts or {}).items()}
-    tracked = Tracked(counted, dict(at_entry or {}))
+    tracked = Tracked(counted, dict(at_entry or {}), tuple(as_list(fixed)))
     for name in tracked.names:
         taken = name in (*scales, *RESERVED_COLUMNS, "lex_to") or tracked.names.count(name) > 1
         if taken or not isinstance(name, str):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list, require_one_row_each
-from lexis.core.errors import LexisError, check_choice, listing, positive_number, unknown, warn
+from lexis.core.errors import LexisError, check_choice, listing, positive_number, unknown
 from lexis.core.limits import tail_probability
 from lexis.core.options import Contrast, Jumps, Route, StateMeasure
 from lexis.core.pickling import Pickled
@@ -63,6 +63,9 @@ class MultiState(Pickled):
     at_entry
         ``{column: scale}``: at each transition and recurrent event the column takes the value that
         the scale has reached, before any restart.
+    fixed
+        Covariates that changed during follow-up, or got their value at a transition, and that are
+        to keep their starting values on purpose, as in "always treated". Others such are refused.
     jumps
         How a jump H of a Cox fit's cumulative rate is passed: with probability exp(-H) if
         "exponential", or 1 - H if "product", as in the Aalen-Johansen estimator.
@@ -100,11 +103,12 @@ class MultiState(Pickled):
         absorbing: Any = None,
         counts: Any = None,
         at_entry: Any = None,
+        fixed: Any = None,
         jumps: Jumps = "exponential",
         max_transitions: int = 1000,
     ) -> None:
         self._scheme, self._sources = assemble(
-            rates, scales, since, gap, recurrent, absorbing, counts, at_entry, jumps
+            rates, scales, since, gap, recurrent, absorbing, counts, at_entry, fixed, jumps
         )
         self._reader = Reader([s.setting for s in self._sources if isinstance(s, RateModel)])
         self._declared = tuple(as_list(scales))
@@ -122,9 +126,8 @@ class MultiState(Pickled):
 
     def __repr__(self) -> str:
         served = zip(self.transitions, self._sources, strict=True)
-        return "\n".join(
-            ["Multi-state model", *(f"  {a} -> {b}: {describe(rate)}" for (a, b), rate in served)]
-        )
+        lines = [f"  {a} -> {b}: {describe(rate, (a, b))}" for (a, b), rate in served]
+        return "\n".join(["Multi-state model", *lines])
 
     def simulate(
         self,
@@ -174,13 +177,13 @@ class MultiState(Pickled):
         if scale is None:
             asked = np.array([np.inf if endless else self._span("horizon", horizon)])
         rows, times = self._read(start, "start", asked, scale)
-        self._warn_of_frozen_covariates()
+        self._refuse_frozen_covariates()
         if times.shape[1] > 1 or not times.all():
             raise LexisError("To simulate, give until one position, later than every row's start.")
         with progress_bar("Simulating", progress):
             follow_up = simulate_cohort(rows, n, times[:, 0], random, self._max_transitions)
         if endless:
-            rows.warn_of_reach(float(np.bincount(follow_up.person, follow_up.duration).max()))
+            rows.check_reach(float(np.bincount(follow_up.person, follow_up.duration).max()))
         return wrap(follow_up)
 
     def occupancy(
@@ -269,7 +272,8 @@ class MultiState(Pickled):
         ----------
         horizon
             One length of time, or several. ``np.inf`` gives the expected remaining lifetime by
-            state, with no rows for absorbing states, and warns how much of it is extrapolated.
+            state, with no rows for absorbing states, and ``left_out`` says how much is
+            extrapolated.
 
         Examples
         --------
@@ -350,13 +354,14 @@ class MultiState(Pickled):
         for fit in fits_among(self._sources):
             yield from substitutes(fit.setting, fit.solution)
 
-    def _warn_of_frozen_covariates(self) -> None:
+    def _refuse_frozen_covariates(self) -> None:
         """At a prediction and not before, since `g_formula` may hold such a column on purpose."""
         if frozen := sorted(frozen_covariates(self._scheme, self._sources)):
-            warn(
-                f"{listing(frozen)} changes during follow-up, but keeps its starting value in this "
-                "model, so the results describe no real population. Use its value at entry, make "
-                "its levels states, or declare it in counts= or at_entry=."
+            raise LexisError(
+                f"{listing(frozen)} changes during follow-up, but would keep its starting value in "
+                "this model, which describes no real population. Use its value at entry, make its "
+                "levels states, or declare it in counts= or at_entry=. To hold it on purpose, give "
+                f"MultiState fixed={frozen!r}."
             )
 
     def _read(
@@ -372,7 +377,7 @@ class MultiState(Pickled):
         if np.isinf(asked).any():
             self._scheme.require_an_end(np.unique(start.people.state).tolist())
         if len(finite := np.flatnonzero(np.isfinite(asked))):
-            start.warn_of_reach(times[:, finite[asked[finite].argmax()]])
+            start.check_reach(times[:, finite[asked[finite].argmax()]])
         return start, times
 
     def _predict(
@@ -397,11 +402,12 @@ class MultiState(Pickled):
             bool(average),
             until,
         )
-        self._warn_of_frozen_covariates()
+        self._refuse_frozen_covariates()
+        for argument, scenario in zip(starts, report.scenarios, strict=True) if average else ():
+            for fit in scenario.start.fits:
+                fit.setting.refuse_left_behind(scenario.start.frame, argument)
         with progress_bar("Multi-state model", progress):
-            frame = report.frame(level)
-            report.warn_of_extrapolated_lifetime()
-        return frame
+            return report.frame(level)
 
     def _prepare(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import even_slices, sum_chunks
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 from lexis.core.fields import take_fields
 from lexis.models.predict.mixture import require_known_effects
 from lexis.models.predict.rate import RateModel
@@ -158,25 +158,14 @@ class Scenario:
         found = Curves(value, gradient, noise if simulated.any() else None, spread, unresolved)
         return take_fields(found, back, "unresolved")
 
-    def warn_of_extrapolated_lifetime(self) -> None:
-        """Say how much of the expected lifetime lies beyond the data."""
-        if not self.start.fits:
-            return
+    def extrapolation(self) -> str:
+        """How much of the expected lifetime lies beyond the data, and rests on the fits' form."""
         within = self.start.time_within_data()
         if np.isinf(within).any():
-            warn(
-                "The fits have no time scale that runs throughout, so the expected lifetime takes "
-                "their rates to hold for ever. Whatever lies beyond the follow-up is extrapolated."
-            )
-            return
+            return "extrapolation of the rates beyond the follow-up"
         seen, total = self._lifetime_within(within)
-        beyond = max(total - seen, 0.0)
-        mean = " on average" if len(self.start) > 1 else ""
-        warn(
-            f"Of the expected lifetime ({total:.4g}{mean}), "
-            f"{beyond:.3g} or {beyond / total:.1%} is extrapolated: it lies "
-            "beyond the follow-up on some time scale, and rests on the models' form alone."
-        )
+        share = max(1 - seen / total, 0.0)
+        return f"extrapolation beyond the follow-up, for {share:.1%} of the lifetime"
 
     def _lifetime_within(self, within: Floats) -> tuple[float, float]:
         """The mean time in transient states until each profile's `within`, and in all."""

@@ -26,7 +26,6 @@ from lexis.formula.design import NO_GROUP
 from lexis.models.predict.profiles import Profiles, paired_size
 from lexis.models.predict.rate import RateModel
 from lexis.models.predict.wording import clocks_behind
-from lexis.multistate.checks import ignored_exits
 from lexis.multistate.population import Curves
 from lexis.multistate.prediction import Scenario, compared, summarised
 from lexis.multistate.scheme import Scheme
@@ -102,8 +101,6 @@ class Prediction:
         prefix, is_excess = "", any(fit.is_excess for fit in start.fits)
         if is_excess and not any(isinstance(source, Tabled) for source in start.sources):
             prefix = "net "  # as if nobody died of the population's causes
-        elif ignored_exits(dict(zip(scheme.pairs, start.sources, strict=True))):
-            prefix = "hypothetical "
         is_alive = np.array([s not in scheme.absorbing for s in scheme.states]) @ request.groups > 0
         is_exit = ~is_alive & self._ends_early()
         return {
@@ -137,12 +134,6 @@ class Prediction:
         absorbing = np.array([state in scheme.absorbing for state in scheme.states])
         finite: Bools = ~(np.isinf(time) & (absorbing @ request.groups > 0)[group])
         return finite
-
-    def warn_of_extrapolated_lifetime(self) -> None:
-        """For an infinite horizon, say how much lies beyond the data."""
-        if np.isinf(self.times).any():
-            for scenario in self.scenarios:
-                scenario.warn_of_extrapolated_lifetime()
 
     def _require_room(self) -> None:
         """Refuse a frame, or one profile's gradients, too large for memory."""
@@ -218,6 +209,10 @@ class Prediction:
         """The sources of uncertainty that the limits do not hold."""
         is_joint = self.average or self.kind is not None
         notes = [note for own in self.scenarios for note in _left_out(own.start, is_joint)]
+        for own in self.scenarios:
+            notes += own.start.empty_stretches(own.times)
+            if own.start.fits and np.isinf(self.times).any():
+                notes.append(own.extrapolation())
         if self.average and any(len(scenario.start) > 1 for scenario in self.scenarios):
             notes.append("sampling of the rows averaged")
         return "; ".join(dict.fromkeys(notes))

@@ -71,13 +71,16 @@ def layout_of(fits: Iterable[RateModel]) -> Layout | None:
     return next((fit.setting.layout for fit in fits if fit.setting.layout), None)
 
 
-def describe(source: RateSource) -> str:
-    """A source in a few words."""
+def describe(source: RateSource, pair: Pair) -> str:
+    """The source of a transition in a few words, which say if it was fitted to another."""
     if isinstance(source, float):
         return f"{source:g}"
     if isinstance(source, Tabled):
         return repr(source.rates)
-    return "a function" if callable(source) else str(source)
+    if not isinstance(source, RateModel):
+        return "a function"
+    own = source.setting.transitions
+    return f"{source} (fitted to {own})" if own and not own.includes(*pair) else str(source)
 
 
 def rate_of(source: RateSource, pair: Pair, profiles: Profiles) -> Rate:

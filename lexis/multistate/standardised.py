@@ -73,7 +73,6 @@ def standardised(
     alike = [replace(scenario, seed=report.scenarios[0].seed) for scenario in report.scenarios]
     means, persons = zip(*(scenario.weighted(weights) for scenario in alike), strict=True)
     report_unresolved(max(mean.unresolved for mean in means))
-    report.warn_of_extrapolated_lifetime()
     place = np.searchsorted(report.scenarios[0].request.times, report.times)
     time, group = np.indices((len(place), len(report.names))).reshape(2, -1)
     shown = report.is_finite(report.times[time], group)

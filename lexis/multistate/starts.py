@@ -1,6 +1,6 @@
 """Reading `start`: each row's state, clocks and covariates."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -71,23 +71,55 @@ class Start:
             )
         return np.where(times > tolerance, times, 0.0)
 
-    def warn_of_reach(self, horizon: float | Floats) -> None:
-        """Warn where the clocks run far outside the data, or where a Cox model saw nobody."""
-        people, steady = self.people, self.steady_clocks
+    def check_reach(self, horizon: float | Floats) -> None:
+        """Warn where the clocks run far outside the data; refuse where a Cox model saw nobody.
+
+        A state that is empty for a while, as others are followed, is no such place. Nobody leaves
+        it then in the Aalen-Johansen estimate either.
+        """
+        people = self.people
         horizons = np.broadcast_to(horizon, len(people.state))
-        ends = {scale: people.starts[scale] + horizons for scale in steady}
+        ends = {scale: people.starts[scale] + horizons for scale in self.steady_clocks}
         for fit in self.fits:
             fit.setting.warn_of_extrapolation(people.starts, ends)
+        for k, low, high, is_unseen in self._holes(horizons):
+            if is_unseen:
+                (origin, to), scale = people.scheme.pairs[k], people.rates[k].scales[0]
+                raise LexisError(
+                    f"Nobody was at risk of {origin} -> {to} from {scale} = {low:.6g} to "
+                    f"{high:.6g}, so its Cox model has no rate there. Start at {scale} = "
+                    f"{high:.6g} or later, or use a Poisson model, which can bridge the gap."
+                )
+
+    def empty_stretches(self, times: Floats) -> list[str]:
+        """Names the transitions whose state was empty for a while, before (profiles, times)."""
+        reach = np.where(np.isfinite(times), times, 0.0).max(axis=1)
+        pairs = dict.fromkeys(self.people.scheme.pairs[k] for k, *_ in self._holes(reach))
+        return [f"the rate of {a} -> {b} while nobody was at risk of it" for a, b in pairs]
+
+    def _holes(self, horizons: Floats) -> Iterator[tuple[int, float, float, bool]]:
+        """Each transition and stretch without a rate that matters, and whether that is no chance.
+
+        It is none if the stretch comes before all of the fit's data, or no Cox fit saw anybody.
+        """
+        people, steady = self.people, self.steady_clocks.keys()
         stays = Stays(np.arange(len(people.state)), people.starts, horizons)
-        for k, rate in enumerate(people.rates):
-            for low, high, _ in rate.holes(stays) if steady.keys() & rate.scales[:1] else ():
-                if self._is_occupied(people.scheme.origins[k], stays, rate.scales[0], high):
-                    origin, to = people.scheme.pairs[k]
-                    warn(
-                        f"Nobody was at risk of {origin} -> {to} from {rate.scales[0]} = {low:.6g} "
-                        f"to {high:.6g}, so its Cox model gives the rate 0 there."
+        holes = {
+            k: [hole[:2] for hole in rate.holes(stays)]
+            for k, rate in enumerate(people.rates)
+            if steady & rate.scales[:1] and rate.jumps(1) is not None
+        }
+        for k, own in holes.items():
+            scale, source = people.rates[k].scales[0], self.sources[k]
+            assert isinstance(source, RateModel)
+            alike = [holes[j] for j in holes if people.rates[j].scales[0] == scale]
+            for low, high in own:
+                if self._is_occupied(people.scheme.origins[k], stays, scale, high):
+                    middle = (low + high) / 2
+                    is_unseen = middle < source.setting.account.ranges[scale][0] or all(
+                        any(a < middle < b for a, b in other) for other in alike
                     )
-                    break
+                    yield k, low, high, is_unseen
 
     def _is_occupied(self, state: int, stays: Stays, scale: str, position: float) -> bool:
         """Whether more than a few of those who come to a state are there before a position."""
@@ -149,7 +181,7 @@ def read_start(
         rate_of(s or 0.0, pair, distinct) for pair, s in zip(scheme.pairs, needed, strict=True)
     ]
     for fit in dict.fromkeys(fits):
-        _warn_of_later_arrivals(fit, scheme, needed, set(state.tolist()))
+        _check_later_arrivals(fit, scheme, needed, set(state.tolist()))
     blocks = parameter_blocks(sources)
     offsets = [blocks[s].start if isinstance(s, RateModel) else 0 for s in sources]
     width = sum(fit.width for fit in blocks)
@@ -222,27 +254,27 @@ def _since(scale: str, scheme: Scheme, sources: Sequence[RateSource]) -> Since:
     return Since(scheme.starters(scale), *([scheme.states[k] for k in kind] for kind in kinds))
 
 
-def _warn_of_later_arrivals(
+def _check_later_arrivals(
     fit: RateModel, scheme: Scheme, sources: Sequence[RateSource | None], starting: set[int]
 ) -> None:
-    """Warn of what a fit measures on arrival in its states, if people start before them."""
+    """Refuse what a fit measures on arrival in its states, if people start before them."""
     served = {origin for origin, s in zip(scheme.origins, sources, strict=True) if s is fit}
     earlier = [s for s in starting - served if scheme.reach([s]) & served]
     if not earlier:
         return
     course, states = fit.setting.account.course, listing(scheme.states[s] for s in sorted(served))
-    fixed = set(fit.variables) - course.changing - set(scheme.tracked.names)
+    fixed = set(fit.variables) - course.changing - {*scheme.tracked.names, *scheme.tracked.fixed}
     if names := sorted(course.set_on_arrival & fixed):
-        warn(
-            f"{listing(names)} gets its value when people come to {states}, but keeps the one in "
-            "start in this model, as if all came with that value. For the time on a scale at "
-            "arrival, write a difference of scales in the formula, as in I(age - tfi), or "
-            "declare it in at_entry=."
+        raise LexisError(
+            f"{listing(names)} gets its value when people come to {states}, but would keep the one "
+            "in start in this model, as if all came with that value. For the time on a scale at "
+            "arrival, write a difference of scales in the formula, as in I(age - tfi), or declare "
+            f"it in at_entry=. If all are to come with it, give MultiState fixed={names!r}."
         )
     begin_there = course.first_states and not served & set(scheme.entrances)
     if begin_there and course.first_states.isdisjoint(scheme.states[s] for s in earlier):
         for scale in set(fit.scales) - {*scheme.since, *scheme.gap, *course.late}:
-            warn(
+            raise LexisError(
                 f"{scale!r} starts at 0 for everybody in the fit for {states}, so there it is the "
                 f"time since they came there; in this model it runs from the start. Give it a name "
                 f"of its own in that fit, and say so with since={{name: {states}}}."
@@ -258,12 +290,6 @@ def _read_states(frame: pd.DataFrame, argument: str, scheme: Scheme) -> Ints:
                 f"{argument} has no lex_state, so everybody starts in the first state, "
                 f"{listing([scheme.first_state])}, from which {listing(missed)} cannot be "
                 "reached. Give lex_state, and check the names of the states."
-            )
-        shown_first = scheme.states.index(scheme.transient[0])
-        if shown_first != first and first in scheme.reach([shown_first]):
-            warn(
-                f"{argument} has no lex_state, so everybody starts in the state that was first "
-                f"before reorder, {listing([scheme.first_state])}. Give lex_state."
             )
         return np.full(len(frame), first)
     codes, labels = pd.factorize(frame["lex_state"], use_na_sentinel=False)

@@ -262,8 +262,8 @@ def _require_cohorts(study: Study, endings: list[int]) -> None:
                 f"For {name}, everybody at risk at {gone:g} leaves before others enter, so its "
                 f"curve ends there. {remedy}"
             )
-        if np.isfinite(hole := spells.first_hole()):
-            begins, ends = spells.longest_stretch()
+        if np.isfinite(hole := spells.first_hole(study.slack)):
+            begins, ends = spells.longest_stretch(study.slack)
             raise LexisError(
                 f"For {name}, the risk set is empty from {hole:g} until others enter, so events "
                 "there go unseen. Keep a stretch in which every group is followed; for this one, "

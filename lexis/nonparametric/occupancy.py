@@ -292,7 +292,7 @@ def _landmark(study: Study, start: int, name: State) -> Study:
     spells, origin = study.spells, study.origin
     opens = starts_of_runs(spells.person)
     inside, first = spells.state[opens] == start, spells.entry.min()
-    present = spells.entry[opens] <= (first if origin is None else origin) + spells.tolerance
+    present = spells.entry[opens] <= (first if origin is None else origin) + study.slack
     markov = "If no rate depends on the earlier path, markov=True uses everybody's transitions."
     if origin is None and inside.all():
         return study

@@ -95,8 +95,9 @@ class CurveReport:
 
     def check_coverage(self, spells: Spells, origin: float, until: float | None = None) -> None:
         """Stop a curve where nobody is at risk after `origin`, though others enter later."""
-        late = spells.entry.min() > origin + spells.tolerance
-        self._stop(spells, origin if late else spells.first_hole(), _EMPTY, until)
+        slack = self._sample.slack
+        late = spells.entry.min() > origin + slack
+        self._stop(spells, origin if late else spells.first_hole(slack), _EMPTY, until)
 
     def check_pools(self, spells: Spells, integral: Integral, until: float | None = None) -> None:
         """Also stop it where a probability dies out with people yet to be at risk in its state."""
@@ -130,7 +131,8 @@ class CurveReport:
         if np.isinf(until) and np.mean(spells.exit > time + spells.tolerance) <= _TAIL:
             self._seen_until[group] = time
             return
-        name, begins = self._sample.group_name(group), spells.longest_stretch()[0]
+        name = self._sample.group_name(group)
+        begins, _ = spells.longest_stretch(self._sample.slack)
         later = f" ({begins:g} or more)" if begins > time else ""
         raise LexisError(
             f"{cause}, from {time:g} on {self._sample.scale!r}{name and ' for ' + name}, so events "

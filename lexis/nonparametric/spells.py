@@ -136,14 +136,14 @@ class Spells:
         inside: Ints = entered - left
         return inside
 
-    def first_hole(self) -> float:
+    def first_hole(self, slack: float) -> float:
         """When the risk set first empties although others enter later; infinite if never."""
-        _, ends = followed_stretches(self.entry, self.exit, self.tolerance)
+        _, ends = followed_stretches(self.entry, self.exit, slack)
         return float(ends[:-1].min(initial=np.inf))
 
-    def longest_stretch(self) -> tuple[float, float]:
+    def longest_stretch(self, slack: float) -> tuple[float, float]:
         """The start and end of the longest stretch in which somebody is always at risk."""
-        begins, ends = followed_stretches(self.entry, self.exit, self.tolerance)
+        begins, ends = followed_stretches(self.entry, self.exit, slack)
         longest = np.argmax(ends - begins)
         return float(begins[longest]), float(ends[longest])
 

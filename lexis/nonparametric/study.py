@@ -37,6 +37,12 @@ class Study:
         """Reads a user's positions on the scale."""
         return Axis.of(self.follow_up, self.scale)
 
+    @property
+    def slack(self) -> float:
+        """Less time than this without anybody at risk is none: dates mean nothing finer."""
+        layout = self.follow_up.layout
+        return layout.day - layout.tolerance if self.scale in layout.dated else layout.tolerance
+
     def codes(self, states: tuple[State, ...]) -> list[int]:
         """The positions of these states."""
         return [self.follow_up.layout.states.index(state) for state in states]

@@ -187,7 +187,7 @@ def _before_first(study: Study, chosen: Transitions) -> Study:
     opens = starts_of_runs(first.run)
     seen_until = np.where(opens, first.entry.min(), np.roll(first.exit, 1))
     was_away = np.roll(first.ending_in(study.codes(chosen.competing())), 1) & ~opens
-    if (late := (first.entry > seen_until + first.tolerance) & ~was_away).any():
+    if (late := (first.entry > seen_until + study.slack) & ~was_away).any():
         raise LexisError(
             f"People are at risk again after {listing(chosen.to_states)} ({study.ids(after)}), and "
             f"some come to be at risk late ({study.with_spells(first).ids(late)}), so their first "

@@ -210,11 +210,11 @@ def test_the_cohort_must_start_at_risk():
     assert len(g_formula(fit, lx.query("lex_state == 'Ill'"), {"treated": [0, 1]}, 2)) == 4
 
 
-def test_a_covariate_that_changes_is_warned_of_but_an_exposure_is_held(lx):
+def test_a_covariate_that_changes_is_refused_but_an_exposure_is_held(lx):
     split = lx.split(t=[1])
     split = split.assign(late=(split.data["t"] >= 1) * split.data["z"])
     fit = lexis.cox(split, "a + late")
-    with pytest.warns(LexisWarning, match="'late' changes during follow-up"):
+    with pytest.raises(LexisError, match="'late' changes during follow-up"):
         g_formula(fit, split, BOTH, 2)
     held = 1 - fit.survival(lx.data.assign(late=1), 2)["estimate"].mean()
     assert_allclose(g_formula(fit, split, {"late": [0, 1]}, 2)["estimate"][1], held)
@@ -227,10 +227,14 @@ def test_a_multi_state_model_holds_the_exposure_without_a_warning(lx):
     model, held = lexis.MultiState([fit]), {"late": [0, 1]}
     found = g_formula(model, split, held, 2, states=model.states[-1])
     assert_allclose(found["estimate"], g_formula(fit, split, held, 2)["estimate"], rtol=1e-5)
-    with pytest.warns(LexisWarning, match="'late' changes during follow-up"):
+    with pytest.raises(LexisError, match="'late' changes during follow-up"):
         g_formula(model, split, BOTH, 2)
-    with pytest.warns(LexisWarning, match="'late' changes during follow-up"):
+    with pytest.raises(LexisError, match="'late' changes during follow-up"):
         model.simulate({"a": 1, "late": 0}, n=10, horizon=1)
+    always = lexis.MultiState([fit], fixed="late").occupancy({"a": 1, "late": 1}, 2)
+    assert_allclose(always["estimate"][0], fit.survival({"a": 1, "late": 1}, 2)["estimate"], 1e-5)
+    with pytest.raises(LexisError, match="no covariate 'lat'.*Did you mean 'late'"):
+        lexis.MultiState([fit], fixed="lat")
 
 
 def test_a_frailty_needs_no_persons_group(lx):

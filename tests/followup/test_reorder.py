@@ -72,14 +72,13 @@ def test_the_first_state_is_the_reference():
     assert_allclose(after, -before)
 
 
-def test_with_recovery_the_default_start_stays_and_is_told():
+def test_with_recovery_the_default_start_stays():
     frame = pd.DataFrame({"id": 1, "t0": [0, 1, 3], "t1": [1, 3, 7], "a": [*"ABA"], "b": [*"BAB"]})
     lx = lexis.Lexis(
         frame, entry={"t": "t0"}, exit={"t": "t1"}, entry_state="a", exit_state="b", id="id"
     )
     fit = lexis.poisson(lx.reorder(["B"]), "lex_state", transitions=[("A", "B"), ("B", "A")])
-    with pytest.warns(lexis.LexisWarning, match="first before reorder, 'A'"):
-        found = lexis.MultiState([fit]).occupancy({}, [1])
+    found = lexis.MultiState([fit]).occupancy({}, [1])
     assert_allclose(found["estimate"].iloc[0], 0.4 / 0.9 * (1 - np.exp(-0.9)), rtol=1e-5)
 
 

@@ -77,10 +77,9 @@ def test_a_multistate_model_takes_only_these_arrows(term):
         for fits in ([fit, alone[0]], alone)
     )
     assert_allclose(found, expected, rtol=1e-6)
-    with pytest.warns(lexis.LexisWarning, match="also have Well -> Dead"):
-        assert list(lexis.MultiState([fit]).transitions) == CHAIN
-    with pytest.warns(lexis.LexisWarning, match="Well -> Dead comes from a fit of"):
-        lexis.MultiState(dict.fromkeys([("Well", "Dead"), *CHAIN], fit))
+    with pytest.raises(lexis.LexisError, match="also have Well -> Dead"):
+        lexis.MultiState([fit])
+    assert "(fitted to" in repr(lexis.MultiState(dict.fromkeys([("Well", "Dead"), *CHAIN], fit)))
 
 
 def test_an_exit_that_is_not_chosen_competes():

@@ -105,14 +105,16 @@ def test_no_lifetime_is_given_if_some_who_fall_ill_early_never_die():
         model.length_of_stay({"t": 0}, np.inf)
 
 
-def test_an_exit_without_a_rate_is_pointed_out():
-    with pytest.warns(lexis.LexisWarning, match="also have Well -> Dead"):
-        MultiState([fit(), fit("age", "Ill", "Dead")])
+def test_an_exit_without_a_rate_is_refused_unless_it_is_0_or_renamed():
+    rates = {("Well", "Ill"): fit(), ("Ill", "Dead"): fit("age", "Ill", "Dead")}
+    with pytest.raises(lexis.LexisError, match=r"also have Well -> Dead.*\('Well', 'Dead'\): 0"):
+        MultiState(list(rates.values()))
+    for rate in ({("Well", "Dead"): 0}, {("Well", "Died well"): fit("age", "Well", "Dead")}):
+        assert len(MultiState(rates | rate).transitions) == 3
 
 
-def test_a_fit_given_for_another_transition_is_pointed_out():
-    with pytest.warns(lexis.LexisWarning, match="Well -> Dead comes from a fit of Well -> Ill"):
-        illness_death(0.1, fit(), 0.1)
+def test_a_fit_given_for_another_transition_is_shown_as_such():
+    assert "(fitted to Well -> Ill)" in repr(illness_death(0.1, fit(), 0.1))
 
 
 def test_several_records_of_a_person_in_an_average_are_refused():
@@ -152,7 +154,7 @@ def test_a_tail_too_long_for_the_grid_gives_no_number():
 
 
 @pytest.mark.parametrize("kind", ["poisson", "cox", "strata"])
-def test_a_covariate_that_changes_is_pointed_out(kind):
+def test_a_covariate_that_changes_is_refused(kind):
     lx = register().add_count("illnesses", of="Ill")
     if kind == "poisson":
         death = lexis.poisson(lx, "age + sex + illnesses")
@@ -160,7 +162,7 @@ def test_a_covariate_that_changes_is_pointed_out(kind):
         death = lexis.cox(lx, "sex + illnesses", scale="age")
     else:
         death = lexis.cox(lx, "sex", strata="illnesses", scale="age")
-    with pytest.warns(lexis.LexisWarning, match="^'illnesses' changes during follow-up"):
+    with pytest.raises(lexis.LexisError, match="^'illnesses' changes during follow-up"):
         MultiState([fit(), death]).occupancy({**WOMAN, "illnesses": 0}, 1)
 
 

@@ -173,13 +173,10 @@ def test_the_expected_lifetime_and_its_extrapolated_part(lung):
         -np.exp(fit.params.iloc[0]) * np.expm1(fit.params["tfe"] * days) / fit.params["tfe"]
     )
     areas = np.append(0, np.cumsum(survival[1:] + survival[:-1]))
-    with pytest.warns(
-        lexis.LexisWarning, match=f"{1 - areas[511] / areas[-1]:.1%} is extrapolated"
-    ):
-        found = lexis.MultiState([fit]).length_of_stay({}, np.inf)
+    found = lexis.MultiState([fit]).length_of_stay({}, np.inf)
+    assert f"{1 - areas[511] / areas[-1]:.1%} of the lifetime" in found["left_out"].item()
     assert found["estimate"].tolist() == pytest.approx([areas[-1]], rel=1e-4)
-    with pytest.warns(lexis.LexisWarning, match="no time scale"):
-        found = assert_routes_agree(
-            lexis.MultiState([lexis.poisson(lung, "1")]).length_of_stay, {}, np.inf
-        )
+    constant = lexis.MultiState([lexis.poisson(lung, "1")])
+    found = assert_routes_agree(constant.length_of_stay, {}, np.inf)
+    assert found["left_out"].item() == "extrapolation of the rates beyond the follow-up"
     assert_allclose(found[["estimate", "se"]], [[69593 / 165, 69593 / 165**1.5]], rtol=1e-3)

@@ -62,11 +62,13 @@ def with_age_at_illness(kind):
     ["missing before", "0 before", "on all of a person's records", "whole years, and 0 for others"],
 )
 @pytest.mark.parametrize("model", [lexis.poisson, partial(lexis.cox, scale="tfi")])
-def test_a_covariate_that_is_set_at_a_transition_is_told(kind, model):
+def test_a_covariate_that_is_set_at_a_transition_is_refused(kind, model):
     lx = with_age_at_illness(kind)
     dying = model(lx, "onset", from_state="Ill")
-    with pytest.warns(LexisWarning, match="'onset' (gets its value when|changes during)"):
+    with pytest.raises(LexisError, match="'onset' (gets its value when|changes during)"):
         MultiState([*exits_from_well(lx), dying]).occupancy({"age": 60, "onset": 60}, 5)
+    held = MultiState([*exits_from_well(lx), dying], fixed="onset")
+    assert held.occupancy({"age": 60, "onset": 60}, 5)["estimate"].sum() == pytest.approx(1)
 
 
 def test_such_a_covariate_is_fine_from_that_state_on_and_so_is_one_fixed_at_entry():
@@ -92,7 +94,7 @@ def patients(scale):
 def test_a_patient_cohorts_follow_up_is_not_the_time_since_the_start(fit):
     well = exits_from_well(register())
     model = MultiState([*well, fit(patients("followup"), "followup")])
-    with pytest.warns(LexisWarning, match="'followup' starts at 0 for everybody.*since="):
+    with pytest.raises(LexisError, match="'followup' starts at 0 for everybody.*since="):
         model.occupancy({"age": 60}, 5)
     model = MultiState([*well, fit(patients("ill"), "ill")], since={"ill": "Ill"})
     same = MultiState([*well, fit(patients("tfi"), "tfi")], since={"tfi": "Ill"})
@@ -109,15 +111,15 @@ def test_cox_fits_from_time_0_are_quiet_until_somebody_could_be_there():
     pairs = [("Well", "Ill"), ("Well", "Dead"), ("Ill", "Dead")]
     model = MultiState([lexis.cox(lx, "age", from_state=a, to_state=b) for a, b in pairs])
     assert model.occupancy({"age": 70}, 120)["estimate"].sum() == pytest.approx(1)
-    with pytest.warns(LexisWarning, match="Nobody was at risk of Ill -> Dead from t = 0"):
+    with pytest.raises(LexisError, match="Nobody was at risk of Ill -> Dead from t = 0"):
         model.occupancy({"age": 70, "lex_state": "Ill"}, 120)
 
 
-def test_a_hole_in_the_follow_up_where_the_model_has_people_is_told():
+def test_a_hole_in_the_follow_up_where_the_model_has_people_is_refused():
     lx = register()
     late = lexis.cox(lx.window(followup=(5, 30)), "1", scale="followup", from_state="Ill")
-    with pytest.warns(
-        LexisWarning, match="Nobody was at risk of Ill -> Dead from followup = 0 to 5"
+    with pytest.raises(
+        LexisError, match="Nobody was at risk of Ill -> Dead from followup = 0 to 5"
     ):
         MultiState([*exits_from_well(lx), late]).occupancy({"age": 60, "followup": 0}, 10)
 

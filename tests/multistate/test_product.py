@@ -9,7 +9,6 @@ import lexis
 from tests.nonparametric.studies import THREE, from_records, records, study
 from tests.support import r_answers, reference_data
 
-pytestmark = pytest.mark.filterwarnings("ignore:Nobody was at risk")
 NAMES = dict(enumerate(["none", *THREE]))
 
 
@@ -111,12 +110,11 @@ def test_bipolar_patients_time_in_hospital():
 def test_jumps_beyond_one_take_everybody_and_smooth_rates_stay_exponential():
     fit = lexis.cox(follow_up("random"), "x", scale="t", from_state="Well", to_state="Ill")
     rates = {("Well", "Ill"): fit, ("Well", "Dead"): 0.1}
-    with pytest.warns(lexis.LexisWarning, match="The data also"):
-        alone = lexis.MultiState({("Well", "Ill"): fit}, absorbing="Ill", jumps="product")
+    alone = lexis.MultiState(rates | {("Well", "Dead"): 0}, absorbing="Ill", jumps="product")
     both = lexis.MultiState(rates, absorbing="Ill", jumps="product")
     well = [m.occupancy({"x": 0}, 7.5, states="Well")["estimate"].item() for m in (alone, both)]
     assert well[1] == pytest.approx(well[0] * np.exp(-0.75), rel=1e-6)
-    assert alone.occupancy({"x": 10 / fit.params["x"]}, 3)["estimate"].tolist() == [0, 1]
+    assert alone.occupancy({"x": 10 / fit.params["x"]}, 3)["estimate"].tolist() == [0, 1, 0]
 
 
 def test_what_the_product_does_not_cover_is_refused():

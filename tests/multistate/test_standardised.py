@@ -57,7 +57,6 @@ def test_the_simulation_agrees_with_the_solver(monkeypatch):
     assert_allclose(found.covariance, exact.covariance, rtol=0.2, atol=2e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Nobody was at risk")
 @pytest.mark.parametrize("area", [False, True])
 @pytest.mark.parametrize("kind", ["age", "duration", "clustered strata", "splines"])
 def test_the_backward_pass_gives_the_gradient_of_the_forward_one(kind, area, monkeypatch):
@@ -73,6 +72,7 @@ def test_the_backward_pass_gives_the_gradient_of_the_forward_one(kind, area, mon
         lexis.MultiState(fits),
         entrants(3).assign(lex_state=["Well", "Ill", "Well"], tfi=0),
     )
+    rows["followup"] = 0.1  # by when somebody is ill
     predict = model.length_of_stay if area else model.occupancy
     backward = predict(rows, [0, 3, 3.1, 8], average=True)
     monkeypatch.setattr(Scenario, "_goes_backward", False)

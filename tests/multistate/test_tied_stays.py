@@ -8,7 +8,6 @@ import lexis
 from lexis.multistate import solver
 from tests.nonparametric.studies import THREE, from_records, study
 
-pytestmark = pytest.mark.filterwarnings("ignore:Nobody was at risk")
 MOVES = [("Well", "Ill"), ("Ill", "Well"), ("Well", "Dead"), ("Ill", "Dead")]
 
 

@@ -184,3 +184,17 @@ def test_a_landmark_needs_people_in_the_state():
     lx = from_records(records([1, 2], 0, 4, ["Ill", "Well"], "none", ["a", "b"]))
     with pytest.warns(LexisWarning, match="no estimate for g = 'b': nobody there is in 'Ill' at 1"):
         assert set(lexis.aalen_johansen(lx, by="g", origin=1, start_state="Ill")["g"]) == {"a"}
+
+
+def test_those_who_enter_on_the_day_of_the_origin_are_there():
+    people = lexis.datasets.register(300, seed=1).query("entry < '2005' and exit > '2006'")
+    lx = lexis.Lexis.from_dates(
+        people.assign(entry=pd.Timestamp("2005-01-01")),
+        birth="birth",
+        entry="entry",
+        exit="exit",
+        events={"Dead": "death"},
+    ).cut("illness", "Ill", scale="period")
+    options = {"scale": "period", "times": 2005.5, "start_state": lx.states[0]}
+    found, expected = (lexis.aalen_johansen(lx, origin=o, **options) for o in (2005, None))
+    assert_allclose(found[COLUMNS], expected[COLUMNS])

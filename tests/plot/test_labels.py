@@ -323,13 +323,9 @@ def test_a_state_that_a_model_makes_absorbing_is_an_exit(lx, fit):
         assert labels(curve(frame))[1] == expected
 
 
-def test_standardised_exits_and_ignored_exits_are_not_called_probabilities(lx, fit):
+def test_standardised_exits_are_not_called_probabilities(lx, fit):
     illness = lexis.poisson(lx, "age + sex", from_state="Well", to_state="Ill")
     model = lexis.MultiState([fit, illness], absorbing="Ill")
     cohort, sexes = lx.data.query("lex_state == 'Well'").head(20), {"sex": ["male", "female"]}
     risks = lexis.g_formula(model, cohort, sexes, [1, 2], states="Ill").query("contrast == 'none'")
     assert labels(curve(risks))[1] == "Standardised cumulative incidence of state Ill"
-    with pytest.warns(lexis.LexisWarning, match="Well -> Dead"):
-        immortal = lexis.MultiState([illness], absorbing="Ill")
-    shares = immortal.occupancy(MAN, TIMES, states="Well")
-    assert labels(curve(shares))[1] == "Hypothetical probability of being in state Well"

@@ -94,9 +94,10 @@ def test_a_fit_to_partitions_knows_what_changes(folder):
         return lx.assign(ill=lx["lex_state"] == "Ill")
 
     fit = lexis.poisson(lexis.Partitioned(dd.read_parquet(folder), with_history), "ill")
-    with pytest.warns(lexis.LexisWarning) as told:
-        lexis.MultiState([fit]).occupancy({"ill": False}, 1)
-    assert any("'ill' changes during follow-up" in str(warning.message) for warning in told)
+    with pytest.raises(lexis.LexisError, match="'ill' changes during follow-up"):
+        lexis.MultiState({("Well", "Ill"): 0.1, ("Well", "Dead"): fit}, absorbing="Ill").occupancy(
+            {"ill": False}, 1
+        )
 
 
 def test_tables(people, partitioned):

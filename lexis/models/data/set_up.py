@@ -19,6 +19,7 @@ from lexis.formula.learn import Intercept, learn_design
 from lexis.formula.parse import Formula
 from lexis.models.data.account import Account, account_for
 from lexis.models.data.batches import RecordBatch
+from lexis.models.data.derived import numbers_of
 from lexis.models.data.offsets import OffsetSpread
 from lexis.models.data.selection import Needs, Selection, select_follow_up
 from lexis.models.data.setting import Setting
@@ -29,7 +30,7 @@ Answer = TypeVar("Answer")
 # The rows along a batch at which a model evaluates what changes with time.
 RowsAlong = Callable[[RecordBatch, Sequence[Kink]], Iterable[Rows]]
 
-_BATCH = 100_000
+_BATCH, _SAMPLED = 100_000, 2000
 
 
 def both_ends(records: RecordBatch, _: Sequence[Kink]) -> list[Rows]:
@@ -115,7 +116,18 @@ class ModelData:
         if design.offsets:
             self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
         example = take_rows(rows.examples(), slice(0, 1))
-        return Setting(design, self.account, self.transitions, example, self.cluster)
+        sample = numbers_of(self._some_persons(records), design.types)
+        return Setting(design, self.account, self.transitions, example, self.cluster, sample=sample)
+
+    def _some_persons(self, records: RecordBatch | None) -> Rows:
+        """The scales at their entry and their last covariates, which no split changes."""
+        if records is None and self.held is None:
+            return self.examples.at(0.0)
+        selection = self.selection if records is None else Selection.of(records)
+        first = np.flatnonzero(selection.person_starts())
+        last, step = np.append(first[1:], len(selection)) - 1, max(len(first) // _SAMPLED, 1)
+        entry, exit = (selection.scattered(rows[::step]) for rows in (first, last))
+        return {**entry.at(0.0), **exit.columns}
 
     def total(
         self, work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool = False

@@ -1,11 +1,12 @@
 """What a fit knows of its follow-up."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.options import Unit
@@ -15,6 +16,7 @@ from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design
 from lexis.models.data.account import Account
+from lexis.models.data.derived import Derived, derived_from, numbers_of
 from lexis.models.data.level_counts import LevelCounts
 
 # A prediction is far outside a scale's observed range when it passes it by this share of it.
@@ -24,7 +26,7 @@ _AT_ONCE = 1e-3  # of a clock's range
 
 @dataclass(frozen=True, eq=False)
 class Setting(Holder):
-    """A design with the facts of the data behind it, and no record but an example.
+    """A design with the facts of the data behind it, and no records but a few examples.
 
     Attributes
     ----------
@@ -40,6 +42,9 @@ class Setting(Holder):
         That which a table was made in, for labels alone.
     counts
         The events and person-time by level, for a fit that cannot count them when asked.
+    sample
+        Some persons' covariates, in which to look for columns that were made from others. A pickle
+        has only what was found, in `derived`.
     """
 
     design: Design
@@ -50,6 +55,8 @@ class Setting(Holder):
     table_unit: Unit | None = None
     counts: LevelCounts | None = None
     worded_unit: str | None = None
+    sample: Mapping[str, Floats] = field(default_factory=dict)
+    derived: dict[str, tuple[Derived, ...]] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout | None:
@@ -69,6 +76,30 @@ class Setting(Holder):
     def starts_at_zero(self, scale: str) -> bool:
         """Whether everybody enters an ordinary scale at 0."""
         return self.transitions is not None and scale not in self.account.course.late
+
+    @property
+    def covariates(self) -> list[str]:
+        """The formula's variables that a user can have computed, or can set."""
+        others = {"lex_state", "lex_to", *self.design.scales, *self.design.group_variables}
+        return [name for name in self.design.types if name not in others]
+
+    def derived_from(self, source: str) -> tuple[Derived, ...]:
+        """The covariates that the data show to be tied to this one."""
+        if source not in self.derived and source in (names := self.covariates):
+            rows = {n: v for n, v in self.sample.items() if n in (*names, *self.design.scales)}
+            self.derived[source] = tuple(derived_from(source, rows, names))
+        return self.derived.get(source, ())
+
+    def refuse_left_behind(self, frame: Any, argument: str) -> None:
+        """Refuse rows to average in which one covariate was set, but not one made from it."""
+        rows = numbers_of(frame, self.design.types)
+        for source in (name for name, values in rows.items() if (values == values[:1]).all()):
+            for tie in self.derived_from(source) if len(frame) > 1 else ():
+                if not tie.holds_in(rows):
+                    raise tie.refusal(f"Or make it again in {argument}, after setting {source!r}.")
+
+    def _in_pickle(self) -> dict[str, Any]:
+        return {"sample": {}, "derived": {n: self.derived_from(n) for n in self.covariates}}
 
     def refuse_accruing(self) -> None:
         """Refuse to run the clocks of a model whose columns would need a future of exposure."""

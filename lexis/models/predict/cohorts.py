@@ -35,6 +35,7 @@ def average_frame(
     profiles = read_start(model, start)
     require_one_row_each(profiles.frame, "start")
     require_known_effects(model, profiles.frame, "Leave out {} to average over the frailty.")
+    model.setting.refuse_left_behind(profiles.frame, "start")
     if measure == "survival":
         require_survival(model, profiles)
     shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}

@@ -18,6 +18,7 @@ from lexis.followup.records import State
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
 from lexis.formula.design import ALL_GROUPS, NO_GROUP
+from lexis.models.data.derived import numbers_of
 from lexis.models.data.setting import Setting
 
 
@@ -172,6 +173,13 @@ class Reader:
                     f"{':'.join(term)} ties it to {listing(differing)}. Give it in both new and "
                     "reference; or, to effect, as a keyword."
                 )
+        for name in sorted(design.types.keys() - absent) if absent else ():
+            a, b = (numbers_of(own, [name]).get(name) for own in (rows, reference_rows))
+            if a is None or b is None or (a == b).all():
+                continue
+            for tie in self.settings[0].derived_from(name):
+                if tie.column in absent and tie.changes_between(a, b):
+                    raise tie.refusal("Or give both columns, in new and reference, to ratio.")
         return shown.iloc[np.arange(size) % len(shown)], rows, reference_rows, absent
 
     def _users(self, scale: str) -> list[Setting]:
