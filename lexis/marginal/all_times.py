@@ -45,8 +45,7 @@ def baseline_errors(
     variance, covariance = np.zeros(positions), np.zeros((len(dfbeta), positions))
     for code in range(group.max() + 1):
         rows, slots = np.flatnonzero(group == code), censoring.risk.slots_of(code)
-        pairs = risk.pair_groups == code
-        uncensored = sum_by(risk.pair_slots[pairs], risk.observed[pairs], risk.size)
+        uncensored = risk.uncensored(code)
         weighted = running_sums(uncensored * sums.hazard_variance)
         left = censoring.risk.ranges.stop[rows] - slots.start
         died = sum_by(left, (staying * sample.weights)[rows], slots.stop - slots.start + 1)

@@ -26,7 +26,7 @@ def person_scores(risk: WeightedRisk, sums: RiskSums) -> Floats:
 
     rates, x = (relative * sums.block.weights)[dead], x[:, dead]
     later, staying = risk.after_death(steps), risk.dead_in_pairs(np.vstack([rates, x * rates]))
-    steps = steps[:, risk.pair_slots]
+    steps = risk.pairs.sum_within(steps)
     return scores + risk.through_weights(
         (later[1:] - x * later[0]) * rates, staying[0] * steps[1:] - staying[1:] * steps[0]
     )
@@ -48,6 +48,6 @@ class BaselineInfluence:
         influence = sum_by(risk.outcomes.event_person, jumps, len(sums.relative))
         influence -= sums.relative * risk.sum_within(steps)
         by_dead = self._rates * risk.after_death(steps)
-        by_pair = self._staying * steps[risk.pair_slots]
+        by_pair = self._staying * risk.pairs.sum_within(steps)
         influence -= risk.through_weights(by_dead[None], by_pair[None])[0]
         return influence

@@ -210,8 +210,10 @@ class WeightedModel(Holder):
 
     def _baseline_errors(self, steps: Ranges) -> tuple[Floats, Floats]:
         """The variance of each sum of steps were beta known, and its covariance with beta."""
-        if self.has_records and not self.baseline.has_closed_form:
-            return self._one_by_one(steps)
+        if self.has_records:
+            few = 2 * len(steps.stop) <= self.risk.outcomes.group.max()  # for so many groups
+            if few or not self.baseline.has_closed_form:
+                return self._one_by_one(steps)
         variance, covariance = self._at_all_times
         stop = np.where(steps.stop > steps.first, steps.stop, 0)
         return variance[stop], covariance[:, stop]

@@ -3,15 +3,17 @@
 Somebody who dies (or has a competing event) at T counts K(t) / K(T) at a later event time t. Here
 K(t) = G(t-) H(t-), where G is the Kaplan-Meier curve of censoring and H that of entry, in reversed
 time (Geskus 2011); H is 1 without late entry. A cell is a stratum and a censoring group, and a
-pair is a cell and one slot of its stratum. The weight is a factor of the pair times a factor of the
-person, so each sum over the dead is one cumulative sum, and no data set is expanded.
+pair is a cell and a run of its stratum's slots, over which its K and its dead stay the same. The
+weight is a factor of the pair times a factor of the person, so each sum over the dead is one
+cumulative sum, and no data set is expanded.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs, sum_by
 from lexis.core.errors import LexisError, count
 from lexis.core.groups import number_groups
 from lexis.core.memory import require_peak
@@ -29,6 +31,9 @@ from lexis.marginal.censoring_groups import CensoringGroups
 from lexis.marginal.dependence import Covariates, Process
 from lexis.marginal.persons import Persons
 from lexis.marginal.sampling import Sample
+from lexis.models.cox.blocks import OneSlotEach, SlotCoverage
+
+_FEW_CELLS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +81,24 @@ class Outcomes:
         return bool(mean * np.sqrt(copies[self.event_person].sum()) > 0.5)
 
 
+class _FromCellStarts(Ranges):
+    """Ranges that each begin with their cell. A few cells are summed apart, so nothing cancels."""
+
+    def sum_covering(self, values: Floats) -> Floats:
+        """For each pair, the sum over the dead that count in it."""
+        if not 1 < len(self._starts) <= _FEW_CELLS:
+            return super().sum_covering(values)
+        last = np.where(self.stop > self.first, self.stop - 1, self.size)
+        sums = sum_by(last, values, self.size + 1)[..., :-1]
+        for cell in np.split(sums, self._starts[1:], axis=-1):
+            np.cumsum(cell[..., ::-1], axis=-1, out=cell[..., ::-1])
+        return sums
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.flatnonzero(np.bincount(self.first))
+
+
 class WeightedRisk:
     """The weighted risk sets of m slots; a `SlotCoverage` for Cox's likelihood.
 
@@ -90,8 +113,8 @@ class WeightedRisk:
         The slots in which each person is under observation.
     dead, stay
         The persons who stay on, and 1 / K at their deaths.
-    pair_slots, pair_groups, observed
-        Each pair's slot, its group and its K. Within a cell the pairs run back in time.
+    pairs, pair_groups, observed
+        Each pair's slots, its group and its K. Within a cell the pairs run back in time.
     """
 
     def __init__(self, outcomes: Outcomes, columns: int, events_first: bool = False) -> None:
@@ -101,11 +124,20 @@ class WeightedRisk:
         self.events_first = events_first or is_late
         exit, tolerance, dead = outcomes.exit, outcomes.tolerance, self.dead
         groups, codes = outcomes.group[dead], _or_none(outcomes.group)
-        self.pair_slots, self._staying, pair_dead = self._pairs(columns)
-        self.pair_groups = pair_groups = groups[pair_dead]
-        pair_times = self.slots.times[self.pair_slots]
-
         risk = sweep(outcomes.entry, exit, outcomes.censored, codes, tolerance=tolerance)
+        entries, changes = None, [(risk.strata, risk.times)]
+        if is_late:
+            everybody = np.ones(len(exit), dtype=bool)
+            entries = sweep(-exit, -outcomes.entry, everybody, codes, tolerance=tolerance)
+            changes.append((entries.strata, -entries.times))
+        first, stop, self._staying, pair_dead = self._pairs(columns, changes)
+        self._first, self._stop = first, stop
+        self.pairs: SlotCoverage = OneSlotEach(first, self.size)
+        if (stop > first + 1).any():
+            self.pairs = Ranges(first, stop, self.size)
+        self.pair_groups = pair_groups = groups[pair_dead]
+        pair_times = self.slots.times[first]
+
         at_death = slots_before_exit(risk, exit, tolerance)[dead]
         at_pair = slots_up_to(risk, pair_groups, pair_times - tolerance)
         if self.events_first:
@@ -126,12 +158,10 @@ class WeightedRisk:
         self.observed *= emptied[at_pair] <= emptied[at_death][pair_dead]
 
         self.entering: ProductCurve | None = None
-        if is_late:
-            everybody = np.ones(len(exit), dtype=bool)
-            risk = sweep(-exit, -outcomes.entry, everybody, codes, tolerance=tolerance)
-            self.entering = ProductCurve(risk, outcomes.weights, is_exact=True)
-            at_death = risk.ranges.first[dead]
-            at_pair = slots_up_to(risk, pair_groups, tolerance - pair_times)
+        if entries is not None:
+            self.entering = ProductCurve(entries, outcomes.weights, is_exact=True)
+            at_death = entries.ranges.first[dead]
+            at_pair = slots_up_to(entries, pair_groups, tolerance - pair_times)
             self._curves.append((self.entering, at_death, at_pair))
             self.stay /= self.entering.value(groups, at_death)
             self.observed *= self.entering.value(pair_groups, at_pair)
@@ -139,7 +169,7 @@ class WeightedRisk:
     def sum_covering(self, values: Floats) -> Floats:
         """For each slot, the weighted sum over persons: (n,) or (k, n) to (..., m)."""
         by_pair = self.dead_in_pairs(values.take(self.dead, axis=-1))
-        return self.followed.sum_covering(values) + sum_by(self.pair_slots, by_pair, self.size)
+        return self.followed.sum_covering(values) + self.pairs.sum_covering(by_pair)
 
     def sum_within(self, values: Floats) -> Floats:
         """For each person, the weighted sum over slots: (m,) or (k, m) to (..., n)."""
@@ -153,8 +183,15 @@ class WeightedRisk:
 
     def after_death(self, values: Floats) -> Floats:
         """For each of the dead, the weighted sum over later slots: (..., m) to (..., dead)."""
-        by_pair = values.take(self.pair_slots, axis=-1) * self.observed
+        by_pair = self.pairs.sum_within(values) * self.observed
         return self.stay * self._staying.sum_within(by_pair)
+
+    def uncensored(self, group: int) -> Floats:
+        """(m,) A group's K in each slot, where there are no strata; 0 where it has no pair."""
+        own, curve = self.pair_groups == group, np.zeros(self.size)
+        lengths = (self._stop - self._first)[own]
+        curve[self.size - lengths.sum() :] = self.observed[own].repeat(lengths)[::-1]
+        return curve
 
     def through_weights(self, by_dead: Floats, by_pair: Floats) -> Floats:
         """(k, n) Each person's influence, through K, on k weighted sums over the dead and slots.
@@ -206,22 +243,48 @@ class WeightedRisk:
         group = int(late[starts[late].argmax()])
         return group, float(starts[group])
 
-    def _pairs(self, columns: int) -> tuple[Ints, Ranges, Ints]:
-        """Each pair's slot; the pairs in which the dead count; and one of each pair's dead."""
+    def _pairs(
+        self, columns: int, changes: list[tuple[Ints, Floats]]
+    ) -> tuple[Ints, Ints, Ranges, Ints]:
+        """Each pair's first and stop; the pairs in which the dead count; and one of each's dead.
+
+        `changes` has the groups and times of each curve's steps, in order of the groups.
+        """
         stratum, group = self.outcomes.stratum[self.dead], self.outcomes.group[self.dead]
         cell, one = number_groups([stratum, group], len(stratum), sort=False)
-        end = np.searchsorted(self.slots.strata, stratum[one], side="right")
-        sizes = end - np.searchsorted(self.slots.strata, stratum[one])
+        start, end = (np.searchsorted(self.slots.strata, stratum[one] + k) for k in (0, 1))
+        steps = [[np.searchsorted(own, group[one] + k) for k in (0, 1)] for own, _ in changes]
+        by_slot = int((end - start).sum())
+        by_step = len(cell) + 2 * sum(int((high - low).sum()) for low, high in steps)
         require_peak(
-            8 * (4 * columns + 10) * int(sizes.sum()),
+            8 * (4 * columns + 10) * min(by_slot, self.size + by_step),
             f"Weights for {count(len(np.unique(group)), 'censoring group')} at "
             f"{count(self.size, 'event time')}",
             "Give censoring= columns with fewer levels, make them strata too, or round the times.",
         )
-        pair_cell, back = expand_ranges(0 * sizes, sizes)
-        first = (np.cumsum(sizes) - sizes)[cell]
-        staying = Ranges(first, first + end[cell] - self.followed.stop[self.dead], len(back))
-        return end[pair_cell] - 1 - back, staying, one[pair_cell]
+        # Keys order by cell, and then back in time. A pair is known by its first slot.
+        width, joins = self.size + 1, self.followed.stop[self.dead]
+        base = np.arange(len(one)) * width + self.size
+        if by_slot <= self.size + by_step:
+            pair_cell, back = expand_ranges(0 * end, end - start)
+            first = end[pair_cell] - 1 - back
+            sizes = end - start
+            before = (np.cumsum(sizes) - sizes)[cell]
+            staying = _FromCellStarts(before, before + end[cell] - joins, len(first))
+            return first, first + 1, staying, one[pair_cell]
+        found = [base[cell] - joins]
+        for (low, high), (_, times) in zip(steps, changes, strict=True):
+            own, step = expand_ranges(low, high)
+            for slack in (-self.outcomes.tolerance, self.outcomes.tolerance):
+                reached = slots_up_to(self.slots, stratum[one][own], times[step] + slack)
+                found.append(base[own] - reached)
+        keys = np.sort(np.concatenate(found))
+        keys = keys[starts_of_runs(keys) & (self.size - keys % width < end[keys // width])]
+        pair_cell, first = keys // width, self.size - keys % width
+        stop = np.where(starts_of_runs(pair_cell), end[pair_cell], np.roll(first, 1))
+        before = np.searchsorted(pair_cell, np.arange(len(one)))[cell]
+        staying = _FromCellStarts(before, np.searchsorted(keys, found[0], side="right"), len(keys))
+        return first, stop, staying, one[pair_cell]
 
 
 def weigh(

@@ -11,7 +11,10 @@ from pandas.testing import assert_frame_equal
 
 import lexis
 from lexis import LexisError
-from tests.marginal.cohorts import follow
+from lexis.core.ranges import Ranges
+from lexis.marginal.proportional_fit import weighted_model_of
+from tests.marginal.cohorts import designed, follow
+from tests.marginal.test_influence import check
 from tests.nonparametric import studies
 
 CENSORING = {
@@ -110,6 +113,20 @@ def test_errors_at_all_times_are_those_of_each_persons_influence(whole_years):
     assert_allclose(at_once["se"], by_person["se"], rtol=1e-9)
     kept = pickle.loads(pickle.dumps(fit))
     assert_frame_equal(kept.cumulative_incidence(new, [1, 2, 5]), at_once)
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("strata", [None, "s"])
+def test_many_small_groups_have_the_errors_of_brute_force(late, strata):
+    frame = designed(cohort("none", 200)).assign(k=lambda d: d["id"] % 40)
+    if late:
+        frame = frame.assign(t0=np.where(frame["id"] < 160, 0, frame["t1"] / 9))
+    options = {"censoring": "k", "strata": strata}
+    fit = MODELS["fine_gray"](follow(frame), "a + b", **options)
+    assert isinstance(
+        weighted_model_of(fit).risk.pairs, Ranges
+    )  # pairs that span several event times
+    check(fit, fit.cumulative_incidence, frame, "Ill", True, options, [1, 3])
 
 
 def test_late_entry_that_depends_on_the_exposure():
