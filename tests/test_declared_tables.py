@@ -220,3 +220,38 @@ def test_standardised_rates_are_not_taken_for_crude_ones(decimals):
         lexis.rate_ratios(pd.read_csv(io.StringIO(rates.round(decimals).to_csv())), "g")
     cells = lexis.tabulate(table, by=["g", "age"], per=1000).round(decimals)
     assert_allclose(lexis.rate_ratios(cells, "g", over="age")["estimate"], 1)
+
+
+def test_a_column_that_follows_left_edges_is_read_at_midpoints_or_refused():
+    people, counts = lexis.datasets.register(600, seed=1), {"events": "events"}
+    dates = {"birth": "birth", "entry": "entry", "exit": "exit", "events": {"Dead": "death"}}
+    years, months = (lexis.Lexis.from_dates(people, **dates, unit=u) for u in ("years", "months"))
+    table, monthly = (
+        lexis.tabulate(years, split={"age": 5}),
+        lexis.tabulate(months, split={"age": 60}),
+    )
+
+    def rate(rows, name, at, exposure="person_time"):
+        return lexis.poisson(rows, name, **counts, exposure=exposure).rate({name: at})["estimate"][
+            0
+        ]
+
+    wanted = rate(table, "age", 70)
+    assert rate(monthly, "age_year", 70, "person_years") == pytest.approx(wanted)
+    assert rate(table.assign(mid=table["age"] + 2.5), "mid", 70) == pytest.approx(wanted)
+    for values in (table["age"] - 70, table["age"] / 10, np.log(table["age"])):
+        with pytest.raises(lexis.LexisError, match="computed from the left edges of 'age'"):
+            rate(table.assign(a=values), "a", 0)
+    with pytest.raises(lexis.LexisError, match="'age_end'"):
+        rate(table.drop(columns="age_end"), "age", 70)
+    for name, values in (("dose", [0, 10, 20, 30]), ("year", [2000, 2001, 2002, 2003])):
+        own = pd.DataFrame({name: values, "events": [5, 10, 20, 40], "person_time": 1000})
+        assert rate(own, name, values[1]) == pytest.approx(0.01)
+
+
+def test_swapped_probabilities_are_refused_without_follow_up_too():
+    table = pd.DataFrame({"age": range(120), "q": 0.05, "p": 0.95})
+    for swapped in ({"survival": "q"}, {"risk": "p"}):
+        rates = lexis.ReferenceRates(table[["age", *swapped.values()]], **swapped)
+        with pytest.raises(lexis.LexisError, match="risk= takes the probability of dying"):
+            lexis.expected_survival(rates, {"age": 70}, 5)

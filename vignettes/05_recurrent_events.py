@@ -24,7 +24,7 @@ lx = lexis.Lexis(
 lx.summary(by="treatment")
 
 # %% [markdown]
-# Two patients left at month 0, one by death; they are followed for half a day. There are two clocks,
+# Two patients left at month 0, one by death; they get half a day each. There are two clocks,
 # in months: `t` runs from randomisation, and `gap` starts again at each recurrence.
 #
 # ## The rate of recurrence

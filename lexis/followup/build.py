@@ -13,7 +13,7 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.cutter import take_columns
-from lexis.followup.instants import give_time
+from lexis.followup.instants import give_time, read_step
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, Source
 from lexis.followup.states import Moves
 from lexis.followup.timescales import Timing
@@ -90,7 +90,7 @@ def assemble(
         timed=timing.timed,
         limits=timing.limits,
     )
-    length = None if min_duration is None else layout.delay(min_duration, "min_duration")
+    length = read_step(layout, min_duration, "min_duration")
     person, is_event = _person_numbers(ids), moves.state != moves.next_state
     left_out = _without_time(timing.duration, person, is_event, length)
     ends = layout.among(moves.absorbing)[moves.next_state]

@@ -45,7 +45,8 @@ def _entered_earlier(follow_up: FollowUp, unseen: Bools) -> Bools:
         return unseen
     layout, cut_off = follow_up.layout, np.zeros(len(follow_up), dtype=bool)
     for scale, (low, _) in layout.limits.items():
-        cut_off |= (follow_up.start(scale) <= low + layout.tolerance) & (low != 0)
+        slack = layout.tolerance + layout.day / 2 * (scale in layout.dated)
+        cut_off |= (follow_up.start(scale) <= low + slack) & (low != 0)
     return unseen & cut_off
 
 

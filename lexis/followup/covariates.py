@@ -10,6 +10,7 @@ from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.constancy import value_changes
 from lexis.followup.person_times import times_in_table
+from lexis.followup.plausibility import refuse_days_as_years
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp
 from lexis.followup.timeline import cut_at_times, in_force, moments
 
@@ -28,6 +29,7 @@ def add_covariates(
 ) -> FollowUp:
     """Cut at each measurement, and give each record the latest value known at its start."""
     scale, table = follow_up.layout.scale(scale), as_frame(table, "The table")
+    refuse_days_as_years(follow_up.layout, lag, "lag", longest=7)
     delay = follow_up.layout.delay(lag, "lag")
     follow_up, found = times_in_table(
         follow_up, table, id, time, scale, keep_late=True, before_entry=before_entry

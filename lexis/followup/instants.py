@@ -7,11 +7,18 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.tolerance import distinct_times
+from lexis.followup.plausibility import refuse_days_as_years
 from lexis.followup.positions import has_calendar_days
 from lexis.followup.records import Layout
 
 # Even among the closest times, a shift must stay well above the tolerance.
 _TOLERANCES_IN_A_SHIFT = 1000
+
+
+def read_step(layout: Layout, given: Any, argument: str) -> float | None:
+    """A user's `min_duration` or `tie_shift` on the scales; None for the default."""
+    refuse_days_as_years(layout, given, argument, longest=0.1)
+    return None if given is None else layout.delay(given, argument)
 
 
 def time_at_entry(layout: Layout, lengths: Floats) -> float:

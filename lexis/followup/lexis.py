@@ -424,8 +424,8 @@ class Lexis:
         """Keep only the follow-up inside limits on one or several time scales.
 
         People enter late at the lower limit and are censored at the upper one. An event at the
-        upper limit counts, and one at the lower limit does not. But 1 January is the turn of the
-        year at either end, so its events are in the window that begins then.
+        upper limit counts, and one at the lower limit does not. A date is a whole day, whose events
+        count at either limit; only 1 January is the turn of the year, also as the upper limit.
 
         Parameters
         ----------

@@ -16,6 +16,7 @@ from lexis.core.dates import DAYS_PER_YEAR, to_dates
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.options import ScaleKind, Unit
 from lexis.followup.given_times import GivenTimes, last_real_year, years_of
+from lexis.followup.records import Layout
 from lexis.followup.units import CALENDAR_YEARS, EARLIEST_YEAR, OLDEST, year_in
 
 _AGE = re.compile(r"(.*[_. ])?(age|[aå]lder|alter|edad|leeftijd)([_. \d].*|in|out|dx)?", re.I)
@@ -25,7 +26,7 @@ _SHORT_UNIT = re.compile(r"(.*[_. ])?(day|week|month)s?([_. ].*)?", re.I)
 _ADULT = 15
 _EMPTY_DATE_YEAR = 1900.01
 _LONG_AGO = 50
-_DAYS_IN_A_MONTH = 28
+_DAYS_IN_A_MONTH, _MANY = 28, 10
 # A last date this many years beyond today, and beyond every other date, was never observed.
 _FAR_AHEAD = 10
 
@@ -83,8 +84,8 @@ def check_scales(
             _refuse_impossible_ages(scale, origin, length, span, ids, unit or "years")
         if scale in declared:
             continue
-        if origin.times.days is not None:
-            if is_carried:
+        if origin.from_dates:
+            if is_carried and not length.from_dates:
                 _refuse_days_as_years(origin, length, span, ids, unit)
         elif has_dates and not origin.from_dates and unit is None:
             _refuse_other_unit(scale, origin, ids)
@@ -147,20 +148,33 @@ def _refuse_impossible_ages(
 def _refuse_days_as_years(
     origin: GivenTimes, length: GivenTimes, span: tuple[Floats, Floats], ids: Any, unit: Unit | None
 ) -> None:
-    """Beside a date, a length is in years unless `unit=` says otherwise."""
-    if length.from_dates:
-        return
+    """Beside dates, a length is in years unless `unit=` says otherwise."""
     values, (start, end) = length.times.values, (times / year_in(unit) for times in span)
-    odd = end > last_real_year(start)
+    odd = np.zeros(len(values), dtype=bool)
+    if origin.times.days is not None:
+        latest = max(dt.date.today().year, start.max()) + _FAR_AHEAD
+        odd = end > (last_real_year(start) if unit else latest)
     if unit is None:
-        odd |= end > max(dt.date.today().year, start.max()) + _FAR_AHEAD
-        odd |= (values >= _DAYS_IN_A_MONTH) & (values == values.round()).all()
+        # Days and months are counted; years of follow-up seldom are.
+        are_counts = (values == values.round()).all() and len(np.unique(values)) > 1
+        odd |= are_counts and (len(values) >= _MANY or values.max() >= _DAYS_IN_A_MONTH)
         odd |= any(_SHORT_UNIT.fullmatch(str(name)) for name in length.columns)
     if odd.any():
         raise LexisError(
             f"{origin.source} holds dates, so the length of follow-up in {length.source} would be "
-            f"in {unit or 'years'}, and run until {end[odd].max():.0f} ({name_ids(ids[odd])}). Say "
+            f"in {unit or 'years'}, up to {values[odd].max():.6g} ({name_ids(ids[odd])}). Say "
             "which unit it is in, as in unit='days' or unit='years'."
+        )
+
+
+def refuse_days_as_years(layout: Layout, value: Any, argument: str, longest: float) -> None:
+    """Refuse a number of at least `longest` years beside dates, where days may be meant."""
+    is_number = isinstance(value, int | float | np.integer | np.floating)
+    is_years = is_number and not isinstance(value, np.timedelta64) and layout.unit == "years"
+    if is_years and layout.dated and value >= longest:
+        raise LexisError(
+            f"{argument}={value:g} would be in years, as the follow-up is. Give a time difference, "
+            f"such as datetime.timedelta(days={value:g}) or timedelta(days={value:g} * 365.25)."
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.followup.changes import Changes, Rules
-from lexis.followup.instants import just_before, time_at_entry
+from lexis.followup.instants import just_before, read_step, time_at_entry
 from lexis.followup.records import FollowUp, State
 from lexis.followup.timeline import (
     Spots,
@@ -50,7 +50,7 @@ def settle(
     spots = locate(follow_up, changes.scale, changes.person, changes.time)
     if rules.tie_shift is None:
         changes, spots = _set_apart(follow_up, changes, spots, rules, combine_ties, is_limit)
-    elif shift := layout.delay(rules.tie_shift, "tie_shift"):
+    elif shift := read_step(layout, rules.tie_shift, "tie_shift"):
         changes, spots = _shifted(follow_up, changes, spots, rules, shift)
     lost = _blocked(follow_up, changes, spots, rules)
     hidden = spots.seen & (_later_ties(changes) > 0)
@@ -102,9 +102,7 @@ def _stays(follow_up: FollowUp, scale: str) -> tuple[Floats, Floats]:
 def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rules) -> Changes:
     """Put events at entry a little later. A transient state needs none of that: it just holds."""
     layout, scale = follow_up.layout, changes.scale
-    length = (
-        None if rules.min_duration is None else layout.delay(rules.min_duration, "min_duration")
-    )
+    length = read_step(layout, rules.min_duration, "min_duration")
     if length == 0 or not among.any():
         return changes
     spots = locate(follow_up, scale, changes.person, changes.time)

@@ -1,12 +1,12 @@
 """Only the follow-up between limits, or until each person is censored."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools
+from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.breaks import scale_range
@@ -20,33 +20,54 @@ from lexis.followup.relabel import without_states
 from lexis.followup.timeline import count_earlier, run_heads
 
 
+class _Limit(NamedTuple):
+    """A limit of a window. If it is a whole day, that day begins before it."""
+
+    at: float
+    day_start: float
+    is_day: bool = False
+
+
 def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
     """Keep what lies within `{scale: (low, high)}` on every scale."""
     layout = follow_up.layout
     if not request:
         raise LexisError(f"Give the limits, as in lx.window({layout.scales[0]}=(low, high)).")
     wanted = {s: _limits(follow_up, layout.scale(s), asked) for s, asked in request.items()}
-    known, by_day = dict(layout.limits), {}
-    for scale, ((low, low_is_day), (high, high_is_day)) in wanted.items():
-        follow_up, on_last_day = _with_last_day(follow_up, scale, high, high_is_day)
-        # An event at entry on the day of the lower limit belongs to the window before.
-        _, too_early = _with_last_day(follow_up, scale, low, low_is_day and not layout.timed)
-        by_day[scale] = too_early, on_last_day
+    known, on_last_day = dict(layout.limits), {}
+    for scale, (_, high) in wanted.items():
+        follow_up, on_last_day[scale] = _with_last_day(follow_up, scale, high.at, high.is_day)
     pieces = Pieces.of(follow_up)
-    for scale, ((low, _), (high, _)) in wanted.items():
-        was_low, was_high = known.get(scale, (low, high))
-        known[scale] = max(low, was_low), min(high, was_high)
-        limits = np.array([low, high])
+    for scale, (low, high) in wanted.items():
+        was_low, was_high = known.get(scale, (low.day_start, high.at))
+        known[scale] = max(low.day_start, was_low), min(high.at, was_high)
+        entry = _entries(follow_up, scale, low)[pieces.record]
+        early = np.flatnonzero(entry < low.at)
+        pieces = (
+            pieces.cut_at(scale, early, entry[early], layout.tolerance) if len(early) else pieces
+        )
+        limits = np.array([low.at, high.at])
         pieces = pieces.split({scale: limits[np.isfinite(limits)]}, layout.tolerance)
-        start = pieces.starts[scale]
-        too_early, on_last_day = (marks[pieces.record] for marks in by_day[scale])
+        start, entry = pieces.starts[scale], _entries(follow_up, scale, low)[pieces.record]
         # A clock that has not started is below every limit.
-        has_begun = ((start >= low) | (low == -np.inf)) & ~too_early
-        pieces = pieces.select(has_begun & (~(start >= high) | on_last_day))
+        has_begun = (start >= entry - layout.tolerance) | (low.at == -np.inf)
+        pieces = pieces.select(
+            has_begun & (~(start >= high.at) | on_last_day[scale][pieces.record])
+        )
     if len(follow_up) and not len(pieces):
         warn("No follow-up lies inside the window. Check its limits against the scales' ranges.")
     inside = follow_up.with_frame(frame_of_pieces(follow_up, pieces), limits=known)
     return inside.noting_removed(follow_up, pieces.record)
+
+
+def _entries(follow_up: FollowUp, scale: str, low: _Limit) -> Floats:
+    """Where each record's person enters. An event on the first day brings that day's start in."""
+    if low.day_start == low.at:
+        return np.full(len(follow_up), low.at)
+    end, tolerance = follow_up.end(scale), follow_up.layout.tolerance
+    that_day = (end > low.day_start + tolerance) & (end <= low.at + tolerance)
+    persons = follow_up.person[that_day & (follow_up.state != follow_up.next_state)]
+    return np.where(np.isin(follow_up.person, persons), low.day_start, low.at)
 
 
 def censor(
@@ -129,33 +150,29 @@ def _with_last_day(
     return shortened.with_states(follow_up.state, next_state), kept
 
 
-def _limits(follow_up: FollowUp, scale: str, asked: Any) -> list[tuple[float, bool]]:
-    """The two limits, each with whether it is a whole day."""
+def _limits(follow_up: FollowUp, scale: str, asked: Any) -> list[_Limit]:
     what = f"The limits for {scale!r}"
     pair = isinstance(asked, tuple | list | np.ndarray | pd.Index) and len(asked) == 2
     if not pair or any(map(pd.api.types.is_list_like, asked)):
         raise LexisError(f"{what} must be (low, high), with None for an open side, not {asked!r}.")
     low, high = (
-        (open_side, False) if limit is None else _limit(follow_up, scale, limit, what)
+        _Limit(open_side, open_side) if limit is None else _limit(follow_up, scale, limit, what)
         for limit, open_side in zip(asked, (-np.inf, np.inf), strict=True)
     )
-    if not low[0] + follow_up.layout.tolerance < high[0]:
+    if not low.at + follow_up.layout.tolerance < high.at:
         raise LexisError(f"{what} must rise, with None for an open side, but are {asked!r}.")
     return [low, high]
 
 
-def _limit(follow_up: FollowUp, scale: str, limit: Any, what: str) -> tuple[float, bool]:
-    """A date is the same limit at either end, so that windows fit together."""
+def _limit(follow_up: FollowUp, scale: str, limit: Any, what: str) -> _Limit:
+    """A date is the same limit at either end, so that windows share out the person-time."""
     layout = follow_up.layout
     times = layout.times(limit, what)
     check_kind(times, what, scale, layout, scale_range(follow_up, scale))
     times = as_moments(times, scale, layout)
-    if times.days is None:
-        return float(as_breaks(times, scale, layout)[0]), False
-    if (
-        has_calendar_days(scale, layout)
-        and is_new_year(years_of(times.days)).all()
-        and not times.days[0] % 1
-    ):
-        return float(as_breaks(times, scale, layout)[0]), False
-    return float(times.values[0]), not times.days[0] % 1
+    start = float(as_breaks(times, scale, layout)[0])
+    if times.days is None or times.days[0] % 1:
+        return _Limit(start, start)
+    if has_calendar_days(scale, layout) and is_new_year(years_of(times.days)).all():
+        return _Limit(start, start)
+    return _Limit(float(times.values[0]), start, is_day=True)

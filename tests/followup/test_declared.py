@@ -268,10 +268,31 @@ def test_a_study_that_ends_on_1_january_has_no_band_for_that_year():
     assert table["period"].max() == 2007
 
 
-def test_windows_share_out_an_event_at_entry():
-    lx = dated({"in": ["2003-05-17", "2003-01-01"], "died": ["2003-05-17", "2004-01-01"]})
-    before, after = (lx.window(period=w) for w in ((None, "2003-05-17"), ("2003-05-17", None)))
-    assert (events(before), events(after)) == (1, 1)
+@pytest.mark.parametrize("hour", ["", " 09:00"])
+def test_a_window_from_a_date_has_that_days_events(hour):
+    days_in = ["2003-05-17", "2003-01-01", "2003-01-01", "2003-01-01" + hour]
+    lx = dated({"in": days_in, "died": ["2003-05-17", "2003-05-17", "2003-05-16", "2004-01-01"]})
+    for some in (lx, lx.split(followup=135.8 / 365.25)):
+        before, after = (
+            some.window(period=w) for w in ((None, "2003-05-16"), ("2003-05-17", None))
+        )
+        assert (events(before), events(after)) == (1, 3)
+        assert after["period"].min() > before["period"].max()
+
+
+def test_days_beside_dates_are_not_taken_for_years():
+    columns = {"born": "1950-03-21", "dx": "2010-01-01", "time": [20, 45, 30], "dead": 1}
+    for length in ({"duration": "time"}, {"exit": {"t": "time"}}):
+        with pytest.raises(LexisError, match="'time' would be in years.*unit='days'"):
+            Lexis(columns, entry={"t": 0, "age": "dx - born"}, exit_state="dead", **length)
+    visits, rows = {"id": [1], "day": ["2005-01-01"], "x": 1}, {"id": "id", "time": "day"}
+    for use in (
+        lambda: register(min_duration=0.5),
+        lambda: register().cut("illness", "Ill", scale="period", tie_shift=1),
+        lambda: register().add_covariates(visits, **rows, scale="period", lag=30),
+    ):
+        with pytest.raises(LexisError, match="would be in years.*timedelta"):
+            use()
 
 
 def test_a_window_keeps_every_event_of_its_last_day():

@@ -14,7 +14,6 @@ from lexis.core.caller import caller_variables
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.count_tables import is_table, read_events_and_time, refuse_arguments, refuse_totals
 from lexis.core.errors import LexisError, check_choice, listing
-from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.progress import progress_bar
@@ -193,23 +192,13 @@ def poisson(
         }
         bands: dict[str, Bands] = {}
         if at != "start":
-            is_ours = _is_regrouped(table, events, exposure or expected, counts)
+            is_ours = events in ("events", "observed") and bool(counts.max(initial=0) > 1)
             table, bands = at_midpoints(table, parsed, time > 0, as_list(scales), is_ours)
         # The fit reads its rows again for table() and drop1(), when the user's may have changed.
         selection = deepcopy(select_table(table, counts, time, as_list(scales), needs))
         rows = set_up_table(selection, cluster)
         rows.account.report()
         return _fit_table(rows, parsed, told, bands, expected, excess, scales is not None)
-
-
-def _is_regrouped(table: pd.DataFrame, events: Any, denominator: Any, counts: Floats) -> bool:
-    """Whether a table has the sums of `tabulate` or `smr`, but not the rest of its columns."""
-    has_sums = events in ("events", "observed") and denominator in ("person_time", "expected")
-    return (
-        has_sums
-        and not set(ESTIMATE_COLUMNS) <= set(table.columns)
-        and bool(counts.max(initial=0) > 1)
-    )
 
 
 def _read_table(

@@ -11,17 +11,27 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
 from lexis.core.tolerance import count_before, count_up_to
+from lexis.followup.plausibility import is_named_as_age
+from lexis.followup.units import are_calendar_years, year_in
 from lexis.formula.design import Design
 from lexis.formula.expression import Step
 from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
 from lexis.rates.bands import Bands, end_column, has_ends
-from lexis.rates.midpoints import look_like_left_edges, lost_ends, midpoints, refuse_renamed_ends
+from lexis.rates.midpoints import (
+    look_like_left_edges,
+    lost_ends,
+    mean_column,
+    midpoints,
+    refuse_renamed_ends,
+)
 from lexis.rates.reference.fixed import is_named_as_time
 
-# So few consecutive whole numbers are the scores of a trend test, and no bands of time.
-_MOST_SCORES = 9
+# With so few bands, any column may follow them by chance.
+_FEW_BANDS = 3
+# What people compute from an age, apart from a shift and a factor.
+_FORMS = (np.asarray, np.square, lambda x: np.log(np.maximum(x, 1e-9)))
 
 
 def at_midpoints(
@@ -34,6 +44,7 @@ def at_midpoints(
     """
     rows, found, moved = table.loc[used], {}, {}
     numbers = _used_as_numbers(formula, rows)
+    beside_edges = {f(name) for name in rows.columns for f in (end_column, mean_column)}
     for name in formula.columns:
         if has_ends(rows, name):
             found[name] = Bands.read(rows, name)
@@ -42,10 +53,13 @@ def at_midpoints(
                 _refuse_half_bands(formula, found[name])
                 moved[name] = np.full(len(table), np.nan)
                 moved[name][used] = midpoints(rows, found[name])
-        elif rows[name].dtype.kind in "iuf":
+        elif rows[name].dtype.kind in "iuf" and name not in beside_edges:
             values = rows[name].to_numpy(dtype=float, na_value=np.nan)
             are_edges = (name in scales or is_ours) and look_like_left_edges(values)
-            if name in numbers:
+            if name in numbers and (middle := _follow_edges(rows, name, values)) is not None:
+                moved[name] = np.full(len(table), np.nan)
+                moved[name][used] = middle
+            elif name in numbers:
                 refuse_renamed_ends(rows, name)
                 if are_edges and (name in scales or _may_be_bands(name, values)):
                     raise lost_ends(name, values)
@@ -55,7 +69,9 @@ def at_midpoints(
         # By default the breaks are a column's values, which must stay the bands' edges.
         name = step.arguments[0].bare_column or ""
         if step.function is band and name in moved and step.options.get("breaks") is None:
-            step.options["breaks"] = found[name].distinct[0]
+            step.options["breaks"] = (
+                np.unique(rows[name].dropna()) if name not in found else found[name].distinct[0]
+            )
     return table.assign(**moved), found
 
 
@@ -71,10 +87,41 @@ def _refuse_half_bands(formula: Formula, bands: Bands) -> None:
 
 
 def _may_be_bands(name: Any, values: Floats) -> bool:
-    """Bands of time have its name or whole edges, and are more than the scores of a trend test."""
+    """Whether these look like ages or years in bands. A single year is its own label."""
     distinct = np.unique(values[np.isfinite(values)])
-    are_scores = len(distinct) <= _MOST_SCORES and bool((np.diff(distinct) == 1).all())
-    return is_named_as_time(name) or (not are_scores and np.diff(distinct).min() >= 1)
+    is_time = is_named_as_time(name) or is_named_as_age(name) or are_calendar_years(distinct)
+    return is_time and bool(np.diff(distinct).min() > 1)
+
+
+def _follow_edges(rows: pd.DataFrame, name: Any, values: Floats) -> Floats | None:
+    """The midpoints of a column that is a band's left edge in years; an error for its other kin."""
+    for banded in (other for other in rows.columns if has_ends(rows, other)):
+        bands = Bands.read(rows, banded)
+        known = np.isfinite(bands.left) & np.isfinite(values)
+        pairs = np.unique(np.column_stack([bands.left, values])[known], axis=0)
+        rises = np.diff(pairs[:, 1])
+        if len(pairs) <= _FEW_BANDS or (np.diff(pairs[:, 0]) == 0).any() or (rises <= 0).any():
+            continue
+        for year in (year_in(unit) for unit in ("days", "weeks", "months")):
+            if np.allclose(values[known] * year, bands.left[known], rtol=1e-9):
+                return midpoints(rows, bands) / year
+        left, right = bands.left[known], bands.right[known]
+        are_edges = any(
+            np.allclose(
+                np.diff(form(pairs[:, 0]), 1) / rises, np.diff(form(pairs[:2, 0])) / rises[0]
+            )
+            for form in _FORMS
+        )
+        is_inside = any(
+            ((form(left) < values[known]) & (values[known] < form(right))).all() for form in _FORMS
+        )
+        if are_edges and not is_inside:
+            raise LexisError(
+                f"{name!r} seems to be computed from the left edges of {banded!r}, which would "
+                f"shift the rates by half a band. Write that in the formula, which reads the "
+                f"midpoints, as in I({banded} - 50); or give at='start' to read it as it stands."
+            )
+    return None
 
 
 def _used_as_numbers(formula: Formula, rows: pd.DataFrame) -> set[str]:

@@ -50,6 +50,8 @@ def check_sizes(
         Whether the rates stand for all deaths, so that they must be like a life table's.
     """
     given, year = reference.given, reference.target.year
+    if given.measure != "rate" and given.unit is None:
+        _refuse_swapped(reference)
     if is_time_difference(given.per) or given.per in (1, year):
         return
     if given.unit and (given.per is not None or given.measure != "rate"):
@@ -64,9 +66,10 @@ def check_sizes(
 
     largest = np.nanmax(reference.values) * year
     if largest > _LARGEST_YEARLY_RATE if surplus is None else surplus > _TOO_MANY_EXPECTED:
-        remedy = f"Rates per 100,000 person-years need per=100_000{f' * {year:.10g}' * (year != 1)}"
+        per = f"per=100_000{f' * {year:.10g}' * (year != 1)}"
+        remedy = f"Say how many person-years the table's rates are per, as in {per} for 100,000"
         if given.measure != "rate":
-            remedy = "risk= takes the probability of dying, and survival= that of surviving"
+            remedy = "Check that the follow-up and the table's edges are in the same unit"
         elif reference.target.unit is None:
             remedy += ", and yearly rates beside follow-up in days that has no unit, per=365.25"
         raise _refusal(reference, events or f"reach {largest:,.4g} a year", remedy)
@@ -74,8 +77,8 @@ def check_sizes(
     shortfall = None if count is None or not expected else (count - 3) / expected
     if given.measure == "rate" and (factor := _slip_of_unit(reference, shortfall, all_causes)):
         days = DAYS_PER_YEAR / factor
-        per = f"datetime.timedelta(days={days:g})" if reference.target.unit else "1 / 365.25"
-        remedy = f"Rates per {'day' if days == 1 else f'{days:g} days'} need per={per}"
+        span = f"datetime.timedelta(days={days:g})" if reference.target.unit else "1 / 365.25"
+        remedy = f"Rates per {'day' if days == 1 else f'{days:g} days'} need per={span}"
         if given.per is not None:
             remedy = f"per={given.per:g} is for follow-up in days; in years, divide it by 365.25"
         raise _refusal(reference, events or "are far below any population's death rates", remedy)
@@ -89,6 +92,15 @@ def _refusal(reference: Reference, symptom: str, remedy: str) -> LexisError:
         f"The reference rates from {given.rate!r} {symptom}. {remedy}. If they are right as they "
         f"are, say so with {declared}. These are arguments of lexis.ReferenceRates."
     )
+
+
+def _refuse_swapped(reference: Reference) -> None:
+    given = reference.given
+    values = read_values(given.table, given.rate, given.measure)
+    risks = values if given.measure == "risk" else 1 - values
+    if np.nanmin(risks) > 0.5 or np.nanmedian(risks) > 0.75:
+        remedy = "risk= takes the probability of dying, and survival= that of surviving"
+        raise _refusal(reference, "have most people die in most bands", remedy)
 
 
 def _refuse_probabilities(reference: Reference, surplus: float | None, all_causes: bool) -> None:
