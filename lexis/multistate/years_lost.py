@@ -96,7 +96,7 @@ def years_lost(
     scheme, sources = scheme_and_sources(model)
     unit, layout = unit_of(fits_among(sources)), layout_of(fits_among(sources))
     exits = list(zip(scheme.pairs, sources, strict=True))
-    whole = {a for (a, to), source in exits if to in scheme.absorbing and not is_excess(source)}
+    whole = {a for (a, to), s in exits if to in scheme.absorbing and not is_excess(s) and s != 0}
     for (origin, to), source in exits:
         if is_excess(source) and to in scheme.absorbing and origin not in whole:
             raise LexisError(

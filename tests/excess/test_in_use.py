@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from tests.excess.cohorts import patients, rates
 
 
@@ -22,7 +22,7 @@ def test_beside_other_deaths_it_gives_real_world_probabilities(fit):
 
 
 def test_alone_it_gives_no_probability_or_risk(fit):
-    with pytest.warns(LexisWarning, match="leaves out the population's deaths"):
+    with pytest.raises(LexisError, match="leaves out the population's deaths"):
         lexis.MultiState([fit])
     with pytest.raises(LexisError, match="gives no risk"):
         lexis.g_formula(fit, patients(), {"sex": [0, 1]}, [2])

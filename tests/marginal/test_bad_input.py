@@ -16,7 +16,6 @@ MODELS = {
     "pseudo": lambda lx, f, **more: lexis.pseudo_regression(lx, f, 1, state="Dead", **more),
 }
 every_model = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-pytestmark = pytest.mark.filterwarnings("ignore:Nobody is followed in:lexis.LexisWarning")
 
 
 @every_model

@@ -162,7 +162,6 @@ def test_too_few_clusters():
         (lexis.pseudo_regression, {"state": "Ill", "times": 1, "link": "logit"}, "predict"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Nobody is followed in:lexis.LexisWarning")
 def test_an_offset_of_a_covariate_moves_only_its_coefficient(model, options, method):
     plain, moved = (model(LX, f, **options) for f in ("a + b", "a + b + offset(0.2 * b)"))
     assert_allclose(moved.params, plain.params - 0.2 * (plain.params.index == "b"), rtol=1e-8)

@@ -38,7 +38,6 @@ def test_a_last_exit_by_death_does_not_extend_the_follow_up(measure):
     ],
 )
 @pytest.mark.parametrize("term", ["spared", "I(~spared)"])
-@pytest.mark.filterwarnings("ignore:Nobody is followed in:lexis.LexisWarning")
 def test_the_censored_give_a_group_without_events_a_finite_effect(state, measure, link, term):
     lx = follow(COHORT.assign(spared=(COHORT["to"] == "none") & (COHORT["t1"] < 0.5)))
     with pytest.raises(LexisError, match=r"Too few events bear on '[^']*spared[^']*', as when"):
@@ -77,7 +76,6 @@ def test_an_additive_fit_across_an_empty_stretch():
         lambda lx, f: lexis.pseudo_regression(lx, f, [0.05, 1], state="Dead"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Nobody is followed in:lexis.LexisWarning")
 def test_a_level_with_one_person(model):
     dead = COHORT.query("to == 'Dead' and 0.3 < t1 < 1")["id"]
     with pytest.raises(LexisError, match=r"One person decides 'rare\[T.True\]', as when"):

@@ -60,8 +60,7 @@ def test_an_excess_rate_is_added_to_the_population():
     truth = 10 * (alive * -np.expm1(-np.exp(fit.params.iloc[0]) * grid)).mean()
     lost = lexis.years_lost(fit, us_rates(), man, until={"age": 80})
     assert lost["estimate"].item() == pytest.approx(truth, abs=1e-3)
-    with pytest.warns(lexis.LexisWarning, match="leaves out the population's deaths"):
-        net = lexis.MultiState([fit])
+    net = lexis.MultiState({(0, 1): fit, (0, "Other causes"): 0})
     with pytest.raises(LexisError, match="only at an excess rate"):
         lexis.years_lost(net, us_rates(), man, until={"age": 80})
 
