@@ -95,7 +95,7 @@ class CensoringGroups:
                 parts.append(f"{name} = {listing(own.tolist())}")
             elif own.dtype.kind in "iuf":
                 parts.append(f"{name} {own.min():.4g} to {own.max():.4g}")
-            else:
+            elif len(own) < pd.Series(values).nunique():
                 parts.append(f"{name} in {listing(own.tolist())}")
         return f" for {', '.join(parts)}" if parts else ""
 

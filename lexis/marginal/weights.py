@@ -34,6 +34,7 @@ from lexis.marginal.sampling import Sample
 from lexis.models.cox.blocks import OneSlotEach, SlotCoverage
 
 _FEW_CELLS = 1000
+_STRAGGLERS = 0.04  # of a censoring group
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +209,8 @@ class WeightedRisk:
     def first_break(self) -> tuple[int, float] | None:
         """A group, and a time at which it begins anew with nobody followed, after some deaths.
 
-        No weight carries the dead across such a break. It is the last one in that group.
+        No weight carries the dead across such a break. It is the last one in that group, but for
+        any that only a few stragglers come after: these are too few to move the estimate.
         """
         if self.entering is None:
             return None
@@ -216,7 +218,11 @@ class WeightedRisk:
         first_death = np.full(outcomes.group.max() + 1, np.inf)
         np.minimum.at(first_death, outcomes.group[self.dead], outcomes.exit[self.dead])
         after_deaths = -risk.times >= first_death[risk.strata] - outcomes.tolerance
-        for slot in np.flatnonzero(self.entering.empties & after_deaths):
+        entered = risk.sum_events(outcomes.weights)
+        totals = sum_by(risk.strata, entered, len(first_death))
+        later = np.cumsum(entered) - running_sums(totals)[risk.strata]
+        matters = (later > _STRAGGLERS * totals[risk.strata]) | (len(totals) == 1)
+        for slot in np.flatnonzero(self.entering.empties & after_deaths & matters):
             return int(risk.strata[slot]), float(-risk.times[slot])
         return None
 

@@ -147,6 +147,13 @@ def test_a_group_that_enters_after_others_have_died(censoring):
     assert largest_z(MODELS["fine_gray"](lx.window(t=(1, None)), "a", censoring=censoring)) < 2.5
 
 
+def test_a_straggler_who_enters_after_a_group_has_left():
+    frame = cohort("exposure", 2000)
+    lone = frame.query("a == 1 and to == 'none'")[:1].assign(id=-1, t0=6.0, t1=7.0)
+    fit, without = (MODELS["fine_gray"](follow(d), "a") for d in (pd.concat([frame, lone]), frame))
+    assert (abs(fit.params - without.params) < 0.05 * fit.bse).all()
+
+
 def test_sampling_weights():
     frame = cohort("exposure", 30_000)
     chance = np.where(frame["to"] == "Ill", 1, np.where(frame["b"] > 0, 0.6, 0.2))
