@@ -32,7 +32,7 @@ FrailtyMethod = Literal["marginal", "penalised"]
 PseudoMeasure = Literal["occupancy", "length_of_stay", "mean_count"]
 LinkName = Literal["identity", "log", "logit", "cloglog"]
 
-Jumps = Literal["exponential", "product"]
+Jumps = Literal["kalbfleisch-prentice", "exponential", "product"]
 Route = Literal["auto", "solve", "simulate"]
 StateMeasure = Literal["occupancy", "length_of_stay"]
 Contrast = Literal["difference", "ratio"]

@@ -33,6 +33,9 @@ def assemble(
     if not served:
         raise LexisError("A model needs at least one transition, and rates has none.")
     check_choice("jumps", jumps, Jumps)
+    if jumps == "kalbfleisch-prentice":
+        shared = {id(fit): fit.in_competition() for fit in fits_among(served.values())}
+        served = {pair: shared.get(id(source), source) for pair, source in served.items()}
     layouts = [
         f.setting.transitions.layout for f in fits_among(served.values()) if f.setting.transitions
     ]

@@ -67,8 +67,10 @@ class MultiState(Pickled):
         Covariates that changed during follow-up, or got their value at a transition, and that are
         to keep their starting values on purpose, as in "always treated". Others such are refused.
     jumps
-        How a jump H of a Cox fit's cumulative rate is passed: with probability exp(-H) if
-        "exponential", or 1 - H if "product", as in the Aalen-Johansen estimator.
+        How people leave at the event times of Cox fits. "kalbfleisch-prentice" suits tied times,
+        and without covariates gives the Aalen-Johansen estimator. A jump H of the fit's own
+        cumulative rate is passed with probability exp(-H) if "exponential", as in R's
+        ``survfit``, or 1 - H if "product", as in mstate.
     max_transitions
         A simulation stops with an error when somebody makes more transitions than this.
 
@@ -104,7 +106,7 @@ class MultiState(Pickled):
         counts: Any = None,
         at_entry: Any = None,
         fixed: Any = None,
-        jumps: Jumps = "exponential",
+        jumps: Jumps = "kalbfleisch-prentice",
         max_transitions: int = 1000,
     ) -> None:
         self._scheme, self._sources = assemble(

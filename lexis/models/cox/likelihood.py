@@ -19,8 +19,6 @@ from lexis.core.chunks import sum_chunks
 from lexis.models.cox.blocks import RiskBlock, SlotCoverage
 from lexis.models.newton import Evaluation
 
-_MOST_ROOT_STEPS = 500
-
 
 @dataclass(frozen=True, eq=False)
 class _Ties:
@@ -185,31 +183,3 @@ class RiskSums:
 
 def _gram(x: Floats, weights: Floats) -> Floats:
     return cross_products(x * weights, x)
-
-
-def product_limit(sums: RiskSums) -> Floats:
-    """Solve: the sum over a slot's events of w r / (1 - exp(-h r)) is its total, for h.
-
-    The left side is convex and falls in h, so Newton's method rises to the root from Breslow's h.
-    Returns h and its variance, which is Greenwood's where all rates are equal.
-    """
-    block = sums.block
-    at_risk = sum(
-        part.sum_covering(np.ones(len(block.weights[rows]))) for rows, part in block.parts
-    )
-    survivors = at_risk > np.bincount(block.event_slots, minlength=block.size) + 0.5
-    share = sums.relative[block.event_rows] / sums.total[block.event_slots]
-    weighted = block.event_weights * share
-    left = 1 - block.sum_events(weighted)
-    survivors &= left > 0
-    h = block.events.copy()  # in units of 1 / total
-    for _ in range(_MOST_ROOT_STEPS):
-        dying = -np.expm1(-h[block.event_slots] * share)
-        excess = block.sum_events(weighted / dying) - 1
-        slope = block.sum_events(weighted * share * (1 - dying) / dying**2)
-        step = np.divide(excess, slope, out=np.zeros(block.size), where=survivors & (slope > 0))
-        h += step
-        if (step <= 1e-13 * h).all():
-            break
-    variance = block.events / sums.total / sums.total / np.where(survivors, left, 1.0)
-    return np.array([np.where(survivors, h / sums.total, np.inf), variance])

@@ -170,7 +170,6 @@ def case_cohort(
         setting = cox_setting(data, parsed, at_risk, "event")
         table, solution = solve(RiskTable(at_risk, parsed, setting.design, "event", "efron"), data)
         solution.warn_of_faults(setting.design.names)
-        setting.warn_of_pooled_clocks()
         scores = by_record(table, solution.beta, RiskSums.scores)
     by_person = sum_by(person[at_risk.records.row], scores, len(is_case))
     covariance = _lin_ying(solution.covariance, by_person[:, sample.drawn], sample.weight)

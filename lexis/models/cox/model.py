@@ -119,8 +119,11 @@ def cox(
         table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
         table, solution = solve(table, data)
         solution.warn_of_faults(setting.design.names)
-        setting.warn_of_pooled_clocks()
-        model = CoxRateModel(setting, table, solution, layout.breaks if at == "start" else None)
+        breaks, moves = (
+            layout.breaks if at == "start" else None,
+            follow_up.state != follow_up.next_state,
+        )
+        model = CoxRateModel(setting, table, solution, breaks, moves)
         if setting.cluster:
             cases, clusters = partial(cases_of, table, solution.beta), at_risk.clusters.max() + 1
             check_sandwich(setting, int(clusters), solution, model.solution.covariance, cases)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, starts_of_runs
-from lexis.core.errors import LexisError, check_choice, warn
+from lexis.core.errors import LexisError, check_choice
 from lexis.core.limits import TestResult, frame_of_tests
 from lexis.core.risksets import sweep
 from lexis.core.tolerance import count_before, count_up_to
@@ -92,12 +92,8 @@ def _kaplan_meier(at_risk: AtRisk) -> Floats:
     records = at_risk.records
     pooled = sweep(at_risk.entry, at_risk.exit, records.events > 0, tolerance=at_risk.tolerance)
     surviving = 1 - pooled.sum_events(records.weights) / pooled.ranges.sum_covering(records.weights)
-    if (emptied := (pooled.ranges.count() == pooled.event_counts())[:-1]).any():
-        time = pooled.times[emptied.argmax()]
-        warn(
-            f"The Kaplan-Meier curve reaches 0 at {at_risk.scale} = {time:g}, before others enter, "
-            "so transform='km' sees no later change. Use transform='rank'."
-        )
+    # A risk set that dies out before others enter would hide every later change of the curve.
+    surviving[pooled.ranges.count() == pooled.event_counts()] = np.exp(-1)
     before: Floats = np.cumprod(np.append(1.0, surviving))
     return 1 - before[count_up_to(pooled.times, at_risk.risk.times, at_risk.tolerance) - 1]
 

@@ -2,14 +2,13 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, expand_ranges, starts_of_runs, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs, sum_by
 from lexis.core.chunks import slices_by_cost
 from lexis.core.pickling import RECORDS
 from lexis.core.tolerance import count_up_to
@@ -21,7 +20,7 @@ from lexis.models.cox.influence import (
     cluster_scores,
     sandwich_without_records,
 )
-from lexis.models.cox.likelihood import product_limit
+from lexis.models.cox.jumps import CERTAIN, Jumps, competing_jumps, fitted_jumps, product_limit
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.cox.summation import Baseline, Condensed, Proportional
 from lexis.models.data.setting import Setting
@@ -47,40 +46,20 @@ from lexis.models.readings import Readings, require_seen_bands
 
 _MOST_LEVELS = 2000
 _JUMPS_AT_ONCE = 200_000
-_CERTAIN = 1e3  # a jump that nobody gets past
-
-
-@dataclass(frozen=True, eq=False)
-class Jumps:
-    """The baseline at the centre of the columns, in every slot.
-
-    Attributes
-    ----------
-    hazard, variance
-        The increments, and their variances were the coefficients known. They are uncorrelated
-        with each other and with the coefficients, unless the fit has sandwich errors.
-    mean
-        (p, slots) Minus the derivative of Breslow's log increment by the coefficients.
-    breslow
-        Breslow's increments, which the product-limit form takes its gradient from.
-    """
-
-    hazard: Floats
-    variance: Floats
-    mean: Floats
-    breslow: Floats
 
 
 class CoxRateModel(RateModel):
     """Its levels are the log jumps of the baseline. Beyond 2,000, neighbours share one.
 
     `model_based` is the solution without any sandwich. `breaks` is None if the formula sees the
-    scales at event times, and otherwise holds where the records were split.
+    scales at event times, and otherwise holds where the records were split. `moves` marks the rows
+    of the follow-up that end in any transition.
     """
 
     title = "Cox model"
-    _RECORDS, _SUMS = ("table", "_dfbeta"), ("jumps",)
+    _RECORDS, _SUMS = ("table", "_dfbeta", "_moves"), ("jumps", "_competing")
     _kept_sandwich: Sandwich
+    _is_derived = False
 
     def __init__(
         self,
@@ -88,12 +67,13 @@ class CoxRateModel(RateModel):
         table: RiskTable,
         model_based: Solution,
         breaks: Mapping[str, Floats] | None,
+        moves: Bools,
     ) -> None:
         frailty = frailty_of(model_based)
         if isinstance(frailty, Frailty):
             table = table.with_offset(frailty.effects[groups_of(table)])
         self.table, self.at_risk, self.model_based = table, table.at_risk, model_based
-        solution, self.breaks = model_based, breaks
+        solution, self.breaks, self._moves = model_based, breaks, moves
         self.centre, self.time_jumps = table.centre, table.jumps
         self._dfbeta: Floats = np.empty((0, 0))
         if setting.cluster:
@@ -108,18 +88,26 @@ class CoxRateModel(RateModel):
     @cached_property
     def jumps(self) -> Jumps:
         """The increments at the centre."""
-        parts = self.table.map(
-            lambda sums: (sums.hazard, sums.hazard_variance, sums.hazard_slope), self.solution.beta
-        )
-        hazard, variance, slope = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
-        return Jumps(hazard, variance, slope / hazard, hazard)
+        return fitted_jumps(self.table, self.solution.beta)
 
     @cached_property
     def as_product_limit(self) -> "CoxRateModel":
         """The model whose exp(-cumulative rate) is Kalbfleisch and Prentice's survival."""
-        hazard, variance = np.hstack(list(self.table.map(product_limit, self.solution.beta)))
+        at_starts = self.breaks is not None
+        return self._with(product_limit(self.table, self.solution.beta, self.jumps, at_starts))
+
+    def in_competition(self) -> "CoxRateModel":
+        """With its share of Kalbfleisch and Prentice's jumps out of the states."""
+        return self._with(self._competing)
+
+    @cached_property
+    def _competing(self) -> Jumps:
+        moves = self._moves[self.at_risk.records.row]
+        return competing_jumps(self.table, self.solution.beta, moves, self.breaks is not None)
+
+    def _with(self, jumps: Jumps) -> "CoxRateModel":
         other = copy.copy(self)
-        other.jumps = Jumps(hazard, variance, self.jumps.mean, self.jumps.hazard)
+        vars(other).update(jumps=jumps, _competing=jumps, _is_derived=True)
         return other
 
     def level_of(self, slot: Ints) -> Ints:
@@ -141,9 +129,9 @@ class CoxRateModel(RateModel):
 
     def _in_pickle(self) -> dict[str, Any]:
         if self.at_risk.has_small_sets:
-            return super()._in_pickle() | {"jumps": RECORDS}
+            return super()._in_pickle() | dict.fromkeys(self._SUMS, RECORDS)
         kept = super()._in_pickle()
-        if self.jumps.hazard is self.jumps.breslow:
+        if not self._is_derived:
             kept["as_product_limit"] = self.as_product_limit
         if self.setting.cluster:
             kept["_kept_sandwich"] = sandwich_without_records(
@@ -202,6 +190,7 @@ class CoxRateModel(RateModel):
         return np.where(met > 0, own[last] + 2 * (gradient * shared[:, last]).sum(axis=0), 0.0)
 
     def _sandwich(self, lever: Floats) -> tuple[Floats, Floats]:
+        lever = lever * self.jumps.gain
         if not self.has_records:
             return self._kept_sandwich(lever)
         return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta)
@@ -362,7 +351,7 @@ class CoxRate(Rate):
         slot, depth = np.zeros_like(stay), np.zeros(len(stay))
         for part in slices_by_cost(stop - first, _JUMPS_AT_ONCE):
             owner, passed = expand_ranges(first[part], stop[part])
-            sizes = np.minimum(self._jumps(stays.select(part), owner, passed)[0], _CERTAIN)
+            sizes = np.minimum(self._jumps(stays.select(part), owner, passed)[0], CERTAIN)
             own = np.flatnonzero((stay >= part.start) & (stay < part.stop))
             head = np.searchsorted(owner, stay[own] - part.start)
             place, depth[own] = _passing(np.append(0.0, np.cumsum(sizes)), head, target[own])

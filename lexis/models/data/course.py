@@ -25,8 +25,10 @@ class Course:
         The ordinary scales on which somebody begins elsewhere than at 0, and those that go back.
     running, waiting
         Each (time-since-state scale, state) in which it has begun for somebody, and has not.
-    pooled
-        Such scales that have begun in some records and not in others, with no column to tell which.
+    partly_begun
+        The model's clocks that have begun in some of its records and not in others.
+    marks, false_marks
+        Each (such clock, column) that tells in which it has, and each that does not.
     first_states
         The states in which persons begin.
     changing
@@ -39,7 +41,9 @@ class Course:
     restarting: frozenset[str] = frozenset()
     running: frozenset[tuple[str, State]] = frozenset()
     waiting: frozenset[tuple[str, State]] = frozenset()
-    pooled: frozenset[str] = frozenset()
+    partly_begun: frozenset[str] = frozenset()
+    marks: frozenset[tuple[str, str]] = frozenset()
+    false_marks: frozenset[tuple[str, str]] = frozenset()
     first_states: frozenset[State] = frozenset()
     changing: frozenset[str] = frozenset()
     set_on_arrival: frozenset[str] = frozenset()
@@ -65,14 +69,20 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
             restarting.add(scale)
     unbegun = {scale: np.isnan(follow_up.start(scale)) for scale in layout.since}
     clocks = [name for name in (*layout.since, *layout.accruing) if name in selection.starts]
-    has_state = "lex_state" in selection.columns
+    sides = {
+        s: (used & np.isnan(selection.starts[s]), used & ~np.isnan(selection.starts[s]))
+        for s in clocks
+    }
+    partly = {s: _marks(selection, *both) for s, both in sides.items() if all(map(np.any, both))}
     covariates = [name for name in selection.columns if name != "lex_state"] if len(later) else []
     return Course(
         frozenset(late),
         frozenset(restarting),
         frozenset((scale, state) for scale in unbegun for state in states(~unbegun[scale])),
         frozenset((scale, state) for scale in unbegun for state in states(unbegun[scale])),
-        frozenset(s for s in clocks if _is_pooled(selection, s, used, has_state and s in unbegun)),
+        frozenset(partly),
+        frozenset((s, name) for s in partly for name in partly[s]),
+        frozenset((s, name) for s in partly for name in selection.columns.keys() - partly[s]),
         frozenset(states(first)),
         frozenset(name for name in covariates if _changes(selection, name, later)),
         frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
@@ -83,15 +93,17 @@ def _numbers(values: Any) -> Any:
     return values.codes if isinstance(values, pd.Categorical) else values
 
 
-def _is_pooled(selection: Selection, scale: str, used: Bools, by_state: bool) -> bool:
-    unbegun = np.isnan(selection.starts[scale])
-    waiting, begun = unbegun & used, ~unbegun & used
-    if by_state or not (waiting.any() and begun.any()):
-        return False
-    return not any(
-        np.ptp(codes[waiting].astype(float)) == 0 and (codes[begun] != codes[waiting][0]).all()
-        for codes in map(_numbers, selection.columns.values())
-    )
+def _marks(selection: Selection, waiting: Bools, begun: Bools) -> set[str]:
+    """The factors whose levels say that a clock has begun, and the dummies that together do."""
+    factors, dummies, told = set(), set(), np.zeros(int(begun.sum()), dtype=bool)
+    for name, values in selection.columns.items():
+        before, after = _numbers(values)[waiting], _numbers(values)[begun]
+        if (before == before[0]).all() and (differs := after != before[0]).any():
+            dummies.add(name)
+            told |= differs
+        elif before.dtype.kind in "iu" and not np.isin(after, before).any():
+            factors.add(name)
+    return factors | dummies if told.all() else factors
 
 
 def _changes(selection: Selection, name: str, later: Any) -> bool:

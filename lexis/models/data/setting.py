@@ -138,26 +138,54 @@ class Setting(Holder):
         }
         return {scale, *family.intersection(self.design.scales)}
 
-    def warn_of_pooled_clocks(self) -> None:
-        """Warn where a band holds those who were never in a state with those who just came."""
-        steps = [name for name, factor in self.design.factors.items() if factor.levels is not None]
-        for scale in sorted(self.account.course.pooled & self.design.variables_of(steps)):
-            rows = take_rows(self.example, np.zeros(3, dtype=int))
-            for name in self._starting_with(scale):
-                rows[name] = np.arange(3) * _AT_ONCE * self.account.ranges[name][1]
-            values = self.design.on(rows, 3)
-            first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
-            if (first > 100 * second).any():  # as I(tfi > 0) jumps
+    def refuse_pooled_clocks(self) -> None:
+        """Refuse a formula that takes those whose clock has not begun for those just beginning."""
+        for scale in sorted(self.account.course.partly_begun):
+            if not self._reads_as_zero(scale) or self._tells_apart(scale):
                 continue
+            meant = f"If 0 is what you mean, write np.nan_to_num({scale})."
             if scale not in self.since:
-                warn(
+                raise LexisError(
                     f"{scale!r} is 0 until the first exposure, so this model pools those never "
                     f"exposed with those exposed now. Add {scale.rpartition('_')[0]}_ever to the "
-                    "formula."
+                    f"formula. {meant}"
                 )
-            else:
-                warn(
-                    f"{scale!r} is 0 until {listing(as_list(self.since[scale]))}, so this model "
-                    f"pools the time before that with the time just after. Add lex_state to the "
-                    "formula, or keep to the time after with from_state=."
-                )
+            remedy = f"Add I({scale} > 0) to the formula"
+            course = self.account.course
+            if not any(name == scale for name, _ in course.running & course.waiting):
+                remedy = "Add lex_state to the formula, or keep to the time after with from_state="
+            raise LexisError(
+                f"{scale!r} is 0 until {listing(as_list(self.since[scale]))}, so this model pools "
+                f"the time before that with the time just after. {remedy}. {meant}"
+            )
+
+    def _reads_as_zero(self, scale: str) -> bool:
+        """Whether a term with a coefficient uses the clock, without saying that it is 0 before."""
+        return any(
+            scale in factor.expression.variables
+            and not name.startswith("offset(")
+            and f"nan_to_num({scale})" not in name
+            for name, factor in self.design.factors.items()
+        )
+
+    def _tells_apart(self, scale: str) -> bool:
+        """Whether the model lets the rate jump as the clock begins."""
+        design, course = self.design, self.account.course
+        marks = {name for clock, name in course.marks - course.false_marks if clock == scale}
+        vanishing = {
+            name
+            for name, factor in design.factors.items()
+            if factor.levels is None and set(factor.expression.variables) == {scale}
+        }
+        terms = [term for term in design.terms if vanishing.isdisjoint(term)]
+        if design.baseline is not None:
+            terms.append(tuple(factor.name for factor in design.baseline.factors))
+        strata = marks - design.types.keys()
+        if strata or any(marks & design.variables_of(term) for term in terms):
+            return True
+        rows = take_rows(self.example, np.zeros(3, dtype=int))
+        for name in self._starting_with(scale):
+            rows[name] = np.arange(3) * _AT_ONCE * self.account.ranges[name][1]
+        values = design.on(rows, 3)
+        first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
+        return bool((first > 100 * second).any())  # as I(tfi > 0) does

@@ -288,7 +288,6 @@ def _estimates(
         maximum.solution.warn_of_faults(design.names)
     else:
         maximum = estimate_excess(data, design, rule, excess)
-    setting.warn_of_pooled_clocks()
     if setting.cluster is None:
         return maximum, PoissonParameters(maximum)
     few_slots = len(maximum.baseline.log_rates) <= _FEW_SLOTS

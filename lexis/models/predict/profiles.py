@@ -230,22 +230,23 @@ class Reader:
         must, may, doubtful = self._has_begun(frame, self.since[scale])
         if scale not in frame.columns:
             if doubtful.any():
-                lacks = f"neither {scale!r} nor lex_state, so people"
+                lacks = f"neither {scale!r} nor lex_state, so it does not say whether people"
                 if "lex_state" in frame.columns:
                     states = listing(frame["lex_state"][doubtful].unique())
-                    lacks = f"no {scale!r}, so people who start in {states}"
-                warn(
-                    f"{argument} has {lacks} are taken never to have been in {starters}. Give the "
-                    "time since then, or NaN if that is meant."
+                    lacks = f"no {scale!r}, so it does not say whether those in {states}"
+                raise LexisError(
+                    f"{argument} has {lacks} have been in {starters}. Give the time since then, "
+                    "or NaN for never."
                 )
             return np.where(must, 0.0, np.nan)
         start = self._positions(frame, scale)
         if np.isinf(start).any():
             raise LexisError(f"{scale!r} is infinite in {_rows(np.isinf(start), argument)}.")
         if (unknown := (must & np.isnan(start)) | (may & (start < 0))).any():
-            warn(
-                f"The time scale {scale!r} is missing or negative in {_rows(unknown, argument)}, "
-                f"and is taken to be 0 there. Give the time since {starters}."
+            raise LexisError(
+                f"The time scale {scale!r} is missing or negative in {_rows(unknown, argument)}. "
+                f"Give the time since {starters}, which is 0 on entry; or, for those who have not "
+                "been there, NaN and an earlier lex_state."
             )
         # One value for rows in several states is meant for those in which the clock runs.
         if (early := ~may & (start > 0) & ~np.isin(start, start[may])).any():
@@ -256,7 +257,7 @@ class Reader:
             if "lex_state" not in frame.columns:
                 raise LexisError(message)
             warn(f"{message} It is taken to be 0.")
-        return np.where(may, np.where(unknown, 0.0, start), np.nan)
+        return np.where(may, start, np.nan)
 
 
 def paired_size(rows: int, reference_rows: int, argument: str) -> int:

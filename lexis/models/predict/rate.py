@@ -311,8 +311,12 @@ class RateModel(Holder, ABC):
         """Whether some rates are 0 only because nobody had the event."""
         return bool(self.solution.escapes.size)
 
+    def in_competition(self) -> "RateModel":
+        """The model as one of the ways out of a state, which share the jumps of a baseline."""
+        return self
+
     def check_for_paths(self) -> None:
-        """Refuse to run the clocks if the fit gives no rate along them, or warn if it is off."""
+        """Refuse to run the clocks if the fit gives no rate along them."""
         self.setting.refuse_accruing()
 
     @cached_property

@@ -1,0 +1,135 @@
+"""The jumps of a Cox baseline: Breslow's or Efron's, and Kalbfleisch and Prentice's.
+
+With r = exp(beta x), S the sum of w r over a risk set and M its mean of x, the last is the h for
+which exp(-h r) is each member's chance to stay. With z = h r and psi(z) = z / (1 - exp(-z)),
+
+    sum of w psi(z) over those who leave = h S.
+
+Its variance, were beta known, is d / (S (S - D)), where d is their number and D their part of S.
+Without covariates these give Kaplan-Meier's estimate and Greenwood's variance. Differentiating
+the equation gives the slope of log h in beta,
+
+    -(h S M - sum of w z psi'(z) x) / (h S - sum of w z psi'(z)).
+
+Where people leave in several ways at one time, each way has the share of h that it has of d. Rates
+that compete with these sizes give Aalen and Johansen's estimate. The shares of h are uncorrelated
+to the fourth order in d / n, so each has its share of the variance too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.formula.columns import take_rows
+from lexis.models.cox.likelihood import RiskSums
+from lexis.models.cox.risk_table import RiskTable
+from lexis.models.readings import Readings
+
+CERTAIN = 1e3  # a jump that nobody gets past
+_MOST_ROOT_STEPS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Jumps:
+    """The baseline at the centre of the columns, in every slot.
+
+    Attributes
+    ----------
+    hazard, variance
+        The increments, and their variances were the coefficients known. They are uncorrelated
+        with each other and with the coefficients, unless the fit has sandwich errors.
+    mean
+        (p, slots) Minus the derivative of the log of `breslow` by the coefficients.
+    breslow
+        The increments that the gradient is taken from; the fit's own in the product-limit form.
+    gain
+        What turns a cluster's influence on the fit's own increments into that on these.
+    """
+
+    hazard: Floats
+    variance: Floats
+    mean: Floats
+    breslow: Floats
+    gain: Floats | float = 1.0
+
+
+def fitted_jumps(table: RiskTable, beta: Floats) -> Jumps:
+    """Breslow's increments, or Efron's."""
+    parts = table.map(lambda sums: (sums.hazard, sums.hazard_variance, sums.hazard_slope), beta)
+    hazard, variance, slope = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
+    return Jumps(hazard, variance, slope / hazard, hazard)
+
+
+def product_limit(table: RiskTable, beta: Floats, fitted: Jumps, at_starts: bool) -> Jumps:
+    """The increments whose exp(-sum) is the survival if other exits are censorings."""
+    jumps, stay = _leaving(table, beta, table.at_risk.records.events > 0, at_starts)
+    return Jumps(np.where(stay, jumps.hazard, np.inf), jumps.variance, fitted.mean, fitted.hazard)
+
+
+def competing_jumps(table: RiskTable, beta: Floats, moves: Bools, at_starts: bool) -> Jumps:
+    """The events' share of the jump out of a state. `moves` marks the records that leave it."""
+    at_risk = table.at_risk
+    ranges, times = at_risk.risk.ranges, at_risk.risk.times
+    is_tied = np.abs(times[ranges.stop - 1] - at_risk.exit) <= at_risk.tolerance
+    leaves = moves & is_tied & (ranges.stop > ranges.first) | (at_risk.records.events > 0)
+    return _leaving(table, beta, leaves, at_starts)[0]
+
+
+def _leaving(table: RiskTable, beta: Floats, leaves: Bools, at_starts: bool) -> tuple[Jumps, Bools]:
+    """The events' shares of the jumps, and whether anybody stays in each slot."""
+    risk, records = table.at_risk.risk, table.at_risk.records
+    total, mean, events, fitted, spread = (
+        np.concatenate(part, axis=-1) for part in zip(*table.map(_of_block, beta), strict=True)
+    )
+    rows = np.flatnonzero(leaves)
+    slot, weights = risk.ranges.stop[rows] - 1, records.weights[rows]
+    x = _columns_at(table, rows, slot, at_starts)
+    offset = 0.0 if table.offset is None else table.offset[rows]
+    share = np.exp(beta @ x + offset) / total[slot]
+
+    def summed(values: Floats) -> Floats:
+        return sum_by(slot, weights * values, risk.size)
+
+    gone, left = summed(np.ones(len(rows))), 1 - summed(share)
+    stay = (risk.ranges.count() > np.bincount(slot, minlength=risk.size)) & (left > 0)
+    # The sum of w psi(z) / h is convex and falls in h, so Newton's method rises to the root.
+    h = gone.copy()  # in units of 1 / S
+    for _ in range(_MOST_ROOT_STEPS):
+        z = np.maximum(h[slot] * share, np.finfo(float).tiny)
+        psi = z / -np.expm1(-z)
+        rest = summed(psi * psi * np.exp(-z))  # of w (psi - z psi')
+        step = np.divide(summed(psi) / h - 1, rest, out=0 * h, where=stay & (rest > 0))
+        h += h * h * step
+        if (h * step <= 1e-13).all():
+            break
+    pulled = h * mean - summed(x * (psi - psi * psi * np.exp(-z)))
+    mean = np.divide(pulled, rest, out=mean, where=stay & (rest > 0))
+    hazard = np.where(stay, h, CERTAIN * risk.ranges.sum_covering(records.weights)) / total
+    hazard *= events / gone
+    variance = np.where(stay, events / total / total / np.where(stay, left, 1), hazard**2 / events)
+    gain = np.sqrt(np.divide(variance, spread, out=(hazard / fitted) ** 2, where=stay))
+    return Jumps(hazard, variance, mean, hazard, gain), stay
+
+
+def _of_block(sums: RiskSums) -> tuple[Floats, ...]:
+    """S, M, the events, the fit's increment, and the sandwich variance to be expected of that."""
+    block = sums.block
+    leaving = block.sum_events(block.event_weights * sums.relative[block.event_rows]) / sums.total
+    steps = 1 if block.tied_steps is None else block.tied_steps.counts
+    spread = sums.hazard_variance * np.maximum(1 - leaving / steps, np.finfo(float).eps)
+    return sums.total, sums.mean, block.events, sums.hazard, spread
+
+
+def _columns_at(table: RiskTable, rows: Ints, slot: Ints, at_starts: bool) -> Floats:
+    """The centred columns of some records, as the fit sees them in a slot."""
+    at_risk, each = table.at_risk, np.arange(len(rows))
+    columns, starts = (
+        take_rows(of, rows) for of in (at_risk.records.columns, at_risk.records.starts)
+    )
+    read, elapsed = (
+        Readings(columns, table.jumps, at_risk.tolerance),
+        at_risk.risk.times[slot] - at_risk.entry[rows],
+    )
+    times = read.at_starts(starts, each) if at_starts else read.at_events(starts, each, elapsed)
+    return table.design.matrix({**columns, **times}, len(rows)) - table.centre[:, None]
