@@ -174,7 +174,7 @@ def test_simulated_pickled_and_standardised_alike():
     stored = lexis.MultiState(pickle.loads(pickle.dumps(fits))), pickle.loads(pickle.dumps(model))
     for other in stored:
         pd.testing.assert_frame_equal(other.occupancy(start, 2), solved)
-    risks = lexis.g_formula(model, lx, "x", times=2, states="Ill")
+    risks = lexis.g_formula(model, lx, {"x": [0, 1]}, times=2, states="Ill")
     expected = lexis.aalen_johansen(lx, by="x", times=2).query("state == 'Ill'")
     assert_allclose(risks["estimate"][:2], expected["estimate"], rtol=1e-9)
     assert_allclose(risks["se"][:2], expected["se"], rtol=0.02)

@@ -64,9 +64,9 @@ def reference(say):
 
 
 def irrelevant(lx, say, rng):
-    """A verb that changes the records, but not the follow-up. Only age is ever smooth."""
+    """A verb that changes the records, but not the follow-up."""
     name = f"extra{len(lx.data.columns)}"
-    scale = str(rng.choice([scale for scale in lx.scales if scale not in ("age", "period")]))
+    scale = str(rng.choice([scale for scale in lx.scales if scale != "period"]))
     verbs = [
         lambda: lx.split({scale: say.span(rng.uniform(1, 6))}),
         lambda: lx.split({scale: say.span([0, 1, 2, 5])}),
@@ -118,7 +118,7 @@ def follow(seed, say, disturb=False):
     return lx
 
 
-def estimates(lx, say, disturb):
+def estimates(lx, say):
     """Each default estimate and its standard error, per year and in one order of the states."""
     well, ill, dead, _ = say.states
     span, year, death = say.span, say.span(1), {"to_state": dead}
@@ -126,8 +126,6 @@ def estimates(lx, say, disturb):
     periods = {"period": span([1995, 2000])}
     man = {"age": span(65), "male": 1, "lex_state": ill, "tfi": span(1)}
     smooth = lexis.poisson(lx, "ns(age, df=3) + lex_state + male", **death)
-    if disturb:  # Nothing below is smooth in age, so this split is irrelevant too.
-        lx = lx.split(age=span(7))
     banded = lexis.poisson(
         lx, f"band(age, {bands['age']}) + lex_state + band(tfi, {span([0, 2])}) + male", **death
     )
@@ -159,7 +157,7 @@ def study(seed, say, disturb=False):
     """The estimates, and the warnings that came with them."""
     lx = follow(seed, say, disturb)
     with warnings.catch_warnings(record=True, action="always", category=lexis.LexisWarning) as told:
-        return estimates(lx, say, disturb), [str(warning.message) for warning in told]
+        return estimates(lx, say), [str(warning.message) for warning in told]
 
 
 CHANGES = {
@@ -185,23 +183,6 @@ def test_no_estimate_moves(seed, change):
         tolerance = FITTED if name.startswith("fit") else ROUNDING
         np.testing.assert_allclose(found[name], values, rtol=tolerance, err_msg=name)
     assert len(told) == len(usual), (told, usual)
-
-
-@pytest.mark.parametrize("width", [1, 10, 25])
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_split_for_the_model_reads_the_start_and_tells_if_that_matters(seed, width):
-    lx = follow(seed, Spelling())
-    formula = "ns(age, knots=[55, 65, 80]) + lex_state + male"
-    exact = lexis.poisson(lx, formula, to_state="Dead").ratios(["lex_state", "male"])
-    split = lx.split(age=width)
-    with warnings.catch_warnings(record=True, action="always") as told:
-        found = lexis.poisson(split, formula, to_state="Dead").ratios(["lex_state", "male"])
-    start = lexis.poisson(split, formula, to_state="Dead", at="start").ratios(["lex_state", "male"])
-    np.testing.assert_allclose(found, start, rtol=ROUNDING)
-    moved = np.abs(np.log(found["estimate"] / exact["estimate"]))
-    material = (moved > np.log(1.05)) & (moved > exact["se"] / exact["estimate"] / 4)
-    assert told or not material.any()
-    assert width > 1 or not told
 
 
 def test_yearly_rates_for_follow_up_in_days_give_the_same_smr():

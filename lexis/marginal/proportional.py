@@ -127,7 +127,7 @@ def fine_gray(
     >>> first = lexis.Lexis(mgus, exit={"months": "ptime"}, exit_state="end", states=states)
     >>> lexis.fine_gray(first, "age + sex", to_state="PCM").ratios().round(3)
               estimate     se  lower  upper
-    sex[T.M]     0.771  0.143  0.536  1.109
+    sex[T.M]     0.771  0.143  0.536  1.110
     age          0.983  0.006  0.972  0.994
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
@@ -237,7 +237,8 @@ def _fit(
         outcomes = _outcomes(spells, counted, fatal, is_risk, sample.weights, strata)
         candidates = covariates_of(setting.design, x, strata)
         risk, groups = weigh(persons, outcomes, apart, candidates, study.scale)
-        parameters, sums, dfbeta = _estimate(setting, x, risk, sample, request.ties)
+        copies = float(persons.records.weights.mean()) if setting.account.are_copies else None
+        parameters, sums, dfbeta = _estimate(setting, x, risk, sample, request.ties, copies)
     counts = count_levels(setting.design, persons.data.selection.records(), by)
     setting = replace(setting, counts=counts)
     baseline = Baseline.of(risk, sums, sample)
@@ -292,13 +293,13 @@ def _outcomes(
 
 
 def _estimate(
-    setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample, ties: str
+    setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample, ties: str, copies: float | None
 ) -> tuple[Parameters, RiskSums, Floats]:
     """The coefficients of centred columns, the sums there, and the parts of their error."""
     design, names, cases = setting.design, setting.design.names, risk.outcomes.event_person
     everybody, slots = [(slice(None), risk)], slice(0, risk.size)
     block = RiskBlock(
-        x, sample.weights, everybody, cases, risk.slots.event_slots, slots, ties, copies=sample.unit
+        x, sample.weights, everybody, cases, risk.slots.event_slots, slots, ties, copies=copies
     )
     unit = float(block.event_weights.mean())
     solution = climb(

@@ -154,7 +154,7 @@ class FineGrayFit(WeightedFit):
         --------
         >>> fit = lexis.fine_gray(lx, "C(sex)", to_state="Dead")
         >>> fit.cumulative_incidence({"sex": [1, 2]}, [365])["estimate"].round(3).tolist()
-        [0.664, 0.474]
+        [0.665, 0.474]
         """
         return self._curves(new, times, average, level, progress)
 

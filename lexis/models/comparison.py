@@ -50,7 +50,7 @@ def compare(smaller: Any, larger: Any, *more: Any) -> TestResult | pd.DataFrame:
     (8.7, 1, 0.0032)
     >>> fits = [lexis.cox(lx, formula) for formula in ("1", "age", "age + C(sex)")]
     >>> lexis.compare(*fits)["pvalue"].round(4).to_dict()
-    {'1': nan, 'age': 0.0397, 'age + C(sex)': 0.0017}
+    {'1': nan, 'age': 0.0395, 'age + C(sex)': 0.0017}
     """
     fits = (smaller, larger, *more)
     for fit in fits:

@@ -124,8 +124,8 @@ class Reported(Pickled):
         >>> lexis.cox(lx, "age + C(sex)").drop1().round(3)
                 statistic  df  pvalue              test
         term
-        age         3.477   1   0.062  likelihood ratio
-        C(sex)      9.856   1   0.002  likelihood ratio
+        age         3.490   1   0.062  likelihood ratio
+        C(sex)      9.882   1   0.002  likelihood ratio
         """
         terms = droppable(self._design, self._conditioned_on)
         return frame_of_named_tests({":".join(t): self._test_of_term(t) for t in terms}, "term")

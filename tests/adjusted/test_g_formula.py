@@ -29,7 +29,7 @@ def test_risks_and_errors_are_those_of_ate(name, kind):
     lx, answers = any_event(study(name)), r_answers("adjusted")[name]
     terms = {"formula": "a + x + z"} if kind == "cox" else {"formula": "x + z", "strata": "a"}
     # ate's influence function gives the sandwich.
-    fit, ate = lexis.cox(lx, cluster="lex_id", **terms), answers[kind]
+    fit, ate = lexis.cox(lx, cluster="lex_id", ties="breslow", **terms), answers[kind]
     full = g_formula(fit, lx, BOTH, answers["times"])
     fixed = g_formula(fit, lx, BOTH, answers["times"], variance="model")
     assert_allclose(full["estimate"], ate["estimate"], rtol=1e-6)

@@ -12,7 +12,7 @@ from tests.support import r_answers
 @pytest.mark.parametrize("name", STUDIES)
 def test_competing_cox_fits_give_the_risks_of_ate(name):
     lx, answers = causes(study(name)), r_answers("adjusted")[name]
-    fits = [lexis.cox(lx, "a + x + z", to_state=k) for k in (1, 2)]
+    fits = [lexis.cox(lx, "a + x + z", to_state=k, ties="breslow") for k in (1, 2)]
     model = lexis.MultiState(fits, jumps="product")
     found = lexis.g_formula(model, lx, BOTH, answers["times"], states=1)
     assert_allclose(found["estimate"], answers["causes"]["estimate"], rtol=1e-6)

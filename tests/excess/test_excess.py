@@ -296,11 +296,10 @@ def test_only_the_time_at_risk_needs_a_rate():
         lexis.poisson(lx, "C(lex_to)", to_state=["Ill", "Dead"], excess=rates())
 
 
-def test_a_coarse_split_is_told():
+def test_a_coarse_split_changes_nothing():
     lx, reference, *_ = sire()
-    fit = lexis.poisson(lx, "t", split={"t": 2}, at="start", excess=reference)
-    with pytest.warns(LexisWarning, match="shifts its smooth rates"):
-        fit.rate({"t": 2})
+    fit = lexis.poisson(lx, "t", split={"t": 2}, excess=reference)
+    assert_allclose(fit.params, lexis.poisson(lx, "t", excess=reference).params, rtol=1e-7)
 
 
 def test_a_table_needs_its_own_rates_and_person_time():

@@ -43,7 +43,7 @@ def check_gee(fit, theirs, new):
 def test_fine_gray_is_crr_with_ties(name):
     r, _, times, new = answers(name)
     lx, event = first_events(name)
-    fit = lexis.fine_gray(lx, FORMULA, to_state=event)
+    fit = lexis.fine_gray(lx, FORMULA, to_state=event, ties="breslow")
     # crr stops short of the root by up to 1e-7.
     assert_allclose(fit.params, r["crr"]["coef"], rtol=1e-6)
     assert_allclose(np.ravel(fit.cov_params()), r["crr"]["cov"], rtol=1e-6)
@@ -145,6 +145,6 @@ def test_regression_of_an_intermediate_state_is_geepack_on_survfit_influences(na
 def test_pseudo_residuals_are_refitted_values_less_coxph_curves(name):
     r, _, times, _ = answers(name)
     lx, event = first_events(name)
-    fit = lexis.cox(lx, FORMULA, to_state=[event, "Dead"])
+    fit = lexis.cox(lx, FORMULA, to_state=[event, "Dead"], ties="breslow")
     residuals = lexis.pseudo_residuals(fit, lx, times)
     assert_allclose(digest(residuals, "residual"), r["pseudo"]["residuals"], atol=1e-8)

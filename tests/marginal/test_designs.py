@@ -29,7 +29,7 @@ every_study = pytest.mark.parametrize("name", ["random", "pbc3", "bmt"])
 
 
 def fine_gray(lx, formula="a + b", **options):
-    return lexis.fine_gray(lx, formula, to_state="Ill", **options)
+    return lexis.fine_gray(lx, formula, to_state="Ill", ties="breslow", **options)
 
 
 def check(fit, theirs, times=None, errors=True):

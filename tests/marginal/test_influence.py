@@ -57,7 +57,7 @@ def check(fit, curve, frame, event, once, options, times):
 
 @pytest.mark.parametrize("options", DESIGNS.values(), ids=DESIGNS)
 def test_fine_gray(options):
-    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", **options)
+    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", ties="breslow", **options)
     check(fit, fit.cumulative_incidence, COHORT, "Ill", True, options, [0.4, 1.2])
 
 
@@ -65,7 +65,7 @@ def test_fine_gray(options):
 def test_fine_gray_with_late_entry(digits, options):
     rng = np.random.default_rng(12)
     frame = designed(entering_late(rng, competing(rng, 90, digits), digits))
-    fit = lexis.fine_gray(follow(frame), "a + b", to_state="Ill", **options)
+    fit = lexis.fine_gray(follow(frame), "a + b", to_state="Ill", ties="breslow", **options)
     check(fit, fit.cumulative_incidence, frame, "Ill", True, options, [0.4, 1.2])
 
 

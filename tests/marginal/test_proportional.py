@@ -49,7 +49,7 @@ def plain_sums(frame, event, once, beta, profile):
 
 
 def test_fine_gray_with_ties_has_the_plain_sums():
-    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill")
+    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", ties="breslow")
     score, cov, times, value, se = plain_sums(COHORT, "Ill", True, fit.params, np.array([1, 0.5]))
     risk = fit.cumulative_incidence({"a": 1, "b": 0.5}, times)
     assert_allclose(score, 0, atol=1e-9)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from tests.support import register, small
 
 AGE = "ns(age, knots=[45, 60, 75, 90])"
@@ -88,14 +88,6 @@ def test_bands_are_the_users_own_after_add_rates(reg, us):
     fit = lexis.poisson(reg.add_rates(us), "band(age)", split=split, expected="expected_rate")
     assert_allclose(np.exp(fit.params), [0.872, 1.064, 0.893], atol=5e-4)
     assert_allclose(np.exp(fit.params), lexis.smr(reg, us, split=split)["estimate"])
-
-
-def test_bands_of_a_clock_that_has_not_begun_for_all(reg):
-    split = {"tfi": [0, 1, 5]}
-    with pytest.warns(LexisWarning, match="'tfi' is 0 until 'Ill'.*Add lex_state"):
-        lexis.poisson(reg, "band(tfi)", split=split)
-    after = lexis.poisson(reg, "band(tfi)", split=split, from_state="Ill")
-    assert after.rate({"tfi": 0}, per=1000)["estimate"].item() == pytest.approx(60.1, abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def either_way(request, monkeypatch):
 
 
 def test_normal_effects_in_coxs_model(bmt, either_way):
-    fit = lexis.cox(bmt, f"{CURVE} + bmonly + {TEAM}")
+    fit = lexis.cox(bmt, f"{CURVE} + bmonly + {TEAM}", ties="breslow")
     assert_same_ratios(fit, R["teams"])
     assert_same_effects(fit, R["teams"])
 

@@ -76,7 +76,7 @@ class CoxFit(PartialFit, RateFit):
         Examples
         --------
         >>> lexis.cox(lx, "C(sex)").baseline([180, 365])["estimate"].round(3).tolist()
-        [0.393, 1.091]
+        [0.394, 1.093]
         """
         model, labels = self._rate_model, self._at_risk.strata.labels
         if clashes := [name for name in labels if name in ("time", *ESTIMATE_COLUMNS)]:
@@ -131,7 +131,7 @@ class CoxFit(PartialFit, RateFit):
         --------
         >>> fit = lexis.cox(lx, "age + C(sex)")
         >>> fit.survival({"age": 60, "sex": 2}, [200, 400])["estimate"].round(3).tolist()
-        [0.768, 0.509]
+        [0.767, 0.509]
         """
         check_choice("method", method, SurvivalMethod)
         model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
@@ -156,7 +156,7 @@ class CoxFit(PartialFit, RateFit):
         Examples
         --------
         >>> lexis.cox(lx, "age + C(sex)").residuals("martingale").head(3).round(3).tolist()
-        [0.006, -0.503, -3.127]
+        [0.004, -0.506, -3.13]
         """
         check_choice("kind", kind, Residual)
         with progress_bar("Cox residuals", progress):

@@ -98,7 +98,7 @@ def cox(
     --------
     >>> lexis.cox(lx, "age + C(sex)").ratios().round(3)
                  estimate     se  lower  upper
-    C(sex)[T.2]     0.599  0.100  0.431  0.832
+    C(sex)[T.2]     0.599  0.100  0.431  0.831
     age             1.017  0.009  0.999  1.036
     """
     follow_up = follow_up_of(lx)

@@ -66,7 +66,7 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         --------
         >>> fit = lexis.cox(lx, "age + C(sex)")
         >>> round(fit.loglik({"age": 0.02, "C(sex)[T.2]": -0.5}), 3), round(fit.llf, 3)
-        (-743.134, -743.08)
+        (-742.901, -742.848)
         """
         with np.errstate(all="ignore"):
             loglik = self._evaluate(self._read_coefficients(beta)).loglik
@@ -91,9 +91,9 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         --------
         >>> lexis.cox(lx, "age + C(sex)").tests().round(3)
                           statistic  df  pvalue
-        likelihood ratio     14.085   2   0.001
-        wald                 13.437   2   0.001
-        score                13.685   2   0.001
+        likelihood ratio     14.123   2   0.001
+        wald                 13.473   2   0.001
+        score                13.722   2   0.001
         """
         solution, setting = self._parameters.solution, self._setting
         free, columns = solution.estimated, list(range(len(solution.beta)))
