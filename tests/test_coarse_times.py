@@ -85,12 +85,11 @@ def test_fine_gray_is_finegray_with_coxph(name):
     )
     fit = lexis.fine_gray(lx, "age + sex", to_state=1, censoring=[])
     order = ["age", "sex[T.M]"]
-    # finegray takes those with an event out of the risk of a censoring at that time; crr does not.
-    rtol = 0.02 if name == "all" else 1e-8
-    assert_allclose(fit.params[order], theirs["coef"], rtol=rtol)
-    assert_allclose(fit.bse[order], theirs["se"], rtol=rtol)
+    assert_allclose(fit.params[order], theirs["coef"], rtol=1e-8)
+    if name == "uncensored":  # R takes the censoring weights as known
+        assert_allclose(fit.bse[order], theirs["se"], rtol=1e-8)
     risks = fit.cumulative_incidence({"age": 70, "sex": "F"}, [2, 10])["estimate"]
-    assert_allclose(risks, theirs["risk"], rtol=rtol)
+    assert_allclose(risks, theirs["risk"], rtol=1e-8)
 
 
 @pytest.mark.parametrize("strata", [None, "x"])
@@ -115,7 +114,9 @@ def test_fine_gray_takes_tied_copies_one_by_one():
 @pytest.mark.parametrize("stacked", [False, True])
 def test_empty_fits_give_aalen_johansen_with_its_errors(ties, stacked):
     lx = follow(yearly(500, rival=0.3))
-    fits = [lexis.cox(lx, "1", strata="lex_to", ties=ties)] if stacked else causes(lx, "1", ties=ties)
+    fits = (
+        [lexis.cox(lx, "1", strata="lex_to", ties=ties)] if stacked else causes(lx, "1", ties=ties)
+    )
     found, expected = beside_aalen_johansen(lexis.MultiState(fits), lx)
     assert_allclose(found[:, 0], expected[:, 0], atol=1e-12)
     assert_allclose(found[:, 1], expected[:, 1], rtol=0.02)  # the shares are all but uncorrelated

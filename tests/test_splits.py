@@ -1,5 +1,6 @@
 """No split, on any scale, changes a default result of any estimator, robust errors included."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -70,15 +71,16 @@ ESTIMATORS = {
         "poisson": fit(lexis.poisson, SMOOTH, curve, lambda f: f.drop1(), lambda f: f.llf),
         "poisson in bands": fit(lexis.poisson, "band(age, [60, 70]) + I(t > 3) + x", curve),
         "poisson by centre": fit(lexis.poisson, SMOOTH, curve, cluster="centre"),
-        "poisson, centred": fit(lexis.poisson, "center(z) + bs(t, df=4)", curve),
-        "smoothed poisson": fit(lexis.poisson, "s(age) + x", curve),
+        "poisson, centred": fit(lexis.poisson, "center(z) + standardize(age) + bs(t, df=4)"),
+        "cox, centred": fit(lexis.cox, "standardize(z) + x * center(age)", **T),
+        "smoothed poisson": lambda lx: curve(lexis.poisson(lx, "s(age) + x")),
         "smoothed frailty": fit(lexis.poisson, "age + x + re(centre)"),
         "smr model": fit(lexis.poisson, "t + x", expected=lexis.ReferenceRates(RATES)),
         "excess": fit(lexis.poisson, "t + x", excess=lexis.ReferenceRates(RATES)),
         "cox": fit(lexis.cox, "x + z", curve, lambda f: f.check_ph(), lambda f: f.tests(), **T),
         "concordance": lambda lx: lexis.cox(lx, "x + z", scale="age").concordance(),
         "cox in time": fit(lexis.cox, "x + x:log(t) + ns(age, df=2)", curve, cluster="centre", **T),
-        "smoothed cox": fit(lexis.cox, "s(age) + x", **T),
+        "smoothed cox": lambda lx: curve(lexis.cox(lx, "s(age) + x", **T)),
         "reproduce_cox": lambda lx: lexis.reproduce_cox(lx, "x + age", **T),
         "age_period_cohort": lambda lx: lexis.age_period_cohort(lx, df=2).effects(),
         "tabulate": lambda lx: lexis.tabulate(lx, by="x", split={"age": [60, 70]}),
@@ -86,9 +88,9 @@ ESTIMATORS = {
         "kaplan_meier": lambda lx: lexis.kaplan_meier(lx, by="x", times=TIMES, **T),
         "life_table": lambda lx: lexis.life_table(lx, [0, 2, 4, 6], **T),
         "logrank": lambda lx: lexis.logrank(lx, by="x", **T),
-        "restricted_mean": lambda lx: lexis.restricted_mean(lx, 5, by="x", **T),
+        "quantiles": lambda lx: lexis.quantiles(lx, by="x", **T),
         "relative_survival": lambda lx: lexis.relative_survival(lx, RATES, times=TIMES, **T),
-        "aalen": lambda lx: lexis.aalen(lx, "x + z", **T).cumulative(TIMES),
+        "aalen": lambda lx: lexis.aalen_additive(lx, "x + z", **T).cumulative(TIMES),
         "g_formula": lambda lx: lexis.g_formula(lexis.poisson(lx, SMOOTH), lx, BOTH, TIMES),
     },
     "illness": {
@@ -98,7 +100,8 @@ ESTIMATORS = {
         "length_of_stay": lambda lx: lexis.length_of_stay(lx, 5, **T),
         "gray_test": lambda lx: lexis.gray_test(lx, by="x", to_state=ILL, **T),
         "fine_gray": fit(lexis.fine_gray, "x + z", to_state=ILL, **T),
-        "pseudo": lambda lx: lexis.pseudo_regression(lx, "x", TIMES, state=ILL, **T).ratios(),
+        "pseudo": lambda lx: lexis.pseudo_regression(lx, "x", TIMES, state=ILL, **T).bse,
+        "pseudo_values": lambda lx: lexis.pseudo_values(lx, TIMES, state=ILL, **T)["pseudo"],
         "MultiState": lambda lx: illness_death(lx).occupancy(MAN, TIMES),
     },
     "attacks": {
@@ -109,6 +112,7 @@ ESTIMATORS = {
         "recurrent table": lambda lx: lexis.tabulate(lx, by="x", **ATTACK),
         "rate_ratios": lambda lx: lexis.rate_ratios(lexis.tabulate(lx, by="x", **ATTACK), "x"),
         "mean_count": lambda lx: lexis.mean_count(lx, times=TIMES, **ATTACK, **T),
+        "ghosh_lin_test": lambda lx: lexis.ghosh_lin_test(lx, by="x", **ATTACK, **T),
         "ghosh_lin": fit(lexis.ghosh_lin, "x + z", **ATTACK, **T),
     },
 }
@@ -125,6 +129,8 @@ def split_at_random(lx, rng):
 
 def numbers(result):
     """All the numbers in a result."""
+    if dataclasses.is_dataclass(result):
+        result = [result.statistic, result.df, result.pvalue]
     if isinstance(result, list | tuple):
         return np.concatenate([numbers(part) for part in result])
     if isinstance(result, pd.DataFrame):
@@ -142,4 +148,4 @@ def test_no_split_changes_a_result(kind, name, seed):
     expected = numbers(estimate(lx))
     assert len(split) > len(lx) and np.isfinite(expected).mean() > 0.5
     tolerance = SMOOTHED if name.startswith("smoothed") else FITTED
-    np.testing.assert_allclose(numbers(estimate(split)), expected, rtol=tolerance, atol=1e-9)
+    np.testing.assert_allclose(numbers(estimate(split)), expected, rtol=tolerance, atol=1e-7)

@@ -182,9 +182,9 @@ def _settle(step: Step, evidence: Sequence[ArgumentEvidence]) -> None:
 
 
 def _settle_foreign(step: Step, evidence: ArgumentEvidence) -> Any:
-    transform = step.function()
+    transform, evaluate = step.function(), partial(_evaluate_all, step.arguments)
     try:
-        for values in evidence.fitted.along_records(partial(_evaluate_all, step.arguments), ()):
+        for values in evidence.fitted.in_spells(evaluate, evidence.varies):
             if len(values[0]):
                 require_room(_columns_asked(values, step.options), len(values[0]))
                 transform.memorize_chunk(*values, **step.options)

@@ -70,6 +70,9 @@ class FittedRows(Protocol):
     def along_records(self, ask: Callable[[Rows], Answer], kinks: Sequence[Kink]) -> list[Answer]:
         """Ask about moments that show every value or level that the model will meet."""
 
+    def in_spells(self, evaluate: Callable[[Rows], list[Any]], varies: bool) -> list[list[Any]]:
+        """Evaluate where the values begin and end to run on, which no split changes."""
+
 
 @dataclass(frozen=True)
 class ArgumentEvidence:

@@ -236,7 +236,10 @@ def _fit(
         x -= centre[:, None]
         outcomes = _outcomes(spells, counted, fatal, is_risk, sample.weights, strata)
         candidates = covariates_of(setting.design, x, strata)
-        risk, groups = weigh(persons, outcomes, apart, candidates, study.scale)
+        # Efron's method spreads tied events over the time before a tied censoring.
+        risk, groups = weigh(
+            persons, outcomes, apart, candidates, study.scale, request.ties == "efron"
+        )
         copies = float(persons.records.weights.mean()) if setting.account.are_copies else None
         parameters, sums, dfbeta = _estimate(setting, x, risk, sample, request.ties, copies)
     counts = count_levels(setting.design, persons.data.selection.records(), by)

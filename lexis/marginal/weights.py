@@ -299,9 +299,10 @@ def weigh(
     apart: tuple[str, ...] | None,
     covariates: Covariates,
     scale: str,
+    events_first: bool,
 ) -> tuple[WeightedRisk, CensoringGroups]:
     """The weighted risk sets, and their censoring groups: those `apart`, or else found."""
-    records, events_first = persons.records, False
+    records = persons.records
     if apart is not None or not outcomes.dead.any():  # only the dead have weights
         groups = CensoringGroups.given(records.columns, apart or (), len(records))
     else:
@@ -309,7 +310,7 @@ def weigh(
         times = outcomes.entry, outcomes.exit
         process = Process(*times, outcomes.censored, outcomes.tolerance, sample)
         groups = CensoringGroups.found(process, covariates, records.columns)
-        events_first = bool(groups.codes.any()) or outcomes.has_coarse_times(sample.copies)
+        events_first |= bool(groups.codes.any()) or outcomes.has_coarse_times(sample.copies)
     outcomes = replace(outcomes, group=groups.codes)
     risk = WeightedRisk(outcomes, len(covariates.x), events_first)
     _refuse_breaks(risk, groups, scale)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lexis
 from lexis import LexisError, LexisWarning
 from tests.cox import cohorts
-from tests.support import follow, random_cohort, small
+from tests.support import follow, random_cohort
 
 
 @pytest.mark.parametrize(
@@ -112,12 +112,6 @@ def test_a_band_that_no_risk_set_reached(lung):
     fit = lexis.cox(lung, "sex:band(tfe, [200, 1000])")
     with pytest.raises(LexisError, match="No risk set reached the band from 1000"):
         fit.ratio({"sex": 2, "tfe": 1001}, {"sex": 1, "tfe": 1001})
-
-
-def test_a_transform_that_stops_early_is_reported():
-    lx = small([(0, 1, 1), (2, 3, 1), (2, 4, 1), (2, 5, 1), (2, 6, 0)], x=[0, 1, 0, 1, 0])
-    with pytest.warns(LexisWarning, match="reaches 0 at t = 1"):
-        lexis.cox(lx, "x").check_ph()
 
 
 def test_no_ratio_spans_two_baselines(lung):

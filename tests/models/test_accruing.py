@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.models.cox import pieces, risk_table
 from tests.exposure_histories import day_by_day, exposed, exposed_from_dates, histories, later
 
@@ -62,7 +62,7 @@ def columns_of(rows):
             *np.asarray(lexis.ns(total, knots=KNOTS)).T,
             rows["x_since"],
         ],
-        "I(x_total >= 10) + x_off + I(x_total / 10):t": [
+        "I(x_total >= 10) + np.nan_to_num(x_off) + I(x_total / 10):t": [
             total >= 10,
             rows["x_off"],
             total / 10 * rows["t"],
@@ -230,6 +230,6 @@ def test_what_cannot_follow_an_accruing_column_says_so():
         lexis.tabulate(LX, by="x_total")
     with pytest.raises(LexisError, match="accrues"):
         lexis.cox(LX, "z", strata="x_total")
-    with pytest.warns(LexisWarning, match="Add x_ever"):
+    with pytest.raises(LexisError, match="Add x_ever"):
         lexis.cox(LX, "band(x_off, [10])")
     lexis.cox(LX, "x_ever + band(x_off, [10])")

@@ -57,8 +57,8 @@ def test_a_clock_runs_only_once_its_state_is_entered(fit):
 
 
 def test_a_clock_that_may_or_may_not_run(register):
-    with pytest.warns(LexisWarning, match="neither 'tfi' nor lex_state"):
-        lexis.poisson(register, "tfi").cumulative({}, 1)
+    with pytest.raises(LexisError, match="neither 'tfi' nor lex_state"):
+        lexis.poisson(register, "tfi + I(tfi > 0)").cumulative({}, 1)
     assert lexis.poisson(register, "tfi", from_state="Ill").survival({}, 2)["tfi"].item() == 2
 
 

@@ -30,7 +30,8 @@ def cox(lx, formula, **options):
 
 @pytest.mark.parametrize("model", [lexis.poisson, cox])
 @pytest.mark.parametrize(
-    "term", ["tfi", "ns(tfi, df=2)", "band(tfi, [0, 1, 5])", "I(tfi > 2)", "tfi:lex_state", "s(tfi)"]
+    "term",
+    ["tfi", "ns(tfi, df=2)", "band(tfi, [0, 1, 5])", "I(tfi > 2)", "tfi:lex_state", "s(tfi)"],
 )
 def test_without_the_state_it_is_refused(model, term):
     with pytest.raises(LexisError, match="'tfi' is 0 until 'Ill'.*Add lex_state.*from_state="):
@@ -53,7 +54,9 @@ def test_each_remedy_gives_the_true_trend(reg):
 
 def test_zero_can_be_declared(reg):
     fit = lexis.poisson(reg, "age + np.nan_to_num(tfi)")
-    assert np.exp(fit.params.iloc[-1]) == pytest.approx(1.08, abs=0.01)
+    rates = fit.rate({"age": 70, "lex_state": ["Well", "Ill", "Ill"], "tfi": [np.nan, 0, 1]})
+    well, fallen_ill, later = rates["estimate"]
+    assert well == fallen_ill and later > 1.03 * well  # the jump at illness passes for a trend
 
 
 def test_a_state_that_holds_both_kinds_does_not_tell(recovering):

@@ -10,7 +10,6 @@ from tests.models.test_against_r import diabetes, steno  # noqa: F401
 from tests.support import r_answers
 
 R = r_answers("multistate")
-pytestmark = pytest.mark.filterwarnings("ignore:This fit reads time at the start")
 
 
 def assert_as_simlexis(theirs, model, start, **options):
@@ -37,8 +36,7 @@ def test_diabetes(diabetes, method):  # noqa: F811
         lexis.poisson(lx, terms + " + ns(tfi, knots=[0, 1, 5])", from_state="Ins", at="start")
     )
     start = {"per": 1995, "age": 60, "sex": "M"}
-    with pytest.warns(lexis.LexisWarning, match="shifts its smooth rates"):
-        model = lexis.MultiState(fits)
+    model = lexis.MultiState(fits)
     assert_as_simlexis(R["diabetes"], model, start, method=method, n=30_000, seed=1)
 
 

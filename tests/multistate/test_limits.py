@@ -96,7 +96,7 @@ def test_lex_to_gives_what_separate_fits_give():
 )
 def test_two_states_give_the_fits_own_survival(lung, fit):
     fit, start, times = fit(lung), {"age": [60, 75], "sex": [2, 1], "tfe": [0, 53]}, [310, 130.5]
-    model = pickle.loads(pickle.dumps(lexis.MultiState([fit])))
+    model = pickle.loads(pickle.dumps(lexis.MultiState([fit], jumps="exponential")))
     found = assert_routes_agree(model.occupancy, start, times, states="Alive", n=16_000)
     assert_allclose(found[COLUMNS], fit.survival(start, times)[COLUMNS], atol=2e-5)
 
@@ -105,7 +105,7 @@ def test_the_restricted_mean_of_a_cox_model(lung):
     fit = lexis.cox(lung, "C(sex)")
     curve = fit.survival({"sex": 1})
     area = np.diff(np.minimum(curve["time"], 500)) @ curve["estimate"][:-1]
-    found = lexis.MultiState([fit]).length_of_stay({"sex": 1}, 500)
+    found = lexis.MultiState([fit], jumps="exponential").length_of_stay({"sex": 1}, 500)
     assert found["estimate"][0] == pytest.approx(area, rel=1e-7)
 
 
@@ -123,7 +123,7 @@ def test_tied_jumps_of_cox_models_move_a_person_once():
         c = fits[2].cumulative({"x": 0, "t": t - 1}, 1)["estimate"][0] if t > 1 else 0.0
         moved, died = shares[0] * -np.expm1(-a - b) / (a + b), shares[1] * -np.expm1(-c)
         shares += [-moved * (a + b), moved * a - died, moved * b + died]
-    found = assert_routes_agree(lexis.MultiState(fits).occupancy, {"x": 0}, 5)
+    found = assert_routes_agree(lexis.MultiState(fits, jumps="exponential").occupancy, {"x": 0}, 5)
     assert_allclose(found["estimate"], shares, atol=1e-10)
 
 

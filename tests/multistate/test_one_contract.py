@@ -26,12 +26,11 @@ def exits_from_well(lx, formula="age"):
 
 @pytest.mark.parametrize("clock", [np.nan, -2.0])
 @pytest.mark.parametrize("fit", FITS.values(), ids=list(FITS))
-def test_a_clock_that_must_run_starts_at_0_with_a_warning(fit, clock):
+def test_a_clock_that_must_run_is_needed(fit, clock):
     fit = fit(register())
-    expected = fit.survival(ILL | {"tfi": 0}, 5)[COLUMNS]
-    for predict in (fit.survival, lambda *a: MultiState([fit]).occupancy(*a, states="Ill")):
-        with pytest.warns(LexisWarning, match="'tfi' is missing or negative in row 0 of start"):
-            assert_allclose(predict(ILL | {"tfi": clock}, 5)[COLUMNS], expected, atol=1e-4)
+    for predict in (fit.survival, MultiState([fit]).occupancy):
+        with pytest.raises(lexis.LexisError, match="'tfi' is missing or negative in row 0 of"):
+            predict(ILL | {"tfi": clock}, 5)
 
 
 def test_a_clock_is_0_in_a_state_before_it():

@@ -33,7 +33,10 @@ def follow_up(name):
 
 def cox_fits(lx, formula, scale="t"):
     moves = lx.data.query("lex_state != lex_next")[["lex_state", "lex_next"]].drop_duplicates()
-    return [lexis.cox(lx, formula, scale=scale, from_state=a, to_state=b) for a, b in moves.values]
+    return [
+        lexis.cox(lx, formula, scale=scale, from_state=a, to_state=b, ties="breslow")
+        for a, b in moves.values
+    ]
 
 
 @pytest.mark.parametrize("name", ["pbc3", "bmt", "random", "later"])
@@ -53,7 +56,10 @@ def test_errors_are_those_of_the_delta_method():
     """Breslow's increments and their product are written out here, and differenced."""
     lx, times = follow_up("random"), np.arange(1, 15)
     rows, moves = lx.data, [(0, 1), (0, 2), (1, 0), (1, 2)]
-    fits = [lexis.cox(lx, "x", scale="t", from_state=THREE[a], to_state=THREE[b]) for a, b in moves]
+    fits = [
+        lexis.cox(lx, "x", scale="t", from_state=THREE[a], to_state=THREE[b], ties="breslow")
+        for a, b in moves
+    ]
     begin, x = rows["t"].to_numpy(), rows["x"].to_numpy()
     end = begin + rows["lex_dur"].to_numpy()
     inside = (begin < times[:, None]) & (times[:, None] <= end)
@@ -81,9 +87,10 @@ def test_errors_are_those_of_the_delta_method():
         assert_allclose(found["se"], np.linalg.norm(slopes, axis=0) / 2e-5, rtol=1e-7)
 
 
-def test_null_fits_give_aalen_johansen():
+@pytest.mark.parametrize("options", [{}, {"jumps": "product"}])
+def test_null_fits_give_aalen_johansen(options):
     lx, times = follow_up("random"), [1, 6.5, 14]
-    found = lexis.MultiState(cox_fits(lx, "1"), jumps="product").occupancy({}, times)
+    found = lexis.MultiState(cox_fits(lx, "1"), **options).occupancy({}, times)
     expected = lexis.aalen_johansen(lx, scale="t", times=times)
     both = found.merge(expected, on=["time", "state"], validate="1:1")
     assert len(both) == 9
@@ -104,6 +111,10 @@ def test_bipolar_patients_time_in_hospital():
     )
     assert observed == pytest.approx(23.45, abs=0.005)
     assert product == pytest.approx(observed, abs=1e-9)
+    lx = from_records(frame, THREE)
+    model = lexis.MultiState(lexis.cox(lx, "1", strata=["lex_state", "lex_to"], to_state=THREE))
+    by_default = model.length_of_stay({"lex_state": "Ill"}, 180, states="Ill")["estimate"].item()
+    assert by_default == pytest.approx(observed, abs=1e-9)
     assert exponential == pytest.approx(27.5, abs=0.05)
 
 

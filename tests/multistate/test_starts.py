@@ -38,10 +38,11 @@ def test_a_clock_that_cannot_have_begun_may_be_left_out():
     assert found["estimate"][0] == pytest.approx(np.exp(-1.2), abs=1e-4)
 
 
-def test_a_clock_that_may_have_begun_is_pointed_out():
+def test_a_clock_that_may_have_begun_is_needed():
     model = MultiState(backwards(RECOVERY), since={"tfi": "Ill"})
-    with pytest.warns(lexis.LexisWarning, match="'Well' are taken never to have been in 'Ill'"):
-        cohort = model.simulate({"lex_state": "Well"}, n=5, horizon=1, seed=1)
+    with pytest.raises(lexis.LexisError, match="whether those in 'Well' have been in 'Ill'"):
+        model.simulate({"lex_state": "Well"}, n=5, horizon=1, seed=1)
+    cohort = model.simulate({"lex_state": "Well", "tfi": np.nan}, n=5, horizon=1, seed=1)
     assert cohort.data.drop_duplicates("lex_id")["tfi"].isna().all()
 
 

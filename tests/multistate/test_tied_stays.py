@@ -14,8 +14,10 @@ MOVES = [("Well", "Ill"), ("Ill", "Well"), ("Well", "Dead"), ("Ill", "Dead")]
 def bipolar(month):
     frame = study("affective")[0].query("g == 1")
     lx = from_records(frame.assign(t0=frame["t0"] * month, t1=frame["t1"] * month), THREE, gap=True)
-    fits = [lexis.cox(lx, "1", scale="gap", from_state=a, to_state=b) for a, b in MOVES]
-    return lexis.MultiState(fits, gap="gap")
+    fits = [
+        lexis.cox(lx, "1", scale="gap", from_state=a, to_state=b, ties="breslow") for a, b in MOVES
+    ]
+    return lexis.MultiState(fits, gap="gap", jumps="exponential")
 
 
 def exact(months):

@@ -33,7 +33,13 @@ def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> 
     with at_risk.records.naming_ids():
         fuller = replace(formula, terms=(*formula.terms, *margins))
         setting = data.setting(
-            fuller, "none", moments, records=at_risk.records, can_penalise=True, can_offset=True
+            fuller,
+            "none",
+            moments,
+            records=at_risk.records,
+            can_penalise=True,
+            can_offset=True,
+            spells="fixed" if at == "event" else "none",
         )
     return replace(setting, design=_without(setting.design, margins))
 

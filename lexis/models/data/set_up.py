@@ -4,11 +4,11 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
 from lexis.core.errors import LexisError
 from lexis.followup.records import Cohort, FollowUp, Layout
@@ -29,6 +29,8 @@ from lexis.models.data.weighted_effects import refuse_weighted_individuals
 Answer = TypeVar("Answer")
 # The rows along a batch at which a model evaluates what changes with time.
 RowsAlong = Callable[[RecordBatch, Sequence[Kink]], Iterable[Rows]]
+# For which variables patsy's transforms, such as center(), learn from spells and not those rows.
+Spells = Literal["all", "fixed", "none"]
 
 _BATCH, _SAMPLED = 100_000, 2000
 
@@ -89,6 +91,7 @@ class ModelData:
         layout: Layout | None = None,
         can_penalise: bool = False,
         can_offset: bool = False,
+        spells: Spells = "all",
     ) -> Setting:
         """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
         if formula.penalised and not can_penalise:
@@ -102,10 +105,11 @@ class ModelData:
                 "or make it a covariate."
             )
         is_table = self.transitions is None
-        rows = _Questioned(self.batches, self.examples, along, is_table)
+        spells = "none" if is_table else spells
+        rows = _Questioned(self.batches, self.examples, along, is_table, spells)
         if records is not None:
             examples = Selection.of(records).examples()
-            rows = _Questioned(lambda work: [work(records)], examples, along, is_table)
+            rows = _Questioned(lambda work, **_: [work(records)], examples, along, is_table, spells)
         layout = layout or (self.transitions.layout if self.transitions else None)
         events = self.account.used.events / self.weight_unit if formula.penalised else 0.0
         design = learn_design(formula, rows, intercept, layout, events)
@@ -138,9 +142,11 @@ class ModelData:
         sums = self.map(partial(_sum_batches, work, batch, whole_persons))
         return reduce(operator.add, [part for part in sums if part is not None])
 
-    def batches(self, work: Callable[[RecordBatch], Answer], batch: int = _BATCH) -> list[Answer]:
+    def batches(
+        self, work: Callable[[RecordBatch], Answer], whole_persons: bool = False
+    ) -> list[Answer]:
         """The answer from each batch."""
-        return self.total(partial(_listed, work), batch)
+        return self.total(partial(_listed, work), _BATCH, whole_persons)
 
     def map(self, work: Callable[[Selection], Answer]) -> list[Answer]:
         """The answer from each part."""
@@ -188,6 +194,7 @@ class _Questioned:
     some_records: RecordBatch
     along: RowsAlong
     is_table: bool
+    spells: Spells
 
     def examples(self) -> Rows:
         return self.some_records.at(0.0 if self.is_table else self.some_records.duration / 2)
@@ -201,6 +208,26 @@ class _Questioned:
     def along_records(self, ask: Callable[[Rows], Answer], kinks: Sequence[Kink]) -> list[Answer]:
         answers = self.batches(partial(_along_records, ask, self.along, kinks))
         return [answer for batch in answers for answer in batch]
+
+    def in_spells(self, evaluate: Callable[[Rows], list[Any]], varies: bool) -> list[list[Any]]:
+        if self.spells == "none" or (varies and self.spells == "fixed"):
+            return self.along_records(evaluate, ())
+        return list(self.batches(partial(_in_spells, evaluate), whole_persons=True))
+
+
+def _in_spells(evaluate: Callable[[Rows], list[Any]], records: RecordBatch) -> list[Any]:
+    """The values at the ends of records, but for those from which a person's next one goes on."""
+    records = records.select(starts_of_runs(records.row))
+    first, last = (evaluate(rows) for rows in both_ends(records, ()))
+    begins = starts_of_runs(records.person)
+    for start, end in zip(first, last, strict=True):
+        if np.ndim(start):
+            same = np.isclose(start[1:], end[:-1], rtol=1e-9, atol=1e-9)
+            begins[1:] |= ~same.reshape(len(same), int(np.prod(same.shape[1:]))).all(axis=1)
+    return [
+        np.concatenate([start[begins], end[np.roll(begins, -1)]]) if np.ndim(start) else start
+        for start, end in zip(first, last, strict=True)
+    ]
 
 
 def _at_events(ask: Callable[..., Answer], is_table: bool, records: RecordBatch) -> Answer:

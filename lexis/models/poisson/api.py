@@ -245,7 +245,13 @@ def _fit_follow_up(
     if at != "exact":
         rule = AtEdge(breaks, tolerance, at_end=at == "end")
     setting = data.setting(
-        formula, "baseline", rule.rows_along, layout=layout, can_penalise=True, can_offset=True
+        formula,
+        "baseline",
+        rule.rows_along,
+        layout=layout,
+        can_penalise=True,
+        can_offset=True,
+        spells="all" if at == "exact" else "none",
     )
     if at == "exact":
         chosen = {s: own.chosen for s, own in layout.splits.items() if own.chosen is not None}
