@@ -178,4 +178,4 @@ def test_simulated_pickled_and_standardised_alike():
     risks = lexis.g_formula(model, lx, {"x": [0, 1]}, times=2, states="Ill")
     expected = lexis.aalen_johansen(lx, by="x", times=2).query("state == 'Ill'")
     assert_allclose(risks["estimate"][:2], expected["estimate"], rtol=1e-9)
-    assert_allclose(risks["se"][:2], expected["se"], rtol=0.02)
+    assert_allclose(risks["se"][:2], expected["se"], rtol=0.03)  # 60% leave at one time

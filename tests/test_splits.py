@@ -90,7 +90,7 @@ ESTIMATORS = {
         "logrank": lambda lx: lexis.logrank(lx, by="x", **T),
         "quantiles": lambda lx: lexis.quantiles(lx, by="x", **T),
         "relative_survival": lambda lx: lexis.relative_survival(lx, RATES, times=TIMES, **T),
-        "aalen": lambda lx: lexis.aalen_additive(lx, "x + z", **T).cumulative(TIMES),
+        "aalen": lambda lx: lexis.aalen_additive(lx, "x + z", **T).cumulative_effects(TIMES),
         "g_formula": lambda lx: lexis.g_formula(lexis.poisson(lx, SMOOTH), lx, BOTH, TIMES),
     },
     "illness": {
@@ -101,7 +101,7 @@ ESTIMATORS = {
         "gray_test": lambda lx: lexis.gray_test(lx, by="x", to_state=ILL, **T),
         "fine_gray": fit(lexis.fine_gray, "x + z", to_state=ILL, **T),
         "pseudo": lambda lx: lexis.pseudo_regression(lx, "x", TIMES, state=ILL, **T).bse,
-        "pseudo_values": lambda lx: lexis.pseudo_values(lx, TIMES, state=ILL, **T)["pseudo"],
+        "pseudo_values": lambda lx: lexis.pseudo_values(lx, TIMES, state=ILL, **T).iloc[:, :3],
         "MultiState": lambda lx: illness_death(lx).occupancy(MAN, TIMES),
     },
     "attacks": {

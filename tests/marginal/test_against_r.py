@@ -54,7 +54,7 @@ def test_fine_gray_is_crr_with_ties(name):
 def test_predicted_risks_have_the_errors_of_mets(name):
     r, _, times, new = answers(name)
     lx, event = first_events(name, r["hair"])
-    fit, theirs = lexis.fine_gray(lx, FORMULA, to_state=event), r["cifreg"]
+    fit, theirs = lexis.fine_gray(lx, FORMULA, to_state=event, ties="breslow"), r["cifreg"]
     risk, free = fit.cumulative_incidence(new, times), np.exp(-np.array(theirs["curve"]))
     assert_allclose(np.ravel(fit.cov_params()), theirs["cov"], rtol=1e-9)
     assert_allclose(risk["estimate"], 1 - free, rtol=1e-9)

@@ -82,7 +82,7 @@ def test_ghosh_lin(options):
 
 @pytest.mark.parametrize("options", [{}, {"strata": "s"}])
 def test_the_time_lost_to_the_event(options):
-    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", **options)
+    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", ties="breslow", **options)
     brute = BruteForce(COHORT, "Ill", True, np.ones(len(COHORT)), **options)
     edges = np.append(np.sort(brute.times[brute.times < 1.2]), 1.2)
     # Enough distinct people to be interpolated, and then too few.

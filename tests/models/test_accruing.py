@@ -58,7 +58,7 @@ def columns_of(rows):
     total = rows["x_total"].to_numpy()
     return {
         "np.log1p(x_total) + z:x_time": [np.log1p(total), rows["z"] * rows["x_time"]],
-        f"ns(x_total, knots={KNOTS}) + x_since": [
+        f"ns(x_total, knots={KNOTS}) + np.nan_to_num(x_since)": [
             *np.asarray(lexis.ns(total, knots=KNOTS)).T,
             rows["x_since"],
         ],

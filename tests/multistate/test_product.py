@@ -31,10 +31,10 @@ def follow_up(name):
     return from_records(frame, THREE, gap=True)
 
 
-def cox_fits(lx, formula, scale="t"):
+def cox_fits(lx, formula, scale="t", ties="breslow"):
     moves = lx.data.query("lex_state != lex_next")[["lex_state", "lex_next"]].drop_duplicates()
     return [
-        lexis.cox(lx, formula, scale=scale, from_state=a, to_state=b, ties="breslow")
+        lexis.cox(lx, formula, scale=scale, from_state=a, to_state=b, ties=ties)
         for a, b in moves.values
     ]
 
@@ -111,8 +111,7 @@ def test_bipolar_patients_time_in_hospital():
     )
     assert observed == pytest.approx(23.45, abs=0.005)
     assert product == pytest.approx(observed, abs=1e-9)
-    lx = from_records(frame, THREE)
-    model = lexis.MultiState(lexis.cox(lx, "1", strata=["lex_state", "lex_to"], to_state=THREE))
+    model = lexis.MultiState(cox_fits(from_records(frame, THREE), "1", ties="efron"))
     by_default = model.length_of_stay({"lex_state": "Ill"}, 180, states="Ill")["estimate"].item()
     assert by_default == pytest.approx(observed, abs=1e-9)
     assert exponential == pytest.approx(27.5, abs=0.05)

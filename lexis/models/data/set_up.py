@@ -143,10 +143,13 @@ class ModelData:
         return reduce(operator.add, [part for part in sums if part is not None])
 
     def batches(
-        self, work: Callable[[RecordBatch], Answer], whole_persons: bool = False
+        self,
+        work: Callable[[RecordBatch], Answer],
+        batch: int = _BATCH,
+        whole_persons: bool = False,
     ) -> list[Answer]:
         """The answer from each batch."""
-        return self.total(partial(_listed, work), _BATCH, whole_persons)
+        return self.total(partial(_listed, work), batch, whole_persons)
 
     def map(self, work: Callable[[Selection], Answer]) -> list[Answer]:
         """The answer from each part."""
