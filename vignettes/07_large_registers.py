@@ -43,7 +43,7 @@ except lexis.LexisError as error:
 
 # %%
 factor = lexis.poisson(lx, "band(followup) + sex + smoking", split={"followup": "all"})
-cox = lexis.cox(lx, "sex + smoking", scale="followup")
+cox = lexis.cox(lx, "sex + smoking", scale="followup", ties="breslow")
 pd.DataFrame(
     {"Poisson": factor.ratios(["sex", "smoking"])["estimate"], "Cox": cox.ratios()["estimate"]}
 )
