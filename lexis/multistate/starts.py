@@ -122,12 +122,13 @@ class Start:
                     yield k, low, high, is_unseen
 
     def _is_occupied(self, state: int, stays: Stays, scale: str, position: float) -> bool:
-        """Whether more than a few of those who come to a state are there before a position."""
+        """Whether some start in a state before a position, or over a few come there by then."""
         people, steady = self.people, self.steady_clocks.keys()
         inward = [
             r for r, s in zip(people.rates, people.scheme.arrivals, strict=True) if s == state
         ]
-        if (people.state == state).any() or not all(steady >= set(rate.scales) for rate in inward):
+        there = (people.state == state) & (stays.starts[scale] < position)
+        if there.any() or not all(steady >= set(rate.scales) for rate in inward):
             return True
         before = np.clip((position - stays.starts[scale]) * (1 - 1e-6), 0, stays.duration)
         early = replace(stays, duration=before).select(before > 0)

@@ -114,6 +114,16 @@ def test_cox_fits_from_time_0_are_quiet_until_somebody_could_be_there():
         model.occupancy({"age": 70, "lex_state": "Ill"}, 120)
 
 
+def test_a_cohort_with_prevalent_cases_needs_no_rate_before_the_youngest_of_them():
+    lx = register()
+    pairs = [("Well", "Ill"), ("Well", "Dead"), ("Ill", "Dead")]
+    fits = [lexis.cox(lx, "sex", scale="age", from_state=a, to_state=b) for a, b in pairs]
+    rows = lx.data.drop_duplicates("lex_id").query("age < 70")
+    rows.loc[rows["age"].idxmax(), ["lex_state", "tfi"]] = "Ill", 0
+    assert rows["age"].min() < lx.data.query("lex_state == 'Ill'")["age"].min()
+    assert MultiState(fits).occupancy(rows, 5, average=True)["estimate"].sum() == pytest.approx(1)
+
+
 def test_a_hole_in_the_follow_up_where_the_model_has_people_is_refused():
     lx = register()
     late = lexis.cox(lx.window(followup=(5, 30)), "1", scale="followup", from_state="Ill")
