@@ -116,9 +116,7 @@ def penalties_of(
                 first = f"{factor.name}[{factor.labels()[0] if factor.random else 0}]"
                 name = names[columns[0]].replace(first, factor.name, 1)
                 if smooth := factor.smooth:
-                    penalty = Penalty(
-                        name, columns, smooth.roughness, smooth.smoothing, smooth.can_grow
-                    )
+                    penalty = Penalty(name, columns, smooth.roughness, smooth.smoothing)
                 else:
                     penalty = Penalty(name, columns, np.ones((1, len(columns))), is_random=True)
                 penalties.append(penalty)

@@ -4,12 +4,15 @@ A natural cubic spline is fixed by its values v at the knots, and its integrated
 derivative is v' S v. Each basis here is orthonormal in v and made of eigenvectors of S: perhaps the
 constant, then the straight line, then ever rougher curves. So every penalty is diagonal, also in a
 tensor product, and the line is a column of its own that no penalty touches.
+
+With a `Shift`, the squared second derivative has a weight that rises along x, and half the knots go
+by log x. The power 3 is about a plain penalty on that log scale; more suits a peak that dies out.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -24,24 +27,50 @@ from lexis.formula.splines import SplineBasis, natural_splines, require_room
 _FEWEST_KNOTS = 3
 
 
-def s(x: Any, k: Any = 10, knots: Any = None, by: Any = None, smoothing: Any = None) -> None:
+def s(
+    x: Any,
+    k: Any = 10,
+    knots: Any = None,
+    by: Any = None,
+    smoothing: Any = None,
+    adapt: bool = True,
+) -> None:
     """Stands for a penalised spline. Like the three below, it means something only in a formula."""
 
 
 def te(
-    x: Any, y: Any, k: Any = 5, knots: Any = None, by: Any = None, smoothing: Any = None
+    x: Any,
+    y: Any,
+    k: Any = 5,
+    knots: Any = None,
+    by: Any = None,
+    smoothing: Any = None,
+    adapt: bool = True,
 ) -> None:
     """Stands for a tensor product of two."""
 
 
 def ti(
-    x: Any, y: Any, k: Any = 5, knots: Any = None, by: Any = None, smoothing: Any = None
+    x: Any,
+    y: Any,
+    k: Any = 5,
+    knots: Any = None,
+    by: Any = None,
+    smoothing: Any = None,
+    adapt: bool = True,
 ) -> None:
     """Stands for that product without its main effects."""
 
 
 def re(group: Any, dist: Distribution = "normal", method: FrailtyMethod | None = None) -> None:
     """Stands for a random effect."""
+
+
+class Shift(NamedTuple):
+    """A penalty with the weight (x - first knot + distance) ** power."""
+
+    distance: float
+    power: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +83,17 @@ class Smooth:
         (margins, columns) Each direction's penalty on the square of each coefficient.
     smoothing
         What multiplies each, if the user gave it.
-    can_grow
-        Whether the data would allow more knots.
+    adapts, can_grow
+        Whether the fit may change its knots and penalty; and if the data would allow more knots.
     """
 
     margins: tuple[SplineBasis, ...]
     dropped: int
     roughness: Floats
     smoothing: tuple[float, ...] | None
+    adapts: bool
     can_grow: bool
+    shift: Shift | None
 
     def __call__(self, *values: Any) -> Floats:
         columns = [basis(x).T for basis, x in zip(self.margins, values, strict=True)]
@@ -77,7 +108,6 @@ class Penalty:
     columns: Ints
     roughness: Floats
     smoothing: tuple[float, ...] | None = None
-    can_grow: bool = False
     is_random: bool = False
 
 
@@ -91,11 +121,15 @@ def settle_smooth(
     k: Any = None,
     knots: Any = None,
     smoothing: Any = None,
+    adapt: Any = True,
     *,
+    shift: Shift | None = None,
     has_main_effects: bool = False,
 ) -> Smooth:
     """The basis of `s` for one argument, and of `ti` or `te` for two."""
-    is_surface = len(evidence) > 1
+    if not isinstance(adapt, bool):
+        raise LexisError(f"adapt must be True or False, not {adapt!r}.")
+    is_surface, adapts = len(evidence) > 1, adapt and knots is None and smoothing is None
     sizes = _each("k", (5 if is_surface else 10) if k is None else k, len(evidence))
     if is_surface and knots is not None and not _is_pair(knots):
         raise LexisError("knots must be a pair of lists, one for each argument.")
@@ -103,8 +137,8 @@ def settle_smooth(
     for own, size, given in zip(
         evidence, sizes, knots or [None] * 2 if is_surface else [knots], strict=True
     ):
-        placed, more = _knots(own, whole_number("k", size, _FEWEST_KNOTS), given)
-        basis, penalty = _eigenbasis(placed, None if has_main_effects else own)
+        placed, more = _knots(own, whole_number("k", size, _FEWEST_KNOTS), given, shift)
+        basis, penalty = _eigenbasis(placed, None if has_main_effects else own, shift)
         margins.append(basis)
         roughness.append(penalty[:, None])
         can_grow |= more
@@ -122,7 +156,13 @@ def settle_smooth(
             raise LexisError(f"smoothing cannot be negative, as {min(smoothing):g} is.")
     dropped = int(has_main_effects)
     return Smooth(
-        tuple(margins), dropped, np.hstack(directions).T[:, dropped:], smoothing, can_grow
+        tuple(margins),
+        dropped,
+        np.hstack(directions).T[:, dropped:],
+        smoothing,
+        adapts,
+        can_grow,
+        shift,
     )
 
 
@@ -149,7 +189,7 @@ def _is_pair(knots: Any) -> bool:
     )
 
 
-def _knots(evidence: Evidence, k: int, given: Any) -> tuple[Floats, bool]:
+def _knots(evidence: Evidence, k: int, given: Any, shift: Shift | None) -> tuple[Floats, bool]:
     """The knots, and whether there could be more."""
     distinct = distinct_times(evidence.at_events()[0], evidence.tolerance)
     if given is not None:
@@ -163,10 +203,39 @@ def _knots(evidence: Evidence, k: int, given: Any) -> tuple[Floats, bool]:
             "variable as it is, or as a factor; or give knots=."
         )
     require_room(min(k, len(distinct)))
-    return np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct)))), len(distinct) > k
+    levels = np.linspace(0, 1, min(k, len(distinct)))
+    if shift is None:
+        return np.quantile(distinct, levels), len(distinct) > k
+    logs = np.log1p((distinct - distinct[0]) / shift.distance * (shift.power / 3) ** 2)
+    position = (np.linspace(0, 1, len(distinct)) + logs / logs[-1]) / 2
+    return np.interp(levels, position, distinct), len(distinct) > k
 
 
-def _eigenbasis(knots: Floats, centred_by: Evidence | None) -> tuple[SplineBasis, Floats]:
+def roughness_root(knots: Floats, shift: Shift | None) -> Floats:
+    """R, such that the natural spline with the values v at the knots has the roughness |R v|^2.
+
+    Its second derivatives there are inverse(B) D v, with D the second differences (Green and
+    Silverman 1994), and are straight in between.
+    """
+
+    def gram(gap: Floats) -> Floats:
+        return np.diag(gap[:-1] + gap[1:]) / 3 + np.diag(gap[1:-1], -1) / 6
+
+    gap = np.diff(knots)
+    differences = np.diff(np.diff(np.eye(len(knots)), axis=0) / gap[:, None], axis=0)
+    lower = scipy.linalg.cholesky(gram(gap), lower=True)
+    root: Floats = scipy.linalg.solve_triangular(lower, differences, lower=True)
+    if shift is None:
+        return root
+    second = scipy.linalg.solve_triangular(lower.T, root)
+    middles = knots[:-1] + gap / 2 - knots[0]
+    weight = ((middles + shift.distance) / (gap.sum() + shift.distance)) ** shift.power
+    return np.asarray(scipy.linalg.cholesky(gram(gap * weight), lower=True).T @ second)
+
+
+def _eigenbasis(
+    knots: Floats, centred_by: Evidence | None, shift: Shift | None
+) -> tuple[SplineBasis, Floats]:
     """The basis and its penalties: with the constant, or else with the mean 0 in the data."""
     natural, k = natural_splines(knots), len(knots)
     from_values = np.linalg.inv(np.column_stack([np.ones(k), natural(knots)]))
@@ -178,14 +247,7 @@ def _eigenbasis(knots: Floats, centred_by: Evidence | None) -> tuple[SplineBasis
     axes = np.linalg.qr(np.column_stack([mean, line]), mode="complete")[0]
     axes[:, :2] *= np.sign([axes[:, 0].sum(), axes[:, 1] @ line])
 
-    # S = D' inverse(B) D, with D the second differences (Green and Silverman 1994).
-    gap = np.diff(knots)
-    differences = np.diff(np.diff(np.eye(k), axis=0) / gap[:, None], axis=0)
-    band = np.diag(gap[:-1] + gap[1:]) / 3 + np.diag(gap[1:-1], -1) / 6
-    root = scipy.linalg.solve_triangular(
-        scipy.linalg.cholesky(band, lower=True), differences, lower=True
-    )
-    _, size, curves = np.linalg.svd(root @ axes[:, 2:])
+    _, size, curves = np.linalg.svd(roughness_root(knots, shift) @ axes[:, 2:])
     curves = axes[:, 2:] @ curves[::-1].T
     axes[:, 2:] = curves * np.sign(np.arange(1, k + 1) ** 3 @ curves)
 

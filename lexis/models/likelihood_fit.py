@@ -68,6 +68,9 @@ class LikelihoodFit(Fit):
         facts, aic = super()._facts(), f"AIC {self.aic:,.2f}"
         if self._design.is_penalised:
             aic += f", approximate, on {self._df:,.1f} effective degrees of freedom"
+        factors = self._design.factors.items()
+        if shifted := [name for name, f in factors if f.smooth and f.smooth.shift]:
+            facts["Adapted"] = f"the penalty rises along {', '.join(shifted)}"
         if random := [name for name, factor in self._design.factors.items() if factor.random]:
             facts["Frailty"] = f"ratios and coefficients are conditional on {', '.join(random)}"
         if (marginal := getattr(self._parameters.frailty, "marginal", None)) is not None:

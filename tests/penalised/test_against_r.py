@@ -16,8 +16,6 @@ A_KNOTS, P_KNOTS = [0, 3, 8, 14, 18, 24, 32, 45, 65, 89], np.linspace(1943, 1996
 TEAM = "re(team, method='penalised')"
 CURVE = "s(age, knots=[0, 8, 16, 24, 32, 42, 55, 75]) + all"
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(shifts|Raise k):lexis.LexisWarning")
-
 
 def assert_same_rates(rates, log_rates, errors):
     assert_allclose(np.log(rates["estimate"]), log_rates, atol=1e-3)

@@ -77,13 +77,11 @@ def tiny_study_fit(seed):
     return lexis.cox(follow(people.assign(unit=unit)), "s(x) + re(unit, dist='gamma')")
 
 
-@pytest.mark.filterwarnings("ignore:.*Raise k")
 @pytest.mark.parametrize("seed", [0, 1, 2, 46, 50, 209])
 def test_a_smooth_beside_a_frailty_in_a_tiny_study(seed):
     assert np.isfinite(tiny_study_fit(seed).smooths()["edf"]).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*Raise k")
 @pytest.mark.parametrize("seed", [12, 184, 270])
 def test_the_variance_in_a_tiny_study_does_not_depend_on_the_start(seed, monkeypatch):
     usual = tiny_study_fit(seed).smooths()

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis import LexisError, LexisWarning
+from lexis import LexisError
 from lexis.models.penalised import smoother
 from tests.support import follow, random_cohort, register
 
@@ -65,11 +65,38 @@ def test_few_distinct_values_lower_k():
     assert_allclose(fit.knots["s(x)"], np.linspace(0, 1, 5))
 
 
-def test_a_smooth_that_uses_all_its_freedom_says_to_raise_k():
+@pytest.mark.parametrize(
+    ("model", "unit", "n"),
+    [(lexis.poisson, 1, 10_000), (lexis.poisson, 365.25, 10_000), (lexis.cox, 1, 2000)],
+)
+def test_an_early_peak_is_followed(model, unit, n):
+    rng, grid = np.random.default_rng(0), np.append(np.linspace(0, 0.5, 5000), 5)
+    cumulative, x = 0.05 * grid + 0.09 * -np.expm1(-grid / 0.03), np.arange(n) % 2
+    draws = rng.exponential(size=n)
+    death = np.where(x, np.interp(draws, cumulative, grid, right=9), draws / 0.3)
+    rows = pd.DataFrame({"end": unit * death.clip(0, 5), "dead": 1 * (death < 5), "x": x})
+    lx = lexis.Lexis(rows, exit={"t": "end"}, exit_state="dead")
+    t = np.array([0.01, 0.03, 0.06, 0.1, 0.15, 0.3, 0.5, 1, 3])
+
+    def errors(options):
+        truth = 0.05 + 3 * np.exp(-t / 0.03)
+        if model is lexis.poisson:
+            fit = model(lx.query("x == 1"), f"s(t{options})")
+            found = fit.rate({"t": unit * t}, per=unit)
+        else:
+            fit = model(lx, f"s(t, by=x{options})")
+            found = fit.ratio({"t": unit * t, "x": 1}, {"t": unit * t, "x": 0})
+            truth = truth / 0.3
+        assert ("Adapted" in fit.summary()) == (not options)
+        return np.abs(np.log(found["estimate"] / truth) * found["estimate"] / found["se"])
+
+    assert errors("").max() < min(2.6, errors(", adapt=False").max())
+
+
+def test_a_smooth_that_uses_all_its_freedom_gets_more_knots():
     table = wavy(200, 1e4, waves=3)
-    with pytest.warns(LexisWarning, match=r"s\(x\) uses 9.0 of its 9 .*Raise k"):
-        lexis.poisson(table, "s(x)", **TABLE)
-    fit = lexis.poisson(table, "s(x, k=50)", **TABLE)
+    assert len(lexis.poisson(table, "s(x, adapt=False)", **TABLE).knots["s(x, adapt=False)"]) == 10
+    fit = lexis.poisson(table, "s(x)", **TABLE)
     assert_allclose(
         np.log(fit.rate(table)["estimate"]), np.sin(6 * np.pi * table["x"]) / 2, atol=0.03
     )
@@ -110,7 +137,6 @@ def test_the_baseline_is_right_after_a_warm_start():
 
 
 @both
-@pytest.mark.filterwarnings("ignore:.*Raise k")
 def test_frequency_weights_equal_repeated_rows_and_sampling_weights_have_no_unit(model):
     people = random_cohort(3, 400).assign(
         w=lambda rows: 1 + rows["z"], age=lambda rows: 65 + 10 * rows["x"]

@@ -11,6 +11,7 @@ from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.habits import naming_scale
+from lexis.models.adaptation import adapted
 from lexis.models.clusters import check_sandwich
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.fit import CoxFit
@@ -113,8 +114,8 @@ def cox(
     weighting = Weights.of(frequency_weights, sampling_weights)
     needs = Needs.of(parsed, groups=groups, weights=weighting, cluster=cluster, scale=scale)
     data = set_up(follow_up, chosen, needs)
-    with progress_bar("Cox model", progress), single_threaded_blas:
-        at_risk = AtRisk.of(data, scale, groups)
+
+    def fit() -> CoxFit:
         setting = cox_setting(data, parsed, at_risk, at)
         table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
         table, solution = solve(table, data)
@@ -128,6 +129,10 @@ def cox(
             cases, clusters = partial(cases_of, table, solution.beta), at_risk.clusters.max() + 1
             check_sandwich(setting, int(clusters), solution, model.solution.covariance, cases)
         return CoxFit(model)
+
+    with progress_bar("Cox model", progress), single_threaded_blas:
+        at_risk = AtRisk.of(data, scale, groups)
+        return adapted(parsed, data.weight_unit, fit)
 
 
 def _method(ties: str, data: ModelData) -> str:

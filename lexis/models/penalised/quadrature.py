@@ -4,7 +4,7 @@ With d events, and E expected at an effect of 0, the group adds log of the integ
 exp(d u - E exp(u)) f(u) du to the log-likelihood. Its two derivatives in E are minus the mean,
 and the variance, of exp(u) given the group's data. A gamma has closed forms. For a normal f the
 nodes are adapted to each group: evenly spaced between the points where the integrand has fallen to
-exp(-24) of its peak, which, unlike Gauss-Hermite nodes, suits its one long and one steep side.
+exp(-19) of its peak, which, unlike Gauss-Hermite nodes, suits its one long and one steep side.
 """
 
 from functools import partial
@@ -16,8 +16,8 @@ import scipy
 from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices
 
-_FALL = 24.0
-_GROUPS_AT_ONCE = 4000
+_FALL = 19.0
+_GROUPS_AT_ONCE = 2000
 _STEP = 0.01  # of the variance, for its derivatives
 
 
@@ -30,9 +30,9 @@ class Posterior(NamedTuple):
 
 
 def normal_posterior(observed: Floats, expected: Floats, variance: float) -> Posterior:
-    """By adaptive quadrature, to about ten digits."""
+    """By adaptive quadrature, to about seven digits."""
     # One count for all groups keeps the likelihood smooth in the coefficients.
-    nodes = np.linspace(0, 1, 16 + int(np.ceil(22 * np.sqrt(variance))))[:, None]
+    nodes = np.linspace(0, 1, 14 + int(np.ceil(10 * np.sqrt(variance))))[:, None]
     parts = even_slices(len(observed), _GROUPS_AT_ONCE)
     found = [_integrate(observed[at], expected[at], variance, nodes) for at in parts]
     return Posterior(*np.hstack(found))
@@ -43,25 +43,24 @@ def _integrate(observed: Floats, expected: Floats, variance: float, nodes: Float
         pull = scipy.special.wrightomega(np.log(expected * variance) + variance * observed)
     mode, at_mode = variance * observed - pull, pull / variance
 
-    def fall(step: Floats, rise: Floats) -> Floats:
-        return np.asarray(step**2 / (2 * variance) + at_mode * (rise - step))
-
-    # The fall is convex, so Newton's method closes in on both ends from outside. The mean and the
-    # variance of exp(u) have their weight up to 2 variances further right.
+    # The log's fall is convex, so Newton's method closes in on both ends from outside. The
+    # moments of exp(u) have their weight up to 2 variances further right.
     wide = np.sqrt(2 * _FALL * variance)
     with np.errstate(divide="ignore"):
         right = np.minimum(wide + 2 * variance, np.log(2 + 4 * _FALL / at_mode))
     ends = np.stack([np.full(len(mode), -wide), right])
     tilt = np.array([[0.0], [2.0]]) * np.minimum(variance, 1.0)
-    for _ in range(4):
+    for _ in range(3):
         rise = np.expm1(ends)
-        ends -= (fall(ends, rise) - tilt * ends - _FALL) / (ends / variance + at_mode * rise - tilt)
+        fall = ends**2 / (2 * variance) + at_mode * (rise - ends) - tilt * ends
+        ends -= (fall - _FALL) / (ends / variance + at_mode * rise - tilt)
     step = ends[0] + nodes * (ends[1] - ends[0])
     rise = np.expm1(step)
-    weights = np.exp(-fall(step, rise))
+    weights = np.exp(step * (at_mode - step / (2 * variance)) - at_mode * rise)
     total = weights.sum(axis=0)
-    mean = (weights * rise).sum(axis=0) / total
-    spread = (weights * (rise - mean) ** 2).sum(axis=0) / total
+    weights *= rise
+    mean = weights.sum(axis=0) / total
+    spread = np.einsum("ng,ng->g", weights, rise) / total - mean**2
     area = total * (step[1] - step[0]) / np.sqrt(2 * np.pi * variance)
     peak = observed * mode - at_mode - mode**2 / (2 * variance)
     return np.stack([peak + np.log(area), mode + np.log1p(mean), (1 + mean) ** 2 / spread])

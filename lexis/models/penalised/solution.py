@@ -14,7 +14,6 @@ from lexis.formula.smooths import Penalty
 from lexis.models.newton import Solution
 from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
 
-_NEARLY_ALL = 0.9
 COLUMNS = ["edf", "smoothing", "variance", "statistic", "df", "pvalue"]
 
 
@@ -122,18 +121,11 @@ class PenalisedSolution(Solution):
         return found
 
     def warn_of_faults(self, names: Any, too_few: str = "no event") -> None:
-        """Also of a term that the baseline absorbs, and of a smooth that its knots hold back."""
+        """Also of a term that the baseline absorbs."""
         super().warn_of_faults(names, too_few)
         for own in self.terms:
             if own.is_absorbed:
                 warn_of_absorbed(own.term.name)
-        for term in (own.term for own in self.terms):
-            edf, most = self.effective[term.columns].sum(), len(term.columns)
-            if term.can_grow and not term.smoothing and edf > max(_NEARLY_ALL * most, most - 1.5):
-                warn(
-                    f"{term.name} uses {edf:.1f} of its {most} degrees of freedom, so its knots "
-                    "may be too few. Raise k, or give more knots, and see if the curve changes."
-                )
 
 
 def warn_of_absorbed(term: str) -> None:

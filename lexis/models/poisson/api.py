@@ -23,6 +23,7 @@ from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.parse import Formula, parse_formula
+from lexis.models.adaptation import adapted
 from lexis.models.clusters import check_sandwich
 from lexis.models.data.offsets import refuse_used_twice
 from lexis.models.data.selection import Needs, formula_for, select_table
@@ -80,9 +81,10 @@ def poisson(
         A patsy right-hand side, such as ``"s(age) + band(period) + C(sex)"``. It may use
         ``lex_state``, and ``lex_to`` for the destination, which stacks competing transitions. A
         time-since-state scale is 0 until the state is entered. A formula is Python code: never
-        take one from a source that you do not trust. ``s(x, k=10, knots=, by=, smoothing=)``
-        is a spline whose smoothness the data choose, ``te(x, y)`` and ``ti(x, y)`` are surfaces,
-        and ``re(group, dist="normal", method=)`` is a random effect, or with ``"gamma"`` a frailty.
+        take one from a source that you do not trust. In it,
+        ``s(x, k=10, knots=, by=, smoothing=, adapt=True)`` is a spline whose smoothness the data
+        choose, ``te(x, y)`` and ``ti(x, y)`` are surfaces, and
+        ``re(group, dist="normal", method=)`` is a random effect, or with ``"gamma"`` a frailty.
         ``offset(x)`` adds x to the log rate; the
         person-time needs none.
     from_state, to_state
@@ -168,9 +170,9 @@ def poisson(
             refuse_used_twice(parsed, expected=expected)
             needs = Needs.of(parsed, *as_list(expected), *as_list(excess), *breaks, **asked)
             layout = further_split(cohort.layout, splits_at(breaks, split))
-            return _fit_follow_up(
-                set_up(cohort, chosen, needs), parsed, layout, breaks, at, expected, excess
-            )
+            rows = set_up(cohort, chosen, needs)
+            fit = partial(_fit_follow_up, rows, parsed, layout, breaks, at, expected, excess)
+            return adapted(parsed, rows.weight_unit, fit)
         refuse_arguments(
             "a table",
             from_state=from_state,
@@ -202,7 +204,10 @@ def poisson(
         selection = deepcopy(select_table(table, counts, time, as_list(scales), needs))
         rows = set_up_table(selection, cluster)
         rows.account.report()
-        return _fit_table(rows, parsed, told, bands, at, expected, excess, scales is not None)
+        fit = partial(
+            _fit_table, rows, parsed, told, bands, at, expected, excess, scales is not None
+        )
+        return adapted(parsed, rows.weight_unit, fit)
 
 
 def _read_table(
