@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
+from lexis.models.penalised.quadrature import normal_posterior
 from tests.support import r_answers
 
 NUMBERS, BOTH, TYPICAL = ["estimate", "se"], {"x": [0, 1]}, "none (effect 0)"
@@ -154,3 +155,18 @@ def test_effects_with_columns_and_slopes_are_averaged_together():
 def test_two_effects_in_small_groups_are_refused():
     with pytest.raises(LexisError, match="only one can be"):
         lexis.poisson(pairs(200, 0.2, "normal"), "re(pair) + re(pair // 2)")
+
+
+@pytest.mark.parametrize("variance", [1e-8, 0.3, 4])
+@pytest.mark.parametrize("groups", [40, 20_000], ids=["one by one", "from the lattice"])
+def test_the_integrals_are_those_of_a_fine_grid(variance, groups):
+    observed, expected = np.arange(groups) % 4.0, np.geomspace(1e-5, 30, groups)
+    some = np.linspace(0, groups - 1, 38).astype(int)
+    found = np.array(normal_posterior(observed, expected, variance))[:, some]
+    z = np.linspace(-10, 14, 4001)[:, None]
+    u, density = z * variance**0.5, scipy.stats.norm.pdf(z) * (z[1] - z[0])
+    weights = density * np.exp(observed[some] * u - expected[some] * np.exp(u))
+    mean = np.average(np.exp(u) + 0 * weights, 0, weights)
+    spread = np.average((np.exp(u) - mean) ** 2, 0, weights)
+    assert_allclose(found[:2], np.log([weights.sum(axis=0), mean]), atol=1e-6)
+    assert_allclose(found[2], mean**2 / spread, rtol=1e-4)

@@ -18,6 +18,7 @@ from lexis.core.chunks import even_slices
 
 _FALL = 19.0
 _GROUPS_AT_ONCE = 2000
+_LATTICE, _WORTH_A_LATTICE, _FEW_EVENTS = np.linspace(-10, 3, 651), 3000, 6
 _STEP = 0.01  # of the variance, for its derivatives
 
 
@@ -30,12 +31,27 @@ class Posterior(NamedTuple):
 
 
 def normal_posterior(observed: Floats, expected: Floats, variance: float) -> Posterior:
-    """By adaptive quadrature, to about seven digits."""
+    """By adaptive quadrature, to about seven digits.
+
+    Among very many groups with the same few events, it is interpolated in log E from a lattice.
+    """
+    found, left = np.empty((3, len(observed))), np.ones(len(observed), dtype=bool)
+    inside = (expected > np.exp(_LATTICE[0])) & (expected < np.exp(_LATTICE[-1]))
+    for events in range(_FEW_EVENTS if len(observed) > _WORTH_A_LATTICE else 0):
+        if len(own := np.flatnonzero(inside & (observed == events))) > _WORTH_A_LATTICE:
+            known = _each(np.full(len(_LATTICE), float(events)), np.exp(_LATTICE), variance)
+            spline = scipy.interpolate.CubicSpline(_LATTICE, known, axis=1)
+            found[:, own], left[own] = spline(np.log(expected[own])), False
+    if left.any():
+        found[:, left] = _each(observed[left], expected[left], variance)
+    return Posterior(*found)
+
+
+def _each(observed: Floats, expected: Floats, variance: float) -> Floats:
     # One count for all groups keeps the likelihood smooth in the coefficients.
     nodes = np.linspace(0, 1, 14 + int(np.ceil(10 * np.sqrt(variance))))[:, None]
     parts = even_slices(len(observed), _GROUPS_AT_ONCE)
-    found = [_integrate(observed[at], expected[at], variance, nodes) for at in parts]
-    return Posterior(*np.hstack(found))
+    return np.hstack([_integrate(observed[at], expected[at], variance, nodes) for at in parts])
 
 
 def _integrate(observed: Floats, expected: Floats, variance: float, nodes: Floats) -> Floats:
