@@ -75,6 +75,17 @@ def test_a_cox_fit_in_a_multistate_model(large):
     assert_allclose(found, np.exp([-0.6, -1.2]), atol=0.008)
 
 
+@pytest.mark.parametrize("method", ["solve", "simulate"])
+def test_causes_that_tie_give_each_profile_its_own_risks(method):
+    model = lexis.MultiState(causes(follow(yearly(60_000, rival=0.3)), "x"))
+    found = model.occupancy({"x": [0, 1]}, 2, method=method, n=50_000, seed=1)
+    for x, rate in enumerate([0.3, 0.6]):
+        gone = -np.expm1(-2 * (rate + 0.3)) / (rate + 0.3)
+        truth = {"Well": np.exp(-2 * (rate + 0.3)), "Ill": rate * gone, "Dead": 0.3 * gone}
+        own = found[found["x"] == x]
+        assert_allclose(own["estimate"], [truth[state] for state in own["state"]], atol=0.008)
+
+
 @pytest.mark.parametrize("name", ["all", "uncensored"])
 def test_fine_gray_is_finegray_with_coxph(name):
     frame, theirs = lexis.datasets.load("mgus2"), r_answers("efron")[name]
@@ -143,10 +154,14 @@ def test_everybody_leaves_in_the_end():
 def test_the_jumps_follow_the_coefficients():
     """The error of a curve beyond that at known coefficients, against offsets moved by hand."""
     lx, start = follow(yearly(400, rival=0.3)), {"z": 2.0}
-    fit, rival = lexis.cox(lx, "z", to_state="Ill"), lexis.cox(lx, "1", to_state="Dead")
+    fit = lexis.cox(lx, "z", to_state="Ill")
 
     def ill(own):
-        return lexis.MultiState([own, rival]).occupancy(start, 3, states="Ill").iloc[0]
+        return (
+            lexis.MultiState({("Well", "Ill"): own, ("Well", "Dead"): 0.3})
+            .occupancy(start, 3, states="Ill")
+            .iloc[0]
+        )
 
     low, known, high = (
         ill(lexis.cox(lx, f"offset({fit.params['z'] + step} * z)", to_state="Ill"))

@@ -178,9 +178,19 @@ def read_start(
     columns = [state, *starts.values(), *(frame[name] for name in telling)]
     profile, first = number_groups(columns, len(frame), sort=False)
     distinct = Profiles(frame.take(first).reset_index(drop=True), take_rows(starts, first))
-    rates = [
-        rate_of(s or 0.0, pair, distinct) for pair, s in zip(scheme.pairs, needed, strict=True)
-    ]
+
+    def rate_for(k: int, profiles: Profiles) -> Rate:
+        def rivals() -> list[Rate]:
+            others = (j for j, origin in enumerate(scheme.origins) if origin == scheme.origins[k])
+            return [
+                rate_of(source, scheme.pairs[j], profiles)
+                for j in others
+                if j != k and isinstance(source := needed[j], RateModel)
+            ]
+
+        return rate_of(needed[k] or 0.0, scheme.pairs[k], profiles).among(rivals)
+
+    rates = [rate_for(k, distinct) for k in range(len(needed))]
     for fit in dict.fromkeys(fits):
         _check_later_arrivals(fit, scheme, needed, set(state.tolist()))
     blocks = parameter_blocks(sources)
@@ -191,8 +201,7 @@ def read_start(
         columns = {name: own.astype(str(frame[name].dtype)) for name, own in values.items()}
         rows = distinct.frame if callable(needed[k]) else distinct.frame[list(used)]
         rows = rows.take(profile).reset_index(drop=True).assign(**columns)
-        profiles = Profiles(rows, take_rows(distinct.starts, profile))
-        return rate_of(needed[k] or 0.0, scheme.pairs[k], profiles)
+        return rate_for(k, Profiles(rows, take_rows(distinct.starts, profile)))
 
     values = {name: distinct.frame[name].to_numpy(float) for name in tracked.names}
     people = Population(

@@ -14,9 +14,13 @@ the equation gives the slope of log h in beta,
 Where people leave in several ways at one time, each way has the share of h that it has of d. Rates
 that compete with these sizes give Aalen and Johansen's estimate. The shares of h are uncorrelated
 to the fourth order in d / n, so each has its share of the variance too.
+
+With covariates the ways out differ between profiles, which one share cannot show. So where such
+ties are many, each fit gives a profile the chance p = 1 - exp(-h r) from its own events alone, and
+`shared_jump` turns the chances of all the ways into jumps that compete.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +32,7 @@ from lexis.models.readings import Readings
 
 CERTAIN = 1e3  # a jump that nobody gets past
 _MOST_ROOT_STEPS = 500
+_MANY_TIES = 0.01  # by which tied exits of other kinds raise the jump at the average event
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,9 @@ class Jumps:
         The increments that the gradient is taken from; the fit's own in the product-limit form.
     gain
         What turns a cluster's influence on the fit's own increments into that on these.
+    alone, has_tied_rivals
+        The part of each increment that is left if the other exits are censorings, and whether
+        that is materially less.
     """
 
     hazard: Floats
@@ -52,6 +60,8 @@ class Jumps:
     mean: Floats
     breslow: Floats
     gain: Floats | float = 1.0
+    alone: Floats | None = None
+    has_tied_rivals: bool = False
 
 
 def fitted_jumps(table: RiskTable, beta: Floats) -> Jumps:
@@ -72,8 +82,23 @@ def competing_jumps(table: RiskTable, beta: Floats, moves: Bools, at_starts: boo
     at_risk = table.at_risk
     ranges, times = at_risk.risk.ranges, at_risk.risk.times
     is_tied = np.abs(times[ranges.stop - 1] - at_risk.exit) <= at_risk.tolerance
-    leaves = moves & is_tied & (ranges.stop > ranges.first) | (at_risk.records.events > 0)
-    return _leaving(table, beta, leaves, at_starts)[0]
+    events = at_risk.records.events > 0
+    leaves = moves & is_tied & (ranges.stop > ranges.first) | events
+    jumps, stay = _leaving(table, beta, leaves, at_starts)
+    if (leaves == events).all():
+        return jumps
+    alone = _leaving(table, beta, events, at_starts)[0].hazard / jumps.hazard
+    counts = at_risk.risk.sum_events(at_risk.records.weights)
+    raised = counts[stay] @ (1 - alone[stay]) / counts.sum()
+    return replace(jumps, alone=alone, has_tied_rivals=bool(raised > _MANY_TIES))
+
+
+def shared_jump(own: Floats, total: Floats) -> Floats:
+    """The jump of a way out with the chance `own`, where all ways have `total`."""
+    is_sure = total > 1 - 1e-12
+    whole = np.where(is_sure, CERTAIN, -np.log1p(-np.where(is_sure, 0.0, total)))
+    jump: Floats = np.divide(own * whole, total, out=0 * own, where=total > 0)
+    return jump
 
 
 def _leaving(table: RiskTable, beta: Floats, leaves: Bools, at_starts: bool) -> tuple[Jumps, Bools]:

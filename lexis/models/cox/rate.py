@@ -1,7 +1,7 @@
 """A Cox fit as a rate model: a cumulative rate that jumps at the event times."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,14 @@ from lexis.models.cox.influence import (
     cluster_scores,
     sandwich_without_records,
 )
-from lexis.models.cox.jumps import CERTAIN, Jumps, competing_jumps, fitted_jumps, product_limit
+from lexis.models.cox.jumps import (
+    CERTAIN,
+    Jumps,
+    competing_jumps,
+    fitted_jumps,
+    product_limit,
+    shared_jump,
+)
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.cox.summation import Baseline, Condensed, Proportional
 from lexis.models.data.setting import Setting
@@ -209,6 +216,7 @@ class CoxRate(Rate):
         self.coefficients, centre = model.width - model.levels, model.centre[:, None]
         self._group = None if rows is None else self._design.on(rows, len(stratum)).groups()
         self._fixed = self._relative = None
+        self._rivals: Sequence[CoxRate] = ()
         if rows is None:
             self._fixed = np.zeros(len(stratum)) - centre
         elif not self._design.scales:
@@ -222,6 +230,28 @@ class CoxRate(Rate):
                     model.solution.beta @ self._fixed + model.frailty.effect(self._group)
                 )
         self._running = np.append(0.0, np.cumsum(model.jumps.hazard))
+
+    def among(self, rivals: Callable[[], Sequence[Rate]]) -> Rate:
+        """Where ties are many, each profile's jumps depend on its other Cox rates on this scale."""
+        if not self._model.jumps.has_tied_rivals:
+            return self
+        tied = [r for r in rivals() if isinstance(r, CoxRate) and r.scales[0] == self.scales[0]]
+        other = copy.copy(self)
+        if tied:
+            vars(other).update(_rivals=tied, _relative=None)
+        return other
+
+    def chances(self, stays: Stays, stay: Ints, times: Floats) -> Floats:
+        """The chance of this event at some times in stays, from its own jumps alone."""
+        risk, tolerance = self._at_risk.risk, self._at_risk.tolerance
+        stratum, slot = self._stratum[stays.profile[stay]], np.zeros_like(stay)
+        for s in np.unique(stratum).tolist():
+            slots, own = risk.slots_of(s), stratum == s
+            slot[own] = slots.start + count_up_to(risk.times[slots], times[own], tolerance) - 1
+        met = (slot >= 0) & (risk.strata[slot] == stratum) & (risk.times[slot] >= times - tolerance)
+        size, alone = np.zeros(len(stay)), self._model.jumps.alone
+        size[met] = self._own_jumps(stays, stay[met], slot[met])[0]
+        return -np.expm1(-size * (1.0 if alone is None else alone[slot]))
 
     def increments(self, stays: Stays, length: Length = "short") -> Increments:
         """Each jump within each stay. One that goes past the follow-up ends in a missing one."""
@@ -378,6 +408,14 @@ class CoxRate(Rate):
         return first, stop, past
 
     def _jumps(self, stays: Stays, stay: Ints, slot: Ints) -> tuple[Floats, Slopes]:
+        size, slopes = self._own_jumps(stays, stay, slot)
+        if self._rivals:
+            times = self._at_risk.risk.times[slot]
+            own, *others = (rate.chances(stays, stay, times) for rate in (self, *self._rivals))
+            size = shared_jump(own, own + sum(others))
+        return size, slopes
+
+    def _own_jumps(self, stays: Stays, stay: Ints, slot: Ints) -> tuple[Floats, Slopes]:
         jumps, solution = self._model.jumps, self._model.solution
         x, frailty = self._columns(stays, stay, slot), self._model.frailty
         group = None if self._group is None else self._group[stays.profile[stay]]

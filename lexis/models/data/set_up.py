@@ -121,7 +121,9 @@ class ModelData:
             self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
         example = take_rows(rows.examples(), slice(0, 1))
         sample = numbers_of(self._some_persons(records), design.types)
-        setting = Setting(design, self.account, self.transitions, example, self.cluster, sample=sample)
+        setting = Setting(
+            design, self.account, self.transitions, example, self.cluster, sample=sample
+        )
         setting.refuse_pooled_clocks()
         return setting
 

@@ -192,6 +192,10 @@ class Rate(ABC):
         """The gradient of the log rate where each stay ends. A known rate has no columns."""
         return Slopes(np.zeros(len(stays), dtype=int), np.empty((0, len(stays))))
 
+    def among(self, rivals: "Callable[[], Sequence[Rate]]") -> "Rate":
+        """The rate beside the other ways out of its state, which only tied jumps depend on."""
+        return self
+
     def level_of(self, slot: Ints) -> Ints:
         """The place of each slot among the `levels`, which may be fewer."""
         return slot
