@@ -81,7 +81,7 @@ REFUSED = {
     ),
     "'lex_state' changes": lambda: residuals(
         studies.follow("mgus2").add_clock("ill", since="Ill").query("lex_id < 200"),
-        "ill",
+        "ill + I(ill > 0)",
         scale="t",
     ),
     "must come from": lambda: lexis.pseudo_residuals(MODELS["fine_gray"](LX, "a"), LX, 1),
