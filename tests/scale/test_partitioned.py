@@ -100,6 +100,25 @@ def test_a_fit_to_partitions_knows_what_changes(folder):
         )
 
 
+def test_a_fit_to_partitions_knows_of_recurrence_and_of_derived_columns(folder):
+    def with_square(rows):
+        return build(rows).assign(bmi2=lambda d: d["bmi"] ** 2)
+
+    fit = lexis.poisson(lexis.Partitioned(dd.read_parquet(folder), with_square), "bmi + bmi2")
+    with pytest.raises(LexisError, match="'bmi2' is a function of 'bmi'"):
+        fit.effect("bmi")
+    assert 0 < fit.survival({"bmi": 25, "bmi2": 625}, 1)["estimate"].item() < 1
+
+    def recurring(rows):
+        times = {"entry": {"t": "start"}, "exit": {"t": "stop"}}
+        return lexis.Lexis(rows, **times, exit_state="again", recurrent=[True], id="id")
+
+    rows = lexis.datasets.load("bladder1").query("stop > start").eval("again = status == 1")
+    parts = dd.from_pandas(rows.set_index("id", drop=False).rename_axis(None), npartitions=2)
+    with pytest.raises(LexisError, match=r"at risk again after the event \(\d+ persons"):
+        lexis.poisson(lexis.Partitioned(parts, recurring), "1").survival({}, 10)
+
+
 def test_tables(people, partitioned):
     lx = build(people)
     assert partitioned.states == lx.states and partitioned.absorbing == lx.absorbing

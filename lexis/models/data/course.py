@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.fields import add_fields
 from lexis.followup.constancy import value_changes
 from lexis.followup.records import FollowUp, State
@@ -35,6 +35,8 @@ class Course:
         The covariates that change during follow-up.
     set_on_arrival
         Those that get their value when a person comes to the states at risk, as age at illness.
+    again
+        In partitions, the number of persons who are `at_risk_again`.
     """
 
     late: frozenset[str] = frozenset()
@@ -47,6 +49,7 @@ class Course:
     first_states: frozenset[State] = frozenset()
     changing: frozenset[str] = frozenset()
     set_on_arrival: frozenset[str] = frozenset()
+    again: int = 0
 
     __add__ = add_fields
 
@@ -143,3 +146,24 @@ def _set_on_arrival(
         if is_missing_before(name)
         or any(copies(selection.columns[name], follow_up.start(s)) for s in follow_up.layout.scales)
     ]
+
+
+def at_risk_again(selection: Selection, tolerance: float, ignored: str | None = None) -> Ints:
+    """The records with an event after which the person goes on as if there had been none.
+
+    A model that knows of earlier events, by a state, a clock or a covariate, has no such records.
+    """
+    rows = np.flatnonzero(selection.at_risk)
+    ended, after = rows[:-1], rows[1:]
+    person = np.cumsum(selection.first_of_person)
+    again = (selection.event_rows[ended] > 0) & (person[ended] == person[after])
+    ended, after = ended[again], after[again]
+    alike = np.ones(len(ended), dtype=bool)
+    for name, values in selection.columns.items():
+        if name != ignored:
+            alike &= np.asarray(values[ended] == values[after], dtype=bool)
+    for start in selection.starts.values():
+        reached = start[ended] + selection.duration[ended] - tolerance
+        alike &= (start[after] >= reached) | np.isnan(start[after])
+    found: Ints = ended[alike]
+    return found

@@ -19,6 +19,7 @@ from lexis.formula.learn import Intercept, learn_design
 from lexis.formula.parse import Formula
 from lexis.models.data.account import Account, account_for
 from lexis.models.data.batches import RecordBatch
+from lexis.models.data.course import at_risk_again
 from lexis.models.data.derived import numbers_of
 from lexis.models.data.offsets import OffsetSpread
 from lexis.models.data.selection import Needs, Selection, select_follow_up
@@ -254,7 +255,10 @@ def _along_records(
 
 def _look(transitions: Transitions, needs: Needs, part: FollowUp) -> tuple[Account, RecordBatch]:
     selection = select_follow_up(part, transitions, needs)
-    return account_for(selection, part), selection.examples().detached()
+    account, ids = account_for(selection, part), selection.ids
+    again = len(set(ids[at_risk_again(selection, part.layout.tolerance)]))
+    account = replace(account, course=replace(account.course, again=again))
+    return account, selection.examples().detached()
 
 
 def _on_part(

@@ -12,6 +12,7 @@ from lexis.core.chunks import even_slices
 from lexis.core.errors import LexisError, listing
 from lexis.formula.columns import take_rows
 from lexis.models.data.batches import clock_readings
+from lexis.models.data.course import at_risk_again
 from lexis.models.data.selection import Selection
 from lexis.models.data.setting import Setting
 from lexis.models.poisson.parameters import PoissonParameters
@@ -72,23 +73,11 @@ class PoissonRateModel(RateModel):
             )
 
     def _ids_at_risk_again(self) -> Any:
-        """A model that knows of earlier events, by a state, a clock or a covariate, has none."""
         held, transitions = self.held, self.setting.transitions
         if held is None or transitions is None:
             return ()
-        rows = np.flatnonzero(held.at_risk)
-        ended, after = rows[:-1], rows[1:]
-        person = np.cumsum(held.first_of_person)
-        again = (held.event_rows[ended] > 0) & (person[ended] == person[after])
-        ended, after = ended[again], after[again]
-        alike = np.ones(len(ended), dtype=bool)
-        for name, values in held.columns.items():
-            if name != self.parameters.model.excess:
-                alike &= np.asarray(values[ended] == values[after], dtype=bool)
-        for start in held.starts.values():
-            reached = start[ended] + held.duration[ended] - transitions.layout.tolerance
-            alike &= (start[after] >= reached) | np.isnan(start[after])
-        return held.ids[ended[alike]]
+        excess = self.parameters.model.excess
+        return held.ids[at_risk_again(held, transitions.layout.tolerance, excess)]
 
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "_PoissonRate":
         """The rate for the profiles in `frame`."""

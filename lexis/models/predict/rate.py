@@ -326,14 +326,17 @@ class RateModel(Holder, ABC):
     @cached_property
     def at_risk_again(self) -> str:
         """Names those who go on after an event as if they had had none; nothing if none do."""
-        return name_ids(ids) if len(ids := self._ids_at_risk_again()) else ""
+        return name_ids(ids) if len(ids := self._ids_at_risk_again()) else self._number_again()
+
+    def _number_again(self) -> str:
+        persons = len(set(self._ids_at_risk_again())) or self.setting.account.course.again
+        return count(persons, "person") if persons else ""
 
     def _ids_at_risk_again(self) -> Any:
         return ()
 
     def _in_pickle(self) -> dict[str, Any]:
-        persons = len(set(self._ids_at_risk_again()))
-        return super()._in_pickle() | {"at_risk_again": count(persons, "person") if persons else ""}
+        return super()._in_pickle() | {"at_risk_again": self._number_again()}
 
     def variance_by_slot(self, gradient: Floats) -> Floats:
         """As `variance`, for gradients with a column for each slot in place of each level."""
