@@ -93,3 +93,31 @@ def random_cohort(seed, n=150):
 def follow(frame, **options):
     """The follow-up of a `random_cohort` frame, on the scale `t`."""
     return lexis.Lexis(frame, entry={"t": "t0"}, exit={"t": "t1"}, exit_state="event", **options)
+
+
+def recurrent(seed, n=300, rate=0.5, ratio=1.0, variance=1.0):
+    """A frame of recurrent events, with a gamma frailty, an exposure `x` and an age at entry."""
+    rng = np.random.default_rng(seed)
+    x, end = np.arange(n) % 2, rng.uniform(2, 8, n)
+    counts = rng.poisson(rate * ratio**x * rng.gamma(1 / variance, variance, n) * end)
+    person = np.repeat(np.arange(n), counts + 1)
+    is_last = np.append(np.diff(person) > 0, True)
+    stop = np.where(is_last, 1.0, rng.random(len(person))) * end[person]
+    stop = stop[np.lexsort((stop, person))]
+    start = np.where(np.roll(is_last, 1), 0.0, np.roll(stop, 1))
+    columns = {"x": x, "z": rng.normal(size=n), "born": rng.uniform(50, 62, n)}
+    frame = pd.DataFrame({"id": person, "t0": start, "t1": stop, "event": 1 - is_last})
+    return frame.assign(**{name: values[person] for name, values in columns.items()})
+
+
+def follow_recurrent(frame):
+    """The follow-up of a `recurrent` frame, on the scales `t` and `age`. The event is "Fall"."""
+    return lexis.Lexis(
+        frame.assign(age0=frame["born"] + frame["t0"]),
+        entry={"t": "t0", "age": "age0"},
+        exit={"t": "t1"},
+        exit_state="event",
+        states={0: "Well", 1: "Fall"},
+        recurrent="Fall",
+        id="id",
+    )

@@ -31,7 +31,7 @@ lx.summary(by="treatment")
 #
 # The Andersen-Gill model is Cox's model for the rate among those alive, on the scale `t`. It treats
 # a patient's recurrences as independent, which they are not: some patients have many. Errors by
-# person allow for that.
+# person allow for that, and are the default.
 #
 # The Prentice-Williams-Peterson model compares only patients who have had equally many recurrences,
 # here on the gap scale.
@@ -46,9 +46,9 @@ def cox(**options):
 
 
 models = {
-    "Andersen-Gill, naive errors": cox(scale="t"),
-    "Andersen-Gill": cox(scale="t", cluster="lex_id"),
-    "Gap time, by episode": cox(scale="gap", strata="episode", cluster="lex_id"),
+    "Andersen-Gill, naive errors": cox(scale="t", robust=False),
+    "Andersen-Gill": cox(scale="t"),
+    "Gap time, by episode": cox(scale="gap", strata="episode"),
 }
 ratios = pd.concat(models, names=["model", "term"]).reset_index()
 ax = lexis.plot.forest(ratios.assign(term=ratios["term"].str.extract(r"T\.(\w+)")[0]))
@@ -66,7 +66,6 @@ both = lexis.poisson(
     lx,
     "ns(t, df=2) + ns(gap, df=3) + treatment + number + episode",
     to_state="Recurrence",
-    cluster="lex_id",
 )
 both.ratios(["episode", "treatment"])
 

@@ -14,6 +14,7 @@ from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.partitioned import Partitioned
+from lexis.models.small_sample import FEW_CLUSTERS
 
 _FUTURE = ["lex_dur", "lex_next"]
 
@@ -36,7 +37,8 @@ class Cohort:
         if self.clusters is None:
             return (influence / self.copies) @ influence.T
         influence = sum_by(self.clusters, influence, int(self.clusters.max()) + 1)
-        return influence @ influence.T
+        size = influence.shape[1]
+        return influence @ influence.T * (size / (size - 1) if 1 < size < FEW_CLUSTERS else 1)
 
 
 def read_cohort(

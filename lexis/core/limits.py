@@ -8,19 +8,22 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper")
 SMALLEST_P = 1e-300  # stands for all that are smaller, which would round to 0
 Estimate: TypeAlias = dict[str, Floats]
+# The degrees of freedom of standard errors: infinite for normal limits, and NaN for none.
+Degrees: TypeAlias = Floats | float
 
 
 @dataclass(frozen=True)
 class TestResult:
     """A chi-squared test: its `statistic`, degrees of freedom `df`, and `pvalue`.
 
-    A p-value is never 0: one below 1e-300 is given as 1e-300.
+    With few clusters the p-value is from Hotelling's distribution, which allows for the error of
+    the covariance. A p-value is never 0: one below 1e-300 is given as 1e-300.
     """
 
     __test__ = False  # not a test case, whatever pytest makes of the name
@@ -49,10 +52,19 @@ class ApproximateTest(TestResult):
         return f"TestResult({shown}; approximate)"
 
 
-def chi_squared_test(statistic: float, df: int) -> TestResult:
-    """Refer `statistic` to the chi-squared distribution."""
-    pvalue = scipy.special.chdtrc(df, max(statistic, 0.0)) if df else np.nan
-    return TestResult(float(statistic), int(df), float(pvalue))
+def chi_squared_test(statistic: float, df: int, of_variance: float = np.inf) -> TestResult:
+    """Refer `statistic` to the chi-squared distribution, or to Hotelling's."""
+    return TestResult(float(statistic), int(df), upper_tail(statistic, df, of_variance))
+
+
+def upper_tail(statistic: float, df: float, of_variance: float = np.inf) -> float:
+    """The p-value of a Wald statistic whose covariance has `of_variance` degrees of freedom."""
+    statistic, left = max(statistic, 0.0), of_variance - df + 1
+    if not (df and left > 0):
+        return np.nan
+    if np.isinf(of_variance):
+        return float(scipy.special.chdtrc(df, statistic))
+    return float(scipy.special.fdtrc(df, left, statistic * left / (of_variance * df)))
 
 
 def frame_of_tests(tests: Mapping[str, TestResult]) -> pd.DataFrame:
@@ -61,11 +73,12 @@ def frame_of_tests(tests: Mapping[str, TestResult]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=list(tests), columns=["statistic", "df", "pvalue"])
 
 
-def two_sided_pvalues(estimate: Floats, se: Floats) -> Floats:
+def two_sided_pvalues(estimate: Floats, se: Floats, df: Degrees = np.inf) -> Floats:
     """Those of Wald tests that each estimate is 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        pvalues: Floats = 2 * scipy.special.ndtr(-np.abs(estimate / se))
-    return np.maximum(pvalues, SMALLEST_P)
+        below = -np.abs(estimate / se)
+    pvalues = 2 * np.where(np.isinf(df), scipy.special.ndtr(below), scipy.special.stdtr(df, below))
+    return np.asarray(np.maximum(pvalues, SMALLEST_P))
 
 
 def tail_probability(level: float) -> float:
@@ -80,49 +93,93 @@ def normal_quantile(level: float) -> float:
     return float(-scipy.special.ndtri(tail_probability(level)))
 
 
-def plain_limits(estimate: Floats, se: Floats, level: float) -> Estimate:
+def t_quantile(level: float, df: Degrees) -> Degrees:
+    """The same for t distributions."""
+    if np.isinf(df).all():
+        return normal_quantile(level)
+    distinct, each = np.unique(df, return_inverse=True)
+    quantiles = -scipy.special.stdtrit(distinct, tail_probability(level))
+    quantiles[np.isinf(distinct)] = normal_quantile(level)
+    return np.asarray(quantiles[each].reshape(np.shape(df)))
+
+
+def known_errors(se: Floats, df: Degrees) -> Floats:
+    """Standard errors, missing where they have no degrees of freedom."""
+    return np.where(np.isnan(df), np.nan, se)
+
+
+def plain_limits(estimate: Floats, se: Floats, level: float, df: Degrees = np.inf) -> Estimate:
     """Limits symmetric about the estimate."""
-    margin = normal_quantile(level) * se
+    se = known_errors(se, df)
+    margin = t_quantile(level, df) * se
     return {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
 
 
-def exp_limits(log_estimate: Floats, log_se: Floats, level: float) -> Estimate:
+def exp_limits(
+    log_estimate: Floats, log_se: Floats, level: float, df: Degrees = np.inf
+) -> Estimate:
     """A rate or ratio, from its logarithm and the standard error of that."""
     with np.errstate(over="ignore", invalid="ignore"):
-        limits = {k: np.exp(v) for k, v in plain_limits(log_estimate, log_se, level).items()}
-        limits["se"] = limits["estimate"] * log_se
+        limits = {k: np.exp(v) for k, v in plain_limits(log_estimate, log_se, level, df).items()}
+        limits["se"] = limits["estimate"] * known_errors(log_se, df)
     return limits
 
 
-def log_limits(estimate: Floats, se: Floats, level: float) -> Estimate:
+def log_limits(estimate: Floats, se: Floats, level: float, df: Degrees = np.inf) -> Estimate:
     """Limits of a positive quantity, symmetric on the log scale. Zero has the limits 0 and 0."""
+    se = known_errors(se, df)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        factor = np.exp(normal_quantile(level) * np.where(se == 0, 0.0, se / estimate))
+        factor = np.exp(t_quantile(level, df) * np.where(se == 0, 0.0, se / estimate))
         lower, upper = estimate / factor, estimate * factor
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
-def probability_limits(estimate: Floats, se: Floats, level: float) -> Estimate:
+def probability_limits(
+    estimate: Floats, se: Floats, level: float, df: Degrees = np.inf
+) -> Estimate:
     """Limits of a probability, symmetric on the log(-log) scale and so within [0, 1]."""
-    inside = (estimate > 0) & (estimate < 1)
+    se, inside = known_errors(se, df), (estimate > 0) & (estimate < 1)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         spread = np.where(inside, se / (estimate * -np.log(estimate)), 0 * se)
-        power = np.exp(normal_quantile(level) * spread)
+        power = np.exp(t_quantile(level, df) * spread)
         bounded = np.clip(estimate, 0, 1)
         lower, upper = bounded**power, bounded ** (1 / power)
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
-def survival_limits(cumulative: Floats, se: Floats, level: float) -> Estimate:
+def survival_limits(cumulative: Floats, se: Floats, level: float, df: Degrees = np.inf) -> Estimate:
     """exp(-cumulative rate), with the limits of the cumulative rate carried over."""
-    limits = log_limits(cumulative, se, level)
+    limits = log_limits(cumulative, se, level, df)
     survival = np.exp(-cumulative)
     return {
         "estimate": survival,
-        "se": survival * se,
+        "se": survival * limits["se"],
         "lower": np.exp(-limits["upper"]),
         "upper": np.exp(-limits["lower"]),
     }
+
+
+def none_in(persons: Floats | Ints | float, level: float) -> Floats:
+    """The exact upper limit of a risk after no event in so many persons; missing for nobody."""
+    with np.errstate(divide="ignore"):
+        bound = -np.expm1(np.log(tail_probability(level)) / np.asarray(persons, dtype=float))
+    return np.where(np.asarray(persons) > 0, bound, np.nan)
+
+
+def with_width(
+    limits: Estimate, is_open: Any, most: Floats | float = np.inf, reach: Floats | float = np.nan
+) -> Estimate:
+    """Mend limits of no width, as before the first event, where the value `is_open` to doubt.
+
+    An estimate of 0 gets the upper limit `reach`, and one of `most` a lower limit so far below. Any
+    other gets none.
+    """
+    estimate, lower, upper = (limits[name] for name in ("estimate", "lower", "upper"))
+    flat, is_least, is_most = (lower == upper) & is_open, estimate == 0, estimate >= most
+    with np.errstate(invalid="ignore"):
+        lower = np.where(flat & ~is_least, np.where(is_most, most - reach, np.nan), lower)
+    upper = np.where(flat & ~is_most, np.where(is_least, reach, np.nan), upper)
+    return limits | {"lower": lower, "upper": upper}
 
 
 def poisson_limits(events: Floats, denominator: Floats, level: float) -> Estimate:

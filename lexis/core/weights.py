@@ -12,6 +12,9 @@ from lexis.core.errors import LexisError
 
 # The column of a table whose events are weighted sums, and so not Poisson counts.
 EVENT_VARIANCE = "event_variance"
+# That of a table whose events are counts, but have a sandwich variance by person.
+ROBUST_VARIANCE = "robust_variance"
+VARIANCES = (EVENT_VARIANCE, ROBUST_VARIANCE)
 
 
 @dataclass(frozen=True)
@@ -68,3 +71,24 @@ class Weights:
                 "sampling_weights."
             )
         return whole
+
+
+def by_person(robust: Any, repeated: bool, sampled: bool = False) -> bool:
+    """Read `robust=`, whose default depends on whether anybody has several events."""
+    if robust is not None and not isinstance(robust, bool | np.bool_):
+        raise LexisError(f"robust must be True, False or None, not {robust!r}.")
+    if sampled and robust is not None and not robust:
+        raise LexisError(
+            "robust=False takes weights as counts of people, which sampling_weights are not. "
+            "Leave robust out, for errors by person."
+        )
+    return repeated or sampled if robust is None else bool(robust)
+
+
+def changing_copies(who: str) -> LexisError:
+    """For errors by person, under frequency weights that change in the follow-up of `who`."""
+    return LexisError(
+        "Standard errors by person need to know which copies are the same person, but "
+        f"frequency_weights change during follow-up ({who}). Repeat the rows under new ids; or "
+        "give sampling_weights, if a row is one person; or robust=False."
+    )

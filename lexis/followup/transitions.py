@@ -232,3 +232,14 @@ def _named(layout: Layout, states: Any, argument: str) -> tuple[State, ...]:
     if not codes:
         raise LexisError(f"{argument} is empty. Choose from {listing(layout.states, 15)}.")
     return tuple(layout.states[code] for code in codes)
+
+
+def has_repeats(follow_up: FollowUp, events: Bools, by_destination: bool) -> bool:
+    """Whether anybody has two of the marked events, or two that lead to the same state."""
+    rows = np.flatnonzero(events & np.append(~follow_up.first_of_person[1:], False))
+    if not len(rows):  # every event ends its person's follow-up
+        return False
+    keys = follow_up.person[events].astype(np.int64)
+    if by_destination:
+        keys = np.sort(keys * len(follow_up.layout.states) + follow_up.next_state[events])
+    return bool((keys[1:] == keys[:-1]).any())

@@ -16,7 +16,7 @@ from lexis.core.pickling import MOST_STEPS, RECORDS, Pickled
 from lexis.core.progress import progress_bar, report_progress
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.tolerance import count_up_to, distinct_times
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.marginal.additive import Additive, invert_risk_sets
@@ -31,7 +31,6 @@ from lexis.models.newton import typical_values
 from lexis.models.summary import Summary, summary_of, table_of_tests
 from lexis.models.wald import wald_test
 from lexis.nonparametric.positions import Axis
-from lexis.nonparametric.report import by_person
 
 
 class AalenFit(Pickled):
@@ -111,6 +110,9 @@ class AalenFit(Pickled):
         estimate[:, past] = variance[:, past] = np.nan
         term = pd.Categorical.from_codes(np.arange(len(names)).repeat(len(at)), pd.Index(names))
         limits = plain_limits(estimate.ravel(), np.sqrt(variance).ravel(), level)
+        # Before the first event nothing bounds an effect, but at the start it is 0.
+        unseen = np.tile((position[each] == 0) & (at > self._start + self._tolerance), len(names))
+        limits |= {end: np.where(unseen, np.nan, limits[end]) for end in ("lower", "upper")}
         frame = estimate_frame({"time": np.tile(at, len(names)), "term": term}, limits)
         if times is None:
             frame.attrs["steps"] = True
@@ -154,7 +156,7 @@ class AalenFit(Pickled):
             f"{count(self._events, 'event')} where the design has full rank"
             + (f", and {self._later_events:,} later ones left out" if self._later_events else ""),
             "Weights": setting.account.kind_of_weights,
-            "Errors": "sandwich, by lex_id" if setting.cluster else "",
+            "Errors": "sandwich, by lex_id" if setting.cluster else "model-based",
             "Meaning": "the slope of a cumulative effect is a rate difference, not a ratio.",
         }
         design, order = setting.design, []

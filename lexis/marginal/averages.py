@@ -33,8 +33,11 @@ def means_over(
     times: Floats,
     measure: Measure,
     is_asked: bool = True,
-) -> Iterator[tuple[Floats, Floats]]:
-    """For each time: the (scenarios, people) values, and the covariance of their weighted means."""
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each time: the (scenarios, people) values, and the covariance of their weighted means.
+
+    Also its degrees of freedom, as in `Standardised`.
+    """
     unknown = model.unknown(np.unique([p.stratum for p in scenarios]), times, is_asked)
     is_open = np.array([np.isnan(people.relative).any() for people in scenarios])
     for k, time in enumerate(times.tolist()):
@@ -43,10 +46,12 @@ def means_over(
         for s in (known := np.flatnonzero(~is_open & ~unknown[:, k].any()).tolist()):
             values[s], by_step, by_coefficient = measure(model, scenarios[s], weights, time)
             derivatives.append((by_step, by_coefficient))
+        df = np.full(covariance.shape, np.inf)
         if known:
+            df[np.ix_(known, known)] = model.degrees(derivatives)
             covariance[np.ix_(known, known)] = model.covariance(derivatives)
         report_progress(k + 1, len(times))
-        yield values, covariance
+        yield values, covariance, df
 
 
 def by_then(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:

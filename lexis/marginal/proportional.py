@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, sum_by
 from lexis.core.chunks import single_threaded_blas
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import Ties
@@ -29,9 +29,10 @@ from lexis.marginal.sampling import Sample, weigh_persons
 from lexis.marginal.support import Support
 from lexis.marginal.weighted_model import Baseline, WeightedModel
 from lexis.marginal.weights import Outcomes, WeightedRisk, weigh
-from lexis.models.clusters import Cases, check_sandwich
+from lexis.models.clusters import warn_of_lone_clusters, with_errors_chosen
 from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.likelihood import RiskSums
+from lexis.models.cox.sandwich import Clustered, sandwiched
 from lexis.models.cox.solve import climb
 from lexis.models.cox.strata import Strata, read_grouping
 from lexis.models.data.level_counts import count_levels
@@ -56,6 +57,7 @@ class _Request:
     censoring: Any
     weighting: Weights | None
     cluster: str | None
+    small_sample: bool
     ties: Ties = "breslow"
 
 
@@ -71,6 +73,7 @@ def fine_gray(
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
+    small_sample: bool = True,
     progress: bool = True,
 ) -> FineGrayFit:
     """Model the cumulative incidence of one event, given competing ones (Fine and Gray 1999).
@@ -104,6 +107,8 @@ def fine_gray(
         Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
     cluster
         A column, such as the family or the centre, to sum the sandwich errors by.
+    small_sample
+        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits.
     progress
         Whether long work shows a progress bar.
 
@@ -142,7 +147,7 @@ def fine_gray(
     rivals = dead_ends(study, causes)
     study = until_first(study, causes + rivals)
     require_unbroken(study, "the Fine-Gray model")
-    request = _Request(formula, strata, censoring, weighting, cluster, ties)
+    request = _Request(formula, strata, censoring, weighting, cluster, small_sample, ties)
     with progress_bar("Fine-Gray model", progress):
         return _fit(FineGrayFit, study, request, causes, rivals)
 
@@ -158,6 +163,7 @@ def ghosh_lin(
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
+    small_sample: bool = True,
     progress: bool = True,
 ) -> GhoshLinFit:
     """Model the mean number of events per person, given that people die (Ghosh and Lin 2002).
@@ -175,7 +181,7 @@ def ghosh_lin(
         A patsy right-hand side, of covariates that are fixed for each person.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
-    scale, strata, censoring, frequency_weights, sampling_weights, cluster, progress
+    scale, strata, censoring, frequency_weights, sampling_weights, cluster, small_sample, progress
         As for `fine_gray`.
 
     See Also
@@ -204,7 +210,7 @@ def ghosh_lin(
     study, counted = read_counts(follow_up, to_state, scale)
     common_origin(study, "the Ghosh-Lin model")
     fatal = study.codes(follow_up.layout.absorbing)
-    request = _Request(formula, strata, censoring, weighting, cluster)
+    request = _Request(formula, strata, censoring, weighting, cluster, small_sample)
     with progress_bar("Ghosh-Lin model", progress):
         return _fit(GhoshLinFit, study, request, counted, fatal)
 
@@ -241,7 +247,8 @@ def _fit(
             persons, outcomes, apart, candidates, study.scale, request.ties == "efron"
         )
         copies = float(persons.records.weights.mean()) if setting.account.are_copies else None
-        parameters, sums, dfbeta = _estimate(setting, x, risk, sample, request.ties, copies)
+        setting = with_errors_chosen(setting, None, request.small_sample)
+        parameters, sums, dfbeta, sample = _estimate(setting, x, risk, sample, request.ties, copies)
     counts = count_levels(setting.design, persons.data.selection.records(), by)
     setting = replace(setting, counts=counts)
     baseline = Baseline.of(risk, sums, sample)
@@ -297,8 +304,11 @@ def _outcomes(
 
 def _estimate(
     setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample, ties: str, copies: float | None
-) -> tuple[Parameters, RiskSums, Floats]:
-    """The coefficients of centred columns, the sums there, and the parts of their error."""
+) -> tuple[Parameters, RiskSums, Floats, Sample]:
+    """The coefficients of centred columns, the sums there, and the parts of their error.
+
+    The sample comes back with any reduction of the sandwich's bias.
+    """
     design, names, cases = setting.design, setting.design.names, risk.outcomes.event_person
     everybody, slots = [(slice(None), risk)], slice(0, risk.size)
     block = RiskBlock(
@@ -313,17 +323,16 @@ def _estimate(
         offsets=design.offsets,
     )
     sums = RiskSums(block, solution.beta)
-    scores = sample.parts(person_scores(risk, sums)) / unit
-    sandwich = solution.with_meat(scores @ scores.T)
-
-    def at_events() -> Cases:
-        assert sample.clusters is not None
-        return sums.schoenfeld() * np.sqrt(block.event_weights), sample.clusters[cases]
-
-    clustered = None if sample.clusters is None else at_events
-    check_sandwich(setting, sample.size, solution, sandwich.covariance, clustered)
+    cluster = np.arange(x.shape[1]) if sample.clusters is None else sample.clusters
+    scores = sum_by(cluster, person_scores(risk, sums) * sample.weights / unit, cluster.max() + 1)
+    draws = sample.copies if sample.clusters is None else np.ones(scores.shape[1])
+    strata = risk.outcomes.stratum
+    records = Clustered(lambda: [sums], cluster, strata, draws, risk.slots.strata, len(cases), unit)
+    found = sandwiched(setting, solution, scores, records)
+    sample = replace(sample, inflation=(found.factors * np.sqrt(draws))[cluster])
     solution.warn_of_faults(names)
     finite = np.flatnonzero(np.isfinite(solution.estimates()[0]) & solution.estimated)
     columns = np.vstack([np.ones(x.shape[1]), x[finite]])
     Support(columns, ["Intercept", *(names[j] for j in finite)], 1).refuse_lone_persons()
-    return Parameters(names, sandwich), sums, solution.covariance @ scores
+    warn_of_lone_clusters(setting, found.solution)
+    return Parameters(names, found.solution), sums, found.dfbeta, sample

@@ -8,12 +8,20 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.columns import require_one_row_each
 from lexis.core.errors import LexisError, count, listing
-from lexis.core.limits import Estimate, estimate_frame, log_limits, tail_probability
+from lexis.core.limits import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    log_limits,
+    tail_probability,
+    with_width,
+)
 from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar
 from lexis.marginal.averages import by_then, means_over
 from lexis.marginal.reporting import described_on, wants_average
 from lexis.marginal.weighted_model import People, WeightedModel
+from lexis.models.clusters import describe_errors
 from lexis.models.cox.strata import Strata
 from lexis.models.fit import Fit
 from lexis.models.predict.profiles import Profiles
@@ -43,6 +51,9 @@ class WeightedFit(Fit):
         at = model.times(times) if is_asked else model.own_times(people.stratum, average)
         with progress_bar(self._title, progress):
             frame = (self._mean if average else self._each)(people, at, is_asked, level)
+        is_open = frame["time"].to_numpy() > model.baseline.origin + model.baseline.tolerance
+        limits = {name: frame[name].to_numpy() for name in ESTIMATE_COLUMNS}
+        frame = frame.assign(**with_width(limits, is_open, 1.0 if model.is_risk else np.inf))
         if not is_asked:
             frame.attrs["steps"] = True
         quantity = "cumulative incidence" if model.is_risk else "mean number of events"
@@ -51,10 +62,10 @@ class WeightedFit(Fit):
     def _each(self, people: People, at: Floats, is_asked: bool, level: float) -> pd.DataFrame:
         model, (size, columns) = self._model, people.frame.shape
         require_curves(size, len(at), columns + len(model.centre) / len(at))
-        value, se = model.cumulative(people, at)
+        value, se, df = model.cumulative(people, at)
         past = model.unknown(people.stratum, at, is_asked)
         value[past] = se[past] = np.nan
-        limits = self._limits(value.ravel(), se.ravel(), level)
+        limits = self._limits(value.ravel(), se.ravel(), level, df.ravel())
         frame = estimate_frame(Profiles(people.frame).identify(at), limits)
         return frame if is_asked or not past.any() else frame[~past.ravel()].reset_index(drop=True)
 
@@ -62,18 +73,18 @@ class WeightedFit(Fit):
         require_one_row_each(people.frame, "new")
         weights = np.full(len(people.frame), 1 / len(people.frame))
         found = means_over(self._model, [people], weights, at, by_then, is_asked)
-        value, se = np.array([(each.mean(), np.sqrt(variance[0, 0])) for each, variance in found]).T
+        value, se, df = np.array([(each.mean(), v[0, 0] ** 0.5, n[0, 0]) for each, v, n in found]).T
         if self._model.is_risk:
             value = np.minimum(value, 1 - np.finfo(float).epsneg)
             value, se = -np.log1p(-value), se / (1 - value)
-        return estimate_frame({"time": at}, self._limits(value, se, level))
+        return estimate_frame({"time": at}, self._limits(value, se, level, df))
 
-    def _limits(self, cumulative: Floats, se: Floats, level: float) -> Estimate:
-        limits = log_limits(cumulative, se, level)
+    def _limits(self, cumulative: Floats, se: Floats, level: float, df: Floats) -> Estimate:
+        limits = log_limits(cumulative, se, level, df)
         if not self._model.is_risk:
             return limits
         risks = {name: -np.expm1(-values) for name, values in limits.items()}
-        return risks | {"se": np.exp(-cumulative) * se}
+        return risks | {"se": np.exp(-cumulative) * limits["se"]}
 
     @property
     def _strata(self) -> tuple[str, ...]:
@@ -96,6 +107,7 @@ class WeightedFit(Fit):
 
     def _facts(self) -> dict[str, str]:
         model, baseline = self._model, self._model.baseline
+        errors = describe_errors(model.setting, model.parameters.solution)
         dead = count(baseline.deaths, "person")
         late = ", with late entry and Geskus's weights" if baseline.has_late_entry else ""
         return super()._facts() | {
@@ -104,8 +116,7 @@ class WeightedFit(Fit):
             "Ties": self._ties,
             "Strata": _levels(model.strata),
             "Censoring": self._censoring,
-            "Errors": f"sandwich, by {model.setting.cluster}, allowing for the estimated "
-            "censoring weights",
+            "Errors": f"{errors}, allowing for the estimated censoring weights",
             "Meaning": self._meaning,
         }
 

@@ -105,7 +105,7 @@ class PseudoFit(Fit):
         identifiers = Profiles(frame).identify(self._times)
         rows = take_rows(columns, identifiers["profile"].to_numpy())
         rows[self._scale] = identifiers["time"].to_numpy()
-        predictor, se = self._parameters.predict(self._design.matrix(rows, len(identifiers)))
+        predictor, se, _ = self._parameters.predict(self._design.matrix(rows, len(identifiers)))
         which = np.tile(np.arange(len(self._times)), len(frame))
         with np.errstate(over="ignore", invalid="ignore"):
             mean, slope, _ = self._link.inverse(predictor)

@@ -22,7 +22,6 @@ from lexis.marginal.pseudo import Target, read_target, require_rows
 from lexis.marginal.pseudo_fit import PseudoFit
 from lexis.marginal.sampling import Sample
 from lexis.marginal.support import Support
-from lexis.models.clusters import check_sandwich
 from lexis.models.data.level_counts import count_levels
 from lexis.models.data.selection import Needs
 from lexis.models.newton import typical_values
@@ -132,7 +131,11 @@ def pseudo_regression(
         "in some level nobody, or everybody, is seen to have the outcome",
     )
     support.refuse_lone_persons(y.shape[1])
-    check_sandwich(setting, sample.size, solution)
+    if sample.size <= solution.rank + 1:
+        raise LexisError(
+            f"{sample.size} persons are too few for the standard errors of {solution.rank} "
+            "coefficients. Use fewer terms, or fewer times."
+        )
     counts = count_levels(design, records, [study.scale], repeated_for=study.scale)
     return PseudoFit(replace(setting, counts=counts), solution, target, equations, groups.words)
 

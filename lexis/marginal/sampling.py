@@ -19,12 +19,13 @@ class Sample:
     """n persons, with `weights` whose mean is 1, and each one's cluster if there are any.
 
     `unit` is the number of independent copies that a weight of 1 stands for, and is None where a
-    person is one draw whatever the weight.
+    person is one draw whatever the weight. `inflation` reduces the bias of a sandwich.
     """
 
     weights: Floats
     unit: float | None
     clusters: Ints | None = None
+    inflation: Floats | float = 1.0
 
     @classmethod
     def of(cls, weights: Floats, are_copies: bool, clusters: Ints | None = None) -> "Sample":
@@ -47,7 +48,8 @@ class Sample:
     @property
     def shares(self) -> Floats:
         """(n,) What turns a derivative by a person's weight into a part of the error."""
-        return self.weights if self.unit is None else np.sqrt(self.weights / self.unit)
+        plain = self.weights if self.unit is None else np.sqrt(self.weights / self.unit)
+        return plain * self.inflation
 
     def parts(self, influence: Floats) -> Floats:
         """Independent parts, whose cross products are the covariance, from (k, n) derivatives."""

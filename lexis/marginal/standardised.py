@@ -69,11 +69,15 @@ def _of_weighted(
             model.refuse_later_starts(each.frame, "cohort")
     is_time = measure == "length_of_stay"
     found = means_over(model, people, weights, at, time_after if is_time else by_then)
-    values, covariance = map(np.array, zip(*found, strict=True))
+    values, covariance, df = map(np.array, zip(*found, strict=True))
     if is_time and states is None:
         values = np.maximum(at - baseline.origin, 0.0)[:, None, None] - values
     return Standardised(
-        pd.DataFrame({"time": at}), values.swapaxes(0, 1), covariance, model.is_risk and not is_time
+        pd.DataFrame({"time": at}),
+        values.swapaxes(0, 1),
+        covariance,
+        model.is_risk and not is_time,
+        df=df,
     )
 
 

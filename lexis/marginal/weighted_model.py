@@ -26,6 +26,7 @@ from lexis.models.cox.strata import Strata
 from lexis.models.data.setting import Setting
 from lexis.models.parameters import Parameters
 from lexis.models.predict.profiles import Reader
+from lexis.models.predict.standardised import degrees_of_pairs
 from lexis.nonparametric.positions import Axis
 
 
@@ -169,10 +170,10 @@ class WeightedModel(Holder):
         first = np.searchsorted(slots.strata, strata)
         return Ranges(first, slots_up_to(slots, strata, times + tolerance), slots.size)
 
-    def cumulative(self, people: People, times: Floats) -> tuple[Floats, Floats]:
-        """(rows, times) exp(beta x) times the baseline, and its standard error."""
+    def cumulative(self, people: People, times: Floats) -> tuple[Floats, Floats, Floats]:
+        """(rows, times) exp(beta x) times the baseline, its standard error, and that one's df."""
         solution, baseline = self.parameters.solution, self.baseline
-        values, errors = np.empty((2, len(people.stratum), len(times)))
+        values, errors, df = np.empty((3, len(people.stratum), len(times)))
         for stratum in np.unique(people.stratum):
             rows, steps = people.stratum == stratum, self.steps(np.full(len(times), stratum), times)
             stops, each = np.unique(steps.stop, return_inverse=True)
@@ -190,7 +191,32 @@ class WeightedModel(Holder):
             relative = people.relative[rows, None]
             values[rows] = relative * value[each]
             errors[rows] = (relative * np.sqrt(np.maximum(variance, 0.0)) * (value > 0))[:, each]
-        return values, errors
+            df[rows] = self._running_degrees(steps, x, value, slope)[:, each]
+        return values, errors, df
+
+    def _running_degrees(self, steps: Ranges, x: Floats, value: Floats, slope: Floats) -> Floats:
+        """(rows, times) From the rows' columns, and the baseline's sums over the `steps`."""
+        clusters = self.parameters.solution.clusters
+        if clusters is None or clusters.are_plain:
+            return np.full((x.shape[1], len(value)), np.inf)
+        pools = clusters.pools.take(np.arange(steps.size), mode="clip")
+        levels = steps.sum_within(
+            (pools == np.arange(clusters.size)[:, None]) * self.baseline.hazard
+        )
+        return np.array([clusters.df(np.outer(own, value) - slope, levels) for own in x.T])
+
+    def degrees(self, derivatives: Sequence[tuple[Floats, Floats]]) -> Floats:
+        """Those of each thing in `covariance`, and of each two's difference."""
+        solution, baseline = self.parameters.solution, self.baseline
+        gradients = [
+            [np.append(own - baseline.slope @ by_step, by_step * baseline.hazard)]
+            for by_step, own in derivatives
+        ]
+        p = len(self.centre)
+        found = degrees_of_pairs(
+            lambda g: solution.degrees(g[:, :p].T, g[:, p:]), np.array(gradients)
+        )
+        return np.asarray(found[0])
 
     def covariance(self, derivatives: Sequence[tuple[Floats, Floats]]) -> Floats:
         """That of k things, each with its (m,) derivatives by step and (p,) by coefficient."""

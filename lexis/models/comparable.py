@@ -56,10 +56,8 @@ def check_same_data(smaller: Comparable, larger: Comparable) -> None:
                 f"The fits have different {name}, so their likelihoods do not compare."
             )
     a, b = smaller.setting, larger.setting
-    if not a.account.are_copies or not b.account.are_copies:
-        raise LexisError(
-            "With sampling weights there is no likelihood-ratio test. Use fit.wald(term)."
-        )
+    if a.account.are_copies != b.account.are_copies:
+        raise LexisError("Only one of the fits has sampling weights. Give both the same.")
     pairs = [set(s.transitions.pairs) if s.transitions else None for s in (a, b)]
     one, other = a.account.used, b.account.used
     if (

@@ -5,7 +5,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError
 from lexis.core.limits import ApproximateTest, TestResult, chi_squared_test
 from lexis.models.comparable import Comparable, check_same_data, check_same_reading
 from lexis.models.deletions import (
@@ -16,7 +16,12 @@ from lexis.models.deletions import (
     variance_test,
 )
 from lexis.models.likelihood_fit import LikelihoodFit
+from lexis.models.nesting import Nesting
+from lexis.models.parameters import Parameters
 from lexis.models.penalised.solution import PenalisedSolution, approximate_test
+from lexis.models.wald import require_clusters, wald_test_of
+
+_NEGLIGIBLE = 1e-7
 
 
 @overload
@@ -27,11 +32,14 @@ def compare(smaller: Any, larger: Any, *more: Any) -> TestResult | pd.DataFrame:
     """The likelihood-ratio test of a model against a larger one that contains it.
 
     Both must be Poisson fits, or both Cox fits, to the same follow-up and transitions, and read
-    time alike. That the larger contains the smaller is for you to see to; splines do so only if
-    they share knots. With smooths the test is approximate, on the difference in effective degrees
-    of freedom, or on 1 if that is less. A smooth that is added whole gets the Wald test, which
-    holds its level better. A likelihood given random effects has no such test: an added random
-    effect gets the test of its variance, and terms added beside one the Wald test.
+    time alike. Fits that are not nested are refused: compare those by their ``aic``. Splines are
+    nested only if they share knots. If the larger fit has sandwich errors, as with clusters,
+    recurrent events or sampling weights, the test is Wald's, with those errors.
+
+    With smooths the test is approximate, on the difference in effective degrees of freedom, or on 1
+    if that is less. A smooth that is added whole gets the Wald test, which holds its level better.
+    A likelihood given random effects has no such test: an added random effect gets the test of its
+    variance, and terms added beside one the Wald test.
 
     Returns
     -------
@@ -78,13 +86,29 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
     first, second = (fit._comparable() for fit in (smaller, larger))  # noqa: SLF001
     check_same_data(first, second)
     check_same_reading(first.reading, second.reading)
+    if first.setting.cluster and not (second.setting.cluster or _random_terms(second)):
+        raise LexisError(
+            f"Only the first fit has sandwich errors, by {first.setting.cluster!r}. Give both the "
+            "same cluster= and robust=."
+        )
     if _random_terms(first) or _random_terms(second):
         return _with_random_effects(first, second, larger)
+    statistic, df = 2 * (larger.llf - smaller.llf), second.df - first.df
+    nesting = Nesting.of(smaller._view(), larger._view())  # noqa: SLF001
+    nesting.require_nested()
     if _adds_a_smooth(first, second):
         return _wald_of_added(first, second, larger)
-    statistic, df = 2 * (larger.llf - smaller.llf), second.df - first.df
-    if first.setting.design.is_penalised or second.setting.design.is_penalised:
-        _warn_of_clusters(first, second)
+    is_penalised = first.setting.design.is_penalised or second.setting.design.is_penalised
+    if df <= 0 and not is_penalised:
+        raise LexisError(
+            f"The second fit must have more coefficients than the first, but has {second.df} "
+            f"against {first.df}. Give the smaller first; compare others by .aic."
+        )
+    if second.setting.cluster:
+        if is_penalised and _terms(first) < _terms(second):
+            return _wald_of_added(first, second, larger)
+        return WALD, _wald_beyond(nesting, larger._parameters, second)  # noqa: SLF001
+    if is_penalised:
         if df < -1 and statistic < 0:
             raise LexisError(
                 "The second fit is the simpler, and fits worse. Give the smaller first."
@@ -92,18 +116,39 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
         # Smoothing may leave the added term next to no freedom, or take some from other terms.
         df += _df_for_bias(second) - _df_for_bias(first)
         return LIKELIHOOD_RATIO, approximate_test(max(statistic, 0.0), max(df, 1.0))
-    if df <= 0:
-        raise LexisError(
-            f"The second fit must have more coefficients than the first, but has {second.df} "
-            f"against {first.df}. Give the smaller first; compare others by .aic."
-        )
     if statistic < -1e-6 - 1e-9 * abs(smaller.llf):
         raise LexisError(
             "The larger model fits worse than the smaller, so it does not contain it. Give "
             "splines the same knots and use the same split, or compare the fits by .aic."
         )
-    _warn_of_clusters(first, second)
     return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0), int(df))
+
+
+def _wald_beyond(nesting: Nesting, parameters: Parameters, larger: Comparable) -> TestResult:
+    """That the larger fit's coefficients are among those that the smaller allows."""
+    solution, start = larger.solution, parameters.baseline_size
+    if larger.setting.design.is_penalised:
+        raise LexisError(
+            "With sandwich errors and smooths, the second fit must have all the terms of the "
+            "first, and more. Or use ns() for the curves."
+        )
+    estimated = solution.estimated[: len(larger.setting.design.coefficient_names)]
+    point, directions, is_shared = nesting.place(estimated, parameters.cells)
+    chosen = [*range(0 if is_shared else start), *(start + np.flatnonzero(estimated)).tolist()]
+    unit = np.append(np.ones(start), solution.scale)[chosen]
+    directions = directions * unit[:, None]
+    directions /= np.maximum(np.linalg.norm(directions, axis=0), 1e-300)
+    axes, sizes, _ = np.linalg.svd(directions)
+    hypothesis = axes.T[(sizes > _NEGLIGIBLE).sum() :]
+    hypothesis = np.where(np.abs(hypothesis) > _NEGLIGIBLE, hypothesis, 0.0) * unit
+    estimate = parameters.working_estimates()[chosen]
+    if not len(hypothesis) or not np.isfinite(estimate[hypothesis.any(axis=0)]).all():
+        raise LexisError(
+            "With sandwich errors the test is Wald's, which needs finite estimates of what the "
+            "second fit adds. Merge the levels or bands that have no events."
+        )
+    estimate = np.where(np.isfinite(estimate), estimate - point, 0.0)
+    return require_clusters(wald_test_of(parameters, chosen, estimate, hypothesis))
 
 
 def _df_for_bias(fit: Comparable) -> float:
@@ -143,14 +188,14 @@ def _with_random_effects(first: Comparable, second: Comparable, larger: Any) -> 
         if not random:
             return _wald_of_added(first, second, larger)
         if len(added) == 1:
-            _warn_of_clusters(first, second)
+            if second.setting.cluster:
+                raise LexisError(
+                    f"The test of a variance takes the clusters of {second.setting.cluster!r} as "
+                    "alike, and the fit's sandwich errors do not. Leave out cluster=; with "
+                    "recurrent events, give robust=False if the persons do not differ."
+                )
             return variance_test(larger.smooths(), added.pop())
     raise LexisError(
         "With random effects, the second fit must have all the terms of the first, and either one "
         "more random effect or only other terms. Use fit.smooths() and fit.wald(term)."
     )
-
-
-def _warn_of_clusters(*fits: Comparable) -> None:
-    if any(fit.setting.cluster for fit in fits):
-        warn("The likelihood-ratio test ignores the clusters. fit.wald(term) allows for them.")

@@ -135,7 +135,11 @@ def frame_of_named_tests(tests: Mapping[str, NamedTest], index: str) -> pd.DataF
     """A row for each test, with its kind in the column `test`."""
     frame = frame_of_tests({name: test for name, (_, test) in tests.items()})
     kinds = [
-        f"{kind}, approximate" if isinstance(test, ApproximateTest) else kind
+        "none"
+        if kind == WALD and np.isnan(test.pvalue)
+        else f"{kind}, approximate"
+        if isinstance(test, ApproximateTest)
+        else kind
         for kind, test in tests.values()
     ]
     return frame.assign(test=kinds).rename_axis(index)

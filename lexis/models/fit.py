@@ -25,7 +25,7 @@ from lexis.models.predict.effects import rows_along
 from lexis.models.predict.profiles import Reader
 from lexis.models.predict.wording import clocks_behind
 from lexis.models.reported import Reported
-from lexis.models.wald import wald_test_at, wald_test_of_related
+from lexis.models.wald import require_clusters, wald_test_at, wald_test_of_related
 
 _ROUNDING = 1e-10
 
@@ -50,7 +50,7 @@ class Fit(Reported):
     @property
     def pvalues(self) -> "pd.Series[float]":
         """Two-sided Wald p-values."""
-        pvalues = two_sided_pvalues(self.params.to_numpy(), self.bse.to_numpy())
+        pvalues = two_sided_pvalues(*self._coefficients.to_numpy().T)
         return pd.Series(pvalues, index=self._coefficients.index)
 
     @property
@@ -64,8 +64,8 @@ class Fit(Reported):
         return {term: knots.copy() for term, knots in self._design.knots.items()}
 
     def cov_params(self) -> pd.DataFrame:
-        """The coefficients' covariance; NaN for those without a finite estimate."""
-        known = np.where(np.isfinite(self.params.to_numpy()), 1.0, np.nan)
+        """The coefficients' covariance; NaN for those without a standard error."""
+        known = np.where(np.isfinite(self.bse.to_numpy()), 1.0, np.nan)
         shown = slice(len(known))
         covariance = self._parameters.working_covariance()[shown, shown] * known * known[:, None]
         names = self._coefficients.index
@@ -78,7 +78,8 @@ class Fit(Reported):
         """
         if level is None and not 0 < alpha < 0.5:
             raise LexisError(f"alpha is 1 - level, such as 0.05, not {alpha!r}. Or give level=.")
-        limits = plain_limits(self.params.to_numpy(), self.bse.to_numpy(), level or 1 - alpha)
+        estimate, se, df = self._coefficients.to_numpy().T
+        limits = plain_limits(estimate, se, level or 1 - alpha, df)
         return pd.DataFrame(limits, index=self._coefficients.index)[["lower", "upper"]]
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -105,8 +106,8 @@ class Fit(Reported):
         else:
             chosen = [k for name in as_list(terms) for k in self._positions(name, widely=True)]
             table = self._coefficients_at(list(dict.fromkeys(chosen)))
-        limits = exp_limits(table["estimate"].to_numpy(), table["se"].to_numpy(), level)
-        return pd.DataFrame(limits, index=table.index)
+        estimate, se, df = table.to_numpy().T
+        return pd.DataFrame(exp_limits(estimate, se, level, df), index=table.index)
 
     def ratio(self, new: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The ratio for each row of `new` against the same row of `reference`.
@@ -134,8 +135,8 @@ class Fit(Reported):
         shown, rows, reference_rows, cancelled = self._reader.pair(new, reference, cancel=True)
         self._check_pair(shown, as_frame(reference, "reference"))
         self._setting.warn_of_extrapolation(rows, reference_rows)
-        estimate, se = self._log_ratio(rows, reference_rows, len(shown), cancelled)
-        ratios = estimate_frame(shown, exp_limits(estimate, se, level))
+        estimate, se, df = self._log_ratio(rows, reference_rows, len(shown), cancelled)
+        ratios = estimate_frame(shown, exp_limits(estimate, se, level, df))
         return described(ratios, self._ratio_name, clocks_behind([self._setting]))
 
     def effect(
@@ -199,13 +200,13 @@ class Fit(Reported):
         """
         weights = contrast_weights(matrix, self._coefficients.index)
         padded = np.pad(weights.to_numpy(), ((0, 0), (0, self._design.offsets)))
-        estimate, se = self._parameters.combine(padded.T)
+        estimate, se, df = self._parameters.combine(padded.T)
         start = self._parameters.baseline_size
         solution = self._parameters.solution
         alone = solution.aliased & ~solution.unidentified(np.eye(len(solution.beta)))
         aliased = padded[:, start:][:, alone]
         estimate[aliased.any(axis=1)] = se[aliased.any(axis=1)] = np.nan
-        limits = (exp_limits if exp else plain_limits)(estimate, se, level)
+        limits = (exp_limits if exp else plain_limits)(estimate, se, level, df)
         return pd.DataFrame(limits, index=weights.index)
 
     def wald(self, term: Any) -> TestResult:
@@ -236,7 +237,7 @@ class Fit(Reported):
         columns = [k - start for k in chosen if k >= start]
         related = wald_test_of_related(solution, columns) if len(columns) == len(chosen) else None
         if related and related.df:
-            return related
+            return require_clusters(related)
         chosen = [k for k in chosen if k < start or not solution.aliased[k - start]]
         if related or not chosen:
             raise LexisError(f"{term!r} is aliased, and has no estimate to test.")
@@ -247,7 +248,7 @@ class Fit(Reported):
                 "test. Merge levels; or use lexis.compare on Poisson or Cox fits with and without."
             )
         bands = sum(k < start for k in chosen)
-        return wald_test_at(self._parameters, chosen, estimate.to_numpy(), bands)
+        return require_clusters(wald_test_at(self._parameters, chosen, estimate.to_numpy(), bands))
 
     def concordance(self, *, level: float = 0.95) -> pd.DataFrame:
         """Harrell's C for a Cox fit: how often an event outranks another member of its risk set.
@@ -273,14 +274,14 @@ class Fit(Reported):
            estimate     se  lower  upper
         0     0.603  0.025  0.552  0.652
         """
-        found, error = self._concordance()
+        found, error, df = self._concordance()
         estimate, se = np.clip([found], 0.0, 1.0), np.array([error])
         slope = np.maximum(estimate * (1 - estimate), _ROUNDING)
-        logits = plain_limits(np.asarray(scipy.special.logit(estimate)), se / slope, level)
+        logits = plain_limits(np.asarray(scipy.special.logit(estimate)), se / slope, level, df)
         limits = {side: scipy.special.expit(logits[side]) for side in ("lower", "upper")}
         return pd.DataFrame({"estimate": estimate, "se": se, **limits})
 
-    def _concordance(self) -> tuple[float, float]:
+    def _concordance(self) -> tuple[float, float, float]:
         raise LexisError(
             f"concordance() is for fits of lexis.cox, and this is a {type(self).__name__}. Fit the "
             "same covariates with lexis.cox."

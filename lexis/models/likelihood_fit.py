@@ -9,6 +9,7 @@ from lexis.formula.effects import Term
 from lexis.models.comparable import Comparable, TimeReading
 from lexis.models.deletions import LIKELIHOOD_RATIO, NamedTest
 from lexis.models.fit import Fit
+from lexis.models.nesting import View
 
 
 class LikelihoodFit(Fit):
@@ -37,6 +38,10 @@ class LikelihoodFit(Fit):
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return {}
+
+    def _view(self) -> View:
+        """How it sees its records, to tell whether another fit is nested in it."""
+        raise NotImplementedError
 
     def _comparable(self) -> Comparable:
         terms = {"kinds of model": type(self), **self._likelihood_terms()}

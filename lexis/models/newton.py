@@ -13,6 +13,7 @@ its estimate and its standard error.
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -20,6 +21,7 @@ import scipy
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.fields import add_fields
+from lexis.models.small_sample import Clusters
 
 MOST_ITERATIONS = 100
 PRECISE = 1e-19  # the decrement at which to stop: the square of the step, in standard errors
@@ -85,6 +87,8 @@ class Solution:
         How many of the last coefficients were held. They have no variance, and are not aliased.
     iterations
         The steps taken from the start.
+    clusters
+        Those behind the covariance, if it is a sandwich.
     """
 
     beta: Floats
@@ -99,6 +103,7 @@ class Solution:
     last: Evaluation
     offsets: int = 0
     iterations: int = 0
+    clusters: Clusters | None = None
 
     @property
     def estimated(self) -> Bools:
@@ -115,9 +120,21 @@ class Solution:
         """The number of coefficients that were estimated."""
         return int(self.estimated.sum())
 
-    def with_meat(self, meat: Floats) -> "Solution":
+    def with_meat(self, meat: Floats, clusters: Clusters | None = None) -> "Solution":
         """The solution with the sandwich covariance, from the scores' sum of outer products."""
-        return replace(self, covariance=self.covariance @ meat @ self.covariance)
+        return replace(self, covariance=self.covariance @ meat @ self.covariance, clusters=clusters)
+
+    def degrees(self, x: Floats, levels: Any = None) -> Floats:
+        """The degrees of freedom of `variance`, with any (m, n) gradients in the log levels."""
+        if (clusters := self.clusters) is None or clusters.are_plain:
+            return np.full(x.shape[1], np.inf)
+        return clusters.df(x, None if levels is None else clusters.pooled(levels))
+
+    def joint_degrees(self, x: Floats, levels: Any = None) -> float:
+        """Those of the covariance of these combinations."""
+        if (clusters := self.clusters) is None or clusters.are_plain:
+            return np.inf
+        return clusters.joint_df(x, None if levels is None else clusters.pooled(levels))
 
     def variance(self, x: Floats) -> Floats:
         """The variance of each combination `beta @ x`, for x (p, m)."""

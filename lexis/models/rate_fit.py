@@ -1,6 +1,5 @@
 """What Poisson and Cox fits share: a rate model, and what comes from it."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,11 +74,11 @@ class RateFit(LikelihoodFit):
                 found[factor.name] = self._parameters.predict(
                     np.zeros((size, len(groups))), np.arange(len(groups))
                 )
-            for name, (estimate, se) in found.items():
+            for name, (estimate, se, df) in found.items():
                 parts.append(
                     estimate_frame(
                         {"term": [name] * len(groups), "group": groups},
-                        exp_limits(estimate, se, level),
+                        exp_limits(estimate, se, level, df),
                     )
                 )
         if not parts:
@@ -129,10 +128,10 @@ class RateFit(LikelihoodFit):
         >>> [fit.cumulative({"sex": 2}, 365)["estimate"].round(2).item() for fit in fits]
         [0.61, 0.64]
         """
-        model, limits = self._rate_model, partial(log_limits, level=level)
+        model = self._rate_model
         if average:
             return average_frame(model, start, times, "cumulative", level, progress)
-        return curves_frame(model, read_start(model, start), times, limits, progress)
+        return curves_frame(model, read_start(model, start), times, log_limits, level, progress)
 
     @staticmethod
     def _survival(

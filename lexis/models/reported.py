@@ -12,6 +12,7 @@ from lexis.core.limits import tail_probability
 from lexis.core.pickling import RECORDS, Pickled
 from lexis.formula.effects import Outline, Term
 from lexis.models.anonymous import has_personal_terms, substitutes
+from lexis.models.clusters import describe_errors
 from lexis.models.coefficients import shown_names
 from lexis.models.data.level_counts import LevelCounts
 from lexis.models.data.setting import Setting
@@ -158,7 +159,7 @@ class Reported(Pickled):
             "Left out": setting.account.omission,
             "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.missing]),
             "Weights": setting.account.kind_of_weights,
-            "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "",
+            "Errors": describe_errors(setting, solution),
         }
 
     def _substitutes(self) -> Iterable[tuple[Any, Any]]:
@@ -196,8 +197,8 @@ class Reported(Pickled):
         # At a size of 1, a column's unit cannot hide that it is aliased or escapes.
         size = (1 / self._parameters.solution.scale) @ np.abs(columns)
         size[size == 0] = 1.0
-        estimate, se = self._parameters.predict(columns / size)
-        return estimate * size, se * size
+        estimate, se, df = self._parameters.predict(columns / size)
+        return estimate * size, se * size, df
 
     def _report(self, labels: Labels | None, level: float) -> Report:
         tail_probability(level)
@@ -213,7 +214,7 @@ class Reported(Pickled):
         design, parameters = self._design, self._parameters
         solution, start = parameters.solution, parameters.baseline_size
         if isinstance(solution, PenalisedSolution) and any(design.factors[n].random for n in term):
-            return variance_test(solution.table(), term)
+            return NO_TEST if self._setting.cluster else variance_test(solution.table(), term)
         is_constant = term == constant_term(design)
         if not is_constant and (test := wald_test_of_related(solution, design.terms[term])):
             return (WALD, test) if test.df else NO_TEST
@@ -228,8 +229,7 @@ class Reported(Pickled):
             if len(chosen) < len(columns) or not set(columns).isdisjoint(design.penalised_columns):
                 return NO_TEST
             kept = np.hstack([own[columns] for _, own in margins])
-            covariance = solution.covariance[np.ix_(columns, columns)]
-            return WALD, wald_test_beyond(kept, estimate, covariance)
+            return WALD, wald_test_beyond(parameters, chosen, estimate, kept)
         is_plain = all(block.has_dummy_coding for block in design.blocks if block.term == term)
         if is_constant and (margin_left(design, term) != () or not is_plain):
             return NO_TEST
@@ -238,8 +238,8 @@ class Reported(Pickled):
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
         names = shown_names(self._design, self._parameters)
-        estimate, se = (values[: len(names)] for values in self._parameters.estimates())
-        return pd.DataFrame({"estimate": estimate, "se": se}, index=names)
+        estimate, se, df = (values[: len(names)] for values in self._parameters.estimates())
+        return pd.DataFrame({"estimate": estimate, "se": se, "df": df}, index=names)
 
     def _coefficients_at(self, positions: list[int], working: bool = False) -> pd.DataFrame:
         """Some coefficients, without the cost of the baseline's unless they are asked for.
@@ -250,9 +250,10 @@ class Reported(Pickled):
         if (columns < 0).any():
             return self._coefficients.iloc[positions]
         solution = self._parameters.solution
-        estimate, se = solution.estimates() if working else solution.identified_estimates()
+        own = solution.estimates() if working else solution.identified_estimates()
+        estimates = self._parameters.of_columns(*own)
         names = [self._design.names[j] for j in columns]
-        return pd.DataFrame({"estimate": estimate[columns], "se": se[columns]}, index=names)
+        return pd.DataFrame(np.array(estimates).T[columns], names, ["estimate", "se", "df"])
 
 
 def report_of(fit: Any, labels: Labels | None, level: float) -> Report | None:

@@ -66,8 +66,8 @@ def coefficient_tables(
 ) -> list[str]:
     """The coefficients in the formula's order, under a heading for each thing that they can be.
 
-    `baseline` and `columns` have their ``estimate`` and ``se``. `names` are those of an effect and
-    of the exponential of an intercept, if that has one.
+    `baseline` and `columns` have their ``estimate``, ``se`` and ``df``. `names` are those of an
+    effect and of the exponential of an intercept, if that has one.
     """
     effect, rate = names
     outline, hidden = Outline(design), set(design.penalised_columns)
@@ -113,10 +113,10 @@ def _table(
     has_tests: bool = True,
 ) -> str:
     """Coefficients and errors; with a `name`, also what they measure and its limits."""
-    estimate, se = table["estimate"].to_numpy(), table["se"].to_numpy()
+    estimate, se, df = table.to_numpy().T
     columns = {"coef": even_decimals(estimate, 2, 4, by=se), "se": even_decimals(se, 2, 4)}
     if name is not None:
-        limits = (exp_limits if is_ratio else plain_limits)(estimate, se, level)
+        limits = (exp_limits if is_ratio else plain_limits)(estimate, se, level, df)
         sizes = np.fmin(10 * limits["se"], limits["estimate"]) if is_ratio else se
         shown = {
             key: even_decimals(limits[key], 3 if is_ratio else 2, 3 if is_ratio else 4, by=sizes)
@@ -126,6 +126,8 @@ def _table(
         if not is_ratio:
             columns = {name: columns["coef"], "se": columns["se"]}
         columns |= {f"{side} {100 * level:g}%": shown[side] for side in ("lower", "upper")}
+    if np.isfinite(df).any():
+        columns["df"] = [f"{value:.1f}" for value in np.where(np.isfinite(se), df, np.nan)]
     if has_tests:
-        columns["p"] = pvalues_as_text(two_sided_pvalues(estimate, se))
+        columns["p"] = pvalues_as_text(two_sided_pvalues(estimate, se, df))
     return pd.DataFrame(columns, index=table.index).to_string()

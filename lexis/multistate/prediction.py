@@ -249,8 +249,22 @@ def model_variance(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
     return np.maximum(variance, 0.0).reshape(curves.value.shape)
 
 
+def model_degrees(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
+    """Those of `model_variance`: the fits' harmonic mean, since they may share their clusters."""
+    size = curves.value.size
+    if all(fit.solution.clusters is None or fit.solution.clusters.are_plain for fit in blocks):
+        return np.full(curves.value.shape, np.inf)
+    total, inverse = np.zeros((2, size))
+    for fit, block in blocks.items():
+        gradient = curves.gradient[..., block].reshape(size, -1)
+        variance = np.nan_to_num(fit.variance(gradient)).clip(min=0.0)
+        total, inverse = total + variance, inverse + variance / fit.degrees(gradient)
+    df: Floats = np.divide(total, inverse, out=np.full(size, np.inf), where=inverse != 0)
+    return df.reshape(curves.value.shape)
+
+
 def summarised(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
-    """The values, standard errors and Monte Carlo errors, on a last axis."""
+    """The values, standard errors, Monte Carlo errors and degrees of freedom, on a last axis."""
     variances = np.broadcast_arrays(model_variance(curves, blocks), curves.mc_variance)
     errors = np.where(np.isfinite(curves.value), np.sqrt(variances), np.nan)
-    return np.stack([curves.value, *errors], axis=-1)
+    return np.stack([curves.value, *errors, model_degrees(curves, blocks)], axis=-1)

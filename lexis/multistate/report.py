@@ -19,6 +19,7 @@ from lexis.core.limits import (
     log_limits,
     plain_limits,
     probability_limits,
+    with_width,
 )
 from lexis.core.meaning import SINCE_START, described
 from lexis.core.memory import require_curves
@@ -68,7 +69,8 @@ class Prediction:
         request = self.scenarios[0].request
         self._require_room()
         numbers, simulated = self._averaged() if self.average else self._row_by_row()
-        value, se, mc_se = numbers[:, np.searchsorted(request.times, self.times)].reshape(-1, 3).T
+        numbers = numbers[:, np.searchsorted(request.times, self.times)]
+        value, se, mc_se, df = numbers.reshape(-1, 4).T
         rows = self._identify(len(numbers))
         rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
         group = np.arange(len(rows)) % len(self.names)
@@ -78,12 +80,29 @@ class Prediction:
             for s in self.scenarios
         ]
         time = np.repeat(np.max(elapsed, axis=0).ravel(), len(self.names))
-        limits = self._limits(value, se, time if request.area else np.ones(len(time)), level)
+        span = time if request.area else np.ones(len(time))
+        limits = self._limits(value, se, span, level, df)
+        if self.kind is None:
+            is_open = np.repeat(self._may_vary(), len(self.times), axis=0).ravel()
+            limits = with_width(limits, is_open & (time > 0) & np.isfinite(time), span)
         method = np.repeat(np.where(simulated, "simulate", "solve"), len(rows) // len(simulated))
         frame = estimate_frame(rows, limits).assign(
             mc_se=mc_se, method=method, left_out=self._left_out()
         )
         return self._described(frame.loc[self.is_finite(time, group)].reset_index(drop=True))
+
+    def _may_vary(self) -> Bools:
+        """(rows, groups) Marks the groups that fitted rates alone could lead into or out of."""
+        start, groups = self.scenarios[0].start, self.scenarios[0].request.groups
+        scheme, is_fitted = (
+            start.people.scheme,
+            all(s is None or isinstance(s, RateModel) for s in start.sources),
+        )
+        by_state = [
+            np.ptp(groups[sorted(scheme.reach([k]) | {k})], axis=0) > 0 for k in range(len(groups))
+        ]
+        varies: Bools = np.array(by_state)[start.people.state[start.profile]] & is_fitted
+        return np.asarray(varies.any(axis=0))[None] if self.average else varies
 
     def _described(self, frame: pd.DataFrame) -> pd.DataFrame:
         clocks = clocks_behind(fit.setting for fit in self.blocks)
@@ -186,20 +205,22 @@ class Prediction:
         frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
         return frame.drop(columns="profile") if self.average else frame
 
-    def _limits(self, value: Floats, se: Floats, span: Floats, level: float) -> Estimate:
+    def _limits(
+        self, value: Floats, se: Floats, span: Floats, level: float, df: Floats
+    ) -> Estimate:
         """`span` is the most that a value can be."""
         if self.kind == "ratio":
-            return log_limits(value, se, level)
+            return log_limits(value, se, level, df)
         if self.kind == "difference":
-            limits = plain_limits(value, se, level)
+            limits = plain_limits(value, se, level, df)
             return limits | {end: np.clip(limits[end], -span, span) for end in ("lower", "upper")}
         unit = np.where((span > 0) & (span < np.inf), span, 1.0)
         # Rounding in a value that is everything would be magnified on the log(-log) scale.
         whole = np.isfinite(span) & (value >= span * (1 - _ROUNDING))
         value, se = np.where(whole, span, value), np.where(whole, 0.0, se)
         bounded, unbounded = (
-            probability_limits(value / unit, se / unit, level),
-            log_limits(value, se, level),
+            probability_limits(value / unit, se / unit, level, df),
+            log_limits(value, se, level, df),
         )
         return {
             end: np.where(np.isinf(span), unbounded[end], unit * bounded[end]) for end in bounded

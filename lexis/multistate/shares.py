@@ -10,7 +10,7 @@ from lexis.core.columns import as_list, column
 from lexis.core.dates import elapsed_times
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.groups import number_groups
-from lexis.core.limits import estimate_frame, probability_limits
+from lexis.core.limits import estimate_frame, none_in, probability_limits, with_width
 from lexis.core.meaning import THE_STATE, described
 from lexis.core.weights import Weights
 from lexis.followup.alignment import weights_of
@@ -99,6 +99,9 @@ def occupancy(
     rows = pd.DataFrame({"time": asked[of_time], "state": states})
     rows = rows.join(labels.take(of_group).reset_index(drop=True))
     limits = probability_limits(share.ravel(), (np.sqrt(squares) / size).ravel(), level)
+    effective = size if weight is None or are_copies else size**2 / total
+    reach = np.broadcast_to(none_in(effective, level), share.shape).ravel()
+    limits = with_width(limits, asked[of_time] > 0, 1.0, reach)
     frame = estimate_frame(rows, limits).assign(persons=persons.ravel())
     return described(
         frame, f"share of persons in {THE_STATE}", clocks_of(layout), "Time since entry"

@@ -16,7 +16,7 @@ from lexis.models.predict.rate import RateModel
 from lexis.models.predict.standardised import Standardised
 from lexis.multistate.model import MultiState
 from lexis.multistate.population import Curves
-from lexis.multistate.prediction import model_variance
+from lexis.multistate.prediction import model_degrees, model_variance
 from lexis.multistate.report import Prediction, report_unresolved
 from lexis.multistate.scheme import Scheme
 from lexis.multistate.sources import RateSource
@@ -78,21 +78,29 @@ def standardised(
     shown = report.is_finite(report.times[time], group)
     time, group = time[shown], group[shown]
     outputs = pd.DataFrame({"time": report.times[time], "state": report.labels(group)})
+    covariance, df = _covariance(means, report)
     return Standardised(
         outputs,
         np.stack([own[:, place[time], group].T for own in persons]),
-        _covariance(means, report)[place[time], group],
+        covariance[place[time], group],
         is_probability=measure != "length_of_stay",
         quantity=" or ".join(dict.fromkeys(report.quantities().values())),
+        df=df[place[time], group],
     )
 
 
-def _covariance(means: tuple[Curves, ...], report: Prediction) -> Floats:
-    """(times, groups, scenarios, scenarios), from the variances of the means and differences."""
+def _covariance(means: tuple[Curves, ...], report: Prediction) -> tuple[Floats, Floats]:
+    """(times, groups, scenarios, scenarios), from the variances of the means and differences.
+
+    Also the degrees of freedom of these.
+    """
     own = [model_variance(mean, report.blocks)[0] for mean in means]
     covariance: Floats = np.stack(own, axis=-1)[..., None] * np.eye(len(means))
+    df = np.stack([model_degrees(mean, report.blocks)[0] for mean in means], axis=-1)
+    df = np.repeat(df[..., None], len(means), axis=-1)
     for a, b in combinations(range(len(means)), 2):
         difference = means[a].combined(means[b], means[a].value, np.ones(1), -np.ones(1))
         apart = model_variance(difference, report.blocks)[0]
         covariance[..., a, b] = covariance[..., b, a] = (own[a] + own[b] - apart) / 2
-    return covariance
+        df[..., a, b] = df[..., b, a] = model_degrees(difference, report.blocks)[0]
+    return covariance, df

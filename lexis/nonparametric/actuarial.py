@@ -9,17 +9,16 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, name_ids
-from lexis.core.limits import estimate_frame, probability_limits
+from lexis.core.limits import estimate_frame, none_in, probability_limits, with_width
 from lexis.core.memory import require_peak
 from lexis.core.tolerance import count_before, count_up_to
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.breaks import resolve_breaks
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.slivers import NARROWEST_DAYS
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.report import (
     CurveReport,
-    by_person,
     product_limit_words,
     refuse_clashes,
 )
@@ -218,7 +217,13 @@ class _Intervals:
             "hazard_se": 4 * np.sqrt(of_q) / (2 - q) ** 2 / width,
         }
         se = survival * np.sqrt(of_log_survival)
-        return estimate_frame(columns, probability_limits(survival, se, level))
+        persons, mass = np.minimum.accumulate(shown["effective"][used]), self.spells.mass
+        if self.spells.sampled:
+            persons *= mass.mean() ** 2 / (mass**2).mean()
+        reach = np.where(survival > 0, none_in(persons, level), np.nan)
+        return estimate_frame(
+            columns, with_width(probability_limits(survival, se, level), True, 1.0, reach)
+        )
 
     def _variances_by_person(
         self, used: Ints, q: Floats, at_risk: Floats, to_log: Floats

@@ -9,11 +9,10 @@ import pandas as pd
 from lexis.core.arrays import Bools, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.limits import TestResult, chi_squared_test
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.counts import read_counts
-from lexis.nonparametric.report import by_person
 from lexis.nonparametric.scores import (
     FEWER_GROUPS,
     Scores,
@@ -60,7 +59,7 @@ def logrank(
         Cox model.
     robust
         Whether the variance is by person, which allows for people who are prone to repeated
-        events. By default it is the usual one, with a warning if anybody has several events.
+        events. By default it is if anybody has several, unless the strata are the persons.
 
     Returns
     -------
@@ -92,12 +91,11 @@ def logrank(
     )
     event = study.spells.ending_in(study.codes(chosen.to_states))
     spells = _compared(study, event)
-    if robust is None and not spells.sampled and (repeats := spells.repeats(event)).any():
-        warn(
-            f"Some people have several events ({study.ids(repeats)}), and the test takes these as "
-            "independent. Pass robust=True to allow for dependence, or robust=False to accept this."
-        )
-    return _test(study, logrank_scores(spells, event, by_person(robust, False, spells.sampled)))
+    person, stratum = spells.person, spells.stratum
+    member = np.zeros(int(stratum.max()) + 1, dtype=person.dtype)
+    member[stratum] = person
+    recurs = bool(spells.repeats(event).any() and (member[stratum] != person).any())
+    return _test(study, logrank_scores(spells, event, by_person(robust, recurs, spells.sampled)))
 
 
 def gray_test(
@@ -108,6 +106,7 @@ def gray_test(
     scale: str | None = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    robust: bool | None = None,
 ) -> TestResult:
     """Test whether groups have the same cumulative incidence (Gray 1988).
 
@@ -121,8 +120,10 @@ def gray_test(
         The event is the first entry to this state, or to any of a list. Entry to a state from
         which nobody gets there is a competing event.
     frequency_weights, sampling_weights
-        As for `kaplan_meier`. With sampling weights the variance of Gray's score is by person
-        (the infinitesimal jackknife).
+        As for `kaplan_meier`.
+    robust
+        Whether the variance of Gray's score is by person (the infinitesimal jackknife). By default
+        it is with sampling weights, and if anybody has several stays on a scale that restarts.
 
     Returns
     -------
@@ -156,14 +157,10 @@ def gray_test(
     spells = study.spells
     cause, competing = spells.ending_in(causes), spells.ending_in(rivals)
     study.with_spells(spells.take(~(cause | competing))).require_running_clock("a risk")
-    if not spells.sampled and (repeats := spells.repeats(cause | competing)).any():
-        warn(
-            f"The scale {study.scale!r} restarts, so people have several stays "
-            f"({study.ids(repeats)}), which the test takes as independent."
-        )
+    robust = by_person(robust, bool(spells.repeats(cause | competing).any()), spells.sampled)
     compared = _compared(study, cause, by_pairs=True)
     _require_cohorts(study, causes + rivals)
-    return _test(study, gray_scores(compared, cause, competing))
+    return _test(study, gray_scores(compared, cause, competing, robust))
 
 
 def ghosh_lin_test(
@@ -223,9 +220,10 @@ def ghosh_lin_test(
     spells = _compared(study, counted, by_pairs=True)
     _require_cohorts(study, deaths)
     if len(idle := np.setdiff1d(study.spells.group, study.spells.group[counted])):
-        warn(
-            f"There are no events for {study.group_name(idle[0])}. Each group's variance comes "
-            "from its own events, so the p-value may be far too small. Merge small groups."
+        raise LexisError(
+            f"There are no events for {study.group_name(idle[0])}, and in this test each group's "
+            "variance comes from its own events. Merge small groups, or compare the rates with "
+            "lexis.logrank."
         )
     return _test(study, ghosh_lin_scores(spells, counted, spells.ending_in(deaths)))
 

@@ -11,13 +11,13 @@ from lexis.core.limits import log_limits
 from lexis.core.options import CountVariance
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import count_up_to
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, by_person, read_flag
+from lexis.nonparametric.report import CurveReport, read_flag
 from lexis.nonparametric.spells import Spells, count_integral
 from lexis.nonparametric.study import Study, from_origin, read_study
 
@@ -107,6 +107,7 @@ def nelson_aalen(
                     unknown = report.unknown(spells, at, finished=False, name=names[k])
                     rate, variance = _cumulative_rate(spells, b, at, robust_for[k])
                     limits = log_limits(rate + unknown, np.sqrt(variance) + unknown, level)
+                    limits = report.widened(spells, at, limits, np.inf)
                     report.add(spells, at, limits, transition=k, at_risk=spells.count_at(at))
     return report.described(report.frame(transition=names), "cumulative hazard")
 
@@ -209,6 +210,8 @@ def mean_count(
             damping = _martingale_damping(spells, integral) if variance == "ghosh-lin" else None
             se = np.sqrt(variances(integral, at, damping)[:, 1])
             limits = log_limits(integral.at(at)[:, 1] + unknown, se + unknown, level)
+            # No event says nothing of how many those who have one would have.
+            limits = report.widened(spells, at, limits, np.inf, is_unmoved=False)
             report.add(spells, at, limits, at_risk=spells.count_at(at))
     return report.described(report.frame(), "mean number of events")
 

@@ -92,6 +92,7 @@ def aalen_johansen(
             at_risk = spells.count_at(at)
             for k in range(len(model.states)):
                 limits = probability_limits(shares[:, k] + unknown, se[:, k] + unknown, level)
+                limits = report.widened(spells, at, limits, 1.0, shares[:, k] == integral.start[k])
                 report.add(spells, at, limits, state=k, at_risk=at_risk)
     words = state_words(model.study, model.states, is_time=False)
     return report.described(report.frame(state=model.states), words)
@@ -166,6 +167,7 @@ def length_of_stay(
             stay, se = _exact_at_the_ends(stay, np.sqrt(variance), span)
             for state in range(k):
                 limits = _stay_limits(stay[:, state] + unknown, se[:, state] + unknown, span, level)
+                limits = report.widened(spells, at, limits, span, origin=start)
                 report.add(spells, at, limits, state=state)
     words = state_words(model.study, model.states, is_time=True)
     return report.described(report.frame(state=model.states), words)

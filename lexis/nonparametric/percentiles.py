@@ -11,12 +11,11 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError
 from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, normal_quantile, probability_limits
 from lexis.core.progress import progress_bar
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.report import (
     CurveReport,
-    by_person,
     read_flag,
     refuse_clashes,
 )

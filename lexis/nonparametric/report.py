@@ -8,7 +8,14 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count, listing, warn
-from lexis.core.limits import ESTIMATE_COLUMNS, Estimate, estimate_frame, tail_probability
+from lexis.core.limits import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    none_in,
+    tail_probability,
+    with_width,
+)
 from lexis.core.meaning import described
 from lexis.core.memory import require_peak
 from lexis.core.tolerance import distinct_times
@@ -48,7 +55,7 @@ class CurveReport:
     ) -> None:
         """`curves` is the mean number of curves for a group. `advice` ends each warning."""
         tail_probability(level)
-        self._sample, self._advice = study, advice
+        self._sample, self._advice, self._level = study, advice, level
         self._seen_until: dict[int, float] = {}
         self._parts: list[dict[str, Any]] = []
         self._doubts: dict[str, dict[str, None]] = {kind: {} for kind in _DOUBTS}
@@ -157,6 +164,29 @@ class CurveReport:
             self._note("unseen", spells, f"from {seen:g}")
         return np.where(past | unseen, np.nan, 0.0)
 
+    def widened(
+        self,
+        spells: Spells,
+        times: Floats,
+        limits: Estimate,
+        most: Floats | float,
+        is_unmoved: Any = True,
+        origin: float | None = None,
+    ) -> Estimate:
+        """Limits that have a width after the origin, for a curve between 0 and `most`.
+
+        One that `is_unmoved` since the origin gets the exact limit of no event among the fewest who
+        were at risk so far: binomial, or for a cumulative rate Poisson.
+        """
+        is_later = times > (self.origin(spells) if origin is None else origin) + spells.tolerance
+        flat = is_later & (limits["lower"] == limits["upper"])
+        reach = np.full(len(times), np.nan)
+        if (bounded := flat & is_unmoved).any():
+            reach[bounded] = none_in(spells.fewest_at_risk(times[bounded]), self._level)
+        return with_width(
+            limits, flat, most, np.where(np.isinf(most), -np.log1p(-reach), most * reach)
+        )
+
     def add(self, spells: Spells, times: Floats, limits: Estimate, **columns: Any) -> None:
         """Add one curve. `columns` hold one value, or one for each time."""
         part = {"time": times, **columns, **limits, "group": spells.group[0]}
@@ -229,18 +259,6 @@ def state_words(study: Study, states: list[Any], is_time: bool) -> str | dict[An
     if (entered & set(states)) <= followed | set(layout.absorbing):
         return clocks_of(layout).of_state(is_time)
     return {state: clocks_of(layout).of_state(is_time, state not in followed) for state in states}
-
-
-def by_person(robust: Any, repeated: bool, sampled: bool = False) -> bool:
-    """Read `robust=`, whose default depends on whether anybody has several events."""
-    if robust is not None and not isinstance(robust, bool | np.bool_):
-        raise LexisError(f"robust must be True, False or None, not {robust!r}.")
-    if sampled and robust is not None and not robust:
-        raise LexisError(
-            "robust=False takes weights as counts of people, which sampling_weights are not. "
-            "Leave robust out, for errors by person."
-        )
-    return repeated or sampled if robust is None else bool(robust)
 
 
 def read_flag(name: str, value: Any) -> bool:

@@ -89,7 +89,7 @@ def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
     return Scores(score, by_person @ by_person.T)
 
 
-def gray_scores(spells: Spells, cause: Bools, competing: Bools) -> Scores:
+def gray_scores(spells: Spells, cause: Bools, competing: Bools, robust: bool) -> Scores:
     """Observed less expected events under one subdistribution hazard (Gray 1988, rho = 0)."""
     tally = _Tally(spells, spells.risk_sets(cause | competing), copies=10)
     at_risk, events, others = tally.at_risk, tally.events(cause), tally.events(competing)
@@ -102,7 +102,7 @@ def gray_scores(spells: Spells, cause: Bools, competing: Bools) -> Scores:
     total, pooled = uncensored.sum(axis=0), events.sum(axis=0)
     score = (events - pooled * _ratio(exposed, exposed.sum(axis=0))).sum(axis=1)
     covariance = np.zeros((tally.groups, tally.groups))
-    if spells.sampled:
+    if robust:
         # The derivatives of the scores. An event counts itself, and moves the later `exposed`
         # through the odds of a competing event against none. The last term of `expected` is the
         # share of the pooled events that one more person at risk takes on.

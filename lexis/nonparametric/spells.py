@@ -136,6 +136,20 @@ class Spells:
         inside: Ints = entered - left
         return inside
 
+    def fewest_at_risk(self, times: Floats) -> Floats:
+        """The least number at risk from the first entry until each time.
+
+        For sampling weights it is Kish's effective number.
+        """
+        # The number is lowest where it is about to rise, or at the end.
+        grid = np.unique(np.append(self.entry[self.entry < times.max()], times))
+        counts: Floats = self.count_at(grid).astype(float)
+        if self.sampled:
+            counts *= self.mass.mean() ** 2 / (self.mass**2).mean()
+        begun = grid >= self.entry.min() - self.tolerance
+        fewest = np.where(begun, np.minimum.accumulate(np.where(begun, counts, np.inf)), 0.0)
+        return fewest[np.searchsorted(grid, times)]
+
     def first_hole(self, slack: float) -> float:
         """When the risk set first empties although others enter later; infinite if never."""
         _, ends = followed_stretches(self.entry, self.exit, slack)

@@ -9,7 +9,7 @@ from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.errors import LexisError, listing
 from lexis.core.limits import probability_limits
 from lexis.core.progress import progress_bar
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions, competing_exits_error
@@ -17,7 +17,6 @@ from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.report import (
     CurveReport,
-    by_person,
     product_limit_words,
     read_flag,
 )
@@ -133,6 +132,7 @@ def product_limit(
             unknown = report.unknown(spells, at, finished=integral.values[-1, 0] == 0)
             survival, se = survival_at(integral, at, robust)
             limits = probability_limits(survival + unknown, se + unknown, level)
+            limits = report.widened(spells, at, limits, 1.0, survival > 0)
             report.add(spells, at, limits, at_risk=spells.count_at(at))
     return report.frame()
 

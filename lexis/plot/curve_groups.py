@@ -13,7 +13,7 @@ from lexis.core.count_tables import IS_TOTAL
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
 from lexis.core.meaning import AT_START, Clocks, described, meaning_of
-from lexis.core.weights import EVENT_VARIANCE
+from lexis.core.weights import VARIANCES
 from lexis.followup.units import year_in
 from lexis.plot.labels import shows_calendar
 from lexis.rates.bands import end_column, has_ends
@@ -245,7 +245,7 @@ def _idle(frame: pd.DataFrame, x: Any) -> list[Any]:
     """A life table's own columns, and those that only describe another column of a table."""
     if set(_LIFE_TABLE) <= set(frame.columns):
         return [*_LIFE_TABLE, "time"]
-    idle = [PERSON_YEARS, IS_TOTAL, CORRELATED, EVENT_VARIANCE]
+    idle = [PERSON_YEARS, IS_TOTAL, CORRELATED, *VARIANCES]
     idle += [end_column(name) for name in frame.columns if has_ends(frame, name)]
     for scale in (name for name in frame.columns if year_column(name) in frame.columns):
         if end_column(scale) in frame.columns:

@@ -2,6 +2,7 @@
 
 import keyword
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from lexis.core.options import TableReading, Unit
 from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.followup.units import read_in_unit, year_in
 from lexis.formula.bases import whole_number
+from lexis.models.comparison import compare
 from lexis.models.newton import Solution
 from lexis.models.poisson import PoissonFit, poisson
 from lexis.models.rate_fit import rate_model_of
@@ -39,6 +41,9 @@ def age_period_cohort(
     *,
     age: str = "age",
     period: str = "period",
+    from_state: Any = None,
+    to_state: Any = None,
+    robust: bool | None = None,
     events: str | None = None,
     exposure: str | None = None,
     knots: Mapping[str, Any] | None = None,
@@ -56,12 +61,14 @@ def age_period_cohort(
     Parameters
     ----------
     data
-        A table of events and person-time; or a `Lexis` or `Partitioned` cohort, whose events are
-        the moves to absorbing states. Follow-up is fitted exactly, and needs no split.
+        A table of events and person-time; or a `Lexis` or `Partitioned` cohort. Follow-up is
+        fitted exactly, and needs no split.
     age, period
         The time scales. In a table they are columns of bands: labels, or left edges with their
         ends in ``<column>_end``. Or they hold each row's mean age and date, as may columns of the
         same names after ``mean_``, which `population_time` gives.
+    from_state, to_state, robust
+        As in `poisson`. By default the events are the moves to absorbing states.
     events, exposure
         For a table: its columns of counts and of person-time, by default ``"events"`` and
         ``"person_time"``.
@@ -99,7 +106,9 @@ def age_period_cohort(
     0.988
     """
     check_choice("at", at, TableReading)
-    diagram = read_diagram(data, age, period, events, exposure, at, unit)
+    states = {"from_state": from_state, "to_state": to_state}
+    diagram = read_diagram(data, age, period, events, exposure, at, unit, states)
+    diagram = replace(diagram, options={**diagram.options, "robust": robust})
     given, df = _read_knots(knots, diagram.unit), whole_number("df", df, least=1)
     positions = _positions(diagram)
     _require_years(positions["age"], age, diagram.unit)
@@ -268,6 +277,13 @@ def _require_estimates(full: PoissonFit) -> None:
         )
 
 
+def _wald_pvalue(smaller: PoissonFit, full: PoissonFit) -> float:
+    try:
+        return compare(smaller, full).pvalue
+    except LexisError:  # the full model itself, or a test that few persons cannot give
+        return np.nan
+
+
 def _comparison(fits: Mapping[str, PoissonFit], full: PoissonFit, rows: int) -> pd.DataFrame:
     table = pd.DataFrame(
         [(fit.deviance, rows - 1 - _solution(fit).rank, fit.aic) for fit in fits.values()],
@@ -279,4 +295,6 @@ def _comparison(fits: Mapping[str, PoissonFit], full: PoissonFit, rows: int) -> 
         chi_squared_test(2 * (full.llf - fit.llf), rank - _solution(fit).rank).pvalue
         for fit in fits.values()
     ]
+    if _solution(full).clusters is not None:
+        table["pvalue"] = [_wald_pvalue(fit, full) for fit in fits.values()]
     return table

@@ -14,7 +14,7 @@ from lexis.core.columns import as_frame, column, non_negative
 from lexis.core.count_tables import refuse_arguments, refuse_totals
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.options import Unit
-from lexis.core.weights import EVENT_VARIANCE
+from lexis.core.weights import VARIANCES
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
@@ -86,6 +86,7 @@ def read_diagram(
     exposure: str | None,
     at: str,
     unit: Unit | None,
+    states: Mapping[str, Any],
 ) -> Diagram:
     """Check a table or follow-up, and the names of its columns."""
     for argument, name in (("age", age), ("period", period)):
@@ -94,13 +95,14 @@ def read_diagram(
     if age == period:
         raise LexisError(f"age and period both name {age!r}. Give age and calendar time.")
     if isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas"):
+        refuse_arguments("a table", **states)
         names = ("events" if events is None else events, exposure or "person_time")
         return _of_table(as_frame(data), age, period, *names, at, unit)
     cohort = cohort_of(data)
     if events is not None or exposure is not None:
         raise LexisError(
-            "events= and exposure= name the columns of a table. In follow-up the events are the "
-            "moves to absorbing states; for others, fit the table of lexis.tabulate(to_state=...)."
+            "events= and exposure= name the columns of a table. In follow-up, choose the events "
+            "with to_state=."
         )
     refuse_arguments("follow-up", unit=unit, at=None if at == "midpoint" else at)
     for name in (age, period):
@@ -109,14 +111,14 @@ def read_diagram(
                 f"{name!r} is the time since a state, which does not run before that state. Give "
                 "scales on which everybody has a position."
             )
-    transitions = choose_transitions(cohort)
+    transitions = choose_transitions(cohort, **states)
     transitions.require_events()
 
     def map_spells(work: Callable[[Spells], Any]) -> list[Any]:
         parts = cohort.map_parts(partial(_map_part, work, transitions, age, period))
         return [result for part in parts for result in part]
 
-    return Diagram(data, {"at": "exact"}, cohort.layout.unit, map_spells)
+    return Diagram(data, {"at": "exact", **states}, cohort.layout.unit, map_spells)
 
 
 def _map_part(
@@ -162,7 +164,7 @@ def _of_table(
             f"{period!r} reaches {periods.max():,.6g}, which is no calendar year. If the table is "
             "in days, weeks or months, give its unit=."
         )
-    kept = [name for name in table.columns if name in (events, exposure, EVENT_VARIANCE)]
+    kept = [name for name in table.columns if name in (events, exposure, *VARIANCES)]
     rows = table[kept].assign(**{age: ages, period: periods})
     spells = Spells.of(ages, periods, time, counts, are_points=True)
     options = {"events": events, "exposure": exposure, "scales": [age, period]}

@@ -107,12 +107,13 @@ class AgePeriodCohortFit(PoissonFit):
         the ``pvalue`` of the likelihood-ratio test against the full model. So that of age-period
         tests the curvature of the cohort effect, and that of age-cohort the curvature of the
         period effect. For follow-up, only differences in deviance and in ``df`` mean anything.
+        With sandwich errors, as for recurrent events, the tests are Wald's.
         """
         return self._models.copy()
 
     def _limits(self, weights: Floats, level: float, shift: float = 0.0) -> Estimate:
-        estimate, se = self._parameters.combine(weights.T.round(13))  # 0 at the reference
-        return exp_limits(estimate + shift, se, level)
+        estimate, se, df = self._parameters.combine(weights.T.round(13))  # 0 at the reference
+        return exp_limits(estimate + shift, se, level, df)
 
     def _read_positions(self, at: Any) -> dict[str, Floats]:
         if not isinstance(at, Mapping) or not at:

@@ -48,7 +48,8 @@ def test_with_ties_the_sandwich_is_the_infinitesimal_jackknife():
         return np.array([*risks, risks[1] - risks[0]])
 
     slopes = (np.array([estimate(1 + step * own) for own in np.eye(30)]) - estimate(None)) / step
-    found = g_formula(lexis.cox(lx, "a + x", cluster="lex_id"), lx, BOTH, 2, variance="model")
+    fit = lexis.cox(lx, "a + x", cluster="lex_id", small_sample=False)
+    found = g_formula(fit, lx, BOTH, 2, variance="model")
     assert_allclose(found["se"][:3], np.linalg.norm(slopes, axis=0), rtol=1e-5)
 
 

@@ -35,7 +35,7 @@ MODELS = {
     "affective": (
         cohorts.affective,
         "bip + age",
-        {"scale": "t"},
+        {"scale": "t", "robust": False},
         ({"bip": 1, "age": 50, "t": 1}, [11, 119]),
     ),
     "bladder": (
@@ -58,7 +58,7 @@ def fitted(name, ties, lung):
     lx = lung if build is None else follow(cohorts.drawn()) if build == "drawn" else build()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Left out of the fit")
-        return lexis.cox(lx, formula, ties=ties, **options)
+        return lexis.cox(lx, formula, ties=ties, small_sample=False, **options)
 
 
 @pytest.fixture(params=[(name, ties) for name in MODELS for ties in cohorts.TIES], ids="-".join)
@@ -77,10 +77,9 @@ def test_estimates(model):
     assert_estimates(*model[1:])
 
 
-@pytest.mark.filterwarnings("ignore:The likelihood-ratio test ignores")
 def test_tests(model):
     name, fit, expected = model
-    theirs = [np.nan if name == "weighted" else expected["tests"][0], *expected["tests"][1:]]
+    theirs = [np.nan if name in SANDWICH else expected["tests"][0], *expected["tests"][1:]]
     assert_allclose(fit.tests()["statistic"], theirs, rtol=1e-7)
 
 
@@ -115,7 +114,7 @@ def test_proportional_hazards(model):
     for transform, theirs in expected["zph"].items():
         if name == "weighted" and transform in ("km", "rank"):
             continue  # R's two ignore the weights
-        ours = fit.check_ph(transform, robust=False if name == "weighted" else None)["statistic"]
+        ours = fit.check_ph(transform, robust=False)["statistic"]
         assert_allclose(ours, theirs, rtol=1e-6, err_msg=transform)
 
 

@@ -65,6 +65,15 @@ def test_the_extremes():
         lexis.cox(lx, "1", strata="x").concordance()
 
 
+def test_three_clusters_give_wide_limits():
+    few, plain = (
+        lexis.cox(follow(designed()), "x", cluster="g", small_sample=own).concordance()
+        for own in (True, False)
+    )
+    widths = [(frame["upper"] - frame["lower"]).item() for frame in (few, plain)]
+    assert_allclose(widths[0] / widths[1], np.sqrt(3 / 2) * 4.303 / 1.96, rtol=0.1)
+
+
 def test_what_has_none_says_so():
     lx = follow(designed())
     with pytest.raises(lexis.LexisError, match=r"does not take 'log\(t\)'"):
@@ -72,5 +81,3 @@ def test_what_has_none_says_so():
     for fit in (lexis.poisson(lx, "x"), lexis.clogit(designed(), "x", case="event", strata="g")):
         with pytest.raises(lexis.LexisError, match=r"for fits of lexis\.cox"):
             fit.concordance()
-    with pytest.warns(lexis.LexisWarning, match="3 clusters"):
-        lexis.cox(lx, "1", cluster="g").concordance()

@@ -58,7 +58,13 @@ def test_sandwich_errors_are_the_infinitesimal_jackknife(formula, ties):
 
     def curve(weights):
         fit = lexis.cox(
-            lx, formula, strata="g", ties=ties, sampling_weights=weights, cluster="family"
+            lx,
+            formula,
+            strata="g",
+            ties=ties,
+            sampling_weights=weights,
+            cluster="family",
+            small_sample=False,
         )
         return fit.cumulative({"x": 0.5, "z": 1, "g": 2, "t": 3}, [4, 12, 20])
 

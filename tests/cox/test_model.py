@@ -34,7 +34,7 @@ def test_four_people_by_algebra():
 
 
 def test_split_records_keep_the_robust_error():
-    fit = lexis.cox(cohorts.set_c().split(t=0.25), "x", cluster="lex_id")
+    fit = lexis.cox(cohorts.set_c().split(t=0.25), "x", cluster="lex_id", small_sample=False)
     assert_allclose([*fit.params, *fit.bse], [-0.346574, 0.973768], atol=5e-7)
 
 

@@ -91,7 +91,7 @@ def test_affective_disorder(episode, strata, printed):
     lx = cohorts.affective()
     lx = lx[lx["episode"] == episode] if episode else lx
     for scale, figures in zip(("t", "gap"), printed, strict=True):
-        fit = lexis.cox(lx, "bip", scale=scale, strata=strata, ties="breslow")
+        fit = lexis.cox(lx, "bip", scale=scale, strata=strata, ties="breslow", robust=False)
         assert_printed([fit.params, fit.bse], figures)
         assert_poisson_agrees(lx, "bip", scale, strata)
 

@@ -102,7 +102,12 @@ def test_an_exact_fit_on_two_scales_agrees_with_the_closed_integral():
 @pytest.mark.parametrize("by", ["id", "centre"])
 def test_sandwich_errors_with_sampling_weights(by):
     cluster = None if by == "id" else by
-    options = {"excess": rates(), "sampling_weights": "w", "cluster": cluster}
+    options = {
+        "excess": rates(),
+        "sampling_weights": "w",
+        "cluster": cluster,
+        "small_sample": False,
+    }
     fit = lexis.poisson(patients(), "band(t, [0, 2]) + x + sex", **options)
     each, weights = synthetic(["x", "sex"], [0, 2, 8]), persons()["w"].to_numpy()
     beta, bread, scores = maximised(lambda b: weights * each(b), np.full(4, -1.0))

@@ -29,7 +29,9 @@ every_study = pytest.mark.parametrize("name", ["random", "pbc3", "bmt"])
 
 
 def fine_gray(lx, formula="a + b", **options):
-    return lexis.fine_gray(lx, formula, to_state="Ill", ties="breslow", **options)
+    return lexis.fine_gray(
+        lx, formula, to_state="Ill", ties="breslow", small_sample=False, **options
+    )
 
 
 def check(fit, theirs, times=None, errors=True):
@@ -148,9 +150,9 @@ def test_persons_without_a_group_are_left_out():
     assert_frame_equal(fit.ratios(), fine_gray(follow(holed.dropna()), censoring="k").ratios())
 
 
-def test_too_few_clusters():
-    with pytest.warns(LexisWarning, match="2 clusters of 's'"):
-        fine_gray(LX, cluster="s")
+def test_two_clusters_give_one_degree_of_freedom():
+    fit = lexis.fine_gray(LX, "a + b", to_state="Ill", cluster="s")
+    assert_allclose(fit.conf_int()["upper"], fit.params + 12.7062 * fit.bse, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

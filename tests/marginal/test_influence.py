@@ -57,7 +57,9 @@ def check(fit, curve, frame, event, once, options, times):
 
 @pytest.mark.parametrize("options", DESIGNS.values(), ids=DESIGNS)
 def test_fine_gray(options):
-    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", ties="breslow", **options)
+    fit = lexis.fine_gray(
+        follow(COHORT), "a + b", to_state="Ill", ties="breslow", small_sample=False, **options
+    )
     check(fit, fit.cumulative_incidence, COHORT, "Ill", True, options, [0.4, 1.2])
 
 
@@ -65,7 +67,9 @@ def test_fine_gray(options):
 def test_fine_gray_with_late_entry(digits, options):
     rng = np.random.default_rng(12)
     frame = designed(entering_late(rng, competing(rng, 90, digits), digits))
-    fit = lexis.fine_gray(follow(frame), "a + b", to_state="Ill", ties="breslow", **options)
+    fit = lexis.fine_gray(
+        follow(frame), "a + b", to_state="Ill", ties="breslow", small_sample=False, **options
+    )
     check(fit, fit.cumulative_incidence, frame, "Ill", True, options, [0.4, 1.2])
 
 
@@ -76,13 +80,15 @@ def test_ghosh_lin(options):
     frame = frame.assign(a=frame["id"] // 4 % 2, b=frame["id"].map(bladder["number"]))
     frame = designed(untied(frame, 1e-6).sort_values(["id", "t0"]))
     lx = studies.follow("bladder1", frame)
-    fit = lexis.ghosh_lin(lx, "a + b", to_state="Recurrence", **options)
+    fit = lexis.ghosh_lin(lx, "a + b", to_state="Recurrence", small_sample=False, **options)
     check(fit, fit.mean_count, frame, "Recurrence", False, options, [10, 30])
 
 
 @pytest.mark.parametrize("options", [{}, {"strata": "s"}])
 def test_the_time_lost_to_the_event(options):
-    fit = lexis.fine_gray(follow(COHORT), "a + b", to_state="Ill", ties="breslow", **options)
+    fit = lexis.fine_gray(
+        follow(COHORT), "a + b", to_state="Ill", ties="breslow", small_sample=False, **options
+    )
     brute = BruteForce(COHORT, "Ill", True, np.ones(len(COHORT)), **options)
     edges = np.append(np.sort(brute.times[brute.times < 1.2]), 1.2)
     # Enough distinct people to be interpolated, and then too few.

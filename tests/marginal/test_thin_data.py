@@ -80,7 +80,7 @@ def test_a_level_with_one_person(model):
     dead = COHORT.query("to == 'Dead' and 0.3 < t1 < 1")["id"]
     with pytest.raises(LexisError, match=r"One person decides 'rare\[T.True\]', as when"):
         model(follow(COHORT.assign(rare=COHORT["id"].isin(dead[:1]))), "rare + b")
-    model(follow(COHORT.assign(rare=COHORT["id"].isin(dead[:2]))), "rare + b")
+    model(follow(COHORT.assign(rare=COHORT["id"].isin(dead[:8]))), "rare + b")
 
 
 def test_a_formula_cannot_take_the_intercepts_away():

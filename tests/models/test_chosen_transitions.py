@@ -24,7 +24,7 @@ def test_equals_epi(name, formula):
     if name == "cox":
         fit = lexis.cox(lx, formula, strata="lex_to", transitions=arrows, ties="breslow")
     else:
-        fit = lexis.poisson(lx, formula, transitions=arrows)
+        fit = lexis.poisson(lx, formula, transitions=arrows, robust=False)
     order = [*range(len(fit.params) - 2), -1, -2]
     expected = r_answers("table_tools")[name]
     assert_allclose(fit.params.iloc[order], expected["estimate"], rtol=1e-7)

@@ -1,4 +1,4 @@
-"""Sandwich errors that rest on one cluster are pointed out, and sound ones are not."""
+"""Sandwich errors that rest on one cluster are missing, and sound ones are not."""
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,11 @@ def cohort(lone_level):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("level, named", [("d", r"'g\[T.d\]' are"), ("Z", r"'g\[T.a\]', 'g")])
+@pytest.mark.parametrize("level, named", [("d", r"'g\[T.d\]':"), ("Z", r"'g\[T.a\]', 'g")])
 def test_a_level_with_one_person(model, level, named):
-    with pytest.warns(lexis.LexisWarning, match=f"sandwich errors of {named}"):
-        model(cohort(level), "x + g", cluster="lex_id")
+    with pytest.warns(lexis.LexisWarning, match=f"no standard error for {named}"):
+        fit = model(cohort(level), "x + g", cluster="lex_id")
+    assert fit.ratios("g").iloc[-1, 1:].isna().all() and fit.ratios("x").notna().all(axis=None)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -43,7 +44,7 @@ def test_persons_who_are_their_own_controls_are_not_few_clusters():
     alone = lexis.cox(follow(people.assign(t0=0.0)), "x", cluster="lex_id")
     np.testing.assert_allclose(fit.bse.iloc[0], alone.bse["x"])
     lone = people.index == people.query("event == 1 and 1 < t1 < 2").index[0]
-    with pytest.warns(lexis.LexisWarning, match=r"errors of 'lone\[T.True\]' are"):
+    with pytest.warns(lexis.LexisWarning, match=r"error for 'lone\[T.True\]':"):
         lexis.cox(
             landmarks(people.assign(lone=lone)), "x:C(s) + lone", strata="s", cluster="person"
         )

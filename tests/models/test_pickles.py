@@ -126,7 +126,10 @@ FITS = {
     ),
     "cox": (lambda lx, _: cox(lx, "x + sex + gappy", strata="centre"), "drop1 cox"),
     "cox, time": (lambda lx, _: cox(lx, "x + sex + x:log(t)", ties="efron"), "drop1 cox"),
-    "cox, recurrent": (lambda lx, _: cox(recurring(lx), to_state="Visit"), "drop1 cox"),
+    "cox, recurrent": (
+        lambda lx, _: cox(recurring(lx), to_state="Visit", robust=False),
+        "drop1 cox",
+    ),
     "cox, robust": (lambda lx, _: cox(lx, strata="centre", cluster="pair"), "cox"),
     "cox, robust, time": (
         lambda lx, _: cox(lx, "x + sex + x:log(t)", sampling_weights="w", ties="efron"),

@@ -234,8 +234,8 @@ def test_other_weights_get_sandwich_errors():
     scores = people.w * (people.event - time * events / (people.w * time).sum())
     assert fit.bse.item() == pytest.approx(np.sqrt((scores**2).sum()) / events)
     assert "sandwich, by lex_id" in fit.summary()
-    with pytest.raises(LexisError, match="no likelihood-ratio test"):
-        lexis.compare(fit, lexis.poisson(follow(people), "x", sampling_weights="w"))
+    larger = lexis.poisson(follow(people), "x", sampling_weights="w")
+    assert lexis.compare(fit, larger).pvalue == pytest.approx(larger.pvalues["x"])
 
 
 def test_smr_regression(cohort):

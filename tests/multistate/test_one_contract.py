@@ -134,8 +134,8 @@ def test_a_hole_in_the_follow_up_where_the_model_has_people_is_refused():
 
 
 @pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])
-def test_too_few_clusters_warn_in_every_model(lung, model):
-    with pytest.warns(LexisWarning, match="from 2 clusters of 'sex' are far too small"):
+def test_a_level_for_each_cluster_has_no_error_in_every_model(lung, model):
+    with pytest.warns(LexisWarning, match="no standard error for 'sex'"):
         fit = model(lung, "age + sex", cluster="sex")
     assert_allclose(fit.params, model(lung, "age + sex").params)
 

@@ -9,7 +9,7 @@ import pytest
 import lexis
 from lexis import LexisError, LexisWarning
 from tests.nonparametric.studies import follow, records, recurrent_events, study
-from tests.support import small
+from tests.support import recurrent, small
 
 TESTS = [lexis.logrank, lexis.gray_test, lexis.ghosh_lin_test]
 
@@ -111,15 +111,32 @@ def test_risks_and_counts_need_whole_cohorts(lung, test):
         test(follow("plain", gap=True), "g", to_state="Dead", scale="gap")
 
 
+def test_several_events_or_stays_of_a_person_get_a_variance_by_person():
+    lx, options = follow("bladder1"), {"by": "g", "to_state": "Recurrence"}
+    assert lexis.logrank(lx, **options) == lexis.logrank(lx, robust=True, **options)
+    frame = recurrent(1, 80).assign(zero=0.0)
+    gaps = lexis.Lexis(
+        frame,
+        entry={"t": "t0", "gap": "zero"},
+        exit={"t": "t1"},
+        exit_state="event",
+        recurrent=[1],
+        id="id",
+    )
+    found, weighted, plain = (
+        lexis.gray_test(gaps, "x", to_state=1, scale="gap", **own).statistic
+        for own in ({}, {"sampling_weights": 3}, {"robust": False})
+    )
+    assert found == pytest.approx(weighted) and found < 0.7 * plain
+
+
 def test_doubtful_tests_warn():
-    with pytest.warns(LexisWarning, match="several events.*robust=True"):
-        lexis.logrank(follow("bladder1"), "g", to_state="Recurrence")
     with pytest.warns(LexisWarning, match="never at risk, having started in 'Ill'"):
         lexis.gray_test(follow("mixed"), "g", to_state="Ill")
     lx = small([(0, 2, 1), (0, 3, 1), (0, 4, 0), (0, 1, 0)], g=[0, 1, 1, 2])
     with pytest.warns(LexisWarning, match="only 1 degree of freedom"):
         assert lexis.logrank(lx, "g").statistic == pytest.approx(2)
-    with pytest.warns(LexisWarning, match="no events for g = 0"):
+    with pytest.raises(LexisError, match="no events for g = 0.*logrank"):
         lexis.ghosh_lin_test(small([(0, 2, 1), (0, 3, 0), (0, 4, 0)], g=[1, 1, 0]), "g", to_state=1)
 
 

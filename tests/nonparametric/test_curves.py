@@ -130,12 +130,14 @@ def test_no_curve_is_carried_past_follow_up(estimator):
 
 def test_a_curve_is_known_for_ever_once_everybody_has_died():
     lx = small([(0, t, 1 + t % 2) for t in range(1, 8)])
-    assert lexis.kaplan_meier(lx, times=9).iloc[0].tolist() == [9, 0, 0, 0, 0, 0]
+    np.testing.assert_equal(
+        lexis.kaplan_meier(lx, times=9).iloc[0].tolist(), [9, 0, 0, 0, np.nan, 0]
+    )
     stay = lexis.length_of_stay(lx, 9)
     assert stay.loc[0, ["estimate", "se"]].tolist() == pytest.approx([4, 2 / 7**0.5])
     assert stay["estimate"].sum() == pytest.approx(9)
     last = lexis.aalen_johansen(small([(0, t, 1) for t in range(1, 50)]), times=60)
-    assert last.iloc[1, 2:].tolist() == [1, 0, 1, 1, 0]
+    np.testing.assert_equal(last.iloc[1, 2:].tolist(), [1, 0, np.nan, 1, 0])
     with pytest.warns(LexisWarning, match="Follow-up ends before"):
         assert lexis.length_of_stay(small([(0, 1, 1), (0, 2, 0)]), 3)["estimate"].isna().all()
 
@@ -143,7 +145,7 @@ def test_a_curve_is_known_for_ever_once_everybody_has_died():
 def test_follow_up_without_events():
     lx = histories((1, 0, 2, "Well", "none"), (2, 0, 3, "Ill", "none"))
     assert lexis.kaplan_meier(lx)["estimate"].tolist() == [1, 1, 1]
-    assert lexis.mean_count(lx, to_state="Ill")["upper"].tolist() == [0, 0, 0]
+    assert lexis.mean_count(lx, to_state="Ill")["estimate"].tolist() == [0, 0, 0]
     stay = lexis.length_of_stay(lx, 2)
     assert stay["estimate"].tolist() == [1, 1, 0, 0]
     assert stay["se"][0] == pytest.approx(2 * 0.125**0.5)

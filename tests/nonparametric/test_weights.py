@@ -187,7 +187,7 @@ def test_a_weighted_curve_reaches_exactly_zero():
     lx = small([(0, 1, 1), (0.5, 1, 0), (1.5, 3, 0)] * 9 + [(0, 2, 0), (0, 5, 1)] * 20)
     for _ in range(5):
         curve = lexis.kaplan_meier(lx, times=[9], sampling_weights=rng.lognormal(0, 3, len(lx)))
-        assert curve[["estimate", "se", "lower", "upper"]].to_numpy().tolist() == [[0, 0, 0, 0]]
+        assert curve[["estimate", "se", "lower"]].to_numpy().tolist() == [[0, 0, 0]]
 
 
 def test_a_register_from_dates_after_a_cut_a_split_and_a_window():

@@ -48,14 +48,13 @@ def test_errors_are_the_delta_methods_and_limits_those_of_drawn_coefficients(fit
     assert np.abs(off).max() < 0.15
 
 
-def test_relative_survival_tells_of_limits_without_width():
-    """They are those of relsurv's rs.surv and popEpi's survtab, but look like certainty."""
+def test_relative_survival_has_no_limits_before_the_first_death():
+    """Those of relsurv's rs.surv and popEpi's survtab have no width, and look like certainty."""
     old = pd.DataFrame({"t": [3, 4, 5, 6], "died": [1, 1, 0, 1]})
     lx, rates = (
         lexis.Lexis(old, exit={"fot": "t"}, exit_state="died"),
         pd.DataFrame({"rate": [0.1]}),
     )
-    with pytest.warns(lexis.LexisWarning, match="Nobody has died by time 2 in the cohort"):
-        early = lexis.relative_survival(lx, rates, times=2)
-    assert_allclose(early[["estimate", "lower", "upper"]], np.exp(0.2))
+    early = lexis.relative_survival(lx, rates, times=2)
+    assert_allclose(early[["estimate", "lower", "upper"]], [[np.exp(0.2), np.nan, np.nan]])
     assert (lexis.relative_survival(lx, rates, times=[0, 0.01, 4])["se"] > 0).sum() == 1

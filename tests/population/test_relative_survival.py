@@ -136,8 +136,7 @@ def test_from_dates_in_days_and_in_a_period():
 
 def test_it_is_not_clipped():
     lx = follow(patients(50, seed=1).assign(dead=0, time=5.0))
-    with pytest.warns(LexisWarning, match="Nobody has died"):
-        assert estimate(lx, times=5)["estimate"].item() > 1
+    assert estimate(lx, times=5)["estimate"].item() > 1
 
 
 def test_warnings():

@@ -48,7 +48,7 @@ def test_compare_equals_rs_anova(incomplete):
     assert tests.index.tolist() == formulas and np.isnan(tests["pvalue"].iloc[0])
     assert tests["aic"].tolist() == [fit.aic for fit in fits]
     assert_as_r(tests[1:], "anova")
-    with pytest.raises(lexis.LexisError, match=r"Comparing 'band.* with '1 .*smaller first"):
+    with pytest.raises(lexis.LexisError, match=r"Comparing 'band.* with '1 .*smaller fit first"):
         lexis.compare(fits[0], fits[1], lexis.poisson(lx, "1"))
 
 

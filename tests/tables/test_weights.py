@@ -148,5 +148,5 @@ def test_sums_over_rows_that_share_recurrent_events_are_refused():
         lambda: lexis.tabulate(lexis.tabulate(from_file, by=["t", "treatment"]), by="treatment"),
         lambda: lexis.tabulate(summed, by="treatment"),
     ):
-        with pytest.raises(lexis.LexisError, match="rows are correlated"):
+        with pytest.raises(lexis.LexisError, match="these are correlated"):
             use()

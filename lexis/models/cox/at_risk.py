@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs
 from lexis.core.pickling import RECORDS, Holder
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.followup.records import Layout
 from lexis.models.cox.strata import Strata
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
+from lexis.models.nesting import SAMPLED, Sample, telling_records
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,19 @@ class AtRisk(Holder):
         codes = None if self.strata.codes is None else self.strata.codes[record]
         return sweep(entry, exit, event, codes, tolerance=self.tolerance)
 
+    def sample(self, records: RecordBatch) -> Sample:
+        """Some members of some risk sets: of all that are small, and few that are large."""
+        ranges, slots = self.risk.ranges, self.risk.size
+        sizes = float((ranges.stop - ranges.first).sum())
+        some = np.arange(len(records)) if sizes <= 20 * len(records) else telling_records(records)
+        some = some[ranges.stop[some] > ranges.first[some]]
+        pairs = float((ranges.stop - ranges.first)[some].sum())
+        chosen = np.arange(0, slots, max(int(pairs // (10 * SAMPLED)), 1))
+        first, stop = (np.searchsorted(chosen, end[some]) for end in (ranges.first, ranges.stop))
+        member, place = expand_ranges(first, stop)
+        record, slot = some[member], chosen[place]
+        return Sample(record, self.risk.times[slot] - self.entry[record], slot)
+
     def followed(self, stratum: int) -> tuple[Floats, Floats]:
         """The starts and ends of the stretches in which somebody of a stratum is at risk."""
         if not self.has_records:
@@ -94,6 +108,15 @@ class AtRisk(Holder):
             if name != "lex_to":
                 again &= np.asarray(values[ended] == values[after], dtype=bool)
         return records.ids[records.row[ended[again]]]
+
+    @property
+    def has_strata_by_person(self) -> bool:
+        """Whether no two persons share a stratum."""
+        if (codes := self.strata.codes) is None:
+            return False
+        member = np.zeros(self.strata.size, dtype=np.intp)
+        member[codes] = self.records.person
+        return bool((member[codes] == self.records.person).all())
 
     @property
     def has_small_sets(self) -> bool:

@@ -12,13 +12,12 @@ each event that of the rows in its slot. `_ranked_sums` gives both in time n log
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
-from lexis.core.errors import LexisError, count, listing, warn
+from lexis.core.errors import LexisError, listing
 from lexis.core.ranges import Ranges
 from lexis.models.cox.blocks import RiskBlock
 from lexis.models.cox.risk_table import RiskTable
 
 _ROUNDING = 1e-12
-_FEW_CLUSTERS = 10
 
 
 def concordance(table: RiskTable, beta: Floats, are_copies: bool) -> tuple[float, float]:
@@ -45,10 +44,7 @@ def concordance(table: RiskTable, beta: Floats, are_copies: bool) -> tuple[float
     influence = sum_by(record, (score - estimate * pairs) / total, len(weights))
     if are_copies:
         return estimate, float(np.sqrt(_variance_of_copies(influence, weights, clusters)))
-    if (size := int(clusters.max()) + 1) < _FEW_CLUSTERS:
-        warn(
-            f"The concordance's error rests on {count(size, 'cluster')}, and may be far too small."
-        )
+    size = int(clusters.max()) + 1
     return estimate, float(np.linalg.norm(sum_by(clusters, weights * influence, size)))
 
 

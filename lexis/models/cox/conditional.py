@@ -27,6 +27,7 @@ from lexis.models.data.level_counts import count_levels
 from lexis.models.data.selection import Needs, select_table
 from lexis.models.data.set_up import set_up_table
 from lexis.models.data.setting import Setting
+from lexis.models.nesting import Sample, Seen, View
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
 
@@ -51,10 +52,17 @@ class ConditionalFit(PartialFit):
 
     _title = "Conditional logistic regression"
     _ratio_name = "odds ratio"
+    _RECORDS = ("_members",)
 
-    def __init__(self, setting: Setting, parameters: Parameters, likelihood: _Likelihood) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        parameters: Parameters,
+        likelihood: _Likelihood,
+        members: tuple[RecordBatch, Ints],
+    ) -> None:
         super().__init__(setting, parameters)
-        self._likelihood = likelihood
+        self._likelihood, self._members = likelihood, members
 
     def __repr__(self) -> str:
         return f"<{self._title}: {self.formula}; {self._likelihood.used}. See .summary()>"
@@ -76,6 +84,15 @@ class ConditionalFit(PartialFit):
     def _facts(self) -> dict[str, str]:
         own = {"Fitted to": self._likelihood.used, "Left out": self._likelihood.omitted}
         return super()._facts() | own
+
+    def _view(self) -> View:
+        return View(
+            self._setting,
+            self._members[0] if self.has_records else None,
+            lambda rows: Sample(np.arange(len(rows)), rows.duration, self._members[1]),
+            lambda rows, _: Seen(self._design.matrix(rows.columns, len(rows))),
+            self._conditioned_on,
+        )
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return {"strata": frozenset(self._likelihood.strata)}
@@ -157,7 +174,7 @@ def clogit(
     solution.warn_of_faults(design.names)
     counts = count_levels(design, records, names)
     setting = replace(setting, counts=counts, account=replace(account, unit="person"))
-    return ConditionalFit(setting, Parameters(design.names, solution), likelihood)
+    return ConditionalFit(setting, Parameters(design.names, solution), likelihood, (records, sets))
 
 
 def _read_cases(table: pd.DataFrame, name: str) -> Floats:

@@ -14,18 +14,22 @@ from lexis.core.limits import (
     ESTIMATE_COLUMNS,
     estimate_frame,
     log_limits,
+    with_width,
 )
 from lexis.core.meaning import described
 from lexis.core.memory import require_curves
 from lexis.core.options import Residual, SurvivalMethod, TimeTransform
 from lexis.core.progress import progress_bar
+from lexis.core.weights import by_person
 from lexis.models.comparable import TimeReading
 from lexis.models.cox import proportionality, residuals
 from lexis.models.cox.counts import counts_of
-from lexis.models.cox.influence import cluster_scores
+from lexis.models.cox.influence import cluster_copies, cluster_scores
 from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.rate import CoxRate, CoxRateModel
+from lexis.models.data.batches import RecordBatch
 from lexis.models.data.level_counts import LevelCounts
+from lexis.models.nesting import Seen, View
 from lexis.models.newton import Evaluation
 from lexis.models.parameters import Parameters
 from lexis.models.predict.curves import (
@@ -35,7 +39,7 @@ from lexis.models.predict.curves import (
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.wording import clocks_behind
 from lexis.models.rate_fit import RateFit
-from lexis.models.readings import is_constant_between
+from lexis.models.readings import Readings, is_constant_between
 
 
 class CoxFit(PartialFit, RateFit):
@@ -94,9 +98,10 @@ class CoxFit(PartialFit, RateFit):
                 at = [asked_times(self._reader.times(times, "times"))] * len(labels)
             require_curves(len(labels), len(at[0]), 0, len(at[0]) * (4 * rate.coefficients + 16))
             elapsed = [np.maximum(own - first, 0.0) for own, first in zip(at, entry, strict=True)]
-            value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap)
+            value, se, df = cumulative_rates(model, rate, profiles, elapsed, on_gap)
         rows = Profiles(labels).identify(at)[["time", *labels]]
-        frame = estimate_frame(rows, log_limits(value, se, level))
+        limits = with_width(log_limits(value, se, level, df), np.concatenate(elapsed) > 0)
+        frame = estimate_frame(rows, limits)
         if times is None:
             frame.attrs["steps"] = True
         clocks = clocks_behind([model.setting])
@@ -174,8 +179,7 @@ class CoxFit(PartialFit, RateFit):
             "identity", "log", or a function of an array of times.
         robust
             Whether the variance is a sandwich, which allows for the fit's clusters. By default it
-            is the model's, as in R's ``cox.zph``, except under sampling weights (weights with
-            sandwich errors), whose unit would then decide the result.
+            is if the fit's errors are. False gives the model's, as in R's ``cox.zph``.
         progress
             Whether long work shows a progress bar.
 
@@ -201,13 +205,13 @@ class CoxFit(PartialFit, RateFit):
         age         0.209   1   0.647
         global      2.771   2   0.250
         """
-        if robust not in (None, True, False):
-            raise LexisError(f"robust must be True, False or None, not {robust!r}.")
-        if robust is None:
-            robust = bool(self._setting.cluster and self._setting.account.is_weighted)
+        setting, copies = self._setting, None
+        if by_person(robust, setting.cluster is not None):
+            own = setting if setting.cluster else replace(setting, copies_apart=True)
+            copies = cluster_copies(own, self._table)
         with progress_bar("Proportional hazards", progress), self._table.keeping_blocks():
             return proportionality.check_ph(
-                self._table, self._rate_model.model_based, transform, robust
+                self._table, self._rate_model.model_based, transform, copies
             )
 
     @property
@@ -237,7 +241,7 @@ class CoxFit(PartialFit, RateFit):
         if not self._setting.cluster:
             return self._at_null.information
         scores = cluster_scores(self._table, self._design.null_coefficients())
-        return scores @ scores.T
+        return (scores / cluster_copies(self._setting, self._table)) @ scores.T
 
     @property
     def _ties(self) -> str:
@@ -262,6 +266,25 @@ class CoxFit(PartialFit, RateFit):
         if is_constant_between(design, breaks, self._at_risk.tolerance):
             return None
         return TimeReading("start", self._size)
+
+    def _view(self) -> View:
+        at_risk, model = self._at_risk, self._rate_model
+
+        def seen(records: RecordBatch, elapsed: Floats) -> Seen:
+            read = Readings(records.columns, model.time_jumps, at_risk.tolerance)
+            starts, each = records.starts, np.arange(len(records))
+            is_at_start = model.breaks is not None
+            times = (
+                read.at_starts(starts, each)
+                if is_at_start
+                else read.at_events(starts, each, elapsed)
+            )
+            return Seen(self._design.matrix({**records.columns, **times}, len(records)))
+
+        records = at_risk.records if at_risk.has_records else None
+        return View(
+            self._setting, records, at_risk.sample, seen, self._conditioned_on, model.breaks
+        )
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return {

@@ -20,11 +20,15 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.pickling import RECORDS
 from lexis.core.risksets import RiskSets
-from lexis.models.clusters import Cases
+from lexis.models.clusters import copies_in
 from lexis.models.cox.groups import groups_of
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
+from lexis.models.cox.sandwich import Clustered, Sandwiched, sandwiched
+from lexis.models.data.setting import Setting
+from lexis.models.newton import Solution
 from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
+from lexis.models.penalised.solution import frailty_of
 
 Sandwich = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -62,25 +66,38 @@ def cluster_scores(
     return sum_by(at_risk.clusters, scores, int(at_risk.clusters.max()) + 1)
 
 
-def cases_of(table: RiskTable, beta: Floats) -> Cases:
-    """The events' Schoenfeld residuals, and their clusters."""
+def sandwich_of(setting: Setting, table: RiskTable, model_based: Solution) -> Sandwiched:
+    """That of a fit."""
+    at_risk, beta = table.at_risk, model_based.beta
+    scores = cluster_scores(table, beta, frailty=frailty_of(model_based))
+    codes = at_risk.strata.codes
+    records = Clustered(
+        lambda: table.map(lambda sums: sums, beta),
+        at_risk.clusters,
+        np.zeros_like(at_risk.clusters) if codes is None else codes,
+        cluster_copies(setting, table),
+        at_risk.risk.strata,
+        setting.account.used.events,
+    )
+    return sandwiched(setting, model_based, scores, records)
 
-    def of_block(sums: RiskSums) -> Cases:
-        block = sums.block
-        clusters = table.at_risk.clusters[block.records_of(block.event_rows)]
-        return sums.schoenfeld() * np.sqrt(block.event_weights), clusters
 
-    columns, clusters = zip(*table.map(of_block, beta), strict=True)
-    return np.hstack(columns), np.concatenate(clusters)
+def cluster_copies(setting: Setting, table: RiskTable) -> Floats:
+    """(clusters,) The independent copies that each stands for."""
+    at_risk = table.at_risk
+    copies = np.ones(int(at_risk.clusters.max()) + 1)
+    copies[at_risk.clusters] = copies_in(at_risk.records, setting)
+    return copies
 
 
 def baseline_sandwich(
-    table: RiskTable, beta: Floats, lever: Floats, dfbeta: Floats
+    table: RiskTable, beta: Floats, lever: Floats, dfbeta: Floats, factors: Floats
 ) -> tuple[Floats, Floats]:
     """The sandwich variance of the running sum of `lever` times the baseline's increments.
 
-    `dfbeta` (p, clusters) is each cluster's influence on the coefficients. Returns, at each slot,
-    the variance were they known, and (p, slots) the covariance with them.
+    `dfbeta` (p, clusters) is each cluster's influence on the coefficients, and `factors` multiply
+    those on the baseline. Returns, at each slot, the variance were they known, and (p, slots) the
+    covariance with them.
 
     A cluster's influence on the sum is a - b K, where K is one running sum for all, and a and b
     change only where one of its rows enters, leaves or has an event. So the sum of squares over
@@ -92,6 +109,7 @@ def baseline_sandwich(
     for sums in table.map(lambda sums: sums, beta):
         size = sums.block.size + 1
         cluster, slot, change, k = _changes(sums, table.at_risk.clusters, lever[sums.block.slots])
+        change *= factors[cluster]
 
         def running(values: Floats, slot: Ints = slot, size: int = size) -> Floats:
             return np.cumsum(sum_by(slot, values, size), axis=1)[:, :-1]
@@ -109,11 +127,13 @@ def baseline_sandwich(
     return np.concatenate(variances), np.concatenate(covariances, axis=1)
 
 
-def sandwich_without_records(table: RiskTable, beta: Floats, dfbeta: Floats) -> Sandwich:
+def sandwich_without_records(
+    table: RiskTable, beta: Floats, dfbeta: Floats, factors: Floats
+) -> Sandwich:
     """`baseline_sandwich` as a function of the lever, from sums that a pickle may keep."""
     slots = table.at_risk.risk.size
     is_small = slots <= _MOST_JUMPS and slots * dfbeta.shape[1] <= _MOST_INFLUENCES
-    return (_OfAllJumps if is_small else _FromEntry).of(table, beta, dfbeta)
+    return (_OfAllJumps if is_small else _FromEntry).of(table, beta, dfbeta, factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +144,12 @@ class _OfAllJumps:
     with_coefficients: Floats
 
     @classmethod
-    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats) -> "_OfAllJumps":
+    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats, factors: Floats) -> "_OfAllJumps":
         parts, clusters = [], dfbeta.shape[1]
         for sums in table.map(lambda sums: sums, beta):
             size = sums.block.size + 1
             cluster, slot, change, k = _changes(sums, table.at_risk.clusters, np.ones(size - 1))
+            change *= factors[cluster]
             running = np.zeros((clusters, size))
             for own, factor in zip(change, k, strict=True):
                 steps = sum_by(cluster * size + slot, own, clusters * size).reshape(clusters, size)
@@ -154,14 +175,14 @@ class _FromEntry:
     covariance: Floats
 
     @classmethod
-    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats) -> "_FromEntry":
+    def of(cls, table: RiskTable, beta: Floats, dfbeta: Floats, factors: Floats) -> "_FromEntry":
         """It takes a pass for each stratum."""
         risk = table.at_risk.risk
         if len(strata := np.unique(risk.strata)) > _MOST_STRATA:
             return cls(risk, RECORDS, RECORDS)
         variance, covariance = np.empty(risk.size), np.empty((len(dfbeta), risk.size))
         for own in (risk.strata == stratum for stratum in strata):
-            found = baseline_sandwich(table, beta, 1.0 * own, dfbeta)
+            found = baseline_sandwich(table, beta, 1.0 * own, dfbeta, factors)
             variance[own], covariance[:, own] = found[0][own], found[1][:, own]
         return cls(risk, variance, covariance)
 

@@ -113,6 +113,10 @@ class RiskSums:
             expected[self.block.event_rows] -= (self._ties.fu / self.total)[self.block.event_slots]
         return expected * self.relative
 
+    def expected_in(self, shares: Floats) -> Floats:
+        """(k, n) The same without ties, counting these (k, slots) shares of each slot."""
+        return self._within(np.vstack([self.hazard, shares * self.hazard]))[1:] * self.relative
+
     def residual_sums(self, values: Floats) -> Floats:
         """(k, n) Each row's sum of the (k, slots) `values` times its events less those expected."""
         rows, slot = self.block.event_rows, self.block.event_slots

@@ -1,6 +1,5 @@
 """Fitting Cox's model to follow-up."""
 
-from functools import partial
 from typing import Any
 
 from lexis.core.chunks import single_threaded_blas
@@ -12,10 +11,9 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.habits import naming_scale
 from lexis.models.adaptation import adapted
-from lexis.models.clusters import check_sandwich
+from lexis.models.clusters import warn_of_lone_clusters, with_errors_chosen
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.fit import CoxFit
-from lexis.models.cox.influence import cases_of
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.cox.solve import solve
@@ -41,6 +39,8 @@ def cox(
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
+    robust: bool | None = None,
+    small_sample: bool = True,
     progress: bool = True,
 ) -> CoxFit:
     """Fit a proportional hazards model by partial likelihood (Cox 1972).
@@ -76,7 +76,13 @@ def cox(
         A column of inverse-probability or survey weights, whose unit changes nothing. The
         standard errors are sandwich errors by person, or by `cluster`.
     cluster
-        A column, such as "lex_id", for sandwich errors with no small-sample factor.
+        A column, such as the centre or the family, for sandwich errors.
+    robust
+        Whether the standard errors are sandwich errors by person. By default they are if anybody
+        has the same event twice, unless each person has their own stratum or frailty.
+    small_sample
+        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits
+        (Bell and McCaffrey 2002). False gives the plain sandwich and normal limits, as in R.
     progress
         Whether long work shows a progress bar.
 
@@ -117,6 +123,7 @@ def cox(
 
     def fit() -> CoxFit:
         setting = cox_setting(data, parsed, at_risk, at)
+        setting = with_errors_chosen(setting, robust, small_sample, at_risk.has_strata_by_person)
         table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
         table, solution = solve(table, data)
         solution.warn_of_faults(setting.design.names)
@@ -125,9 +132,7 @@ def cox(
             follow_up.state != follow_up.next_state,
         )
         model = CoxRateModel(setting, table, solution, breaks, moves)
-        if setting.cluster:
-            cases, clusters = partial(cases_of, table, solution.beta), at_risk.clusters.max() + 1
-            check_sandwich(setting, int(clusters), solution, model.solution.covariance, cases)
+        warn_of_lone_clusters(setting, model.solution)
         return CoxFit(model)
 
     with progress_bar("Cox model", progress), single_threaded_blas:
@@ -138,7 +143,7 @@ def cox(
 def _method(ties: str, data: ModelData) -> str:
     """The name that a `RiskBlock` knows the method by."""
     account = data.account
-    if ties == "breslow" or data.cluster or not account.is_weighted:
+    if ties == "breslow" or not account.are_copies or not account.is_weighted:
         return ties
     if account.used.events > _MOST_EFRON_STEPS:
         raise LexisError(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing
 from lexis.core.limits import TestResult, chi_squared_test, frame_of_tests
 from lexis.formula.columns import Rows
 from lexis.formula.effects import Term
@@ -20,7 +20,7 @@ from lexis.models.fit import Fit
 from lexis.models.likelihood_fit import LikelihoodFit
 from lexis.models.newton import SUFFICIENT, Evaluation, maximize
 from lexis.models.parameters import Estimates
-from lexis.models.penalised.solution import approximate_test
+from lexis.models.penalised.solution import PenalisedSolution, approximate_test
 from lexis.models.readings import require_seen_bands
 
 _BLUR = 1e-6  # the trace of information that interpolation may leave in an aliased column
@@ -77,10 +77,9 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
     def tests(self) -> pd.DataFrame:
         """Test that all coefficients are 0.
 
-        With sandwich errors, the Wald and score tests use them. The likelihood-ratio test cannot:
-        it warns under clusters, and is missing under sampling weights.
-        The Wald test is missing if a coefficient is infinite. With penalised terms there
-        is only the first, and it is approximate.
+        With sandwich errors, the Wald and score tests use them, and the likelihood-ratio test,
+        which cannot, is missing. The Wald test is missing if a coefficient is infinite. With
+        penalised terms there is one approximate test: the first, or with sandwich errors Wald's.
 
         Returns
         -------
@@ -101,14 +100,14 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         wald = missing = TestResult(np.nan, solution.rank, np.nan)
         if setting.design.is_penalised:
             ratio = approximate_test(ratio.statistic, max(solution.df, 1.0))
-        if not setting.account.are_copies:
-            ratio = missing
-        elif setting.cluster:
-            warn("The likelihood-ratio test ignores the clusters. The other two allow for them.")
-        if setting.design.is_penalised:
+            if setting.cluster and isinstance(solution, PenalisedSolution):
+                return frame_of_tests({"wald": solution.test(np.flatnonzero(free))})
             return frame_of_tests({"likelihood ratio": ratio})
+        if setting.cluster:
+            ratio = missing
         if not solution.escapes.size:
-            wald = score_test(solution.beta, solution.covariance, free, columns)
+            of_variance = solution.joint_degrees(np.eye(len(free))[:, free]) if free.any() else 0
+            wald = score_test(solution.beta, solution.covariance, free, columns, of_variance)
         score = score_test(self._at_null.score, self._null_variance, free, columns)
         return frame_of_tests({"likelihood ratio": ratio, "wald": wald, "score": score})
 
@@ -141,10 +140,23 @@ class PartialFit(RelativeFit, LikelihoodFit, ABC):
         """The variance of the score where all coefficients are 0."""
         return self._at_null.information
 
-    def _concordance(self) -> tuple[float, float]:
+    def _concordance(self) -> tuple[float, float, float]:
         if (table := getattr(self, "_table", None)) is None:  # matched sets have no follow-up
             return super()._concordance()
-        return concordance(table, self._parameters.solution.beta, not self._setting.cluster)
+        solution, setting = self._parameters.solution, self._setting
+        estimate, se = concordance(
+            table, solution.beta, setting.copies_apart or not setting.cluster
+        )
+        if (clusters := solution.clusters) is None or not clusters.are_few:
+            return estimate, se, np.inf
+        # C is a mean over pairs, whose leverage is that of the overall level.
+        df = float(
+            solution.degrees(np.zeros((len(solution.beta), 1)), np.ones((1, clusters.pools.size)))[
+                0
+            ]
+        )
+        df = df if df >= 1 else clusters.count - 1
+        return estimate, se * np.sqrt(1 + 1 / df), df
 
     def _read_coefficients(self, beta: Any) -> Floats:
         names = list(self._design.coefficient_names)

@@ -20,10 +20,13 @@ from lexis.models.wald import wald_test
 _EXPLAINED = 1e-9
 
 
-def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool) -> pd.DataFrame:
+def check_ph(
+    table: RiskTable, solution: Solution, transform: Any, copies: Floats | None
+) -> pd.DataFrame:
     """Test each term, then all, for a product with a function of time.
 
-    `solution` has the model-based covariance.
+    `solution` has the model-based covariance. With the `copies` in each cluster, the variance is
+    a sandwich.
     """
     finite = np.isfinite(solution.estimates()[0]) & solution.estimated
     shrunken = [j for p in table.design.penalties for j in p.columns[p.roughness.any(axis=0)]]
@@ -49,10 +52,10 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     variance = twice.information - explained @ once.information
     # A product that is already in the model, as x:log(t) is for x, leaves nothing to test.
     testable = finite & (np.diag(variance) > _EXPLAINED * twice.spread)
-    if robust:
+    if copies is not None:
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
-        variance = parts @ parts.T
+        variance = (parts / copies) @ parts.T
     penalised = set(shrunken)
     terms = {
         ":".join(t): at for t, at in table.design.terms.items() if not penalised.issuperset(at)
@@ -63,12 +66,14 @@ def check_ph(table: RiskTable, solution: Solution, transform: Any, robust: bool)
     )
 
 
-def score_test(score: Floats, variance: Floats, usable: Bools, columns: list[int]) -> TestResult:
+def score_test(
+    score: Floats, variance: Floats, usable: Bools, columns: list[int], of_variance: float = np.inf
+) -> TestResult:
     """The test that the usable scores among `columns` have mean zero."""
     chosen = [j for j in columns if usable[j]]
     if not chosen:
         return TestResult(np.nan, 0, np.nan)
-    return wald_test(score[chosen], variance[np.ix_(chosen, chosen)])
+    return wald_test(score[chosen], variance[np.ix_(chosen, chosen)], of_variance)
 
 
 def transformed_times(at_risk: AtRisk, transform: Any) -> Floats:

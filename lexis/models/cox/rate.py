@@ -17,7 +17,7 @@ from lexis.models.cox.groups import groups_of
 from lexis.models.cox.influence import (
     Sandwich,
     baseline_sandwich,
-    cluster_scores,
+    sandwich_of,
     sandwich_without_records,
 )
 from lexis.models.cox.jumps import (
@@ -64,7 +64,7 @@ class CoxRateModel(RateModel):
     """
 
     title = "Cox model"
-    _RECORDS, _SUMS = ("table", "_dfbeta", "_moves"), ("jumps", "_competing")
+    _RECORDS, _SUMS = ("table", "_dfbeta", "_factors", "_moves"), ("jumps", "_competing")
     _kept_sandwich: Sandwich
     _is_derived = False
 
@@ -83,12 +83,11 @@ class CoxRateModel(RateModel):
         solution, self.breaks, self._moves = model_based, breaks, moves
         self.centre, self.time_jumps = table.centre, table.jumps
         self._dfbeta: Floats = np.empty((0, 0))
+        self._factors: Floats = np.empty(0)
         if setting.cluster:
-            scores = cluster_scores(table, solution.beta, frailty=frailty)
-            solution, self._dfbeta = (
-                solution.with_meat(scores @ scores.T),
-                np.pad(solution.covariance @ scores, ((0, frailty.extra), (0, 0))),
-            )
+            found = sandwich_of(setting, table, solution)
+            solution, self._factors = found.solution, found.factors
+            self._dfbeta = np.pad(found.dfbeta, ((0, frailty.extra), (0, 0)))
         super().__init__(setting, solution, [self.at_risk.scale], self.at_risk.strata.names)
         self.levels = min(self.at_risk.risk.size, _MOST_LEVELS)
 
@@ -142,7 +141,7 @@ class CoxRateModel(RateModel):
             kept["as_product_limit"] = self.as_product_limit
         if self.setting.cluster:
             kept["_kept_sandwich"] = sandwich_without_records(
-                self.table, self.solution.beta, self._dfbeta
+                self.table, self.solution.beta, self._dfbeta, self._factors
             )
         return kept
 
@@ -200,7 +199,7 @@ class CoxRateModel(RateModel):
         lever = lever * self.jumps.gain
         if not self.has_records:
             return self._kept_sandwich(lever)
-        return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta)
+        return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta, self._factors)
 
 
 class CoxRate(Rate):

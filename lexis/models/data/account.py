@@ -13,6 +13,7 @@ from lexis.core.fields import add_fields
 from lexis.followup.accrual import running_in
 from lexis.followup.clocks import not_yet_begun
 from lexis.followup.records import FollowUp, State
+from lexis.followup.transitions import has_repeats
 from lexis.models.data.course import Course, course_of
 from lexis.models.data.selection import Selection
 
@@ -66,6 +67,8 @@ class Account:
         What such a model leaves out for want of a destination, and the states that it is in.
     waiting, clock
         What is no time at risk, since the baseline's scale has yet to begin; and that scale.
+    recurs
+        Whether anybody has the same event twice.
     """
 
     used: Totals
@@ -85,6 +88,7 @@ class Account:
     weights_argument: str = ""
     waiting: Totals = Totals()
     clock: str = ""
+    recurs: bool = False
 
     def __add__(self, other: "Account") -> "Account":
         return Account(
@@ -108,6 +112,7 @@ class Account:
             self.weights_argument,
             self.waiting + other.waiting,
             self.clock or other.clock,
+            self.recurs or other.recurs,
         )
 
     @property
@@ -188,7 +193,11 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
         account = replace(
             account, stacked=selection.stacked, unstacked=_lost(selection, lost), dead_ends=states
         )
-    return replace(account, unit="person", course=course_of(follow_up, selection, used))
+    # A model of several transitions takes moves to different states as different events.
+    apart = bool(selection.stacked) or "lex_state" in selection.columns
+    recurs = has_repeats(follow_up, used & (selection.event_rows > 0), apart)
+    course = course_of(follow_up, selection, used)
+    return replace(account, unit="person", course=course, recurs=recurs)
 
 
 def _waiting(selection: Selection, follow_up: FollowUp | None) -> tuple[str, Any]:

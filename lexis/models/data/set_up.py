@@ -50,7 +50,7 @@ class ModelData:
     transitions
         None for a table.
     cluster
-        What sandwich errors are by, or None for model-based errors.
+        What sandwich errors must be by, as the user or the weights say; or None.
     held, parts
         The records in memory; or else the way to select them from each part of a cohort.
     """
@@ -75,12 +75,20 @@ class ModelData:
     @property
     def by_person(self) -> bool:
         """Whether the clusters are the persons, or a table's rows."""
-        return self.held.clusters is None if self.held is not None else self.cluster == "lex_id"
+        return (
+            self.held.clusters is None
+            if self.held is not None
+            else self.cluster in (None, "lex_id")
+        )
 
     @property
     def weight_unit(self) -> float:
         """The sampling weight that counts as one person, by the events' effective number."""
-        return self.account.squared_weights / self.account.used.events if self.cluster else 1.0
+        return (
+            1.0
+            if self.account.are_copies
+            else self.account.squared_weights / self.account.used.events
+        )
 
     def setting(
         self,

@@ -45,6 +45,10 @@ class Setting(Holder):
     sample
         Some persons' covariates, in which to look for columns that were made from others. A pickle
         has only what was found, in `derived`.
+    small_sample
+        Whether the sandwich is bias-reduced if the clusters are few.
+    copies_apart
+        Whether each copy of a person, by frequency weights, is a cluster.
     """
 
     design: Design
@@ -57,6 +61,8 @@ class Setting(Holder):
     worded_unit: str | None = None
     sample: Mapping[str, Floats] = field(default_factory=dict)
     derived: dict[str, tuple[Derived, ...]] = field(default_factory=dict)
+    small_sample: bool = True
+    copies_apart: bool = False
 
     @property
     def layout(self) -> Layout | None:

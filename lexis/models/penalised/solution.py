@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import warn
-from lexis.core.limits import ApproximateTest, chi_squared_test
+from lexis.core.limits import ApproximateTest, chi_squared_test, upper_tail
 from lexis.formula.smooths import Penalty
 from lexis.models.newton import Solution
 from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
+from lexis.models.small_sample import Clusters
 
 COLUMNS = ["edf", "smoothing", "variance", "statistic", "df", "pvalue"]
 
@@ -68,9 +68,9 @@ class PenalisedSolution(Solution):
             aliased[own.term.columns] = False
         return aliased
 
-    def with_meat(self, meat: Floats) -> "Solution":
+    def with_meat(self, meat: Floats, clusters: Clusters | None = None) -> "Solution":
         """The sandwich, which allows for the bias of smoothing as the Bayesian covariance does."""
-        return super().with_meat(meat + self.prior)
+        return super().with_meat(meat + self.prior, clusters)
 
     def test(self, columns: Any) -> ApproximateTest:
         """That some columns have no effect, on the directions that smoothing has left them.
@@ -87,7 +87,10 @@ class PenalisedSolution(Solution):
         df = float(np.clip(self.for_tests[columns].sum(), 1, max(known.sum(), 1)))
         along = (directions.T @ root @ self.beta[columns])[::-1][known]
         counted = np.clip(df - np.arange(len(along)), 0, 1)
-        return approximate_test(float(counted @ (along**2 / variances[::-1][known])), df)
+        tested = np.zeros((len(self.beta), int(np.ceil(df))))
+        tested[columns] = (root.T @ directions)[:, ::-1][:, : tested.shape[1]]
+        statistic = float(counted @ (along**2 / variances[::-1][known]))
+        return approximate_test(statistic, df, self.joint_degrees(tested))
 
     def table(self) -> pd.DataFrame:
         """A row for each penalised term."""
@@ -142,9 +145,9 @@ def frailty_of(solution: Solution) -> Frailty | NoFrailty:
     return getattr(solution, "frailty", None) or NO_FRAILTY
 
 
-def approximate_test(statistic: float, df: float) -> ApproximateTest:
+def approximate_test(statistic: float, df: float, of_variance: float = np.inf) -> ApproximateTest:
     """Refer `statistic` to the chi-squared distribution on effective degrees of freedom."""
-    return ApproximateTest(statistic, df, float(scipy.special.chdtrc(df, max(statistic, 0.0))))
+    return ApproximateTest(statistic, df, upper_tail(statistic, df, of_variance))
 
 
 def _random_row(edf: float, variance: float, gain: float) -> list[float]:

@@ -1,6 +1,6 @@
 """The function `poisson`: reads its arguments, and puts the fit together."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -17,14 +17,14 @@ from lexis.core.errors import LexisError, check_choice
 from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.progress import progress_bar
-from lexis.core.weights import EVENT_VARIANCE, Weights
+from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, Weights
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.adaptation import adapted
-from lexis.models.clusters import check_sandwich
+from lexis.models.clusters import warn_of_lone_clusters, with_errors_chosen
 from lexis.models.data.offsets import refuse_used_twice
 from lexis.models.data.selection import Needs, formula_for, select_table
 from lexis.models.data.set_up import ModelData, set_up, set_up_table
@@ -42,7 +42,7 @@ from lexis.models.poisson.parameters import PoissonParameters
 from lexis.models.poisson.population import with_population, with_weights_named
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
-from lexis.models.poisson.sandwich import cases_of, meat_of
+from lexis.models.poisson.sandwich import Sandwich
 from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
 from lexis.models.readings import is_constant_between
 from lexis.rates.bands import Bands
@@ -63,6 +63,8 @@ def poisson(
     frequency_weights: Any = None,
     sampling_weights: Any = None,
     cluster: str | None = None,
+    robust: bool | None = None,
+    small_sample: bool = True,
     expected: Any = None,
     excess: Any = None,
     events: str | None = None,
@@ -109,7 +111,13 @@ def poisson(
         A column of inverse-probability or survey weights, whose unit changes nothing. The
         standard errors are sandwich errors by person, or by `cluster`.
     cluster
-        A column, such as ``"lex_id"``, for sandwich errors with no small-sample factor.
+        A column, such as the centre or the family, for sandwich errors.
+    robust
+        Whether the standard errors are sandwich errors by person. By default they are if anybody
+        has the same event twice, unless each person has their own effect, as with ``re(lex_id)``.
+    small_sample
+        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits
+        (Bell and McCaffrey 2002). False gives the plain sandwich and normal limits, as in R.
     expected
         A `ReferenceRates`, or a column of reference rates, which makes this a model for the SMR.
         In a table without `exposure`, a column of expected counts.
@@ -155,6 +163,7 @@ def poisson(
         "weights": Weights.of(frequency_weights, sampling_weights),
         "cluster": cluster,
     }
+    errors = partial(with_errors_chosen, robust=robust, small_sample=small_sample)
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
@@ -171,7 +180,9 @@ def poisson(
             needs = Needs.of(parsed, *as_list(expected), *as_list(excess), *breaks, **asked)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             rows = set_up(cohort, chosen, needs)
-            fit = partial(_fit_follow_up, rows, parsed, layout, breaks, at, expected, excess)
+            fit = partial(
+                _fit_follow_up, rows, parsed, layout, breaks, at, expected, excess, errors
+            )
             return adapted(parsed, rows.weight_unit, fit)
         refuse_arguments(
             "a table",
@@ -184,6 +195,12 @@ def poisson(
             raise LexisError("A table's rows are read at their midpoints, or with at='start'.")
         check_for_table(data, expected, excess, exposure)
         table, counts, time = _read_table(data, events, exposure, expected)
+        if ROBUST_VARIANCE in table.columns and cluster is None and robust is not False:
+            raise LexisError(
+                "The table's events recur within persons, whom it does not tell apart. Fit the "
+                "follow-up itself, as in poisson(lx, 'band(age) + ...', split={'age': 5}); or "
+                "give robust=False to take the events as independent."
+            )
         if exposure is not None:
             check_column_of_rates(table, expected, excess, counts, time)
         for scale in as_list(scales):
@@ -205,7 +222,7 @@ def poisson(
         rows = set_up_table(selection, cluster)
         rows.account.report()
         fit = partial(
-            _fit_table, rows, parsed, told, bands, at, expected, excess, scales is not None
+            _fit_table, rows, parsed, told, bands, at, expected, excess, scales is not None, errors
         )
         return adapted(parsed, rows.weight_unit, fit)
 
@@ -243,6 +260,7 @@ def _fit_follow_up(
     at: str,
     expected: str | None,
     excess: str | None,
+    errors: Callable[[Setting], Setting],
 ) -> PoissonFit:
     """`layout` holds the `breaks` of split= too."""
     tolerance = layout.tolerance
@@ -258,6 +276,7 @@ def _fit_follow_up(
         can_offset=True,
         spells="all" if at == "exact" else "none",
     )
+    setting = errors(setting)
     if at == "exact":
         chosen = {s: own.chosen for s, own in layout.splits.items() if own.chosen is not None}
         if is_constant_between(setting.design, chosen, tolerance):
@@ -277,10 +296,11 @@ def _fit_table(
     expected: str | None,
     excess: str | None,
     knows_scales: bool,
+    errors: Callable[[Setting], Setting],
 ) -> PoissonFit:
     rule = AtEdge({}, 0.0)
     setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
-    setting = replace(setting, **units)
+    setting = errors(replace(setting, **units))
     refuse_uncut_rows(formula, setting.design, bands)
     maximum, parameters = _estimates(data, setting, rule, expected, excess)
     return PoissonFit(PoissonRateModel(setting, parameters, data.held, knows_scales), maximum, at)
@@ -301,10 +321,10 @@ def _estimates(
         maximum = estimate_excess(data, design, rule, excess)
     if setting.cluster is None:
         return maximum, PoissonParameters(maximum)
+    sandwich = Sandwich(data, setting, maximum)
     few_slots = len(maximum.baseline.log_rates) <= _FEW_SLOTS
-    meat = meat_of(data, maximum, jointly=few_slots)
-    later = None if few_slots else partial(meat_of, data, maximum, True)
-    parameters = PoissonParameters(maximum, meat, later)
-    sandwich, cases = parameters.solution.covariance, partial(cases_of, data, maximum)
-    check_sandwich(setting, meat.clusters, maximum.solution, sandwich, cases)
+    meat, clusters = sandwich.of(jointly=few_slots)
+    later = None if few_slots else sandwich.joint_meat
+    parameters = PoissonParameters(maximum, meat, later, clusters)
+    warn_of_lone_clusters(setting, parameters.solution)
     return maximum, parameters

@@ -1,6 +1,7 @@
 """A fitted Poisson model, and its predictions."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,12 @@ from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
 from lexis.formula.effects import Term
 from lexis.models.comparable import TimeReading
+from lexis.models.data.batches import RecordBatch
 from lexis.models.data.level_counts import LevelCounts
+from lexis.models.data.selection import Selection
 from lexis.models.data.set_up import ModelData
 from lexis.models.deletions import without
+from lexis.models.nesting import Seen, View, along_records
 from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.counts import CountedCensus, counts_of
 from lexis.models.poisson.estimate import Maximum, estimate
@@ -100,9 +104,9 @@ class PoissonFit(RateFit):
             self._log_rates(len(shown), rows),
             Mixture.of(self._rate_model, rows, len(shown)),
         )
-        (value, se), (shift, slopes) = self._parameters.with_errors(rates), mixture.log_mean()
+        (value, se, df), (shift, slopes) = self._parameters.with_errors(rates), mixture.log_mean()
         se = np.sqrt(np.maximum(se**2 + mixture.added_variance(rates.gradient, slopes), 0.0))
-        limits = exp_limits(value + shift + np.log(positive_number("per", per)), se, level)
+        limits = exp_limits(value + shift + np.log(positive_number("per", per)), se, level, df)
         return rate_frame(self._rate_model, shown, limits, per)
 
     def difference(
@@ -126,13 +130,14 @@ class PoissonFit(RateFit):
             of_a, of_b = positive_number("per", per) * np.exp(
                 [a.value + shift_a, b.value + shift_b]
             )
-            variance = self._parameters.variance_of_difference(a, b, of_a, of_b)
+            variance, df = self._parameters.variance_of_difference(a, b, of_a, of_b)
             variance += mixtures[0].added_variance(
                 of_a * a.gradient - of_b * b.gradient, of_a * by_a - of_b * by_b
             )
             # A rate of 0 has no Wald error, so neither has a difference from it.
             variance[np.isinf(a.value) | np.isinf(b.value)] = np.nan
-            limits = plain_limits(*with_errors(of_a - of_b, variance), level)
+            value, se, _ = with_errors(of_a - of_b, variance, df)
+            limits = plain_limits(value, se, level, df)
         return rate_frame(self._rate_model, shown, limits, per, difference=True)
 
     def survival(
@@ -164,7 +169,7 @@ class PoissonFit(RateFit):
         Aliased columns, and bands without events, are left out of it. Its own `predict` drops the
         person-time. A smooth exact fit has a row for each quadrature node and each event instead:
         the coefficients and errors hold, the deviance differs by a constant, and residuals mean
-        nothing.
+        nothing. Its sandwich is the plain one, as with ``small_sample=False``.
 
         Examples
         --------
@@ -172,6 +177,11 @@ class PoissonFit(RateFit):
         >>> bool(np.isclose(fit.to_statsmodels().deviance, fit.deviance))
         True
         """
+        if self._setting.copies_apart and self._setting.account.is_weighted:
+            raise LexisError(
+                "statsmodels cannot take each copy of a person as a cluster. Hand over a fit with "
+                "robust=False, or one to the repeated rows."
+            )
         return to_glm(
             self._rate_model.held, self._maximum, robust=self._setting.cluster is not None
         )
@@ -228,6 +238,30 @@ class PoissonFit(RateFit):
         smaller = estimate(data, design, model.rule, model.expected, model.excess)
         cells = 0 if design.baseline is None else len(smaller.census.cells)
         return smaller.solution.loglik, cells + smaller.solution.df
+
+    def _view(self) -> View:
+        held, layout, breaks = self._rate_model.held, self._setting.layout, None
+        records = held.records() if isinstance(held, Selection) else None
+        if layout is not None and self.at != "exact":
+            breaks = further_split(layout, splits_at(self._maximum.model.rule.breaks)).breaks
+        return View(self._setting, records, along_records, self._seen, (), breaks)
+
+    def _seen(self, records: RecordBatch, elapsed: Floats) -> Seen:
+        model, offset = self._maximum.model, np.zeros(len(records))
+        if self.at == "end":  # as far as the end of the moment's piece
+            until = records.duration
+            for scale, breaks in model.rule.breaks.items():
+                if (start := records.starts.get(scale)) is not None:
+                    ahead = np.searchsorted(breaks, start + elapsed - model.rule.tolerance)
+                    until = np.fmin(until, np.append(breaks, np.inf)[ahead] - start)
+            elapsed = until
+        if model.expected is not None:
+            # Without records, rates of one name are the same, and vary as nothing else does.
+            made_up = np.random.default_rng(list(model.expected.encode())).random(len(records))
+            offset = np.log(np.maximum(records.columns.get(model.expected, made_up), 1e-300))
+        at = model.at_events(replace(records, duration=elapsed))
+        cells = None if self._design.baseline is None else at.cells
+        return Seen(at.columns + model.centre[:, None], cells, offset)
 
     def _likelihood_terms(self) -> dict[str, Any]:
         return {

@@ -22,6 +22,7 @@ from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.sandwich import Meat
 from lexis.models.predict.curves import warning_of_gaps
 from lexis.models.predict.rate import Gap, OnGap, place_of
+from lexis.models.small_sample import Clusters
 
 _MOST_COEFFICIENTS_JOINTLY = 15_000
 _MOST_LEVELS_PICKLED = 2000
@@ -49,11 +50,11 @@ class PoissonParameters(Parameters, Holder):
         maximum: Maximum,
         meat: Meat | None = None,
         joint_meat: Callable[[], Meat] | None = None,
+        clusters: Clusters | None = None,
     ) -> None:
         model, solution, census = maximum.model, maximum.solution, maximum.census
-        super().__init__(
-            model.design.names, solution if meat is None else solution.with_meat(meat.columns)
-        )
+        own = solution if meat is None else solution.with_meat(meat.columns, clusters)
+        super().__init__(model.design.names, own)
         self.model, self._baseline = model, model.design.baseline
         self._meat, self._joint_meat = meat, joint_meat
         self._cells = census.cells if self._baseline else census.cells[:0]
@@ -78,6 +79,11 @@ class PoissonParameters(Parameters, Holder):
         """The number of baseline cells with follow-up."""
         return len(self._cells)
 
+    @property
+    def cells(self) -> Ints:
+        """The baseline's cells, in the order of their coefficients."""
+        return self._cells
+
     def names(self) -> list[str]:
         """The baseline's names, then the columns'."""
         return [*(self._baseline.names(self._cells) if self._baseline else []), *self.column_names]
@@ -85,13 +91,31 @@ class PoissonParameters(Parameters, Holder):
     def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""
         slot = self.model.slots(self._cells)
-        gradient = -self._means[:, slot]
-        value = self.level[slot] + self.solution.beta @ gradient + self.solution.escape(gradient)
-        value[self.solution.unidentified(gradient, floor=1.0)] = np.nan
-        value[slot == len(self._events)] = -np.inf
+        gradient, value = -self._means[:, slot], self.working_estimates()[: len(slot)]
+        value[self.solution.unidentified(gradient, floor=1.0) & (slot < len(self._events))] = np.nan
         cells = self.with_errors(LogRates(value, slot, self.frailty.gradient(gradient, slot)))
-        beta, se = self.solution.identified_estimates()
-        return np.concatenate([cells[0], beta]), np.concatenate([cells[1], se])
+        value, se, df = np.hstack([cells, super().estimates()])
+        return value, se, df
+
+    def working_estimates(self) -> Floats:
+        """All coefficients, in the model without the aliased columns."""
+        slot, solution = self.model.slots(self._cells), self.solution
+        gradient = -self._means[:, slot]
+        value = self.level[slot] + solution.beta @ gradient + solution.escape(gradient)
+        value[slot == len(self._events)] = -np.inf
+        return np.append(value, super().working_estimates())
+
+    def joint_degrees(self, weights: Floats) -> float:
+        """Those of the covariance of some combinations, for weights (coefficients, m)."""
+        return self.solution.joint_degrees(*self._gradients(weights))
+
+    def _gradients(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The (p, m) gradients of combinations in `beta`, and the (m, slots + 1) in the levels."""
+        of_cells, of_columns = np.split(weights, [self.baseline_size])
+        slot = self.model.slots(self._cells)
+        of_slots = np.zeros((weights.shape[1], len(self.level)))
+        of_slots[:, slot] = of_cells.T
+        return of_columns - self._means[:, slot] @ of_cells, of_slots
 
     def working_covariance(self) -> Floats:
         """The covariance of all coefficients, with zeros where there is no finite estimate."""
@@ -113,11 +137,8 @@ class PoissonParameters(Parameters, Holder):
 
     def combine(self, weights: Floats) -> Estimates:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
-        of_cells, of_columns = np.split(weights, [self.baseline_size])
-        slot = self.model.slots(self._cells)
-        gradient = of_columns - self._means[:, slot] @ of_cells
-        of_slots = np.zeros((weights.shape[1], len(self.level)))
-        of_slots[:, slot] = of_cells.T
+        of_cells, slot = weights[: self.baseline_size], self.model.slots(self._cells)
+        gradient, of_slots = self._gradients(weights)
         escape = self.solution.escape(gradient, floor=np.abs(of_cells).sum(axis=0))
         escape[self.solution.unidentified(gradient, np.abs(of_cells).sum(axis=0))] = np.nan
         empty = of_cells[slot == len(self._events)]
@@ -125,9 +146,8 @@ class PoissonParameters(Parameters, Holder):
             escape += np.where(empty == 0, 0.0, empty * -np.inf).sum(axis=0)
         estimate = of_slots @ self.level + self.solution.beta @ gradient + escape
         of_levels = self.frailty.gradient(0 * self._means[:, slot], slot) @ of_cells
-        return with_errors(
-            estimate, self.variance(of_slots, self.frailty.gradient(gradient) + of_levels)
-        )
+        variance = self.variance(of_slots, self.frailty.gradient(gradient) + of_levels)
+        return with_errors(estimate, variance, self.solution.degrees(gradient, of_slots))
 
     def log_ratios(
         self,
@@ -150,7 +170,7 @@ class PoissonParameters(Parameters, Holder):
             b = self.log_rates(reference, self._means[:, other], on_gap, {}, other_group, group)
         ones = np.ones(len(cells))
         with np.errstate(invalid="ignore"):
-            return with_errors(a.value - b.value, self.variance_of_difference(a, b, ones, ones))
+            return with_errors(a.value - b.value, *self.variance_of_difference(a, b, ones, ones))
 
     def log_rates(
         self, cells: Ints, columns: Floats, on_gap: OnGap, times: Rows, *groups: Ints | None
@@ -181,16 +201,22 @@ class PoissonParameters(Parameters, Holder):
         """The log rates and their standard errors."""
         variance = self._variance[rates.slot] + self.widened.variance(rates.gradient)
         variance += 2 * np.einsum("mj,jm->m", self.cross[rates.slot], rates.gradient)
-        return with_errors(rates.value, variance)
+        size = len(rates.slot)
+        entries = np.ones(size), rates.slot, np.arange(size + 1)
+        of_slots = (
+            scipy.sparse.csr_array(entries, shape=(size, len(self.level))) if self._meat else None
+        )
+        return with_errors(rates.value, variance, self.solution.degrees(rates.gradient, of_slots))
 
     def variance_of_difference(
         self, a: LogRates, b: LogRates, of_a: Floats, of_b: Floats
-    ) -> Floats:
-        """The variance of `of_a * a - of_b * b`, row by row."""
+    ) -> tuple[Floats, Floats]:
+        """The variance of `of_a * a - of_b * b`, row by row, and its degrees of freedom."""
         rows = np.tile(np.arange(len(of_a)), 2)
         entries = np.concatenate([of_a, -of_b]), (rows, np.concatenate([a.slot, b.slot]))
         of_slots = scipy.sparse.coo_array(entries, shape=(len(of_a), len(self.level))).tocsr()
-        return self.variance(of_slots, of_a * a.gradient - of_b * b.gradient)
+        gradient = of_a * a.gradient - of_b * b.gradient
+        return self.variance(of_slots, gradient), self.solution.degrees(gradient, of_slots)
 
     def variance(self, of_slots: Any, gradient: Floats) -> Floats:
         """The variance of m quantities, from gradients in the levels (m, slots + 1) and in beta."""

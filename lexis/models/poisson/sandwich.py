@@ -4,7 +4,7 @@ Scores are taken for the columns less their means in each slot, and for each slo
 those means. In these terms the information is block diagonal, so the bread is simple.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,17 +12,19 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.errors import LexisError
 from lexis.core.fields import add_fields
 from lexis.core.groups import number_groups
-from lexis.models.clusters import Cases
+from lexis.models.clusters import Cases, are_few, copies_in, many_clusters
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.set_up import ModelData
+from lexis.models.data.setting import Setting
 from lexis.models.penalised.frailty import Frailty
 from lexis.models.penalised.solution import frailty_of
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.excess import shares_of
+from lexis.models.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, Moments, reduce_bias
 
 MOST_SLOTS_JOINTLY = 4000
 _MOMENTS_IN_A_BATCH = 100_000
@@ -42,11 +44,25 @@ class Meat:
 
 @dataclass(frozen=True)
 class _Scores:
-    """Of c clusters: their labels, (p, c) scores for the columns, and sparse (c, slots) others."""
+    """Of c clusters: their labels, (p, c) scores for the columns, and sparse (c, slots) others.
+
+    Each is the sum over so many independent `copies`.
+    """
 
     labels: Any
     columns: Floats
     slots: Any
+    copies: Floats
+
+    @classmethod
+    def joined(cls, parts: list["_Scores"]) -> "_Scores":
+        labels = parts[0].labels.append([part.labels for part in parts[1:]])
+        columns, copies = (
+            np.hstack([p.columns for p in parts]),
+            np.hstack([p.copies for p in parts]),
+        )
+        slots = scipy.sparse.vstack([part.slots for part in parts])
+        return cls(labels, columns, slots, copies).grouped(labels)
 
     def grouped(self, labels: Any) -> "_Scores":
         group, first = number_groups([labels], len(labels), sort=False)
@@ -54,36 +70,87 @@ class _Scores:
         slots = self.slots.tocoo()
         shape = (len(distinct), slots.shape[1])
         merged = _sparse(slots.data, group[slots.row], slots.col, shape)
-        return _Scores(distinct, sum_by(group, self.columns, len(distinct)), merged)
+        return _Scores(
+            distinct, sum_by(group, self.columns, len(distinct)), merged, self.copies[first]
+        )
 
     def meat(self, jointly: bool) -> Meat:
-        slots = self.slots
+        slots, columns = self.slots, self.columns
+        if (self.copies != 1).any():
+            shares = 1 / np.sqrt(self.copies)
+            slots, columns = (slots * shares[:, None]).tocsr(), columns * shares
         if not jointly:
             among_slots = sum_by(slots.indices, slots.data**2, slots.shape[1])
         elif 20 * slots.nnz > np.prod(slots.shape):
             among_slots = (dense := slots.toarray()).T @ dense
         else:
             among_slots = (slots.T @ slots).toarray()
-        cross = slots.T @ self.columns.T
-        return Meat(self.columns @ self.columns.T, cross, among_slots, len(self.labels))
+        return Meat(columns @ columns.T, slots.T @ columns.T, among_slots, int(self.copies.sum()))
 
 
-def meat_of(data: ModelData, maximum: Maximum, jointly: bool) -> Meat:
-    """One pass over the records. `jointly` asks for the products between different slots too."""
-    slots = len(maximum.baseline.log_rates)
-    if jointly and slots > MOST_SLOTS_JOINTLY:
-        raise LexisError(
-            f"This needs the joint sandwich covariance of {slots:,} baseline rates; the limit is "
-            f"{MOST_SLOTS_JOINTLY:,}. Use wider bands, a spline, or lexis.cox."
+@dataclass(frozen=True)
+class Sandwich:
+    """The sandwich of a fit to these data."""
+
+    data: ModelData
+    setting: Setting
+    maximum: Maximum
+
+    def joint_meat(self) -> Meat:
+        """With the products between different slots too."""
+        slots = len(self.maximum.baseline.log_rates)
+        if slots > MOST_SLOTS_JOINTLY:
+            raise LexisError(
+                f"This needs the joint sandwich covariance of {slots:,} baseline rates; the limit "
+                f"is {MOST_SLOTS_JOINTLY:,}. Use wider bands, a spline, or lexis.cox."
+            )
+        return self.of(jointly=True)[0]
+
+    def of(self, jointly: bool) -> tuple[Meat, Clusters]:
+        """One pass over the records, or two if the clusters are few."""
+        data, setting, maximum = self.data, self.setting, self.maximum
+        slots = len(maximum.baseline.log_rates)
+        size = int(max(_MOMENTS_IN_A_BATCH, jointly * slots**2 / 4) / maximum.cost) + 1
+        if data.by_person and data.account.used.persons >= FEW_CLUSTERS:
+            work = partial(_person_meat, setting, maximum, jointly)
+            meat = data.total(work, size, whole_persons=True)
+        else:
+            parts = data.total(partial(_cluster_scores, setting, maximum), size, data.by_person)
+            scores = _Scores.joined(parts)
+            if are_few(setting, scores.copies.sum()):
+                scores, clusters = self._reduced(scores, size)
+                return scores.meat(jointly), clusters
+            meat = scores.meat(jointly)
+        events, cases = data.account.used.events, partial(cases_of, data, maximum)
+        return meat, many_clusters(
+            setting, meat.clusters, maximum.solution, meat.columns, events, cases
         )
-    size = int(max(_MOMENTS_IN_A_BATCH, jointly * slots**2 / 4) / maximum.cost) + 1
-    if data.by_person:
-        return data.total(partial(_person_meat, maximum, jointly), size, whole_persons=True)
-    parts = data.batches(partial(_cluster_scores, maximum), size)
-    labels = parts[0].labels.append([part.labels for part in parts[1:]])
-    columns = np.hstack([part.columns for part in parts])
-    together = _Scores(labels, columns, scipy.sparse.vstack([part.slots for part in parts]))
-    return together.grouped(labels).meat(jointly)
+
+    def _reduced(self, scores: _Scores, size: int) -> tuple[_Scores, Clusters]:
+        model, solution, means = (
+            self.maximum.model,
+            self.maximum.solution,
+            self.maximum.baseline.means,
+        )
+        work = partial(_cluster_moments, self.setting, self.maximum, scores.labels)
+        moments, slots = self.data.total(work, size), means.shape[1]
+        pools = np.arange(slots) * (slots <= MOST_POOLS)
+        residuals = sum_by(pools, scores.slots.toarray(), int(pools.max()) + 1).T
+        reduced = reduce_bias(
+            moments.information(means, pools),
+            np.vstack([residuals, scores.columns]),
+            scores.copies,
+            np.append(pools, 0),
+            np.append([model.design.baseline is not None] * len(residuals), solution.estimated),
+            getattr(solution, "penalty", np.zeros(len(means))),
+            self.data.account.used.persons,
+        )
+        of_slots, columns = np.split(reduced.scores, [len(residuals)])
+        if slots > MOST_POOLS:
+            of_slots = scores.slots.toarray().T * reduced.inflation
+        return replace(
+            scores, columns=columns, slots=scipy.sparse.csr_array(of_slots.T)
+        ), reduced.clusters
 
 
 def cases_of(data: ModelData, maximum: Maximum) -> Cases:
@@ -101,15 +168,44 @@ def _cases(maximum: Maximum, records: RecordBatch) -> "tuple[Floats, pd.Series[A
     return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)
 
 
-def _person_meat(maximum: Maximum, jointly: bool, records: RecordBatch) -> Meat:
-    return _record_scores(maximum, records).grouped(records.person).meat(jointly)
+def _person_meat(setting: Setting, maximum: Maximum, jointly: bool, records: RecordBatch) -> Meat:
+    opens = starts_of_runs(records.person)
+    person, copies = np.cumsum(opens) - 1, copies_in(records, setting)[opens]
+    return _Scores(None, *_scores(maximum, records, person, len(copies)), copies).meat(jointly)
 
 
-def _cluster_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
-    return _record_scores(maximum, records).grouped(records.clusters)
+def _cluster_scores(setting: Setting, maximum: Maximum, records: RecordBatch) -> list[_Scores]:
+    labels = _labels(setting, records)
+    cluster, first = number_groups([labels], len(labels), sort=False)
+    scores = _scores(maximum, records, cluster, len(first))
+    return [_Scores(pd.Index(labels[first]), *scores, copies_in(records, setting)[first])]
 
 
-def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
+def _labels(setting: Setting, records: RecordBatch) -> Any:
+    """Each record's cluster. The labels of a table's rows need not differ, but their places do."""
+    if records.clusters is not None:
+        return records.clusters
+    return records.ids[records.row] if setting.transitions else records.row
+
+
+def _cluster_moments(
+    setting: Setting, maximum: Maximum, labels: Any, records: RecordBatch
+) -> Moments:
+    model, beta = maximum.model, maximum.solution.beta
+    log_rates, back = maximum.baseline.at(beta), np.argsort(model.order)
+    size, p, slots = len(labels), len(beta), len(log_rates) - 1
+    found = Moments(np.zeros((size, slots)), np.zeros((size, p, slots)), np.zeros((size, p, p)))
+    cluster = labels.get_indexer(pd.Index(_labels(setting, records)))
+    for g in np.unique(cluster):
+        own = model.ready(model.batch(records.select(np.flatnonzero(cluster == g))))
+        sums = own.sums(beta[model.order], log_rates)
+        found.expected[g], found.first[g] = sums.expected[:-1], sums.first[back, :-1]
+        found.second[g] = sums.second[np.ix_(back, back)]
+    return found
+
+
+def _scores(maximum: Maximum, records: RecordBatch, cluster: Ints, size: int) -> tuple[Floats, Any]:
+    """Those for the columns and for the slots, summed within the records' clusters."""
     model, beta, baseline = maximum.model, maximum.solution.beta, maximum.baseline
     batch = model.ready(model.piece_batch(records))
     record, slot, mu, varying = batch.by_record(beta[model.order], baseline.at(beta))
@@ -121,19 +217,18 @@ def _record_scores(maximum: Maximum, records: RecordBatch) -> _Scores:
     events = events * shares_of(model, records.select(cases), at, beta, baseline.at(beta))
     columns[:, cases] += at.columns * events
 
-    size = len(baseline.log_rates)
-    residuals = _sparse(
-        np.concatenate([events, -mu]),
-        np.concatenate([cases, record]),
-        np.concatenate([model.slots(at.cells), slot]),
-        (len(records), size + 1),
-    )[:, :size]
-    columns -= (residuals @ baseline.means.T).T
+    slots, values = len(baseline.log_rates), np.concatenate([events, -mu])
+    record, slot = np.concatenate([cases, record]), np.concatenate([model.slots(at.cells), slot])
+    residuals = _sparse(values, cluster[record], slot, (size, slots + 1))[:, :slots]
+    shift = -baseline.means
     if isinstance(frailty := frailty_of(maximum.solution), Frailty):
-        columns = frailty.adjusted(columns, batch.group, np.ravel(residuals.sum(axis=1)))
-        columns += (residuals @ frailty.given_back().T).T
-    return _Scores(records.row, columns, residuals)
+        own = sum_by(record, values * (slot < slots), len(records))
+        columns, shift = frailty.adjusted(columns, batch.group, own), shift + frailty.given_back()
+    return sum_by(cluster, columns, size) + (residuals @ shift.T).T, residuals
 
 
 def _sparse(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Any:
+    if shape[0] * shape[1] <= len(values):  # adding up is then quicker than sorting
+        dense = sum_by(row * shape[1] + column, values, shape[0] * shape[1])
+        return scipy.sparse.csr_array(dense.reshape(shape))
     return scipy.sparse.coo_array((values, (row, column)), shape=shape).tocsr()

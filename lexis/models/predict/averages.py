@@ -29,6 +29,7 @@ from lexis.models.predict.mixture import Mixture, mixture_from
 from lexis.models.predict.paths import gauss_legendre
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Rate, RateModel, Stays, Summation
+from lexis.models.predict.standardised import degrees_of_pairs
 
 Measure = Literal["cumulative", "survival", "area"]
 
@@ -50,12 +51,15 @@ class Averages:
         (scenarios, times) and (times, scenarios, scenarios), from the fit's parameters alone.
     rows, values
         All scenarios' rows as cases, and the (cases, times) predictions for these.
+    df
+        As in `Standardised`.
     """
 
     means: Floats
     covariance: Floats
     rows: Alike
     values: Floats
+    df: Floats
 
     def persons(self) -> Floats:
         """(scenarios, times, persons) Each person's prediction."""
@@ -117,7 +121,9 @@ def averages(
     gradient[~known] = 0.0
     covariance = _covariance(model, mixture, gradient)
     covariance[~(known.T[:, :, None] & known.T[:, None, :])] = np.nan
-    return Averages(means, covariance, rows, values)
+    fitted = gradient[..., : model.slots + model.width - model.levels]
+    df = degrees_of_pairs(model.degrees, fitted)
+    return Averages(means, covariance, rows, values, df)
 
 
 def _shares(rows: Alike, weights: Floats) -> list[tuple[Ints, Floats]]:

@@ -10,7 +10,7 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import require_one_row_each
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
-from lexis.core.limits import estimate_frame, log_limits, probability_limits
+from lexis.core.limits import estimate_frame, log_limits, probability_limits, with_width
 from lexis.core.memory import require_memory
 from lexis.core.progress import progress_bar
 from lexis.core.tolerance import distinct_times, time_tolerance
@@ -49,11 +49,12 @@ def average_frame(
     value, se = found.means[0], np.sqrt(np.maximum(found.covariance[:, 0, 0], 0.0))
     rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
     if measure == "survival":
-        quantity = survival_words(model)
-        frame = estimate_frame(rows, probability_limits(value.clip(0, 1), se, level))
+        quantity, most = survival_words(model), 1.0
+        limits = probability_limits(value.clip(0, 1), se, level, found.df[:, 0, 0])
     else:
-        quantity = cumulative_words(model)
-        frame = estimate_frame(rows, log_limits(value, se, level))
+        quantity, most = cumulative_words(model), np.inf
+        limits = log_limits(value, se, level, found.df[:, 0, 0])
+    frame = estimate_frame(rows, with_width(limits, elapsed > 0, most))
     if times is None:
         frame.attrs["steps"] = True
     return described_curves(frame, model, quantity)
@@ -99,7 +100,9 @@ def standardised(
     )
     found = averages(model, profiles, weights, elapsed, "area" if measure else "survival")
     persons = found.persons() if measure else (1 - found.persons()).clip(min=0.0)
-    return Standardised(pd.DataFrame({"time": elapsed}), persons, found.covariance, not measure)
+    return Standardised(
+        pd.DataFrame({"time": elapsed}), persons, found.covariance, not measure, df=found.df
+    )
 
 
 def _require_a_risk(model: RateModel, scenarios: Sequence[Profiles]) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
 from lexis.core.errors import LexisError, count, unknown, warn
-from lexis.core.limits import Estimate, estimate_frame, survival_limits
+from lexis.core.limits import Estimate, estimate_frame, survival_limits, with_width
 from lexis.core.meaning import SINCE_START, described
 from lexis.core.memory import require_curves
 from lexis.core.progress import progress_bar, report_progress
@@ -24,7 +24,7 @@ from lexis.models.predict.profiles import Profiles, Reader
 from lexis.models.predict.rate import Gap, OnGap, Rate, RateModel, Stays, running_sums
 from lexis.models.predict.wording import clocks_behind, cumulative_words, survival_words
 
-Limits = Callable[[Floats, Floats], Estimate]
+Limits = Callable[[Floats, Floats, float, Floats], Estimate]
 # The random effects to average over, and whether it is survival that is averaged.
 Mixed = tuple[Mixture, bool] | None
 
@@ -82,6 +82,7 @@ def curves_frame(
     profiles: Profiles,
     times: Any,
     limits: Limits,
+    level: float,
     progress: bool,
     is_survival: bool = False,
 ) -> pd.DataFrame:
@@ -97,11 +98,12 @@ def curves_frame(
             elapsed = list(
                 map(rate.own_times, range(len(profiles)), profiles.starts[rate.scales[0]])
             )
-        value, se = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
+        value, se, df = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
     rows = profiles.identify(elapsed)
     ends = clock_readings(take_rows(profiles.starts, rows["profile"]), rows["time"].to_numpy())
     model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
-    frame = estimate_frame(rows, limits(value, se))
+    most = 1.0 if is_survival else np.inf
+    frame = estimate_frame(rows, with_width(limits(value, se, level, df), rows["time"] > 0, most))
     if times is None:
         frame.attrs["steps"] = True
     return described_curves(frame, model, cumulative_words(model))
@@ -117,14 +119,14 @@ def survival_frame(
 ) -> pd.DataFrame:
     """The same for exp(-cumulative rate), where that is a probability."""
 
-    def limits(cumulative: Floats, se: Floats) -> Estimate:
+    def limits(cumulative: Floats, se: Floats, level: float, df: Floats) -> Estimate:
         # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
-        found = survival_limits(cumulative, se, level).items()
+        found = survival_limits(cumulative, se, level, df).items()
         return {name: np.where(np.isinf(cumulative), 0.0, values) for name, values in found}
 
     require_survival(model, profiles := read_start(model, start))
     with np.errstate(invalid="ignore"):
-        curves = curves_frame(model, profiles, times, limits, progress, is_survival=True)
+        curves = curves_frame(model, profiles, times, limits, level, progress, is_survival=True)
     return described_curves(curves, model, survival_words(model))
 
 
@@ -136,7 +138,7 @@ def cumulative_rates(
     on_gap: OnGap,
     mixed: Mixed = None,
 ) -> Floats:
-    """The values and standard errors, at the times of all profiles or at a list for each."""
+    """The values, standard errors and degrees of freedom, at shared times or at a list for each."""
     everybody = np.arange(len(profiles))
     if not isinstance(times, list):
         refuse_holes(rate, profiles, times.max())
@@ -207,7 +209,7 @@ def _trace(
 ) -> Floats:
     grid, asked, parts = _steps(rate, profiles, which, times)
     if len(grid) == 1:
-        return np.zeros((2, len(which) * len(times)))
+        return np.repeat([[0.0], [0.0], [np.inf]], len(which) * len(times), axis=1)
     found = []
     for part in parts:
         shape = (len(which[part]), len(grid) - 1)
@@ -226,10 +228,12 @@ def _trace(
                     by_level * gradient, slopes
                 )
             se = np.sqrt(np.maximum(variance, 0.0))
-        both = np.stack([value, np.where(np.isfinite(value), se, np.nan)])
-        found.append(np.insert(both, 0, 0.0, axis=2)[..., asked])
+            df = model.running_degrees(steps, gradient)
+        own = np.insert([value, np.where(np.isfinite(value), se, np.nan), df], 0, 0.0, axis=2)
+        own[2, :, 0] = np.inf
+        found.append(own[..., asked])
         report_progress(len(found), len(parts))
-    return np.concatenate(found, axis=1).reshape(2, -1)
+    return np.concatenate(found, axis=1).reshape(3, -1)
 
 
 def _enough_cuts(rate: Rate, profiles: Profiles, which: Ints, horizon: float) -> Floats:

@@ -26,7 +26,7 @@ def rows_along(
     if reference is None:
         chosen = (b.reference for n, b in design.bands if n == variable and b.reference is not None)
         reference = next((edge for edge in chosen if np.isfinite(edge)), None)
-    levels = _levels(setting, variable)
+    levels = levels_of(setting, variable)
     if levels is None:
         low, high = setting.account.ranges.get(variable) or design.ranges[variable]
         if values is None:
@@ -54,7 +54,7 @@ def rows_along(
     return rows[[variable, *held]], reference, levels is not None
 
 
-def _levels(setting: Setting, variable: str) -> list[Any] | None:
+def levels_of(setting: Setting, variable: str) -> list[Any] | None:
     """The levels of a variable that is a factor, or has two values."""
     design = setting.design
     for factor in design.factors.values():

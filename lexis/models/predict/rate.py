@@ -342,6 +342,24 @@ class RateModel(Holder, ABC):
         """As `variance`, for gradients with a column for each slot in place of each level."""
         return self.variance(gradient)
 
+    def degrees(self, gradient: Floats) -> Floats:
+        """The degrees of freedom of `variance`, or of `variance_by_slot`."""
+        of_levels, of_columns = np.split(
+            gradient, [gradient.shape[1] - len(self.covariance.covariance)], axis=1
+        )
+        return self.solution.degrees(of_columns.T, of_levels)
+
+    def running_degrees(self, parts: Increments, gradient: Floats) -> Floats:
+        """Those of `running_variance`."""
+        assert parts.slopes is not None
+        shape, clusters = gradient.shape[1:], self.solution.clusters
+        if clusters is None or clusters.are_plain:
+            return np.full(shape, np.inf)
+        size, pool = shape[0] * shape[1], clusters.pools.take(parts.slopes.slot, mode="clip")
+        levels = sum_by(pool * size + parts.stay, parts.size, clusters.size * size)
+        levels = levels.reshape(-1, *shape).cumsum(axis=-1).reshape(-1, size)
+        return clusters.df(gradient.reshape(len(gradient), size), levels).reshape(shape)
+
     @abstractmethod
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> Rate:
         """The rate for the profiles in `frame`."""

@@ -1,7 +1,10 @@
 """What any model hands to `g_formula`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
+import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
@@ -24,6 +27,8 @@ class Standardised:
         Whether the predictions lie between 0 and 1.
     quantity
         A multi-state model's predictions, in words.
+    df
+        Like `covariance`: the degrees of freedom of each mean, and of each two's difference.
     """
 
     outputs: pd.DataFrame
@@ -31,3 +36,12 @@ class Standardised:
     covariance: Floats
     is_probability: bool
     quantity: str | None = None
+    df: Floats | float = np.inf
+
+
+def degrees_of_pairs(degrees: Callable[[Floats], Floats], gradients: Floats) -> Floats:
+    """A `Standardised.df`, from (scenarios, outputs, parameters) gradients."""
+    df = np.empty((gradients.shape[1], len(gradients), len(gradients)))
+    for a, b in combinations_with_replacement(range(len(gradients)), 2):
+        df[:, a, b] = df[:, b, a] = degrees(gradients[a] - (a != b) * gradients[b])
+    return df

@@ -137,8 +137,10 @@ class RowMaker:
                 columns[block.columns] = 0.0
         cells = one.cells()
         with collected_warnings():  # the rows say what has no estimate
-            estimate, se = self.difference(columns, cells, cells if effect.per else other.cells())
-        limits = (exp_limits if self.is_ratio else plain_limits)(estimate, se, self.level)
+            estimate, se, df = self.difference(
+                columns, cells, cells if effect.per else other.cells()
+            )
+        limits = (exp_limits if self.is_ratio else plain_limits)(estimate, se, self.level, df)
         values = np.array([limits[name] for name in ("estimate", "lower", "upper")]).T.tolist()
         results: list[dict[str, Any]] = []
         for at, own in zip(present, values, strict=True):

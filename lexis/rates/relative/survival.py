@@ -11,7 +11,7 @@ from lexis.core.columns import as_list, column
 from lexis.core.dates import elapsed_times
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, warn
 from lexis.core.groups import number_groups
-from lexis.core.limits import estimate_frame, log_limits, tail_probability
+from lexis.core.limits import estimate_frame, log_limits, tail_probability, with_width
 from lexis.core.meaning import described
 from lexis.core.options import AgeStandard, NetMethod
 from lexis.core.tolerance import distinct_times
@@ -31,7 +31,6 @@ from lexis.rates.relative.patients import Patients
 
 # A person is heavy who holds this share of an estimate, and so many times the others' mean.
 _HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
-_VISIBLY_ABOVE_ONE = 1.005
 
 
 def relative_survival(
@@ -141,8 +140,7 @@ def relative_survival(
             observed, expected = observed + int(seen.died.sum()), expected + curve.expected
             notes.add(where, curve, weight, seen, grid)
         limits = log_limits(estimate[back], np.sqrt(variance[back]), level)
-        if asked is not None:
-            notes.add_limits(name, estimate, variance, grid)
+        limits = with_width(limits, own > layout.tolerance)
         keys = labels.take(np.full(len(own), number)).reset_index(drop=True)
         keys.insert(0, "time", own)
         frames.append(estimate_frame(keys, limits).assign(at_risk=at_risk[back].astype(int)))
@@ -222,11 +220,6 @@ class _Notes:
         self._late: list[str] = []
         self._ended: list[str] = []
         self._heavy: list[str] = []
-        self._no_deaths: list[str] = []
-
-    def add_limits(self, where: str, estimate: Floats, variance: Floats, times: Floats) -> None:
-        if (certain := (variance == 0) & (estimate > _VISIBLY_ABOVE_ONE)).any():
-            self._no_deaths.append(f"{times[certain].max():.4g} in {where}")
 
     def add(
         self, where: str, curve: NetCurve, weight: float, patients: Patients, times: Floats
@@ -254,11 +247,6 @@ class _Notes:
             warn(
                 f"Nobody is at risk just after {'; '.join(self._ended[:5])}, so later estimates "
                 "are missing. Ask for earlier times, or use wider groups."
-            )
-        if self._no_deaths:
-            warn(
-                f"Nobody has died by time {'; '.join(self._no_deaths[:5])}, so the limits there "
-                "have no width and mean nothing. Ask for later times, or use wider groups."
             )
         if self._heavy:
             warn(

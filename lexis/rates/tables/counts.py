@@ -1,78 +1,135 @@
 """The counts of a table, their weights, and the limits of events over a denominator."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.columns import column, non_negative
 from lexis.core.errors import LexisError
 from lexis.core.limits import estimate_frame, log_limits, poisson_limits
-from lexis.core.weights import EVENT_VARIANCE
+from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, VARIANCES, by_person
 from lexis.rates.tables.walk import CellSums
 
 SUMS = ("events", "person_time")
-# Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1.
-PERSON_SUMS = ("lex_dd", "lex_dy", "lex_yy", "lex_persons")
-# The column that marks a weighted table in which somebody has several events.
+# Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1; and
+# whether they are in another cell too, in follow-up where somebody has an event twice.
+PERSON_SUMS = ("lex_dd", "lex_dy", "lex_yy", "lex_persons", "lex_shared")
+# The column that marks the rows which share persons with others, where events recur.
 CORRELATED = "correlated"
+_FEW_PERSONS = 50
 
 
-def sum_over_persons(cells: Ints, person: Ints, sums: Floats) -> CellSums:
-    """The sums in each cell, then the `PERSON_SUMS` of the first two."""
-    distinct, cell = np.unique(cells, return_inverse=True)
-    pairs, pair = np.unique(person * len(distinct) + cell, return_inverse=True)
-    own = sum_by(pair, sums, len(pairs))
-    d, y = own[:2]
-    rows = np.vstack([own, d * d, d * y, y * y, np.ones(len(pairs))])
-    return CellSums.of(distinct[pairs % max(len(distinct), 1)], rows)
+class PersonCells(NamedTuple):
+    """Each person's (k, n) weighted sums in each cell, which are those of so many `copies`."""
+
+    person: Ints
+    cell: Ints
+    sums: Floats
+    copies: Floats
+
+    @classmethod
+    def of(cls, person: Ints, cell: Ints, sums: Floats, copies: Floats) -> "PersonCells":
+        """Add up the sums that share their person and cell. The persons are in order."""
+        if (np.diff(cell)[person[1:] == person[:-1]] < 0).any():
+            order = np.lexsort((cell, person))
+            cell, sums = cell[order], sums[:, order]
+        opens = starts_of_runs(cell) | starts_of_runs(person)
+        if opens.all():
+            return cls(person, cell, sums, copies)
+        first = np.flatnonzero(opens)
+        return cls(person[first], cell[first], np.add.reduceat(sums, first, axis=1), copies[first])
+
+    def in_cells(self) -> CellSums:
+        """The sums in each cell, then the `PERSON_SUMS` of the first two."""
+        (d, y), opens = self.sums[:2], starts_of_runs(self.person)
+        shared = ~(opens & np.append(opens[1:], True)[: len(opens)])
+        each = d / self.copies
+        return CellSums.of(
+            self.cell,
+            np.vstack([self.sums, each * d, each * y, y * y / self.copies, self.copies, shared]),
+        )
+
+
+def with_variances(table: pd.DataFrame, sums: Sequence[str], is_sampled: bool) -> pd.DataFrame:
+    """The table with the variance of its events, in place of any `PERSON_SUMS`."""
+    if PERSON_SUMS[0] not in table.columns:
+        return table
+    events, denominator = (table[name].to_numpy() for name in sums[:2])
+    dd, dy, yy, persons, shared = (table[name].to_numpy() for name in PERSON_SUMS)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = events / denominator
+        residuals = np.maximum(dd - 2 * ratio * dy + ratio**2 * yy, 0)
+    if not is_sampled:  # few persons cannot show that they vary less than Poisson counts do
+        unbiased = residuals * persons / np.maximum(persons - 1, 1)
+        residuals = np.where(persons < _FEW_PERSONS, np.fmax(unbiased, events), residuals)
+    # One person's residual is 0 whatever happened, so such a cell counts as Poisson.
+    variance = np.where(persons > 1, residuals, dd if is_sampled else events)
+    table = table.drop(columns=list(PERSON_SUMS))
+    table[EVENT_VARIANCE if is_sampled else ROBUST_VARIANCE] = variance
+    return table.assign(**{CORRELATED: shared > 0}) if shared.any() else table
 
 
 def with_limits(table: pd.DataFrame, sums: Sequence[str], per: float, level: float) -> pd.DataFrame:
-    """Add the ratio of the first two sums: with sandwich limits if the events are weighted."""
+    """Add the ratio of the first two sums, with limits that allow for the events' variance."""
     events, denominator = (table[name].to_numpy() for name in sums[:2])
-    if PERSON_SUMS[0] in table.columns:
-        dd, dy, yy, persons = (table[name].to_numpy() for name in PERSON_SUMS)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = events / denominator
-            residuals = np.maximum(dd - 2 * ratio * dy + ratio**2 * yy, 0)
-        # One person's residual is 0 whatever happened, so such a cell counts as Poisson.
-        variance = np.where(persons > 1, residuals, dd)
-        table = table.drop(columns=list(PERSON_SUMS)).assign(**{EVENT_VARIANCE: variance})
     if EVENT_VARIANCE in table.columns:
         with np.errstate(divide="ignore", invalid="ignore"):
             se = per * np.sqrt(table[EVENT_VARIANCE].to_numpy()) / denominator
             limits = log_limits(per * (events / denominator), se, level)
         limits["upper"] = np.where(events > 0, limits["upper"], np.nan)
-    else:
-        limits = poisson_limits(events, denominator / per, level)
-        if (events % 1 == 0).all():
-            table = table.astype({sums[0]: "int64"})
+        return estimate_frame(table, limits)
+    unit = dispersion(events, table[variance_column(table) or sums[0]].to_numpy())
+    limits = poisson_limits(events / unit, denominator / per / unit, level)
+    if (events % 1 == 0).all():
+        table = table.astype({sums[0]: "int64"})
     return estimate_frame(table, limits)
 
 
-def are_correlated(table: pd.DataFrame) -> bool:
-    """Whether the variances in a table's rows do not add."""
-    return {EVENT_VARIANCE, CORRELATED} <= set(table.columns) and bool(table[CORRELATED].any())
+def dispersion(events: Floats, variance: Floats) -> Floats:
+    """The number of events that count as one Poisson event."""
+    found = np.divide(variance, events, out=np.ones(np.shape(events)), where=events > 0)
+    return np.asarray(np.maximum(found, 1e-9))
 
 
-def refuse_correlated_rows(table: pd.DataFrame, groups: int) -> None:
-    """Refuse to add up the rows of a table within groups, if they are not independent."""
-    # A count in the mark's place shows that pandas has added them up already.
-    if are_correlated(table) and (len(table) > groups or table[CORRELATED].max() > 1):
+def variance_column(table: pd.DataFrame) -> str | None:
+    """The column of the events' variance, unless they are Poisson counts."""
+    return next((name for name in VARIANCES if name in table.columns), None)
+
+
+def with_chosen_errors(table: pd.DataFrame, robust: Any) -> pd.DataFrame:
+    """A user's table, without the variances that `robust` does not want."""
+    if not by_person(robust, ROBUST_VARIANCE in table.columns, EVENT_VARIANCE in table.columns):
+        own = [ROBUST_VARIANCE, CORRELATED] if ROBUST_VARIANCE in table.columns else []
+        return table.drop(columns=own, errors="ignore")
+    if variance_column(table) is None:
         raise LexisError(
-            f"Events recur within persons, so the table's rows are {CORRELATED}, and the standard "
-            "errors of their sums are unknown. Tabulate the follow-up itself in the groups that "
-            "you want, or fit it by lexis.poisson, with the same sampling_weights=."
+            "A table has no persons. Give robust=True to tabulate, with the follow-up."
+        )
+    return table
+
+
+def correlated_rows(table: pd.DataFrame) -> Floats:
+    """1 for the rows that share persons with others; more where pandas has added such rows up."""
+    if variance_column(table) is None or CORRELATED not in table.columns:
+        return np.zeros(len(table))
+    return table[CORRELATED].astype(float).fillna(0.0).to_numpy()
+
+
+def refuse_correlated(most: float, remedy: str) -> None:
+    """Refuse an estimate from several of the `correlated_rows`."""
+    if most > 1:
+        raise LexisError(
+            "Events recur within persons, and the same persons are in several of the table's rows. "
+            f"So these are {CORRELATED}, and the table does not say how much. {remedy}"
         )
 
 
 def read_counts(table: pd.DataFrame, names: Sequence[Any]) -> list[Floats]:
     """The named columns of a user's table, then the variance of the first."""
-    variance = EVENT_VARIANCE if EVENT_VARIANCE in table.columns else names[0]
     return [
         non_negative(column(table, name, "part of the table"), f"The column {name!r}")
-        for name in (*names, variance)
+        for name in (*names, variance_column(table) or names[0])
     ]

@@ -9,7 +9,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.columns import as_frame, column
+from lexis.core.columns import column
 from lexis.core.count_tables import refuse_totals
 from lexis.core.dates import asked_times
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, positive_number
@@ -20,8 +20,15 @@ from lexis.core.weights import EVENT_VARIANCE
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.cells import group_rows, name_cells
 from lexis.rates.tables.columns import unit_of
-from lexis.rates.tables.counts import SUMS, read_counts, refuse_correlated_rows
-from lexis.rates.tables.plan import key_names, pool
+from lexis.rates.tables.counts import (
+    CORRELATED,
+    SUMS,
+    correlated_rows,
+    read_counts,
+    refuse_correlated,
+)
+from lexis.rates.tables.covariance import counted
+from lexis.rates.tables.plan import key_names, pool, rows_in
 from lexis.rates.tables.standards import (
     DECIMALS,
     Weighting,
@@ -43,6 +50,12 @@ def standardize(
     breaks: Any = None,
     unit: Unit | None = None,
     incomplete: Incomplete = "error",
+    split: Mapping[str, Any] | None = None,
+    from_state: Any = None,
+    to_state: Any = None,
+    frequency_weights: Any = None,
+    sampling_weights: Any = None,
+    robust: bool | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
     """Average the rates of a table's bands with the weights of a standard population.
@@ -56,7 +69,8 @@ def standardize(
     table
         A result of `tabulate`, or any table with ``events`` and ``person_time``. Rows that differ
         only in columns other than `over` and `by` are added up. A column
-        ``event_variance``, which sampling weights give, takes the place of the Poisson variance.
+        ``event_variance`` or ``robust_variance`` takes the place of the Poisson variance. Or the
+        follow-up itself, which is needed if events recur and persons pass from band to band.
     weights
         ``{band: weight}`` or a Series, on any scale; a weight of 0 leaves a band out. Or a name:
         ``"who"``, the WHO world standard 2000-2025, or ``"europe2013"``, the 2013 European
@@ -75,6 +89,10 @@ def standardize(
     incomplete
         What becomes of a group with no person-time in a band that others have: ``"error"``, or
         ``"missing"``, which makes its rate and limits NaN.
+    split, from_state, to_state, frequency_weights, sampling_weights
+        For follow-up, as in `tabulate`.
+    robust
+        As in `tabulate`. False takes the events as Poisson counts, though they recur.
     level
         The confidence level.
 
@@ -101,15 +119,26 @@ def standardize(
        events  person_time  estimate    se  lower  upper
     0      30       1500.0      17.5  3.26   11.7  25.37
     """
-    table, per = as_frame(table, "table"), positive_number("per", per)
+    per = positive_number("per", per)
     check_choice("incomplete", incomplete, Incomplete)
     by = key_names(by, SUMS)
+    options = {"split": split, "from_state": from_state, "to_state": to_state}
+    options |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
+    source = counted(table, [*by, over], robust, options)
+    table = source.table
     rows = _read_rows(table, over, by)
     weighting = _weighting(table, over, weights, breaks, unit, rows["person_time"].to_numpy() > 0)
-    rows = pool([rows.assign(lex_band=weighting.band)], [*by, "lex_band"], [*SUMS, EVENT_VARIANCE])
+    cells = rows.assign(lex_band=weighting.band, **{CORRELATED: correlated_rows(table)})
+    rows = pool([cells], [*by, "lex_band"], [*SUMS, EVENT_VARIANCE, CORRELATED])
+    place = rows_in(cells, rows, [*by, "lex_band"])
     weight = np.array([weighting.weights[band] for band in rows["lex_band"].tolist()])
     group, labels = group_rows(rows, by)
-    refuse_correlated_rows(table, len(labels))
+    refuse_correlated(
+        np.bincount(group, rows[CORRELATED] * (weight > 0)).max(),
+        f"Give standardize the follow-up itself, as in standardize(lx, weights, over={over!r}, "
+        f"split={{{over!r}: 5}}, to_state=...).",
+    )
+    of_cells = group[place]
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
     rows, weight, group = rows[used], weight[used], group[used]
     bands = rows["lex_band"].rename(over)
@@ -126,7 +155,10 @@ def standardize(
     labels["events"] = total_events.astype("int64") if all(events % 1 == 0) else total_events
     labels["person_time"] = total_time
     variance = rows[EVENT_VARIANCE].to_numpy()
-    limits = _gamma_limits(events, variance, per_event, group, len(labels), level)
+    loadings = np.zeros(len(used))
+    loadings[used] = per_event
+    added = source.added_variance(loadings[place], of_cells, len(labels))
+    limits = _gamma_limits(events, variance, per_event, group, added, level)
     for values in limits.values():
         values[short] = np.nan
     result = estimate_frame(labels, limits)
@@ -217,13 +249,21 @@ def _groups_lacking_bands(
 
 
 def _gamma_limits(
-    events: Floats, event_variance: Floats, per_event: Floats, group: Ints, size: int, level: float
+    events: Floats,
+    event_variance: Floats,
+    per_event: Floats,
+    group: Ints,
+    added: Floats,
+    level: float,
 ) -> Estimate:
-    """The sum of `events * per_event` in each group, with Fay and Feuer's limits."""
-    tail = tail_probability(level)
+    """The sum of `events * per_event` in each group, with Fay and Feuer's limits.
+
+    Covariances have `added` to its variance.
+    """
+    tail, size = tail_probability(level), len(added)
     sums = np.array([events * per_event, event_variance * per_event**2, events, event_variance])
     rate, variance, all_events, all_variance = sum_by(group, sums, size)
-    largest = np.zeros(size)
+    variance, largest = np.maximum(variance + added, 0.0), np.zeros(size)
     np.maximum.at(largest, group, per_event)
     # Under sampling weights, one more event has the weight of a typical one.
     largest *= np.divide(all_variance, all_events, out=np.ones(size), where=all_events > 0)

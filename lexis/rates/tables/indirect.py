@@ -15,7 +15,7 @@ from lexis.core.limits import tail_probability
 from lexis.core.meaning import described
 from lexis.core.options import Outside
 from lexis.core.progress import progress_bar
-from lexis.core.weights import EVENT_VARIANCE, Weights
+from lexis.core.weights import VARIANCES, Weights
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.partitioned import cohort_of
 from lexis.followup.records import Cohort, FollowUp
@@ -56,6 +56,7 @@ def smr(
     transitions: Arrows | None = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    robust: bool | None = None,
     events: str | None = None,
     exposure: str | None = None,
     scales: Any = None,
@@ -80,7 +81,7 @@ def smr(
     reference_per
         The person-time that those rates are per: a number in the unit of the follow-up, such as
         100_000, or a time difference. By default a year, or 1 if the follow-up has no unit.
-    by, split, from_state, to_state, transitions, frequency_weights, sampling_weights
+    by, split, from_state, to_state, transitions, frequency_weights, sampling_weights, robust
         As in `tabulate`. The bands of `split` need not be those of `reference`. Several kinds
         of exit need `to_state`, since some may be losses to follow-up.
     events, exposure, margins
@@ -132,7 +133,7 @@ def smr(
             frequency_weights=frequency_weights,
             sampling_weights=sampling_weights,
         )
-        rows = CountTable.read(lx, events, exposure, by, split, _SUMS)
+        rows = CountTable.read(lx, events, exposure, by, split, _SUMS, robust)
         table = _of_table(rows, given, scales, margins)
         clocks = clocks_of_rows(lx, exposure)
     else:
@@ -141,7 +142,13 @@ def smr(
         chosen = choose_transitions(cohort, from_state, to_state, transitions)
         with progress_bar("Expected events", progress):
             plan = plan_table(
-                cohort, by, split, chosen, _SUMS, Weights.of(frequency_weights, sampling_weights)
+                cohort,
+                by,
+                split,
+                chosen,
+                _SUMS,
+                Weights.of(frequency_weights, sampling_weights),
+                robust,
             )
             table = _of_follow_up(cohort, plan, read_reference(cohort, given, chosen), margins)
         clocks = clocks_of(cohort.layout)
@@ -153,7 +160,8 @@ def _of_follow_up(cohort: Cohort, plan: TablePlan, rates: Reference, margins: bo
         return [covered for covered, _ in cohort.map_parts(partial(_sum_part, own, rates))]
 
     parts = cohort.map_parts(partial(_sum_part, plan, rates))
-    table = plan.table([covered for covered, _ in parts])
+    plan = plan.settled(cells := [covered for covered, _ in parts])
+    table = plan.table(walk(plan) if plan.lack_sums(cells) else cells)
     _report_lost(rates, [lost for _, lost in parts], everything=table.empty)
     warn_of_lookalike_groups(table, plan.by)
     _check_expected(rates, table, plan.keys)
@@ -185,7 +193,7 @@ def _check_expected(rates: Reference, table: pd.DataFrame, keys: list[Any]) -> N
     """Refuse reference rates that seem to be in another unit, and warn of those that are 0."""
     observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     # Weights must not make a handful of events look like many.
-    variance = sum(table[n].sum() for n in (PERSON_SUMS[0], EVENT_VARIANCE) if n in table)
+    variance = sum(table[n].sum() for n in (PERSON_SUMS[0], *VARIANCES) if n in table)
     unit = variance / observed.sum() if variance else 1
     check_sizes(rates, observed.sum() / unit, expected.sum() / unit)
     if (none := expected == 0).any():
@@ -210,6 +218,7 @@ def _sum_part(
     def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:
         fine = walk.sum_chunk(chunk)
         group, edges = walk.grid.corners(fine.cells)
+        group = walk.label_of(group)
         rate = reference.at(stratum[group], edges)
         events, time = fine.sums
         sums, lacking = np.array([events, rate * time, time]), np.isnan(rate)

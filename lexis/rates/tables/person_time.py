@@ -10,7 +10,7 @@ from lexis.core.chunks import sum_chunks
 from lexis.core.count_tables import is_table, refuse_arguments
 from lexis.core.errors import positive_number
 from lexis.core.limits import tail_probability
-from lexis.core.meaning import described
+from lexis.core.meaning import Clocks, described
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
 from lexis.followup.partitioned import cohort_of
@@ -38,6 +38,7 @@ def tabulate(
     transitions: Arrows | None = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    robust: bool | None = None,
     events: str | None = None,
     exposure: str | None = None,
     margins: bool = False,
@@ -69,6 +70,10 @@ def tabulate(
     frequency_weights, sampling_weights
         A column, or a value for each record. Frequency weights count copies. Sampling
         weights give sandwich errors by person, and the column ``event_variance``.
+    robust
+        Whether the standard errors are by person. By default they are if anybody has the event
+        twice. The table then has the column ``robust_variance``, and the limits are those of a
+        Poisson count with the same relative error. Rows that share persons are ``correlated``.
     events, exposure
         For a table: its columns of counts and of person-time; by default those of this result.
     margins
@@ -123,7 +128,7 @@ def tabulate(
             frequency_weights=frequency_weights,
             sampling_weights=sampling_weights,
         )
-        rows = CountTable.read(lx, events, exposure, by, split, SUMS)
+        rows = CountTable.read(lx, events, exposure, by, split, SUMS, robust)
         table = rows.finished(rows.pooled(dict(zip(SUMS, rows.sums, strict=False))), margins)
         clocks = clocks_of_rows(lx, exposure)
     else:
@@ -132,22 +137,29 @@ def tabulate(
         chosen = choose_transitions(cohort, from_state, to_state, transitions)
         with progress_bar("Tabulating", progress):
             weighting = Weights.of(frequency_weights, sampling_weights)
-            table = _of_follow_up(
-                cohort, plan_table(cohort, by, split, chosen, SUMS, weighting), margins
-            )
-        clocks = clocks_of(cohort.layout)
+            plan = plan_table(cohort, by, split, chosen, SUMS, weighting, robust)
+            return table_of_plan(cohort, plan, margins, per, level)
+    return _with_rates(table, clocks, per, level)
+
+
+def _with_rates(table: pd.DataFrame, clocks: Clocks, per: float, level: float) -> pd.DataFrame:
     return described(with_limits(table, SUMS, per, level), f"rate {clocks.per(per)}", clocks)
 
 
-def _of_follow_up(cohort: Cohort, plan: TablePlan, margins: bool) -> pd.DataFrame:
+def table_of_plan(
+    cohort: Cohort, plan: TablePlan, margins: bool = False, per: float = 1, level: float = 0.95
+) -> pd.DataFrame:
+    """What `tabulate` gives for follow-up."""
+
     def walk(own: TablePlan) -> list[pd.DataFrame]:
         return cohort.map_parts(partial(_sum_part, own))
 
-    table = plan.table(walk(plan))
+    plan = plan.settled(parts := walk(plan))
+    table = plan.table(walk(plan) if plan.lack_sums(parts) else parts)
     warn_of_lookalike_groups(table, plan.by)
     if margins:
         table = plan.with_totals(table, walk)
-    return plan.with_bands(table, cohort.layout)
+    return _with_rates(plan.with_bands(table, cohort.layout), clocks_of(cohort.layout), per, level)
 
 
 def _sum_part(plan: TablePlan, part: FollowUp) -> pd.DataFrame:

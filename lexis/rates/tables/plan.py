@@ -11,28 +11,28 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost
 from lexis.core.columns import as_list, sorted_labels, warn_of_lookalikes
 from lexis.core.count_tables import IS_TOTAL
-from lexis.core.errors import LexisError, listing, unknown
+from lexis.core.errors import LexisError, listing, name_ids, unknown
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.memory import require_memory
-from lexis.core.weights import EVENT_VARIANCE, Weights
+from lexis.core.weights import VARIANCES, Weights, by_person, changing_copies
 from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import band_breaks, resolve_breaks, splits_at
 from lexis.followup.cutter import count_pieces
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.slivers import Edges, edges_in_cohort
-from lexis.followup.transitions import Transitions
+from lexis.followup.transitions import Transitions, has_repeats
 from lexis.rates.cells import group_rows, level_codes
 from lexis.rates.reference.target import columns_of, refuse_outcomes
 from lexis.rates.tables.columns import ends_in_follow_up, with_band_columns
-from lexis.rates.tables.counts import CORRELATED, PERSON_SUMS, sum_over_persons
+from lexis.rates.tables.counts import CORRELATED, PERSON_SUMS, PersonCells, with_variances
 from lexis.rates.tables.margins import with_margins
 from lexis.rates.tables.walk import CellGrid, CellSums, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
 _BYTES_PER_CELL = 200
 _SURELY_FEW_CELLS = 100_000
-# The column that marks the cells of a part whose weights are no numbers of copies.
-_SAMPLED = "lex_sampled"
+# The column that marks the cells of a part in which somebody has an event twice.
+_RECURS = "lex_recurs"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,7 @@ class TablePlan:
     transitions: Transitions
     sums: Sequence[str]
     weights: Weights | None
+    robust: bool | None
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -52,23 +53,35 @@ class TablePlan:
         return {scale: edges.positions for scale, edges in self.edges.items()}
 
     @property
-    def all_sums(self) -> list[str]:
-        """The sums that a part hands back."""
-        return [*self.sums, *(PERSON_SUMS if self.weights else ())]
+    def is_sampled(self) -> bool:
+        """Whether the events are sums of sampling weights."""
+        return self.weights is not None and self.weights.is_sampling
+
+    def settled(self, parts: Sequence[pd.DataFrame]) -> "TablePlan":
+        """The plan with the errors that these parts call for. Those that `lack_sums` walk again."""
+        recurs = any(part[_RECURS].any() for part in parts)
+        return replace(self, robust=by_person(self.robust, recurs, self.is_sampled))
+
+    def lack_sums(self, parts: Sequence[pd.DataFrame]) -> bool:
+        """Whether some part was not summed by person, for want of recurrent events in it."""
+        return bool(self.robust) and any(PERSON_SUMS[0] not in part.columns for part in parts)
 
     def table(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-        """Pool the cells of all parts, and name their bands."""
-        are_counts = not any(part[_SAMPLED].any() for part in parts)
-        table = pool(parts, self.keys, self.sums if are_counts else self.all_sums)
-        for scale, edges in self.edges.items():
-            table[scale] = edges.named(table[scale].to_numpy())
-        if not are_counts and any(part[CORRELATED].any() for part in parts):
-            table[CORRELATED] = True
-        return table
+        """Pool the cells of all parts, and name their bands. The plan is `settled`."""
+        table = pool(parts, self.keys, [*self.sums, *(PERSON_SUMS if self.robust else ())])
+        if self.robust and not any(part[_RECURS].any() for part in parts):
+            table[PERSON_SUMS[-1]] = 0.0  # the counts of an event that comes once are uncorrelated
+        return self.named(table)
+
+    def named(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """With the names of the bands, in place of where they start."""
+        names = {scale: edges.named(cells[scale].to_numpy()) for scale, edges in self.edges.items()}
+        return cells.assign(**names)
 
     def with_bands(self, table: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-        """The last step of a table: the columns that tell its bands' ends and its unit."""
+        """The last step of a table: the columns of any variance, its bands' ends and its unit."""
         ends = {name: ends_in_follow_up(name, edges, layout) for name, edges in self.edges.items()}
+        table = with_variances(table, self.sums, self.is_sampled)
         return with_band_columns(table, ends, layout.unit)
 
     def with_totals(
@@ -93,11 +106,13 @@ def plan_table(
     transitions: Transitions,
     sums: Sequence[str],
     weights: Weights | None,
+    robust: bool | None,
 ) -> TablePlan:
     """Check the arguments of a table, whose other columns are `sums` and an estimate."""
     layout, names = cohort.layout, key_names(by, sums)
     if weights and not isinstance(weights.given, str) and not isinstance(cohort, FollowUp):
         raise LexisError(f"For partitions, {weights.argument} must be the name of a column.")
+    by_person(robust, False, weights is not None and weights.is_sampling)
     refuse_outcomes(names, "by")
     known = columns_of(cohort) if names else []
     breaks = resolve_breaks(cohort, split)
@@ -117,7 +132,8 @@ def plan_table(
     edges = {scale: Edges(grid, grid) for scale, grid in breaks.items()}
     banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
     edges |= edges_in_cohort(cohort, banded, transitions)
-    return TablePlan(keys, [n for n in names if n not in breaks], edges, transitions, sums, weights)
+    fixed = [name for name in names if name not in breaks]
+    return TablePlan(keys, fixed, edges, transitions, sums, weights, robust)
 
 
 def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
@@ -127,7 +143,7 @@ def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
         names = [by]
     if any(pd.api.types.is_list_like(name) for name in names):
         raise LexisError("by must be the name of a column, or a list of names. Assign it first.")
-    own = (*sums, EVENT_VARIANCE, CORRELATED, IS_TOTAL, *ESTIMATE_COLUMNS)
+    own = (*sums, *VARIANCES, CORRELATED, IS_TOTAL, *ESTIMATE_COLUMNS)
     if clashes := [name for name in names if name in own]:
         raise LexisError(f"{listing(clashes)} clashes with a column of the result. Rename it.")
     return list(dict.fromkeys(names))
@@ -136,8 +152,8 @@ def key_names(by: Any, sums: Sequence[str]) -> list[Any]:
 class PartWalk:
     """The records of one part, grouped, to be summed chunk by chunk.
 
-    The walk's `grid` may be finer than the result's rows: by `also_by` and `breaks`, and under
-    weights by person and weight.
+    The walk's `grid` may be finer than the result's rows: by `also_by` and `breaks`, and for
+    weights or sandwich errors by runs of a person's records.
     """
 
     def __init__(
@@ -147,43 +163,87 @@ class PartWalk:
         also_by: Sequence[Any] = (),
         breaks: Mapping[str, Floats] | None = None,
     ) -> None:
-        self._plan, self._is_finer = plan, breaks is not None or plan.weights is not None
+        self._plan, self._is_finer = plan, breaks is not None
         breaks = plan.breaks if breaks is None else breaks
         self._at_risk, self._event = plan.transitions.at_risk(part), plan.transitions.events(part)
-        frame, names, self._are_counts = part.frame, [*plan.by, *also_by], True
-        self.chunks, self._recur = even_slices(len(part), _CHUNK_RECORDS), False
-        if plan.weights:
-            weights = weights_of(part, plan.weights)
+        weights = weights_of(part, plan.weights) if plan.weights else None
+        if weights is not None:
             self._at_risk = self._at_risk & (weights > 0)
-            self._are_counts = plan.weights.are_copies
-            self._recur = not starts_of_runs(part.person[self._event & self._at_risk]).all()
-            frame = frame.assign(lex_person=part.person, lex_weight=weights)
-            names += ["lex_person", "lex_weight"]
-            cost = np.ones(len(part), dtype=np.intp)
-            self.chunks = slices_by_cost(cost, _CHUNK_RECORDS, part.first_of_person)
-        self._group, self.labels = group_rows(frame, names)
-        self.grid = CellGrid(len(self.labels), breaks, part.layout.tolerance)
+        self._recurs = has_repeats(part, self._event & self._at_risk, "lex_state" in plan.by)
+        self._is_robust = by_person(plan.robust, self._recurs, plan.is_sampled)
+        self._group, self.labels = group_rows(part.frame, [*plan.by, *also_by])
+        self.chunks = even_slices(len(part), _CHUNK_RECORDS)
+        self._label: Ints | None = None
+        if self._is_robust or weights is not None:
+            self._number_runs(part, weights)
+        self.grid = CellGrid(
+            len(self.labels if self._label is None else self._label), breaks, part.layout.tolerance
+        )
         self._row_group, self._row_labels = group_rows(self.labels, plan.by)
         self._rows = CellGrid(len(self._row_labels), plan.breaks, part.layout.tolerance)
         self._starts = part.starts(breaks)
         self._duration = part.duration
         self._require_room()
 
+    def _number_runs(self, part: FollowUp, weights: Floats | None) -> None:
+        """Make each run of a person's records with the same labels and weight a group."""
+        opens = part.first_of_person | starts_of_runs(self._group)
+        if weights is not None:
+            opens |= starts_of_runs(weights)
+        first = np.flatnonzero(opens)
+        self._label, self._group = self._group[first], np.cumsum(opens) - 1
+        self._person = part.person[first].astype(np.intp)
+        self._weight = np.ones(len(first)) if weights is None else weights[first]
+        cost = np.ones(len(part), dtype=np.intp)
+        self.chunks = slices_by_cost(cost, _CHUNK_RECORDS, part.first_of_person)
+        if self._is_robust and weights is not None and not self._plan.is_sampled:
+            rows = np.flatnonzero(self._at_risk)
+            changes = starts_of_runs(weights[rows]) & ~starts_of_runs(part.person[rows])
+            if changes.any():
+                raise changing_copies(name_ids(part.ids[rows[changes]]))
+
+    def label_of(self, group: Ints) -> Ints:
+        """The row of `labels` for each group of the `grid`."""
+        return group if self._label is None else self._label[group]
+
     def in_rows(self, cells: Ints, sums: Floats) -> CellSums:
         """Add up sums in cells of the walk within the result's rows, with any weights."""
+        if self._label is None:
+            return (
+                CellSums.of(self._row_of(cells)[1], sums)
+                if self._is_finer
+                else CellSums(cells, sums)
+            )
+        if self._is_robust:
+            return self.by_person(cells, sums).in_cells()
+        group, rows = self._row_of(cells)
+        return CellSums.of(rows, sums * self._weight[group])
+
+    def by_person(self, cells: Ints, sums: Floats) -> PersonCells:
+        """The same for each person, under sandwich errors."""
+        group, rows = self._row_of(cells)
+        weight = self._weight[group]
+        copies = np.ones(len(group)) if self._plan.is_sampled else weight
+        return PersonCells.of(self._person[group], rows, sums * weight, copies)
+
+    def _row_of(self, cells: Ints) -> tuple[Ints, Ints]:
+        """The group of each cell of the walk, and its row in the result."""
         if not self._is_finer:
-            return CellSums(cells, sums)
+            bands = self.grid.size // max(self.grid.groups, 1)
+            group, band = np.divmod(cells, bands)
+            return group, self._row_group[self.label_of(group)] * bands + band
         group, edges = self.grid.corners(cells)
-        rows = self._rows.locate(self._row_group[group], edges)
-        if self._plan.weights is None:
-            return CellSums.of(rows, sums)
-        person, weight = (self.labels[n].to_numpy()[group] for n in ("lex_person", "lex_weight"))
-        return sum_over_persons(rows, person, sums * weight)
+        return group, self._rows.locate(self._row_group[self.label_of(group)], edges)
+
+    def keys(self, rows: Ints) -> pd.DataFrame:
+        """The identifying columns of some rows of the result."""
+        return frame_of_cells(self._rows, self._row_labels, CellSums(rows, np.empty((0, 0))), ())
 
     def frame(self, rows: CellSums) -> pd.DataFrame:
         """The part's share of the result."""
-        frame = frame_of_cells(self._rows, self._row_labels, rows, self._plan.all_sums)
-        return frame.assign(**{_SAMPLED: not self._are_counts, CORRELATED: self._recur})
+        sums = [*self._plan.sums, *(PERSON_SUMS if self._is_robust else ())]
+        frame = frame_of_cells(self._rows, self._row_labels, rows, sums)
+        return frame.assign(**{_RECURS: self._recurs})
 
     def _require_room(self) -> None:
         """Refuse a result that is too large: it may have a row for each cell, or each piece."""
@@ -203,9 +263,13 @@ class PartWalk:
         at_risk = self._at_risk[chunk]
         rows: slice | Ints = chunk if at_risk.all() else chunk.start + np.flatnonzero(at_risk)
         starts = {scale: values[rows] for scale, values in self._starts.items()}
-        return sum_in_cells(
-            self.grid, self._group[rows], starts, self._duration[rows], self._event[rows]
-        )
+        group, grid, before = self._group[rows], self.grid, 0
+        if self._label is not None and len(group):  # a grid of the chunk's own runs is small
+            first, size = int(group[0]), int(group[-1] - group[0]) + 1
+            group, before = group - first, first * (grid.size // grid.groups)
+            grid = replace(grid, groups=size)
+        found = sum_in_cells(grid, group, starts, self._duration[rows], self._event[rows])
+        return CellSums(found.cells + before, found.sums)
 
 
 def frame_of_cells(
@@ -229,6 +293,12 @@ def pool(frames: Sequence[pd.DataFrame], keys: list[Any], sums: Sequence[str]) -
         return table
     order = np.lexsort([_ranks(table[name]) for name in reversed(keys)])
     return table.take(order).reset_index(drop=True)
+
+
+def rows_in(rows: pd.DataFrame, table: pd.DataFrame, keys: Sequence[Any]) -> Ints:
+    """The place in `table` of each row's keys, all of which it has once."""
+    both = pd.DataFrame({name: _joined([table[name], rows[name]]) for name in keys})
+    return group_rows(both, keys)[0][len(table) :] if keys else np.zeros(len(rows), dtype=np.intp)
 
 
 def warn_of_lookalike_groups(table: pd.DataFrame, by: list[Any]) -> None:

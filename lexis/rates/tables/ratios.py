@@ -1,5 +1,6 @@
 """Rate ratios between the groups of a table."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats
-from lexis.core.columns import as_frame, column
+from lexis.core.columns import column
 from lexis.core.count_tables import refuse_totals
 from lexis.core.errors import LexisError, name_ids, unknown, warn
 from lexis.core.limits import (
@@ -20,14 +21,33 @@ from lexis.core.limits import (
 from lexis.core.meaning import Clocks, described
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.tables.counts import read_counts, refuse_correlated_rows
+from lexis.rates.tables.counts import (
+    correlated_rows,
+    read_counts,
+    refuse_correlated,
+    variance_column,
+)
+from lexis.rates.tables.covariance import counted
 from lexis.rates.tables.plan import key_names, pool
 
 _SAME_RATE = 1e-6
+# The variance of the events in each cell, and what their covariances add to that of a sum.
+_Errors = tuple[Floats, Callable[[Floats, Floats], Floats]]
 
 
 def rate_ratios(
-    table: Any, by: str, *, reference: Any = None, over: Any = None, level: float = 0.95
+    table: Any,
+    by: str,
+    *,
+    reference: Any = None,
+    over: Any = None,
+    split: Mapping[str, Any] | None = None,
+    from_state: Any = None,
+    to_state: Any = None,
+    frequency_weights: Any = None,
+    sampling_weights: Any = None,
+    robust: bool | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """Each group's rate over that of a reference group: crude, or adjusted for strata.
 
@@ -36,13 +56,18 @@ def rate_ratios(
     table
         A result of `tabulate`, or any table with ``events`` and ``person_time``. Rows that differ
         only in columns other than `by` and `over` are added up. A result of `smr` gives the ratios
-        of its SMRs; one of `standardize` is refused.
+        of its SMRs; one of `standardize` is refused. Or the follow-up itself, which is needed if
+        events recur and persons pass from row to row.
     by
         The column of groups.
     reference
         The group with the ratio 1; by default the first.
     over
         A column or several, such as age, whose strata the Mantel-Haenszel ratio is adjusted for.
+    split, from_state, to_state, frequency_weights, sampling_weights
+        For follow-up, as in `tabulate`.
+    robust
+        As in `tabulate`. False takes the events as Poisson counts, though they recur.
     level
         The confidence level.
 
@@ -50,7 +75,7 @@ def rate_ratios(
     -------
     A row for each group, with its counts, and the ratio as ``estimate``, ``se``, ``lower`` and
     ``upper``. Crude limits are exact, given the events of the two groups together. Adjusted ones,
-    and those of a table with sampling weights, are symmetric on the log scale.
+    and those with standard errors by person, are symmetric on the log scale.
 
     See Also
     --------
@@ -69,7 +94,10 @@ def rate_ratios(
     0    1     112      39086.0      1.00  0.0   1.00   1.00
     1    2      53      30507.0      0.61  0.1   0.43   0.85
     """
-    table = as_frame(table, "table")
+    options = {"split": split, "from_state": from_state, "to_state": to_state}
+    options |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
+    source = counted(table, [*key_names(by, ()), *key_names(over, ())], robust, options)
+    table = source.table
     is_smr = "events" not in table.columns and "expected" in table.columns
     counts = ["observed", "expected"] if is_smr else ["events", "person_time"]
     sums = [*counts, EVENT_VARIANCE]
@@ -86,7 +114,13 @@ def rate_ratios(
         )
     _refuse_other_estimates(table, *(rows[name].to_numpy() for name in counts))
     totals = pool([rows], groups, sums)
-    refuse_correlated_rows(table, len(totals))
+    refuse_correlated(
+        correlated_rows(table).sum(),
+        "Fit the follow-up by lexis.poisson with expected=."
+        if is_smr
+        else f"Give rate_ratios the follow-up itself, as in rate_ratios(lx, {by!r}, over=..., "
+        "split=..., to_state=...).",
+    )
     first = _reference_row(totals[groups[0]], reference)
 
     stratum, labels = group_rows(rows, strata)
@@ -94,8 +128,17 @@ def rate_ratios(
     group = pd.Index(totals[groups[0]]).get_indexer(pd.Index(rows[groups[0]]))
     np.add.at(cells, (group, stratum), rows[sums].to_numpy())
     events, time, variance = cells.transpose(2, 0, 1)
-    if EVENT_VARIANCE in table.columns:
-        limits = _mantel_haenszel(events, time, first, level, variance)
+
+    def added(own: Floats, of_reference: Floats) -> Floats:
+        """What covariances add, for each group's (groups, strata) loadings and the reference's."""
+        each = (
+            (group == k) * own[k, stratum] + (group == first) * of_reference[k, stratum]
+            for k in range(len(own))
+        )
+        return np.concatenate([source.added_variance(row, 0 * group, 1) for row in each])
+
+    if variance_column(table):
+        limits = _mantel_haenszel(events, time, first, level, (variance, added))
     else:
         limits = _mantel_haenszel(events, time, first, level)
         if not strata:
@@ -151,18 +194,20 @@ def _reference_row(groups: "pd.Series[Any]", reference: Any) -> int:
 
 
 def _mantel_haenszel(
-    events: Floats, time: Floats, first: int, level: float, variance: Floats | None = None
+    events: Floats, time: Floats, first: int, level: float, errors: _Errors | None = None
 ) -> Estimate:
-    """From (groups, strata). Without the events' `variance`, with Greenland and Robins's."""
+    """From (groups, strata). Without `errors`, with Greenland and Robins's variance."""
     together = time + time[first]
     share = np.divide(time, together, out=np.zeros_like(time), where=together > 0)
     above, below = (events * (1 - share)).sum(axis=1), (events[first] * share).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if variance is None:
+        if errors is None:
             spread = ((events + events[first]) * share * (1 - share)).sum(axis=1) / (above * below)
         else:
+            variance, added = errors
             spread = (variance * (1 - share) ** 2).sum(axis=1) / above**2
             spread += (variance[first] * share**2).sum(axis=1) / below**2
+            spread += added((1 - share) / above[:, None], -share / below[:, None])
         spread[(above == 0) | (below == 0)] = np.nan
         return exp_limits(np.log(above / below), np.sqrt(spread), level)
 

@@ -14,7 +14,6 @@ from lexis.core.errors import LexisError, name_ids
 from lexis.core.limits import ESTIMATE_COLUMNS
 from lexis.core.meaning import Clocks, clocks_of_table
 from lexis.core.options import Unit
-from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.units import OLDEST, year_in
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.reference.coverage import cells_at
@@ -32,9 +31,11 @@ from lexis.rates.tables.columns import (
 from lexis.rates.tables.counts import (
     CORRELATED,
     SUMS,
-    are_correlated,
+    correlated_rows,
     read_counts,
-    refuse_correlated_rows,
+    refuse_correlated,
+    variance_column,
+    with_chosen_errors,
 )
 from lexis.rates.tables.margins import with_margins
 from lexis.rates.tables.plan import key_names, pool, warn_of_lookalike_groups
@@ -54,7 +55,7 @@ class CountTable:
     labels
         The columns other than the counts.
     sums
-        Each row's events and person-time, and the events' variance if they are weighted.
+        Each row's events and person-time, and the events' variance if they are no Poisson counts.
     keys
         The result's identifying columns, for each row.
     ends
@@ -71,10 +72,17 @@ class CountTable:
 
     @classmethod
     def read(
-        cls, data: Any, events: Any, exposure: Any, by: Any, split: Any, reserved: Sequence[str]
+        cls,
+        data: Any,
+        events: Any,
+        exposure: Any,
+        by: Any,
+        split: Any,
+        reserved: Sequence[str],
+        robust: Any,
     ) -> "CountTable":
         """Check a table. The result needs the names in `reserved` for itself."""
-        table = with_index_as_columns(as_frame(data))
+        table = with_chosen_errors(with_index_as_columns(as_frame(data)), robust)
         events, exposure = _count_columns(table, events, exposure)
         sums = list(read_events_and_time(table, events, exposure))
         if not isinstance(split := {} if split is None else split, Mapping):
@@ -91,7 +99,7 @@ class CountTable:
                 "The table repeats its person-time for each destination in 'lex_to', so a sum "
                 "would count it several times. Add 'lex_to' to by=, or keep one destination."
             )
-        if EVENT_VARIANCE in table.columns:
+        if variance_column(table):
             sums.append(read_counts(table, [events])[1])
         if not (used := sums[1] > 0).any():
             raise LexisError(f"The table has no person-time in {exposure!r}.")
@@ -116,21 +124,24 @@ class CountTable:
 
     def pooled(self, sums: Mapping[str, Floats], keep: Bools | slice = slice(None)) -> pd.DataFrame:
         """The sums of the kept rows within the keys."""
-        if len(self.sums) > len(SUMS):
-            sums = {**sums, EVENT_VARIANCE: self.sums[-1]}
+        if variance := variance_column(self.labels):
+            sums = {**sums, variance: self.sums[-1]}
+        if (shared := correlated_rows(self.labels)).any():
+            sums = {**sums, CORRELATED: shared}
         table = pool([self.keys.assign(**sums).loc[keep]], list(self.keys.columns), list(sums))
         warn_of_lookalike_groups(table, list(self.keys.columns))
         return table
 
     def finished(self, table: pd.DataFrame, margins: bool) -> pd.DataFrame:
         """A `pooled` table with any margins, and the columns that tell its bands and unit."""
-        refuse_correlated_rows(self.labels, 1 if margins else len(table))
         if margins:
             cells, keys = table, list(self.keys.columns)
             sums = [name for name in cells.columns if name not in keys]
             table = with_margins(cells, keys, lambda some: pool([cells], some, sums))
-        if are_correlated(self.labels):
-            table[CORRELATED] = True
+        if correlated_rows(self.labels).any():
+            remedy = "Tabulate the follow-up itself in the groups that you want."
+            refuse_correlated(table[CORRELATED].max(), remedy)
+            table[CORRELATED] = table[CORRELATED] > 0
         return with_band_columns(table, self.ends, self.unit)
 
     def bands_shared_with(self, reference: pd.DataFrame, scales: Any) -> dict[str, Bands]:

@@ -69,6 +69,9 @@ class CellSums:
     @classmethod
     def of(cls, cells: Ints, values: Floats) -> "CellSums":
         """Add up `values` (k, m) within their cells (m,)."""
+        if len(cells) and (size := int(cells.max()) + 1) <= len(cells):
+            distinct = np.flatnonzero(np.bincount(cells))
+            return cls(distinct, sum_by(cells, values, size)[:, distinct])
         distinct, index = np.unique(cells, return_inverse=True)
         return cls(distinct, sum_by(index, values, len(distinct)))
 
@@ -98,9 +101,10 @@ def sum_in_cells(
     origins, first_bands = [x[order] for x in origins], [band[order] for band in first_bands]
     speeds = [starts[k][order] if k in starts else None for k in map(speed_key, grid.breaks)]
     walk = _walk(grid, group[order], origins, speeds, first_bands, duration[order], walking)
-    time = _add_up_densely(walk, grid.size) if grid.size <= _MOST_DENSE_CELLS else _add_up(walk)
-
     ends = grid.number(group[event], last_bands)
+    if grid.size <= _MOST_DENSE_CELLS:
+        return _add_up_densely(walk, ends, grid.size)
+    time = _add_up(walk)
     values = np.zeros((2, len(ends) + len(time.cells)))
     values[0, : len(ends)], values[1, len(ends) :] = 1.0, time.sums[0]
     return CellSums.of(np.append(ends, time.cells), values)
@@ -138,15 +142,17 @@ def _walk(
         elapsed = until
 
 
-def _add_up_densely(steps: Iterable[tuple[Ints, Floats]], size: int) -> CellSums:
+def _add_up_densely(steps: Iterable[tuple[Ints, Floats]], ends: Ints, size: int) -> CellSums:
     total = np.zeros(size)
     for cells, lengths in steps:
         if size < len(cells):
             total += np.bincount(cells, lengths, size)
         else:
             np.add.at(total, cells, lengths)
-    used = np.flatnonzero(total)
-    return CellSums(used, total[np.newaxis, used])
+    is_used = total != 0
+    is_used[ends] = True
+    used = np.flatnonzero(is_used)
+    return CellSums(used, np.array([np.bincount(ends, minlength=size)[used], total[used]]))
 
 
 def _add_up(steps: Iterable[tuple[Ints, Floats]]) -> CellSums:
