@@ -76,9 +76,11 @@ ON_PARTITIONS = {
     "smooth dose, excess, copies": fitted(
         poisson, "s(drug_total, k=4) + age + drug", excess=..., **COPIES
     ),
-    "surface, SMR, sampled": fitted(poisson, "te(age, tfi, k=3) + sex", expected=..., **SAMPLED),
+    "surface, SMR, sampled": fitted(
+        poisson, "te(age, tfi, k=3) + lex_state + sex", expected=..., **SAMPLED
+    ),
     "curves by sex, excess, clusters": fitted(
-        poisson, "s(age, k=4, by=sex) + drug_off", excess=..., cluster="family"
+        poisson, "s(age, k=4, by=sex) + np.nan_to_num(drug_off)", excess=..., cluster="family"
     ),
     "frailty, offset, dose bands, copies": fitted(
         poisson, f"band(drug_total, [0, 0.5]) + offset(x / 5) + {GAMMA}", **COPIES
@@ -95,7 +97,9 @@ ON_PARTITIONS = {
 }
 IN_MEMORY = {
     "cox, smooth dose, copies": fitted(cox, "s(drug_total, k=4) + sex", ties="efron", **COPIES),
-    "cox, random effect, sampled": fitted(cox, "drug_off + age + re(centre)", **SAMPLED),
+    "cox, random effect, sampled": fitted(
+        cox, "np.nan_to_num(drug_off) + age + re(centre)", **SAMPLED
+    ),
     "concordance, copies": lambda s: lexis.cox(
         s.lx, "drug + offset(x)", **DEATH, **TIME, **COPIES
     ).concordance(),
@@ -237,7 +241,7 @@ def test_what_a_fit_cannot_say_is_told(message):
 
 @pytest.mark.parametrize(
     ("formula", "options"),
-    [("lex_state", {}), ("tfi", {}), ("age", {"excess": ..., "from_state": "Well"})],
+    [("lex_state", {}), ("tfi + I(tfi > 0)", {}), ("age", {"excess": ..., "from_state": "Well"})],
 )
 def test_years_lost_refuses_a_fit_that_ignores_a_move(formula, options):
     with pytest.raises(LexisError, match="leave for 'Ill', which this fit"):
@@ -286,7 +290,7 @@ REFUSED = {
         s.lx, "s(x)", subcohort="drawn", cohort_size=500, **TIME
     ),
     "in memory.*Partitioned": lambda s: lexis.relative_survival(PARTITIONED.lx, s.rates, **TIME),
-    "partitions, weights must be the name": lambda s: poisson(
+    "partitions, frequency_weights must be the name": lambda s: poisson(
         PARTITIONED, "x", frequency_weights=s.lx["copies"].to_numpy()
     ),
 }

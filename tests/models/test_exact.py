@@ -92,7 +92,8 @@ def register():
     [
         "ns(age, df=3) + ns(period, df=2) + ns(tfi, df=2) + lex_state + sex",
         "bs(age, df=3, degree=1) + band(period, [2000, 2007]) + sex:followup",
-        "ns(followup - tfi, knots=[0, 4, 15]) + ns(log(age), knots=np.log([50, 70, 85])) + lex_state",
+        "ns(followup - tfi, knots=[0, 4, 15]) + ns(log(age), knots=np.log([50, 70, 85]))"
+        " + lex_state",
         "age + I(followup > 5):treated + np.maximum(age - 70, 0) + C(period // 20)",
         "band(age - followup / 2, [55, 70]):sex + sqrt(tfi) + abs(period - 2003) + lex_state",
     ],

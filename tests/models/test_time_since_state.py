@@ -65,6 +65,14 @@ def test_a_state_that_holds_both_kinds_does_not_tell(recovering):
     assert np.isfinite(lexis.poisson(recovering, "lex_state + tfi + I(tfi > 0)").bse).all()
 
 
+def test_the_destination_may_tell():
+    lx, chain = register(1000), [("Well", "Ill"), ("Ill", "Dead")]
+    fit = cox(lx, "tfi", strata="lex_to", transitions=chain)
+    assert_allclose(fit.params, cox(lx, "tfi", from_state="Ill").params)
+    with pytest.raises(LexisError, match="pools"):
+        cox(lx, "tfi", strata="lex_to", transitions=[*chain, ("Well", "Dead")])
+
+
 def test_dummies_may_tell_together():
     lx = register(1000)
     ill, male = lx["lex_state"] == "Ill", lx["sex"] == "male"

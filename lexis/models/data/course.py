@@ -85,7 +85,7 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
         frozenset((scale, state) for scale in unbegun for state in states(unbegun[scale])),
         frozenset(partly),
         frozenset((s, name) for s in partly for name in partly[s]),
-        frozenset((s, name) for s in partly for name in selection.columns.keys() - partly[s]),
+        frozenset((s, name) for s in partly for name in {*selection.columns, "lex_to"} - partly[s]),
         frozenset(states(first)),
         frozenset(name for name in covariates if _changes(selection, name, later)),
         frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
@@ -106,6 +106,10 @@ def _marks(selection: Selection, waiting: Bools, begun: Bools) -> set[str]:
             told |= differs
         elif before.dtype.kind in "iu" and not np.isin(after, before).any():
             factors.add(name)
+    if selection.destinations is not None:
+        codes, is_late = _numbers(selection.destinations), begun[selection.rows]
+        if not np.isin(codes[is_late], codes[~is_late]).any():
+            factors.add("lex_to")
     return factors | dummies if told.all() else factors
 
 
