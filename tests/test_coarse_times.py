@@ -119,6 +119,8 @@ def test_fine_gray_takes_tied_copies_one_by_one():
     copies = follow(frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True))
     fit = lexis.fine_gray(follow(frame), "x + z", to_state="Ill", frequency_weights="w")
     assert_allclose(fit.ratios(), lexis.fine_gray(copies, "x + z", to_state="Ill").ratios())
+    with pytest.raises(lexis.LexisError, match="Use ties='breslow'"):
+        lexis.fine_gray(follow(frame), "x", to_state="Ill", frequency_weights=frame["w"] * 10**7)
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])

@@ -9,10 +9,12 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
 from lexis.core.chunks import even_slices
+from lexis.core.errors import LexisError
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 
 CHUNK_ROWS = 2**17
+_MOST_EFRON_STEPS = 50_000_000
 
 
 class SlotCoverage(Protocol):
@@ -165,6 +167,11 @@ class RiskBlock:
             counts = np.bincount(self.event_slots, minlength=self.size)
         else:
             counts = np.rint(self.events * (self.copies or 1.0)).astype(np.intp)
+        if counts.sum() > max(_MOST_EFRON_STEPS, len(self.event_rows)):
+            raise LexisError(
+                f"Efron's method takes a step for each of the {counts.sum():,} events that the "
+                f"weights stand for; the limit is {_MOST_EFRON_STEPS:,}. Use ties='breslow'."
+            )
         if counts.max() == 1:
             return None
         slot, step = expand_ranges(np.zeros_like(counts), counts)

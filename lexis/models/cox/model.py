@@ -3,7 +3,7 @@
 from typing import Any
 
 from lexis.core.chunks import single_threaded_blas
-from lexis.core.errors import LexisError, check_choice
+from lexis.core.errors import check_choice
 from lexis.core.options import CoxReading, Ties
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
@@ -21,8 +21,6 @@ from lexis.models.cox.strata import read_grouping
 from lexis.models.cox.time_terms import cox_setting
 from lexis.models.data.selection import Needs, formula_for
 from lexis.models.data.set_up import ModelData, set_up
-
-_MOST_EFRON_STEPS = 50_000_000
 
 
 def cox(
@@ -145,9 +143,4 @@ def _method(ties: str, data: ModelData) -> str:
     account = data.account
     if ties == "breslow" or not account.are_copies or not account.is_weighted:
         return ties
-    if account.used.events > _MOST_EFRON_STEPS:
-        raise LexisError(
-            f"Efron's method takes a step for each of the {account.used.events:,.0f} events that "
-            f"the weights stand for; the limit is {_MOST_EFRON_STEPS:,}. Use ties='breslow'."
-        )
     return "efron-frequencies"
