@@ -122,7 +122,6 @@ class WeightedRisk:
         self.outcomes, self.dead = outcomes, np.flatnonzero(outcomes.dead)
         self.slots, self.followed = _event_slots(outcomes)
         self.size, is_late = self.slots.size, outcomes.has_late_entry
-        self.events_first = events_first or is_late
         exit, tolerance, dead = outcomes.exit, outcomes.tolerance, self.dead
         groups, codes = outcomes.group[dead], _or_none(outcomes.group)
         risk = sweep(outcomes.entry, exit, outcomes.censored, codes, tolerance=tolerance)
@@ -141,9 +140,12 @@ class WeightedRisk:
 
         at_death = slots_before_exit(risk, exit, tolerance)[dead]
         at_pair = slots_up_to(risk, pair_groups, pair_times - tolerance)
+        # Without such ties the order is moot, and the errors stay Fine and Gray's.
+        ordered = after_other_exits(risk, exit, tolerance) if events_first or is_late else risk
+        self.events_first = is_late or bool((ordered.ranges.stop < risk.ranges.stop).any())
         if self.events_first:
             # Geskus orders tied times as event, censoring, entry.
-            risk = after_other_exits(risk, exit, tolerance)
+            risk = ordered
             moved_by = (at_death, at_pair)
         else:
             # Fine and Gray's variance counts a censoring that is tied with an event as earlier.

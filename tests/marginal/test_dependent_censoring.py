@@ -88,7 +88,15 @@ def test_the_levels_of_an_exposure_are_found(model, kind):
     lx = follow_to_the_end(cohort(kind, 2000))
     found, named = (MODELS[model](lx, "a + b", censoring=given) for given in (None, "a"))
     assert_allclose(found.params, named.params, rtol=1e-9)
-    assert_allclose(found.bse, named.bse, rtol=1e-3)
+    assert_allclose(found.bse, named.bse, rtol=1e-9)
+
+
+def test_without_ties_the_default_errors_are_fine_and_grays():
+    lx = follow(cohort("none", 300))
+    fit, plain = (
+        MODELS["fine_gray"](lx, "a", **o) for o in ({}, {"ties": "breslow", "censoring": []})
+    )
+    assert_frame_equal(fit.ratios(), plain.ratios(), rtol=1e-10)
 
 
 def test_strata_are_candidates():

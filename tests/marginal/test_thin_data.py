@@ -87,8 +87,8 @@ def test_a_formula_cannot_take_the_intercepts_away():
     def fitted(formula):
         return lexis.pseudo_regression(LX, formula, [0.5, 1], state="Ill").params
 
-    with pytest.warns(LexisWarning, match="does nothing"):
-        assert fitted("c + b - C(t)").equals(fitted("c + b"))
+    with pytest.raises(LexisError, match="does nothing"):
+        fitted("c + b - C(t)")
     assert fitted("").equals(fitted("1"))
 
 
