@@ -98,6 +98,13 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
     nesting.require_nested()
     if _adds_a_smooth(first, second):
         return _wald_of_added(first, second, larger)
+    if adapted := _adapted_apart(first, second):
+        if _terms(first) < _terms(second):
+            return _wald_of_added(first, second, larger)
+        raise LexisError(
+            f"{adapted} has other knots in each fit, so the likelihoods differ by more than the "
+            "terms do. Give it knots= in both, as from fit.knots."
+        )
     is_penalised = first.setting.design.is_penalised or second.setting.design.is_penalised
     if df <= 0 and not is_penalised:
         raise LexisError(
@@ -175,6 +182,16 @@ def _adds_a_smooth(first: Comparable, second: Comparable) -> bool:
     factors, added = second.setting.design.factors, _terms(second) - _terms(first)
     has_smooth = any(factors[name].smooth for term in added for name in term)
     return has_smooth and _terms(first) <= _terms(second)
+
+
+def _adapted_apart(first: Comparable, second: Comparable) -> str | None:
+    """A smooth of both fits that has adapted differently, and so has gained likelihood in one."""
+    others = second.setting.design.factors
+    for name, factor in first.setting.design.factors.items():
+        own, other = factor.smooth, others.get(name, factor)
+        if own and other.smooth and (own.shift, factor.width) != (other.smooth.shift, other.width):
+            return name
+    return None
 
 
 def _wald_of_added(first: Comparable, second: Comparable, larger: Any) -> NamedTest:

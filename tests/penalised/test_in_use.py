@@ -94,3 +94,14 @@ def test_compare_tests_an_added_smooth_as_smooths_does(model):
     lx, scale = register(1000), {"scale": "followup"} if model is lexis.cox else {}
     plain, smooth = (model(lx, formula, **scale) for formula in ("sex", "sex + s(bmi)"))
     assert lexis.compare(plain, smooth).pvalue == pytest.approx(smooth.smooths()["pvalue"].item())
+
+
+def test_compare_does_not_credit_a_term_with_what_a_smooth_gained_by_adapting():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 200)
+    table = pd.DataFrame({"x": x, "wave": np.sin(6 * np.pi * x), "y": 1e3})
+    table["d"] = rng.poisson(1e3 * np.exp(table["wave"] / 2))
+    smaller, larger = (
+        lexis.poisson(table, terms, events="d", exposure="y") for terms in ("s(x)", "s(x) + wave")
+    )
+    assert len(smaller.knots["s(x)"]) > len(larger.knots["s(x)"])
+    assert lexis.compare(smaller, larger).statistic == larger.wald("wave").statistic

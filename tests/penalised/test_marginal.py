@@ -170,3 +170,12 @@ def test_the_integrals_are_those_of_a_fine_grid(variance, groups):
     spread = np.average((np.exp(u) - mean) ** 2, 0, weights)
     assert_allclose(found[:2], np.log([weights.sum(axis=0), mean]), atol=1e-6)
     assert_allclose(found[2], mean**2 / spread, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dist", ["normal", "gamma"])
+def test_the_mean_of_six_well_known_groups_has_t_limits(dist):
+    table = pd.DataFrame({"g": range(6), "d": [7000, 8000, 9500, 10500, 12000, 14000], "y": 1e5})
+    fit = lexis.poisson(table, f"re(g, dist='{dist}')", events="d", exposure="y", scales=[])
+    for found in (fit.rate(), fit.cumulative({}, 1), fit.cumulative({}, 1, average=True)):
+        width = np.log(found["upper"] / found["estimate"]) * found["estimate"] / found["se"]
+        assert width.item() == pytest.approx(scipy.stats.t.ppf(0.975, 5), abs=0.04)

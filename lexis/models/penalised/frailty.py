@@ -65,6 +65,7 @@ class Frailty(NoFrailty):
     """
 
     name: str
+    groups: int
     variance: float
     variance_error: float
     of_coefficients: Floats

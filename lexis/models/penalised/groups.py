@@ -331,6 +331,7 @@ def _frailty(
     df = float((1 - bend * (own + solution.variance(levers))).sum())
     frailty = Frailty(
         name=factor.name,
+        groups=len(effects),
         variance=variance,
         variance_error=error,
         of_coefficients=of_coefficients,

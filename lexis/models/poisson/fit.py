@@ -106,6 +106,7 @@ class PoissonFit(RateFit):
         )
         (value, se, df), (shift, slopes) = self._parameters.with_errors(rates), mixture.log_mean()
         se = np.sqrt(np.maximum(se**2 + mixture.added_variance(rates.gradient, slopes), 0.0))
+        df = mixture.degrees(df, se**2, 1.0, slopes)
         limits = exp_limits(value + shift + np.log(positive_number("per", per)), se, level, df)
         return rate_frame(self._rate_model, shown, limits, per)
 
@@ -134,6 +135,7 @@ class PoissonFit(RateFit):
             variance += mixtures[0].added_variance(
                 of_a * a.gradient - of_b * b.gradient, of_a * by_a - of_b * by_b
             )
+            df = mixtures[0].degrees(df, variance, of_a - of_b, of_a * by_a - of_b * by_b)
             # A rate of 0 has no Wald error, so neither has a difference from it.
             variance[np.isinf(a.value) | np.isinf(b.value)] = np.nan
             value, se, _ = with_errors(of_a - of_b, variance, df)

@@ -123,6 +123,14 @@ def averages(
     covariance[~(known.T[:, :, None] & known.T[:, None, :])] = np.nan
     fitted = gradient[..., : model.slots + model.width - model.levels]
     df = degrees_of_pairs(model.degrees, fitted)
+    # As in `df`, the diagonal is for the means, and the rest for their differences.
+    apart, own = 1 - np.eye(len(means)), np.einsum("taa->ta", covariance)
+    slopes = np.vstack(
+        [gradient[..., : model.slots].sum(axis=2).T[None], gradient[..., fitted.shape[2] :].T]
+    )
+    variances = own[:, :, None] + apart * (own[:, None] - 2 * covariance)
+    slopes = slopes[..., None] - apart * slopes[..., None, :]
+    df = mixture.degrees(df, variances, slopes[0], slopes[1:], mixture.loadings.mean(axis=1))
     return Averages(means, covariance, rows, values, df)
 
 

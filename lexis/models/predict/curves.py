@@ -221,14 +221,17 @@ def _trace(
             value[running_sums(steps.stay, 1.0 * np.isinf(steps.size), shape) > 0] = np.inf
             gradient = running_sums(steps.stay, steps.slopes.columns * steps.size, shape)
             variance = model.running_variance(steps, gradient)
+            df = model.running_degrees(steps, gradient)
             if mixed and mixed[0].loadings.any():
                 mixture = mixed[0].select(which[part])
-                value, by_level, slopes = mixture.cumulative(value, mixed[1])
+                level, (value, by_level, slopes) = value, mixture.cumulative(value, mixed[1])
                 variance = by_level**2 * variance + mixture.added_variance(
                     by_level * gradient, slopes
                 )
+                df = mixture.degrees(
+                    df.T, variance.T, (by_level * level).T, slopes.swapaxes(1, 2)
+                ).T
             se = np.sqrt(np.maximum(variance, 0.0))
-            df = model.running_degrees(steps, gradient)
         own = np.insert([value, np.where(np.isfinite(value), se, np.nan), df], 0, 0.0, axis=2)
         own[2, :, 0] = np.inf
         found.append(own[..., asked])

@@ -21,6 +21,7 @@ from lexis.models.penalised.solution import PenalisedSolution
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import RateModel
 
+_FEW_GROUPS = 50
 _REACH = 7.0  # standard deviations
 _UNEXPLAINED = 0.05  # a variance that moves no risk by more than 0.01
 
@@ -29,7 +30,8 @@ _UNEXPLAINED = 0.05  # a variance that moves no risk by more than 0.01
 class Mixture:
     """k variances, and the (k, rows) multiple of each that a row averages over.
 
-    `covariances` (k, p) are those of the variances with the parameters of a gradient.
+    `covariances` (k, p) are those of the variances with the parameters of a gradient. `groups`
+    counts those behind each.
     """
 
     loadings: Floats
@@ -37,6 +39,7 @@ class Mixture:
     errors: Floats
     is_gamma: Bools
     covariances: Floats
+    groups: Floats
 
     @classmethod
     def of(cls, model: RateModel, rows: Rows, size: int, along_paths: bool = False) -> "Mixture":
@@ -57,16 +60,19 @@ class Mixture:
                     )
                 first = design.on({**rows, factor.name: np.zeros(size, dtype=int)}, size)
                 loading = averaged * first.stack([block])[term.columns[0] - block.columns[0]] ** 2
-            parts.append((loading, variance, error, False, np.zeros(len(covariance))))
+            parts.append(
+                (loading, variance, error, False, np.zeros(len(covariance)), len(term.columns))
+            )
         if isinstance(frailty, Frailty) and design.frailty and frailty.variance:
             error, is_gamma = frailty.variance_error, design.frailty.random == "gamma"
             own = error * covariance[len(solution.beta)]
-            parts.append(
-                (1.0 * rows[averaged_key(design.frailty)], frailty.variance, error, is_gamma, own)
-            )
+            loading, groups = 1.0 * rows[averaged_key(design.frailty)], frailty.groups
+            parts.append((loading, frailty.variance, error, is_gamma, own, groups))
         if not parts:
             none = np.empty(0)
-            return cls(np.empty((0, size)), none, none, none > 0, np.empty((0, len(covariance))))
+            return cls(
+                np.empty((0, size)), none, none, none > 0, np.empty((0, len(covariance))), none
+            )
         return cls(*map(np.array, zip(*parts, strict=True)))
 
     @classmethod
@@ -112,6 +118,23 @@ class Mixture:
             value = by_level * known
             slopes = by_variances[..., None] * value
         return np.where(finite, value, level), by_level, slopes
+
+    def degrees(
+        self, df: Floats, variance: Floats, by_log_rate: Any, slopes: Floats, loadings: Any = None
+    ) -> Floats:
+        """Satterthwaite's degrees of freedom, for values (..., rows) with these derivatives.
+
+        The mean of a few groups' effects and their variance have errors that rest on those few.
+        """
+        loadings = self.loadings if loadings is None else loadings
+        inverse = np.zeros(np.shape(variance))
+        for k in np.flatnonzero(self.groups < _FEW_GROUPS):
+            between = by_log_rate**2 * loadings[k] * self.variances[k] / (self.groups[k] - 1)
+            between = between + (slopes[k] * self.errors[k]) ** 2
+            share = np.divide(between, variance, out=0 * inverse, where=variance > 0)
+            inverse += np.minimum(np.nan_to_num(share), 1.0) ** 2 / (self.groups[k] - 1)
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.minimum(df, 1 / inverse))
 
     def added_variance(self, gradient: Floats, slopes: Floats) -> Floats:
         """What the variances' errors add, from gradients (p, ...) and (k, ...) `slopes` in them."""
