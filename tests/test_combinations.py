@@ -274,8 +274,8 @@ REFUSED = {
     "multiplies.*adds.*Give one": lambda s: poisson(s, "x", excess=..., expected=...),
     "SMR.*without expected=": lambda s: lost(s, poisson(s, "x", expected=...)),
     "excess rate.*no risk.*MultiState": lambda s: adjusted(s, poisson(s, "sex", excess=...)),
-    "sampling weights.*wald": lambda s: lexis.compare(
-        *(cox(s, f, **SAMPLED) for f in ("x", "x + sex"))
+    "Only one of the fits has sampling weights": lambda s: lexis.compare(
+        cox(s, "x"), cox(s, "x + sex", **SAMPLED)
     ),
     "sampling weights.*follow-up itself": lambda s: lexis.age_period_cohort(
         lexis.tabulate(s.lx, split={"age": 5, "period": 1}, **SAMPLED)

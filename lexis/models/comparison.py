@@ -5,6 +5,7 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError
 from lexis.core.limits import ApproximateTest, TestResult, chi_squared_test
 from lexis.models.comparable import Comparable, check_same_data, check_same_reading
@@ -114,6 +115,8 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
     if second.setting.cluster:
         if is_penalised and _terms(first) < _terms(second):
             return _wald_of_added(first, second, larger)
+        if is_penalised:
+            return WALD, _wald_of_curvature(first, second)
         return WALD, _wald_beyond(nesting, larger._parameters, second)  # noqa: SLF001
     if is_penalised:
         if df < -1 and statistic < 0:
@@ -131,14 +134,35 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
     return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0), int(df))
 
 
+def _wald_of_curvature(first: Comparable, second: Comparable) -> TestResult:
+    """That the second's own smooths are the straight lines that the first has in their place."""
+
+    def rough(fit: Comparable, terms: set[frozenset[str]]) -> Ints:
+        design = fit.setting.design
+        own = [j for term, at in design.terms.items() if frozenset(term) in terms for j in at]
+        bent = [j for p in design.penalties for j in p.columns[p.roughness.any(axis=0)]]
+        return np.intersect1d(own, bent).astype(np.intp)
+
+    def size(fit: Comparable) -> int:
+        return round(fit.df - fit.solution.df) + fit.solution.rank - len(rough(fit, _terms(fit)))
+
+    added, solution = rough(second, _terms(second) - _terms(first)), second.solution
+    if (
+        size(first) != size(second)
+        or not len(added)
+        or len(rough(first, _terms(first) - _terms(second)))
+    ):
+        raise LexisError(
+            "With sandwich errors and smooths, the second fit must only add terms to the first, or "
+            "only put smooths in place of its straight lines. Or use ns() for the curves."
+        )
+    assert isinstance(solution, PenalisedSolution)
+    return require_clusters(solution.test(added))
+
+
 def _wald_beyond(nesting: Nesting, parameters: Parameters, larger: Comparable) -> TestResult:
     """That the larger fit's coefficients are among those that the smaller allows."""
     solution, start = larger.solution, parameters.baseline_size
-    if larger.setting.design.is_penalised:
-        raise LexisError(
-            "With sandwich errors and smooths, the second fit must have all the terms of the "
-            "first, and more. Or use ns() for the curves."
-        )
     estimated = solution.estimated[: len(larger.setting.design.coefficient_names)]
     point, directions, is_shared = nesting.place(estimated, parameters.cells)
     chosen = [*range(0 if is_shared else start), *(start + np.flatnonzero(estimated)).tolist()]
@@ -209,7 +233,7 @@ def _with_random_effects(first: Comparable, second: Comparable, larger: Any) -> 
                 raise LexisError(
                     f"The test of a variance takes the clusters of {second.setting.cluster!r} as "
                     "alike, and the fit's sandwich errors do not. Leave out cluster=; with "
-                    "recurrent events, give robust=False if the persons do not differ."
+                    "recurrent events, put re(lex_id) in both fits."
                 )
             return variance_test(larger.smooths(), added.pop())
     raise LexisError(

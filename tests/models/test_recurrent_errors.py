@@ -78,6 +78,18 @@ def test_fits_are_those_clustered_by_person(model):
         model(falls(), "x", robust="yes")
 
 
+@pytest.mark.parametrize("model", [cox, poisson])
+def test_tests_of_penalised_terms(model):
+    centres = falls().assign(centre=falls()["lex_id"] % 10)
+    assert model(centres, "x + re(centre)").smooths()["pvalue"].isna().all()
+    with pytest.raises(LexisError, match=r"re\(lex_id\) in both"):
+        lexis.compare(model(centres, "x"), model(centres, "x + re(centre)"))
+    assert lexis.compare(model(falls(), "z"), model(falls(), "s(z)")).pvalue > 0.05
+    counts = falls().data.groupby("lex_id")["z"].transform("size")
+    bent = falls().assign(z=np.sign(falls()["z"]) * np.log(counts) + falls()["z"] / 4)
+    assert lexis.compare(model(bent, "z"), model(bent, "s(z, k=6)")).pvalue < 1e-6
+
+
 def test_persons_who_are_their_own_controls_have_model_based_errors():
     frame = recurrent(2, 40, rate=3, variance=0.2)
     lx = follow_recurrent(frame.assign(who=frame["id"] + 7))

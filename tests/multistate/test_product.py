@@ -57,7 +57,9 @@ def test_errors_are_those_of_the_delta_method():
     lx, times = follow_up("random"), np.arange(1, 15)
     rows, moves = lx.data, [(0, 1), (0, 2), (1, 0), (1, 2)]
     fits = [
-        lexis.cox(lx, "x", scale="t", from_state=THREE[a], to_state=THREE[b], ties="breslow")
+        lexis.cox(
+            lx, "x", scale="t", from_state=THREE[a], to_state=THREE[b], ties="breslow", robust=False
+        )
         for a, b in moves
     ]
     begin, x = rows["t"].to_numpy(), rows["x"].to_numpy()

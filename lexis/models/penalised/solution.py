@@ -109,7 +109,10 @@ class PenalisedSolution(Solution):
                 rows[own.term.name] = [edf, shown, np.nan, *test]
         if frailty := self.frailty:
             rows[frailty.name] = _random_row(frailty.df, frailty.variance, frailty.gain)
-        return pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)
+        table = pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)
+        if self.clusters is not None:  # the test of a variance rests on the likelihood
+            table.loc[table["variance"].notna(), ["statistic", "df", "pvalue"]] = np.nan
+        return table
 
     def variances(self) -> list[tuple[Penalty, float, float]]:
         """Each random effect with columns: its variance, and the standard error of that.
