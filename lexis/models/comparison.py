@@ -87,11 +87,7 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
     first, second = (fit._comparable() for fit in (smaller, larger))  # noqa: SLF001
     check_same_data(first, second)
     check_same_reading(first.reading, second.reading)
-    if first.setting.cluster and not (second.setting.cluster or _random_terms(second)):
-        raise LexisError(
-            f"Only the first fit has sandwich errors, by {first.setting.cluster!r}. Give both the "
-            "same cluster= and robust=."
-        )
+    _check_same_errors(first, second)
     if _random_terms(first) or _random_terms(second):
         return _with_random_effects(first, second, larger)
     statistic, df = 2 * (larger.llf - smaller.llf), second.df - first.df
@@ -132,6 +128,14 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
             "splines the same knots and use the same split, or compare the fits by .aic."
         )
     return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0), int(df))
+
+
+def _check_same_errors(first: Comparable, second: Comparable) -> None:
+    if first.setting.cluster and not (second.setting.cluster or _random_terms(second)):
+        raise LexisError(
+            f"Only the first fit has sandwich errors, by {first.setting.cluster!r}. Give both the "
+            "same cluster= and robust=."
+        )
 
 
 def _wald_of_curvature(first: Comparable, second: Comparable) -> TestResult:

@@ -186,6 +186,8 @@ def test_tests_of_a_cox_fit_use_its_clusters():
     assert tests.loc["likelihood ratio", ["statistic", "pvalue"]].isna().all()
     assert_allclose(tests.loc["wald", "pvalue"], fit.wald(["a", "x"]).pvalue)
     assert_allclose(fit.check_ph(), fit.check_ph(robust=True))
+    statistic, _, pvalue = fit.check_ph().loc["global"]
+    assert_allclose(pvalue, scipy.stats.f.sf(statistic / (6 - statistic) * 3 / 2, 2, 3))
     assert_allclose(fit.check_ph(robust=False), lexis.cox(six(), "a + x").check_ph())
     plain = lexis.cox(six(), "a + x", cluster="centre", small_sample=False)
     assert_allclose(fit.concordance()["se"], plain.concordance()["se"] * np.sqrt(6 / 5), rtol=0.05)

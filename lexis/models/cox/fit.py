@@ -211,7 +211,7 @@ class CoxFit(PartialFit, RateFit):
             copies = cluster_copies(own, self._table)
         with progress_bar("Proportional hazards", progress), self._table.keeping_blocks():
             return proportionality.check_ph(
-                self._table, self._rate_model.model_based, transform, copies
+                self._table, self._rate_model.model_based, transform, copies, setting.small_sample
             )
 
     @property

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from lexis.core.arrays import Bools, Floats, starts_of_runs
 from lexis.core.errors import LexisError, check_choice
@@ -15,13 +16,14 @@ from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.influence import cluster_scores
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.newton import Solution
+from lexis.models.small_sample import FEW_CLUSTERS
 from lexis.models.wald import wald_test
 
 _EXPLAINED = 1e-9
 
 
 def check_ph(
-    table: RiskTable, solution: Solution, transform: Any, copies: Floats | None
+    table: RiskTable, solution: Solution, transform: Any, copies: Floats | None, small_sample: bool
 ) -> pd.DataFrame:
     """Test each term, then all, for a product with a function of time.
 
@@ -61,9 +63,19 @@ def check_ph(
         ":".join(t): at for t, at in table.design.terms.items() if not penalised.issuperset(at)
     }
     terms["global"] = list(range(len(finite)))
-    return frame_of_tests(
-        {name: score_test(once.score, variance, testable, at) for name, at in terms.items()}
-    )
+    tests = {name: score_test(once.score, variance, testable, at) for name, at in terms.items()}
+    if copies is not None and small_sample and copies.sum() < FEW_CLUSTERS:
+        tests = {name: _of_few_clusters(test, copies.sum()) for name, test in tests.items()}
+    return frame_of_tests(tests)
+
+
+def _of_few_clusters(test: TestResult, clusters: float) -> TestResult:
+    """The statistic over the number of clusters is like an R squared, with a beta distribution."""
+    left, pvalue = clusters - 1 - test.df, np.nan
+    if test.df and left > 0:
+        unexplained = max(1 - test.statistic / clusters, 0)
+        pvalue = float(scipy.special.betainc(left / 2, test.df / 2, unexplained))
+    return TestResult(test.statistic, test.df, pvalue)
 
 
 def score_test(
