@@ -1,6 +1,6 @@
 """The bias and coverage of each estimator's default call, in the studies of known_truths.py.
 
-Run as `python -m benchmarks.coverage_defaults [STUDIES] [SETTING ...]`. It prints the manual's table.
+Run as `python -m benchmarks.coverage_defaults [STUDIES] [SETTING ...]`.
 """
 
 import sys

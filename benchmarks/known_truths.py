@@ -1,7 +1,7 @@
 """Studies with known truth, each in a setting where a careless default goes wrong.
 
-A setting draws one study and gives `{estimator: (call, truth)}`. A call has no option but those that
-state the question, and gives a frame whose last row is the estimate. A test has the truth None.
+A setting draws one study and gives `{estimator: (call, truth)}`. A call's only options state the
+question, and it gives a frame whose last row is the estimate. A test has the truth None.
 """
 
 from functools import cache, partial
@@ -23,7 +23,7 @@ def follow(frame, **options):
 
 
 def first_event(rng, x, ill, dead, censoring, entry=0.0, **columns):
-    """Illness and death compete at constant rates. Those who leave before `entry` are never seen."""
+    """Illness and death compete at constant rates. Whoever leaves before `entry` is unseen."""
     times = np.array([censoring + 0 * x, *(rng.exponential(size=len(x)) / r for r in (ill, dead))])
     rows = {"id": np.arange(len(x)), "x": x, "start": entry, "stop": times.min(0), **columns}
     return pd.DataFrame(rows | {"status": times.argmin(0)}).query("stop > start")
@@ -120,6 +120,12 @@ def coarse_times(rng, n=400):
         "pseudo_regression": (
             lambda: lexis.pseudo_regression(lx, "x", 2, state="Ill", link="cloglog").ratios("x"),
             2,
+        ),
+        # These two add up the risks at the times as given, which here are those of whole years.
+        "nelson_aalen": (lambda: lexis.nelson_aalen(men, times=[2]), 2 * risk(0.6, 0, 1)),
+        "aalen_additive": (
+            lambda: lexis.aalen_additive(lx, "x").cumulative_effects([2])[:1],
+            2 * risk(0.3, 0, 1),
         ),
         "logrank": (lambda: lexis.logrank(lx, "z"), None),
         "gray_test": (lambda: lexis.gray_test(lx, "z", **ILL), None),
@@ -223,7 +229,7 @@ def censoring_by_exposure(rng, n=800):
 
 
 def clusters(rng, size):
-    """No effect. Clusters of 20 to 60 persons share their exposure and a frailty of variance 0.2."""
+    """No effect. Clusters of 20 to 60 share their exposure, and a frailty of variance 0.2."""
     cluster = np.repeat(np.arange(size), rng.integers(20, 61, size))
     x, frailty = cluster % 2, rng.gamma(5, 0.2, size)[cluster]
     columns = {"censoring": rng.uniform(2, 8, len(x)), "centre": cluster}
