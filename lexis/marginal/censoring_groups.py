@@ -17,6 +17,8 @@ from lexis.formula.design import Design
 from lexis.marginal.dependence import Covariates, Process, divide
 from lexis.models.cox.strata import Strata, read_grouping
 
+_MANY_GROUPS, _SMALL_GROUP = 10, 10
+
 
 @dataclass(frozen=True, eq=False)
 class CensoringGroups:
@@ -32,6 +34,13 @@ class CensoringGroups:
         strata = Strata.of(rows, names)
         if strata.codes is None:
             return cls(np.zeros(size, dtype=np.intp), {}, "one curve")
+        sizes = np.bincount(strata.codes)
+        if len(sizes) > _MANY_GROUPS and sizes[sizes < _SMALL_GROUP].sum() > size / 5:
+            raise LexisError(
+                f"censoring={listing(names, 15)} makes {len(sizes):,} groups, many of under "
+                f"{_SMALL_GROUP} persons, whose own censoring curves would bias the estimates. "
+                "Give a column of a few bands; or leave out censoring=, which finds the groups."
+            )
         words = f"a curve for each of {count(strata.size, 'level')} of {listing(names, 15)}"
         return cls(strata.codes, {name: rows[name] for name in names}, words)
 

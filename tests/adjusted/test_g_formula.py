@@ -244,3 +244,15 @@ def test_a_frailty_needs_no_persons_group(lx):
     assert fit.smooths()["variance"].item() > 0
     found = [g_formula(fit, cohort, BOTH, 2)["estimate"][:2] for cohort in (lx, sites)]
     assert_allclose(found, [1 - fit.survival(BOTH, 2)["estimate"]] * 2)
+
+
+@pytest.mark.parametrize("digits", [1, 0])
+def test_a_rounded_quotient_does_not_stay_behind(digits):
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"h": rng.normal(1.7, 0.1, 500), "w": rng.normal(75, 10, 500), "d": 1})
+    rows = rows.assign(bmi=(rows["w"] / rows["h"] ** 2).round(digits), s=rng.exponential(size=500))
+    rows["again"] = rows["h"] + rng.normal(0, 0.002, 500)
+    lx = lexis.Lexis(rows, exit={"t": "s"}, exit_state="d")
+    with pytest.raises(lexis.LexisError, match="'bmi' is made from 'w', 'h'"):
+        lexis.g_formula(lexis.cox(lx, "w + h + bmi"), lx, {"w": [60, 90]}, 1)
+    assert len(lexis.g_formula(lexis.cox(lx, "w + h + again"), lx, {"w": [60, 90]}, 1)) == 4

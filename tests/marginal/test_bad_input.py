@@ -97,3 +97,11 @@ def test_refused(message):
 def test_a_time_that_one_person_reaches():
     with pytest.warns(LexisWarning, match="Only one person"):
         lexis.pseudo_values(LX, COHORT["t1"].max(), state="Ill")
+
+
+def test_a_censoring_curve_for_each_person_is_refused():
+    rng = np.random.default_rng(1)
+    rows = {"s": rng.exponential(size=200), "d": rng.integers(3, size=200), "x": rng.random(200)}
+    lx = lexis.Lexis(rows, exit={"t": "s"}, exit_state="d")
+    with pytest.raises(lexis.LexisError, match="200 groups.*a few bands"):
+        lexis.fine_gray(lx, "x", to_state=1, censoring="x")

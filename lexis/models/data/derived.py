@@ -24,7 +24,7 @@ _ENOUGH = 15  # values of x away from the commonest c, for a pattern to be no ac
 _ENOUGH_ROWS = 5
 _EXPECTED_OVERLAP = 10  # of two indicators that never overlap, were they independent
 _SPARE = 3  # the distinct rows beyond the coefficients of an exact fit
-_EXACT, _ROUNDING = 1e-3, 1e-9
+_EXACT, _ROUNDING, _ROUNDED = 1e-3, 1e-9, 0.12
 _MOST_STEPS = 20
 _SCREENED = 300
 
@@ -73,7 +73,8 @@ class Derived:
         x, cause = self.source, f"is a function of {self.source!r}"
         term = f"I({x}**2), band({x}, ...) or ns({x}, df=3)"
         if self.kind == "product":
-            cause, term = f"is made from {listing([x, self.other])}", f"{x}:{self.other}"
+            cause = f"is made from {listing([x, self.other])}"
+            term = f"{x}:{self.other} for a product, or I(...) round any other arithmetic"
         elif self.kind == "dummy":
             cause = f"is 0 wherever {x!r} is {self.level:g}, as a dummy or a product is"
             term = "one factor for a set of dummies, or a:b for a product"
@@ -163,19 +164,30 @@ def _of_two(x: Floats, z: Floats, c: Floats) -> _Verdict:
                     return found
                 verdict = found if found is _Verdict.YES else verdict
             return verdict
-    is_exact = _is_linear(c, x, z, (x - x.mean()) * (z - z.mean())) or (
-        min(c.min(), x.min(), z.min()) > 0 and _is_linear(*np.log([c, x, z]))
-    )
-    return _Verdict.YES if is_exact else _Verdict.NO
+    forms = [(c, x, z, (x - x.mean()) * (z - z.mean()))]
+    if min(c.min(), x.min(), z.min()) > 0:
+        forms.append(tuple(np.log([c, x, z])))
+    for y, *columns in forms:
+        # Rounding, as of a body-mass index, leaves a little; either column alone leaves far more.
+        alone = min(_unexplained(y, column) for column in columns[:2])
+        slack = _ROUNDED * alone if len(y) >= _MANY_VALUES else 0.0
+        if _is_linear(y, *columns, slack=max(_EXACT, slack)):
+            return _Verdict.YES
+    return _Verdict.NO
 
 
-def _is_linear(c: Floats, *columns: Floats) -> bool:
+def _is_linear(c: Floats, *columns: Floats, slack: float = _EXACT) -> bool:
     """Whether c is linear in the columns, with distinct rows to spare."""
+    is_exact = _unexplained(c, *columns) <= slack
+    return is_exact and np.unique(np.array(columns), axis=1).shape[1] > len(columns) + _SPARE
+
+
+def _unexplained(c: Floats, *columns: Floats) -> float:
+    """The share of c's standard deviation that a linear fit to the columns leaves."""
     design, c = np.array([own - own.mean() for own in columns]), c - c.mean()
     design /= np.maximum(np.abs(design).max(axis=1, keepdims=True), np.finfo(float).tiny)
     left = c - np.linalg.lstsq(design @ design.T, design @ c, rcond=None)[0] @ design
-    is_exact = left @ left <= _EXACT**2 * (c @ c)
-    return bool(is_exact and np.unique(design, axis=1).shape[1] > len(columns) + _SPARE)
+    return float(np.sqrt(left @ left / max(c @ c, np.finfo(float).tiny)))
 
 
 def _unusual(values: Floats) -> int:
