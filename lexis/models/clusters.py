@@ -30,7 +30,9 @@ def with_errors_chosen(
     if not isinstance(small_sample, bool | np.bool_):
         raise LexisError(f"small_sample must be True or False, not {small_sample!r}.")
     account, setting = setting.account, replace(setting, small_sample=bool(small_sample))
-    recurs = account.recurs and not (has_own_strata or _has_effects_by_person(setting))
+    # A single person's own rate is the intercept.
+    is_modelled = has_own_strata or account.used.persons == 1 or _has_effects_by_person(setting)
+    recurs = account.recurs and not is_modelled
     is_robust = by_person(robust, recurs, not account.are_copies)
     if setting.cluster is None:
         own = "lex_id" if account.unit == "person" else "row"
