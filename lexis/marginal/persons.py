@@ -18,6 +18,7 @@ from lexis.models.data.batches import RecordBatch
 from lexis.models.data.selection import Needs
 from lexis.models.data.set_up import ModelData, set_up
 from lexis.models.data.setting import Setting
+from lexis.models.data.small_sets import refuse_small_sets_of_persons
 from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study
 
@@ -146,6 +147,7 @@ def columns_of(
     with records.naming_ids():
         setting = data.setting(formula, intercept, records=records, can_offset=True)
         design = setting.design
+        refuse_small_sets_of_persons(design, data.account.used.persons)
         require_peak(
             8 * copies * len(design.names) * len(records),
             f"A model with {count(len(design.names), 'column')} on {count(len(records), 'row')}",

@@ -5,9 +5,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lexis.core.arrays import Floats, sum_by
+from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.chunks import single_threaded_blas
 from lexis.core.errors import LexisError, check_choice
+from lexis.core.matched import small_strata
 from lexis.core.options import Ties
 from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
@@ -106,7 +107,8 @@ def fine_gray(
     sampling_weights
         Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
     cluster
-        A column, such as the family or the centre, to sum the sandwich errors by.
+        A column, such as the family or the centre, to sum the sandwich errors by. By default they
+        are by person, or by stratum where many strata are small, as pairs are.
     small_sample
         With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits.
     progress
@@ -247,8 +249,16 @@ def _fit(
             persons, outcomes, apart, candidates, study.scale, request.ties == "efron"
         )
         copies = float(persons.records.weights.mean()) if setting.account.are_copies else None
-        setting = with_errors_chosen(setting, None, request.small_sample)
-        parameters, sums, dfbeta, sample = _estimate(setting, x, risk, sample, request.ties, copies)
+        setting = with_errors_chosen(
+            setting, None, request.small_sample, request.cluster is not None
+        )
+        sets = None
+        if request.cluster is None:
+            sets = small_strata(np.arange(x.shape[1]), outcomes.stratum, sample.copies)
+        setting = replace(setting, small_strata=() if sets is None else by)
+        parameters, sums, dfbeta, sample = _estimate(
+            setting, x, risk, sample, request.ties, copies, sets
+        )
     counts = count_levels(setting.design, persons.data.selection.records(), by)
     setting = replace(setting, counts=counts)
     baseline = Baseline.of(risk, sums, sample)
@@ -303,7 +313,13 @@ def _outcomes(
 
 
 def _estimate(
-    setting: Setting, x: Floats, risk: WeightedRisk, sample: Sample, ties: str, copies: float | None
+    setting: Setting,
+    x: Floats,
+    risk: WeightedRisk,
+    sample: Sample,
+    ties: str,
+    copies: float | None,
+    sets: Ints | None,
 ) -> tuple[Parameters, RiskSums, Floats, Sample]:
     """The coefficients of centred columns, the sums there, and the parts of their error.
 
@@ -327,7 +343,9 @@ def _estimate(
     scores = sum_by(cluster, person_scores(risk, sums) * sample.weights / unit, cluster.max() + 1)
     draws = sample.copies if sample.clusters is None else np.ones(scores.shape[1])
     strata = risk.outcomes.stratum
-    records = Clustered(lambda: [sums], cluster, strata, draws, risk.slots.strata, len(cases), unit)
+    records = Clustered(
+        lambda: [sums], cluster, strata, draws, risk.slots.strata, len(cases), unit, sets
+    )
     found = sandwiched(setting, solution, scores, records)
     sample = replace(sample, inflation=(found.factors * np.sqrt(draws))[cluster])
     solution.warn_of_faults(names)

@@ -11,12 +11,15 @@ from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.weights import by_person, changing_copies
 from lexis.models.data.batches import RecordBatch
 from lexis.models.data.setting import Setting
+from lexis.models.data.small_sets import factor_of_small_sets
 from lexis.models.newton import Solution
 from lexis.models.small_sample import FEW_CLUSTERS, Clusters
 
 _SHRUNKEN = 0.2**2  # of the model-based variance
 _NEGLIGIBLE = 1e-10
 _LARGE_SHARE = 0.15  # of a contrast's information, for one cluster to hold
+_FEWEST_CLUSTERS, _SEVERAL_EVENTS = 3.5, 2.5  # effective numbers
+_NEW_DIRECTION = 0.5  # the same contrast, found from several clusters, differs by less
 
 # The (p, d) columns at the events, less their expected values and times the root of the weights,
 # and each event's cluster, numbered from 0.
@@ -24,9 +27,9 @@ Cases = tuple[Floats, Ints]
 
 
 def with_errors_chosen(
-    setting: Setting, robust: Any, small_sample: Any, has_own_strata: bool = False
+    setting: Setting, robust: Any, small_sample: Any, is_given: bool, has_own_strata: bool = False
 ) -> Setting:
-    """The setting of a fit with these options. Persons may each have their own strata."""
+    """The setting of a fit with these options, in which cluster= `is_given` or not."""
     if not isinstance(small_sample, bool | np.bool_):
         raise LexisError(f"small_sample must be True or False, not {small_sample!r}.")
     account, setting = setting.account, replace(setting, small_sample=bool(small_sample))
@@ -34,12 +37,27 @@ def with_errors_chosen(
     is_modelled = has_own_strata or account.used.persons == 1 or _has_effects_by_person(setting)
     recurs = account.recurs and not is_modelled
     is_robust = by_person(robust, recurs, not account.are_copies)
+    if is_robust and account.unit == "person" and not is_given:
+        _refuse_levels_of_few_persons(setting)
     if setting.cluster is None:
         own = "lex_id" if account.unit == "person" else "row"
         return replace(setting, cluster=own, copies_apart=True) if is_robust else setting
     if robust is not None and not robust:
         raise LexisError("cluster= asks for sandwich errors, and robust=False for none. Give one.")
     return setting
+
+
+def _refuse_levels_of_few_persons(setting: Setting) -> None:
+    """A level's residuals add up to 0, so a sandwich by person misses much of the variance."""
+    persons = setting.account.used.persons
+    factor = factor_of_small_sets(setting.design, persons, even_with_bands=True)
+    if factor is None or len(factor.labels()) >= persons:
+        return
+    if (column := factor.expression.variables[0]) not in setting.account.course.changing:
+        raise LexisError(
+            f"{factor.name} has levels of a few persons each, so errors by person would be too "
+            f"small. Use lexis.cox(..., strata={column!r}), or give cluster={column!r}."
+        )
 
 
 def _has_effects_by_person(setting: Setting) -> bool:
@@ -79,9 +97,12 @@ def describe_errors(setting: Setting, solution: Solution) -> str:
     """For a summary."""
     if setting.cluster is None:
         return "model-based"
+    by = f"by {setting.cluster}"
+    if setting.small_strata:
+        by = f"by the small strata of {', '.join(setting.small_strata)}"
     if solution.clusters is None:
-        return f"sandwich, by {setting.cluster}"
-    by = f"by {setting.cluster} ({count(solution.clusters.count, 'cluster')})"
+        return f"sandwich, {by}"
+    by += f" ({count(solution.clusters.count, 'cluster')})"
     if solution.clusters.are_few:
         return f"bias-reduced sandwich, {by}, with t limits"
     return f"sandwich, {by}"
@@ -96,7 +117,7 @@ def warn_of_lone_clusters(setting: Setting, solution: Solution) -> None:
     if lacking.any():
         warn(
             f"There is no standard error for {listing(np.array(setting.design.names)[lacking], 8)}"
-            f": it rests on one or two clusters of {setting.cluster!r}, as when a level has no "
+            f": it rests on three clusters or fewer of {setting.cluster!r}, as when a level has no "
             "others. The other estimates keep theirs. Merge levels, or use more clusters."
         )
 
@@ -112,7 +133,8 @@ def many_clusters(
     """Those of a plain sandwich. The model-based variance of the baseline's level is 1 / `events`.
 
     A contrast whose sandwich error is a fraction of the model's is right where each cluster is its
-    own control, as in landmark sets. It has none if it also rests on few clusters.
+    own control, as in landmark sets. It has none if it also rests on few clusters. Nor has one
+    that rests on three of the clusters of cluster=, whatever its error.
     """
     free = ~np.isin(np.arange(len(model_based.beta)), setting.design.penalised_columns)
     covariance = model_based.covariance * free * free[:, None]
@@ -122,20 +144,55 @@ def many_clusters(
     axes, sizes = axes[:, spread > _NEGLIGIBLE], np.sqrt(spread[spread > _NEGLIGIBLE])
     root = np.zeros((1 + len(sizes), 1 + len(kept)))
     root[0, 0], root[1:, 1:][:, kept] = 1 / np.sqrt(events), (axes * sizes).T * se
-    alone = np.empty((0, len(sizes)))
+    alone: Floats = np.empty((0, len(sizes)))
     if setting.small_sample and len(sizes):
         back = (axes / sizes).T / se
         sandwich = model_based.with_meat(meat).covariance[np.ix_(kept, kept)]
         ratios, contrasts = np.linalg.eigh(back @ sandwich @ back.T)
         # Sampling weights come in any unit, and the model-based variance changes with it.
         usual = 1.0 if setting.account.are_copies else min(1.0, ratios.max())
-        if (shrunken := contrasts[:, ratios < _SHRUNKEN * usual]).size:
+        shrunken = contrasts[:, ratios < _SHRUNKEN * usual]
+        if shrunken.size or setting.cluster not in ("lex_id", "row"):
             columns, clusters = cases()
-            found = shrunken @ _resting_on_few(shrunken.T @ root[1:, 1:] @ columns, clusters)
-            if found.size:
-                axes, sizes, _ = np.linalg.svd(found / np.linalg.norm(found, axis=0), False)
-                alone = axes.T[sizes > np.sqrt(_NEGLIGIBLE)]
+            parts = root[1:, 1:] @ columns
+            if shrunken.size:
+                found = shrunken @ _resting_on_few(shrunken.T @ parts, clusters)
+                alone = _spanned(found, alone, np.sqrt(_NEGLIGIBLE))
+            alone = _spanned(_resting_on_three(parts, clusters), alone, _NEW_DIRECTION)
     return Clusters(size, np.zeros(1, dtype=np.intp), root, np.pad(alone, ((0, 0), (1, 0))))
+
+
+def _spanned(found: Floats, known: Floats, least: float) -> Floats:
+    """The orthonormal rows `known`, and what the (k, m) directions `found` add to them."""
+    if not found.size:
+        return known
+    found = found / np.linalg.norm(found, axis=0)
+    axes, sizes, _ = np.linalg.svd(found - known.T @ known @ found, full_matrices=False)
+    return np.vstack([known, axes.T[sizes > least]])
+
+
+def _resting_on_three(parts: Floats, clusters: Ints) -> Floats:
+    """(k, m) The combinations whose information, as below, lies in three clusters or fewer.
+
+    Three single events may stand for many clusters without any, so one must have several.
+    """
+    spread, axes = np.linalg.eigh(parts @ parts.T)
+    seen = spread > _NEGLIGIBLE * spread.max()
+    axes = axes[:, seen] / np.sqrt(spread[seen])
+    shares, found = axes.T @ parts, [np.empty((len(parts), 0))]
+    held = np.bincount(clusters, (shares**2).sum(axis=0))
+    for cluster in np.flatnonzero(held > 1 / _FEWEST_CLUSTERS):
+        own = clusters == cluster
+        directions, root, _ = np.linalg.svd(shares[:, own], full_matrices=False)
+        for direction in directions.T[root**2 > 1 / _FEWEST_CLUSTERS]:
+            each = (direction @ shares) ** 2
+            by_cluster = np.bincount(clusters, each)
+            is_few = by_cluster @ by_cluster > 1 / _FEWEST_CLUSTERS
+            if is_few and each[own].sum() ** 2 > _SEVERAL_EVENTS * (each[own] ** 2).sum():
+                # Together they show the contrast without one cluster's chance imbalances.
+                theirs = shares[:, np.isin(clusters, np.argsort(by_cluster)[-3:])]
+                found.append(axes @ theirs @ (theirs.T @ direction[:, None]))
+    return np.hstack(found)
 
 
 def _resting_on_few(parts: Floats, clusters: Ints) -> Floats:

@@ -59,7 +59,8 @@ def logrank(
         Cox model.
     robust
         Whether the variance is by person, which allows for people who are prone to repeated
-        events. By default it is if anybody has several, unless the strata are the persons.
+        events. By default it is if anybody has several, unless the strata are the persons. Where
+        many strata are small, as pairs are, it is by stratum.
 
     Returns
     -------

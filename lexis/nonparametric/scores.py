@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.matched import small_strata
 from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, sweep
@@ -85,7 +86,13 @@ def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
     residuals = expected[1:] - member * expected[0]
     residuals[:, event] += member[:, event] - share[:, risk.event_slots]
     residuals *= spells.influence_factor
-    by_person = sum_by(spells.person, residuals, int(spells.person.max()) + 1)
+    cluster = spells.person
+    sets = small_strata(cluster, spells.stratum, None if spells.sampled else spells.weight)
+    if sets is not None:
+        cluster = sets[np.cumsum(starts_of_runs(cluster)) - 1]
+        if not spells.sampled:  # the copies in a set are not independent
+            residuals *= np.where(np.bincount(sets)[cluster] > 1, np.sqrt(spells.mass), 1.0)
+    by_person = sum_by(cluster, residuals, int(cluster.max()) + 1)
     return Scores(score, by_person @ by_person.T)
 
 

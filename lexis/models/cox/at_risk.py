@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs
+from lexis.core.matched import small_strata
 from lexis.core.pickling import RECORDS, Holder
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.followup.records import Layout
@@ -65,6 +66,13 @@ class AtRisk(Holder):
     def clusters(self) -> Ints:
         """Each record's cluster, or else its person, numbered from 0."""
         return self.records.cluster_numbers()
+
+    def sets(self, are_copies: bool) -> Ints | None:
+        """Each person's cluster, if small strata are to be the clusters."""
+        records, codes = self.records, self.strata.codes
+        if codes is None:
+            return None
+        return small_strata(records.person, codes, records.weights if are_copies else None)
 
     def sweep(self, entry: Floats, exit: Floats, event: Bools, record: Ints | slice) -> RiskSets:
         """The risk sets of some records, or of pieces of them."""

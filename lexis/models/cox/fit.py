@@ -205,13 +205,19 @@ class CoxFit(PartialFit, RateFit):
         age         0.209   1   0.647
         global      2.771   2   0.250
         """
-        setting, copies = self._setting, None
+        setting, copies, sets = self._setting, None, None
         if by_person(robust, setting.cluster is not None):
             own = setting if setting.cluster else replace(setting, copies_apart=True)
             copies = cluster_copies(own, self._table)
+            sets = self._at_risk.sets(setting.account.are_copies) if setting.small_strata else None
         with progress_bar("Proportional hazards", progress), self._table.keeping_blocks():
             return proportionality.check_ph(
-                self._table, self._rate_model.model_based, transform, copies, setting.small_sample
+                self._table,
+                self._rate_model.model_based,
+                transform,
+                copies,
+                setting.small_sample,
+                sets,
             )
 
     @property

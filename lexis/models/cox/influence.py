@@ -78,6 +78,7 @@ def sandwich_of(setting: Setting, table: RiskTable, model_based: Solution) -> Sa
         cluster_copies(setting, table),
         at_risk.risk.strata,
         setting.account.used.events,
+        sets=at_risk.sets(setting.account.are_copies) if setting.small_strata else None,
     )
     return sandwiched(setting, model_based, scores, records)
 

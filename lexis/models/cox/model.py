@@ -1,5 +1,6 @@
 """Fitting Cox's model to follow-up."""
 
+from dataclasses import replace
 from typing import Any
 
 from lexis.core.chunks import single_threaded_blas
@@ -77,7 +78,8 @@ def cox(
         A column, such as the centre or the family, for sandwich errors.
     robust
         Whether the standard errors are sandwich errors by person. By default they are if anybody
-        has the same event twice, unless each person has their own stratum or frailty.
+        has the same event twice, unless each person has their own stratum or frailty. Where many
+        strata are small, as pairs are, they are the clusters; ``cluster="lex_id"`` keeps persons.
     small_sample
         With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits
         (Bell and McCaffrey 2002). False gives the plain sandwich and normal limits, as in R.
@@ -121,7 +123,11 @@ def cox(
 
     def fit() -> CoxFit:
         setting = cox_setting(data, parsed, at_risk, at)
-        setting = with_errors_chosen(setting, robust, small_sample, at_risk.has_strata_by_person)
+        setting = with_errors_chosen(
+            setting, robust, small_sample, cluster is not None, at_risk.has_strata_by_person
+        )
+        if cluster is None and at_risk.sets(data.account.are_copies) is not None:
+            setting = replace(setting, small_strata=groups)
         table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
         table, solution = solve(table, data)
         solution.warn_of_faults(setting.design.names)

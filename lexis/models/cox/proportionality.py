@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Bools, Floats, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.limits import TestResult, frame_of_tests
+from lexis.core.matched import copies_in_sets
 from lexis.core.risksets import sweep
 from lexis.core.tolerance import count_before, count_up_to
 from lexis.models.cox.at_risk import AtRisk
@@ -23,12 +24,17 @@ _EXPLAINED = 1e-9
 
 
 def check_ph(
-    table: RiskTable, solution: Solution, transform: Any, copies: Floats | None, small_sample: bool
+    table: RiskTable,
+    solution: Solution,
+    transform: Any,
+    copies: Floats | None,
+    small_sample: bool,
+    sets: Ints | None,
 ) -> pd.DataFrame:
     """Test each term, then all, for a product with a function of time.
 
     `solution` has the model-based covariance. With the `copies` in each cluster, the variance is
-    a sandwich.
+    a sandwich, by `sets` of them if there are any.
     """
     finite = np.isfinite(solution.estimates()[0]) & solution.estimated
     shrunken = [j for p in table.design.penalties for j in p.columns[p.roughness.any(axis=0)]]
@@ -57,6 +63,9 @@ def check_ph(
     if copies is not None:
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
+        if sets is not None:
+            copies = copies_in_sets(sets, copies)
+            parts = sum_by(sets, parts, len(copies))
         variance = (parts / copies) @ parts.T
     penalised = set(shrunken)
     terms = {

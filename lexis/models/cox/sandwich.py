@@ -5,11 +5,12 @@ whose baseline has a few steps in each stratum.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.matched import copies_in_sets
 from lexis.models.clusters import Cases, are_few, many_clusters
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.data.setting import Setting
@@ -33,6 +34,8 @@ class Clustered:
         Each slot's stratum; they are sorted.
     events, unit
         The weighted events, and what they and the likelihood were divided by.
+    sets
+        (G,) Where the clusters are persons in small strata, the larger ones that they make up.
     """
 
     sums: Callable[[], Iterable[RiskSums]]
@@ -42,6 +45,7 @@ class Clustered:
     slots: Ints
     events: float
     unit: float = 1.0
+    sets: Ints | None = None
 
     def cases(self) -> Cases:
         """The events' Schoenfeld residuals, and their clusters."""
@@ -68,6 +72,13 @@ def sandwiched(
     setting: Setting, model_based: Solution, scores: Floats, records: Clustered
 ) -> Sandwiched:
     """From the (p, G) scores of the clusters, each summed over its copies."""
+    if (sets := records.sets) is not None:
+        copies = copies_in_sets(sets, records.copies)
+        joined = replace(records, cluster=sets[records.cluster], copies=copies, sets=None)
+        found = sandwiched(setting, model_based, sum_by(sets, scores, len(copies)), joined)
+        # A stratum's own baseline varies only by person, so these share out its part of the error.
+        share = np.sqrt(records.copies / np.bincount(sets, records.copies)[sets])
+        return Sandwiched(found.solution, found.dfbeta[:, sets] * share, records.copies**-0.5)
     size, shares = int(records.copies.sum()), 1 / np.sqrt(records.copies)
     if are_few(setting, size):
         pools, moments, residuals = _by_cluster(records, len(scores))

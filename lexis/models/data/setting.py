@@ -49,6 +49,8 @@ class Setting(Holder):
         Whether the sandwich is bias-reduced if the clusters are few.
     copies_apart
         Whether each copy of a person, by frequency weights, is a cluster.
+    small_strata
+        The columns of the strata, if the small ones replace persons as the clusters.
     """
 
     design: Design
@@ -63,6 +65,7 @@ class Setting(Holder):
     derived: dict[str, tuple[Derived, ...]] = field(default_factory=dict)
     small_sample: bool = True
     copies_apart: bool = False
+    small_strata: tuple[str, ...] = ()
 
     @property
     def layout(self) -> Layout | None:

@@ -5,34 +5,55 @@ levels there are (Neyman and Scott 1948). Counts over a fixed time, as in a case
 there the levels' rates cancel exactly, as they do beside a band for each event time.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.errors import LexisError
+from lexis.core.matched import are_small_sets, refuse_sets_in_table
 from lexis.formula.design import Design
 from lexis.formula.factors import Factor
 from lexis.models.data.batches import RecordBatch
+from lexis.models.data.selection import Selection
 
-# The bias, in standard errors, goes with the root of levels / m.
-_MOST_PERSONS_A_LEVEL, _LEVELS_A_PERSON, _FEWEST_LEVELS = 10, 10, 20
 _FINE_BANDS = 50
 _NEARLY_ALL = 0.9
 
 
-def factor_of_small_sets(design: Design, persons: int) -> Factor | None:
-    """The first such factor, if the model has other effects to estimate."""
-    baseline = design.baseline.factors if design.baseline else ()
+def factor_of_small_sets(
+    design: Design, persons: int, even_with_bands: bool = False
+) -> Factor | None:
+    """The first such factor. In the baseline, fine bands excuse it."""
+    factors = _fixed_factors(design, even_with_bands or not _has_fine_bands(design))
+    return next((f for f in factors if are_small_sets(len(f.labels()), persons)), None)
+
+
+def _fixed_factors(design: Design, with_baseline: bool) -> list[Factor]:
+    """Those with levels that do not run with time, if the model has other effects to estimate."""
+    baseline = design.baseline.factors if design.baseline and with_baseline else ()
     in_columns = [factor for block in design.blocks for factor in block.factors]
-    for factor in (*in_columns, *(() if _has_fine_bands(design) else baseline)):
-        if factor.levels is None or factor.varies or factor.random:
-            continue
-        levels = len(factor.levels)
-        each = persons / levels
-        is_small = each <= _MOST_PERSONS_A_LEVEL
-        is_many = levels >= max(_FEWEST_LEVELS, _LEVELS_A_PERSON * each)
-        if is_small and is_many and any(other is not factor for other in in_columns):
-            return factor
-    return None
+    return [
+        factor
+        for factor in (*in_columns, *baseline)
+        if factor.levels is not None
+        and not (factor.varies or factor.random)
+        and any(other is not factor for other in in_columns)
+    ]
+
+
+def refuse_small_sets_in_rows(
+    design: Design, table: Selection, suspects: Collection[str], expected: str | None
+) -> None:
+    """Refuse such a factor in a table, among those of the columns in `suspects`."""
+    factors = [f for f in _fixed_factors(design, True) if are_small_sets(len(f.labels()), 0)]
+    if names := [n for f in factors for n in f.expression.variables[:1] if n in suspects]:
+        rows = table.records()
+        columns, time = rows.at(0.0), rows.duration * rows.weights
+        if expected in columns and columns[expected].dtype.kind in "if":
+            time = time * columns[expected]
+        used = {name: columns[name] for name in design.types}
+        refuse_sets_in_table(used, names, rows.events * rows.weights, time)
 
 
 def _has_fine_bands(design: Design) -> bool:
@@ -64,4 +85,15 @@ def refuse_small_sets(factor: Factor, events: Floats) -> None:
             "end their follow-up. A rate for each level then biases the other ratios away from 1. "
             f"Use lexis.cox(..., strata={column!r}), or re({column}). If the rows are one "
             "person's episodes, give id= to lexis.Lexis."
+        )
+
+
+def refuse_small_sets_of_persons(design: Design, persons: int) -> None:
+    """Refuse such a factor in a marginal model, whose sandwich by person it always shrinks."""
+    if (factor := factor_of_small_sets(design, persons)) is not None:
+        column = factor.expression.variables[0]
+        raise LexisError(
+            f"{factor.name} has {len(factor.labels()):,} levels of a few persons each. An effect "
+            "for each level biases the other estimates or their errors. Use "
+            f"lexis.cox(..., strata={column!r}), or the same in lexis.fine_gray or lexis.ghosh_lin."
         )

@@ -29,6 +29,7 @@ from lexis.models.data.offsets import refuse_used_twice
 from lexis.models.data.selection import Needs, formula_for, select_table
 from lexis.models.data.set_up import ModelData, set_up, set_up_table
 from lexis.models.data.setting import Setting
+from lexis.models.data.small_sets import refuse_small_sets_in_rows
 from lexis.models.poisson.estimate import Maximum, estimate
 from lexis.models.poisson.excess_checks import (
     check_arguments,
@@ -45,7 +46,7 @@ from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
 from lexis.models.poisson.sandwich import Sandwich
 from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
 from lexis.models.readings import is_constant_between
-from lexis.rates.bands import Bands
+from lexis.rates.bands import Bands, has_ends
 from lexis.rates.tables.columns import unit_of
 
 _FEW_SLOTS = 100
@@ -115,6 +116,7 @@ def poisson(
     robust
         Whether the standard errors are sandwich errors by person. By default they are if anybody
         has the same event twice, unless each person has their own effect, as with ``re(lex_id)``.
+        False also takes a table's events as Poisson counts where its rows look like matched sets.
     small_sample
         With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits
         (Bell and McCaffrey 2002). False gives the plain sandwich and normal limits, as in R.
@@ -163,7 +165,9 @@ def poisson(
         "weights": Weights.of(frequency_weights, sampling_weights),
         "cluster": cluster,
     }
-    errors = partial(with_errors_chosen, robust=robust, small_sample=small_sample)
+    errors = partial(
+        with_errors_chosen, robust=robust, small_sample=small_sample, is_given=cluster is not None
+    )
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
@@ -221,8 +225,19 @@ def poisson(
         selection = deepcopy(select_table(table, counts, time, as_list(scales), needs))
         rows = set_up_table(selection, cluster)
         rows.account.report()
+        suspects = [n for n in parsed.columns if robust is not False and not has_ends(table, n)]
         fit = partial(
-            _fit_table, rows, parsed, told, bands, at, expected, excess, scales is not None, errors
+            _fit_table,
+            rows,
+            parsed,
+            told,
+            bands,
+            at,
+            expected,
+            excess,
+            scales is not None,
+            errors,
+            suspects,
         )
         return adapted(parsed, rows.weight_unit, fit)
 
@@ -297,11 +312,14 @@ def _fit_table(
     excess: str | None,
     knows_scales: bool,
     errors: Callable[[Setting], Setting],
+    suspects: list[str],
 ) -> PoissonFit:
+    """The columns of `suspects` may be those of matched sets."""
     rule = AtEdge({}, 0.0)
     setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
     setting = errors(replace(setting, **units))
     refuse_uncut_rows(formula, setting.design, bands)
+    refuse_small_sets_in_rows(setting.design, data.selection, suspects, expected)
     maximum, parameters = _estimates(data, setting, rule, expected, excess)
     return PoissonFit(PoissonRateModel(setting, parameters, data.held, knows_scales), maximum, at)
 

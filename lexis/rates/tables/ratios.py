@@ -18,8 +18,10 @@ from lexis.core.limits import (
     exp_limits,
     tail_probability,
 )
+from lexis.core.matched import refuse_sets_in_table
 from lexis.core.meaning import Clocks, described
 from lexis.core.weights import EVENT_VARIANCE
+from lexis.rates.bands import has_ends
 from lexis.rates.cells import group_rows, name_cells
 from lexis.rates.tables.counts import (
     correlated_rows,
@@ -67,7 +69,8 @@ def rate_ratios(
     split, from_state, to_state, frequency_weights, sampling_weights
         For follow-up, as in `tabulate`.
     robust
-        As in `tabulate`. False takes the events as Poisson counts, though they recur.
+        As in `tabulate`. False takes the events as Poisson counts, though they recur, or though
+        the strata of `over` look like matched sets.
     level
         The confidence level.
 
@@ -121,6 +124,11 @@ def rate_ratios(
         else f"Give rate_ratios the follow-up itself, as in rate_ratios(lx, {by!r}, over=..., "
         "split=..., to_state=...).",
     )
+    if robust is not False:
+        found, at_risk, spread = (rows[name].to_numpy() for name in sums)
+        unit = spread.sum() / found.sum() if EVENT_VARIANCE in table.columns and spread.any() else 1
+        suspects = [name for name in strata if not has_ends(table, name)]
+        refuse_sets_in_table(keys, suspects, found / unit, at_risk)
     first = _reference_row(totals[groups[0]], reference)
 
     stratum, labels = group_rows(rows, strata)
