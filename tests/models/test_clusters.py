@@ -29,7 +29,7 @@ def test_the_unit_of_sampling_weights_decides_nothing(model):
     weights = np.random.default_rng(0).uniform(0.5, 2, 400)
     fits = [model(cohort("a"), "x + g", sampling_weights=unit * weights) for unit in (1, 1e-4)]
     np.testing.assert_allclose(fits[0].bse, fits[1].bse, rtol=1e-6)
-    with pytest.warns(lexis.LexisWarning, match="one or two clusters"):
+    with pytest.warns(lexis.LexisWarning, match="three clusters or fewer"):
         model(cohort("d"), "x + g", sampling_weights=1e-4 * weights)
 
 

@@ -214,8 +214,11 @@ def _sum_part(
     stratum = reference.strata(walk.labels)
     gap_group, gap_labels = group_rows(walk.labels, list(reference.levels))
     gaps = CellGrid(len(gap_labels), reference.breaks, tolerance)
+    lookup = walk.rate_lookup(lambda label, edges: reference.at(stratum[label], edges))
 
     def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:
+        if lookup and (found := walk.expected_in_chunk(chunk, lookup)):
+            return found, CellSums(np.empty(0, dtype=np.intp), np.empty((2, 0)))
         fine = walk.sum_chunk(chunk)
         group, edges = walk.grid.corners(fine.cells)
         group = walk.label_of(group)

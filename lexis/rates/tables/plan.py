@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, starts_of_runs
+from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.chunks import even_slices, slices_by_cost
 from lexis.core.columns import as_list, sorted_labels, warn_of_lookalikes
 from lexis.core.count_tables import IS_TOTAL
@@ -26,13 +26,16 @@ from lexis.rates.reference.target import columns_of, refuse_outcomes
 from lexis.rates.tables.columns import ends_in_follow_up, with_band_columns
 from lexis.rates.tables.counts import CORRELATED, PERSON_SUMS, PersonCells, with_variances
 from lexis.rates.tables.margins import with_margins
-from lexis.rates.tables.walk import CellGrid, CellSums, sum_in_cells
+from lexis.rates.tables.walk import CellGrid, CellSums, steps_in_cells, sum_in_cells
 
 _CHUNK_RECORDS = 32_768
 _BYTES_PER_CELL = 200
 _SURELY_FEW_CELLS = 100_000
+_MOST_DENSE_BANDS = 100
 # The column that marks the cells of a part in which somebody has an event twice.
 _RECURS = "lex_recurs"
+# For each cell of a walk's labels and bands: the reference rate, and its bands in the result.
+Lookup = tuple[Floats, Ints]
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,14 +217,18 @@ class PartWalk:
                 if self._is_finer
                 else CellSums(cells, sums)
             )
+        return self._runs_in_rows(*self._row_of(cells), sums)
+
+    def _runs_in_rows(self, group: Ints, rows: Ints, sums: Floats) -> CellSums:
         if self._is_robust:
-            return self.by_person(cells, sums).in_cells()
-        group, rows = self._row_of(cells)
+            return self._by_person(group, rows, sums).in_cells()
         return CellSums.of(rows, sums * self._weight[group])
 
     def by_person(self, cells: Ints, sums: Floats) -> PersonCells:
         """The same for each person, under sandwich errors."""
-        group, rows = self._row_of(cells)
+        return self._by_person(*self._row_of(cells), sums)
+
+    def _by_person(self, group: Ints, rows: Ints, sums: Floats) -> PersonCells:
         weight = self._weight[group]
         copies = np.ones(len(group)) if self._plan.is_sampled else weight
         return PersonCells.of(self._person[group], rows, sums * weight, copies)
@@ -257,6 +264,44 @@ class PartWalk:
             f"A table of up to {size:,} rows",
             "Use wider bands, in the unit of the scale, or fewer groups in by=.",
         )
+
+    def rate_lookup(self, rate_at: Callable[[Ints, dict[str, Floats]], Floats]) -> Lookup | None:
+        """For `expected_in_chunk`, if the walk is by runs and the labels have few enough cells."""
+        grid = replace(self.grid, groups=len(self.labels))
+        bands = self._rows.size // max(self._rows.groups, 1)
+        is_large = grid.size > max(len(self._duration), _SURELY_FEW_CELLS)
+        if self._label is None or is_large or bands > _MOST_DENSE_BANDS:
+            return None
+        label, edges = grid.corners(np.arange(grid.size))
+        return rate_at(label, edges), self._rows.locate(0 * label, edges)
+
+    def expected_in_chunk(self, chunk: slice, lookup: Lookup) -> CellSums | None:
+        """The events, expected events and time in the result's rows; None if a rate is lacking.
+
+        This spares sorting the pieces of each run into the reference's many cells.
+        """
+        if not len(rows := chunk.start + np.flatnonzero(self._at_risk[chunk])):
+            return None
+        (rates, band), run, event = lookup, self._group[rows], self._event[rows]
+        starts = {scale: values[rows] for scale, values in self._starts.items()}
+        grid = replace(self.grid, groups=len(self.labels))
+        order, steps, ends = steps_in_cells(
+            grid, self.label_of(run), starts, self._duration[rows], event
+        )
+        bands = self._rows.size // self._rows.groups
+        base, size = (run - run[0]) * bands, int(run[-1] - run[0] + 1) * bands
+        sums, walking = np.zeros((3, size)), base[order]
+        sums[0] = sum_by(base[event] + band[ends], np.ones(len(ends)), size)
+        for cells, lengths in steps:
+            place = walking[: len(cells)] + band[cells]
+            np.add.at(sums[1], place, np.where(lengths != 0, rates[cells] * lengths, 0.0))
+            np.add.at(sums[2], place, lengths)
+        used = np.flatnonzero((sums[0] > 0) | (sums[2] != 0))
+        if np.isnan(sums[1, used]).any() or np.isnan(rates[ends]).any():
+            return None
+        group = run[0] + used // bands
+        row = self._row_group[self.label_of(group)] * bands + used % bands
+        return self._runs_in_rows(group, row, sums[:, used])
 
     def sum_chunk(self, chunk: slice) -> CellSums:
         """The events and person-time of the records at risk in a chunk."""

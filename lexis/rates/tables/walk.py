@@ -83,6 +83,19 @@ def sum_in_cells(
     grid: CellGrid, group: Ints, starts: Mapping[str, Floats], duration: Floats, event: Bools
 ) -> CellSums:
     """The events and the person-time of records, in the cells that have any."""
+    _, walk, ends = steps_in_cells(grid, group, starts, duration, event)
+    if grid.size <= _MOST_DENSE_CELLS:
+        return _add_up_densely(walk, ends, grid.size)
+    time = _add_up(walk)
+    values = np.zeros((2, len(ends) + len(time.cells)))
+    values[0, : len(ends)], values[1, len(ends) :] = 1.0, time.sums[0]
+    return CellSums.of(np.append(ends, time.cells), values)
+
+
+def steps_in_cells(
+    grid: CellGrid, group: Ints, starts: Mapping[str, Floats], duration: Floats, event: Bools
+) -> tuple[Ints, Iterator[tuple[Ints, Floats]], Ints]:
+    """An order of the records; each step's cells and lengths for its first; the events' cells."""
     origins, first_bands, last_bands = [], [], []
     steps = np.ones(len(duration), dtype=np.intp)
     for scale, breaks in grid.breaks.items():
@@ -101,13 +114,7 @@ def sum_in_cells(
     origins, first_bands = [x[order] for x in origins], [band[order] for band in first_bands]
     speeds = [starts[k][order] if k in starts else None for k in map(speed_key, grid.breaks)]
     walk = _walk(grid, group[order], origins, speeds, first_bands, duration[order], walking)
-    ends = grid.number(group[event], last_bands)
-    if grid.size <= _MOST_DENSE_CELLS:
-        return _add_up_densely(walk, ends, grid.size)
-    time = _add_up(walk)
-    values = np.zeros((2, len(ends) + len(time.cells)))
-    values[0, : len(ends)], values[1, len(ends) :] = 1.0, time.sums[0]
-    return CellSums.of(np.append(ends, time.cells), values)
+    return order, walk, grid.number(group[event], last_bands)
 
 
 def _walk(
