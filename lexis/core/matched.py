@@ -79,7 +79,7 @@ def _coded(values: Any, in_full: bool) -> Ints:
     """A column as a factor; a measurement in twenty classes."""
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     if in_full or len(distinct) <= _MOST_VALUES or values.dtype.kind != "f":
-        return codes
+        return np.asarray(codes)
     ranks: Ints = np.argsort(np.argsort(np.asarray(distinct)))
     return ranks[codes] * 20 // len(distinct)
 

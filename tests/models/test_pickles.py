@@ -103,7 +103,10 @@ FITS = {
         lambda lx, _: poisson(lx, "band(t) + x + sex", split={"t": 0.125}, sampling_weights="w"),
         "glm",
     ),
-    "poisson, smooth": (lambda lx, _: poisson(lx, "s(t, k=4, adapt=False) + x + sex + re(centre)"), ""),
+    "poisson, smooth": (
+        lambda lx, _: poisson(lx, "s(t, k=4, adapt=False) + x + sex + re(centre)"),
+        "",
+    ),
     "poisson, frailty": (lambda lx, _: poisson(lx, "x + sex + re(pair, 'gamma')"), "effects"),
     "poisson, own frailty": (
         lambda lx, _: poisson(recurring(lx), "x + sex + re(lex_id)", to_state="Visit"),
@@ -135,7 +138,10 @@ FITS = {
         lambda lx, _: cox(lx, "x + sex + x:log(t)", sampling_weights="w", ties="efron"),
         "cox",
     ),
-    "cox, frailty": (lambda lx, _: cox(lx, "s(x, k=4, adapt=False) + sex + re(pair)"), "cox effects"),
+    "cox, frailty": (
+        lambda lx, _: cox(lx, "s(x, k=4, adapt=False) + sex + re(pair)"),
+        "cox effects",
+    ),
     "cox, own frailty": (lambda lx, _: cox(lx, "x + sex + re(own, 'gamma')"), "cox effects"),
     "cox, matched": (lambda lx, _: cox(lx, strata="pair"), "drop1 cox baseline"),
     "case-cohort": (
