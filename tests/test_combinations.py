@@ -97,8 +97,8 @@ ON_PARTITIONS = {
 }
 IN_MEMORY = {
     "cox, smooth dose, copies": fitted(cox, "s(drug_total, k=4) + sex", ties="efron", **COPIES),
-    "cox, random effect, sampled": fitted(
-        cox, "np.nan_to_num(drug_off) + age + re(centre)", **SAMPLED
+    "cox, random effect, copies": fitted(
+        cox, "np.nan_to_num(drug_off) + age + re(centre)", **COPIES
     ),
     "concordance, copies": lambda s: lexis.cox(
         s.lx, "drug + offset(x)", **DEATH, **TIME, **COPIES
@@ -150,8 +150,8 @@ EQUALS = {
         lambda s: cox(s, f"x + drug_total + {GAMMA}"),
     ),
     "the unit of sampling weights": (
-        lambda s: poisson(s, f"x + {GAMMA}", sampling_weights=100 * s.lx["share"].to_numpy()),
-        lambda s: poisson(s, f"x + {GAMMA}", **SAMPLED),
+        lambda s: poisson(s, "s(x)", sampling_weights=100 * s.lx["share"].to_numpy()),
+        lambda s: poisson(s, "s(x)", **SAMPLED),
     ),
     "split=": (
         lambda s: poisson(s, SMOOTH, split={"drug_total": 0.5}, at="start", expected=...),
@@ -170,8 +170,9 @@ def test_two_routes_give_one_fit(name):
 def test_cox_reads_a_dose_as_a_split_at_the_events_would(term):
     split = USUAL.lx.split(followup="events")
     split = split.assign(so_far=split["drug_total"] + split["drug_dose"] * split["lex_dur"])
-    accruing = cox(USUAL, term.format("drug_total"), **SAMPLED)
-    fixed = cox(USUAL, term.format("so_far"), split, **SAMPLED)
+    weights = COPIES | {"robust": True} if GAMMA in term else SAMPLED
+    accruing = cox(USUAL, term.format("drug_total"), **weights)
+    fixed = cox(USUAL, term.format("so_far"), split, **weights)
     assert_allclose(numbers(accruing.ratios()), numbers(fixed.ratios()), rtol=SEARCHED)
 
 

@@ -51,7 +51,8 @@ class Factor:
 
     If it has `margins`, its columns are the products of theirs, the first fastest, but for the
     first `dropped`. A random effect has its distribution in `random`, and `is_marginal` if it is
-    integrated out of the likelihood in full, and not by Laplace's approximation.
+    integrated out of the likelihood in full, and not by Laplace's approximation. Its variance
+    `is_restricted` if it allows for the coefficients even so. With few groups it `has_t_limits`.
     """
 
     name: str
@@ -65,6 +66,8 @@ class Factor:
     smooth: Smooth | None = None
     random: str | None = None
     is_marginal: bool = False
+    is_restricted: bool = False
+    has_t_limits: bool = False
 
     def numbers(self, rows: Rows) -> Floats:
         """(width, n) values of a numeric factor."""

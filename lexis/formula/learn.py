@@ -245,7 +245,10 @@ def _inspect(parsed: ParsedFactor, formula: Formula, examples: Rows) -> Factor:
     values = expression(examples)
     if not expression.bare_column and not (step and all(a.bare_column for a in step.arguments)):
         _check_row_by_row(expression, examples, values)
-    factor = Factor(parsed.name, expression, _varies(expression, formula))
+    has_t_limits = bool(parsed.random) and parsed.method != "penalised"
+    factor = Factor(
+        parsed.name, expression, _varies(expression, formula), has_t_limits=has_t_limits
+    )
     if step is not None and isinstance(step.basis, Bands):
         return replace(
             factor, levels=step.basis.edges, is_band=not parsed.random, random=parsed.random

@@ -84,7 +84,8 @@ def frailty_among(
                 "method='penalised' in re()."
             )
     is_marginal = frailty in asked + small and method[frailty.name] != "penalised"
-    return replace(frailty, is_marginal=is_marginal)
+    is_restricted = not method[frailty.name] and len(frailty.labels()) <= _FEW_GROUPS
+    return replace(frailty, is_marginal=is_marginal, is_restricted=is_restricted)
 
 
 def _has_small_groups(factor: Factor, events: float) -> bool:
@@ -118,6 +119,7 @@ def penalties_of(
                 if smooth := factor.smooth:
                     penalty = Penalty(name, columns, smooth.roughness, smooth.smoothing)
                 else:
-                    penalty = Penalty(name, columns, np.ones((1, len(columns))), is_random=True)
+                    ones = np.ones((1, len(columns)))
+                    penalty = Penalty(name, columns, ones, None, True, factor.has_t_limits)
                 penalties.append(penalty)
     return tuple(penalties)

@@ -109,6 +109,7 @@ class Penalty:
     roughness: Floats
     smoothing: tuple[float, ...] | None = None
     is_random: bool = False
+    has_t_limits: bool = False
 
 
 def column_products(one: Floats, other: Floats) -> Floats:

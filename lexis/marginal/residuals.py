@@ -20,7 +20,7 @@ from lexis.marginal.sampling import Sample
 from lexis.models.cox import CoxFit
 from lexis.models.data.selection import Needs
 from lexis.models.poisson import PoissonFit
-from lexis.models.predict.curves import cumulative_values, read_start
+from lexis.models.predict.curves import survival_values
 from lexis.models.predict.rate import RateModel, is_excess
 from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.study import Study, read_study
@@ -47,7 +47,8 @@ def pseudo_residuals(
     ----------
     fit
         A Cox or Poisson fit whose event is the only way out of its states, and whose covariates
-        are fixed for each person. It may use any time scales, but no weights.
+        are fixed for each person. It may use any time scales, but no weights. A frailty is
+        averaged over, unless its groups are few and large.
     lx
         The follow-up that it was fitted to, or other follow-up to validate it on.
     times
@@ -115,9 +116,8 @@ def pseudo_residuals(
     entries = follow_up.with_frame(follow_up.frame.iloc[rows].reset_index(drop=True))
     start = entries.frame.drop(columns=["lex_id", "lex_dur", "lex_next"])
     with progress_bar("Pseudo-residuals", progress):
-        profiles = read_start(model, start, "lx")
-        cumulative = cumulative_values(model, profiles, np.maximum(at - origin, 0))
-    return _frame(entries, at, pseudo.ravel(), np.exp(-cumulative).ravel())
+        predicted = survival_values(model, start, np.maximum(at - origin, 0), "lx")
+    return _frame(entries, at, pseudo.ravel(), predicted.ravel())
 
 
 def _survival(

@@ -124,11 +124,24 @@ class Solution:
         """The solution with the sandwich covariance, from the scores' sum of outer products."""
         return replace(self, covariance=self.covariance @ meat @ self.covariance, clusters=clusters)
 
-    def degrees(self, x: Floats, levels: Any = None) -> Floats:
-        """The degrees of freedom of `variance`, with any (m, n) gradients in the log levels."""
+    @property
+    def has_normal_limits(self) -> bool:
+        """Whether all degrees of freedom are infinite."""
+        return self.clusters is None or self.clusters.are_plain
+
+    def degrees(self, x: Floats, levels: Any = None, variance: Floats | None = None) -> Floats:
+        """The degrees of freedom of `variance`, with any (m, n) gradients in the log levels.
+
+        Whoever has more in a variance than the coefficients' part gives the whole.
+        """
+        df = self.degrees_of_groups(x, variance)
         if (clusters := self.clusters) is None or clusters.are_plain:
-            return np.full(x.shape[1], np.inf)
-        return clusters.df(x, None if levels is None else clusters.pooled(levels))
+            return df
+        return np.minimum(df, clusters.df(x, None if levels is None else clusters.pooled(levels)))
+
+    def degrees_of_groups(self, x: Floats, variance: Floats | None) -> Floats:
+        """Those that the variances of random effects leave."""
+        return np.full(x.shape[1], np.inf)
 
     def joint_degrees(self, x: Floats, levels: Any = None) -> float:
         """Those of the covariance of these combinations."""

@@ -74,9 +74,8 @@ class Parameters:
         frailty = self.frailty
         gradient = frailty.gradient(x, None, group) - frailty.gradient(0 * x, None, other, group)
         estimate = self.linear_predictor(x) + frailty.effect(group) - frailty.effect(other)
-        return with_errors(
-            estimate, self.widened.variance(gradient), self.solution.degrees(gradient)
-        )
+        variance = self.widened.variance(gradient)
+        return with_errors(estimate, variance, self.solution.degrees(gradient, None, variance))
 
     def linear_predictor(self, x: Floats) -> Floats:
         """`beta @ x`; infinite where it escapes, and NaN, with a warning, where undetermined."""

@@ -48,7 +48,7 @@ def wald_test_of(
     else:
         covariance = solution.covariance[np.ix_(*[np.subtract(chosen, start)] * 2)]
     of_variance = np.inf
-    if solution.clusters is not None:
+    if solution.clusters is not None or not solution.has_normal_limits:
         weights = np.zeros((start + len(solution.beta), len(hypothesis)))
         weights[list(chosen)] = hypothesis.T
         of_variance = parameters.joint_degrees(weights)

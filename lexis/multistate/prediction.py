@@ -252,7 +252,7 @@ def model_variance(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
 def model_degrees(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
     """Those of `model_variance`: the fits' harmonic mean, since they may share their clusters."""
     size = curves.value.size
-    if all(fit.solution.clusters is None or fit.solution.clusters.are_plain for fit in blocks):
+    if all(fit.solution.has_normal_limits for fit in blocks):
         return np.full(curves.value.shape, np.inf)
     total, inverse = np.zeros((2, size))
     for fit, block in blocks.items():

@@ -16,7 +16,7 @@ from lexis.followup.units import year_in
 from lexis.models.cox import CoxFit, cox
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.trend import effect_in_time
-from lexis.models.predict.curves import cumulative_values, read_start
+from lexis.models.predict.curves import survival_values
 from lexis.models.predict.wording import clocks_behind
 from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.report import CurveReport, product_limit_words
@@ -247,8 +247,8 @@ def _predicted(fit: CoxFit, start: dict[str, Any], begins: float, ends: float) -
     assert isinstance(model, CoxRateModel)
     events = model.at_risk.risk.times
     at = np.concatenate([[begins], events[(events > begins) & (events < ends)], [ends]])
-    cumulative = cumulative_values(model.as_product_limit, read_start(model, start), at - begins)
-    return pd.DataFrame({"time": at, "estimate": np.exp(-cumulative[0])})
+    survival = survival_values(model.as_product_limit, start, at - begins)
+    return pd.DataFrame({"time": at, "estimate": survival[0]})
 
 
 def _label_with_times(ax: Axes, positions: Floats, times: Floats) -> None:

@@ -110,6 +110,8 @@ def test_a_block_gives_what_columns_give(fit, few, monkeypatch):
 def test_a_block_gives_the_sandwich_that_columns_give(fit, monkeypatch):
     lx = recurrences(140, 0.5, dist="normal")
     lx = lx.assign(w=1.5 + lx["lex_id"] % 2, pair=lx["lex_id"] // 2, four=lx["lex_id"] // 4)
+    # Groups large enough for these weights would only make the algebra slower to check.
+    monkeypatch.setattr("lexis.models.data.set_up.refuse_weighted_effects", lambda *_: None)
     block = fit(lx, "pair", sampling_weights="w", cluster="four", small_sample=False)
     monkeypatch.setattr(penalties, "MOST_GROUPS_AS_COLUMNS", 1000)
     columns = fit(lx, "pair", sampling_weights="w", cluster="four", small_sample=False)

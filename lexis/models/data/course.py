@@ -1,5 +1,6 @@
 """How the clocks and covariates of a model behave from one of a person's records to the next."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,8 @@ class Course:
         The covariates that change during follow-up.
     set_on_arrival
         Those that get their value when a person comes to the states at risk, as age at illness.
+    entries
+        Each (scale, position) at which all come under risk; the position is inf if they differ.
     again
         In partitions, the number of persons who are `at_risk_again`.
     """
@@ -49,6 +52,7 @@ class Course:
     first_states: frozenset[State] = frozenset()
     changing: frozenset[str] = frozenset()
     set_on_arrival: frozenset[str] = frozenset()
+    entries: frozenset[tuple[str, float]] = frozenset()
     again: int = 0
 
     __add__ = add_fields
@@ -89,7 +93,19 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
         frozenset(states(first)),
         frozenset(name for name in covariates if _changes(selection, name, later)),
         frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
+        frozenset(_entries(follow_up, used)),
     )
+
+
+def _entries(follow_up: FollowUp, used: Bools) -> Iterator[tuple[str, float]]:
+    layout, rows = follow_up.layout, np.flatnonzero(follow_up.first_of_person)
+    if not used.all():
+        rows = np.flatnonzero(used)
+        rows = rows[np.diff(follow_up.person[rows], prepend=-1) != 0]
+    for scale in layout.scales if len(rows) else ():
+        start = follow_up.start(scale)[rows]
+        start = np.nan_to_num(start) if scale in layout.since else start
+        yield scale, float(start.max()) if np.ptp(start) <= 2 * layout.tolerance else np.inf
 
 
 def _numbers(values: Any) -> Any:

@@ -25,7 +25,7 @@ from lexis.models.data.offsets import OffsetSpread
 from lexis.models.data.selection import Needs, Selection, select_follow_up
 from lexis.models.data.setting import Setting
 from lexis.models.data.small_sets import factor_of_small_sets, last_events, refuse_small_sets
-from lexis.models.data.weighted_effects import refuse_weighted_individuals
+from lexis.models.data.weighted_effects import refuse_weighted_effects
 
 Answer = TypeVar("Answer")
 # The rows along a batch at which a model evaluates what changes with time.
@@ -122,7 +122,7 @@ class ModelData:
         layout = layout or (self.transitions.layout if self.transitions else None)
         events = self.account.used.events / self.weight_unit if formula.penalised else 0.0
         design = learn_design(formula, rows, intercept, layout, events)
-        refuse_weighted_individuals(design, self.account)
+        refuse_weighted_effects(design, self.account)
         sets = factor_of_small_sets(design, self.account.used.persons)
         if sets and can_penalise and not is_table:
             refuse_small_sets(sets, self.total(last_events, _BATCH, True))

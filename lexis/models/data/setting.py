@@ -87,6 +87,13 @@ class Setting(Holder):
         return self.transitions is not None and scale not in self.account.course.late
 
     @property
+    def common_entries(self) -> dict[str, float]:
+        """The scales on which everybody comes under risk at one position, and that position."""
+        entries, slack = self.account.course.entries, self.layout.tolerance if self.layout else 0
+        found = {scale: [at for name, at in entries if name == scale] for scale, _ in entries}
+        return {s: max(at) for s, at in sorted(found.items()) if max(at) - min(at) <= 2 * slack}
+
+    @property
     def covariates(self) -> list[str]:
         """The formula's variables that a user can have computed, or can set."""
         others = {"lex_state", "lex_to", *self.design.scales, *self.design.group_variables}

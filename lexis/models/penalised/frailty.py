@@ -15,6 +15,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.models.newton import Solution
+from lexis.models.penalised.few_groups import FEW_GROUPS
 
 
 class NoFrailty:
@@ -39,6 +40,10 @@ class NoFrailty:
         that it will be compared with, its own noise gets another row.
         """
         return contrast
+
+    def level_degrees(self, df: Floats, se: Floats) -> Floats:
+        """Those of log rates at an effect of 0, from those that the coefficients' part has."""
+        return df
 
     def widened(self, solution: Solution) -> Solution:
         """The solution with the covariance of whole gradients."""
@@ -97,6 +102,13 @@ class Frailty(NoFrailty):
             if other is not None and self.shares_noise:
                 whole[-2:, group != other] = whole[:-3:-1, group != other]
         return whole
+
+    def level_degrees(self, df: Floats, se: Floats) -> Floats:
+        if self.groups >= FEW_GROUPS or not self.variance:
+            return df
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = self.variance / (self.groups * se**2) + np.sqrt((self.groups - 1) / df)
+        return np.asarray(np.minimum(df, (self.groups - 1) / np.fmin(share, 1.0) ** 2))
 
     def widened(self, solution: Solution) -> Solution:
         covariance, size = np.eye(len(self.of_groups)), len(solution.beta)

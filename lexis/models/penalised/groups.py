@@ -11,6 +11,8 @@ For a gamma that is the marginal likelihood, with exp(u) the group's mean frailt
 A normal effect in small groups is given the same form: each pass takes the gamma that has the mean
 and variance found by `quadrature.py`, which leaves the marginal likelihood, score and information
 exact at the maximum. The variance maximises it; or, in large groups, Laplace's restricted one.
+With few groups a gamma's is restricted too: half the log determinant of the information for the
+coefficients and the baseline is taken off, or else the variance would be too small.
 """
 
 from collections.abc import Callable
@@ -25,6 +27,7 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
 from lexis.formula.factors import Factor
 from lexis.models.newton import Evaluation, NoConvergence
+from lexis.models.penalised.few_groups import FEW_GROUPS, Between
 from lexis.models.penalised.frailty import Frailty
 from lexis.models.penalised.quadrature import by_variance, normal_posterior
 from lexis.models.penalised.reml import inverse_of
@@ -105,6 +108,7 @@ class _Profile:
     is_gamma: bool
     is_exact: bool
     tolerance: float
+    is_restricted: bool
     precision: float = 1 / _SMALLEST_VARIANCE
     last: _Step | None = None
 
@@ -113,12 +117,15 @@ class _Profile:
         if here is None:  # so the solver takes a shorter step
             return Evaluation(-np.inf, 0 * beta, np.eye(len(beta)), np.ones(len(beta)))
         self.last, plain, cross = here, here.sums.evaluation, here.sums.cross
+        log_determinant = here.curvature.log_determinant
+        if self.is_exact:  # the effects are integrated out, which leaves the baseline's part
+            log_determinant -= np.log(here.curvature.diagonal).sum()
         return replace(
             plain,
             loglik=here.loglik + here.decrement / 2,
             score=plain.score - cross @ here.step,
             information=plain.information - here.levers @ cross.T,
-            log_determinant=0.0 if self.is_exact else float(here.curvature.log_determinant),
+            log_determinant=float(log_determinant) if self.is_restricted else 0.0,
         )
 
     def penalty(self, effects: Floats, fitted: Floats) -> tuple[float, Floats, Floats]:
@@ -229,8 +236,10 @@ def with_frailty(
     smoother = replace(smoother, unit=1.0, is_large=True)
     is_exact = is_gamma or factor.is_marginal
     # Only a marginal likelihood is level in the estimates, so only it can do with rough ones.
-    rough = 1e-3 if is_exact and not smoother.penalties else 1e-12
-    profile = _Profile(sums, observed / unit, unit, is_gamma, is_exact, rough)
+    is_restricted = not is_exact or factor.is_restricted
+    is_marginal = not (is_restricted or smoother.penalties)
+    rough = 1e-3 if is_marginal else 1e-12
+    profile = _Profile(sums, observed / unit, unit, is_gamma, is_exact, rough, is_restricted)
 
     # The criterion is level in the smoothness, so with many events one measurement serves.
     probe_each = PROBE if smoother.events < _FEW_EVENTS else None
@@ -246,7 +255,7 @@ def with_frailty(
             )
         profile.precision, profile.tolerance = 1 / max(spread**2, _SMALLEST_VARIANCE), tolerance
         solution = smoother.solution(profile, smoother.search(profile, beta, probe), tolerance)
-        beta, is_marginal = solution.beta, is_exact and not smoother.penalties
+        beta = solution.beta
         return solution, (
             solution.loglik if is_marginal else solution.criterion
         ) + profile.constant()
@@ -268,14 +277,26 @@ def with_frailty(
     gain = criterion + without if spread else 0.0
     frailty, prior, penalty = _frailty(factor, profile, solution, spread**2, slots)
     marginal = solution.loglik + profile.constant() if is_exact else None
+    between = list(solution.between)
+    if spread and factor.has_t_limits and len(observed) < FEW_GROUPS:
+        between.append(_between(profile, solution))
     return replace(
         solution,
+        between=tuple(between),
         covariance=solution.covariance / unit,
         loglik=(solution.loglik + penalty) * unit,
         penalty=solution.penalty * unit,
         prior=(solution.prior + prior) * unit**2,
         frailty=replace(frailty, gain=gain, marginal=marginal),
     )
+
+
+def _between(profile: _Profile, solution: PenalisedSolution) -> Between:
+    last = profile.last
+    assert last is not None
+    cross = solution.covariance @ last.levers
+    among = last.curvature.solve(np.eye(len(last.effects))) + last.levers.T @ cross
+    return Between.of(among, cross, last.penalty[2])
 
 
 def _around_least(loss: Callable[[float], float], first: float) -> tuple[float, float]:

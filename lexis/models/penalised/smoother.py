@@ -9,7 +9,7 @@ Everything here is in units of the likelihood over `unit`, which takes out the u
 weights.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from lexis.models.newton import (
     aliased_at,
     maximize,
 )
+from lexis.models.penalised.few_groups import FEW_GROUPS, Between
 from lexis.models.penalised.reml import Point, Quadratic, inverse_of
 from lexis.models.penalised.solution import PenalisedSolution, Shrunken
 
@@ -113,6 +114,7 @@ class Smoother:
         )[1]
         fields: dict[str, Any] = vars(found) | {"covariance": found.covariance / self.unit}
         fields["loglik"] = (found.loglik + float(penalty @ found.beta**2) / 2) * self.unit
+        terms = tuple(self._terms(point, there))
         return PenalisedSolution(
             **fields,
             penalty=penalty * self.unit,
@@ -121,8 +123,19 @@ class Smoother:
             effective=found.estimated - np.diag(shrinkage),
             for_tests=found.estimated - (shrinkage * shrinkage.T).sum(axis=1),
             criterion=found.loglik + float(logs) / 2,
-            terms=tuple(self._terms(point, there)),
+            terms=terms,
+            between=tuple(self._between(terms, found.covariance, penalty)),
         )
+
+    def _between(
+        self, terms: Sequence[Shrunken], covariance: Floats, penalty: Floats
+    ) -> Iterator[Between]:
+        for own in terms:
+            at = own.term.columns
+            if own.term.has_t_limits and not own.is_absorbed and len(at) < FEW_GROUPS:
+                # A variance of 0 has no part in any error, which leaves the limits normal.
+                cross = covariance[:, at] * np.isfinite(own.smoothing[0])
+                yield Between.of(covariance[np.ix_(at, at)], cross, penalty[at])
 
     def begin(self, evaluate: Evaluate, beta: Floats) -> None:
         """Start from a smoothness that leaves each term about half its freedom."""

@@ -11,9 +11,11 @@ from lexis.core.errors import warn
 from lexis.core.limits import ApproximateTest, chi_squared_test, upper_tail
 from lexis.formula.smooths import Penalty
 from lexis.models.newton import Solution
+from lexis.models.penalised.few_groups import Between
 from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
 from lexis.models.small_sample import Clusters
 
+_AS_NORMAL = 1e4  # degrees of freedom
 COLUMNS = ["edf", "smoothing", "variance", "statistic", "df", "pvalue"]
 
 
@@ -44,6 +46,8 @@ class PenalisedSolution(Solution):
         (p,) Each column's degrees of freedom: the diagonals of F = inverse(H + P) H, and 2F - FF.
     criterion
         The restricted log-likelihood, but for a constant.
+    between
+        For each random effect whose few groups leave its variance uncertain.
     """
 
     penalty: Floats = field(kw_only=True)
@@ -54,6 +58,37 @@ class PenalisedSolution(Solution):
     criterion: float = field(kw_only=True)
     terms: tuple[Shrunken, ...] = field(kw_only=True)
     frailty: Frailty | None = None
+    between: tuple[Between, ...] = ()
+
+    @property
+    def has_normal_limits(self) -> bool:
+        """Not beside few groups."""
+        return super().has_normal_limits and not self.between
+
+    def degrees_of_groups(self, x: Floats, variance: Floats | None) -> Floats:
+        """Satterthwaite's."""
+        if not self.between:
+            return super().degrees_of_groups(x, variance)
+        inverse = self._inverse_degrees(x, self.variance(x) if variance is None else variance)
+        return _reciprocal(inverse)
+
+    def joint_degrees(self, x: Floats, levels: Any = None) -> float:
+        """For the groups, the harmonic mean over m uncorrelated combinations, plus m - 1.
+
+        Hotelling's test takes these off again, but all directions share one estimated variance.
+        """
+        df = super().joint_degrees(x, levels)
+        if not self.between or any(x[t.columns].any() for t, _, _ in self.variances()):
+            return df
+        x = x / np.sqrt(np.maximum(self.variance(x), 1e-300))
+        sizes, axes = np.linalg.eigh(x.T @ self.covariance @ x)
+        if not (kept := sizes > 1e-10).any():
+            return df
+        inverse = self._inverse_degrees(x @ axes[:, kept], sizes[kept])
+        return float(np.minimum(df, _reciprocal(inverse.mean()) + x.shape[1] - 1))
+
+    def _inverse_degrees(self, x: Floats, variance: Floats) -> Floats:
+        return np.asarray(np.sum([own.inverse_degrees(x, variance) for own in self.between], 0))
 
     @property
     def df(self) -> float:
@@ -132,6 +167,11 @@ class PenalisedSolution(Solution):
         for own in self.terms:
             if own.is_absorbed:
                 warn_of_absorbed(own.term.name)
+
+
+def _reciprocal(inverse: Floats) -> Floats:
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.where(inverse > 1 / _AS_NORMAL, np.maximum(1 / inverse, 1.0), np.inf)
 
 
 def warn_of_absorbed(term: str) -> None:

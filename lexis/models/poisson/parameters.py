@@ -94,6 +94,8 @@ class PoissonParameters(Parameters, Holder):
         gradient, value = -self._means[:, slot], self.working_estimates()[: len(slot)]
         value[self.solution.unidentified(gradient, floor=1.0) & (slot < len(self._events))] = np.nan
         cells = self.with_errors(LogRates(value, slot, self.frailty.gradient(gradient, slot)))
+        if not self.solution.has_normal_limits:
+            cells = *cells[:2], self.frailty.level_degrees(cells[2], cells[1])
         value, se, df = np.hstack([cells, super().estimates()])
         return value, se, df
 
@@ -147,7 +149,7 @@ class PoissonParameters(Parameters, Holder):
         estimate = of_slots @ self.level + self.solution.beta @ gradient + escape
         of_levels = self.frailty.gradient(0 * self._means[:, slot], slot) @ of_cells
         variance = self.variance(of_slots, self.frailty.gradient(gradient) + of_levels)
-        return with_errors(estimate, variance, self.solution.degrees(gradient, of_slots))
+        return with_errors(estimate, variance, self.solution.degrees(gradient, of_slots, variance))
 
     def log_ratios(
         self,
@@ -206,7 +208,8 @@ class PoissonParameters(Parameters, Holder):
         of_slots = (
             scipy.sparse.csr_array(entries, shape=(size, len(self.level))) if self._meat else None
         )
-        return with_errors(rates.value, variance, self.solution.degrees(rates.gradient, of_slots))
+        df = self.solution.degrees(rates.gradient, of_slots, variance)
+        return with_errors(rates.value, variance, df)
 
     def variance_of_difference(
         self, a: LogRates, b: LogRates, of_a: Floats, of_b: Floats
@@ -216,7 +219,8 @@ class PoissonParameters(Parameters, Holder):
         entries = np.concatenate([of_a, -of_b]), (rows, np.concatenate([a.slot, b.slot]))
         of_slots = scipy.sparse.coo_array(entries, shape=(len(of_a), len(self.level))).tocsr()
         gradient = of_a * a.gradient - of_b * b.gradient
-        return self.variance(of_slots, gradient), self.solution.degrees(gradient, of_slots)
+        variance = self.variance(of_slots, gradient)
+        return variance, self.solution.degrees(gradient, of_slots, variance)
 
     def variance(self, of_slots: Any, gradient: Floats) -> Floats:
         """The variance of m quantities, from gradients in the levels (m, slots + 1) and in beta."""

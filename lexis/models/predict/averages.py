@@ -25,7 +25,7 @@ from lexis.core.progress import report_progress
 from lexis.models.data.batches import clock_readings
 from lexis.models.predict.alike import Alike, alike
 from lexis.models.predict.curves import grid_for, refuse_holes, steps_of, warning_of_gaps
-from lexis.models.predict.mixture import Mixture, mixture_from
+from lexis.models.predict.mixture import Mixture, require_start_at_entry
 from lexis.models.predict.paths import gauss_legendre
 from lexis.models.predict.profiles import Profiles
 from lexis.models.predict.rate import Rate, RateModel, Stays, Summation
@@ -97,6 +97,8 @@ def averages(
     measure: Measure,
 ) -> Averages:
     """The means over the rows of each scenario, which all have these `weights`."""
+    for scenario in scenarios if measure != "cumulative" else ():
+        require_start_at_entry(model, scenario)
     frames = [scenario.frame[model.variables] for scenario in scenarios]
     starts = {s: np.concatenate([own.starts[s] for own in scenarios]) for s in model.scales}
     stacked = Profiles(pd.concat(frames, ignore_index=True), starts)
@@ -106,7 +108,7 @@ def averages(
         f"Averaging {count(len(weights), 'curve')} at {count(len(times), 'time')}",
         "Ask for fewer times with times=.",
     )
-    mixture = mixture_from(model, rows.paths, measure != "cumulative")
+    mixture = Mixture.along(model, rows.paths.frame)
     with warning_of_gaps() as on_gap, np.errstate(over="ignore", invalid="ignore"):
         rate = model.rate(rows.paths.frame, on_gap)
         values, gradient = _follow(model, rate, rows, mixture, weights, times, measure)

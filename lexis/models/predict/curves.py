@@ -10,6 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
+from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, count, unknown, warn
 from lexis.core.limits import Estimate, estimate_frame, survival_limits, with_width
 from lexis.core.meaning import SINCE_START, described
@@ -19,7 +20,7 @@ from lexis.core.tolerance import distinct_times, time_tolerance
 from lexis.followup.transitions import competing_exits_error
 from lexis.formula.columns import take_rows
 from lexis.models.data.batches import clock_readings
-from lexis.models.predict.mixture import Mixture, mixture_from
+from lexis.models.predict.mixture import Mixture, over_uncertain_groups, require_start_at_entry
 from lexis.models.predict.profiles import Profiles, Reader
 from lexis.models.predict.rate import Gap, OnGap, Rate, RateModel, Stays, running_sums
 from lexis.models.predict.wording import clocks_behind, cumulative_words, survival_words
@@ -87,7 +88,9 @@ def curves_frame(
     is_survival: bool = False,
 ) -> pd.DataFrame:
     """A curve for each profile, at `times` or else at all its jumps."""
-    mixed = mixture_from(model, profiles, is_survival), is_survival
+    if is_survival:
+        require_start_at_entry(model, profiles)
+    mixed = Mixture.along(model, profiles.frame), is_survival
     with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
         rate = model.rate(profiles.frame, on_gap)
         elapsed: Any = None if times is None else Reader.of(model.setting).elapsed(times)
@@ -173,8 +176,13 @@ def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
     return Stays(np.repeat(which, len(grid) - 1), starts, duration, spent)
 
 
-def cumulative_values(model: RateModel, profiles: Profiles, times: Floats) -> Floats:
-    """(profiles, times) The values alone, which cost far less."""
+def survival_values(model: RateModel, start: Any, times: Floats, argument: str = "start") -> Floats:
+    """(rows, times) The survival to expect of a cohort's persons, without the costly errors.
+
+    A small group's own effect has been fitted to the very events that this is compared with.
+    """
+    profiles = read_start(model, over_uncertain_groups(model, as_frame(start, argument)), argument)
+    require_start_at_entry(model, profiles)
     with warning_of_gaps() as on_gap:
         rate, which = model.rate(profiles.frame, on_gap), np.arange(len(profiles))
         grid, asked, parts = _steps(rate, profiles, which, times)
@@ -182,7 +190,8 @@ def cumulative_values(model: RateModel, profiles: Profiles, times: Floats) -> Fl
             rate.totals(steps_of(profiles, which[part], grid)) for part in parts if grid[1:].size
         ]
     steps = np.concatenate([np.empty(0), *sizes]).reshape(len(profiles), len(grid) - 1)
-    return np.insert(steps.cumsum(axis=1), 0, 0.0, axis=1)[:, asked]
+    level = np.insert(steps.cumsum(axis=1), 0, 0.0, axis=1)[:, asked]
+    return np.exp(-Mixture.along(model, profiles.frame).cumulative(level, is_survival=True)[0])
 
 
 def grid_for(rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> tuple[Floats, Ints]:
@@ -221,7 +230,7 @@ def _trace(
             value[running_sums(steps.stay, 1.0 * np.isinf(steps.size), shape) > 0] = np.inf
             gradient = running_sums(steps.stay, steps.slopes.columns * steps.size, shape)
             variance = model.running_variance(steps, gradient)
-            df = model.running_degrees(steps, gradient)
+            df = model.running_degrees(steps, gradient, variance)
             if mixed and mixed[0].loadings.any():
                 mixture = mixed[0].select(which[part])
                 level, (value, by_level, slopes) = value, mixture.cumulative(value, mixed[1])

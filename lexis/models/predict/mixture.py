@@ -6,6 +6,7 @@ Normal effects add up to one, of variance v, which the trapezoid rule integrates
 derivative of any mean by v is half that of its second derivative by the effect.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +17,13 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
 from lexis.formula.columns import Rows
 from lexis.formula.design import ALL_GROUPS, NO_GROUP, averaged_key
+from lexis.formula.factors import Factor
+from lexis.models.penalised.few_groups import FEW_GROUPS
 from lexis.models.penalised.frailty import Frailty
 from lexis.models.penalised.solution import PenalisedSolution
-from lexis.models.predict.profiles import Profiles
+from lexis.models.predict.profiles import Profiles, Reader
 from lexis.models.predict.rate import RateModel
 
-_FEW_GROUPS = 50
 _REACH = 7.0  # standard deviations
 _UNEXPLAINED = 0.05  # a variance that moves no risk by more than 0.01
 
@@ -31,7 +33,7 @@ class Mixture:
     """k variances, and the (k, rows) multiple of each that a row averages over.
 
     `covariances` (k, p) are those of the variances with the parameters of a gradient. `groups`
-    counts those behind each.
+    counts those behind each. One `is_apart` if its effects are not among the coefficients.
     """
 
     loadings: Floats
@@ -40,6 +42,7 @@ class Mixture:
     is_gamma: Bools
     covariances: Floats
     groups: Floats
+    is_apart: Bools
 
     @classmethod
     def of(cls, model: RateModel, rows: Rows, size: int, along_paths: bool = False) -> "Mixture":
@@ -60,18 +63,23 @@ class Mixture:
                     )
                 first = design.on({**rows, factor.name: np.zeros(size, dtype=int)}, size)
                 loading = averaged * first.stack([block])[term.columns[0] - block.columns[0]] ** 2
-            parts.append(
-                (loading, variance, error, False, np.zeros(len(covariance)), len(term.columns))
-            )
+            own = np.zeros(len(covariance))
+            parts.append((loading, variance, error, False, own, len(term.columns), False))
         if isinstance(frailty, Frailty) and design.frailty and frailty.variance:
             error, is_gamma = frailty.variance_error, design.frailty.random == "gamma"
             own = error * covariance[len(solution.beta)]
             loading, groups = 1.0 * rows[averaged_key(design.frailty)], frailty.groups
-            parts.append((loading, frailty.variance, error, is_gamma, own, groups))
+            parts.append((loading, frailty.variance, error, is_gamma, own, groups, True))
         if not parts:
             none = np.empty(0)
             return cls(
-                np.empty((0, size)), none, none, none > 0, np.empty((0, len(covariance))), none
+                np.empty((0, size)),
+                none,
+                none,
+                none > 0,
+                np.empty((0, len(covariance))),
+                none,
+                none > 0,
             )
         return cls(*map(np.array, zip(*parts, strict=True)))
 
@@ -128,10 +136,12 @@ class Mixture:
         """
         loadings = self.loadings if loadings is None else loadings
         inverse = np.zeros(np.shape(variance))
-        for k in np.flatnonzero(self.groups < _FEW_GROUPS):
+        for k in np.flatnonzero(self.groups < FEW_GROUPS):
             between = by_log_rate**2 * loadings[k] * self.variances[k] / (self.groups[k] - 1)
             between = between + (slopes[k] * self.errors[k]) ** 2
             share = np.divide(between, variance, out=0 * inverse, where=variance > 0)
+            if self.is_apart[k]:  # then `df` has the coefficients' share alone
+                share = share + (share > 0) * np.sqrt((self.groups[k] - 1) / df)
             inverse += np.minimum(np.nan_to_num(share), 1.0) ** 2 / (self.groups[k] - 1)
         with np.errstate(divide="ignore"):
             return np.asarray(np.minimum(df, 1 / inverse))
@@ -180,20 +190,29 @@ def advice_on_groups(model: RateModel) -> str:
     return f"Name a group, or give {{{name!r}: {NO_GROUP!r}}} for one without an effect."
 
 
-def mixture_from(model: RateModel, profiles: Profiles, is_survival: bool) -> Mixture:
-    """That of curves, whose start must be one at which nobody has been selected by surviving."""
-    mixture, setting = Mixture.along(model, profiles.frame), model.setting
-    averaged = mixture.loadings.any(axis=0)
-    if is_survival and averaged.any():
-        for scale, start in profiles.starts.items():
-            is_late = setting.starts_at_zero(scale) and (start[averaged] > 0).any()
-            if is_late and not model.at_risk_again:
-                raise LexisError(
-                    f"Those who are still at risk later on {scale!r} are less frail than those who "
-                    "entered at 0. Predict from 0, and divide by the survival until the later "
-                    f"start. Or: {advice_on_groups(model)}"
-                )
-    return mixture
+def require_start_at_entry(model: RateModel, profiles: Profiles) -> None:
+    """Refuse a mean survival from a start at which people have been selected by surviving.
+
+    Any scale on which all entered together tells, in the formula or not. One from 0 decides, since
+    a new cohort may well enter at another age or date.
+    """
+    setting, frame = model.setting, profiles.frame
+    if not setting.layout or not setting.design.group_variables or model.at_risk_again:
+        return
+    given, slack = {*profiles.starts, *frame.columns}, 2 * setting.layout.tolerance
+    entries = {s: at for s, at in setting.common_entries.items() if s in given}
+    from_zero = {s: at for s, at in entries.items() if abs(at) <= slack}
+    for scale, entry in (from_zero if from_zero.keys() - setting.since else entries).items():
+        start = profiles.starts.get(scale)
+        start = Reader.of(setting).positions(frame, scale) if start is None else start
+        late = start > entry + slack
+        if late.any() and Mixture.along(model, frame[late]).loadings.any():
+            raise LexisError(
+                f"Those who are still at risk later on {scale!r} are less frail than those who "
+                f"entered at {entry:g}. Predict from {entry:g}, and divide by the survival until "
+                "the later start; or fit the model to the follow-up from that start. "
+                f"Or: {advice_on_groups(model)}"
+            )
 
 
 def over_all_groups(model: RateModel, cohort: pd.DataFrame) -> pd.DataFrame:
@@ -202,11 +221,28 @@ def over_all_groups(model: RateModel, cohort: pd.DataFrame) -> pd.DataFrame:
     return cohort.assign(**{name: ALL_GROUPS for name in names if cohort[name].nunique() > 1})
 
 
+def over_uncertain_groups(model: RateModel, cohort: pd.DataFrame) -> pd.DataFrame:
+    """A cohort to be averaged over the random effects, but for those of a few large groups."""
+    factors = [f for f in model.setting.design.factors.values() if f.random]
+    many = [f for f in factors if len(f.labels()) >= FEW_GROUPS]
+    names = {name for f in (*many, *_vague_effects(model)) for name in f.expression.variables}
+    return cohort.assign(**dict.fromkeys(names & model.setting.design.group_variables, ALL_GROUPS))
+
+
 def require_known_effects(model: RateModel, rows: pd.DataFrame, remedy: str) -> None:
     """Refuse a mean over groups' own effects, unless they are nearly known and have own errors.
 
     Shrunken effects vary less than the true ones, which biases a mean of risks.
     """
+    for factor in _vague_effects(model):
+        if (rows.filter(columns := list(factor.expression.variables)).nunique() > 1).any():
+            raise LexisError(
+                f"The groups of {factor.name} are too small or too many for a mean over their own "
+                f"effects, which are shrunken and uncertain. {remedy.format(listing(columns))}"
+            )
+
+
+def _vague_effects(model: RateModel) -> Iterator[Factor]:
     design, solution = model.setting.design, model.solution
     if not isinstance(solution, PenalisedSolution) or not design.group_variables:
         return
@@ -218,14 +254,7 @@ def require_known_effects(model: RateModel, rows: pd.DataFrame, remedy: str) -> 
     for name, variance, df in effects:
         if (factor := design.factors.get(name)) is None:  # a slope
             continue
-        columns, is_joint = (
-            list(factor.expression.variables),
-            frailty and name == frailty.name and frailty.shares_noise,
-        )
+        is_joint = frailty and name == frailty.name and frailty.shares_noise
         unexplained = variance * (1 - (df + 1) / len(factor.labels()))
-        is_vague = unexplained > _UNEXPLAINED or (variance and is_joint)
-        if is_vague and (rows.filter(columns).nunique() > 1).any():
-            raise LexisError(
-                f"The groups of {name} are too small or too many for a mean over their own "
-                f"effects, which are shrunken and uncertain. {remedy.format(listing(columns))}"
-            )
+        if unexplained > _UNEXPLAINED or (variance and is_joint):
+            yield factor

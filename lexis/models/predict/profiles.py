@@ -138,7 +138,7 @@ class Reader:
         clocks = {
             scale: np.nan_to_num(self._since(frame, argument, scale))
             if scale in self.since
-            else self._positions(frame, scale)
+            else self.positions(frame, scale)
             for scale in design.scales
             if scale not in leave_out
         }
@@ -185,7 +185,8 @@ class Reader:
     def _users(self, scale: str) -> list[Setting]:
         return [setting for setting in self.settings if scale in setting.account.ranges]
 
-    def _positions(self, frame: pd.DataFrame, scale: str) -> Floats:
+    def positions(self, frame: pd.DataFrame, scale: str) -> Floats:
+        """A column of positions on a scale, as numbers."""
         what, users = f"The values of {scale!r}", self._users(scale)
         if users and users[0].layout:
             extent = users[0].account.ranges[scale]
@@ -201,7 +202,7 @@ class Reader:
             return self._since(frame, argument, scale)
         users = self._users(scale)
         if scale in frame.columns:
-            start = self._positions(frame, scale)
+            start = self.positions(frame, scale)
             if (bad := ~np.isfinite(start) | ((start < 0) & (scale in self.gap))).any():
                 raise LexisError(
                     f"The time scale {scale!r} is {'negative, ' * (scale in self.gap)}missing or "
@@ -239,7 +240,7 @@ class Reader:
                     "or NaN for never."
                 )
             return np.where(must, 0.0, np.nan)
-        start = self._positions(frame, scale)
+        start = self.positions(frame, scale)
         if np.isinf(start).any():
             raise LexisError(f"{scale!r} is infinite in {_rows(np.isinf(start), argument)}.")
         if (unknown := (must & np.isnan(start)) | (may & (start < 0))).any():

@@ -347,18 +347,24 @@ class RateModel(Holder, ABC):
         of_levels, of_columns = np.split(
             gradient, [gradient.shape[1] - len(self.covariance.covariance)], axis=1
         )
-        return self.solution.degrees(of_columns.T, of_levels)
+        variance = None
+        if getattr(self.solution, "between", ()):
+            is_by_level = gradient.shape[1] == self.width
+            variance = (self.variance if is_by_level else self.variance_by_slot)(gradient)
+        return self.solution.degrees(of_columns.T, of_levels, variance)
 
-    def running_degrees(self, parts: Increments, gradient: Floats) -> Floats:
+    def running_degrees(self, parts: Increments, gradient: Floats, variance: Floats) -> Floats:
         """Those of `running_variance`."""
         assert parts.slopes is not None
         shape, clusters = gradient.shape[1:], self.solution.clusters
+        x = gradient.reshape(len(gradient), size := variance.size)
+        df = self.solution.degrees_of_groups(x, variance.ravel()).reshape(shape)
         if clusters is None or clusters.are_plain:
-            return np.full(shape, np.inf)
-        size, pool = shape[0] * shape[1], clusters.pools.take(parts.slopes.slot, mode="clip")
+            return df
+        pool = clusters.pools.take(parts.slopes.slot, mode="clip")
         levels = sum_by(pool * size + parts.stay, parts.size, clusters.size * size)
         levels = levels.reshape(-1, *shape).cumsum(axis=-1).reshape(-1, size)
-        return clusters.df(gradient.reshape(len(gradient), size), levels).reshape(shape)
+        return np.minimum(df, clusters.df(x, levels).reshape(shape))
 
     @abstractmethod
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> Rate:
