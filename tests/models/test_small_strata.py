@@ -44,6 +44,14 @@ def test_pairs_are_the_clusters(model, options, n):
         assert fit.bse["x"] == pytest.approx(lexis.cox(lx, "x", strata="pair").bse["x"], rel=0.01)
 
 
+def test_few_pairs_of_which_the_last_has_no_event():
+    time = np.append(np.random.default_rng(0).exponential(5, 58), [9, 9])
+    lx = followed(time, 8, x=np.arange(60) % 2, pair=np.arange(60) // 2)
+    fit, plain = (lexis.cox(lx, "x", strata="pair", robust=r) for r in (True, None))
+    assert fit.bse["x"] == pytest.approx(plain.bse["x"], rel=0.1)
+    assert np.isfinite(fit.conf_int().to_numpy()).all()
+
+
 def test_logrank_of_weighted_pairs_is_the_sign_test():
     plain = lexis.logrank(pairs(), "x", strata="pair")
     weighted = lexis.logrank(pairs(), "x", strata="pair", sampling_weights="w")

@@ -139,6 +139,7 @@ def _by_cluster(records: Clustered, p: int) -> tuple[Ints, Moments, Floats]:
         order, mu = np.argsort(cluster.astype(np.uint8), kind="stable"), expected.sum(axis=0)
         for g, rows in enumerate(np.split(order, np.cumsum(np.bincount(cluster))[:-1])):
             second[g] += (x[:, rows] * mu[rows]) @ x[:, rows].T
-    by_cluster = first.reshape(1 + p, size, -1).swapaxes(0, 1)
-    residuals = (events - first[0]).reshape(size, -1).T
+    used = int(pools.max()) + 1  # the last strata may have no events
+    by_cluster = first.reshape(1 + p, size, -1).swapaxes(0, 1)[..., :used]
+    residuals = (events - first[0]).reshape(size, -1).T[:used]
     return pools, Moments(by_cluster[:, 0], by_cluster[:, 1:], second), residuals
