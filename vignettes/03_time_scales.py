@@ -105,6 +105,7 @@ for ax, diagnosed in zip(axes, (60, 75), strict=True):
     ax.set(title=f"Diagnosed at {diagnosed}", xlabel="Years since diagnosis")
 
 # %% [markdown]
+# No death is recorded before month 1, which is why the curves first rise.
 # The high rate just after diagnosis is probably selection: MGUS is often found by chance, in people
 # who are being examined for something else. It stands out most in the young, whose usual rate is
 # low; that is the interaction. The surface shows the rate in MGUS on both scales at once. A person
