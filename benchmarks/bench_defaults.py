@@ -1,4 +1,4 @@
-"""What the right defaults cost, beside the options that give R's numbers: at most twice the time."""
+"""What the defaults cost, beside the options that give R's numbers: at most twice the time."""
 
 from functools import partial
 
@@ -19,7 +19,13 @@ def jobs(n):
     first = follow(first_event(rng, x, 0.2, 0.1, rng.uniform(0, 20 - 16 * x), **extra))
     by_z = follow(first_event(rng, x, 0.2, 0.1, rng.exponential(5 * np.exp(extra["z"])), **extra))
     ill, plain, one_curve = {"to_state": "Ill"}, {"robust": False}, {"censoring": []}
+    fits = [lexis.cox(first, "x + z", to_state=to) for to in ("Ill", "Dead")]
+
+    def occupancy(**options):
+        return lexis.MultiState(fits, **options).occupancy({"x": 1, "z": 0}, [1, 3])
+
     return {
+        "Competing Cox fits, solved": (occupancy, {"jumps": "exponential"}),
         "A spline on a split by year of age": (
             partial(lexis.poisson, register, SMOOTH, split={"age": 1}),
             {"at": "start"},

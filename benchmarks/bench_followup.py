@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import lexis
-from benchmarks.cohorts import register_follow_up, with_illness
+from benchmarks.cohorts import in_decimal_years, with_illness
 from benchmarks.harness import measure, measure_r
 
 # Not every peer has a tolerance, so rounding could decide the band of a death that falls on a
@@ -67,7 +67,7 @@ def totals(lx, group):
 
 def run(report):
     n = report.size(100_000)
-    lx = register_follow_up(n)
+    lx = in_decimal_years(n)
     data = lx.data
     people = data.loc[:, "id":].assign(
         **{name: lexis.to_years(data[name]) for name in data.select_dtypes("datetime")},

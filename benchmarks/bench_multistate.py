@@ -67,7 +67,7 @@ def study():
     """The model, and the follow-up as R needs it."""
     lx = register_follow_up(5000)
     people = lx.data[["age", "lex_dur", "lex_next", "sex"]]
-    people = people.assign(ill_at=lexis.to_years(lx["illness"]) - lx["period"])
+    people = people.assign(ill_at=(lx["illness"] - lx["entry"]).dt.days / 365.25)
     lx = with_illness(lx).split(followup=1)
     rate = partial(lexis.poisson, lx, at="start")  # as R's glm reads time
     fits = [rate(TERMS, from_state="Well", to_state=to) for to in ("Ill", "Dead")]

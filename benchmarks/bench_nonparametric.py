@@ -66,7 +66,10 @@ def run_weighted(report):
     n = report.size(20_000)
     cohorts = [follow(illness_death(size)) for size in (n, 10 * n)]
     rng = np.random.default_rng(n)
-    cohorts = [lx.assign(w=rng.lognormal(size=len(lx)), g=lx["lex_id"] % 2) for lx in cohorts]
+    cohorts = [
+        lx.assign(w=lambda rows: rng.lognormal(size=len(rows)), g=lx["lex_id"] % 2)
+        for lx in cohorts
+    ]
     for name, analysis in {
         "Aalen-Johansen": partial(lexis.aalen_johansen, progress=False),
         "Gray's test": partial(lexis.gray_test, by="g", to_state="Ill"),

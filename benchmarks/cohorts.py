@@ -26,5 +26,12 @@ def register_follow_up(n, seed=1):
     return follow_until_death(lexis.datasets.register(n, seed=seed))
 
 
+def in_decimal_years(n, seed=1):
+    """The same, with calendar time as Epi has it."""
+    people = lexis.datasets.register(n, seed=seed)
+    dates = ("birth", "entry", "exit", "death")
+    return follow_until_death(people.assign(**{c: lexis.to_years(people[c]) for c in dates}))
+
+
 def with_illness(lx):
     return lx.cut("illness", "Ill", scale="period", new_scale="tfi")

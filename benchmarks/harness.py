@@ -28,6 +28,11 @@ import lexis
 import numpy as np
 from benchmarks.cohorts import *
 assert lexis.__file__.startswith({root!r})
+from functools import partial
+register_follow_up = in_decimal_years
+if not lexis.__version__.startswith("0.1"):  # the options that give the release's numbers
+    lexis.cox = partial(lexis.cox, ties="breslow")
+    lexis.MultiState = partial(lexis.MultiState, jumps="exponential")
 {set_up}
 seconds = []
 for _ in range({repeats}):
