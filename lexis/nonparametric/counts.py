@@ -52,7 +52,7 @@ def nelson_aalen(
     robust
         Whether errors are by person (the infinitesimal jackknife) or from the sum of events over
         squared numbers at risk. By default they are by person for a transition that anybody makes
-        more than once.
+        more than once, and where times are so coarse that the sum would be too large.
     level
         The level of the limits, which are symmetric on the log scale.
 
@@ -105,7 +105,8 @@ def nelson_aalen(
                 if len(spells := group.take(np.isin(group.state, a))):
                     at = report.times(spells)
                     unknown = report.unknown(spells, at, finished=False, name=names[k])
-                    rate, variance = _cumulative_rate(spells, b, at, robust_for[k])
+                    is_robust = robust_for[k] or (robust is None and _is_coarse(spells, b))
+                    rate, variance = _cumulative_rate(spells, b, at, is_robust)
                     limits = log_limits(rate + unknown, np.sqrt(variance) + unknown, level)
                     limits = report.widened(spells, at, limits, np.inf)
                     report.add(spells, at, limits, transition=k, at_risk=spells.count_at(at))
@@ -122,6 +123,17 @@ def _each_transition(follow_up: FollowUp, from_state: Any, to_state: Any) -> Tra
     chosen.require_events()
     leading = [origin for origin, _ in chosen.pairs]
     return choose_transitions(follow_up, leading, chosen.to_states)
+
+
+def _is_coarse(spells: Spells, destinations: list[int]) -> bool:
+    """Whether most events are among ten or more at one time, and a tenth of those then at risk.
+
+    Such a count is binomial, with the variance d (1 - d / Y), not Poisson.
+    """
+    risk = spells.risk_sets(spells.ending_in(destinations))
+    events = risk.event_counts()
+    heavy = (events >= 10) & (events >= risk.ranges.count() / 10)
+    return bool(events[heavy].sum() > events.sum() / 2)
 
 
 def _cumulative_rate(

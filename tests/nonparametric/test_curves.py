@@ -261,3 +261,10 @@ def test_estimated_starting_shares_have_binomial_errors():
     )
     ill = lexis.aalen_johansen(lx, times=[0, 2]).query("state == 'Ill'")
     np.testing.assert_allclose(ill[["estimate", "se"]], [[0.5, 0.05]] * 2)
+
+
+def test_a_cumulative_hazard_in_whole_years_has_a_binomial_variance():
+    lx = small([(0, 1, 1)] * 40 + [(0, 2, 1)] * 30 + [(0, 2, 0)] * 30)
+    se = [lexis.nelson_aalen(lx, times=[2], robust=r)["se"][0] for r in (None, False)]
+    binomial, poisson = 0.4 * 0.6 / 100 + 0.5 * 0.5 / 60, 40 / 100**2 + 30 / 60**2
+    np.testing.assert_allclose(se, np.sqrt([binomial, poisson]))
