@@ -211,7 +211,9 @@ def _read_one(value: Any) -> tuple[str, float]:
         value = value.replace(tzinfo=None)
     if isinstance(value, dt.date | np.datetime64):
         return "date", _days_since_epoch(value)
-    if isinstance(value, dt.timedelta | np.timedelta64):
+    if isinstance(value, dt.timedelta):  # pandas 2 holds no more than 292 years
+        return "elapsed", value / dt.timedelta(days=1)
+    if isinstance(value, np.timedelta64):
         return "elapsed", pd.Timedelta(value) / pd.Timedelta(days=1)
     if isinstance(value, bool | np.bool_) or not hasattr(value, "__float__"):
         return "text", np.nan

@@ -60,7 +60,7 @@ def refuse_sets_in_table(
     """
     used = time > 0
     for name in suspects:
-        levels = len(pd.unique(columns[name][used]))
+        levels = pd.Series(columns[name][used]).nunique(dropna=False)
         may_be_ages = levels <= _MORE_THAN_AGES and used.sum() > _FEW_ROWS * levels
         if not levels or may_be_ages or not are_small_sets(levels, events.sum()):
             continue
@@ -77,7 +77,7 @@ def refuse_sets_in_table(
 
 def _coded(values: Any, in_full: bool) -> Ints:
     """A column as a factor; a measurement in twenty classes."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
     if in_full or len(distinct) <= _MOST_VALUES or values.dtype.kind != "f":
         return np.asarray(codes)
     ranks: Ints = np.argsort(np.argsort(np.asarray(distinct)))

@@ -53,7 +53,8 @@ class WeightedFit(Fit):
             frame = (self._mean if average else self._each)(people, at, is_asked, level)
         is_open = frame["time"].to_numpy() > model.baseline.origin + model.baseline.tolerance
         limits = {name: frame[name].to_numpy() for name in ESTIMATE_COLUMNS}
-        frame = frame.assign(**with_width(limits, is_open, 1.0 if model.is_risk else np.inf))
+        limits = with_width(limits, is_open, 1.0 if model.is_risk else np.inf)
+        frame["lower"], frame["upper"] = limits["lower"], limits["upper"]
         if not is_asked:
             frame.attrs["steps"] = True
         quantity = "cumulative incidence" if model.is_risk else "mean number of events"
