@@ -41,14 +41,12 @@ def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
     for scale, (low, high) in wanted.items():
         was_low, was_high = known.get(scale, (low.day_start, high.at))
         known[scale] = max(low.day_start, was_low), min(high.at, was_high)
-        entry = _entries(follow_up, scale, low)[pieces.record]
-        early = np.flatnonzero(entry < low.at)
-        pieces = (
-            pieces.cut_at(scale, early, entry[early], layout.tolerance) if len(early) else pieces
-        )
+        entries = _entries(follow_up, scale, low)
+        if len(early := np.flatnonzero(entries[pieces.record] < low.at)):
+            pieces = pieces.cut_at(scale, early, entries[pieces.record[early]], layout.tolerance)
         limits = np.array([low.at, high.at])
         pieces = pieces.split({scale: limits[np.isfinite(limits)]}, layout.tolerance)
-        start, entry = pieces.starts[scale], _entries(follow_up, scale, low)[pieces.record]
+        start, entry = pieces.starts[scale], entries[pieces.record]
         # A clock that has not started is below every limit.
         has_begun = (start >= entry - layout.tolerance) | (low.at == -np.inf)
         pieces = pieces.select(
