@@ -1,52 +1,52 @@
 # The public names. Type checkers read this file, and `__init__.py` loads them from it on first use.
 
 from . import datasets, plot
-from .adjusted import g_formula
 from .core.chunks import set_threads
-from .core.dates import to_dates, to_years
 from .core.errors import LexisError, LexisWarning
-from .core.grid import grid
-from .core.limits import TestResult
+from .core.estimates import TestResult
 from .core.text import format_estimates
-from .files import load, read_epi, read_table
+from .core.times import to_dates, to_years
+from .files.epi import read_epi
+from .files.store import load
+from .files.table import read_table
 from .followup.lexis import Lexis
-from .followup.partitioned import Partitioned
-from .formula import band, bs, fp, ns
-from .marginal import (
-    AalenFit,
-    FineGrayFit,
-    GhoshLinFit,
-    PseudoFit,
-    aalen_additive,
-    fine_gray,
-    ghosh_lin,
-    pseudo_regression,
-    pseudo_residuals,
-    pseudo_values,
-)
+from .followup.partitions.partitioned import Partitioned
+from .formula.terms import band, bs, fp, ns
 from .models.comparison import compare
-from .models.cox import ConditionalFit, CoxFit, case_cohort, clogit, cox, risk_sets
-from .models.poisson import PoissonFit, poisson
+from .models.cox.case_cohort import case_cohort
+from .models.cox.conditional import ConditionalFit, clogit
+from .models.cox.fit import CoxFit
+from .models.cox.model import cox
+from .models.cox.sampling import risk_sets
+from .models.marginal.aalen import AalenFit, aalen_additive
+from .models.marginal.proportional import fine_gray, ghosh_lin
+from .models.marginal.proportional_fit import FineGrayFit, GhoshLinFit
+from .models.marginal.pseudo import pseudo_values
+from .models.marginal.pseudo_fit import PseudoFit
+from .models.marginal.pseudo_regression import pseudo_regression
+from .models.marginal.residuals import pseudo_residuals
+from .models.poisson.api import poisson
+from .models.poisson.fit import PoissonFit
 from .models.reproduce import reproduce_cox
-from .multistate import MultiState, occupancy
-from .multistate.expected import expected_survival
-from .multistate.years_lost import years_lost
-from .nonparametric import (
-    aalen_johansen,
-    ghosh_lin_test,
-    gray_test,
-    kaplan_meier,
-    length_of_stay,
-    life_table,
-    logrank,
-    mean_count,
-    nelson_aalen,
-    quantiles,
-)
-from .rates.reference.table import ReferenceRates
-from .rates.relative.survival import relative_survival
-from .rates.tables import rate_ratios, smr, standardize, tabulate
-from .trends import AgePeriodCohortFit, age_period_cohort, population_time
+from .models.trends.api import age_period_cohort
+from .models.trends.fit import AgePeriodCohortFit
+from .models.trends.population_time import population_time
+from .nonparametric.actuarial import life_table
+from .nonparametric.comparisons import ghosh_lin_test, gray_test, logrank
+from .nonparametric.counts import mean_count, nelson_aalen
+from .nonparametric.occupancy import aalen_johansen, length_of_stay
+from .nonparametric.survival import kaplan_meier, quantiles
+from .predict.g_formula import g_formula
+from .predict.multistate.model import MultiState
+from .predict.multistate.shares import occupancy
+from .predict.profiles import grid
+from .predict.years_lost import expected_survival, years_lost
+from .rates.ratios import rate_ratios
+from .rates.reference import ReferenceRates
+from .rates.relative_survival import relative_survival
+from .rates.smr import smr
+from .rates.standardize import standardize
+from .rates.tabulate import tabulate
 
 __version__: str
 __all__ = [

@@ -18,12 +18,13 @@ import pandas as pd
 
 from lexis import datasets
 from lexis.core.columns import sorted_labels
-from lexis.core.dates import read_times
 from lexis.core.errors import LexisError, LexisWarning, count, listing, unknown, warn
 from lexis.core.options import SplineReading
-from lexis.files import flags, read_table
+from lexis.core.times import read_times
+from lexis.files import flags
 from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
+from lexis.files.table import read_table
 from lexis.followup.breaks import scale_range
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.models.reproduce import ThreeFits, fit_three

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from lexis.core.dates import DAYS_PER_UNIT, DAYS_PER_YEAR
-from lexis.core.limits import ESTIMATE_COLUMNS
+from lexis.core.estimates import ESTIMATE_COLUMNS
+from lexis.core.times import DAYS_PER_UNIT, DAYS_PER_YEAR
 
 # A picture of one state puts that state's name in place of these words.
 THE_STATE = "the state"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
 from lexis.core.pickling import Absent, Holder
 from lexis.core.ranges import Ranges
-from lexis.core.tolerance import distinct_times
+from lexis.core.times import distinct_times
 
 _GRID_THAT_FITS_THE_CACHE = 256
 

@@ -9,7 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, column
 from lexis.core.errors import LexisError
-from lexis.core.limits import ESTIMATE_COLUMNS
+from lexis.core.estimates import ESTIMATE_COLUMNS
 
 # Also the minus sign: a spreadsheet runs text that starts with a hyphen, and pdflatex lacks U+2212.
 DASH = "\N{EN DASH}"

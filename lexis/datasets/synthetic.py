@@ -12,9 +12,9 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, column
-from lexis.core.dates import DAYS_PER_YEAR, EPOCH_YEAR, as_times, to_dates
 from lexis.core.errors import LexisError, check_choice, listing
 from lexis.core.options import RegisterRate
+from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, as_times, to_dates
 
 _FIRST_ENTRY, _LAST_ENTRY, _END = (
     int(np.datetime64(day).astype(int)) for day in ("1990-01-01", "2006-12-31", "2014-12-31")

@@ -5,23 +5,87 @@ then parses those as such, and the rest as text. What it would pass over in sile
 digits beyond a float's) is looked for afterwards, and such a column is read again as text.
 """
 
+import codecs
+import math
 import re
 from collections import Counter
 from itertools import islice
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
-from lexis.files import grid, numerals
+from lexis.files import grid
 from lexis.files.access import Content, reading
-from lexis.files.cells import NAME_OF_IDS, is_value
+from lexis.files.cells import (
+    ABBREVIATED_FROM,
+    EXACT_INTEGERS,
+    NAME_OF_IDS,
+    decimal_marks,
+    has_leading_zeros,
+    is_number,
+    is_value,
+)
 from lexis.files.column_types import NAME_OF_CODES, type_cells
 from lexis.files.date_spellings import iso_dates
-from lexis.files.encoding import as_utf8
 from lexis.files.overrides import MISSING_MARKS, Overrides
 from lexis.files.text_rows import Text, parse_whole_rows, scan
+
+# MERGED From the bytes of a text file to UTF-8 with plain line ends.
+
+# A table has too few words to tell one code page from another, so only the Western one is tried.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_WIDE = ["utf_16_le", "utf_16_be", "utf_32"]
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff](?:[\x80-\xff]{3}"  # another alphabet
+    rb"|(?<=[\xc2\xc3\xe2][\x80-\xbf])"  # a stretch of UTF-8
+    rb"|(?<=[a-z][\x8a\x8c\x8e\x9f])"  # a capital, or a sign, inside a word
+    rb"|(?<=[A-Za-z][\x82-\x84\x86-\x89\x8b\x91\x94\x9b\xa3\xa5\xb3\xb9\xbe\xbf])[a-z])"
+)
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
+
+
+def as_utf8(content: Content, encoding: str | None) -> bytes:
+    """The text without byte-order mark or padding, each line ending in a line feed."""
+    data = content.data
+    if encoding or data[:4].count(0) > 1 or not data.isascii():
+        data = _decoded(content, encoding).encode().removeprefix(codecs.BOM_UTF8)
+    if not encoding and len(_CONTROL.findall(data[:4096])) > 3:
+        raise LexisError(
+            f"{content.name!r} is not text, nor an Excel, Parquet, Stata, SAS, SPSS or R file. "
+            "Export the table in one of these forms."
+        )
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    # Fixed-width exports pad with NUL, and DOS ends a file with Ctrl-Z.
+    return data.replace(b"\0", b"").removesuffix(b"\x1a")
+
+
+def _decoded(content: Content, given: str | None) -> str:
+    data, encoding = content.data, given
+    if encoding is None:
+        tried = _WIDE if data[:4].count(0) > 1 else _ENCODINGS
+        found = charset_normalizer.from_bytes(data, cp_isolation=tried, threshold=math.inf)
+        # The library ranks by how much the text looks like prose. Valid UTF-8 is surer than that.
+        encoding = min((m.encoding for m in found), key=lambda e: e != "utf_8", default="utf_8")
+        if encoding == "cp1252" and (odd := _NOT_WESTERN.search(data)):
+            raise _unreadable(content, given, odd.start())
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise _unreadable(content, given, error.start) from None
+
+
+def _unreadable(content: Content, given: str | None, position: int) -> LexisError:
+    line = content.data.count(b"\n", 0, position) + 1
+    return LexisError(
+        f"{content.name!r} is not text in {given or 'Unicode or the Western code page'} throughout "
+        f"(see line {line}). Name its encoding, such as encoding='cp1250' (Central "
+        "European), 'cp1251' (Cyrillic), 'cp932' (Japanese), 'cp850' (DOS) or 'cp1252' (Western)."
+    )
+
 
 _SEPARATORS = "\t;|,"
 _DECLARED_SEPARATOR = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*\n', re.IGNORECASE)
@@ -100,7 +164,7 @@ def _spaced_table(rows: list[list[str]]) -> list[list[str]]:
 
 def _is_separated(field: str) -> bool:
     """Whether a field between spaces has a separator, outside of quotes and of a number."""
-    if " " in field or (numerals.is_number(field) and not field.endswith(",")):
+    if " " in field or (is_number(field) and not field.endswith(",")):
         return False
     return any(sep in field for sep in _SEPARATORS)
 
@@ -152,12 +216,8 @@ def _read_body(
     seen = [column - MISSING_MARKS for column in cells]
     free = [k for k in range(width) if not overrides.kind_of(names[k])]
     dated = _plain_date_columns(body, [k for k in free if seen[k]])
-    numeric = [
-        k
-        for k in free
-        if all(map(numerals.is_number, seen[k])) and not numerals.has_leading_zeros(seen[k])
-    ]
-    marks = set().union(*(numerals.decimal_marks(seen[k]) for k in numeric))
+    numeric = [k for k in free if all(map(is_number, seen[k])) and not has_leading_zeros(seen[k])]
+    marks = set().union(*(decimal_marks(seen[k]) for k in numeric))
     decimal = overrides.decimal or "".join(marks) or ("." if body.sep == "," else "")
     options = {
         "dtype": {
@@ -195,7 +255,7 @@ def _plain_date_columns(body: Text, candidates: list[int]) -> list[int]:
 
 def _few_words(cells: set[str], rows: int) -> bool:
     """Labels are read fastest as categories, which pandas converts unless one is a plain word."""
-    words = (c for c in cells if not numerals.is_number(c) and c.lower() not in ("true", "false"))
+    words = (c for c in cells if not is_number(c) and c.lower() not in ("true", "false"))
     return len(cells) < rows / 10 and any(words)
 
 
@@ -211,7 +271,7 @@ def _is_days(column: "pd.Series[Any]") -> bool:
 
 def _is_exact(column: "pd.Series[Any]") -> bool:
     if column.dtype.kind == "f":
-        return not (np.abs(column.to_numpy()) >= numerals.EXACT_INTEGERS).any()
+        return not (np.abs(column.to_numpy()) >= EXACT_INTEGERS).any()
     return column.dtype.kind == "i"
 
 
@@ -219,7 +279,7 @@ def _spelling_matters(column: "pd.Series[Any]", name: str, quoted: list[str], bo
     """Whether the numbers may be codes such as 250.00, or ids such as 1.95001E+11."""
     if NAME_OF_CODES.fullmatch(name) or (name in quoted and _QUOTED_LAST_ZERO.search(body.data)):
         return True
-    is_long = (column.to_numpy() >= numerals.ABBREVIATED_FROM).any()
+    is_long = (column.to_numpy() >= ABBREVIATED_FROM).any()
     return bool(is_long) and (b"E+" in body.data or b"e+" in body.data)
 
 

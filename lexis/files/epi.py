@@ -10,25 +10,118 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list, sorted_labels
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.core.options import ScaleKind, Unit
-from lexis.core.tolerance import count_before, count_up_to, distinct_times
-from lexis.files import r_writer
+from lexis.core.times import DAYS_PER_UNIT, count_before, count_up_to, distinct_times
 from lexis.files.access import MAX_EXPANSION, MAX_GB, PathName, read_content, reading
-from lexis.files.epi_accruals import with_accruals
 from lexis.files.overrides import Overrides
 from lexis.files.own_only import own_only
-from lexis.files.r_reader import RValue, as_table, find_object
-from lexis.files.stored_layout import describe_layout, read_layout
-from lexis.followup.breaks import splits_at
-from lexis.followup.inferred import (
+from lexis.files.r_files import (
+    RValue,
+    as_table,
+    factor_level,
+    find_object,
+    r_data_frame,
+    r_doubles,
+    r_object,
+    write_rds,
+)
+from lexis.files.stored_layout import (
     declared,
+    describe_layout,
     inferred_split,
+    read_layout,
     with_inferred_kinds,
     with_inferred_layout,
 )
+from lexis.followup.accrual import KINDS, Accrual, accruals_of
+from lexis.followup.breaks import splits_at
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
 from lexis.followup.records import FollowUp, Layout, LeftOut, State
+
+# MERGED The columns of `add_exposure` on their way back from R, which does not advance them.
+
+# A dose is per one unit of time, and the follow-up is in that or another.
+_PERS = sorted({a / b for a in DAYS_PER_UNIT.values() for b in DAYS_PER_UNIT.values()} - {1.0})
+
+
+def with_accruals(follow_up: FollowUp, written: Mapping[str, Accrual] | None) -> FollowUp:
+    """Columns accrue again, if each record starts with the values that the one before ended with.
+
+    `written` is None where R has dropped our attribute, as most of its verbs do.
+    """
+    numeric = _numeric(follow_up)
+    written = _found(follow_up) if written is None else written
+    accruing = {name: how for name, how in written.items() if {name, how.dose} <= numeric}
+    if orphans := [name for name in written if name in numeric and name not in accruing]:
+        raise _refusal(f"{listing(orphans)} cannot accrue, since the dose was dropped in R.")
+    running = _accruing(follow_up, accruing)
+    for name, how in accruing.items():
+        dose = running.start(how.dose)
+        # Only the two clocks may jump, and only where the dose changes.
+        may_jump = (dose != np.roll(dose, 1)) & (how.kind in ("since", "off"))
+        stale = (running.continues & ~may_jump & ~running.accrues_on(name)) | ~(dose >= 0)
+        if stale.any():
+            raise _refusal(
+                f"The records were cut in R, or the doses changed, so {name!r} does not hold its "
+                f"value at each record's start ({name_ids(running.ids[stale])})."
+            )
+    return running
+
+
+def _refusal(problem: str) -> LexisError:
+    return LexisError(
+        f"{problem} Read with accruing=False, drop the exposure's columns, and use add_exposure."
+    )
+
+
+def _found(follow_up: FollowUp) -> dict[str, Accrual]:
+    """The columns under the names that we wrote.
+
+    Others may use such names too, so part of a family counts only if it is seen to accrue.
+    """
+    numeric = _numeric(follow_up) - set(follow_up.layout.own_columns)
+    parts = [name.rpartition("_") for name in follow_up.columns if name in numeric]
+    found: dict[str, Accrual] = {}
+    for stem in dict.fromkeys(stem for stem, _, kind in parts if kind in KINDS):
+        total, has_dose = f"{stem}_total", f"{stem}_dose" in numeric
+        doses = follow_up.frame[f"{stem}_dose"].to_numpy(float) if has_dose else np.empty(0)
+        per = _per(follow_up, stem, doses) if has_dose and total in numeric else None
+        made = accruals_of(stem, doses, per or 1.0)
+        family = {name: how for name, how in made.items() if name in numeric}
+        running = _accruing(follow_up, family if has_dose else {})
+        if len(family) == len(KINDS) or (has_dose and any(_rises(running, n) for n in family)):
+            if per is None and total in family and (doses > 0).any():
+                raise _refusal(f"No two records show how fast {total!r} accrues.")
+            found |= family
+    return found
+
+
+def _per(follow_up: FollowUp, stem: str, doses: Floats) -> float | None:
+    """The time in which the total is seen to rise by the dose."""
+    total = f"{stem}_total"
+    for per in (1.0, *_PERS):
+        if _rises(_accruing(follow_up, {total: accruals_of(stem, doses, per)[total]}), total):
+            return per
+    return None
+
+
+def _numeric(follow_up: FollowUp) -> set[str]:
+    return {str(name) for name, kind in follow_up.frame.dtypes.items() if kind.kind in "iuf"}
+
+
+def _accruing(follow_up: FollowUp, accruing: Mapping[str, Accrual]) -> FollowUp:
+    """With these columns accruing. Any that held only whole numbers were read as integers."""
+    used = {*accruing, *(how.dose for how in accruing.values())}
+    frame = follow_up.frame.astype(dict.fromkeys(used, float))
+    return follow_up.with_frame(frame, accruing=accruing)
+
+
+def _rises(running: FollowUp, name: str) -> bool:
+    """Whether the column ever rises, from a record to the next, by just what accrues."""
+    changes = running.continues & (np.diff(running.start(name), prepend=np.nan) > 0)
+    return bool((changes & running.accrues_on(name)).any())
+
 
 _EPI_NAMES = {
     "lex_id": "lex.id",
@@ -49,25 +142,23 @@ def write_epi(follow_up: FollowUp, path: PathName) -> None:
     if clashes := [name for name in follow_up.frame.columns if name in _EPI_NAMES.values()]:
         raise LexisError(f"Epi uses the name {listing(clashes)} itself. Drop that column first.")
     breaks = [
-        r_writer.r_doubles(layout.breaks[scale])
-        if scale in layout.breaks
-        else r_writer.r_object("NILVALUE", None)
+        r_doubles(layout.breaks[scale]) if scale in layout.breaks else r_object("NILVALUE", None)
         for scale in layout.scales
     ]
     attributes = {
         "class": ["Lexis", "data.frame"],
         "time.scales": list(layout.scales),
         "time.since": [_first_level(layout.since.get(scale, "")) for scale in layout.scales],
-        "breaks": r_writer.r_object("VEC", breaks, {"names": list(layout.scales)}),
+        "breaks": r_object("VEC", breaks, {"names": list(layout.scales)}),
         _OWN_ATTRIBUTE: [json.dumps({**describe_layout(layout), "left_out": left_out})],
     }
     frame = follow_up.frame.rename(columns=_EPI_NAMES)
-    r_writer.write_rds(r_writer.r_data_frame(frame, attributes), path)
+    write_rds(r_data_frame(frame, attributes), path)
 
 
 def _first_level(since: Any) -> str:
     """Epi names one state for a clock, even if entry to any of several starts it."""
-    return r_writer.factor_level(as_list(since)[0])
+    return factor_level(as_list(since)[0])
 
 
 def read_epi(
@@ -191,7 +282,7 @@ def _states(frame: pd.DataFrame, own: Layout | None) -> tuple[dict[Any, State], 
     levels = [v for c in columns if c.dtype == "category" for v in c.cat.categories]
     others = {v for c in columns if c.dtype != "category" for v in c.dropna().unique().tolist()}
     labels = list(dict.fromkeys([*levels, *sorted_labels(others)]))
-    written = {r_writer.factor_level(state): state for state in own.states} if own else {}
+    written = {factor_level(state): state for state in own.states} if own else {}
     if own and set(written) == set(labels):
         return {label: written[label] for label in labels}, own
     return {label: label for label in labels}, None
@@ -200,7 +291,7 @@ def _states(frame: pd.DataFrame, own: Layout | None) -> tuple[dict[Any, State], 
 def _since(
     epi: RValue, scales: list[str], states: dict[Any, State], own: dict[str, State]
 ) -> dict[str, State]:
-    named = {r_writer.factor_level(label): state for label, state in states.items()}
+    named = {factor_level(label): state for label, state in states.items()}
     pairs = zip(scales, epi.attribute("time.since"), strict=False)
     # A clock whose state has since been renamed away in R is no longer tied to one.
     return {scale: own.get(scale, named[label]) for scale, label in pairs if label in named}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.tolerance import count_before, count_up_to, distinct_times
+from lexis.core.times import count_before, count_up_to, distinct_times
 from lexis.files.access import need
 from lexis.followup.accrual import Accrual
 from lexis.followup.breaks import scale_range

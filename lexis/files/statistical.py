@@ -12,10 +12,9 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, listing, warn
 from lexis.files.access import Content, need, read_content, reading
-from lexis.files.column_types import without_codes
+from lexis.files.cells import EXACT_INTEGERS, refuse_rounded, simplest_numbers
+from lexis.files.column_types import labelled, plain_text, without_codes
 from lexis.files.date_spellings import DATE_TYPE, counted_dates
-from lexis.files.labels import labelled, plain_text
-from lexis.files.numerals import EXACT_INTEGERS, refuse_rounded, simplest_numbers
 from lexis.files.overrides import Overrides
 
 _PROGRAMS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}

@@ -14,9 +14,14 @@ from lexis.core.options import ScaleKind, Unit
 from lexis.files import stored_columns
 from lexis.files.access import MAX_GB, Limits, PathName, atomic_write, need, read_content, reading
 from lexis.files.own_only import no_rows, own_only
-from lexis.files.parquet import open_parquet
-from lexis.files.stored_layout import describe_layout, read_layout
-from lexis.followup.inferred import declared, with_inferred_kinds, with_inferred_layout
+from lexis.files.stored_columns import open_parquet
+from lexis.files.stored_layout import (
+    declared,
+    describe_layout,
+    read_layout,
+    with_inferred_kinds,
+    with_inferred_layout,
+)
 from lexis.followup.lexis import Lexis, wrap
 from lexis.followup.records import FollowUp, LeftOut, Source
 

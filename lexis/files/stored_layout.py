@@ -1,15 +1,21 @@
 """The layout as values of JSON."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, check_choice
+from lexis.core.options import ScaleKind, Unit
+from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, count_before, count_up_to
 from lexis.files.stored_columns import as_json
 from lexis.followup.accrual import Accrual
-from lexis.followup.records import Layout, Split
+from lexis.followup.positions import DATE_SHIFT
+from lexis.followup.records import FollowUp, Layout, Split
+from lexis.followup.units import CALENDAR_YEARS, check_unit
 
 
 def describe_layout(layout: Layout) -> dict[str, Any]:
@@ -84,3 +90,105 @@ def _split(described: Mapping[str, Any], scale: str) -> Split:
         scale in described.get("at_times", ()),
         scale in described.get("by_width", ()),
     )
+
+
+# MERGED The part of the layout that older saved files and R's Epi lack, worked out from the
+# records.
+#
+# Nowhere else is a scale's kind or unit inferred. What the user declares comes first.
+
+
+def declared(follow_up: FollowUp, unit: Unit | None, kinds: Any) -> FollowUp:
+    """Follow-up from a file, with the `unit=` and `kinds=` that the user gave on reading it."""
+    layout = follow_up.layout
+    check_unit(unit)
+    if unit and layout.unit and unit != layout.unit:
+        raise LexisError(
+            f"The follow-up in the file is in {layout.unit}, and unit={unit!r} converts no "
+            "numbers. Leave it out."
+        )
+    if not isinstance(kinds, Mapping | None):
+        raise LexisError("kinds must be {scale: kind}, as in kinds={'per': 'calendar'}.")
+    for scale, kind in (kinds or {}).items():
+        check_choice(f"kinds[{layout.scale(scale)!r}]", kind, ScaleKind)
+    has_calendar = "calendar" in (kinds or {}).values()
+    return follow_up.with_frame(
+        follow_up.frame,
+        unit=layout.unit or unit or ("years" if has_calendar else None),
+        kinds={**layout.kinds, **(kinds or {})},
+    )
+
+
+def with_inferred_layout(follow_up: FollowUp) -> FollowUp:
+    """The same follow-up, with its unit, its dated scales and the kinds of its splits."""
+    layout = follow_up.layout
+    splits = {s: inferred_split(follow_up, s, grid) for s, grid in layout.breaks.items()}
+    # Our own calendar scale comes back from R without the attribute that holds its shift.
+    for shift in (0.0, DATE_SHIFT):
+        if dated := _dated_scales(follow_up, shift):
+            unit = layout.unit or "years"
+            layout = replace(layout, unit=unit, dated=dated, date_shift=shift)
+            break
+    return replace(follow_up, layout=replace(layout, splits=splits))
+
+
+def with_inferred_kinds(follow_up: FollowUp) -> FollowUp:
+    """The same follow-up, with the kinds of scale that its records show. No name is read."""
+    layout, first = follow_up.layout, follow_up.first_of_person
+    kinds: dict[str, ScaleKind] = dict.fromkeys(layout.since, "duration")
+    if layout.unit:
+        kinds |= dict.fromkeys(_calendars(follow_up), "calendar")
+    if len(layout.scales) >= 3 and layout.dated.issuperset(layout.scales[:2]):
+        age, period, since_entry = layout.scales[:3]
+        # from_dates makes these three in this order, and nobody enters before their birth.
+        entered = follow_up.start(since_entry)[first]
+        in_order = kinds.get(period) == "calendar" and not kinds.keys() & {age, since_entry}
+        if in_order and (follow_up.start(age)[first] > entered).any() and (entered == 0).any():
+            kinds |= {age: "age", since_entry: "duration"}
+    return follow_up.with_frame(follow_up.frame, kinds=kinds | dict(layout.kinds))
+
+
+def inferred_split(follow_up: FollowUp, scale: str, breaks: Floats) -> Split:
+    """Breaks of unknown origin are chosen; at times, if they hold every event and are all seen."""
+    start, end, tolerance = follow_up.start(scale), follow_up.end(scale), follow_up.layout.tolerance
+    moves, enters = follow_up.state != follow_up.next_state, ~follow_up.continues
+    events = end[moves & ~np.isnan(end)]
+    clock_starts = np.roll(moves, 1) & (scale in follow_up.layout.since)
+    seen = np.concatenate([events, start[enters | clock_starts], end[np.roll(enters, -1)]])
+
+    def all_among(times: Floats, grid: Floats) -> bool:
+        found = count_up_to(grid, times, tolerance) > count_before(grid, times, tolerance)
+        return bool(len(times) and found.all())
+
+    return Split(breaks, breaks, all_among(events, breaks) and all_among(breaks, np.unique(seen)))
+
+
+def _calendars(follow_up: FollowUp) -> list[str]:
+    """The scales that are declared as calendar time, or else lie within its years."""
+    layout, (low, high) = follow_up.layout, CALENDAR_YEARS
+
+    def is_calendar(scale: str) -> bool:
+        if scale in layout.kinds:
+            return layout.kinds[scale] == "calendar"
+        years = follow_up.start(scale) / layout.year
+        return bool(len(years) and ((years > low) & (years < high)).all())
+
+    return list(filter(is_calendar, layout.scales))
+
+
+def _dated_scales(follow_up: FollowUp, shift: float) -> frozenset[str]:
+    """The scales on which most people enter and leave at whole days, if one is calendar time."""
+    layout, enters, calendars = follow_up.layout, ~follow_up.continues, _calendars(follow_up)
+
+    def whole_days(scale: str) -> bool:
+        times = follow_up.end(scale)[np.roll(enters, -1)]
+        if not shift:  # with it, a study starts at a midnight, which is no whole day
+            times = np.append(follow_up.start(scale)[enters], times)
+        days = times[~np.isnan(times)] / layout.day
+        if scale in calendars:
+            days -= EPOCH_YEAR * DAYS_PER_YEAR + shift
+        whole = np.abs(days - days.round()) <= layout.tolerance / layout.day
+        return bool(len(days) and whole.mean() > 0.5)
+
+    dated = frozenset(filter(whole_days, layout.scales))
+    return dated if dated.intersection(calendars) else frozenset()

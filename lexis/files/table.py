@@ -12,9 +12,9 @@ from lexis.files.column_types import apply_overrides
 from lexis.files.delimited import read_delimited
 from lexis.files.excel import read_excel
 from lexis.files.overrides import read_overrides
-from lexis.files.parquet import read_parquet
-from lexis.files.r_reader import read_r
+from lexis.files.r_files import read_r
 from lexis.files.statistical import read_statistical
+from lexis.files.stored_columns import read_parquet
 
 _SIGNATURES = {
     "parquet": rb"PAR1[\x15\x19]",

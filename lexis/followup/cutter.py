@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.arrays import Bools, Floats, Ints, take_fields
 from lexis.core.chunks import map_chunks
-from lexis.core.fields import take_fields
-from lexis.core.tolerance import count_before, count_up_to
+from lexis.core.times import count_before, count_up_to
 from lexis.followup.accrual import gain, margin, running_in, speed_key
 from lexis.followup.records import FollowUp
 

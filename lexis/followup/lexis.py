@@ -9,29 +9,26 @@ from typing import TYPE_CHECKING, Any, overload
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.caller import caller_variables
-from lexis.core.columns import as_frame, column
+from lexis.core.columns import as_frame, caller_variables, column
 from lexis.core.errors import LexisError
 from lexis.core.options import HistoryNames, Join, Later, Outside, Overlap, ScaleKind, Unit
-from lexis.followup import clocks, selection, summary
-from lexis.followup.build import assemble, read_ids, user_columns
-from lexis.followup.changes import Rules
-from lexis.followup.coarsen import coarsen
-from lexis.followup.covariates import add_covariates
-from lexis.followup.cut import cut
-from lexis.followup.cut_events import cut_events
-from lexis.followup.cut_many import cut_many
-from lexis.followup.exposure import add_exposure
-from lexis.followup.from_dates import from_dates
+from lexis.followup import summary
+from lexis.followup.build.from_dates import from_dates
+from lexis.followup.build.rows import assemble, read_ids, user_columns
+from lexis.followup.build.states import read_moves
+from lexis.followup.build.times import read_timing
 from lexis.followup.records import FollowUp, LeftOut, State
-from lexis.followup.relabel import relabel, reorder
-from lexis.followup.resample import resample
-from lexis.followup.split import split
-from lexis.followup.stack import stack
-from lexis.followup.states import read_moves
-from lexis.followup.timescales import read_timing
+from lexis.followup.transitions import stack
 from lexis.followup.units import check_unit
-from lexis.followup.window import censor, window
+from lexis.followup.verbs import clocks, selection
+from lexis.followup.verbs.changes import Rules
+from lexis.followup.verbs.covariates import add_covariates
+from lexis.followup.verbs.cut import cut, cut_events, cut_many
+from lexis.followup.verbs.exposure import add_exposure
+from lexis.followup.verbs.relabel import relabel, reorder
+from lexis.followup.verbs.selection import resample
+from lexis.followup.verbs.split import coarsen, split
+from lexis.followup.verbs.window import censor, window
 
 
 class Lexis:
@@ -837,7 +834,7 @@ class Lexis:
         >>> lx.add_rates(reference)["expected_rate"].unique().tolist()
         [0.001, 0.002]
         """
-        from lexis.rates.reference.attach import add_rates
+        from lexis.rates.add_rates import add_rates
 
         return wrap(
             add_rates(

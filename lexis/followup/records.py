@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.dates import DAYS_PER_UNIT, Times
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown
 from lexis.core.options import ScaleKind, Unit
+from lexis.core.times import DAYS_PER_UNIT, Times
 from lexis.followup.accrual import Accrual, speed_key
-from lexis.followup.scales import Scale
-from lexis.followup.units import in_unit, read_in_unit, year_in
+from lexis.followup.units import Scale, in_unit, read_in_unit, year_in
 
 State: TypeAlias = Any
 Result = TypeVar("Result")

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lexis.core.errors import LexisError
-from lexis.formula.design import Block
-from lexis.formula.factors import Factor
+from lexis.core.errors import LexisError, listing
+from lexis.formula.design import Block, Factor
 from lexis.formula.habits import Nested
+from lexis.formula.parse import Formula
+from lexis.formula.smooths import Penalty
 
 MOST_COLUMNS = 3000
 
@@ -123,3 +125,119 @@ def _check_width(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]
                 "Use fewer levels or a spline. For pairs or other small sets use lexis.cox with "
                 "strata=; larger ones can also be a Poisson model's baseline, as band(t):C(unit)."
             )
+
+
+# MERGED Which columns each penalty falls on, and the terms that a penalised term brings with it.
+
+Term = tuple[str, ...]
+
+MOST_GROUPS_AS_COLUMNS = 60
+_FEW_GROUPS, _FEW_EVENTS_A_GROUP = 20, 5
+
+
+def with_main_effects(formula: Formula) -> list[Term]:
+    """The terms, with each `by=` as one if it is not there: a smooth itself has the mean 0."""
+    terms = list(formula.terms)
+
+    def variables(term: Term) -> set[str]:
+        return {v for name in term for v in formula.factors[name].expression.variables}
+
+    for by in formula.by.values():
+        if not any(len(term) == 1 and variables(term) == variables((by,)) for term in terms):
+            terms.append((by,))
+    return terms
+
+
+def shared_smooths(formula: Formula) -> list[Term]:
+    """The smooths with `by=` that are differences from a smooth of the same arguments for all."""
+
+    def arguments(name: str) -> list[str]:
+        step = formula.factors[name].step
+        return [argument.source for argument in step.arguments] if step else []
+
+    for_all = [arguments(name) for name in formula.penalised if (name,) in formula.terms]
+    return [(n,) for n in formula.by if arguments(n) in for_all and (n,) not in formula.terms]
+
+
+def frailty_among(
+    terms: Sequence[Term], factors: Mapping[str, Factor], formula: Formula, events: float
+) -> Factor | None:
+    """The random effect that gets a block of its own: one to be integrated out, or a large one."""
+    for term in terms:
+        own = [factors[name] for name in term if factors[name].random or factors[name].smooth]
+        with_levels = [name for name in term if factors[name].levels is not None]
+        if len(own) > 1:
+            raise LexisError(f"{':'.join(term)} has two penalised factors. Use te(), or s(x, by=).")
+        if (
+            own
+            and own[0].random
+            and len(term) > 1
+            and (own[0].random == "gamma" or with_levels[1:])
+        ):
+            raise LexisError(
+                f"{':'.join(term)} cannot be fitted: only a normal random effect may be "
+                "multiplied, and only by a number. For nested groups, make a column for each."
+            )
+    alone = [factors[term[0]] for term in terms if len(term) == 1 and factors[term[0]].random]
+    alone.sort(key=lambda f: -len(f.labels()))
+    method = {f.name: formula.factors[f.name].method for f in factors.values() if f.random}
+    asked = [f for f in alone if f.random == "gamma" or method[f.name] == "marginal"]
+    if len(asked) > 1:
+        raise LexisError(
+            "A model can have one gamma frailty, or one effect with method='marginal', not "
+            f"{listing(f.name for f in asked)}. Make the others normal, with no method."
+        )
+    for name in (n for n in method if method[n] == "marginal" and (n,) not in terms):
+        raise LexisError(f"A random slope cannot be integrated out. Leave method out of {name}.")
+    small = [f for f in alone if not method[f.name] and _has_small_groups(f, events)]
+    large = [f for f in alone if len(f.labels()) > MOST_GROUPS_AS_COLUMNS]
+    if (frailty := next(iter(asked + small + large), None)) is None:
+        return None
+    for other in (f for f in large if f is not frailty and not method[f.name]):
+        if events < _FEW_EVENTS_A_GROUP * len(other.labels()):
+            raise LexisError(
+                f"{frailty.name} and {other.name} both need integrating out, and only one can be. "
+                "With so few events a group, Laplace's approximation biases rates and variances. "
+                "Keep one, with cluster= for the outer groups; or accept the approximation with "
+                "method='penalised' in re()."
+            )
+    is_marginal = frailty in asked + small and method[frailty.name] != "penalised"
+    is_restricted = not method[frailty.name] and len(frailty.labels()) <= _FEW_GROUPS
+    return replace(frailty, is_marginal=is_marginal, is_restricted=is_restricted)
+
+
+def _has_small_groups(factor: Factor, events: float) -> bool:
+    """Whether Laplace's bias, about 1 / 2d with d events a group, counts beside 1 / root(groups).
+
+    With few groups it matters more that the restricted likelihood allows for the coefficients.
+    """
+    groups = len(factor.labels())
+    return groups > _FEW_GROUPS and events / groups < 3 * groups**0.5
+
+
+def penalties_of(
+    blocks: Sequence[Block], names: Sequence[str], order: list[str]
+) -> tuple[Penalty, ...]:
+    """A penalty for each column of the other factors, in each block with a penalised one.
+
+    They come in the `order` of the factors.
+    """
+    penalties = []
+    for block in sorted(blocks, key=lambda b: [order.index(name) for name in b.term]):
+        widths = [
+            len(block.contrasts[f.name]) if f.levels is not None else f.width for f in block.factors
+        ]
+        for place, factor in enumerate(block.factors):
+            if not (factor.random or factor.smooth):
+                continue
+            grid = np.reshape(block.columns, widths, order="F")
+            for columns in np.moveaxis(grid, place, -1).reshape(-1, widths[place]):
+                first = f"{factor.name}[{factor.labels()[0] if factor.random else 0}]"
+                name = names[columns[0]].replace(first, factor.name, 1)
+                if smooth := factor.smooth:
+                    penalty = Penalty(name, columns, smooth.roughness, smooth.smoothing)
+                else:
+                    ones = np.ones((1, len(columns)))
+                    penalty = Penalty(name, columns, ones, None, True, factor.has_t_limits)
+                penalties.append(penalty)
+    return tuple(penalties)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from lexis.core.arrays import Bools
 from lexis.core.columns import sorted_labels
-from lexis.core.dates import as_times, stray_text_error
 from lexis.core.errors import LexisError, listing
+from lexis.core.times import as_times, stray_text_error
 
 Rows: TypeAlias = Mapping[str, Any]
 

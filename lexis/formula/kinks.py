@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.formula.bases import Bands, FractionalPolynomial
+from lexis.formula.bases import Bands, FractionalPolynomial, SplineBasis
 from lexis.formula.columns import Rows
 from lexis.formula.expression import Expression, Rewriter, Step
 from lexis.formula.smooths import Smooth
-from lexis.formula.splines import SplineBasis
 
 _BENDS_BETWEEN_ARGUMENTS = ("maximum", "minimum", "fmax", "fmin", "clip", "between")
 _BENDS_AT_LISTED_POINTS = ("cut", "digitize", "interp")

@@ -11,18 +11,22 @@ import pandas as pd
 from lexis.core.columns import warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.records import Layout
-from lexis.formula.bases import Bands
-from lexis.formula.coding import code_terms, reference_levels
+from lexis.formula.bases import Bands, SplineBasis, require_room
+from lexis.formula.coding import (
+    code_terms,
+    frailty_among,
+    penalties_of,
+    reference_levels,
+    shared_smooths,
+    with_main_effects,
+)
 from lexis.formula.columns import ColumnType, Rows, take_rows
-from lexis.formula.design import BaselineCells, Block, Design
+from lexis.formula.design import BaselineCells, Block, Design, Factor, Margin, is_categorical
 from lexis.formula.expression import Expression, Step
-from lexis.formula.factors import Factor, Margin, is_categorical
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
-from lexis.formula.penalties import frailty_among, penalties_of, shared_smooths, with_main_effects
 from lexis.formula.questions import ArgumentEvidence, FittedRows, merge_levels, see_levels
 from lexis.formula.smooths import SMOOTHS, Smooth
-from lexis.formula.splines import SplineBasis, require_room
 from lexis.formula.terms import SETTLERS
 
 MOST_CELLS = 50_000_000

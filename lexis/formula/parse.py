@@ -10,8 +10,8 @@ from typing import Any
 from lexis.core.errors import LexisError, check_choice, listing, unknown
 from lexis.core.options import Distribution, FrailtyMethod
 from lexis.formula.bases import Bands
+from lexis.formula.design import Factor
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
-from lexis.formula.factors import Factor
 from lexis.formula.habits import (
     OUTCOME,
     advice_on_syntax,

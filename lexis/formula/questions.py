@@ -15,14 +15,13 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.columns import sorted_labels
 from lexis.core.errors import LexisError
-from lexis.core.tolerance import time_tolerance
-from lexis.followup.breaks import band_breaks
+from lexis.core.times import time_tolerance
+from lexis.followup.breaks import Edges, SpanCoverage, band_breaks, edges_for
 from lexis.followup.positions import read_positions, refuse_years
 from lexis.followup.records import Layout
-from lexis.followup.slivers import Edges, SpanCoverage, edges_for
 from lexis.formula.columns import Rows
+from lexis.formula.design import NotFinite, coded
 from lexis.formula.expression import Expression
-from lexis.formula.factors import NotFinite, coded
 from lexis.formula.kinks import Kink
 
 Answer = TypeVar("Answer")

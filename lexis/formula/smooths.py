@@ -20,9 +20,15 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
 from lexis.core.options import Distribution, FrailtyMethod
-from lexis.core.tolerance import distinct_times
-from lexis.formula.bases import Evidence, read_numbers, whole_number
-from lexis.formula.splines import SplineBasis, natural_splines, require_room
+from lexis.core.times import distinct_times
+from lexis.formula.bases import (
+    Evidence,
+    SplineBasis,
+    natural_splines,
+    read_numbers,
+    require_room,
+    whole_number,
+)
 
 _FEWEST_KNOTS = 3
 

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import as_times
 from lexis.core.errors import LexisError
-from lexis.core.tolerance import time_tolerance
-from lexis.followup.slivers import Edges
+from lexis.core.times import as_times, time_tolerance
+from lexis.followup.breaks import Edges
 from lexis.formula.bases import settle_band, settle_bs, settle_fp, settle_ns
 
 

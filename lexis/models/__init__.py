@@ -1,1 +1,1 @@
-"""Regression for rates: Poisson and Cox models."""
+"""The regression models, and the fits that they return."""

@@ -14,9 +14,9 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, collected_warnings, warn
+from lexis.fitting.penalised.solution import PenalisedSolution
 from lexis.formula.parse import Formula
 from lexis.formula.smooths import Shift, Smooth, roughness_root
-from lexis.models.penalised.solution import PenalisedSolution
 from lexis.models.rate_fit import rate_model_of
 
 Fitted = TypeVar("Fitted")

@@ -7,8 +7,8 @@ import pandas as pd
 
 from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError
-from lexis.core.limits import ApproximateTest, TestResult, chi_squared_test
-from lexis.models.comparable import Comparable, check_same_data, check_same_reading
+from lexis.core.estimates import ApproximateTest, TestResult, chi_squared_test
+from lexis.fitting.penalised.solution import PenalisedSolution, approximate_test
 from lexis.models.deletions import (
     LIKELIHOOD_RATIO,
     WALD,
@@ -16,11 +16,9 @@ from lexis.models.deletions import (
     frame_of_named_tests,
     variance_test,
 )
-from lexis.models.likelihood_fit import LikelihoodFit
-from lexis.models.nesting import Nesting
-from lexis.models.parameters import Parameters
-from lexis.models.penalised.solution import PenalisedSolution, approximate_test
-from lexis.models.wald import require_clusters, wald_test_of
+from lexis.models.nesting import Comparable, Nesting, check_same_data, check_same_reading
+from lexis.models.parameters import Parameters, require_clusters, wald_test_of
+from lexis.models.rate_fit import LikelihoodFit
 
 _NEGLIGIBLE = 1e-7
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.limits import ApproximateTest, TestResult, frame_of_tests
+from lexis.core.estimates import ApproximateTest, TestResult, frame_of_tests
 from lexis.formula.design import BaselineCells, Block, Design
 from lexis.formula.effects import Outline, Term
 from lexis.formula.parse import term_factors

@@ -9,7 +9,7 @@ import scipy
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list
 from lexis.core.errors import LexisError, listing
-from lexis.core.limits import (
+from lexis.core.estimates import (
     TestResult,
     estimate_frame,
     exp_limits,
@@ -17,15 +17,18 @@ from lexis.core.limits import (
     two_sided_pvalues,
 )
 from lexis.core.meaning import described
+from lexis.fitting.setting import Setting
 from lexis.formula.columns import Rows
-from lexis.models.coefficients import contrast_weights, positions_of
-from lexis.models.data.setting import Setting
-from lexis.models.parameters import Estimates, Parameters
-from lexis.models.predict.effects import rows_along
-from lexis.models.predict.profiles import Reader
-from lexis.models.predict.wording import clocks_behind
-from lexis.models.reported import Reported
-from lexis.models.wald import require_clusters, wald_test_at, wald_test_of_related
+from lexis.models.parameters import (
+    Estimates,
+    Parameters,
+    require_clusters,
+    wald_test_at,
+    wald_test_of_related,
+)
+from lexis.models.reported import Reported, contrast_weights, positions_of
+from lexis.predict.profiles import Reader, rows_along
+from lexis.predict.wording import clocks_behind
 
 _ROUNDING = 1e-10
 

@@ -9,13 +9,15 @@ import pandas as pd
 
 from lexis.core.errors import check_choice, warn
 from lexis.core.options import SplineReading
-from lexis.followup.clocks import not_yet_begun
+from lexis.fitting.records import formula_for
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
+from lexis.followup.verbs.clocks import not_yet_begun
 from lexis.formula.terms import band
-from lexis.models.cox import CoxFit, cox
-from lexis.models.data.selection import formula_for
-from lexis.models.poisson import PoissonFit, poisson
+from lexis.models.cox.fit import CoxFit
+from lexis.models.cox.model import cox
+from lexis.models.poisson.api import poisson
+from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.rate_fit import rate_model_of
 

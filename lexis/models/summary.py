@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from lexis.core.limits import exp_limits, plain_limits, two_sided_pvalues
+from lexis.core.estimates import exp_limits, plain_limits, two_sided_pvalues
 from lexis.core.text import even_decimals, pvalues_as_text
 from lexis.formula.design import Block, Design
 from lexis.formula.effects import Outline

@@ -9,13 +9,12 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, name_ids
-from lexis.core.limits import estimate_frame, none_in, probability_limits, with_width
+from lexis.core.estimates import estimate_frame, none_in, probability_limits, with_width
 from lexis.core.memory import require_peak
-from lexis.core.tolerance import count_before, count_up_to
+from lexis.core.times import count_before, count_up_to
 from lexis.core.weights import Weights, by_person
-from lexis.followup.breaks import resolve_breaks
+from lexis.followup.breaks import NARROWEST_DAYS, resolve_breaks
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.slivers import NARROWEST_DAYS
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.report import (
     CurveReport,

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
+from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, check_choice
-from lexis.core.limits import log_limits
+from lexis.core.estimates import log_limits
 from lexis.core.options import CountVariance
-from lexis.core.progress import progress_bar
-from lexis.core.tolerance import count_up_to
+from lexis.core.times import count_up_to
 from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp

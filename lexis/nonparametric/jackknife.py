@@ -23,10 +23,9 @@ from itertools import pairwise
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.chunks import report_progress
 from lexis.core.memory import require_peak
-from lexis.core.progress import report_progress
-from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.products import Products
+from lexis.nonparametric.integral import Integral, Products
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, starts_of_runs
+from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
-from lexis.core.limits import Estimate, probability_limits
-from lexis.core.progress import progress_bar
+from lexis.core.estimates import Estimate, probability_limits
 from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp, State

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count, listing, warn
-from lexis.core.limits import (
+from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
     Estimate,
     estimate_frame,
@@ -18,7 +18,7 @@ from lexis.core.limits import (
 )
 from lexis.core.meaning import described
 from lexis.core.memory import require_peak
-from lexis.core.tolerance import distinct_times
+from lexis.core.times import distinct_times
 from lexis.followup.transitions import Transitions
 from lexis.followup.wording import clocks_of
 from lexis.nonparametric.integral import Integral

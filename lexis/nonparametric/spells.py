@@ -7,7 +7,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
 from lexis.core.memory import require_peak
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
-from lexis.core.tolerance import count_before, count_up_to
+from lexis.core.times import count_before, count_up_to
 from lexis.nonparametric.integral import Integral
 
 _BYTES_PER_SPELL = 200

@@ -1,6 +1,7 @@
 """From a Lexis object and the arguments `scale`, `by` and `origin` to groups of spells."""
 
 from dataclasses import dataclass, replace
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,49 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.core.groups import number_groups
+from lexis.core.memory import require_peak
+from lexis.core.times import asked_times
 from lexis.core.weights import Weights
 from lexis.followup.alignment import weights_of
-from lexis.followup.clocks import not_yet_begun
-from lexis.followup.constancy import value_changes
-from lexis.followup.grouping import check_grouping
-from lexis.followup.records import FollowUp, State
-from lexis.nonparametric.positions import Axis
+from lexis.followup.breaks import scale_range
+from lexis.followup.constancy import check_grouping, value_changes
+from lexis.followup.positions import as_moments, check_kind
+from lexis.followup.records import FollowUp, Layout, State
+from lexis.followup.verbs.clocks import not_yet_begun
 from lexis.nonparametric.spells import Spells
+
+# MERGED A user's numbers, dates and time differences as positions on a time scale.
+
+_BYTES_TO_READ = 60
+_SURELY_FEW = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """A scale with its unit and range. A fit keeps this, and not the follow-up."""
+
+    layout: Layout
+    scale: str
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, follow_up: FollowUp, scale: str) -> "Axis":
+        """The axis of one of the follow-up's scales."""
+        return cls(follow_up.layout, scale, *scale_range(follow_up, scale))
+
+    def asked(self, given: Any, argument: str = "times") -> Floats:
+        """The positions at which an estimate is wanted: at least one, and all finite."""
+        return asked_times(self.read(given, argument), argument)
+
+    def read(self, given: Any, what: str) -> Floats:
+        """Positions in the unit of the follow-up; NaN where missing."""
+        if pd.api.types.is_list_like(given) and (n := length_hint(given)) > _SURELY_FEW:
+            require_peak(_BYTES_TO_READ * n, f"Reading {n:,} times", "Ask for fewer times.")
+        times = self.layout.times(given, what)
+        check_kind(times, f"The values of {what}", self.scale, self.layout, (self.low, self.high))
+        return as_moments(times, self.scale, self.layout).values
+
 
 _MOST_COPIES = 2.0**62
 

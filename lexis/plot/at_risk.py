@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import read_times
 from lexis.core.errors import LexisError
-from lexis.core.tolerance import count_before, time_tolerance
+from lexis.core.times import count_before, read_times, time_tolerance
 from lexis.plot.canvas import floats, literal, require_drawable
 
 TABLE_TOP, _ROW_HEIGHT = 40, 13  # points below the axis, which leaves room for its label

@@ -12,24 +12,25 @@ from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_frame, as_list, column
-from lexis.core.count_tables import IS_TOTAL, TOTAL
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.meaning import meaning_of
 from lexis.plot.at_risk import numbers_at_risk, table_times
 from lexis.plot.canvas import axes_or_new, floats, literal, plain_log_labels, require_drawable
 from lexis.plot.curve_groups import (
+    Looks,
     along_starts,
     completed,
     curve_name,
     curve_numbers,
     in_calendar_years,
     joined,
+    looks_of,
     separating_columns,
 )
 from lexis.plot.labels import label_estimates, label_position
 from lexis.plot.legends import add_legend, stand_for
-from lexis.plot.looks import Looks, looks_of
 from lexis.rates.bands import end_column, has_ends
+from lexis.rates.counts import IS_TOTAL, TOTAL
 
 _SHADE, _ALL_SHADES, _FAINTEST = 0.18, 0.6, 0.03  # the opacity of one band, and of all together
 _FIRST_OF_RAMPS: WeakSet[Line2D] = WeakSet()

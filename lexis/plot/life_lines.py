@@ -17,15 +17,14 @@ from lexis.core.columns import column
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.groups import number_groups
 from lexis.followup.breaks import band_breaks, resolve_breaks
-from lexis.followup.grouping import check_grouping
+from lexis.followup.constancy import check_grouping
 from lexis.followup.lexis import follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.wording import clocks_of
 from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
-from lexis.plot.curve_groups import curve_name
+from lexis.plot.curve_groups import NEUTRAL, curve_name, group_looks
 from lexis.plot.labels import label_variable
 from lexis.plot.legends import MOST_ENTRIES, Key, add_legend, handles_of
-from lexis.plot.looks import NEUTRAL, group_looks
 
 _MARKERS = "os^Dv<>PX*"
 _MOST_VECTOR_RECORDS = 20_000

@@ -13,16 +13,16 @@ from lexis.core.options import Ties, TimeTransform
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.followup.units import year_in
-from lexis.models.cox import CoxFit, cox
+from lexis.models.cox.fit import CoxFit
+from lexis.models.cox.model import cox
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.trend import effect_in_time
-from lexis.models.predict.curves import survival_values
-from lexis.models.predict.wording import clocks_behind
 from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.report import CurveReport, product_limit_words
 from lexis.nonparametric.study import read_study
 from lexis.nonparametric.survival import product_limit
 from lexis.plot.canvas import COLOURS, axes_or_new, literal, plain_log_labels
+from lexis.plot.curve_groups import NEUTRAL, group_looks
 from lexis.plot.curves import curve
 from lexis.plot.labels import (
     CALENDAR,
@@ -34,7 +34,8 @@ from lexis.plot.labels import (
     with_unit,
 )
 from lexis.plot.legends import Key, add_legend, stand_for
-from lexis.plot.looks import NEUTRAL, group_looks
+from lexis.predict.curves import survival_values
+from lexis.predict.wording import clocks_behind
 
 _MOST_VECTOR_POINTS = 5000
 _TICKS = 6

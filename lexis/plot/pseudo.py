@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from lexis.core.arrays import Floats
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, listing, positive_number, warn
-from lexis.core.limits import Estimate, plain_limits
+from lexis.core.estimates import Estimate, plain_limits
 from lexis.core.memory import require_peak
 from lexis.formula.terms import ns
 from lexis.plot.canvas import axes_or_new, literal, require_drawable
+from lexis.plot.curve_groups import group_looks
 from lexis.plot.legends import add_legend
-from lexis.plot.looks import group_looks
 
 _BASIS_COPIES = 4
 _GRID_POINTS = 100

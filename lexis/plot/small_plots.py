@@ -14,11 +14,10 @@ from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, positive_number
 from lexis.core.groups import number_groups
 from lexis.plot.canvas import POINTS_PER_INCH, literal
-from lexis.plot.curve_groups import along_starts, curve_name, in_calendar_years
+from lexis.plot.curve_groups import Looks, along_starts, curve_name, in_calendar_years, looks_of
 from lexis.plot.curves import Curves, drawable
 from lexis.plot.labels import capitalised, label_height, quantities
 from lexis.plot.legends import MOST_ENTRIES, add_legend, handles_of, names_of
-from lexis.plot.looks import Looks, looks_of
 
 _MOST_PANELS = 36
 _WIDTH, _HEIGHT, _TABLE_ROW = 2.6, 2.3, 0.18  # inches

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 
 from lexis.core.errors import LexisError, positive_number
 from lexis.followup.units import year_in
+from lexis.models.trends.fit import AgePeriodCohortFit
 from lexis.plot.canvas import COLOURS
 from lexis.plot.curves import curve
-from lexis.trends import AgePeriodCohortFit
 
 _RARE = 1e-3  # a year
 

@@ -13,7 +13,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.core.groups import number_groups
-from lexis.core.tolerance import count_up_to
+from lexis.core.times import count_up_to
 
 _SHOWN_CELLS = 5
 

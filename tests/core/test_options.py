@@ -5,12 +5,12 @@ from typing import get_args
 import pytest
 
 from lexis.core import options
-from lexis.core.dates import DAYS_PER_UNIT
+from lexis.core.times import DAYS_PER_UNIT
 from lexis.datasets.synthetic import _TRUTH
-from lexis.marginal.gee import LINKS
 from lexis.models.cox.proportionality import _TRANSFORMS
-from lexis.rates.relative.age_standards import ICSS
-from lexis.rates.tables.standards import STANDARDS
+from lexis.models.marginal.gee import LINKS
+from lexis.rates.relative_survival import ICSS
+from lexis.rates.standardize import STANDARDS
 
 
 @pytest.mark.parametrize(

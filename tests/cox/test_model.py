@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lexis
-from lexis.models.cox import blocks, pieces, solve
+from lexis.models.cox import likelihood, panels, solve
 from tests.cox import cohorts
 from tests.cox.cohorts import TIES, assert_same_fit
 from tests.support import follow, random_cohort, small
@@ -65,8 +65,8 @@ def test_splitting_and_chunking_change_nothing(formula, ties, monkeypatch):
         "cluster": "family",
     }
     whole = lexis.cox(lx, formula, **options)
-    monkeypatch.setattr(pieces, "PAIRS_AT_ONCE", 300)
-    monkeypatch.setattr(blocks, "CHUNK_ROWS", 50)
+    monkeypatch.setattr(panels, "PAIRS_AT_ONCE", 300)
+    monkeypatch.setattr(likelihood, "CHUNK_ROWS", 50)
     cut = lx.split(t=2.5, age=4)
     split = lexis.cox(cut, formula, **options)
     assert_same_fit(split, whole)
@@ -202,7 +202,7 @@ def test_threads_and_the_warm_start_change_nothing(monkeypatch):
     lx = follow(random_cohort(5, 20_000))
     cold = lexis.cox(lx, "x + z", strata="g", ties="efron")
     monkeypatch.setattr(solve, "_LARGE", 1000)
-    monkeypatch.setattr(blocks, "CHUNK_ROWS", 3000)
+    monkeypatch.setattr(likelihood, "CHUNK_ROWS", 3000)
     fits = []
     try:
         for threads in (1, 3):
@@ -218,7 +218,7 @@ def test_threads_and_the_warm_start_change_nothing(monkeypatch):
 
 def test_terms_in_time_never_hold_all_pairs(monkeypatch):
     frame = random_cohort(6, 1500)
-    monkeypatch.setattr(pieces, "PAIRS_AT_ONCE", 4000)
+    monkeypatch.setattr(panels, "PAIRS_AT_ONCE", 4000)
     monkeypatch.setenv("LEXIS_THREADS", "1")
     fit = lexis.cox(follow(frame.assign(t1=frame["t1"] + frame.index / 1e5)), "x + x:log(t)")
     tracemalloc.start()

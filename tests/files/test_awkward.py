@@ -16,7 +16,7 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 import lexis
 from lexis import LexisError, LexisWarning
-from lexis.files.lost_cells import lost_in_xls
+from lexis.files.excel import lost_in_xls
 from tests.files.cohort import DATA
 from tests.support import ROOT, sample_file
 

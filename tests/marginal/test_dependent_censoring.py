@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import lexis
 from lexis import LexisError
 from lexis.core.ranges import Ranges
-from lexis.marginal.proportional_fit import weighted_model_of
+from lexis.models.marginal.proportional_fit import weighted_model_of
 from tests.marginal.cohorts import designed, follow
 from tests.marginal.test_influence import check
 from tests.nonparametric import studies
@@ -127,7 +127,7 @@ def test_errors_at_all_times_are_those_of_each_persons_influence(whole_years):
 @pytest.mark.parametrize("strata", [None, "s"])
 def test_many_small_groups_have_the_errors_of_brute_force(late, strata, monkeypatch):
     # Groups this small are refused, but show a slip in the algebra best.
-    monkeypatch.setattr("lexis.marginal.censoring_groups._SMALL_GROUP", 0)
+    monkeypatch.setattr("lexis.models.marginal.dependence._SMALL_GROUP", 0)
     frame = designed(cohort("none", 200)).assign(k=lambda d: d["id"] % 40)
     if late:
         frame = frame.assign(t0=np.where(frame["id"] < 160, 0, frame["t1"] / 9))

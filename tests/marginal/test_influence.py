@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.marginal.standardised import standardised
+from lexis.models.marginal.standardised import standardised
 from tests.marginal.brute_force import BruteForce
 from tests.marginal.cohorts import competing, designed, entering_late, follow, untied
 from tests.nonparametric import studies

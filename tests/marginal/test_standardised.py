@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from lexis.marginal.standardised import standardised, variables
+from lexis.models.marginal.standardised import standardised, variables
 from tests.marginal.cohorts import competing, designed, entering_late, follow
 from tests.nonparametric import studies
 

@@ -8,7 +8,7 @@ import pytest
 
 import lexis
 from lexis import LexisError
-from lexis.models.cox import pieces, risk_table
+from lexis.models.cox import panels, risk_table
 from tests.exposure_histories import day_by_day, exposed, exposed_from_dates, histories, later
 
 PEOPLE, ROWS = histories(200, 4)
@@ -135,7 +135,7 @@ def test_cox_agrees_with_the_expansion(formula, monkeypatch):
     beta, se = maximum(breslow, x.shape[1])
     for lx in (LX, LX.split(t=7.7, x_total=6)):
         assert_same(lexis.cox(lx, formula, ties="breslow"), beta, se, 1e-6)
-    monkeypatch.setattr(pieces, "has_many_pairs", lambda _: True)
+    monkeypatch.setattr(panels, "has_many_pairs", lambda _: True)
     monkeypatch.setattr(risk_table, "has_many_pairs", lambda _: True)
     monkeypatch.setattr(risk_table, "_WORTH_A_PANEL", 0.11)
     assert_same(lexis.cox(LX, formula, ties="breslow"), beta, se, 1e-6)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import lexis
-from lexis.models.data.selection import Selection
-from lexis.models.data.set_up import ModelData
+from lexis.fitting.records import Selection
+from lexis.fitting.set_up import ModelData
 from lexis.models.poisson import estimate
 from tests import support
 from tests.support import follow, random_cohort

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.models.cox import pieces, risk_table
-from lexis.models.data.set_up import ModelData
-from lexis.models.poisson import estimate, likelihood, model, regions
+from lexis.fitting.set_up import ModelData
+from lexis.models.cox import panels, risk_table
+from lexis.models.poisson import estimate, likelihood, model, sums
 from tests.support import register
 
 pytestmark = pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
@@ -78,7 +78,7 @@ def test_regions_on_random_formulas(seed, monkeypatch):
     ]
     monkeypatch.setattr(estimate, "_WORTH_A_PILOT", [0, np.inf][seed // 4 % 2])
     monkeypatch.setattr(
-        model, "region_batch", lambda *a: made.append(regions.region_batch(*a)) or made[-1]
+        model, "region_batch", lambda *a: made.append(sums.region_batch(*a)) or made[-1]
     )
     fit = lexis.poisson(lx, formula, **options[seed % 4])
     assert made and all(made)
@@ -96,7 +96,7 @@ def both_ways(monkeypatch, *arguments, **options):
     fits = []
     monkeypatch.setattr(risk_table, "_WORTH_A_PANEL", 0.3)
     for many in (0, np.inf):
-        monkeypatch.setattr(pieces, "MANY_PAIRS", many)
+        monkeypatch.setattr(panels, "MANY_PAIRS", many)
         fits.append(lexis.cox(*arguments, **options))
     return fits
 

@@ -12,8 +12,8 @@ import pytest
 
 import lexis
 from lexis import LexisError
-from lexis.marginal import aalen, weighted_model
 from lexis.models.cox import influence
+from lexis.models.marginal import aalen, weighted_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
 FIRST_ID = 7_301_000_000_000

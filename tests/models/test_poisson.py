@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning, ns  # noqa: F401 - statsmodels' formulas read ns
-from lexis.models import newton
+from lexis.fitting import newton
 from lexis.models.poisson import estimate, likelihood
 from tests.support import follow, random_cohort, small
 

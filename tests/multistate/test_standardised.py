@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.multistate import standardised as module
-from lexis.multistate.prediction import Scenario
-from lexis.multistate.standardised import standardised, variables
+from lexis.predict.multistate import standardised as module
+from lexis.predict.multistate.prediction import Scenario
+from lexis.predict.multistate.standardised import standardised, variables
 from tests.support import register
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.multistate import solver
+from lexis.predict.multistate import solver
 from tests.nonparametric.studies import THREE, from_records, study
 
 MOVES = [("Well", "Ill"), ("Ill", "Well"), ("Well", "Dead"), ("Ill", "Dead")]

@@ -11,7 +11,7 @@ from lexis.core.chunks import single_threaded_blas
 from lexis.followup.lexis import follow_up_of
 from lexis.nonparametric import integral
 from lexis.nonparametric.influence import person_influence
-from lexis.nonparametric.products import Products
+from lexis.nonparametric.integral import Products
 from tests.nonparametric.studies import follow, recurrent_events, study
 
 TIMES = [4.05, 0.0, 1.5, 2.55, 1.5]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.formula import penalties
+from lexis.formula import coding
 from tests.support import r_answers, reference_data
 
 R = r_answers("smoothing")
@@ -87,7 +87,7 @@ def test_a_curve_in_coxs_model(bmt):
 @pytest.fixture(params=["as a block", "as columns"])
 def either_way(request, monkeypatch):
     if request.param == "as columns":
-        monkeypatch.setattr(penalties, "MOST_GROUPS_AS_COLUMNS", 1000)
+        monkeypatch.setattr(coding, "MOST_GROUPS_AS_COLUMNS", 1000)
 
 
 def test_normal_effects_in_coxs_model(bmt, either_way):

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from lexis.formula import penalties
-from lexis.models.penalised import groups
+from lexis.fitting.penalised import groups
+from lexis.formula import coding
 
 COLUMNS = ["estimate", "se"]
 
@@ -80,7 +80,7 @@ def test_a_block_gives_what_columns_give(fit, few, monkeypatch):
     lx = recurrences(80, 0.5, dist="normal")
     monkeypatch.setattr(groups, "_FEW_GROUPS", few)
     block = fit(lx)
-    monkeypatch.setattr(penalties, "MOST_GROUPS_AS_COLUMNS", 1000)
+    monkeypatch.setattr(coding, "MOST_GROUPS_AS_COLUMNS", 1000)
     columns = fit(lx)
     assert len(columns.params) == len(block.params) + 80
     assert_allclose(block.params, columns.params[block.params.index], atol=1e-4)
@@ -111,9 +111,9 @@ def test_a_block_gives_the_sandwich_that_columns_give(fit, monkeypatch):
     lx = recurrences(140, 0.5, dist="normal")
     lx = lx.assign(w=1.5 + lx["lex_id"] % 2, pair=lx["lex_id"] // 2, four=lx["lex_id"] // 4)
     # Groups large enough for these weights would only make the algebra slower to check.
-    monkeypatch.setattr("lexis.models.data.set_up.refuse_weighted_effects", lambda *_: None)
+    monkeypatch.setattr("lexis.fitting.set_up.refuse_weighted_effects", lambda *_: None)
     block = fit(lx, "pair", sampling_weights="w", cluster="four", small_sample=False)
-    monkeypatch.setattr(penalties, "MOST_GROUPS_AS_COLUMNS", 1000)
+    monkeypatch.setattr(coding, "MOST_GROUPS_AS_COLUMNS", 1000)
     columns = fit(lx, "pair", sampling_weights="w", cluster="four", small_sample=False)
     assert len(columns.params) >= len(block.params) + 70
     assert_allclose(block.ratios("x"), columns.ratios("x"), rtol=1e-4)

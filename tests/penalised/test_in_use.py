@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.models.penalised import groups
+from lexis.fitting.penalised import groups
 from tests.support import follow, random_cohort, register
 
 MODELS = pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])

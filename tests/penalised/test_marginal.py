@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from lexis.models.penalised.quadrature import normal_posterior
+from lexis.fitting.penalised.frailty import normal_posterior
 from tests.support import r_answers
 
 NUMBERS, BOTH, TYPICAL = ["estimate", "se"], {"x": [0, 1]}, "none (effect 0)"

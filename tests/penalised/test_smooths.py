@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from lexis.models.penalised import smoother
+from lexis.fitting.penalised import smoother
 from tests.support import follow, random_cohort, register
 
 TABLE = {"events": "events", "exposure": "person_time"}

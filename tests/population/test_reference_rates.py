@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning, ReferenceRates
-from lexis.rates.band_labels import read_labels
+from lexis.rates.bands import read_labels
 from tests.population.registers import follow, patients, us_rates
 
 INF = np.inf

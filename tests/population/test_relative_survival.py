@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning
-from lexis.rates.relative.age_standards import ICSS
-from lexis.rates.relative.patients import Patients
+from lexis.rates.net_survival import Patients
+from lexis.rates.relative_survival import ICSS
 from tests.population.registers import YEAR, finnish_rates, follow, patients, sire, us_rates
 from tests.support import r_answers
 

@@ -10,7 +10,7 @@ import time
 import pytest
 
 import lexis
-from lexis.core import progress
+from lexis.core import chunks
 from lexis.core.chunks import sum_chunks, thread_count
 
 
@@ -24,7 +24,7 @@ class Terminal(io.StringIO):
     [(Terminal, True, True), (Terminal, False, False), (io.StringIO, True, False)],
 )
 def test_a_bar_shows_only_where_it_is_wanted_and_seen(lung, monkeypatch, stream, wanted, shown):
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(chunks, "DELAY_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", stream())
     lexis.poisson(lung, "age", progress=wanted)
     assert ("Poisson model, pass 2" in sys.stderr.getvalue()) == shown

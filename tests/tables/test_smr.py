@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import lexis
 from lexis import LexisError, LexisWarning
 from lexis.followup.lexis import follow_up_of
-from lexis.rates.reference.attach import add_rates
+from lexis.rates.add_rates import add_rates
 from tests.support import r_answers, reference_data, register, small
 from tests.tables.cohorts import InParts, sire, us_rates
 
@@ -125,8 +125,8 @@ def test_parts_with_their_own_levels_give_the_same_table(cohort, monkeypatch):
     rates, options = us_rates().query("age < 80"), {"by": "region", "outside": "drop"}
     with pytest.warns(LexisWarning) as in_one:
         whole = lexis.smr(cohort, rates, **options)
-    monkeypatch.setattr("lexis.rates.tables.indirect.cohort_of", lambda lx: InParts.of(lx, "sex"))
-    monkeypatch.setattr("lexis.rates.tables.plan._CHUNK_RECORDS", 200)
+    monkeypatch.setattr("lexis.rates.smr.cohort_of", lambda lx: InParts.of(lx, "sex"))
+    monkeypatch.setattr("lexis.rates.plan._CHUNK_RECORDS", 200)
     with pytest.warns(LexisWarning) as in_parts:
         pd.testing.assert_frame_equal(lexis.smr(cohort, rates, **options), whole, rtol=1e-12)
     assert [str(w.message) for w in in_parts] == [str(w.message) for w in in_one]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis.rates.tables.plan import PartWalk
+from lexis.rates.plan import PartWalk
 from tests.penalised.test_frailties import recurrences
 
 

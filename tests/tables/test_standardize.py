@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from lexis.rates.tables.standards import STANDARDS
+from lexis.rates.standardize import STANDARDS
 from tests.support import r_answers, small
 from tests.tables.cohorts import sire
 

@@ -146,16 +146,14 @@ def test_parts_with_their_own_levels_give_the_same_table(cohort, monkeypatch):
     lx = cohort.assign(region=cohort["region"].where(cohort["bmi"] < 30))
     options = {"by": ["region", "lex_state"], "split": {"age": 10, "tfi": 5}}
     whole = lexis.tabulate(lx, **options)
-    monkeypatch.setattr(
-        "lexis.rates.tables.person_time.cohort_of", lambda lx: InParts.of(lx, "region")
-    )
-    monkeypatch.setattr("lexis.rates.tables.plan._CHUNK_RECORDS", 200)
+    monkeypatch.setattr("lexis.rates.tabulate.cohort_of", lambda lx: InParts.of(lx, "region"))
+    monkeypatch.setattr("lexis.rates.plan._CHUNK_RECORDS", 200)
     pd.testing.assert_frame_equal(lexis.tabulate(lx, **options), whole, rtol=1e-12)
 
 
 def test_a_grid_too_large_to_hold_is_merged_as_it_goes(cohort, monkeypatch):
     dense = lexis.tabulate(cohort, split={"age": 1, "period": 1})
-    monkeypatch.setattr("lexis.rates.tables.walk._MOST_DENSE_CELLS", 100)
+    monkeypatch.setattr("lexis.rates.walk._MOST_DENSE_CELLS", 100)
     sparse = lexis.tabulate(cohort, split={"age": 1, "period": 1})
     pd.testing.assert_frame_equal(sparse, dense, rtol=1e-12)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import lexis
-from lexis.rates.tables import plan
+from lexis.rates import plan
 from tests.support import follow, r_answers, random_cohort, register
 
 US = lexis.datasets.load("us_mortality").rename(columns={"year": "period"})

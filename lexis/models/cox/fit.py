@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.dates import asked_times
+from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, check_choice, count, listing
-from lexis.core.limits import (
+from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
     estimate_frame,
     log_limits,
@@ -19,27 +19,26 @@ from lexis.core.limits import (
 from lexis.core.meaning import described
 from lexis.core.memory import require_curves
 from lexis.core.options import Residual, SurvivalMethod, TimeTransform
-from lexis.core.progress import progress_bar
+from lexis.core.times import asked_times
 from lexis.core.weights import by_person
-from lexis.models.comparable import TimeReading
-from lexis.models.cox import proportionality, residuals
-from lexis.models.cox.counts import counts_of
+from lexis.fitting.level_counts import LevelCounts
+from lexis.fitting.newton import Evaluation
+from lexis.fitting.readings import Readings, is_constant_between
+from lexis.fitting.records import RecordBatch
+from lexis.models.cox import proportionality
 from lexis.models.cox.influence import cluster_copies, cluster_scores
-from lexis.models.cox.partial_fit import PartialFit
+from lexis.models.cox.partial_fit import PartialFit, counts_of
+from lexis.models.cox.proportionality import residuals
 from lexis.models.cox.rate import CoxRate, CoxRateModel
-from lexis.models.data.batches import RecordBatch
-from lexis.models.data.level_counts import LevelCounts
-from lexis.models.nesting import Seen, View
-from lexis.models.newton import Evaluation
+from lexis.models.nesting import Seen, TimeReading, View
 from lexis.models.parameters import Parameters
-from lexis.models.predict.curves import (
+from lexis.models.rate_fit import RateFit
+from lexis.predict.curves import (
     cumulative_rates,
     warning_of_gaps,
 )
-from lexis.models.predict.profiles import Profiles
-from lexis.models.predict.wording import clocks_behind
-from lexis.models.rate_fit import RateFit
-from lexis.models.readings import Readings, is_constant_between
+from lexis.predict.profiles import Profiles
+from lexis.predict.wording import clocks_behind
 
 
 class CoxFit(PartialFit, RateFit):
@@ -165,7 +164,7 @@ class CoxFit(PartialFit, RateFit):
         """
         check_choice("kind", kind, Residual)
         with progress_bar("Cox residuals", progress):
-            return residuals.residuals(self._table, self._rate_model.model_based, kind)
+            return residuals(self._table, self._rate_model.model_based, kind)
 
     def check_ph(
         self, transform: TimeTransform = "km", *, robust: bool | None = None, progress: bool = True

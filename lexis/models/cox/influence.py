@@ -12,23 +12,234 @@ A cluster's influence is the sum over its records, and a sandwich variance is th
 these. `RiskSums` has the same terms under Efron's ties.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.groups import copies_in_sets
 from lexis.core.pickling import RECORDS
 from lexis.core.risksets import RiskSets
-from lexis.models.clusters import copies_in
-from lexis.models.cox.groups import groups_of
+from lexis.fitting.clusters import Cases, are_few, copies_in, many_clusters
+from lexis.fitting.newton import Evaluation, Solution
+from lexis.fitting.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
+from lexis.fitting.penalised.groups import GroupSums
+from lexis.fitting.penalised.solution import frailty_of
+from lexis.fitting.setting import Setting
+from lexis.fitting.small_sample import MOST_POOLS, Moments, reduce_bias
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.sandwich import Clustered, Sandwiched, sandwiched
-from lexis.models.data.setting import Setting
-from lexis.models.newton import Solution
-from lexis.models.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
-from lexis.models.penalised.solution import frailty_of
+
+# MERGED The sandwich of a partial likelihood, from its clusters' scores.
+#
+# With few clusters, each one's leverage is that in a Poisson model with the same expected events,
+# whose baseline has a few steps in each stratum.
+
+_MOST_STEPS, _EVENTS_IN_A_STEP = 4, 25
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """The records of a fit, whose `sums` come block by block.
+
+    Attributes
+    ----------
+    cluster, stratum
+        (n,) Each record's.
+    copies
+        (G,) The independent copies that each cluster stands for.
+    slots
+        Each slot's stratum; they are sorted.
+    events, unit
+        The weighted events, and what they and the likelihood were divided by.
+    sets
+        (G,) Where the clusters are persons in small strata, the larger ones that they make up.
+    """
+
+    sums: Callable[[], Iterable[RiskSums]]
+    cluster: Ints
+    stratum: Ints
+    copies: Floats
+    slots: Ints
+    events: float
+    unit: float = 1.0
+    sets: Ints | None = None
+
+    def cases(self) -> Cases:
+        """The events' Schoenfeld residuals, and their clusters."""
+        columns, clusters = [], []
+        for sums in self.sums():
+            columns.append(sums.schoenfeld() * np.sqrt(sums.block.event_weights))
+            clusters.append(self.cluster[sums.block.records_of(sums.block.event_rows)])
+        return np.hstack(columns), np.concatenate(clusters)
+
+
+@dataclass(frozen=True)
+class Sandwiched:
+    """A solution with a sandwich, and the (p, G) parts of its coefficients' error.
+
+    `factors` (G,) make the same of the clusters' influences on the baseline.
+    """
+
+    solution: Solution
+    dfbeta: Floats
+    factors: Floats
+
+
+def sandwiched(
+    setting: Setting, model_based: Solution, scores: Floats, records: Clustered
+) -> Sandwiched:
+    """From the (p, G) scores of the clusters, each summed over its copies."""
+    if (sets := records.sets) is not None:
+        copies = copies_in_sets(sets, records.copies)
+        joined = replace(records, cluster=sets[records.cluster], copies=copies, sets=None)
+        found = sandwiched(setting, model_based, sum_by(sets, scores, len(copies)), joined)
+        # A stratum's own baseline varies only by person, so these share out its part of the error.
+        share = np.sqrt(records.copies / np.bincount(sets, records.copies)[sets])
+        return Sandwiched(found.solution, found.dfbeta[:, sets] * share, records.copies**-0.5)
+    size, shares = int(records.copies.sum()), 1 / np.sqrt(records.copies)
+    if are_few(setting, size):
+        pools, moments, residuals = _by_cluster(records, len(scores))
+        means = moments.first.sum(axis=0) / np.maximum(moments.expected.sum(axis=0), 1e-300)
+        each = np.arange(len(residuals))
+        reduced = reduce_bias(
+            moments.information(means, each) / records.unit,
+            np.vstack([residuals / records.unit, scores]),
+            records.copies,
+            pools,
+            np.append(each >= 0, model_based.estimated),
+            getattr(model_based, "penalty", np.zeros(len(scores))),
+            setting.account.used.persons,
+        )
+        clusters, factors = reduced.clusters, reduced.inflation * shares
+        scores = reduced.scores[len(each) :] * shares
+    else:
+        scores, factors = scores * shares, shares
+        clusters = many_clusters(
+            setting, size, model_based, scores @ scores.T, records.events, records.cases
+        )
+    solution = model_based.with_meat(scores @ scores.T, clusters)
+    return Sandwiched(solution, model_based.covariance @ scores, factors)
+
+
+def _by_cluster(records: Clustered, p: int) -> tuple[Ints, Moments, Floats]:
+    """Each slot's pool; the clusters' moments; and their (K, G) events less those expected."""
+    strata, size = int(records.stratum.max()) + 1, len(records.copies)
+    stratum, of_slot, centre = records.stratum, records.slots, None
+    if strata > MOST_POOLS:  # one pool, with the columns centred in each stratum
+        totals = sum(
+            sum_by(
+                of_slot[s.block.slots], np.vstack([s.block.events, s.mean * s.block.events]), strata
+            )
+            for s in records.sums()
+        )
+        centre = np.asarray(totals)[1:] / np.maximum(np.asarray(totals)[0], 1e-300)
+        strata, stratum, of_slot = 1, 0 * stratum, 0 * of_slot
+    steps = min(_MOST_STEPS, MOST_POOLS // strata, len(of_slot) // strata // _EVENTS_IN_A_STEP)
+    steps, place = max(steps, 1), np.arange(len(of_slot)) - np.searchsorted(of_slot, of_slot)
+    step = place * steps // np.bincount(of_slot)[of_slot]
+    pools, cells = of_slot * steps + step, size * strata * steps
+
+    first, second, events = np.zeros((1 + p, cells)), np.zeros((size, p, p)), np.zeros(cells)
+    for sums in records.sums():
+        block = sums.block
+        record = block.records_of(np.arange(len(block.weights)))
+        cluster = records.cluster[record]
+        x = block.x if centre is None else block.x - centre[:, records.stratum[record]]
+        cell = (cluster * strata + stratum[record]) * steps
+        own = step[block.slots]
+        events += sum_by(
+            cell[block.event_rows] + own[block.event_slots], block.event_weights, cells
+        )
+        expected = sums.expected_in(1.0 * (own == np.arange(steps)[:, None])) * block.weights
+        for k, mu in enumerate(expected):
+            first += sum_by(cell + k, np.vstack([mu, x * mu]), cells)
+        order, mu = np.argsort(cluster.astype(np.uint8), kind="stable"), expected.sum(axis=0)
+        for g, rows in enumerate(np.split(order, np.cumsum(np.bincount(cluster))[:-1])):
+            second[g] += (x[:, rows] * mu[rows]) @ x[:, rows].T
+    used = int(pools.max()) + 1  # the last strata may have no events
+    by_cluster = first.reshape(1 + p, size, -1).swapaxes(0, 1)[..., :used]
+    residuals = (events - first[0]).reshape(size, -1).T[:used]
+    return pools, Moments(by_cluster[:, 0], by_cluster[:, 1:], second), residuals
+
+
+# MERGED The expected events of a Cox model by group, for a frailty.
+
+
+def groups_of(table: RiskTable) -> Ints:
+    """Each record's group in the frailty."""
+    assert table.design.frailty is not None
+    return table.design.frailty.codes(table.at_risk.records.columns).astype(np.intp)
+
+
+def is_within_strata(table: RiskTable) -> bool:
+    """Whether each stratum holds one group alone, so that no risk set compares two."""
+    if (stratum := table.at_risk.strata.codes) is None:
+        return False
+    group, some_group = groups_of(table), np.zeros(stratum.max() + 1, dtype=np.intp)
+    some_group[stratum] = group
+    return bool((some_group[stratum] == group).all())
+
+
+def group_sums(
+    table: RiskTable, group: Ints, pools: int, beta: Floats, effects: Floats
+) -> GroupSums:
+    """The sums of records in these groups, with the slots in so many pools."""
+    size, pool = len(effects), np.arange(table.at_risk.risk.size) * pools // table.at_risk.risk.size
+
+    def of_block(sums: RiskSums) -> tuple[Evaluation, Ints, Floats, Floats]:
+        block = sums.block
+        own = group if block.record is None else group[block.record]
+        scores = sums.scores()
+        scores[:, block.event_rows] -= sums.schoenfeld()
+        moments = sum_by(own, np.vstack([sums.expected(), -scores]) * block.weights, size)
+        return (
+            sums.evaluation(),
+            pool[block.slots],
+            _by_pool(sums, own, size, pool[block.slots]),
+            moments,
+        )
+
+    evaluations, expected, moments = [], np.zeros((pools, size)), np.zeros((len(beta) + 1, size))
+    for evaluation, own, by_pool, own_moments in table.with_offset(effects[group]).map(
+        of_block, beta
+    ):
+        evaluations.append(evaluation)
+        expected[own[0] : own[-1] + 1] += by_pool
+        moments += own_moments
+    # Under Efron's method, tied events count for a little less than being at risk throughout.
+    total = expected.sum(axis=0)
+    expected *= np.divide(moments[0], total, out=np.zeros(size), where=total > 0)
+    return GroupSums(sum(evaluations[1:], evaluations[0]), expected, moments[1:])
+
+
+def _by_pool(sums: RiskSums, group: Ints, size: int, pool: Ints) -> Floats:
+    """(pools, groups) The expected events, in time linear in the rows plus the cells.
+
+    With K the running sum of the jumps, a row adds r (K(stop) - K(first)). Each of those two ends
+    gives its own pool the part of K within it, and every earlier pool the whole of that pool's.
+    """
+    block, pool = sums.block, pool - pool[0]
+    row, first, stop, rate, basis = block.spans(sums.relative * block.weights)
+    pools, jumps = int(pool[-1]) + 1, basis * sums.hazard
+    whole = sum_by(pool, jumps, pools)
+    within = np.cumsum(jumps, axis=1) - (np.cumsum(whole, axis=1) - whole)[:, pool]
+    expected = np.zeros((pools, size))
+    for end, sign in ((stop, 1.0), (first, -1.0)):
+        if len(met := np.flatnonzero(end)):
+            last, own = end[met] - 1, sign * rate[:, met]
+            cell = pool[last] * size + group[row[met]]
+            expected += sum_by(cell, (own * within[:, last]).sum(axis=0), pools * size).reshape(
+                pools, size
+            )
+            for of_node, of_pools in zip(own, whole, strict=True):
+                ending = sum_by(cell, of_node, pools * size).reshape(pools, size)
+                for later in range(pools - 2, -1, -1):
+                    ending[later] += ending[later + 1]
+                expected[:-1] += of_pools[:-1, None] * ending[1:]
+    return expected
+
 
 Sandwich = Callable[[Floats], tuple[Floats, Floats]]
 

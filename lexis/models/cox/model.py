@@ -3,25 +3,22 @@
 from dataclasses import replace
 from typing import Any
 
-from lexis.core.chunks import single_threaded_blas
+from lexis.core.chunks import progress_bar, single_threaded_blas
 from lexis.core.errors import check_choice
 from lexis.core.options import CoxReading, Ties
-from lexis.core.progress import progress_bar
 from lexis.core.weights import Weights
+from lexis.fitting.clusters import warn_of_lone_clusters, with_errors_chosen
+from lexis.fitting.records import Needs, formula_for
+from lexis.fitting.set_up import ModelData, set_up
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.habits import naming_scale
 from lexis.models.adaptation import adapted
-from lexis.models.clusters import warn_of_lone_clusters, with_errors_chosen
-from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.at_risk import AtRisk, read_grouping
 from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.solve import solve
-from lexis.models.cox.strata import read_grouping
-from lexis.models.cox.time_terms import cox_setting
-from lexis.models.data.selection import Needs, formula_for
-from lexis.models.data.set_up import ModelData, set_up
+from lexis.models.cox.solve import cox_setting, solve
 
 
 def cox(

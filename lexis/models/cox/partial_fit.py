@@ -8,20 +8,151 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.errors import LexisError, listing
-from lexis.core.limits import TestResult, chi_squared_test, frame_of_tests
+from lexis.core.estimates import TestResult, chi_squared_test, frame_of_tests
+from lexis.core.ranges import Ranges
+from lexis.fitting.level_counts import LevelCounts, count_levels
+from lexis.fitting.newton import SUFFICIENT, Evaluation, maximize
+from lexis.fitting.penalised.solution import PenalisedSolution, approximate_test
+from lexis.fitting.readings import Readings, jumps_of, require_seen_bands
+from lexis.fitting.records import RecordBatch
 from lexis.formula.columns import Rows
+from lexis.formula.design import Design
 from lexis.formula.effects import Term
-from lexis.models.cox.concordance import concordance
+from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.likelihood import RiskBlock
 from lexis.models.cox.proportionality import score_test
+from lexis.models.cox.risk_table import RiskTable
 from lexis.models.deletions import lent_margins
 from lexis.models.fit import Fit
-from lexis.models.likelihood_fit import LikelihoodFit
-from lexis.models.newton import SUFFICIENT, Evaluation, maximize
 from lexis.models.parameters import Estimates
-from lexis.models.penalised.solution import PenalisedSolution, approximate_test
-from lexis.models.readings import require_seen_bands
+from lexis.models.rate_fit import LikelihoodFit
+from lexis.predict.paths import Paths
+
+# MERGED Harrell's concordance of a Cox fit, with the infinitesimal jackknife's standard error.
+#
+# A pair is an event and a row of its risk set that has no event then. It has the product of their
+# weights, and scores 1 if the event has the higher linear predictor, or 1/2 if they are equal. With
+# the score A and the weight N of all pairs, C = A / N. With a and n the same for the pairs of one
+# row, per unit of its own weight, the row's influence is (a - C n) / N.
+#
+# So each row needs the weight of the events in its slots that rank below it, equal and above, and
+# each event that of the rows in its slot. `_ranked_sums` gives both in time n log n.
+
+_ROUNDING = 1e-12
+
+
+def concordance(table: RiskTable, beta: Floats, are_copies: bool) -> tuple[float, float]:
+    """The estimate and its standard error. With `are_copies`, weights count persons."""
+    block, at_risk = table.whole, table.at_risk
+    if block is None:
+        terms = [name for name, factor in table.design.factors.items() if factor.varies]
+        raise LexisError(
+            f"concordance() does not take {listing(terms)}, which is read anew at every "
+            "event time. For a scale's value at entry, such as age, fit unsplit follow-up with "
+            "at='start'. For an effect that changes with time, use band()."
+        )
+    record = block.records_of(np.arange(len(block.weights)))
+    predictor = beta @ block.x + (0.0 if table.offset is None else table.offset[record])
+    score, pairs = _pairs_by_row(block, _ranks(predictor))
+    total = float(block.weights @ pairs) / 2
+    if not total > _ROUNDING * block.event_weights.sum() * block.weights.max():
+        raise LexisError(
+            "There is no concordance: nobody is at risk beside an event without having one then. "
+            "Use fewer strata."
+        )
+    estimate = float(block.weights @ score) / 2 / total
+    weights, clusters = at_risk.records.weights, at_risk.clusters
+    influence = sum_by(record, (score - estimate * pairs) / total, len(weights))
+    if are_copies:
+        return estimate, float(np.sqrt(_variance_of_copies(influence, weights, clusters)))
+    size = int(clusters.max()) + 1
+    return estimate, float(np.linalg.norm(sum_by(clusters, weights * influence, size)))
+
+
+def _ranks(predictor: Floats) -> Ints:
+    """From 0, and equal where only rounding tells values apart."""
+    order = np.argsort(predictor)
+    rises = np.diff(predictor[order]) > _ROUNDING * max(1.0, np.abs(predictor).max())
+    ranks = np.empty(len(order), dtype=np.intp)
+    ranks[order] = np.append(0, np.cumsum(rises))
+    return ranks
+
+
+def _pairs_by_row(block: RiskBlock, rank: Ints) -> tuple[Floats, Floats]:
+    """(n,) The score and the weight of each row's pairs, per unit of its own weight."""
+    parts = [part for _, part in block.parts if isinstance(part, Ranges)]
+    first = np.concatenate([part.first for part in parts])
+    stop = np.concatenate([part.stop for part in parts])
+    cases, slot, weights = block.event_rows, block.event_slots, block.weights
+    stop[cases] -= 1  # events at one time are no pair
+    lower, pairs = _ranked_sums(slot, rank[cases], weights[cases], first, stop, rank)
+    score = pairs - lower
+    # A row adds its weight to the risk set at its first slot, and takes it away at its stop.
+    changes = np.append(first, stop), np.tile(rank, 2), np.append(weights, -weights)
+    lower, at_risk = _ranked_sums(*changes, 0 * slot, slot + 1, rank[cases])
+    score[cases] += lower
+    pairs[cases] += at_risk
+    return score, pairs
+
+
+def _ranked_sums(
+    slot: Ints, rank: Ints, weight: Floats, first: Ints, stop: Ints, asked: Ints
+) -> tuple[Floats, Floats]:
+    """Of the points in the slots `first:stop`: the weight below each `asked` rank, and of all.
+
+    Points of that very rank count half. This is a wavelet matrix: for each bit of the ranks, from
+    the highest, the points are parted stably by that bit, and each range follows the points that
+    still agree with its rank. Those that it leaves for having a 0 where it has a 1 are lower.
+    """
+    order = np.argsort(slot, kind="stable")
+    ends = np.searchsorted(slot[order], np.stack([first, stop]))
+    rank, weight = rank[order], weight[order]
+
+    def within(values: Floats, ends: Ints) -> Floats:
+        running = np.append(0.0, np.cumsum(values))
+        return np.asarray(running[ends[1]] - running[ends[0]])
+
+    total, lower = within(weight, ends), np.zeros(len(asked))
+    for bit in reversed(range(int(max(rank.max(), asked.max())).bit_length())):
+        is_zero, asks_one = (rank >> bit) & 1 == 0, (asked >> bit) & 1 == 1
+        lower += within(weight * is_zero, ends) * asks_one
+        zeros = np.append(0, np.cumsum(is_zero))
+        before = zeros[ends]
+        ends = np.where(asks_one, zeros[-1] + ends - before, before)
+        order = np.append(np.flatnonzero(is_zero), np.flatnonzero(~is_zero))
+        rank, weight = rank[order], weight[order]
+    return lower + within(weight, ends) / 2, total
+
+
+def _variance_of_copies(influence: Floats, weights: Floats, person: Ints) -> float:
+    """The sum of squares over persons, whose k-th copy has the records of weight k or more."""
+    order = np.lexsort((-weights, person))
+    influence, weights, starts = influence[order], weights[order], starts_of_runs(person[order])
+    running = np.cumsum(influence)
+    running -= (running - influence)[starts][np.cumsum(starts) - 1]
+    following = np.append(np.where(starts[1:], 0.0, weights[1:]), 0.0)
+    return float((weights - following) @ running**2)
+
+
+# MERGED The events and person-time by level, as a Cox fit reads time.
+
+
+def counts_of(design: Design, at_risk: AtRisk, at_start: bool = False) -> LevelCounts:
+    """The counts in the records of a fit."""
+
+    def cut(records: RecordBatch) -> tuple[Ints, Rows, Floats]:
+        columns, starts, tolerance = records.columns, records.starts, at_risk.tolerance
+        if at_start:
+            each, readings = np.arange(len(records)), Readings(columns, jumps_of(design), tolerance)
+            return each, readings.at_starts(starts, each), records.duration
+        kinks = [kink for kink in design.kinks if not kink.steep]
+        middles = Paths.smooth(columns, starts, records.duration, kinks, tolerance).nodes(1)
+        return middles.record, middles.times, middles.exposure
+
+    return count_levels(design, at_risk.records, (at_risk.scale, *at_risk.strata.names), cut)
+
 
 _BLUR = 1e-6  # the trace of information that interpolation may leave in an aliased column
 

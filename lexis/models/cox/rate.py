@@ -11,30 +11,33 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs, sum_by
 from lexis.core.chunks import slices_by_cost
 from lexis.core.pickling import RECORDS
-from lexis.core.tolerance import count_up_to
+from lexis.core.times import count_up_to
+from lexis.fitting.newton import Solution
+from lexis.fitting.penalised.frailty import Frailty
+from lexis.fitting.penalised.solution import frailty_of
+from lexis.fitting.readings import Readings, require_seen_bands
+from lexis.fitting.setting import Setting
 from lexis.formula.columns import Rows, take_rows
-from lexis.models.cox.groups import groups_of
 from lexis.models.cox.influence import (
     Sandwich,
     baseline_sandwich,
+    groups_of,
     sandwich_of,
     sandwich_without_records,
 )
 from lexis.models.cox.jumps import (
     CERTAIN,
+    Baseline,
+    Condensed,
     Jumps,
+    Proportional,
     competing_jumps,
     fitted_jumps,
     product_limit,
     shared_jump,
 )
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.summation import Baseline, Condensed, Proportional
-from lexis.models.data.setting import Setting
-from lexis.models.newton import Solution
-from lexis.models.penalised.frailty import Frailty
-from lexis.models.penalised.solution import frailty_of
-from lexis.models.predict.rate import (
+from lexis.predict.rate_model import (
     Gap,
     Increments,
     Length,
@@ -49,7 +52,6 @@ from lexis.models.predict.rate import (
     place_of,
     running_sums,
 )
-from lexis.models.readings import Readings, require_seen_bands
 
 _MOST_LEVELS = 2000
 _JUMPS_AT_ONCE = 200_000

@@ -13,19 +13,20 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints
+from lexis.core.arrays import Floats, Ints, add_fields
 from lexis.core.chunks import even_slices, map_chunks
-from lexis.core.fields import add_fields
 from lexis.core.memory import memory_limit
+from lexis.fitting.newton import Evaluation, typical_values
+from lexis.fitting.readings import jumps_of
 from lexis.formula.columns import Rows, take_rows
-from lexis.formula.design import Design
-from lexis.formula.factors import NotFinite
+from lexis.formula.design import Design, NotFinite
 from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.blocks import CHUNK_ROWS, OneSlotEach, RiskBlock
-from lexis.models.cox.likelihood import RiskSums
-from lexis.models.cox.panels import NODES, Panels, columns_at_events
-from lexis.models.cox.pieces import (
+from lexis.models.cox.likelihood import CHUNK_ROWS, OneSlotEach, RiskBlock, RiskSums
+from lexis.models.cox.panels import (
+    NODES,
+    Panels,
+    columns_at_events,
     cut_at_kinks,
     has_many_pairs,
     has_only_bands,
@@ -33,8 +34,6 @@ from lexis.models.cox.pieces import (
     rows_at_starts,
     slot_runs,
 )
-from lexis.models.newton import Evaluation, typical_values
-from lexis.models.readings import jumps_of
 
 Result = TypeVar("Result")
 

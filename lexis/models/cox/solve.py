@@ -1,6 +1,6 @@
 """Maximising a partial likelihood, from a start that is cheap to find."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -9,13 +9,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, sum_by
 from lexis.core.errors import LexisError, listing
-from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.blocks import RiskBlock
-from lexis.models.cox.groups import group_sums, groups_of, is_within_strata
-from lexis.models.cox.likelihood import RiskSums
-from lexis.models.cox.risk_table import RiskTable
-from lexis.models.data.set_up import ModelData
-from lexis.models.newton import (
+from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
     Evaluation,
@@ -23,9 +17,23 @@ from lexis.models.newton import (
     aliased_at,
     maximize,
 )
-from lexis.models.penalised.groups import pools_for, with_frailty
-from lexis.models.penalised.smoother import Smoother, for_a_pilot
-from lexis.models.penalised.solution import warn_of_absorbed
+from lexis.fitting.penalised.groups import pools_for, with_frailty
+from lexis.fitting.penalised.smoother import Smoother, for_a_pilot
+from lexis.fitting.penalised.solution import warn_of_absorbed
+from lexis.fitting.records import RecordBatch
+from lexis.fitting.set_up import ModelData
+from lexis.fitting.setting import Setting
+from lexis.formula.coding import penalties_of
+from lexis.formula.columns import Rows
+from lexis.formula.design import Design
+from lexis.formula.kinks import Kink
+from lexis.formula.learn import Term
+from lexis.formula.parse import Formula
+from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.influence import group_sums, groups_of, is_within_strata
+from lexis.models.cox.likelihood import RiskBlock, RiskSums
+from lexis.models.cox.panels import rows_at_starts, rows_met
+from lexis.models.cox.risk_table import RiskTable
 
 _LARGE = 200_000  # rows, from which a pass is worth saving
 _THINNING = 23  # a prime, so that regularly split or stacked records are sampled evenly
@@ -192,3 +200,51 @@ def _warm_start(table: RiskTable) -> Floats:
     se, size = np.sqrt(np.abs(np.diag(rough.covariance))), np.abs(rough.beta - zeros)
     is_useful = ((se * rough.scale < _VAGUE) & (size * rough.scale < _RUNAWAY)).all()
     return rough.beta if is_useful else zeros
+
+
+# MERGED Coding a formula beside a baseline that is free in time and in each stratum.
+
+
+def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> Setting:
+    """The columns of a Cox model.
+
+    The baseline holds every function of its scale and strata. So in `C(sex):log(t)`, sex is coded
+    as if `log(t)` were in the model: against its reference level, with no aliased column.
+    """
+
+    def moments(records: RecordBatch, kinks: Sequence[Kink]) -> Iterable[Rows]:
+        if at == "event":
+            return rows_met(at_risk, formula, kinks)
+        return [rows_at_starts(at_risk, [k for k in kinks if not (k.steep or k.hidden)])]
+
+    free = {*at_risk.strata.names, *([at_risk.scale] if at == "event" else [])}
+    margins = _margins(formula, free)
+    with at_risk.records.naming_ids():
+        fuller = replace(formula, terms=(*formula.terms, *margins))
+        setting = data.setting(
+            fuller,
+            "none",
+            moments,
+            records=at_risk.records,
+            can_penalise=True,
+            can_offset=True,
+            spells="fixed" if at == "event" else "none",
+        )
+    return replace(setting, design=_without(setting.design, margins))
+
+
+def _margins(formula: Formula, free: set[str]) -> list[Term]:
+    """The parts of interactions that use only `free` variables, unless they are terms already."""
+    seen, margins = {frozenset(term) for term in formula.terms}, []
+    for term in formula.terms:
+        part = tuple(f for f in term if free.issuperset(formula.factors[f].expression.variables))
+        if part and frozenset(part) not in seen:
+            seen.add(frozenset(part))
+            margins.append(part)
+    return margins
+
+
+def _without(design: Design, terms: list[Term]) -> Design:
+    design = design.without(terms)
+    penalties = penalties_of(design.blocks, design.names, list(design.factors))
+    return replace(design, penalties=penalties)

@@ -7,12 +7,11 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, positive_number
-from lexis.core.limits import Estimate, plain_limits
+from lexis.core.estimates import Estimate, plain_limits
 from lexis.formula.terms import ns
 from lexis.models.cox.fit import CoxFit
-from lexis.models.cox.proportionality import transformed_times
+from lexis.models.cox.proportionality import schoenfeld, transformed_times
 from lexis.models.cox.rate import CoxRateModel
-from lexis.models.cox.residuals import schoenfeld
 from lexis.models.rate_fit import rate_model_of
 
 _GRID_POINTS = 100

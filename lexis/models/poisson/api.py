@@ -10,44 +10,46 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.caller import caller_variables
-from lexis.core.columns import as_frame, as_list, column
-from lexis.core.count_tables import is_table, read_events_and_time, refuse_arguments, refuse_totals
+from lexis.core.chunks import progress_bar
+from lexis.core.columns import as_frame, as_list, caller_variables, column
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
-from lexis.core.progress import progress_bar
 from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, Weights
+from lexis.fitting.clusters import (
+    refuse_small_sets_in_rows,
+    warn_of_lone_clusters,
+    with_errors_chosen,
+)
+from lexis.fitting.readings import is_constant_between
+from lexis.fitting.records import Needs, formula_for, select_table
+from lexis.fitting.set_up import ModelData, refuse_used_twice, set_up, set_up_table
+from lexis.fitting.setting import Setting
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
-from lexis.followup.partitioned import cohort_of
+from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.records import Layout
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.adaptation import adapted
-from lexis.models.clusters import warn_of_lone_clusters, with_errors_chosen
-from lexis.models.data.offsets import refuse_used_twice
-from lexis.models.data.selection import Needs, formula_for, select_table
-from lexis.models.data.set_up import ModelData, set_up, set_up_table
-from lexis.models.data.setting import Setting
-from lexis.models.data.small_sets import refuse_small_sets_in_rows
 from lexis.models.poisson.estimate import Maximum, estimate
-from lexis.models.poisson.excess_checks import (
+from lexis.models.poisson.fit import PoissonFit
+from lexis.models.poisson.parameters import PoissonParameters
+from lexis.models.poisson.population import (
     check_arguments,
     check_column_of_rates,
     check_for_table,
     estimate_excess,
     for_excess,
+    with_population,
+    with_weights_named,
 )
-from lexis.models.poisson.fit import PoissonFit
-from lexis.models.poisson.parameters import PoissonParameters
-from lexis.models.poisson.population import with_population, with_weights_named
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
 from lexis.models.poisson.sandwich import Sandwich
 from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
-from lexis.models.readings import is_constant_between
 from lexis.rates.bands import Bands, has_ends
-from lexis.rates.tables.columns import unit_of
+from lexis.rates.counts import is_table, read_events_and_time, refuse_arguments, refuse_totals
+from lexis.rates.table_columns import unit_of
 
 _FEW_SLOTS = 100
 

@@ -10,12 +10,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import warn
-from lexis.formula.design import Design
-from lexis.models.data.set_up import ModelData
-from lexis.models.newton import (
+from lexis.fitting.level_counts import LevelCounts, count_levels
+from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
     Evaluation,
@@ -25,13 +25,15 @@ from lexis.models.newton import (
     maximize,
     typical_values,
 )
-from lexis.models.penalised.groups import pools_for, with_frailty
-from lexis.models.penalised.smoother import Evaluate, Smoother, for_a_pilot
-from lexis.models.penalised.solution import PenalisedSolution, frailty_of
-from lexis.models.poisson.bands import band_grid
-from lexis.models.poisson.counts import census_of
+from lexis.fitting.penalised.groups import GroupSums, pools_for, with_frailty
+from lexis.fitting.penalised.smoother import Evaluate, Smoother, for_a_pilot
+from lexis.fitting.penalised.solution import PenalisedSolution, frailty_of
+from lexis.fitting.readings import jumps_of
+from lexis.fitting.records import RecordBatch
+from lexis.fitting.set_up import ModelData
+from lexis.formula.columns import Rows
+from lexis.formula.design import Design
 from lexis.models.poisson.excess import Deaths, ExcessLikelihood, require_excess, where_in_excess
-from lexis.models.poisson.groups import group_events, group_sums
 from lexis.models.poisson.likelihood import (
     BestBaseline,
     Likelihood,
@@ -40,10 +42,90 @@ from lexis.models.poisson.likelihood import (
     batch_size,
     census_size,
 )
-from lexis.models.poisson.model import Census, PoissonModel
-from lexis.models.poisson.regions import margins_of
+from lexis.models.poisson.model import Census, PoissonModel, band_grid
 from lexis.models.poisson.rules import Exact, Rule
-from lexis.models.readings import jumps_of
+from lexis.models.poisson.sums import RegionBatch, margins_of
+
+# MERGED The events and person-time by level, as a Poisson fit reads time.
+
+
+@dataclass(frozen=True)
+class CountedCensus(Census):
+    """A census of partitions. Their records cannot be counted later, as those in memory are."""
+
+    counts: LevelCounts
+
+    def __add__(self, other: Census) -> "CountedCensus":
+        assert isinstance(other, CountedCensus)
+        return CountedCensus(**vars(super().__add__(other)), counts=self.counts + other.counts)
+
+
+def census_of(model: PoissonModel, data: ModelData, batch: int) -> Census:
+    """The census of all records, in one pass."""
+    if data.held is not None:
+        return data.total(model.census, batch)
+    return data.total(partial(_counted_census, model), batch, whole_persons=True)
+
+
+def counts_of(model: PoissonModel, records: RecordBatch) -> LevelCounts:
+    """The counts in the records of some whole persons."""
+    return count_levels(model.design, records, (), partial(_cut, model.rule), model.expected)
+
+
+def _counted_census(model: PoissonModel, records: RecordBatch) -> CountedCensus:
+    census = model.census(records)
+    with records.naming_ids():
+        return CountedCensus(**vars(census), counts=counts_of(model, records))
+
+
+def _cut(rule: Rule, records: RecordBatch) -> tuple[Ints, Rows, Floats]:
+    if isinstance(rule, Exact):
+        rule = replace(rule, nodes=1, kinks=[kink for kink in rule.kinks if not kink.steep])
+    moments = rule.moments(records)
+    return moments.record, moments.times, moments.exposure
+
+
+# MERGED The expected events of a Poisson model by group, for a frailty.
+
+
+def group_events(model: PoissonModel, size: int, records: RecordBatch) -> Floats:
+    """The weighted events in each of `size` groups."""
+    group = model.design.on(records.columns, len(records)).groups()
+    assert group is not None
+    return sum_by(group, records.events * records.weights, size)
+
+
+def group_sums(
+    likelihood: Likelihood, passes: Passes, pools: int, beta: Floats, effects: Floats
+) -> GroupSums:
+    """One pass for the likelihood and its baseline, and one for the groups at that baseline."""
+    model = replace(passes.model, effects=effects)
+    likelihood.sums = passes = replace(passes, model=model)
+    evaluation, has_levels = likelihood(beta), model.design.baseline is not None
+    baseline = evaluation.baseline
+    means = np.pad(baseline.means[model.order], ((0, 0), (0, 1)))
+    sums = passes.total(
+        partial(_by_group, beta[model.order], baseline.at(beta), means, pools, len(effects))
+    )
+    return GroupSums(evaluation, sums[:pools], sums[pools:][np.argsort(model.order)], has_levels)
+
+
+def _by_group(
+    beta: Floats, log_rates: Floats, means: Floats, pools: int, size: int, batch: Any
+) -> Floats:
+    """(pools + p, groups) The expected events by pool, and times the centred columns."""
+    record, slot, mu, varying = batch.by_record(beta, log_rates)
+    group, slots = batch.group[record], len(log_rates) - 1
+    fixed = batch.fixed.T if isinstance(batch, RegionBatch) else batch.fixed
+    columns = np.vstack([fixed * sum_by(record, mu, len(batch.group)), varying])
+    pool = np.minimum(slot * pools // slots, pools - 1)
+    expected = sum_by(pool * size + group, mu, pools * size).reshape(pools, size)
+    if pools == slots:
+        centres = means[:, :-1] @ expected
+    else:
+        centres = means @ scipy.sparse.coo_array((mu, (slot, group)), shape=(slots + 1, size))
+    return np.vstack([expected, sum_by(batch.group, columns, size) - centres])
+
 
 _NODES = (3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 _INTEGRATION_ERROR = 2e-9  # in the log rate

@@ -18,8 +18,8 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, cross_products, sum_by
 from lexis.core.errors import LexisError, count, name_ids
-from lexis.models.data.batches import RecordBatch
-from lexis.models.data.set_up import ModelData
+from lexis.fitting.records import RecordBatch
+from lexis.fitting.set_up import ModelData
 from lexis.models.poisson.likelihood import BestBaseline, Likelihood, Profiled
 from lexis.models.poisson.model import Census, PoissonModel
 from lexis.models.poisson.rules import AtEvents

@@ -1,5 +1,6 @@
 """A fitted Poisson model, and its predictions."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,29 +11,129 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, positive_number
-from lexis.core.limits import exp_limits, plain_limits
+from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_limits
+from lexis.core.meaning import Clocks, described
+from lexis.fitting.level_counts import LevelCounts
+from lexis.fitting.readings import is_constant_between
+from lexis.fitting.records import RecordBatch, Selection
+from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
 from lexis.formula.effects import Term
-from lexis.models.comparable import TimeReading
-from lexis.models.data.batches import RecordBatch
-from lexis.models.data.level_counts import LevelCounts
-from lexis.models.data.selection import Selection
-from lexis.models.data.set_up import ModelData
 from lexis.models.deletions import without
-from lexis.models.nesting import Seen, View, along_records
+from lexis.models.nesting import Seen, TimeReading, View, along_records
 from lexis.models.parameters import Estimates, with_errors
-from lexis.models.poisson.counts import CountedCensus, counts_of
-from lexis.models.poisson.estimate import Maximum, estimate
-from lexis.models.poisson.handover import to_glm
+from lexis.models.poisson.estimate import CountedCensus, Maximum, counts_of, estimate
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
-from lexis.models.poisson.wording import rate_frame
-from lexis.models.predict.curves import warning_of_gaps
-from lexis.models.predict.mixture import Mixture
+from lexis.models.poisson.rules import Exact
 from lexis.models.rate_fit import RateFit
-from lexis.models.readings import is_constant_between
-from lexis.models.report.table import count_headings
+from lexis.models.table import count_headings
+from lexis.predict.curves import warning_of_gaps
+from lexis.predict.mixture import Mixture
+from lexis.predict.wording import clocks_behind
+
+# MERGED The same model as a statsmodels GLM, for its diagnostics.
+
+_MOST_NUMBERS = 500_000_000
+_INSTANT = 1e-9
+
+
+def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
+    """Fit the GLM, starting from our estimates. It has no aliased columns or empty bands."""
+    import statsmodels.api as sm
+
+    model, solution, design = maximum.model, maximum.solution, maximum.model.design
+    if design.is_penalised:
+        raise LexisError("A GLM has no penalties. Fit with ns() and C() to hand the model over.")
+    if model.excess is not None:
+        raise LexisError("to_statsmodels has no link for an excess rate. Fit it without excess=.")
+    if held is None:
+        raise LexisError("to_statsmodels needs the records in memory, and so a Lexis or a table.")
+    assert model.live is not None
+    names = design.baseline.names(model.live) if design.baseline else []
+    kept = np.flatnonzero(solution.estimated)
+    if (size := len(held) * maximum.cost * (len(names) + len(kept))) > _MOST_NUMBERS:
+        raise LexisError(
+            f"statsmodels would need a matrix of about {size:,.0f} numbers; the limit is "
+            f"{_MOST_NUMBERS:,}. Hand over a fit to fewer bands, or to a table from lexis.tabulate."
+        )
+    rows = _rows(maximum, held.records())
+    rows = {name: values[..., rows["slot"] < len(model.live)] for name, values in rows.items()}
+    cells = rows["slot"] == np.arange(len(names))[:, None]
+    columns = np.vstack([cells, rows["columns"][kept]]).T
+    exog = pd.DataFrame(columns, columns=names + [design.names[j] for j in kept])
+    log_rates = maximum.baseline.at(solution.beta)[: len(names)] - model.centre @ solution.beta
+
+    weights = {"var_weights" if robust else "freq_weights": rows["weights"]}
+    glm = sm.GLM(
+        pd.Series(rows["events"], name="events"),
+        exog,
+        family=sm.families.Poisson(),
+        exposure=rows["exposure"],
+        offset=rows["columns"][-design.offsets :].sum(axis=0) if design.offsets else None,
+        **({} if held.weights is None else weights),
+    )
+    errors: dict[str, Any] = {}
+    if robust:
+        groups = {"groups": rows["cluster"], "use_correction": False}
+        errors = {"cov_type": "cluster", "cov_kwds": groups}
+    with warnings.catch_warnings():
+        # Its doubt does not apply here: these are the sandwich errors of our own fit.
+        warnings.filterwarnings("ignore", "cov_type not fully supported with var_weights")
+        return glm.fit(start_params=np.concatenate([log_rates, solution.beta[kept]]), **errors)
+
+
+def _rows(maximum: Maximum, records: RecordBatch) -> dict[str, Any]:
+    model = maximum.model
+    moments = model.rule.moments(records)
+    record, exposure = moments.record, moments.exposure
+    values = model.design.on(records.columns, len(records)).along(record, moments.times)
+    columns, cells = values.matrix(), values.cells()
+    events = records.events[record] * np.append(record[1:] != record[:-1], True)
+    if isinstance(model.rule, Exact) and not model.design.is_stepwise:
+        # No node is at an event, so each gets a row of its own, with next to no person-time.
+        cases = np.flatnonzero(records.events)
+        at = model.at_events(records.select(cases))
+        record, cells = np.append(record, cases), np.append(cells, at.cells)
+        columns = np.hstack([columns, at.columns + model.centre[:, None]])
+        events = np.append(0 * events, records.events[cases])
+        exposure = np.append(exposure, _INSTANT * at.exposure)
+    if model.expected is not None:
+        exposure = exposure * records.columns[model.expected][record]
+    return {
+        "columns": columns,
+        "slot": np.where(exposure > 0, model.slots(cells), np.iinfo(np.intp).max),
+        "events": events,
+        "exposure": exposure,
+        "weights": records.weights[record],
+        "cluster": records.cluster_numbers()[record],
+    }
+
+
+# MERGED A Poisson fit's rates as a frame, with the words for what they are.
+
+
+def rate_frame(
+    model: PoissonRateModel,
+    rows: pd.DataFrame,
+    limits: Estimate,
+    per: float,
+    *,
+    difference: bool = False,
+) -> pd.DataFrame:
+    """Rates, SMRs or excess rates; or differences of them."""
+    clocks, is_smr = clocks_behind([model.setting]), model.parameters.model.expected
+    name = "SMR" if is_smr else "excess rate" if model.is_excess else "rate"
+    if difference:
+        name += " difference"
+    if not is_smr:
+        # A table's person-time is any column, and need not be in the unit of its scales.
+        name += f" {(clocks if model.setting.layout else Clocks()).per(per)}"
+    elif per != 1:
+        name += f" \N{MULTIPLICATION SIGN} {per:,.10g}"
+    return described(estimate_frame(rows, limits), name, clocks)
+
 
 _BATCH = 200_000
 

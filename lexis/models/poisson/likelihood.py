@@ -20,12 +20,11 @@ import numpy as np
 from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.memory import memory_limit
-from lexis.models.data.batches import RecordBatch
-from lexis.models.data.set_up import ModelData
-from lexis.models.newton import Evaluation
+from lexis.fitting.newton import Evaluation
+from lexis.fitting.records import RecordBatch
+from lexis.fitting.set_up import ModelData
 from lexis.models.poisson.model import Census, PoissonModel
-from lexis.models.poisson.regions import RegionBatch
-from lexis.models.poisson.sums import Sums
+from lexis.models.poisson.sums import RegionBatch, Sums
 
 Answer = TypeVar("Answer")
 

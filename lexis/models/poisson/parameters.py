@@ -16,13 +16,13 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.core.pickling import Holder
+from lexis.fitting.small_sample import Clusters
 from lexis.formula.columns import Rows
 from lexis.models.parameters import Estimates, Parameters, with_errors
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.sandwich import Meat
-from lexis.models.predict.curves import warning_of_gaps
-from lexis.models.predict.rate import Gap, OnGap, place_of
-from lexis.models.small_sample import Clusters
+from lexis.predict.curves import warning_of_gaps
+from lexis.predict.rate_model import Gap, OnGap, place_of
 
 _MOST_COEFFICIENTS_JOINTLY = 15_000
 _MOST_LEVELS_PICKLED = 2000

@@ -10,13 +10,12 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
 from lexis.core.errors import LexisError, listing
+from lexis.fitting.account import at_risk_again
+from lexis.fitting.records import Selection, clock_readings
+from lexis.fitting.setting import Setting
 from lexis.formula.columns import take_rows
-from lexis.models.data.batches import clock_readings
-from lexis.models.data.course import at_risk_again
-from lexis.models.data.selection import Selection
-from lexis.models.data.setting import Setting
 from lexis.models.poisson.parameters import PoissonParameters
-from lexis.models.predict.rate import (
+from lexis.predict.rate_model import (
     LARGEST_RATE,
     Continuous,
     Increments,

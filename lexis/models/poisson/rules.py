@@ -9,17 +9,15 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError
+from lexis.fitting.readings import Line, Readings, line_of, uncut_points
+from lexis.fitting.records import RecordBatch, clock_readings
+from lexis.fitting.set_up import ModelData, both_ends
 from lexis.followup.cutter import Pieces, breaks_inside, count_pieces
 from lexis.followup.records import Layout
 from lexis.formula.columns import Rows, take_rows
-from lexis.formula.design import Design, Values
-from lexis.formula.factors import Margin
+from lexis.formula.design import Design, Margin, Values
 from lexis.formula.kinks import Kink
-from lexis.models.data.batches import RecordBatch, clock_readings
-from lexis.models.data.set_up import ModelData, both_ends
-from lexis.models.polynomials import Line, line_of
-from lexis.models.predict.paths import Moments, Paths
-from lexis.models.readings import Readings, uncut_points
+from lexis.predict.paths import Moments, Paths
 
 _ROWS_AT_ONCE = 200_000
 # A piece under each of these shares of a long one has about the same error with a node less.

@@ -12,19 +12,18 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.arrays import Floats, Ints, add_fields, starts_of_runs, sum_by
 from lexis.core.errors import LexisError
-from lexis.core.fields import add_fields
 from lexis.core.groups import number_groups
-from lexis.models.clusters import Cases, are_few, copies_in, many_clusters
-from lexis.models.data.batches import RecordBatch
-from lexis.models.data.set_up import ModelData
-from lexis.models.data.setting import Setting
-from lexis.models.penalised.frailty import Frailty
-from lexis.models.penalised.solution import frailty_of
+from lexis.fitting.clusters import Cases, are_few, copies_in, many_clusters
+from lexis.fitting.penalised.frailty import Frailty
+from lexis.fitting.penalised.solution import frailty_of
+from lexis.fitting.records import RecordBatch
+from lexis.fitting.set_up import ModelData
+from lexis.fitting.setting import Setting
+from lexis.fitting.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, Moments, reduce_bias
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.excess import shares_of
-from lexis.models.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, Moments, reduce_bias
 
 MOST_SLOTS_JOINTLY = 4000
 _MOMENTS_IN_A_BATCH = 100_000

@@ -1,0 +1,1 @@
+"""What every regression needs: its records, Newton's method and its standard errors."""

@@ -1,0 +1,420 @@
+"""Maximising a penalised likelihood, with the smoothness chosen by restricted likelihood.
+
+1. Climb the penalised likelihood to within a standard error of its maximum.
+2. Find the best smoothness for the quadratic likelihood there (`reml.py`), and go back to 1.
+3. Once that hardly moves the estimate, measure how the information changes as each smoothness
+   moves it: one pass each. That makes the criterion Laplace's, as in mgcv, and not PQL's.
+
+Everything here is in units of the likelihood over `unit`, which takes out the unit of sampling
+weights.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lexis.core.arrays import Bools, Floats
+from lexis.fitting.newton import (
+    PRECISE,
+    SUFFICIENT,
+    Evaluation,
+    NoConvergence,
+    Solution,
+    aliased_at,
+    maximize,
+)
+from lexis.fitting.penalised.frailty import FEW_GROUPS, Between
+from lexis.fitting.penalised.solution import PenalisedSolution, Shrunken
+from lexis.formula.smooths import Penalty
+
+# MERGED The smoothness that is best for a quadratic likelihood, which needs no pass over the data.
+#
+# Near b0 the log-likelihood is g'(b - b0) - (b - b0)' H (b - b0) / 2. With the diagonal penalty
+# P = sum of exp(rho_j) d_j, let b be the penalised maximum and V the inverse of H + P. Laplace's
+# approximation to the restricted log-likelihood is then, but for a constant,
+#
+#     loglik(b) - b'Pb / 2 + log|P|+ / 2 - log|H + P| / 2 - t'b / 2.
+#
+# The last term allows for H changing with b: t is the gradient of log|H(b) + P|. With D =
+# exp(rho_j)
+# d_j, the derivative by rho_j is the sum over coefficients of D (1 / P - V - b^2 + b Vt) / 2.
+
+_LONGEST_STEP = 2.0
+_PENALTIES_SETTLED = 1e-7
+_FLATTEST = 1e-9
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Point:
+    """At some log smoothings: the criterion, the penalised maximum, V, and each rho's D."""
+
+    log_smoothing: Floats
+    criterion: float
+    beta: Floats
+    covariance: Floats
+    parts: Floats
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The likelihood near `beta`.
+
+    Attributes
+    ----------
+    roughness, fixed
+        (m, p) The penalties whose smoothing is sought, and (p,) the sum of the others.
+    ridge
+        (p,) A trace of penalty that keeps an infinite estimate from upsetting the search.
+    tilt
+        (p,) t.
+    """
+
+    beta: Floats
+    score: Floats
+    information: Floats
+    roughness: Floats
+    fixed: Floats
+    ridge: Floats
+    tilt: Floats
+
+    def at(self, log_smoothing: Floats) -> Point:
+        """The criterion and what goes with it."""
+        parts = np.exp(log_smoothing)[:, None] * self.roughness
+        penalty = parts.sum(axis=0) + self.fixed
+        whole = penalty + self.ridge
+        covariance, log_determinant = inverse_of(self.information + np.diag(whole))
+        step = covariance @ (self.score - whole * self.beta)
+        beta = self.beta + step
+        twice = (2 * self.score - self.information @ step - self.tilt) @ step - whole @ beta**2
+        twice += np.log(penalty[penalty > 0]).sum() - log_determinant
+        return Point(log_smoothing, float(twice) / 2, beta, covariance, parts)
+
+    def best(self, start: Floats, low: Floats, high: Floats) -> Point:
+        """The maximum within bounds that Newton's method climbs to from `start`."""
+        here = self.at(np.clip(start, low, high))
+        for _ in range(_MOST_STEPS):
+            gradient, curvature = self._derivatives(here)
+            rho, step = here.log_smoothing, np.zeros(len(start))
+            free = np.where(gradient > 0, rho < high, rho > low)
+            sizes, axes = np.linalg.eigh(curvature[np.ix_(free, free)])
+            along = axes.T @ gradient[free] / np.maximum(np.abs(sizes), _FLATTEST)
+            step[free] = axes @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+            while np.abs(step).max(initial=0.0) > _PENALTIES_SETTLED:
+                trial = self.at(np.clip(rho + step, low, high))
+                if trial.criterion >= here.criterion - 1e-11:
+                    break
+                step /= 2
+            else:
+                break
+            here = trial
+            if abs(step @ gradient) < _PENALTIES_SETTLED**2 / 100:
+                break
+        return here
+
+    def _derivatives(self, point: Point) -> tuple[Floats, Floats]:
+        parts, beta, covariance = point.parts, point.beta, point.covariance
+        penalty = parts.sum(axis=0) + self.fixed
+        shares = parts / np.where(penalty > 0, penalty, 1.0)
+        others = np.diag(covariance) + beta**2 - beta * (covariance @ self.tilt)
+        gradient, pulls = (shares.sum(axis=1) - parts @ others) / 2, parts * beta
+        curvature = np.diag(gradient) + pulls @ covariance @ pulls.T
+        return gradient, curvature + (parts @ covariance**2 @ parts.T - shares @ shares.T) / 2
+
+
+def inverse_of(matrix: Floats) -> tuple[Floats, float]:
+    """The inverse of a positive definite matrix, and the log of its determinant."""
+    size = np.sqrt(np.diag(matrix))
+    if not len(size):
+        return matrix, 0.0
+    root = np.linalg.cholesky(matrix / np.outer(size, size))
+    inverse = scipy.linalg.cho_solve((root, True), np.eye(len(size))) / np.outer(size, size)
+    return inverse, 2 * float(np.log(np.diag(root) * size).sum())
+
+
+Evaluate = Callable[[Floats], Evaluation]
+
+PROBE = 1e-3
+_MOST_ROUNDS = 100
+_STIFFEST, _LOOSEST = 16.0, 12.0  # how far the log of a penalty may pass that of the information
+_RIDGE = 1e-7  # events
+_NEARBY = 0.3  # squared standard errors
+_SETTLED, _SETTLED_IF_LARGE = 1e-11, 1e-5
+_EVENTS_OF_A_FIRM_FIT = 100  # with k times as many, each round leaves a k-th of the squared error
+_ABSORBED = 1e-9  # the share of a column's information that the baseline leaves
+NO_EFFECT = 1e-3  # effective degrees of freedom
+
+
+@dataclass
+class Smoother:
+    """Holds the search between calls, so that it can go on with another likelihood.
+
+    `events` is their number over `unit`. `blur` and `offsets` are as for `maximize`.
+    """
+
+    penalties: Sequence[Penalty]
+    events: float
+    unit: float = 1.0
+    is_large: bool = False
+    blur: Floats | float = 0.0
+    offsets: int = 0
+    log_smoothing: Floats = field(default_factory=lambda: np.empty(0))
+    model: Quadratic | None = None
+
+    def search(self, evaluate: Evaluate, beta: Floats, probe: float | None = PROBE) -> Floats:
+        """Move to the best smoothness, and give its estimate.
+
+        `probe` is the step in standard errors that measures the change in the information; with
+        None, the last measurement stands.
+        """
+        evaluate = _remembering(evaluate, self.unit)
+        self.begin(evaluate, beta)
+        tolerance, rough, reach = self._tolerance(), 1.0, np.inf
+        last = largest = 0 * self.log_smoothing
+        for _ in range(_MOST_ROUNDS if len(self.log_smoothing) else 0):
+            near = self._climb(evaluate, beta, rough, self._full(self._current.ridge)).last_beta
+            there = evaluate(near)
+            before, start = self._approximate(there, near), self.log_smoothing
+            bounds = np.maximum(self._low, start - reach), np.minimum(self._high, start + reach)
+            point = self._current.best(start, *bounds)
+            if probe is not None and self._distance(before, point) < _NEARBY:
+                self.model = replace(self._current, tilt=self._tilt(evaluate, near, point, probe))
+                point = self._current.best(point.log_smoothing, *bounds)
+            self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
+            beta[len(beta) - self.offsets :] = 1.0
+            if self._distance(before, point) < tolerance:
+                break
+            staying = with_penalty(there, self._penalty(), near).loglik
+            if not with_penalty(evaluate(beta), self._penalty(), beta).loglik > staying - 1:
+                # The quadratic likelihood does not hold that far, so make the next one closer.
+                beta, rough = near, max(rough / 10, SUFFICIENT)
+            change = self.log_smoothing - start
+            if any(change @ old < -0.5 * (old @ old) for old in (last, largest)):  # to and fro
+                reach, largest = np.abs(change).max() / 2, change
+            last, largest = change, max(largest, change, key=np.linalg.norm)
+        else:
+            if len(self.log_smoothing):
+                raise NoConvergence(
+                    f"The search for the smoothness did not converge in {_MOST_ROUNDS} rounds. "
+                    "Give smoothing= to some terms, or use fewer terms or a smaller k."
+                )
+        return beta
+
+    def solution(
+        self, evaluate: Evaluate, beta: Floats, tolerance: float = 0.0
+    ) -> PenalisedSolution:
+        """The maximum at the present smoothness."""
+        evaluate = _remembering(evaluate, self.unit)
+        self.begin(evaluate, beta)
+        found = self._climb(evaluate, beta, tolerance or (SUFFICIENT if self.is_large else PRECISE))
+        there, penalty = evaluate(found.last_beta), self._penalty()
+        point = self._approximate(there, found.last_beta)
+        shrinkage = found.covariance * penalty
+        logs = np.log(penalty[penalty > 0]).sum() - there.log_determinant
+        logs -= inverse_of(
+            self._current.information + np.diag(penalty[self._free] + self._current.ridge)
+        )[1]
+        fields: dict[str, Any] = vars(found) | {"covariance": found.covariance / self.unit}
+        fields["loglik"] = (found.loglik + float(penalty @ found.beta**2) / 2) * self.unit
+        terms = tuple(self._terms(point, there))
+        return PenalisedSolution(
+            **fields,
+            penalty=penalty * self.unit,
+            prior=np.diag(penalty) * self.unit**2,
+            information=there.information,
+            effective=found.estimated - np.diag(shrinkage),
+            for_tests=found.estimated - (shrinkage * shrinkage.T).sum(axis=1),
+            criterion=found.loglik + float(logs) / 2,
+            terms=terms,
+            between=tuple(self._between(terms, found.covariance, penalty)),
+        )
+
+    def _between(
+        self, terms: Sequence[Shrunken], covariance: Floats, penalty: Floats
+    ) -> Iterator[Between]:
+        for own in terms:
+            at = own.term.columns
+            if own.term.has_t_limits and not own.is_absorbed and len(at) < FEW_GROUPS:
+                # A variance of 0 has no part in any error, which leaves the limits normal.
+                cross = covariance[:, at] * np.isfinite(own.smoothing[0])
+                yield Between.of(covariance[np.ix_(at, at)], cross, penalty[at])
+
+    def begin(self, evaluate: Evaluate, beta: Floats) -> None:
+        """Start from a smoothness that leaves each term about half its freedom."""
+        if self.model is not None:
+            return
+        there, rows = evaluate(beta), _rows(self.penalties, len(beta))
+        fixed = sum((given * row for row, given in rows if given is not None), np.zeros(len(beta)))
+        roughness = np.array([row for row, given in rows if given is None]).reshape(
+            -1, len(beta) or 1
+        )
+        ratios = [_log_ratios(there, row) for row in roughness]
+        self.log_smoothing = np.array([np.median(own) for own in ratios])
+        self._low = np.array([own.min() - _LOOSEST for own in ratios])
+        self._high = np.array([own.max() + _STIFFEST for own in ratios])
+        roughness = roughness[:, : len(beta)]
+        penalised = with_penalty(there, np.exp(self.log_smoothing) @ roughness + fixed, beta)
+        self._free: Bools = ~aliased_at(penalised, self.events, self.blur)
+        self._free[len(beta) - self.offsets :] = False
+        free, ridge = self._free, _RIDGE * there.spread / self.events
+        self.model = Quadratic(
+            beta[free],
+            there.score[free],
+            there.information[np.ix_(free, free)],
+            roughness[:, free],
+            fixed[free],
+            ridge[free],
+            0 * beta[free],
+        )
+
+    @property
+    def _current(self) -> Quadratic:
+        assert self.model is not None
+        return self.model
+
+    def _tolerance(self) -> float:
+        if not self.is_large:
+            return _SETTLED
+        return _SETTLED_IF_LARGE * max(self.events / _EVENTS_OF_A_FIRM_FIT, 1.0)
+
+    def _full(self, values: Floats) -> Floats:
+        full = np.zeros(len(self._free))
+        full[self._free] = values
+        return full
+
+    def _penalty(self) -> Floats:
+        return self._full(
+            np.exp(self.log_smoothing) @ self._current.roughness + self._current.fixed
+        )
+
+    def _climb(
+        self, evaluate: Evaluate, beta: Floats, tolerance: float, ridge: Floats | float = 0.0
+    ) -> Solution:
+        penalty, blur = self._penalty() + ridge, np.where(self._free, 0.0, 1.0)
+
+        def penalised(at: Floats) -> Evaluation:
+            return with_penalty(evaluate(at), penalty, at)
+
+        return maximize(penalised, beta, self.events, tolerance, blur, self.offsets)
+
+    def _approximate(self, there: Evaluation, beta: Floats) -> Point:
+        """Make the quadratic likelihood at `beta`; give the point that has this very estimate."""
+        free = self._free
+        information = there.information[np.ix_(free, free)]
+        self.model = replace(
+            self._current, beta=beta[free], score=there.score[free], information=information
+        )
+        try:
+            return replace(self.model.at(self.log_smoothing), beta=beta[free])
+        except np.linalg.LinAlgError:
+            raise NoConvergence(
+                "The search for the smoothness did not converge: the information is singular. Use "
+                "fewer terms."
+            ) from None
+
+    def _distance(self, one: Point, other: Point) -> float:
+        """The squared change of the estimate in standard errors, and of the freedom used."""
+        step, model = other.beta - one.beta, self._current
+        used = [p.parts @ np.diag(p.covariance) for p in (one, other)]
+        curvature = step @ model.information @ step + other.parts.sum(axis=0) @ step**2
+        return float(curvature + np.sum((used[1] - used[0]) ** 2))
+
+    def _tilt(self, evaluate: Evaluate, beta: Floats, point: Point, probe: float) -> Floats:
+        """The gradient of the log determinant, in the directions that the smoothness moves b."""
+        here, free, covariance = evaluate(beta), self._free, point.covariance
+        pulls = point.parts * point.beta
+        sizes, mixing = np.linalg.eigh(pulls @ covariance @ pulls.T)
+        pulls = (mixing / np.sqrt(np.maximum(sizes, 1e-300))).T[sizes > 1e-10] @ pulls
+        tilt = np.zeros(len(covariance))
+        for pull in pulls:
+            there = evaluate(beta + self._full(probe * covariance @ pull))
+            change = (covariance * (there.information - here.information)[np.ix_(free, free)]).sum()
+            tilt += pull * (change + there.log_determinant - here.log_determinant) / probe
+        return tilt
+
+    def _terms(self, point: Point, there: Evaluation) -> list[Shrunken]:
+        """Each term's smoothing, which is infinite where it leaves nothing but the line."""
+        model, terms, done = self._current, [], 0
+        penalty = point.parts.sum(axis=0) + model.fixed
+        left = (model.roughness > 0) @ (1 - penalty * np.diag(point.covariance))
+        smoothing = np.where(left < NO_EFFECT, np.inf, np.exp(self.log_smoothing))
+        absorbed = np.diag(there.information) <= (_ABSORBED + self.blur) * there.spread
+        for term in self.penalties:
+            own = slice(done, done := done + (0 if term.smoothing else len(term.roughness)))
+            gain = np.nan
+            if term.is_random:
+                without = self.log_smoothing.copy()
+                without[own] = self._high[own]
+                gain = max(point.criterion - model.at(without).criterion, 0.0)
+            chosen = term.smoothing or tuple(smoothing[own].tolist())
+            terms.append(Shrunken(term, chosen, gain, bool(absorbed[term.columns].all())))
+        return terms
+
+
+def with_penalty(plain: Evaluation, penalty: Floats, beta: Floats) -> Evaluation:
+    """The evaluation, less half the penalty times the squared coefficients."""
+    return replace(
+        plain,
+        loglik=plain.loglik - float(penalty @ beta**2) / 2,
+        score=plain.score - penalty * beta,
+        information=plain.information + np.diag(penalty),
+        spread=plain.spread + penalty,
+    )
+
+
+def for_a_pilot(
+    evaluate: Evaluate, penalties: Sequence[Penalty], events: float, pull: float = 0.01
+) -> Evaluate:
+    """The likelihood with a middling smoothness, and a `pull` towards 0 as of so many events.
+
+    It has a finite maximum even where a sample lacks a level's events.
+    """
+    penalty: Floats | None = None
+
+    def penalised(beta: Floats) -> Evaluation:
+        nonlocal penalty
+        plain = evaluate(beta)
+        if penalty is None:
+            penalty = pull * plain.spread / max(events, 1.0)
+            for row, given in _rows(penalties, len(beta)):
+                penalty = penalty + row * (
+                    np.exp(np.median(_log_ratios(plain, row))) if given is None else given
+                )
+        return with_penalty(plain, penalty, beta)
+
+    return penalised
+
+
+def _rows(penalties: Sequence[Penalty], size: int) -> list[tuple[Floats, float | None]]:
+    """Each direction's roughness on all columns, and its smoothing if that is given."""
+    rows: list[tuple[Floats, float | None]] = []
+    for term in penalties:
+        for k, roughness in enumerate(term.roughness):
+            row = np.zeros(size)
+            row[term.columns] = roughness
+            rows.append((row, term.smoothing[k] if term.smoothing else None))
+    return rows
+
+
+def _log_ratios(there: Evaluation, roughness: Floats) -> Floats:
+    """The log smoothing at which the penalty equals the information, for each column with both."""
+    own = roughness > 0
+    known = own & (there.spread > 0)
+    ratios: Floats = np.log(np.where(known, there.spread, 1.0) / np.where(own, roughness, 1.0))
+    return ratios[known if known.any() else own]
+
+
+def _remembering(evaluate: Evaluate, unit: float) -> Evaluate:
+    """The likelihood over `unit`, which does not repeat its last pass."""
+    last: list[tuple[Floats, Evaluation]] = []
+
+    def scaled(beta: Floats) -> Evaluation:
+        if not (last and np.array_equal(beta, last[0][0])):
+            with np.errstate(all="ignore"):
+                last[:] = [(beta, evaluate(beta).over(unit))]
+        return last[0][1]
+
+    return scaled

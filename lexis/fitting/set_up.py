@@ -1,0 +1,394 @@
+"""The one set-up before a fit: the records in use, in memory or in partitions, and their design."""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from lexis.core.arrays import Floats, starts_of_runs
+from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
+from lexis.core.errors import LexisError
+from lexis.fitting.account import Account, account_for, at_risk_again
+from lexis.fitting.clusters import factor_of_small_sets, last_events, refuse_small_sets
+from lexis.fitting.derived import numbers_of
+from lexis.fitting.records import Needs, RecordBatch, Selection, select_follow_up
+from lexis.fitting.setting import Setting
+from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.transitions import Transitions
+from lexis.formula.columns import Rows, take_rows
+from lexis.formula.design import Design
+from lexis.formula.kinks import Kink
+from lexis.formula.learn import Intercept, learn_design
+from lexis.formula.parse import Formula, counted_twice
+
+# MERGED Guards against an offset that holds what the model already has, such as the person-time.
+
+# Shares of an offset's variance that the log of person-time may leave. Among few rows a rough
+# match could be chance; among many it is person-time that was rounded.
+_EXACT, _ROUGH = 1e-10, 1e-2
+_MANY_ROWS = 10
+
+
+def refuse_used_twice(formula: Formula, **arguments: str | None) -> None:
+    """Refuse an offset of a column that one of the `arguments` names."""
+    for offset in formula.offsets:
+        for argument, name in arguments.items():
+            if name in formula.factors[offset].expression.variables:
+                raise LexisError(
+                    f"{argument}={name!r} already multiplies the expected events, so with {offset} "
+                    "it would count twice. Leave the offset out."
+                )
+
+
+@dataclass(frozen=True)
+class OffsetSpread:
+    """Sums over the records, for the offsets that are constant along one.
+
+    `moments` (3, offsets, 3) sums the powers 0 to 2 of: each offset, the same less the log of the
+    record's time, and the same less the log of the person's. The unit of time changes no variance.
+    """
+
+    names: tuple[str, ...]
+    moments: Floats
+
+    def __add__(self, other: "OffsetSpread") -> "OffsetSpread":
+        return OffsetSpread(self.names, self.moments + other.moments)
+
+    @classmethod
+    def of(cls, design: Design, records: RecordBatch) -> "OffsetSpread":
+        """The sums over a batch of whole persons."""
+        blocks = [block for block in design.blocks[-design.offsets :] if not block.varies]
+        with records.naming_ids():
+            offsets = design.on(records.columns, len(records)).stack(blocks)
+        person = np.cumsum(starts_of_runs(records.person)) - 1
+        followed = np.bincount(person, records.duration)[person]
+        logs = np.log([np.ones(len(records)), records.duration, followed])
+        rest = offsets[:, None] - logs
+        moments = np.stack([(rest**power).sum(axis=-1) for power in range(3)])
+        return cls(tuple(block.term[0] for block in blocks), moments)
+
+    def refuse_person_time(self) -> None:
+        """Refuse an offset that varies as the log of person-time does, whatever its name."""
+        for name, (size, total, squares) in zip(
+            self.names, self.moments.swapaxes(0, 1), strict=True
+        ):
+            own, *left = squares - total**2 / size
+            share = _ROUGH if size[0] >= _MANY_ROWS else _EXACT
+            if own > _EXACT * squares[0] and min(left) < share * own:
+                raise counted_twice(name)
+
+
+# MERGED The random effects that weights cannot go with.
+
+_LEAST_EVENTS_A_GROUP = 50
+
+
+def refuse_weighted_effects(design: Design, account: Account) -> None:
+    """Refuse weights beside an effect for each person, and sampling weights in small groups.
+
+    A weight of 5 stands for five persons, each with an effect of their own. The likelihood would
+    give them one effect and five times the events, which inflates the variance. Sampling weights
+    likewise misstate how far to shrink each group: a bias of up to 2 / d with d effective events a
+    group, which must be small beside the error, about 1 / root(groups).
+    """
+    if not account.is_weighted:
+        return
+    for factor in (factor for factor in design.factors.values() if factor.random):
+        groups = len(factor.labels())
+        if groups >= account.used.persons:
+            unit = account.unit
+            raise LexisError(
+                f"{factor.name} has an effect for each {unit}, which {account.weights_argument}= "
+                f"does not support: the {unit}s that a weight stands for would share one effect, "
+                f"and its variance would be too large. Leave out the term, and use cluster= or "
+                f"sampling_weights= for robust errors; or repeat the {unit}s, each in a new group."
+            )
+        events = account.used.events**2 / account.squared_weights / groups
+        needed = max(_LEAST_EVENTS_A_GROUP, 10 * groups**0.5)
+        if not account.are_copies and events < needed:
+            raise LexisError(
+                f"The groups of {factor.name} are too small for sampling_weights=, which would "
+                f"bias its variance and the ratios: they average {events:.2g} effective events, "
+                f"and need {needed:.0f}. Leave out the term, and give the groups as cluster= for "
+                "the population's ratios; for ratios within groups, also as strata= of lexis.cox."
+            )
+
+
+Answer = TypeVar("Answer")
+# The rows along a batch at which a model evaluates what changes with time.
+RowsAlong = Callable[[RecordBatch, Sequence[Kink]], Iterable[Rows]]
+# For which variables patsy's transforms, such as center(), learn from spells and not those rows.
+Spells = Literal["all", "fixed", "none"]
+
+_BATCH, _SAMPLED = 100_000, 2000
+
+
+def both_ends(records: RecordBatch, _: Sequence[Kink]) -> list[Rows]:
+    """The rows at each record's start, and those at its end."""
+    return [records.at(0.0), records.at(records.duration)]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelData:
+    """What a model is fitted to.
+
+    Attributes
+    ----------
+    transitions
+        None for a table.
+    cluster
+        What sandwich errors must be by, as the user or the weights say; or None.
+    held, parts
+        The records in memory; or else the way to select them from each part of a cohort.
+    """
+
+    account: Account
+    transitions: Transitions | None
+    cluster: str | None
+    held: Selection | None = None
+    parts: tuple[Cohort, Needs, RecordBatch] | None = None
+
+    @cached_property
+    def examples(self) -> RecordBatch:
+        """Records from all over, and those with the extremes of each variable."""
+        return self.parts[2] if self.parts else self.selection.examples().detached()
+
+    @property
+    def selection(self) -> Selection:
+        """The records, which must be in memory."""
+        assert self.held is not None
+        return self.held
+
+    @property
+    def by_person(self) -> bool:
+        """Whether the clusters are the persons, or a table's rows."""
+        return (
+            self.held.clusters is None
+            if self.held is not None
+            else self.cluster in (None, "lex_id")
+        )
+
+    @property
+    def weight_unit(self) -> float:
+        """The sampling weight that counts as one person, by the events' effective number."""
+        return (
+            1.0
+            if self.account.are_copies
+            else self.account.squared_weights / self.account.used.events
+        )
+
+    def setting(
+        self,
+        formula: Formula,
+        intercept: Intercept,
+        along: RowsAlong = both_ends,
+        *,
+        records: RecordBatch | None = None,
+        layout: Layout | None = None,
+        can_penalise: bool = False,
+        can_offset: bool = False,
+        spells: Spells = "all",
+    ) -> Setting:
+        """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
+        if formula.penalised and not can_penalise:
+            raise LexisError(
+                f"{formula.penalised[0]} is a penalised term, which only lexis.poisson and "
+                "lexis.cox fit. Here, use ns() for a curve and C() for groups."
+            )
+        if formula.offsets and not can_offset:
+            raise LexisError(
+                f"{formula.offsets[0]} is an offset, which this model does not take. Leave it out, "
+                "or make it a covariate."
+            )
+        is_table = self.transitions is None
+        spells = "none" if is_table else spells
+        rows = _Questioned(self.batches, self.examples, along, is_table, spells)
+        if records is not None:
+            examples = Selection.of(records).examples()
+            rows = _Questioned(lambda work, **_: [work(records)], examples, along, is_table, spells)
+        layout = layout or (self.transitions.layout if self.transitions else None)
+        events = self.account.used.events / self.weight_unit if formula.penalised else 0.0
+        design = learn_design(formula, rows, intercept, layout, events)
+        refuse_weighted_effects(design, self.account)
+        sets = factor_of_small_sets(design, self.account.used.persons)
+        if sets and can_penalise and not is_table:
+            refuse_small_sets(sets, self.total(last_events, _BATCH, True))
+        if design.offsets:
+            self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
+        example = take_rows(rows.examples(), slice(0, 1))
+        sample = numbers_of(self._some_persons(records), design.types)
+        setting = Setting(
+            design, self.account, self.transitions, example, self.cluster, sample=sample
+        )
+        setting.refuse_pooled_clocks()
+        return setting
+
+    def _some_persons(self, records: RecordBatch | None) -> Rows:
+        """The scales at their entry and their last covariates, which no split changes."""
+        if records is None and self.held is None:
+            return self.examples.at(0.0)
+        selection = self.selection if records is None else Selection.of(records)
+        first = np.flatnonzero(selection.person_starts())
+        last, step = np.append(first[1:], len(selection)) - 1, max(len(first) // _SAMPLED, 1)
+        entry, exit = (selection.scattered(rows[::step]) for rows in (first, last))
+        return {**entry.at(0.0), **exit.columns}
+
+    def total(
+        self, work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool = False
+    ) -> Answer:
+        """The sum of `work` over batches of about `batch` records."""
+        sums = self.map(partial(_sum_batches, work, batch, whole_persons))
+        return reduce(operator.add, [part for part in sums if part is not None])
+
+    def batches(
+        self,
+        work: Callable[[RecordBatch], Answer],
+        batch: int = _BATCH,
+        whole_persons: bool = False,
+    ) -> list[Answer]:
+        """The answer from each batch."""
+        return self.total(partial(_listed, work), batch, whole_persons)
+
+    def map(self, work: Callable[[Selection], Answer]) -> list[Answer]:
+        """The answer from each part."""
+        if self.parts is None or self.transitions is None:
+            return [work(self.selection)]
+        cohort, needs, _ = self.parts
+        return cohort.map_parts(partial(_on_part, work, self.transitions, needs))
+
+    def thinned(self, size: int) -> "ModelData":
+        """About `size` records, as many with an event as without, weighted to stand for all."""
+        cases, half = self.account.cases, size // 2
+        steps = max(cases // half, 1), max((self.account.size - cases) // half, 1)
+        records = RecordBatch.joined(self.map(partial(_thinned, *steps)))
+        return replace(self, held=Selection.of(records), parts=None)
+
+
+def set_up(
+    cohort: Cohort, transitions: Transitions, needs: Needs, purpose: str = "the fit"
+) -> ModelData:
+    """Select the records of a cohort, and tell of those that are left out."""
+    transitions.require_events()
+    if isinstance(cohort, FollowUp):
+        held = select_follow_up(cohort, transitions, needs)
+        account, parts = account_for(held, cohort), None
+    else:
+        accounts, examples = zip(*cohort.map_parts(partial(_look, transitions, needs)), strict=True)
+        account, held = reduce(operator.add, accounts), None
+        parts = cohort, needs, RecordBatch.joined(examples)
+    account.report(purpose)
+    cluster = needs.cluster or (None if account.are_copies else "lex_id")
+    return ModelData(account, transitions, cluster, held, parts)
+
+
+def set_up_table(selection: Selection, cluster: str | None = None) -> ModelData:
+    """The same for the rows of a table. Whoever calls tells of those that are left out."""
+    account = account_for(selection)
+    return ModelData(account, None, cluster or (None if account.are_copies else "row"), selection)
+
+
+@dataclass(frozen=True)
+class _Questioned:
+    """Records as a formula's `FittedRows`. Events are at a record's end; a table's row has none."""
+
+    batches: Any
+    some_records: RecordBatch
+    along: RowsAlong
+    is_table: bool
+    spells: Spells
+
+    def examples(self) -> Rows:
+        return self.some_records.at(0.0 if self.is_table else self.some_records.duration / 2)
+
+    def at_events(self, ask: Callable[[Rows, Floats], Answer]) -> list[Answer]:
+        return list(self.batches(partial(_at_events, ask, self.is_table)))
+
+    def in_records(self, ask: Callable[[Rows], Answer]) -> list[Answer]:
+        return list(self.batches(partial(_in_records, ask)))
+
+    def along_records(self, ask: Callable[[Rows], Answer], kinks: Sequence[Kink]) -> list[Answer]:
+        answers = self.batches(partial(_along_records, ask, self.along, kinks))
+        return [answer for batch in answers for answer in batch]
+
+    def in_spells(self, evaluate: Callable[[Rows], list[Any]], varies: bool) -> list[list[Any]]:
+        if self.spells == "none" or (varies and self.spells == "fixed"):
+            return self.along_records(evaluate, ())
+        return list(self.batches(partial(_in_spells, evaluate), whole_persons=True))
+
+
+def _in_spells(evaluate: Callable[[Rows], list[Any]], records: RecordBatch) -> list[Any]:
+    """The values at the ends of records, but for those from which a person's next one goes on."""
+    records = records.select(starts_of_runs(records.row))
+    first, last = (evaluate(rows) for rows in both_ends(records, ()))
+    begins = starts_of_runs(records.person)
+    for start, end in zip(first, last, strict=True):
+        if np.ndim(start):
+            same = np.isclose(start[1:], end[:-1], rtol=1e-9, atol=1e-9)
+            begins[1:] |= ~same.reshape(len(same), int(np.prod(same.shape[1:]))).all(axis=1)
+    return [
+        np.concatenate([start[begins], end[np.roll(begins, -1)]]) if np.ndim(start) else start
+        for start, end in zip(first, last, strict=True)
+    ]
+
+
+def _at_events(ask: Callable[..., Answer], is_table: bool, records: RecordBatch) -> Answer:
+    cases = records.select(np.flatnonzero(records.events))
+    with cases.naming_ids():
+        return ask(cases.at(0.0 if is_table else cases.duration), cases.events * cases.weights)
+
+
+def _in_records(ask: Callable[[Rows], Answer], records: RecordBatch) -> Answer:
+    with records.naming_ids():
+        return ask(records.columns)
+
+
+def _along_records(
+    ask: Callable[[Rows], Answer], along: RowsAlong, kinks: Sequence[Kink], records: RecordBatch
+) -> list[Answer]:
+    return [ask(rows) for rows in along(records, kinks)]
+
+
+def _look(transitions: Transitions, needs: Needs, part: FollowUp) -> tuple[Account, RecordBatch]:
+    selection = select_follow_up(part, transitions, needs)
+    account, ids = account_for(selection, part), selection.ids
+    again = len(set(ids[at_risk_again(selection, part.layout.tolerance)]))
+    account = replace(account, course=replace(account.course, again=again))
+    return account, selection.examples().detached()
+
+
+def _on_part(
+    work: Callable[[Selection], Answer], transitions: Transitions, needs: Needs, part: FollowUp
+) -> Answer:
+    return work(select_follow_up(part, transitions, needs))
+
+
+def _sum_batches(
+    work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool, selection: Selection
+) -> Answer | None:
+    if not (size := len(selection)):
+        return None
+    if whole_persons:
+        parts = slices_by_cost(np.ones(size, dtype=np.int8), batch, selection.person_starts())
+    else:
+        parts = even_slices(size, batch)
+    return sum_chunks(lambda part: work(selection.records(part)), parts)
+
+
+def _listed(work: Callable[[RecordBatch], Answer], records: RecordBatch) -> list[Answer]:
+    return [work(records)]
+
+
+def _thinned(case_step: int, other_step: int, selection: Selection) -> RecordBatch:
+    is_case = selection.events > 0
+    cases, others = np.flatnonzero(is_case), np.flatnonzero(~is_case)
+    # Fixed draws, not every k-th record, which could fall in step with the pieces of a split.
+    rng = np.random.default_rng(0)
+    picked = []
+    for rows, step in ((cases, case_step), (others, other_step)):
+        starts = np.arange(0, len(rows), step)
+        picked.append(rows.take(starts + rng.integers(0, step, len(starts)), mode="clip"))
+    records = selection.scattered(np.sort(np.concatenate(picked))).detached()
+    return records.reweighted(np.where(records.events > 0, case_step, other_step))

@@ -1,0 +1,1 @@
+"""Follow-up that is too large for memory, in Dask partitions."""

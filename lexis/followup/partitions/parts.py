@@ -1,0 +1,385 @@
+"""Follow-up in Dask partitions: each is read and built again for every pass, and never kept."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Ints
+from lexis.core.chunks import as_worker, report_progress, single_threaded_blas, thread_count
+from lexis.core.columns import as_list, warn_of_lookalikes
+from lexis.core.errors import LexisError, collected_warnings, count, listing, name_ids, warn
+from lexis.core.times import count_before, count_up_to
+from lexis.followup.accrual import Accrual
+from lexis.followup.breaks import further_split, scale_range
+from lexis.followup.build.rows import numbering_after
+from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.person_times import STRANGERS
+from lexis.followup.records import FollowUp, Layout, LeftOut, Result, State
+
+IDS_IN_A_PARTITION = 10**9
+
+
+@dataclass(frozen=True)
+class Partition:
+    """One partition of the user's Dask frame, and what turns its rows into follow-up."""
+
+    number: int
+    build: Callable[[Any], Lexis]
+
+    def follow_up(self, rows: Any) -> tuple[FollowUp, list[str]]:
+        """The follow-up, and the warnings that building it would give."""
+        with collected_warnings() as messages, numbering_after(self.number * IDS_IN_A_PARTITION):
+            try:
+                built = self.build(rows.copy(deep=False))
+            except LexisError as error:
+                raise LexisError(f"In partition {self.number}: {error}") from None
+        if not isinstance(built, Lexis):
+            raise LexisError(f"build must return a Lexis object, not {type(built).__name__}.")
+        return follow_up_of(built), messages
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """A `Cohort` whose parts are the partitions with rows, brought to one layout.
+
+    `parts` holds each one's delayed rows, its `Partition`, and its transition counts.
+    """
+
+    layout: Layout
+    columns: list[Any]
+    parts: Sequence[tuple[Any, Partition, Ints]]
+    left_out: tuple[LeftOut, ...]
+
+    @property
+    def transition_counts(self) -> Ints:
+        """Records by state and next state."""
+        total: Ints = np.sum([counts for _, _, counts in self.parts], axis=0)
+        return total
+
+    def map_parts(self, work: Callable[[FollowUp], Result]) -> list[Result]:
+        """One pass over the partitions."""
+        return compute([(rows, _Pass(p, self.layout, n, work)) for rows, p, n in self.parts])
+
+
+@dataclass(frozen=True, eq=False)
+class _Pass:
+    partition: Partition
+    layout: Layout
+    counts: Ints
+    work: Callable[[FollowUp], Any]
+
+    def __call__(self, rows: Any) -> Any:
+        part, _ = self.partition.follow_up(rows)
+        states = self.layout.states
+        if part.layout.states != states and set(part.layout.states) <= set(states):
+            part = part.recoded(states, [states.index(state) for state in part.layout.states])
+        if not np.array_equal(part.transition_counts, self.counts):
+            raise LexisError(
+                f"Partition {self.partition.number} is not what it was on the first pass. Its "
+                "files must not change, and build must give the same follow-up every time."
+            )
+        return self.work(replace(part, layout=self.layout))
+
+
+class _Task:
+    """Hides a function from Dask, which would otherwise hash it and search it for collections."""
+
+    def __init__(self, work: Callable[[Any], Any]) -> None:
+        self._work = work
+
+    def __call__(self, rows: Any) -> Any:
+        with as_worker():
+            return self._work(rows)
+
+
+def compute(jobs: Sequence[tuple[Any, Callable[[Any], Any]]]) -> list[Any]:
+    """Apply each function to its delayed rows, on the user's client if there is one."""
+    import dask
+
+    tasks = [dask.delayed(_Task(work), pure=False)(rows) for rows, work in jobs]
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return _on_cluster(client, tasks) if hasattr(client, "gather") else _locally(tasks)
+
+
+def _on_cluster(client: Any, tasks: list[Any]) -> list[Any]:
+    from distributed import as_completed
+
+    futures = client.compute(tasks)
+    try:
+        for done, future in enumerate(as_completed(futures, loop=client.loop), start=1):
+            if future.status == "error":
+                future.result()
+            report_progress(done, len(tasks))
+        return list(client.gather(futures))
+    finally:
+        client.cancel(futures)
+
+
+def _locally(tasks: list[Any]) -> list[Any]:
+    import dask
+
+    wanted, done = {task.key for task in tasks}, set()
+
+    def after_task(key: Any, *_: Any) -> None:
+        if key in wanted:
+            done.add(key)
+            report_progress(len(done), len(tasks))
+
+    callbacks = [(None, None, None, after_task, None)]
+    with single_threaded_blas:
+        return list(dask.compute(*tasks, num_workers=thread_count(), callbacks=callbacks))
+
+
+# MERGED The first pass over partitions: one layout for all, and no person in two of them.
+
+_IDS_COMPARED_AT_ONCE = 20_000_000
+_KINDS = {
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal"], "numbers"),
+    **dict.fromkeys(["string", "mixed-integer"], "text"),
+}
+
+
+@dataclass(frozen=True)
+class _Seen:
+    layout: Layout
+    columns: list[Any]
+    kinds: dict[Any, str]
+    counts: Ints
+    ranges: dict[str, tuple[float, float]]
+    persons: int
+    end_ids: list[Any]
+    left_out: tuple[LeftOut, ...]
+    warnings: list[str]
+
+
+def survey_partitions(delayed_rows: Sequence[Any], build: Callable[[Any], Lexis]) -> Partitions:
+    """Build every partition once, check that they fit together, and pass on their warnings."""
+    partitions = [Partition(number, build) for number in range(len(delayed_rows))]
+    looks = compute(
+        [(rows, partial(_see, p)) for rows, p in zip(delayed_rows, partitions, strict=True)]
+    )
+    seen = {number: look for number, look in enumerate(looks) if look is not None}
+    if not seen:
+        raise LexisError("The Dask frame has no rows, so there is nobody to follow.")
+    layout = _common_layout(seen)
+    _check_kinds(seen)
+    parts = [(delayed_rows[k], partitions[k], _counts_in(layout, look)) for k, look in seen.items()]
+    cohort = Partitions(layout, next(iter(seen.values())).columns, parts, _left_out(seen))
+    _check_whole_persons(cohort, list(seen.values()))
+    _pass_on_warnings(seen)
+    return cohort
+
+
+def _left_out(seen: dict[int, _Seen]) -> tuple[LeftOut, ...]:
+    """The sums over partitions, but for a table's unknown ids, which may be in another one."""
+    sums: dict[str, LeftOut] = {}
+    for reason, rows, events in (note for look in seen.values() for note in look.left_out):
+        if not reason.endswith(STRANGERS):
+            so_far = sums.get(reason, LeftOut(reason, 0))
+            sums[reason] = LeftOut(reason, so_far.rows + rows, so_far.events + events)
+    return tuple(sums.values())
+
+
+def _see(partition: Partition, rows: Any) -> _Seen | None:
+    if not len(rows):
+        return None
+    part, warnings = partition.follow_up(rows)
+    return _Seen(
+        layout=part.layout,
+        columns=part.columns,
+        kinds={name: kind for name, column in part.frame.items() if (kind := _kind(column))},
+        counts=part.transition_counts,
+        ranges={scale: scale_range(part, scale) for scale in part.layout.breaks},
+        persons=int(part.first_of_person.sum()),
+        end_ids=_end_ids(part),
+        left_out=part.left_out,
+        warnings=warnings,
+    )
+
+
+def _end_ids(part: FollowUp) -> list[Any]:
+    return list(part.in_order_of_ids().ids[[0, -1]]) if len(part) else []
+
+
+def _kind(column: "pd.Series[Any]") -> str | None:
+    """Whether a column holds "numbers" or "text"; None if neither, or nothing."""
+    if not column.notna().any():
+        return None
+    is_labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    return _KINDS.get(pd.api.types.infer_dtype(column.cat.categories if is_labelled else column))
+
+
+def _check_kinds(seen: dict[int, _Seen]) -> None:
+    """Files that are read one by one can give 5 in one partition and '5' in another."""
+    where: dict[Any, dict[str, int]] = {}
+    for number, look in seen.items():
+        for name, kind in look.kinds.items():
+            where.setdefault(name, {}).setdefault(kind, number)
+    for name, first in where.items():
+        if len(first) < 2 or name in ("lex_state", "lex_next"):
+            continue
+        fault = (
+            f"numbers in partition {first['numbers']} and text in partition {first['text']}, so "
+            "that 5 and '5' would differ. Read it as text in every file, as with"
+        )
+        if name == "lex_id":
+            raise LexisError(f"The column of ids holds {fault} lexis.read_table(..., text=['id']).")
+        warn(f"The column {name!r} holds {fault} lexis.read_table(..., text={[name]!r}).")
+
+
+def _common_accruals(layouts: list[Layout]) -> dict[str, Accrual]:
+    if any(layout.accruing.keys() != layouts[0].accruing.keys() for layout in layouts):
+        raise LexisError("build adds an exposure to some partitions only. It must treat all alike.")
+    return {name: min(layout.accruing[name] for layout in layouts) for name in layouts[0].accruing}
+
+
+def _common_layout(seen: dict[int, _Seen]) -> Layout:
+    (first_number, first), *others = seen.items()
+    for number, look in others:
+        if (look.layout.scales, look.columns) != (first.layout.scales, first.columns):
+            raise LexisError(
+                f"build gives partitions {first_number} and {number} different scales or columns "
+                f"({listing(set(look.columns) ^ set(first.columns))}). It must treat all alike."
+            )
+        if (look.layout.unit, look.layout.date_shift) != (
+            first.layout.unit,
+            first.layout.date_shift,
+        ):
+            raise LexisError(
+                f"The times of partition {first_number} (unit {first.layout.unit!r}) and of "
+                f"partition {number} (unit {look.layout.unit!r}) differ in kind. Give all the same "
+                "unit=, and check that they are dates in every partition, or numbers in every one."
+            )
+    layouts = [look.layout for look in seen.values()]
+    states = _merged_order([layout.states for layout in layouts])
+    if states not in [layout.states for layout in layouts]:
+        warn_of_lookalikes(states, "The list of states")
+    followed = {s for layout in layouts for s in layout.transient}
+    recurrent = {s for layout in layouts for s in layout.recurrent}
+    since = {}
+    for scale in first.layout.since:
+        starters = {s for layout in layouts for s in as_list(layout.since[scale])}
+        group = tuple(s for s in states if s in starters)
+        since[scale] = group if len(group) > 1 else group[0]
+    layout = replace(
+        first.layout,
+        states=states,
+        absorbing=tuple(s for s in states if s not in followed | recurrent),
+        recurrent=tuple(s for s in states if s in recurrent),
+        since=since,
+        accruing=_common_accruals(layouts),
+        tolerance=max(layout.tolerance for layout in layouts),
+        dated=frozenset.intersection(*(layout.dated for layout in layouts)),
+        timed=any(layout.timed for layout in layouts),
+        limits=_widest_limits(layouts),
+    )
+    for other in layouts:
+        layout = further_split(layout, other.splits)
+    for number, look in seen.items():
+        _check_breaks(layout, number, look)
+    return layout
+
+
+def _widest_limits(layouts: list[Layout]) -> dict[str, tuple[float, float]]:
+    """Limits that came from a column differ between partitions."""
+    limits = {}
+    for scale in layouts[0].limits:
+        if all(scale in layout.limits for layout in layouts):
+            lows, highs = zip(*(layout.limits[scale] for layout in layouts), strict=True)
+            limits[scale] = min(lows), max(highs)
+    return limits
+
+
+def _merged_order(orders: list[tuple[State, ...]]) -> tuple[State, ...]:
+    """The fullest order, with each state that it lacks put after its neighbour elsewhere."""
+    merged: list[State] = []
+    for order in sorted(orders, key=len, reverse=True):
+        for k, state in enumerate(order):
+            if state not in merged:
+                merged.insert(merged.index(order[k - 1]) + 1 if k else 0, state)
+    return tuple(merged)
+
+
+def _check_breaks(layout: Layout, number: int, look: _Seen) -> None:
+    for scale, common in layout.breaks.items():
+        low, high = (np.array([end]) for end in look.ranges.get(scale, (-np.inf, np.inf)))
+        inside = [
+            count_before(grid, high, layout.tolerance) - count_up_to(grid, low, layout.tolerance)
+            for grid in (common, look.layout.breaks.get(scale, np.empty(0)))
+        ]
+        if inside[0].item() > max(inside[1].item(), 0):
+            raise LexisError(
+                f"build splits partition {number} at other breaks on {scale!r} than the rest. "
+                "Leave the split out of build and pass split= to the analysis, which settles the "
+                "breaks over the whole cohort."
+            )
+
+
+def _counts_in(layout: Layout, look: _Seen) -> Ints:
+    place = [layout.states.index(state) for state in look.layout.states]
+    counts = np.zeros((len(layout.states),) * 2, dtype=int)
+    counts[np.ix_(place, place)] = look.counts
+    return counts
+
+
+def _check_whole_persons(cohort: Partitions, seen: list[_Seen]) -> None:
+    """Ids in separate ranges need no check. Otherwise compare their hashes, a share at a time."""
+    try:
+        ends = [end for pair in sorted(look.end_ids for look in seen) for end in pair]
+        if all(a < b for a, b in zip(ends[1::2], ends[2::2], strict=False)):
+            return
+    except TypeError:
+        pass  # ids of mixed types have no order
+    shares = sum(look.persons for look in seen) // _IDS_COMPARED_AT_ONCE + 1
+    for share in range(shares):
+        hashes = np.sort(np.concatenate(cohort.map_parts(partial(_hashes, share, shares))))
+        suspects = np.unique(hashes[1:][hashes[1:] == hashes[:-1]])[:1000]
+        if not len(suspects):
+            continue
+        ids = pd.concat(cohort.map_parts(partial(_ids_with_hash, suspects)))
+        if ids.duplicated().any():
+            raise LexisError(
+                f"Some persons are in more than one partition ({name_ids(ids[ids.duplicated()])}). "
+                "Bring each person's rows together first, as with frame.shuffle(on='id')."
+            )
+
+
+def _hashed_ids(part: FollowUp) -> "tuple[pd.Series[Any], Any]":
+    ids = pd.Series(part.ids[part.first_of_person])
+    # A hash depends on the type, and 5 in one partition may be 5.0 in another.
+    alike = ids
+    if ids.dtype != "int64" and _kind(ids) == "numbers":
+        numbers = ids.astype(float)
+        if ((numbers % 1 == 0) & (numbers.abs() < 2**63)).all():
+            alike = ids.astype("int64")
+    return ids, pd.util.hash_pandas_object(alike, index=False, categorize=False).to_numpy()
+
+
+def _hashes(share: int, shares: int, part: FollowUp) -> Any:
+    hashes = _hashed_ids(part)[1]
+    return hashes[hashes % np.uint64(shares) == share]
+
+
+def _ids_with_hash(hashes: Any, part: FollowUp) -> "pd.Series[Any]":
+    ids, own = _hashed_ids(part)
+    found: pd.Series[Any] = ids[np.isin(own, hashes)].astype(object)
+    return found
+
+
+def _pass_on_warnings(seen: dict[int, _Seen]) -> None:
+    """Warnings of one kind, which differ only in numbers and ids, are given once."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for number, look in seen.items():
+        for message in look.warnings:
+            if "matches nobody" in message and len(seen) > 1:
+                continue  # a table's rows may all belong to other partitions
+            kind = re.sub(r"\(.*?\)|[\d,.]|s\b", "", message)
+            kinds.setdefault(kind, []).append((number, message))
+    for (number, message), *others in kinds.values():
+        more = f" Likewise in {count(len(others), 'other partition')}." if others else ""
+        warn(f"In partition {number}: {message}{more}")

@@ -1,0 +1,211 @@
+"""The pandas-like verbs, which refuse whatever would corrupt follow-up."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import expand_ranges
+from lexis.core.columns import as_frame, as_list, column, per_row
+from lexis.core.errors import LexisError, check_choice, count, generator_of, listing, name_ids, warn
+from lexis.core.options import Join
+from lexis.followup.alignment import check_exact_keys, is_inexact_as_float, per_record
+from lexis.followup.cutter import take_columns
+from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Source, State
+
+
+def select(follow_up: FollowUp, key: Any) -> FollowUp:
+    """Keep the records that a mask marks, or the user's columns that a list names."""
+    frame = follow_up.frame
+    if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
+        for name in key:
+            column(frame, name, "a column to keep")
+        return _with_columns(follow_up, key)
+    mask = per_record(follow_up, key, "The mask") if pd.api.types.is_list_like(key) else None
+    if mask is None or mask.dtype.kind != "b":
+        raise LexisError(
+            "Index a Lexis object with a column name, a list of them, or True or False for each "
+            "record. For rows by position, use lx.data."
+        )
+    if (undecided := mask.isna().to_numpy()).any():
+        raise LexisError(
+            f"The mask is missing for {follow_up.describe(undecided)}. "
+            "Say what to do with them, as in mask.fillna(False)."
+        )
+    keep = mask.to_numpy(dtype=bool)
+    return follow_up.subset(keep).noting_removed(follow_up, keep)
+
+
+def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
+    """An accruing column keeps the dose that it runs by."""
+    layout = follow_up.layout
+    accruing = {name: accrual for name, accrual in layout.accruing.items() if name in names}
+    doses = [accrual.dose for accrual in accruing.values()]
+    kept = list(dict.fromkeys(layout.own_columns + names + doses))
+    return follow_up.with_frame(
+        follow_up.frame[kept],
+        counts=_counts_among(follow_up, kept),
+        accruing=accruing,
+        splits={scale: split for scale, split in layout.splits.items() if scale in kept},
+    )
+
+
+def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) -> FollowUp:
+    """Keep the records for which a pandas expression is true."""
+    variables = dict(variables)
+    for is_member, name in set(re.findall(r"(\bin\s*|isin\(\s*)?@(\w+)", str(expression))):
+        if not is_member and name in variables:
+            variables[name] = _aligned(follow_up, variables[name], f"@{name}")
+    try:
+        mask = follow_up.frame.eval(
+            expression, engine="python", local_dict=variables, global_dict={}
+        )
+    except (NameError, SyntaxError, TypeError, ValueError, AttributeError) as error:
+        raise LexisError(
+            f"The query {expression!r} failed: {error}. The columns are "
+            f"{listing(follow_up.frame.columns, 15)}."
+        ) from None
+    if not isinstance(mask, pd.Series) or mask.dtype.kind != "b":
+        raise LexisError(f"The query {expression!r} must be true or false for each record.")
+    return select(follow_up, mask.set_axis(follow_up.frame.index))
+
+
+def _aligned(follow_up: FollowUp, value: Any, what: str) -> Any:
+    """A variable of a query, in the order of the records if it has a value for each."""
+    if getattr(value, "shape", ())[:1] != (len(follow_up),):
+        return value
+    if isinstance(value, pd.DataFrame):
+        rows = per_record(follow_up, pd.Series(range(len(value)), value.index), what)
+        return value.iloc[rows.to_numpy()].set_axis(rows.index)
+    return per_record(follow_up, value, what) if value.ndim == 1 else value
+
+
+def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
+    """Add or replace the user's columns."""
+    _refuse_own_columns(follow_up, columns)
+    frame = follow_up.frame.copy(deep=False)
+    for name, value in columns.items():
+        align = partial(per_record, follow_up)
+        if callable(value):
+            value, align = value(frame.copy(deep=False)), partial(per_row, frame)
+        if pd.api.types.is_list_like(value):
+            value = align(value, f"The new column {name!r}").copy()
+        frame[name] = value
+    untouched = [name for name in frame.columns if name not in columns]
+    return follow_up.with_frame(frame, counts=_counts_among(follow_up, untouched))
+
+
+def _counts_among(follow_up: FollowUp, names: list[Any]) -> dict[str, tuple[State, ...]]:
+    """A column that the user drops or overwrites is no longer a count to keep up."""
+    return {name: states for name, states in follow_up.layout.counts.items() if name in names}
+
+
+def merge(
+    follow_up: FollowUp, right: Any, how: str, on: Any, left_on: Any, right_on: Any
+) -> FollowUp:
+    """Attach the columns of a table that has at most one row for each key."""
+    check_choice("how", how, Join)
+    frame, table = follow_up.frame, as_frame(right, "The table")
+    left_keys, right_keys = _keys(frame, table, on, left_on, right_on)
+    shared = [b for a, b in zip(left_keys, right_keys, strict=True) if a == b]
+    added = [name for name in table.columns if name not in shared]
+    added = [name for name in added if name not in right_keys or name not in frame.columns]
+    _refuse_own_columns(follow_up, added)
+    if clashes := [name for name in added if name in frame.columns]:
+        raise LexisError(
+            f"The follow-up and the table both have the column {listing(clashes)}. "
+            "Drop or rename it in the table, or match on it too."
+        )
+    row = _matching_rows(frame, table, left_keys, right_keys)
+    unmatched = row < 0
+    if unmatched.any():
+        fate = "They are left out" if how == "inner" else "Their new columns are missing"
+        warn(f"The table has no row for {follow_up.describe(unmatched)}. {fate}.")
+    if how == "inner":
+        events = (unmatched & (follow_up.state != follow_up.next_state)).sum()
+        follow_up = follow_up.noting("no row in a merged table", unmatched.sum(), events)
+        follow_up, row = follow_up.subset(~unmatched), row[~unmatched]
+    new = table[added].reset_index(drop=True)
+    if (row < 0).any():
+        new = new.astype(
+            {n: new[n].convert_dtypes().dtype for n in new if is_inexact_as_float(new[n])}
+        )
+    new = new.reindex(row).reset_index(drop=True)
+    return follow_up.with_frame(pd.concat([follow_up.frame, new], axis=1))
+
+
+def _keys(
+    frame: pd.DataFrame, table: pd.DataFrame, on: Any, left_on: Any, right_on: Any
+) -> tuple[list[Any], list[Any]]:
+    if on is None and left_on is None and right_on is None:
+        on = [name for name in table.columns if name in frame.columns]
+    left, right = (as_list(on if keys is None else keys) for keys in (left_on, right_on))
+    if not left or len(left) != len(right):
+        raise LexisError("Name the columns to match with on=, or with left_on= and right_on=.")
+    for left_key, right_key in zip(left, right, strict=True):
+        ours = column(frame, left_key, "a key of the follow-up")
+        theirs = column(table, right_key, "a key of the table")
+        check_exact_keys(ours, theirs, f"The key {right_key!r}")
+    return left, right
+
+
+def _matching_rows(
+    frame: pd.DataFrame, table: pd.DataFrame, left_keys: list[Any], right_keys: list[Any]
+) -> Any:
+    """Each record's row in the table, or -1. A missing key matches nothing."""
+    names = list(range(len(left_keys)))
+    keys = table[right_keys].set_axis(names, axis=1).assign(row=np.arange(len(table))).dropna()
+    try:
+        pairs = (
+            frame[left_keys]
+            .set_axis(names, axis=1)
+            .merge(keys.drop_duplicates(names), how="left", on=names)
+        )
+    except ValueError:
+        raise LexisError(
+            f"The keys {listing(left_keys)} and {listing(right_keys)} have different types, "
+            "such as numbers and text. Convert one to the type of the other."
+        ) from None
+    row = pairs["row"].fillna(-1).to_numpy(dtype=int)
+    repeated = np.isin(row, keys["row"][keys.duplicated(names, keep=False)])
+    if repeated.any():
+        raise LexisError(
+            f"The table has several rows for the same {listing(right_keys)}, which would multiply "
+            f"{count(int(repeated.sum()), 'record')} ({name_ids(frame['lex_id'][repeated])}). "
+            "Keep one row for each key; for values that change over time, use add_covariates."
+        )
+    return row
+
+
+def _refuse_own_columns(follow_up: FollowUp, names: Iterable[Any]) -> None:
+    own = (*RESERVED_COLUMNS, *follow_up.layout.scales)
+    if protected := [name for name in names if name in own]:
+        raise LexisError(
+            f"{listing(protected)} belongs to the follow-up itself and cannot be overwritten. Use "
+            "another name; to change times or states, use window, cut or relabel."
+        )
+    if protected := [name for name in names if name in follow_up.layout.exposure_columns]:
+        raise LexisError(
+            f"{listing(protected)} belongs to an exposure that accrues along the records, and "
+            "cannot be overwritten. Use another name, or transform it in the formula."
+        )
+
+
+# MERGED A bootstrap sample of persons.
+
+
+def resample(follow_up: FollowUp, seed: Any) -> FollowUp:
+    """Draw as many persons as there are, with replacement. Each draw is a new person."""
+    rng, labels, follow_up = generator_of(seed), follow_up.frame.index, follow_up.in_order_of_ids()
+    bounds = np.append(np.flatnonzero(follow_up.first_of_person), len(follow_up))
+    drawn = np.sort(rng.integers(len(bounds) - 1, size=len(bounds) - 1))
+    draw, record = expand_ranges(bounds[drawn], bounds[drawn + 1])
+    columns = take_columns(follow_up.frame, follow_up.frame.columns[1:], record)
+    frame = pd.DataFrame({"lex_id": draw + 1, **columns}, copy=False)
+    # A Series of the records drawn from is now as foreign as one of the user's rows.
+    source = Source(labels, in_order=False)
+    return replace(follow_up, frame=frame, source=source, removed=None)

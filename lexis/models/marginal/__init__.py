@@ -1,0 +1,1 @@
+"""Regression for risks and mean counts, and Aalen's additive model."""

@@ -1,0 +1,1 @@
+"""Age-period-cohort models, and person-time from population counts."""

@@ -1,0 +1,1 @@
+"""From any model of a rate to curves, averages and state probabilities."""

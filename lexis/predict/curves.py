@@ -1,0 +1,310 @@
+"""Cumulative rates from profiles, with delta-method errors, for any rate model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats, Ints
+from lexis.core.chunks import even_slices, progress_bar, report_progress
+from lexis.core.columns import as_frame
+from lexis.core.errors import LexisError, count, unknown, warn
+from lexis.core.estimates import Estimate, estimate_frame, survival_limits, with_width
+from lexis.core.meaning import SINCE_START, described
+from lexis.core.memory import require_curves
+from lexis.core.times import distinct_times, time_tolerance
+from lexis.fitting.records import clock_readings
+from lexis.followup.transitions import competing_exits_error
+from lexis.formula.columns import take_rows
+from lexis.predict.mixture import Mixture, over_uncertain_groups, require_start_at_entry
+from lexis.predict.profiles import Profiles, Reader
+from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Stays, running_sums
+from lexis.predict.wording import clocks_behind, cumulative_words, survival_words
+
+Limits = Callable[[Floats, Floats, float, Floats], Estimate]
+# The random effects to average over, and whether it is survival that is averaged.
+Mixed = tuple[Mixture, bool] | None
+
+_NUMBERS_AT_ONCE = 4_000_000
+_PROFILES_CHECKED = 4
+_PARTS = (7, 53, 401, 3001)
+_ACCURATE, _TOLERABLE = 1e-7, 1e-3
+_LATER_START = "Start the curve later, by the position on the scale in start."
+_WARNINGS = {
+    "unseen": "Some predictions reach a band without follow-up{places}, where the fit has no rate, "
+    "and are NaN. The bands that it has are in .params.",
+    "past": "Follow-up ends before some of the times asked for (on {scale!r}: at {places}). "
+    "Nothing is known beyond its end, so those estimates are missing. Ask for earlier times.",
+    "empty": "Nobody is at risk on part of the way (on {scale!r}: {places}). Events there would go "
+    "unseen, so later estimates are missing. " + _LATER_START,
+    "open": "The fit does not determine {values}{places}, given as NaN: the covariates break the "
+    "relation that made a term aliased, or rest on an infinite coefficient.",
+}
+
+
+@contextmanager
+def warning_of_gaps() -> Iterator[OnGap]:
+    """Gather the places where a fit has no rate, and give one warning for each kind."""
+    gaps: dict[str, dict[str, Gap]] = {}
+
+    def note(gap: Gap) -> None:
+        if gap.kind == "not begun":
+            raise LexisError(
+                f"The baseline's scale {gap.scale!r} does not run in every row of start. Give a "
+                "lex_state in which it runs."
+            )
+        gaps.setdefault(gap.kind, {})[gap.place] = gap
+
+    yield note
+    for kind in (kind for kind in _WARNINGS if kind in gaps):
+        first, places = next(iter(gaps[kind].values())), list(gaps[kind])
+        values = "some estimates" if first.place else count(first.values, "value")
+        shown = "; ".join([*places[:5], "..."] if places[5:] else places)
+        warn(_WARNINGS[kind].format(places=shown, scale=first.scale, values=values))
+
+
+def read_start(model: RateModel, start: Any, argument: str = "start") -> Profiles:
+    """The profiles that one model's curves start from."""
+    model.check_for_paths()
+    reader = Reader.of(model.setting)
+    frame = reader.frame(start, argument, model.variables)
+    if "lex_state" in frame.columns and reader.since.keys() & set(model.scales):
+        for state in set(frame["lex_state"]) - set(reader.states):
+            raise unknown("state", state, reader.states, "that the model was fitted to")
+    return reader.start(frame, argument, model.scales)
+
+
+def curves_frame(
+    model: RateModel,
+    profiles: Profiles,
+    times: Any,
+    limits: Limits,
+    level: float,
+    progress: bool,
+    is_survival: bool = False,
+) -> pd.DataFrame:
+    """A curve for each profile, at `times` or else at all its jumps."""
+    if is_survival:
+        require_start_at_entry(model, profiles)
+    mixed = Mixture.along(model, profiles.frame), is_survival
+    with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
+        rate = model.rate(profiles.frame, on_gap)
+        elapsed: Any = None if times is None else Reader.of(model.setting).elapsed(times)
+        steps = rate.increments_on(0) if times is None else len(elapsed)
+        working = rate.increments_on(steps) * (4 * rate.coefficients + 16)
+        require_curves(len(profiles), steps, profiles.frame.shape[1], working)
+        if times is None:
+            elapsed = list(
+                map(rate.own_times, range(len(profiles)), profiles.starts[rate.scales[0]])
+            )
+        value, se, df = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
+    rows = profiles.identify(elapsed)
+    ends = clock_readings(take_rows(profiles.starts, rows["profile"]), rows["time"].to_numpy())
+    model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
+    most = 1.0 if is_survival else np.inf
+    frame = estimate_frame(rows, with_width(limits(value, se, level, df), rows["time"] > 0, most))
+    if times is None:
+        frame.attrs["steps"] = True
+    return described_curves(frame, model, cumulative_words(model))
+
+
+def described_curves(frame: pd.DataFrame, model: RateModel, quantity: str) -> pd.DataFrame:
+    """Curves from a start, with the words for their axes."""
+    return described(frame, quantity, clocks_behind([model.setting]).run(model.scales), SINCE_START)
+
+
+def survival_frame(
+    model: RateModel, start: Any, times: Any, level: float, progress: bool
+) -> pd.DataFrame:
+    """The same for exp(-cumulative rate), where that is a probability."""
+
+    def limits(cumulative: Floats, se: Floats, level: float, df: Floats) -> Estimate:
+        # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
+        found = survival_limits(cumulative, se, level, df).items()
+        return {name: np.where(np.isinf(cumulative), 0.0, values) for name, values in found}
+
+    require_survival(model, profiles := read_start(model, start))
+    with np.errstate(invalid="ignore"):
+        curves = curves_frame(model, profiles, times, limits, level, progress, is_survival=True)
+    return described_curves(curves, model, survival_words(model))
+
+
+def cumulative_rates(
+    model: RateModel,
+    rate: Rate,
+    profiles: Profiles,
+    times: Floats | list[Floats],
+    on_gap: OnGap,
+    mixed: Mixed = None,
+) -> Floats:
+    """The values, standard errors and degrees of freedom, at shared times or at a list for each."""
+    everybody = np.arange(len(profiles))
+    if not isinstance(times, list):
+        refuse_holes(rate, profiles, times.max())
+        return _trace(model, rate, profiles, everybody, times, mixed)
+    found = [
+        _trace(model, rate, profiles, everybody[[k]], own, mixed) for k, own in enumerate(times)
+    ]
+    stays = Stays(everybody, profiles.starts, np.array([own.max() for own in times]))
+    # A whole curve keeps what comes before its first hole.
+    for k in everybody if any(rate.holes(stays)) else ():
+        for low, high, whom in islice(rate.holes(stays.select([k])), 1):
+            on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
+            start = profiles.starts[rate.scales[0]][k]
+            found[k][:, start + times[k] > low + time_tolerance(times[k], start)] = np.nan
+    return np.concatenate(found, axis=1)
+
+
+def refuse_holes(rate: Rate, profiles: Profiles, reach: float) -> None:
+    """Refuse to pass where nobody was at risk, within `reach` of each profile's start."""
+    stays = Stays(np.arange(len(profiles)), profiles.starts, np.full(len(profiles), reach))
+    for low, high, whom in rate.holes(stays):
+        raise LexisError(
+            f"Nobody is at risk from {rate.scales[0]} = {low:g} to {high:g}{whom}, so a Cox model "
+            f"has no rate there. {_LATER_START} Or ask for earlier times, or use a Poisson model."
+        )
+
+
+def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
+    """The stays between the points of a grid, for each of some profiles in turn."""
+    starts = {s: (start[which, None] + grid[:-1]).ravel() for s, start in profiles.starts.items()}
+    duration, spent = (np.tile(times, len(which)) for times in (np.diff(grid), grid[:-1]))
+    return Stays(np.repeat(which, len(grid) - 1), starts, duration, spent)
+
+
+def survival_values(model: RateModel, start: Any, times: Floats, argument: str = "start") -> Floats:
+    """(rows, times) The survival to expect of a cohort's persons, without the costly errors.
+
+    A small group's own effect has been fitted to the very events that this is compared with.
+    """
+    profiles = read_start(model, over_uncertain_groups(model, as_frame(start, argument)), argument)
+    require_start_at_entry(model, profiles)
+    with warning_of_gaps() as on_gap:
+        rate, which = model.rate(profiles.frame, on_gap), np.arange(len(profiles))
+        grid, asked, parts = _steps(rate, profiles, which, times)
+        sizes = [
+            rate.totals(steps_of(profiles, which[part], grid)) for part in parts if grid[1:].size
+        ]
+    steps = np.concatenate([np.empty(0), *sizes]).reshape(len(profiles), len(grid) - 1)
+    level = np.insert(steps.cumsum(axis=1), 0, 0.0, axis=1)[:, asked]
+    return np.exp(-Mixture.along(model, profiles.frame).cumulative(level, is_survival=True)[0])
+
+
+def grid_for(rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> tuple[Floats, Ints]:
+    """A grid from 0 that is fine enough for these profiles, and the place of each time on it."""
+    tolerance = time_tolerance(times, *(start[which] for start in profiles.starts.values()))
+    grid = distinct_times(np.append(times, 0.0), tolerance)
+    if not rate.is_stepwise and len(grid) > 1:
+        cuts = _enough_cuts(rate, profiles, which[:_PROFILES_CHECKED], grid[-1])
+        grid = distinct_times(np.append(grid, cuts), tolerance)
+    return grid, np.searchsorted(grid, times, side="right") - 1
+
+
+def _steps(
+    rate: Rate, profiles: Profiles, which: Ints, times: Floats
+) -> tuple[Floats, Ints, list[slice]]:
+    """The same, with the parts of `which` to take at once."""
+    grid, asked = grid_for(rate, profiles, which, times)
+    at_once = max(_NUMBERS_AT_ONCE // (rate.increments_on(len(grid)) * (rate.coefficients + 4)), 1)
+    return grid, asked, even_slices(len(which), at_once)
+
+
+def _trace(
+    model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats, mixed: Mixed
+) -> Floats:
+    grid, asked, parts = _steps(rate, profiles, which, times)
+    if len(grid) == 1:
+        return np.repeat([[0.0], [0.0], [np.inf]], len(which) * len(times), axis=1)
+    found = []
+    for part in parts:
+        shape = (len(which[part]), len(grid) - 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            steps = rate.increments(steps_of(profiles, which[part], grid), "long")
+            assert steps.slopes is not None
+            value = running_sums(steps.stay, steps.size, shape)
+            # Whoever has had the event for certain stays so, whatever is unknown later.
+            value[running_sums(steps.stay, 1.0 * np.isinf(steps.size), shape) > 0] = np.inf
+            gradient = running_sums(steps.stay, steps.slopes.columns * steps.size, shape)
+            variance = model.running_variance(steps, gradient)
+            df = model.running_degrees(steps, gradient, variance)
+            if mixed and mixed[0].loadings.any():
+                mixture = mixed[0].select(which[part])
+                level, (value, by_level, slopes) = value, mixture.cumulative(value, mixed[1])
+                variance = by_level**2 * variance + mixture.added_variance(
+                    by_level * gradient, slopes
+                )
+                df = mixture.degrees(
+                    df.T, variance.T, (by_level * level).T, slopes.swapaxes(1, 2)
+                ).T
+            se = np.sqrt(np.maximum(variance, 0.0))
+        own = np.insert([value, np.where(np.isfinite(value), se, np.nan), df], 0, 0.0, axis=2)
+        own[2, :, 0] = np.inf
+        found.append(own[..., asked])
+        report_progress(len(found), len(parts))
+    return np.concatenate(found, axis=1).reshape(3, -1)
+
+
+def _enough_cuts(rate: Rate, profiles: Profiles, which: Ints, horizon: float) -> Floats:
+    """As many cuts as a term needs whose jumps or waves its code hides."""
+
+    def total(parts: int) -> tuple[Floats, Floats]:
+        cuts = np.linspace(0, horizon, parts + 1)
+        return cuts, rate.totals(steps_of(profiles, which, cuts)).reshape(-1, parts).sum(axis=1)
+
+    cuts, coarse = total(1)
+    for parts in _PARTS:
+        finer_cuts, fine = total(parts)
+        with np.errstate(all="ignore"):
+            error = np.fmax.reduce(np.abs(fine / coarse - 1), initial=0.0)
+        if error < _ACCURATE:
+            break
+        cuts, coarse = finer_cuts, fine
+    if error > _TOLERABLE:
+        warn(
+            f"The cumulative rate could be integrated only to a relative error of about "
+            f"{error:.0e}. Write jumps in time with band() or a comparison."
+        )
+    return cuts
+
+
+def competing_exits(model: RateModel, profiles: Profiles) -> list[Any]:
+    """The states that these profiles may leave for, which the model ignores."""
+    transitions, frame, reader = model.setting.transitions, profiles.frame, Reader.of(model.setting)
+    if transitions is None:
+        return []
+    clocks = reader.since.keys() & profiles.starts.keys()
+    states: list[Any] = [None]
+    if clocks or {"lex_state", "lex_to"} & set(model.variables):
+        running = [reader.since[s].may for s in clocks if not np.isnan(profiles.starts[s]).any()]
+        possible = [state for state in reader.states if all(state in may for may in running)]
+        if clocks or "lex_state" in model.variables:
+            states = list(frame["lex_state"].unique() if "lex_state" in frame else possible)
+    ignored = [s for state in dict.fromkeys(states) for s in transitions.competing(state)]
+    if "lex_to" in model.variables:
+        origins = reader.states if states == [None] else states
+        rivals = [to for origin, to in transitions.pairs if origin in origins]
+        ignored += [to for to in rivals if (frame["lex_to"] != to).any()]
+    return list(dict.fromkeys(ignored))
+
+
+def require_survival(model: RateModel, profiles: Profiles) -> None:
+    """Refuse exp(-cumulative rate) where it is no probability.
+
+    Net survival is by definition that of a world without the other ends of follow-up.
+    """
+    if (transitions := model.setting.transitions) is None:
+        return
+    ignored = competing_exits(model, profiles)
+    if model.is_excess:
+        ignored = [state for state in ignored if state not in transitions.layout.absorbing]
+    if ignored:
+        raise competing_exits_error(transitions, ignored)
+    if again := model.at_risk_again:
+        raise LexisError(
+            f"People are at risk again after the event ({again}), so this fit gives no probability "
+            f"of being free of a first one. Fit the model to {transitions.until_first}; or use "
+            "cumulative() for the cumulative rate, or ghosh_lin for mean counts."
+        )

@@ -1,0 +1,1 @@
+"""From rates to probabilities: simulation and the occupancy solver."""

@@ -1,0 +1,276 @@
+"""Predictions as tidy frames: which rows there are, their limits, and what these leave out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.chunks import even_slices, map_chunks
+from lexis.core.columns import as_list
+from lexis.core.errors import LexisError, listing, unknown, warn
+from lexis.core.estimates import (
+    ESTIMATE_COLUMNS,
+    Estimate,
+    estimate_frame,
+    log_limits,
+    plain_limits,
+    probability_limits,
+    with_width,
+)
+from lexis.core.groups import number_groups
+from lexis.core.meaning import SINCE_START, described
+from lexis.core.memory import require_curves
+from lexis.formula.design import NO_GROUP
+from lexis.predict.multistate.prediction import Scenario, compared, summarised
+from lexis.predict.multistate.rates import Tabled
+from lexis.predict.multistate.scheme import Scheme
+from lexis.predict.multistate.starts import Curves, Start
+from lexis.predict.profiles import Profiles, paired_size
+from lexis.predict.rate_model import RateModel
+from lexis.predict.wording import clocks_behind
+
+_OWN_COLUMNS = ("state", "mc_se", "method", "left_out")
+_ROUNDING = 1e-12
+_USELESS = 0.02  # an error of the solver at which a warning is not enough
+
+
+def read_groups(states: Any, scheme: Scheme) -> tuple[list[Any], Floats]:
+    """The names of the rows to report, and the (states, names) matrix that adds them up."""
+    if not isinstance(states, Mapping):
+        states = {state: state for state in (scheme.states if states is None else as_list(states))}
+    groups = np.zeros((len(scheme.states), len(states)))
+    for column, members in zip(groups.T, states.values(), strict=True):
+        for state in as_list(members):
+            if state not in scheme.states:
+                raise unknown("state", state, scheme.states, "(given in states)")
+            column[scheme.states.index(state)] = 1.0
+    if not groups.size or not groups.any(axis=0).all():
+        raise LexisError("states must name some, as in ['Well'] or {'Alive': ['Well', 'Ill']}.")
+    return list(states), groups
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """One scenario, or two that are compared by `kind`, at the `times` as they were asked."""
+
+    scenarios: Sequence[Scenario]
+    kind: str | None
+    blocks: Mapping[RateModel, slice]
+    names: list[Any]
+    times: Floats
+    average: bool
+
+    def frame(self, level: float) -> pd.DataFrame:
+        """A row for each profile, time and state."""
+        request = self.scenarios[0].request
+        self._require_room()
+        numbers, simulated = self._averaged() if self.average else self._row_by_row()
+        numbers = numbers[:, np.searchsorted(request.times, self.times)]
+        value, se, mc_se, df = numbers.reshape(-1, 4).T
+        rows = self._identify(len(numbers))
+        rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
+        group = np.arange(len(rows)) % len(self.names)
+        rows.insert(list(rows.columns).index("time") + 1, "state", self.labels(group))
+        elapsed = [
+            np.broadcast_to(self.elapsed(s), (len(numbers), len(self.times)))
+            for s in self.scenarios
+        ]
+        time = np.repeat(np.max(elapsed, axis=0).ravel(), len(self.names))
+        span = time if request.area else np.ones(len(time))
+        limits = self._limits(value, se, span, level, df)
+        if self.kind is None:
+            is_open = np.repeat(self._may_vary(), len(self.times), axis=0).ravel()
+            limits = with_width(limits, is_open & (time > 0) & np.isfinite(time), span)
+        method = np.repeat(np.where(simulated, "simulate", "solve"), len(rows) // len(simulated))
+        frame = estimate_frame(rows, limits).assign(
+            mc_se=mc_se, method=method, left_out=self._left_out()
+        )
+        return self._described(frame.loc[self.is_finite(time, group)].reset_index(drop=True))
+
+    def _may_vary(self) -> Bools:
+        """(rows, groups) Marks the groups that fitted rates alone could lead into or out of."""
+        start, groups = self.scenarios[0].start, self.scenarios[0].request.groups
+        scheme, is_fitted = (
+            start.people.scheme,
+            all(s is None or isinstance(s, RateModel) for s in start.sources),
+        )
+        by_state = [
+            np.ptp(groups[sorted(scheme.reach([k]) | {k})], axis=0) > 0 for k in range(len(groups))
+        ]
+        varies: Bools = np.array(by_state)[start.people.state[start.profile]] & is_fitted
+        return np.asarray(varies.any(axis=0))[None] if self.average else varies
+
+    def _described(self, frame: pd.DataFrame) -> pd.DataFrame:
+        clocks = clocks_behind(fit.setting for fit in self.blocks)
+        clocks = clocks.run(self.scenarios[0].start.steady_clocks)
+        prefix = {None: "", "ratio": "ratio of "}.get(self.kind, "difference in ")
+        words = {name: prefix + text for name, text in self.quantities().items()}
+        if len(distinct := set(words.values())) == 1:
+            return described(frame, distinct.pop(), clocks, SINCE_START)
+        return described(frame, words, clocks, SINCE_START, by="state")
+
+    def quantities(self) -> dict[Any, str]:
+        """What is predicted for each state, or group of states, in words."""
+        start, request = self.scenarios[0].start, self.scenarios[0].request
+        clocks, scheme = clocks_behind(fit.setting for fit in self.blocks), start.people.scheme
+        prefix, is_excess = "", any(fit.is_excess for fit in start.fits)
+        if is_excess and not any(isinstance(source, Tabled) for source in start.sources):
+            prefix = "net "  # as if nobody died of the population's causes
+        is_alive = np.array([s not in scheme.absorbing for s in scheme.states]) @ request.groups > 0
+        is_exit = ~is_alive & self._ends_early()
+        return {
+            name: prefix + clocks.of_state(request.area, is_exit=left)
+            for name, left in zip(self.names, is_exit, strict=True)
+        }
+
+    def _ends_early(self) -> bool:
+        """Whether the model ends a history in a state that people in its data can leave."""
+        start = self.scenarios[0].start
+        layouts = [fit.setting.layout for fit in start.fits if fit.setting.layout is not None]
+        transient = {s for own in layouts for s in own.states if s not in own.absorbing}
+        return not transient.isdisjoint(start.people.scheme.absorbing)
+
+    def elapsed(self, scenario: Scenario) -> Floats:
+        """(rows, times) The time from the start until each that is asked; for an average, means."""
+        request = scenario.request
+        if request.until is None:
+            return self.times[None]
+        own = scenario.times[scenario.start.profile][:, np.searchsorted(request.times, self.times)]
+        return own.mean(axis=0, keepdims=True) if self.average else own
+
+    def labels(self, group: Ints) -> "pd.Series[Any]":
+        """The names of some groups of states."""
+        names = pd.Index(self.names, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(group, names))
+
+    def is_finite(self, time: Floats, group: Ints) -> Bools:
+        """Marks all but the endless time in an absorbing state."""
+        request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        absorbing = np.array([state in scheme.absorbing for state in scheme.states])
+        finite: Bools = ~(np.isinf(time) & (absorbing @ request.groups > 0)[group])
+        return finite
+
+    def _require_room(self) -> None:
+        """Refuse a frame, or one profile's gradients, too large for memory."""
+        start, request = self.scenarios[0].start, self.scenarios[0].request
+        curves = 1 if self.average else max(len(scenario.start) for scenario in self.scenarios)
+        gradients = len(request.times) * len(start.people.scheme.states) * (start.people.width + 4)
+        columns = len(self.names) * (6 + (0 if self.average else start.frame.shape[1])) - 5
+        require_curves(curves, len(self.times), columns, 3 * gradients)
+
+    def _summarise(self, curves: list[Curves]) -> tuple[Floats, float]:
+        joint = compared(curves[0], curves[1], self.kind) if self.kind else curves[0]
+        return summarised(joint, self.blocks), joint.unresolved
+
+    def _averaged(self) -> tuple[Floats, Bools]:
+        numbers, unresolved = self._summarise([scenario.mean() for scenario in self.scenarios])
+        report_unresolved(unresolved)
+        return numbers, np.array([any(scenario.simulated.any() for scenario in self.scenarios)])
+
+    def _row_by_row(self) -> tuple[Floats, Bools]:
+        sizes = [len(scenario.start) for scenario in self.scenarios]
+        size = paired_size(sizes[0], sizes[-1], "start")
+        profiles = np.array([np.broadcast_to(s.start.profile, size) for s in self.scenarios])
+        back, first = number_groups(profiles, size)
+        distinct = profiles[:, first]
+        sides = list(zip(self.scenarios, distinct, strict=True))
+        simulated = np.any([scenario.simulated[own] for scenario, own in sides], axis=0)
+
+        def of_part(part: slice) -> tuple[Floats, float]:
+            return self._summarise([scenario.each(own[part]) for scenario, own in sides])
+
+        batch = 1 if simulated.all() else self.scenarios[0].batch
+        parts = list(map_chunks(of_part, even_slices(distinct.shape[1], batch)))
+        report_unresolved(max(unresolved for _, unresolved in parts))
+        return np.concatenate([numbers for numbers, _ in parts])[back], simulated[back]
+
+    def _identify(self, size: int) -> pd.DataFrame:
+        start = self.scenarios[0].start
+        rows, clocks = np.arange(size) % len(start), start.steady_clocks
+        if self.average:
+            clocks = {scale: at for scale, at in clocks.items() if (at == at[0]).all()}
+        given = start.frame.iloc[rows, : 0 if self.average else None]
+        clocks = {scale: at[rows] for scale, at in clocks.items()}
+        until, elapsed = self.scenarios[0].request.until, self.elapsed(self.scenarios[0])
+        if until is None:
+            frame = Profiles(given, clocks).identify(self.times)
+        else:
+            frame = Profiles(given, clocks).identify(list(elapsed[rows]))
+            name = f"{until}_position" if until in ("time", "profile", *ESTIMATE_COLUMNS) else until
+            frame[name] = np.tile(self.times, size)
+        frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
+        return frame.drop(columns="profile") if self.average else frame
+
+    def _limits(
+        self, value: Floats, se: Floats, span: Floats, level: float, df: Floats
+    ) -> Estimate:
+        """`span` is the most that a value can be."""
+        if self.kind == "ratio":
+            return log_limits(value, se, level, df)
+        if self.kind == "difference":
+            limits = plain_limits(value, se, level, df)
+            return limits | {end: np.clip(limits[end], -span, span) for end in ("lower", "upper")}
+        unit = np.where((span > 0) & (span < np.inf), span, 1.0)
+        # Rounding in a value that is everything would be magnified on the log(-log) scale.
+        whole = np.isfinite(span) & (value >= span * (1 - _ROUNDING))
+        value, se = np.where(whole, span, value), np.where(whole, 0.0, se)
+        bounded, unbounded = (
+            probability_limits(value / unit, se / unit, level, df),
+            log_limits(value, se, level, df),
+        )
+        return {
+            end: np.where(np.isinf(span), unbounded[end], unit * bounded[end]) for end in bounded
+        }
+
+    def _left_out(self) -> str:
+        """The sources of uncertainty that the limits do not hold."""
+        is_joint = self.average or self.kind is not None
+        notes = [note for own in self.scenarios for note in _left_out(own.start, is_joint)]
+        for own in self.scenarios:
+            notes += own.start.empty_stretches(own.times)
+            if own.start.fits and np.isinf(self.times).any():
+                notes.append(own.extrapolation())
+        if self.average and any(len(scenario.start) > 1 for scenario in self.scenarios):
+            notes.append("sampling of the rows averaged")
+        return "; ".join(dict.fromkeys(notes))
+
+
+def _left_out(start: Start, is_joint: bool) -> list[str]:
+    served = {
+        f"{a} -> {b}": s for (a, b), s in zip(start.people.scheme.pairs, start.sources, strict=True)
+    }
+    notes = []
+    if known := [name for name, s in served.items() if isinstance(s, float) or callable(s)]:
+        notes.append(f"uncertainty of {', '.join(known)}")
+    if zeros := [
+        n for n, s in served.items() if isinstance(s, RateModel) and s.has_infinite_estimates
+    ]:
+        notes.append(f"uncertainty of rates estimated as 0 in {', '.join(zeros)}")
+    for fit in start.fits:
+        groups = start.frame[sorted(fit.setting.design.group_variables)]
+        if groups.isin([NO_GROUP]).any(axis=None):
+            notes.append(
+                f"variation between groups: this is for an effect of 0 of {listing(groups.columns)}"
+            )
+        elif getattr(fit.frailty, "shares_noise", False) and is_joint:
+            notes.append("independence of the groups' own errors, which count as one")
+    if len(start.fits) > 1 and any(fit.setting.cluster for fit in start.fits):
+        notes.append("correlation between fits")
+    return notes
+
+
+def report_unresolved(error: float) -> None:
+    """Say what error the solver was left with, if it missed its aim."""
+    message = (
+        f"The solver reached its finest grid, and its error may still be about {error:.1g} (as a "
+        "share of the time alive, for a length of stay): some rate is very high or changes "
+        "abruptly, or a few people stay very long. Give a shorter step= or an earlier horizon, or "
+        "use method='simulate'."
+    )
+    if error > _USELESS:
+        raise LexisError(message)
+    if error:
+        warn(message)

@@ -1,0 +1,296 @@
+"""The estimators of Pohar Perme and Ederer II, in continuous time, for one group of persons.
+
+Let L_i(t) be the population's cumulative rate along person i's life line since the origin. Pohar
+Perme weights the person by w_i = exp(L_i); Ederer II by 1. With W the sum of the weights at risk
+and D that of those who die, the estimate is the product of (1 - D / W) over the times of death,
+times exp(P), where P integrates the weighted mean of the population's rates among those at risk.
+
+Between two entries or exits the risk set is fixed, so P rises by exactly the change in log W
+(Pohar Perme), or in the mean of L_i (Ederer II). All that is needed is therefore the sum of
+exp(L_i) or of L_i at every such time. L_i is linear within a cell of the table. So each piece of a
+life line adds a power series in time to a run of those times, and running sums of the coefficients
+give all the sums at once: the work goes with the pieces, and not with persons times times.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lexis.core.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    expand_ranges,
+    starts_of_runs,
+    sum_by,
+    sums_before,
+)
+from lexis.core.chunks import map_chunks, slices_by_cost
+from lexis.core.errors import LexisError, name_ids
+from lexis.core.times import count_up_to, distinct_times
+from lexis.followup.cutter import Pieces, count_pieces
+from lexis.followup.records import FollowUp
+from lexis.rates.reference_lookup import Reference, cells_at, report_uncovered
+
+# MERGED Life lines through a table of rates, a few of them at a time.
+
+_PIECES_AT_ONCE = 150_000
+
+
+def chunks_of_lines(
+    breaks: Mapping[str, Floats], starts: Mapping[str, Floats], duration: Floats, first: Bools
+) -> list[slice]:
+    """Runs of lines that make a bounded number of pieces. Each begins at one marked `first`."""
+    return slices_by_cost(count_pieces(starts, duration, breaks, 0.0), _PIECES_AT_ONCE, first)
+
+
+# MERGED Follow-up since a diagnosis, with the life lines that lead from there to each record.
+
+_TIME = "lex_dur"  # the position on the scale of analysis, under a name that no scale can have
+_LARGEST_CUMULATIVE = 20  # beyond it, one weight would round the others away
+
+
+class Walk(NamedTuple):
+    """Pieces at risk within one cell of the table, and the cumulative rate at records' ends."""
+
+    record: Ints
+    start: Floats
+    cumulative: Floats
+    rate: Floats
+    at_entry: Floats
+    at_exit: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    """Records at risk from `entry` to `exit`, by person and time.
+
+    Attributes
+    ----------
+    rows
+        Their places in `follow_up`.
+    since
+        Where the line that leads to each begins: at the origin, or at the person's last exit.
+    starts
+        The position there on each of the table's scales.
+    """
+
+    follow_up: FollowUp
+    reference: Reference
+    rows: Ints
+    person: Ints
+    stratum: Ints
+    since: Floats
+    entry: Floats
+    exit: Floats
+    died: Bools
+    starts: Mapping[str, Floats]
+
+    @classmethod
+    def of(
+        cls, follow_up: FollowUp, reference: Reference, scale: str, died: Bools, weighted: bool
+    ) -> "Patients":
+        """The records on which `scale` runs. Only weights need the time before an entry."""
+        rows = np.flatnonzero(~np.isnan(follow_up.start(scale)))
+        entry, leave = follow_up.start(scale)[rows], follow_up.end(scale)[rows]
+        person, tolerance = follow_up.person[rows], follow_up.layout.tolerance
+        since = np.where(starts_of_runs(person), 0.0, np.roll(leave, 1))
+        if (back := entry < since - tolerance).any():
+            raise LexisError(
+                f"The scale {scale!r} is negative or restarts for "
+                f"{name_ids(follow_up.ids[rows[back]])}. Relative survival needs the time since "
+                "one origin, such as the diagnosis."
+            )
+        since = np.where(weighted & (entry > since + tolerance), since, entry)
+        starts = {s: follow_up.start(s)[rows] - (entry - since) for s in reference.breaks}
+        stratum = reference.strata(follow_up.frame)[rows]
+        return cls(
+            follow_up, reference, rows, person, stratum, since, entry, leave, died[rows], starts
+        )
+
+    @property
+    def tolerance(self) -> float:
+        """Two times closer than this are the same."""
+        return self.follow_up.layout.tolerance
+
+    def select(self, which: Any) -> "Patients":
+        """Some of the records: whole persons, or their earliest records."""
+        names = ("rows", "person", "stratum", "since", "entry", "exit", "died")
+        arrays = {name: getattr(self, name)[which] for name in names}
+        return replace(self, starts={s: at[which] for s, at in self.starts.items()}, **arrays)
+
+    def until(self, time: float) -> "Patients":
+        """Censored at a time, so that the table need not reach further."""
+        kept = self.select(self.entry < time - self.tolerance)
+        later = kept.exit > time + self.tolerance
+        return replace(kept, exit=np.where(later, time, kept.exit), died=kept.died & ~later)
+
+    def walk(self, chunk: slice, weighted: bool) -> Walk:
+        """Follow whole persons through the table."""
+        own, reference = self.select(chunk), self.reference
+        size, late = len(own.rows), np.flatnonzero(own.since < own.entry)
+        # A record that is entered late is two lines: one not at risk, and then its own.
+        record = np.insert(np.arange(size), late, late)
+        at_risk = np.insert(np.ones(size, dtype=bool), late, False)
+        begin = np.where(at_risk, own.entry[record], own.since[record])
+        end = np.where(at_risk, own.exit[record], own.entry[record])
+        starts = {s: at[record] + (begin - own.since[record]) for s, at in own.starts.items()}
+        whole = Pieces.whole({**starts, _TIME: begin}, end - begin)
+        pieces = whole.split(reference.breaks, self.tolerance)
+        record, at_risk = record[pieces.record], at_risk[pieces.record]
+        rate = reference.at(own.stratum[record], pieces.starts)
+        if (lacking := np.isnan(rate)).any():
+            own.refuse_uncovered(pieces.select(lacking), record[lacking], at_risk[lacking])
+
+        steps = rate * pieces.duration
+        cumulative = sums_before(steps, starts_of_runs(own.person[record]))
+        time = pieces.starts[_TIME]
+        if len(late):
+            record, time, cumulative, rate, steps = (
+                values[at_risk] for values in (record, time, cumulative, rate, steps)
+            )
+        at_entry = cumulative[starts_of_runs(record)]
+        at_exit = at_entry + sum_by(record, steps, size)
+        if weighted and (ancient := at_exit > _LARGEST_CUMULATIVE).any():
+            raise LexisError(
+                f"At the reference rates, {name_ids(self.follow_up.ids[own.rows[ancient]])} had "
+                "less than one chance in 400 million of living so long. Check for deaths that were "
+                "not recorded, and what the rates are per: those per 100,000 need "
+                "ReferenceRates(..., per=100_000), and yearly ones, beside follow-up in days that "
+                "has no unit, per=365.25."
+            )
+        return Walk(record, time, cumulative, rate, at_entry, at_exit)
+
+    def refuse_uncovered(self, pieces: Pieces, record: Ints, at_risk: Bools) -> None:
+        """Name the persons and cells of pieces that have no rate."""
+        rows = self.rows[record]
+        covariates = self.follow_up.frame[list(self.reference.levels)].take(rows)
+        cells = cells_at(self.reference, covariates, pieces.starts)
+        earlier = "" if at_risk.all() else "The weights need rates from the origin, before entry. "
+        note = f"{earlier}outside='drop' does not apply here: to leave time out, use lx.window."
+        report_uncovered(self.reference, cells, name_ids(self.follow_up.ids[rows]), note)
+
+
+# Within a block of time |rate * (t - centre)| <= 1/2, so the series is off by less than 1e-12.
+_TERMS = 12
+
+
+@dataclass(frozen=True)
+class NetCurve:
+    """The estimate at some times; NaN from where nobody is at risk, unless it has reached 0.
+
+    Attributes
+    ----------
+    begins, ends
+        The first entry, and where the risk set is first empty.
+    expected
+        The deaths expected at the population's rates.
+    heavy
+        (3, m) The time, share of the risk set's weight and size of the risk set, at each exit.
+    """
+
+    estimate: Floats
+    variance: Floats
+    at_risk: Ints
+    begins: float
+    ends: float
+    expected: float
+    heavy: Floats
+
+
+def net_curve(patients: Patients, times: Floats, weighted: bool) -> NetCurve:
+    """The curve at sorted `times`. Its variance is Greenwood's, with squared weights."""
+    tolerance = patients.tolerance
+    grid = distinct_times(np.concatenate([patients.entry, patients.exit, times]), tolerance)
+    enters, leaves, asked = (
+        count_up_to(grid, at, tolerance) - 1 for at in (patients.entry, patients.exit, times)
+    )
+    before, at_entry, at_exit = _sums_at_risk(patients, grid, enters, leaves, weighted)
+    expected, size = float((at_exit - at_entry).sum()), len(grid)
+    if weighted:
+        at_entry, at_exit = np.exp(at_entry), np.exp(at_exit)
+    after = before - sum_by(leaves, at_exit, size) + sum_by(enters, at_entry, size)
+    staying = np.cumsum(np.bincount(enters, minlength=size) - np.bincount(leaves, minlength=size))
+    at_risk = np.append(0, staying[:-1])
+
+    live = np.flatnonzero(at_risk)
+    population = np.zeros(size)
+    if weighted:
+        population[live] = np.log(before[live] / after[live - 1])
+    else:
+        population[live] = (before[live] - after[live - 1]) / at_risk[live]
+    weight = at_exit if weighted else np.ones(len(leaves))
+    total = np.where(at_risk > 0, before if weighted else at_risk, 1.0)
+    died = patients.died
+    deaths, squares, number = sum_by(leaves[died], weight[died] ** np.c_[[1, 2, 0]], size)
+    all_die = (number == at_risk) & (number > 0)
+    surviving = np.where(all_die, 0.0, total - deaths)
+    estimate = np.cumprod(surviving / total * np.exp(population))
+    variance = estimate**2 * np.cumsum(squares / (total * np.where(all_die, 1.0, surviving)))
+
+    end = live[0] + np.argmax(staying[live[0] :] == 0)
+    if estimate[end] > 0:
+        estimate[end + 1 :] = variance[end + 1 :] = np.nan
+    if live[0] > 1 and patients.entry.min() > tolerance:
+        estimate[: live[0] - 1] = variance[: live[0] - 1] = np.nan
+    heavy = np.array([grid[leaves], weight / total[leaves], at_risk[leaves]])
+    # At the first entry, those who enter are the ones at risk.
+    at_risk[live[0] - 1] = staying[live[0] - 1]
+    begins, ends = float(grid[live[0] - 1]), float(grid[end])
+    return NetCurve(estimate[asked], variance[asked], at_risk[asked], begins, ends, expected, heavy)
+
+
+def _sums_at_risk(
+    patients: Patients, grid: Floats, enters: Ints, leaves: Ints, weighted: bool
+) -> tuple[Floats, Floats, Floats]:
+    """The sum of exp(L) or L over those at risk at each time; and L at each entry and exit."""
+
+    def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
+        record, start, cumulative, rate, at_entry, at_exit = patients.walk(chunk, weighted)
+        # Each piece holds the times in first:stop, and a record's pieces hold each time once.
+        low, high = enters[chunk][record] + 1, leaves[chunk][record] + 1
+        new = starts_of_runs(record)
+        first = np.where(new, low, count_up_to(grid, start, 0.0).clip(low, high))
+        stop = np.where(np.roll(new, -1), high, np.roll(first, -1))
+        at_zero = cumulative - rate * start
+        if weighted:
+            return _sum_exponentials(grid, first, stop, at_zero, rate), at_entry, at_exit
+        level, slope = (_sum_runs(first, stop, values, len(grid)) for values in (at_zero, rate))
+        return level + slope * grid, at_entry, at_exit
+
+    breaks, first = patients.reference.breaks, starts_of_runs(patients.person)
+    chunks = chunks_of_lines(breaks, patients.starts, patients.exit - patients.since, first)
+    total, entries, exits = np.zeros(len(grid)), [], []
+    for sums, at_entry, at_exit in map_chunks(of_chunk, chunks):
+        total += sums
+        entries.append(at_entry)
+        exits.append(at_exit)
+    return total, np.concatenate(entries), np.concatenate(exits)
+
+
+def _sum_runs(first: Ints, stop: Ints, values: Floats, size: int) -> Floats:
+    """At each of `size` places, the sum of the values whose run `first:stop` holds it."""
+    return np.cumsum(sum_by(first, values, size + 1) - sum_by(stop, values, size + 1))[:-1]
+
+
+def _sum_exponentials(
+    grid: Floats, first: Ints, stop: Ints, at_zero: Floats, rate: Floats
+) -> Floats:
+    """At each time t, the sum of exp(at_zero + rate * t) over the runs that hold it."""
+    holds = stop > first
+    first, stop, at_zero, rate = first[holds], stop[holds], at_zero[holds], rate[holds]
+    new = starts_of_runs(np.floor(grid * rate.max(initial=0.0)))
+    block, edges = np.cumsum(new) - 1, np.append(np.flatnonzero(new), len(grid))
+    centre = (grid[edges[:-1]] + grid[edges[1:] - 1]) / 2
+    run, own = expand_ranges(block[first], block[stop - 1] + 1)
+    first, stop = np.maximum(first[run], edges[own]), np.minimum(stop[run], edges[own + 1])
+    rate, offset = rate[run], grid - centre[block]
+    term = np.exp(at_zero[run] + rate * centre[own])
+    total, power = np.zeros(len(grid)), np.ones(len(grid))
+    for order in range(1, _TERMS + 1):
+        total += power * _sum_runs(first, stop, term, len(grid))
+        term *= rate
+        power *= offset / order
+    return total

@@ -1,1 +1,0 @@
-"""Survival relative to a population's."""

@@ -1,0 +1,306 @@
+"""Relative survival: the survival of patients over that expected in their population."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lexis.core.arrays import Floats, Ints, starts_of_runs
+from lexis.core.columns import as_list, column, non_negative
+from lexis.core.errors import LexisError, check_choice, listing, name_ids, unknown, warn
+from lexis.core.estimates import estimate_frame, log_limits, tail_probability, with_width
+from lexis.core.groups import number_groups
+from lexis.core.meaning import described
+from lexis.core.options import AgeStandard, NetMethod
+from lexis.core.times import distinct_times, elapsed_times
+from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.records import FollowUp
+from lexis.followup.transitions import Transitions, choose_transitions
+from lexis.followup.wording import clocks_of
+from lexis.rates.bands import read_labels
+from lexis.rates.cells import name_cells
+from lexis.rates.net_survival import NetCurve, Patients, net_curve
+from lexis.rates.reference import as_rates, refuse_outcomes
+from lexis.rates.reference_axes import is_named_as_time
+from lexis.rates.reference_checks import check_sizes
+from lexis.rates.reference_lookup import read_reference
+
+# MERGED Standard distributions of the age at diagnosis.
+
+_ICSS_AGES = (15, 45, 55, 65, 75)
+# The International Cancer Survival Standards, per cent; Corazziari, Quinn and Capocaccia 2004.
+ICSS = {
+    "icss1": dict(zip(_ICSS_AGES, (7, 12, 23, 29, 29), strict=True)),
+    "icss2": dict(zip(_ICSS_AGES, (28, 17, 21, 20, 14), strict=True)),
+    "icss3": dict(zip(_ICSS_AGES, (60, 10, 10, 10, 10), strict=True)),
+}
+
+
+def age_groups(standard: Any, patients: Patients, age: str | None) -> tuple[Ints, dict[Any, float]]:
+    """Each record's group by the age at the origin, and the groups' weights, which add up to 1."""
+    weights, left, right = _read_standard(standard)
+    follow_up = patients.follow_up
+    if age is None:
+        ages = [scale for scale, kind in follow_up.layout.kinds.items() if kind == "age"]
+        age = ages[0] if len(ages) == 1 else "age"
+    if age not in follow_up.layout.scales:
+        raise unknown("time scale", age, follow_up.layout.scales, "for the standard (given as age)")
+    at_origin = follow_up.start(age)[patients.rows] - patients.entry + 4 * patients.tolerance
+    years = at_origin / follow_up.layout.year
+    group = np.searchsorted(left, years, side="right") - 1
+    if (outside := (group < 0) | ~(years < right[group])).any():
+        raise LexisError(
+            f"The standard has no group for {name_ids(follow_up.ids[patients.rows[outside]])}, "
+            f"aged {years[outside].min():.3g} to {years[outside].max():.3g} at the origin; it "
+            f"covers {left[0]:g} to {right[-1]:g} years. Leave them out, or give {{age: weight}}."
+        )
+    return group, weights
+
+
+def _read_standard(standard: Any) -> tuple[dict[Any, float], Floats, Floats]:
+    """The weights, and the edges of their groups, youngest first."""
+    if isinstance(standard, str):
+        if standard.casefold() not in ICSS:
+            raise unknown("standard", standard, ICSS)
+        standard = ICSS[standard.casefold()]
+    if not isinstance(standard, Mapping | pd.Series) or not len(standard):
+        raise LexisError("standard must be {age: weight}, or 'icss1', 'icss2' or 'icss3'.")
+    given = standard if isinstance(standard, pd.Series) else pd.Series(dict(standard))
+    weights, keys = non_negative(given, "standard"), given.index.to_series()
+    labelled = read_labels(keys, "The ages of standard")
+    left = labelled[0] if labelled else non_negative(keys, "The ages of standard")
+    if not weights.any() or len(np.unique(left)) < len(left):
+        raise LexisError("standard needs one weight for each age, and some weight above 0.")
+    order = np.argsort(left)
+    right = labelled[1][order] if labelled else np.append(left[order][1:], np.inf)
+    shares = (weights / weights.sum())[order].tolist()
+    return dict(zip(keys.iloc[order].tolist(), shares, strict=True)), left[order], right
+
+
+# A person is heavy who holds this share of an estimate, and so many times the others' mean.
+_HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
+
+
+def relative_survival(
+    lx: Lexis,
+    rates: Any,
+    *,
+    scale: str | None = None,
+    by: Any = None,
+    times: Any = None,
+    method: NetMethod = "pohar-perme",
+    standard: AgeStandard | Mapping[Any, float] | None = None,
+    age: str | None = None,
+    to_state: Any = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """Estimate relative (net) survival from deaths of all causes, by Pohar Perme or Ederer II.
+
+    It is a ratio, not a probability: it may rise and may pass 1, and is never clipped. For the
+    probability of dying of the disease, give an excess rate and `rates` to `MultiState`.
+
+    Parameters
+    ----------
+    lx
+        The follow-up, split or not. Late entry is fine, so `Lexis.window` on calendar time gives a
+        period analysis. The weights count from the origin, so the table must reach back to it.
+    rates
+        The population's death rates: a `ReferenceRates`, or a table for one.
+    scale
+        The time since the origin, such as the diagnosis; it may be left out if it is the only one.
+    by
+        A column or several, fixed for each person, for a curve per group.
+    times
+        Positions on the scale. By default: the start, and every exit. From where nobody is at risk
+        the estimate is missing, with a warning, unless it has reached 0.
+    method
+        ``"pohar-perme"`` estimates the mean over patients of their survival over that expected.
+        ``"ederer2"`` varies less, but gives more weight to those whom the population's rates spare.
+    standard
+        Average the curves of groups of the age at the origin. ``"icss1"``, ``"icss2"`` or
+        ``"icss3"``, the International Cancer Survival Standards, in the groups from 15, 45, 55, 65
+        and 75; or ``{age: weight}``, with left edges in years, or labels such as ``"75+"``.
+    age
+        The scale of age, for `standard`: by default the follow-up's own, or else ``"age"``.
+    to_state
+        The states that are deaths, if there are several kinds of exit. Any other is censoring.
+    level
+        The level of the limits, which are symmetric on the log scale and take `rates` as known.
+
+    Returns
+    -------
+    The columns ``time``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
+
+    See Also
+    --------
+    expected_survival : The population's survival.
+    poisson : With `excess`, a model for the excess rate.
+
+    References
+    ----------
+    Pohar Perme, M., Stare, J. and Estève, J. (2012). On estimation in relative survival.
+    Biometrics 68, 113-120.
+
+    Examples
+    --------
+    >>> yearly = pd.DataFrame({"sex": [1, 2], "rate": [0.03, 0.02]})
+    >>> rates = lexis.ReferenceRates(yearly, per=365.25)
+    >>> lexis.relative_survival(lx, rates, by="sex", times=365)["estimate"].round(2).tolist()
+    [0.35, 0.54]
+    """
+    follow_up = follow_up_of(lx)
+    check_choice("method", method, NetMethod)
+    tail_probability(level)
+    layout, weighted = follow_up.layout, method == "pohar-perme"
+    scale = layout.scale(scale)
+    kind = layout.kinds.get(scale)
+    if kind in ("age", "calendar") or (kind is None and is_named_as_time(scale)):
+        raise LexisError(
+            f"Relative survival is by the time since an origin, such as the diagnosis, and not by "
+            f"{scale!r}. Name that scale with scale=. If this is it, build the follow-up with "
+            f"kinds={{{scale!r}: 'duration'}}."
+        )
+    asked = None if times is None else elapsed_times(layout.times(times, "times").values)
+    deaths = _deaths(follow_up, to_state)
+    reference = read_reference(follow_up, as_rates(rates), deaths)
+    check_sizes(reference, all_causes=True)
+    patients = Patients.of(follow_up, reference, scale, deaths.events(follow_up), weighted)
+    group, labels = _groups(patients, as_list(by))
+    stratum, weights = np.zeros_like(group), {None: 1.0}
+    if standard is not None:
+        stratum, weights = age_groups(standard, patients, age)
+
+    frames, notes, observed, expected = [], _Notes(), 0, 0.0
+    order = np.argsort(group, kind="stable")
+    for number, rows in enumerate(np.split(order, np.cumsum(np.bincount(group))[:-1])):
+        name = name_cells(labels.iloc[[number]]) if labels.shape[1] else "the cohort"
+        strata = _strata(patients.select(rows), stratum[rows], weights, name)
+        own = asked if asked is not None else _own_times([part for part, _ in strata.values()])
+        grid, back = np.unique(own, return_inverse=True)
+        estimate, variance, at_risk = np.zeros((3, len(grid)))
+        for where, (part, weight) in strata.items():
+            # A little beyond the first entry, so that somebody is at risk.
+            seen = part.until(max(grid[-1], part.entry.min() + 4 * layout.tolerance))
+            curve = net_curve(seen, grid, weighted)
+            estimate += weight * curve.estimate
+            variance += weight**2 * curve.variance
+            at_risk += curve.at_risk
+            observed, expected = observed + int(seen.died.sum()), expected + curve.expected
+            notes.add(where, curve, weight, seen, grid)
+        limits = log_limits(estimate[back], np.sqrt(variance[back]), level)
+        limits = with_width(limits, own > layout.tolerance)
+        keys = labels.take(np.full(len(own), number)).reset_index(drop=True)
+        keys.insert(0, "time", own)
+        frames.append(estimate_frame(keys, limits).assign(at_risk=at_risk[back].astype(int)))
+
+    check_sizes(reference, observed, expected, all_causes=True)
+    notes.warn()
+    quantity = "relative survival" if standard is None else "age-standardised relative survival"
+    clocks = clocks_of(layout)
+    return described(pd.concat(frames, ignore_index=True), quantity, clocks, clocks.name(scale))
+
+
+def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:
+    layout = follow_up.layout
+    chosen = choose_transitions(follow_up, list(layout.transient), to_state)
+    if living := [state for state in chosen.to_states if state not in layout.absorbing]:
+        raise LexisError(
+            f"Relative survival counts deaths, but people live on after {listing(living)}. Give "
+            "absorbing states in to_state."
+        )
+    return chosen
+
+
+def _groups(patients: Patients, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
+    """Each record's group, and the groups' values."""
+    follow_up = patients.follow_up
+    refuse_outcomes(by, "by")
+    if not len(patients.rows):
+        raise LexisError("Nobody is followed on this scale. Check scale=, and lx.summary().")
+    for name in by:
+        if name in (*follow_up.layout.running, "time", "at_risk"):
+            raise LexisError(
+                f"by cannot be {name!r}, which runs with time or names a column of the result. "
+                "Make a column of groups that holds from the origin."
+            )
+    columns = {name: column(follow_up.frame, name, "by").take(patients.rows) for name in by}
+    group, first = number_groups(columns.values(), len(patients.rows))
+    if (moves := starts_of_runs(group) & ~starts_of_runs(patients.person)).any():
+        raise LexisError(
+            f"{listing(by)} changes during follow-up for "
+            f"{name_ids(follow_up.ids[patients.rows[moves]])}, so a curve would describe no group "
+            "of patients. Use the value at the origin; for a calendar period, use lx.window."
+        )
+    labels = {name: values.take(first).reset_index(drop=True) for name, values in columns.items()}
+    return group, pd.DataFrame(labels, index=pd.RangeIndex(len(first)))
+
+
+def _strata(
+    patients: Patients, stratum: Ints, weights: dict[Any, float], name: str
+) -> dict[str, tuple[Patients, float]]:
+    """The age groups of one curve that have weight, by their names in a message."""
+    strata = {}
+    for number, (age, weight) in enumerate(weights.items()):
+        if not weight:
+            continue
+        if not (own := stratum == number).any():
+            raise LexisError(
+                f"Nobody in {name} is in the standard's age group {age!r}, so there is no "
+                "standardised estimate. Give wider groups, as in standard={15: 19, 55: 52, 75: 29}."
+            )
+        where = name if age is None else f"the age group {age!r} of {name}"
+        strata[where] = patients.select(own), weight
+    return strata
+
+
+def _own_times(strata: list[Patients]) -> Floats:
+    """The start and every exit, for as long as each age group has somebody or has died out."""
+    times = np.concatenate([[min(s.entry.min() for s in strata)], *(s.exit for s in strata)])
+    tolerance = strata[0].tolerance
+    ends = [s.exit.max() for s in strata if not s.died[s.exit >= s.exit.max() - tolerance].all()]
+    return distinct_times(times[times <= min(ends, default=np.inf) + tolerance], tolerance)
+
+
+class _Notes:
+    """What is amiss with the curves, gathered so that each kind is said once."""
+
+    def __init__(self) -> None:
+        self._late: list[str] = []
+        self._ended: list[str] = []
+        self._heavy: list[str] = []
+
+    def add(
+        self, where: str, curve: NetCurve, weight: float, patients: Patients, times: Floats
+    ) -> None:
+        if curve.begins > patients.tolerance:
+            self._late.append(f"{curve.begins:.4g} in {where}")
+        if np.isnan(curve.estimate[-1]) and times[-1] > curve.ends:
+            self._ended.append(f"{curve.ends:.4g} in {where}")
+        time, share, size = curve.heavy
+        outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))
+        if (heavy := outweighs & (weight * share > _HEAVY_SHARE)).any():
+            ids = name_ids(patients.follow_up.ids[patients.rows[heavy]])
+            self._heavy.append(
+                f"up to {share[heavy].max():.0%} in {where}, "
+                f"by time {time[heavy].min():.4g} ({ids})"
+            )
+
+    def warn(self) -> None:
+        if self._late:
+            warn(
+                f"Nobody is at risk before {'; '.join(self._late[:5])}. The estimate is for those "
+                "who are alive then, and not from the origin."
+            )
+        if self._ended:
+            warn(
+                f"Nobody is at risk just after {'; '.join(self._ended[:5])}, so later estimates "
+                "are missing. Ask for earlier times, or use wider groups."
+            )
+        if self._heavy:
+            warn(
+                "A few old persons decide the Pohar Perme estimate, and its limits are not to be "
+                f"trusted. One person's share of the weight is {'; '.join(self._heavy[:5])}."
+                " Ask for earlier times, leave out the oldest at diagnosis, or use "
+                "method='ederer2' with a standard."
+            )
