@@ -1,0 +1,481 @@
+"""Follow-up from a row of dates for each person."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+import numpy as np
+import pandas as pd
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.columns import as_frame, as_list, warn_of_lookalikes
+from lexis.core.times import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, to_dates
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.options import Unit
+from lexis.core.times import time_tolerance
+from lexis.followup.build.rows import NO_TIME, assemble, read_ids, user_columns, with_reason
+from lexis.followup.positions import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
+from lexis.followup.build.given_times import (
+    GivenTimes,
+    complete,
+    given_times,
+    last_real_year,
+    refuse_packed_dates,
+    within_day,
+    years_of,
+)
+from lexis.followup.build.plausibility import empty_date_year, far_dates, refuse_far_dates
+from lexis.followup.records import FollowUp, Source, State
+from lexis.followup.build.states import Moves, plain_label
+from lexis.followup.build.times import Timing, check_scale_name
+from lexis.followup.units import (
+    CALENDAR_YEARS,
+    EARLIEST_YEAR,
+    FAR_YEARS,
+    OLDEST,
+    read_in_unit,
+    year_in,
+)
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+import numpy as np
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.columns import as_list
+from lexis.core.errors import LexisError, count, listing, name_ids, unknown
+from lexis.followup.build.given_times import GivenTimes, within_day
+from lexis.followup.records import State
+
+
+# MERGED Which of a row's dated events comes first.
+
+
+@dataclass(frozen=True)
+class FirstEvents:
+    """Each row's first event.
+
+    Attributes
+    ----------
+    time
+        In decimal years; infinite if there is none.
+    state, rival
+        Its position among the events, from 1; and that of one which ties with it, and which
+        `priority` does not put after it. 0 for none.
+    """
+
+    time: Floats
+    state: Ints
+    rival: Ints
+    events: Sequence[GivenTimes]
+    states: Sequence[State]
+
+    def refuse_ties(self, counted: Bools, ids: Any) -> None:
+        """Refuse the `counted` rows that could end in either of two events."""
+        if (tied := counted & (self.rival > 0)).any():
+            pair = [int(codes[tied][0]) - 1 for codes in (self.state, self.rival)]
+            names = [self.states[k] for k in pair]
+            raise LexisError(
+                f"{' and '.join(self.events[k].source for k in pair)} have the same date in "
+                f"{count(int(tied.sum()), 'row')} ({name_ids(ids[tied])}), and follow-up can end "
+                f"in only one event. Say which counts by listing it first in priority=, as in "
+                f"priority=[{listing(names)}] or priority=[{listing(names[::-1])}]."
+            )
+
+
+def first_events(
+    events: Sequence[GivenTimes],
+    states: Sequence[State],
+    priority: Any,
+    tolerance: float,
+    size: int,
+) -> FirstEvents:
+    """The earliest event of each of `size` rows. A date with no hour ties with any hour of it."""
+    ranked = as_list(priority)
+    if isinstance(priority, set | frozenset | dict):
+        raise LexisError(f"priority must be a list of events, the strongest first: {priority!r}.")
+    for state in ranked:
+        if state not in states:
+            raise unknown("event", state, states, "(given as priority)")
+    time, day = np.full(size, np.inf), np.full(size, np.nan)
+    state, rival = np.zeros(size, dtype=int), np.zeros(size, dtype=int)
+    is_ranked = np.array([False, *(label in ranked for label in states)])
+    for label in dict.fromkeys([*ranked, *states]):
+        code = states.index(label) + 1
+        values, days = events[code - 1].times.values, events[code - 1].times.days
+        with np.errstate(invalid="ignore"):
+            tied = np.abs(values - time) <= tolerance
+        tied |= within_day(day, days) | within_day(days, day)
+        earlier = (values < time) & ~tied
+        rival[tied & ~is_ranked[state]] = code
+        time[earlier], state[earlier], rival[earlier] = values[earlier], code, 0
+        day[earlier] = np.nan if days is None else days[earlier]
+    return FirstEvents(time, state, rival, events, states)
+
+
+@dataclass(frozen=True)
+class _Dates:
+    """Each row's dates as decimal years. One that never comes is infinite."""
+
+    entry: Floats
+    start: Floats
+    exit: Floats
+    end: Floats
+    first_event: Floats
+    tolerance: float
+
+    @property
+    def begin(self) -> Floats:
+        return np.maximum(self.entry, self.start)
+
+    @property
+    def stop(self) -> Floats:
+        return np.minimum(np.minimum(self.exit, self.end), self.first_event)
+
+    @property
+    def last_real(self) -> Floats:
+        return last_real_year(self.entry)
+
+    @property
+    def ends_in_event(self) -> Bools:
+        ends: Bools = self.first_event <= np.minimum(self.stop + self.tolerance, self.last_real)
+        return ends
+
+
+def from_dates(
+    data: Any,
+    *,
+    birth: Any,
+    entry: Any,
+    exit: Any,
+    events: Any,
+    entry_state: State,
+    start: Any,
+    end: Any,
+    id: Any,
+    scales: Any,
+    priority: Any,
+    max_age: Any,
+    min_duration: Any,
+    unit: Unit,
+) -> FollowUp:
+    """Follow each row from its entry to the first of its exit, the study's end and its events."""
+    frame = as_frame(data)
+    ids = read_ids(frame, id)
+    names = _scale_names(frame, scales)
+    states = _states(frame, entry_state, events)
+    limits = {"birth": birth, "entry": entry, "start": start, "exit": exit, "end": end}
+    given = {name: _read(frame, value, name) for name, value in limits.items()}
+    happenings = [_read(frame, value, f"events[{state!r}]") for state, value in events.items()]
+    _check_dates(given, happenings, ids)
+    given, happenings = _with_whole_days(given, happenings)
+    _check_order(given, happenings, ids)
+    timed = any(each.timed for each in (*given.values(), *happenings))
+    personal = (given["entry"], given["exit"], *happenings)
+    shift = DATE_SHIFT if any(each.times.days is not None for each in personal) else 0.0
+    first = first_events(
+        happenings, states[1:], priority, time_tolerance(given["entry"].times.values), len(frame)
+    )
+    dates = _timeline(given, happenings, first.time, _study_start(given["start"], shift, timed))
+    _check_ends(dates, given, happenings, ids)
+    oldest = _oldest_age(dates, given["birth"], max_age, unit, ids)
+    study_end = float(dates.end.max())
+    dates = replace(dates, end=np.minimum(dates.end, given["birth"].times.values + oldest))
+
+    reason = _reasons_for_no_follow_up(dates, lengthened=min_duration is None or bool(min_duration))
+    kept = reason == 0
+    first.refuse_ties(kept & dates.ends_in_event, ids)
+    origin = dates.entry if id is None else _first_entries(dates, ids)
+    all_days = all(_is_days(each.times) for each in (*given.values(), *happenings))
+    timing = _timing(dates, given["birth"].times.values, origin, names, kept, all_days, unit, shift)
+    year, study = year_in(unit), np.array([dates.start.min(), study_end]) + shift / DAYS_PER_YEAR
+    bounds = {names[0]: (-np.inf, oldest * year), names[1]: tuple((study * year).tolist())}
+    timing = replace(
+        timing,
+        dated=frozenset(names[:2] if timed else names),
+        timed=timed,
+        limits={scale: pair for scale, pair in bounds.items() if np.isfinite(pair).any()},
+    )
+    next_state = np.where(dates.ends_in_event, first.state, 0)[kept]
+    moves = Moves(np.zeros_like(next_state), next_state, states, states[1:])
+    columns = user_columns(frame, ["lex_id"] if isinstance(id, str) and id == "lex_id" else [])
+    rows = frame if kept.all() else frame.loc[kept]
+    follow_up = assemble(rows, columns, ids[kept], timing, moves, min_duration)
+    if not kept.all():
+        excluded = with_reason(frame.loc[~kept], _REASONS[reason[~kept]])
+        if len(follow_up.excluded):
+            excluded = pd.concat([excluded, follow_up.excluded])
+        reordered = follow_up.source is not None and follow_up.source.reordered
+        source = Source(frame.index, False, reordered)
+        follow_up = replace(follow_up, excluded=excluded, source=source)
+    follow_up = replace(follow_up, removed=pd.Series(ids[np.isin(reason, _OUTSIDE_THE_STUDY)]))
+    _warn_of_exits_before_entry(reason, given["entry"], ids)
+    return _noting_losses(follow_up, dates, reason, ids)
+
+
+def _scale_names(frame: pd.DataFrame, scales: Any) -> list[str]:
+    names = as_list(scales)
+    for name in names:
+        check_scale_name(name)
+    if len(set(names)) != 3 or len(names) != 3 or isinstance(scales, set | frozenset | Mapping):
+        raise LexisError(
+            "scales must be three different names, for age, calendar time and time since entry "
+            f"in that order, not {scales!r}."
+        )
+    if clashes := [name for name in names if name in frame.columns]:
+        raise LexisError(
+            f"The time scale {listing(clashes)} would overwrite the column of that name. "
+            "Rename the column, or give the three scales other names with scales=."
+        )
+    return names
+
+
+def _states(frame: pd.DataFrame, entry_state: State, events: Any) -> tuple[State, ...]:
+    if not isinstance(events, Mapping):
+        raise LexisError("events must give each state its date, as in events={'Dead': 'column'}.")
+    varies = pd.api.types.is_list_like(entry_state) or entry_state in set(frame.columns) - {"Alive"}
+    if varies or pd.isna(entry_state) or entry_state in events:
+        raise LexisError(
+            "entry_state must be the one state in which everybody starts: no column or event. "
+            "To start some people in another state, use lx.cut with the date they entered it."
+        )
+    states = tuple(plain_label(state) for state in (entry_state, *events))
+    warn_of_lookalikes(states, "The list of states")
+    return states
+
+
+def _read(frame: pd.DataFrame, value: Any, argument: str) -> GivenTimes:
+    if value is None:
+        return GivenTimes(Times(np.full(len(frame), np.nan)), (), argument)
+    return given_times(frame, value, argument)
+
+
+def _is_days(times: Times) -> bool:
+    return times.days is not None or not np.isfinite(times.values).any()
+
+
+def _check_dates(given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any) -> None:
+    entry = complete(given["entry"], ids).times.values
+    complete(given["birth"], ids)
+    refuse_packed_dates(*given.values(), *events)
+    for each in [*given.values(), *events]:
+        years = each.times.values
+        if each.times.days is not None:
+            continue
+        # 20010203, a count of days, an age or a code such as -9 would all pass for years.
+        latest = last_real_year(np.where(entry < CALENDAR_YEARS[1], entry, np.nan))
+        odd = (years < EARLIEST_YEAR) | ((years > latest) & (years < FAR_YEARS[0]))
+        odd |= (years > FAR_YEARS[1]) & np.isfinite(years)
+        if odd.any():
+            raise LexisError(
+                f"{each.source} has {listing(np.unique(years[odd]))} ({name_ids(ids[odd])}), which "
+                "is neither a date nor a decimal year such as 2001.5. Convert it with "
+                "pd.to_datetime, or make it missing; lexis.Lexis takes times in any other unit."
+            )
+
+
+def _with_whole_days(
+    given: dict[str, GivenTimes], events: list[GivenTimes]
+) -> tuple[dict[str, GivenTimes], list[GivenTimes]]:
+    """A date with no hour is the whole day, so it is not before a birth or entry on that day."""
+
+    def not_before(date: GivenTimes, moment: GivenTimes) -> GivenTimes:
+        ours, theirs = date.times, moment.times
+        if ours.days is None or theirs.days is None:
+            return date
+        same_day = within_day(theirs.days, ours.days)
+        values = np.where(same_day, np.maximum(theirs.values, ours.values), ours.values)
+        return replace(date, times=Times(values, ours.days))
+
+    for first in ("birth", "entry"):
+        given = given | {n: not_before(given[n], given[first]) for n in ("entry", "exit", "end")}
+        events = [not_before(event, given[first]) for event in events]
+    return given, events
+
+
+def _check_order(given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any) -> None:
+    birth, entry = given["birth"].times.values, given["entry"].times.values
+    begin = np.fmax(entry, given["start"].times.values)
+    if (unborn := birth > begin + time_tolerance(birth)).any():
+        raise LexisError(
+            f"Follow-up starts before birth in {count(int(unborn.sum()), 'row')} "
+            f"({name_ids(ids[unborn])}). Check {given['birth'].source} against "
+            f"{given['entry'].source}; to follow people from birth, enter them at the later date."
+        )
+    for each in (given["exit"], *events):
+        years = each.times.values
+        coded = years < np.maximum(birth - time_tolerance(birth), empty_date_year(entry))
+        if coded.any():
+            raise LexisError(
+                f"{each.source} has dates before birth or long before any follow-up, such as "
+                f"{str(to_dates(years[coded][0]))[:10]}, in {count(int(coded.sum()), 'row')} "
+                f"({name_ids(ids[coded])}). If that is a code for 'never', make it missing."
+            )
+    if (given["start"].times.values >= given["end"].times.values).all():
+        raise LexisError("start must be before end. Check the two dates.")
+
+
+def _study_start(start: GivenTimes, shift: float, timed: bool) -> Floats:
+    """Among real dates, the study begins where its first day or year does."""
+    years, days = start.times.values, start.times.days
+    if shift and days is None:
+        days = dates_behind(years)
+    if shift and days is None:
+        years = turn_of_year(years, timed) - shift / DAYS_PER_YEAR
+    elif shift and days is not None:
+        years = years_of(start_of_day(days, timed))
+    return np.where(np.isnan(years), -np.inf, years)
+
+
+def _timeline(
+    given: dict[str, GivenTimes], events: list[GivenTimes], first: Floats, start: Floats
+) -> _Dates:
+    entry = given["entry"].times.values
+    tolerance = time_tolerance(entry)
+    limits = [given[name].times for name in ("exit", "end")]
+    if all(_is_days(event.times) for event in events):
+        for limit in limits:
+            first = _drawn_back_to_day(first, limit, tolerance)
+    exit, end = (np.where(np.isnan(limit.values), np.inf, limit.values) for limit in limits)
+    return _Dates(entry, start, exit, end, first, tolerance)
+
+
+def _drawn_back_to_day(event: Floats, limit: Times, tolerance: float) -> Floats:
+    """An event at some hour of the last day is at the limit, if that is a date with no hour."""
+    if limit.days is None:
+        return event
+    next_day = EPOCH_YEAR + (limit.days + 1) / DAYS_PER_YEAR - tolerance
+    same_day = (np.floor(limit.days) == limit.days) & (event > limit.values) & (event < next_day)
+    return np.where(same_day, limit.values, event)
+
+
+def _check_ends(
+    dates: _Dates, given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any
+) -> None:
+    if (endless := np.isinf(dates.stop)).any():
+        raise LexisError(
+            f"Nothing ends the follow-up in {count(int(endless.sum()), 'row')} "
+            f"({name_ids(ids[endless])}): there is no exit and no event. Give the last day of the "
+            "study as end=, or fill in exit."
+        )
+    far = far_dates(dates.stop, dates.entry) & (dates.end > dates.last_real)
+    for each in (given["exit"], *events, given["end"]):
+        ours = far & (each.times.values == dates.stop)
+        remedy = "Give the last day of the study as end=."
+        refuse_far_dates(ours, dates.stop, ids, each.source, remedy)
+
+
+def _oldest_age(dates: _Dates, birth: GivenTimes, max_age: Any, unit: Unit, ids: Any) -> float:
+    """Where follow-up ends, in years. A code such as 0001-01-01 shows only in the age it gives."""
+    if max_age is not None:
+        oldest = read_in_unit(max_age, "max_age", unit)
+        if oldest.days is not None or len(oldest.values) != 1 or not oldest.values[0] > 0:
+            raise LexisError(f"max_age must be one positive age, in {unit}, not {max_age!r}.")
+        return float(oldest.values[0]) / year_in(unit)
+    age = dates.stop - birth.times.values
+    if (ancient := (age > OLDEST) & (dates.stop >= dates.begin)).any():
+        raise LexisError(
+            f"Follow-up runs beyond the age of {OLDEST} in {count(int(ancient.sum()), 'row')} "
+            f"({name_ids(ids[ancient])}). Check {birth.source}, and give end= if a late date "
+            "stands for 'still followed'. If deaths went unrecorded, end follow-up at an age "
+            f"with max_age={110 * year_in(unit):g}."
+        )
+    return np.inf
+
+
+_REASONS = np.array(
+    [
+        "",
+        "no follow-up: event before entry",
+        "no follow-up: exit before entry",
+        "no follow-up: ended by the start of the study",
+        "no follow-up: entry at or after the end of the study",
+        NO_TIME,
+    ],
+    dtype=object,
+)
+_BEFORE_ENTRY, _OUTSIDE_THE_STUDY = (1, 2), (3, 4)
+
+
+def _reasons_for_no_follow_up(dates: _Dates, lengthened: bool) -> Ints:
+    """Each row's position in `_REASONS`; 0 for those that are followed."""
+    entry, stop, tolerance = dates.entry, dates.stop, dates.tolerance
+    at_start = dates.ends_in_event & (stop >= dates.start - tolerance) & lengthened
+    faults = [
+        dates.first_event < entry - tolerance,
+        dates.exit < entry - tolerance,
+        (entry < dates.start - tolerance) & (stop <= dates.start + tolerance) & ~at_start,
+        (entry > dates.end + tolerance) | ((entry >= dates.end - tolerance) & ~dates.ends_in_event),
+        (stop <= entry + tolerance) & (not lengthened),
+    ]
+    return np.select(faults, list(range(1, len(_REASONS))), 0)
+
+
+def _first_entries(dates: _Dates, ids: Any) -> Floats:
+    """Time since entry runs on from a person's first spell, even if that precedes the study."""
+    sound = dates.stop >= dates.entry - dates.tolerance
+    entries = pd.Series(np.where(sound, dates.entry, np.inf))
+    first: Floats = entries.groupby(pd.factorize(pd.Series(ids))[0]).transform("min").to_numpy()
+    return first
+
+
+def _timing(
+    dates: _Dates,
+    birth: Floats,
+    first_entry: Floats,
+    names: list[str],
+    kept: Bools,
+    all_days: bool,
+    unit: Unit,
+    shift: float,
+) -> Timing:
+    begin, stop, year = dates.begin[kept], dates.stop[kept], year_in(unit)
+
+    def between(earlier: Any, later: Floats) -> Floats:
+        if not all_days:
+            return np.asarray((later - earlier) * year)
+        # Days and their eighths are made exact, so that equal spans are equal numbers.
+        eighths = (later - earlier) * DAYS_PER_YEAR * 8
+        eighths = np.where(np.abs(eighths - eighths.round()) < 1e-7, eighths.round(), eighths)
+        return np.asarray(eighths / 8 / DAYS_PER_UNIT[unit])
+
+    period = begin * year
+    if shift or unit != "years":
+        period = EPOCH_YEAR * year + between(EPOCH_YEAR - shift / DAYS_PER_YEAR, begin)
+    starts = between(birth[kept], begin), period, between(first_entry[kept], begin)
+    duration = between(begin, stop)
+    duration[duration <= dates.tolerance * year] = 0.0
+    return Timing(
+        dict(zip(names, starts, strict=True)),
+        duration,
+        time_tolerance(stop, begin, np.array([EPOCH_YEAR])) * year,
+        unit=unit,
+        kinds={names[0]: "age", names[1]: "calendar", names[2]: "duration"},
+        date_shift=shift,
+    )
+
+
+def _warn_of_exits_before_entry(reason: Ints, entry: GivenTimes, ids: Any) -> None:
+    """One date of entry for all is the user's own limit; a person's own contradicts their exit."""
+    if not np.ptp(entry.times.values) and not entry.columns:
+        return
+    causes = [
+        f"{_REASONS[code].removeprefix('no follow-up: ')} in {int((reason == code).sum()):,} "
+        f"({name_ids(ids[reason == code])})"
+        for code in _BEFORE_ENTRY
+        if code in reason
+    ]
+    if causes:
+        rows = count(int(np.isin(reason, _BEFORE_ENTRY).sum()), "row")
+        warn(f"{rows} with no follow-up left out: {'; '.join(causes)}. See lx.excluded.")
+
+
+def _noting_losses(follow_up: FollowUp, dates: _Dates, reason: Ints, ids: Any) -> FollowUp:
+    kept, counted = reason == 0, dates.ends_in_event
+    happened = dates.first_event <= np.minimum(dates.end, dates.last_real)
+    for code in np.unique(reason[~kept]):
+        rows = reason == code
+        follow_up = follow_up.noting(_REASONS[code], rows.sum(), (rows & happened).sum())
+    late = kept & ~counted & happened
+    if late.any():
+        # A person with several spells has the event in one of them, or after them all.
+        late[late] = ~pd.Series(ids[late]).isin(ids[kept & counted]).to_numpy()
+    persons = pd.Series(ids[late]).nunique()
+    return follow_up.noting("event after the exit: censored at the exit", persons, persons)
