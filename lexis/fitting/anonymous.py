@@ -16,10 +16,10 @@ import pandas as pd
 
 from lexis.core.errors import LexisError
 from lexis.core.pickling import RECORDS, Absent
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.penalised.frailty import Frailty
 from lexis.fitting.penalised.solution import frailty_of
-from lexis.fitting.setting import Setting
 from lexis.formula.columns import ColumnType, Rows
 from lexis.formula.design import Design, Factor
 from lexis.formula.expression import Expression
@@ -34,7 +34,7 @@ def identifies(groups: int, persons: int, each: int = _IN_A_SET) -> bool:
     return groups > 1 and persons <= groups * min(groups / 2, each)
 
 
-def substitutes(setting: Setting, solution: Solution | None = None) -> Iterator[tuple[Any, Any]]:
+def substitutes(setting: ModelInfo, solution: Solution | None = None) -> Iterator[tuple[Any, Any]]:
     """Each such part of a fit, with what stands for it."""
     if not setting.has_records:
         return
@@ -64,12 +64,12 @@ def substitutes(setting: Setting, solution: Solution | None = None) -> Iterator[
         yield frailty, frailty.without_groups()
 
 
-def has_personal_terms(setting: Setting) -> bool:
+def has_personal_terms(setting: ModelInfo) -> bool:
     """Whether a table of the fit would have rows for single persons."""
     return not _personal_variables(setting).issubset(setting.design.group_variables)
 
 
-def _personal_variables(setting: Setting) -> set[str]:
+def _personal_variables(setting: ModelInfo) -> set[str]:
     """Those that stand for persons. The rows of a table may be cells, with a level for each."""
     design, persons = setting.design, setting.account.used.persons
     has_persons = setting.account.unit == "person"
@@ -121,7 +121,7 @@ class _Constant(Expression):
         return self.value[np.zeros(len(rows[self.variables[0]]), dtype=np.intp)]
 
 
-def _hidden_factor(factor: Factor, setting: Setting) -> Factor:
+def _hidden_factor(factor: Factor, setting: ModelInfo) -> Factor:
     levels, own, value = factor.levels, factor.expression, np.ones((1, factor.width))
     if levels is not None and (
         own.bare_column or identifies(len(levels), setting.account.used.persons)
@@ -157,7 +157,7 @@ def _numbered(numbers: Mapping[str, str], found: re.Match[str]) -> str:
     return found[1] + numbers[found[2]]
 
 
-def _example(setting: Setting, hidden: set[str]) -> dict[str, Any]:
+def _example(setting: ModelInfo, hidden: set[str]) -> dict[str, Any]:
     """A row that is nobody's: each variable at its first level or least value, where it can be."""
     design = setting.design
     row = {name: setting.example[name] for name in design.types}

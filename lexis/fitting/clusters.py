@@ -10,9 +10,9 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.groups import are_small_sets, refuse_sets_in_table
 from lexis.core.weights import by_person, changing_copies
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
-from lexis.fitting.records import RecordBatch, Selection
-from lexis.fitting.setting import Setting
+from lexis.fitting.records import Records, Selection
 from lexis.fitting.small_sample import FEW_CLUSTERS, Clusters
 from lexis.formula.design import Design, Factor
 
@@ -73,7 +73,7 @@ def _has_fine_bands(design: Design) -> bool:
     return False
 
 
-def last_events(records: RecordBatch) -> Floats:
+def last_events(records: Records) -> Floats:
     """The events that end a person's time at risk, and all events."""
     person = np.cumsum(starts_of_runs(records.person)) - 1
     ends = np.full(len(records), -1)
@@ -117,8 +117,8 @@ Cases = tuple[Floats, Ints]
 
 
 def with_errors_chosen(
-    setting: Setting, robust: Any, small_sample: Any, is_given: bool, has_own_strata: bool = False
-) -> Setting:
+    setting: ModelInfo, robust: Any, small_sample: Any, is_given: bool, has_own_strata: bool = False
+) -> ModelInfo:
     """The setting of a fit with these options, in which cluster= `is_given` or not."""
     if not isinstance(small_sample, bool | np.bool_):
         raise LexisError(f"small_sample must be True or False, not {small_sample!r}.")
@@ -137,7 +137,7 @@ def with_errors_chosen(
     return setting
 
 
-def _refuse_levels_of_few_persons(setting: Setting) -> None:
+def _refuse_levels_of_few_persons(setting: ModelInfo) -> None:
     """A level's residuals add up to 0, so a sandwich by person misses much of the variance."""
     persons = setting.account.used.persons
     factor = factor_of_small_sets(setting.design, persons, even_with_bands=True)
@@ -150,7 +150,7 @@ def _refuse_levels_of_few_persons(setting: Setting) -> None:
         )
 
 
-def _has_effects_by_person(setting: Setting) -> bool:
+def _has_effects_by_person(setting: ModelInfo) -> bool:
     """Whether some factor, random or fixed, has a level for each person."""
     design, account = setting.design, setting.account
     return any(
@@ -164,7 +164,7 @@ def _has_effects_by_person(setting: Setting) -> bool:
     )
 
 
-def copies_in(records: RecordBatch, setting: Setting) -> Floats:
+def copies_in(records: Records, setting: ModelInfo) -> Floats:
     """For each record, the number of independent copies that its cluster stands for."""
     if not (setting.copies_apart and setting.account.is_weighted):
         return np.ones(len(records))
@@ -173,7 +173,7 @@ def copies_in(records: RecordBatch, setting: Setting) -> Floats:
     return records.weights
 
 
-def are_few(setting: Setting, clusters: float) -> bool:
+def are_few(setting: ModelInfo, clusters: float) -> bool:
     """Whether the sandwich is to be bias-reduced. There is none for a single cluster."""
     if clusters < 2:
         raise LexisError(
@@ -183,7 +183,7 @@ def are_few(setting: Setting, clusters: float) -> bool:
     return setting.small_sample and clusters < FEW_CLUSTERS
 
 
-def describe_errors(setting: Setting, solution: Solution) -> str:
+def describe_errors(setting: ModelInfo, solution: Solution) -> str:
     """For a summary."""
     if setting.cluster is None:
         return "model-based"
@@ -198,7 +198,7 @@ def describe_errors(setting: Setting, solution: Solution) -> str:
     return f"sandwich, {by}"
 
 
-def warn_of_lone_clusters(setting: Setting, solution: Solution) -> None:
+def warn_of_lone_clusters(setting: ModelInfo, solution: Solution) -> None:
     """Name the coefficients that are left without a standard error."""
     if solution.clusters is None or not solution.clusters.alone.size:
         return
@@ -213,7 +213,7 @@ def warn_of_lone_clusters(setting: Setting, solution: Solution) -> None:
 
 
 def many_clusters(
-    setting: Setting,
+    setting: ModelInfo,
     size: int,
     model_based: Solution,
     meat: Floats,

@@ -10,14 +10,14 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import slices_by_cost
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design, Values
 from lexis.formula.effects import Outline, Term
 
 SUMS = ("rows", "events", "person_time", "expected")
 # Cuts records where a factor of time changes: each piece's record, scales and length, in order.
-Cut = Callable[[RecordBatch], tuple[Ints, Rows, Floats]]
+Cut = Callable[[Records], tuple[Ints, Rows, Floats]]
 
 _RECORDS_AT_ONCE = 200_000
 _RECORDS_CUT_AT_ONCE = 10_000
@@ -35,7 +35,7 @@ class LevelCounts:
 
 def count_levels(
     design: Design,
-    records: RecordBatch,
+    records: Records,
     conditioned: Collection[str] = (),
     cut: Cut | None = None,
     expected: str | None = None,

@@ -25,7 +25,7 @@ from lexis.formula.parse import Formula, parse_formula
 
 
 @dataclass(frozen=True, eq=False)
-class RecordBatch:
+class Records:
     """Records with complete covariates; a record repeats for each destination if it is stacked.
 
     Attributes
@@ -56,7 +56,7 @@ class RecordBatch:
     def __len__(self) -> int:
         return len(self.duration)
 
-    def select(self, index: Any) -> "RecordBatch":
+    def select(self, index: Any) -> "Records":
         """The records that an index, a mask or a slice picks."""
         return take_fields(self, index, "ids")
 
@@ -66,16 +66,16 @@ class RecordBatch:
             return np.cumsum(starts_of_runs(self.person)) - 1
         return number_groups([self.clusters], len(self), sort=False)[0]
 
-    def reweighted(self, factor: Floats) -> "RecordBatch":
+    def reweighted(self, factor: Floats) -> "Records":
         """The records, each standing for `factor` times as many."""
         return replace(self, weights=self.weights * factor)
 
-    def detached(self) -> "RecordBatch":
+    def detached(self) -> "Records":
         """The same records without the rest of their part's ids, to keep or to send."""
         return replace(self, ids=self.ids[self.row], row=np.arange(len(self)))
 
     @classmethod
-    def joined(cls, batches: Sequence["RecordBatch"]) -> "RecordBatch":
+    def joined(cls, batches: Sequence["Records"]) -> "Records":
         """Detached batches as one, in which each record counts as a person."""
         batches = [batch for batch in batches if len(batch)] or batches[:1]
         if len(batches) == 1:
@@ -208,7 +208,7 @@ class Selection:
     weighting: Weights | None = None
 
     @classmethod
-    def of(cls, records: RecordBatch) -> "Selection":
+    def of(cls, records: Records) -> "Selection":
         """All of some detached records."""
         return cls(
             columns=records.columns,
@@ -233,7 +233,7 @@ class Selection:
             return self.first_of_person
         return starts_of_runs(np.cumsum(self.first_of_person)[self.rows])
 
-    def records(self, part: slice = slice(None)) -> RecordBatch:
+    def records(self, part: slice = slice(None)) -> Records:
         """A run of the selected records."""
         index = part if self.rows is None else self.rows[part]
         row = np.arange(*part.indices(len(self))) if isinstance(index, slice) else index
@@ -241,12 +241,12 @@ class Selection:
         person = np.cumsum(self.first_of_person[span], dtype=np.intp)[row - span.start]
         return self._records(part, index, row, person)
 
-    def scattered(self, which: Ints) -> RecordBatch:
+    def scattered(self, which: Ints) -> Records:
         """Records from anywhere, each counted as a person."""
         row = which if self.rows is None else self.rows[which]
         return self._records(which, row, row, np.arange(len(row)))
 
-    def examples(self) -> RecordBatch:
+    def examples(self) -> Records:
         """Records from all over, and those with the extremes of each variable."""
         picks = [np.arange(0, len(self), max(len(self) // _EXAMPLES, 1))]
         for values in self.columns.values() if len(self) else ():
@@ -255,11 +255,11 @@ class Selection:
             picks.append(np.array([numbers.argmin(), numbers.argmax()]))
         return self.scattered(np.unique(np.concatenate(picks)))
 
-    def _records(self, which: Any, index: Any, row: Ints, person: Ints) -> RecordBatch:
+    def _records(self, which: Any, index: Any, row: Ints, person: Ints) -> Records:
         columns = take_rows(self.columns, index)
         if self.destinations is not None:
             columns["lex_to"] = self.destinations[which]
-        return RecordBatch(
+        return Records(
             columns=columns,
             starts=take_rows(self.starts, index),
             duration=self.duration[index],

@@ -11,11 +11,11 @@ import numpy as np
 from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
 from lexis.core.errors import LexisError
-from lexis.fitting.account import Account, account_for, at_risk_again
 from lexis.fitting.clusters import factor_of_small_sets, last_events, refuse_small_sets
+from lexis.fitting.data_summary import DataSummary, account_for, at_risk_again
 from lexis.fitting.derived import numbers_of
-from lexis.fitting.records import Needs, RecordBatch, Selection, select_follow_up
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.records import Needs, Records, Selection, select_follow_up
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
@@ -58,7 +58,7 @@ class OffsetSpread:
         return OffsetSpread(self.names, self.moments + other.moments)
 
     @classmethod
-    def of(cls, design: Design, records: RecordBatch) -> "OffsetSpread":
+    def of(cls, design: Design, records: Records) -> "OffsetSpread":
         """The sums over a batch of whole persons."""
         blocks = [block for block in design.blocks[-design.offsets :] if not block.varies]
         with records.naming_ids():
@@ -86,7 +86,7 @@ class OffsetSpread:
 _LEAST_EVENTS_A_GROUP = 50
 
 
-def refuse_weighted_effects(design: Design, account: Account) -> None:
+def refuse_weighted_effects(design: Design, account: DataSummary) -> None:
     """Refuse weights beside an effect for each person, and sampling weights in small groups.
 
     A weight of 5 stands for five persons, each with an effect of their own. The likelihood would
@@ -119,14 +119,14 @@ def refuse_weighted_effects(design: Design, account: Account) -> None:
 
 Answer = TypeVar("Answer")
 # The rows along a batch at which a model evaluates what changes with time.
-RowsAlong = Callable[[RecordBatch, Sequence[Kink]], Iterable[Rows]]
+RowsAlong = Callable[[Records, Sequence[Kink]], Iterable[Rows]]
 # For which variables patsy's transforms, such as center(), learn from spells and not those rows.
 Spells = Literal["all", "fixed", "none"]
 
 _BATCH, _SAMPLED = 100_000, 2000
 
 
-def both_ends(records: RecordBatch, _: Sequence[Kink]) -> list[Rows]:
+def both_ends(records: Records, _: Sequence[Kink]) -> list[Rows]:
     """The rows at each record's start, and those at its end."""
     return [records.at(0.0), records.at(records.duration)]
 
@@ -145,14 +145,14 @@ class ModelData:
         The records in memory; or else the way to select them from each part of a cohort.
     """
 
-    account: Account
+    account: DataSummary
     transitions: Transitions | None
     cluster: str | None
     held: Selection | None = None
-    parts: tuple[Cohort, Needs, RecordBatch] | None = None
+    parts: tuple[Cohort, Needs, Records] | None = None
 
     @cached_property
-    def examples(self) -> RecordBatch:
+    def examples(self) -> Records:
         """Records from all over, and those with the extremes of each variable."""
         return self.parts[2] if self.parts else self.selection.examples().detached()
 
@@ -186,12 +186,12 @@ class ModelData:
         intercept: Intercept,
         along: RowsAlong = both_ends,
         *,
-        records: RecordBatch | None = None,
+        records: Records | None = None,
         layout: Layout | None = None,
         can_penalise: bool = False,
         can_offset: bool = False,
         spells: Spells = "all",
-    ) -> Setting:
+    ) -> ModelInfo:
         """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
         if formula.penalised and not can_penalise:
             raise LexisError(
@@ -220,13 +220,13 @@ class ModelData:
             self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
         example = take_rows(rows.examples(), slice(0, 1))
         sample = numbers_of(self._some_persons(records), design.types)
-        setting = Setting(
+        setting = ModelInfo(
             design, self.account, self.transitions, example, self.cluster, sample=sample
         )
         setting.refuse_pooled_clocks()
         return setting
 
-    def _some_persons(self, records: RecordBatch | None) -> Rows:
+    def _some_persons(self, records: Records | None) -> Rows:
         """The scales at their entry and their last covariates, which no split changes."""
         if records is None and self.held is None:
             return self.examples.at(0.0)
@@ -237,7 +237,7 @@ class ModelData:
         return {**entry.at(0.0), **exit.columns}
 
     def total(
-        self, work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool = False
+        self, work: Callable[[Records], Answer], batch: int, whole_persons: bool = False
     ) -> Answer:
         """The sum of `work` over batches of about `batch` records."""
         sums = self.map(partial(_sum_batches, work, batch, whole_persons))
@@ -245,7 +245,7 @@ class ModelData:
 
     def batches(
         self,
-        work: Callable[[RecordBatch], Answer],
+        work: Callable[[Records], Answer],
         batch: int = _BATCH,
         whole_persons: bool = False,
     ) -> list[Answer]:
@@ -263,7 +263,7 @@ class ModelData:
         """About `size` records, as many with an event as without, weighted to stand for all."""
         cases, half = self.account.cases, size // 2
         steps = max(cases // half, 1), max((self.account.size - cases) // half, 1)
-        records = RecordBatch.joined(self.map(partial(_thinned, *steps)))
+        records = Records.joined(self.map(partial(_thinned, *steps)))
         return replace(self, held=Selection.of(records), parts=None)
 
 
@@ -278,7 +278,7 @@ def set_up(
     else:
         accounts, examples = zip(*cohort.map_parts(partial(_look, transitions, needs)), strict=True)
         account, held = reduce(operator.add, accounts), None
-        parts = cohort, needs, RecordBatch.joined(examples)
+        parts = cohort, needs, Records.joined(examples)
     account.report(purpose)
     cluster = needs.cluster or (None if account.are_copies else "lex_id")
     return ModelData(account, transitions, cluster, held, parts)
@@ -295,7 +295,7 @@ class _Questioned:
     """Records as a formula's `FittedRows`. Events are at a record's end; a table's row has none."""
 
     batches: Any
-    some_records: RecordBatch
+    some_records: Records
     along: RowsAlong
     is_table: bool
     spells: Spells
@@ -319,7 +319,7 @@ class _Questioned:
         return list(self.batches(partial(_in_spells, evaluate), whole_persons=True))
 
 
-def _in_spells(evaluate: Callable[[Rows], list[Any]], records: RecordBatch) -> list[Any]:
+def _in_spells(evaluate: Callable[[Rows], list[Any]], records: Records) -> list[Any]:
     """The values at the ends of records, but for those from which a person's next one goes on."""
     records = records.select(starts_of_runs(records.row))
     first, last = (evaluate(rows) for rows in both_ends(records, ()))
@@ -334,24 +334,24 @@ def _in_spells(evaluate: Callable[[Rows], list[Any]], records: RecordBatch) -> l
     ]
 
 
-def _at_events(ask: Callable[..., Answer], is_table: bool, records: RecordBatch) -> Answer:
+def _at_events(ask: Callable[..., Answer], is_table: bool, records: Records) -> Answer:
     cases = records.select(np.flatnonzero(records.events))
     with cases.naming_ids():
         return ask(cases.at(0.0 if is_table else cases.duration), cases.events * cases.weights)
 
 
-def _in_records(ask: Callable[[Rows], Answer], records: RecordBatch) -> Answer:
+def _in_records(ask: Callable[[Rows], Answer], records: Records) -> Answer:
     with records.naming_ids():
         return ask(records.columns)
 
 
 def _along_records(
-    ask: Callable[[Rows], Answer], along: RowsAlong, kinks: Sequence[Kink], records: RecordBatch
+    ask: Callable[[Rows], Answer], along: RowsAlong, kinks: Sequence[Kink], records: Records
 ) -> list[Answer]:
     return [ask(rows) for rows in along(records, kinks)]
 
 
-def _look(transitions: Transitions, needs: Needs, part: FollowUp) -> tuple[Account, RecordBatch]:
+def _look(transitions: Transitions, needs: Needs, part: FollowUp) -> tuple[DataSummary, Records]:
     selection = select_follow_up(part, transitions, needs)
     account, ids = account_for(selection, part), selection.ids
     again = len(set(ids[at_risk_again(selection, part.layout.tolerance)]))
@@ -366,7 +366,7 @@ def _on_part(
 
 
 def _sum_batches(
-    work: Callable[[RecordBatch], Answer], batch: int, whole_persons: bool, selection: Selection
+    work: Callable[[Records], Answer], batch: int, whole_persons: bool, selection: Selection
 ) -> Answer | None:
     if not (size := len(selection)):
         return None
@@ -377,11 +377,11 @@ def _sum_batches(
     return sum_chunks(lambda part: work(selection.records(part)), parts)
 
 
-def _listed(work: Callable[[RecordBatch], Answer], records: RecordBatch) -> list[Answer]:
+def _listed(work: Callable[[Records], Answer], records: Records) -> list[Answer]:
     return [work(records)]
 
 
-def _thinned(case_step: int, other_step: int, selection: Selection) -> RecordBatch:
+def _thinned(case_step: int, other_step: int, selection: Selection) -> Records:
     is_case = selection.events > 0
     cases, others = np.flatnonzero(is_case), np.flatnonzero(~is_case)
     # Fixed draws, not every k-th record, which could fall in step with the pieces of a split.

@@ -35,7 +35,7 @@ _MOST_MIXED = 40  # parameters
 
 
 @dataclass(frozen=True)
-class Moments:
+class ClusterSums:
     """Of G clusters: the (G, S) expected events in each of S parts of the baseline.
 
     Also the sums over them of the columns, (G, p, S), and of their products, (G, p, p).

@@ -17,7 +17,7 @@ from lexis.core.estimates import (
     two_sided_pvalues,
 )
 from lexis.core.meaning import described
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.formula.columns import Rows
 from lexis.models.parameters import (
     Estimates,
@@ -36,7 +36,7 @@ _ROUNDING = 1e-10
 class Fit(Reported):
     """A fitted regression. Subclasses give `_title`, and may add to `_facts`."""
 
-    def __init__(self, setting: Setting, parameters: Parameters) -> None:
+    def __init__(self, setting: ModelInfo, parameters: Parameters) -> None:
         super().__init__(setting, parameters)
         self._reader = Reader.of(setting)
 

@@ -17,9 +17,9 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
-from lexis.fitting.records import RecordBatch
-from lexis.fitting.setting import Setting
+from lexis.fitting.records import Records
 from lexis.formula.design import Design
 from lexis.predict.profiles import levels_of
 
@@ -52,15 +52,15 @@ class View:
     the split at which it reads time, if it does.
     """
 
-    setting: Setting
-    records: RecordBatch | None
-    sample: Callable[[RecordBatch], Sample]
-    read: Callable[[RecordBatch, Floats], Seen]
+    setting: ModelInfo
+    records: Records | None
+    sample: Callable[[Records], Sample]
+    read: Callable[[Records, Floats], Seen]
     conditioned_on: tuple[str, ...] = ()
     breaks: Mapping[str, Floats] | None = None
 
 
-def telling_records(records: RecordBatch) -> Ints:
+def telling_records(records: Records) -> Ints:
     """Some records from all over, some with events, and some with each level or extreme value."""
     rng = np.random.default_rng(0)
     picked = [
@@ -75,7 +75,7 @@ def telling_records(records: RecordBatch) -> Ints:
     return np.unique(np.concatenate(picked))
 
 
-def along_records(records: RecordBatch) -> Sample:
+def along_records(records: Records) -> Sample:
     """Moments within records, and at their events."""
     some = telling_records(records)
     record = np.repeat(some, max(SAMPLED // len(some), 1))
@@ -215,7 +215,7 @@ def _same_groups(one: Ints, other: Ints) -> bool:
     )
 
 
-def _same_moments(records: RecordBatch, sample: Sample, others: RecordBatch) -> tuple[Ints, Floats]:
+def _same_moments(records: Records, sample: Sample, others: Records) -> tuple[Ints, Floats]:
     """Those in other records of the same persons, which may be cut or ordered otherwise."""
     ids = [pd.Index(own.ids[own.row]) for own in (records, others)]
     if ids[0].equals(ids[1]) and np.array_equal(records.duration, others.duration):
@@ -237,7 +237,7 @@ def _same_moments(records: RecordBatch, sample: Sample, others: RecordBatch) -> 
     return record, np.clip(time - other_ends[record] + duration, 1e-9 * duration, duration)
 
 
-def _made_up(smaller: View, larger: View) -> tuple[RecordBatch, Ints]:
+def _made_up(smaller: View, larger: View) -> tuple[Records, Ints]:
     """Records with every variable drawn by itself; and sets that share what is conditioned on."""
     rng, settings = np.random.default_rng(0), (smaller.setting, larger.setting)
     sets, layout = rng.integers(0, _MADE_UP_SETS, SAMPLED), larger.setting.layout
@@ -254,10 +254,10 @@ def _made_up(smaller: View, larger: View) -> tuple[RecordBatch, Ints]:
             starts[name] = values.astype(float)
     each, ones = np.arange(SAMPLED), np.ones(SAMPLED)
     duration = ones * (10 * layout.tolerance if layout else 1.0)
-    return RecordBatch(columns, starts, duration, 0 * ones, ones, each, each, each), sets
+    return Records(columns, starts, duration, 0 * ones, ones, each, each, each), sets
 
 
-def _drawn(rng: np.random.Generator, name: str, users: list[Setting]) -> Any:
+def _drawn(rng: np.random.Generator, name: str, users: list[ModelInfo]) -> Any:
     design = users[-1].design
     kind, levels = design.types[name], next(filter(None, (levels_of(s, name) for s in users)), None)
     if levels is not None:
@@ -284,7 +284,7 @@ class Comparable(NamedTuple):
     `terms` must be equal. `reading` is None for a step function that every reading can give.
     """
 
-    setting: Setting
+    setting: ModelInfo
     df: float
     terms: dict[str, Any]
     reading: TimeReading | None

@@ -15,8 +15,8 @@ from lexis.core.pickling import RECORDS, Pickled
 from lexis.fitting.anonymous import has_personal_terms, substitutes
 from lexis.fitting.clusters import describe_errors
 from lexis.fitting.level_counts import LevelCounts
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.penalised.solution import PenalisedSolution
-from lexis.fitting.setting import Setting
 from lexis.formula.design import Design
 from lexis.formula.effects import Outline, Term
 from lexis.formula.parse import term_factors
@@ -113,7 +113,7 @@ class Reported(Pickled):
     _has_ratios = True
     _SUMS: ClassVar[tuple[str, ...]] = ("_counts", "_headings")
 
-    def __init__(self, setting: Setting, parameters: Parameters) -> None:
+    def __init__(self, setting: ModelInfo, parameters: Parameters) -> None:
         self._setting, self._design, self._parameters = setting, setting.design, parameters
 
     @property

@@ -16,7 +16,7 @@ from lexis.core.errors import LexisError, collected_warnings, listing, warn
 from lexis.core.estimates import exp_limits, plain_limits
 from lexis.core.text import DASH, estimates_as_text, even_decimals, inert_frame
 from lexis.fitting.level_counts import SUMS, LevelCounts
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.formula.bases import Bands
 from lexis.formula.design import Design, Values
 from lexis.formula.effects import Effect, Outline, Term
@@ -369,7 +369,7 @@ def _warn_of_repeats(rows: Sequence[Row]) -> None:
 _WHOLE_FROM = 100  # a column of sums that are all this large needs no decimals
 
 
-def count_headings(setting: Setting, **others: str) -> dict[str, str]:
+def count_headings(setting: ModelInfo, **others: str) -> dict[str, str]:
     """The headings of the events and the person-time, or of the `others` in their place."""
     time = f"Person-{setting.unit or setting.worded_unit or 'time'}"
     headings = others or {"events": "Events", "person_time": time}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.models.marginal import standardised as marginal
 from lexis.models.marginal.proportional_fit import FineGrayFit, GhoshLinFit
 from lexis.models.marginal.pseudo_fit import PseudoFit
@@ -38,7 +38,7 @@ class Route:
 
     standardised: Callable[[list[pd.DataFrame], Floats, Any, str | None, Any], Standardised]
     variables: set[str]
-    settings: Sequence[Setting]
+    settings: Sequence[ModelInfo]
     frozen: frozenset[str] = frozenset()
     reads_any_column: bool = False
     tracked: Sequence[str] = ()

@@ -230,7 +230,7 @@ def over_uncertain_groups(model: RateModel, cohort: pd.DataFrame) -> pd.DataFram
 def require_known_effects(model: RateModel, rows: pd.DataFrame, remedy: str) -> None:
     """Refuse a mean over groups' own effects, unless they are nearly known and have own errors.
 
-    Shrunken effects vary less than the true ones, which biases a mean of risks.
+    PenalisedTerm effects vary less than the true ones, which biases a mean of risks.
     """
     for factor in _vague_effects(model):
         if (rows.filter(columns := list(factor.expression.variables)).nunique() > 1).any():

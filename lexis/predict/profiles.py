@@ -15,7 +15,7 @@ from lexis.core.estimates import ESTIMATE_COLUMNS
 from lexis.core.memory import require_memory, require_peak
 from lexis.core.times import elapsed_times
 from lexis.fitting.derived import numbers_of
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.followup.positions import read_positions
 from lexis.followup.records import State
 from lexis.followup.units import read_in_unit
@@ -63,13 +63,13 @@ class Since:
 class Reader:
     """Reads for one fit or several. A row without `lex_state` is in any of `states`."""
 
-    settings: Sequence[Setting]
+    settings: Sequence[ModelInfo]
     states: Sequence[State] = ()
     since: Mapping[str, Since] = field(default_factory=dict)
     gap: Collection[str] = ()
 
     @classmethod
-    def of(cls, setting: Setting) -> "Reader":
+    def of(cls, setting: ModelInfo) -> "Reader":
         """The reader for one fit, whose clocks run as they were seen to."""
         if setting.transitions is None:
             return cls([setting])
@@ -183,7 +183,7 @@ class Reader:
                     raise tie.refusal("Or give both columns, in new and reference, to ratio.")
         return shown.iloc[np.arange(size) % len(shown)], rows, reference_rows, absent
 
-    def _users(self, scale: str) -> list[Setting]:
+    def _users(self, scale: str) -> list[ModelInfo]:
         return [setting for setting in self.settings if scale in setting.account.ranges]
 
     def positions(self, frame: pd.DataFrame, scale: str) -> Floats:
@@ -340,7 +340,7 @@ _POINTS = 101
 
 
 def rows_along(
-    setting: Setting, variable: str, values: Any, reference: Any, held: Mapping[str, Any]
+    setting: ModelInfo, variable: str, values: Any, reference: Any, held: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Any, bool]:
     """Every combination of values with what is held; the reference; and if it is a factor."""
     design = setting.design
@@ -380,7 +380,7 @@ def rows_along(
     return rows[[variable, *held]], reference, levels is not None
 
 
-def levels_of(setting: Setting, variable: str) -> list[Any] | None:
+def levels_of(setting: ModelInfo, variable: str) -> list[Any] | None:
     """The levels of a variable that is a factor, or has two values."""
     design = setting.design
     for factor in design.factors.values():

@@ -20,9 +20,9 @@ from lexis.core.arrays import Bools, Floats, Ints, sum_by, take_fields
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.pickling import Holder
 from lexis.core.times import time_tolerance
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.penalised.solution import frailty_of
-from lexis.fitting.setting import Setting
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.predict.paths import ELAPSED, Paths, invert
@@ -325,7 +325,7 @@ class RateModel(Holder, ABC):
     levels: int
 
     def __init__(
-        self, setting: Setting, solution: Solution, scales: Sequence[str], strata: Sequence[str]
+        self, setting: ModelInfo, solution: Solution, scales: Sequence[str], strata: Sequence[str]
     ) -> None:
         self.setting, self.solution, self.frailty = setting, solution, frailty_of(solution)
         self.covariance = self.frailty.widened(solution)

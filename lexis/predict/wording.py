@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 
 from lexis.core.meaning import Clocks
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.followup.wording import clocks_of
 from lexis.predict.rate_model import RateModel
 
 
-def clocks_behind(settings: Iterable[Setting]) -> Clocks:
+def clocks_behind(settings: Iterable[ModelInfo]) -> Clocks:
     """The time scales of the data behind one fit or several."""
     each = [
         clocks_of(s.layout) if s.layout else Clocks(s.unit or s.worded_unit, tuple(s.design.scales))

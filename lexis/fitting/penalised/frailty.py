@@ -32,14 +32,14 @@ FEW_GROUPS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class Between:
+class BetweenGroups:
     """One effect's (p, p) C P C, and its tr(F F)."""
 
     covariance: Floats
     squares: float
 
     @classmethod
-    def of(cls, among: Floats, cross: Floats, penalty: Floats) -> "Between":
+    def of(cls, among: Floats, cross: Floats, penalty: Floats) -> "BetweenGroups":
         """From the (G, G) covariance of the effects, and their (p, G) with the coefficients."""
         kept = np.eye(len(penalty)) - among * penalty
         return cls((cross * penalty) @ cross.T, max(float((kept * kept.T).sum()), 1e-12))

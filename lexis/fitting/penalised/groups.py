@@ -28,7 +28,7 @@ from lexis.core.errors import LexisError
 from lexis.fitting.newton import Evaluation, NoConvergence
 from lexis.fitting.penalised.frailty import (
     FEW_GROUPS,
-    Between,
+    BetweenGroups,
     Frailty,
     by_variance,
     normal_posterior,
@@ -294,12 +294,12 @@ def with_frailty(
     )
 
 
-def _between(profile: _Profile, solution: PenalisedSolution) -> Between:
+def _between(profile: _Profile, solution: PenalisedSolution) -> BetweenGroups:
     last = profile.last
     assert last is not None
     cross = solution.covariance @ last.levers
     among = last.curvature.solve(np.eye(len(last.effects))) + last.levers.T @ cross
-    return Between.of(among, cross, last.penalty[2])
+    return BetweenGroups.of(among, cross, last.penalty[2])
 
 
 def _around_least(loss: Callable[[float], float], first: float) -> tuple[float, float]:

@@ -26,8 +26,8 @@ from lexis.fitting.newton import (
     aliased_at,
     maximize,
 )
-from lexis.fitting.penalised.frailty import FEW_GROUPS, Between
-from lexis.fitting.penalised.solution import PenalisedSolution, Shrunken
+from lexis.fitting.penalised.frailty import FEW_GROUPS, BetweenGroups
+from lexis.fitting.penalised.solution import PenalisedSolution, PenalisedTerm
 from lexis.formula.smooths import Penalty
 
 # MERGED The smoothness that is best for a quadratic likelihood, which needs no pass over the data.
@@ -233,14 +233,14 @@ class Smoother:
         )
 
     def _between(
-        self, terms: Sequence[Shrunken], covariance: Floats, penalty: Floats
-    ) -> Iterator[Between]:
+        self, terms: Sequence[PenalisedTerm], covariance: Floats, penalty: Floats
+    ) -> Iterator[BetweenGroups]:
         for own in terms:
             at = own.term.columns
             if own.term.has_t_limits and not own.is_absorbed and len(at) < FEW_GROUPS:
                 # A variance of 0 has no part in any error, which leaves the limits normal.
                 cross = covariance[:, at] * np.isfinite(own.smoothing[0])
-                yield Between.of(covariance[np.ix_(at, at)], cross, penalty[at])
+                yield BetweenGroups.of(covariance[np.ix_(at, at)], cross, penalty[at])
 
     def begin(self, evaluate: Evaluate, beta: Floats) -> None:
         """Start from a smoothness that leaves each term about half its freedom."""
@@ -335,7 +335,7 @@ class Smoother:
             tilt += pull * (change + there.log_determinant - here.log_determinant) / probe
         return tilt
 
-    def _terms(self, point: Point, there: Evaluation) -> list[Shrunken]:
+    def _terms(self, point: Point, there: Evaluation) -> list[PenalisedTerm]:
         """Each term's smoothing, which is infinite where it leaves nothing but the line."""
         model, terms, done = self._current, [], 0
         penalty = point.parts.sum(axis=0) + model.fixed
@@ -350,7 +350,7 @@ class Smoother:
                 without[own] = self._high[own]
                 gain = max(point.criterion - model.at(without).criterion, 0.0)
             chosen = term.smoothing or tuple(smoothing[own].tolist())
-            terms.append(Shrunken(term, chosen, gain, bool(absorbed[term.columns].all())))
+            terms.append(PenalisedTerm(term, chosen, gain, bool(absorbed[term.columns].all())))
         return terms
 
 

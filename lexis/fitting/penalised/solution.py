@@ -10,7 +10,7 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import warn
 from lexis.core.estimates import ApproximateTest, chi_squared_test, upper_tail
 from lexis.fitting.newton import Solution
-from lexis.fitting.penalised.frailty import NO_FRAILTY, Between, Frailty, NoFrailty
+from lexis.fitting.penalised.frailty import NO_FRAILTY, BetweenGroups, Frailty, NoFrailty
 from lexis.fitting.small_sample import Clusters
 from lexis.formula.smooths import Penalty
 
@@ -19,7 +19,7 @@ COLUMNS = ["edf", "smoothing", "variance", "statistic", "df", "pvalue"]
 
 
 @dataclass(frozen=True)
-class Shrunken:
+class PenalisedTerm:
     """A term's smoothing; and, for a random effect, the criterion's gain over a variance of 0.
 
     A term `is_absorbed` if the baseline or the strata take up all that it could say.
@@ -55,9 +55,9 @@ class PenalisedSolution(Solution):
     effective: Floats = field(kw_only=True)
     for_tests: Floats = field(kw_only=True)
     criterion: float = field(kw_only=True)
-    terms: tuple[Shrunken, ...] = field(kw_only=True)
+    terms: tuple[PenalisedTerm, ...] = field(kw_only=True)
     frailty: Frailty | None = None
-    between: tuple[Between, ...] = ()
+    between: tuple[BetweenGroups, ...] = ()
 
     @property
     def has_normal_limits(self) -> bool:

@@ -1,18 +1,24 @@
 """Follow-up from a row of dates for each person."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import as_frame, as_list, warn_of_lookalikes
-from lexis.core.times import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, to_dates
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
 from lexis.core.options import Unit
-from lexis.core.times import time_tolerance
-from lexis.followup.build.rows import NO_TIME, assemble, read_ids, user_columns, with_reason
-from lexis.followup.positions import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
+from lexis.core.times import (
+    DAYS_PER_UNIT,
+    DAYS_PER_YEAR,
+    EPOCH_YEAR,
+    Times,
+    time_tolerance,
+    to_dates,
+)
 from lexis.followup.build.given_times import (
     GivenTimes,
     complete,
@@ -23,9 +29,11 @@ from lexis.followup.build.given_times import (
     years_of,
 )
 from lexis.followup.build.plausibility import empty_date_year, far_dates, refuse_far_dates
-from lexis.followup.records import FollowUp, Source, State
+from lexis.followup.build.rows import NO_TIME, assemble, read_ids, user_columns, with_reason
 from lexis.followup.build.states import Moves, plain_label
 from lexis.followup.build.times import Timing, check_scale_name
+from lexis.followup.positions import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
+from lexis.followup.records import FollowUp, Source, State
 from lexis.followup.units import (
     CALENDAR_YEARS,
     EARLIEST_YEAR,
@@ -34,16 +42,6 @@ from lexis.followup.units import (
     read_in_unit,
     year_in,
 )
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
-import numpy as np
-from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, listing, name_ids, unknown
-from lexis.followup.build.given_times import GivenTimes, within_day
-from lexis.followup.records import State
-
 
 # MERGED Which of a row's dated events comes first.
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import per_row
-from lexis.core.times import DAYS_PER_UNIT, PLACEHOLDER_YEAR, Times
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown
+from lexis.core.times import DAYS_PER_UNIT, PLACEHOLDER_YEAR, Times
 from lexis.followup.units import (
     FAR_YEARS,
     OLDEST,

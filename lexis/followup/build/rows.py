@@ -5,24 +5,20 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
+
 import numpy as np
 import pandas as pd
+
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
-from lexis.followup.cutter import take_columns
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, Source
-from lexis.followup.build.states import Moves
-from lexis.followup.build.times import Timing
-from typing import Any
-import numpy as np
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
-from lexis.core.errors import LexisError, name_ids
 from lexis.core.times import distinct_times
 from lexis.followup.build.plausibility import refuse_days_as_years
+from lexis.followup.build.states import Moves
+from lexis.followup.build.times import Timing
+from lexis.followup.cutter import take_columns
 from lexis.followup.positions import has_calendar_days
-from lexis.followup.records import Layout
-
+from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, Source
 
 # MERGED Records of length zero, which need some time if their events are to count.
 
@@ -137,6 +133,7 @@ def _delay_later_records(
                 "min_duration is longer than the record that follows an empty one "
                 f"({name_ids(ids[swallowed])}). Choose a smaller min_duration."
             )
+
 
 NO_TIME = "no follow-up: exit equals entry"
 _numbered_after: ContextVar[int] = ContextVar("numbered_after", default=0)

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.times import DAYS_PER_UNIT, Times
 from lexis.core.errors import LexisError, check_choice, count, name_ids, unknown
 from lexis.core.options import ScaleKind, Unit
-from lexis.core.times import time_tolerance
-from lexis.followup.positions import DATE_SHIFT
+from lexis.core.times import DAYS_PER_UNIT, Times, time_tolerance
 from lexis.followup.build.given_times import (
     GivenTimes,
     complete,
@@ -22,6 +20,7 @@ from lexis.followup.build.given_times import (
     within_day,
 )
 from lexis.followup.build.plausibility import check_scales
+from lexis.followup.positions import DATE_SHIFT
 from lexis.followup.records import RESERVED_COLUMNS
 from lexis.followup.units import EARLIEST_YEAR, year_in
 

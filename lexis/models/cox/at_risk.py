@@ -15,7 +15,7 @@ from lexis.core.groups import number_groups, small_strata
 from lexis.core.pickling import RECORDS, Absent, Holder
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.fitting.anonymous import identifies
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.followup.constancy import check_grouping
 from lexis.followup.records import FollowUp, Layout
@@ -112,7 +112,7 @@ def _keys(frame: pd.DataFrame) -> list[tuple[Any, ...]]:
 class AtRisk(Holder):
     """The records in use. `source_size` counts all records of the follow-up, in use or not."""
 
-    records: RecordBatch
+    records: Records
     scale: str
     strata: Strata
     layout: Layout
@@ -169,7 +169,7 @@ class AtRisk(Holder):
         codes = None if self.strata.codes is None else self.strata.codes[record]
         return sweep(entry, exit, event, codes, tolerance=self.tolerance)
 
-    def sample(self, records: RecordBatch) -> Sample:
+    def sample(self, records: Records) -> Sample:
         """Some members of some risk sets: of all that are small, and few that are large."""
         ranges, slots = self.risk.ranges, self.risk.size
         sizes = float((ranges.stop - ranges.first).sum())

@@ -14,10 +14,10 @@ from lexis.core.arrays import Bools, Floats, sum_by
 from lexis.core.chunks import progress_bar, single_threaded_blas
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, warn
 from lexis.core.weights import Weights
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
-from lexis.fitting.setting import Setting
 from lexis.followup.alignment import per_record
 from lexis.followup.constancy import value_changes
 from lexis.followup.lexis import Lexis, follow_up_of
@@ -63,7 +63,7 @@ class CaseCohortFit(RelativeFit):
     _title = "Case-cohort Cox model"
     _ratio_name = "hazard ratio"
 
-    def __init__(self, setting: Setting, solution: Solution, scale: str, sample: _Sample) -> None:
+    def __init__(self, setting: ModelInfo, solution: Solution, scale: str, sample: _Sample) -> None:
         super().__init__(setting, Parameters(setting.design.names, solution))
         self._scale, self._sample, self._weight = scale, sample.describe(), sample.weight
 

@@ -14,10 +14,10 @@ from lexis.core.columns import as_frame, as_list, caller_variables, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.pickling import Holder
 from lexis.fitting.level_counts import count_levels
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Evaluation
-from lexis.fitting.records import Needs, RecordBatch, select_table
+from lexis.fitting.records import Needs, Records, select_table
 from lexis.fitting.set_up import set_up_table
-from lexis.fitting.setting import Setting
 from lexis.formula.parse import parse_formula
 from lexis.models.cox.at_risk import Strata
 from lexis.models.cox.likelihood import OneSlotEach, RiskBlock, RiskSums
@@ -133,10 +133,10 @@ class ConditionalFit(PartialFit):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ModelInfo,
         parameters: Parameters,
         likelihood: _Likelihood,
-        members: tuple[RecordBatch, Ints],
+        members: tuple[Records, Ints],
     ) -> None:
         super().__init__(setting, parameters)
         self._likelihood, self._members = likelihood, members
@@ -265,9 +265,7 @@ def _read_cases(table: pd.DataFrame, name: str) -> Floats:
     return values.to_numpy(dtype=float)
 
 
-def _informative(
-    records: RecordBatch, names: tuple[str, ...]
-) -> tuple[RecordBatch, Ints, dict[str, str]]:
+def _informative(records: Records, names: tuple[str, ...]) -> tuple[Records, Ints, dict[str, str]]:
     """The rows of sets with both cases and controls, sorted; their sets; the rest, and its rows."""
     codes = Strata.of(records.columns, names).codes if len(records) else np.zeros(0, dtype=np.intp)
     assert codes is not None

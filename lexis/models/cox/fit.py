@@ -24,7 +24,7 @@ from lexis.core.weights import by_person
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Evaluation
 from lexis.fitting.readings import Readings, is_constant_between
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.models.cox import proportionality
 from lexis.models.cox.influence import cluster_copies, cluster_scores
 from lexis.models.cox.partial_fit import PartialFit, counts_of
@@ -275,7 +275,7 @@ class CoxFit(PartialFit, RateFit):
     def _view(self) -> View:
         at_risk, model = self._at_risk, self._rate_model
 
-        def seen(records: RecordBatch, elapsed: Floats) -> Seen:
+        def seen(records: Records, elapsed: Floats) -> Seen:
             read = Readings(records.columns, model.time_jumps, at_risk.tolerance)
             starts, each = records.starts, np.arange(len(records))
             is_at_start = model.breaks is not None

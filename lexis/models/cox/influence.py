@@ -22,12 +22,12 @@ from lexis.core.groups import copies_in_sets
 from lexis.core.pickling import RECORDS
 from lexis.core.risksets import RiskSets
 from lexis.fitting.clusters import Cases, are_few, copies_in, many_clusters
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Evaluation, Solution
 from lexis.fitting.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
 from lexis.fitting.penalised.groups import GroupSums
 from lexis.fitting.penalised.solution import frailty_of
-from lexis.fitting.setting import Setting
-from lexis.fitting.small_sample import MOST_POOLS, Moments, reduce_bias
+from lexis.fitting.small_sample import MOST_POOLS, ClusterSums, reduce_bias
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 
@@ -88,7 +88,7 @@ class Sandwiched:
 
 
 def sandwiched(
-    setting: Setting, model_based: Solution, scores: Floats, records: Clustered
+    setting: ModelInfo, model_based: Solution, scores: Floats, records: Clustered
 ) -> Sandwiched:
     """From the (p, G) scores of the clusters, each summed over its copies."""
     if (sets := records.sets) is not None:
@@ -123,7 +123,7 @@ def sandwiched(
     return Sandwiched(solution, model_based.covariance @ scores, factors)
 
 
-def _by_cluster(records: Clustered, p: int) -> tuple[Ints, Moments, Floats]:
+def _by_cluster(records: Clustered, p: int) -> tuple[Ints, ClusterSums, Floats]:
     """Each slot's pool; the clusters' moments; and their (K, G) events less those expected."""
     strata, size = int(records.stratum.max()) + 1, len(records.copies)
     stratum, of_slot, centre = records.stratum, records.slots, None
@@ -161,7 +161,7 @@ def _by_cluster(records: Clustered, p: int) -> tuple[Ints, Moments, Floats]:
     used = int(pools.max()) + 1  # the last strata may have no events
     by_cluster = first.reshape(1 + p, size, -1).swapaxes(0, 1)[..., :used]
     residuals = (events - first[0]).reshape(size, -1).T[:used]
-    return pools, Moments(by_cluster[:, 0], by_cluster[:, 1:], second), residuals
+    return pools, ClusterSums(by_cluster[:, 0], by_cluster[:, 1:], second), residuals
 
 
 # MERGED The expected events of a Cox model by group, for a frailty.
@@ -277,7 +277,7 @@ def cluster_scores(
     return sum_by(at_risk.clusters, scores, int(at_risk.clusters.max()) + 1)
 
 
-def sandwich_of(setting: Setting, table: RiskTable, model_based: Solution) -> Sandwiched:
+def sandwich_of(setting: ModelInfo, table: RiskTable, model_based: Solution) -> Sandwiched:
     """That of a fit."""
     at_risk, beta = table.at_risk, model_based.beta
     scores = cluster_scores(table, beta, frailty=frailty_of(model_based))
@@ -294,7 +294,7 @@ def sandwich_of(setting: Setting, table: RiskTable, model_based: Solution) -> Sa
     return sandwiched(setting, model_based, scores, records)
 
 
-def cluster_copies(setting: Setting, table: RiskTable) -> Floats:
+def cluster_copies(setting: ModelInfo, table: RiskTable) -> Floats:
     """(clusters,) The independent copies that each stands for."""
     at_risk = table.at_risk
     copies = np.ones(int(at_risk.clusters.max()) + 1)

@@ -25,7 +25,7 @@ from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.core.times import count_up_to
 from lexis.fitting.readings import Line, Readings, jumps_of, line_of
-from lexis.fitting.records import RecordBatch, clock_readings
+from lexis.fitting.records import Records, clock_readings
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, Factor, Margin, Values
@@ -106,7 +106,7 @@ def cut_at_kinks(at_risk: AtRisk, kinks: Sequence[Kink]) -> RiskPieces | None:
     """The pieces on which a formula is smooth; None if they are too many to hold."""
     records, tolerance = at_risk.records, at_risk.tolerance
 
-    def cut(some: RecordBatch) -> Pieces:
+    def cut(some: Records) -> Pieces:
         plain = [kink for kink in kinks if not kink.steep]
         return Paths.smooth(some.columns, some.starts, some.duration, plain, tolerance).pieces
 

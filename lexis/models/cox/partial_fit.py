@@ -16,7 +16,7 @@ from lexis.fitting.level_counts import LevelCounts, count_levels
 from lexis.fitting.newton import SUFFICIENT, Evaluation, maximize
 from lexis.fitting.penalised.solution import PenalisedSolution, approximate_test
 from lexis.fitting.readings import Readings, jumps_of, require_seen_bands
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design
 from lexis.formula.effects import Term
@@ -142,7 +142,7 @@ def _variance_of_copies(influence: Floats, weights: Floats, person: Ints) -> flo
 def counts_of(design: Design, at_risk: AtRisk, at_start: bool = False) -> LevelCounts:
     """The counts in the records of a fit."""
 
-    def cut(records: RecordBatch) -> tuple[Ints, Rows, Floats]:
+    def cut(records: Records) -> tuple[Ints, Rows, Floats]:
         columns, starts, tolerance = records.columns, records.starts, at_risk.tolerance
         if at_start:
             each, readings = np.arange(len(records)), Readings(columns, jumps_of(design), tolerance)

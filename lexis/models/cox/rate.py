@@ -12,11 +12,11 @@ from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs
 from lexis.core.chunks import slices_by_cost
 from lexis.core.pickling import RECORDS
 from lexis.core.times import count_up_to
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.penalised.frailty import Frailty
 from lexis.fitting.penalised.solution import frailty_of
 from lexis.fitting.readings import Readings, require_seen_bands
-from lexis.fitting.setting import Setting
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.cox.influence import (
     Sandwich,
@@ -72,7 +72,7 @@ class CoxRateModel(RateModel):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ModelInfo,
         table: RiskTable,
         model_based: Solution,
         breaks: Mapping[str, Floats] | None,

@@ -9,6 +9,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, sum_by
 from lexis.core.errors import LexisError, listing
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
@@ -20,9 +21,8 @@ from lexis.fitting.newton import (
 from lexis.fitting.penalised.groups import pools_for, with_frailty
 from lexis.fitting.penalised.smoother import Smoother, for_a_pilot
 from lexis.fitting.penalised.solution import warn_of_absorbed
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.fitting.setting import Setting
 from lexis.formula.coding import penalties_of
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design
@@ -205,14 +205,14 @@ def _warm_start(table: RiskTable) -> Floats:
 # MERGED Coding a formula beside a baseline that is free in time and in each stratum.
 
 
-def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> Setting:
+def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> ModelInfo:
     """The columns of a Cox model.
 
     The baseline holds every function of its scale and strata. So in `C(sex):log(t)`, sex is coded
     as if `log(t)` were in the model: against its reference level, with no aliased column.
     """
 
-    def moments(records: RecordBatch, kinks: Sequence[Kink]) -> Iterable[Rows]:
+    def moments(records: Records, kinks: Sequence[Kink]) -> Iterable[Rows]:
         if at == "event":
             return rows_met(at_risk, formula, kinks)
         return [rows_at_starts(at_risk, [k for k in kinks if not (k.steep or k.hidden)])]

@@ -19,10 +19,10 @@ from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.times import count_up_to, distinct_times
 from lexis.core.weights import Weights, by_person
 from lexis.fitting.anonymous import substitutes
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
-from lexis.fitting.setting import Setting
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.models.marginal.persons import Support, columns_of, refuse_running_terms
@@ -201,7 +201,7 @@ class AalenFit(Pickled):
     _RECORDS, _SUMS = ("_model",), ("_running", "_running_variance", "_weighted_sums")
 
     def __init__(
-        self, setting: Setting, model: Additive, axis: Axis, followed: tuple[Floats, Floats]
+        self, setting: ModelInfo, model: Additive, axis: Axis, followed: tuple[Floats, Floats]
     ) -> None:
         self._setting, self._model, self._axis = setting, model, axis
         self._scale, self._tolerance = axis.scale, axis.layout.tolerance

@@ -11,9 +11,9 @@ from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.memory import require_peak
 from lexis.core.weights import Weights
 from lexis.fitting.clusters import refuse_small_sets_of_persons
-from lexis.fitting.records import Needs, RecordBatch
+from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.records import Needs, Records
 from lexis.fitting.set_up import ModelData, set_up
-from lexis.fitting.setting import Setting
 from lexis.followup.alignment import weights_of
 from lexis.followup.constancy import value_changes
 from lexis.followup.records import FollowUp
@@ -33,7 +33,7 @@ class Persons:
     `complete` marks them among all the persons of the study.
     """
 
-    records: RecordBatch
+    records: Records
     complete: Bools
     data: ModelData
 
@@ -139,8 +139,8 @@ def _require_one_cluster(follow_up: FollowUp, name: str) -> None:
 
 
 def columns_of(
-    data: ModelData, formula: Formula, records: RecordBatch, intercept: Intercept, copies: int = 3
-) -> tuple[Setting, Floats]:
+    data: ModelData, formula: Formula, records: Records, intercept: Intercept, copies: int = 3
+) -> tuple[ModelInfo, Floats]:
     """A formula without time scales on the records: its setting, and (p, n) columns.
 
     The fit will hold `copies` of the columns.

@@ -13,9 +13,9 @@ from lexis.core.options import Ties
 from lexis.core.weights import Weights
 from lexis.fitting.clusters import warn_of_lone_clusters, with_errors_chosen
 from lexis.fitting.level_counts import count_levels
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs, formula_for
-from lexis.fitting.setting import Setting
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import Strata, read_grouping
@@ -311,7 +311,7 @@ def _outcomes(
 
 
 def _estimate(
-    setting: Setting,
+    setting: ModelInfo,
     x: Floats,
     risk: WeightedRisk,
     sample: Sample,

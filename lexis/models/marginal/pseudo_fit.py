@@ -12,8 +12,8 @@ from lexis.core.columns import as_frame, require_one_row_each
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.estimates import Estimate, estimate_frame, plain_limits
 from lexis.core.memory import require_curves
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
-from lexis.fitting.setting import Setting
 from lexis.followup.records import State
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.fit import Fit
@@ -41,7 +41,7 @@ _ROUNDING = 1e-9
 class PseudoModel:
     """A fitted model of the `outcome`, which is in words. `most` is its bound at each time."""
 
-    setting: Setting
+    setting: ModelInfo
     parameters: Parameters
     link: Link
     axis: Axis
@@ -54,7 +54,7 @@ class PseudoModel:
 
     @classmethod
     def of(
-        cls, setting: Setting, parameters: Parameters, link: Link, target: Target
+        cls, setting: ModelInfo, parameters: Parameters, link: Link, target: Target
     ) -> "PseudoModel":
         """The model of a target, without its follow-up."""
         study, times, measure = target.study, target.times, target.measure
@@ -142,7 +142,7 @@ class PseudoFit(Fit):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ModelInfo,
         solution: Solution,
         target: Target,
         equations: Equations,

@@ -8,7 +8,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, warn
 from lexis.core.meaning import described
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.predict.wording import clocks_behind
 
 _MOST_TIMES = 500
@@ -42,7 +42,9 @@ def wants_average(average: Any) -> bool:
     return bool(average)
 
 
-def described_on(frame: pd.DataFrame, quantity: str, setting: Setting, scale: str) -> pd.DataFrame:
+def described_on(
+    frame: pd.DataFrame, quantity: str, setting: ModelInfo, scale: str
+) -> pd.DataFrame:
     """Curves whose times are positions on a scale, with the words for their axes."""
     clocks = clocks_behind([setting])
     return described(frame, quantity, clocks, clocks.name(scale))

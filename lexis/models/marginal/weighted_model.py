@@ -15,7 +15,7 @@ from lexis.core.pickling import MOST_STEPS, RECORDS, Holder
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, followed_stretches
 from lexis.core.times import count_before, count_up_to, distinct_times
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.models.cox.at_risk import Strata
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.marginal.censoring import running_sums, slots_up_to
@@ -173,7 +173,7 @@ class WeightedModel(Holder):
         All that its curves need of `risk` and `sums`, but for their errors.
     """
 
-    setting: Setting
+    setting: ModelInfo
     parameters: Parameters
     axis: Axis
     strata: Strata

@@ -21,10 +21,10 @@ from lexis.fitting.clusters import (
     warn_of_lone_clusters,
     with_errors_chosen,
 )
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.readings import is_constant_between
 from lexis.fitting.records import Needs, formula_for, select_table
 from lexis.fitting.set_up import ModelData, refuse_used_twice, set_up, set_up_table
-from lexis.fitting.setting import Setting
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.records import Layout
@@ -277,7 +277,7 @@ def _fit_follow_up(
     at: str,
     expected: str | None,
     excess: str | None,
-    errors: Callable[[Setting], Setting],
+    errors: Callable[[ModelInfo], ModelInfo],
 ) -> PoissonFit:
     """`layout` holds the `breaks` of split= too."""
     tolerance = layout.tolerance
@@ -313,7 +313,7 @@ def _fit_table(
     expected: str | None,
     excess: str | None,
     knows_scales: bool,
-    errors: Callable[[Setting], Setting],
+    errors: Callable[[ModelInfo], ModelInfo],
     suspects: list[str],
 ) -> PoissonFit:
     """The columns of `suspects` may be those of matched sets."""
@@ -327,7 +327,7 @@ def _fit_table(
 
 
 def _estimates(
-    data: ModelData, setting: Setting, rule: Rule, expected: str | None, excess: str | None
+    data: ModelData, setting: ModelInfo, rule: Rule, expected: str | None, excess: str | None
 ) -> tuple[Maximum, PoissonParameters]:
     design, rates = setting.design, data.examples.columns.get(expected or "")
     if expected is not None and (rates is None or rates.dtype.kind not in "if"):

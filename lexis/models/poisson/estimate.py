@@ -29,7 +29,7 @@ from lexis.fitting.penalised.groups import GroupSums, pools_for, with_frailty
 from lexis.fitting.penalised.smoother import Evaluate, Smoother, for_a_pilot
 from lexis.fitting.penalised.solution import PenalisedSolution, frailty_of
 from lexis.fitting.readings import jumps_of
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design
@@ -42,7 +42,7 @@ from lexis.models.poisson.likelihood import (
     batch_size,
     census_size,
 )
-from lexis.models.poisson.model import Census, PoissonModel, band_grid
+from lexis.models.poisson.model import EventSums, PoissonModel, band_grid
 from lexis.models.poisson.rules import Exact, Rule
 from lexis.models.poisson.sums import RegionBatch, margins_of
 
@@ -50,35 +50,35 @@ from lexis.models.poisson.sums import RegionBatch, margins_of
 
 
 @dataclass(frozen=True)
-class CountedCensus(Census):
+class CountedEventSums(EventSums):
     """A census of partitions. Their records cannot be counted later, as those in memory are."""
 
     counts: LevelCounts
 
-    def __add__(self, other: Census) -> "CountedCensus":
-        assert isinstance(other, CountedCensus)
-        return CountedCensus(**vars(super().__add__(other)), counts=self.counts + other.counts)
+    def __add__(self, other: EventSums) -> "CountedEventSums":
+        assert isinstance(other, CountedEventSums)
+        return CountedEventSums(**vars(super().__add__(other)), counts=self.counts + other.counts)
 
 
-def census_of(model: PoissonModel, data: ModelData, batch: int) -> Census:
+def census_of(model: PoissonModel, data: ModelData, batch: int) -> EventSums:
     """The census of all records, in one pass."""
     if data.held is not None:
         return data.total(model.census, batch)
     return data.total(partial(_counted_census, model), batch, whole_persons=True)
 
 
-def counts_of(model: PoissonModel, records: RecordBatch) -> LevelCounts:
+def counts_of(model: PoissonModel, records: Records) -> LevelCounts:
     """The counts in the records of some whole persons."""
     return count_levels(model.design, records, (), partial(_cut, model.rule), model.expected)
 
 
-def _counted_census(model: PoissonModel, records: RecordBatch) -> CountedCensus:
+def _counted_census(model: PoissonModel, records: Records) -> CountedEventSums:
     census = model.census(records)
     with records.naming_ids():
-        return CountedCensus(**vars(census), counts=counts_of(model, records))
+        return CountedEventSums(**vars(census), counts=counts_of(model, records))
 
 
-def _cut(rule: Rule, records: RecordBatch) -> tuple[Ints, Rows, Floats]:
+def _cut(rule: Rule, records: Records) -> tuple[Ints, Rows, Floats]:
     if isinstance(rule, Exact):
         rule = replace(rule, nodes=1, kinks=[kink for kink in rule.kinks if not kink.steep])
     moments = rule.moments(records)
@@ -88,7 +88,7 @@ def _cut(rule: Rule, records: RecordBatch) -> tuple[Ints, Rows, Floats]:
 # MERGED The expected events of a Poisson model by group, for a frailty.
 
 
-def group_events(model: PoissonModel, size: int, records: RecordBatch) -> Floats:
+def group_events(model: PoissonModel, size: int, records: Records) -> Floats:
     """The weighted events in each of `size` groups."""
     group = model.design.on(records.columns, len(records)).groups()
     assert group is not None
@@ -151,7 +151,7 @@ class Maximum:
     """
 
     model: PoissonModel
-    census: Census
+    census: EventSums
     solution: Solution
     baseline: BestBaseline
     cost: float

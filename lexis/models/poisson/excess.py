@@ -18,10 +18,10 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, cross_products, sum_by
 from lexis.core.errors import LexisError, count, name_ids
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.models.poisson.likelihood import BestBaseline, Likelihood, Profiled
-from lexis.models.poisson.model import Census, PoissonModel
+from lexis.models.poisson.model import EventSums, PoissonModel
 from lexis.models.poisson.rules import AtEvents
 from lexis.models.poisson.sums import Sums
 
@@ -56,14 +56,14 @@ class Deaths:
         return f"{self.weights @ np.exp(self.log_population):.9e}"
 
 
-def _deaths(model: PoissonModel, records: RecordBatch) -> tuple[Floats, Ints, Floats, Floats]:
+def _deaths(model: PoissonModel, records: Records) -> tuple[Floats, Ints, Floats, Floats]:
     which = np.flatnonzero(records.events)
     cases, log_population = records.select(which), _log_population(model, records)[which]
     at = model.at_events(cases)
     return at.columns, model.slots(at.cells), cases.events * cases.weights, log_population
 
 
-def _log_population(model: PoissonModel, records: RecordBatch) -> Floats:
+def _log_population(model: PoissonModel, records: Records) -> Floats:
     assert model.excess is not None
     rates = np.asarray(records.columns[model.excess], dtype=float)
     if (bad := ~np.isfinite(rates) | (rates < 0)).any():
@@ -78,7 +78,7 @@ def _log_population(model: PoissonModel, records: RecordBatch) -> Floats:
 
 
 def shares_of(
-    model: PoissonModel, cases: RecordBatch, at: AtEvents, beta: Floats, log_rates: Floats
+    model: PoissonModel, cases: Records, at: AtEvents, beta: Floats, log_rates: Floats
 ) -> Floats | float:
     """The part of each event that the fitted rate accounts for: all, unless it is an excess."""
     if model.excess is None:
@@ -98,7 +98,7 @@ class ExcessLikelihood(Likelihood):
     def __init__(
         self,
         model: PoissonModel,
-        census: Census,
+        census: EventSums,
         sums: Callable[[Floats, Floats], Sums],
         start: Floats,
         deaths: Deaths,
@@ -202,8 +202,8 @@ def _best_excess(rival: Floats, deaths: Deaths, events: Floats, added: float) ->
 
 
 def where_in_excess(
-    model: PoissonModel, census: Census, baseline: BestBaseline
-) -> tuple[PoissonModel, Census, BestBaseline]:
+    model: PoissonModel, census: EventSums, baseline: BestBaseline
+) -> tuple[PoissonModel, EventSums, BestBaseline]:
     """The fit, with each slot that has no excess made a cell without events, whose rate is 0."""
     require_excess(baseline)
     if (kept := np.isfinite(baseline.log_rates)).all():

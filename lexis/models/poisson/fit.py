@@ -15,7 +15,7 @@ from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_lim
 from lexis.core.meaning import Clocks, described
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.readings import is_constant_between
-from lexis.fitting.records import RecordBatch, Selection
+from lexis.fitting.records import Records, Selection
 from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
@@ -23,7 +23,7 @@ from lexis.formula.effects import Term
 from lexis.models.deletions import without
 from lexis.models.nesting import Seen, TimeReading, View, along_records
 from lexis.models.parameters import Estimates, with_errors
-from lexis.models.poisson.estimate import CountedCensus, Maximum, counts_of, estimate
+from lexis.models.poisson.estimate import CountedEventSums, Maximum, counts_of, estimate
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import Exact
@@ -84,7 +84,7 @@ def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
         return glm.fit(start_params=np.concatenate([log_rates, solution.beta[kept]]), **errors)
 
 
-def _rows(maximum: Maximum, records: RecordBatch) -> dict[str, Any]:
+def _rows(maximum: Maximum, records: Records) -> dict[str, Any]:
     model = maximum.model
     moments = model.rule.moments(records)
     record, exposure = moments.record, moments.exposure
@@ -323,7 +323,7 @@ class PoissonFit(RateFit):
     def _level_counts(self) -> LevelCounts:
         if (data := self._data) is not None:
             return data.total(partial(counts_of, self._maximum.model), _BATCH, whole_persons=True)
-        assert isinstance(self._maximum.census, CountedCensus)
+        assert isinstance(self._maximum.census, CountedEventSums)
         return self._maximum.census.counts
 
     def _count_headings(self) -> Mapping[str, str]:
@@ -349,7 +349,7 @@ class PoissonFit(RateFit):
             breaks = further_split(layout, splits_at(self._maximum.model.rule.breaks)).breaks
         return View(self._setting, records, along_records, self._seen, (), breaks)
 
-    def _seen(self, records: RecordBatch, elapsed: Floats) -> Seen:
+    def _seen(self, records: Records, elapsed: Floats) -> Seen:
         model, offset = self._maximum.model, np.zeros(len(records))
         if self.at == "end":  # as far as the end of the moment's piece
             until = records.duration

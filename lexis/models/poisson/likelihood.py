@@ -21,9 +21,9 @@ from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.memory import memory_limit
 from lexis.fitting.newton import Evaluation
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.models.poisson.model import Census, PoissonModel
+from lexis.models.poisson.model import EventSums, PoissonModel
 from lexis.models.poisson.sums import RegionBatch, Sums
 
 Answer = TypeVar("Answer")
@@ -65,7 +65,7 @@ class Likelihood:
     def __init__(
         self,
         model: PoissonModel,
-        census: Census,
+        census: EventSums,
         sums: Callable[[Floats, Floats], Sums],
         start: Floats,
     ) -> None:
@@ -174,7 +174,7 @@ def _sums(beta: Floats, log_rates: Floats, batch: Any) -> Sums:
     return sums
 
 
-def _on_records(model: PoissonModel, work: Callable[[Any], Answer], records: RecordBatch) -> Answer:
+def _on_records(model: PoissonModel, work: Callable[[Any], Answer], records: Records) -> Answer:
     with np.errstate(all="ignore"):
         return work(model.ready(model.batch(records)))
 

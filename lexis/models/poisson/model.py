@@ -12,7 +12,7 @@ from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.pickling import Holder
 from lexis.core.ranges import Ranges
 from lexis.core.times import count_before, count_up_to, distinct_times
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.followup.cutter import Pieces
 from lexis.formula.design import Design, Margin, Values
 from lexis.models.poisson.rules import AtEdge, AtEvents, Exact, Rule
@@ -31,7 +31,7 @@ class Runs:
 
     first: Ints
     stop: Ints
-    rest: RecordBatch
+    rest: Records
 
     def covered(self) -> Ints:
         """The sorted keys that some record covers."""
@@ -52,7 +52,7 @@ class BandGrid:
     readings: Floats
     tolerance: float
 
-    def runs(self, records: RecordBatch, values: Values) -> Runs:
+    def runs(self, records: Records, values: Values) -> Runs:
         """Take the whole bands out of the records."""
         edges, start = self.edges, records.starts[self.scale]
         end = start + records.duration
@@ -108,7 +108,7 @@ _WORTH_REGIONS = 1000  # records
 
 
 @dataclass(frozen=True)
-class Census(Holder):
+class EventSums(Holder):
     """What does not depend on the coefficients.
 
     Attributes
@@ -132,11 +132,11 @@ class Census(Holder):
 
     _RECORDS = ("columns",)  # one person's own, in a term by person
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "EventSums") -> "EventSums":
         cells, events = _by_cell(
             np.concatenate([self.cells, other.cells]), np.concatenate([self.events, other.events])
         )
-        return Census(
+        return EventSums(
             cells,
             events,
             np.union1d(self.keys, other.keys),
@@ -180,7 +180,7 @@ class PoissonModel(Holder):
         """Whether the baseline is more than an intercept."""
         return self.design.baseline is not None and bool(self.design.baseline.factors)
 
-    def census(self, records: RecordBatch) -> Census:
+    def census(self, records: Records) -> EventSums:
         """The census of a batch."""
         cases = records.select(np.flatnonzero(records.events))
         events, at = cases.events * cases.weights, self.at_events(cases)
@@ -190,9 +190,9 @@ class PoissonModel(Holder):
         )
         log_expected = float(events @ np.log(self._reference_rates(cases, at_events=True)))
         saturated = float(events @ np.log(cases.events / at.exposure))
-        return Census(cells, by_cell, keys, at.columns @ events, log_expected, saturated)
+        return EventSums(cells, by_cell, keys, at.columns @ events, log_expected, saturated)
 
-    def after(self, census: Census) -> "PoissonModel":
+    def after(self, census: EventSums) -> "PoissonModel":
         """The model, knowing which cells have events."""
         live, keys = census.cells[census.events > 0], census.keys
         if self.grid is not None:
@@ -203,13 +203,13 @@ class PoissonModel(Holder):
         """Each cell's slot; the last for those without events."""
         return self._slot_of_cell.take(cells)
 
-    def at_events(self, cases: RecordBatch) -> AtEvents:
+    def at_events(self, cases: Records) -> AtEvents:
         """The centred design at the events."""
         with cases.naming_ids():
             at = self.rule.at_events(cases, self._on(cases))
         return replace(at, columns=at.columns - self.centre[:, None])
 
-    def batch(self, records: RecordBatch) -> MomentBatch | RegionBatch | BandBatch:
+    def batch(self, records: Records) -> MomentBatch | RegionBatch | BandBatch:
         """The arrays of a batch, in the form whose sums are cheapest."""
         if self.grid is None:
             return self.piece_batch(records)
@@ -222,7 +222,7 @@ class PoissonModel(Holder):
         ranges = Ranges(first, stop, len(self.keys))
         return BandBatch(fixed, weights, ranges, *self._bands, self.moment_batch(runs.rest))
 
-    def piece_batch(self, records: RecordBatch) -> MomentBatch | RegionBatch:
+    def piece_batch(self, records: Records) -> MomentBatch | RegionBatch:
         """The arrays of a batch, by region if the formula and its size allow."""
         if self.margins and len(records) >= _WORTH_REGIONS:
             with records.naming_ids():
@@ -237,11 +237,11 @@ class PoissonModel(Holder):
                         return replace(batch, group=self._on(records).groups())
         return replace(self.moment_batch(records), group=self._on(records).groups())
 
-    def fixed(self, records: RecordBatch) -> Floats:
+    def fixed(self, records: Records) -> Floats:
         """(f, n) The centred columns that are constant along a record."""
         return self._fixed(self._on(records))
 
-    def moment_batch(self, records: RecordBatch) -> MomentBatch:
+    def moment_batch(self, records: Records) -> MomentBatch:
         """The arrays of a batch, with every moment written out."""
         values, moments = self._on(records), self.rule.moments(records)
         with records.naming_ids():
@@ -262,7 +262,7 @@ class PoissonModel(Holder):
             batch = replace(batch, exposure=exposure)
         return batch
 
-    def _on(self, records: RecordBatch) -> Values:
+    def _on(self, records: Records) -> Values:
         return self.design.on(records.columns, len(records))
 
     def _fixed(self, values: Values) -> Floats:
@@ -270,7 +270,7 @@ class PoissonModel(Holder):
         fixed -= self.centre[self.design.fixed_columns, None]
         return fixed
 
-    def _followed(self, records: RecordBatch) -> tuple[Ints, Ints]:
+    def _followed(self, records: Records) -> tuple[Ints, Ints]:
         """The baseline cells in which records have follow-up, and the whole bands they cover."""
         keys = cells = np.zeros(0, dtype=np.intp)
         if self.grid is not None:
@@ -286,7 +286,7 @@ class PoissonModel(Holder):
             cells = np.concatenate([cells, np.flatnonzero(np.bincount(along))])
         return cells, keys
 
-    def _reference_rates(self, records: RecordBatch, at_events: bool = False) -> Floats:
+    def _reference_rates(self, records: Records, at_events: bool = False) -> Floats:
         if self.expected is None:
             return np.ones(len(records))
         rates = np.asarray(records.columns[self.expected], dtype=float)

@@ -20,7 +20,7 @@ from lexis.fitting.small_sample import Clusters
 from lexis.formula.columns import Rows
 from lexis.models.parameters import Estimates, Parameters, with_errors
 from lexis.models.poisson.estimate import Maximum
-from lexis.models.poisson.sandwich import Meat
+from lexis.models.poisson.sandwich import ScoreProducts
 from lexis.predict.curves import warning_of_gaps
 from lexis.predict.rate_model import Gap, OnGap, place_of
 
@@ -48,8 +48,8 @@ class PoissonParameters(Parameters, Holder):
     def __init__(
         self,
         maximum: Maximum,
-        meat: Meat | None = None,
-        joint_meat: Callable[[], Meat] | None = None,
+        meat: ScoreProducts | None = None,
+        joint_meat: Callable[[], ScoreProducts] | None = None,
         clusters: Clusters | None = None,
     ) -> None:
         model, solution, census = maximum.model, maximum.solution, maximum.census

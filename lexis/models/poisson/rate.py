@@ -10,9 +10,9 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
 from lexis.core.errors import LexisError, listing
-from lexis.fitting.account import at_risk_again
+from lexis.fitting.data_summary import at_risk_again
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Selection, clock_readings
-from lexis.fitting.setting import Setting
 from lexis.formula.columns import take_rows
 from lexis.models.poisson.parameters import PoissonParameters
 from lexis.predict.rate_model import (
@@ -38,7 +38,7 @@ class PoissonRateModel(RateModel):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: ModelInfo,
         parameters: PoissonParameters,
         held: Selection | None,
         knows_scales: bool,

@@ -10,7 +10,7 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError
 from lexis.fitting.readings import Line, Readings, line_of, uncut_points
-from lexis.fitting.records import RecordBatch, clock_readings
+from lexis.fitting.records import Records, clock_readings
 from lexis.fitting.set_up import ModelData, both_ends
 from lexis.followup.cutter import Pieces, breaks_inside, count_pieces
 from lexis.followup.records import Layout
@@ -48,11 +48,11 @@ class AtEdge:
     nodes: int = 1
     at_end: bool = False
 
-    def cost(self, records: RecordBatch) -> float:
+    def cost(self, records: Records) -> float:
         """The mean number of moments to a record."""
         return float(self._counts(records).mean())
 
-    def moments(self, records: RecordBatch) -> Moments:
+    def moments(self, records: Records) -> Moments:
         """The edge of each piece."""
         pieces = Pieces.whole(records.starts, records.duration).split(self.breaks, self.tolerance)
         return Moments(pieces.record, self.read(records.columns, pieces), pieces.duration)
@@ -61,7 +61,7 @@ class AtEdge:
         """No piece can do without its one node."""
         return np.zeros(len(duration), dtype=np.int8)
 
-    def lines(self, records: RecordBatch, margins: Sequence[Margin]) -> Lines | None:
+    def lines(self, records: Records, margins: Sequence[Margin]) -> Lines | None:
         """The edge of each piece, where the arguments stand still."""
         moments = self.moments(records)
         used = {name for margin in margins for name in margin.argument.variables}
@@ -71,7 +71,7 @@ class AtEdge:
             return None
         return moments, {name: Line(start, np.zeros(1)) for name, start in values.items()}
 
-    def at_events(self, cases: RecordBatch, values: Values) -> AtEvents:
+    def at_events(self, cases: Records, values: Values) -> AtEvents:
         """The design on each record's last piece."""
         pieces = _last_pieces(cases, self.breaks, self.tolerance)
         last = values.along(pieces.record, self.read(cases.columns, pieces))
@@ -84,14 +84,14 @@ class AtEdge:
             return readings.at_ends(pieces.starts, pieces.record, pieces.duration)
         return readings.at_starts(pieces.starts, pieces.record)
 
-    def rows_along(self, records: RecordBatch, kinks: Sequence[Kink]) -> Iterator[Rows]:
+    def rows_along(self, records: Records, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The rows that the formula will see."""
         rule = replace(self, jumps=[kink for kink in kinks if not (kink.steep or kink.hidden)])
         for part in slices_by_cost(self._counts(records), _ROWS_AT_ONCE):
             some = records.select(part)
             yield _rows_at(some, rule.moments(some))
 
-    def _counts(self, records: RecordBatch) -> Ints:
+    def _counts(self, records: Records) -> Ints:
         return count_pieces(records.starts, records.duration, self.breaks, self.tolerance)
 
 
@@ -109,11 +109,11 @@ class Exact:
     nodes: int = 1
     long: float = 0.0
 
-    def cost(self, records: RecordBatch) -> float:
+    def cost(self, records: Records) -> float:
         """The mean number of moments to a record."""
         return self.nodes * len(self._paths(records).pieces) / len(records)
 
-    def moments(self, records: RecordBatch) -> Moments:
+    def moments(self, records: Records) -> Moments:
         """The quadrature nodes."""
         return self._paths(records).nodes(self.nodes)
 
@@ -122,7 +122,7 @@ class Exact:
         spared: Ints = (duration < self.long * _SHORT[:, None]).sum(axis=0, dtype=np.int8)
         return spared
 
-    def lines(self, records: RecordBatch, margins: Sequence[Margin]) -> Lines | None:
+    def lines(self, records: Records, margins: Sequence[Margin]) -> Lines | None:
         """The middle of each piece, and the arguments along it; None unless all are straight."""
         if any(kink.steep for kink in self.kinks):
             return None
@@ -135,7 +135,7 @@ class Exact:
         middles = clock_readings(starts, pieces.duration / 2)
         return Moments(pieces.record, middles, pieces.duration), lines
 
-    def at_events(self, cases: RecordBatch, values: Values) -> AtEvents:
+    def at_events(self, cases: Records, values: Values) -> AtEvents:
         """The design's limit as time rises to each record's end.
 
         An event belongs to the interval that it ends, so a band is read just before it. Two such
@@ -152,14 +152,14 @@ class Exact:
         last = _last_pieces(cases, self.breaks, self.tolerance)
         return AtEvents(columns, near.cells(), last.duration)
 
-    def rows_along(self, records: RecordBatch, kinks: Sequence[Kink]) -> Iterator[Rows]:
+    def rows_along(self, records: Records, kinks: Sequence[Kink]) -> Iterator[Rows]:
         """The ends of the records, which give ranges; or, given kinks, a row on every piece."""
         if not kinks:
             yield from both_ends(records, kinks)
         else:
             yield _rows_at(records, replace(self, kinks=kinks, nodes=1).moments(records))
 
-    def _paths(self, records: RecordBatch) -> Paths:
+    def _paths(self, records: Records) -> Paths:
         return Paths.smooth(
             records.columns, records.starts, records.duration, self.kinks, self.tolerance
         )
@@ -184,11 +184,11 @@ def refuse_uncut_bands(data: ModelData, design: Design, layout: Layout, at: str)
             )
 
 
-def _crossing(edges: Mapping[str, Floats], tolerance: float, records: RecordBatch) -> int:
+def _crossing(edges: Mapping[str, Floats], tolerance: float, records: Records) -> int:
     return int((count_pieces(records.starts, records.duration, edges, tolerance) > 1).sum())
 
 
-def _last_pieces(records: RecordBatch, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
+def _last_pieces(records: Records, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
     pieces = Pieces.whole(records.starts, records.duration)
     for scale, grid in breaks.items():
         first, stop = breaks_inside(pieces.starts, scale, pieces.duration, grid, tolerance)
@@ -197,5 +197,5 @@ def _last_pieces(records: RecordBatch, breaks: Mapping[str, Floats], tolerance: 
     return pieces.split(breaks, tolerance)  # cuts nothing, but snaps to the breaks
 
 
-def _rows_at(records: RecordBatch, moments: Moments) -> Rows:
+def _rows_at(records: Records, moments: Moments) -> Rows:
     return {**take_rows(records.columns, moments.record), **moments.times}

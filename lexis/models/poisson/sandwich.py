@@ -16,12 +16,12 @@ from lexis.core.arrays import Floats, Ints, add_fields, starts_of_runs, sum_by
 from lexis.core.errors import LexisError
 from lexis.core.groups import number_groups
 from lexis.fitting.clusters import Cases, are_few, copies_in, many_clusters
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.penalised.frailty import Frailty
 from lexis.fitting.penalised.solution import frailty_of
-from lexis.fitting.records import RecordBatch
+from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.fitting.setting import Setting
-from lexis.fitting.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, Moments, reduce_bias
+from lexis.fitting.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, ClusterSums, reduce_bias
 from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.excess import shares_of
 
@@ -30,7 +30,7 @@ _MOMENTS_IN_A_BATCH = 100_000
 
 
 @dataclass(frozen=True)
-class Meat:
+class ScoreProducts:
     """(p, p) `columns`, (slots, p) `cross`, and (slots, slots) `slots` or its diagonal."""
 
     columns: Floats
@@ -73,7 +73,7 @@ class _Scores:
             distinct, sum_by(group, self.columns, len(distinct)), merged, self.copies[first]
         )
 
-    def meat(self, jointly: bool) -> Meat:
+    def meat(self, jointly: bool) -> ScoreProducts:
         slots, columns = self.slots, self.columns
         if (self.copies != 1).any():
             shares = 1 / np.sqrt(self.copies)
@@ -84,7 +84,9 @@ class _Scores:
             among_slots = (dense := slots.toarray()).T @ dense
         else:
             among_slots = (slots.T @ slots).toarray()
-        return Meat(columns @ columns.T, slots.T @ columns.T, among_slots, int(self.copies.sum()))
+        return ScoreProducts(
+            columns @ columns.T, slots.T @ columns.T, among_slots, int(self.copies.sum())
+        )
 
 
 @dataclass(frozen=True)
@@ -92,10 +94,10 @@ class Sandwich:
     """The sandwich of a fit to these data."""
 
     data: ModelData
-    setting: Setting
+    setting: ModelInfo
     maximum: Maximum
 
-    def joint_meat(self) -> Meat:
+    def joint_meat(self) -> ScoreProducts:
         """With the products between different slots too."""
         slots = len(self.maximum.baseline.log_rates)
         if slots > MOST_SLOTS_JOINTLY:
@@ -105,7 +107,7 @@ class Sandwich:
             )
         return self.of(jointly=True)[0]
 
-    def of(self, jointly: bool) -> tuple[Meat, Clusters]:
+    def of(self, jointly: bool) -> tuple[ScoreProducts, Clusters]:
         """One pass over the records, or two if the clusters are few."""
         data, setting, maximum = self.data, self.setting, self.maximum
         slots = len(maximum.baseline.log_rates)
@@ -159,7 +161,7 @@ def cases_of(data: ModelData, maximum: Maximum) -> Cases:
     return np.hstack(columns), number_groups([labels], len(labels), sort=False)[0]
 
 
-def _cases(maximum: Maximum, records: RecordBatch) -> "tuple[Floats, pd.Series[Any]]":
+def _cases(maximum: Maximum, records: Records) -> "tuple[Floats, pd.Series[Any]]":
     cases = records.select(np.flatnonzero(records.events))
     at = maximum.model.at_events(cases)
     columns = at.columns - maximum.baseline.means[:, maximum.model.slots(at.cells)]
@@ -167,20 +169,22 @@ def _cases(maximum: Maximum, records: RecordBatch) -> "tuple[Floats, pd.Series[A
     return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)
 
 
-def _person_meat(setting: Setting, maximum: Maximum, jointly: bool, records: RecordBatch) -> Meat:
+def _person_meat(
+    setting: ModelInfo, maximum: Maximum, jointly: bool, records: Records
+) -> ScoreProducts:
     opens = starts_of_runs(records.person)
     person, copies = np.cumsum(opens) - 1, copies_in(records, setting)[opens]
     return _Scores(None, *_scores(maximum, records, person, len(copies)), copies).meat(jointly)
 
 
-def _cluster_scores(setting: Setting, maximum: Maximum, records: RecordBatch) -> list[_Scores]:
+def _cluster_scores(setting: ModelInfo, maximum: Maximum, records: Records) -> list[_Scores]:
     labels = _labels(setting, records)
     cluster, first = number_groups([labels], len(labels), sort=False)
     scores = _scores(maximum, records, cluster, len(first))
     return [_Scores(pd.Index(labels[first]), *scores, copies_in(records, setting)[first])]
 
 
-def _labels(setting: Setting, records: RecordBatch) -> Any:
+def _labels(setting: ModelInfo, records: Records) -> Any:
     """Each record's cluster. The labels of a table's rows need not differ, but their places do."""
     if records.clusters is not None:
         return records.clusters
@@ -188,12 +192,12 @@ def _labels(setting: Setting, records: RecordBatch) -> Any:
 
 
 def _cluster_moments(
-    setting: Setting, maximum: Maximum, labels: Any, records: RecordBatch
-) -> Moments:
+    setting: ModelInfo, maximum: Maximum, labels: Any, records: Records
+) -> ClusterSums:
     model, beta = maximum.model, maximum.solution.beta
     log_rates, back = maximum.baseline.at(beta), np.argsort(model.order)
     size, p, slots = len(labels), len(beta), len(log_rates) - 1
-    found = Moments(np.zeros((size, slots)), np.zeros((size, p, slots)), np.zeros((size, p, p)))
+    found = ClusterSums(np.zeros((size, slots)), np.zeros((size, p, slots)), np.zeros((size, p, p)))
     cluster = labels.get_indexer(pd.Index(_labels(setting, records)))
     for g in np.unique(cluster):
         own = model.ready(model.batch(records.select(np.flatnonzero(cluster == g))))
@@ -203,7 +207,7 @@ def _cluster_moments(
     return found
 
 
-def _scores(maximum: Maximum, records: RecordBatch, cluster: Ints, size: int) -> tuple[Floats, Any]:
+def _scores(maximum: Maximum, records: Records, cluster: Ints, size: int) -> tuple[Floats, Any]:
     """Those for the columns and for the slots, summed within the records' clusters."""
     model, beta, baseline = maximum.model, maximum.solution.beta, maximum.baseline
     batch = model.ready(model.piece_batch(records))

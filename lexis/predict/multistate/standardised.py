@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.fitting.setting import Setting
+from lexis.fitting.model_info import ModelInfo
 from lexis.predict.multistate.model import MultiState
 from lexis.predict.multistate.prediction import model_degrees, model_variance
 from lexis.predict.multistate.rates import RateSource
@@ -33,7 +33,7 @@ def variables(model: MultiState) -> set[str]:
     }
 
 
-def settings(model: MultiState) -> Sequence[Setting]:
+def settings(model: MultiState) -> Sequence[ModelInfo]:
     """What its fits know of their data."""
     return model._reader.settings
 

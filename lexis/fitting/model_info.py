@@ -11,7 +11,7 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.options import Unit
 from lexis.core.pickling import Holder
-from lexis.fitting.account import Account
+from lexis.fitting.data_summary import DataSummary
 from lexis.fitting.derived import Derived, derived_from, numbers_of
 from lexis.fitting.level_counts import LevelCounts
 from lexis.followup.records import Layout
@@ -25,7 +25,7 @@ _AT_ONCE = 1e-3  # of a clock's range
 
 
 @dataclass(frozen=True, eq=False)
-class Setting(Holder):
+class ModelInfo(Holder):
     """A design with the facts of the data behind it, and no records but a few examples.
 
     Attributes
@@ -54,7 +54,7 @@ class Setting(Holder):
     """
 
     design: Design
-    account: Account
+    account: DataSummary
     transitions: Transitions | None
     example: Rows
     cluster: str | None = None

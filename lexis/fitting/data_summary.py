@@ -22,7 +22,7 @@ _ENOUGH_PERSONS = 5  # for a pattern among them to be no accident
 
 
 @dataclass(frozen=True)
-class Course:
+class FollowUpPatterns:
     """What was seen in the follow-up. Each is a set, so the parts of a cohort add up.
 
     Attributes
@@ -63,7 +63,7 @@ class Course:
     __add__ = add_fields
 
 
-def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
+def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> FollowUpPatterns:
     """The course of one part of a cohort, whose `used` records are those in the model."""
     layout, first = follow_up.layout, follow_up.first_of_person
     later = np.flatnonzero(used & ~first)
@@ -87,7 +87,7 @@ def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> Course:
     }
     partly = {s: _marks(selection, *both) for s, both in sides.items() if all(map(np.any, both))}
     covariates = [name for name in selection.columns if name != "lex_state"] if len(later) else []
-    return Course(
+    return FollowUpPatterns(
         frozenset(late),
         frozenset(restarting),
         frozenset((scale, state) for scale in unbegun for state in states(~unbegun[scale])),
@@ -220,7 +220,7 @@ class Totals:
 
 
 @dataclass(frozen=True)
-class Account:
+class DataSummary:
     """The data behind a fit.
 
     Attributes
@@ -257,7 +257,7 @@ class Account:
     cases: int
     squared_weights: float
     unit: str = "row"
-    course: Course = field(default_factory=Course)
+    course: FollowUpPatterns = field(default_factory=FollowUpPatterns)
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Totals = Totals()
     dead_ends: tuple[State, ...] = ()
@@ -266,8 +266,8 @@ class Account:
     clock: str = ""
     recurs: bool = False
 
-    def __add__(self, other: "Account") -> "Account":
-        return Account(
+    def __add__(self, other: "DataSummary") -> "DataSummary":
+        return DataSummary(
             self.used + other.used,
             self.left_out + other.left_out,
             tuple(dict.fromkeys(self.lacking + other.lacking)),
@@ -329,7 +329,7 @@ class Account:
             warn(f"Left out of {purpose}: {self.losses}.{remedy if self.dead_ends else ''}")
 
 
-def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Account:
+def account_for(selection: Selection, follow_up: FollowUp | None = None) -> DataSummary:
     """The account of one part of a cohort, or of a table."""
     used = np.full(len(selection.duration), selection.rows is None)
     used[selection.rows if selection.rows is not None else []] = True
@@ -346,7 +346,7 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Acco
             float(np.fmax.reduce(end, initial=-np.inf, where=where)),
         )
     weights, weighting = selection.weights, selection.weighting
-    account = Account(
+    account = DataSummary(
         used=_totals(selection, None if selection.rows is None else used),
         left_out=_lost(selection, np.any(list(lacking.values()), axis=0)) if lacking else Totals(),
         lacking=tuple(lacking),
