@@ -1,4 +1,4 @@
-"""Array types, and index arithmetic that several kernels share."""
+"""Array types, and what several kernels do to arrays and to dataclasses of arrays."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+Fields = TypeVar("Fields", bound=Any)
 
 _RUN = 512  # columns whose products stay in the cache
 _FEW_PRODUCTS = 500  # up to here, NumPy multiplies matrices without letting other threads run
@@ -61,11 +62,6 @@ def sum_by(index: Ints, values: Floats, size: int) -> Floats:
     for row, out in zip(values, sums, strict=True):
         out[:] = np.bincount(index, row, size)
     return sums
-
-
-# MERGED The same operation on every field of a dataclass.
-
-Fields = TypeVar("Fields", bound=Any)
 
 
 def add_fields(one: Fields, other: Fields) -> Fields:

@@ -1,4 +1,4 @@
-"""The one sum over chunks.
+"""Long work: the one sum over chunks, on several threads and with a progress bar.
 
 Chunk boundaries depend on the data alone, and results are combined in order, so the number of
 threads never changes a digit.
@@ -23,59 +23,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Ints
 from lexis.core.errors import LexisError
 
-# MERGED A progress bar that appears only once work has taken a while, and only where someone looks.
-
-DELAY_SECONDS = 2.0
-
-
-class _Bar:
-    def __init__(self, label: str) -> None:
-        self._label = label
-        self._due = time.monotonic() + DELAY_SECONDS
-        self._passes = 0
-        self._shown: Any = None
-
-    def report(self, done: int, total: int) -> None:
-        self._passes += done == 1
-        if time.monotonic() < self._due:
-            return
-        if self._shown is None:
-            from tqdm import tqdm
-
-            self._shown = tqdm(total=total, leave=False, bar_format="{l_bar}{bar}| {elapsed}")
-        self._shown.total, self._shown.n = total, done
-        suffix = f", pass {self._passes}" if self._passes > 1 else ""
-        self._shown.set_description(self._label + suffix, refresh=False)
-        self._shown.refresh()
-
-    def close(self) -> None:
-        if self._shown is not None:
-            self._shown.close()
-
-
-_current: ContextVar[_Bar | None] = ContextVar("progress_bar", default=None)
-
-
-@contextmanager
-def progress_bar(label: str, wanted: bool = True) -> Iterator[None]:
-    """Show what `report_progress` is told inside this block, on a terminal or in a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    bar = _Bar(label) if wanted and watched else None
-    token = _current.set(bar)
-    try:
-        yield
-    finally:
-        _current.reset(token)
-        if bar is not None:
-            bar.close()
-
-
-def report_progress(done: int, total: int) -> None:
-    """Say that `done` of the `total` steps of a pass are finished, counting from 1."""
-    bar = _current.get()
-    if bar is not None:
-        bar.report(done, total)
-
+DELAY_SECONDS = 2.0  # before a progress bar appears
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
@@ -153,6 +101,8 @@ class _SingleThreadedBlas:
 
 @cache
 def _thread_pools() -> Any:
+    # The controller sees only what is loaded when it is made, and SciPy has a BLAS of its own.
+    import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -213,3 +163,52 @@ def slices_by_cost(cost: Ints, budget: int, may_start: Bools | None = None) -> l
         starts = allowed[np.searchsorted(allowed, starts, side="right") - 1]
     edges = [0, *np.unique(starts[starts > 0]).tolist(), len(cost)]
     return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+class _Bar:
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._due = time.monotonic() + DELAY_SECONDS
+        self._passes = 0
+        self._shown: Any = None
+
+    def report(self, done: int, total: int) -> None:
+        self._passes += done == 1
+        if time.monotonic() < self._due:
+            return
+        if self._shown is None:
+            from tqdm import tqdm
+
+            self._shown = tqdm(total=total, leave=False, bar_format="{l_bar}{bar}| {elapsed}")
+        self._shown.total, self._shown.n = total, done
+        suffix = f", pass {self._passes}" if self._passes > 1 else ""
+        self._shown.set_description(self._label + suffix, refresh=False)
+        self._shown.refresh()
+
+    def close(self) -> None:
+        if self._shown is not None:
+            self._shown.close()
+
+
+_current: ContextVar[_Bar | None] = ContextVar("progress_bar", default=None)
+
+
+@contextmanager
+def progress_bar(label: str, wanted: bool = True) -> Iterator[None]:
+    """Show what `report_progress` is told inside this block, on a terminal or in a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    bar = _Bar(label) if wanted and watched else None
+    token = _current.set(bar)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+        if bar is not None:
+            bar.close()
+
+
+def report_progress(done: int, total: int) -> None:
+    """Say that `done` of the `total` steps of a pass are finished, counting from 1."""
+    bar = _current.get()
+    if bar is not None:
+        bar.report(done, total)

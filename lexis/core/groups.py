@@ -1,4 +1,8 @@
-"""The one way to number the groups that columns make."""
+"""The groups that columns make: their numbers, and whether they are small sets.
+
+In matched pairs and other small sets, persons cannot be taken one by one, and a rate for each set
+would bias the other estimates.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -9,6 +13,13 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError
+
+_MOST_IN_A_STRATUM, _FEWEST_STRATA = 25, 10
+# The bias of a rate for each level, in standard errors, goes with the root of levels / size.
+_MOST_IN_A_LEVEL, _LEVELS_A_MEMBER, _FEWEST_LEVELS = 10, 10, 20
+_MORE_THAN_AGES, _FEW_ROWS = 150, 5
+_SLOPE, _Z = -0.25, -3.0
+_SWEEPS, _MOST_VALUES = 20, 100
 
 
 def number_groups(columns: Iterable[Any], size: int, sort: bool = True) -> tuple[Ints, Ints]:
@@ -26,16 +37,6 @@ def number_groups(columns: Iterable[Any], size: int, sort: bool = True) -> tuple
     first = np.empty(group.max(initial=-1) + 1, dtype=np.intp)
     first[group[::-1]] = np.arange(size)[::-1]
     return group, first
-
-
-# MERGED Matched pairs and other small sets, in which persons cannot be taken one by one.
-
-_MOST_IN_A_STRATUM, _FEWEST_STRATA = 25, 10
-# The bias of a rate for each level, in standard errors, goes with the root of levels / size.
-_MOST_IN_A_LEVEL, _LEVELS_A_MEMBER, _FEWEST_LEVELS = 10, 10, 20
-_MORE_THAN_AGES, _FEW_ROWS = 150, 5
-_SLOPE, _Z = -0.25, -3.0
-_SWEEPS, _MOST_VALUES = 20, 100
 
 
 def small_strata(person: Ints, stratum: Ints, copies: Floats | None = None) -> Ints | None:

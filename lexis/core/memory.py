@@ -1,16 +1,20 @@
-"""The one guard against a request that is too large for memory."""
+"""The one guard against a request that is too large for memory.
 
-import mmap
+The memory is the machine's, or the container's if that is less. The environment variable
+LEXIS_MEMORY_GB overrules both.
+"""
+
 import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import psutil
+
 from lexis.core.errors import LexisError, count
 
 GB = 1e9
-_ASSUMED_MEMORY = 8 * GB
-_USAGE = Path("/proc/self/statm")
+_SETTING = "LEXIS_MEMORY_GB"
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -28,7 +32,9 @@ def memory_left() -> float:
 def require_memory(size: float, request: str, remedy: str, limit: float | None = None) -> None:
     """Refuse a `request`, such as "Simulating 10 persons", that would take `size` bytes."""
     if limit is None:
-        origin = " (half of the memory that this process can have, or what is left of it)"
+        origin = (
+            f" (half of the memory that this process can have, or what is left; see {_SETTING})"
+        )
         _refuse_above(memory_limit(), origin, size, request, remedy)
     else:
         _refuse_above(limit, "", size, request, remedy)
@@ -36,7 +42,8 @@ def require_memory(size: float, request: str, remedy: str, limit: float | None =
 
 def require_peak(size: float, request: str, remedy: str) -> None:
     """As `require_memory`, where `size` counts all working copies, and so may take all there is."""
-    _refuse_above(memory_left(), " (the memory that this process has left)", size, request, remedy)
+    origin = f" (the memory that this process has left; see {_SETTING})"
+    _refuse_above(memory_left(), origin, size, request, remedy)
 
 
 def require_curves(curves: int, times: int, columns: float = 0, working: float = 0) -> None:
@@ -62,27 +69,30 @@ def _gigabytes(size: float) -> str:
 
 def _budgets() -> list[tuple[float, float]]:
     """Each limit on this process, with the bytes that it already holds against that limit."""
-    addresses = resident = shared = data = 0
-    with suppress(OSError, ValueError):
-        sizes = [int(pages) * mmap.PAGESIZE for pages in _USAGE.read_bytes().split()]
-        addresses, resident, shared, _, _, data = sizes[:6]
+    process = psutil.Process()
+    held = process.memory_info()
     # Pages that are shared with files are given back when memory runs short.
-    budgets: list[tuple[float, float]] = [(_machine_memory(), resident - shared)]
-    with suppress(ImportError):
-        import resource
-
-        for kind, held in [(resource.RLIMIT_AS, addresses), (resource.RLIMIT_DATA, data)]:
-            if (allowed := resource.getrlimit(kind)[0]) > 0:
-                budgets.append((allowed, held))
+    budgets = [(_declared_memory() or _machine_memory(), held.rss - getattr(held, "shared", 0))]
+    if psutil.LINUX:  # `ulimit -v` and `ulimit -d`, which other systems do not enforce
+        for kind, used in [(psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)]:
+            if (allowed := process.rlimit(kind)[0]) > 0:
+                budgets.append((allowed, used))
     return budgets
+
+
+def _declared_memory() -> float | None:
+    if not (setting := os.environ.get(_SETTING)):
+        return None
+    with suppress(ValueError):
+        if float(setting) > 0:
+            return float(setting) * GB
+    raise LexisError(f"{_SETTING} must be a positive number, such as 16, not {setting!r}.")
 
 
 @cache
 def _machine_memory() -> float:
     """The memory of the machine, or of the container or batch job if that is less."""
-    memory = _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = psutil.virtual_memory().total
     for path in _cgroup_limit_files():
         with suppress(OSError, ValueError):  # no such group here, or "max"
             memory = min(memory, int(path.read_bytes()))

@@ -10,7 +10,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.weights import Weights
-from lexis.followup.follow_up import FollowUp
+from lexis.followup.records import FollowUp
 
 _LARGEST_EXACT_FLOAT = 2**53
 

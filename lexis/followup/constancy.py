@@ -9,7 +9,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, starts_of_runs
 from lexis.core.errors import LexisError
 from lexis.core.times import RELATIVE_TOLERANCE
-from lexis.followup.follow_up import FollowUp
+from lexis.followup.records import FollowUp
 
 
 def value_changes(values: Any, follows: Bools | bool = True) -> Bools:

@@ -2,7 +2,7 @@
 
 from lexis.core.columns import as_list
 from lexis.core.meaning import Clocks
-from lexis.followup.layout import Layout
+from lexis.followup.records import Layout
 
 
 def clocks_of(layout: Layout) -> Clocks:

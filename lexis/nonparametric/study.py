@@ -17,9 +17,8 @@ from lexis.core.weights import Weights
 from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import scale_range
 from lexis.followup.constancy import check_grouping, value_changes
-from lexis.followup.follow_up import FollowUp
-from lexis.followup.layout import Layout, State
 from lexis.followup.positions import as_moments, check_kind
+from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.verbs.clocks import not_yet_begun
 from lexis.nonparametric.spells import Spells
 

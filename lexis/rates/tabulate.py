@@ -11,8 +11,8 @@ from lexis.core.errors import positive_number
 from lexis.core.estimates import tail_probability
 from lexis.core.meaning import Clocks, described
 from lexis.core.weights import Weights
-from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.partitions.partitioned import cohort_of
+from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.followup.wording import clocks_of
 from lexis.rates.counts import SUMS, is_table, refuse_arguments, with_limits

@@ -59,6 +59,20 @@ def test_ctrl_c_stops_the_remaining_chunks(monkeypatch):
     assert len(started) < 20
 
 
+def test_the_blas_of_scipy_is_held_though_it_is_loaded_after_the_first_chunks():
+    code = """if True:
+        from lexis.core.chunks import sum_chunks
+        sum_chunks(int, [1])
+        import scipy.linalg, threadpoolctl
+        threadpoolctl.threadpool_limits(2)
+        def threads(_):
+            pools = threadpoolctl.threadpool_info()
+            return [pool["num_threads"] for pool in pools if pool["user_api"] == "blas"]
+        print(max(sum_chunks(threads, [1]), default=1))
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "1"
+
+
 def test_importing_loads_nothing_heavy():
     heavy = ["matplotlib", "statsmodels", "patsy", "scipy.stats", "scipy.linalg", "dask", "tqdm"]
     code = f"import sys, lexis; lexis.poisson; print([m for m in {heavy} if m in sys.modules])"

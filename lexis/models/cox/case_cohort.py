@@ -20,8 +20,8 @@ from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
 from lexis.followup.alignment import per_record
 from lexis.followup.constancy import value_changes
-from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.influence import by_record

@@ -15,8 +15,8 @@ from lexis.core.times import elapsed_times
 from lexis.core.weights import Weights
 from lexis.followup.alignment import weights_of
 from lexis.followup.constancy import check_grouping
-from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.records import FollowUp
 from lexis.followup.wording import clocks_of
 
 
