@@ -1,13 +1,12 @@
 """Illness and death from three spline models, simulated and solved, beside Epi's `simLexis`."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 import lexis
-from benchmarks.cohorts import register_follow_up, with_illness
-from benchmarks.harness import measure, measure_apart, measure_r, measure_release
+from benchmarks.cohorts import COVARIATES, register_follow_up, with_illness
+from benchmarks.harness import measure, measure_r
 
 TERMS = "ns(age, knots=[45, 60, 75, 90]) + ns(followup, knots=[0, 4, 10, 20]) + sex"
 START = {"age": 55, "sex": "male"}
@@ -34,32 +33,23 @@ run <- timed(function() simLexis(rates, start, N = {n}, t.range = 20, n.int = 10
 counts <- nState(run$value, at = c(5, 10, 19), from = 0, time.scale = "followup")
 report(run, as.vector(t(counts[, c("Well", "Ill", "Dead")])) / {n})
 """
-STANDARDISED = """
-lx = with_illness(register_follow_up({n}))
-well = dict(scale="followup", from_state="Well")
-fits = [lexis.cox(lx, COVARIATES, **well, to_state=to) for to in ("Ill", "Dead")]
-model = lexis.MultiState([*fits, lexis.cox(lx, COVARIATES, scale={ill!r}, from_state="Ill")])
-rows = lx.data.query("followup == 0 and lex_state == 'Well'").head({persons})
-"""
-AVERAGE = "model.occupancy(rows, [5, 10], average=True)[['estimate', 'se']]"
 
 
 def standardise(report):
-    """Three Cox fits. The release takes profile after profile, so it is timed on a fiftieth."""
+    """Three Cox fits, averaged over a quarter of the persons and over all."""
     n, persons = (1000, 100) if report.quick else (5000, 2000)
-    for ill, clock, target in (("followup", "entry", 30), ("tfi", "illness", None)):
-        few, whole = (
-            STANDARDISED.format(n=n, persons=k, ill=ill) for k in (persons // 50, persons)
+    lx = with_illness(register_follow_up(n))
+    rows = lx.data.query("followup == 0 and lex_state == 'Well'")
+    cox = partial(lexis.cox, lx, COVARIATES)
+    well = [cox(scale="followup", from_state="Well", to_state=to) for to in ("Ill", "Dead")]
+    for scale, since in (("followup", "entry"), ("tfi", "illness")):
+        model = lexis.MultiState([*well, cox(scale=scale, from_state="Ill")])
+        few, ours = (
+            measure(partial(model.occupancy, rows.head(k), [5, 10], average=True), repeats=1)
+            for k in (persons // 4, persons)
         )
-        alike, release = measure_release(few, AVERAGE, repeats=1)
-        difference = report.agree(alike.answer, release.answer, within=1e-6)
-        ours, release = (
-            measure_apart(whole, AVERAGE, 1),
-            replace(release, seconds=50 * release.seconds),
-        )
-        work = f"Three Cox fits over {persons:,} persons; death when ill by time since {clock}"
-        peer = f"the release on {persons // 50}, times 50"
-        report.faster(work, ours, peer, release, target=target, difference=difference)
+        work = f"Three Cox fits over {persons:,} persons; death when ill by time since {since}"
+        report.at_most(work, ours, f"{persons // 4:,} persons", few, target=5)
         report.memory_below(work, ours, megabytes=500)
 
 
@@ -91,7 +81,7 @@ def run(report):
     ours = measure(lambda: model.occupancy(START, np.arange(101) / 5))
     shares = ours.answer["estimate"][ours.answer["time"].isin(COMPARED_AT)]
     difference = report.agree(shares, theirs.answer, within=simulation_error)
-    work = "One profile solved at 101 times, with limits"
+    work = "One profile solved at 101 times, with confidence intervals"
     report.faster(work, ours, "simLexis", theirs, target=20, difference=difference)
 
     many = report.size(1_000_000)

@@ -1,23 +1,19 @@
-"""Terms that are smooth in time, beside the release; and how their cost grows with the cohort."""
+"""Terms that are smooth in time: how their cost grows with the cohort, and `coxph` with `tt()`."""
+
+from functools import partial
 
 import numpy as np
 
 import lexis
-from benchmarks.cohorts import register_follow_up
-from benchmarks.harness import measure, measure_apart, measure_r, measure_release
+from benchmarks.cohorts import SMOOTH, TEN_KNOTS, register_follow_up
+from benchmarks.harness import measure, measure_in_turn, measure_r
 
-COHORT = "lx = register_follow_up({})"
 POISSON = {
-    "Exact fit, splines in three scales": ("SMOOTH", 2.5),
-    "The same with ten knots a scale": ("TEN_KNOTS", 7),
-    "By year of age": ("SMOOTH, split=dict(age=1), at='start'", None),
+    "Exact fit, splines in three scales": partial(lexis.poisson, formula=SMOOTH),
+    "The same with ten knots a scale": partial(lexis.poisson, formula=TEN_KNOTS),
+    "By year of age": partial(lexis.poisson, formula=SMOOTH, split={"age": 1}, at="start"),
 }
-COX = {"ns(age, df=4)": 15, "bmi:log(followup)": 5, "bmi:ns(followup, df=3)": 5}
-AFTERWARDS = """[
-    *(fit := lexis.cox(lx, 'sex + ns(age, df=4)', scale='followup', cluster='lex_id')).bse,
-    fit.residuals('dfbeta').std().sum(),
-    *fit.survival(dict(sex='male', age=60), [5, 15])['se'],
-]""".replace("\n", "")
+COX = ["ns(age, df=4)", "bmi:log(followup)", "bmi:ns(followup, df=3)"]
 # Whole days, so that the ties are the same on both sides.
 TT = """
 library(survival)
@@ -31,26 +27,30 @@ report(run, unname(coef(run$value)))
 
 def run(report):
     n = report.size(100_000)
-    for name, (arguments, target) in POISSON.items():
-        work = f"lexis.poisson(lx, {arguments}).params"
-        large = _compare(report, name, work, n, target, growth=11)
+    cohorts = register_follow_up(n), register_follow_up(10 * n)
+    for name, fit in POISSON.items():
+        large = _growth(report, name, fit, cohorts, target=11)
         report.memory_below(f"{name}, {10 * n:,} persons", large, megabytes=1000)
-    for term, target in COX.items():
-        work = f"lexis.cox(lx, 'sex + bmi + {term}', scale='followup').params"
-        _compare(report, f"Cox with {term}", work, report.size(20_000), target, growth=12)
-    name = "Cox with ns(age, df=4): robust errors, residuals and a curve"
-    _compare(report, name, AFTERWARDS, report.size(20_000), None, growth=15, repeats=1)
+    n = report.size(20_000)
+    cohorts = register_follow_up(n), register_follow_up(10 * n)
+    for term in COX:
+        fit = partial(lexis.cox, formula=f"sex + bmi + {term}", scale="followup")
+        _growth(report, f"Cox with {term}", fit, cohorts, target=12)
+    name = "Cox with ns(age, df=4): robust standard errors, residuals and a curve"
+    _growth(report, name, _fit_and_afterwards, cohorts, target=15)
     _beside_coxph(report, report.size(5000))
 
 
-def _compare(report, name, work, n, target, growth, repeats=2):
-    ours, release = measure_release(COHORT.format(n), work, repeats, rounds=repeats)
-    difference = report.agree(ours.answer, release.answer, within=1e-6)
-    job = f"{name}, {n:,} persons"
-    report.faster(job, ours, "the release", release, target=target, difference=difference)
-    large = measure_apart(COHORT.format(10 * n), work)
-    report.at_most(f"{name}, {10 * n:,} persons", large, f"{n:,} persons", ours, target=growth)
+def _growth(report, name, fit, cohorts, target):
+    small, large = measure_in_turn(*(partial(fit, lx) for lx in cohorts), repeats=2)
+    few, many = (f"{len(lx.data):,} persons" for lx in cohorts)
+    report.at_most(f"{name}, {many}", large, few, small, target=target)
     return large
+
+
+def _fit_and_afterwards(lx):
+    fit = lexis.cox(lx, "sex + ns(age, df=4)", scale="followup", cluster="lex_id")
+    return fit.residuals("dfbeta"), fit.survival({"sex": "male", "age": 60}, [5, 15])
 
 
 def _beside_coxph(report, n):

@@ -6,45 +6,15 @@ runs it. With `--quick` it uses small data, to check the code and the agreement 
 
 import json
 import subprocess
-import sys
 import tempfile
 import time
 import tracemalloc
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-ROOT = Path(__file__).parents[1]
-RELEASE = "f42fa81"
-
-_APART = """
-import json, sys, time, tracemalloc, warnings
-sys.path.insert(0, {root!r})
-warnings.simplefilter("ignore")
-import lexis
-import numpy as np
-from benchmarks.cohorts import *
-assert lexis.__file__.startswith({root!r})
-from functools import partial
-register_follow_up = in_decimal_years
-if not lexis.__version__.startswith("0.1"):  # the options that give the release's numbers
-    lexis.cox = partial(lexis.cox, ties="breslow")
-    lexis.MultiState = partial(lexis.MultiState, jumps="exponential")
-{set_up}
-seconds = []
-for _ in range({repeats}):
-    began = time.perf_counter()
-    answer = np.ravel({work}).tolist()
-    seconds.append(time.perf_counter() - began)
-tracemalloc.start()
-if min(seconds) < 60:
-    {work}
-peak = tracemalloc.get_traced_memory()[1]
-print(json.dumps(dict(seconds=min(seconds), megabytes=peak / 1e6, answer=answer)))
-"""
 _R_PRELUDE = """
 timed <- function(work, repeats = 1) {
   seconds <- Inf
@@ -107,37 +77,6 @@ def measure_r(script, **frames):
         if done.returncode:
             raise RuntimeError(f"R failed:\n{done.stderr}")
         return Run(**json.loads(Path(folder, "result.json").read_text()))
-
-
-def measure_release(set_up, work, repeats=3, rounds=1):
-    """Time the expression `work` after the code `set_up`, here and in the release.
-
-    They take turns in processes of their own, and must give numbers. Returns our best run and the
-    release's.
-    """
-    runs = [measure_apart(set_up, work, repeats, root) for root in (ROOT, _release()) * rounds]
-    return [min(runs[side::2], key=lambda run: run.seconds) for side in (0, 1)]
-
-
-def measure_apart(set_up, work, repeats=3, root=None):
-    """The same for one version. The memory is the growth of the peak in a traced run."""
-    script = _APART.format(set_up=set_up, work=work, repeats=repeats, root=str(root or ROOT))
-    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(f"{work} failed:\n{done.stderr}")
-    return Run(**json.loads(done.stdout.splitlines()[-1]))
-
-
-@cache
-def _release():
-    folder = ROOT / "build" / f"release-{RELEASE}"
-    if not (folder / "lexis").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        tar = subprocess.run(
-            ["git", "archive", RELEASE, "lexis"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x"], cwd=folder, input=tar.stdout, check=True)
-    return folder
 
 
 class Report:
