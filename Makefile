@@ -42,7 +42,8 @@ docs: $(READY)  ## the vignettes' pages and figures, the API reference, and the 
 	$(BIN)/lexis reproduce-cox --plot docs/lung.png > /dev/null
 
 site: $(READY)  ## the manual as a searchable site, in build/site
-	$(BIN)/mkdocs build
+	$(BIN)/python -m tools.website
+	$(BIN)/zensical build --clean --strict --config-file build/zensical.toml
 
 bench: $(READY)  ## every speed target beside its peer; or some, as in NAMES="cox poisson"
 	$(BIN)/python -m benchmarks $(NAMES)

@@ -40,7 +40,7 @@ def reference_data(name, **options):
 @cache
 def r_answers(name):
     """What tests/reference/NAME.R wrote to tests/reference/NAME.json."""
-    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text("utf-8"))
 
 
 def python_blocks(text):

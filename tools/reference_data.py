@@ -93,10 +93,9 @@ SOURCES = {
         "docs/MSB2024/affective.csv",
         "2f86e1ce73b443bd795cfadebc9d6e7b85dbccb0e4f876f4e324a1d595ecb3e6",
     ),
-    # No commit is known to hold this file, so its checksum alone pins it.
     "bmt": Download(
         "multi-state-book/companion",
-        "HEAD",
+        "7f567521ba22440f9dff303a784a7499b1aac5c2",
         "data/bmt.csv",
         "fa18048afdb321fbef29ddddf234d1b69f5e87e612587be7b28cbefdbc33624b",
     ),

@@ -1,14 +1,14 @@
-"""MkDocs hooks that build the site from the pages where they lie, and its menu from the README."""
+"""Stage the manual for Zensical: the pages from where they lie, and the menu from the README."""
 
+import json
 import re
+import shutil
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PUBLISHED = "*.md LICENSE CITATION.cff docs/* vignettes/* vignettes/figures/*"
 # Linked from the README's text, and so not in the menu.
 CREDITS = "lexis/datasets/data/README.md"
-# Who searches for a term, or for a command of another tool, wants these first.
-FOUND_FIRST = ("docs/glossary.md", "docs/from-other-tools.md")
 
 
 def published_files():
@@ -27,26 +27,18 @@ def menu(readme):
     return sections
 
 
-def on_config(config):
-    config.nav = menu((ROOT / "README.md").read_text(encoding="utf-8"))
-
-
-def on_files(files, config):
-    """Keep the repository's layout, so that a link leads to the same page there and here."""
-    from mkdocs.structure.files import File, InclusionLevel
-
-    for file in list(files):
-        if file.src_dir == config.docs_dir:
-            files.remove(file)
+def stage(folder):
+    """Keep the repository's layout, so that a link leads to the same page there and on the site."""
+    shutil.rmtree(folder / "pages", ignore_errors=True)
     for path in published_files():
-        level = InclusionLevel.NOT_IN_NAV if path == CREDITS else InclusionLevel.INCLUDED
-        files.append(
-            File(path, str(ROOT), config.site_dir, config.use_directory_urls, inclusion=level)
-        )
-    return files
+        (folder / "pages" / path).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(ROOT / path, folder / "pages" / path)
+    sections = menu((ROOT / "README.md").read_text(encoding="utf-8"))
+    nav = json.dumps(sections, separators=(", ", " = "))  # as TOML writes tables
+    settings = Path(__file__).with_name("zensical.toml").read_text(encoding="utf-8")
+    settings = settings.replace("nav = []", f"nav = {nav}")
+    (folder / "zensical.toml").write_text(settings, encoding="utf-8")
 
 
-def on_page_markdown(markdown, page, **_):
-    if page.file.src_uri in FOUND_FIRST:
-        page.meta["search"] = {"boost": 4}
-    return markdown
+if __name__ == "__main__":
+    stage(ROOT / "build")

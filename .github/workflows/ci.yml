@@ -35,3 +35,21 @@ jobs:
           sudo apt-get install -y --no-install-recommends r-cran-epi r-cran-popepi
           make data
       - run: make ${{ matrix.target }}
+
+  # Without make or R, so the tests that need the reference data skip.
+  other-systems:
+    name: tests on ${{ matrix.system }}
+    runs-on: ${{ matrix.system }}
+    timeout-minutes: 45
+    strategy:
+      fail-fast: false
+      matrix:
+        system: [windows-latest, macos-latest]
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: python -m pip install -r requirements-dev.txt
+      - run: python -m pip install --no-deps -e .
+      - run: python -m pytest -q -n auto --maxprocesses 4

@@ -24,7 +24,7 @@ from tests.support import ROOT, sample_file
 @pytest.fixture
 def read(tmp_path):
     def read(text, /, **overrides):
-        (tmp_path / "table.txt").write_text(text)
+        (tmp_path / "table.txt").write_bytes(text.encode())
         return lexis.read_table(tmp_path / "table.txt", **overrides)
 
     return read
@@ -407,7 +407,7 @@ def test_samples_that_are_refused(name, message, fill):
 
 
 def test_pyreadstat_is_new_enough_to_leave_out_deleted_sas_rows():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     extras = project["optional-dependencies"]
     oldest = dict(requirement.split(">=") for requirement in extras["files"])["pyreadstat"]
     assert tuple(map(int, oldest.split("."))) >= (1, 3, 8)
