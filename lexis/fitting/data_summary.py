@@ -11,7 +11,7 @@ from lexis.core.arrays import Bools, Floats, Ints, add_fields
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.fitting.records import Selection
 from lexis.followup.accrual import running_in
-from lexis.followup.constancy import value_changes
+from lexis.followup.columns import value_changes
 from lexis.followup.records import FollowUp, State
 from lexis.followup.transitions import has_repeats
 from lexis.followup.verbs.clocks import not_yet_begun

@@ -14,7 +14,7 @@ from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.groups import number_groups
 from lexis.core.weights import Weights
 from lexis.followup.accrual import gain, running_in
-from lexis.followup.alignment import weights_of
+from lexis.followup.columns import weights_of
 from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.transitions import Arrows, Transitions, pair_table
 from lexis.formula.columns import Rows, StrayText, clean_column, take_rows

@@ -192,11 +192,6 @@ class Edges:
     extent: tuple[float, float] = (-np.inf, np.inf)
     slivers: Ints | None = None
 
-    @classmethod
-    def at(cls, breaks: Floats) -> "Edges":
-        """Edges that no follow-up has moved, such as those of a table."""
-        return cls(breaks, breaks)
-
     def named(self, left_edges: Floats) -> Floats:
         """The names of the bands that start at these positions; -inf and NaN stay."""
         band = np.searchsorted(self.positions, left_edges, side="right")

@@ -9,14 +9,14 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, take_fields
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
-from lexis.followup.alignment import check_same_numbering, match_persons, per_record
 from lexis.followup.breaks import scale_range
 from lexis.followup.build.given_times import GivenTimes, given_times, last_real_year
-from lexis.followup.build.plausibility import empty_date_year, is_named_as_age
+from lexis.followup.build.plausibility import empty_date_year
+from lexis.followup.columns import check_same_numbering, match_persons, per_record
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.positions import as_moments, check_scale, may_be_calendar
 from lexis.followup.records import FollowUp
-from lexis.followup.units import FAR_YEARS, packed_dates
+from lexis.followup.units import FAR_YEARS, is_named_as_age, packed_dates
 
 # MERGED Where in a person's follow-up a time falls.
 

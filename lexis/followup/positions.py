@@ -11,13 +11,13 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
 from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, Times, read_times
-from lexis.followup.build.plausibility import is_named_as_age
 from lexis.followup.records import Layout
 from lexis.followup.units import (
     EARLIEST_YEAR,
     FAR_YEARS,
     are_decimal_years,
     in_unit,
+    is_named_as_age,
     packed_dates,
 )
 

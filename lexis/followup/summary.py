@@ -9,7 +9,7 @@ import pandas as pd
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count
 from lexis.followup.breaks import scale_range
-from lexis.followup.constancy import check_grouping
+from lexis.followup.columns import check_grouping
 from lexis.followup.records import FollowUp
 
 _TOTALS = ("records", "events", "person_time", "persons")

@@ -4,6 +4,7 @@ A calendar scale shares that unit: a date is its decimal year times the units in
 of unit multiplies every scale by one factor, and changes nothing else.
 """
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,10 @@ EARLIEST_YEAR = 1000.0
 FAR_YEARS = (2999.0, 10_001.0)
 # Calendar time is within these years, even in data that are shifted to hide people's identity.
 CALENDAR_YEARS = (1800, 2300)
+
+_AGE = re.compile(r"(.*[_. ])?(age|[aå]lder|alter|edad|leeftijd)([_. \d].*|in|out|dx)?", re.I)
+_CALENDAR = re.compile(r"(.*[_. ])?(per|period|year|yr|cal|calendar)([_. \d].*)?", re.I)
+_NAMES_OF_TIME = ("age", "agegroup", "age_group", "year", "period")
 
 
 def check_unit(unit: Any) -> None:
@@ -104,3 +109,18 @@ class Scale:
     def year(self) -> float:
         """The length of a year on the scale; 1 if it has no unit."""
         return year_in(self.unit)
+
+
+def is_named_as_age(name: Any) -> bool:
+    """Whether a name suggests an age, as "age_dx" does."""
+    return bool(_AGE.fullmatch(str(name)))
+
+
+def is_named_as_calendar(name: Any) -> bool:
+    """Whether a name suggests calendar time, as "year_dx" does."""
+    return bool(_CALENDAR.fullmatch(str(name)))
+
+
+def is_named_as_time(name: Any) -> bool:
+    """Whether a name is plainly that of current age or calendar time, as "age_dx" is not."""
+    return str(name).casefold() in _NAMES_OF_TIME

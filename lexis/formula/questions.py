@@ -134,7 +134,7 @@ class ArgumentEvidence:
         """The edges of bands. Those of a time scale leave no band of slivers."""
         scale, layout = self.argument.bare_column, self.layout
         if layout is None:
-            return Edges.at(breaks)
+            return Edges(breaks, breaks)
         if scale is None or not self.varies or self._are_observed_times(scale, breaks):
             return Edges(breaks, breaks)
         seen = self.fitted.batches(partial(_coverage, scale, breaks, layout))

@@ -147,7 +147,7 @@ class _AllValues:
         return self.at_events()[0]
 
     def edges_at(self, breaks: Floats) -> Edges:
-        return Edges.at(breaks)
+        return Edges(breaks, breaks)
 
 
 def _on_values(settle: Callable[..., Callable[[Any], Floats]], x: Any, *options: Any) -> Floats:

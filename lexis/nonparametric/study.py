@@ -14,9 +14,8 @@ from lexis.core.groups import number_groups
 from lexis.core.memory import require_peak
 from lexis.core.times import asked_times
 from lexis.core.weights import Weights
-from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import scale_range
-from lexis.followup.constancy import check_grouping, value_changes
+from lexis.followup.columns import check_grouping, value_changes, weights_of
 from lexis.followup.positions import as_moments, check_kind
 from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.verbs.clocks import not_yet_begun

@@ -17,7 +17,7 @@ from lexis.core.columns import column
 from lexis.core.errors import LexisError, listing, warn
 from lexis.core.groups import number_groups
 from lexis.followup.breaks import band_breaks, resolve_breaks
-from lexis.followup.constancy import check_grouping
+from lexis.followup.columns import check_grouping
 from lexis.followup.lexis import follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.wording import clocks_of

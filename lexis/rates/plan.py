@@ -15,8 +15,8 @@ from lexis.core.errors import LexisError, listing, name_ids, unknown
 from lexis.core.estimates import ESTIMATE_COLUMNS
 from lexis.core.memory import require_memory
 from lexis.core.weights import VARIANCES, Weights, by_person, changing_copies
-from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import Edges, band_breaks, edges_in_cohort, resolve_breaks, splits_at
+from lexis.followup.columns import weights_of
 from lexis.followup.cutter import count_pieces
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions, has_repeats

@@ -230,7 +230,7 @@ Range: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class RateTarget:
     """The columns and time scales that a reference table may be matched on.
 
     Attributes
@@ -251,7 +251,7 @@ class Target:
     are_starts: bool = False
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Target":
+    def of(cls, cohort: Cohort) -> "RateTarget":
         """Follow-up."""
         layout = cohort.layout
         extents = {scale: scale_range(cohort, scale) for scale in layout.scales}

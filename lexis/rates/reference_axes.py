@@ -15,10 +15,10 @@ from lexis.core.errors import LexisError, listing, name_ids
 from lexis.core.times import DAYS_PER_YEAR, Times, as_written, count_up_to, read_times, to_dates
 from lexis.followup.positions import as_breaks, read_positions
 from lexis.followup.records import Cohort, FollowUp
-from lexis.followup.units import are_calendar_years, year_in
+from lexis.followup.units import are_calendar_years, is_named_as_time, year_in
 from lexis.rates.bands import Bands, end_column, in_table_unit
 from lexis.rates.cells import level_codes
-from lexis.rates.reference import ReferenceRates, Target, is_time_difference, read_values
+from lexis.rates.reference import RateTarget, ReferenceRates, is_time_difference, read_values
 
 MOST_YEARS = 150
 _OLD_AGE = 60
@@ -26,7 +26,7 @@ _FAR_APART = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class RateAxis:
     """One time scale of a reference table.
 
     Attributes
@@ -42,10 +42,12 @@ class Axis:
     bands: Bands
     factor: float
     are_numbers: bool
-    target: Target
+    target: RateTarget
 
     @classmethod
-    def read(cls, table: pd.DataFrame, scale: str, unit: str | None, target: Target) -> "Axis":
+    def read(
+        cls, table: pd.DataFrame, scale: str, unit: str | None, target: RateTarget
+    ) -> "RateAxis":
         """From a table whose numbers are in `unit`."""
         bands = Bands.read(table, scale, partial(_place, scale, target))
         refuse_missing(table, scale, ~(bands.left < np.inf))
@@ -93,7 +95,7 @@ class Axis:
             widths[bands.left == bands.left.max()] = np.nan
         return widths * self.factor
 
-    def take(self, rows: Bools) -> "Axis":
+    def take(self, rows: Bools) -> "RateAxis":
         """That of some rows."""
         return replace(self, bands=self.bands.take(rows))
 
@@ -222,7 +224,7 @@ def refuse_missing(table: pd.DataFrame, name: Any, missing: Bools) -> None:
         )
 
 
-def _place(scale: str, target: Target, values: Any, what: str) -> Floats:
+def _place(scale: str, target: RateTarget, values: Any, what: str) -> Floats:
     """Dates and time differences go on the scale; numbers stay as they are."""
     what = f"{what} of the reference table"
     times, layout = read_times(values, what), target.layout
@@ -232,7 +234,7 @@ def _place(scale: str, target: Target, values: Any, what: str) -> Floats:
     return as_written(times.values) if times.days is None and times.elapsed is None else placed
 
 
-def _end_of_last_band(bands: Bands, values: "pd.Series[Any]", target: Target) -> float:
+def _end_of_last_band(bands: Bands, values: "pd.Series[Any]", target: RateTarget) -> float:
     """The last band is as wide as the one before. Follow-up beyond that has no rate."""
     left = bands.distinct[0]
     if len(left) < 2:
@@ -256,18 +258,12 @@ def _end_of_last_band(bands: Bands, values: "pd.Series[Any]", target: Target) ->
 # gives a
 # person one rate for good. That is right for sex or year of birth, and wrong for age.
 
-_NAMES_OF_TIME = ("age", "agegroup", "age_group", "year", "period")
 _AGE_GROUP = re.compile(r"age_?(gr|cat|band).*", re.IGNORECASE)
 # Smaller numbers are the usual codes, of sex or stage.
 _LEAST_AGE = 15
 # The share of persons who enter within their band, if a column was made from a scale.
 _NEARLY_ALL = 0.9
 _SLACK_IN_DAYS = 2
-
-
-def is_named_as_time(name: Any) -> bool:
-    """Whether a column's name says that it is age or calendar time."""
-    return str(name).casefold() in _NAMES_OF_TIME
 
 
 def bands_of_time(table: pd.DataFrame, name: Any) -> Bands | None:

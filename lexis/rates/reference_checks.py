@@ -15,7 +15,7 @@ from lexis.core.errors import LexisError
 from lexis.core.times import DAYS_PER_YEAR
 from lexis.followup.units import OLDEST, year_in
 from lexis.rates.reference import is_time_difference, read_values
-from lexis.rates.reference_axes import MOST_YEARS, Axis
+from lexis.rates.reference_axes import MOST_YEARS, RateAxis
 from lexis.rates.reference_lookup import Reference
 
 # A slip of unit one way is a factor of at least 100, as from per cent.
@@ -171,7 +171,7 @@ def _times_usual(reference: Reference) -> float | None:
     return float(np.median(ratios[ratios > 0])) if (ratios > 0).any() else None
 
 
-def _axis_of_age(reference: Reference) -> Axis | None:
+def _axis_of_age(reference: Reference) -> RateAxis | None:
     """The scale that is age, or that by its range may be."""
     target = reference.target
     for scale, axis in reference.axes.items():

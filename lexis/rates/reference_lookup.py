@@ -18,14 +18,14 @@ from lexis.followup.transitions import Transitions
 from lexis.rates.bands import end_column
 from lexis.rates.cells import band_edges, band_of, level_codes, name_cells
 from lexis.rates.reference import (
+    RateTarget,
     ReferenceRates,
-    Target,
     check_outside,
     is_time_difference,
     read_values,
     refuse_outcomes,
 )
-from lexis.rates.reference_axes import Axis, refuse_frozen, refuse_missing
+from lexis.rates.reference_axes import RateAxis, refuse_frozen, refuse_missing
 
 # MERGED Which exits a population's rates stand for.
 
@@ -76,9 +76,9 @@ class Reference:
     """
 
     given: ReferenceRates
-    target: Target
+    target: RateTarget
     levels: Mapping[Any, Mapping[Any, int]]
-    axes: Mapping[str, Axis]
+    axes: Mapping[str, RateAxis]
     values: Floats
     rates: Floats
     beyond: Mapping[str, str]
@@ -112,7 +112,7 @@ def read_reference(
     """Match reference rates to follow-up, or to the part of it that is at risk of `transitions`."""
     if transitions is not None:
         require_one_kind(transitions)
-    reference = match_reference(rates, Target.of(cohort))
+    reference = match_reference(rates, RateTarget.of(cohort))
     refuse_frozen(cohort, rates, list(reference.levels), list(reference.axes))
     bounded = {s: grid for s, grid in reference.breaks.items() if reference.beyond[s] != "nearest"}
     fitted, dense = edges_in_cohort(cohort, bounded, transitions), reference.rates.copy()
@@ -122,7 +122,7 @@ def read_reference(
     return replace(reference, rates=dense)
 
 
-def match_reference(rates: ReferenceRates, target: Target) -> Reference:
+def match_reference(rates: ReferenceRates, target: RateTarget) -> Reference:
     """Match the columns of a table to those of a target, and put the rates in its unit."""
     table, outside = rates.table, rates.outside
     scales, covariates = _matched_columns(table, rates.rate, target)
@@ -130,7 +130,7 @@ def match_reference(rates: ReferenceRates, target: Target) -> Reference:
     overall, by_scale = (outside, {}) if isinstance(outside, str) else ("error", outside)
     beyond = {scale: by_scale.get(scale, overall) for scale in scales}
 
-    axes = {scale: Axis.read(table, scale, rates.unit, target) for scale in scales}
+    axes = {scale: RateAxis.read(table, scale, rates.unit, target) for scale in scales}
     values = read_values(table, rates.rate, rates.measure)
     if rates.measure == "rate":
         values = values / _person_time(rates, target)
@@ -168,7 +168,9 @@ def match_reference(rates: ReferenceRates, target: Target) -> Reference:
     return Reference(rates, target, levels, axes, values, dense, beyond)
 
 
-def _matched_columns(table: pd.DataFrame, rate: Any, target: Target) -> tuple[list[str], list[Any]]:
+def _matched_columns(
+    table: pd.DataFrame, rate: Any, target: RateTarget
+) -> tuple[list[str], list[Any]]:
     shared = [name for name in table.columns if name != rate and name in target.columns]
     refuse_outcomes(shared, "the reference table")
     if accruing := [name for name in shared if target.layout and name in target.layout.accruing]:
@@ -182,7 +184,7 @@ def _matched_columns(table: pd.DataFrame, rate: Any, target: Target) -> tuple[li
     return scales, [name for name in shared if name not in scales]
 
 
-def _person_time(rates: ReferenceRates, target: Target) -> float:
+def _person_time(rates: ReferenceRates, target: RateTarget) -> float:
     """What the rates are per, in the unit of the target."""
     per, unit, year = rates.per, target.unit, target.year
     if per is None:
@@ -214,7 +216,7 @@ def _person_time(rates: ReferenceRates, target: Target) -> float:
     return float(per)
 
 
-def _axis_of_age(rates: ReferenceRates, axes: Mapping[str, Axis]) -> Axis:
+def _axis_of_age(rates: ReferenceRates, axes: Mapping[str, RateAxis]) -> RateAxis:
     """The scale whose bands a life table's probabilities are over."""
     if rates.age is not None:
         if rates.age not in axes:
@@ -242,7 +244,7 @@ def _axis_of_age(rates: ReferenceRates, axes: Mapping[str, Axis]) -> Axis:
     return possible[0]
 
 
-def _from_probabilities(values: Floats, rates: ReferenceRates, age: Axis) -> Floats:
+def _from_probabilities(values: Floats, rates: ReferenceRates, age: RateAxis) -> Floats:
     """The constant rate that gives each probability over its band."""
     with np.errstate(divide="ignore"):
         cumulative = -np.log1p(-values) if rates.measure == "risk" else -np.log(values)
@@ -264,7 +266,9 @@ def _lend_to_slivers(rates: Floats, edges: Edges) -> None:
         np.copyto(slivers, lender, where=np.isnan(slivers))
 
 
-def _refuse_duplicates(table: pd.DataFrame, cell: Ints, matched: list[Any], target: Target) -> None:
+def _refuse_duplicates(
+    table: pd.DataFrame, cell: Ints, matched: list[Any], target: RateTarget
+) -> None:
     repeated = pd.Series(cell).duplicated().to_numpy()
     if not repeated.any():
         return

@@ -16,7 +16,7 @@ from lexis.core.options import Unit
 from lexis.core.times import DAYS_PER_YEAR, distinct_times
 from lexis.followup.breaks import MOST_BREAKS, NARROWEST_DAYS
 from lexis.followup.positions import check_kind
-from lexis.followup.units import OLDEST, read_in_unit, year_in
+from lexis.followup.units import OLDEST, is_named_as_time, read_in_unit, year_in
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.cells import band_edges, band_of
 from lexis.rates.counts import (
@@ -31,8 +31,7 @@ from lexis.rates.counts import (
     with_chosen_errors,
 )
 from lexis.rates.plan import key_names, pool, warn_of_lookalike_groups, with_margins
-from lexis.rates.reference import Target, refuse_outcomes, with_index_as_columns
-from lexis.rates.reference_axes import is_named_as_time
+from lexis.rates.reference import RateTarget, refuse_outcomes, with_index_as_columns
 from lexis.rates.reference_lookup import Reference, cells_at
 from lexis.rates.table_columns import (
     PERSON_YEARS,
@@ -263,10 +262,10 @@ class CountTable:
                     f"scale; or, if the rows are cells, give scales=[{bands.name!r}]."
                 )
 
-    def as_target(self, bands: Mapping[str, Bands]) -> Target:
+    def as_target(self, bands: Mapping[str, Bands]) -> RateTarget:
         """The table's columns and ranges, by which to read a reference table."""
         extents = {name: rows.extent for name, rows in bands.items()}
-        return Target(self._own_columns, extents, self.unit, _tolerance(bands))
+        return RateTarget(self._own_columns, extents, self.unit, _tolerance(bands))
 
     def rates_in(
         self, reference: Reference, bands: Mapping[str, Bands]

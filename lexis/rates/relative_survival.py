@@ -17,12 +17,12 @@ from lexis.core.times import distinct_times, elapsed_times
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
+from lexis.followup.units import is_named_as_time
 from lexis.followup.wording import clocks_of
 from lexis.rates.bands import read_labels
 from lexis.rates.cells import name_cells
 from lexis.rates.net_survival import NetCurve, Patients, net_curve
 from lexis.rates.reference import as_rates, refuse_outcomes
-from lexis.rates.reference_axes import is_named_as_time
 from lexis.rates.reference_checks import check_sizes
 from lexis.rates.reference_lookup import read_reference
 

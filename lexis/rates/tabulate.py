@@ -16,12 +16,7 @@ from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.followup.wording import clocks_of
 from lexis.rates.counts import SUMS, is_table, refuse_arguments, with_limits
-from lexis.rates.plan import (
-    PartWalk,
-    TablePlan,
-    plan_table,
-    warn_of_lookalike_groups,
-)
+from lexis.rates.plan import PartWalk, TablePlan, plan_table, warn_of_lookalike_groups
 from lexis.rates.regroup import CountTable, clocks_of_rows
 from lexis.rates.walk import CellSums
 

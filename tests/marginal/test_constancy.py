@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lexis
-from lexis.followup.constancy import value_changes
+from lexis.followup.columns import value_changes
 from tests.support import register
 
 

@@ -17,11 +17,16 @@ from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import DAYS_PER_YEAR, to_dates
 from lexis.followup.build.given_times import GivenTimes, last_real_year, years_of
 from lexis.followup.records import Layout
-from lexis.followup.units import CALENDAR_YEARS, EARLIEST_YEAR, OLDEST, year_in
+from lexis.followup.units import (
+    CALENDAR_YEARS,
+    EARLIEST_YEAR,
+    OLDEST,
+    is_named_as_age,
+    is_named_as_calendar,
+    year_in,
+)
 
-_AGE = re.compile(r"(.*[_. ])?(age|[aå]lder|alter|edad|leeftijd)([_. \d].*|in|out|dx)?", re.I)
 _BIRTH = re.compile(r".*(birth|born|dob|dobth).*", re.I)
-_CALENDAR = re.compile(r"(.*[_. ])?(per|period|year|yr|cal|calendar)([_. \d].*)?", re.I)
 _SHORT_UNIT = re.compile(r"(.*[_. ])?(day|week|month)s?([_. ].*)?", re.I)
 _ADULT = 15
 _EMPTY_DATE_YEAR = 1900.01
@@ -29,11 +34,6 @@ _LONG_AGO = 50
 _DAYS_IN_A_MONTH, _MANY = 28, 10
 # A last date this many years beyond today, and beyond every other date, was never observed.
 _FAR_AHEAD = 10
-
-
-def is_named_as_age(name: Any) -> bool:
-    """Whether a name suggests an age, which may ground a refusal."""
-    return bool(_AGE.fullmatch(str(name)))
 
 
 def empty_date_year(entry: Any) -> Any:
@@ -202,7 +202,7 @@ def _refuse_years_in_other_unit(
     values, names = origin.times.values, (scale, *origin.columns)
     low, high = values.min(), values.max()
     are_years = CALENDAR_YEARS[0] < low and high < CALENDAR_YEARS[1]
-    are_years &= any(_CALENDAR.fullmatch(str(name)) for name in names)
+    are_years &= any(map(is_named_as_calendar, names))
     are_ages = any(map(is_named_as_age, names)) and np.median(values) >= _ADULT and high <= OLDEST
     if year_in(unit) != 1 and (are_years or are_ages):
         kind = "calendar" if are_years else "age"

@@ -13,7 +13,7 @@ from lexis.core.arrays import expand_ranges
 from lexis.core.columns import as_frame, as_list, column, per_row
 from lexis.core.errors import LexisError, check_choice, count, generator_of, listing, name_ids, warn
 from lexis.core.options import Join
-from lexis.followup.alignment import check_exact_keys, is_inexact_as_float, per_record
+from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record
 from lexis.followup.cutter import take_columns
 from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Source, State
 

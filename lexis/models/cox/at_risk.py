@@ -17,7 +17,7 @@ from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.fitting.anonymous import identifies
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.followup.constancy import check_grouping
+from lexis.followup.columns import check_grouping
 from lexis.followup.records import FollowUp, Layout
 from lexis.formula.columns import Rows
 from lexis.models.nesting import SAMPLED, Sample, telling_records

@@ -18,8 +18,7 @@ from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
-from lexis.followup.alignment import per_record
-from lexis.followup.constancy import value_changes
+from lexis.followup.columns import per_record, value_changes
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions

@@ -14,8 +14,7 @@ from lexis.fitting.clusters import refuse_small_sets_of_persons
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Needs, Records
 from lexis.fitting.set_up import ModelData, set_up
-from lexis.followup.alignment import weights_of
-from lexis.followup.constancy import value_changes
+from lexis.followup.columns import value_changes, weights_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.formula.learn import Intercept

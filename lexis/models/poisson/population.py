@@ -18,8 +18,8 @@ from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError, listing, name_ids, warn
 from lexis.core.weights import Weights
 from lexis.fitting.set_up import ModelData
-from lexis.followup.alignment import weights_of
 from lexis.followup.breaks import further_split, splits_at
+from lexis.followup.columns import weights_of
 from lexis.followup.cutter import Pieces, count_pieces
 from lexis.followup.records import Cohort, FollowUp, Layout
 from lexis.followup.transitions import Transitions

@@ -11,15 +11,13 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
 from lexis.core.times import count_before, count_up_to
-from lexis.followup.build.plausibility import is_named_as_age
-from lexis.followup.units import are_calendar_years, year_in
+from lexis.followup.units import are_calendar_years, is_named_as_age, is_named_as_time, year_in
 from lexis.formula.design import Design
 from lexis.formula.expression import Step
 from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
 from lexis.rates.bands import Bands, end_column, has_ends
-from lexis.rates.reference_axes import is_named_as_time
 from lexis.rates.table_columns import (
     look_like_left_edges,
     lost_ends,

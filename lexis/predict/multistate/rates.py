@@ -13,7 +13,7 @@ from lexis.core.errors import LexisError, count, listing
 from lexis.core.options import Unit
 from lexis.core.times import time_tolerance
 from lexis.followup.records import Layout
-from lexis.followup.units import OLDEST, year_in
+from lexis.followup.units import OLDEST, is_named_as_time, year_in
 from lexis.formula.columns import Rows
 from lexis.formula.kinks import Kink
 from lexis.models.rate_fit import rate_model_of
@@ -31,8 +31,8 @@ from lexis.predict.rate_model import (
     place_of,
 )
 from lexis.rates.bands import end_column
-from lexis.rates.reference import ReferenceRates, Target
-from lexis.rates.reference_axes import bands_of_time, is_named_as_time
+from lexis.rates.reference import RateTarget, ReferenceRates
+from lexis.rates.reference_axes import bands_of_time
 from lexis.rates.reference_checks import check_sizes
 from lexis.rates.reference_lookup import Reference, cells_at, match_reference, report_uncovered
 
@@ -191,7 +191,7 @@ class Tabled:
             for scale, at in starts.items()
         }
         tolerance = time_tolerance(np.array([OLDEST * year_in(self.unit)]), *starts.values())
-        target = Target(columns, extents, self.unit, tolerance, self.layout, are_starts=True)
+        target = RateTarget(columns, extents, self.unit, tolerance, self.layout, are_starts=True)
         reference = match_reference(self.rates, target)
         check_sizes(reference, all_causes=self.are_deaths)
         return TableRate(reference, frame[list(reference.levels)])

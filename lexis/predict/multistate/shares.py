@@ -13,8 +13,7 @@ from lexis.core.groups import number_groups
 from lexis.core.meaning import THE_STATE, described
 from lexis.core.times import elapsed_times
 from lexis.core.weights import Weights
-from lexis.followup.alignment import weights_of
-from lexis.followup.constancy import check_grouping
+from lexis.followup.columns import check_grouping, weights_of
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.wording import clocks_of
