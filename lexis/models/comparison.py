@@ -9,16 +9,17 @@ from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError
 from lexis.core.estimates import ApproximateTest, TestResult, chi_squared_test
 from lexis.fitting.penalised.solution import PenalisedSolution, approximate_test
-from lexis.models.deletions import (
+from lexis.models.fit import Fit
+from lexis.models.nesting import Comparable, Nesting, check_same_data, check_same_reading
+from lexis.models.parameters import Parameters, require_clusters, wald_test_of
+from lexis.models.terms import (
     LIKELIHOOD_RATIO,
     WALD,
     NamedTest,
     frame_of_named_tests,
     variance_test,
+    wald_test_of_named,
 )
-from lexis.models.nesting import Comparable, Nesting, check_same_data, check_same_reading
-from lexis.models.parameters import Parameters, require_clusters, wald_test_of
-from lexis.models.rate_fit import LikelihoodFit
 
 _NEGLIGIBLE = 1e-7
 
@@ -59,15 +60,18 @@ def compare(smaller: Any, larger: Any, *more: Any) -> TestResult | pd.DataFrame:
     >>> lexis.compare(*fits)["pvalue"].round(4).to_dict()
     {'1': nan, 'age': 0.0395, 'age + C(sex)': 0.0017}
     """
-    fits = (smaller, larger, *more)
-    for fit in fits:
-        if not isinstance(fit, LikelihoodFit):
-            raise LexisError(f"compare needs fits with a likelihood, not {type(fit).__name__}.")
-    return _sequence(fits) if more else _test(smaller, larger)[1]
+    fits = [_comparable(fit) for fit in (smaller, larger, *more)]
+    return _sequence(fits) if more else _test(*fits)[1]
 
 
-def _sequence(fits: tuple[LikelihoodFit, ...]) -> pd.DataFrame:
-    names = [fit.formula for fit in fits]
+def _comparable(fit: Any) -> Comparable:
+    if isinstance(fit, Fit) and (found := fit._comparable()):  # noqa: SLF001
+        return found
+    raise LexisError(f"compare needs fits with a likelihood, not {type(fit).__name__}.")
+
+
+def _sequence(fits: list[Comparable]) -> pd.DataFrame:
+    names = [fit.setting.design.formula for fit in fits]
     names = [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
     tests = {names[0]: ("", TestResult(np.nan, np.nan, np.nan))}
     for k in range(1, len(fits)):
@@ -76,26 +80,25 @@ def _sequence(fits: tuple[LikelihoodFit, ...]) -> pd.DataFrame:
         except LexisError as error:
             raise LexisError(f"Comparing {names[k - 1]!r} with {names[k]!r}: {error}") from None
     frame = frame_of_named_tests(tests, "model")
-    frame.insert(0, "llf", [fit.llf for fit in fits])
-    frame.insert(1, "aic", [fit.aic for fit in fits])
+    frame.insert(0, "llf", [fit.solution.loglik for fit in fits])
+    frame.insert(1, "aic", [fit.parameters.aic for fit in fits])
     return frame
 
 
-def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
-    first, second = (fit._comparable() for fit in (smaller, larger))  # noqa: SLF001
+def _test(first: Comparable, second: Comparable) -> NamedTest:
     check_same_data(first, second)
     check_same_reading(first.reading, second.reading)
     _check_same_errors(first, second)
     if _random_terms(first) or _random_terms(second):
-        return _with_random_effects(first, second, larger)
-    statistic, df = 2 * (larger.llf - smaller.llf), second.df - first.df
-    nesting = Nesting.of(smaller._view(), larger._view())  # noqa: SLF001
+        return _with_random_effects(first, second)
+    statistic, df = 2 * (second.solution.loglik - first.solution.loglik), second.df - first.df
+    nesting = Nesting.of(first, second)
     nesting.require_nested()
     if _adds_a_smooth(first, second):
-        return _wald_of_added(first, second, larger)
+        return _wald_of_added(first, second)
     if adapted := _adapted_apart(first, second):
         if _terms(first) < _terms(second):
-            return _wald_of_added(first, second, larger)
+            return _wald_of_added(first, second)
         raise LexisError(
             f"{adapted} has other knots in each fit, so the likelihoods differ by more than the "
             "terms do. Give it knots= in both, as from fit.knots."
@@ -108,10 +111,10 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
         )
     if second.setting.cluster:
         if is_penalised and _terms(first) < _terms(second):
-            return _wald_of_added(first, second, larger)
+            return _wald_of_added(first, second)
         if is_penalised:
             return WALD, _wald_of_curvature(first, second)
-        return WALD, _wald_beyond(nesting, larger._parameters, second)  # noqa: SLF001
+        return WALD, _wald_beyond(nesting, second.parameters, second)
     if is_penalised:
         if df < -1 and statistic < 0:
             raise LexisError(
@@ -120,7 +123,7 @@ def _test(smaller: LikelihoodFit, larger: LikelihoodFit) -> NamedTest:
         # Smoothing may leave the added term next to no freedom, or take some from other terms.
         df += _df_for_bias(second) - _df_for_bias(first)
         return LIKELIHOOD_RATIO, approximate_test(max(statistic, 0.0), max(df, 1.0))
-    if statistic < -1e-6 - 1e-9 * abs(smaller.llf):
+    if statistic < -1e-6 - 1e-9 * abs(first.solution.loglik):
         raise LexisError(
             "The larger model fits worse than the smaller, so it does not contain it. Give "
             "splines the same knots and use the same split, or compare the fits by .aic."
@@ -220,16 +223,17 @@ def _adapted_apart(first: Comparable, second: Comparable) -> str | None:
     return None
 
 
-def _wald_of_added(first: Comparable, second: Comparable, larger: Any) -> NamedTest:
-    test: TestResult = larger.wald([":".join(term) for term in _terms(second) - _terms(first)])
+def _wald_of_added(first: Comparable, second: Comparable) -> NamedTest:
+    added = [":".join(term) for term in _terms(second) - _terms(first)]
+    test = wald_test_of_named(second.setting.design, second.parameters, added)
     return WALD, ApproximateTest(**vars(test))
 
 
-def _with_random_effects(first: Comparable, second: Comparable, larger: Any) -> NamedTest:
+def _with_random_effects(first: Comparable, second: Comparable) -> NamedTest:
     added, random = _terms(second) - _terms(first), _random_terms(second) - _random_terms(first)
     if added and _terms(first) <= _terms(second):
         if not random:
-            return _wald_of_added(first, second, larger)
+            return _wald_of_added(first, second)
         if len(added) == 1:
             if second.setting.cluster:
                 raise LexisError(
@@ -237,7 +241,8 @@ def _with_random_effects(first: Comparable, second: Comparable, larger: Any) -> 
                     "alike, and the fit's sandwich errors do not. Leave out cluster=; with "
                     "recurrent events, put re(lex_id) in both fits."
                 )
-            return variance_test(larger.smooths(), added.pop())
+            assert isinstance(second.solution, PenalisedSolution)
+            return variance_test(second.solution.table(), added.pop())
     raise LexisError(
         "With random effects, the second fit must have all the terms of the first, and either one "
         "more random effect or only other terms. Use fit.smooths() and fit.wald(term)."

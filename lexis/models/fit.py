@@ -1,44 +1,76 @@
-"""What every regression fit offers: coefficients, ratios, contrasts and tests."""
+"""What every regression fit offers: coefficients, ratios, contrasts, tests and reports."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import scipy
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_frame, as_list
-from lexis.core.errors import LexisError, listing
+from lexis.core.errors import LexisError, collected_warnings
 from lexis.core.estimates import (
     TestResult,
+    chi_squared_test,
     estimate_frame,
     exp_limits,
     plain_limits,
+    tail_probability,
     two_sided_pvalues,
 )
 from lexis.core.meaning import described
+from lexis.core.pickling import RECORDS, NeedsRecords, Pickled
+from lexis.fitting.anonymous import has_personal_terms, substitutes
+from lexis.fitting.clusters import describe_errors
+from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.readings import require_seen_bands
 from lexis.formula.columns import Rows
-from lexis.models.parameters import (
-    Estimates,
-    Parameters,
-    require_clusters,
-    wald_test_at,
-    wald_test_of_related,
+from lexis.formula.effects import Outline, Term
+from lexis.models.nesting import Comparable
+from lexis.models.parameters import Estimates, Parameters
+from lexis.models.summary import Summary, coefficient_tables, summary_of
+from lexis.models.table import Labels, Report, RowMaker, Words, count_headings, table_of
+from lexis.models.terms import (
+    LIKELIHOOD_RATIO,
+    NamedTest,
+    coefficient_frame,
+    coefficients_at,
+    contrast_weights,
+    droppable,
+    frame_of_named_tests,
+    positions_of,
+    wald_test_of_dropping,
+    wald_test_of_named,
 )
-from lexis.models.reported import Reported, contrast_weights, positions_of
 from lexis.predict.profiles import Reader, rows_along
 from lexis.predict.wording import clocks_behind
 
-_ROUNDING = 1e-10
 
+class Fit(Pickled):
+    """A fitted regression.
 
-class Fit(Reported):
-    """A fitted regression. Subclasses give `_title`, and may add to `_facts`."""
+    A subclass gives its `_title`, names an effect in `_ratio_name` and the exponential of an
+    intercept in `_rate_name`, and may add to `_facts`. It `_is_conditional` if its baseline is
+    conditioned away, so that it has ratios only between rows that share one.
+    """
+
+    _title = "Regression"
+    _ratio_name = "ratio"
+    _rate_name: str | None = None
+    _has_ratios = True
+    _is_conditional = False
+    _SUMS: ClassVar[tuple[str, ...]] = ("_counts", "_headings")
 
     def __init__(self, setting: ModelInfo, parameters: Parameters) -> None:
-        super().__init__(setting, parameters)
+        self._setting, self._design, self._parameters = setting, setting.design, parameters
         self._reader = Reader.of(setting)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._design.formula
 
     @property
     def params(self) -> "pd.Series[float]":
@@ -107,8 +139,9 @@ class Fit(Reported):
                 [self._design.names[j] for j in self._design.penalised_columns]
             )
         else:
-            chosen = [k for name in as_list(terms) for k in self._positions(name, widely=True)]
-            table = self._coefficients_at(list(dict.fromkeys(chosen)))
+            model = self._design, self._parameters
+            chosen = [k for name in as_list(terms) for k in positions_of(*model, name, widely=True)]
+            table = coefficients_at(*model, list(dict.fromkeys(chosen)))
         estimate, se, df = table.to_numpy().T
         return pd.DataFrame(exp_limits(estimate, se, level, df), index=table.index)
 
@@ -229,71 +262,196 @@ class Fit(Reported):
         >>> test.df, round(test.pvalue, 2)
         (3, 0.29)
         """
-        factors = [f for f in self._design.factors.values() if f.random]
-        if random := [
-            f.name for f in factors if {f.name, *f.expression.variables} & {*as_list(term)}
-        ]:
-            raise LexisError(f"{random[0]} has no Wald test. smooths() tests its variance.")
-        start = self._parameters.baseline_size
-        solution = self._parameters.solution
-        chosen = sorted({k for name in as_list(term) for k in self._positions(name, widely=False)})
-        columns = [k - start for k in chosen if k >= start]
-        related = wald_test_of_related(solution, columns) if len(columns) == len(chosen) else None
-        if related and related.df:
-            return require_clusters(related)
-        chosen = [k for k in chosen if k < start or not solution.aliased[k - start]]
-        if related or not chosen:
-            raise LexisError(f"{term!r} is aliased, and has no estimate to test.")
-        estimate = self._coefficients_at(chosen, working=True)["estimate"]
-        if (infinite := ~np.isfinite(estimate)).any():
-            raise LexisError(
-                f"{listing(estimate.index[infinite])} is infinite or aliased, so there is no Wald "
-                "test. Merge levels; or use lexis.compare on Poisson or Cox fits with and without."
-            )
-        bands = sum(k < start for k in chosen)
-        return require_clusters(wald_test_at(self._parameters, chosen, estimate.to_numpy(), bands))
+        return wald_test_of_named(self._design, self._parameters, term)
 
-    def concordance(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Harrell's C for a Cox fit: how often an event outranks another member of its risk set.
+    def table(
+        self, labels: Labels | None = None, digits: int = 2, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The effects with confidence intervals, as a frame of text for a paper.
 
-        The rank is by the fitted rate at that time, and ties count half. So late entry, strata and
-        changing covariates are allowed for, and splitting changes nothing. C depends on the
-        censoring, and flatters a model on the data that it was fitted to. Other fits refuse.
+        Each row compares a level with its reference, whatever the coding, or gives the effect of
+        one unit. In an interaction it does so within each level of the other factor, or where the
+        other number is 0, and says so. Curves, baselines and random effects have no such rows,
+        and are listed under "Adjusted for". Write LaTeX with ``to_latex(escape=True)``.
+
+        Parameters
+        ----------
+        labels
+            For a variable, or a factor as the formula has it: its name in words, a dict of words
+            for its levels, or the pair of both. A band's level is its left edge, and a number's is
+            ``"per unit"``. Entries for other variables are unused, so one dict serves many fits.
+        digits
+            The least number of decimals, as in `format_estimates`.
+        level
+            The confidence level.
 
         Returns
         -------
-        One row of ``estimate``, ``se``, ``lower`` and ``upper``. The error is the infinitesimal
-        jackknife's, by person or by the fit's clusters, with the coefficients taken as known. The
-        limits are symmetric on the logit scale.
+        A frame indexed by ``Variable`` and ``Level``. It has the events and person-time in the
+        records that were fitted, weighted as they were, and a column named after the measure.
+        Text that a spreadsheet would run gets an apostrophe in front.
 
-        References
-        ----------
-        Harrell, F. E., Califf, R. M., Pryor, D. B., Lee, K. L. and Rosati, R. A. (1982). Evaluating
-        the yield of medical tests. JAMA 247, 2543-2546.
+        See Also
+        --------
+        plot.forest : The same rows as a picture.
 
         Examples
         --------
-        >>> lexis.cox(lx, "age + C(sex)").concordance().round(3)
-           estimate     se  lower  upper
-        0     0.603  0.025  0.552  0.652
+        >>> labels = {"sex": ("Sex", {1: "Men", 2: "Women"}), "age": "Age"}
+        >>> lexis.cox(lx, "C(sex) + ns(age, df=3)").table(labels)
+                                 Events Person-time Hazard ratio (95% CI)
+        Variable     Level
+        Sex          Men            112      39,086      1.00 (reference)
+                     Women           53      30,507      0.60 (0.43–0.84)
+        Adjusted for Age (curve)
         """
-        found, error, df = self._concordance()
-        estimate, se = np.clip([found], 0.0, 1.0), np.array([error])
-        slope = np.maximum(estimate * (1 - estimate), _ROUNDING)
-        logits = plain_limits(np.asarray(scipy.special.logit(estimate)), se / slope, level, df)
-        limits = {side: scipy.special.expit(logits[side]) for side in ("lower", "upper")}
-        return pd.DataFrame({"estimate": estimate, "se": se, **limits})
+        return table_of(self._report(labels, level), digits)
 
-    def _concordance(self) -> tuple[float, float, float]:
-        raise LexisError(
-            f"concordance() is for fits of lexis.cox, and this is a {type(self).__name__}. Fit the "
-            "same covariates with lexis.cox."
-        )
+    def drop1(self) -> pd.DataFrame:
+        """Test each term that is in no interaction of the model, against the model without it.
+
+        A Poisson, Cox or conditional logistic model is refitted, with the same records, knots and
+        reading of time, for a likelihood-ratio test. The test is Wald's with sandwich errors or
+        penalised terms, for partitions, and in models without a likelihood. Dropping the baseline's
+        bands, or the first factor of a formula without intercept, leaves an intercept;
+        dropping either term of ``C(a):x + C(b):x`` leaves the slope of ``x``.
+
+        Returns
+        -------
+        A row for each term, with ``statistic``, ``df``, ``pvalue`` and the kind of ``test``. That
+        is "variance" for a random effect, and "none" where a Wald test is impossible, as for an
+        infinite estimate.
+
+        See Also
+        --------
+        compare : Tests between models of your choice.
+
+        Examples
+        --------
+        >>> lexis.cox(lx, "age + C(sex)").drop1().round(3)
+                statistic  df  pvalue              test
+        term
+        age         3.490   1   0.062  likelihood ratio
+        C(sex)      9.882   1   0.002  likelihood ratio
+        """
+        terms = droppable(self._design, self._conditioned_on)
+        return frame_of_named_tests({":".join(t): self._test_of_term(t) for t in terms}, "term")
+
+    def summary(self, *, level: float = 0.95) -> Summary:
+        """The model, what it was fitted to, anything left out, and the coefficients, as text."""
+        tail_probability(level)
+        names = self._ratio_name, self._rate_name
+        tables = coefficient_tables(self._design, self._parameters, names, self._has_ratios, level)
+        return summary_of(self._title, self._facts(), *tables)
+
+    def __repr__(self) -> str:
+        used = self._setting.account.used.describe(self._setting.account.unit)
+        return f"<{self._title}: {self.formula}; {used}. See .summary()>"
+
+    def _facts(self) -> dict[str, str]:
+        """The lines above the coefficients in the summary."""
+        setting, solution = self._setting, self._parameters.solution
+        return {
+            "Formula": self.formula,
+            "Transitions": setting.transitions.describe() if setting.transitions else "",
+            "Fitted to": setting.account.used.describe(setting.account.unit),
+            "Left out": setting.account.omission,
+            "Aliased": ", ".join(np.array(self._design.names, dtype=object)[solution.missing]),
+            "Weights": setting.account.kind_of_weights,
+            "Errors": describe_errors(setting, solution),
+        }
+
+    def _substitutes(self) -> Iterable[tuple[Any, Any]]:
+        yield from substitutes(self._setting, self._parameters.solution)
+        if self.has_records and has_personal_terms(self._setting):
+            yield self._counts, RECORDS
+
+    @property
+    def _conditioned_on(self) -> tuple[str, ...]:
+        """The columns on which a baseline without coefficients depends."""
+        return ()
+
+    @property
+    def _strata(self) -> tuple[str, ...]:
+        """Those among them that are not time."""
+        return ()
+
+    @cached_property
+    def _counts(self) -> LevelCounts:
+        return self._level_counts()
+
+    @cached_property
+    def _headings(self) -> Mapping[str, str]:
+        return self._count_headings()
+
+    def _level_counts(self) -> LevelCounts:
+        assert self._setting.counts is not None
+        return self._setting.counts
+
+    def _count_headings(self) -> Mapping[str, str]:
+        return count_headings(self._setting)
+
+    def _difference(self, columns: Floats, cells: Ints, reference: Ints) -> Estimates:
+        """Differences of the linear predictor, from those of the columns and two baseline cells."""
+        # At a size of 1, a column's unit cannot hide that it is aliased or escapes.
+        size = (1 / self._parameters.solution.scale) @ np.abs(columns)
+        size[size == 0] = 1.0
+        estimate, se, df = self._parameters.predict(columns / size)
+        return estimate * size, se * size, df
+
+    def _report(self, labels: Labels | None, level: float) -> Report:
+        tail_probability(level)
+        outline, words = Outline(self._design, self._conditioned_on), Words(self._design, labels)
+        counts, is_ratio = self._counts, self._has_ratios
+        has_rates = self._rate_name is not None
+        maker = RowMaker(outline, words, counts, self._difference, is_ratio, level, has_rates)
+        rows, adjusted = maker.rows_and_rest()
+        adjusted += [f"{words.variable(name)} (strata)" for name in self._strata]
+        return Report(self._ratio_name, is_ratio, level, self._headings, rows, adjusted)
+
+    def _comparable(self) -> Comparable | None:
+        """What `compare` needs of its likelihood; None if it has none."""
+        return None
+
+    def _without(self, term: Term) -> tuple[float, float] | None:
+        """The log-likelihood and degrees of freedom of a refit; None if there can be none."""
+        return None
+
+    def _test_of_term(self, term: Term) -> NamedTest:
+        setting, parameters, smaller = self._setting, self._parameters, None
+        if setting.account.are_copies and not (setting.cluster or self._design.is_penalised):
+            try:
+                with collected_warnings():
+                    smaller = self._without(term)
+            except NeedsRecords:
+                raise
+            except LexisError:  # the smaller may have no maximum
+                pass
+        if smaller is None:
+            return wald_test_of_dropping(setting, parameters, term, self._conditioned_on)
+        loglik, df = smaller[0], int(parameters.df - smaller[1])
+        statistic = max(2 * (parameters.solution.loglik - loglik), 0.0) if df else 0
+        return LIKELIHOOD_RATIO, chi_squared_test(statistic, df)
+
+    @cached_property
+    def _coefficients(self) -> pd.DataFrame:
+        return coefficient_frame(self._design, self._parameters)
 
     def _check_pair(self, *pair: pd.DataFrame) -> None:
         """Refuse rows and references that have no ratio in this kind of model."""
+        for name in self._conditioned_on if self._is_conditional else ():
+            if all(name in frame.columns for frame in pair):
+                new, reference = (f[name].to_numpy(dtype=object, na_value="") for f in pair)
+                if (new != reference).any():
+                    raise LexisError(
+                        f"new and reference differ in {name!r}, whose effect is part of the "
+                        "baseline, so this model has no ratio for it. Give both the same value, "
+                        "or fit a model that estimates its effect, such as lexis.poisson."
+                    )
 
     def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
+        for side in (rows, reference) if self._is_conditional else ():
+            require_seen_bands(self._design, side, cancelled)
         groups = (self._design.on(side, size).groups() for side in (rows, reference))
         return self._parameters.predict(
             self._column_differences(rows, reference, size, cancelled), *groups
@@ -308,5 +466,7 @@ class Fit(Reported):
                 difference[block.columns] = 0.0
         return difference
 
-    def _positions(self, name: Any, widely: bool) -> list[int]:
-        return positions_of(self._design, self._parameters, name, widely)
+
+def report_of(fit: Any, labels: Labels | None, level: float) -> Report | None:
+    """The rows of a fit's table; None for anything that has none."""
+    return fit._report(labels, level) if isinstance(fit, Fit) else None  # noqa: SLF001

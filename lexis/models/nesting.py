@@ -21,6 +21,7 @@ from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Records
 from lexis.formula.design import Design
+from lexis.models.parameters import Parameters
 from lexis.predict.profiles import levels_of
 
 SAMPLED = 10_000
@@ -44,20 +45,52 @@ class Sample(NamedTuple):
     sets: Ints | None = None
 
 
-@dataclass(frozen=True)
-class View:
-    """How a fit sees follow-up. `sample` picks moments of its `records`, which it may lack.
+class TimeReading(NamedTuple):
+    """How a fit read time. At records' starts or ends, `pieces` tells splits apart."""
 
-    A conditional likelihood has the variables that it is `conditioned_on`. `breaks` are those of
-    the split at which it reads time, if it does.
+    at: str
+    pieces: float = 0.0
+
+
+@dataclass(frozen=True)
+class Comparable:
+    """What tells whether a fit's likelihood compares with another's, and its model lies within it.
+
+    Attributes
+    ----------
+    shared
+        What must be equal in both, each under the plural that a refusal names it by.
+    records
+        What it was fitted to; None if it does not hold that.
+    sample, read
+        Picks moments of the records; and gives the design at a time elapsed into each of some.
+    conditioned_on
+        The variables of a baseline that is conditioned away.
+    reading
+        None for a step function of time, which every reading can give.
+    breaks
+        Those of the split at which it reads time, if it does.
     """
 
     setting: ModelInfo
+    parameters: Parameters
+    shared: Mapping[str, Any]
     records: Records | None
     sample: Callable[[Records], Sample]
     read: Callable[[Records, Floats], Seen]
     conditioned_on: tuple[str, ...] = ()
+    reading: TimeReading | None = None
     breaks: Mapping[str, Floats] | None = None
+
+    @property
+    def df(self) -> float:
+        """The model's degrees of freedom."""
+        return self.parameters.df
+
+    @property
+    def solution(self) -> Solution:
+        """The maximum."""
+        return self.parameters.solution
 
 
 def telling_records(records: Records) -> Ints:
@@ -96,7 +129,7 @@ class Nesting:
     has_records: bool
 
     @classmethod
-    def of(cls, smaller: View, larger: View) -> "Nesting":
+    def of(cls, smaller: Comparable, larger: Comparable) -> "Nesting":
         """Read both, which must have been fitted to the same follow-up."""
         if smaller.records is None or larger.records is None:
             has_records, (records, own_sets) = False, _made_up(smaller, larger)
@@ -237,7 +270,7 @@ def _same_moments(records: Records, sample: Sample, others: Records) -> tuple[In
     return record, np.clip(time - other_ends[record] + duration, 1e-9 * duration, duration)
 
 
-def _made_up(smaller: View, larger: View) -> tuple[Records, Ints]:
+def _made_up(smaller: Comparable, larger: Comparable) -> tuple[Records, Ints]:
     """Records with every variable drawn by itself; and sets that share what is conditioned on."""
     rng, settings = np.random.default_rng(0), (smaller.setting, larger.setting)
     sets, layout = rng.integers(0, _MADE_UP_SETS, SAMPLED), larger.setting.layout
@@ -268,29 +301,6 @@ def _drawn(rng: np.random.Generator, name: str, users: list[ModelInfo]) -> Any:
     return drawn.round().astype(int) if kind.kind == "i" and name not in design.scales else drawn
 
 
-# MERGED Whether the likelihoods of two fits compare.
-
-
-class TimeReading(NamedTuple):
-    """How a fit read time. At records' starts or ends, `pieces` tells splits apart."""
-
-    at: str
-    pieces: float = 0.0
-
-
-class Comparable(NamedTuple):
-    """What decides whether two likelihoods compare.
-
-    `terms` must be equal. `reading` is None for a step function that every reading can give.
-    """
-
-    setting: ModelInfo
-    df: float
-    terms: dict[str, Any]
-    reading: TimeReading | None
-    solution: Solution
-
-
 def check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) -> None:
     """A step function lies within any reading, and a trend over the bands within the bands."""
     if smaller is None or (larger is None and smaller.at in ("start", "end")):
@@ -313,8 +323,10 @@ def check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) 
 
 
 def check_same_data(smaller: Comparable, larger: Comparable) -> None:
-    for name, value in smaller.terms.items():
-        if larger.terms.get(name) != value:
+    stacked = "transitions at risk (lex_state keeps only those seen)"
+    own, others = ({**f.shared, stacked: f.setting.account.stacked} for f in (smaller, larger))
+    for name, value in own.items():
+        if others.get(name) != value:
             raise LexisError(
                 f"The fits have different {name}, so their likelihoods do not compare."
             )

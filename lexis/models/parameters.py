@@ -38,6 +38,16 @@ class Parameters:
         """The baseline's cells, in the order of their coefficients."""
         return np.zeros(0, dtype=np.intp)
 
+    @property
+    def df(self) -> float:
+        """The number of coefficients that are not aliased; with penalties, the effective number."""
+        return self.baseline_size + self.solution.df
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return -2 * self.solution.loglik + 2 * self.df
+
     def names(self) -> list[str]:
         """The names of all coefficients."""
         return list(self.column_names)

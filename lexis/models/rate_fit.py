@@ -5,29 +5,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, collected_warnings
+from lexis.core.errors import LexisError
 from lexis.core.estimates import (
-    chi_squared_test,
     estimate_frame,
     exp_limits,
     log_limits,
 )
-from lexis.core.pickling import NeedsRecords
 from lexis.fitting.penalised.solution import COLUMNS, PenalisedSolution
-from lexis.formula.effects import Term
-from lexis.models.deletions import LIKELIHOOD_RATIO, NamedTest
 from lexis.models.fit import Fit
-from lexis.models.nesting import Comparable, TimeReading, View
 from lexis.models.parameters import Parameters
+from lexis.models.summary import likelihood_facts
 from lexis.predict.averages import average_frame
 from lexis.predict.curves import curves_frame, read_start, survival_frame
 from lexis.predict.rate_model import RateModel
 
-# MERGED What fits with a likelihood add: its value, and tests by its ratio.
 
+class RateFit(Fit):
+    """A solution plus a rate model, which makes all its curves."""
 
-class LikelihoodFit(Fit):
-    """A fit that maximises a likelihood, and so can be compared with another."""
+    def __init__(self, rate_model: RateModel, parameters: Parameters) -> None:
+        super().__init__(rate_model.setting, parameters)
+        self._rate_model, self._title = rate_model, rate_model.title
 
     @property
     def llf(self) -> float:
@@ -40,71 +38,7 @@ class LikelihoodFit(Fit):
 
         With penalised terms it is approximate, and counts the effective degrees of freedom.
         """
-        return -2 * self.llf + 2 * self._df
-
-    @property
-    def _df(self) -> float:
-        return self._parameters.baseline_size + self._parameters.solution.df
-
-    @property
-    def _reading(self) -> TimeReading | None:
-        return None
-
-    def _likelihood_terms(self) -> dict[str, Any]:
-        return {}
-
-    def _view(self) -> View:
-        """How it sees its records, to tell whether another fit is nested in it."""
-        raise NotImplementedError
-
-    def _comparable(self) -> Comparable:
-        terms = {"kinds of model": type(self), **self._likelihood_terms()}
-        terms["transitions at risk (lex_state keeps only those seen)"] = (
-            self._setting.account.stacked
-        )
-        return Comparable(self._setting, self._df, terms, self._reading, self._parameters.solution)
-
-    def _test_of_term(self, term: Term) -> NamedTest:
-        setting = self._setting
-        if setting.account.are_copies and not (setting.cluster or self._design.is_penalised):
-            try:
-                with collected_warnings():
-                    smaller = self._without(term)
-            except NeedsRecords:
-                raise
-            except LexisError:  # the smaller may have no maximum
-                smaller = None
-            if smaller is not None:
-                statistic, df = 2 * (self.llf - smaller[0]), int(self._df - smaller[1])
-                return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0) if df else 0, df)
-        return super()._test_of_term(term)
-
-    def _without(self, term: Term) -> tuple[float, float] | None:
-        """The log-likelihood and degrees of freedom of a refit; None if there can be none."""
-        return None
-
-    def _facts(self) -> dict[str, str]:
-        facts, aic = super()._facts(), f"AIC {self.aic:,.2f}"
-        if self._design.is_penalised:
-            aic += f", approximate, on {self._df:,.1f} effective degrees of freedom"
-        factors = self._design.factors.items()
-        if shifted := [name for name, f in factors if f.smooth and f.smooth.shift]:
-            facts["Adapted"] = f"the penalty rises along {', '.join(shifted)}"
-        if random := [name for name, factor in self._design.factors.items() if factor.random]:
-            facts["Frailty"] = f"ratios and coefficients are conditional on {', '.join(random)}"
-        if (marginal := getattr(self._parameters.frailty, "marginal", None)) is not None:
-            facts["Frailty"] += f"; the marginal log-likelihood is {marginal:,.4f}"
-        elif random:
-            facts["Frailty"] += "; fitted by Laplace's approximation"
-        return facts | {"Log-likelihood": f"{self.llf:,.4f} ({aic})"}
-
-
-class RateFit(LikelihoodFit):
-    """A solution plus a rate model, which makes all its curves."""
-
-    def __init__(self, rate_model: RateModel, parameters: Parameters) -> None:
-        super().__init__(rate_model.setting, parameters)
-        self._rate_model, self._title = rate_model, rate_model.title
+        return self._parameters.aic
 
     def smooths(self) -> pd.DataFrame:
         """A row for each penalised term: each curve, surface and random effect.
@@ -212,6 +146,9 @@ class RateFit(LikelihoodFit):
         if average:
             return average_frame(model, start, times, "cumulative", level, progress)
         return curves_frame(model, read_start(model, start), times, log_limits, level, progress)
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | likelihood_facts(self._design, self._parameters)
 
     @staticmethod
     def _survival(

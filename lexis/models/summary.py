@@ -7,9 +7,13 @@ import pandas as pd
 
 from lexis.core.estimates import exp_limits, plain_limits, two_sided_pvalues
 from lexis.core.text import even_decimals, pvalues_as_text
+from lexis.fitting.penalised.solution import PenalisedSolution
 from lexis.formula.design import Block, Design
 from lexis.formula.effects import Outline
+from lexis.models.parameters import Parameters
+from lexis.models.terms import coefficients_at
 
+_MOST_SHOWN = 40  # log rates of a baseline
 _RATIO, _PRODUCT, _PLAIN, _LEVEL = range(4)
 
 
@@ -34,6 +38,22 @@ def summary_of(title: str, facts: Mapping[str, str | None], *tables: str) -> Sum
     return Summary("\n\n".join(["\n".join(heading), *tables]))
 
 
+def likelihood_facts(design: Design, parameters: Parameters) -> dict[str, str]:
+    """The lines of a summary on the likelihood, and on any penalty or frailty in it."""
+    facts, aic = {}, f"AIC {parameters.aic:,.2f}"
+    if design.is_penalised:
+        aic += f", approximate, on {parameters.df:,.1f} effective degrees of freedom"
+    if shifted := [name for name, f in design.factors.items() if f.smooth and f.smooth.shift]:
+        facts["Adapted"] = f"the penalty rises along {', '.join(shifted)}"
+    if random := [name for name, factor in design.factors.items() if factor.random]:
+        facts["Frailty"] = f"ratios and coefficients are conditional on {', '.join(random)}"
+    if (marginal := getattr(parameters.frailty, "marginal", None)) is not None:
+        facts["Frailty"] += f"; the marginal log-likelihood is {marginal:,.4f}"
+    elif random:
+        facts["Frailty"] += "; fitted by Laplace's approximation"
+    return facts | {"Log-likelihood": f"{parameters.solution.loglik:,.4f} ({aic})"}
+
+
 def table_of_tests(table: pd.DataFrame) -> str:
     """A frame with a ``pvalue`` among its columns, as text."""
     columns = {}
@@ -50,25 +70,20 @@ def table_of_tests(table: pd.DataFrame) -> str:
     return pd.DataFrame(columns, index=list(table.index)).to_string()
 
 
-def table_of_smooths(table: pd.DataFrame) -> str:
-    """The penalised terms, as text."""
-    shown = table.drop(columns="smoothing").dropna(axis=1, how="all")
-    return f"Penalised terms, with approximate tests:\n{table_of_tests(shown)}"
-
-
 def coefficient_tables(
     design: Design,
-    baseline: pd.DataFrame,
-    columns: pd.DataFrame,
+    parameters: Parameters,
     names: tuple[str, str | None],
     is_ratio: bool,
     level: float,
 ) -> list[str]:
     """The coefficients in the formula's order, under a heading for each thing that they can be.
 
-    `baseline` and `columns` have their ``estimate``, ``se`` and ``df``. `names` are those of an
-    effect and of the exponential of an intercept, if that has one.
+    `names` are those of an effect and of the exponential of an intercept, if that has one.
     """
+    start, size = parameters.baseline_size, len(design.coefficient_names)
+    columns = coefficients_at(design, parameters, list(range(start, start + size)))
+    baseline = coefficients_at(design, parameters, list(range(start * (start <= _MOST_SHOWN))))
     effect, rate = names
     outline, hidden = Outline(design), set(design.penalised_columns)
     kinds: dict[int, list[int]] = {kind: [] for kind in (_RATIO, _PRODUCT, _PLAIN, _LEVEL)}
@@ -93,6 +108,11 @@ def coefficient_tables(
     if len(levels):
         title = "Baseline, where all other columns are 0:"
         tables.append(f"{title}\n{_table(levels, level, rate, has_tests=False)}")
+    if start > _MOST_SHOWN:
+        tables.append(f"The {start:,} log rates of the baseline are in .params.")
+    if isinstance(parameters.solution, PenalisedSolution):
+        shown = parameters.solution.table().drop(columns="smoothing").dropna(axis=1, how="all")
+        tables.append(f"Penalised terms, with approximate tests:\n{table_of_tests(shown)}")
     return tables
 
 

@@ -12,7 +12,7 @@ from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError
 from lexis.core.estimates import ESTIMATE_COLUMNS
 from lexis.core.meaning import clocks_in, described
-from lexis.models.reported import report_of
+from lexis.models.fit import report_of
 from lexis.models.table import ADJUSTED, REFERENCE, Labels, Report, estimate_texts
 from lexis.plot.canvas import axes_or_new, line_style, literal, plain_log_labels
 from lexis.plot.curves import curve

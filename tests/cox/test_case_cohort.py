@@ -77,9 +77,7 @@ def test_the_size_of_the_sample_is_not_that_of_the_cohort():
 
 def test_curves_and_likelihoods_are_refused():
     fit = fit_to(follow(sampled()))
-    for curve in (fit.survival, fit.cumulative, fit.baseline):
-        with pytest.raises(lexis.LexisError, match=r"no curves.*sampling_weights"):
-            curve()
+    assert not any(hasattr(fit, curve) for curve in ("survival", "cumulative", "baseline"))
     with pytest.raises(lexis.LexisError, match="likelihood"):
         lexis.compare(fit, fit)
     with pytest.raises(lexis.LexisError, match="CaseCohortFit"):

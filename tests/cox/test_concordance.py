@@ -79,5 +79,4 @@ def test_what_has_none_says_so():
     with pytest.raises(lexis.LexisError, match=r"does not take 'log\(t\)'"):
         lexis.cox(lx, "x + x:log(t)").concordance()
     for fit in (lexis.poisson(lx, "x"), lexis.clogit(designed(), "x", case="event", strata="g")):
-        with pytest.raises(lexis.LexisError, match=r"for fits of lexis\.cox"):
-            fit.concordance()
+        assert not hasattr(fit, "concordance")

@@ -6,7 +6,7 @@ plus that of drawing the m: (1 - m / n) times the centred sum of squares of thei
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -23,11 +23,12 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.inference import counts_of
 from lexis.models.cox.influence import by_record
 from lexis.models.cox.likelihood import RiskSums
-from lexis.models.cox.partial_fit import RelativeFit, counts_of
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.cox.solve import cox_setting, solve
+from lexis.models.fit import Fit
 from lexis.models.parameters import Parameters
 
 
@@ -56,11 +57,12 @@ class _Sample:
         )
 
 
-class CaseCohortFit(RelativeFit):
+class CaseCohortFit(Fit):
     """A Cox model of a case-cohort sample, as `lexis.case_cohort` returns it."""
 
     _title = "Case-cohort Cox model"
     _ratio_name = "hazard ratio"
+    _is_conditional = True
 
     def __init__(self, setting: ModelInfo, solution: Solution, scale: str, sample: _Sample) -> None:
         super().__init__(setting, Parameters(setting.design.names, solution))
@@ -68,16 +70,6 @@ class CaseCohortFit(RelativeFit):
 
     def __repr__(self) -> str:
         return f"<{self._title}: {self.formula}; {self._sample}. See .summary()>"
-
-    def survival(self, *_: Any, **__: Any) -> NoReturn:
-        """Refused, as are all curves: Lin and Ying's variance covers the coefficients alone."""
-        raise LexisError(
-            "A case_cohort fit has ratios, but no curves. For these, fit lexis.cox with "
-            f"sampling_weights= of 1 for the cases, {self._weight:.6g} for the rest of the "
-            "subcohort, and 0 for anybody else."
-        )
-
-    baseline = cumulative = cumulative_incidence = survival
 
     @property
     def _conditioned_on(self) -> tuple[str, ...]:
@@ -123,7 +115,8 @@ def case_cohort(
 
     Returns
     -------
-    A fit with coefficients, ratios, contrasts and Wald tests, but no likelihood or curves.
+    A fit with coefficients, ratios, contrasts and Wald tests, but no likelihood or curves: Lin and
+    Ying's variance covers the coefficients alone.
 
     See Also
     --------

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,16 @@ from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Evaluation
 from lexis.fitting.records import Needs, Records, select_table
 from lexis.fitting.set_up import set_up_table
+from lexis.formula.effects import Term
 from lexis.formula.parse import parse_formula
 from lexis.models.cox.at_risk import Strata
+from lexis.models.cox.inference import global_tests, loglik_at, refit_without
 from lexis.models.cox.likelihood import OneSlotEach, RiskBlock, RiskSums
-from lexis.models.cox.partial_fit import PartialFit
 from lexis.models.cox.solve import climb
-from lexis.models.nesting import Sample, Seen, View
+from lexis.models.fit import Fit
+from lexis.models.nesting import Comparable, Sample, Seen
 from lexis.models.parameters import Parameters
+from lexis.models.summary import likelihood_facts
 
 # MERGED The exact conditional likelihood of sets with several cases.
 #
@@ -124,12 +127,13 @@ class _Likelihood(Holder):
         return sum_chunks(lambda part: part(beta), self.parts)
 
 
-class ConditionalFit(PartialFit):
+class ConditionalFit(Fit):
     """A conditional logistic regression, as `lexis.clogit` returns it."""
 
     _title = "Conditional logistic regression"
     _ratio_name = "odds ratio"
-    _RECORDS = ("_members",)
+    _is_conditional = True
+    _RECORDS, _SUMS = ("_members",), ("_counts", "_headings", "_at_null")
 
     def __init__(
         self,
@@ -140,6 +144,30 @@ class ConditionalFit(PartialFit):
     ) -> None:
         super().__init__(setting, parameters)
         self._likelihood, self._members = likelihood, members
+
+    @property
+    def llf(self) -> float:
+        """The conditional log-likelihood at the estimate."""
+        return self._parameters.solution.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: -2 `llf` plus twice the number of coefficients not aliased."""
+        return self._parameters.aic
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood where all coefficients are 0. Any offset stays."""
+        return self._at_null.loglik
+
+    def loglik(self, beta: Any) -> float:
+        """The log-likelihood at any coefficients, given as for `CoxFit.loglik`."""
+        return loglik_at(self._likelihood, self._design, self._parameters.solution, beta)
+
+    def tests(self) -> pd.DataFrame:
+        """The three tests that all coefficients are 0, as from `CoxFit.tests`."""
+        solution, at_null = self._parameters.solution, self._at_null
+        return global_tests(self._setting, solution, at_null, lambda: at_null.information)
 
     def __repr__(self) -> str:
         return f"<{self._title}: {self.formula}; {self._likelihood.used}. See .summary()>"
@@ -155,24 +183,28 @@ class ConditionalFit(PartialFit):
     def _count_headings(self) -> Mapping[str, str]:
         return {"events": "Cases", "controls": "Controls"}
 
-    def _evaluate(self, beta: Floats) -> Evaluation:
-        return self._likelihood(beta)
+    @cached_property
+    def _at_null(self) -> Evaluation:
+        return self._likelihood(self._design.null_coefficients())
+
+    def _without(self, term: Term) -> tuple[float, float]:
+        solution = self._parameters.solution
+        return refit_without(self._likelihood, self._setting, solution, term, self._conditioned_on)
 
     def _facts(self) -> dict[str, str]:
         own = {"Fitted to": self._likelihood.used, "Left out": self._likelihood.omitted}
-        return super()._facts() | own
+        return super()._facts() | own | likelihood_facts(self._design, self._parameters)
 
-    def _view(self) -> View:
-        return View(
+    def _comparable(self) -> Comparable:
+        return Comparable(
             self._setting,
+            self._parameters,
+            {"kinds of model": "conditional logistic", "strata": frozenset(self._strata)},
             self._members[0] if self.has_records else None,
             lambda rows: Sample(np.arange(len(rows)), rows.duration, self._members[1]),
             lambda rows, _: Seen(self._design.matrix(rows.columns, len(rows))),
             self._conditioned_on,
         )
-
-    def _likelihood_terms(self) -> dict[str, Any]:
-        return {"strata": frozenset(self._likelihood.strata)}
 
 
 def clogit(

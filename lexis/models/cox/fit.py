@@ -25,12 +25,14 @@ from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Evaluation
 from lexis.fitting.readings import Readings, is_constant_between
 from lexis.fitting.records import Records
+from lexis.formula.effects import Term
 from lexis.models.cox import proportionality
+from lexis.models.cox.concordance import concordance
+from lexis.models.cox.inference import counts_of, global_tests, loglik_at, refit_without
 from lexis.models.cox.influence import cluster_copies, cluster_scores
-from lexis.models.cox.partial_fit import PartialFit, counts_of
 from lexis.models.cox.proportionality import residuals
 from lexis.models.cox.rate import CoxRate, CoxRateModel
-from lexis.models.nesting import Seen, TimeReading, View
+from lexis.models.nesting import Comparable, Seen, TimeReading
 from lexis.models.parameters import Parameters
 from lexis.models.rate_fit import RateFit
 from lexis.predict.curves import (
@@ -41,7 +43,7 @@ from lexis.predict.profiles import Profiles
 from lexis.predict.wording import clocks_behind
 
 
-class CoxFit(PartialFit, RateFit):
+class CoxFit(RateFit):
     """A fitted Cox model, as `lexis.cox` returns it.
 
     It keeps the records that it was fitted to, and computes curves and residuals when asked. A
@@ -50,13 +52,58 @@ class CoxFit(PartialFit, RateFit):
 
     _ratio_name = "hazard ratio"
     _rate_model: CoxRateModel
-    _RECORDS = ("_table",)
+    _is_conditional = True
+    _RECORDS, _SUMS = ("_table",), ("_counts", "_headings", "_at_null", "_null_variance")
 
     def __init__(self, model: CoxRateModel) -> None:
-        RateFit.__init__(self, model, Parameters(model.setting.design.names, model.solution))
+        super().__init__(model, Parameters(model.setting.design.names, model.solution))
         self._table, self._at_risk = model.table, model.at_risk
         self._method, self._size = model.table.ties, len(model.at_risk.records)
         self._is_stacked = "lex_to" in model.at_risk.records.columns
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood where all coefficients are 0. Any offset stays."""
+        return self._at_null.loglik
+
+    def loglik(self, beta: Any) -> float:
+        """The log-likelihood at any coefficients.
+
+        Parameters
+        ----------
+        beta
+            A value for each of `params`, in their order; or by name, as a dict or a Series.
+
+        Examples
+        --------
+        >>> fit = lexis.cox(lx, "age + C(sex)")
+        >>> round(fit.loglik({"age": 0.02, "C(sex)[T.2]": -0.5}), 3), round(fit.llf, 3)
+        (-742.901, -742.848)
+        """
+        return loglik_at(self._evaluate, self._design, self._parameters.solution, beta)
+
+    def tests(self) -> pd.DataFrame:
+        """Test that all coefficients are 0.
+
+        With sandwich errors, the Wald and score tests use them, and the likelihood-ratio test,
+        which cannot, is missing. The Wald test is missing if a coefficient is infinite. With
+        penalised terms there is one approximate test: the first, or with sandwich errors Wald's.
+
+        Returns
+        -------
+        The rows ``likelihood ratio``, ``wald`` and ``score``, with the columns ``statistic``,
+        ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> lexis.cox(lx, "age + C(sex)").tests().round(3)
+                          statistic  df  pvalue
+        likelihood ratio     14.123   2   0.001
+        wald                 13.473   2   0.001
+        score                13.722   2   0.001
+        """
+        solution = self._parameters.solution
+        return global_tests(self._setting, solution, self._at_null, lambda: self._null_variance)
 
     def baseline(
         self, times: Any = None, *, level: float = 0.95, progress: bool = True
@@ -219,6 +266,32 @@ class CoxFit(PartialFit, RateFit):
                 sets,
             )
 
+    def concordance(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Harrell's C: how often an event outranks another member of its risk set.
+
+        The rank is by the fitted rate at that time, and ties count half. So late entry, strata and
+        changing covariates are allowed for, and splitting changes nothing. C depends on the
+        censoring, and flatters a model on the data that it was fitted to.
+
+        Returns
+        -------
+        One row of ``estimate``, ``se``, ``lower`` and ``upper``. The error is the infinitesimal
+        jackknife's, by person or by the fit's clusters, with the coefficients taken as known. The
+        limits are symmetric on the logit scale.
+
+        References
+        ----------
+        Harrell, F. E., Califf, R. M., Pryor, D. B., Lee, K. L. and Rosati, R. A. (1982). Evaluating
+        the yield of medical tests. JAMA 247, 2543-2546.
+
+        Examples
+        --------
+        >>> lexis.cox(lx, "age + C(sex)").concordance().round(3)
+           estimate     se  lower  upper
+        0     0.603  0.025  0.552  0.652
+        """
+        return concordance(self._setting, self._table, self._parameters.solution, level)
+
     @property
     def _conditioned_on(self) -> tuple[str, ...]:
         return (self._at_risk.scale, *self._strata)
@@ -272,7 +345,11 @@ class CoxFit(PartialFit, RateFit):
             return None
         return TimeReading("start", self._size)
 
-    def _view(self) -> View:
+    def _without(self, term: Term) -> tuple[float, float]:
+        solution = self._parameters.solution
+        return refit_without(self._evaluate, self._setting, solution, term, self._conditioned_on)
+
+    def _comparable(self) -> Comparable:
         at_risk, model = self._at_risk, self._rate_model
 
         def seen(records: Records, elapsed: Floats) -> Seen:
@@ -287,14 +364,21 @@ class CoxFit(PartialFit, RateFit):
             return Seen(self._design.matrix({**records.columns, **times}, len(records)))
 
         records = at_risk.records if at_risk.has_records else None
-        return View(
-            self._setting, records, at_risk.sample, seen, self._conditioned_on, model.breaks
-        )
-
-    def _likelihood_terms(self) -> dict[str, Any]:
-        return {
-            "baseline scales": self._at_risk.scale,
-            "strata": frozenset(self._at_risk.strata.names),
+        shared = {
+            "kinds of model": "Cox",
+            "baseline scales": at_risk.scale,
+            "strata": frozenset(at_risk.strata.names),
             "methods for ties": self._method,
             "uses of lex_to": self._is_stacked,
         }
+        return Comparable(
+            self._setting,
+            self._parameters,
+            shared,
+            records,
+            at_risk.sample,
+            seen,
+            self._conditioned_on,
+            self._reading,
+            model.breaks,
+        )

@@ -20,8 +20,7 @@ from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
 from lexis.formula.effects import Term
-from lexis.models.deletions import without
-from lexis.models.nesting import Seen, TimeReading, View, along_records
+from lexis.models.nesting import Comparable, Seen, TimeReading, along_records
 from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import CountedEventSums, Maximum, counts_of, estimate
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
@@ -29,6 +28,7 @@ from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import Exact
 from lexis.models.rate_fit import RateFit
 from lexis.models.table import count_headings
+from lexis.models.terms import without
 from lexis.predict.curves import warning_of_gaps
 from lexis.predict.mixture import Mixture
 from lexis.predict.wording import clocks_behind
@@ -342,12 +342,26 @@ class PoissonFit(RateFit):
         cells = 0 if design.baseline is None else len(smaller.census.cells)
         return smaller.solution.loglik, cells + smaller.solution.df
 
-    def _view(self) -> View:
+    def _comparable(self) -> Comparable:
         held, layout, breaks = self._rate_model.held, self._setting.layout, None
         records = held.records() if isinstance(held, Selection) else None
         if layout is not None and self.at != "exact":
             breaks = further_split(layout, splits_at(self._maximum.model.rule.breaks)).breaks
-        return View(self._setting, records, along_records, self._seen, (), breaks)
+        shared = {
+            "kinds of model": "Poisson",
+            "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
+            "population rates (excess=) at their events": self._maximum.population,
+        }
+        return Comparable(
+            self._setting,
+            self._parameters,
+            shared,
+            records,
+            along_records,
+            self._seen,
+            reading=self._reading,
+            breaks=breaks,
+        )
 
     def _seen(self, records: Records, elapsed: Floats) -> Seen:
         model, offset = self._maximum.model, np.zeros(len(records))
@@ -365,12 +379,6 @@ class PoissonFit(RateFit):
         at = model.at_events(replace(records, duration=elapsed))
         cells = None if self._design.baseline is None else at.cells
         return Seen(at.columns + model.centre[:, None], cells, offset)
-
-    def _likelihood_terms(self) -> dict[str, Any]:
-        return {
-            "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
-            "population rates (excess=) at their events": self._maximum.population,
-        }
 
     @property
     def _reading(self) -> TimeReading | None:

@@ -242,9 +242,6 @@ class AgePeriodCohortFit(PoissonFit):
         sums = {"events": used.events, "person_time": used.person_time}
         return replace(report, rows=[Row("Drift", "per year", sums, tuple(drift)), *report.rows])
 
-    def _likelihood_terms(self) -> dict[str, Any]:
-        return super()._likelihood_terms() | {"kinds of model": PoissonFit}
-
     def _facts(self) -> dict[str, str]:
         drift = self.drift().iloc[0]
         return super()._facts() | {

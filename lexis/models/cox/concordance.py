@@ -1,0 +1,136 @@
+"""Harrell's concordance of a Cox fit, with the infinitesimal jackknife's standard error.
+
+A pair is an event and a row of its risk set that has no event then. It has the product of their
+weights, and scores 1 if the event has the higher linear predictor, or 1/2 if they are equal. With
+the score A and the weight N of all pairs, C = A / N. With a and n the same for the pairs of one
+row, per unit of its own weight, the row's influence is (a - C n) / N.
+
+So each row needs the weight of the events in its slots that rank below it, equal and above, and
+each event that of the rows in its slot. `_ranked_sums` gives both in time n log n.
+"""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.errors import LexisError, listing
+from lexis.core.estimates import plain_limits
+from lexis.core.ranges import Ranges
+from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.newton import Solution
+from lexis.models.cox.likelihood import RiskBlock
+from lexis.models.cox.risk_table import RiskTable
+
+_ROUNDING = 1e-12
+
+
+def concordance(
+    setting: ModelInfo, table: RiskTable, solution: Solution, level: float
+) -> pd.DataFrame:
+    """C as one row, with a confidence interval that is symmetric on the logit scale."""
+    found, error = _with_error(table, solution.beta, setting.copies_apart or not setting.cluster)
+    df = np.inf
+    if (clusters := solution.clusters) is not None and clusters.are_few:
+        # C is a mean over pairs, whose leverage is that of the overall level.
+        overall = np.zeros((len(solution.beta), 1)), np.ones((1, clusters.pools.size))
+        df = float(solution.degrees(*overall)[0])
+        df = df if df >= 1 else clusters.count - 1
+    estimate, se = np.clip([found], 0.0, 1.0), np.array([error * np.sqrt(1 + 1 / df)])
+    slope = np.maximum(estimate * (1 - estimate), 1e-10)
+    logits = plain_limits(np.asarray(scipy.special.logit(estimate)), se / slope, level, df)
+    limits = {side: scipy.special.expit(logits[side]) for side in ("lower", "upper")}
+    return pd.DataFrame({"estimate": estimate, "se": se, **limits})
+
+
+def _with_error(table: RiskTable, beta: Floats, are_copies: bool) -> tuple[float, float]:
+    """The estimate and its standard error. With `are_copies`, weights count persons."""
+    block, at_risk = table.whole, table.at_risk
+    if block is None:
+        terms = [name for name, factor in table.design.factors.items() if factor.varies]
+        raise LexisError(
+            f"concordance() does not take {listing(terms)}, which is read anew at every "
+            "event time. For a scale's value at entry, such as age, fit unsplit follow-up with "
+            "at='start'. For an effect that changes with time, use band()."
+        )
+    record = block.records_of(np.arange(len(block.weights)))
+    predictor = beta @ block.x + (0.0 if table.offset is None else table.offset[record])
+    score, pairs = _pairs_by_row(block, _ranks(predictor))
+    total = float(block.weights @ pairs) / 2
+    if not total > _ROUNDING * block.event_weights.sum() * block.weights.max():
+        raise LexisError(
+            "There is no concordance: nobody is at risk beside an event without having one then. "
+            "Use fewer strata."
+        )
+    estimate = float(block.weights @ score) / 2 / total
+    weights, clusters = at_risk.records.weights, at_risk.clusters
+    influence = sum_by(record, (score - estimate * pairs) / total, len(weights))
+    if are_copies:
+        return estimate, float(np.sqrt(_variance_of_copies(influence, weights, clusters)))
+    size = int(clusters.max()) + 1
+    return estimate, float(np.linalg.norm(sum_by(clusters, weights * influence, size)))
+
+
+def _ranks(predictor: Floats) -> Ints:
+    """From 0, and equal where only rounding tells values apart."""
+    order = np.argsort(predictor)
+    rises = np.diff(predictor[order]) > _ROUNDING * max(1.0, np.abs(predictor).max())
+    ranks = np.empty(len(order), dtype=np.intp)
+    ranks[order] = np.append(0, np.cumsum(rises))
+    return ranks
+
+
+def _pairs_by_row(block: RiskBlock, rank: Ints) -> tuple[Floats, Floats]:
+    """(n,) The score and the weight of each row's pairs, per unit of its own weight."""
+    parts = [part for _, part in block.parts if isinstance(part, Ranges)]
+    first = np.concatenate([part.first for part in parts])
+    stop = np.concatenate([part.stop for part in parts])
+    cases, slot, weights = block.event_rows, block.event_slots, block.weights
+    stop[cases] -= 1  # events at one time are no pair
+    lower, pairs = _ranked_sums(slot, rank[cases], weights[cases], first, stop, rank)
+    score = pairs - lower
+    # A row adds its weight to the risk set at its first slot, and takes it away at its stop.
+    changes = np.append(first, stop), np.tile(rank, 2), np.append(weights, -weights)
+    lower, at_risk = _ranked_sums(*changes, 0 * slot, slot + 1, rank[cases])
+    score[cases] += lower
+    pairs[cases] += at_risk
+    return score, pairs
+
+
+def _ranked_sums(
+    slot: Ints, rank: Ints, weight: Floats, first: Ints, stop: Ints, asked: Ints
+) -> tuple[Floats, Floats]:
+    """Of the points in the slots `first:stop`: the weight below each `asked` rank, and of all.
+
+    Points of that very rank count half. This is a wavelet matrix: for each bit of the ranks, from
+    the highest, the points are parted stably by that bit, and each range follows the points that
+    still agree with its rank. Those that it leaves for having a 0 where it has a 1 are lower.
+    """
+    order = np.argsort(slot, kind="stable")
+    ends = np.searchsorted(slot[order], np.stack([first, stop]))
+    rank, weight = rank[order], weight[order]
+
+    def within(values: Floats, ends: Ints) -> Floats:
+        running = np.append(0.0, np.cumsum(values))
+        return np.asarray(running[ends[1]] - running[ends[0]])
+
+    total, lower = within(weight, ends), np.zeros(len(asked))
+    for bit in reversed(range(int(max(rank.max(), asked.max())).bit_length())):
+        is_zero, asks_one = (rank >> bit) & 1 == 0, (asked >> bit) & 1 == 1
+        lower += within(weight * is_zero, ends) * asks_one
+        zeros = np.append(0, np.cumsum(is_zero))
+        before = zeros[ends]
+        ends = np.where(asks_one, zeros[-1] + ends - before, before)
+        order = np.append(np.flatnonzero(is_zero), np.flatnonzero(~is_zero))
+        rank, weight = rank[order], weight[order]
+    return lower + within(weight, ends) / 2, total
+
+
+def _variance_of_copies(influence: Floats, weights: Floats, person: Ints) -> float:
+    """The sum of squares over persons, whose k-th copy has the records of weight k or more."""
+    order = np.lexsort((-weights, person))
+    influence, weights, starts = influence[order], weights[order], starts_of_runs(person[order])
+    running = np.cumsum(influence)
+    running -= (running - influence)[starts][np.cumsum(starts) - 1]
+    following = np.append(np.where(starts[1:], 0.0, weights[1:]), 0.0)
+    return float((weights - following) @ running**2)
