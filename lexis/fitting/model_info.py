@@ -9,6 +9,7 @@ import numpy as np
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
+from lexis.core.labels import ScaleNames
 from lexis.core.options import Unit
 from lexis.core.pickling import Holder
 from lexis.fitting.data_summary import DataSummary
@@ -38,8 +39,6 @@ class ModelInfo(Holder):
         What the sandwich errors are by, or None for model-based errors.
     table_unit
         The unit of time of a table, if its columns or the user say.
-    worded_unit
-        That which a table was made in, for labels alone.
     counts
         The events and person-time by level, for a fit that cannot count them when asked.
     sample
@@ -60,7 +59,6 @@ class ModelInfo(Holder):
     cluster: str | None = None
     table_unit: Unit | None = None
     counts: LevelCounts | None = None
-    worded_unit: str | None = None
     sample: Mapping[str, Floats] = field(default_factory=dict)
     derived: dict[str, tuple[Derived, ...]] = field(default_factory=dict)
     small_sample: bool = True
@@ -76,6 +74,13 @@ class ModelInfo(Holder):
     def unit(self) -> Unit | None:
         """The unit of time, if it is known."""
         return self.layout.unit if self.layout else self.table_unit
+
+    @property
+    def scale_names(self) -> ScaleNames:
+        """The words for the scales, on a plot."""
+        if self.layout:
+            return self.layout.scale_names
+        return ScaleNames(self.table_unit, tuple(self.design.scales))
 
     @property
     def since(self) -> Mapping[str, Any]:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, listing, name_ids, positive_number, unknown
+from lexis.core.labels import ScaleNames
 from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import DAYS_PER_UNIT, Times
 from lexis.followup.accrual import Accrual, speed_key
@@ -158,6 +160,12 @@ class Layout:
         if not isinstance(name, str) or name not in self.scales:
             raise unknown("time scale", name, self.scales)
         return name
+
+    @property
+    def scale_names(self) -> ScaleNames:
+        """The words for the scales, on a plot."""
+        since = {scale: " or ".join(map(str, as_list(s))) for scale, s in self.since.items()}
+        return ScaleNames(self.unit, self.scales, since, self.kinds)
 
     def scale_of(self, name: str) -> Scale:
         """What is known of a time scale."""

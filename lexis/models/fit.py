@@ -19,7 +19,7 @@ from lexis.core.estimates import (
     tail_probability,
     two_sided_pvalues,
 )
-from lexis.core.meaning import described
+from lexis.core.labels import described
 from lexis.core.pickling import RECORDS, NeedsRecords, Pickled
 from lexis.fitting.anonymous import has_personal_terms, substitutes
 from lexis.fitting.clusters import describe_errors
@@ -45,7 +45,6 @@ from lexis.models.terms import (
     wald_test_of_named,
 )
 from lexis.predict.profiles import Reader, rows_along
-from lexis.predict.wording import clocks_behind
 
 
 class Fit(Pickled):
@@ -173,7 +172,7 @@ class Fit(Pickled):
         self._setting.warn_of_extrapolation(rows, reference_rows)
         estimate, se, df = self._log_ratio(rows, reference_rows, len(shown), cancelled)
         ratios = estimate_frame(shown, exp_limits(estimate, se, level, df))
-        return described(ratios, self._ratio_name, clocks_behind([self._setting]))
+        return described(ratios, self._ratio_name, self._setting.scale_names)
 
     def effect(
         self,

@@ -371,7 +371,7 @@ _WHOLE_FROM = 100  # a column of sums that are all this large needs no decimals
 
 def count_headings(setting: ModelInfo, **others: str) -> dict[str, str]:
     """The headings of the events and the person-time, or of the `others` in their place."""
-    time = f"Person-{setting.unit or setting.worded_unit or 'time'}"
+    time = f"Person-{setting.unit or 'time'}"
     headings = others or {"events": "Events", "person_time": time}
     if setting.account.are_copies:
         return headings

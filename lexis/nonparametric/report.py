@@ -16,11 +16,10 @@ from lexis.core.estimates import (
     tail_probability,
     with_width,
 )
-from lexis.core.meaning import described
+from lexis.core.labels import described
 from lexis.core.memory import require_peak
 from lexis.core.times import distinct_times
 from lexis.followup.transitions import Transitions
-from lexis.followup.wording import clocks_of
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study
@@ -209,9 +208,9 @@ class CurveReport:
 
     def described(self, frame: pd.DataFrame, quantity: str | Mapping[Any, str]) -> pd.DataFrame:
         """The frame, with the words for its axes: one quantity, or one for each state."""
-        clocks = clocks_of(self._sample.follow_up.layout)
+        scale_names = self._sample.follow_up.layout.scale_names
         by = None if isinstance(quantity, str) else "state"
-        return described(frame, quantity, clocks, clocks.name(self._sample.scale), by)
+        return described(frame, quantity, scale_names, scale_names.name(self._sample.scale), by)
 
     def warn(self) -> None:
         """Give the warnings that have been noted."""
@@ -257,8 +256,8 @@ def state_words(study: Study, states: list[Any], is_time: bool) -> str | dict[An
     followed = {layout.states[k] for k in codes}
     entered = {layout.states[k] for k in np.flatnonzero(counts.any(axis=0))}
     if (entered & set(states)) <= followed | set(layout.absorbing):
-        return clocks_of(layout).of_state(is_time)
-    return {state: clocks_of(layout).of_state(is_time, state not in followed) for state in states}
+        return layout.scale_names.of_state(is_time)
+    return {state: layout.scale_names.of_state(is_time, state not in followed) for state in states}
 
 
 def read_flag(name: str, value: Any) -> bool:

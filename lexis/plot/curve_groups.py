@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
-from lexis.core.meaning import AT_START, Clocks, described, meaning_of
+from lexis.core.labels import AT_START, ScaleNames, described, label_of
 from lexis.core.weights import VARIANCES
 from lexis.followup.units import year_in
 from lexis.plot.canvas import COLOURS, DASHES, line_style, literal
@@ -39,20 +39,22 @@ def along_starts(frame: pd.DataFrame, x: str, by: Any) -> tuple[pd.DataFrame, st
 
     Five-year survival by age is by the age at the start, though the column holds that at the end.
     """
-    meaning = meaning_of(frame)
-    if meaning is None or x not in meaning.clocks.running or not _has_one_a_profile(frame, x):
+    label = label_of(frame)
+    if x not in label.running or not _has_one_a_profile(frame, x):
         return frame, x
-    running = [name for name in meaning.clocks.running if meaning.is_unchanged(frame, name)]
+    running = [name for name in label.running if label.is_unchanged(frame, name)]
     is_asked_for = any(name in ("profile", "time", *running) for name in as_list(by))
-    if is_asked_for or x not in running or not meaning.is_unchanged(frame, "time"):
+    if is_asked_for or x not in running or not label.is_unchanged(frame, "time"):
         return frame, x
     starts = frame.assign(**{name: (frame[name] - frame["time"]).round(8) for name in running})
     if starts[x].nunique() < 2:
         return frame, x
     names = {name: name + AT_START for name in running}
     starts = starts.drop(columns="time").rename(columns=names)
-    clocks = replace(meaning.clocks, scales=tuple(names.values()), running=())
-    return described(starts, "; ".join(meaning.quantities(frame)) or "estimate", clocks), names[x]
+    scale_names = replace(label.names, scales=tuple(names.values()))
+    return described(starts, "; ".join(label.quantities(frame)) or "estimate", scale_names), names[
+        x
+    ]
 
 
 def separating_columns(frame: pd.DataFrame, x: Any, steps: bool) -> pd.DataFrame:
@@ -89,14 +91,14 @@ def _has_one_a_profile(frame: pd.DataFrame, x: Any) -> bool:
 
 def in_calendar_years(keys: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
     """Calendar time in days or months names a curve by its year."""
-    meaning = meaning_of(frame)
-    if meaning is None or (year := year_in(meaning.clocks.unit)) == 1:
+    label = label_of(frame)
+    if (year := year_in(label.names.unit)) == 1:
         return keys
     keys = keys.copy()
     for name in keys:
         scale = str(name).removesuffix(AT_START) if name not in frame.columns else str(name)
-        is_scale = scale in meaning.clocks.scales and meaning.is_unchanged(frame, scale)
-        if is_scale and shows_calendar(scale, meaning.clocks, (keys[name].min(), keys[name].max())):
+        is_scale = scale in label.names.scales and label.is_unchanged(frame, scale)
+        if is_scale and shows_calendar(scale, label.names, (keys[name].min(), keys[name].max())):
             keys[name] = keys[name] / year
     return keys
 
@@ -158,38 +160,43 @@ def joined(label: str | None, name: str) -> str:
 
 def _with_leads_in_words(keys: pd.DataFrame, frame: pd.DataFrame, x: Any) -> pd.DataFrame:
     """Turn the lead of one clock over another into where the older stood when the other began."""
-    meaning = meaning_of(frame)
+    label = label_of(frame)
     for name in frame.columns:
         if (column := f"{name} - {x}") not in keys or column in frame.columns:
             continue
-        clocks = Clocks()
-        if meaning is not None and meaning.is_unchanged(frame, name):
-            clocks = meaning.clocks
+        scale_names = ScaleNames()
+        if label.is_unchanged(frame, name):
+            scale_names = label.names
         lead = keys[column]
         older, newer, start = (name, x, lead) if lead.median() > 0 else (x, name, 0 - lead)
         codes, levels = pd.factorize(start, sort=True)
-        waiting = f"before {clocks.since[name]}" if name in clocks.since else f"{name} not running"
-        words = [waiting, *_starts_in_words(np.asarray(levels), older, newer, clocks)]
+        waiting = (
+            f"before {scale_names.since[name]}"
+            if name in scale_names.since
+            else f"{name} not running"
+        )
+        words = [waiting, *_starts_in_words(np.asarray(levels), older, newer, scale_names)]
         keys = keys.assign(**{column: pd.Categorical.from_codes(codes + 1, pd.Index(words), True)})
         rest = keys.drop(columns="lex_state", errors="ignore")
-        if name in clocks.since and curve_numbers(rest).max() == curve_numbers(keys).max():
+        if name in scale_names.since and curve_numbers(rest).max() == curve_numbers(keys).max():
             keys = rest  # the words name the state
     return keys
 
 
-def _starts_in_words(starts: Floats, older: Any, newer: Any, clocks: Clocks) -> list[str]:
+def _starts_in_words(starts: Floats, older: Any, newer: Any, scale_names: ScaleNames) -> list[str]:
     """Such as "Ill at age 40", "born in 1930" or "age 40 at duration 0"."""
-    year = year_in(clocks.unit)
-    is_date = len(starts) > 0 and shows_calendar(older, clocks, (starts[0], starts[-1]))
+    year = year_in(scale_names.unit)
+    is_date = len(starts) > 0 and shows_calendar(older, scale_names, (starts[0], starts[-1]))
     before, after = f"{older} ", f" at {newer} 0"
     if newer == "followup":
         before, after = "entry in " if is_date else f"entry at {older} ", ""
-    if newer in clocks.since:
-        before, after = f"{clocks.since[newer]} at {older} ", ""
+    if newer in scale_names.since:
+        before, after = f"{scale_names.since[newer]} at {older} ", ""
     if is_date and (
-        (clocks.kind(newer) or newer) == "age" or (newer in clocks.since and clocks.unit)
+        (scale_names.kind(newer) or newer) == "age"
+        or (newer in scale_names.since and scale_names.unit)
     ):
-        before, after = f"{clocks.since.get(newer, 'born')} in ", ""
+        before, after = f"{scale_names.since.get(newer, 'born')} in ", ""
     if is_date:
         starts = starts / year
     for digits in range(6, 18):

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, warn
-from lexis.core.meaning import meaning_of
+from lexis.core.labels import label_of
 from lexis.plot.at_risk import numbers_at_risk, table_times
 from lexis.plot.canvas import axes_or_new, floats, literal, plain_log_labels, require_drawable
 from lexis.plot.curve_groups import (
@@ -214,9 +214,9 @@ def _from_origin(rows: pd.DataFrame, x: str) -> pd.DataFrame:
     """A life table's rows, after one for where its first interval starts with everybody."""
     if x != "time" or not {"start", "conditional"} <= set(rows.columns):
         return rows
-    first, meaning = rows.iloc[:1], meaning_of(rows)
+    first = rows.iloc[:1]
     is_first = np.allclose(first["estimate"], 1 - first["conditional"], rtol=0, atol=1e-12)
-    if not is_first or meaning is None or not meaning.is_unchanged(rows, x):
+    if not is_first or not label_of(rows).is_unchanged(rows, x):
         return rows
     ones = {name: 1.0 for name in ("estimate", "lower", "upper") if name in rows.columns}
     return pd.concat([first.assign(time=first["start"], **ones), rows])

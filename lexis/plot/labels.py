@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from lexis.core.meaning import THE_STATE, Clocks, meaning_of
+from lexis.core.labels import THE_STATE, ScaleNames, label_of
 from lexis.followup.positions import is_calendar
 from lexis.followup.units import year_in
 from lexis.plot.canvas import literal, room_of
@@ -48,28 +48,30 @@ def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
-def shows_calendar(name: str, clocks: Clocks, extent: tuple[float, float]) -> bool:
+def shows_calendar(name: str, scale_names: ScaleNames, extent: tuple[float, float]) -> bool:
     """Whether a scale is calendar time: by its kind, or by its range if nobody has declared one."""
-    kind = clocks.kind(name)
-    return kind == "calendar" if kind else is_calendar(extent, year_in(clocks.unit))
+    kind = scale_names.kind(name)
+    return kind == "calendar" if kind else is_calendar(extent, year_in(scale_names.unit))
 
 
-def label_time(axis: Axis, name: str, clocks: Clocks, extent: tuple[float, float]) -> None:
+def label_time(axis: Axis, name: str, scale_names: ScaleNames, extent: tuple[float, float]) -> None:
     """Name an axis of time, with its unit if that is known. Calendar time is marked in years."""
-    year = year_in(clocks.unit)
-    if not (clocks.unit or clocks.kind(name)) or not shows_calendar(name, clocks, extent):
-        axis.set_label_text(with_unit(name, clocks.unit))
+    year = year_in(scale_names.unit)
+    if not (scale_names.unit or scale_names.kind(name)) or not shows_calendar(
+        name, scale_names, extent
+    ):
+        axis.set_label_text(with_unit(name, scale_names.unit))
         return
     axis.set_major_locator(_RoundYears(year))
     axis.set_major_formatter(FuncFormatter(partial(_in_years, year)))
     axis.set_label_text(CALENDAR)
 
 
-def label_variable(axis: Axis, name: str, clocks: Clocks) -> None:
+def label_variable(axis: Axis, name: str, scale_names: ScaleNames) -> None:
     """Name the axis of a time scale or a covariate, once its limits are set."""
-    if name in clocks.scales:
+    if name in scale_names.scales:
         low, high = axis.get_view_interval()
-        label_time(axis, clocks.name(name), clocks, (low, high))
+        label_time(axis, scale_names.name(name), scale_names, (low, high))
     else:
         axis.set_label_text(literal(name))
 
@@ -78,17 +80,17 @@ def label_position(ax: Axes, frame: pd.DataFrame, x: str) -> None:
     """Name the horizontal axis after a column of estimates, unless it has a name."""
     if ax.get_xlabel():
         return
-    meaning = meaning_of(frame)
-    if meaning is not None and (name := meaning.time_name(frame, x)):
-        label_time(ax.xaxis, name, meaning.clocks, (frame[x].min(), frame[x].max()))
+    label = label_of(frame)
+    if x in ("time", *label.names.scales, *label.running) and label.is_unchanged(frame, x):
+        name = label.time if x == "time" and label.time else label.names.name(x)
+        label_time(ax.xaxis, name, label.names, (frame[x].min(), frame[x].max()))
     else:
         ax.set_xlabel(literal(x))
 
 
 def quantities(frame: pd.DataFrame) -> list[str]:
     """What the rows of a frame estimate."""
-    meaning = meaning_of(frame)
-    return (meaning.quantities(frame) if meaning is not None else []) or [_UNKNOWN]
+    return label_of(frame).quantities(frame)
 
 
 def label_estimates(ax: Axes, frame: pd.DataFrame) -> None:

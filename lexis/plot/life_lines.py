@@ -20,7 +20,6 @@ from lexis.followup.breaks import band_breaks, resolve_breaks
 from lexis.followup.columns import check_grouping
 from lexis.followup.lexis import follow_up_of
 from lexis.followup.records import FollowUp
-from lexis.followup.wording import clocks_of
 from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
 from lexis.plot.curve_groups import NEUTRAL, curve_name, group_looks
 from lexis.plot.labels import label_variable
@@ -92,10 +91,10 @@ def diagram(
         ax, starts, ends = _on_two_scales(ax, follow_up, scales)
     key = _draw_records(ax, follow_up, starts, ends, groups)
     ax.vlines(grid.get(scales[0], []), *ax.get_ylim(), **_GRID)
-    label_variable(ax.xaxis, scales[0], clocks_of(layout))
+    label_variable(ax.xaxis, scales[0], layout.scale_names)
     if y is not None:
         ax.hlines(grid.get(y, []), *ax.get_xlim(), **_GRID)
-        label_variable(ax.yaxis, y, clocks_of(layout))
+        label_variable(ax.yaxis, y, layout.scale_names)
     add_legend(ax, key)
     return ax
 

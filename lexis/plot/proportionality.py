@@ -35,7 +35,6 @@ from lexis.plot.labels import (
 )
 from lexis.plot.legends import Key, add_legend, stand_for
 from lexis.predict.curves import survival_values
-from lexis.predict.wording import clocks_behind
 
 _MOST_VECTOR_POINTS = 5000
 _TICKS = 6
@@ -206,17 +205,17 @@ def schoenfeld(
     ax.axhline(fit.params[effect.name], color="black", linestyle="--", linewidth=1)
     model = rate_model_of(fit)
     assert model is not None
-    clocks = clocks_behind([model.setting])
-    name, year = clocks.name(effect.scale), year_in(clocks.unit)
+    scale_names = model.setting.scale_names
+    name, year = scale_names.name(effect.scale), year_in(scale_names.unit)
     extent = float(effect.times.min()), float(effect.times.max())
     if transform == "identity":
-        label_time(ax.xaxis, name, clocks, extent)
-    elif clocks.unit and shows_calendar(name, clocks, extent):
+        label_time(ax.xaxis, name, scale_names, extent)
+    elif scale_names.unit and shows_calendar(name, scale_names, extent):
         _label_with_times(ax, effect.positions, effect.times / year)
         ax.set_xlabel(CALENDAR)
     else:
         _label_with_times(ax, effect.positions, effect.times)
-        ax.set_xlabel(with_unit(name, clocks.unit))
+        ax.set_xlabel(with_unit(name, scale_names.unit))
     label_height(ax, f"Log hazard ratio for {effect.name}")
     return ax
 

@@ -18,7 +18,6 @@ from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.rate_fit import rate_model_of
 from lexis.plot.canvas import axes_or_new, literal, plain_log_labels, round_log_values
 from lexis.plot.labels import capitalised, label_variable, quantities
-from lexis.predict.wording import clocks_behind
 
 _LABEL_ROOM = 0.07  # as a share of the axes
 _GRID_POINTS = 150
@@ -106,9 +105,9 @@ def surface(
         literal(label),
         _is_smooth(model.setting.design, x, y),
     )
-    clocks = clocks_behind([model.setting])
-    label_variable(ax.xaxis, x, clocks)
-    label_variable(ax.yaxis, y, clocks)
+    scale_names = model.setting.scale_names
+    label_variable(ax.xaxis, x, scale_names)
+    label_variable(ax.yaxis, y, scale_names)
     return ax
 
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError
 from lexis.core.estimates import ESTIMATE_COLUMNS
-from lexis.core.meaning import clocks_in, described
+from lexis.core.labels import described, label_of
 from lexis.models.fit import report_of
 from lexis.models.table import ADJUSTED, REFERENCE, Labels, Report, estimate_texts
 from lexis.plot.canvas import axes_or_new, line_style, literal, plain_log_labels
@@ -240,6 +240,6 @@ def effect(
             running[0],
             [variable, *running[1:]] if ratios[variable].nunique() > 1 else running[1:],
         )
-    ax = curve(described(ratios, title, clocks_in(ratios)), x, by, ax, label=label, log=True)
+    ax = curve(described(ratios, title, label_of(ratios).names), x, by, ax, label=label, log=True)
     ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
     return ax

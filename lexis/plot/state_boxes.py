@@ -17,7 +17,6 @@ from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError, listing, positive_number, unknown, warn
 from lexis.followup.lexis import follow_up_of
 from lexis.followup.records import FollowUp, Layout, State
-from lexis.followup.wording import clocks_of
 from lexis.plot.box_layout import Drawing, Points, arrange, draw_up
 from lexis.plot.canvas import COLOURS, POINTS_PER_INCH, axes_or_new, literal
 from lexis.predict.multistate.model import MultiState
@@ -62,9 +61,9 @@ def of_follow_up(follow_up: FollowUp, per: float | None, persons: bool) -> Conte
     final = [state in layout.absorbing for state in shown]
     numbers = ["" if end else _number(time[k], 4) for k, end in zip(codes, final, strict=True)]
 
-    clocks = clocks_of(layout)
-    amount = f"person-{clocks.unit or 'time'}"
-    rates = f"Arrows: events (rate {clocks.per(per)})."
+    scale_names = layout.scale_names
+    amount = f"person-{scale_names.unit or 'time'}"
+    rates = f"Arrows: events (rate {scale_names.per(per)})."
     caption = f"Boxes: {amount}. {rates}"
     if persons:
         begin, end = _ends_of_follow_up(follow_up)

@@ -29,12 +29,14 @@ from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.records import clock_readings
 from lexis.formula.columns import take_rows
 from lexis.predict.curves import (
+    cumulative_words,
     described_curves,
     grid_for,
     read_start,
     refuse_holes,
     require_survival,
     steps_of,
+    survival_words,
     warning_of_gaps,
 )
 from lexis.predict.mixture import (
@@ -47,7 +49,6 @@ from lexis.predict.paths import gauss_legendre
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import Rate, RateModel, Stays, Summation
 from lexis.predict.standardised import Standardised, degrees_of_pairs
-from lexis.predict.wording import cumulative_words, survival_words
 
 # MERGED Profiles whose rates are proportional, and so need only one path through time between them.
 #

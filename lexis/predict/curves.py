@@ -13,7 +13,7 @@ from lexis.core.chunks import even_slices, progress_bar, report_progress
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, count, unknown, warn
 from lexis.core.estimates import Estimate, estimate_frame, survival_limits, with_width
-from lexis.core.meaning import SINCE_START, described
+from lexis.core.labels import described_from_start
 from lexis.core.memory import require_curves
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.records import clock_readings
@@ -22,7 +22,6 @@ from lexis.formula.columns import take_rows
 from lexis.predict.mixture import Mixture, over_uncertain_groups, require_start_at_entry
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Stays, running_sums
-from lexis.predict.wording import clocks_behind, cumulative_words, survival_words
 
 Limits = Callable[[Floats, Floats, float, Floats], Estimate]
 # The random effects to average over, and whether it is survival that is averaged.
@@ -113,7 +112,22 @@ def curves_frame(
 
 def described_curves(frame: pd.DataFrame, model: RateModel, quantity: str) -> pd.DataFrame:
     """Curves from a start, with the words for their axes."""
-    return described(frame, quantity, clocks_behind([model.setting]).run(model.scales), SINCE_START)
+    return described_from_start(frame, quantity, model.setting.scale_names, model.scales)
+
+
+def cumulative_words(model: RateModel) -> str:
+    """What the integral of the rate is called."""
+    return "cumulative excess hazard" if model.is_excess else "cumulative hazard"
+
+
+def survival_words(model: RateModel) -> str:
+    """What exp(-cumulative rate) is called."""
+    if model.is_excess:
+        return "net survival"
+    transitions = model.setting.transitions
+    if transitions is None or set(transitions.to_states) <= set(transitions.layout.absorbing):
+        return "survival probability"
+    return "event-free probability"
 
 
 def survival_frame(

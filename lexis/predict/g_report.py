@@ -18,7 +18,7 @@ from lexis.core.estimates import (
     probability_limits,
     with_width,
 )
-from lexis.core.meaning import SINCE_START, described
+from lexis.core.labels import ScaleNames, described
 from lexis.core.weights import Weights
 from lexis.fitting.small_sample import FEW_CLUSTERS
 from lexis.followup.lexis import Lexis, follow_up_of
@@ -27,7 +27,6 @@ from lexis.models.marginal.proportional_fit import WeightedFit, weighted_model_o
 from lexis.models.marginal.pseudo_fit import PseudoFit, pseudo_model_of
 from lexis.predict.g_routes import Route
 from lexis.predict.standardised import Standardised
-from lexis.predict.wording import clocks_behind
 
 # MERGED The persons that predictions are averaged over, and the variance that their sampling adds.
 
@@ -190,22 +189,24 @@ def described_contrasts(
     frame: pd.DataFrame, model: Any, route: Route, found: Standardised, is_time: bool, states: Any
 ) -> pd.DataFrame:
     """The report, with the words for its means, its differences and its ratios."""
-    clocks, time = clocks_behind(route.settings), SINCE_START
+    scale_names, time = ScaleNames.union(s.scale_names for s in route.settings), "Time since start"
     if isinstance(model, PseudoFit):
         own = pseudo_model_of(model)
-        mean, time = own.quantity(found.is_probability), clocks.name(own.axis.scale)
+        mean, time = own.quantity(found.is_probability), scale_names.name(own.axis.scale)
     elif found.quantity is not None:
         mean = found.quantity
     elif is_time:
-        mean = clocks.amount("free of the event" if states is None else "lost to the event")
+        mean = scale_names.amount("free of the event" if states is None else "lost to the event")
     else:
         mean = "risk" if found.is_probability else "mean number of events"
     if isinstance(model, WeightedFit):
-        time = clocks.name(weighted_model_of(model).axis.scale)
+        time = scale_names.name(weighted_model_of(model).axis.scale)
     words = {"difference": f"difference in {mean}", "ratio": f"ratio of {mean}"}
     if mean == "risk":
         words = {"difference": "risk difference", "ratio": "risk ratio"}
-    return described(frame, {"none": f"standardised {mean}", **words}, clocks, time, "contrast")
+    return described(
+        frame, {"none": f"standardised {mean}", **words}, scale_names, time, "contrast"
+    )
 
 
 def _root(variance: Floats) -> Floats:

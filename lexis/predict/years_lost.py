@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by, sums_before
 from lexis.core.columns import as_list, require_one_row_each
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.estimates import estimate_frame
-from lexis.core.meaning import SINCE_START, Clocks, clocks_in, described
+from lexis.core.labels import ScaleNames, described_from_start, label_of
 from lexis.core.memory import require_curves
 from lexis.core.options import Unit
 from lexis.core.times import elapsed_times
@@ -21,7 +21,6 @@ from lexis.followup.cutter import Pieces
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import Layout, State
 from lexis.followup.units import read_in_unit
-from lexis.followup.wording import clocks_of
 from lexis.formula.columns import take_rows
 from lexis.models.rate_fit import rate_model_of
 from lexis.predict.curves import competing_exits
@@ -112,8 +111,10 @@ def expected_survival(
         rows = members.profiles.identify(asked)
         survival = np.concatenate(list(members.survival(grid)))[:, back].ravel()
     known = {"estimate": survival, "se": 0 * survival, "lower": survival, "upper": survival}
-    words = (clocks_of(layout) if layout else Clocks()).run(members.profiles.starts)
-    return described(estimate_frame(rows, known), "expected survival", words, SINCE_START)
+    words = layout.scale_names if layout else ScaleNames()
+    return described_from_start(
+        estimate_frame(rows, known), "expected survival", words, members.profiles.starts
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,8 +295,10 @@ def years_lost(
         lower=expected - frame["upper"],
         upper=expected - frame["lower"],
     )
-    clocks = clocks_in(frame)
-    return described(frame, clocks.amount("of life lost"), clocks, SINCE_START)
+    label = label_of(frame)
+    return described_from_start(
+        frame, label.names.amount("of life lost"), label.names, label.running
+    )
 
 
 def _as_model(model: Any, rates: ReferenceRates, to_state: Any) -> MultiState:

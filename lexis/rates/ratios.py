@@ -21,7 +21,7 @@ from lexis.core.estimates import (
     tail_probability,
 )
 from lexis.core.groups import refuse_sets_in_table
-from lexis.core.meaning import Clocks, described
+from lexis.core.labels import ScaleNames, described
 from lexis.core.weights import EVENT_VARIANCE, Weights
 from lexis.followup.lexis import Lexis
 from lexis.followup.partitions.partitioned import Partitioned, cohort_of
@@ -247,7 +247,9 @@ def rate_ratios(
     if EVENT_VARIANCE not in table.columns and (totals[counts[0]] % 1 == 0).all():
         totals = totals.astype({counts[0]: "int64"})
     ratios = estimate_frame(totals[[*groups, *counts]], limits)
-    return described(ratios, "rate ratio" if "person_time" in counts else "ratio of SMRs", Clocks())
+    return described(
+        ratios, "rate ratio" if "person_time" in counts else "ratio of SMRs", ScaleNames()
+    )
 
 
 def _refuse_other_estimates(table: pd.DataFrame, events: Floats, time: Floats) -> None:

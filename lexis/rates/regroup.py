@@ -11,7 +11,6 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, name_ids, positive_number
 from lexis.core.estimates import ESTIMATE_COLUMNS
-from lexis.core.meaning import Clocks, clocks_of_table
 from lexis.core.options import Unit
 from lexis.core.times import DAYS_PER_YEAR, distinct_times
 from lexis.followup.breaks import MOST_BREAKS, NARROWEST_DAYS
@@ -333,10 +332,3 @@ def _refuse_doubtful_codes(own: "pd.Series[Any]", theirs: "pd.Series[Any]") -> N
             f"matters whether they are codes or the edges of bands. Give scales=[{own.name!r}] for "
             "bands, or scales=[] for codes."
         )
-
-
-def clocks_of_rows(table: Any, exposure: Any) -> Clocks:
-    """What is known of the unit and scales of a table whose person-time is in `exposure`."""
-    if isinstance(table, pd.DataFrame) and exposure in (None, "person_time"):
-        return clocks_of_table(table)
-    return Clocks()

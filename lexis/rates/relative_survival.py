@@ -11,14 +11,13 @@ from lexis.core.columns import as_list, column, non_negative
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, unknown, warn
 from lexis.core.estimates import estimate_frame, log_limits, tail_probability, with_width
 from lexis.core.groups import number_groups
-from lexis.core.meaning import described
+from lexis.core.labels import described
 from lexis.core.options import AgeStandard, NetMethod
 from lexis.core.times import distinct_times, elapsed_times
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import is_named_as_time
-from lexis.followup.wording import clocks_of
 from lexis.rates.bands import read_labels
 from lexis.rates.cells import name_cells
 from lexis.rates.net_survival import NetCurve, Patients, net_curve
@@ -197,8 +196,10 @@ def relative_survival(
     check_sizes(reference, observed, expected, all_causes=True)
     notes.warn()
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
-    clocks = clocks_of(layout)
-    return described(pd.concat(frames, ignore_index=True), quantity, clocks, clocks.name(scale))
+    scale_names = layout.scale_names
+    return described(
+        pd.concat(frames, ignore_index=True), quantity, scale_names, scale_names.name(scale)
+    )
 
 
 def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:

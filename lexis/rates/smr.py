@@ -11,14 +11,13 @@ import pandas as pd
 from lexis.core.chunks import map_chunks, progress_bar
 from lexis.core.errors import count, warn
 from lexis.core.estimates import tail_probability
-from lexis.core.meaning import described
+from lexis.core.labels import described, names_in_table
 from lexis.core.options import Outside
 from lexis.core.weights import VARIANCES, Weights
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.followup.wording import clocks_of
 from lexis.rates.cells import group_rows, name_cells
 from lexis.rates.counts import PERSON_SUMS, is_table, refuse_arguments, with_limits
 from lexis.rates.plan import (
@@ -39,7 +38,7 @@ from lexis.rates.reference_lookup import (
     read_reference,
     report_uncovered,
 )
-from lexis.rates.regroup import CountTable, clocks_of_rows
+from lexis.rates.regroup import CountTable
 from lexis.rates.walk import CellGrid, CellSums
 
 _SUMS = ("observed", "expected", "person_time")
@@ -139,7 +138,7 @@ def smr(
         )
         rows = CountTable.read(lx, events, exposure, by, split, _SUMS, robust)
         table = _of_table(rows, given, scales, margins)
-        clocks = clocks_of_rows(lx, exposure)
+        scale_names = names_in_table(lx, exposure)
     else:
         cohort = cohort_of(lx)
         refuse_arguments("follow-up", events=events, exposure=exposure, scales=scales)
@@ -155,8 +154,8 @@ def smr(
                 robust,
             )
             table = _of_follow_up(cohort, plan, read_reference(cohort, given, chosen), margins)
-        clocks = clocks_of(cohort.layout)
-    return described(with_limits(table, _SUMS, 1, level), "SMR", clocks)
+        scale_names = cohort.layout.scale_names
+    return described(with_limits(table, _SUMS, 1, level), "SMR", scale_names)
 
 
 def _of_follow_up(cohort: Cohort, plan: TablePlan, rates: Reference, margins: bool) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from lexis.core.errors import (
     unknown,
 )
 from lexis.core.estimates import Estimate, estimate_frame, tail_probability
-from lexis.core.meaning import clocks_of_table, described
+from lexis.core.labels import described, names_in_table
 from lexis.core.options import Incomplete, Standard, Unit
 from lexis.core.times import asked_times
 from lexis.core.weights import EVENT_VARIANCE
@@ -334,8 +334,8 @@ def standardize(
     for values in limits.values():
         values[short] = np.nan
     result = estimate_frame(labels, limits)
-    clocks = clocks_of_table(table)
-    return described(result, f"standardised rate {clocks.per(per)}", clocks)
+    scale_names = names_in_table(table)
+    return described(result, f"standardised rate {scale_names.per(per)}", scale_names)
 
 
 def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:

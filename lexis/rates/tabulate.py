@@ -9,15 +9,14 @@ import pandas as pd
 from lexis.core.chunks import progress_bar, sum_chunks
 from lexis.core.errors import positive_number
 from lexis.core.estimates import tail_probability
-from lexis.core.meaning import Clocks, described
+from lexis.core.labels import ScaleNames, described, names_in_table
 from lexis.core.weights import Weights
 from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.followup.wording import clocks_of
 from lexis.rates.counts import SUMS, is_table, refuse_arguments, with_limits
 from lexis.rates.plan import PartWalk, TablePlan, plan_table, warn_of_lookalike_groups
-from lexis.rates.regroup import CountTable, clocks_of_rows
+from lexis.rates.regroup import CountTable
 from lexis.rates.walk import CellSums
 
 
@@ -123,7 +122,7 @@ def tabulate(
         )
         rows = CountTable.read(lx, events, exposure, by, split, SUMS, robust)
         table = rows.finished(rows.pooled(dict(zip(SUMS, rows.sums, strict=False))), margins)
-        clocks = clocks_of_rows(lx, exposure)
+        scale_names = names_in_table(lx, exposure)
     else:
         cohort = cohort_of(lx)
         refuse_arguments("follow-up", events=events, exposure=exposure)
@@ -132,11 +131,15 @@ def tabulate(
             weighting = Weights.of(frequency_weights, sampling_weights)
             plan = plan_table(cohort, by, split, chosen, SUMS, weighting, robust)
             return table_of_plan(cohort, plan, margins, per, level)
-    return _with_rates(table, clocks, per, level)
+    return _with_rates(table, scale_names, per, level)
 
 
-def _with_rates(table: pd.DataFrame, clocks: Clocks, per: float, level: float) -> pd.DataFrame:
-    return described(with_limits(table, SUMS, per, level), f"rate {clocks.per(per)}", clocks)
+def _with_rates(
+    table: pd.DataFrame, scale_names: ScaleNames, per: float, level: float
+) -> pd.DataFrame:
+    return described(
+        with_limits(table, SUMS, per, level), f"rate {scale_names.per(per)}", scale_names
+    )
 
 
 def table_of_plan(
@@ -152,7 +155,7 @@ def table_of_plan(
     warn_of_lookalike_groups(table, plan.by)
     if margins:
         table = plan.with_totals(table, walk)
-    return _with_rates(plan.with_bands(table, cohort.layout), clocks_of(cohort.layout), per, level)
+    return _with_rates(plan.with_bands(table, cohort.layout), cohort.layout.scale_names, per, level)
 
 
 def _sum_part(plan: TablePlan, part: FollowUp) -> pd.DataFrame:

@@ -206,15 +206,16 @@ def test_whole_months_made_into_whole_years_are_not_called_months():
         assert curve(yearly.assign(time=time, estimate=0.5)).get_xlabel() == "time"
 
 
-def test_results_of_one_kind_keep_their_words_when_concatenated(lx, fit):
+def test_a_label_speaks_only_for_the_rows_of_its_own_result(lx, fit):
     def arm(sex):
         own = lx[lx["sex"] == sex]
         return lexis.kaplan_meier(own, scale="followup", **DEATHS).assign(arm=sex)
 
     men, women = arm("male"), arm("female")
     both = pd.concat([men, women])
-    for frame in (both, both.query("arm == 'female'"), pd.concat([men, both.iloc[::-1]])):
+    for frame in (both.query("arm == 'male'"), pd.concat([men.iloc[9:], men.iloc[:9]])):
         assert labels(curve(frame)) == (FOLLOWUP, "Survival probability")
+    assert labels(curve(both)) == ("time", "Estimate")
     assert men.attrs == women.attrs == both.attrs
     flipped = women.assign(estimate=1 - women["estimate"])
     assert curve(pd.concat([men, flipped])).get_ylabel() == "Estimate"

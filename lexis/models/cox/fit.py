@@ -10,13 +10,8 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, check_choice, count, listing
-from lexis.core.estimates import (
-    ESTIMATE_COLUMNS,
-    estimate_frame,
-    log_limits,
-    with_width,
-)
-from lexis.core.meaning import described
+from lexis.core.estimates import ESTIMATE_COLUMNS, estimate_frame, log_limits, with_width
+from lexis.core.labels import described
 from lexis.core.memory import require_curves
 from lexis.core.options import Residual, SurvivalMethod, TimeTransform
 from lexis.core.times import asked_times
@@ -35,12 +30,8 @@ from lexis.models.cox.rate import CoxRate, CoxRateModel
 from lexis.models.nesting import Comparable, Seen, TimeReading
 from lexis.models.parameters import Parameters
 from lexis.models.rate_fit import RateFit
-from lexis.predict.curves import (
-    cumulative_rates,
-    warning_of_gaps,
-)
+from lexis.predict.curves import cumulative_rates, warning_of_gaps
 from lexis.predict.profiles import Profiles
-from lexis.predict.wording import clocks_behind
 
 
 class CoxFit(RateFit):
@@ -150,8 +141,10 @@ class CoxFit(RateFit):
         frame = estimate_frame(rows, limits)
         if times is None:
             frame.attrs["steps"] = True
-        clocks = clocks_behind([model.setting])
-        return described(frame, "baseline cumulative hazard", clocks, clocks.name(model.scales[0]))
+        scale_names = model.setting.scale_names
+        return described(
+            frame, "baseline cumulative hazard", scale_names, scale_names.name(model.scales[0])
+        )
 
     def survival(
         self,

@@ -24,7 +24,6 @@ from lexis.models.parameters import Estimates, Parameters
 from lexis.models.table import count_headings
 from lexis.nonparametric.study import Axis
 from lexis.predict.profiles import Profiles, Reader
-from lexis.predict.wording import clocks_behind
 
 # MERGED What a regression on pseudo-values predicts from.
 
@@ -116,7 +115,7 @@ class PseudoModel:
             return f"{kind} of being in {states}"
         if self.measure == "mean_count":
             return "mean number of events"
-        return clocks_behind([self.setting]).amount(f"in {states}")
+        return self.setting.scale_names.amount(f"in {states}")
 
     def described(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Predictions, with the words for their axes."""

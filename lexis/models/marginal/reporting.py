@@ -7,9 +7,8 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, warn
-from lexis.core.meaning import described
+from lexis.core.labels import described
 from lexis.fitting.model_info import ModelInfo
-from lexis.predict.wording import clocks_behind
 
 _MOST_TIMES = 500
 
@@ -46,5 +45,5 @@ def described_on(
     frame: pd.DataFrame, quantity: str, setting: ModelInfo, scale: str
 ) -> pd.DataFrame:
     """Curves whose times are positions on a scale, with the words for their axes."""
-    clocks = clocks_behind([setting])
-    return described(frame, quantity, clocks, clocks.name(scale))
+    scale_names = setting.scale_names
+    return described(frame, quantity, scale_names, scale_names.name(scale))

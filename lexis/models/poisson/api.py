@@ -13,7 +13,6 @@ from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_frame, as_list, caller_variables, column
 from lexis.core.errors import LexisError, check_choice
-from lexis.core.meaning import clocks_of_table
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, Weights
 from lexis.fitting.clusters import (
@@ -215,10 +214,7 @@ def poisson(
         parsed = for_excess(parsed, excess)
         refuse_used_twice(parsed, exposure=exposure, expected=expected)
         needs = Needs.of(parsed, *as_list(expected), *as_list(excess), **asked)
-        told = {
-            "table_unit": unit_of(table, [exposure, *as_list(scales)], unit),
-            "worded_unit": clocks_of_table(table).unit if exposure == "person_time" else None,
-        }
+        told = {"table_unit": unit_of(table, [exposure, *as_list(scales)], unit)}
         bands: dict[str, Bands] = {}
         if at != "start":
             is_ours = events in ("events", "observed") and bool(counts.max(initial=0) > 1)

@@ -12,7 +12,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, positive_number
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_limits
-from lexis.core.meaning import Clocks, described
+from lexis.core.labels import ScaleNames, described
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.readings import is_constant_between
 from lexis.fitting.records import Records, Selection
@@ -31,7 +31,6 @@ from lexis.models.table import count_headings
 from lexis.models.terms import without
 from lexis.predict.curves import warning_of_gaps
 from lexis.predict.mixture import Mixture
-from lexis.predict.wording import clocks_behind
 
 # MERGED The same model as a statsmodels GLM, for its diagnostics.
 
@@ -123,16 +122,16 @@ def rate_frame(
     difference: bool = False,
 ) -> pd.DataFrame:
     """Rates, SMRs or excess rates; or differences of them."""
-    clocks, is_smr = clocks_behind([model.setting]), model.parameters.model.expected
+    scale_names, is_smr = model.setting.scale_names, model.parameters.model.expected
     name = "SMR" if is_smr else "excess rate" if model.is_excess else "rate"
     if difference:
         name += " difference"
     if not is_smr:
         # A table's person-time is any column, and need not be in the unit of its scales.
-        name += f" {(clocks if model.setting.layout else Clocks()).per(per)}"
+        name += f" {(scale_names if model.setting.layout else ScaleNames()).per(per)}"
     elif per != 1:
         name += f" \N{MULTIPLICATION SIGN} {per:,.10g}"
-    return described(estimate_frame(rows, limits), name, clocks)
+    return described(estimate_frame(rows, limits), name, scale_names)
 
 
 _BATCH = 200_000

@@ -12,7 +12,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, positive_number, unknown, warn
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits
-from lexis.core.meaning import Clocks, described
+from lexis.core.labels import ScaleNames, described
 from lexis.followup.units import read_in_unit, year_in
 from lexis.formula.bases import SplineBasis, natural_splines
 from lexis.models.poisson.fit import PoissonFit
@@ -180,9 +180,9 @@ class AgePeriodCohortFit(PoissonFit):
         effects = pd.concat(parts, ignore_index=True)
         effects.attrs["reference_cohort"] = self._decomposition.reference
         effects.attrs["unit"] = self._setting.unit
-        clocks = Clocks(self._setting.unit)
-        words = dict.fromkeys(SCALES, "rate ratio") | {"age": f"rate {clocks.per(per)}"}
-        return described(effects, words, clocks, by="effect")
+        scale_names = ScaleNames(self._setting.unit)
+        words = dict.fromkeys(SCALES, "rate ratio") | {"age": f"rate {scale_names.per(per)}"}
+        return described(effects, words, scale_names, by="effect")
 
     def drift(self, *, level: float = 0.95) -> pd.DataFrame:
         """The rate ratio from one year to the next at a fixed age: period's and cohort's together.

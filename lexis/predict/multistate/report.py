@@ -21,7 +21,7 @@ from lexis.core.estimates import (
     with_width,
 )
 from lexis.core.groups import number_groups
-from lexis.core.meaning import SINCE_START, described
+from lexis.core.labels import ScaleNames, described_from_start
 from lexis.core.memory import require_curves
 from lexis.formula.design import NO_GROUP
 from lexis.predict.multistate.prediction import Scenario, compared, summarised
@@ -30,7 +30,6 @@ from lexis.predict.multistate.scheme import Scheme
 from lexis.predict.multistate.starts import Curves, Start
 from lexis.predict.profiles import Profiles, paired_size
 from lexis.predict.rate_model import RateModel
-from lexis.predict.wording import clocks_behind
 
 _OWN_COLUMNS = ("state", "mc_se", "method", "left_out")
 _ROUNDING = 1e-12
@@ -104,25 +103,28 @@ class Prediction:
         return np.asarray(varies.any(axis=0))[None] if self.average else varies
 
     def _described(self, frame: pd.DataFrame) -> pd.DataFrame:
-        clocks = clocks_behind(fit.setting for fit in self.blocks)
-        clocks = clocks.run(self.scenarios[0].start.steady_clocks)
+        scale_names = ScaleNames.union(fit.setting.scale_names for fit in self.blocks)
+        running = self.scenarios[0].start.steady_clocks
         prefix = {None: "", "ratio": "ratio of "}.get(self.kind, "difference in ")
         words = {name: prefix + text for name, text in self.quantities().items()}
         if len(distinct := set(words.values())) == 1:
-            return described(frame, distinct.pop(), clocks, SINCE_START)
-        return described(frame, words, clocks, SINCE_START, by="state")
+            return described_from_start(frame, distinct.pop(), scale_names, running)
+        return described_from_start(frame, words, scale_names, running, by="state")
 
     def quantities(self) -> dict[Any, str]:
         """What is predicted for each state, or group of states, in words."""
         start, request = self.scenarios[0].start, self.scenarios[0].request
-        clocks, scheme = clocks_behind(fit.setting for fit in self.blocks), start.people.scheme
+        scale_names, scheme = (
+            ScaleNames.union(fit.setting.scale_names for fit in self.blocks),
+            start.people.scheme,
+        )
         prefix, is_excess = "", any(fit.is_excess for fit in start.fits)
         if is_excess and not any(isinstance(source, Tabled) for source in start.sources):
             prefix = "net "  # as if nobody died of the population's causes
         is_alive = np.array([s not in scheme.absorbing for s in scheme.states]) @ request.groups > 0
         is_exit = ~is_alive & self._ends_early()
         return {
-            name: prefix + clocks.of_state(request.area, is_exit=left)
+            name: prefix + scale_names.of_state(request.area, is_exit=left)
             for name, left in zip(self.names, is_exit, strict=True)
         }
 

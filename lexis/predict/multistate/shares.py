@@ -10,13 +10,12 @@ from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.estimates import estimate_frame, none_in, probability_limits, with_width
 from lexis.core.groups import number_groups
-from lexis.core.meaning import THE_STATE, described
+from lexis.core.labels import THE_STATE, described
 from lexis.core.times import elapsed_times
 from lexis.core.weights import Weights
 from lexis.followup.columns import check_grouping, weights_of
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.records import FollowUp
-from lexis.followup.wording import clocks_of
 
 
 def occupancy(
@@ -103,7 +102,7 @@ def occupancy(
     limits = with_width(limits, asked[of_time] > 0, 1.0, reach)
     frame = estimate_frame(rows, limits).assign(persons=persons.ravel())
     return described(
-        frame, f"share of persons in {THE_STATE}", clocks_of(layout), "Time since entry"
+        frame, f"share of persons in {THE_STATE}", layout.scale_names, "Time since entry"
     )
 
 
