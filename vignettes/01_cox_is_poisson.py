@@ -5,8 +5,8 @@
 # for each covariate. It estimates the ratios and tells you nothing about that function. Here we get
 # exactly the same ratios from a Poisson model, and then use it to see the rate itself.
 #
-# The data are 228 patients with lung cancer, followed in days since entry (`tfe`). Some die on
-# the same day. We ask for Breslow's treatment of such ties, since that is the one a Poisson model
+# The data are 228 patients with lung cancer, followed in days since entry (`tfe`). Some die on the
+# same day. We ask for Breslow's treatment of such ties, since that is the one a Poisson model
 # equals; the default is Efron's, which is more accurate when ties are many.
 
 # %%
@@ -46,9 +46,9 @@ factor = lexis.poisson(split, "band(tfe) + age + sex")
 factor.ratios(["sex", "age"])
 
 # %% [markdown]
-# The estimates and the errors are Cox's, to every digit. That is no approximation. Once each
-# interval's rate is set to its best value, what is left of the Poisson likelihood is Cox's partial
-# likelihood, with Breslow's treatment of ties.
+# The estimates and the standard errors are Cox's, to every digit. That is no approximation. Once
+# each interval's rate is set to its best value, what is left of the Poisson likelihood is Cox's
+# partial likelihood, with Breslow's treatment of ties.
 #
 # ## Why the split must be at all times
 #
@@ -61,13 +61,14 @@ factor.ratios(["sex", "age"])
 lexis.poisson(lx, "band(tfe) + age + sex", split={"tfe": "events"}).ratios(["sex", "age"])
 
 # %% [markdown]
-# Close, but not equal. (`split=` gives the fit to the split records without ever making them.)
+# The ratios are close, but not equal. (`split=` gives the fit to the split records without ever
+# making them.)
 #
 # ## A rate that is smooth
 #
 # So Cox's model has 186 parameters for time, and believes that the rate is zero in the 47 intervals
-# without a death. No clinician does. Replace them with a spline, which has five. For a smooth rate
-# there is no need to split at all, since `lexis` integrates it along each record.
+# without a death. No clinician believes that. Replace them with a spline, which has five. For a
+# smooth rate there is no need to split at all, since `lexis` integrates it along each record.
 
 # %%
 smooth = lexis.poisson(lx, "ns(tfe, knots=[0, 25, 100, 500, 1000]) + age + sex")

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # From register dates to rates
 #
-# A register gives one row a person and a handful of dates. We turn that into follow-up through the
-# states Well, Ill and Dead, and ask how much the illness raises mortality. The register is
+# A register gives one row per person and a handful of dates. We turn that into follow-up through
+# the states Well, Ill and Dead, and ask how much the illness raises mortality. The register is
 # synthetic, so the answer is known: at the same age, the rate is 2.7 times as high just after the
 # illness, and the ratio falls by 5% a year.
 
@@ -61,10 +61,10 @@ adjusted = "ns(age, df=3) + period + sex + smoking + treated + bmi + sbp"
 lexis.poisson(labelled, adjusted + " + ever_ill").ratios("ever_ill")
 
 # %% [markdown]
-# The illness now seems to protect, with narrow limits. The fault is that the label uses the future.
-# To be "ever ill", you must live until you fall ill, so the years before the illness are years in
-# which nobody in that group could die. They dilute the rate of the ill, and are missing from the
-# time of the well, where they belong:
+# The illness now seems to protect, with a narrow confidence interval. The fault is that the label
+# uses the future. To be "ever ill", you must live until you fall ill, so the years before the
+# illness are years in which nobody in that group could die. They dilute the rate of the ill, and
+# are missing from the time of the well, where they belong:
 
 # %%
 wrong = lexis.tabulate(labelled, by="ever_ill", per=1000)
@@ -80,7 +80,7 @@ fit = lexis.poisson(lx, adjusted + " + lex_state + tfi")
 fit.ratios(["lex_state", "tfi"])
 
 # %% [markdown]
-# The limits cover the true 2.7 and 0.95.
+# The confidence intervals cover the true 2.7 and 0.95.
 #
 # ## Standardised mortality ratios
 #

@@ -29,7 +29,7 @@ lx.summary()
 # %% [markdown]
 # Now `t` is years since diagnosis, `age` is current age, and `r` is years since progression. Times
 # are recorded in months, and nine people progressed in the month that they died. `tie_shift` puts
-# those progressions half a month before the death, in the middle of that month.
+# those progressions half a month before the death.
 #
 # ## Which scales matter?
 #
@@ -48,8 +48,8 @@ full = fit(*scales.values())
 full.smooths()[["edf", "statistic", "pvalue"]]
 
 # %% [markdown]
-# `edf`, the effective degrees of freedom, is 1 for a straight line. All three scales matter, so
-# any analysis on one scale alone leaves something out.
+# `edf`, the effective degrees of freedom, is 1 for a straight line. All three scales matter, so any
+# analysis on one scale alone leaves something out.
 #
 # ## The Markov test
 #
@@ -66,8 +66,8 @@ print("Time of progression:", lexis.compare(full, history))
 print("Both (Markov):      ", lexis.compare(markov, history))
 
 # %% [markdown]
-# The process is not Markov, and that is due to the time since progression. When it happened adds
-# little.
+# The process is not Markov, and that is due to the time since progression. The time of progression
+# adds little.
 #
 # ## Interactions with time
 #
@@ -105,11 +105,11 @@ for ax, diagnosed in zip(axes, (60, 75), strict=True):
     ax.set(title=f"Diagnosed at {diagnosed}", xlabel="Years since diagnosis")
 
 # %% [markdown]
-# No death is recorded before month 1, which is why the curves first rise.
-# The high rate just after diagnosis is probably selection: MGUS is often found by chance, in people
-# who are being examined for something else. It stands out most in the young, whose usual rate is
-# low; that is the interaction. The surface shows the rate in MGUS on both scales at once. A person
-# moves through it diagonally, one year up for each year to the right.
+# No death is recorded before month 1, which is why the curves first rise. The high rate just after
+# diagnosis is probably selection: MGUS is often found by chance, in people who are being examined
+# for something else. It stands out most in the young, whose usual rate is low; that is the
+# interaction. The surface shows the rate in MGUS on both scales at once. A person moves through it
+# diagonally, one year up for each year to the right.
 
 # %%
 in_mgus = {"sex": "F", "lex_state": "MGUS", "r": 0}

@@ -26,8 +26,8 @@ lx.summary()
 # %% [markdown]
 # ## Cause-specific rates
 #
-# Each way out has a rate, among those who are still in MGUS. For a rate it is right to stop the
-# clock at the other event, so each is an ordinary Cox or Poisson model.
+# Each cause has a rate, among those who are still in MGUS. For a rate it is right to censor at the
+# other event, so each is an ordinary Cox or Poisson model.
 
 # %%
 lexis.cox(lx, "sex + decades", to_state="PCM").ratios()

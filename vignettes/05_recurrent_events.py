@@ -24,14 +24,14 @@ lx = lexis.Lexis(
 lx.summary(by="treatment")
 
 # %% [markdown]
-# Two patients left at month 0, one by death; they get half a day each. There are two clocks,
-# in months: `t` runs from randomisation, and `gap` starts again at each recurrence.
+# Two patients left at month 0, one by death; they get half a day each. There are two clocks, in
+# months: `t` runs from randomisation, and `gap` starts again at each recurrence.
 #
 # ## The rate of recurrence
 #
 # The Andersen-Gill model is Cox's model for the rate among those alive, on the scale `t`. It treats
-# a patient's recurrences as independent, which they are not: some patients have many. Errors by
-# person allow for that, and are the default.
+# a patient's recurrences as independent, which they are not: some patients have many. Standard
+# errors clustered by person allow for that, and are the default.
 #
 # The Prentice-Williams-Peterson model compares only patients who have had equally many recurrences,
 # here on the gap scale.
@@ -46,7 +46,7 @@ def cox(**options):
 
 
 models = {
-    "Andersen-Gill, naive errors": cox(scale="t", robust=False),
+    "Andersen-Gill, naive": cox(scale="t", robust=False),
     "Andersen-Gill": cox(scale="t"),
     "Gap time, by episode": cox(scale="gap", strata="episode"),
 }
@@ -55,11 +55,13 @@ ax = lexis.plot.forest(ratios.assign(term=ratios["term"].str.extract(r"T\.(\w+)"
 ax.set_xlabel("Rate ratio against placebo")
 
 # %% [markdown]
-# The naive limits are too narrow. The gap-time ratio for thiotepa is closer to 1, and answers
-# another question. The number of earlier recurrences is itself a result of the treatment, so
-# holding it fixed hides part of the effect, and loses the protection of randomisation.
+# The naive confidence intervals, from model-based standard errors, are too narrow. The gap-time
+# ratio for thiotepa is closer to 1, and answers another question. The number of earlier recurrences
+# is itself a result of the treatment, so holding it fixed hides part of the effect, and loses the
+# protection of randomisation.
 #
-# Why it matters shows in a Poisson model with both clocks: earlier recurrences foretell the next.
+# A Poisson model with both time scales shows why this matters: earlier recurrences predict the
+# next.
 
 # %%
 both = lexis.poisson(

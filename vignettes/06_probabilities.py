@@ -22,7 +22,7 @@ lx = lexis.Lexis.from_dates(
 lx.summary()
 
 # %% [markdown]
-# ## A rate for each arrow
+# ## A rate for each transition
 #
 # One fit gives the rate of illness. Another gives both rates of death, with the effects of the
 # covariates shared, and with a term in the time since the illness began, `tfi`.
@@ -46,13 +46,13 @@ cohort = model.simulate(man, n=10_000, horizon=20, seed=1)
 lexis.occupancy(cohort, 10)
 
 # %% [markdown]
-# These limits say only that 10,000 copies are not infinitely many. They would shrink to nothing
-# with more, however little data the rates came from, so they do not belong in a paper.
+# These confidence intervals show only Monte Carlo error. They would shrink to nothing with more
+# copies, however little data the rates came from, so they do not belong in a paper.
 #
-# ## Solve, with limits
+# ## Solve, with confidence intervals
 #
-# The solver finds the same probabilities without random numbers. Its limits carry the uncertainty
-# of the fitted rates, and these are the ones to report.
+# The solver finds the same probabilities without random numbers. Its confidence intervals carry the
+# uncertainty of the fitted rates, and these are the ones to report.
 
 # %%
 shown = ["state", "estimate", "lower", "upper"]
@@ -97,9 +97,9 @@ ax.axhline(0, color="grey", linewidth=0.8)
 
 # %% [markdown]
 # The treated live longer, and they also spend less of that longer life ill. Both scenarios use the
-# same coefficients, and the limits allow for that. The gain is an effect of treatment only if the
-# models hold every confounder, which no software can check. The result does name what its limits
-# leave out:
+# same coefficients, and the confidence intervals allow for that. The gain is an effect of treatment
+# only if the models include every confounder, which no software can check. The result does name
+# what its confidence intervals leave out:
 
 # %%
 gained["left_out"].iloc[0]

@@ -38,8 +38,8 @@ except lexis.LexisError as error:
 # %% [markdown]
 # ## Split without holding the records
 #
-# `split=` gives the result for the split follow-up, in memory that follows the persons. Here is the
-# model for those hundreds of millions of records, which is Cox's:
+# `split=` gives the result for the split follow-up, without storing the records. Here is the model
+# for those hundreds of millions of records, which is Cox's:
 
 # %%
 factor = lexis.poisson(lx, "band(followup) + sex + smoking", split={"followup": "all"})
@@ -72,8 +72,8 @@ print("True rate:", (1000 * lexis.datasets.register_rates(man, "death_well")).ro
 # %% [markdown]
 # ## Larger than memory
 #
-# If even one row a person does not fit, keep the register as Parquet files, with all of a person's
-# rows in one file.
+# If even one row per person does not fit, keep the register as Parquet files, with all of a
+# person's rows in one file.
 
 # %%
 folder = tempfile.TemporaryDirectory()

@@ -2,7 +2,7 @@
 # # A cohort against its population
 #
 # Patients die of their disease, and of all that others die of. Death certificates tell the two
-# apart badly, but the population's death rates say how many deaths to expect without the disease.
+# apart poorly, but the population's death rates say how many deaths to expect without the disease.
 # Here are 1,384 patients of the Mayo Clinic with a monoclonal gammopathy, and the rates of the
 # United States. The data give age and date in whole years, so we take the middle of each.
 
@@ -35,10 +35,10 @@ lexis.smr(lx, rates, split={"fot": [0, 1, 5, 10]})
 # %% [markdown]
 # ## Relative survival
 #
-# Relative survival is the patients' survival over that expected. It is a ratio and no probability:
-# it rises wherever patients die less than others. The estimator weights each patient by 1 over the
-# expected survival, so after some years a few of the very old would decide it, and it would warn.
-# We keep those diagnosed before 80.
+# Relative survival is the patients' survival divided by that expected. It is a ratio, not a
+# probability: it rises wherever patients die less than others. The estimator weights each patient
+# by the inverse of the expected survival, so after some years a few of the very old would decide
+# it, and it would warn. We keep those diagnosed before 80.
 
 # %%
 younger, times = lx.query("age_dx < 80"), np.arange(121) / 12
@@ -90,5 +90,5 @@ lost = lexis.years_lost(model, rates, men, until={"age": 90})
 lost[["age_dx", "alive_population", "alive_model", "estimate", "lower", "upper"]]
 
 # %% [markdown]
-# The limits take the population's rates as known. For the youngest, the result also rests on the
-# excess rate staying as it is for 35 years, and few patients were followed so long.
+# The confidence intervals take the population's rates as known. For the youngest, the result also
+# rests on the excess rate staying as it is for 35 years, and few patients were followed so long.
