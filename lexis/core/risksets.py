@@ -1,7 +1,8 @@
 """The one risk-set sweep: who is at risk at each event time.
 
-A slot is a distinct event time within a stratum. Slots are ordered by stratum and then by time, so
-a record is at risk over one range of them, and every sum over risk sets is a sum over `Ranges`.
+Each stratum has its own distinct event times. They are ordered by stratum and then by time, and a
+`time_index` is a place in that order. So a record is at risk over one range of them, and every sum
+over risk sets is a sum over `Ranges`.
 """
 
 from dataclasses import dataclass
@@ -20,53 +21,53 @@ _GRID_THAT_FITS_THE_CACHE = 256
 
 @dataclass(frozen=True, eq=False)
 class RiskSets(Holder):
-    """The slots of n records with d events.
+    """The event times of n records with d events.
 
     Attributes
     ----------
     times, strata
-        (slots,) Each slot's time and stratum code.
-    event_rows, event_slots
-        (d,) The records that end in an event, in their own order, and the slot of each.
+        (times,) Each event time's time and stratum code.
+    event_rows, event_time_index
+        (d,) The records that end in an event, in their own order, and the event time of each.
     ranges
-        The slots in which each of the n records is at risk. `ranges.sum_covering` sums over each
-        risk set, and `ranges.sum_within` over each record's slots.
+        The event times in which each of the n records is at risk. `ranges.sum_covering` sums over
+        each risk set, and `ranges.sum_within` over each record's event times.
     """
 
     times: Floats
     strata: Ints
     event_rows: Ints
-    event_slots: Ints
+    event_time_index: Ints
     ranges: Ranges
 
-    _RECORDS = ("event_rows", "event_slots", "ranges")
+    _RECORDS = ("event_rows", "event_time_index", "ranges")
 
     @property
     def size(self) -> int:
-        """The number of slots."""
+        """The number of event times."""
         return len(self.times)
 
     def event_counts(self) -> Ints:
-        """The number of events in each slot."""
-        return np.bincount(self.event_slots, minlength=self.size)
+        """The number of events at each event time."""
+        return np.bincount(self.event_time_index, minlength=self.size)
 
     def sum_events(self, values: Floats) -> Floats:
-        """For each slot, the sum over its events: (n,) or (k, n) by record to (..., slots)."""
-        return sum_by(self.event_slots, values.take(self.event_rows, axis=-1), self.size)
+        """The sum over the events at each time: (n,) or (k, n) by record to (..., times)."""
+        return sum_by(self.event_time_index, values.take(self.event_rows, axis=-1), self.size)
 
-    def slots_of(self, stratum: int) -> slice:
-        """The slots of one stratum."""
+    def span_of(self, stratum: int) -> slice:
+        """The event times of one stratum."""
         first, stop = np.searchsorted(self.strata, [stratum, stratum + 1])
         return slice(int(first), int(stop))
 
     def leading_run(self, values: Floats) -> tuple[int, int, float]:
-        """The start, stop and value of (slots,) values that are 0 but for a stratum's first slots.
+        """The start, stop and value of (times,) values that are 0 but early in one stratum.
 
         A pickle has sandwich errors for such sums of a baseline's jumps alone, so refuse others.
         """
         if not len(used := np.flatnonzero(values)):
             return 0, 0, 0.0
-        first, stop = self.slots_of(self.strata[used[-1]]).start, int(used[-1]) + 1
+        first, stop = self.span_of(self.strata[used[-1]]).start, int(used[-1]) + 1
         if used[0] != first or not np.allclose(values[first:stop], values[first], 1e-10, 0):
             Absent("the records, for the sandwich error of this curve").refuse()
         return first, stop, float(values[first])
@@ -84,7 +85,7 @@ def sweep(
     times = distinct_times(exit[event_rows], tolerance)
     first = _count_up_to(times, entry + tolerance)
     stop = _count_up_to(times, exit + tolerance)
-    slot_strata = np.zeros(len(times), dtype=np.intp)
+    time_strata = np.zeros(len(times), dtype=np.intp)
     if strata is not None and len(times):
         # Whole numbers that order by stratum and then by time, with no rounding.
         width = len(times) + 1
@@ -96,11 +97,13 @@ def sweep(
         else:
             first = np.searchsorted(keys, np.arange(int(strata.max()) + 1) * width)[strata]
         stop = _count_up_to(keys, offset + stop)
-        slot_strata, times = keys // width, times[keys % width - 1]
-    event_slots = stop[event_rows] - 1
+        time_strata, times = keys // width, times[keys % width - 1]
+    event_time_index = stop[event_rows] - 1
     # A chain of near ties can reach back past the entry of a very short record.
-    first[event_rows] = np.minimum(first[event_rows], event_slots)
-    return RiskSets(times, slot_strata, event_rows, event_slots, Ranges(first, stop, len(times)))
+    first[event_rows] = np.minimum(first[event_rows], event_time_index)
+    return RiskSets(
+        times, time_strata, event_rows, event_time_index, Ranges(first, stop, len(times))
+    )
 
 
 def _count_up_to(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
@@ -110,22 +113,10 @@ def _count_up_to(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
     if len(grid) <= _GRID_THAT_FITS_THE_CACHE:
         return np.searchsorted(grid, values, side="right")
     # Searching in order is several times faster than jumping about in a long grid.
-    order = _rough_order(values, grid[0], grid[-1])
+    order = np.argsort(values)
     counts = np.empty(len(values), dtype=np.intp)
     counts[order] = np.searchsorted(grid, values[order], side="right")
     return counts
-
-
-def _rough_order(values: NDArray[Any], low: float, high: float) -> Ints:
-    """Nearly `argsort`, at the cost of `sort`: each position rides in the low bits of a key."""
-    bits = len(values).bit_length()
-    share = (np.clip(values, low, high) - low) / (high - low)
-    keys: Ints = (share * 2.0 ** (62 - bits)).astype(np.int64)
-    keys <<= bits
-    keys |= np.arange(len(values))
-    keys.sort()
-    keys &= (1 << bits) - 1
-    return keys
 
 
 def followed_stretches(entry: Floats, exit: Floats, tolerance: float) -> tuple[Floats, Floats]:

@@ -95,7 +95,7 @@ def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
     rate = events / at_risk
     expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
     residuals = expected[1:] - member * expected[0]
-    residuals[:, event] += member[:, event] - share[:, risk.event_slots]
+    residuals[:, event] += member[:, event] - share[:, risk.event_time_index]
     residuals *= spells.influence_factor
     cluster = spells.person
     sets = small_strata(cluster, spells.stratum, None if spells.sampled else spells.weight)

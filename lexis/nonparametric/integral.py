@@ -154,7 +154,7 @@ class Integral:
     def sum_events(self, values: Floats) -> Floats:
         """Sums by slot and pool: (events,) to (m, pools), or (events, k) to (m, pools, k)."""
         slots, pools = self.risk.size, len(self.sources)
-        cells = self.risk.event_slots * pools + self.pool[self.risk.event_rows]
+        cells = self.risk.event_time_index * pools + self.pool[self.risk.event_rows]
         return sum_by(cells, values.T, slots * pools).T.reshape(slots, pools, *values.shape[1:])
 
     @cached_property

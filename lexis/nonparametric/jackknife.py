@@ -183,10 +183,10 @@ def _impulses(integral: Integral, leverage: Floats, damping: Floats | None) -> _
     factor = integral.influence_factor
     joined = sum_by(entries * pools + pool, factor, cells)
     size[:, k:] = (joined - sum_by(exits * pools + pool, factor, cells)).reshape(-1, pools)
-    jumps = integral.jumps * leverage[risk.event_slots, pool[risk.event_rows], None]
+    jumps = integral.jumps * leverage[risk.event_time_index, pool[risk.event_rows], None]
     jumps *= factor[risk.event_rows, None]
     if damping is not None:
-        jumps *= damping[risk.event_slots]
+        jumps *= damping[risk.event_time_index]
     size[:, :k] = sum_by(exits[risk.event_rows], jumps.T, len(person)).T
     if integral.start_influence is not None:
         size[:, :k] += sum_by(entries, integral.start_influence.T * factor, len(person)).T

@@ -32,11 +32,11 @@ def test_risk_sets_follow_the_definition(late, n_strata, grain):
         members(risk), same & (entry < times[:, None]) & (times[:, None] <= exit)
     )
     ending = same & (exit == times[:, None]) & event
-    np.testing.assert_array_equal(risk.event_slots, ending.argmax(axis=0)[event])
+    np.testing.assert_array_equal(risk.event_time_index, ending.argmax(axis=0)[event])
     np.testing.assert_array_equal(risk.event_counts(), ending.sum(axis=1))
     values = rng.random((2, n))
     np.testing.assert_allclose(risk.sum_events(values), values @ ending.T)
-    np.testing.assert_array_equal(risk.times[risk.slots_of(2)], risk.times[strata == 2])
+    np.testing.assert_array_equal(risk.times[risk.span_of(2)], risk.times[strata == 2])
 
 
 @pytest.mark.parametrize("n", [0, 3])

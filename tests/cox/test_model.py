@@ -198,7 +198,7 @@ def test_fits_pickle(formula):
     pd.testing.assert_frame_equal(again.survival(start, [3, 9]), fit.survival(start, [3, 9]))
 
 
-def test_threads_and_the_warm_start_change_nothing(monkeypatch):
+def test_threads_change_nothing(monkeypatch):
     lx = follow(random_cohort(5, 20_000))
     cold = lexis.cox(lx, "x + z", strata="g", ties="efron")
     monkeypatch.setattr(solve, "_LARGE", 1000)
@@ -210,7 +210,6 @@ def test_threads_and_the_warm_start_change_nothing(monkeypatch):
             fits.append(lexis.cox(lx, "x + z", strata="g", ties="efron"))
     finally:
         lexis.set_threads(None)
-    assert solve._warm_start(fits[0]._table).all()
     assert_array_equal(fits[0].params, fits[1].params)
     assert_array_equal(fits[0].cov_params(), fits[1].cov_params())
     assert_same_fit(fits[0], cold, rtol=1e-6)

@@ -171,16 +171,16 @@ class AtRisk(Holder):
 
     def sample(self, records: Records) -> Sample:
         """Some members of some risk sets: of all that are small, and few that are large."""
-        ranges, slots = self.risk.ranges, self.risk.size
+        ranges, n_times = self.risk.ranges, self.risk.size
         sizes = float((ranges.stop - ranges.first).sum())
         some = np.arange(len(records)) if sizes <= 20 * len(records) else telling_records(records)
         some = some[ranges.stop[some] > ranges.first[some]]
         pairs = float((ranges.stop - ranges.first)[some].sum())
-        chosen = np.arange(0, slots, max(int(pairs // (10 * SAMPLED)), 1))
+        chosen = np.arange(0, n_times, max(int(pairs // (10 * SAMPLED)), 1))
         first, stop = (np.searchsorted(chosen, end[some]) for end in (ranges.first, ranges.stop))
         member, place = expand_ranges(first, stop)
-        record, slot = some[member], chosen[place]
-        return Sample(record, self.risk.times[slot] - self.entry[record], slot)
+        record, time_index = some[member], chosen[place]
+        return Sample(record, self.risk.times[time_index] - self.entry[record], time_index)
 
     def followed(self, stratum: int) -> tuple[Floats, Floats]:
         """The starts and ends of the stretches in which somebody of a stratum is at risk."""

@@ -5,8 +5,8 @@ weights, and scores 1 if the event has the higher linear predictor, or 1/2 if th
 the score A and the weight N of all pairs, C = A / N. With a and n the same for the pairs of one
 row, per unit of its own weight, the row's influence is (a - C n) / N.
 
-So each row needs the weight of the events in its slots that rank below it, equal and above, and
-each event that of the rows in its slot. `_ranked_sums` gives both in time n log n.
+So each row needs the weight of the events at its event times that rank below it, equal and above,
+and each event that of the rows at its event time. `_ranked_sums` gives both in time n log n.
 """
 
 import numpy as np
@@ -85,29 +85,29 @@ def _pairs_by_row(block: RiskBlock, rank: Ints) -> tuple[Floats, Floats]:
     parts = [part for _, part in block.parts if isinstance(part, Ranges)]
     first = np.concatenate([part.first for part in parts])
     stop = np.concatenate([part.stop for part in parts])
-    cases, slot, weights = block.event_rows, block.event_slots, block.weights
+    cases, time_index, weights = block.event_rows, block.event_time_index, block.weights
     stop[cases] -= 1  # events at one time are no pair
-    lower, pairs = _ranked_sums(slot, rank[cases], weights[cases], first, stop, rank)
+    lower, pairs = _ranked_sums(time_index, rank[cases], weights[cases], first, stop, rank)
     score = pairs - lower
-    # A row adds its weight to the risk set at its first slot, and takes it away at its stop.
+    # A row adds its weight to the risk set at its first event time, and takes it away at its stop.
     changes = np.append(first, stop), np.tile(rank, 2), np.append(weights, -weights)
-    lower, at_risk = _ranked_sums(*changes, 0 * slot, slot + 1, rank[cases])
+    lower, at_risk = _ranked_sums(*changes, 0 * time_index, time_index + 1, rank[cases])
     score[cases] += lower
     pairs[cases] += at_risk
     return score, pairs
 
 
 def _ranked_sums(
-    slot: Ints, rank: Ints, weight: Floats, first: Ints, stop: Ints, asked: Ints
+    time_index: Ints, rank: Ints, weight: Floats, first: Ints, stop: Ints, asked: Ints
 ) -> tuple[Floats, Floats]:
-    """Of the points in the slots `first:stop`: the weight below each `asked` rank, and of all.
+    """Of the points at the times `first:stop`: the weight below each `asked` rank, and of all.
 
     Points of that very rank count half. This is a wavelet matrix: for each bit of the ranks, from
     the highest, the points are parted stably by that bit, and each range follows the points that
     still agree with its rank. Those that it leaves for having a 0 where it has a 1 are lower.
     """
-    order = np.argsort(slot, kind="stable")
-    ends = np.searchsorted(slot[order], np.stack([first, stop]))
+    order = np.argsort(time_index, kind="stable")
+    ends = np.searchsorted(time_index[order], np.stack([first, stop]))
     rank, weight = rank[order], weight[order]
 
     def within(values: Floats, ends: Ints) -> Floats:

@@ -22,8 +22,8 @@ from lexis.formula.effects import Term
 from lexis.formula.parse import parse_formula
 from lexis.models.cox.at_risk import Strata
 from lexis.models.cox.inference import global_tests, loglik_at, refit_without
-from lexis.models.cox.likelihood import OneSlotEach, RiskBlock, RiskSums
-from lexis.models.cox.solve import climb
+from lexis.models.cox.likelihood import OneTimeEach, RiskBlock, RiskSums
+from lexis.models.cox.solve import maximize_or_explain
 from lexis.models.fit import Fit
 from lexis.models.nesting import Comparable, Sample, Seen
 from lexis.models.parameters import Parameters
@@ -277,7 +277,7 @@ def clogit(
         used += count(len(records) - cases, "control")
         parts = _parts(design.matrix(records.columns, len(records)), records.events > 0, sets)
         likelihood = _Likelihood(parts, names, used, "; ".join(omitted))
-        solution = climb(
+        solution = maximize_or_explain(
             likelihood, design.null_coefficients(), cases, design.names, offsets=design.offsets
         )
     solution.warn_of_faults(design.names)
@@ -333,10 +333,10 @@ def _parts(x: Floats, case: Bools, sets: Ints) -> list[Callable[[Floats], Evalua
     ]
     if size := int((~several).sum()):
         rows = np.flatnonzero(~several[sets])
-        slot, events = (np.cumsum(~several) - 1)[sets[rows]], np.flatnonzero(case[rows])
-        cover = [(slice(None), OneSlotEach(slot, size))]
+        time_index, events = (np.cumsum(~several) - 1)[sets[rows]], np.flatnonzero(case[rows])
+        cover = [(slice(None), OneTimeEach(time_index, size))]
         block = RiskBlock(
-            x[:, rows], np.ones(len(rows)), cover, events, slot[events], slice(0, size)
+            x[:, rows], np.ones(len(rows)), cover, events, time_index[events], slice(0, size)
         )
         parts.append(partial(_single_cases, block))
     return parts

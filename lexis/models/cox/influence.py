@@ -1,10 +1,10 @@
 """Each record's and each cluster's part in a fit: its influence functions.
 
-With r = exp(beta x), and in each slot the total S and mean M of the risk set and the jump
+With r = exp(beta x), and at each event time the total S and mean M of the risk set and the jump
 dA = events / S, a record of weight w has the martingale increments dM = dN - r dA while at risk.
 
 1. Its part of the score is U = w sum of (x - M) dM, and its influence on beta is I^-1 U.
-2. Were beta known, its influence on a slot's jump would be w dM / S.
+2. Were beta known, its influence on an event time's jump would be w dM / S.
 3. So its influence on any sum of jumps, each times a lever L, with the gradient g in beta, is
    w sum of L dM / S + g I^-1 U.
 
@@ -40,7 +40,7 @@ _MOST_STEPS, _EVENTS_IN_A_STEP = 4, 25
 
 
 @dataclass(frozen=True)
-class Clustered:
+class ClusteredRecords:
     """The records of a fit, whose `sums` come block by block.
 
     Attributes
@@ -49,8 +49,8 @@ class Clustered:
         (n,) Each record's.
     copies
         (G,) The independent copies that each cluster stands for.
-    slots
-        Each slot's stratum; they are sorted.
+    time_strata
+        Each event time's stratum; they are sorted.
     events, unit
         The weighted events, and what they and the likelihood were divided by.
     sets
@@ -61,7 +61,7 @@ class Clustered:
     cluster: Ints
     stratum: Ints
     copies: Floats
-    slots: Ints
+    time_strata: Ints
     events: float
     unit: float = 1.0
     sets: Ints | None = None
@@ -76,7 +76,7 @@ class Clustered:
 
 
 @dataclass(frozen=True)
-class Sandwiched:
+class ClusterInfluence:
     """A solution with a sandwich, and the (p, G) parts of its coefficients' error.
 
     `factors` (G,) make the same of the clusters' influences on the baseline.
@@ -87,17 +87,17 @@ class Sandwiched:
     factors: Floats
 
 
-def sandwiched(
-    setting: ModelInfo, model_based: Solution, scores: Floats, records: Clustered
-) -> Sandwiched:
+def cluster_sandwich(
+    setting: ModelInfo, model_based: Solution, scores: Floats, records: ClusteredRecords
+) -> ClusterInfluence:
     """From the (p, G) scores of the clusters, each summed over its copies."""
     if (sets := records.sets) is not None:
         copies = copies_in_sets(sets, records.copies)
         joined = replace(records, cluster=sets[records.cluster], copies=copies, sets=None)
-        found = sandwiched(setting, model_based, sum_by(sets, scores, len(copies)), joined)
+        found = cluster_sandwich(setting, model_based, sum_by(sets, scores, len(copies)), joined)
         # A stratum's own baseline varies only by person, so these share out its part of the error.
         share = np.sqrt(records.copies / np.bincount(sets, records.copies)[sets])
-        return Sandwiched(found.solution, found.dfbeta[:, sets] * share, records.copies**-0.5)
+        return ClusterInfluence(found.solution, found.dfbeta[:, sets] * share, records.copies**-0.5)
     size, shares = int(records.copies.sum()), 1 / np.sqrt(records.copies)
     if are_few(setting, size):
         pools, moments, residuals = _by_cluster(records, len(scores))
@@ -120,26 +120,26 @@ def sandwiched(
             setting, size, model_based, scores @ scores.T, records.events, records.cases
         )
     solution = model_based.with_meat(scores @ scores.T, clusters)
-    return Sandwiched(solution, model_based.covariance @ scores, factors)
+    return ClusterInfluence(solution, model_based.covariance @ scores, factors)
 
 
-def _by_cluster(records: Clustered, p: int) -> tuple[Ints, ClusterSums, Floats]:
-    """Each slot's pool; the clusters' moments; and their (K, G) events less those expected."""
+def _by_cluster(records: ClusteredRecords, p: int) -> tuple[Ints, ClusterSums, Floats]:
+    """Each event time's pool, the clusters' sums, and their (K, G) martingale residuals."""
     strata, size = int(records.stratum.max()) + 1, len(records.copies)
-    stratum, of_slot, centre = records.stratum, records.slots, None
+    stratum, of_time, centre = records.stratum, records.time_strata, None
     if strata > MOST_POOLS:  # one pool, with the columns centred in each stratum
         totals = sum(
             sum_by(
-                of_slot[s.block.slots], np.vstack([s.block.events, s.mean * s.block.events]), strata
+                of_time[s.block.span], np.vstack([s.block.events, s.mean * s.block.events]), strata
             )
             for s in records.sums()
         )
         centre = np.asarray(totals)[1:] / np.maximum(np.asarray(totals)[0], 1e-300)
-        strata, stratum, of_slot = 1, 0 * stratum, 0 * of_slot
-    steps = min(_MOST_STEPS, MOST_POOLS // strata, len(of_slot) // strata // _EVENTS_IN_A_STEP)
-    steps, place = max(steps, 1), np.arange(len(of_slot)) - np.searchsorted(of_slot, of_slot)
-    step = place * steps // np.bincount(of_slot)[of_slot]
-    pools, cells = of_slot * steps + step, size * strata * steps
+        strata, stratum, of_time = 1, 0 * stratum, 0 * of_time
+    steps = min(_MOST_STEPS, MOST_POOLS // strata, len(of_time) // strata // _EVENTS_IN_A_STEP)
+    steps, place = max(steps, 1), np.arange(len(of_time)) - np.searchsorted(of_time, of_time)
+    step = place * steps // np.bincount(of_time)[of_time]
+    pools, cells = of_time * steps + step, size * strata * steps
 
     first, second, events = np.zeros((1 + p, cells)), np.zeros((size, p, p)), np.zeros(cells)
     for sums in records.sums():
@@ -148,9 +148,9 @@ def _by_cluster(records: Clustered, p: int) -> tuple[Ints, ClusterSums, Floats]:
         cluster = records.cluster[record]
         x = block.x if centre is None else block.x - centre[:, records.stratum[record]]
         cell = (cluster * strata + stratum[record]) * steps
-        own = step[block.slots]
+        own = step[block.span]
         events += sum_by(
-            cell[block.event_rows] + own[block.event_slots], block.event_weights, cells
+            cell[block.event_rows] + own[block.event_time_index], block.event_weights, cells
         )
         expected = sums.expected_in(1.0 * (own == np.arange(steps)[:, None])) * block.weights
         for k, mu in enumerate(expected):
@@ -185,7 +185,7 @@ def is_within_strata(table: RiskTable) -> bool:
 def group_sums(
     table: RiskTable, group: Ints, pools: int, beta: Floats, effects: Floats
 ) -> GroupSums:
-    """The sums of records in these groups, with the slots in so many pools."""
+    """The sums of records in these groups, with the event times in so many pools."""
     size, pool = len(effects), np.arange(table.at_risk.risk.size) * pools // table.at_risk.risk.size
 
     def of_block(sums: RiskSums) -> tuple[Evaluation, Ints, Floats, Floats]:
@@ -196,8 +196,8 @@ def group_sums(
         moments = sum_by(own, np.vstack([sums.expected(), -scores]) * block.weights, size)
         return (
             sums.evaluation(),
-            pool[block.slots],
-            _by_pool(sums, own, size, pool[block.slots]),
+            pool[block.span],
+            _by_pool(sums, own, size, pool[block.span]),
             moments,
         )
 
@@ -221,7 +221,7 @@ def _by_pool(sums: RiskSums, group: Ints, size: int, pool: Ints) -> Floats:
     gives its own pool the part of K within it, and every earlier pool the whole of that pool's.
     """
     block, pool = sums.block, pool - pool[0]
-    row, first, stop, rate, basis = block.spans(sums.relative * block.weights)
+    row, first, stop, rate, basis = block.row_ranges(sums.relative * block.weights)
     pools, jumps = int(pool[-1]) + 1, basis * sums.hazard
     whole = sum_by(pool, jumps, pools)
     within = np.cumsum(jumps, axis=1) - (np.cumsum(whole, axis=1) - whole)[:, pool]
@@ -261,10 +261,10 @@ def by_record(table: RiskTable, beta: Floats, of_rows: Callable[[RiskSums], Floa
 def cluster_scores(
     table: RiskTable, beta: Floats, emphasis: Floats | None = None, frailty: NoFrailty = NO_FRAILTY
 ) -> Floats:
-    """(p, clusters) Each cluster's part of the score. `emphasis` multiplies each slot's."""
+    """(p, clusters) Each cluster's part of the score. `emphasis` multiplies each event time's."""
 
     def of_rows(sums: RiskSums) -> Floats:
-        return sums.scores(None if emphasis is None else emphasis[sums.block.slots])
+        return sums.scores(None if emphasis is None else emphasis[sums.block.span])
 
     at_risk = table.at_risk
     scores = by_record(table, beta, of_rows)
@@ -272,17 +272,17 @@ def cluster_scores(
         residuals = at_risk.records.events - by_record(table, beta, RiskSums.expected)
         scores = frailty.adjusted(scores, groups_of(table), residuals)
         back = frailty.given_back()
-        scores += by_record(table, beta, lambda sums: sums.residual_sums(back[:, sums.block.slots]))
+        scores += by_record(table, beta, lambda sums: sums.residual_sums(back[:, sums.block.span]))
     scores *= at_risk.records.weights
     return sum_by(at_risk.clusters, scores, int(at_risk.clusters.max()) + 1)
 
 
-def sandwich_of(setting: ModelInfo, table: RiskTable, model_based: Solution) -> Sandwiched:
+def sandwich_of(setting: ModelInfo, table: RiskTable, model_based: Solution) -> ClusterInfluence:
     """That of a fit."""
     at_risk, beta = table.at_risk, model_based.beta
     scores = cluster_scores(table, beta, frailty=frailty_of(model_based))
     codes = at_risk.strata.codes
-    records = Clustered(
+    records = ClusteredRecords(
         lambda: table.map(lambda sums: sums, beta),
         at_risk.clusters,
         np.zeros_like(at_risk.clusters) if codes is None else codes,
@@ -291,7 +291,7 @@ def sandwich_of(setting: ModelInfo, table: RiskTable, model_based: Solution) -> 
         setting.account.used.events,
         sets=at_risk.sets(setting.account.are_copies) if setting.small_strata else None,
     )
-    return sandwiched(setting, model_based, scores, records)
+    return cluster_sandwich(setting, model_based, scores, records)
 
 
 def cluster_copies(setting: ModelInfo, table: RiskTable) -> Floats:
@@ -308,23 +308,26 @@ def baseline_sandwich(
     """The sandwich variance of the running sum of `lever` times the baseline's increments.
 
     `dfbeta` (p, clusters) is each cluster's influence on the coefficients, and `factors` multiply
-    those on the baseline. Returns, at each slot, the variance were they known, and (p, slots) the
-    covariance with them.
+    those on the baseline. Returns, at each event time, the variance were they known, and (p, times)
+    the covariance with them.
 
     A cluster's influence on the sum is a - b K, where K is one running sum for all, and a and b
     change only where one of its rows enters, leaves or has an event. So the sum of squares over
-    the clusters follows from those changes, without a clusters x slots array. On a panel, b and K
-    have a part for each node. With v = (a, b) and k = (1, -K), the variance is k' (sum of v v') k.
+    the clusters follows from those changes, without a clusters x event times array. On a panel, b
+    and K have a part for each node. With v = (a, b) and k = (1, -K), the variance is k' (sum of v
+    v') k.
     """
     carried = np.zeros(dfbeta.shape[1])
     variances, covariances = [], []
     for sums in table.map(lambda sums: sums, beta):
         size = sums.block.size + 1
-        cluster, slot, change, k = _changes(sums, table.at_risk.clusters, lever[sums.block.slots])
+        cluster, time_index, change, k = _changes(
+            sums, table.at_risk.clusters, lever[sums.block.span]
+        )
         change *= factors[cluster]
 
-        def running(values: Floats, slot: Ints = slot, size: int = size) -> Floats:
-            return np.cumsum(sum_by(slot, values, size), axis=1)[:, :-1]
+        def running(values: Floats, time_index: Ints = time_index, size: int = size) -> Floats:
+            return np.cumsum(sum_by(time_index, values, size), axis=1)[:, :-1]
 
         after = _within_runs(change, cluster)
         after[0] += carried[cluster]
@@ -343,8 +346,8 @@ def sandwich_without_records(
     table: RiskTable, beta: Floats, dfbeta: Floats, factors: Floats
 ) -> Sandwich:
     """`baseline_sandwich` as a function of the lever, from sums that a pickle may keep."""
-    slots = table.at_risk.risk.size
-    is_small = slots <= _MOST_JUMPS and slots * dfbeta.shape[1] <= _MOST_INFLUENCES
+    jumps = table.at_risk.risk.size
+    is_small = jumps <= _MOST_JUMPS and jumps * dfbeta.shape[1] <= _MOST_INFLUENCES
     return (_OfAllJumps if is_small else _FromEntry).of(table, beta, dfbeta, factors)
 
 
@@ -360,11 +363,15 @@ class _OfAllJumps:
         parts, clusters = [], dfbeta.shape[1]
         for sums in table.map(lambda sums: sums, beta):
             size = sums.block.size + 1
-            cluster, slot, change, k = _changes(sums, table.at_risk.clusters, np.ones(size - 1))
+            cluster, time_index, change, k = _changes(
+                sums, table.at_risk.clusters, np.ones(size - 1)
+            )
             change *= factors[cluster]
             running = np.zeros((clusters, size))
             for own, factor in zip(change, k, strict=True):
-                steps = sum_by(cluster * size + slot, own, clusters * size).reshape(clusters, size)
+                steps = sum_by(cluster * size + time_index, own, clusters * size).reshape(
+                    clusters, size
+                )
                 running[:, 1:] += steps.cumsum(axis=1)[:, :-1] * factor
             parts.append(np.diff(running))
         influence = np.hstack(parts)
@@ -400,28 +407,30 @@ class _FromEntry:
 
     def __call__(self, lever: Floats) -> tuple[Floats, Floats]:
         first, stop, size = self.risk.leading_run(lever)
-        slot = np.arange(len(lever))
-        at, size_so_far = np.minimum(slot, max(stop - 1, 0)), size * (slot >= first)
+        time_index = np.arange(len(lever))
+        at, size_so_far = np.minimum(time_index, max(stop - 1, 0)), size * (time_index >= first)
         return size_so_far**2 * self.variance[at], size_so_far * self.covariance[:, at]
 
 
 def _changes(sums: RiskSums, clusters: Ints, lever: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-    """The cluster, slot and size of each change of v, by cluster and slot; and k in each slot."""
+    """The cluster, event time and size of each change of v, in that order; and k at each time."""
     block = sums.block
-    row, first, stop, rate, basis = block.spans(sums.relative * block.weights)
+    row, first, stop, rate, basis = block.row_ranges(sums.relative * block.weights)
     running = np.insert(np.cumsum(basis * (lever * sums.hazard_variance), axis=1), 0, 0.0, axis=1)
     counting = np.append(0, np.cumsum(lever != 0))
     met = np.flatnonzero(counting[stop] > counting[first])
     row, ends, rate = row[met], np.append(first[met], stop[met]), rate[:, met]
     cluster = clusters[block.records_of(np.concatenate([row, row, block.event_rows]))]
-    slot = np.concatenate([ends, block.event_slots])
-    change = np.zeros((1 + len(basis), len(slot)))
+    time_index = np.concatenate([ends, block.event_time_index])
+    change = np.zeros((1 + len(basis), len(time_index)))
     change[1:, : len(ends)] = np.hstack([rate, -rate])
-    change[0] = (change[1:] * running[:, slot]).sum(axis=0)
-    change[0, len(ends) :] = sums.event_influence() * block.event_weights * lever[block.event_slots]
-    order = np.argsort(cluster * (block.size + 1) + slot)
+    change[0] = (change[1:] * running[:, time_index]).sum(axis=0)
+    change[0, len(ends) :] = (
+        sums.event_influence() * block.event_weights * lever[block.event_time_index]
+    )
+    order = np.argsort(cluster * (block.size + 1) + time_index)
     k = np.vstack([np.ones(block.size), -running[:, 1:]])
-    return cluster[order], slot[order], change.take(order, axis=1), k
+    return cluster[order], time_index[order], change.take(order, axis=1), k
 
 
 def _within_runs(values: Floats, group: Ints) -> Floats:

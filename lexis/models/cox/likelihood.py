@@ -1,13 +1,13 @@
 """The partial likelihood of a block, its derivatives and its residuals.
 
-With r = exp(beta x), a slot has the total S = sum of w r over its risk set, and the mean M of x
-under those weights. Its events have the share D of S, and contribute E to M. Efron's method lets
-the events leave in steps: once the fraction f has left, the total is S / u and the mean is
-u (M - f E), with u = 1 / (1 - f D). All that follows needs only five sums over a slot's steps, of
-u, f u, u^2, f u^2 and f^2 u^2. Breslow's method is the case of one step, with f = 0.
+With r = exp(beta x), an event time has the total S = sum of w r over its risk set, and the mean M
+of x under those weights. Its events have the share D of S, and contribute E to M. Efron's method
+lets the events leave in steps: once the fraction f has left, the total is S / u and the mean is u
+(M - f E), with u = 1 / (1 - f D). All that follows needs only five sums over an event time's steps,
+of u, f u, u^2, f u^2 and f^2 u^2. Breslow's method is the case of one step, with f = 0.
 
 The information is one Gram matrix of the rows, weighted by their expected events, less one of the
-slots' means.
+event times' means.
 """
 
 from collections.abc import Sequence
@@ -24,41 +24,41 @@ from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.fitting.newton import Evaluation
 
-# MERGED What the partial likelihood is summed over: the whole risk sets of a run of slots.
+# MERGED What the partial likelihood is summed over: the whole risk sets of a run of event times.
 
 CHUNK_ROWS = 2**17
 _MOST_EFRON_STEPS = 50_000_000
 
 
-class SlotCoverage(Protocol):
-    """How much each row counts in each slot. `Ranges` is one; censoring weights make another."""
+class Coverage(Protocol):
+    """How much each row counts in each risk set: by `Ranges`, or by censoring weights."""
 
     def sum_covering(self, values: Floats) -> Floats:
-        """For each slot, the sum over rows: (n,) or (k, n) to (..., slots)."""
+        """For each event time, the sum over rows: (n,) or (k, n) to (..., times)."""
 
     def sum_within(self, values: Floats) -> Floats:
-        """For each row, the sum over slots: (slots,) or (k, slots) to (..., n)."""
+        """For each row, the sum over event times: (times,) or (k, times) to (..., n)."""
 
 
 @dataclass(frozen=True, eq=False)
-class OneSlotEach:
-    """The coverage of rows that are each at risk in a single slot."""
+class OneTimeEach:
+    """The coverage of rows that are each at risk at a single event time."""
 
-    slot: Ints
+    time_index: Ints
     size: int
 
     def sum_covering(self, values: Floats) -> Floats:
-        """For each slot, the sum over its rows."""
-        return sum_by(self.slot, values, self.size)
+        """For each event time, the sum over its rows."""
+        return sum_by(self.time_index, values, self.size)
 
     def sum_within(self, values: Floats) -> Floats:
-        """For each row, the value of its slot."""
-        return values.take(self.slot, axis=-1)
+        """For each row, the value of its event time."""
+        return values.take(self.time_index, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """The coverage of n pieces at J nodes, node by node: each counts by its (J, slots) `basis`."""
+    """The coverage of n pieces at J nodes, node by node: each counts by its (J, times) `basis`."""
 
     ranges: Ranges
     basis: Floats
@@ -68,7 +68,7 @@ class Interpolated:
         return bool(self.ranges.count().min() == len(self.ranges.first))
 
     def sum_covering(self, values: Floats) -> Floats:
-        """For each slot, the polynomial through the nodes' sums."""
+        """For each event time, the polynomial through the nodes' sums."""
         by_node = values.reshape(*values.shape[:-1], len(self.basis), -1)
         if self._is_whole:
             return np.asarray(by_node.sum(axis=-1) @ self.basis)
@@ -78,7 +78,7 @@ class Interpolated:
         )
 
     def sum_within(self, values: Floats) -> Floats:
-        """For each piece and node, the sum over its slots."""
+        """For each piece and node, the sum over its event times."""
         if self._is_whole:
             return np.repeat(values @ self.basis.T, len(self.ranges.first), axis=-1)
         by_node = (values[..., None, :] * self.basis).reshape(-1, values.shape[-1])
@@ -88,30 +88,30 @@ class Interpolated:
 
 @dataclass(frozen=True, eq=False)
 class TiedSteps:
-    """Efron's steps: `counts` a slot, each of `weight` events, after a `fraction` has left."""
+    """Efron's steps: `counts` at each time, each of `weight` events after a `fraction` has left."""
 
     counts: Ints
     fraction: Floats
     weight: Floats
 
     def sum(self, values: Floats) -> Floats:
-        """For each slot, the weighted sum over its steps."""
+        """For each event time, the weighted sum over its steps."""
         return np.add.reduceat(values, np.cumsum(self.counts) - self.counts) * self.weight
 
 
 @dataclass(frozen=True, eq=False)
 class RiskBlock:
-    """Rows with constant covariates, and all who are at risk in `slots` among them.
+    """Rows with constant covariates, and all who are at risk in `span` among them.
 
     Attributes
     ----------
     x, weights
         (p, n) centred columns, and (n,) weights.
     parts
-        Runs of rows, each with its coverage of the slots. Threads share them out.
-    event_rows, event_slots
-        (d,) The rows that end in an event, and their slots counted from `slots.start`. Every slot
-        has an event.
+        Runs of rows, each with its coverage of the event times. Threads share them out.
+    event_rows, event_time_index
+        (d,) The rows that end in an event, and their event times counted from `span.start`. Every
+        event time has an event.
     ties
         "breslow"; "efron", with a step for each tied row; or "efron-frequencies", with one for each
         unit of weight.
@@ -123,10 +123,10 @@ class RiskBlock:
 
     x: Floats
     weights: Floats
-    parts: Sequence[tuple[slice, SlotCoverage]]
+    parts: Sequence[tuple[slice, Coverage]]
     event_rows: Ints
-    event_slots: Ints
-    slots: slice
+    event_time_index: Ints
+    span: slice
     ties: str = "breslow"
     record: Ints | None = None
     copies: float | None = None
@@ -135,21 +135,21 @@ class RiskBlock:
     def of(
         cls, x: Floats, weights: Floats, risk: RiskSets, ties: str, record: Ints | None = None
     ) -> "RiskBlock":
-        """The block of all slots, for the rows that `risk` was swept from."""
-        # Each part pays for a pass over the slots, so it must have several times as many rows.
+        """The block of all event times, for the rows that `risk` was swept from."""
+        # Each part pays for a pass over the event times, so it must have many more rows than that.
         runs = even_slices(len(weights), max(CHUNK_ROWS, 4 * risk.size))
         ranges = risk.ranges
         parts = [
             (run, Ranges(ranges.first[run], ranges.stop[run], risk.size) if runs[1:] else ranges)
             for run in runs
         ]
-        slots = slice(0, risk.size)
-        return cls(x, weights, parts, risk.event_rows, risk.event_slots, slots, ties, record)
+        span = slice(0, risk.size)
+        return cls(x, weights, parts, risk.event_rows, risk.event_time_index, span, ties, record)
 
     @property
     def size(self) -> int:
-        """The number of slots."""
-        return int(self.slots.stop - self.slots.start)
+        """The number of event times."""
+        return int(self.span.stop - self.span.start)
 
     @cached_property
     def event_x(self) -> Floats:
@@ -163,7 +163,7 @@ class RiskBlock:
 
     @cached_property
     def events(self) -> Floats:
-        """The weighted number of events in each slot."""
+        """The weighted number of events at each event time."""
         return self.sum_events(self.event_weights)
 
     @cached_property
@@ -177,7 +177,7 @@ class RiskBlock:
         if self.ties == "breslow":
             return None
         if self.ties == "efron" and self.copies is None:
-            counts = np.bincount(self.event_slots, minlength=self.size)
+            counts = np.bincount(self.event_time_index, minlength=self.size)
         else:
             counts = np.rint(self.events * (self.copies or 1.0)).astype(np.intp)
         if counts.sum() > max(_MOST_EFRON_STEPS, len(self.event_rows)):
@@ -187,21 +187,21 @@ class RiskBlock:
             )
         if counts.max() == 1:
             return None
-        slot, step = expand_ranges(np.zeros_like(counts), counts)
-        return TiedSteps(counts, step / counts[slot], self.events / counts)
+        time_index, step = expand_ranges(np.zeros_like(counts), counts)
+        return TiedSteps(counts, step / counts[time_index], self.events / counts)
 
     def sum_events(self, values: Floats) -> Floats:
-        """For each slot, the sum over its events: (d,) or (k, d) to (..., slots)."""
-        return sum_by(self.event_slots, values, self.size)
+        """For each event time, the sum over its events: (d,) or (k, d) to (..., times)."""
+        return sum_by(self.event_time_index, values, self.size)
 
     def records_of(self, rows: Ints) -> Ints:
         """The records that these rows are pieces of."""
         return rows if self.record is None else self.record[rows]
 
-    def spans(self, values: Floats) -> tuple[Ints, Ints, Ints, Floats, Floats]:
-        """Of n rows or pieces: a row, the first slot, and the one after the last.
+    def row_ranges(self, values: Floats) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        """Of n rows or pieces: a row, the first event time, and the one after the last.
 
-        Also their (J, n) `values` at the nodes, and the (J, slots) basis; J is 1 without nodes.
+        Also their (J, n) `values` at the nodes, and the (J, times) basis; J is 1 without nodes.
         """
         found = []
         basis: Floats = np.ones((1, self.size))
@@ -210,9 +210,9 @@ class RiskBlock:
                 basis, coverage = coverage.basis, coverage.ranges
             elif len(basis) > 1:  # a panel's events, which are at risk through their pieces
                 continue
-            assert isinstance(coverage, Ranges | OneSlotEach)
-            first = coverage.first if isinstance(coverage, Ranges) else coverage.slot
-            stop = coverage.stop if isinstance(coverage, Ranges) else coverage.slot + 1
+            assert isinstance(coverage, Ranges | OneTimeEach)
+            first = coverage.first if isinstance(coverage, Ranges) else coverage.time_index
+            stop = coverage.stop if isinstance(coverage, Ranges) else coverage.time_index + 1
             row = (rows.start or 0) + np.arange(len(first))
             found.append((row, first, stop, values[rows].reshape(len(basis), -1)))
         row, first, stop, values = (np.concatenate(p, axis=-1) for p in zip(*found, strict=True))
@@ -221,7 +221,7 @@ class RiskBlock:
 
 @dataclass(frozen=True, eq=False)
 class _Ties:
-    """Each event's w r; E; and the sums over a slot's steps that vanish under Breslow's method."""
+    """Each event's w r; E; and the sums over Efron's steps that vanish under Breslow's method."""
 
     rates: Floats
     mean: Floats
@@ -240,7 +240,7 @@ class RiskSums:
     relative
         (n,) Each row's rate relative to that at the centre, exp(beta x).
     total, mean
-        (slots,) S and (p, slots) M.
+        (times,) S and (p, times) M.
     loglik
         The log partial likelihood.
     """
@@ -258,7 +258,7 @@ class RiskSums:
 
     @property
     def hazard(self) -> Floats:
-        """The increment of the cumulative rate at the centre, in each slot."""
+        """The increment of the cumulative rate at the centre, at each event time."""
         return self._u / self.total
 
     @property
@@ -268,7 +268,7 @@ class RiskSums:
 
     @property
     def hazard_slope(self) -> Floats:
-        """(p, slots) Minus the derivative of `hazard` by the coefficients."""
+        """(p, times) Minus the derivative of `hazard` by the coefficients."""
         slope = self._uu * self.mean
         if self._ties is not None:
             slope -= self._ties.fuu * self._ties.mean
@@ -276,18 +276,18 @@ class RiskSums:
 
     @property
     def event_mean(self) -> Floats:
-        """(p, slots) The columns to be expected of each of a slot's events."""
+        """(p, times) The columns to be expected of each of an event time's events."""
         if self._ties is None:
             return self.mean
         return (self._u * self.mean - self._ties.fu * self._ties.mean) / self.block.events
 
     def evaluation(self, emphasis: Floats | None = None) -> Evaluation:
-        """The score and information. `emphasis` multiplies each slot's part, and is at least 0."""
+        """The score and information, with each event time's part times an `emphasis` >= 0."""
         block, ties, mean = self.block, self._ties, self.mean
         g = np.ones(block.size) if emphasis is None else emphasis
         hazard = self.hazard * g
 
-        def gram_of(part: tuple[slice, SlotCoverage]) -> Floats:
+        def gram_of(part: tuple[slice, Coverage]) -> Floats:
             rows, coverage = part
             expected = coverage.sum_within(hazard) * self.relative[rows] * block.weights[rows]
             return _gram(block.x[:, rows], expected)
@@ -295,13 +295,13 @@ class RiskSums:
         gram = sum_chunks(gram_of, block.parts)
         between = _gram(mean, self._uu * g)
         if ties is not None:
-            spared = ties.rates * (ties.fu * g / self.total)[block.event_slots]
+            spared = ties.rates * (ties.fu * g / self.total)[block.event_time_index]
             gram -= _gram(block.event_x, spared)
             cross = (mean * (ties.fuu * g)) @ ties.mean.T
             between += _gram(ties.mean, ties.ffuu * g) - cross - cross.T
         observed = block.observed
         if emphasis is not None:
-            observed = block.event_x @ (block.event_weights * g[block.event_slots])
+            observed = block.event_x @ (block.event_weights * g[block.event_time_index])
         score = observed - self.event_mean @ (block.events * g)
         return Evaluation(self.loglik, score, gram - between, np.diag(gram).copy())
 
@@ -309,26 +309,30 @@ class RiskSums:
         """(n,) Each row's expected events, not weighted."""
         expected = self._within(self.hazard)
         if self._ties is not None:
-            expected[self.block.event_rows] -= (self._ties.fu / self.total)[self.block.event_slots]
+            expected[self.block.event_rows] -= (self._ties.fu / self.total)[
+                self.block.event_time_index
+            ]
         return expected * self.relative
 
     def expected_in(self, shares: Floats) -> Floats:
-        """(k, n) The same without ties, counting these (k, slots) shares of each slot."""
+        """(k, n) The same without ties, counting these (k, times) shares of each event time."""
         return self._within(np.vstack([self.hazard, shares * self.hazard]))[1:] * self.relative
 
     def residual_sums(self, values: Floats) -> Floats:
-        """(k, n) Each row's sum of the (k, slots) `values` times its events less those expected."""
-        rows, slot = self.block.event_rows, self.block.event_slots
+        """(k, n) Each row's sum of the (k, times) `values` times its events less those expected."""
+        rows, time_index = self.block.event_rows, self.block.event_time_index
         collected = self._within(np.vstack([self.hazard, values * self.hazard]))
         sums: Floats = -collected[1:] * self.relative
-        sums[:, rows] += values[:, slot]
+        sums[:, rows] += values[:, time_index]
         if self._ties is not None:
-            sums[:, rows] += (values * self._ties.fu / self.total)[:, slot] * self.relative[rows]
+            sums[:, rows] += (values * self._ties.fu / self.total)[:, time_index] * self.relative[
+                rows
+            ]
         return sums
 
     def schoenfeld(self) -> Floats:
         """(p, d) Each event's columns, less those to be expected."""
-        return self.block.event_x - self.event_mean[:, self.block.event_slots]
+        return self.block.event_x - self.event_mean[:, self.block.event_time_index]
 
     def scores(self, emphasis: Floats | None = None) -> Floats:
         """(p, n) Each row's part of the score, not weighted."""
@@ -336,29 +340,29 @@ class RiskSums:
         g = np.ones(block.size) if emphasis is None else emphasis
         collected = self._within(np.vstack([self.hazard, self.hazard_slope]) * g)
         scores: Floats = (collected[1:] - block.x * collected[0]) * self.relative
-        scores[:, block.event_rows] += self.event_scores() * g[block.event_slots]
+        scores[:, block.event_rows] += self.event_scores() * g[block.event_time_index]
         return scores
 
     def event_scores(self) -> Floats:
         """(p, d) What each event adds to the score, beyond being at risk there; not weighted."""
-        block, ties, slot = self.block, self._ties, self.block.event_slots
+        block, ties, time_index = self.block, self._ties, self.block.event_time_index
         at_event = self.schoenfeld()
         if ties is not None:
             slope = ties.fuu * self.mean - ties.ffuu * ties.mean
-            share = self.relative[block.event_rows] / self.total[slot]
-            at_event += share * (block.event_x * ties.fu[slot] - slope[:, slot])
+            share = self.relative[block.event_rows] / self.total[time_index]
+            at_event += share * (block.event_x * ties.fu[time_index] - slope[:, time_index])
         return at_event
 
     def event_influence(self) -> Floats:
-        """(d,) What each event adds to its slot's `hazard`, beyond being at risk; not weighted."""
+        """(d,) What each event adds to the `hazard` then, beyond being at risk; not weighted."""
         block = self.block
-        added = (self.hazard / block.events)[block.event_slots]
+        added = (self.hazard / block.events)[block.event_time_index]
         if self._ties is not None:
             per_rate = self._ties.fuu / self.total / self.total
-            added += self.relative[block.event_rows] * per_rate[block.event_slots]
+            added += self.relative[block.event_rows] * per_rate[block.event_time_index]
         return added
 
-    def _sum_part(self, part: tuple[slice, SlotCoverage]) -> Floats:
+    def _sum_part(self, part: tuple[slice, Coverage]) -> Floats:
         rows, coverage = part
         x, relative = self.block.x[:, rows], self.relative[rows]
         np.exp(self._beta @ x, out=relative)

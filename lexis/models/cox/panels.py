@@ -2,14 +2,15 @@
 
 1. Each record is cut at its own knots, so that on a piece its columns x(t) are smooth. They are
    continued beyond the piece: a spline as its polynomial, any other term as itself.
-2. A *panel* is a run of one stratum's slots. On it, any smooth f(t) is close to the polynomial
+2. A *panel* is a run of one stratum's event times. On it, any smooth f(t) is close to the
+polynomial
    through J Chebyshev nodes: f(t) = sum of L_j(t) f(t_j).
 3. So the sum of f over the risk set at t is the sum over j of L_j(t) times the sum of f(t_j) over
-   the pieces at risk. Each of those is an ordinary sum over ranges of slots.
+   the pieces at risk. Each of those is an ordinary sum over ranges of event times.
 
 With f = r, r x and r x x', that is the whole likelihood: a panel's block has a row for each piece
 and node. Its events have rows of their own, which are exact. A panel whose polynomials do not
-settle is halved, until listing all its pairs of record and slot is cheaper.
+settle is halved, until listing all its pairs of record and event time is cheaper.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,7 +35,7 @@ from lexis.formula.parse import Formula
 from lexis.formula.smooths import SMOOTHS, column_products
 from lexis.formula.terms import SETTLERS, band
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.likelihood import CHUNK_ROWS, Interpolated, RiskBlock, SlotCoverage
+from lexis.models.cox.likelihood import CHUNK_ROWS, Coverage, Interpolated, RiskBlock
 from lexis.predict.paths import Paths
 
 # MERGED Cutting records into the pieces along which a formula of time is constant, or smooth.
@@ -46,10 +47,10 @@ _MOST_PIECES_A_RECORD = 25
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Each record with each of a run of slots in which it is at risk, and the scales there."""
+    """Each record with each event time of a span at which it is at risk, and the scales there."""
 
     record: Ints
-    slot: Ints
+    time_index: Ints
     readings: dict[str, Floats]
 
 
@@ -57,19 +58,19 @@ class Pairs:
 class RiskPieces:
     """The records cut at kinks, without the pieces that meet no event time."""
 
-    spans: Pieces
+    pieces: Pieces
     risk: RiskSets
 
     def rows(self, columns: Rows) -> Rows:
         """Every variable, in the middle of each piece."""
-        middles = clock_readings(self.spans.starts, self.spans.duration / 2)
-        return take_rows(columns, self.spans.record) | middles
+        middles = clock_readings(self.pieces.starts, self.pieces.duration / 2)
+        return take_rows(columns, self.pieces.record) | middles
 
 
-def slot_runs(at_risk: Ints, slots: slice) -> list[slice]:
-    """Runs of some slots whose pairs fit in a chunk, given the number at risk in every slot."""
-    runs = slices_by_cost(at_risk[slots], PAIRS_AT_ONCE)
-    return [slice(slots.start + run.start, slots.start + run.stop) for run in runs]
+def spans_of_pairs(at_risk: Ints, span: slice) -> list[slice]:
+    """The parts of a span whose pairs fit in a chunk, given the number at risk at every time."""
+    runs = slices_by_cost(at_risk[span], PAIRS_AT_ONCE)
+    return [slice(span.start + run.start, span.start + run.stop) for run in runs]
 
 
 def has_many_pairs(at_risk: AtRisk) -> bool:
@@ -78,17 +79,17 @@ def has_many_pairs(at_risk: AtRisk) -> bool:
     return pairs > max(MANY_PAIRS, _MOST_PIECES_A_RECORD * len(at_risk.records))
 
 
-def pairs_in(at_risk: AtRisk, slots: slice, kinks: Sequence[Kink]) -> Pairs:
-    """The pairs of a run of slots."""
+def pairs_in(at_risk: AtRisk, span: slice, kinks: Sequence[Kink]) -> Pairs:
+    """The pairs of a run of event times."""
     records, first, stop = at_risk.records, at_risk.risk.ranges.first, at_risk.risk.ranges.stop
-    present = np.flatnonzero((first < slots.stop) & (stop > slots.start))
-    owner, slot = expand_ranges(
-        np.maximum(first[present], slots.start), np.minimum(stop[present], slots.stop)
+    present = np.flatnonzero((first < span.stop) & (stop > span.start))
+    owner, time_index = expand_ranges(
+        np.maximum(first[present], span.start), np.minimum(stop[present], span.stop)
     )
     record = present[owner]
-    elapsed = at_risk.risk.times[slot] - at_risk.entry[record]
+    elapsed = at_risk.risk.times[time_index] - at_risk.entry[record]
     readings = Readings(records.columns, kinks, at_risk.tolerance)
-    return Pairs(record, slot, readings.at_events(records.starts, record, elapsed))
+    return Pairs(record, time_index, readings.at_events(records.starts, record, elapsed))
 
 
 def has_only_bands(formula: Formula) -> bool:
@@ -121,7 +122,9 @@ def cut_at_kinks(at_risk: AtRisk, kinks: Sequence[Kink]) -> RiskPieces | None:
     risk = at_risk.sweep(entry, entry + pieces.duration, event, pieces.record)
     kept = np.flatnonzero(risk.ranges.first < risk.ranges.stop)
     ranges = Ranges(risk.ranges.first[kept], risk.ranges.stop[kept], risk.size)
-    risk = RiskSets(risk.times, risk.strata, np.flatnonzero(event[kept]), risk.event_slots, ranges)
+    risk = RiskSets(
+        risk.times, risk.strata, np.flatnonzero(event[kept]), risk.event_time_index, ranges
+    )
     pieces = replace(pieces, starts=take_rows(pieces.starts, slice(None), records.starts))
     return RiskPieces(pieces.select(kept), risk)
 
@@ -143,15 +146,15 @@ def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterat
     )
     by_pieces = (kinks and has_only_bands(formula)) or (has_many_pairs(at_risk) and not needs_all)
     if by_pieces and (pieces := cut_at_kinks(at_risk, kinks)):
-        record, readings = pieces.spans.record, Readings(records.columns, jumps, at_risk.tolerance)
-        for slot in (pieces.risk.ranges.first, pieces.risk.ranges.stop - 1):
-            elapsed = at_risk.risk.times[slot] - at_risk.entry[record]
+        record, readings = pieces.pieces.record, Readings(records.columns, jumps, at_risk.tolerance)
+        for time_index in (pieces.risk.ranges.first, pieces.risk.ranges.stop - 1):
+            elapsed = at_risk.risk.times[time_index] - at_risk.entry[record]
             yield take_rows(records.columns, record) | readings.at_events(
                 records.starts, record, elapsed
             )
         return
-    for slots in slot_runs(at_risk.risk.ranges.count(), slice(0, at_risk.risk.size)):
-        pairs = pairs_in(at_risk, slots, jumps)
+    for span in spans_of_pairs(at_risk.risk.ranges.count(), slice(0, at_risk.risk.size)):
+        pairs = pairs_in(at_risk, span, jumps)
         yield take_rows(records.columns, pairs.record) | pairs.readings
 
 
@@ -185,7 +188,7 @@ class Panels:
         """`values` is the design on the records."""
         design, columns = values.design, at_risk.records.columns
         margins = [m for f in design.factors.values() if f.varies for m in f.margins]
-        found = {m.name: line_of(m.argument, columns, pieces.spans) for m in margins}
+        found = {m.name: line_of(m.argument, columns, pieces.pieces) for m in margins}
         poles = [
             kink.points[0]
             for kink in design.kinks
@@ -196,7 +199,7 @@ class Panels:
         return cls(at_risk, pieces, values, lines, centre, pole)
 
     def first_runs(self) -> list[slice]:
-        """Each stratum's slots, divided at the scale's own knots and by those of other scales."""
+        """Each stratum's event times, divided at the scale's knots and by other scales'."""
         design, risk, scale = self.values.design, self.at_risk.risk, self.at_risk.scale
         own = [k.points for k in design.kinks if k.argument.bare_column == scale and not k.steep]
         edges, width = np.concatenate([[], *own]), _shortest_bend(design, scale)
@@ -208,46 +211,51 @@ class Panels:
         starts = np.flatnonzero(np.diff(passed, prepend=-1) | np.diff(risk.strata, prepend=-1))
         return [slice(a, b) for a, b in zip(starts, [*starts[1:], risk.size], strict=True)]
 
-    def halves(self, slots: slice) -> list[slice]:
+    def halves(self, span: slice) -> list[slice]:
         """A panel's two halves, by time."""
-        place = self._places(slots)
-        middle = slots.start + int(np.clip(np.searchsorted(place, 0.0), 1, len(place) - 1))
-        return [slice(slots.start, middle), slice(middle, slots.stop)]
+        place = self._places(span)
+        middle = span.start + int(np.clip(np.searchsorted(place, 0.0), 1, len(place) - 1))
+        return [slice(span.start, middle), slice(middle, span.stop)]
 
-    def block(self, slots: slice, ties: str, every: int = 1) -> RiskBlock:
+    def block(self, span: slice, ties: str, every: int = 1) -> RiskBlock:
         """The block of a panel; or, to judge it by, that of `every` so-manyth piece."""
         ranges, risk, records = self.pieces.risk.ranges, self.at_risk.risk, self.at_risk.records
-        present = np.flatnonzero((ranges.first < slots.stop) & (ranges.stop > slots.start))[::every]
-        size, basis = slots.stop - slots.start, _lagrange(self._places(slots))
+        present = np.flatnonzero((ranges.first < span.stop) & (ranges.stop > span.start))[::every]
+        size, basis = span.stop - span.start, _lagrange(self._places(span))
         first, stop = (
-            np.clip(end[present] - slots.start, 0, size) for end in (ranges.first, ranges.stop)
+            np.clip(end[present] - span.start, 0, size) for end in (ranges.first, ranges.stop)
         )
         # Those who are there throughout come first, then those who only leave: theirs cost least.
         kind = (first > 0).astype(np.int8) + ((first > 0) | (stop < size))
-        own = np.flatnonzero((risk.event_slots >= slots.start) & (risk.event_slots < slots.stop))
+        own = np.flatnonzero(
+            (risk.event_time_index >= span.start) & (risk.event_time_index < span.stop)
+        )
         x = np.empty((len(self.centre), NODES * len(present) + len(own)))
         record = np.empty(x.shape[1], dtype=np.int32)
-        parts: list[tuple[slice, SlotCoverage]] = []
+        parts: list[tuple[slice, Coverage]] = []
         done = 0
         for alike in filter(len, (np.flatnonzero(kind == k) for k in range(3))):
             for part in (alike[run] for run in even_slices(len(alike), CHUNK_ROWS // NODES)):
                 rows = slice(done, done := done + NODES * len(part))
                 np.subtract(
-                    self._at_nodes(present[part], slots), self.centre[:, None], out=x[:, rows]
+                    self._at_nodes(present[part], span), self.centre[:, None], out=x[:, rows]
                 )
-                record[rows] = np.tile(self.pieces.spans.record[present[part]], NODES)
+                record[rows] = np.tile(self.pieces.pieces.record[present[part]], NODES)
                 parts.append((rows, Interpolated(Ranges(first[part], stop[part], size), basis)))
         events, nowhere = slice(done, x.shape[1]), np.zeros(len(own), dtype=np.intp)
         record[events] = risk.event_rows[own]
         x[:, events] = columns_at_events(self.at_risk, self.values, own) - self.centre[:, None]
         parts.append((events, Ranges(nowhere, nowhere, size)))
-        rows_of_events, slot = np.arange(done, x.shape[1]), risk.event_slots[own] - slots.start
+        rows_of_events, time_index = (
+            np.arange(done, x.shape[1]),
+            risk.event_time_index[own] - span.start,
+        )
         return RiskBlock(
-            x, records.weights[record], parts, rows_of_events, slot, slots, ties, record
+            x, records.weights[record], parts, rows_of_events, time_index, span, ties, record
         )
 
     def is_settled(self, block: RiskBlock, beta: Floats) -> bool:
-        """Whether the polynomials of r and r x end in negligible coefficients, in every slot."""
+        """Whether the polynomials of r and r x end in negligible coefficients, at every time."""
         varying, sums = self.values.design.varying_columns, np.zeros((2, block.size))
         spread = block.x[varying, :: block.x.shape[1] // 1000 + 1].std(axis=1, keepdims=True)
         for rows, coverage in block.parts[:-1]:
@@ -262,34 +270,36 @@ class Panels:
 
     def holds_at_events(self, block: RiskBlock) -> bool:
         """Whether the polynomials give the events' own columns. A brief jump could escape nodes."""
-        risk, slots = self.pieces.risk, block.slots
-        own = risk.event_rows[(risk.event_slots >= slots.start) & (risk.event_slots < slots.stop)]
-        at_nodes = self._at_nodes(own, slots).reshape(len(self.centre), NODES, len(own))
-        basis = _lagrange(self._places(slots))[:, block.event_slots]
+        risk, span = self.pieces.risk, block.span
+        own = risk.event_rows[
+            (risk.event_time_index >= span.start) & (risk.event_time_index < span.stop)
+        ]
+        at_nodes = self._at_nodes(own, span).reshape(len(self.centre), NODES, len(own))
+        basis = _lagrange(self._places(span))[:, block.event_time_index]
         miss = np.abs((at_nodes * basis).sum(axis=1) - self.centre[:, None] - block.event_x)
         return bool((miss <= _AT_EVENTS * np.abs(block.x).max(axis=1, keepdims=True)).all())
 
     def _stretched(self, times: Floats) -> Floats:
         return times if self.pole is None else np.log(times - self.pole)
 
-    def _places(self, slots: slice) -> Floats:
-        """Each slot's place in its panel, from -1 to 1."""
-        times = self._stretched(self.at_risk.risk.times[slots])
+    def _places(self, span: slice) -> Floats:
+        """Each event time's place in its panel, from -1 to 1."""
+        times = self._stretched(self.at_risk.risk.times[span])
         places: Floats = 2 * (times - times[0]) / (times[-1] - times[0]) - 1
         return places
 
-    def _at_nodes(self, piece: Ints, slots: slice) -> Floats:
+    def _at_nodes(self, piece: Ints, span: slice) -> Floats:
         """(p, J n) The columns of some pieces, node by node."""
-        spans, scale = self.pieces.spans.select(piece), self.at_risk.scale
-        low, high = self._stretched(self.at_risk.risk.times[[slots.start, slots.stop - 1]])
+        own, scale = self.pieces.pieces.select(piece), self.at_risk.scale
+        low, high = self._stretched(self.at_risk.risk.times[[span.start, span.stop - 1]])
         times = low + (high - low) * (1 + _nodes()) / 2
         times = times if self.pole is None else self.pole + np.exp(times)
-        elapsed = times[:, None] - spans.starts[scale]
-        middles = self.values.along(spans.record, clock_readings(spans.starts, spans.duration / 2))
+        elapsed = times[:, None] - own.starts[scale]
+        middles = self.values.along(own.record, clock_readings(own.starts, own.duration / 2))
 
         def continued(margin: Margin) -> Floats:
             line = Line(**take_rows(vars(self.lines[margin.name]), piece))
-            offset = (elapsed / spans.duration - 0.5) * line.rise
+            offset = (elapsed / own.duration - 0.5) * line.rise
             powers = margin.expansion(line.middle).transpose(2, 1, 0)[::-1, :, None]
             columns: Floats = reduce(lambda value, power: value * offset + power, powers.copy())
             return columns.reshape(len(columns), -1)
@@ -305,8 +315,8 @@ class Panels:
             for name, factor in self.values.design.factors.items()
             if factor.varies and (factor.levels is not None or self._is_polynomial(factor))
         }
-        readings = {s: at.ravel() for s, at in clock_readings(spans.starts, elapsed).items()}
-        return self.values.along(np.tile(spans.record, NODES), readings, given).matrix()
+        readings = {s: at.ravel() for s, at in clock_readings(own.starts, elapsed).items()}
+        return self.values.along(np.tile(own.record, NODES), readings, given).matrix()
 
     def _is_polynomial(self, factor: Factor) -> bool:
         return bool(factor.margins) and all(margin.name in self.lines for margin in factor.margins)
@@ -316,7 +326,7 @@ def columns_at_events(at_risk: AtRisk, values: Values, which: Ints | slice) -> F
     """The exact columns at some of the events."""
     record, times = (
         at_risk.risk.event_rows[which],
-        at_risk.risk.times[at_risk.risk.event_slots[which]],
+        at_risk.risk.times[at_risk.risk.event_time_index[which]],
     )
     records = at_risk.records
     readings = Readings(records.columns, jumps_of(values.design), at_risk.tolerance)

@@ -99,7 +99,7 @@ def score_test(
 
 
 def transformed_times(at_risk: AtRisk, transform: Any) -> Floats:
-    """The function of time, at each slot."""
+    """The function of time, at each event time."""
     times = at_risk.risk.times
     if not callable(transform):
         check_choice("transform", transform, list(_TRANSFORMS))
@@ -157,8 +157,8 @@ def residuals(table: RiskTable, solution: Solution, kind: str) -> "pd.Series[flo
     known = np.where(np.isfinite(solution.estimates()[0]), 1.0, np.nan)
     shown = slice(len(names))
     if kind == "schoenfeld":
-        _, slot, values = schoenfeld(table, solution.beta)
-        times = pd.Index(at_risk.risk.times[slot], name="time")
+        _, time_index, values = schoenfeld(table, solution.beta)
+        times = pd.Index(at_risk.risk.times[time_index], name="time")
         return pd.DataFrame((values.T * known)[:, shown], index=times, columns=names)
     if kind in ("score", "dfbeta"):
         values = by_record(table, solution.beta, RiskSums.scores)
@@ -175,17 +175,17 @@ def residuals(table: RiskTable, solution: Solution, kind: str) -> "pd.Series[flo
 
 
 def schoenfeld(table: RiskTable, beta: Floats) -> tuple[Ints, Ints, Floats]:
-    """The record, slot and (p, d) residuals of the events, by stratum, time and record."""
+    """The record, event time and (p, d) residuals of the events, by stratum, time and record."""
 
     def of_block(sums: RiskSums) -> tuple[Ints, Ints, Floats]:
         block = sums.block
-        slot = block.event_slots + block.slots.start
-        return block.records_of(block.event_rows), slot, sums.schoenfeld()
+        time_index = block.event_time_index + block.span.start
+        return block.records_of(block.event_rows), time_index, sums.schoenfeld()
 
     parts = zip(*table.map(of_block, beta), strict=True)
-    record, slot, values = (np.concatenate(part, axis=-1) for part in parts)
-    order = np.lexsort((record, slot))
-    return record[order], slot[order], values[:, order]
+    record, time_index, values = (np.concatenate(part, axis=-1) for part in parts)
+    order = np.lexsort((record, time_index))
+    return record[order], time_index[order], values[:, order]
 
 
 def _by_source_row(at_risk: AtRisk, values: Floats) -> Floats:

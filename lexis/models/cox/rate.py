@@ -247,7 +247,7 @@ class CoxRate(Rate):
         risk, tolerance = self._at_risk.risk, self._at_risk.tolerance
         stratum, slot = self._stratum[stays.profile[stay]], np.zeros_like(stay)
         for s in np.unique(stratum).tolist():
-            slots, own = risk.slots_of(s), stratum == s
+            slots, own = risk.span_of(s), stratum == s
             slot[own] = slots.start + count_up_to(risk.times[slots], times[own], tolerance) - 1
         met = (slot >= 0) & (risk.strata[slot] == stratum) & (risk.times[slot] >= times - tolerance)
         size, alone = np.zeros(len(stay)), self._model.jumps.alone
@@ -347,7 +347,7 @@ class CoxRate(Rate):
             self._at_risk.risk,
             self._at_risk.tolerance,
         )
-        times = np.append(0.0, risk.times[risk.slots_of(stratum)] - start)
+        times = np.append(0.0, risk.times[risk.span_of(stratum)] - start)
         times = np.append(0.0, times[times > tolerance])
         end = self._followed[stratum][1][-1] - start
         return np.append(times, end) if end > times[-1] + tolerance else times
@@ -397,7 +397,7 @@ class CoxRate(Rate):
             self._on_gap(Gap("not begun", "", scale))
         end, (first, stop, past) = start + stays.duration, np.zeros((3, len(start)), dtype=np.intp)
         for s in np.flatnonzero(np.bincount(stratum)).tolist():
-            own, slots = np.flatnonzero(stratum == s), at_risk.risk.slots_of(s)
+            own, slots = np.flatnonzero(stratum == s), at_risk.risk.span_of(s)
             for bound, time in ((first, start), (stop, end)):
                 passed = count_up_to(at_risk.risk.times[slots], time[own], at_risk.tolerance)
                 bound[own] = slots.start + passed

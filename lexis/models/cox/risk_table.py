@@ -1,8 +1,8 @@
 """The records at risk with their columns, as the blocks that the likelihood is summed over.
 
 Columns that are constant along a record, or along its pieces between band edges, make one block.
-Otherwise each run of slots has its own: a panel (see `panels.py`) where that pays, and else a row
-for each record at each event time, which serves any function of time.
+Otherwise each run of event times has its own: a panel (see `panels.py`) where that pays, and else a
+row for each record at each event time, which serves any function of time.
 """
 
 import copy
@@ -22,7 +22,7 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, NotFinite
 from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.likelihood import CHUNK_ROWS, OneSlotEach, RiskBlock, RiskSums
+from lexis.models.cox.likelihood import CHUNK_ROWS, OneTimeEach, RiskBlock, RiskSums
 from lexis.models.cox.panels import (
     NODES,
     Panels,
@@ -32,7 +32,7 @@ from lexis.models.cox.panels import (
     has_only_bands,
     pairs_in,
     rows_at_starts,
-    slot_runs,
+    spans_of_pairs,
 )
 
 Result = TypeVar("Result")
@@ -43,7 +43,7 @@ _WORTH_A_PANEL = 1.5  # pairs, to a row of the panel
 
 
 class Run(NamedTuple):
-    """The slots `start:stop`, as a panel or as pairs."""
+    """The event times `start:stop`, as a panel or as pairs."""
 
     start: int
     stop: int
@@ -96,7 +96,7 @@ class RiskTable:
         return any(run.is_panel for run in self.runs)
 
     def map(self, work: Callable[[RiskSums], Result], beta: Floats) -> Iterator[Result]:
-        """Apply `work` to the sums of each block, in the order of the slots."""
+        """Apply `work` to the sums of each block, in the order of the event times."""
         if self.whole is not None:
             return map_chunks(lambda block: work(RiskSums(block, beta, self.offset)), [self.whole])
         return map_chunks(
@@ -104,10 +104,10 @@ class RiskTable:
         )
 
     def evaluate(self, beta: Floats, emphasis: Floats | None = None) -> Evaluation:
-        """The likelihood, score and information. `emphasis` multiplies each slot's part."""
+        """The likelihood, score and information. `emphasis` multiplies each event time's part."""
 
         def of_block(sums: RiskSums) -> Evaluation:
-            return sums.evaluation(None if emphasis is None else emphasis[sums.block.slots])
+            return sums.evaluation(None if emphasis is None else emphasis[sums.block.span])
 
         return reduce(add_fields, self.map(of_block, beta))
 
@@ -151,23 +151,25 @@ class RiskTable:
 
     def _divided(self, run: Run, beta: Floats, thorough: bool) -> list[Run]:
         """A run, as panels that are accurate and runs of pairs."""
-        panels, slots = self.panels, slice(run.start, run.stop)
+        panels, span = self.panels, slice(run.start, run.stop)
         assert panels is not None
         pieces = int(self._entered[run.stop] - self._left[run.start])
-        if not run.is_panel or self._counts[slots].sum() < _WORTH_A_PANEL * NODES * pieces:
+        if not run.is_panel or self._counts[span].sum() < _WORTH_A_PANEL * NODES * pieces:
             return [Run(run.start, run.stop)]
         with suppress(NotFinite), np.errstate(all="ignore"):
-            few = panels.block(slots, self.ties, pieces // _JUDGED_BY + 1) if not thorough else None
+            few = panels.block(span, self.ties, pieces // _JUDGED_BY + 1) if not thorough else None
             if few is None or (panels.is_settled(few, beta) and panels.holds_at_events(few)):
                 block = self._block(run)  # some term may not be finite where a piece is continued
                 if not thorough or panels.is_settled(block, beta):
                     return [run]
         self._kept.pop(run, None)
-        halves = [Run(half.start, half.stop, True) for half in panels.halves(slots)]
+        halves = [Run(half.start, half.stop, True) for half in panels.halves(span)]
         return [part for half in halves for part in self._divided(half, beta, thorough=False)]
 
     def _pairs(self, run: Run) -> list[Run]:
-        return [Run(s.start, s.stop) for s in slot_runs(self._counts, slice(run.start, run.stop))]
+        return [
+            Run(s.start, s.stop) for s in spans_of_pairs(self._counts, slice(run.start, run.stop))
+        ]
 
     def _follow_time(self) -> None:
         at_risk, records, risk = self.at_risk, self.at_risk.records, self.at_risk.risk
@@ -175,7 +177,7 @@ class RiskTable:
         if is_large or has_only_bands(self.formula):
             pieces = cut_at_kinks(at_risk, self.design.kinks)
         if pieces and has_only_bands(self.formula):
-            record = pieces.spans.record
+            record = pieces.pieces.record
             x = self._centred(pieces.rows(records.columns), record)
             self.whole = RiskBlock.of(x, records.weights[record], pieces.risk, self.ties, record)
             return
@@ -186,8 +188,8 @@ class RiskTable:
         self.runs = self._pairs(Run(0, risk.size))
         some = slice(None, None, len(risk.event_rows) // 500 + 1)
         self.centre = typical_values(columns_at_events(at_risk, self._values, some))
-        self._event_slot = np.full(len(records), -1)
-        self._event_slot[risk.event_rows] = risk.event_slots
+        self._event_time = np.full(len(records), -1)
+        self._event_time[risk.event_rows] = risk.event_time_index
         if pieces and is_large:
             self.panels, ranges = (
                 Panels.of(at_risk, pieces, self._values, self.centre),
@@ -220,27 +222,29 @@ class RiskTable:
         return x
 
     def _block(self, run: Run) -> RiskBlock:
-        kept, slots = self._kept, slice(run.start, run.stop)
+        kept, span = self._kept, slice(run.start, run.stop)
         if run in kept:
             return kept[run]
         if run.is_panel and self.panels:
-            block = self.panels.block(slots, self.ties)
+            block = self.panels.block(span, self.ties)
         else:
-            block = self._pair_block(slots)
+            block = self._pair_block(span)
         if kept.is_open:
             rows = sum(len(other.weights) for other in (block, *list(kept.values())))
             if 8 * rows * (len(self.centre) + 1.5) < min(_MOST_BYTES_KEPT, memory_limit() / 2):
                 kept[run] = block
         return block
 
-    def _pair_block(self, slots: slice) -> RiskBlock:
+    def _pair_block(self, span: slice) -> RiskBlock:
         records = self.at_risk.records
-        pairs = pairs_in(self.at_risk, slots, self.jumps)
+        pairs = pairs_in(self.at_risk, span, self.jumps)
         with records.naming_ids():
             x = self._values.along(pairs.record, pairs.readings).matrix()
         x -= self.centre[:, None]
-        events = np.flatnonzero(self._event_slot[pairs.record] == pairs.slot)
-        slot = pairs.slot - slots.start
-        parts = [(slice(None), OneSlotEach(slot, slots.stop - slots.start))]
+        events = np.flatnonzero(self._event_time[pairs.record] == pairs.time_index)
+        time_index = pairs.time_index - span.start
+        parts = [(slice(None), OneTimeEach(time_index, span.stop - span.start))]
         weights = records.weights[pairs.record]
-        return RiskBlock(x, weights, parts, events, slot[events], slots, self.ties, pairs.record)
+        return RiskBlock(
+            x, weights, parts, events, time_index[events], span, self.ties, pairs.record
+        )

@@ -1,4 +1,9 @@
-"""Risk sets as a table, whole or as a nested case-control sample."""
+"""Risk sets as a table, whole or as a nested case-control sample.
+
+Members are drawn without listing the sets. A record's range of event times is a union of aligned
+runs of 1, 2, 4, ... times, at most two of each length. So a risk set is a union of one list of
+records for each length, and its k-th member is found by going through the lengths and counting.
+"""
 
 from typing import Any
 
@@ -16,21 +21,17 @@ from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk, read_grouping
 
-# MERGED Drawing members of risk sets without ever listing the sets.
-#
-# A range of slots is a union of aligned runs of 1, 2, 4, ... slots, at most two of each length. So
-# a
-# slot's risk set is a union of one list of records for each length, and its k-th member is found by
-# going through the lengths and counting.
-
 
 def distinct_ranks(available: Ints, wanted: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """For each slot, `wanted` of the numbers below `available`, at random: (slot, number)."""
+    """At each event time, `wanted` random numbers below `available`: (time index, number)."""
     zeros, is_dense = np.zeros_like(wanted), 2 * wanted >= available
-    slot, rank = expand_ranges(zeros, np.where(is_dense, available, 0))
+    time_index, rank = expand_ranges(zeros, np.where(is_dense, available, 0))
     if (wanted < available)[is_dense].any():
-        shuffled = rank[np.lexsort((rng.random(len(slot)), slot))]
-        slot, rank = slot[rank < wanted[slot]], shuffled[rank < wanted[slot]]
+        shuffled = rank[np.lexsort((rng.random(len(time_index)), time_index))]
+        time_index, rank = (
+            time_index[rank < wanted[time_index]],
+            shuffled[rank < wanted[time_index]],
+        )
 
     sparse = expand_ranges(zeros, np.where(is_dense, 0, wanted))[0]
     drawn, width = rng.integers(available[sparse]), int(available.max())
@@ -38,13 +39,13 @@ def distinct_ranks(available: Ints, wanted: Ints, rng: np.random.Generator) -> t
         drawn = np.sort(sparse * width + drawn) - sparse * width
         repeated = ~starts_of_runs(sparse * width + drawn)
         if not repeated.any():
-            return np.concatenate([slot, sparse]), np.concatenate([rank, drawn])
+            return np.concatenate([time_index, sparse]), np.concatenate([rank, drawn])
         drawn[repeated] = rng.integers(available[sparse[repeated]])
 
 
-def members(ranges: Ranges, slot: Ints, rank: Ints) -> Ints:
-    """The record that is number `rank`, in some fixed order, of those that cover `slot`."""
-    found, waiting = np.empty(len(slot), dtype=np.intp), np.arange(len(slot))
+def members(ranges: Ranges, time_index: Ints, rank: Ints) -> Ints:
+    """The record that is number `rank`, in some fixed order, of those that cover `time_index`."""
+    found, waiting = np.empty(len(time_index), dtype=np.intp), np.arange(len(time_index))
     record, first, stop = np.arange(len(ranges.first)), ranges.first, ranges.stop
     while len(waiting):
         left = first < stop
@@ -53,9 +54,13 @@ def members(ranges: Ranges, slot: Ints, rank: Ints) -> Ints:
         run = np.concatenate([first[at_first], stop[at_stop] - 1])
         listed = np.concatenate([record[at_first], record[at_stop]])[np.argsort(run, kind="stable")]
         counts = np.bincount(run, minlength=ranges.size + 1)
-        here = rank < counts[slot]
-        found[waiting[here]] = listed[(np.cumsum(counts) - counts)[slot[here]] + rank[here]]
-        waiting, rank, slot = waiting[~here], (rank - counts[slot])[~here], slot[~here] // 2
+        here = rank < counts[time_index]
+        found[waiting[here]] = listed[(np.cumsum(counts) - counts)[time_index[here]] + rank[here]]
+        waiting, rank, time_index = (
+            waiting[~here],
+            (rank - counts[time_index])[~here],
+            time_index[~here] // 2,
+        )
         first, stop = (first + 1) // 2, stop // 2
     return found
 
@@ -142,9 +147,9 @@ def risk_sets(
         f"Listing {rows:,} members of risk sets",
         "Draw fewer with controls=, keep fewer columns, or fit lexis.cox to the follow-up itself.",
     )
-    slot, rank = distinct_ranks(available, wanted, generator_of(seed))
-    record = np.concatenate([risk.event_rows, members(others, slot, rank)])
-    return _table(follow_up, at_risk, record, np.concatenate([risk.event_slots, slot]))
+    time_index, rank = distinct_ranks(available, wanted, generator_of(seed))
+    record = np.concatenate([risk.event_rows, members(others, time_index, rank)])
+    return _table(follow_up, at_risk, record, np.concatenate([risk.event_time_index, time_index]))
 
 
 def _read_at_risk(
@@ -160,18 +165,20 @@ def _read_at_risk(
     return AtRisk.of(set_up(follow_up, transitions, needs, "the risk sets"), scale, groups)
 
 
-def _table(follow_up: FollowUp, at_risk: AtRisk, record: Ints, slot: Ints) -> pd.DataFrame:
-    """The frame of records in slots, the cases coming first among them."""
+def _table(follow_up: FollowUp, at_risk: AtRisk, record: Ints, time_index: Ints) -> pd.DataFrame:
+    """The frame of records in event times, the cases coming first among them."""
     risk = at_risk.risk
     number = np.empty(risk.size, dtype=np.int64)
     number[np.argsort(risk.times, kind="stable")] = np.arange(1, risk.size + 1)
     case = (np.arange(len(record)) < len(risk.event_rows)).astype(np.int64)
-    order = np.argsort((2 * number[slot] - case) * len(at_risk.records) + record)
-    record, slot = record[order], slot[order]
-    leading = pd.DataFrame({"set": number[slot], "time": risk.times[slot], "case": case[order]})
+    order = np.argsort((2 * number[time_index] - case) * len(at_risk.records) + record)
+    record, time_index = record[order], time_index[order]
+    leading = pd.DataFrame(
+        {"set": number[time_index], "time": risk.times[time_index], "case": case[order]}
+    )
     rest = follow_up.frame.drop(columns=["lex_dur", "lex_next"])
     rest = rest.take(at_risk.records.row[record]).reset_index(drop=True)
-    elapsed = risk.times[slot] - at_risk.entry[record]
+    elapsed = risk.times[time_index] - at_risk.entry[record]
     for scale in follow_up.layout.scales:
         rest[scale] = leading["time"] if scale == at_risk.scale else rest[scale] + elapsed
     for name in follow_up.layout.accruing:

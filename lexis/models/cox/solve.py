@@ -31,16 +31,13 @@ from lexis.formula.learn import Term
 from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.influence import group_sums, groups_of, is_within_strata
-from lexis.models.cox.likelihood import RiskBlock, RiskSums
 from lexis.models.cox.panels import rows_at_starts, rows_met
 from lexis.models.cox.risk_table import RiskTable
 
 _LARGE = 200_000  # rows, from which a pass is worth saving
 _THINNING = 23  # a prime, so that regularly split or stacked records are sampled evenly
-_ROUGH = 1e-2
 _PILOT_RECORDS, _SHRINKAGE, _BLUR = 400, 0.5, 1e-6
 _MOST_REFINEMENTS = 6
-_VAGUE = 0.3  # a start is no help if its error, in log rate over a column's spread, passes this
 _RUNAWAY = 5.0  # a log rate ratio over a column's spread that no finite estimate is likely to have
 
 
@@ -58,8 +55,7 @@ def solve(table: RiskTable, data: ModelData) -> tuple[RiskTable, Solution]:
                     if (finer := fitted.refined(solution.beta)) is fitted:
                         return fitted, solution
                     fitted, start = finer, solution.beta
-        start = _warm_start(table) if table.size >= _LARGE else table.design.null_coefficients()
-        return table, _maximum(table, data, start)
+        return table, _maximum(table, data, table.design.null_coefficients())
 
 
 def _maximum(
@@ -71,7 +67,7 @@ def _maximum(
     cases = table.at_risk.risk.event_rows
     unit = float(table.at_risk.records.weights[cases].mean())
     tolerance = SUFFICIENT if table.size >= _LARGE else PRECISE
-    found = climb(
+    found = maximize_or_explain(
         lambda beta: table.evaluate(beta).over(unit),
         start,
         len(cases),
@@ -135,7 +131,7 @@ def _thinned(table: RiskTable, data: ModelData, size: int) -> tuple[RiskTable, f
     return RiskTable(few, table.formula, table.design, "event", "breslow"), events
 
 
-def climb(
+def maximize_or_explain(
     evaluate: Callable[[Floats], Evaluation],
     start: Floats,
     events: float,
@@ -169,37 +165,6 @@ def climb(
             "as happens when each event has the highest, or the lowest, value in its risk set. "
             "Check that it is not derived from the outcome or the exit time, or leave it out."
         ) from error
-
-
-def _warm_start(table: RiskTable) -> Floats:
-    """The estimate from a small share of the records, or zeros if that says little."""
-    block, at_risk = table.whole, table.at_risk
-    zeros, offsets = table.design.null_coefficients(), table.design.offsets
-    if block is None or block.record is not None or not len(zeros) or table.design.penalties:
-        return zeros
-    some = slice(None, None, _THINNING)
-    entry, records = at_risk.entry[some], at_risk.records.select(some)
-    risk = at_risk.sweep(entry, entry + records.duration, records.events > 0, some)
-    if not risk.size:
-        return zeros
-    weights = records.weights / records.weights[risk.event_rows].mean()
-    thinned, events = (
-        RiskBlock.of(block.x[:, some].copy(), weights, risk, "breslow"),
-        len(risk.event_rows),
-    )
-    try:
-        rough = maximize(
-            lambda beta: RiskSums(thinned, beta).evaluation(),
-            zeros,
-            events,
-            _ROUGH,
-            offsets=offsets,
-        )
-    except LexisError:
-        return zeros
-    se, size = np.sqrt(np.abs(np.diag(rough.covariance))), np.abs(rough.beta - zeros)
-    is_useful = ((se * rough.scale < _VAGUE) & (size * rough.scale < _RUNAWAY)).all()
-    return rough.beta if is_useful else zeros
 
 
 # MERGED Coding a formula beside a baseline that is free in time and in each stratum.

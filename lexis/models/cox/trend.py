@@ -36,10 +36,10 @@ def effect_in_time(fit: CoxFit, term: Any, transform: Any, df: int, level: float
     assert isinstance(model, CoxRateModel)
     name, at_risk, model_based = _coefficient(fit, term), model.at_risk, model.model_based
     j = model.setting.design.names.index(name)
-    record, slot, plain = schoenfeld(model.table, model_based.beta)
+    record, time_index, plain = schoenfeld(model.table, model_based.beta)
     weights = at_risk.records.weights[record]
     residuals = model_based.beta[j] + weights.sum() * model_based.covariance[j] @ plain
-    positions = transformed_times(at_risk, transform)[slot]
+    positions = transformed_times(at_risk, transform)[time_index]
     distinct = np.unique(positions)
     if positive_number("df", df) % 1 or not 2 <= df <= len(distinct):
         raise LexisError(
@@ -53,7 +53,9 @@ def effect_in_time(fit: CoxFit, term: Any, transform: Any, df: int, level: float
     # Each residual has the variance of the coefficient, times the number of events.
     variance = (solver * along).sum(axis=1) * weights.sum() * fit.bse[name] ** 2
     smooth = plain_limits(solver @ (basis.T @ (weights * residuals)), np.sqrt(variance), level)
-    return Effect(name, at_risk.scale, at_risk.risk.times[slot], positions, residuals, grid, smooth)
+    return Effect(
+        name, at_risk.scale, at_risk.risk.times[time_index], positions, residuals, grid, smooth
+    )
 
 
 def _coefficient(fit: CoxFit, term: Any) -> str:

@@ -108,7 +108,7 @@ class Additive:
     @cached_property
     def events(self) -> tuple[Ints, Ints]:
         """The record and the slot, counted from the first in use, of each of the d events used."""
-        slots = self.risk.event_slots
+        slots = self.risk.event_time_index
         inside = (slots >= self.used.start) & (slots < self.used.stop)
         return self.risk.event_rows[inside], slots[inside] - self.used.start
 

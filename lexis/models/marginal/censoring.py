@@ -50,7 +50,7 @@ class ProductCurve:
         residuals = -expected.take(risk.ranges.stop, axis=1)
         if risk.ranges.first.any():
             residuals += expected.take(risk.ranges.first, axis=1)
-        residuals[:, risk.event_rows] += values[:, risk.event_slots]
+        residuals[:, risk.event_rows] += values[:, risk.event_time_index]
         return residuals
 
     def influence(self, slopes: Floats) -> Floats:

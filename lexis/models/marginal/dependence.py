@@ -210,7 +210,7 @@ class _Scores:
     def of_columns(self, x: Floats) -> Iterator[_Test]:
         """The tests of a constant effect of (p, n) centred columns, and of a trend."""
         risk, weights, squares = self._risk, self._weights, self._squares
-        rows, slots = risk.event_rows, risk.event_slots
+        rows, slots = risk.event_rows, risk.event_time_index
         sums = risk.ranges.sum_covering(np.vstack([weights, x * weights]))
         mean = sums[1:] / self._exposed
         if np.ptp(ratio := squares / weights) > _ROUNDING * ratio[0]:
@@ -265,7 +265,7 @@ class _Scores:
         if self._by_person is None:
             steps = np.vstack([self._spread, self._emphasis])
             observed = np.zeros((4, len(cells)))
-            observed[:, risk.event_rows] = steps[:, risk.event_slots]
+            observed[:, risk.event_rows] = steps[:, risk.event_time_index]
             expected = risk.ranges.sum_within(steps * self._rate)
             self._by_person = np.vstack(
                 [

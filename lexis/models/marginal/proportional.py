@@ -19,9 +19,9 @@ from lexis.fitting.records import Needs, formula_for
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import Strata, read_grouping
-from lexis.models.cox.influence import Clustered, sandwiched
+from lexis.models.cox.influence import ClusteredRecords, cluster_sandwich
 from lexis.models.cox.likelihood import RiskBlock, RiskSums
-from lexis.models.cox.solve import climb
+from lexis.models.cox.solve import maximize_or_explain
 from lexis.models.marginal.dependence import covariates_of, read_censoring
 from lexis.models.marginal.persons import (
     Persons,
@@ -326,10 +326,10 @@ def _estimate(
     design, names, cases = setting.design, setting.design.names, risk.outcomes.event_person
     everybody, slots = [(slice(None), risk)], slice(0, risk.size)
     block = RiskBlock(
-        x, sample.weights, everybody, cases, risk.slots.event_slots, slots, ties, copies=copies
+        x, sample.weights, everybody, cases, risk.slots.event_time_index, slots, ties, copies=copies
     )
     unit = float(block.event_weights.mean())
-    solution = climb(
+    solution = maximize_or_explain(
         lambda beta: RiskSums(block, beta).evaluation().over(unit),
         design.null_coefficients(),
         len(cases),
@@ -341,10 +341,10 @@ def _estimate(
     scores = sum_by(cluster, person_scores(risk, sums) * sample.weights / unit, cluster.max() + 1)
     draws = sample.copies if sample.clusters is None else np.ones(scores.shape[1])
     strata = risk.outcomes.stratum
-    records = Clustered(
+    records = ClusteredRecords(
         lambda: [sums], cluster, strata, draws, risk.slots.strata, len(cases), unit, sets
     )
-    found = sandwiched(setting, solution, scores, records)
+    found = cluster_sandwich(setting, solution, scores, records)
     sample = replace(sample, inflation=(found.factors * np.sqrt(draws))[cluster])
     solution.warn_of_faults(names)
     finite = np.flatnonzero(np.isfinite(solution.estimates()[0]) & solution.estimated)

@@ -62,7 +62,7 @@ def jackknife(
     survival = _product(events / at_risk)
     thinned = _product(np.minimum(events / others, 1))
 
-    rows, slots, stop = risk.event_rows, risk.event_slots, risk.ranges.stop
+    rows, slots, stop = risk.event_rows, risk.event_time_index, risk.ranges.stop
     survived = stop - event
     own_step = thinned[slots] * (gains[slots] - gain[rows]) / others[slots]
     left = thinned[survived]

@@ -64,7 +64,7 @@ def baseline_errors(
     count = count_up_to if risk.events_first else count_before
     variance, covariance = np.zeros(positions), np.zeros((len(dfbeta), positions))
     for code in range(group.max() + 1):
-        rows, slots = np.flatnonzero(group == code), censoring.risk.slots_of(code)
+        rows, slots = np.flatnonzero(group == code), censoring.risk.span_of(code)
         uncensored = risk.uncensored(code)
         weighted = running_sums(uncensored * sums.hazard_variance)
         left = censoring.risk.ranges.stop[rows] - slots.start
@@ -112,7 +112,7 @@ def _while_followed(
     inside = outcomes.group[outcomes.event_person] == outcomes.group[rows[0]]
     person, jump = np.searchsorted(rows, outcomes.event_person[inside]), jump[inside]
     followed = Ranges(risk.followed.first[rows], stop, risk.size + 1)
-    counted = Ranges(risk.slots.event_slots[inside] + 1, stop[person], risk.size + 1)
+    counted = Ranges(risk.slots.event_time_index[inside] + 1, stop[person], risk.size + 1)
     before, opens = np.cumsum(jump) - jump, starts_of_runs(person)
     before -= before[opens][np.cumsum(opens) - 1]
 

@@ -20,7 +20,7 @@ from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, sweep
 from lexis.core.times import count_before
-from lexis.models.cox.likelihood import OneSlotEach, RiskSums, SlotCoverage
+from lexis.models.cox.likelihood import Coverage, OneTimeEach, RiskSums
 from lexis.models.marginal.censoring import (
     ProductCurve,
     after_other_exits,
@@ -99,7 +99,7 @@ class _FromCellStarts(Ranges):
 
 
 class WeightedRisk:
-    """The weighted risk sets of m slots; a `SlotCoverage` for Cox's likelihood.
+    """The weighted risk sets of m slots; a `Coverage` for Cox's likelihood.
 
     It will sum up to `columns` rows of values at once. With `events_first`, as always with late
     entry, those who leave by an event are not at risk of a censoring at the same time.
@@ -130,7 +130,7 @@ class WeightedRisk:
             changes.append((entries.strata, -entries.times))
         first, stop, self._staying, pair_dead = self._pairs(columns, changes)
         self._first, self._stop = first, stop
-        self.pairs: SlotCoverage = OneSlotEach(first, self.size)
+        self.pairs: Coverage = OneTimeEach(first, self.size)
         if (stop > first + 1).any():
             self.pairs = Ranges(first, stop, self.size)
         self.pair_groups = pair_groups = groups[pair_dead]
@@ -394,7 +394,7 @@ class BaselineInfluence:
     def __call__(self, emphasis: Floats) -> Floats:
         """(n,) That on the sum of the steps times their (m,) `emphasis`, which is not negative."""
         risk, sums = self._risk, self._sums
-        jumps = emphasis[risk.slots.event_slots] * sums.event_influence()
+        jumps = emphasis[risk.slots.event_time_index] * sums.event_influence()
         steps = emphasis * sums.hazard_variance
         influence = sum_by(risk.outcomes.event_person, jumps, len(sums.relative))
         influence -= sums.relative * risk.sum_within(steps)
