@@ -16,12 +16,19 @@ from typing import Any, NoReturn, get_args
 import numpy as np
 import pandas as pd
 
-from lexis import datasets
+from lexis import __version__, datasets
 from lexis.core.columns import sorted_labels
-from lexis.core.errors import LexisError, LexisWarning, count, listing, unknown, warn
+from lexis.core.errors import (
+    LexisError,
+    LexisWarning,
+    command_wording,
+    count,
+    listing,
+    unknown,
+    warn,
+)
 from lexis.core.options import SplineReading
 from lexis.core.times import read_times
-from lexis.files import flags
 from lexis.files.access import atomic_write
 from lexis.files.cells import cell_text
 from lexis.files.table import read_table
@@ -42,27 +49,35 @@ _IN_FORMULA = re.compile(
     r"""Q\((['"])(?P<quoted>.*?)\1\)|'[^']*'|"[^"]*"|"""
     r"(?<![\w.])(?P<name>[^\W\d][\w.]*)(?![\w.]|\s*\(|\s*=(?!=))"
 )
-# The library's advice, and what to say to someone who has only the command.
-_ADVICE = {
-    r"; lexis\.read_table reads other [a-z ]*": "",
-    r"[,;] or[^.;]* test the term with lexis\.compare": "",
-    r" If it is a time that starts at 0, leave out at=.*": "",
-    r"Leave out at=, or split.*": "Leave out --at.",
-    r" \(rows? [\d, .]+\)(\..*) The rows are those of lx\.data, for ids? (.*)\.": r" (\2)\1",
-    r"\b(entry|exit)\['t_*'\]": r"--\1",
-    r"^min_duration\b(?!=)": "--min-duration",
-    r" on scale 't_*'": "",
-    r"All scales share one unit: check that (.*?) is in the unit of .*": r"Check \1.",
-    r"^'t_*' reaches": "Time since --origin reaches",
-    r"at 't_*' = ": "at ",
-    r"For automatic knots, use df=": "For automatic knots, leave out --knots",
-    r"(?<=^In ns\(t)(_*, df=4\).*)Give knots=, or use a factor": r"\1Give --knots",
-    r"Convert it with pd\.to_numeric": "Read it as numbers with --numbers",
-    r"convert it with pd\.to_datetime\(.*'%Y%m%d'\)": "read it with --dates COL=%Y%m%d",
-    r"Convert it with lexis\.to_years": "Add a column with the year, and use that",
-    r", or give that as end= to Lexis\.from_dates\..*": ".",
-    r" If '\w+' is no person's age, say so with kinds=.*": "",
+
+# The overrides of `read_table`, as flags.
+_ONE_VALUE: dict[str, tuple[Any, str, str]] = {
+    "sep": (str, "MARK", "the separator of a text file; 'tab' for a tab"),
+    "encoding": (str, "NAME", "the encoding, such as cp1252"),
+    "decimal": (str, "MARK", "the decimal mark: . or ,"),
+    "header_row": (int, "N", "the row with the columns' names, counted from 1"),
+    "sheet": (str, "NAME", "the sheet of a workbook"),
+    "member": (str, "NAME", "the file in a zip archive, or the data frame in an R file"),
+    "catalog": (str, "FILE", "SAS's file of value labels"),
+    "max_gb": (float, "GB", "the largest size to read"),
+    "max_expansion": (float, "TIMES", "how far a compressed file may expand"),
 }
+_REPEATED = {
+    "text": ("COL", "a column to keep as written"),
+    "numbers": ("COL", "a column that must be numbers"),
+    "dates": ("COL[=FORMAT]", "a column of dates: excel, sas, stata, r, or such as %%d%%m%%Y"),
+    "missing": ("[COL=]MARK", "a further mark for missing values"),
+    "last_year": ("[COL=]YEAR", "the latest year that two digits can mean"),
+}
+_SWITCHES = {
+    "--dayfirst": ("dayfirst", True, "01/02/2024 is 1 February"),
+    "--monthfirst": ("dayfirst", False, "01/02/2024 is 2 January"),
+    "--row-names": ("row_names", True, "rows start with a name that has no field in the header"),
+    "--fill": ("fill", True, "rows with too few fields lack their last values"),
+    "--keep-notes": ("keep_notes", True, "keep rows of units, totals and notes"),
+    "--no-labels": ("labels", False, "keep the codes of labelled values"),
+}
+_OVERRIDES = (*_ONE_VALUE, *_REPEATED, "names", *dict.fromkeys(s[0] for s in _SWITCHES.values()))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -75,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, command_wording():
         warnings.simplefilter("always", LexisWarning)
         failure = _run(options)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
@@ -100,16 +115,7 @@ def _run(options: argparse.Namespace) -> str | None:
 
 
 def _tell(kind: str, message: str) -> None:
-    message = " ".join(message.splitlines())
-    for in_python, in_command in _ADVICE.items():
-        message = re.sub(in_python, in_command, message)
-    # A time counted from the entry names that column twice.
-    message = re.sub(r"(?<=column )('[^']*', )+'[^']*'", _each_once, message)
-    print(f"lexis: {kind}: {_printable(flags.in_flags(message))}", file=sys.stderr)
-
-
-def _each_once(names: re.Match[str]) -> str:
-    return ", ".join(dict.fromkeys(re.findall("'[^']*'", names[0])))
+    print(f"lexis: {kind}: {_printable(' '.join(message.splitlines()))}", file=sys.stderr)
 
 
 def _printable(text: str) -> str:
@@ -119,6 +125,7 @@ def _printable(text: str) -> str:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="lexis", description="Cohort follow-up on several time scales.")
+    parser.add_argument("--version", action="version", version=f"lexis {__version__}")
     command = parser.add_subparsers(dest="command", required=True).add_parser(
         "reproduce-cox",
         help="compare Cox's model with the Poisson models that reproduce and smooth it",
@@ -140,7 +147,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--min-duration", type=float, metavar="LENGTH", help=_MIN_DURATION)
     add("--plot", metavar="FILE.png", help="draw the smooth rate and the survival curves")
     add("--csv", metavar="FILE.csv", help="write the table of rate ratios")
-    flags.add_flags(command)
+    _add_override_flags(command)
     return parser
 
 
@@ -155,6 +162,52 @@ def _knots(text: str) -> list[float]:
             "--knots for five at quantiles of the event times"
         )
     return knots
+
+
+def _add_override_flags(parser: argparse.ArgumentParser) -> None:
+    """Give the parser a flag for each override."""
+    group = parser.add_argument_group("reading the file (needed only where a message says so)")
+    for option, (kind, metavar, meaning) in _ONE_VALUE.items():
+        group.add_argument(_flag(option), type=kind, metavar=metavar, help=meaning)
+    group.add_argument("--names", metavar="A,B,...", help="the columns of a file with no header")
+    for option, (metavar, meaning) in _REPEATED.items():
+        group.add_argument(_flag(option), action="append", metavar=metavar, help=meaning)
+    for flag, (option, value, meaning) in _SWITCHES.items():
+        group.add_argument(flag, dest=option, action="store_const", const=value, help=meaning)
+
+
+def _overrides(flags: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments for `read_table` that the flags stand for."""
+    given = {o: getattr(flags, o) for o in _OVERRIDES if getattr(flags, o) is not None}
+    if given.get("sep") in ("tab", r"\t"):
+        given["sep"] = "\t"
+    if "names" in given:
+        given["names"] = [name.strip() for name in given["names"].split(",")]
+    if "dates" in given:
+        given["dates"] = {d.partition("=")[0]: d.partition("=")[2] or None for d in given["dates"]}
+    if "missing" in given:
+        given["missing"] = _by_column("missing", given["missing"])
+    if "last_year" in given:
+        years = _by_column("last_year", given["last_year"])
+        by_column = isinstance(years, dict)
+        given["last_year"] = {c: _year(y) for c, y in years.items()} if by_column else _year(years)
+    return given
+
+
+def _flag(option: str) -> str:
+    return f"--{option.replace('_', '-')}"
+
+
+def _year(given: list[str]) -> Any:
+    return int(given[-1]) if given[-1].isdecimal() else given[-1]
+
+
+def _by_column(option: str, values: list[str]) -> Any:
+    """`{column: values}` if each is written COL=VALUE, and the values themselves if none is."""
+    named = [value.partition("=") for value in values if value.find("=") > 0]
+    if named and len(named) < len(values):
+        raise LexisError(f"Give {_flag(option)} always with a column, or always without.")
+    return {name: [v for n, _, v in named if n == name] for name, *_ in named} or values
 
 
 def _reproduce_cox(options: argparse.Namespace) -> None:
@@ -178,7 +231,7 @@ def _reproduce_cox(options: argparse.Namespace) -> None:
         for reason, rows, events in follow_up_of(lx).left_out
     ]
     summary = lx.summary().rename_axis(None).to_string(float_format="{:.7g}".format)
-    model = f"Rate ratios with 95% limits for {formula}; the spline has knots at {knots}"
+    model = f"Rate ratios with 95% confidence limits for {formula}; the spline has knots at {knots}"
     reading = "fitted exactly" if fits.spline.at == "exact" else "read at each record's start"
     methods = (
         f"Cox's model has Breslow's ties, which the factor model equals; the spline is {reading}"
@@ -210,7 +263,7 @@ def _check_outputs(options: argparse.Namespace) -> None:
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:
-    overrides = flags.flagged_overrides(options)
+    overrides = _overrides(options)
     if options.file is None:
         if overrides or options.exit or options.status or options.entry or options.origin:
             raise LexisError("These options describe a file. Give its name too.")
@@ -287,7 +340,7 @@ def _events(status: "pd.Series[Any]", asked: list[str]) -> tuple[Any, str, int]:
                 "status", value, map(cell_text, found), f"in the column {status.name!r}"
             )
             labelled = isinstance(status.dtype, pd.CategoricalDtype)
-            raise LexisError(f"{error}{' To give a code, pass --no-labels.' * labelled}")
+            raise LexisError(str(error), "To give a code, pass --no-labels." * labelled)
     events = [value for value in found if _code(value) in map(_code, asked)]
     others = [value for value in found if value not in events]
     censored = listing(others, 15) or "none"

@@ -54,6 +54,12 @@ def test_the_lung_example_prints_the_published_figures():
     assert re.search(r"spline +C\(sex\)\S+ +0.5998287 .*\n.*spline +age +1.016189", done.stdout)
 
 
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"lexis {lexis.__version__}\n"
+
+
 @pytest.mark.parametrize("at", ["", "exact", "start"])
 def test_the_spline_of_a_file_is_exact_unless_asked(run, at):
     status, out, err = run(f"{COHORT} --formula x --csv out.csv {at and '--at ' + at}")

@@ -1,4 +1,4 @@
-"""Reading users' tables and the arguments that name their columns."""
+"""Reading users' tables, the arguments that name their columns, and the caller's variables."""
 
 import inspect
 from collections import ChainMap
@@ -16,10 +16,36 @@ _TO_A_FRAME = {
     "Series": "For one row, pass row.to_dict().",
     "list": "Pass a dict of columns, or pandas.DataFrame(rows).",
 }
+# Tables that are yet to be computed, by library and class. They may not fit in memory.
+_LAZY = {
+    ("dask", "DataFrame"): (
+        "a Dask frame",
+        "Call .compute() on it; or, for follow-up too large for memory, use lexis.Partitioned.",
+    ),
+    ("polars", "LazyFrame"): ("a Polars LazyFrame", "Call .collect() on it."),
+    ("duckdb", "DuckDBPyRelation"): ("a DuckDB relation", "Call .df() on it."),
+}
+
+
+def is_table(data: Any) -> bool:
+    """Whether `data` is meant as a table, and so is for `as_frame` to convert or refuse."""
+    return bool(_lazy(data)) or isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
+
+
+def refuse_lazy(data: Any, argument: str) -> None:
+    """Refuse a table that is yet to be computed, with the call that computes it."""
+    if found := _lazy(data):
+        raise LexisError(f"{argument} is {found[0]}, whose rows are not in memory.", found[1])
+
+
+def _lazy(data: Any) -> tuple[str, str] | None:
+    library = type(data).__module__.split(".")[0].lstrip("_").removesuffix("_expr")
+    return _LAZY.get((library, type(data).__name__))
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     """A pandas frame from a pandas, Polars or Arrow one, or from a mapping of columns."""
+    refuse_lazy(data, argument)
     if isinstance(data, Mapping):
         data = _from_mapping(data, argument)
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
@@ -28,7 +54,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         kind = type(data).__name__
         remedy = _TO_A_FRAME.get(kind, "lexis.read_table reads one from a file.")
         raise LexisError(
-            f"{argument} must be a data frame (pandas, Polars or Arrow), not {kind}. {remedy}"
+            f"{argument} must be a data frame (pandas, Polars or Arrow), not {kind}.", remedy
         )
     if not data.columns.is_unique:
         repeated = data.columns[data.columns.duplicated()].unique()
@@ -43,7 +69,13 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
 
 def _from_arrow(table: Any) -> Any:
     """Polars and Arrow list unordered categories as they first occur, which hangs on the rows."""
-    frame = table.to_pandas()
+    try:
+        frame = table.to_pandas()
+    except ImportError as error:
+        raise LexisError(
+            f"A Polars frame is converted with pyarrow, which cannot be imported ({error}).",
+            "Install it with: pip install pyarrow",
+        ) from None
     if isinstance(frame, pd.DataFrame) and not getattr(
         getattr(table, "schema", None), "pandas_metadata", None
     ):
@@ -175,11 +207,8 @@ def require_one_row_each(frame: pd.DataFrame, argument: str) -> None:
         )
 
 
-# MERGED The variables of the user's code, for formulas and queries.
-
-
 def caller_variables() -> Mapping[str, Any]:
-    """The local and global variables at the first line outside this package."""
+    """The local and global variables at the first line outside this package, for formulas."""
     frame = inspect.currentframe()
     while frame is not None and _is_ours(frame.f_globals, frame.f_code.co_filename):
         frame = frame.f_back

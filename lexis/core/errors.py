@@ -1,7 +1,12 @@
-"""The package's error and warning, and the phrases that their messages share."""
+"""The package's error and warning, and the phrases that their messages share.
+
+A message is written once, where the fault is found, and is never edited afterwards. Advice that
+differs between Python and the command line is put together with `worded` or `keyword`.
+"""
 
 import difflib
 import inspect
+import shlex
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,6 +22,10 @@ _SHOWN = 5
 
 class LexisError(ValueError):
     """Bad input. The message names what is wrong, where, and the remedy."""
+
+    def __init__(self, problem: str, remedy: str = "") -> None:
+        super().__init__(f"{problem} {remedy}".rstrip())
+        self.problem, self.remedy = problem, remedy
 
 
 class LexisWarning(UserWarning):
@@ -48,6 +57,38 @@ def warn(message: str) -> None:
     warnings.warn(message, LexisWarning, stacklevel=level)
 
 
+_in_command: ContextVar[bool] = ContextVar("in_command", default=False)
+_NEGATED_FLAGS = {"dayfirst": "--monthfirst", "labels": "--no-labels"}
+
+
+@contextmanager
+def command_wording() -> Iterator[None]:
+    """Word this thread's messages for someone who has only the command."""
+    token = _in_command.set(True)
+    try:
+        yield
+    finally:
+        _in_command.reset(token)
+
+
+def worded(in_python: str, in_command: str = "") -> str:
+    """The part of a message that fits its reader."""
+    return in_command if _in_command.get() else in_python
+
+
+def keyword(name: str, value: Any) -> str:
+    """An argument as the reader would type it: `missing={'age': [999]}`, or `--missing age=999`."""
+    flag = f"--{name.replace('_', '-')}"
+    if isinstance(value, bool):
+        return worded(f"{name}={value}", flag if value else _NEGATED_FLAGS[name])
+    items = value if isinstance(value, list) else [value]
+    if isinstance(value, dict):
+        items = [f"{key}={v[0] if isinstance(v, list) else v}" for key, v in value.items()]
+    text = ",".join(map(str, items))
+    typed = repr(text) if text in (".", ",") else shlex.quote(text)
+    return worded(f"{name}={value!r}", f"{flag} {typed}")
+
+
 def count(n: float, noun: str) -> str:
     """Phrase a count: "1 record", "1,200 records"."""
     number = f"{n:,.0f}" if n == round(n) else f"{n:,.6g}"
@@ -70,13 +111,18 @@ def name_ids(ids: Any, noun: str = "id") -> str:
 def unknown(kind: str, name: Any, known: Iterable[Any], where: str = "") -> LexisError:
     """The error for a column, scale or state that does not exist, with the nearest name."""
     known = list(known)
-    spelled = {str(option).casefold(): option for option in known}
-    near = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
-    hint = f" Did you mean {listing([spelled[near[0]]])}?" if near else ""
     choices = f" Choose from {listing(known, 15)}." if known else ""
     return LexisError(
-        f"There is no {kind} {listing([name])}{where and ' ' + where}.{hint}{choices}"
+        f"There is no {kind} {listing([name])}{where and ' ' + where}.",
+        f"{did_you_mean(name, known)}{choices}".lstrip(),
     )
+
+
+def did_you_mean(name: Any, known: Iterable[Any]) -> str:
+    """The question that offers the nearest of the `known` names; empty if none is near."""
+    spelled = {str(option).casefold(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold(), spelled, n=1)
+    return f"Did you mean {listing([spelled[near[0]]])}?" if near else ""
 
 
 def check_choice(argument: str, value: Any, choices: Any) -> None:

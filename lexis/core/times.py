@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import LexisError, count, listing, name_ids
+from lexis.core.errors import LexisError, count, listing, name_ids, worded
 
 DAYS_PER_YEAR = 365.25
 DAYS_PER_UNIT = {"days": 1.0, "weeks": 7.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
@@ -149,8 +149,9 @@ def stray_text_error(series: "pd.Series[Any]", stray: Any, what: str, wanted: st
     found = series[stray]
     return LexisError(
         f"{what} should hold {wanted}, but has {listing(found.unique())} in "
-        f"{count(len(found), 'row')} ({name_ids(found.index, 'row')}). Correct these values or "
-        "make them missing; lexis.read_table reads other spellings of numbers and dates."
+        f"{count(len(found), 'row')} ({name_ids(found.index, 'row')}).",
+        "Correct these values or make them missing"
+        + worded("; lexis.read_table reads other spellings of numbers and dates.", "."),
     )
 
 

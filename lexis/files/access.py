@@ -15,7 +15,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from lexis.core.errors import LexisError, listing, positive_number, unknown
+from lexis.core.errors import LexisError, did_you_mean, keyword, listing, positive_number, unknown
 
 PathName: TypeAlias = str | os.PathLike[str]
 
@@ -48,13 +48,14 @@ class Limits:
         if size > self.max_gb * 1e9:
             raise LexisError(
                 f"{name!r} holds at least {size / 1e9:.3g} GB, and the limit is {self.max_gb:g} "
-                f"GB. If the machine has the memory, pass max_gb={max(2 * size / 1e9, 1):.0f}."
+                f"GB. If the machine has the memory, pass "
+                f"{keyword('max_gb', max(round(2 * size / 1e9), 1))}."
             )
         if packed is not None and size > max(self.max_expansion * packed, _ALWAYS_ALLOWED):
             raise LexisError(
                 f"{name!r} expands to more than {self.max_expansion:g} times its size, which "
                 "real data seldom do. If you trust the file, raise the limit, as with "
-                f"max_expansion={10 * self.max_expansion:.0f}."
+                f"{keyword('max_expansion', round(10 * self.max_expansion))}."
             )
 
 
@@ -111,7 +112,7 @@ def choose(kind: str, option: str, asked: Any, names: Sequence[str], file: str) 
     if len(names) > 1:
         raise LexisError(
             f"{file!r} holds several {kind}s: {listing(names, 15)}. Choose one, as with "
-            f"{option}={names[0]!r}."
+            f"{keyword(option, names[0])}."
         )
     return names[0]
 
@@ -138,9 +139,8 @@ def read_content(path: PathName, limits: Limits, member: str | None = None) -> C
 def _not_found(path: PathName, file: Path) -> LexisError:
     if "://" in str(path):
         return LexisError(f"{str(path)!r} is an address. Download the file, and give its path.")
-    hint = unknown("file", file.name, [other.name for other in file.parent.glob("*")])
-    nearest = str(hint).partition(" Did you mean ")[2].partition("? Choose")[0]
-    return LexisError(f"There is no file {str(path)!r}.{nearest and f' Did you mean {nearest}?'}")
+    others = [other.name for other in file.parent.glob("*")]
+    return LexisError(f"There is no file {str(path)!r}.", did_you_mean(file.name, others))
 
 
 def _unzipped(content: Content, limits: Limits, member: str | None) -> Content:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Ints
-from lexis.core.errors import LexisError, warn
+from lexis.core.errors import LexisError, keyword, warn
 from lexis.core.times import stray_text_error
 from lexis.files.date_spellings import Written, day_orders, written_date
 from lexis.files.overrides import Overrides
@@ -137,7 +137,7 @@ def refuse_rounded(
             f"The column {column.name!r} holds whole numbers as large as {np.abs(large).max():.4g}"
             ", which the file stores without their last digits. If they are ids, different "
             "persons may now share one: export the column as text. If not, pass "
-            f"numbers={[column.name]!r}."
+            f"{keyword('numbers', [column.name])}."
         )
 
 
@@ -231,18 +231,19 @@ class Cells:
         if any(new not in (None, old) for new, old in zip(respelled, self.texts, strict=True)):
             warn(
                 f"{error} Until then it is text, with its {wanted} in standard spelling; "
-                f"text={[self.name]!r} keeps it as written."
+                f"{keyword('text', [self.name])} keeps it as written."
             )
         return self.as_text(respelled)
 
     def _stray_error(self, read: Sequence[Any], wanted: str) -> LexisError:
         """The error for the cells that could not be read, which are None in `read`."""
         stray = np.array([value is None for value in read] + [False])[self.codes]
-        message = stray_text_error(self.as_text(), stray, f"The column {self.name!r}", wanted)
+        error = stray_text_error(self.as_text(), stray, f"The column {self.name!r}", wanted)
         first = self.texts[self.codes[np.argmax(stray)]]
         return LexisError(
-            f"{str(message).partition('. Correct these')[0]}. Correct these values, or declare "
-            f"them missing, as with missing={[first]!r}."
+            error.problem,
+            f"Correct these values, or declare them missing, as with "
+            f"{keyword('missing', [first])}.",
         )
 
 

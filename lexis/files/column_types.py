@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.columns import sorted_labels
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, keyword, listing, name_ids, warn
 from lexis.files import date_spellings
 from lexis.files.cells import (
     EXACT_INTEGERS,
@@ -69,8 +69,9 @@ def _need_century(cells: Cells, example: str, last_year: int | None) -> None:
     if last_year is None:
         raise LexisError(
             f"The column {cells.name!r} has dates without a century, such as {example!r}. Give "
-            f"the latest year that they can mean, as with last_year={{{cells.name!r}: "
-            f"{dt.date.today().year}}}; or, if they are no dates, pass text={[cells.name]!r}."
+            f"the latest year that they can mean, as with "
+            f"{keyword('last_year', {cells.name: dt.date.today().year})}; or, if they are no "
+            f"dates, pass {keyword('text', [cells.name])}."
         )
 
 
@@ -79,11 +80,12 @@ def _day_order(cells: Cells, file: FileClues) -> bool:
         return bool(given)
     pairs = zip(cells.texts, cells.written_dates, strict=True)
     open_dates = {text: w for text, w in pairs if w and w.may_swap}
-    where, remedy = f"In the column {cells.name!r}", "dayfirst=True or dayfirst=False"
+    where = f"In the column {cells.name!r}"
+    remedy = f"{keyword('dayfirst', True)} or {keyword('dayfirst', False)}"
     if short := [text for text, w in open_dates.items() if not w.has_century]:
         raise LexisError(
             f"{where}, {short[0]!r} may start with the day, the month or the year. Pass {remedy}, "
-            f"or a format such as dates={{{cells.name!r}: '%y/%m/%d'}}."
+            f"or a format such as {keyword('dates', {cells.name: '%y/%m/%d'})}."
         )
     orders = date_spellings.day_orders(open_dates.values())
     if len(orders) == 2:
@@ -136,8 +138,8 @@ def _formatted_date(text: str, spelling: str, last_year: int | None) -> dt.datet
 def _counted_days(name: Any, example: Any) -> LexisError:
     return LexisError(
         f"The column {name!r} holds numbers such as {example}. If they are dates, say how they "
-        f"count, as with dates={{{name!r}: 'excel'}} (or 'sas', 'stata', '%Y%m%d'); if not, pass "
-        f"numbers={[name]!r}."
+        f"count, as with {keyword('dates', {name: 'excel'})} (or 'sas', 'stata', '%Y%m%d'); "
+        f"if not, pass {keyword('numbers', [name])}."
     )
 
 
@@ -153,8 +155,8 @@ def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
         if NAME_OF_IDS.fullmatch(str(name := column.name)):
             raise LexisError(
                 f"The column {name!r} is named like an id, but holds numbers such as "
-                f"{np.nanmax(values):.0f}, which are written like dates. Pass numbers={[name]!r}, "
-                f"or dates={{{name!r}: '%Y%m%d'}}."
+                f"{np.nanmax(values):.0f}, which are written like dates. Pass "
+                f"{keyword('numbers', [name])}, or {keyword('dates', {name: '%Y%m%d'})}."
             )
         if stray.any():
             return _with_impossible_dates(column, stray)
@@ -163,8 +165,8 @@ def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
         other = "".join(f" (or {spelling!r})" for spelling in formats[1:])
         warn(
             f"The column {column.name!r} holds numbers such as {np.nanmax(values):.0f}. If they "
-            f"are dates, pass dates={{{column.name!r}: {formats[0]!r}}}{other}; if not, "
-            f"numbers={[column.name]!r}."
+            f"are dates, pass {keyword('dates', {column.name: formats[0]})}{other}; if not, "
+            f"{keyword('numbers', [column.name])}."
         )
     elif _NAME_OF_DATES.fullmatch(str(column.name)):
         known = values[np.isfinite(values)]
@@ -180,8 +182,9 @@ def _with_impossible_dates(column: "pd.Series[Any]", stray: Any) -> "pd.Series[A
     warn(
         f"The column {name!r} holds dates written as yyyymmdd, but {listing(found.unique())} in "
         f"{count(len(found), 'row')} ({name_ids(found.index, 'row')}) cannot be dates, so it is "
-        f"text. Correct these, or declare them missing, as with missing="
-        f"{{{name!r}: {[found.iloc[0]]!r}}}. If they are no dates, pass numbers={[name]!r}."
+        f"text. Correct these, or declare them missing, as with "
+        f"{keyword('missing', {name: [found.iloc[0]]})}. If they are no dates, pass "
+        f"{keyword('numbers', [name])}."
     )
     cells = Cells.of(written, ())
     return cells.as_text([re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", t) for t in cells.texts])
@@ -206,7 +209,7 @@ def labelled(column: "pd.Series[Any]", labels: Mapping[Any, str]) -> "pd.Series[
                 f"The column {column.name!r} keeps its codes, since only some have labels: "
                 f"{listing(f'{code} = {text}' for code, text in used.items())}, but none for "
                 f"{listing(bare)}. If a code means that the value is unknown, declare it, as with "
-                f"missing={{{column.name!r}: {[next(iter(used))]!r}}}."
+                f"{keyword('missing', {column.name: [next(iter(used))]})}."
             )
         return column
     codes = sorted_labels(labels)
@@ -328,7 +331,8 @@ def _numbers(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
         raise LexisError(
             f"The column {cells.name!r} holds numbers such as {short!r}, as a spreadsheet writes "
             "long ones, without their last digits. If they are ids, different persons may now "
-            f"share one: export the column as text. If not, pass numbers={[cells.name]!r}."
+            f"share one: export the column as text. If not, pass "
+            f"{keyword('numbers', [cells.name])}."
         )
     return cells.spread(values)
 
@@ -345,7 +349,7 @@ def _are_codes(cells: Cells, file: FileClues) -> bool:
         return True
     raise LexisError(
         f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} may be two codes or one number. "
-        f"Pass text={[name]!r} or numbers={[name]!r}."
+        f"Pass {keyword('text', [name])} or {keyword('numbers', [name])}."
     )
 
 
@@ -365,6 +369,7 @@ def _decimal_mark(cells: Cells, file: FileClues) -> str:
     if len(marks) != 1 or (file.comma_separated and marks == {","} and "." in doubtful):
         raise LexisError(
             f"In the column {cells.name!r}, the mark in {doubtful!r} may be for decimals or for "
-            "thousands. Name the decimal mark: decimal='.' or decimal=','."
+            "thousands.",
+            f"Name the decimal mark: {keyword('decimal', '.')} or {keyword('decimal', ',')}.",
         )
     return marks.pop()

@@ -16,7 +16,7 @@ import charset_normalizer
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, keyword
 from lexis.files import grid
 from lexis.files.access import Content, reading
 from lexis.files.cells import (
@@ -199,7 +199,8 @@ def _has_row_names(body: Text, header: list[str], sample: list[list[str]]) -> bo
     if NAME_OF_IDS.fullmatch(header[0]) and not any(map(str.isdigit, sample[0][1])):
         raise LexisError(
             f"The rows of {body.name!r} have one field more than the header. If the first is R's "
-            f"row name, so that {header[0]!r} holds {sample[0][1]!r}, pass row_names=True. If "
+            f"row name, so that {header[0]!r} holds {sample[0][1]!r}, pass "
+            f"{keyword('row_names', True)}. If "
             "not, name every column in the file, and put text with spaces in quotes."
         )
     return True

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, keyword, listing, name_ids, warn
 from lexis.files import grid
 from lexis.files.access import Content, Limits, choose, need, reading
 from lexis.files.cells import cell_text, tidy_text
@@ -286,7 +286,7 @@ def _warn_of_cells_without_value(
             f"{count(len(found), 'cell')} ({name_ids(columns, 'column')}; its "
             f"{name_ids(rows, 'row')}). Such a column is text, with {listing(dict.fromkeys(marks))}"
             " in these cells. Open the workbook in a spreadsheet program, correct it and save it; "
-            f"or declare them missing, as with missing={[marks[0]]!r}."
+            f"or declare them missing, as with {keyword('missing', [marks[0]])}."
         )
 
 
@@ -298,7 +298,7 @@ def _check_dates(name: str, cells: list[Any]) -> None:
         warn(
             f"The column {name!r} is text, since it has '00:00:00' among its dates: a zero, or a "
             "date before 1900. Save the workbook as .xlsx, which keeps early dates; or, if these "
-            "cells mean no date, pass missing=['00:00:00']."
+            f"cells mean no date, pass {keyword('missing', ['00:00:00'])}."
         )
     if any(date.day > 12 for date in dates) or all(date.day == date.month for date in dates):
         return
@@ -309,5 +309,5 @@ def _check_dates(name: str, cells: list[Any]) -> None:
             f"In the column {name!r}, the dates after the 12th of a month are text, such as "
             f"{next(iter(texts))!r}, and all others are date cells. The spreadsheet has probably "
             "swapped day and month in those. Read the file that it was made from; or, if the "
-            f"dates are right, pass dates={[name]!r}."
+            f"dates are right, pass {keyword('dates', [name])}."
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, listing, warn
+from lexis.core.errors import LexisError, count, keyword, listing, warn
 from lexis.files.cells import cell_text, is_value, tidy_text
 from lexis.files.overrides import MISSING_MARKS, Overrides
 
@@ -42,8 +42,8 @@ def find_header(rows: Sequence[Sequence[str]], overrides: Overrides, file: str) 
     if not headers:
         raise LexisError(
             f"{file!r} seems to have no header: row {wide[0] + 1} holds {listing(rows[wide[0]])}. "
-            f"Give the row that has the names, as with header_row={wide[0] + 1}; or name the "
-            "columns, as with names=['id', 'entry', 'exit']."
+            f"Give the row that has the names, as with {keyword('header_row', wide[0] + 1)}; or "
+            f"name the columns, as with {keyword('names', ['id', 'entry', 'exit'])}."
         )
     header = max(headers, key=lambda k: named[k])
     # Below a title, only names that stand above values are surely a header and no row of text.
@@ -51,7 +51,7 @@ def find_header(rows: Sequence[Sequence[str]], overrides: Overrides, file: str) 
     if wide[0] < header and ("NA" in rows[header] or not any(map(is_value, below))):
         raise LexisError(
             f"The header of {file!r} may be row {wide[0] + 1} or row {header + 1}. Name it, as "
-            f"with header_row={header + 1}."
+            f"with {keyword('header_row', header + 1)}."
         )
     return header
 
@@ -157,7 +157,7 @@ def _without_notes(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     warn(
         f"Left out {count(len(notes), 'row')} of totals or notes below the table: "
-        f"{listing(notes)}. If these are data, pass keep_notes=True."
+        f"{listing(notes)}. If these are data, pass {keyword('keep_notes', True)}."
     )
     return frame.iloc[: -len(notes)]
 
@@ -178,6 +178,6 @@ def _without_units(frame: pd.DataFrame, overrides: Overrides) -> pd.DataFrame:
     warn(
         f"Left out the row below the header, which holds {listing(words)} above numbers or dates. "
         "If it holds the columns' names, give its number as header_row; if data, pass "
-        "keep_notes=True."
+        f"{keyword('keep_notes', True)}."
     )
     return frame.iloc[1:]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, keyword, listing, warn
 from lexis.files.access import Content, PathName, atomic_write, choose, need, reading
 from lexis.files.cells import EXACT_INTEGERS, cell_text, refuse_rounded, simplest_numbers
 from lexis.files.column_types import labelled, plain_text, without_codes
@@ -78,7 +78,7 @@ class RValue:
         except UnicodeError:
             raise LexisError(
                 f"The text {char.value[:30]!r} in the R file is not {declared or self.encoding}. "
-                "Name its encoding, such as encoding='cp1252'."
+                f"Name its encoding, such as {keyword('encoding', 'cp1252')}."
             ) from None
 
     def _at(self, node: Any) -> "RValue":

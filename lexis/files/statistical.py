@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, keyword, listing, warn
 from lexis.files.access import Content, need, read_content, reading
 from lexis.files.cells import EXACT_INTEGERS, refuse_rounded, simplest_numbers
 from lexis.files.column_types import labelled, plain_text, without_codes
@@ -94,7 +94,7 @@ def _decoding(content: Content) -> Iterator[None]:
             raise
         raise LexisError(
             f"The text in {content.name!r} is not in the encoding that the file declares. Name "
-            "the right one, such as encoding='cp1252'."
+            f"the right one, such as {keyword('encoding', 'cp1252')}."
         ) from None
 
 

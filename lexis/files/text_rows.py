@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.errors import LexisError, count, keyword, name_ids
 from lexis.files import grid
 from lexis.files.cells import tidy_text
 
@@ -206,7 +206,7 @@ def _refuse_rows(
         raise LexisError(
             f"In {body.name!r}, the header has {count(width, 'field')}, but there are more in "
             f"{count(len(long), 'row')} ({name_ids(long, 'line')}). Put text or numbers that "
-            f"contain {body.sep!r} in quotes; or name the separator, as with sep=';'."
+            f"contain {body.sep!r} in quotes; or name the separator, as with {keyword('sep', ';')}."
         )
     if blank:
         raise LexisError(
@@ -219,5 +219,5 @@ def _refuse_rows(
         raise LexisError(
             f"In {body.name!r}, the header has {count(width, 'field')}, but there are fewer in "
             f"{count(len(short), 'row')} ({name_ids(sorted(short), 'line')}). The file may be cut "
-            "short. If these rows only lack their last values, pass fill=True."
+            f"short. If these rows only lack their last values, pass {keyword('fill', True)}."
         )

@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 
 from lexis.core.arrays import Bools, Floats, Ints, add_fields
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing, warn, worded
 from lexis.fitting.small_sample import Clusters
 
 MOST_ITERATIONS = 100
@@ -218,7 +218,8 @@ class Solution:
             warn(
                 f"The estimate of {listing(labels[infinite], 8)} is infinite, as happens when a "
                 f"level, or the reference level, has {too_few}. It has no Wald limits. Merge such "
-                "levels; or, in a Poisson or Cox model, test the term with lexis.compare."
+                "levels"
+                + worded("; or, in a Poisson or Cox model, test the term with lexis.compare.", ".")
             )
 
     def _moves(self, directions: Floats, x: Floats, floor: Floats | float) -> Bools:

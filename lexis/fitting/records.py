@@ -10,7 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, take_fields
 from lexis.core.columns import as_list, caller_variables, column
-from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.errors import LexisError, count, name_ids, worded
 from lexis.core.groups import number_groups
 from lexis.core.weights import Weights
 from lexis.followup.accrual import gain, running_in
@@ -108,9 +108,9 @@ class Records:
             if len(error.rows) != len(self):
                 raise
             rows = self.select(error.rows).at(0.0)
-            remedy = (
-                "Correct or shift the values. If it is a time that starts at 0, leave out at=; "
-                "a time since a state is 0 until that state is entered."
+            remedy = "Correct or shift the values." + worded(
+                " If it is a time that starts at 0, leave out at=; a time since a state is 0 "
+                "until that state is entered."
             )
             if any(v.dtype.kind == "f" and np.isneginf(v).any() for v in rows.values()):
                 remedy = (
@@ -355,8 +355,7 @@ def _read_columns(
         except StrayText as error:
             if ids is None:
                 raise
-            whose = f"The rows are those of lx.data, for {name_ids(ids[error.args[1]])}."
-            raise LexisError(f"{error} {whose}") from None
+            raise error.for_ids(ids) from None
         if absent is not None:
             missing[name] = absent
     return columns, missing

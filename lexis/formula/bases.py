@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import LexisError, listing
+from lexis.core.errors import LexisError, listing, worded
 from lexis.core.memory import require_memory
 from lexis.core.times import as_times, count_up_to, distinct_times
 from lexis.followup.breaks import Edges
@@ -184,7 +184,7 @@ class Evidence(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
+class BandBasis:
     """A factor for the band that a value is in, labelled by its left edge.
 
     `reference` is the left edge of the band that the user wants the others compared with.
@@ -254,7 +254,8 @@ def settle_ns(
         if len(placed) < 2 or (np.diff(placed) <= evidence.tolerance).any():
             raise LexisError(
                 f"ns needs two or more distinct knots, the outer two being its boundary; not "
-                f"{listing(placed)}. For automatic knots, use df=."
+                f"{listing(placed)}.",
+                f"For automatic knots, {worded('use df=', 'leave out --knots')}.",
             )
     basis = natural_splines(placed)
     return basis if ref is None else basis.zero_at(_number("ref", ref, evidence))
@@ -309,7 +310,7 @@ def settle_fp(evidence: Evidence, powers: Any, shift: Any = 0) -> FractionalPoly
     return FractionalPolynomial(tuple(values.tolist()), _number("shift", shift, evidence))
 
 
-def settle_band(evidence: Evidence, breaks: Any = None, ref: Any = None) -> Bands:
+def settle_band(evidence: Evidence, breaks: Any = None, ref: Any = None) -> BandBasis:
     """The factor of `band`."""
     if breaks is not None and not pd.api.types.is_list_like(breaks):
         raise LexisError(
@@ -319,7 +320,7 @@ def settle_band(evidence: Evidence, breaks: Any = None, ref: Any = None) -> Band
     if np.isnan(given).any():
         raise LexisError("The breaks of band have a missing value. Remove it.")
     distinct = distinct_times(given[np.isfinite(given)], evidence.tolerance)
-    bands = Bands(evidence.edges_at(distinct), evidence.tolerance)
+    bands = BandBasis(evidence.edges_at(distinct), evidence.tolerance)
     if ref is None:
         return bands
     if (code := band_named(ref, distinct)) is None:
@@ -340,8 +341,8 @@ def _quantile_knots(
         if (np.diff([bounds[0], *knots, bounds[1]]) > evidence.tolerance).all():
             return knots
     raise LexisError(
-        f"The events have too few distinct values ({listing(distinct)}) to place knots. "
-        "Give knots=, or use a factor."
+        f"The events have too few distinct values ({listing(distinct)}) to place knots.",
+        worded("Give knots=, or use a factor.", "Give the knots; for time, with --knots."),
     )
 
 

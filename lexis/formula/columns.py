@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools
 from lexis.core.columns import sorted_labels
-from lexis.core.errors import LexisError, listing
+from lexis.core.errors import LexisError, count, listing, name_ids, worded
 from lexis.core.times import as_times, stray_text_error
 
 Rows: TypeAlias = Mapping[str, Any]
@@ -44,7 +44,8 @@ def clean_column(series: "pd.Series[Any]", as_labels: bool) -> tuple[Any, Bools 
     if dtype.kind in "mM" or contents in _DATE_OBJECTS:
         raise LexisError(
             f"The column {series.name!r} holds dates or time differences, which a model cannot "
-            "use as they are. Convert it with lexis.to_years."
+            "use as they are.",
+            worded("Convert it with lexis.to_years.", "Add a column with the year, and use that."),
         )
     if dtype.kind not in "biuf" and contents not in ("boolean", *_NUMERIC_OBJECTS):
         return _clean_text(series, as_labels)
@@ -79,19 +80,37 @@ def _refuse_numbers_as_text(series: "pd.Series[Any]", labels: list[Any], codes: 
     stray = ~is_number & (codes >= 0)
     if not stray.any():
         raise LexisError(
-            f"The column {series.name!r} holds numbers as text, such as {listing(labels, 3)}. "
-            f"Convert it with pd.to_numeric, or write C({series.name}) if it is a factor."
+            f"The column {series.name!r} holds numbers as text, such as {listing(labels, 3)}.",
+            worded("Convert it with pd.to_numeric", "Read it as numbers with --numbers")
+            + f", or write C({series.name}) if it is a factor.",
         )
     if is_number.sum() >= stray.sum() or numeric.sum() > 2 * (~numeric).sum():
-        error = stray_text_error(series, stray, f"The column {series.name!r}", "numbers")
-        raise StrayText(f"{error} If it is a factor, write C({series.name}).", stray)
+        raise StrayText(series, stray)
 
 
 class StrayText(LexisError):
-    """Text among numbers, in the rows marked by `args[1]`."""
+    """Text among the numbers of a column, in the marked `rows`."""
 
-    def __str__(self) -> str:
-        return str(self.args[0])
+    def __init__(self, column: "pd.Series[Any]", rows: Bools) -> None:
+        error = stray_text_error(column, rows, f"The column {column.name!r}", "numbers")
+        super().__init__(
+            error.problem, f"{error.remedy} If it is a factor, write C({column.name})."
+        )
+        self.column, self.rows = column, rows
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """So that it can come back from a worker."""
+        return LexisError, (self.problem, self.remedy)
+
+    def for_ids(self, ids: Any) -> LexisError:
+        """The same error, naming whose records they are. The command's ids are the file's rows."""
+        found, whose = self.column[self.rows], ids[self.rows]
+        in_python = f"{self} The rows are those of lx.data, for {name_ids(whose)}."
+        in_command = (
+            f"The column {found.name!r} should hold numbers, but has {listing(found.unique())} in "
+            f"{count(len(found), 'row')} ({listing(whose)}). {self.remedy}"
+        )
+        return LexisError(worded(in_python, in_command))
 
 
 def _if_any(marks: Bools) -> Bools | None:

@@ -15,7 +15,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.followup.positions import Range, read_positions
 from lexis.followup.records import Layout
-from lexis.formula.bases import Bands, SplineBasis
+from lexis.formula.bases import BandBasis, SplineBasis
 from lexis.formula.columns import ColumnType, Rows, read_like, take_rows, unseen_level
 from lexis.formula.expression import Expression
 from lexis.formula.kinks import Kink
@@ -28,14 +28,16 @@ class NotFinite(LexisError):
     """A factor is missing or infinite on some rows. Whoever knows the rows' ids names them."""
 
     def __init__(self, factor: str, rows: Bools) -> None:
-        super().__init__(factor, rows)
+        super().__init__(
+            f"{factor} is missing or infinite for some of the values that it is given, as log(0) "
+            "would be.",
+            "Correct these values, or shift them.",
+        )
         self.factor, self.rows = factor, rows
 
-    def __str__(self) -> str:
-        return (
-            f"{self.factor} is missing or infinite for some of the values that it is given, as "
-            "log(0) would be. Correct these values, or shift them."
-        )
+    def __reduce__(self) -> tuple[Any, ...]:
+        """So that it can come back from a worker."""
+        return NotFinite, (self.factor, self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,7 +265,7 @@ class Design:
     scales: tuple[str, ...]
     kinks: tuple[Kink, ...]
     knots: Mapping[str, Floats]
-    bands: tuple[tuple[str, Bands], ...] = ()
+    bands: tuple[tuple[str, BandBasis], ...] = ()
     ranges: Mapping[str, Range] = field(default_factory=dict)
     middles: Mapping[str, float] = field(default_factory=dict)
     layout: Layout | None = None

@@ -324,6 +324,7 @@ class Rewriter(ast.NodeTransformer):
     """Rewrites the factors of one formula. `steps` collects them, the innermost first."""
 
     available: Collection[Any]
+    scales: Collection[str]
     caller: Mapping[str, Any]
     margins: Mapping[str, float] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
@@ -381,7 +382,7 @@ class Rewriter(ast.NodeTransformer):
         for scope in scopes:
             if name in scope and callable(scope[name]):
                 return scope[name]
-        refuse_r_name(name)
+        refuse_r_name(name, self.scales)
         known = sorted({*formula_functions(), *PENALISED})
         raise unknown("function", name, known, "for the formula")
 

@@ -2,8 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from lexis.core.errors import LexisError
@@ -12,7 +11,6 @@ Term = tuple[str, ...]
 
 OUTCOME = "Times and states go to lexis.Lexis, and to_state= chooses the event"
 R_CONSTANTS = ("TRUE", "FALSE", "T", "F", "NA")
-_PRODUCT_WITH = "such as x:log({})"
 _R_NAMES = {
     "factor as.factor ordered as.ordered as.character": "C(x)",
     "relevel Relevel": "C(x, Treatment('level'))",
@@ -46,7 +44,6 @@ _R_NAMES = {
     "lex.Xst lex.Tr": "lex_to for the destination, or to_state= in the call",
     "lex.id": "lex_id",
     "lex.dur": "no offset for the person-time: the model allows for it",
-    "tt": f"a product with a time scale, {_PRODUCT_WITH.format('t')}",
     "TRUE T": "True",
     "FALSE F": "False",
 }
@@ -83,26 +80,18 @@ class Nested(tuple[str, ...]):
     """A term that `/` made. Between numbers, the user may have meant to divide."""
 
 
-def refuse_r_name(name: str) -> None:
+def refuse_r_name(name: str, scales: Collection[str] = ()) -> None:
     """Give our spelling for a name that is not defined here, if it is one of R's."""
     if name == "offset":
         raise LexisError("offset() must be a term by itself. Compute inside it: offset(2 * x).")
     fault = f"{name} in the formula is R's, and is not defined here."
+    if name == "tt":
+        products = " or ".join(f"x:log({scale})" for scale in scales or ["t"])
+        raise LexisError(fault, f"Use a product with a time scale, such as {products}.")
     if name in _KEYWORDS:
         raise LexisError(f"{fault} Give the column as {_KEYWORDS[name]}.")
     if name in _SPELLINGS:
         raise LexisError(f"{fault} Use {_SPELLINGS[name]}.")
-
-
-@contextmanager
-def naming_scale(scale: str) -> Iterator[None]:
-    """Put a model's own time scale into the advice for R's tt."""
-    try:
-        yield
-    except LexisError as error:
-        if (general := _PRODUCT_WITH.format("t")) not in str(error):
-            raise
-        raise LexisError(str(error).replace(general, _PRODUCT_WITH.format(scale))) from None
 
 
 def advice_on_syntax(text: str, reason: str = "") -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.formula.bases import Bands, FractionalPolynomial, SplineBasis
+from lexis.formula.bases import BandBasis, FractionalPolynomial, SplineBasis
 from lexis.formula.columns import Rows
 from lexis.formula.expression import Expression, Rewriter, Step
 from lexis.formula.smooths import Smooth
@@ -67,7 +67,7 @@ def kinks_of_step(step: Step) -> list[Kink]:
         return [Kink(argument, basis.knots)]
     if isinstance(basis, Smooth):
         return [Kink(x, own.knots) for x, own in zip(step.arguments, basis.margins, strict=True)]
-    if isinstance(basis, Bands):
+    if isinstance(basis, BandBasis):
         return [Kink(argument, basis.breaks)]
     if isinstance(basis, FractionalPolynomial):
         return [Kink(argument, np.array([-basis.shift]), steep=True)]

@@ -11,7 +11,7 @@ import pandas as pd
 from lexis.core.columns import warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.records import Layout
-from lexis.formula.bases import Bands, SplineBasis, require_room
+from lexis.formula.bases import BandBasis, SplineBasis, require_room
 from lexis.formula.coding import (
     code_terms,
     frailty_among,
@@ -106,7 +106,7 @@ def learn_design(
     bands = tuple(
         (name, step.basis)
         for step in formula.steps
-        if isinstance(step.basis, Bands) and (name := step.arguments[0].bare_column)
+        if isinstance(step.basis, BandBasis) and (name := step.arguments[0].bare_column)
     )
     ranges = {name: _range(examples[name]) for name in types if types[name].kind in "if"}
     design = Design(
@@ -253,7 +253,7 @@ def _inspect(parsed: ParsedFactor, formula: Formula, examples: Rows) -> Factor:
     factor = Factor(
         parsed.name, expression, _varies(expression, formula), has_t_limits=has_t_limits
     )
-    if step is not None and isinstance(step.basis, Bands):
+    if step is not None and isinstance(step.basis, BandBasis):
         return replace(
             factor, levels=step.basis.edges, is_band=not parsed.random, random=parsed.random
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 from lexis.core.errors import LexisError, check_choice, listing, unknown
 from lexis.core.options import Distribution, FrailtyMethod
-from lexis.formula.bases import Bands
+from lexis.formula.bases import BandBasis
 from lexis.formula.design import Factor
 from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
 from lexis.formula.habits import (
@@ -48,7 +48,7 @@ class ParsedFactor:
     def reference_band(self) -> float | None:
         """The left edge of the band that `ref=` chose, once the step has seen the data."""
         basis = self.step.basis if self.step else None
-        return basis.reference if isinstance(basis, Bands) else None
+        return basis.reference if isinstance(basis, BandBasis) else None
 
     def contrast_of(self, factor: Factor) -> Any:
         """patsy's coding for the factor, now that its levels are known."""
@@ -115,7 +115,7 @@ def parse_formula(
     """
     terms, has_intercept = _parse_terms(text)
     terms = checked_terms(text, terms)
-    rewriter = Rewriter(available, caller, margins or {})
+    rewriter = Rewriter(available, scales, caller, margins or {})
     by = {name: own for term in terms for name in term if (own := _by_of(name, rewriter))}
     terms = tuple(
         (*term, *(by[name] for name in term if name in by)) if by.keys() & set(term) else term

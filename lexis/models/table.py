@@ -17,7 +17,7 @@ from lexis.core.estimates import exp_limits, plain_limits
 from lexis.core.text import DASH, estimates_as_text, even_decimals, inert_frame
 from lexis.fitting.level_counts import SUMS, LevelCounts
 from lexis.fitting.model_info import ModelInfo
-from lexis.formula.bases import Bands
+from lexis.formula.bases import BandBasis
 from lexis.formula.design import Design, Values
 from lexis.formula.effects import Effect, Outline, Term
 from lexis.formula.expression import Step
@@ -118,7 +118,7 @@ class Words:
     def _band(self, name: str) -> Step | None:
         factor = self._design.factors[name]
         steps = [step for step in factor.expression.values.values() if isinstance(step, Step)]
-        bands = [step for step in steps if isinstance(step.basis, Bands)]
+        bands = [step for step in steps if isinstance(step.basis, BandBasis)]
         return bands[-1] if factor.is_band else None
 
     def _read(self, key: str, given: Any) -> None:

@@ -11,7 +11,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Ints
-from lexis.core.columns import as_frame, as_list, column
+from lexis.core.columns import as_frame, as_list, column, is_table
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.labels import label_of
 from lexis.plot.at_risk import numbers_at_risk, table_times
@@ -171,7 +171,7 @@ class Curves:
 
 def drawable(estimates: Any, x: str) -> pd.DataFrame:
     """The rows of a frame of estimates that have a place along `x`, numbered from 0."""
-    if not isinstance(estimates, pd.DataFrame) and not hasattr(estimates, "to_pandas"):
+    if isinstance(estimates, dict) or not is_table(estimates):
         raise LexisError(
             f"This draws a frame of estimates, not {type(estimates).__name__}. Pass the "
             "result of, say, lexis.kaplan_meier(lx) or fit.rate(new)."

@@ -20,11 +20,6 @@ _NAMES_OF_TOTALS = ("total", "totals", "all", "all ages", "both", "both sexes", 
 _ROUNDING = 1e-3  # of the person-time in a printed table
 
 
-def is_table(data: Any) -> bool:
-    """Whether `data` is a frame, or can be made one, and so is no follow-up."""
-    return isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas")
-
-
 def refuse_arguments(kind: str, **arguments: Any) -> None:
     """Refuse any of these that is given, since it is not for this kind of data."""
     for name, value in arguments.items():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.chunks import map_chunks, progress_bar
+from lexis.core.columns import is_table
 from lexis.core.errors import count, warn
 from lexis.core.estimates import tail_probability
 from lexis.core.labels import described, names_in_table
@@ -19,7 +20,7 @@ from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.counts import PERSON_SUMS, is_table, refuse_arguments, with_limits
+from lexis.rates.counts import PERSON_SUMS, refuse_arguments, with_limits
 from lexis.rates.plan import (
     PartWalk,
     TablePlan,

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from lexis.core.chunks import progress_bar, sum_chunks
+from lexis.core.columns import is_table
 from lexis.core.errors import positive_number
 from lexis.core.estimates import tail_probability
 from lexis.core.labels import ScaleNames, described, names_in_table
@@ -14,7 +15,7 @@ from lexis.core.weights import Weights
 from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.rates.counts import SUMS, is_table, refuse_arguments, with_limits
+from lexis.rates.counts import SUMS, refuse_arguments, with_limits
 from lexis.rates.plan import PartWalk, TablePlan, plan_table, warn_of_lookalike_groups
 from lexis.rates.regroup import CountTable
 from lexis.rates.walk import CellSums

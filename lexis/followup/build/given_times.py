@@ -9,7 +9,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import per_row
-from lexis.core.errors import LexisError, count, listing, name_ids, unknown
+from lexis.core.errors import LexisError, count, listing, name_ids, unknown, worded
 from lexis.core.times import DAYS_PER_UNIT, PLACEHOLDER_YEAR, Times
 from lexis.followup.units import (
     FAR_YEARS,
@@ -163,7 +163,11 @@ def refuse_packed_dates(*given: GivenTimes) -> None:
             raise LexisError(
                 f"{each.source} has {packed[0]:.0f} and the like, which is neither a date nor a "
                 "time to subtract: it looks like a date written as yyyymmdd. Fill in any day or "
-                "month of 00 or 99, and convert it with pd.to_datetime(..., format='%Y%m%d')."
+                "month of 00 or 99, and "
+                + worded(
+                    "convert it with pd.to_datetime(..., format='%Y%m%d').",
+                    "read it with --dates COL=%Y%m%d.",
+                )
             )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats
-from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.errors import LexisError, count, name_ids, worded
 from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import DAYS_PER_YEAR, to_dates
 from lexis.followup.build.given_times import GivenTimes, last_real_year, years_of
@@ -102,9 +102,10 @@ def _refuse_far_ends(entries: Mapping[str, GivenTimes], ends: list[GivenTimes], 
             continue
         stop, counted_from = years_of(end.days), end.earlier.days if end.earlier else None
         known = entered or [stop * np.nan if counted_from is None else years_of(counted_from)]
-        remedy = (
-            "Put the last day of the study in its place, or give that as end= to Lexis.from_dates. "
-            "If the dates are real, declare the scale with kinds=."
+        remedy = "Put the last day of the study in its place" + worded(
+            ", or give that as end= to Lexis.from_dates. If the dates are real, declare the scale "
+            "with kinds=.",
+            ".",
         )
         refuse_far_dates(far_dates(stop, known[0]), stop, ids, end.source, remedy)
 
@@ -129,7 +130,9 @@ def _refuse_impossible_ages(
     unit: Unit,
 ) -> None:
     start, end = (times / year_in(unit) for times in span)
-    overrule = f"If {scale!r} is no person's age, say so with kinds={{{scale!r}: 'duration'}}."
+    overrule = worded(
+        f"If {scale!r} is no person's age, say so with kinds={{{scale!r}: 'duration'}}."
+    )
     if (unborn := start < -1e-9).any():
         raise LexisError(
             f"Follow-up starts before birth, at {scale!r} = {span[0].min():.4g}, in "
@@ -138,7 +141,8 @@ def _refuse_impossible_ages(
         )
     if (ancient := end > OLDEST).any():
         raise LexisError(
-            f"{scale!r} reaches {span[1].max():.4g}, beyond any age, in "
+            f"{worded(repr(scale), 'Time since --origin')} reaches {span[1].max():.4g}, beyond any "
+            "age, in "
             f"{count(int(ancient.sum()), 'record')} ({name_ids(ids[ancient])}). All scales share "
             f"one unit: check that {length.source} is in the unit of {origin.source}, and convert "
             f"it if not. {overrule}"

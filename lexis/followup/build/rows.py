@@ -11,7 +11,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import per_row
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, warn, worded
 from lexis.core.times import distinct_times
 from lexis.followup.build.plausibility import refuse_days_as_years
 from lexis.followup.build.states import Moves
@@ -207,7 +207,7 @@ def assemble(
         timed=timing.timed,
         limits=timing.limits,
     )
-    length = read_step(layout, min_duration, "min_duration")
+    length = read_step(layout, min_duration, worded("min_duration", "--min-duration"))
     person, is_event = _person_numbers(ids), moves.state != moves.next_state
     left_out = _without_time(timing.duration, person, is_event, length)
     ends = layout.among(moves.absorbing)[moves.next_state]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, check_choice, count, name_ids, unknown
+from lexis.core.errors import LexisError, check_choice, count, name_ids, unknown, worded
 from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import DAYS_PER_UNIT, Times, time_tolerance
 from lexis.followup.build.given_times import (
@@ -150,7 +150,9 @@ def _read_scales(
     for name in scales:
         check_scale_name(name)
     return {
-        name: complete(given_times(frame, value, f"{side}[{name!r}]", unit), ids)
+        name: complete(
+            given_times(frame, value, worded(f"{side}[{name!r}]", f"--{side}"), unit), ids
+        )
         for name, value in scales.items()
     }
 
@@ -169,7 +171,9 @@ def _agreed_length(lengths: dict[str, GivenTimes], ids: Any, tolerance: float) -
         backwards = given.times.values < -tolerance
         if backwards.any():
             fault = (
-                "duration is negative" if name == "duration" else f"exit is before entry on {name}"
+                "duration is negative"
+                if name == "duration"
+                else "exit is before entry" + worded(f" on {name}")
             )
             raise LexisError(
                 f"{fault} in {count(int(backwards.sum()), 'record')} "

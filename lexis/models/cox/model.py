@@ -12,7 +12,6 @@ from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import ModelData, set_up
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.formula.habits import naming_scale
 from lexis.models.adaptation import adapted
 from lexis.models.cox.at_risk import AtRisk, read_grouping
 from lexis.models.cox.fit import CoxFit
@@ -111,8 +110,7 @@ def cox(
     check_choice("at", at, CoxReading)
     scale = layout.scale(scale)
     chosen = choose_transitions(follow_up, from_state, to_state, transitions)
-    with naming_scale(scale):
-        parsed = formula_for(formula, follow_up.frame.columns, layout)
+    parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
     weighting = Weights.of(frequency_weights, sampling_weights)
     needs = Needs.of(parsed, groups=groups, weights=weighting, cluster=cluster, scale=scale)

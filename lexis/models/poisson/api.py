@@ -11,7 +11,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
-from lexis.core.columns import as_frame, as_list, caller_variables, column
+from lexis.core.columns import as_frame, as_list, caller_variables, column, is_table
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, Weights
@@ -47,7 +47,7 @@ from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
 from lexis.models.poisson.sandwich import Sandwich
 from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
 from lexis.rates.bands import Bands, has_ends
-from lexis.rates.counts import is_table, read_events_and_time, refuse_arguments, refuse_totals
+from lexis.rates.counts import read_events_and_time, refuse_arguments, refuse_totals
 from lexis.rates.table_columns import unit_of
 
 _FEW_SLOTS = 100

@@ -8,7 +8,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import slices_by_cost
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, worded
 from lexis.fitting.readings import Line, Readings, line_of, uncut_points
 from lexis.fitting.records import Records, clock_readings
 from lexis.fitting.set_up import ModelData, both_ends
@@ -179,8 +179,8 @@ def refuse_uncut_bands(data: ModelData, design: Design, layout: Layout, at: str)
         if len(points) and data.total(crossing, _ROWS_AT_ONCE):
             raise LexisError(
                 f"Records run across the edges of {kink.argument.text}, and at={at!r} would give "
-                f"all their time and events to the band that they {at} in. Leave out at=, or split "
-                f"{scale!r} at these breaks."
+                f"all their time and events to the band that they {at} in.",
+                worded(f"Leave out at=, or split {scale!r} at these breaks.", "Leave out --at."),
             )
 
 

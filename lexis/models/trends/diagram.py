@@ -10,7 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices
-from lexis.core.columns import as_frame, column, non_negative
+from lexis.core.columns import as_frame, column, is_table, non_negative
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.options import Unit
 from lexis.core.weights import VARIANCES
@@ -94,7 +94,7 @@ def read_diagram(
             raise LexisError(f"{argument} must be a name, as text, not {type(name).__name__}.")
     if age == period:
         raise LexisError(f"age and period both name {age!r}. Give age and calendar time.")
-    if isinstance(data, pd.DataFrame | dict) or hasattr(data, "to_pandas"):
+    if is_table(data):
         refuse_arguments("a table", **states)
         names = ("events" if events is None else events, exposure or "person_time")
         return _of_table(as_frame(data), age, period, *names, at, unit)
