@@ -36,8 +36,9 @@ from lexis.files.stored_layout import (
 )
 from lexis.followup.accrual import KINDS, Accrual, accruals_of
 from lexis.followup.breaks import splits_at
+from lexis.followup.follow_up import FollowUp, LeftOut
+from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
-from lexis.followup.records import FollowUp, Layout, LeftOut, State
 
 # MERGED The columns of `add_exposure` on their way back from R, which does not advance them.
 

@@ -15,7 +15,8 @@ from lexis.core.times import count_before, count_up_to, distinct_times
 from lexis.files.access import need
 from lexis.followup.accrual import Accrual
 from lexis.followup.breaks import scale_range
-from lexis.followup.records import FollowUp, Source, Split
+from lexis.followup.follow_up import FollowUp, Source
+from lexis.followup.layout import Split
 
 
 def own_only(follow_up: FollowUp) -> FollowUp:

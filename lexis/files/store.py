@@ -22,8 +22,8 @@ from lexis.files.stored_layout import (
     with_inferred_kinds,
     with_inferred_layout,
 )
+from lexis.followup.follow_up import FollowUp, LeftOut, Source
 from lexis.followup.lexis import Lexis, wrap
-from lexis.followup.records import FollowUp, LeftOut, Source
 
 FORMAT_VERSION = 3
 # Parquet readers refuse a single value of metadata that is very long.

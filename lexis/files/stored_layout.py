@@ -13,8 +13,9 @@ from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, count_before, count_up_to
 from lexis.files.stored_columns import as_json
 from lexis.followup.accrual import Accrual
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout, Split
 from lexis.followup.positions import DATE_SHIFT
-from lexis.followup.records import FollowUp, Layout, Split
 from lexis.followup.units import CALENDAR_YEARS, check_unit
 
 

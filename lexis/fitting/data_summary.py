@@ -12,7 +12,8 @@ from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.fitting.records import Selection
 from lexis.followup.accrual import running_in
 from lexis.followup.columns import value_changes
-from lexis.followup.records import FollowUp, State
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import State
 from lexis.followup.transitions import has_repeats
 from lexis.followup.verbs.clocks import not_yet_begun
 

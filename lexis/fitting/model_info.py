@@ -15,7 +15,7 @@ from lexis.core.pickling import Holder
 from lexis.fitting.data_summary import DataSummary
 from lexis.fitting.derived import Derived, derived_from, numbers_of
 from lexis.fitting.level_counts import LevelCounts
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design

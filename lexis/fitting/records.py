@@ -15,7 +15,8 @@ from lexis.core.groups import number_groups
 from lexis.core.weights import Weights
 from lexis.followup.accrual import gain, running_in
 from lexis.followup.columns import weights_of
-from lexis.followup.records import FollowUp, Layout, State
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout, State
 from lexis.followup.transitions import Arrows, Transitions, pair_table
 from lexis.formula.columns import Rows, StrayText, clean_column, take_rows
 from lexis.formula.design import NotFinite

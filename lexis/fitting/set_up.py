@@ -16,7 +16,8 @@ from lexis.fitting.data_summary import DataSummary, account_for, at_risk_again
 from lexis.fitting.derived import numbers_of
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Needs, Records, Selection, select_follow_up
-from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design

@@ -13,6 +13,8 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.core.times import Times, count_before, count_up_to, distinct_times, read_times
+from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import Layout, Split
 from lexis.followup.positions import (
     as_breaks,
     has_calendar_days,
@@ -22,7 +24,6 @@ from lexis.followup.positions import (
     refuse_years,
     turn_of_year,
 )
-from lexis.followup.records import Cohort, FollowUp, Layout, Split
 from lexis.followup.transitions import Transitions
 
 MOST_BREAKS = 20_000_000

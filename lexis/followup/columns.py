@@ -12,7 +12,7 @@ from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.times import RELATIVE_TOLERANCE
 from lexis.core.weights import Weights
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 
 _LARGEST_EXACT_FLOAT = 2**53
 

@@ -18,7 +18,7 @@ from lexis.core.arrays import Bools, Floats, Ints, take_fields
 from lexis.core.chunks import map_chunks
 from lexis.core.times import count_before, count_up_to
 from lexis.followup.accrual import gain, margin, running_in, speed_key
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 
 _WORTH_THREADS = 200_000
 

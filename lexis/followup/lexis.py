@@ -17,7 +17,8 @@ from lexis.followup.build.from_dates import from_dates
 from lexis.followup.build.rows import assemble, read_ids, user_columns
 from lexis.followup.build.states import read_moves
 from lexis.followup.build.times import read_timing
-from lexis.followup.records import FollowUp, LeftOut, State
+from lexis.followup.follow_up import FollowUp, LeftOut
+from lexis.followup.layout import State
 from lexis.followup.transitions import stack
 from lexis.followup.units import check_unit
 from lexis.followup.verbs import clocks, selection

@@ -14,8 +14,8 @@ from lexis.followup.build.given_times import GivenTimes, given_times, last_real_
 from lexis.followup.build.plausibility import empty_date_year
 from lexis.followup.columns import check_same_numbering, match_persons, per_record
 from lexis.followup.cutter import Pieces, frame_of_pieces
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.positions import as_moments, check_scale, may_be_calendar
-from lexis.followup.records import FollowUp
 from lexis.followup.units import FAR_YEARS, is_named_as_age, packed_dates
 
 # MERGED Where in a person's follow-up a time falls.

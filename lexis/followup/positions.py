@@ -11,7 +11,7 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
 from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, Times, read_times
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.followup.units import (
     EARLIEST_YEAR,
     FAR_YEARS,

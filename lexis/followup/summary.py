@@ -10,7 +10,7 @@ from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count
 from lexis.followup.breaks import scale_range
 from lexis.followup.columns import check_grouping
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 
 _TOTALS = ("records", "events", "person_time", "persons")
 _SHOWN_RECORDS = 6

@@ -11,7 +11,8 @@ from lexis.core.arrays import Bools, Ints, expand_ranges
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.cutter import take_columns
-from lexis.followup.records import Cohort, FollowUp, Layout, State
+from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import Layout, State
 
 Arrows: TypeAlias = Sequence[tuple[State, State]]
 

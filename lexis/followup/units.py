@@ -5,14 +5,13 @@ of unit multiplies every scale by one factor, and changes nothing else.
 """
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import check_choice
-from lexis.core.options import ScaleKind, Unit
+from lexis.core.options import Unit
 from lexis.core.times import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, as_written, read_times
 
 OLDEST = 125
@@ -81,46 +80,3 @@ def packed_dates(numbers: Floats) -> Floats:
     packed = (year >= CALENDAR_YEARS[0]) & np.isin(month, [*range(13), 99])
     packed &= np.isin(day, [*range(32), 99])
     return numbers[packed] if (packed & (month > 0)).any() and packed.mean() >= 0.8 else np.empty(0)
-
-
-# MERGED What is known of a time scale: its kind and its unit.
-
-
-@dataclass(frozen=True)
-class Scale:
-    """A time scale, as its input declared it. Nothing here comes from a name or a size.
-
-    Attributes
-    ----------
-    kind
-        "calendar", "age", or "duration" for time since anything else; None for bare numbers.
-    unit
-        The unit that all scales share; None if nobody has said.
-    dated
-        Whether its positions came from dates, and so mean nothing finer than a day.
-    """
-
-    name: str
-    kind: ScaleKind | None = None
-    unit: Unit | None = None
-    dated: bool = False
-
-    @property
-    def year(self) -> float:
-        """The length of a year on the scale; 1 if it has no unit."""
-        return year_in(self.unit)
-
-
-def is_named_as_age(name: Any) -> bool:
-    """Whether a name suggests an age, as "age_dx" does."""
-    return bool(_AGE.fullmatch(str(name)))
-
-
-def is_named_as_calendar(name: Any) -> bool:
-    """Whether a name suggests calendar time, as "year_dx" does."""
-    return bool(_CALENDAR.fullmatch(str(name)))
-
-
-def is_named_as_time(name: Any) -> bool:
-    """Whether a name is plainly that of current age or calendar time, as "age_dx" is not."""
-    return str(name).casefold() in _NAMES_OF_TIME

@@ -13,8 +13,8 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError
+from lexis.followup.layout import Layout
 from lexis.followup.positions import Range, read_positions
-from lexis.followup.records import Layout
 from lexis.formula.bases import BandBasis, SplineBasis
 from lexis.formula.columns import ColumnType, Rows, read_like, take_rows, unseen_level
 from lexis.formula.expression import Expression

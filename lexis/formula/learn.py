@@ -10,7 +10,7 @@ import pandas as pd
 
 from lexis.core.columns import warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.formula.bases import BandBasis, SplineBasis, require_room
 from lexis.formula.coding import (
     code_terms,

@@ -17,8 +17,8 @@ from lexis.core.columns import sorted_labels
 from lexis.core.errors import LexisError
 from lexis.core.times import time_tolerance
 from lexis.followup.breaks import Edges, SpanCoverage, band_breaks, edges_for
+from lexis.followup.layout import Layout
 from lexis.followup.positions import read_positions, refuse_years
-from lexis.followup.records import Layout
 from lexis.formula.columns import Rows
 from lexis.formula.design import NotFinite, coded
 from lexis.formula.expression import Expression

@@ -12,8 +12,8 @@ from lexis.core.estimates import log_limits
 from lexis.core.options import CountVariance
 from lexis.core.times import count_up_to
 from lexis.core.weights import Weights, by_person
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances

@@ -10,7 +10,7 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, unknown
 from lexis.core.options import PseudoMeasure
 from lexis.core.weights import Weights
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 from lexis.nonparametric.counts import mean_count_curve, read_counts
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import influences

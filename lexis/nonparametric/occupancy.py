@@ -12,8 +12,9 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
 from lexis.core.estimates import Estimate, probability_limits
 from lexis.core.weights import Weights
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp, State
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.report import CurveReport, read_flag, state_words

@@ -16,8 +16,9 @@ from lexis.core.times import asked_times
 from lexis.core.weights import Weights
 from lexis.followup.breaks import scale_range
 from lexis.followup.columns import check_grouping, value_changes, weights_of
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout, State
 from lexis.followup.positions import as_moments, check_kind
-from lexis.followup.records import FollowUp, Layout, State
 from lexis.followup.verbs.clocks import not_yet_begun
 from lexis.nonparametric.spells import Spells
 

@@ -12,8 +12,8 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
 from lexis.core.estimates import ESTIMATE_COLUMNS, Estimate, normal_quantile, probability_limits
 from lexis.core.weights import Weights, by_person
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions, competing_exits_error
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances

@@ -18,8 +18,8 @@ from lexis.core.errors import LexisError, listing, warn
 from lexis.core.groups import number_groups
 from lexis.followup.breaks import band_breaks, resolve_breaks
 from lexis.followup.columns import check_grouping
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
 from lexis.plot.curve_groups import NEUTRAL, curve_name, group_looks
 from lexis.plot.labels import label_variable

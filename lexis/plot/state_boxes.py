@@ -15,8 +15,9 @@ from matplotlib.textpath import text_to_path
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError, listing, positive_number, unknown, warn
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import follow_up_of
-from lexis.followup.records import FollowUp, Layout, State
 from lexis.plot.box_layout import Drawing, Points, arrange, draw_up
 from lexis.plot.canvas import COLOURS, POINTS_PER_INCH, axes_or_new, literal
 from lexis.predict.multistate.model import MultiState

@@ -16,8 +16,8 @@ from lexis.core.memory import require_memory, require_peak
 from lexis.core.times import elapsed_times
 from lexis.fitting.derived import numbers_of
 from lexis.fitting.model_info import ModelInfo
+from lexis.followup.layout import State
 from lexis.followup.positions import read_positions
-from lexis.followup.records import State
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
 from lexis.formula.design import ALL_GROUPS, NO_GROUP

@@ -18,8 +18,8 @@ from lexis.core.memory import require_curves
 from lexis.core.options import Unit
 from lexis.core.times import elapsed_times
 from lexis.followup.cutter import Pieces
+from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import Layout, State
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
 from lexis.models.rate_fit import rate_model_of

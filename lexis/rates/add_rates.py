@@ -7,7 +7,8 @@ import numpy as np
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.options import Outside
 from lexis.followup.breaks import splits_at
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS
 from lexis.followup.verbs.split import apply_splits
 from lexis.rates.reference import as_rates
 from lexis.rates.reference_checks import check_sizes

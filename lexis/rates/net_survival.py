@@ -31,7 +31,7 @@ from lexis.core.chunks import map_chunks, slices_by_cost
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.times import count_up_to, distinct_times
 from lexis.followup.cutter import Pieces, count_pieces
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 from lexis.rates.reference_lookup import Reference, cells_at, report_uncovered
 
 # MERGED Life lines through a table of rates, a few of them at a time.

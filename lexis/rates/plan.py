@@ -18,7 +18,8 @@ from lexis.core.weights import VARIANCES, Weights, by_person, changing_copies
 from lexis.followup.breaks import Edges, band_breaks, edges_in_cohort, resolve_breaks, splits_at
 from lexis.followup.columns import weights_of
 from lexis.followup.cutter import count_pieces
-from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions, has_repeats
 from lexis.rates.cells import group_rows, level_codes
 from lexis.rates.counts import CORRELATED, IS_TOTAL, PERSON_SUMS, TOTAL, PersonCells, with_variances

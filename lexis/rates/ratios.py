@@ -23,9 +23,9 @@ from lexis.core.estimates import (
 from lexis.core.groups import refuse_sets_in_table
 from lexis.core.labels import ScaleNames, described
 from lexis.core.weights import EVENT_VARIANCE, Weights
+from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.lexis import Lexis
 from lexis.followup.partitions.partitioned import Partitioned, cohort_of
-from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.rates.bands import has_ends
 from lexis.rates.cells import group_rows, name_cells

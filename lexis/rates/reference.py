@@ -13,7 +13,8 @@ from lexis.core.columns import as_frame, as_list, column, non_negative
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, positive_number, unknown
 from lexis.core.options import Outside, OutsideRule, ScaleKind, Unit
 from lexis.followup.breaks import scale_range
-from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import Layout
 from lexis.followup.units import check_unit, year_in
 from lexis.rates.cells import name_cells
 

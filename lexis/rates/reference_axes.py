@@ -13,8 +13,8 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError, listing, name_ids
 from lexis.core.times import DAYS_PER_YEAR, Times, as_written, count_up_to, read_times, to_dates
+from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.positions import as_breaks, read_positions
-from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.units import are_calendar_years, is_named_as_time, year_in
 from lexis.rates.bands import Bands, end_column, in_table_unit
 from lexis.rates.cells import level_codes

@@ -13,7 +13,8 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, listing, unknown, warn
 from lexis.core.times import DAYS_PER_UNIT, read_times
 from lexis.followup.breaks import Edges, edges_in_cohort
-from lexis.followup.records import Cohort, Layout, State
+from lexis.followup.follow_up import Cohort
+from lexis.followup.layout import Layout, State
 from lexis.followup.transitions import Transitions
 from lexis.rates.bands import end_column
 from lexis.rates.cells import band_edges, band_of, level_codes, name_cells

@@ -14,8 +14,8 @@ from lexis.core.groups import number_groups
 from lexis.core.labels import described
 from lexis.core.options import AgeStandard, NetMethod
 from lexis.core.times import distinct_times, elapsed_times
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import is_named_as_time
 from lexis.rates.bands import read_labels

@@ -16,8 +16,8 @@ from lexis.core.labels import described, names_in_table
 from lexis.core.options import Outside
 from lexis.core.weights import VARIANCES, Weights
 from lexis.followup.breaks import further_split, splits_at
+from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.partitions.partitioned import cohort_of
-from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.rates.cells import group_rows, name_cells
 from lexis.rates.counts import PERSON_SUMS, refuse_arguments, with_limits

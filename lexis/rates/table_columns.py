@@ -15,7 +15,7 @@ from lexis.core.errors import LexisError, listing, name_ids
 from lexis.core.options import Unit
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.followup.breaks import Edges
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.followup.units import check_unit, year_in
 from lexis.rates.bands import Bands, end_column
 

@@ -12,8 +12,8 @@ from lexis.core.errors import positive_number
 from lexis.core.estimates import tail_probability
 from lexis.core.labels import ScaleNames, described, names_in_table
 from lexis.core.weights import Weights
+from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.partitions.partitioned import cohort_of
-from lexis.followup.records import Cohort, FollowUp
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.rates.counts import SUMS, refuse_arguments, with_limits
 from lexis.rates.plan import PartWalk, TablePlan, plan_table, warn_of_lookalike_groups

@@ -32,8 +32,9 @@ from lexis.followup.build.plausibility import empty_date_year, far_dates, refuse
 from lexis.followup.build.rows import NO_TIME, assemble, read_ids, user_columns, with_reason
 from lexis.followup.build.states import Moves, plain_label
 from lexis.followup.build.times import Timing, check_scale_name
+from lexis.followup.follow_up import FollowUp, Source
+from lexis.followup.layout import State
 from lexis.followup.positions import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
-from lexis.followup.records import FollowUp, Source, State
 from lexis.followup.units import (
     CALENDAR_YEARS,
     EARLIEST_YEAR,

@@ -16,7 +16,7 @@ from lexis.core.errors import LexisError, count, name_ids, worded
 from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import DAYS_PER_YEAR, to_dates
 from lexis.followup.build.given_times import GivenTimes, last_real_year, years_of
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.followup.units import (
     CALENDAR_YEARS,
     EARLIEST_YEAR,

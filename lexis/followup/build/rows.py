@@ -17,8 +17,9 @@ from lexis.followup.build.plausibility import refuse_days_as_years
 from lexis.followup.build.states import Moves
 from lexis.followup.build.times import Timing
 from lexis.followup.cutter import take_columns
+from lexis.followup.follow_up import FollowUp, Source
+from lexis.followup.layout import RESERVED_COLUMNS, Layout
 from lexis.followup.positions import has_calendar_days
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, Source
 
 # MERGED Records of length zero, which need some time if their events are to count.
 

@@ -12,7 +12,7 @@ from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, per_row, sorted_labels, warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown
 from lexis.core.memory import require_memory
-from lexis.followup.records import State
+from lexis.followup.layout import State
 
 _NO_EVENT = re.compile(r"0|alive|cens|censor.*", re.IGNORECASE)
 _ENDED = re.compile(r"(dead|death|died|deceased|event|fail|failed|failure)(\b|_).*", re.IGNORECASE)

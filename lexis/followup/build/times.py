@@ -20,8 +20,8 @@ from lexis.followup.build.given_times import (
     within_day,
 )
 from lexis.followup.build.plausibility import check_scales
+from lexis.followup.layout import RESERVED_COLUMNS
 from lexis.followup.positions import DATE_SHIFT
-from lexis.followup.records import RESERVED_COLUMNS
 from lexis.followup.units import EARLIEST_YEAR, year_in
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, count, listing
+from lexis.followup.follow_up import Cohort, LeftOut
+from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.partitions.parts import survey_partitions
-from lexis.followup.records import Cohort, LeftOut, State
 from lexis.followup.summary import summarize
 
 

@@ -17,9 +17,10 @@ from lexis.core.times import count_before, count_up_to
 from lexis.followup.accrual import Accrual
 from lexis.followup.breaks import further_split, scale_range
 from lexis.followup.build.rows import numbering_after
+from lexis.followup.follow_up import FollowUp, LeftOut, Result
+from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.person_times import STRANGERS
-from lexis.followup.records import FollowUp, Layout, LeftOut, Result, State
 
 IDS_IN_A_PARTITION = 10**9
 

@@ -18,6 +18,8 @@ from lexis.core.errors import LexisError, check_choice, count, listing, name_ids
 from lexis.core.options import Later
 from lexis.followup.build.rows import just_before, read_step, time_at_entry, with_reason
 from lexis.followup.build.states import plain_label
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import State
 from lexis.followup.person_times import (
     PersonTimes,
     Spots,
@@ -30,7 +32,6 @@ from lexis.followup.person_times import (
     person_ids,
     run_heads,
 )
-from lexis.followup.records import FollowUp, State
 from lexis.followup.verbs.clocks import recount, reset_clocks
 
 _ENDED_BY_ENTRY = "no follow-up: in an absorbing state at entry"

@@ -13,8 +13,9 @@ from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.build.times import check_scale_name
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS, Layout, State
 from lexis.followup.person_times import run_heads
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout, State
 
 
 def add_clock(follow_up: FollowUp, name: str, since: State, from_entry: bool = False) -> FollowUp:

@@ -10,8 +10,9 @@ from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.build.plausibility import refuse_days_as_years
 from lexis.followup.columns import value_changes
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS
 from lexis.followup.person_times import cut_at_times, in_force, moments, times_in_table
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp
 
 
 def add_covariates(

@@ -13,6 +13,8 @@ from lexis.core.columns import as_frame, as_list, sorted_labels
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, unknown
 from lexis.core.options import HistoryNames
 from lexis.followup.build.states import plain_label, require_few_states
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import State
 from lexis.followup.person_times import (
     count_earlier,
     locate,
@@ -21,7 +23,6 @@ from lexis.followup.person_times import (
     time_per_person,
     times_in_table,
 )
-from lexis.followup.records import FollowUp, State
 from lexis.followup.verbs.changes import (
     Changes,
     Rules,

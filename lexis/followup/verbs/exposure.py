@@ -28,8 +28,9 @@ from lexis.core.memory import require_memory
 from lexis.core.options import Overlap, Unit
 from lexis.followup.accrual import KINDS, accruals_of, equalised, tidied
 from lexis.followup.cutter import Pieces, frame_of_pieces
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS
 from lexis.followup.person_times import moments, run_heads
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp
 from lexis.followup.verbs.exposure_rows import Spells, TimeUnit, person_time_keys, read_spells
 
 _BYTES_PER_OVERLAP = 32

@@ -15,9 +15,10 @@ from lexis.core.times import DAYS_PER_UNIT
 from lexis.followup.accrual import tidied
 from lexis.followup.breaks import scale_range
 from lexis.followup.build.given_times import GivenTimes
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout
 from lexis.followup.person_times import person_ids, positions_on_scale, times_in_table
 from lexis.followup.positions import as_moments
-from lexis.followup.records import FollowUp, Layout
 from lexis.followup.units import check_unit
 
 # MERGED The unit of an exposure's durations, doses and delays, and when it must be declared.

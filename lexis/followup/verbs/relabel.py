@@ -7,7 +7,8 @@ import numpy as np
 
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
-from lexis.followup.records import FollowUp, State
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import State
 from lexis.followup.verbs.changes import state_label
 from lexis.followup.verbs.clocks import entries, without_false_counts
 

@@ -15,7 +15,8 @@ from lexis.core.errors import LexisError, check_choice, count, generator_of, lis
 from lexis.core.options import Join
 from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record
 from lexis.followup.cutter import take_columns
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Source, State
+from lexis.followup.follow_up import FollowUp, Source
+from lexis.followup.layout import RESERVED_COLUMNS, State
 
 
 def select(follow_up: FollowUp, key: Any) -> FollowUp:

@@ -12,7 +12,8 @@ from lexis.core.errors import LexisError, positive_number
 from lexis.core.memory import GB, memory_limit, require_memory
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.cutter import Pieces, count_pieces, frame_of_pieces
-from lexis.followup.records import FollowUp, Split
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Split
 
 _PIECES_PER_CHUNK = 60_000
 _WORKING_BYTES_PER_RECORD = 40

@@ -12,6 +12,7 @@ from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.breaks import scale_range
 from lexis.followup.build.given_times import years_of
 from lexis.followup.cutter import Pieces, frame_of_pieces
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.person_times import count_earlier, run_heads, time_per_person
 from lexis.followup.positions import (
     as_breaks,
@@ -20,7 +21,6 @@ from lexis.followup.positions import (
     has_calendar_days,
     is_new_year,
 )
-from lexis.followup.records import FollowUp
 from lexis.followup.verbs.relabel import without_states
 
 

@@ -18,7 +18,8 @@ from lexis.fitting.anonymous import identifies
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.followup.columns import check_grouping
-from lexis.followup.records import FollowUp, Layout
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout
 from lexis.formula.columns import Rows
 from lexis.models.nesting import SAMPLED, Sample, telling_records
 

@@ -19,8 +19,8 @@ from lexis.fitting.newton import Solution
 from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
 from lexis.followup.columns import per_record, value_changes
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.inference import counts_of

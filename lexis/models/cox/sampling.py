@@ -16,8 +16,8 @@ from lexis.core.memory import require_memory
 from lexis.core.ranges import Ranges
 from lexis.fitting.records import Needs
 from lexis.fitting.set_up import set_up
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk, read_grouping
 

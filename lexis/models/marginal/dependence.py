@@ -23,7 +23,7 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
 from lexis.core.errors import LexisError, count, listing
 from lexis.core.groups import number_groups
 from lexis.core.risksets import sweep
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design
 from lexis.models.cox.at_risk import Strata, read_grouping

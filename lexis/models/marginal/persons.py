@@ -15,7 +15,7 @@ from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Needs, Records
 from lexis.fitting.set_up import ModelData, set_up
 from lexis.followup.columns import value_changes, weights_of
-from lexis.followup.records import FollowUp
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.formula.learn import Intercept
 from lexis.formula.parse import Formula

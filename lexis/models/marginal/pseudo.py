@@ -15,8 +15,9 @@ from lexis.core.options import PseudoMeasure
 from lexis.core.risksets import sweep
 from lexis.core.times import count_up_to
 from lexis.core.weights import Weights
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp, State
 from lexis.models.marginal.censoring import running_sums
 from lexis.models.marginal.dependence import CensoringGroups, Process, read_censoring
 from lexis.models.marginal.persons import (

@@ -14,7 +14,7 @@ from lexis.core.estimates import Estimate, estimate_frame, plain_limits
 from lexis.core.memory import require_curves
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
-from lexis.followup.records import State
+from lexis.followup.layout import State
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.fit import Fit
 from lexis.models.marginal.gee import Equations, Link

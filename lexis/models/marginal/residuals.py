@@ -9,8 +9,9 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, listing
 from lexis.fitting.records import Needs
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RECORD_COLUMNS
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import RECORD_COLUMNS, FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.models.cox.fit import CoxFit
 from lexis.models.marginal.dependence import CensoringGroups, Process, plain_covariates

@@ -21,7 +21,8 @@ from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.columns import weights_of
 from lexis.followup.cutter import Pieces, count_pieces
-from lexis.followup.records import Cohort, FollowUp, Layout
+from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions
 from lexis.followup.verbs.split import apply_splits
 from lexis.formula.design import Design

@@ -13,7 +13,7 @@ from lexis.fitting.readings import Line, Readings, line_of, uncut_points
 from lexis.fitting.records import Records, clock_readings
 from lexis.fitting.set_up import ModelData, both_ends
 from lexis.followup.cutter import Pieces, breaks_inside, count_pieces
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, Margin, Values
 from lexis.formula.kinks import Kink

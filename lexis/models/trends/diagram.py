@@ -14,8 +14,8 @@ from lexis.core.columns import as_frame, column, is_table, non_negative
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.options import Unit
 from lexis.core.weights import VARIANCES
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.partitions.partitioned import cohort_of
-from lexis.followup.records import FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import FAR_YEARS
 from lexis.rates.bands import Bands, in_table_unit

@@ -7,7 +7,7 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, listing, unknown, warn
 from lexis.core.options import Jumps
 from lexis.followup.build.times import check_scale_name
-from lexis.followup.records import Layout, State
+from lexis.followup.layout import Layout, State
 from lexis.predict.multistate.rates import (
     RateSource,
     Tabled,

@@ -15,8 +15,8 @@ from lexis.core.estimates import tail_probability
 from lexis.core.options import Contrast, Jumps, Route, StateMeasure
 from lexis.core.pickling import Pickled
 from lexis.fitting.anonymous import substitutes
+from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, wrap
-from lexis.followup.records import State
 from lexis.predict.multistate.assembly import assemble, frozen_covariates
 from lexis.predict.multistate.prediction import Request, Scenario, no_product
 from lexis.predict.multistate.rates import describe, fits_among

@@ -12,7 +12,7 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, listing
 from lexis.core.options import Unit
 from lexis.core.times import time_tolerance
-from lexis.followup.records import Layout
+from lexis.followup.layout import Layout
 from lexis.followup.units import OLDEST, is_named_as_time, year_in
 from lexis.formula.columns import Rows
 from lexis.formula.kinks import Kink

@@ -11,7 +11,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, name_ids, unknown
-from lexis.followup.records import RESERVED_COLUMNS, Layout, State
+from lexis.followup.layout import RESERVED_COLUMNS, Layout, State
 
 # MERGED Covariates that follow the history: counts of entries, and a scale's value at the last
 # move.

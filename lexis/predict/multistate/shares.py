@@ -14,8 +14,8 @@ from lexis.core.labels import THE_STATE, described
 from lexis.core.times import elapsed_times
 from lexis.core.weights import Weights
 from lexis.followup.columns import check_grouping, weights_of
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.records import FollowUp
 
 
 def occupancy(

@@ -19,7 +19,8 @@ from lexis.core.memory import require_memory
 from lexis.core.times import time_tolerance
 from lexis.followup.build.rows import with_reason
 from lexis.followup.cutter import take_columns
-from lexis.followup.records import RESERVED_COLUMNS, FollowUp, Layout
+from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS, Layout
 from lexis.formula.columns import take_rows
 from lexis.predict.multistate.solver import LONGEST_LIFE, never_ends
 from lexis.predict.multistate.starts import Curves, Population, Start
