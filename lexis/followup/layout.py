@@ -48,21 +48,6 @@ class Scale:
         return year_in(self.unit)
 
 
-def is_named_as_age(name: Any) -> bool:
-    """Whether a name suggests an age, as "age_dx" does."""
-    return bool(_AGE.fullmatch(str(name)))
-
-
-def is_named_as_calendar(name: Any) -> bool:
-    """Whether a name suggests calendar time, as "year_dx" does."""
-    return bool(_CALENDAR.fullmatch(str(name)))
-
-
-def is_named_as_time(name: Any) -> bool:
-    """Whether a name is plainly that of current age or calendar time, as "age_dx" is not."""
-    return str(name).casefold() in _NAMES_OF_TIME
-
-
 class Split(NamedTuple):
     """How follow-up has been split on one scale.
 

@@ -80,3 +80,18 @@ def packed_dates(numbers: Floats) -> Floats:
     packed = (year >= CALENDAR_YEARS[0]) & np.isin(month, [*range(13), 99])
     packed &= np.isin(day, [*range(32), 99])
     return numbers[packed] if (packed & (month > 0)).any() and packed.mean() >= 0.8 else np.empty(0)
+
+
+def is_named_as_age(name: Any) -> bool:
+    """Whether a name suggests an age, as "age_dx" does."""
+    return bool(_AGE.fullmatch(str(name)))
+
+
+def is_named_as_calendar(name: Any) -> bool:
+    """Whether a name suggests calendar time, as "year_dx" does."""
+    return bool(_CALENDAR.fullmatch(str(name)))
+
+
+def is_named_as_time(name: Any) -> bool:
+    """Whether a name is plainly that of current age or calendar time, as "age_dx" is not."""
+    return str(name).casefold() in _NAMES_OF_TIME
