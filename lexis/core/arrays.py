@@ -31,6 +31,12 @@ def starts_of_runs(values: NDArray[Any]) -> Bools:
     return starts
 
 
+def run_heads(first: Bools) -> Ints:
+    """For each element, the position of the latest one that is marked; the first must be."""
+    heads: Ints = np.flatnonzero(first)[np.cumsum(first) - 1]
+    return heads
+
+
 def sums_before(values: Floats, first: Bools) -> Floats:
     """The sum of the earlier values in each run, which begins at one marked `first`.
 

@@ -1,4 +1,9 @@
-"""Times as numbers: dates become decimal years, and stray text is found."""
+"""Times as numbers, and the one rule for when two times are the same.
+
+A date becomes its decimal year, 1970 + days / 365.25, as in R's Epi. Two times are the same if
+they differ by no more than a tolerance, which is 1e-11 times the largest time in the data. Look
+times up in a grid with `count_up_to` and `count_before`, which allow for it.
+"""
 
 import datetime as dt
 import re
@@ -14,15 +19,13 @@ from lexis.core.errors import LexisError, count, listing, name_ids, worded
 DAYS_PER_YEAR = 365.25
 DAYS_PER_UNIT = {"days": 1.0, "weeks": 7.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
 EPOCH_YEAR = 1970.0
-# Registers write "still alive" as 2999-12-31, 9999-12-31, or the last date their software holds.
-PLACEHOLDER_YEAR = 2150.0
-
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _UTC_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:?\d\d)$")
 _SINGLE_PRECISION_DIGITS = 7
 # A date reaches from 0.25 days before its decimal year (a whole year) to 0.625 after (on a scale).
 _DAY_BEGINS = 0.3
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
+RELATIVE_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,25 @@ class Times:
     days: Floats | None = None
     elapsed: Floats | None = None
 
-    def __sub__(self, other: "Times") -> "Times":
-        if self.days is not None and other.days is not None:
-            return _from_elapsed(self.days - other.days)
-        return Times(self.values - other.values)
+    @property
+    def are_numbers(self) -> bool:
+        """Whether these were plain numbers, which bring no unit of their own."""
+        return self.days is None and self.elapsed is None
+
+
+def years_of(days: Floats) -> Floats:
+    """The decimal years of days since 1970-01-01."""
+    return EPOCH_YEAR + days / DAYS_PER_YEAR
+
+
+def days_of(years: Floats) -> Floats:
+    """The days since 1970-01-01 that decimal years stand for."""
+    return (years - EPOCH_YEAR) * DAYS_PER_YEAR
+
+
+def is_time_difference(value: Any) -> bool:
+    """Whether a length of time brings its own unit."""
+    return isinstance(value, dt.timedelta | np.timedelta64)
 
 
 def read_times(values: Any, what: str) -> Times:
@@ -54,7 +72,9 @@ def read_times(values: Any, what: str) -> Times:
         series = series.dt.tz_localize(None)
     if kind in "mM" and isinstance(series.dtype, np.dtype):
         days = _days(series.to_numpy())
-        return _from_days(days) if kind == "M" else _from_elapsed(days)
+        return (
+            Times(years_of(days), days) if kind == "M" else Times(days / DAYS_PER_YEAR, None, days)
+        )
     return _read_objects(series, what)
 
 
@@ -135,7 +155,7 @@ def to_dates(years: Any) -> Any:
     >>> lexis.to_dates(2000.4969)
     Timestamp('2000-07-01 00:00:00')
     """
-    days = np.floor((as_times(years, "years") - EPOCH_YEAR) * DAYS_PER_YEAR + _DAY_BEGINS)
+    days = np.floor(days_of(as_times(years, "years")) + _DAY_BEGINS)
     known = np.isfinite(days)
     dates = np.where(known, days, 0).astype("int64").astype("M8[D]").astype("M8[s]")
     dates[~known] = np.datetime64("NaT", "s")
@@ -175,14 +195,6 @@ def _days(values: Any) -> Floats:
     return np.where(np.isnat(values), np.nan, whole + part / ticks)
 
 
-def _from_days(days: Floats) -> Times:
-    return Times(EPOCH_YEAR + days / DAYS_PER_YEAR, days)
-
-
-def _from_elapsed(days: Floats) -> Times:
-    return Times(days / DAYS_PER_YEAR, elapsed=days)
-
-
 def _read_objects(series: "pd.Series[Any]", what: str) -> Times:
     codes, distinct = pd.factorize(series)
     parsed = [_read_one(value) for value in distinct] + [("missing", np.nan)]
@@ -201,7 +213,7 @@ def _read_objects(series: "pd.Series[Any]", what: str) -> Times:
     if is_elapsed.any():
         years = np.where(is_elapsed, numbers / DAYS_PER_YEAR, numbers)
         return Times(years, elapsed=np.where(is_elapsed, numbers, np.nan))
-    return _from_days(numbers) if is_date.any() else Times(numbers)
+    return Times(years_of(numbers), numbers) if is_date.any() else Times(numbers)
 
 
 def _read_one(value: Any) -> tuple[str, float]:
@@ -235,11 +247,6 @@ def _read_text(text: str) -> tuple[str, float]:
 
 def _days_since_epoch(date: Any) -> float:
     return int(np.datetime64(date, "us").astype("int64")) / (86_400 * 10**6)
-
-
-# MERGED The one rule for when two times are the same.
-
-RELATIVE_TOLERANCE = 1e-11
 
 
 def time_tolerance(*times: Floats) -> float:

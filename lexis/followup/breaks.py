@@ -1,4 +1,11 @@
-"""From what a user asks for in a split to the breaks themselves."""
+"""From what a user asks for in a split to the breaks, and from breaks to the edges of bands.
+
+A year of 365.25 days puts a birthday some hours to either side of the whole age, and a study that
+ends on 1 January has part of a day in that year. Where a band would hold nothing more than such a
+sliver, its edge gives way by a day, so that the sliver counts in the neighbouring band. Edges keep
+their names, and the records keep their times. A band in which anybody is followed further from the
+edges is left exactly as it is. So is a calendar year with an event of its own.
+"""
 
 import operator
 from collections.abc import Iterable, Mapping
@@ -27,6 +34,8 @@ from lexis.followup.positions import (
 from lexis.followup.transitions import Transitions
 
 MOST_BREAKS = 20_000_000
+# Whoever asks for bands of a few days means each day of them.
+NARROWEST_DAYS = 10
 
 
 def resolve_breaks(cohort: Cohort, request: Any) -> dict[str, Floats]:
@@ -51,9 +60,8 @@ def splits_at(
     splits = {}
     for scale, grid in breaks.items():
         asked = (request or {}).get(scale, ())
-        splits[scale] = Split(
-            grid, grid if chosen else None, _asks_for_times(asked), _is_width(asked)
-        )
+        own = grid if chosen else None
+        splits[scale] = Split(grid, own, _asks_for_times(asked), _is_width(asked))
     return splits
 
 
@@ -134,7 +142,7 @@ def _is_date(value: Any) -> bool:
 
 def _observed_times(scale: str, which: str, part: FollowUp) -> Floats:
     if which == "events":
-        return np.unique(part.end(scale)[part.state != part.next_state])
+        return np.unique(part.end(scale)[part.is_event])
     return np.union1d(np.unique(part.start(scale)), np.unique(part.end(scale)))
 
 
@@ -153,20 +161,6 @@ def _multiples(cohort: Cohort, scale: str, width: float) -> Floats:
     # 3 * 1 / 10 is the number written 0.3, and 3 * 0.1 is not.
     ratio = Fraction(width).limit_denominator(100_000)
     return steps * ratio.numerator / ratio.denominator if float(ratio) == width else steps * width
-
-
-# MERGED Bands that would hold only slivers of follow-up, and the edges that do away with them.
-#
-# A year of 365.25 days puts a birthday some hours to either side of the whole age, and a study that
-# ends on 1 January has part of a day in that year. Where a band holds nothing more than that, its
-# edge gives way by a day, so that the sliver counts in the neighbouring band. Edges keep their
-# names,
-# the records keep their times, and a band in which anybody is followed further from the edges is
-# left
-# exactly as it is. So is a calendar year with an event of its own.
-
-# Whoever asks for bands of a few days means each day of them.
-NARROWEST_DAYS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -310,7 +304,7 @@ def _cover_part(
     breaks: Mapping[str, Floats], transitions: Transitions | None, part: FollowUp
 ) -> dict[str, SpanCoverage]:
     rows = slice(None) if transitions is None else transitions.at_risk(part)
-    events = part.state != part.next_state if transitions is None else transitions.events(part)
+    events = part.is_event if transitions is None else transitions.events(part)
     duration, layout = part.duration[rows], part.layout
     return {
         scale: SpanCoverage.of(part.start(scale)[rows], duration, events[rows], grid, layout)

@@ -1,4 +1,9 @@
-"""Matching users' Series, arrays and ids to the records, or refusing where that is in doubt."""
+"""The user's columns on the records.
+
+Series, arrays and ids are matched to the records, or refused where the match is in doubt.
+`value_changes` is the one rule for whether a column changes between a person's records, and
+`check_grouping` says which columns may divide follow-up into groups.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -34,12 +39,10 @@ def per_record(follow_up: FollowUp, value: Any, what: str) -> "pd.Series[Any]":
         )
     if source is None or not (source.reordered or len(source.labels) == len(frame)):
         return per_row(frame, value, what)
-    if source.in_order and not isinstance(value, pd.Series):
-        return per_row(frame, value, what)
-    if source.in_order and value.index.equals(source.labels):
+    if source.in_order and isinstance(value, pd.Series) and value.index.equals(source.labels):
         aligned: pd.Series[Any] = value.set_axis(frame.index)
         return aligned
-    if source.in_order and source.labels.equals(frame.index):
+    if source.in_order and (not isinstance(value, pd.Series) or source.labels.equals(frame.index)):
         return per_row(frame, value, what)
     kind = "a Series" if isinstance(value, pd.Series) else "an array"
     raise LexisError(
@@ -75,7 +78,7 @@ def check_same_numbering(follow_up: FollowUp, id: Any) -> None:
 def match_persons(follow_up: FollowUp, ids: "pd.Series[Any]", what: str) -> tuple[Ints, int]:
     """Each id's person, numbered from 0, or -1; and how many rows are of unknown persons."""
     known = ids.notna().to_numpy()
-    persons = pd.Series(follow_up.ids[follow_up.first_of_person])
+    persons = pd.Series(follow_up.person_ids)
     check_exact_keys(persons, ids, what)
     ours, theirs = _plain_index(persons), _plain_index(ids[known])
     if len(ours) and len(theirs) and _is_text(ours) != _is_text(theirs):
@@ -144,9 +147,6 @@ def _is_text(ids: "pd.Index[Any]") -> bool:
     return bool(ids.inferred_type == "string")
 
 
-# MERGED The one rule for whether a column changes between a person's records.
-
-
 def value_changes(values: Any, follows: Bools | bool = True) -> Bools:
     """Mark the rows, of those in `follows`, whose value differs from that of the row before.
 
@@ -157,12 +157,13 @@ def value_changes(values: Any, follows: Bools | bool = True) -> Bools:
     if column.dtype.kind == "f":
         changed = _beyond_rounding(column.to_numpy(dtype=float, na_value=np.nan))
     else:
-        changed = starts_of_runs(_codes(column))
+        changed = starts_of_runs(value_codes(column))
     changed[:1] = False
     return changed & follows
 
 
-def _codes(column: "pd.Series[Any]") -> Any:
+def value_codes(column: "pd.Series[Any]") -> Ints:
+    """A number for each row, which is the same where the values are exactly the same."""
     try:
         return pd.factorize(column)[0]
     except TypeError:  # cells that hold lists, say, are the same if they are copies of one cell
@@ -182,9 +183,6 @@ def _beyond_rounding(values: Floats) -> Bools:
         are_codes = (now == np.round(now)) & (before == np.round(before))
         changed[rows] = are_codes | (np.abs(now - before) > RELATIVE_TOLERANCE * size)
     return changed
-
-
-# MERGED Which columns may divide follow-up into groups.
 
 
 def check_grouping(follow_up: FollowUp, name: Hashable, argument: str) -> None:

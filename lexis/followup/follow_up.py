@@ -136,6 +136,12 @@ class FollowUp:
         return _codes(self.frame["lex_next"])
 
     @property
+    def is_event(self) -> Bools:
+        """Marks the records that end in a transition or a recurrent event."""
+        moves: Bools = self.state != self.next_state
+        return moves
+
+    @property
     def state_after(self) -> Ints:
         """The state that each record leaves its person in: a recurrent event changes none."""
         stays = self.layout.among(self.layout.recurrent)[self.next_state]
@@ -153,6 +159,16 @@ class FollowUp:
     def person(self) -> Ints:
         """Each record's person, numbered from 0."""
         return np.cumsum(self.first_of_person) - 1
+
+    @property
+    def n_persons(self) -> int:
+        """The number of persons."""
+        return int(self.first_of_person.sum())
+
+    @property
+    def person_ids(self) -> Any:
+        """Each person's id; index it with the numbers in `person`."""
+        return self.ids[self.first_of_person]
 
     @property
     def continues(self) -> Bools:
@@ -189,11 +205,11 @@ class FollowUp:
 
     def noting_removed(self, whole: "FollowUp", records: Any) -> "FollowUp":
         """Note who was removed, where the user has kept only these `records` of `whole`."""
-        gone = np.ones(int(whole.first_of_person.sum()), dtype=bool)
+        gone = np.ones(whole.n_persons, dtype=bool)
         gone[whole.person[records]] = False
         if not gone.any():
             return self
-        ids = pd.Series(whole.ids[whole.first_of_person][gone])
+        ids = pd.Series(whole.person_ids[gone])
         if self.removed is not None and len(self.removed):
             ids = pd.concat([self.removed, ids], ignore_index=True)
         return replace(self, removed=ids)
@@ -219,7 +235,7 @@ class FollowUp:
 
     def in_order_of_ids(self) -> "FollowUp":
         """The persons sorted by id, so that a seeded draw does not hang on the order of rows."""
-        ids = pd.Series(self.ids[self.first_of_person])
+        ids = pd.Series(self.person_ids)
         if isinstance(ids.dtype, pd.CategoricalDtype):
             ids = ids.astype(ids.dtype.categories.dtype)
         rank = pd.factorize(ids, sort=True)[0]
@@ -231,7 +247,7 @@ class FollowUp:
     def describe(self, marked: Bools, events: Bools | None = None) -> str:
         """Account for marked records in a message: their persons, ids, events and person-time."""
         if events is None:
-            events = self.state != self.next_state
+            events = self.is_event
         ids = self.ids[marked]
         return (
             f"{count(len(ids), 'record')} of {count(len(ids.unique()), 'person')} "
@@ -241,6 +257,6 @@ class FollowUp:
 
 
 def _codes(states: "pd.Series[Any]") -> Ints:
-    categorical: Any = states.array
+    categorical: Any = states.array  # `.cat.codes` would make a copy
     codes: Ints = categorical.codes
     return codes

@@ -1,6 +1,5 @@
 """What is known of follow-up beyond its records: its time scales, states and splits."""
 
-import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -13,9 +12,9 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, positive_number, unknown
 from lexis.core.labels import ScaleNames
 from lexis.core.options import ScaleKind, Unit
-from lexis.core.times import DAYS_PER_UNIT, Times
+from lexis.core.times import DAYS_PER_UNIT, Times, is_time_difference
 from lexis.followup.accrual import Accrual
-from lexis.followup.units import in_unit, read_in_unit, year_in
+from lexis.followup.units import on_calendar, read_in_unit, year_in
 
 State: TypeAlias = Any
 
@@ -41,11 +40,6 @@ class Scale:
     kind: ScaleKind | None = None
     unit: Unit | None = None
     dated: bool = False
-
-    @property
-    def year(self) -> float:
-        """The length of a year on the scale; 1 if it has no unit."""
-        return year_in(self.unit)
 
 
 class Split(NamedTuple):
@@ -200,7 +194,8 @@ class Layout:
 
     def placed(self, times: Times, what: str) -> Times:
         """Times in the unit, with each date where this follow-up has it."""
-        if self.unit is None and (times.days is not None or _has_length(times)):
+        has_length = times.elapsed is not None and np.nan_to_num(times.elapsed).any()
+        if self.unit is None and (times.days is not None or has_length):
             given = "a date" if times.days is not None else "a time difference"
             raise LexisError(
                 f"{what}: {given} has no place on follow-up that was built from bare numbers, and "
@@ -209,12 +204,11 @@ class Layout:
             )
         if times.days is None or not self.date_shift:
             return times
-        days = times.days + self.date_shift
-        return Times(in_unit(Times(days, days), self.unit).values, times.days)
+        return Times(on_calendar(times.days + self.date_shift, self.unit), times.days)
 
     def span(self, value: Any, argument: str) -> float:
         """A user's positive length of time, a number or a time difference, on the scales."""
-        if isinstance(value, dt.timedelta | np.timedelta64):
+        if is_time_difference(value):
             value = float(self.times(value, argument).values[0])
         return positive_number(argument, value)
 
@@ -228,6 +222,10 @@ class Layout:
             raise unknown("state", state, self.states, f"(given as {argument})")
         return self.states.index(state)
 
+    def state(self, given: State, argument: str) -> State:
+        """A user's state as it is spelled here, so that 1.0 is the state 1."""
+        return self.states[self.code(given, argument)]
+
     def among(self, states: tuple[State, ...]) -> Bools:
         """Marks the given states; index it with codes to mark records."""
         return np.array([state in states for state in self.states], dtype=bool)
@@ -235,7 +233,3 @@ class Layout:
     def labelled(self, codes: Ints) -> "pd.Categorical[Any]":
         """A column of states, from their positions in `states`."""
         return pd.Categorical.from_codes(codes, pd.Index(self.states), validate=False)
-
-
-def _has_length(times: Times) -> bool:
-    return times.elapsed is not None and bool(np.nan_to_num(times.elapsed).any())

@@ -19,16 +19,15 @@ from lexis.followup.build.states import read_moves
 from lexis.followup.build.times import read_timing
 from lexis.followup.follow_up import FollowUp, LeftOut
 from lexis.followup.layout import State
-from lexis.followup.transitions import stack
 from lexis.followup.units import check_unit
 from lexis.followup.verbs import clocks, selection
 from lexis.followup.verbs.changes import Rules
 from lexis.followup.verbs.covariates import add_covariates
 from lexis.followup.verbs.cut import cut, cut_events, cut_many
 from lexis.followup.verbs.exposure import add_exposure
-from lexis.followup.verbs.relabel import relabel, reorder
 from lexis.followup.verbs.selection import resample
 from lexis.followup.verbs.split import coarsen, split
+from lexis.followup.verbs.states import relabel, reorder
 from lexis.followup.verbs.window import censor, window
 
 
@@ -122,11 +121,11 @@ class Lexis:
         check_unit(unit)
         frame = as_frame(data)
         ids = read_ids(frame, id)
-        timing = read_timing(frame, ids, entry, exit, duration, unit, kinds)
+        timing, replaced = read_timing(frame, ids, entry, exit, duration, unit, kinds)
         moves = read_moves(frame, ids, exit_state, entry_state, states, censored, recurrent)
         sources = {"lex_id": id, "lex_state": entry_state, "lex_next": exit_state}
         reused = [own for own, given in sources.items() if isinstance(given, str) and given == own]
-        columns = user_columns(frame, [*timing.replaced, *reused])
+        columns = user_columns(frame, [*replaced, *reused])
         self._follow_up = assemble(frame, columns, ids, timing, moves, min_duration)
 
     @classmethod
@@ -201,24 +200,9 @@ class Lexis:
         1  59.5      8.0    Alive
         """
         check_unit(unit)
-        return wrap(
-            from_dates(
-                data,
-                birth=birth,
-                entry=entry,
-                exit=exit,
-                events=events,
-                entry_state=entry_state,
-                start=start,
-                end=end,
-                id=id,
-                scales=scales,
-                priority=priority,
-                max_age=max_age,
-                min_duration=min_duration,
-                unit=unit or "years",
-            )
-        )
+        limits = {"birth": birth, "entry": entry, "start": start, "exit": exit, "end": end}
+        options = (id, scales, priority, max_age, min_duration, unit or "years")
+        return wrap(from_dates(as_frame(data), limits, events, entry_state, *options))
 
     @property
     def data(self) -> pd.DataFrame:
@@ -531,18 +515,9 @@ class Lexis:
         MGUS       115   860
         PCM         12   103
         """
-        return wrap(
-            cut(
-                self._follow_up,
-                when,
-                state,
-                scale=scale,
-                new_scale=new_scale,
-                split_states=split_states,
-                rules=Rules(tie_shift, min_duration, later, before_entry),
-                absorbing=absorbing,
-            )
-        )
+        rules = Rules(tie_shift, min_duration, later, before_entry)
+        options = (new_scale, split_states, absorbing, rules)
+        return wrap(cut(self._follow_up, when, state, scale, *options))
 
     def cut_many(
         self,
@@ -580,16 +555,8 @@ class Lexis:
         >>> lx.cut_many({"A": 100, "B": 300}).states
         ('Alive', 'A', 'B', 'A-B', 'Dead')
         """
-        return wrap(
-            cut_many(
-                self._follow_up,
-                events,
-                scale=scale,
-                history=history,
-                new_scales=new_scales,
-                rules=Rules(tie_shift, min_duration, later, before_entry),
-            )
-        )
+        rules = Rules(tie_shift, min_duration, later, before_entry)
+        return wrap(cut_many(self._follow_up, events, scale, history, new_scales, rules))
 
     def cut_events(
         self,
@@ -637,19 +604,9 @@ class Lexis:
         >>> admitted.summary()["Admitted"].tolist()
         [3]
         """
-        return wrap(
-            cut_events(
-                self._follow_up,
-                events,
-                id=id,
-                time=time,
-                state=state,
-                scale=scale,
-                recurrent=recurrent,
-                absorbing=absorbing,
-                rules=Rules(tie_shift, min_duration, later, before_entry),
-            )
-        )
+        rules = Rules(tie_shift, min_duration, later, before_entry)
+        options = (scale, recurrent, absorbing, rules)
+        return wrap(cut_events(self._follow_up, events, id, time, state, *options))
 
     def add_covariates(
         self,
@@ -694,19 +651,8 @@ class Lexis:
         0    0.0    100.0  10.0
         1  100.0    206.0  20.0
         """
-        return wrap(
-            add_covariates(
-                self._follow_up,
-                table,
-                id=id,
-                time=time,
-                scale=scale,
-                columns=columns,
-                lag=lag,
-                skip_missing=skip_missing,
-                before_entry=before_entry,
-            )
-        )
+        options = (scale, columns, lag, skip_missing, before_entry)
+        return wrap(add_covariates(self._follow_up, table, id, time, *options))
 
     def add_exposure(
         self,
@@ -837,16 +783,7 @@ class Lexis:
         """
         from lexis.rates.add_rates import add_rates
 
-        return wrap(
-            add_rates(
-                self._follow_up,
-                reference,
-                rate=rate,
-                reference_per=reference_per,
-                outside=outside,
-                name=name,
-            )
-        )
+        return wrap(add_rates(self._follow_up, reference, rate, reference_per, outside, name))
 
     def relabel(self, names: Mapping[State, State]) -> Lexis:
         """Rename states by ``{old: new}``. States with the same new name become one.
@@ -900,7 +837,7 @@ class Lexis:
         >>> lx.cut(100, "Late").stack().groupby("lex_to", observed=True)["lex_event"].sum().tolist()
         [196, 165]
         """
-        return stack(self._follow_up)
+        return summary.stack(self._follow_up)
 
     def resample(self, seed: Any = None) -> Lexis:
         """A bootstrap sample: as many persons, drawn with replacement, with all their records.

@@ -1,12 +1,17 @@
-"""The times that users give for persons, in a column or a long table, as positions on a scale."""
+"""The times that users give for persons, and where in each person's follow-up they fall.
+
+`time_per_person` reads a column, and `times_in_table` a long table; both give `PersonTimes`, and
+refuse what seems to be a code or to be on another scale. `locate` finds the record of each time,
+and `cut_at_times` cuts the records there.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, take_fields
+from lexis.core.arrays import Bools, Floats, Ints, run_heads, starts_of_runs, take_fields
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.breaks import scale_range
@@ -15,110 +20,9 @@ from lexis.followup.build.plausibility import empty_date_year
 from lexis.followup.columns import check_same_numbering, match_persons, per_record
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import Layout
 from lexis.followup.positions import as_moments, check_scale, may_be_calendar
 from lexis.followup.units import FAR_YEARS, is_named_as_age, packed_dates
-
-# MERGED Where in a person's follow-up a time falls.
-
-
-@dataclass(frozen=True)
-class Spots:
-    """Where times fall.
-
-    Attributes
-    ----------
-    record
-        The person's first record that ends at or after the time; meaningless where `late`.
-    seen
-        The time is within that record, and not before entry or in a gap.
-    at_end
-        The time is that record's end.
-    late
-        The time is after the person's last record.
-    """
-
-    record: Ints
-    seen: Bools
-    at_end: Bools
-    late: Bools
-
-
-def locate(follow_up: FollowUp, scale: str, person: Ints, time: Floats) -> Spots:
-    """Bisect each person's records, for all times at once."""
-    tolerance = follow_up.layout.tolerance
-    start, end = follow_up.start(scale), follow_up.end(scale)
-    bounds = np.append(np.flatnonzero(follow_up.first_of_person), len(follow_up))
-    low, high = bounds[person], bounds[person + 1]
-    stop = high.copy()
-    while len(open_ := np.flatnonzero(low < high)):
-        middle = (low[open_] + high[open_]) // 2
-        reached = end[middle] >= time[open_] - tolerance  # false until a clock has started
-        high[open_[reached]] = middle[reached]
-        low[open_[~reached]] = middle[~reached] + 1
-    late = low == stop
-    record = low - late
-    seen = ~late & (time > start[record] + tolerance)
-    # A time just after a record's start belongs to it; one at its start, to the record before.
-    joined = ~late & ~seen & (time >= start[record] - tolerance) & follow_up.continues[record]
-    at_end = joined | (seen & (time >= end[record] - tolerance))
-    return Spots(record - joined, seen | joined, at_end, late)
-
-
-def cut_at_times(
-    follow_up: FollowUp, scale: str, person: Ints, time: Floats
-) -> tuple[FollowUp, Spots]:
-    """Cut the records at persons' times, and say where these then fall."""
-    spots = locate(follow_up, scale, person, time)
-    pieces = Pieces.of(follow_up).cut_at(scale, spots.record, time, follow_up.layout.tolerance)
-    cut = follow_up.with_frame(frame_of_pieces(follow_up, pieces))
-    return cut, locate(cut, scale, person, time)
-
-
-def in_force(follow_up: FollowUp, person: Ints, spots: Spots, among: Bools) -> Ints:
-    """For each record, the latest of the marked times up to its start, or -1.
-
-    The times are sorted by person and time, and the records have been cut at them.
-    """
-    marked = np.flatnonzero(among & ~spots.late)
-    latest = np.full(len(follow_up) + 1, -1)
-    np.maximum.at(latest, spots.record[marked] + spots.at_end[marked], marked)
-    latest = np.maximum.accumulate(latest[:-1])
-    return np.where(np.append(person, -1)[latest] == follow_up.person, latest, -1)
-
-
-def run_heads(first: Bools) -> Ints:
-    """For each element, the position of the latest one that is marked; the first must be."""
-    heads: Ints = np.flatnonzero(first)[np.cumsum(first) - 1]
-    return heads
-
-
-def moments(person: Ints, time: Floats, tolerance: float) -> Bools:
-    """Mark the first of each person's tied times, which are sorted by person and time."""
-    first = starts_of_runs(person)
-    first[1:] |= np.diff(time) > tolerance
-    return first
-
-
-def count_earlier(person: Ints, marked: Bools) -> Ints:
-    """How many of the same person's earlier elements are marked."""
-    before: Ints = np.cumsum(marked) - marked
-    return before - before[run_heads(starts_of_runs(person))]
-
-
-def person_ids(follow_up: FollowUp, person: Ints) -> Any:
-    """The ids of persons who are numbered from 0."""
-    return follow_up.ids.take(np.flatnonzero(follow_up.first_of_person)[person])
-
-
-def outside_limits(follow_up: FollowUp, scale: str, time: Floats, spots: Spots) -> Bools:
-    """Mark the times that the follow-up lacks because of the user's own limits on some scale."""
-    layout, outside = follow_up.layout, np.zeros(len(time), dtype=bool)
-    since_start = time - follow_up.start(scale)[spots.record]
-    for limited, (low, high) in layout.limits.items():
-        position = follow_up.start(limited)[spots.record] + since_start
-        outside |= (position <= low + layout.tolerance) | (position > high + layout.tolerance)
-    return outside & ~spots.seen
-
 
 # So many times, all outside the follow-up, are more likely to be on another scale.
 _MANY = 10
@@ -129,7 +33,7 @@ _IF_REAL = "If the times are real, pass before_entry=True."
 
 @dataclass(frozen=True)
 class PersonTimes:
-    """Times on one scale.
+    """`person[j]`, numbered from 0, has the position `time[j]` on `scale`.
 
     Attributes
     ----------
@@ -139,10 +43,40 @@ class PersonTimes:
         How far into its day each date is: 0 for one with no hour, and NaN for a number.
     """
 
+    scale: str
     row: Ints
     person: Ints
     time: Floats
     part_of_day: Floats
+
+    def __len__(self) -> int:
+        return len(self.person)
+
+    def select(self, which: Any) -> Self:
+        """The times that a mask or an index picks."""
+        return take_fields(self, which, "scale")
+
+
+@dataclass(frozen=True)
+class Locations:
+    """Where times fall.
+
+    Attributes
+    ----------
+    record
+        The person's first record that ends at or after the time; meaningless where `late`.
+    seen
+        The time is within that record, and not before entry or in a gap.
+    record_end
+        The time is that record's end.
+    late
+        The time is after the person's last record.
+    """
+
+    record: Ints
+    seen: Bools
+    record_end: Bools
+    late: Bools
 
 
 def time_per_person(
@@ -160,13 +94,10 @@ def time_per_person(
     given = given_times(follow_up.frame, when, what, layout.unit)
     times = as_moments(layout.placed(given.times, given.source), scale, layout)
     given, person = replace(given, times=times), follow_up.person
-    time = positions_on_scale(
-        follow_up, scale, given, given.source, follow_up.ids, person, before_entry
-    )
+    time = positions_on_scale(follow_up, scale, given, follow_up.ids, person, before_entry)
     known = np.flatnonzero(~np.isnan(time))
     person, time = person[known], time[known]
-    repeat = np.zeros(len(known), dtype=bool)
-    repeat[1:] = person[1:] == person[:-1]
+    repeat = ~starts_of_runs(person)
     differs = repeat & (np.abs(time - np.roll(time, 1)) > layout.tolerance)
     if differs.any():
         raise LexisError(
@@ -175,9 +106,9 @@ def time_per_person(
             f"{scale!r}; for several, use cut_events."
         )
     rows = known[~repeat]
-    found = PersonTimes(rows, person[~repeat], time[~repeat], given.part_of_day[rows])
-    is_checked = before_entry or _counts_from_origin(follow_up, scale, given, found)
-    return _in_study(follow_up, scale, found, given, given.source, is_checked)
+    found = PersonTimes(scale, rows, person[~repeat], time[~repeat], given.part_of_day[rows])
+    is_checked = before_entry or _counts_from_origin(follow_up, given, found)
+    return _in_study(follow_up, found, given, is_checked)
 
 
 def times_in_table(
@@ -186,82 +117,81 @@ def times_in_table(
     id: Any,
     time: Any,
     scale: str,
-    *,
+    before_entry: bool,
     keep_late: bool = False,
-    before_entry: bool = False,
 ) -> tuple[FollowUp, PersonTimes]:
     """The rows of a long table with a known person and a time; the follow-up notes the others.
 
     Rows after the user's own end of the study are left out, unless `keep_late`.
     """
-    ids, source, layout = column(table, id, "id"), f"the table's column {time!r}", follow_up.layout
-    times = layout.times(column(table, time, "time"), f"The column {time!r}")
-    given = GivenTimes(as_moments(times, scale, layout), (time,), "time")
+    ids = column(table, id, "id")
+    given = times_in_column(follow_up.layout, column(table, time, "time"), scale)
     check_same_numbering(follow_up, id)
     person, strangers = match_persons(follow_up, ids, f"The table's column {id!r}")
     follow_up = follow_up.noting(f"rows of {time!r} {STRANGERS}", strangers)
-    position = positions_on_scale(follow_up, scale, given, source, ids.array, person, before_entry)
+    position = positions_on_scale(follow_up, scale, given, ids.array, person, before_entry)
     if (undated := np.isnan(position) & (person >= 0)).any():
         warn(
             f"The time is missing or a placeholder in {count(int(undated.sum()), 'row')} of "
-            f"{source} ({name_ids(ids[undated])}), left out. Fill it in, or drop these rows."
+            f"{given.source} ({name_ids(ids[undated])}), left out. Fill it in, or drop these rows."
         )
         follow_up = follow_up.noting(f"rows with no time in {time!r}", undated.sum())
     rows = np.flatnonzero((person >= 0) & ~undated)
-    found = PersonTimes(rows, person[rows], position[rows], given.part_of_day[rows])
-    return follow_up, _in_study(follow_up, scale, found, given, source, before_entry, keep_late)
+    found = PersonTimes(scale, rows, person[rows], position[rows], given.part_of_day[rows])
+    return follow_up, _in_study(follow_up, found, given, before_entry, keep_late)
+
+
+def times_in_column(layout: Layout, values: "pd.Series[Any]", scale: str) -> GivenTimes:
+    """A column of a long table, in the unit of the follow-up."""
+    times = as_moments(layout.times(values, f"The column {values.name!r}"), scale, layout)
+    return GivenTimes(times, (values.name,), "table", in_table=True)
 
 
 def _in_study(
     follow_up: FollowUp,
-    scale: str,
     found: PersonTimes,
     given: GivenTimes,
-    source: str,
     is_checked: bool,
     keep_late: bool = False,
 ) -> PersonTimes:
     """The times that are not after the user's own end of the study."""
+    scale, source = found.scale, given.source
     _refuse_resets(follow_up, scale, found.person)
     is_date = given.times.days is not None
     if is_date and not follow_up.layout.limits and not given.timed:
         return found
-    spots = locate(follow_up, scale, found.person, found.time)
+    at = locate(follow_up, found)
     if given.days is not None and given.timed:
-        found = replace(found, time=_drawn_back_to_exit(follow_up, scale, found, spots))
-        spots = locate(follow_up, scale, found.person, found.time)
-    outside = outside_limits(follow_up, scale, found.time, spots)
+        found = replace(found, time=_drawn_back_to_exit(follow_up, found, at))
+        at = locate(follow_up, found)
+    outside = outside_limits(follow_up, found, at)
     is_personal = bool(given.columns) or len(np.unique(found.time)) > 1
     if not is_date and not is_checked and (is_personal or _is_calendar(follow_up, scale)):
-        _refuse_durations(follow_up, scale, found, source, outside)
+        _refuse_durations(follow_up, found, source, outside)
     if keep_late:
         return found
     is_number = not given.from_dates and is_personal and len(found.time) >= _MANY
-    if is_number and (spots.late.all() or (spots.late & ~outside).mean() >= _NEARLY_ALL):
+    if is_number and (at.late.all() or (at.late & ~outside).mean() >= _NEARLY_ALL):
         warn(
-            f"{int(spots.late.sum()):,} of the {len(found.time):,} times in {source} are after the "
-            f"person's follow-up ({name_ids(person_ids(follow_up, found.person[spots.late]))}), "
+            f"{int(at.late.sum()):,} of the {len(found.time):,} times in {source} are after the "
+            f"person's follow-up ({name_ids(follow_up.person_ids[found.person[at.late]])}), "
             f"and do not count. Check that they are on the scale {scale!r}, and in its unit."
         )
-    return take_fields(found, ~(outside & spots.late))
+    return found.select(~(outside & at.late))
 
 
-def _drawn_back_to_exit(
-    follow_up: FollowUp, scale: str, found: PersonTimes, spots: Spots
-) -> Floats:
+def _drawn_back_to_exit(follow_up: FollowUp, found: PersonTimes, at: Locations) -> Floats:
     """A time at some hour of the last day is at the exit, if that is a date with no hour."""
-    after_exit = ~spots.seen & (spots.late | ~follow_up.first_of_person[spots.record])
-    exit = follow_up.end(scale)[spots.record - ~spots.late]
+    after_exit = ~at.seen & (at.late | ~follow_up.first_of_person[at.record])
+    exit = follow_up.end(found.scale)[at.record - ~at.late]
     midnight = found.time - found.part_of_day * follow_up.layout.day
     is_same_day = np.abs(midnight - exit) <= follow_up.layout.tolerance
     return np.where(after_exit & is_same_day, exit, found.time)
 
 
-def _counts_from_origin(
-    follow_up: FollowUp, scale: str, given: GivenTimes, found: PersonTimes
-) -> bool:
+def _counts_from_origin(follow_up: FollowUp, given: GivenTimes, found: PersonTimes) -> bool:
     """Whether a difference of dates is known to count from where the scale does; if not, refuse."""
-    layout = follow_up.layout
+    layout, scale = follow_up.layout, found.scale
     calendars = [s for s in layout.scales if layout.kinds.get(s) == "calendar" and s != scale]
     if given.earlier is None or given.earlier.days is None or given.times.elapsed is None:
         return False
@@ -278,11 +208,9 @@ def _counts_from_origin(
     return True
 
 
-def _refuse_durations(
-    follow_up: FollowUp, scale: str, found: PersonTimes, source: str, outside: Bools
-) -> None:
+def _refuse_durations(follow_up: FollowUp, found: PersonTimes, source: str, outside: Bools) -> None:
     """Times since entry, given on a scale such as age, would all pass for "before entry"."""
-    person, time, layout = found.person, found.time, follow_up.layout
+    scale, person, time, layout = found.scale, found.person, found.time, follow_up.layout
     if not len(time):
         return
     first = np.flatnonzero(follow_up.first_of_person)
@@ -308,7 +236,7 @@ def _refuse_durations(
         raise LexisError(
             f"The times in {source} are at most {time.max():.6g}, but {scale!r} starts at "
             f"{entry.min():.6g}, so {'all' if early.all() else 'nearly all'} fall before entry "
-            f"({name_ids(person_ids(follow_up, person[early]))}). For times since entry, name a "
+            f"({name_ids(follow_up.person_ids[person[early]])}). For times since entry, name a "
             f"scale that starts at 0, or add the entry to them. {_IF_REAL}"
         )
 
@@ -318,16 +246,10 @@ def _is_calendar(follow_up: FollowUp, scale: str) -> bool:
 
 
 def positions_on_scale(
-    follow_up: FollowUp,
-    scale: str,
-    given: GivenTimes,
-    source: str,
-    ids: Any,
-    person: Ints,
-    before_entry: bool = False,
+    follow_up: FollowUp, scale: str, given: GivenTimes, ids: Any, person: Ints, before_entry: bool
 ) -> Floats:
     """The times of persons (-1 for nobody) as positions on the scale; NaN if they never come."""
-    times, layout = given.times, follow_up.layout
+    times, source, layout = given.times, given.source, follow_up.layout
     if np.isneginf(times.values).any():
         raise LexisError(f"There is a time of minus infinity in {source}. Give a finite time.")
     span = scale_range(follow_up, scale)
@@ -384,6 +306,70 @@ def _refuse_resets(follow_up: FollowUp, scale: str, person: Ints) -> None:
     if back.any() and len(unclear := np.intersect1d(follow_up.person[back], person)):
         raise LexisError(
             f"The scale {scale!r} starts again within a person's follow-up "
-            f"({name_ids(person_ids(follow_up, unclear))}), so a time on it is not one moment. "
+            f"({name_ids(follow_up.person_ids[unclear])}), so a time on it is not one moment. "
             f"Give the times on a scale that runs on, such as {follow_up.layout.ordering_scale!r}."
         )
+
+
+def locate(follow_up: FollowUp, times: PersonTimes) -> Locations:
+    """Bisect each person's records, for all times at once."""
+    person, time, tolerance = times.person, times.time, follow_up.layout.tolerance
+    start, end = follow_up.start(times.scale), follow_up.end(times.scale)
+    bounds = np.append(np.flatnonzero(follow_up.first_of_person), len(follow_up))
+    low, high = bounds[person], bounds[person + 1]
+    stop = high.copy()
+    while len(open_ := np.flatnonzero(low < high)):
+        middle = (low[open_] + high[open_]) // 2
+        reached = end[middle] >= time[open_] - tolerance  # false until a clock has started
+        high[open_[reached]] = middle[reached]
+        low[open_[~reached]] = middle[~reached] + 1
+    late = low == stop
+    record = low - late
+    seen = ~late & (time > start[record] + tolerance)
+    # A time just after a record's start belongs to it; one at its start, to the record before.
+    joined = ~late & ~seen & (time >= start[record] - tolerance) & follow_up.continues[record]
+    record_end = joined | (seen & (time >= end[record] - tolerance))
+    return Locations(record - joined, seen | joined, record_end, late)
+
+
+def cut_at_times(follow_up: FollowUp, times: PersonTimes) -> tuple[FollowUp, Locations]:
+    """Cut the records at persons' times, and say where these then fall."""
+    record, tolerance = locate(follow_up, times).record, follow_up.layout.tolerance
+    pieces = Pieces.of(follow_up).cut_at(times.scale, record, times.time, tolerance)
+    cut = follow_up.with_frame(frame_of_pieces(follow_up, pieces))
+    return cut, locate(cut, times)
+
+
+def in_force(follow_up: FollowUp, person: Ints, at: Locations, among: Bools) -> Ints:
+    """For each record, the latest of the marked times up to its start, or -1.
+
+    The times are sorted by person and time, and the records have been cut at them.
+    """
+    marked = np.flatnonzero(among & ~at.late)
+    latest = np.full(len(follow_up) + 1, -1)
+    np.maximum.at(latest, at.record[marked] + at.record_end[marked], marked)
+    latest = np.maximum.accumulate(latest[:-1])
+    return np.where(np.append(person, -1)[latest] == follow_up.person, latest, -1)
+
+
+def outside_limits(follow_up: FollowUp, times: PersonTimes, at: Locations) -> Bools:
+    """Mark the times that the follow-up lacks because of the user's own limits on some scale."""
+    layout, outside = follow_up.layout, np.zeros(len(times), dtype=bool)
+    since_start = times.time - follow_up.start(times.scale)[at.record]
+    for limited, (low, high) in layout.limits.items():
+        position = follow_up.start(limited)[at.record] + since_start
+        outside |= (position <= low + layout.tolerance) | (position > high + layout.tolerance)
+    return outside & ~at.seen
+
+
+def starts_of_ties(person: Ints, time: Floats, tolerance: float = 0.0) -> Bools:
+    """Mark the first of each person's tied times, which are sorted by person and time."""
+    first = starts_of_runs(person)
+    first[1:] |= np.diff(time) > tolerance
+    return first
+
+
+def count_earlier(person: Ints, marked: Bools) -> Ints:
+    """How many of the same person's earlier elements are marked."""
+    before: Ints = np.cumsum(marked) - marked
+    return before - before[run_heads(starts_of_runs(person))]

@@ -1,6 +1,12 @@
 """Breaks, knots and other positions that a user gives for a variable, placed on its scale.
 
 What was given, and the scale's kind, decide the reading. Ranges only ever ground a refusal.
+
+Epi's decimal year, 1970 + days / 365.25, puts 1 January up to half a day before its whole year,
+and 31 December at least three quarters of a day before. On a scale made from dates, a shift of 5/8
+of a day moves every whole year from 1901 to 2099 between those two dates, and changes no duration.
+A date then stands for the middle of its day, and a break or a lower limit at that date for the
+day's start. Days here count from 1970-01-01, before the shift.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -10,84 +16,21 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, listing
-from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, Times, read_times
+from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, Times, days_of, read_times, years_of
 from lexis.followup.layout import Layout
 from lexis.followup.units import (
     EARLIEST_YEAR,
     FAR_YEARS,
     are_decimal_years,
-    in_unit,
     is_named_as_age,
+    on_calendar,
     packed_dates,
 )
-
-# MERGED Where the days and years of the calendar begin on a scale made from dates.
-#
-# Epi's decimal year, 1970 + days / 365.25, puts 1 January up to half a day before its whole year,
-# and
-# 31 December at least three quarters of a day before. A shift of 5/8 of a day moves every whole
-# year
-# from 1901 to 2099 between those two dates, and changes no duration. A date then stands for the
-# middle of its day, and a break or a lower limit at that date for the day's start.
-#
-# Days here count from 1970-01-01, before the shift.
 
 DATE_SHIFT = 0.625
 # Among times of day, a date with no hour is its midnight, so the day must begin a moment before.
 _MOMENT = 5 / 86_400
 _ROUNDING = 1e-7
-
-
-def start_of_day(days: Floats, timed: bool) -> Floats:
-    """Where each date begins; 1 January begins at its whole year. A time of day stays as it is."""
-    if timed:
-        start = days - _MOMENT
-    else:
-        whole_year = np.round(days / DAYS_PER_YEAR) * DAYS_PER_YEAR - DATE_SHIFT
-        start = np.where((whole_year < days) & (whole_year > days - 1), whole_year, days - 0.5)
-    return np.where(np.floor(days) == days, start, days)
-
-
-def first_of_january(years: Floats) -> Floats:
-    """The day on which the year nearest to each decimal year begins; NaN if there is none."""
-    known = np.abs(years) < 10_000
-    since_epoch = np.where(known, np.round(years) - EPOCH_YEAR, 0).astype("int64")
-    return np.where(known, since_epoch.astype("M8[Y]").astype("M8[D]").astype("int64"), np.nan)
-
-
-def turn_of_year(years: Floats, timed: bool) -> Floats:
-    """Where each whole year really begins, in years: later, among times of day or before 1901."""
-    start = start_of_day(first_of_january(years), timed) + DATE_SHIFT
-    turn = EPOCH_YEAR + start / DAYS_PER_YEAR
-    return np.where(are_whole(years) & (turn > years + _ROUNDING), turn, years)
-
-
-def is_new_year(years: Floats) -> Bools:
-    """Marks the whole years, and the decimal years of 1 January."""
-    is_first_day: Bools = np.abs(days_of(years) - first_of_january(years)) < _ROUNDING
-    return are_whole(years) | is_first_day
-
-
-def days_of(years: Floats) -> Floats:
-    """The days that Epi's decimal years stand for."""
-    return (years - EPOCH_YEAR) * DAYS_PER_YEAR
-
-
-def are_whole(numbers: Floats) -> Bools:
-    """Marks the whole numbers, but for rounding."""
-    with np.errstate(invalid="ignore"):
-        whole: Bools = np.abs(numbers - np.rint(numbers)) < _ROUNDING
-    return whole
-
-
-def dates_behind(years: Floats) -> Floats | None:
-    """The days of which `to_years` made these numbers, if it did. Whole years are no dates."""
-    known = years[np.isfinite(years)]
-    if are_whole(known).all() or not are_whole(days_of(known)).all():
-        return None
-    return np.round(days_of(years))
-
-
 Range = tuple[float, float]
 
 
@@ -120,7 +63,7 @@ def read_positions(
         )
     else:
         layout = None
-    if times.days is not None or times.elapsed is not None or len(packed_dates(times.values)):
+    if not times.are_numbers or len(packed_dates(times.values)):
         check_kind(times, what, name, layout, extent())
     return times.values if layout is None else as_breaks(times, [*calendars, name][0], layout)
 
@@ -132,11 +75,10 @@ def has_calendar_days(scale: str, layout: Layout) -> bool:
 
 def as_moments(times: Times, scale: str, layout: Layout) -> Times:
     """Times from `Layout.times`, in which a decimal year that `to_years` made is its date again."""
-    is_plain = times.days is None and times.elapsed is None
-    if not (is_plain and layout.year == 1 and has_calendar_days(scale, layout)):
+    if not (times.are_numbers and layout.year == 1 and has_calendar_days(scale, layout)):
         return times
     days = dates_behind(times.values)
-    return times if days is None else layout.placed(in_unit(Times(days, days), layout.unit), "")
+    return times if days is None else Times(years_of(days + layout.date_shift), days)
 
 
 def as_breaks(times: Times, scale: str, layout: Layout) -> Floats:
@@ -148,8 +90,7 @@ def as_breaks(times: Times, scale: str, layout: Layout) -> Floats:
         years = times.values / layout.year
         turn = turn_of_year(years, layout.timed)
         return np.where(turn > years, turn * layout.year, times.values)
-    days = start_of_day(times.days, layout.timed) + layout.date_shift
-    return in_unit(Times(days, days), layout.unit).values
+    return on_calendar(start_of_day(times.days, layout.timed) + layout.date_shift, layout.unit)
 
 
 def refuse_time_as_dose(layout: Layout, name: str, given: Any) -> None:
@@ -225,3 +166,47 @@ def refuse_years(
             f"and runs from {low:.6g} to {high:.6g}. If they are years, multiply them by "
             f"{year:.10g}, or give dates for calendar time."
         )
+
+
+def start_of_day(days: Floats, timed: bool) -> Floats:
+    """Where each date begins; 1 January begins at its whole year. A time of day stays as it is."""
+    if timed:
+        start = days - _MOMENT
+    else:
+        whole_year = np.round(days / DAYS_PER_YEAR) * DAYS_PER_YEAR - DATE_SHIFT
+        start = np.where((whole_year < days) & (whole_year > days - 1), whole_year, days - 0.5)
+    return np.where(np.floor(days) == days, start, days)
+
+
+def _first_of_january(years: Floats) -> Floats:
+    """The day on which the year nearest to each decimal year begins; NaN if there is none."""
+    known = np.abs(years) < 10_000
+    since_epoch = np.where(known, np.round(years) - EPOCH_YEAR, 0).astype("int64")
+    return np.where(known, since_epoch.astype("M8[Y]").astype("M8[D]").astype("int64"), np.nan)
+
+
+def turn_of_year(years: Floats, timed: bool) -> Floats:
+    """Where each whole year really begins, in years: later, among times of day or before 1901."""
+    turn = years_of(start_of_day(_first_of_january(years), timed) + DATE_SHIFT)
+    return np.where(_are_whole(years) & (turn > years + _ROUNDING), turn, years)
+
+
+def is_new_year(years: Floats) -> Bools:
+    """Marks the whole years, and the decimal years of 1 January."""
+    is_first_day: Bools = np.abs(days_of(years) - _first_of_january(years)) < _ROUNDING
+    return _are_whole(years) | is_first_day
+
+
+def _are_whole(numbers: Floats) -> Bools:
+    """Marks the whole numbers, but for rounding."""
+    with np.errstate(invalid="ignore"):
+        whole: Bools = np.abs(numbers - np.rint(numbers)) < _ROUNDING
+    return whole
+
+
+def dates_behind(years: Floats) -> Floats | None:
+    """The days of which `to_years` made these numbers, if it did. Whole years are no dates."""
+    known = years[np.isfinite(years)]
+    if _are_whole(known).all() or not _are_whole(days_of(known)).all():
+        return None
+    return np.round(days_of(years))

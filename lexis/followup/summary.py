@@ -1,4 +1,4 @@
-"""The overview of follow-up, as a frame, as text and as HTML."""
+"""Follow-up for the user to read: its summary, its stacked records, and its display."""
 
 import html
 from typing import Any
@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import expand_ranges
 from lexis.core.columns import as_list, column
-from lexis.core.errors import LexisError, count
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.breaks import scale_range
 from lexis.followup.columns import check_grouping
+from lexis.followup.cutter import take_columns
 from lexis.followup.follow_up import FollowUp
 
 _TOTALS = ("records", "events", "person_time", "persons")
@@ -34,10 +36,35 @@ def summarize(follow_up: FollowUp, by: Any = None) -> pd.DataFrame:
     table = pd.DataFrame(endings, index=persons.index, columns=pd.Index(states, dtype=object))
     return table.assign(
         records=endings.sum(axis=1),
-        events=np.bincount(group[follow_up.state != follow_up.next_state], minlength=size),
+        events=np.bincount(group[follow_up.is_event], minlength=size),
         person_time=np.bincount(group, follow_up.duration, size),
         persons=persons.to_numpy(),
     )
+
+
+def stack(follow_up: FollowUp) -> pd.DataFrame:
+    """Repeat each record for every destination that its state is seen to lead to."""
+    frame, layout = follow_up.frame, follow_up.layout
+    if "lex_event" in frame.columns:
+        raise LexisError("stack makes the column 'lex_event'. Rename or drop your own.")
+    counts = follow_up.transition_counts
+    origin, destination = np.nonzero(counts - np.diag(counts.diagonal()))
+    first, stop = (np.searchsorted(origin, follow_up.state, side) for side in ("left", "right"))
+    if (lost := first == stop).any():
+        states = [layout.states[k] for k in np.unique(follow_up.state[lost])]
+        warn(
+            f"Nobody leaves {listing(states)}, so the stack has no rows for "
+            f"{count(int(lost.sum()), 'record')} there, with person-time "
+            f"{follow_up.duration[lost].sum():,.10g} ({name_ids(follow_up.ids[lost])}). If that is "
+            "time at risk, model lex_to in lexis.poisson or lexis.cox, which count it."
+        )
+    record, transition = expand_ranges(first, stop)
+    to = destination[transition]
+    stacked = pd.DataFrame(take_columns(frame, frame.columns, record), copy=False)
+    place = len(layout.own_columns)
+    stacked.insert(place, "lex_to", pd.Series(layout.labelled(to).remove_unused_categories()))
+    stacked.insert(place + 1, "lex_event", (follow_up.next_state[record] == to).astype(int))
+    return stacked
 
 
 def as_text(follow_up: FollowUp) -> str:
@@ -67,7 +94,7 @@ def _overview(follow_up: FollowUp) -> list[str]:
     kinds = dict.fromkeys(layout.absorbing, " (absorbing)")
     kinds |= dict.fromkeys(layout.recurrent, " (recurrent event)")
     lines = [
-        f"Lexis: {count(int(follow_up.first_of_person.sum()), 'person')}, "
+        f"Lexis: {count(follow_up.n_persons, 'person')}, "
         f"{count(len(follow_up), 'record')}, {count(counts.sum() - np.trace(counts), 'event')}, "
         f"person-time {follow_up.duration.sum():,.10g}"
         + (f" {layout.unit}" if layout.year != 1 else ""),

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from lexis.core.arrays import Bools, Ints, expand_ranges
+from lexis.core.arrays import Bools, Ints
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
-from lexis.followup.cutter import take_columns
+from lexis.core.errors import LexisError, listing
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.layout import Layout, State
 
@@ -99,13 +97,10 @@ class Transitions:
     def events(self, follow_up: FollowUp) -> Bools:
         """Marks the records that end in a chosen transition."""
         if self.arrows:
-            chosen: Bools = pair_table(self.layout, self.arrows)[
-                follow_up.state, follow_up.next_state
-            ]
-            return chosen
+            is_chosen = pair_table(self.layout, self.arrows)
+            return np.asarray(is_chosen[follow_up.state, follow_up.next_state])
         arrives = self.layout.among(self.to_states)[follow_up.next_state]
-        moved: Bools = follow_up.state != follow_up.next_state
-        return self.at_risk(follow_up) & arrives & moved
+        return self.at_risk(follow_up) & arrives & follow_up.is_event
 
     def require_events(self) -> None:
         """Refuse to estimate from follow-up in which none of these transitions occurs."""
@@ -186,14 +181,8 @@ def choose_transitions(
         return Transitions(layout, counts, from_states, to_states, (), to_state is None)
 
     occupied = [s for s in layout.transient if counts[layout.states.index(s)].any()]
-    chosen = Transitions(
-        layout,
-        counts,
-        tuple(s for s in occupied if s not in to_states),
-        to_states,
-        (),
-        to_state is None,
-    )
+    from_states = tuple(s for s in occupied if s not in to_states)
+    chosen = Transitions(layout, counts, from_states, to_states, (), to_state is None)
     leading = list(dict.fromkeys(origin for origin, _ in chosen.pairs))
     idle = [s for s in chosen.from_states if s not in leading]
     if to_state is not None and leading and idle:
@@ -246,31 +235,3 @@ def has_repeats(follow_up: FollowUp, events: Bools, by_destination: bool) -> boo
     if by_destination:
         keys = np.sort(keys * len(follow_up.layout.states) + follow_up.next_state[events])
     return bool((keys[1:] == keys[:-1]).any())
-
-
-# MERGED A row for each record and each transition that it could have ended in.
-
-
-def stack(follow_up: FollowUp) -> pd.DataFrame:
-    """Repeat each record for every destination that its state is seen to lead to."""
-    frame, layout = follow_up.frame, follow_up.layout
-    if "lex_event" in frame.columns:
-        raise LexisError("stack makes the column 'lex_event'. Rename or drop your own.")
-    counts = follow_up.transition_counts
-    origin, destination = np.nonzero(counts - np.diag(counts.diagonal()))
-    first, stop = (np.searchsorted(origin, follow_up.state, side) for side in ("left", "right"))
-    if (lost := first == stop).any():
-        states = [layout.states[k] for k in np.unique(follow_up.state[lost])]
-        warn(
-            f"Nobody leaves {listing(states)}, so the stack has no rows for "
-            f"{count(int(lost.sum()), 'record')} there, with person-time "
-            f"{follow_up.duration[lost].sum():,.10g} ({name_ids(follow_up.ids[lost])}). If that is "
-            "time at risk, model lex_to in lexis.poisson or lexis.cox, which count it."
-        )
-    record, transition = expand_ranges(first, stop)
-    to = destination[transition]
-    stacked = pd.DataFrame(take_columns(frame, frame.columns, record), copy=False)
-    place = len(layout.own_columns)
-    stacked.insert(place, "lex_to", pd.Series(layout.labelled(to).remove_unused_categories()))
-    stacked.insert(place + 1, "lex_event", (follow_up.next_state[record] == to).astype(int))
-    return stacked

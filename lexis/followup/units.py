@@ -1,4 +1,4 @@
-"""A user's times in the unit of the follow-up, and what they were written as.
+"""A user's times in the unit of the follow-up, and what their sizes and names suggest.
 
 A calendar scale shares that unit: a date is its decimal year times the units in a year. So a change
 of unit multiplies every scale by one factor, and changes nothing else.
@@ -41,20 +41,17 @@ def year_in(unit: str | None) -> float:
 def read_in_unit(values: Any, what: str, unit: str | None) -> Times:
     """Read times. Numbers are in the unit already; dates and time differences are put in it."""
     times = read_times(values, what)
-    if times.days is None and times.elapsed is None:
-        return Times(as_written(times.values))
-    return in_unit(times, unit)
-
-
-def in_unit(times: Times, unit: str | None) -> Times:
-    """The same times, with dates and time differences in the unit."""
-    days_per_unit = DAYS_PER_UNIT[unit or "years"]
     if times.days is not None:
-        return Times(EPOCH_YEAR * year_in(unit) + times.days / days_per_unit, times.days)
+        return Times(on_calendar(times.days, unit), times.days)
     if times.elapsed is None:
-        return times
-    values = np.where(np.isnan(times.elapsed), times.values, times.elapsed / days_per_unit)
-    return Times(values, elapsed=times.elapsed)
+        return Times(as_written(times.values))
+    lengths = times.elapsed / DAYS_PER_UNIT[unit or "years"]
+    return Times(np.where(np.isnan(lengths), times.values, lengths), elapsed=times.elapsed)
+
+
+def on_calendar(days: Floats, unit: str | None) -> Floats:
+    """Days since 1970-01-01 as positions on a calendar scale in the unit."""
+    return EPOCH_YEAR * year_in(unit) + days / DAYS_PER_UNIT[unit or "years"]
 
 
 def are_calendar_years(values: Floats) -> bool:
@@ -64,7 +61,7 @@ def are_calendar_years(values: Floats) -> bool:
 
 def are_decimal_years(times: Times, unit: str | None) -> bool:
     """Whether times that stand beside dates are years, where the dates are in another unit."""
-    if times.days is not None or times.elapsed is not None or year_in(unit) == 1:
+    if not times.are_numbers or year_in(unit) == 1:
         return False
     known = times.values[np.isfinite(times.values)]
     return bool(len(known) and CALENDAR_YEARS[0] < np.median(known) < CALENDAR_YEARS[1])

@@ -18,7 +18,6 @@ from lexis.rates.reference_lookup import cells_at, describe_loss, read_reference
 def add_rates(
     follow_up: FollowUp,
     reference: Any,
-    *,
     rate: Any = "rate",
     reference_per: Any = None,
     outside: Outside = "error",
@@ -34,7 +33,7 @@ def add_rates(
     rates = table.at(table.strata(follow_up.frame), starts)
     follow_up = follow_up.with_frame(follow_up.frame.assign(**{name: rates}))
 
-    ended = follow_up.state != follow_up.next_state
+    ended = follow_up.is_event
     if (lacking := np.isnan(rates)).any():
         amount = describe_loss(follow_up.duration[lacking].sum(), ended[lacking].sum())
         amount += f" ({name_ids(follow_up.ids[lacking])})"
@@ -46,6 +45,6 @@ def add_rates(
     # The event of interest is not known here: it is at most all events, and at least the rarest.
     events = np.bincount(follow_up.next_state[ended[~lacking]])
     expected = float(rates[~lacking] @ follow_up.duration)
-    observed = events.sum() or follow_up.first_of_person.sum() / 30
+    observed = events.sum() or follow_up.n_persons / 30
     check_sizes(table, observed, expected, fewest=min(events[events > 0], default=0))
     return follow_up

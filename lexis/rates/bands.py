@@ -18,8 +18,6 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.times import (
     DAYS_PER_UNIT,
-    DAYS_PER_YEAR,
-    EPOCH_YEAR,
     as_written,
     count_before,
     count_up_to,
@@ -27,9 +25,10 @@ from lexis.core.times import (
     read_times,
     time_tolerance,
     to_dates,
+    years_of,
 )
 from lexis.followup.positions import DATE_SHIFT, start_of_day
-from lexis.followup.units import in_unit, year_in
+from lexis.followup.units import read_in_unit, year_in
 
 # MERGED Bands as published tables label them: "<1", "5-9", "85+", "1990-94", "Y_GE85".
 
@@ -197,7 +196,7 @@ def in_years(values: Any, what: str) -> Floats:
         return as_written(times.values)
     dates = to_dates(times.values)
     days = start_of_day(times.days, timed=False) + DATE_SHIFT
-    return np.where(dates.is_year_start, dates.year, EPOCH_YEAR + days / DAYS_PER_YEAR)
+    return np.where(dates.is_year_start, dates.year, years_of(days))
 
 
 def in_table_unit(unit: str | None) -> Place:
@@ -206,7 +205,7 @@ def in_table_unit(unit: str | None) -> Place:
     def place(values: Any, what: str) -> Floats:
         times = read_times(values, what)
         if times.elapsed is not None:
-            return in_unit(times, unit).values
+            return read_in_unit(values, what, unit).values
         return in_years(values, what) * (1 if times.days is None else year_in(unit))
 
     return place

@@ -1,6 +1,5 @@
 """A table of reference rates, with how it is to be read."""
 
-import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -12,6 +11,7 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list, column, non_negative
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, positive_number, unknown
 from lexis.core.options import Outside, OutsideRule, ScaleKind, Unit
+from lexis.core.times import is_time_difference
 from lexis.followup.breaks import scale_range
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.layout import Layout
@@ -172,11 +172,6 @@ def as_rates(
                 "it out here, and give it when you make the ReferenceRates."
             )
     return reference
-
-
-def is_time_difference(value: Any) -> bool:
-    """Whether a length of time brings its own unit."""
-    return isinstance(value, dt.timedelta | np.timedelta64)
 
 
 def _check_per(per: Any, measure: str, argument: str = "per") -> None:

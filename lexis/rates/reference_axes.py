@@ -12,13 +12,21 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError, listing, name_ids
-from lexis.core.times import DAYS_PER_YEAR, Times, as_written, count_up_to, read_times, to_dates
+from lexis.core.times import (
+    DAYS_PER_YEAR,
+    Times,
+    as_written,
+    count_up_to,
+    is_time_difference,
+    read_times,
+    to_dates,
+)
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.positions import as_breaks, read_positions
 from lexis.followup.units import are_calendar_years, is_named_as_time, year_in
 from lexis.rates.bands import Bands, end_column, in_table_unit
 from lexis.rates.cells import level_codes
-from lexis.rates.reference import RateTarget, ReferenceRates, is_time_difference, read_values
+from lexis.rates.reference import RateTarget, ReferenceRates, read_values
 
 MOST_YEARS = 150
 _OLD_AGE = 60
@@ -231,7 +239,7 @@ def _place(scale: str, target: RateTarget, values: Any, what: str) -> Floats:
     if layout is None or scale not in layout.scales:
         return in_table_unit(target.unit)(values, what)
     placed = read_positions(values, what, scale, layout, lambda: target.extents[scale])
-    return as_written(times.values) if times.days is None and times.elapsed is None else placed
+    return as_written(times.values) if times.are_numbers else placed
 
 
 def _end_of_last_band(bands: Bands, values: "pd.Series[Any]", target: RateTarget) -> float:

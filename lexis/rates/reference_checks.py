@@ -12,9 +12,9 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
-from lexis.core.times import DAYS_PER_YEAR
+from lexis.core.times import DAYS_PER_YEAR, is_time_difference
 from lexis.followup.units import OLDEST, year_in
-from lexis.rates.reference import is_time_difference, read_values
+from lexis.rates.reference import read_values
 from lexis.rates.reference_axes import MOST_YEARS, RateAxis
 from lexis.rates.reference_lookup import Reference
 

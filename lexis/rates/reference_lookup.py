@@ -11,7 +11,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, listing, unknown, warn
-from lexis.core.times import DAYS_PER_UNIT, read_times
+from lexis.core.times import DAYS_PER_UNIT, is_time_difference, read_times
 from lexis.followup.breaks import Edges, edges_in_cohort
 from lexis.followup.follow_up import Cohort
 from lexis.followup.layout import Layout, State
@@ -22,7 +22,6 @@ from lexis.rates.reference import (
     RateTarget,
     ReferenceRates,
     check_outside,
-    is_time_difference,
     read_values,
     refuse_outcomes,
 )

@@ -1,6 +1,10 @@
-"""Follow-up from a row of dates for each person."""
+"""Follow-up from a row of dates for each person.
 
-from collections.abc import Mapping, Sequence
+Each row is followed from the later of its entry and the study's start to the earliest of its exit,
+the study's end and its events. All the work is in decimal years, until `_timing` makes the scales.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.columns import as_frame, as_list, warn_of_lookalikes
+from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
-from lexis.core.options import Unit
+from lexis.core.options import ScaleKind, Unit
 from lexis.core.times import (
     DAYS_PER_UNIT,
     DAYS_PER_YEAR,
@@ -18,6 +22,7 @@ from lexis.core.times import (
     Times,
     time_tolerance,
     to_dates,
+    years_of,
 )
 from lexis.followup.build.given_times import (
     GivenTimes,
@@ -26,14 +31,13 @@ from lexis.followup.build.given_times import (
     last_real_year,
     refuse_packed_dates,
     within_day,
-    years_of,
 )
 from lexis.followup.build.plausibility import empty_date_year, far_dates, refuse_far_dates
 from lexis.followup.build.rows import NO_TIME, assemble, read_ids, user_columns, with_reason
 from lexis.followup.build.states import Moves, plain_label
 from lexis.followup.build.times import Timing, check_scale_name
 from lexis.followup.follow_up import FollowUp, Source
-from lexis.followup.layout import State
+from lexis.followup.layout import Layout, State
 from lexis.followup.positions import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
 from lexis.followup.units import (
     CALENDAR_YEARS,
@@ -44,75 +48,25 @@ from lexis.followup.units import (
     year_in,
 )
 
-# MERGED Which of a row's dated events comes first.
-
-
-@dataclass(frozen=True)
-class FirstEvents:
-    """Each row's first event.
-
-    Attributes
-    ----------
-    time
-        In decimal years; infinite if there is none.
-    state, rival
-        Its position among the events, from 1; and that of one which ties with it, and which
-        `priority` does not put after it. 0 for none.
-    """
-
-    time: Floats
-    state: Ints
-    rival: Ints
-    events: Sequence[GivenTimes]
-    states: Sequence[State]
-
-    def refuse_ties(self, counted: Bools, ids: Any) -> None:
-        """Refuse the `counted` rows that could end in either of two events."""
-        if (tied := counted & (self.rival > 0)).any():
-            pair = [int(codes[tied][0]) - 1 for codes in (self.state, self.rival)]
-            names = [self.states[k] for k in pair]
-            raise LexisError(
-                f"{' and '.join(self.events[k].source for k in pair)} have the same date in "
-                f"{count(int(tied.sum()), 'row')} ({name_ids(ids[tied])}), and follow-up can end "
-                f"in only one event. Say which counts by listing it first in priority=, as in "
-                f"priority=[{listing(names)}] or priority=[{listing(names[::-1])}]."
-            )
-
-
-def first_events(
-    events: Sequence[GivenTimes],
-    states: Sequence[State],
-    priority: Any,
-    tolerance: float,
-    size: int,
-) -> FirstEvents:
-    """The earliest event of each of `size` rows. A date with no hour ties with any hour of it."""
-    ranked = as_list(priority)
-    if isinstance(priority, set | frozenset | dict):
-        raise LexisError(f"priority must be a list of events, the strongest first: {priority!r}.")
-    for state in ranked:
-        if state not in states:
-            raise unknown("event", state, states, "(given as priority)")
-    time, day = np.full(size, np.inf), np.full(size, np.nan)
-    state, rival = np.zeros(size, dtype=int), np.zeros(size, dtype=int)
-    is_ranked = np.array([False, *(label in ranked for label in states)])
-    for label in dict.fromkeys([*ranked, *states]):
-        code = states.index(label) + 1
-        values, days = events[code - 1].times.values, events[code - 1].times.days
-        with np.errstate(invalid="ignore"):
-            tied = np.abs(values - time) <= tolerance
-        tied |= within_day(day, days) | within_day(days, day)
-        earlier = (values < time) & ~tied
-        rival[tied & ~is_ranked[state]] = code
-        time[earlier], state[earlier], rival[earlier] = values[earlier], code, 0
-        day[earlier] = np.nan if days is None else days[earlier]
-    return FirstEvents(time, state, rival, events, states)
+_REASONS = np.array(
+    [
+        "",
+        "no follow-up: event before entry",
+        "no follow-up: exit before entry",
+        "no follow-up: ended by the start of the study",
+        "no follow-up: entry at or after the end of the study",
+        NO_TIME,
+    ],
+    dtype=object,
+)
+_BEFORE_ENTRY, _OUTSIDE_THE_STUDY = (1, 2), (3, 4)
 
 
 @dataclass(frozen=True)
 class _Dates:
     """Each row's dates as decimal years. One that never comes is infinite."""
 
+    birth: Floats
     entry: Floats
     start: Floats
     exit: Floats
@@ -139,15 +93,10 @@ class _Dates:
 
 
 def from_dates(
-    data: Any,
-    *,
-    birth: Any,
-    entry: Any,
-    exit: Any,
+    frame: pd.DataFrame,
+    limits: Mapping[str, Any],
     events: Any,
     entry_state: State,
-    start: Any,
-    end: Any,
     id: Any,
     scales: Any,
     priority: Any,
@@ -155,48 +104,46 @@ def from_dates(
     min_duration: Any,
     unit: Unit,
 ) -> FollowUp:
-    """Follow each row from its entry to the first of its exit, the study's end and its events."""
-    frame = as_frame(data)
+    """`limits` holds the arguments birth, entry, start, exit and end of `Lexis.from_dates`."""
     ids = read_ids(frame, id)
     names = _scale_names(frame, scales)
     states = _states(frame, entry_state, events)
-    limits = {"birth": birth, "entry": entry, "start": start, "exit": exit, "end": end}
     given = {name: _read(frame, value, name) for name, value in limits.items()}
-    happenings = [_read(frame, value, f"events[{state!r}]") for state, value in events.items()]
-    _check_dates(given, happenings, ids)
-    given, happenings = _with_whole_days(given, happenings)
-    _check_order(given, happenings, ids)
-    timed = any(each.timed for each in (*given.values(), *happenings))
-    personal = (given["entry"], given["exit"], *happenings)
+    event_times = [_read(frame, value, f"events[{state!r}]") for state, value in events.items()]
+    _check_dates(given, event_times, ids)
+    given, event_times = _with_whole_days(given, event_times)
+    _check_order(given, event_times, ids)
+    every = [*given.values(), *event_times]
+    timed = any(each.timed for each in every)
+    personal = (given["entry"], given["exit"], *event_times)
     shift = DATE_SHIFT if any(each.times.days is not None for each in personal) else 0.0
-    first = first_events(
-        happenings, states[1:], priority, time_tolerance(given["entry"].times.values), len(frame)
-    )
-    dates = _timeline(given, happenings, first.time, _study_start(given["start"], shift, timed))
-    _check_ends(dates, given, happenings, ids)
-    oldest = _oldest_age(dates, given["birth"], max_age, unit, ids)
-    study_end = float(dates.end.max())
-    dates = replace(dates, end=np.minimum(dates.end, given["birth"].times.values + oldest))
 
+    # Where each row's follow-up begins and stops.
+    first, state, rival = _first_events(event_times, states, priority, given["entry"].times.values)
+    dates = _timeline(given, event_times, first, _study_start(given["start"], shift, timed))
+    _check_ends(dates, given, event_times, ids)
+    oldest = _oldest_age(dates, given["birth"].source, max_age, unit, ids)
+    study = np.array([dates.start.min(), dates.end.max()]) + shift / DAYS_PER_YEAR
+    dates = replace(dates, end=np.minimum(dates.end, dates.birth + oldest))
     reason = _reasons_for_no_follow_up(dates, lengthened=min_duration is None or bool(min_duration))
     kept = reason == 0
-    first.refuse_ties(kept & dates.ends_in_event, ids)
+    _refuse_ties(state, rival * (kept & dates.ends_in_event), event_times, states, ids)
+
+    # The records of the rows that have any.
     origin = dates.entry if id is None else _first_entries(dates, ids)
-    all_days = all(_is_days(each.times) for each in (*given.values(), *happenings))
-    timing = _timing(dates, given["birth"].times.values, origin, names, kept, all_days, unit, shift)
-    year, study = year_in(unit), np.array([dates.start.min(), study_end]) + shift / DAYS_PER_YEAR
+    timing = _timing(dates, origin, names, kept, all(map(_is_days, every)), unit, shift)
+    year = year_in(unit)
     bounds = {names[0]: (-np.inf, oldest * year), names[1]: tuple((study * year).tolist())}
-    timing = replace(
-        timing,
-        dated=frozenset(names[:2] if timed else names),
-        timed=timed,
-        limits={scale: pair for scale, pair in bounds.items() if np.isfinite(pair).any()},
-    )
-    next_state = np.where(dates.ends_in_event, first.state, 0)[kept]
+    bounds = {scale: pair for scale, pair in bounds.items() if np.isfinite(pair).any()}
+    dated = frozenset(names[:2] if timed else names)
+    timing = replace(timing, layout=replace(timing.layout, dated=dated, timed=timed, limits=bounds))
+    next_state = np.where(dates.ends_in_event, state, 0)[kept]
     moves = Moves(np.zeros_like(next_state), next_state, states, states[1:])
     columns = user_columns(frame, ["lex_id"] if isinstance(id, str) and id == "lex_id" else [])
     rows = frame if kept.all() else frame.loc[kept]
     follow_up = assemble(rows, columns, ids[kept], timing, moves, min_duration)
+
+    # The account of the others.
     if not kept.all():
         excluded = with_reason(frame.loc[~kept], _REASONS[reason[~kept]])
         if len(follow_up.excluded):
@@ -246,8 +193,9 @@ def _read(frame: pd.DataFrame, value: Any, argument: str) -> GivenTimes:
     return given_times(frame, value, argument)
 
 
-def _is_days(times: Times) -> bool:
-    return times.days is not None or not np.isfinite(times.values).any()
+def _is_days(given: GivenTimes) -> bool:
+    """Whether these are dates, or are missing throughout, as against decimal years."""
+    return given.times.days is not None or not np.isfinite(given.times.values).any()
 
 
 def _check_dates(given: dict[str, GivenTimes], events: list[GivenTimes], ids: Any) -> None:
@@ -311,38 +259,74 @@ def _check_order(given: dict[str, GivenTimes], events: list[GivenTimes], ids: An
         raise LexisError("start must be before end. Check the two dates.")
 
 
+def _first_events(
+    events: list[GivenTimes], states: tuple[State, ...], priority: Any, entry: Floats
+) -> tuple[Floats, Ints, Ints]:
+    """The time and state of each row's first event, and any state that it ties with.
+
+    The states are positions in `states`, with 0 for none. A tie that `priority` settles is none.
+    A date with no hour ties with any hour of it.
+    """
+    ranked, size, tolerance = as_list(priority), len(entry), time_tolerance(entry)
+    if isinstance(priority, set | frozenset | dict):
+        raise LexisError(f"priority must be a list of events, the strongest first: {priority!r}.")
+    for label in ranked:
+        if label not in states[1:]:
+            raise unknown("event", label, states[1:], "(given as priority)")
+    time, day = np.full(size, np.inf), np.full(size, np.nan)
+    state, rival = np.zeros(size, dtype=int), np.zeros(size, dtype=int)
+    is_ranked = np.array([label in ranked for label in states])
+    for code in map(states.index, dict.fromkeys([*ranked, *states[1:]])):
+        values, days = events[code - 1].times.values, events[code - 1].times.days
+        with np.errstate(invalid="ignore"):
+            tied = np.abs(values - time) <= tolerance
+        tied |= within_day(day, days) | within_day(days, day)
+        earlier = (values < time) & ~tied
+        rival[tied & ~is_ranked[state]] = code
+        time[earlier], state[earlier], rival[earlier] = values[earlier], code, 0
+        day[earlier] = np.nan if days is None else days[earlier]
+    return time, state, rival
+
+
+def _refuse_ties(
+    state: Ints, rival: Ints, events: list[GivenTimes], states: tuple[State, ...], ids: Any
+) -> None:
+    """Refuse the rows that could end in either of two events."""
+    if (tied := rival > 0).any():
+        pair = [state[tied][0], rival[tied][0]]
+        names = [states[code] for code in pair]
+        raise LexisError(
+            f"{' and '.join(events[code - 1].source for code in pair)} have the same date in "
+            f"{count(int(tied.sum()), 'row')} ({name_ids(ids[tied])}), and follow-up can end "
+            f"in only one event. Say which counts by listing it first in priority=, as in "
+            f"priority=[{listing(names)}] or priority=[{listing(names[::-1])}]."
+        )
+
+
 def _study_start(start: GivenTimes, shift: float, timed: bool) -> Floats:
     """Among real dates, the study begins where its first day or year does."""
     years, days = start.times.values, start.times.days
-    if shift and days is None:
-        days = dates_behind(years)
-    if shift and days is None:
-        years = turn_of_year(years, timed) - shift / DAYS_PER_YEAR
-    elif shift and days is not None:
-        years = years_of(start_of_day(days, timed))
+    if shift:
+        days = dates_behind(years) if days is None else days
+        if days is None:
+            years = turn_of_year(years, timed) - shift / DAYS_PER_YEAR
+        else:
+            years = years_of(start_of_day(days, timed))
     return np.where(np.isnan(years), -np.inf, years)
 
 
 def _timeline(
     given: dict[str, GivenTimes], events: list[GivenTimes], first: Floats, start: Floats
 ) -> _Dates:
-    entry = given["entry"].times.values
-    tolerance = time_tolerance(entry)
-    limits = [given[name].times for name in ("exit", "end")]
-    if all(_is_days(event.times) for event in events):
-        for limit in limits:
-            first = _drawn_back_to_day(first, limit, tolerance)
-    exit, end = (np.where(np.isnan(limit.values), np.inf, limit.values) for limit in limits)
-    return _Dates(entry, start, exit, end, first, tolerance)
-
-
-def _drawn_back_to_day(event: Floats, limit: Times, tolerance: float) -> Floats:
-    """An event at some hour of the last day is at the limit, if that is a date with no hour."""
-    if limit.days is None:
-        return event
-    next_day = EPOCH_YEAR + (limit.days + 1) / DAYS_PER_YEAR - tolerance
-    same_day = (np.floor(limit.days) == limit.days) & (event > limit.values) & (event < next_day)
-    return np.where(same_day, limit.values, event)
+    birth, entry, exit, end = (given[name].times for name in ("birth", "entry", "exit", "end"))
+    tolerance = time_tolerance(entry.values)
+    for limit in (exit, end):
+        if limit.days is not None and all(map(_is_days, events)):
+            # An event at some hour of the last day is at the limit, if that is a date with no hour.
+            that_day = (first > limit.values) & (first < years_of(limit.days + 1) - tolerance)
+            first = np.where(that_day & (np.floor(limit.days) == limit.days), limit.values, first)
+    exits, ends = (np.where(np.isnan(each.values), np.inf, each.values) for each in (exit, end))
+    return _Dates(birth.values, entry.values, start, exits, ends, first, tolerance)
 
 
 def _check_ends(
@@ -361,36 +345,22 @@ def _check_ends(
         refuse_far_dates(ours, dates.stop, ids, each.source, remedy)
 
 
-def _oldest_age(dates: _Dates, birth: GivenTimes, max_age: Any, unit: Unit, ids: Any) -> float:
+def _oldest_age(dates: _Dates, source: str, max_age: Any, unit: Unit, ids: Any) -> float:
     """Where follow-up ends, in years. A code such as 0001-01-01 shows only in the age it gives."""
     if max_age is not None:
         oldest = read_in_unit(max_age, "max_age", unit)
         if oldest.days is not None or len(oldest.values) != 1 or not oldest.values[0] > 0:
             raise LexisError(f"max_age must be one positive age, in {unit}, not {max_age!r}.")
         return float(oldest.values[0]) / year_in(unit)
-    age = dates.stop - birth.times.values
+    age = dates.stop - dates.birth
     if (ancient := (age > OLDEST) & (dates.stop >= dates.begin)).any():
         raise LexisError(
             f"Follow-up runs beyond the age of {OLDEST} in {count(int(ancient.sum()), 'row')} "
-            f"({name_ids(ids[ancient])}). Check {birth.source}, and give end= if a late date "
+            f"({name_ids(ids[ancient])}). Check {source}, and give end= if a late date "
             "stands for 'still followed'. If deaths went unrecorded, end follow-up at an age "
             f"with max_age={110 * year_in(unit):g}."
         )
     return np.inf
-
-
-_REASONS = np.array(
-    [
-        "",
-        "no follow-up: event before entry",
-        "no follow-up: exit before entry",
-        "no follow-up: ended by the start of the study",
-        "no follow-up: entry at or after the end of the study",
-        NO_TIME,
-    ],
-    dtype=object,
-)
-_BEFORE_ENTRY, _OUTSIDE_THE_STUDY = (1, 2), (3, 4)
 
 
 def _reasons_for_no_follow_up(dates: _Dates, lengthened: bool) -> Ints:
@@ -417,14 +387,14 @@ def _first_entries(dates: _Dates, ids: Any) -> Floats:
 
 def _timing(
     dates: _Dates,
-    birth: Floats,
-    first_entry: Floats,
+    origin: Floats,
     names: list[str],
     kept: Bools,
     all_days: bool,
     unit: Unit,
     shift: float,
 ) -> Timing:
+    """The `kept` rows on age, calendar time and time since `origin`, in the unit."""
     begin, stop, year = dates.begin[kept], dates.stop[kept], year_in(unit)
 
     def between(earlier: Any, later: Floats) -> Floats:
@@ -438,17 +408,14 @@ def _timing(
     period = begin * year
     if shift or unit != "years":
         period = EPOCH_YEAR * year + between(EPOCH_YEAR - shift / DAYS_PER_YEAR, begin)
-    starts = between(birth[kept], begin), period, between(first_entry[kept], begin)
+    starts = between(dates.birth[kept], begin), period, between(origin[kept], begin)
     duration = between(begin, stop)
     duration[duration <= dates.tolerance * year] = 0.0
-    return Timing(
-        dict(zip(names, starts, strict=True)),
-        duration,
-        time_tolerance(stop, begin, np.array([EPOCH_YEAR])) * year,
-        unit=unit,
-        kinds={names[0]: "age", names[1]: "calendar", names[2]: "duration"},
-        date_shift=shift,
-    )
+    tolerance = time_tolerance(stop, begin, np.array([EPOCH_YEAR])) * year
+    kinds: dict[str, ScaleKind] = {names[0]: "age", names[1]: "calendar", names[2]: "duration"}
+    layout = Layout(tuple(names), names[0], (), (), tolerance, unit=unit, kinds=kinds)
+    starts_by_scale = dict(zip(names, starts, strict=True))
+    return Timing(starts_by_scale, duration, replace(layout, date_shift=shift))
 
 
 def _warn_of_exits_before_entry(reason: Ints, entry: GivenTimes, ids: Any) -> None:

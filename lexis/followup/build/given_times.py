@@ -10,15 +10,11 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown, worded
-from lexis.core.times import DAYS_PER_UNIT, PLACEHOLDER_YEAR, Times
-from lexis.followup.units import (
-    FAR_YEARS,
-    OLDEST,
-    are_decimal_years,
-    in_unit,
-    packed_dates,
-    read_in_unit,
-)
+from lexis.core.times import DAYS_PER_UNIT, Times, years_of
+from lexis.followup.units import FAR_YEARS, OLDEST, are_decimal_years, packed_dates, read_in_unit
+
+# Registers write "still alive" as 2999-12-31, 9999-12-31, or the last date their software holds.
+_PLACEHOLDER_YEAR = 2150.0
 
 
 @dataclass(frozen=True)
@@ -26,13 +22,15 @@ class GivenTimes:
     """A time for each row, with the columns that it was made from.
 
     A difference keeps in `later` the times that it subtracts from, and the others in `earlier`.
+    `in_table` says that the column is a long table's, and not the follow-up's own.
     """
 
     times: Times
-    columns: tuple[str, ...]
+    columns: tuple[Any, ...]
     argument: str
     later: Times | None = None
     earlier: Times | None = None
+    in_table: bool = False
 
     @property
     def days(self) -> Floats | None:
@@ -68,12 +66,13 @@ class GivenTimes:
     @property
     def source(self) -> str:
         """Where a user should look."""
-        return f"column {listing(dict.fromkeys(self.columns))}" if self.columns else self.argument
+        named = "the table's " * self.in_table + f"column {listing(dict.fromkeys(self.columns))}"
+        return named if self.columns else self.argument
 
 
 def last_real_year(entry_year: Any) -> Floats:
     """Any later date is a placeholder: late in itself, and more than a life after the entry."""
-    years: Floats = np.fmin(np.fmax(entry_year + OLDEST, PLACEHOLDER_YEAR), FAR_YEARS[0] - 1)
+    years: Floats = np.fmin(np.fmax(entry_year + OLDEST, _PLACEHOLDER_YEAR), FAR_YEARS[0] - 1)
     return years
 
 
@@ -82,10 +81,6 @@ def within_day(moment: Floats | None, date: Floats | None) -> Any:
     if moment is None or date is None:
         return np.False_
     return (np.floor(moment) == date) & (moment > date)
-
-
-def years_of(days: Floats) -> Floats:
-    return in_unit(Times(days, days), "years").values
 
 
 def given_times(
@@ -133,20 +128,18 @@ def _operand(frame: pd.DataFrame, text: str, argument: str, unit: str | None) ->
 
 def difference(left: GivenTimes, right: GivenTimes, unit: str | None) -> Times:
     """A date with no hour is the whole day, so it is not before any hour of that day."""
-    later, earlier = left.times, right.times
+    later, earlier, days_per_unit = left.times, right.times, DAYS_PER_UNIT[unit or "years"]
     if later.days is not None and earlier.days is not None:
         days = np.where(within_day(earlier.days, later.days), 0.0, later.days - earlier.days)
-        return in_unit(Times(days, elapsed=days), unit)
+        return Times(days / days_per_unit, elapsed=days)
     if later.days is not None and earlier.elapsed is not None:
         return Times(later.values - earlier.values, later.days - earlier.elapsed)
     values = later.values - earlier.values
+    if later.elapsed is not None and earlier.elapsed is not None:
+        return Times(values, elapsed=later.elapsed - earlier.elapsed)
     if later.days is None and earlier.days is None:
-        is_elapsed = later.elapsed is not None or earlier.elapsed is not None
-        if later.elapsed is not None and earlier.elapsed is not None:
-            return Times(values, elapsed=later.elapsed - earlier.elapsed)
-        return Times(
-            values, elapsed=values * DAYS_PER_UNIT[unit or "years"] if is_elapsed else None
-        )
+        are_numbers = later.are_numbers and earlier.are_numbers
+        return Times(values, elapsed=None if are_numbers else values * days_per_unit)
     for number in (left, right):
         if are_decimal_years(number.times, unit):
             raise LexisError(

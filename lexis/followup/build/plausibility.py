@@ -14,8 +14,8 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, count, name_ids, worded
 from lexis.core.options import ScaleKind, Unit
-from lexis.core.times import DAYS_PER_YEAR, to_dates
-from lexis.followup.build.given_times import GivenTimes, last_real_year, years_of
+from lexis.core.times import DAYS_PER_YEAR, to_dates, years_of
+from lexis.followup.build.given_times import GivenTimes, last_real_year
 from lexis.followup.layout import Layout
 from lexis.followup.units import (
     CALENDAR_YEARS,
@@ -87,9 +87,9 @@ def check_scales(
         if origin.from_dates:
             if is_carried and not length.from_dates:
                 _refuse_days_as_years(origin, length, span, ids, unit)
-        elif has_dates and not origin.from_dates and unit is None:
+        elif has_dates and unit is None:
             _refuse_other_unit(scale, origin, ids)
-        elif is_carried and not origin.from_dates:
+        elif is_carried:
             _refuse_years_in_other_unit(scale, origin, length, span, ids, unit)
         if _seems_age(scale, origin, start / year_in(unit), bool(unit or has_dates), is_carried):
             _refuse_impossible_ages(scale, origin, length, span, ids, unit or "years")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ _AT_RISK = re.compile(
 _MARKS_CENSORING = re.compile(r"cnsr|(is_?)?(censored|alive)|survived", re.IGNORECASE)
 # A count for each pair of states, and the copies that are made of that table.
 _BYTES_PER_PAIR = 32
+# {code: name}, if the user gave `states`.
+_Names: TypeAlias = dict[State, State] | None
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,24 @@ def plain_label(value: Any) -> State:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def require_few_states(n: int, source: str) -> None:
-    """Refuse so many states, as a column of ids would give, that their transitions cannot fit."""
+def factorize_states(labels: "pd.Series[Any]", ids: Any, source: str) -> tuple[Ints, list[State]]:
+    """Each row's position among the distinct states of a column, and those states."""
+    index, distinct = pd.factorize(labels)
+    # A column of ids would give so many states that their transitions cannot be counted.
     require_memory(
-        _BYTES_PER_PAIR * n**2,
-        f"{source} has {n:,} different values, and a table of the transitions between them",
+        _BYTES_PER_PAIR * len(distinct) ** 2,
+        f"{source} has {len(distinct):,} different values, and a table of the transitions between "
+        "them",
         "Give the column that holds the states, not an id or a time.",
     )
+    values = [plain_label(label) for label in distinct]
+    blank = [k for k, label in enumerate(values) if not str(label).strip()]
+    if (absent := np.isin(index, [-1, *blank])).any():
+        raise LexisError(
+            f"{source} is missing in {count(int(absent.sum()), 'row')} "
+            f"({name_ids(ids[absent])}). Fill in the state, or drop these rows."
+        )
+    return index, values
 
 
 def read_moves(
@@ -75,8 +88,11 @@ def read_moves(
     says_censored = censored is not None
     censored = [plain_label(code) for code in as_list(censored)]
     exits = _read_column(frame, ids, exit_state, "exit_state")
-    entries = _read_entries(frame, ids, entry_state, exits, names, censored)
-    if names is not None and not _per_row(frame, entry_state):
+    if _per_row(frame, entry_state):
+        entries = _read_column(frame, ids, entry_state, "entry_state")
+    else:
+        one = _entry_by_codes(exits, names, censored) if entry_state is None else entry_state
+        entries = _Coded(np.zeros(len(frame), dtype=int), [plain_label(one)], "entry_state")
         names = _with_entry_state(names, entries.values[0], entry_state is None or bool(censored))
 
     is_censored = [v in censored or (names or {}).get(v, v) in censored for v in exits.values]
@@ -110,7 +126,7 @@ def read_moves(
     return Moves(state, np.where(next_state < 0, state, next_state), ordered, absorbing, events)
 
 
-def _names_by_code(states: Any) -> dict[State, State] | None:
+def _names_by_code(states: Any) -> _Names:
     if states is None:
         return None
     if isinstance(states, Mapping):
@@ -128,36 +144,8 @@ def _per_row(frame: pd.DataFrame, value: Any) -> bool:
 
 
 def _read_column(frame: pd.DataFrame, ids: Any, value: Any, argument: str) -> _Coded:
-    index, distinct = pd.factorize(per_row(frame, value, argument))
     source = f"{argument} (column {value!r})" if isinstance(value, str) else argument
-    require_few_states(len(distinct), source)
-    values = [plain_label(label) for label in distinct]
-    blank = [k for k, label in enumerate(values) if isinstance(label, str) and not label.strip()]
-    absent = np.isin(index, [-1, *blank])
-    if absent.any():
-        raise LexisError(
-            f"{source} is missing in {count(int(absent.sum()), 'record')} "
-            f"({name_ids(ids[absent])}). Fill in the state, or drop these rows."
-        )
-    return _Coded(index, values, source)
-
-
-def _read_entries(
-    frame: pd.DataFrame,
-    ids: Any,
-    entry_state: Any,
-    exits: _Coded,
-    names: dict[State, State] | None,
-    censored: list[State],
-) -> _Coded:
-    if _per_row(frame, entry_state):
-        return _read_column(frame, ids, entry_state, "entry_state")
-    one = _entry_by_codes(exits, names, censored) if entry_state is None else entry_state
-    return _Coded(np.zeros(len(frame), dtype=int), [plain_label(one)], "entry_state")
-
-
-def _means_ended(name: State) -> bool:
-    return bool(_ENDED.fullmatch(str(name)) and not _AT_RISK.fullmatch(str(name)))
+    return _Coded(*factorize_states(per_row(frame, value, argument), ids, source), source)
 
 
 def _refuse_doubtful_entry(
@@ -168,7 +156,7 @@ def _refuse_doubtful_entry(
     others = [n for n in names.values() if isinstance(n, str) and _NO_EVENT.fullmatch(n)]
     is_harmless = code in censored or name in censored or not {code, name} & set(exits.values)
     is_harmless |= isinstance(name, str) and bool(_AT_RISK.fullmatch(name))
-    if _means_ended(name):
+    if _ENDED.fullmatch(str(name)) and not _AT_RISK.fullmatch(str(name)):
         cause = "that sounds like the end of follow-up"
     elif is_harmless:
         return
@@ -187,18 +175,14 @@ def _refuse_doubtful_entry(
     )
 
 
-def _entry_by_codes(
-    exits: _Coded, names: dict[State, State] | None, censored: list[State]
-) -> State:
+def _entry_by_codes(exits: _Coded, names: _Names, censored: list[State]) -> State:
     values = exits.values
     if all(isinstance(value, bool) for value in values):
         return False
     if _all_numbers(values):
         # With states={1: "Alive", 2: "Dead"}, a column of ones is a cohort without deaths.
         one_means_alive = names is not None and 0 not in names and 1 in names and len(names) > 1
-        if 0 in values or (values == [1] and not one_means_alive and 0 not in censored):
-            return 0
-        if 0 in censored:
+        if 0 in values or 0 in censored or (values == [1] and not one_means_alive):
             return 0
     if names:
         return min(names) if _all_numbers(names) else next(iter(names))
@@ -212,16 +196,16 @@ def _all_numbers(labels: Iterable[State]) -> bool:
     return all(isinstance(label, int | float) for label in labels)
 
 
-def _with_entry_state(names: dict[State, State], entry: State, may_add: bool) -> dict[State, State]:
+def _with_entry_state(names: _Names, entry: State, may_add: bool) -> _Names:
     """`states` need not list the one entry state where no exit code stands for it."""
-    if entry in names or entry in names.values():
+    if names is None or entry in names or entry in names.values():
         return names
     if not may_add:
         raise unknown("state or column", entry, names.values(), "(given as entry_state)")
     return {entry: entry, **names}
 
 
-def _name(column: _Coded, k: int, names: dict[State, State] | None, ids: Any) -> State:
+def _name(column: _Coded, k: int, names: _Names, ids: Any) -> State:
     value = column.values[k]
     if names is None or value in names:
         return value if names is None else names[value]
@@ -260,10 +244,7 @@ def _refuse_uncensored(entries: list[State], exits: _Coded, ids: Any) -> None:
 
 
 def _recurrent_events(
-    recurrent: Any,
-    names: dict[State, State] | None,
-    ordered: tuple[State, ...],
-    entries: list[State],
+    recurrent: Any, names: _Names, ordered: tuple[State, ...], entries: list[State]
 ) -> tuple[State, ...]:
     asked = [(names or {}).get(label, label) for label in map(plain_label, as_list(recurrent))]
     for label in asked:

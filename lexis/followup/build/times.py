@@ -1,7 +1,7 @@
 """From the constructor's `entry`, `exit` and `duration` to each row's start and length."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from lexis.followup.build.given_times import (
     within_day,
 )
 from lexis.followup.build.plausibility import check_scales
-from lexis.followup.layout import RESERVED_COLUMNS
+from lexis.followup.layout import RESERVED_COLUMNS, Layout
 from lexis.followup.positions import DATE_SHIFT
 from lexis.followup.units import EARLIEST_YEAR, year_in
 
@@ -29,19 +29,12 @@ from lexis.followup.units import EARLIEST_YEAR, year_in
 class Timing:
     """Each row's start on each scale and its length, which may be zero.
 
-    `replaced` holds the user's columns that give way to the scales and `lex_dur`.
+    `layout` has all that is known of the scales, and as yet no states.
     """
 
     starts: dict[str, Floats]
     duration: Floats
-    tolerance: float
-    replaced: tuple[str, ...] = ()
-    unit: Unit | None = None
-    kinds: Mapping[str, ScaleKind] = field(default_factory=dict)
-    date_shift: float = 0.0
-    dated: frozenset[str] = frozenset()
-    timed: bool = False
-    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    layout: Layout
 
 
 def read_timing(
@@ -52,8 +45,11 @@ def read_timing(
     duration: Any,
     unit: Unit | None,
     kinds: Any,
-) -> Timing:
-    """Check that the scales are complete and agree, and put them in one form."""
+) -> tuple[Timing, list[str]]:
+    """Check that the scales are complete and agree, and put them in one form.
+
+    Also gives the user's columns that give way to the scales and `lex_dur`.
+    """
     entries = _read_scales(frame, ids, entry, "entry", unit)
     exits = _read_scales(frame, ids, exit, "exit", unit)
     declared = _read_kinds(kinds, exits | entries)
@@ -96,7 +92,9 @@ def read_timing(
     shift = DATE_SHIFT if calendars else 0.0
     for scale in (scale for scale, kind in known.items() if kind == "calendar"):
         starts[scale] = starts[scale] + shift / DAYS_PER_UNIT[unit or "years"]
-    return Timing(starts, length, tolerance, tuple(replaced), unit, known, shift, dated, timed)
+    layout = Layout(tuple(starts), next(iter(starts)), (), (), tolerance, unit=unit, kinds=known)
+    layout = replace(layout, date_shift=shift, dated=dated, timed=timed)
+    return Timing(starts, length, layout), replaced
 
 
 def _read_kinds(kinds: Any, scales: Mapping[str, GivenTimes]) -> dict[str, ScaleKind]:

@@ -1,10 +1,14 @@
-"""Follow-up in Dask partitions: each is read and built again for every pass, and never kept."""
+"""Follow-up in Dask partitions: each is read and built again for every pass, and never kept.
+
+The first pass, `survey_partitions`, finds one layout for all, and checks that no person is in two.
+Every later pass brings each partition to that layout, and checks that its counts are unchanged.
+"""
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +18,6 @@ from lexis.core.chunks import as_worker, report_progress, single_threaded_blas, 
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, collected_warnings, count, listing, name_ids, warn
 from lexis.core.times import count_before, count_up_to
-from lexis.followup.accrual import Accrual
 from lexis.followup.breaks import further_split, scale_range
 from lexis.followup.build.rows import numbering_after
 from lexis.followup.follow_up import FollowUp, LeftOut, Result
@@ -22,38 +25,27 @@ from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.person_times import STRANGERS
 
-IDS_IN_A_PARTITION = 10**9
+Build: TypeAlias = Callable[[Any], Lexis]
 
-
-@dataclass(frozen=True)
-class Partition:
-    """One partition of the user's Dask frame, and what turns its rows into follow-up."""
-
-    number: int
-    build: Callable[[Any], Lexis]
-
-    def follow_up(self, rows: Any) -> tuple[FollowUp, list[str]]:
-        """The follow-up, and the warnings that building it would give."""
-        with collected_warnings() as messages, numbering_after(self.number * IDS_IN_A_PARTITION):
-            try:
-                built = self.build(rows.copy(deep=False))
-            except LexisError as error:
-                raise LexisError(f"In partition {self.number}: {error}") from None
-        if not isinstance(built, Lexis):
-            raise LexisError(f"build must return a Lexis object, not {type(built).__name__}.")
-        return follow_up_of(built), messages
+_IDS_IN_A_PARTITION = 10**9
+_IDS_COMPARED_AT_ONCE = 20_000_000
+_KINDS = {
+    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal"], "numbers"),
+    **dict.fromkeys(["string", "mixed-integer"], "text"),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Partitions:
     """A `Cohort` whose parts are the partitions with rows, brought to one layout.
 
-    `parts` holds each one's delayed rows, its `Partition`, and its transition counts.
+    `parts` holds each one's number, its delayed rows and its transition counts.
     """
 
     layout: Layout
     columns: list[Any]
-    parts: Sequence[tuple[Any, Partition, Ints]]
+    build: Build
+    parts: Sequence[tuple[int, Any, Ints]]
     left_out: tuple[LeftOut, ...]
 
     @property
@@ -64,27 +56,34 @@ class Partitions:
 
     def map_parts(self, work: Callable[[FollowUp], Result]) -> list[Result]:
         """One pass over the partitions."""
-        return compute([(rows, _Pass(p, self.layout, n, work)) for rows, p, n in self.parts])
+        on_part = partial(_work_on_part, work, self.layout, self.build)
+        return _compute([(rows, partial(on_part, k, counts)) for k, rows, counts in self.parts])
 
 
-@dataclass(frozen=True, eq=False)
-class _Pass:
-    partition: Partition
-    layout: Layout
-    counts: Ints
-    work: Callable[[FollowUp], Any]
+def _built(build: Build, number: int, rows: Any) -> tuple[FollowUp, list[str]]:
+    """The follow-up of a partition, and the warnings that building it would give."""
+    with collected_warnings() as messages, numbering_after(number * _IDS_IN_A_PARTITION):
+        try:
+            built = build(rows.copy(deep=False))
+        except LexisError as error:
+            raise LexisError(f"In partition {number}: {error}") from None
+    if not isinstance(built, Lexis):
+        raise LexisError(f"build must return a Lexis object, not {type(built).__name__}.")
+    return follow_up_of(built), messages
 
-    def __call__(self, rows: Any) -> Any:
-        part, _ = self.partition.follow_up(rows)
-        states = self.layout.states
-        if part.layout.states != states and set(part.layout.states) <= set(states):
-            part = part.recoded(states, [states.index(state) for state in part.layout.states])
-        if not np.array_equal(part.transition_counts, self.counts):
-            raise LexisError(
-                f"Partition {self.partition.number} is not what it was on the first pass. Its "
-                "files must not change, and build must give the same follow-up every time."
-            )
-        return self.work(replace(part, layout=self.layout))
+
+def _work_on_part(
+    work: Any, layout: Layout, build: Build, number: int, counts: Ints, rows: Any
+) -> Any:
+    part, states = _built(build, number, rows)[0], layout.states
+    if part.layout.states != states and set(part.layout.states) <= set(states):
+        part = part.recoded(states, [states.index(state) for state in part.layout.states])
+    if not np.array_equal(part.transition_counts, counts):
+        raise LexisError(
+            f"Partition {number} is not what it was on the first pass. Its files must not change, "
+            "and build must give the same follow-up every time."
+        )
+    return work(replace(part, layout=layout))
 
 
 class _Task:
@@ -98,7 +97,7 @@ class _Task:
             return self._work(rows)
 
 
-def compute(jobs: Sequence[tuple[Any, Callable[[Any], Any]]]) -> list[Any]:
+def _compute(jobs: Sequence[tuple[Any, Callable[[Any], Any]]]) -> list[Any]:
     """Apply each function to its delayed rows, on the user's client if there is one."""
     import dask
 
@@ -136,17 +135,10 @@ def _locally(tasks: list[Any]) -> list[Any]:
         return list(dask.compute(*tasks, num_workers=thread_count(), callbacks=callbacks))
 
 
-# MERGED The first pass over partitions: one layout for all, and no person in two of them.
-
-_IDS_COMPARED_AT_ONCE = 20_000_000
-_KINDS = {
-    **dict.fromkeys(["integer", "floating", "mixed-integer-float", "decimal"], "numbers"),
-    **dict.fromkeys(["string", "mixed-integer"], "text"),
-}
-
-
 @dataclass(frozen=True)
-class _Seen:
+class _Summary:
+    """What the first pass keeps of a partition. `end_ids` are its lowest and highest id."""
+
     layout: Layout
     columns: list[Any]
     kinds: dict[Any, str]
@@ -158,53 +150,46 @@ class _Seen:
     warnings: list[str]
 
 
-def survey_partitions(delayed_rows: Sequence[Any], build: Callable[[Any], Lexis]) -> Partitions:
+def survey_partitions(delayed_rows: Sequence[Any], build: Build) -> Partitions:
     """Build every partition once, check that they fit together, and pass on their warnings."""
-    partitions = [Partition(number, build) for number in range(len(delayed_rows))]
-    looks = compute(
-        [(rows, partial(_see, p)) for rows, p in zip(delayed_rows, partitions, strict=True)]
-    )
-    seen = {number: look for number, look in enumerate(looks) if look is not None}
+    found = _compute([(rows, partial(_summarize, build, k)) for k, rows in enumerate(delayed_rows)])
+    seen = {number: part for number, part in enumerate(found) if part is not None}
     if not seen:
         raise LexisError("The Dask frame has no rows, so there is nobody to follow.")
     layout = _common_layout(seen)
     _check_kinds(seen)
-    parts = [(delayed_rows[k], partitions[k], _counts_in(layout, look)) for k, look in seen.items()]
-    cohort = Partitions(layout, next(iter(seen.values())).columns, parts, _left_out(seen))
+    parts = [(k, delayed_rows[k], _counts_in(layout, part)) for k, part in seen.items()]
+    cohort = Partitions(layout, next(iter(seen.values())).columns, build, parts, _left_out(seen))
     _check_whole_persons(cohort, list(seen.values()))
     _pass_on_warnings(seen)
     return cohort
 
 
-def _left_out(seen: dict[int, _Seen]) -> tuple[LeftOut, ...]:
+def _left_out(seen: dict[int, _Summary]) -> tuple[LeftOut, ...]:
     """The sums over partitions, but for a table's unknown ids, which may be in another one."""
     sums: dict[str, LeftOut] = {}
-    for reason, rows, events in (note for look in seen.values() for note in look.left_out):
+    for reason, rows, events in (note for part in seen.values() for note in part.left_out):
         if not reason.endswith(STRANGERS):
             so_far = sums.get(reason, LeftOut(reason, 0))
             sums[reason] = LeftOut(reason, so_far.rows + rows, so_far.events + events)
     return tuple(sums.values())
 
 
-def _see(partition: Partition, rows: Any) -> _Seen | None:
+def _summarize(build: Build, number: int, rows: Any) -> _Summary | None:
     if not len(rows):
         return None
-    part, warnings = partition.follow_up(rows)
-    return _Seen(
+    part, warnings = _built(build, number, rows)
+    return _Summary(
         layout=part.layout,
         columns=part.columns,
         kinds={name: kind for name, column in part.frame.items() if (kind := _kind(column))},
         counts=part.transition_counts,
         ranges={scale: scale_range(part, scale) for scale in part.layout.breaks},
-        persons=int(part.first_of_person.sum()),
-        end_ids=_end_ids(part),
+        persons=part.n_persons,
+        end_ids=list(part.in_order_of_ids().ids[[0, -1]]) if len(part) else [],
         left_out=part.left_out,
         warnings=warnings,
     )
-
-
-def _end_ids(part: FollowUp) -> list[Any]:
-    return list(part.in_order_of_ids().ids[[0, -1]]) if len(part) else []
 
 
 def _kind(column: "pd.Series[Any]") -> str | None:
@@ -215,11 +200,11 @@ def _kind(column: "pd.Series[Any]") -> str | None:
     return _KINDS.get(pd.api.types.infer_dtype(column.cat.categories if is_labelled else column))
 
 
-def _check_kinds(seen: dict[int, _Seen]) -> None:
+def _check_kinds(seen: dict[int, _Summary]) -> None:
     """Files that are read one by one can give 5 in one partition and '5' in another."""
     where: dict[Any, dict[str, int]] = {}
-    for number, look in seen.items():
-        for name, kind in look.kinds.items():
+    for number, part in seen.items():
+        for name, kind in part.kinds.items():
             where.setdefault(name, {}).setdefault(kind, number)
     for name, first in where.items():
         if len(first) < 2 or name in ("lex_state", "lex_next"):
@@ -233,30 +218,26 @@ def _check_kinds(seen: dict[int, _Seen]) -> None:
         warn(f"The column {name!r} holds {fault} lexis.read_table(..., text={[name]!r}).")
 
 
-def _common_accruals(layouts: list[Layout]) -> dict[str, Accrual]:
-    if any(layout.accruing.keys() != layouts[0].accruing.keys() for layout in layouts):
-        raise LexisError("build adds an exposure to some partitions only. It must treat all alike.")
-    return {name: min(layout.accruing[name] for layout in layouts) for name in layouts[0].accruing}
-
-
-def _common_layout(seen: dict[int, _Seen]) -> Layout:
+def _common_layout(seen: dict[int, _Summary]) -> Layout:
     (first_number, first), *others = seen.items()
-    for number, look in others:
-        if (look.layout.scales, look.columns) != (first.layout.scales, first.columns):
+    for number, part in others:
+        if (part.layout.scales, part.columns) != (first.layout.scales, first.columns):
             raise LexisError(
                 f"build gives partitions {first_number} and {number} different scales or columns "
-                f"({listing(set(look.columns) ^ set(first.columns))}). It must treat all alike."
+                f"({listing(set(part.columns) ^ set(first.columns))}). It must treat all alike."
             )
-        if (look.layout.unit, look.layout.date_shift) != (
-            first.layout.unit,
-            first.layout.date_shift,
+        if part.layout.accruing.keys() != first.layout.accruing.keys():
+            raise LexisError("build adds an exposure to some partitions only. Treat all alike.")
+        if (
+            part.layout.unit != first.layout.unit
+            or part.layout.date_shift != first.layout.date_shift
         ):
             raise LexisError(
                 f"The times of partition {first_number} (unit {first.layout.unit!r}) and of "
-                f"partition {number} (unit {look.layout.unit!r}) differ in kind. Give all the same "
+                f"partition {number} (unit {part.layout.unit!r}) differ in kind. Give all the same "
                 "unit=, and check that they are dates in every partition, or numbers in every one."
             )
-    layouts = [look.layout for look in seen.values()]
+    layouts = [part.layout for part in seen.values()]
     states = _merged_order([layout.states for layout in layouts])
     if states not in [layout.states for layout in layouts]:
         warn_of_lookalikes(states, "The list of states")
@@ -273,7 +254,9 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
         absorbing=tuple(s for s in states if s not in followed | recurrent),
         recurrent=tuple(s for s in states if s in recurrent),
         since=since,
-        accruing=_common_accruals(layouts),
+        accruing={
+            name: min(each.accruing[name] for each in layouts) for name in first.layout.accruing
+        },
         tolerance=max(layout.tolerance for layout in layouts),
         dated=frozenset.intersection(*(layout.dated for layout in layouts)),
         timed=any(layout.timed for layout in layouts),
@@ -281,8 +264,8 @@ def _common_layout(seen: dict[int, _Seen]) -> Layout:
     )
     for other in layouts:
         layout = further_split(layout, other.splits)
-    for number, look in seen.items():
-        _check_breaks(layout, number, look)
+    for number, part in seen.items():
+        _check_breaks(layout, number, part)
     return layout
 
 
@@ -306,12 +289,12 @@ def _merged_order(orders: list[tuple[State, ...]]) -> tuple[State, ...]:
     return tuple(merged)
 
 
-def _check_breaks(layout: Layout, number: int, look: _Seen) -> None:
+def _check_breaks(layout: Layout, number: int, part: _Summary) -> None:
     for scale, common in layout.breaks.items():
-        low, high = (np.array([end]) for end in look.ranges.get(scale, (-np.inf, np.inf)))
+        low, high = (np.array([end]) for end in part.ranges.get(scale, (-np.inf, np.inf)))
         inside = [
             count_before(grid, high, layout.tolerance) - count_up_to(grid, low, layout.tolerance)
-            for grid in (common, look.layout.breaks.get(scale, np.empty(0)))
+            for grid in (common, part.layout.breaks.get(scale, np.empty(0)))
         ]
         if inside[0].item() > max(inside[1].item(), 0):
             raise LexisError(
@@ -321,22 +304,22 @@ def _check_breaks(layout: Layout, number: int, look: _Seen) -> None:
             )
 
 
-def _counts_in(layout: Layout, look: _Seen) -> Ints:
-    place = [layout.states.index(state) for state in look.layout.states]
+def _counts_in(layout: Layout, part: _Summary) -> Ints:
+    place = [layout.states.index(state) for state in part.layout.states]
     counts = np.zeros((len(layout.states),) * 2, dtype=int)
-    counts[np.ix_(place, place)] = look.counts
+    counts[np.ix_(place, place)] = part.counts
     return counts
 
 
-def _check_whole_persons(cohort: Partitions, seen: list[_Seen]) -> None:
+def _check_whole_persons(cohort: Partitions, seen: list[_Summary]) -> None:
     """Ids in separate ranges need no check. Otherwise compare their hashes, a share at a time."""
     try:
-        ends = [end for pair in sorted(look.end_ids for look in seen) for end in pair]
+        ends = [end for pair in sorted(part.end_ids for part in seen) for end in pair]
         if all(a < b for a, b in zip(ends[1::2], ends[2::2], strict=False)):
             return
     except TypeError:
         pass  # ids of mixed types have no order
-    shares = sum(look.persons for look in seen) // _IDS_COMPARED_AT_ONCE + 1
+    shares = sum(part.persons for part in seen) // _IDS_COMPARED_AT_ONCE + 1
     for share in range(shares):
         hashes = np.sort(np.concatenate(cohort.map_parts(partial(_hashes, share, shares))))
         suspects = np.unique(hashes[1:][hashes[1:] == hashes[:-1]])[:1000]
@@ -351,7 +334,7 @@ def _check_whole_persons(cohort: Partitions, seen: list[_Seen]) -> None:
 
 
 def _hashed_ids(part: FollowUp) -> "tuple[pd.Series[Any], Any]":
-    ids = pd.Series(part.ids[part.first_of_person])
+    ids = pd.Series(part.person_ids)
     # A hash depends on the type, and 5 in one partition may be 5.0 in another.
     alike = ids
     if ids.dtype != "int64" and _kind(ids) == "numbers":
@@ -372,11 +355,11 @@ def _ids_with_hash(hashes: Any, part: FollowUp) -> "pd.Series[Any]":
     return found
 
 
-def _pass_on_warnings(seen: dict[int, _Seen]) -> None:
+def _pass_on_warnings(seen: dict[int, _Summary]) -> None:
     """Warnings of one kind, which differ only in numbers and ids, are given once."""
     kinds: dict[str, list[tuple[int, str]]] = {}
-    for number, look in seen.items():
-        for message in look.warnings:
+    for number, part in seen.items():
+        for message in part.warnings:
             if "matches nobody" in message and len(seen) > 1:
                 continue  # a table's rows may all belong to other partitions
             kind = re.sub(r"\(.*?\)|[\d,.]|s\b", "", message)

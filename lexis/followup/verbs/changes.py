@@ -1,8 +1,12 @@
 """The one way that persons are moved to other states: for `cut`, `cut_many` and `cut_events`.
 
-`settle` (in ties.py) decides which changes count. `apply_changes` then cuts the records at them,
-and gives each piece the state of the latest change up to its start. Both look at a person's whole
-follow-up and never at one record, which is why an earlier split makes no difference.
+1. `settle` decides which changes count, and when. An event at entry is put a little after it, and
+   one at the time of another transition a little before that; one after the exit is dropped.
+2. `apply_changes` cuts the records at them, and gives each piece the state of the latest change up
+   to its start.
+
+Both look at a person's whole follow-up and never at one record, which is why an earlier split makes
+no difference.
 """
 
 from collections.abc import Sequence
@@ -12,29 +16,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, take_fields
-from lexis.core.columns import warn_of_lookalikes
+from lexis.core.arrays import Bools, Floats, Ints, run_heads, starts_of_runs
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids
 from lexis.core.options import Later
 from lexis.followup.build.rows import just_before, read_step, time_at_entry, with_reason
-from lexis.followup.build.states import plain_label
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
 from lexis.followup.person_times import (
+    Locations,
     PersonTimes,
-    Spots,
     count_earlier,
     cut_at_times,
     in_force,
     locate,
-    moments,
     outside_limits,
-    person_ids,
-    run_heads,
+    starts_of_ties,
 )
 from lexis.followup.verbs.clocks import recount, reset_clocks
 
 _ENDED_BY_ENTRY = "no follow-up: in an absorbing state at entry"
+_FEW_PERSONS = 10
 
 
 @dataclass(frozen=True)
@@ -52,53 +53,258 @@ class Rules:
 
 
 @dataclass(frozen=True)
-class Changes:
-    """`person[j]` goes to the state with the code `state[j]` at `time[j]` on `scale`."""
+class Changes(PersonTimes):
+    """The times at which persons go to the states with the codes `state`."""
 
-    scale: str
-    person: Ints
-    time: Floats
-    part_of_day: Floats
     state: Ints
 
     @classmethod
-    def at(cls, scale: str, times: Sequence[PersonTimes], state: Ints) -> "Changes":
+    def of(cls, times: Sequence[PersonTimes], state: Ints) -> "Changes":
         """The changes at several sets of times, one after another."""
-        names = ("person", "time", "part_of_day")
-        person, time, part = (np.concatenate([getattr(t, name) for t in times]) for name in names)
-        return cls(scale, person, time, part, state)
-
-    def __len__(self) -> int:
-        return len(self.person)
-
-    def select(self, which: Any) -> "Changes":
-        """The changes that a mask or an index picks."""
-        return take_fields(self, which, "scale")
+        names = ("row", "person", "time", "part_of_day")
+        arrays = {name: np.concatenate([getattr(each, name) for each in times]) for name in names}
+        return cls(times[0].scale, state=state, **arrays)
 
 
-def state_label(state: Any, argument: str) -> State:
-    """Check that a user's value can name a state."""
-    if pd.api.types.is_list_like(state) or pd.isna(state) or not str(state).strip():
-        raise LexisError(f"{argument} must be one name or number for a state, not {state!r}.")
-    return plain_label(state)
+def settle(
+    follow_up: FollowUp,
+    changes: Changes,
+    rules: Rules,
+    limits: tuple[State, ...] = (),
+    combine_ties: bool = False,
+) -> tuple[FollowUp, Changes]:
+    """Sort the changes by person and time, and drop those that cannot count, which are noted.
 
-
-def with_states(follow_up: FollowUp, labels: list[State], kind: str = "transient") -> FollowUp:
-    """Add the labels that are new as "transient", "recurrent" or "absorbing" states."""
+    Tied changes keep their order, but an absorbing one comes last. With `combine_ties` those to
+    transient states may stay tied, because the caller will make one state of them. The states in
+    `limits` begin at one time for everybody, such as an age: no person's event is lost with them.
+    """
     layout = follow_up.layout
-    known = [label for label in labels if label in layout.states]
-    if kind != "transient" and (wrong := [s for s in known if s not in getattr(layout, kind)]):
-        raise LexisError(f"The state {listing(wrong)} exists and is not {kind}. Use another name.")
-    new = tuple(label for label in dict.fromkeys(labels) if label not in layout.states)
-    if not new:
-        return follow_up
-    place = len(layout.states)
-    while kind != "absorbing" and place and layout.states[place - 1] in layout.absorbing:
-        place -= 1
-    states = (*layout.states[:place], *new, *layout.states[place:])
-    warn_of_lookalikes(states, "The list of states")
-    kinds = {} if kind == "transient" else {kind: getattr(layout, kind) + new}
-    return follow_up.recoded(states, [states.index(state) for state in layout.states], **kinds)
+    final, event = layout.among(layout.absorbing), layout.among(layout.recurrent)
+    is_limit = layout.among(limits)
+    changes = _after_entry(follow_up, changes, ((final | event) & ~is_limit)[changes.state], rules)
+    changes = _in_order(changes, final[changes.state], layout.tolerance)
+    at = locate(follow_up, changes)
+    _refuse_two_endings(follow_up, changes, final[changes.state] & at.seen)
+    late = at.late | (count_earlier(changes.person, final[changes.state]) > 0)
+    noted = _noting(follow_up, changes, late & ~is_limit[changes.state], "after the exit")
+    changes = changes.select(~late)
+
+    at = locate(follow_up, changes)
+    if rules.tie_shift is None:
+        changes, at = _set_apart(follow_up, changes, at, rules, combine_ties, is_limit)
+    elif shift := read_step(layout, rules.tie_shift, "tie_shift"):
+        changes, at = _shifted(follow_up, changes, at, rules, shift)
+    lost = _blocked(follow_up, changes, at, rules)
+    hidden = at.seen & (_later_ties(changes) > 0)
+    if combine_ties:
+        last = np.arange(len(changes)) + _later_ties(changes)
+        hidden &= (final | event)[changes.state[last]] | event[changes.state]
+    lost |= hidden
+    personal = ~is_limit[changes.state]
+    noted = _noting(noted, changes, lost & personal, "at the time of another transition")
+
+    missed = ~at.seen & event[changes.state]
+    inside = ~outside_limits(follow_up, changes, at)
+    noted = _noting(noted, changes, missed & inside, "before entry or in a gap")
+    unseen = ~at.seen & inside & personal & layout.among(layout.transient)[changes.state]
+    noted = _noting(noted, changes, unseen, "by entry or in a gap: the state holds from then")
+    return noted, changes.select(~lost & ~missed)
+
+
+def with_whole_days(follow_up: FollowUp, changes: Changes, listed: bool = False) -> Changes:
+    """A date with no hour ties with the last change that day that would precede it in a tie.
+
+    An absorbing change comes last, and the others in their order if the user `listed` them.
+    """
+    if not ((part_of_day := changes.part_of_day) > 0).any():
+        return changes
+    layout, person, time = follow_up.layout, changes.person, changes.time
+    final = layout.among(layout.absorbing)[changes.state]
+    rank = final * len(changes) + (np.arange(len(changes)) if listed else 0)
+    seen = locate(follow_up, changes).seen
+    order, moved = np.lexsort((time, person)), time.copy()
+    dates, step = np.flatnonzero((seen & (part_of_day == 0))[order]), 1
+    while len(dates := dates[dates + step < len(order)]):
+        date, other = order[dates], order[dates + step]
+        same_day = person[other] == person[date]
+        same_day &= time[other] - time[date] < layout.day - layout.tolerance
+        tied = same_day & seen[other] & (part_of_day[other] > 0) & (rank[other] < rank[date])
+        moved[date[tied]] = time[other[tied]]
+        dates, step = dates[same_day], step + 1
+    return replace(changes, time=moved)
+
+
+def _stays(follow_up: FollowUp, scale: str) -> tuple[Floats, Floats]:
+    """When each record's stay begins and ends: at entries, events and exits, never at a split."""
+    first = ~follow_up.continues | np.roll(follow_up.is_event, 1)
+    return follow_up.start(scale)[run_heads(first)], follow_up.end(scale)[_run_tails(first)]
+
+
+def _run_tails(first: Bools) -> Ints:
+    """For each element, the position of the last of its run; runs begin at those marked."""
+    tails: Ints = np.flatnonzero(np.roll(first, -1))[np.cumsum(first) - 1]
+    return tails
+
+
+def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rules) -> Changes:
+    """Put events at entry a little later. A transient state needs none of that: it just holds."""
+    layout, scale = follow_up.layout, changes.scale
+    length = read_step(layout, rules.min_duration, "min_duration")
+    if length == 0 or not among.any():
+        return changes
+    at = locate(follow_up, changes)
+    early = follow_up.start(scale)[at.record] - changes.time
+    # A date with no hour is the whole day, so it is not before an entry at 10:00.
+    slack = (layout.day - 2 * layout.tolerance) * (layout.timed & (changes.part_of_day == 0))
+    rows = among & ~at.seen & ~at.late & (early <= layout.tolerance + slack)
+    rows &= ~outside_limits(follow_up, changes, at)
+    if not rows.any():
+        return changes
+    begin, end = _stays(follow_up, scale)
+    if length is None:
+        _refuse_index_events(follow_up, changes, rows)
+        length = time_at_entry(layout, np.append(end - begin, changes.time - begin[at.record]))
+    # The event must come before the end of the first stay, and before the person's other changes.
+    upcoming = np.full(changes.person.max() + 1, np.inf)
+    np.minimum.at(upcoming, changes.person[at.seen], changes.time[at.seen])
+    entry, upcoming = begin[at.record], upcoming[changes.person]
+    room = np.minimum(end[at.record], np.where(upcoming > entry, upcoming, np.inf)) - entry
+    later = entry + np.where(length < room - 2 * layout.tolerance, length, room / 2)
+    return replace(changes, time=np.where(rows, later, changes.time))
+
+
+def _refuse_index_events(follow_up: FollowUp, changes: Changes, at_entry: Bools) -> None:
+    layout = follow_up.layout
+    rows = at_entry & layout.among(layout.recurrent)[changes.state]
+    persons, everybody = np.unique(changes.person[rows]), follow_up.n_persons
+    if len(persons) >= _FEW_PERSONS and len(persons) > everybody / 2:
+        raise LexisError(
+            f"{len(persons):,} of the {count(everybody, 'person')} have the event "
+            f"{listing([layout.states[changes.state[rows][0]]])} at entry "
+            f"({name_ids(follow_up.person_ids[persons])}), so it seems to be what began their "
+            "follow-up. Leave such events out with min_duration=0, or count them by giving "
+            "min_duration= a length."
+        )
+
+
+def _refuse_two_endings(follow_up: FollowUp, changes: Changes, ends: Bools) -> None:
+    twice = ends & np.roll(ends, 1) & ~starts_of_ties(changes.person, changes.time)
+    if (twice := twice & (changes.state != np.roll(changes.state, 1))).any():
+        k = int(np.argmax(twice))
+        raise LexisError(
+            f"{listing(follow_up.layout.states[s] for s in changes.state[k - 1 : k + 1])} both end "
+            f"the follow-up at one time ({name_ids(follow_up.person_ids[changes.person[twice]])})."
+            " Cut at one and then at the other, which counts; or make one of the times missing."
+        )
+
+
+def _in_order(changes: Changes, final: Bools, tolerance: float) -> Changes:
+    """Sort the changes, and give tied ones exactly the same time."""
+    if (np.diff(changes.person) > 0).all():
+        return changes
+    order = np.lexsort((changes.time, changes.person))
+    first = starts_of_ties(changes.person[order], changes.time[order], tolerance)
+    moment = np.cumsum(first) - 1
+    time = changes.time[order][first][moment]
+    return replace(changes.select(order[np.lexsort((order, final[order], moment))]), time=time)
+
+
+def _later_ties(changes: Changes) -> Ints:
+    """How many of the same person's changes follow each one at the same time."""
+    return _run_tails(starts_of_ties(changes.person, changes.time)) - np.arange(len(changes))
+
+
+def _blocked(follow_up: FollowUp, changes: Changes, at: Locations, rules: Rules) -> Bools:
+    """Mark the changes at the time of a transition that the follow-up already has."""
+    layout = follow_up.layout
+    state, next_state = follow_up.state[at.record], follow_up.next_state[at.record]
+    event = layout.among(layout.recurrent)
+    tied = at.record_end & (state != next_state)
+    blocked: Bools = tied & ~((next_state == changes.state) & ~event[changes.state])
+    if rules.later == "keep":
+        return blocked
+    # A move between transient states cannot stand once an earlier change has overridden it.
+    moment = starts_of_ties(changes.person, changes.time)
+    moved = count_earlier(changes.person, ~event[changes.state])[run_heads(moment)] > 0
+    return blocked & ~(moved & layout.among(layout.transient)[next_state])
+
+
+def _set_apart(
+    follow_up: FollowUp,
+    changes: Changes,
+    at: Locations,
+    rules: Rules,
+    combine_ties: bool,
+    is_limit: Bools,
+) -> tuple[Changes, Locations]:
+    """Put each tied event just before the transitions that it must precede.
+
+    What happens at a limit belongs to the time before it, so a limit goes just after instead.
+    """
+    layout, later = follow_up.layout, _later_ties(changes)
+    last = np.arange(len(changes)) + later
+    blocked = _blocked(follow_up, changes, at, rules)
+    if not (blocked.any() or later.any()):
+        return changes, at
+    head = run_heads(starts_of_ties(changes.person, changes.time))
+    final, event = (layout.among(s)[changes.state] for s in (layout.absorbing, layout.recurrent))
+    if combine_ties:
+        has_event = np.bincount(head, event, len(head))[head] > 0
+        later = np.where(has_event, later, final[last] & (later > 0))
+    # Each change goes one step back for every transition that it must precede.
+    steps = (later + blocked[last]) * at.seen
+    limit = is_limit[changes.state]
+    joins_event = combine_ties & (np.bincount(head, ~limit & ~final, len(head))[head] > 0)
+    goes_on = ~layout.among(layout.absorbing)[follow_up.next_state[at.record]] & ~final[last]
+    alone = limit & ~joins_event
+    steps = np.where(alone, -1 * (blocked & goes_on & at.seen), steps)
+    # All the steps of one tie fit into a tenth of a day, or half the time since the last change.
+    begin, end = _stays(follow_up, changes.scale)
+    step = just_before(layout, np.concatenate([begin, end, changes.time]))
+    follows = count_earlier(changes.person, np.ones(len(changes), dtype=bool))[head] > 0
+    earlier = np.where(follows, changes.time[head - 1], -np.inf)
+    room = changes.time - np.fmax(begin[at.record], earlier)
+    most = np.zeros(len(changes), dtype=int)
+    np.maximum.at(most, head, np.abs(steps))
+    shift = np.minimum(step, room / 2) / np.maximum(most[head], 1)
+    if (crowded := (steps != 0) & (shift <= 2 * layout.tolerance)).any():
+        raise LexisError(
+            f"Tied events ({name_ids(follow_up.person_ids[changes.person[crowded]])}) have no "
+            "room before them. Date them apart, or leave them out with tie_shift=0."
+        )
+    changes = replace(changes, time=changes.time - np.where(steps != 0, steps * shift, 0.0))
+    changes = _in_order(changes, final, layout.tolerance)
+    changes = changes.select(~locate(follow_up, changes).late)
+    return changes, locate(follow_up, changes)
+
+
+def _shifted(
+    follow_up: FollowUp, changes: Changes, at: Locations, rules: Rules, shift: float
+) -> tuple[Changes, Locations]:
+    """Move each tied change earlier, by one `shift` for every transition that it must precede."""
+    tolerance, later = follow_up.layout.tolerance, _later_ties(changes)
+    if shift <= 2 * tolerance:
+        raise LexisError(f"tie_shift={shift:g} is too small to tell times apart. Choose a larger.")
+    blocked = _blocked(follow_up, changes, at, rules)[np.arange(len(changes)) + later]
+    steps = (later + blocked) * at.seen
+    shifted = replace(changes, time=changes.time - steps * shift)
+    new = locate(follow_up, shifted)
+    events = np.append(0, np.cumsum(follow_up.is_event))
+    passed = events[at.record] > events[new.record]
+    passed |= ~starts_of_ties(shifted.person, shifted.time, tolerance)
+    if (passed := passed & (steps > 0)).any():
+        raise LexisError(
+            f"tie_shift={shift:g} would move an event to or before an earlier one "
+            f"({name_ids(follow_up.person_ids[changes.person[passed]])}). Choose a smaller shift."
+        )
+    return shifted, new
+
+
+def _noting(follow_up: FollowUp, changes: Changes, marked: Bools, when: str) -> FollowUp:
+    for code, n in zip(*np.unique(changes.state[marked], return_counts=True), strict=True):
+        follow_up = follow_up.noting(f"{listing([follow_up.layout.states[code]])} {when}", n, n)
+    return follow_up
 
 
 def apply_changes(follow_up: FollowUp, changes: Changes, later: Later | None) -> FollowUp:
@@ -108,47 +314,30 @@ def apply_changes(follow_up: FollowUp, changes: Changes, later: Later | None) ->
     layout = follow_up.layout
     if (changes.part_of_day > 0).any():
         follow_up = follow_up.with_frame(follow_up.frame, timed=True)
-    cut, spots = cut_at_times(follow_up, changes.scale, changes.person, changes.time)
-    latest = in_force(cut, changes.person, spots, ~layout.among(layout.recurrent)[changes.state])
+    cut, at = cut_at_times(follow_up, changes)
+    latest = in_force(cut, changes.person, at, ~layout.among(layout.recurrent)[changes.state])
     moved, final = latest >= 0, layout.among(layout.absorbing)
     stands = layout.among(layout.absorbing + layout.recurrent)[cut.next_state]
     if later == "keep":
-        stands |= cut.state != cut.next_state
+        stands |= cut.is_event
         last_move = run_heads(cut.first_of_person | starts_of_runs(cut.state))
         moved &= (run_heads(starts_of_runs(latest)) >= last_move) | final[changes.state[latest]]
     state = np.where(moved, changes.state[latest], cut.state)
     next_state = np.where(stands | ~moved, cut.next_state, state)
-    ends = _last_at_its_time(spots)
-    next_state[spots.record[ends]] = changes.state[ends]
+    seen = np.flatnonzero(at.seen)
+    ends = seen[np.roll(starts_of_runs(at.record[seen]), -1)]  # the last of any tied changes
+    next_state[at.record[ends]] = changes.state[ends]
 
     ended = final[state]
-    overridden = (cut.state != cut.next_state) & (next_state != cut.next_state) & ~ended
+    overridden = cut.is_event & (next_state != cut.next_state) & ~ended
     cut = _noting_overridden(cut, overridden, later)
     changed = recount(cut, cut.with_states(state, next_state))
     if layout.since:
-        time_in_state = cut.start(changes.scale) - _time_of_entry(changes)[latest]
+        # A change to the state that a person is already in starts nothing.
+        entry = run_heads(starts_of_runs(changes.person) | starts_of_runs(changes.state))
+        time_in_state = cut.start(changes.scale) - changes.time[entry[latest]]
         changed = reset_clocks(cut, changed, np.maximum(time_in_state, 0.0))
     return _without_ended(cut, changed, ended) if ended.any() else changed
-
-
-def time_since(follow_up: FollowUp, changes: Changes) -> Floats:
-    """Time since each person's one change, on records that are cut at it; missing before it."""
-    origin = np.full(int(follow_up.first_of_person.sum()), np.nan)
-    origin[changes.person] = changes.time
-    elapsed = follow_up.start(changes.scale) - origin[follow_up.person]
-    tolerance = follow_up.layout.tolerance
-    return np.where(elapsed > tolerance, elapsed, np.where(elapsed >= -tolerance, 0.0, np.nan))
-
-
-def _last_at_its_time(spots: Spots) -> Ints:
-    seen = np.flatnonzero(spots.seen)
-    return seen[np.roll(starts_of_runs(spots.record[seen]), -1)]
-
-
-def _time_of_entry(changes: Changes) -> Floats:
-    """A change to the state that a person is already in starts nothing."""
-    enters = starts_of_runs(changes.person) | starts_of_runs(changes.state)
-    return changes.time[run_heads(enters)]
 
 
 def _noting_overridden(cut: FollowUp, lost: Bools, later: Later | None) -> FollowUp:
@@ -165,7 +354,7 @@ def _noting_overridden(cut: FollowUp, lost: Bools, later: Later | None) -> Follo
 
 def _without_ended(cut: FollowUp, changed: FollowUp, ended: Bools) -> FollowUp:
     """Drop the follow-up after a move to an absorbing state."""
-    gone, events = ended & cut.first_of_person, ended & (cut.state != cut.next_state)
+    gone, events = ended & cut.first_of_person, ended & cut.is_event
     kept = changed.subset(~ended).noting(_ENDED_BY_ENTRY, gone.sum(), gone.sum())
     kept = kept.noting("follow-up after an absorbing state", ended.sum(), events.sum())
     if not gone.any():
@@ -173,247 +362,3 @@ def _without_ended(cut: FollowUp, changed: FollowUp, ended: Bools) -> FollowUp:
     rows = cut.frame.loc[gone].drop(columns=cut.layout.own_columns[1:])
     rows = with_reason(rows, _ENDED_BY_ENTRY)
     return replace(kept, excluded=pd.concat([cut.excluded, rows]) if len(cut.excluded) else rows)
-
-
-# MERGED Which changes of state count, and when: at entry, after the exit, and at the time of
-# another.
-
-_FEW_PERSONS = 10
-
-
-def settle(
-    follow_up: FollowUp,
-    changes: Changes,
-    rules: Rules,
-    *,
-    combine_ties: bool = False,
-    limits: tuple[State, ...] = (),
-) -> tuple[FollowUp, Changes]:
-    """Sort the changes by person and time, and drop those that cannot count, which are noted.
-
-    Tied changes keep their order, but an absorbing one comes last. With `combine_ties` those to
-    transient states may stay tied, because the caller will make one state of them. The states in
-    `limits` begin at one time for everybody, such as an age: no person's event is lost with them.
-    """
-    layout = follow_up.layout
-    final, event = layout.among(layout.absorbing), layout.among(layout.recurrent)
-    is_limit = layout.among(limits)
-    changes = _after_entry(follow_up, changes, ((final | event) & ~is_limit)[changes.state], rules)
-    changes = _in_order(changes, final[changes.state], layout.tolerance)
-    spots = locate(follow_up, changes.scale, changes.person, changes.time)
-    _refuse_two_endings(follow_up, changes, final[changes.state] & spots.seen)
-    late = spots.late | (count_earlier(changes.person, final[changes.state]) > 0)
-    noted = _noting(follow_up, changes, late & ~is_limit[changes.state], "after the exit")
-    changes = changes.select(~late)
-
-    spots = locate(follow_up, changes.scale, changes.person, changes.time)
-    if rules.tie_shift is None:
-        changes, spots = _set_apart(follow_up, changes, spots, rules, combine_ties, is_limit)
-    elif shift := read_step(layout, rules.tie_shift, "tie_shift"):
-        changes, spots = _shifted(follow_up, changes, spots, rules, shift)
-    lost = _blocked(follow_up, changes, spots, rules)
-    hidden = spots.seen & (_later_ties(changes) > 0)
-    if combine_ties:
-        last = np.arange(len(changes)) + _later_ties(changes)
-        hidden &= (final | event)[changes.state[last]] | event[changes.state]
-    lost |= hidden
-    personal = ~is_limit[changes.state]
-    noted = _noting(noted, changes, lost & personal, "at the time of another transition")
-
-    missed = ~spots.seen & event[changes.state]
-    inside = ~outside_limits(follow_up, changes.scale, changes.time, spots)
-    noted = _noting(noted, changes, missed & inside, "before entry or in a gap")
-    unseen = ~spots.seen & inside & personal & layout.among(layout.transient)[changes.state]
-    noted = _noting(noted, changes, unseen, "by entry or in a gap: the state holds from then")
-    return noted, changes.select(~lost & ~missed)
-
-
-def with_whole_days(follow_up: FollowUp, changes: Changes, listed: bool = False) -> Changes:
-    """A date with no hour ties with the last change that day that would precede it in a tie.
-
-    An absorbing change comes last, and the others in their order if the user `listed` them.
-    """
-    if not ((part_of_day := changes.part_of_day) > 0).any():
-        return changes
-    layout, person, time = follow_up.layout, changes.person, changes.time
-    final = layout.among(layout.absorbing)[changes.state]
-    rank = final * len(changes) + (np.arange(len(changes)) if listed else 0)
-    seen = locate(follow_up, changes.scale, person, time).seen
-    order, moved = np.lexsort((time, person)), time.copy()
-    dates, step = np.flatnonzero((seen & (part_of_day == 0))[order]), 1
-    while len(dates := dates[dates + step < len(order)]):
-        date, other = order[dates], order[dates + step]
-        same_day = person[other] == person[date]
-        same_day &= time[other] - time[date] < layout.day - layout.tolerance
-        tied = same_day & seen[other] & (part_of_day[other] > 0) & (rank[other] < rank[date])
-        moved[date[tied]] = time[other[tied]]
-        dates, step = dates[same_day], step + 1
-    return replace(changes, time=moved)
-
-
-def _stays(follow_up: FollowUp, scale: str) -> tuple[Floats, Floats]:
-    """When each record's stay begins and ends: at entries, events and exits, never at a split."""
-    first = ~follow_up.continues | np.roll(follow_up.state != follow_up.next_state, 1)
-    last = np.flatnonzero(np.roll(first, -1))[np.cumsum(first) - 1]
-    return follow_up.start(scale)[run_heads(first)], follow_up.end(scale)[last]
-
-
-def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rules) -> Changes:
-    """Put events at entry a little later. A transient state needs none of that: it just holds."""
-    layout, scale = follow_up.layout, changes.scale
-    length = read_step(layout, rules.min_duration, "min_duration")
-    if length == 0 or not among.any():
-        return changes
-    spots = locate(follow_up, scale, changes.person, changes.time)
-    early = follow_up.start(scale)[spots.record] - changes.time
-    # A date with no hour is the whole day, so it is not before an entry at 10:00.
-    slack = (layout.day - 2 * layout.tolerance) * (layout.timed & (changes.part_of_day == 0))
-    rows = among & ~spots.seen & ~spots.late & (early <= layout.tolerance + slack)
-    rows &= ~outside_limits(follow_up, scale, changes.time, spots)
-    if not rows.any():
-        return changes
-    begin, end = _stays(follow_up, scale)
-    if length is None:
-        _refuse_index_events(follow_up, changes, rows)
-        length = time_at_entry(layout, np.append(end - begin, changes.time - begin[spots.record]))
-    # The event must come before the end of the first stay, and before the person's other changes.
-    upcoming = np.full(changes.person.max() + 1, np.inf)
-    np.minimum.at(upcoming, changes.person[spots.seen], changes.time[spots.seen])
-    entry, upcoming = begin[spots.record], upcoming[changes.person]
-    room = np.minimum(end[spots.record], np.where(upcoming > entry, upcoming, np.inf)) - entry
-    later = entry + np.where(length < room - 2 * layout.tolerance, length, room / 2)
-    return replace(changes, time=np.where(rows, later, changes.time))
-
-
-def _refuse_index_events(follow_up: FollowUp, changes: Changes, at_entry: Bools) -> None:
-    layout = follow_up.layout
-    rows = at_entry & layout.among(layout.recurrent)[changes.state]
-    persons, everybody = np.unique(changes.person[rows]), int(follow_up.first_of_person.sum())
-    if len(persons) >= _FEW_PERSONS and len(persons) > everybody / 2:
-        raise LexisError(
-            f"{len(persons):,} of the {count(everybody, 'person')} have the event "
-            f"{listing([layout.states[changes.state[rows][0]]])} at entry "
-            f"({name_ids(person_ids(follow_up, persons))}), so it seems to be what began their "
-            "follow-up. Leave such events out with min_duration=0, or count them by giving "
-            "min_duration= a length."
-        )
-
-
-def _refuse_two_endings(follow_up: FollowUp, changes: Changes, ends: Bools) -> None:
-    twice = ends & np.roll(ends, 1) & ~moments(changes.person, changes.time, 0.0)
-    if (twice := twice & (changes.state != np.roll(changes.state, 1))).any():
-        k = int(np.argmax(twice))
-        raise LexisError(
-            f"{listing(follow_up.layout.states[s] for s in changes.state[k - 1 : k + 1])} both end "
-            f"the follow-up at one time ({name_ids(person_ids(follow_up, changes.person[twice]))})."
-            " Cut at one and then at the other, which counts; or make one of the times missing."
-        )
-
-
-def _in_order(changes: Changes, final: Bools, tolerance: float) -> Changes:
-    """Sort the changes, and give tied ones exactly the same time."""
-    if (np.diff(changes.person) > 0).all():
-        return changes
-    order = np.lexsort((changes.time, changes.person))
-    first = moments(changes.person[order], changes.time[order], tolerance)
-    moment = np.cumsum(first) - 1
-    time = changes.time[order][first][moment]
-    return replace(changes.select(order[np.lexsort((order, final[order], moment))]), time=time)
-
-
-def _later_ties(changes: Changes) -> Ints:
-    """How many of the same person's changes follow each one at the same time."""
-    first = moments(changes.person, changes.time, 0.0)
-    last = np.flatnonzero(np.roll(first, -1))
-    later: Ints = last[np.cumsum(first) - 1] - np.arange(len(changes))
-    return later
-
-
-def _blocked(follow_up: FollowUp, changes: Changes, spots: Spots, rules: Rules) -> Bools:
-    """Mark the changes at the time of a transition that the follow-up already has."""
-    layout = follow_up.layout
-    state, next_state = follow_up.state[spots.record], follow_up.next_state[spots.record]
-    event = layout.among(layout.recurrent)
-    tied = spots.at_end & (state != next_state)
-    blocked: Bools = tied & ~((next_state == changes.state) & ~event[changes.state])
-    if rules.later == "keep":
-        return blocked
-    # A move between transient states cannot stand once an earlier change has overridden it.
-    moment = moments(changes.person, changes.time, 0.0)
-    moved = count_earlier(changes.person, ~event[changes.state])[run_heads(moment)] > 0
-    return blocked & ~(moved & layout.among(layout.transient)[next_state])
-
-
-def _set_apart(
-    follow_up: FollowUp,
-    changes: Changes,
-    spots: Spots,
-    rules: Rules,
-    combine_ties: bool,
-    is_limit: Bools,
-) -> tuple[Changes, Spots]:
-    """Put each tied event just before the transitions that it must precede.
-
-    What happens at a limit belongs to the time before it, so a limit goes just after instead.
-    """
-    layout, scale, later = follow_up.layout, changes.scale, _later_ties(changes)
-    last = np.arange(len(changes)) + later
-    blocked = _blocked(follow_up, changes, spots, rules)
-    if not (blocked.any() or later.any()):
-        return changes, spots
-    head = run_heads(moments(changes.person, changes.time, 0.0))
-    final, event = (layout.among(s)[changes.state] for s in (layout.absorbing, layout.recurrent))
-    if combine_ties:
-        has_event = np.bincount(head, event, len(head))[head] > 0
-        later = np.where(has_event, later, final[last] & (later > 0))
-    steps = (later + blocked[last]) * spots.seen
-    limit = is_limit[changes.state]
-    joins_event = combine_ties & (np.bincount(head, ~limit & ~final, len(head))[head] > 0)
-    goes_on = ~layout.among(layout.absorbing)[follow_up.next_state[spots.record]] & ~final[last]
-    alone = limit & ~joins_event
-    steps = np.where(alone, -1 * (blocked & goes_on & spots.seen), steps)
-    begin, end = _stays(follow_up, scale)
-    step = just_before(layout, np.concatenate([begin, end, changes.time]))
-    follows = count_earlier(changes.person, np.ones(len(changes), dtype=bool))[head] > 0
-    earlier = np.where(follows, changes.time[head - 1], -np.inf)
-    room = changes.time - np.fmax(begin[spots.record], earlier)
-    most = np.zeros(len(changes), dtype=int)
-    np.maximum.at(most, head, np.abs(steps))
-    shift = np.minimum(step, room / 2) / np.maximum(most[head], 1)
-    if (crowded := (steps != 0) & (shift <= 2 * layout.tolerance)).any():
-        raise LexisError(
-            f"Tied events ({name_ids(person_ids(follow_up, changes.person[crowded]))}) have no "
-            "room before them. Date them apart, or leave them out with tie_shift=0."
-        )
-    changes = replace(changes, time=changes.time - np.where(steps != 0, steps * shift, 0.0))
-    changes = _in_order(changes, final, layout.tolerance)
-    changes = changes.select(~locate(follow_up, scale, changes.person, changes.time).late)
-    return changes, locate(follow_up, scale, changes.person, changes.time)
-
-
-def _shifted(
-    follow_up: FollowUp, changes: Changes, spots: Spots, rules: Rules, shift: float
-) -> tuple[Changes, Spots]:
-    """Move each tied change earlier, by one `shift` for every transition that it must precede."""
-    tolerance, later = follow_up.layout.tolerance, _later_ties(changes)
-    if shift <= 2 * tolerance:
-        raise LexisError(f"tie_shift={shift:g} is too small to tell times apart. Choose a larger.")
-    blocked = _blocked(follow_up, changes, spots, rules)[np.arange(len(changes)) + later]
-    steps = (later + blocked) * spots.seen
-    shifted = replace(changes, time=changes.time - steps * shift)
-    new = locate(follow_up, changes.scale, shifted.person, shifted.time)
-    events = np.append(0, np.cumsum(follow_up.state != follow_up.next_state))
-    passed = events[spots.record] > events[new.record]
-    passed |= ~moments(shifted.person, shifted.time, tolerance)
-    if (passed := passed & (steps > 0)).any():
-        raise LexisError(
-            f"tie_shift={shift:g} would move an event to or before an earlier one "
-            f"({name_ids(person_ids(follow_up, changes.person[passed]))}). Choose a smaller shift."
-        )
-    return shifted, new
-
-
-def _noting(follow_up: FollowUp, changes: Changes, marked: Bools, when: str) -> FollowUp:
-    for code, n in zip(*np.unique(changes.state[marked], return_counts=True), strict=True):
-        follow_up = follow_up.noting(f"{listing([follow_up.layout.states[code]])} {when}", n, n)
-    return follow_up

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.arrays import Bools, Floats, Ints, run_heads
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.build.times import check_scale_name
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS, Layout, State
-from lexis.followup.person_times import run_heads
+from lexis.followup.person_times import count_earlier
 
 
 def add_clock(follow_up: FollowUp, name: str, since: State, from_entry: bool = False) -> FollowUp:
     """Add a scale for the time since the latest entry to a state, or recurrent event."""
     layout = follow_up.layout
     check_new_scale(follow_up, name)
-    since = layout.states[layout.code(since, "since")]
+    since = layout.state(since, "since")
     _refuse_absorbing(layout, [since])
     for scale, state in layout.since.items():
         if state == since:  # it knows of entries before the follow-up too
@@ -55,7 +55,7 @@ def add_count(follow_up: FollowUp, name: str, of: Any) -> FollowUp:
     """Add a column with the number of entries to some states up to each record's start."""
     layout = follow_up.layout
     _check_new_name(follow_up, name)
-    states = [layout.states[layout.code(state, "of")] for state in dict.fromkeys(as_list(of))]
+    states = [layout.state(state, "of") for state in dict.fromkeys(as_list(of))]
     if not states:
         raise LexisError(f"of is empty. Choose from {listing(layout.states, 15)}.")
     _refuse_absorbing(layout, states)
@@ -87,14 +87,13 @@ def without_false_counts(before: FollowUp, after: FollowUp) -> FollowUp:
 
 def _entries_so_far(follow_up: FollowUp, states: tuple[State, ...]) -> Ints:
     entered = np.sum([marks for state in states for marks in entries(follow_up, state)], axis=0)
-    total = np.cumsum(entered)
-    so_far: Ints = total - (total - entered)[follow_up.first_of_person][follow_up.person]
+    so_far: Ints = count_earlier(follow_up.person, entered) + entered
     return so_far
 
 
 def entries(follow_up: FollowUp, since: State) -> tuple[Bools, Bools]:
     """Mark the records that follow a seen entry, and those that begin with an unseen one."""
-    member = np.array([state in as_list(since) for state in follow_up.layout.states])
+    member = follow_up.layout.among(tuple(as_list(since)))
     inside, later = member[follow_up.state], ~follow_up.first_of_person
     after_seen = later & np.roll(member[follow_up.next_state] & ~inside, 1)
     return after_seen, inside & ~(later & np.roll(member[follow_up.state_after], 1))

@@ -1,5 +1,6 @@
 """Covariates that change over time, from a long table of measurements."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,35 +13,36 @@ from lexis.followup.build.plausibility import refuse_days_as_years
 from lexis.followup.columns import value_changes
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS
-from lexis.followup.person_times import cut_at_times, in_force, moments, times_in_table
+from lexis.followup.person_times import cut_at_times, in_force, starts_of_ties, times_in_table
 
 
 def add_covariates(
     follow_up: FollowUp,
     table: Any,
-    *,
     id: Any,
     time: Any,
     scale: str | None,
-    columns: Any = None,
-    lag: Any = 0,
-    skip_missing: bool = False,
-    before_entry: bool = False,
+    columns: Any,
+    lag: Any,
+    skip_missing: bool,
+    before_entry: bool,
 ) -> FollowUp:
     """Cut at each measurement, and give each record the latest value known at its start."""
     scale, table = follow_up.layout.scale(scale), as_frame(table, "The table")
     refuse_days_as_years(follow_up.layout, lag, "lag", longest=7)
     delay = follow_up.layout.delay(lag, "lag")
     follow_up, found = times_in_table(
-        follow_up, table, id, time, scale, keep_late=True, before_entry=before_entry
+        follow_up, table, id, time, scale, before_entry, keep_late=True
     )
     names = _new_columns(follow_up, table, columns, [id, time])
-    order = np.lexsort((found.time, found.person))
-    rows, person, position = found.row[order], found.person[order], found.time[order] + delay
-    moment = np.cumsum(moments(person, position, follow_up.layout.tolerance), dtype=np.intp)
+    found = replace(found, time=found.time + delay).select(np.lexsort((found.time, found.person)))
+    rows, person = found.row, found.person
+    moment = np.cumsum(
+        starts_of_ties(person, found.time, follow_up.layout.tolerance), dtype=np.intp
+    )
 
-    cut, spots = cut_at_times(follow_up, scale, person, position)
-    if len(rows) and spots.late.all():
+    cut, at = cut_at_times(follow_up, found)
+    if len(rows) and at.late.all():
         fate = "unchanged" if set(names) <= set(follow_up.columns) else "missing"
         warn(
             f"Every time in the table's column {time!r}{', with the lag,' * bool(delay)} is after "
@@ -53,7 +55,7 @@ def add_covariates(
         measured = values.notna().to_numpy()
         _refuse_conflicts(values, measured, moment, table[id].iloc[rows])
         holds = measured if skip_missing else measured | ~np.isin(moment, moment[measured])
-        latest = in_force(cut, person, spots, holds)
+        latest = in_force(cut, person, at, holds)
         if name in cut.frame.columns:
             frame[name] = _updated(cut.frame[name], values, latest)
         else:
@@ -67,11 +69,10 @@ def _new_columns(
     names = [c for c in table.columns if c not in keys] if columns is None else as_list(columns)
     if not names:
         raise LexisError("There is no column to add beside id and time. Check the table.")
-    for name in names:
-        column(table, name, "columns")
     layout, later = follow_up.layout, ~follow_up.first_of_person
     own = {*RESERVED_COLUMNS, *layout.scales, *layout.counts, *layout.exposure_columns}
     for name in names:
+        column(table, name, "columns")
         exists = name in follow_up.frame.columns
         if name in own or (exists and value_changes(follow_up.frame[name], later).any()):
             raise LexisError(

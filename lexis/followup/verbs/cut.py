@@ -1,4 +1,8 @@
-"""Moving people to a state at one time each."""
+"""Moving people to other states, at the times of their events.
+
+`cut` takes one event, `cut_many` several with states that remember them, and `cut_events` a long
+table with any number. Each reads its times as `Changes`, and leaves the rest to changes.py.
+"""
 
 import difflib
 from collections.abc import Mapping
@@ -8,62 +12,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_frame, as_list, sorted_labels
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, unknown
 from lexis.core.options import HistoryNames
-from lexis.followup.build.states import plain_label, require_few_states
+from lexis.followup.build.states import factorize_states
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
 from lexis.followup.person_times import (
     count_earlier,
     locate,
-    moments,
-    person_ids,
+    starts_of_ties,
     time_per_person,
     times_in_table,
 )
-from lexis.followup.verbs.changes import (
-    Changes,
-    Rules,
-    apply_changes,
-    settle,
-    state_label,
-    time_since,
-    with_states,
-    with_whole_days,
-)
+from lexis.followup.verbs.changes import Changes, Rules, apply_changes, settle, with_whole_days
 from lexis.followup.verbs.clocks import check_new_scale, with_clock
+from lexis.followup.verbs.states import add_states, state_label
+
+History = tuple[State, ...]
 
 
 def cut(
     follow_up: FollowUp,
     when: Any,
     state: State,
-    *,
     scale: str | None,
-    new_scale: str | None = None,
-    split_states: bool = False,
-    absorbing: bool = False,
+    new_scale: str | None,
+    split_states: bool,
+    absorbing: bool,
     rules: Rules,
 ) -> FollowUp:
     """Move each person to `state` at the time `when`."""
     scale, state = follow_up.layout.scale(scale), state_label(state, "state")
     found = time_per_person(follow_up, when, scale, "when", rules.before_entry)
-    follow_up = with_states(follow_up, [state], "absorbing" if absorbing else "transient")
+    follow_up = add_states(follow_up, [state], "absorbing" if absorbing else "transient")
     if new_scale is not None:
-        check_clock_from_cut(follow_up, new_scale, state)
+        _check_clock_from_cut(follow_up, new_scale, state)
     code = follow_up.layout.code(state, "state")
-    changes = Changes.at(scale, [found], np.full(len(found.person), code))
-    limits = common_limits(follow_up, {state: when})
-    follow_up, changes = settle(follow_up, changes, rules, limits=limits)
+    changes = Changes.of([found], np.full(len(found.person), code))
+    limits = _common_limits(follow_up, {state: when})
+    follow_up, changes = settle(follow_up, changes, rules, limits)
     follow_up = apply_changes(follow_up, changes, rules.later)
     if new_scale is not None:
-        follow_up = with_clock(follow_up, new_scale, state, time_since(follow_up, changes), scale)
+        follow_up = with_clock(follow_up, new_scale, state, _time_since(follow_up, changes), scale)
     return _split_absorbing(follow_up, state) if split_states else follow_up
 
 
-def common_limits(follow_up: FollowUp, events: Mapping[State, Any]) -> tuple[State, ...]:
+def _common_limits(follow_up: FollowUp, events: Mapping[State, Any]) -> tuple[State, ...]:
     """The states whose time is one value for everybody, such as an age, not people's events."""
 
     def is_personal(when: Any) -> bool:
@@ -74,7 +70,7 @@ def common_limits(follow_up: FollowUp, events: Mapping[State, Any]) -> tuple[Sta
     return tuple(state for state, when in events.items() if not is_personal(when))
 
 
-def check_clock_from_cut(follow_up: FollowUp, name: Any, state: State) -> None:
+def _check_clock_from_cut(follow_up: FollowUp, name: Any, state: State) -> None:
     """Time since the cut must also be time since entry to the state."""
     check_new_scale(follow_up, name)
     layout, counts = follow_up.layout, follow_up.transition_counts
@@ -90,50 +86,53 @@ def check_clock_from_cut(follow_up: FollowUp, name: Any, state: State) -> None:
         )
 
 
+def _time_since(follow_up: FollowUp, changes: Changes) -> Floats:
+    """Time since each person's one change, on records that are cut at it; missing before it."""
+    origin = np.full(follow_up.n_persons, np.nan)
+    origin[changes.person] = changes.time
+    elapsed = follow_up.start(changes.scale) - origin[follow_up.person]
+    tolerance = follow_up.layout.tolerance
+    return np.where(elapsed > tolerance, elapsed, np.where(elapsed >= -tolerance, 0.0, np.nan))
+
+
 def _split_absorbing(follow_up: FollowUp, state: State) -> FollowUp:
     """Give the absorbing exits from `state` names of their own, such as Dead(Ill)."""
     if state not in follow_up.layout.transient:
         raise LexisError(f"Nobody stays in {listing([state])}, so leave out split_states.")
     suffix = f"({state})"
     names = {s: f"{s}{suffix}" for s in follow_up.layout.absorbing if not str(s).endswith(suffix)}
-    follow_up = with_states(follow_up, list(names.values()), "absorbing")
+    follow_up = add_states(follow_up, list(names.values()), "absorbing")
     states = follow_up.layout.states
     renamed = np.array([states.index(names.get(s, s)) for s in states])[follow_up.next_state]
     inside = follow_up.state == states.index(state)
     return follow_up.with_states(follow_up.state, np.where(inside, renamed, follow_up.next_state))
 
 
-# MERGED Any number of transitions a person, from a long table.
-
-
 def cut_events(
     follow_up: FollowUp,
     events: Any,
-    *,
     id: Any,
     time: Any,
     state: Any,
     scale: str | None,
-    recurrent: Any = False,
-    absorbing: Any = (),
+    recurrent: Any,
+    absorbing: Any,
     rules: Rules,
 ) -> FollowUp:
     """Move the person of each row to its state at its time."""
     scale, table = follow_up.layout.scale(scale), as_frame(events, "events")
-    follow_up, found = times_in_table(
-        follow_up, table, id, time, scale, before_entry=rules.before_entry
-    )
+    follow_up, found = times_in_table(follow_up, table, id, time, scale, rules.before_entry)
     which, labels = _destinations(table, id, time, state)
     final = _among(labels, absorbing, "absorbing")
     if isinstance(recurrent, bool | np.bool_):
         ending = (*final, *follow_up.layout.absorbing)
         recurrent = [label for label in labels if recurrent and label not in ending]
-    follow_up = with_states(follow_up, final, "absorbing")
-    follow_up = with_states(follow_up, _among(labels, recurrent, "recurrent"), "recurrent")
-    follow_up = with_states(follow_up, labels)
+    follow_up = add_states(follow_up, final, "absorbing")
+    follow_up = add_states(follow_up, _among(labels, recurrent, "recurrent"), "recurrent")
+    follow_up = add_states(follow_up, labels)
 
     codes = np.array([follow_up.layout.states.index(label) for label in labels], dtype=int)
-    changes = with_whole_days(follow_up, Changes.at(scale, [found], codes[which[found.row]]))
+    changes = with_whole_days(follow_up, Changes.of([found], codes[which[found.row]]))
     follow_up, changes = settle(follow_up, _without_repeats(follow_up, changes), rules)
     return apply_changes(follow_up, changes, rules.later)
 
@@ -149,15 +148,7 @@ def _destinations(table: pd.DataFrame, id: Any, time: Any, state: Any) -> tuple[
                 f"Did you mean the column {near[0]!r}? If not, leave that column out of the table."
             )
         return np.zeros(len(table), dtype=int), [state]
-    which, distinct = pd.factorize(table[state])
-    require_few_states(len(distinct), f"The table's column {state!r}")
-    found = [plain_label(label) for label in distinct]
-    blank = [k for k, label in enumerate(found) if not str(label).strip()]
-    if (absent := np.isin(which, [-1, *blank])).any():
-        raise LexisError(
-            f"The table's column {state!r} is missing in {count(int(absent.sum()), 'row')} "
-            f"({name_ids(table[id][absent])}). Fill in the state, or drop these rows."
-        )
+    which, found = factorize_states(table[state], table[id], f"The table's column {state!r}")
     labels = sorted_labels(found)
     place = {label: k for k, label in enumerate(labels)}
     return np.array([place[label] for label in found], dtype=int)[which], labels
@@ -174,20 +165,22 @@ def _without_repeats(follow_up: FollowUp, changes: Changes) -> Changes:
     """Drop repeated moves, and refuse ties that only the order of the rows could settle."""
     layout = follow_up.layout
     changes = changes.select(np.lexsort((changes.time, changes.person)))
-    moment = np.cumsum(moments(changes.person, changes.time, layout.tolerance), dtype=np.intp)
+    moment = np.cumsum(
+        starts_of_ties(changes.person, changes.time, layout.tolerance), dtype=np.intp
+    )
     repeat: Bools = np.array(pd.Index(moment * len(layout.states) + changes.state).duplicated())
     final, event = (layout.among(s)[changes.state] for s in (layout.absorbing, layout.recurrent))
-    spots = locate(follow_up, changes.scale, changes.person, changes.time)
-    matters = ~repeat & ~spots.late & (spots.seen | ~event)
-    moves = np.flatnonzero(~repeat & ~spots.late & ~final & ~event)
-    own = follow_up.state[spots.record[moves]]
+    at = locate(follow_up, changes)
+    matters = ~repeat & ~at.late & (at.seen | ~event)
+    moves = np.flatnonzero(~repeat & ~at.late & ~final & ~event)
+    own = follow_up.state[at.record[moves]]
     repeat[moves[_ends_of_touching_stays(changes.select(moves), moment[moves], own)]] = True
     matters &= ~repeat
     unclear = np.flatnonzero(matters)[pd.Index((2 * moment + final)[matters]).duplicated()]
     if len(unclear):
         raise LexisError(
             f"A person has different events at the same time in {count(len(unclear), 'place')} "
-            f"({name_ids(person_ids(follow_up, changes.person[unclear]))}), and a record can end "
+            f"({name_ids(follow_up.person_ids[changes.person[unclear]])}), and a record can end "
             "in only one. Keep one of them, or date the first a little earlier."
         )
     return changes.select(~repeat | event)
@@ -213,19 +206,8 @@ def _ends_of_touching_stays(moves: Changes, moment: Ints, own: Ints) -> Ints:
     return np.asarray(ends[in_a_stay])
 
 
-# MERGED Several events, each at most once a person, with states that remember them.
-
-History = tuple[State, ...]
-
-
 def cut_many(
-    follow_up: FollowUp,
-    events: Mapping[State, Any],
-    *,
-    scale: str | None,
-    history: str = "order",
-    new_scales: Any = None,
-    rules: Rules,
+    follow_up: FollowUp, events: Any, scale: str | None, history: str, new_scales: Any, rules: Rules
 ) -> FollowUp:
     """Move each person at each of `{state: when}`."""
     scale = follow_up.layout.scale(scale)
@@ -237,27 +219,23 @@ def cut_many(
         time_per_person(follow_up, when, scale, f"when[{state!r}]", rules.before_entry)
         for state, when in events.items()
     ]
-    follow_up = with_states(follow_up, labels)
+    follow_up = add_states(follow_up, labels)
     clocks = _clocks(follow_up, labels, new_scales)
 
     plain = follow_up.layout.states
     codes = np.repeat([plain.index(label) for label in labels], [len(f.person) for f in found])
-    follow_up, changes = settle(
-        follow_up,
-        with_whole_days(follow_up, Changes.at(scale, found, codes), listed=True),
-        rules,
-        combine_ties=history != "last",
-        limits=common_limits(follow_up, events),
-    )
+    changes = with_whole_days(follow_up, Changes.of(found, codes), listed=True)
+    limits = _common_limits(follow_up, events)
+    follow_up, changes = settle(follow_up, changes, rules, limits, combine_ties=history != "last")
     which, histories = _histories(follow_up, changes, labels, history)
     names = _names(histories, history)
-    follow_up = with_states(follow_up, names)
+    follow_up = add_states(follow_up, names)
     named = np.array([follow_up.layout.states.index(name) for name in names], dtype=int)
     result = apply_changes(follow_up, replace(changes, state=named[which]), rules.later)
 
     changes = _renumbered(changes, follow_up, result) if clocks else changes
     for name, state in clocks.items():
-        clock = time_since(result, changes.select(changes.state == plain.index(state)))
+        clock = _time_since(result, changes.select(changes.state == plain.index(state)))
         holding = [label for label, past in zip(names, histories, strict=True) if state in past]
         result = with_clock(result, name, _starting_states(result, state, holding), clock, scale)
     return result
@@ -274,7 +252,7 @@ def _clocks(follow_up: FollowUp, labels: list[State], new_scales: Any) -> dict[s
     for state, name in new_scales.items():
         if state not in labels:
             raise unknown("state", state, labels, "(given as a key of new_scales={state: name})")
-        check_clock_from_cut(follow_up, name, state)
+        _check_clock_from_cut(follow_up, name, state)
     if len(set(new_scales.values())) < len(new_scales):
         raise LexisError("new_scales gives two states the same name. Give each its own.")
     return {name: state for state, name in new_scales.items()}
@@ -319,8 +297,8 @@ def _renumbered(changes: Changes, before: FollowUp, after: FollowUp) -> Changes:
     """The changes of the persons who are left, under their new numbers."""
     if len(after.excluded) == len(before.excluded):
         return changes
-    left = pd.Index(after.ids[after.first_of_person])
-    person = left.get_indexer(pd.Index(person_ids(before, changes.person)))
+    left = pd.Index(after.person_ids)
+    person = left.get_indexer(pd.Index(before.person_ids[changes.person]))
     return replace(changes, person=person).select(person >= 0)
 
 

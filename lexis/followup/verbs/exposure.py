@@ -1,10 +1,13 @@
-"""Exposure histories: from spells of exposure to columns that are right at every moment.
+"""Exposure histories: from episodes of exposure to columns that are right at every moment.
 
-1. Each person's starts, stops and ends of grace are merged into one sorted list of *turns*.
-   Between two turns the dose is constant, so time and total at each turn are running sums.
-2. The records are cut at the turns, and each piece reads its values from the turn before it.
+With d(t) the sum of the doses of the episodes that cover t, the cumulative dose is the integral of
+d up to t, and the time exposed is that of [d > 0].
 
-A turn depends only on rows that have started by then, so nothing depends on the future.
+1. Each person's starts, stops and ends of grace are merged into one sorted list of change points.
+   Between two of them d is constant, so both integrals at each point are running sums.
+2. The records are cut at the points, and each piece reads its values from the point before it.
+
+A point depends only on rows that have started by then, so nothing depends on the future.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +21,7 @@ from lexis.core.arrays import (
     Floats,
     Ints,
     expand_ranges,
+    run_heads,
     starts_of_runs,
     sums_before,
     take_fields,
@@ -30,14 +34,14 @@ from lexis.followup.accrual import KINDS, accruals_of, equalised, tidied
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS
-from lexis.followup.person_times import moments, run_heads
-from lexis.followup.verbs.exposure_rows import Spells, TimeUnit, person_time_keys, read_spells
+from lexis.followup.person_times import starts_of_ties
+from lexis.followup.verbs.exposure_rows import Episodes, TimeUnit, person_time_keys, read_episodes
 
 _BYTES_PER_OVERLAP = 32
 
 
 @dataclass(frozen=True)
-class _Turns:
+class _ChangePoints:
     """The moments at which a person's exposure changes, sorted, and what holds from each."""
 
     person: Ints
@@ -58,7 +62,7 @@ def add_exposure(
     unit: Unit | None,
     **columns: Any,
 ) -> FollowUp:
-    """Cut wherever exposure changes, and add its columns. `columns` are for `read_spells`."""
+    """Cut wherever exposure changes, and add its columns. `columns` are for `read_episodes`."""
     layout, scale = follow_up.layout, follow_up.layout.scale(scale)
     check_choice("overlap", overlap, Overlap)
     _check_name(follow_up, name)
@@ -71,21 +75,21 @@ def add_exposure(
     starts = layout.times(column(table, columns["start"], "start").dropna().iloc[:1], "start")
     time_unit = TimeUnit.of(layout, scale, unit, has_dates=starts.days is not None)
     grace, lag = time_unit.grace(grace), time_unit.delay(lag, "lag")
-    follow_up, spells = read_spells(follow_up, table, scale, time_unit, **columns)
+    follow_up, episodes = read_episodes(follow_up, table, scale, time_unit, **columns)
     if overlap == "stockpile":
-        spells = _stockpiled(spells)
-    turns = _turns(replace(spells, start=spells.start + lag), grace, layout.tolerance)
+        episodes = _stockpiled(episodes)
+    points = _change_points(replace(episodes, start=episodes.start + lag), grace, layout.tolerance)
 
-    pieces, turn = _cut(follow_up, scale, turns)
-    values = _values(turns, turn, pieces.starts[scale], layout.tolerance, time_unit.length)
-    if lag and len(spells.dose) and not values["_ever"].any():
+    pieces, point = _cut(follow_up, scale, points)
+    values = _values(points, point, pieces.starts[scale], layout.tolerance, time_unit.length)
+    if lag and len(episodes.dose) and not values["_ever"].any():
         warn(
             f"With a lag of {lag:g} {layout.unit or 'units of time'}, nobody is ever exposed "
             "during follow-up. Check lag= and unit=."
         )
     added = pd.DataFrame({name + suffix: each for suffix, each in values.items()}, copy=False)
     frame = pd.concat([frame_of_pieces(follow_up, pieces), added], axis=1)
-    accruing = accruals_of(name, spells.dose, time_unit.length)
+    accruing = accruals_of(name, episodes.dose, time_unit.length)
     return follow_up.with_frame(frame, accruing={**layout.accruing, **accruing})
 
 
@@ -97,20 +101,20 @@ def _check_name(follow_up: FollowUp, name: Any) -> None:
         raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
 
 
-def _stockpiled(spells: Spells) -> Spells:
-    """A spell begins at the latest of: any start so far, plus all the supply between the two."""
-    supplied = sums_before(spells.length, starts_of_runs(spells.person))
-    latest = np.maximum.accumulate(person_time_keys(spells.person, spells.start - supplied))
-    return replace(spells, start=latest.imag + supplied)
+def _stockpiled(episodes: Episodes) -> Episodes:
+    """An episode begins at the latest of: any start so far, plus all the supply between the two."""
+    supplied = sums_before(episodes.length, starts_of_runs(episodes.person))
+    latest = np.maximum.accumulate(person_time_keys(episodes.person, episodes.start - supplied))
+    return replace(episodes, start=latest.imag + supplied)
 
 
-def _turns(spells: Spells, grace: float, tolerance: float) -> _Turns:
-    stop = spells.start + spells.length
-    times = [spells.start, stop, stop + grace] if grace else [spells.start, stop]
-    keys = np.concatenate([person_time_keys(spells.person, time) for time in times])
+def _change_points(episodes: Episodes, grace: float, tolerance: float) -> _ChangePoints:
+    stop = episodes.start + episodes.length
+    times = [episodes.start, stop, stop + grace] if grace else [episodes.start, stop]
+    keys = np.concatenate([person_time_keys(episodes.person, time) for time in times])
     order = np.argsort(keys, kind="stable")  # merges the nearly sorted runs
     keys = keys[order]
-    new = moments(keys.real, keys.imag, tolerance)
+    new = starts_of_ties(keys.real, keys.imag, tolerance)
     place = np.empty(len(keys), dtype=np.intp)
     place[order] = np.cumsum(new) - 1
     begins, stops, lapses = place.reshape(len(times), -1)[[0, 1, -1]]
@@ -122,54 +126,54 @@ def _turns(spells: Spells, grace: float, tolerance: float) -> _Turns:
         "Adding up so many overlapping rows",
         "Check the unit of their lengths, or use overlap='stockpile'.",
     )
-    spell, covered = expand_ranges(begins, stops)
-    dose = np.bincount(covered, spells.dose[spell], size).astype(float, copy=False)
-    dose = equalised(dose, spells.dose)
+    episode, covered = expand_ranges(begins, stops)
+    dose = np.bincount(covered, episodes.dose[episode], size).astype(float, copy=False)
+    dose = equalised(dose, episodes.dose)
     exposed = np.cumsum(np.bincount(begins, minlength=size) - np.bincount(lapses, minlength=size))
-    turns = _Turns(keys.real.astype(np.intp), keys.imag, dose, exposed > 0)
-    changes = starts_of_runs(turns.person) | starts_of_runs(dose) | starts_of_runs(turns.exposed)
-    return take_fields(turns, changes)
+    points = _ChangePoints(keys.real.astype(np.intp), keys.imag, dose, exposed > 0)
+    changes = starts_of_runs(points.person) | starts_of_runs(dose) | starts_of_runs(points.exposed)
+    return take_fields(points, changes)
 
 
-def _cut(follow_up: FollowUp, scale: str, turns: _Turns) -> tuple[Pieces, Ints]:
-    """The records cut at the turns, and the turn in force on each piece, or -1."""
+def _cut(follow_up: FollowUp, scale: str, points: _ChangePoints) -> tuple[Pieces, Ints]:
+    """The records cut at the points, and the point in force on each piece, or -1."""
     person, tolerance = follow_up.person, follow_up.layout.tolerance
-    keys = person_time_keys(turns.person, turns.time)
+    keys = person_time_keys(points.person, points.time)
     first = np.searchsorted(
         keys, person_time_keys(person, follow_up.start(scale) + tolerance), side="right"
     )
     stop = np.searchsorted(keys, person_time_keys(person, follow_up.end(scale) - tolerance))
     stop = np.maximum(stop, first)
-    record, turn = expand_ranges(first - 1, stop)
-    is_own = np.append(turns.person, -1)[turn] == person[record]
-    return Pieces.of(follow_up).cut(scale, turns.time, first, stop), np.where(is_own, turn, -1)
+    record, point = expand_ranges(first - 1, stop)
+    is_own = np.append(points.person, -1)[point] == person[record]
+    return Pieces.of(follow_up).cut(scale, points.time, first, stop), np.where(is_own, point, -1)
 
 
 def _values(
-    turns: _Turns, turn: Ints, start: Floats, tolerance: float, per: float
+    points: _ChangePoints, point: Ints, start: Floats, tolerance: float, per: float
 ) -> dict[str, Any]:
-    """The columns, by suffix, on pieces that begin at `start` with these turns in force."""
+    """The columns, by suffix, on pieces that begin at `start` with these points in force."""
 
     def at(values: Any, before_any: Any) -> Any:
-        return np.append(values, before_any)[turn]
+        return np.append(values, before_any)[point]
 
     def since(origin: Floats) -> Floats:
         elapsed = start - at(origin, np.nan)
         elapsed[elapsed <= tolerance] = 0.0
         return np.asarray(elapsed)
 
-    first, taking = starts_of_runs(turns.person), turns.dose > 0
-    length = np.diff(turns.time, append=0.0) * taking  # a person's last turn has no dose
-    dose, elapsed = at(turns.dose, 0.0), np.nan_to_num(since(turns.time), copy=False)
-    off = since(turns.time[run_heads(first | starts_of_runs(taking))])
+    first, taking = starts_of_runs(points.person), points.dose > 0
+    length = np.diff(points.time, append=0.0) * taking  # a person's last point has no dose
+    dose, elapsed = at(points.dose, 0.0), np.nan_to_num(since(points.time), copy=False)
+    off = since(points.time[run_heads(first | starts_of_runs(taking))])
     off[dose > 0] = 0.0
-    total = at(sums_before(length * turns.dose, first), 0.0) + elapsed * dose
+    total = at(sums_before(length * points.dose, first), 0.0) + elapsed * dose
     return {
-        "": at(turns.exposed, False),
-        "_ever": turn >= 0,
+        "": at(points.exposed, False),
+        "_ever": point >= 0,
         "_dose": dose,
         "_time": tidied(at(sums_before(length, first), 0.0) + elapsed * (dose > 0)),
         "_total": tidied(total / per),
-        "_since": since(turns.time[run_heads(first)]),
+        "_since": since(points.time[run_heads(first)]),
         "_off": off,
     }

@@ -1,4 +1,8 @@
-"""Reading a table of purchases, jobs or stays: who is exposed from when, how long and how much."""
+"""Reading a table of purchases, jobs or stays: who is exposed from when, how long and how much.
+
+Dates do not say whether `duration=5` is days or years, so beside them a number needs `unit=`,
+unless the follow-up was declared to be in days, as dates are. Beside numbers it is in their unit.
+"""
 
 import datetime as dt
 from dataclasses import dataclass, replace
@@ -11,23 +15,29 @@ from lexis.core.arrays import Bools, Floats, Ints, take_fields
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.options import Unit
-from lexis.core.times import DAYS_PER_UNIT
+from lexis.core.times import DAYS_PER_UNIT, is_time_difference
 from lexis.followup.accrual import tidied
 from lexis.followup.breaks import scale_range
-from lexis.followup.build.given_times import GivenTimes
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout
-from lexis.followup.person_times import person_ids, positions_on_scale, times_in_table
-from lexis.followup.positions import as_moments
+from lexis.followup.person_times import (
+    PersonTimes,
+    positions_on_scale,
+    times_in_column,
+    times_in_table,
+)
 from lexis.followup.units import check_unit
 
-# MERGED The unit of an exposure's durations, doses and delays, and when it must be declared.
-#
-# Dates do not say whether `duration=5` is days or years, so beside them a number needs `unit=`,
-# unless the follow-up was declared to be in days, as dates are. Beside numbers it is in their unit.
-
 # Without `unit=`, no purchase or grace lasts longer than so many years.
-LONGEST_SUPPLY = 5.0
+_LONGEST_SUPPLY = 5.0
+# Without `unit=`, the usual row lasts half a day or more, and fewer years than a pack has days.
+_SHORTEST_SUPPLY, _DAYS_IN_A_PACK, _MANY_AT_ONCE = 0.5, 28, 10
+# A gap of one day is the rule if it is so many times as common as its neighbours, by so many SDs.
+_SPIKE_RATIO, _SPIKE_SDS = 3, 4
+_ROUNDING = 1e-9
+# A dose is absurd if it is so many times the median, and so many robust SDs of the logs from it.
+_ABSURD_RATIO, _ABSURD_SDS, _SDS_PER_MAD = 999.0, 7.0, 1.4826
+_LONGEST_LIFE = 120  # years
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ class TimeUnit:
         """For a table whose times are on `scale`, and are dates if it `has_dates`."""
         check_unit(unit)
         if unit is not None:
-            require_unit(layout, f"unit={unit!r}")
+            _require_unit(layout, f"unit={unit!r}")
         known = layout.scale_of(scale)
         from_dates = has_dates or layout.timed or known.dated or known.kind == "calendar"
         return cls(layout, unit, from_dates and layout.unit not in (None, "days"))
@@ -76,7 +86,7 @@ class TimeUnit:
     def delay(self, given: Any, argument: str) -> float:
         """A number or a time difference, which may be 0, as a length on the scales."""
         length = self.layout.delay(given, argument)
-        if not length or _is_time_difference(given):
+        if not length or is_time_difference(given):
             return length
         self.require(f"the unit of {argument}={given:g}")
         return length * self.length
@@ -84,13 +94,13 @@ class TimeUnit:
     def grace(self, given: Any) -> float:
         """The same for a grace, which is seldom years long."""
         grace = self.delay(given, "grace")
-        is_long = grace > LONGEST_SUPPLY * self.layout.year
-        if is_long and self.is_assumed and not _is_time_difference(given):
+        is_long = grace > _LONGEST_SUPPLY * self.layout.year
+        if is_long and self.is_assumed and not is_time_difference(given):
             raise self.refusal(f"grace={given:g} would be {self.layout.unit}, as the follow-up is.")
         return grace
 
 
-def require_unit(layout: Layout, what: str) -> None:
+def _require_unit(layout: Layout, what: str) -> None:
     """Refuse `what` beside follow-up from bare numbers."""
     if layout.unit is None:
         raise LexisError(
@@ -99,22 +109,8 @@ def require_unit(layout: Layout, what: str) -> None:
         )
 
 
-def _is_time_difference(value: Any) -> bool:
-    return isinstance(value, dt.timedelta | np.timedelta64)
-
-
-# Without `unit=`, the usual row lasts half a day or more, and fewer years than a pack has days.
-_SHORTEST_SUPPLY, _DAYS_IN_A_PACK, _MANY_AT_ONCE = 0.5, 28, 10
-# A gap of one day is the rule if it is so many times as common as its neighbours, by so many SDs.
-_SPIKE_RATIO, _SPIKE_SDS = 3, 4
-_ROUNDING = 1e-9
-# A dose is absurd if it is so many times the median, and so many robust SDs of the logs from it.
-_ABSURD_RATIO, _ABSURD_SDS, _SDS_PER_MAD = 999.0, 7.0, 1.4826
-_LONGEST_LIFE = 120  # years
-
-
 @dataclass(frozen=True)
-class Spells:
+class Episodes:
     """`person[j]` is exposed at `dose[j]` from `start[j]`, for `length[j]`."""
 
     person: Ints
@@ -122,8 +118,8 @@ class Spells:
     length: Floats
     dose: Floats
 
-    def select(self, which: Any) -> "Spells":
-        """The spells that a mask or an index picks."""
+    def select(self, which: Any) -> "Episodes":
+        """The episodes that a mask or an index picks."""
         return take_fields(self, which)
 
 
@@ -134,7 +130,7 @@ def person_time_keys(person: Ints, time: Floats) -> Any:
     return keys
 
 
-def read_spells(
+def read_episodes(
     follow_up: FollowUp,
     table: pd.DataFrame,
     scale: str,
@@ -146,7 +142,7 @@ def read_spells(
     dose: Any,
     before_entry: bool,
     **ends: Any,
-) -> tuple[FollowUp, Spells]:
+) -> tuple[FollowUp, Episodes]:
     """The follow-up, which notes what was left out, and the rows that bear on it.
 
     They are sorted by person and start, and none runs far past the exit. `ends` are `stop`,
@@ -154,12 +150,11 @@ def read_spells(
     """
     layout, end = follow_up.layout, _end_given(ends, amount, dose)
     follow_up, found = times_in_table(
-        follow_up, table, id, start, scale, keep_late=True, before_entry=before_entry
+        follow_up, table, id, start, scale, before_entry, keep_late=True
     )
-    rows, person, begin = found.row, found.person, found.time
-    reader = _Rows(follow_up, table, rows, person, unit)
+    person, begin, reader = found.person, found.time, _Rows(follow_up, table, found, unit)
     amounts = None if amount is None else reader.numbers(amount, "amount")
-    doses = np.ones(len(rows)) if dose is None else reader.numbers(dose, "dose")
+    doses = np.ones(len(found)) if dose is None else reader.numbers(dose, "dose")
     if dose is not None:
         unit.require(f"whether the dose {listing([dose])} is for a day or for a year")
     if end is None:
@@ -167,9 +162,9 @@ def read_spells(
         unit.require(f"how long one of the amount {listing([amount])} lasts")
         length = reader.supply(amounts, doses)
     elif end == "duration":
-        length = reader.durations(ends[end], begin)
+        length = reader.durations(ends[end])
     else:
-        length = reader.until(ends[end], end, begin, scale, may_be_open=amounts is None)
+        length = reader.until(ends[end], end, may_be_open=amounts is None)
 
     instant = length <= 2 * layout.tolerance
     remedy = "If the stop is the last day of exposure, give it as last_day=."
@@ -197,13 +192,13 @@ def read_spells(
             f"It runs from {begin[real].min():.6g} to {begin[real].max():.6g}, and {scale!r} from "
             f"{low:.6g} to {high:.6g}. Check scale= and the unit.",
         )
-    spells = _in_order(Spells(person, begin, length, doses).select(real & ~too_late))
+    episodes = _in_order(Episodes(person, begin, length, doses).select(real & ~too_late))
     if end == "stop" and layout.unit:
-        _refuse_last_days(follow_up, spells, ends[end])
-    beyond = exit[spells.person] - spells.start + layout.day
+        _refuse_last_days(follow_up, episodes, ends[end])
+    beyond = exit[episodes.person] - episodes.start + layout.day
     noted = follow_up.noting("exposure that covers no time", (instant & (doses > 0)).sum())
     noted = noted.noting("exposure that starts after the exit", (real & too_late).sum())
-    return noted, replace(spells, length=np.minimum(spells.length, beyond))
+    return noted, replace(episodes, length=np.minimum(episodes.length, beyond))
 
 
 def _doses(amounts: Floats, length: Floats, unit: TimeUnit) -> Floats:
@@ -234,20 +229,22 @@ def _end_given(ends: dict[str, Any], amount: Any, dose: Any) -> str | None:
 
 @dataclass(frozen=True)
 class _Rows:
-    """The `rows` of the table that have a person and a start."""
+    """The rows of the table that have a person and a start, which `starts` holds."""
 
     follow_up: FollowUp
     table: pd.DataFrame
-    rows: Ints
-    person: Ints
+    starts: PersonTimes
     unit: TimeUnit
 
     def numbers(self, given: Any, argument: str) -> Floats:
         """A column or one value, which is finite and not negative."""
         values, what = self._values(given, argument)
-        return self._checked(_plain(values, what), what)
+        values = values.infer_objects()
+        if len(values) and values.dtype.kind not in "iuf":
+            raise LexisError(f"{what} must hold numbers. Convert it, as with pd.to_numeric.")
+        return self._checked(values.to_numpy(dtype=float, na_value=np.nan), what)
 
-    def durations(self, given: Any, begin: Floats) -> Floats:
+    def durations(self, given: Any) -> Floats:
         """The same for numbers or time differences, as lengths on the scales."""
         values, what = self._values(given, "duration")
         layout = self.follow_up.layout
@@ -259,29 +256,25 @@ class _Rows:
         if not len(length) or not (is_number & (times.values > 0)).any():
             return length
         self.unit.require(f"the unit of the duration {listing([given])}")
-        if self.unit.is_assumed and (usual := np.median(length)) > LONGEST_SUPPLY * layout.year:
+        if self.unit.is_assumed and (usual := np.median(length)) > _LONGEST_SUPPLY * layout.year:
             # Jobs do last for years, but hardly ten at once.
-            piles_up = usual > _MANY_AT_ONCE * _usual_gap(self.person, begin)
+            piles_up = usual > _MANY_AT_ONCE * _usual_gap(self.starts)
             if piles_up or (layout.unit == "years" and usual >= _DAYS_IN_A_PACK):
                 self._refuse_unit(length >= usual, f"{what} would be {usual:.3g}")
         return length
 
-    def until(
-        self, name: Any, argument: str, begin: Floats, scale: str, may_be_open: bool
-    ) -> Floats:
+    def until(self, name: Any, argument: str, may_be_open: bool) -> Floats:
         """The time from each start to its stop, or through its last day; infinite if never."""
-        layout, ids = self.follow_up.layout, person_ids(self.follow_up, self.person)
-        values = column(self.table, name, argument).iloc[self.rows]
-        what = f"The {argument} {name!r}"
-        times = layout.times(values, f"The column {name!r}")
-        given = GivenTimes(as_moments(times, scale, layout), (name,), argument)
-        source = f"the table's column {name!r}"
-        end = positions_on_scale(
-            self.follow_up, scale, given, source, ids, self.person, before_entry=True
+        follow_up, layout, what = self.follow_up, self.follow_up.layout, f"The {argument} {name!r}"
+        scale, person, begin = self.starts.scale, self.starts.person, self.starts.time
+        given = times_in_column(
+            layout, column(self.table, name, argument).iloc[self.starts.row], scale
         )
+        ids = follow_up.person_ids[person]
+        end = positions_on_scale(follow_up, scale, given, ids, person, before_entry=True)
         is_before = end < begin - layout.tolerance
         if argument == "last_day":
-            require_unit(layout, "last_day=")
+            _require_unit(layout, "last_day=")
             end = end + (1 - np.nan_to_num(given.part_of_day)) * layout.day
             is_before = end <= begin + layout.tolerance
         self.refuse(is_before, f"{what} is before its start", "Correct or drop these rows.")
@@ -305,7 +298,7 @@ class _Rows:
         if self.unit.is_assumed and bought.any():
             usual = np.median(length[bought])
             fault = f"amount / dose would be {usual:.3g}"
-            if usual > LONGEST_SUPPLY * layout.year:
+            if usual > _LONGEST_SUPPLY * layout.year:
                 self._refuse_unit(length >= usual, fault)
             if usual < _SHORTEST_SUPPLY * layout.day and not layout.timed:
                 longest = np.bincount(self.follow_up.person, self.follow_up.duration).max()
@@ -335,7 +328,7 @@ class _Rows:
             warn(self._message(marked, fault, remedy))
 
     def _message(self, marked: Bools, fault: str, remedy: str) -> str:
-        ids = person_ids(self.follow_up, self.person[marked])
+        ids = self.follow_up.person_ids[self.starts.person[marked]]
         return f"{fault} in {count(len(ids), 'row')} of the table ({name_ids(ids)}). {remedy}"
 
     def _refuse_unit(self, marked: Bools, fault: str) -> None:
@@ -351,49 +344,43 @@ class _Rows:
         return column(self.table, given, argument), f"The {argument} {given!r}"
 
     def _checked(self, numbers: Floats, what: str) -> Floats:
-        numbers = np.broadcast_to(numbers, len(self.table))[self.rows]
+        numbers = np.broadcast_to(numbers, len(self.table))[self.starts.row]
         remedy = "Correct or drop these rows."
         self.refuse(~np.isfinite(numbers), f"{what} is missing or infinite", remedy)
         self.refuse(numbers < 0, f"{what} is negative", f"{remedy} Net a return off its purchase.")
         return numbers
 
 
-def _plain(values: "pd.Series[Any]", what: str) -> Floats:
-    values = values.infer_objects()
-    if len(values) and values.dtype.kind not in "iuf":
-        raise LexisError(f"{what} must hold numbers. Convert it, as with pd.to_numeric.")
-    return values.to_numpy(dtype=float, na_value=np.nan)
-
-
-def _in_order(spells: Spells) -> Spells:
+def _in_order(episodes: Episodes) -> Episodes:
     """Of those that start together the highest dose is first, so the rows' order cannot matter."""
-    keys = person_time_keys(spells.person, spells.start)
+    # Sorting on two keys, and only the ties on more, is far quicker than sorting on all four.
+    keys = person_time_keys(episodes.person, episodes.start)
     order = np.argsort(keys)
     keys = keys[order]
     repeats = np.append(False, keys[1:] == keys[:-1])[: len(keys)]
     tied = np.flatnonzero(repeats | np.roll(repeats, -1))
     rows = order[tied]
     moment = np.cumsum(~repeats[tied])
-    order[tied] = rows[np.lexsort((spells.length[rows], -spells.dose[rows], moment))]
-    return spells.select(order)
+    order[tied] = rows[np.lexsort((episodes.length[rows], -episodes.dose[rows], moment))]
+    return episodes.select(order)
 
 
-def _usual_gap(person: Ints, start: Floats) -> float:
+def _usual_gap(starts: PersonTimes) -> float:
     """The median time from one of a person's starts to the next."""
-    steps = np.diff(np.unique(person_time_keys(person, start)))
+    steps = np.diff(np.unique(person_time_keys(starts.person, starts.time)))
     gaps = steps.imag[steps.real == 0]
     return float(np.median(gaps)) if len(gaps) else np.inf
 
 
-def _refuse_last_days(follow_up: FollowUp, spells: Spells, stop: Any) -> None:
+def _refuse_last_days(follow_up: FollowUp, episodes: Episodes, stop: Any) -> None:
     """Refills follow a true stop at once, but follow the last day of a supply on the next."""
-    layout, end = follow_up.layout, spells.start + spells.length
+    layout, end = follow_up.layout, episodes.start + episodes.length
     following = np.searchsorted(
-        person_time_keys(spells.person, spells.start),
-        person_time_keys(spells.person, end - 2 * layout.tolerance),
+        person_time_keys(episodes.person, episodes.start),
+        person_time_keys(episodes.person, end - 2 * layout.tolerance),
     )
-    again = np.flatnonzero(np.append(spells.person, -1)[following] == spells.person)
-    gap = spells.start[following[again]] - end[again]
+    again = np.flatnonzero(np.append(episodes.person, -1)[following] == episodes.person)
+    gap = episodes.start[following[again]] - end[again]
     none, one, two = (np.abs(gap - days * layout.day) <= 2 * layout.tolerance for days in range(3))
     seen, by_chance = one.sum(), max(none.sum(), two.sum())
     is_spike = seen - by_chance > _SPIKE_SDS * np.sqrt(seen + by_chance)
@@ -401,7 +388,7 @@ def _refuse_last_days(follow_up: FollowUp, spells: Spells, stop: Any) -> None:
         raise LexisError(
             f"The stop {stop!r} is the day before the person's next start in "
             f"{count(int(seen), 'row')} of the table "
-            f"({name_ids(person_ids(follow_up, spells.person[again[one]]))}), so it seems to be "
+            f"({name_ids(follow_up.person_ids[episodes.person[again[one]]])}), so it seems to be "
             f"the last day of exposure, which a stop leaves out. Give it as last_day={stop!r}. If "
             "that day is truly unexposed, give duration= instead."
         )

@@ -1,4 +1,7 @@
-"""The pandas-like verbs, which refuse whatever would corrupt follow-up."""
+"""The verbs that choose records and columns: those like pandas' own, and the bootstrap sample.
+
+They refuse whatever would corrupt follow-up.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -127,7 +130,7 @@ def merge(
         fate = "They are left out" if how == "inner" else "Their new columns are missing"
         warn(f"The table has no row for {follow_up.describe(unmatched)}. {fate}.")
     if how == "inner":
-        events = (unmatched & (follow_up.state != follow_up.next_state)).sum()
+        events = (unmatched & follow_up.is_event).sum()
         follow_up = follow_up.noting("no row in a merged table", unmatched.sum(), events)
         follow_up, row = follow_up.subset(~unmatched), row[~unmatched]
     new = table[added].reset_index(drop=True)
@@ -194,9 +197,6 @@ def _refuse_own_columns(follow_up: FollowUp, names: Iterable[Any]) -> None:
             f"{listing(protected)} belongs to an exposure that accrues along the records, and "
             "cannot be overwritten. Use another name, or transform it in the formula."
         )
-
-
-# MERGED A bootstrap sample of persons.
 
 
 def resample(follow_up: FollowUp, seed: Any) -> FollowUp:

@@ -1,16 +1,16 @@
-"""Splitting follow-up at breaks, once it is known to fit in memory."""
+"""Splitting follow-up at breaks, once it is known to fit in memory, and joining it again."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.chunks import map_chunks, slices_by_cost
 from lexis.core.errors import LexisError, positive_number
 from lexis.core.memory import GB, memory_limit, require_memory
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
+from lexis.followup.columns import value_codes
 from lexis.followup.cutter import Pieces, count_pieces, frame_of_pieces
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Split
@@ -84,13 +84,10 @@ def _check_size(
     )
 
 
-# MERGED Rejoining records that nothing but a cut separates.
-
-
 def coarsen(follow_up: FollowUp) -> FollowUp:
     """Join each record to the one before, where no event, gap, reset or change lies between."""
     frame, layout = follow_up.frame, follow_up.layout
-    joins = follow_up.continues & np.roll(follow_up.state == follow_up.next_state, 1)
+    joins = follow_up.continues & ~np.roll(follow_up.is_event, 1)
     joins &= follow_up.state == np.roll(follow_up.state, 1)
     for scale in layout.scales:
         start, end = follow_up.start(scale), np.roll(follow_up.end(scale), 1)
@@ -98,19 +95,9 @@ def coarsen(follow_up: FollowUp) -> FollowUp:
     for name in layout.accruing:
         joins &= follow_up.accrues_on(name)
     for name in frame.columns.drop([*layout.own_columns, *layout.accruing]):
-        rows = np.flatnonzero(joins)
-        joins[rows] = _same_as_before(frame[name], rows)
+        joins &= ~starts_of_runs(value_codes(frame[name]))
 
     joined = frame.loc[~joins].reset_index(drop=True)
     joined["lex_dur"] = np.add.reduceat(follow_up.duration, np.flatnonzero(~joins))
     joined["lex_next"] = layout.labelled(follow_up.next_state[np.roll(~joins, -1)])
     return follow_up.with_frame(joined, splits={})
-
-
-def _same_as_before(values: "pd.Series[Any]", rows: Ints) -> Bools:
-    try:
-        codes = pd.factorize(values)[0]
-    except TypeError:  # cells that hold lists, say, are the same if they are copies of one cell
-        codes = np.array([id(cell) for cell in values])
-    same: Bools = codes[rows] == codes[rows - 1]
-    return same

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Bools, Floats, run_heads
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, warn
+from lexis.core.times import years_of
 from lexis.followup.breaks import scale_range
-from lexis.followup.build.given_times import years_of
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.person_times import count_earlier, run_heads, time_per_person
+from lexis.followup.person_times import count_earlier, time_per_person
 from lexis.followup.positions import (
     as_breaks,
     as_moments,
@@ -21,7 +21,7 @@ from lexis.followup.positions import (
     has_calendar_days,
     is_new_year,
 )
-from lexis.followup.verbs.relabel import without_states
+from lexis.followup.verbs.states import without_states
 
 
 class _Limit(NamedTuple):
@@ -68,7 +68,7 @@ def _entries(follow_up: FollowUp, scale: str, low: _Limit) -> Floats:
         return np.full(len(follow_up), low.at)
     end, tolerance = follow_up.end(scale), follow_up.layout.tolerance
     that_day = (end > low.day_start + tolerance) & (end <= low.at + tolerance)
-    persons = follow_up.person[that_day & (follow_up.state != follow_up.next_state)]
+    persons = follow_up.person[that_day & (follow_up.is_event)]
     return np.where(np.isin(follow_up.person, persons), low.day_start, low.at)
 
 
@@ -88,7 +88,7 @@ def censor(
         raise LexisError(f"{when!r} is a state, not a time. Write lx.censor(state={when!r}).")
     scale = layout.scale(scale)
     found = time_per_person(follow_up, when, scale, "when", before_entry)
-    limit = np.full(int(follow_up.first_of_person.sum()), np.inf)
+    limit = np.full(follow_up.n_persons, np.inf)
     is_day = np.zeros(len(limit), dtype=bool)
     limit[found.person], is_day[found.person] = found.time, found.part_of_day == 0
     limit, is_day = limit[follow_up.person], is_day[follow_up.person]
@@ -100,7 +100,7 @@ def censor(
     kept = whole.with_frame(frame_of_pieces(whole, pieces))
     ended = np.ones(len(whole), dtype=bool)
     ended[pieces.record[pieces.last]] = False
-    events = (ended & (follow_up.state != follow_up.next_state)).sum()
+    events = (ended & follow_up.is_event).sum()
     events -= (whole.next_state != follow_up.next_state).sum()
     kept = kept.noting("follow-up after a censoring time", ended.sum(), events)
     return kept.noting_removed(whole, pieces.record)
@@ -108,7 +108,7 @@ def censor(
 
 def _censor_states(follow_up: FollowUp, states: list[Any]) -> FollowUp:
     layout = follow_up.layout
-    labels = tuple(layout.states[layout.code(state, "state")] for state in states)
+    labels = tuple(layout.state(state, "state") for state in states)
     if not labels or set(layout.transient) <= set(labels):
         raise LexisError(
             f"state must name exits that are no events, and leave a state to be followed in. "
@@ -117,7 +117,7 @@ def _censor_states(follow_up: FollowUp, states: list[Any]) -> FollowUp:
     leaves = layout.among(labels)
     inside, enters = leaves[follow_up.state], leaves[follow_up.next_state]
     gone = inside | (count_earlier(follow_up.person, enters) > 0)
-    moves, n = follow_up.state != follow_up.next_state, int((enters & ~gone).sum())
+    moves, n = follow_up.is_event, int((enters & ~gone).sum())
     next_state = np.where(enters, follow_up.state, follow_up.next_state)
     kept = follow_up.with_states(follow_up.state, next_state).subset(~gone)
     kept = kept.noting(f"{listing(labels)} as a censoring", n, n)
@@ -138,7 +138,7 @@ def _with_last_day(
     layout, left = follow_up.layout, limit - follow_up.start(scale)
     beyond, tolerance = follow_up.duration - left, layout.tolerance
     reach = layout.day - tolerance if layout.timed else layout.day / 2 + tolerance
-    events = is_day & (follow_up.state != follow_up.next_state)
+    events = is_day & follow_up.is_event
     events &= (beyond > -tolerance) & (beyond < reach)
     person = follow_up.person
     total = np.bincount(person, events)[person]
