@@ -17,7 +17,7 @@ from lexis.core.errors import LexisError, collected_warnings, warn
 from lexis.fitting.penalised.solution import PenalisedSolution
 from lexis.formula.parse import Formula
 from lexis.formula.smooths import Shift, Smooth, roughness_root
-from lexis.models.rate_fit import rate_model_of
+from lexis.predict.rate_model import rate_model_of
 
 Fitted = TypeVar("Fitted")
 

@@ -15,9 +15,10 @@ from lexis.fitting.penalised.solution import COLUMNS, PenalisedSolution
 from lexis.models.fit import Fit
 from lexis.models.parameters import Parameters
 from lexis.models.summary import likelihood_facts
-from lexis.predict.averages import average_frame
+from lexis.predict.averages import average_frame, rate_standardiser
 from lexis.predict.curves import curves_frame, read_start, survival_frame
 from lexis.predict.rate_model import RateModel
+from lexis.predict.standardised import Standardiser
 
 
 class RateFit(Fit):
@@ -39,6 +40,9 @@ class RateFit(Fit):
         With penalised terms it is approximate, and counts the effective degrees of freedom.
         """
         return self._parameters.aic
+
+    def _standardiser(self) -> Standardiser:
+        return rate_standardiser(self._rate_model)
 
     def smooths(self) -> pd.DataFrame:
         """A row for each penalised term: each curve, surface and random effect.
@@ -157,8 +161,3 @@ class RateFit(Fit):
         if average:
             return average_frame(model, start, times, "survival", level, progress)
         return survival_frame(model, start, times, level, progress)
-
-
-def rate_model_of(fit: Any) -> RateModel | None:
-    """All that other packages may see of a fit; None for anything but a model of a rate."""
-    return fit._rate_model if isinstance(fit, RateFit) else None  # noqa: SLF001

@@ -19,7 +19,7 @@ from lexis.models.cox.model import cox
 from lexis.models.poisson.api import poisson
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.rate import PoissonRateModel
-from lexis.models.rate_fit import rate_model_of
+from lexis.predict.rate_model import rate_model_of
 
 _DEFAULT_DF = 4
 

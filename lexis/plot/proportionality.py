@@ -17,7 +17,6 @@ from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.model import cox
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.trend import effect_in_time
-from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.report import CurveReport, product_limit_words
 from lexis.nonparametric.study import read_study
 from lexis.nonparametric.survival import product_limit
@@ -35,6 +34,7 @@ from lexis.plot.labels import (
 )
 from lexis.plot.legends import Key, add_legend, stand_for
 from lexis.predict.curves import survival_values
+from lexis.predict.rate_model import rate_model_of
 
 _MOST_VECTOR_POINTS = 5000
 _TICKS = 6

@@ -15,9 +15,9 @@ from lexis.core.errors import LexisError, unknown
 from lexis.formula.design import Design
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.rate import PoissonRateModel
-from lexis.models.rate_fit import rate_model_of
 from lexis.plot.canvas import axes_or_new, literal, plain_log_labels, round_log_values
 from lexis.plot.labels import capitalised, label_variable, quantities
+from lexis.predict.rate_model import rate_model_of
 
 _LABEL_ROOM = 0.07  # as a share of the axes
 _GRID_POINTS = 150

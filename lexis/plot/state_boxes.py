@@ -20,8 +20,7 @@ from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import follow_up_of
 from lexis.plot.box_layout import Drawing, Points, arrange, draw_up
 from lexis.plot.canvas import COLOURS, POINTS_PER_INCH, axes_or_new, literal
-from lexis.predict.multistate.model import MultiState
-from lexis.predict.multistate.standardised import scheme_and_sources
+from lexis.predict.multistate.model import MultiState, scheme_and_sources
 
 # MERGED What the boxes and arrows of a state diagram say.
 

@@ -11,7 +11,7 @@ ever has a gradient or a variance of their own, and the work is linear in person
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -39,6 +39,7 @@ from lexis.predict.curves import (
     survival_words,
     warning_of_gaps,
 )
+from lexis.predict.delta_method import Linearised, covariance_of, standard_error
 from lexis.predict.mixture import (
     Mixture,
     over_all_groups,
@@ -48,7 +49,7 @@ from lexis.predict.mixture import (
 from lexis.predict.paths import gauss_legendre
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import Rate, RateModel, Stays, Summation
-from lexis.predict.standardised import Standardised, degrees_of_pairs
+from lexis.predict.standardised import Standardised, Standardiser, require_room
 
 # MERGED Profiles whose rates are proportional, and so need only one path through time between them.
 #
@@ -99,11 +100,18 @@ def alike(model: RateModel, rows: Profiles, interpolate: bool) -> Alike:
         # No finite ratio links the rows, so each finds out for itself what the fit says of it.
         (path, first), differences = _paths(rows, model.variables), np.zeros_like(differences)
     paths = Profiles(rows.frame.take(first).reset_index(drop=True), take_rows(rows.starts, first))
-    shift, row = solution.beta @ differences, np.arange(len(rows))
-    cases = [_cases(path, shift, row, np.ones(len(rows)))]
-    if interpolate and len(cases[0][0]) > len(_NEIGHBOURS) * len(first):
+    return Alike(paths, *cases_of(path, solution.beta @ differences, interpolate), differences)
+
+
+def cases_of(path: Ints, shift: Floats, interpolate: bool) -> tuple[Ints, Floats, Any]:
+    """Each case's path and shift, and the sparse (rows, cases) matrix that gives the rows' values.
+
+    The cases are the distinct rows; or, with `interpolate`, a grid of shifts if that has fewer.
+    """
+    cases = [_cases(path, shift, np.arange(len(path)), np.ones(len(path)))]
+    if interpolate and len(cases[0][0]) > len(_NEIGHBOURS) * (path.max() + 1):
         cases.append(_on_grid(path, shift))
-    return Alike(paths, *min(cases, key=lambda found: len(found[0])), differences)
+    return min(cases, key=lambda found: len(found[0]))
 
 
 def _tied_variables(model: RateModel) -> list[str]:
@@ -231,18 +239,9 @@ def averages(
     if model.solution.escapes.size:  # a rate of 0 from an infinite coefficient has no error
         known &= gradient.any(axis=2) | (times == 0)
     gradient[~known] = 0.0
-    covariance = _covariance(model, mixture, gradient)
+    estimates = [Linearised(*own) for own in zip(means, gradient, strict=True)]
+    covariance, df = covariance_of(estimates, partial(_variance_and_df, model, mixture))
     covariance[~(known.T[:, :, None] & known.T[:, None, :])] = np.nan
-    fitted = gradient[..., : model.slots + model.width - model.levels]
-    df = degrees_of_pairs(model.degrees, fitted)
-    # As in `df`, the diagonal is for the means, and the rest for their differences.
-    apart, own = 1 - np.eye(len(means)), np.einsum("taa->ta", covariance)
-    slopes = np.vstack(
-        [gradient[..., : model.slots].sum(axis=2).T[None], gradient[..., fitted.shape[2] :].T]
-    )
-    variances = own[:, :, None] + apart * (own[:, None] - 2 * covariance)
-    slopes = slopes[..., None] - apart * slopes[..., None, :]
-    df = mixture.degrees(df, variances, slopes[0], slopes[1:], mixture.loadings.mean(axis=1))
     return Averages(means, covariance, rows, values, df)
 
 
@@ -403,20 +402,16 @@ def _summation(rate: Rate, sample: _Points, is_costly: bool) -> tuple[Summation,
     return full, (sums.of_parts.nnz + len(sample.stays)) / len(exact)
 
 
-def _covariance(model: RateModel, mixture: Mixture, gradient: Floats) -> Floats:
-    """From the variance of each scenario's means, and of each two's differences."""
-
-    def variance(rows: Floats) -> Floats:
-        fitted, slopes = np.split(rows, [rows.shape[1] - len(mixture.variances)], axis=1)
-        added = mixture.added_variance(fitted[:, model.slots :].T, slopes.T)
-        return model.variance_by_slot(fitted) + added
-
-    own = np.array([variance(rows) for rows in gradient])
-    covariance = own.T[:, :, None] * np.eye(len(own))
-    for a, b in combinations(range(len(own)), 2):
-        apart = variance(gradient[a] - gradient[b])
-        covariance[:, a, b] = covariance[:, b, a] = (own[a] + own[b] - apart) / 2
-    return covariance
+def _variance_and_df(model: RateModel, mixture: Mixture, mean: Linearised) -> tuple[Floats, Floats]:
+    """From the fit's parameters, and the variances of the random effects that are averaged over."""
+    fitted, slopes = np.split(
+        mean.gradient, [len(mean.gradient.T) - len(mixture.variances)], axis=1
+    )
+    by_slot, by_coefficient = np.split(fitted, [model.slots], axis=1)
+    variance = model.variance_by_slot(fitted) + mixture.added_variance(by_coefficient.T, slopes.T)
+    loadings = mixture.loadings.mean(axis=1)
+    df = mixture.degrees(model.degrees(fitted), variance, by_slot.sum(axis=1), slopes.T, loadings)
+    return variance, df
 
 
 # MERGED What a rate model says of a whole cohort: its average curve, and its risks under scenarios.
@@ -440,7 +435,7 @@ def average_frame(
     with progress_bar("Curves", progress):
         weights = np.full(len(profiles), 1 / len(profiles))
         found = averages(model, [profiles], weights, elapsed, measure)
-    value, se = found.means[0], np.sqrt(np.maximum(found.covariance[:, 0, 0], 0.0))
+    value, se = found.means[0], standard_error(found.covariance[:, 0, 0])
     rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
     if measure == "survival":
         quantity, most = survival_words(model), 1.0
@@ -472,7 +467,19 @@ def _own_times(model: RateModel, profiles: Profiles, shared: dict[str, Floats]) 
     )
 
 
-def standardised(
+def rate_standardiser(model: RateModel) -> Standardiser:
+    """What a Poisson or Cox fit offers `g_formula`."""
+    if model.is_excess:
+        raise LexisError(
+            "An excess rate leaves out the population's deaths, so it gives no risk. Put it in "
+            "a MultiState with the ReferenceRates; or, for standardised net survival, use "
+            "fit.survival(rows, times, average=True)."
+        )
+    frozen = model.setting.account.course.changing
+    return Standardiser(partial(_standardise, model), set(model.variables), [model.setting], frozen)
+
+
+def _standardise(
     model: RateModel,
     scenarios: list[pd.DataFrame],
     weights: Floats,
@@ -487,16 +494,11 @@ def standardised(
     profiles = [read_start(model, scenario, "cohort") for scenario in scenarios]
     _require_a_risk(model, profiles)
     elapsed = Reader.of(model.setting).elapsed(times)
-    require_memory(
-        32 * len(scenarios) * len(elapsed) * len(weights),
-        f"Predicting for {len(weights):,} persons at {len(elapsed):,} times",
-        "Ask for fewer times.",
-    )
+    require_room(len(scenarios), len(weights), len(elapsed))
     found = averages(model, profiles, weights, elapsed, "area" if measure else "survival")
     persons = found.persons() if measure else (1 - found.persons()).clip(min=0.0)
-    return Standardised(
-        pd.DataFrame({"time": elapsed}), persons, found.covariance, not measure, df=found.df
-    )
+    outputs = pd.DataFrame({"time": elapsed})
+    return Standardised(outputs, persons, found.covariance, found.df, is_probability=not measure)
 
 
 def _require_a_risk(model: RateModel, scenarios: Sequence[Profiles]) -> None:

@@ -1,6 +1,11 @@
-"""The g-formula: set the exposure for everybody, predict, and average."""
+"""The g-formula: set the exposure for everybody, predict, and average.
 
-from collections.abc import Iterator, Mapping
+With the exposure set to a, the standardised mean is m(a) = sum of w_i f(a, x_i) over the persons i,
+for the model's prediction f and weights w that add up to 1. Its variance has a part from the fitted
+parameters, which the model gives, and one from the sampling of the covariates x. Given these, a
+right model's parameters have errors of mean 0. So the two parts are uncorrelated, and add.
+"""
+
 from typing import Any, Literal
 
 import numpy as np
@@ -8,132 +13,20 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
-from lexis.core.columns import as_frame
-from lexis.core.errors import LexisError, check_choice, listing, unknown
-from lexis.core.estimates import ESTIMATE_COLUMNS, tail_probability
+from lexis.core.errors import LexisError, check_choice, listing
+from lexis.core.estimates import estimate_frame, tail_probability, with_width
+from lexis.core.labels import ScaleNames, described
 from lexis.core.options import Variance
 from lexis.core.weights import Weights
-from lexis.fitting.derived import Derived, derived_from, numbers_of
-from lexis.predict.g_report import described_contrasts, read_cohort, report
-from lexis.predict.g_routes import Route, route_for
-
-# MERGED The values that the exposure is set to.
-
-_RESULT_COLUMNS = ("time", "state", "contrast", *ESTIMATE_COLUMNS)
-_MARGIN = 0.1  # of a variable's range, so that a round number just outside it may be used
-
-
-def read_exposure(given: Any, route: Route) -> pd.DataFrame:
-    """A row for each scenario, and a column for each variable that is set."""
-    if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
-        raise LexisError("exposure must name a column and its values, as in {'treated': [0, 1]}.")
-    values = as_frame(given, "exposure").reset_index(drop=True)
-    for name in values.columns:
-        if name in route.scales:
-            raise LexisError(
-                f"{name!r} is a time scale, which runs and cannot be set. Give the positions to "
-                "start from in cohort."
-            )
-        if name in route.tracked:
-            raise LexisError(
-                f"{name!r} follows the history, so it cannot be held at a value. To compare "
-                "starting values, use MultiState.contrast."
-            )
-        if name not in route.variables and not route.reads_any_column:
-            where = "in the model, so setting it would change nothing"
-            raise unknown("variable", name, sorted(route.variables - route.scales), where)
-        if name in _RESULT_COLUMNS:
-            raise LexisError(
-                f"The exposure {name!r} clashes with a column of the result. Rename it."
-            )
-        if not len(values) or values[name].isna().any():
-            raise LexisError(f"The exposure {name!r} needs values, and none may be missing.")
-    if values.duplicated().any():
-        raise LexisError("exposure has the same value twice. Give each once, the reference first.")
-    return values
-
-
-def require_effect(values: pd.DataFrame, route: Route, persons: Floats) -> None:
-    """Refuse an exposure that only a function could have read, if none did."""
-    is_unknown = route.variables.isdisjoint(values.columns)
-    if is_unknown and len(persons) > 1 and (persons == persons[0]).all():
-        raise LexisError(
-            f"No fit in the model uses {listing(values.columns)}, and setting it changes no "
-            "prediction. Check its name, and the rates that are functions."
-        )
-
-
-def require_none_left_behind(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> None:
-    """Refuse to set a column while the model keeps one that was made from it.
-
-    A part of the cohort, such as the unexposed, may hide that, so the fits' own data count too.
-    """
-    groups = {name for s in route.settings for name in s.design.group_variables}
-    rows = numbers_of(cohort, sorted(route.variables - groups - {"lex_state"}))
-    columns = [name for name in rows if name not in route.scales]
-    asked = numbers_of(values, values.columns)
-    for source in values.columns:
-        fitted = (tie for setting in route.settings for tie in setting.derived_from(source))
-        ties = [*derived_from(source, rows, columns), *(t for t in fitted if t.holds_in(rows))]
-        for tie in (*ties, *_products_with_unused(source, rows, columns, cohort)):
-            if tie.kind == "product":  # no one value of it serves everybody
-                if not {tie.column, tie.other} <= set(values.columns):
-                    raise tie.refusal("")
-            elif tie.column not in values.columns and not _is_harmless(tie, rows, asked[source]):
-                both = f"{{{source!r}: [...], {tie.column!r}: [...]}}"
-                raise tie.refusal(f"Or set both columns, value by value, as in {both}.")
-
-
-def _is_harmless(tie: Derived, rows: Mapping[str, Floats], asked: Floats) -> bool:
-    """Whether the column is already what it would become, for everybody in the cohort."""
-    if not {tie.column, tie.source} <= rows.keys():
-        return True  # the model says what is lacking
-    if tie.kind == "dummy":
-        return not (tie.level in asked and rows[tie.column].any())
-    return not tie.changes_between(np.unique(rows[tie.source])[:, None], asked)
-
-
-def _products_with_unused(
-    source: str, rows: Mapping[str, Floats], columns: list[str], cohort: pd.DataFrame
-) -> Iterator[Derived]:
-    """The columns that are the source times one of the cohort's that the model does not use."""
-    if source not in rows or np.ptp(np.abs(x := rows[source])) == 0:
-        return
-    unused = [n for n, own in cohort.items() if n not in rows and own.dtype.kind in "biuf"]
-    for other, z in numbers_of(cohort, unused).items():
-        # One that is itself constant where the source is 0 may be a mere copy.
-        if x.all() or np.ptp(z[x == 0]) > 0:
-            for name in (name for name in columns if name != source):
-                if np.allclose(rows[name][:99], (x[:99] * z[:99])) and _is_product(
-                    x, z, rows[name]
-                ):
-                    yield Derived("product", name, source, other)
-
-
-def _is_product(x: Floats, z: Floats, c: Floats) -> bool:
-    return bool(np.count_nonzero(c != z) >= 5 and c.any() and np.allclose(c, x * z))
-
-
-def require_seen(values: pd.DataFrame, route: Route, cohort: pd.DataFrame) -> None:
-    """Refuse numbers that a fit has not seen. A factor's levels are checked by its formula."""
-    for name in (name for name in values.columns if values[name].dtype.kind in "biuf"):
-        asked = values[name].to_numpy(dtype=float)
-        for design in (s.design for s in route.settings if name in s.design.ranges):
-            low, high = design.ranges[name]
-            unseen = (asked < low - _MARGIN * (high - low)) | (
-                asked > high + _MARGIN * (high - low)
-            )
-            seen = f"runs from {low:.6g} to {high:.6g}"
-            is_whole = design.types[name].kind in "bi" or (
-                name in cohort.columns and set(cohort[name].dropna()) == {0, 1}
-            )
-            if (low, high) == (0, 1) and is_whole:
-                unseen, seen = ~np.isin(asked, [0, 1]), "is 0 or 1"
-            if unseen.any():
-                raise LexisError(
-                    f"The exposure {name!r} was never {listing(values[name][unseen])} in the "
-                    f"fitted data, where it {seen}. Choose values that were seen."
-                )
+from lexis.predict.delta_method import contrast_limits, standard_error
+from lexis.predict.scenarios import (
+    Cohort,
+    read_cohort,
+    read_exposure,
+    require_none_left_behind,
+    require_seen,
+)
+from lexis.predict.standardised import Standardised, Standardiser, standardiser_of
 
 
 def g_formula(
@@ -212,19 +105,90 @@ def g_formula(
     if measure not in (None, "length_of_stay"):
         raise LexisError(f"measure must be None or 'length_of_stay', not {measure!r}.")
     tail_probability(level)
-    route = route_for(model)
-    values = read_exposure(exposure, route)
-    persons = read_cohort(
-        cohort, Weights.of(frequency_weights, sampling_weights), route, values.columns
-    )
-    require_seen(values, route, persons.frame)
-    require_none_left_behind(values, route, persons.frame)
+    standardiser, weights = standardiser_of(model), Weights.of(frequency_weights, sampling_weights)
+    values = read_exposure(exposure, standardiser)
+    persons = read_cohort(cohort, weights, standardiser, values.columns)
+    require_seen(values, standardiser, persons.frame)
+    require_none_left_behind(values, standardiser, persons.frame)
     scenarios = [
         persons.frame.assign(**{name: values[name].iloc[k] for name in values.columns})
         for k in range(len(values))
     ]
     with progress_bar("G-formula", progress):
-        found = route.standardised(scenarios, persons.weights, times, measure, states)
-    require_effect(values, route, found.persons)
-    frame = report(found, persons, values, variance == "full", measure is not None, level)
-    return described_contrasts(frame, model, route, found, measure is not None, states)
+        found = standardiser.standardise(scenarios, persons.weights, times, measure, states)
+    _require_effect(values, standardiser, found.persons)
+    frame = _contrasts(found, persons, values, variance == "full", measure is not None, level)
+    return _described(frame, standardiser, found, measure is not None, states)
+
+
+def _require_effect(values: pd.DataFrame, model: Standardiser, persons: Floats) -> None:
+    """Refuse an exposure that only a function could have read, if none did."""
+    is_unknown = model.variables.isdisjoint(values.columns)
+    if is_unknown and len(persons) > 1 and (persons == persons[0]).all():
+        raise LexisError(
+            f"No fit in the model uses {listing(values.columns)}, and setting it changes no "
+            "prediction. Check its name, and the rates that are functions."
+        )
+
+
+def _contrasts(
+    found: Standardised,
+    cohort: Cohort,
+    exposure: pd.DataFrame,
+    is_full: bool,
+    is_time: bool,
+    level: float,
+) -> pd.DataFrame:
+    """The means in each scenario, then their differences from the first, then their ratios."""
+    means, covariance = found.persons @ cohort.weights, found.covariance.copy()
+    if is_full:
+        for output, own in enumerate(covariance):
+            own += cohort.sampling_covariance(found.persons[:, output] - means[:, output, None])
+    variance, shared = np.einsum("oss->so", covariance), covariance[:, 0].T
+    df, time = np.broadcast_to(found.df, covariance.shape), found.outputs["time"].to_numpy(float)
+    most = time if is_time else np.full(len(time), 1.0 if found.is_probability else np.inf)
+    # Where a single fit has yet to see an event, a confidence interval of no width would mislead.
+    is_open = (time > 0) & ((means == 0) | (means >= most)).all(axis=0)
+    is_open &= "state" not in found.outputs
+
+    def rows(contrast: str, k: int, value: Floats, se: Floats) -> pd.DataFrame:
+        own_df = df[:, k if contrast == "none" else 0, k]
+        limits = contrast_limits(contrast, value, se, most, level, own_df)
+        if contrast == "none":
+            limits = with_width(limits, is_open, most)
+        else:
+            limits |= {end: np.where(is_open, np.nan, limits[end]) for end in ("lower", "upper")}
+        labels = exposure.iloc[np.full(len(time), k)].reset_index(drop=True)
+        named = found.outputs.reset_index(drop=True).join(labels).assign(contrast=contrast)
+        return estimate_frame(named, limits)
+
+    parts = [rows("none", k, means[k], standard_error(variance[k])) for k in range(len(means))]
+    for k in range(1, len(means)):
+        se = standard_error(variance[k] + variance[0] - 2 * shared[k])
+        parts.append(rows("difference", k, means[k] - means[0], se))
+    reference = np.where(means[0] > 0, means[0], np.nan)
+    for k in range(1, len(means)):
+        ratio = np.where(means[k] >= 0, means[k], np.nan) / reference
+        se = standard_error(variance[k] + ratio**2 * variance[0] - 2 * ratio * shared[k])
+        parts.append(rows("ratio", k, ratio, se / reference))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _described(
+    frame: pd.DataFrame, model: Standardiser, found: Standardised, is_time: bool, states: Any
+) -> pd.DataFrame:
+    """The result, with the words for its means, its differences and its ratios."""
+    scale_names = ScaleNames.union(setting.scale_names for setting in model.settings)
+    time = "Time since start" if found.scale is None else scale_names.name(found.scale)
+    if found.quantity is not None:
+        mean = found.quantity
+    elif is_time:
+        mean = scale_names.amount("free of the event" if states is None else "lost to the event")
+    else:
+        mean = "risk" if found.is_probability else "mean number of events"
+    words = {"difference": f"difference in {mean}", "ratio": f"ratio of {mean}"}
+    if mean == "risk":
+        words = {"difference": "risk difference", "ratio": "risk ratio"}
+    return described(
+        frame, {"none": f"standardised {mean}", **words}, scale_names, time, "contrast"
+    )

@@ -419,6 +419,12 @@ class RateModel(Holder, ABC):
         """
 
 
+def rate_model_of(fit: Any) -> RateModel | None:
+    """The `_rate_model` that a fit offers; None for anything but a model of a rate."""
+    model = getattr(fit, "_rate_model", None)
+    return model if isinstance(model, RateModel) else None
+
+
 def running_sums(stay: Ints, values: Floats, shape: Sequence[int]) -> Floats:
     """(..., m) values of increments, as running sums (..., paths, steps) over stays."""
     by_stay = sum_by(stay, values, shape[-2] * shape[-1])

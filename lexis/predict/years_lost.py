@@ -22,9 +22,8 @@ from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
-from lexis.models.rate_fit import rate_model_of
 from lexis.predict.curves import competing_exits
-from lexis.predict.multistate.model import MultiState
+from lexis.predict.multistate.model import MultiState, scheme_and_sources
 from lexis.predict.multistate.rates import (
     Tabled,
     TableRate,
@@ -33,10 +32,9 @@ from lexis.predict.multistate.rates import (
     layout_of,
     unit_of,
 )
-from lexis.predict.multistate.standardised import scheme_and_sources
 from lexis.predict.paths import ELAPSED
 from lexis.predict.profiles import Profiles, Reader
-from lexis.predict.rate_model import is_excess
+from lexis.predict.rate_model import is_excess, rate_model_of
 from lexis.rates.net_survival import chunks_of_lines
 from lexis.rates.reference import ReferenceRates, as_rates
 from lexis.rates.reference_lookup import are_several_kinds, require_one_kind, several_kinds

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.models.rate_fit import rate_model_of
 from lexis.predict import averages as kernel
 from lexis.predict.curves import read_start, steps_of, warning_of_gaps
+from lexis.predict.rate_model import rate_model_of
 
 TIMES = [1.5, 0, 0.4]
 HALF_YEARS = {"t": 0.5}

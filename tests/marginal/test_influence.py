@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.models.marginal.standardised import standardised
+from lexis.predict.standardised import standardiser_of
 from tests.marginal.brute_force import BruteForce
 from tests.marginal.cohorts import competing, designed, entering_late, follow, untied
 from tests.nonparametric import studies
@@ -49,7 +49,7 @@ def check(fit, curve, frame, event, once, options, times):
     curves = pd.concat([curve(NEW, times), curve(NEW, times, average=True)])
     assert_allclose(curves["estimate"], value[2:10], rtol=1e-8)
     assert_allclose(curves["se"] ** 2, np.diag(covariance)[2:10], rtol=1e-8)
-    found = standardised(fit, scenarios, shares, times, None, None)
+    found = standardiser_of(fit).standardise(scenarios, shares, times, None, None)
     assert_allclose((found.persons @ shares).T.ravel(), value[10:], rtol=1e-8)
     assert_allclose(found.covariance, [covariance[10:12, 10:12], covariance[12:, 12:]], rtol=1e-8)
     assert found.is_probability == once
@@ -105,7 +105,7 @@ def test_the_time_lost_to_the_event(options):
 
     beta = fit.params.to_numpy()
     slopes = brute.derivatives(lambda fitted: lost(fitted) @ shares, beta)[1]
-    found = standardised(fit, scenarios, shares, [1.2], "length_of_stay", "Ill")
+    found = standardiser_of(fit).standardise(scenarios, shares, [1.2], "length_of_stay", "Ill")
     assert_allclose(found.persons[:, 0], lost(brute.fit(brute.weights, beta)).real, atol=1e-10)
     assert_allclose(found.covariance[0], slopes @ slopes.T, rtol=1e-8)
     assert not found.is_probability

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError
-from lexis.models.marginal.standardised import standardised, variables
+from lexis.predict.standardised import standardiser_of
 from tests.marginal.cohorts import competing, designed, entering_late, follow
 from tests.nonparametric import studies
 
@@ -19,12 +19,15 @@ PSEUDO = lexis.pseudo_regression(LX, "a * C(t) + b", [0.5, 1], state="Ill", link
 
 
 def of(fit, times=1, measure=None, states=None, scenarios=SCENARIOS):
-    return standardised(fit, scenarios, SHARES, times, measure, states)
+    return standardiser_of(fit).standardise(scenarios, SHARES, times, measure, states)
 
 
 def test_the_variables_are_those_that_predictions_use():
-    assert variables(FINE_GRAY) == variables(PSEUDO) == {"a", "b"}
-    assert variables(lexis.fine_gray(LX, "a", to_state="Ill", strata="s")) == {"a", "s"}
+    assert standardiser_of(FINE_GRAY).variables == standardiser_of(PSEUDO).variables == {"a", "b"}
+    assert standardiser_of(lexis.fine_gray(LX, "a", to_state="Ill", strata="s")).variables == {
+        "a",
+        "s",
+    }
 
 
 def test_a_pseudo_value_fit_by_the_delta_method():
@@ -41,7 +44,9 @@ def test_a_pseudo_value_fit_by_the_delta_method():
         slopes = 1e30 * np.imag([[risks(b, a, late) @ SHARES for b in moved] for a in (0, 1)])
         assert_allclose(found.persons[:, k], [risks(beta, a, late) for a in (0, 1)])
         assert_allclose(found.covariance[k], slopes @ PSEUDO.cov_params() @ slopes.T)
-    even = standardised(PSEUDO, SCENARIOS[:1], np.full(150, 1 / 150), [0.5, 1], None, None)
+    even = standardiser_of(PSEUDO).standardise(
+        SCENARIOS[:1], np.full(150, 1 / 150), [0.5, 1], None, None
+    )
     mean = PSEUDO.predict(SCENARIOS[0], average=True)
     assert_allclose(mean["estimate"], even.persons[0].mean(axis=1))
     assert_allclose(mean["se"] ** 2, even.covariance.ravel())
@@ -69,7 +74,7 @@ def test_without_competing_events_the_time_free_is_the_area_under_survival():
 def test_with_late_entry_everybody_starts_at_the_origin():
     lx = follow(entering_late(np.random.default_rng(42), COHORT))
     fit, size = lexis.fine_gray(lx, "a + b", to_state="Ill"), len(lx.data)
-    found = standardised(fit, [lx.data], np.full(size, 1 / size), 1, None, None)
+    found = standardiser_of(fit).standardise([lx.data], np.full(size, 1 / size), 1, None, None)
     assert_allclose(
         found.persons[0, 0], fit.cumulative_incidence(lx.data[["a", "b"]], 1)["estimate"]
     )

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.predict.multistate import standardised as module
+from lexis.predict.multistate import model as module
 from lexis.predict.multistate.prediction import Scenario
-from lexis.predict.multistate.standardised import standardised, variables
+from lexis.predict.standardised import standardiser_of
 from tests.support import register
 
 
@@ -24,10 +24,10 @@ def entrants(n):
 @pytest.mark.parametrize("measure", [None, "length_of_stay"])
 def test_weights_count_as_copies_and_the_covariance_gives_the_contrast(measure):
     model = lexis.MultiState(three_fits(lexis.poisson, "age + treated"))
-    assert variables(model) == {"age", "treated", "lex_state"}
+    assert standardiser_of(model).variables == {"age", "treated", "lex_state"}
     copies, times = np.array([1, 3, 0, 2]), [8, 2]
     scenarios = [entrants(4).assign(treated=value) for value in (0, 1)]
-    found = standardised(model, scenarios, copies / 6, times, measure, None)
+    found = standardiser_of(model).standardise(scenarios, copies / 6, times, measure, None)
     predict = getattr(model, measure or "occupancy")
     repeated = [
         frame.iloc[np.repeat(range(4), copies)].drop(columns="lex_id") for frame in scenarios
@@ -52,7 +52,10 @@ def test_the_simulation_agrees_with_the_solver(monkeypatch):
     )
     scenarios = [entrants(4).assign(treated=value) for value in (0, 1)]
     asked = (scenarios, np.array([0.1, 0.6, 0.0, 0.3]), 10, None, ["Well", "Ill"])
-    exact, found = standardised(solved, *asked), standardised(simulated, *asked)
+    exact, found = (
+        standardiser_of(solved).standardise(*asked),
+        standardiser_of(simulated).standardise(*asked),
+    )
     assert 1e-4 < np.abs(found.persons - exact.persons).max() < 4 * np.sqrt(0.25 / 10_000)
     assert_allclose(found.covariance, exact.covariance, rtol=0.2, atol=2e-5)
 

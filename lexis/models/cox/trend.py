@@ -12,7 +12,7 @@ from lexis.formula.terms import ns
 from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.proportionality import schoenfeld, transformed_times
 from lexis.models.cox.rate import CoxRateModel
-from lexis.models.rate_fit import rate_model_of
+from lexis.predict.rate_model import rate_model_of
 
 _GRID_POINTS = 100
 

@@ -20,10 +20,12 @@ from lexis.models.fit import Fit
 from lexis.models.marginal.gee import Equations, Link
 from lexis.models.marginal.pseudo import Target
 from lexis.models.marginal.reporting import described_on, wants_average
+from lexis.models.marginal.standardised import check_request
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.table import count_headings
 from lexis.nonparametric.study import Axis
 from lexis.predict.profiles import Profiles, Reader
+from lexis.predict.standardised import Standardised, Standardiser
 
 # MERGED What a regression on pseudo-values predicts from.
 
@@ -104,6 +106,38 @@ class PseudoModel:
                 values[k], slope, _ = self.link.inverse(self.parameters.linear_predictor(x))
             gradient[:, k] = x @ (weights * slope + 0 * values[k])  # missing where a value is
         return values, gradient
+
+    def standardise(
+        self,
+        scenarios: list[pd.DataFrame],
+        weights: Floats,
+        times: Any,
+        measure: str | None,
+        states: Any,
+    ) -> Standardised:
+        """Each person's prediction in each scenario, and the covariance of their weighted means."""
+        check_request(scenarios, times, states, self.states)
+        if measure not in (None, self.measure):
+            raise LexisError(
+                f"The fit is of the {self.outcome}, and so gives no measure={measure!r}. Leave "
+                "measure out, or give it to lexis.pseudo_regression."
+            )
+        which = self.find(times)
+        found = [self.averaged(self.read(each, "cohort")[1], weights, which) for each in scenarios]
+        values, gradients = map(np.array, zip(*found, strict=True))
+        covariance = np.einsum(
+            "apt,pq,bqt->tab", gradients, self.parameters.solution.covariance, gradients
+        )
+        is_within = self.check_bounds((values @ weights).ravel(), np.tile(which, len(scenarios)))
+        is_probability = is_within and self.measure == "occupancy"
+        return Standardised(
+            pd.DataFrame({"time": self.times[which]}),
+            values,
+            covariance,
+            is_probability=is_probability,
+            quantity=self.quantity(is_probability),
+            scale=self.axis.scale,
+        )
 
     def quantity(self, is_within_bounds: bool) -> str:
         """The outcome in words for an axis. Some links can predict more than 1, or less than 0."""
@@ -239,6 +273,9 @@ class PseudoFit(Fit):
         equations = replace(self._equations, x=self._equations.x[kept]).with_copies()
         return equations.by_gee(solution.beta[kept], names)
 
+    def _standardiser(self) -> Standardiser:
+        return Standardiser(self._model.standardise, set(self._model.variables), [self._setting])
+
     def _mean(self, new: Any, level: float) -> pd.DataFrame:
         model, which = self._model, np.arange(len(self._times))
         frame, rows = model.read(new, "new")
@@ -289,11 +326,6 @@ class PseudoFit(Fit):
                 f"With the identity link a coefficient is a {self._ratio_name}, and its "
                 "exponential means nothing. Use params, conf_int() or contrast(), or link='log'."
             )
-
-
-def pseudo_model_of(fit: PseudoFit) -> PseudoModel:
-    """What a fit predicts from."""
-    return fit._model  # noqa: SLF001
 
 
 def _effect_name(target: Target, link: str) -> str:

@@ -18,10 +18,9 @@ from lexis.models.marginal.dependence import CensoringGroups, Process, plain_cov
 from lexis.models.marginal.persons import Persons, Sample, common_origin, last_spells, read_persons
 from lexis.models.marginal.pseudo import by_person_and_time, jackknife, require_rows, times_within
 from lexis.models.poisson.fit import PoissonFit
-from lexis.models.rate_fit import rate_model_of
 from lexis.nonparametric.study import Study, read_study
 from lexis.predict.curves import survival_values
-from lexis.predict.rate_model import RateModel, is_excess
+from lexis.predict.rate_model import RateModel, is_excess, rate_model_of
 
 _OWN_COLUMNS = ("time", "pseudo", "predicted", "residual", "standardized")
 _WORKING_BYTES_PER_ROW = 100

@@ -1,63 +1,99 @@
-"""What Fine-Gray, Ghosh-Lin and pseudo-value fits hand to `g_formula`.
+"""Means over many persons of what a Fine-Gray or Ghosh-Lin fit predicts.
 
-Times are positions on the fit's scale, as in its own predictions.
+A mean is a function of the baseline's steps and of the coefficients. Its derivatives are sums over
+the persons, and give its standard error in one pass over the fitted persons. Times are positions on
+the fit's scale, as in its own predictions.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, sum_by
+from lexis.core.chunks import report_progress
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, check_choice, count, listing
-from lexis.core.memory import require_peak
-from lexis.models.marginal.proportional_fit import (
-    WeightedFit,
-    by_then,
-    means_over,
-    time_after,
-    weighted_model_of,
-)
-from lexis.models.marginal.pseudo_fit import PseudoFit, PseudoModel, pseudo_model_of
-from lexis.models.marginal.weighted_model import WeightedModel
-from lexis.predict.standardised import Standardised
+from lexis.core.errors import LexisError, check_choice, listing
+from lexis.models.marginal.weighted_model import People, WeightedModel
+from lexis.predict.averages import cases_of
+from lexis.predict.standardised import Standardised, require_room
+
+# Each person's value; and the derivatives of their mean by each step and by each coefficient.
+Outcome = tuple[Floats, Floats, Floats]
+Prediction = Callable[[WeightedModel, People, Floats, float], Outcome]
 
 _FOR_TIME = "use lexis.pseudo_regression(measure='length_of_stay'), or lexis.MultiState"
 
 
-def variables(model: WeightedFit | PseudoFit) -> set[str]:
-    """The columns that the model's predictions depend on."""
-    if isinstance(model, PseudoFit):
-        return set(pseudo_model_of(model).variables)
-    return set(weighted_model_of(model).variables)
-
-
-def standardised(
-    model: WeightedFit | PseudoFit,
-    scenarios: list[pd.DataFrame],
+def means_over(
+    model: WeightedModel,
+    scenarios: Sequence[People],
     weights: Floats,
-    times: Any,
-    measure: str | None,
-    states: Any,
-) -> Standardised:
-    """Each person's prediction in each scenario, and the covariance of their weighted means.
+    times: Floats,
+    measure: Prediction,
+    is_asked: bool = True,
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each time: the (scenarios, people) values, and the covariance of their weighted means.
 
-    Without a `measure` it is what the model is of. The `weights` add up to 1.
+    Also its degrees of freedom, as in `Standardised`.
     """
-    if times is None:
-        raise LexisError("Give times: one or more positions on the model's scale.")
-    require_peak(
-        16 * len(scenarios) * len(weights) * np.size(times),
-        f"Standardising {count(len(weights), 'person')} at {count(np.size(times), 'time')}",
-        "Ask for fewer times.",
-    )
-    if isinstance(model, PseudoFit):
-        return _of_pseudo_values(pseudo_model_of(model), scenarios, weights, times, measure, states)
-    return _of_weighted(weighted_model_of(model), scenarios, weights, times, measure, states)
+    unknown = model.unknown(np.unique([p.stratum for p in scenarios]), times, is_asked)
+    is_open = np.array([np.isnan(people.relative).any() for people in scenarios])
+    for k, time in enumerate(times.tolist()):
+        values = np.full((len(scenarios), len(weights)), np.nan)
+        covariance, derivatives = np.full((len(scenarios),) * 2, np.nan), []
+        for s in (known := np.flatnonzero(~is_open & ~unknown[:, k].any()).tolist()):
+            values[s], by_step, by_coefficient = measure(model, scenarios[s], weights, time)
+            derivatives.append((by_step, by_coefficient))
+        df = np.full(covariance.shape, np.inf)
+        if known:
+            df[np.ix_(known, known)] = model.degrees(derivatives)
+            covariance[np.ix_(known, known)] = model.covariance(derivatives)
+        report_progress(k + 1, len(times))
+        yield values, covariance, df
 
 
-def _of_weighted(
+def risk_or_count(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:
+    """The risk 1 - exp(-r A), or the mean count r A, for the baseline A and r = exp(beta x)."""
+    strata = np.arange(len(model.strata.labels))
+    steps = model.steps(strata, np.full(len(strata), time))
+    values = cumulative = people.relative * steps.sum_within(model.baseline.hazard)[people.stratum]
+    if model.is_risk:
+        values, weights = -np.expm1(-cumulative), weights * np.exp(-cumulative)
+    by_stratum = sum_by(people.stratum, weights * people.relative, len(strata))
+    by_step = by_stratum[model.baseline.slots.strata] * steps.count()
+    return values, by_step, people.x @ (weights * cumulative)
+
+
+def _time_after(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:
+    """The time that has passed since the event: the area under the risk.
+
+    It is a sum over the baseline's steps, and smooth in the linear predictor. So it is found for
+    some values of that, and interpolated.
+    """
+    predictor = np.log(np.maximum(people.relative, np.finfo(float).tiny))
+    stratum, predictor, to_persons = cases_of(people.stratum, predictor, interpolate=True)
+    shares, by_step = weights @ to_persons, np.zeros(model.baseline.slots.size)
+    areas = np.empty((len(stratum), 2))  # and their derivatives by the linear predictor
+    strata, starts = np.unique(stratum, return_index=True)
+    steps = model.steps(strata, np.full(len(strata), time))
+    members = np.split(np.arange(len(stratum)), starts[1:])
+    for cases, first, stop in zip(members, steps.first, steps.stop, strict=True):
+        baseline = np.cumsum(model.baseline.hazard[first:stop])
+        widths = np.maximum(np.diff(model.baseline.slots.times[first:stop], append=time), 0.0)
+        by_baseline = np.zeros(len(widths))
+        for case, relative in zip(cases, np.exp(predictor[cases]), strict=True):
+            risk = -np.expm1(-relative * baseline)
+            slope = relative * widths * (1 - risk)
+            areas[case] = widths @ risk, slope @ baseline
+            by_baseline += shares[case] * slope
+        by_step[first:stop] = np.cumsum(by_baseline[::-1])[::-1]  # a step raises all that follows
+    values, slopes = (to_persons @ areas).T
+    return values, by_step, people.x @ (weights * slopes)
+
+
+def standardise(
     model: WeightedModel,
     scenarios: list[pd.DataFrame],
     weights: Floats,
@@ -65,14 +101,18 @@ def _of_weighted(
     measure: str | None,
     states: Any,
 ) -> Standardised:
-    _check_measure(model, measure, states)
+    """Each person's prediction in each scenario, and the covariance of their weighted means."""
+    assert model.setting.transitions is not None
+    check_request(scenarios, times, states, model.setting.transitions.to_states)
+    if measure is not None:
+        _check_measure(model, measure, states)
     at, baseline = model.times(times), model.baseline
     people = [model.read(scenario, "cohort") for scenario in scenarios]
     if not baseline.has_late_entry:  # with it, the cohort's positions are its entries
         for each in people:
             model.refuse_later_starts(each.frame, "cohort")
     is_time = measure == "length_of_stay"
-    found = means_over(model, people, weights, at, time_after if is_time else by_then)
+    found = means_over(model, people, weights, at, _time_after if is_time else risk_or_count)
     values, covariance, df = map(np.array, zip(*found, strict=True))
     if is_time and states is None:
         values = np.maximum(at - baseline.origin, 0.0)[:, None, None] - values
@@ -80,17 +120,15 @@ def _of_weighted(
         pd.DataFrame({"time": at}),
         values.swapaxes(0, 1),
         covariance,
-        model.is_risk and not is_time,
-        df=df,
+        df,
+        is_probability=model.is_risk and not is_time,
+        scale=model.axis.scale,
     )
 
 
-def _check_measure(model: WeightedModel, measure: str | None, states: Any) -> None:
+def _check_measure(model: WeightedModel, measure: str, states: Any) -> None:
     assert model.setting.transitions is not None
     events, layout = model.setting.transitions.to_states, model.setting.transitions.layout
-    _require_states(states, events)
-    if measure is None:
-        return
     check_choice("measure", measure, ("length_of_stay",))
     if not model.is_risk:
         raise LexisError(
@@ -111,32 +149,11 @@ def _check_measure(model: WeightedModel, measure: str | None, states: Any) -> No
         )
 
 
-def _of_pseudo_values(
-    model: PseudoModel,
-    scenarios: list[pd.DataFrame],
-    weights: Floats,
-    times: Any,
-    measure: str | None,
-    states: Any,
-) -> Standardised:
-    _require_states(states, model.states)
-    if measure not in (None, model.measure):
-        raise LexisError(
-            f"The fit is of the {model.outcome}, and so gives no measure={measure!r}. Leave "
-            "measure out, or give it to lexis.pseudo_regression."
-        )
-    which = model.find(times)
-    found = [model.averaged(model.read(each, "cohort")[1], weights, which) for each in scenarios]
-    values, gradients = map(np.array, zip(*found, strict=True))
-    covariance = np.einsum(
-        "apt,pq,bqt->tab", gradients, model.parameters.solution.covariance, gradients
-    )
-    is_within = model.check_bounds((values @ weights).ravel(), np.tile(which, len(scenarios)))
-    outputs = pd.DataFrame({"time": model.times[which]})
-    return Standardised(outputs, values, covariance, is_within and model.measure == "occupancy")
-
-
-def _require_states(states: Any, own: Any) -> None:
+def check_request(scenarios: list[pd.DataFrame], times: Any, states: Any, own: Any) -> None:
+    """Refuse what `g_formula` cannot ask of a marginal model of the states `own`."""
+    if times is None:
+        raise LexisError("Give times: one or more positions on the model's scale.")
+    require_room(len(scenarios), len(scenarios[0]), np.size(times))
     if states is not None and set(as_list(states)) != set(own):
         raise LexisError(
             f"The fit is of {listing(own)} alone, so it says nothing of "

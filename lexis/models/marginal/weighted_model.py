@@ -24,8 +24,8 @@ from lexis.models.marginal.reporting import past_the_end, thinned_times
 from lexis.models.marginal.weights import BaselineInfluence, WeightedRisk
 from lexis.models.parameters import Parameters
 from lexis.nonparametric.study import Axis
+from lexis.predict.delta_method import of_pairs
 from lexis.predict.profiles import Reader
-from lexis.predict.standardised import degrees_of_pairs
 
 # MERGED The baseline's variance at all times at once, without strata, late entry or clusters.
 #
@@ -311,9 +311,7 @@ class WeightedModel(Holder):
             for by_step, own in derivatives
         ]
         p = len(self.centre)
-        found = degrees_of_pairs(
-            lambda g: solution.degrees(g[:, :p].T, g[:, p:]), np.array(gradients)
-        )
+        found = of_pairs(lambda g: solution.degrees(g[:, :p].T, g[:, p:]), np.array(gradients))
         return np.asarray(found[0])
 
     def covariance(self, derivatives: Sequence[tuple[Floats, Floats]]) -> Floats:

@@ -27,9 +27,9 @@ from lexis.formula.bases import whole_number
 from lexis.models.comparison import compare
 from lexis.models.poisson.api import poisson
 from lexis.models.poisson.fit import PoissonFit
-from lexis.models.rate_fit import rate_model_of
 from lexis.models.trends.diagram import SCALES, Diagram, Spells, read_diagram
 from lexis.models.trends.fit import AgePeriodCohortFit, Decomposition
+from lexis.predict.rate_model import rate_model_of
 
 _BEYOND_ANY_AGE = 150
 _GRID_POINTS = 101

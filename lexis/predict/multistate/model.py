@@ -1,6 +1,6 @@
 """The multi-state model that users see."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -19,14 +19,17 @@ from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, wrap
 from lexis.predict.multistate.assembly import assemble, frozen_covariates
 from lexis.predict.multistate.prediction import Request, Scenario, no_product
-from lexis.predict.multistate.rates import describe, fits_among
+from lexis.predict.multistate.rates import RateSource, describe, fits_among
 from lexis.predict.multistate.report import Prediction, read_groups
+from lexis.predict.multistate.scheme import Scheme
 from lexis.predict.multistate.simulation import chunk_seed, read_seed, simulate_cohort
 from lexis.predict.multistate.starts import Start, parameter_blocks, read_start
 from lexis.predict.profiles import Reader
 from lexis.predict.rate_model import RateModel
+from lexis.predict.standardised import Standardised, Standardiser
 
 _FEWEST_PERSONS = 100
+_FEWEST_SIMULATED, _SIMULATED_FOR_EACH = 100_000, 50  # in the g-formula
 
 
 class MultiState(Pickled):
@@ -330,6 +333,37 @@ class MultiState(Pickled):
             {"start": start, "reference": reference}, times, measure, kind, *options
         )
 
+    def _standardiser(self) -> Standardiser:
+        scheme, fits = self._scheme, fits_among(self._sources)
+        used = {name for fit in fits for name in (*fit.variables, *fit.scales)}
+        used |= {*self._declared, *scheme.tracked.at_entry.values(), "lex_state"}
+        return Standardiser(
+            self._standardise,
+            used - {"lex_to"},
+            self._reader.settings,
+            frozen=frozen_covariates(scheme, self._sources),
+            reads_any_column=any(map(callable, self._sources)),
+            tracked=scheme.tracked.names,
+        )
+
+    def _standardise(
+        self,
+        scenarios: list[pd.DataFrame],
+        weights: Floats,
+        times: Any,
+        measure: str | None,
+        states: Any,
+    ) -> Standardised:
+        """A model that cannot be solved is simulated from a fixed seed.
+
+        Each person's prediction is then a mean of at least 50 histories, so the spread between
+        persons holds the simulation's error too.
+        """
+        n = max(_FEWEST_SIMULATED, _SIMULATED_FOR_EACH * len(weights))
+        starts = [("cohort", frame) for frame in scenarios]
+        prediction = self._prepare(starts, times, measure or "occupancy", states, n, seed=0)
+        return prediction.standardised(weights)
+
     def _span(self, argument: str, value: Any) -> float:
         if isinstance(value, timedelta | np.timedelta64):
             value = self._reader.times(value, argument)[0]
@@ -443,6 +477,11 @@ class MultiState(Pickled):
                 require_one_row_each(start.frame, argument)
             scenarios.append(Scenario(start, request, elapsed, chunk_seed(random, side)))
         return Prediction(scenarios, kind, parameter_blocks(self._sources), names, asked, average)
+
+
+def scheme_and_sources(model: MultiState) -> tuple[Scheme, Sequence[RateSource]]:
+    """All that other modules may see of a model: its transitions, and the source of each rate."""
+    return model._scheme, model._sources  # noqa: SLF001
 
 
 def _horizons(horizons: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The curves of one scenario by the route that suits it, and their variances."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,12 +9,14 @@ import numpy as np
 from lexis.core.arrays import Bools, Floats, Ints, take_fields
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.errors import LexisError
+from lexis.predict.delta_method import (
+    Linearised,
+)
 from lexis.predict.mixture import require_known_effects
 from lexis.predict.multistate.scheme import SolvingPlan
 from lexis.predict.multistate.simulation import Chunk, Sampler, chunk_seed
 from lexis.predict.multistate.solver import Solver
-from lexis.predict.multistate.starts import Curves, Start
-from lexis.predict.rate_model import RateModel
+from lexis.predict.multistate.starts import Start
 
 _MOST_PROFILES, _NUMBERS_AT_ONCE = 256, 4_000_000
 _PERSONS_FOR_A_SHARE = 8000
@@ -87,14 +89,14 @@ class Scenario:
         numbers = max(numbers, 200 * people.width)
         return int(np.clip(_NUMBERS_AT_ONCE // numbers, 1, _MOST_PROFILES))
 
-    def mean(self) -> Curves:
+    def mean(self) -> Linearised:
         """The average over all rows."""
         self._require_known_effects()
         if self.simulated.any():
             return self._sample(self.start.profile)[0]
         return self._solve_mean(np.full(len(self.start), 1 / len(self.start)), keep=False)[0]
 
-    def weighted(self, weights: Floats) -> tuple[Curves, Floats]:
+    def weighted(self, weights: Floats) -> tuple[Linearised, Floats]:
         """The mean with weights that sum to 1, and the (rows, times, groups) values in it."""
         self._require_known_effects()
         if self.simulated.any():
@@ -116,30 +118,32 @@ class Scenario:
         sums: int = len(self.request.times) * self.request.groups.shape[1]
         return sums < self.start.people.width
 
-    def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Curves, Floats]:
+    def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Linearised, Floats]:
         request, weights = self.request, np.bincount(self.start.profile, of_rows).astype(float)
         batches = list(self._batches(_MOST_PROFILES if self._goes_backward else self.batch))
         shape = (len(request.times), request.groups.shape[1])
         values = np.empty((len(weights) if keep else 0, *shape))
 
-        def of_batch(own: Ints) -> Curves:
+        def of_batch(own: Ints) -> Linearised:
             if self._goes_backward:
                 solver, times = self._solver(own)
                 total, found = solver.summed(own, times, request.step, weights[own], request.groups)
             else:
-                curves = self._solve(own)
-                total, found = curves.summed(weights[own]), curves.value
+                each = self._solve(own)
+                found = each.value
+                value, gradient = (np.tensordot(weights[own], a, 1) for a in (found, each.gradient))
+                total = replace(each, value=value[None], gradient=gradient[None])
             if keep:
                 values[own] = found
             return total
 
         return sum_chunks(of_batch, batches), values
 
-    def each(self, profiles: Ints) -> Curves:
+    def each(self, profiles: Ints) -> Linearised:
         """The curves of some profiles, which may repeat."""
         distinct, back = np.unique(profiles, return_inverse=True)
         shape = (len(distinct), len(self.request.times), self.request.groups.shape[1])
-        value, spread, unresolved = np.empty(shape), np.zeros(shape), 0.0
+        value, spread, solver_error = np.empty(shape), np.zeros(shape), 0.0
         gradient, noise = np.zeros((2, *shape, self.start.people.width))
         simulated, state = self.simulated[distinct], self.start.people.state[distinct]
         parts = [np.flatnonzero(~simulated & (state == s)) for s in self._plans]
@@ -151,9 +155,11 @@ class Scenario:
                 curves.mc_variance,
                 0 if curves.noise is None else curves.noise,
             )
-            unresolved = max(unresolved, curves.unresolved)
-        found = Curves(value, gradient, noise if simulated.any() else None, spread, unresolved)
-        return take_fields(found, back, "unresolved")
+            solver_error = max(solver_error, curves.solver_error)
+        found = Linearised(
+            value, gradient, noise if simulated.any() else None, spread, solver_error
+        )
+        return take_fields(found, back, "solver_error")
 
     def extrapolation(self) -> str:
         """How much of the expected lifetime lies beyond the data, and rests on the fits' form."""
@@ -190,9 +196,10 @@ class Scenario:
             profiles = np.flatnonzero(self.start.people.state == state)
             yield from (profiles[part] for part in even_slices(len(profiles), size))
 
-    def _solve(self, profiles: Ints) -> Curves:
+    def _solve(self, profiles: Ints) -> Linearised:
         solver, times = self._solver(profiles)
-        return solver.curves(profiles, times, self.request.step).grouped(self.request.groups)
+        curves, groups = solver.curves(profiles, times, self.request.step), self.request.groups
+        return replace(curves, value=curves.value @ groups, gradient=groups.T @ curves.gradient)
 
     def _solver(self, profiles: Ints) -> tuple[Solver, Floats]:
         people, request = self.start.people, self.request
@@ -202,7 +209,7 @@ class Scenario:
             times[:, -1] = solver.lifetimes(profiles)
         return solver, times
 
-    def _sample(self, profiles: Ints, weights: Floats | None = None) -> tuple[Curves, Floats]:
+    def _sample(self, profiles: Ints, weights: Floats | None = None) -> tuple[Linearised, Floats]:
         request = self.request
         if request.n > _MOST_PERSONS:
             raise LexisError(
@@ -223,45 +230,3 @@ def no_product(reason: str) -> LexisError:
         "jumps='product' is for models that are solved, with Cox baselines on clocks that run "
         f"from the start: {reason}. Use jumps='exponential'."
     )
-
-
-def compared(curves: Curves, reference: Curves, kind: str) -> Curves:
-    """The difference or the ratio. They share parameters, so their gradients are combined."""
-    a, b = np.broadcast_arrays(curves.value, reference.value)
-    if kind == "difference":
-        return curves.combined(reference, a - b, np.ones(a.shape), -np.ones(a.shape))
-    known = b > 0
-    inverse = np.divide(1.0, b, out=np.zeros(b.shape), where=known)
-    ratio = np.where(known, a * inverse, np.where(a > 0, np.inf, np.nan))
-    return curves.combined(reference, ratio, inverse, -a * inverse * inverse)
-
-
-def model_variance(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
-    """The variance that the fits give each value."""
-    variance = np.zeros(curves.value.size)
-    for fit, block in blocks.items():
-        variance += fit.variance(curves.gradient[..., block].reshape(len(variance), -1))
-        if curves.noise is not None:  # a noisy gradient is too long, by as much as pure noise is
-            variance -= fit.variance(curves.noise[..., block].reshape(len(variance), -1))
-    return np.maximum(variance, 0.0).reshape(curves.value.shape)
-
-
-def model_degrees(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
-    """Those of `model_variance`: the fits' harmonic mean, since they may share their clusters."""
-    size = curves.value.size
-    if all(fit.solution.has_normal_limits for fit in blocks):
-        return np.full(curves.value.shape, np.inf)
-    total, inverse = np.zeros((2, size))
-    for fit, block in blocks.items():
-        gradient = curves.gradient[..., block].reshape(size, -1)
-        variance = np.nan_to_num(fit.variance(gradient)).clip(min=0.0)
-        total, inverse = total + variance, inverse + variance / fit.degrees(gradient)
-    df: Floats = np.divide(total, inverse, out=np.full(size, np.inf), where=inverse != 0)
-    return df.reshape(curves.value.shape)
-
-
-def summarised(curves: Curves, blocks: Mapping[RateModel, slice]) -> Floats:
-    """The values, standard errors, Monte Carlo errors and degrees of freedom, on a last axis."""
-    variances = np.broadcast_arrays(model_variance(curves, blocks), curves.mc_variance)
-    errors = np.where(np.isfinite(curves.value), np.sqrt(variances), np.nan)
-    return np.stack([curves.value, *errors, model_degrees(curves, blocks)], axis=-1)

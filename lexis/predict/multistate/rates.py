@@ -16,7 +16,6 @@ from lexis.followup.layout import Layout
 from lexis.followup.units import OLDEST, is_named_as_time, year_in
 from lexis.formula.columns import Rows
 from lexis.formula.kinks import Kink
-from lexis.models.rate_fit import rate_model_of
 from lexis.predict.multistate.scheme import Pair
 from lexis.predict.profiles import Profiles
 from lexis.predict.rate_model import (
@@ -29,6 +28,7 @@ from lexis.predict.rate_model import (
     RateModel,
     Stays,
     place_of,
+    rate_model_of,
 )
 from lexis.rates.bands import end_column
 from lexis.rates.reference import RateTarget, ReferenceRates

@@ -1,7 +1,7 @@
 """Predictions as tidy frames: which rows there are, their limits, and what these leave out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,26 +13,28 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
-    Estimate,
     estimate_frame,
-    log_limits,
-    plain_limits,
-    probability_limits,
     with_width,
 )
 from lexis.core.groups import number_groups
 from lexis.core.labels import ScaleNames, described_from_start
 from lexis.core.memory import require_curves
 from lexis.formula.design import NO_GROUP
-from lexis.predict.multistate.prediction import Scenario, compared, summarised
+from lexis.predict.delta_method import (
+    ROUNDING,
+    Linearised,
+    contrast_limits,
+    covariance_of,
+)
+from lexis.predict.multistate.prediction import Scenario
 from lexis.predict.multistate.rates import Tabled
 from lexis.predict.multistate.scheme import Scheme
-from lexis.predict.multistate.starts import Curves, Start
+from lexis.predict.multistate.starts import Start
 from lexis.predict.profiles import Profiles, paired_size
 from lexis.predict.rate_model import RateModel
+from lexis.predict.standardised import Standardised
 
 _OWN_COLUMNS = ("state", "mc_se", "method", "left_out")
-_ROUNDING = 1e-12
 _USELESS = 0.02  # an error of the solver at which a warning is not enough
 
 
@@ -72,14 +74,17 @@ class Prediction:
         rows = self._identify(len(numbers))
         rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
         group = np.arange(len(rows)) % len(self.names)
-        rows.insert(list(rows.columns).index("time") + 1, "state", self.labels(group))
+        rows.insert(list(rows.columns).index("time") + 1, "state", self._labels(group))
         elapsed = [
-            np.broadcast_to(self.elapsed(s), (len(numbers), len(self.times)))
+            np.broadcast_to(self._elapsed(s), (len(numbers), len(self.times)))
             for s in self.scenarios
         ]
         time = np.repeat(np.max(elapsed, axis=0).ravel(), len(self.names))
         span = time if request.area else np.ones(len(time))
-        limits = self._limits(value, se, span, level, df)
+        if self.kind is None:  # a value that is everything is so whatever the parameters
+            whole = np.isfinite(span) & (value >= span * (1 - ROUNDING))
+            value, se = np.where(whole, span, value), np.where(whole, 0.0, se)
+        limits = contrast_limits(self.kind, value, se, span, level, df)
         if self.kind is None:
             is_open = np.repeat(self._may_vary(), len(self.times), axis=0).ravel()
             limits = with_width(limits, is_open & (time > 0) & np.isfinite(time), span)
@@ -87,7 +92,30 @@ class Prediction:
         frame = estimate_frame(rows, limits).assign(
             mc_se=mc_se, method=method, left_out=self._left_out()
         )
-        return self._described(frame.loc[self.is_finite(time, group)].reset_index(drop=True))
+        return self._described(frame.loc[self._is_finite(time, group)].reset_index(drop=True))
+
+    def standardised(self, weights: Floats) -> Standardised:
+        """Each row's prediction in each scenario, and the covariance of their weighted means.
+
+        A simulation uses the same random numbers in every scenario.
+        """
+        request, seed = self.scenarios[0].request, self.scenarios[0].seed
+        found = (replace(scenario, seed=seed).weighted(weights) for scenario in self.scenarios)
+        means, persons = zip(*found, strict=True)
+        _report_solver_error(max(mean.solver_error for mean in means))
+        time, group = np.indices((len(self.times), len(self.names))).reshape(2, -1)
+        shown = self._is_finite(self.times[time], group)
+        time, group = self.times[time[shown]], group[shown]
+        place = np.searchsorted(request.times, time)
+        covariance, df = covariance_of(means, self._variance_and_df)
+        return Standardised(
+            pd.DataFrame({"time": time, "state": self._labels(group)}),
+            np.stack([own[:, place, group].T for own in persons]),
+            covariance[0, place, group],
+            df[0, place, group],
+            is_probability=not request.area,
+            quantity=" or ".join(dict.fromkeys(self._quantities().values())),
+        )
 
     def _may_vary(self) -> Bools:
         """(rows, groups) Marks the groups that fitted rates alone could lead into or out of."""
@@ -106,12 +134,12 @@ class Prediction:
         scale_names = ScaleNames.union(fit.setting.scale_names for fit in self.blocks)
         running = self.scenarios[0].start.steady_clocks
         prefix = {None: "", "ratio": "ratio of "}.get(self.kind, "difference in ")
-        words = {name: prefix + text for name, text in self.quantities().items()}
+        words = {name: prefix + text for name, text in self._quantities().items()}
         if len(distinct := set(words.values())) == 1:
             return described_from_start(frame, distinct.pop(), scale_names, running)
         return described_from_start(frame, words, scale_names, running, by="state")
 
-    def quantities(self) -> dict[Any, str]:
+    def _quantities(self) -> dict[Any, str]:
         """What is predicted for each state, or group of states, in words."""
         start, request = self.scenarios[0].start, self.scenarios[0].request
         scale_names, scheme = (
@@ -135,7 +163,7 @@ class Prediction:
         transient = {s for own in layouts for s in own.states if s not in own.absorbing}
         return not transient.isdisjoint(start.people.scheme.absorbing)
 
-    def elapsed(self, scenario: Scenario) -> Floats:
+    def _elapsed(self, scenario: Scenario) -> Floats:
         """(rows, times) The time from the start until each that is asked; for an average, means."""
         request = scenario.request
         if request.until is None:
@@ -143,12 +171,12 @@ class Prediction:
         own = scenario.times[scenario.start.profile][:, np.searchsorted(request.times, self.times)]
         return own.mean(axis=0, keepdims=True) if self.average else own
 
-    def labels(self, group: Ints) -> "pd.Series[Any]":
+    def _labels(self, group: Ints) -> "pd.Series[Any]":
         """The names of some groups of states."""
         names = pd.Index(self.names, tupleize_cols=False)
         return pd.Series(pd.Categorical.from_codes(group, names))
 
-    def is_finite(self, time: Floats, group: Ints) -> Bools:
+    def _is_finite(self, time: Floats, group: Ints) -> Bools:
         """Marks all but the endless time in an absorbing state."""
         request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
         absorbing = np.array([state in scheme.absorbing for state in scheme.states])
@@ -163,13 +191,38 @@ class Prediction:
         columns = len(self.names) * (6 + (0 if self.average else start.frame.shape[1])) - 5
         require_curves(curves, len(self.times), columns, 3 * gradients)
 
-    def _summarise(self, curves: list[Curves]) -> tuple[Floats, float]:
-        joint = compared(curves[0], curves[1], self.kind) if self.kind else curves[0]
-        return summarised(joint, self.blocks), joint.unresolved
+    def _variance_and_df(self, curves: Linearised) -> tuple[Floats, Floats]:
+        """The sum of the fits' variances, and its degrees of freedom.
+
+        These are the weighted harmonic mean of the fits' own, since they may share their clusters.
+        """
+        size, shape = curves.value.size, curves.value.shape
+        is_normal = all(fit.solution.has_normal_limits for fit in self.blocks)
+        variance, total, inverse = np.zeros((3, size))
+        for fit, block in self.blocks.items():
+            gradient = curves.gradient[..., block].reshape(size, -1)
+            variance += (own := fit.variance(gradient))
+            if curves.noise is not None:  # a noisy gradient is too long, by as much as pure noise
+                variance -= fit.variance(curves.noise[..., block].reshape(size, -1))
+            if not is_normal:
+                own = np.nan_to_num(own).clip(min=0.0)
+                total, inverse = total + own, inverse + own / fit.degrees(gradient)
+        df = np.divide(total, inverse, out=np.full(size, np.inf), where=inverse != 0)
+        return np.maximum(variance, 0.0).reshape(shape), df.reshape(shape)
+
+    def _summarise(self, curves: list[Linearised]) -> tuple[Floats, float]:
+        """(..., 4) The value, standard error, Monte Carlo error and df; and the solver's error."""
+        joint = curves[0]
+        if self.kind is not None:
+            joint = joint - curves[1] if self.kind == "difference" else joint / curves[1]
+        variance, df = self._variance_and_df(joint)
+        spread = np.sqrt(np.broadcast_arrays(variance, joint.mc_variance))
+        spread = np.where(np.isfinite(joint.value), spread, np.nan)
+        return np.stack([joint.value, *spread, df], axis=-1), joint.solver_error
 
     def _averaged(self) -> tuple[Floats, Bools]:
-        numbers, unresolved = self._summarise([scenario.mean() for scenario in self.scenarios])
-        report_unresolved(unresolved)
+        numbers, solver_error = self._summarise([scenario.mean() for scenario in self.scenarios])
+        _report_solver_error(solver_error)
         return numbers, np.array([any(scenario.simulated.any() for scenario in self.scenarios)])
 
     def _row_by_row(self) -> tuple[Floats, Bools]:
@@ -186,7 +239,7 @@ class Prediction:
 
         batch = 1 if simulated.all() else self.scenarios[0].batch
         parts = list(map_chunks(of_part, even_slices(distinct.shape[1], batch)))
-        report_unresolved(max(unresolved for _, unresolved in parts))
+        _report_solver_error(max(solver_error for _, solver_error in parts))
         return np.concatenate([numbers for numbers, _ in parts])[back], simulated[back]
 
     def _identify(self, size: int) -> pd.DataFrame:
@@ -196,7 +249,7 @@ class Prediction:
             clocks = {scale: at for scale, at in clocks.items() if (at == at[0]).all()}
         given = start.frame.iloc[rows, : 0 if self.average else None]
         clocks = {scale: at[rows] for scale, at in clocks.items()}
-        until, elapsed = self.scenarios[0].request.until, self.elapsed(self.scenarios[0])
+        until, elapsed = self.scenarios[0].request.until, self._elapsed(self.scenarios[0])
         if until is None:
             frame = Profiles(given, clocks).identify(self.times)
         else:
@@ -205,27 +258,6 @@ class Prediction:
             frame[name] = np.tile(self.times, size)
         frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
         return frame.drop(columns="profile") if self.average else frame
-
-    def _limits(
-        self, value: Floats, se: Floats, span: Floats, level: float, df: Floats
-    ) -> Estimate:
-        """`span` is the most that a value can be."""
-        if self.kind == "ratio":
-            return log_limits(value, se, level, df)
-        if self.kind == "difference":
-            limits = plain_limits(value, se, level, df)
-            return limits | {end: np.clip(limits[end], -span, span) for end in ("lower", "upper")}
-        unit = np.where((span > 0) & (span < np.inf), span, 1.0)
-        # Rounding in a value that is everything would be magnified on the log(-log) scale.
-        whole = np.isfinite(span) & (value >= span * (1 - _ROUNDING))
-        value, se = np.where(whole, span, value), np.where(whole, 0.0, se)
-        bounded, unbounded = (
-            probability_limits(value / unit, se / unit, level, df),
-            log_limits(value, se, level, df),
-        )
-        return {
-            end: np.where(np.isinf(span), unbounded[end], unit * bounded[end]) for end in bounded
-        }
 
     def _left_out(self) -> str:
         """The sources of uncertainty that the limits do not hold."""
@@ -264,7 +296,7 @@ def _left_out(start: Start, is_joint: bool) -> list[str]:
     return notes
 
 
-def report_unresolved(error: float) -> None:
+def _report_solver_error(error: float) -> None:
     """Say what error the solver was left with, if it missed its aim."""
     message = (
         f"The solver reached its finest grid, and its error may still be about {error:.1g} (as a "

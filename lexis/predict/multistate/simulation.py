@@ -22,8 +22,11 @@ from lexis.followup.cutter import take_columns
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS, Layout
 from lexis.formula.columns import take_rows
+from lexis.predict.delta_method import (
+    Linearised,
+)
 from lexis.predict.multistate.solver import LONGEST_LIFE, never_ends
-from lexis.predict.multistate.starts import Curves, Population, Start
+from lexis.predict.multistate.starts import Population, Start
 from lexis.predict.rate_model import Rate, Slopes, Stays
 
 _CHUNK_PERSONS = 8192
@@ -221,7 +224,7 @@ class Sampler:
 
     def curves(
         self, profiles: Ints, each: int, times: Floats, weights: Floats | None = None
-    ) -> tuple[Curves, Floats]:
+    ) -> tuple[Linearised, Floats]:
         """The mean over `each` persons, an even number, of every profile, at its row of `times`.
 
         With `weights`, which sum to 1, also each profile's own (profiles, times, groups) means.
@@ -246,7 +249,7 @@ class Sampler:
         means /= n
         value, (even, odd) = means[..., 0], np.split(means[..., 2:], 2, axis=-1)
         spread = np.maximum(means[..., 1] - value**2, 0.0) / (n - 1)
-        return Curves(value, even + odd, even - odd, spread), own / each
+        return Linearised(value, even + odd, even - odd, spread), own / each
 
     def _sums(
         self, chunk: Chunk, times: Floats, source: Ints, weight: Floats

@@ -14,9 +14,12 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError, listing
+from lexis.predict.delta_method import (
+    Linearised,
+)
 from lexis.predict.multistate.rates import edges_passed
 from lexis.predict.multistate.scheme import SolvingPlan
-from lexis.predict.multistate.starts import Curves, Population
+from lexis.predict.multistate.starts import Population
 from lexis.predict.multistate.steps import Block, March, Marched, StepGrid, Steps
 from lexis.predict.rate_model import Rate
 
@@ -162,7 +165,7 @@ class _Found:
     value: Floats
     step: Floats
     smooth: bool
-    unresolved: float = 0.0
+    solver_error: float = 0.0
 
 
 class _Pass(NamedTuple):
@@ -182,20 +185,20 @@ class Solver:
     plan: SolvingPlan
     area: bool
 
-    def curves(self, profiles: Ints, times: Floats, step: float | None) -> Curves:
+    def curves(self, profiles: Ints, times: Floats, step: float | None) -> Linearised:
         """The answers at the (profiles, times) elapsed times."""
-        value, unresolved, passes = self._values(profiles, times, step)
+        value, solver_error, passes = self._values(profiles, times, step)
         gradient = np.zeros((*value.shape, self.people.width))
         for size, row, column, weight in passes:
             reading = self._read(profiles[row], times[row, column], size, gradients=True)
             gradient[row, column] += weight[:, None, None] * reading.gradient
-        return Curves(value, gradient, unresolved=unresolved)
+        return Linearised(value, gradient, solver_error=solver_error)
 
     def summed(
         self, profiles: Ints, times: Floats, step: float | None, weights: Floats, groups: Floats
-    ) -> tuple[Curves, Floats]:
+    ) -> tuple[Linearised, Floats]:
         """The weighted sum of `curves` in (states, groups) groups, and the values in it."""
-        value, unresolved, passes = self._values(profiles, times, step)
+        value, solver_error, passes = self._values(profiles, times, step)
         value = value @ groups
         gradient = np.zeros((*value.shape[1:], self.people.width))
         for size, row, column, weight in passes:
@@ -205,7 +208,7 @@ class Solver:
                 share = weight[own] * weights[row[own]]
                 gradient[columns] += Backward(steps, self.area, place, share, groups).gradient()
         total = np.tensordot(weights, value, 1)
-        return Curves(total[None], gradient[None], unresolved=unresolved), value
+        return Linearised(total[None], gradient[None], solver_error=solver_error), value
 
     def _values(
         self, profiles: Ints, times: Floats, step: float | None
@@ -229,7 +232,7 @@ class Solver:
             weight -= (2 * found.step == size) * found.smooth / 3
             if people.width and len(own := np.flatnonzero(weight)):
                 passes.append(_Pass(size, row[own], column[own], weight[own]))
-        return value, found.unresolved, passes
+        return value, found.solver_error, passes
 
     def _within_memory(
         self, profile: Ints, time: Floats, step: float, groups: Floats
@@ -302,7 +305,7 @@ class Solver:
         agreement = _AGREEMENT_WITH_JUMPS if jumps else _AGREEMENT
         steps = 2.0 ** np.floor(np.log2(time / _FEWEST_STEPS))
         latest, best = np.full((2, len(time), len(self.people.scheme.states)), np.nan)
-        for_gradients, smooth, unresolved = np.zeros(len(time)), np.zeros(len(time), bool), 0.0
+        for_gradients, smooth, solver_error = np.zeros(len(time)), np.zeros(len(time), bool), 0.0
         chained, earlier = self._has_chained_jumps, np.zeros(len(time))
         banded, earlier_drift = any(rate.has_bands for rate in self._rates), np.zeros(len(time))
         fewest = 2 * self._jumps_before(profile, time) if chained else np.zeros(len(time))
@@ -327,12 +330,12 @@ class Solver:
             agreed = (error < agreement) | (smooth[now] & (drift < agreement / 2))
             agreed &= time[now] / step >= fewest[now]
             done = agreed | (2 * time[now] / step > most)
-            unresolved = max(unresolved, error.max(initial=0.0, where=done & ~agreed))
+            solver_error = max(solver_error, error.max(initial=0.0, where=done & ~agreed))
             enough = done | is_rough_enough
             settled = now[enough & (for_gradients[now] == 0)]
             for_gradients[settled] = np.where(smooth[settled], 2 * step, step)
             latest[now], best[now], steps[now] = reading.value, better, np.where(done, 0, step / 2)
-        return _Found(best, for_gradients, not jumps, unresolved)
+        return _Found(best, for_gradients, not jumps, solver_error)
 
     def _read(
         self,

@@ -54,53 +54,6 @@ class Population:
         return plan_from(self.scheme, first, uses)
 
 
-@dataclass(frozen=True)
-class Curves:
-    """(profiles, times, states) values, with gradients that have the parameters on a last axis.
-
-    Attributes
-    ----------
-    noise
-        A gradient of pure simulation error, as large as that within `gradient`.
-    mc_variance
-        The variance that simulation gives the values.
-    unresolved
-        The solver's estimated error, where it is above what it aims for.
-    """
-
-    value: Floats
-    gradient: Floats
-    noise: Floats | None = None
-    mc_variance: Floats | float = 0.0
-    unresolved: float = 0.0
-
-    def grouped(self, groups: Floats) -> "Curves":
-        """Solved curves, with the states added up by a (states, groups) matrix."""
-        return Curves(self.value @ groups, groups.T @ self.gradient, unresolved=self.unresolved)
-
-    def summed(self, weights: Floats) -> "Curves":
-        """Solved curves, added up over the profiles."""
-        value, gradient = (np.tensordot(weights, a, 1)[None] for a in (self.value, self.gradient))
-        return Curves(value, gradient, unresolved=self.unresolved)
-
-    def combined(
-        self, other: "Curves", value: Floats, of_self: Floats, of_other: Floats
-    ) -> "Curves":
-        """A function of two sets of curves, from its value and its two derivatives."""
-        parts = [(of_self, self), (of_other, other)]
-        noise = [by[..., None] * part.noise for by, part in parts if part.noise is not None]
-        return Curves(
-            value,
-            of_self[..., None] * self.gradient + of_other[..., None] * other.gradient,
-            sum(noise[1:], noise[0]) if noise else None,
-            of_self**2 * self.mc_variance + of_other**2 * other.mc_variance,
-            max(self.unresolved, other.unresolved),
-        )
-
-    def __add__(self, other: "Curves") -> "Curves":
-        return self.combined(other, self.value + other.value, np.ones(1), np.ones(1))
-
-
 # Rows of follow-up bring these along, but they tell of the future.
 _OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
 _FEW = 0.05
