@@ -101,21 +101,17 @@ def test_frequency_weights_are_copies():
 
 @pytest.mark.parametrize("kind", ["frequency_weights", "sampling_weights"])
 def test_an_array_of_weights_is_refused_beside_records_that_were_sorted(kind):
-    frame = study("random").assign(w=np.resize([1, 2, 7], 200), person=np.arange(200)[::-1])
-    lx = lexis.Lexis(
-        frame.assign(end=1.0 + np.arange(200) % 5, dead=np.arange(200) % 2),
-        entry={"t": 0},
-        exit={"t": "end"},
-        exit_state="dead",
-        id="person",
-    )
+    persons = study("random")[["a", "x"]].assign(w=np.resize([1, 2, 7], 200), person=range(200))
+    later = persons.assign(begin=1, end=2 + np.arange(200) % 5, dead=np.arange(200) % 2)
+    frame = pd.concat([persons.assign(begin=0, end=1, dead=0), later], ignore_index=True)
+    lx = lexis.Lexis(frame, entry={"t": "begin"}, exit={"t": "end"}, exit_state="dead", id="person")
     fit = lexis.cox(lx, "a + x")
     with pytest.raises(LexisError, match="sorted and renumbered"):
         g_formula(fit, lx, BOTH, 2, **{kind: frame["w"].to_numpy()})
-    risk = 1 - fit.survival(frame[["x"]].assign(a=0), 2)["estimate"]
+    risk = 1 - fit.survival(persons[["x"]].assign(a=0), 2)["estimate"]
     for weights in ("w", lx.data["w"]):
         found = g_formula(fit, lx, BOTH, 2, **{kind: weights})
-        assert_allclose(found["estimate"][0], np.average(risk, weights=frame["w"]))
+        assert_allclose(found["estimate"][0], np.average(risk, weights=persons["w"]))
 
 
 def test_sampling_weights_and_clusters_set_the_variance_of_the_covariates():

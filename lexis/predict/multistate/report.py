@@ -103,9 +103,9 @@ class Prediction:
         found = (replace(scenario, seed=seed).weighted(weights) for scenario in self.scenarios)
         means, persons = zip(*found, strict=True)
         _report_solver_error(max(mean.solver_error for mean in means))
-        time, group = np.indices((len(self.times), len(self.names))).reshape(2, -1)
-        shown = self._is_finite(self.times[time], group)
-        time, group = self.times[time[shown]], group[shown]
+        asked, group = np.indices((len(self.times), len(self.names))).reshape(2, -1)
+        shown = self._is_finite(self.times[asked], group)
+        time, group = self.times[asked[shown]], group[shown]
         place = np.searchsorted(request.times, time)
         covariance, df = covariance_of(means, self._variance_and_df)
         return Standardised(
