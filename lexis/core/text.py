@@ -17,7 +17,9 @@ NO_ESTIMATE = "no estimate"
 _MOST_DIGITS = 12
 _TINY, _HUGE = 1e-6, 1e7  # beyond these a number has an exponent
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
-_RUNS = re.compile(r"^(?=\s*[=+\-@])(?![+-]$)")  # a sign alone, as for a receptor, is no formula
+# Where a spreadsheet's formula would start. Signs and words alone, as in "+/+" and "-ve", can
+# neither call a function nor name a cell.
+_RUNS = re.compile(r"^(?=\s*[=+\-@])(?!(?:[+\-/ ]|[^\W\d_])+$)")
 
 
 def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
@@ -34,7 +36,8 @@ def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
     Returns
     -------
     The frame with one column of text, ``estimate``, in place of the four. Text in its other
-    columns, index and headers gets an apostrophe in front if a spreadsheet would run it.
+    columns, index and headers gets an apostrophe in front if a spreadsheet would run it, as it
+    would ``=1+1``. Signs and words alone, such as ``+/+`` and ``-ve``, stay as they are.
 
     See Also
     --------

@@ -211,7 +211,10 @@ class Fit(Pickled):
         """
         rows, reference, is_factor = rows_along(self._setting, variable, values, reference, held)
         ratios = self.ratio(rows, rows.assign(**{variable: reference}), level=level)
-        ratios.attrs |= {"reference": reference, "is_factor": is_factor}
+        # `to_parquet` writes attrs as JSON, which has neither numpy's numbers nor dates.
+        plain = reference.item() if isinstance(reference, np.number | np.bool_) else reference
+        plain = plain if isinstance(plain, str | int | float) else str(plain)
+        ratios.attrs |= {"reference": plain, "is_factor": is_factor}
         return ratios
 
     def contrast(self, matrix: Any, *, level: float = 0.95, exp: bool = False) -> pd.DataFrame:

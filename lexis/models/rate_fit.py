@@ -50,8 +50,9 @@ class RateFit(Fit):
         Returns
         -------
         ``edf``, the effective degrees of freedom; ``smoothing``, which is infinite for a straight
-        line and a pair for a surface; the ``variance`` of a random effect; and an approximate test
-        of no effect, as ``statistic``, ``df`` and ``pvalue``.
+        line; the ``variance`` of a random effect; and an approximate test of no effect, as
+        ``statistic``, ``df`` and ``pvalue``. A surface adds ``smoothing_2``, along its second
+        variable.
 
         Examples
         --------
@@ -101,6 +102,9 @@ class RateFit(Fit):
                 )
         if not parts:
             raise LexisError("The model has no random effect. Add one with re(group).")
+        # Groups of several kinds become text, since a Parquet file cannot mix them in a column.
+        if len({part["group"].dtype for part in parts}) > 1:
+            parts = [part.astype({"group": str}) for part in parts]
         return pd.concat(parts, ignore_index=True)
 
     def cumulative(

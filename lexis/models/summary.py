@@ -111,7 +111,7 @@ def coefficient_tables(
     if start > _MOST_SHOWN:
         tables.append(f"The {start:,} log rates of the baseline are in .params.")
     if isinstance(parameters.solution, PenalisedSolution):
-        shown = parameters.solution.table().drop(columns="smoothing").dropna(axis=1, how="all")
+        shown = parameters.solution.table().filter(regex="^(?!smoothing)").dropna(axis=1, how="all")
         tables.append(f"Penalised terms, with approximate tests:\n{table_of_tests(shown)}")
     return tables
 

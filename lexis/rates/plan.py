@@ -75,7 +75,9 @@ def _labels(name: Any, parts: Sequence[pd.DataFrame]) -> "pd.Categorical[Any]":
         else np.full(len(part), len(levels))
         for part in parts
     ]
-    categories = pd.Index([*levels, TOTAL], dtype=object)
+    # A column of a Parquet file cannot hold both numbers and text.
+    texts = pd.Index([*map(str, levels), TOTAL])
+    categories = texts if texts.is_unique else pd.Index([*levels, TOTAL], dtype=object)
     return pd.Categorical.from_codes(np.concatenate(codes), categories)
 
 

@@ -71,7 +71,8 @@ def tabulate(
         For a table: its columns of counts and of person-time; by default those of this result.
     margins
         Add rows of totals after the cells, with ``"Total"`` in each column that is summed over,
-        and ``is_total`` true. Such a table is for reading: functions that add up rows refuse it.
+        and ``is_total`` true. Such a table is for reading: its keys are text, and functions that
+        add up rows refuse it.
     per
         Rates are per this much person-time, such as 1000.
     level

@@ -338,9 +338,13 @@ def test_labels_that_mislead_draw_a_warning():
     assert ("z", "Yes") in fit.table({"z": {0: "No", 1: "Yes", 9: "Unknown"}}).index
 
 
-def test_a_sign_alone_is_a_level_as_it_is():
-    fit = lexis.cox(LX.assign(receptor=np.where(PEOPLE.flag, "+", "-")), "receptor")
-    assert fit.table().loc["receptor"].index.tolist() == ["+", "-"]
+@pytest.mark.parametrize("levels", [["+", "-"], ["+/+", "-ve"], ["+ve tumör", "-/-"]])
+def test_signs_and_words_are_levels_as_they_are(levels):
+    table = lexis.cox(LX.assign(receptor=np.where(PEOPLE.flag, *levels)), "receptor").table()
+    assert table.loc["receptor"].index.tolist() == levels
+    assert "'" not in str(table)
+    pytest.importorskip("jinja2")
+    assert all(f"& {level} &" in table.to_latex() for level in levels)
 
 
 def test_a_later_change_to_the_users_table_changes_no_report():

@@ -55,7 +55,7 @@ def test_other_columns_stay(lung):
             lexis.format_estimates(wrong, digits)
 
 
-AWKWARD = ["=1+1", "+a", "-b", "@c", "\t=d", "\r=e\x01", " =f"]
+AWKWARD = ["=1+1", "+a1", "-b()", "-c|d!e", "@c", "\t=d", "\r=e\x01", " =f"]
 
 
 def awkward_frames(lung):

@@ -37,7 +37,7 @@ def test_each_total_is_the_table_without_that_column(weighting, is_smr):
     parts = [table(by="sex", split=SPLIT), table(by="sex"), table(split=SPLIT), table()]
     assert_allclose(numbers(found), np.vstack([numbers(part) for part in parts]), rtol=1e-10)
     assert found["sex"].tolist()[8:] == ["female", "male", *["Total"] * 5]
-    assert found["age"].tolist()[8:] == ["Total", "Total", -np.inf, 50, 60, 70, "Total"]
+    assert found["age"].tolist()[8:] == ["Total", "Total", "-inf", "50.0", "60.0", "70.0", "Total"]
     assert_allclose(found["age_end"][8:], [np.nan, np.nan, 50, 60, 70, np.inf, np.nan])
     assert found["is_total"].tolist() == [False] * 8 + [True] * 7
 
@@ -140,7 +140,7 @@ def test_totals_are_known_by_their_usual_names_beside_a_real_group_called_both(l
 def test_totals_go_to_parquet_with_their_keys_as_text(tmp_path):
     pytest.importorskip("pyarrow")
     table = lexis.tabulate(register(600), by="sex", split=SPLIT, margins=True)
-    table.astype({"age": str}).to_parquet(tmp_path / "totals.parquet")
+    table.to_parquet(tmp_path / "totals.parquet")
     back = pd.read_parquet(tmp_path / "totals.parquet")
     assert back["age"].tolist()[-3:] == ["60.0", "70.0", "Total"]
     assert_allclose(numbers(back), numbers(table))

@@ -137,13 +137,15 @@ class PenalisedSolution(Solution):
             elif own.term.is_random:
                 rows[own.term.name] = _random_row(edf, 1 / smoothing[0], own.gain)
             else:
-                shown = smoothing if len(smoothing) > 1 else smoothing[0]
                 is_known = len(columns) and np.isfinite(self.estimates()[0][columns]).all()
                 test = vars(self.test(columns)).values() if is_known else [np.nan] * 3
-                rows[own.term.name] = [edf, shown, np.nan, *test]
+                rows[own.term.name] = [edf, smoothing[0], np.nan, *test]
         if frailty := self.frailty:
             rows[frailty.name] = _random_row(frailty.df, frailty.variance, frailty.gain)
         table = pd.DataFrame(rows.values(), index=pd.Index(rows, name="term"), columns=COLUMNS)
+        for own in (own for own in self.terms if not own.is_absorbed):
+            for k, value in enumerate(own.smoothing[1:], start=2):
+                table.loc[own.term.name, f"smoothing_{k}"] = value
         if self.clusters is not None:  # the test of a variance rests on the likelihood
             table.loc[table["variance"].notna(), ["statistic", "df", "pvalue"]] = np.nan
         return table
