@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
+from lexis.core.risksets import RiskSets
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Records
@@ -116,6 +117,18 @@ def along_records(records: Records) -> Sample:
     cases = some[records.events[some] > 0]
     record, share = np.append(record, cases), np.append(share, np.ones(len(cases)))
     return Sample(record, share * records.duration[record])
+
+
+def within_risk_sets(risk: RiskSets, scale: str, records: Records) -> Sample:
+    """Members of some risk sets on `scale`: all if the sets are small, and few if large."""
+    first, stop = risk.ranges.first, risk.ranges.stop
+    is_small = (stop - first).sum() <= 20 * len(records)
+    some = np.arange(len(records)) if is_small else telling_records(records)
+    some = some[stop[some] > first[some]]
+    chosen = np.arange(0, risk.size, max(int((stop - first)[some].sum()) // (10 * SAMPLED), 1))
+    member, place = expand_ranges(*(np.searchsorted(chosen, end[some]) for end in (first, stop)))
+    record, time_index = some[member], chosen[place]
+    return Sample(record, risk.times[time_index] - records.starts[scale][record], time_index)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.core.estimates import TestResult, chi_squared_test, known_errors
 from lexis.fitting.newton import Solution
@@ -120,6 +120,16 @@ def wald_test(estimate: Floats, covariance: Floats, of_variance: float = np.inf)
     along = directions[:, kept].T @ (estimate / se)
     df = int(kept.sum()) if np.isinf(of_variance) else len(estimate)
     return chi_squared_test(float(np.sum(along**2 / variances[kept])), df, of_variance)
+
+
+def score_test(
+    score: Floats, variance: Floats, usable: Bools, columns: list[int], of_variance: float = np.inf
+) -> TestResult:
+    """The test that the usable scores among `columns` have mean zero."""
+    chosen = [j for j in columns if usable[j]]
+    if not chosen:
+        return TestResult(np.nan, 0, np.nan)
+    return wald_test(score[chosen], variance[np.ix_(chosen, chosen)], of_variance)
 
 
 def require_clusters(test: TestResult) -> TestResult:

@@ -15,8 +15,8 @@ from lexis.followup.transitions import choose_transitions
 from lexis.followup.units import year_in
 from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.model import cox
+from lexis.models.cox.proportionality import effect_in_time
 from lexis.models.cox.rate import CoxRateModel
-from lexis.models.cox.trend import effect_in_time
 from lexis.nonparametric.report import CurveReport, product_limit_words
 from lexis.nonparametric.study import read_study
 from lexis.nonparametric.survival import product_limit

@@ -1,4 +1,8 @@
-"""The records of a Cox model, placed on the baseline's scale."""
+"""The records of a Cox model with their strata, and who is at risk at each event time.
+
+Each stratum has its own event times. A `time_index` is a place among all of them, ordered by
+stratum and then by time, and a `span` is a slice of these. A shape such as (p, times) counts them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,27 +12,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups, small_strata
 from lexis.core.pickling import RECORDS, Absent, Holder
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.fitting.anonymous import identifies
+from lexis.fitting.level_counts import LevelCounts, count_levels
+from lexis.fitting.readings import Readings, jumps_of
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.followup.columns import check_grouping
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout
 from lexis.formula.columns import Rows
-from lexis.models.nesting import SAMPLED, Sample, telling_records
-
-# MERGED The groups that each have a baseline of their own.
+from lexis.formula.design import Design
+from lexis.formula.kinks import Kink
+from lexis.predict.paths import Paths
 
 
 @dataclass(frozen=True, eq=False)
 class Strata(Holder):
-    """`labels` has a row for each stratum, and `codes` each record's; None if there is only one."""
+    """The groups that each have a baseline of their own.
+
+    `labels` has a row for each. `codes` gives each record's, and is None if there is only one.
+    """
 
     labels: pd.DataFrame
     codes: Ints | None
@@ -55,6 +64,14 @@ class Strata(Holder):
     def size(self) -> int:
         """The number of strata."""
         return len(self.labels)
+
+    def separate(self, groups: Ints) -> bool:
+        """Whether no two of the records' `groups` share a stratum, and so a risk set."""
+        if self.codes is None:
+            return False
+        some_group = np.zeros(self.size, dtype=np.intp)
+        some_group[self.codes] = groups
+        return bool((some_group[self.codes] == groups).all())
 
     def identify(self, persons: int) -> bool:
         """Whether these are matched sets or the like, whose labels and baselines no pickle has."""
@@ -111,13 +128,12 @@ def _keys(frame: pd.DataFrame) -> list[tuple[Any, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class AtRisk(Holder):
-    """The records in use. `source_size` counts all records of the follow-up, in use or not."""
+    """A model's `Records`, with the scale and strata of its baseline and so their risk sets."""
 
     records: Records
     scale: str
     strata: Strata
     layout: Layout
-    source_size: int
 
     _RECORDS, _SUMS = ("records",), ("risk", "_stretches")
 
@@ -126,7 +142,7 @@ class AtRisk(Holder):
         """The records of a model, with a stratum for each combination of `groups`."""
         assert data.transitions is not None
         records, layout = data.selection.records(), data.transitions.layout
-        return cls(records, scale, Strata.of(records.columns, groups), layout, len(records.ids))
+        return cls(records, scale, Strata.of(records.columns, groups), layout)
 
     @property
     def tolerance(self) -> float:
@@ -170,18 +186,18 @@ class AtRisk(Holder):
         codes = None if self.strata.codes is None else self.strata.codes[record]
         return sweep(entry, exit, event, codes, tolerance=self.tolerance)
 
-    def sample(self, records: Records) -> Sample:
-        """Some members of some risk sets: of all that are small, and few that are large."""
-        ranges, n_times = self.risk.ranges, self.risk.size
-        sizes = float((ranges.stop - ranges.first).sum())
-        some = np.arange(len(records)) if sizes <= 20 * len(records) else telling_records(records)
-        some = some[ranges.stop[some] > ranges.first[some]]
-        pairs = float((ranges.stop - ranges.first)[some].sum())
-        chosen = np.arange(0, n_times, max(int(pairs // (10 * SAMPLED)), 1))
-        first, stop = (np.searchsorted(chosen, end[some]) for end in (ranges.first, ranges.stop))
-        member, place = expand_ranges(first, stop)
-        record, time_index = some[member], chosen[place]
-        return Sample(record, self.risk.times[time_index] - self.entry[record], time_index)
+    def scales_at(self, jumps: Sequence[Kink], record: Ints, time_index: Ints) -> dict[str, Floats]:
+        """The scales of each `record` at an event time, for a formula with these `jumps`."""
+        elapsed = self.risk.times[time_index] - self.entry[record]
+        readings = Readings(self.records.columns, jumps, self.tolerance)
+        return readings.at_events(self.records.starts, record, elapsed)
+
+    def variables(self, records: Records, jumps: Sequence[Kink], elapsed: Floats | None) -> Rows:
+        """Every variable of any records, `elapsed` into each; with None, where each starts."""
+        readings, each = Readings(records.columns, jumps, self.tolerance), np.arange(len(records))
+        if elapsed is None:
+            return {**records.columns, **readings.at_starts(records.starts, each)}
+        return {**records.columns, **readings.at_events(records.starts, each, elapsed)}
 
     def followed(self, stratum: int) -> tuple[Floats, Floats]:
         """The starts and ends of the stretches in which somebody of a stratum is at risk."""
@@ -191,31 +207,6 @@ class AtRisk(Holder):
         members = order[edges[stratum] : edges[stratum + 1]]
         entry = self.entry[members]
         return followed_stretches(entry, entry + self.records.duration[members], self.tolerance)
-
-    def at_risk_again(self) -> Any:
-        """The ids of those who go on after an event, with the clock running and no column changed.
-
-        A model that knows of earlier events, by a stratum or a covariate, has none.
-        """
-        records = self.records
-        ended = np.flatnonzero(records.events > 0)
-        after = np.searchsorted(records.row, records.row[ended], side="right")
-        ended, after = ended[after < len(records)], after[after < len(records)]
-        again = records.person[ended] == records.person[after]
-        again &= self.entry[after] >= self.exit[ended] - self.tolerance
-        for name, values in records.columns.items():
-            if name != "lex_to":
-                again &= np.asarray(values[ended] == values[after], dtype=bool)
-        return records.ids[records.row[ended[again]]]
-
-    @property
-    def has_strata_by_person(self) -> bool:
-        """Whether no two persons share a stratum."""
-        if (codes := self.strata.codes) is None:
-            return False
-        member = np.zeros(self.strata.size, dtype=np.intp)
-        member[codes] = self.records.person
-        return bool((member[codes] == self.records.person).all())
 
     @property
     def has_small_sets(self) -> bool:
@@ -236,3 +227,18 @@ class AtRisk(Holder):
         if (codes := self.strata.codes) is None:
             return np.arange(len(self.records)), np.array([0, len(self.records)])
         return np.argsort(codes, kind="stable"), np.append(0, np.cumsum(np.bincount(codes)))
+
+
+def counts_of(design: Design, at_risk: AtRisk, at_start: bool = False) -> LevelCounts:
+    """The events and person-time at each level of each factor, as a Cox fit reads time."""
+
+    def cut(records: Records) -> tuple[Ints, Rows, Floats]:
+        columns, starts, tolerance = records.columns, records.starts, at_risk.tolerance
+        if at_start:
+            each, readings = np.arange(len(records)), Readings(columns, jumps_of(design), tolerance)
+            return each, readings.at_starts(starts, each), records.duration
+        kinks = [kink for kink in design.kinks if not kink.steep]
+        middles = Paths.smooth(columns, starts, records.duration, kinks, tolerance).nodes(1)
+        return middles.record, middles.times, middles.exposure
+
+    return count_levels(design, at_risk.records, (at_risk.scale, *at_risk.strata.names), cut)

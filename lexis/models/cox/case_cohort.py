@@ -22,12 +22,12 @@ from lexis.followup.columns import per_record, value_changes
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
-from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.inference import counts_of
+from lexis.models.cox.at_risk import AtRisk, counts_of
 from lexis.models.cox.influence import by_record
 from lexis.models.cox.likelihood import RiskSums
+from lexis.models.cox.model import cox_setting
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.solve import cox_setting, solve
+from lexis.models.cox.solve import solve
 from lexis.models.fit import Fit
 from lexis.models.parameters import Parameters
 

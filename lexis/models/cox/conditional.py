@@ -1,6 +1,16 @@
-"""Conditional logistic regression, for matched and nested case-control studies."""
+"""Conditional logistic regression, for matched and nested case-control studies.
 
-from collections.abc import Callable, Mapping
+With r = exp(beta x), a set with m cases has the likelihood
+
+    product of r over its cases / sum, over its subsets of size m, of the product of their r.
+
+With one case that is a risk set of Cox's model. Otherwise the denominator is the coefficient of z^m
+in the product of (1 + r z) over the members. These polynomials are multiplied in pairs, level by
+level. Each coefficient is kept as its logarithm, with the first two moments of the subsets' summed
+columns, which give the score and information. So nothing overflows, however large the set.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +22,6 @@ from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.chunks import even_slices, progress_bar, sum_chunks
 from lexis.core.columns import as_frame, as_list, caller_variables, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
-from lexis.core.pickling import Holder
 from lexis.fitting.level_counts import count_levels
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Evaluation
@@ -21,110 +30,16 @@ from lexis.fitting.set_up import set_up_table
 from lexis.formula.effects import Term
 from lexis.formula.parse import parse_formula
 from lexis.models.cox.at_risk import Strata
-from lexis.models.cox.inference import global_tests, loglik_at, refit_without
-from lexis.models.cox.likelihood import OneTimeEach, RiskBlock, RiskSums
-from lexis.models.cox.solve import maximize_or_explain
+from lexis.models.cox.diagnostics import global_tests, loglik_at
+from lexis.models.cox.likelihood import Likelihood, OneTimeEach, RiskBlock, RiskSums
+from lexis.models.cox.solve import maximize_or_explain, refit_without
 from lexis.models.fit import Fit
 from lexis.models.nesting import Comparable, Sample, Seen
 from lexis.models.parameters import Parameters
 from lexis.models.summary import likelihood_facts
 
-# MERGED The exact conditional likelihood of sets with several cases.
-#
-# Given that m of a set's members are cases, the denominator is a sum over all its subsets of size
-# m:
-# a coefficient of the polynomial product of (1 + r z). The members' polynomials are multiplied in
-# pairs, level by level. Each coefficient is kept as its logarithm, with the first two moments of
-# the
-# subsets' summed columns, so nothing overflows however large the set.
-
 _NO_SUBSET = -1e30  # a logarithm of 0 that can be added and subtracted
 _NUMBERS_AT_ONCE = 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class AlikeSets:
-    """Sets of `cases` cases each, padded to one width: x is (p, sets, width)."""
-
-    x: Floats
-    is_member: Bools
-    cases: int
-    observed: Floats
-
-    def evaluate(self, beta: Floats) -> Evaluation:
-        """The log-likelihood of these sets, with its score and information."""
-        x = self.x
-        log_sum: Floats = np.zeros((2, *x.shape[1:]))
-        log_sum[1] = np.where(self.is_member, np.tensordot(beta, x, axes=1), _NO_SUBSET)
-        mean = np.stack([np.zeros_like(x), x], axis=1)
-        square = mean[:, None] * mean
-        while log_sum.shape[-1] > 1:
-            log_sum, mean, square = _multiply_pairs(log_sum, mean, square, self.cases)
-        expected, gram = mean[:, -1, :, 0], square[:, :, -1, :, 0].sum(axis=-1)
-        return Evaluation(
-            float(beta @ self.observed - log_sum[-1].sum()),
-            self.observed - expected.sum(axis=-1),
-            gram - expected @ expected.T,
-            np.diag(gram).copy(),
-        )
-
-
-def batches(x: Floats, case: Bools, first: Ints, sizes: Ints, cases: Ints) -> list[AlikeSets]:
-    """Batch the sets that hold the rows `first:first + sizes` of x (p, n)."""
-    # Choosing the cases is choosing the controls, so take whichever are fewer.
-    flipped, fewer = 2 * cases > sizes, np.minimum(cases, sizes - cases)
-    widths = 2 ** np.ceil(np.log2(sizes)).astype(np.intp)
-    found = []
-    for m, width in np.unique(np.column_stack([fewer, widths]), axis=0).tolist():
-        alike = np.flatnonzero((fewer == m) & (widths == width))
-        at_once = max(_NUMBERS_AT_ONCE // (2 * width * (len(x) + 1) ** 2), 1)
-        for sets in (alike[run] for run in even_slices(len(alike), at_once)):
-            is_member = np.arange(width) < sizes[sets, None]
-            rows = first[sets, None] + np.arange(width) * is_member
-            own = x[:, rows] * np.where(flipped[sets, None], -1.0, 1.0)
-            chosen = (case[rows] != flipped[sets, None]) & is_member
-            found.append(AlikeSets(own, is_member, m, own[:, chosen].sum(axis=-1)))
-    return found
-
-
-def _multiply_pairs(
-    log_sum: Floats, mean: Floats, square: Floats, degree: int
-) -> tuple[Floats, Floats, Floats]:
-    """Multiply the first half of the polynomials by the second: (..., powers, sets, width)."""
-    powers, half = len(log_sum), log_sum.shape[-1] // 2
-    shape = (min(2 * powers - 1, degree + 1), log_sum.shape[1], half)
-    (log_a, log_b), (mean_a, mean_b), (square_a, square_b) = (
-        (values[..., :half], values[..., half:]) for values in (log_sum, mean, square)
-    )
-    spans = [(k, min(powers, shape[0] - k)) for k in range(powers)]
-    total = np.full(shape, -np.inf)
-    for k, n in spans:
-        total[k : k + n] = np.logaddexp(total[k : k + n], log_a[k] + log_b[:n])
-    new_mean, new_square = np.zeros(mean.shape[:1] + shape), np.zeros(square.shape[:2] + shape)
-    for k, n in spans:
-        logs = log_a[k] + log_b[:n]
-        share = np.exp(logs - total[k : k + n]) * (logs > _NO_SUBSET / 2)
-        a, b = mean_a[:, k : k + 1], mean_b[:, :n]
-        cross = a[:, None] * b
-        squares = square_a[:, :, k : k + 1] + square_b[:, :, :n] + cross + cross.swapaxes(0, 1)
-        new_mean[:, k : k + n] += share * (a + b)
-        new_square[:, :, k : k + n] += share * squares
-    return total, new_mean, new_square
-
-
-@dataclass(frozen=True, eq=False)
-class _Likelihood(Holder):
-    """The sum over batches of sets. `used` and `omitted` describe them, and name nobody."""
-
-    parts: list[Callable[[Floats], Evaluation]]
-    strata: tuple[str, ...]
-    used: str
-    omitted: str
-
-    _RECORDS = ("parts",)
-
-    def __call__(self, beta: Floats) -> Evaluation:
-        return sum_chunks(lambda part: part(beta), self.parts)
 
 
 class ConditionalFit(Fit):
@@ -133,17 +48,20 @@ class ConditionalFit(Fit):
     _title = "Conditional logistic regression"
     _ratio_name = "odds ratio"
     _is_conditional = True
-    _RECORDS, _SUMS = ("_members",), ("_counts", "_headings", "_at_null")
+    _RECORDS, _SUMS = ("_likelihood", "_members"), ("_counts", "_headings", "_at_null")
 
     def __init__(
         self,
         setting: ModelInfo,
         parameters: Parameters,
-        likelihood: _Likelihood,
+        likelihood: Likelihood,
         members: tuple[Records, Ints],
+        strata: tuple[str, ...],
+        facts: Mapping[str, str],
     ) -> None:
         super().__init__(setting, parameters)
         self._likelihood, self._members = likelihood, members
+        self._set_names, self._own_facts = strata, facts  # these name nobody
 
     @property
     def llf(self) -> float:
@@ -170,15 +88,15 @@ class ConditionalFit(Fit):
         return global_tests(self._setting, solution, at_null, lambda: at_null.information)
 
     def __repr__(self) -> str:
-        return f"<{self._title}: {self.formula}; {self._likelihood.used}. See .summary()>"
+        return f"<{self._title}: {self.formula}; {self._own_facts['Fitted to']}. See .summary()>"
 
     @property
     def _conditioned_on(self) -> tuple[str, ...]:
-        return self._likelihood.strata
+        return self._set_names
 
     @property
     def _strata(self) -> tuple[str, ...]:
-        return self._likelihood.strata
+        return self._set_names
 
     def _count_headings(self) -> Mapping[str, str]:
         return {"events": "Cases", "controls": "Controls"}
@@ -192,8 +110,8 @@ class ConditionalFit(Fit):
         return refit_without(self._likelihood, self._setting, solution, term, self._conditioned_on)
 
     def _facts(self) -> dict[str, str]:
-        own = {"Fitted to": self._likelihood.used, "Left out": self._likelihood.omitted}
-        return super()._facts() | own | likelihood_facts(self._design, self._parameters)
+        of_likelihood = likelihood_facts(self._design, self._parameters)
+        return {**super()._facts(), **self._own_facts, **of_likelihood}
 
     def _comparable(self) -> Comparable:
         return Comparable(
@@ -276,14 +194,16 @@ def clogit(
         used = f"{count(sets[-1] + 1, 'set')}, {count(cases, 'case')}, "
         used += count(len(records) - cases, "control")
         parts = _parts(design.matrix(records.columns, len(records)), records.events > 0, sets)
-        likelihood = _Likelihood(parts, names, used, "; ".join(omitted))
+        likelihood = partial(_total, parts)
         solution = maximize_or_explain(
             likelihood, design.null_coefficients(), cases, design.names, offsets=design.offsets
         )
     solution.warn_of_faults(design.names)
     counts = count_levels(design, records, names)
     setting = replace(setting, counts=counts, account=replace(account, unit="person"))
-    return ConditionalFit(setting, Parameters(design.names, solution), likelihood, (records, sets))
+    facts = {"Fitted to": used, "Left out": "; ".join(omitted)}
+    parameters = Parameters(design.names, solution)
+    return ConditionalFit(setting, parameters, likelihood, (records, sets), names, facts)
 
 
 def _read_cases(table: pd.DataFrame, name: str) -> Floats:
@@ -322,14 +242,15 @@ def _informative(records: Records, names: tuple[str, ...]) -> tuple[Records, Int
     return records.select(order), (np.cumsum(useful) - 1)[codes[order]], omitted
 
 
-def _parts(x: Floats, case: Bools, sets: Ints) -> list[Callable[[Floats], Evaluation]]:
+def _parts(x: Floats, case: Bools, sets: Ints) -> list[Likelihood]:
     """The likelihoods of batches of sets. A set with one case is a risk set of Cox's model."""
     sizes, cases = np.bincount(sets), np.bincount(sets[case])
     first = np.cumsum(sizes) - sizes
     x = x - x[:, first[sets]]
     several = cases > 1
-    parts: list[Callable[[Floats], Evaluation]] = [
-        batch.evaluate for batch in batches(x, case, first[several], sizes[several], cases[several])
+    parts: list[Likelihood] = [
+        batch.evaluate
+        for batch in _batches(x, case, first[several], sizes[several], cases[several])
     ]
     if size := int((~several).sum()):
         rows = np.flatnonzero(~several[sets])
@@ -342,5 +263,79 @@ def _parts(x: Floats, case: Bools, sets: Ints) -> list[Callable[[Floats], Evalua
     return parts
 
 
+def _total(parts: list[Likelihood], beta: Floats) -> Evaluation:
+    return sum_chunks(lambda part: part(beta), parts)
+
+
 def _single_cases(block: RiskBlock, beta: Floats) -> Evaluation:
     return RiskSums(block, beta).evaluation()
+
+
+@dataclass(frozen=True, eq=False)
+class _SetBatch:
+    """Sets of `cases` cases each, padded to one width: x is (p, sets, width)."""
+
+    x: Floats
+    is_member: Bools
+    cases: int
+    observed: Floats
+
+    def evaluate(self, beta: Floats) -> Evaluation:
+        """The log-likelihood of these sets, with its score and information."""
+        x = self.x
+        log_sum: Floats = np.zeros((2, *x.shape[1:]))
+        log_sum[1] = np.where(self.is_member, np.tensordot(beta, x, axes=1), _NO_SUBSET)
+        mean = np.stack([np.zeros_like(x), x], axis=1)
+        square = mean[:, None] * mean
+        while log_sum.shape[-1] > 1:
+            log_sum, mean, square = _multiply_pairs(log_sum, mean, square, self.cases)
+        expected, gram = mean[:, -1, :, 0], square[:, :, -1, :, 0].sum(axis=-1)
+        return Evaluation(
+            float(beta @ self.observed - log_sum[-1].sum()),
+            self.observed - expected.sum(axis=-1),
+            gram - expected @ expected.T,
+            np.diag(gram).copy(),
+        )
+
+
+def _batches(x: Floats, case: Bools, first: Ints, sizes: Ints, cases: Ints) -> list[_SetBatch]:
+    """Batch the sets that hold the rows `first:first + sizes` of x (p, n)."""
+    # Choosing the cases is choosing the controls, so take whichever are fewer.
+    flipped, fewer = 2 * cases > sizes, np.minimum(cases, sizes - cases)
+    widths = 2 ** np.ceil(np.log2(sizes)).astype(np.intp)
+    found = []
+    for m, width in np.unique(np.column_stack([fewer, widths]), axis=0).tolist():
+        alike = np.flatnonzero((fewer == m) & (widths == width))
+        at_once = max(_NUMBERS_AT_ONCE // (2 * width * (len(x) + 1) ** 2), 1)
+        for sets in (alike[run] for run in even_slices(len(alike), at_once)):
+            is_member = np.arange(width) < sizes[sets, None]
+            rows = first[sets, None] + np.arange(width) * is_member
+            own = x[:, rows] * np.where(flipped[sets, None], -1.0, 1.0)
+            chosen = (case[rows] != flipped[sets, None]) & is_member
+            found.append(_SetBatch(own, is_member, m, own[:, chosen].sum(axis=-1)))
+    return found
+
+
+def _multiply_pairs(
+    log_sum: Floats, mean: Floats, square: Floats, degree: int
+) -> tuple[Floats, Floats, Floats]:
+    """Multiply the first half of the polynomials by the second: (..., powers, sets, width)."""
+    powers, half = len(log_sum), log_sum.shape[-1] // 2
+    shape = (min(2 * powers - 1, degree + 1), log_sum.shape[1], half)
+    (log_a, log_b), (mean_a, mean_b), (square_a, square_b) = (
+        (values[..., :half], values[..., half:]) for values in (log_sum, mean, square)
+    )
+    spans = [(k, min(powers, shape[0] - k)) for k in range(powers)]
+    total = np.full(shape, -np.inf)
+    for k, n in spans:
+        total[k : k + n] = np.logaddexp(total[k : k + n], log_a[k] + log_b[:n])
+    new_mean, new_square = np.zeros(mean.shape[:1] + shape), np.zeros(square.shape[:2] + shape)
+    for k, n in spans:
+        logs = log_a[k] + log_b[:n]
+        share = np.exp(logs - total[k : k + n]) * (logs > _NO_SUBSET / 2)
+        a, b = mean_a[:, k : k + 1], mean_b[:, :n]
+        cross = a[:, None] * b
+        squares = square_a[:, :, k : k + 1] + square_b[:, :, :n] + cross + cross.swapaxes(0, 1)
+        new_mean[:, k : k + n] += share * (a + b)
+        new_square[:, :, k : k + n] += share * squares
+    return total, new_mean, new_square

@@ -18,16 +18,16 @@ from lexis.core.times import asked_times
 from lexis.core.weights import by_person
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Evaluation
-from lexis.fitting.readings import Readings, is_constant_between
+from lexis.fitting.readings import is_constant_between
 from lexis.fitting.records import Records
 from lexis.formula.effects import Term
-from lexis.models.cox import proportionality
-from lexis.models.cox.concordance import concordance
-from lexis.models.cox.inference import counts_of, global_tests, loglik_at, refit_without
+from lexis.models.cox.at_risk import counts_of
+from lexis.models.cox.diagnostics import concordance, global_tests, loglik_at, residuals
 from lexis.models.cox.influence import cluster_copies, cluster_scores
-from lexis.models.cox.proportionality import residuals
+from lexis.models.cox.proportionality import check_ph
 from lexis.models.cox.rate import CoxRate, CoxRateModel
-from lexis.models.nesting import Comparable, Seen, TimeReading
+from lexis.models.cox.solve import refit_without
+from lexis.models.nesting import Comparable, Seen, TimeReading, within_risk_sets
 from lexis.models.parameters import Parameters
 from lexis.models.rate_fit import RateFit
 from lexis.predict.curves import cumulative_rates, warning_of_gaps
@@ -244,20 +244,10 @@ class CoxFit(RateFit):
         age         0.209   1   0.647
         global      2.771   2   0.250
         """
-        setting, copies, sets = self._setting, None, None
-        if by_person(robust, setting.cluster is not None):
-            own = setting if setting.cluster else replace(setting, copies_apart=True)
-            copies = cluster_copies(own, self._table)
-            sets = self._at_risk.sets(setting.account.are_copies) if setting.small_strata else None
+        is_robust = by_person(robust, self._setting.cluster is not None)
         with progress_bar("Proportional hazards", progress), self._table.keeping_blocks():
-            return proportionality.check_ph(
-                self._table,
-                self._rate_model.model_based,
-                transform,
-                copies,
-                setting.small_sample,
-                sets,
-            )
+            solution = self._rate_model.model_based
+            return check_ph(self._setting, self._table, solution, transform, is_robust)
 
     def concordance(self, *, level: float = 0.95) -> pd.DataFrame:
         """Harrell's C: how often an event outranks another member of its risk set.
@@ -314,20 +304,17 @@ class CoxFit(RateFit):
         scores = cluster_scores(self._table, self._design.null_coefficients())
         return (scores / cluster_copies(self._setting, self._table)) @ scores.T
 
-    @property
-    def _ties(self) -> str:
-        return "Breslow" if self._method == "breslow" else "Efron"
-
     def _facts(self) -> dict[str, str]:
         facts, strata = super()._facts(), self._at_risk.strata
-        baseline = f"on {self._at_risk.scale}, with {self._ties} ties"
+        ties = "Breslow" if self._method == "breslow" else "Efron"
+        baseline = f"on {self._at_risk.scale}, with {ties} ties"
         if strata.names:
             baseline += f"; {count(strata.size, 'level')} of {listing(strata.names, 15)}"
         own = {"Baseline": baseline}
         if self._design.scales:
             where = "each event time" if self._rate_model.breaks is None else "each record's start"
             own["Time terms"] = f"at {where}"
-        return {name: facts.pop(name) for name in ("Formula",) if name in facts} | own | facts
+        return {"Formula": self.formula} | own | facts
 
     @property
     def _reading(self) -> TimeReading | None:
@@ -346,15 +333,9 @@ class CoxFit(RateFit):
         at_risk, model = self._at_risk, self._rate_model
 
         def seen(records: Records, elapsed: Floats) -> Seen:
-            read = Readings(records.columns, model.time_jumps, at_risk.tolerance)
-            starts, each = records.starts, np.arange(len(records))
-            is_at_start = model.breaks is not None
-            times = (
-                read.at_starts(starts, each)
-                if is_at_start
-                else read.at_events(starts, each, elapsed)
-            )
-            return Seen(self._design.matrix({**records.columns, **times}, len(records)))
+            along = elapsed if model.breaks is None else None
+            rows = at_risk.variables(records, model.time_jumps, along)
+            return Seen(self._design.matrix(rows, len(records)))
 
         records = at_risk.records if at_risk.has_records else None
         shared = {
@@ -369,7 +350,7 @@ class CoxFit(RateFit):
             self._parameters,
             shared,
             records,
-            at_risk.sample,
+            lambda own: within_risk_sets(at_risk.risk, at_risk.scale, own),
             seen,
             self._conditioned_on,
             self._reading,

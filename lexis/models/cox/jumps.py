@@ -28,8 +28,6 @@ import numpy as np
 import scipy
 
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
-from lexis.fitting.readings import Readings
-from lexis.formula.columns import take_rows
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
 from lexis.predict.rate_model import Slopes, Stays, Summation, Sums
@@ -75,23 +73,23 @@ def fitted_jumps(table: RiskTable, beta: Floats) -> Jumps:
     return Jumps(hazard, variance, slope / hazard, hazard)
 
 
-def product_limit(table: RiskTable, beta: Floats, fitted: Jumps, at_starts: bool) -> Jumps:
+def product_limit(table: RiskTable, beta: Floats, fitted: Jumps) -> Jumps:
     """The increments whose exp(-sum) is the survival if other exits are censorings."""
-    jumps, stay = _leaving(table, beta, table.at_risk.records.events > 0, at_starts)
+    jumps, stay = _leaving(table, beta, table.at_risk.records.events > 0)
     return Jumps(np.where(stay, jumps.hazard, np.inf), jumps.variance, fitted.mean, fitted.hazard)
 
 
-def competing_jumps(table: RiskTable, beta: Floats, moves: Bools, at_starts: bool) -> Jumps:
+def competing_jumps(table: RiskTable, beta: Floats, moves: Bools) -> Jumps:
     """The events' share of the jump out of a state. `moves` marks the records that leave it."""
     at_risk = table.at_risk
     ranges, times = at_risk.risk.ranges, at_risk.risk.times
     is_tied = np.abs(times[ranges.stop - 1] - at_risk.exit) <= at_risk.tolerance
     events = at_risk.records.events > 0
     leaves = moves & is_tied & (ranges.stop > ranges.first) | events
-    jumps, stay = _leaving(table, beta, leaves, at_starts)
+    jumps, stay = _leaving(table, beta, leaves)
     if (leaves == events).all():
         return jumps
-    alone = _leaving(table, beta, events, at_starts)[0].hazard / jumps.hazard
+    alone = _leaving(table, beta, events)[0].hazard / jumps.hazard
     counts = at_risk.risk.sum_events(at_risk.records.weights)
     raised = counts[stay] @ (1 - alone[stay]) / counts.sum()
     return replace(jumps, alone=alone, has_tied_rivals=bool(raised > _MANY_TIES))
@@ -105,7 +103,7 @@ def shared_jump(own: Floats, total: Floats) -> Floats:
     return jump
 
 
-def _leaving(table: RiskTable, beta: Floats, leaves: Bools, at_starts: bool) -> tuple[Jumps, Bools]:
+def _leaving(table: RiskTable, beta: Floats, leaves: Bools) -> tuple[Jumps, Bools]:
     """The events' shares of the jumps, and whether anybody stays in each slot."""
     risk, records = table.at_risk.risk, table.at_risk.records
     total, mean, events, fitted, spread = (
@@ -113,7 +111,7 @@ def _leaving(table: RiskTable, beta: Floats, leaves: Bools, at_starts: bool) -> 
     )
     rows = np.flatnonzero(leaves)
     slot, weights = risk.ranges.stop[rows] - 1, records.weights[rows]
-    x = _columns_at(table, rows, slot, at_starts)
+    x = table.columns_at(rows, slot)
     offset = 0.0 if table.offset is None else table.offset[rows]
     share = np.exp(beta @ x + offset) / total[slot]
 
@@ -148,20 +146,6 @@ def _of_block(sums: RiskSums) -> tuple[Floats, ...]:
     steps = 1 if block.tied_steps is None else block.tied_steps.counts
     spread = sums.hazard_variance * np.maximum(1 - leaving / steps, np.finfo(float).eps)
     return sums.total, sums.mean, block.events, sums.hazard, spread
-
-
-def _columns_at(table: RiskTable, rows: Ints, slot: Ints, at_starts: bool) -> Floats:
-    """The centred columns of some records, as the fit sees them in a slot."""
-    at_risk, each = table.at_risk, np.arange(len(rows))
-    columns, starts = (
-        take_rows(of, rows) for of in (at_risk.records.columns, at_risk.records.starts)
-    )
-    read, elapsed = (
-        Readings(columns, table.jumps, at_risk.tolerance),
-        at_risk.risk.times[slot] - at_risk.entry[rows],
-    )
-    times = read.at_starts(starts, each) if at_starts else read.at_events(starts, each, elapsed)
-    return table.design.matrix({**columns, **times}, len(rows)) - table.centre[:, None]
 
 
 # MERGED Sums of a Cox model's jumps over many stays, without a visit to each jump in each stay.

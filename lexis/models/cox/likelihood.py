@@ -1,16 +1,21 @@
-"""The partial likelihood of a block, its derivatives and its residuals.
+"""Cox's partial likelihood, its derivatives and its residuals, for one block of event times.
 
-With r = exp(beta x), an event time has the total S = sum of w r over its risk set, and the mean M
-of x under those weights. Its events have the share D of S, and contribute E to M. Efron's method
-lets the events leave in steps: once the fraction f has left, the total is S / u and the mean is u
-(M - f E), with u = 1 / (1 - f D). All that follows needs only five sums over an event time's steps,
-of u, f u, u^2, f u^2 and f^2 u^2. Breslow's method is the case of one step, with f = 0.
+With r = exp(beta x) and weights w, an event time has the total S = sum of w r over its risk set,
+the mean M = sum of w r x / S, and d events, weighted. With Breslow's ties,
+
+    log L = sum over events of w beta x - sum over event times of d log S,
+    score = sum over events of w (x - M).
 
 The information is one Gram matrix of the rows, weighted by their expected events, less one of the
-event times' means.
+means M, weighted by d. So no sum of x x' is taken over each risk set.
+
+Efron's (1977) method lets tied events leave in steps. Let them have the share D of S, and
+contribute E to M. Once the fraction f has left, the total is S / u and the mean is u (M - f E),
+with u = 1 / (1 - f D). All that follows needs only five sums over the steps: of u, f u, u^2, f u^2
+and f^2 u^2. Breslow's method is the case of one step, with f = 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -24,7 +29,8 @@ from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.fitting.newton import Evaluation
 
-# MERGED What the partial likelihood is summed over: the whole risk sets of a run of event times.
+# The log-likelihood, score and information at some coefficients.
+Likelihood = Callable[[Floats], Evaluation]
 
 CHUNK_ROWS = 2**17
 _MOST_EFRON_STEPS = 50_000_000

@@ -1,5 +1,6 @@
 """Fitting Cox's model to follow-up."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +9,23 @@ from lexis.core.errors import check_choice
 from lexis.core.options import CoxReading, Ties
 from lexis.core.weights import Weights
 from lexis.fitting.clusters import warn_of_lone_clusters, with_errors_chosen
-from lexis.fitting.records import Needs, formula_for
+from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.records import Needs, Records, formula_for
 from lexis.fitting.set_up import ModelData, set_up
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
+from lexis.formula.coding import penalties_of
+from lexis.formula.columns import Rows
+from lexis.formula.kinks import Kink
+from lexis.formula.learn import Term
+from lexis.formula.parse import Formula
 from lexis.models.adaptation import adapted
 from lexis.models.cox.at_risk import AtRisk, read_grouping
 from lexis.models.cox.fit import CoxFit
+from lexis.models.cox.panels import rows_met
 from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.cox.solve import cox_setting, solve
+from lexis.models.cox.solve import solve
 
 
 def cox(
@@ -119,7 +127,11 @@ def cox(
     def fit() -> CoxFit:
         setting = cox_setting(data, parsed, at_risk, at)
         setting = with_errors_chosen(
-            setting, robust, small_sample, cluster is not None, at_risk.has_strata_by_person
+            setting,
+            robust,
+            small_sample,
+            cluster is not None,
+            at_risk.strata.separate(at_risk.records.person),
         )
         if cluster is None and at_risk.sets(data.account.are_copies) is not None:
             setting = replace(setting, small_strata=groups)
@@ -145,3 +157,48 @@ def _method(ties: str, data: ModelData) -> str:
     if ties == "breslow" or not account.are_copies or not account.is_weighted:
         return ties
     return "efron-frequencies"
+
+
+def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> ModelInfo:
+    """The columns of a Cox model.
+
+    The baseline holds every function of its scale and strata. So in `C(sex):log(t)`, sex is coded
+    as if `log(t)` were in the model: against its reference level, with no aliased column.
+    """
+
+    def moments(records: Records, kinks: Sequence[Kink]) -> Iterable[Rows]:
+        if at == "event":
+            return rows_met(at_risk, formula, kinks)
+        return [
+            at_risk.variables(
+                at_risk.records, [k for k in kinks if not (k.steep or k.hidden)], None
+            )
+        ]
+
+    free = {*at_risk.strata.names, *([at_risk.scale] if at == "event" else [])}
+    margins = _margins(formula, free)
+    with at_risk.records.naming_ids():
+        fuller = replace(formula, terms=(*formula.terms, *margins))
+        setting = data.setting(
+            fuller,
+            "none",
+            moments,
+            records=at_risk.records,
+            can_penalise=True,
+            can_offset=True,
+            spells="fixed" if at == "event" else "none",
+        )
+    design = setting.design.without(margins)
+    penalties = penalties_of(design.blocks, design.names, list(design.factors))
+    return replace(setting, design=replace(design, penalties=penalties))
+
+
+def _margins(formula: Formula, free: set[str]) -> list[Term]:
+    """The parts of interactions that use only `free` variables, unless they are terms already."""
+    seen, margins = {frozenset(term) for term in formula.terms}, []
+    for term in formula.terms:
+        part = tuple(f for f in term if free.issuperset(formula.factors[f].expression.variables))
+        if part and frozenset(part) not in seen:
+            seen.add(frozenset(part))
+            margins.append(part)
+    return margins

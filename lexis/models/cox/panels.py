@@ -1,23 +1,26 @@
-"""Risk sets of terms that are smooth in time, at a cost of records x nodes, not records x events.
+"""Risk sets for terms in time, at a cost of records x nodes and not records x events.
+
+A formula in a time scale has other columns at each event time. The plain way lists the *pairs* of
+record and event time. Bands need only each record's pieces between their edges. For smooth terms:
 
 1. Each record is cut at its own knots, so that on a piece its columns x(t) are smooth. They are
    continued beyond the piece: a spline as its polynomial, any other term as itself.
-2. A *panel* is a run of one stratum's event times. On it, any smooth f(t) is close to the
-polynomial
-   through J Chebyshev nodes: f(t) = sum of L_j(t) f(t_j).
+2. A *panel* is a span of one stratum's event times. On it, any smooth f(t) is close to the
+   polynomial through J Chebyshev nodes: f(t) = sum of L_j(t) f(t_j).
 3. So the sum of f over the risk set at t is the sum over j of L_j(t) times the sum of f(t_j) over
    the pieces at risk. Each of those is an ordinary sum over ranges of event times.
 
-With f = r, r x and r x x', that is the whole likelihood: a panel's block has a row for each piece
-and node. Its events have rows of their own, which are exact. A panel whose polynomials do not
-settle is halved, until listing all its pairs of record and event time is cheaper.
+With r = exp(beta x) and f = r, r x and r x x', that is the whole likelihood: a panel's block has a
+row for each piece and node. Its events have rows of their own, which are exact. A panel whose
+polynomials do not converge is halved, until listing its pairs is cheaper.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from lexis.core.arrays import Floats, Ints, expand_ranges
 from lexis.core.chunks import even_slices, slices_by_cost
@@ -25,7 +28,7 @@ from lexis.core.errors import LexisError
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.core.times import count_up_to
-from lexis.fitting.readings import Line, Readings, jumps_of, line_of
+from lexis.fitting.readings import Line, jumps_of, line_of
 from lexis.fitting.records import Records, clock_readings
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
@@ -38,33 +41,20 @@ from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.likelihood import CHUNK_ROWS, Coverage, Interpolated, RiskBlock
 from lexis.predict.paths import Paths
 
-# MERGED Cutting records into the pieces along which a formula of time is constant, or smooth.
-
 PAIRS_AT_ONCE = 2**17
 MANY_PAIRS = 1_000_000
 _MOST_PIECES_A_RECORD = 25
 
 
-@dataclass(frozen=True, eq=False)
-class Pairs:
-    """Each record with each event time of a span at which it is at risk, and the scales there."""
+NODES = 10
+_NEGLIGIBLE = 1e-6  # the last coefficient of a polynomial, as a share of the risk set's total
+_AT_EVENTS = 1e-5  # the error in an event's own columns, as a share of their spread
+_KNOTS_A_PANEL = 2.0  # how many of the gaps between a spline's knots a first panel spans
 
-    record: Ints
-    time_index: Ints
-    readings: dict[str, Floats]
-
-
-@dataclass(frozen=True, eq=False)
-class RiskPieces:
-    """The records cut at kinks, without the pieces that meet no event time."""
-
-    pieces: Pieces
-    risk: RiskSets
-
-    def rows(self, columns: Rows) -> Rows:
-        """Every variable, in the middle of each piece."""
-        middles = clock_readings(self.pieces.starts, self.pieces.duration / 2)
-        return take_rows(columns, self.pieces.record) | middles
+_CHEBYSHEV_NODES = chebpts2(NODES)
+_TO_COEFFICIENTS = np.linalg.inv(chebvander(_CHEBYSHEV_NODES, NODES - 1))
+# The last coefficient is 0 for an even function, so a tenth of the one before stands by it.
+_TO_LAST_COEFFICIENTS = _TO_COEFFICIENTS[-2:] * [[0.1], [1.0]]
 
 
 def spans_of_pairs(at_risk: Ints, span: slice) -> list[slice]:
@@ -79,17 +69,14 @@ def has_many_pairs(at_risk: AtRisk) -> bool:
     return pairs > max(MANY_PAIRS, _MOST_PIECES_A_RECORD * len(at_risk.records))
 
 
-def pairs_in(at_risk: AtRisk, span: slice, kinks: Sequence[Kink]) -> Pairs:
-    """The pairs of a run of event times."""
-    records, first, stop = at_risk.records, at_risk.risk.ranges.first, at_risk.risk.ranges.stop
+def pairs_in(risk: RiskSets, span: slice) -> tuple[Ints, Ints]:
+    """Each record, with the index of each event time in `span` at which it is at risk."""
+    first, stop = risk.ranges.first, risk.ranges.stop
     present = np.flatnonzero((first < span.stop) & (stop > span.start))
     owner, time_index = expand_ranges(
         np.maximum(first[present], span.start), np.minimum(stop[present], span.stop)
     )
-    record = present[owner]
-    elapsed = at_risk.risk.times[time_index] - at_risk.entry[record]
-    readings = Readings(records.columns, kinks, at_risk.tolerance)
-    return Pairs(record, time_index, readings.at_events(records.starts, record, elapsed))
+    return present[owner], time_index
 
 
 def has_only_bands(formula: Formula) -> bool:
@@ -103,8 +90,11 @@ def has_only_bands(formula: Formula) -> bool:
     )
 
 
-def cut_at_kinks(at_risk: AtRisk, kinks: Sequence[Kink]) -> RiskPieces | None:
-    """The pieces on which a formula is smooth; None if they are too many to hold."""
+def cut_at_kinks(at_risk: AtRisk, kinks: Sequence[Kink]) -> tuple[Pieces, RiskSets] | None:
+    """The pieces on which a formula is smooth, and their risk sets; None if they are too many.
+
+    Pieces that meet no event time are left out.
+    """
     records, tolerance = at_risk.records, at_risk.tolerance
 
     def cut(some: Records) -> Pieces:
@@ -122,17 +112,9 @@ def cut_at_kinks(at_risk: AtRisk, kinks: Sequence[Kink]) -> RiskPieces | None:
     risk = at_risk.sweep(entry, entry + pieces.duration, event, pieces.record)
     kept = np.flatnonzero(risk.ranges.first < risk.ranges.stop)
     ranges = Ranges(risk.ranges.first[kept], risk.ranges.stop[kept], risk.size)
-    risk = RiskSets(
-        risk.times, risk.strata, np.flatnonzero(event[kept]), risk.event_time_index, ranges
-    )
+    risk = replace(risk, event_rows=np.flatnonzero(event[kept]), ranges=ranges)
     pieces = replace(pieces, starts=take_rows(pieces.starts, slice(None), records.starts))
-    return RiskPieces(pieces.select(kept), risk)
-
-
-def rows_at_starts(at_risk: AtRisk, kinks: Sequence[Kink]) -> Rows:
-    """Every variable, where each record starts."""
-    records, readings = at_risk.records, Readings(at_risk.records.columns, kinks, at_risk.tolerance)
-    return {**records.columns, **readings.at_starts(records.starts, np.arange(len(records)))}
+    return pieces.select(kept), risk
 
 
 def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterator[Rows]:
@@ -145,23 +127,15 @@ def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterat
         for step in formula.steps
     )
     by_pieces = (kinks and has_only_bands(formula)) or (has_many_pairs(at_risk) and not needs_all)
-    if by_pieces and (pieces := cut_at_kinks(at_risk, kinks)):
-        record, readings = pieces.pieces.record, Readings(records.columns, jumps, at_risk.tolerance)
-        for time_index in (pieces.risk.ranges.first, pieces.risk.ranges.stop - 1):
-            elapsed = at_risk.risk.times[time_index] - at_risk.entry[record]
-            yield take_rows(records.columns, record) | readings.at_events(
-                records.starts, record, elapsed
-            )
-        return
-    for span in spans_of_pairs(at_risk.risk.ranges.count(), slice(0, at_risk.risk.size)):
-        pairs = pairs_in(at_risk, span, jumps)
-        yield take_rows(records.columns, pairs.record) | pairs.readings
-
-
-NODES = 10
-_SETTLED = 1e-6  # the last coefficient of a polynomial, as a share of the risk set's total
-_AT_EVENTS = 1e-5  # the error in an event's own columns, as a share of their spread
-_KNOTS_A_PANEL = 2.0  # how many of the gaps between a spline's knots a first panel spans
+    pairs: Iterable[tuple[Ints, Ints]]
+    if by_pieces and (cut := cut_at_kinks(at_risk, kinks)):
+        record, ranges = cut[0].record, cut[1].ranges
+        pairs = [(record, ranges.first), (record, ranges.stop - 1)]
+    else:
+        spans = spans_of_pairs(at_risk.risk.ranges.count(), slice(0, at_risk.risk.size))
+        pairs = (pairs_in(at_risk.risk, span) for span in spans)
+    for record, time_index in pairs:
+        yield take_rows(records.columns, record) | at_risk.scales_at(jumps, record, time_index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +144,8 @@ class Panels:
 
     Attributes
     ----------
+    pieces, piece_risk
+        As from `cut_at_kinks`.
     lines
         Each argument that is straight on every piece.
     pole
@@ -177,18 +153,21 @@ class Panels:
     """
 
     at_risk: AtRisk
-    pieces: RiskPieces
+    pieces: Pieces
+    piece_risk: RiskSets
     values: Values
     lines: Mapping[str, Line]
     centre: Floats
     pole: float | None
 
     @classmethod
-    def of(cls, at_risk: AtRisk, pieces: RiskPieces, values: Values, centre: Floats) -> "Panels":
+    def of(
+        cls, at_risk: AtRisk, pieces: Pieces, piece_risk: RiskSets, values: Values, centre: Floats
+    ) -> "Panels":
         """`values` is the design on the records."""
         design, columns = values.design, at_risk.records.columns
         margins = [m for f in design.factors.values() if f.varies for m in f.margins]
-        found = {m.name: line_of(m.argument, columns, pieces.pieces) for m in margins}
+        found = {m.name: line_of(m.argument, columns, pieces) for m in margins}
         poles = [
             kink.points[0]
             for kink in design.kinks
@@ -196,9 +175,9 @@ class Panels:
         ]
         pole = max(poles) if poles and max(poles) < at_risk.risk.times.min() else None
         lines = {name: line for name, line in found.items() if line is not None}
-        return cls(at_risk, pieces, values, lines, centre, pole)
+        return cls(at_risk, pieces, piece_risk, values, lines, centre, pole)
 
-    def first_runs(self) -> list[slice]:
+    def first_spans(self) -> list[slice]:
         """Each stratum's event times, divided at the scale's knots and by other scales'."""
         design, risk, scale = self.values.design, self.at_risk.risk, self.at_risk.scale
         own = [k.points for k in design.kinks if k.argument.bare_column == scale and not k.steep]
@@ -219,7 +198,7 @@ class Panels:
 
     def block(self, span: slice, ties: str, every: int = 1) -> RiskBlock:
         """The block of a panel; or, to judge it by, that of `every` so-manyth piece."""
-        ranges, risk, records = self.pieces.risk.ranges, self.at_risk.risk, self.at_risk.records
+        ranges, risk, records = self.piece_risk.ranges, self.at_risk.risk, self.at_risk.records
         present = np.flatnonzero((ranges.first < span.stop) & (ranges.stop > span.start))[::every]
         size, basis = span.stop - span.start, _lagrange(self._places(span))
         first, stop = (
@@ -227,9 +206,7 @@ class Panels:
         )
         # Those who are there throughout come first, then those who only leave: theirs cost least.
         kind = (first > 0).astype(np.int8) + ((first > 0) | (stop < size))
-        own = np.flatnonzero(
-            (risk.event_time_index >= span.start) & (risk.event_time_index < span.stop)
-        )
+        own = _events_in(risk, span)
         x = np.empty((len(self.centre), NODES * len(present) + len(own)))
         record = np.empty(x.shape[1], dtype=np.int32)
         parts: list[tuple[slice, Coverage]] = []
@@ -240,21 +217,18 @@ class Panels:
                 np.subtract(
                     self._at_nodes(present[part], span), self.centre[:, None], out=x[:, rows]
                 )
-                record[rows] = np.tile(self.pieces.pieces.record[present[part]], NODES)
+                record[rows] = np.tile(self.pieces.record[present[part]], NODES)
                 parts.append((rows, Interpolated(Ranges(first[part], stop[part], size), basis)))
         events, nowhere = slice(done, x.shape[1]), np.zeros(len(own), dtype=np.intp)
         record[events] = risk.event_rows[own]
         x[:, events] = columns_at_events(self.at_risk, self.values, own) - self.centre[:, None]
         parts.append((events, Ranges(nowhere, nowhere, size)))
-        rows_of_events, time_index = (
-            np.arange(done, x.shape[1]),
-            risk.event_time_index[own] - span.start,
-        )
-        return RiskBlock(
-            x, records.weights[record], parts, rows_of_events, time_index, span, ties, record
-        )
+        event_rows = np.arange(done, x.shape[1])
+        time_index = risk.event_time_index[own] - span.start
+        weights = records.weights[record]
+        return RiskBlock(x, weights, parts, event_rows, time_index, span, ties, record)
 
-    def is_settled(self, block: RiskBlock, beta: Floats) -> bool:
+    def has_converged(self, block: RiskBlock, beta: Floats) -> bool:
         """Whether the polynomials of r and r x end in negligible coefficients, at every time."""
         varying, sums = self.values.design.varying_columns, np.zeros((2, block.size))
         spread = block.x[varying, :: block.x.shape[1] // 1000 + 1].std(axis=1, keepdims=True)
@@ -263,17 +237,15 @@ class Panels:
             x = block.x[:, rows]
             rate = np.exp(beta @ x) * block.weights[rows]
             values = np.vstack([rate, x[varying] * rate / np.where(spread > 0, spread, 1.0)])
-            last = np.abs(_last_coefficients() @ values.reshape(len(values), NODES, -1))
+            last = np.abs(_TO_LAST_COEFFICIENTS @ values.reshape(len(values), NODES, -1))
             least = rate.reshape(NODES, -1).min(axis=0)
             sums += coverage.ranges.sum_covering(np.stack([least, last.max(axis=(0, 1))]))
-        return bool((sums[1] <= _SETTLED * sums[0]).all())
+        return bool((sums[1] <= _NEGLIGIBLE * sums[0]).all())
 
     def holds_at_events(self, block: RiskBlock) -> bool:
         """Whether the polynomials give the events' own columns. A brief jump could escape nodes."""
-        risk, span = self.pieces.risk, block.span
-        own = risk.event_rows[
-            (risk.event_time_index >= span.start) & (risk.event_time_index < span.stop)
-        ]
+        risk, span = self.piece_risk, block.span
+        own = risk.event_rows[_events_in(risk, span)]
         at_nodes = self._at_nodes(own, span).reshape(len(self.centre), NODES, len(own))
         basis = _lagrange(self._places(span))[:, block.event_time_index]
         miss = np.abs((at_nodes * basis).sum(axis=1) - self.centre[:, None] - block.event_x)
@@ -290,9 +262,9 @@ class Panels:
 
     def _at_nodes(self, piece: Ints, span: slice) -> Floats:
         """(p, J n) The columns of some pieces, node by node."""
-        own, scale = self.pieces.pieces.select(piece), self.at_risk.scale
+        own, scale = self.pieces.select(piece), self.at_risk.scale
         low, high = self._stretched(self.at_risk.risk.times[[span.start, span.stop - 1]])
-        times = low + (high - low) * (1 + _nodes()) / 2
+        times = low + (high - low) * (1 + _CHEBYSHEV_NODES) / 2
         times = times if self.pole is None else self.pole + np.exp(times)
         elapsed = times[:, None] - own.starts[scale]
         middles = self.values.along(own.record, clock_readings(own.starts, own.duration / 2))
@@ -324,14 +296,14 @@ class Panels:
 
 def columns_at_events(at_risk: AtRisk, values: Values, which: Ints | slice) -> Floats:
     """The exact columns at some of the events."""
-    record, times = (
-        at_risk.risk.event_rows[which],
-        at_risk.risk.times[at_risk.risk.event_time_index[which]],
-    )
-    records = at_risk.records
-    readings = Readings(records.columns, jumps_of(values.design), at_risk.tolerance)
-    at = readings.at_events(records.starts, record, times - at_risk.entry[record])
-    return values.along(record, at).matrix()
+    record, time_index = at_risk.risk.event_rows[which], at_risk.risk.event_time_index[which]
+    scales = at_risk.scales_at(jumps_of(values.design), record, time_index)
+    return values.along(record, scales).matrix()
+
+
+def _events_in(risk: RiskSets, span: slice) -> Ints:
+    time_index = risk.event_time_index
+    return np.flatnonzero((time_index >= span.start) & (time_index < span.stop))
 
 
 def _shortest_bend(design: Design, scale: str) -> float:
@@ -345,22 +317,7 @@ def _shortest_bend(design: Design, scale: str) -> float:
     return _KNOTS_A_PANEL * float(min(gaps, default=np.inf))
 
 
-@cache
-def _nodes() -> Floats:
-    return np.asarray(np.polynomial.chebyshev.chebpts2(NODES))
-
-
-@cache
-def _to_coefficients() -> Floats:
-    return np.linalg.inv(np.polynomial.chebyshev.chebvander(_nodes(), NODES - 1))
-
-
-def _last_coefficients() -> Floats:
-    """The last alone is 0 for an even function, so a tenth of the one before stands by it."""
-    return np.asarray(_to_coefficients()[-2:] * [[0.1], [1.0]])
-
-
 def _lagrange(places: Floats) -> Floats:
     """(J, places) The polynomials that are 1 at one node and 0 at the others."""
-    basis: Floats = _to_coefficients().T @ np.polynomial.chebyshev.chebvander(places, NODES - 1).T
+    basis: Floats = _TO_COEFFICIENTS.T @ chebvander(places, NODES - 1).T
     return basis

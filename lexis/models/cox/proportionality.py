@@ -1,42 +1,48 @@
-"""The score test that effects are constant in time (Grambsch and Therneau 1994)."""
+"""Whether effects are constant in time: a score test, and a smooth of scaled residuals.
+
+Both are Grambsch and Therneau's (1994). With a function g of time, the test is of the columns
+x g(t), at coefficients of 0. Let U(g) and I(g) be the score and information with each event time's
+part multiplied by g. Then the added columns have the score U(g), with the variance
+
+    I(g^2) - I(g) I(1)^-1 I(g),
+
+or else the sum of squares of the clusters' U(g) - I(g) I(1)^-1 U(1).
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
-from lexis.core.errors import LexisError, check_choice
-from lexis.core.estimates import TestResult, frame_of_tests
+from lexis.core.arrays import Floats, starts_of_runs, sum_by
+from lexis.core.errors import LexisError, check_choice, listing, positive_number
+from lexis.core.estimates import Estimate, TestResult, frame_of_tests, plain_limits
 from lexis.core.groups import copies_in_sets
 from lexis.core.risksets import sweep
 from lexis.core.times import count_before, count_up_to
+from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.small_sample import FEW_CLUSTERS
+from lexis.formula.terms import ns
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.influence import by_record, cluster_scores
-from lexis.models.cox.likelihood import RiskSums
+from lexis.models.cox.influence import cluster_copies, cluster_scores, cluster_sets, schoenfeld
+from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.risk_table import RiskTable
-from lexis.models.parameters import wald_test
+from lexis.models.parameters import score_test
+from lexis.models.rate_fit import RateFit
+from lexis.predict.rate_model import rate_model_of
 
 _EXPLAINED = 1e-9
+_GRID_POINTS = 100
 
 
 def check_ph(
-    table: RiskTable,
-    solution: Solution,
-    transform: Any,
-    copies: Floats | None,
-    small_sample: bool,
-    sets: Ints | None,
+    setting: ModelInfo, table: RiskTable, solution: Solution, transform: Any, is_robust: bool
 ) -> pd.DataFrame:
-    """Test each term, then all, for a product with a function of time.
-
-    `solution` has the model-based covariance. With the `copies` in each cluster, the variance is
-    a sandwich, by `sets` of them if there are any.
-    """
+    """Test each term, then all. `solution` has the model-based covariance."""
     finite = np.isfinite(solution.estimates()[0]) & solution.estimated
     shrunken = [j for p in table.design.penalties for j in p.columns[p.roughness.any(axis=0)]]
     finite[shrunken] = False  # which leaves each smooth its straight line
@@ -61,21 +67,24 @@ def check_ph(
     variance = twice.information - explained @ once.information
     # A product that is already in the model, as x:log(t) is for x, leaves nothing to test.
     testable = finite & (np.diag(variance) > _EXPLAINED * twice.spread)
-    if copies is not None:
+    clusters = np.inf
+    if is_robust:
+        own = setting if setting.cluster else replace(setting, copies_apart=True)
+        copies = cluster_copies(own, table)
         parts = cluster_scores(table, solution.beta, g)
         parts -= explained @ cluster_scores(table, solution.beta)
-        if sets is not None:
+        if (sets := cluster_sets(setting, table)) is not None:
             copies = copies_in_sets(sets, copies)
             parts = sum_by(sets, parts, len(copies))
-        variance = (parts / copies) @ parts.T
+        variance, clusters = (parts / copies) @ parts.T, copies.sum()
     penalised = set(shrunken)
     terms = {
         ":".join(t): at for t, at in table.design.terms.items() if not penalised.issuperset(at)
     }
     terms["global"] = list(range(len(finite)))
     tests = {name: score_test(once.score, variance, testable, at) for name, at in terms.items()}
-    if copies is not None and small_sample and copies.sum() < FEW_CLUSTERS:
-        tests = {name: _of_few_clusters(test, copies.sum()) for name, test in tests.items()}
+    if setting.small_sample and clusters < FEW_CLUSTERS:
+        tests = {name: _of_few_clusters(test, clusters) for name, test in tests.items()}
     return frame_of_tests(tests)
 
 
@@ -86,16 +95,6 @@ def _of_few_clusters(test: TestResult, clusters: float) -> TestResult:
         unexplained = max(1 - test.statistic / clusters, 0)
         pvalue = float(scipy.special.betainc(left / 2, test.df / 2, unexplained))
     return TestResult(test.statistic, test.df, pvalue)
-
-
-def score_test(
-    score: Floats, variance: Floats, usable: Bools, columns: list[int], of_variance: float = np.inf
-) -> TestResult:
-    """The test that the usable scores among `columns` have mean zero."""
-    chosen = [j for j in columns if usable[j]]
-    if not chosen:
-        return TestResult(np.nan, 0, np.nan)
-    return wald_test(score[chosen], variance[np.ix_(chosen, chosen)], of_variance)
 
 
 def transformed_times(at_risk: AtRisk, transform: Any) -> Floats:
@@ -148,47 +147,54 @@ _TRANSFORMS: dict[str, Callable[[AtRisk], Floats]] = {
 }
 
 
-# MERGED The residuals of a Cox fit, as users see them.
+@dataclass(frozen=True, eq=False)
+class EffectInTime:
+    """Each event's time, transformed time and scaled residual; and their smooth along `grid`."""
+
+    name: str
+    scale: str
+    times: Floats
+    positions: Floats
+    residuals: Floats
+    grid: Floats
+    smooth: Estimate
 
 
-def residuals(table: RiskTable, solution: Solution, kind: str) -> "pd.Series[float] | pd.DataFrame":
-    """One kind of residual. `solution` has the model-based covariance."""
-    at_risk, names = table.at_risk, list(table.design.coefficient_names)
-    known = np.where(np.isfinite(solution.estimates()[0]), 1.0, np.nan)
-    shown = slice(len(names))
-    if kind == "schoenfeld":
-        _, time_index, values = schoenfeld(table, solution.beta)
-        times = pd.Index(at_risk.risk.times[time_index], name="time")
-        return pd.DataFrame((values.T * known)[:, shown], index=times, columns=names)
-    if kind in ("score", "dfbeta"):
-        values = by_record(table, solution.beta, RiskSums.scores)
-        if kind == "dfbeta":
-            values = solution.covariance @ values * at_risk.records.weights
-        return pd.DataFrame((_by_source_row(at_risk, values).T * known)[:, shown], columns=names)
-    events = _by_source_row(at_risk, at_risk.records.events)
-    expected = _by_source_row(at_risk, by_record(table, solution.beta, RiskSums.expected))
-    values = events - expected
-    if kind == "deviance":
-        half_deviance = -values - scipy.special.xlogy(events, expected)
-        values = np.sign(values) * np.sqrt(2 * np.maximum(half_deviance, 0.0))
-    return pd.Series(values, name=kind)
+def effect_in_time(fit: RateFit, term: Any, transform: Any, df: int, level: float) -> EffectInTime:
+    """Regress one coefficient's scaled residuals on a natural spline in transformed time."""
+    model = rate_model_of(fit)
+    assert isinstance(model, CoxRateModel)
+    name, at_risk, model_based = _coefficient(fit, term), model.at_risk, model.model_based
+    j = model.setting.design.names.index(name)
+    record, time_index, plain = schoenfeld(model.table, model_based.beta)
+    weights = at_risk.records.weights[record]
+    residuals = model_based.beta[j] + weights.sum() * model_based.covariance[j] @ plain
+    positions = transformed_times(at_risk, transform)[time_index]
+    distinct = np.unique(positions)
+    if positive_number("df", df) % 1 or not 2 <= df <= len(distinct):
+        raise LexisError(
+            f"df must be a whole number from 2 to the number of distinct event times, which is "
+            f"{len(distinct)}, not {df!r}."
+        )
+    knots = np.quantile(distinct, np.linspace(0, 1, int(df)))
+    grid = np.linspace(distinct[0], distinct[-1], _GRID_POINTS)
+    basis, along = (np.column_stack([np.ones(len(g)), ns(g, knots)]) for g in (positions, grid))
+    solver = along @ np.linalg.pinv((basis.T * weights) @ basis)
+    # Each residual has the variance of the coefficient, times the number of events.
+    variance = (solver * along).sum(axis=1) * weights.sum() * fit.bse[name] ** 2
+    smooth = plain_limits(solver @ (basis.T @ (weights * residuals)), np.sqrt(variance), level)
+    return EffectInTime(
+        name, at_risk.scale, at_risk.risk.times[time_index], positions, residuals, grid, smooth
+    )
 
 
-def schoenfeld(table: RiskTable, beta: Floats) -> tuple[Ints, Ints, Floats]:
-    """The record, event time and (p, d) residuals of the events, by stratum, time and record."""
-
-    def of_block(sums: RiskSums) -> tuple[Ints, Ints, Floats]:
-        block = sums.block
-        time_index = block.event_time_index + block.span.start
-        return block.records_of(block.event_rows), time_index, sums.schoenfeld()
-
-    parts = zip(*table.map(of_block, beta), strict=True)
-    record, time_index, values = (np.concatenate(part, axis=-1) for part in parts)
-    order = np.lexsort((record, time_index))
-    return record[order], time_index[order], values[:, order]
-
-
-def _by_source_row(at_risk: AtRisk, values: Floats) -> Floats:
-    """Add up each record's stacked copies; NaN for the records that were not used."""
-    row, size = at_risk.records.row, at_risk.source_size
-    return np.where(np.bincount(row, minlength=size) > 0, sum_by(row, values, size), np.nan)
+def _coefficient(fit: RateFit, term: Any) -> str:
+    names = [str(name) for name in fit.ratios(term).index]
+    if not names:
+        raise LexisError("The model has no coefficient to draw.")
+    name = term if isinstance(term, str) and term in names else names[0]
+    if len(names) > 1 and name != term:
+        raise LexisError(f"Name one coefficient with term=. Choose from {listing(names, 15)}.")
+    if not np.isfinite(fit.params[name]):
+        raise LexisError(f"{name} has no finite estimate, and so no residuals to draw.")
+    return name

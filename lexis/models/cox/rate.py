@@ -18,13 +18,7 @@ from lexis.fitting.penalised.frailty import Frailty
 from lexis.fitting.penalised.solution import frailty_of
 from lexis.fitting.readings import Readings, require_seen_bands
 from lexis.formula.columns import Rows, take_rows
-from lexis.models.cox.influence import (
-    Sandwich,
-    baseline_sandwich,
-    groups_of,
-    sandwich_of,
-    sandwich_without_records,
-)
+from lexis.models.cox.influence import BaselineSandwich, RunningSandwich, sandwich_of
 from lexis.models.cox.jumps import (
     CERTAIN,
     Baseline,
@@ -66,8 +60,8 @@ class CoxRateModel(RateModel):
     """
 
     title = "Cox model"
-    _RECORDS, _SUMS = ("table", "_dfbeta", "_factors", "_moves"), ("jumps", "_competing")
-    _kept_sandwich: Sandwich
+    _RECORDS, _SUMS = ("table", "_baseline_sandwich", "_moves"), ("jumps", "_competing")
+    _baseline_sandwich: RunningSandwich | None = None
     _is_derived = False
 
     def __init__(
@@ -80,16 +74,14 @@ class CoxRateModel(RateModel):
     ) -> None:
         frailty = frailty_of(model_based)
         if isinstance(frailty, Frailty):
-            table = table.with_offset(frailty.effects[groups_of(table)])
+            table = table.with_offset(frailty.effects[table.frailty_groups])
         self.table, self.at_risk, self.model_based = table, table.at_risk, model_based
         solution, self.breaks, self._moves = model_based, breaks, moves
         self.centre, self.time_jumps = table.centre, table.jumps
-        self._dfbeta: Floats = np.empty((0, 0))
-        self._factors: Floats = np.empty(0)
         if setting.cluster:
             found = sandwich_of(setting, table, solution)
-            solution, self._factors = found.solution, found.factors
-            self._dfbeta = np.pad(found.dfbeta, ((0, frailty.extra), (0, 0)))
+            solution, dfbeta = found.solution, np.pad(found.dfbeta, ((0, frailty.extra), (0, 0)))
+            self._baseline_sandwich = BaselineSandwich(table, solution.beta, dfbeta, found.factors)
         super().__init__(setting, solution, [self.at_risk.scale], self.at_risk.strata.names)
         self.levels = min(self.at_risk.risk.size, _MOST_LEVELS)
 
@@ -101,8 +93,7 @@ class CoxRateModel(RateModel):
     @cached_property
     def as_product_limit(self) -> "CoxRateModel":
         """The model whose exp(-cumulative rate) is Kalbfleisch and Prentice's survival."""
-        at_starts = self.breaks is not None
-        return self._with(product_limit(self.table, self.solution.beta, self.jumps, at_starts))
+        return self._with(product_limit(self.table, self.solution.beta, self.jumps))
 
     def in_competition(self) -> "CoxRateModel":
         """With its share of Kalbfleisch and Prentice's jumps out of the states."""
@@ -111,7 +102,7 @@ class CoxRateModel(RateModel):
     @cached_property
     def _competing(self) -> Jumps:
         moves = self._moves[self.at_risk.records.row]
-        return competing_jumps(self.table, self.solution.beta, moves, self.breaks is not None)
+        return competing_jumps(self.table, self.solution.beta, moves)
 
     def _with(self, jumps: Jumps) -> "CoxRateModel":
         other = copy.copy(self)
@@ -133,7 +124,20 @@ class CoxRateModel(RateModel):
         return self.at_risk.risk.size
 
     def _ids_at_risk_again(self) -> Any:
-        return self.at_risk.at_risk_again()
+        """The ids of those who go on after an event, with the clock running and no column changed.
+
+        A model that knows of earlier events, by a stratum or a covariate, has none.
+        """
+        at_risk, records = self.at_risk, self.at_risk.records
+        ended = np.flatnonzero(records.events > 0)
+        after = np.searchsorted(records.row, records.row[ended], side="right")
+        ended, after = ended[after < len(records)], after[after < len(records)]
+        again = records.person[ended] == records.person[after]
+        again &= at_risk.entry[after] >= at_risk.exit[ended] - at_risk.tolerance
+        for name, values in records.columns.items():
+            if name != "lex_to":
+                again &= np.asarray(values[ended] == values[after], dtype=bool)
+        return records.ids[records.row[ended[again]]]
 
     def _in_pickle(self) -> dict[str, Any]:
         if self.at_risk.has_small_sets:
@@ -141,10 +145,8 @@ class CoxRateModel(RateModel):
         kept = super()._in_pickle()
         if not self._is_derived:
             kept["as_product_limit"] = self.as_product_limit
-        if self.setting.cluster:
-            kept["_kept_sandwich"] = sandwich_without_records(
-                self.table, self.solution.beta, self._dfbeta, self._factors
-            )
+        if isinstance(self._baseline_sandwich, BaselineSandwich):
+            kept["_baseline_sandwich"] = self._baseline_sandwich.without_records()
         return kept
 
     def variance(self, gradient: Floats) -> Floats:
@@ -198,10 +200,8 @@ class CoxRateModel(RateModel):
         return np.where(met > 0, own[last] + 2 * (gradient * shared[:, last]).sum(axis=0), 0.0)
 
     def _sandwich(self, lever: Floats) -> tuple[Floats, Floats]:
-        lever = lever * self.jumps.gain
-        if not self.has_records:
-            return self._kept_sandwich(lever)
-        return baseline_sandwich(self.table, self.solution.beta, lever, self._dfbeta, self._factors)
+        assert self._baseline_sandwich is not None
+        return self._baseline_sandwich(lever * self.jumps.gain)
 
 
 class CoxRate(Rate):

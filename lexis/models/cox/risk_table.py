@@ -1,8 +1,8 @@
 """The records at risk with their columns, as the blocks that the likelihood is summed over.
 
 Columns that are constant along a record, or along its pieces between band edges, make one block.
-Otherwise each run of event times has its own: a panel (see `panels.py`) where that pays, and else a
-row for each record at each event time, which serves any function of time.
+Otherwise each span of event times has its own: a panel (see `panels.py`) where that pays, and else
+a row for each record at each event time, which serves any function of time.
 """
 
 import copy
@@ -18,6 +18,7 @@ from lexis.core.chunks import even_slices, map_chunks
 from lexis.core.memory import memory_limit
 from lexis.fitting.newton import Evaluation, typical_values
 from lexis.fitting.readings import jumps_of
+from lexis.fitting.records import clock_readings
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, NotFinite
 from lexis.formula.parse import Formula
@@ -31,7 +32,6 @@ from lexis.models.cox.panels import (
     has_many_pairs,
     has_only_bands,
     pairs_in,
-    rows_at_starts,
     spans_of_pairs,
 )
 
@@ -42,15 +42,20 @@ _JUDGED_BY = 400  # pieces
 _WORTH_A_PANEL = 1.5  # pairs, to a row of the panel
 
 
-class Run(NamedTuple):
-    """The event times `start:stop`, as a panel or as pairs."""
+class BlockPlan(NamedTuple):
+    """The block of the event times `start:stop`, to be built as a panel or from pairs."""
 
     start: int
     stop: int
     is_panel: bool = False
 
+    @property
+    def span(self) -> slice:
+        """Those event times."""
+        return slice(self.start, self.stop)
 
-class _Kept(dict[Run, RiskBlock]):
+
+class _BlockCache(dict[BlockPlan, RiskBlock]):
     """Blocks that have been built, which a table shares with its refinements."""
 
     is_open = False
@@ -66,42 +71,59 @@ class RiskTable:
     size
         The number of rows in all blocks, were there no panels.
     whole
-        The one block, or None if there is one for each of `runs`.
+        The one block, or None if there is one for each of `plans`.
     panels
-        What makes them, if there are many pairs. Until `refined`, no run is a panel.
+        What makes them, if there are many pairs. Until `with_panels`, no block is a panel.
     """
 
     def __init__(
         self, at_risk: AtRisk, formula: Formula, design: Design, at: str, ties: str
     ) -> None:
         self.at_risk, self.formula, self.design, self.ties = at_risk, formula, design, ties
-        self.jumps = jumps_of(design)
+        self.jumps, self._at_starts = jumps_of(design), at == "start"
         self.whole: RiskBlock | None = None
         self.panels: Panels | None = None
-        self.runs: list[Run] = []
+        self.plans: list[BlockPlan] = []
         self.offset: Floats | None = None
-        self._kept = _Kept()
+        self._cache = _BlockCache()
         records = at_risk.records
         with records.naming_ids():
-            if at == "start" or not design.scales:
-                x = self._centred(rows_at_starts(at_risk, self.jumps), None)
+            if self._at_starts or not design.scales:
+                x = self._centred(at_risk.variables(records, self.jumps, None), None)
                 self.whole = RiskBlock.of(x, records.weights, at_risk.risk, ties)
             else:
                 self._follow_time()
-        self.size = len(self.whole.weights) if self.whole else int(self._counts.sum())
+        self.size = len(self.whole.weights) if self.whole else int(self._n_at_risk.sum())
 
     @property
     def has_panels(self) -> bool:
         """Whether some sums are interpolated."""
-        return any(run.is_panel for run in self.runs)
+        return any(plan.is_panel for plan in self.plans)
+
+    @property
+    def frailty_groups(self) -> Ints:
+        """Each record's group in the frailty."""
+        assert self.design.frailty is not None
+        return self.design.frailty.codes(self.at_risk.records.columns).astype(np.intp)
+
+    def columns_at(self, record: Ints, time_index: Ints) -> Floats:
+        """(p, m) The centred columns of some records, as the fit sees each at an event time."""
+        at_risk, some = self.at_risk, self.at_risk.records.select(record)
+        elapsed = at_risk.risk.times[time_index] - at_risk.entry[record]
+        rows = at_risk.variables(some, self.jumps, None if self._at_starts else elapsed)
+        return self.design.matrix(rows, len(some)) - self.centre[:, None]
 
     def map(self, work: Callable[[RiskSums], Result], beta: Floats) -> Iterator[Result]:
         """Apply `work` to the sums of each block, in the order of the event times."""
         if self.whole is not None:
             return map_chunks(lambda block: work(RiskSums(block, beta, self.offset)), [self.whole])
         return map_chunks(
-            lambda run: work(RiskSums(self._block(run), beta, self.offset)), self.runs
+            lambda plan: work(RiskSums(self._block(plan), beta, self.offset)), self.plans
         )
+
+    def sums(self, beta: Floats) -> Iterator[RiskSums]:
+        """Those sums themselves."""
+        return self.map(lambda sums: sums, beta)
 
     def evaluate(self, beta: Floats, emphasis: Floats | None = None) -> Evaluation:
         """The likelihood, score and information. `emphasis` multiplies each event time's part."""
@@ -113,13 +135,13 @@ class RiskTable:
 
     @contextmanager
     def keeping_blocks(self) -> Iterator[None]:
-        """Build each block only once inside this block, for as many as fit."""
-        self._kept.is_open = True
+        """Build each block only once inside this `with`, for as many as fit."""
+        self._cache.is_open = True
         try:
             yield
         finally:
-            self._kept.is_open = False
-            self._kept.clear()
+            self._cache.is_open = False
+            self._cache.clear()
 
     def with_offset(self, offset: Floats | None) -> "RiskTable":
         """The table with each record's log frailty."""
@@ -130,71 +152,66 @@ class RiskTable:
     def with_panels(self, beta: Floats) -> "RiskTable":
         """The table with the panels that some of their pieces show to be accurate at `beta`."""
         assert self.panels is not None
-        first = [Run(int(s.start), int(s.stop), True) for s in self.panels.first_runs()]
+        first = [BlockPlan(int(s.start), int(s.stop), True) for s in self.panels.first_spans()]
         return self._dividing(first, beta, thorough=False)
 
     def refined(self, beta: Floats) -> "RiskTable":
         """The table with every panel accurate at `beta`; this one, if they are."""
-        return self._dividing(self.runs, beta, thorough=True) if self.has_panels else self
+        return self._dividing(self.plans, beta, thorough=True) if self.has_panels else self
 
-    def _dividing(self, runs: list[Run], beta: Floats, thorough: bool) -> "RiskTable":
-        found: list[Run] = []
-        for part in map_chunks(lambda run: self._divided(run, beta, thorough), runs):
-            for run in part:
-                joins = found and not (run.is_panel or found[-1].is_panel)
-                found.append(Run(found.pop().start, run.stop) if joins else run)
+    def _dividing(self, plans: list[BlockPlan], beta: Floats, thorough: bool) -> "RiskTable":
+        found: list[BlockPlan] = []
+        for part in map_chunks(lambda plan: self._divided(plan, beta, thorough), plans):
+            for plan in part:
+                joins = found and not (plan.is_panel or found[-1].is_panel)
+                found.append(BlockPlan(found.pop().start, plan.stop) if joins else plan)
         other = copy.copy(self)
-        other.runs = [
-            part for run in found for part in ([run] if run.is_panel else self._pairs(run))
+        other.plans = [
+            part for plan in found for part in ([plan] if plan.is_panel else self._pairs(plan))
         ]
-        return self if other.runs == self.runs else other
+        return self if other.plans == self.plans else other
 
-    def _divided(self, run: Run, beta: Floats, thorough: bool) -> list[Run]:
-        """A run, as panels that are accurate and runs of pairs."""
-        panels, span = self.panels, slice(run.start, run.stop)
+    def _divided(self, plan: BlockPlan, beta: Floats, thorough: bool) -> list[BlockPlan]:
+        """A planned panel, halved until each part is accurate, or is cheaper as pairs."""
+        panels, span = self.panels, plan.span
         assert panels is not None
-        pieces = int(self._entered[run.stop] - self._left[run.start])
-        if not run.is_panel or self._counts[span].sum() < _WORTH_A_PANEL * NODES * pieces:
-            return [Run(run.start, run.stop)]
+        pieces = int(self._entered[plan.stop] - self._left[plan.start])
+        if not plan.is_panel or self._n_at_risk[span].sum() < _WORTH_A_PANEL * NODES * pieces:
+            return [BlockPlan(plan.start, plan.stop)]
         with suppress(NotFinite), np.errstate(all="ignore"):
             few = panels.block(span, self.ties, pieces // _JUDGED_BY + 1) if not thorough else None
-            if few is None or (panels.is_settled(few, beta) and panels.holds_at_events(few)):
-                block = self._block(run)  # some term may not be finite where a piece is continued
-                if not thorough or panels.is_settled(block, beta):
-                    return [run]
-        self._kept.pop(run, None)
-        halves = [Run(half.start, half.stop, True) for half in panels.halves(span)]
+            if few is None or (panels.has_converged(few, beta) and panels.holds_at_events(few)):
+                block = self._block(plan)  # some term may not be finite where a piece is continued
+                if not thorough or panels.has_converged(block, beta):
+                    return [plan]
+        self._cache.pop(plan, None)
+        halves = [BlockPlan(half.start, half.stop, True) for half in panels.halves(span)]
         return [part for half in halves for part in self._divided(half, beta, thorough=False)]
 
-    def _pairs(self, run: Run) -> list[Run]:
-        return [
-            Run(s.start, s.stop) for s in spans_of_pairs(self._counts, slice(run.start, run.stop))
-        ]
+    def _pairs(self, plan: BlockPlan) -> list[BlockPlan]:
+        return [BlockPlan(s.start, s.stop) for s in spans_of_pairs(self._n_at_risk, plan.span)]
 
     def _follow_time(self) -> None:
+        """Prepare for columns that change along a record."""
         at_risk, records, risk = self.at_risk, self.at_risk.records, self.at_risk.risk
-        is_large, pieces = has_many_pairs(at_risk), None
-        if is_large or has_only_bands(self.formula):
-            pieces = cut_at_kinks(at_risk, self.design.kinks)
-        if pieces and has_only_bands(self.formula):
-            record = pieces.pieces.record
-            x = self._centred(pieces.rows(records.columns), record)
-            self.whole = RiskBlock.of(x, records.weights[record], pieces.risk, self.ties, record)
+        is_large, only_bands = has_many_pairs(at_risk), has_only_bands(self.formula)
+        cut = cut_at_kinks(at_risk, self.design.kinks) if is_large or only_bands else None
+        if cut and only_bands:  # constant on each piece, so read in its middle
+            pieces, piece_risk = cut
+            record, middles = pieces.record, clock_readings(pieces.starts, pieces.duration / 2)
+            x = self._centred(take_rows(records.columns, record) | middles, record)
+            self.whole = RiskBlock.of(x, records.weights[record], piece_risk, self.ties, record)
             return
-        self._values, self._counts = (
-            self.design.on(records.columns, len(records)),
-            risk.ranges.count(),
-        )
-        self.runs = self._pairs(Run(0, risk.size))
+        self._values = self.design.on(records.columns, len(records))
+        self._n_at_risk = risk.ranges.count()
+        self.plans = self._pairs(BlockPlan(0, risk.size))
         some = slice(None, None, len(risk.event_rows) // 500 + 1)
         self.centre = typical_values(columns_at_events(at_risk, self._values, some))
-        self._event_time = np.full(len(records), -1)
-        self._event_time[risk.event_rows] = risk.event_time_index
-        if pieces and is_large:
-            self.panels, ranges = (
-                Panels.of(at_risk, pieces, self._values, self.centre),
-                pieces.risk.ranges,
-            )
+        self._own_event = np.full(len(records), -1)
+        self._own_event[risk.event_rows] = risk.event_time_index
+        if cut:
+            self.panels, ranges = Panels.of(at_risk, *cut, self._values, self.centre), cut[1].ranges
+            # The number of pieces that have entered, and left, before each event time.
             self._entered = np.cumsum(np.bincount(ranges.first + 1, minlength=risk.size + 1))
             self._left = np.cumsum(np.bincount(ranges.stop, minlength=risk.size + 1))
 
@@ -221,30 +238,29 @@ class RiskTable:
             raise
         return x
 
-    def _block(self, run: Run) -> RiskBlock:
-        kept, span = self._kept, slice(run.start, run.stop)
-        if run in kept:
-            return kept[run]
-        if run.is_panel and self.panels:
+    def _block(self, plan: BlockPlan) -> RiskBlock:
+        kept, span = self._cache, plan.span
+        if plan in kept:
+            return kept[plan]
+        if plan.is_panel and self.panels:
             block = self.panels.block(span, self.ties)
         else:
             block = self._pair_block(span)
         if kept.is_open:
             rows = sum(len(other.weights) for other in (block, *list(kept.values())))
             if 8 * rows * (len(self.centre) + 1.5) < min(_MOST_BYTES_KEPT, memory_limit() / 2):
-                kept[run] = block
+                kept[plan] = block
         return block
 
     def _pair_block(self, span: slice) -> RiskBlock:
         records = self.at_risk.records
-        pairs = pairs_in(self.at_risk, span, self.jumps)
+        record, time_index = pairs_in(self.at_risk.risk, span)
+        scales = self.at_risk.scales_at(self.jumps, record, time_index)
         with records.naming_ids():
-            x = self._values.along(pairs.record, pairs.readings).matrix()
+            x = self._values.along(record, scales).matrix()
         x -= self.centre[:, None]
-        events = np.flatnonzero(self._event_time[pairs.record] == pairs.time_index)
-        time_index = pairs.time_index - span.start
+        events = np.flatnonzero(self._own_event[record] == time_index)
+        time_index -= span.start
         parts = [(slice(None), OneTimeEach(time_index, span.stop - span.start))]
-        weights = records.weights[pairs.record]
-        return RiskBlock(
-            x, weights, parts, events, time_index[events], span, self.ties, pairs.record
-        )
+        weights = records.weights[record]
+        return RiskBlock(x, weights, parts, events, time_index[events], span, self.ties, record)

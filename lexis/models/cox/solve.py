@@ -1,13 +1,18 @@
-"""Maximising a partial likelihood, from a start that is cheap to find."""
+"""Maximising a partial likelihood by Newton's method: as it is, or penalised, or with a frailty.
 
-from collections.abc import Callable, Iterable, Sequence
+A table with panels (see `panels.py`) is accurate only near the coefficients that they were chosen
+at. So a pilot fit to a few records gives a start; panels are chosen there; and after each maximum
+those that are not accurate at it are halved, until none is.
+"""
+
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from lexis.core.arrays import Floats, sum_by
+from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import LexisError, listing
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import (
@@ -18,21 +23,15 @@ from lexis.fitting.newton import (
     aliased_at,
     maximize,
 )
-from lexis.fitting.penalised.groups import pools_for, with_frailty
+from lexis.fitting.penalised.groups import GroupSums, pools_for, with_frailty
 from lexis.fitting.penalised.smoother import Smoother, for_a_pilot
 from lexis.fitting.penalised.solution import warn_of_absorbed
-from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.formula.coding import penalties_of
-from lexis.formula.columns import Rows
-from lexis.formula.design import Design
-from lexis.formula.kinks import Kink
-from lexis.formula.learn import Term
-from lexis.formula.parse import Formula
+from lexis.formula.effects import Term
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.influence import group_sums, groups_of, is_within_strata
-from lexis.models.cox.panels import rows_at_starts, rows_met
+from lexis.models.cox.likelihood import Likelihood, RiskSums
 from lexis.models.cox.risk_table import RiskTable
+from lexis.models.terms import lent_margins
 
 _LARGE = 200_000  # rows, from which a pass is worth saving
 _THINNING = 23  # a prime, so that regularly split or stacked records are sampled evenly
@@ -43,7 +42,7 @@ _RUNAWAY = 5.0  # a log rate ratio over a column's spread that no finite estimat
 
 def solve(table: RiskTable, data: ModelData) -> tuple[RiskTable, Solution]:
     """The maximum, with the model-based covariance; and the table, with any panels that suit it."""
-    if (frailty := table.design.frailty) and is_within_strata(table):
+    if (frailty := table.design.frailty) and table.at_risk.strata.separate(table.frailty_groups):
         warn_of_absorbed(frailty.name)
     with table.keeping_blocks():
         if table.panels:
@@ -91,12 +90,65 @@ def _penalised(table: RiskTable, data: ModelData, start: Floats, blur: Floats | 
     )
     if design.frailty is None:
         return smoother.solution(table.evaluate, smoother.search(table.evaluate, start))
-    records, group, groups = at_risk.records, groups_of(table), len(design.frailty.labels())
+    records, group, groups = at_risk.records, table.frailty_groups, len(design.frailty.labels())
     sums = partial(
-        group_sums, table, group, pools_for(at_risk.risk.size, groups, len(at_risk.strata.labels))
+        _group_sums, table, group, pools_for(at_risk.risk.size, groups, len(at_risk.strata.labels))
     )
     observed = sum_by(group, records.events * records.weights, groups)
     return with_frailty(design.frailty, sums, observed, at_risk.risk.size, smoother, start)
+
+
+def _group_sums(
+    table: RiskTable, group: Ints, pools: int, beta: Floats, effects: Floats
+) -> GroupSums:
+    """What a frailty needs at its log `effects`, with the event times in so many pools."""
+    size, pool = len(effects), np.arange(table.at_risk.risk.size) * pools // table.at_risk.risk.size
+
+    def of_block(sums: RiskSums) -> tuple[Evaluation, Ints, Floats, Floats]:
+        block = sums.block
+        own = group if block.record is None else group[block.record]
+        scores = sums.scores()
+        scores[:, block.event_rows] -= sums.schoenfeld()
+        moments = sum_by(own, np.vstack([sums.expected(), -scores]) * block.weights, size)
+        own_pool = pool[block.span]
+        return sums.evaluation(), own_pool, _by_pool(sums, own, size, own_pool), moments
+
+    evaluations, expected, moments = [], np.zeros((pools, size)), np.zeros((len(beta) + 1, size))
+    blocks = table.with_offset(effects[group]).map(of_block, beta)
+    for evaluation, own, by_pool, own_moments in blocks:
+        evaluations.append(evaluation)
+        expected[own[0] : own[-1] + 1] += by_pool
+        moments += own_moments
+    # Under Efron's method, tied events count for a little less than being at risk throughout.
+    total = expected.sum(axis=0)
+    expected *= np.divide(moments[0], total, out=np.zeros(size), where=total > 0)
+    return GroupSums(sum(evaluations[1:], evaluations[0]), expected, moments[1:])
+
+
+def _by_pool(sums: RiskSums, group: Ints, size: int, pool: Ints) -> Floats:
+    """(pools, groups) The expected events, in time linear in the rows plus the cells.
+
+    With K the running sum of the jumps, a row adds r (K(stop) - K(first)). Each of those two ends
+    gives its own pool the part of K within it, and every earlier pool the whole of that pool's.
+    """
+    block, pool = sums.block, pool - pool[0]
+    row, first, stop, rate, basis = block.row_ranges(sums.relative * block.weights)
+    pools, jumps = int(pool[-1]) + 1, basis * sums.hazard
+    whole = sum_by(pool, jumps, pools)
+    within = np.cumsum(jumps, axis=1) - (np.cumsum(whole, axis=1) - whole)[:, pool]
+    expected = np.zeros((pools, size))
+    for end, sign in ((stop, 1.0), (first, -1.0)):
+        if len(met := np.flatnonzero(end)):
+            last, own = end[met] - 1, sign * rate[:, met]
+            cell = pool[last] * size + group[row[met]]
+            in_own_pool = sum_by(cell, (own * within[:, last]).sum(axis=0), pools * size)
+            expected += in_own_pool.reshape(pools, size)
+            for of_node, of_pools in zip(own, whole, strict=True):
+                ending = sum_by(cell, of_node, pools * size).reshape(pools, size)
+                for later in range(pools - 2, -1, -1):
+                    ending[later] += ending[later + 1]
+                expected[:-1] += of_pools[:-1, None] * ending[1:]
+    return expected
 
 
 def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
@@ -132,7 +184,7 @@ def _thinned(table: RiskTable, data: ModelData, size: int) -> tuple[RiskTable, f
 
 
 def maximize_or_explain(
-    evaluate: Callable[[Floats], Evaluation],
+    evaluate: Likelihood,
     start: Floats,
     events: float,
     names: Sequence[str],
@@ -167,49 +219,24 @@ def maximize_or_explain(
         ) from error
 
 
-# MERGED Coding a formula beside a baseline that is free in time and in each stratum.
+def refit_without(
+    likelihood: Likelihood,
+    setting: ModelInfo,
+    solution: Solution,
+    term: Term,
+    conditioned_on: Collection[str],
+) -> tuple[float, float]:
+    """The maximum over the combinations of columns that a term leaves, and their number."""
+    design, null = setting.design, setting.design.null_coefficients()
+    margins = [own for _, own in lent_margins(design, term, conditioned_on)]
+    kept = np.hstack([*margins, np.delete(np.eye(len(null)), design.terms[term], axis=1)])
 
+    def evaluate(some: Floats) -> Evaluation:
+        full = likelihood(kept @ some)
+        information = kept.T @ full.information @ kept
+        return Evaluation(full.loglik, full.score @ kept, information, full.spread @ kept**2)
 
-def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> ModelInfo:
-    """The columns of a Cox model.
-
-    The baseline holds every function of its scale and strata. So in `C(sex):log(t)`, sex is coded
-    as if `log(t)` were in the model: against its reference level, with no aliased column.
-    """
-
-    def moments(records: Records, kinks: Sequence[Kink]) -> Iterable[Rows]:
-        if at == "event":
-            return rows_met(at_risk, formula, kinks)
-        return [rows_at_starts(at_risk, [k for k in kinks if not (k.steep or k.hidden)])]
-
-    free = {*at_risk.strata.names, *([at_risk.scale] if at == "event" else [])}
-    margins = _margins(formula, free)
-    with at_risk.records.naming_ids():
-        fuller = replace(formula, terms=(*formula.terms, *margins))
-        setting = data.setting(
-            fuller,
-            "none",
-            moments,
-            records=at_risk.records,
-            can_penalise=True,
-            can_offset=True,
-            spells="fixed" if at == "event" else "none",
-        )
-    return replace(setting, design=_without(setting.design, margins))
-
-
-def _margins(formula: Formula, free: set[str]) -> list[Term]:
-    """The parts of interactions that use only `free` variables, unless they are terms already."""
-    seen, margins = {frozenset(term) for term in formula.terms}, []
-    for term in formula.terms:
-        part = tuple(f for f in term if free.issuperset(formula.factors[f].expression.variables))
-        if part and frozenset(part) not in seen:
-            seen.add(frozenset(part))
-            margins.append(part)
-    return margins
-
-
-def _without(design: Design, terms: list[Term]) -> Design:
-    design = design.without(terms)
-    penalties = penalties_of(design.blocks, design.names, list(design.factors))
-    return replace(design, penalties=penalties)
+    events = setting.account.used.events
+    blur = _BLUR * (solution.aliased @ (kept != 0))
+    smaller = maximize(evaluate, null @ kept, events, SUFFICIENT, blur, design.offsets)
+    return smaller.loglik, smaller.df
