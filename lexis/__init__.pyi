@@ -33,7 +33,7 @@ from .models.trends.fit import AgePeriodCohortFit
 from .models.trends.population_time import population_time
 from .nonparametric.actuarial import life_table
 from .nonparametric.comparisons import ghosh_lin_test, gray_test, logrank
-from .nonparametric.counts import mean_count, nelson_aalen
+from .nonparametric.cumulative import mean_count, nelson_aalen
 from .nonparametric.occupancy import aalen_johansen, length_of_stay
 from .nonparametric.survival import kaplan_meier, quantiles
 from .predict.g_formula import g_formula

@@ -1,6 +1,5 @@
 """The actuarial life table."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.errors import LexisError, count
 from lexis.core.estimates import estimate_frame, none_in, probability_limits, with_width
 from lexis.core.memory import require_peak
 from lexis.core.times import count_before, count_up_to
@@ -16,14 +15,10 @@ from lexis.core.weights import Weights, by_person
 from lexis.followup.breaks import NARROWEST_DAYS, resolve_breaks
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
-from lexis.nonparametric.report import (
-    CurveReport,
-    product_limit_words,
-    refuse_clashes,
-)
+from lexis.nonparametric.product_limit import product_limit
+from lexis.nonparametric.report import CurveReport, product_limit_words, refuse_clashes
 from lexis.nonparametric.spells import Spells
-from lexis.nonparametric.study import Study
-from lexis.nonparametric.survival import until_event
+from lexis.nonparametric.study import Study, read_first_event
 
 _BYTES_PER_ROW = 400
 
@@ -89,17 +84,17 @@ def life_table(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = until_event(follow_up, chosen, scale, by, origin, weighting)
+    study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
     edges, slack = _edges(study, breaks)
     report, ends = CurveReport(study, None, level), study.codes(chosen.to_states)
-    repeated = bool(study.spells.repeats(study.spells.ending_in(ends)).any())
-    robust = by_person(robust, repeated, study.spells.sampled)
+    everyone = study.spells
+    robust = by_person(robust, everyone.recurs(everyone.ending_in(ends)), everyone.sampled)
     stays = study.with_spells(_joined(study.spells, ends))
     _refuse_entry_inside(stays, edges, slack)
 
     tables = []
     for spells in stays.groups():
-        report.check_coverage(spells, report.origin(spells), until=edges[-1])
+        report.check_coverage(spells, study.origin_of(spells), until=edges[-1])
         table = _Intervals(spells, ends, edges, slack).table(robust, level)
         labels = study.labels.take(np.full(len(table), spells.group[0])).reset_index(drop=True)
         refuse_clashes(labels, table.columns)
@@ -112,7 +107,7 @@ def _edges(study: Study, breaks: Any) -> tuple[Floats, float]:
     """The start and the breaks after it; and how near an entry or a censoring is on one."""
     layout = study.follow_up.layout
     grid = resolve_breaks(study.follow_up, {study.scale: breaks})[study.scale]
-    start = float(study.spells.entry.min()) if study.origin is None else study.origin
+    start = study.origin_of(study.spells)
     slack = layout.tolerance
     # An anniversary lies some hours from the whole year, and a year of 365 days is a year.
     if (
@@ -146,7 +141,7 @@ def _joined(spells: Spells, ends: list[int]) -> Spells:
     opens = starts_of_runs(spells.run) | starts_of_runs(spells.group) | starts_of_runs(spells.mass)
     opens[1:] |= spells.ending_in(ends)[:-1]
     opens[1:] |= np.abs(spells.entry[1:] - spells.exit[:-1]) > spells.tolerance
-    return replace(spells.take(np.append(opens[1:], True)), entry=spells.entry[opens])
+    return spells.joined(opens)
 
 
 def _refuse_entry_inside(study: Study, edges: Floats, slack: float) -> None:
@@ -154,11 +149,10 @@ def _refuse_entry_inside(study: Study, edges: Floats, slack: float) -> None:
     entry = study.spells.entry
     on_a_break = count_up_to(edges, entry, slack) > count_before(edges, entry, slack)
     if (inside := ~on_a_break & (entry < edges[-1])).any():
-        ids = name_ids(study.follow_up.ids[study.spells.row[inside]])
         raise LexisError(
-            f"A life table takes entries only at its breaks, but time at risk begins inside an "
-            f"interval of {study.scale!r} ({ids}): by late entry, after a gap, or with "
-            "a new weight. Use kaplan_meier with times=, or tabulate for the rates."
+            "A life table takes entries only at its breaks, but time at risk begins inside an "
+            f"interval of {study.scale!r} ({study.ids(inside)}): by late entry, after a gap, or "
+            "with a new weight. Use kaplan_meier with times=, or tabulate for the rates."
         )
 
 
@@ -191,7 +185,11 @@ class _Intervals:
         }
 
     def table(self, robust: bool, level: float) -> pd.DataFrame:
-        """The rows of the intervals that anybody enters."""
+        """The rows of the intervals that anybody enters.
+
+        With q = events / effective number, survival is the product of 1 - q, and the hazard is
+        2 q / ((2 - q) width). Unless `robust`, the q are independent binomial shares.
+        """
         weighted = shown = self._counts(self.spells.mass)
         if self.spells.sampled:
             shown = self._counts(np.ones(len(self.spells)))
@@ -199,7 +197,7 @@ class _Intervals:
         at_risk = weighted["effective"][used]
         everybody = shown["events"][used] == shown["entering"][used]  # weights leave rounding
         q = np.where(everybody, 1.0, weighted["events"][used] / at_risk)
-        survival, to_log = np.cumprod(1 - q), 1 / np.where(everybody, np.inf, 1 - q)
+        survival, to_log = product_limit(q)[1:], 1 / np.where(everybody, np.inf, 1 - q)
         if robust:
             of_q, of_log_survival = self._variances_by_person(used, q, at_risk, to_log)
         else:
@@ -216,9 +214,7 @@ class _Intervals:
             "hazard_se": 4 * np.sqrt(of_q) / (2 - q) ** 2 / width,
         }
         se = survival * np.sqrt(of_log_survival)
-        persons, mass = np.minimum.accumulate(shown["effective"][used]), self.spells.mass
-        if self.spells.sampled:
-            persons *= mass.mean() ** 2 / (mass**2).mean()
+        persons = np.minimum.accumulate(shown["effective"][used]) * self.spells.effective_share
         reach = np.where(survival > 0, none_in(persons, level), np.nan)
         return estimate_frame(
             columns, with_width(probability_limits(survival, se, level), True, 1.0, reach)
@@ -235,10 +231,8 @@ class _Intervals:
         person, factor = self.spells.person_numbers(), self.spells.influence_factor
         variances, running = np.empty((2, len(used))), np.zeros(person[-1] + 1)
         for k, interval in enumerate(used):
-            present, ends = (
-                (self.first <= interval) & (interval <= self.last),
-                self.last == interval,
-            )
+            present = (self.first <= interval) & (interval <= self.last)
+            ends = self.last == interval
             residual = ends * self.event - q[k] * (present - ends * self.short)
             influence = np.bincount(person, factor * residual) / at_risk[k]
             running += influence * to_log[k]

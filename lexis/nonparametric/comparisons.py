@@ -1,193 +1,30 @@
-"""Tests that compare groups: their rates, their cumulative incidences, or their mean counts."""
+"""Tests that compare groups: their rates, their cumulative incidences, or their mean counts.
 
-from dataclasses import dataclass, replace
+Each test has a score U for each group, which sum to 0, and their covariance V if the groups do not
+differ. The statistic is U' V^- U, on as many degrees of freedom as V has rank.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.estimates import TestResult, chi_squared_test
 from lexis.core.groups import small_strata
 from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
-from lexis.core.risksets import RiskSets, sweep
+from lexis.core.risksets import RiskSets
 from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
-from lexis.nonparametric.counts import read_counts
-from lexis.nonparametric.spells import Spells, pooled_integral
-from lexis.nonparametric.study import Study, read_study
+from lexis.nonparametric.product_limit import product_limit, running_sums
+from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study, read_competing, read_counts, read_study
 
-# MERGED The scores of the tests that compare groups (numbered from 0), and their covariances.
-
-FEWER_GROUPS = "Band a continuous variable with pd.cut, or use lexis.cox."
-
-
-@dataclass(frozen=True, eq=False)
-class Scores:
-    """(groups,) scores that sum to 0, and their covariance if the groups do not differ."""
-
-    score: Floats
-    covariance: Floats
-
-
-class _Tally:
-    """Weighted counts, as (groups, slots) arrays. A test holds `copies` of that size."""
-
-    def __init__(self, spells: Spells, risk: RiskSets, copies: int) -> None:
-        self.spells, self.risk = spells, risk
-        self.groups = int(spells.group.max()) + 1
-        self.require_rows(copies * risk.size + 3 * self.groups)
-        if spells.sampled:
-            # Entries less exits would leave rounding where nobody is at risk.
-            members = map(self._members, range(self.groups))
-            self.at_risk = np.array([r.sum_covering(spells.mass[rows]) for rows, r in members])
-        else:
-            change = self._cells(risk.ranges.first) - self._cells(risk.ranges.stop)
-            self.at_risk = np.cumsum(change, axis=1)[:, :-1]
-
-    def require_rows(self, length: int) -> None:
-        """Refuse a test that cannot hold this many numbers for each group."""
-        require_peak(8 * self.groups * length, f"Comparing {self.groups:,} groups", FEWER_GROUPS)
-
-    def events(self, marked: Bools) -> Floats:
-        return self._cells(self.risk.ranges.stop, marked)[:, 1:]
-
-    def covariance(self, group: int, expected: Floats, *effects: tuple[Bools, Floats]) -> Floats:
-        """What the persons of one group add to the covariance of the scores.
-
-        Being at risk takes `expected` from the scores, and each kind of marked event adds its
-        effect. All are (groups, slots).
-        """
-        rows, ranges = self._members(group)
-        residuals = -ranges.sum_within(np.vstack([np.abs(expected).sum(axis=0), expected]))[1:]
-        for marked, effect in effects:
-            residuals[:, marked[rows]] += effect[:, ranges.stop[marked[rows]] - 1]
-        residuals *= self.spells.influence_factor[rows]
-        persons, member = np.unique(self.spells.person[rows], return_inverse=True)
-        by_person = sum_by(member, residuals, len(persons))
-        return by_person @ by_person.T
-
-    def _members(self, group: int) -> tuple[Ints, Ranges]:
-        rows, ranges = np.flatnonzero(self.spells.group == group), self.risk.ranges
-        return rows, Ranges(ranges.first[rows], ranges.stop[rows], ranges.size)
-
-    def _cells(self, position: Ints, rows: Bools | slice = slice(None)) -> Floats:
-        width = self.risk.size + 1
-        cells = self.spells.group[rows] * width + position[rows]
-        return sum_by(cells, self.spells.mass[rows], self.groups * width).reshape(-1, width)
-
-
-def logrank_scores(spells: Spells, event: Bools, robust: bool) -> Scores:
-    """Observed less expected events; the covariance is hypergeometric, or else by person."""
-    risk = sweep(spells.entry, spells.exit, event, spells.stratum, tolerance=spells.tolerance)
-    tally = _Tally(spells, risk, copies=3)
-    at_risk, events = tally.at_risk.sum(axis=0), risk.sum_events(spells.mass)
-    share = tally.at_risk / at_risk
-    score = tally.events(event).sum(axis=1) - share @ events
-    if not robust:
-        spread = events * (at_risk - events) / np.maximum(at_risk - 1, 1)
-        return Scores(score, np.diag((share * spread).sum(axis=1)) - (share * spread) @ share.T)
-    tally.require_rows(3 * len(spells) + 2 * risk.size)
-    member = spells.group == np.arange(tally.groups)[:, None]
-    rate = events / at_risk
-    expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
-    residuals = expected[1:] - member * expected[0]
-    residuals[:, event] += member[:, event] - share[:, risk.event_time_index]
-    residuals *= spells.influence_factor
-    cluster = spells.person
-    sets = small_strata(cluster, spells.stratum, None if spells.sampled else spells.weight)
-    if sets is not None:
-        cluster = sets[np.cumsum(starts_of_runs(cluster)) - 1]
-        if not spells.sampled:  # the copies in a set are not independent
-            residuals *= np.where(np.bincount(sets)[cluster] > 1, np.sqrt(spells.mass), 1.0)
-    by_person = sum_by(cluster, residuals, int(cluster.max()) + 1)
-    return Scores(score, by_person @ by_person.T)
-
-
-def gray_scores(spells: Spells, cause: Bools, competing: Bools, robust: bool) -> Scores:
-    """Observed less expected events under one subdistribution hazard (Gray 1988, rho = 0)."""
-    tally = _Tally(spells, spells.risk_sets(cause | competing), copies=10)
-    at_risk, events, others = tally.at_risk, tally.events(cause), tally.events(competing)
-    survival = np.cumprod(1 - _ratio(events + others, at_risk), axis=1)
-    alive = _before(survival, 1)
-    incidence = np.cumsum(alive * _ratio(events, at_risk), axis=1)
-    # The numbers that would be followed if nobody had had an event; then, no event of this cause.
-    uncensored = _ratio(at_risk, alive)
-    exposed = uncensored * (1 - _before(incidence, 0))
-    total, pooled = uncensored.sum(axis=0), events.sum(axis=0)
-    score = (events - pooled * _ratio(exposed, exposed.sum(axis=0))).sum(axis=1)
-    covariance = np.zeros((tally.groups, tally.groups))
-    if robust:
-        # The derivatives of the scores. An event counts itself, and moves the later `exposed`
-        # through the odds of a competing event against none. The last term of `expected` is the
-        # share of the pooled events that one more person at risk takes on.
-        share, pooled_rate = (_ratio(v, exposed.sum(axis=0)) for v in (exposed, pooled))
-        for r, unit in enumerate(np.eye(tally.groups)):
-            direct = unit[:, None] - share
-            later = _ratio(_sum_after(direct * pooled_rate * uncensored[r]), uncensored[r])
-            per_rival = -later * _ratio(1 - incidence[r], survival[r])
-            per_event = per_rival + later
-            expected = per_event * events[r] + per_rival * others[r]
-            expected = _ratio(expected + direct * pooled_rate * exposed[r], at_risk[r])
-            effects = (cause, direct + per_event), (competing, per_rival)
-            covariance += tally.covariance(r, expected, *effects)
-        return Scores(score, covariance)
-
-    step = _ratio(pooled, total)
-    free = 1 - np.cumsum(step)
-    hazard = _ratio(step, free + step)
-    for r, unit in enumerate(np.eye(tally.groups)):
-        direct = uncensored * (unit[:, None] - _ratio(uncensored[r], total))
-        later = _sum_after(direct * hazard)
-        odds = _ratio(free, survival[r])
-        own, rival = direct + (1 - odds) * later, odds * later
-        own_spread = _ratio(step, uncensored[r]) * _tie_factor(pooled, total * alive[r])
-        rival_spread = _ratio(others[r], uncensored[r] ** 2) * _tie_factor(others[r], at_risk[r])
-        covariance += (own * own_spread) @ own.T + (rival * rival_spread) @ rival.T
-    return Scores(score, covariance)
-
-
-def ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> Scores:
-    """The steps of each group's mean count less those of all, weighted as in the log-rank test."""
-    risk = spells.risk_sets(counted | fatal)
-    tally = _Tally(spells, risk, copies=10)
-    at_risk = tally.at_risk
-    rate, mortality = (_ratio(tally.events(marked), at_risk) for marked in (counted, fatal))
-    alive = _before(np.cumprod(1 - mortality, axis=1), 1)
-    score, covariance = np.zeros(tally.groups), np.zeros((tally.groups, tally.groups))
-    for r, unit in enumerate(np.eye(tally.groups)):
-        weight = at_risk * (unit[:, None] - at_risk[r] / at_risk.sum(axis=0)) * alive[r]
-        score += weight @ rate[r]
-        # What one more event, or one more death, at each time would do to the scores.
-        per_event = _ratio(weight, at_risk[r])
-        per_death = -_ratio(_sum_after(weight * rate[r]), at_risk[r] * (1 - mortality[r]))
-        expected = per_event * rate[r] + per_death * mortality[r]
-        covariance += tally.covariance(r, expected, (counted, per_event), (fatal, per_death))
-    return Scores(score, covariance)
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    """0 where there is nobody to divide by."""
-    result = np.zeros(np.broadcast_shapes(top.shape, bottom.shape))
-    np.divide(top, bottom, out=result, where=bottom != 0)
-    return result
-
-
-def _before(values: Floats, start: float) -> Floats:
-    return np.concatenate([np.full((len(values), 1), float(start)), values[:, :-1]], axis=1)
-
-
-def _sum_after(values: Floats) -> Floats:
-    return _before(np.cumsum(values[:, ::-1], axis=1), 0)[:, ::-1]
-
-
-def _tie_factor(events: Floats, at_risk: Floats) -> Floats:
-    return 1 - _ratio(np.maximum(events - 1, 0), at_risk - 1)
-
-
+_FEWER_GROUPS = "Band a continuous variable with pd.cut, or use lexis.cox."
 _NEGLIGIBLE_VARIANCE = 1e-10
 _MOST_CELLS = 50_000_000
 _MOST_PAIR_STEPS = 5e9  # several minutes
@@ -260,8 +97,8 @@ def logrank(
     person, stratum = spells.person, spells.stratum
     member = np.zeros(int(stratum.max()) + 1, dtype=person.dtype)
     member[stratum] = person
-    recurs = bool(spells.repeats(event).any() and (member[stratum] != person).any())
-    return _test(study, logrank_scores(spells, event, by_person(robust, recurs, spells.sampled)))
+    recurs = spells.recurs(event) and bool((member[stratum] != person).any())
+    return _test(study, *_logrank_scores(spells, event, by_person(robust, recurs, spells.sampled)))
 
 
 def gray_test(
@@ -310,23 +147,15 @@ def gray_test(
     >>> round(lexis.gray_test(lx, "sex", to_state="Dead").pvalue, 3)
     0.002
     """
-    follow_up = follow_up_of(lx)
-    if to_state is None:
-        raise LexisError("Name the event with to_state=.")
-    chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
-    chosen.require_events()
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = read_study(follow_up, scale, by, complete=True, weights=weighting)
-    causes = study.codes(chosen.to_states)
-    rivals = dead_ends(study, causes)
-    study = until_first(study, causes + rivals)
+    study, causes, rivals = read_competing(follow_up_of(lx), to_state, scale, by, weighting)
     spells = study.spells
     cause, competing = spells.ending_in(causes), spells.ending_in(rivals)
     study.with_spells(spells.take(~(cause | competing))).require_running_clock("a risk")
-    robust = by_person(robust, bool(spells.repeats(cause | competing).any()), spells.sampled)
+    robust = by_person(robust, spells.recurs(cause | competing), spells.sampled)
     compared = _compared(study, cause, by_pairs=True)
     _require_cohorts(study, causes + rivals)
-    return _test(study, gray_scores(compared, cause, competing, robust))
+    return _test(study, *_gray_scores(compared, cause, competing, robust))
 
 
 def ghosh_lin_test(
@@ -391,7 +220,7 @@ def ghosh_lin_test(
             "variance comes from its own events. Merge small groups, or compare the rates with "
             "lexis.logrank."
         )
-    return _test(study, ghosh_lin_scores(spells, counted, spells.ending_in(deaths)))
+    return _test(study, *_ghosh_lin_scores(spells, counted, spells.ending_in(deaths)))
 
 
 def _compared(study: Study, event: Bools, by_pairs: bool = False) -> Spells:
@@ -409,7 +238,7 @@ def _compared(study: Study, event: Bools, by_pairs: bool = False) -> Spells:
     steps = groups**2 * len(pd.unique(study.spells.exit[event])) if by_pairs else 0
     cells = groups * max(groups, int(event.sum()))
     if groups > 100 and (cells > _MOST_CELLS or steps > _MOST_PAIR_STEPS):
-        raise LexisError(f"{named} makes {groups:,} groups, too many to compare. {FEWER_GROUPS}")
+        raise LexisError(f"{named} makes {groups:,} groups, too many to compare. {_FEWER_GROUPS}")
     return replace(study.spells, group=(np.cumsum(present) - 1)[study.spells.group])
 
 
@@ -419,8 +248,8 @@ def _require_cohorts(study: Study, endings: list[int]) -> None:
     remedy = f"Start later, with lx.window({study.scale}=(start, None))."
     for spells in study.groups():
         name = study.group_name(int(spells.group[0]))
-        integral = pooled_integral(spells, -1.0 * spells.ending_in(endings)[:, None], 0.0)
-        gone = integral.knots[integral.values[:, 0] == 0].min(initial=np.inf)
+        risk = spells.risk_sets(spells.ending_in(endings))
+        gone = risk.times[risk.event_counts() == risk.ranges.count()].min(initial=np.inf)
         if gone < spells.exit.max() - spells.tolerance:
             raise LexisError(
                 f"For {name}, everybody at risk at {gone:g} leaves before others enter, so its "
@@ -435,37 +264,8 @@ def _require_cohorts(study: Study, endings: list[int]) -> None:
             )
 
 
-def dead_ends(study: Study, causes: list[int]) -> list[int]:
-    """The states from which nobody is seen to get to one of `causes`, by any path."""
-    counts = study.follow_up.transition_counts
-    leads = np.isin(np.arange(len(counts)), causes)
-    for _ in counts:
-        leads |= (counts[:, leads] > 0).any(axis=1)
-    spells = study.spells
-    passing = np.setdiff1d(
-        study.codes(study.follow_up.layout.recurrent), spells.next_state[spells.restarts]
-    )
-    return [int(code) for code in np.setdiff1d(np.flatnonzero(~leads), passing)]
-
-
-def until_first(study: Study, endings: list[int]) -> Study:
-    """The time at risk before each person's first entry to one of `endings`."""
-    spells = study.spells
-    begun_there = np.isin(spells.state, endings)
-    keep = ~spells.after_any(begun_there | spells.ending_in(endings)) & ~begun_there
-    opens = starts_of_runs(spells.run)
-    if (lost := ~np.isin(spells.person, spells.person[keep])).any():
-        warn(
-            f"Left out {count(len(np.unique(spells.person[lost])), 'person')} ({study.ids(lost)}) "
-            f"never at risk, having started in {study.names(spells.state[lost & opens])}."
-        )
-    if not keep.any():
-        raise LexisError("Nobody is at risk of a first event. Check lx.summary(), and to_state.")
-    return study.with_spells(spells.take(keep))
-
-
-def _test(study: Study, scores: Scores) -> TestResult:
-    spread, axes = np.linalg.eigh(scores.covariance)
+def _test(study: Study, score: Floats, covariance: Floats) -> TestResult:
+    spread, axes = np.linalg.eigh(covariance)
     informative = spread > _NEGLIGIBLE_VARIANCE * max(spread.max(), 1)
     df, expected = int(informative.sum()), len(spread) - 1
     named = listing(study.labels.columns)
@@ -479,6 +279,170 @@ def _test(study: Study, scores: Scores) -> TestResult:
             f"The {expected + 1} groups of {named} give only {count(df, 'degree')} of freedom: "
             "some are never at risk with the others at an event time, or have too few events."
         )
-    return chi_squared_test(
-        ((scores.score @ axes)[informative] ** 2 / spread[informative]).sum(), df
-    )
+    return chi_squared_test(((score @ axes)[informative] ** 2 / spread[informative]).sum(), df)
+
+
+class _GroupCounts:
+    """Weighted counts, as (groups, event times) arrays. A test holds `copies` of that size."""
+
+    def __init__(self, spells: Spells, risk: RiskSets, copies: int) -> None:
+        self.spells, self.risk = spells, risk
+        self.groups = int(spells.group.max()) + 1
+        self.require_rows(copies * risk.size + 3 * self.groups)
+        if spells.sampled:
+            # Entries less exits would leave rounding where nobody is at risk.
+            members = map(self._members, range(self.groups))
+            self.at_risk = np.array([r.sum_covering(spells.mass[rows]) for rows, r in members])
+        else:
+            change = self._cells(risk.ranges.first) - self._cells(risk.ranges.stop)
+            self.at_risk = np.cumsum(change, axis=1)[:, :-1]
+
+    def require_rows(self, length: int) -> None:
+        """Refuse a test that cannot hold this many numbers for each group."""
+        require_peak(8 * self.groups * length, f"Comparing {self.groups:,} groups", _FEWER_GROUPS)
+
+    def events(self, marked: Bools) -> Floats:
+        return self._cells(self.risk.ranges.stop, marked)[:, 1:]
+
+    def covariance(self, group: int, expected: Floats, *effects: tuple[Bools, Floats]) -> Floats:
+        """What the persons of one group add to the covariance of the scores.
+
+        Being at risk takes `expected` from the scores, and each kind of marked event adds its
+        effect. All are (groups, event times).
+        """
+        rows, ranges = self._members(group)
+        residuals = -ranges.sum_within(np.vstack([np.abs(expected).sum(axis=0), expected]))[1:]
+        for marked, effect in effects:
+            residuals[:, marked[rows]] += effect[:, ranges.stop[marked[rows]] - 1]
+        residuals *= self.spells.influence_factor[rows]
+        persons, member = np.unique(self.spells.person[rows], return_inverse=True)
+        by_person = sum_by(member, residuals, len(persons))
+        return by_person @ by_person.T
+
+    def _members(self, group: int) -> tuple[Ints, Ranges]:
+        rows, ranges = np.flatnonzero(self.spells.group == group), self.risk.ranges
+        return rows, Ranges(ranges.first[rows], ranges.stop[rows], ranges.size)
+
+    def _cells(self, position: Ints, rows: Bools | slice = slice(None)) -> Floats:
+        width = self.risk.size + 1
+        cells = self.spells.group[rows] * width + position[rows]
+        return sum_by(cells, self.spells.mass[rows], self.groups * width).reshape(-1, width)
+
+
+def _logrank_scores(spells: Spells, event: Bools, robust: bool) -> tuple[Floats, Floats]:
+    """Observed less expected events: U = sum of (d_g - d p_g) over the event times of all strata.
+
+    Here d of Y at risk have the event, and group g is the share p_g of them. V is hypergeometric,
+    the sum of d (Y - d) / (Y - 1) (diag(p) - p p'); or else the persons' score residuals give it.
+    """
+    risk = spells.risk_sets(event, spells.stratum)
+    counts = _GroupCounts(spells, risk, copies=3)
+    at_risk, events = counts.at_risk.sum(axis=0), risk.sum_events(spells.mass)
+    share = counts.at_risk / at_risk
+    score = counts.events(event).sum(axis=1) - share @ events
+    if not robust:
+        spread = events * (at_risk - events) / np.maximum(at_risk - 1, 1)
+        return score, np.diag((share * spread).sum(axis=1)) - (share * spread) @ share.T
+    counts.require_rows(3 * len(spells) + 2 * risk.size)
+    member = spells.group == np.arange(counts.groups)[:, None]
+    rate = events / at_risk
+    expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
+    residuals = expected[1:] - member * expected[0]
+    residuals[:, event] += member[:, event] - share[:, risk.event_time_index]
+    residuals *= spells.influence_factor
+    cluster = spells.person
+    sets = small_strata(cluster, spells.stratum, None if spells.sampled else spells.weight)
+    if sets is not None:
+        cluster = sets[spells.person_numbers()]
+        if not spells.sampled:  # the copies in a set are not independent
+            residuals *= np.where(np.bincount(sets)[cluster] > 1, np.sqrt(spells.mass), 1.0)
+    by_person = sum_by(cluster, residuals, int(cluster.max()) + 1)
+    return score, by_person @ by_person.T
+
+
+def _gray_scores(
+    spells: Spells, cause: Bools, competing: Bools, robust: bool
+) -> tuple[Floats, Floats]:
+    """Observed less expected events under one subdistribution hazard (Gray 1988, rho = 0).
+
+    U = sum of (d_g - d R_g / R), where R_g = Y_g (1 - F_g(t-)) / S_g(t-) is the group's adjusted
+    risk set, from its cumulative incidence F and its survival S from all causes.
+    """
+    counts = _GroupCounts(spells, spells.risk_sets(cause | competing), copies=10)
+    at_risk, events, others = counts.at_risk, counts.events(cause), counts.events(competing)
+    curve = product_limit(_ratio(events + others, at_risk))
+    alive, survival = curve[:, :-1], curve[:, 1:]
+    risks = running_sums(alive * _ratio(events, at_risk))
+    incidence = risks[:, 1:]
+    # The numbers that would be followed if nobody had had an event; then, no event of this cause.
+    uncensored = _ratio(at_risk, alive)
+    exposed = uncensored * (1 - risks[:, :-1])
+    total, pooled = uncensored.sum(axis=0), events.sum(axis=0)
+    score = (events - pooled * _ratio(exposed, exposed.sum(axis=0))).sum(axis=1)
+    covariance = np.zeros((counts.groups, counts.groups))
+    if robust:
+        # The derivatives of the scores. An event counts itself, and moves the later `exposed`
+        # through the odds of a competing event against none. The last term of `expected` is the
+        # share of the pooled events that one more person at risk takes on.
+        share, pooled_rate = (_ratio(v, exposed.sum(axis=0)) for v in (exposed, pooled))
+        for r, unit in enumerate(np.eye(counts.groups)):
+            direct = unit[:, None] - share
+            later = _ratio(_sum_after(direct * pooled_rate * uncensored[r]), uncensored[r])
+            per_rival = -later * _ratio(1 - incidence[r], survival[r])
+            per_event = per_rival + later
+            expected = per_event * events[r] + per_rival * others[r]
+            expected = _ratio(expected + direct * pooled_rate * exposed[r], at_risk[r])
+            effects = (cause, direct + per_event), (competing, per_rival)
+            covariance += counts.covariance(r, expected, *effects)
+        return score, covariance
+
+    step = _ratio(pooled, total)
+    free = 1 - np.cumsum(step)
+    hazard = _ratio(step, free + step)
+    for r, unit in enumerate(np.eye(counts.groups)):
+        direct = uncensored * (unit[:, None] - _ratio(uncensored[r], total))
+        later = _sum_after(direct * hazard)
+        odds = _ratio(free, survival[r])
+        own, rival = direct + (1 - odds) * later, odds * later
+        own_spread = _ratio(step, uncensored[r]) * _tie_factor(pooled, total * alive[r])
+        rival_spread = _ratio(others[r], uncensored[r] ** 2) * _tie_factor(others[r], at_risk[r])
+        covariance += (own * own_spread) @ own.T + (rival * rival_spread) @ rival.T
+    return score, covariance
+
+
+def _ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> tuple[Floats, Floats]:
+    """The steps of each group's mean count less those of all, weighted as in the log-rank test.
+
+    With dm_r = S_r(t-) d_r / Y_r the step of group r, U_g = sum of Y_g (dm_g - sum_r dm_r Y_r / Y).
+    V is from the persons' influences (Ghosh and Lin 2000).
+    """
+    risk = spells.risk_sets(counted | fatal)
+    counts = _GroupCounts(spells, risk, copies=10)
+    at_risk = counts.at_risk
+    rate, mortality = (_ratio(counts.events(marked), at_risk) for marked in (counted, fatal))
+    alive = product_limit(mortality)[:, :-1]
+    score, covariance = np.zeros(counts.groups), np.zeros((counts.groups, counts.groups))
+    for r, unit in enumerate(np.eye(counts.groups)):
+        weight = at_risk * (unit[:, None] - at_risk[r] / at_risk.sum(axis=0)) * alive[r]
+        score += weight @ rate[r]
+        # What one more event, or one more death, at each time would do to the scores.
+        per_event = _ratio(weight, at_risk[r])
+        per_death = -_ratio(_sum_after(weight * rate[r]), at_risk[r] * (1 - mortality[r]))
+        expected = per_event * rate[r] + per_death * mortality[r]
+        covariance += counts.covariance(r, expected, (counted, per_event), (fatal, per_death))
+    return score, covariance
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    """0 where there is nobody to divide by."""
+    result = np.zeros(np.broadcast_shapes(top.shape, bottom.shape))
+    np.divide(top, bottom, out=result, where=bottom != 0)
+    return result
+
+
+def _sum_after(values: Floats) -> Floats:
+    return running_sums(values[:, ::-1])[:, -2::-1]
+
+
+def _tie_factor(events: Floats, at_risk: Floats) -> Floats:
+    return 1 - _ratio(np.maximum(events - 1, 0), at_risk - 1)

@@ -1,19 +1,19 @@
-"""The infinitesimal jackknife of a product integral, by person, at all times at once.
+"""Each person's influence on a curve: the infinitesimal jackknife, and the exact one.
 
 A person's influence u is the derivative of the estimate x with respect to the person's weight. Put
-beside it the person's number of records at risk in each pool, r. Then y = (u, r) moves from slot to
-slot by a matrix that is the same for everybody:
+beside it the person's number of spells at risk in each pool, r. Then y = (u, r) moves from one
+event time to the next by a matrix that is the same for everybody:
 
     y[j] = y[j - 1] @ | I + increments[j]              0 |
                       | -leverage[j] * increments[j]   I |
 
 where a pool's leverage is the probability of its state over its size. Only an entry or an exit is
 personal: it adds an impulse to y, which changes r by one and, at an event, u by leverage * jump.
-Weights enter the matrices through the estimate, and scale each impulse by its record's factor.
+Weights enter the matrices through the estimate, and scale each impulse by its spell's factor.
 
 The variance is a corner of G, the sum of y'y over persons. G moves by the same matrices, and needs
-mending only at the impulses, for which y is needed only there. So the work grows with records plus
-slots (times a logarithm, see `Products`), and never with their product.
+correcting only at the impulses, for which y is needed only there. So the work grows with spells
+plus event times (times a logarithm, see `Products`), and never with their product.
 """
 
 from collections.abc import Iterator
@@ -25,7 +25,10 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.chunks import report_progress
 from lexis.core.memory import require_peak
+from lexis.core.times import count_up_to
 from lexis.nonparametric.integral import Integral, Products
+from lexis.nonparametric.product_limit import product_limit, running_sums
+from lexis.nonparametric.spells import Spells
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +43,7 @@ class _Impulses:
 def variances(integral: Integral, times: Floats, damping: Floats | None = None) -> Floats:
     """(times, k) The sum over persons of their squared influences.
 
-    `damping` (m, k) scales what each slot adds to each component's influence.
+    `damping` (m, k) scales what each event time adds to each component's influence.
     """
     position, lag = integral.locate(times)
     k = len(integral.start)
@@ -50,7 +53,7 @@ def variances(integral: Integral, times: Floats, damping: Floats | None = None) 
     together = int(np.bincount(np.searchsorted(stops, position)).max(initial=0))
     require_peak(
         8 * together * k**2 * (1 if integral.drift is None else 4),
-        f"The errors at {len(times):,} times",
+        f"The standard errors at {len(times):,} times",
         "Ask for fewer times.",
     )
     result = np.zeros((len(times), k))
@@ -69,25 +72,64 @@ def variances(integral: Integral, times: Floats, damping: Floats | None = None) 
     return np.maximum(result, 0)
 
 
-def influences(integral: Integral, times: Floats, readout: Floats) -> Floats:
-    """(times, persons, c) Each person's influence on x @ readout, for a (k, c) `readout`."""
+def influences(integral: Integral, times: Floats, combination: Floats) -> Floats:
+    """(persons, times) Each person's influence on x @ combination.
+
+    Each column sums to 0, and its squares to the variance.
+    """
     position, lag = integral.locate(times)
     k = len(integral.start)
     edges = np.union1d([chunk.start for chunk in integral.chunks()], position)
     held, stretches = _stretches(integral, edges[edges <= position.max(initial=0)], None)
     drift = np.zeros((k, k)) if integral.drift is None else integral.drift
-    result = np.empty((len(times), len(held), readout.shape[1]))
+    result = np.empty((len(times), len(held)))
 
     def read_off(reached: int) -> None:
         for row in np.flatnonzero(position == reached):
-            result[row] = held[:, :k] @ (readout + lag[row] * drift @ readout)
+            result[row] = held[:, :k] @ (combination + lag[row] * drift @ combination)
 
     read_off(0)
     for chunk, products, impulses in stretches:
         arrived = products.carry(impulses.size, impulses.position, chunk.stop - chunk.start)
         held = held @ products.total() + sum_by(impulses.person, arrived.T, len(held)).T
         read_off(chunk.stop)
-    return result
+    return result.T
+
+
+def leave_one_out(persons: Spells, gain: Floats, times: Floats, area: bool) -> Floats:
+    """(n, times) Exact pseudo-values, n x - (n - 1) x without the person, with no refitting.
+
+    The n `persons` have a spell each, and start together. One who moves receives a `gain`, and x is
+    the mean gain by each time, or the `area` under that. So gains of 1 for one cause and 0 for the
+    others give its cumulative incidence. Of a person's copies, one is left out.
+
+    Leaving a person out takes one from each risk set until that person's exit, and nothing after
+    it. So every leave-one-out curve follows the same thinned curve up to the exit, takes one step
+    of its own there, and from then on has the increments of the full curve.
+    """
+    risk, copies = persons.risk_sets(persons.moves), persons.mass
+    at_risk, total = risk.ranges.sum_covering(copies), copies.sum()
+    events, gains = risk.sum_events(copies), risk.sum_events(gain * copies)
+    others = np.maximum(at_risk - 1, 1)
+    survival, thinned = product_limit(events / at_risk), product_limit(events / others)
+
+    rows, own, stop = risk.event_rows, risk.event_time_index, risk.ranges.stop
+    survived = stop - persons.moves
+    own_step = thinned[own] * (gains[own] - gain[rows]) / others[own]
+    left = thinned[survived]
+    left[rows] *= 1 - (events - 1)[own] / others[own]
+    share = np.divide(left, survival[stop], out=np.zeros(len(left)), where=survival[stop] > 0)
+
+    values = np.empty((len(persons), len(times)))
+    passed = count_up_to(risk.times, times, persons.tolerance)
+    for k, time in enumerate(times):
+        worth = np.maximum(time - risk.times, 0) if area else np.arange(risk.size) < passed[k]
+        onward = running_sums((survival[:-1] * gains / at_risk * worth)[::-1])[::-1]
+        without = running_sums(thinned[:-1] * gains / others * worth)[survived]
+        without[rows] += own_step * worth[own]
+        without += share * onward[stop]
+        values[:, k] = onward[0] + (total - 1) * (onward[0] - without)
+    return values
 
 
 def _moments(integral: Integral, damping: Floats | None) -> Iterator[tuple[int, Floats]]:
@@ -99,7 +141,7 @@ def _moments(integral: Integral, damping: Floats | None) -> Iterator[tuple[int, 
     for chunk, products, impulses in stretches:
         length = chunk.stop - chunk.start
         after = _after_impulses(products, impulses, held)
-        moments = products.running_moments(moments[-1], _mending(impulses, after, length))
+        moments = products.running_moments(moments[-1], _corrections(impulses, after, length))
         yield chunk.start + 1, moments
         last = np.roll(starts_of_runs(impulses.person), -1)
         held = held @ products.total()
@@ -123,11 +165,11 @@ def _after_impulses(products: Products, impulses: _Impulses, held: Floats) -> Fl
     return after
 
 
-def _mending(impulses: _Impulses, after: Floats, length: int) -> Floats:
+def _corrections(impulses: _Impulses, after: Floats, length: int) -> Floats:
     """What the impulses add to G at each position: after'after - before'before."""
     middle = np.ascontiguousarray((after - impulses.size / 2).T)
-    slots = impulses.position - 1
-    half = np.array([sum_by(slots, middle * part, length) for part in impulses.size.T])
+    step = impulses.position - 1
+    half = np.array([sum_by(step, middle * part, length) for part in impulses.size.T])
     return np.ascontiguousarray((half + half.transpose(1, 0, 2)).transpose(2, 0, 1))
 
 
@@ -140,7 +182,7 @@ def _stretches(
     stretch = np.searchsorted(edges, np.arange(integral.risk.size + 1))[impulses.position]
     order = np.argsort(stretch.astype(np.min_scalar_type(len(edges))), kind="stable")
     initial, *later = np.split(order, np.cumsum(np.bincount(stretch, minlength=len(edges))))
-    held = np.zeros((int(integral.person.max()) + 1, impulses.size.shape[1]))
+    held = np.zeros((int(impulses.person[-1]) + 1, impulses.size.shape[1]))
     held[impulses.person[initial]] = impulses.size[initial]
 
     def walk() -> Iterator[tuple[slice, Products, _Impulses]]:
@@ -168,7 +210,9 @@ def _steps(integral: Integral, chunk: slice, leverage: Floats, damping: Floats |
 def _impulses(integral: Integral, leverage: Floats, damping: Floats | None) -> _Impulses:
     risk, pool, k = integral.risk, integral.pool, len(integral.start)
     width = risk.size + 1
-    keys = integral.person[:, None] * width + np.column_stack([risk.ranges.first, risk.ranges.stop])
+    # One impulse for each person and position at which any of the person's spells begins or ends.
+    ends = np.column_stack([risk.ranges.first, risk.ranges.stop])
+    keys = integral.spells.person_numbers()[:, None] * width + ends
     order = np.argsort(keys.ravel(), kind="stable")
     ordered = keys.ravel()[order]
     fresh = starts_of_runs(ordered)
@@ -180,7 +224,7 @@ def _impulses(integral: Integral, leverage: Floats, damping: Floats | None) -> _
     size = np.empty((len(person), k + len(integral.sources)))
     pools = len(integral.sources)
     cells = len(person) * pools
-    factor = integral.influence_factor
+    factor = integral.spells.influence_factor
     joined = sum_by(entries * pools + pool, factor, cells)
     size[:, k:] = (joined - sum_by(exits * pools + pool, factor, cells)).reshape(-1, pools)
     jumps = integral.jumps * leverage[risk.event_time_index, pool[risk.event_rows], None]

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, starts_of_runs
+from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
-from lexis.core.estimates import Estimate, probability_limits
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, read_flag, state_words
-from lexis.nonparametric.spells import Spells, state_integral, with_stays
+from lexis.nonparametric.report import Curve, CurveReport, read_flag
+from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study, from_origin, read_study, warn_of_lost_groups
 
 
@@ -83,20 +81,11 @@ def aalen_johansen(
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
     model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting, markov)
-    report = model.report(times, level, "times")
+    study, report = model.study, model.report(times, level, "times")
     with progress_bar("Aalen-Johansen", progress):
-        for spells in model.study.groups():
-            at = report.times(spells)
-            integral, unknown = model.curve(spells, report, at, report.origin(spells))
-            shares, variance = integral.at(at), variances(integral, at)
-            shares, se = _exact_at_the_ends(shares, np.sqrt(variance), np.ones(len(at)))
-            at_risk = spells.count_at(at)
-            for k in range(len(model.states)):
-                limits = probability_limits(shares[:, k] + unknown, se[:, k] + unknown, level)
-                limits = report.widened(spells, at, limits, 1.0, shares[:, k] == integral.start[k])
-                report.add(spells, at, limits, state=k, at_risk=at_risk)
-    words = state_words(model.study, model.states, is_time=False)
-    return report.described(report.frame(state=model.states), words)
+        curves = (model.occupancy(spells, study.origin_of(spells)) for spells in study.groups())
+        frame = report.frame(curves, state=model.states)
+    return report.described(frame, _state_words(study, model.states, is_time=False))
 
 
 def length_of_stay(
@@ -156,45 +145,50 @@ def length_of_stay(
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
     weighting = Weights.of(frequency_weights, sampling_weights)
     model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting, markov)
-    report = model.report(horizon, level, "horizon")
-    at, k = report.times(model.study.spells), len(model.states)
-    start = report.origin(model.study.spells)
-    span = stay_span(model.study, at, start)
-    with progress_bar("Length of stay", progress):
-        for spells in model.study.groups():
-            integral, unknown = model.curve(spells, report, at, start)
-            integral = with_stays(integral)
-            stay, variance = integral.at(at)[:, k:], variances(integral, at)[:, k:]
-            stay, se = _exact_at_the_ends(stay, np.sqrt(variance), span)
-            for state in range(k):
-                limits = _stay_limits(stay[:, state] + unknown, se[:, state] + unknown, span, level)
-                limits = report.widened(spells, at, limits, span, origin=start)
-                report.add(spells, at, limits, state=state)
-    words = state_words(model.study, model.states, is_time=True)
-    return report.described(report.frame(state=model.states), words)
-
-
-def stay_span(study: Study, horizons: Floats, start: float) -> Floats:
-    """The time from the start to each horizon, which must not come before it."""
-    if horizons.min() < start - study.spells.tolerance:
+    study, report = model.study, model.report(horizon, level, "horizon")
+    start, earliest = study.origin_of(study.spells), report.times(study.spells).min()
+    if earliest < start - study.spells.tolerance:
         raise LexisError(
-            f"The horizon {horizons.min():g} is before follow-up starts, at {start:g}. Give a "
+            f"The horizon {earliest:g} is before follow-up starts, at {start:g}. Give a "
             f"position on the scale {study.scale!r}, not a length of time."
         )
-    span: Floats = np.maximum(horizons - start, 0)
-    return span
+    with progress_bar("Length of stay", progress):
+        curves = (model.stays(spells, start) for spells in study.groups())
+        frame = report.frame(curves, at_risk=False, state=model.states)
+    return report.described(frame, _state_words(study, model.states, is_time=True))
 
 
-def _exact_at_the_ends(values: Floats, se: Floats, total: Floats) -> tuple[Floats, Floats]:
-    """Clear rounding from states that hold nothing or everything: the limits would magnify it."""
-    held = values > 0
-    alone = held & (held.sum(axis=1, keepdims=True) == 1)
-    return np.where(alone, total[:, None], values * held), se * (held & ~alone)
+@dataclass(frozen=True, eq=False)
+class OccupancyCurve(Curve):
+    """The probability of each state. People can leave those in `followed`, named by their codes."""
+
+    followed: dict[int, State]
+
+    def estimate(self, times: Floats) -> tuple[Floats, Floats]:
+        """A state that holds nothing or everything has no rounding, which limits would magnify."""
+        values, se = super().estimate(times)
+        held = values > 0
+        alone = held & (held.sum(axis=1, keepdims=True) == 1)
+        return np.where(alone, self.bound(times)[:, None], values * held), se * (held & ~alone)
+
+    def check(self, report: CurveReport, times: Floats) -> Bools:
+        """The curve is finished once no probability is left in a state that can be left."""
+        report.check_pools(self.integral)
+        report.check_stranded(self.integral, self.followed)
+        finished = not self.integral.values[-1, list(self.followed)].any()
+        return report.unknown(self.integral.spells, times, finished)
 
 
-def _stay_limits(stay: Floats, se: Floats, span: Floats, level: float) -> Estimate:
-    unit = np.where(span > 0, span, 1)
-    return {name: unit * v for name, v in probability_limits(stay / unit, se / unit, level).items()}
+class StayCurve(OccupancyCurve):
+    """The time spent in each state: the integral of its probability from the origin."""
+
+    def bound(self, times: Floats) -> Floats:
+        """The time since the origin."""
+        return np.asarray(np.maximum(times - self.integral.origin, 0))
+
+    def is_unmoved(self, values: Floats) -> Bools:
+        """All: a stay of none or all of the time means that nobody has moved in or out."""
+        return np.ones(values.shape, dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,15 +208,18 @@ class StateModel:
             self.study, times, level, argument, curves=len(self.states), advice=advice
         )
 
-    def curve(
-        self, spells: Spells, report: CurveReport, times: Floats, origin: float
-    ) -> tuple[Integral, Floats]:
-        """One group's checked integral, and NaN at each of the times that it cannot reach."""
-        integral = state_integral(spells, len(self.states), origin, self.start)
-        report.check_pools(spells, integral)
-        report.check_stranded(spells, integral, {k: self.states[k] for k in self.followed})
-        finished = not integral.values[-1, self.followed].any()
-        return integral, report.unknown(spells, times, finished)
+    def occupancy(self, spells: Spells, origin: float) -> OccupancyCurve:
+        """The probabilities of the states, from some of the study's spells."""
+        k = len(self.states)
+        followed = {code: self.states[code] for code in self.followed}
+        return OccupancyCurve(
+            Integral.of_states(spells, k, origin, self.start), slice(0, k), followed
+        )
+
+    def stays(self, spells: Spells, origin: float) -> StayCurve:
+        """The areas under those."""
+        k, shares = len(self.states), self.occupancy(spells, origin)
+        return StayCurve(shares.integral.with_stays(), slice(k, 2 * k), shares.followed)
 
 
 def read_states(
@@ -293,7 +290,7 @@ def _landmark(study: Study, start: int, name: State) -> Study:
     everybody enters in the state, this is the cohort's own curve, and all of them count.
     """
     spells, origin = study.spells, study.origin
-    opens = starts_of_runs(spells.person)
+    opens = spells.is_first
     inside, first = spells.state[opens] == start, spells.entry.min()
     present = spells.entry[opens] <= (first if origin is None else origin) + study.slack
     markov = "If no rate depends on the earlier path, markov=True uses everybody's transitions."
@@ -332,3 +329,21 @@ def _single_stays(study: Study, start: int | None) -> Study:
     stays = spells.take(inside)
     left = stays.ending_in(study.codes(study.follow_up.layout.transient))
     return study.with_spells(replace(stays, restarts=stays.restarts | left))
+
+
+def _state_words(study: Study, states: list[Any], is_time: bool) -> str | dict[Any, str]:
+    """What the probability of each state, or the time in it, is called.
+
+    If people enter a state that they can leave, and are not followed there, it is an exit. The
+    curve keeps them in it for ever. So neither it nor death holds those who are really there.
+    """
+    layout, spells = study.follow_up.layout, study.spells
+    counts = study.follow_up.transition_counts
+    codes = np.flatnonzero(counts.any(axis=1))
+    if spells.restarts.any():  # the curve is of single stays in one state
+        codes = np.unique(study.follow_up.state[spells.row])
+    followed = {layout.states[k] for k in codes}
+    entered = {layout.states[k] for k in np.flatnonzero(counts.any(axis=0))}
+    if (entered & set(states)) <= followed | set(layout.absorbing):
+        return layout.scale_names.of_state(is_time)
+    return {state: layout.scale_names.of_state(is_time, state not in followed) for state in states}

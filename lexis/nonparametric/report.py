@@ -1,18 +1,27 @@
-"""Gathering the curves of all groups into one frame, with one warning for each kind of doubt."""
+"""From the curves of a call's groups to its frame, with one warning for each kind of doubt.
 
-from collections.abc import Container, Mapping
+Every estimator takes the same way. It reads its arguments into a `Study`, makes a `Curve` of each
+group's spells, and hands these to `CurveReport.frame`. That checks each curve, reads it off at the
+times, and gives it a confidence interval. So whatever works on all curves belongs there; each
+offers its persons' `influence` for it.
+"""
+
+from collections.abc import Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
     Estimate,
     estimate_frame,
+    log_limits,
     none_in,
+    probability_limits,
     tail_probability,
     with_width,
 )
@@ -21,6 +30,7 @@ from lexis.core.memory import require_peak
 from lexis.core.times import distinct_times
 from lexis.followup.transitions import Transitions
 from lexis.nonparametric.integral import Integral
+from lexis.nonparametric.jackknife import influences, variances
 from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study
 
@@ -39,6 +49,51 @@ _MOST_LONE_GROUPS = 10_000
 _BYTES_PER_ROW = 170
 
 
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One group's estimates: the c `components` of a product integral that the user gets.
+
+    As it stands they are probabilities, with standard errors by the infinitesimal jackknife. Each
+    estimator overrides what differs.
+    """
+
+    integral: Integral
+    components: slice
+
+    @property
+    def codes(self) -> Iterable[int]:
+        """What tells the c estimates from the group's others: their states, or a transition."""
+        return range(self.components.stop - self.components.start)
+
+    def estimate(self, times: Floats) -> tuple[Floats, Floats]:
+        """(times, c) The estimates, and their standard errors."""
+        values, variance = self.integral.at(times), self.variance(times)
+        return values[:, self.components], np.sqrt(variance[:, self.components])
+
+    def variance(self, times: Floats) -> Floats:
+        """(times, k) That of all the integral's components."""
+        return variances(self.integral, times)
+
+    def influence(self, times: Floats, combination: Floats) -> tuple[Floats, Floats]:
+        """A (c,) combination of the estimates at the times, and (persons, times) its influences."""
+        whole = np.zeros(len(self.integral.start))
+        whole[self.components] = combination
+        return self.integral.at(times) @ whole, influences(self.integral, times, whole)
+
+    def bound(self, times: Floats) -> Floats:
+        """The most that an estimate can be at each time."""
+        return np.ones(len(times))
+
+    def is_unmoved(self, values: Floats) -> Bools:
+        """Marks the (times, c) estimates whose interval may be the exact one for no event."""
+        return np.asarray(values == self.integral.start[self.components])
+
+    def check(self, report: "CurveReport", times: Floats) -> Bools:
+        """Refuse a curve that the data do not determine, and mark the times it cannot reach."""
+        report.check_pools(self.integral)
+        return report.unknown(self.integral.spells, times, self.integral.values[-1, 0] == 0)
+
+
 class CurveReport:
     """The curves of one call, at the asked times or else wherever they or the risk sets change."""
 
@@ -46,7 +101,7 @@ class CurveReport:
         self,
         study: Study,
         times: Any,
-        level: float,
+        level: float = 0.95,
         argument: str = "times",
         *,
         curves: float = 1,
@@ -54,9 +109,8 @@ class CurveReport:
     ) -> None:
         """`curves` is the mean number of curves for a group. `advice` ends each warning."""
         tail_probability(level)
-        self._sample, self._advice, self._level = study, advice, level
+        self._study, self._advice, self._level = study, advice, level
         self._seen_until: dict[int, float] = {}
-        self._parts: list[dict[str, Any]] = []
         self._doubts: dict[str, dict[str, None]] = {kind: {} for kind in _DOUBTS}
         self.asked: Floats | None = None
         self._until = np.inf
@@ -72,11 +126,11 @@ class CurveReport:
         self._check_size(curves)
 
     def _check_size(self, curves: float) -> None:
-        spells = self._sample.spells
+        spells = self._study.spells
         groups = np.count_nonzero(np.bincount(spells.group))
         if groups > _MOST_LONE_GROUPS and 2 * groups > (persons := spells.person_numbers()[-1] + 1):
             raise LexisError(
-                f"{listing(self._sample.labels.columns)} makes {groups:,} groups of {persons:,} "
+                f"{listing(self._study.labels.columns)} makes {groups:,} groups of {persons:,} "
                 "persons, too many for a curve each. Leave an id out of by=, and band a "
                 "continuous variable with pd.cut."
             )
@@ -88,25 +142,76 @@ class CurveReport:
                 "Ask for fewer times, or fewer groups in by=.",
             )
 
-    def origin(self, spells: Spells) -> float:
-        """Where the curve of these spells starts."""
-        return float(spells.entry.min()) if self._sample.origin is None else self._sample.origin
+    def frame(
+        self, curves: Iterable[Curve], *, at_risk: bool = True, **names: list[Any]
+    ) -> pd.DataFrame:
+        """The rows of all the curves. `names` may give a column with the labels of their codes."""
+        parts: list[dict[str, Any]] = []
+        for curve in curves:
+            spells = curve.integral.spells
+            times = self.times(spells)
+            shared = {"time": times, "group": np.full(len(times), spells.group[0])}
+            if at_risk:
+                shared["at_risk"] = spells.count_at(times)
+            for code, limits in zip(curve.codes, self._limits(curve, times), strict=True):
+                parts.append(shared | limits | {name: np.full(len(times), code) for name in names})
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        labels = self._study.labels.take(columns.pop("group")).reset_index(drop=True)
+        refuse_clashes(labels, columns)
+        coded = {c: pd.Categorical.from_codes(columns[c], pd.Index(n)) for c, n in names.items()}
+        identifiers = pd.concat([pd.DataFrame({"time": columns["time"], **coded}), labels], axis=1)
+        frame = estimate_frame(identifiers, {name: columns[name] for name in ESTIMATE_COLUMNS})
+        if at_risk:
+            frame["at_risk"] = columns["at_risk"]
+        if self.asked is None:
+            frame.attrs["steps"] = True
+        self.warn()
+        return frame
+
+    def _limits(self, curve: Curve, times: Floats) -> Iterator[Estimate]:
+        """Each of the curve's estimates, with a confidence interval.
+
+        That is symmetric in log(-log) of the estimate over its bound, or in the log if it has no
+        bound. A curve that has not moved since the origin gets the exact limit of no event among
+        the fewest who were at risk so far: binomial, or for a cumulative rate Poisson.
+        """
+        spells, level, most = curve.integral.spells, self._level, curve.bound(times)
+        unknown = curve.check(self, times)
+        values, errors = (np.where(unknown[:, None], np.nan, v) for v in curve.estimate(times))
+        is_later = times > curve.integral.origin + spells.tolerance
+        is_bounded, unit = np.isfinite(most).all(), np.where(most > 0, most, 1)
+        for value, se, is_unmoved in zip(
+            values.T, errors.T, curve.is_unmoved(values).T, strict=True
+        ):
+            if is_bounded:
+                shares = probability_limits(value / unit, se / unit, level)
+                limits = {name: unit * share for name, share in shares.items()}
+            else:
+                limits = log_limits(value, se, level)
+            flat, risk = (
+                is_later & (limits["lower"] == limits["upper"]),
+                np.full(len(times), np.nan),
+            )
+            if (exact := flat & is_unmoved).any():
+                risk[exact] = none_in(spells.fewest_at_risk(times[exact]), level)
+            yield with_width(limits, flat, most, most * risk if is_bounded else -np.log1p(-risk))
 
     def times(self, spells: Spells) -> Floats:
         """The times of the rows of these spells' curve."""
         if self.asked is not None:
             return self.asked
-        changes = np.concatenate([[self.origin(spells)], spells.entry, spells.exit])
+        changes = np.concatenate([[self._study.origin_of(spells)], spells.entry, spells.exit])
         return distinct_times(changes, spells.tolerance)
 
     def check_coverage(self, spells: Spells, origin: float, until: float | None = None) -> None:
         """Stop a curve where nobody is at risk after `origin`, though others enter later."""
-        slack = self._sample.slack
+        slack = self._study.slack
         late = spells.entry.min() > origin + slack
         self._stop(spells, origin if late else spells.first_hole(slack), _EMPTY, until)
 
-    def check_pools(self, spells: Spells, integral: Integral, until: float | None = None) -> None:
+    def check_pools(self, integral: Integral, until: float | None = None) -> None:
         """Also stop it where a probability dies out with people yet to be at risk in its state."""
+        spells = integral.spells
         self.check_coverage(spells, integral.origin, until)
         spent = integral.values[:, integral.sources] == 0
         followed_until = [spells.exit[integral.pool == p].max() for p in range(spent.shape[1])]
@@ -115,19 +220,19 @@ class CurveReport:
             if time < followed_until[pool] - spells.tolerance:
                 self._stop(spells, time, _EMPTY, until)
 
-    def check_stranded(self, spells: Spells, integral: Integral, names: dict[int, Any]) -> None:
+    def check_stranded(self, integral: Integral, names: dict[int, Any]) -> None:
         """Stop it where probability is stuck in a state because nobody is followed there."""
-        followed = list(names)
+        spells, followed = integral.spells, list(names)
         at_risk = np.zeros((integral.risk.size, len(integral.start)))
-        at_risk[:, integral.sources] = integral.records if spells.sampled else integral.at_risk
+        at_risk[:, integral.sources] = integral.n_at_risk if spells.sampled else integral.at_risk
         at_risk, share = at_risk[:, followed], integral.values[:-1, followed]
         expected = share * at_risk.sum(axis=1, keepdims=True)
         stuck = (at_risk == 0) & (share > 0)
         stuck &= expected >= _EXPECTED_IN_STATE * share.sum(axis=1, keepdims=True)
-        for slot, state in np.argwhere(stuck)[:1]:
+        for position, state in np.argwhere(stuck)[:1]:
             name = listing([names[followed[state]]])
             cause = f"Nobody is followed in {name}, which the curve says is well occupied"
-            self._stop(spells, integral.knots[slot], cause)
+            self._stop(spells, integral.knots[position], cause)
 
     def _stop(self, spells: Spells, time: float, cause: str, until: float | None = None) -> None:
         """Nothing is known after `time`. A whole curve that loses only its tail ends there."""
@@ -137,11 +242,11 @@ class CurveReport:
         if np.isinf(until) and np.mean(spells.exit > time + spells.tolerance) <= _TAIL:
             self._seen_until[group] = time
             return
-        name = self._sample.group_name(group)
-        begins, _ = spells.longest_stretch(self._sample.slack)
+        name = self._study.group_name(group)
+        begins, _ = spells.longest_stretch(self._study.slack)
         later = f" ({begins:g} or more)" if begins > time else ""
         raise LexisError(
-            f"{cause}, from {time:g} on {self._sample.scale!r}{name and ' for ' + name}, so events "
+            f"{cause}, from {time:g} on {self._study.scale!r}{name and ' for ' + name}, so events "
             "there go unseen, and the data do not determine the curve beyond. Give a later "
             f"origin={later} where enough people are at risk, or ask for earlier times."
         )
@@ -150,8 +255,8 @@ class CurveReport:
         """Where the checks have stopped these spells' curve; infinite if they have not."""
         return self._seen_until.get(int(spells.group[0]), np.inf)
 
-    def unknown(self, spells: Spells, times: Floats, finished: bool, name: str = "") -> Floats:
-        """NaN at the times past the end of follow-up or of what was seen, and 0 at the others.
+    def unknown(self, spells: Spells, times: Floats, finished: bool, name: str = "") -> Bools:
+        """Marks the times past the end of follow-up, or of what was seen.
 
         A `finished` curve has nobody left to move, so it is known for ever.
         """
@@ -161,67 +266,24 @@ class CurveReport:
             self._note("past", spells, f"{name} at {end:g}".lstrip())
         if (unseen := times > seen + spells.tolerance).any():
             self._note("unseen", spells, f"from {seen:g}")
-        return np.where(past | unseen, np.nan, 0.0)
-
-    def widened(
-        self,
-        spells: Spells,
-        times: Floats,
-        limits: Estimate,
-        most: Floats | float,
-        is_unmoved: Any = True,
-        origin: float | None = None,
-    ) -> Estimate:
-        """Limits that have a width after the origin, for a curve between 0 and `most`.
-
-        One that `is_unmoved` since the origin gets the exact limit of no event among the fewest who
-        were at risk so far: binomial, or for a cumulative rate Poisson.
-        """
-        is_later = times > (self.origin(spells) if origin is None else origin) + spells.tolerance
-        flat = is_later & (limits["lower"] == limits["upper"])
-        reach = np.full(len(times), np.nan)
-        if (bounded := flat & is_unmoved).any():
-            reach[bounded] = none_in(spells.fewest_at_risk(times[bounded]), self._level)
-        return with_width(
-            limits, flat, most, np.where(np.isinf(most), -np.log1p(-reach), most * reach)
-        )
-
-    def add(self, spells: Spells, times: Floats, limits: Estimate, **columns: Any) -> None:
-        """Add one curve. `columns` hold one value, or one for each time."""
-        part = {"time": times, **columns, **limits, "group": spells.group[0]}
-        self._parts.append({name: np.broadcast_to(v, times.shape) for name, v in part.items()})
-
-    def frame(self, **names: list[Any]) -> pd.DataFrame:
-        """All the curves. `names` gives the labels of the columns that were added as codes."""
-        columns = {c: np.concatenate([part[c] for part in self._parts]) for c in self._parts[0]}
-        labels = self._sample.labels.take(columns.pop("group")).reset_index(drop=True)
-        refuse_clashes(labels, columns)
-        coded = {c: pd.Categorical.from_codes(columns[c], pd.Index(n)) for c, n in names.items()}
-        identifiers = pd.concat([pd.DataFrame({"time": columns["time"], **coded}), labels], axis=1)
-        frame = estimate_frame(identifiers, {name: columns[name] for name in ESTIMATE_COLUMNS})
-        if "at_risk" in columns:
-            frame["at_risk"] = columns["at_risk"]
-        if self.asked is None:
-            frame.attrs["steps"] = True
-        self.warn()
-        return frame
+        return np.asarray(past | unseen)
 
     def described(self, frame: pd.DataFrame, quantity: str | Mapping[Any, str]) -> pd.DataFrame:
         """The frame, with the words for its axes: one quantity, or one for each state."""
-        scale_names = self._sample.follow_up.layout.scale_names
+        scale_names = self._study.follow_up.layout.scale_names
         by = None if isinstance(quantity, str) else "state"
-        return described(frame, quantity, scale_names, scale_names.name(self._sample.scale), by)
+        return described(frame, quantity, scale_names, scale_names.name(self._study.scale), by)
 
     def warn(self) -> None:
         """Give the warnings that have been noted."""
         for kind, noted in self._doubts.items():
             if places := list(noted):
                 shown = places[:_PLACES_SHOWN] + ["..."] * (len(places) > _PLACES_SHOWN)
-                where = f"on {self._sample.scale!r}: {'; '.join(shown)}"
+                where = f"on {self._study.scale!r}: {'; '.join(shown)}"
                 warn(_DOUBTS[kind].format(where) + self._advice)
 
     def _note(self, kind: str, spells: Spells, place: str) -> None:
-        group = self._sample.group_name(int(spells.group[0]))
+        group = self._study.group_name(int(spells.group[0]))
         self._doubts[kind][f"{place} for {group}" if group else place] = None
 
 
@@ -240,24 +302,6 @@ def product_limit_words(chosen: Transitions, failure: bool = False) -> str:
         return "cumulative risk"
     is_final = set(chosen.to_states) <= set(chosen.layout.absorbing)
     return "survival probability" if is_final else "event-free probability"
-
-
-def state_words(study: Study, states: list[Any], is_time: bool) -> str | dict[Any, str]:
-    """What the probability of each state, or the time in it, is called.
-
-    If people enter a state that they can leave, and are not followed there, it is an exit. The
-    curve keeps them in it for ever. So neither it nor death holds those who are really there.
-    """
-    layout, spells = study.follow_up.layout, study.spells
-    counts = study.follow_up.transition_counts
-    codes = np.flatnonzero(counts.any(axis=1))
-    if spells.restarts.any():  # the curve is of single stays in one state
-        codes = np.unique(study.follow_up.state[spells.row])
-    followed = {layout.states[k] for k in codes}
-    entered = {layout.states[k] for k in np.flatnonzero(counts.any(axis=0))}
-    if (entered & set(states)) <= followed | set(layout.absorbing):
-        return layout.scale_names.of_state(is_time)
-    return {state: layout.scale_names.of_state(is_time, state not in followed) for state in states}
 
 
 def read_flag(name: str, value: Any) -> bool:

@@ -1,14 +1,13 @@
-"""Follow-up on one scale as plain arrays, and the product integrals that are built on it."""
+"""Follow-up on one scale as plain arrays: what every curve, test and marginal model reads."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.memory import require_peak
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.times import count_before, count_up_to
-from lexis.nonparametric.integral import Integral
 
 _BYTES_PER_SPELL = 200
 
@@ -48,9 +47,34 @@ class Spells:
         return moved
 
     @property
+    def is_first(self) -> Bools:
+        """Marks each person's first spell."""
+        return starts_of_runs(self.person)
+
+    @property
+    def is_last(self) -> Bools:
+        """Marks each person's last spell."""
+        return np.roll(self.is_first, -1)
+
+    @property
+    def has_late_entry(self) -> bool:
+        """Whether any spell begins after the first does."""
+        return bool(np.ptp(self.entry) > self.tolerance)
+
+    @property
     def mass(self) -> Floats:
         """What each spell counts for in an estimate."""
         return np.ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def copies(self) -> Floats:
+        """The number of persons that each spell is. Sampling weights make no copies."""
+        return np.ones(len(self)) if self.sampled else self.mass
+
+    @property
+    def effective_share(self) -> float:
+        """Kish's effective number of persons over their count; 1 without sampling weights."""
+        return float(self.mass.mean() ** 2 / (self.mass**2).mean()) if self.sampled else 1.0
 
     @property
     def influence_factor(self) -> Floats:
@@ -61,17 +85,34 @@ class Spells:
         """Marks the spells that end in a move to one of these states."""
         return self.moves & np.isin(self.next_state, codes)
 
-    def take(self, rows: Bools | Ints) -> "Spells":
+    def take(self, rows: Bools | Ints | slice) -> "Spells":
         """Only these spells."""
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return Spells(**arrays, tolerance=self.tolerance, sampled=self.sampled)
+
+    def with_events(self, event: Bools) -> "Spells":
+        """The same time at risk in state 0, which only the marked spells leave, for state 1."""
+        return replace(self, state=np.zeros(len(self), np.int8), next_state=event.astype(np.int8))
+
+    def joined(self, opens: Bools) -> "Spells":
+        """One spell from each that `opens` marks until the next, with the states of its end."""
+        return replace(self.take(np.roll(opens, -1)), entry=self.entry[opens])
+
+    def per_person(self) -> "Spells":
+        """One spell for each person, from the first entry to the last exit."""
+        return self.joined(self.is_first)
+
+    def reversed(self) -> "Spells":
+        """The spells in reversed time, in which every entry is an event."""
+        backward = replace(self, entry=-self.exit, exit=-self.entry)
+        return backward.with_events(np.ones(len(self), dtype=bool))
 
     def as_copies(self, copies: Floats) -> "Spells":
         """The spells of copied persons: copy c has the spells with at least c `copies`.
 
         The copies of a person that have the same spells stay one person, with a weight.
         """
-        opens = starts_of_runs(self.person)
+        opens = self.is_first
         if not (starts_of_runs(copies) & ~opens).any():
             return replace(self, weight=copies)
         order = np.lexsort((copies, self.person))
@@ -100,13 +141,11 @@ class Spells:
 
     def person_numbers(self) -> Ints:
         """The persons that are present, numbered anew from 0."""
-        return np.cumsum(starts_of_runs(self.person)) - 1
+        return np.cumsum(self.is_first) - 1
 
-    def repeats(self, event: Bools) -> Bools:
-        """Marks the events that are not their person's first."""
-        repeated = event.copy()
-        repeated[event] = ~starts_of_runs(self.person[event])
-        return repeated
+    def recurs(self, event: Bools) -> bool:
+        """Whether anybody has several of the marked events."""
+        return not starts_of_runs(self.person[event]).all()
 
     def after_any(self, marked: Bools) -> Bools:
         """Marks the spells that follow a marked one, with no restart of the clock between."""
@@ -115,9 +154,10 @@ class Spells:
         later: Bools = earlier > earlier[opens][np.cumsum(opens) - 1]
         return later
 
-    def risk_sets(self, event: Bools) -> RiskSets:
-        """The risk sets of the marked events, without strata."""
-        return sweep(self.entry, self.exit, event, tolerance=self.tolerance)
+    def risk_sets(self, event: Bools, strata: Ints | None = None) -> RiskSets:
+        """The risk sets of the marked events, within any `strata`."""
+        strata = strata if strata is not None and strata.any() else None
+        return sweep(self.entry, self.exit, event, strata, tolerance=self.tolerance)
 
     def count_at(self, times: Floats) -> Ints:
         """The number at risk at each time; at the first entry, the number who enter then.
@@ -143,9 +183,7 @@ class Spells:
         """
         # The number is lowest where it is about to rise, or at the end.
         grid = np.unique(np.append(self.entry[self.entry < times.max()], times))
-        counts: Floats = self.count_at(grid).astype(float)
-        if self.sampled:
-            counts *= self.mass.mean() ** 2 / (self.mass**2).mean()
+        counts = self.count_at(grid) * self.effective_share
         begun = grid >= self.entry.min() - self.tolerance
         fewest = np.where(begun, np.minimum.accumulate(np.where(begun, counts, np.inf)), 0.0)
         return fewest[np.searchsorted(grid, times)]
@@ -162,69 +200,6 @@ class Spells:
         return float(begins[longest]), float(ends[longest])
 
 
-def pooled_integral(spells: Spells, jumps: Floats, origin: float) -> Integral:
-    """One pool, whose probability starts at 1 and is the first component; `jumps` is (n, k)."""
-    risk = spells.risk_sets(np.asarray(jumps.any(axis=1)))
-    return Integral(
-        risk=risk,
-        person=spells.person_numbers(),
-        pool=np.zeros(len(spells), dtype=np.intp),
-        sources=np.zeros(1, dtype=np.intp),
-        jumps=jumps[risk.event_rows],
-        start=np.eye(jumps.shape[1])[0],
-        origin=origin,
-        tolerance=spells.tolerance,
-        weight=spells.weight,
-        influence_factor=spells.influence_factor,
-    )
-
-
-def count_integral(spells: Spells, counted: Bools, fatal: Bools, origin: float) -> Integral:
-    """The components are the probability of being alive, and the mean count."""
-    return pooled_integral(spells, np.column_stack([-1.0 * fatal, 1.0 * counted]), origin)
-
-
-def state_integral(spells: Spells, states: int, origin: float, start: int | None) -> Integral:
-    """A component for each state. Without `start`, begin as those at risk at the first event."""
-    risk = spells.risk_sets(spells.moves)
-    unit = np.eye(states)
-    occupied = np.bincount(spells.state, minlength=states) > 0
-    influence = None
-    if start is None:
-        present = (risk.ranges.first == 0) & (risk.ranges.stop > 0)
-        if not risk.size:
-            present = spells.entry <= spells.entry.min() + spells.tolerance
-        totals = sum_by(spells.state[present], spells.mass[present], states)
-        shares = totals / totals.sum()
-        if np.count_nonzero(shares) > 1:
-            influence = (unit[spells.state] - shares) * (present / totals.sum())[:, None]
-    return Integral(
-        risk=risk,
-        person=spells.person_numbers(),
-        pool=(np.cumsum(occupied) - 1)[spells.state],
-        sources=np.flatnonzero(occupied),
-        jumps=unit[spells.next_state[risk.event_rows]] - unit[spells.state[risk.event_rows]],
-        start=shares if start is None else unit[start],
-        origin=origin,
-        tolerance=spells.tolerance,
-        weight=spells.weight,
-        influence_factor=spells.influence_factor,
-        start_influence=influence,
-    )
-
-
-def with_stays(integral: Integral) -> Integral:
-    """After the k states, add k components for the time spent in each."""
-    k = len(integral.start)
-
-    def padded(values: Floats) -> Floats:
-        return np.concatenate([values, np.zeros_like(values)], axis=-1)
-
-    influence = integral.start_influence
-    return replace(
-        integral,
-        jumps=padded(integral.jumps),
-        start=padded(integral.start),
-        start_influence=None if influence is None else padded(influence),
-        drift=np.eye(2 * k, k=k),
-    )
+def members(codes: Ints) -> list[Ints]:
+    """The positions at which each code from 0 up occurs."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

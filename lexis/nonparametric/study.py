@@ -1,4 +1,9 @@
-"""From a Lexis object and the arguments `scale`, `by` and `origin` to groups of spells."""
+"""From a Lexis object and a call's arguments to groups of spells: who is at risk, and when.
+
+`read_study` takes all the time in the chosen records. `read_first_event`, `read_competing` and
+`read_counts` take the time at risk for one kind of outcome, and refuse follow-up on which its curve
+would mean nothing.
+"""
 
 from dataclasses import dataclass, replace
 from operator import length_hint
@@ -9,7 +14,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
-from lexis.core.errors import LexisError, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.groups import number_groups
 from lexis.core.memory import require_peak
 from lexis.core.times import asked_times
@@ -19,18 +24,21 @@ from lexis.followup.columns import check_grouping, value_changes, weights_of
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout, State
 from lexis.followup.positions import as_moments, check_kind
+from lexis.followup.transitions import Transitions, choose_transitions, competing_exits_error
 from lexis.followup.verbs.clocks import not_yet_begun
-from lexis.nonparametric.spells import Spells
-
-# MERGED A user's numbers, dates and time differences as positions on a time scale.
+from lexis.nonparametric.spells import Spells, members
 
 _BYTES_TO_READ = 60
 _SURELY_FEW = 100_000
+_MOST_COPIES = 2.0**62
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
-    """A scale with its unit and range. A fit keeps this, and not the follow-up."""
+class ScaleReader:
+    """Reads a user's numbers, dates and time differences as positions on a scale.
+
+    A fit keeps this, and not the follow-up.
+    """
 
     layout: Layout
     scale: str
@@ -38,8 +46,8 @@ class Axis:
     high: float
 
     @classmethod
-    def of(cls, follow_up: FollowUp, scale: str) -> "Axis":
-        """The axis of one of the follow-up's scales."""
+    def of(cls, follow_up: FollowUp, scale: str) -> "ScaleReader":
+        """That of one of the follow-up's scales."""
         return cls(follow_up.layout, scale, *scale_range(follow_up, scale))
 
     def asked(self, given: Any, argument: str = "times") -> Floats:
@@ -55,9 +63,6 @@ class Axis:
         return as_moments(times, self.scale, self.layout).values
 
 
-_MOST_COPIES = 2.0**62
-
-
 @dataclass(frozen=True, eq=False)
 class Study:
     """The spells that an analysis uses. `labels` has the `by` columns, with a row per group."""
@@ -69,9 +74,9 @@ class Study:
     origin: float | None
 
     @property
-    def axis(self) -> Axis:
+    def axis(self) -> ScaleReader:
         """Reads a user's positions on the scale."""
-        return Axis.of(self.follow_up, self.scale)
+        return ScaleReader.of(self.follow_up, self.scale)
 
     @property
     def slack(self) -> float:
@@ -99,13 +104,11 @@ class Study:
         """The spells of each group that has any, in the order of `labels`."""
         if len(self.labels) == 1:
             return [self.spells]
-        return [self.spells.take(rows) for rows in self.group_rows()]
+        return [self.spells.take(rows) for rows in members(self.spells.group) if len(rows)]
 
-    def group_rows(self) -> list[Ints]:
-        """The positions of the spells of `groups`."""
-        group = self.spells.group
-        parts = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group)))
-        return [rows for rows in parts if len(rows)]
+    def origin_of(self, spells: Spells) -> float:
+        """Where the curve of these spells starts."""
+        return float(spells.entry.min()) if self.origin is None else self.origin
 
     def group_name(self, group: int) -> str:
         """A group, for a message: "sex = 1"; empty without `by`."""
@@ -298,3 +301,117 @@ def warn_of_lost_groups(study: Study, kept: Spells, reason: str) -> None:
             f"There is no estimate for {'; '.join(map(study.group_name, gone[:5]))}"
             f"{'; ...' * (len(gone) > 5)}: nobody there {reason}."
         )
+
+
+def read_first_event(
+    follow_up: FollowUp,
+    chosen: Transitions,
+    scale: str | None,
+    by: Any,
+    origin: Any,
+    weights: Weights | None,
+) -> Study:
+    """The time at risk of a first event, if the product limit is a probability there."""
+    study = read_study(follow_up, scale, by, keep=chosen.at_risk(follow_up), weights=weights)
+    study = from_origin(_before_first(study, chosen), origin)
+    spells = study.spells
+    competing = spells.ending_in(study.codes(chosen.competing()) + study.final_events())
+    competing |= spells.moves & spells.restarts
+    competing &= ~spells.ending_in(study.codes(chosen.to_states))
+    if competing.any():
+        states = [follow_up.layout.states[k] for k in np.unique(spells.next_state[competing])]
+        raise competing_exits_error(chosen, states, f" ({study.ids(competing)})")
+    study.require_fixed_groups()
+    return study
+
+
+def _before_first(study: Study, chosen: Transitions) -> Study:
+    """Without the time after each person's first event; a clock that restarts counts anew."""
+    spells = study.spells
+    after = spells.after_any(spells.ending_in(study.codes(chosen.to_states)))
+    if not after.any():
+        return study
+    first = spells.take(~after)
+    # Time before a late entry, or in a gap, may hold the true first event. A competing exit
+    # leaves a gap too, and has a refusal of its own.
+    opens = starts_of_runs(first.run)
+    seen_until = np.where(opens, first.entry.min(), np.roll(first.exit, 1))
+    was_away = np.roll(first.ending_in(study.codes(chosen.competing())), 1) & ~opens
+    if (late := (first.entry > seen_until + study.slack) & ~was_away).any():
+        raise LexisError(
+            f"People are at risk again after {listing(chosen.to_states)} ({study.ids(after)}), and "
+            f"some come to be at risk late ({study.with_spells(first).ids(late)}), so their first "
+            "event may be unseen. If the first one seen is meant, keep the time until it, with "
+            f"{chosen.until_first}. For the number of events, use mean_count."
+        )
+    return study.with_spells(first)
+
+
+def read_competing(
+    follow_up: FollowUp,
+    to_state: Any,
+    scale: str | None,
+    by: Any = None,
+    weights: Weights | None = None,
+) -> tuple[Study, list[int], list[int]]:
+    """The time until a first entry to `to_state` or a competing state; and the codes of each."""
+    if to_state is None:
+        raise LexisError("Name the event with to_state=.")
+    chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
+    chosen.require_events()
+    study = read_study(follow_up, scale, by, complete=True, weights=weights)
+    spells, causes = study.spells, study.codes(chosen.to_states)
+    rivals = _dead_ends(study, causes)
+    begun_there = np.isin(spells.state, causes + rivals)
+    keep = ~spells.after_any(begun_there | spells.ending_in(causes + rivals)) & ~begun_there
+    if (lost := ~np.isin(spells.person, spells.person[keep])).any():
+        starts = spells.state[lost & starts_of_runs(spells.run)]
+        warn(
+            f"Left out {count(len(np.unique(spells.person[lost])), 'person')} ({study.ids(lost)}) "
+            f"never at risk, having started in {study.names(starts)}."
+        )
+    if not keep.any():
+        raise LexisError("Nobody is at risk of a first event. Check lx.summary(), and to_state.")
+    return study.with_spells(spells.take(keep)), causes, rivals
+
+
+def _dead_ends(study: Study, causes: list[int]) -> list[int]:
+    """The states from which nobody is seen to get to one of `causes`, by any path."""
+    counts = study.follow_up.transition_counts
+    leads = np.isin(np.arange(len(counts)), causes)
+    for _ in counts:
+        leads |= (counts[:, leads] > 0).any(axis=1)
+    spells = study.spells
+    passing = np.setdiff1d(
+        study.codes(study.follow_up.layout.recurrent), spells.next_state[spells.restarts]
+    )
+    return [int(code) for code in np.setdiff1d(np.flatnonzero(~leads), passing)]
+
+
+def read_counts(
+    follow_up: FollowUp,
+    to_state: Any,
+    scale: str | None,
+    by: Any = None,
+    origin: Any = None,
+    complete: bool = False,
+    weights: Weights | None = None,
+) -> tuple[Study, list[int]]:
+    """Everybody alive, and the codes of the destinations to count."""
+    layout = follow_up.layout
+    if to_state is None:
+        raise LexisError("Name the event to count with to_state=.")
+    chosen = choose_transitions(follow_up, layout.transient, to_state)
+    study = read_study(follow_up, scale, by, complete=complete, weights=weights)
+    study.require_running_clock("a mean count")
+    study = from_origin(study, origin)
+    unfollowed = [s for s in study.codes(layout.transient) if not chosen.counts[s].any()]
+    if (lost := study.spells.ending_in(unfollowed)).any():
+        names = study.names(study.spells.next_state[lost])
+        raise LexisError(
+            f"Nobody is followed in {names} ({study.ids(lost)}), but a mean count needs everybody "
+            "who is alive. Keep the records of all states. If moving there is a loss to "
+            f"follow-up, say so with lx.censor(state=[{names}]); for the risk of a first entry, "
+            "use aalen_johansen."
+        )
+    return study, study.codes(chosen.to_states)

@@ -1,30 +1,60 @@
-"""The Kaplan-Meier estimator."""
+"""The Kaplan-Meier estimator, and its median and other quantiles."""
 
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, starts_of_runs
+from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, listing
+from lexis.core.errors import LexisError
 from lexis.core.estimates import ESTIMATE_COLUMNS, Estimate, normal_quantile, probability_limits
 from lexis.core.weights import Weights, by_person
-from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.transitions import Transitions, choose_transitions, competing_exits_error
+from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.jackknife import variances
+from lexis.nonparametric.product_limit import running_sums
 from lexis.nonparametric.report import (
+    Curve,
     CurveReport,
     product_limit_words,
     read_flag,
     refuse_clashes,
 )
-from lexis.nonparametric.spells import Spells, pooled_integral
-from lexis.nonparametric.study import Study, from_origin, read_study
+from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study, read_first_event, read_study
+
+# A product such as 19/20 * 18/19 * ... * 10/11 misses 1/2 by rounding.
+_SAME_HEIGHT = 1.5e-8
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalCurve(Curve):
+    """S(t), the product of 1 - d / Y over the times with d events among Y at risk.
+
+    Unless `robust`, its variance is Greenwood's: S(t)^2 times the sum of d / (Y (Y - d)).
+    """
+
+    robust: bool
+
+    @classmethod
+    def of(cls, spells: Spells, event: Bools, origin: float, robust: bool) -> "SurvivalCurve":
+        """The curve of the marked events."""
+        return cls(
+            Integral.of_one_state(spells, -1.0 * event[:, None], origin), slice(0, 1), robust
+        )
+
+    def variance(self, times: Floats) -> Floats:
+        """It is 0 where the curve is."""
+        integral, survival = self.integral, self.integral.at(times)
+        if self.robust:
+            return super().variance(times) * (survival > 0)
+        at_risk, events = integral.at_risk[:, 0], integral.risk.sum_events(integral.spells.mass)
+        sums = running_sums(events / at_risk / np.maximum(at_risk - events, 1))
+        return survival**2 * sums[integral.locate(times)[0], None]
 
 
 def kaplan_meier(
@@ -105,105 +135,26 @@ def kaplan_meier(
     chosen = choose_transitions(follow_up, from_state, to_state)
     failure = read_flag("failure", failure)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = until_event(follow_up, chosen, scale, by, origin, weighting)
+    study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
     report = CurveReport(study, times, level)
-    curves = product_limit(study, chosen, report, robust, level, progress)
+    with progress_bar("Kaplan-Meier", progress):
+        curves = kaplan_meier_frame(study, chosen, report, robust)
     if failure:
         mirrored = 1 - curves[["estimate", "upper", "lower"]].to_numpy()
         curves[["estimate", "lower", "upper"]] = mirrored
     return report.described(curves, product_limit_words(chosen, failure))
 
 
-def product_limit(
-    study: Study,
-    chosen: Transitions,
-    report: CurveReport,
-    robust: bool | None = None,
-    level: float = 0.95,
-    progress: bool = True,
+def kaplan_meier_frame(
+    study: Study, chosen: Transitions, report: CurveReport, robust: bool | None = None
 ) -> pd.DataFrame:
     """The frame of `kaplan_meier`, with no claim that its estimate is a probability."""
     ends, everyone = study.codes(chosen.to_states), study.spells
-    repeated = bool(everyone.repeats(everyone.ending_in(ends)).any())
-    robust = by_person(robust, repeated, everyone.sampled)
-    with progress_bar("Kaplan-Meier", progress):
-        for spells in study.groups():
-            jumps = -1.0 * spells.ending_in(ends)[:, None]
-            integral = pooled_integral(spells, jumps, report.origin(spells))
-            report.check_pools(spells, integral)
-            at = report.times(spells)
-            unknown = report.unknown(spells, at, finished=integral.values[-1, 0] == 0)
-            survival, se = survival_at(integral, at, robust)
-            limits = probability_limits(survival + unknown, se + unknown, level)
-            limits = report.widened(spells, at, limits, 1.0, survival > 0)
-            report.add(spells, at, limits, at_risk=spells.count_at(at))
-    return report.frame()
-
-
-def survival_at(integral: Integral, times: Floats, robust: bool) -> tuple[Floats, Floats]:
-    """The curve of one pool, and its standard error."""
-    survival = integral.at(times)[:, 0]
-    variance = variances(integral, times)[:, 0] if robust else _greenwood(integral, times)
-    return survival, np.sqrt(variance) * (survival > 0)
-
-
-def _greenwood(integral: Integral, times: Floats) -> Floats:
-    risk, weight = integral.risk, integral.weight
-    at_risk = integral.at_risk[:, 0]
-    events = risk.event_counts() if weight is None else risk.sum_events(weight)
-    terms = events / at_risk / np.maximum(at_risk - events, 1)
-    variance: Floats = integral.values[:, 0] ** 2 * np.append(0, np.cumsum(terms))
-    return variance[integral.locate(times)[0]]
-
-
-def until_event(
-    follow_up: FollowUp,
-    chosen: Transitions,
-    scale: str | None,
-    by: Any,
-    origin: Any,
-    weights: Weights | None,
-) -> Study:
-    """The time at risk of a first event, if the product limit is a probability there."""
-    study = read_study(follow_up, scale, by, keep=chosen.at_risk(follow_up), weights=weights)
-    study = from_origin(_before_first(study, chosen), origin)
-    spells = study.spells
-    competing = spells.ending_in(study.codes(chosen.competing()) + study.final_events())
-    competing |= spells.moves & spells.restarts
-    competing &= ~spells.ending_in(study.codes(chosen.to_states))
-    if competing.any():
-        states = [follow_up.layout.states[k] for k in np.unique(spells.next_state[competing])]
-        raise competing_exits_error(chosen, states, f" ({study.ids(competing)})")
-    study.require_fixed_groups()
-    return study
-
-
-def _before_first(study: Study, chosen: Transitions) -> Study:
-    """Without the time after each person's first event; a clock that restarts counts anew."""
-    spells = study.spells
-    after = spells.after_any(spells.ending_in(study.codes(chosen.to_states)))
-    if not after.any():
-        return study
-    first = spells.take(~after)
-    # Time before a late entry, or in a gap, may hold the true first event. A competing exit
-    # leaves a gap too, and has a refusal of its own.
-    opens = starts_of_runs(first.run)
-    seen_until = np.where(opens, first.entry.min(), np.roll(first.exit, 1))
-    was_away = np.roll(first.ending_in(study.codes(chosen.competing())), 1) & ~opens
-    if (late := (first.entry > seen_until + study.slack) & ~was_away).any():
-        raise LexisError(
-            f"People are at risk again after {listing(chosen.to_states)} ({study.ids(after)}), and "
-            f"some come to be at risk late ({study.with_spells(first).ids(late)}), so their first "
-            "event may be unseen. If the first one seen is meant, keep the time until it, with "
-            f"{chosen.until_first}. For the number of events, use mean_count."
-        )
-    return study.with_spells(first)
-
-
-# MERGED The median and other quantiles of a Kaplan-Meier curve, and of the length of follow-up.
-
-# A product such as 19/20 * 18/19 * ... * 10/11 misses 1/2 by rounding.
-_SAME_HEIGHT = 1.5e-8
+    robust = by_person(robust, everyone.recurs(everyone.ending_in(ends)), everyone.sampled)
+    return report.frame(
+        SurvivalCurve.of(spells, spells.ending_in(ends), study.origin_of(spells), robust)
+        for spells in study.groups()
+    )
 
 
 def quantiles(
@@ -273,16 +224,15 @@ def quantiles(
         study.require_fixed_groups()
         event = _ends_of_follow_up(study, chosen)
     else:
-        study = until_event(follow_up, chosen, scale, by, origin, weighting)
+        study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
         event = study.spells.ending_in(study.codes(chosen.to_states))
     refuse_clashes(study.labels, ("q", *ESTIMATE_COLUMNS, "reason"))
-    report, everyone = CurveReport(study, None, level), study.spells
-    robust = by_person(robust, bool(everyone.repeats(event).any()), everyone.sampled)
+    report, everyone = CurveReport(study, None, level), study.spells.with_events(event)
+    robust = by_person(robust, everyone.recurs(event), everyone.sampled)
     rows: list[dict[str, Any]] = []
     with progress_bar("Quantiles", progress):
-        for members in study.group_rows():
-            spells = everyone.take(members)
-            rows += _group_quantiles(spells, event[members], shares, report, robust, level)
+        for spells in study.with_spells(everyone).groups():
+            rows += _group_quantiles(spells, study.origin_of(spells), shares, report, robust, level)
     found = pd.DataFrame(rows)
     labels = study.labels.take(found["group"].to_numpy()).reset_index(drop=True)
     return pd.concat([found[["q"]], labels, found[[*ESTIMATE_COLUMNS, "reason"]]], axis=1)
@@ -300,23 +250,23 @@ def _read_shares(q: Any) -> list[float]:
 def _ends_of_follow_up(study: Study, chosen: Transitions) -> Bools:
     """Marks each person's last spell if it leaves the person at risk. A gap is no end."""
     spells = study.spells
-    last = np.roll(starts_of_runs(spells.person), -1)
     staying = np.isin(spells.next_state, study.codes(chosen.from_states + chosen.layout.recurrent))
-    return last & staying & ~spells.ending_in(study.codes(chosen.to_states))
+    return spells.is_last & staying & ~spells.ending_in(study.codes(chosen.to_states))
 
 
 def _group_quantiles(
     spells: Spells,
-    event: Bools,
+    origin: float,
     shares: list[float],
     report: CurveReport,
     robust: bool,
     level: float,
 ) -> list[dict[str, Any]]:
-    integral = pooled_integral(spells, -1.0 * event[:, None], report.origin(spells))
-    times, end = integral.risk.times, float(spells.exit.max())
-    curve = probability_limits(*survival_at(integral, times, robust), level)
-    # A curve at 0 has an error of 0 only because nobody is left: it bounds no quantile.
+    survival = SurvivalCurve.of(spells, spells.moves, origin, robust)
+    times, end = survival.integral.risk.times, float(spells.exit.max())
+    values, errors = survival.estimate(times)
+    curve = probability_limits(values[:, 0], errors[:, 0], level)
+    # A curve at 0 has a standard error of 0 only because nobody is left: it bounds no quantile.
     for side in ("lower", "upper"):
         curve[side] = np.where(curve["estimate"] > 0, curve[side], np.nan)
     rows: list[dict[str, Any]] = []
@@ -329,10 +279,10 @@ def _group_quantiles(
         reason = _reason(found, curve, 1 - share, end)
         rows.append({"q": share, "group": spells.group[0], **found, "se": se, "reason": reason})
     needed = np.nan_to_num([row["upper"] for row in rows], nan=np.inf).max()
-    report.check_pools(spells, integral, until=float(needed))
+    report.check_pools(survival.integral, until=float(needed))
     if (seen := report.seen_until(spells)) < end:  # the tail after an empty risk set is no use
         inside = spells.exit <= seen + spells.tolerance
-        return _group_quantiles(spells.take(inside), event[inside], shares, report, robust, level)
+        return _group_quantiles(spells.take(inside), origin, shares, report, robust, level)
     return rows
 
 

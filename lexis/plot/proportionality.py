@@ -19,7 +19,7 @@ from lexis.models.cox.proportionality import effect_in_time
 from lexis.models.cox.rate import CoxRateModel
 from lexis.nonparametric.report import CurveReport, product_limit_words
 from lexis.nonparametric.study import read_study
-from lexis.nonparametric.survival import product_limit
+from lexis.nonparametric.survival import kaplan_meier_frame
 from lexis.plot.canvas import COLOURS, axes_or_new, literal, plain_log_labels
 from lexis.plot.curve_groups import NEUTRAL, group_looks
 from lexis.plot.curves import curve
@@ -78,7 +78,7 @@ def log_log(
     chosen = choose_transitions(follow_up, from_state, to_state)
     study = read_study(follow_up, scale, groups, origin, keep=chosen.at_risk(follow_up))
     report = CurveReport(study, None, 0.95)
-    survival = product_limit(study, chosen, report)
+    survival = kaplan_meier_frame(study, chosen, report)
     inside = survival[(survival["estimate"] > 0) & (survival["estimate"] < 1)]
     if inside.empty:
         raise LexisError("No curve is ever between 0 and 1, so there is nothing to draw.")
@@ -232,7 +232,7 @@ def _observed(
     words = product_limit_words(chosen)
     if chosen.competing() or again or study.switches().any():
         words = "Kaplan-Meier estimate, not a probability"
-    return report.described(product_limit(study, chosen, report), words)
+    return report.described(kaplan_meier_frame(study, chosen, report), words)
 
 
 def _groups(by: Any) -> list[Any]:

@@ -127,7 +127,7 @@ def test_errors_at_all_times_are_those_of_each_persons_influence(whole_years):
 @pytest.mark.parametrize("strata", [None, "s"])
 def test_many_small_groups_have_the_errors_of_brute_force(late, strata, monkeypatch):
     # Groups this small are refused, but show a slip in the algebra best.
-    monkeypatch.setattr("lexis.models.marginal.dependence._SMALL_GROUP", 0)
+    monkeypatch.setattr("lexis.models.marginal.censoring._SMALL_GROUP", 0)
     frame = designed(cohort("none", 200)).assign(k=lambda d: d["id"] % 40)
     if late:
         frame = frame.assign(t0=np.where(frame["id"] < 160, 0, frame["t1"] / 9))

@@ -9,12 +9,18 @@ import pytest
 import lexis
 from lexis.core.chunks import single_threaded_blas
 from lexis.followup.lexis import follow_up_of
+from lexis.models.marginal.pseudo import read_measure
 from lexis.nonparametric import integral
-from lexis.nonparametric.influence import person_influence
 from lexis.nonparametric.integral import Products
 from tests.nonparametric.studies import follow, recurrent_events, study
 
 TIMES = [4.05, 0.0, 1.5, 2.55, 1.5]
+
+
+def person_influence(lx, times, states, measure="occupancy"):
+    """The estimate, and (persons, times) its derivatives."""
+    chosen, curve_of, combination = read_measure(follow_up_of(lx), states, measure)
+    return curve_of(chosen.spells).influence(np.asarray(times, dtype=float), combination)
 
 
 def plain_estimate(frame, states, weights, measure, time):
@@ -51,9 +57,9 @@ def test_influences_are_derivatives_by_each_persons_weight(measure, chunk, monke
     weights = 1 + 1e-30j * np.equal.outer(np.unique(frame["id"]), frame["id"].to_numpy())
     with single_threaded_blas:
         plain = np.array([plain_estimate(frame, states, weights, measure, t) for t in TIMES]).T
-    result = person_influence(follow_up_of(lx), TIMES, state="Ill", measure=measure)
-    np.testing.assert_allclose(result.estimate, plain[0].real, atol=1e-13)
-    np.testing.assert_allclose(result.values, plain.imag * 1e30, atol=1e-13)
+    estimate, values = person_influence(lx, TIMES, ["Ill"], measure)
+    np.testing.assert_allclose(estimate, plain[0].real, atol=1e-13)
+    np.testing.assert_allclose(values, plain.imag * 1e30, atol=1e-13)
     if measure == "mean_count":
         curve = lexis.mean_count(lx, to_state="Ill", times=TIMES, variance="jackknife")
     elif measure == "occupancy":
@@ -64,13 +70,13 @@ def test_influences_are_derivatives_by_each_persons_weight(measure, chunk, monke
 
 
 def test_influence_on_several_states_adds_up():
-    follow_up = follow_up_of(follow("plain"))
-    alive = person_influence(follow_up, [2, 4], state=["Well", "Ill"])
-    gone = person_influence(follow_up, [2, 4], state=["Dead", "Gone"])
-    np.testing.assert_allclose(alive.estimate + gone.estimate, 1)
-    np.testing.assert_allclose(alive.values, -gone.values, atol=1e-15)
+    lx = follow("plain")
+    alive, on_alive = person_influence(lx, [2, 4], ["Well", "Ill"])
+    gone, on_gone = person_influence(lx, [2, 4], ["Dead", "Gone"])
+    np.testing.assert_allclose(alive + gone, 1)
+    np.testing.assert_allclose(on_alive, -on_gone, atol=1e-15)
     with pytest.raises(lexis.LexisError, match="no state 'Sick'"):
-        person_influence(follow_up, [2], state="Sick")
+        lexis.pseudo_values(lx, [2], state="Sick")
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 16, 21])
@@ -93,10 +99,8 @@ def test_a_large_cohort_keeps_its_digits_in_little_memory():
     tracemalloc.stop()
     assert peak < 1000 * len(lx)
     rows = curve.iloc[[10, 1000, len(curve) // 2, -1]]
-    direct = person_influence(
-        follow_up_of(lx), rows["time"], state="Recurrence", measure="mean_count"
-    )
-    np.testing.assert_allclose(rows["se"], np.linalg.norm(direct.values, axis=0), rtol=1e-9)
+    _, direct = person_influence(lx, rows["time"], ["Recurrence"], "mean_count")
+    np.testing.assert_allclose(rows["se"], np.linalg.norm(direct, axis=0), rtol=1e-9)
 
 
 @pytest.mark.parametrize(("variance", "rtol"), [("jackknife", 1e-10), ("ghosh-lin", 2e-3)])

@@ -1,4 +1,10 @@
-"""Aalen's additive model for a rate."""
+"""Aalen's additive model for a rate, x'b(t): least squares in every risk set.
+
+At an event time, with X the columns of those at risk, an event with the columns x adds
+inverse(X'X) x to the cumulative effects B (Aalen 1989). The matrices X'X of all event times are
+sums over risk sets, and are inverted side by side. With weights w, X'X is weighted, and an event
+adds w times as much.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -29,167 +35,123 @@ from lexis.models.marginal.persons import Support, columns_of, refuse_running_te
 from lexis.models.marginal.reporting import described_on, past_the_end, thinned_times
 from lexis.models.parameters import wald_test
 from lexis.models.summary import Summary, summary_of, table_of_tests
-from lexis.nonparametric.study import Axis
-
-# MERGED Least squares in every risk set: the increments of Aalen's cumulative effects.
-#
-# In a slot, with X the columns of those at risk, an event with columns x adds inverse(X'X) x. The
-# matrices X'X of all slots are sums over risk sets, and are inverted side by side. With weights w,
-# X'X is weighted, and an event adds w times as much.
+from lexis.nonparametric.study import ScaleReader
 
 _SINGULAR = 1e-10
 
 
-def invert_risk_sets(x: Floats, weights: Floats, risk: RiskSets) -> tuple[Floats, Bools]:
-    """(p, p, slots) inverses of X'X; and (p, slots) whether earlier columns explain each column.
+def aalen_additive(
+    lx: Lexis,
+    formula: str,
+    *,
+    scale: str | None = None,
+    from_state: Any = None,
+    to_state: Any = None,
+    transitions: Arrows | None = None,
+    frequency_weights: Any = None,
+    sampling_weights: Any = None,
+    robust: bool | None = None,
+    progress: bool = True,
+) -> "AalenFit":
+    """Fit a rate as a sum of effects that change freely with time (Aalen 1989).
 
-    The first of the (p, n) columns is the constant, and the others are centred.
+    The effects run from the first event time at which the columns of those at risk have full rank,
+    and stop when they lose it. The summary counts the later events, which are left out.
+
+    Parameters
+    ----------
+    lx
+        The follow-up. Late entry, gaps, changing covariates and split records are all fine.
+    formula
+        A patsy right-hand side, without time scales or offsets.
+    scale, from_state, to_state, transitions, progress
+        As for `cox`.
+    frequency_weights
+        A column or array of whole numbers, which count copies and may change from record to record.
+    sampling_weights
+        Inverse-probability or survey weights, which may change too. Their unit changes nothing.
+    robust
+        Whether errors are by person. By default they are if anybody has the event more than once;
+        with sampling weights they always are.
+
+    See Also
+    --------
+    cox : Effects as ratios, not as differences.
+
+    References
+    ----------
+    Aalen, O. O. (1989). A linear regression model for the analysis of life times. Statistics in
+    Medicine 8, 907-925.
+
+    Examples
+    --------
+    >>> lexis.aalen_additive(lx, "C(sex)").tests().round(3)
+                 statistic  df  pvalue
+    C(sex)[T.2]     11.155   1   0.001
+    global          11.155   1   0.001
     """
-    size = len(x)
-    _require_matrices(size, risk.size, copies=1)
-    gram = np.empty((size, size, risk.size))
-    for j in range(size):
-        sums = risk.ranges.sum_covering(np.vstack([weights, x[j] * weights * x[j:]]))
-        gram[j, j:] = gram[j:, j] = sums[1:]
-        report_progress(j + 1, size)
-    # Rounding is relative to all that has been added and taken away, not only to what is left.
-    floor = np.maximum(np.diagonal(gram).T, np.average(x * x, 1, weights)[:, None] * gram[0, 0])
-    explained = np.zeros((size, risk.size), dtype=bool)
-    for j in range(size):
-        explained[j] = gram[j, j] <= _SINGULAR * floor[j]
-        pivot = np.where(explained[j], np.inf, gram[j, j])
-        gram[j, j] = 1.0
-        gram[j] /= pivot
-        for k in (k for k in range(size) if k != j):
-            factor = gram[k, j].copy()
-            gram[k, j] = 0.0
-            gram[k] -= factor * gram[j]
-    return gram, explained
-
-
-def _require_matrices(columns: int, slots: int, copies: int) -> None:
-    require_peak(
-        8 * copies * columns**2 * slots,
-        f"An additive model with {columns:,} columns at {slots:,} event times",
-        "Use fewer terms, or merge levels; or round the times, so that more events are tied.",
+    follow_up = follow_up_of(lx)
+    layout = follow_up.layout
+    scale = layout.scale(scale)
+    chosen = choose_transitions(follow_up, from_state, to_state, transitions)
+    parsed = formula_for(formula, follow_up.columns, layout)
+    refuse_running_terms(parsed, layout.scales, "Every effect here changes with time already.")
+    if not parsed.has_intercept:
+        raise LexisError("The model needs its baseline. Remove '0 +' or '- 1' from the formula.")
+    for offset in parsed.offsets:
+        raise LexisError(
+            f"{offset} multiplies a rate, and this model adds effects to one. Make it a covariate; "
+            "or use lexis.cox or lexis.poisson."
+        )
+    needs = Needs.of(parsed, scale=scale, weights=Weights.of(frequency_weights, sampling_weights))
+    data = set_up(follow_up, chosen, needs)
+    records = data.selection.records()
+    person = records.cluster_numbers()
+    entry, event = records.starts[scale], records.events > 0
+    are_copies, repeated = data.account.are_copies, not starts_of_runs(person[event]).all()
+    cluster = "lex_id" if by_person(robust, repeated, sampled=not are_copies) else None
+    mass = records.weights if are_copies else records.weights / records.weights.mean()
+    with progress_bar("Additive model", progress):
+        setting, x = columns_of(data, parsed, records, "column")
+        design, centre = setting.design, np.append(0.0, typical_values(x[1:]))
+        x -= centre[:, None]
+        risk = sweep(entry, entry + records.duration, event, tolerance=layout.tolerance)
+        inverse, explained = _invert_risk_sets(x, mass, risk)
+    used = _full_rank(risk, explained, design.names, scale)
+    model = Additive(x, centre, inverse[..., used], risk, used, person, mass, are_copies)
+    Support(x, design.names, 1).require_events([model.events[0]], "a level has none")
+    stretches = followed_stretches(entry, entry + records.duration, layout.tolerance)
+    return AalenFit(
+        replace(setting, cluster=cluster), model, ScaleReader.of(follow_up, scale), stretches
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Additive:
-    """The fit in the m slots `used`, which all have full rank.
-
-    Attributes
-    ----------
-    x, centre
-        (p, n) The records' columns, less their (p,) centre.
-    inverse
-        (p, p, m) The inverses of X'X.
-    person
-        (n,) Each record's person, numbered from 0.
-    weights, are_copies
-        (n,) Each record's weight, and whether it counts copies.
-    """
-
-    x: Floats
-    centre: Floats
-    inverse: Floats
-    risk: RiskSets
-    used: slice
-    person: Ints
-    weights: Floats
-    are_copies: bool
-
-    @property
-    def times(self) -> Floats:
-        """(m,) The event times."""
-        return self.risk.times[self.used]
-
-    @cached_property
-    def events(self) -> tuple[Ints, Ints]:
-        """The record and the slot, counted from the first in use, of each of the d events used."""
-        slots = self.risk.event_time_index
-        inside = (slots >= self.used.start) & (slots < self.used.stop)
-        return self.risk.event_rows[inside], slots[inside] - self.used.start
-
-    @cached_property
-    def jumps(self) -> Floats:
-        """(p, d) What each event adds, per weight, to the effects of the uncentred columns."""
-        rows, slots = self.events
-        x = self.x[:, rows]
-        return np.array([(self._lever(k)[:, slots] * x).sum(axis=0) for k in range(len(x))])
-
-    @property
-    def event_weights(self) -> Floats:
-        """(d,) The weights of the events used."""
-        return self.weights[self.events[0]]
-
-    def running(self, values: Floats) -> Floats:
-        """(p, m + 1) Sums of (p, d) values: before the first slot, and after each."""
-        return np.cumsum(sum_by(self.events[1] + 1, values, len(self.times) + 1), axis=1)
-
-    def precision(self) -> Floats:
-        """(p, m) Aalen's weights for a test: 1 over the diagonal of the inverse of X'X."""
-        diagonal = np.diagonal(self.inverse).T.copy()
-        diagonal[0] = self._intercept() @ self._lever(0)
-        return 1 / diagonal
-
-    def influences(self, k: int, weights: Floats | float, positions: Ints) -> Iterator[Floats]:
-        """The persons' parts in a weighted sum of effect k's increments, up to each position.
-
-        A record's influence is the sum over slots of (row k of the inverse) x times the
-        residual dN - x'dB.
-        """
-        x, (rows, slots), size = self.x, self.events, len(self.times)
-        _require_matrices(len(x), size, copies=2)
-        increments = sum_by(slots, self.jumps * self.event_weights, size)
-        increments[0] += self.centre @ increments
-        running = np.zeros((len(x), len(x), size + 1))
-        np.cumsum((self._lever(k) * weights)[:, None] * increments, axis=2, out=running[..., 1:])
-        ranges = self.risk.ranges
-        first, stop = (np.clip(at - self.used.start, 0, size) for at in (ranges.first, ranges.stop))
-        entered, left = (
-            sum(x[j] * (running[j][:, at] * x).sum(axis=0) for j in range(len(x)))
-            for at in (first, stop)
+def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: str) -> slice:
+    """The first run of slots with full rank. It warns of earlier events, and of a later run."""
+    full, labels = explained.sum(axis=0) == 0, np.array(names, dtype=object)
+    if not full.any():
+        culprits = labels[explained[:, explained.sum(axis=0).argmin()]]
+        raise LexisError(
+            f"{listing(culprits, 8)} is aliased: in no risk set can it be told from the earlier "
+            "terms. Leave it out, or merge levels."
         )
-        whole = np.asarray(entered - left)
-        whole[rows] += self.jumps[k] * np.broadcast_to(weights, size)[slots]
-        for position in positions:
-            so_far = entered - ((running[..., position] @ x) * x).sum(axis=0)
-            by_record = np.where(position >= stop, whole, so_far * (position > first))
-            yield self._by_person(by_record)
-
-    def _by_person(self, influence: Floats) -> Floats:
-        """Independent parts, whose squares add up to the variance, from the records' influences."""
-        if self._layers is None:
-            shares = np.sqrt(self.weights) if self.are_copies else self.weights
-            return sum_by(self.person, influence * shares, self.person[-1] + 1)
-        order, layers, alike = self._layers
-        return layers.sum_within(influence[order]) * np.sqrt(alike)
-
-    @cached_property
-    def _layers(self) -> tuple[Ints, Ranges, Floats] | None:
-        """Where a person's copies change in number, copy c has the records with at least c.
-
-        With each person's records in falling order of weight, a layer of alike copies has a range.
-        """
-        opens = starts_of_runs(self.person)
-        if not self.are_copies or not (starts_of_runs(self.weights) & ~opens).any():
-            return None
-        order = np.lexsort((-self.weights, self.person))
-        copies, size = self.weights[order], len(order)
-        alike = copies - np.roll(np.where(opens, 0, copies), -1)
-        return order, Ranges(np.flatnonzero(opens)[self.person], np.arange(size) + 1, size), alike
-
-    def _intercept(self) -> Floats:
-        """The intercept, as a combination of the centred columns' effects."""
-        combination: Floats = np.eye(len(self.centre))[0] - self.centre
-        return combination
-
-    def _lever(self, k: int) -> Floats:
-        """(p, m) What turns an event's centred columns into its jump in effect k."""
-        lever: Floats = self.inverse[k] if k else np.tensordot(self._intercept(), self.inverse, 1)
-        return lever
+    first = int(full.argmax())
+    stop = first + int(np.append(full[first:], False).argmin())
+    events = risk.event_counts()
+    if first:
+        warn(
+            f"The effects start after {scale} = {risk.times[first - 1]:g}, and leave out "
+            f"{count(int(events[:first].sum()), 'event')} until then, when those at risk say "
+            f"nothing of {listing(labels[explained[:, first - 1]])}."
+        )
+    if full[stop:].any():
+        warn(
+            f"The effects stop at {scale} = {risk.times[stop - 1]:g}, and leave out "
+            f"{count(int(events[stop:].sum()), 'later event')}: the design loses rank, as those at "
+            f"risk say nothing of {listing(labels[explained[:, stop]])}. The rank returns later: "
+            "for the effects from then on, start there, with lx.window."
+        )
+    return slice(first, stop)
 
 
 class AalenFit(Pickled):
@@ -201,7 +163,11 @@ class AalenFit(Pickled):
     _RECORDS, _SUMS = ("_model",), ("_running", "_running_variance", "_weighted_sums")
 
     def __init__(
-        self, setting: ModelInfo, model: Additive, axis: Axis, followed: tuple[Floats, Floats]
+        self,
+        setting: ModelInfo,
+        model: "Additive",
+        axis: ScaleReader,
+        followed: tuple[Floats, Floats],
     ) -> None:
         self._setting, self._model, self._axis = setting, model, axis
         self._scale, self._tolerance = axis.scale, axis.layout.tolerance
@@ -382,113 +348,156 @@ class AalenFit(Pickled):
         return statistic, parts @ parts.T
 
 
-def aalen_additive(
-    lx: Lexis,
-    formula: str,
-    *,
-    scale: str | None = None,
-    from_state: Any = None,
-    to_state: Any = None,
-    transitions: Arrows | None = None,
-    frequency_weights: Any = None,
-    sampling_weights: Any = None,
-    robust: bool | None = None,
-    progress: bool = True,
-) -> AalenFit:
-    """Fit a rate as a sum of effects that change freely with time (Aalen 1989).
+def _invert_risk_sets(x: Floats, weights: Floats, risk: RiskSets) -> tuple[Floats, Bools]:
+    """(p, p, m) inverses of X'X; and (p, m) whether earlier columns explain each column.
 
-    The effects run from the first event time at which the columns of those at risk have full rank,
-    and stop when they lose it. The summary counts the later events, which are left out.
-
-    Parameters
-    ----------
-    lx
-        The follow-up. Late entry, gaps, changing covariates and split records are all fine.
-    formula
-        A patsy right-hand side, without time scales or offsets.
-    scale, from_state, to_state, transitions, progress
-        As for `cox`.
-    frequency_weights
-        A column or array of whole numbers, which count copies and may change from record to record.
-    sampling_weights
-        Inverse-probability or survey weights, which may change too. Their unit changes nothing.
-    robust
-        Whether errors are by person. By default they are if anybody has the event more than once;
-        with sampling weights they always are.
-
-    See Also
-    --------
-    cox : Effects as ratios, not as differences.
-
-    References
-    ----------
-    Aalen, O. O. (1989). A linear regression model for the analysis of life times. Statistics in
-    Medicine 8, 907-925.
-
-    Examples
-    --------
-    >>> lexis.aalen_additive(lx, "C(sex)").tests().round(3)
-                 statistic  df  pvalue
-    C(sex)[T.2]     11.155   1   0.001
-    global          11.155   1   0.001
+    The first of the (p, n) columns is the constant, and the others are centred.
     """
-    follow_up = follow_up_of(lx)
-    layout = follow_up.layout
-    scale = layout.scale(scale)
-    chosen = choose_transitions(follow_up, from_state, to_state, transitions)
-    parsed = formula_for(formula, follow_up.columns, layout)
-    refuse_running_terms(parsed, layout.scales, "Every effect here changes with time already.")
-    if not parsed.has_intercept:
-        raise LexisError("The model needs its baseline. Remove '0 +' or '- 1' from the formula.")
-    for offset in parsed.offsets:
-        raise LexisError(
-            f"{offset} multiplies a rate, and this model adds effects to one. Make it a covariate; "
-            "or use lexis.cox or lexis.poisson."
-        )
-    needs = Needs.of(parsed, scale=scale, weights=Weights.of(frequency_weights, sampling_weights))
-    data = set_up(follow_up, chosen, needs)
-    records = data.selection.records()
-    person = records.cluster_numbers()
-    entry, event = records.starts[scale], records.events > 0
-    are_copies, repeated = data.account.are_copies, not starts_of_runs(person[event]).all()
-    cluster = "lex_id" if by_person(robust, repeated, sampled=not are_copies) else None
-    mass = records.weights if are_copies else records.weights / records.weights.mean()
-    with progress_bar("Additive model", progress):
-        setting, x = columns_of(data, parsed, records, "column")
-        design, centre = setting.design, np.append(0.0, typical_values(x[1:]))
-        x -= centre[:, None]
-        risk = sweep(entry, entry + records.duration, event, tolerance=layout.tolerance)
-        inverse, explained = invert_risk_sets(x, mass, risk)
-    used = _full_rank(risk, explained, design.names, scale)
-    model = Additive(x, centre, inverse[..., used], risk, used, person, mass, are_copies)
-    Support(x, design.names, 1).require_events([model.events[0]], "a level has none")
-    stretches = followed_stretches(entry, entry + records.duration, layout.tolerance)
-    return AalenFit(replace(setting, cluster=cluster), model, Axis.of(follow_up, scale), stretches)
+    size = len(x)
+    _require_matrices(size, risk.size, copies=1)
+    gram = np.empty((size, size, risk.size))
+    for j in range(size):
+        sums = risk.ranges.sum_covering(np.vstack([weights, x[j] * weights * x[j:]]))
+        gram[j, j:] = gram[j:, j] = sums[1:]
+        report_progress(j + 1, size)
+    # Rounding is relative to all that has been added and taken away, not only to what is left.
+    floor = np.maximum(np.diagonal(gram).T, np.average(x * x, 1, weights)[:, None] * gram[0, 0])
+    explained = np.zeros((size, risk.size), dtype=bool)
+    # Gauss-Jordan elimination in place, which passes over a column that the earlier ones explain.
+    for j in range(size):
+        explained[j] = gram[j, j] <= _SINGULAR * floor[j]
+        pivot = np.where(explained[j], np.inf, gram[j, j])
+        gram[j, j] = 1.0
+        gram[j] /= pivot
+        for k in (k for k in range(size) if k != j):
+            factor = gram[k, j].copy()
+            gram[k, j] = 0.0
+            gram[k] -= factor * gram[j]
+    return gram, explained
 
 
-def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: str) -> slice:
-    """The first run of slots with full rank. It warns of earlier events, and of a later run."""
-    full, labels = explained.sum(axis=0) == 0, np.array(names, dtype=object)
-    if not full.any():
-        culprits = labels[explained[:, explained.sum(axis=0).argmin()]]
-        raise LexisError(
-            f"{listing(culprits, 8)} is aliased: in no risk set can it be told from the earlier "
-            "terms. Leave it out, or merge levels."
+def _require_matrices(columns: int, times: int, copies: int) -> None:
+    require_peak(
+        8 * copies * columns**2 * times,
+        f"An additive model with {columns:,} columns at {times:,} event times",
+        "Use fewer terms, or merge levels; or round the times, so that more events are tied.",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Additive:
+    """The fit in the m slots `used`, which all have full rank.
+
+    Attributes
+    ----------
+    x, centre
+        (p, n) The records' columns, less their (p,) centre.
+    inverse
+        (p, p, m) The inverses of X'X.
+    person
+        (n,) Each record's person, numbered from 0.
+    weights, are_copies
+        (n,) Each record's weight, and whether it counts copies.
+    """
+
+    x: Floats
+    centre: Floats
+    inverse: Floats
+    risk: RiskSets
+    used: slice
+    person: Ints
+    weights: Floats
+    are_copies: bool
+
+    @property
+    def times(self) -> Floats:
+        """(m,) The event times."""
+        return self.risk.times[self.used]
+
+    @cached_property
+    def events(self) -> tuple[Ints, Ints]:
+        """The record and the slot, counted from the first in use, of each of the d events used."""
+        when = self.risk.event_time_index
+        inside = (when >= self.used.start) & (when < self.used.stop)
+        return self.risk.event_rows[inside], when[inside] - self.used.start
+
+    @cached_property
+    def jumps(self) -> Floats:
+        """(p, d) What each event adds, per weight, to the effects of the uncentred columns."""
+        rows, when = self.events
+        x = self.x[:, rows]
+        return np.array([(self._inverse_row(k)[:, when] * x).sum(axis=0) for k in range(len(x))])
+
+    @property
+    def event_weights(self) -> Floats:
+        """(d,) The weights of the events used."""
+        return self.weights[self.events[0]]
+
+    def running(self, values: Floats) -> Floats:
+        """(p, m + 1) Sums of (p, d) values: before the first slot, and after each."""
+        return np.cumsum(sum_by(self.events[1] + 1, values, len(self.times) + 1), axis=1)
+
+    def precision(self) -> Floats:
+        """(p, m) Aalen's weights for a test: 1 over the diagonal of the inverse of X'X."""
+        diagonal = np.diagonal(self.inverse).T.copy()
+        diagonal[0] = self._intercept() @ self._inverse_row(0)
+        return 1 / diagonal
+
+    def influences(self, k: int, weights: Floats | float, positions: Ints) -> Iterator[Floats]:
+        """The persons' parts in a weighted sum of effect k's increments, up to each position.
+
+        A record's influence is the sum over slots of (row k of the inverse) x times the
+        residual dN - x'dB.
+        """
+        x, (rows, when), size = self.x, self.events, len(self.times)
+        _require_matrices(len(x), size, copies=2)
+        increments = sum_by(when, self.jumps * self.event_weights, size)
+        increments[0] += self.centre @ increments
+        running = np.zeros((len(x), len(x), size + 1))
+        np.cumsum(
+            (self._inverse_row(k) * weights)[:, None] * increments, axis=2, out=running[..., 1:]
         )
-    first = int(full.argmax())
-    stop = first + int(np.append(full[first:], False).argmin())
-    events = risk.event_counts()
-    if first:
-        warn(
-            f"The effects start after {scale} = {risk.times[first - 1]:g}, and leave out "
-            f"{count(int(events[:first].sum()), 'event')} until then, when those at risk say "
-            f"nothing of {listing(labels[explained[:, first - 1]])}."
+        ranges = self.risk.ranges
+        first, stop = (np.clip(at - self.used.start, 0, size) for at in (ranges.first, ranges.stop))
+        entered, left = (
+            sum(x[j] * (running[j][:, at] * x).sum(axis=0) for j in range(len(x)))
+            for at in (first, stop)
         )
-    if full[stop:].any():
-        warn(
-            f"The effects stop at {scale} = {risk.times[stop - 1]:g}, and leave out "
-            f"{count(int(events[stop:].sum()), 'later event')}: the design loses rank, as those at "
-            f"risk say nothing of {listing(labels[explained[:, stop]])}. The rank returns later: "
-            "for the effects from then on, start there, with lx.window."
-        )
-    return slice(first, stop)
+        whole = np.asarray(entered - left)
+        whole[rows] += self.jumps[k] * np.broadcast_to(weights, size)[when]
+        for position in positions:
+            so_far = entered - ((running[..., position] @ x) * x).sum(axis=0)
+            by_record = np.where(position >= stop, whole, so_far * (position > first))
+            yield self._by_person(by_record)
+
+    def _by_person(self, influence: Floats) -> Floats:
+        """Independent parts, whose squares add up to the variance, from the records' influences."""
+        if self._layers is None:
+            shares = np.sqrt(self.weights) if self.are_copies else self.weights
+            return sum_by(self.person, influence * shares, self.person[-1] + 1)
+        order, layers, alike = self._layers
+        return layers.sum_within(influence[order]) * np.sqrt(alike)
+
+    @cached_property
+    def _layers(self) -> tuple[Ints, Ranges, Floats] | None:
+        """Where a person's copies change in number, copy c has the records with at least c.
+
+        With each person's records in falling order of weight, a layer of alike copies has a range.
+        """
+        opens = starts_of_runs(self.person)
+        if not self.are_copies or not (starts_of_runs(self.weights) & ~opens).any():
+            return None
+        order = np.lexsort((-self.weights, self.person))
+        copies, size = self.weights[order], len(order)
+        alike = copies - np.roll(np.where(opens, 0, copies), -1)
+        return order, Ranges(np.flatnonzero(opens)[self.person], np.arange(size) + 1, size), alike
+
+    def _intercept(self) -> Floats:
+        """The intercept, as a combination of the centred columns' effects."""
+        combination: Floats = np.eye(len(self.centre))[0] - self.centre
+        return combination
+
+    def _inverse_row(self, k: int) -> Floats:
+        """(p, m) What turns an event's centred columns into its jump in effect k."""
+        row: Floats = self.inverse[k] if k else np.tensordot(self._intercept(), self.inverse, 1)
+        return row

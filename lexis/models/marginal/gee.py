@@ -17,7 +17,7 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count
 from lexis.core.memory import require_peak
 from lexis.fitting.newton import Evaluation, Solution, maximize
-from lexis.models.marginal.persons import Sample
+from lexis.models.marginal.persons import Sampling
 
 # A mean this near the end of a link's range is there but for rounding, and has no finite predictor.
 _FLAT = 1e-9
@@ -80,7 +80,7 @@ class Equations:
     x: Floats
     y: Floats
     link: Link
-    sample: Sample
+    sample: Sampling
     offsets: int
 
     def solve(self) -> Solution:
@@ -124,7 +124,7 @@ class Equations:
         )
         each = np.arange(persons).repeat(self.sample.copies.astype(int))
         x = self.x.reshape(-1, persons, times)[:, each].reshape(len(self.x), -1)
-        return replace(self, x=x, y=self.y[each], sample=Sample.of(np.ones(size), True))
+        return replace(self, x=x, y=self.y[each], sample=Sampling.of(np.ones(size), True))
 
     def by_gee(self, root: Floats, names: list[str] | None = None) -> Any:
         """statsmodels' results, from one iteration that starts at the root."""

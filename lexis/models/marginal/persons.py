@@ -1,4 +1,8 @@
-"""What a model of persons asks of follow-up: one start, no gaps, and covariates known then."""
+"""What a model of persons asks of its data: one start, no gaps, and covariates known then.
+
+A person counts as a whole, and so has one weight and one cluster, which `Sampling` holds. `Support`
+refuses effects about which the data say too little for a standard error.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.memory import require_peak
 from lexis.core.weights import Weights
@@ -19,35 +23,19 @@ from lexis.followup.follow_up import FollowUp
 from lexis.followup.transitions import choose_transitions
 from lexis.formula.learn import Intercept
 from lexis.formula.parse import Formula
-from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study
 
 _BY_RATES = "model each rate with lexis.cox or lexis.poisson, and combine them in lexis.MultiState"
-
-
-@dataclass(frozen=True, eq=False)
-class Persons:
-    """The persons with complete covariates: a record each, whose `events` are all of theirs.
-
-    `complete` marks them among all the persons of the study.
-    """
-
-    records: Records
-    complete: Bools
-    data: ModelData
-
-
-def last_spells(spells: Spells) -> Bools:
-    """Marks each person's last spell."""
-    return np.roll(starts_of_runs(spells.person), -1)
+_COLUMN = "lex_weight"
+_NEGLIGIBLE = 1e-12
+_SLIGHT = 1e-6
 
 
 def common_origin(study: Study, method: str) -> float:
     """The position at which everybody's follow-up begins; it must then run without a break."""
     study.require_running_clock(method)
-    spells, scale = study.spells, study.scale
-    first, origin = starts_of_runs(spells.person), float(spells.entry.min())
-    if (late := first & (spells.entry > origin + spells.tolerance)).any():
+    spells, scale, origin = study.spells, study.scale, study.origin_of(study.spells)
+    if (late := spells.is_first & (spells.entry > origin + spells.tolerance)).any():
         raise LexisError(
             f"There is late entry on {scale!r}: {count(int(late.sum()), 'person')} "
             f"({study.ids(late)}) came in after {origin:g}, and {method} needs everybody followed "
@@ -61,7 +49,7 @@ def common_origin(study: Study, method: str) -> float:
 def require_unbroken(study: Study, method: str) -> None:
     """Refuse gaps in a person's follow-up, and a clock that is set back."""
     study.require_running_clock(method)
-    spells, scale, first = study.spells, study.scale, starts_of_runs(study.spells.person)
+    spells, scale, first = study.spells, study.scale, study.spells.is_first
     if (gaps := ~first & (spells.entry > np.roll(spells.exit, 1) + spells.tolerance)).any():
         raise LexisError(
             f"There are gaps in the follow-up on {scale!r} ({study.ids(gaps)}), and {method} "
@@ -73,17 +61,22 @@ def require_unbroken(study: Study, method: str) -> None:
 def records_behind(study: Study) -> FollowUp:
     """The records that make up the spells, which must be each person's first on the scale."""
     follow_up, spells = study.follow_up, study.spells
-    person, last = follow_up.person, last_spells(spells)
+    person, last = follow_up.person, spells.is_last
     last_row = np.full(person[-1] + 1, -1)
     last_row[spells.person[last]] = spells.row[last]
     used = (np.arange(len(person)) <= last_row[person]) & ~np.isnan(follow_up.start(study.scale))
     return follow_up if used.all() else follow_up.subset(used)
 
 
+def refuse_destination(columns: Collection[str]) -> None:
+    """These models have one outcome, so the state entered cannot be among their columns."""
+    if "lex_to" in columns:
+        raise LexisError("lex_to has no meaning in this model. Fit one model for each state.")
+
+
 def refuse_running_terms(formula: Formula, scales: Collection[str], alternative: str) -> None:
     """Refuse a formula that uses one of these time scales, or the destination."""
-    if "lex_to" in formula.columns:
-        raise LexisError("lex_to has no meaning in this model. Fit one model for each state.")
+    refuse_destination(formula.columns)
     for scale in (name for name in formula.columns if name in (*scales, *formula.scales)):
         kind = "time scale" if scale in scales else "accruing column"
         raise LexisError(
@@ -93,8 +86,14 @@ def refuse_running_terms(formula: Formula, scales: Collection[str], alternative:
         )
 
 
-def read_persons(study: Study, to_states: Sequence[Any], needs: Needs) -> Persons:
-    """The covariates of the study's persons. It warns of those who lack one."""
+def read_persons(
+    study: Study, to_states: Sequence[Any], needs: Needs
+) -> tuple[ModelData, Records, Bools]:
+    """The covariates of the study's persons. It warns of those who lack one.
+
+    With the model's data come a record for each of the others, whose `events` are all of theirs,
+    and their marks among all the persons of the study.
+    """
     follow_up = records_behind(study)
     transitions = choose_transitions(follow_up, follow_up.layout.transient, to_states)
     require_fixed(follow_up, needs.columns)
@@ -108,7 +107,7 @@ def read_persons(study: Study, to_states: Sequence[Any], needs: Needs) -> Person
     records = replace(selection.scattered(firsts), events=events)
     complete = np.zeros(len(follow_up), dtype=bool)
     complete[records.row] = True
-    return Persons(records, complete[follow_up.first_of_person], data)
+    return data, records, complete[follow_up.first_of_person]
 
 
 def require_fixed(follow_up: FollowUp, columns: Sequence[str]) -> None:
@@ -156,13 +155,8 @@ def columns_of(
         return setting, design.matrix(records.columns, len(records))
 
 
-# MERGED Persons' weights and clusters: how their influences add up to a variance.
-
-_COLUMN = "lex_weight"
-
-
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sampling:
     """n persons, with `weights` whose mean is 1, and each one's cluster if there are any.
 
     `unit` is the number of independent copies that a weight of 1 stands for, and is None where a
@@ -175,7 +169,7 @@ class Sample:
     inflation: Floats | float = 1.0
 
     @classmethod
-    def of(cls, weights: Floats, are_copies: bool, clusters: Ints | None = None) -> "Sample":
+    def of(cls, weights: Floats, are_copies: bool, clusters: Ints | None = None) -> "Sampling":
         """The sample with these weights. Copies of a person are all in that person's cluster."""
         mean = float(weights.mean())
         return cls(weights / mean, mean if are_copies and clusters is None else None, clusters)
@@ -194,7 +188,7 @@ class Sample:
 
     @property
     def shares(self) -> Floats:
-        """(n,) What turns a derivative by a person's weight into a part of the error."""
+        """(n,) What turns a derivative by a person's weight into a part of the sandwich."""
         plain = self.weights if self.unit is None else np.sqrt(self.weights / self.unit)
         return plain * self.inflation
 
@@ -221,9 +215,8 @@ def weigh_persons(
         )
     if not (counts := person_weights(follow_up, weighting)[follow_up.person] > 0).any():
         raise LexisError(f"All {weighting.argument} are 0, so nobody is left. Check them.")
-    return follow_up if counts.all() else follow_up.subset(counts), replace(
-        weighting, given=_COLUMN
-    )
+    kept = follow_up if counts.all() else follow_up.subset(counts)
+    return kept, replace(weighting, given=_COLUMN)
 
 
 def person_weights(follow_up: FollowUp, weighting: Weights | None) -> Floats:
@@ -234,18 +227,12 @@ def person_weights(follow_up: FollowUp, weighting: Weights | None) -> Floats:
     return weights
 
 
-# MERGED Refusals of effects that would look precise only because the data say next to nothing
-# about them.
-#
-# Errors that are sums of squared residuals, or of squared jumps, take no variance from a group
-# without events, nor from a person whom the model fits exactly.
-
-_NEGLIGIBLE = 1e-12
-_SLIGHT = 1e-6
-
-
 class Support:
-    """The (p, rows) columns of a fit, none aliased, of which the first `intercepts` add up to 1."""
+    """The (p, rows) columns of a fit, none aliased, of which the first `intercepts` add up to 1.
+
+    A variance that is a sum of squared residuals, or of squared jumps, takes nothing from a group
+    without events, nor from a person whom the model fits exactly. Such effects would look precise.
+    """
 
     def __init__(self, x: Floats, names: Sequence[str], intercepts: int) -> None:
         self._names, self._intercepts = np.array(names, dtype=object), intercepts

@@ -1,13 +1,18 @@
-"""Fine and Gray's model for a risk, and Ghosh and Lin's for a mean count: one weighted fit."""
+"""Fine and Gray's model for a risk, and Ghosh and Lin's for a mean count: one weighted fit.
 
-from dataclasses import dataclass, replace
+With the baseline A(t), the risk is 1 - exp(-exp(beta x) A(t)), and the mean count exp(beta x) A(t).
+Both solve Cox's score equation, sum over events of (x - mean x in the risk set) = 0, on the risk
+sets of `weights.py`, in which the dead stay on.
+"""
+
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.chunks import progress_bar, single_threaded_blas
-from lexis.core.errors import LexisError, check_choice
+from lexis.core.errors import check_choice
 from lexis.core.groups import small_strata
 from lexis.core.options import Ties
 from lexis.core.weights import Weights
@@ -17,47 +22,37 @@ from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs, formula_for
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import Strata, read_grouping
 from lexis.models.cox.influence import ClusteredRecords, cluster_sandwich
 from lexis.models.cox.likelihood import RiskBlock, RiskSums
 from lexis.models.cox.solve import maximize_or_explain
-from lexis.models.marginal.dependence import covariates_of, read_censoring
+from lexis.models.marginal.censoring import Covariates, read_censoring
+from lexis.models.marginal.influence import person_scores
 from lexis.models.marginal.persons import (
-    Persons,
-    Sample,
+    Sampling,
     Support,
     columns_of,
     common_origin,
-    last_spells,
     read_persons,
+    refuse_destination,
     refuse_running_terms,
     require_unbroken,
     weigh_persons,
 )
 from lexis.models.marginal.proportional_fit import FineGrayFit, GhoshLinFit, WeightedFit
 from lexis.models.marginal.weighted_model import Baseline, WeightedModel
-from lexis.models.marginal.weights import Outcomes, WeightedRisk, person_scores, weigh
+from lexis.models.marginal.weights import (
+    CENSORED,
+    DEAD,
+    HAD_EVENT,
+    WeightedRisk,
+    weighted_risk_sets,
+)
 from lexis.models.parameters import Parameters
-from lexis.nonparametric.comparisons import dead_ends, until_first
-from lexis.nonparametric.counts import read_counts
 from lexis.nonparametric.spells import Spells
-from lexis.nonparametric.study import Study, read_study
+from lexis.nonparametric.study import Study, read_competing, read_counts
 
 Fitted = TypeVar("Fitted", bound=WeightedFit)
-
-
-@dataclass(frozen=True, eq=False)
-class _Request:
-    """The arguments that both models share, as given."""
-
-    formula: str
-    strata: Any
-    censoring: Any
-    weighting: Weights | None
-    cluster: str | None
-    small_sample: bool
-    ties: Ties = "breslow"
 
 
 def fine_gray(
@@ -138,18 +133,11 @@ def fine_gray(
     weighting = Weights.of(frequency_weights, sampling_weights)
     follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Fine-Gray model")
     check_choice("ties", ties, Ties)
-    if to_state is None:
-        raise LexisError("Name the event with to_state=.")
-    chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
-    chosen.require_events()
-    study = read_study(follow_up, scale)
-    causes = study.codes(chosen.to_states)
-    rivals = dead_ends(study, causes)
-    study = until_first(study, causes + rivals)
+    study, causes, rivals = read_competing(follow_up, to_state, scale)
     require_unbroken(study, "the Fine-Gray model")
-    request = _Request(formula, strata, censoring, weighting, cluster, small_sample, ties)
+    options = strata, censoring, weighting, cluster, small_sample, ties
     with progress_bar("Fine-Gray model", progress):
-        return _fit(FineGrayFit, study, request, causes, rivals)
+        return _fit(FineGrayFit, study, formula, causes, rivals, *options)
 
 
 def ghosh_lin(
@@ -210,55 +198,63 @@ def ghosh_lin(
     study, counted = read_counts(follow_up, to_state, scale)
     common_origin(study, "the Ghosh-Lin model")
     fatal = study.codes(follow_up.layout.absorbing)
-    request = _Request(formula, strata, censoring, weighting, cluster, small_sample)
+    options = strata, censoring, weighting, cluster, small_sample
     with progress_bar("Ghosh-Lin model", progress):
-        return _fit(GhoshLinFit, study, request, counted, fatal)
+        return _fit(GhoshLinFit, study, formula, counted, fatal, *options)
 
 
 def _fit(
-    kind: type[Fitted], study: Study, request: _Request, counted: list[int], fatal: list[int]
+    kind: type[Fitted],
+    study: Study,
+    formula: str,
+    counted: list[int],
+    fatal: list[int],
+    stratify: Any,
+    censoring: Any,
+    weighting: Weights | None,
+    cluster: str | None,
+    small_sample: bool,
+    ties: Ties = "breslow",
 ) -> Fitted:
+    """The model of entries to the states `counted`, where those to `fatal` are deaths."""
     follow_up, layout, is_risk = study.follow_up, study.follow_up.layout, kind is FineGrayFit
-    parsed = formula_for(request.formula, follow_up.columns, layout)
+    parsed = formula_for(formula, follow_up.columns, layout)
     refuse_running_terms(
         parsed,
         layout.scales,
         "For an effect that changes with time, use lexis.pseudo_regression at several times.",
     )
-    by = read_grouping(follow_up, request.strata, "strata")
-    apart = read_censoring(follow_up, request.censoring)
-    if "lex_to" in by:
-        raise LexisError("lex_to has no meaning in this model. Fit one model for each state.")
-    needs = Needs.of(
-        parsed, groups=(*by, *(apart or ())), weights=request.weighting, cluster=request.cluster
-    )
-    persons = read_persons(study, [layout.states[code] for code in counted], needs)
-    strata = Strata.of(persons.records.columns, by)
-    sample = _sample(persons, request.cluster)
-    spells = study.spells.take(persons.complete[study.spells.person_numbers()])
+    by, apart = read_grouping(follow_up, stratify, "strata"), read_censoring(follow_up, censoring)
+    refuse_destination(by)
+    needs = Needs.of(parsed, groups=(*by, *(apart or ())), weights=weighting, cluster=cluster)
+    data, records, complete = read_persons(study, [layout.states[k] for k in counted], needs)
+    strata, are_copies = Strata.of(records.columns, by), weighting is None or weighting.are_copies
+    # Persons are independent as they are, and so are their copies unless cluster= says otherwise.
+    clusters = None if records.clusters is None else records.cluster_numbers()
+    sample = Sampling.of(records.weights, are_copies and cluster is None, clusters)
+    spells = study.spells.take(complete[study.spells.person_numbers()])
+    persons, events = _outcomes(spells, counted, fatal, is_risk)
+    stratum = persons.stratum if strata.codes is None else strata.codes
+    persons = replace(persons, stratum=stratum, weight=records.weights, sampled=not are_copies)
     with single_threaded_blas:
-        setting, x = columns_of(persons.data, parsed, persons.records, "none")
+        setting, x = columns_of(data, parsed, records, "none")
         centre = typical_values(x)
         x -= centre[:, None]
-        outcomes = _outcomes(spells, counted, fatal, is_risk, sample.weights, strata)
-        candidates = covariates_of(setting.design, x, strata)
+        candidates = Covariates.of_design(setting.design, x, strata)
         # Efron's method spreads tied events over the time before a tied censoring.
-        risk, groups = weigh(
-            persons, outcomes, apart, candidates, study.scale, request.ties == "efron"
+        risk, groups = weighted_risk_sets(
+            persons, events, apart, candidates, records.columns, events_first=ties == "efron"
         )
-        copies = float(persons.records.weights.mean()) if setting.account.are_copies else None
-        setting = with_errors_chosen(
-            setting, None, request.small_sample, request.cluster is not None
-        )
+        risk.refuse_breaks(groups, study.scale)
+        risk.refuse_late_starts(groups, study.scale)
+        copies = float(records.weights.mean()) if are_copies else None
+        setting = with_errors_chosen(setting, None, small_sample, cluster is not None)
         sets = None
-        if request.cluster is None:
-            sets = small_strata(np.arange(x.shape[1]), outcomes.stratum, sample.copies)
+        if cluster is None:
+            sets = small_strata(np.arange(len(persons)), stratum, sample.copies)
         setting = replace(setting, small_strata=() if sets is None else by)
-        parameters, sums, dfbeta, sample = _estimate(
-            setting, x, risk, sample, request.ties, copies, sets
-        )
-    counts = count_levels(setting.design, persons.data.selection.records(), by)
-    setting = replace(setting, counts=counts)
+        parameters, sums, dfbeta, sample = _estimate(setting, x, risk, sample, ties, copies, sets)
+    setting = replace(setting, counts=count_levels(setting.design, data.selection.records(), by))
     baseline = Baseline.of(risk, sums, sample)
     model = WeightedModel(
         setting,
@@ -273,60 +269,45 @@ def _fit(
         is_risk,
         baseline,
     )
-    ends = study.names(spells.next_state[spells.ending_in(fatal)])
-    return kind(model, groups.words, ends, request.ties)
-
-
-def _sample(persons: Persons, cluster: str | None) -> Sample:
-    records = persons.records
-    # Persons are independent as they are, and so are their copies unless cluster= says otherwise.
-    are_copies = persons.data.account.are_copies and cluster is None
-    clusters = None if records.clusters is None else records.cluster_numbers()
-    return Sample.of(records.weights, are_copies, clusters)
+    return kind(model, groups.words, study.names(spells.next_state[spells.ending_in(fatal)]), ties)
 
 
 def _outcomes(
-    spells: Spells,
-    counted: list[int],
-    fatal: list[int],
-    once: bool,
-    weights: Floats,
-    strata: Strata,
-) -> Outcomes:
-    event, dead, last = spells.ending_in(counted), spells.ending_in(fatal), last_spells(spells)
-    ended = dead | event if once else dead
-    together = np.zeros(len(weights), dtype=np.intp)
-    return Outcomes(
-        entry=spells.entry[np.roll(last, 1)],
-        exit=spells.exit[last],
-        dead=dead[last],
-        censored=~ended[last],
-        weights=weights,
-        stratum=together if strata.codes is None else strata.codes,
-        group=together,
-        event_person=spells.person_numbers()[event],
-        event_time=spells.exit[event],
-        tolerance=spells.tolerance,
+    spells: Spells, counted: list[int], fatal: list[int], once: bool
+) -> tuple[Spells, Spells]:
+    """The persons and the events, as `WeightedRisk` takes them."""
+    event = spells.ending_in(counted)
+    end = np.select([spells.ending_in(fatal), event & once], [DEAD, HAD_EVENT], CENSORED)
+    spells = replace(
+        spells, state=np.full_like(end, CENSORED), next_state=end, person=spells.person_numbers()
     )
+    return spells.per_person(), spells.take(event)
 
 
 def _estimate(
     setting: ModelInfo,
     x: Floats,
     risk: WeightedRisk,
-    sample: Sample,
+    sample: Sampling,
     ties: str,
     copies: float | None,
     sets: Ints | None,
-) -> tuple[Parameters, RiskSums, Floats, Sample]:
-    """The coefficients of centred columns, the sums there, and the parts of their error.
+) -> tuple[Parameters, RiskSums, Floats, Sampling]:
+    """The coefficients of centred columns, the sums there, and the parts of their sandwich.
 
     The sample comes back with any reduction of the sandwich's bias.
     """
-    design, names, cases = setting.design, setting.design.names, risk.outcomes.event_person
-    everybody, slots = [(slice(None), risk)], slice(0, risk.size)
+    design, names, cases = setting.design, setting.design.names, risk.cases
+    everybody, times = [(slice(None), risk)], slice(0, risk.size)
     block = RiskBlock(
-        x, sample.weights, everybody, cases, risk.slots.event_time_index, slots, ties, copies=copies
+        x,
+        sample.weights,
+        everybody,
+        cases,
+        risk.events.event_time_index,
+        times,
+        ties,
+        copies=copies,
     )
     unit = float(block.event_weights.mean())
     solution = maximize_or_explain(
@@ -340,9 +321,9 @@ def _estimate(
     cluster = np.arange(x.shape[1]) if sample.clusters is None else sample.clusters
     scores = sum_by(cluster, person_scores(risk, sums) * sample.weights / unit, cluster.max() + 1)
     draws = sample.copies if sample.clusters is None else np.ones(scores.shape[1])
-    strata = risk.outcomes.stratum
+    strata = risk.persons.stratum
     records = ClusteredRecords(
-        lambda: [sums], cluster, strata, draws, risk.slots.strata, len(cases), unit, sets
+        lambda: [sums], cluster, strata, draws, risk.events.strata, len(cases), unit, sets
     )
     found = cluster_sandwich(setting, solution, scores, records)
     sample = replace(sample, inflation=(found.factors * np.sqrt(draws))[cluster])

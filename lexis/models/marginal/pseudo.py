@@ -1,131 +1,75 @@
-"""Pseudo-values: each person's share in a non-parametric estimate."""
+"""Pseudo-values: each person's share in a non-parametric estimate x from n persons.
 
+The exact value is n x - (n - 1) x without the person. Where that would need refitting, it is
+x + n u, with the person's influence u.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, count, listing, warn
 from lexis.core.memory import require_peak
 from lexis.core.options import PseudoMeasure
-from lexis.core.risksets import sweep
-from lexis.core.times import count_up_to
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.models.marginal.censoring import running_sums
-from lexis.models.marginal.dependence import CensoringGroups, Process, read_censoring
+from lexis.models.marginal.censoring import CensoringGroups, read_censoring
 from lexis.models.marginal.persons import (
-    Sample,
     common_origin,
-    last_spells,
     person_weights,
     records_behind,
     require_fixed,
     weigh_persons,
 )
-from lexis.nonparametric.influence import person_influence
-from lexis.nonparametric.study import Study, read_study
-
-# MERGED Exact jackknife pseudo-values for survival and competing risks, without refitting.
-#
-# Leaving a person out takes one from each risk set until that person's exit, and nothing after it.
-# So every leave-one-out curve follows one and the same thinned curve up to the exit, takes one step
-# of its own there, and from then on has the increments of the full curve.
-
-
-def jackknife(
-    origin: float,
-    exit: Floats,
-    event: Bools,
-    gain: Floats,
-    times: Floats,
-    area: bool,
-    tolerance: float,
-    copies: Floats,
-) -> Floats:
-    """(n, times) Pseudo-values of the mean gain by each time, or of the `area` under it.
-
-    All n persons start at `origin`. Those with an `event` receive their `gain` at `exit`, so gains
-    of 1 for one cause and 0 for the others give its cumulative incidence. Each person stands
-    for a whole number of `copies`, of which one is left out.
-    """
-    n = len(exit)
-    risk = sweep(np.full(n, origin), exit, event, tolerance=tolerance)
-    at_risk, total = risk.ranges.sum_covering(copies), copies.sum()
-    events, gains = risk.sum_events(copies), risk.sum_events(gain * copies)
-    others = np.maximum(at_risk - 1, 1)
-    survival = _product(events / at_risk)
-    thinned = _product(np.minimum(events / others, 1))
-
-    rows, slots, stop = risk.event_rows, risk.event_time_index, risk.ranges.stop
-    survived = stop - event
-    own_step = thinned[slots] * (gains[slots] - gain[rows]) / others[slots]
-    left = thinned[survived]
-    left[rows] *= 1 - (events - 1)[slots] / others[slots]
-    share = np.divide(left, survival[stop], out=np.zeros(n), where=survival[stop] > 0)
-
-    values = np.empty((n, len(times)))
-    for k, (time, passed) in enumerate(
-        zip(times, count_up_to(risk.times, times, tolerance), strict=True)
-    ):
-        worth = np.maximum(time - risk.times, 0) if area else 1.0 * (np.arange(risk.size) < passed)
-        steps = survival[:-1] * gains / at_risk * worth
-        onward = np.append(np.cumsum(steps[::-1])[::-1], 0.0)
-        without = running_sums(thinned[:-1] * gains / others * worth)[survived]
-        without[rows] += own_step * worth[slots]
-        without += share * onward[stop]
-        values[:, k] = onward[0] + (total - 1) * (onward[0] - without)
-    return values
-
-
-def _product(shares: Floats) -> Floats:
-    # Pseudo-values multiply rounding by n, and 1 - share would lose the digits of a small share.
-    with np.errstate(divide="ignore"):
-        return np.exp(running_sums(np.log1p(-shares)))
-
+from lexis.nonparametric.cumulative import MeanCountCurve
+from lexis.nonparametric.jackknife import leave_one_out
+from lexis.nonparametric.occupancy import read_states
+from lexis.nonparametric.report import Curve, CurveReport
+from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study, read_counts, read_study
 
 EXACT, APPROXIMATE = "jackknife", "infinitesimal jackknife"
 _BYTES_PER_ROW = 42
-_ALL: Any = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Estimand:
     """What the pseudo-values are of. The `study`'s follow-up has no other records or persons.
 
-    `censored` marks the persons to whom more can happen after their follow-up.
+    The `persons` have a spell each from the origin, with their weights. `censored` marks those to
+    whom more can happen after their follow-up.
     """
 
     study: Study
     states: list[State]
     measure: str
-    origin: float
     times: Floats
     weighting: Weights | None
+    persons: Spells
     censored: Bools
 
     @property
-    def weights(self) -> Floats:
-        """Each person's weight."""
-        return person_weights(self.study.follow_up, self.weighting)
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether the weights are no count of copies, so that none can be left out."""
-        return self.weighting is not None and not self.weighting.are_copies
+    def origin(self) -> float:
+        """Where everybody starts."""
+        return float(self.persons.entry[0])
 
     @property
     def method(self) -> str:
-        """Exact for survival and competing risks: everybody is followed in one state."""
+        """Exact for survival and competing risks: everybody is followed in one state.
+
+        Sampling weights are no count of copies, so that none could be left out.
+        """
         state = self.study.spells.state
         is_simple = self.measure != "mean_count" and (state == state[0]).all()
-        return EXACT if is_simple and not self.is_sampled else APPROXIMATE
+        return EXACT if is_simple and not self.persons.sampled else APPROXIMATE
 
     @property
     def is_risk(self) -> bool:
@@ -145,7 +89,7 @@ class Target:
         """(persons, times) Who is seen to have the outcome; then, but for counts, to lack it."""
         spells, layout = self.study.spells, self.study.follow_up.layout
         inside = layout.among(tuple(self.states))
-        firsts = np.flatnonzero(starts_of_runs(spells.person))
+        firsts = np.flatnonzero(spells.is_first)
         slack = -spells.tolerance if self.measure == "length_of_stay" else spells.tolerance
         passed = spells.exit[:, None] <= self.times + slack
 
@@ -162,59 +106,74 @@ class Target:
         last_seen_inside = began ^ (crossings % 2 == 1)
         return [last_seen_inside, ~last_seen_inside]
 
-    def censoring(self, persons: Bools) -> Process:
-        """That of the marked persons. What happens after the last time has no bearing."""
-        spells = self.study.spells
-        exit = spells.exit[last_spells(spells)][persons]
-        early = self.censored[persons] & (exit < self.times.max() - spells.tolerance)
-        sample = Sample.of(self.weights[persons], not self.is_sampled)
-        return Process(np.full(len(exit), self.origin), exit, early, spells.tolerance, sample)
+    def censoring(self, marked: Bools) -> Spells:
+        """That of the marked persons."""
+        return censoring_before(self.persons, self.censored, self.times).take(marked)
 
-    def values(self, groups: CensoringGroups, persons: Bools) -> Floats:
-        """(marked, times) The pseudo-values of the marked persons, each within their group.
+    def values(self, groups: CensoringGroups, marked: Bools) -> Floats:
+        """(marked, times) The pseudo-values of the marked persons, each within their group."""
+        parts = groups.parts(self.censoring(marked), marked, self.times.max(), self.study.scale)
+        values = np.zeros((len(marked), len(self.times)))
+        of_part = self._exact if self.method == EXACT else self._approximate(len(parts) == 1)
+        for rows in parts:
+            values[rows] = of_part(rows)
+        return values if marked.all() else values[marked]
 
-        If there is only one group, the other persons count in it too.
-        """
-        parts = None
-        if groups.codes.any():
-            groups.require_followed(self.censoring(persons), self.times.max(), self.study.scale)
-            marked = np.flatnonzero(persons)
-            parts = [marked[rows] for rows in groups.members()]
-        values = self._exact(parts) if self.method == EXACT else self._approximate(parts)
-        return values if persons.all() else values[persons]
-
-    def _approximate(self, parts: list[Ints] | None) -> Floats:
-        influence = person_influence(
-            self.study.follow_up,
-            self.times,
-            state=self.states,
-            measure=self.measure,
-            scale=self.study.scale,
-            weights=self.weighting and replace(self.weighting, is_sampling=True),
-            groups=parts,
-        )
-        if np.isnan(influence.estimate).any():
-            raise LexisError("There are no pseudo-values after follow-up ends. Give earlier times.")
-        weights, values = self.weights, influence.values
-        for rows, estimate in zip(parts or [_ALL], np.atleast_2d(influence.estimate), strict=True):
-            values[rows] = estimate + values[rows] * (weights[rows].sum() / weights[rows, None])
-        return values
-
-    def _exact(self, parts: list[Ints] | None) -> Floats:
-        spells, layout = self.study.spells, self.study.follow_up.layout
-        ends = spells.take(last_spells(spells))
+    def _exact(self, rows: Ints | slice) -> Floats:
+        persons, layout = self.persons.take(rows), self.study.follow_up.layout
         inside = layout.among(tuple(self.states)).astype(float)
-        moved = ends.moves & ~layout.among(layout.recurrent)[ends.next_state]
-        at_start, area = inside[ends.state[0]], self.measure == "length_of_stay"
-        gain, weights = inside[ends.next_state] - at_start, self.weights
-        values = np.zeros((len(ends), len(self.times)))
-        for rows in parts or [_ALL]:
-            own = ends.exit[rows], moved[rows], gain[rows]
-            values[rows] = jackknife(
-                self.origin, *own, self.times, area, ends.tolerance, weights[rows]
-            )
+        moved = persons.moves & ~layout.among(layout.recurrent)[persons.next_state]
+        at_start, area = inside[persons.state[0]], self.measure == "length_of_stay"
+        gain = inside[persons.next_state] - at_start
+        values = leave_one_out(persons.with_events(moved), gain, self.times, area)
         values += at_start * (self.times - self.origin if area else 1.0)
         return values
+
+    def _approximate(self, is_one_group: bool) -> Callable[[Ints | slice], Floats]:
+        """Check everybody's curve, as its estimator would; then give the values of any persons."""
+        weighting = self.weighting and replace(self.weighting, is_sampling=True)
+        study, curve_of, combination = read_measure(
+            self.study.follow_up, self.states, self.measure, self.study.scale, weighting
+        )
+        report, whole = CurveReport(study, self.times), curve_of(study.spells)
+        unknown = whole.check(report, self.times)
+        report.warn()
+        if is_one_group and unknown.any():
+            raise LexisError("There are no pseudo-values after follow-up ends. Give earlier times.")
+
+        def values(rows: Ints | slice) -> Floats:
+            own, spells = self.persons.take(rows), study.spells
+            curve = (
+                whole if is_one_group else curve_of(spells.take(np.isin(spells.person, own.person)))
+            )
+            estimate, influence = curve.influence(self.times, combination)
+            # Under sampling weights an influence is a derivative times its person's weight.
+            return np.asarray(estimate + influence * (own.mass.sum() / own.mass[:, None]))
+
+        return values
+
+
+def read_measure(
+    follow_up: FollowUp,
+    states: list[State],
+    measure: str,
+    scale: str | None = None,
+    weights: Weights | None = None,
+) -> tuple[Study, Callable[[Spells], Curve], Floats]:
+    """A measure's study, the curve of any of its spells, and the combination for the `states`."""
+    if measure == "mean_count":
+        study, counted = read_counts(follow_up, states, scale, weights=weights)
+        return study, lambda spells: MeanCountCurve.of(study, spells, counted), np.ones(1)
+    model = read_states(follow_up, scale, weights=weights)
+    curve = model.stays if measure == "length_of_stay" else model.occupancy
+    origin = model.study.origin_of(model.study.spells)
+    combination = np.array([state in states for state in model.states], dtype=float)
+    return model.study, lambda spells: curve(spells, origin), combination
+
+
+def censoring_before(persons: Spells, censored: Bools, times: Floats) -> Spells:
+    """The persons with censoring as their event. That after the last time has no bearing."""
+    return persons.with_events(censored & (persons.exit < times.max() - persons.tolerance))
 
 
 def pseudo_values(
@@ -290,9 +249,9 @@ def pseudo_values(
     2       3  365.0   1.13  jackknife
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
-    target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
-    require_rows(target.study, target.times, _BYTES_PER_ROW)
-    follow_up = target.study.follow_up
+    estimand = read_estimand(follow_up_of(lx), times, state, measure, scale, weighting)
+    require_rows(estimand.study, estimand.times, _BYTES_PER_ROW)
+    follow_up = estimand.study.follow_up
     names = read_censoring(follow_up, censoring) or ()
     require_fixed(follow_up, names)
     rows = {name: follow_up.frame[name].array[follow_up.first_of_person] for name in names}
@@ -301,17 +260,17 @@ def pseudo_values(
             f"The censoring column {name!r} has missing values. Give them a level of their own, or "
             "leave those persons out."
         )
-    groups = CensoringGroups.given(rows, names, len(target.censored))
+    groups = CensoringGroups.given(rows, names, len(estimand.persons))
     with progress_bar("Pseudo-values", progress):
-        values = target.values(groups, np.ones(len(target.censored), dtype=bool))
-    frame = by_person_and_time(follow_up, target.times)
-    method = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), pd.Index([target.method]))
+        values = estimand.values(groups, np.ones(len(estimand.persons), dtype=bool))
+    frame = by_person_and_time(follow_up, estimand.times)
+    method = pd.Categorical.from_codes(np.zeros(len(frame), np.int8), pd.Index([estimand.method]))
     return frame.assign(value=values.ravel(), method=method)
 
 
 def require_rows(study: Study, times: Floats, bytes_each: float) -> None:
     """Refuse more pseudo-values than can be held, if the work takes `bytes_each` for each."""
-    persons = int(last_spells(study.spells).sum())
+    persons = int(study.spells.is_last.sum())
     require_peak(
         persons * len(times) * bytes_each,
         f"Pseudo-values for {count(persons, 'person')} at {count(len(times), 'time')}",
@@ -325,14 +284,14 @@ def by_person_and_time(follow_up: FollowUp, times: Floats) -> pd.DataFrame:
     return pd.DataFrame({"lex_id": ids.repeat(len(times)), "time": np.tile(times, len(ids))})
 
 
-def read_target(
+def read_estimand(
     follow_up: FollowUp,
     times: Any,
     state: Any,
     measure: str,
     scale: str | None,
     weighting: Weights | None,
-) -> Target:
+) -> Estimand:
     """Check the arguments, and that pseudo-values hold for this follow-up."""
     check_choice("measure", measure, PseudoMeasure)
     layout = follow_up.layout
@@ -352,32 +311,37 @@ def read_target(
     spells, alive = study.spells, study.codes(layout.transient + layout.recurrent)
     if measure != "mean_count":
         alive = [*np.unique(spells.state), *study.codes(layout.recurrent)]
-    weights = person_weights(study.follow_up, weighting)
-    copies = weights if weighting is not None and weighting.are_copies else 1.0
-    goes_on = np.isin(spells.next_state, alive)
-    at = times_within(study, times, origin, goes_on, copies)
-    return Target(study, states, measure, origin, at, weighting, goes_on[last_spells(spells)])
+    persons = persons_from(spells, origin)
+    if weighting is not None:
+        weights = person_weights(study.follow_up, weighting)
+        persons = replace(persons, weight=weights, sampled=weighting.is_sampling)
+    censored = np.isin(persons.next_state, alive)
+    at = times_within(study, times, persons, censored)
+    return Estimand(study, states, measure, at, weighting, persons, censored)
 
 
-def times_within(
-    study: Study, times: Any, origin: float, goes_on: Bools, copies: Floats | float = 1.0
-) -> Floats:
-    """Check the times. `goes_on` marks the spells after which more can happen to the person."""
+def persons_from(spells: Spells, origin: float) -> Spells:
+    """A spell for each person, which begins at the very origin."""
+    persons = spells.per_person()
+    return replace(persons, entry=np.full(len(persons), origin))
+
+
+def times_within(study: Study, times: Any, persons: Spells, censored: Bools) -> Floats:
+    """Check the times. `censored` marks the persons to whom more can happen afterwards."""
     if times is None:
         raise LexisError(f"Give times: one or more positions on the scale {study.scale!r}.")
     at = study.axis.asked(times)
-    spells, end = study.spells, study.spells.exit.max()
+    origin, end, tolerance = persons.entry[0], persons.exit.max(), persons.tolerance
     # Even if the last to leave has the event, nothing is known of those censored earlier.
-    is_open = goes_on[last_spells(spells)].any()
-    early, late = at < origin - spells.tolerance, (at > end + spells.tolerance) & is_open
+    is_open = censored.any()
+    early, late = at < origin - tolerance, (at > end + tolerance) & is_open
     if (outside := early | late).any():
         raise LexisError(
             f"times has {listing(at[outside].tolist())}, outside the follow-up, which runs from "
             f"{origin:g} to {end:g} on {study.scale!r}. Give positions within it; only a model, "
             "such as lexis.poisson, reaches further."
         )
-    reach = spells.exit[last_spells(spells)] >= at.max() - spells.tolerance
-    if (reach * copies).sum() < 2 and is_open:
+    if persons.copies[persons.exit >= at.max() - tolerance].sum() < 2 and is_open:
         warn(
             f"Only one person is followed until {at.max():g}, so the pseudo-values there are "
             "unreliable. Ask for earlier times."

@@ -18,12 +18,12 @@ from lexis.followup.layout import State
 from lexis.formula.columns import Rows, take_rows
 from lexis.models.fit import Fit
 from lexis.models.marginal.gee import Equations, Link
-from lexis.models.marginal.pseudo import Target
+from lexis.models.marginal.pseudo import Estimand
 from lexis.models.marginal.reporting import described_on, wants_average
 from lexis.models.marginal.standardised import check_request
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.table import count_headings
-from lexis.nonparametric.study import Axis
+from lexis.nonparametric.study import ScaleReader
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.standardised import Standardised, Standardiser
 
@@ -45,7 +45,7 @@ class PseudoModel:
     setting: ModelInfo
     parameters: Parameters
     link: Link
-    axis: Axis
+    axis: ScaleReader
     times: Floats
     states: list[State]
     measure: str
@@ -55,24 +55,26 @@ class PseudoModel:
 
     @classmethod
     def of(
-        cls, setting: ModelInfo, parameters: Parameters, link: Link, target: Target
+        cls, setting: ModelInfo, parameters: Parameters, link: Link, estimand: Estimand
     ) -> "PseudoModel":
-        """The model of a target, without its follow-up."""
-        study, times, measure = target.study, target.times, target.measure
-        outcome = _OUTCOMES["risk" if target.is_risk else measure].format(
-            states=" or ".join(listing([state]) for state in target.states),
+        """The model of an estimand, without its follow-up."""
+        study, times, measure = estimand.study, estimand.times, estimand.measure
+        outcome = _OUTCOMES["risk" if estimand.is_risk else measure].format(
+            states=" or ".join(listing([state]) for state in estimand.states),
             times=f"{study.scale} = " + ", ".join(f"{time:.10g}" for time in times),
         )
-        if measure != "mean_count" and (unfollowed := target.unfollowed):
+        if measure != "mean_count" and (unfollowed := estimand.unfollowed):
             outcome += f", before any entry to {study.names(unfollowed)}"
-        most = times - target.origin
+        most = times - estimand.origin
         if measure != "length_of_stay":
             most[:] = 1.0 if measure == "occupancy" else np.inf
         model = cls(
-            setting, parameters, link, study.axis, times, target.states, measure, outcome, most
+            setting, parameters, link, study.axis, times, estimand.states, measure, outcome, most
         )
-        can_leave = set(target.states) & set(study.follow_up.layout.transient)
-        return replace(model, is_incidence=target.is_risk and bool(can_leave or target.unfollowed))
+        can_leave = set(estimand.states) & set(study.follow_up.layout.transient)
+        return replace(
+            model, is_incidence=estimand.is_risk and bool(can_leave or estimand.unfollowed)
+        )
 
     @property
     def variables(self) -> list[str]:
@@ -177,17 +179,21 @@ class PseudoFit(Fit):
         self,
         setting: ModelInfo,
         solution: Solution,
-        target: Target,
+        estimand: Estimand,
         equations: Equations,
         censoring: str,
     ) -> None:
         super().__init__(setting, Parameters(setting.design.names, solution))
         self._equations, self._link = equations, equations.link
-        self._times, self._scale, self._method = target.times, target.study.scale, target.method
+        self._times, self._scale, self._method = (
+            estimand.times,
+            estimand.study.scale,
+            estimand.method,
+        )
         self._censoring = censoring
-        self._ratio_name = _effect_name(target, self._link.name)
+        self._ratio_name = _effect_name(estimand, self._link.name)
         self._has_ratios = self._link.name != "identity"
-        self._model = PseudoModel.of(setting, self._parameters, self._link, target)
+        self._model = PseudoModel.of(setting, self._parameters, self._link, estimand)
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """``exp(params)`` with limits; `summary` names the ratio. The identity link has none.
@@ -328,10 +334,10 @@ class PseudoFit(Fit):
             )
 
 
-def _effect_name(target: Target, link: str) -> str:
+def _effect_name(estimand: Estimand, link: str) -> str:
     """What a coefficient, or its exponential, is."""
     noun = {"length_of_stay": "mean time", "mean_count": "mean count"}.get(
-        target.measure, "risk" if target.is_risk else "probability"
+        estimand.measure, "risk" if estimand.is_risk else "probability"
     )
     return {
         "identity": f"{noun} difference",

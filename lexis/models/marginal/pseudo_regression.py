@@ -18,16 +18,16 @@ from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.formula.parse import Formula, parse_formula
-from lexis.models.marginal.dependence import CensoringGroups, covariates_of, read_censoring
+from lexis.models.marginal.censoring import CensoringGroups, Covariates, read_censoring
 from lexis.models.marginal.gee import LINKS, Equations
 from lexis.models.marginal.persons import (
-    Sample,
+    Sampling,
     Support,
     columns_of,
     read_persons,
     refuse_running_terms,
 )
-from lexis.models.marginal.pseudo import Target, read_target, require_rows
+from lexis.models.marginal.pseudo import Estimand, read_estimand, require_rows
 from lexis.models.marginal.pseudo_fit import PseudoFit
 
 _ROUNDING = 1e-11
@@ -92,38 +92,38 @@ def pseudo_regression(
     """
     check_choice("link", link, LinkName)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    target = read_target(follow_up_of(lx), times, state, measure, scale, weighting)
+    estimand = read_estimand(follow_up_of(lx), times, state, measure, scale, weighting)
     if link in ("logit", "cloglog") and measure != "occupancy":
         raise LexisError(
             f"link={link!r} is for probabilities, and measure={measure!r} is not one. Use "
             "'identity' or 'log'."
         )
-    study, layout = target.study, target.study.follow_up.layout
-    target = replace(target, times=distinct_times(target.times, layout.tolerance))
-    require_rows(study, target.times, 8 * _DESIGN_COPIES * len(target.times))  # the intercepts
-    parsed = _with_intercepts(formula, target)
+    study, layout = estimand.study, estimand.study.follow_up.layout
+    estimand = replace(estimand, times=distinct_times(estimand.times, layout.tolerance))
+    require_rows(study, estimand.times, 8 * _DESIGN_COPIES * len(estimand.times))  # the intercepts
+    parsed = _with_intercepts(formula, estimand)
     covariates = [name for name in parsed.columns if name != study.scale]
-    moves = target.states if measure == "mean_count" else layout.states
+    moves = estimand.states if measure == "mean_count" else layout.states
     apart = read_censoring(study.follow_up, censoring)
-    needs = Needs.of(parsed, groups=apart or (), weights=target.weighting)
+    needs = Needs.of(parsed, groups=apart or (), weights=estimand.weighting)
     needs = replace(needs, columns=tuple(dict.fromkeys([*covariates, *(apart or ())])))
-    persons = read_persons(study, moves, needs)
-    sample = Sample.of(persons.records.weights, not target.is_sampled)
-    size, each, rows = len(persons.records), len(target.times), persons.records.columns
-    records = persons.records.select(np.repeat(np.arange(size), each))
-    columns = {**records.columns, study.scale: np.tile(target.times, size)}
+    data, records, complete = read_persons(study, moves, needs)
+    sample = Sampling.of(records.weights, not estimand.persons.sampled)
+    size, each, rows = len(records), len(estimand.times), records.columns
+    records = records.select(np.repeat(np.arange(size), each))
+    columns = {**records.columns, study.scale: np.tile(estimand.times, size)}
     records = replace(records, columns=columns)
-    setting, x = columns_of(persons.data, parsed, records, "column", _DESIGN_COPIES)
+    setting, x = columns_of(data, parsed, records, "column", _DESIGN_COPIES)
     design = setting.design
     with progress_bar("Pseudo-values", progress):
         if apart is None:
             own = x[:, each - 1 :: each]  # at the last time, every term has a column that is not 0
-            candidates = covariates_of(design, own - typical_values(own)[:, None])
-            groups = CensoringGroups.found(target.censoring(persons.complete), candidates, rows)
+            candidates = Covariates.of_design(design, own - typical_values(own)[:, None])
+            groups = CensoringGroups.found(estimand.censoring(complete), candidates, rows)
         else:
             groups = CensoringGroups.given(rows, apart, size)
-        y = target.values(groups, persons.complete)
-    _require_variation(y, target)
+        y = estimand.values(groups, complete)
+    _require_variation(y, estimand)
 
     equations = Equations(x, y, LINKS[link], sample, design.offsets)
     solution = equations.solve()
@@ -131,7 +131,7 @@ def pseudo_regression(
     free = np.flatnonzero(solution.estimated)
     support = Support(x[free], [design.names[j] for j in free], y.shape[1])
     support.require_events(
-        [seen[persons.complete].ravel() for seen in target.seen()],
+        [seen[complete].ravel() for seen in estimand.seen()],
         "in some level nobody, or everybody, is seen to have the outcome",
     )
     support.refuse_lone_persons(y.shape[1])
@@ -141,12 +141,12 @@ def pseudo_regression(
             "coefficients. Use fewer terms, or fewer times."
         )
     counts = count_levels(design, records, [study.scale], repeated_for=study.scale)
-    return PseudoFit(replace(setting, counts=counts), solution, target, equations, groups.words)
+    return PseudoFit(replace(setting, counts=counts), solution, estimand, equations, groups.words)
 
 
-def _with_intercepts(text: str, target: Target) -> Formula:
+def _with_intercepts(text: str, estimand: Estimand) -> Formula:
     """The formula, led by an intercept for each time. To it the scale is a plain column."""
-    follow_up, scale = target.study.follow_up, target.study.scale
+    follow_up, scale = estimand.study.follow_up, estimand.study.scale
     columns, variables = [*follow_up.columns, "lex_to"], caller_variables()
     parsed = parse_formula(text, columns, (), variables)
     refuse_running_terms(
@@ -156,7 +156,7 @@ def _with_intercepts(text: str, target: Target) -> Formula:
     )
     if not parsed.has_intercept:
         raise LexisError("Each time needs its intercept. Remove '0 +' or '- 1' from the formula.")
-    if len(target.times) == 1:
+    if len(estimand.times) == 1:
         return parsed
     name = scale if scale.isidentifier() and not keyword.iskeyword(scale) else f"Q({scale!r})"
     # In brackets, a minus sign cannot take the intercepts away.
@@ -166,11 +166,11 @@ def _with_intercepts(text: str, target: Target) -> Formula:
     return replace(led, text=text, has_intercept=False)
 
 
-def _require_variation(y: Floats, target: Target) -> None:
-    times = target.times
-    unit = times - target.origin if target.measure == "length_of_stay" else 1.0
+def _require_variation(y: Floats, estimand: Estimand) -> None:
+    times = estimand.times
+    unit = times - estimand.origin if estimand.measure == "length_of_stay" else 1.0
     # A pseudo-value has the rounding of the estimate, times the number of persons.
-    size = max(len(target.study.spells), 0 if target.is_sampled else target.weights.sum())
+    size = max(len(estimand.study.spells), estimand.persons.copies.sum())
     if (flat := np.ptp(y, axis=0) <= _ROUNDING * size * unit).any():
         raise LexisError(
             f"Everybody has the same pseudo-value at {listing(times[flat].tolist())}, as before "

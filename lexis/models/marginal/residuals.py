@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, listing
 from lexis.fitting.records import Needs
@@ -14,11 +14,18 @@ from lexis.followup.layout import RECORD_COLUMNS
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.models.cox.fit import CoxFit
-from lexis.models.marginal.dependence import CensoringGroups, Process, plain_covariates
-from lexis.models.marginal.persons import Persons, Sample, common_origin, last_spells, read_persons
-from lexis.models.marginal.pseudo import by_person_and_time, jackknife, require_rows, times_within
+from lexis.models.marginal.censoring import CensoringGroups, Covariates
+from lexis.models.marginal.persons import common_origin, read_persons
+from lexis.models.marginal.pseudo import (
+    by_person_and_time,
+    censoring_before,
+    persons_from,
+    require_rows,
+    times_within,
+)
 from lexis.models.poisson.fit import PoissonFit
-from lexis.nonparametric.study import Study, read_study
+from lexis.nonparametric.jackknife import leave_one_out
+from lexis.nonparametric.study import read_study
 from lexis.predict.curves import survival_values
 from lexis.predict.rate_model import RateModel, is_excess, rate_model_of
 
@@ -93,52 +100,36 @@ def pseudo_residuals(
         scale = model.scales[0]
     study = read_study(follow_up, scale)
     origin, spells = common_origin(study, "a pseudo-residual"), study.spells
-    event, last = spells.ending_in(study.codes(transitions.to_states)), last_spells(spells)
-    if (early := event & ~last).any():
+    event = spells.ending_in(study.codes(transitions.to_states))
+    if (early := event & ~spells.is_last).any():
         raise LexisError(
             f"People are at risk again after the event ({study.ids(early)}), so the fit gives no "
             "survival to check. Keep the time to the first event, or use fit.residuals() of a Cox "
             "fit."
         )
-    at = times_within(study, times, origin, ~event)
+    persons = persons_from(spells.with_events(event), origin)
+    at = times_within(study, times, persons, ~persons.moves)
     record_bytes = follow_up.frame.memory_usage(index=False).sum() / len(follow_up)
     require_rows(study, at, _WORKING_BYTES_PER_ROW + record_bytes)
     covariates = _covariates(model)
-    persons = read_persons(study, transitions.to_states, Needs(tuple(covariates), covariates))
-    pseudo = _survival(study, event[last], at, persons, covariates)
+    needs = Needs(tuple(covariates), covariates)
+    _, records, complete = read_persons(study, transitions.to_states, needs)
 
-    firsts = spells.person[last][persons.complete]
+    censoring = censoring_before(persons, ~persons.moves, at).take(complete)
+    candidates = Covariates.of_columns(records.columns, covariates, len(records))
+    groups = CensoringGroups.found(censoring, candidates, records.columns)
+    pseudo = np.ones((len(persons), len(at)))
+    for part in groups.parts(censoring, complete, at.max(), study.scale):
+        own = persons.take(part)
+        pseudo[part] -= leave_one_out(own, np.ones(len(own)), at, area=False)
+
     timed = np.flatnonzero(~np.isnan(follow_up.start(study.scale)))
-    rows = timed[np.searchsorted(follow_up.person[timed], firsts)]
+    rows = timed[np.searchsorted(follow_up.person[timed], persons.person[complete])]
     entries = follow_up.with_frame(follow_up.frame.iloc[rows].reset_index(drop=True))
     start = entries.frame.drop(columns=["lex_id", "lex_dur", "lex_next"])
     with progress_bar("Pseudo-residuals", progress):
         predicted = survival_values(model, start, np.maximum(at - origin, 0), "lx")
-    return _frame(entries, at, pseudo.ravel(), predicted.ravel())
-
-
-def _survival(
-    study: Study, event: Bools, times: Floats, persons: Persons, covariates: list[str]
-) -> Floats:
-    """(complete persons, times) The pseudo-values of survival; `event` marks who has it."""
-    spells, complete, rows = study.spells, persons.complete, persons.records.columns
-    exit, tolerance = spells.exit[last_spells(spells)], spells.tolerance
-    ones, origin = np.ones(len(exit)), float(spells.entry.min())
-    early = ~event & (exit < times.max() - tolerance)
-    sample = Sample.of(ones[complete], True)
-    process = Process(origin * sample.weights, exit[complete], early[complete], tolerance, sample)
-    candidates = plain_covariates(rows, covariates, len(persons.records))
-    groups = CensoringGroups.found(process, candidates, rows)
-    parts = [np.arange(len(exit))]
-    if groups.codes.any():
-        groups.require_followed(process, times.max(), study.scale)
-        parts = [np.flatnonzero(complete)[own] for own in groups.members()]
-    values = np.ones((len(exit), len(times)))
-    for own in parts:
-        values[own] += jackknife(
-            origin, exit[own], event[own], -ones[own], times, False, tolerance, ones[own]
-        )
-    return values[complete]
+    return _frame(entries, at, pseudo[complete].ravel(), predicted.ravel())
 
 
 def _time_at_risk(model: RateModel, follow_up: FollowUp) -> tuple[FollowUp, Transitions]:

@@ -8,124 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.chunks import report_progress
 from lexis.core.errors import LexisError
 from lexis.core.pickling import MOST_STEPS, RECORDS, Holder
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, followed_stretches
-from lexis.core.times import count_before, count_up_to, distinct_times
+from lexis.core.times import distinct_times
 from lexis.fitting.model_info import ModelInfo
 from lexis.models.cox.at_risk import Strata
 from lexis.models.cox.likelihood import RiskSums
-from lexis.models.marginal.censoring import running_sums, slots_up_to
-from lexis.models.marginal.persons import Sample
+from lexis.models.marginal.influence import BaselineInfluence, baseline_variances, has_closed_form
+from lexis.models.marginal.persons import Sampling
 from lexis.models.marginal.reporting import past_the_end, thinned_times
-from lexis.models.marginal.weights import BaselineInfluence, WeightedRisk
+from lexis.models.marginal.weights import WeightedRisk
 from lexis.models.parameters import Parameters
-from lexis.nonparametric.study import Axis
+from lexis.nonparametric.product_limit import slots_up_to
+from lexis.nonparametric.spells import members
+from lexis.nonparametric.study import ScaleReader
 from lexis.predict.delta_method import of_pairs
 from lexis.predict.profiles import Reader
-
-# MERGED The baseline's variance at all times at once, without strata, late entry or clusters.
-#
-# With r, S and dA as in `influence.py`, a person's influence on the baseline up to t is
-#
-#     sum of (dN - w r dA) / S over slots up to t  +  sum of c(u) (L(t) - L(u-)) dM(u) over u up to
-# t.
-#
-# Here M is the person's censoring martingale, L the running sum of G dA / S, and c(u) the sum of
-# r / G over earlier deaths, per person exposed to censoring. While the person is followed this is
-# E(t) - r K(t) - C(t), where only the events E are personal; afterwards it is a + b L(t). So sums
-# of
-# squares over persons follow from cumulative sums, with no persons x slots array. Each censoring
-# group has its own L and c, and adds its own part.
-
-
-def has_closed_form(risk: WeightedRisk, sample: Sample) -> bool:
-    """Whether `baseline_errors` holds."""
-    outcomes = risk.outcomes
-    return not (outcomes.stratum.any() or outcomes.has_late_entry) and sample.clusters is None
-
-
-def baseline_errors(
-    risk: WeightedRisk, sums: RiskSums, sample: Sample, dfbeta: Floats
-) -> tuple[Floats, Floats]:
-    """The baseline's errors were the coefficients known, before the first slot and after each.
-
-    They are its (m + 1,) variance, and its (p, m + 1) covariance with the coefficients, of which
-    `dfbeta` (p, n) holds the persons' parts.
-    """
-    relative, stop, positions = sums.relative, risk.followed.stop, risk.size + 1
-    censoring, squares, dfbeta = risk.censoring, sample.shares**2, dfbeta * sample.shares
-    group, person, jump = risk.outcomes.group, risk.outcomes.event_person, sums.event_influence()
-    own, events = running_sums(sums.hazard_variance), sum_by(person, jump, len(stop))
-    staying = relative * sum_by(risk.dead, risk.stay, len(stop))
-    count = count_up_to if risk.events_first else count_before
-    variance, covariance = np.zeros(positions), np.zeros((len(dfbeta), positions))
-    for code in range(group.max() + 1):
-        rows, slots = np.flatnonzero(group == code), censoring.risk.span_of(code)
-        uncensored = risk.uncensored(code)
-        weighted = running_sums(uncensored * sums.hazard_variance)
-        left = censoring.risk.ranges.stop[rows] - slots.start
-        died = sum_by(left, (staying * sample.weights)[rows], slots.stop - slots.start + 1)
-        lever = np.cumsum(died[:-1]) / censoring.divisor[slots]
-        passed = count(risk.slots.times, censoring.risk.times[slots], risk.outcomes.tolerance)
-        levers = np.vstack([lever, lever * weighted[passed]])
-        steps = levers * censoring.rate[slots]
-        expected = np.cumsum(sum_by(passed, steps, positions), axis=1)
-        shared = expected[0] * weighted - expected[1]
-        partners = np.vstack([squares[rows], (squares * relative)[rows], dfbeta[:, rows]])
-        followed = _while_followed(risk, rows, partners, relative[rows], jump, own, shared)
-
-        residuals, censored = -running_sums(steps)[:, left], risk.outcomes.censored[rows]
-        residuals[:, censored] += levers[:, left[censored] - 1]
-        at = stop[rows]
-        a = events[rows] - relative[rows] * own[at] + staying[rows] * weighted[at] - residuals[1]
-        b = residuals[0] - staying[rows]
-        aa, ab, bb = _over_those_gone(at, np.array([a * a, a * b, b * b]) * partners[0], positions)
-        variance += followed[0] + aa + 2 * weighted * ab + weighted**2 * bb
-        covariance += followed[1] + _over_those_gone(at, partners[2:] * a, positions)
-        covariance += weighted * _over_those_gone(at, partners[2:] * b, positions)
-    return variance, covariance
-
-
-def _over_those_gone(stop: Ints, values: Floats, positions: int) -> Floats:
-    return np.cumsum(sum_by(stop, values, positions), axis=-1)
-
-
-def _while_followed(
-    risk: WeightedRisk,
-    rows: Ints,
-    partners: Floats,
-    relative: Floats,
-    jump: Floats,
-    own: Floats,
-    shared: Floats,
-) -> tuple[Floats, Floats]:
-    """Sums of (E - r `own` - `shared`) over the followed among a group's `rows`.
-
-    The `partners` are the rows' counts, those times r, and their dfbeta. The sums are of the
-    squares by the counts, and by dfbeta. `jump` is each event's part of E, in all groups.
-    """
-    outcomes, stop = risk.outcomes, risk.followed.stop[rows]
-    inside = outcomes.group[outcomes.event_person] == outcomes.group[rows[0]]
-    person, jump = np.searchsorted(rows, outcomes.event_person[inside]), jump[inside]
-    followed = Ranges(risk.followed.first[rows], stop, risk.size + 1)
-    counted = Ranges(risk.slots.event_time_index[inside] + 1, stop[person], risk.size + 1)
-    before, opens = np.cumsum(jump) - jump, starts_of_runs(person)
-    before -= before[opens][np.cumsum(opens) - 1]
-
-    products = (
-        counted.sum_covering(partners[:, person] * jump)
-        - own * followed.sum_covering(partners * relative)
-        - shared * followed.sum_covering(partners)
-    )
-    squares, plain, by_rate = counted.sum_covering(
-        jump * np.array([(2 * before + jump) * partners[0, person], *partners[:2, person]])
-    )
-    variance = squares - own * (by_rate + products[1]) - shared * (plain + products[0])
-    return variance, products[2:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,11 +54,11 @@ class Baseline:
     has_closed_form: bool
 
     @classmethod
-    def of(cls, risk: WeightedRisk, sums: RiskSums, sample: Sample) -> "Baseline":
+    def of(cls, risk: WeightedRisk, sums: RiskSums, sample: Sampling) -> "Baseline":
         """That of a fit."""
-        own, is_closed = risk.outcomes, has_closed_form(risk, sample)
-        facts = own.origin, own.tolerance, own.has_late_entry, len(risk.dead)
-        return cls(risk.slots, sums.hazard, sums.hazard_slope, *facts, is_closed)
+        own, is_closed = risk.persons, has_closed_form(risk, sample)
+        facts = float(own.entry.min()), own.tolerance, own.has_late_entry, len(risk.dead)
+        return cls(risk.events, sums.hazard, sums.hazard_slope, *facts, is_closed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,9 +77,9 @@ class WeightedModel(Holder):
 
     setting: ModelInfo
     parameters: Parameters
-    axis: Axis
+    axis: ScaleReader
     strata: Strata
-    sample: Sample
+    sample: Sampling
     risk: WeightedRisk
     sums: RiskSums
     centre: Floats
@@ -278,7 +180,7 @@ class WeightedModel(Holder):
             steps = Ranges(steps.first[: len(stops)], stops, steps.size)
             totals = steps.sum_within(np.vstack([baseline.hazard, baseline.slope]))
             x, value, slope = people.x[:, rows], totals[0], totals[1:]
-            known, shared = self._baseline_errors(steps)
+            known, shared = self._baseline_variances(steps)
             variance = (
                 known
                 + solution.variance(slope)
@@ -325,15 +227,15 @@ class WeightedModel(Holder):
         first, stop, sizes = runs[:, 0].astype(np.intp), runs[:, 1].astype(np.intp), runs[:, 2]
         if np.ptp(stop):
             RECORDS.refuse()
-        known, shared = self._baseline_errors(Ranges(first, stop, self.baseline.slots.size))
+        known, shared = self._baseline_variances(Ranges(first, stop, self.baseline.slots.size))
         mixed = sizes[:, None] * (gradients @ shared[:, 0])
         own = gradients @ self.parameters.solution.covariance @ gradients.T
         return np.asarray(known[0] * np.outer(sizes, sizes) + mixed + mixed.T + own)
 
-    def _baseline_errors(self, steps: Ranges) -> tuple[Floats, Floats]:
+    def _baseline_variances(self, steps: Ranges) -> tuple[Floats, Floats]:
         """The variance of each sum of steps were beta known, and its covariance with beta."""
         if self.has_records:
-            few = 2 * len(steps.stop) <= self.risk.outcomes.group.max()  # for so many groups
+            few = 2 * len(steps.stop) <= self.risk.persons.group.max()  # for so many groups
             if few or not self.baseline.has_closed_form:
                 return self._one_by_one(steps)
         variance, covariance = self._at_all_times
@@ -374,7 +276,7 @@ class WeightedModel(Holder):
     def _at_all_times(self) -> tuple[Floats, Floats]:
         """Those before the first slot and after each. Only a pickle needs them one by one."""
         if self.baseline.has_closed_form:
-            return baseline_errors(self.risk, self.sums, self.sample, self.dfbeta)
+            return baseline_variances(self.risk, self.sums, self.sample, self.dfbeta)
         slots = self.baseline.slots
         if slots.size * len(self.sample.weights) > MOST_STEPS:
             RECORDS.refuse()
@@ -384,10 +286,9 @@ class WeightedModel(Holder):
     @cached_property
     def _stretches(self) -> list[tuple[Floats, Floats]]:
         """Those in which somebody of each stratum is followed."""
-        own = self.risk.outcomes
-        order = np.argsort(own.stratum, kind="stable")
-        members = np.split(order, np.cumsum(np.bincount(own.stratum))[:-1])
-        return [followed_stretches(own.entry[m], own.exit[m], own.tolerance) for m in members]
+        own = self.risk.persons
+        strata = members(own.stratum)
+        return [followed_stretches(own.entry[m], own.exit[m], own.tolerance) for m in strata]
 
     @cached_property
     def _influence(self) -> BaselineInfluence:
@@ -396,12 +297,12 @@ class WeightedModel(Holder):
     @cached_property
     def _means(self) -> Floats:
         """(p, strata) The mean columns."""
-        stratum = self.risk.outcomes.stratum
+        stratum = self.risk.persons.stratum
         return sum_by(stratum, self.sums.block.x, self.strata.size) / np.bincount(stratum)
 
     @cached_property
     def _ends(self) -> Floats:
         """The last exit in each stratum."""
         ends = np.full(len(self.strata.labels), -np.inf)
-        np.maximum.at(ends, self.risk.outcomes.stratum, self.risk.outcomes.exit)
+        np.maximum.at(ends, self.risk.persons.stratum, self.risk.persons.exit)
         return ends

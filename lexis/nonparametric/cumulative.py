@@ -1,25 +1,103 @@
 """Curves that count events: the cumulative rate, and the mean number in the face of death."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
-from lexis.core.errors import LexisError, check_choice
-from lexis.core.estimates import log_limits
+from lexis.core.errors import check_choice
 from lexis.core.options import CountVariance
-from lexis.core.times import count_up_to
 from lexis.core.weights import Weights, by_person
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.jackknife import variances
-from lexis.nonparametric.report import CurveReport, read_flag
-from lexis.nonparametric.spells import Spells, count_integral
-from lexis.nonparametric.study import Study, from_origin, read_study
+from lexis.nonparametric.product_limit import running_sums
+from lexis.nonparametric.report import Curve, CurveReport, read_flag
+from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.study import Study, read_counts, read_study
+
+
+@dataclass(frozen=True, eq=False)
+class MeanCountCurve(Curve):
+    """The sum of S(t-) d / Y, with d counted events among Y alive and followed, and survival S.
+
+    The integral's components are S and the count. If `is_martingale`, the variance is that of
+    Ghosh and Lin (2000).
+    """
+
+    is_martingale: bool
+
+    @classmethod
+    def of(
+        cls, study: Study, spells: Spells, counted: list[int], is_martingale: bool = False
+    ) -> "MeanCountCurve":
+        """That of some of the study's spells, where entries to `counted` are the events."""
+        fatal = spells.ending_in(study.codes(study.follow_up.layout.absorbing))
+        jumps = np.column_stack([-1.0 * fatal, spells.ending_in(counted)])
+        integral = Integral.of_one_state(spells, jumps, study.origin_of(spells))
+        return cls(integral, slice(1, 2), is_martingale)
+
+    def variance(self, times: Floats) -> Floats:
+        """The martingale form scales a death's effect by survival after it, not before.
+
+        Tied deaths count singly here: all of them at once would bias the variance in a sample of
+        any size. In a weighted sample, a single death has the mean weight of those tied.
+        """
+        if not self.is_martingale:
+            return super().variance(times)
+        integral, one_death = self.integral, np.ones_like(self.integral.at_risk)
+        if integral.spells.sampled:
+            fatal = -integral.jumps[:, 0]
+            weight = integral.sum_events(fatal * integral.spells.mass[integral.risk.event_rows])
+            one_death = weight / np.maximum(integral.sum_events(fatal), 1)
+        return variances(integral, times, 1 - np.array([1, 0]) * one_death / integral.at_risk)
+
+    def bound(self, times: Floats) -> Floats:
+        """There is none."""
+        return np.full(len(times), np.inf)
+
+    def is_unmoved(self, values: Floats) -> Bools:
+        """None: no event says nothing of how many those who have one would have."""
+        return np.zeros(values.shape, dtype=bool)
+
+
+@dataclass(frozen=True, eq=False)
+class CumulativeRateCurve(Curve):
+    """The sum of d / Y for one transition. Unless `robust`, its variance is the sum of d / Y^2."""
+
+    code: int
+    name: str
+    robust: bool
+
+    @property
+    def codes(self) -> Iterable[int]:
+        """That of the transition."""
+        return [self.code]
+
+    def estimate(self, times: Floats) -> tuple[Floats, Floats]:
+        """Nobody dies in this integral, so it is a plain sum."""
+        integral, position = self.integral, self.integral.locate(times)[0]
+        steps = integral.increments[:, 0, 1]
+        rate, variance = running_sums(np.array([steps, steps / integral.at_risk[:, 0]]))[
+            :, position
+        ]
+        return rate[:, None], np.sqrt(self.variance(times)[:, 1] if self.robust else variance)[
+            :, None
+        ]
+
+    def bound(self, times: Floats) -> Floats:
+        """There is none."""
+        return np.full(len(times), np.inf)
+
+    def check(self, report: CurveReport, times: Floats) -> Bools:
+        """A rate is known across times when its own state is empty, but never past the end."""
+        return report.unknown(self.integral.spells, times, finished=False, name=self.name)
 
 
 def nelson_aalen(
@@ -95,22 +173,31 @@ def nelson_aalen(
     present = sum(len(pd.unique(everyone.group[np.isin(everyone.state, a)])) for a, _ in pairs)
     report = CurveReport(study, times, level, curves=present / len(pd.unique(everyone.group)))
     events = (everyone.ending_in(b) & np.isin(everyone.state, a) for a, b in pairs)
-    robust_for = [
-        by_person(robust, bool(everyone.repeats(event).any()), everyone.sampled) for event in events
-    ]
-    with progress_bar("Nelson-Aalen", progress):
+    is_robust = [by_person(robust, everyone.recurs(event), everyone.sampled) for event in events]
+
+    def curves() -> Iterator[Curve]:
         for group in study.groups():
-            report.check_coverage(group, report.origin(group))
+            report.check_coverage(group, study.origin_of(group))
             for k, (a, b) in enumerate(pairs):
                 if len(spells := group.take(np.isin(group.state, a))):
-                    at = report.times(spells)
-                    unknown = report.unknown(spells, at, finished=False, name=names[k])
-                    is_robust = robust_for[k] or (robust is None and _is_coarse(spells, b))
-                    rate, variance = _cumulative_rate(spells, b, at, is_robust)
-                    limits = log_limits(rate + unknown, np.sqrt(variance) + unknown, level)
-                    limits = report.widened(spells, at, limits, np.inf)
-                    report.add(spells, at, limits, transition=k, at_risk=spells.count_at(at))
-    return report.described(report.frame(transition=names), "cumulative hazard")
+                    jumps = np.column_stack([np.zeros(len(spells)), spells.ending_in(b)])
+                    integral = Integral.of_one_state(spells, jumps, study.origin_of(spells))
+                    own = is_robust[k] or (robust is None and _is_coarse(integral))
+                    yield CumulativeRateCurve(integral, slice(1, 2), k, names[k], own)
+
+    with progress_bar("Nelson-Aalen", progress):
+        frame = report.frame(curves(), transition=names)
+    return report.described(frame, "cumulative hazard")
+
+
+def _is_coarse(integral: Integral) -> bool:
+    """Whether most events are among ten or more at one time, and a tenth of those then at risk.
+
+    Such a count is binomial, with the variance d (1 - d / Y), not Poisson.
+    """
+    events = integral.risk.event_counts()
+    heavy = (events >= 10) & (events >= integral.n_at_risk[:, 0] / 10)
+    return bool(events[heavy].sum() > events.sum() / 2)
 
 
 def _each_transition(follow_up: FollowUp, from_state: Any, to_state: Any) -> Transitions:
@@ -123,32 +210,6 @@ def _each_transition(follow_up: FollowUp, from_state: Any, to_state: Any) -> Tra
     chosen.require_events()
     leading = [origin for origin, _ in chosen.pairs]
     return choose_transitions(follow_up, leading, chosen.to_states)
-
-
-def _is_coarse(spells: Spells, destinations: list[int]) -> bool:
-    """Whether most events are among ten or more at one time, and a tenth of those then at risk.
-
-    Such a count is binomial, with the variance d (1 - d / Y), not Poisson.
-    """
-    risk = spells.risk_sets(spells.ending_in(destinations))
-    events = risk.event_counts()
-    heavy = (events >= 10) & (events >= risk.ranges.count() / 10)
-    return bool(events[heavy].sum() > events.sum() / 2)
-
-
-def _cumulative_rate(
-    spells: Spells, destinations: list[int], times: Floats, robust: bool
-) -> tuple[Floats, Floats]:
-    events = spells.ending_in(destinations)
-    if robust:
-        integral = count_integral(spells, events, np.zeros_like(events), spells.entry.min())
-        return integral.at(times)[:, 1], variances(integral, times)[:, 1]
-    risk = spells.risk_sets(events)
-    position = count_up_to(risk.times, times, spells.tolerance)
-    at_risk = risk.ranges.sum_covering(spells.mass)
-    steps = risk.sum_events(spells.mass) / at_risk
-    rate, variance = (np.append(0, np.cumsum(terms)) for terms in (steps, steps / at_risk))
-    return rate[position], variance[position]
 
 
 def mean_count(
@@ -216,67 +277,8 @@ def mean_count(
     report = CurveReport(study, times, level)
     study.require_fixed_groups()
     with progress_bar("Mean count", progress):
-        for spells in study.groups():
-            at = report.times(spells)
-            integral, unknown = mean_count_curve(study, spells, counted, report)
-            damping = _martingale_damping(spells, integral) if variance == "ghosh-lin" else None
-            se = np.sqrt(variances(integral, at, damping)[:, 1])
-            limits = log_limits(integral.at(at)[:, 1] + unknown, se + unknown, level)
-            # No event says nothing of how many those who have one would have.
-            limits = report.widened(spells, at, limits, np.inf, is_unmoved=False)
-            report.add(spells, at, limits, at_risk=spells.count_at(at))
-    return report.described(report.frame(), "mean number of events")
-
-
-def _martingale_damping(spells: Spells, integral: Integral) -> Floats:
-    """The martingale form scales a death's effect by survival after it, not before.
-
-    Tied deaths count singly here: all of them at once would bias the error in any size. In a
-    weighted sample, a single death has the mean weight of those tied.
-    """
-    one_death = np.ones_like(integral.at_risk)
-    if spells.sampled:
-        fatal = -integral.jumps[:, 0]
-        weight = integral.sum_events(fatal * spells.mass[integral.risk.event_rows])
-        one_death = weight / np.maximum(integral.sum_events(fatal), 1)
-    damping: Floats = 1 - np.array([1, 0]) * one_death / integral.at_risk
-    return damping
-
-
-def read_counts(
-    follow_up: FollowUp,
-    to_state: Any,
-    scale: str | None,
-    by: Any = None,
-    origin: Any = None,
-    complete: bool = False,
-    weights: Weights | None = None,
-) -> tuple[Study, list[int]]:
-    """Everybody alive, and the codes of the destinations to count."""
-    layout = follow_up.layout
-    if to_state is None:
-        raise LexisError("Name the event to count with to_state=.")
-    chosen = choose_transitions(follow_up, layout.transient, to_state)
-    study = read_study(follow_up, scale, by, complete=complete, weights=weights)
-    study.require_running_clock("a mean count")
-    study = from_origin(study, origin)
-    unfollowed = [s for s in study.codes(layout.transient) if not chosen.counts[s].any()]
-    if (lost := study.spells.ending_in(unfollowed)).any():
-        names = study.names(study.spells.next_state[lost])
-        raise LexisError(
-            f"Nobody is followed in {names} ({study.ids(lost)}), but a mean count needs everybody "
-            "who is alive. Keep the records of all states. If moving there is a loss to "
-            f"follow-up, say so with lx.censor(state=[{names}]); for the risk of a first entry, "
-            "use aalen_johansen."
+        frame = report.frame(
+            MeanCountCurve.of(study, spells, counted, variance == "ghosh-lin")
+            for spells in study.groups()
         )
-    return study, study.codes(chosen.to_states)
-
-
-def mean_count_curve(
-    study: Study, spells: Spells, counted: list[int], report: CurveReport
-) -> tuple[Integral, Floats]:
-    """One group's checked integral, and NaN at each of the report's times that it cannot reach."""
-    fatal = spells.ending_in(study.codes(study.follow_up.layout.absorbing))
-    integral = count_integral(spells, spells.ending_in(counted), fatal, report.origin(spells))
-    report.check_pools(spells, integral)
-    return integral, report.unknown(spells, report.times(spells), integral.values[-1, 0] == 0)
+    return report.described(frame, "mean number of events")
