@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
-from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.groups import are_small_sets, refuse_sets_in_table
 from lexis.core.weights import by_person, changing_copies
 from lexis.fitting.model_info import ModelInfo
@@ -169,7 +169,7 @@ def copies_in(records: Records, setting: ModelInfo) -> Floats:
     if not (setting.copies_apart and setting.account.is_weighted):
         return np.ones(len(records))
     if (changes := starts_of_runs(records.weights) & ~starts_of_runs(records.person)).any():
-        raise changing_copies(name_ids(records.ids[records.row[changes]]))
+        raise changing_copies(records.name_ids(changes))
     return records.weights
 
 

@@ -1,4 +1,8 @@
-"""What a model was fitted to, and what was left out, summed over the parts of a cohort."""
+"""What a model was fitted to, and what was left out, summed over the parts of a cohort.
+
+`DataSummary` has the totals. Its `FollowUpPatterns` say how the clocks and covariates behave from
+one of a person's records to the next, which decides what a prediction may assume of them.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, add_fields
+from lexis.core.arrays import Bools, Floats, Ints, add_fields, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.fitting.records import Selection
 from lexis.followup.accrual import running_in
@@ -17,9 +21,32 @@ from lexis.followup.layout import State
 from lexis.followup.transitions import has_repeats
 from lexis.followup.verbs.clocks import not_yet_begun
 
-# MERGED How the clocks and covariates of a model behave from one of a person's records to the next.
-
 _ENOUGH_PERSONS = 5  # for a pattern among them to be no accident
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over source rows, each counted once even if it is stacked. Events and time are weighted.
+
+    `signature` tells apart sets of persons that happen to have the same totals.
+    """
+
+    records: int = 0
+    persons: int = 0
+    events: float = 0.0
+    person_time: float = 0.0
+    signature: float = 0.0
+    some_ids: tuple[Any, ...] = ()
+
+    __add__ = add_fields
+
+    def describe(self, unit: str) -> str:
+        """In words; `unit` is "person", or "row" for a table."""
+        time = self.person_time
+        time = round(time, 1) if time >= 1000 else float(f"{time:.5g}")
+        return (
+            f"{count(self.persons, unit)}, {count(self.events, 'event')}, person-time {time:,.15g}"
+        )
 
 
 @dataclass(frozen=True)
@@ -62,162 +89,6 @@ class FollowUpPatterns:
     again: int = 0
 
     __add__ = add_fields
-
-
-def course_of(follow_up: FollowUp, selection: Selection, used: Bools) -> FollowUpPatterns:
-    """The course of one part of a cohort, whose `used` records are those in the model."""
-    layout, first = follow_up.layout, follow_up.first_of_person
-    later = np.flatnonzero(used & ~first)
-
-    def states(marked: Bools) -> list[State]:
-        return [s for k, s in enumerate(layout.states) if (marked & (follow_up.state == k)).any()]
-
-    late, restarting = set(), set()
-    for scale in (selection.starts.keys() & layout.scales) - layout.since.keys():
-        start = selection.starts[scale]
-        lowest = start[later - 1] + follow_up.duration[later - 1] - 2 * layout.tolerance
-        if (first & ((start > layout.tolerance) | (start < -layout.tolerance))).any():
-            late.add(scale)
-        if (start[later] < lowest).any():
-            restarting.add(scale)
-    unbegun = {scale: np.isnan(follow_up.start(scale)) for scale in layout.since}
-    clocks = [name for name in (*layout.since, *layout.accruing) if name in selection.starts]
-    sides = {
-        s: (used & np.isnan(selection.starts[s]), used & ~np.isnan(selection.starts[s]))
-        for s in clocks
-    }
-    partly = {s: _marks(selection, *both) for s, both in sides.items() if all(map(np.any, both))}
-    covariates = [name for name in selection.columns if name != "lex_state"] if len(later) else []
-    return FollowUpPatterns(
-        frozenset(late),
-        frozenset(restarting),
-        frozenset((scale, state) for scale in unbegun for state in states(~unbegun[scale])),
-        frozenset((scale, state) for scale in unbegun for state in states(unbegun[scale])),
-        frozenset(partly),
-        frozenset((s, name) for s in partly for name in partly[s]),
-        frozenset((s, name) for s in partly for name in {*selection.columns, "lex_to"} - partly[s]),
-        frozenset(states(first)),
-        frozenset(name for name in covariates if _changes(selection, name, later)),
-        frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
-        frozenset(_entries(follow_up, used)),
-    )
-
-
-def _entries(follow_up: FollowUp, used: Bools) -> Iterator[tuple[str, float]]:
-    layout, rows = follow_up.layout, np.flatnonzero(follow_up.first_of_person)
-    if not used.all():
-        rows = np.flatnonzero(used)
-        rows = rows[np.diff(follow_up.person[rows], prepend=-1) != 0]
-    for scale in layout.scales if len(rows) else ():
-        start = follow_up.start(scale)[rows]
-        start = np.nan_to_num(start) if scale in layout.since else start
-        yield scale, float(start.max()) if np.ptp(start) <= 2 * layout.tolerance else np.inf
-
-
-def _numbers(values: Any) -> Any:
-    return values.codes if isinstance(values, pd.Categorical) else values
-
-
-def _marks(selection: Selection, waiting: Bools, begun: Bools) -> set[str]:
-    """The factors whose levels say that a clock has begun, and the dummies that together do."""
-    factors, dummies, told = set(), set(), np.zeros(int(begun.sum()), dtype=bool)
-    for name, values in selection.columns.items():
-        before, after = _numbers(values)[waiting], _numbers(values)[begun]
-        if (before == before[0]).all() and (differs := after != before[0]).any():
-            dummies.add(name)
-            told |= differs
-        elif before.dtype.kind in "iu" and not np.isin(after, before).any():
-            factors.add(name)
-    if selection.destinations is not None:
-        codes, is_late = _numbers(selection.destinations), begun[selection.rows]
-        if not np.isin(codes[is_late], codes[~is_late]).any():
-            factors.add("lex_to")
-    return factors | dummies if told.all() else factors
-
-
-def _changes(selection: Selection, name: str, later: Any) -> bool:
-    values = _numbers(selection.columns[name])
-    differing = later[(values[1:] != values[:-1])[later - 1]]
-    if name in selection.missing:
-        differing = differing[~selection.missing[name][differing - 1]]
-    return bool(len(differing) and value_changes(values)[differing].any())
-
-
-def _set_on_arrival(
-    follow_up: FollowUp, selection: Selection, covariates: list[str], later: Any
-) -> list[str]:
-    """Covariates that are missing until then or for all others, or that copy a scale then."""
-    arrivals = later[~selection.at_risk[later - 1]]
-    if not len(arrivals):
-        return []
-    at_risk, person = selection.at_risk, follow_up.person
-    entries = np.flatnonzero(follow_up.first_of_person)[person[arrivals]]
-    others = np.flatnonzero(np.bincount(person, at_risk)[person] == 0)
-
-    def is_missing_before(name: str) -> bool:
-        missing = selection.missing.get(name)
-        return missing is not None and any(
-            len(rows) >= _ENOUGH_PERSONS and missing[rows].all() for rows in (arrivals - 1, others)
-        )
-
-    def copies(values: Any, scale: Floats) -> bool:
-        if values.dtype.kind not in "if" or len(arrivals) < _ENOUGH_PERSONS:
-            return False
-        then, at_entry = (np.std(values[arrivals] - scale[rows]) for rows in (arrivals, entries))
-        return bool(then < at_entry / 2)
-
-    return [
-        name
-        for name in covariates
-        if is_missing_before(name)
-        or any(copies(selection.columns[name], follow_up.start(s)) for s in follow_up.layout.scales)
-    ]
-
-
-def at_risk_again(selection: Selection, tolerance: float, ignored: str | None = None) -> Ints:
-    """The records with an event after which the person goes on as if there had been none.
-
-    A model that knows of earlier events, by a state, a clock or a covariate, has no such records.
-    """
-    rows = np.flatnonzero(selection.at_risk)
-    ended, after = rows[:-1], rows[1:]
-    person = np.cumsum(selection.first_of_person)
-    again = (selection.event_rows[ended] > 0) & (person[ended] == person[after])
-    ended, after = ended[again], after[again]
-    alike = np.ones(len(ended), dtype=bool)
-    for name, values in selection.columns.items():
-        if name != ignored:
-            alike &= np.asarray(values[ended] == values[after], dtype=bool)
-    for start in selection.starts.values():
-        reached = start[ended] + selection.duration[ended] - tolerance
-        alike &= (start[after] >= reached) | np.isnan(start[after])
-    found: Ints = ended[alike]
-    return found
-
-
-@dataclass(frozen=True)
-class Totals:
-    """Sums over source rows, each counted once even if it is stacked. Events and time are weighted.
-
-    `signature` tells apart sets of persons that happen to have the same totals.
-    """
-
-    records: int = 0
-    persons: int = 0
-    events: float = 0.0
-    person_time: float = 0.0
-    signature: float = 0.0
-    some_ids: tuple[Any, ...] = ()
-
-    __add__ = add_fields
-
-    def describe(self, unit: str) -> str:
-        """In words; `unit` is "person", or "row" for a table."""
-        time = self.person_time
-        time = round(time, 1) if time >= 1000 else float(f"{time:.5g}")
-        return (
-            f"{count(self.persons, unit)}, {count(self.events, 'event')}, person-time {time:,.15g}"
-        )
 
 
 @dataclass(frozen=True)
@@ -330,35 +201,35 @@ class DataSummary:
             warn(f"Left out of {purpose}: {self.losses}.{remedy if self.dead_ends else ''}")
 
 
-def account_for(selection: Selection, follow_up: FollowUp | None = None) -> DataSummary:
-    """The account of one part of a cohort, or of a table."""
-    used = np.full(len(selection.duration), selection.rows is None)
+def summarise(selection: Selection, follow_up: FollowUp | None = None) -> DataSummary:
+    """The summary of one part of a cohort, or of a table."""
+    used = np.full(len(selection.source.duration), selection.rows is None)
     used[selection.rows if selection.rows is not None else []] = True
     where = True if selection.rows is None else used
     clock, waiting = _waiting(selection, follow_up)
     lacking = {name: m & selection.at_risk & ~waiting for name, m in selection.missing.items()}
     lacking = {name: rows for name, rows in lacking.items() if rows.any()}
     ranges = {}
-    for scale in running_in(selection.starts):
-        start = selection.starts[scale]
+    for scale in running_in(selection.source.starts):
+        start = selection.source.starts[scale]
         end = start + _last_width(start) if follow_up is None else follow_up.end(scale)
         ranges[scale] = (
             float(np.fmin.reduce(start, initial=np.inf, where=where)),
             float(np.fmax.reduce(end, initial=-np.inf, where=where)),
         )
-    weights, weighting = selection.weights, selection.weighting
+    weights, weighting = selection.source.weights, selection.weighting
     account = DataSummary(
         used=_totals(selection, None if selection.rows is None else used),
         left_out=_lost(selection, np.any(list(lacking.values()), axis=0)) if lacking else Totals(),
         lacking=tuple(lacking),
-        is_weighted=weights is not None and bool(np.any(weights != 1, where=where)),
+        is_weighted=weighting is not None and bool(np.any(weights != 1, where=where)),
         are_copies=weighting is None or weighting.are_copies,
         weights_argument=weighting.argument if weighting else "",
         ranges=ranges,
         size=len(selection),
         cases=int(np.count_nonzero(selection.events)),
         squared_weights=float(
-            np.sum(selection.event_rows * (1 if weights is None else weights**2), where=where)
+            np.sum(selection.source.events * (1 if weighting is None else weights**2), where=where)
         ),
     )
     if follow_up is None:
@@ -371,9 +242,9 @@ def account_for(selection: Selection, follow_up: FollowUp | None = None) -> Data
             account, stacked=selection.stacked, unstacked=_lost(selection, lost), dead_ends=states
         )
     # A model of several transitions takes moves to different states as different events.
-    apart = bool(selection.stacked) or "lex_state" in selection.columns
-    recurs = has_repeats(follow_up, used & (selection.event_rows > 0), apart)
-    course = course_of(follow_up, selection, used)
+    apart = bool(selection.stacked) or "lex_state" in selection.source.columns
+    recurs = has_repeats(follow_up, used & (selection.source.events > 0), apart)
+    course = _patterns(follow_up, selection, used)
     return replace(account, unit="person", course=course, recurs=recurs)
 
 
@@ -386,7 +257,9 @@ def _waiting(selection: Selection, follow_up: FollowUp | None) -> tuple[str, Any
 
 
 def _lost(selection: Selection, marked: Bools) -> Totals:
-    return replace(_totals(selection, marked), some_ids=tuple(selection.ids[marked].unique()[:6]))
+    return replace(
+        _totals(selection, marked), some_ids=tuple(selection.source.ids[marked].unique()[:6])
+    )
 
 
 def _last_width(edges: Floats) -> float:
@@ -397,15 +270,12 @@ def _last_width(edges: Floats) -> float:
 def _totals(selection: Selection, marked: Bools | None) -> Totals:
     """The totals of the marked source rows, or of all."""
     index = slice(None) if marked is None else np.flatnonzero(marked)
-    duration, events = selection.duration[index], selection.event_rows[index]
-    if marked is None:
-        persons = int(selection.first_of_person.sum())
-    else:
-        person = np.cumsum(selection.first_of_person)[index]
-        persons = int(np.count_nonzero(np.diff(person))) + bool(len(person))
-    if selection.weights is not None:
-        duration, events = duration * selection.weights[index], events * selection.weights[index]
-    with_event = selection.ids[index][events > 0]
+    duration, events = selection.source.duration[index], selection.source.events[index]
+    persons = int(starts_of_runs(selection.source.person[index]).sum())
+    if selection.weighting is not None:
+        weights = selection.source.weights[index]
+        duration, events = duration * weights, events * weights
+    with_event = selection.source.ids[index][events > 0]
     return Totals(
         len(duration), persons, float(events.sum()), float(duration.sum()), _signature(with_event)
     )
@@ -415,3 +285,144 @@ def _signature(ids: Any) -> float:
     # Hashes cut to 24 bits add up exactly, in any order.
     hashes = pd.util.hash_pandas_object(pd.Series(ids), index=False, categorize=False)
     return float((hashes.to_numpy() >> np.uint64(40)).sum())
+
+
+def _patterns(follow_up: FollowUp, selection: Selection, used: Bools) -> FollowUpPatterns:
+    """The patterns in one part of a cohort, whose `used` records are those in the model."""
+    layout, first = follow_up.layout, follow_up.first_of_person
+    later = np.flatnonzero(used & ~first)
+
+    def states(marked: Bools) -> list[State]:
+        return [s for k, s in enumerate(layout.states) if (marked & (follow_up.state == k)).any()]
+
+    late, restarting = set(), set()
+    for scale in (selection.source.starts.keys() & layout.scales) - layout.since.keys():
+        start = selection.source.starts[scale]
+        lowest = start[later - 1] + follow_up.duration[later - 1] - 2 * layout.tolerance
+        if (first & ((start > layout.tolerance) | (start < -layout.tolerance))).any():
+            late.add(scale)
+        if (start[later] < lowest).any():
+            restarting.add(scale)
+    unbegun = {scale: np.isnan(follow_up.start(scale)) for scale in layout.since}
+    clocks = [name for name in (*layout.since, *layout.accruing) if name in selection.source.starts]
+    sides = {
+        s: (
+            used & np.isnan(selection.source.starts[s]),
+            used & ~np.isnan(selection.source.starts[s]),
+        )
+        for s in clocks
+    }
+    partly = {s: _marks(selection, *both) for s, both in sides.items() if all(map(np.any, both))}
+    covariates = (
+        [name for name in selection.source.columns if name != "lex_state"] if len(later) else []
+    )
+    return FollowUpPatterns(
+        frozenset(late),
+        frozenset(restarting),
+        frozenset((scale, state) for scale in unbegun for state in states(~unbegun[scale])),
+        frozenset((scale, state) for scale in unbegun for state in states(unbegun[scale])),
+        frozenset(partly),
+        frozenset((s, name) for s in partly for name in partly[s]),
+        frozenset(
+            (s, name) for s in partly for name in {*selection.source.columns, "lex_to"} - partly[s]
+        ),
+        frozenset(states(first)),
+        frozenset(name for name in covariates if _changes(selection, name, later)),
+        frozenset(_set_on_arrival(follow_up, selection, covariates, later)),
+        frozenset(_entries(follow_up, used)),
+    )
+
+
+def _entries(follow_up: FollowUp, used: Bools) -> Iterator[tuple[str, float]]:
+    layout, rows = follow_up.layout, np.flatnonzero(follow_up.first_of_person)
+    if not used.all():
+        rows = np.flatnonzero(used)
+        rows = rows[np.diff(follow_up.person[rows], prepend=-1) != 0]
+    for scale in layout.scales if len(rows) else ():
+        start = follow_up.start(scale)[rows]
+        start = np.nan_to_num(start) if scale in layout.since else start
+        yield scale, float(start.max()) if np.ptp(start) <= 2 * layout.tolerance else np.inf
+
+
+def _numbers(values: Any) -> Any:
+    return values.codes if isinstance(values, pd.Categorical) else values
+
+
+def _marks(selection: Selection, waiting: Bools, begun: Bools) -> set[str]:
+    """The factors whose levels say that a clock has begun, and the dummies that together do."""
+    factors, dummies, told = set(), set(), np.zeros(int(begun.sum()), dtype=bool)
+    for name, values in selection.source.columns.items():
+        before, after = _numbers(values)[waiting], _numbers(values)[begun]
+        if (before == before[0]).all() and (differs := after != before[0]).any():
+            dummies.add(name)
+            told |= differs
+        elif before.dtype.kind in "iu" and not np.isin(after, before).any():
+            factors.add(name)
+    if selection.destinations is not None:
+        codes, is_late = _numbers(selection.destinations), begun[selection.rows]
+        if not np.isin(codes[is_late], codes[~is_late]).any():
+            factors.add("lex_to")
+    return factors | dummies if told.all() else factors
+
+
+def _changes(selection: Selection, name: str, later: Any) -> bool:
+    values = _numbers(selection.source.columns[name])
+    differing = later[(values[1:] != values[:-1])[later - 1]]
+    if name in selection.missing:
+        differing = differing[~selection.missing[name][differing - 1]]
+    return bool(len(differing) and value_changes(values)[differing].any())
+
+
+def _set_on_arrival(
+    follow_up: FollowUp, selection: Selection, covariates: list[str], later: Any
+) -> list[str]:
+    """Covariates that are missing until then or for all others, or that copy a scale then."""
+    arrivals = later[~selection.at_risk[later - 1]]
+    if not len(arrivals):
+        return []
+    at_risk, person = selection.at_risk, follow_up.person
+    entries = np.flatnonzero(follow_up.first_of_person)[person[arrivals]]
+    others = np.flatnonzero(np.bincount(person, at_risk)[person] == 0)
+
+    def is_missing_before(name: str) -> bool:
+        missing = selection.missing.get(name)
+        return missing is not None and any(
+            len(rows) >= _ENOUGH_PERSONS and missing[rows].all() for rows in (arrivals - 1, others)
+        )
+
+    def copies(values: Any, scale: Floats) -> bool:
+        if values.dtype.kind not in "if" or len(arrivals) < _ENOUGH_PERSONS:
+            return False
+        then, at_entry = (np.std(values[arrivals] - scale[rows]) for rows in (arrivals, entries))
+        return bool(then < at_entry / 2)
+
+    return [
+        name
+        for name in covariates
+        if is_missing_before(name)
+        or any(
+            copies(selection.source.columns[name], follow_up.start(s))
+            for s in follow_up.layout.scales
+        )
+    ]
+
+
+def at_risk_again(selection: Selection, tolerance: float, ignored: str | None = None) -> Ints:
+    """The records with an event after which the person goes on as if there had been none.
+
+    A model that knows of earlier events, by a state, a clock or a covariate, has no such records.
+    """
+    rows = np.flatnonzero(selection.at_risk)
+    ended, after = rows[:-1], rows[1:]
+    person = selection.source.person
+    again = (selection.source.events[ended] > 0) & (person[ended] == person[after])
+    ended, after = ended[again], after[again]
+    alike = np.ones(len(ended), dtype=bool)
+    for name, values in selection.source.columns.items():
+        if name != ignored:
+            alike &= np.asarray(values[ended] == values[after], dtype=bool)
+    for start in selection.source.starts.values():
+        reached = start[ended] + selection.source.duration[ended] - tolerance
+        alike &= (start[after] >= reached) | np.isnan(start[after])
+    found: Ints = ended[alike]
+    return found

@@ -1,4 +1,8 @@
-"""Which records a model uses: those at risk and complete, stacked if it asks for `lex_to`."""
+"""Follow-up as arrays, and the choice of it that a model uses.
+
+`Records` is the one form in which a model sees follow-up or a table. A `Selection` says which of
+them are in use: those at risk and complete, stacked if the model asks for `lex_to`.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,17 +21,17 @@ from lexis.followup.accrual import gain, running_in
 from lexis.followup.columns import weights_of
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout, State
-from lexis.followup.transitions import Arrows, Transitions, pair_table
-from lexis.formula.columns import Rows, StrayText, clean_column, take_rows
+from lexis.followup.transitions import Transitions, pair_table
+from lexis.formula.columns import Rows, StrayText, clean_column
 from lexis.formula.design import NotFinite
 from lexis.formula.parse import Formula, parse_formula
 
-# MERGED A batch of the records that a model is fitted to, as arrays.
+_EXAMPLES = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Records with complete covariates; a record repeats for each destination if it is stacked.
+    """Stretches of follow-up. A record repeats for each destination if it is stacked.
 
     Attributes
     ----------
@@ -60,6 +64,14 @@ class Records:
     def select(self, index: Any) -> "Records":
         """The records that an index, a mask or a slice picks."""
         return take_fields(self, index, "ids")
+
+    def cases(self) -> "Records":
+        """The records that end in an event."""
+        return self.select(np.flatnonzero(self.events))
+
+    def name_ids(self, marked: Bools) -> str:
+        """Whose the marked records are, for a message."""
+        return name_ids(self.ids[self.row[marked]])
 
     def cluster_numbers(self) -> Ints:
         """Each record's cluster, or else its person, numbered from 0."""
@@ -121,7 +133,7 @@ class Records:
             raise LexisError(
                 f"{error.factor} is missing or infinite in at least "
                 f"{count(int(error.rows.sum()), 'record')} "
-                f"({name_ids(self.ids[self.row[error.rows]])}), as log(0) would be. {remedy}"
+                f"({self.name_ids(error.rows)}), as log(0) would be. {remedy}"
             ) from None
 
 
@@ -146,9 +158,6 @@ def clock_readings(starts: Mapping[str, Floats], elapsed: Floats | float) -> dic
         if np.isnan(reading.sum()):
             reading[np.isnan(reading)] = 0.0
     return readings
-
-
-_EXAMPLES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,93 +193,68 @@ class Needs:
 class Selection:
     """The records in use, of one part of a cohort or of a table. Copies are made batch by batch.
 
-    `columns` to `clusters` cover every row of the source; `rows` picks from them (None for all).
-    `events` and `destinations` go with `rows`. `missing` marks, for each column, the rows that lack
-    it, `at_risk` those that would otherwise be used, and `event_rows` those that end in an event.
-    `stacked` has the transitions that records are repeated for, and `unstacked` marks the rows that
-    are left out because their state has none. `weighting` is what `weights` were read from.
+    Attributes
+    ----------
+    source
+        Every row, whether it is in use or not.
+    rows, events, destinations
+        Those in use (None for all), with their events and, if they are stacked, their `lex_to`.
+    at_risk, missing
+        Mark the source's rows that are at risk, and for each column those that lack it.
+    stacked, unstacked
+        The transitions that records repeat for, and the source's rows whose state has none.
+    weighting
+        What the weights were read from, if there are any.
     """
 
-    columns: Rows
-    starts: Mapping[str, Floats]
-    duration: Floats
-    weights: Floats | None
-    first_of_person: Bools
-    ids: Any
-    clusters: Any
+    source: Records
     rows: Ints | None
     events: Floats | Bools
-    event_rows: Floats | Bools
     at_risk: Bools
-    destinations: Any = None
     missing: Mapping[str, Bools] = field(default_factory=dict)
+    weighting: Weights | None = None
+    destinations: Any = None
     stacked: tuple[tuple[State, State], ...] = ()
     unstacked: Bools | None = None
-    weighting: Weights | None = None
 
     @classmethod
     def of(cls, records: Records) -> "Selection":
-        """All of some detached records."""
-        return cls(
-            columns=records.columns,
-            starts=records.starts,
-            duration=records.duration,
-            weights=records.weights,
-            first_of_person=starts_of_runs(records.person),
-            ids=records.ids,
-            clusters=records.clusters,
-            rows=None,
-            events=records.events,
-            event_rows=records.events,
-            at_risk=np.ones(len(records), dtype=bool),
-        )
+        """All of some records."""
+        return cls(records, None, records.events, np.ones(len(records), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.events)
 
     def person_starts(self) -> Bools:
         """Marks the first selected record of each person."""
-        if self.rows is None:
-            return self.first_of_person
-        return starts_of_runs(np.cumsum(self.first_of_person)[self.rows])
+        person = self.source.person
+        return starts_of_runs(person if self.rows is None else person[self.rows])
 
-    def records(self, part: slice = slice(None)) -> Records:
-        """A run of the selected records."""
-        index = part if self.rows is None else self.rows[part]
-        row = np.arange(*part.indices(len(self))) if isinstance(index, slice) else index
-        span = slice(row[0], row[-1] + 1) if len(row) else slice(0, 0)
-        person = np.cumsum(self.first_of_person[span], dtype=np.intp)[row - span.start]
-        return self._records(part, index, row, person)
+    def records(self, which: slice | Ints = slice(None)) -> Records:
+        """Some of the selected records, by default all."""
+        records = self.source.select(which if self.rows is None else self.rows[which])
+        stacked = {} if self.destinations is None else {"lex_to": self.destinations[which]}
+        return replace(
+            records,
+            columns={**records.columns, **stacked},
+            events=self.events[which].astype(float),
+            weights=np.ascontiguousarray(records.weights),
+            person=records.person.astype(np.intp),
+            row=records.row.astype(np.intp),
+        )
 
     def scattered(self, which: Ints) -> Records:
         """Records from anywhere, each counted as a person."""
-        row = which if self.rows is None else self.rows[which]
-        return self._records(which, row, row, np.arange(len(row)))
+        return replace(self.records(which), person=np.arange(len(which)))
 
     def examples(self) -> Records:
         """Records from all over, and those with the extremes of each variable."""
         picks = [np.arange(0, len(self), max(len(self) // _EXAMPLES, 1))]
-        for values in self.columns.values() if len(self) else ():
+        for values in self.source.columns.values() if len(self) else ():
             numbers = values.codes if isinstance(values, pd.Categorical) else values
             numbers = numbers if self.rows is None else numbers[self.rows]
             picks.append(np.array([numbers.argmin(), numbers.argmax()]))
         return self.scattered(np.unique(np.concatenate(picks)))
-
-    def _records(self, which: Any, index: Any, row: Ints, person: Ints) -> Records:
-        columns = take_rows(self.columns, index)
-        if self.destinations is not None:
-            columns["lex_to"] = self.destinations[which]
-        return Records(
-            columns=columns,
-            starts=take_rows(self.starts, index),
-            duration=self.duration[index],
-            events=self.events[which].astype(float),
-            weights=np.ones(len(row)) if self.weights is None else self.weights[index],
-            person=person,
-            row=row,
-            ids=self.ids,
-            clusters=None if self.clusters is None else self.clusters[index],
-        )
 
 
 def formula_for(text: str, columns: Collection[Any], layout: Layout) -> Formula:
@@ -288,33 +272,28 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
         missing[needs.scale] = np.isnan(follow_up.start(needs.scale))
     weights = weights_of(follow_up, needs.weights) if needs.weights else None
     at_risk, keep = _complete(transitions.at_risk(follow_up), missing, weights)
-    event_rows = transitions.events(follow_up)
-    rows = None if keep.all() else np.flatnonzero(keep)
-    events, destinations = event_rows if rows is None else event_rows[rows], None
-    stacked: tuple[tuple[State, State], ...] = ()
-    unstacked = None
-    if "lex_to" in needs.columns:
-        stacked = transitions.stacked(by_state="lex_state" in needs.columns)
-        unstacked = keep & ~layout.among(tuple(origin for origin, _ in stacked))[follow_up.state]
-        rows, codes = _stack(follow_up, stacked, keep)
-        events, destinations = follow_up.next_state[rows] == codes, layout.labelled(codes)
+    source = _source(
+        columns,
+        follow_up.starts(needs.columns),
+        follow_up.duration,
+        transitions.events(follow_up),
+        weights,
+        follow_up.first_of_person,
+        follow_up.ids,
+        _read_clusters(frame, needs.cluster, follow_up.ids),
+    )
+    if "lex_to" not in needs.columns:
+        rows = None if keep.all() else np.flatnonzero(keep)
+        events = source.events if rows is None else source.events[rows]
+        return Selection(source, rows, events, at_risk, missing, needs.weights)
+    # Each kept record comes once for each destination that its state is paired with.
+    stacked = transitions.stacked(by_state="lex_state" in needs.columns)
+    possible = pair_table(layout, stacked)[follow_up.state]
+    rows, codes = np.nonzero(possible & keep[:, None])
+    destinations = layout.labelled(codes.astype(follow_up.state.dtype))
+    events, unstacked = follow_up.next_state[rows] == codes, keep & ~possible.any(axis=1)
     return Selection(
-        columns=columns,
-        starts=follow_up.starts(needs.columns),
-        duration=follow_up.duration,
-        weights=weights,
-        first_of_person=follow_up.first_of_person,
-        ids=follow_up.ids,
-        clusters=_read_clusters(frame, needs.cluster, follow_up.ids),
-        rows=rows,
-        events=events,
-        event_rows=event_rows,
-        at_risk=at_risk,
-        destinations=destinations,
-        missing=missing,
-        stacked=stacked,
-        unstacked=unstacked,
-        weighting=needs.weights,
+        source, rows, events, at_risk, missing, needs.weights, destinations, stacked, unstacked
     )
 
 
@@ -329,21 +308,35 @@ def select_table(
     rows = np.flatnonzero(keep)
     if text := [s for s in scales if s in columns and columns[s].dtype.kind not in "iuf"]:
         raise LexisError(f"The time scale {text[0]!r} must hold numbers: each band's left edge.")
-    return Selection(
-        columns={name: values for name, values in columns.items() if name not in scales},
-        starts={name: columns[name].astype(float) for name in scales if name in columns},
-        duration=exposure,
-        weights=weights,
-        first_of_person=np.ones(len(table), dtype=bool),
-        ids=ids,
-        clusters=_read_clusters(table, needs.cluster, ids, own=None),
-        rows=rows,
-        events=events[rows],
-        event_rows=events,
-        at_risk=at_risk,
-        missing=missing,
-        weighting=needs.weights,
+    source = _source(
+        {name: values for name, values in columns.items() if name not in scales},
+        {name: columns[name].astype(float) for name in scales if name in columns},
+        exposure,
+        events,
+        weights,
+        np.ones(len(table), dtype=bool),
+        ids,
+        _read_clusters(table, needs.cluster, ids, own=None),
     )
+    return Selection(source, rows, events[rows], at_risk, missing, needs.weights)
+
+
+def _source(
+    columns: Rows,
+    starts: Mapping[str, Floats],
+    duration: Floats,
+    events: Any,
+    weights: Floats | None,
+    first_of_person: Bools,
+    ids: Any,
+    clusters: Any,
+) -> Records:
+    """Every row, in little memory of its own: with narrow integers, and one weight for all."""
+    size = len(duration)
+    kind: Any = np.int32 if size < 2**31 else np.intp
+    weights = np.broadcast_to(1.0, size) if weights is None else weights
+    person, row = np.cumsum(first_of_person, dtype=kind), np.arange(size, dtype=kind)
+    return Records(columns, starts, duration, events, weights, person, row, ids, clusters)
 
 
 def _read_columns(
@@ -382,10 +375,3 @@ def _complete(
     for absent in missing.values():
         keep = keep & ~absent
     return at_risk, keep
-
-
-def _stack(follow_up: FollowUp, pairs: Arrows, keep: Bools) -> tuple[Ints, Ints]:
-    """Each kept record once for each destination that its state is paired with."""
-    possible = pair_table(follow_up.layout, pairs)
-    rows, codes = np.nonzero(possible[follow_up.state] & keep[:, None])
-    return rows, codes.astype(follow_up.state.dtype)

@@ -1,4 +1,8 @@
-"""The one set-up before a fit: the records in use, in memory or in partitions, and their design."""
+"""The one set-up before a fit: the records in use, in memory or in partitions, and their design.
+
+`set_up` gives a `ModelData`, which hands the records out in batches wherever they are. Its
+method `learn` has a formula take its knots and levels from them, and refuses unsound terms.
+"""
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -12,7 +16,7 @@ from lexis.core.arrays import Floats, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
 from lexis.core.errors import LexisError
 from lexis.fitting.clusters import factor_of_small_sets, last_events, refuse_small_sets
-from lexis.fitting.data_summary import DataSummary, account_for, at_risk_again
+from lexis.fitting.data_summary import DataSummary, at_risk_again, summarise
 from lexis.fitting.derived import numbers_of
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Needs, Records, Selection, select_follow_up
@@ -20,103 +24,10 @@ from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions
 from lexis.formula.columns import Rows, take_rows
-from lexis.formula.design import Design
+from lexis.formula.design import Block, Design
 from lexis.formula.kinks import Kink
 from lexis.formula.learn import Intercept, learn_design
 from lexis.formula.parse import Formula, counted_twice
-
-# MERGED Guards against an offset that holds what the model already has, such as the person-time.
-
-# Shares of an offset's variance that the log of person-time may leave. Among few rows a rough
-# match could be chance; among many it is person-time that was rounded.
-_EXACT, _ROUGH = 1e-10, 1e-2
-_MANY_ROWS = 10
-
-
-def refuse_used_twice(formula: Formula, **arguments: str | None) -> None:
-    """Refuse an offset of a column that one of the `arguments` names."""
-    for offset in formula.offsets:
-        for argument, name in arguments.items():
-            if name in formula.factors[offset].expression.variables:
-                raise LexisError(
-                    f"{argument}={name!r} already multiplies the expected events, so with {offset} "
-                    "it would count twice. Leave the offset out."
-                )
-
-
-@dataclass(frozen=True)
-class OffsetSpread:
-    """Sums over the records, for the offsets that are constant along one.
-
-    `moments` (3, offsets, 3) sums the powers 0 to 2 of: each offset, the same less the log of the
-    record's time, and the same less the log of the person's. The unit of time changes no variance.
-    """
-
-    names: tuple[str, ...]
-    moments: Floats
-
-    def __add__(self, other: "OffsetSpread") -> "OffsetSpread":
-        return OffsetSpread(self.names, self.moments + other.moments)
-
-    @classmethod
-    def of(cls, design: Design, records: Records) -> "OffsetSpread":
-        """The sums over a batch of whole persons."""
-        blocks = [block for block in design.blocks[-design.offsets :] if not block.varies]
-        with records.naming_ids():
-            offsets = design.on(records.columns, len(records)).stack(blocks)
-        person = np.cumsum(starts_of_runs(records.person)) - 1
-        followed = np.bincount(person, records.duration)[person]
-        logs = np.log([np.ones(len(records)), records.duration, followed])
-        rest = offsets[:, None] - logs
-        moments = np.stack([(rest**power).sum(axis=-1) for power in range(3)])
-        return cls(tuple(block.term[0] for block in blocks), moments)
-
-    def refuse_person_time(self) -> None:
-        """Refuse an offset that varies as the log of person-time does, whatever its name."""
-        for name, (size, total, squares) in zip(
-            self.names, self.moments.swapaxes(0, 1), strict=True
-        ):
-            own, *left = squares - total**2 / size
-            share = _ROUGH if size[0] >= _MANY_ROWS else _EXACT
-            if own > _EXACT * squares[0] and min(left) < share * own:
-                raise counted_twice(name)
-
-
-# MERGED The random effects that weights cannot go with.
-
-_LEAST_EVENTS_A_GROUP = 50
-
-
-def refuse_weighted_effects(design: Design, account: DataSummary) -> None:
-    """Refuse weights beside an effect for each person, and sampling weights in small groups.
-
-    A weight of 5 stands for five persons, each with an effect of their own. The likelihood would
-    give them one effect and five times the events, which inflates the variance. Sampling weights
-    likewise misstate how far to shrink each group: a bias of up to 2 / d with d effective events a
-    group, which must be small beside the error, about 1 / root(groups).
-    """
-    if not account.is_weighted:
-        return
-    for factor in (factor for factor in design.factors.values() if factor.random):
-        groups = len(factor.labels())
-        if groups >= account.used.persons:
-            unit = account.unit
-            raise LexisError(
-                f"{factor.name} has an effect for each {unit}, which {account.weights_argument}= "
-                f"does not support: the {unit}s that a weight stands for would share one effect, "
-                f"and its variance would be too large. Leave out the term, and use cluster= or "
-                f"sampling_weights= for robust errors; or repeat the {unit}s, each in a new group."
-            )
-        events = account.used.events**2 / account.squared_weights / groups
-        needed = max(_LEAST_EVENTS_A_GROUP, 10 * groups**0.5)
-        if not account.are_copies and events < needed:
-            raise LexisError(
-                f"The groups of {factor.name} are too small for sampling_weights=, which would "
-                f"bias its variance and the ratios: they average {events:.2g} effective events, "
-                f"and need {needed:.0f}. Leave out the term, and give the groups as cluster= for "
-                "the population's ratios; for ratios within groups, also as strata= of lexis.cox."
-            )
-
 
 Answer = TypeVar("Answer")
 # The rows along a batch at which a model evaluates what changes with time.
@@ -125,6 +36,11 @@ RowsAlong = Callable[[Records, Sequence[Kink]], Iterable[Rows]]
 Spells = Literal["all", "fixed", "none"]
 
 _BATCH, _SAMPLED = 100_000, 2000
+_LEAST_EVENTS_A_GROUP = 50
+# Shares of an offset's variance that the log of person-time may leave. Among few rows a rough
+# match could be chance; among many it is person-time that was rounded.
+_EXACT, _ROUGH = 1e-10, 1e-2
+_MANY_ROWS = 10
 
 
 def both_ends(records: Records, _: Sequence[Kink]) -> list[Rows]:
@@ -141,7 +57,7 @@ class ModelData:
     transitions
         None for a table.
     cluster
-        What sandwich errors must be by, as the user or the weights say; or None.
+        What the sandwich must be by, as the user or the weights say; or None.
     held, parts
         The records in memory; or else the way to select them from each part of a cohort.
     """
@@ -166,20 +82,15 @@ class ModelData:
     @property
     def by_person(self) -> bool:
         """Whether the clusters are the persons, or a table's rows."""
-        return (
-            self.held.clusters is None
-            if self.held is not None
-            else self.cluster in (None, "lex_id")
-        )
+        if self.held is None:
+            return self.cluster in (None, "lex_id")
+        return self.held.source.clusters is None
 
     @property
     def weight_unit(self) -> float:
         """The sampling weight that counts as one person, by the events' effective number."""
-        return (
-            1.0
-            if self.account.are_copies
-            else self.account.squared_weights / self.account.used.events
-        )
+        account = self.account
+        return 1.0 if account.are_copies else account.squared_weights / account.used.events
 
     def setting(
         self,
@@ -205,11 +116,8 @@ class ModelData:
                 "or make it a covariate."
             )
         is_table = self.transitions is None
-        spells = "none" if is_table else spells
-        rows = _Questioned(self.batches, self.examples, along, is_table, spells)
-        if records is not None:
-            examples = Selection.of(records).examples()
-            rows = _Questioned(lambda work, **_: [work(records)], examples, along, is_table, spells)
+        data = self if records is None else replace(self, held=Selection.of(records), parts=None)
+        rows = _FormulaRows(data, along, "none" if is_table else spells)
         layout = layout or (self.transitions.layout if self.transitions else None)
         events = self.account.used.events / self.weight_unit if formula.penalised else 0.0
         design = learn_design(formula, rows, intercept, layout, events)
@@ -218,20 +126,19 @@ class ModelData:
         if sets and can_penalise and not is_table:
             refuse_small_sets(sets, self.total(last_events, _BATCH, True))
         if design.offsets:
-            self.total(partial(OffsetSpread.of, design), _BATCH, True).refuse_person_time()
+            _refuse_offset_of_person_time(design, self)
         example = take_rows(rows.examples(), slice(0, 1))
-        sample = numbers_of(self._some_persons(records), design.types)
+        sample = numbers_of(data.some_persons(), design.types)
         setting = ModelInfo(
             design, self.account, self.transitions, example, self.cluster, sample=sample
         )
         setting.refuse_pooled_clocks()
         return setting
 
-    def _some_persons(self, records: Records | None) -> Rows:
+    def some_persons(self) -> Rows:
         """The scales at their entry and their last covariates, which no split changes."""
-        if records is None and self.held is None:
+        if (selection := self.held) is None:
             return self.examples.at(0.0)
-        selection = self.selection if records is None else Selection.of(records)
         first = np.flatnonzero(selection.person_starts())
         last, step = np.append(first[1:], len(selection)) - 1, max(len(first) // _SAMPLED, 1)
         entry, exit = (selection.scattered(rows[::step]) for rows in (first, last))
@@ -275,7 +182,7 @@ def set_up(
     transitions.require_events()
     if isinstance(cohort, FollowUp):
         held = select_follow_up(cohort, transitions, needs)
-        account, parts = account_for(held, cohort), None
+        account, parts = summarise(held, cohort), None
     else:
         accounts, examples = zip(*cohort.map_parts(partial(_look, transitions, needs)), strict=True)
         account, held = reduce(operator.add, accounts), None
@@ -287,28 +194,31 @@ def set_up(
 
 def set_up_table(selection: Selection, cluster: str | None = None) -> ModelData:
     """The same for the rows of a table. Whoever calls tells of those that are left out."""
-    account = account_for(selection)
+    account = summarise(selection)
     return ModelData(account, None, cluster or (None if account.are_copies else "row"), selection)
 
 
 @dataclass(frozen=True)
-class _Questioned:
+class _FormulaRows:
     """Records as a formula's `FittedRows`. Events are at a record's end; a table's row has none."""
 
-    batches: Any
-    some_records: Records
+    data: ModelData
     along: RowsAlong
-    is_table: bool
     spells: Spells
 
+    @property
+    def batches(self) -> Callable[..., list[Any]]:
+        return self.data.batches
+
     def examples(self) -> Rows:
-        return self.some_records.at(0.0 if self.is_table else self.some_records.duration / 2)
+        examples = self.data.examples
+        return examples.at(examples.duration / 2 if self.data.transitions else 0.0)
 
     def at_events(self, ask: Callable[[Rows, Floats], Answer]) -> list[Answer]:
-        return list(self.batches(partial(_at_events, ask, self.is_table)))
+        return self.batches(partial(_at_events, ask, self.data.transitions is None))
 
     def in_records(self, ask: Callable[[Rows], Answer]) -> list[Answer]:
-        return list(self.batches(partial(_in_records, ask)))
+        return self.batches(partial(_in_records, ask))
 
     def along_records(self, ask: Callable[[Rows], Answer], kinks: Sequence[Kink]) -> list[Answer]:
         answers = self.batches(partial(_along_records, ask, self.along, kinks))
@@ -317,7 +227,7 @@ class _Questioned:
     def in_spells(self, evaluate: Callable[[Rows], list[Any]], varies: bool) -> list[list[Any]]:
         if self.spells == "none" or (varies and self.spells == "fixed"):
             return self.along_records(evaluate, ())
-        return list(self.batches(partial(_in_spells, evaluate), whole_persons=True))
+        return self.batches(partial(_in_spells, evaluate), whole_persons=True)
 
 
 def _in_spells(evaluate: Callable[[Rows], list[Any]], records: Records) -> list[Any]:
@@ -336,7 +246,7 @@ def _in_spells(evaluate: Callable[[Rows], list[Any]], records: Records) -> list[
 
 
 def _at_events(ask: Callable[..., Answer], is_table: bool, records: Records) -> Answer:
-    cases = records.select(np.flatnonzero(records.events))
+    cases = records.cases()
     with cases.naming_ids():
         return ask(cases.at(0.0 if is_table else cases.duration), cases.events * cases.weights)
 
@@ -354,7 +264,7 @@ def _along_records(
 
 def _look(transitions: Transitions, needs: Needs, part: FollowUp) -> tuple[DataSummary, Records]:
     selection = select_follow_up(part, transitions, needs)
-    account, ids = account_for(selection, part), selection.ids
+    account, ids = summarise(selection, part), selection.source.ids
     again = len(set(ids[at_risk_again(selection, part.layout.tolerance)]))
     account = replace(account, course=replace(account.course, again=again))
     return account, selection.examples().detached()
@@ -393,3 +303,70 @@ def _thinned(case_step: int, other_step: int, selection: Selection) -> Records:
         picked.append(rows.take(starts + rng.integers(0, step, len(starts)), mode="clip"))
     records = selection.scattered(np.sort(np.concatenate(picked))).detached()
     return records.reweighted(np.where(records.events > 0, case_step, other_step))
+
+
+def refuse_weighted_effects(design: Design, account: DataSummary) -> None:
+    """Refuse weights beside an effect for each person, and sampling weights in small groups.
+
+    A weight of 5 stands for five persons, each with an effect of their own. The likelihood would
+    give them one effect and five times the events, which inflates the variance. Sampling weights
+    likewise misstate how far to shrink each group: a bias of up to 2 / d with d effective events a
+    group, which must be small beside the standard error, about 1 / root(groups).
+    """
+    if not account.is_weighted:
+        return
+    for factor in (factor for factor in design.factors.values() if factor.random):
+        groups = len(factor.labels())
+        if groups >= account.used.persons:
+            unit = account.unit
+            raise LexisError(
+                f"{factor.name} has an effect for each {unit}, which {account.weights_argument}= "
+                f"does not support: the {unit}s that a weight stands for would share one effect, "
+                f"and its variance would be too large. Leave out the term, and use cluster= or "
+                f"sampling_weights= for robust errors; or repeat the {unit}s, each in a new group."
+            )
+        events = account.used.events**2 / account.squared_weights / groups
+        needed = max(_LEAST_EVENTS_A_GROUP, 10 * groups**0.5)
+        if not account.are_copies and events < needed:
+            raise LexisError(
+                f"The groups of {factor.name} are too small for sampling_weights=, which would "
+                f"bias its variance and the ratios: they average {events:.2g} effective events, "
+                f"and need {needed:.0f}. Leave out the term, and give the groups as cluster= for "
+                "the population's ratios; for ratios within groups, also as strata= of lexis.cox."
+            )
+
+
+def refuse_used_twice(formula: Formula, **arguments: str | None) -> None:
+    """Refuse an offset of a column that one of the `arguments` names."""
+    for offset in formula.offsets:
+        for argument, name in arguments.items():
+            if name in formula.factors[offset].expression.variables:
+                raise LexisError(
+                    f"{argument}={name!r} already multiplies the expected events, so with {offset} "
+                    "it would count twice. Leave the offset out."
+                )
+
+
+def _refuse_offset_of_person_time(design: Design, data: ModelData) -> None:
+    """Refuse an offset that varies as the log of person-time does, whatever its name."""
+    blocks = [block for block in design.blocks[-design.offsets :] if not block.varies]
+    moments = data.total(partial(_offset_moments, design, blocks), _BATCH, whole_persons=True)
+    for block, (size, total, squares) in zip(blocks, moments, strict=True):
+        own, *left = squares - total**2 / size
+        share = _ROUGH if size[0] >= _MANY_ROWS else _EXACT
+        if own > _EXACT * squares[0] and min(left) < share * own:
+            raise counted_twice(block.term[0])
+
+
+def _offset_moments(design: Design, blocks: list[Block], records: Records) -> Floats:
+    """(offsets, 3, 3) The sums of the powers 0 to 2 of three things, over whole persons.
+
+    These are each offset, the same less the log of the record's time, and the same less the log of
+    the person's. The unit of time changes none of their variances.
+    """
+    with records.naming_ids():
+        offsets = design.on(records.columns, len(records)).stack(blocks)
+    person = np.cumsum(starts_of_runs(records.person)) - 1
+    followed = np.bincount(person, records.duration)[person]
+    rest = offsets[:, None] - np.log([np.ones(len(records)), records.duration, followed])
+    return np.stack([(rest**power).sum(axis=-1) for power in range(3)], axis=1)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import lexis
 from lexis.fitting.set_up import ModelData
 from lexis.models.cox import panels, risk_table
-from lexis.models.poisson import estimate, likelihood, model, sums
+from lexis.models.poisson import estimate, likelihood, model, regions
 from tests.support import register
 
 pytestmark = pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
@@ -78,7 +78,7 @@ def test_regions_on_random_formulas(seed, monkeypatch):
     ]
     monkeypatch.setattr(estimate, "_WORTH_A_PILOT", [0, np.inf][seed // 4 % 2])
     monkeypatch.setattr(
-        model, "region_batch", lambda *a: made.append(sums.region_batch(*a)) or made[-1]
+        model, "region_batch", lambda *a: made.append(regions.region_batch(*a)) or made[-1]
     )
     fit = lexis.poisson(lx, formula, **options[seed % 4])
     assert made and all(made)
@@ -185,13 +185,13 @@ def test_neither_threads_nor_a_split_change_a_fast_fit(fit):
 
 
 def test_the_events_are_counted_in_batches_of_bounded_size(monkeypatch):
-    sizes, census = [], model.PoissonModel.census
+    sizes, event_sums = [], model.PoissonModel.event_sums
 
-    def counted(self, records):
+    def counted(self, records, by_level):
         sizes.append(len(records) * len(self.centre))
-        return census(self, records)
+        return event_sums(self, records, by_level)
 
-    monkeypatch.setattr(model.PoissonModel, "census", counted)
+    monkeypatch.setattr(model.PoissonModel, "event_sums", counted)
     monkeypatch.setattr(likelihood, "_NUMBERS_IN_A_BATCH", 5000)
     lexis.poisson(register(3000), "ns(age, df=9) + ns(period, df=9)")
     assert 2500 < max(sizes) <= 5000

@@ -1,20 +1,17 @@
 """The function `poisson`: reads its arguments, and puts the fit together."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
-from lexis.core.columns import as_frame, as_list, caller_variables, column, is_table
+from lexis.core.columns import as_list, caller_variables, column, is_table
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import PoissonReading, Unit
-from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, Weights
+from lexis.core.weights import ROBUST_VARIANCE, Weights
 from lexis.fitting.clusters import (
     refuse_small_sets_in_rows,
     warn_of_lone_clusters,
@@ -30,27 +27,25 @@ from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.adaptation import adapted
-from lexis.models.poisson.estimate import Maximum, estimate
+from lexis.models.poisson.estimate import estimate
+from lexis.models.poisson.excess import (
+    refuse_unsupported,
+    warn_of_no_excess,
+    with_penalised_effects,
+)
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.parameters import PoissonParameters
 from lexis.models.poisson.population import (
     check_arguments,
-    check_column_of_rates,
-    check_for_table,
-    estimate_excess,
-    for_excess,
     with_population,
     with_weights_named,
 )
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
-from lexis.models.poisson.sandwich import Sandwich
-from lexis.models.poisson.table import at_midpoints, refuse_uncut_rows
+from lexis.models.poisson.table import at_midpoints, read_table, refuse_uncut_rows
 from lexis.rates.bands import Bands, has_ends
-from lexis.rates.counts import read_events_and_time, refuse_arguments, refuse_totals
+from lexis.rates.counts import refuse_arguments
 from lexis.rates.table_columns import unit_of
-
-_FEW_SLOTS = 100
 
 
 def poisson(
@@ -162,120 +157,69 @@ def poisson(
     """
     check_choice("at", at, PoissonReading)
     check_arguments(expected, excess)
-    asked: dict[str, Any] = {
-        "weights": Weights.of(frequency_weights, sampling_weights),
-        "cluster": cluster,
-    }
-    errors = partial(
-        with_errors_chosen, robust=robust, small_sample=small_sample, is_given=cluster is not None
-    )
+    weights, is_excess = Weights.of(frequency_weights, sampling_weights), excess is not None
+    rates = excess if is_excess else expected
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
             cohort = cohort_of(data)
-            parsed = for_excess(formula_for(formula, cohort.columns, cohort.layout), excess)
+            parsed = formula_for(formula, cohort.columns, cohort.layout)
+            parsed = with_penalised_effects(parsed) if is_excess else parsed
             chosen = choose_transitions(cohort, from_state, to_state, transitions)
             chosen.require_events()
             breaks = resolve_breaks(cohort, split)
-            cohort, asked["weights"] = with_weights_named(
-                cohort, asked["weights"], expected, excess
-            )
-            cohort, expected, excess = with_population(cohort, chosen, expected, excess)
-            refuse_used_twice(parsed, expected=expected)
-            needs = Needs.of(parsed, *as_list(expected), *as_list(excess), *breaks, **asked)
+            cohort, weights = with_weights_named(cohort, weights, rates)
+            cohort, rates = with_population(cohort, chosen, rates, is_excess)
+            refuse_used_twice(parsed, expected=None if is_excess else rates)
+            needs = Needs.of(parsed, *as_list(rates), *breaks, weights=weights, cluster=cluster)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             rows = set_up(cohort, chosen, needs)
-            fit = partial(
-                _fit_follow_up, rows, parsed, layout, breaks, at, expected, excess, errors
-            )
-            return adapted(parsed, rows.weight_unit, fit)
-        refuse_arguments(
-            "a table",
-            from_state=from_state,
-            to_state=to_state,
-            transitions=transitions,
-            split=split,
-        )
-        if at == "end":
-            raise LexisError("A table's rows are read at their midpoints, or with at='start'.")
-        check_for_table(data, expected, excess, exposure)
-        table, counts, time = _read_table(data, events, exposure, expected)
-        if ROBUST_VARIANCE in table.columns and cluster is None and robust is not False:
-            raise LexisError(
-                "The table's events recur within persons, whom it does not tell apart. Fit the "
-                "follow-up itself, as in poisson(lx, 'band(age) + ...', split={'age': 5}); or "
-                "give robust=False to take the events as independent."
-            )
-        if exposure is not None:
-            check_column_of_rates(table, expected, excess, counts, time)
-        for scale in as_list(scales):
-            column(table, scale, "scales")
-        parsed = parse_formula(formula, table.columns, as_list(scales), caller_variables())
-        parsed = for_excess(parsed, excess)
-        refuse_used_twice(parsed, exposure=exposure, expected=expected)
-        needs = Needs.of(parsed, *as_list(expected), *as_list(excess), **asked)
-        told = {"table_unit": unit_of(table, [exposure, *as_list(scales)], unit)}
-        bands: dict[str, Bands] = {}
-        if at != "start":
-            is_ours = events in ("events", "observed") and bool(counts.max(initial=0) > 1)
-            table, bands = at_midpoints(table, parsed, time > 0, as_list(scales), is_ours)
-        # The fit reads its rows again for table() and drop1(), when the user's may have changed.
-        selection = deepcopy(select_table(table, counts, time, as_list(scales), needs))
-        rows = set_up_table(selection, cluster)
-        rows.account.report()
-        suspects = [n for n in parsed.columns if robust is not False and not has_ends(table, n)]
-        fit = partial(
-            _fit_table,
-            rows,
-            parsed,
-            told,
-            bands,
-            at,
-            expected,
-            excess,
-            scales is not None,
-            errors,
-            suspects,
-        )
+            learn = partial(_learn_from_follow_up, rows, parsed, layout, breaks, at)
+        else:
+            moves = {"from_state": from_state, "to_state": to_state, "transitions": transitions}
+            refuse_arguments("a table", **moves, split=split)
+            if at == "end":
+                raise LexisError("A table's rows are read at their midpoints, or with at='start'.")
+            table, counts, time = read_table(data, events, exposure, expected, excess)
+            if ROBUST_VARIANCE in table.columns and cluster is None and robust is not False:
+                raise LexisError(
+                    "The table's events recur within persons, whom it does not tell apart. Fit "
+                    "the follow-up itself, as in poisson(lx, 'band(age) + ...', split={'age': 5}); "
+                    "or give robust=False to take the events as independent."
+                )
+            running = as_list(scales)
+            for scale in running:
+                column(table, scale, "scales")
+            parsed = parse_formula(formula, table.columns, running, caller_variables())
+            parsed = with_penalised_effects(parsed) if is_excess else parsed
+            refuse_used_twice(parsed, exposure=exposure, expected=expected)
+            needs = Needs.of(parsed, *as_list(rates), weights=weights, cluster=cluster)
+            unit = unit_of(table, [exposure, *running], unit)
+            bands: dict[str, Bands] = {}
+            if at != "start":
+                is_ours = events in ("events", "observed") and bool(counts.max(initial=0) > 1)
+                table, bands = at_midpoints(table, parsed, time > 0, running, is_ours)
+            # table() and drop1() read the rows again, when the user's may have changed.
+            selection = deepcopy(select_table(table, counts, time, running, needs))
+            rows = set_up_table(selection, cluster)
+            rows.account.report()
+            suspects = [n for n in parsed.columns if robust is not False and not has_ends(table, n)]
+            learn = partial(_learn_from_table, rows, parsed, unit, bands, suspects, expected)
+
+        def fit() -> PoissonFit:
+            setting, rule = learn()
+            setting = with_errors_chosen(setting, robust, small_sample, cluster is not None)
+            parameters = _parameters(rows, setting, rule, rates, is_excess)
+            knows_scales = setting.transitions is not None or scales is not None
+            return PoissonFit(PoissonRateModel(setting, parameters, rows.held, knows_scales), at)
+
         return adapted(parsed, rows.weight_unit, fit)
 
 
-def _read_table(
-    data: Any, events: str | None, exposure: str | None, expected: str | None
-) -> tuple[pd.DataFrame, Floats, Floats]:
-    """The table, its counts and its person-time."""
-    if not is_table(data):
-        raise LexisError("events= is for a table. In follow-up, choose the events with to_state=.")
-    table = as_frame(data)
-    if events is None or (exposure is None and expected is None):
-        raise LexisError(
-            "For a table, name its columns, as in events='events', exposure='person_time'. "
-            "For one row a person, make a Lexis object first."
-        )
-    counts, time = read_events_and_time(table, events, exposure)
-    if EVENT_VARIANCE in table.columns:
-        raise LexisError(
-            "The table's events are sums of sampling weights, not Poisson counts, so its errors "
-            "would be wrong. Fit the follow-up itself, with the same sampling_weights= and split=."
-        )
-    if exposure is None and expected in table.columns and table[expected].dtype.kind in "if":
-        refuse_totals(table, counts, table[expected].to_numpy(dtype=float, na_value=np.nan))
-    else:
-        refuse_totals(table, counts, time)
-    return table, counts, time
-
-
-def _fit_follow_up(
-    data: ModelData,
-    formula: Formula,
-    layout: Layout,
-    breaks: Mapping[str, Floats],
-    at: str,
-    expected: str | None,
-    excess: str | None,
-    errors: Callable[[ModelInfo], ModelInfo],
-) -> PoissonFit:
-    """`layout` holds the `breaks` of split= too."""
+def _learn_from_follow_up(
+    data: ModelData, formula: Formula, layout: Layout, breaks: Mapping[str, Floats], at: str
+) -> tuple[ModelInfo, Rule]:
+    """The design, and its reading of time. `layout` holds the `breaks` of split= too."""
     tolerance = layout.tolerance
     rule: Rule = Exact(breaks, tolerance)
     if at != "exact":
@@ -289,58 +233,48 @@ def _fit_follow_up(
         can_offset=True,
         spells="all" if at == "exact" else "none",
     )
-    setting = errors(setting)
     if at == "exact":
         chosen = {s: own.chosen for s, own in layout.splits.items() if own.chosen is not None}
         if is_constant_between(setting.design, chosen, tolerance):
             rule = AtEdge(breaks, tolerance)  # the same fit, without looking for kinks
     elif at == "start" or not any(own.at_times for own in layout.splits.values()):
         refuse_uncut_bands(data, setting.design, layout, at)
-    maximum, parameters = _estimates(data, setting, rule, expected, excess)
-    return PoissonFit(PoissonRateModel(setting, parameters, data.held, True), maximum, at)
+    return setting, rule
 
 
-def _fit_table(
+def _learn_from_table(
     data: ModelData,
     formula: Formula,
-    units: Mapping[str, Any],
+    unit: Unit | None,
     bands: dict[str, Bands],
-    at: str,
-    expected: str | None,
-    excess: str | None,
-    knows_scales: bool,
-    errors: Callable[[ModelInfo], ModelInfo],
     suspects: list[str],
-) -> PoissonFit:
-    """The columns of `suspects` may be those of matched sets."""
+    expected: str | None,
+) -> tuple[ModelInfo, Rule]:
+    """The same for a table. The columns of `suspects` may be those of matched sets."""
     rule = AtEdge({}, 0.0)
     setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
-    setting = errors(replace(setting, **units))
     refuse_uncut_rows(formula, setting.design, bands)
     refuse_small_sets_in_rows(setting.design, data.selection, suspects, expected)
-    maximum, parameters = _estimates(data, setting, rule, expected, excess)
-    return PoissonFit(PoissonRateModel(setting, parameters, data.held, knows_scales), maximum, at)
+    return replace(setting, table_unit=unit), rule
 
 
-def _estimates(
-    data: ModelData, setting: ModelInfo, rule: Rule, expected: str | None, excess: str | None
-) -> tuple[Maximum, PoissonParameters]:
-    design, rates = setting.design, data.examples.columns.get(expected or "")
-    if expected is not None and (rates is None or rates.dtype.kind not in "if"):
-        raise LexisError(f"The reference rates {expected!r} must be numbers, and no time scale.")
+def _parameters(
+    data: ModelData, setting: ModelInfo, rule: Rule, rates: str | None, is_excess: bool
+) -> PoissonParameters:
+    """Fit the design, against the population's column of `rates` if there is one."""
+    design, values = setting.design, data.examples.columns.get(rates or "")
+    if rates is not None and (values is None or values.dtype.kind not in "if"):
+        whose = "population's" if is_excess else "reference"
+        raise LexisError(f"The {whose} rates {rates!r} must be numbers, and no time scale.")
     if design.baseline is None and not design.names and not design.frailty:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
-    if excess is None:
-        maximum = estimate(data, design, rule, expected)
-        maximum.solution.warn_of_faults(design.names)
+    if is_excess:
+        refuse_unsupported(design)
+        model, solution = estimate(data, design, rule, None, rates)
+        warn_of_no_excess(model, solution)
     else:
-        maximum = estimate_excess(data, design, rule, excess)
-    if setting.cluster is None:
-        return maximum, PoissonParameters(maximum)
-    sandwich = Sandwich(data, setting, maximum)
-    few_slots = len(maximum.baseline.log_rates) <= _FEW_SLOTS
-    meat, clusters = sandwich.of(jointly=few_slots)
-    later = None if few_slots else sandwich.joint_meat
-    parameters = PoissonParameters(maximum, meat, later, clusters)
+        model, solution = estimate(data, design, rule, rates, None)
+        solution.warn_of_faults(design.names)
+    parameters = PoissonParameters(setting, data, model, solution)
     warn_of_lone_clusters(setting, parameters.solution)
-    return maximum, parameters
+    return parameters

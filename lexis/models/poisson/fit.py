@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from lexis.core.errors import LexisError, positive_number
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_limits
 from lexis.core.labels import ScaleNames, described
 from lexis.fitting.level_counts import LevelCounts
+from lexis.fitting.newton import Solution
 from lexis.fitting.readings import is_constant_between
 from lexis.fitting.records import Records, Selection
 from lexis.fitting.set_up import ModelData
@@ -22,7 +22,9 @@ from lexis.formula.columns import Rows
 from lexis.formula.effects import Term
 from lexis.models.nesting import Comparable, Seen, TimeReading, along_records
 from lexis.models.parameters import Estimates, with_errors
-from lexis.models.poisson.estimate import CountedEventSums, Maximum, counts_of, estimate
+from lexis.models.poisson.estimate import estimate
+from lexis.models.poisson.likelihood import baseline_of
+from lexis.models.poisson.model import PoissonModel
 from lexis.models.poisson.parameters import LogRates, PoissonParameters
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.models.poisson.rules import Exact
@@ -32,109 +34,9 @@ from lexis.models.terms import without
 from lexis.predict.curves import warning_of_gaps
 from lexis.predict.mixture import Mixture
 
-# MERGED The same model as a statsmodels GLM, for its diagnostics.
-
-_MOST_NUMBERS = 500_000_000
-_INSTANT = 1e-9
-
-
-def to_glm(held: Selection | None, maximum: Maximum, robust: bool) -> Any:
-    """Fit the GLM, starting from our estimates. It has no aliased columns or empty bands."""
-    import statsmodels.api as sm
-
-    model, solution, design = maximum.model, maximum.solution, maximum.model.design
-    if design.is_penalised:
-        raise LexisError("A GLM has no penalties. Fit with ns() and C() to hand the model over.")
-    if model.excess is not None:
-        raise LexisError("to_statsmodels has no link for an excess rate. Fit it without excess=.")
-    if held is None:
-        raise LexisError("to_statsmodels needs the records in memory, and so a Lexis or a table.")
-    assert model.live is not None
-    names = design.baseline.names(model.live) if design.baseline else []
-    kept = np.flatnonzero(solution.estimated)
-    if (size := len(held) * maximum.cost * (len(names) + len(kept))) > _MOST_NUMBERS:
-        raise LexisError(
-            f"statsmodels would need a matrix of about {size:,.0f} numbers; the limit is "
-            f"{_MOST_NUMBERS:,}. Hand over a fit to fewer bands, or to a table from lexis.tabulate."
-        )
-    rows = _rows(maximum, held.records())
-    rows = {name: values[..., rows["slot"] < len(model.live)] for name, values in rows.items()}
-    cells = rows["slot"] == np.arange(len(names))[:, None]
-    columns = np.vstack([cells, rows["columns"][kept]]).T
-    exog = pd.DataFrame(columns, columns=names + [design.names[j] for j in kept])
-    log_rates = maximum.baseline.at(solution.beta)[: len(names)] - model.centre @ solution.beta
-
-    weights = {"var_weights" if robust else "freq_weights": rows["weights"]}
-    glm = sm.GLM(
-        pd.Series(rows["events"], name="events"),
-        exog,
-        family=sm.families.Poisson(),
-        exposure=rows["exposure"],
-        offset=rows["columns"][-design.offsets :].sum(axis=0) if design.offsets else None,
-        **({} if held.weights is None else weights),
-    )
-    errors: dict[str, Any] = {}
-    if robust:
-        groups = {"groups": rows["cluster"], "use_correction": False}
-        errors = {"cov_type": "cluster", "cov_kwds": groups}
-    with warnings.catch_warnings():
-        # Its doubt does not apply here: these are the sandwich errors of our own fit.
-        warnings.filterwarnings("ignore", "cov_type not fully supported with var_weights")
-        return glm.fit(start_params=np.concatenate([log_rates, solution.beta[kept]]), **errors)
-
-
-def _rows(maximum: Maximum, records: Records) -> dict[str, Any]:
-    model = maximum.model
-    moments = model.rule.moments(records)
-    record, exposure = moments.record, moments.exposure
-    values = model.design.on(records.columns, len(records)).along(record, moments.times)
-    columns, cells = values.matrix(), values.cells()
-    events = records.events[record] * np.append(record[1:] != record[:-1], True)
-    if isinstance(model.rule, Exact) and not model.design.is_stepwise:
-        # No node is at an event, so each gets a row of its own, with next to no person-time.
-        cases = np.flatnonzero(records.events)
-        at = model.at_events(records.select(cases))
-        record, cells = np.append(record, cases), np.append(cells, at.cells)
-        columns = np.hstack([columns, at.columns + model.centre[:, None]])
-        events = np.append(0 * events, records.events[cases])
-        exposure = np.append(exposure, _INSTANT * at.exposure)
-    if model.expected is not None:
-        exposure = exposure * records.columns[model.expected][record]
-    return {
-        "columns": columns,
-        "slot": np.where(exposure > 0, model.slots(cells), np.iinfo(np.intp).max),
-        "events": events,
-        "exposure": exposure,
-        "weights": records.weights[record],
-        "cluster": records.cluster_numbers()[record],
-    }
-
-
-# MERGED A Poisson fit's rates as a frame, with the words for what they are.
-
-
-def rate_frame(
-    model: PoissonRateModel,
-    rows: pd.DataFrame,
-    limits: Estimate,
-    per: float,
-    *,
-    difference: bool = False,
-) -> pd.DataFrame:
-    """Rates, SMRs or excess rates; or differences of them."""
-    scale_names, is_smr = model.setting.scale_names, model.parameters.model.expected
-    name = "SMR" if is_smr else "excess rate" if model.is_excess else "rate"
-    if difference:
-        name += " difference"
-    if not is_smr:
-        # A table's person-time is any column, and need not be in the unit of its scales.
-        name += f" {(scale_names if model.setting.layout else ScaleNames()).per(per)}"
-    elif per != 1:
-        name += f" \N{MULTIPLICATION SIGN} {per:,.10g}"
-    return described(estimate_frame(rows, limits), name, scale_names)
-
-
 _BATCH = 200_000
+_MOST_NUMBERS = 500_000_000  # in a matrix for statsmodels
+_INSTANT = 1e-9
 
 
 class PoissonFit(RateFit):
@@ -146,10 +48,10 @@ class PoissonFit(RateFit):
     _parameters: PoissonParameters
     _rate_model: PoissonRateModel
 
-    def __init__(self, rate_model: PoissonRateModel, maximum: Maximum, at: str) -> None:
+    def __init__(self, rate_model: PoissonRateModel, at: str) -> None:
         super().__init__(rate_model, rate_model.parameters)
-        self._maximum, self._at, self._rate_name = maximum, at, "rate"
-        if maximum.model.expected is not None:
+        self._model, self._at, self._rate_name = rate_model.parameters.model, at, "rate"
+        if self._model.expected is not None:
             self._rate_name = "SMR"
         elif rate_model.is_excess:
             self._rate_name = "excess rate"
@@ -172,8 +74,8 @@ class PoissonFit(RateFit):
                 "A model with excess= has no deviance, since it reads the population's rates at "
                 "the events only. Use lexis.compare, .llf or .aic."
             )
-        census = self._maximum.census
-        return 2 * (census.saturated - float(census.events.sum()) - self.llf)
+        observed = self._model.observed
+        return 2 * (observed.saturated - float(observed.events.sum()) - self.llf)
 
     def rate(self, new: Any = None, per: float = 1, *, level: float = 0.95) -> pd.DataFrame:
         """The rate at each row of `new`; with `expected` the SMR, with `excess` the excess rate.
@@ -200,15 +102,13 @@ class PoissonFit(RateFit):
         [0.48, 0.87]
         """
         shown, rows = self._reader.new(new)
-        (rates,), mixture = (
-            self._log_rates(len(shown), rows),
-            Mixture.of(self._rate_model, rows, len(shown)),
-        )
+        (rates,) = self._log_rates(len(shown), rows)
+        mixture = Mixture.of(self._rate_model, rows, len(shown))
         (value, se, df), (shift, slopes) = self._parameters.with_errors(rates), mixture.log_mean()
         se = np.sqrt(np.maximum(se**2 + mixture.added_variance(rates.gradient, slopes), 0.0))
         df = mixture.degrees(df, se**2, 1.0, slopes)
         limits = exp_limits(value + shift + np.log(positive_number("per", per)), se, level, df)
-        return rate_frame(self._rate_model, shown, limits, per)
+        return self._rate_frame(shown, limits, per)
 
     def difference(
         self, new: Any, reference: Any, per: float = 1, *, level: float = 0.95
@@ -236,11 +136,11 @@ class PoissonFit(RateFit):
                 of_a * a.gradient - of_b * b.gradient, of_a * by_a - of_b * by_b
             )
             df = mixtures[0].degrees(df, variance, of_a - of_b, of_a * by_a - of_b * by_b)
-            # A rate of 0 has no Wald error, so neither has a difference from it.
+            # A rate of 0 has no standard error, so neither has a difference from it.
             variance[np.isinf(a.value) | np.isinf(b.value)] = np.nan
             value, se, _ = with_errors(of_a - of_b, variance, df)
             limits = plain_limits(value, se, level, df)
-        return rate_frame(self._rate_model, shown, limits, per, difference=True)
+        return self._rate_frame(shown, limits, per, " difference")
 
     def survival(
         self,
@@ -270,8 +170,8 @@ class PoissonFit(RateFit):
 
         Aliased columns, and bands without events, are left out of it. Its own `predict` drops the
         person-time. A smooth exact fit has a row for each quadrature node and each event instead:
-        the coefficients and errors hold, the deviance differs by a constant, and residuals mean
-        nothing. Its sandwich is the plain one, as with ``small_sample=False``.
+        the coefficients and standard errors hold, the deviance differs by a constant, and residuals
+        mean nothing. Its sandwich is the plain one, as with ``small_sample=False``.
 
         Examples
         --------
@@ -284,9 +184,20 @@ class PoissonFit(RateFit):
                 "statsmodels cannot take each copy of a person as a cluster. Hand over a fit with "
                 "robust=False, or one to the repeated rows."
             )
-        return to_glm(
-            self._rate_model.held, self._maximum, robust=self._setting.cluster is not None
-        )
+        robust = self._setting.cluster is not None
+        return _to_glm(self._rate_model.held, self._model, self._parameters.solution, robust)
+
+    def _rate_frame(
+        self, rows: pd.DataFrame, limits: Estimate, per: float, kind: str = ""
+    ) -> pd.DataFrame:
+        """Rates, SMRs or excess rates, or their differences, with the words for what they are."""
+        scale_names, name = self._setting.scale_names, f"{self._rate_name}{kind}"
+        if self._model.expected is None:
+            # A table's person-time is any column, and need not be in the unit of its scales.
+            name += f" {(scale_names if self._setting.layout else ScaleNames()).per(per)}"
+        elif per != 1:
+            name += f" \N{MULTIPLICATION SIGN} {per:,.10g}"
+        return described(estimate_frame(rows, limits), name, scale_names)
 
     def _log_rates(self, size: int, *sides: Mapping[str, Any]) -> list[LogRates]:
         self._setting.warn_of_extrapolation(*sides)
@@ -321,35 +232,34 @@ class PoissonFit(RateFit):
 
     def _level_counts(self) -> LevelCounts:
         if (data := self._data) is not None:
-            return data.total(partial(counts_of, self._maximum.model), _BATCH, whole_persons=True)
-        assert isinstance(self._maximum.census, CountedEventSums)
-        return self._maximum.census.counts
+            return data.total(self._model.level_counts, _BATCH, whole_persons=True)
+        return self._model.observed.by_level
 
     def _count_headings(self) -> Mapping[str, str]:
         headings, held = count_headings(self._setting), self._rate_model.held
-        if self._maximum.model.expected is None:
+        if self._model.expected is None:
             return headings
-        if self._setting.layout is None and held is not None and (held.duration == 1).all():
+        if self._setting.layout is None and held is not None and (held.source.duration == 1).all():
             del headings["person_time"]  # a table of expected counts has none
         return headings | count_headings(self._setting, expected="Expected")
 
     def _without(self, term: Term) -> tuple[float, float] | None:
-        model, data, design = self._maximum.model, self._data, without(self._design, term)
+        model, data, design = self._model, self._data, without(self._design, term)
         if data is None or design is None:
             return None
-        smaller = estimate(data, design, model.rule, model.expected, model.excess)
-        cells = 0 if design.baseline is None else len(smaller.census.cells)
-        return smaller.solution.loglik, cells + smaller.solution.df
+        smaller, solution = estimate(data, design, model.rule, model.expected, model.excess)
+        cells = 0 if design.baseline is None else len(smaller.observed.cells)
+        return solution.loglik, cells + solution.df
 
     def _comparable(self) -> Comparable:
         held, layout, breaks = self._rate_model.held, self._setting.layout, None
         records = held.records() if isinstance(held, Selection) else None
         if layout is not None and self.at != "exact":
-            breaks = further_split(layout, splits_at(self._maximum.model.rule.breaks)).breaks
+            breaks = further_split(layout, splits_at(self._model.rule.breaks)).breaks
         shared = {
             "kinds of model": "Poisson",
             "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
-            "population rates (excess=) at their events": self._maximum.population,
+            "population rates (excess=) at their events": self._model.population,
         }
         return Comparable(
             self._setting,
@@ -363,7 +273,7 @@ class PoissonFit(RateFit):
         )
 
     def _seen(self, records: Records, elapsed: Floats) -> Seen:
-        model, offset = self._maximum.model, np.zeros(len(records))
+        model, offset = self._model, np.zeros(len(records))
         if self.at == "end":  # as far as the end of the moment's piece
             until = records.duration
             for scale, breaks in model.rule.breaks.items():
@@ -386,13 +296,13 @@ class PoissonFit(RateFit):
             return None
         if self.at == "exact":
             return TimeReading("exact")
-        split = further_split(layout, splits_at(self._maximum.model.rule.breaks))
+        split = further_split(layout, splits_at(self._model.rule.breaks))
         if is_constant_between(design, split.breaks, layout.tolerance):
             return None
-        return TimeReading(self.at, self._maximum.census.saturated)
+        return TimeReading(self.at, self._model.observed.saturated)
 
     def _facts(self) -> dict[str, str]:
-        model, facts = self._maximum.model, super()._facts()
+        model, facts = self._model, super()._facts()
         if self._setting.transitions is not None:
             how = "the rate is integrated along each record"
             if self.at != "exact":
@@ -405,3 +315,76 @@ class PoissonFit(RateFit):
             facts["Survival"] = "net (relative), which is no real-world probability"
             facts["Log-likelihood"] += "; compares only with fits against the same rates"
         return facts
+
+
+def _to_glm(held: Selection | None, model: PoissonModel, solution: Solution, robust: bool) -> Any:
+    """Fit the GLM, starting from our estimates. It has no aliased columns or empty bands."""
+    import statsmodels.api as sm
+
+    design = model.design
+    if design.is_penalised:
+        raise LexisError("A GLM has no penalties. Fit with ns() and C() to hand the model over.")
+    if model.excess is not None:
+        raise LexisError("to_statsmodels has no link for an excess rate. Fit it without excess=.")
+    if held is None:
+        raise LexisError("to_statsmodels needs the records in memory, and so a Lexis or a table.")
+    names = design.baseline.names(model.event_cells) if design.baseline else []
+    kept = np.flatnonzero(solution.estimated)
+    if (size := len(held) * model.cost * (len(names) + len(kept))) > _MOST_NUMBERS:
+        raise LexisError(
+            f"statsmodels would need a matrix of about {size:,.0f} numbers; the limit is "
+            f"{_MOST_NUMBERS:,}. Hand over a fit to fewer bands, or to a table from lexis.tabulate."
+        )
+    rows = _glm_rows(model, held.records())
+    rows = {
+        name: values[..., rows["cell"] < len(model.event_cells)] for name, values in rows.items()
+    }
+    cells = rows["cell"] == np.arange(len(names))[:, None]
+    columns = np.vstack([cells, rows["columns"][kept]]).T
+    exog = pd.DataFrame(columns, columns=names + [design.names[j] for j in kept])
+    log_rates = baseline_of(solution).at(solution.beta)[: len(names)] - model.centre @ solution.beta
+
+    weights = {"var_weights" if robust else "freq_weights": rows["weights"]}
+    glm = sm.GLM(
+        pd.Series(rows["events"], name="events"),
+        exog,
+        family=sm.families.Poisson(),
+        exposure=rows["exposure"],
+        offset=rows["columns"][-design.offsets :].sum(axis=0) if design.offsets else None,
+        **({} if held.weighting is None else weights),
+    )
+    errors: dict[str, Any] = {}
+    if robust:
+        groups = {"groups": rows["cluster"], "use_correction": False}
+        errors = {"cov_type": "cluster", "cov_kwds": groups}
+    with warnings.catch_warnings():
+        # Its doubt does not apply here: this is the sandwich of our own fit.
+        warnings.filterwarnings("ignore", "cov_type not fully supported with var_weights")
+        return glm.fit(start_params=np.concatenate([log_rates, solution.beta[kept]]), **errors)
+
+
+def _glm_rows(model: PoissonModel, records: Records) -> dict[str, Any]:
+    """A row for each moment; one without person-time is put in no cell."""
+    moments = model.rule.moments(records)
+    record, exposure = moments.record, moments.exposure
+    values = model.design.on(records.columns, len(records)).along(record, moments.times)
+    columns, cells = values.matrix(), values.cells()
+    events = records.events[record] * np.append(record[1:] != record[:-1], True)
+    if isinstance(model.rule, Exact) and not model.design.is_stepwise:
+        # No node is at an event, so each gets a row of its own, with next to no person-time.
+        cases = np.flatnonzero(records.events)
+        at = model.at_events(records.select(cases))
+        record, cells = np.append(record, cases), np.append(cells, at.cells)
+        columns = np.hstack([columns, at.columns + model.centre[:, None]])
+        events = np.append(0 * events, records.events[cases])
+        exposure = np.append(exposure, _INSTANT * at.exposure)
+    if model.expected is not None:
+        exposure = exposure * records.columns[model.expected][record]
+    return {
+        "columns": columns,
+        "cell": np.where(exposure > 0, model.index_of(cells), np.iinfo(np.intp).max),
+        "events": events,
+        "exposure": exposure,
+        "weights": records.weights[record],
+        "cluster": records.cluster_numbers()[record],
+    }

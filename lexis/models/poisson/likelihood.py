@@ -8,38 +8,44 @@ Given b, each a has a closed form: the one that makes the cell's expected events
 left is a function of b alone, whose information is the Schur complement of the baseline's diagonal
 block. Its value and score are exact whatever a the sums were taken at; its information is exact at
 the best a, so each pass uses the a that the pass before predicts. One pass serves each iteration.
+
+Another form of the rate is a subclass with its own `__call__`, as in excess.py.
 """
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
+import scipy
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, sum_by
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.memory import memory_limit
-from lexis.fitting.newton import Evaluation
+from lexis.fitting.newton import Evaluation, Solution
+from lexis.fitting.penalised.groups import GroupSums
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.models.poisson.model import EventSums, PoissonModel
-from lexis.models.poisson.sums import RegionBatch, Sums
+from lexis.models.poisson.model import PoissonModel
+from lexis.models.poisson.regions import RegionBatch
+from lexis.models.poisson.sums import ExpectedSums
 
 Answer = TypeVar("Answer")
 
 _MOMENTS_IN_A_BATCH = 40_000
 _NUMBERS_IN_A_BATCH = 4_000_000
-_RECORDS_IN_A_BAND_BATCH = 60_000
+_RECORDS_IN_A_BATCH = 60_000
 _PIECES_IN_A_REGION_BATCH = 420_000
 _MOST_BYTES_KEPT = 550e6
 
 
 @dataclass(frozen=True)
 class BestBaseline:
-    """The best log rates of the slots at `beta`, and the (p, slots) mean of each column there.
+    """The best log rates at `beta` of the cells with events, and the columns' (p, cells) means.
 
-    `information` is that of each slot's log rate, where that is not its number of events.
+    `information` is that of each cell's log rate, where that is not its number of events.
     """
 
     beta: Floats
@@ -48,66 +54,101 @@ class BestBaseline:
     information: Floats | None = None
 
     def at(self, beta: Floats) -> Floats:
-        """The best log rates at other coefficients, to first order; then -inf for no slot."""
+        """The best log rates at other coefficients, to first order; then -inf for other cells."""
         return np.append(self.log_rates - (beta - self.beta) @ self.means, -np.inf)
 
 
 @dataclass(frozen=True)
-class Profiled(Evaluation):
+class ProfileEvaluation(Evaluation):
     """An evaluation with the baseline that goes with it."""
 
     baseline: BestBaseline = field(kw_only=True)
 
 
+def baseline_of(solution: Solution) -> BestBaseline:
+    """The baseline at a maximum of the likelihood."""
+    assert isinstance(solution.last, ProfileEvaluation)
+    return solution.last.baseline
+
+
 class Likelihood:
-    """Evaluates the likelihood, from the baseline that the nearest earlier point predicts."""
+    """The likelihood of a model on some data, whose events it counts when it is made.
 
-    def __init__(
-        self,
-        model: PoissonModel,
-        census: EventSums,
-        sums: Callable[[Floats, Floats], Sums],
-        start: Floats,
-    ) -> None:
-        self._model, self._census, self.sums = model, census, sums
-        self._events = census.events[census.events > 0]
-        slots = len(self._events)
-        self._known = [
-            (-np.inf, BestBaseline(start, np.zeros(slots), np.zeros((len(start), slots))))
-        ]
+    It evaluates from the baseline that the nearest earlier point predicts, so each climb takes its
+    own copy from `starting_at`. The copies share the arrays of as many batches as fit in memory;
+    the other batches are remade in each pass.
+    """
+
+    def __init__(self, model: PoissonModel, data: ModelData) -> None:
+        model = replace(model, pieces=model.rule.mean_pieces(data.examples))
+        size, in_parts = _batch_size(model), data.held is None
+        if not model.has_cells:  # no record need be cut, but every column is written at the events
+            size = min(_RECORDS_IN_A_BATCH, _most_rows(model))
+        observed = data.total(partial(model.event_sums, by_level=in_parts), size, in_parts)
+        with_events = observed.cells[observed.events > 0]
+        self.model, self.data = replace(model, observed=observed, event_cells=with_events), data
+        self.n_events = float(observed.events.sum())
+        self._kept: dict[int, tuple[Any, int, int]] = {}  # by first record: batch, nodes, bytes
+
+    def with_nodes(self, nodes: int, precision: Any = np.float64) -> Self:
+        """The same, integrated with another number of nodes."""
+        other, rule = copy.copy(self), replace(self.model.rule, nodes=nodes)
+        other.model = replace(self.model, rule=rule, precision=precision)
+        if not self.model.margins:  # only regions serve any nodes, in batches of one size
+            other._kept = {}  # noqa: SLF001
+        return other
+
+    def starting_at(self, start: Floats, for_a_start: bool = False) -> Self:
+        """A copy to climb from `start`. It need only be nearly right `for_a_start`."""
+        other = copy.copy(self)
+        other._begin(start, for_a_start)  # noqa: SLF001
+        return other
+
+    def _begin(self, start: Floats, for_a_start: bool) -> None:
+        cells = len(self.model.event_cells)
+        flat = BestBaseline(start, np.zeros(cells), np.zeros((len(start), cells)))
+        self._known = [(-np.inf, flat)]
         self._spread: Floats = np.ones(len(start))
-        if slots > 1:
+        if cells > 1:
             with np.errstate(all="ignore"):
-                self(start)  # so that the solver's first information weighs the slots rightly
+                self(start)  # so that the solver's first information weighs the cells rightly
 
-    def __call__(self, beta: Floats) -> Profiled:
-        census, events, guess = self._census, self._events, self._guess(beta)
+    def at(self, beta: Floats) -> ProfileEvaluation:
+        """A single evaluation."""
+        with np.errstate(all="ignore"):
+            return self.starting_at(beta)(beta)
+
+    def __call__(self, beta: Floats) -> ProfileEvaluation:
+        observed, events, guess = self.model.observed, self.model.n_events, self._guess(beta)
         sums = self._sums_at(beta, guess)
         expected, first, second = sums.expected, sums.first, sums.second
-        at_events = census.columns @ beta + census.log_expected
-        if self._model.design.baseline is None:
-            score, none = census.columns - first[:, 0], self._known[0][1]
-            return Profiled(at_events - expected[0], score, second, np.diag(second), baseline=none)
+        at_events = observed.columns @ beta + observed.log_expected
+        if self.model.design.baseline is None:
+            score, none = observed.columns - first[:, 0], self._known[0][1]
+            return ProfileEvaluation(
+                at_events - expected[0], score, second, np.diag(second), baseline=none
+            )
 
         log_rates, means = guess[:-1] + np.log(events / expected), first / expected
-        loglik, best = (
-            at_events + events @ log_rates - events.sum(),
-            BestBaseline(beta, log_rates, means),
-        )
+        loglik = at_events + events @ log_rates - events.sum()
+        best = BestBaseline(beta, log_rates, means)
         rescale = events.sum() / expected.sum()
         spread, information = rescale * np.diag(second), rescale * (second - first @ means.T)
         if np.isfinite(loglik + means.sum()):
             self._remember(loglik, best, spread)
-        return Profiled(loglik, census.columns - means @ events, information, spread, baseline=best)
+        score = observed.columns - means @ events
+        return ProfileEvaluation(loglik, score, information, spread, baseline=best)
+
+    def by_group(self, pools: int, beta: Floats, effects: Floats) -> GroupSums:
+        """At these effects of a frailty: one pass for the likelihood, and one for the groups."""
+        self.model = model = replace(self.model, effects=effects)
+        evaluation = self(beta)
+        sums = self._total(partial(_by_group, model, beta, evaluation.baseline, pools))
+        return GroupSums(evaluation, sums[:pools], sums[pools:], model.design.baseline is not None)
 
     def _guess(self, beta: Floats) -> Floats:
         self._known.sort(key=lambda known: self._spread @ (known[1].beta - beta) ** 2)
         return self._known[0][1].at(beta)
-
-    def _sums_at(self, beta: Floats, log_rates: Floats) -> Sums:
-        """One pass: the sums in the design's order of columns, for the slots with events."""
-        sums, back = self.sums(beta[self._model.order], log_rates), np.argsort(self._model.order)
-        return Sums(sums.expected[:-1], sums.first[back, :-1], sums.second[np.ix_(back, back)])
 
     def _remember(self, loglik: float, best: BestBaseline, spread: Floats) -> None:
         # The best so far stays, as a sound point to come back to after wild steps.
@@ -115,63 +156,57 @@ class Likelihood:
         self._spread = spread if loglik >= highest[0] else self._spread
         self._known = [(loglik, best), *([highest] if highest[0] > -np.inf else [])]
 
+    def _sums_at(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
+        return self._total(partial(self.model.sums, beta, log_rates))
 
-def batch_size(model: PoissonModel, cost: float) -> int:
-    """The records in a batch that stays near the cache, at `cost` moments to a record."""
-    if model.grid is not None:
-        return _RECORDS_IN_A_BAND_BATCH
-    if model.margins:
-        return max(int(_PIECES_IN_A_REGION_BATCH * model.rule.nodes / cost), 1)
-    moments = min(_MOMENTS_IN_A_BATCH, _NUMBERS_IN_A_BATCH // (len(model.centre) + 1))
-    slots = 0 if model.live is None else len(model.live)
-    return max(int(max(moments, slots) / cost), 1)
-
-
-def census_size(model: PoissonModel, cost: float) -> int:
-    """The records in a batch of the census, which writes out every column at the events."""
-    if model.has_cells:
-        return batch_size(model, cost)
-    return min(batch_size(model, 1.0), _NUMBERS_IN_A_BATCH // (len(model.centre) + 1))
-
-
-@dataclass(frozen=True)
-class Passes:
-    """The sums over all records. As many batches' arrays are kept as fit; the rest are remade.
-
-    `kept` has each batch by its first record, with its nodes and bytes. Regions serve any nodes.
-    """
-
-    data: ModelData
-    model: PoissonModel
-    size: int
-    kept: dict[int, tuple[Any, int, int]] = field(default_factory=dict)
-
-    def __call__(self, beta: Floats, log_rates: Floats) -> Sums:
-        return self.total(partial(_sums, beta, log_rates))
-
-    def total(self, work: Callable[[Any], Answer]) -> Answer:
-        """The sum of `work` over the batches' arrays."""
-        size, held = self.size, self.data.held
+    def _total(self, work: Callable[[Any], Answer]) -> Answer:
+        """One pass: the sum of `work` over the batches' arrays."""
+        model, held, size = self.model, self.data.held, _batch_size(self.model)
         if held is None:
-            return self.data.total(partial(_on_records, self.model, work), size)
+            return self.data.total(partial(_on_records, model, work), size)
         room = min(_MOST_BYTES_KEPT, memory_limit() / 2)
 
         def of_part(part: slice) -> Answer:
-            batch, nodes, _ = self.kept.get(part.start, (None, 0, 0))
-            if nodes != self.model.rule.nodes and not isinstance(batch, RegionBatch):
-                batch = self.model.batch(held.records(part))
-                if sum(taken for *_, taken in list(self.kept.values())) < room:
-                    self.kept[part.start] = batch, self.model.rule.nodes, _bytes(batch)
-            return work(self.model.ready(batch))
+            batch, nodes, _ = self._kept.get(part.start, (None, 0, 0))
+            if nodes != model.rule.nodes and not isinstance(batch, RegionBatch):
+                batch = model.batch(held.records(part))
+                if sum(taken for *_, taken in list(self._kept.values())) < room:
+                    self._kept[part.start] = batch, model.rule.nodes, _bytes(batch)
+            return work(model.ready(batch))
 
-        return sum_chunks(
-            of_part, even_slices(len(held), -(-len(held) // _balanced(len(held) / size)))
-        )
+        parts = _balanced(len(held) / size)
+        return sum_chunks(of_part, even_slices(len(held), -(-len(held) // parts)))
 
 
-def _sums(beta: Floats, log_rates: Floats, batch: Any) -> Sums:
-    sums: Sums = batch.sums(beta, log_rates)
-    return sums
+def _by_group(
+    model: PoissonModel, beta: Floats, baseline: BestBaseline, pools: int, batch: Any
+) -> Floats:
+    """(pools + p, groups) The expected events by pool of cells, and times the centred columns."""
+    assert model.effects is not None
+    record, cell_index, mu, columns = model.by_record(beta, baseline.at(beta), batch)
+    group, size, cells = batch.group[record], len(model.effects), len(baseline.log_rates)
+    pool = np.minimum(cell_index * pools // cells, pools - 1)
+    expected = sum_by(pool * size + group, mu, pools * size).reshape(pools, size)
+    if pools == cells:
+        centres = baseline.means @ expected
+    else:
+        by_cell = scipy.sparse.coo_array((mu, (cell_index, group)), shape=(cells + 1, size))
+        centres = np.pad(baseline.means, ((0, 0), (0, 1))) @ by_cell
+    return np.vstack([expected, sum_by(batch.group, columns, size) - centres])
+
+
+def _batch_size(model: PoissonModel) -> int:
+    """The records in a batch that stays near the cache."""
+    if model.grid is not None:
+        return _RECORDS_IN_A_BATCH
+    if model.margins:
+        return max(int(_PIECES_IN_A_REGION_BATCH / model.pieces), 1)
+    moments = max(min(_MOMENTS_IN_A_BATCH, _most_rows(model)), len(model.event_cells))
+    return max(int(moments / model.cost), 1)
+
+
+def _most_rows(model: PoissonModel) -> int:
+    return _NUMBERS_IN_A_BATCH // (len(model.centre) + 1)
 
 
 def _on_records(model: PoissonModel, work: Callable[[Any], Answer], records: Records) -> Answer:

@@ -1,115 +1,44 @@
 """A design with a reading of time: turns batches of records into the arrays of the likelihood."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints, expand_ranges
-from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.core.errors import LexisError, count
 from lexis.core.pickling import Holder
 from lexis.core.ranges import Ranges
-from lexis.core.times import count_before, count_up_to, distinct_times
+from lexis.fitting.level_counts import LevelCounts, count_levels
+from lexis.fitting.newton import typical_values
+from lexis.fitting.readings import jumps_of
 from lexis.fitting.records import Records
-from lexis.followup.cutter import Pieces
+from lexis.formula.columns import Rows
 from lexis.formula.design import Design, Margin, Values
-from lexis.models.poisson.rules import AtEdge, AtEvents, Exact, Rule
-from lexis.models.poisson.sums import BandBatch, MomentBatch, RegionBatch, region_batch
+from lexis.models.poisson.regions import RegionBatch, margins_of, region_batch
+from lexis.models.poisson.rules import AtEvents, Exact, Rule
+from lexis.models.poisson.sums import (
+    BandBatch,
+    BandGrid,
+    ExpectedSums,
+    MomentBatch,
+    band_grid,
+    covered_keys,
+)
 
-# MERGED Records as runs of whole bands, for models in which time enters through one split scale
-# alone.
-#
-# A *key* numbers a band within a stratum, the part of a baseline cell that is fixed along a record.
-# A record's whole bands are then one range of keys.
+Batch = MomentBatch | RegionBatch | BandBatch
 
-
-@dataclass(frozen=True)
-class Runs:
-    """The keys `first[i]:stop[i]` of each record, and the stretches that are left."""
-
-    first: Ints
-    stop: Ints
-    rest: Records
-
-    def covered(self) -> Ints:
-        """The sorted keys that some record covers."""
-        some = self.stop > self.first
-        first, stop = np.sort(self.first[some]), np.sort(self.stop[some])
-        if not len(first):
-            return first
-        gaps = np.flatnonzero(first[1:] > stop[:-1])
-        return expand_ranges(first[np.append(0, gaps + 1)], stop[np.append(gaps, -1)])[1]
-
-
-@dataclass(frozen=True)
-class BandGrid:
-    """The bands between `edges` on one scale; the formula reads each at `readings`."""
-
-    scale: str
-    edges: Floats
-    readings: Floats
-    tolerance: float
-
-    def runs(self, records: Records, values: Values) -> Runs:
-        """Take the whole bands out of the records."""
-        edges, start = self.edges, records.starts[self.scale]
-        end = start + records.duration
-        first = count_before(edges, start, self.tolerance)
-        stop = np.maximum(count_up_to(edges, end, self.tolerance) - 1, first)
-        has_run = stop > first
-        run_start = np.where(has_run, edges.take(first, mode="clip"), end)
-        run_end = edges.take(stop, mode="clip")
-        before = np.where(has_run, run_start - start, records.duration)
-        heads = np.flatnonzero(~has_run | (before > self.tolerance))
-        tails = np.flatnonzero(has_run & (end - run_end > self.tolerance))
-        rest = replace(
-            records.select(np.concatenate([heads, tails])),
-            starts={self.scale: np.concatenate([start[heads], run_end[tails]])},
-            duration=np.concatenate([before[heads], end[tails] - run_end[tails]]),
-        )
-        offset = values.cells(varies=False) * len(edges)
-        return Runs(offset + first, offset + stop, rest)
-
-    def design_at(self, keys: Ints, design: Design) -> tuple[Floats, Ints, Floats]:
-        """The varying columns, the baseline cell and the width of each key."""
-        stratum, band = np.divmod(keys, len(self.edges))
-        values = design.on({self.scale: self.readings[band]}, len(keys))
-        return values.varying(), stratum + values.cells(varies=True), np.diff(self.edges)[band]
-
-
-def band_grid(design: Design, rule: Rule) -> BandGrid | None:
-    """The grid, if every record that covers one of its bands sees the same time terms there."""
-    varying = [name for name, factor in design.factors.items() if factor.varies]
-    mixed = any(len({factor.varies for factor in block.factors}) > 1 for block in design.blocks)
-    if len(design.variables_of(varying)) != 1 or mixed:
-        return None
-    (scale,) = design.scales
-    if (
-        design.layout and scale in design.layout.accruing
-    ):  # records cross a band at their own speeds
-        return None
-    if isinstance(rule, AtEdge):
-        if list(rule.breaks) != [scale]:
-            return None
-        edges = rule.breaks[scale]
-        readings = rule.read({}, Pieces.whole({scale: edges[:-1]}, np.diff(edges)))[scale]
-    else:
-        listed = all(k.argument.bare_column and k.every is None for k in design.kinks)
-        if not (design.is_stepwise and design.kinks and listed):
-            return None
-        edges = distinct_times(np.concatenate([k.points for k in design.kinks]), rule.tolerance)
-        readings = (edges[:-1] + edges[1:]) / 2
-    return BandGrid(scale, edges, readings, rule.tolerance) if len(edges) > 1 else None
-
-
+_FIRST_NODES = 4
+_WORTH_A_GRID = 4  # pieces to a record
 _WORTH_REGIONS = 1000  # records
+_NONE: Any = np.zeros(0, dtype=np.intp)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class EventSums(Holder):
-    """What does not depend on the coefficients.
+    """The sums over the records that do not depend on the coefficients.
 
     Attributes
     ----------
@@ -121,6 +50,8 @@ class EventSums(Holder):
         (p,) The centred columns, summed over the events.
     log_expected, saturated
         The sums over events of the log reference rate, and of log(events / person-time).
+    by_level
+        The counts for the fit's table, of partitions. Records in memory are counted when asked.
     """
 
     cells: Ints
@@ -129,6 +60,7 @@ class EventSums(Holder):
     columns: Floats
     log_expected: float
     saturated: float
+    by_level: LevelCounts = field(default_factory=lambda: LevelCounts({}))
 
     _RECORDS = ("columns",)  # one person's own, in a term by person
 
@@ -143,32 +75,81 @@ class EventSums(Holder):
             self.columns + other.columns,
             self.log_expected + other.log_expected,
             self.saturated + other.saturated,
+            self.by_level + other.by_level,
         )
+
+
+_UNCOUNTED = EventSums(_NONE, _NONE, _NONE, _NONE, 0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class PoissonModel(Holder):
-    """`centre` is taken from each column. `expected` names the column of reference rates.
+    """The log rate a[cell] + (x - centre)'b, and the way to sum it over follow-up.
 
-    It has a `grid` if records can be taken as whole bands, and `margins` if as regions.
-    `effects` are those of a frailty's groups, which multiply the expected events alone.
-    `live` holds the sorted cells with events, which are the slots, and `keys` the whole bands in
-    them; `after` fills both in. `excess` names the column of rates that the model's rate adds to.
+    Attributes
+    ----------
+    pieces
+        The mean number of pieces into which the `rule` cuts a record.
+    expected, excess
+        The column of reference rates that the rate multiplies, or of those that it adds to.
+    grid, margins
+        Set if the records can be taken as whole bands, or as regions.
+    precision
+        That of the work on regions.
+    effects
+        Those of a frailty's groups, which multiply the expected events alone.
+    observed, event_cells
+        Once the events have been counted: their sums, and the sorted cells whose rate is not 0.
+    population
+        Tells apart the rates that fitted excess rates add to.
     """
 
     design: Design
     rule: Rule
     centre: Floats
+    pieces: float
     expected: str | None = None
+    excess: str | None = None
     grid: BandGrid | None = None
     margins: Sequence[Margin] | None = None
     precision: Any = np.float64
     effects: Floats | None = None
-    live: Ints | None = None
-    keys: Ints | None = None
-    excess: str | None = None
+    observed: EventSums = _UNCOUNTED
+    event_cells: Ints = field(default_factory=lambda: _NONE)
+    population: str | None = None
 
     _RECORDS = ("effects",)
+
+    @classmethod
+    def of(
+        cls, design: Design, rule: Rule, examples: Records, expected: str | None, excess: str | None
+    ) -> "PoissonModel":
+        """The model, with the centre and the fast path that suit some examples of its records."""
+        if isinstance(rule, Exact):
+            nodes = 1 if design.is_stepwise else _FIRST_NODES
+            rule = replace(rule, kinks=design.kinks, nodes=nodes)
+        elif rule.at_end:
+            rule = replace(rule, jumps=jumps_of(design))
+        else:  # a band holds its left edge as it is
+            bands = [basis.breaks for _, basis in design.bands]
+            jumps = [kink for kink in jumps_of(design) if not any(kink.points is b for b in bands)]
+            rule = replace(rule, jumps=jumps if rule.tolerance else ())
+        centre: Floats = np.zeros(len(design.names))
+        if design.baseline is not None:
+            with examples.naming_ids():
+                at = rule.at_events(examples, design.on(examples.columns, len(examples)))
+            centre = typical_values(at.columns)
+        pieces = rule.mean_pieces(examples)
+        grid = band_grid(design, rule) if pieces > _WORTH_A_GRID and not design.frailty else None
+        margins = None if grid else margins_of(design)
+        if margins and not rule.lines(examples, margins):
+            margins = None
+        return cls(design, rule, centre, pieces, expected, excess, grid, margins)
+
+    @property
+    def cost(self) -> float:
+        """The mean number of moments to a record."""
+        return self.pieces * self.rule.nodes
 
     @cached_property
     def order(self) -> Ints:
@@ -180,9 +161,18 @@ class PoissonModel(Holder):
         """Whether the baseline is more than an intercept."""
         return self.design.baseline is not None and bool(self.design.baseline.factors)
 
-    def census(self, records: Records) -> EventSums:
-        """The census of a batch."""
-        cases = records.select(np.flatnonzero(records.events))
+    @cached_property
+    def n_events(self) -> Floats:
+        """The weighted events in each of the `event_cells`."""
+        return self.observed.events[np.searchsorted(self.observed.cells, self.event_cells)]
+
+    def index_of(self, cells: Ints) -> Ints:
+        """Each cell's place among the `event_cells`; one past the last for those without events."""
+        return self._index_of_cell.take(cells)
+
+    def event_sums(self, records: Records, by_level: bool = False) -> EventSums:
+        """Count the events of a batch, which must have whole persons if `by_level`."""
+        cases = records.cases()
         events, at = cases.events * cases.weights, self.at_events(cases)
         followed, keys = self._followed(records)
         cells, by_cell = _by_cell(
@@ -190,18 +180,21 @@ class PoissonModel(Holder):
         )
         log_expected = float(events @ np.log(self._reference_rates(cases, at_events=True)))
         saturated = float(events @ np.log(cases.events / at.exposure))
-        return EventSums(cells, by_cell, keys, at.columns @ events, log_expected, saturated)
+        counts = self.level_counts(records) if by_level else LevelCounts({})
+        return EventSums(cells, by_cell, keys, at.columns @ events, log_expected, saturated, counts)
 
-    def after(self, census: EventSums) -> "PoissonModel":
-        """The model, knowing which cells have events."""
-        live, keys = census.cells[census.events > 0], census.keys
-        if self.grid is not None:
-            keys = keys[np.isin(self.grid.design_at(keys, self.design)[1], live)]
-        return replace(self, live=live, keys=keys)
+    def level_counts(self, records: Records) -> LevelCounts:
+        """The events and person-time by level, in the records of some whole persons."""
+        rule = self.rule
+        if isinstance(rule, Exact):
+            rule = replace(rule, nodes=1, kinks=[kink for kink in rule.kinks if not kink.steep])
 
-    def slots(self, cells: Ints) -> Ints:
-        """Each cell's slot; the last for those without events."""
-        return self._slot_of_cell.take(cells)
+        def cut(some: Records) -> tuple[Ints, Rows, Floats]:
+            moments = rule.moments(some)
+            return moments.record, moments.times, moments.exposure
+
+        with records.naming_ids():
+            return count_levels(self.design, records, (), cut, self.expected)
 
     def at_events(self, cases: Records) -> AtEvents:
         """The centred design at the events."""
@@ -209,49 +202,48 @@ class PoissonModel(Holder):
             at = self.rule.at_events(cases, self._on(cases))
         return replace(at, columns=at.columns - self.centre[:, None])
 
-    def batch(self, records: Records) -> MomentBatch | RegionBatch | BandBatch:
+    def batch(self, records: Records) -> Batch:
         """The arrays of a batch, in the form whose sums are cheapest."""
         if self.grid is None:
             return self.piece_batch(records)
-        assert self.keys is not None
         values = self._on(records)
         with records.naming_ids():
-            runs, fixed = self.grid.runs(records, values), self._fixed(values)
-        first, stop = (_positions(self.keys, keys) for keys in (runs.first, runs.stop))
+            (first, stop, rest), fixed = self.grid.runs(records, values), self._fixed(values)
+        keys, varying, width, cell_index = self._bands
         weights = records.weights * self._reference_rates(records)
-        ranges = Ranges(first, stop, len(self.keys))
-        return BandBatch(fixed, weights, ranges, *self._bands, self.moment_batch(runs.rest))
+        ranges = Ranges(np.searchsorted(keys, first), np.searchsorted(keys, stop), len(keys))
+        return BandBatch(
+            fixed, weights, ranges, varying, width, cell_index, self._moment_batch(rest)
+        )
 
     def piece_batch(self, records: Records) -> MomentBatch | RegionBatch:
         """The arrays of a batch, by region if the formula and its size allow."""
-        if self.margins and len(records) >= _WORTH_REGIONS:
-            with records.naming_ids():
-                if (found := self.rule.lines(records, self.margins)) is not None:
-                    middles, lines = found
-                    values = self._on(records).along(middles.record, middles.times)
-                    slot = self.slots(values.cells()) if self.has_cells else None
-                    weights = records.weights * self._reference_rates(records)
-                    exposure = middles.exposure * weights.take(middles.record)
-                    nodes = self.rule.nodes, self.rule.spared(middles.exposure)
-                    if batch := region_batch(values, lines, slot, exposure, self.centre, *nodes):
-                        return replace(batch, group=self._on(records).groups())
-        return replace(self.moment_batch(records), group=self._on(records).groups())
+        batch = self._region_batch(records) or self._moment_batch(records)
+        return replace(batch, group=self._on(records).groups())
 
-    def fixed(self, records: Records) -> Floats:
-        """(f, n) The centred columns that are constant along a record."""
-        return self._fixed(self._on(records))
+    def _region_batch(self, records: Records) -> RegionBatch | None:
+        if not self.margins or len(records) < _WORTH_REGIONS:
+            return None
+        with records.naming_ids():
+            if (found := self.rule.lines(records, self.margins)) is None:
+                return None
+            middles, lines = found
+            values = self._on(records).along(middles.record, middles.times)
+            cell_index = self.index_of(values.cells()) if self.has_cells else None
+            weights = records.weights * self._reference_rates(records)
+            exposure = middles.exposure * weights.take(middles.record)
+            return region_batch(values, lines, cell_index, exposure, self.centre, self.rule.nodes)
 
-    def moment_batch(self, records: Records) -> MomentBatch:
-        """The arrays of a batch, with every moment written out."""
+    def _moment_batch(self, records: Records) -> MomentBatch:
         values, moments = self._on(records), self.rule.moments(records)
         with records.naming_ids():
             along = values.along(moments.record, moments.times)
             fixed, varying = self._fixed(values), along.varying()
-            slot = self.slots(along.cells()) if self.has_cells else None
+            cell_index = self.index_of(along.cells()) if self.has_cells else None
         varying -= self.centre[self.design.varying_columns, None]
         weights = records.weights * self._reference_rates(records)
         exposure = moments.exposure * weights.take(moments.record)
-        return MomentBatch(fixed, varying, moments.record, exposure, slot)
+        return MomentBatch(fixed, varying, moments.record, exposure, cell_index)
 
     def ready(self, batch: Any) -> Any:
         """A batch's arrays, with this model's nodes, precision and random effects."""
@@ -261,6 +253,21 @@ class PoissonModel(Holder):
             exposure = batch.exposure * np.exp(self.effects)[batch.group].take(batch.record)
             batch = replace(batch, exposure=exposure)
         return batch
+
+    def sums(self, beta: Floats, log_rates: Floats, batch: Batch) -> ExpectedSums:
+        """A batch's sums, in the design's order of columns, for the cells with events."""
+        sums, back = batch.sums(beta[self.order], log_rates), np.argsort(self.order)
+        second = sums.second[np.ix_(back, back)]
+        return ExpectedSums(sums.expected[:-1], sums.first[back, :-1], second)
+
+    def by_record(
+        self, beta: Floats, log_rates: Floats, batch: MomentBatch | RegionBatch
+    ) -> tuple[Ints, Ints, Floats, Floats]:
+        """Each moment's record, cell and expected events; and the records' (p, n) sums of mu x."""
+        record, cell_index, mu, varying = batch.by_record(beta[self.order], log_rates)
+        fixed = batch.fixed.T if isinstance(batch, RegionBatch) else batch.fixed
+        columns = np.vstack([fixed * sum_by(record, mu, fixed.shape[1]), varying])
+        return record, cell_index, mu, columns[np.argsort(self.order)]
 
     def _on(self, records: Records) -> Values:
         return self.design.on(records.columns, len(records))
@@ -272,11 +279,11 @@ class PoissonModel(Holder):
 
     def _followed(self, records: Records) -> tuple[Ints, Ints]:
         """The baseline cells in which records have follow-up, and the whole bands they cover."""
-        keys = cells = np.zeros(0, dtype=np.intp)
+        keys = cells = _NONE
         if self.grid is not None:
             with records.naming_ids():
-                runs = self.grid.runs(records, self._on(records))
-            keys, records = runs.covered(), runs.rest
+                first, stop, rest = self.grid.runs(records, self._on(records))
+            keys, records = covered_keys(first, stop), rest
             cells = self.grid.design_at(keys, self.design)[1]
         if self.has_cells:
             rule = replace(self.rule, nodes=1) if isinstance(self.rule, Exact) else self.rule
@@ -294,32 +301,28 @@ class PoissonModel(Holder):
             raise LexisError(
                 f"The reference rate {self.expected!r} is negative, infinite, or 0 where there is "
                 f"an event, in at least {count(int(bad.sum()), 'record')} "
-                f"({name_ids(records.ids[records.row[bad]])}). Correct it, or use wider bands."
+                f"({records.name_ids(bad)}). Correct it, or use wider bands."
             )
         return rates
 
     @cached_property
-    def _slot_of_cell(self) -> Ints:
-        assert self.live is not None
+    def _index_of_cell(self) -> Ints:
         cells = self.design.baseline.size if self.design.baseline else 1
-        slots = np.full(cells + 1, len(self.live))  # the extra entry serves cell -1
-        slots[self.live] = np.arange(len(self.live))
-        return slots
+        index = np.full(cells + 1, len(self.event_cells))  # the extra entry serves cell -1
+        index[self.event_cells] = np.arange(len(self.event_cells))
+        return index
 
     @cached_property
-    def _bands(self) -> tuple[Floats, Floats, Ints]:
-        assert self.grid is not None and self.keys is not None
-        varying, cells, width = self.grid.design_at(self.keys, self.design)
-        return varying - self.centre[self.design.varying_columns, None], width, self.slots(cells)
+    def _bands(self) -> tuple[Ints, Floats, Floats, Ints]:
+        """The keys of the whole bands in cells with events, and their columns, widths and cells."""
+        assert self.grid is not None
+        keys = self.observed.keys
+        keys = keys[np.isin(self.grid.design_at(keys, self.design)[1], self.event_cells)]
+        varying, cells, width = self.grid.design_at(keys, self.design)
+        varying = varying - self.centre[self.design.varying_columns, None]
+        return keys, varying, width, self.index_of(cells)
 
 
 def _by_cell(cells: Ints, events: Floats) -> tuple[Ints, Floats]:
     distinct, index = np.unique(cells, return_inverse=True)
     return distinct, np.bincount(index, events, len(distinct)).astype(float)
-
-
-def _positions(keys: Ints, wanted: Ints) -> Ints:
-    """How many of the sorted `keys` lie below each of `wanted`; by a table, where that is small."""
-    if not len(keys) or keys[-1] > 4 * len(wanted):
-        return np.searchsorted(keys, wanted)
-    return np.searchsorted(keys, np.arange(keys[-1] + 2)).take(wanted, mode="clip")

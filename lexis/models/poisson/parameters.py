@@ -1,13 +1,12 @@
 """The coefficients of a Poisson fit, with a baseline that may have very many cells.
 
-A log rate is kept as `level[slot] + (x - means[slot]) @ beta`, where `level` is the slot's log rate
+A log rate is kept as `level[cell] + (x - means[cell]) @ beta`, where `level` is the cell's log rate
 at its mean covariates. Under the model the levels are then uncorrelated, with each other and with
 `beta`, and have variance 1 / events. No matrix over the cells is needed unless a user asks for it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,62 +15,69 @@ import scipy
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
 from lexis.core.pickling import Holder
-from lexis.fitting.small_sample import Clusters
+from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.newton import Solution
+from lexis.fitting.set_up import ModelData
 from lexis.formula.columns import Rows
 from lexis.models.parameters import Estimates, Parameters, with_errors
-from lexis.models.poisson.estimate import Maximum
-from lexis.models.poisson.sandwich import ScoreProducts
+from lexis.models.poisson.likelihood import baseline_of
+from lexis.models.poisson.model import PoissonModel
+from lexis.models.poisson.sandwich import Sandwich
 from lexis.predict.curves import warning_of_gaps
 from lexis.predict.rate_model import Gap, OnGap, place_of
 
+_FEW_CELLS = 100
 _MOST_COEFFICIENTS_JOINTLY = 15_000
 _MOST_LEVELS_PICKLED = 2000
 
 
 @dataclass(frozen=True)
 class LogRates:
-    """m log rates, each with its slot and its (p, m) gradient in `beta` at a fixed level.
+    """m log rates, each with its cell index and its (p, m) gradient in `beta` at a fixed level.
 
-    A cell without events has the last slot and the value -inf; one without follow-up has NaN.
+    A cell without events has the last index and the value -inf; one without follow-up has NaN.
     """
 
     value: Floats
-    slot: Ints
+    cell_index: Ints
     gradient: Floats
 
 
 class PoissonParameters(Parameters, Holder):
-    """With `meat`, the covariance is the sandwich; `joint_meat` makes its block between slots."""
+    """The coefficients at a `solution` for the `data`, with the covariance that `setting` asks for.
 
-    _RECORDS = ("_joint_meat",)
+    A sandwich correlates the levels. If they are many, that block waits until it is needed.
+    """
+
+    _RECORDS = ("_among_cells",)
 
     def __init__(
-        self,
-        maximum: Maximum,
-        meat: ScoreProducts | None = None,
-        joint_meat: Callable[[], ScoreProducts] | None = None,
-        clusters: Clusters | None = None,
+        self, setting: ModelInfo, data: ModelData, model: PoissonModel, solution: Solution
     ) -> None:
-        model, solution, census = maximum.model, maximum.solution, maximum.census
-        own = solution if meat is None else solution.with_meat(meat.columns, clusters)
+        own, self._products, self._among_cells = solution, None, None
+        if setting.cluster is not None:
+            sandwich = Sandwich(setting, model, solution)
+            are_few = len(model.event_cells) <= _FEW_CELLS
+            self._products, clusters = sandwich.of(data, jointly=are_few)
+            self._among_cells = None if are_few else partial(sandwich.among_cells, data)
+            own = solution.with_meat(self._products.columns, clusters)
         super().__init__(model.design.names, own)
         self.model, self._baseline = model, model.design.baseline
-        self._meat, self._joint_meat = meat, joint_meat
-        self._cells = census.cells if self._baseline else census.cells[:0]
-        self._events = census.events[census.events > 0]
-        best, free = maximum.baseline, float(self._baseline is not None)
-        if best.information is not None:  # an excess rate is known as well as by this many events
-            self._events = best.information
-        # One more slot, of zeros, stands for the cells without events.
+        self._cells = model.observed.cells[: None if self._baseline else 0]
+        self._index = model.index_of(self._cells)
+        best, free = baseline_of(solution), float(self._baseline is not None)
+        # An excess rate is known as well as it would be from fewer events.
+        self._events = model.n_events if best.information is None else best.information
+        # One more entry, of zeros, stands for the cells without events.
         self.level = np.append(best.log_rates + best.beta @ best.means, 0.0)
         self._means = np.hstack([best.means, np.zeros((len(best.beta), 1))]) + model.centre[:, None]
         self._variance = np.append(free / self._events, 0.0)
         self.cross = np.zeros((len(self.level), len(self.widened.covariance)))
-        if meat is not None:
-            squares = meat.slots if meat.slots.ndim == 1 else np.diag(meat.slots)
+        if (products := self._products) is not None:
+            squares = products.cells if products.cells.ndim == 1 else np.diag(products.cells)
             self._variance[:-1] *= squares / self._events
             self.cross[:-1, : len(best.beta)] = (
-                free * meat.cross @ solution.covariance / self._events[:, None]
+                free * products.cross @ solution.covariance / self._events[:, None]
             )
 
     @property
@@ -90,10 +96,14 @@ class PoissonParameters(Parameters, Holder):
 
     def estimates(self) -> Estimates:
         """All coefficients and their standard errors."""
-        slot = self.model.slots(self._cells)
-        gradient, value = -self._means[:, slot], self.working_estimates()[: len(slot)]
-        value[self.solution.unidentified(gradient, floor=1.0) & (slot < len(self._events))] = np.nan
-        cells = self.with_errors(LogRates(value, slot, self.frailty.gradient(gradient, slot)))
+        cell_index = self._index
+        gradient, value = -self._means[:, cell_index], self.working_estimates()[: len(cell_index)]
+        value[
+            self.solution.unidentified(gradient, floor=1.0) & (cell_index < len(self._events))
+        ] = np.nan
+        cells = self.with_errors(
+            LogRates(value, cell_index, self.frailty.gradient(gradient, cell_index))
+        )
         if not self.solution.has_normal_limits:
             cells = *cells[:2], self.frailty.level_degrees(cells[2], cells[1])
         value, se, df = np.hstack([cells, super().estimates()])
@@ -101,10 +111,10 @@ class PoissonParameters(Parameters, Holder):
 
     def working_estimates(self) -> Floats:
         """All coefficients, in the model without the aliased columns."""
-        slot, solution = self.model.slots(self._cells), self.solution
-        gradient = -self._means[:, slot]
-        value = self.level[slot] + solution.beta @ gradient + solution.escape(gradient)
-        value[slot == len(self._events)] = -np.inf
+        cell_index, solution = self._index, self.solution
+        gradient = -self._means[:, cell_index]
+        value = self.level[cell_index] + solution.beta @ gradient + solution.escape(gradient)
+        value[cell_index == len(self._events)] = -np.inf
         return np.append(value, super().working_estimates())
 
     def joint_degrees(self, weights: Floats) -> float:
@@ -112,12 +122,12 @@ class PoissonParameters(Parameters, Holder):
         return self.solution.joint_degrees(*self._gradients(weights))
 
     def _gradients(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The (p, m) gradients of combinations in `beta`, and the (m, slots + 1) in the levels."""
+        """The (p, m) gradients of combinations in `beta`, and the (m, cells + 1) in the levels."""
         of_cells, of_columns = np.split(weights, [self.baseline_size])
-        slot = self.model.slots(self._cells)
-        of_slots = np.zeros((weights.shape[1], len(self.level)))
-        of_slots[:, slot] = of_cells.T
-        return of_columns - self._means[:, slot] @ of_cells, of_slots
+        cell_index = self._index
+        of_levels = np.zeros((weights.shape[1], len(self.level)))
+        of_levels[:, cell_index] = of_cells.T
+        return of_columns - self._means[:, cell_index] @ of_cells, of_levels
 
     def working_covariance(self) -> Floats:
         """The covariance of all coefficients, with zeros where there is no finite estimate."""
@@ -126,30 +136,35 @@ class PoissonParameters(Parameters, Holder):
                 f"The covariance matrix of {self.baseline_size:,} baseline rates is too large; the "
                 f"limit is {_MOST_COEFFICIENTS_JOINTLY:,}. bse, contrast and predictions need none."
             )
-        slot, inner = self.model.slots(self._cells), self.widened.covariance
-        means, cross = -self.frailty.gradient(-self._means[:, slot], slot).T, self.cross[slot]
+        cell_index, inner = self._index, self.widened.covariance
+        means, cross = (
+            -self.frailty.gradient(-self._means[:, cell_index], cell_index).T,
+            self.cross[cell_index],
+        )
         with_columns = cross - means @ inner
         among = -with_columns @ means.T - means @ cross.T
         if (joint := self.level_covariance).ndim == 1:
-            among[np.diag_indices_from(among)] += joint[slot]
+            among[np.diag_indices_from(among)] += joint[cell_index]
         else:
-            among += joint[np.ix_(slot, slot)]
+            among += joint[np.ix_(cell_index, cell_index)]
         with_columns = with_columns[:, : len(self._means)]
         return np.block([[among, with_columns], [with_columns.T, self.solution.covariance]])
 
     def combine(self, weights: Floats) -> Estimates:
         """The estimate and standard error of each combination, for weights (coefficients, m)."""
-        of_cells, slot = weights[: self.baseline_size], self.model.slots(self._cells)
-        gradient, of_slots = self._gradients(weights)
+        of_cells, cell_index = weights[: self.baseline_size], self._index
+        gradient, of_levels = self._gradients(weights)
         escape = self.solution.escape(gradient, floor=np.abs(of_cells).sum(axis=0))
         escape[self.solution.unidentified(gradient, np.abs(of_cells).sum(axis=0))] = np.nan
-        empty = of_cells[slot == len(self._events)]
+        empty = of_cells[cell_index == len(self._events)]
         with np.errstate(invalid="ignore"):
             escape += np.where(empty == 0, 0.0, empty * -np.inf).sum(axis=0)
-        estimate = of_slots @ self.level + self.solution.beta @ gradient + escape
-        of_levels = self.frailty.gradient(0 * self._means[:, slot], slot) @ of_cells
-        variance = self.variance(of_slots, self.frailty.gradient(gradient) + of_levels)
-        return with_errors(estimate, variance, self.solution.degrees(gradient, of_slots, variance))
+        estimate = of_levels @ self.level + self.solution.beta @ gradient + escape
+        through_frailty = (
+            self.frailty.gradient(0 * self._means[:, cell_index], cell_index) @ of_cells
+        )
+        variance = self.variance(of_levels, self.frailty.gradient(gradient) + through_frailty)
+        return with_errors(estimate, variance, self.solution.degrees(gradient, of_levels, variance))
 
     def log_ratios(
         self,
@@ -159,14 +174,15 @@ class PoissonParameters(Parameters, Holder):
         group: Ints | None,
         other_group: Ints | None,
     ) -> Estimates:
-        """Log rate ratios and their errors, from two rows' cells and their columns' differences."""
+        """Log rate ratios and their standard errors, from two rows' cells and columns."""
         if np.array_equal(cells, reference):
             return self.predict(differences, group, other_group)
-        # Within one cell the baseline cancels, even if it has no events: any slot can stand in.
-        assert self.model.live is not None
+        # Within one cell the baseline cancels, even if it has no events: any other can stand in.
         same = cells == reference
-        cells, reference = (np.where(same, self.model.live[0], side) for side in (cells, reference))
-        other = self.model.slots(reference)
+        cells, reference = (
+            np.where(same, self.model.event_cells[0], side) for side in (cells, reference)
+        )
+        other = self.model.index_of(reference)
         with warning_of_gaps() as on_gap:
             a = self.log_rates(cells, differences + self._means[:, other], on_gap, {}, group)
             b = self.log_rates(reference, self._means[:, other], on_gap, {}, other_group, group)
@@ -181,10 +197,12 @@ class PoissonParameters(Parameters, Holder):
 
         `groups` are those of a frailty, and any others that these will be compared with.
         """
-        slot, solution = self.model.slots(cells), self.solution
-        columns -= self._means.take(slot, axis=1) if self.model.has_cells else self._means[:, :1]
-        value = self.level[slot] + solution.beta @ columns
-        empty, unseen = slot == len(self._events), np.isnan(value)
+        cell_index, solution = self.model.index_of(cells), self.solution
+        columns -= (
+            self._means.take(cell_index, axis=1) if self.model.has_cells else self._means[:, :1]
+        )
+        value = self.level[cell_index] + solution.beta @ columns
+        empty, unseen = cell_index == len(self._events), np.isnan(value)
         gaps = {"unseen": unseen}
         if empty.any() or unseen.any():
             unseen[empty] |= ~np.isin(cells[empty], self._cells)
@@ -197,18 +215,16 @@ class PoissonParameters(Parameters, Holder):
         for kind in (kind for kind in gaps if gaps[kind].any()):
             on_gap(Gap(kind, place_of(gaps[kind], times), values=int(gaps[kind].sum())))
         value += self.frailty.effect(groups[0])
-        return LogRates(value, slot, self.frailty.gradient(columns, slot, *groups))
+        return LogRates(value, cell_index, self.frailty.gradient(columns, cell_index, *groups))
 
     def with_errors(self, rates: LogRates) -> Estimates:
         """The log rates and their standard errors."""
-        variance = self._variance[rates.slot] + self.widened.variance(rates.gradient)
-        variance += 2 * np.einsum("mj,jm->m", self.cross[rates.slot], rates.gradient)
-        size = len(rates.slot)
-        entries = np.ones(size), rates.slot, np.arange(size + 1)
-        of_slots = (
-            scipy.sparse.csr_array(entries, shape=(size, len(self.level))) if self._meat else None
-        )
-        df = self.solution.degrees(rates.gradient, of_slots, variance)
+        variance = self._variance[rates.cell_index] + self.widened.variance(rates.gradient)
+        variance += 2 * np.einsum("mj,jm->m", self.cross[rates.cell_index], rates.gradient)
+        size = len(rates.cell_index)
+        entries = np.ones(size), rates.cell_index, np.arange(size + 1)
+        of_levels = scipy.sparse.csr_array(entries, shape=(size, len(self.level)))
+        df = self.solution.degrees(rates.gradient, of_levels, variance)
         return with_errors(rates.value, variance, df)
 
     def variance_of_difference(
@@ -216,20 +232,23 @@ class PoissonParameters(Parameters, Holder):
     ) -> tuple[Floats, Floats]:
         """The variance of `of_a * a - of_b * b`, row by row, and its degrees of freedom."""
         rows = np.tile(np.arange(len(of_a)), 2)
-        entries = np.concatenate([of_a, -of_b]), (rows, np.concatenate([a.slot, b.slot]))
-        of_slots = scipy.sparse.coo_array(entries, shape=(len(of_a), len(self.level))).tocsr()
+        entries = (
+            np.concatenate([of_a, -of_b]),
+            (rows, np.concatenate([a.cell_index, b.cell_index])),
+        )
+        of_levels = scipy.sparse.coo_array(entries, shape=(len(of_a), len(self.level))).tocsr()
         gradient = of_a * a.gradient - of_b * b.gradient
-        variance = self.variance(of_slots, gradient)
-        return variance, self.solution.degrees(gradient, of_slots, variance)
+        variance = self.variance(of_levels, gradient)
+        return variance, self.solution.degrees(gradient, of_levels, variance)
 
-    def variance(self, of_slots: Any, gradient: Floats) -> Floats:
-        """The variance of m quantities, from gradients in the levels (m, slots + 1) and in beta."""
+    def variance(self, of_levels: Any, gradient: Floats) -> Floats:
+        """The variance of m quantities, from gradients in the levels (m, cells + 1) and in beta."""
         joint = self.level_covariance
         if joint.ndim == 1:
-            variance: Floats = (of_slots * of_slots) @ joint
+            variance: Floats = (of_levels * of_levels) @ joint
         else:
-            variance = np.asarray((of_slots * (of_slots @ joint)).sum(axis=1)).ravel()
-        return self.variance_beyond_levels(of_slots @ self.cross, gradient) + variance
+            variance = np.asarray((of_levels * (of_levels @ joint)).sum(axis=1)).ravel()
+        return self.variance_beyond_levels(of_levels @ self.cross, gradient) + variance
 
     def variance_beyond_levels(self, cross: Floats, gradient: Floats) -> Floats:
         """What beta adds to the levels' own variance; `cross` is their gradient @ `self.cross`."""
@@ -237,17 +256,17 @@ class PoissonParameters(Parameters, Holder):
         return self.widened.variance(gradient) + 2 * mixed
 
     def _in_pickle(self) -> dict[str, Any]:
-        if self._joint_meat is None or len(self.level) > _MOST_LEVELS_PICKLED:
+        if self._among_cells is None or len(self.level) > _MOST_LEVELS_PICKLED:
             return super()._in_pickle()
         return super()._in_pickle() | {"level_covariance": self.level_covariance}
 
     @cached_property
     def level_covariance(self) -> Floats:
         """The covariance of `level`: a matrix, or its diagonal where that is all of it."""
-        if self._meat is None or len(self._events) == 1:
+        if self._products is None or len(self._events) == 1:
             return self._variance
-        joint = self._meat.slots
+        joint = self._products.cells
         if joint.ndim == 1:
-            assert self._joint_meat is not None
-            joint = self._joint_meat().slots
+            assert self._among_cells is not None
+            joint = self._among_cells()
         return np.pad(joint / np.outer(self._events, self._events), (0, 1))

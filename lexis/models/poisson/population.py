@@ -15,9 +15,8 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import slices_by_cost
-from lexis.core.errors import LexisError, listing, name_ids, warn
+from lexis.core.errors import LexisError, name_ids
 from lexis.core.weights import Weights
-from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.columns import weights_of
 from lexis.followup.cutter import Pieces, count_pieces
@@ -25,10 +24,6 @@ from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions
 from lexis.followup.verbs.split import apply_splits
-from lexis.formula.design import Design
-from lexis.formula.parse import Formula
-from lexis.models.poisson.estimate import Maximum, estimate
-from lexis.models.poisson.rules import Rule
 from lexis.rates.cells import band_of
 from lexis.rates.reference import ReferenceRates
 from lexis.rates.reference_checks import check_sizes
@@ -41,10 +36,10 @@ from lexis.rates.reference_lookup import (
     require_one_kind,
 )
 
-# MERGED What a model against a population refuses, and what it warns of.
+Answer = TypeVar("Answer")
 
-_TOO_FEW = "no more events than the population's rates lead one to expect"
-_TOO_MANY_EXPECTED = 10
+_PIECES_AT_ONCE = 400_000
+_SAMPLED_RECORDS = 2000
 _FEWEST_ROWS = 10
 
 
@@ -60,42 +55,6 @@ def check_arguments(expected: Any, excess: Any) -> None:
                 f"{name} must be the name of a column, not {type(given).__name__}. For a table of "
                 f"rates, give {name}=lexis.ReferenceRates(table)."
             )
-
-
-def check_for_table(table: Any, expected: Any, excess: Any, exposure: str | None) -> None:
-    """A table brings its own column of rates, and an excess rate needs its person-time."""
-    for name, given in (("expected", expected), ("excess", excess)):
-        if isinstance(given, ReferenceRates):
-            raise LexisError(
-                f"{name}=ReferenceRates is for follow-up, not a table. Make the table with "
-                "lexis.smr, and name a column of its expected / person_time."
-            )
-    if excess is not None and exposure is None:
-        raise LexisError("excess= needs the table's person-time. Name it with exposure=.")
-
-
-def check_column_of_rates(
-    table: pd.DataFrame, expected: Any, excess: Any, events: Floats, time: Floats
-) -> None:
-    """Beside person-time, a table's column must hold rates, and `smr` gives counts."""
-    name = excess if expected is None else expected
-    if name not in table.columns or table[name].dtype.kind not in "if":
-        return
-    remedy = "If it holds expected counts, name a column of those over the person-time."
-    if expected is not None:
-        remedy = (
-            "If it holds expected counts, leave out exposure=. If it does hold rates, multiply it "
-            "by the person-time, and then leave out exposure=."
-        )
-    if name == "expected" and {"observed", "person_time"} <= set(table.columns):
-        raise LexisError(f"With exposure=, 'expected' would be taken for rates. {remedy}")
-    rates = table[name].to_numpy(dtype=float, na_value=np.nan)
-    if (total := np.nansum(rates * time)) > _TOO_MANY_EXPECTED * (events.sum() + 3):
-        raise LexisError(
-            f"With exposure=, {name!r} is taken for rates per unit of it, which lead one to "
-            f"expect {total:,.4g} events; the table has {events.sum():,.0f}. {remedy}"
-        )
-    refuse_counts_as_rates(name, rates, events, time, remedy)
 
 
 def refuse_counts_as_rates(
@@ -119,68 +78,24 @@ def refuse_counts_as_rates(
         )
 
 
-def for_excess(formula: Formula, excess: Any) -> Formula:
-    """An excess rate's random effects have columns, since its likelihood does not integrate."""
-    if excess is None:
-        return formula
-    factors = {n: replace(f, method=f.method or "penalised") for n, f in formula.factors.items()}
-    return replace(formula, factors=factors)
-
-
-def estimate_excess(data: ModelData, design: Design, rule: Rule, excess: str) -> Maximum:
-    """Fit an excess rate, and name the groups that have none."""
-    rates = data.examples.columns.get(excess)
-    if rates is None or rates.dtype.kind not in "if":
-        raise LexisError(f"The population's rates {excess!r} must be numbers, and no time scale.")
-    if design.frailty is not None:
-        raise LexisError(
-            f"{design.frailty.name} is a gamma frailty, or a random effect with very many groups, "
-            "or one to integrate out, which excess= does not support. Use a normal one with fewer "
-            "groups, or cluster=."
-        )
-    if "lex_to" in design.types:
-        raise LexisError(
-            "With lex_to, excess= would add the population's rate to that of every destination. "
-            "Fit one destination at a time, with to_state=."
-        )
-    maximum = estimate(data, design, rule, None, excess)
-    if maximum.without_excess:
-        assert design.baseline is not None
-        names = design.baseline.names(np.array(maximum.without_excess))
-        warn(
-            f"In {listing(names, 8)} there are {_TOO_FEW}, so the excess rate is 0, and its log "
-            "has no finite estimate or limits. The other estimates hold, but no curve can pass "
-            "through there. Use wider bands."
-        )
-    maximum.solution.warn_of_faults(design.names, _TOO_FEW)
-    return maximum
-
-
-Answer = TypeVar("Answer")
-
-_PIECES_AT_ONCE = 400_000
-_SAMPLED_RECORDS = 2000
-
-
 def with_weights_named(
-    cohort: Cohort, weights: Weights | None, *populations: Any
+    cohort: Cohort, weights: Weights | None, population: Any
 ) -> tuple[Cohort, Weights | None]:
     """Weights given as values become a column where a population's rates may split the records."""
     if weights is None or np.ndim(weights.given) == 0:
         return cohort, weights
     if not isinstance(cohort, FollowUp):
         raise LexisError(f"For partitions, {weights.argument} must be the name of a column.")
-    if not any(isinstance(given, ReferenceRates) for given in populations):
+    if not isinstance(population, ReferenceRates):
         return cohort, weights
     name, values = _unused("given weights", cohort), weights_of(cohort, weights)
     return cohort.with_frame(cohort.frame.assign(**{name: values})), replace(weights, given=name)
 
 
 def with_population(
-    cohort: Cohort, transitions: Transitions, expected: Any, excess: Any
-) -> tuple[Cohort, str | None, str | None]:
-    """The cohort, and the columns that `expected` and `excess` stand for in it."""
-    given = excess if expected is None else expected
+    cohort: Cohort, transitions: Transitions, given: Any, is_excess: bool
+) -> tuple[Cohort, str | None]:
+    """The cohort, and the column that the population's `given` rates have in it."""
     if not isinstance(given, ReferenceRates):
         if given is not None:
             require_one_kind(transitions)
@@ -190,16 +105,14 @@ def with_population(
             )
             remedy = "Name a column of rates, or give the table of them as a ReferenceRates."
             refuse_counts_as_rates(given, values, events, time, remedy)
-        return cohort, expected, excess
+        return cohort, given
     reference = read_reference(cohort, given, transitions)
     name = _unused("reference rates", cohort)
     drops = _check_cover(cohort, reference, transitions)
-    rated = WithRates(cohort, reference, transitions, name, splits=drops or excess is None)
+    rated = WithRates(cohort, reference, transitions, name, splits=drops or not is_excess)
     if isinstance(cohort, FollowUp) and len(rated.chunks(cohort)) == 1:
-        cohort = rated.attach(cohort)
-    else:
-        cohort = rated
-    return (cohort, name, None) if excess is None else (cohort, None, name)
+        return rated.attach(cohort), name
+    return rated, name
 
 
 def _sample_of(name: str, transitions: Transitions, part: FollowUp) -> Floats:
@@ -251,7 +164,10 @@ class WithRates:
 
     def chunks(self, part: FollowUp) -> list[slice]:
         """Runs of whole persons that are small enough to be held with their rates."""
-        return _chunks(part, self._breaks) if self._breaks else [slice(None)]
+        if not (breaks := self._breaks):
+            return [slice(None)]
+        counts = count_pieces(part.starts(breaks), part.duration, breaks, part.layout.tolerance)
+        return slices_by_cost(counts, _PIECES_AT_ONCE, part.first_of_person)
 
     def attach(self, part: FollowUp) -> FollowUp:
         """The records with their rates."""
@@ -270,17 +186,9 @@ class WithRates:
         return {scale: grid for scale, grid in breaks.items() if self.splits and len(grid)}
 
     def _on_chunks(self, work: Callable[[FollowUp], Answer], part: FollowUp) -> list[Answer]:
-        rated = (self.attach(_rows(part, chunk)) for chunk in self.chunks(part))
+        frames = (part.frame.iloc[chunk].reset_index(drop=True) for chunk in self.chunks(part))
+        rated = (self.attach(part.with_frame(frame)) for frame in frames)
         return [work(some) for some in rated if len(some)]
-
-
-def _chunks(part: FollowUp, breaks: Any) -> list[slice]:
-    counts = count_pieces(part.starts(breaks), part.duration, breaks, part.layout.tolerance)
-    return slices_by_cost(counts, _PIECES_AT_ONCE, part.first_of_person)
-
-
-def _rows(part: FollowUp, rows: slice) -> FollowUp:
-    return part.with_frame(part.frame.iloc[rows].reset_index(drop=True))
 
 
 def _last_moments(part: FollowUp, scale: str) -> Floats:
@@ -354,6 +262,7 @@ def _near_holes(reference: Reference, part: FollowUp, stratum: Ints) -> Bools:
         first = band_of(grid, part.start(scale), tolerance)
         last = band_of(grid, _last_moments(part, scale), tolerance)
         sides.append([(-1, first), (1, last + 1)])
+    # The holes in a box, by inclusion and exclusion of the running totals at its corners.
     holes = np.zeros(len(part), dtype=np.int32)
     for corner in itertools.product(*sides):
         sign = np.prod([sign for sign, _ in corner], dtype=np.int32)

@@ -31,7 +31,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 
 class PoissonRateModel(RateModel):
-    """Its levels are the slots' log rates. `held` has its records, if they were in memory."""
+    """Its levels are the cells' log rates. `held` has its records, if they were in memory."""
 
     title = "Poisson rate model"
     _RECORDS = ("held",)
@@ -76,7 +76,7 @@ class PoissonRateModel(RateModel):
         if held is None or transitions is None:
             return ()
         excess = self.parameters.model.excess
-        return held.ids[at_risk_again(held, transitions.layout.tolerance, excess)]
+        return held.source.ids[at_risk_again(held, transitions.layout.tolerance, excess)]
 
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "_PoissonRate":
         """The rate for the profiles in `frame`."""
@@ -87,15 +87,15 @@ class PoissonRateModel(RateModel):
         return self.parameters.variance(gradient[:, : self.levels], gradient[:, self.levels :].T)
 
     def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
-        """A path may come back to a slot, as to a season."""
+        """A path may come back to a cell, as to a season."""
         assert parts.slopes is not None
-        parameters, slot, shape = self.parameters, parts.slopes.slot, gradient.shape[1:]
-        cross = running_sums(parts.stay, parameters.cross[slot].T * parts.size, shape)
+        parameters, cell_index, shape = self.parameters, parts.slopes.slot, gradient.shape[1:]
+        cross = running_sums(parts.stay, parameters.cross[cell_index].T * parts.size, shape)
         flat = (a.reshape(len(a), shape[0] * shape[1]) for a in (cross, gradient))
         variance = parameters.variance_beyond_levels(next(flat).T, next(flat)).reshape(shape)
-        variance += _level_variance(parameters.level_covariance, parts, slot, shape)
+        variance += _level_variance(parameters.level_covariance, parts, cell_index, shape)
         # A band without events adds a sure 0; a 0 from an infinite coefficient has no error.
-        escaped = (parts.size == 0) & (slot < self.levels - 1)
+        escaped = (parts.size == 0) & (cell_index < self.levels - 1)
         return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance)
 
 
@@ -122,7 +122,9 @@ class _PoissonRate(Continuous):
                 "or use lexis.relative_survival, whose excess may be negative."
             )
         rate = np.exp(np.minimum(rates.value, np.log(LARGEST_RATE)))
-        return np.where(rates.value == np.inf, np.inf, rate), Slopes(rates.slot, rates.gradient)
+        return np.where(rates.value == np.inf, np.inf, rate), Slopes(
+            rates.cell_index, rates.gradient
+        )
 
     def slopes_at_ends(self, stays: Stays) -> Slopes:
         starts = take_rows(stays.starts, slice(None), self.scales)
@@ -130,10 +132,10 @@ class _PoissonRate(Continuous):
 
 
 def _level_variance(
-    covariance: Floats, parts: Increments, slot: Ints, shape: tuple[int, ...]
+    covariance: Floats, parts: Increments, cell_index: Ints, shape: tuple[int, ...]
 ) -> Floats:
-    """The variance that the slots' levels give each running sum."""
-    size, entries = shape[0] * shape[1], (parts.size, (parts.stay, slot))
+    """The variance that the cells' levels give each running sum."""
+    size, entries = shape[0] * shape[1], (parts.size, (parts.stay, cell_index))
     steps = scipy.sparse.coo_array(entries, shape=(size, len(covariance))).tocsc()
     touched = np.flatnonzero(np.diff(steps.indptr))
     variance = np.zeros(shape)

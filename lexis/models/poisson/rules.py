@@ -1,4 +1,8 @@
-"""The two readings of time along a record: at one edge of each piece, or all the way."""
+"""The two readings of time along a record: at one edge of each piece, or all the way.
+
+Either is a quadrature rule. It turns the integral of the rate along a record into a sum over
+*moments*, each with its values of the time scales and its weight, which is person-time.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,8 +24,6 @@ from lexis.formula.kinks import Kink
 from lexis.predict.paths import Moments, Paths
 
 _ROWS_AT_ONCE = 200_000
-# A piece under each of these shares of a long one has about the same error with a node less.
-_SHORT = np.array([0.5, 0.2, 0.04])
 
 Lines = tuple[Moments, dict[str, Line]]
 
@@ -48,18 +50,14 @@ class AtEdge:
     nodes: int = 1
     at_end: bool = False
 
-    def cost(self, records: Records) -> float:
-        """The mean number of moments to a record."""
+    def mean_pieces(self, records: Records) -> float:
+        """The mean number of pieces to a record."""
         return float(self._counts(records).mean())
 
     def moments(self, records: Records) -> Moments:
         """The edge of each piece."""
         pieces = Pieces.whole(records.starts, records.duration).split(self.breaks, self.tolerance)
         return Moments(pieces.record, self.read(records.columns, pieces), pieces.duration)
-
-    def spared(self, duration: Floats) -> Ints:
-        """No piece can do without its one node."""
-        return np.zeros(len(duration), dtype=np.int8)
 
     def lines(self, records: Records, margins: Sequence[Margin]) -> Lines | None:
         """The edge of each piece, where the arguments stand still."""
@@ -99,28 +97,21 @@ class AtEdge:
 class Exact:
     """The rate is integrated along each record, with `nodes` points between its `kinks`.
 
-    The `breaks` of a split change no estimate. They serve the deviance alone. `long` is the length
-    of the longer pieces.
+    The `breaks` of a split change no estimate. They serve the deviance alone.
     """
 
     breaks: Mapping[str, Floats]
     tolerance: float
     kinks: Sequence[Kink] = ()
     nodes: int = 1
-    long: float = 0.0
 
-    def cost(self, records: Records) -> float:
-        """The mean number of moments to a record."""
-        return self.nodes * len(self._paths(records).pieces) / len(records)
+    def mean_pieces(self, records: Records) -> float:
+        """The mean number of pieces to a record."""
+        return len(self._paths(records).pieces) / len(records)
 
     def moments(self, records: Records) -> Moments:
         """The quadrature nodes."""
         return self._paths(records).nodes(self.nodes)
-
-    def spared(self, duration: Floats) -> Ints:
-        """How many of the nodes each piece can do without, for being short."""
-        spared: Ints = (duration < self.long * _SHORT[:, None]).sum(axis=0, dtype=np.int8)
-        return spared
 
     def lines(self, records: Records, margins: Sequence[Margin]) -> Lines | None:
         """The middle of each piece, and the arguments along it; None unless all are straight."""

@@ -1,7 +1,11 @@
-"""Sandwich errors: the sums of outer products of each cluster's scores.
+"""Sandwich standard errors, from the sums of outer products of each cluster's scores.
 
-Scores are taken for the columns less their means in each slot, and for each slot's log rate at
-those means. In these terms the information is block diagonal, so the bread is simple.
+Scores are taken for the columns less their means in each baseline cell, and for each cell's log
+rate at those means. With dN the events and mu the expected events, a cluster has
+
+    sum of (x - means[cell]) (dN - mu)    and, in each cell,    sum of (dN - mu).
+
+In these terms the information is block diagonal, so its inverse, the bread, is simple.
 """
 
 from dataclasses import dataclass, replace
@@ -17,221 +21,196 @@ from lexis.core.errors import LexisError
 from lexis.core.groups import number_groups
 from lexis.fitting.clusters import Cases, are_few, copies_in, many_clusters
 from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.newton import Solution
 from lexis.fitting.penalised.frailty import Frailty
 from lexis.fitting.penalised.solution import frailty_of
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.fitting.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, ClusterSums, reduce_bias
-from lexis.models.poisson.estimate import Maximum
 from lexis.models.poisson.excess import shares_of
+from lexis.models.poisson.likelihood import baseline_of
+from lexis.models.poisson.model import PoissonModel
 
-MOST_SLOTS_JOINTLY = 4000
+_MOST_CELLS_JOINTLY = 4000
 _MOMENTS_IN_A_BATCH = 100_000
 
 
 @dataclass(frozen=True)
 class ScoreProducts:
-    """(p, p) `columns`, (slots, p) `cross`, and (slots, slots) `slots` or its diagonal."""
+    """Sums over clusters: (p, p) `columns`, (cells, p) `cross`, and `cells` or its diagonal."""
 
     columns: Floats
     cross: Floats
-    slots: Floats
+    cells: Floats
     clusters: int
 
     __add__ = add_fields
 
 
 @dataclass(frozen=True)
-class _Scores:
-    """Of c clusters: their labels, (p, c) scores for the columns, and sparse (c, slots) others.
+class _ClusterScores:
+    """Of c clusters: their labels, (p, c) scores for the columns, and sparse (c, cells) others.
 
     Each is the sum over so many independent `copies`.
     """
 
     labels: Any
     columns: Floats
-    slots: Any
+    cells: Any
     copies: Floats
 
     @classmethod
-    def joined(cls, parts: list["_Scores"]) -> "_Scores":
+    def joined(cls, parts: list["_ClusterScores"]) -> "_ClusterScores":
+        """Those of several batches, added up where a cluster lies in more than one."""
         labels = parts[0].labels.append([part.labels for part in parts[1:]])
-        columns, copies = (
-            np.hstack([p.columns for p in parts]),
-            np.hstack([p.copies for p in parts]),
-        )
-        slots = scipy.sparse.vstack([part.slots for part in parts])
-        return cls(labels, columns, slots, copies).grouped(labels)
-
-    def grouped(self, labels: Any) -> "_Scores":
         group, first = number_groups([labels], len(labels), sort=False)
-        distinct = pd.Index(labels[first])
-        slots = self.slots.tocoo()
-        shape = (len(distinct), slots.shape[1])
-        merged = _sparse(slots.data, group[slots.row], slots.col, shape)
-        return _Scores(
-            distinct, sum_by(group, self.columns, len(distinct)), merged, self.copies[first]
+        cells = scipy.sparse.vstack([part.cells for part in parts]).tocoo()
+        entries = cells.data, (group[cells.row], cells.col)
+        return cls(
+            pd.Index(labels[first]),
+            sum_by(group, np.hstack([part.columns for part in parts]), len(first)),
+            scipy.sparse.csr_array(entries, shape=(len(first), cells.shape[1])),
+            np.hstack([part.copies for part in parts])[first],
         )
 
-    def meat(self, jointly: bool) -> ScoreProducts:
-        slots, columns = self.slots, self.columns
+    def products(self, jointly: bool) -> ScoreProducts:
+        cells, columns = self.cells, self.columns
         if (self.copies != 1).any():
             shares = 1 / np.sqrt(self.copies)
-            slots, columns = (slots * shares[:, None]).tocsr(), columns * shares
+            cells, columns = (cells * shares[:, None]).tocsr(), columns * shares
         if not jointly:
-            among_slots = sum_by(slots.indices, slots.data**2, slots.shape[1])
-        elif 20 * slots.nnz > np.prod(slots.shape):
-            among_slots = (dense := slots.toarray()).T @ dense
+            among = sum_by(cells.indices, cells.data**2, cells.shape[1])
+        elif 20 * cells.nnz > np.prod(cells.shape):
+            among = (dense := cells.toarray()).T @ dense
         else:
-            among_slots = (slots.T @ slots).toarray()
-        return ScoreProducts(
-            columns @ columns.T, slots.T @ columns.T, among_slots, int(self.copies.sum())
-        )
+            among = (cells.T @ cells).toarray()
+        count = int(self.copies.sum())
+        return ScoreProducts(columns @ columns.T, cells.T @ columns.T, among, count)
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The sandwich of a fit to these data."""
+    """The sandwich of a fit. It holds no records, so its methods can be sent to partitions."""
 
-    data: ModelData
     setting: ModelInfo
-    maximum: Maximum
+    model: PoissonModel
+    solution: Solution
 
-    def joint_meat(self) -> ScoreProducts:
-        """With the products between different slots too."""
-        slots = len(self.maximum.baseline.log_rates)
-        if slots > MOST_SLOTS_JOINTLY:
+    def among_cells(self, data: ModelData) -> Floats:
+        """(cells, cells) The products of the scores of different cells too."""
+        if (cells := len(self.model.event_cells)) > _MOST_CELLS_JOINTLY:
             raise LexisError(
-                f"This needs the joint sandwich covariance of {slots:,} baseline rates; the limit "
-                f"is {MOST_SLOTS_JOINTLY:,}. Use wider bands, a spline, or lexis.cox."
+                f"This needs the joint sandwich covariance of {cells:,} baseline rates; the limit "
+                f"is {_MOST_CELLS_JOINTLY:,}. Use wider bands, a spline, or lexis.cox."
             )
-        return self.of(jointly=True)[0]
+        return self.of(data, jointly=True)[0].cells
 
-    def of(self, jointly: bool) -> tuple[ScoreProducts, Clusters]:
+    def of(self, data: ModelData, jointly: bool) -> tuple[ScoreProducts, Clusters]:
         """One pass over the records, or two if the clusters are few."""
-        data, setting, maximum = self.data, self.setting, self.maximum
-        slots = len(maximum.baseline.log_rates)
-        size = int(max(_MOMENTS_IN_A_BATCH, jointly * slots**2 / 4) / maximum.cost) + 1
+        cells = len(self.model.event_cells)
+        size = int(max(_MOMENTS_IN_A_BATCH, jointly * cells**2 / 4) / self.model.cost) + 1
         if data.by_person and data.account.used.persons >= FEW_CLUSTERS:
-            work = partial(_person_meat, setting, maximum, jointly)
-            meat = data.total(work, size, whole_persons=True)
+            products = data.total(partial(self._by_person, jointly), size, whole_persons=True)
         else:
-            parts = data.total(partial(_cluster_scores, setting, maximum), size, data.by_person)
-            scores = _Scores.joined(parts)
-            if are_few(setting, scores.copies.sum()):
-                scores, clusters = self._reduced(scores, size)
-                return scores.meat(jointly), clusters
-            meat = scores.meat(jointly)
-        events, cases = data.account.used.events, partial(cases_of, data, maximum)
-        return meat, many_clusters(
-            setting, meat.clusters, maximum.solution, meat.columns, events, cases
+            scores = _ClusterScores.joined(data.batches(self._by_cluster, size, data.by_person))
+            if are_few(self.setting, scores.copies.sum()):
+                sums = data.total(partial(self._cluster_sums, scores.labels), size)
+                scores, clusters = self._reduced(scores, sums)
+                return scores.products(jointly), clusters
+            products = scores.products(jointly)
+        events, cases = data.account.used.events, partial(self._cases, data)
+        return products, many_clusters(
+            self.setting, products.clusters, self.solution, products.columns, events, cases
         )
 
-    def _reduced(self, scores: _Scores, size: int) -> tuple[_Scores, Clusters]:
-        model, solution, means = (
-            self.maximum.model,
-            self.maximum.solution,
-            self.maximum.baseline.means,
+    def _by_person(self, jointly: bool, records: Records) -> ScoreProducts:
+        opens = starts_of_runs(records.person)
+        person, copies = np.cumsum(opens) - 1, copies_in(records, self.setting)[opens]
+        scores = self._scores(records, person, len(copies))
+        return _ClusterScores(None, *scores, copies).products(jointly)
+
+    def _by_cluster(self, records: Records) -> _ClusterScores:
+        labels = self._labels(records)
+        cluster, first = number_groups([labels], len(labels), sort=False)
+        copies = copies_in(records, self.setting)[first]
+        scores = self._scores(records, cluster, len(first))
+        return _ClusterScores(pd.Index(labels[first]), *scores, copies)
+
+    def _labels(self, records: Records) -> Any:
+        """Each record's cluster. A table's rows may share their labels, but not their places."""
+        if records.clusters is not None:
+            return records.clusters
+        return records.ids[records.row] if self.setting.transitions else records.row
+
+    def _scores(self, records: Records, cluster: Ints, size: int) -> tuple[Floats, Any]:
+        """Those for the columns and for the cells, summed within the records' clusters."""
+        model, beta, baseline = self.model, self.solution.beta, baseline_of(self.solution)
+        batch, log_rates = model.ready(model.piece_batch(records)), baseline.at(beta)
+        record, cell_index, mu, columns = model.by_record(beta, log_rates, batch)
+        which, cases = np.flatnonzero(records.events), records.cases()
+        at = model.at_events(cases)
+        events = cases.events * cases.weights * shares_of(model, cases, at, beta, log_rates)
+        columns *= -1
+        columns[:, which] += at.columns * events
+
+        cells, values = len(model.event_cells), np.concatenate([events, -mu])
+        record, cell_index = (
+            np.append(which, record),
+            np.append(model.index_of(at.cells), cell_index),
         )
-        work = partial(_cluster_moments, self.setting, self.maximum, scores.labels)
-        moments, slots = self.data.total(work, size), means.shape[1]
-        pools = np.arange(slots) * (slots <= MOST_POOLS)
-        residuals = sum_by(pools, scores.slots.toarray(), int(pools.max()) + 1).T
+        entries = values, (cluster[record], cell_index)
+        residuals = scipy.sparse.csr_array(entries, shape=(size, cells + 1))[:, :cells]
+        shift = -baseline.means
+        if isinstance(frailty := frailty_of(self.solution), Frailty):
+            own = sum_by(record, values * (cell_index < cells), len(records))
+            columns = frailty.adjusted(columns, batch.group, own)
+            shift += frailty.given_back()
+        return sum_by(cluster, columns, size) + (residuals @ shift.T).T, residuals
+
+    def _cluster_sums(self, labels: Any, records: Records) -> ClusterSums:
+        model, beta = self.model, self.solution.beta
+        log_rates, cells = baseline_of(self.solution).at(beta), len(model.event_cells)
+        shapes = (cells,), (len(beta), cells), (len(beta), len(beta))
+        found = ClusterSums(*(np.zeros((len(labels), *shape)) for shape in shapes))
+        cluster = labels.get_indexer(pd.Index(self._labels(records)))
+        for g in np.unique(cluster):
+            batch = model.ready(model.batch(records.select(np.flatnonzero(cluster == g))))
+            own = model.sums(beta, log_rates, batch)
+            found.expected[g], found.first[g], found.second[g] = own.expected, own.first, own.second
+        return found
+
+    def _reduced(
+        self, scores: _ClusterScores, sums: ClusterSums
+    ) -> tuple[_ClusterScores, Clusters]:
+        """The bias-reduced scores. Very many cells count as one, which inflates all of them."""
+        solution, means = self.solution, baseline_of(self.solution).means
+        cells, has_baseline = means.shape[1], self.model.design.baseline is not None
+        pools = np.arange(cells) * (cells <= MOST_POOLS)
+        residuals = sum_by(pools, scores.cells.toarray(), int(pools.max()) + 1).T
         reduced = reduce_bias(
-            moments.information(means, pools),
+            sums.information(means, pools),
             np.vstack([residuals, scores.columns]),
             scores.copies,
             np.append(pools, 0),
-            np.append([model.design.baseline is not None] * len(residuals), solution.estimated),
+            np.append([has_baseline] * len(residuals), solution.estimated),
             getattr(solution, "penalty", np.zeros(len(means))),
-            self.data.account.used.persons,
+            self.setting.account.used.persons,
         )
-        of_slots, columns = np.split(reduced.scores, [len(residuals)])
-        if slots > MOST_POOLS:
-            of_slots = scores.slots.toarray().T * reduced.inflation
-        return replace(
-            scores, columns=columns, slots=scipy.sparse.csr_array(of_slots.T)
-        ), reduced.clusters
+        of_cells, columns = np.split(reduced.scores, [len(residuals)])
+        if cells > MOST_POOLS:
+            of_cells = scores.cells.toarray().T * reduced.inflation
+        scores = replace(scores, columns=columns, cells=scipy.sparse.csr_array(of_cells.T))
+        return scores, reduced.clusters
 
+    def _cases(self, data: ModelData) -> Cases:
+        """The events' columns, less their cells' means, and their clusters."""
+        columns, clusters = zip(*data.batches(self._some_cases), strict=True)
+        labels: Any = pd.concat(clusters)
+        return np.hstack(columns), number_groups([labels], len(labels), sort=False)[0]
 
-def cases_of(data: ModelData, maximum: Maximum) -> Cases:
-    """The events' columns, less their slots' means, and their clusters."""
-    columns, clusters = zip(*data.batches(partial(_cases, maximum)), strict=True)
-    labels: Any = pd.concat(clusters)
-    return np.hstack(columns), number_groups([labels], len(labels), sort=False)[0]
-
-
-def _cases(maximum: Maximum, records: Records) -> "tuple[Floats, pd.Series[Any]]":
-    cases = records.select(np.flatnonzero(records.events))
-    at = maximum.model.at_events(cases)
-    columns = at.columns - maximum.baseline.means[:, maximum.model.slots(at.cells)]
-    clusters = cases.ids[cases.row] if cases.clusters is None else cases.clusters
-    return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)
-
-
-def _person_meat(
-    setting: ModelInfo, maximum: Maximum, jointly: bool, records: Records
-) -> ScoreProducts:
-    opens = starts_of_runs(records.person)
-    person, copies = np.cumsum(opens) - 1, copies_in(records, setting)[opens]
-    return _Scores(None, *_scores(maximum, records, person, len(copies)), copies).meat(jointly)
-
-
-def _cluster_scores(setting: ModelInfo, maximum: Maximum, records: Records) -> list[_Scores]:
-    labels = _labels(setting, records)
-    cluster, first = number_groups([labels], len(labels), sort=False)
-    scores = _scores(maximum, records, cluster, len(first))
-    return [_Scores(pd.Index(labels[first]), *scores, copies_in(records, setting)[first])]
-
-
-def _labels(setting: ModelInfo, records: Records) -> Any:
-    """Each record's cluster. The labels of a table's rows need not differ, but their places do."""
-    if records.clusters is not None:
-        return records.clusters
-    return records.ids[records.row] if setting.transitions else records.row
-
-
-def _cluster_moments(
-    setting: ModelInfo, maximum: Maximum, labels: Any, records: Records
-) -> ClusterSums:
-    model, beta = maximum.model, maximum.solution.beta
-    log_rates, back = maximum.baseline.at(beta), np.argsort(model.order)
-    size, p, slots = len(labels), len(beta), len(log_rates) - 1
-    found = ClusterSums(np.zeros((size, slots)), np.zeros((size, p, slots)), np.zeros((size, p, p)))
-    cluster = labels.get_indexer(pd.Index(_labels(setting, records)))
-    for g in np.unique(cluster):
-        own = model.ready(model.batch(records.select(np.flatnonzero(cluster == g))))
-        sums = own.sums(beta[model.order], log_rates)
-        found.expected[g], found.first[g] = sums.expected[:-1], sums.first[back, :-1]
-        found.second[g] = sums.second[np.ix_(back, back)]
-    return found
-
-
-def _scores(maximum: Maximum, records: Records, cluster: Ints, size: int) -> tuple[Floats, Any]:
-    """Those for the columns and for the slots, summed within the records' clusters."""
-    model, beta, baseline = maximum.model, maximum.solution.beta, maximum.baseline
-    batch = model.ready(model.piece_batch(records))
-    record, slot, mu, varying = batch.by_record(beta[model.order], baseline.at(beta))
-    columns: Floats = np.empty((len(beta), len(records)))
-    fixed = model.fixed(records) * sum_by(record, mu, len(records))
-    columns[model.order] = -np.vstack([fixed, varying])
-    cases = np.flatnonzero(records.events)
-    at, events = model.at_events(records.select(cases)), (records.events * records.weights)[cases]
-    events = events * shares_of(model, records.select(cases), at, beta, baseline.at(beta))
-    columns[:, cases] += at.columns * events
-
-    slots, values = len(baseline.log_rates), np.concatenate([events, -mu])
-    record, slot = np.concatenate([cases, record]), np.concatenate([model.slots(at.cells), slot])
-    residuals = _sparse(values, cluster[record], slot, (size, slots + 1))[:, :slots]
-    shift = -baseline.means
-    if isinstance(frailty := frailty_of(maximum.solution), Frailty):
-        own = sum_by(record, values * (slot < slots), len(records))
-        columns, shift = frailty.adjusted(columns, batch.group, own), shift + frailty.given_back()
-    return sum_by(cluster, columns, size) + (residuals @ shift.T).T, residuals
-
-
-def _sparse(values: Floats, row: Ints, column: Ints, shape: tuple[int, int]) -> Any:
-    if shape[0] * shape[1] <= len(values):  # adding up is then quicker than sorting
-        dense = sum_by(row * shape[1] + column, values, shape[0] * shape[1])
-        return scipy.sparse.csr_array(dense.reshape(shape))
-    return scipy.sparse.coo_array((values, (row, column)), shape=shape).tocsr()
+    def _some_cases(self, records: Records) -> "tuple[Floats, pd.Series[Any]]":
+        cases = records.cases()
+        at = self.model.at_events(cases)
+        columns = at.columns - baseline_of(self.solution).means[:, self.model.index_of(at.cells)]
+        clusters = cases.ids[cases.row] if cases.clusters is None else cases.clusters
+        return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)

@@ -1,17 +1,20 @@
 """The expected events of a batch of records, with their first two moments in the columns.
 
-These sums are all that the likelihood needs of the person-time. A *slot* is a baseline cell that
-has events. The others have rate 0; they share one last slot, whose log rate is -inf.
+With the expected events mu = exposure * exp(a[cell] + x'b) at each moment of follow-up, these are
+
+    the sum of mu in each cell,    the sum of mu x in each cell,    the sum of mu x x',
+
+which is all that the likelihood needs of the person-time. `MomentBatch` is the general path, which
+writes out every moment. `BandBatch`, and `RegionBatch` in regions.py, give the same sums faster,
+and rely on the rate being a product.
+
+A *cell index* numbers the baseline cells that have events. The other cells have the rate 0, and
+share one last index, whose log rate is -inf.
 """
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from lexis.core.arrays import (
     Floats,
@@ -22,138 +25,23 @@ from lexis.core.arrays import (
     starts_of_runs,
     sum_by,
 )
-from lexis.core.chunks import even_slices
-from lexis.core.groups import number_groups
 from lexis.core.ranges import Ranges
-from lexis.fitting.readings import Line
-from lexis.formula.design import Block, Design, Factor, Margin, Values
-from lexis.predict.paths import gauss_legendre
+from lexis.core.times import count_before, count_up_to, distinct_times
+from lexis.fitting.records import Records
+from lexis.followup.cutter import Pieces
+from lexis.formula.design import Design, Values
+from lexis.models.poisson.rules import AtEdge, Rule
 
 
 @dataclass(frozen=True)
-class Sums:
-    """`expected` (slots + 1,), `first` (p, slots + 1) and `second` (p, p); fixed columns first."""
+class ExpectedSums:
+    """The three sums: `expected` (cells,), `first` (p, cells) and `second` (p, p)."""
 
     expected: Floats
     first: Floats
     second: Floats
 
     __add__ = add_fields
-
-
-@dataclass(frozen=True)
-class MomentBatch:
-    """n records with N moments. What is constant along a record is held, and multiplied, once.
-
-    Attributes
-    ----------
-    fixed, varying
-        (f, n) and (q, N) centred columns.
-    record, exposure, slot
-        (N,) Each moment's record, weighted person-time, and slot (None if there is only one).
-    group
-        (n,) Each record's group, in a frailty.
-    """
-
-    fixed: Floats
-    varying: Floats
-    record: Ints
-    exposure: Floats
-    slot: Ints | None
-    group: Ints | None = None
-
-    def expected(self, beta: Floats, log_rates: Floats) -> Floats:
-        """The expected events at each moment."""
-        f = len(self.fixed)
-        eta = beta[:f] @ self.fixed
-        if self.slot is None:
-            eta += log_rates[0]
-        if not self._is_unsplit:
-            eta = eta.take(self.record)
-        if len(self.varying):
-            eta += beta[f:] @ self.varying
-        if self.slot is not None:
-            eta += log_rates.take(self.slot)
-        np.exp(eta, out=eta)
-        eta *= self.exposure
-        return eta
-
-    def by_record(self, beta: Floats, log_rates: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-        """Each moment's record, slot and expected events; and the (q, n) varying columns' sums."""
-        mu = self.expected(beta, log_rates)
-        slot = np.zeros(len(mu), dtype=np.intp) if self.slot is None else self.slot
-        return self.record, slot, mu, self._added_up(self.varying * mu)
-
-    def _added_up(self, values: Floats) -> Floats:
-        if self._is_unsplit:
-            return values
-        return np.add.reduceat(values, np.flatnonzero(starts_of_runs(self.record)), axis=-1)
-
-    def sums(self, beta: Floats, log_rates: Floats) -> Sums:
-        """The sums at these coefficients, and these log rates of the slots."""
-        mu, size = self.expected(beta, log_rates), len(log_rates)
-        weighted = self.varying * mu
-        mu_of_record, weighted_of_record = self._added_up(mu), self._added_up(weighted)
-        fixed_weighted = self.fixed * mu_of_record
-        second = symmetric(
-            cross_products(fixed_weighted, self.fixed),
-            cross_products(self.fixed, weighted_of_record),
-            cross_products(weighted, self.varying),
-        )
-        if self.slot is None:
-            expected, first = np.zeros(size), np.zeros((len(beta), size))
-            expected[0] = mu_of_record.sum()
-            first[:, 0] = np.concatenate([fixed_weighted.sum(1), weighted_of_record.sum(1)])
-            return Sums(expected, first, second)
-        if not self._is_unsplit:
-            fixed_weighted = self.fixed.take(self.record, axis=1) * mu
-        first = np.vstack([sum_by(self.slot, rows, size) for rows in (fixed_weighted, weighted)])
-        return Sums(sum_by(self.slot, mu, size), first, second)
-
-    @property
-    def _is_unsplit(self) -> bool:
-        return bool(len(self.record) == self.fixed.shape[1])
-
-
-@dataclass(frozen=True)
-class BandBatch:
-    """n records over ranges of B whole bands, in time linear in n + B rather than their product.
-
-    Attributes
-    ----------
-    fixed, weights
-        (f, n) centred columns, and (n,) what multiplies each record's rate.
-    varying, width, slot
-        (q, B) centred columns, and (B,) each band's length and slot.
-    rest
-        The stretches of these records that fill no whole band.
-    """
-
-    fixed: Floats
-    weights: Floats
-    ranges: Ranges
-    varying: Floats
-    width: Floats
-    slot: Ints
-    rest: MomentBatch
-
-    def sums(self, beta: Floats, log_rates: Floats) -> Sums:
-        """The sums at these coefficients, and these log rates of the slots."""
-        f, size = len(self.fixed), len(log_rates)
-        of_record = np.empty((1 + f, len(self.weights)))
-        of_record[0] = self.weights * np.exp(beta[:f] @ self.fixed)
-        np.multiply(self.fixed, of_record[0], out=of_record[1:])
-        of_band = self.width * np.exp(log_rates.take(self.slot) + beta[f:] @ self.varying)
-
-        in_band = self.ranges.sum_covering(of_record) * of_band
-        weighted = self.varying * in_band[0]
-        second = symmetric(
-            cross_products(of_record[1:] * self.ranges.sum_within(of_band), self.fixed),
-            in_band[1:] @ self.varying.T,
-            weighted @ self.varying.T,
-        )
-        by_slot = sum_by(self.slot, np.vstack([in_band, weighted]), size)
-        return Sums(by_slot[0], by_slot[1:], second) + self.rest.sums(beta, log_rates)
 
 
 def symmetric(fixed: Floats, mixed: Floats, varying: Floats) -> Floats:
@@ -165,265 +53,196 @@ def symmetric(fixed: Floats, mixed: Floats, varying: Floats) -> Floats:
     return matrix
 
 
-# MERGED The sums of a batch from a few powers of each scale, however many knots its splines have.
-#
-# A *region* is one interval between knots of every spline, and one level of every factor that
-# changes
-# with time or meets one that does. Within it, each varying column is a polynomial in the splines'
-# arguments: x = T z, where z holds the monomials and T is a small matrix of the region.
-#
-# 1. Pieces are sorted by region and length, once, and padded to runs of equally many. A run of
-# short
-#    pieces takes fewer nodes.
-# 2. A pass forms z at the nodes of many runs at a time, and each run's Gram matrix of z, weighted
-# by
-#    the expected events.
-# 3. These are added up by region, and T carries them over to the columns.
-
-_FEWEST_PIECES_A_REGION = 6
-_LONGEST_RUN = 128
-_NUMBERS_AT_ONCE = 240_000  # of the monomials, so that they stay in the cache
-_MOST_MONOMIALS = 80
-
-# A product of variables, each the text of an argument or a column of a fixed factor.
-Monomial = tuple[str, ...]
-# (regions, columns, monomials) coefficients, and those monomials.
-Polynomials = tuple[Floats, list[Monomial]]
-
-
 @dataclass(frozen=True)
-class RegionBatch:
-    """n records as R runs of L pieces, in C regions, with d monomials.
+class MomentBatch:
+    """n records with N moments. What is constant along a record is held, and multiplied, once.
 
     Attributes
     ----------
-    fixed
-        (n, f) centred columns.
-    record, exposure
-        (R, L) Each piece's record and weighted person-time, which is 0 for padding.
-    variables
-        By name: (R, L) values at the start, less the region's origin; and their rises, if any.
-    region, spared
-        (R,) Each run's region; and, in rising order, how many of the `nodes` it can do without.
-    monomials
-        The constant first, then the variables, and each other after the one that it extends.
-    columns, slot
-        (C, q, d) The centred varying columns in the monomials, and (C,) the baseline's slots.
-    precision
-        That of the work on the nodes. Single precision is twice as fast, and serves early passes.
+    fixed, varying
+        (f, n) and (q, N) centred columns.
+    record, exposure, cell_index
+        (N,) Each moment's record, weighted person-time, and cell (None if there is only one).
     group
         (n,) Each record's group, in a frailty.
     """
 
     fixed: Floats
+    varying: Floats
     record: Ints
     exposure: Floats
-    variables: Mapping[str, tuple[Floats, Floats | None]]
-    region: Ints
-    spared: Ints
-    nodes: int
-    monomials: list[Monomial]
-    columns: Floats
-    slot: Ints
-    precision: Any = np.float64
+    cell_index: Ints | None
     group: Ints | None = None
 
-    def sums(self, beta: Floats, log_rates: Floats) -> Sums:
-        """The sums at these coefficients, and these log rates of the slots."""
-        (n, f), d, (runs, length) = self.fixed.shape, len(self.monomials), self.record.shape
-        products, of_piece = np.empty((runs, d, d + f)), np.empty((runs, length))
-        fixed = self.fixed.astype(self.precision, copy=False)
-        for part, z, weighted in self._expected(beta, log_rates):
-            by_piece = _over_nodes(weighted).swapaxes(0, 1)
-            products[part, :, :d] = _by_run(weighted) @ _by_run(z).swapaxes(1, 2)
-            products[part, :, d:] = by_piece @ fixed.take(self.record[part], axis=0)
-            of_piece[part] = by_piece[:, 0]
-        by_region = scipy.sparse.csc_array((np.ones(runs), self.region, np.arange(runs + 1)))
-        products = (by_region @ products.reshape(runs, -1)).reshape(-1, d, d + f)
-        carried = self.columns @ products
-        of_record = sum_by(self.record.ravel(), of_piece.ravel(), n)
-        second = symmetric(
-            cross_products(self.fixed.T * of_record, self.fixed.T),
-            carried[:, :, d:].sum(axis=0).T,
-            np.tensordot(carried[:, :, :d], self.columns, ([0, 2], [0, 2])),
-        )
-        first = np.hstack([products[:, :1, 0], products[:, 0, d:], carried[:, :, 0]]).T
-        by_slot = sum_by(self.slot, first, len(log_rates))
-        return Sums(by_slot[0], by_slot[1:], second)
+    def expected(self, beta: Floats, log_rates: Floats) -> Floats:
+        """The expected events at each moment."""
+        f = len(self.fixed)
+        eta = beta[:f] @ self.fixed
+        if self.cell_index is None:
+            eta += log_rates[0]
+        if not self._is_unsplit:
+            eta = eta.take(self.record)
+        if len(self.varying):
+            eta += beta[f:] @ self.varying
+        if self.cell_index is not None:
+            eta += log_rates.take(self.cell_index)
+        np.exp(eta, out=eta)
+        eta *= self.exposure
+        return eta
 
     def by_record(self, beta: Floats, log_rates: Floats) -> tuple[Ints, Ints, Floats, Floats]:
-        """Each piece's record, slot and expected events; and the (q, n) varying columns' sums."""
-        sums = np.empty((self.columns.shape[1] + 1, *self.record.shape))
-        for part, _, weighted in self._expected(beta, log_rates):
-            by_piece = _over_nodes(weighted).swapaxes(0, 1)
-            sums[0, part] = by_piece[:, 0]
-            sums[1:, part] = (self.columns[self.region[part]] @ by_piece).swapaxes(0, 1)
-        record, flat = self.record.ravel(), sums.reshape(len(sums), -1)
-        slot = np.repeat(self.slot[self.region], self.record.shape[1])
-        return record, slot, flat[0], sum_by(record, flat[1:], len(self.fixed))
+        """Each moment's record, cell and expected events; and the (q, n) varying columns' sums."""
+        mu = self.expected(beta, log_rates)
+        cell_index = (
+            np.zeros(len(mu), dtype=np.intp) if self.cell_index is None else self.cell_index
+        )
+        return self.record, cell_index, mu, self._added_up(self.varying * mu)
 
-    def _expected(self, beta: Floats, log_rates: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Runs with K nodes: (d, runs, K, L) monomials, and those times the expected events."""
-        f, d, length = self.fixed.shape[1], len(self.monomials), self.record.shape[1]
-        of_record, of_region = self.fixed @ beta[:f], beta[f:] @ self.columns
-        of_region[:, 0] += log_rates[self.slot] + of_record.max()
-        of_piece = np.exp(of_record - of_record.max()).take(self.record) * self.exposure
-        row = {monomial: k for k, monomial in enumerate(self.monomials)}
-        space = np.empty((2, max(_NUMBERS_AT_ONCE, d * self.nodes * length)), self.precision)
-        for part, nodes in self._parts(d * length):
-            place, weight = np.array(gauss_legendre(nodes), self.precision)
-            advanced: Any = None, None  # the rise that was last used, and its values at the nodes
-            shape = (d, part.stop - part.start, nodes, length)
-            z, weighted = (half[: math.prod(shape)].reshape(shape) for half in space)
-            z[0] = 1.0
-            for name, (start, rise) in self.variables.items():
-                if rise is not None and rise is not advanced[0]:
-                    advanced = rise, _as(z, rise[part, None]) * place[:, None]
-                np.add(
-                    _as(z, start[part, None]),
-                    0.0 if rise is None else advanced[1],
-                    out=z[row[name,]],
-                )
-            for monomial in self.monomials[1 + len(self.variables) :]:
-                np.multiply(z[row[monomial[:-1]]], z[row[monomial[-1:]]], out=z[row[monomial]])
-            mu = (_as(z, of_region[self.region[part], None]) @ _by_run(z)).reshape(shape[1:])
-            np.exp(mu, out=mu)
-            mu *= _as(z, of_piece[part, None]) * weight[:, None]
-            yield part, z, np.multiply(z, mu, out=weighted)
+    def _added_up(self, values: Floats) -> Floats:
+        if self._is_unsplit:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(starts_of_runs(self.record)), axis=-1)
 
-    def _parts(self, numbers_a_node: int) -> Iterator[tuple[slice, int]]:
-        """Runs that fit the cache together, and their number of nodes."""
-        done = 0
-        for spared, runs in enumerate(np.bincount(self.spared).tolist()):
-            nodes = max(self.nodes - spared, min(self.nodes, 2))
-            for part in even_slices(runs, max(_NUMBERS_AT_ONCE // (nodes * numbers_a_node), 1)):
-                if runs:
-                    yield slice(done + part.start, done + part.stop), nodes
-            done += runs
+    def sums(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
+        """The sums at these coefficients, and these log rates of the cells."""
+        mu, size = self.expected(beta, log_rates), len(log_rates)
+        weighted = self.varying * mu
+        mu_of_record, weighted_of_record = self._added_up(mu), self._added_up(weighted)
+        fixed_weighted = self.fixed * mu_of_record
+        second = symmetric(
+            cross_products(fixed_weighted, self.fixed),
+            cross_products(self.fixed, weighted_of_record),
+            cross_products(weighted, self.varying),
+        )
+        if self.cell_index is None:
+            expected, first = np.zeros(size), np.zeros((len(beta), size))
+            expected[0] = mu_of_record.sum()
+            first[:, 0] = np.concatenate([fixed_weighted.sum(1), weighted_of_record.sum(1)])
+            return ExpectedSums(expected, first, second)
+        if not self._is_unsplit:
+            fixed_weighted = self.fixed.take(self.record, axis=1) * mu
+        first = np.vstack(
+            [sum_by(self.cell_index, rows, size) for rows in (fixed_weighted, weighted)]
+        )
+        return ExpectedSums(sum_by(self.cell_index, mu, size), first, second)
+
+    @property
+    def _is_unsplit(self) -> bool:
+        return bool(len(self.record) == self.fixed.shape[1])
 
 
-def _as(like: Floats, values: Floats) -> Floats:
-    return values.astype(like.dtype, copy=False)
+@dataclass(frozen=True)
+class BandBatch:
+    """n records over ranges of B whole bands, in time linear in n + B rather than their product.
 
+    A record's rate in a band is its own factor times the band's. So the sum over records in each
+    band, and that over bands in each record, are both running sums.
 
-def _by_run(values: Floats) -> Floats:
-    return values.reshape(*values.shape[:2], -1).swapaxes(0, 1)
-
-
-def _over_nodes(values: Floats) -> Floats:
-    sums: Floats = values[:, :, 0] if values.shape[2] == 1 else np.einsum("drkl->drl", values)
-    return sums
-
-
-def margins_of(design: Design) -> list[Margin] | None:
-    """The arguments and splines of all numbers that change with time; None if some have none."""
-    numeric = [f for f in design.factors.values() if f.varies and f.levels is None]
-    if not numeric or not all(factor.margins for factor in numeric):
-        return None
-    return [margin for factor in numeric for margin in factor.margins]
-
-
-def region_batch(
-    values: Values,
-    lines: Mapping[str, Line],
-    slot: Ints | None,
-    exposure: Floats,
-    centre: Floats,
-    nodes: int,
-    spared: Ints,
-) -> RegionBatch | None:
-    """The batch, from the design in the middle of each piece; None if regions would not pay.
-
-    `spared` says how many of the `nodes` each piece can do without.
+    Attributes
+    ----------
+    fixed, weights
+        (f, n) centred columns, and (n,) what multiplies each record's rate.
+    varying, width, cell_index
+        (q, B) centred columns, and (B,) each band's length and cell.
+    rest
+        The stretches of these records that fill no whole band.
     """
-    design, (records, record) = values.design, values.source
-    blocks = [block for block in design.blocks if block.varies]
-    factors = {factor.name: factor for block in blocks for factor in block.factors}
-    middles = {name: line.middle for name, line in lines.items()}
-    codes = [values.of(f) + 1 for f in factors.values() if f.levels is not None]
-    codes += [m.basis.interval(middles[m.name]) for m in margins_of(design) or () if m.basis]
-    order, counts = _sort_by(codes if slot is None else [slot, *codes], spared)
-    if len(counts) * _FEWEST_PIECES_A_REGION > values.size:
+
+    fixed: Floats
+    weights: Floats
+    ranges: Ranges
+    varying: Floats
+    width: Floats
+    cell_index: Ints
+    rest: MomentBatch
+
+    def sums(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
+        """The sums at these coefficients, and these log rates of the cells."""
+        f, size = len(self.fixed), len(log_rates)
+        of_record = np.empty((1 + f, len(self.weights)))
+        of_record[0] = self.weights * np.exp(beta[:f] @ self.fixed)
+        np.multiply(self.fixed, of_record[0], out=of_record[1:])
+        of_band = self.width * np.exp(log_rates.take(self.cell_index) + beta[f:] @ self.varying)
+
+        in_band = self.ranges.sum_covering(of_record) * of_band
+        weighted = self.varying * in_band[0]
+        second = symmetric(
+            cross_products(of_record[1:] * self.ranges.sum_within(of_band), self.fixed),
+            in_band[1:] @ self.varying.T,
+            weighted @ self.varying.T,
+        )
+        by_cell = sum_by(self.cell_index, np.vstack([in_band, weighted]), size)
+        return ExpectedSums(by_cell[0], by_cell[1:], second) + self.rest.sums(beta, log_rates)
+
+
+@dataclass(frozen=True)
+class BandGrid:
+    """The bands between `edges` on one scale; the formula reads each at `readings`.
+
+    A *key* numbers a band within a stratum, the part of a baseline cell that is fixed along a
+    record. A record's whole bands are then one range of keys.
+    """
+
+    scale: str
+    edges: Floats
+    readings: Floats
+    tolerance: float
+
+    def runs(self, records: Records, values: Values) -> tuple[Ints, Ints, Records]:
+        """Each record's whole bands, as the keys `first:stop`; and the stretches that are left."""
+        edges, start = self.edges, records.starts[self.scale]
+        end = start + records.duration
+        first = count_before(edges, start, self.tolerance)
+        stop = np.maximum(count_up_to(edges, end, self.tolerance) - 1, first)
+        has_run = stop > first
+        run_start = np.where(has_run, edges.take(first, mode="clip"), end)
+        run_end = edges.take(stop, mode="clip")
+        before = np.where(has_run, run_start - start, records.duration)
+        heads = np.flatnonzero(~has_run | (before > self.tolerance))
+        tails = np.flatnonzero(has_run & (end - run_end > self.tolerance))
+        rest = replace(
+            records.select(np.concatenate([heads, tails])),
+            starts={self.scale: np.concatenate([start[heads], run_end[tails]])},
+            duration=np.concatenate([before[heads], end[tails] - run_end[tails]]),
+        )
+        offset = values.cells(varies=False) * len(edges)
+        return offset + first, offset + stop, rest
+
+    def design_at(self, keys: Ints, design: Design) -> tuple[Floats, Ints, Floats]:
+        """The varying columns, the baseline cell and the width of each key."""
+        stratum, band = np.divmod(keys, len(self.edges))
+        values = design.on({self.scale: self.readings[band]}, len(keys))
+        return values.varying(), stratum + values.cells(varies=True), np.diff(self.edges)[band]
+
+
+def band_grid(design: Design, rule: Rule) -> BandGrid | None:
+    """The grid, if every record that covers one of its bands sees the same time terms there."""
+    varying = [name for name, factor in design.factors.items() if factor.varies]
+    mixed = any(len({factor.varies for factor in block.factors}) > 1 for block in design.blocks)
+    if len(design.variables_of(varying)) != 1 or mixed:
         return None
-    heads = np.cumsum(counts) - counts
-    origins = {name: middle[order[heads]] for name, middle in middles.items()}
-    terms = [_polynomials(block, values, order[heads], origins) for block in blocks]
-    used = {monomial for _, monomials in terms for monomial in monomials}
-    used |= {part for m in used for k in range(len(m)) for part in (m[:k], m[k : k + 1])}
-    monomials = sorted(used, key=lambda monomial: (len(monomial), monomial))
-    if len(monomials) > _MOST_MONOMIALS:
-        return None
-    places = np.eye(len(monomials))
-    columns = np.hstack([c @ places[[monomials.index(m) for m in own]] for c, own in terms])
-    columns[:, :, 0] -= centre[design.varying_columns]
-
-    length = int(np.clip(2 ** np.round(np.log2(values.size / len(counts) / 4)), 4, _LONGEST_RUN))
-    region, run = expand_ranges(np.zeros_like(counts), -(-counts // length))
-    firsts = heads[region] + run * length
-    by_nodes = np.argsort(spared[order[firsts]], kind="stable")
-    region, place = region[by_nodes], firsts[by_nodes, None] + np.arange(length)
-    last = (heads + counts - 1)[region, None]
-    piece = order.take(np.minimum(place, last))
-    variables: dict[str, tuple[Floats, Floats | None]] = {}
-    rises: dict[int, Floats] = {}  # scales that run all share one
-    for name, line in lines.items():
-        if nodes > 1 and id(line.rise) not in rises:
-            rises[id(line.rise)] = line.rise.take(piece)
-        start = (line.start if rises else middles[name]).take(piece)
-        variables[name] = start - origins[name][region, None], rises.get(id(line.rise))
-    record = record.take(piece).astype(np.int32)
-    for factor in (f for f in factors.values() if f.levels is None and not f.varies):
-        for k, column in enumerate(records.of(factor)):
-            variables[f"{factor.name}[{k}]"] = column.take(record), None
-    return RegionBatch(
-        np.ascontiguousarray(records.fixed().T - centre[design.fixed_columns]),
-        record,
-        exposure.take(piece) * (place <= last),
-        variables,
-        region,
-        spared[piece[:, 0]],
-        nodes,
-        monomials,
-        columns,
-        np.zeros(len(counts), dtype=np.intp) if slot is None else slot[order[heads]],
-    )
-
-
-def _sort_by(codes: list[Any], spared: Ints) -> tuple[Ints, Ints]:
-    """The order of the pieces by their codes and then `spared`; and the size of each region."""
-    sizes, classes = [int(own.max()) + 1 for own in codes], int(spared.max()) + 1
-    key: Any = np.zeros(len(spared), dtype=np.uint16)  # so that the sort counts, not compares
-    if np.prod(sizes, dtype=float) * classes < 2**16:
-        for own, levels in zip(codes, sizes, strict=True):
-            key *= levels
-            key += own.astype(np.uint16)
+    (scale,) = design.scales
+    if design.layout and scale in design.layout.accruing:
+        return None  # records cross a band at their own speeds
+    if isinstance(rule, AtEdge):
+        if list(rule.breaks) != [scale]:
+            return None
+        edges = rule.breaks[scale]
+        readings = rule.read({}, Pieces.whole({scale: edges[:-1]}, np.diff(edges)))[scale]
     else:
-        key = number_groups(codes, len(spared), sort=False)[0]
-    counts = np.bincount(key)
-    return np.argsort(key * classes + spared.astype(key.dtype), kind="stable"), counts[counts > 0]
+        listed = all(k.argument.bare_column and k.every is None for k in design.kinks)
+        if not (design.is_stepwise and design.kinks and listed):
+            return None
+        edges = distinct_times(np.concatenate([k.points for k in design.kinks]), rule.tolerance)
+        readings = (edges[:-1] + edges[1:]) / 2
+    return BandGrid(scale, edges, readings, rule.tolerance) if len(edges) > 1 else None
 
 
-def _polynomials(
-    block: Block, values: Values, pieces: Ints, origins: Mapping[str, Floats]
-) -> Polynomials:
-    """A block's columns in each region, of which `pieces` has one member."""
-
-    def of_factor(factor: Factor) -> Polynomials:
-        if factor.levels is not None:
-            return block.contrasts[factor.name].T[values.of(factor)[pieces], :, None], [()]
-        if not factor.varies:
-            columns = [(f"{factor.name}[{k}]",) for k in range(factor.width)]
-            return np.eye(factor.width) * np.ones((len(pieces), 1, 1)), list(columns)
-        powers = [(m.name, m.expansion(origins[m.name])) for m in factor.margins]
-        each = [(c, [(name,) * k for k in range(c.shape[2])]) for name, c in powers]
-        columns_of_all, monomials = reduce(_product, each)
-        return columns_of_all[:, factor.dropped :], monomials
-
-    return reduce(_product, map(of_factor, block.factors))
-
-
-def _product(one: Polynomials, other: Polynomials) -> Polynomials:
-    """Each column of one times each of the other, the first fastest."""
-    products = other[0][:, :, None, :, None] * one[0][:, None, :, None, :]
-    monomials = [tuple(sorted(a + b)) for b in other[1] for a in one[1]]
-    return products.reshape(len(products), -1, len(monomials)), monomials
+def covered_keys(first: Ints, stop: Ints) -> Ints:
+    """The sorted keys that lie in some range `first[i]:stop[i]`."""
+    some = stop > first
+    first, stop = np.sort(first[some]), np.sort(stop[some])
+    if not len(first):
+        return first
+    gaps = np.flatnonzero(first[1:] > stop[:-1])
+    return expand_ranges(first[np.append(0, gaps + 1)], stop[np.append(gaps, -1)])[1]

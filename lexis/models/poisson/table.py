@@ -1,4 +1,4 @@
-"""Where in their bands a formula reads the rows of a table."""
+"""A table of counts and person-time, and where in their bands a formula reads its rows."""
 
 import re
 from collections.abc import Collection
@@ -9,15 +9,20 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
+from lexis.core.columns import as_frame, is_table
 from lexis.core.errors import LexisError, listing
 from lexis.core.times import count_before, count_up_to
+from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.units import are_calendar_years, is_named_as_age, is_named_as_time, year_in
 from lexis.formula.design import Design
 from lexis.formula.expression import Step
 from lexis.formula.kinks import kinks_of_step
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.terms import band
+from lexis.models.poisson.population import refuse_counts_as_rates
 from lexis.rates.bands import Bands, end_column, has_ends
+from lexis.rates.counts import read_events_and_time, refuse_totals
+from lexis.rates.reference import ReferenceRates
 from lexis.rates.table_columns import (
     look_like_left_edges,
     lost_ends,
@@ -26,10 +31,71 @@ from lexis.rates.table_columns import (
     refuse_renamed_ends,
 )
 
+_TOO_MANY_EXPECTED = 10  # times the events
 # With so few bands, any column may follow them by chance.
 _FEW_BANDS = 3
 # What people compute from an age, apart from a shift and a factor.
 _FORMS = (np.asarray, np.square, lambda x: np.log(np.maximum(x, 1e-9)))
+
+
+def read_table(
+    data: Any, events: str | None, exposure: str | None, expected: Any, excess: Any
+) -> tuple[pd.DataFrame, Floats, Floats]:
+    """The table, its counts and its person-time."""
+    for name, given in (("expected", expected), ("excess", excess)):
+        if isinstance(given, ReferenceRates):
+            raise LexisError(
+                f"{name}=ReferenceRates is for follow-up, not a table. Make the table with "
+                "lexis.smr, and name a column of its expected / person_time."
+            )
+    if excess is not None and exposure is None:
+        raise LexisError("excess= needs the table's person-time. Name it with exposure=.")
+    if not is_table(data):
+        raise LexisError("events= is for a table. In follow-up, choose the events with to_state=.")
+    table = as_frame(data)
+    if events is None or (exposure is None and expected is None):
+        raise LexisError(
+            "For a table, name its columns, as in events='events', exposure='person_time'. "
+            "For one row a person, make a Lexis object first."
+        )
+    counts, time = read_events_and_time(table, events, exposure)
+    if EVENT_VARIANCE in table.columns:
+        raise LexisError(
+            "The table's events are sums of sampling weights, not Poisson counts, so its standard "
+            "errors would be wrong. Fit the follow-up itself, with the same sampling_weights= and "
+            "split=."
+        )
+    if exposure is None and expected in table.columns and table[expected].dtype.kind in "if":
+        refuse_totals(table, counts, table[expected].to_numpy(dtype=float, na_value=np.nan))
+    else:
+        refuse_totals(table, counts, time)
+    if exposure is not None:
+        _check_column_of_rates(table, expected, excess, counts, time)
+    return table, counts, time
+
+
+def _check_column_of_rates(
+    table: pd.DataFrame, expected: Any, excess: Any, events: Floats, time: Floats
+) -> None:
+    """Beside person-time, a table's column must hold rates, and `smr` gives counts."""
+    name = excess if expected is None else expected
+    if name not in table.columns or table[name].dtype.kind not in "if":
+        return
+    remedy = "If it holds expected counts, name a column of those over the person-time."
+    if expected is not None:
+        remedy = (
+            "If it holds expected counts, leave out exposure=. If it does hold rates, multiply it "
+            "by the person-time, and then leave out exposure=."
+        )
+    if name == "expected" and {"observed", "person_time"} <= set(table.columns):
+        raise LexisError(f"With exposure=, 'expected' would be taken for rates. {remedy}")
+    rates = table[name].to_numpy(dtype=float, na_value=np.nan)
+    if (total := np.nansum(rates * time)) > _TOO_MANY_EXPECTED * (events.sum() + 3):
+        raise LexisError(
+            f"With exposure=, {name!r} is taken for rates per unit of it, which lead one to "
+            f"expect {total:,.4g} events; the table has {events.sum():,.0f}. {remedy}"
+        )
+    refuse_counts_as_rates(name, rates, events, time, remedy)
 
 
 def at_midpoints(

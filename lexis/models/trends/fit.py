@@ -134,7 +134,7 @@ class AgePeriodCohortFit(PoissonFit):
         positions: Mapping[str, Floats],
         models: pd.DataFrame,
     ) -> None:
-        super().__init__(full._rate_model, full._maximum, full.at)  # noqa: SLF001
+        super().__init__(full._rate_model, full.at)  # noqa: SLF001
         self._title = "Age-period-cohort model"
         self._decomposition, self._shown, self._models = decomposition, positions, models
 
