@@ -413,9 +413,8 @@ def _table_lines(table: pd.DataFrame) -> list[str]:
 
 
 def _write_csv(table: pd.DataFrame, path: str) -> None:
-    # A spreadsheet would run a cell that starts in one of these ways.
-    terms = table["term"].str.replace(r"^(?=\s*[=+\-@])", "'", regex=True)
-    text = table.assign(term=terms).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
+    """Excel takes a file for UTF-8 only if it starts with a byte-order mark."""
+    text = table.to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC)
     with atomic_write(path) as file:
         file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 

@@ -33,7 +33,7 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 
 
 @dataclass(frozen=True)
-class Limits:
+class SizeLimits:
     """How large a file may be, and how many times its size it may become when unpacked."""
 
     max_gb: float = MAX_GB
@@ -60,12 +60,12 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Content:
-    """A file's bytes, decompressed. `path` is where they lie on disk, unless they were packed."""
+class FileContent:
+    """A file's bytes, decompressed. `from_archive` says that they are one member of a zip file."""
 
     name: str
     data: bytes
-    path: Path | None
+    from_archive: bool = False
 
 
 def need(module: str, purpose: str) -> Any:
@@ -94,7 +94,7 @@ def reading(name: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def as_path(path: Any) -> Path:
+def _as_path(path: Any) -> Path:
     """The path that a user gave."""
     if not isinstance(path, str | os.PathLike):
         raise LexisError(f"path must be the name of a file, not {type(path).__name__}.")
@@ -117,33 +117,29 @@ def choose(kind: str, option: str, asked: Any, names: Sequence[str], file: str) 
     return names[0]
 
 
-def read_content(path: PathName, limits: Limits, member: str | None = None) -> Content:
+def read_content(path: PathName, limits: SizeLimits, member: str | None = None) -> FileContent:
     """Read a local file, and unpack it if it is compressed."""
-    file = as_path(path)
+    file = _as_path(path)
+    if "://" in str(path):
+        raise LexisError(f"{str(path)!r} is an address.", "Download the file, and give its path.")
     try:
         limits.check(file.name, file.stat().st_size)
         data = file.read_bytes()
     except FileNotFoundError:
-        raise _not_found(path, file) from None
+        nearest = did_you_mean(file.name, [other.name for other in file.parent.glob("*")])
+        raise LexisError(f"There is no file {str(path)!r}.", nearest) from None
     except OSError as error:
         cause = "it is a folder" if file.is_dir() else error.strerror
         raise LexisError(f"Cannot read {str(path)!r}: {cause}.") from None
     if not data:
         raise LexisError(f"{file.name!r} is empty. Copy or export it again.")
-    content = Content(file.name, data, file)
+    content = FileContent(file.name, data)
     if data.startswith(b"PK\x03\x04"):
         content = _unzipped(content, limits, member)
     return _decompressed(content, limits, len(data))
 
 
-def _not_found(path: PathName, file: Path) -> LexisError:
-    if "://" in str(path):
-        return LexisError(f"{str(path)!r} is an address. Download the file, and give its path.")
-    others = [other.name for other in file.parent.glob("*")]
-    return LexisError(f"There is no file {str(path)!r}.", did_you_mean(file.name, others))
-
-
-def _unzipped(content: Content, limits: Limits, member: str | None) -> Content:
+def _unzipped(content: FileContent, limits: SizeLimits, member: str | None) -> FileContent:
     with reading(content.name, "a zip archive or workbook"):
         archive = zipfile.ZipFile(io.BytesIO(content.data))
         sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
@@ -153,14 +149,14 @@ def _unzipped(content: Content, limits: Limits, member: str | None) -> Content:
         files = [n for n in sizes if sizes[n] and not n.startswith(("__MACOSX/", "."))]
         chosen = choose("file", "member", member, files, content.name)
         limits.check(content.name, sizes[chosen], len(content.data))
-        inner = Content(Path(chosen).name, archive.read(chosen), None)
+        inner = FileContent(Path(chosen).name, archive.read(chosen), from_archive=True)
         if inner.data.startswith(b"PK\x03\x04"):
             parts = zipfile.ZipFile(io.BytesIO(inner.data)).infolist()
             limits.check(inner.name, sum(part.file_size for part in parts), len(content.data))
         return inner
 
 
-def _decompressed(content: Content, limits: Limits, packed: int) -> Content:
+def _decompressed(content: FileContent, limits: SizeLimits, packed: int) -> FileContent:
     for magic, opener in _DECOMPRESSORS.items():
         if content.data.startswith(magic):
             source, unpacked = io.BytesIO(content.data), io.BytesIO()
@@ -172,14 +168,14 @@ def _decompressed(content: Content, limits: Limits, packed: int) -> Content:
                     limits.check(content.name, unpacked.tell(), share * packed)
             name = Path(content.name)
             plain = name.stem if name.suffix.lower() in (".gz", ".bz2", ".xz") else name.name
-            return Content(plain, unpacked.getvalue(), None)
+            return FileContent(plain, unpacked.getvalue(), content.from_archive)
     return content
 
 
 @contextmanager
 def atomic_write(path: PathName) -> Iterator[IO[bytes]]:
     """A new file beside `path`, which takes its place only once it is whole and on disk."""
-    target = as_path(path).resolve()
+    target = _as_path(path).resolve()
     draft = target.parent / f".lexis-{secrets.token_hex(6)}.part"
     try:
         if target.exists() and not target.is_file():
@@ -199,4 +195,7 @@ def atomic_write(path: PathName) -> Iterator[IO[bytes]]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         cause = (error.strerror or error) if target.parent.is_dir() else "there is no such folder"
-        raise LexisError(f"Cannot write {str(path)!r}: {cause}.") from None
+        # Windows replaces no file that another program, such as a spreadsheet, has open.
+        may_be_open = isinstance(error, PermissionError) and target.exists()
+        remedy = "If another program has it open, close it there." if may_be_open else ""
+        raise LexisError(f"Cannot write {str(path)!r}: {cause}.", remedy) from None

@@ -1,8 +1,8 @@
-"""Giving each column its type.
+"""Giving each column its type: numbers, dates, booleans, labels or text.
 
 A column is read by what its own cells prove: one "13/01/2024" settles the order of day and month,
 and one "1,5" the decimal mark. A column that proves nothing follows the file's other columns, if
-they agree. Otherwise the user must say.
+they agree. Otherwise the user must say, and must always give the century of a two-digit year.
 """
 
 import datetime as dt
@@ -21,7 +21,7 @@ from lexis.files.cells import (
     EXACT_INTEGERS,
     NAME_OF_IDS,
     Cells,
-    FileClues,
+    FileEvidence,
     cell_text,
     first_abbreviated,
     first_ambiguous,
@@ -35,15 +35,163 @@ from lexis.files.cells import (
 from lexis.files.date_spellings import DATE_TYPE, DAY_ZERO
 from lexis.files.overrides import MISSING_MARKS, Overrides
 
-# MERGED Reading a column of dates, and refusing to guess its century or its order of day and month.
-
 # Such a name grounds only a refusal: where a spreadsheet may have left dates as counts of days.
 _NAME_OF_DATES = re.compile(
     r"(.*[^a-z])?(date|dob)([^a-z].*)?|(birth|born|death)(date)?|.*(dato|datum)", re.IGNORECASE
 )
+# Such a name grounds only a refusal: where 250.0 and 250.00 would become one number.
+NAME_OF_CODES = re.compile(
+    r"(.*[^a-z])?icd.*|(diag|diagnosis|dx|cause|code)[_. ]?\d*", re.IGNORECASE
+)
 
 
-def read_dates(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
+def type_cells(
+    frame: pd.DataFrame,
+    overrides: Overrides,
+    *,
+    known_marks: Collection[str] = (),
+    comma_separated: bool = False,
+    quoted: Collection[Any] = (),
+    exact: float = EXACT_INTEGERS,
+) -> pd.DataFrame:
+    """Type a text file or sheet, whose columns are text or numbers that were read already."""
+    overrides.check_columns(frame.columns)
+    cells = {
+        name: _cells(column, overrides)
+        for name, column in frame.items()
+        if column.dtype.kind == "O" or overrides.kind_of(name) in ("text", "dates")
+    }
+    evidence = [c for name, c in cells.items() if overrides.kind_of(name) != "text"]
+    file = FileEvidence(overrides, evidence, known_marks, comma_separated, quoted)
+    typed = {}
+    for name, column in frame.items():
+        typed[name] = _read(cells[name], file) if name in cells else column
+        if typed[name].dtype.kind in "iuf":
+            numbers = without_codes(typed[name], overrides)
+            refuse_rounded(numbers, overrides, exact)
+            numbers = simplest_numbers(numbers, exact)
+            typed[name] = numbers if overrides.kind_of(name) else _dates_written_as_numbers(numbers)
+        elif typed[name].dtype.kind == "M":
+            typed[name] = without_codes(typed[name].astype(DATE_TYPE), overrides)
+    return pd.DataFrame(typed, copy=False)
+
+
+def apply_overrides(frame: pd.DataFrame, overrides: Overrides) -> pd.DataFrame:
+    """Change only what the user asks for, in a file whose columns have types of their own."""
+    overrides.check_columns(frame.columns)
+    file = FileEvidence(overrides, [], (), comma_separated=False)
+    for name, column in frame.items():
+        kind = overrides.kind_of(name)
+        already = {"numbers": "iuf", "dates": "M"}.get(kind or "", "")
+        if kind and column.dtype.kind not in already:
+            frame[name] = column = _read(_cells(column, overrides), file)
+        if overrides.own_marks(name):
+            frame[name] = without_codes(column, overrides)
+    return frame
+
+
+def _cells(column: "pd.Series[Any]", overrides: Overrides) -> Cells:
+    usual = {""} if overrides.kind_of(column.name) == "text" else MISSING_MARKS
+    if column.dtype.kind != "O" or overrides.kind_of(column.name):
+        column = column.astype(object).map(cell_text, na_action="ignore")
+    return Cells.of(column, {*usual, *overrides.own_marks(column.name)})
+
+
+def without_codes(column: "pd.Series[Any]", overrides: Overrides) -> "pd.Series[Any]":
+    """Make the user's codes missing, however they are written: -9 is also -9.0."""
+    marks: Any = overrides.own_marks(column.name)
+    if not marks:
+        return column
+    if column.dtype.kind in "iuf":
+        marks = [float(n) for n in plain_numbers(marks, ".") if n]
+    elif column.dtype.kind == "M":
+        marks = [mark for mark in marks if date_spellings.iso_dates([mark]) is not None]
+        marks = np.array(marks, dtype=DATE_TYPE)
+    coded = column.isin(marks)
+    if not coded.any():
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_categories(list(column[coded].unique()))
+    if column.dtype.kind in "iu" and column.abs().max() >= EXACT_INTEGERS:
+        column = column.convert_dtypes()
+    return column.mask(coded)
+
+
+def _read(cells: Cells, file: FileEvidence) -> "pd.Series[Any]":
+    asked = file.overrides.kind_of(cells.name)
+    if not cells.texts and not asked:
+        return cells.spread(np.empty(0))
+    kind = asked or cells.looks_like
+    if kind == "numbers":
+        return _numbers(cells, file, strict=bool(asked))
+    if kind == "dates":
+        return _dates(cells, file, strict=bool(asked))
+    if not asked and all(text.lower() in ("true", "false") for text in cells.texts):
+        truths = cells.spread(pd.array([t.lower() == "true" for t in cells.texts], dtype="boolean"))
+        return truths if truths.hasnans else truths.astype(bool)
+    return cells.as_text()
+
+
+def _numbers(cells: Cells, file: FileEvidence, strict: bool) -> "pd.Series[Any]":
+    if not strict and _are_codes(cells, file):
+        return cells.as_text()
+    plain = plain_numbers(cells.texts, _decimal_mark(cells, file))
+    if None in plain:
+        return cells.with_strays(plain, "numbers", strict)
+    values = number_array(plain)
+    if values is None and strict:
+        values = np.array(plain, dtype=float)
+    if values is None:
+        return cells.as_text()
+    if not strict and (short := first_abbreviated(cells.texts)):
+        raise LexisError(
+            f"The column {cells.name!r} holds numbers such as {short!r}, as a spreadsheet writes "
+            "long ones, without their last digits. If they are ids, different persons may now "
+            f"share one: export the column as text. If not, pass "
+            f"{keyword('numbers', [cells.name])}."
+        )
+    return cells.spread(values)
+
+
+def _are_codes(cells: Cells, file: FileEvidence) -> bool:
+    """Whether the file marks the column as text, and as numbers it would lose a distinction."""
+    name, is_text = cells.name, cells.name in file.quoted
+    if not (is_text or NAME_OF_CODES.fullmatch(str(name))):
+        return False
+    if not (pair := same_number(cells.texts)):
+        return False
+    # Where all are whole, 1 and 1.0 are as likely to be one status as two codes.
+    if is_text and any(text.partition(".")[2].strip("0") for text in cells.texts):
+        return True
+    raise LexisError(
+        f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} may be two codes or one number. "
+        f"Pass {keyword('text', [name])} or {keyword('numbers', [name])}."
+    )
+
+
+def _decimal_mark(cells: Cells, file: FileEvidence) -> str:
+    if file.overrides.decimal:
+        return file.overrides.decimal
+    if len(cells.decimal_marks) == 1:
+        return min(cells.decimal_marks)
+    doubtful = first_ambiguous(cells.texts)
+    marks = file.decimal_marks() | cells.decimal_marks
+    if doubtful is None:
+        commas = sum("," in text for text in cells.texts)
+        return "," if commas > sum("." in text for text in cells.texts) else "."
+    if file.comma_separated and not marks and not any("," in text for text in cells.texts):
+        return "."
+    # Between commas, another column's "1,5" may as well be a list.
+    if len(marks) != 1 or (file.comma_separated and marks == {","} and "." in doubtful):
+        raise LexisError(
+            f"In the column {cells.name!r}, the mark in {doubtful!r} may be for decimals or for "
+            "thousands.",
+            f"Name the decimal mark: {keyword('decimal', '.')} or {keyword('decimal', ',')}.",
+        )
+    return marks.pop()
+
+
+def _dates(cells: Cells, file: FileEvidence, strict: bool) -> "pd.Series[Any]":
     """The column as dates. Stray text leaves it text, or is an error if `strict`."""
     last_year = file.overrides.for_column("last_year", cells.name)
     if spelling := file.overrides.date_formats.get(cells.name):
@@ -75,7 +223,7 @@ def _need_century(cells: Cells, example: str, last_year: int | None) -> None:
         )
 
 
-def _day_order(cells: Cells, file: FileClues) -> bool:
+def _day_order(cells: Cells, file: FileEvidence) -> bool:
     if (given := file.overrides.for_column("dayfirst", cells.name)) is not None:
         return bool(given)
     pairs = zip(cells.texts, cells.written_dates, strict=True)
@@ -124,9 +272,9 @@ def _formatted_dates(cells: Cells, spelling: str, last_year: int | None) -> list
 
 
 def _formatted_date(text: str, spelling: str, last_year: int | None) -> dt.datetime | None:
-    if text.isdigit():  # a number has lost the zero that 01022024 starts with
-        text = text.zfill(len(dt.date(2000, 1, 1).strftime(spelling)))
     try:
+        if text.isdigit():  # a number has lost the zero that 01022024 starts with
+            text = text.zfill(len(dt.date(2000, 1, 1).strftime(spelling)))
         date = dt.datetime.strptime(text, spelling).replace(tzinfo=None)
         if "%y" in spelling and last_year:
             return date.replace(year=date_spellings.in_century(date.year, last_year))
@@ -143,7 +291,7 @@ def _counted_days(name: Any, example: Any) -> LexisError:
     )
 
 
-def dates_in_disguise(column: "pd.Series[Any]") -> "pd.Series[Any]":
+def _dates_written_as_numbers(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Differences of numbers such as 20240131 would pass for durations, so do not let them by."""
     values = column.to_numpy(dtype=float, na_value=np.nan)
     if date_spellings.look_compact(values):
@@ -190,9 +338,6 @@ def _with_impossible_dates(column: "pd.Series[Any]", stray: Any) -> "pd.Series[A
     return cells.as_text([re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", t) for t in cells.texts])
 
 
-# MERGED Value labels, and the text columns of files that have types of their own.
-
-
 def plain_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Text without padding. These programs write a missing text as an empty one."""
     return Cells.of(column, {""}).as_text()
@@ -221,155 +366,3 @@ def labelled(column: "pd.Series[Any]", labels: Mapping[Any, str]) -> "pd.Series[
     ]
     positions = pd.Index(codes).get_indexer(pd.Index(column))
     return pd.Series(pd.Categorical.from_codes(positions, pd.Index(names)), name=column.name)
-
-
-# Such a name grounds only a refusal: where 250.0 and 250.00 would become one number.
-NAME_OF_CODES = re.compile(
-    r"(.*[^a-z])?icd.*|(diag|diagnosis|dx|cause|code)[_. ]?\d*", re.IGNORECASE
-)
-
-
-def type_cells(
-    frame: pd.DataFrame,
-    overrides: Overrides,
-    *,
-    known_marks: Collection[str] = (),
-    comma_separated: bool = False,
-    quoted: Collection[Any] = (),
-    exact: float = EXACT_INTEGERS,
-) -> pd.DataFrame:
-    """Type a text file or sheet, whose columns are text or numbers that were read already."""
-    overrides.check_columns(frame.columns)
-    cells = {
-        name: _cells(column, overrides)
-        for name, column in frame.items()
-        if column.dtype.kind == "O" or overrides.kind_of(name) in ("text", "dates")
-    }
-    evidence = [c for name, c in cells.items() if overrides.kind_of(name) != "text"]
-    file = FileClues(overrides, evidence, known_marks, comma_separated, quoted)
-    typed = {}
-    for name, column in frame.items():
-        typed[name] = _read(cells[name], file) if name in cells else column
-        if typed[name].dtype.kind in "iuf":
-            numbers = without_codes(typed[name], overrides)
-            refuse_rounded(numbers, overrides, exact)
-            numbers = simplest_numbers(numbers, exact)
-            typed[name] = numbers if overrides.kind_of(name) else dates_in_disguise(numbers)
-        elif typed[name].dtype.kind == "M":
-            typed[name] = without_codes(typed[name].astype(DATE_TYPE), overrides)
-    return pd.DataFrame(typed, copy=False)
-
-
-def apply_overrides(frame: pd.DataFrame, overrides: Overrides) -> pd.DataFrame:
-    """Change only what the user asks for, in a file whose columns have types of their own."""
-    overrides.check_columns(frame.columns)
-    file = FileClues(overrides, [], (), comma_separated=False)
-    for name, column in frame.items():
-        kind = overrides.kind_of(name)
-        already = {"numbers": "iuf", "dates": "M"}.get(kind or "", "")
-        if kind and column.dtype.kind not in already:
-            frame[name] = column = _read(_cells(column, overrides), file)
-        if overrides.own_marks(name):
-            frame[name] = without_codes(column, overrides)
-    return frame
-
-
-def _cells(column: "pd.Series[Any]", overrides: Overrides) -> Cells:
-    usual = {""} if overrides.kind_of(column.name) == "text" else MISSING_MARKS
-    if column.dtype.kind != "O" or overrides.kind_of(column.name):
-        column = column.astype(object).map(cell_text, na_action="ignore")
-    return Cells.of(column, {*usual, *overrides.own_marks(column.name)})
-
-
-def without_codes(column: "pd.Series[Any]", overrides: Overrides) -> "pd.Series[Any]":
-    """Make the user's codes missing, however they are written: -9 is also -9.0."""
-    marks: Any = overrides.own_marks(column.name)
-    if not marks:
-        return column
-    if column.dtype.kind in "iuf":
-        marks = [float(n) for n in plain_numbers(marks, ".") if n]
-    elif column.dtype.kind == "M":
-        marks = [mark for mark in marks if date_spellings.iso_dates([mark]) is not None]
-        marks = np.array(marks, dtype=DATE_TYPE)
-    coded = column.isin(marks)
-    if not coded.any():
-        return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_categories(list(column[coded].unique()))
-    if column.dtype.kind in "iu" and column.abs().max() >= EXACT_INTEGERS:
-        column = column.convert_dtypes()
-    return column.mask(coded)
-
-
-def _read(cells: Cells, file: FileClues) -> "pd.Series[Any]":
-    asked = file.overrides.kind_of(cells.name)
-    if not cells.texts and not asked:
-        return cells.spread(np.empty(0))
-    kind = asked or cells.looks_like
-    if kind == "numbers":
-        return _numbers(cells, file, strict=bool(asked))
-    if kind == "dates":
-        return read_dates(cells, file, strict=bool(asked))
-    if not asked and all(text.lower() in ("true", "false") for text in cells.texts):
-        truths = cells.spread(pd.array([t.lower() == "true" for t in cells.texts], dtype="boolean"))
-        return truths if truths.hasnans else truths.astype(bool)
-    return cells.as_text()
-
-
-def _numbers(cells: Cells, file: FileClues, strict: bool) -> "pd.Series[Any]":
-    if not strict and _are_codes(cells, file):
-        return cells.as_text()
-    plain = plain_numbers(cells.texts, _decimal_mark(cells, file))
-    if None in plain:
-        return cells.with_strays(plain, "numbers", strict)
-    values = number_array(plain)
-    if values is None and strict:
-        values = np.array(plain, dtype=float)
-    if values is None:
-        return cells.as_text()
-    if not strict and (short := first_abbreviated(cells.texts)):
-        raise LexisError(
-            f"The column {cells.name!r} holds numbers such as {short!r}, as a spreadsheet writes "
-            "long ones, without their last digits. If they are ids, different persons may now "
-            f"share one: export the column as text. If not, pass "
-            f"{keyword('numbers', [cells.name])}."
-        )
-    return cells.spread(values)
-
-
-def _are_codes(cells: Cells, file: FileClues) -> bool:
-    """Whether the file marks the column as text, and as numbers it would lose a distinction."""
-    name, is_text = cells.name, cells.name in file.quoted
-    if not (is_text or NAME_OF_CODES.fullmatch(str(name))):
-        return False
-    if not (pair := same_number(cells.texts)):
-        return False
-    # Where all are whole, 1 and 1.0 are as likely to be one status as two codes.
-    if is_text and any(text.partition(".")[2].strip("0") for text in cells.texts):
-        return True
-    raise LexisError(
-        f"In the column {name!r}, {pair[0]!r} and {pair[1]!r} may be two codes or one number. "
-        f"Pass {keyword('text', [name])} or {keyword('numbers', [name])}."
-    )
-
-
-def _decimal_mark(cells: Cells, file: FileClues) -> str:
-    if file.overrides.decimal:
-        return file.overrides.decimal
-    if len(cells.decimal_marks) == 1:
-        return min(cells.decimal_marks)
-    doubtful = first_ambiguous(cells.texts)
-    marks = file.decimal_marks() | cells.decimal_marks
-    if doubtful is None:
-        commas = sum("," in text for text in cells.texts)
-        return "," if commas > sum("." in text for text in cells.texts) else "."
-    if file.comma_separated and not marks and not any("," in text for text in cells.texts):
-        return "."
-    # Between commas, another column's "1,5" may as well be a list.
-    if len(marks) != 1 or (file.comma_separated and marks == {","} and "." in doubtful):
-        raise LexisError(
-            f"In the column {cells.name!r}, the mark in {doubtful!r} may be for decimals or for "
-            "thousands.",
-            f"Name the decimal mark: {keyword('decimal', '.')} or {keyword('decimal', ',')}.",
-        )
-    return marks.pop()

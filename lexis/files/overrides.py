@@ -7,7 +7,7 @@ from typing import Any
 
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown
-from lexis.files.access import MAX_EXPANSION, MAX_GB, Limits
+from lexis.files.access import MAX_EXPANSION, MAX_GB, SizeLimits
 
 # The last are how Stata exports its extended missing values.
 MISSING_MARKS = frozenset(
@@ -40,10 +40,10 @@ class Overrides:
     member: str | None = None
     max_gb: float = MAX_GB
     max_expansion: float = MAX_EXPANSION
-    limits: Limits = field(init=False)
+    limits: SizeLimits = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "limits", Limits(self.max_gb, self.max_expansion))
+        object.__setattr__(self, "limits", SizeLimits(self.max_gb, self.max_expansion))
         one_mark = isinstance(self.sep, str) and len(self.sep.encode()) == 1
         self._require(
             "sep", one_mark and str(self.sep) not in '"\r\n', "one character, such as ';'"

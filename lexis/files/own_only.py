@@ -95,7 +95,7 @@ def _own_split(follow_up: FollowUp, name: str) -> Split:
         first = int(count_up_to(split.chosen, shown[:1], tolerance)[0]) - 1
         last = int(count_before(split.chosen, shown[-1:], tolerance)[0])
         chosen = split.chosen[max(first, 0) : last + 1]
-    of_tables = split.breaks[~_among(split.chosen, split.breaks, tolerance)]
+    of_tables = split.breaks[~among(split.chosen, split.breaks, tolerance)]
     breaks = distinct_times(np.concatenate([chosen, of_tables]), tolerance)
     return split._replace(breaks=breaks, chosen=chosen)
 
@@ -106,8 +106,9 @@ def _moved_to(shown: Floats, breaks: Floats, tolerance: float) -> Floats:
     Nobody is followed between the two, so each record shares its band with the same others.
     """
     following = shown[np.minimum(count_before(shown, breaks, tolerance), len(shown) - 1)]
-    return distinct_times(np.where(_among(shown, breaks, tolerance), breaks, following), tolerance)
+    return distinct_times(np.where(among(shown, breaks, tolerance), breaks, following), tolerance)
 
 
-def _among(grid: Floats, times: Floats, tolerance: float) -> Any:
+def among(grid: Floats, times: Floats, tolerance: float) -> Any:
+    """Marks the times that are on the sorted `grid`."""
     return count_up_to(grid, times, tolerance) > count_before(grid, times, tolerance)

@@ -1,6 +1,7 @@
-"""Data frames in R's files.
+"""Reading and writing data frames in R's files.
 
-rdata parses the file. The columns are converted here, since it drops their classes and attributes.
+rdata turns bytes into R's tree of objects and back. The columns are converted here, since its own
+conversion drops their classes and attributes.
 """
 
 import gzip
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError, keyword, listing, warn
-from lexis.files.access import Content, PathName, atomic_write, choose, need, reading
+from lexis.files.access import FileContent, PathName, atomic_write, choose, need, reading
 from lexis.files.cells import EXACT_INTEGERS, cell_text, refuse_rounded, simplest_numbers
 from lexis.files.column_types import labelled, plain_text, without_codes
 from lexis.files.date_spellings import counted_dates
@@ -23,6 +24,9 @@ from lexis.files.overrides import Overrides
 
 _LATIN1, _UTF8 = 1 << 2, 1 << 3
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_PURPOSE = "Writing an R file"
+_NA_INTEGER = -(2**31)
+_NA_REAL = np.array([0x7FF00000000007A2], dtype="uint64").view(float)[0]
 
 
 @dataclass(frozen=True)
@@ -93,7 +97,15 @@ class RValue:
         return pairs
 
 
-def find_object(content: Content, overrides: Overrides, r_class: str) -> RValue:
+def read_r(content: FileContent, overrides: Overrides) -> pd.DataFrame:
+    """The data frame in an .rds or .RData file."""
+    frame = as_table(find_object(content, overrides, "data.frame"), overrides)
+    for _, column in frame.items():
+        refuse_rounded(column, overrides)
+    return frame
+
+
+def find_object(content: FileContent, overrides: Overrides, r_class: str) -> RValue:
     """The object of a class that the file is, or that it holds under a name."""
     parser = need("rdata.parser", "Reading an R file")
     with reading(content.name, "an R file"), warnings.catch_warnings():
@@ -136,14 +148,6 @@ def _double_as_text(number: Any, penalty: int) -> str | None:
     fixed = np.format_float_positional(number if abs(number) >= 1e15 else rounded, trim="-")
     short = np.format_float_scientific(rounded, trim="-")
     return short if len(fixed) > len(short) + penalty else fixed
-
-
-def read_r(content: Content, overrides: Overrides) -> pd.DataFrame:
-    """The data frame in an .rds or .RData file."""
-    frame = as_table(find_object(content, overrides, "data.frame"), overrides)
-    for _, column in frame.items():
-        refuse_rounded(column, overrides)
-    return frame
 
 
 def as_table(table: RValue, overrides: Overrides) -> pd.DataFrame:
@@ -238,19 +242,25 @@ def _local_times(name: str, seconds: Any, zone: str) -> Any:
         return times
 
 
-# MERGED Writing a data frame with attributes as an R file, through rdata's unparser.
+def write_rds(node: Any, path: PathName) -> None:
+    """Write one object as R's saveRDS does."""
+    whole = need("rdata.conversion", _PURPOSE).convert_python_to_r_data(None)
+    whole.object = node
+    with atomic_write(path) as file, gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
+        need("rdata.unparser", _PURPOSE).unparse_fileobj(packed, whole)
 
-_PURPOSE = "Writing an R file"
-_NA_INTEGER = -(2**31)
-_NA_REAL = np.array([0x7FF00000000007A2], dtype="uint64").view(float)[0]
+
+def r_data_frame(frame: pd.DataFrame, attributes: Mapping[str, Any]) -> Any:
+    """A data frame. `attributes` give at least its class."""
+    rows = r_object("INT", np.array([_NA_INTEGER, -len(frame)], dtype="int32"))
+    own = {"names": [str(name) for name in frame.columns], "row.names": rows}
+    return r_object("VEC", [_vector(column) for _, column in frame.items()], own | dict(attributes))
 
 
 def r_object(r_type: str, value: Any, attributes: Mapping[str, Any] | None = None) -> Any:
     """A node of R's tree. An attribute is a node, or a list of texts."""
-    build, types = (
-        need("rdata.conversion.to_r", _PURPOSE),
-        need("rdata.parser", _PURPOSE).RObjectType,
-    )
+    build = need("rdata.conversion.to_r", _PURPOSE)
+    types = need("rdata.parser", _PURPOSE).RObjectType
     pairs = [
         (
             build.build_r_object(types.SYM, value=build.build_r_char(name, encoding="utf-8")),
@@ -278,21 +288,6 @@ def r_doubles(values: Any, attributes: Mapping[str, Any] | None = None) -> Any:
     return r_object("REAL", np.where(np.isnan(values), _NA_REAL, values), attributes)
 
 
-def r_data_frame(frame: pd.DataFrame, attributes: Mapping[str, Any]) -> Any:
-    """A data frame. `attributes` give at least its class."""
-    rows = r_object("INT", np.array([_NA_INTEGER, -len(frame)], dtype="int32"))
-    own = {"names": [str(name) for name in frame.columns], "row.names": rows}
-    return r_object("VEC", [_vector(column) for _, column in frame.items()], own | dict(attributes))
-
-
-def write_rds(node: Any, path: PathName) -> None:
-    """Write one object as R's saveRDS does."""
-    whole = need("rdata.conversion", _PURPOSE).convert_python_to_r_data(None)
-    whole.object = node
-    with atomic_write(path) as file, gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-        need("rdata.unparser", _PURPOSE).unparse_fileobj(packed, whole)
-
-
 def _vector(column: "pd.Series[Any]") -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _r_factor(column)
@@ -302,7 +297,7 @@ def _vector(column: "pd.Series[Any]") -> Any:
     if kind in "mM":
         return _times(column)
     if kind not in "biuf":
-        return r_texts([None if pd.isna(value) else str(value) for value in column.astype(object)])
+        return _as_texts(column)
     values = column.to_numpy(dtype=float, na_value=np.nan)
     largest = np.max(np.abs(values), initial=0, where=~np.isnan(values))
     if kind in "biu" and largest < 2**31:
@@ -310,8 +305,12 @@ def _vector(column: "pd.Series[Any]") -> Any:
         return r_object("LGL" if kind == "b" else "INT", integers)
     if kind in "iu" and largest >= EXACT_INTEGERS:
         warn(f"The column {column.name!r} is text in R, whose numbers cannot hold all its digits.")
-        return r_texts([None if pd.isna(value) else str(value) for value in column.astype(object)])
+        return _as_texts(column)
     return r_doubles(values)
+
+
+def _as_texts(column: "pd.Series[Any]") -> Any:
+    return r_texts([None if pd.isna(value) else str(value) for value in column.astype(object)])
 
 
 def _from_objects(column: "pd.Series[Any]") -> "pd.Series[Any]":

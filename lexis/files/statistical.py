@@ -1,17 +1,16 @@
 """Stata, SPSS and SAS files, with their dates and value labels."""
 
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from io import BytesIO
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError, keyword, listing, warn
-from lexis.files.access import Content, need, read_content, reading
+from lexis.files.access import FileContent, need, read_content, reading
 from lexis.files.cells import EXACT_INTEGERS, refuse_rounded, simplest_numbers
 from lexis.files.column_types import labelled, plain_text, without_codes
 from lexis.files.date_spellings import DATE_TYPE, counted_dates
@@ -41,16 +40,16 @@ _MONTHS_IN_STATA_PERIOD = {"m": 1, "q": 3, "h": 6}
 _EXACT_IN_STATA_FLOAT = 2**24
 
 
-def read_statistical(content: Content, overrides: Overrides, kind: str) -> pd.DataFrame:
+def read_statistical(content: FileContent, overrides: Overrides, kind: str) -> pd.DataFrame:
     """The table in a file of one of the kinds that ReadStat reads."""
     program = _PROGRAMS[kind]
     readstat = need("pyreadstat", f"Reading a {program} file")
     read = getattr(readstat, f"read_{kind}")
     options = {"encoding": overrides.encoding} if overrides.encoding and kind != "por" else {}
-    with _on_disk(content) as path, reading(content.name, f"a {program} file"), _decoding(content):
-        _, about = read(path, metadataonly=True, **options)
+    with reading(content.name, f"a {program} file"), _decoding(content):
+        _, about = read(BytesIO(content.data), metadataonly=True, **options)
         overrides.limits.check(content.name, 8 * (about.number_rows or 0) * about.number_columns)
-        frame, about = read(path, disable_datetime_conversion=True, **options)
+        frame, about = read(BytesIO(content.data), disable_datetime_conversion=True, **options)
     if kind == "xport" and len(content.data) % 80:
         raise LexisError(f"{content.name!r} is cut short. Copy or export it again.")
     formats = {name: about.original_variable_types.get(name) or "" for name in frame.columns}
@@ -76,17 +75,7 @@ def read_statistical(content: Content, overrides: Overrides, kind: str) -> pd.Da
 
 
 @contextmanager
-def _on_disk(content: Content) -> Iterator[str]:
-    if content.path is not None:
-        yield str(content.path)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "table").write_bytes(content.data)
-        yield str(Path(folder, "table"))
-
-
-@contextmanager
-def _decoding(content: Content) -> Iterator[None]:
+def _decoding(content: FileContent) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -124,8 +113,8 @@ def _catalog_labels(readstat: Any, formats: dict[str, str], overrides: Overrides
     if overrides.catalog is None:
         return {}
     catalog = read_content(overrides.catalog, overrides.limits)
-    with _on_disk(catalog) as path, reading(catalog.name, "a SAS format catalog"):
-        _, about = readstat.read_sas7bcat(path, encoding=overrides.encoding)
+    with reading(catalog.name, "a SAS format catalog"):
+        _, about = readstat.read_sas7bcat(BytesIO(catalog.data), encoding=overrides.encoding)
     sets = {_format_name(name): labels for name, labels in about.value_labels.items()}
     wanted = {name: _format_name(display) for name, display in formats.items()}
     found = {name: sets[display] for name, display in wanted.items() if display in sets}

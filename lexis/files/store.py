@@ -1,40 +1,59 @@
-"""The saved form of follow-up, which every later release must open. See docs/saved-format.md."""
+"""The saved form of follow-up, which every later release must open. See docs/saved-format.md.
 
+Columns are plain Parquet values, each with a description from which its pandas type comes back
+whole. pandas' own Parquet metadata loses unused and numeric categories, the unit of dates and mixed
+labels, and changes between its versions. The descriptions are part of the saved format.
+"""
+
+import base64
 import hashlib
 import json
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.errors import LexisError
 from lexis.core.options import ScaleKind, Unit
-from lexis.files import stored_columns
-from lexis.files.access import MAX_GB, Limits, PathName, atomic_write, need, read_content, reading
+from lexis.files.access import (
+    MAX_GB,
+    PathName,
+    SizeLimits,
+    atomic_write,
+    need,
+    read_content,
+    reading,
+)
 from lexis.files.own_only import no_rows, own_only
-from lexis.files.stored_columns import open_parquet
 from lexis.files.stored_layout import (
+    as_json,
     declared,
     describe_layout,
     read_layout,
     with_inferred_kinds,
     with_inferred_layout,
 )
+from lexis.files.table import open_parquet
 from lexis.followup.follow_up import FollowUp, LeftOut, Source
 from lexis.followup.lexis import Lexis, wrap
 
 FORMAT_VERSION = 3
 # Parquet readers refuse a single value of metadata that is very long.
 _PART_LENGTH = 1 << 24
+_PURPOSE = "Saving or loading follow-up"
+_NATIVE_OBJECTS = ("string", "empty", "boolean", "date", "time", "decimal", "bytes", "datetime")
+_MISSING = {"none": None, "nan": np.nan, "na": pd.NA, "nat": pd.NaT}
+
+Description: TypeAlias = dict[str, Any]
 
 
 def save(follow_up: FollowUp, path: PathName) -> None:
     """Write the records as Parquet, and all else in its metadata."""
-    parquet = need("pyarrow.parquet", "Saving follow-up")
+    parquet = need("pyarrow.parquet", _PURPOSE)
     follow_up = own_only(follow_up)
-    table, columns = stored_columns.pack(follow_up.frame)
+    table, columns = _pack(follow_up.frame)
     header = json.dumps({"format_version": FORMAT_VERSION, **describe_layout(follow_up.layout)})
     left_out = [entry._asdict() for entry in follow_up.left_out]
     details = json.dumps(
@@ -82,7 +101,7 @@ def load(
     ...     lexis.load(f"{folder}/lung.parquet").breaks
     {'tfe': array([100., 365.])}
     """
-    limits = Limits(max_gb)
+    limits = SizeLimits(max_gb)
     content = read_content(path, limits)
     if b"PAR1" not in (content.data[:4], content.data[-4:]):
         raise _not_saved(content.name)
@@ -95,7 +114,7 @@ def load(
             raise ValueError("another program has rewritten it; lexis.read_table reads its rows")
         text = b"".join(metadata[b"lexis.details.%d" % k] for k in range(parts))
         details = json.loads(text)
-        frame = stored_columns.unpack(file.read(), details["columns"], limits)
+        frame = _unpack(file.read(), details["columns"], limits)
         if (version := header["format_version"]) < 3:
             excluded = _extract_excluded(details["excluded"], limits)
             left_out = _counts_of(excluded)
@@ -147,9 +166,141 @@ def _counts_of(excluded: pd.DataFrame) -> tuple[LeftOut, ...]:
     return tuple(LeftOut(f"{reason}; any events are uncounted", n) for reason, n in counts.items())
 
 
-def _extract_excluded(embedded: Mapping[str, Any], limits: Limits) -> pd.DataFrame:
-    labels = stored_columns.extract(embedded["index"], limits)
+def _extract_excluded(embedded: Mapping[str, Any], limits: SizeLimits) -> pd.DataFrame:
+    labels = _extract(embedded["index"], limits)
     levels = [pd.Index(level, dtype=level.dtype) for _, level in labels.items()]
     index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
-    rows = stored_columns.extract(embedded["rows"], limits)
+    rows = _extract(embedded["rows"], limits)
     return rows.set_axis(index.set_names(embedded["index_names"]))
+
+
+def _pack(frame: pd.DataFrame) -> tuple[Any, list[Description]]:
+    """An Arrow table of a frame's columns, and their descriptions."""
+    arrow = need("pyarrow", _PURPOSE)
+    arrays, descriptions = [], []
+    for name, column in frame.items():
+        try:
+            array, description = _pack_column(column)
+            descriptions.append({"name": as_json(name), **description})
+        except (TypeError, ValueError, OverflowError, arrow.ArrowException) as error:
+            raise LexisError(
+                f"The column {name!r} cannot be saved ({error}). Give it a plain name, and make "
+                "it numbers, text or dates; or drop it."
+            ) from None
+        arrays.append(array)
+    return arrow.table(arrays, names=[str(name) for name in frame.columns]), descriptions
+
+
+def _unpack(table: Any, descriptions: list[Description], limits: SizeLimits) -> pd.DataFrame:
+    """The frame that `_pack` was given."""
+    if table.column_names != [str(description["name"]) for description in descriptions]:
+        raise ValueError("its columns are not those that were saved")
+    columns = zip(descriptions, table.columns, strict=True)
+    return pd.DataFrame({d["name"]: _unpack_column(a, d, limits) for d, a in columns}, copy=False)
+
+
+def _embed(frame: pd.DataFrame) -> Description:
+    """A small frame as a value of JSON: a Parquet file in base64, with its descriptions."""
+    table, descriptions = _pack(frame)
+    sink = need("pyarrow", _PURPOSE).BufferOutputStream()
+    need("pyarrow.parquet", _PURPOSE).write_table(table, sink, compression="zstd")
+    return {"columns": descriptions, "parquet": base64.b64encode(sink.getvalue()).decode()}
+
+
+def _extract(embedded: Description, limits: SizeLimits) -> pd.DataFrame:
+    """The frame that `_embed` was given."""
+    table = open_parquet(base64.b64decode(embedded["parquet"]), "The saved file", limits).read()
+    return _unpack(table, embedded["columns"], limits)
+
+
+def _pack_column(column: "pd.Series[Any]") -> tuple[Any, Description]:
+    arrow, dtype = need("pyarrow", _PURPOSE), column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return _pack_categorical(column)
+    if isinstance(dtype, pd.IntervalDtype):
+        return arrow.array(column).storage, {"kind": "interval", "closed": dtype.closed}
+    if isinstance(dtype, pd.PeriodDtype):
+        return arrow.array(column).storage, {"kind": "period", "type": str(dtype)}
+    if isinstance(dtype, pd.ArrowDtype):
+        return arrow.array(column), {"kind": "arrow"}
+    if isinstance(dtype, pd.StringDtype):
+        kind = "nullable text" if dtype.na_value is pd.NA else "text"
+        return arrow.array(column).cast(arrow.large_string()), {"kind": kind}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return arrow.array(column), {"kind": "zoned", "unit": dtype.unit}
+    if column.dtype == object:
+        return _pack_objects(column)
+    kind = "plain" if isinstance(dtype, np.dtype) else "nullable"
+    return arrow.array(column), {"kind": kind, "type": str(dtype)}
+
+
+def _pack_objects(column: "pd.Series[Any]") -> tuple[Any, Description]:
+    arrow, absent = need("pyarrow", _PURPOSE), column.isna().to_numpy()
+    first = column.iloc[int(np.argmax(absent))] if absent.any() else None
+    missing = next((name for name, mark in _MISSING.items() if first is mark), "nan")
+    if pd.api.types.infer_dtype(column[~absent]) in _NATIVE_OBJECTS:
+        array = arrow.array(np.where(absent, np.array(None), column.to_numpy()))
+        return array, {"kind": "objects", "missing": missing}
+    cells = zip(column, absent, strict=True)
+    texts = [None if gone else json.dumps(as_json(v), ensure_ascii=False) for v, gone in cells]
+    return arrow.array(texts, arrow.string()), {"kind": "json", "missing": missing}
+
+
+def _pack_categorical(column: "pd.Series[Any]") -> tuple[Any, Description]:
+    """Other tools see the labels. The categories list each label beside the value it stands for."""
+    arrow, values = need("pyarrow", _PURPOSE), pd.Series(column.cat.categories)
+    values = values.astype(column.cat.categories.dtype)
+    is_range = isinstance(values.dtype, pd.IntervalDtype | pd.PeriodDtype)
+    labels = arrow.array([str(v) for v in values]) if is_range else _pack_column(values)[0]
+    if not len(labels):
+        labels = arrow.array([], arrow.string())
+    categories = pd.DataFrame({"label": pd.arrays.ArrowExtensionArray(labels), "value": values})
+    codes = column.cat.codes.to_numpy()
+    description = {"kind": "category", "ordered": bool(column.cat.ordered)}
+    rows = labels.take(arrow.array(codes, mask=codes < 0))
+    return rows, {**description, "categories": _embed(categories)}
+
+
+def _unpack_column(array: Any, description: Description, limits: SizeLimits) -> "pd.Series[Any]":
+    values: Any
+    match description["kind"]:
+        case "plain":
+            values = array.to_numpy().astype(np.dtype(description["type"]))
+        case "nullable":
+            nullable = pd.api.types.pandas_dtype(description["type"])
+            values = array.to_pandas(types_mapper=lambda _: nullable)
+        case "text":  # no checksum covers the footer, which says whether bytes are text
+            values = array.cast("large_string").to_pandas()
+        case "nullable text":
+            values = array.to_pandas().astype("string")
+        case "zoned":
+            values = array.to_pandas().dt.as_unit(description["unit"])
+        case "arrow":
+            values = pd.arrays.ArrowExtensionArray(array)
+        case "period":
+            ordinals = array.fill_null(np.iinfo("int64").min).to_numpy()
+            values = pd.arrays.PeriodArray(ordinals, dtype=description["type"])
+        case "interval":
+            left, right = (side.to_pandas() for side in array.flatten())
+            values = pd.arrays.IntervalArray.from_arrays(left, right, description["closed"])
+        case "category":
+            values = _unpack_categorical(array, description, limits)
+        case _:
+            return _unpack_objects(array, description)
+    return pd.Series(values, copy=False)
+
+
+def _unpack_objects(array: Any, description: Description) -> "pd.Series[Any]":
+    read: Any = {"objects": lambda cell: cell, "json": json.loads}[description["kind"]]
+    missing: Any = _MISSING[description["missing"]]
+    return pd.Series([missing if c is None else read(c) for c in array.to_pylist()], dtype=object)
+
+
+def _unpack_categorical(array: Any, description: Description, limits: SizeLimits) -> Any:
+    categories = _extract(description["categories"], limits)
+    labels = need("pyarrow", _PURPOSE).array(categories["label"])
+    codes = need("pyarrow.compute", _PURPOSE).index_in(array, value_set=labels)
+    if codes.null_count != array.null_count:
+        raise ValueError(f"the column {description['name']!r} has labels that were not saved")
+    values = pd.Index(categories["value"], dtype=categories["value"].dtype).rename(None)
+    return pd.Categorical.from_codes(codes.fill_null(-1).to_numpy(), values, description["ordered"])

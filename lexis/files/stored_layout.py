@@ -1,4 +1,9 @@
-"""The layout as values of JSON."""
+"""The layout in a file: as values of JSON, and inferred where the file lacks a part.
+
+Saved formats 1 and 2, and the objects of R's Epi, do not give each scale's kind and unit, or the
+origin of its breaks. These are worked out from the records here, and nowhere else. What the user
+declares comes first.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,13 +15,24 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import ScaleKind, Unit
-from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR, count_before, count_up_to
-from lexis.files.stored_columns import as_json
+from lexis.core.times import DAYS_PER_YEAR, EPOCH_YEAR
+from lexis.files.own_only import among
 from lexis.followup.accrual import Accrual
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout, Split
 from lexis.followup.positions import DATE_SHIFT
 from lexis.followup.units import CALENDAR_YEARS, check_unit
+
+
+def as_json(label: Any) -> Any:
+    """A state, a name or a cell as a value of JSON; TypeError if that would change it."""
+    if isinstance(label, np.bool_ | np.number | np.str_):
+        label = label.item()
+    if isinstance(label, list):
+        return [as_json(item) for item in label]
+    if label is None or isinstance(label, str | int | float):
+        return label
+    raise TypeError(f"{label!r} is a {type(label).__name__}")
 
 
 def describe_layout(layout: Layout) -> dict[str, Any]:
@@ -93,12 +109,6 @@ def _split(described: Mapping[str, Any], scale: str) -> Split:
     )
 
 
-# MERGED The part of the layout that older saved files and R's Epi lack, worked out from the
-# records.
-#
-# Nowhere else is a scale's kind or unit inferred. What the user declares comes first.
-
-
 def declared(follow_up: FollowUp, unit: Unit | None, kinds: Any) -> FollowUp:
     """Follow-up from a file, with the `unit=` and `kinds=` that the user gave on reading it."""
     layout = follow_up.layout
@@ -158,8 +168,7 @@ def inferred_split(follow_up: FollowUp, scale: str, breaks: Floats) -> Split:
     seen = np.concatenate([events, start[enters | clock_starts], end[np.roll(enters, -1)]])
 
     def all_among(times: Floats, grid: Floats) -> bool:
-        found = count_up_to(grid, times, tolerance) > count_before(grid, times, tolerance)
-        return bool(len(times) and found.all())
+        return bool(len(times) and among(grid, times, tolerance).all())
 
     return Split(breaks, breaks, all_among(events, breaks) and all_among(breaks, np.unique(seen)))
 

@@ -1,4 +1,7 @@
-"""`read_table`: telling what kind of file it is, and handing it to that kind's reader."""
+"""`read_table`: telling what kind of file it is, and handing it to that kind's reader.
+
+Parquet, which needs little beyond pyarrow, is read here.
+"""
 
 import re
 from pathlib import Path
@@ -7,14 +10,15 @@ from typing import Any
 import pandas as pd
 
 from lexis.core.errors import LexisError
-from lexis.files.access import Content, PathName, read_content
+from lexis.files.access import FileContent, PathName, SizeLimits, need, read_content, reading
+from lexis.files.cells import EXACT_INTEGERS
 from lexis.files.column_types import apply_overrides
+from lexis.files.date_spellings import DATE_TYPE
 from lexis.files.delimited import read_delimited
 from lexis.files.excel import read_excel
-from lexis.files.overrides import read_overrides
+from lexis.files.overrides import Overrides, read_overrides
 from lexis.files.r_files import read_r
 from lexis.files.statistical import read_statistical
-from lexis.files.stored_columns import read_parquet
 
 _SIGNATURES = {
     "parquet": rb"PAR1[\x15\x19]",
@@ -104,7 +108,7 @@ def read_table(path: PathName, **overrides: Any) -> pd.DataFrame:
     given = read_overrides(overrides)
     content = read_content(path, given.limits, given.member)
     kind = _kind(content)
-    if content.path is not None and kind != "r":
+    if not content.from_archive and kind != "r":
         given.refuse(["member"], content.name, "no zip archive or R file")
     if kind not in ("sas7bdat", "xport"):
         given.refuse(["catalog"], content.name, "no SAS file")
@@ -117,7 +121,7 @@ def read_table(path: PathName, **overrides: Any) -> pd.DataFrame:
     else:
         given.refuse(["sep", "header_row", "names"], content.name, "neither text nor a workbook")
         if kind in ("parquet", "r"):
-            frame = (read_parquet if kind == "parquet" else read_r)(content, given)
+            frame = (_read_parquet if kind == "parquet" else read_r)(content, given)
         else:
             frame = read_statistical(content, given, kind)
         frame = apply_overrides(frame, given)
@@ -126,10 +130,57 @@ def read_table(path: PathName, **overrides: Any) -> pd.DataFrame:
     return frame
 
 
-def _kind(content: Content) -> str:
+def _kind(content: FileContent) -> str:
     if content.data[257:263] in (b"ustar\0", b"ustar "):
         raise LexisError(f"{content.name!r} is a tar archive. Unpack it, and read the file in it.")
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, content.data):
             return kind
     return _ENDINGS.get(Path(content.name).suffix.lower(), "text")
+
+
+def _read_parquet(content: FileContent, overrides: Overrides) -> pd.DataFrame:
+    """The table, with dates as datetimes, decimals as numbers and a named index as columns."""
+    arrow = need("pyarrow", "Reading a Parquet file")
+    with reading(content.name, "a Parquet file"):
+        table = open_parquet(content.data, content.name, overrides.limits).read()
+        frame: pd.DataFrame = table.to_pandas(date_as_object=False)
+        named = [name for name in frame.index.names if name and name not in frame.columns]
+        frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
+        for name in set(table.column_names) & set(frame.columns):
+            stored = table[name].type
+            if arrow.types.is_date(stored):
+                frame[name] = frame[name].astype(DATE_TYPE)
+            elif arrow.types.is_decimal(stored) and stored.scale > 0:
+                frame[name] = frame[name].astype(float)
+            elif arrow.types.is_decimal(stored) or (
+                arrow.types.is_integer(stored) and frame[name].dtype == float
+            ):
+                frame[name] = _whole_numbers(table[name], frame[name].astype(float))
+    return frame
+
+
+def open_parquet(data: bytes, name: str, limits: SizeLimits) -> Any:
+    """The file, if its footer shows that the table is within the limit."""
+    arrow = need("pyarrow", "Reading a Parquet file")
+    parquet = need("pyarrow.parquet", "Reading a Parquet file")
+    file = parquet.ParquetFile(
+        arrow.BufferReader(data),
+        page_checksum_verification=True,
+        coerce_int96_timestamp_unit="us",  # Spark's times; in nanoseconds the year 9999 overflows
+    )
+    footer = file.metadata
+    encoded = sum(footer.row_group(k).total_byte_size for k in range(footer.num_row_groups))
+    limits.check(name, max(encoded, 8 * footer.num_rows * footer.num_columns))
+    return file
+
+
+def _whole_numbers(stored: Any, floats: "pd.Series[Any]") -> Any:
+    largest = floats.abs().max()
+    if largest >= 2**63:
+        return stored.cast("string").to_pandas()
+    if not floats.hasnans:
+        return stored.cast("int64").to_numpy()
+    if largest >= EXACT_INTEGERS:
+        return stored.cast("int64").to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+    return floats

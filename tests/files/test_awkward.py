@@ -2,21 +2,18 @@
 
 import contextlib
 import datetime as dt
-import struct
 import tarfile
 import tomllib
-import warnings
 import zipfile
 
 import openpyxl
 import pandas as pd
 import pytest
-import python_calamine
+from odf import opendocument, table, text
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900
 
 import lexis
 from lexis import LexisError, LexisWarning
-from lexis.files.excel import lost_in_xls
 from tests.files.cohort import DATA
 from tests.support import ROOT, sample_file
 
@@ -136,64 +133,44 @@ def test_an_error_in_an_old_workbook():
     assert frame["death"].dropna().tolist() == [dt.datetime(2005, 1, 1)]
 
 
-def test_errors_in_the_second_sheet_of_a_very_small_old_workbook():
-    def record(kind, fields=b""):
-        return struct.pack("<HH", kind, len(fields)) + fields
-
-    def part(*records):
-        return record(0x809) + b"".join(records) + record(10)
-
-    truth, error = (record(0x205, struct.pack("<3H2B", 1, 2, 0, 7 * k + 1 - k, k)) for k in (0, 1))
-    formula = record(6, struct.pack("<3H", 3, 4, 0) + b"\x02\0\x17\0\0\0\xff\xff")
-    book = part(*(record(0x85, struct.pack("<I", start)) for start in (24, 44)))
-    stream = book + part(error) + part(truth, part(), formula)
-
-    def entry(name, start, size):
-        return name.encode("utf-16-le").ljust(116, b"\0") + struct.pack("<IQ", start, size)
-
-    def successors(*sectors):
-        return struct.pack(f"<{len(sectors)}i", *sectors).ljust(512, b"\xff")
-
-    header = (bytes(30) + b"\x09").ljust(48, b"\0") + struct.pack("<8i", 1, 0, 0, 2, 1, -2, 0, 0)
-    directory = entry("Root Entry", 3, 128) + entry("Workbook", 1, len(stream))
-    data = header.ljust(512, b"\xff") + successors(-3, -2, -2, -2) + directory.ljust(512, b"\0")
-    data += successors(-2, 0) + stream[64:].ljust(64, b"\0") + stream[:64]
-    assert list(lost_in_xls(data, 0)) == [(1, 2, "#DIV/0!")]
-    assert list(lost_in_xls(data, 1)) == [(3, 4, "#REF!")]
-
-
 def test_an_error_in_an_open_document(tmp_path):
-    def cell(kind, value, more=""):
-        stored = "string-value" if kind == "string" else "value"
-        return f'<table:table-cell office:value-type="{kind}" office:{stored}="{value}" {more}>'
+    def row(*cells, times=1):
+        made = table.TableRow(numberrowsrepeated=times)
+        for cell in cells:
+            stored = {"valuetype": "float", "value": cell}
+            if isinstance(cell, str):  # as LibreOffice stores an error
+                stored = {"valuetype": "string", "stringvalue": ""}
+            made.addElement(table.TableCell(**stored))
+            made.lastChild.addElement(text.P(text=str(cell)))
+        return made
 
-    end = "</table:table-cell>"
-    one = cell("float", 1, 'table:number-columns-repeated="2"') + end
-    error = cell("string", "", 'calcext:value-type="error"') + f"<text:p>#DIV/0!</text:p>{end}"
-    rows = [
-        ("".join(cell("string", name) + end for name in "abc"), 1),
-        (one + cell("float", 7) + end, 2),
-        (one + error, 1),
-    ]
-    spaces = "".join(
-        f' xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
-        for name in ("office", "table", "text")
-    )
-    spaces += (
-        ' xmlns:calcext="urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0"'
-    )
-    table = "".join(
-        f'<table:table-row table:number-rows-repeated="{n}">{cells}</table:table-row>'
-        for cells, n in rows
-    )
-    with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
-        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
-        book.writestr("META-INF/manifest.xml", "<manifest/>")
-        book.writestr(
-            "content.xml",
-            f'<office:body{spaces}><table:table table:name="s">{table}</table:table></office:body>',
-        )
-    assert lexis.read_table(tmp_path / "a.ods")["c"].tolist() == ["7", "7", "#DIV/0!"]
+    book, rows = opendocument.OpenDocumentSpreadsheet(), table.Table(name="s")
+    for each in (row("a", "b", "c"), row("007", 1.5, 7, times=2), row("12", 1, "#DIV/0!")):
+        rows.addElement(each)
+    book.spreadsheet.addElement(rows)
+    book.save(tmp_path / "a.ods")
+    assert lexis.read_table(tmp_path / "a.ods").to_dict("list") == {
+        "a": ["007", "007", "12"],
+        "b": [1.5, 1.5, 1],
+        "c": ["7", "7", "#DIV/0!"],
+    }
+
+
+def test_a_binary_workbook_is_refused(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.xlsb", "w") as book:
+        book.writestr("xl/workbook.bin", "")
+    with pytest.raises(LexisError, match="Save it as .xlsx"):
+        lexis.read_table(tmp_path / "a.xlsb")
+
+
+def test_a_sheet_that_declares_too_few_rows(sheet):
+    assert sheet(1, 2, 3, edits={'ref="A1:B4"': 'ref="A1:A2"'}) == [1, 2, 3]
+
+
+def test_a_formula_of_text_in_a_workbook_that_no_spreadsheet_has_opened(sheet):
+    edits = {'<c r="B3"': '<c r="B3" t="str"', "<v/>": "", "<calcPr ": "<ignored "}
+    with pytest.warns(LexisWarning, match="never calculated"):
+        assert sheet(6, "=A3+1", edits=edits) == ["6", "#UNCALCULATED"]
 
 
 @pytest.mark.parametrize("value", ["<v/>", "", "<v>0</v>"])
@@ -227,20 +204,9 @@ def test_dates_that_a_spreadsheet_has_half_swapped(sheet):
     assert sheet(*cells, "02/03/2001")[-1] == dt.datetime(2001, 3, 2)
 
 
-def test_the_workbook_library_does_not_speak_to_the_user(sheet, monkeypatch):
-    class Workbook:
-        def __init__(self, file, read=python_calamine.CalamineWorkbook.from_filelike):
-            self.book = read(file)
-            self.sheet_names = self.book.sheet_names
-
-        def get_sheet_by_name(self, name):  # as from version 0.12
-            message = "The default load_merged_cells=True is deprecated"
-            warnings.warn(message, DeprecationWarning, stacklevel=2)
-            return self.book.get_sheet_by_name(name)
-
-    Workbook.from_filelike = Workbook
-    monkeypatch.setattr(python_calamine, "CalamineWorkbook", Workbook)
-    assert sheet(1, 2) == [1, 2]
+def test_the_workbook_library_does_not_speak_to_the_user(sheet):
+    extension = '<extLst><ext uri="{CCE6A557-97BC-4b89-ADB6-D9C93CAAB3DF}"/></extLst></worksheet>'
+    assert sheet(1, 2, edits={"</worksheet>": extension}) == [1, 2]
 
 
 def test_a_style_in_the_far_corner_takes_no_room(tmp_path):

@@ -216,7 +216,7 @@ def test_paths():
 def test_text_needs_no_extra_and_the_rest_say_how_to_get_it():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["pyarrow", "python_calamine", "pyreadstat", "rdata"]))
+sys.modules.update(dict.fromkeys(["pyarrow", "openpyxl", "pyreadstat", "rdata"]))
 import lexis
 print(len(lexis.read_table("tests/files/data/cohort.csv")))
 for name in ("cohort.rds", "cohort.sas7bdat"):

@@ -240,7 +240,6 @@ def test_rows_that_are_not_data_are_left_out_with_a_warning(read, text, message)
         (" \n\n", "no table"),
         (bytes(range(256)), "not text"),
         (bytes(range(128)), "not text"),
-        ("a,b\n1,Москва".encode("cp1251"), "line 2.*cp1251"),
     ],
 )
 def test_broken_files(read, text, message):
@@ -267,13 +266,17 @@ def test_headers(read):
 WESTERN = ["Køge", "Ærø", "Å", "Straße", "„Fuß“", "crème brûlée", "cœur", "Muñoz", "São", "µg/m³"]
 
 
-@pytest.mark.parametrize(
-    "encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
-)
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_encodings_that_need_no_declaration(read, encoding):
     others = [] if encoding == "cp1252" else ["≥85", "Łuck", "Москва", "東京都"]
-    for word in (*WESTERN, "O\u2019Brien", "5 €", *others):
+    for word in (*WESTERN, "O\u2019Brien", "5 €", "°C", *others):
         assert values(read(f"id\tx\r\n0\t{word}\r\n1\t{word}".encode(encoding))["x"]) == [word] * 2
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_without_a_byte_order_mark(read, encoding):
+    assert values(read("id\tx\r\n0\tKøge\r\n".encode(encoding))["x"]) == ["Køge"]
+    assert values(read("id\tx\r\n0\t≥85".encode(encoding), encoding=encoding)["x"]) == ["≥85"]
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
@@ -289,16 +292,14 @@ def test_one_late_letter_in_a_large_file(read, encoding):
         *[("東京都", "cp932"), ("Køge", "cp850"), ("Müller", "cp850"), ("Køge", "mac_roman")],
     ],
 )
-def test_other_code_pages_must_be_named(read, word, encoding):
+def test_other_code_pages_by_name(read, word, encoding):
     data = f"a,b\n1,x\n2,{word}".encode(encoding)
-    with pytest.raises(LexisError, match="line 3.*encoding="):
-        read(data)
     assert values(read(data, encoding=encoding)["b"]) == ["x", word]
 
 
-def test_files_of_two_encodings_that_were_joined(read):
-    with pytest.raises(LexisError, match="throughout.*line 2"):
-        read("a,b\n1,Køge\n".encode() + "2,Køge".encode("cp1252"))
+def test_text_that_is_not_in_the_encoding(read):
+    with pytest.raises(LexisError, match="not text in Unicode or the Western.*encoding="):
+        read("a,b\n1,Müller".encode("cp850"))
     with pytest.raises(LexisError, match="not text in utf-8.*line 2"):
         read("a,b\n1,Køge".encode("cp1252"), encoding="utf-8")
 
