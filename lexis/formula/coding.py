@@ -1,4 +1,8 @@
-"""Which columns a formula's terms make, and their names: patsy decides, on one stand-in row."""
+"""Which columns a formula's terms make, their names, and the penalties that fall on them.
+
+patsy chooses the contrasts and the names, from one stand-in row: it never sees the data. A smooth
+with `by=` brings a term with it, and one random effect may be a frailty, which has no columns.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,11 +13,13 @@ import numpy as np
 
 from lexis.core.errors import LexisError, listing
 from lexis.formula.design import Block, Factor
-from lexis.formula.habits import Nested
+from lexis.formula.habits import Nested, Term
 from lexis.formula.parse import Formula
 from lexis.formula.smooths import Penalty
 
 MOST_COLUMNS = 3000
+MOST_GROUPS_AS_COLUMNS = 60
+_FEW_GROUPS, _FEW_EVENTS_A_GROUP = 20, 5
 
 
 class _StandIn:
@@ -44,8 +50,8 @@ class _StandIn:
 
 
 def code_terms(
-    terms: Sequence[tuple[str, ...]],
-    uncoded: Sequence[tuple[str, ...]],
+    terms: Sequence[Term],
+    uncoded: Sequence[Term],
     factors: Mapping[str, Factor],
     contrasts: Mapping[str, Any],
 ) -> tuple[tuple[str, ...], tuple[Block, ...]]:
@@ -103,7 +109,7 @@ def _padded(contrast: Any, factor: Factor) -> Any:
     return np.hstack([contrast.T, np.full((contrast.shape[1], 1), 0 if factor.random else np.nan)])
 
 
-def _refuse_quotients(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:
+def _refuse_quotients(terms: Sequence[Term], factors: Mapping[str, Factor]) -> None:
     for term in (term for term in terms if isinstance(term, Nested)):
         if all(factors[name].levels is None and factors[name].width == 1 for name in term):
             outer, inner = ":".join(term[:-1]), term[-1]
@@ -114,7 +120,7 @@ def _refuse_quotients(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Fa
             )
 
 
-def _check_width(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]) -> None:
+def _check_width(terms: Sequence[Term], factors: Mapping[str, Factor]) -> None:
     for term in terms:
         sizes = [
             factors[name].width if (v := factors[name].levels) is None else len(v) for name in term
@@ -125,14 +131,6 @@ def _check_width(terms: Sequence[tuple[str, ...]], factors: Mapping[str, Factor]
                 "Use fewer levels or a spline. For pairs or other small sets use lexis.cox with "
                 "strata=; larger ones can also be a Poisson model's baseline, as band(t):C(unit)."
             )
-
-
-# MERGED Which columns each penalty falls on, and the terms that a penalised term brings with it.
-
-Term = tuple[str, ...]
-
-MOST_GROUPS_AS_COLUMNS = 60
-_FEW_GROUPS, _FEW_EVENTS_A_GROUP = 20, 5
 
 
 def with_main_effects(formula: Formula) -> list[Term]:

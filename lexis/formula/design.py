@@ -1,6 +1,8 @@
 """A formula that has seen the data, and gives the model's columns on any rows.
 
-Matrices here are (columns, rows), so that each column is contiguous.
+A `Factor` gives columns of numbers, or a level, for each row. A `Block` multiplies the factors of a
+term, and a `Design` lists the blocks. `Values` evaluates it, once for each record where a factor is
+constant along it. Matrices are (columns, rows), so that each column is contiguous.
 """
 
 from collections.abc import Collection, Iterable, Mapping
@@ -21,7 +23,7 @@ from lexis.formula.expression import Expression
 from lexis.formula.kinks import Kink
 from lexis.formula.smooths import Penalty, Smooth, column_products
 
-# MERGED A factor's values on rows: columns of numbers, or a level for each row.
+NO_GROUP, ALL_GROUPS = "none (effect 0)", "all (averaged)"
 
 
 class NotFinite(LexisError):
@@ -64,7 +66,8 @@ class Factor:
     If it has `margins`, its columns are the products of theirs, the first fastest, but for the
     first `dropped`. A random effect has its distribution in `random`, and `is_marginal` if it is
     integrated out of the likelihood in full, and not by Laplace's approximation. Its variance
-    `is_restricted` if it allows for the coefficients even so. With few groups it `has_t_limits`.
+    `is_restricted` if it allows for the coefficients even so. With few groups it `has_t_limits`:
+    its confidence intervals use the t distribution.
     """
 
     name: str
@@ -130,9 +133,6 @@ def coded(name: str, values: Any) -> "tuple[Ints, pd.Index[Any]]":
 def is_categorical(values: Any) -> bool:
     """Whether patsy would take these values for a factor."""
     return np.ndim(values) == 1 and values.dtype.kind not in "iuf"
-
-
-NO_GROUP, ALL_GROUPS = "none (effect 0)", "all (averaged)"
 
 
 def averaged_key(factor: Factor) -> str:
@@ -235,10 +235,14 @@ class Design:
         The variables that run with time.
     kinks
         Where the formula is not smooth in time, the innermost first.
+    knots
+        Those of each spline, by its text.
     bands
         Each `band` of a plain variable, with the variable's name.
     ranges
         Roughly, the smallest and largest value of each numeric variable.
+    middles
+        Roughly, the median of each numeric variable that is no time scale.
     layout
         None for a table.
     penalties
@@ -370,7 +374,8 @@ class Design:
         rows = {n: read_like(new[n], kind) for n, kind in self.types.items() if n not in own}
         for name in rows.keys() & self.ranges.keys():
             if rows[name].dtype.kind == "f":
-                given = rows[name] if _holds_booleans(new[name]) else new[name]
+                is_boolean = pd.api.types.infer_dtype(new[name]) == "boolean"
+                given = rows[name] if is_boolean else new[name]
                 rows[name] = self.positions(name, given)
         for factor in (factor for factor in self.factors.values() if factor.random):
             if set(names := list(factor.expression.variables)).isdisjoint(leave_out):
@@ -400,10 +405,6 @@ class Design:
             if name == scale:
                 positions = bands.bounds.snap(positions, bands.tolerance)
         return positions
-
-
-def _holds_booleans(series: "pd.Series[Any]") -> bool:
-    return pd.api.types.infer_dtype(series) == "boolean"
 
 
 class Values:

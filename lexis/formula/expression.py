@@ -10,11 +10,9 @@ import ast
 import builtins
 import copy
 import inspect
-import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, partial
-from types import CodeType
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,232 +20,33 @@ import pandas as pd
 
 from lexis.core.errors import LexisError, unknown
 from lexis.formula.columns import Rows
-from lexis.formula.habits import CONDITIONS, R_CONSTANTS, bracketed, refuse_r_name
+from lexis.formula.habits import (
+    CONDITIONS,
+    OPERATORS,
+    R_CONSTANTS,
+    Ambiguous,
+    Tolerances,
+    compiled,
+    refuse_r_name,
+    require_brackets,
+    without_overflow,
+)
 from lexis.formula.smooths import PENALISED, SMOOTHS
-from lexis.formula.terms import SETTLERS
-
-# MERGED Python's operators inside a term, where they would silently give something other than
-# meant.
-#
-# Where only one reading makes sense it is computed: powers do not overflow, and `~` of 0 and 1 is
-# "not". Where there are two, and the values at hand tell them apart, `Ambiguous` is raised.
-
-_LARGEST_WHOLE = 2.0**62
-_COMPARISONS = {
-    "Lt": operator.lt,
-    "LtE": operator.le,
-    "Gt": operator.gt,
-    "GtE": operator.ge,
-    "Eq": operator.eq,
-    "NotEq": operator.ne,
-}
-Margins = tuple[tuple[str, float], ...]
-
-
-class Ambiguous(Exception):
-    """An operator may not mean what the user thinks. The text goes on from the term's name."""
-
-
-def _kind(value: Any) -> str:
-    if isinstance(value, bool | int | float):
-        return np.dtype(type(value)).kind
-    return str(getattr(getattr(value, "dtype", None), "kind", "O"))
-
-
-def _is_quantity(value: Any) -> bool:
-    """Whether these are numbers that cannot stand for true and false."""
-    kind = _kind(value)
-    return kind == "f" or (kind in "iu" and bool(np.any((value != 0) & (value != 1))))
-
-
-def _count(value: Any) -> Any:
-    return value * 1 if _kind(value) == "b" else value
-
-
-def _add(a: Any, b: Any) -> Any:
-    total = a + b
-    if _kind(total) == "b" and np.any(a & b):
-        raise Ambiguous(
-            "adds booleans, which gives True where a count would be 2. Write 1 * a + 1 * b to "
-            "count, or a | b for either."
-        )
-    return total
-
-
-def _negative(a: Any) -> Any:
-    if _kind(a) == "b" and np.ndim(a):
-        raise Ambiguous("has a minus before booleans. Write -1 * x for numbers, or ~x for 'not'.")
-    return -a
-
-
-def _invert(a: Any) -> Any:
-    if _kind(a) not in "iuf" or not np.ndim(a):
-        return ~a
-    if _is_quantity(a):
-        raise Ambiguous("uses ~ on numbers, whose bits it flips. Write x == 0 for 'not'.")
-    return 1 - a
-
-
-def _xor(a: Any, b: Any) -> Any:
-    if _is_quantity(a) or _is_quantity(b):
-        raise Ambiguous(
-            "uses ^, which in Python is 'exclusive or'. Write a power with ** inside I(), as in "
-            "I(age**2)."
-        )
-    return a ^ b
-
-
-def _logical(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
-    if _is_quantity(a) or _is_quantity(b):
-        raise Ambiguous(
-            "uses & or | on numbers, whose bits it combines. Put a comparison in brackets on each "
-            "side, as in I((a > 0) & (b > 0))."
-        )
-    return operation(a, b)
-
-
-def _multiply(a: Any, b: Any) -> Any:
-    if _kind(a) == _kind(b) == "i" and _overflows(product := a * 1.0 * b):
-        return product
-    return a * b
-
-
-def _power(a: Any, b: Any) -> Any:
-    if _kind(a) == _kind(b) == "i" and np.ndim(a) + np.ndim(b):
-        power = (a * 1.0) ** b
-        if np.any(b < 0) or _overflows(power):
-            return power
-    return a**b
-
-
-def _numpy_power(a: Any, b: Any, **options: Any) -> Any:
-    whole = _kind(a) == _kind(b) == "i"
-    return _power(a, b) if whole and not options else np.power(a, b, **options)
-
-
-def _overflows(values: Any) -> bool:
-    return bool(np.any(abs(values) > _LARGEST_WHOLE))
-
-
-def checked(value: Any) -> Any:
-    """A value for a placeholder: NumPy's power becomes one that does not overflow."""
-    return _numpy_power if value is np.power else value
-
-
-def _compare(
-    how: str, sides: Callable[..., tuple[Any, Any]], columns: Any, margins: tuple[float, ...]
-) -> Any:
-    """A comparison whose sides are equal if they meet within the `margins` of these columns."""
-    left, right = sides(*columns)
-    result = _COMPARISONS[how](left, right)
-    if "f" not in (_kind(left), _kind(right)) or not np.ndim(result):
-        return result
-    gap, equal = left - right, False
-    for k, margin in enumerate(margins):
-        below, above = (
-            operator.sub(*sides(*columns[:k], columns[k] + step, *columns[k + 1 :]))
-            for step in (-margin, margin)
-        )
-        is_smooth = abs(above + below - 2 * gap) < abs(above - below) / 2  # unlike floor(x)
-        equal = equal | ((below * above <= 0) & is_smooth)
-    return result | equal if _COMPARISONS[how](0, 0) else result & ~equal
-
-
-OPERATORS: dict[str, Callable[..., Any]] = {
-    "_Add": _add,
-    "_Sub": lambda a, b: _count(a) - _count(b),
-    "_Mult": _multiply,
-    "_Pow": _power,
-    "_BitXor": _xor,
-    "_BitAnd": partial(_logical, operator.and_),
-    "_BitOr": partial(_logical, operator.or_),
-    "_USub": _negative,
-    "_Invert": _invert,
-    "_Compare": _compare,
-    "_Count": lambda a, b: _count(a) + _count(b),
-}
-
-
-@lru_cache(maxsize=1024)
-def compiled(source: str, margins: Margins = ()) -> CodeType:
-    """A rewritten factor as code that calls `OPERATORS`. `margins` are by placeholder."""
-    tree = _Calls(margins).visit(ast.parse(source, mode="eval"))
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
-
-
-def _picks_bits(node: ast.AST) -> bool:
-    """Whether the code works on bits on purpose, with a shift or a mask as in `flags & 4`."""
-    if not isinstance(node, ast.BinOp):
-        return False
-    sides = (node.left, node.right)
-    if isinstance(node.op, ast.BitAnd) and not all("_column" in ast.unparse(s) for s in sides):
-        return True
-    if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
-        return any(map(_picks_bits, sides))
-    return isinstance(node.op, ast.LShift | ast.RShift)
-
-
-def _call(name: str, *operands: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name(name, ast.Load()), list(operands), [])
-
-
-def _in_arithmetic(node: ast.expr) -> ast.expr:
-    """To pandas a minus before booleans is "not", which is harmless until it is computed with."""
-    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-        return _call("_USub", node.operand)
-    return node
-
-
-class _Calls(ast.NodeTransformer):
-    def __init__(self, margins: Margins) -> None:
-        self._margins = margins
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        if _picks_bits(node):
-            return node
-        self.generic_visit(node)
-        if not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
-            node.left, node.right = _in_arithmetic(node.left), _in_arithmetic(node.right)
-        name = f"_{type(node.op).__name__}"
-        return _call(name, node.left, node.right) if name in OPERATORS else node
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        self.generic_visit(node)
-        return _call("_Invert", node.operand) if isinstance(node.op, ast.Invert) else node
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        node.left, *node.comparators = map(self._counted, [node.left, *node.comparators])
-        used = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        margins = {key: margin for key, margin in self._margins if key in used}
-        how = type(node.ops[0]).__name__
-        if not margins or len(node.ops) > 1 or how not in _COMPARISONS:
-            return node
-        keys, sides = (
-            ", ".join(margins),
-            ", ".join(map(ast.unparse, [node.left, *node.comparators])),
-        )
-        code = f"_Compare({how!r}, lambda {keys}: ({sides}), [{keys}], {tuple(margins.values())})"
-        return ast.parse(code, mode="eval").body
-
-    def _counted(self, node: ast.expr) -> Any:
-        """A sum that is compared with something is a count, as in `a + b >= 2`."""
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-            return _call("_Count", self._counted(node.left), self._counted(node.right))
-        return self.visit(node)
+from lexis.formula.terms import BASES
 
 
 @dataclass(frozen=True, eq=False)
 class Expression:
     """Code, with what its placeholders stand for. `text` is what the user wrote.
 
-    `margins` say how near an accruing column must be to a value to compare as equal to it.
+    `tolerances` say how near an accruing column must be to a value to compare as equal to it.
     """
 
     text: str
     source: str
     columns: Mapping[str, str]
     values: Mapping[str, Any]
-    margins: Margins = ()
+    tolerances: Tolerances = ()
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -263,10 +62,10 @@ class Expression:
         if (name := self.bare_column) is not None:
             return rows[name]
         series = {key: pd.Series(rows[name], copy=False) for key, name in self.columns.items()}
-        values = {key: checked(value) for key, value in self.values.items()}
+        values = {key: without_overflow(value) for key, value in self.values.items()}
         try:
             with np.errstate(all="ignore"):
-                code = compiled(self.source, self.margins)
+                code = compiled(self.source, self.tolerances)
                 result = eval(code, {**OPERATORS, **values, **series})
         except LexisError:
             raise
@@ -315,8 +114,9 @@ def formula_functions() -> dict[str, Any]:
     import patsy.builtins
 
     names = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    del names["te"]  # here it is the penalised surface
     names |= {name: getattr(np, name) for name in ("log", "log2", "log10", "exp", "sqrt")}
-    return names | {term.__name__: term for term in SETTLERS} | {"I": _identity, "np": np, "pd": pd}
+    return names | {term.__name__: term for term in BASES} | {"I": _identity, "np": np, "pd": pd}
 
 
 @dataclass
@@ -326,7 +126,7 @@ class Rewriter(ast.NodeTransformer):
     available: Collection[Any]
     scales: Collection[str]
     caller: Mapping[str, Any]
-    margins: Mapping[str, float] = field(default_factory=dict)
+    tolerances: Mapping[str, float] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)
     steps: list[Step] = field(default_factory=list)
@@ -353,7 +153,9 @@ class Rewriter(ast.NodeTransformer):
             columns,
             {key: value for key, value in self.values.items() if key in used},
             tuple(
-                (key, self.margins[name]) for key, name in columns.items() if name in self.margins
+                (key, self.tolerances[name])
+                for key, name in columns.items()
+                if name in self.tolerances
             ),
         )
 
@@ -371,13 +173,19 @@ class Rewriter(ast.NodeTransformer):
             )
         return self.expression(rewritten, text)({})
 
+    def called(self, rewritten: ast.AST) -> Any:
+        """The function or step that a rewritten node calls; None for a method, or for no call."""
+        if isinstance(rewritten, ast.Call) and isinstance(rewritten.func, ast.Name):
+            return self.values.get(rewritten.func.id)
+        return None
+
     def function(self, call: ast.Call) -> Any:
         """The function that is called by name; None if it is dotted, as a column's method is."""
         if not isinstance(call.func, ast.Name):
             return None
         # A function of ours wins over a column or variable that happens to be called C or log.
         name, scopes = call.func.id, [formula_functions(), self.caller, vars(builtins)]
-        if name in PENALISED and not _is_patsys_te(call):
+        if name in PENALISED:
             scopes = [self.caller, PENALISED]
         for scope in scopes:
             if name in scope and callable(scope[name]):
@@ -411,7 +219,8 @@ class Rewriter(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         text = ast.unparse(node)
         self.generic_visit(node)
-        return bracketed(node, self.is_constant, text)
+        require_brackets(node, self.is_constant, text)
+        return node
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         text = ast.unparse(node)
@@ -424,7 +233,7 @@ class Rewriter(ast.NodeTransformer):
         node.func = self.visit(node.func) if function is None else self._value(function)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        function = self.values.get(getattr(node.func, "id", ""))
+        function = self.called(node)
         if isinstance(function, np.ufunc) and len(node.args) > function.nin:
             raise LexisError(
                 f"{text} has too many arguments: NumPy would write its result into the last. "
@@ -439,13 +248,8 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def _step(self, function: Any, call: ast.Call, text: str) -> ast.expr:
-        named = {str(keyword.arg): keyword.value for keyword in call.keywords}
-        data = call.args
-        if function in SETTLERS or function in SMOOTHS:
-            try:
-                named = inspect.signature(function).bind(*call.args, **named).arguments
-            except TypeError as error:
-                raise LexisError(f"{text} has the wrong arguments: {error}.") from None
+        if function in BASES or function in SMOOTHS:
+            named = bound_arguments(call, function, text)
             if function in SMOOTHS and "k" in named and not self.is_constant(named["k"]):
                 raise LexisError(
                     f"{text} has too many variables: s takes one, and a surface two, as te(x, y)."
@@ -453,6 +257,7 @@ class Rewriter(ast.NodeTransformer):
             data = [named.pop(name) for name in ("x", "y") if name in named]
             named.pop("by", None)  # it has become a factor of the term
         else:
+            data, named = call.args, {str(each.arg): each.value for each in call.keywords}
             function = function.__patsy_stateful_transform__
         options = {name: _frozen(self.constant(node, text)) for name, node in named.items()}
         arguments = tuple(self.expression(node, text) for node in data)
@@ -477,12 +282,14 @@ class Rewriter(ast.NodeTransformer):
         return ast.Name(key, ast.Load())
 
 
-def _is_patsys_te(call: ast.Call) -> bool:
-    """patsy has a `te` too, which multiplies bases that are given to it."""
-    inner = [getattr(a.func, "id", "") for a in call.args[:2] if isinstance(a, ast.Call)]
-    has_basis = not {"cr", "cc", "bs", "ns", "fp"}.isdisjoint(inner)
-    is_constrained = any(keyword.arg == "constraints" for keyword in call.keywords)
-    return getattr(call.func, "id", "") == "te" and (has_basis or is_constrained)
+def bound_arguments(node: ast.Call, function: Any, name: str) -> dict[str, Any]:
+    """The nodes of a call's arguments, by the names of the function's parameters."""
+    named = {str(keyword.arg): keyword.value for keyword in node.keywords}
+    try:
+        return inspect.signature(function).bind(*node.args, **named).arguments
+    except TypeError as error:
+        advice = " Smooths are cubic splines, and a random effect is re(g)." * ("bs" in named)
+        raise LexisError(f"{name} has the wrong arguments: {error}.{advice}") from None
 
 
 def _frozen(value: Any) -> Any:

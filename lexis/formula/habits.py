@@ -1,13 +1,28 @@
-"""Habits from R and from arithmetic that a formula's text shows, and our spelling for each."""
+"""Formulas that would not mean what their writer thinks, through habits from R or arithmetic.
+
+Three kinds are caught, in the order in which this file has them:
+
+1. R's names and syntax, which are refused with our spelling.
+2. Operators between terms that do nothing, such as `age*age`.
+3. Python's operators inside a term, which `compiled` replaces by functions that see the values.
+   Where only one reading makes sense it is computed: powers do not overflow, and `~` of 0 and 1 is
+   "not". Where there are two, and the values tell them apart, `Ambiguous` is raised.
+"""
 
 import ast
+import operator
 import re
 from collections.abc import Callable, Collection, Iterator
-from typing import Any
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any, TypeGuard
+
+import numpy as np
 
 from lexis.core.errors import LexisError
 
 Term = tuple[str, ...]
+Tolerances = tuple[tuple[str, float], ...]
 
 OUTCOME = "Times and states go to lexis.Lexis, and to_state= chooses the event"
 R_CONSTANTS = ("TRUE", "FALSE", "T", "F", "NA")
@@ -52,7 +67,7 @@ _STRATA = "strata= in lexis.cox or lexis.fine_gray, or write band(t):C(x) in lex
 _KEYWORDS = {
     "strata": _STRATA,
     "strat": _STRATA,
-    "cluster": "cluster= in the call, for robust errors",
+    "cluster": "cluster= in the call, for robust standard errors",
 }
 _R_SYNTAX = {
     r"%\s*in\s*%": "For R's %in% write x.isin([1, 2]), or a/b for nested factors.",
@@ -67,13 +82,21 @@ _R_SYNTAX = {
     r"(^|[~+])\s*\.\s*($|[-+])": "R's . for all columns has no counterpart: list the terms.",
     r"=\s*\d+\s*:\s*\d": "For R's 1:5 write range(1, 6), or a list.",
 }
-_NEGATIONS = [(ast.Eq, 0), (ast.NotEq, 1), (ast.Lt, 1), (ast.LtE, 0)]
 _ARITHMETIC = "Arithmetic goes inside I(), as in I(2 * x) or I((age - 60)**2)."
 CONDITIONS = (
     "and, or, not, if, in, min, max and a < x < b do not work on columns. Write "
     "I((a < x) & (x < b)) with | for 'or' and ~ for 'not', or x.isin([1, 2]), np.where, "
     "np.minimum or np.maximum."
 )
+_LARGEST_WHOLE = 2.0**62
+_COMPARISONS = {
+    "Lt": operator.lt,
+    "LtE": operator.le,
+    "Gt": operator.gt,
+    "GtE": operator.ge,
+    "Eq": operator.eq,
+    "NotEq": operator.ne,
+}
 
 
 class Nested(tuple[str, ...]):
@@ -128,44 +151,26 @@ def refuse_joined_groups(group: ast.expr, name: str) -> None:
         )
 
 
-def bracketed(node: ast.Compare, is_constant: Callable[[ast.AST], bool], text: str) -> ast.expr:
-    """A comparison beside `&` or `|`, which bind first in Python and last in R.
-
-    Where only R's reading makes sense, as in `age > 50 & smoker`, it is taken. Where both do, as in
-    `a & b == 0`, it is refused.
-    """
+def require_brackets(node: ast.Compare, is_constant: Callable[[ast.AST], bool], text: str) -> None:
+    """Refuse a comparison beside `&` or `|`, which bind first in Python and last in R."""
     left, (right, *chained) = node.left, node.comparators
-    before = _join(left) if getattr(left, "col_offset", None) == node.col_offset else None
-    after = _join(right) if getattr(right, "end_col_offset", None) == node.end_col_offset else None
-    joins = filter(None, map(_join, ast.walk(left)))
+    # A side in brackets starts after the comparison does, or ends before it.
+    is_bare = (_is_logical(left) and left.col_offset == node.col_offset) or (
+        _is_logical(right) and right.end_col_offset == node.end_col_offset
+    )
+    joins = filter(_is_logical, ast.walk(left))
     has_mask = any(is_constant(join.left) or is_constant(join.right) for join in joins)
     # `flags & 4 > 0` is meant as Python reads it. A chain fails, with advice of its own.
-    if has_mask or chained or not (before or after):
-        return node
-    if after and not before:
-        first = after
-        while (inner := _join(first.left)) and inner.col_offset == first.col_offset:
-            first = inner
-        if is_constant(first.left):
-            first.left = ast.Compare(left, node.ops, [first.left])
-            return after
-    negates = (type(node.ops[0]), getattr(right, "value", None)) in _NEGATIONS
-    if before and isinstance(right, ast.Constant) and not negates:
-        last = before
-        while (inner := _join(last.right)) and inner.end_col_offset == last.end_col_offset:
-            last = inner
-        last.right = ast.Compare(last.right, node.ops, [right])
-        return before
-    raise LexisError(
-        f"In {text}, & and | are computed before the comparison, unlike in R. Put brackets round "
-        "each comparison, as in I((age > 50) & smoker)."
-    )
+    if is_bare and not has_mask and not chained:
+        raise LexisError(
+            f"In {text}, & and | are computed before the comparison, unlike in R.",
+            "Put brackets round each comparison, as in I((age > 50) & smoker) or "
+            "I((a > 0) & (b > 0)).",
+        )
 
 
-def _join(node: ast.AST) -> ast.BinOp | None:
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
-        return node
-    return None
+def _is_logical(node: ast.AST) -> TypeGuard[ast.BinOp]:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
 def checked_terms(text: str, terms: tuple[Term, ...]) -> tuple[Term, ...]:
@@ -226,3 +231,199 @@ def _terms(node: Any) -> set[frozenset[str]]:
 
 def _written(node: Any) -> str:
     return str(node.origin.relevant_code())
+
+
+class Ambiguous(Exception):
+    """An operator may not mean what the user thinks. The text goes on from the term's name."""
+
+
+@lru_cache(maxsize=1024)
+def compiled(source: str, tolerances: Tolerances = ()) -> CodeType:
+    """A rewritten factor as code that calls `OPERATORS`. `tolerances` are by placeholder."""
+    tree = _Calls(tolerances).visit(ast.parse(source, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+class _Calls(ast.NodeTransformer):
+    def __init__(self, tolerances: Tolerances) -> None:
+        self._tolerances = tolerances
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if _picks_bits(node):
+            return node
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+            node.left, node.right = _in_arithmetic(node.left), _in_arithmetic(node.right)
+        name = f"_{type(node.op).__name__}"
+        return _call(name, node.left, node.right) if name in OPERATORS else node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        return _call("_Invert", node.operand) if isinstance(node.op, ast.Invert) else node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        node.left, *node.comparators = map(self._counted, [node.left, *node.comparators])
+        used = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        tolerances = {key: tolerance for key, tolerance in self._tolerances if key in used}
+        how = type(node.ops[0]).__name__
+        if not tolerances or len(node.ops) > 1 or how not in _COMPARISONS:
+            return node
+        keys = ", ".join(tolerances)
+        sides = ", ".join(map(ast.unparse, [node.left, *node.comparators]))
+        code = (
+            f"_Compare({how!r}, lambda {keys}: ({sides}), [{keys}], {tuple(tolerances.values())})"
+        )
+        return ast.parse(code, mode="eval").body
+
+    def _counted(self, node: ast.expr) -> Any:
+        """A sum that is compared with something is a count, as in `a + b >= 2`."""
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return _call("_Count", self._counted(node.left), self._counted(node.right))
+        return self.visit(node)
+
+
+def _picks_bits(node: ast.AST) -> bool:
+    """Whether the code works on bits on purpose, with a shift or a mask as in `flags & 4`."""
+    if not isinstance(node, ast.BinOp):
+        return False
+    sides = (node.left, node.right)
+    if isinstance(node.op, ast.BitAnd) and not all("_column" in ast.unparse(s) for s in sides):
+        return True
+    if isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+        return any(map(_picks_bits, sides))
+    return isinstance(node.op, ast.LShift | ast.RShift)
+
+
+def _call(name: str, *operands: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(operands), [])
+
+
+def _in_arithmetic(node: ast.expr) -> ast.expr:
+    """To pandas a minus before booleans is "not", which is harmless until it is computed with."""
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return _call("_USub", node.operand)
+    return node
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, bool | int | float):
+        return np.dtype(type(value)).kind
+    return str(getattr(getattr(value, "dtype", None), "kind", "O"))
+
+
+def _is_quantity(value: Any) -> bool:
+    """Whether these are numbers that cannot stand for true and false."""
+    kind = _kind(value)
+    return kind == "f" or (kind in "iu" and bool(np.any((value != 0) & (value != 1))))
+
+
+def _count(value: Any) -> Any:
+    return value * 1 if _kind(value) == "b" else value
+
+
+def _add(a: Any, b: Any) -> Any:
+    total = a + b
+    if _kind(total) == "b" and np.any(a & b):
+        raise Ambiguous(
+            "adds booleans, which gives True where a count would be 2. Write 1 * a + 1 * b to "
+            "count, or a | b for either."
+        )
+    return total
+
+
+def _negative(a: Any) -> Any:
+    if _kind(a) == "b" and np.ndim(a):
+        raise Ambiguous("has a minus before booleans. Write -1 * x for numbers, or ~x for 'not'.")
+    return -a
+
+
+def _invert(a: Any) -> Any:
+    if _kind(a) not in "iuf" or not np.ndim(a):
+        return ~a
+    if _is_quantity(a):
+        raise Ambiguous("uses ~ on numbers, whose bits it flips. Write x == 0 for 'not'.")
+    return 1 - a
+
+
+def _xor(a: Any, b: Any) -> Any:
+    if _is_quantity(a) or _is_quantity(b):
+        raise Ambiguous(
+            "uses ^, which in Python is 'exclusive or'. Write a power with ** inside I(), as in "
+            "I(age**2)."
+        )
+    return a ^ b
+
+
+def _logical(operation: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    if _is_quantity(a) or _is_quantity(b):
+        raise Ambiguous(
+            "uses & or | on numbers, whose bits it combines. Put a comparison in brackets on each "
+            "side, as in I((a > 0) & (b > 0))."
+        )
+    return operation(a, b)
+
+
+def _multiply(a: Any, b: Any) -> Any:
+    if _kind(a) == _kind(b) == "i" and _overflows(product := a * 1.0 * b):
+        return product
+    return a * b
+
+
+def _power(a: Any, b: Any) -> Any:
+    if _kind(a) == _kind(b) == "i" and np.ndim(a) + np.ndim(b):
+        power = (a * 1.0) ** b
+        if np.any(b < 0) or _overflows(power):
+            return power
+    return a**b
+
+
+def _numpy_power(a: Any, b: Any, **options: Any) -> Any:
+    whole = _kind(a) == _kind(b) == "i"
+    return _power(a, b) if whole and not options else np.power(a, b, **options)
+
+
+def _overflows(values: Any) -> bool:
+    return bool(np.any(abs(values) > _LARGEST_WHOLE))
+
+
+def without_overflow(value: Any) -> Any:
+    """A value for a placeholder: NumPy's power becomes one that does not overflow."""
+    return _numpy_power if value is np.power else value
+
+
+def _compare(
+    how: str, sides: Callable[..., tuple[Any, Any]], columns: Any, tolerances: tuple[float, ...]
+) -> Any:
+    """A comparison whose sides are equal if they meet within the `tolerances` of these columns.
+
+    They meet if their difference changes sign as one column moves from x - tolerance to
+    x + tolerance, and does so smoothly, not by a jump.
+    """
+    left, right = sides(*columns)
+    result = _COMPARISONS[how](left, right)
+    if "f" not in (_kind(left), _kind(right)) or not np.ndim(result):
+        return result
+    gap, equal = left - right, False
+    for k, tolerance in enumerate(tolerances):
+        below, above = (
+            operator.sub(*sides(*columns[:k], columns[k] + step, *columns[k + 1 :]))
+            for step in (-tolerance, tolerance)
+        )
+        is_smooth = abs(above + below - 2 * gap) < abs(above - below) / 2  # unlike floor(x)
+        equal = equal | ((below * above <= 0) & is_smooth)
+    return result | equal if _COMPARISONS[how](0, 0) else result & ~equal
+
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "_Add": _add,
+    "_Sub": lambda a, b: _count(a) - _count(b),
+    "_Mult": _multiply,
+    "_Pow": _power,
+    "_BitXor": _xor,
+    "_BitAnd": partial(_logical, operator.and_),
+    "_BitOr": partial(_logical, operator.or_),
+    "_USub": _negative,
+    "_Invert": _invert,
+    "_Compare": _compare,
+    "_Count": lambda a, b: _count(a) + _count(b),
+}

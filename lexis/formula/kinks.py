@@ -83,7 +83,7 @@ class _Finder:
         if isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
             # An accruing column may rest on a value, or only pass it, so == jumps there too.
-            accrues = bool(self.rewriter.expression(node, self.text).margins)
+            accrues = bool(self.rewriter.expression(node, self.text).tolerances)
             for left, operator, right in zip(sides, node.ops, sides[1:], strict=False):
                 if isinstance(operator, _ORDERINGS) or (
                     accrues and isinstance(operator, ast.Eq | ast.NotEq)
@@ -108,7 +108,7 @@ class _Finder:
         if isinstance(node.func, ast.Attribute):
             name, arguments = node.func.attr, [node.func.value, *arguments]
         else:
-            function = self.rewriter.values.get(getattr(node.func, "id", ""))
+            function = self.rewriter.called(node)
             if isinstance(function, Step):
                 yield function
             name = getattr(function, "__name__", "")

@@ -25,9 +25,9 @@ from lexis.formula.design import BaselineCells, Block, Design, Factor, Margin, i
 from lexis.formula.expression import Expression, Step
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
-from lexis.formula.questions import ArgumentEvidence, FittedRows, merge_levels, see_levels
+from lexis.formula.questions import CohortValues, FittedRows, finite_range, merge_levels, see_levels
 from lexis.formula.smooths import SMOOTHS, Smooth
-from lexis.formula.terms import SETTLERS
+from lexis.formula.terms import BASES
 
 MOST_CELLS = 50_000_000
 _PROBE = 1e6  # tolerances: the step that measures a slope
@@ -43,7 +43,7 @@ def learn_design(
     layout: Layout | None,
     events: float,
 ) -> Design:
-    """Settle all that a formula takes from the data.
+    """Learn all that a formula takes from the data.
 
     `intercept` says what becomes of the constant. With "baseline" it, or the first band term, is
     the design's baseline. With "none" the model has its own, as Cox's does, and factors are coded
@@ -51,23 +51,15 @@ def learn_design(
     `events` is their effective number.
     """
     examples = fitted.examples()
-    tolerance = 0.0 if layout is None else layout.tolerance
     for step in formula.steps:
-        evidence = []
-        for argument in step.arguments if step.function in SMOOTHS else step.arguments[:1]:
-            varies = any(_varies(own, formula) for own in step.arguments)
-            accruing = layout.accruing if layout else {}
-            speeds = [accruing[name].slowest for name in argument.variables if name in accruing]
-            own = tolerance * min(speeds, default=1.0)
-            own = _carried_over(own, argument, formula.scales, examples)
-            evidence.append(ArgumentEvidence(fitted, argument, varies, layout, own))
-        _settle(step, evidence)
+        _learn_basis(step, formula, fitted, layout, examples)
     factors = {
         name: _inspect(parsed, formula, examples) for name, parsed in formula.factors.items()
     }
     kinks = _time_kinks(formula, factors)
     offsets = [_as_offset(factors[name]) for name in formula.offsets]
 
+    # The baseline, the frailty and the offsets are not coded as ordinary columns.
     absorbed = _baseline_term(formula, factors) if intercept == "baseline" else None
     terms = [term for term in with_main_effects(formula) if not set(term) <= set(absorbed or ())]
     factors, types = _with_levels(formula, factors, terms, fitted, kinks, examples)
@@ -82,6 +74,7 @@ def learn_design(
     contrasts = {
         name: parsed.contrast_of(factors[name]) for name, parsed in formula.factors.items()
     }
+    # patsy must know of the terms without columns, to leave out what they already span.
     uncoded = constant + ([absorbed] if absorbed else []) + shared_smooths(formula)
     names, blocks = code_terms(terms, uncoded, factors, contrasts)
     _warn_of_single_levels(terms, factors, {block.term for block in blocks if block.columns})
@@ -108,12 +101,17 @@ def learn_design(
         for step in formula.steps
         if isinstance(step.basis, BandBasis) and (name := step.arguments[0].bare_column)
     )
-    ranges = {name: _range(examples[name]) for name in types if types[name].kind in "if"}
-    design = Design(
-        formula.text, names, blocks, baseline, factors, types, formula.scales, kinks, knots
-    )
-    return replace(
-        design,
+    ranges = {name: finite_range(examples[name]) for name in types if types[name].kind in "if"}
+    return Design(
+        formula=formula.text,
+        names=names,
+        blocks=blocks,
+        baseline=baseline,
+        factors=factors,
+        types=types,
+        scales=formula.scales,
+        kinks=kinks,
+        knots=knots,
         bands=bands,
         ranges=ranges,
         middles={name: _middle(examples[name]) for name in ranges if name not in formula.scales},
@@ -127,32 +125,30 @@ def learn_design(
     )
 
 
-def _is_indicator(factor: Factor, examples: Rows) -> bool:
-    if factor.levels is not None or factor.varies or factor.width != 1 or factor.smooth:
-        return False
-    return np.array_equal(np.unique(factor.expression(examples)), [0, 1])
-
-
-def _as_offset(factor: Factor) -> Factor:
-    if factor.levels is not None or factor.width != 1:
-        raise LexisError(
-            f"{factor.name} must be one number for each row, not a factor or several columns. For "
-            "a known log ratio between groups, write it as in offset(0.7 * (sex == 'M'))."
+def _learn_basis(
+    step: Step, formula: Formula, fitted: FittedRows, layout: Layout | None, examples: Rows
+) -> None:
+    """Give a step its basis: place the knots or breaks, or let patsy's transform see the data."""
+    varies = any(_varies(argument, formula) for argument in step.arguments)
+    tolerance, accruing = (layout.tolerance, layout.accruing) if layout else (0.0, {})
+    observed = []
+    for argument in step.arguments if step.function in SMOOTHS else step.arguments[:1]:
+        speeds = [accruing[name].slowest for name in argument.variables if name in accruing]
+        own = _carried_over(
+            tolerance * min(speeds, default=1.0), argument, formula.scales, examples
         )
-    return factor
-
-
-def _range(values: Any) -> tuple[float, float]:
-    finite = values[np.isfinite(values)].astype(float)
-    return float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
-
-
-def _middle(values: Any) -> float:
-    return float(np.median(finite)) if len(finite := values[np.isfinite(values)]) else np.nan
-
-
-def _varies(expression: Expression, formula: Formula) -> bool:
-    return any(name in formula.scales for name in expression.variables)
+        observed.append(CohortValues(fitted, argument, varies, layout, own))
+    try:
+        if step.function in SMOOTHS:
+            step.basis = SMOOTHS[step.function](observed, **step.options)
+        elif step.function in BASES:
+            step.basis = BASES[step.function](observed[0], **step.options)
+        else:
+            step.basis = _patsy_basis(step, observed[0])
+    except LexisError as error:
+        if step.text in str(error):
+            raise
+        raise LexisError(f"In {step.text}: {error.problem}", error.remedy) from None
 
 
 def _carried_over(
@@ -171,24 +167,10 @@ def _carried_over(
     return tolerance * float(slopes.min(initial=1.0, where=slopes > _STANDING_STILL))
 
 
-def _settle(step: Step, evidence: Sequence[ArgumentEvidence]) -> None:
-    try:
-        if step.function in SMOOTHS:
-            step.basis = SMOOTHS[step.function](evidence, **step.options)
-        elif step.function in SETTLERS:
-            step.basis = SETTLERS[step.function](evidence[0], **step.options)
-        else:
-            step.basis = _settle_foreign(step, evidence[0])
-    except LexisError as error:
-        if step.text in str(error):
-            raise
-        raise LexisError(f"In {step.text}: {error}") from None
-
-
-def _settle_foreign(step: Step, evidence: ArgumentEvidence) -> Any:
+def _patsy_basis(step: Step, observed: CohortValues) -> Any:
     transform, evaluate = step.function(), partial(_evaluate_all, step.arguments)
     try:
-        for values in evidence.fitted.in_spells(evaluate, evidence.varies):
+        for values in observed.fitted.in_spells(evaluate, observed.varies):
             if len(values[0]):
                 require_room(_columns_asked(values, step.options), len(values[0]))
                 transform.memorize_chunk(*values, **step.options)
@@ -340,11 +322,11 @@ def _with_levels(
     for name, column in zip(labelled, columns, strict=True):
         warn_of_lookalikes(levels[column], f"The column {name!r}")
         types[name] = ColumnType("O", pd.CategoricalDtype(levels[column], examples[name].ordered))
-    settled = {
+    with_levels = {
         f.name: replace(f, levels=_as_ordered(formula.factors[f.name], levels[f.expression]))
         for f in asked
     }
-    return {**factors, **settled}, types
+    return {**factors, **with_levels}, types
 
 
 def _as_ordered(parsed: ParsedFactor, used: "pd.Index[Any]") -> "pd.Index[Any]":
@@ -366,3 +348,26 @@ def _warn_of_single_levels(
     for name in dict.fromkeys(name for term in terms if term not in with_columns for name in term):
         if (levels := factors[name].levels) is not None and len(levels) == 1:
             warn(f"{name} has only the level {listing(levels)} here, and so has no estimate.")
+
+
+def _is_indicator(factor: Factor, examples: Rows) -> bool:
+    if factor.levels is not None or factor.varies or factor.width != 1 or factor.smooth:
+        return False
+    return np.array_equal(np.unique(factor.expression(examples)), [0, 1])
+
+
+def _as_offset(factor: Factor) -> Factor:
+    if factor.levels is not None or factor.width != 1:
+        raise LexisError(
+            f"{factor.name} must be one number for each row, not a factor or several columns. For "
+            "a known log ratio between groups, write it as in offset(0.7 * (sex == 'M'))."
+        )
+    return factor
+
+
+def _middle(values: Any) -> float:
+    return float(np.median(finite)) if len(finite := values[np.isfinite(values)]) else np.nan
+
+
+def _varies(expression: Expression, formula: Formula) -> bool:
+    return any(name in formula.scales for name in expression.variables)

@@ -1,7 +1,6 @@
 """From a formula's text to its terms, and the columns that they use."""
 
 import ast
-import inspect
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from lexis.core.errors import LexisError, check_choice, listing, unknown
 from lexis.core.options import Distribution, FrailtyMethod
 from lexis.formula.bases import BandBasis
 from lexis.formula.design import Factor
-from lexis.formula.expression import Expression, Rewriter, Step, formula_functions
+from lexis.formula.expression import Expression, Rewriter, Step, bound_arguments, formula_functions
 from lexis.formula.habits import (
     OUTCOME,
     advice_on_syntax,
@@ -107,15 +106,15 @@ def parse_formula(
     available: Collection[Any],
     scales: Collection[str],
     caller: Mapping[str, Any],
-    margins: Mapping[str, float] | None = None,
+    tolerances: Mapping[str, float] | None = None,
 ) -> Formula:
     """Parse a right-hand side against the `available` columns; freeze the caller's variables.
 
-    `margins` has the tolerance of each accruing column, for comparisons.
+    `tolerances` has the tolerance of each accruing column, for comparisons.
     """
     terms, has_intercept = _parse_terms(text)
     terms = checked_terms(text, terms)
-    rewriter = Rewriter(available, scales, caller, margins or {})
+    rewriter = Rewriter(available, scales, caller, tolerances or {})
     by = {name: own for term in terms for name in term if (own := _by_of(name, rewriter))}
     terms = tuple(
         (*term, *(by[name] for name in term if name in by)) if by.keys() & set(term) else term
@@ -123,7 +122,7 @@ def parse_formula(
     )
     factors, as_numbers = {}, set()
     for name in dict.fromkeys(name for term in terms for name in term):
-        factors[name], used = _parse_factor(name, rewriter, scales)
+        factors[name], used = _parse_factor(name, rewriter)
         as_numbers |= used
     columns = tuple(rewriter.columns.values())
     offsets = tuple(name for name, factor in factors.items() if factor.is_offset)
@@ -192,9 +191,7 @@ def _parse_terms(text: str) -> tuple[tuple[tuple[str, ...], ...], bool]:
     return tuple(term for term in terms if term), () in terms
 
 
-def _parse_factor(
-    name: str, rewriter: Rewriter, scales: Collection[str]
-) -> tuple[ParsedFactor, set[str]]:
+def _parse_factor(name: str, rewriter: Rewriter) -> tuple[ParsedFactor, set[str]]:
     """The factor, and the columns that it uses as numbers."""
     try:
         node = ast.parse(name, mode="eval").body
@@ -210,11 +207,11 @@ def _parse_factor(
         raise unknown("column", name, rewriter.available, "for the formula")
     rewritten, coding = _without_c(rewritten, rewriter, name)
     if not coding:
-        rewritten, coding = _without_re(rewritten, rewriter, name, scales)
-    if coding and (column := rewriter.expression(rewritten, name).bare_column) in scales:
-        rewritten = _as_band(rewritten, rewriter, name, str(column))
-    called = rewritten.func if isinstance(rewritten, ast.Call) else None
-    step = rewriter.values.get(getattr(called, "id", ""))
+        rewritten, coding = _without_re(rewritten, rewriter, name)
+    if coding and (column := rewriter.expression(rewritten, name).bare_column) in rewriter.scales:
+        as_band = Step(name, band, (rewriter.expression(rewritten, str(column)),), {})
+        rewritten = rewriter.call_step(as_band, [rewritten])
+    step = rewriter.called(rewritten)
     factor = ParsedFactor(
         name=name,
         expression=rewriter.expression(rewritten, name),
@@ -244,9 +241,7 @@ def _inside_offset(node: ast.expr, rewriter: Rewriter, name: str) -> ast.expr | 
 
 def _without_c(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr, dict[str, Any]]:
     """Take off an enclosing C(), whose work is done here far faster than patsy does it."""
-    if not isinstance(node, ast.Call):
-        return node, {}
-    if rewriter.values.get(getattr(node.func, "id", "")) is not formula_functions()["C"]:
+    if not isinstance(node, ast.Call) or rewriter.called(node) is not formula_functions()["C"]:
         return node, {}
     given = dict(zip(("data", "contrast", "levels"), node.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
@@ -263,26 +258,17 @@ def _without_c(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr,
     return data, {"categorical": True, **{k: rewriter.constant(v, name) for k, v in given.items()}}
 
 
-def _arguments(node: ast.Call, function: Any, name: str) -> dict[str, Any]:
-    named = {str(keyword.arg): keyword.value for keyword in node.keywords}
-    try:
-        return inspect.signature(function).bind(*node.args, **named).arguments
-    except TypeError as error:
-        advice = " Smooths are cubic splines, and a random effect is re(g)." * ("bs" in named)
-        raise LexisError(f"{name} has the wrong arguments: {error}.{advice}") from None
-
-
 def _by_of(name: str, rewriter: Rewriter) -> str | None:
     """The factor that a smooth has as `by=`."""
     with suppress(SyntaxError):
         node = ast.parse(name, mode="eval").body
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("s", "te", "ti"):
             function = rewriter.function(node)
-            by = _arguments(node, function, name).get("by") if function in SMOOTHS else None
+            by = bound_arguments(node, function, name).get("by") if function in SMOOTHS else None
             if by is not None and ast.unparse(by) != "None":
-                return _parse_terms(f"I({ast.unparse(by)})" if _computes(by) else ast.unparse(by))[
-                    0
-                ][0][0]
+                code = f"I({ast.unparse(by)})" if _computes(by) else ast.unparse(by)
+                terms, _ = _parse_terms(code)  # for patsy's spelling of the name
+                return terms[0][0]
     return None
 
 
@@ -292,16 +278,11 @@ def _computes(node: ast.expr) -> bool:
     return not isinstance(node, ast.Name | ast.Call | ast.Attribute)
 
 
-def _without_re(
-    node: ast.expr, rewriter: Rewriter, name: str, scales: Collection[str]
-) -> tuple[ast.expr, dict[str, Any]]:
+def _without_re(node: ast.expr, rewriter: Rewriter, name: str) -> tuple[ast.expr, dict[str, Any]]:
     """Take off an enclosing re()."""
-    if (
-        not isinstance(node, ast.Call)
-        or rewriter.values.get(getattr(node.func, "id", "")) is not re
-    ):
+    if not isinstance(node, ast.Call) or rewriter.called(node) is not re:
         return node, {}
-    given = _arguments(node, re, name)
+    given = bound_arguments(node, re, name)
     dist = rewriter.constant(given["dist"], name) if "dist" in given else "normal"
     check_choice("dist", dist, Distribution)
     method = rewriter.constant(given["method"], name) if "method" in given else None
@@ -311,19 +292,14 @@ def _without_re(
     if len(variables) > 1:
         written = ast.parse(name, mode="eval").body
         assert isinstance(written, ast.Call)
-        refuse_joined_groups(_arguments(written, re, name)["group"], name)
-    if not variables or set(variables) & set(scales):
+        refuse_joined_groups(bound_arguments(written, re, name)["group"], name)
+    if not variables or set(variables) & set(rewriter.scales):
         raise LexisError(
             f"{name} needs a column of groups, without quotes, and no time scale. For an effect "
             "that changes with time, use s()."
         )
     coding = {"categorical": True, "random": dist, "method": method}
     return _without_c(given["group"], rewriter, name)[0], coding
-
-
-def _as_band(scale: ast.expr, rewriter: Rewriter, name: str, column: str) -> ast.expr:
-    step = Step(name, band, (rewriter.expression(scale, column),), {})
-    return rewriter.call_step(step, [scale])
 
 
 def _used_as_numbers(node: ast.AST, rewriter: Rewriter) -> set[str]:

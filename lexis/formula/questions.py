@@ -74,8 +74,8 @@ class FittedRows(Protocol):
 
 
 @dataclass(frozen=True)
-class ArgumentEvidence:
-    """Answers a basis's questions about its argument. `layout` is None for a table."""
+class CohortValues:
+    """The `ArgumentValues` of a model's rows. `layout` is None for a table."""
 
     fitted: FittedRows
     argument: Expression
@@ -159,6 +159,8 @@ def _numbers(argument: Expression, rows: Rows) -> Floats:
     values = argument(rows)
     if not hasattr(values, "dtype") or values.dtype.kind not in "biuf":
         raise LexisError("It needs numbers, but is given text or categories.")
+    if values.ndim > 1:
+        raise LexisError("It takes plain variables, and is given a basis of several columns.")
     return np.asarray(values, dtype=float)
 
 
@@ -175,8 +177,12 @@ def _merged_tally(values: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def _extent(argument: Expression, rows: Rows) -> tuple[float, float]:
-    values = _numbers(argument, rows)
-    finite = values[np.isfinite(values)]
+    return finite_range(_numbers(argument, rows))
+
+
+def finite_range(values: Any) -> tuple[float, float]:
+    """The smallest and largest finite value; (inf, -inf) if there is none."""
+    finite = values[np.isfinite(values)].astype(float, copy=False)
     return float(finite.min(initial=np.inf)), float(finite.max(initial=-np.inf))
 
 

@@ -7,6 +7,9 @@ tensor product, and the line is a column of its own that no penalty touches.
 
 With a `Shift`, the squared second derivative has a weight that rises along x, and half the knots go
 by log x. The power 3 is about a plain penalty on that log scale; more suits a peak that dies out.
+
+References: Green and Silverman (1994), Nonparametric Regression and Generalized Linear Models,
+chapter 2; Wood (2017), Generalized Additive Models, second edition, chapter 5.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +25,7 @@ from lexis.core.errors import LexisError, listing
 from lexis.core.options import Distribution, FrailtyMethod
 from lexis.core.times import distinct_times
 from lexis.formula.bases import (
-    Evidence,
+    ArgumentValues,
     SplineBasis,
     natural_splines,
     read_numbers,
@@ -123,8 +126,8 @@ def column_products(one: Floats, other: Floats) -> Floats:
     return (other[:, None] * one).reshape(len(one) * len(other), one.shape[-1])
 
 
-def settle_smooth(
-    evidence: Sequence[Evidence],
+def smooth_basis(
+    observed: Sequence[ArgumentValues],
     k: Any = None,
     knots: Any = None,
     smoothing: Any = None,
@@ -136,19 +139,20 @@ def settle_smooth(
     """The basis of `s` for one argument, and of `ti` or `te` for two."""
     if not isinstance(adapt, bool):
         raise LexisError(f"adapt must be True or False, not {adapt!r}.")
-    is_surface, adapts = len(evidence) > 1, adapt and knots is None and smoothing is None
-    sizes = _each("k", (5 if is_surface else 10) if k is None else k, len(evidence))
+    is_surface, adapts = len(observed) > 1, adapt and knots is None and smoothing is None
+    sizes = _each("k", (5 if is_surface else 10) if k is None else k, len(observed))
     if is_surface and knots is not None and not _is_pair(knots):
         raise LexisError("knots must be a pair of lists, one for each argument.")
     margins, roughness, can_grow = [], [], False
     for own, size, given in zip(
-        evidence, sizes, knots or [None] * 2 if is_surface else [knots], strict=True
+        observed, sizes, knots or [None] * 2 if is_surface else [knots], strict=True
     ):
         placed, more = _knots(own, whole_number("k", size, _FEWEST_KNOTS), given, shift)
         basis, penalty = _eigenbasis(placed, None if has_main_effects else own, shift)
         margins.append(basis)
         roughness.append(penalty[:, None])
         can_grow |= more
+    # Each direction's penalty is its margin's, times the identity in the other (Kronecker product).
     directions = [
         reduce(column_products, [r if j == d else np.ones_like(r) for j, r in enumerate(roughness)])
         for d in range(len(roughness))
@@ -157,7 +161,7 @@ def settle_smooth(
     if smoothing is not None:
         smoothing = tuple(
             read_numbers("smoothing", v, None)[0]
-            for v in _each("smoothing", smoothing, len(evidence))
+            for v in _each("smoothing", smoothing, len(observed))
         )
         if min(smoothing) < 0:
             raise LexisError(f"smoothing cannot be negative, as {min(smoothing):g} is.")
@@ -174,9 +178,9 @@ def settle_smooth(
 
 
 SMOOTHS: dict[Any, Callable[..., Smooth]] = {
-    s: settle_smooth,
-    te: partial(settle_smooth, has_main_effects=True),
-    ti: settle_smooth,
+    s: smooth_basis,
+    te: partial(smooth_basis, has_main_effects=True),
+    ti: smooth_basis,
 }
 PENALISED = {term.__name__: term for term in (s, te, ti, re)}
 
@@ -196,12 +200,14 @@ def _is_pair(knots: Any) -> bool:
     )
 
 
-def _knots(evidence: Evidence, k: int, given: Any, shift: Shift | None) -> tuple[Floats, bool]:
+def _knots(
+    observed: ArgumentValues, k: int, given: Any, shift: Shift | None
+) -> tuple[Floats, bool]:
     """The knots, and whether there could be more."""
-    distinct = distinct_times(evidence.at_events()[0], evidence.tolerance)
+    distinct = distinct_times(observed.at_events()[0], observed.tolerance)
     if given is not None:
-        knots = read_numbers("knots", given, evidence)
-        if len(knots) < _FEWEST_KNOTS or (np.diff(knots) <= evidence.tolerance).any():
+        knots = read_numbers("knots", given, observed)
+        if len(knots) < _FEWEST_KNOTS or (np.diff(knots) <= observed.tolerance).any():
             raise LexisError(f"It needs three or more distinct knots, not {listing(knots)}.")
         return knots, len(distinct) > len(knots)
     if len(distinct) < _FEWEST_KNOTS:
@@ -241,7 +247,7 @@ def roughness_root(knots: Floats, shift: Shift | None) -> Floats:
 
 
 def _eigenbasis(
-    knots: Floats, centred_by: Evidence | None, shift: Shift | None
+    knots: Floats, centred_by: ArgumentValues | None, shift: Shift | None
 ) -> tuple[SplineBasis, Floats]:
     """The basis and its penalties: with the constant, or else with the mean 0 in the data."""
     natural, k = natural_splines(knots), len(knots)
@@ -250,13 +256,16 @@ def _eigenbasis(
     if centred_by is not None:
         values, weights = centred_by.typical()
         mean = np.append(1.0, weights @ natural(values) / weights.sum()) @ from_values
+    # In terms of the values at the knots: the mean, the line, and the rest, orthogonal to both.
     line = knots - mean @ knots
     axes = np.linalg.qr(np.column_stack([mean, line]), mode="complete")[0]
     axes[:, :2] *= np.sign([axes[:, 0].sum(), axes[:, 1] @ line])
 
+    # The singular vectors of R diagonalise S = R'R on the rest. Signs are fixed, since LAPACK's
+    # differ between machines.
     _, size, curves = np.linalg.svd(roughness_root(knots, shift) @ axes[:, 2:])
     curves = axes[:, 2:] @ curves[::-1].T
-    axes[:, 2:] = curves * np.sign(np.arange(1, k + 1) ** 3 @ curves)
+    axes[:, 2:] = curves * np.sign(np.arange(1.0, k + 1) ** 3 @ curves)
 
     kept = slice(0 if centred_by is None else 1, None)
     mixing = (from_values @ axes[:, kept]).T

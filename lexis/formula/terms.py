@@ -12,7 +12,7 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
 from lexis.core.times import as_times, time_tolerance
 from lexis.followup.breaks import Edges
-from lexis.formula.bases import settle_band, settle_bs, settle_fp, settle_ns
+from lexis.formula.bases import band_basis, bs_basis, fp_basis, ns_basis
 
 
 def ns(x: Any, knots: Any = None, df: int | None = None, ref: float | None = None) -> Floats:
@@ -38,7 +38,7 @@ def ns(x: Any, knots: Any = None, df: int | None = None, ref: float | None = Non
            [ 0.575, -0.166],
            [ 0.318,  0.801]])
     """
-    return _on_values(settle_ns, x, knots, df, ref)
+    return _on_values(ns_basis, x, knots, df, ref)
 
 
 def bs(
@@ -73,7 +73,7 @@ def bs(
     >>> lexis.bs([0, 2, 10], knots=[4], degree=1).round(3).tolist()
     [[0.0, 0.0], [0.5, 0.0], [0.0, 1.0]]
     """
-    return _on_values(settle_bs, x, df, knots, degree, include_intercept, lower_bound, upper_bound)
+    return _on_values(bs_basis, x, df, knots, degree, include_intercept, lower_bound, upper_bound)
 
 
 def fp(x: Any, powers: Any, shift: float = 0) -> Floats:
@@ -87,7 +87,7 @@ def fp(x: Any, powers: Any, shift: float = 0) -> Floats:
     >>> lexis.fp([1, 4], [0, 0.5, 0.5]).round(3).tolist()
     [[0.0, 1.0, 0.0], [1.386, 2.0, 2.773]]
     """
-    return _on_values(settle_fp, x, powers, shift)
+    return _on_values(fp_basis, x, powers, shift)
 
 
 def band(x: Any, breaks: Any = None, ref: Any = None) -> "pd.Categorical[Any]":
@@ -113,12 +113,12 @@ def band(x: Any, breaks: Any = None, ref: Any = None) -> "pd.Categorical[Any]":
     [-inf, 50.0, 60.0]
     """
     values = as_times(x, "x")
-    return settle_band(_AllValues(values), breaks, ref)(values)
+    return band_basis(_ArrayValues(values), breaks, ref)(values)
 
 
 @dataclass(frozen=True)
-class _AllValues:
-    """Evidence where there are no events to go by."""
+class _ArrayValues:
+    """The `ArgumentValues` of a plain array, in which every value counts as an event."""
 
     values: Floats
 
@@ -150,16 +150,16 @@ class _AllValues:
         return Edges(breaks, breaks)
 
 
-def _on_values(settle: Callable[..., Callable[[Any], Floats]], x: Any, *options: Any) -> Floats:
+def _on_values(make_basis: Callable[..., Callable[[Any], Floats]], x: Any, *options: Any) -> Floats:
     values = as_times(x, "x")
-    return settle(_AllValues(values), *options)(values)
+    return make_basis(_ArrayValues(values), *options)(values)
 
 
 class _PatsyTransform:
     """Lets patsy's own formulas remember the knots for prediction."""
 
-    def __init__(self, settle: Callable[..., Any]) -> None:
-        self._settle = settle
+    def __init__(self, make_basis: Callable[..., Any]) -> None:
+        self._make_basis = make_basis
         self._seen: list[Floats] = []
 
     def memorize_chunk(self, x: Any, *options: Any, **named: Any) -> None:
@@ -167,19 +167,19 @@ class _PatsyTransform:
         self._options, self._named = options, named
 
     def memorize_finish(self) -> None:
-        evidence = _AllValues(np.concatenate(self._seen))
-        self._basis = self._settle(evidence, *self._options, **self._named)
+        observed = _ArrayValues(np.concatenate(self._seen))
+        self._basis = self._make_basis(observed, *self._options, **self._named)
         self._seen = []
 
     def transform(self, x: Any, *_: Any, **__: Any) -> Any:
         return self._basis(as_times(x, "x"))
 
 
-SETTLERS: dict[Any, Callable[..., Any]] = {
-    ns: settle_ns,
-    bs: settle_bs,
-    fp: settle_fp,
-    band: settle_band,
+BASES: dict[Any, Callable[..., Any]] = {
+    ns: ns_basis,
+    bs: bs_basis,
+    fp: fp_basis,
+    band: band_basis,
 }
-for _term, _settle in SETTLERS.items():
-    _term.__patsy_stateful_transform__ = partial(_PatsyTransform, _settle)
+for _term, _make_basis in BASES.items():
+    _term.__patsy_stateful_transform__ = partial(_PatsyTransform, _make_basis)

@@ -237,6 +237,10 @@ def test_the_users_own_names_keep_their_meaning():
 
     expected = lexis.cox(lx, "x + z + I(x**2)").params
     assert_allclose(lexis.cox(lx, "re + ti + s(x)").params, expected)
+    with pytest.raises(lexis.LexisError, match="plain variables"):
+        lexis.cox(lx, "te(cr(x, df=3), cr(t0, df=3))")
+    from patsy import te  # noqa: F401
+
     patsys = lexis.cox(lx, "te(cr(x, df=3), cr(t0, df=3), constraints='center')")
     assert len(patsys.params) == 8 and patsys.smooths().empty
 

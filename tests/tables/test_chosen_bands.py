@@ -78,7 +78,7 @@ def test_too_large_a_table_or_spline_is_refused(us, monkeypatch, request_):
         request_(register().query("bmi == bmi"), us)
 
 
-@pytest.mark.parametrize("term", ["cr({}, df=3, constraints='center')", "te(cr({}, df=3)) - 1"])
+@pytest.mark.parametrize("term", ["cr({}, df=3, constraints='center')", "cr({}, df=3) - 1"])
 def test_patsys_splines_take_expressions(term):
     lx = register(500).query("bmi == bmi")
     lx = lx.assign(log_bmi=np.log(lx["bmi"]))

@@ -36,7 +36,7 @@ from lexis.formula.design import Design, Factor, Margin, Values
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
 from lexis.formula.smooths import SMOOTHS, column_products
-from lexis.formula.terms import SETTLERS, band
+from lexis.formula.terms import BASES, band
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.likelihood import CHUNK_ROWS, Coverage, Interpolated, RiskBlock
 from lexis.predict.paths import Paths
@@ -122,7 +122,7 @@ def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterat
     records, jumps = at_risk.records, [kink for kink in kinks if not (kink.steep or kink.hidden)]
     # patsy's own transforms take means and quantiles of all the rows.
     needs_all = not kinks and any(
-        step.function not in {*SETTLERS, *SMOOTHS}
+        step.function not in {*BASES, *SMOOTHS}
         and {*step.arguments[0].variables} & {*formula.scales}
         for step in formula.steps
     )
