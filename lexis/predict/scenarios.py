@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.columns import as_frame, require_one_row_each
+from lexis.core.columns import as_frame, refuse_lazy, require_one_row_each
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown
 from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
@@ -125,6 +125,7 @@ def _clusters(frame: pd.DataFrame, model: Standardiser) -> Ints | None:
 
 def read_exposure(given: Any, model: Standardiser) -> pd.DataFrame:
     """A row for each scenario, and a column for each variable that is set."""
+    refuse_lazy(given, "exposure")
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
         raise LexisError("exposure must name a column and its values, as in {'treated': [0, 1]}.")
     values = as_frame(given, "exposure").reset_index(drop=True)

@@ -31,11 +31,11 @@ def test_a_lazy_table_is_refused_with_the_call_that_computes_it(lung, table, rem
         lambda: lexis.poisson(table, "age"),
         lambda: lexis.poisson(lung, "age", expected=table),
         lambda: lexis.tabulate(table),
-        lambda: lexis.smr(table),
+        lambda: lexis.smr(lung, table),
         lambda: lexis.age_period_cohort(table),
         lambda: lexis.ReferenceRates(table),
         lambda: lexis.g_formula(fit, lung, table, [100]),
-        lambda: lung.add_covariates(table, at="age"),
+        lambda: lung.add_covariates(table, id="age", time="age"),
         lambda: fit.rate(table),
         lambda: lexis.plot.curve(table, "age"),
     ):
