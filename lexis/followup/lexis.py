@@ -781,7 +781,7 @@ class Lexis:
         >>> lx.add_rates(reference)["expected_rate"].unique().tolist()
         [0.001, 0.002]
         """
-        from lexis.rates.add_rates import add_rates
+        from lexis.rates.smr import add_rates
 
         return wrap(add_rates(self._follow_up, reference, rate, reference_per, outside, name))
 

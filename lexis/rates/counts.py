@@ -1,23 +1,33 @@
-"""The one reader of a user's table of events and person-time."""
+"""The counts of a table: reading a user's, their variance, and the confidence limits of a rate.
+
+Events are Poisson counts unless the table has a column of their variance: `event_variance` under
+sampling weights, or `robust_variance` where standard errors are by person.
+"""
 
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, starts_of_runs
+from lexis.core.arrays import Floats
 from lexis.core.columns import column, non_negative
 from lexis.core.errors import LexisError, count, name_ids
 from lexis.core.estimates import estimate_frame, log_limits, poisson_limits
 from lexis.core.weights import EVENT_VARIANCE, ROBUST_VARIANCE, VARIANCES, by_person
-from lexis.rates.walk import CellSums
 
 # The label of a row of totals, and the column that marks such rows.
 TOTAL = "Total"
 IS_TOTAL = "is_total"
 _NAMES_OF_TOTALS = ("total", "totals", "all", "all ages", "both", "both sexes", "overall", "sum")
 _ROUNDING = 1e-3  # of the person-time in a printed table
+SUMS = ("events", "person_time")
+# Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1; and
+# whether they are in another cell too, in follow-up where somebody has an event twice.
+PERSON_SUMS = ("lex_dd", "lex_dy", "lex_yy", "lex_persons", "lex_shared")
+# The column that marks the rows which share persons with others, where events recur.
+CORRELATED = "correlated"
+_FEW_PERSONS = 50
 
 
 def refuse_arguments(kind: str, **arguments: Any) -> None:
@@ -27,18 +37,35 @@ def refuse_arguments(kind: str, **arguments: Any) -> None:
             raise LexisError(f"{name}= does not apply to {kind}. Leave it out.")
 
 
-def read_events_and_time(table: pd.DataFrame, events: Any, exposure: Any) -> tuple[Floats, Floats]:
-    """The counts and the person-time, which is 1 a row if there is no `exposure`."""
+def read_events_and_time(
+    table: pd.DataFrame, events: Any, exposure: Any, amount: str = "person-time"
+) -> tuple[Floats, Floats]:
+    """The counts and their denominator, which is 1 a row if there is no `exposure`."""
     counts = non_negative(column(table, events, "events"), f"The events column {events!r}")
     time: Floats = np.ones(len(table))
     if exposure is not None:
         time = non_negative(column(table, exposure, "exposure"), f"The exposure {exposure!r}")
     if (impossible := (counts > 0) & (time == 0)).any():
         raise LexisError(
-            f"There are events but no person-time in {count(int(impossible.sum()), 'row')} "
+            f"There are events but no {amount} in {count(int(impossible.sum()), 'row')} "
             f"({name_ids(table.index[impossible], 'row')}). Merge these cells with others."
         )
     return counts, time
+
+
+def read_counts(
+    table: pd.DataFrame,
+    names: Sequence[Any],
+    apart: Collection[Any] = (),
+    amount: str = "person-time",
+) -> tuple[Floats, Floats, Floats]:
+    """The two named columns of a table that has no totals, and the variance of the first."""
+    for name in names:
+        column(table, name, "a column of counts")
+    events, time = read_events_and_time(table, names[0], names[1], amount)
+    refuse_totals(table, events, time, apart)
+    name = variance_column(table) or names[0]
+    return events, time, non_negative(table[name], f"The column {name!r}")
 
 
 def refuse_totals(
@@ -76,50 +103,11 @@ def _names_of_totals(values: "pd.Series[Any]") -> list[str]:
     return [v for v in labels if isinstance(v, str) and v.strip().casefold() in _NAMES_OF_TOTALS]
 
 
-# MERGED The counts of a table, their weights, and the limits of events over a denominator.
-
-SUMS = ("events", "person_time")
-# Over a cell's persons, each with d weighted events and the denominator y: dd, dy, yy and 1; and
-# whether they are in another cell too, in follow-up where somebody has an event twice.
-PERSON_SUMS = ("lex_dd", "lex_dy", "lex_yy", "lex_persons", "lex_shared")
-# The column that marks the rows which share persons with others, where events recur.
-CORRELATED = "correlated"
-_FEW_PERSONS = 50
-
-
-class PersonCells(NamedTuple):
-    """Each person's (k, n) weighted sums in each cell, which are those of so many `copies`."""
-
-    person: Ints
-    cell: Ints
-    sums: Floats
-    copies: Floats
-
-    @classmethod
-    def of(cls, person: Ints, cell: Ints, sums: Floats, copies: Floats) -> "PersonCells":
-        """Add up the sums that share their person and cell. The persons are in order."""
-        if (np.diff(cell)[person[1:] == person[:-1]] < 0).any():
-            order = np.lexsort((cell, person))
-            cell, sums = cell[order], sums[:, order]
-        opens = starts_of_runs(cell) | starts_of_runs(person)
-        if opens.all():
-            return cls(person, cell, sums, copies)
-        first = np.flatnonzero(opens)
-        return cls(person[first], cell[first], np.add.reduceat(sums, first, axis=1), copies[first])
-
-    def in_cells(self) -> CellSums:
-        """The sums in each cell, then the `PERSON_SUMS` of the first two."""
-        (d, y), opens = self.sums[:2], starts_of_runs(self.person)
-        shared = ~(opens & np.append(opens[1:], True)[: len(opens)])
-        each = d / self.copies
-        return CellSums.of(
-            self.cell,
-            np.vstack([self.sums, each * d, each * y, y * y / self.copies, self.copies, shared]),
-        )
-
-
 def with_variances(table: pd.DataFrame, sums: Sequence[str], is_sampled: bool) -> pd.DataFrame:
-    """The table with the variance of its events, in place of any `PERSON_SUMS`."""
+    """The table with the variance of its events, in place of any `PERSON_SUMS`.
+
+    With r = sum(d) / sum(y) in a cell, it is the sandwich sum((d - r y)^2) over the cell's persons.
+    """
     if PERSON_SUMS[0] not in table.columns:
         return table
     events, denominator = (table[name].to_numpy() for name in sums[:2])
@@ -138,7 +126,11 @@ def with_variances(table: pd.DataFrame, sums: Sequence[str], is_sampled: bool) -
 
 
 def with_limits(table: pd.DataFrame, sums: Sequence[str], per: float, level: float) -> pd.DataFrame:
-    """Add the ratio of the first two sums, with limits that allow for the events' variance."""
+    """Add the ratio of the first two sums, with its standard error and confidence limits.
+
+    Under sampling weights the interval is symmetric on the log scale. Otherwise it is the exact
+    one for a Poisson count of D / c, where the dispersion c is the variance of D over D.
+    """
     events, denominator = (table[name].to_numpy() for name in sums[:2])
     if EVENT_VARIANCE in table.columns:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -146,17 +138,12 @@ def with_limits(table: pd.DataFrame, sums: Sequence[str], per: float, level: flo
             limits = log_limits(per * (events / denominator), se, level)
         limits["upper"] = np.where(events > 0, limits["upper"], np.nan)
         return estimate_frame(table, limits)
-    unit = dispersion(events, table[variance_column(table) or sums[0]].to_numpy())
-    limits = poisson_limits(events / unit, denominator / per / unit, level)
+    variance = table[variance_column(table) or sums[0]].to_numpy()
+    dispersion = np.divide(variance, events, out=np.ones(len(events)), where=events > 0).clip(1e-9)
+    limits = poisson_limits(events / dispersion, denominator / per / dispersion, level)
     if (events % 1 == 0).all():
         table = table.astype({sums[0]: "int64"})
     return estimate_frame(table, limits)
-
-
-def dispersion(events: Floats, variance: Floats) -> Floats:
-    """The number of events that count as one Poisson event."""
-    found = np.divide(variance, events, out=np.ones(np.shape(events)), where=events > 0)
-    return np.asarray(np.maximum(found, 1e-9))
 
 
 def variance_column(table: pd.DataFrame) -> str | None:
@@ -164,7 +151,7 @@ def variance_column(table: pd.DataFrame) -> str | None:
     return next((name for name in VARIANCES if name in table.columns), None)
 
 
-def with_chosen_errors(table: pd.DataFrame, robust: Any) -> pd.DataFrame:
+def with_chosen_variance(table: pd.DataFrame, robust: Any) -> pd.DataFrame:
     """A user's table, without the variances that `robust` does not want."""
     if not by_person(robust, ROBUST_VARIANCE in table.columns, EVENT_VARIANCE in table.columns):
         own = [ROBUST_VARIANCE, CORRELATED] if ROBUST_VARIANCE in table.columns else []
@@ -190,11 +177,3 @@ def refuse_correlated(most: float, remedy: str) -> None:
             "Events recur within persons, and the same persons are in several of the table's rows. "
             f"So these are {CORRELATED}, and the table does not say how much. {remedy}"
         )
-
-
-def read_counts(table: pd.DataFrame, names: Sequence[Any]) -> list[Floats]:
-    """The named columns of a user's table, then the variance of the first."""
-    return [
-        non_negative(column(table, name, "part of the table"), f"The column {name!r}")
-        for name in (*names, variance_column(table) or names[0])
-    ]

@@ -26,17 +26,21 @@ from lexis.core.arrays import (
     starts_of_runs,
     sum_by,
     sums_before,
+    take_fields,
 )
 from lexis.core.chunks import map_chunks, slices_by_cost
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.times import count_up_to, distinct_times
 from lexis.followup.cutter import Pieces, count_pieces
 from lexis.followup.follow_up import FollowUp
-from lexis.rates.reference_lookup import Reference, cells_at, report_uncovered
-
-# MERGED Life lines through a table of rates, a few of them at a time.
+from lexis.rates.reference_axes import Reference
+from lexis.rates.reference_lookup import cells_at, report_uncovered
 
 _PIECES_AT_ONCE = 150_000
+_TIME = "lex_dur"  # the position on the scale of analysis, under a name that no scale can have
+_LARGEST_CUMULATIVE = 20  # beyond it, one weight would round the others away
+# Within a block of time |rate * (t - centre)| <= 1/2, so the series is off by less than 1e-12.
+_TERMS = 12
 
 
 def chunks_of_lines(
@@ -46,13 +50,7 @@ def chunks_of_lines(
     return slices_by_cost(count_pieces(starts, duration, breaks, 0.0), _PIECES_AT_ONCE, first)
 
 
-# MERGED Follow-up since a diagnosis, with the life lines that lead from there to each record.
-
-_TIME = "lex_dur"  # the position on the scale of analysis, under a name that no scale can have
-_LARGEST_CUMULATIVE = 20  # beyond it, one weight would round the others away
-
-
-class Walk(NamedTuple):
+class _RatePieces(NamedTuple):
     """Pieces at risk within one cell of the table, and the cumulative rate at records' ends."""
 
     record: Ints
@@ -64,8 +62,8 @@ class Walk(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Patients:
-    """Records at risk from `entry` to `exit`, by person and time.
+class LifeLines:
+    """Records at risk from `entry` to `exit`, with the life lines that lead there from the origin.
 
     Attributes
     ----------
@@ -91,7 +89,7 @@ class Patients:
     @classmethod
     def of(
         cls, follow_up: FollowUp, reference: Reference, scale: str, died: Bools, weighted: bool
-    ) -> "Patients":
+    ) -> "LifeLines":
         """The records on which `scale` runs. Only weights need the time before an entry."""
         rows = np.flatnonzero(~np.isnan(follow_up.start(scale)))
         entry, leave = follow_up.start(scale)[rows], follow_up.end(scale)[rows]
@@ -105,29 +103,25 @@ class Patients:
             )
         since = np.where(weighted & (entry > since + tolerance), since, entry)
         starts = {s: follow_up.start(s)[rows] - (entry - since) for s in reference.breaks}
-        stratum = reference.strata(follow_up.frame)[rows]
-        return cls(
-            follow_up, reference, rows, person, stratum, since, entry, leave, died[rows], starts
-        )
+        stratum, died = reference.strata(follow_up.frame)[rows], died[rows]
+        return cls(follow_up, reference, rows, person, stratum, since, entry, leave, died, starts)
 
     @property
     def tolerance(self) -> float:
         """Two times closer than this are the same."""
         return self.follow_up.layout.tolerance
 
-    def select(self, which: Any) -> "Patients":
+    def select(self, which: Any) -> "LifeLines":
         """Some of the records: whole persons, or their earliest records."""
-        names = ("rows", "person", "stratum", "since", "entry", "exit", "died")
-        arrays = {name: getattr(self, name)[which] for name in names}
-        return replace(self, starts={s: at[which] for s, at in self.starts.items()}, **arrays)
+        return take_fields(self, which, "follow_up", "reference")
 
-    def until(self, time: float) -> "Patients":
+    def until(self, time: float) -> "LifeLines":
         """Censored at a time, so that the table need not reach further."""
         kept = self.select(self.entry < time - self.tolerance)
         later = kept.exit > time + self.tolerance
         return replace(kept, exit=np.where(later, time, kept.exit), died=kept.died & ~later)
 
-    def walk(self, chunk: slice, weighted: bool) -> Walk:
+    def walk(self, chunk: slice, weighted: bool) -> _RatePieces:
         """Follow whole persons through the table."""
         own, reference = self.select(chunk), self.reference
         size, late = len(own.rows), np.flatnonzero(own.since < own.entry)
@@ -161,7 +155,7 @@ class Patients:
                 "ReferenceRates(..., per=100_000), and yearly ones, beside follow-up in days that "
                 "has no unit, per=365.25."
             )
-        return Walk(record, time, cumulative, rate, at_entry, at_exit)
+        return _RatePieces(record, time, cumulative, rate, at_entry, at_exit)
 
     def refuse_uncovered(self, pieces: Pieces, record: Ints, at_risk: Bools) -> None:
         """Name the persons and cells of pieces that have no rate."""
@@ -171,10 +165,6 @@ class Patients:
         earlier = "" if at_risk.all() else "The weights need rates from the origin, before entry. "
         note = f"{earlier}outside='drop' does not apply here: to leave time out, use lx.window."
         report_uncovered(self.reference, cells, name_ids(self.follow_up.ids[rows]), note)
-
-
-# Within a block of time |rate * (t - centre)| <= 1/2, so the series is off by less than 1e-12.
-_TERMS = 12
 
 
 @dataclass(frozen=True)
@@ -200,14 +190,18 @@ class NetCurve:
     heavy: Floats
 
 
-def net_curve(patients: Patients, times: Floats, weighted: bool) -> NetCurve:
-    """The curve at sorted `times`. Its variance is Greenwood's, with squared weights."""
-    tolerance = patients.tolerance
-    grid = distinct_times(np.concatenate([patients.entry, patients.exit, times]), tolerance)
+def net_curve(lines: LifeLines, times: Floats, weighted: bool) -> NetCurve:
+    """The curve S at sorted `times`.
+
+    Its variance is Greenwood's with squared weights: S^2 times the sum over the times of death of
+    sum(w_i^2) / (W (W - D)), where i runs over those who die.
+    """
+    tolerance = lines.tolerance
+    grid = distinct_times(np.concatenate([lines.entry, lines.exit, times]), tolerance)
     enters, leaves, asked = (
-        count_up_to(grid, at, tolerance) - 1 for at in (patients.entry, patients.exit, times)
+        count_up_to(grid, at, tolerance) - 1 for at in (lines.entry, lines.exit, times)
     )
-    before, at_entry, at_exit = _sums_at_risk(patients, grid, enters, leaves, weighted)
+    before, at_entry, at_exit = _sums_at_risk(lines, grid, enters, leaves, weighted)
     expected, size = float((at_exit - at_entry).sum()), len(grid)
     if weighted:
         at_entry, at_exit = np.exp(at_entry), np.exp(at_exit)
@@ -215,6 +209,7 @@ def net_curve(patients: Patients, times: Floats, weighted: bool) -> NetCurve:
     staying = np.cumsum(np.bincount(enters, minlength=size) - np.bincount(leaves, minlength=size))
     at_risk = np.append(0, staying[:-1])
 
+    # The rise in P from each time to the next, then the factor for the deaths.
     live = np.flatnonzero(at_risk)
     population = np.zeros(size)
     if weighted:
@@ -223,17 +218,18 @@ def net_curve(patients: Patients, times: Floats, weighted: bool) -> NetCurve:
         population[live] = (before[live] - after[live - 1]) / at_risk[live]
     weight = at_exit if weighted else np.ones(len(leaves))
     total = np.where(at_risk > 0, before if weighted else at_risk, 1.0)
-    died = patients.died
+    died = lines.died
     deaths, squares, number = sum_by(leaves[died], weight[died] ** np.c_[[1, 2, 0]], size)
     all_die = (number == at_risk) & (number > 0)
     surviving = np.where(all_die, 0.0, total - deaths)
     estimate = np.cumprod(surviving / total * np.exp(population))
     variance = estimate**2 * np.cumsum(squares / (total * np.where(all_die, 1.0, surviving)))
 
+    # The curve is unknown before a late first entry, and after the risk set is first empty.
     end = live[0] + np.argmax(staying[live[0] :] == 0)
     if estimate[end] > 0:
         estimate[end + 1 :] = variance[end + 1 :] = np.nan
-    if live[0] > 1 and patients.entry.min() > tolerance:
+    if live[0] > 1 and lines.entry.min() > tolerance:
         estimate[: live[0] - 1] = variance[: live[0] - 1] = np.nan
     heavy = np.array([grid[leaves], weight / total[leaves], at_risk[leaves]])
     # At the first entry, those who enter are the ones at risk.
@@ -243,12 +239,12 @@ def net_curve(patients: Patients, times: Floats, weighted: bool) -> NetCurve:
 
 
 def _sums_at_risk(
-    patients: Patients, grid: Floats, enters: Ints, leaves: Ints, weighted: bool
+    lines: LifeLines, grid: Floats, enters: Ints, leaves: Ints, weighted: bool
 ) -> tuple[Floats, Floats, Floats]:
     """The sum of exp(L) or L over those at risk at each time; and L at each entry and exit."""
 
     def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
-        record, start, cumulative, rate, at_entry, at_exit = patients.walk(chunk, weighted)
+        record, start, cumulative, rate, at_entry, at_exit = lines.walk(chunk, weighted)
         # Each piece holds the times in first:stop, and a record's pieces hold each time once.
         low, high = enters[chunk][record] + 1, leaves[chunk][record] + 1
         new = starts_of_runs(record)
@@ -260,8 +256,8 @@ def _sums_at_risk(
         level, slope = (_sum_runs(first, stop, values, len(grid)) for values in (at_zero, rate))
         return level + slope * grid, at_entry, at_exit
 
-    breaks, first = patients.reference.breaks, starts_of_runs(patients.person)
-    chunks = chunks_of_lines(breaks, patients.starts, patients.exit - patients.since, first)
+    breaks, first = lines.reference.breaks, starts_of_runs(lines.person)
+    chunks = chunks_of_lines(breaks, lines.starts, lines.exit - lines.since, first)
     total, entries, exits = np.zeros(len(grid)), [], []
     for sums, at_entry, at_exit in map_chunks(of_chunk, chunks):
         total += sums

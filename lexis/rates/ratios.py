@@ -1,18 +1,14 @@
-"""Rate ratios between the groups of a table."""
+"""Rate ratios between the groups of a table: crude, or by Mantel and Haenszel."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from lexis.core.arrays import Floats, Ints
-from lexis.core.chunks import map_chunks
-from lexis.core.columns import as_frame, column
-from lexis.core.errors import LexisError, name_ids, unknown, warn
+from lexis.core.arrays import Floats
+from lexis.core.errors import LexisError, unknown, warn
 from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
     Estimate,
@@ -22,105 +18,15 @@ from lexis.core.estimates import (
 )
 from lexis.core.groups import refuse_sets_in_table
 from lexis.core.labels import ScaleNames, described
-from lexis.core.weights import EVENT_VARIANCE, Weights
-from lexis.followup.follow_up import Cohort, FollowUp
-from lexis.followup.lexis import Lexis
-from lexis.followup.partitions.partitioned import Partitioned, cohort_of
-from lexis.followup.transitions import choose_transitions
+from lexis.core.weights import EVENT_VARIANCE
 from lexis.rates.bands import has_ends
-from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.counts import (
-    CORRELATED,
-    SUMS,
-    correlated_rows,
-    read_counts,
-    refuse_arguments,
-    refuse_correlated,
-    refuse_totals,
-    variance_column,
-    with_chosen_errors,
-)
-from lexis.rates.plan import PartWalk, TablePlan, key_names, plan_table, pool, rows_in
-from lexis.rates.tabulate import table_of_plan
-
-# MERGED Standardised rates and ratios of follow-up in which events recur.
-#
-# A person who is prone to events raises the counts of every cell that they pass through. With r a
-# person's events in a cell less its rate times their time there, two cells have the covariance sum
-# of
-# r r' over persons. A table has no room for these, so they are taken from the follow-up.
-
-
-@dataclass(frozen=True)
-class Counted:
-    """A table, and the sparse covariances `between` its different rows, if they are known."""
-
-    table: pd.DataFrame
-    between: Any = None
-
-    def added_variance(self, loadings: Floats, group: Ints, size: int) -> Floats:
-        """What the covariances add to the variance of each group's sum of events times loadings."""
-        if self.between is None:
-            return np.zeros(size)
-        row, column = self.between.row, self.between.col
-        terms = self.between.data * loadings[row] * loadings[column] * (group[row] == group[column])
-        return np.bincount(group[row], terms, size).astype(float)
-
-
-def counted(data: Any, by: list[Any], robust: bool | None, options: Mapping[str, Any]) -> Counted:
-    """A user's table, or that of follow-up by these columns. `options` are those of `tabulate`."""
-    if not isinstance(data, Lexis | Partitioned):
-        refuse_arguments("a table", **options)
-        return Counted(with_chosen_errors(as_frame(data, "table"), robust))
-    cohort = cohort_of(data)
-    chosen = choose_transitions(cohort, options["from_state"], options["to_state"])
-    weights = Weights.of(options["frequency_weights"], options["sampling_weights"])
-    plan = plan_table(cohort, by, options["split"], chosen, SUMS, weights, robust)
-    table = table_of_plan(cohort, plan)
-    if CORRELATED not in table.columns:
-        return Counted(table)
-    between = _between(cohort, replace(plan, robust=True), table)
-    return Counted(table.drop(columns=CORRELATED), between)
-
-
-def _between(cohort: Cohort, plan: TablePlan, table: pd.DataFrame) -> Any:
-    rates, size = (table[SUMS[0]] / table[SUMS[1]]).to_numpy(), len(table)
-    total = scipy.sparse.csr_array((size, size))
-    for chunks in cohort.map_parts(partial(_products, plan)):
-        for cells, products in chunks:
-            row = rows_in(plan.named(cells), table, plan.keys)
-            entries = np.append(np.ones(len(row)), -rates[row])
-            places = np.tile(row, 2), np.arange(2 * len(row))
-            residuals = scipy.sparse.coo_array(
-                (entries, places), shape=(size, 2 * len(row))
-            ).tocsr()
-            total += residuals @ products @ residuals.T
-    between = total.tocoo()
-    between.data[between.row == between.col] = 0.0
-    return between
-
-
-def _products(plan: TablePlan, part: FollowUp) -> list[tuple[pd.DataFrame, Any]]:
-    """For each chunk: its cells, and the sums over persons of the products of events and times."""
-    walk = PartWalk(part, plan)
-
-    def of_chunk(chunk: slice) -> tuple[pd.DataFrame, Any]:
-        fine = walk.sum_chunk(chunk)
-        own = walk.by_person(fine.cells, fine.sums)
-        cells, cell = np.unique(own.cell, return_inverse=True)
-        places = np.tile(own.person, 2), np.append(cell, cell + len(cells))
-        shape = (int(own.person.max(initial=0)) + 1, 2 * len(cells))
-        sums = scipy.sparse.coo_array(
-            ((own.sums / np.sqrt(own.copies)).ravel(), places), shape=shape
-        )
-        return walk.keys(cells), sums.tocsc().T @ sums.tocsr()
-
-    return list(map_chunks(of_chunk, walk.chunks))
-
+from lexis.rates.cells import group_rows, key_columns, key_names, name_cells, pool
+from lexis.rates.counts import correlated_rows, read_counts, refuse_correlated, variance_column
+from lexis.rates.tabulate import rate_table
 
 _SAME_RATE = 1e-6
 # The variance of the events in each cell, and what their covariances add to that of a sum.
-_Errors = tuple[Floats, Callable[[Floats, Floats], Floats]]
+_Covariances = tuple[Floats, Callable[[Floats, Floats], Floats]]
 
 
 def rate_ratios(
@@ -163,8 +69,8 @@ def rate_ratios(
     Returns
     -------
     A row for each group, with its counts, and the ratio as ``estimate``, ``se``, ``lower`` and
-    ``upper``. Crude limits are exact, given the events of the two groups together. Adjusted ones,
-    and those with standard errors by person, are symmetric on the log scale.
+    ``upper``. Crude confidence intervals are exact, given the events of the two groups together.
+    Adjusted ones, and those with standard errors by person, are symmetric on the log scale.
 
     See Also
     --------
@@ -183,9 +89,9 @@ def rate_ratios(
     0    1     112      39086.0      1.00  0.0   1.00   1.00
     1    2      53      30507.0      0.61  0.1   0.43   0.85
     """
-    options = {"split": split, "from_state": from_state, "to_state": to_state}
-    options |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
-    source = counted(table, [*key_names(by, ()), *key_names(over, ())], robust, options)
+    counted = {"from_state": from_state, "to_state": to_state}
+    counted |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
+    source = rate_table(table, [*key_names(by, ()), *key_names(over, ())], split, robust, counted)
     table = source.table
     is_smr = "events" not in table.columns and "expected" in table.columns
     counts = ["observed", "expected"] if is_smr else ["events", "person_time"]
@@ -193,15 +99,10 @@ def rate_ratios(
     groups, strata = key_names(by, sums), key_names(over, sums)
     if len(groups) != 1 or groups[0] in strata:
         raise LexisError(f"by must be one column, and not also in over; it is {by!r}.")
-    keys = {name: column(table, name, "by or over").array for name in [*groups, *strata]}
-    rows = pd.DataFrame(keys | dict(zip(sums, read_counts(table, counts), strict=True)))
-    refuse_totals(table, *(rows[name].to_numpy() for name in counts))
-    if (bad := (rows[counts[0]] > 0) & (rows[counts[1]] == 0)).any():
-        raise LexisError(
-            f"The table has events but no {counts[1]} in "
-            f"{name_ids(table.index[bad.to_numpy()], 'row')}. Correct or drop these rows."
-        )
-    _refuse_other_estimates(table, *(rows[name].to_numpy() for name in counts))
+    keys = key_columns(table, [*groups, *strata], "by or over")
+    found, at_risk, spread = read_counts(table, counts, amount=counts[1])
+    _refuse_other_estimates(table, found, at_risk)
+    rows = keys.assign(**dict(zip(sums, (found, at_risk, spread), strict=True)))
     totals = pool([rows], groups, sums)
     refuse_correlated(
         correlated_rows(table).sum(),
@@ -211,10 +112,11 @@ def rate_ratios(
         "split=..., to_state=...).",
     )
     if robust is not False:
-        found, at_risk, spread = (rows[name].to_numpy() for name in sums)
         unit = spread.sum() / found.sum() if EVENT_VARIANCE in table.columns and spread.any() else 1
         suspects = [name for name in strata if not has_ends(table, name)]
-        refuse_sets_in_table(keys, suspects, found / unit, at_risk)
+        refuse_sets_in_table(
+            {name: keys[name].array for name in keys}, suspects, found / unit, at_risk
+        )
     first = _reference_row(totals[groups[0]], reference)
 
     stratum, labels = group_rows(rows, strata)
@@ -231,12 +133,10 @@ def rate_ratios(
         )
         return np.concatenate([source.added_variance(row, 0 * group, 1) for row in each])
 
-    if variance_column(table):
-        limits = _mantel_haenszel(events, time, first, level, (variance, added))
-    else:
-        limits = _mantel_haenszel(events, time, first, level)
-        if not strata:
-            limits |= _exact_limits(events[:, 0], time[:, 0], first, level)
+    covariances = (variance, added) if variance_column(table) else None
+    limits = _mantel_haenszel(events, time, first, level, covariances)
+    if covariances is None and not strata:
+        limits |= _exact_limits(events[:, 0], time[:, 0], first, level)
     for name, values in limits.items():
         values[first] = float(name != "se")
     if (lost := np.isnan(limits["estimate"])).any():
@@ -246,10 +146,8 @@ def rate_ratios(
         )
     if EVENT_VARIANCE not in table.columns and (totals[counts[0]] % 1 == 0).all():
         totals = totals.astype({counts[0]: "int64"})
-    ratios = estimate_frame(totals[[*groups, *counts]], limits)
-    return described(
-        ratios, "rate ratio" if "person_time" in counts else "ratio of SMRs", ScaleNames()
-    )
+    quantity = "ratio of SMRs" if is_smr else "rate ratio"
+    return described(estimate_frame(totals[[*groups, *counts]], limits), quantity, ScaleNames())
 
 
 def _refuse_other_estimates(table: pd.DataFrame, events: Floats, time: Floats) -> None:
@@ -290,17 +188,22 @@ def _reference_row(groups: "pd.Series[Any]", reference: Any) -> int:
 
 
 def _mantel_haenszel(
-    events: Floats, time: Floats, first: int, level: float, errors: _Errors | None = None
+    events: Floats, time: Floats, first: int, level: float, covariances: _Covariances | None
 ) -> Estimate:
-    """From (groups, strata). Without `errors`, with Greenland and Robins's variance."""
+    """Each group's ratio to the group `first`, from (groups, strata) events D and person-time Y.
+
+    With s = Y / (Y + Y_0) in each stratum, it is A / B, where A = sum(D (1 - s)) and
+    B = sum(D_0 s). For Poisson counts, its logarithm has Greenland and Robins's variance,
+    sum((D + D_0) s (1 - s)) / (A B). For others, the delta method takes their `covariances`.
+    """
     together = time + time[first]
     share = np.divide(time, together, out=np.zeros_like(time), where=together > 0)
     above, below = (events * (1 - share)).sum(axis=1), (events[first] * share).sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        if errors is None:
+        if covariances is None:
             spread = ((events + events[first]) * share * (1 - share)).sum(axis=1) / (above * below)
         else:
-            variance, added = errors
+            variance, added = covariances
             spread = (variance * (1 - share) ** 2).sum(axis=1) / above**2
             spread += (variance[first] * share**2).sum(axis=1) / below**2
             spread += added((1 - share) / above[:, None], -share / below[:, None])
@@ -309,7 +212,7 @@ def _mantel_haenszel(
 
 
 def _exact_limits(events: Floats, time: Floats, first: int, level: float) -> Estimate:
-    """Clopper and Pearson's limits for a group's share of the events, as a ratio of rates."""
+    """Clopper and Pearson's interval for a group's share of the events, as a ratio of rates."""
     tail, others = tail_probability(level), events[first]
     lower = np.where(events > 0, scipy.special.betaincinv(events, others + 1, tail), 0.0)
     upper = scipy.special.betaincinv(events + 1, others, 1 - tail) if others else np.ones_like(time)

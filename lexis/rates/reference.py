@@ -1,8 +1,8 @@
-"""A table of reference rates, with how it is to be read."""
+"""A table of reference rates as the user declares it, and what it is to be matched with."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from lexis.core.errors import LexisError, check_choice, listing, name_ids, posit
 from lexis.core.options import Outside, OutsideRule, ScaleKind, Unit
 from lexis.core.times import is_time_difference
 from lexis.followup.breaks import scale_range
-from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.follow_up import Cohort
 from lexis.followup.layout import Layout
+from lexis.followup.positions import Range
 from lexis.followup.units import check_unit, year_in
 from lexis.rates.cells import name_cells
 
@@ -57,6 +58,10 @@ class ReferenceRates:
         What becomes of time that has no rate: ``"error"``, ``"drop"`` or ``"nearest"``, as in
         `smr`. Or a choice for the time beyond the table on each scale, as in ``{"age":
         "nearest"}``; other scales, holes and unknown levels are then errors.
+
+    See Also
+    --------
+    smr, relative_survival, expected_survival, Lexis.add_rates : Where such rates are used.
 
     Examples
     --------
@@ -220,11 +225,6 @@ def read_values(table: pd.DataFrame, name: Any, measure: str) -> Floats:
     return values
 
 
-# MERGED What reference rates are looked up for: follow-up, the rows of a table, or profiles.
-
-Range: TypeAlias = tuple[float, float]
-
-
 @dataclass(frozen=True, eq=False)
 class RateTarget:
     """The columns and time scales that a reference table may be matched on.
@@ -251,7 +251,7 @@ class RateTarget:
         """Follow-up."""
         layout = cohort.layout
         extents = {scale: scale_range(cohort, scale) for scale in layout.scales}
-        return cls(columns_of(cohort), extents, layout.unit, layout.tolerance, layout)
+        return cls(cohort.columns, extents, layout.unit, layout.tolerance, layout)
 
     @property
     def year(self) -> float:
@@ -261,22 +261,3 @@ class RateTarget:
     def kind(self, scale: str) -> ScaleKind | None:
         """What a scale was declared to be."""
         return self.layout.kinds.get(scale) if self.layout else None
-
-
-def columns_of(cohort: Cohort) -> list[Any]:
-    """The columns that every part of a cohort has."""
-    first, *others = cohort.map_parts(_column_names)
-    return [name for name in first if all(name in names for names in others)]
-
-
-def refuse_outcomes(names: list[Any], where: str) -> None:
-    """Refuse to sort person-time by what is known only at the end of a record."""
-    if future := [name for name in names if name in ("lex_next", "lex_dur")]:
-        raise LexisError(
-            f"{listing(future)} in {where} would sort person-time by how it ends, which conditions "
-            "on the future. Choose the event with to_state=, or group by 'lex_state'."
-        )
-
-
-def _column_names(part: FollowUp) -> list[Any]:
-    return list(part.frame.columns)

@@ -1,9 +1,11 @@
-"""The one look-up in a table of reference rates."""
+"""Matching a table of reference rates to follow-up, to a table of counts or to profiles.
+
+Also which exits the rates stand for, and the one report of time for which they have no rate.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,93 +19,12 @@ from lexis.followup.follow_up import Cohort
 from lexis.followup.layout import Layout, State
 from lexis.followup.transitions import Transitions
 from lexis.rates.bands import end_column
-from lexis.rates.cells import band_edges, band_of, level_codes, name_cells
-from lexis.rates.reference import (
-    RateTarget,
-    ReferenceRates,
-    check_outside,
-    read_values,
-    refuse_outcomes,
-)
-from lexis.rates.reference_axes import RateAxis, refuse_frozen, refuse_missing
-
-# MERGED Which exits a population's rates stand for.
-
-
-def require_one_kind(transitions: Transitions) -> None:
-    """Refuse to pool, unasked, exits of which some may be losses to follow-up."""
-    reached = list(dict.fromkeys(to for _, to in transitions.pairs))
-    if transitions.by_default and are_several_kinds(reached, transitions.layout):
-        raise several_kinds(reached)
-
-
-def are_several_kinds(exits: Iterable[State], layout: Layout) -> bool:
-    """Whether exits differ in more than the state before them, as "Dead" and "Dead(Ill)" do not."""
-    kinds = set(map(str, exits))
-    for _ in layout.transient:  # each cut may have added a suffix
-        for state in layout.transient:
-            kinds = {kind.removesuffix(f"({state})") for kind in kinds}
-    return len(kinds) > 1
-
-
-def several_kinds(exits: list[State]) -> LexisError:
-    """The error for exits among which the user has to choose."""
-    return LexisError(
-        f"Follow-up ends in {listing(exits, 15)}, and it is unclear which of these the reference "
-        f"rates stand for. Name those, as in to_state={exits[0]!r}, or to_state={exits!r} for all "
-        "of them. Or make an exit that is no event a censoring, with lx.censor(state=...)."
-    )
-
+from lexis.rates.cells import band_edges, band_of, level_codes, name_cells, refuse_outcomes
+from lexis.rates.reference import RateTarget, ReferenceRates, check_outside, read_values
+from lexis.rates.reference_axes import RateAxis, Reference, refuse_missing
+from lexis.rates.reference_checks import refuse_frozen
 
 _MOST_CELLS = 50_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Reference:
-    """Reference rates, matched to a target and ready to be looked up.
-
-    Attributes
-    ----------
-    levels
-        For each covariate, the position of each of its levels.
-    values
-        The rate in each row of the table, per unit of time.
-    rates
-        The same by cell, NaN where there is none. An axis for each covariate, which ends in a
-        place for unknown levels; then an axis for each scale's bands.
-    beyond
-        For each scale, what to do with follow-up beyond the table on it.
-    """
-
-    given: ReferenceRates
-    target: RateTarget
-    levels: Mapping[Any, Mapping[Any, int]]
-    axes: Mapping[str, RateAxis]
-    values: Floats
-    rates: Floats
-    beyond: Mapping[str, str]
-
-    @cached_property
-    def breaks(self) -> dict[str, Floats]:
-        """For each scale, the edges of the table's bands, with the end of the last."""
-        return {scale: axis.breaks for scale, axis in self.axes.items()}
-
-    def strata(self, frame: pd.DataFrame) -> Ints:
-        """Number each row's combination of covariates."""
-        stratum = np.zeros(len(frame), dtype=np.intp)
-        for name, places in self.levels.items():
-            codes, levels = level_codes(frame[name])
-            place = [places.get(level, len(places)) for level in levels] + [len(places)]
-            stratum = stratum * (len(places) + 1) + np.array(place)[codes]
-        return stratum
-
-    def at(self, stratum: Ints, starts: Mapping[str, Floats]) -> Floats:
-        """The rate just after each of some moments; NaN where there is none."""
-        cell = stratum
-        for scale, grid in self.breaks.items():
-            cell = cell * (len(grid) + 2) + band_of(grid, starts[scale], self.target.tolerance)
-        rates: Floats = self.rates.take(cell)
-        return rates
 
 
 def read_reference(
@@ -286,9 +207,6 @@ def _refuse_duplicates(
     )
 
 
-# MERGED The one report of time for which a reference table has no rate.
-
-
 def describe_loss(person_time: float, events: float) -> str:
     """An amount of follow-up, for a message."""
     return f"{person_time:,.6g} of person-time with {count(events, 'event')}"
@@ -336,3 +254,28 @@ def report_uncovered(
     if extends:
         remedy += "; or extend the table's outer bands with outside='nearest'"
     raise LexisError(f"{problem} {remedy}. {cannot_drop or ''}".strip())
+
+
+def require_one_kind(transitions: Transitions) -> None:
+    """Refuse to pool, unasked, exits of which some may be losses to follow-up."""
+    reached = list(dict.fromkeys(to for _, to in transitions.pairs))
+    if transitions.by_default and are_several_kinds(reached, transitions.layout):
+        raise several_kinds(reached)
+
+
+def are_several_kinds(exits: Iterable[State], layout: Layout) -> bool:
+    """Whether exits differ in more than the state before them, as "Dead" and "Dead(Ill)" do not."""
+    kinds = set(map(str, exits))
+    for _ in layout.transient:  # each cut may have added a suffix
+        for state in layout.transient:
+            kinds = {kind.removesuffix(f"({state})") for kind in kinds}
+    return len(kinds) > 1
+
+
+def several_kinds(exits: list[State]) -> LexisError:
+    """The error for exits among which the user has to choose."""
+    return LexisError(
+        f"Follow-up ends in {listing(exits, 15)}, and it is unclear which of these the reference "
+        f"rates stand for. Name those, as in to_state={exits[0]!r}, or to_state={exits!r} for all "
+        "of them. Or make an exit that is no event a censoring, with lx.censor(state=...)."
+    )

@@ -1,16 +1,15 @@
 """Relative survival: the survival of patients over that expected in their population."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
-from lexis.core.columns import as_list, column, non_negative
+from lexis.core.columns import as_list, non_negative
 from lexis.core.errors import LexisError, check_choice, listing, name_ids, unknown, warn
 from lexis.core.estimates import estimate_frame, log_limits, tail_probability, with_width
-from lexis.core.groups import number_groups
 from lexis.core.labels import described
 from lexis.core.options import AgeStandard, NetMethod
 from lexis.core.times import distinct_times, elapsed_times
@@ -19,13 +18,11 @@ from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import is_named_as_time
 from lexis.rates.bands import read_labels
-from lexis.rates.cells import name_cells
-from lexis.rates.net_survival import NetCurve, Patients, net_curve
-from lexis.rates.reference import as_rates, refuse_outcomes
+from lexis.rates.cells import group_rows, key_columns, name_cells, refuse_outcomes
+from lexis.rates.net_survival import LifeLines, NetCurve, net_curve
+from lexis.rates.reference import as_rates
 from lexis.rates.reference_checks import check_sizes
 from lexis.rates.reference_lookup import read_reference
-
-# MERGED Standard distributions of the age at diagnosis.
 
 _ICSS_AGES = (15, 45, 55, 65, 75)
 # The International Cancer Survival Standards, per cent; Corazziari, Quinn and Capocaccia 2004.
@@ -34,51 +31,22 @@ ICSS = {
     "icss2": dict(zip(_ICSS_AGES, (28, 17, 21, 20, 14), strict=True)),
     "icss3": dict(zip(_ICSS_AGES, (60, 10, 10, 10, 10), strict=True)),
 }
-
-
-def age_groups(standard: Any, patients: Patients, age: str | None) -> tuple[Ints, dict[Any, float]]:
-    """Each record's group by the age at the origin, and the groups' weights, which add up to 1."""
-    weights, left, right = _read_standard(standard)
-    follow_up = patients.follow_up
-    if age is None:
-        ages = [scale for scale, kind in follow_up.layout.kinds.items() if kind == "age"]
-        age = ages[0] if len(ages) == 1 else "age"
-    if age not in follow_up.layout.scales:
-        raise unknown("time scale", age, follow_up.layout.scales, "for the standard (given as age)")
-    at_origin = follow_up.start(age)[patients.rows] - patients.entry + 4 * patients.tolerance
-    years = at_origin / follow_up.layout.year
-    group = np.searchsorted(left, years, side="right") - 1
-    if (outside := (group < 0) | ~(years < right[group])).any():
-        raise LexisError(
-            f"The standard has no group for {name_ids(follow_up.ids[patients.rows[outside]])}, "
-            f"aged {years[outside].min():.3g} to {years[outside].max():.3g} at the origin; it "
-            f"covers {left[0]:g} to {right[-1]:g} years. Leave them out, or give {{age: weight}}."
-        )
-    return group, weights
-
-
-def _read_standard(standard: Any) -> tuple[dict[Any, float], Floats, Floats]:
-    """The weights, and the edges of their groups, youngest first."""
-    if isinstance(standard, str):
-        if standard.casefold() not in ICSS:
-            raise unknown("standard", standard, ICSS)
-        standard = ICSS[standard.casefold()]
-    if not isinstance(standard, Mapping | pd.Series) or not len(standard):
-        raise LexisError("standard must be {age: weight}, or 'icss1', 'icss2' or 'icss3'.")
-    given = standard if isinstance(standard, pd.Series) else pd.Series(dict(standard))
-    weights, keys = non_negative(given, "standard"), given.index.to_series()
-    labelled = read_labels(keys, "The ages of standard")
-    left = labelled[0] if labelled else non_negative(keys, "The ages of standard")
-    if not weights.any() or len(np.unique(left)) < len(left):
-        raise LexisError("standard needs one weight for each age, and some weight above 0.")
-    order = np.argsort(left)
-    right = labelled[1][order] if labelled else np.append(left[order][1:], np.inf)
-    shares = (weights / weights.sum())[order].tolist()
-    return dict(zip(keys.iloc[order].tolist(), shares, strict=True)), left[order], right
-
-
 # A person is heavy who holds this share of an estimate, and so many times the others' mean.
 _HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
+# The warnings, each of which is given once for all curves.
+_LATE = (
+    "Nobody is at risk before {}. The estimate is for those who are alive then, and not from the "
+    "origin."
+)
+_ENDED = (
+    "Nobody is at risk just after {}, so later estimates are missing. Ask for earlier times, or "
+    "use wider groups."
+)
+_HEAVY = (
+    "A few old persons decide the Pohar Perme estimate, and its confidence interval is not to be "
+    "trusted. One person's share of the weight is {}. Ask for earlier times, leave out the oldest "
+    "at diagnosis, or use method='ederer2' with a standard."
+)
 
 
 def relative_survival(
@@ -125,7 +93,8 @@ def relative_survival(
     to_state
         The states that are deaths, if there are several kinds of exit. Any other is censoring.
     level
-        The level of the limits, which are symmetric on the log scale and take `rates` as known.
+        The confidence level. The interval is symmetric on the log scale, and takes `rates` as
+        known.
 
     Returns
     -------
@@ -164,17 +133,18 @@ def relative_survival(
     deaths = _deaths(follow_up, to_state)
     reference = read_reference(follow_up, as_rates(rates), deaths)
     check_sizes(reference, all_causes=True)
-    patients = Patients.of(follow_up, reference, scale, deaths.events(follow_up), weighted)
-    group, labels = _groups(patients, as_list(by))
+    lines = LifeLines.of(follow_up, reference, scale, deaths.events(follow_up), weighted)
+    group, labels = _groups(lines, as_list(by))
     stratum, weights = np.zeros_like(group), {None: 1.0}
     if standard is not None:
-        stratum, weights = age_groups(standard, patients, age)
+        stratum, weights = _age_groups(standard, lines, age)
 
-    frames, notes, observed, expected = [], _Notes(), 0, 0.0
+    frames, observed, expected = [], 0, 0.0
+    notes: list[tuple[str, str]] = []
     order = np.argsort(group, kind="stable")
     for number, rows in enumerate(np.split(order, np.cumsum(np.bincount(group))[:-1])):
         name = name_cells(labels.iloc[[number]]) if labels.shape[1] else "the cohort"
-        strata = _strata(patients.select(rows), stratum[rows], weights, name)
+        strata = _strata(lines.select(rows), stratum[rows], weights, name)
         own = asked if asked is not None else _own_times([part for part, _ in strata.values()])
         grid, back = np.unique(own, return_inverse=True)
         estimate, variance, at_risk = np.zeros((3, len(grid)))
@@ -186,7 +156,7 @@ def relative_survival(
             variance += weight**2 * curve.variance
             at_risk += curve.at_risk
             observed, expected = observed + int(seen.died.sum()), expected + curve.expected
-            notes.add(where, curve, weight, seen, grid)
+            notes += _doubts(where, curve, weight, seen, grid[-1])
         limits = log_limits(estimate[back], np.sqrt(variance[back]), level)
         limits = with_width(limits, own > layout.tolerance)
         keys = labels.take(np.full(len(own), number)).reset_index(drop=True)
@@ -194,12 +164,12 @@ def relative_survival(
         frames.append(estimate_frame(keys, limits).assign(at_risk=at_risk[back].astype(int)))
 
     check_sizes(reference, observed, expected, all_causes=True)
-    notes.warn()
+    for message in (_LATE, _ENDED, _HEAVY):
+        if places := [place for kind, place in notes if kind == message]:
+            warn(message.format("; ".join(places[:5])))
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
-    scale_names = layout.scale_names
-    return described(
-        pd.concat(frames, ignore_index=True), quantity, scale_names, scale_names.name(scale)
-    )
+    names = layout.scale_names
+    return described(pd.concat(frames, ignore_index=True), quantity, names, names.name(scale))
 
 
 def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:
@@ -213,11 +183,11 @@ def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:
     return chosen
 
 
-def _groups(patients: Patients, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
+def _groups(lines: LifeLines, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
     """Each record's group, and the groups' values."""
-    follow_up = patients.follow_up
+    follow_up = lines.follow_up
     refuse_outcomes(by, "by")
-    if not len(patients.rows):
+    if not len(lines.rows):
         raise LexisError("Nobody is followed on this scale. Check scale=, and lx.summary().")
     for name in by:
         if name in (*follow_up.layout.running, "time", "at_risk"):
@@ -225,21 +195,20 @@ def _groups(patients: Patients, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
                 f"by cannot be {name!r}, which runs with time or names a column of the result. "
                 "Make a column of groups that holds from the origin."
             )
-    columns = {name: column(follow_up.frame, name, "by").take(patients.rows) for name in by}
-    group, first = number_groups(columns.values(), len(patients.rows))
-    if (moves := starts_of_runs(group) & ~starts_of_runs(patients.person)).any():
+    keys = key_columns(follow_up.frame, by, "by").take(lines.rows)
+    group, labels = group_rows(keys, by, sort=True)
+    if (moves := starts_of_runs(group) & ~starts_of_runs(lines.person)).any():
         raise LexisError(
             f"{listing(by)} changes during follow-up for "
-            f"{name_ids(follow_up.ids[patients.rows[moves]])}, so a curve would describe no group "
+            f"{name_ids(follow_up.ids[lines.rows[moves]])}, so a curve would describe no group "
             "of patients. Use the value at the origin; for a calendar period, use lx.window."
         )
-    labels = {name: values.take(first).reset_index(drop=True) for name, values in columns.items()}
-    return group, pd.DataFrame(labels, index=pd.RangeIndex(len(first)))
+    return group, labels
 
 
 def _strata(
-    patients: Patients, stratum: Ints, weights: dict[Any, float], name: str
-) -> dict[str, tuple[Patients, float]]:
+    lines: LifeLines, stratum: Ints, weights: dict[Any, float], name: str
+) -> dict[str, tuple[LifeLines, float]]:
     """The age groups of one curve that have weight, by their names in a message."""
     strata = {}
     for number, (age, weight) in enumerate(weights.items()):
@@ -251,11 +220,11 @@ def _strata(
                 "standardised estimate. Give wider groups, as in standard={15: 19, 55: 52, 75: 29}."
             )
         where = name if age is None else f"the age group {age!r} of {name}"
-        strata[where] = patients.select(own), weight
+        strata[where] = lines.select(own), weight
     return strata
 
 
-def _own_times(strata: list[Patients]) -> Floats:
+def _own_times(strata: list[LifeLines]) -> Floats:
     """The start and every exit, for as long as each age group has somebody or has died out."""
     times = np.concatenate([[min(s.entry.min() for s in strata)], *(s.exit for s in strata)])
     tolerance = strata[0].tolerance
@@ -263,45 +232,57 @@ def _own_times(strata: list[Patients]) -> Floats:
     return distinct_times(times[times <= min(ends, default=np.inf) + tolerance], tolerance)
 
 
-class _Notes:
-    """What is amiss with the curves, gathered so that each kind is said once."""
+def _doubts(
+    where: str, curve: NetCurve, weight: float, lines: LifeLines, last: float
+) -> Iterator[tuple[str, str]]:
+    """The warnings that a curve calls for, each with its details."""
+    if curve.begins > lines.tolerance:
+        yield _LATE, f"{curve.begins:.4g} in {where}"
+    if np.isnan(curve.estimate[-1]) and last > curve.ends:
+        yield _ENDED, f"{curve.ends:.4g} in {where}"
+    time, share, size = curve.heavy
+    outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))
+    if (heavy := outweighs & (weight * share > _HEAVY_SHARE)).any():
+        most, ids = share[heavy].max(), name_ids(lines.follow_up.ids[lines.rows[heavy]])
+        yield _HEAVY, f"up to {most:.0%} in {where}, by time {time[heavy].min():.4g} ({ids})"
 
-    def __init__(self) -> None:
-        self._late: list[str] = []
-        self._ended: list[str] = []
-        self._heavy: list[str] = []
 
-    def add(
-        self, where: str, curve: NetCurve, weight: float, patients: Patients, times: Floats
-    ) -> None:
-        if curve.begins > patients.tolerance:
-            self._late.append(f"{curve.begins:.4g} in {where}")
-        if np.isnan(curve.estimate[-1]) and times[-1] > curve.ends:
-            self._ended.append(f"{curve.ends:.4g} in {where}")
-        time, share, size = curve.heavy
-        outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))
-        if (heavy := outweighs & (weight * share > _HEAVY_SHARE)).any():
-            ids = name_ids(patients.follow_up.ids[patients.rows[heavy]])
-            self._heavy.append(
-                f"up to {share[heavy].max():.0%} in {where}, "
-                f"by time {time[heavy].min():.4g} ({ids})"
-            )
+def _age_groups(standard: Any, lines: LifeLines, age: str | None) -> tuple[Ints, dict[Any, float]]:
+    """Each record's group by the age at the origin, and the groups' weights, which add up to 1."""
+    weights, left, right = _read_standard(standard)
+    follow_up = lines.follow_up
+    if age is None:
+        ages = [scale for scale, kind in follow_up.layout.kinds.items() if kind == "age"]
+        age = ages[0] if len(ages) == 1 else "age"
+    if age not in follow_up.layout.scales:
+        raise unknown("time scale", age, follow_up.layout.scales, "for the standard (given as age)")
+    at_origin = follow_up.start(age)[lines.rows] - lines.entry + 4 * lines.tolerance
+    years = at_origin / follow_up.layout.year
+    group = np.searchsorted(left, years, side="right") - 1
+    if (outside := (group < 0) | ~(years < right[group])).any():
+        raise LexisError(
+            f"The standard has no group for {name_ids(follow_up.ids[lines.rows[outside]])}, "
+            f"aged {years[outside].min():.3g} to {years[outside].max():.3g} at the origin; it "
+            f"covers {left[0]:g} to {right[-1]:g} years. Leave them out, or give {{age: weight}}."
+        )
+    return group, weights
 
-    def warn(self) -> None:
-        if self._late:
-            warn(
-                f"Nobody is at risk before {'; '.join(self._late[:5])}. The estimate is for those "
-                "who are alive then, and not from the origin."
-            )
-        if self._ended:
-            warn(
-                f"Nobody is at risk just after {'; '.join(self._ended[:5])}, so later estimates "
-                "are missing. Ask for earlier times, or use wider groups."
-            )
-        if self._heavy:
-            warn(
-                "A few old persons decide the Pohar Perme estimate, and its limits are not to be "
-                f"trusted. One person's share of the weight is {'; '.join(self._heavy[:5])}."
-                " Ask for earlier times, leave out the oldest at diagnosis, or use "
-                "method='ederer2' with a standard."
-            )
+
+def _read_standard(standard: Any) -> tuple[dict[Any, float], Floats, Floats]:
+    """The weights, and the edges of their groups, youngest first."""
+    if isinstance(standard, str):
+        if standard.casefold() not in ICSS:
+            raise unknown("standard", standard, ICSS)
+        standard = ICSS[standard.casefold()]
+    if not isinstance(standard, Mapping | pd.Series) or not len(standard):
+        raise LexisError("standard must be {age: weight}, or 'icss1', 'icss2' or 'icss3'.")
+    given = standard if isinstance(standard, pd.Series) else pd.Series(dict(standard))
+    weights, keys = non_negative(given, "standard"), given.index.to_series()
+    labelled = read_labels(keys, "The ages of standard")
+    left = labelled[0] if labelled else non_negative(keys, "The ages of standard")
+    if not weights.any() or len(np.unique(left)) < len(left):
+        raise LexisError("standard needs one weight for each age, and some weight above 0.")
+    order = np.argsort(left)
+    right = labelled[1][order] if labelled else np.append(left[order][1:], np.inf)
+    shares = (weights / weights.sum())[order].tolist()
+    return dict(zip(keys.iloc[order].tolist(), shares, strict=True)), left[order], right

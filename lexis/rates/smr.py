@@ -1,6 +1,10 @@
-"""Standardised mortality and incidence ratios."""
+"""Follow-up at reference rates: standardised mortality and incidence ratios, and `add_rates`.
 
-from collections.abc import Mapping
+The expected events are the integral of the reference rate over the time at risk. The rates are
+constant within a cell, so that is the sum over cells of rate times person-time.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -10,29 +14,24 @@ import pandas as pd
 
 from lexis.core.chunks import map_chunks, progress_bar
 from lexis.core.columns import is_table
-from lexis.core.errors import count, warn
+from lexis.core.errors import LexisError, count, name_ids, warn
 from lexis.core.estimates import tail_probability
 from lexis.core.labels import described, names_in_table
 from lexis.core.options import Outside
-from lexis.core.weights import VARIANCES, Weights
+from lexis.core.weights import VARIANCES
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.follow_up import Cohort, FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS
 from lexis.followup.partitions.partitioned import cohort_of
-from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.rates.cells import group_rows, name_cells
+from lexis.followup.transitions import Arrows
+from lexis.followup.verbs.split import apply_splits
+from lexis.rates.cells import name_cells, pool
 from lexis.rates.counts import PERSON_SUMS, refuse_arguments, with_limits
-from lexis.rates.plan import (
-    PartWalk,
-    TablePlan,
-    frame_of_cells,
-    plan_table,
-    pool,
-    warn_of_lookalike_groups,
-)
+from lexis.rates.plan import PartWalk, TablePlan, plan_table
 from lexis.rates.reference import ReferenceRates, as_rates
+from lexis.rates.reference_axes import Reference
 from lexis.rates.reference_checks import check_sizes
 from lexis.rates.reference_lookup import (
-    Reference,
     cells_at,
     describe_loss,
     match_reference,
@@ -40,7 +39,7 @@ from lexis.rates.reference_lookup import (
     report_uncovered,
 )
 from lexis.rates.regroup import CountTable
-from lexis.rates.walk import CellGrid, CellSums
+from lexis.rates.walk import CellSums
 
 _SUMS = ("observed", "expected", "person_time")
 # Named so as not to clash with any covariate of a reference table.
@@ -107,7 +106,7 @@ def smr(
     -------
     A row for each group and band, as in `tabulate`; ``observed``, ``expected`` and
     ``person_time``; and the ratio as ``estimate``, ``se``, ``lower`` and ``upper``, with exact
-    Poisson limits that take the reference rates as known.
+    Poisson confidence limits that take the reference rates as known.
 
     See Also
     --------
@@ -128,67 +127,85 @@ def smr(
     """
     tail_probability(level)
     given = as_rates(reference, rate, reference_per, outside)
+    counted = {"from_state": from_state, "to_state": to_state, "transitions": transitions}
+    counted |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
     if is_table(lx):
-        refuse_arguments(
-            "a table",
-            from_state=from_state,
-            to_state=to_state,
-            transitions=transitions,
-            frequency_weights=frequency_weights,
-            sampling_weights=sampling_weights,
-        )
+        refuse_arguments("a table", **counted)
         rows = CountTable.read(lx, events, exposure, by, split, _SUMS, robust)
-        table = _of_table(rows, given, scales, margins)
-        scale_names = names_in_table(lx, exposure)
+        table, names = _of_table(rows, given, scales, margins), names_in_table(lx, exposure)
     else:
         cohort = cohort_of(lx)
         refuse_arguments("follow-up", events=events, exposure=exposure, scales=scales)
-        chosen = choose_transitions(cohort, from_state, to_state, transitions)
         with progress_bar("Expected events", progress):
-            plan = plan_table(
-                cohort,
-                by,
-                split,
-                chosen,
-                _SUMS,
-                Weights.of(frequency_weights, sampling_weights),
-                robust,
-            )
-            table = _of_follow_up(cohort, plan, read_reference(cohort, given, chosen), margins)
-        scale_names = cohort.layout.scale_names
-    return described(with_limits(table, _SUMS, 1, level), "SMR", scale_names)
-
-
-def _of_follow_up(cohort: Cohort, plan: TablePlan, rates: Reference, margins: bool) -> pd.DataFrame:
-    def walk(own: TablePlan) -> list[pd.DataFrame]:
-        return [covered for covered, _ in cohort.map_parts(partial(_sum_part, own, rates))]
-
-    parts = cohort.map_parts(partial(_sum_part, plan, rates))
-    plan = plan.settled(cells := [covered for covered, _ in parts])
-    table = plan.table(walk(plan) if plan.lack_sums(cells) else cells)
-    _report_lost(rates, [lost for _, lost in parts], everything=table.empty)
-    warn_of_lookalike_groups(table, plan.by)
-    _check_expected(rates, table, plan.keys)
-    if margins:
-        table = plan.with_totals(table, walk)
-    return plan.with_bands(table, cohort.layout)
+            plan = plan_table(cohort, by, split, _SUMS, robust, counted)
+            table, names = _of_follow_up(cohort, plan, given, margins), cohort.layout.scale_names
+    return described(with_limits(table, _SUMS, 1, level), "SMR", names)
 
 
 def _of_table(rows: CountTable, given: ReferenceRates, scales: Any, margins: bool) -> pd.DataFrame:
     bands = rows.bands_shared_with(given.table.drop(columns=given.rate), scales)
-    rates = match_reference(given, rows.as_target(bands))
-    (rate, cells), (events, time) = rows.rates_in(rates, bands), rows.sums[:2]
+    reference = match_reference(given, rows.as_target(bands))
+    rate, cells = rows.rates_in(reference, bands)
     lacking = np.isnan(rate)
-    lost = cells.assign(**dict(zip(_LOST, (events, time), strict=True))).loc[lacking]
-    _report_lost(rates, [lost], everything=bool(lacking.all()))
-    table = rows.pooled(dict(zip(_SUMS, (events, rate * time, time), strict=True)), ~lacking)
-    _check_expected(rates, table, list(rows.keys.columns))
+    lost = cells.assign(lex_next=rows.events, lex_dur=rows.time).loc[lacking]
+    _report_lost(reference, [lost], everything=bool(lacking.all()))
+    sums = dict(zip(_SUMS, (rows.events, rate * rows.time, rows.time), strict=True))
+    table = rows.pooled(sums, ~lacking)
+    _check_expected(reference, table, list(rows.keys.columns))
     return rows.finished(table, margins)
+
+
+def _of_follow_up(
+    cohort: Cohort, plan: TablePlan, given: ReferenceRates, margins: bool
+) -> pd.DataFrame:
+    reference = read_reference(cohort, given, plan.transitions)
+
+    def walk(own: TablePlan) -> Sequence[pd.DataFrame]:
+        covered, lost = zip(*cohort.map_parts(partial(_sum_part, own, reference)), strict=True)
+        if own is plan:  # and not a further pass, as for a margin
+            everything = all(cells.empty for cells in covered)
+            _report_lost(reference, [cells for part in lost for cells in part], everything)
+        return covered
+
+    cells = plan.pooled(walk)
+    _check_expected(reference, cells, plan.keys)
+    return plan.finished(cells, walk, margins)
+
+
+def _sum_part(
+    plan: TablePlan, reference: Reference, part: FollowUp
+) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+    """The sums in the result's cells, and in the reference table's cells that have no rate."""
+    planned = replace(part.layout, splits=splits_at(plan.breaks))
+    both = further_split(planned, splits_at(reference.breaks)).breaks
+    walk = PartWalk(part, plan, list(reference.levels), both)
+    stratum = reference.strata(walk.labels)
+    lookup = walk.rate_lookup(lambda label, edges: reference.at(stratum[label], edges))
+
+    def sum_chunk(chunk: slice) -> tuple[CellSums, list[pd.DataFrame]]:
+        if lookup and (found := walk.expected_in_chunk(chunk, lookup)):
+            return found, []
+        fine = walk.sum_chunk(chunk)
+        (group, edges), (events, time) = walk.grid.corners(fine.cells), fine.sums
+        rate = reference.at(stratum[walk.label[group]], edges)
+        sums, lacking = np.array([events, rate * time, time]), np.isnan(rate)
+        covered = walk.in_rows(CellSums(fine.cells[~lacking], sums[:, ~lacking]))
+        if not lacking.any():
+            return covered, []
+        starts = {scale: left[lacking] for scale, left in edges.items()}
+        cells = cells_at(reference, walk.labels.take(walk.label[group[lacking]]), starts)
+        lost = cells.assign(lex_next=events[lacking], lex_dur=time[lacking])
+        return covered, [pool([lost], list(cells.columns), _LOST)]
+
+    covered, lost = reduce(
+        lambda a, b: (a[0] + b[0], a[1] + b[1]), map_chunks(sum_chunk, walk.chunks)
+    )
+    return walk.frame(covered), lost
 
 
 def _report_lost(rates: Reference, parts: list[pd.DataFrame], everything: bool) -> None:
     matched = [*rates.levels, *rates.breaks]
-    if len(lost := pool(parts, matched, _LOST)):
+    if parts and len(lost := pool(parts, matched, _LOST)):
         amount = describe_loss(lost["lex_dur"].sum(), lost["lex_next"].sum())
         report_uncovered(rates, lost[matched], amount, "" if everything else None)
 
@@ -207,35 +224,36 @@ def _check_expected(rates: Reference, table: pd.DataFrame, keys: list[Any]) -> N
         )
 
 
-def _sum_part(
-    plan: TablePlan, reference: Reference, part: FollowUp
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The sums in the result's cells, and in the reference table's cells that have no rate."""
-    tolerance = part.layout.tolerance
-    planned = replace(part.layout, splits=splits_at(plan.breaks))
-    both = further_split(planned, splits_at(reference.breaks)).breaks
-    walk = PartWalk(part, plan, list(reference.levels), both)
-    stratum = reference.strata(walk.labels)
-    gap_group, gap_labels = group_rows(walk.labels, list(reference.levels))
-    gaps = CellGrid(len(gap_labels), reference.breaks, tolerance)
-    lookup = walk.rate_lookup(lambda label, edges: reference.at(stratum[label], edges))
+def add_rates(
+    follow_up: FollowUp,
+    reference: Any,
+    rate: Any = "rate",
+    reference_per: Any = None,
+    outside: Outside = "error",
+    name: str = "expected_rate",
+) -> FollowUp:
+    """Split at the bands of a reference table, and attach its rates, per unit of time."""
+    if not isinstance(name, str) or name in (*follow_up.frame.columns, *RESERVED_COLUMNS):
+        raise LexisError(f"The rates need a new column, which {name!r} is not. Choose with name=.")
+    table = read_reference(follow_up, as_rates(reference, rate, reference_per, outside))
+    if breaks := {scale: grid for scale, grid in table.breaks.items() if len(grid)}:
+        follow_up = apply_splits(follow_up, splits_at(breaks, chosen=False))
+    starts = follow_up.starts(table.breaks)
+    rates = table.at(table.strata(follow_up.frame), starts)
+    follow_up = follow_up.with_frame(follow_up.frame.assign(**{name: rates}))
 
-    def sum_chunk(chunk: slice) -> tuple[CellSums, CellSums]:
-        if lookup and (found := walk.expected_in_chunk(chunk, lookup)):
-            return found, CellSums(np.empty(0, dtype=np.intp), np.empty((2, 0)))
-        fine = walk.sum_chunk(chunk)
-        group, edges = walk.grid.corners(fine.cells)
-        group = walk.label_of(group)
-        rate = reference.at(stratum[group], edges)
-        events, time = fine.sums
-        sums, lacking = np.array([events, rate * time, time]), np.isnan(rate)
-        return (
-            walk.in_rows(fine.cells[~lacking], sums[:, ~lacking]),
-            CellSums.of(gaps.locate(gap_group[group], edges)[lacking], fine.sums[:, lacking]),
+    ended = follow_up.is_event
+    if (lacking := np.isnan(rates)).any():
+        amount = describe_loss(follow_up.duration[lacking].sum(), ended[lacking].sum())
+        amount += f" ({name_ids(follow_up.ids[lacking])})"
+        cells = cells_at(table, follow_up.frame, starts).loc[lacking]
+        report_uncovered(table, cells, amount, "" if lacking.all() else None)
+        follow_up = follow_up.subset(~lacking).noting(
+            "no reference rate", lacking.sum(), ended[lacking].sum()
         )
-
-    parts = map_chunks(sum_chunk, walk.chunks)
-    covered, lost = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), parts)
-    holes = frame_of_cells(gaps, gap_labels, lost, _LOST)
-    starts = {scale: holes[scale].to_numpy() for scale in reference.breaks}
-    return walk.frame(covered), cells_at(reference, holes, starts).join(holes[list(_LOST)])
+    # The event of interest is not known here: it is at most all events, and at least the rarest.
+    events = np.bincount(follow_up.next_state[ended[~lacking]])
+    expected = float(rates[~lacking] @ follow_up.duration)
+    observed = events.sum() or follow_up.n_persons / 30
+    check_sizes(table, observed, expected, fewest=min(events[events > 0], default=0))
+    return follow_up

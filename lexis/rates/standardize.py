@@ -1,4 +1,11 @@
-"""Directly standardised rates."""
+"""Directly standardised rates, and the standard populations.
+
+With D_k events in the person-time Y_k of band k, and weights w_k that add up to 1, the rate is
+sum(a_k D_k) with a_k = w_k / Y_k. Its variance is sum(a_k^2 var D_k), plus any covariances.
+
+The rate is for the ages that the table says it covers, so a standard's bands beyond them have no
+part. A band of the standard that the table merely lacks is refused.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,23 +34,10 @@ from lexis.core.times import asked_times
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.units import year_in
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
-from lexis.rates.cells import group_rows, name_cells
-from lexis.rates.counts import (
-    CORRELATED,
-    SUMS,
-    correlated_rows,
-    read_counts,
-    refuse_correlated,
-    refuse_totals,
-)
-from lexis.rates.plan import key_names, pool, rows_in
-from lexis.rates.ratios import counted
+from lexis.rates.cells import group_rows, key_columns, key_names, name_cells, pool, rows_in
+from lexis.rates.counts import CORRELATED, SUMS, correlated_rows, read_counts, refuse_correlated
 from lexis.rates.table_columns import unit_of
-
-# MERGED Standard populations, and fitting their bands to those of a table.
-#
-# The rate is for the ages that the table says it covers, so a standard's bands beyond them have no
-# part. A band of the standard that the table merely lacks is refused.
+from lexis.rates.tabulate import rate_table
 
 # fmt: off
 # {left edge of the age band: weight}. The last band is open.
@@ -67,149 +61,18 @@ STANDARDS: dict[str, dict[int, float]] = {
 _OLDEST = 150
 # The bands 0, 60 and 120 cut none of a standard's, but are five years each if they are months.
 _FIVE_YEARS_IN_MONTHS = 60
-DECIMALS = 8
+_DECIMALS = 8
 _LEAVE_OUT = "Give them a weight of 0, and add theirs to any wider band that holds them"
 _GIVE_BREAKS = "Give the breaks that made the bands with breaks=; the band from the last is open."
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting:
+class _Weighting:
     """Each row's band, each band's weight, and the two ends of the bands used if they are known."""
 
     band: Any
     weights: Mapping[Any, float]
     span: tuple[float, float] | None = None
-
-
-def named_weights(name: str, bands: Bands, has_time: Bools, unit: Unit | None) -> Weighting:
-    """A named standard, in the finest bands that it shares with the table."""
-    if name.casefold() not in STANDARDS:
-        raise unknown("standard population", name, STANDARDS)
-    standard, year = STANDARDS[name.casefold()], year_in(unit)
-    edges = np.array(list(standard), dtype=float)
-    left, right = ((ages / year).round(DECIMALS) for ages in (bands.left, bands.right))
-    _require_ages(bands.name, left, right, unit)
-    if (left[bands.lacks_end] < edges[-1]).any():
-        raise bands.unknown_end("so its weight in the standard is unknown", _GIVE_BREAKS)
-    if (unbounded := (left == -np.inf) & (right > edges[1])).any():
-        raise LexisError(
-            f"The first band of {bands.name!r}, up to {right[unbounded][0]:g} years, has no start "
-            f"({name_ids(bands.rows[unbounded], 'row')}), so its weight in the standard is "
-            "unknown. Tabulate with a break at or below the youngest age, or add one in breaks=."
-        )
-    left, right = np.maximum(left, 0), np.where(bands.lacks_end, np.inf, right)
-    # Follow-up may stop inside one of the standard's bands, which then counts whole.
-    top = np.append(edges, np.inf)[np.searchsorted(edges, right.max())]
-    right = np.where(right == right.max(), top, right)
-
-    straddles = np.searchsorted(edges, right) > np.searchsorted(edges, left, side="right")
-    is_union = np.isin(left, edges) & (np.isin(right, edges) | (right > edges[-1]))
-    if (bad := straddles & ~is_union).any():
-        spans = dict.fromkeys(f"{a:g} to {b:g}" for a, b in zip(left[bad], right[bad], strict=True))
-        raise LexisError(
-            f"The bands {listing(spans)} of {bands.name!r} cut through those of the standard "
-            f"{name!r}. Split at multiples of 5 years, or give the weights as {{band: weight}}."
-        )
-    # Each of the standard's bands joins the table's band that spans its left edge, if one does.
-    joined = np.array([left[(left < edge) & (edge < right)].min(initial=edge) for edge in edges])
-    weights = pd.Series(list(standard.values()), dtype=float).groupby(joined).sum()
-    band, starts = joined[np.searchsorted(edges, left, side="right") - 1], weights.index.to_numpy()
-    low, high = band[has_time].min(), band[has_time].max()
-    if holes := [edge for edge in starts if low < edge < high and edge not in band[has_time]]:
-        raise _lacking(bands.name, holes, "Use wider bands")
-    end = starts[starts > high].min(initial=np.inf)
-    return Weighting(band, dict(weights.items()), (low * year, end * year))
-
-
-def _require_ages(name: Any, left: Floats, right: Floats, unit: Unit | None) -> None:
-    strange = (right <= 0) | (left > _OLDEST)
-    if unit is None:
-        strange |= (left == _FIVE_YEARS_IN_MONTHS) & (right == 2 * _FIVE_YEARS_IN_MONTHS)
-    if strange.any():
-        raise LexisError(
-            f"A named standard needs ages in years, but {name!r} has bands from "
-            f"{listing(np.unique(left[strange]))}. Check over=, or give the table's unit=."
-        )
-
-
-def read_weights(given: Any) -> dict[Any, float]:
-    """The user's own weights."""
-    if not isinstance(given, Mapping | pd.Series) or not len(given):
-        raise LexisError("weights must be {band: weight}, or 'who' or 'europe2013'.")
-    series = given if isinstance(given, pd.Series) else pd.Series(dict(given))
-    return _by_band(series.index.tolist(), non_negative(series, "weights").tolist())
-
-
-def _by_band(keys: list[Any], values: Any) -> dict[Any, float]:
-    weights = dict(zip(keys, values, strict=True))
-    if len(weights) < len(keys):
-        raise LexisError("weights names a band more than once. Give one weight for each band.")
-    return weights
-
-
-def weights_of_labels(
-    weights: Mapping[Any, float], labels: "pd.Series[Any]", has_time: Bools
-) -> Weighting:
-    """The user's weights for bands that are matched by name."""
-    _require_weights(weights, labels.unique().tolist(), labels.name)
-    present = set(labels[has_time].tolist())
-    if unused := [band for band, weight in weights.items() if weight and band not in present]:
-        raise _lacking(labels.name, unused, _LEAVE_OUT)
-    return Weighting(labels.array, weights)
-
-
-def weights_of_edges(
-    given: Mapping[Any, float], bands: Bands, has_time: Bools, unit: Unit | None
-) -> Weighting:
-    """The user's weights by left edge. Those inside the table's last band add up to its weight."""
-    keys = in_table_unit(unit)(list(given), "The bands of weights").round(DECIMALS)
-    weights = _by_band(keys.tolist(), given.values())
-    left, right = bands.left.round(DECIMALS), bands.right.round(DECIMALS)
-    _require_weights(weights, np.unique(left).tolist(), bands.name)
-    used = has_time & np.array([weights[edge] > 0 for edge in left.tolist()])
-    if not used.any():
-        return Weighting(left, weights)
-    start, last = left[used].min(), left[used].max()
-    end = right[left == last][0]
-    others = [edge for edge, weight in weights.items() if weight and edge not in left[used]]
-    if np.isnan(end) and any(edge > last for edge in others):
-        raise bands.unknown_end("so the weights of later bands may be its own", _GIVE_BREAKS)
-
-    inner = used & (left < last)
-    finer = [edge for edge in keys if ((left[inner] < edge) & (edge < right[inner])).any()]
-    if bands.stated and finer:
-        raise LexisError(
-            f"weights has bands from {listing(finer)}, which lie inside bands of the table. Add "
-            "up the weights within each of the table's bands, or tabulate with finer ones."
-        )
-    if lacking := [edge for edge in others if start < edge < last or not bands.stated]:
-        raise _lacking(bands.name, lacking, _LEAVE_OUT)
-    weights[last] += sum(weights[edge] for edge in others if last < edge < end)
-    return Weighting(left, weights, (start, end) if bands.stated else None)
-
-
-def are_edges(weights: Mapping[Any, float], values: "pd.Series[Any]") -> bool:
-    """Whether the bands of a table and its weights are to be matched as positions."""
-    if values.dtype.kind in "iuf":
-        return values.dtype.kind == "f" or all(isinstance(key, Real) for key in weights)
-    # Edges that stood beside "Total" are categories, and text once they have been in a file.
-    are_numbers = pd.to_numeric(values.astype(object), errors="coerce").notna().all()
-    return bool(are_numbers) and all(isinstance(key, Real) for key in weights)
-
-
-def _require_weights(weights: Mapping[Any, float], present: list[Any], name: Any) -> None:
-    if lacking := [band for band in present if band not in weights]:
-        raise LexisError(
-            f"weights has no weight for {listing(lacking)} of {name!r}; it has "
-            f"{listing(weights)}. Add these bands, with a weight of 0 to leave them out."
-        )
-
-
-def _lacking(name: Any, bands: list[Any], remedy: str) -> LexisError:
-    return LexisError(
-        f"The table has no person-time in the bands {listing(bands, 12)} of {name!r}, which have "
-        f"weight in the standard, so the standardised rate is unknown. {remedy}."
-    )
 
 
 def standardize(
@@ -260,7 +123,7 @@ def standardize(
         That of the ages, for a named standard; by default years, unless the table tells another.
     incomplete
         What becomes of a group with no person-time in a band that others have: ``"error"``, or
-        ``"missing"``, which makes its rate and limits NaN.
+        ``"missing"``, which makes its rate and confidence limits NaN.
     split, from_state, to_state, frequency_weights, sampling_weights
         For follow-up, as in `tabulate`.
     robust
@@ -272,7 +135,7 @@ def standardize(
     -------
     The `by` columns; the range that the rate is for, as `over` and ``<over>_end``, if the bands
     have ends; the ``events`` and ``person_time`` used; and the standardised rate as ``estimate``,
-    ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma limits.
+    ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma confidence limits.
 
     See Also
     --------
@@ -294,10 +157,12 @@ def standardize(
     per = positive_number("per", per)
     check_choice("incomplete", incomplete, Incomplete)
     by = key_names(by, SUMS)
-    options = {"split": split, "from_state": from_state, "to_state": to_state}
-    options |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
-    source = counted(table, [*by, over], robust, options)
+    counted = {"from_state": from_state, "to_state": to_state}
+    counted |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
+    source = rate_table(table, [*by, over], split, robust, counted)
     table = source.table
+
+    # Pool the table's rows within each group and each band of the standard.
     rows = _read_rows(table, over, by)
     weighting = _weighting(table, over, weights, breaks, unit, rows["person_time"].to_numpy() > 0)
     cells = rows.assign(lex_band=weighting.band, **{CORRELATED: correlated_rows(table)})
@@ -319,10 +184,10 @@ def standardize(
     if weighting.span is not None:
         labels[over], labels[end_column(over)] = weighting.span
 
+    # Each event adds `per_event` to its group's rate.
     events, person_time = (rows[name].to_numpy() for name in SUMS)
-    total_events, total_time, total_weight = sum_by(
-        group, np.array([events, person_time, weight]), len(labels)
-    )
+    sums = np.array([events, person_time, weight])
+    total_events, total_time, total_weight = sum_by(group, sums, len(labels))
     per_event = per * weight / total_weight[group] / person_time
     labels["events"] = total_events.astype("int64") if all(events % 1 == 0) else total_events
     labels["person_time"] = total_time
@@ -333,33 +198,23 @@ def standardize(
     limits = _gamma_limits(events, variance, per_event, group, added, level)
     for values in limits.values():
         values[short] = np.nan
-    result = estimate_frame(labels, limits)
-    scale_names = names_in_table(table)
-    return described(result, f"standardised rate {scale_names.per(per)}", scale_names)
+    names = names_in_table(table)
+    return described(estimate_frame(labels, limits), f"standardised rate {names.per(per)}", names)
 
 
 def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
-    keys = {name: column(table, name, "by") for name in by}
-    bands = column(table, over, "over")
+    keys, bands = key_columns(table, by, "by"), column(table, over, "over")
     if over in by or end_column(over) in by or over in SUMS:
         raise LexisError(f"over must be the column of bands, and not also in by; it is {over!r}.")
-    events, time, variance = read_counts(table, SUMS)
-    refuse_totals(table, events, time, apart=by)
-    for fault, bad in (
-        (f"has no band of {over!r}", bands.isna().to_numpy()),
-        ("has events but no person-time", (events > 0) & (time == 0)),
-    ):
-        if bad.any():
-            raise LexisError(
-                f"The table {fault} in {name_ids(table.index[bad], 'row')}. "
-                "Correct or drop these rows."
-            )
+    events, time, variance = read_counts(table, SUMS, apart=by)
+    if (absent := bands.isna().to_numpy()).any():
+        raise LexisError(
+            f"The table has no band of {over!r} in {name_ids(table.index[absent], 'row')}. "
+            "Correct or drop these rows."
+        )
     if not time.any():
         raise LexisError("The table has no person-time to standardise.")
-    columns = {name: values.array for name, values in keys.items()}
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(table))).assign(
-        events=events, person_time=time, **{EVENT_VARIANCE: variance}
-    )
+    return keys.assign(events=events, person_time=time, **{EVENT_VARIANCE: variance})
 
 
 def _add_ends(groups: pd.DataFrame, table: pd.DataFrame) -> None:
@@ -369,36 +224,6 @@ def _add_ends(groups: pd.DataFrame, table: pd.DataFrame) -> None:
             ends = table[end].groupby(table[name].to_numpy(), sort=False).max()
             place = list(groups.columns).index(name) + 1
             groups.insert(place, end, ends.reindex(groups[name].to_numpy()).to_numpy())
-
-
-def _weighting(
-    table: pd.DataFrame, over: Any, weights: Any, breaks: Any, unit: Unit | None, has_time: Any
-) -> Weighting:
-    unit = unit_of(table, [over], unit)
-    if isinstance(weights, str):
-        return named_weights(weights, _bands(table, over, breaks, unit, True), has_time, unit)
-    own = read_weights(weights)
-    if not are_edges(own, table[over]):
-        return weights_of_labels(own, table[over], has_time)
-    return weights_of_edges(own, _bands(table, over, breaks, unit, False), has_time, unit)
-
-
-def _bands(table: pd.DataFrame, over: Any, breaks: Any, unit: Unit | None, start: bool) -> Bands:
-    """The table's bands, as any `breaks` end them; with `start`, they may begin one from -inf."""
-    place = in_table_unit(unit)
-    if breaks is None:
-        return Bands.read(table, over, place)
-    bands, given = Bands.of(table[over], None, place), place(breaks, "breaks")
-    grid = np.unique(asked_times(given[~np.isinf(given)], "breaks").round(DECIMALS))
-    left = bands.left.round(DECIMALS)
-    if len(strange := np.unique(left[~np.isin(left, grid) & (left > -np.inf)])):
-        raise LexisError(f"breaks lacks {listing(strange)}, where bands of {over!r} start.")
-    right = np.append(grid, np.inf)[np.searchsorted(grid, left, side="right")]
-    if start and grid[0] not in left:
-        is_first = left == -np.inf
-        left, right = np.where(is_first, grid[0], left), np.where(is_first, bands.right, right)
-    is_labelled = bands.stated & ~bands.lacks_end
-    return replace(bands, left=left, right=np.where(is_labelled, bands.right, right), stated=True)
 
 
 def _groups_lacking_bands(
@@ -421,19 +246,16 @@ def _groups_lacking_bands(
 
 
 def _gamma_limits(
-    events: Floats,
-    event_variance: Floats,
-    per_event: Floats,
-    group: Ints,
-    added: Floats,
-    level: float,
+    events: Floats, variances: Floats, per_event: Floats, group: Ints, added: Floats, level: float
 ) -> Estimate:
-    """The sum of `events * per_event` in each group, with Fay and Feuer's limits.
+    """The sum of `events * per_event` in each group, with Fay and Feuer's confidence limits.
 
-    Covariances have `added` to its variance.
+    The lower limit is a quantile of the gamma distribution with the rate's mean and variance, to
+    which covariances have `added`. The upper one has one more event, in the band where it would
+    weigh most.
     """
     tail, size = tail_probability(level), len(added)
-    sums = np.array([events * per_event, event_variance * per_event**2, events, event_variance])
+    sums = np.array([events * per_event, variances * per_event**2, events, variances])
     rate, variance, all_events, all_variance = sum_by(group, sums, size)
     variance, largest = np.maximum(variance + added, 0.0), np.zeros(size)
     np.maximum.at(largest, group, per_event)
@@ -451,3 +273,164 @@ def _gamma_limits(
         "lower": quantile(rate, variance, tail),
         "upper": quantile(rate + largest, variance + largest**2, 1 - tail),
     }
+
+
+def _weighting(
+    table: pd.DataFrame, over: Any, weights: Any, breaks: Any, unit: Unit | None, has_time: Any
+) -> _Weighting:
+    unit = unit_of(table, [over], unit)
+    if isinstance(weights, str):
+        return _named_weights(weights, _bands(table, over, breaks, unit, True), has_time, unit)
+    own = _read_weights(weights)
+    if not _are_edges(own, table[over]):
+        return _weights_of_labels(own, table[over], has_time)
+    return _weights_of_edges(own, _bands(table, over, breaks, unit, False), has_time, unit)
+
+
+def _bands(table: pd.DataFrame, over: Any, breaks: Any, unit: Unit | None, start: bool) -> Bands:
+    """The table's bands, as any `breaks` end them; with `start`, they may begin one from -inf."""
+    place = in_table_unit(unit)
+    if breaks is None:
+        return Bands.read(table, over, place)
+    bands, given = Bands.of(table[over], None, place), place(breaks, "breaks")
+    grid = np.unique(asked_times(given[~np.isinf(given)], "breaks").round(_DECIMALS))
+    left = bands.left.round(_DECIMALS)
+    if len(strange := np.unique(left[~np.isin(left, grid) & (left > -np.inf)])):
+        raise LexisError(f"breaks lacks {listing(strange)}, where bands of {over!r} start.")
+    right = np.append(grid, np.inf)[np.searchsorted(grid, left, side="right")]
+    if start and grid[0] not in left:
+        is_first = left == -np.inf
+        left, right = np.where(is_first, grid[0], left), np.where(is_first, bands.right, right)
+    is_labelled = bands.stated & ~bands.lacks_end
+    return replace(bands, left=left, right=np.where(is_labelled, bands.right, right), stated=True)
+
+
+def _named_weights(name: str, bands: Bands, has_time: Bools, unit: Unit | None) -> _Weighting:
+    """A named standard, in the finest bands that it shares with the table."""
+    if name.casefold() not in STANDARDS:
+        raise unknown("standard population", name, STANDARDS)
+    standard, year = STANDARDS[name.casefold()], year_in(unit)
+    edges = np.array(list(standard), dtype=float)
+    left, right = ((ages / year).round(_DECIMALS) for ages in (bands.left, bands.right))
+    _require_ages(bands.name, left, right, unit)
+    if (left[bands.lacks_end] < edges[-1]).any():
+        raise bands.unknown_end("so its weight in the standard is unknown", _GIVE_BREAKS)
+    if (unbounded := (left == -np.inf) & (right > edges[1])).any():
+        raise LexisError(
+            f"The first band of {bands.name!r}, up to {right[unbounded][0]:g} years, has no start "
+            f"({name_ids(bands.rows[unbounded], 'row')}), so its weight in the standard is "
+            "unknown. Tabulate with a break at or below the youngest age, or add one in breaks=."
+        )
+    left, right = np.maximum(left, 0), np.where(bands.lacks_end, np.inf, right)
+    # Follow-up may stop inside one of the standard's bands, which then counts whole.
+    top = np.append(edges, np.inf)[np.searchsorted(edges, right.max())]
+    right = np.where(right == right.max(), top, right)
+
+    straddles = np.searchsorted(edges, right) > np.searchsorted(edges, left, side="right")
+    is_union = np.isin(left, edges) & (np.isin(right, edges) | (right > edges[-1]))
+    if (bad := straddles & ~is_union).any():
+        spans = dict.fromkeys(f"{a:g} to {b:g}" for a, b in zip(left[bad], right[bad], strict=True))
+        raise LexisError(
+            f"The bands {listing(spans)} of {bands.name!r} cut through those of the standard "
+            f"{name!r}. Split at multiples of 5 years, or give the weights as {{band: weight}}."
+        )
+    # Each of the standard's bands joins the table's band that spans its left edge, if one does.
+    joined = np.array([left[(left < edge) & (edge < right)].min(initial=edge) for edge in edges])
+    weights = pd.Series(list(standard.values()), dtype=float).groupby(joined).sum()
+    band, starts = joined[np.searchsorted(edges, left, side="right") - 1], weights.index.to_numpy()
+    low, high = band[has_time].min(), band[has_time].max()
+    if holes := [edge for edge in starts if low < edge < high and edge not in band[has_time]]:
+        raise _lacking(bands.name, holes, "Use wider bands")
+    end = starts[starts > high].min(initial=np.inf)
+    return _Weighting(band, dict(weights.items()), (low * year, end * year))
+
+
+def _require_ages(name: Any, left: Floats, right: Floats, unit: Unit | None) -> None:
+    strange = (right <= 0) | (left > _OLDEST)
+    if unit is None:
+        strange |= (left == _FIVE_YEARS_IN_MONTHS) & (right == 2 * _FIVE_YEARS_IN_MONTHS)
+    if strange.any():
+        raise LexisError(
+            f"A named standard needs ages in years, but {name!r} has bands from "
+            f"{listing(np.unique(left[strange]))}. Check over=, or give the table's unit=."
+        )
+
+
+def _read_weights(given: Any) -> dict[Any, float]:
+    """The user's own weights."""
+    if not isinstance(given, Mapping | pd.Series) or not len(given):
+        raise LexisError("weights must be {band: weight}, or 'who' or 'europe2013'.")
+    series = given if isinstance(given, pd.Series) else pd.Series(dict(given))
+    return _by_band(series.index.tolist(), non_negative(series, "weights").tolist())
+
+
+def _by_band(keys: list[Any], values: Any) -> dict[Any, float]:
+    weights = dict(zip(keys, values, strict=True))
+    if len(weights) < len(keys):
+        raise LexisError("weights names a band more than once. Give one weight for each band.")
+    return weights
+
+
+def _are_edges(weights: Mapping[Any, float], values: "pd.Series[Any]") -> bool:
+    """Whether the bands of a table and its weights are to be matched as positions."""
+    if values.dtype.kind in "iuf":
+        return values.dtype.kind == "f" or all(isinstance(key, Real) for key in weights)
+    # Edges that stood beside "Total" are categories, and text once they have been in a file.
+    are_numbers = pd.to_numeric(values.astype(object), errors="coerce").notna().all()
+    return bool(are_numbers) and all(isinstance(key, Real) for key in weights)
+
+
+def _weights_of_labels(
+    weights: Mapping[Any, float], labels: "pd.Series[Any]", has_time: Bools
+) -> _Weighting:
+    """The user's weights for bands that are matched by name."""
+    _require_weights(weights, labels.unique().tolist(), labels.name)
+    present = set(labels[has_time].tolist())
+    if unused := [band for band, weight in weights.items() if weight and band not in present]:
+        raise _lacking(labels.name, unused, _LEAVE_OUT)
+    return _Weighting(labels.array, weights)
+
+
+def _weights_of_edges(
+    given: Mapping[Any, float], bands: Bands, has_time: Bools, unit: Unit | None
+) -> _Weighting:
+    """The user's weights by left edge. Those inside the table's last band add up to its weight."""
+    keys = in_table_unit(unit)(list(given), "The bands of weights").round(_DECIMALS)
+    weights = _by_band(keys.tolist(), given.values())
+    left, right = bands.left.round(_DECIMALS), bands.right.round(_DECIMALS)
+    _require_weights(weights, np.unique(left).tolist(), bands.name)
+    used = has_time & np.array([weights[edge] > 0 for edge in left.tolist()])
+    if not used.any():
+        return _Weighting(left, weights)
+    start, last = left[used].min(), left[used].max()
+    end = right[left == last][0]
+    others = [edge for edge, weight in weights.items() if weight and edge not in left[used]]
+    if np.isnan(end) and any(edge > last for edge in others):
+        raise bands.unknown_end("so the weights of later bands may be its own", _GIVE_BREAKS)
+
+    inner = used & (left < last)
+    finer = [edge for edge in keys if ((left[inner] < edge) & (edge < right[inner])).any()]
+    if bands.stated and finer:
+        raise LexisError(
+            f"weights has bands from {listing(finer)}, which lie inside bands of the table. Add "
+            "up the weights within each of the table's bands, or tabulate with finer ones."
+        )
+    if lacking := [edge for edge in others if start < edge < last or not bands.stated]:
+        raise _lacking(bands.name, lacking, _LEAVE_OUT)
+    weights[last] += sum(weights[edge] for edge in others if last < edge < end)
+    return _Weighting(left, weights, (start, end) if bands.stated else None)
+
+
+def _require_weights(weights: Mapping[Any, float], present: list[Any], name: Any) -> None:
+    if lacking := [band for band in present if band not in weights]:
+        raise LexisError(
+            f"weights has no weight for {listing(lacking)} of {name!r}; it has "
+            f"{listing(weights)}. Add these bands, with a weight of 0 to leave them out."
+        )
+
+
+def _lacking(name: Any, bands: list[Any], remedy: str) -> LexisError:
+    return LexisError(
+        f"The table has no person-time in the bands {listing(bands, 12)} of {name!r}, which have "
+        f"weight in the standard, so the standardised rate is unknown. {remedy}."
+    )

@@ -1,7 +1,8 @@
-"""The columns in which a table says where its bands end and what unit it is in.
+"""The columns in which a table says where its bands end, and what unit it is in.
 
 They are columns so that they survive a file. The unit is told by the same times in years: the
-ratio of the two stays true if the user converts the table by hand, as a name would not.
+ratio of the two stays true if the user converts the table by hand, as a name would not. A model
+reads each row at its band's midpoint, and refuses left edges that have lost their ends.
 """
 
 from collections.abc import Iterable, Mapping
@@ -23,6 +24,8 @@ PERSON_YEARS = "person_years"
 # The very old count in the last band of a standard population, as is the custom.
 _USUALLY_OPEN_FROM = 85
 _UNIT_ROUNDING = 0.01  # a year of 365 days, or a table rounded for print
+_FEW_BANDS = 3
+_AS_THEY_STAND = "or give at='start' to read the values as they stand"
 
 
 class BandEnds(NamedTuple):
@@ -127,12 +130,6 @@ def _numbers(values: "pd.Series[Any]") -> Floats:
     if values.dtype.kind not in "iuf":
         values = pd.to_numeric(values.astype(object), errors="coerce")
     return values.to_numpy(dtype=float, na_value=np.nan)
-
-
-# MERGED Where in its band a model reads a row of a table.
-
-_FEW_BANDS = 3
-_AS_THEY_STAND = "or give at='start' to read the values as they stand"
 
 
 def mean_column(name: Any) -> str:

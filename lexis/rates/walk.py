@@ -33,9 +33,14 @@ class CellGrid:
             raise LexisError(f"The table would span {self.size:.3g} cells. Use wider bands.")
 
     @property
+    def bands(self) -> int:
+        """The number of cells in each group."""
+        return math.prod(len(grid) + 2 for grid in self.breaks.values())
+
+    @property
     def size(self) -> int:
         """The number of cells."""
-        return self.groups * math.prod(len(grid) + 2 for grid in self.breaks.values())
+        return self.groups * self.bands
 
     def number(self, group: Ints, bands: Iterable[Ints]) -> Ints:
         """The cell of a group and a band on each scale."""

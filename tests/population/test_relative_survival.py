@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis import LexisError, LexisWarning
-from lexis.rates.net_survival import Patients
+from lexis.rates.net_survival import LifeLines
 from lexis.rates.relative_survival import ICSS
 from tests.population.registers import YEAR, finnish_rates, follow, patients, sire, us_rates
 from tests.support import r_answers
@@ -42,9 +42,9 @@ def test_agrees_with_survtab(case, monkeypatch):
     lx, theirs = sire(), r_answers("population")["survtab"][case]
     options = {"e2": {"method": "ederer2"}, "icss1": {"standard": "ICSS1"}}.get(case, {})
     if case == "late":
-        lx, of = lx.window(period=(2008, None)), Patients.of
+        lx, of = lx.window(period=(2008, None)), LifeLines.of
         # popEpi starts the weights at a late entry, and lexis at the origin. Do as popEpi does.
-        monkeypatch.setattr(Patients, "of", lambda *given: of(*given[:-1], weighted=False))
+        monkeypatch.setattr(LifeLines, "of", lambda *given: of(*given[:-1], weighted=False))
     if case == "icss1":
         lx = lx[lx["age"] >= 15]
     ours = estimate(lx, finnish_rates(), times=[1, 5], **options)

@@ -35,6 +35,7 @@ class InParts:
     """A cohort whose parts know only their own categories, and get their work by pickle."""
 
     layout: object
+    columns: list
     transition_counts: object
     parts: list
 
@@ -49,7 +50,7 @@ class InParts:
             )
             for part in parts
         ]
-        return cls(whole.layout, whole.transition_counts, parts)
+        return cls(whole.layout, whole.columns, whole.transition_counts, parts)
 
     def map_parts(self, work):
         with warnings.catch_warnings():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import lexis
 from lexis import LexisError, LexisWarning
 from lexis.followup.lexis import follow_up_of
-from lexis.rates.add_rates import add_rates
+from lexis.rates.smr import add_rates
 from tests.support import r_answers, reference_data, register, small
 from tests.tables.cohorts import InParts, sire, us_rates
 

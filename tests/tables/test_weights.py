@@ -150,3 +150,10 @@ def test_sums_over_rows_that_share_recurrent_events_are_refused():
     ):
         with pytest.raises(lexis.LexisError, match="these are correlated"):
             use()
+
+
+def test_a_column_of_weights_in_another_order_is_refused():
+    rows = pd.DataFrame({"t": [3.0, 1.0, 2.0], "dead": [True, False, True], "w": [1, 2, 3]})
+    lx = lexis.Lexis(rows, exit={"time": "t"}, exit_state="dead")
+    with pytest.raises(lexis.LexisError, match="'w' in another order"):
+        lexis.tabulate(lx, frequency_weights=rows.sort_values("t", ignore_index=True)["w"])

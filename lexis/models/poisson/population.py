@@ -26,9 +26,9 @@ from lexis.followup.transitions import Transitions
 from lexis.followup.verbs.split import apply_splits
 from lexis.rates.cells import band_of
 from lexis.rates.reference import ReferenceRates
+from lexis.rates.reference_axes import Reference
 from lexis.rates.reference_checks import check_sizes
 from lexis.rates.reference_lookup import (
-    Reference,
     cells_at,
     describe_loss,
     read_reference,

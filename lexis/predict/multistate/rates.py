@@ -32,9 +32,9 @@ from lexis.predict.rate_model import (
 )
 from lexis.rates.bands import end_column
 from lexis.rates.reference import RateTarget, ReferenceRates
-from lexis.rates.reference_axes import bands_of_time
-from lexis.rates.reference_checks import check_sizes
-from lexis.rates.reference_lookup import Reference, cells_at, match_reference, report_uncovered
+from lexis.rates.reference_axes import Reference
+from lexis.rates.reference_checks import bands_of_time, check_sizes
+from lexis.rates.reference_lookup import cells_at, match_reference, report_uncovered
 
 # MERGED Rates that the user gives, as a number or a function, and whose uncertainty is not known.
 
