@@ -1,5 +1,6 @@
-"""Likelihood-ratio tests between fits."""
+"""Tests between nested fits: by the likelihood ratio where that is valid, and otherwise Wald's."""
 
+from math import isclose
 from typing import Any, overload
 
 import numpy as np
@@ -10,13 +11,14 @@ from lexis.core.errors import LexisError
 from lexis.core.estimates import ApproximateTest, TestResult, chi_squared_test
 from lexis.fitting.penalised.solution import PenalisedSolution, approximate_test
 from lexis.models.fit import Fit
-from lexis.models.nesting import Comparable, Nesting, check_same_data, check_same_reading
-from lexis.models.parameters import Parameters, require_clusters, wald_test_of
+from lexis.models.nesting import Comparable, Nesting, TimeReading
+from lexis.models.parameters import require_clusters, wald_test_of
 from lexis.models.terms import (
     LIKELIHOOD_RATIO,
     WALD,
     NamedTest,
     frame_of_named_tests,
+    shrunken_columns,
     variance_test,
     wald_test_of_named,
 )
@@ -33,8 +35,8 @@ def compare(smaller: Any, larger: Any, *more: Any) -> TestResult | pd.DataFrame:
 
     Both must be Poisson fits, or both Cox fits, to the same follow-up and transitions, and read
     time alike. Fits that are not nested are refused: compare those by their ``aic``. Splines are
-    nested only if they share knots. If the larger fit has sandwich errors, as with clusters,
-    recurrent events or sampling weights, the test is Wald's, with those errors.
+    nested only if they share knots. If the larger fit has sandwich standard errors, as with
+    clusters, recurrent events or sampling weights, the test is Wald's, and uses them.
 
     With smooths the test is approximate, on the difference in effective degrees of freedom, or on 1
     if that is less. A smooth that is added whole gets the Wald test, which holds its level better.
@@ -71,7 +73,7 @@ def _comparable(fit: Any) -> Comparable:
 
 
 def _sequence(fits: list[Comparable]) -> pd.DataFrame:
-    names = [fit.setting.design.formula for fit in fits]
+    names = [fit.design.formula for fit in fits]
     names = [f"{name} ({k + 1})" if names.count(name) > 1 else name for k, name in enumerate(names)]
     tests = {names[0]: ("", TestResult(np.nan, np.nan, np.nan))}
     for k in range(1, len(fits)):
@@ -86,43 +88,28 @@ def _sequence(fits: list[Comparable]) -> pd.DataFrame:
 
 
 def _test(first: Comparable, second: Comparable) -> NamedTest:
-    check_same_data(first, second)
-    check_same_reading(first.reading, second.reading)
-    _check_same_errors(first, second)
+    _require_same_data(first, second)
+    _require_same_reading(first.reading, second.reading)
+    if first.setting.cluster and not (second.setting.cluster or _random_terms(second)):
+        raise LexisError(
+            f"Only the first fit has sandwich standard errors, by {first.setting.cluster!r}. Give "
+            "both the same cluster= and robust=."
+        )
     if _random_terms(first) or _random_terms(second):
         return _with_random_effects(first, second)
-    statistic, df = 2 * (second.solution.loglik - first.solution.loglik), second.df - first.df
-    nesting = Nesting.of(first, second)
+    nesting = Nesting(first, second)
     nesting.require_nested()
-    if _adds_a_smooth(first, second):
-        return _wald_of_added(first, second)
-    if adapted := _adapted_apart(first, second):
-        if _terms(first) < _terms(second):
-            return _wald_of_added(first, second)
+    if first.design.is_penalised or second.design.is_penalised:
+        return _with_smooths(first, second)
+    if (df := second.parameters.df - first.parameters.df) <= 0:
         raise LexisError(
-            f"{adapted} has other knots in each fit, so the likelihoods differ by more than the "
-            "terms do. Give it knots= in both, as from fit.knots."
-        )
-    is_penalised = first.setting.design.is_penalised or second.setting.design.is_penalised
-    if df <= 0 and not is_penalised:
-        raise LexisError(
-            f"The second fit must have more coefficients than the first, but has {second.df} "
-            f"against {first.df}. Give the smaller first; compare others by .aic."
+            "The second fit must have more coefficients than the first, but has "
+            f"{second.parameters.df} against {first.parameters.df}. Give the smaller first; "
+            "compare others by .aic."
         )
     if second.setting.cluster:
-        if is_penalised and _terms(first) < _terms(second):
-            return _wald_of_added(first, second)
-        if is_penalised:
-            return WALD, _wald_of_curvature(first, second)
-        return WALD, _wald_beyond(nesting, second.parameters, second)
-    if is_penalised:
-        if df < -1 and statistic < 0:
-            raise LexisError(
-                "The second fit is the simpler, and fits worse. Give the smaller first."
-            )
-        # Smoothing may leave the added term next to no freedom, or take some from other terms.
-        df += _df_for_bias(second) - _df_for_bias(first)
-        return LIKELIHOOD_RATIO, approximate_test(max(statistic, 0.0), max(df, 1.0))
+        return WALD, _wald_beyond(nesting, second)
+    statistic = 2 * (second.solution.loglik - first.solution.loglik)
     if statistic < -1e-6 - 1e-9 * abs(first.solution.loglik):
         raise LexisError(
             "The larger model fits worse than the smaller, so it does not contain it. Give "
@@ -131,44 +118,107 @@ def _test(first: Comparable, second: Comparable) -> NamedTest:
     return LIKELIHOOD_RATIO, chi_squared_test(max(statistic, 0.0), int(df))
 
 
-def _check_same_errors(first: Comparable, second: Comparable) -> None:
-    if first.setting.cluster and not (second.setting.cluster or _random_terms(second)):
+def _require_same_reading(smaller: TimeReading | None, larger: TimeReading | None) -> None:
+    """A step function lies within any reading, and a trend over the bands within the bands."""
+    if smaller is None or (larger is None and smaller.at in ("start", "end")):
+        return
+    if larger is None:
         raise LexisError(
-            f"Only the first fit has sandwich errors, by {first.setting.cluster!r}. Give both the "
-            "same cluster= and robust=."
+            "The first fit is smooth in time and the second is in steps, so the second does not "
+            "contain it. Add the smooth terms to the second, or compare the fits by .aic."
         )
+    if smaller.at != larger.at:
+        raise LexisError(
+            f"The fits read time differently, at={smaller.at!r} and at={larger.at!r}, so the "
+            "second does not contain the first. Give both the same at=."
+        )
+    if not isclose(smaller.pieces, larger.pieces, abs_tol=1e-6):
+        raise LexisError(
+            "The fits read time on differently split records, so the second does "
+            "not contain the first. Give both the same split, or do not split."
+        )
+
+
+def _require_same_data(smaller: Comparable, larger: Comparable) -> None:
+    stacked = "transitions at risk (lex_state keeps only those seen)"
+    own, others = ({**f.shared, stacked: f.setting.account.stacked} for f in (smaller, larger))
+    for name, value in own.items():
+        if others.get(name) != value:
+            raise LexisError(
+                f"The fits have different {name}, so their likelihoods do not compare."
+            )
+    a, b = smaller.setting, larger.setting
+    if a.account.are_copies != b.account.are_copies:
+        raise LexisError("Only one of the fits has sampling weights. Give both the same.")
+    pairs = [set(s.transitions.pairs) if s.transitions else None for s in (a, b)]
+    one, other = a.account.used, b.account.used
+    if (
+        pairs[0] != pairs[1]
+        or (one.persons, one.signature) != (other.persons, other.signature)
+        or not isclose(one.events, other.events)
+        or not isclose(one.person_time, other.person_time)
+    ):
+        described = [
+            f"{s.account.used.describe(s.account.unit)} ({s.transitions or 'a table'})"
+            for s in (a, b)
+        ]
+        raise LexisError(
+            f"The fits are to different follow-up: {described[0]}, against {described[1]}. Fit "
+            "both to the same persons and transitions, leaving out missing covariates first."
+        )
+
+
+def _with_smooths(first: Comparable, second: Comparable) -> NamedTest:
+    added, adapted = second.terms - first.terms, _adapted_apart(first, second)
+    # For an added smooth the likelihood ratio rejects too often: it is chosen to fit the noise.
+    adds_smooth = any(second.design.factors[name].smooth for term in added for name in term)
+    if first.terms < second.terms and (adds_smooth or adapted or second.setting.cluster):
+        return _wald_of_added(first, second)
+    if adapted:
+        raise LexisError(
+            f"{adapted} has other knots in each fit, so the likelihoods differ by more than the "
+            "terms do. Give it knots= in both, as from fit.knots."
+        )
+    if second.setting.cluster:
+        return WALD, _wald_of_curvature(first, second)
+    statistic = 2 * (second.solution.loglik - first.solution.loglik)
+    if (df := second.parameters.df - first.parameters.df) < -1 and statistic < 0:
+        raise LexisError("The second fit is the simpler, and fits worse. Give the smaller first.")
+    # Smoothing may leave the added term next to no freedom, or take some from other terms.
+    df += _df_for_bias(second) - _df_for_bias(first)
+    return LIKELIHOOD_RATIO, approximate_test(max(statistic, 0.0), max(df, 1.0))
 
 
 def _wald_of_curvature(first: Comparable, second: Comparable) -> TestResult:
     """That the second's own smooths are the straight lines that the first has in their place."""
 
-    def rough(fit: Comparable, terms: set[frozenset[str]]) -> Ints:
-        design = fit.setting.design
-        own = [j for term, at in design.terms.items() if frozenset(term) in terms for j in at]
-        bent = [j for p in design.penalties for j in p.columns[p.roughness.any(axis=0)]]
-        return np.intersect1d(own, bent).astype(np.intp)
+    def shrunken(fit: Comparable, terms: set[frozenset[str]]) -> Ints:
+        own = [j for term, at in fit.design.terms.items() if frozenset(term) in terms for j in at]
+        return np.intersect1d(own, shrunken_columns(fit.design)).astype(np.intp)
 
-    def size(fit: Comparable) -> int:
-        return round(fit.df - fit.solution.df) + fit.solution.rank - len(rough(fit, _terms(fit)))
+    def n_free(fit: Comparable) -> int:
+        return fit.parameters.baseline_size + fit.solution.rank - len(shrunken(fit, fit.terms))
 
-    added, solution = rough(second, _terms(second) - _terms(first)), second.solution
-    if (
-        size(first) != size(second)
-        or not len(added)
-        or len(rough(first, _terms(first) - _terms(second)))
-    ):
+    added = shrunken(second, second.terms - first.terms)
+    lost = shrunken(first, first.terms - second.terms)
+    if n_free(first) != n_free(second) or not len(added) or len(lost):
         raise LexisError(
-            "With sandwich errors and smooths, the second fit must only add terms to the first, or "
-            "only put smooths in place of its straight lines. Or use ns() for the curves."
+            "With sandwich standard errors and smooths, the second fit must only add terms to the "
+            "first, or only put smooths in place of its straight lines. Or use ns() for the curves."
         )
-    assert isinstance(solution, PenalisedSolution)
-    return require_clusters(solution.test(added))
+    assert isinstance(second.solution, PenalisedSolution)
+    return require_clusters(second.solution.test(added))
 
 
-def _wald_beyond(nesting: Nesting, parameters: Parameters, larger: Comparable) -> TestResult:
-    """That the larger fit's coefficients are among those that the smaller allows."""
+def _wald_beyond(nesting: Nesting, larger: Comparable) -> TestResult:
+    """That the larger fit's coefficients are among those that the smaller allows.
+
+    These are a point plus any combination of some directions, so the hypothesis is that the
+    coefficients, less the point, have no part orthogonal to the directions.
+    """
+    parameters = larger.parameters
     solution, start = larger.solution, parameters.baseline_size
-    estimated = solution.estimated[: len(larger.setting.design.coefficient_names)]
+    estimated = solution.estimated[: len(larger.design.coefficient_names)]
     point, directions, is_shared = nesting.place(estimated, parameters.cells)
     chosen = [*range(0 if is_shared else start), *(start + np.flatnonzero(estimated)).tolist()]
     unit = np.append(np.ones(start), solution.scale)[chosen]
@@ -180,8 +230,8 @@ def _wald_beyond(nesting: Nesting, parameters: Parameters, larger: Comparable) -
     estimate = parameters.working_estimates()[chosen]
     if not len(hypothesis) or not np.isfinite(estimate[hypothesis.any(axis=0)]).all():
         raise LexisError(
-            "With sandwich errors the test is Wald's, which needs finite estimates of what the "
-            "second fit adds. Merge the levels or bands that have no events."
+            "With sandwich standard errors the test is Wald's, which needs finite estimates of "
+            "what the second fit adds. Merge the levels or bands that have no events."
         )
     estimate = np.where(np.isfinite(estimate), estimate - point, 0.0)
     return require_clusters(wald_test_of(parameters, chosen, estimate, hypothesis))
@@ -195,28 +245,15 @@ def _df_for_bias(fit: Comparable) -> float:
     return float((solution.for_tests - solution.effective).sum())
 
 
-def _terms(fit: Comparable) -> set[frozenset[str]]:
-    design = fit.setting.design
-    frailty = [(design.frailty.name,)] if design.frailty else []
-    return {frozenset(term) for term in [*design.terms, *frailty] if term}
-
-
 def _random_terms(fit: Comparable) -> set[frozenset[str]]:
-    factors = fit.setting.design.factors
-    return {term for term in _terms(fit) if any(factors[name].random for name in term)}
-
-
-def _adds_a_smooth(first: Comparable, second: Comparable) -> bool:
-    """The likelihood ratio rejects too often then: a smooth is chosen to fit the noise."""
-    factors, added = second.setting.design.factors, _terms(second) - _terms(first)
-    has_smooth = any(factors[name].smooth for term in added for name in term)
-    return has_smooth and _terms(first) <= _terms(second)
+    factors = fit.design.factors
+    return {term for term in fit.terms if any(factors[name].random for name in term)}
 
 
 def _adapted_apart(first: Comparable, second: Comparable) -> str | None:
     """A smooth of both fits that has adapted differently, and so has gained likelihood in one."""
-    others = second.setting.design.factors
-    for name, factor in first.setting.design.factors.items():
+    others = second.design.factors
+    for name, factor in first.design.factors.items():
         own, other = factor.smooth, others.get(name, factor)
         if own and other.smooth and (own.shift, factor.width) != (other.smooth.shift, other.width):
             return name
@@ -224,22 +261,22 @@ def _adapted_apart(first: Comparable, second: Comparable) -> str | None:
 
 
 def _wald_of_added(first: Comparable, second: Comparable) -> NamedTest:
-    added = [":".join(term) for term in _terms(second) - _terms(first)]
-    test = wald_test_of_named(second.setting.design, second.parameters, added)
+    added = [":".join(term) for term in second.terms - first.terms]
+    test = wald_test_of_named(second.design, second.parameters, added)
     return WALD, ApproximateTest(**vars(test))
 
 
 def _with_random_effects(first: Comparable, second: Comparable) -> NamedTest:
-    added, random = _terms(second) - _terms(first), _random_terms(second) - _random_terms(first)
-    if added and _terms(first) <= _terms(second):
+    added, random = second.terms - first.terms, _random_terms(second) - _random_terms(first)
+    if first.terms < second.terms:
         if not random:
             return _wald_of_added(first, second)
         if len(added) == 1:
             if second.setting.cluster:
                 raise LexisError(
                     f"The test of a variance takes the clusters of {second.setting.cluster!r} as "
-                    "alike, and the fit's sandwich errors do not. Leave out cluster=; with "
-                    "recurrent events, put re(lex_id) in both fits."
+                    "alike, and the fit's sandwich standard errors do not. Leave out cluster=; "
+                    "with recurrent events, put re(lex_id) in both fits."
                 )
             assert isinstance(second.solution, PenalisedSolution)
             return variance_test(second.solution.table(), added.pop())

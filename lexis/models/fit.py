@@ -106,7 +106,7 @@ class Fit(Pickled):
         return pd.DataFrame(covariance, index=names, columns=names)
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
-        """Wald limits of the coefficients, as the columns ``lower`` and ``upper``.
+        """Wald confidence limits of the coefficients, as the columns ``lower`` and ``upper``.
 
         Their level is `level`, or ``1 - alpha`` as in statsmodels.
         """
@@ -117,7 +117,7 @@ class Fit(Pickled):
         return pd.DataFrame(limits, index=self._coefficients.index)[["lower", "upper"]]
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """``exp(params)`` with limits, indexed by coefficient.
+        """``exp(params)`` with confidence limits, indexed by coefficient.
 
         Parameters
         ----------
@@ -218,7 +218,7 @@ class Fit(Pickled):
         return ratios
 
     def contrast(self, matrix: Any, *, level: float = 0.95, exp: bool = False) -> pd.DataFrame:
-        """Linear combinations of the coefficients, with Wald limits.
+        """Linear combinations of the coefficients, with Wald confidence limits.
 
         Parameters
         ----------
@@ -313,9 +313,9 @@ class Fit(Pickled):
         """Test each term that is in no interaction of the model, against the model without it.
 
         A Poisson, Cox or conditional logistic model is refitted, with the same records, knots and
-        reading of time, for a likelihood-ratio test. The test is Wald's with sandwich errors or
-        penalised terms, for partitions, and in models without a likelihood. Dropping the baseline's
-        bands, or the first factor of a formula without intercept, leaves an intercept;
+        reading of time, for a likelihood-ratio test. The test is Wald's with sandwich standard
+        errors or penalised terms, for partitions, and in models without a likelihood. Dropping the
+        baseline's bands, or the first factor of a formula without intercept, leaves an intercept;
         dropping either term of ``C(a):x + C(b):x`` leaves the slope of ``x``.
 
         Returns
@@ -371,7 +371,7 @@ class Fit(Pickled):
     @property
     def _conditioned_on(self) -> tuple[str, ...]:
         """The columns on which a baseline without coefficients depends."""
-        return ()
+        return self._strata
 
     @property
     def _strata(self) -> tuple[str, ...]:

@@ -1,20 +1,19 @@
 """Whether one fit's model lies within another's, and where.
 
-Both designs are read at the same moments of the follow-up. The smaller is nested if its columns,
-its baseline and the difference of the offsets are combinations of the larger's columns and
-baseline. Names play no part. Fits without records are read at made-up rows, in which the variables
-are unrelated.
+Both designs are read at the same points of the follow-up. The smaller is nested if its columns, its
+baseline and the difference of the offsets are combinations of the larger's columns and baseline:
+if least squares, within the larger's cells or risk sets, leaves nothing of them. Names play no
+part. Fits without records are read at made-up rows, in which the variables are unrelated.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from math import isclose
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
 from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups
 from lexis.core.risksets import RiskSets
@@ -23,23 +22,24 @@ from lexis.fitting.newton import Solution
 from lexis.fitting.records import Records
 from lexis.formula.design import Design
 from lexis.models.parameters import Parameters
+from lexis.models.terms import shrunken_columns
 from lexis.predict.profiles import levels_of
 
-SAMPLED = 10_000
+_SAMPLED = 10_000
 _MADE_UP_SETS, _MOST_LEVELS = 500, 1000
 _LEFT_OVER = 1e-6  # of a column's size
 
 
-class Seen(NamedTuple):
-    """A design at m moments: its (p, m) columns, its baseline's cells, and any other offset."""
+class DesignAtPoints(NamedTuple):
+    """A design at m points: its (p, m) columns, its baseline's cells, and any other offset."""
 
     columns: Floats
     cells: Ints | None = None
     offset: Floats | float = 0.0
 
 
-class Sample(NamedTuple):
-    """Moments, each `elapsed` into a `record`, and the `sets` that a fit is conditional on."""
+class Points(NamedTuple):
+    """Points, each `elapsed` into a `record`, and the `sets` that a fit is conditional on."""
 
     record: Ints
     elapsed: Floats
@@ -64,7 +64,7 @@ class Comparable:
     records
         What it was fitted to; None if it does not hold that.
     sample, read
-        Picks moments of the records; and gives the design at a time elapsed into each of some.
+        Picks points of the records; and gives the design at a time elapsed into each of some.
     conditioned_on
         The variables of a baseline that is conditioned away.
     reading
@@ -77,16 +77,22 @@ class Comparable:
     parameters: Parameters
     shared: Mapping[str, Any]
     records: Records | None
-    sample: Callable[[Records], Sample]
-    read: Callable[[Records, Floats], Seen]
+    sample: Callable[[Records], Points]
+    read: Callable[[Records, Floats], DesignAtPoints]
     conditioned_on: tuple[str, ...] = ()
     reading: TimeReading | None = None
     breaks: Mapping[str, Floats] | None = None
 
     @property
-    def df(self) -> float:
-        """The model's degrees of freedom."""
-        return self.parameters.df
+    def design(self) -> Design:
+        """Its columns."""
+        return self.setting.design
+
+    @property
+    def terms(self) -> set[frozenset[str]]:
+        """Its terms, any frailty among them, whatever the order of their factors."""
+        frailty = [(self.design.frailty.name,)] if self.design.frailty else []
+        return {frozenset(term) for term in [*self.design.terms, *frailty] if term}
 
     @property
     def solution(self) -> Solution:
@@ -94,70 +100,60 @@ class Comparable:
         return self.parameters.solution
 
 
-def telling_records(records: Records) -> Ints:
+def _varied_records(records: Records) -> Ints:
     """Some records from all over, some with events, and some with each level or extreme value."""
     rng = np.random.default_rng(0)
     picked = [
-        rows if len(rows) <= SAMPLED else rng.choice(rows, SAMPLED)
+        rows if len(rows) <= _SAMPLED else rng.choice(rows, _SAMPLED)
         for rows in (np.arange(len(records)), np.flatnonzero(records.events))
     ]
     for values in records.columns.values():
         numbers = values.codes if isinstance(values, pd.Categorical) else values
         picked.append(np.array([numbers.argmin(), numbers.argmax()]))
         if len(pd.unique(numbers[picked[0]])) <= _MOST_LEVELS:
-            picked.append(np.flatnonzero(~pd.Series(numbers).duplicated().to_numpy())[:SAMPLED])
+            picked.append(np.flatnonzero(~pd.Series(numbers).duplicated().to_numpy())[:_SAMPLED])
     return np.unique(np.concatenate(picked))
 
 
-def along_records(records: Records) -> Sample:
-    """Moments within records, and at their events."""
-    some = telling_records(records)
-    record = np.repeat(some, max(SAMPLED // len(some), 1))
+def along_records(records: Records) -> Points:
+    """Points within records, and at their events."""
+    some = _varied_records(records)
+    record = np.repeat(some, max(_SAMPLED // len(some), 1))
     share = np.random.default_rng(0).uniform(0.01, 0.99, len(record))
     cases = some[records.events[some] > 0]
     record, share = np.append(record, cases), np.append(share, np.ones(len(cases)))
-    return Sample(record, share * records.duration[record])
+    return Points(record, share * records.duration[record])
 
 
-def within_risk_sets(risk: RiskSets, scale: str, records: Records) -> Sample:
+def within_risk_sets(risk: RiskSets, scale: str, records: Records) -> Points:
     """Members of some risk sets on `scale`: all if the sets are small, and few if large."""
     first, stop = risk.ranges.first, risk.ranges.stop
     is_small = (stop - first).sum() <= 20 * len(records)
-    some = np.arange(len(records)) if is_small else telling_records(records)
+    some = np.arange(len(records)) if is_small else _varied_records(records)
     some = some[stop[some] > first[some]]
-    chosen = np.arange(0, risk.size, max(int((stop - first)[some].sum()) // (10 * SAMPLED), 1))
+    chosen = np.arange(0, risk.size, max(int((stop - first)[some].sum()) // (10 * _SAMPLED), 1))
     member, place = expand_ranges(*(np.searchsorted(chosen, end[some]) for end in (first, stop)))
     record, time_index = some[member], chosen[place]
-    return Sample(record, risk.times[time_index] - records.starts[scale][record], time_index)
+    return Points(record, risk.times[time_index] - records.starts[scale][record], time_index)
 
 
-@dataclass(frozen=True)
 class Nesting:
-    """Two designs at the same moments."""
+    """The designs of two fits to the same follow-up, at the same points."""
 
-    designs: tuple[Design, Design]
-    smaller: Seen
-    larger: Seen
-    sets: Ints | None
-    has_records: bool
-
-    @classmethod
-    def of(cls, smaller: Comparable, larger: Comparable) -> "Nesting":
-        """Read both, which must have been fitted to the same follow-up."""
+    def __init__(self, smaller: Comparable, larger: Comparable) -> None:
+        self.designs = smaller.design, larger.design
+        self.has_records = smaller.records is not None and larger.records is not None
         if smaller.records is None or larger.records is None:
-            has_records, (records, own_sets) = False, _made_up(smaller, larger)
-            seen = [view.read(records, records.duration) for view in (smaller, larger)]
-            sets = own_sets if larger.conditioned_on else None
+            records, sets = _made_up(smaller, larger)
+            self.smaller = smaller.read(records, records.duration)
+            self.larger = larger.read(records, records.duration)
+            self.sets = sets if larger.conditioned_on else None
         else:
-            has_records, own = True, larger.sample(larger.records)
-            record, elapsed = _same_moments(larger.records, own, smaller.records)
-            seen = [
-                smaller.read(smaller.records.select(record), elapsed),
-                larger.read(larger.records.select(own.record), own.elapsed),
-            ]
-            sets = own.sets
-        designs = smaller.setting.design, larger.setting.design
-        return cls(designs, seen[0], seen[1], sets, has_records)
+            points = larger.sample(larger.records)
+            record, elapsed = _same_points(larger.records, points, smaller.records)
+            self.smaller = smaller.read(smaller.records.select(record), elapsed)
+            self.larger = larger.read(larger.records.select(points.record), points.elapsed)
+            self.sets = points.sets
 
     def require_nested(self) -> None:
         """Refuse unless the larger holds all of the smaller."""
@@ -165,14 +161,13 @@ class Nesting:
         names, columns = list(design.coefficient_names), self._own(0)
         # A smooth has no fixed span, and lies within any smooth or surface of its variables.
         smoothed = other.variables_of(n for n, f in other.factors.items() if f.smooth or f.random)
-        kept = np.ones(len(names), dtype=bool)
+        kept, shrunken = np.ones(len(names), dtype=bool), shrunken_columns(design)
         for term, at in design.terms.items():
             if design.variables_of(term) <= smoothed:
-                for penalty in design.penalties:
-                    rough = penalty.columns[penalty.roughness.any(axis=0)]
-                    kept[rough[np.isin(rough, at)]] = False
+                kept[np.intersect1d(shrunken, at).astype(np.intp)] = False
         names, columns = [n for n, k in zip(names, kept, strict=True) if k], columns[kept]
         if (cells := self.smaller.cells) is not None:
+            # One random function of the cells stands for all: it is spanned only if they are.
             levels = np.random.default_rng(0).normal(size=int(cells.max()) + 2)
             names, columns = [*names, "baseline"], np.vstack([columns, levels[cells]])
         wanted = np.vstack([columns, self._offset()])
@@ -191,7 +186,7 @@ class Nesting:
             f"the fits by .aic.{'' if self.has_records else unseen}"
         )
 
-    def place(self, estimated: Any, cells: Ints) -> tuple[Floats, Floats, bool]:
+    def place(self, estimated: Bools, cells: Ints) -> tuple[Floats, Floats, bool]:
         """The smaller model, as a point and (k, m) directions among the larger's coefficients.
 
         These are its baseline's `cells` and the `estimated` columns; but the cells are left out if
@@ -207,8 +202,8 @@ class Nesting:
         unseen = not is_shared and mine is not None and not np.isin(cells, mine).all()
         if lacking.any() or rank < len(own) or unseen:
             raise LexisError(
-                "With sandwich errors the test is Wald's, and the coefficients that the first fit "
-                "lacks could not be told. Name them, in larger.wald(term)."
+                "With sandwich standard errors the test is Wald's, and the coefficients that the "
+                "first fit lacks could not be told. Name them, in larger.wald(term)."
             )
         if not is_shared:
             assert mine is not None
@@ -230,7 +225,7 @@ class Nesting:
         )
         return np.where(np.abs(first - second) > 1e-10, first - second, 0.0)
 
-    def _regressed(self, wanted: Floats, on: Floats) -> tuple[Floats, Any, int]:
+    def _regressed(self, wanted: Floats, on: Floats) -> tuple[Floats, Bools, int]:
         """The (p, k) coefficients within the larger's cells; which leave something; the rank."""
         groups = self.larger.cells if self.sets is None else self.sets
         (wanted, size), (on, unit) = (_centred(columns, groups) for columns in (wanted, on))
@@ -244,7 +239,8 @@ def _centred(columns: Floats, groups: Ints | None) -> tuple[Floats, Floats]:
     """Within groups, and in units of their former spread, which come with them."""
     whole = np.linalg.norm(columns, axis=1)
     if groups is None:
-        return columns / np.where(whole > 0, whole, 1.0)[:, None], np.where(whole > 0, whole, 1.0)
+        size = np.where(whole > 0, whole, 1.0)
+        return columns / size[:, None], size
     columns = columns - columns.mean(axis=1, keepdims=True)
     size = np.maximum(np.linalg.norm(columns, axis=1), 1e-5 * whole + 1e-300)
     group = np.unique(groups, return_inverse=True)[1]
@@ -254,14 +250,11 @@ def _centred(columns: Floats, groups: Ints | None) -> tuple[Floats, Floats]:
 
 
 def _same_groups(one: Ints, other: Ints) -> bool:
-    return (
-        len(np.unique(one))
-        == len(np.unique(other))
-        == len(number_groups([one, other], len(one))[1])
-    )
+    n_pairs = len(number_groups([one, other], len(one))[1])
+    return len(np.unique(one)) == len(np.unique(other)) == n_pairs
 
 
-def _same_moments(records: Records, sample: Sample, others: Records) -> tuple[Ints, Floats]:
+def _same_points(records: Records, sample: Points, others: Records) -> tuple[Ints, Floats]:
     """Those in other records of the same persons, which may be cut or ordered otherwise."""
     ids = [pd.Index(own.ids[own.row]) for own in (records, others)]
     if ids[0].equals(ids[1]) and np.array_equal(records.duration, others.duration):
@@ -286,7 +279,7 @@ def _same_moments(records: Records, sample: Sample, others: Records) -> tuple[In
 def _made_up(smaller: Comparable, larger: Comparable) -> tuple[Records, Ints]:
     """Records with every variable drawn by itself; and sets that share what is conditioned on."""
     rng, settings = np.random.default_rng(0), (smaller.setting, larger.setting)
-    sets, layout = rng.integers(0, _MADE_UP_SETS, SAMPLED), larger.setting.layout
+    sets, layout = rng.integers(0, _MADE_UP_SETS, _SAMPLED), larger.setting.layout
     columns, starts = {}, {}
     for name in dict.fromkeys(name for setting in settings for name in setting.design.types):
         users = [setting for setting in settings if name in setting.design.types]
@@ -298,7 +291,7 @@ def _made_up(smaller: Comparable, larger: Comparable) -> tuple[Records, Ints]:
             starts[name] = np.append(values.min(), breaks)[np.searchsorted(breaks, values)]
         else:
             starts[name] = values.astype(float)
-    each, ones = np.arange(SAMPLED), np.ones(SAMPLED)
+    each, ones = np.arange(_SAMPLED), np.ones(_SAMPLED)
     duration = ones * (10 * layout.tolerance if layout else 1.0)
     return Records(columns, starts, duration, 0 * ones, ones, each, each, each), sets
 
@@ -307,58 +300,8 @@ def _drawn(rng: np.random.Generator, name: str, users: list[ModelInfo]) -> Any:
     design = users[-1].design
     kind, levels = design.types[name], next(filter(None, (levels_of(s, name) for s in users)), None)
     if levels is not None:
-        drawn = pd.Series(levels).to_numpy()[rng.integers(0, len(levels), SAMPLED)]
+        drawn = pd.Series(levels).to_numpy()[rng.integers(0, len(levels), _SAMPLED)]
         return drawn if kind.labels is None else pd.Categorical(drawn, dtype=kind.labels)
     low, high = users[-1].account.ranges.get(name) or design.ranges[name]
-    drawn = rng.uniform(low, high, SAMPLED)
+    drawn = rng.uniform(low, high, _SAMPLED)
     return drawn.round().astype(int) if kind.kind == "i" and name not in design.scales else drawn
-
-
-def check_same_reading(smaller: TimeReading | None, larger: TimeReading | None) -> None:
-    """A step function lies within any reading, and a trend over the bands within the bands."""
-    if smaller is None or (larger is None and smaller.at in ("start", "end")):
-        return
-    if larger is None:
-        raise LexisError(
-            "The first fit is smooth in time and the second is in steps, so the second does not "
-            "contain it. Add the smooth terms to the second, or compare the fits by .aic."
-        )
-    if smaller.at != larger.at:
-        raise LexisError(
-            f"The fits read time differently, at={smaller.at!r} and at={larger.at!r}, so the "
-            "second does not contain the first. Give both the same at=."
-        )
-    if not isclose(smaller.pieces, larger.pieces, abs_tol=1e-6):
-        raise LexisError(
-            "The fits read time on differently split records, so the second does "
-            "not contain the first. Give both the same split, or do not split."
-        )
-
-
-def check_same_data(smaller: Comparable, larger: Comparable) -> None:
-    stacked = "transitions at risk (lex_state keeps only those seen)"
-    own, others = ({**f.shared, stacked: f.setting.account.stacked} for f in (smaller, larger))
-    for name, value in own.items():
-        if others.get(name) != value:
-            raise LexisError(
-                f"The fits have different {name}, so their likelihoods do not compare."
-            )
-    a, b = smaller.setting, larger.setting
-    if a.account.are_copies != b.account.are_copies:
-        raise LexisError("Only one of the fits has sampling weights. Give both the same.")
-    pairs = [set(s.transitions.pairs) if s.transitions else None for s in (a, b)]
-    one, other = a.account.used, b.account.used
-    if (
-        pairs[0] != pairs[1]
-        or (one.persons, one.signature) != (other.persons, other.signature)
-        or not isclose(one.events, other.events)
-        or not isclose(one.person_time, other.person_time)
-    ):
-        described = [
-            f"{s.account.used.describe(s.account.unit)} ({s.transitions or 'a table'})"
-            for s in (a, b)
-        ]
-        raise LexisError(
-            f"The fits are to different follow-up: {described[0]}, against {described[1]}. Fit "
-            "both to the same persons and transitions, leaving out missing covariates first."
-        )

@@ -1,4 +1,9 @@
-"""A fit's coefficients, and the estimates and errors of combinations of them."""
+"""A fit's coefficients: their linear combinations, standard errors and Wald tests.
+
+With the covariance V, the test that H b = 0 has the statistic (H b)' (H V H')^- (H b). That is
+chi-squared on the rank of H V H'; or, if V has few degrees of freedom, as from few clusters, it is
+referred to an F distribution.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +20,8 @@ from lexis.predict.rate_model import Gap
 
 # Values, their standard errors, and the degrees of freedom of these.
 Estimates = tuple[Floats, Floats, Floats]
+
+_NEGLIGIBLE = 1e-5
 
 
 class Parameters:
@@ -98,14 +105,9 @@ class Parameters:
 
 
 def with_errors(estimate: Floats, variance: Floats, df: Floats) -> Estimates:
-    """Estimates and standard errors; what is not finite has no error."""
+    """Estimates and standard errors; what is not finite has none."""
     se = np.where(np.isfinite(estimate), np.sqrt(np.maximum(variance, 0.0)), np.nan)
     return estimate, known_errors(se, df), df
-
-
-# MERGED Wald tests of a fit's coefficients.
-
-_NEGLIGIBLE = 1e-5
 
 
 def wald_test(estimate: Floats, covariance: Floats, of_variance: float = np.inf) -> TestResult:
@@ -157,14 +159,6 @@ def wald_test_of(
         weights[list(chosen)] = hypothesis.T
         of_variance = parameters.joint_degrees(weights)
     return wald_test(hypothesis @ estimate, hypothesis @ covariance @ hypothesis.T, of_variance)
-
-
-def wald_test_beyond(
-    parameters: Parameters, chosen: Sequence[int], estimate: Floats, kept: Floats
-) -> TestResult:
-    """That `estimate` is a combination of the (p, m) independent columns of `kept`."""
-    hypothesis = np.linalg.svd(kept.T)[2][kept.shape[1] :]
-    return wald_test_of(parameters, chosen, estimate, hypothesis)
 
 
 def wald_test_of_related(solution: Solution, columns: Sequence[int]) -> TestResult | None:

@@ -67,7 +67,7 @@ class RateFit(Fit):
         )
 
     def random_effects(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each group's rate ratio against an effect of 0, shrunken towards 1, with limits.
+        """Each group's rate ratio against an effect of 0, shrunken towards 1.
 
         Returns
         -------
@@ -130,10 +130,10 @@ class RateFit(Fit):
             The time elapsed since the start, in any order. For a Cox fit they are by default 0,
             each event time and the last exit; past that the estimate is missing, with a warning.
         average
-            Give one curve, the mean of those of the rows. Its errors take the rows as fixed;
-            `lexis.g_formula` adds their sampling, and takes weights.
+            Give one curve, the mean of those of the rows. Its standard errors take the rows as
+            fixed; `lexis.g_formula` adds their sampling, and takes weights.
         level
-            The confidence level. The limits are delta-method ones, on the log scale.
+            The confidence level. The confidence limits are delta-method ones, on the log scale.
         progress
             Show a progress bar if the work is long.
 

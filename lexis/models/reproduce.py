@@ -1,6 +1,5 @@
 """Cox's model beside the two Poisson models that reproduce and smooth it."""
 
-import keyword
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +18,7 @@ from lexis.models.cox.model import cox
 from lexis.models.poisson.api import poisson
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.rate import PoissonRateModel
+from lexis.models.terms import quoted
 from lexis.predict.rate_model import rate_model_of
 
 _DEFAULT_DF = 4
@@ -84,7 +84,7 @@ def fit_three(
     else:
         free = cox(lx, formula, scale=scale, ties="breslow", **shared)
     edge: Any = "end" if parsed.scales and at == "exact" else at
-    time = scale if scale.isidentifier() and not keyword.iskeyword(scale) else f"Q({scale!r})"
+    time = quoted(scale)
     placed = (
         f"df={_DEFAULT_DF}"
         if knots is None

@@ -132,7 +132,7 @@ def _table(
     is_ratio: bool = True,
     has_tests: bool = True,
 ) -> str:
-    """Coefficients and errors; with a `name`, also what they measure and its limits."""
+    """Coefficients and standard errors; with a `name`, also that measure and its interval."""
     estimate, se, df = table.to_numpy().T
     columns = {"coef": even_decimals(estimate, 2, 4, by=se), "se": even_decimals(se, 2, 4)}
     if name is not None:

@@ -3,6 +3,7 @@
 A position counts along `params`: the baseline's cells, if the model has any, and then the columns.
 """
 
+import keyword
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import reduce
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats
+from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_frame, as_list
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.estimates import ApproximateTest, TestResult, frame_of_tests
@@ -25,13 +26,18 @@ from lexis.models.parameters import (
     Parameters,
     require_clusters,
     wald_test_at,
-    wald_test_beyond,
+    wald_test_of,
     wald_test_of_related,
 )
 
 LIKELIHOOD_RATIO, WALD, VARIANCE = "likelihood ratio", "wald", "variance"
 NamedTest = tuple[str, TestResult]
 NO_TEST: NamedTest = ("none", TestResult(np.nan, np.nan, np.nan))
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula has to write it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def shown_names(design: Design, parameters: Parameters) -> list[str]:
@@ -109,6 +115,12 @@ def contrast_weights(matrix: Any, names: "pd.Index[Any]") -> pd.DataFrame:
             f".params, and has {weights.shape[1]} columns. A dict by name is easier."
         )
     return weights
+
+
+def shrunken_columns(design: Design) -> Ints:
+    """Those that a penalty acts on: all of a smooth's but its straight line."""
+    columns = [j for p in design.penalties for j in p.columns[p.roughness.any(axis=0)]]
+    return np.array(columns, dtype=np.intp)
 
 
 def droppable(design: Design, conditioned: Collection[str]) -> list[Term]:
@@ -221,8 +233,7 @@ def wald_test_of_named(design: Design, parameters: Parameters, term: Any) -> Tes
     factors = [f for f in design.factors.values() if f.random]
     if random := [f.name for f in factors if {f.name, *f.expression.variables} & {*as_list(term)}]:
         raise LexisError(f"{random[0]} has no Wald test. smooths() tests its variance.")
-    start = parameters.baseline_size
-    solution = parameters.solution
+    solution, start = parameters.solution, parameters.baseline_size
     chosen = sorted(
         {k for name in as_list(term) for k in positions_of(design, parameters, name, widely=False)}
     )
@@ -265,7 +276,9 @@ def wald_test_of_dropping(
         if len(chosen) < len(columns) or not set(columns).isdisjoint(design.penalised_columns):
             return NO_TEST
         kept = np.hstack([own[columns] for _, own in margins])
-        return WALD, wald_test_beyond(parameters, chosen, estimate, kept)
+        # The hypothesis is that the coefficients are a combination of the margins that stay.
+        hypothesis = np.linalg.svd(kept.T)[2][kept.shape[1] :]
+        return WALD, wald_test_of(parameters, chosen, estimate, hypothesis)
     is_plain = all(block.has_dummy_coding for block in design.blocks if block.term == term)
     if is_constant and (margin_left(design, term) != () or not is_plain):
         return NO_TEST

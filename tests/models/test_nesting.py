@@ -137,5 +137,5 @@ def test_walds_test_of_coarser_bands():
     step = fine.contrast(pd.DataFrame([[1, -1, 0, 0]], columns=fine.params.index)).iloc[0]
     test = lexis.compare(lexis.poisson(cohort(), "band(t, [0, 2]) + x", cluster="k"), fine)
     assert_allclose(test.pvalue, 2 * scipy.stats.norm.sf(abs(step["estimate"] / step["se"])))
-    with pytest.raises(LexisError, match="Only the first fit has sandwich errors"):
+    with pytest.raises(LexisError, match="Only the first fit has sandwich standard errors"):
         lexis.compare(fine, lexis.poisson(cohort(), "band(t, [0, 1, 2]) + x + z"))

@@ -34,7 +34,7 @@ from lexis.models.cox.diagnostics import global_tests, loglik_at
 from lexis.models.cox.likelihood import Likelihood, OneTimeEach, RiskBlock, RiskSums
 from lexis.models.cox.solve import maximize_or_explain, refit_without
 from lexis.models.fit import Fit
-from lexis.models.nesting import Comparable, Sample, Seen
+from lexis.models.nesting import Comparable, DesignAtPoints, Points
 from lexis.models.parameters import Parameters
 from lexis.models.summary import likelihood_facts
 
@@ -91,10 +91,6 @@ class ConditionalFit(Fit):
         return f"<{self._title}: {self.formula}; {self._own_facts['Fitted to']}. See .summary()>"
 
     @property
-    def _conditioned_on(self) -> tuple[str, ...]:
-        return self._set_names
-
-    @property
     def _strata(self) -> tuple[str, ...]:
         return self._set_names
 
@@ -119,8 +115,8 @@ class ConditionalFit(Fit):
             self._parameters,
             {"kinds of model": "conditional logistic", "strata": frozenset(self._strata)},
             self._members[0] if self.has_records else None,
-            lambda rows: Sample(np.arange(len(rows)), rows.duration, self._members[1]),
-            lambda rows, _: Seen(self._design.matrix(rows.columns, len(rows))),
+            lambda rows: Points(np.arange(len(rows)), rows.duration, self._members[1]),
+            lambda rows, _: DesignAtPoints(self._design.matrix(rows.columns, len(rows))),
             self._conditioned_on,
         )
 

@@ -27,7 +27,7 @@ from lexis.models.cox.influence import cluster_copies, cluster_scores
 from lexis.models.cox.proportionality import check_ph
 from lexis.models.cox.rate import CoxRate, CoxRateModel
 from lexis.models.cox.solve import refit_without
-from lexis.models.nesting import Comparable, Seen, TimeReading, within_risk_sets
+from lexis.models.nesting import Comparable, DesignAtPoints, TimeReading, within_risk_sets
 from lexis.models.parameters import Parameters
 from lexis.models.rate_fit import RateFit
 from lexis.predict.curves import cumulative_rates, warning_of_gaps
@@ -76,9 +76,10 @@ class CoxFit(RateFit):
     def tests(self) -> pd.DataFrame:
         """Test that all coefficients are 0.
 
-        With sandwich errors, the Wald and score tests use them, and the likelihood-ratio test,
-        which cannot, is missing. The Wald test is missing if a coefficient is infinite. With
-        penalised terms there is one approximate test: the first, or with sandwich errors Wald's.
+        With sandwich standard errors, the Wald and score tests use them, and the likelihood-ratio
+        test, which cannot, is missing. The Wald test is missing if a coefficient is infinite. With
+        penalised terms there is one approximate test: the first, or with sandwich standard errors
+        Wald's.
 
         Returns
         -------
@@ -106,7 +107,7 @@ class CoxFit(RateFit):
         times
             Positions on the scale. By default: the first entry, each event time and the last exit.
         level
-            The level of the limits, which are symmetric on the log scale.
+            The level of the confidence limits, which are symmetric on the log scale.
         progress
             Whether long work shows a progress bar.
 
@@ -169,7 +170,7 @@ class CoxFit(RateFit):
             "breslow" gives exp(-cumulative rate). "kalbfleisch-prentice" gives the product-limit
             form, which is Kaplan-Meier in a model without covariates.
         level
-            The level of the limits, which are symmetric on the log(-log) scale.
+            The level of the confidence limits, which are symmetric on the log(-log) scale.
 
         Examples
         --------
@@ -218,7 +219,7 @@ class CoxFit(RateFit):
             "identity", "log", or a function of an array of times.
         robust
             Whether the variance is a sandwich, which allows for the fit's clusters. By default it
-            is if the fit's errors are. False gives the model's, as in R's ``cox.zph``.
+            is if the fit's standard errors are. False gives the model's, as in R's ``cox.zph``.
         progress
             Whether long work shows a progress bar.
 
@@ -258,9 +259,9 @@ class CoxFit(RateFit):
 
         Returns
         -------
-        One row of ``estimate``, ``se``, ``lower`` and ``upper``. The error is the infinitesimal
-        jackknife's, by person or by the fit's clusters, with the coefficients taken as known. The
-        limits are symmetric on the logit scale.
+        One row of ``estimate``, ``se``, ``lower`` and ``upper``. The standard error is the
+        infinitesimal jackknife's, by person or by the fit's clusters, with the coefficients taken
+        as known. The confidence limits are symmetric on the logit scale.
 
         References
         ----------
@@ -332,10 +333,10 @@ class CoxFit(RateFit):
     def _comparable(self) -> Comparable:
         at_risk, model = self._at_risk, self._rate_model
 
-        def seen(records: Records, elapsed: Floats) -> Seen:
+        def seen(records: Records, elapsed: Floats) -> DesignAtPoints:
             along = elapsed if model.breaks is None else None
             rows = at_risk.variables(records, model.time_jumps, along)
-            return Seen(self._design.matrix(rows, len(records)))
+            return DesignAtPoints(self._design.matrix(rows, len(records)))
 
         records = at_risk.records if at_risk.has_records else None
         shared = {

@@ -18,6 +18,8 @@ to the fourth order in d / n, so each has its share of the variance too.
 With covariates the ways out differ between profiles, which one share cannot show. So where such
 ties are many, each fit gives a profile the chance p = 1 - exp(-h r) from its own events alone, and
 `shared_jump` turns the chances of all the ways into jumps that compete.
+
+The two summations at the end add up jumps over many stays, without a visit to each in each stay.
 """
 
 from collections.abc import Callable
@@ -36,18 +38,21 @@ CERTAIN = 1e3  # a jump that nobody gets past
 _MOST_ROOT_STEPS = 500
 _MANY_TIES = 0.01  # by which tied exits of other kinds raise the jump at the average event
 
+# Each stay's first event time, the one after its last, and 1 if it goes past the follow-up.
+RangesOfStays = Callable[[Stays], tuple[Ints, Ints, Ints]]
+
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """The baseline at the centre of the columns, in every slot.
+    """The baseline at the centre of the columns, at every event time.
 
     Attributes
     ----------
     hazard, variance
         The increments, and their variances were the coefficients known. They are uncorrelated
-        with each other and with the coefficients, unless the fit has sandwich errors.
+        with each other and with the coefficients, unless the fit has sandwich standard errors.
     mean
-        (p, slots) Minus the derivative of the log of `breslow` by the coefficients.
+        (p, times) Minus the derivative of the log of `breslow` by the coefficients.
     breslow
         The increments that the gradient is taken from; the fit's own in the product-limit form.
     gain
@@ -104,26 +109,26 @@ def shared_jump(own: Floats, total: Floats) -> Floats:
 
 
 def _leaving(table: RiskTable, beta: Floats, leaves: Bools) -> tuple[Jumps, Bools]:
-    """The events' shares of the jumps, and whether anybody stays in each slot."""
+    """The events' shares of the jumps, and whether anybody stays at each event time."""
     risk, records = table.at_risk.risk, table.at_risk.records
     total, mean, events, fitted, spread = (
         np.concatenate(part, axis=-1) for part in zip(*table.map(_of_block, beta), strict=True)
     )
     rows = np.flatnonzero(leaves)
-    slot, weights = risk.ranges.stop[rows] - 1, records.weights[rows]
-    x = table.columns_at(rows, slot)
+    time_index, weights = risk.ranges.stop[rows] - 1, records.weights[rows]
+    x = table.columns_at(rows, time_index)
     offset = 0.0 if table.offset is None else table.offset[rows]
-    share = np.exp(beta @ x + offset) / total[slot]
+    share = np.exp(beta @ x + offset) / total[time_index]
 
     def summed(values: Floats) -> Floats:
-        return sum_by(slot, weights * values, risk.size)
+        return sum_by(time_index, weights * values, risk.size)
 
     gone, left = summed(np.ones(len(rows))), 1 - summed(share)
-    stay = (risk.ranges.count() > np.bincount(slot, minlength=risk.size)) & (left > 0)
+    stay = (risk.ranges.count() > np.bincount(time_index, minlength=risk.size)) & (left > 0)
     # The sum of w psi(z) / h is convex and falls in h, so Newton's method rises to the root.
     h = gone.copy()  # in units of 1 / S
     for _ in range(_MOST_ROOT_STEPS):
-        z = np.maximum(h[slot] * share, np.finfo(float).tiny)
+        z = np.maximum(h[time_index] * share, np.finfo(float).tiny)
         psi = z / -np.expm1(-z)
         rest = summed(psi * psi * np.exp(-z))  # of w (psi - z psi')
         step = np.divide(summed(psi) / h - 1, rest, out=0 * h, where=stay & (rest > 0))
@@ -148,39 +153,28 @@ def _of_block(sums: RiskSums) -> tuple[Floats, ...]:
     return sums.total, sums.mean, block.events, sums.hazard, spread
 
 
-# MERGED Sums of a Cox model's jumps over many stays, without a visit to each jump in each stay.
-#
-# A rate that is proportional to the baseline needs only the two ends of a stay. Any other is a
-# smooth
-# multiple of it between the formula's kinks. Such a stretch of slots is made of a few *blocks*,
-# whose
-# sizes are powers of two. In a block the multiple is read at a few of the slots, its *nodes*, and a
-# polynomial through these stands for the rest. So a stay costs the logarithm of its jumps.
-
-Ranges = Callable[[Stays], tuple[Ints, Ints, Ints]]
-
-
 @dataclass(frozen=True)
-class Baseline:
-    """Each slot's time and jump, and the (p, slots) part of a log jump's gradient that it sets."""
+class JumpGradients:
+    """The event times, their jumps, and the baseline's (p, times) part of a log jump's gradient."""
 
     times: Floats
     hazard: Floats
     slopes: Floats
 
-    def gradient(self, of_slots: Floats, of_coefficients: Floats) -> Floats:
+    def gradient(self, of_times: Floats, of_coefficients: Floats) -> Floats:
         """The whole gradient, from one that leaves `slopes` out."""
-        return np.hstack([of_slots, of_coefficients + of_slots @ self.slopes.T])
+        return np.hstack([of_times, of_coefficients + of_times @ self.slopes.T])
 
 
-class Proportional(Summation):
+class ProportionalSummation(Summation):
     """For profiles with these `relative` rates and (p, profiles) `columns`.
 
-    Its parts are the running sums of the baseline. `ranges` gives each stay's first slot, the one
-    after its last, and 1 if it goes past the follow-up.
+    Its parts are the running sums of the baseline, so it needs only the two ends of a stay.
     """
 
-    def __init__(self, baseline: Baseline, relative: Floats, columns: Floats, ranges: Ranges):
+    def __init__(
+        self, baseline: JumpGradients, relative: Floats, columns: Floats, ranges: RangesOfStays
+    ):
         self._baseline, self._relative, self._columns = baseline, relative, columns
         self._ranges, self._running = ranges, np.append(0.0, np.cumsum(baseline.hazard))
         self.parts = len(self._running)
@@ -202,44 +196,49 @@ class Proportional(Summation):
         return self._baseline.gradient(later * self._baseline.hazard, gradient[:, self.parts :])
 
 
-class Condensed(Summation):
+class InterpolatedSummation(Summation):
     """For a rate whose `jumps` are a smooth multiple of the baseline on each of some `pieces`.
 
-    Its parts are the slots themselves, and then the nodes of all blocks, size by size.
+    A piece's range of event times is made of a few aligned blocks, whose sizes are powers of two.
+    In a block the multiple is read at a few event times, its nodes, and a polynomial through these
+    stands for the rest. So a stay costs the logarithm of its jumps. The parts are the event times
+    themselves, and then the nodes of all blocks, size by size.
     """
 
     def __init__(
         self,
-        baseline: Baseline,
+        baseline: JumpGradients,
         nodes: int,
         pieces: Callable[[Stays], tuple[Ints, Stays]],
-        ranges: Ranges,
+        ranges: RangesOfStays,
         jumps: Callable[[Stays, Ints, Ints], tuple[Floats, Slopes]],
     ) -> None:
         self._baseline, self._nodes = baseline, nodes
         self._pieces, self._ranges, self._jumps = pieces, ranges, jumps
-        slots = len(baseline.times)
-        self._sizes = 2 ** np.arange(nodes.bit_length(), slots.bit_length())
+        n_times = len(baseline.times)
+        self._sizes = 2 ** np.arange(nodes.bit_length(), n_times.bit_length())
         levels = [_interpolation(baseline.times, int(size), nodes) for size in self._sizes]
-        self._slot = np.concatenate([np.arange(slots), *(slot for slot, _ in levels)])
-        self._first_part = np.cumsum([slots, *(len(slot) for slot, _ in levels)])
-        shares = scipy.sparse.vstack([scipy.sparse.identity(slots), *(own for _, own in levels)])
-        # (parts, slots) Each slot's jump as the parts count it, for a jump of 1 at the part's node.
+        self._time_index = np.concatenate(
+            [np.arange(n_times), *(time_index for time_index, _ in levels)]
+        )
+        self._first_part = np.cumsum([n_times, *(len(time_index) for time_index, _ in levels)])
+        shares = scipy.sparse.vstack([scipy.sparse.identity(n_times), *(own for _, own in levels)])
+        # (parts, times) Each jump as the parts count it, for a jump of 1 at the part's node.
         self._spread = (
             scipy.sparse.csr_array(shares)
             * baseline.hazard
-            * (1 / baseline.hazard[self._slot, None])
+            * (1 / baseline.hazard[self._time_index, None])
         ).tocsr()
-        self._mass, self.parts = self._spread @ np.ones(slots), len(self._slot)
+        self._mass, self.parts = self._spread @ np.ones(n_times), len(self._time_index)
 
     def sums(self, stays: Stays) -> Sums:
         """The jumps at the nodes, each times the mass that it stands for."""
         owner, pieces = self._pieces(stays)
         first, stop, past = self._ranges(pieces)
         piece, part = self._cover(first, stop)
-        stay, slot = owner[piece], self._slot[part]
-        size, slopes = self._jumps(stays, stay, slot)
-        columns = slopes.columns - self._baseline.slopes.take(slot, axis=1)
+        stay, time_index = owner[piece], self._time_index[part]
+        size, slopes = self._jumps(stays, stay, time_index)
+        columns = slopes.columns - self._baseline.slopes.take(time_index, axis=1)
         shape = self.parts, len(stays)
         sums = Sums.of(stay, part, size * self._mass[part], columns, shape)
         sums.total[owner[past > 0]] = np.nan
@@ -247,12 +246,12 @@ class Condensed(Summation):
         return Sums(sums.total, of_parts, sums.of_coefficients)
 
     def by_slot(self, gradient: Floats) -> Floats:
-        """A node stands for all slots of its block."""
-        of_slots = gradient[:, : self.parts] @ self._spread
-        return self._baseline.gradient(of_slots, gradient[:, self.parts :])
+        """A node stands for all event times of its block."""
+        of_times = gradient[:, : self.parts] @ self._spread
+        return self._baseline.gradient(of_times, gradient[:, self.parts :])
 
     def _cover(self, first: Ints, stop: Ints) -> tuple[Ints, Ints]:
-        """Each range of slots as parts: single slots at its ends, then ever larger blocks."""
+        """Each range as parts: single event times at its ends, then ever larger blocks."""
         found, first_part, each = [], 0, 1
         size: Any = 1
         for larger, next_part in zip([*self._sizes, None], self._first_part, strict=True):
@@ -272,7 +271,7 @@ class Condensed(Summation):
 
 
 def _interpolation(times: Floats, size: int, nodes: int) -> tuple[Ints, Any]:
-    """The slots that are the nodes of each whole block, and Lagrange's (all nodes, slots) weights.
+    """The time indices of each whole block's nodes, and Lagrange's (all nodes, times) weights.
 
     Each node is as far as can be from those before it (Leja's points), which keeps the weights
     small however the times bunch. A block that spans two strata is never used.
@@ -289,7 +288,7 @@ def _interpolation(times: Floats, size: int, nodes: int) -> tuple[Ints, Any]:
         gap = (node - node[:, k, None])[:, :, None]
         away = (at - node[:, k, None])[:, None, :]
         shares *= np.divide(away, gap, out=np.ones_like(shares), where=gap != 0)
-    slots = np.broadcast_to(np.arange(blocks * size).reshape(blocks, 1, size), shares.shape)
-    entries = shares.ravel(), slots.ravel(), np.arange(blocks * nodes + 1) * size
+    columns = np.broadcast_to(np.arange(blocks * size).reshape(blocks, 1, size), shares.shape)
+    entries = shares.ravel(), columns.ravel(), np.arange(blocks * nodes + 1) * size
     weights = scipy.sparse.csr_array(entries, shape=(blocks * nodes, len(times)))
     return (chosen + size * block[:, None]).ravel(), weights

@@ -77,16 +77,16 @@ def cox(
         A column or array of whole numbers, which count copies of a record.
     sampling_weights
         A column of inverse-probability or survey weights, whose unit changes nothing. The
-        standard errors are sandwich errors by person, or by `cluster`.
+        standard errors are sandwich ones, by person, or by `cluster`.
     cluster
-        A column, such as the centre or the family, for sandwich errors.
+        A column, such as the centre or the family, for sandwich standard errors.
     robust
-        Whether the standard errors are sandwich errors by person. By default they are if anybody
+        Whether the standard errors are sandwich ones, by person. By default they are if anybody
         has the same event twice, unless each person has their own stratum or frailty. Where many
         strata are small, as pairs are, they are the clusters; ``cluster="lex_id"`` keeps persons.
     small_sample
-        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits
-        (Bell and McCaffrey 2002). False gives the plain sandwich and normal limits, as in R.
+        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t intervals
+        (Bell and McCaffrey 2002). False gives the plain sandwich and normal intervals, as in R.
     progress
         Whether long work shows a progress bar.
 

@@ -33,6 +33,7 @@ from lexis.models.cox.rate import CoxRateModel
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.parameters import score_test
 from lexis.models.rate_fit import RateFit
+from lexis.models.terms import shrunken_columns
 from lexis.predict.rate_model import rate_model_of
 
 _EXPLAINED = 1e-9
@@ -44,7 +45,7 @@ def check_ph(
 ) -> pd.DataFrame:
     """Test each term, then all. `solution` has the model-based covariance."""
     finite = np.isfinite(solution.estimates()[0]) & solution.estimated
-    shrunken = [j for p in table.design.penalties for j in p.columns[p.roughness.any(axis=0)]]
+    shrunken = shrunken_columns(table.design)
     finite[shrunken] = False  # which leaves each smooth its straight line
     if not finite.any():
         raise LexisError(

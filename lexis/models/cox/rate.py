@@ -21,10 +21,10 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.models.cox.influence import BaselineSandwich, RunningSandwich, sandwich_of
 from lexis.models.cox.jumps import (
     CERTAIN,
-    Baseline,
-    Condensed,
+    InterpolatedSummation,
+    JumpGradients,
     Jumps,
-    Proportional,
+    ProportionalSummation,
     competing_jumps,
     fitted_jumps,
     product_limit,
@@ -109,9 +109,9 @@ class CoxRateModel(RateModel):
         vars(other).update(jumps=jumps, _competing=jumps, _is_derived=True)
         return other
 
-    def level_of(self, slot: Ints) -> Ints:
-        """The level of each slot."""
-        return slot * self.levels // self.at_risk.risk.size
+    def level_of(self, time_index: Ints) -> Ints:
+        """The level of each event time."""
+        return time_index * self.levels // self.at_risk.risk.size
 
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "CoxRate":
         """The rate for the profiles in `frame`."""
@@ -150,7 +150,7 @@ class CoxRateModel(RateModel):
         return kept
 
     def variance(self, gradient: Floats) -> Floats:
-        """A level moves all its jumps in proportion, so its log has the error of their sum."""
+        """A level moves all its jumps in proportion, so its log has the variance of their sum."""
         return self._variance(gradient, self.level_of(np.arange(self.slots)))
 
     def variance_by_slot(self, gradient: Floats) -> Floats:
@@ -159,20 +159,20 @@ class CoxRateModel(RateModel):
 
     def _variance(self, gradient: Floats, level: Ints) -> Floats:
         of_levels, of_coefficients = np.split(gradient, [level[-1] + 1], axis=1)
-        levers = of_levels / np.bincount(level, self.jumps.hazard)
+        multipliers = of_levels / np.bincount(level, self.jumps.hazard)
         variance = self.covariance.variance(of_coefficients.T)
         if not self.setting.cluster:
-            return variance + levers**2 @ np.bincount(level, self.jumps.variance)
-        for k in np.flatnonzero(levers.any(axis=1)):
-            own, shared = self._sandwich(levers[k, level])
+            return variance + multipliers**2 @ np.bincount(level, self.jumps.variance)
+        for k in np.flatnonzero(multipliers.any(axis=1)):
+            own, shared = self._sandwich(multipliers[k, level])
             variance[k] += own[-1] + 2 * of_coefficients[k] @ shared[:, -1]
         return variance
 
     def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
-        """A path meets each slot once."""
+        """A path meets each event time once."""
         assert parts.slopes is not None
-        slot, (paths, steps) = parts.slopes.slot, gradient.shape[1:]
-        relative = parts.size / self.jumps.hazard[slot]
+        time_index, (paths, steps) = parts.slopes.slot, gradient.shape[1:]
+        relative = parts.size / self.jumps.hazard[time_index]
         flat = gradient.reshape(len(gradient), paths * steps)
         variance = self.covariance.variance(flat).reshape(paths, steps)
         if self.setting.cluster:
@@ -181,27 +181,27 @@ class CoxRateModel(RateModel):
                 edges = bounds[path * steps : (path + 1) * steps + 1]
                 own = slice(edges[0], edges[-1])
                 variance[path] += self._running_sandwich(
-                    slot[own], relative[own], edges[1:] - edges[0], gradient[:, path]
+                    time_index[own], relative[own], edges[1:] - edges[0], gradient[:, path]
                 )
         else:
-            squares = relative**2 * self.jumps.variance[slot]
+            squares = relative**2 * self.jumps.variance[time_index]
             variance += running_sums(parts.stay, squares, variance.shape)
-        # A rate of 0 from an infinite coefficient has no error.
-        met, risen = running_sums(parts.stay, np.stack([slot >= 0, relative]), variance.shape)
+        # A rate of 0 from an infinite coefficient has no standard error.
+        met, risen = running_sums(parts.stay, np.stack([time_index >= 0, relative]), variance.shape)
         return np.where((met > 0) & (risen == 0), np.nan, variance)
 
     def _running_sandwich(
-        self, slot: Ints, relative: Floats, met: Ints, gradient: Floats
+        self, time_index: Ints, relative: Floats, met: Ints, gradient: Floats
     ) -> Floats:
-        """What the baseline adds on one path, which has `met` so many of its slots at each step."""
-        lever = sum_by(slot, np.nan_to_num(relative, posinf=0.0), len(self.jumps.hazard))
-        own, shared = self._sandwich(lever)
-        last = np.append(0, slot)[met]
+        """What the baseline adds on one path, which has `met` so many jumps at each step."""
+        multiplier = sum_by(time_index, np.nan_to_num(relative, posinf=0.0), len(self.jumps.hazard))
+        own, shared = self._sandwich(multiplier)
+        last = np.append(0, time_index)[met]
         return np.where(met > 0, own[last] + 2 * (gradient * shared[:, last]).sum(axis=0), 0.0)
 
-    def _sandwich(self, lever: Floats) -> tuple[Floats, Floats]:
+    def _sandwich(self, multiplier: Floats) -> tuple[Floats, Floats]:
         assert self._baseline_sandwich is not None
-        return self._baseline_sandwich(lever * self.jumps.gain)
+        return self._baseline_sandwich(multiplier * self.jumps.gain)
 
 
 class CoxRate(Rate):
@@ -245,33 +245,37 @@ class CoxRate(Rate):
     def chances(self, stays: Stays, stay: Ints, times: Floats) -> Floats:
         """The chance of this event at some times in stays, from its own jumps alone."""
         risk, tolerance = self._at_risk.risk, self._at_risk.tolerance
-        stratum, slot = self._stratum[stays.profile[stay]], np.zeros_like(stay)
+        stratum, time_index = self._stratum[stays.profile[stay]], np.zeros_like(stay)
         for s in np.unique(stratum).tolist():
-            slots, own = risk.span_of(s), stratum == s
-            slot[own] = slots.start + count_up_to(risk.times[slots], times[own], tolerance) - 1
-        met = (slot >= 0) & (risk.strata[slot] == stratum) & (risk.times[slot] >= times - tolerance)
+            span, own = risk.span_of(s), stratum == s
+            time_index[own] = span.start + count_up_to(risk.times[span], times[own], tolerance) - 1
+        met = (
+            (time_index >= 0)
+            & (risk.strata[time_index] == stratum)
+            & (risk.times[time_index] >= times - tolerance)
+        )
         size, alone = np.zeros(len(stay)), self._model.jumps.alone
-        size[met] = self._own_jumps(stays, stay[met], slot[met])[0]
-        return -np.expm1(-size * (1.0 if alone is None else alone[slot]))
+        size[met] = self._own_jumps(stays, stay[met], time_index[met])[0]
+        return -np.expm1(-size * (1.0 if alone is None else alone[time_index]))
 
     def increments(self, stays: Stays, length: Length = "short") -> Increments:
         """Each jump within each stay. One that goes past the follow-up ends in a missing one."""
-        first, stop, past = self._slots(stays)
-        stay, slot = expand_ranges(first, stop + past)
-        beyond = slot == stop[stay]
-        slot[beyond] = np.maximum(slot[beyond] - 1, 0)
-        size, slopes = self._jumps(stays, stay[~beyond], slot[~beyond])
+        first, stop, past = self._ranges(stays)
+        stay, time_index = expand_ranges(first, stop + past)
+        beyond = time_index == stop[stay]
+        time_index[beyond] = np.maximum(time_index[beyond] - 1, 0)
+        size, slopes = self._jumps(stays, stay[~beyond], time_index[~beyond])
         if past.any():
             at = np.flatnonzero(beyond) - np.arange(past.sum())
             size = np.insert(size, at, np.nan)
-            slopes = Slopes(slot, np.insert(slopes.columns, at, 0.0, axis=1))
+            slopes = Slopes(time_index, np.insert(slopes.columns, at, 0.0, axis=1))
         return Increments(stay, size, slopes)
 
     def totals(self, stays: Stays) -> Floats:
         """Proportional rates need no look at each jump."""
         if self._relative is None:
             return super().totals(stays)
-        first, stop, past = self._slots(stays)
+        first, stop, past = self._ranges(stays)
         total = self._relative[stays.profile] * (self._running[stop] - self._running[first])
         return np.where(past, np.nan, total)
 
@@ -280,60 +284,68 @@ class CoxRate(Rate):
         model, jumps = self._model, self._model.jumps
         if jumps.hazard is jumps.breslow and not model.solution.escapes.size:
             slopes = model.frailty.gradient(-jumps.mean, np.arange(model.slots))
-            baseline = Baseline(self._at_risk.risk.times, jumps.hazard, slopes)
+            baseline = JumpGradients(self._at_risk.risk.times, jumps.hazard, slopes)
             if self._relative is not None and self._fixed is not None:
                 columns = model.frailty.gradient(self._fixed, None, self._group)
-                return Proportional(baseline, self._relative, columns, self._slots)
+                return ProportionalSummation(baseline, self._relative, columns, self._ranges)
             if nodes:
-                return Condensed(baseline, nodes, self._between_kinks, self._slots, self._jumps)
+                return InterpolatedSummation(
+                    baseline, nodes, self._between_kinks, self._ranges, self._jumps
+                )
         return OneByOne(model.slots, self.increments)
 
     def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
         """Those between the jumps."""
-        first, stop, _ = self._slots(stays)
-        stay, slot = expand_ranges(first, stop + 1)
-        jump = self._at_risk.risk.times.take(slot, mode="clip") - stays.starts[self.scales[0]][stay]
-        end = np.minimum(np.where(slot < stop[stay], jump, np.inf), stays.duration[stay])
+        first, stop, _ = self._ranges(stays)
+        stay, time_index = expand_ranges(first, stop + 1)
+        jump = (
+            self._at_risk.risk.times.take(time_index, mode="clip")
+            - stays.starts[self.scales[0]][stay]
+        )
+        end = np.minimum(np.where(time_index < stop[stay], jump, np.inf), stays.duration[stay])
         begin = np.where(starts_of_runs(stay), 0.0, np.roll(end, 1))
         return stay, begin, end - begin
 
     def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
         """The jump in which each target is passed."""
-        first, stop, _ = self._slots(stays)
+        first, stop, _ = self._ranges(stays)
         if self._relative is not None:
             target = target / self._relative[stays.profile[stay]]
-            slot, depth = _passing(self._running, first[stay], target)
+            time_index, depth = _passing(self._running, first[stay], target)
         else:
-            slot, depth = self._passing_one_by_one(stays, first, stop, stay, target)
-        at = self._at_risk.risk.times.take(slot, mode="clip") - stays.starts[self.scales[0]][stay]
-        return np.where(slot < stop[stay], at, np.inf), depth
+            time_index, depth = self._passing_one_by_one(stays, first, stop, stay, target)
+        at = (
+            self._at_risk.risk.times.take(time_index, mode="clip")
+            - stays.starts[self.scales[0]][stay]
+        )
+        return np.where(time_index < stop[stay], at, np.inf), depth
 
     def increments_on(self, steps: int) -> int:
         """At most the jumps of one stratum, and one for each stay past them."""
         return steps + int(np.bincount(self._at_risk.risk.strata).max())
 
-    def summed_gradient(self, stays: Stays, levers: Floats) -> Floats:
-        """Proportional rates share their jumps, so the levers are added up for each jump first."""
+    def summed_gradient(self, stays: Stays, multipliers: Floats) -> Floats:
+        """Proportional rates share their jumps, so the multipliers of each are added up first."""
         jumps = self._model.jumps
         if self._relative is None or self._group is not None or jumps.hazard is not jumps.breslow:
-            return super().summed_gradient(stays, levers)
+            return super().summed_gradient(stays, multipliers)
         assert self._fixed is not None
-        (first, stop, _), slots = self._slots(stays), len(jumps.hazard)
-        levers = levers * self._relative[stays.profile]
-        changes = sum_by(first, levers, slots + 1) - sum_by(stop, levers, slots + 1)
+        (first, stop, _), n_times = self._ranges(stays), len(jumps.hazard)
+        multipliers = multipliers * self._relative[stays.profile]
+        changes = sum_by(first, multipliers, n_times + 1) - sum_by(stop, multipliers, n_times + 1)
         of_jumps = changes.cumsum(axis=1)[:, :-1] * jumps.hazard
-        totals = levers * (self._running[stop] - self._running[first])
+        totals = multipliers * (self._running[stop] - self._running[first])
         of_columns = totals @ self._fixed[:, stays.profile].T - of_jumps @ jumps.mean.T
-        of_levels = sum_by(self.level_of(np.arange(slots)), of_jumps, self.levels)
+        of_levels = sum_by(self.level_of(np.arange(n_times)), of_jumps, self.levels)
         return np.hstack([of_levels, of_columns])
 
     def slopes_at_ends(self, stays: Stays) -> Slopes:
         """At the jump that ends each stay."""
-        return self._jumps(stays, np.arange(len(stays)), self._slots(stays)[1] - 1)[1]
+        return self._jumps(stays, np.arange(len(stays)), self._ranges(stays)[1] - 1)[1]
 
-    def level_of(self, slot: Ints) -> Ints:
+    def level_of(self, time_index: Ints) -> Ints:
         """As in the model."""
-        return self._model.level_of(slot)
+        return self._model.level_of(time_index)
 
     def jumps(self, most: int) -> tuple[str, Floats, float]:
         """Those of the baseline, in all strata."""
@@ -379,64 +391,67 @@ class CoxRate(Rate):
     def _passing_one_by_one(
         self, stays: Stays, first: Ints, stop: Ints, stay: Ints, target: Floats
     ) -> tuple[Ints, Floats]:
-        slot, depth = np.zeros_like(stay), np.zeros(len(stay))
+        time_index, depth = np.zeros_like(stay), np.zeros(len(stay))
         for part in slices_by_cost(stop - first, _JUMPS_AT_ONCE):
             owner, passed = expand_ranges(first[part], stop[part])
             sizes = np.minimum(self._jumps(stays.select(part), owner, passed)[0], CERTAIN)
             own = np.flatnonzero((stay >= part.start) & (stay < part.stop))
             head = np.searchsorted(owner, stay[own] - part.start)
             place, depth[own] = _passing(np.append(0.0, np.cumsum(sizes)), head, target[own])
-            slot[own] = first[stay[own]] + place - head
-        return slot, depth
+            time_index[own] = first[stay[own]] + place - head
+        return time_index, depth
 
-    def _slots(self, stays: Stays) -> tuple[Ints, Ints, Ints]:
-        """The range of slots within each stay, and 1 if it goes past the follow-up."""
+    def _ranges(self, stays: Stays) -> tuple[Ints, Ints, Ints]:
+        """The range of event times within each stay, and 1 if it goes past the follow-up."""
         at_risk, stratum, scale = self._at_risk, self._stratum[stays.profile], self.scales[0]
         start = stays.starts[scale]
         if np.isnan(start).any():
             self._on_gap(Gap("not begun", "", scale))
         end, (first, stop, past) = start + stays.duration, np.zeros((3, len(start)), dtype=np.intp)
         for s in np.flatnonzero(np.bincount(stratum)).tolist():
-            own, slots = np.flatnonzero(stratum == s), at_risk.risk.span_of(s)
+            own, span = np.flatnonzero(stratum == s), at_risk.risk.span_of(s)
             for bound, time in ((first, start), (stop, end)):
-                passed = count_up_to(at_risk.risk.times[slots], time[own], at_risk.tolerance)
-                bound[own] = slots.start + passed
+                passed = count_up_to(at_risk.risk.times[span], time[own], at_risk.tolerance)
+                bound[own] = span.start + passed
             last = self._followed[s][1][-1]
             past[own] = end[own] > last + at_risk.tolerance
             # A curve that has reached 0 needs no more follow-up.
-            if past[own].any() and np.isfinite(self._model.jumps.hazard[slots]).all():
+            if past[own].any() and np.isfinite(self._model.jumps.hazard[span]).all():
                 self._on_gap(Gap("past", f"{last:.6g}{at_risk.strata.describe(s)}", scale))
         return first, stop, past
 
-    def _jumps(self, stays: Stays, stay: Ints, slot: Ints) -> tuple[Floats, Slopes]:
-        size, slopes = self._own_jumps(stays, stay, slot)
+    def _jumps(self, stays: Stays, stay: Ints, time_index: Ints) -> tuple[Floats, Slopes]:
+        size, slopes = self._own_jumps(stays, stay, time_index)
         if self._rivals:
-            times = self._at_risk.risk.times[slot]
+            times = self._at_risk.risk.times[time_index]
             own, *others = (rate.chances(stays, stay, times) for rate in (self, *self._rivals))
             size = shared_jump(own, own + sum(others))
         return size, slopes
 
-    def _own_jumps(self, stays: Stays, stay: Ints, slot: Ints) -> tuple[Floats, Slopes]:
+    def _own_jumps(self, stays: Stays, stay: Ints, time_index: Ints) -> tuple[Floats, Slopes]:
         jumps, solution = self._model.jumps, self._model.solution
-        x, frailty = self._columns(stays, stay, slot), self._model.frailty
+        x, frailty = self._columns(stays, stay, time_index), self._model.frailty
         group = None if self._group is None else self._group[stays.profile[stay]]
         # Only the comparison with those at risk tells whether a profile's rate is determined.
-        contrast: Floats = x - jumps.mean.take(slot, axis=1)
+        contrast: Floats = x - jumps.mean.take(time_index, axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
             relative = np.exp(solution.beta @ x + solution.escape(contrast) + frailty.effect(group))
             if self._rows is not None:
                 relative[solution.undetermined(contrast)] = np.nan
-            size, contrast = relative * jumps.hazard[slot], frailty.gradient(contrast, slot, group)
+            size, contrast = (
+                relative * jumps.hazard[time_index],
+                frailty.gradient(contrast, time_index, group),
+            )
             if jumps.hazard is not jumps.breslow:
-                contrast *= (jumps.breslow / jumps.hazard)[slot]
+                contrast *= (jumps.breslow / jumps.hazard)[time_index]
                 size[relative == 0] = 0.0
         for kind, bad in (("open", np.isnan(relative)), ("infinite", np.isinf(relative))):
             if bad.any():
-                times = {self.scales[0]: self._at_risk.risk.times[slot]}
+                times = {self.scales[0]: self._at_risk.risk.times[time_index]}
                 self._on_gap(Gap(kind, place_of(bad, times)))
-        return size, Slopes(slot, contrast)
+        return size, Slopes(time_index, contrast)
 
-    def _columns(self, stays: Stays, stay: Ints, slot: Ints) -> Floats:
+    def _columns(self, stays: Stays, stay: Ints, time_index: Ints) -> Floats:
         if self._fixed is not None:
             return self._fixed.take(stays.profile[stay], axis=1)
         if not len(stay):
@@ -445,7 +460,7 @@ class CoxRate(Rate):
         model, breaks, rows = self._model, self._model.breaks, take_rows(self._rows, stays.profile)
         spent = 0.0 if stays.spent is None else stays.spent
         starts = {scale: stays.starts[scale] - spent for scale in self.scales}
-        elapsed = self._at_risk.risk.times[slot] - starts[self.scales[0]][stay]
+        elapsed = self._at_risk.risk.times[time_index] - starts[self.scales[0]][stay]
         read, at = (
             Readings(rows, model.time_jumps, self._at_risk.tolerance),
             (starts, stay, elapsed),

@@ -20,7 +20,7 @@ from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
 from lexis.formula.effects import Term
-from lexis.models.nesting import Comparable, Seen, TimeReading, along_records
+from lexis.models.nesting import Comparable, DesignAtPoints, TimeReading, along_records
 from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import estimate
 from lexis.models.poisson.likelihood import baseline_of
@@ -272,7 +272,7 @@ class PoissonFit(RateFit):
             breaks=breaks,
         )
 
-    def _seen(self, records: Records, elapsed: Floats) -> Seen:
+    def _seen(self, records: Records, elapsed: Floats) -> DesignAtPoints:
         model, offset = self._model, np.zeros(len(records))
         if self.at == "end":  # as far as the end of the moment's piece
             until = records.duration
@@ -287,7 +287,7 @@ class PoissonFit(RateFit):
             offset = np.log(np.maximum(records.columns.get(model.expected, made_up), 1e-300))
         at = model.at_events(replace(records, duration=elapsed))
         cells = None if self._design.baseline is None else at.cells
-        return Seen(at.columns + model.centre[:, None], cells, offset)
+        return DesignAtPoints(at.columns + model.centre[:, None], cells, offset)
 
     @property
     def _reading(self) -> TimeReading | None:

@@ -1,6 +1,5 @@
 """The function `age_period_cohort`: reads its arguments, and fits the five models."""
 
-import keyword
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,19 +14,20 @@ from lexis.core.errors import (
     collected_warnings,
     count,
     listing,
-    unknown,
     warn,
 )
 from lexis.core.estimates import chi_squared_test
 from lexis.core.options import TableReading, Unit
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.newton import Solution
+from lexis.fitting.records import Records
 from lexis.followup.units import read_in_unit, year_in
 from lexis.formula.bases import whole_number
 from lexis.models.comparison import compare
 from lexis.models.poisson.api import poisson
 from lexis.models.poisson.fit import PoissonFit
-from lexis.models.trends.diagram import SCALES, Diagram, Spells, read_diagram
+from lexis.models.terms import quoted
+from lexis.models.trends.diagram import SCALES, Diagram, read_by_scale, read_diagram
 from lexis.models.trends.fit import AgePeriodCohortFit, Decomposition
 from lexis.predict.rate_model import rate_model_of
 
@@ -116,7 +116,7 @@ def age_period_cohort(
         _require_support(scale, positions[scale], given.get(scale), df)
     reference = _reference(reference_cohort, diagram, positions["cohort"])
 
-    variables = {"age": _quoted(age), "period": _quoted(period)}
+    variables = {"age": quoted(age), "period": quoted(period)}
     variables["cohort"] = f"{variables['period']} - {variables['age']}"
     terms = {
         scale: f"ns({x}, knots={given[scale].tolist()})" if scale in given else f"ns({x}, df={df})"
@@ -133,28 +133,14 @@ def age_period_cohort(
         "age-cohort": _fit(diagram, terms["age"], terms["cohort"]),
         "age-period-cohort": full,
     }
-    models = _comparison(fits, full, sum(diagram.map(_size)))
+    models = _comparison(fits, full, sum(diagram.map(len)))
     return AgePeriodCohortFit(full, Decomposition.of(diagram, placed, reference), positions, models)
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
-
-
 def _read_knots(knots: Any, unit: str | None) -> dict[str, Floats]:
-    if knots is None:
-        return {}
-    if not isinstance(knots, Mapping):
-        raise LexisError(
-            f"knots must be a dict with any of the keys {listing(SCALES)}, such as "
-            f"{{'age': [20, 40, 60]}}, not {type(knots).__name__}."
-        )
-    given = {}
-    for scale, values in knots.items():
-        if scale not in SCALES:
-            raise unknown("effect", scale, SCALES, "(given in knots)")
-        given[scale] = np.sort(read_in_unit(values, f"The knots of {scale}", unit).values)
-        at = given[scale]
+    read = read_by_scale({} if knots is None else knots, "knots", "knots", unit)
+    given = {scale: np.sort(at) for scale, at in read.items()}
+    for scale, at in given.items():
         if len(at) < 2 or not np.isfinite(at).all() or (np.diff(at) == 0).any():
             raise LexisError(
                 f"The knots of {scale} must be two or more distinct, finite positions, not "
@@ -173,13 +159,9 @@ def _positions(diagram: Diagram) -> dict[str, Floats]:
     return positions
 
 
-def _batch_positions(spells: Spells) -> dict[str, Floats]:
-    return {
-        scale: _grid(np.append(start, spells.ends(scale)))
-        if spells.runs(scale)
-        else _distinct_or_grid(start)
-        for scale, start in spells.starts.items()
-    }
+def _batch_positions(records: Records) -> dict[str, Floats]:
+    running = {s: _grid(np.append(at, at + records.duration)) for s, at in records.starts.items()}
+    return running | {scale: _distinct_or_grid(at) for scale, at in records.columns.items()}
 
 
 def _distinct_or_grid(values: Floats) -> Floats:
@@ -189,10 +171,6 @@ def _distinct_or_grid(values: Floats) -> Floats:
 
 def _grid(values: Floats) -> Floats:
     return np.linspace(values.min(), values.max(), _GRID_POINTS)
-
-
-def _size(spells: Spells) -> int:
-    return len(spells.time)
 
 
 def _require_years(ages: Floats, name: str, unit: str | None) -> None:
@@ -243,8 +221,8 @@ def _reference(given: Any, diagram: Diagram, cohorts: Floats) -> float:
     return reference
 
 
-def _cohorts_of_events(spells: Spells) -> Floats:
-    return np.stack([spells.starts["cohort"], spells.events])[:, spells.events > 0]
+def _cohorts_of_events(records: Records) -> Floats:
+    return np.stack([records.columns["cohort"], records.events])[:, records.events > 0]
 
 
 def _fit(diagram: Diagram, *terms: str) -> PoissonFit:
@@ -277,7 +255,10 @@ def _require_estimates(full: PoissonFit) -> None:
         )
 
 
-def _wald_pvalue(smaller: PoissonFit, full: PoissonFit) -> float:
+def _pvalue(smaller: PoissonFit, full: PoissonFit) -> float:
+    if _solution(full).clusters is None:
+        df = _solution(full).rank - _solution(smaller).rank
+        return chi_squared_test(2 * (full.llf - smaller.llf), df).pvalue
     try:
         return compare(smaller, full).pvalue
     except LexisError:  # the full model itself, or a test that few persons cannot give
@@ -290,11 +271,4 @@ def _comparison(fits: Mapping[str, PoissonFit], full: PoissonFit, rows: int) -> 
         index=pd.Index(list(fits), name="model"),
         columns=["deviance", "df", "aic"],
     )
-    rank = _solution(full).rank
-    table["pvalue"] = [
-        chi_squared_test(2 * (full.llf - fit.llf), rank - _solution(fit).rank).pvalue
-        for fit in fits.values()
-    ]
-    if _solution(full).clusters is not None:
-        table["pvalue"] = [_wald_pvalue(fit, full) for fit in fits.values()]
-    return table
+    return table.assign(pvalue=[_pvalue(fit, full) for fit in fits.values()])

@@ -1,9 +1,13 @@
-"""Where person-time and events lie by age, period and cohort, in a table or in follow-up."""
+"""Where person-time and events lie by age, period and cohort, in a table or in follow-up.
 
-from collections.abc import Callable, Iterator, Mapping
+Both become `Records`. In follow-up, age and period run along a record, and so are its `starts`. The
+cohort is constant, and so is among its `columns`. A table's rows are points, with all three there.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +15,15 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.chunks import even_slices
 from lexis.core.columns import as_frame, column, is_table, non_negative
-from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.errors import LexisError, count, listing, name_ids, unknown
 from lexis.core.options import Unit
 from lexis.core.weights import VARIANCES
+from lexis.fitting.records import Records
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.partitions.partitioned import cohort_of
 from lexis.followup.transitions import Transitions, choose_transitions
-from lexis.followup.units import FAR_YEARS
+from lexis.followup.units import FAR_YEARS, read_in_unit
+from lexis.formula.columns import Rows
 from lexis.rates.bands import Bands, in_table_unit
 from lexis.rates.counts import refuse_arguments, refuse_totals
 from lexis.rates.table_columns import (
@@ -29,35 +35,8 @@ from lexis.rates.table_columns import (
     unit_of,
 )
 
-Result = TypeVar("Result")
-
 SCALES = ("age", "period", "cohort")
 _CHUNK_RECORDS = 32_768
-
-
-@dataclass(frozen=True, eq=False)
-class Spells:
-    """Rows or records with person-time. Records run along age and period; rows are points."""
-
-    starts: Mapping[str, Floats]
-    time: Floats
-    events: Floats
-    are_points: bool
-
-    @classmethod
-    def of(
-        cls, age: Floats, period: Floats, time: Floats, events: Floats, are_points: bool
-    ) -> "Spells":
-        """From age and period, whose difference is the cohort."""
-        return cls({"age": age, "period": period, "cohort": period - age}, time, events, are_points)
-
-    def runs(self, scale: str) -> bool:
-        """Whether the position on a scale changes along a spell."""
-        return not self.are_points and scale != "cohort"
-
-    def ends(self, scale: str) -> Floats:
-        """The last position of each spell."""
-        return self.starts[scale] + self.time if self.runs(scale) else self.starts[scale]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +48,13 @@ class Diagram:
     data, options
         What `poisson` is given.
     map
-        Applies a function to each batch of the spells at risk.
+        Applies a function to each batch of the records at risk.
     """
 
     data: Any
     options: Mapping[str, Any]
     unit: str | None
-    map: Callable[[Callable[[Spells], Any]], list[Any]]
+    map: Callable[[Callable[[Records], Any]], list[Any]]
 
 
 def read_diagram(
@@ -114,29 +93,41 @@ def read_diagram(
     transitions = choose_transitions(cohort, **states)
     transitions.require_events()
 
-    def map_spells(work: Callable[[Spells], Any]) -> list[Any]:
+    def map_batches(work: Callable[[Records], Any]) -> list[Any]:
         parts = cohort.map_parts(partial(_map_part, work, transitions, age, period))
         return [result for part in parts for result in part]
 
-    return Diagram(data, {"at": "exact", **states}, cohort.layout.unit, map_spells)
+    return Diagram(data, {"at": "exact", **states}, cohort.layout.unit, map_batches)
+
+
+def read_by_scale(given: Any, argument: str, what: str, unit: str | None) -> dict[str, Floats]:
+    """A user's dict of times for some of the three scales, in the unit of the data."""
+    if not isinstance(given, Mapping):
+        raise LexisError(
+            f"{argument} must be a dict with any of the keys {listing(SCALES)}, such as "
+            f"{{'age': [20, 40, 60]}}, not {type(given).__name__}."
+        )
+    for scale in given.keys() - SCALES:
+        raise unknown("effect", scale, SCALES, f"(given in {argument})")
+    return {s: read_in_unit(at, f"The {what} of {s}", unit).values for s, at in given.items()}
 
 
 def _map_part(
-    work: Callable[[Spells], Result],
-    transitions: Transitions,
-    age: str,
-    period: str,
-    part: FollowUp,
-) -> list[Result]:
-    return [work(spells) for spells in _batches(part, transitions, age, period)]
-
-
-def _batches(part: FollowUp, transitions: Transitions, age: str, period: str) -> Iterator[Spells]:
+    work: Callable[[Records], Any], transitions: Transitions, age: str, period: str, part: FollowUp
+) -> list[Any]:
     at_risk, events = np.flatnonzero(transitions.at_risk(part)), transitions.events(part)
+    results = []
     for chunk in even_slices(len(at_risk), _CHUNK_RECORDS):
         if len(rows := at_risk[chunk]):
-            starts = part.start(age)[rows], part.start(period)[rows]
-            yield Spells.of(*starts, part.duration[rows], events[rows].astype(float), False)
+            starts = {"age": part.start(age)[rows], "period": part.start(period)[rows]}
+            born = {"cohort": starts["period"] - starts["age"]}
+            results.append(work(_records(born, starts, part.duration[rows], events[rows])))
+    return results
+
+
+def _records(columns: Rows, starts: Rows, time: Floats, events: Any) -> Records:
+    each, weights = np.arange(len(time)), np.ones(len(time))
+    return Records(columns, starts, time, events.astype(float), weights, each, each, each)
 
 
 def _of_table(
@@ -166,9 +157,9 @@ def _of_table(
         )
     kept = [name for name in table.columns if name in (events, exposure, *VARIANCES)]
     rows = table[kept].assign(**{age: ages, period: periods})
-    spells = Spells.of(ages, periods, time, counts, are_points=True)
+    points = _records({"age": ages, "period": periods, "cohort": periods - ages}, {}, time, counts)
     options = {"events": events, "exposure": exposure, "scales": [age, period]}
-    return Diagram(rows, options | {"at": "start", "unit": unit}, unit, lambda work: [work(spells)])
+    return Diagram(rows, options | {"at": "start", "unit": unit}, unit, lambda work: [work(points)])
 
 
 def _positions(table: pd.DataFrame, name: str, argument: str, at: str, unit: Unit | None) -> Floats:

@@ -1,4 +1,15 @@
-"""A fitted age-period-cohort model."""
+"""A fitted age-period-cohort model, and how its linear trend is shared out.
+
+The fit gives log rate = m + f(a) + g(p) + h(c), with c = p - a. Let u + v p be the least-squares
+line through g, weighted by person-time. Since v p = v a + v c, the same log rate is the sum of
+
+    age      m + f(a) + h(c0) + u + v (a + c0)     the rate in the reference cohort c0
+    period   g(p) - u - v p                        0 on average, with no slope
+    cohort   h(c) - h(c0) + v (c - c0)             0 at c0
+
+and the drift is the slope of the last: v plus that of h. Each is linear in the coefficients, and
+none changes when a linear trend is moved between f, g and h (Carstensen 2007).
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -10,33 +21,23 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, positive_number, unknown, warn
+from lexis.core.errors import LexisError, listing, positive_number, warn
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits
 from lexis.core.labels import ScaleNames, described
-from lexis.followup.units import read_in_unit, year_in
+from lexis.fitting.records import Records
+from lexis.followup.units import year_in
 from lexis.formula.bases import SplineBasis, natural_splines
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.table import Labels, Report, Row
-from lexis.models.trends.diagram import SCALES, Diagram, Spells
-
-# MERGED Sharing out the linear trend, which the data cannot assign to period or to cohort.
-#
-# The fit gives log rate = m + f(a) + g(p) + h(c), with c = p - a. Let u + v p be the least-squares
-# line through g, weighted by person-time. Since v p = v a + v c, the same log rate is the sum of
-#
-#     age      m + f(a) + h(c0) + u + v (a + c0)     the rate in the reference cohort c0
-#     period   g(p) - u - v p                        0 on average, with no slope
-#     cohort   h(c) - h(c0) + v (c - c0)             0 at c0
-#
-# and the drift is the slope of the last: v plus that of h. Each is linear in the coefficients, and
-# none changes when a linear trend is moved between f, g and h (Carstensen 2007).
+from lexis.models.trends.diagram import SCALES, Diagram, read_by_scale
 
 # Three nodes are exact for a cubic times a line.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
+_FAR = 0.1  # of a scale's range, as for other predictions
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class LeastSquaresLine:
     """The least-squares line through each of k basis functions: (k,) `level` at `centre`."""
 
     centre: float
@@ -52,8 +53,8 @@ class Decomposition:
     """Weights on the coefficients: the intercept, then the splines of age, period and cohort."""
 
     bases: Mapping[str, SplineBasis]
-    period_line: Line
-    cohort_line: Line
+    period_line: LeastSquaresLine
+    cohort_line: LeastSquaresLine
     reference: float
 
     @classmethod
@@ -88,36 +89,34 @@ class Decomposition:
         return np.hstack([np.full((rows, 1), intercept), *parts])
 
 
-def _line(diagram: Diagram, scale: str, basis: SplineBasis) -> Line:
+def _line(diagram: Diagram, scale: str, basis: SplineBasis) -> LeastSquaresLine:
     centre = float(basis.knots.mean())
     moments = np.sum(diagram.map(partial(_moments, scale, basis, centre)), axis=0)
     level, slope = np.linalg.solve(moments[:, :2], moments[:, 2:])
-    return Line(centre, level, slope)
+    return LeastSquaresLine(centre, level, slope)
 
 
-def _moments(scale: str, basis: SplineBasis, centre: float, spells: Spells) -> Floats:
+def _moments(scale: str, basis: SplineBasis, centre: float, records: Records) -> Floats:
     """(2, 2 + k): the integrals over person-time of (1, x) times (1, x, the basis)."""
     total = np.zeros((2, len(basis.knots) + 1))
-    for x, time in _points(spells, scale, basis.knots):
+    for x, time in _points(records, scale, basis.knots):
         columns = np.column_stack([np.ones(len(x)), x - centre, basis(x)])
         total += (columns[:, :2].T * time) @ columns
     return total
 
 
-def _points(spells: Spells, scale: str, knots: Floats) -> Iterator[tuple[Floats, Floats]]:
+def _points(records: Records, scale: str, knots: Floats) -> Iterator[tuple[Floats, Floats]]:
     """Positions, with the person-time that each stands for."""
-    start, end = spells.starts[scale], spells.ends(scale)
-    if not spells.runs(scale):
-        yield start, spells.time
+    if scale in records.columns:
+        yield records.columns[scale], records.duration
         return
+    # Along a record, by Gauss-Legendre quadrature between each two knots.
+    start, end = records.starts[scale], records.starts[scale] + records.duration
     for low, high in pairwise([-np.inf, *knots, np.inf]):
         inside = (start < high) & (end > low)
         first = np.maximum(start[inside], low)
         half = (np.minimum(end[inside], high) - first) / 2
         yield (first + np.outer(1 + _NODES, half)).ravel(), np.outer(_NODE_WEIGHTS, half).ravel()
-
-
-_FAR = 0.1  # of a scale's range, as for other predictions
 
 
 class AgePeriodCohortFit(PoissonFit):
@@ -206,7 +205,7 @@ class AgePeriodCohortFit(PoissonFit):
         the ``pvalue`` of the likelihood-ratio test against the full model. So that of age-period
         tests the curvature of the cohort effect, and that of age-cohort the curvature of the
         period effect. For follow-up, only differences in deviance and in ``df`` mean anything.
-        With sandwich errors, as for recurrent events, the tests are Wald's.
+        With sandwich standard errors, as for recurrent events, the tests are Wald's.
         """
         return self._models.copy()
 
@@ -215,16 +214,9 @@ class AgePeriodCohortFit(PoissonFit):
         return exp_limits(estimate + shift, se, level, df)
 
     def _read_positions(self, at: Any) -> dict[str, Floats]:
-        if not isinstance(at, Mapping) or not at:
-            raise LexisError(
-                f"at must be a dict with any of the keys {listing(SCALES)}, such as "
-                "{'age': [40, 60]}."
-            )
-        positions = {}
-        for scale, values in at.items():
-            if scale not in SCALES:
-                raise unknown("effect", scale, SCALES, "(given in at)")
-            x = read_in_unit(values, f"The positions of {scale}", self._setting.unit).values
+        if not (positions := read_by_scale(at, "at", "positions", self._setting.unit)):
+            raise LexisError(f"at must be a dict with one or more of the keys {listing(SCALES)}.")
+        for scale, x in positions.items():
             if not np.isfinite(x).all():
                 raise LexisError(f"A position of {scale} is missing or infinite. Remove it.")
             low, high = self._shown[scale][[0, -1]]
@@ -233,7 +225,6 @@ class AgePeriodCohortFit(PoissonFit):
                     f"The {scale} effect at {listing(x[far])} is far outside the data, which run "
                     f"from {low:.7g} to {high:.7g}. It rests on the model's form alone."
                 )
-            positions[scale] = x
         return positions
 
     def _report(self, labels: Labels | None, level: float) -> Report:
@@ -243,11 +234,9 @@ class AgePeriodCohortFit(PoissonFit):
         return replace(report, rows=[Row("Drift", "per year", sums, tuple(drift)), *report.rows])
 
     def _facts(self) -> dict[str, str]:
-        drift = self.drift().iloc[0]
+        drift, lower, upper = self.drift().iloc[0][["estimate", "lower", "upper"]]
         return super()._facts() | {
-            "Drift": "{estimate:.4f} a year (95% limits {lower:.4f} to {upper:.4f})".format(
-                **drift
-            ),
+            "Drift": f"{drift:.4f} a year (95% confidence interval {lower:.4f} to {upper:.4f})",
             "Effects": f"see .effects(), for the cohort {self._decomposition.reference:.7g}; "
             "single coefficients are not identified",
         }
