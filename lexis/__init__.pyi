@@ -22,8 +22,7 @@ from .models.marginal.aalen import AalenFit, aalen_additive
 from .models.marginal.proportional import fine_gray, ghosh_lin
 from .models.marginal.proportional_fit import FineGrayFit, GhoshLinFit
 from .models.marginal.pseudo import pseudo_values
-from .models.marginal.pseudo_fit import PseudoFit
-from .models.marginal.pseudo_regression import pseudo_regression
+from .models.marginal.pseudo_regression import PseudoFit, pseudo_regression
 from .models.marginal.residuals import pseudo_residuals
 from .models.poisson.api import poisson
 from .models.poisson.fit import PoissonFit

@@ -100,7 +100,7 @@ def life_table(
         refuse_clashes(labels, table.columns)
         tables.append(pd.concat([table.iloc[:, :2], labels, table.iloc[:, 2:]], axis=1))
     frame = pd.concat([table for table in tables if len(table)], ignore_index=True)
-    return report.described(frame, product_limit_words(chosen))
+    return study.axis.described(frame, product_limit_words(chosen))
 
 
 def _edges(study: Study, breaks: Any) -> tuple[Floats, float]:

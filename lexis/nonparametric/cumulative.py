@@ -128,11 +128,11 @@ def nelson_aalen(
         Give one curve: the rate of entering any of `to_state` among all in `from_state`, which is
         the rate that `logrank` compares. The two then default as in `kaplan_meier`.
     robust
-        Whether errors are by person (the infinitesimal jackknife) or from the sum of events over
-        squared numbers at risk. By default they are by person for a transition that anybody makes
-        more than once, and where times are so coarse that the sum would be too large.
+        Whether standard errors are by person (the infinitesimal jackknife) or from the sum of
+        events over squared numbers at risk. By default they are by person for a transition that
+        anybody makes more than once, and where times are so coarse that the sum would be too large.
     level
-        The level of the limits, which are symmetric on the log scale.
+        The level of the confidence interval, which is symmetric on the log scale.
 
     Returns
     -------
@@ -187,7 +187,7 @@ def nelson_aalen(
 
     with progress_bar("Nelson-Aalen", progress):
         frame = report.frame(curves(), transition=names)
-    return report.described(frame, "cumulative hazard")
+    return study.axis.described(frame, "cumulative hazard")
 
 
 def _is_coarse(integral: Integral) -> bool:
@@ -229,8 +229,8 @@ def mean_count(
     """Estimate the mean number of events per person, allowing for death (Cook and Lawless 1997).
 
     Everybody who is alive and followed is at risk, in whatever state. Every absorbing state ends
-    the counting. Errors are by person, and assume nothing of how one person's events depend on
-    each other.
+    the counting. Standard errors are by person, and assume nothing of how one person's events
+    depend on each other.
 
     Parameters
     ----------
@@ -243,7 +243,7 @@ def mean_count(
         the infinitesimal jackknife. They are equal if nobody dies, and otherwise differ little
         until few people are left at risk.
     level
-        The level of the limits, which are symmetric on the log scale.
+        The level of the confidence interval, which is symmetric on the log scale.
 
     Returns
     -------
@@ -281,4 +281,4 @@ def mean_count(
             MeanCountCurve.of(study, spells, counted, variance == "ghosh-lin")
             for spells in study.groups()
         )
-    return report.described(frame, "mean number of events")
+    return study.axis.described(frame, "mean number of events")

@@ -42,7 +42,7 @@ class Integral:
     start, start_influence
         (k,) x at `origin`, and (n, k) each spell's influence on it if it is estimated.
     drift
-        (k, k) Between slots, x grows by x @ drift per unit of time. It feeds only the sums.
+        (k, k) Between event times, x grows by x @ drift per unit of time. It feeds only the sums.
     """
 
     spells: Spells
@@ -132,7 +132,7 @@ class Integral:
             yield rows, Ranges(ranges.first[rows], ranges.stop[rows], ranges.size)
 
     def sum_events(self, values: Floats) -> Floats:
-        """Sums by slot and pool: (events,) to (m, pools), or (events, k) to (m, pools, k)."""
+        """Sums by event time and pool: (events,) to (m, pools), or (events, k) to (m, pools, k)."""
         times, pools = self.risk.size, len(self.sources)
         cells = self.risk.event_time_index * pools + self.pool[self.risk.event_rows]
         return sum_by(cells, values.T, times * pools).T.reshape(times, pools, *values.shape[1:])
@@ -161,7 +161,7 @@ class Integral:
         return values
 
     def chunks(self) -> list[slice]:
-        """Runs of slots whose matrices are held at once; few, since each costs a pass."""
+        """Runs of event times whose matrices are held at once; few, since each costs a pass."""
         return even_slices(self.risk.size, max(_SMALLEST_CHUNK, self.risk.size // _MOST_CHUNKS))
 
     def require_matrices(self, width: int, copies: int) -> None:

@@ -36,7 +36,7 @@ def aalen_johansen(
 ) -> pd.DataFrame:
     """Estimate the probability of being in each state (Aalen and Johansen 1978).
 
-    With competing risks these are the cumulative incidences. Errors are by person (the
+    With competing risks these are the cumulative incidences. Standard errors are by person (the
     infinitesimal jackknife), and hold without the Markov assumption.
 
     Parameters
@@ -85,7 +85,7 @@ def aalen_johansen(
     with progress_bar("Aalen-Johansen", progress):
         curves = (model.occupancy(spells, study.origin_of(spells)) for spells in study.groups())
         frame = report.frame(curves, state=model.states)
-    return report.described(frame, _state_words(study, model.states, is_time=False))
+    return study.axis.described(frame, _state_words(study, model.states, is_time=False))
 
 
 def length_of_stay(
@@ -105,7 +105,7 @@ def length_of_stay(
     """Estimate the mean time spent in each state: the area under its `aalen_johansen` curve.
 
     For the state alive this is the restricted mean lifetime, and for a cause of death the time
-    lost to that cause. Errors are by person.
+    lost to that cause. Standard errors are by person.
 
     Parameters
     ----------
@@ -116,7 +116,8 @@ def length_of_stay(
     origin
         The position from which time is counted. By default the first entry, for all groups alike.
     level
-        The level of the limits, which stay between 0 and the time from `origin` to `horizon`.
+        The level of the confidence interval, which stays between 0 and the time from `origin` to
+        `horizon`.
 
     Returns
     -------
@@ -155,7 +156,7 @@ def length_of_stay(
     with progress_bar("Length of stay", progress):
         curves = (model.stays(spells, start) for spells in study.groups())
         frame = report.frame(curves, at_risk=False, state=model.states)
-    return report.described(frame, _state_words(study, model.states, is_time=True))
+    return study.axis.described(frame, _state_words(study, model.states, is_time=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +166,7 @@ class OccupancyCurve(Curve):
     followed: dict[int, State]
 
     def estimate(self, times: Floats) -> tuple[Floats, Floats]:
-        """A state that holds nothing or everything has no rounding, which limits would magnify."""
+        """Clear rounding from states that hold nothing or all: the interval would magnify it."""
         values, se = super().estimate(times)
         held = values > 0
         alone = held & (held.sum(axis=1, keepdims=True) == 1)

@@ -79,7 +79,7 @@ class GroupedProductLimit:
         return self.residuals(np.cumsum(slopes[:, :-1], axis=1) / self.divisor)
 
 
-def slots_up_to(risk: RiskSets, groups: Ints, times: Floats) -> Ints:
+def position_at(risk: RiskSets, groups: Ints, times: Floats) -> Ints:
     """The position of each time within its group: after the event times at or before it."""
     if not groups.any() and not risk.strata.any():
         return np.searchsorted(risk.times, times, side="right")
@@ -91,7 +91,7 @@ def slots_up_to(risk: RiskSets, groups: Ints, times: Floats) -> Ints:
     return np.searchsorted(keys(risk.strata, risk.times), keys(groups, times), side="right")
 
 
-def slots_before_exit(risk: RiskSets, spells: Spells) -> Ints:
+def position_before_exit(risk: RiskSets, spells: Spells) -> Ints:
     """The position of each person just before the exit."""
     first, stop = risk.ranges.first, risk.ranges.stop
     tied = (np.append(-np.inf, risk.times)[stop] >= spells.exit - spells.tolerance) & (stop > first)
@@ -101,6 +101,6 @@ def slots_before_exit(risk: RiskSets, spells: Spells) -> Ints:
 
 def after_other_exits(risk: RiskSets, spells: Spells) -> RiskSets:
     """The same risk sets, without those who leave just then for another reason."""
-    stop = slots_before_exit(risk, spells)
+    stop = position_before_exit(risk, spells)
     stop[risk.event_rows] = risk.ranges.stop[risk.event_rows]
     return replace(risk, ranges=Ranges(risk.ranges.first, stop, risk.size))

@@ -6,7 +6,7 @@ times, and gives it a confidence interval. So whatever works on all curves belon
 offers its persons' `influence` for it.
 """
 
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +25,6 @@ from lexis.core.estimates import (
     tail_probability,
     with_width,
 )
-from lexis.core.labels import described
 from lexis.core.memory import require_peak
 from lexis.core.times import distinct_times
 from lexis.followup.transitions import Transitions
@@ -43,6 +42,7 @@ _DOUBTS = {
 _EMPTY = "The risk set is empty before others enter"
 _TAIL = 0.1  # the share of the spells that a whole curve may do without
 _PLACES_SHOWN = 5
+_MOST_TIMES = 500
 # With this many expected in a state, finding nobody there is no longer chance.
 _EXPECTED_IN_STATE = 5
 _MOST_LONE_GROUPS = 10_000
@@ -268,12 +268,6 @@ class CurveReport:
             self._note("unseen", spells, f"from {seen:g}")
         return np.asarray(past | unseen)
 
-    def described(self, frame: pd.DataFrame, quantity: str | Mapping[Any, str]) -> pd.DataFrame:
-        """The frame, with the words for its axes: one quantity, or one for each state."""
-        scale_names = self._study.follow_up.layout.scale_names
-        by = None if isinstance(quantity, str) else "state"
-        return described(frame, quantity, scale_names, scale_names.name(self._study.scale), by)
-
     def warn(self) -> None:
         """Give the warnings that have been noted."""
         for kind, noted in self._doubts.items():
@@ -309,3 +303,22 @@ def read_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise LexisError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def past_the_end(times: Floats, end: float, tolerance: float, reason: str) -> Bools:
+    """Marks the times after `end`, and warns of them. `reason` says what happens there."""
+    past: Bools = np.asarray(times > end + tolerance)
+    if past.any():
+        warn(
+            f"{reason} at {end:g}, before some of the times asked for. Nothing is known beyond, "
+            "so those estimates are missing. Ask for earlier times."
+        )
+    return past
+
+
+def thinned_times(times: Floats) -> Floats:
+    """At most 500 of these, for a curve whose variance takes a pass over the persons at each."""
+    if len(times) <= _MOST_TIMES:
+        return times
+    kept: Floats = times[np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)]
+    return kept

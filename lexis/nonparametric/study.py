@@ -5,6 +5,7 @@
 would mean nothing.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from operator import length_hint
 from typing import Any
@@ -16,6 +17,7 @@ from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.columns import as_list, column, warn_of_lookalikes
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.groups import number_groups
+from lexis.core.labels import described
 from lexis.core.memory import require_peak
 from lexis.core.times import asked_times
 from lexis.core.weights import Weights
@@ -61,6 +63,11 @@ class ScaleReader:
         times = self.layout.times(given, what)
         check_kind(times, f"The values of {what}", self.scale, self.layout, (self.low, self.high))
         return as_moments(times, self.scale, self.layout).values
+
+    def described(self, frame: pd.DataFrame, quantity: str | Mapping[Any, str]) -> pd.DataFrame:
+        """Curves on this scale, labelled with their quantity, or with one for each state."""
+        names, by = self.layout.scale_names, None if isinstance(quantity, str) else "state"
+        return described(frame, quantity, names, names.name(self.scale), by)
 
 
 @dataclass(frozen=True, eq=False)

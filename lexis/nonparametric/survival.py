@@ -98,15 +98,17 @@ def kaplan_meier(
         Give 1 minus the curve: the risk of having had the event.
     frequency_weights
         A column, or a value for each record. These whole numbers count copies of a record, in the
-        errors and in ``at_risk`` too.
+        standard errors and in ``at_risk`` too.
     sampling_weights
-        Survey or inverse-probability weights, which may change from record to record. Errors are
-        by person, with the weights taken as known; ``at_risk`` counts people, not their weights.
+        Survey or inverse-probability weights, which may change from record to record. Standard
+        errors are by person, with the weights taken as known; ``at_risk`` counts people, not their
+        weights.
     robust
-        Whether errors are by person (the infinitesimal jackknife) or by Greenwood's formula. By
-        default they are by person if anybody has several events, as on a gap-time scale.
+        Whether standard errors are by person (the infinitesimal jackknife) or by Greenwood's
+        formula. By default they are by person if anybody has several events, as on a gap-time
+        scale.
     level
-        The level of the limits, which are symmetric on the log(-log) scale.
+        The level of the confidence interval, which is symmetric on the log(-log) scale.
     progress
         Whether long work shows a progress bar.
 
@@ -136,19 +138,23 @@ def kaplan_meier(
     failure = read_flag("failure", failure)
     weighting = Weights.of(frequency_weights, sampling_weights)
     study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
-    report = CurveReport(study, times, level)
     with progress_bar("Kaplan-Meier", progress):
-        curves = kaplan_meier_frame(study, chosen, report, robust)
+        curves = kaplan_meier_frame(study, chosen, times, robust, level)
     if failure:
         mirrored = 1 - curves[["estimate", "upper", "lower"]].to_numpy()
         curves[["estimate", "lower", "upper"]] = mirrored
-    return report.described(curves, product_limit_words(chosen, failure))
+    return study.axis.described(curves, product_limit_words(chosen, failure))
 
 
 def kaplan_meier_frame(
-    study: Study, chosen: Transitions, report: CurveReport, robust: bool | None = None
+    study: Study,
+    chosen: Transitions,
+    times: Any = None,
+    robust: bool | None = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """The frame of `kaplan_meier`, with no claim that its estimate is a probability."""
+    report = CurveReport(study, times, level)
     ends, everyone = study.codes(chosen.to_states), study.spells
     robust = by_person(robust, everyone.recurs(everyone.ending_in(ends)), everyone.sampled)
     return report.frame(
@@ -176,8 +182,8 @@ def quantiles(
     """Estimate the median survival time or other quantiles, or the median follow-up.
 
     A quantile is the position on the scale at which the `kaplan_meier` curve falls to 1 - q; where
-    the curve is flat at that height, the middle of the flat stretch. The limits are the positions
-    at which the curve's limits first fall to it (Brookmeyer and Crowley 1982).
+    the curve is flat at that height, the middle of the flat stretch. The confidence limits are the
+    positions at which the curve's confidence limits first fall to it (Brookmeyer and Crowley 1982).
 
     Parameters
     ----------

@@ -17,7 +17,7 @@ from lexis.models.cox.fit import CoxFit
 from lexis.models.cox.model import cox
 from lexis.models.cox.proportionality import effect_in_time
 from lexis.models.cox.rate import CoxRateModel
-from lexis.nonparametric.report import CurveReport, product_limit_words
+from lexis.nonparametric.report import product_limit_words
 from lexis.nonparametric.study import read_study
 from lexis.nonparametric.survival import kaplan_meier_frame
 from lexis.plot.canvas import COLOURS, axes_or_new, literal, plain_log_labels
@@ -77,15 +77,14 @@ def log_log(
     groups, follow_up = _groups(by), follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     study = read_study(follow_up, scale, groups, origin, keep=chosen.at_risk(follow_up))
-    report = CurveReport(study, None, 0.95)
-    survival = kaplan_meier_frame(study, chosen, report)
+    survival = kaplan_meier_frame(study, chosen)
     inside = survival[(survival["estimate"] > 0) & (survival["estimate"] < 1)]
     if inside.empty:
         raise LexisError("No curve is ever between 0 and 1, so there is nothing to draw.")
     with np.errstate(divide="ignore"):
         logs = np.log(-np.log(inside[["estimate", "upper", "lower"]].to_numpy())).T
     inside = inside[["time", *groups]].assign(estimate=logs[0], lower=logs[1], upper=logs[2])
-    inside = report.described(inside, "log cumulative hazard, log(\N{MINUS SIGN}log S)")
+    inside = study.axis.described(inside, "log cumulative hazard, log(\N{MINUS SIGN}log S)")
     ax = curve(inside, by=groups, ax=ax, steps=True, limits=limits)
     if log_time and inside["time"].min() > 0:
         ax.set_xscale("log")
@@ -227,12 +226,12 @@ def _observed(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
-    report, spells = CurveReport(study, None, 0.95), study.spells
+    spells = study.spells
     again = spells.after_any(spells.ending_in(study.codes(chosen.to_states))).any()
     words = product_limit_words(chosen)
     if chosen.competing() or again or study.switches().any():
         words = "Kaplan-Meier estimate, not a probability"
-    return report.described(kaplan_meier_frame(study, chosen, report), words)
+    return study.axis.described(kaplan_meier_frame(study, chosen), words)
 
 
 def _groups(by: Any) -> list[Any]:

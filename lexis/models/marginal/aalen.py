@@ -32,9 +32,9 @@ from lexis.fitting.set_up import set_up
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.models.marginal.persons import Support, columns_of, refuse_running_terms
-from lexis.models.marginal.reporting import described_on, past_the_end, thinned_times
 from lexis.models.parameters import wald_test
 from lexis.models.summary import Summary, summary_of, table_of_tests
+from lexis.nonparametric.report import past_the_end, thinned_times
 from lexis.nonparametric.study import ScaleReader
 
 _SINGULAR = 1e-10
@@ -71,8 +71,8 @@ def aalen_additive(
     sampling_weights
         Inverse-probability or survey weights, which may change too. Their unit changes nothing.
     robust
-        Whether errors are by person. By default they are if anybody has the event more than once;
-        with sampling weights they always are.
+        Whether standard errors are by person. By default they are if anybody has the event more
+        than once; with sampling weights they always are.
 
     See Also
     --------
@@ -127,7 +127,7 @@ def aalen_additive(
 
 
 def _full_rank(risk: RiskSets, explained: Bools, names: tuple[str, ...], scale: str) -> slice:
-    """The first run of slots with full rank. It warns of earlier events, and of a later run."""
+    """The first run of event times with full rank. It warns of the events left out."""
     full, labels = explained.sum(axis=0) == 0, np.array(names, dtype=object)
     if not full.any():
         culprits = labels[explained[:, explained.sum(axis=0).argmin()]]
@@ -199,10 +199,11 @@ class AalenFit(Pickled):
         Parameters
         ----------
         times
-            Positions on the scale. By default: the start, each event time and the end; with errors
-            by person, at most 500 of these. Past the end the estimate is missing, with a warning.
+            Positions on the scale. By default: the start, each event time and the end; with
+            standard errors by person, at most 500 of these. Past the end the estimate is missing,
+            with a warning.
         level
-            The level of the limits, which are symmetric.
+            The level of the confidence interval, which is symmetric.
         progress
             Whether long work shows a progress bar.
 
@@ -241,7 +242,7 @@ class AalenFit(Pickled):
         frame = estimate_frame({"time": np.tile(at, len(names)), "term": term}, limits)
         if times is None:
             frame.attrs["steps"] = True
-        return described_on(frame, "cumulative effect on the rate", self._setting, self._scale)
+        return self._axis.described(frame, "cumulative effect on the rate")
 
     def tests(self) -> pd.DataFrame:
         """Test that a covariate has no effect at any time, with Aalen's weights.
@@ -386,7 +387,7 @@ def _require_matrices(columns: int, times: int, copies: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Additive:
-    """The fit in the m slots `used`, which all have full rank.
+    """The fit in the m event times `used`, which all have full rank.
 
     Attributes
     ----------
@@ -416,7 +417,7 @@ class Additive:
 
     @cached_property
     def events(self) -> tuple[Ints, Ints]:
-        """The record and the slot, counted from the first in use, of each of the d events used."""
+        """The record of each of the d events used, and its position among the m event times."""
         when = self.risk.event_time_index
         inside = (when >= self.used.start) & (when < self.used.stop)
         return self.risk.event_rows[inside], when[inside] - self.used.start
@@ -434,7 +435,7 @@ class Additive:
         return self.weights[self.events[0]]
 
     def running(self, values: Floats) -> Floats:
-        """(p, m + 1) Sums of (p, d) values: before the first slot, and after each."""
+        """(p, m + 1) Sums of (p, d) values: before the first event time, and after each."""
         return np.cumsum(sum_by(self.events[1] + 1, values, len(self.times) + 1), axis=1)
 
     def precision(self) -> Floats:
@@ -446,7 +447,7 @@ class Additive:
     def influences(self, k: int, weights: Floats | float, positions: Ints) -> Iterator[Floats]:
         """The persons' parts in a weighted sum of effect k's increments, up to each position.
 
-        A record's influence is the sum over slots of (row k of the inverse) x times the
+        A record's influence is the sum over event times of (row k of the inverse) x times the
         residual dN - x'dB.
         """
         x, (rows, when), size = self.x, self.events, len(self.times)

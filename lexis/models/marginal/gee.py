@@ -1,8 +1,12 @@
 """Estimating equations for pseudo-values, with independence as the working correlation.
 
-The equations are those of least squares through a link. statsmodels' GEE loops over persons in
-every iteration, and neither halves its steps nor notices aliased columns. So the Newton solver
-finds the root first, and GEE needs a single iteration to confirm it and give the sandwich.
+The equations are those of least squares through a link: with m the mean of the predictor beta x,
+the sum of w m' x (y - m) over persons and times is 0. The sandwich sums these terms by person
+(Liang and Zeger 1986).
+
+statsmodels' GEE loops over persons in every iteration, and neither halves its steps nor notices
+aliased columns. So the Newton solver finds the root first, and GEE needs a single iteration to
+confirm it and give the sandwich.
 """
 
 from collections.abc import Callable
@@ -84,11 +88,11 @@ class Equations:
     offsets: int
 
     def solve(self) -> Solution:
-        """The coefficients, with errors by person."""
+        """The coefficients, with standard errors by person."""
         times, size = self.y.shape[1], len(self.x)
         centre = np.where(np.arange(size) < times, 0.0, self.x.mean(axis=1))
         centred = replace(self, x=self.x - centre[:, None], link=LINKS["identity"])
-        linear = centred.climb(np.zeros(times))
+        linear = centred.least_squares(np.zeros(times))
         kept, free = ~linear.aliased, linear.estimated
         centred, beta = replace(centred, x=centred.x[kept], link=self.link), linear.beta.copy()
         root = linear
@@ -153,7 +157,7 @@ class Equations:
         scores: Floats = by_row.reshape(-1, *self.y.shape).sum(axis=2)
         return scores
 
-    def climb(self, intercepts: Floats) -> Solution:
+    def least_squares(self, intercepts: Floats) -> Solution:
         """The least squares, from these intercepts and no effects."""
         start = 1.0 * (np.arange(len(self.x)) >= len(self.x) - self.offsets)
         start[: len(intercepts)] = intercepts
@@ -170,7 +174,7 @@ class Equations:
             "of the times. Merge levels, choose other times, or use link='identity'."
         )
         try:
-            solution = self.climb(intercepts)
+            solution = self.least_squares(intercepts)
         except LexisError:
             raise failure from None
         slope = link.inverse(solution.beta @ self.x)[1]

@@ -27,7 +27,7 @@ from lexis.models.cox.influence import ClusteredRecords, cluster_sandwich
 from lexis.models.cox.likelihood import RiskBlock, RiskSums
 from lexis.models.cox.solve import maximize_or_explain
 from lexis.models.marginal.censoring import Covariates, read_censoring
-from lexis.models.marginal.influence import person_scores
+from lexis.models.marginal.influence import has_closed_form, person_scores
 from lexis.models.marginal.persons import (
     Sampling,
     Support,
@@ -40,7 +40,7 @@ from lexis.models.marginal.persons import (
     weigh_persons,
 )
 from lexis.models.marginal.proportional_fit import FineGrayFit, GhoshLinFit, WeightedFit
-from lexis.models.marginal.weighted_model import Baseline, WeightedModel
+from lexis.models.marginal.weighted_model import WeightedModel
 from lexis.models.marginal.weights import (
     CENSORED,
     DEAD,
@@ -73,7 +73,8 @@ def fine_gray(
     """Model the cumulative incidence of one event, given competing ones (Fine and Gray 1999).
 
     The ratios are subdistribution hazard ratios: above 1 means a higher risk, but they are not
-    rate ratios. The sandwich errors allow for estimating the weights for censoring and late entry.
+    rate ratios. The sandwich standard errors allow for estimating the weights for censoring and
+    late entry.
 
     Parameters
     ----------
@@ -100,10 +101,11 @@ def fine_gray(
     sampling_weights
         Inverse-probability or survey weights, fixed for each person. Their unit changes nothing.
     cluster
-        A column, such as the family or the centre, to sum the sandwich errors by. By default they
-        are by person, or by stratum where many strata are small, as pairs are.
+        A column, such as the family or the centre, to sum the sandwich standard errors by. By
+        default they are by person, or by stratum where many strata are small, as pairs are.
     small_sample
-        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits.
+        With under 50 clusters or persons, whether the sandwich is bias-reduced and has confidence
+        intervals from the t distribution.
     progress
         Whether long work shows a progress bar.
 
@@ -157,9 +159,9 @@ def ghosh_lin(
     """Model the mean number of events per person, given that people die (Ghosh and Lin 2002).
 
     The ratios compare mean counts, which an early death lowers too. Everybody who is alive and
-    followed is at risk, in whatever state, and every absorbing state ends the counting. The errors
-    are by person, and allow for estimating the censoring weights. Nobody leaves the risk set at an
-    event, so tied events need no correction.
+    followed is at risk, in whatever state, and every absorbing state ends the counting. The
+    standard errors are by person, and allow for estimating the censoring weights. Nobody leaves the
+    risk set at an event, so tied events need no correction.
 
     Parameters
     ----------
@@ -255,7 +257,6 @@ def _fit(
         setting = replace(setting, small_strata=() if sets is None else by)
         parameters, sums, dfbeta, sample = _estimate(setting, x, risk, sample, ties, copies, sets)
     setting = replace(setting, counts=count_levels(setting.design, data.selection.records(), by))
-    baseline = Baseline.of(risk, sums, sample)
     model = WeightedModel(
         setting,
         parameters,
@@ -267,7 +268,13 @@ def _fit(
         centre,
         dfbeta,
         is_risk,
-        baseline,
+        events=risk.events,
+        hazard=sums.hazard,
+        slope=sums.hazard_slope,
+        origin=study.origin_of(persons),
+        has_late_entry=persons.has_late_entry,
+        deaths=len(risk.dead),
+        has_closed_form=has_closed_form(risk, sample),
     )
     return kind(model, groups.words, study.names(spells.next_state[spells.ending_in(fatal)]), ties)
 

@@ -22,9 +22,8 @@ from lexis.core.memory import require_curves
 from lexis.fitting.clusters import describe_errors
 from lexis.models.cox.at_risk import Strata
 from lexis.models.fit import Fit
-from lexis.models.marginal.reporting import described_on, wants_average
-from lexis.models.marginal.standardised import means_over, risk_or_count, standardise
-from lexis.models.marginal.weighted_model import People, WeightedModel
+from lexis.models.marginal.standardised import means_over, risk_or_count, standardise, wants_average
+from lexis.models.marginal.weighted_model import NewRows, WeightedModel
 from lexis.predict.profiles import Profiles
 from lexis.predict.standardised import Standardiser
 
@@ -57,16 +56,16 @@ class WeightedFit(Fit):
         at = model.times(times) if is_asked else model.own_times(people.stratum, average)
         with progress_bar(self._title, progress):
             frame = (self._mean if average else self._each)(people, at, is_asked, level)
-        is_open = frame["time"].to_numpy() > model.baseline.origin + model.baseline.tolerance
+        is_open = frame["time"].to_numpy() > model.origin + model.tolerance
         limits = {name: frame[name].to_numpy() for name in ESTIMATE_COLUMNS}
         limits = with_width(limits, is_open, 1.0 if model.is_risk else np.inf)
         frame["lower"], frame["upper"] = limits["lower"], limits["upper"]
         if not is_asked:
             frame.attrs["steps"] = True
         quantity = "cumulative incidence" if model.is_risk else "mean number of events"
-        return described_on(frame, quantity, model.setting, model.axis.scale)
+        return model.axis.described(frame, quantity)
 
-    def _each(self, people: People, at: Floats, is_asked: bool, level: float) -> pd.DataFrame:
+    def _each(self, people: NewRows, at: Floats, is_asked: bool, level: float) -> pd.DataFrame:
         model, (size, columns) = self._model, people.frame.shape
         require_curves(size, len(at), columns + len(model.centre) / len(at))
         value, se, df = model.cumulative(people, at)
@@ -76,7 +75,7 @@ class WeightedFit(Fit):
         frame = estimate_frame(Profiles(people.frame).identify(at), limits)
         return frame if is_asked or not past.any() else frame[~past.ravel()].reset_index(drop=True)
 
-    def _mean(self, people: People, at: Floats, is_asked: bool, level: float) -> pd.DataFrame:
+    def _mean(self, people: NewRows, at: Floats, is_asked: bool, level: float) -> pd.DataFrame:
         require_one_row_each(people.frame, "new")
         weights = np.full(len(people.frame), 1 / len(people.frame))
         found = means_over(self._model, [people], weights, at, risk_or_count, is_asked)
@@ -113,13 +112,13 @@ class WeightedFit(Fit):
                     )
 
     def _facts(self) -> dict[str, str]:
-        model, baseline = self._model, self._model.baseline
+        model = self._model
         errors = describe_errors(model.setting, model.parameters.solution)
-        dead = count(baseline.deaths, "person")
-        late = ", with late entry and Geskus's weights" if baseline.has_late_entry else ""
+        dead = count(model.deaths, "person")
+        late = ", with late entry and Geskus's weights" if model.has_late_entry else ""
         return super()._facts() | {
             self._end_name: f"{dead}, to {self._ends}" if self._ends else "none",
-            "Scale": f"{model.axis.scale}, from {baseline.origin:g}{late}",
+            "Scale": f"{model.axis.scale}, from {model.origin:g}{late}",
             "Ties": self._ties,
             "Strata": _levels(model.strata),
             "Censoring": self._censoring,
@@ -156,10 +155,10 @@ class FineGrayFit(WeightedFit):
             that the estimate is missing, with a warning. The default is at most 500 times for an
             average, and for a fit with strata, clusters or late entry.
         average
-            Standardise: give the mean over the rows of `new`. Its error takes those rows as fixed;
-            `lexis.g_formula` allows for their sampling too.
+            Standardise: give the mean over the rows of `new`. Its standard error takes those rows
+            as fixed; `lexis.g_formula` allows for their sampling too.
         level
-            The level of the limits, which are symmetric in log(-log(1 - risk)).
+            The level of the confidence interval, which is symmetric in log(-log(1 - risk)).
         progress
             Whether long work shows a progress bar.
 
@@ -201,7 +200,7 @@ class GhoshLinFit(WeightedFit):
         new, times, average, progress
             As for `FineGrayFit.cumulative_incidence`, which also describes the result.
         level
-            The level of the limits, which are symmetric on the log scale.
+            The level of the confidence interval, which is symmetric on the log scale.
 
         Examples
         --------

@@ -38,6 +38,12 @@ from lexis.nonparametric.study import Study, read_counts, read_study
 
 EXACT, APPROXIMATE = "jackknife", "infinitesimal jackknife"
 _BYTES_PER_ROW = 42
+_OUTCOMES = {
+    "risk": "risk of entering {states} by {times}",
+    "occupancy": "probability of being in {states} at {times}",
+    "length_of_stay": "mean time in {states} until {times}",
+    "mean_count": "mean count of {states} until {times}",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +84,35 @@ class Estimand:
         return self.measure == "occupancy" and not followed.any()
 
     @property
-    def unfollowed(self) -> list[int]:
+    def _unfollowed(self) -> list[int]:
         """The other transient states that people enter, and in which nobody is followed."""
         spells, layout = self.study.spells, self.study.follow_up.layout
         entered = np.intersect1d(spells.next_state, self.study.codes(layout.transient))
         known = [*np.unique(spells.state), *self.study.codes(tuple(self.states))]
         return [int(code) for code in np.setdiff1d(entered, known)]
+
+    @property
+    def is_incidence(self) -> bool:
+        """Whether it is a risk that is not simply the probability of being in the states."""
+        can_leave = set(self.states) & set(self.study.follow_up.layout.transient)
+        return self.is_risk and bool(can_leave or self._unfollowed)
+
+    @property
+    def bound(self) -> Floats:
+        """The most that it can be at each time."""
+        if self.measure == "length_of_stay":
+            return self.times - self.origin
+        return np.full(len(self.times), 1.0 if self.measure == "occupancy" else np.inf)
+
+    def describe(self) -> str:
+        """What it is, in words."""
+        outcome = _OUTCOMES["risk" if self.is_risk else self.measure].format(
+            states=" or ".join(listing([state]) for state in self.states),
+            times=f"{self.study.scale} = " + ", ".join(f"{time:.10g}" for time in self.times),
+        )
+        if self.measure != "mean_count" and (unfollowed := self._unfollowed):
+            outcome += f", before any entry to {self.study.names(unfollowed)}"
+        return outcome
 
     def seen(self) -> list[Bools]:
         """(persons, times) Who is seen to have the outcome; then, but for counts, to lack it."""

@@ -15,20 +15,20 @@ from lexis.core.arrays import Floats, sum_by
 from lexis.core.chunks import report_progress
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, check_choice, listing
-from lexis.models.marginal.weighted_model import People, WeightedModel
+from lexis.models.marginal.weighted_model import NewRows, WeightedModel
 from lexis.predict.averages import cases_of
 from lexis.predict.standardised import Standardised, require_room
 
 # Each person's value; and the derivatives of their mean by each step and by each coefficient.
 Outcome = tuple[Floats, Floats, Floats]
-Prediction = Callable[[WeightedModel, People, Floats, float], Outcome]
+Prediction = Callable[[WeightedModel, NewRows, Floats, float], Outcome]
 
 _FOR_TIME = "use lexis.pseudo_regression(measure='length_of_stay'), or lexis.MultiState"
 
 
 def means_over(
     model: WeightedModel,
-    scenarios: Sequence[People],
+    scenarios: Sequence[NewRows],
     weights: Floats,
     times: Floats,
     measure: Prediction,
@@ -54,19 +54,19 @@ def means_over(
         yield values, covariance, df
 
 
-def risk_or_count(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:
+def risk_or_count(model: WeightedModel, people: NewRows, weights: Floats, time: float) -> Outcome:
     """The risk 1 - exp(-r A), or the mean count r A, for the baseline A and r = exp(beta x)."""
     strata = np.arange(len(model.strata.labels))
     steps = model.steps(strata, np.full(len(strata), time))
-    values = cumulative = people.relative * steps.sum_within(model.baseline.hazard)[people.stratum]
+    values = cumulative = people.relative * steps.sum_within(model.hazard)[people.stratum]
     if model.is_risk:
         values, weights = -np.expm1(-cumulative), weights * np.exp(-cumulative)
     by_stratum = sum_by(people.stratum, weights * people.relative, len(strata))
-    by_step = by_stratum[model.baseline.slots.strata] * steps.count()
+    by_step = by_stratum[model.events.strata] * steps.count()
     return values, by_step, people.x @ (weights * cumulative)
 
 
-def _time_after(model: WeightedModel, people: People, weights: Floats, time: float) -> Outcome:
+def _time_after(model: WeightedModel, people: NewRows, weights: Floats, time: float) -> Outcome:
     """The time that has passed since the event: the area under the risk.
 
     It is a sum over the baseline's steps, and smooth in the linear predictor. So it is found for
@@ -74,14 +74,14 @@ def _time_after(model: WeightedModel, people: People, weights: Floats, time: flo
     """
     predictor = np.log(np.maximum(people.relative, np.finfo(float).tiny))
     stratum, predictor, to_persons = cases_of(people.stratum, predictor, interpolate=True)
-    shares, by_step = weights @ to_persons, np.zeros(model.baseline.slots.size)
+    shares, by_step = weights @ to_persons, np.zeros(model.events.size)
     areas = np.empty((len(stratum), 2))  # and their derivatives by the linear predictor
     strata, starts = np.unique(stratum, return_index=True)
     steps = model.steps(strata, np.full(len(strata), time))
     members = np.split(np.arange(len(stratum)), starts[1:])
     for cases, first, stop in zip(members, steps.first, steps.stop, strict=True):
-        baseline = np.cumsum(model.baseline.hazard[first:stop])
-        widths = np.maximum(np.diff(model.baseline.slots.times[first:stop], append=time), 0.0)
+        baseline = np.cumsum(model.hazard[first:stop])
+        widths = np.maximum(np.diff(model.events.times[first:stop], append=time), 0.0)
         by_baseline = np.zeros(len(widths))
         for case, relative in zip(cases, np.exp(predictor[cases]), strict=True):
             risk = -np.expm1(-relative * baseline)
@@ -106,16 +106,16 @@ def standardise(
     check_request(scenarios, times, states, model.setting.transitions.to_states)
     if measure is not None:
         _check_measure(model, measure, states)
-    at, baseline = model.times(times), model.baseline
+    at = model.times(times)
     people = [model.read(scenario, "cohort") for scenario in scenarios]
-    if not baseline.has_late_entry:  # with it, the cohort's positions are its entries
+    if not model.has_late_entry:  # with it, the cohort's positions are its entries
         for each in people:
             model.refuse_later_starts(each.frame, "cohort")
     is_time = measure == "length_of_stay"
     found = means_over(model, people, weights, at, _time_after if is_time else risk_or_count)
     values, covariance, df = map(np.array, zip(*found, strict=True))
     if is_time and states is None:
-        values = np.maximum(at - baseline.origin, 0.0)[:, None, None] - values
+        values = np.maximum(at - model.origin, 0.0)[:, None, None] - values
     return Standardised(
         pd.DataFrame({"time": at}),
         values.swapaxes(0, 1),
@@ -141,7 +141,7 @@ def _check_measure(model: WeightedModel, measure: str, states: Any) -> None:
             f"People go on from {listing(events)}, and a Fine-Gray model does not say how long "
             f"they stay there. For that, {_FOR_TIME}."
         )
-    if states is None and model.baseline.deaths:
+    if states is None and model.deaths:
         lost = f" For the time lost to the event, give states={list(events)!r}." if is_final else ""
         raise LexisError(
             "A Fine-Gray model does not say when competing events happen, so its time free of the "
@@ -159,3 +159,12 @@ def check_request(scenarios: list[pd.DataFrame], times: Any, states: Any, own: A
             f"The fit is of {listing(own)} alone, so it says nothing of "
             f"states={as_list(states)!r}. Leave states out, or fit a model for them."
         )
+
+
+def wants_average(average: Any) -> bool:
+    """Read `average=`."""
+    if not isinstance(average, bool | np.bool_):
+        raise LexisError(
+            "average must be True or False. To standardise within groups, call once for each."
+        )
+    return bool(average)

@@ -1,7 +1,11 @@
-"""What a fit with censoring weights predicts from: exp(beta x) times a baseline, with errors."""
+"""What a fit with censoring weights predicts from: r A(t), with r = exp(beta x) and the baseline A.
+
+Its variance has three parts: that of A were beta known, from `influence.py`; that of beta, through
+the gradient r (x A - slope of A); and their covariance.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,12 +22,12 @@ from lexis.core.times import distinct_times
 from lexis.fitting.model_info import ModelInfo
 from lexis.models.cox.at_risk import Strata
 from lexis.models.cox.likelihood import RiskSums
-from lexis.models.marginal.influence import BaselineInfluence, baseline_variances, has_closed_form
+from lexis.models.marginal.influence import BaselineInfluence, baseline_variances
 from lexis.models.marginal.persons import Sampling
-from lexis.models.marginal.reporting import past_the_end, thinned_times
 from lexis.models.marginal.weights import WeightedRisk
 from lexis.models.parameters import Parameters
-from lexis.nonparametric.product_limit import slots_up_to
+from lexis.nonparametric.product_limit import position_at
+from lexis.nonparametric.report import past_the_end, thinned_times
 from lexis.nonparametric.spells import members
 from lexis.nonparametric.study import ScaleReader
 from lexis.predict.delta_method import of_pairs
@@ -31,34 +35,13 @@ from lexis.predict.profiles import Reader
 
 
 @dataclass(frozen=True, eq=False)
-class People:
+class NewRows:
     """Rows to predict for: as given, their (p, rows) centred columns, exp(beta x), and strata."""
 
     frame: pd.DataFrame
     x: Floats
     relative: Floats
     stratum: Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Baseline:
-    """The (m,) steps in the `slots`, with their (p, m) slopes, and the facts of the follow-up."""
-
-    slots: RiskSets
-    hazard: Floats
-    slope: Floats
-    origin: float
-    tolerance: float
-    has_late_entry: bool
-    deaths: int
-    has_closed_form: bool
-
-    @classmethod
-    def of(cls, risk: WeightedRisk, sums: RiskSums, sample: Sampling) -> "Baseline":
-        """That of a fit."""
-        own, is_closed = risk.persons, has_closed_form(risk, sample)
-        facts = float(own.entry.min()), own.tolerance, own.has_late_entry, len(risk.dead)
-        return cls(risk.events, sums.hazard, sums.hazard_slope, *facts, is_closed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +53,11 @@ class WeightedModel(Holder):
     centre
         (p,) Where the baseline is taken.
     dfbeta
-        (p, draws) The independent parts of the coefficients' error.
-    baseline
-        All that its curves need of `risk` and `sums`, but for their errors.
+        (p, draws) The independent parts of the coefficients' sandwich.
+    events, hazard, slope
+        The m event times, the baseline's (m,) steps at them, and minus their (p, m) derivatives.
+    origin, has_late_entry, deaths, has_closed_form
+        What else its curves need of `risk`, which a pickle does not hold.
     """
 
     setting: ModelInfo
@@ -85,17 +70,28 @@ class WeightedModel(Holder):
     centre: Floats
     dfbeta: Floats
     is_risk: bool
-    baseline: Baseline
+    events: RiskSets
+    hazard: Floats
+    slope: Floats
+    origin: float
+    has_late_entry: bool
+    deaths: int
+    has_closed_form: bool
 
     _RECORDS = ("sample", "risk", "sums", "dfbeta")
     _SUMS = ("_at_all_times", "_stretches", "_means", "_ends")
+
+    @property
+    def tolerance(self) -> float:
+        """Times that are closer than this are tied."""
+        return self.axis.layout.tolerance
 
     @property
     def variables(self) -> list[str]:
         """The columns that a prediction needs."""
         return list(dict.fromkeys([*self.setting.design.types, *self.strata.names]))
 
-    def read(self, new: Any, argument: str) -> People:
+    def read(self, new: Any, argument: str) -> NewRows:
         """Check the rows to predict for."""
         reader, solution = Reader.of(self.setting), self.parameters.solution
         frame, rows = reader.new(reader.frame(new, argument, self.variables), argument)
@@ -113,49 +109,47 @@ class WeightedModel(Holder):
             raise LexisError(
                 f"The covariates in {argument} are far beyond the data. Check their units."
             )
-        return People(frame, x, np.exp(predictor), stratum)
+        return NewRows(frame, x, np.exp(predictor), stratum)
 
     def refuse_later_starts(self, frame: pd.DataFrame, argument: str) -> None:
         """To a rate model's curves, a position on the scale is where they start. Not to these."""
-        scale, baseline = self.axis.scale, self.baseline
+        scale = self.axis.scale
         if scale not in frame.columns:
             return
         starts = self.axis.read(frame[scale], f"{argument}[{scale!r}]")
-        if (later := np.abs(starts - baseline.origin) > baseline.tolerance).any():
+        if (later := np.abs(starts - self.origin) > self.tolerance).any():
             raise LexisError(
                 f"{argument} has {scale} = {starts[later][0]:g}, but every curve of this model "
-                f"starts at {baseline.origin:g}. Leave that column out, and give times=. For a "
+                f"starts at {self.origin:g}. Leave that column out, and give times=. For a "
                 "later start, fit the model to lx.window from there."
             )
 
     def times(self, times: Any) -> Floats:
         """Check a user's positions on the scale."""
-        at, baseline = self.axis.asked(times), self.baseline
-        if at.min() < baseline.origin - baseline.tolerance:
+        at = self.axis.asked(times)
+        if at.min() < self.origin - self.tolerance:
             raise LexisError(
                 f"times has {at.min():g}, which is before follow-up starts, at "
-                f"{baseline.origin:g}. Give positions on the scale {self.axis.scale!r}."
+                f"{self.origin:g}. Give positions on the scale {self.axis.scale!r}."
             )
         return at
 
     def own_times(self, strata: Ints, average: bool) -> Floats:
         """The start, the strata's event times and the end, as far as all of them are followed."""
-        slots, baseline = self.baseline.slots, self.baseline
+        events = self.events
         ends = self._ends[np.unique(strata)]
-        times = np.concatenate(
-            [slots.times[np.isin(slots.strata, strata)], [baseline.origin], ends]
-        )
-        times = distinct_times(times, baseline.tolerance)
+        times = np.concatenate([events.times[np.isin(events.strata, strata)], [self.origin], ends])
+        times = distinct_times(times, self.tolerance)
         if average:
-            times = times[times <= ends.min() + baseline.tolerance]
-        if average or not self.baseline.has_closed_form:
+            times = times[times <= ends.min() + self.tolerance]
+        if average or not self.has_closed_form:
             return thinned_times(times)
         return times
 
     def unknown(self, strata: Ints, times: Floats, is_asked: bool = True) -> Bools:
         """(rows, times) Marks what is past the end of each stratum's follow-up, and warns."""
         distinct, each = np.unique(strata, return_inverse=True)
-        tolerance, ends = self.baseline.tolerance, self._ends[distinct]
+        tolerance, ends = self.tolerance, self._ends[distinct]
         if is_asked:
             where = self.strata.describe(int(distinct[ends.argmin()]))
             reason = f"Follow-up on {self.axis.scale!r}{where} ends"
@@ -165,20 +159,20 @@ class WeightedModel(Holder):
         return past
 
     def steps(self, strata: Ints, times: Floats) -> Ranges:
-        """The slots of each stratum up to its time."""
-        slots, tolerance = self.baseline.slots, self.baseline.tolerance
-        first = np.searchsorted(slots.strata, strata)
-        return Ranges(first, slots_up_to(slots, strata, times + tolerance), slots.size)
+        """The event times of each stratum up to its time."""
+        events, tolerance = self.events, self.tolerance
+        first = np.searchsorted(events.strata, strata)
+        return Ranges(first, position_at(events, strata, times + tolerance), events.size)
 
-    def cumulative(self, people: People, times: Floats) -> tuple[Floats, Floats, Floats]:
+    def cumulative(self, people: NewRows, times: Floats) -> tuple[Floats, Floats, Floats]:
         """(rows, times) exp(beta x) times the baseline, its standard error, and that one's df."""
-        solution, baseline = self.parameters.solution, self.baseline
-        values, errors, df = np.empty((3, len(people.stratum), len(times)))
+        solution = self.parameters.solution
+        values, se, df = np.empty((3, len(people.stratum), len(times)))
         for stratum in np.unique(people.stratum):
             rows, steps = people.stratum == stratum, self.steps(np.full(len(times), stratum), times)
             stops, each = np.unique(steps.stop, return_inverse=True)
             steps = Ranges(steps.first[: len(stops)], stops, steps.size)
-            totals = steps.sum_within(np.vstack([baseline.hazard, baseline.slope]))
+            totals = steps.sum_within(np.vstack([self.hazard, self.slope]))
             x, value, slope = people.x[:, rows], totals[0], totals[1:]
             known, shared = self._baseline_variances(steps)
             variance = (
@@ -190,9 +184,9 @@ class WeightedModel(Holder):
             )
             relative = people.relative[rows, None]
             values[rows] = relative * value[each]
-            errors[rows] = (relative * np.sqrt(np.maximum(variance, 0.0)) * (value > 0))[:, each]
+            se[rows] = (relative * np.sqrt(np.maximum(variance, 0.0)) * (value > 0))[:, each]
             df[rows] = self._running_degrees(steps, x, value, slope)[:, each]
-        return values, errors, df
+        return values, se, df
 
     def _running_degrees(self, steps: Ranges, x: Floats, value: Floats, slope: Floats) -> Floats:
         """(rows, times) From the rows' columns, and the baseline's sums over the `steps`."""
@@ -200,16 +194,14 @@ class WeightedModel(Holder):
         if clusters is None or clusters.are_plain:
             return np.full((x.shape[1], len(value)), np.inf)
         pools = clusters.pools.take(np.arange(steps.size), mode="clip")
-        levels = steps.sum_within(
-            (pools == np.arange(clusters.size)[:, None]) * self.baseline.hazard
-        )
+        levels = steps.sum_within((pools == np.arange(clusters.size)[:, None]) * self.hazard)
         return np.array([clusters.df(np.outer(own, value) - slope, levels) for own in x.T])
 
     def degrees(self, derivatives: Sequence[tuple[Floats, Floats]]) -> Floats:
         """Those of each thing in `covariance`, and of each two's difference."""
-        solution, baseline = self.parameters.solution, self.baseline
+        solution = self.parameters.solution
         gradients = [
-            [np.append(own - baseline.slope @ by_step, by_step * baseline.hazard)]
+            [np.append(own - self.slope @ by_step, by_step * self.hazard)]
             for by_step, own in derivatives
         ]
         p = len(self.centre)
@@ -218,16 +210,16 @@ class WeightedModel(Holder):
 
     def covariance(self, derivatives: Sequence[tuple[Floats, Floats]]) -> Floats:
         """That of k things, each with its (m,) derivatives by step and (p,) by coefficient."""
-        gradients = np.array([own - self.baseline.slope @ by_step for by_step, own in derivatives])
+        gradients = np.array([own - self.slope @ by_step for by_step, own in derivatives])
         if self.has_records:
             parts = np.array([self.sample.parts(self._influence(own)) for own, _ in derivatives])
             parts += gradients @ self.dfbeta
             return np.asarray(parts @ parts.T)
-        runs = np.array([self.baseline.slots.leading_run(by_step) for by_step, _ in derivatives])
+        runs = np.array([self.events.leading_run(by_step) for by_step, _ in derivatives])
         first, stop, sizes = runs[:, 0].astype(np.intp), runs[:, 1].astype(np.intp), runs[:, 2]
         if np.ptp(stop):
             RECORDS.refuse()
-        known, shared = self._baseline_variances(Ranges(first, stop, self.baseline.slots.size))
+        known, shared = self._baseline_variances(Ranges(first, stop, self.events.size))
         mixed = sizes[:, None] * (gradients @ shared[:, 0])
         own = gradients @ self.parameters.solution.covariance @ gradients.T
         return np.asarray(known[0] * np.outer(sizes, sizes) + mixed + mixed.T + own)
@@ -236,27 +228,27 @@ class WeightedModel(Holder):
         """The variance of each sum of steps were beta known, and its covariance with beta."""
         if self.has_records:
             few = 2 * len(steps.stop) <= self.risk.persons.group.max()  # for so many groups
-            if few or not self.baseline.has_closed_form:
+            if few or not self.has_closed_form:
                 return self._one_by_one(steps)
         variance, covariance = self._at_all_times
         stop = np.where(steps.stop > steps.first, steps.stop, 0)
         return variance[stop], covariance[:, stop]
 
     def _one_by_one(self, steps: Ranges) -> tuple[Floats, Floats]:
-        found, slot = np.empty((1 + len(self.centre), len(steps.stop))), np.arange(steps.size)
+        found, step = np.empty((1 + len(self.centre), len(steps.stop))), np.arange(steps.size)
         for k, (first, stop) in enumerate(zip(steps.first, steps.stop, strict=True)):
-            parts = self.sample.parts(self._influence(1.0 * ((slot >= first) & (slot < stop))))
+            parts = self.sample.parts(self._influence(1.0 * ((step >= first) & (step < stop))))
             found[0, k], found[1:, k] = parts @ parts, self.dfbeta @ parts
             report_progress(k + 1, len(steps.stop))
         return found[0], found[1:]
 
     def _refuse_holes(self, strata: Ints, until: float) -> None:
-        origin = self.baseline.origin
-        for stratum in strata.tolist() if self.baseline.has_late_entry else ():
+        origin = self.origin
+        for stratum in strata.tolist() if self.has_late_entry else ():
             starts, ends = self._stretches[stratum]
-            if starts[0] >= self.baseline.slots.times.min():  # others have events before it begins
+            if starts[0] >= self.events.times.min():  # others have events before it begins
                 starts, ends = np.append(origin, starts), np.append(origin, ends)
-            if len(ends) > 1 and ends[0] < until - self.baseline.tolerance:
+            if len(ends) > 1 and ends[0] < until - self.tolerance:
                 scale = self.axis.scale
                 raise LexisError(
                     f"Nobody is followed{self.strata.describe(stratum)} from {scale} = {ends[0]:g} "
@@ -267,21 +259,20 @@ class WeightedModel(Holder):
 
     def _in_pickle(self) -> dict[str, Any]:
         if self.strata.identify(len(self.sample.weights)):
-            hidden = replace(self.baseline, slots=RECORDS, hazard=RECORDS, slope=RECORDS)
-            absent = dict.fromkeys([*self._RECORDS, *self._SUMS], RECORDS)
-            return absent | {"strata": self.strata.hidden(), "baseline": hidden}
+            absent = [*self._RECORDS, *self._SUMS, "events", "hazard", "slope"]
+            return dict.fromkeys(absent, RECORDS) | {"strata": self.strata.hidden()}
         return super()._in_pickle()
 
     @cached_property
     def _at_all_times(self) -> tuple[Floats, Floats]:
-        """Those before the first slot and after each. Only a pickle needs them one by one."""
-        if self.baseline.has_closed_form:
+        """Those before the first event time and after each. Only a pickle needs them one by one."""
+        if self.has_closed_form:
             return baseline_variances(self.risk, self.sums, self.sample, self.dfbeta)
-        slots = self.baseline.slots
-        if slots.size * len(self.sample.weights) > MOST_STEPS:
+        events = self.events
+        if events.size * len(self.sample.weights) > MOST_STEPS:
             RECORDS.refuse()
-        first = np.append(0, np.searchsorted(slots.strata, slots.strata))
-        return self._one_by_one(Ranges(first, np.arange(slots.size + 1), slots.size))
+        first = np.append(0, np.searchsorted(events.strata, events.strata))
+        return self._one_by_one(Ranges(first, np.arange(events.size + 1), events.size))
 
     @cached_property
     def _stretches(self) -> list[tuple[Floats, Floats]]:

@@ -26,9 +26,9 @@ from lexis.models.marginal.censoring import CensoringGroups, Covariates
 from lexis.nonparametric.product_limit import (
     GroupedProductLimit,
     after_other_exits,
+    position_at,
+    position_before_exit,
     running_sums,
-    slots_before_exit,
-    slots_up_to,
 )
 from lexis.nonparametric.spells import Spells
 
@@ -92,7 +92,7 @@ class WeightedRisk:
     dead, stay
         The persons who stay on, and 1 / K at their deaths.
     pairs, pair_groups, observed
-        Each pair's slots, its group and its K. Within a cell the pairs run back in time.
+        Each pair's event times, its group and its K. Within a cell the pairs run back in time.
     """
 
     def __init__(self, persons: Spells, events: Spells, columns: int, events_first: bool) -> None:
@@ -114,9 +114,9 @@ class WeightedRisk:
         self.pair_groups = pair_groups = groups[pair_dead]
         pair_times = self.events.times[first]
 
-        at_death = slots_before_exit(risk, persons)[dead]
-        at_pair = slots_up_to(risk, pair_groups, pair_times - tolerance)
-        # Without such ties the order is moot, and the errors stay Fine and Gray's.
+        at_death = position_before_exit(risk, persons)[dead]
+        at_pair = position_at(risk, pair_groups, pair_times - tolerance)
+        # Without such ties the order is moot, and the variance stays Fine and Gray's.
         ordered = after_other_exits(risk, persons) if events_first or is_late else risk
         self.events_first = is_late or bool((ordered.ranges.stop < risk.ranges.stop).any())
         if self.events_first:
@@ -127,7 +127,7 @@ class WeightedRisk:
             # Fine and Gray's variance counts a censoring that is tied with an event as earlier.
             moved_by = (
                 risk.ranges.stop[dead],
-                slots_up_to(risk, pair_groups, pair_times + tolerance),
+                position_at(risk, pair_groups, pair_times + tolerance),
             )
         self.censoring = GroupedProductLimit(risk, persons.mass, is_exact=self.events_first)
         self._curves = [(self.censoring, *moved_by)]
@@ -140,18 +140,18 @@ class WeightedRisk:
         if entries is not None:
             self.entering = GroupedProductLimit(entries, persons.mass, is_exact=True)
             at_death = entries.ranges.first[dead]
-            at_pair = slots_up_to(entries, pair_groups, tolerance - pair_times)
+            at_pair = position_at(entries, pair_groups, tolerance - pair_times)
             self._curves.append((self.entering, at_death, at_pair))
             self.stay /= self.entering.value(groups, at_death)
             self.observed *= self.entering.value(pair_groups, at_pair)
 
     def sum_covering(self, values: Floats) -> Floats:
-        """For each slot, the weighted sum over persons: (n,) or (k, n) to (..., m)."""
+        """For each event time, the weighted sum over persons: (n,) or (k, n) to (..., m)."""
         by_pair = self.dead_in_pairs(values.take(self.dead, axis=-1))
         return self.followed.sum_covering(values) + self.pairs.sum_covering(by_pair)
 
     def sum_within(self, values: Floats) -> Floats:
-        """For each person, the weighted sum over slots: (m,) or (k, m) to (..., n)."""
+        """For each person, the weighted sum over event times: (m,) or (k, m) to (..., n)."""
         sums = self.followed.sum_within(values)
         sums[..., self.dead] += self.after_death(values)
         return sums
@@ -161,19 +161,19 @@ class WeightedRisk:
         return self.observed * self._staying.sum_covering(values * self.stay)
 
     def after_death(self, values: Floats) -> Floats:
-        """For each of the dead, the weighted sum over later slots: (..., m) to (..., dead)."""
+        """For each of the dead, the weighted sum over later times: (..., m) to (..., dead)."""
         by_pair = self.pairs.sum_within(values) * self.observed
         return self.stay * self._staying.sum_within(by_pair)
 
     def uncensored(self, group: int) -> Floats:
-        """(m,) A group's K in each slot, where there are no strata; 0 where it has no pair."""
+        """(m,) A group's K at each event time, without strata; 0 where it has no pair."""
         own, curve = self.pair_groups == group, np.zeros(self.size)
         lengths = (self._stop - self._first)[own]
         curve[self.size - lengths.sum() :] = self.observed[own].repeat(lengths)[::-1]
         return curve
 
     def through_weights(self, by_dead: Floats, by_pair: Floats) -> Floats:
-        """(k, n) Each person's influence, through K, on k weighted sums over the dead and slots.
+        """(k, n) Each person's influence, through K, on k sums over the dead and the event times.
 
         The terms of those sums come added up in both ways: as (k, dead) and as (k, pairs).
         """
@@ -222,7 +222,7 @@ class WeightedRisk:
         np.minimum.at(starts, own.group, own.entry)
         risk = own.risk_sets(own.next_state == DEAD, own.stratum)
         hazard = running_sums(risk.sum_events(own.mass) / risk.ranges.sum_covering(own.mass))
-        unseen = hazard[slots_up_to(risk, own.stratum, starts[own.group] + own.tolerance)]
+        unseen = hazard[position_at(risk, own.stratum, starts[own.group] + own.tolerance)]
         unseen -= hazard[np.searchsorted(risk.strata, own.stratum)]
         events = np.bincount(own.group[cases], minlength=len(starts))
         bias = sum_by(own.group[cases], unseen[cases], len(starts)) / np.maximum(events, 1)
@@ -254,7 +254,7 @@ class WeightedRisk:
             f"{count(self.size, 'event time')}",
             "Give censoring= columns with fewer levels, make them strata too, or round the times.",
         )
-        # Keys order by cell, and then back in time. A pair is known by its first slot.
+        # Keys order by cell, and then back in time. A pair is known by its first event time.
         width, joins = self.size + 1, self.followed.stop[self.dead]
         base = np.arange(len(one)) * width + self.size
         if by_time <= self.size + by_step:
@@ -268,7 +268,7 @@ class WeightedRisk:
         for (low, high), (_, times) in zip(steps, changes, strict=True):
             own, step = expand_ranges(low, high)
             for slack in (-self.persons.tolerance, self.persons.tolerance):
-                reached = slots_up_to(self.events, stratum[one][own], times[step] + slack)
+                reached = position_at(self.events, stratum[one][own], times[step] + slack)
                 found.append(base[own] - reached)
         keys = np.sort(np.concatenate(found))
         keys = keys[starts_of_runs(keys) & (self.size - keys % width < end[keys // width])]
