@@ -1,4 +1,4 @@
-"""What a fit knows of its follow-up."""
+"""What a fit keeps of its data: the design, the totals, and its kind of standard errors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -36,7 +36,7 @@ class ModelInfo(Holder):
     example
         One row of the data, which stands in for variables that cancel.
     cluster
-        What the sandwich errors are by, or None for model-based errors.
+        What the sandwich standard errors are by, or None for model-based ones.
     table_unit
         The unit of time of a table, if its columns or the user say.
     counts

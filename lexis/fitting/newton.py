@@ -119,9 +119,11 @@ class Solution:
         """The number of coefficients that were estimated."""
         return int(self.estimated.sum())
 
-    def with_meat(self, meat: Floats, clusters: Clusters | None = None) -> "Solution":
+    def with_sandwich(self, products: Floats, clusters: Clusters | None = None) -> "Solution":
         """The solution with the sandwich covariance, from the scores' sum of outer products."""
-        return replace(self, covariance=self.covariance @ meat @ self.covariance, clusters=clusters)
+        return replace(
+            self, covariance=self.covariance @ products @ self.covariance, clusters=clusters
+        )
 
     @property
     def has_normal_limits(self) -> bool:
@@ -217,8 +219,8 @@ class Solution:
         if (infinite := ~np.isfinite(self.estimates()[0]) & ~self.aliased).any():
             warn(
                 f"The estimate of {listing(labels[infinite], 8)} is infinite, as happens when a "
-                f"level, or the reference level, has {too_few}. It has no Wald limits. Merge such "
-                "levels"
+                f"level, or the reference level, has {too_few}. It has no Wald confidence limits. "
+                "Merge such levels"
                 + worded("; or, in a Poisson or Cox model, test the term with lexis.compare.", ".")
             )
 
@@ -243,15 +245,15 @@ def maximize(
     start: Floats,
     events: float,
     tolerance: float = PRECISE,
-    blur: Floats | float = 0.0,
+    alias_tolerance: Floats | float = 0.0,
     offsets: int = 0,
 ) -> Solution:
     """Climb from `start`, where the last `offsets` coefficients stay.
 
-    `blur` is the share of each column's spread by which its information may be off.
+    `alias_tolerance` is the share of each column's spread by which its information may be off.
     """
     with np.errstate(all="ignore"):
-        return _climb(evaluate, start, events, tolerance, blur, offsets)
+        return _climb(evaluate, start, events, tolerance, alias_tolerance, offsets)
 
 
 def _climb(
@@ -259,14 +261,14 @@ def _climb(
     beta: Floats,
     events: float,
     tolerance: float,
-    blur: Floats | float,
+    alias_tolerance: Floats | float,
     offsets: int,
 ) -> Solution:
     current = evaluate(beta)
     if not _is_finite(current):
         raise _no_convergence("the likelihood is not finite where it starts")
     scale = _scale(current, events)
-    free, aliased, idle = _find_aliased(current, scale, blur, offsets)
+    free, aliased, idle = _find_aliased(current, scale, alias_tolerance, offsets)
     if beta[aliased].any():
         beta = beta - idle @ (beta[aliased] / np.diag(idle[aliased]))
         beta[aliased] = 0.0
@@ -334,10 +336,10 @@ def _take_step(
 
 
 def aliased_at(
-    evaluation: Evaluation, events: float, blur: Floats | float = 0.0, offsets: int = 0
+    evaluation: Evaluation, events: float, alias_tolerance: Floats | float = 0.0, offsets: int = 0
 ) -> Bools:
     """The columns that would be taken for aliased, if the climb started here."""
-    return _find_aliased(evaluation, _scale(evaluation, events), blur, offsets)[1]
+    return _find_aliased(evaluation, _scale(evaluation, events), alias_tolerance, offsets)[1]
 
 
 def _scale(evaluation: Evaluation, events: float) -> Floats:
@@ -345,12 +347,12 @@ def _scale(evaluation: Evaluation, events: float) -> Floats:
 
 
 def _find_aliased(
-    at_start: Evaluation, scale: Floats, blur: Floats | float, offsets: int
+    at_start: Evaluation, scale: Floats, alias_tolerance: Floats | float, offsets: int
 ) -> tuple[Ints, Bools, Floats]:
     """Sweep the columns in order. Returns those kept, those aliased, and their idle directions."""
     units = np.outer(scale, scale)
     information, spread = at_start.information / units, at_start.spread / scale**2
-    size, least = len(scale), (_ALIASED + blur) * spread
+    size, least = len(scale), (_ALIASED + alias_tolerance) * spread
     factor = np.zeros((size, size))
     free, aliased = [], []
     for j in range(size - offsets):

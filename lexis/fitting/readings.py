@@ -1,4 +1,9 @@
-"""The time scales as a formula sees them: at an event, or where a record starts."""
+"""The time scales as a formula sees them: at an event, where a record starts, or all along it.
+
+`Readings` gives their values at single moments, on the right side of any jump of the formula. Along
+a piece, the argument of a spline is usually a `Line` in time. Between knots the spline is then one
+cubic, on which the fast paths of both Poisson and Cox models rest.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +25,9 @@ from lexis.formula.kinks import Kink
 # In units of the time tolerance: how near an edge is on it, and the step that measures a slope.
 _ON_EDGE, _PROBE = 1.5, 1000.0
 _FLATTEST = 1e-5
+# Shares of a piece, unevenly spaced so that no symmetric curve passes for a line.
+_PROBES = (0.07, 0.38, 0.61, 0.96)
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,7 @@ class Readings:
             on_edge = np.flatnonzero(_is_on_edge(kink, values, margin))
             if not len(on_edge):
                 continue
+            # Move these in time by as much as takes the argument clear of the edge.
             near = take_rows(starts, on_edge)
             probe = clock_readings(near, elapsed[on_edge] + _PROBE * side * tolerance)
             moved = np.abs(values[on_edge] - kink.argument({**take_rows(fixed, on_edge), **probe}))
@@ -132,13 +141,6 @@ def _is_on_edge(kink: Kink, values: Floats, margin: Any) -> Bools:
         points = kink.points
         on_edge = count_up_to(points, values, margin) != count_before(points, values, margin)
     return on_edge
-
-
-# MERGED Terms in time as polynomials: between kinks, a spline of a straight line is one cubic.
-
-# Unevenly spaced, so that no symmetric curve passes for a line.
-_PROBES = (0.07, 0.38, 0.61, 0.96)
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)

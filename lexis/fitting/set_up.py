@@ -323,7 +323,8 @@ def refuse_weighted_effects(design: Design, account: DataSummary) -> None:
                 f"{factor.name} has an effect for each {unit}, which {account.weights_argument}= "
                 f"does not support: the {unit}s that a weight stands for would share one effect, "
                 f"and its variance would be too large. Leave out the term, and use cluster= or "
-                f"sampling_weights= for robust errors; or repeat the {unit}s, each in a new group."
+                f"sampling_weights= for robust standard errors; or repeat the {unit}s, each in a "
+                "new group."
             )
         events = account.used.events**2 / account.squared_weights / groups
         needed = max(_LEAST_EVENTS_A_GROUP, 10 * groups**0.5)

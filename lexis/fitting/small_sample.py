@@ -60,7 +60,7 @@ class ClusterSums:
 
 @dataclass(frozen=True, eq=False)
 class Clusters(Holder):
-    """What limits need to know of the clusters behind a sandwich.
+    """What confidence limits need to know of the clusters behind a sandwich.
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ class Clusters(Holder):
         (k, r) The directions in which a cluster is fitted exactly.
     leverages
         Each cluster's other eigenvalues of L, with their eigenvectors as rows. None if the clusters
-        are many, so that limits are normal.
+        are many, so that the normal distribution serves.
     are_small
         Whether a cluster's leverage would give away a person's covariates.
     mixed
@@ -92,7 +92,7 @@ class Clusters(Holder):
 
     @property
     def are_plain(self) -> bool:
-        """Whether all contrasts have normal limits."""
+        """Whether all contrasts have normal confidence limits."""
         return not (self.are_few or self.alone.size)
 
     @property

@@ -85,7 +85,7 @@ def test_a_smooth_beside_a_frailty_in_a_tiny_study(seed):
 @pytest.mark.parametrize("seed", [12, 184, 270])
 def test_the_variance_in_a_tiny_study_does_not_depend_on_the_start(seed, monkeypatch):
     usual = tiny_study_fit(seed).smooths()
-    monkeypatch.setattr(groups, "_first_spread", lambda profile: 2.0)
+    monkeypatch.setattr(groups, "_first_sd", lambda profile: 2.0)
     assert_allclose(tiny_study_fit(seed).smooths()["edf"], usual["edf"], atol=0.01)
 
 

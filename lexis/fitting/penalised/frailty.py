@@ -6,7 +6,14 @@ changes, and gets more rows: one for each of some independent standard normal va
 u's own noise is made. With few groups these are exact. With many, they are the levels' principal
 components, and one more row holds the rest of a group's own noise.
 
-The first of these variables is the error in the variance, which moves the coefficients too.
+The first of these variables is the sampling error of the variance, which also moves b.
+
+With d events, and E expected at an effect of 0, a group adds to the marginal log-likelihood
+
+    log of the integral of exp(d u - E exp(u)) f(u) du.
+
+Its two derivatives in E are minus the mean, and the variance, of exp(u) given the group's data. A
+gamma has closed forms, and `normal_posterior` integrates for a normal f.
 """
 
 from dataclasses import dataclass, replace
@@ -20,51 +27,133 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices
 from lexis.fitting.newton import Solution
 
-# MERGED Satterthwaite's degrees of freedom beside a random effect with few groups.
-#
-# A variance V = x' C x has the part B = x' C P C x from the effect, whose penalty is P. B is also
-# the
-# derivative of V by the log of the effect's variance, which has the information tr(F F) / 2 with
-# F = I - C P over its groups. So V has V^2 tr(F F) / B^2 degrees of freedom: G - 2 for an exposure
-# that is shared within G like groups, and very many for one that varies within them.
-
 FEW_GROUPS = 50
-
-
-@dataclass(frozen=True, eq=False)
-class BetweenGroups:
-    """One effect's (p, p) C P C, and its tr(F F)."""
-
-    covariance: Floats
-    squares: float
-
-    @classmethod
-    def of(cls, among: Floats, cross: Floats, penalty: Floats) -> "BetweenGroups":
-        """From the (G, G) covariance of the effects, and their (p, G) with the coefficients."""
-        kept = np.eye(len(penalty)) - among * penalty
-        return cls((cross * penalty) @ cross.T, max(float((kept * kept.T).sum()), 1e-12))
-
-    def inverse_degrees(self, x: Floats, variance: Floats) -> Floats:
-        """For m quantities with these variances, whose gradients begin with the (p, m) in beta."""
-        x = x[: len(self.covariance)]
-        with np.errstate(all="ignore"):
-            share = np.einsum("jm,jm->m", self.covariance @ x, x) / variance
-        return np.asarray(np.nan_to_num(share).clip(0, 1) ** 2 / self.squares)
-
-
-# MERGED A group's effect integrated out of its likelihood.
-#
-# With d events, and E expected at an effect of 0, the group adds log of the integral of
-# exp(d u - E exp(u)) f(u) du to the log-likelihood. Its two derivatives in E are minus the mean,
-# and the variance, of exp(u) given the group's data. A gamma has closed forms. For a normal f the
-# nodes are adapted to each group: evenly spaced between the points where the integrand has fallen
-# to
-# exp(-19) of its peak, which, unlike Gauss-Hermite nodes, suits its one long and one steep side.
-
 _FALL = 19.0
 _GROUPS_AT_ONCE = 2000
 _LATTICE, _WORTH_A_LATTICE, _FEW_EVENTS = np.linspace(-10, 3, 651), 3000, 6
 _STEP = 0.01  # of the variance, for its derivatives
+
+
+class NoFrailty:
+    """What a fit without one has."""
+
+    extra = 0
+
+    def effect(self, group: Ints | None) -> Floats | float:
+        """The log rate ratio of each group; 0 for the group -1."""
+        return 0.0
+
+    def gradient(
+        self,
+        contrast: Floats,
+        level: Ints | None = None,
+        group: Ints | None = None,
+        other: Ints | None = None,
+    ) -> Floats:
+        """A (p, m) gradient at fixed effects, as the whole (p + extra, m) one.
+
+        It is that of log rates at these levels and groups. Where the group differs from the `other`
+        that it will be compared with, its own noise gets another row.
+        """
+        return contrast
+
+    def level_degrees(self, df: Floats, se: Floats) -> Floats:
+        """Those of log rates at an effect of 0, from those that the coefficients' part has."""
+        return df
+
+    def widened(self, solution: Solution) -> Solution:
+        """The solution with the covariance of whole gradients."""
+        return solution
+
+
+NO_FRAILTY = NoFrailty()
+
+
+@dataclass(frozen=True, eq=False)
+class Frailty(NoFrailty):
+    """The effects of G groups, in a model whose baseline levels fall in L pools.
+
+    Attributes
+    ----------
+    effects, of_groups
+        (G + 1,) and (p + extra, G + 1): u, and its gradient. The last is for no group.
+    of_pools, n_levels
+        (p + extra, L) The gradient that u gives a level; and the number of levels.
+    gain, marginal
+        The criterion's gain over a variance of 0; and the marginal log-likelihood, if known.
+    variance_error, of_coefficients
+        The variance's standard error, and (p,) how far that moves the coefficients.
+    """
+
+    name: str
+    groups: int
+    variance: float
+    variance_error: float
+    of_coefficients: Floats
+    df: float
+    gain: float
+    marginal: float | None
+    effects: Floats
+    of_groups: Floats
+    of_pools: Floats
+    n_levels: int
+    extra: int = 0
+    shares_noise: bool = False
+
+    def effect(self, group: Ints | None) -> Floats | float:
+        return 0.0 if group is None else self.effects[group]
+
+    def gradient(
+        self,
+        contrast: Floats,
+        level: Ints | None = None,
+        group: Ints | None = None,
+        other: Ints | None = None,
+    ) -> Floats:
+        whole = np.pad(contrast, ((0, self.extra), (0, 0)))
+        if level is not None:
+            whole += self.of_pools.take(
+                level * self.of_pools.shape[1] // self.n_levels, 1, mode="clip"
+            )
+        if group is not None:
+            whole += self.of_groups[:, group]
+            if other is not None and self.shares_noise:
+                whole[-2:, group != other] = whole[:-3:-1, group != other]
+        return whole
+
+    def level_degrees(self, df: Floats, se: Floats) -> Floats:
+        if self.groups >= FEW_GROUPS or not self.variance:
+            return df
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = self.variance / (self.groups * se**2) + np.sqrt((self.groups - 1) / df)
+        return np.asarray(np.minimum(df, (self.groups - 1) / np.fmin(share, 1.0) ** 2))
+
+    def widened(self, solution: Solution) -> Solution:
+        covariance, size = np.eye(len(self.of_groups)), len(solution.beta)
+        moved = self.of_coefficients
+        covariance[:size, :size] = solution.covariance + np.outer(moved, moved)
+        covariance[:size, size] = covariance[size, :size] = moved
+        return replace(solution, covariance=covariance)
+
+    def without_groups(self) -> "Frailty":
+        """What is left for predictions without a group. A rotation mixes the groups' noise."""
+        size = len(self.of_pools) - self.extra + 1
+        noise = np.linalg.qr(self.of_pools[size:], mode="r")
+        of_pools = np.pad(
+            np.vstack([self.of_pools[:size], noise]), ((0, self.extra - 1 - len(noise)), (0, 0))
+        )
+        return replace(
+            self, effects=self.effects[-1:], of_groups=self.of_groups[:, -1:], of_pools=of_pools
+        )
+
+    def adjusted(self, scores: Floats, group: Ints, residuals: Floats) -> Floats:
+        """Records' (p, n) scores, less what their groups' effects take up."""
+        return scores + self.of_groups[: len(scores), group] * residuals
+
+    def given_back(self) -> Floats:
+        """(p, levels) What each level gives back of that, for each unit of residual there."""
+        pool = np.arange(self.n_levels) * self.of_pools.shape[1] // self.n_levels
+        return self.of_pools[: len(self.of_pools) - self.extra, pool]
 
 
 class Posterior(NamedTuple):
@@ -78,6 +167,8 @@ class Posterior(NamedTuple):
 def normal_posterior(observed: Floats, expected: Floats, variance: float) -> Posterior:
     """By adaptive quadrature, to about seven digits.
 
+    The nodes are evenly spaced between the points where a group's integrand has fallen to exp(-19)
+    of its peak, which, unlike Gauss-Hermite nodes, suits its one long and one steep side.
     Among very many groups with the same few events, it is interpolated in log E from a lattice.
     """
     found, left = np.empty((3, len(observed))), np.ones(len(observed), dtype=bool)
@@ -100,6 +191,7 @@ def _each(observed: Floats, expected: Floats, variance: float) -> Floats:
 
 
 def _integrate(observed: Floats, expected: Floats, variance: float, nodes: Floats) -> Floats:
+    # The mode solves d - E exp(u) = u / variance, which Lambert's W does in closed form.
     with np.errstate(divide="ignore"):
         pull = scipy.special.wrightomega(np.log(expected * variance) + variance * observed)
     mode, at_mode = variance * observed - pull, pull / variance
@@ -140,123 +232,3 @@ def by_variance(
     low, at, high = (normal_posterior(observed, expected, variance + k * step) for k in (-1, 0, 1))
     second = (low.loglik - 2 * at.loglik + high.loglik).sum() / step**2
     return float(second), (high.log_mean - low.log_mean) / (2 * step)
-
-
-class NoFrailty:
-    """What a fit without one has."""
-
-    extra = 0
-
-    def effect(self, group: Ints | None) -> Floats | float:
-        """The log rate ratio of each group; 0 for the group -1."""
-        return 0.0
-
-    def gradient(
-        self,
-        contrast: Floats,
-        slot: Ints | None = None,
-        group: Ints | None = None,
-        other: Ints | None = None,
-    ) -> Floats:
-        """A (p, m) gradient at fixed effects, as the whole (p + extra, m) one.
-
-        It is that of log rates in these slots and groups. Where the group differs from the `other`
-        that it will be compared with, its own noise gets another row.
-        """
-        return contrast
-
-    def level_degrees(self, df: Floats, se: Floats) -> Floats:
-        """Those of log rates at an effect of 0, from those that the coefficients' part has."""
-        return df
-
-    def widened(self, solution: Solution) -> Solution:
-        """The solution with the covariance of whole gradients."""
-        return solution
-
-
-NO_FRAILTY = NoFrailty()
-
-
-@dataclass(frozen=True, eq=False)
-class Frailty(NoFrailty):
-    """The effects of G groups, in a model whose slots fall in L pools.
-
-    Attributes
-    ----------
-    effects, of_groups
-        (G + 1,) and (p + extra, G + 1): u, and its gradient. The last is for no group.
-    of_pools, slots
-        (p + extra, L) The gradient that u gives a level; and the number of slots.
-    gain, marginal
-        The criterion's gain over a variance of 0; and the marginal log-likelihood, if known.
-    variance_error, of_coefficients
-        The variance's standard error, and (p,) how far that moves the coefficients.
-    """
-
-    name: str
-    groups: int
-    variance: float
-    variance_error: float
-    of_coefficients: Floats
-    df: float
-    gain: float
-    marginal: float | None
-    effects: Floats
-    of_groups: Floats
-    of_pools: Floats
-    slots: int
-    extra: int = 0
-    shares_noise: bool = False
-
-    def effect(self, group: Ints | None) -> Floats | float:
-        return 0.0 if group is None else self.effects[group]
-
-    def gradient(
-        self,
-        contrast: Floats,
-        slot: Ints | None = None,
-        group: Ints | None = None,
-        other: Ints | None = None,
-    ) -> Floats:
-        whole = np.pad(contrast, ((0, self.extra), (0, 0)))
-        if slot is not None:
-            whole += self.of_pools.take(slot * self.of_pools.shape[1] // self.slots, 1, mode="clip")
-        if group is not None:
-            whole += self.of_groups[:, group]
-            if other is not None and self.shares_noise:
-                whole[-2:, group != other] = whole[:-3:-1, group != other]
-        return whole
-
-    def level_degrees(self, df: Floats, se: Floats) -> Floats:
-        if self.groups >= FEW_GROUPS or not self.variance:
-            return df
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = self.variance / (self.groups * se**2) + np.sqrt((self.groups - 1) / df)
-        return np.asarray(np.minimum(df, (self.groups - 1) / np.fmin(share, 1.0) ** 2))
-
-    def widened(self, solution: Solution) -> Solution:
-        covariance, size = np.eye(len(self.of_groups)), len(solution.beta)
-        moved = self.of_coefficients
-        covariance[:size, :size] = solution.covariance + np.outer(moved, moved)
-        covariance[:size, size] = covariance[size, :size] = moved
-        return replace(solution, covariance=covariance)
-
-    def without_groups(self) -> "Frailty":
-        """What is left for predictions without a group. A rotation mixes the groups' noise."""
-        size = len(self.of_pools) - self.extra + 1
-        noise = np.linalg.qr(self.of_pools[size:], mode="r")
-        of_pools = np.pad(
-            np.vstack([self.of_pools[:size], noise]), ((0, self.extra - 1 - len(noise)), (0, 0))
-        )
-        return replace(
-            self, effects=self.effects[-1:], of_groups=self.of_groups[:, -1:], of_pools=of_pools
-        )
-
-    def adjusted(self, scores: Floats, group: Ints, residuals: Floats) -> Floats:
-        """Records' (p, n) scores, less what their groups' effects take up."""
-        return scores + self.of_groups[: len(scores), group] * residuals
-
-    def given_back(self) -> Floats:
-        """(p, slots) What each slot's level gives back of that, for each unit of residual there."""
-        pool = np.arange(self.slots) * self.of_pools.shape[1] // self.slots
-        return self.of_pools[: len(self.of_pools) - self.extra, pool]

@@ -3,13 +3,14 @@
 With d events and E expected in a group, and the precision v = 1 / variance, its effect u has the
 penalty v u^2 / 2 (normal) or v (exp(u) - u - 1) (gamma). Once the baseline is maximised out, the
 information for u is A = diag(E + penalty'') - Q' inverse(diag(Q 1)) Q, where Q holds the expected
-events by slot and group. Neighbouring slots have nearly the same shares, so they are pooled, and
-Woodbury's identity then solves with A in time linear in the groups.
+events by group and by level of the baseline (a cell, or an event time). Neighbouring levels have
+nearly the same shares, so they are pooled, and Woodbury's identity then solves with A in time
+linear in the groups.
 
 The effects are maximised out in turn, which leaves an ordinary likelihood for the coefficients.
 For a gamma that is the marginal likelihood, with exp(u) the group's mean frailty given its data.
 A normal effect in small groups is given the same form: each pass takes the gamma that has the mean
-and variance found by `quadrature.py`, which leaves the marginal likelihood, score and information
+and variance that quadrature finds, which leaves the marginal likelihood, score and information
 exact at the maximum. The variance maximises it; or, in large groups, Laplace's restricted one.
 With few groups a gamma's is restricted too: half the log determinant of the information for the
 coefficients and the baseline is taken off, or else the variance would be too small.
@@ -28,13 +29,12 @@ from lexis.core.errors import LexisError
 from lexis.fitting.newton import Evaluation, NoConvergence
 from lexis.fitting.penalised.frailty import (
     FEW_GROUPS,
-    BetweenGroups,
     Frailty,
     by_variance,
     normal_posterior,
 )
 from lexis.fitting.penalised.smoother import NO_EFFECT, PROBE, Smoother, inverse_of
-from lexis.fitting.penalised.solution import PenalisedSolution
+from lexis.fitting.penalised.solution import BetweenGroups, PenalisedSolution
 from lexis.formula.design import Factor
 
 _SMALLEST_VARIANCE, _LARGEST_VARIANCE = 1e-8, 400.0
@@ -49,7 +49,7 @@ class GroupSums(NamedTuple):
     """At some coefficients and effects, which enter the expected events alone.
 
     `expected` (L, G) is by pool and group. `cross` (p, G) sums the expected events times the
-    columns, less their slots' means. Without `has_levels` no baseline was maximised out.
+    columns, less their levels' means. Without `has_levels` no baseline was maximised out.
     """
 
     evaluation: Evaluation
@@ -58,22 +58,22 @@ class GroupSums(NamedTuple):
     has_levels: bool = True
 
 
-def pools_for(slots: int, groups: int, strata: int = 1) -> int:
-    """How many pools to put the slots in: as many as cost little, and several for each stratum."""
-    pools = min(slots, max(int(np.clip(_CELLS / groups, *_POOLS)), 4 * strata))
+def pools_for(n_levels: int, groups: int, strata: int = 1) -> int:
+    """How many pools to put the levels in: as many as cost little, and several for each stratum."""
+    pools = min(n_levels, max(int(np.clip(_CELLS / groups, *_POOLS)), 4 * strata))
     if pools * max(groups, 20 * pools) > _MOST_CELLS:
         raise LexisError(
             f"A random effect for {groups:,} groups is too large beside {strata:,} strata. Use "
-            "fewer strata, or cluster= for robust errors."
+            "fewer strata, or cluster= for robust standard errors."
         )
     return pools
 
 
-class _Curvature:
-    """Solves with A."""
+class _Information:
+    """Solves with the information A for the effects, given the penalty's second derivative."""
 
-    def __init__(self, sums: GroupSums, bend: Floats) -> None:
-        self.diagonal = sums.expected.sum(axis=0) + bend
+    def __init__(self, sums: GroupSums, second_derivative: Floats) -> None:
+        self.diagonal = sums.expected.sum(axis=0) + second_derivative
         expected = sums.expected if sums.has_levels else sums.expected[:0]
         self.scaled, self.events = expected / self.diagonal, expected.sum(axis=1)
         self.core, log_core = inverse_of(np.diag(self.events) - self.scaled @ expected.T)
@@ -87,16 +87,20 @@ class _Curvature:
 
 
 class _Step(NamedTuple):
-    """A pass: where it was, the penalised likelihood there, and Newton's step for the effects."""
+    """A pass: where it was, the penalised likelihood there, and Newton's step for the effects.
+
+    `slopes` (p, G) is minus the derivative of the best effects in the coefficients. `penalty` has
+    its value and two derivatives.
+    """
 
     beta: Floats
     effects: Floats
     sums: GroupSums
     loglik: float
-    curvature: _Curvature
+    information: _Information
     step: Floats
     decrement: float
-    levers: Floats
+    slopes: Floats
     precision: float
     penalty: tuple[float, Floats, Floats]
 
@@ -120,14 +124,14 @@ class _Profile:
         if here is None:  # so the solver takes a shorter step
             return Evaluation(-np.inf, 0 * beta, np.eye(len(beta)), np.ones(len(beta)))
         self.last, plain, cross = here, here.sums.evaluation, here.sums.cross
-        log_determinant = here.curvature.log_determinant
+        log_determinant = here.information.log_determinant
         if self.is_exact:  # the effects are integrated out, which leaves the baseline's part
-            log_determinant -= np.log(here.curvature.diagonal).sum()
+            log_determinant -= np.log(here.information.diagonal).sum()
         return replace(
             plain,
             loglik=here.loglik + here.decrement / 2,
             score=plain.score - cross @ here.step,
-            information=plain.information - here.levers @ cross.T,
+            information=plain.information - here.slopes @ cross.T,
             log_determinant=float(log_determinant) if self.is_restricted else 0.0,
         )
 
@@ -136,22 +140,16 @@ class _Profile:
         precision = self.precision
         if self.is_gamma:
             excess = np.expm1(effects)
-            return (
-                precision * (excess - effects).sum(),
-                precision * excess,
-                precision * (excess + 1),
-            )
+            value = precision * (excess - effects).sum()
+            return value, precision * excess, precision * (excess + 1)
         if self.is_exact:
             own = normal_posterior(self.observed, fitted * np.exp(-effects), 1 / precision)
             off = effects - own.log_mean
             excess = own.shape * np.expm1(off)
             value = self.observed * effects - fitted - own.loglik + excess - own.shape * off
             return value.sum(), self.observed - fitted + excess, own.shape + excess - fitted
-        return (
-            precision * float(effects @ effects) / 2,
-            precision * effects,
-            precision + 0 * effects,
-        )
+        value = precision * float(effects @ effects) / 2
+        return value, precision * effects, np.full(len(effects), precision)
 
     def constant(self) -> float:
         """What the criterion has beyond the penalised likelihood and the log determinants."""
@@ -159,15 +157,14 @@ class _Profile:
         if not self.is_gamma:
             return 0.0 if self.is_exact else len(self.observed) * float(np.log(precision)) / 2
         rising = scipy.special.gammaln(events) - scipy.special.betaln(precision, events)
-        rest = events * (1 - np.log(precision)) - (precision + events) * np.log1p(
-            events / precision
-        )
+        rest = events * (1 - np.log(precision))
+        rest -= (precision + events) * np.log1p(events / precision)
         return float((rising + rest).sum())
 
     def effects_at(self, beta: Floats) -> Floats:
         """The best effects, to first order from the last pass."""
         assert self.last is not None
-        return self.last.effects + self.last.step - (beta - self.last.beta) @ self.last.levers
+        return self.last.effects + self.last.step - (beta - self.last.beta) @ self.last.slopes
 
     def _climb(self, beta: Floats, effects: Floats) -> _Step | None:
         """The pass at the best effects, if they can be reached from these."""
@@ -202,27 +199,27 @@ class _Profile:
     def _pass(self, beta: Floats, effects: Floats) -> _Step | None:
         plain, expected, cross, has_levels = self.sums(beta, effects)
         sums = GroupSums(plain.over(self.unit), expected / self.unit, cross / self.unit, has_levels)
-        penalty, slope, bend = self.penalty(effects, sums.expected.sum(axis=0))
+        penalty, slope, second_derivative = self.penalty(effects, sums.expected.sum(axis=0))
         loglik = sums.evaluation.loglik + float(self.observed @ effects) - penalty
         if not np.isfinite(loglik + sums.cross.sum()):
             return None
         try:
-            curvature = _Curvature(sums, bend)
+            information = _Information(sums, second_derivative)
         except np.linalg.LinAlgError:
             return None
         score = self.observed - sums.expected.sum(axis=0) - slope
-        solved = curvature.solve(np.vstack([score, sums.cross]))
+        solved = information.solve(np.vstack([score, sums.cross]))
         return _Step(
             beta,
             effects,
             sums,
             loglik,
-            curvature,
+            information,
             solved[0],
             solved[0] @ score,
             solved[1:],
             self.precision,
-            (penalty, slope, bend),
+            (penalty, slope, second_derivative),
         )
 
 
@@ -230,7 +227,7 @@ def with_frailty(
     factor: Factor,
     sums: Callable[[Floats, Floats], GroupSums],
     observed: Floats,
-    slots: int,
+    n_levels: int,
     smoother: Smoother,
     beta: Floats,
 ) -> PenalisedSolution:
@@ -247,41 +244,38 @@ def with_frailty(
     # The criterion is level in the smoothness, so with many events one measurement serves.
     probe_each = PROBE if smoother.events < _FEW_EVENTS else None
 
-    def fit_at(
-        spread: float, tolerance: float, probe: float | None
-    ) -> tuple[PenalisedSolution, float]:
+    def fit_at(sd: float, tolerance: float, probe: float | None) -> tuple[PenalisedSolution, float]:
         nonlocal beta
-        if not spread**2 < _LARGEST_VARIANCE:
+        if not sd**2 < _LARGEST_VARIANCE:
             raise NoConvergence(
                 f"The search for the variance of {factor.name} did not converge: it heads for "
                 "infinity, as when all events are in a few groups. Use cluster= instead."
             )
-        profile.precision, profile.tolerance = 1 / max(spread**2, _SMALLEST_VARIANCE), tolerance
+        profile.precision, profile.tolerance = 1 / max(sd**2, _SMALLEST_VARIANCE), tolerance
         solution = smoother.solution(profile, smoother.search(profile, beta, probe), tolerance)
         beta = solution.beta
-        return solution, (
-            solution.loglik if is_marginal else solution.criterion
-        ) + profile.constant()
+        criterion = solution.loglik if is_marginal else solution.criterion
+        return solution, criterion + profile.constant()
 
     @cache
-    def loss(spread: float) -> float:
-        return -fit_at(spread, rough, probe_each)[1]
+    def loss(sd: float) -> float:
+        return -fit_at(sd, rough, probe_each)[1]
 
-    without, first = loss(0.0), _first_spread(profile)
+    without, first = loss(0.0), _first_sd(profile)
     if smoother.penalties:
         fit_at(first, rough, PROBE)
     # The criterion is even and smooth in the standard deviation, so 0 is a maximum like any other.
     found = scipy.optimize.minimize_scalar(
         loss, bounds=_around_least(loss, first), options={"xatol": 1e-4}
     )
-    spread = abs(found.x) if without - found.fun > _NO_GAIN else 0.0
-    spread = spread if spread**2 * profile.observed.sum() > NO_EFFECT else 0.0
-    solution, criterion = fit_at(spread, 1e-12, PROBE)
-    gain = criterion + without if spread else 0.0
-    frailty, prior, penalty = _frailty(factor, profile, solution, spread**2, slots)
+    sd = abs(found.x) if without - found.fun > _NO_GAIN else 0.0
+    sd = sd if sd**2 * profile.observed.sum() > NO_EFFECT else 0.0
+    solution, criterion = fit_at(sd, 1e-12, PROBE)
+    gain = criterion + without if sd else 0.0
+    frailty, prior, penalty = _frailty(factor, profile, solution, sd**2, n_levels)
     marginal = solution.loglik + profile.constant() if is_exact else None
     between = list(solution.between)
-    if spread and factor.has_t_limits and len(observed) < FEW_GROUPS:
+    if sd and factor.has_t_limits and len(observed) < FEW_GROUPS:
         between.append(_between(profile, solution))
     return replace(
         solution,
@@ -297,8 +291,8 @@ def with_frailty(
 def _between(profile: _Profile, solution: PenalisedSolution) -> BetweenGroups:
     last = profile.last
     assert last is not None
-    cross = solution.covariance @ last.levers
-    among = last.curvature.solve(np.eye(len(last.effects))) + last.levers.T @ cross
+    cross = solution.covariance @ last.slopes
+    among = last.information.solve(np.eye(len(last.effects))) + last.slopes.T @ cross
     return BetweenGroups.of(among, cross, last.penalty[2])
 
 
@@ -313,7 +307,7 @@ def _around_least(loss: Callable[[float], float], first: float) -> tuple[float, 
     return min(behind, ahead), max(behind, ahead)
 
 
-def _first_spread(profile: _Profile) -> float:
+def _first_sd(profile: _Profile) -> float:
     """The moment estimate of the effects' standard deviation, from the fit without them."""
     assert profile.last is not None
     observed, expected = profile.observed, profile.last.sums.expected.sum(axis=0)
@@ -322,37 +316,35 @@ def _first_spread(profile: _Profile) -> float:
 
 
 def _frailty(
-    factor: Factor, profile: _Profile, solution: PenalisedSolution, variance: float, slots: int
+    factor: Factor, profile: _Profile, solution: PenalisedSolution, variance: float, n_levels: int
 ) -> tuple[Frailty, Floats, float]:
     """The fitted effects, what their prior adds to a sandwich, and their penalty."""
-    assert profile.last is not None
-    curvature, levers, effects = (
-        profile.last.curvature,
-        profile.last.levers,
-        profile.effects_at(solution.beta),
-    )
-    expected, own = profile.last.sums.expected, curvature.inverse_diagonal()
-    shares = expected / expected.sum(axis=1, keepdims=True) * profile.last.sums.has_levels
+    last, effects = profile.last, profile.effects_at(solution.beta)
+    assert last is not None
+    information, slopes = last.information, last.slopes
+    expected, own = last.sums.expected, information.inverse_diagonal()
+    shares = expected / expected.sum(axis=1, keepdims=True) * last.sums.has_levels
+    # The effects' own noise, as loadings on independent standard normal variables.
     if len(effects) <= _FEW_GROUPS:
-        loadings = np.linalg.cholesky(curvature.solve(np.eye(len(effects)))).T
+        loadings = np.linalg.cholesky(information.solve(np.eye(len(effects)))).T
         of_levels = -loadings @ shares.T
     else:
-        with_levels = curvature.solve(shares)
+        with_levels = information.solve(shares)
         sizes, axes = np.linalg.eigh(with_levels @ shares.T)
         kept = np.flatnonzero(sizes > 1e-12 * sizes.max())[-_COMPONENTS:]
         loadings = (axes[:, kept] / np.sqrt(sizes[kept])).T @ with_levels
         rest = np.sqrt(np.maximum(own - (loadings**2).sum(axis=0), 0.0))
         of_levels = np.pad(-loadings @ shares.T, ((0, 2), (0, 0)))
         loadings = np.vstack([loadings, rest, 0 * rest])
-    penalty, slope, bend = profile.last.penalty
-    penalty += float(slope @ (effects - profile.last.effects))
+    penalty, slope, second_derivative = last.penalty
+    penalty += float(slope @ (effects - last.effects))
     # A variance from nearly normal effects has the information trace(F F) / 2 in its log.
-    error = variance * np.sqrt(2 / ((1 - bend * own) ** 2).sum()) if variance else 0.0
+    error = variance * np.sqrt(2 / ((1 - second_derivative * own) ** 2).sum()) if variance else 0.0
     moves, of_coefficients = 0 * effects, 0 * solution.beta
     if factor.is_marginal and variance:
         error, moves, of_coefficients = _with_variance(profile, solution, variance, error)
     loadings, of_levels = np.vstack([moves, loadings]), np.vstack([-shares @ moves, of_levels])
-    df = float((1 - bend * (own + solution.variance(levers))).sum())
+    df = float((1 - second_derivative * (own + solution.variance(slopes))).sum())
     frailty = Frailty(
         name=factor.name,
         groups=len(effects),
@@ -363,13 +355,13 @@ def _frailty(
         gain=0.0,
         marginal=None,
         effects=np.append(effects, 0.0),
-        of_groups=np.pad(np.vstack([-levers, loadings]), ((0, 0), (0, 1))),
-        of_pools=np.vstack([levers @ shares.T, of_levels]),
-        slots=slots,
+        of_groups=np.pad(np.vstack([-slopes, loadings]), ((0, 0), (0, 1))),
+        of_pools=np.vstack([slopes @ shares.T, of_levels]),
+        n_levels=n_levels,
         extra=len(loadings),
         shares_noise=len(effects) > _FEW_GROUPS,
     )
-    return frailty, (levers * bend) @ levers.T, penalty
+    return frailty, (slopes * second_derivative) @ slopes.T, penalty
 
 
 def _with_variance(
@@ -383,9 +375,9 @@ def _with_variance(
     last = profile.last
     expected = last.sums.expected.sum(axis=0) * np.exp(-last.effects)
     second, by_mean = by_variance(profile.observed, expected, variance, profile.is_gamma)
-    pull = last.curvature.diagonal * by_mean
-    moves, cross = last.curvature.solve(pull), -last.levers @ pull
+    pull = last.information.diagonal * by_mean
+    moves, cross = last.information.solve(pull), -last.slopes @ pull
     of_coefficients = solution.covariance @ cross
-    information = -second + pull @ (by_mean - moves) - cross @ of_coefficients
-    error = float(information**-0.5) if information > 0 else fallback
+    of_variance = -second + pull @ (by_mean - moves) - cross @ of_coefficients
+    error = float(of_variance**-0.5) if of_variance > 0 else fallback
     return error, error * moves, error * of_coefficients

@@ -1,9 +1,19 @@
 """Maximising a penalised likelihood, with the smoothness chosen by restricted likelihood.
 
 1. Climb the penalised likelihood to within a standard error of its maximum.
-2. Find the best smoothness for the quadratic likelihood there (`reml.py`), and go back to 1.
+2. Find the best smoothness for the quadratic likelihood there, which needs no pass over the data,
+   and go back to 1.
 3. Once that hardly moves the estimate, measure how the information changes as each smoothness
    moves it: one pass each. That makes the criterion Laplace's, as in mgcv, and not PQL's.
+
+Near b0 the log-likelihood is g'(b - b0) - (b - b0)' H (b - b0) / 2. With the diagonal penalty
+P = sum of exp(rho_j) d_j, let b be the penalised maximum and V the inverse of H + P. Laplace's
+approximation to the restricted log-likelihood (Wood 2011) is then, but for a constant,
+
+    loglik(b) - b'Pb / 2 + log|P|+ / 2 - log|H + P| / 2 - t'b / 2.
+
+The last term allows for H changing with b: t is the gradient of log|H(b) + P|. The derivative by
+rho_j is the sum over coefficients of D (1 / P - V - b^2 + b Vt) / 2, with D = exp(rho_j) d_j.
 
 Everything here is in units of the likelihood over `unit`, which takes out the unit of sampling
 weights.
@@ -26,22 +36,21 @@ from lexis.fitting.newton import (
     aliased_at,
     maximize,
 )
-from lexis.fitting.penalised.frailty import FEW_GROUPS, BetweenGroups
-from lexis.fitting.penalised.solution import PenalisedSolution, PenalisedTerm
+from lexis.fitting.penalised.frailty import FEW_GROUPS
+from lexis.fitting.penalised.solution import BetweenGroups, PenalisedSolution, PenalisedTerm
 from lexis.formula.smooths import Penalty
 
-# MERGED The smoothness that is best for a quadratic likelihood, which needs no pass over the data.
-#
-# Near b0 the log-likelihood is g'(b - b0) - (b - b0)' H (b - b0) / 2. With the diagonal penalty
-# P = sum of exp(rho_j) d_j, let b be the penalised maximum and V the inverse of H + P. Laplace's
-# approximation to the restricted log-likelihood is then, but for a constant,
-#
-#     loglik(b) - b'Pb / 2 + log|P|+ / 2 - log|H + P| / 2 - t'b / 2.
-#
-# The last term allows for H changing with b: t is the gradient of log|H(b) + P|. With D =
-# exp(rho_j)
-# d_j, the derivative by rho_j is the sum over coefficients of D (1 / P - V - b^2 + b Vt) / 2.
+Evaluate = Callable[[Floats], Evaluation]
 
+PROBE = 1e-3
+_MOST_ROUNDS = 100
+_STIFFEST, _LOOSEST = 16.0, 12.0  # how far the log of a penalty may pass that of the information
+_RIDGE = 1e-7  # events
+_NEARBY = 0.3  # squared standard errors
+_SETTLED, _SETTLED_IF_LARGE = 1e-11, 1e-5
+_EVENTS_OF_A_FIRM_FIT = 100  # with k times as many, each round leaves a k-th of the squared error
+_ABSORBED = 1e-9  # the share of a column's information that the baseline leaves
+NO_EFFECT = 1e-3  # effective degrees of freedom
 _LONGEST_STEP = 2.0
 _PENALTIES_SETTLED = 1e-7
 _FLATTEST = 1e-9
@@ -69,7 +78,7 @@ class Quadratic:
         (m, p) The penalties whose smoothing is sought, and (p,) the sum of the others.
     ridge
         (p,) A trace of penalty that keeps an infinite estimate from upsetting the search.
-    tilt
+    log_det_slope
         (p,) t.
     """
 
@@ -79,7 +88,7 @@ class Quadratic:
     roughness: Floats
     fixed: Floats
     ridge: Floats
-    tilt: Floats
+    log_det_slope: Floats
 
     def at(self, log_smoothing: Floats) -> Point:
         """The criterion and what goes with it."""
@@ -89,7 +98,9 @@ class Quadratic:
         covariance, log_determinant = inverse_of(self.information + np.diag(whole))
         step = covariance @ (self.score - whole * self.beta)
         beta = self.beta + step
-        twice = (2 * self.score - self.information @ step - self.tilt) @ step - whole @ beta**2
+        twice = (
+            2 * self.score - self.information @ step - self.log_det_slope
+        ) @ step - whole @ beta**2
         twice += np.log(penalty[penalty > 0]).sum() - log_determinant
         return Point(log_smoothing, float(twice) / 2, beta, covariance, parts)
 
@@ -119,7 +130,7 @@ class Quadratic:
         parts, beta, covariance = point.parts, point.beta, point.covariance
         penalty = parts.sum(axis=0) + self.fixed
         shares = parts / np.where(penalty > 0, penalty, 1.0)
-        others = np.diag(covariance) + beta**2 - beta * (covariance @ self.tilt)
+        others = np.diag(covariance) + beta**2 - beta * (covariance @ self.log_det_slope)
         gradient, pulls = (shares.sum(axis=1) - parts @ others) / 2, parts * beta
         curvature = np.diag(gradient) + pulls @ covariance @ pulls.T
         return gradient, curvature + (parts @ covariance**2 @ parts.T - shares @ shares.T) / 2
@@ -135,31 +146,18 @@ def inverse_of(matrix: Floats) -> tuple[Floats, float]:
     return inverse, 2 * float(np.log(np.diag(root) * size).sum())
 
 
-Evaluate = Callable[[Floats], Evaluation]
-
-PROBE = 1e-3
-_MOST_ROUNDS = 100
-_STIFFEST, _LOOSEST = 16.0, 12.0  # how far the log of a penalty may pass that of the information
-_RIDGE = 1e-7  # events
-_NEARBY = 0.3  # squared standard errors
-_SETTLED, _SETTLED_IF_LARGE = 1e-11, 1e-5
-_EVENTS_OF_A_FIRM_FIT = 100  # with k times as many, each round leaves a k-th of the squared error
-_ABSORBED = 1e-9  # the share of a column's information that the baseline leaves
-NO_EFFECT = 1e-3  # effective degrees of freedom
-
-
 @dataclass
 class Smoother:
     """Holds the search between calls, so that it can go on with another likelihood.
 
-    `events` is their number over `unit`. `blur` and `offsets` are as for `maximize`.
+    `events` is their number over `unit`. `alias_tolerance` and `offsets` are as for `maximize`.
     """
 
     penalties: Sequence[Penalty]
     events: float
     unit: float = 1.0
     is_large: bool = False
-    blur: Floats | float = 0.0
+    alias_tolerance: Floats | float = 0.0
     offsets: int = 0
     log_smoothing: Floats = field(default_factory=lambda: np.empty(0))
     model: Quadratic | None = None
@@ -171,22 +169,26 @@ class Smoother:
         None, the last measurement stands.
         """
         evaluate = _remembering(evaluate, self.unit)
-        self.begin(evaluate, beta)
+        self._begin(evaluate, beta)
+        if not len(self.log_smoothing):
+            return beta
         tolerance, rough, reach = self._tolerance(), 1.0, np.inf
         last = largest = 0 * self.log_smoothing
-        for _ in range(_MOST_ROUNDS if len(self.log_smoothing) else 0):
+        for _ in range(_MOST_ROUNDS):
             near = self._climb(evaluate, beta, rough, self._full(self._current.ridge)).last_beta
             there = evaluate(near)
             before, start = self._approximate(there, near), self.log_smoothing
             bounds = np.maximum(self._low, start - reach), np.minimum(self._high, start + reach)
             point = self._current.best(start, *bounds)
             if probe is not None and self._distance(before, point) < _NEARBY:
-                self.model = replace(self._current, tilt=self._tilt(evaluate, near, point, probe))
+                self.model = replace(
+                    self._current, log_det_slope=self._log_det_slope(evaluate, near, point, probe)
+                )
                 point = self._current.best(point.log_smoothing, *bounds)
             self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
             beta[len(beta) - self.offsets :] = 1.0
             if self._distance(before, point) < tolerance:
-                break
+                return beta
             staying = with_penalty(there, self._penalty(), near).loglik
             if not with_penalty(evaluate(beta), self._penalty(), beta).loglik > staying - 1:
                 # The quadratic likelihood does not hold that far, so make the next one closer.
@@ -195,20 +197,17 @@ class Smoother:
             if any(change @ old < -0.5 * (old @ old) for old in (last, largest)):  # to and fro
                 reach, largest = np.abs(change).max() / 2, change
             last, largest = change, max(largest, change, key=np.linalg.norm)
-        else:
-            if len(self.log_smoothing):
-                raise NoConvergence(
-                    f"The search for the smoothness did not converge in {_MOST_ROUNDS} rounds. "
-                    "Give smoothing= to some terms, or use fewer terms or a smaller k."
-                )
-        return beta
+        raise NoConvergence(
+            f"The search for the smoothness did not converge in {_MOST_ROUNDS} rounds. Give "
+            "smoothing= to some terms, or use fewer terms or a smaller k."
+        )
 
     def solution(
         self, evaluate: Evaluate, beta: Floats, tolerance: float = 0.0
     ) -> PenalisedSolution:
         """The maximum at the present smoothness."""
         evaluate = _remembering(evaluate, self.unit)
-        self.begin(evaluate, beta)
+        self._begin(evaluate, beta)
         found = self._climb(evaluate, beta, tolerance or (SUFFICIENT if self.is_large else PRECISE))
         there, penalty = evaluate(found.last_beta), self._penalty()
         point = self._approximate(there, found.last_beta)
@@ -238,26 +237,24 @@ class Smoother:
         for own in terms:
             at = own.term.columns
             if own.term.has_t_limits and not own.is_absorbed and len(at) < FEW_GROUPS:
-                # A variance of 0 has no part in any error, which leaves the limits normal.
+                # A variance of 0 has no part in any standard error, and so costs no freedom.
                 cross = covariance[:, at] * np.isfinite(own.smoothing[0])
                 yield BetweenGroups.of(covariance[np.ix_(at, at)], cross, penalty[at])
 
-    def begin(self, evaluate: Evaluate, beta: Floats) -> None:
+    def _begin(self, evaluate: Evaluate, beta: Floats) -> None:
         """Start from a smoothness that leaves each term about half its freedom."""
         if self.model is not None:
             return
         there, rows = evaluate(beta), _rows(self.penalties, len(beta))
         fixed = sum((given * row for row, given in rows if given is not None), np.zeros(len(beta)))
-        roughness = np.array([row for row, given in rows if given is None]).reshape(
-            -1, len(beta) or 1
-        )
+        sought = [row for row, given in rows if given is None]
+        roughness = np.reshape(sought, (len(sought), len(beta)))
         ratios = [_log_ratios(there, row) for row in roughness]
         self.log_smoothing = np.array([np.median(own) for own in ratios])
         self._low = np.array([own.min() - _LOOSEST for own in ratios])
         self._high = np.array([own.max() + _STIFFEST for own in ratios])
-        roughness = roughness[:, : len(beta)]
         penalised = with_penalty(there, np.exp(self.log_smoothing) @ roughness + fixed, beta)
-        self._free: Bools = ~aliased_at(penalised, self.events, self.blur)
+        self._free: Bools = ~aliased_at(penalised, self.events, self.alias_tolerance)
         self._free[len(beta) - self.offsets :] = False
         free, ridge = self._free, _RIDGE * there.spread / self.events
         self.model = Quadratic(
@@ -293,12 +290,13 @@ class Smoother:
     def _climb(
         self, evaluate: Evaluate, beta: Floats, tolerance: float, ridge: Floats | float = 0.0
     ) -> Solution:
-        penalty, blur = self._penalty() + ridge, np.where(self._free, 0.0, 1.0)
+        # Whatever was aliased at the beginning stays so.
+        penalty, alias_tolerance = self._penalty() + ridge, np.where(self._free, 0.0, 1.0)
 
         def penalised(at: Floats) -> Evaluation:
             return with_penalty(evaluate(at), penalty, at)
 
-        return maximize(penalised, beta, self.events, tolerance, blur, self.offsets)
+        return maximize(penalised, beta, self.events, tolerance, alias_tolerance, self.offsets)
 
     def _approximate(self, there: Evaluation, beta: Floats) -> Point:
         """Make the quadratic likelihood at `beta`; give the point that has this very estimate."""
@@ -322,18 +320,20 @@ class Smoother:
         curvature = step @ model.information @ step + other.parts.sum(axis=0) @ step**2
         return float(curvature + np.sum((used[1] - used[0]) ** 2))
 
-    def _tilt(self, evaluate: Evaluate, beta: Floats, point: Point, probe: float) -> Floats:
+    def _log_det_slope(
+        self, evaluate: Evaluate, beta: Floats, point: Point, probe: float
+    ) -> Floats:
         """The gradient of the log determinant, in the directions that the smoothness moves b."""
         here, free, covariance = evaluate(beta), self._free, point.covariance
         pulls = point.parts * point.beta
         sizes, mixing = np.linalg.eigh(pulls @ covariance @ pulls.T)
         pulls = (mixing / np.sqrt(np.maximum(sizes, 1e-300))).T[sizes > 1e-10] @ pulls
-        tilt = np.zeros(len(covariance))
+        log_det_slope = np.zeros(len(covariance))
         for pull in pulls:
             there = evaluate(beta + self._full(probe * covariance @ pull))
             change = (covariance * (there.information - here.information)[np.ix_(free, free)]).sum()
-            tilt += pull * (change + there.log_determinant - here.log_determinant) / probe
-        return tilt
+            log_det_slope += pull * (change + there.log_determinant - here.log_determinant) / probe
+        return log_det_slope
 
     def _terms(self, point: Point, there: Evaluation) -> list[PenalisedTerm]:
         """Each term's smoothing, which is infinite where it leaves nothing but the line."""
@@ -341,7 +341,7 @@ class Smoother:
         penalty = point.parts.sum(axis=0) + model.fixed
         left = (model.roughness > 0) @ (1 - penalty * np.diag(point.covariance))
         smoothing = np.where(left < NO_EFFECT, np.inf, np.exp(self.log_smoothing))
-        absorbed = np.diag(there.information) <= (_ABSORBED + self.blur) * there.spread
+        absorbed = np.diag(there.information) <= (_ABSORBED + self.alias_tolerance) * there.spread
         for term in self.penalties:
             own = slice(done, done := done + (0 if term.smoothing else len(term.roughness)))
             gain = np.nan

@@ -10,7 +10,7 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.errors import warn
 from lexis.core.estimates import ApproximateTest, chi_squared_test, upper_tail
 from lexis.fitting.newton import Solution
-from lexis.fitting.penalised.frailty import NO_FRAILTY, BetweenGroups, Frailty, NoFrailty
+from lexis.fitting.penalised.frailty import NO_FRAILTY, Frailty, NoFrailty
 from lexis.fitting.small_sample import Clusters
 from lexis.formula.smooths import Penalty
 
@@ -29,6 +29,35 @@ class PenalisedTerm:
     smoothing: tuple[float, ...]
     gain: float
     is_absorbed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class BetweenGroups:
+    """Satterthwaite's degrees of freedom beside a random effect with few groups.
+
+    A variance V = x' C x has the part B = x' C P C x from the effect, whose penalty is P. B is also
+    the derivative of V by the log of the effect's variance, which has the information tr(F F) / 2
+    with F = I - C P over its groups. So V has V^2 tr(F F) / B^2 degrees of freedom: G - 2 for an
+    exposure that is shared within G like groups, and very many for one that varies within them.
+
+    `covariance` is the (p, p) C P C, and `squares` is tr(F F).
+    """
+
+    covariance: Floats
+    squares: float
+
+    @classmethod
+    def of(cls, among: Floats, cross: Floats, penalty: Floats) -> "BetweenGroups":
+        """From the (G, G) covariance of the effects, and their (p, G) with the coefficients."""
+        kept = np.eye(len(penalty)) - among * penalty
+        return cls((cross * penalty) @ cross.T, max(float((kept * kept.T).sum()), 1e-12))
+
+    def inverse_degrees(self, x: Floats, variance: Floats) -> Floats:
+        """For m quantities with these variances, whose gradients begin with the (p, m) in beta."""
+        x = x[: len(self.covariance)]
+        with np.errstate(all="ignore"):
+            share = np.einsum("jm,jm->m", self.covariance @ x, x) / variance
+        return np.asarray(np.nan_to_num(share).clip(0, 1) ** 2 / self.squares)
 
 
 @dataclass(frozen=True)
@@ -102,9 +131,9 @@ class PenalisedSolution(Solution):
             aliased[own.term.columns] = False
         return aliased
 
-    def with_meat(self, meat: Floats, clusters: Clusters | None = None) -> "Solution":
+    def with_sandwich(self, products: Floats, clusters: Clusters | None = None) -> "Solution":
         """The sandwich, which allows for the bias of smoothing as the Bayesian covariance does."""
-        return super().with_meat(meat + self.prior, clusters)
+        return super().with_sandwich(products + self.prior, clusters)
 
     def test(self, columns: Any) -> ApproximateTest:
         """That some columns have no effect, on the directions that smoothing has left them.

@@ -179,7 +179,7 @@ def cluster_sandwich(
         clusters = many_clusters(
             setting, size, model_based, scores @ scores.T, records.events, records.cases
         )
-    solution = model_based.with_meat(scores @ scores.T, clusters)
+    solution = model_based.with_sandwich(scores @ scores.T, clusters)
     return ClusterInfluence(solution, model_based.covariance @ scores, factors)
 
 

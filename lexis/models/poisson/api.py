@@ -84,8 +84,7 @@ def poisson(
         ``s(x, k=10, knots=, by=, smoothing=, adapt=True)`` is a spline whose smoothness the data
         choose, ``te(x, y)`` and ``ti(x, y)`` are surfaces, and
         ``re(group, dist="normal", method=)`` is a random effect, or with ``"gamma"`` a frailty.
-        ``offset(x)`` adds x to the log rate; the
-        person-time needs none.
+        ``offset(x)`` adds x to the log rate; the person-time needs none.
     from_state, to_state
         A state or a list. By default the events are the moves to absorbing states, and the time
         at risk is that in every other state. Other exits are censorings.
@@ -106,16 +105,17 @@ def poisson(
         A column or array of whole numbers, which count copies of a record.
     sampling_weights
         A column of inverse-probability or survey weights, whose unit changes nothing. The
-        standard errors are sandwich errors by person, or by `cluster`.
+        standard errors are then those of a sandwich by person, or by `cluster`.
     cluster
-        A column, such as the centre or the family, for sandwich errors.
+        A column, such as the centre or the family, for sandwich standard errors.
     robust
-        Whether the standard errors are sandwich errors by person. By default they are if anybody
+        Whether to use sandwich standard errors by person. By default they are used if anybody
         has the same event twice, unless each person has their own effect, as with ``re(lex_id)``.
         False also takes a table's events as Poisson counts where its rows look like matched sets.
     small_sample
-        With under 50 clusters or persons, whether the sandwich is bias-reduced and has t limits
-        (Bell and McCaffrey 2002). False gives the plain sandwich and normal limits, as in R.
+        With under 50 clusters or persons, whether the sandwich is bias-reduced, with confidence
+        intervals from the t distribution (Bell and McCaffrey 2002). False gives the plain sandwich
+        and the normal distribution, as in R.
     expected
         A `ReferenceRates`, or a column of reference rates, which makes this a model for the SMR.
         In a table without `exposure`, a column of expected counts.

@@ -37,7 +37,7 @@ from lexis.models.poisson.rules import Exact, Rule
 _NODES = (3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
 _INTEGRATION_ERROR = 2e-9  # in the log rate
 _TOLERABLE_ERROR = 1e-5
-_SUFFICIENT_A_CASE = 5e-14  # a last step of 2e-7 in the log rate, however small the errors are
+_SUFFICIENT_A_CASE = 5e-14  # a last step of 2e-7 in the log rate, however precise the fit is
 _WORTH_A_PILOT = 300_000  # moments
 _PILOT_SHARE = 16
 _LARGEST_PILOT = 1_500_000  # moments

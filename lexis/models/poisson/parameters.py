@@ -60,7 +60,7 @@ class PoissonParameters(Parameters, Holder):
             are_few = len(model.event_cells) <= _FEW_CELLS
             self._products, clusters = sandwich.of(data, jointly=are_few)
             self._among_cells = None if are_few else partial(sandwich.among_cells, data)
-            own = solution.with_meat(self._products.columns, clusters)
+            own = solution.with_sandwich(self._products.columns, clusters)
         super().__init__(model.design.names, own)
         self.model, self._baseline = model, model.design.baseline
         self._cells = model.observed.cells[: None if self._baseline else 0]

@@ -94,7 +94,7 @@ class PoissonRateModel(RateModel):
         flat = (a.reshape(len(a), shape[0] * shape[1]) for a in (cross, gradient))
         variance = parameters.variance_beyond_levels(next(flat).T, next(flat)).reshape(shape)
         variance += _level_variance(parameters.level_covariance, parts, cell_index, shape)
-        # A band without events adds a sure 0; a 0 from an infinite coefficient has no error.
+        # A band without events adds a sure 0; a 0 from an infinite coefficient has no variance.
         escaped = (parts.size == 0) & (cell_index < self.levels - 1)
         return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance)
 

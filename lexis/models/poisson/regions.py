@@ -121,18 +121,12 @@ class RegionBatch:
         at_once = max(_NUMBERS_AT_ONCE // (d * self.nodes * length), 1)
         space = np.empty((2, d * at_once * self.nodes * length), self.precision)
         for part in even_slices(len(self.region), at_once):
-            advanced: Any = None, None  # the rise that was last used, and its values at the nodes
             shape = (d, part.stop - part.start, self.nodes, length)
             z, weighted = (half[: math.prod(shape)].reshape(shape) for half in space)
             z[0] = 1.0
             for name, (start, rise) in self.variables.items():
-                if rise is not None and rise is not advanced[0]:
-                    advanced = rise, _as(z, rise[part, None]) * place[:, None]
-                np.add(
-                    _as(z, start[part, None]),
-                    0.0 if rise is None else advanced[1],
-                    out=z[row[name,]],
-                )
+                advance = 0.0 if rise is None else _as(z, rise[part, None]) * place[:, None]
+                np.add(_as(z, start[part, None]), advance, out=z[row[name,]])
             for monomial in self.monomials[1 + len(self.variables) :]:
                 np.multiply(z[row[monomial[:-1]]], z[row[monomial[-1:]]], out=z[row[monomial]])
             mu = (_as(z, of_region[self.region[part], None]) @ _by_run(z)).reshape(shape[1:])
