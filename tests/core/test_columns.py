@@ -29,7 +29,6 @@ def test_a_lazy_table_is_refused_with_the_call_that_computes_it(lung, table, rem
     for call in (
         lambda: lexis.Lexis(table, exit={"t": "age"}, exit_state="age"),
         lambda: lexis.poisson(table, "age"),
-        lambda: lexis.poisson(lung, "age", expected=table),
         lambda: lexis.tabulate(table),
         lambda: lexis.smr(lung, table),
         lambda: lexis.age_period_cohort(table),
@@ -41,6 +40,8 @@ def test_a_lazy_table_is_refused_with_the_call_that_computes_it(lung, table, rem
     ):
         with pytest.raises(LexisError, match=re.escape(remedy)):
             call()
+    with pytest.raises(LexisError, match="expected=lexis.ReferenceRates"):
+        lexis.poisson(lung, "age", expected=table)
 
 
 def test_polars_without_pyarrow(monkeypatch):

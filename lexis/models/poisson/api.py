@@ -8,7 +8,7 @@ from typing import Any
 
 from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
-from lexis.core.columns import as_list, caller_variables, column, is_table, refuse_lazy
+from lexis.core.columns import as_list, caller_variables, column, is_table
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.weights import ROBUST_VARIANCE, Weights
@@ -159,7 +159,6 @@ def poisson(
     check_arguments(expected, excess)
     weights, is_excess = Weights.of(frequency_weights, sampling_weights), excess is not None
     rates = excess if is_excess else expected
-    refuse_lazy(rates, "excess" if is_excess else "expected")
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)

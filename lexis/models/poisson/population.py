@@ -15,6 +15,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.chunks import slices_by_cost
+from lexis.core.columns import is_table
 from lexis.core.errors import LexisError, name_ids
 from lexis.core.weights import Weights
 from lexis.followup.breaks import further_split, splits_at
@@ -50,7 +51,7 @@ def check_arguments(expected: Any, excess: Any) -> None:
             "expected= multiplies the population's rates and excess= adds to them. Give one."
         )
     for name, given in (("expected", expected), ("excess", excess)):
-        if pd.api.types.is_list_like(given) or isinstance(given, bool | float):
+        if is_table(given) or pd.api.types.is_list_like(given) or isinstance(given, bool | float):
             raise LexisError(
                 f"{name} must be the name of a column, not {type(given).__name__}. For a table of "
                 f"rates, give {name}=lexis.ReferenceRates(table)."
