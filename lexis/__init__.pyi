@@ -10,7 +10,7 @@ from .files.epi import read_epi
 from .files.store import load
 from .files.table import read_table
 from .followup.lexis import Lexis
-from .followup.partitions.partitioned import Partitioned
+from .followup.partitions import Partitioned
 from .formula.terms import band, bs, fp, ns
 from .models.comparison import compare
 from .models.cox.case_cohort import case_cohort

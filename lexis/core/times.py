@@ -19,13 +19,14 @@ from lexis.core.errors import LexisError, count, listing, name_ids, worded
 DAYS_PER_YEAR = 365.25
 DAYS_PER_UNIT = {"days": 1.0, "weeks": 7.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
 EPOCH_YEAR = 1970.0
+RELATIVE_TOLERANCE = 1e-11
+
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _UTC_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)?(Z|[+-]\d\d:?\d\d)$")
 _SINGLE_PRECISION_DIGITS = 7
 # A date reaches from 0.25 days before its decimal year (a whole year) to 0.625 after (on a scale).
 _DAY_BEGINS = 0.3
 _TICKS_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
-RELATIVE_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)

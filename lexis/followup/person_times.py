@@ -80,7 +80,7 @@ class Locations:
 
 
 def time_per_person(
-    follow_up: FollowUp, when: Any, scale: str, what: str, before_entry: bool = False
+    follow_up: FollowUp, when: Any, scale: str, what: str, before_entry: bool
 ) -> PersonTimes:
     """The time of each person who has one in `when`.
 
@@ -312,7 +312,7 @@ def _refuse_resets(follow_up: FollowUp, scale: str, person: Ints) -> None:
 
 
 def locate(follow_up: FollowUp, times: PersonTimes) -> Locations:
-    """Bisect each person's records, for all times at once."""
+    """Where each time falls, by bisecting each person's records for all times at once."""
     person, time, tolerance = times.person, times.time, follow_up.layout.tolerance
     start, end = follow_up.start(times.scale), follow_up.end(times.scale)
     bounds = np.append(np.flatnonzero(follow_up.first_of_person), len(follow_up))

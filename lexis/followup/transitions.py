@@ -47,19 +47,16 @@ class Transitions:
         )
 
     def stacked(self, by_state: bool) -> tuple[tuple[State, State], ...]:
-        """The transitions at risk in a model with `lex_to`, and perhaps `lex_state`."""
-        return self.arrows or (self.pairs if by_state else self.pooled_pairs)
+        """The transitions at risk in a model with `lex_to`, and if `by_state` with `lex_state`.
 
-    @property
-    def pooled_pairs(self) -> tuple[tuple[State, State], ...]:
-        """The transitions at risk in a model that tells destinations apart, but not states.
-
-        States that share a destination are at risk of all each other's, since having no event of
-        one kind is information. States that share none, as when each has its own death, are not.
-        A state that leads nowhere joins the others, if they are one group. Moves among
-        `from_states` count only where they are seen.
+        Where states are pooled, those that share a destination are at risk of all each other's,
+        since having no event of one kind is information. States that share none, as when each has
+        its own death, are not. A state that leads nowhere joins the others, if they are one group.
+        Moves among `from_states` count only where they are seen.
         """
         seen = self.pairs
+        if self.arrows or by_state:
+            return self.arrows or seen
         groups: list[set[State]] = []
         for origin in self.from_states:
             if own := {to for state, to in seen if state == origin}:

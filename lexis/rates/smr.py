@@ -22,7 +22,7 @@ from lexis.core.weights import VARIANCES
 from lexis.followup.breaks import further_split, splits_at
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS
-from lexis.followup.partitions.partitioned import cohort_of
+from lexis.followup.partitions import cohort_of
 from lexis.followup.transitions import Arrows
 from lexis.followup.verbs.split import apply_splits
 from lexis.rates.cells import name_cells, pool

@@ -23,7 +23,7 @@ from lexis.core.estimates import tail_probability
 from lexis.core.labels import ScaleNames, described, names_in_table
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.lexis import Lexis
-from lexis.followup.partitions.partitioned import Partitioned, cohort_of
+from lexis.followup.partitions import Partitioned, cohort_of
 from lexis.followup.transitions import Arrows
 from lexis.rates.cells import rows_in
 from lexis.rates.counts import CORRELATED, SUMS, refuse_arguments, with_chosen_variance, with_limits

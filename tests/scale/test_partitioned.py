@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 import lexis
 from lexis import LexisError, LexisWarning
 from lexis.followup.lexis import follow_up_of
-from lexis.followup.partitions.partitioned import cohort_of
+from lexis.followup.partitions import cohort_of
 
 FORMULA = (
     "ns(age, df=3) + band(period) + bs(tfi, df=2, degree=1) + lex_state + region + center(bmi)"
@@ -149,7 +149,7 @@ def test_what_is_left_out_is_counted_over_all_partitions(people):
 
 
 def test_a_person_in_two_partitions(people, monkeypatch):
-    monkeypatch.setattr("lexis.followup.partitions.parts._IDS_COMPARED_AT_ONCE", 500)
+    monkeypatch.setattr("lexis.followup.partitions._IDS_COMPARED_AT_ONCE", 500)
     twice = pd.concat([people, people[:1]], ignore_index=True)
     with pytest.raises(LexisError, match=f"more than one partition .id {people.id[0]}"):
         lexis.Partitioned(dd.from_pandas(twice, npartitions=2), build)

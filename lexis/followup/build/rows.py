@@ -89,7 +89,8 @@ def assemble(
         timing.layout, states=moves.states, absorbing=moves.absorbing, recurrent=moves.recurrent
     )
     length = read_step(layout, min_duration, worded("min_duration", "--min-duration"))
-    person, is_event = _person_numbers(ids), moves.state != moves.next_state
+    # Persons keep the order of their first rows, so that an array over those rows still fits.
+    person, is_event = pd.factorize(pd.Series(ids, copy=False))[0], moves.state != moves.next_state
     left_out = _without_time(timing.duration, person, is_event, length)
     ends = layout.among(moves.absorbing)[moves.next_state]
     ordering_scale, rows = _order(person, ids, timing, ends, np.flatnonzero(~left_out))
@@ -141,14 +142,6 @@ def _check_state_sequence(follow_up: FollowUp, excused: Bools) -> None:
         f"{describe(jumps)}, after a gap. The unseen moves are not counted as transitions. "
         "Check entry_state and exit_state, and that nobody is followed after death."
     )
-
-
-def _person_numbers(ids: Any) -> Ints:
-    """Persons keep the order of their first rows, so that an array over those rows still fits."""
-    series = pd.Series(ids, copy=False)
-    if series.dtype.kind in "iu" and series.is_monotonic_increasing:
-        return np.cumsum(starts_of_runs(series.to_numpy()))
-    return pd.factorize(series)[0]
 
 
 def _order(person: Ints, ids: Any, timing: Timing, ends: Bools, rows: Ints) -> tuple[str, Ints]:

@@ -42,10 +42,10 @@ _FEW_PERSONS = 10
 class Rules:
     """What the user has declared of ties, events at entry, later moves and early times."""
 
-    tie_shift: Any = None
-    min_duration: Any = None
-    later: Later | None = None
-    before_entry: bool = False
+    tie_shift: Any
+    min_duration: Any
+    later: Later | None
+    before_entry: bool
 
     def __post_init__(self) -> None:
         if self.later is not None:
@@ -82,6 +82,8 @@ def settle(
     layout = follow_up.layout
     final, event = layout.among(layout.absorbing), layout.among(layout.recurrent)
     is_limit = layout.among(limits)
+
+    # Events at entry move a little later; what follows the exit or a death is dropped.
     changes = _after_entry(follow_up, changes, ((final | event) & ~is_limit)[changes.state], rules)
     changes = _in_order(changes, final[changes.state], layout.tolerance)
     at = locate(follow_up, changes)
@@ -90,6 +92,7 @@ def settle(
     noted = _noting(follow_up, changes, late & ~is_limit[changes.state], "after the exit")
     changes = changes.select(~late)
 
+    # Ties are set apart. Of those that remain, only the last change stands.
     at = locate(follow_up, changes)
     if rules.tie_shift is None:
         changes, at = _set_apart(follow_up, changes, at, rules, combine_ties, is_limit)
@@ -104,6 +107,7 @@ def settle(
     personal = ~is_limit[changes.state]
     noted = _noting(noted, changes, lost & personal, "at the time of another transition")
 
+    # Outside the follow-up a recurrent event is lost, but a state holds from the next record.
     missed = ~at.seen & event[changes.state]
     inside = ~outside_limits(follow_up, changes, at)
     noted = _noting(noted, changes, missed & inside, "before entry or in a gap")
@@ -314,6 +318,7 @@ def apply_changes(follow_up: FollowUp, changes: Changes, later: Later | None) ->
     layout = follow_up.layout
     if (changes.part_of_day > 0).any():
         follow_up = follow_up.with_frame(follow_up.frame, timed=True)
+    # Each piece is in the state of the latest change up to its start, if there is one.
     cut, at = cut_at_times(follow_up, changes)
     latest = in_force(cut, changes.person, at, ~layout.among(layout.recurrent)[changes.state])
     moved, final = latest >= 0, layout.among(layout.absorbing)
@@ -328,6 +333,7 @@ def apply_changes(follow_up: FollowUp, changes: Changes, later: Later | None) ->
     ends = seen[np.roll(starts_of_runs(at.record[seen]), -1)]  # the last of any tied changes
     next_state[at.record[ends]] = changes.state[ends]
 
+    # Counts and clocks follow the new states, and follow-up stops in an absorbing one.
     ended = final[state]
     overridden = cut.is_event & (next_state != cut.next_state) & ~ended
     cut = _noting_overridden(cut, overridden, later)

@@ -44,7 +44,7 @@ def apply_splits(
 
 
 def _split_in_chunks(whole: Pieces, breaks: Mapping[str, Floats], tolerance: float) -> Pieces:
-    """Each further scale passes over all pieces again, which is quicker on few at a time."""
+    """Each further scale copies all pieces again; a few at a time, that takes half the memory."""
     counts = count_pieces(whole.starts, whole.duration, breaks, tolerance)
     chunks = slices_by_cost(counts, _PIECES_PER_CHUNK)
     if len(chunks) == 1:

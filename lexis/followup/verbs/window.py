@@ -73,7 +73,7 @@ def _entries(follow_up: FollowUp, scale: str, low: _Limit) -> Floats:
 
 
 def censor(
-    follow_up: FollowUp, when: Any, state: Any, scale: str | None, before_entry: bool = False
+    follow_up: FollowUp, when: Any, state: Any, scale: str | None, before_entry: bool
 ) -> FollowUp:
     """End each person's follow-up at their time `when`, or as they enter one of `state`."""
     if (when is None) == (state is None):

@@ -23,7 +23,7 @@ from lexis.fitting.records import Needs, formula_for, select_table
 from lexis.fitting.set_up import ModelData, refuse_used_twice, set_up, set_up_table
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
 from lexis.followup.layout import Layout
-from lexis.followup.partitions.partitioned import cohort_of
+from lexis.followup.partitions import cohort_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.adaptation import adapted

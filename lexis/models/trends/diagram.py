@@ -20,7 +20,7 @@ from lexis.core.options import Unit
 from lexis.core.weights import VARIANCES
 from lexis.fitting.records import Records
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.partitions.partitioned import cohort_of
+from lexis.followup.partitions import cohort_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import FAR_YEARS, read_in_unit
 from lexis.formula.columns import Rows

@@ -1,31 +1,40 @@
-"""Follow-up in Dask partitions: each is read and built again for every pass, and never kept.
+"""Follow-up that is too large for memory, in Dask partitions.
 
-The first pass, `survey_partitions`, finds one layout for all, and checks that no person is in two.
-Every later pass brings each partition to that layout, and checks that its counts are unchanged.
+Each partition is read and built again for every pass, and never kept. The first pass, `_survey`,
+finds one layout for all, and checks that no person is in two. Every later pass brings each
+partition to that layout, and checks that its counts are unchanged.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Ints
-from lexis.core.chunks import as_worker, report_progress, single_threaded_blas, thread_count
+from lexis.core.chunks import (
+    as_worker,
+    progress_bar,
+    report_progress,
+    single_threaded_blas,
+    thread_count,
+)
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, collected_warnings, count, listing, name_ids, warn
 from lexis.core.times import count_before, count_up_to
 from lexis.followup.breaks import further_split, scale_range
 from lexis.followup.build.rows import numbering_after
-from lexis.followup.follow_up import FollowUp, LeftOut, Result
+from lexis.followup.follow_up import Cohort, FollowUp, LeftOut, Result
 from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.person_times import STRANGERS
+from lexis.followup.summary import summarize
 
-Build: TypeAlias = Callable[[Any], Lexis]
+_Build: TypeAlias = Callable[[Any], Lexis]
 
 _IDS_IN_A_PARTITION = 10**9
 _IDS_COMPARED_AT_ONCE = 20_000_000
@@ -35,8 +44,103 @@ _KINDS = {
 }
 
 
+class Partitioned:
+    """A cohort in the partitions of a Dask frame, for tables and Poisson models.
+
+    It stands for a `Lexis` in `tabulate`, `smr`, `poisson` and `age_period_cohort`.
+
+    Making it reads every partition once, to settle the states and check that no person is in two.
+    Each analysis reads them again, several times for a model, on your `distributed` client if you
+    have started one and otherwise on this machine's threads. Needs the ``dask`` extra.
+
+    Parameters
+    ----------
+    dask_frame
+        A Dask DataFrame with all of each person's rows in one partition.
+    build
+        A function that turns one partition, a pandas frame, into a `Lexis`. It must give the same
+        result every time, and use nothing that depends on the partition's other persons, such as
+        a mean. Without ``id=``, the person in row r of partition k has the id k * 10**9 + r.
+    progress
+        Show a progress bar if the work is long.
+
+    See Also
+    --------
+    Lexis : For a cohort that fits in memory.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> frame = dd.from_pandas(lexis.datasets.load("lung"), npartitions=3)
+    >>> def build(rows):
+    ...     return lexis.Lexis(rows, exit={"tfe": "time"}, exit_state=rows["status"] == 2)
+    >>> lexis.tabulate(lexis.Partitioned(frame, build), by="sex")["events"].tolist()
+    [112, 53]
+    """
+
+    def __init__(
+        self, dask_frame: Any, build: Callable[[pd.DataFrame], Lexis], *, progress: bool = True
+    ) -> None:
+        if not hasattr(dask_frame, "to_delayed") or not hasattr(dask_frame, "columns"):
+            raise LexisError(
+                f"Partitioned needs a Dask DataFrame, not {type(dask_frame).__name__}. Make one "
+                'with dask.dataframe.read_parquet, after: pip install "lexis-epi[dask]"'
+            )
+        if not callable(build):
+            raise LexisError("build must be a function from a pandas frame to a Lexis object.")
+        with progress_bar("Reading partitions", progress):
+            self._parts = _survey(dask_frame.to_delayed(), build)
+
+    @property
+    def scales(self) -> tuple[str, ...]:
+        """The names of the time scales."""
+        return self._parts.layout.scales
+
+    @property
+    def states(self) -> tuple[State, ...]:
+        """The states of all partitions."""
+        return self._parts.layout.states
+
+    @property
+    def absorbing(self) -> tuple[State, ...]:
+        """The states in which no partition follows anybody."""
+        return self._parts.layout.absorbing
+
+    @property
+    def excluded(self) -> pd.DataFrame:
+        """The rows that `build` left out, with a ``reason`` column. Takes a pass over the data."""
+        parts: list[pd.DataFrame] = self._parts.map_parts(attrgetter("excluded"))
+        return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """As `Lexis.left_out`, but for the rows of a table whose ids are not in a partition."""
+        return pd.DataFrame(list(self._parts.left_out), columns=list(LeftOut._fields))
+
+    def summary(self, by: Any = None, *, progress: bool = True) -> pd.DataFrame:
+        """As `Lexis.summary`. Takes a pass over the data."""
+        with progress_bar("Summary", progress):
+            table = pd.concat(self._parts.map_parts(partial(summarize, by=by)))
+        return table.groupby(level=table.index.names, observed=True, dropna=False).sum()
+
+    def __repr__(self) -> str:
+        records = int(self._parts.transition_counts.sum())
+        layout = self._parts.layout
+        unit = f" in {layout.unit}" if layout.year != 1 else ""
+        return (
+            f"<Partitioned: {count(records, 'record')} in "
+            f"{count(len(self._parts.parts), 'partition')}; "
+            f"scales {listing(self.scales, 15)}{unit}; states {listing(self.states, 15)}>"
+        )
+
+
+def cohort_of(data: Any) -> Cohort:
+    """The follow-up of a Lexis object or a partitioned cohort, for a sum over persons."""
+    return data._parts if isinstance(data, Partitioned) else follow_up_of(data)  # noqa: SLF001
+
+
 @dataclass(frozen=True, eq=False)
-class Partitions:
+class _Parts:
     """A `Cohort` whose parts are the partitions with rows, brought to one layout.
 
     `parts` holds each one's number, its delayed rows and its transition counts.
@@ -44,7 +148,7 @@ class Partitions:
 
     layout: Layout
     columns: list[Any]
-    build: Build
+    build: _Build
     parts: Sequence[tuple[int, Any, Ints]]
     left_out: tuple[LeftOut, ...]
 
@@ -60,7 +164,7 @@ class Partitions:
         return _compute([(rows, partial(on_part, k, counts)) for k, rows, counts in self.parts])
 
 
-def _built(build: Build, number: int, rows: Any) -> tuple[FollowUp, list[str]]:
+def _built(build: _Build, number: int, rows: Any) -> tuple[FollowUp, list[str]]:
     """The follow-up of a partition, and the warnings that building it would give."""
     with collected_warnings() as messages, numbering_after(number * _IDS_IN_A_PARTITION):
         try:
@@ -73,7 +177,7 @@ def _built(build: Build, number: int, rows: Any) -> tuple[FollowUp, list[str]]:
 
 
 def _work_on_part(
-    work: Any, layout: Layout, build: Build, number: int, counts: Ints, rows: Any
+    work: Any, layout: Layout, build: _Build, number: int, counts: Ints, rows: Any
 ) -> Any:
     part, states = _built(build, number, rows)[0], layout.states
     if part.layout.states != states and set(part.layout.states) <= set(states):
@@ -150,16 +254,16 @@ class _Summary:
     warnings: list[str]
 
 
-def survey_partitions(delayed_rows: Sequence[Any], build: Build) -> Partitions:
+def _survey(delayed_rows: Sequence[Any], build: _Build) -> _Parts:
     """Build every partition once, check that they fit together, and pass on their warnings."""
-    found = _compute([(rows, partial(_summarize, build, k)) for k, rows in enumerate(delayed_rows)])
+    found = _compute([(rows, partial(_look_at, build, k)) for k, rows in enumerate(delayed_rows)])
     seen = {number: part for number, part in enumerate(found) if part is not None}
     if not seen:
         raise LexisError("The Dask frame has no rows, so there is nobody to follow.")
     layout = _common_layout(seen)
     _check_kinds(seen)
     parts = [(k, delayed_rows[k], _counts_in(layout, part)) for k, part in seen.items()]
-    cohort = Partitions(layout, next(iter(seen.values())).columns, build, parts, _left_out(seen))
+    cohort = _Parts(layout, next(iter(seen.values())).columns, build, parts, _left_out(seen))
     _check_whole_persons(cohort, list(seen.values()))
     _pass_on_warnings(seen)
     return cohort
@@ -175,7 +279,7 @@ def _left_out(seen: dict[int, _Summary]) -> tuple[LeftOut, ...]:
     return tuple(sums.values())
 
 
-def _summarize(build: Build, number: int, rows: Any) -> _Summary | None:
+def _look_at(build: _Build, number: int, rows: Any) -> _Summary | None:
     if not len(rows):
         return None
     part, warnings = _built(build, number, rows)
@@ -220,46 +324,43 @@ def _check_kinds(seen: dict[int, _Summary]) -> None:
 
 def _common_layout(seen: dict[int, _Summary]) -> Layout:
     (first_number, first), *others = seen.items()
+    layout = first.layout
     for number, part in others:
-        if (part.layout.scales, part.columns) != (first.layout.scales, first.columns):
+        own = part.layout
+        if (own.scales, part.columns) != (layout.scales, first.columns):
             raise LexisError(
                 f"build gives partitions {first_number} and {number} different scales or columns "
                 f"({listing(set(part.columns) ^ set(first.columns))}). It must treat all alike."
             )
-        if part.layout.accruing.keys() != first.layout.accruing.keys():
+        if own.accruing.keys() != layout.accruing.keys():
             raise LexisError("build adds an exposure to some partitions only. Treat all alike.")
-        if (
-            part.layout.unit != first.layout.unit
-            or part.layout.date_shift != first.layout.date_shift
-        ):
+        if (own.unit, own.date_shift) != (layout.unit, layout.date_shift):
             raise LexisError(
-                f"The times of partition {first_number} (unit {first.layout.unit!r}) and of "
-                f"partition {number} (unit {part.layout.unit!r}) differ in kind. Give all the same "
+                f"The times of partition {first_number} (unit {layout.unit!r}) and of "
+                f"partition {number} (unit {own.unit!r}) differ in kind. Give all the same "
                 "unit=, and check that they are dates in every partition, or numbers in every one."
             )
     layouts = [part.layout for part in seen.values()]
-    states = _merged_order([layout.states for layout in layouts])
-    if states not in [layout.states for layout in layouts]:
+    states = _merged_order([each.states for each in layouts])
+    if states not in [each.states for each in layouts]:
         warn_of_lookalikes(states, "The list of states")
-    followed = {s for layout in layouts for s in layout.transient}
-    recurrent = {s for layout in layouts for s in layout.recurrent}
+    followed = {s for each in layouts for s in each.transient}
+    recurrent = {s for each in layouts for s in each.recurrent}
     since = {}
-    for scale in first.layout.since:
-        starters = {s for layout in layouts for s in as_list(layout.since[scale])}
+    for scale in layout.since:
+        starters = {s for each in layouts for s in as_list(each.since[scale])}
         group = tuple(s for s in states if s in starters)
         since[scale] = group if len(group) > 1 else group[0]
     layout = replace(
-        first.layout,
+        layout,
         states=states,
         absorbing=tuple(s for s in states if s not in followed | recurrent),
         recurrent=tuple(s for s in states if s in recurrent),
         since=since,
-        accruing={
-            name: min(each.accruing[name] for each in layouts) for name in first.layout.accruing
-        },
-        tolerance=max(layout.tolerance for layout in layouts),
-        dated=frozenset.intersection(*(layout.dated for layout in layouts)),
-        timed=any(layout.timed for layout in layouts),
+        accruing={name: min(each.accruing[name] for each in layouts) for name in layout.accruing},
+        tolerance=max(each.tolerance for each in layouts),
+        dated=frozenset.intersection(*(each.dated for each in layouts)),
+        timed=any(each.timed for each in layouts),
         limits=_widest_limits(layouts),
     )
     for other in layouts:
@@ -311,7 +412,7 @@ def _counts_in(layout: Layout, part: _Summary) -> Ints:
     return counts
 
 
-def _check_whole_persons(cohort: Partitions, seen: list[_Summary]) -> None:
+def _check_whole_persons(cohort: _Parts, seen: list[_Summary]) -> None:
     """Ids in separate ranges need no check. Otherwise compare their hashes, a share at a time."""
     try:
         ends = [end for pair in sorted(part.end_ids for part in seen) for end in pair]

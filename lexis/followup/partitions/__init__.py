@@ -1,1 +1,0 @@
-"""Follow-up that is too large for memory, in Dask partitions."""
