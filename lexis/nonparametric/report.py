@@ -180,18 +180,15 @@ class CurveReport:
         values, errors = (np.where(unknown[:, None], np.nan, v) for v in curve.estimate(times))
         is_later = times > curve.integral.origin + spells.tolerance
         is_bounded, unit = np.isfinite(most).all(), np.where(most > 0, most, 1)
-        for value, se, is_unmoved in zip(
-            values.T, errors.T, curve.is_unmoved(values).T, strict=True
-        ):
+        unmoved = curve.is_unmoved(values)
+        for value, se, is_unmoved in zip(values.T, errors.T, unmoved.T, strict=True):
             if is_bounded:
                 shares = probability_limits(value / unit, se / unit, level)
                 limits = {name: unit * share for name, share in shares.items()}
             else:
                 limits = log_limits(value, se, level)
-            flat, risk = (
-                is_later & (limits["lower"] == limits["upper"]),
-                np.full(len(times), np.nan),
-            )
+            flat = is_later & (limits["lower"] == limits["upper"])
+            risk = np.full(len(times), np.nan)
             if (exact := flat & is_unmoved).any():
                 risk[exact] = none_in(spells.fewest_at_risk(times[exact]), level)
             yield with_width(limits, flat, most, most * risk if is_bounded else -np.log1p(-risk))

@@ -254,16 +254,18 @@ class WeightedRisk:
             f"{count(self.size, 'event time')}",
             "Give censoring= columns with fewer levels, make them strata too, or round the times.",
         )
-        # Keys order by cell, and then back in time. A pair is known by its first event time.
-        width, joins = self.size + 1, self.followed.stop[self.dead]
-        base = np.arange(len(one)) * width + self.size
-        if by_time <= self.size + by_step:
+        joins = self.followed.stop[self.dead]
+        if by_time <= self.size + by_step:  # as with many strata: a pair for each event time
             pair_cell, back = expand_ranges(0 * end, end - start)
             first = end[pair_cell] - 1 - back
             sizes = end - start
             before = (np.cumsum(sizes) - sizes)[cell]
             staying = _FromCellStarts(before, before + end[cell] - joins, len(first))
             return first, first + 1, staying, one[pair_cell]
+        # As with many groups: a new pair only where the cell's K steps, or one of its dead joins.
+        # Keys order by cell, and then back in time. A pair is known by its first event time.
+        width = self.size + 1
+        base = np.arange(len(one)) * width + self.size
         found = [base[cell] - joins]
         for (low, high), (_, times) in zip(steps, changes, strict=True):
             own, step = expand_ranges(low, high)
