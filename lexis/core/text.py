@@ -30,8 +30,8 @@ def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
     frame
         Any frame with ``estimate``, and usually ``lower`` and ``upper``: ratios, rates or curves.
     digits
-        The least number of decimals. A row gets more where its values are small or its limits
-        are close, and an exponent where they are extreme. Only 0 is written as ``0.00``.
+        The least number of decimals. A row gets more where its values are small or its confidence
+        interval is narrow, and an exponent where they are extreme. Only 0 is written as ``0.00``.
 
     Returns
     -------
@@ -63,7 +63,7 @@ def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
 
 
 def estimates_as_text(values: Floats, digits: int) -> list[str]:
-    """The text of (3, n) estimates, lower and upper limits; or of (1, n) estimates alone."""
+    """The text of (3, n) estimates and confidence limits; or of (1, n) estimates alone."""
     if not isinstance(digits, int | np.integer) or not 0 <= digits <= _MOST_DIGITS:
         raise LexisError(f"digits must be a whole number from 0 to {_MOST_DIGITS}, not {digits!r}.")
     between = " to " if (values < 0).any() else DASH
@@ -84,7 +84,7 @@ def _estimate(values: Floats, digits: int, between: str) -> str:
 
 
 def _decimals(values: Floats, digits: int) -> int:
-    """Enough for `digits` figures of the largest value, and to tell the limits from the middle."""
+    """Enough for `digits` figures of the largest value, and to show the interval's width."""
     size = float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
     if size < _TINY:
         return digits

@@ -1,4 +1,8 @@
-"""The rows of a fit's table, with their estimates and counts."""
+"""A fit's table for a paper: a row for each level of each variable, with its counts and effect.
+
+`RowMaker` turns the effects of a design into rows, which `Words` names by the user's labels or else
+in plain words. They make a `Report`, which `table_of` writes as text and `plot.forest` draws.
+"""
 
 import ast
 import difflib
@@ -23,15 +27,90 @@ from lexis.formula.effects import Effect, Outline, Term
 from lexis.formula.expression import Step
 from lexis.models.parameters import Estimates
 
-# MERGED Words for a formula's factors and levels: the user's labels, or else plain names.
-
 Labels: TypeAlias = Mapping[str, str | Mapping[Any, str] | tuple[str, Mapping[Any, str]]]
+# From the columns' (p, m) differences, and the baseline cells of the two sides.
+Difference = Callable[[Floats, Ints, Ints], Estimates]
 
-TIMES = " \N{MULTIPLICATION SIGN} "
+REFERENCE = "reference"
+ADJUSTED = "Adjusted for"
+_TIMES = " \N{MULTIPLICATION SIGN} "
 _OUR_COLUMNS = {"lex_state": "State", "lex_to": "Destination", "lex_id": "Person"}
 _CURVES = ("ns", "bs", "fp", "s", "re", "band")
 _NEARLY = 0.85
 _FORM = "as in {'age': 'Age', 'sex': ('Sex', {1: 'Men', 2: 'Women'})}"
+_WHOLE_FROM = 100  # a column of sums that are all this large needs no decimals
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line. `limits` has its estimate and confidence limits; without them it has a `remark`."""
+
+    variable: str
+    level: str
+    sums: Mapping[str, float] = field(default_factory=dict)
+    limits: tuple[float, ...] = ()
+    remark: str = ""
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a table and a forest plot both show.
+
+    `counts` has the heading of each of the rows' sums that is shown. `adjusted` has the terms
+    without rows, in words.
+    """
+
+    measure: str
+    is_ratio: bool
+    level: float
+    counts: Mapping[str, str]
+    rows: Sequence[Row]
+    adjusted: Sequence[str]
+
+    @property
+    def heading(self) -> str:
+        """The measure and the confidence level."""
+        return f"{self.measure[0].upper()}{self.measure[1:]} ({100 * self.level:g}% CI)"
+
+
+def count_headings(setting: ModelInfo, **others: str) -> dict[str, str]:
+    """The headings of the events and the person-time, or of the `others` in their place."""
+    time = f"Person-{setting.unit or 'time'}"
+    headings = others or {"events": "Events", "person_time": time}
+    if setting.account.are_copies:
+        return headings
+    return {name: f"{heading} (weighted)" for name, heading in headings.items()}
+
+
+def table_of(report: Report, digits: int) -> pd.DataFrame:
+    """The rows, then a line for each term that has none."""
+    rows, blank = report.rows, [""] * len(report.adjusted)
+    columns = {
+        heading: _sums([row.sums[name] for row in rows]) + blank
+        for name, heading in report.counts.items()
+    }
+    columns[report.heading] = estimate_texts(report, digits) + blank
+    names = [(row.variable, row.level) for row in rows] + [(ADJUSTED, t) for t in report.adjusted]
+    index = pd.MultiIndex.from_tuples(names, names=["Variable", "Level"])
+    return inert_frame(pd.DataFrame(columns, index=index, dtype=str))
+
+
+def estimate_texts(report: Report, digits: int) -> list[str]:
+    """Each row's estimate with its confidence interval, or what stands in its place."""
+    limits = np.array([row.limits or (np.nan,) * 3 for row in report.rows]).reshape(-1, 3)
+    texts = estimates_as_text(limits.T, digits)
+    reference = f"{report.is_ratio:.{digits}f} ({REFERENCE})"
+    return [
+        reference if row.remark == REFERENCE else row.remark or text
+        for row, text in zip(report.rows, texts, strict=True)
+    ]
+
+
+def _sums(values: list[float]) -> list[str]:
+    if all(value == round(value) or value >= _WHOLE_FROM for value in values):
+        return [f"{value:,.0f}" for value in values]
+    decimals = max(len(text.partition(".")[2]) for text in even_decimals(values, 1, 1))
+    return [f"{value:,.{decimals}f}" for value in values]
 
 
 class Words:
@@ -72,7 +151,7 @@ class Words:
 
     def term(self, factors: Iterable[str]) -> str:
         """A product of factors."""
-        return TIMES.join(map(self.factor, factors))
+        return _TIMES.join(map(self.factor, factors))
 
     def level(self, name: str, code: int) -> str:
         """The level of a factor or an indicator at this position."""
@@ -184,44 +263,6 @@ def _band_in_words(breaks: Any, edge: float) -> str:
     return (DASH if edge >= 0 else " to ").join(_number(float(x)) for x in (edge, later[0]))
 
 
-# From the columns' (p, m) differences, and the baseline cells of the two sides.
-Difference = Callable[[Floats, Ints, Ints], Estimates]
-REFERENCE = "reference"
-ADJUSTED = "Adjusted for"
-
-
-@dataclass(frozen=True)
-class Row:
-    """A line. It has the `limits` of an estimate (it, lower and upper), or else a `remark`."""
-
-    variable: str
-    level: str
-    sums: Mapping[str, float] = field(default_factory=dict)
-    limits: tuple[float, ...] = ()
-    remark: str = ""
-
-
-@dataclass(frozen=True)
-class Report:
-    """What a table and a forest plot both show.
-
-    `counts` has the heading of each of the rows' sums that is shown. `adjusted` has the terms
-    without rows, in words.
-    """
-
-    measure: str
-    is_ratio: bool
-    level: float
-    counts: Mapping[str, str]
-    rows: Sequence[Row]
-    adjusted: Sequence[str]
-
-    @property
-    def heading(self) -> str:
-        """The measure and the confidence level."""
-        return f"{self.measure[0].upper()}{self.measure[1:]} ({100 * self.level:g}% CI)"
-
-
 @dataclass(frozen=True, eq=False)
 class RowMaker:
     """Turns the effects of an outline into rows. `has_rates` if the model is of the rate itself."""
@@ -260,9 +301,9 @@ class RowMaker:
     def _describe(self, term: Term) -> str:
         design, words = self.outline.design, self.words
         if any(design.factors[name].random for name in term):
-            return f"{words.variables(term, TIMES)} (random effect)"
+            return f"{words.variables(term, _TIMES)} (random effect)"
         if self.outline.curves.intersection(term):
-            return f"{words.variables(term, TIMES)} (curve)"
+            return f"{words.variables(term, _TIMES)} (curve)"
         if any(design.factors[name].is_band for name in term):
             return f"{words.term(term)} (bands)"
         return words.term(term)
@@ -289,6 +330,10 @@ class RowMaker:
     def _results(
         self, effect: Effect, group: tuple[int, ...], present: list[tuple[int, ...]]
     ) -> list[dict[str, Any]]:
+        """The `limits` or `remark` of each level that is present in a group.
+
+        An estimate is (x - x0)'b, for the design's columns at the level and at its reference.
+        """
         if effect.varies_with:
             remark = f"varies with {self.words.variables(effect.varies_with)}"
             return [{"remark": remark}] * len(present)
@@ -362,48 +407,3 @@ def _warn_of_repeats(rows: Sequence[Row]) -> None:
                 "Labels merge nothing: to merge levels, recode the column and fit again."
             )
             return
-
-
-# MERGED A fit's rows as a frame of text.
-
-_WHOLE_FROM = 100  # a column of sums that are all this large needs no decimals
-
-
-def count_headings(setting: ModelInfo, **others: str) -> dict[str, str]:
-    """The headings of the events and the person-time, or of the `others` in their place."""
-    time = f"Person-{setting.unit or 'time'}"
-    headings = others or {"events": "Events", "person_time": time}
-    if setting.account.are_copies:
-        return headings
-    return {name: f"{heading} (weighted)" for name, heading in headings.items()}
-
-
-def table_of(report: Report, digits: int) -> pd.DataFrame:
-    """The rows, then a line for each term that has none."""
-    rows, blank = report.rows, [""] * len(report.adjusted)
-    columns = {
-        heading: _sums([row.sums[name] for row in rows]) + blank
-        for name, heading in report.counts.items()
-    }
-    columns[report.heading] = estimate_texts(report, digits) + blank
-    names = [(row.variable, row.level) for row in rows] + [(ADJUSTED, t) for t in report.adjusted]
-    index = pd.MultiIndex.from_tuples(names, names=["Variable", "Level"])
-    return inert_frame(pd.DataFrame(columns, index=index, dtype=str))
-
-
-def estimate_texts(report: Report, digits: int) -> list[str]:
-    """Each row's estimate with its limits, or what stands in its place."""
-    limits = np.array([row.limits or (np.nan,) * 3 for row in report.rows]).reshape(-1, 3)
-    texts = estimates_as_text(limits.T, digits)
-    reference = f"{report.is_ratio:.{digits}f} ({REFERENCE})"
-    return [
-        reference if row.remark == REFERENCE else row.remark or text
-        for row, text in zip(report.rows, texts, strict=True)
-    ]
-
-
-def _sums(values: list[float]) -> list[str]:
-    if all(value == round(value) or value >= _WHOLE_FROM for value in values):
-        return [f"{value:,.0f}" for value in values]
-    decimals = max(len(text.partition(".")[2]) for text in even_decimals(values, 1, 1))
-    return [f"{value:,.{decimals}f}" for value in values]

@@ -1,9 +1,14 @@
-"""Where the boxes of a state diagram go.
+"""Where the boxes, arrows and labels of a state diagram go.
 
-Boxes sit in rows, on half steps of a grid. From several fixed starts, the move or swap that lowers
-the cost most is repeated until none does; the best result is then shaken and improved again. The
-cost grows with arrows that are long, point back, cross, crowd each other or pass through a box.
-Points are complex numbers, with y upward.
+`arrange` puts the boxes in rows, on half steps of a grid. From several fixed starts, the move or
+swap that lowers the cost most is repeated until none does; the best result is then perturbed and
+improved again (iterated local search). The cost grows with arrows that are long, point back, cross,
+crowd each other or pass through a box.
+
+`draw_up` turns that into printer's points. Each arrow, and then each label, takes the candidate
+that collides least with the rest, and the boxes move apart until nothing collides.
+
+A point or a size is a complex number, with y upward.
 """
 
 from dataclasses import dataclass
@@ -18,8 +23,15 @@ Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 _COLUMNS = 4
 _MOST_ON_GRID = 14
-_STARTS, _SHAKES = 16, 40
+_STARTS, _PERTURBATIONS = 16, 40
 _OVERLAP, _THROUGH, _CROSSING, _CROWDING, _BACKWARD = 1000.0, 7.0, 3.0, 1.2, 1.5
+
+_SAMPLES = np.linspace(0, 1, 61)
+_BENDS = (0.0, *(sign * bend for bend in (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.1) for sign in (1, -1)))
+_SPREADS = (1.0, 1.12, 1.25, 1.4, 1.6, 1.85, 2.2, 2.7)
+_OFFSET = 4.5  # how far each of two opposite arrows keeps from the middle
+_LOOP_SIZE = 40.0
+_COLLISION, _UNCLEAR = 1000.0, 8.0
 
 
 def arrange(n: int, arrows: list[tuple[int, int]]) -> Points:
@@ -29,21 +41,21 @@ def arrange(n: int, arrows: list[tuple[int, int]]) -> Points:
         return circle
     grid = _Grid(n, arrows)
     rng = np.random.default_rng(0)
-    found = np.array([grid.improve(rng.permutation(len(grid.slots))[:n]) for _ in range(_STARTS)])
+    found = np.array([grid.improve(rng.permutation(len(grid.cells))[:n]) for _ in range(_STARTS)])
     best = found[grid.cost(found).argmin()]
-    for _ in range(_SHAKES):
-        rivals = np.array([best, grid.improve(grid.shaken(best, rng))])
+    for _ in range(_PERTURBATIONS):
+        rivals = np.array([best, grid.improve(grid.perturbed(best, rng))])
         best = rivals[grid.cost(rivals).round(9).argmin()]
-    centres: Points = grid.slots[best]
+    centres: Points = grid.cells[best]
     return centres
 
 
 class _Grid:
-    """The slots, and tables of what each box, arrow and pair of arrows costs in them."""
+    """The cells, and tables of what each box, arrow and pair of arrows costs in them."""
 
     def __init__(self, n: int, arrows: list[tuple[int, int]]) -> None:
         x, y = np.meshgrid(np.arange(2 * _COLUMNS - 1) / 2, np.arange(4 if n < 9 else 5))
-        self.slots = slots = (x - 1j * y).ravel()
+        self.cells = cells = (x - 1j * y).ravel()
         links = sorted({(a, b) for a, b in arrows if a < b or (a > b and (b, a) not in arrows)})
         self._tail, self._head = np.array(links, dtype=np.intp).reshape(-1, 2).T
         self._one_way = np.array([(b, a) not in arrows for a, b in links], dtype=bool)
@@ -54,7 +66,7 @@ class _Grid:
         alike = dead_end[i] & dead_end[j] & (self._tail[i] != self._tail[j])
         self._parallel = i[alike], j[alike]
 
-        step = slots - slots[:, np.newaxis]
+        step = cells - cells[:, np.newaxis]
         too_near = (step.imag == 0) & (np.abs(step.real) < 1)
         # Keep the picture compact and, all else equal, the states in reading order.
         earlier = (step.imag > 0) | ((step.imag == 0) & (step.real < 0))
@@ -62,58 +74,58 @@ class _Grid:
         self._length = 0.7 * np.abs(step) ** 1.5 + 0.05 * (step.imag != 0)
         self._backward = _BACKWARD * (earlier * (step.real <= 0) + 0.2 * (step.imag > 0))
         self._backward += 0.1 * (step.real < 0)
-        self._through = _THROUGH * _passes_through(slots)
-        self._meeting = _meeting_costs(slots)
+        self._through = _THROUGH * _passes_through(cells)
+        self._meeting = _meeting_costs(cells)
 
     def cost(self, layouts: Ints) -> Floats:
-        """The cost of each row of slots."""
+        """The cost of each row of cells."""
         tail, head = layouts[:, self._tail], layouts[:, self._head]
         (a, b), (i, j) = self._box_pairs, self._link_pairs
-        size = len(self.slots)
+        size = len(self.cells)
         link = tail * size + head
         cost: Floats = self._apart[layouts[:, a], layouts[:, b]].sum(axis=1)
         cost += (self._length.take(link) + self._backward.take(link) * self._one_way).sum(axis=1)
         passing = link[:, :, np.newaxis] * size + layouts[:, np.newaxis]
         cost += self._through.take(passing).sum(axis=(1, 2))
         cost += self._meeting.take(link[:, i] * size**2 + link[:, j]).sum(axis=1)
-        step, (i, j) = self.slots[head] - self.slots[tail], self._parallel
+        step, (i, j) = self.cells[head] - self.cells[tail], self._parallel
         cost += 0.15 * (step[:, i] != step[:, j]).sum(axis=1)
         return cost
 
-    def shaken(self, layout: Ints, rng: np.random.Generator) -> Ints:
+    def perturbed(self, layout: Ints, rng: np.random.Generator) -> Ints:
         """The layout with the boxes on one side of a random line moved together by a step."""
-        centres, steps = self.slots[layout], np.array([0.5, -0.5, 1, -1, 1j, -1j])
+        centres, steps = self.cells[layout], np.array([0.5, -0.5, 1, -1, 1j, -1j])
         height = (centres * np.exp(2j * np.pi * rng.random())).real
         centres = centres + rng.choice(steps) * (height >= rng.choice(height))
-        nearest: Ints = np.abs(centres[:, np.newaxis] - self.slots).argmin(axis=1)
+        nearest: Ints = np.abs(centres[:, np.newaxis] - self.cells).argmin(axis=1)
         return nearest
 
     def improve(self, layout: Ints) -> Ints:
-        """Move a box to any slot, swapping with its occupant, for as long as that helps."""
-        box, slot = np.divmod(np.arange(len(layout) * len(self.slots)), len(self.slots))
+        """Move a box to any cell, swapping with its occupant, for as long as that helps."""
+        box, cell = np.divmod(np.arange(len(layout) * len(self.cells)), len(self.cells))
         lowest = np.inf
         while True:
-            moved = np.where(layout == slot[:, np.newaxis], layout[box, np.newaxis], layout)
-            moved[np.arange(len(box)), box] = slot
+            moved = np.where(layout == cell[:, np.newaxis], layout[box, np.newaxis], layout)
+            moved[np.arange(len(box)), box] = cell
             costs = self.cost(moved)
             if costs.min() > lowest - 1e-9:
                 return layout
             layout, lowest = moved[costs.argmin()], costs.min()
 
 
-def _passes_through(slots: Points) -> Floats:
-    """[a, b, c] is 1 if the line from slot a to slot b meets a box in slot c."""
-    a, b, c = np.ix_(slots, slots, slots)
-    meets = np.zeros((len(slots),) * 3, dtype=bool)
+def _passes_through(cells: Points) -> Floats:
+    """[a, b, c] is 1 if the line from cell a to cell b meets a box in cell c."""
+    a, b, c = np.ix_(cells, cells, cells)
+    meets = np.zeros((len(cells),) * 3, dtype=bool)
     for share in np.linspace(0, 1, 25):
         gap = a + share * (b - a) - c
         meets |= (np.abs(gap.real) < 0.33) & (np.abs(gap.imag) < 0.27)
     return np.where(meets & (c != a) & (c != b), 1.0, 0.0)
 
 
-def _meeting_costs(slots: Points) -> Floats:
+def _meeting_costs(cells: Points) -> Floats:
     """[a, b, c, d] is the cost of the lines a-b and c-d crossing, or parting at a narrow angle."""
-    a, b, c, d = np.ix_(slots, slots, slots, slots)
+    a, b, c, d = np.ix_(cells, cells, cells, cells)
 
     def turn(p: Points, q: Points, r: Points) -> Floats:
         angle: Floats = np.angle(np.conj(q - p) * (r - p) + 0j)
@@ -130,19 +142,6 @@ def _meeting_costs(slots: Points) -> Floats:
             narrow |= (own == other) & (np.abs(turn(own, far, beyond)) < np.radians(25))
     costs: Floats = _CROSSING * crossing + _CROWDING * narrow
     return costs
-
-
-# MERGED The paths of a state diagram's arrows, and the places of their labels, in printer's points.
-#
-# Each arrow, and then each label, takes the candidate that collides least with the rest. The boxes
-# move apart until nothing collides. A point or a size is a complex number.
-
-_SAMPLES = np.linspace(0, 1, 61)
-_BENDS = (0.0, *(sign * bend for bend in (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.1) for sign in (1, -1)))
-_SPREADS = (1.0, 1.12, 1.25, 1.4, 1.6, 1.85, 2.2, 2.7)
-_LANE = 4.5  # how far each of two opposite arrows keeps from the middle
-_LOOP_SIZE = 40.0
-_COLLISION, _UNCLEAR = 1000.0, 8.0
 
 
 @dataclass(frozen=True)
@@ -190,7 +189,7 @@ def _route_all(
         if a == b:
             options = _loops(centres[a], sizes[a])
         else:
-            options = _curves(centres[[a, b]], sizes[[a, b]], _LANE * ((b, a) in arrows))
+            options = _curves(centres[[a, b]], sizes[[a, b]], _OFFSET * ((b, a) in arrows))
         others = [box for box in range(len(centres)) if box not in (a, b)]
         gaps = options[..., np.newaxis] - centres[others]
         hits = _within(gaps, sizes[others], 3).sum(axis=(1, 2)) > 0
@@ -210,10 +209,10 @@ def _interference(options: Points, path: Points, room: float) -> Floats:
     return cost
 
 
-def _curves(ends: Points, sizes: Points, lane: float) -> Points:
+def _curves(ends: Points, sizes: Points, offset: float) -> Points:
     """Ever more bent paths from the edge of one box to the edge of another."""
     left = 1j * (ends[1] - ends[0])
-    start, end = ends + lane * left / abs(left)
+    start, end = ends + offset * left / abs(left)
     control = (start + end) / 2 + np.array(_BENDS)[:, np.newaxis] * left
 
     def points(t: Floats) -> Points:

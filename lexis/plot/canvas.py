@@ -1,5 +1,7 @@
-"""What all plots share: the axes, the colours, and keeping users' text as text."""
+"""What all plots share: the axes and their layout, the colours, and keeping users' text as text."""
 
+import re
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, Locator, MaxNLocator, NullLocator
-from matplotlib.transforms import BboxBase
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
@@ -15,33 +16,67 @@ from lexis.core.errors import LexisError
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
+NEUTRAL = "#333333"
 POINTS_PER_INCH = 72
+MOST_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF small
+_LETTER_WIDTH = 0.56  # of the type size
+_SHORTEST_LINE = 12  # letters
 _MOST_DRAWN = 10_000  # more take minutes, and cannot be told apart
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     """The user's axes, or those of a new figure of `size` inches."""
-    if ax is None:
-        import matplotlib.pyplot as plt
+    return new_axes(1, 1, size)[0] if ax is None else ax
 
-        _, ax = plt.subplots(figsize=size, layout="constrained")
+
+def make_room(ax: Axes) -> None:
+    """Have matplotlib lay the figure out, so that it holds the texts that stand outside the axes.
+
+    A figure with a layout engine keeps it, and axes that were placed by hand stay where they are.
+    """
+    figure: Any = ax.figure.figure  # the whole one, if the axes are in a subfigure
+    if figure.get_layout_engine() is None and ax.get_subplotspec() is not None:
+        # Constrained layout fails on a colour bar that was made without it.
+        has_colour_bar = any(other.get_label() == "<colorbar>" for other in figure.axes)
+        figure.set_layout_engine("tight" if has_colour_bar else "constrained")
+
+
+def new_axes(number: int, across: int, size: tuple[float, float], **grid: Any) -> list[Axes]:
+    """So many axes, in rows of `across`, in a new figure of `size` inches."""
+    import matplotlib.pyplot as plt
+
+    figure = plt.figure(figsize=size, layout="constrained")
+    cells = figure.add_gridspec(-(-number // across), across, **grid)
+    axes = [figure.add_subplot(cells[k]) for k in range(number)]
+    for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    return axes
+
+
+def given_axes(given: Any, number: int, wanted: str) -> list[Axes]:
+    """The user's several axes. `wanted` says in a refusal how many they must be."""
+    axes = list(np.ravel(given))
+    if len(axes) != number or not all(isinstance(ax, Axes) for ax in axes):
+        raise LexisError(f"ax must {wanted}, as from plt.subplots(1, {number}).")
+    return axes
 
 
 def room_of(ax: Axes) -> tuple[float, float]:
     """The width and height of the axes' place, in points, before a layout engine adjusts it."""
     cell: Any = ax.get_subplotspec()
     figure = ax.figure
-    place = ax.get_position(original=True) if cell is None else cell.get_position(figure)
-    box = place.transformed(figure.transSubfigure) if ax.get_axes_locator() is None else ax.bbox
-    return in_points(ax, box)
+    box = ax.bbox if cell is None else cell.get_position(figure).transformed(figure.transSubfigure)
+    return box.width * POINTS_PER_INCH / figure.dpi, box.height * POINTS_PER_INCH / figure.dpi
 
 
-def in_points(ax: Axes, box: BboxBase) -> tuple[float, float]:
-    """The width and height of a box of pixels in the axes' figure."""
-    points = POINTS_PER_INCH / ax.figure.dpi
-    return box.width * points, box.height * points
+def wrapped(label: str, width: float, size: float) -> str:
+    """A label for matplotlib, on as many lines as type of this `size` needs in `width` points."""
+    if re.search(r"(?<!\\)\$", label):  # the user's own mathematics
+        return label
+    letters = max(int(width / (_LETTER_WIDTH * size)), _SHORTEST_LINE)
+    if len(label) <= letters:
+        return label
+    return literal(textwrap.fill(label.replace(r"\$", "$"), letters))
 
 
 def require_drawable(number: int, things: str, remedy: str) -> None:

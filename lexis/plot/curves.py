@@ -1,5 +1,6 @@
-"""Estimates as lines or steps, with shaded limits and the numbers at risk."""
+"""Estimates as lines or steps, with their confidence intervals and the numbers at risk."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakSet
@@ -8,31 +9,40 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 
-from lexis.core.arrays import Ints
+from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_frame, as_list, column, is_table
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.labels import label_of
-from lexis.plot.at_risk import numbers_at_risk, table_times
-from lexis.plot.canvas import axes_or_new, floats, literal, plain_log_labels, require_drawable
-from lexis.plot.curve_groups import (
-    Looks,
+from lexis.core.times import count_before, read_times, time_tolerance
+from lexis.plot.canvas import (
+    axes_or_new,
+    floats,
+    literal,
+    plain_log_labels,
+    require_drawable,
+    room_of,
+    wrapped,
+)
+from lexis.plot.curve_keys import (
     along_starts,
-    completed,
+    curve_keys,
     curve_name,
     curve_numbers,
     in_calendar_years,
-    joined,
-    looks_of,
-    separating_columns,
 )
 from lexis.plot.labels import label_estimates, label_position
-from lexis.plot.legends import add_legend, stand_for
+from lexis.plot.legends import Looks, add_legend, looks_of, stand_for
 from lexis.rates.bands import end_column, has_ends
 from lexis.rates.counts import IS_TOTAL, TOTAL
 
 _SHADE, _ALL_SHADES, _FAINTEST = 0.18, 0.6, 0.03  # the opacity of one band, and of all together
+_TABLE_TOP, _ROW_HEIGHT = 40, 13  # points below the axis, which leaves room for its label
+_MOST_TABLE_COLUMNS = 8
+_NAME_WIDTH = 0.3  # of the axes' place
+_TABLE_MARK = "numbers-at-risk-"
 _FIRST_OF_RAMPS: WeakSet[Line2D] = WeakSet()
 
 
@@ -49,7 +59,7 @@ def curve(
     at_risk: Any = False,
     **style: Any,
 ) -> Axes:
-    """Draw any frame of estimates as lines or steps, with shaded limits.
+    """Draw any frame of estimates as lines or steps, with shaded confidence intervals.
 
     The axes are named after what the frame estimates, unless its numbers have been changed. Three
     or more ordered groups get a ramp of colours. Where two columns separate many curves, one is
@@ -122,12 +132,8 @@ class Curves:
     ) -> "Curves":
         """The curves of a drawable frame. The columns `apart` separate panels, not looks."""
         steps = bool(frame.attrs.get("steps")) if steps is None else steps
-        if by is None and not apart:
-            keys = separating_columns(frame, x, steps)
-        else:
-            given = {name: column(frame, name, "by") for name in [*apart, *as_list(by)]}
-            keys = completed(pd.DataFrame(given, index=frame.index), frame, x, steps, bool(apart))
-            keys = keys.drop(columns=list(apart))
+        keys = curve_keys(frame, x, [*apart, *as_list(by)], is_complete=by is not None)
+        keys = keys.drop(columns=list(apart))
         at_risk = None if at_risk is False else at_risk
         if at_risk is not None and not ("at_risk" in frame and frame[x].dtype.kind in "iuf"):
             raise LexisError(
@@ -152,13 +158,12 @@ class Curves:
         shade = float(np.clip(_ALL_SHADES / len(present), _FAINTEST, _SHADE))
         lines, tabled = [], []
         for k, (_, rows) in zip(present, part.groupby(numbers), strict=True):
-            values = {name: self.groups[name].iloc[k] for name in self.groups}
-            name, look = joined(label, curve_name(values)), looks.each[k]
+            name, look = looks.names[k], looks.each[k]
             rows = rows.sort_values(self.x, kind="stable")
             named = look | {"label": literal(name)} if name else look
             lines.append(_draw(ax, rows, self.x, self.steps, shade if limits else None, named))
-            group = curve_name({key: value for key, value in values.items() if key != "state"})
-            tabled.append((joined(label, group), look["color"], rows))
+            group = {key: self.groups[key].iloc[k] for key in self.groups if key != "state"}
+            tabled.append((curve_name(group, label), look["color"], rows))
         if looks.key is not None:
             stand_for(looks.key, lines)
         if looks.is_ramp:
@@ -166,7 +171,7 @@ class Curves:
         label_position(ax, part, self.x)
         label_estimates(ax, part)
         if self.at_risk is not None:
-            numbers_at_risk(ax, tabled, self.x, table_times(ax, part, self.x, self.at_risk))
+            _numbers_at_risk(ax, tabled, self.x, _table_times(ax, part, self.x, self.at_risk))
 
 
 def drawable(estimates: Any, x: str) -> pd.DataFrame:
@@ -243,9 +248,86 @@ def _draw(
             alpha=shade,
             linewidth=0,
         )
-        # A cell with no event and little time has an upper limit that would flatten all the rest.
+        # A cell with no event and little time has a confidence limit that would flatten the rest.
         if (is_empty := (estimate == 0) & (lower == 0) & (upper > 0)).any() and estimate.any():
             ax.dataLim.set(before)
             ends = np.append(lower[~is_empty], upper[~is_empty])
             ax.update_datalim(np.column_stack([ends, ends]), updatex=False)
     return line
+
+
+def _table_times(ax: Axes, frame: pd.DataFrame, x: str, asked: Any) -> Floats:
+    """The times of the table's columns: those asked for, or those of the ticks."""
+    if asked is not True:
+        # A frame of estimates has no unit, so dates and time differences cannot be placed.
+        with suppress(LexisError):
+            given = read_times(asked, "at_risk")
+            if given.days is None and given.elapsed is None:
+                return given.values
+        raise LexisError(
+            f"at_risk must be True or a list of times, as numbers on {x!r}, not {asked!r}."
+        )
+    if earlier := _in_table(ax, "count"):
+        return np.unique([text.xy[0] for text in earlier])
+    times: Floats = np.unique(floats(frame, x))
+    marks = np.asarray(ax.get_xticks())
+    ticks: Floats = marks[(times[0] <= marks) & (marks <= times[-1])]
+    if frame.attrs.get("steps") or (len(ticks) > 1 and np.isin(ticks, times).all()):
+        return ticks
+    return times[:: -(-len(times) // _MOST_TABLE_COLUMNS)]
+
+
+def _counts_at(rows: pd.DataFrame, x: str, times: Floats) -> tuple[str, ...]:
+    """A step frame has a row wherever the number changes; any other knows only its own times."""
+    known = floats(rows, x)
+    tolerance = time_tolerance(known)
+    following = count_before(known, times, tolerance)
+    counts = np.append(floats(rows, "at_risk"), np.nan)[following]
+    exact = np.append(known, np.inf)[following] <= times + tolerance
+    # The user may have cut the frame short, so nothing is known outside it.
+    inside = (known[0] < times) & (times < known[-1])
+    shown = exact | (inside & bool(rows.attrs.get("steps")))
+    return tuple(f"{n:,.0f}" if show else "" for n, show in zip(counts, shown, strict=True))
+
+
+def _numbers_at_risk(
+    ax: Axes, drawn: list[tuple[str, Any, pd.DataFrame]], x: str, times: Floats
+) -> None:
+    """Add a row to the table under the axis for each name, colour and curve in `drawn`."""
+    size = FontProperties(size="small").get_size_in_points()
+
+    def write(text: str, line: int, time: float | None, **look: Any) -> None:
+        ax.annotate(
+            text,
+            (0 if time is None else time, 0),
+            (-14 if time is None else 0, -_TABLE_TOP - _ROW_HEIGHT * line),
+            xycoords="axes fraction" if time is None else ("data", "axes fraction"),
+            textcoords="offset points",
+            ha="right" if time is None else "center",
+            va="top",
+            fontsize=size,
+            annotation_clip=False,
+            gid=f"{_TABLE_MARK}{'name' if time is None else 'count'}-{len(ax.texts)}",
+            **look,
+        )
+
+    cells = len({name for name, _, _ in drawn}) * len(times)
+    require_drawable(cells, "numbers at risk", "Give at_risk= a few times, or draw fewer curves.")
+    if not _in_table(ax, "name"):
+        write("At risk", 0, None, fontweight="bold")
+    line = sum(name.get_text().count("\n") + 1 for name in _in_table(ax, "name"))
+    # The states of one group share their numbers, which are printed once.
+    table: dict[tuple[str, tuple[str, ...]], Any] = {}
+    for name, colour, rows in drawn:
+        row = wrapped(literal(name), _NAME_WIDTH * room_of(ax)[0], size), _counts_at(rows, x, times)
+        table[row] = colour if np.array_equal(table.get(row, colour), colour) else "black"
+    for (name, counts), colour in table.items():
+        write(name, line, None, color=colour)
+        for time, text in zip(times, counts, strict=True):
+            write(text, line, float(time), color=colour)
+        line += name.count("\n") + 1
+
+
+def _in_table(ax: Axes, kind: str) -> list[Any]:
+    """The texts that the table has so far: those of the kind "name", or "count"."""
+    return [text for text in ax.texts if str(text.get_gid()).startswith(_TABLE_MARK + kind)]

@@ -1,8 +1,8 @@
 """The words on the axes: what is shown, and in which unit, as far as that is known."""
 
-import textwrap
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,16 +15,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from lexis.core.labels import THE_STATE, ScaleNames, label_of
 from lexis.followup.positions import is_calendar
 from lexis.followup.units import year_in
-from lexis.plot.canvas import literal, room_of
+from lexis.plot.canvas import literal, room_of, wrapped
 
 CALENDAR = "Calendar year"
-_UNKNOWN = "estimate"
-_LETTER_WIDTH = 0.56  # of the type size
 # The text that each label was given here, and the (quantity, state) of all that was drawn under it.
 _WRITTEN: WeakKeyDictionary[Text, tuple[str, list[tuple[str, Any]]]] = WeakKeyDictionary()
 
 
 class _RoundYears(MaxNLocator):
+    """Ticks at round years, on an axis whose unit makes a year so long."""
+
     def __init__(self, year: float) -> None:
         super().__init__(nbins="auto", steps=[1, 2, 5, 10], integer=True)
         self._year = year
@@ -48,30 +48,28 @@ def with_unit(name: str, unit: str | None) -> str:
     return literal(f"{name} ({unit})" if unit else name)
 
 
-def shows_calendar(name: str, scale_names: ScaleNames, extent: tuple[float, float]) -> bool:
+def shows_calendar(name: str, names: ScaleNames, extent: tuple[float, float]) -> bool:
     """Whether a scale is calendar time: by its kind, or by its range if nobody has declared one."""
-    kind = scale_names.kind(name)
-    return kind == "calendar" if kind else is_calendar(extent, year_in(scale_names.unit))
+    kind = names.kind(name)
+    return kind == "calendar" if kind else is_calendar(extent, year_in(names.unit))
 
 
-def label_time(axis: Axis, name: str, scale_names: ScaleNames, extent: tuple[float, float]) -> None:
+def label_time(axis: Axis, name: str, names: ScaleNames, extent: tuple[float, float]) -> None:
     """Name an axis of time, with its unit if that is known. Calendar time is marked in years."""
-    year = year_in(scale_names.unit)
-    if not (scale_names.unit or scale_names.kind(name)) or not shows_calendar(
-        name, scale_names, extent
-    ):
-        axis.set_label_text(with_unit(name, scale_names.unit))
+    year = year_in(names.unit)
+    if not (names.unit or names.kind(name)) or not shows_calendar(name, names, extent):
+        axis.set_label_text(with_unit(name, names.unit))
         return
     axis.set_major_locator(_RoundYears(year))
     axis.set_major_formatter(FuncFormatter(partial(_in_years, year)))
     axis.set_label_text(CALENDAR)
 
 
-def label_variable(axis: Axis, name: str, scale_names: ScaleNames) -> None:
+def label_variable(axis: Axis, name: str, names: ScaleNames) -> None:
     """Name the axis of a time scale or a covariate, once its limits are set."""
-    if name in scale_names.scales:
+    if name in names.scales:
         low, high = axis.get_view_interval()
-        label_time(axis, scale_names.name(name), scale_names, (low, high))
+        label_time(axis, names.name(name), names, (low, high))
     else:
         axis.set_label_text(literal(name))
 
@@ -88,29 +86,28 @@ def label_position(ax: Axes, frame: pd.DataFrame, x: str) -> None:
         ax.set_xlabel(literal(x))
 
 
-def quantities(frame: pd.DataFrame) -> list[str]:
-    """What the rows of a frame estimate."""
-    return label_of(frame).quantities(frame)
+def quantity_of(frame: pd.DataFrame) -> str:
+    """What the rows of a frame estimate, as within a sentence."""
+    return "; ".join(label_of(frame).quantities(frame))
 
 
 def label_estimates(ax: Axes, frame: pd.DataFrame) -> None:
     """Name the vertical axis after all that has been drawn on it, unless the user has named it."""
-    label = ax.yaxis.label
-    text, drawn = _WRITTEN.get(label, ("", [])) if label.get_text() else ("", [])
-    if label.get_text() != text:
+    title = ax.yaxis.label
+    text, drawn = _WRITTEN.get(title, ("", [])) if title.get_text() else ("", [])
+    if title.get_text() != text:
         return
     states = frame["state"].unique()[:2] if "state" in frame.columns else [None]
-    drawn = [*drawn, *((name, state) for name in quantities(frame) for state in states)]
+    drawn = [*drawn, *product(label_of(frame).quantities(frame), states)]
     names = dict.fromkeys(name for name, _ in drawn)
-    words = capitalised(_UNKNOWN if _UNKNOWN in names else "; ".join(names))
+    words = capitalised("estimate" if "estimate" in names else "; ".join(names))
     (state, *others) = {state for name, state in drawn if THE_STATE in name} or {None}
     if state is not None and not others:
         words = words.replace(THE_STATE, f"state {state}")
     label_height(ax, words)
-    _WRITTEN[label] = label.get_text(), drawn
+    _WRITTEN[title] = title.get_text(), drawn
 
 
 def label_height(ax: Axes, words: str) -> None:
     """Name the vertical axis, on as many lines as its height needs."""
-    size = _LETTER_WIDTH * float(ax.yaxis.label.get_fontsize())
-    ax.set_ylabel(literal(textwrap.fill(words, max(int(room_of(ax)[1] / size), 20))))
+    ax.set_ylabel(wrapped(literal(words), room_of(ax)[1], float(ax.yaxis.label.get_fontsize())))

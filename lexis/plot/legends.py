@@ -1,100 +1,169 @@
-"""The legend: outside the axes, so that no later limit or curve can bring it onto the data.
+"""The colour and the dashes of each curve, and the legend that explains them.
 
-It stands on the right, or below where that would leave the axes too narrow.
+The legend stands on the right of the axes, so that no later limit or curve can bring it onto the
+data. The figure's constrained layout makes room for it.
 """
 
-import re
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
 
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.layout_engine import ConstrainedLayoutEngine, TightLayoutEngine
-from matplotlib.legend import Legend
+from matplotlib.colors import to_hex
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
-from matplotlib.transforms import Bbox, ScaledTranslation
 
-from lexis.plot.at_risk import TABLE_TOP, depth_below, row_names
-from lexis.plot.canvas import POINTS_PER_INCH, in_points, literal, room_of
+from lexis.plot.canvas import (
+    COLOURS,
+    DASHES,
+    NEUTRAL,
+    line_style,
+    literal,
+    make_room,
+    room_of,
+    wrapped,
+)
+from lexis.plot.curve_keys import curve_name, curve_numbers
 
-# MERGED Room for a legend and for the numbers at risk, in a figure that has no layout engine.
-#
-# The axes give up a part of their own place. They do so each time that they are drawn, so the room
-# outlasts `tight_layout`, `subplots_adjust` and a new size of the figure.
-
-_USUAL_MARGIN = 36.0  # points under the axes that any figure leaves for their label
-
-
-@dataclass(frozen=True, eq=False)
-class _Margins:
-    """matplotlib's locator of `ax`: their labels reach so far `left`, and the legend's size."""
-
-    ax: Axes
-    left: float
-    legend: Legend | None
-    right: float
-    below: float
-
-    def get_subplotspec(self) -> Any:
-        """What `tight_layout` asks of a locator."""
-        return self.ax.get_subplotspec()
-
-    def __call__(self, _ax: Any, _renderer: Any) -> Bbox:
-        ax = self.ax
-        whole, (width, height) = ax.get_position(original=True), in_points(ax, ax.figure.bbox)
-        edge = 0.0
-        for other in ax.figure.axes:
-            place = other.get_position(original=True)
-            if place.x1 <= whole.x0 and place.y0 < whole.y1 and whole.y0 < place.y1:
-                edge = max(edge, place.x1)
-            elif place.bounds == whole.bounds and other.get_axes_locator() is None:
-                other.set_axes_locator(self)  # a twin must stay on top of these axes
-        right, below = (self.right, self.below) if ax.get_legend() is self.legend else (0.0, 0.0)
-        below += depth_below(ax)
-        lift = below + 2 - min(_USUAL_MARGIN, whole.y0 * height) if below > TABLE_TOP else 0.0
-        return Bbox.from_extents(
-            min(max(whole.x0, edge + self.left / width), whole.x0 + 0.3 * whole.width),
-            whole.y0 + min(lift / height, 0.8 * whole.height),
-            whole.x1 - min(right / width, 0.6 * whole.width),
-            whole.y1,
-        )
-
-
-def give_back_room(ax: Axes) -> None:
-    """Undo `make_room`."""
-    if isinstance(margins := ax.get_axes_locator(), _Margins):
-        for other in ax.figure.axes:
-            if other.get_axes_locator() is margins:
-                other.set_axes_locator(None)  # type: ignore[arg-type]
-        ax.apply_aspect()
-
-
-def make_room(ax: Axes, right: float = 0.0, below: float = 0.0) -> None:
-    """Keep the axes' labels clear, and so many points beside or under them for their legend."""
-    engine = ax.figure.get_layout_engine()
-    is_arranged = isinstance(engine, ConstrainedLayoutEngine | TightLayoutEngine)
-    if (is_arranged and ax.get_subplotspec() is not None) or ax.get_axes_locator() is not None:
-        return
-    texts = [ax.yaxis.get_tightbbox(), *(text.get_window_extent() for text in row_names(ax))]
-    reach = ax.bbox.x0 - min((box.x0 for box in texts if box is not None), default=ax.bbox.x0)
-    left = reach * POINTS_PER_INCH / ax.figure.dpi + 2 if reach > 0 else 0.0
-    margins = _Margins(ax, left, ax.get_legend(), right, below)
-    ax.set_axes_locator(margins)
-    ax.apply_aspect(margins(ax, None))
-
-
-# Entries that explain colours and dashes apart: each one's label, and the look of its line.
+# The entries of a legend: each one's label, and matplotlib's options for its line.
 Key: TypeAlias = list[tuple[str, dict[str, Any]]]
 
 MOST_ENTRIES = 24
-_LINE_LENGTH = 40
-_MOST_WIDTH, _MOST_HEIGHT = 0.42, 0.4  # of the axes' place, on the right and below
-_GAP = 6.0  # points
-_LOOK: dict[str, Any] = {"frameon": False, "borderaxespad": 0, "columnspacing": 1.2}
+_RAMPS = ("viridis", "magma", "cividis")
+_PALEST = 0.78  # beyond it, a line is lost on white paper
+_MISSING = "#999999"
+_CLEAR_DASHES = 4
+_RAMP_ENTRIES = 8
+_MOST_WIDTH = 0.55  # of the axes' place
+_ARRANGEMENTS = ((0.75, 1), (1, 1), (1, 2))  # the share of that width, and the columns
+_HANDLE_WIDTH, _LINE_HEIGHT, _ENTRY_GAP = 3, 1.2, 0.45  # in type sizes
 _KEYS: WeakKeyDictionary[Artist, Key] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Looks:
+    """How some curves are told apart.
+
+    Attributes
+    ----------
+    names, each
+        Each curve's name, which may be empty, and matplotlib's options for its line.
+    key
+        Entries that explain a ramp, or colours and dashes apart, in place of one for each curve.
+    """
+
+    names: list[str]
+    each: list[dict[str, Any]]
+    key: Key | None = None
+    is_ramp: bool = False
+
+    @property
+    def entries(self) -> Key:
+        """The legend of these curves alone."""
+        own = zip(self.names, self.each, strict=True)
+        return self.key or [(literal(name), look) for name, look in own if name]
+
+
+def looks_of(
+    curves: pd.DataFrame, label: str | None, style: dict[str, Any], lines: int = 0, ramps: int = 0
+) -> Looks:
+    """The looks of curves, from a row of keys for each, and the user's `label` and `style`.
+
+    The axes already hold so many `lines` and `ramps`, from which the new ones must differ.
+    """
+    names = _names(curves, label)
+    if "color" in style:  # curves that share a given colour differ by their dashes
+        return Looks(names, [line_style(k * len(COLOURS)) | style for k in range(len(curves))])
+
+    if "linestyle" not in style and (dashed := _column_for_dashes(curves)) is not None:
+        others, own = curves.drop(columns=[dashed]), curves[[dashed]]
+        groups, kinds = _distinct(others), _distinct(own)
+        order = _order_of(groups)
+        palette = [COLOURS[(lines + k) % len(COLOURS)] for k in range(len(groups))]
+        colours = [
+            {"color": c} | style for c in (palette if order is None else _ramp(order, ramps))
+        ]
+        dashes = [{"linestyle": pattern} for pattern in DASHES[: len(kinds)]]
+        pairs = zip(curve_numbers(others), curve_numbers(own), strict=True)
+        key = _key(_names(groups, label), colours, order)
+        key += _key(_names(kinds, None), [{"color": NEUTRAL} | look for look in dashes], None)
+        return Looks(names, [colours[a] | dashes[b] for a, b in pairs], key, order is not None)
+
+    if (order := _order_of(curves)) is None:
+        return Looks(names, [line_style(lines + k) | style for k in range(len(curves))])
+    pattern = DASHES[ramps % len(DASHES)]
+    each = [{"color": colour, "linestyle": pattern} | style for colour in _ramp(order)]
+    return Looks(names, each, _key(names, each, order), is_ramp=True)
+
+
+def group_looks(values: "pd.Series[Any]") -> Looks:
+    """The looks of the distinct values of one column."""
+    return looks_of(values.to_frame(), None, {})
+
+
+def _names(groups: pd.DataFrame, label: str | None) -> list[str]:
+    rows = ({name: groups[name].iloc[k] for name in groups} for k in range(len(groups)))
+    return [curve_name(values, label) for values in rows]
+
+
+def _order_of(groups: pd.DataFrame) -> "pd.Series[Any] | None":
+    """A column that tells all these groups apart, and has an order that is worth showing.
+
+    Two groups have no such order, nor have states or profiles.
+    """
+    for name, values in groups.items():
+        kind, is_ordered = values.dtype, False
+        if isinstance(kind, pd.CategoricalDtype):
+            kind, is_ordered = kind.categories.dtype, bool(kind.ordered)
+        is_ordered = is_ordered or kind.kind in "iufmM" or isinstance(kind, pd.IntervalDtype)
+        if (
+            is_ordered
+            and name not in ("profile", "state")
+            and values.nunique() > 2
+            and values.is_unique
+        ):
+            return values
+    return None
+
+
+def _ramp(values: "pd.Series[Any]", which: int = 0) -> list[str]:
+    """A colour for each value, from dark to light by its rank. A missing one is grey."""
+    ranks, levels = pd.factorize(values, sort=True)
+    shades = colormaps[_RAMPS[which % len(_RAMPS)]](np.linspace(0, _PALEST, len(levels)))
+    return [_MISSING if rank < 0 else to_hex(shades[rank]) for rank in ranks]
+
+
+def _distinct(curves: pd.DataFrame) -> pd.DataFrame:
+    return curves.iloc[np.unique(curve_numbers(curves), return_index=True)[1]]
+
+
+def _column_for_dashes(curves: pd.DataFrame) -> Any:
+    """The column to show by dashes, if a key of colours and dashes is shorter than a list."""
+    ranked = []
+    for name in curves:
+        levels, others = curves[name].nunique(dropna=False), _distinct(curves.drop(columns=name))
+        if 1 < levels <= len(DASHES) and levels + len(others) < len(curves):
+            has_ramp = _order_of(others) is not None
+            if has_ramp or len(others) <= len(COLOURS):
+                rank = (levels > _CLEAR_DASHES, not has_ramp, levels, name == "state")
+                ranked.append((rank, name))
+    return min(ranked, key=lambda pair: pair[0])[1] if ranked else None
+
+
+def _key(names: list[str], looks: list[dict[str, Any]], order: "pd.Series[Any] | None") -> Key:
+    """An entry for each group, in order if they have one. A long ramp shows some of its steps."""
+    shown = np.arange(len(names))
+    if order is not None:
+        shown = order.reset_index(drop=True).sort_values(kind="stable").index.to_numpy()
+        if len(shown) > MOST_ENTRIES - len(DASHES):
+            shown = shown[np.linspace(0, len(shown) - 1, _RAMP_ENTRIES).round().astype(int)]
+    return [(literal(names[k]), looks[k]) for k in shown]
 
 
 def stand_for(key: Key, lines: Sequence[Artist]) -> None:
@@ -108,6 +177,34 @@ def handles_of(key: Key) -> list[Artist]:
     return [Line2D([], [], label=label, **look) for label, look in key]
 
 
+def add_legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
+    """Give the axes a legend of `handles`, or else of all that has a label, unless too much has."""
+    make_room(ax)
+    if handles is None and len(handles := _labelled(ax)) > MOST_ENTRIES:
+        if (incomplete := ax.get_legend()) is not None:
+            incomplete.remove()
+    elif handles:
+        width, height = room_of(ax)
+        options = legend_options(handles, _MOST_WIDTH * width, height)
+        # No layout engine moves axes that were placed by hand, so theirs must stand inside.
+        if ax.get_subplotspec() is not None:
+            options |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        ax.legend(**options)
+
+
+def legend_options(handles: Sequence[Artist], width: float, height: float) -> dict[str, Any]:
+    """matplotlib's arguments for a legend within so many points: its type, columns and lines."""
+    for size, (share, columns) in product(("small", "x-small", "xx-small"), _ARRANGEMENTS):
+        points = FontProperties(size=size).get_size_in_points()
+        room = share * width / columns - _HANDLE_WIDTH * points
+        labels = [wrapped(str(handle.get_label()), room, points) for handle in handles]
+        lines = sum(_LINE_HEIGHT * len(label.splitlines()) + _ENTRY_GAP for label in labels)
+        if lines * points / columns <= height:
+            break
+    look = {"fontsize": size, "ncols": columns, "columnspacing": 1, "frameon": False}
+    return {"handles": handles, "labels": labels, **look}
+
+
 def _labelled(ax: Axes) -> list[Artist]:
     """What the legend of these axes shows: all that has a label, or the key that stands for it."""
     handles: list[Artist] = []
@@ -119,60 +216,3 @@ def _labelled(ax: Axes) -> list[Artist]:
             handles += handles_of(new)
             shown += new
     return handles
-
-
-def names_of(handles: Sequence[Artist]) -> list[str]:
-    """Their labels, the long ones on several lines."""
-    names = []
-    for handle in handles:
-        name = str(handle.get_label())
-        is_mathematics = re.search(r"(?<!\\)\$", name)
-        if len(name) > _LINE_LENGTH and not is_mathematics:
-            name = literal(textwrap.fill(name.replace(r"\$", "$"), _LINE_LENGTH))
-        names.append(name)
-    return names
-
-
-def add_legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
-    """Give the axes a legend of `handles`, or else of all that has a label, unless too much has."""
-    give_back_room(ax)
-    if handles is None and len(handles := _labelled(ax)) > MOST_ENTRIES:
-        handles = []
-        if (incomplete := ax.get_legend()) is not None:
-            incomplete.remove()
-    if not handles:
-        make_room(ax)
-        return
-    (width, height), depth, names = room_of(ax), depth_below(ax), names_of(handles)
-    for is_beside, options in _arrangements(ax, len(handles), depth):
-        legend = ax.legend(handles, names, **options, **_LOOK)
-        across, down = in_points(ax, legend.get_window_extent())
-        if is_beside and across <= _MOST_WIDTH * width and down <= height:
-            break
-        if not is_beside and across <= 0.9 * width and down <= _MOST_HEIGHT * height:
-            break
-    if is_beside:
-        make_room(ax, right=across + _GAP)
-    else:
-        make_room(ax, below=down)
-
-
-def _arrangements(ax: Axes, entries: int, depth: float) -> Iterator[tuple[bool, dict[str, Any]]]:
-    """From the best to the last resort: whether it is on the right, and matplotlib's options."""
-
-    def shifted(right: float, up: float) -> Any:
-        inches = right / POINTS_PER_INCH, up / POINTS_PER_INCH
-        return ax.transAxes + ScaledTranslation(*inches, ax.figure.dpi_scale_trans)
-
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "bbox_transform": shifted(_GAP, 0)}
-    below = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": shifted(0, -depth),
-    }
-    for size in ("small", "x-small", "xx-small"):
-        for columns in range(1, min(entries, 2) + 1):
-            yield True, beside | {"fontsize": size, "ncols": columns}
-        for columns in range(min(entries, 4), 0, -1):
-            yield False, below | {"fontsize": size, "ncols": columns}
-    yield True, beside | {"fontsize": "xx-small", "ncols": 1}

@@ -1,7 +1,6 @@
 """Life lines: on two scales, which is the Lexis diagram, or on one."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,9 @@ from lexis.followup.breaks import band_breaks, resolve_breaks
 from lexis.followup.columns import check_grouping
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import follow_up_of
-from lexis.plot.canvas import COLOURS, axes_or_new, line_style, literal
-from lexis.plot.curve_groups import NEUTRAL, curve_name, group_looks
+from lexis.plot.canvas import COLOURS, NEUTRAL, axes_or_new, line_style, literal
 from lexis.plot.labels import label_variable
-from lexis.plot.legends import MOST_ENTRIES, Key, add_legend, handles_of
+from lexis.plot.legends import MOST_ENTRIES, Looks, add_legend, group_looks, handles_of
 
 _MARKERS = "os^Dv<>PX*"
 _MOST_VECTOR_RECORDS = 20_000
@@ -84,12 +82,12 @@ def diagram(
         )
     grid = {**band_breaks(layout), **resolve_breaks(follow_up, breaks)}
     follow_up = _drawable(follow_up, scales)
-    groups = None if by is None else _Groups.of(follow_up, by)
+    group, looks = _groups(follow_up, by)
     if y is None:
-        ax, starts, ends = _on_one_scale(ax, follow_up, scales[0], groups)
+        ax, starts, ends = _on_one_scale(ax, follow_up, scales[0], group)
     else:
         ax, starts, ends = _on_two_scales(ax, follow_up, scales)
-    key = _draw_records(ax, follow_up, starts, ends, groups)
+    key = _draw_records(ax, follow_up, starts, ends, group, looks)
     ax.vlines(grid.get(scales[0], []), *ax.get_ylim(), **_GRID)
     label_variable(ax.xaxis, scales[0], layout.scale_names)
     if y is not None:
@@ -99,32 +97,22 @@ def diagram(
     return ax
 
 
-@dataclass(frozen=True, eq=False)
-class _Groups:
-    """Each record's group, each group's look, and their legend."""
-
-    number: Ints
-    looks: list[dict[str, Any]]
-    key: Key
-
-    @classmethod
-    def of(cls, follow_up: FollowUp, by: Any) -> "_Groups":
-        if isinstance(by, list | tuple):
-            raise LexisError(f"by takes one column here. Combine {listing(by)} with lx.assign.")
-        values = column(follow_up.frame, by, "by")
-        check_grouping(follow_up, by, "by")
-        number, first = number_groups([values], len(values))
-        levels = values.take(first)
-        looks = group_looks(levels)
-        if looks.key is not None:
-            return cls(number, looks.each, looks.key)
-        if len(levels) > MOST_ENTRIES:
-            raise LexisError(
-                f"{by!r} has {len(levels):,} labels, too many to tell apart by colour. Group them "
-                "with lx.assign."
-            )
-        names = (literal(curve_name({by: level})) for level in levels)
-        return cls(number, looks.each, list(zip(names, looks.each, strict=True)))
+def _groups(follow_up: FollowUp, by: Any) -> tuple[Ints, Looks | None]:
+    """Each record's group, and the groups' looks. Without `by` there is one group, with no look."""
+    if by is None:
+        return np.zeros(len(follow_up), dtype=np.intp), None
+    if isinstance(by, list | tuple):
+        raise LexisError(f"by takes one column here. Combine {listing(by)} with lx.assign.")
+    values = column(follow_up.frame, by, "by")
+    check_grouping(follow_up, by, "by")
+    group, first = number_groups([values], len(values))
+    looks = group_looks(values.take(first))
+    if len(looks.entries) > MOST_ENTRIES:
+        raise LexisError(
+            f"{by!r} has {len(first):,} labels, too many to tell apart by colour. Group them "
+            "with lx.assign."
+        )
+    return group, looks
 
 
 def _drawable(follow_up: FollowUp, scales: list[str]) -> FollowUp:
@@ -145,7 +133,7 @@ def _drawable(follow_up: FollowUp, scales: list[str]) -> FollowUp:
 def _on_two_scales(
     ax: Axes | None, follow_up: FollowUp, scales: list[str]
 ) -> tuple[Axes, Floats, Floats]:
-    """Axes with their limits, and the (records, 2) places where the lines start and end."""
+    """Axes with their ranges set, and the (records, 2) places where the lines start and end."""
     starts = np.column_stack([follow_up.start(scale) for scale in scales])
     ends = starts + follow_up.duration[:, np.newaxis]
     low, high = starts.min(axis=0), ends.max(axis=0)
@@ -164,16 +152,13 @@ def _on_two_scales(
 
 
 def _on_one_scale(
-    ax: Axes | None, follow_up: FollowUp, x: str, groups: _Groups | None
+    ax: Axes | None, follow_up: FollowUp, x: str, group: Ints
 ) -> tuple[Axes, Floats, Floats]:
     """The same, with a row for each person."""
-    first, start, end = (
-        np.flatnonzero(follow_up.first_of_person),
-        follow_up.start(x),
-        follow_up.end(x),
-    )
+    first = np.flatnonzero(follow_up.first_of_person)
+    start, end = follow_up.start(x), follow_up.end(x)
     spans = [np.maximum.reduceat(end, first), np.minimum.reduceat(start, first)]
-    order = np.lexsort(spans if groups is None else [*spans, groups.number[first]])
+    order = np.lexsort([*spans, group[first]])
     row = np.argsort(order)[follow_up.person]
 
     ax = axes_or_new(ax, (6.4, float(np.clip(1 + 0.15 * len(first), 2.4, 7))))
@@ -191,7 +176,7 @@ def _on_one_scale(
 
 
 def _draw_records(
-    ax: Axes, follow_up: FollowUp, starts: Floats, ends: Floats, groups: _Groups | None
+    ax: Axes, follow_up: FollowUp, starts: Floats, ends: Floats, group: Ints, looks: Looks | None
 ) -> list[Artist]:
     """Draw the lines and the marks, finer the more there are, and return their legend."""
     fineness = float(np.clip((60 / follow_up.first_of_person.sum()) ** 0.35, 0.15, 1))
@@ -204,21 +189,21 @@ def _draw_records(
         ax.add_collection(lines, autolim=False)
 
     key: list[Artist] = []
-    if groups is not None:
-        key = handles_of(groups.key)
-        if any(look["linestyle"] != "-" for look in groups.looks):
-            for number, look in enumerate(groups.looks):
-                draw_lines(groups.number == number, **look)
+    if looks is not None:
+        key = handles_of(looks.entries)
+        if any(look["linestyle"] != "-" for look in looks.each):
+            for number, look in enumerate(looks.each):
+                draw_lines(group == number, **look)
         else:
-            colours = to_rgba_array([look["color"] for look in groups.looks])
-            draw_lines(slice(None), colors=colours[groups.number])
+            colours = to_rgba_array([look["color"] for look in looks.each])
+            draw_lines(slice(None), colors=colours[group])
     for code, state in enumerate(follow_up.layout.states):
         inside = follow_up.state == code
         arrive = (follow_up.next_state == code) & ~inside
-        line = line_style(code) if groups is None and inside.any() else {}
+        line = line_style(code) if looks is None and inside.any() else {}
         if line:
             draw_lines(inside, **line)
-        colour = COLOURS[code % len(COLOURS)] if groups is None else NEUTRAL
+        colour = COLOURS[code % len(COLOURS)] if looks is None else NEUTRAL
         mark: dict[str, Any] = {"color": colour, "linestyle": "none"}
         if arrive.any():
             mark |= {"marker": _MARKERS[code % len(_MARKERS)], "markeredgewidth": 0}

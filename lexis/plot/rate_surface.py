@@ -16,7 +16,7 @@ from lexis.formula.design import Design
 from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.rate import PoissonRateModel
 from lexis.plot.canvas import axes_or_new, literal, plain_log_labels, round_log_values
-from lexis.plot.labels import capitalised, label_variable, quantities
+from lexis.plot.labels import capitalised, label_variable, quantity_of
 from lexis.predict.rate_model import rate_model_of
 
 _LABEL_ROOM = 0.07  # as a share of the axes
@@ -87,27 +87,25 @@ def surface(
     outline = None if extrapolate else _outline(points)
     inside = rates
     if outline is not None:
-        inside = rates.ravel()[Polygon(outline).get_path().contains_points(grid.to_numpy())]
+        is_inside = Polygon(outline).get_path().contains_points(grid.to_numpy())
+        inside = np.where(is_inside.reshape(rates.shape), rates, np.nan)
     if np.isnan(inside).all():
         raise LexisError(
             "There is no positive rate to draw within the follow-up. Check the limits."
         )
+
     ax = axes_or_new(ax, (6.4, 4.8))
-    if label is None:
-        label = capitalised(quantities(estimates)[0])
-    _draw(
-        ax,
-        across,
-        up,
-        rates,
-        (np.nanmin(inside), np.nanmax(inside)),
-        outline,
-        literal(label),
-        _is_smooth(model.setting.design, x, y),
-    )
-    scale_names = model.setting.scale_names
-    label_variable(ax.xaxis, x, scale_names)
-    label_variable(ax.yaxis, y, scale_names)
+    low, high = np.nanmin(inside), np.nanmax(inside)
+    norm = LogNorm(0.999 * low, 1.001 * high)
+    mesh = ax.pcolormesh(across, up, rates, norm=norm, cmap="YlGnBu", rasterized=True)
+    label = capitalised(quantity_of(estimates)) if label is None else label
+    plain_log_labels(ax.figure.colorbar(mesh, ax=ax, label=literal(label)).ax.yaxis)
+    if outline is not None:
+        mesh.set_clip_path(Polygon(outline, transform=ax.transData))
+    if high > 1.01 * low and _is_smooth(model.setting.design, x, y):
+        _draw_contours(ax, across, up, inside, 0.999 * low, 1.001 * high)
+    label_variable(ax.xaxis, x, model.setting.scale_names)
+    label_variable(ax.yaxis, y, model.setting.scale_names)
     return ax
 
 
@@ -132,6 +130,7 @@ def _followed_points(model: PoissonRateModel, x: str, y: str) -> Floats:
 
 
 def _centres(model: PoissonRateModel, name: str, limits: Any, seen: Floats) -> Floats:
+    """The middles of the grid's cells along one axis."""
     if limits is None and not len(seen):
         limits = model.setting.account.ranges.get(name, ())
     ends = seen if limits is None else model.setting.design.positions(name, limits)
@@ -142,6 +141,7 @@ def _centres(model: PoissonRateModel, name: str, limits: Any, seen: Floats) -> F
 
 
 def _outline(points: Floats) -> Floats | None:
+    """The corners of the points' convex hull, if it has an area."""
     if points.shape[1] < 3:
         return None
     try:
@@ -151,32 +151,15 @@ def _outline(points: Floats) -> Floats | None:
     return corners
 
 
-def _draw(
-    ax: Axes,
-    across: Floats,
-    up: Floats,
-    rates: Floats,
-    span: tuple[float, float],
-    outline: Floats | None,
-    label: str,
-    contours: bool,
+def _draw_contours(
+    ax: Axes, across: Floats, up: Floats, rates: Floats, low: float, high: float
 ) -> None:
-    low, high = span[0] * 0.999, span[1] * 1.001
-    mesh = ax.pcolormesh(across, up, rates, norm=LogNorm(low, high), cmap="YlGnBu", rasterized=True)
-    plain_log_labels(ax.figure.colorbar(mesh, ax=ax, label=label).ax.yaxis)
-    if outline is not None:
-        border = Polygon(outline, transform=ax.transData)
-        mesh.set_clip_path(border)
-        places = np.column_stack([np.tile(across, len(up)), np.repeat(up, len(across))])
-        rates = np.where(
-            border.get_path().contains_points(places).reshape(rates.shape), rates, np.nan
-        )
-    if contours and span[1] > 1.01 * span[0]:
-        levels = round_log_values(low, high, most=12)
-        shades = ["white" if level > low**0.4 * high**0.6 else "black" for level in levels]
-        lines = ax.contour(across, up, rates, levels, colors=shades, linewidths=0.7)
-        middles = _label_places(lines.allsegs, np.array([across[[0, -1]], up[[0, -1]]]).T)
-        ax.clabel(lines, fmt="%g", fontsize="small", manual=middles)
+    """Labelled contours at round rates, in white where the colours are dark."""
+    levels = round_log_values(low, high, most=12)
+    shades = ["white" if level > low**0.4 * high**0.6 else "black" for level in levels]
+    lines = ax.contour(across, up, rates, levels, colors=shades, linewidths=0.7)
+    middles = _label_places(lines.allsegs, np.array([across[[0, -1]], up[[0, -1]]]).T)
+    ax.clabel(lines, fmt="%g", fontsize="small", manual=middles)
 
 
 def _label_places(contours: list[list[Floats]], corners: Floats) -> list[tuple[float, float]]:

@@ -1,4 +1,4 @@
-"""Ratios with their limits, one to a line."""
+"""A fit's effects: as a forest plot, along one variable, or by age, period and cohort."""
 
 import textwrap
 from collections import Counter
@@ -8,19 +8,32 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, as_list, column
-from lexis.core.errors import LexisError
+from lexis.core.errors import LexisError, positive_number
 from lexis.core.estimates import ESTIMATE_COLUMNS
 from lexis.core.labels import described, label_of
+from lexis.followup.units import year_in
 from lexis.models.fit import report_of
 from lexis.models.table import ADJUSTED, REFERENCE, Labels, Report, estimate_texts
-from lexis.plot.canvas import axes_or_new, line_style, literal, plain_log_labels
+from lexis.models.trends.fit import AgePeriodCohortFit
+from lexis.plot.canvas import (
+    COLOURS,
+    axes_or_new,
+    given_axes,
+    line_style,
+    literal,
+    make_room,
+    new_axes,
+    plain_log_labels,
+)
 from lexis.plot.curves import curve
-from lexis.plot.labels import capitalised, quantities
+from lexis.plot.labels import capitalised, quantity_of
 
 _MARKERS = "osD^v"
 _MOST_LINES = 100
 _NOTE_WIDTH = 70  # characters
+_RARE = 1e-3  # events a year
 
 
 def forest(
@@ -79,19 +92,13 @@ def _forest_of_fit(report: Report, digits: int, ax: Axes | None) -> Axes:
     notes = textwrap.wrap(note, _NOTE_WIDTH)
     width = 5.5 + 0.085 * max(map(len, names))
     ax = axes_or_new(ax, (width, 1.0 + 0.27 * (len(names) + len(notes))))
-    null, colour = float(report.is_ratio), line_style(0)["color"]
-    ax.axvline(null, color="0.6", linewidth=0.8)
+    _draw_lines(ax, names, heights, estimate_texts(report, digits), report.is_ratio)
     values = np.array([row.limits or (np.nan,) * 3 for row in report.rows]).T
-    is_drawable = np.isfinite(values) & ((values > 0) | (not report.is_ratio))
-    estimate, lower, upper = np.where(is_drawable, values, np.nan)
-    ax.hlines(heights, lower, upper, color=colour)
-    ax.plot(estimate, heights, "o", color=colour, markersize=5)
+    _draw_intervals(ax, values, heights, report.is_ratio)
     references = [y for y, row in zip(heights, report.rows, strict=True) if row.remark == REFERENCE]
-    ax.plot([null] * len(references), references, "o", color=colour, markersize=5, mfc="white")
-    for y, text in zip(heights, estimate_texts(report, digits), strict=True):
-        _write_beside(ax, y, literal(text))
+    null = [float(report.is_ratio)] * len(references)
+    ax.plot(null, references, "o", color=COLOURS[0], markersize=5, mfc="white")
     ax.set_xlabel(report.heading)
-    _finish(ax, [literal(name) for name in names], 0, report.is_ratio)
     for y in headings:
         ax.get_yticklabels()[y].set_fontweight("bold")
     if notes:
@@ -119,11 +126,6 @@ def _lines(report: Report) -> tuple[list[str], list[int], list[int]]:
     return names, headings, heights
 
 
-def _write_beside(ax: Axes, y: float, text: str) -> None:
-    place: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
-    ax.annotate(text, (1, y), (8, 0), va="center", fontsize="small", **place)
-
-
 def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Axes:
     values = np.array(
         [column(frame, n, "ratios").astype(float) for n in ("estimate", "lower", "upper")]
@@ -144,16 +146,14 @@ def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Ax
     height = line + (group - (len(groups) - 1) / 2) * 0.8 / len(groups)
 
     ax = axes_or_new(ax, (7, 1.2 + len(names) * (0.1 + 0.22 * len(groups))))
-    ax.axvline(1, color="0.6", linewidth=0.8)
-    drawable = np.where(np.isfinite(values) & (values > 0), values, np.nan)
+    _draw_lines(ax, names, height, [_as_text(*row) for row in values.T], True)
     for k, name in enumerate(groups):
-        (estimate, lower, upper), y = drawable[:, group == k], height[group == k]
-        colour, label = line_style(k)["color"], None if by is None else literal(name)
-        ax.hlines(y, lower, upper, color=colour)
-        ax.plot(estimate, y, _MARKERS[k % len(_MARKERS)], color=colour, markersize=5, label=label)
-    for y, row in zip(height, values.T, strict=True):
-        _write_beside(ax, y, _as_text(*row))
-    _finish(ax, [literal(name) for name in names], legend_columns=0 if by is None else len(groups))
+        label = None if by is None else literal(name)
+        _draw_intervals(ax, values[:, group == k], height[group == k], True, k, label)
+    ax.set_xlabel(ax.get_xlabel() or "Ratio")
+    if by is not None:  # above the axes, since the numbers stand on their right
+        columns = min(len(groups), 4)
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
     return ax
 
 
@@ -178,22 +178,31 @@ def _as_text(estimate: float, lower: float, upper: float) -> str:
     return f"{estimate:.{decimals}f} ({lower:.{decimals}f}, {upper:.{decimals}f})"
 
 
-def _finish(ax: Axes, names: list[str], legend_columns: int, is_ratio: bool = True) -> None:
+def _draw_lines(ax: Axes, names: Any, heights: Any, texts: list[str], is_ratio: bool) -> None:
+    """The frame of a forest plot: names on the left, texts on the right, and no effect between."""
+    make_room(ax)
+    ax.axvline(float(is_ratio), color="0.6", linewidth=0.8)
     if is_ratio:
         ax.set_xscale("log")
         plain_log_labels(ax.xaxis)
-    ax.set_xlabel(ax.get_xlabel() or "Ratio")
-    ax.set_yticks(range(len(names)), names)
+    ax.set_yticks(range(len(names)), [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    if legend_columns:
-        ax.legend(
-            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(legend_columns, 4), frameon=False
-        )
+    place: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+    for y, text in zip(heights, texts, strict=True):
+        ax.annotate(literal(text), (1, y), (8, 0), va="center", fontsize="small", **place)
 
 
-# MERGED The rate ratio along one variable.
+def _draw_intervals(
+    ax: Axes, values: Floats, heights: Any, is_ratio: bool, k: int = 0, label: str | None = None
+) -> None:
+    """Draw (3, n) estimates with their confidence limits, in the look of the k-th group."""
+    is_drawable = np.isfinite(values) & ((values > 0) | (not is_ratio))
+    estimate, lower, upper = np.where(is_drawable, values, np.nan)
+    colour, marker = line_style(k)["color"], _MARKERS[k % len(_MARKERS)]
+    ax.hlines(heights, lower, upper, color=colour)
+    ax.plot(estimate, heights, marker, color=colour, markersize=5, label=label)
 
 
 def effect(
@@ -207,7 +216,7 @@ def effect(
     ax: Axes | None = None,
     **held: Any,
 ) -> Axes:
-    """Draw a fit's `effect`: a curve with shaded limits, or a forest plot for a factor.
+    """Draw a fit's `effect`: a curve with its confidence interval, or a forest plot for a factor.
 
     Parameters
     ----------
@@ -228,18 +237,84 @@ def effect(
     ratios = fit.effect(variable, values, reference, level=level, **held)
     against = ratios.attrs["reference"]
     against = f"{against:.6g}" if isinstance(against, float) else against
-    title = f"{quantities(ratios)[0]} against {variable} = {against}"
+    title = f"{quantity_of(ratios)} against {variable} = {against}"
     running = [name for name in held if ratios[name].nunique() > 1]
     if ratios.attrs["is_factor"] and not running:
         ax = forest(ratios.drop(columns=list(held)), ax=ax)
         ax.set_xlabel(literal(capitalised(title)))
         return ax
     x, by = variable, running
-    if running and (ratios.attrs["is_factor"] or ratios[variable].nunique() == 1):
-        x, by = (
-            running[0],
-            [variable, *running[1:]] if ratios[variable].nunique() > 1 else running[1:],
-        )
+    if running and ratios[variable].nunique() == 1:
+        x, by = running[0], running[1:]
+    elif ratios.attrs["is_factor"]:
+        x, by = running[0], [variable, *running[1:]]
     ax = curve(described(ratios, title, label_of(ratios).names), x, by, ax, label=label, log=True)
     ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
     return ax
+
+
+def age_period_cohort(
+    fit: AgePeriodCohortFit, *, per: float | None = None, level: float = 0.95, ax: Any = None
+) -> tuple[Axes, Axes]:
+    """Draw the rates by age, and beside them the cohort and period ratios.
+
+    Confidence intervals are shaded, and a dot marks the reference cohort. The axes are in years,
+    whatever the unit of the data.
+
+    Parameters
+    ----------
+    fit
+        A result of `lexis.age_period_cohort`.
+    per
+        The person-years that the rates are given for: by default 1,000, or 100,000 if rare.
+    level
+        The confidence level.
+    ax
+        A pair of axes to draw on; by default a new figure.
+
+    Returns
+    -------
+    The axes of the rates, and those of the ratios.
+
+    Examples
+    --------
+    >>> us = lexis.datasets.load("us_mortality").query("sex == 'male' and 40 <= age < 90")
+    >>> table = us.assign(events=(us["rate"] * 1e4).round(), person_time=1e4)
+    >>> table = table.assign(age_end=table["age"] + 1, year_end=table["year"] + 1)
+    >>> rates, ratios = lexis.plot.age_period_cohort(lexis.age_period_cohort(table, period="year"))
+    >>> rates.get_ylabel()
+    'Rate per 1,000 person-years'
+    """
+    if not isinstance(fit, AgePeriodCohortFit):
+        raise LexisError(
+            "plot.age_period_cohort draws a result of lexis.age_period_cohort, not "
+            f"{type(fit).__name__}."
+        )
+    effects = fit.effects(level=level)
+    year = year_in(effects.attrs["unit"])
+    reference = effects.attrs["reference_cohort"] / year
+    if per is None:
+        typical = effects.loc[effects["effect"] == "age", "estimate"].median() * year
+        per = 100_000 if typical < _RARE else 1000
+    effects = fit.effects(per=positive_number("per", per) * year, level=level)
+    effects["at"] /= year
+    of = dict(list(effects.groupby("effect")))
+    if ax is None:
+        rates, ratios = new_axes(2, 2, (9.6, 4.2), width_ratios=[2, 3])
+    else:
+        rates, ratios = given_axes(ax, 2, "be a pair of axes")
+
+    rates.set(xlabel="Age (years)", ylabel=f"Rate per {per:,.10g} person-years")
+    curve(of["age"], "at", [], rates, log=True, color=COLOURS[0])
+    rates.set_title(f"Age: rates for those born in {reference:.6g}", fontsize="medium")
+
+    cohort = f"Cohort, against {reference:.6g}, with the drift"
+    curve(of["cohort"], "at", [], ratios, log=True, label=cohort, color=COLOURS[2])
+    curve(of["period"], "at", [], ratios, log=True, label="Period, without it", color=COLOURS[1])
+    ratios.axhline(1, color="0.6", linewidth=0.8, zorder=0)
+    ratios.plot(reference, 1, "o", color=COLOURS[2], markersize=5)
+    ratios.set(xlabel="Year of birth (cohort), or calendar year (period)", ylabel="Rate ratio")
+    drift = 100 * (fit.drift(level=level).iloc[0] - 1)
+    title = "Drift: {estimate:+.1f}% a year ({lower:+.1f} to {upper:+.1f})".format(**drift)
+    ratios.set_title(title.replace("-", "\N{MINUS SIGN}"), fontsize="medium")
+    return rates, ratios

@@ -13,14 +13,14 @@ from matplotlib.lines import Line2D
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, positive_number
 from lexis.core.groups import number_groups
-from lexis.plot.canvas import POINTS_PER_INCH, literal
-from lexis.plot.curve_groups import Looks, along_starts, curve_name, in_calendar_years, looks_of
+from lexis.plot.canvas import POINTS_PER_INCH, given_axes, literal, new_axes
+from lexis.plot.curve_keys import along_starts, curve_name, in_calendar_years
 from lexis.plot.curves import Curves, drawable
-from lexis.plot.labels import capitalised, label_height, quantities
-from lexis.plot.legends import MOST_ENTRIES, add_legend, handles_of, names_of
+from lexis.plot.labels import capitalised, label_height, quantity_of
+from lexis.plot.legends import MOST_ENTRIES, add_legend, handles_of, legend_options, looks_of
 
 _MOST_PANELS = 36
-_WIDTH, _HEIGHT, _TABLE_ROW = 2.6, 2.3, 0.18  # inches
+_WIDTH, _HEIGHT, _TABLE_ROW, _LEGEND_WIDTH = 2.6, 2.3, 0.18, 3.6  # inches
 _TITLE_LENGTH = 28
 
 
@@ -79,7 +79,7 @@ def panels(
     curves = Curves.of(frame, x, None, steps, at_risk, apart=names)
     looks = looks_of(curves.groups, None, normalize_kwargs(style, Line2D))
     parts = [frame[panel == k] for k in range(len(first))]
-    shown = [quantities(part) for part in parts]
+    shown = [quantity_of(part) for part in parts]
     groups = frame[names].iloc[first]
     # Panels share the vertical axis of the first with their quantity. A term has its own unit.
     terms = groups["term"] if "term" in names else [None] * len(parts)
@@ -88,7 +88,10 @@ def panels(
         raise LexisError("columns= arranges a new figure. Leave it out when you give ax=.")
     across = _columns(groups, columns)
     table = 0 if curves.at_risk is None else len(curves.groups) + 3
-    axes = _new_axes(len(parts), across, table) if ax is None else _given_axes(ax, len(parts))
+    if ax is None:
+        axes = new_axes(len(parts), across, _figure_size(len(parts), across, table))
+    else:
+        axes = given_axes(ax, len(parts), f"hold one Axes for each of {count(len(parts), 'group')}")
 
     found, titles = {}, in_calendar_years(groups, frame).to_dict("records")
     for k, (own, part, group) in enumerate(
@@ -97,16 +100,14 @@ def panels(
         _share(own, axes[0], axes[kinds.index(kinds[k])])
         # The title names the state, so that one label serves all the panels.
         if not own.get_ylabel():
-            label_height(own, capitalised("; ".join(shown[k])))
+            label_height(own, capitalised(shown[k]))
         curves.draw(own, part, looks, None, limits, log)
         title = textwrap.fill(curve_name(titles[k]), _TITLE_LENGTH)
         own.set_title(literal(title), fontsize="medium")
         found[tuple(group.values()) if len(names) > 1 else group[names[0]]] = own
 
-    handles = _handles(curves.groups, looks)
+    handles = handles_of(looks.entries) if len(looks.entries) <= MOST_ENTRIES else []
     if ax is not None:
-        for own in axes[:-1]:
-            add_legend(own, [])
         add_legend(axes[-1], handles)
         return found
     for k, own in enumerate(axes):
@@ -116,7 +117,8 @@ def panels(
         if k + across < len(axes) and not table:
             own.set_xlabel("")
             own.tick_params(labelbottom=False)
-    _add_figure_legend(axes[0], handles)
+    if handles:
+        _add_figure_legend(axes[0].figure, handles)
     return found
 
 
@@ -141,29 +143,10 @@ def _columns(groups: pd.DataFrame, asked: int | None) -> int:
     return 3 if size <= 6 or size == 9 else max(4, int(np.ceil(np.sqrt(size))))
 
 
-def _new_axes(size: int, across: int, table_rows: int) -> list[Axes]:
-    import matplotlib.pyplot as plt
-
-    down = -(-size // across)
-    width, height = (
-        (_WIDTH + 0.9, _HEIGHT + _TABLE_ROW * table_rows) if table_rows else (_WIDTH, _HEIGHT)
-    )
-    figure = plt.figure(figsize=(0.7 + across * width, 0.7 + down * height), layout="constrained")
-    grid = figure.add_gridspec(down, across)
-    axes = [figure.add_subplot(grid[k]) for k in range(size)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return axes
-
-
-def _given_axes(given: Any, size: int) -> list[Axes]:
-    axes = list(np.ravel(given))
-    if len(axes) != size or not all(isinstance(ax, Axes) for ax in axes):
-        raise LexisError(
-            f"ax must hold one Axes for each of {count(size, 'group')}, as from "
-            f"plt.subplots(1, {size})."
-        )
-    return axes
+def _figure_size(size: int, across: int, table_rows: int) -> tuple[float, float]:
+    """In inches. A table of numbers at risk needs room for its rows, and for their names."""
+    width, height = _WIDTH + 0.9 * bool(table_rows), _HEIGHT + _TABLE_ROW * table_rows
+    return 0.7 + across * width, 0.7 + -(-size // across) * height
 
 
 def _share(ax: Axes, along: Axes, up: Axes) -> None:
@@ -174,25 +157,11 @@ def _share(ax: Axes, along: Axes, up: Axes) -> None:
         ax.sharey(up)
 
 
-def _handles(groups: pd.DataFrame, looks: Looks) -> list[Artist]:
-    if looks.key is not None:
-        return handles_of(looks.key)
-    if groups.shape[1] == 0 or len(groups) > MOST_ENTRIES:
-        return []
-    names = (literal(curve_name(group)) for group in groups.to_dict("records"))
-    return handles_of(list(zip(names, looks.each, strict=True)))
-
-
-def _add_figure_legend(ax: Axes, handles: list[Artist]) -> None:
+def _add_figure_legend(figure: Any, handles: list[Artist]) -> None:
     """On the right of a new figure, which grows to hold it."""
-    if not handles:
-        return
-    figure: Any = ax.figure
     width, height = figure.get_size_inches()
-    names = names_of(handles)
-    lines = sum(name.count("\n") + 1.5 for name in names)
-    columns = int(np.ceil(lines * 9 / (height * POINTS_PER_INCH - 20)))
-    legend = figure.legend(
-        handles, names, loc="outside right upper", frameon=False, fontsize="small", ncols=columns
+    options = legend_options(
+        handles, _LEGEND_WIDTH * POINTS_PER_INCH, height * POINTS_PER_INCH - 20
     )
+    legend = figure.legend(loc="outside right upper", **options)
     figure.set_size_inches(width + legend.get_window_extent().width / figure.dpi, height)

@@ -19,15 +19,21 @@ from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import follow_up_of
 from lexis.plot.box_layout import Drawing, Points, arrange, draw_up
-from lexis.plot.canvas import COLOURS, POINTS_PER_INCH, axes_or_new, literal
+from lexis.plot.canvas import COLOURS, NEUTRAL, POINTS_PER_INCH, axes_or_new, literal
 from lexis.predict.multistate.model import MultiState, scheme_and_sources
 
-# MERGED What the boxes and arrows of a state diagram say.
+_NAME_SIZE, _NUMBER_SIZE, _CAPTION_SIZE = 10.0, 9.0, 8.0
+_LINE_HEIGHT = 1.25
+_PADDING = 16 + 12j
 
 
 @dataclass(frozen=True)
-class Content:
-    """Of all the `states`, those `shown` have a box each. `arrows` go by place in `shown`."""
+class _Diagram:
+    """What the boxes and arrows say.
+
+    Of all the `states`, those `shown` have a box each, with its `numbers`, and grey if `final`.
+    `arrows` has the text for each pair of places in `shown`.
+    """
 
     states: tuple[State, ...]
     shown: list[State]
@@ -35,94 +41,6 @@ class Content:
     final: list[bool]
     arrows: dict[tuple[int, int], str]
     caption: str = ""
-
-
-def of_model(model: MultiState) -> Content:
-    """The states and arrows alone. A box's recurrent events share one loop."""
-    scheme, _ = scheme_and_sources(model)
-    arrows: dict[tuple[int, int], str] = {}
-    for a, b, (_, to) in zip(scheme.origins, scheme.arrivals, scheme.pairs, strict=True):
-        name = wrapped(to) if to in scheme.recurrent else ""
-        arrows[a, b] = f"{arrows.get((a, b), '')}\n{name}".strip("\n")
-    final = [state in scheme.absorbing for state in scheme.states]
-    return Content(scheme.states, list(scheme.states), [""] * len(final), final, arrows)
-
-
-def of_follow_up(follow_up: FollowUp, per: float | None, persons: bool) -> Content:
-    """The states that somebody reaches, with their person-time; the events, with their rates."""
-    layout, counts = follow_up.layout, follow_up.transition_counts
-    if not len(follow_up):
-        raise LexisError("There is no follow-up to draw. Check the selection that made it.")
-    time = sum_by(follow_up.state, follow_up.duration, len(layout.states))
-    per = _suitable_unit(counts, time) if per is None else positive_number("per", per)
-    seen = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1)).tolist()
-    codes = [code for code in seen if layout.states[code] not in layout.recurrent]
-    shown = [layout.states[code] for code in codes]
-    final = [state in layout.absorbing for state in shown]
-    numbers = ["" if end else _number(time[k], 4) for k, end in zip(codes, final, strict=True)]
-
-    scale_names = layout.scale_names
-    amount = f"person-{scale_names.unit or 'time'}"
-    rates = f"Arrows: events (rate {scale_names.per(per)})."
-    caption = f"Boxes: {amount}. {rates}"
-    if persons:
-        begin, end = _ends_of_follow_up(follow_up)
-        for place, k in enumerate(codes):
-            ends = f"{end[k]:,} end" if final[place] else f"{begin[k]:,} begin, {end[k]:,} end"
-            numbers[place] = f"{numbers[place]}\n{ends}".lstrip()
-        caption = f"Boxes: {amount}; persons who begin and end there.\n{rates}"
-    arrows = _arrow_labels(layout, counts, time / per, codes)
-    return Content(layout.states, shown, numbers, final, arrows, caption)
-
-
-def _ends_of_follow_up(follow_up: FollowUp) -> tuple[Ints, Ints]:
-    """The persons in each state as their first record begins, and as their last one ends."""
-    first, size = follow_up.first_of_person, len(follow_up.layout.states)
-    last = np.roll(first, -1)
-    return (
-        np.bincount(follow_up.state[first], minlength=size),
-        np.bincount(follow_up.state_after[last], minlength=size),
-    )
-
-
-def _suitable_unit(counts: Ints, time: Floats) -> float:
-    origin, destination = np.nonzero(counts - np.diag(np.diag(counts)))
-    if not len(origin):
-        return 1.0
-    typical = np.median(counts[origin, destination] / time[origin])
-    return float(10 ** max(np.ceil(-np.log10(typical)), 0))
-
-
-def _arrow_labels(
-    layout: Layout, counts: Ints, time: Floats, shown: list[int]
-) -> dict[tuple[int, int], str]:
-    """The text of the arrow between each two boxes. A box's recurrent events share one loop."""
-    labels: dict[tuple[int, int], str] = {}
-    for a, b in np.argwhere(counts - np.diag(np.diag(counts))).tolist():
-        events, rate, box = f"{counts[a, b]:,}", _number(counts[a, b] / time[a], 3), shown.index(a)
-        if b in shown:
-            labels[box, shown.index(b)] = f"{events}\n({rate})"
-        else:
-            loop = f"{labels.get((box, box), '')}\n{wrapped(layout.states[b])}\n{events} ({rate})"
-            labels[box, box] = loop.lstrip("\n")
-    return labels
-
-
-def _number(value: float, digits: int) -> str:
-    """At least `digits` significant digits, without an exponent."""
-    size = int(np.floor(np.log10(value))) + 1 if value > 0 else digits
-    return f"{value:,.{max(digits - size, 0)}f}"
-
-
-def wrapped(state: Any) -> str:
-    """A state's name, on as many lines as it needs."""
-    return textwrap.fill(str(state), 16, break_long_words=False)
-
-
-_NAME_SIZE, _NUMBER_SIZE, _CAPTION_SIZE = 10.0, 9.0, 8.0
-_LINE_HEIGHT = 1.25
-_PADDING = 16 + 12j
-_INK = "#333333"
 
 
 def boxes(
@@ -170,16 +88,16 @@ def boxes(
                 "A model has no persons and no person-time, so persons= and per= do not apply. "
                 "Leave them out, or draw the follow-up of model.simulate(...)."
             )
-        content = of_model(lx)
+        diagram = _of_model(lx)
     else:
-        content = of_follow_up(follow_up_of(lx), per, persons)
-    labels, names = content.arrows, [wrapped(state) for state in content.shown]
-    sizes = np.array([_box_size(*texts) for texts in zip(names, content.numbers, strict=True)])
+        diagram = _of_follow_up(follow_up_of(lx), per, persons)
+    labels, names = diagram.arrows, [_wrapped(state) for state in diagram.shown]
+    sizes = np.array([_box_size(*texts) for texts in zip(names, diagram.numbers, strict=True)])
     label_sizes = np.array(
         [_measure(text, _NUMBER_SIZE) for text in labels.values()], dtype=complex
     )
     arrows = list(labels)
-    grid = arrange(len(names), arrows) if positions is None else _given(content, positions)
+    grid = arrange(len(names), arrows) if positions is None else _given(diagram, positions)
     drawing = draw_up(grid, sizes, arrows, label_sizes)
     if drawing.collisions:
         warn(
@@ -187,8 +105,8 @@ def boxes(
             "merge states with relabel."
         )
 
-    ax = _framed(ax, drawing, sizes, label_sizes, content.caption)
-    for box in zip(drawing.boxes, sizes, names, content.numbers, content.final, strict=True):
+    ax = _framed(ax, drawing, sizes, label_sizes, diagram.caption)
+    for box in zip(drawing.boxes, sizes, names, diagram.numbers, diagram.final, strict=True):
         _draw_box(ax, *box)
     for path, place, text in zip(drawing.paths, drawing.labels, labels.values(), strict=True):
         _draw_arrow(ax, path)
@@ -198,16 +116,98 @@ def boxes(
     return ax
 
 
-def _given(content: Content, positions: Any) -> Points:
+def _of_model(model: MultiState) -> _Diagram:
+    """The states and arrows alone. A box's recurrent events share one loop."""
+    scheme, _ = scheme_and_sources(model)
+    arrows: dict[tuple[int, int], str] = {}
+    for a, b, (_, to) in zip(scheme.origins, scheme.arrivals, scheme.pairs, strict=True):
+        name = _wrapped(to) if to in scheme.recurrent else ""
+        arrows[a, b] = f"{arrows.get((a, b), '')}\n{name}".strip("\n")
+    final = [state in scheme.absorbing for state in scheme.states]
+    return _Diagram(scheme.states, list(scheme.states), [""] * len(final), final, arrows)
+
+
+def _of_follow_up(follow_up: FollowUp, per: float | None, persons: bool) -> _Diagram:
+    """The states that somebody reaches, with their person-time; the events, with their rates."""
+    layout, counts = follow_up.layout, follow_up.transition_counts
+    if not len(follow_up):
+        raise LexisError("There is no follow-up to draw. Check the selection that made it.")
+    time = sum_by(follow_up.state, follow_up.duration, len(layout.states))
+    per = _suitable_unit(counts, time) if per is None else positive_number("per", per)
+    seen = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1)).tolist()
+    codes = [code for code in seen if layout.states[code] not in layout.recurrent]
+    shown = [layout.states[code] for code in codes]
+    final = [state in layout.absorbing for state in shown]
+    numbers = ["" if end else _number(time[k], 4) for k, end in zip(codes, final, strict=True)]
+
+    amount = f"person-{layout.unit or 'time'}"
+    rates = f"Arrows: events (rate {layout.scale_names.per(per)})."
+    caption = f"Boxes: {amount}. {rates}"
+    if persons:
+        begin, end = _ends_of_follow_up(follow_up)
+        for place, k in enumerate(codes):
+            ends = f"{end[k]:,} end" if final[place] else f"{begin[k]:,} begin, {end[k]:,} end"
+            numbers[place] = f"{numbers[place]}\n{ends}".lstrip()
+        caption = f"Boxes: {amount}; persons who begin and end there.\n{rates}"
+    arrows = _arrow_labels(layout, counts, time / per, codes)
+    return _Diagram(layout.states, shown, numbers, final, arrows, caption)
+
+
+def _ends_of_follow_up(follow_up: FollowUp) -> tuple[Ints, Ints]:
+    """The persons in each state as their first record begins, and as their last one ends."""
+    first, size = follow_up.first_of_person, len(follow_up.layout.states)
+    last = np.roll(first, -1)
+    return (
+        np.bincount(follow_up.state[first], minlength=size),
+        np.bincount(follow_up.state_after[last], minlength=size),
+    )
+
+
+def _suitable_unit(counts: Ints, time: Floats) -> float:
+    """The power of ten that brings the median rate to at least 1."""
+    origin, destination = np.nonzero(counts - np.diag(np.diag(counts)))
+    if not len(origin):
+        return 1.0
+    typical = np.median(counts[origin, destination] / time[origin])
+    return float(10 ** max(np.ceil(-np.log10(typical)), 0))
+
+
+def _arrow_labels(
+    layout: Layout, counts: Ints, time: Floats, shown: list[int]
+) -> dict[tuple[int, int], str]:
+    """The text of the arrow between each two boxes. A box's recurrent events share one loop."""
+    labels: dict[tuple[int, int], str] = {}
+    for a, b in np.argwhere(counts - np.diag(np.diag(counts))).tolist():
+        events, rate, box = f"{counts[a, b]:,}", _number(counts[a, b] / time[a], 3), shown.index(a)
+        if b in shown:
+            labels[box, shown.index(b)] = f"{events}\n({rate})"
+        else:
+            loop = f"{labels.get((box, box), '')}\n{_wrapped(layout.states[b])}\n{events} ({rate})"
+            labels[box, box] = loop.lstrip("\n")
+    return labels
+
+
+def _number(value: float, digits: int) -> str:
+    """At least `digits` significant digits, without an exponent."""
+    size = int(np.floor(np.log10(value))) + 1 if value > 0 else digits
+    return f"{value:,.{max(digits - size, 0)}f}"
+
+
+def _wrapped(state: Any) -> str:
+    """A state's name, on as many lines as it needs."""
+    return textwrap.fill(str(state), 16, break_long_words=False)
+
+
+def _given(diagram: _Diagram, positions: Any) -> Points:
     """The user's positions, scaled so that the nearest two are one step apart."""
     try:
         points = {state: complex(float(x), float(y)) for state, (x, y) in positions.items()}
     except (AttributeError, TypeError, ValueError):
         raise LexisError("positions must be {state: (x, y)}, with two numbers a state.") from None
     for state in points:
-        if state not in content.states:
-            raise unknown("state", state, content.states, "(given in positions)")
-    shown = content.shown
+        if state not in diagram.states:
+            raise unknown("state", state, diagram.states, "(given in positions)")
+    shown = diagram.shown
     if lacking := [state for state in shown if not np.isfinite(points.get(state, np.nan))]:
         raise LexisError(f"positions has no place for {listing(lacking)}. Give one for each state.")
     grid: Points = np.array([points[state] for state in shown])
@@ -222,6 +222,7 @@ def _given(content: Content, positions: Any) -> Points:
 
 
 def _measure(text: str, size: float, weight: str = "normal") -> complex:
+    """The width and height of some text, in points."""
     font, lines = FontProperties(size=size, weight=weight), text.splitlines()
     widths = (text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines)
     return complex(1.04 * max(widths, default=0), len(lines) * size * _LINE_HEIGHT)
@@ -275,9 +276,9 @@ def _draw_arrow(ax: Axes, path: Points) -> None:
     shaft = path[: np.flatnonzero(np.abs(path - tip) >= 5).max(initial=0) + 1]
     heading = (tip - shaft[-1]) / abs(tip - shaft[-1])
     line = Path(_pairs(np.append(shaft, tip - 3 * heading)))
-    ax.add_patch(PathPatch(line, fill=False, edgecolor=_INK, linewidth=0.9, gid="arrow"))
+    ax.add_patch(PathPatch(line, fill=False, edgecolor=NEUTRAL, linewidth=0.9, gid="arrow"))
     head = tip + heading * np.array([0, -7 + 2.6j, -7 - 2.6j])
-    ax.add_patch(Polygon(_pairs(head), facecolor=_INK, linewidth=0))
+    ax.add_patch(Polygon(_pairs(head), facecolor=NEUTRAL, linewidth=0))
 
 
 def _pairs(points: Points) -> Floats:

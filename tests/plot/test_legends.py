@@ -50,22 +50,22 @@ def test_in_the_users_subplots_after_several_calls(layout, lung):
     assert min(ax.bbox.width for ax in figure.axes) > 0.2 * figure.bbox.width
 
 
-def test_the_room_for_a_legend_is_taken_once_and_outlasts_a_new_layout():
+def test_the_room_for_a_legend_outlasts_a_new_size_and_a_twin():
     figure, ax = plt.subplots()
-    frame = estimates({"time": [0, 1]})
-    width = curve(frame, ax=ax, label="a").get_position().width
-    assert curve(frame, ax=ax, label="a").get_position().width == pytest.approx(width)
-    figure.tight_layout()
+    curve(estimates({"time": [0, 1]}), ax=ax, label="a")
     assert_clear(figure)
-    figure.subplots_adjust(right=0.99)
     figure.set_size_inches(3, 2)
     assert_clear(figure)
     twin = ax.twinx()
     figure.canvas.draw()
     assert twin.bbox.bounds == ax.bbox.bounds
-    ax.legend(loc="center")
-    figure.canvas.draw()
-    assert ax.get_position().x1 == pytest.approx(0.99)
+
+
+def test_axes_that_were_placed_by_hand_stay_and_hold_their_legend():
+    ax = plt.figure().add_axes((0.1, 0.1, 0.85, 0.85))
+    curve(estimates({"time": [0, 1]}), ax=ax, label="a").figure.canvas.draw()
+    assert ax.get_position().bounds == pytest.approx((0.1, 0.1, 0.85, 0.85))
+    assert ax.bbox.count_contains(ax.get_legend().get_window_extent().corners()) == 4
 
 
 def test_many_entries_in_small_axes():
