@@ -74,26 +74,22 @@ def curve_keys(frame: pd.DataFrame, x: Any, by: list[Any], is_complete: bool) ->
         return keys
     columns, groups = _identifying(frame, x), curve_numbers(keys)
     leads = {} if "profile" in columns else _leads(columns, frame, x)
-    candidates = {name: values for name, values in (columns | leads).items() if name not in by}
+    candidates = columns | leads
 
-    # The coarsest come first. Profiles are curves, unless each is a point along a covariate.
-    ranks = {name: values.nunique(dropna=False) for name, values in candidates.items()}
-    if "profile" in ranks:
-        is_along_profiles = x != "time" and frame[x].nunique() > 1 and _has_one_a_profile(frame, x)
-        ranks["profile"] = len(frame) + 1 if is_along_profiles else 0
-    for name in sorted(ranks, key=ranks.__getitem__):
-        values, more = candidates[name], keys.join(candidates[name].rename(name))
-        if name == "profile" and not ranks[name]:
-            is_key = True
-        elif _count(more) == _count(keys):  # it splits nothing further, but may add to a name
+    # Profiles are curves, unless each is one point along a covariate.
+    is_along_profiles = x != "time" and frame[x].nunique() > 1 and _has_one_a_profile(frame, x)
+    if "profile" in columns and not is_along_profiles:
+        keys["profile"] = columns["profile"]
+    # The coarsest columns come first, so that a finer one is judged within their curves.
+    for name in sorted(candidates, key=lambda c: (c == "profile", candidates[c].nunique())):
+        if name in keys:
+            continue
+        values = candidates[name].rename(name)
+        if _count(keys.join(values)) > _count(keys):
+            is_key = not _runs_along(values, frame[x], keys, is_lead=name in leads)
+        else:  # it splits nothing further, but may add to a name
             is_key = name not in leads and values.groupby(groups).nunique(dropna=False).max() > 1
-        else:
-            is_point = frame[x].groupby(curve_numbers(more)).nunique() == 1
-            is_key = is_point.mean() <= 0.5
-            if name not in leads and values.dtype.kind != "f":  # labels may mark single points
-                is_key |= _repeats(keys, frame[x], values)
-                is_key |= not (_is_number(values) or is_point.all())
-        keys = more if is_key else keys
+        keys = keys.join(values) if is_key else keys
 
     if _repeats(keys, frame[x], frame["estimate"]):
         raise LexisError(
@@ -104,7 +100,7 @@ def curve_keys(frame: pd.DataFrame, x: Any, by: list[Any], is_complete: bool) ->
     for name in ("profile", "lex_state") if leads.keys() & set(keys) else ("profile",):
         if name in keys and name not in by and _count(keys.drop(columns=name)) == _count(keys):
             keys = keys.drop(columns=name)
-    return keys[[name for name in [*by, *candidates] if name in keys]]
+    return keys[[name for name in dict.fromkeys([*by, *candidates]) if name in keys]]
 
 
 def in_calendar_years(keys: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
@@ -120,6 +116,16 @@ def in_calendar_years(keys: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
         if is_scale and shows_calendar(scale, label.names, (values.min(), values.max())):
             keys[name] = values / year
     return keys
+
+
+def _runs_along(
+    values: "pd.Series[Any]", x: "pd.Series[Any]", keys: pd.DataFrame, is_lead: bool
+) -> bool:
+    """Whether a column changes along the curves of `keys`, so that it would cut them to points."""
+    points = x.groupby(curve_numbers(keys.join(values))).nunique()
+    if _repeats(keys, x, values):  # something must tell these rows apart
+        return bool((is_lead or values.dtype.kind == "f") and points.mean() < 2)
+    return bool((points.median() if is_lead or _is_number(values) else points.max()) == 1)
 
 
 def _count(keys: pd.DataFrame) -> int:

@@ -133,6 +133,11 @@ def test_life_lines_that_follow_one_another_are_separate_curves():
     assert labels == ["onset = 50", "onset = 60", "onset = 70"]
 
 
+def test_bands_with_a_single_cell_are_curves_too():
+    cells = {"age": [40.0, *[50.0] * 6, 60.0], "period": [1990, *range(1990, 2020, 5), 2015]}
+    assert names(curve(estimates(cells), "period")) == ["age = 40", "age = 50", "age = 60"]
+
+
 def test_profiles_are_named_by_where_they_start(lung):
     curves = lexis.poisson(lung, "tfe").survival({"tfe": [0, 200]}, range(0, 300, 10))
     labels = [line.get_label() for line in lexis.plot.curve(curves).lines]
