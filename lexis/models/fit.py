@@ -21,10 +21,9 @@ from lexis.core.estimates import (
 )
 from lexis.core.labels import described
 from lexis.core.pickling import RECORDS, NeedsRecords, Pickled
-from lexis.fitting.anonymous import has_personal_terms, substitutes
 from lexis.fitting.clusters import describe_errors
 from lexis.fitting.level_counts import LevelCounts
-from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.model_info import ModelInfo, has_personal_terms, substitutes
 from lexis.fitting.readings import require_seen_bands
 from lexis.formula.columns import Rows
 from lexis.formula.effects import Outline, Term

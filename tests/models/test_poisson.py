@@ -117,7 +117,7 @@ def test_sandwich_between_many_bands_is_made_on_demand(lung, monkeypatch):
         return pickle.loads(pickle.dumps(fit)).survival({"age": 60}, [100, 500])
 
     later = curve()
-    monkeypatch.setattr("lexis.models.poisson.parameters._FEW_CELLS", 1000)
+    monkeypatch.setattr("lexis.models.poisson.rate._FEW_CELLS", 1000)
     pd.testing.assert_frame_equal(later, curve(), rtol=1e-10)
 
 

@@ -18,8 +18,8 @@ from lexis.core.errors import LexisError, listing
 from lexis.core.groups import number_groups, small_strata
 from lexis.core.pickling import RECORDS, Absent, Holder
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
-from lexis.fitting.anonymous import identifies
 from lexis.fitting.level_counts import LevelCounts, count_levels
+from lexis.fitting.model_info import identifies
 from lexis.fitting.readings import Readings, jumps_of
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData

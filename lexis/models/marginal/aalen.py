@@ -24,8 +24,7 @@ from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.times import count_up_to, distinct_times
 from lexis.core.weights import Weights, by_person
-from lexis.fitting.anonymous import substitutes
-from lexis.fitting.model_info import ModelInfo
+from lexis.fitting.model_info import ModelInfo, substitutes
 from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up

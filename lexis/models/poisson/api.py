@@ -34,13 +34,12 @@ from lexis.models.poisson.excess import (
     with_penalised_effects,
 )
 from lexis.models.poisson.fit import PoissonFit
-from lexis.models.poisson.parameters import PoissonParameters
 from lexis.models.poisson.population import (
     check_arguments,
     with_population,
     with_weights_named,
 )
-from lexis.models.poisson.rate import PoissonRateModel
+from lexis.models.poisson.rate import PoissonParameters, PoissonRateModel
 from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
 from lexis.models.poisson.table import at_midpoints, read_table, refuse_uncut_rows
 from lexis.rates.bands import Bands, has_ends

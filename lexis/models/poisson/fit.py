@@ -25,8 +25,7 @@ from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import estimate
 from lexis.models.poisson.likelihood import baseline_of
 from lexis.models.poisson.model import PoissonModel
-from lexis.models.poisson.parameters import LogRates, PoissonParameters
-from lexis.models.poisson.rate import PoissonRateModel
+from lexis.models.poisson.rate import LogRates, PoissonParameters, PoissonRateModel
 from lexis.models.poisson.rules import Exact
 from lexis.models.rate_fit import RateFit
 from lexis.models.table import count_headings

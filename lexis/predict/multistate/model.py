@@ -14,7 +14,7 @@ from lexis.core.errors import LexisError, check_choice, listing, positive_number
 from lexis.core.estimates import tail_probability
 from lexis.core.options import Contrast, Jumps, Route, StateMeasure
 from lexis.core.pickling import Pickled
-from lexis.fitting.anonymous import substitutes
+from lexis.fitting.model_info import substitutes
 from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, wrap
 from lexis.predict.multistate.assembly import assemble, frozen_covariates
