@@ -9,14 +9,13 @@ from lexis.core.errors import LexisError
 from lexis.core.estimates import (
     estimate_frame,
     exp_limits,
-    log_limits,
 )
 from lexis.fitting.penalised.solution import COLUMNS, PenalisedSolution
 from lexis.models.fit import Fit
 from lexis.models.parameters import Parameters
 from lexis.models.summary import likelihood_facts
 from lexis.predict.averages import average_frame, rate_standardiser
-from lexis.predict.curves import curves_frame, read_start, survival_frame
+from lexis.predict.curves import curves_frame
 from lexis.predict.rate_model import RateModel
 from lexis.predict.standardised import Standardiser
 
@@ -150,10 +149,8 @@ class RateFit(Fit):
         >>> [fit.cumulative({"sex": 2}, 365)["estimate"].round(2).item() for fit in fits]
         [0.61, 0.64]
         """
-        model = self._rate_model
-        if average:
-            return average_frame(model, start, times, "cumulative", level, progress)
-        return curves_frame(model, read_start(model, start), times, log_limits, level, progress)
+        curves = average_frame if average else curves_frame
+        return curves(self._rate_model, start, times, "cumulative", level, progress)
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | likelihood_facts(self._design, self._parameters)
@@ -162,6 +159,5 @@ class RateFit(Fit):
     def _survival(
         model: RateModel, start: Any, times: Any, average: bool, level: float, progress: bool
     ) -> pd.DataFrame:
-        if average:
-            return average_frame(model, start, times, "survival", level, progress)
-        return survival_frame(model, start, times, level, progress)
+        curves = average_frame if average else curves_frame
+        return curves(model, start, times, "survival", level, progress)

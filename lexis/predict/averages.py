@@ -1,9 +1,14 @@
-"""Predictions averaged over many profiles, with the gradients of the averages.
+"""A rate model's predictions averaged over many profiles, with the gradients of the averages.
 
-Each path (see `alike.py`) is cut at points q, where its cumulative rate is L[q]. A case with the
-rate ratio r then has the cumulative rate r L, the survival exp(-r L) or its mean over a frailty
-(`mixture.py`), and a time free of the event
-that is a weighted sum of survivals: exact for a rate that jumps, and by Gauss's rule for others.
+A variable that meets no time scale, stratum or baseline cell only multiplies the rate. Rows that
+differ in nothing else share a *path* through time, and each has a *shift*: its log rate ratio to
+the path's own row. A path with a shift is a *case*. A prediction is smooth in the shift, so where
+the shifts are many they are replaced by an even grid, from which each row is interpolated.
+
+Each path is cut at points q, where its cumulative rate is L[q]. A case with the rate ratio r then
+has the cumulative rate r L, the survival exp(-r L) or its mean over a frailty (`mixture.py`), and a
+time free of the event that is a weighted sum of survivals: exact for a rate that jumps, and by
+Gauss's rule for others.
 
 The gradient of an average is a weighted sum of those of the rate between the points. So no person
 ever has a gradient or a variance of their own, and the work is linear in persons and in events.
@@ -12,7 +17,7 @@ ever has a gradient or a variance of their own, and the work is linear in person
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,21 +27,20 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, progress_bar, report_progress
 from lexis.core.columns import require_one_row_each
 from lexis.core.errors import LexisError, count, listing
-from lexis.core.estimates import estimate_frame, log_limits, probability_limits, with_width
+from lexis.core.estimates import log_limits, probability_limits
 from lexis.core.groups import number_groups
 from lexis.core.memory import require_memory
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.records import clock_readings
 from lexis.formula.columns import take_rows
 from lexis.predict.curves import (
-    cumulative_words,
-    described_curves,
+    Measure,
+    finished_curves,
     grid_for,
     read_start,
     refuse_holes,
     require_survival,
     steps_of,
-    survival_words,
     warning_of_gaps,
 )
 from lexis.predict.delta_method import Linearised, covariance_of, standard_error
@@ -51,106 +55,8 @@ from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import Rate, RateModel, Stays, Summation
 from lexis.predict.standardised import Standardised, Standardiser, require_room
 
-# MERGED Profiles whose rates are proportional, and so need only one path through time between them.
-#
-# A variable that meets no time scale, stratum or baseline cell only multiplies the rate. Rows that
-# differ in nothing else share a *path*, and each has a *shift*: its log rate ratio to the path's
-# own
-# row. A prediction is a smooth function of the shift. So where a path is long and its shifts are
-# many, they are replaced by an even grid, and each row is interpolated from its nearest points.
-
 # Six points this far apart give exp(-exp(shift)) to about 1e-10.
 _SPACING, _NEIGHBOURS = 0.03, np.arange(-2, 4)
-
-
-@dataclass(frozen=True)
-class Alike:
-    """Some rows as mixtures of cases, each of which is a path with a shift.
-
-    Attributes
-    ----------
-    paths
-        One row for each path.
-    path, shift
-        (cases,) In the order of the paths.
-    mixture
-        Sparse (rows, cases).
-    differences
-        (p, rows) Each row's columns, less those of its path's own row.
-    """
-
-    paths: Profiles
-    path: Ints
-    shift: Floats
-    mixture: Any
-    differences: Floats
-
-
-def alike(model: RateModel, rows: Profiles, interpolate: bool) -> Alike:
-    """The rows as few paths and cases; with `interpolate`, as a grid where that has fewer."""
-    design, solution = model.setting.design, model.solution
-    columns = np.zeros((len(design.names), len(rows)))
-    read = design.read(rows.frame, leave_out=model.scales)
-    columns[design.fixed_columns] = design.on(read, len(rows)).fixed()
-    path, first = _paths(
-        rows, _tied_variables(model), Mixture.of(model, read, len(rows), True).loadings
-    )
-    differences = columns - columns[:, first[path]]
-    if solution.undetermined(differences).any() or solution.escape(differences).any():
-        # No finite ratio links the rows, so each finds out for itself what the fit says of it.
-        (path, first), differences = _paths(rows, model.variables), np.zeros_like(differences)
-    paths = Profiles(rows.frame.take(first).reset_index(drop=True), take_rows(rows.starts, first))
-    return Alike(paths, *cases_of(path, solution.beta @ differences, interpolate), differences)
-
-
-def cases_of(path: Ints, shift: Floats, interpolate: bool) -> tuple[Ints, Floats, Any]:
-    """Each case's path and shift, and the sparse (rows, cases) matrix that gives the rows' values.
-
-    The cases are the distinct rows; or, with `interpolate`, a grid of shifts if that has fewer.
-    """
-    cases = [_cases(path, shift, np.arange(len(path)), np.ones(len(path)))]
-    if interpolate and len(cases[0][0]) > len(_NEIGHBOURS) * (path.max() + 1):
-        cases.append(_on_grid(path, shift))
-    return min(cases, key=lambda found: len(found[0]))
-
-
-def _tied_variables(model: RateModel) -> list[str]:
-    """Those that may do more than multiply the rate. A band may be one without follow-up."""
-    design = model.setting.design
-    plain = {f.name for b in design.blocks if not b.varies for f in b.factors if not f.is_band}
-    plain -= {factor.name for block in design.blocks if block.varies for factor in block.factors}
-    plain -= {factor.name for factor in design.baseline.factors} if design.baseline else set()
-    free = design.variables_of(plain) - design.variables_of(design.factors.keys() - plain)
-    return [name for name in model.variables if name not in free or name in model.strata]
-
-
-def _paths(rows: Profiles, variables: list[str], more: Any = ()) -> tuple[Ints, Ints]:
-    columns = [*rows.starts.values(), *more, *(rows.frame[name] for name in variables)]
-    return number_groups(columns, len(rows), sort=False)
-
-
-def _cases(path: Ints, shift: Floats, row: Ints, share: Floats) -> tuple[Ints, Floats, Any]:
-    case, first = number_groups([path, shift], len(path), sort=False)
-    order = np.argsort(path[first], kind="stable")
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    mixture = scipy.sparse.csr_array((share, (row, place[case])))
-    return path[first[order]], shift[first[order]], mixture
-
-
-def _on_grid(path: Ints, shift: Floats) -> tuple[Ints, Floats, Any]:
-    """Lagrange's interpolation."""
-    below, beyond = np.divmod(shift / _SPACING, 1)
-    shares = np.ones((len(_NEIGHBOURS), len(shift)))
-    for share, own in zip(shares, _NEIGHBOURS, strict=True):
-        for other in _NEIGHBOURS[own != _NEIGHBOURS]:
-            share *= (beyond - other) / (own - other)
-    row = np.tile(np.arange(len(shift)), len(_NEIGHBOURS))
-    return _cases(path[row], _SPACING * (below + _NEIGHBOURS[:, None]).ravel(), row, shares.ravel())
-
-
-Measure = Literal["cumulative", "survival", "area"]
-
 _NUMBERS_AT_ONCE = 2_000_000
 _MANY_TIMES = 16
 _FEW_PATHS, _PATHS_CHECKED = 100, 24
@@ -160,14 +66,37 @@ _EARLY = 0.5 ** np.arange(1, 9)  # cuts, as shares of the horizon, for a surviva
 
 
 @dataclass(frozen=True)
-class Averages:
+class _Cases:
+    """The cases that stand for some rows.
+
+    Attributes
+    ----------
+    paths
+        One row for each path.
+    path, shift
+        (cases,) In the order of the paths.
+    to_rows
+        Sparse (rows, cases): each row's prediction as a weighted sum of the cases'.
+    differences
+        (p, rows) Each row's columns, less those of its path's own row.
+    """
+
+    paths: Profiles
+    path: Ints
+    shift: Floats
+    to_rows: Any
+    differences: Floats
+
+
+@dataclass(frozen=True)
+class _Averages:
     """The weighted means of a prediction, in several scenarios.
 
     Attributes
     ----------
     means, covariance
         (scenarios, times) and (times, scenarios, scenarios), from the fit's parameters alone.
-    rows, values
+    cases, values
         All scenarios' rows as cases, and the (cases, times) predictions for these.
     df
         As in `Standardised`.
@@ -175,13 +104,13 @@ class Averages:
 
     means: Floats
     covariance: Floats
-    rows: Alike
+    cases: _Cases
     values: Floats
     df: Floats
 
     def persons(self) -> Floats:
         """(scenarios, times, persons) Each person's prediction."""
-        each: Floats = (self.rows.mixture @ self.values).clip(min=0.0)
+        each: Floats = (self.cases.to_rows @ self.values).clip(min=0.0)
         return each.reshape(len(self.means), -1, self.means.shape[1]).swapaxes(1, 2)
 
 
@@ -207,58 +136,147 @@ class _Points:
         return table
 
 
-def averages(
+def average_frame(
+    model: RateModel, start: Any, times: Any, measure: Measure, level: float, progress: bool
+) -> pd.DataFrame:
+    """The mean of the curves from the rows of `start`, which count as fixed."""
+    profiles = read_start(model, start)
+    require_one_row_each(profiles.frame, "start")
+    require_known_effects(model, profiles.frame, "Leave out {} to average over the frailty.")
+    model.setting.refuse_left_behind(profiles.frame, "start")
+    if measure == "survival":
+        require_survival(model, profiles)
+    shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}
+    if times is None:
+        elapsed = _own_times(model, profiles, shared)
+    else:
+        elapsed = Reader.of(model.setting).elapsed(times)
+    with progress_bar("Curves", progress):
+        weights = np.full(len(profiles), 1 / len(profiles))
+        found = _averages(model, [profiles], weights, elapsed, measure)
+    value, se = found.means[0], standard_error(found.covariance[:, 0, 0])
+    rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
+    if measure == "survival":
+        limits = probability_limits(value.clip(0, 1), se, level, found.df[:, 0, 0])
+    else:
+        limits = log_limits(value, se, level, found.df[:, 0, 0])
+    return finished_curves(model, rows, limits, measure, are_steps=times is None)
+
+
+def _own_times(model: RateModel, profiles: Profiles, shared: dict[str, Floats]) -> Floats:
+    """The jumps of all strata, until the first of them runs out of follow-up."""
+    _, first = number_groups((profiles.frame[name] for name in model.strata), len(profiles))
+    with warning_of_gaps() as on_gap:
+        rate = model.rate(profiles.frame.take(first), on_gap)
+    if not rate.jumps(1) or rate.scales[0] not in shared:
+        raise LexisError(
+            "An average has no times of its own, unless the rows start from one position on a Cox "
+            "model's scale. Give times=."
+        )
+    origin = shared[rate.scales[0]]
+    each = [rate.own_times(k, origin[0]) for k in range(len(first))]
+    times = np.concatenate(each)
+    return distinct_times(
+        times[times <= min(own[-1] for own in each)], time_tolerance(times, origin)
+    )
+
+
+def rate_standardiser(model: RateModel) -> Standardiser:
+    """What a Poisson or Cox fit offers `g_formula`."""
+    if model.is_excess:
+        raise LexisError(
+            "An excess rate leaves out the population's deaths, so it gives no risk. Put it in "
+            "a MultiState with the ReferenceRates; or, for standardised net survival, use "
+            "fit.survival(rows, times, average=True)."
+        )
+    frozen = model.setting.account.course.changing
+    return Standardiser(partial(_standardise, model), set(model.variables), [model.setting], frozen)
+
+
+def _standardise(
+    model: RateModel,
+    scenarios: list[pd.DataFrame],
+    weights: Floats,
+    times: Any,
+    measure: str | None,
+    states: Any,
+) -> Standardised:
+    """Each person's risk of the event, or time free of it, in each scenario."""
+    if states is not None:
+        raise LexisError("states= is for a MultiState. A single fit has only its own event.")
+    scenarios = [over_all_groups(model, scenario) for scenario in scenarios]
+    profiles = [read_start(model, scenario, "cohort") for scenario in scenarios]
+    _require_a_risk(model, profiles)
+    elapsed = Reader.of(model.setting).elapsed(times)
+    require_room(len(scenarios), len(weights), len(elapsed))
+    found = _averages(model, profiles, weights, elapsed, "area" if measure else "survival")
+    persons = found.persons() if measure else (1 - found.persons()).clip(min=0.0)
+    outputs = pd.DataFrame({"time": elapsed})
+    return Standardised(outputs, persons, found.covariance, found.df, is_probability=not measure)
+
+
+def _require_a_risk(model: RateModel, scenarios: Sequence[Profiles]) -> None:
+    """Refuse a fit whose exp(-cumulative rate) is no probability for these persons."""
+    transitions = model.setting.transitions
+    for profiles in scenarios:
+        frame = profiles.frame
+        if transitions is not None and "lex_state" in frame.columns:
+            outside = ~frame["lex_state"].isin(list(transitions.from_states))
+            if outside.any():
+                raise LexisError(
+                    f"The fit is for those in {listing(transitions.from_states)}, but some of the "
+                    f"cohort start in {listing(frame['lex_state'][outside].unique())}. Keep the "
+                    f'records at risk, as in lx.query("lex_state == '
+                    f'{listing(transitions.from_states[:1])}"), or use a lexis.MultiState.'
+                )
+        require_survival(model, profiles)
+
+
+def _averages(
     model: RateModel,
     scenarios: Sequence[Profiles],
     weights: Floats,
     times: Floats,
     measure: Measure,
-) -> Averages:
+) -> _Averages:
     """The means over the rows of each scenario, which all have these `weights`."""
     for scenario in scenarios if measure != "cumulative" else ():
         require_start_at_entry(model, scenario)
     frames = [scenario.frame[model.variables] for scenario in scenarios]
     starts = {s: np.concatenate([own.starts[s] for own in scenarios]) for s in model.scales}
     stacked = Profiles(pd.concat(frames, ignore_index=True), starts)
-    rows = alike(model, stacked, interpolate=measure == "area" or len(times) > _MANY_TIMES)
+    cases = _as_cases(model, stacked, interpolate=measure == "area" or len(times) > _MANY_TIMES)
     require_memory(
-        8 * len(times) * (2 * len(rows.path) + 12 * len(scenarios) * model.slots),
+        8 * len(times) * (2 * len(cases.path) + 12 * len(scenarios) * model.slots),
         f"Averaging {count(len(weights), 'curve')} at {count(len(times), 'time')}",
         "Ask for fewer times with times=.",
     )
-    mixture = Mixture.along(model, rows.paths.frame)
+    mixture = Mixture.along(model, cases.paths.frame)
     with warning_of_gaps() as on_gap, np.errstate(over="ignore", invalid="ignore"):
-        rate = model.rate(rows.paths.frame, on_gap)
-        values, gradient = _follow(model, rate, rows, mixture, weights, times, measure)
-        refuse_holes(rate, rows.paths, times.max())
-        means = np.array([own[0] @ values[case] for case, own in _shares(rows, weights[None])])
+        rate = model.rate(cases.paths.frame, on_gap)
+        values, gradient = _values_and_gradients(
+            model, rate, cases, mixture, weights, times, measure
+        )
+        refuse_holes(rate, cases.paths, times.max())
+        # Sparse, so that a missing value reaches only the scenarios that have that case.
+        means = scipy.sparse.block_diag([weights[None]] * len(scenarios)) @ cases.to_rows @ values
     model.setting.warn_of_extrapolation(
-        *(clock_readings(rows.paths.starts, time) for time in (0.0, times.max()))
+        *(clock_readings(cases.paths.starts, time) for time in (0.0, times.max()))
     )
     known = np.isfinite(means)
-    if model.solution.escapes.size:  # a rate of 0 from an infinite coefficient has no error
+    if model.solution.escapes.size:  # a rate of 0 from an infinite coefficient has no variance
         known &= gradient.any(axis=2) | (times == 0)
     gradient[~known] = 0.0
     estimates = [Linearised(*own) for own in zip(means, gradient, strict=True)]
     covariance, df = covariance_of(estimates, partial(_variance_and_df, model, mixture))
     covariance[~(known.T[:, :, None] & known.T[:, None, :])] = np.nan
-    return Averages(means, covariance, rows, values, df)
+    return _Averages(means, covariance, cases, values, df)
 
 
-def _shares(rows: Alike, weights: Floats) -> list[tuple[Ints, Floats]]:
-    """For each scenario: its cases, and the (k, persons) weights added into them."""
-    found = []
-    for own in even_slices(rows.mixture.shape[0], weights.shape[1]):
-        mixture = rows.mixture[own]
-        used = np.flatnonzero(np.bincount(mixture.indices))
-        found.append((used, (weights @ mixture)[:, used]))
-    return found
-
-
-def _follow(
+def _values_and_gradients(
     model: RateModel,
     rate: Rate,
-    rows: Alike,
+    cases: _Cases,
     mixture: Mixture,
     weights: Floats,
     times: Floats,
@@ -268,61 +286,63 @@ def _follow(
 
     The last k are in the variances of the mixture.
     """
-    paths, scenarios = rows.paths, even_slices(rows.mixture.shape[0], len(weights))
+    paths, scenarios = cases.paths, even_slices(cases.to_rows.shape[0], len(weights))
     checked = _some_paths(paths)
     early = _EARLY * times.max() if measure == "area" and not rate.jumps(1) else np.empty(0)
     grid, asked = grid_for(rate, paths, checked, np.append(times, early))
-    values = np.full((len(rows.path), len(times)), float(measure == "survival"))
+    values = np.full((len(cases.path), len(times)), float(measure == "survival"))
     of_variances = np.zeros((len(scenarios), len(times), len(mixture.variances)))
     if len(grid) == 1:
         size = model.slots + rate.coefficients + len(mixture.variances)
         return values, np.zeros((len(scenarios), len(times), size))
     later = np.flatnonzero(asked[: len(times)] > 0)
     steps = asked[later] - 1
+    # A sample of the paths chooses the rule for the sums, and tells how many fit in a chunk.
     sample = _points(rate, paths, checked, grid, measure)
     summation, cost = _summation(rate, sample, len(paths) > _FEW_PATHS)
     # (scenarios, 1 + p, cases): the weights, and the weights times the columns behind the shifts.
     shares = np.array(
         [
-            (np.vstack([np.ones(len(weights)), rows.differences[:, own]]) * weights)
-            @ rows.mixture[own]
+            (np.vstack([np.ones(len(weights)), cases.differences[:, own]]) * weights)
+            @ cases.to_rows[own]
             for own in scenarios
         ]
     )
     gradient = np.zeros((len(scenarios), len(times), summation.parts + rate.coefficients))
-    shifted = slice(summation.parts, summation.parts + len(rows.differences))
+    shifted = slice(summation.parts, summation.parts + len(cases.differences))
     at_once = int(_NUMBERS_AT_ONCE / (cost * (rate.coefficients + 4))) + 1
     chunks = even_slices(len(paths), at_once)
     for done, chunk in enumerate(chunks, start=1):
         points = _points(rate, paths, np.arange(chunk.start, chunk.stop), grid, measure)
         sums = summation.sums(points.stays)
         level, width = _running(points.table(sums.total)), points.table(points.width)
-        pull = np.zeros((len(scenarios), *level.shape))  # the means' derivatives by `level`
-        first, stop = np.searchsorted(rows.path, [chunk.start, chunk.stop])
+        by_levels = np.zeros((len(scenarios), *level.shape))  # the means' derivatives by `level`
+        # Predict for the cases on these paths, and add their derivatives up by path.
+        first, stop = np.searchsorted(cases.path, [chunk.start, chunk.stop])
         for some in even_slices(stop - first, _NUMBERS_AT_ONCE // level.shape[1] + 1):
-            cases = slice(first + some.start, first + some.stop)
-            path = rows.path[cases] - chunk.start
+            run = slice(first + some.start, first + some.stop)
+            path = cases.path[run] - chunk.start
             value, by_level, by_shift, slopes = _predict(
                 measure,
-                mixture.select(rows.path[cases]),
-                np.exp(rows.shift[cases, None]),
+                mixture.select(cases.path[run]),
+                np.exp(cases.shift[run, None]),
                 level[path],
                 width[path],
             )
             ends = np.arange(len(path))[:, None], points.last[:, steps][path]
-            values[cases, later] = value[ends]
-            gradient[:, later, shifted] += (shares[:, 1:, cases] @ by_shift[ends]).swapaxes(1, 2)
+            values[run, later] = value[ends]
+            gradient[:, later, shifted] += (shares[:, 1:, run] @ by_shift[ends]).swapaxes(1, 2)
             for k, slope in enumerate(slopes):
-                of_variances[:, later, k] += shares[:, 0, cases] @ slope[ends]
+                of_variances[:, later, k] += shares[:, 0, run] @ slope[ends]
             runs = np.flatnonzero(starts_of_runs(path))
-            pull[:, path[runs]] += np.add.reduceat(shares[:, 0, cases, None] * by_level, runs, 1)
+            by_levels[:, path[runs]] += np.add.reduceat(shares[:, 0, run, None] * by_level, runs, 1)
         # A stay raises the level at every later point; in an area, all these count.
         before: Floats | float = 0.0
         if measure == "area":
-            pull, own = pull.cumsum(axis=2), pull
-            before = (pull - own)[:, points.path, points.place]
+            by_levels, own = by_levels.cumsum(axis=2), by_levels
+            before = (by_levels - own)[:, points.path, points.place]
         for time, step in zip(later, steps, strict=True):
-            at_end = pull[:, points.path, points.last[points.path, step]]
+            at_end = by_levels[:, points.path, points.last[points.path, step]]
             gradient[:, time] += sums.gradient((at_end - before) * (points.step <= step))
         report_progress(done, len(chunks))
     by_slot = summation.by_slot(gradient.reshape(-1, gradient.shape[2]))
@@ -414,105 +434,68 @@ def _variance_and_df(model: RateModel, mixture: Mixture, mean: Linearised) -> tu
     return variance, df
 
 
-# MERGED What a rate model says of a whole cohort: its average curve, and its risks under scenarios.
-
-
-def average_frame(
-    model: RateModel, start: Any, times: Any, measure: Measure, level: float, progress: bool
-) -> pd.DataFrame:
-    """The mean of the curves from the rows of `start`, which count as fixed."""
-    profiles = read_start(model, start)
-    require_one_row_each(profiles.frame, "start")
-    require_known_effects(model, profiles.frame, "Leave out {} to average over the frailty.")
-    model.setting.refuse_left_behind(profiles.frame, "start")
-    if measure == "survival":
-        require_survival(model, profiles)
-    shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}
-    if times is None:
-        elapsed = _own_times(model, profiles, shared)
-    else:
-        elapsed = Reader.of(model.setting).elapsed(times)
-    with progress_bar("Curves", progress):
-        weights = np.full(len(profiles), 1 / len(profiles))
-        found = averages(model, [profiles], weights, elapsed, measure)
-    value, se = found.means[0], standard_error(found.covariance[:, 0, 0])
-    rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
-    if measure == "survival":
-        quantity, most = survival_words(model), 1.0
-        limits = probability_limits(value.clip(0, 1), se, level, found.df[:, 0, 0])
-    else:
-        quantity, most = cumulative_words(model), np.inf
-        limits = log_limits(value, se, level, found.df[:, 0, 0])
-    frame = estimate_frame(rows, with_width(limits, elapsed > 0, most))
-    if times is None:
-        frame.attrs["steps"] = True
-    return described_curves(frame, model, quantity)
-
-
-def _own_times(model: RateModel, profiles: Profiles, shared: dict[str, Floats]) -> Floats:
-    """The jumps of all strata, until the first of them runs out of follow-up."""
-    _, first = number_groups((profiles.frame[name] for name in model.strata), len(profiles))
-    with warning_of_gaps() as on_gap:
-        rate = model.rate(profiles.frame.take(first), on_gap)
-    if not rate.jumps(1) or rate.scales[0] not in shared:
-        raise LexisError(
-            "An average has no times of its own, unless the rows start from one position on a Cox "
-            "model's scale. Give times=."
-        )
-    origin = shared[rate.scales[0]]
-    each = [rate.own_times(k, origin[0]) for k in range(len(first))]
-    times = np.concatenate(each)
-    return distinct_times(
-        times[times <= min(own[-1] for own in each)], time_tolerance(times, origin)
+def _as_cases(model: RateModel, rows: Profiles, interpolate: bool) -> _Cases:
+    """The rows as few paths and cases; with `interpolate`, as a grid where that has fewer."""
+    design, solution = model.setting.design, model.solution
+    columns = np.zeros((len(design.names), len(rows)))
+    read = design.read(rows.frame, leave_out=model.scales)
+    columns[design.fixed_columns] = design.on(read, len(rows)).fixed()
+    path, first = _paths(
+        rows, _tied_variables(model), Mixture.of(model, read, len(rows), True).loadings
     )
+    differences = columns - columns[:, first[path]]
+    if solution.undetermined(differences).any() or solution.escape(differences).any():
+        # No finite ratio links the rows, so each finds out for itself what the fit says of it.
+        (path, first), differences = _paths(rows, model.variables), np.zeros_like(differences)
+    paths = Profiles(rows.frame.take(first).reset_index(drop=True), take_rows(rows.starts, first))
+    return _Cases(paths, *cases_of(path, solution.beta @ differences, interpolate), differences)
 
 
-def rate_standardiser(model: RateModel) -> Standardiser:
-    """What a Poisson or Cox fit offers `g_formula`."""
-    if model.is_excess:
-        raise LexisError(
-            "An excess rate leaves out the population's deaths, so it gives no risk. Put it in "
-            "a MultiState with the ReferenceRates; or, for standardised net survival, use "
-            "fit.survival(rows, times, average=True)."
-        )
-    frozen = model.setting.account.course.changing
-    return Standardiser(partial(_standardise, model), set(model.variables), [model.setting], frozen)
+def cases_of(path: Ints, shift: Floats, interpolate: bool) -> tuple[Ints, Floats, Any]:
+    """Each case's path and shift, and the sparse (rows, cases) matrix that gives the rows' values.
+
+    The cases are the distinct rows; or, with `interpolate`, a grid of shifts if that has fewer.
+    """
+    cases = [_distinct_cases(path, shift, np.arange(len(path)), np.ones(len(path)))]
+    if interpolate and len(cases[0][0]) > len(_NEIGHBOURS) * (path.max() + 1):
+        cases.append(_on_grid(path, shift))
+    return min(cases, key=lambda found: len(found[0]))
 
 
-def _standardise(
-    model: RateModel,
-    scenarios: list[pd.DataFrame],
-    weights: Floats,
-    times: Any,
-    measure: str | None,
-    states: Any,
-) -> Standardised:
-    """Each person's risk of the event, or time free of it, in each scenario."""
-    if states is not None:
-        raise LexisError("states= is for a MultiState. A single fit has only its own event.")
-    scenarios = [over_all_groups(model, scenario) for scenario in scenarios]
-    profiles = [read_start(model, scenario, "cohort") for scenario in scenarios]
-    _require_a_risk(model, profiles)
-    elapsed = Reader.of(model.setting).elapsed(times)
-    require_room(len(scenarios), len(weights), len(elapsed))
-    found = averages(model, profiles, weights, elapsed, "area" if measure else "survival")
-    persons = found.persons() if measure else (1 - found.persons()).clip(min=0.0)
-    outputs = pd.DataFrame({"time": elapsed})
-    return Standardised(outputs, persons, found.covariance, found.df, is_probability=not measure)
+def _tied_variables(model: RateModel) -> list[str]:
+    """Those that may do more than multiply the rate. A band may be one without follow-up."""
+    design = model.setting.design
+    plain = {f.name for b in design.blocks if not b.varies for f in b.factors if not f.is_band}
+    plain -= {factor.name for block in design.blocks if block.varies for factor in block.factors}
+    plain -= {factor.name for factor in design.baseline.factors} if design.baseline else set()
+    free = design.variables_of(plain) - design.variables_of(design.factors.keys() - plain)
+    return [name for name in model.variables if name not in free or name in model.strata]
 
 
-def _require_a_risk(model: RateModel, scenarios: Sequence[Profiles]) -> None:
-    """Refuse a fit whose exp(-cumulative rate) is no probability for these persons."""
-    transitions = model.setting.transitions
-    for profiles in scenarios:
-        frame = profiles.frame
-        if transitions is not None and "lex_state" in frame.columns:
-            outside = ~frame["lex_state"].isin(list(transitions.from_states))
-            if outside.any():
-                raise LexisError(
-                    f"The fit is for those in {listing(transitions.from_states)}, but some of the "
-                    f"cohort start in {listing(frame['lex_state'][outside].unique())}. Keep the "
-                    f'records at risk, as in lx.query("lex_state == '
-                    f'{listing(transitions.from_states[:1])}"), or use a lexis.MultiState.'
-                )
-        require_survival(model, profiles)
+def _paths(rows: Profiles, variables: list[str], more: Any = ()) -> tuple[Ints, Ints]:
+    columns = [*rows.starts.values(), *more, *(rows.frame[name] for name in variables)]
+    return number_groups(columns, len(rows), sort=False)
+
+
+def _distinct_cases(
+    path: Ints, shift: Floats, row: Ints, share: Floats
+) -> tuple[Ints, Floats, Any]:
+    case, first = number_groups([path, shift], len(path), sort=False)
+    order = np.argsort(path[first], kind="stable")
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    to_rows = scipy.sparse.csr_array((share, (row, place[case])))
+    return path[first[order]], shift[first[order]], to_rows
+
+
+def _on_grid(path: Ints, shift: Floats) -> tuple[Ints, Floats, Any]:
+    """Lagrange's interpolation."""
+    below, beyond = np.divmod(shift / _SPACING, 1)
+    shares = np.ones((len(_NEIGHBOURS), len(shift)))
+    for share, own in zip(shares, _NEIGHBOURS, strict=True):
+        for other in _NEIGHBOURS[own != _NEIGHBOURS]:
+            share *= (beyond - other) / (own - other)
+    row = np.tile(np.arange(len(shift)), len(_NEIGHBOURS))
+    return _distinct_cases(
+        path[row], _SPACING * (below + _NEIGHBOURS[:, None]).ravel(), row, shares.ravel()
+    )

@@ -1,9 +1,15 @@
-"""Cumulative rates from profiles, with delta-method errors, for any rate model."""
+"""Each profile's cumulative rate and survival, for any rate model.
 
-from collections.abc import Callable, Iterator
+On a grid of times, the cumulative rate A(t) is the running sum of the rate's increments dA, and its
+gradient that of dA times the gradient of log dA. The rate model turns these into the delta-method
+variance at every time. Survival is exp(-A), or its mean over a frailty (`mixture.py`), and takes
+over the confidence limits of A, which are symmetric on the log scale.
+"""
+
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,18 +18,19 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices, progress_bar, report_progress
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, count, unknown, warn
-from lexis.core.estimates import Estimate, estimate_frame, survival_limits, with_width
+from lexis.core.estimates import Estimate, estimate_frame, log_limits, survival_limits, with_width
 from lexis.core.labels import described_from_start
 from lexis.core.memory import require_curves
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.records import clock_readings
 from lexis.followup.transitions import competing_exits_error
 from lexis.formula.columns import take_rows
+from lexis.predict.delta_method import standard_error
 from lexis.predict.mixture import Mixture, over_uncertain_groups, require_start_at_entry
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Stays, running_sums
 
-Limits = Callable[[Floats, Floats, float, Floats], Estimate]
+Measure = Literal["cumulative", "survival", "area"]
 # The random effects to average over, and whether it is survival that is averaged.
 Mixed = tuple[Mixture, bool] | None
 
@@ -77,16 +84,12 @@ def read_start(model: RateModel, start: Any, argument: str = "start") -> Profile
 
 
 def curves_frame(
-    model: RateModel,
-    profiles: Profiles,
-    times: Any,
-    limits: Limits,
-    level: float,
-    progress: bool,
-    is_survival: bool = False,
+    model: RateModel, start: Any, times: Any, measure: Measure, level: float, progress: bool
 ) -> pd.DataFrame:
-    """A curve for each profile, at `times` or else at all its jumps."""
+    """A curve for each row of `start`, at `times` or else at all its jumps."""
+    profiles, is_survival = read_start(model, start), measure == "survival"
     if is_survival:
+        require_survival(model, profiles)
         require_start_at_entry(model, profiles)
     mixed = Mixture.along(model, profiles.frame), is_survival
     with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
@@ -96,54 +99,42 @@ def curves_frame(
         working = rate.increments_on(steps) * (4 * rate.coefficients + 16)
         require_curves(len(profiles), steps, profiles.frame.shape[1], working)
         if times is None:
-            elapsed = list(
-                map(rate.own_times, range(len(profiles)), profiles.starts[rate.scales[0]])
-            )
+            elapsed = [rate.own_times(*own) for own in enumerate(profiles.starts[rate.scales[0]])]
         value, se, df = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
     rows = profiles.identify(elapsed)
     ends = clock_readings(take_rows(profiles.starts, rows["profile"]), rows["time"].to_numpy())
     model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
-    most = 1.0 if is_survival else np.inf
-    frame = estimate_frame(rows, with_width(limits(value, se, level, df), rows["time"] > 0, most))
-    if times is None:
+    if is_survival:
+        with np.errstate(invalid="ignore"):
+            found = survival_limits(value, se, level, df).items()
+        # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
+        limits = {name: np.where(np.isinf(value), 0.0, values) for name, values in found}
+    else:
+        limits = log_limits(value, se, level, df)
+    return finished_curves(model, rows, limits, measure, are_steps=times is None)
+
+
+def finished_curves(
+    model: RateModel, rows: pd.DataFrame, limits: Estimate, measure: Measure, are_steps: bool
+) -> pd.DataFrame:
+    """The frame of curves from a start, with the words for their axes."""
+    most = 1.0 if measure == "survival" else np.inf
+    frame = estimate_frame(rows, with_width(limits, rows["time"].to_numpy() > 0, most))
+    if are_steps:
         frame.attrs["steps"] = True
-    return described_curves(frame, model, cumulative_words(model))
-
-
-def described_curves(frame: pd.DataFrame, model: RateModel, quantity: str) -> pd.DataFrame:
-    """Curves from a start, with the words for their axes."""
+    quantity = _quantity(model, measure)
     return described_from_start(frame, quantity, model.setting.scale_names, model.scales)
 
 
-def cumulative_words(model: RateModel) -> str:
-    """What the integral of the rate is called."""
-    return "cumulative excess hazard" if model.is_excess else "cumulative hazard"
-
-
-def survival_words(model: RateModel) -> str:
-    """What exp(-cumulative rate) is called."""
+def _quantity(model: RateModel, measure: Measure) -> str:
+    if measure == "cumulative":
+        return "cumulative excess hazard" if model.is_excess else "cumulative hazard"
     if model.is_excess:
         return "net survival"
     transitions = model.setting.transitions
     if transitions is None or set(transitions.to_states) <= set(transitions.layout.absorbing):
         return "survival probability"
     return "event-free probability"
-
-
-def survival_frame(
-    model: RateModel, start: Any, times: Any, level: float, progress: bool
-) -> pd.DataFrame:
-    """The same for exp(-cumulative rate), where that is a probability."""
-
-    def limits(cumulative: Floats, se: Floats, level: float, df: Floats) -> Estimate:
-        # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
-        found = survival_limits(cumulative, se, level, df).items()
-        return {name: np.where(np.isinf(cumulative), 0.0, values) for name, values in found}
-
-    require_survival(model, profiles := read_start(model, start))
-    with np.errstate(invalid="ignore"):
-        curves = curves_frame(model, profiles, times, limits, level, progress, is_survival=True)
-    return described_curves(curves, model, survival_words(model))
 
 
 def cumulative_rates(
@@ -158,9 +149,10 @@ def cumulative_rates(
     everybody = np.arange(len(profiles))
     if not isinstance(times, list):
         refuse_holes(rate, profiles, times.max())
-        return _trace(model, rate, profiles, everybody, times, mixed)
+        return _running_estimates(model, rate, profiles, everybody, times, mixed)
     found = [
-        _trace(model, rate, profiles, everybody[[k]], own, mixed) for k, own in enumerate(times)
+        _running_estimates(model, rate, profiles, everybody[[k]], own, mixed)
+        for k, own in enumerate(times)
     ]
     stays = Stays(everybody, profiles.starts, np.array([own.max() for own in times]))
     # A whole curve keeps what comes before its first hole.
@@ -190,7 +182,7 @@ def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
 
 
 def survival_values(model: RateModel, start: Any, times: Floats, argument: str = "start") -> Floats:
-    """(rows, times) The survival to expect of a cohort's persons, without the costly errors.
+    """(rows, times) The survival to expect of a cohort's persons, without costly standard errors.
 
     A small group's own effect has been fitted to the very events that this is compared with.
     """
@@ -226,9 +218,10 @@ def _steps(
     return grid, asked, even_slices(len(which), at_once)
 
 
-def _trace(
+def _running_estimates(
     model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats, mixed: Mixed
 ) -> Floats:
+    """(3, profiles x times) The cumulative rates, their standard errors, and these ones' df."""
     grid, asked, parts = _steps(rate, profiles, which, times)
     if len(grid) == 1:
         return np.repeat([[0.0], [0.0], [np.inf]], len(which) * len(times), axis=1)
@@ -247,13 +240,10 @@ def _trace(
             if mixed and mixed[0].loadings.any():
                 mixture = mixed[0].select(which[part])
                 level, (value, by_level, slopes) = value, mixture.cumulative(value, mixed[1])
-                variance = by_level**2 * variance + mixture.added_variance(
-                    by_level * gradient, slopes
-                )
-                df = mixture.degrees(
-                    df.T, variance.T, (by_level * level).T, slopes.swapaxes(1, 2)
-                ).T
-            se = np.sqrt(np.maximum(variance, 0.0))
+                added = mixture.added_variance(by_level * gradient, slopes)
+                variance, by_log_rate = by_level**2 * variance + added, by_level * level
+                df = mixture.degrees(df.T, variance.T, by_log_rate.T, slopes.swapaxes(1, 2)).T
+            se = standard_error(variance)
         own = np.insert([value, np.where(np.isfinite(value), se, np.nan), df], 0, 0.0, axis=2)
         own[2, :, 0] = np.inf
         found.append(own[..., asked])

@@ -30,8 +30,9 @@ _UNEXPLAINED = 0.05  # a variance that moves no risk by more than 0.01
 class Mixture:
     """k variances, and the (k, rows) multiple of each that a row averages over.
 
-    `covariances` (k, p) are those of the variances with the parameters of a gradient. `groups`
-    counts those behind each. One `is_apart` if its effects are not among the coefficients.
+    `errors` are the variances' standard errors, and `covariances` (k, p) are theirs with the
+    coefficients. `groups` counts those behind each. One `is_apart` if its effects are not among
+    the coefficients.
     """
 
     loadings: Floats
@@ -69,16 +70,8 @@ class Mixture:
             loading, groups = 1.0 * rows[averaged_key(design.frailty)], frailty.groups
             parts.append((loading, frailty.variance, error, is_gamma, own, groups, True))
         if not parts:
-            none = np.empty(0)
-            return cls(
-                np.empty((0, size)),
-                none,
-                none,
-                none > 0,
-                np.empty((0, len(covariance))),
-                none,
-                none > 0,
-            )
+            none, covariances = np.empty(0), np.empty((0, len(covariance)))
+            return cls(np.empty((0, size)), none, none, none > 0, covariances, none, none > 0)
         return cls(*map(np.array, zip(*parts, strict=True)))
 
     @classmethod
@@ -104,11 +97,8 @@ class Mixture:
         Also its derivatives by the level, and (k, rows, points) by the variances.
         """
         if not self.loadings.any():
-            return (
-                level,
-                np.broadcast_to(1.0, level.shape),
-                np.broadcast_to(0.0, (len(self.variances), *level.shape)),
-            )
+            no_slopes = np.broadcast_to(0.0, (len(self.variances), *level.shape))
+            return level, np.broadcast_to(1.0, level.shape), no_slopes
         finite = np.isfinite(level)
         known = np.where(finite, level, 0.0)
         if is_survival:
@@ -130,7 +120,7 @@ class Mixture:
     ) -> Floats:
         """Satterthwaite's degrees of freedom, for values (..., rows) with these derivatives.
 
-        The mean of a few groups' effects and their variance have errors that rest on those few.
+        The mean of a few groups' effects and their variance rest on those few alone.
         """
         loadings = self.loadings if loadings is None else loadings
         inverse = np.zeros(np.shape(variance))
@@ -145,7 +135,7 @@ class Mixture:
             return np.asarray(np.minimum(df, 1 / inverse))
 
     def added_variance(self, gradient: Floats, slopes: Floats) -> Floats:
-        """What the variances' errors add, from gradients (p, ...) and (k, ...) `slopes` in them."""
+        """What the estimated variances add, from gradients (p, ...) and (k, ...) in them."""
         mixed = np.tensordot(self.covariances, gradient, 1)
         return np.asarray(
             np.tensordot(self.errors**2, slopes**2, 1) + 2 * (slopes * mixed).sum(axis=0)
@@ -228,9 +218,9 @@ def over_uncertain_groups(model: RateModel, cohort: pd.DataFrame) -> pd.DataFram
 
 
 def require_known_effects(model: RateModel, rows: pd.DataFrame, remedy: str) -> None:
-    """Refuse a mean over groups' own effects, unless they are nearly known and have own errors.
+    """Refuse a mean over groups' own effects, unless each is estimated well, and by itself.
 
-    PenalisedTerm effects vary less than the true ones, which biases a mean of risks.
+    Shrunken effects vary less than the true ones, which biases a mean of risks.
     """
     for factor in _vague_effects(model):
         if (rows.filter(columns := list(factor.expression.variables)).nunique() > 1).any():

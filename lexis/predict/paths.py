@@ -1,9 +1,12 @@
-"""The one path integrator: all clocks run forward together, from a record's or profile's start.
+"""Integrals along time: all clocks run forward together, from a record's or a profile's start.
 
 A path is first cut wherever the formula jumps or bends: at knots, band edges and comparisons. On
 each piece the rate is then smooth, and Gauss-Legendre quadrature converges geometrically. Towards a
 point where a term is infinitely steep, such as log(t) at 0, the pieces shrink geometrically, and
-the one that touches the point is integrated in a variable that flattens it.
+the one that touches the point is integrated in u, where t = u^8, which flattens it.
+
+`Paths` makes the pieces and their nodes, for fits and predictions alike. `invert` finds when the
+cumulative rate along them reaches a level, for simulations.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -30,6 +33,18 @@ _BISECTIONS = 50
 # Unevenly spaced, so that they cannot fall in step with the seasons.
 _PROBES = np.sort(np.append(np.arange(8) * (np.sqrt(5) - 1) / 2 % 1, 1.0))
 _MOST_SEARCHES = 12
+
+# For `invert`.
+_NODES = 7
+_NODES_AT_ONCE = (50_000, 5000)  # few calls of a function; a spline's work within the cache
+_NEGLIGIBLE = 1e-6  # in expected events; the error of the integral is far smaller
+_CERTAIN = 100.0  # more than any exponential draw
+_PLUNGE = 30.0  # a rate that falls this fast may have been high before the first node
+_TOWARDS_A_POLE = 1 / 3
+_MOST_DIVISIONS = 60
+_MOST_STEPS = 50
+
+RateAt = Callable[[Ints, Mapping[str, Floats]], Floats]
 
 
 @dataclass(frozen=True)
@@ -66,13 +81,12 @@ class Paths:
         whole = Pieces.whole({**starts, ELAPSED: np.zeros(len(duration))}, duration)
         paths = cls(columns, whole, kinks, tolerance)
         for kink in kinks:
-            paths = cls(columns, paths._cut_at(kink), kinks, tolerance)
+            paths = replace(paths, pieces=paths._cut_at(kink))
         return paths
 
     def also_cut(self, elapsed: Floats) -> "Paths":
         """The paths, cut at these sorted elapsed times too."""
-        pieces = self.pieces.split({ELAPSED: elapsed}, self.tolerance)
-        return Paths(self.columns, pieces, self.kinks, self.tolerance)
+        return replace(self, pieces=self.pieces.split({ELAPSED: elapsed}, self.tolerance))
 
     def nodes(self, n: int) -> Moments:
         """n quadrature nodes on each piece, piece by piece."""
@@ -201,28 +215,12 @@ def gauss_legendre(n: int) -> tuple[Floats, Floats]:
     return (place + 1) / 2, weight / 2
 
 
-# MERGED The times at which cumulative rates reach given levels, without a grid.
-#
-# On each piece of a path the rate is the polynomial through its quadrature nodes. Pieces are
-# divided
-# until that polynomial's last Legendre coefficients are negligible, which also closes in on poles
-# and
-# on jumps that nobody declared. Its integral is then inverted by Newton's method.
-
-RateAt = Callable[[Ints, Mapping[str, Floats]], Floats]
-
-_NODES = 7
-_NODES_AT_ONCE = (50_000, 5000)  # few calls of a function; a spline's work within the cache
-_NEGLIGIBLE = 1e-6  # in expected events; the error of the integral is far smaller
-_CERTAIN = 100.0  # more than any exponential draw
-_PLUNGE = 30.0  # a rate that falls this fast may have been high before the first node
-_TOWARDS_A_POLE = 1 / 3
-_MOST_DIVISIONS = 60
-_MOST_STEPS = 50
-
-
 def invert(paths: Paths, rate_at: RateAt, path: Ints, target: Floats, smooth: bool) -> Floats:
     """The elapsed time at which the cumulative rate on `path[i]` is `target[i]`, or infinity.
+
+    On each piece the rate is the polynomial through its quadrature nodes. Pieces are divided until
+    that polynomial's last Legendre coefficients are negligible, which also closes in on poles and
+    on jumps that nobody declared. Its integral is then inverted by Newton's method.
 
     `smooth` promises that the rate has no pole or jump within a piece.
     """
@@ -231,6 +229,7 @@ def invert(paths: Paths, rate_at: RateAt, path: Ints, target: Floats, smooth: bo
     for divisions in range(_MOST_DIVISIONS + 1):
         # The cap keeps one path's enormous rate from costing the later paths their digits.
         running = np.append(0.0, np.cumsum(np.minimum(events @ np.ones(_NODES), _CERTAIN)))
+        # Find the piece in which each target is reached, and divide the rough ones up to there.
         bounds = np.append(0, np.cumsum(np.bincount(pieces.record)))
         first, stop = bounds[path], bounds[path + 1]
         level = running[first] + target
@@ -245,10 +244,8 @@ def invert(paths: Paths, rate_at: RateAt, path: Ints, target: Floats, smooth: bo
         each, begin = np.arange(len(pieces)), pieces.starts[ELAPSED]
         share = 0.5 if smooth else np.where(begin == 0, _TOWARDS_A_POLE, 0.5)
         pieces = pieces.cut(ELAPSED, begin + share * pieces.duration, each, each + rough)
-        events, new = (
-            np.repeat(events, 1 + rough, axis=0),
-            np.flatnonzero(np.repeat(rough, 1 + rough)),
-        )
+        events = np.repeat(events, 1 + rough, axis=0)
+        new = np.flatnonzero(np.repeat(rough, 1 + rough))
         events[new] = _expected(paths, pieces.select(new), rate_at, at_once)
     way = _root(_to_powers() @ events[piece].T, level[reached] - running[piece])
     wait = np.full(len(path), np.inf)
@@ -261,9 +258,8 @@ def _expected(paths: Paths, pieces: Pieces, rate_at: RateAt, at_once: int) -> Fl
     events = np.empty((len(pieces), _NODES))
     for part in even_slices(len(pieces), at_once // _NODES):
         moments = replace(paths, pieces=pieces.select(part)).nodes(_NODES)
-        events[part] = (rate_at(moments.record, moments.times) * moments.exposure).reshape(
-            -1, _NODES
-        )
+        rate = rate_at(moments.record, moments.times)
+        events[part] = (rate * moments.exposure).reshape(-1, _NODES)
     return events
 
 
@@ -288,8 +284,8 @@ def _to_legendre() -> Floats:
 @cache
 def _to_powers() -> Floats:
     """From the same to the cumulative rate's coefficients of x, x^2, ..., for x in (0, 1)."""
-    place, weight = np.polynomial.legendre.leggauss(_NODES)
-    powers: Floats = np.linalg.inv(np.vander((place + 1) / 2, increasing=True)) / (weight / 2)
+    place, weight = gauss_legendre(_NODES)
+    powers: Floats = np.linalg.inv(np.vander(place, increasing=True)) / weight
     return powers / np.arange(1.0, _NODES + 1)[:, None]
 
 

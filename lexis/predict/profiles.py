@@ -1,4 +1,8 @@
-"""The one reader of what users predict for: `new`, a moment, and `start`, which runs on."""
+"""What users predict for: `new`, which is a moment, and `start`, from which the clocks run on.
+
+`Reader` checks such rows against one fit or several. `grid` makes them for users, and `rows_along`
+for the effect of one variable.
+"""
 
 import math
 from collections.abc import Collection, Mapping, Sequence, Set
@@ -20,7 +24,9 @@ from lexis.followup.layout import State
 from lexis.followup.positions import read_positions
 from lexis.followup.units import read_in_unit
 from lexis.formula.columns import take_rows
-from lexis.formula.design import ALL_GROUPS, NO_GROUP
+from lexis.formula.design import ALL_GROUPS, NO_GROUP, Design
+
+_POINTS = 101  # along a numerical variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -276,9 +282,6 @@ def _rows(marked: Bools, argument: str) -> str:
     return f"{name_ids(np.flatnonzero(marked), 'row')} of {argument}"
 
 
-# MERGED Every combination of some values.
-
-
 def grid(**values: Any) -> pd.DataFrame:
     """Every combination of some values, as a frame to predict for. R calls it ``expand.grid``.
 
@@ -334,11 +337,6 @@ def _distinct(name: str, given: Any) -> "pd.Series[Any]":
     return column.sort_values() if isinstance(column.dtype, pd.CategoricalDtype) else column
 
 
-# MERGED The rows that show the effect of one variable: its values, and a reference.
-
-_POINTS = 101
-
-
 def rows_along(
     setting: ModelInfo, variable: str, values: Any, reference: Any, held: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Any, bool]:
@@ -353,31 +351,33 @@ def rows_along(
         chosen = (b.reference for n, b in design.bands if n == variable and b.reference is not None)
         reference = next((edge for edge in chosen if np.isfinite(edge)), None)
     levels = levels_of(setting, variable)
-    if levels is None:
+    if levels is not None:
+        values = levels if values is None else values
+        reference = levels[0] if reference is None else reference
+    else:
         low, high = setting.account.ranges.get(variable) or design.ranges[variable]
         if values is None:
             values = np.linspace(low, high, _POINTS)
             if any(k.steep and variable in k.argument.variables for k in design.kinks):
                 values = values[values != 0]  # where log(t) has no value
-        knots = [
-            margin.basis.knots
-            for factor in design.factors.values()
-            for margin in factor.margins
-            if margin.basis and margin.argument.bare_column == variable
-        ]
         if reference is None:
-            middle = np.median(knots[0]) if knots else (low + high) / 2
-            middle = design.middles.get(variable, middle)
-            reach = float(2 * min(middle - low, high - middle) or high - low or 1)
-            reference = float(np.round(middle, 1 - int(np.floor(np.log10(abs(reach))))))
-    else:
-        values, reference = (
-            levels if values is None else values,
-            levels[0] if reference is None else reference,
-        )
+            reference = _round_middle(design, variable, low, high)
     given = {**{name: as_list(value) for name, value in held.items()}, variable: as_list(values)}
     rows = pd.MultiIndex.from_product(list(given.values()), names=list(given)).to_frame(index=False)
     return rows[[variable, *held]], reference, levels is not None
+
+
+def _round_middle(design: Design, variable: str, low: float, high: float) -> float:
+    """A round number near the median, or else the middle knot, or else the middle of the range."""
+    knots = [
+        margin.basis.knots
+        for factor in design.factors.values()
+        for margin in factor.margins
+        if margin.basis and margin.argument.bare_column == variable
+    ]
+    middle = design.middles.get(variable, np.median(knots[0]) if knots else (low + high) / 2)
+    reach = float(2 * min(middle - low, high - middle) or high - low or 1)
+    return float(np.round(middle, 1 - int(np.floor(np.log10(abs(reach))))))
 
 
 def levels_of(setting: ModelInfo, variable: str) -> list[Any] | None:

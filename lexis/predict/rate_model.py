@@ -1,9 +1,19 @@
 """The contract between a fit and its predictions.
 
 A `RateModel` gives a `Rate` for some profiles, and the variance of anything whose gradient is
-known. A `Rate` gives the cumulative rate along stays, as increments with the gradients of their
-logs. Parameters are the log *levels* of the baseline, of which each increment has one, and the
-coefficients. Curves, multi-state models, residuals and plots use nothing else of a fit.
+known. Curves, multi-state models, residuals and plots use nothing else of a fit.
+
+A `Rate` gives the cumulative rate over `Stays`, as a sum of `Increments` dA: the rate times the
+weight at a quadrature node, or a jump of a Cox baseline. Each increment belongs to one *slot* of
+the baseline, which is a cell of a Poisson model's bands or an event time of a Cox model, and
+
+    d log dA = d (log level of its slot) + x' d beta.
+
+So the parameters of a gradient are the log *levels* of the baseline, and then the coefficients.
+Where slots are very many, neighbours may share a level.
+
+For averages over many persons, a `Summation` gives `Sums`, which keep the increments in
+a form in which any weighted sum of them has a cheap gradient.
 """
 
 from abc import ABC, abstractmethod
@@ -26,45 +36,6 @@ from lexis.fitting.penalised.solution import frailty_of
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.predict.paths import ELAPSED, Paths, invert
-
-# MERGED Cumulative rates over many stays, kept so that any weighted sum of them has a cheap
-# gradient.
-
-
-@dataclass(frozen=True)
-class Sums:
-    """The cumulative rate over m stays.
-
-    Attributes
-    ----------
-    total
-        (m,) Its value. The gradients leave out whatever makes it infinite or NaN.
-    of_parts
-        Sparse (parts, m): its gradient in the parts that its `Summation` makes of the baseline.
-    of_coefficients
-        (p, m) Its gradient in the coefficients, with those parts held.
-    """
-
-    total: Floats
-    of_parts: Any
-    of_coefficients: Floats
-
-    @classmethod
-    def of(
-        cls, stay: Ints, part: Ints, size: Floats, columns: Floats, shape: tuple[int, int]
-    ) -> "Sums":
-        """From increments and the gradients of their logs. `shape` is (parts, stays)."""
-        total = sum_by(stay, size, shape[1])
-        if not np.isfinite(total).all():
-            total[stay[size == np.inf]] = np.inf  # whatever is unknown after a certain event
-            size = np.where(np.isfinite(size), size, 0.0)
-        of_parts = scipy.sparse.coo_array((size, (part, stay)), shape=shape)
-        return cls(total, of_parts, sum_by(stay, columns * size, shape[1]))
-
-    def gradient(self, weights: Floats) -> Floats:
-        """(k, parts + p) That of k sums of the totals, with these (k, m) weights."""
-        return np.hstack([(self.of_parts @ weights.T).T, weights @ self.of_coefficients.T])
-
 
 _NODES = {"short": (2, 5), "long": (20, 64)}  # for a smooth rate, and for one with a pole
 _EARLY_CUTS = 5
@@ -126,21 +97,39 @@ class Gap(NamedTuple):
 OnGap = Callable[[Gap], None]
 
 
-def place_of(marked: Bools, times: Mapping[str, Floats]) -> str:
-    """The first marked moment, as in " at age = 70"."""
-    where = ", ".join(f"{scale} = {at[np.argmax(marked)]:.6g}" for scale, at in times.items())
-    return where and f" at {where}"
+@dataclass(frozen=True)
+class Sums:
+    """The cumulative rate over m stays.
 
+    Attributes
+    ----------
+    total
+        (m,) Its value. The gradients leave out whatever makes it infinite or NaN.
+    of_parts
+        Sparse (parts, m): its gradient in the parts that its `Summation` makes of the baseline.
+    of_coefficients
+        (p, m) Its gradient in the coefficients, with those parts held.
+    """
 
-def paths_of(stays: Stays, scales: Sequence[str], columns: Rows, kinks: Sequence[Kink]) -> Paths:
-    """The stays of profiles with these `columns`, cut at the kinks."""
-    starts = {scale: stays.starts[scale] for scale in scales}
-    running = {scale for scale, start in starts.items() if not np.isnan(start).all()}
-    kinks = [kink for kink in kinks if running.intersection(kink.argument.variables)]
-    needed = {name for kink in kinks for name in kink.argument.variables} - set(starts)
-    tolerance = time_tolerance(stays.duration, *starts.values())
-    own = take_rows(columns, stays.profile, needed)
-    return Paths.smooth(own, starts, stays.duration, kinks, tolerance)
+    total: Floats
+    of_parts: Any
+    of_coefficients: Floats
+
+    @classmethod
+    def of(
+        cls, stay: Ints, part: Ints, size: Floats, columns: Floats, shape: tuple[int, int]
+    ) -> "Sums":
+        """From increments and the gradients of their logs. `shape` is (parts, stays)."""
+        total = sum_by(stay, size, shape[1])
+        if not np.isfinite(total).all():
+            total[stay[size == np.inf]] = np.inf  # whatever is unknown after a certain event
+            size = np.where(np.isfinite(size), size, 0.0)
+        of_parts = scipy.sparse.coo_array((size, (part, stay)), shape=shape)
+        return cls(total, of_parts, sum_by(stay, columns * size, shape[1]))
+
+    def gradient(self, weights: Floats) -> Floats:
+        """(k, parts + p) That of k sums of the totals, with these (k, m) weights."""
+        return np.hstack([(self.of_parts @ weights.T).T, weights @ self.of_coefficients.T])
 
 
 class Summation(ABC):
@@ -213,11 +202,11 @@ class Rate(ABC):
         """The stay, offset and length of each stretch on which the cumulative rate is smooth."""
         return np.arange(len(stays)), np.zeros(len(stays)), stays.duration
 
-    def summed_gradient(self, stays: Stays, levers: Floats) -> Floats:
-        """(m, parameters) The gradient of m sums of short stays' totals, by (m, stays) `levers`."""
+    def summed_gradient(self, stays: Stays, weights: Floats) -> Floats:
+        """(m, parameters) The gradient of m sums of short stays' totals, by (m, stays) weights."""
         parts = self.increments(stays)
         assert parts.slopes is not None
-        sizes = levers[:, parts.stay] * np.minimum(parts.size, LARGEST_RATE)
+        sizes = weights[:, parts.stay] * np.minimum(parts.size, LARGEST_RATE)
         of_levels = sum_by(self.level_of(parts.slopes.slot), sizes, self.levels)
         return np.hstack([of_levels, sizes @ parts.slopes.columns.T])
 
@@ -434,3 +423,20 @@ def running_sums(stay: Ints, values: Floats, shape: Sequence[int]) -> Floats:
 def is_excess(source: object) -> bool:
     """Whether it is the model of a rate that adds to the population's."""
     return isinstance(source, RateModel) and source.is_excess
+
+
+def place_of(marked: Bools, times: Mapping[str, Floats]) -> str:
+    """The first marked moment, as in " at age = 70"."""
+    where = ", ".join(f"{scale} = {at[np.argmax(marked)]:.6g}" for scale, at in times.items())
+    return where and f" at {where}"
+
+
+def paths_of(stays: Stays, scales: Sequence[str], columns: Rows, kinks: Sequence[Kink]) -> Paths:
+    """The stays of profiles with these `columns`, cut at the kinks."""
+    starts = {scale: stays.starts[scale] for scale in scales}
+    running = {scale for scale, start in starts.items() if not np.isnan(start).all()}
+    kinks = [kink for kink in kinks if running.intersection(kink.argument.variables)]
+    needed = {name for kink in kinks for name in kink.argument.variables} - set(starts)
+    tolerance = time_tolerance(stays.duration, *starts.values())
+    own = take_rows(columns, stays.profile, needed)
+    return Paths.smooth(own, starts, stays.duration, kinks, tolerance)

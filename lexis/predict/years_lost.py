@@ -1,4 +1,9 @@
-"""Years of life lost: the time alive in the population, less that under a model."""
+"""The population's expected survival, and the years of life lost against it.
+
+Along a life line the population's rate is constant within the cells of its table. So a piece of
+length d and rate r, which is reached with the survival S, adds S (1 - exp(-r d)) / r to the time
+alive. The years lost are that time, less the time alive under a model.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -25,8 +30,8 @@ from lexis.formula.columns import take_rows
 from lexis.predict.curves import competing_exits
 from lexis.predict.multistate.model import MultiState, scheme_and_sources
 from lexis.predict.multistate.rates import (
-    Tabled,
     TableRate,
+    TableSource,
     evident_scales,
     fits_among,
     layout_of,
@@ -39,7 +44,66 @@ from lexis.rates.net_survival import chunks_of_lines
 from lexis.rates.reference import ReferenceRates, as_rates
 from lexis.rates.reference_lookup import are_several_kinds, require_one_kind, several_kinds
 
-# MERGED What the population's rates give for people of a given age, sex and date.
+
+@dataclass(frozen=True, eq=False)
+class _Members:
+    """_Members of the population, and their rate."""
+
+    profiles: Profiles
+    rate: TableRate
+
+    @classmethod
+    def of(
+        cls,
+        rates: ReferenceRates,
+        start: Any,
+        scales: Collection[str],
+        unit: Unit | None,
+        layout: Layout | None,
+    ) -> "_Members":
+        """Those like the rows of `start`."""
+        reader = Reader([])
+        frame = reader.frame(start, "start", ())
+        named = dict.fromkeys([*scales, *evident_scales(rates)])
+        clocks = [scale for scale in named if scale in frame.columns]
+        place = layout.times if layout else partial(read_in_unit, unit=unit)
+        positions = {s: place(frame[s], f"The values of {s!r}").values for s in clocks}
+        profiles = reader.start(frame.assign(**positions), "start", clocks)
+        return cls(profiles, TableSource(rates, clocks, unit, layout)(profiles.frame))
+
+    def survival(self, times: Floats) -> Iterator[Floats]:
+        """(rows, times) The survival to some sorted times, for one run of rows after another."""
+        duration = np.full(len(self.profiles), times[-1])
+        for size, pieces, rate in self._pieces(duration, {ELAPSED: times}):
+            middle = pieces.starts[ELAPSED] + pieces.duration / 2
+            step = np.searchsorted(times, middle).clip(max=len(times) - 1)
+            sums = sum_by(
+                pieces.record * len(times) + step, rate * pieces.duration, size * len(times)
+            )
+            yield np.exp(-sums.reshape(size, -1).cumsum(axis=1))
+
+    def time_alive(self, duration: Floats) -> Floats:
+        """The expected time alive within each row's `duration`."""
+        parts = []
+        for size, pieces, rate in self._pieces(duration, {}):
+            steps = rate * pieces.duration
+            alive = np.exp(-sums_before(steps, starts_of_runs(pieces.record)))
+            spent = alive * pieces.duration * scipy.special.exprel(-steps)
+            parts.append(sum_by(pieces.record, spent, size))
+        return np.concatenate(parts)
+
+    def _pieces(
+        self, duration: Floats, further: Mapping[str, Floats]
+    ) -> Iterator[tuple[int, Pieces, Floats]]:
+        breaks = {**self.rate.reference.breaks, **further}
+        starts = {scale: self.profiles.starts[scale] for scale in self.rate.scales}
+        starts[ELAPSED] = np.zeros(len(duration))
+        for chunk in chunks_of_lines(breaks, starts, duration, np.ones(len(duration), dtype=bool)):
+            rows: Ints = np.arange(chunk.start, chunk.stop)
+            whole = Pieces.whole(take_rows(starts, rows), duration[rows])
+            pieces = whole.split(breaks, self.rate.tolerance)
+            pieces = pieces.select(pieces.duration > 0)
+            yield len(rows), pieces, self.rate.at(rows[pieces.record], pieces.starts)[0]
 
 
 def expected_survival(
@@ -96,7 +160,7 @@ def expected_survival(
         unit, clocks = follow_up.layout.unit, [*clocks, *follow_up.layout.scales]
         start = follow_up.frame[follow_up.first_of_person].drop(columns=["lex_dur", "lex_next"])
         start = start.drop(columns=[s for s in clocks if s not in rates.table.columns])
-    members = Members.of(rates, start, clocks, unit, layout)
+    members = _Members.of(rates, start, clocks, unit, layout)
     asked = elapsed_times(read_in_unit(times, "times", unit).values)
     grid, back = np.unique(asked, return_inverse=True)
     if average:
@@ -113,67 +177,6 @@ def expected_survival(
     return described_from_start(
         estimate_frame(rows, known), "expected survival", words, members.profiles.starts
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Members:
-    """Members of the population, and their rate."""
-
-    profiles: Profiles
-    rate: TableRate
-
-    @classmethod
-    def of(
-        cls,
-        rates: ReferenceRates,
-        start: Any,
-        scales: Collection[str],
-        unit: Unit | None,
-        layout: Layout | None,
-    ) -> "Members":
-        """Those like the rows of `start`."""
-        reader = Reader([])
-        frame = reader.frame(start, "start", ())
-        named = dict.fromkeys([*scales, *evident_scales(rates)])
-        clocks = [scale for scale in named if scale in frame.columns]
-        place = layout.times if layout else partial(read_in_unit, unit=unit)
-        positions = {s: place(frame[s], f"The values of {s!r}").values for s in clocks}
-        profiles = reader.start(frame.assign(**positions), "start", clocks)
-        return cls(profiles, Tabled(rates, clocks, unit, layout)(profiles.frame))
-
-    def survival(self, times: Floats) -> Iterator[Floats]:
-        """(rows, times) The survival to some sorted times, for one run of rows after another."""
-        duration = np.full(len(self.profiles), times[-1])
-        for size, pieces, rate in self._pieces(duration, {ELAPSED: times}):
-            middle = pieces.starts[ELAPSED] + pieces.duration / 2
-            step = np.searchsorted(times, middle).clip(max=len(times) - 1)
-            sums = sum_by(
-                pieces.record * len(times) + step, rate * pieces.duration, size * len(times)
-            )
-            yield np.exp(-sums.reshape(size, -1).cumsum(axis=1))
-
-    def time_alive(self, duration: Floats) -> Floats:
-        """The expected time alive within each row's `duration`."""
-        parts = []
-        for size, pieces, rate in self._pieces(duration, {}):
-            steps = rate * pieces.duration
-            alive = np.exp(-sums_before(steps, starts_of_runs(pieces.record)))
-            spent = alive * pieces.duration * scipy.special.exprel(-steps)
-            parts.append(sum_by(pieces.record, spent, size))
-        return np.concatenate(parts)
-
-    def _pieces(
-        self, duration: Floats, further: Mapping[str, Floats]
-    ) -> Iterator[tuple[int, Pieces, Floats]]:
-        breaks = {**self.rate.reference.breaks, **further}
-        starts = {scale: self.profiles.starts[scale] for scale in self.rate.scales}
-        starts[ELAPSED] = np.zeros(len(duration))
-        for chunk in chunks_of_lines(breaks, starts, duration, np.ones(len(duration), dtype=bool)):
-            rows: Ints = np.arange(chunk.start, chunk.stop)
-            whole = Pieces.whole(take_rows(starts, rows), duration[rows])
-            pieces = whole.split(breaks, self.rate.tolerance)
-            pieces = pieces.select(pieces.duration > 0)
-            yield len(rows), pieces, self.rate.at(rows[pieces.record], pieces.starts)[0]
 
 
 def years_lost(
@@ -213,7 +216,7 @@ def years_lost(
     step, seed
         As for `MultiState.occupancy`. The solver aims at an error of 1e-4 of the time alive.
     level
-        The level of the limits, which take the population's rates as known.
+        The level of the confidence limits, which take the population's rates as known.
     progress
         Show a progress bar if the work is long.
 
@@ -262,7 +265,7 @@ def years_lost(
         )
     if model is given_model:
         _check_deaths(list(scheme.absorbing), to_state, layout)
-    members = Members.of(rates, start, scheme.scales, unit, layout)
+    members = _Members.of(rates, start, scheme.scales, unit, layout)
     _refuse_ignored_exits(given_model, members.profiles, to_state)
     if restarting := [scale for scale in members.rate.scales if scheme.can_restart(scale)]:
         raise LexisError(
@@ -347,10 +350,8 @@ def _refuse_ignored_exits(given: Any, profiles: Profiles, to_state: Any) -> None
     if fit is None or fit.setting.transitions is None or "lex_to" in fit.variables:
         return
     starts = {s: profiles.starts.get(s, np.full(len(profiles), np.nan)) for s in fit.scales}
-    ignored, chosen = (
-        competing_exits(fit, Profiles(profiles.frame, starts)),
-        fit.setting.transitions,
-    )
+    ignored = competing_exits(fit, Profiles(profiles.frame, starts))
+    chosen = fit.setting.transitions
     if to_state is not None:  # then the other absorbing states are losses to follow-up
         ignored = [state for state in ignored if state not in chosen.layout.absorbing]
     if not ignored:

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import lexis
 from lexis.predict.multistate import model as module
-from lexis.predict.multistate.prediction import Scenario
+from lexis.predict.multistate.scenario import Scenario
 from lexis.predict.standardised import standardiser_of
 from tests.support import register
 

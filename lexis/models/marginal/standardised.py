@@ -21,7 +21,7 @@ from lexis.predict.standardised import Standardised, require_room
 
 # Each person's value; and the derivatives of their mean by each step and by each coefficient.
 Outcome = tuple[Floats, Floats, Floats]
-Prediction = Callable[[WeightedModel, NewRows, Floats, float], Outcome]
+Predict = Callable[[WeightedModel, NewRows, Floats, float], Outcome]
 
 _FOR_TIME = "use lexis.pseudo_regression(measure='length_of_stay'), or lexis.MultiState"
 
@@ -31,7 +31,7 @@ def means_over(
     scenarios: Sequence[NewRows],
     weights: Floats,
     times: Floats,
-    measure: Prediction,
+    measure: Predict,
     is_asked: bool = True,
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """For each time: the (scenarios, people) values, and the covariance of their weighted means.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ from lexis.fitting.model_info import substitutes
 from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, wrap
 from lexis.predict.multistate.assembly import assemble, frozen_covariates
-from lexis.predict.multistate.prediction import Request, Scenario, no_product
+from lexis.predict.multistate.prediction import Prediction, read_groups
 from lexis.predict.multistate.rates import RateSource, describe, fits_among
-from lexis.predict.multistate.report import Prediction, read_groups
+from lexis.predict.multistate.scenario import Request, Scenario, no_product
 from lexis.predict.multistate.scheme import Scheme
 from lexis.predict.multistate.simulation import chunk_seed, read_seed, simulate_cohort
 from lexis.predict.multistate.starts import Start, parameter_blocks, read_start
@@ -30,6 +30,20 @@ from lexis.predict.standardised import Standardised, Standardiser
 
 _FEWEST_PERSONS = 100
 _FEWEST_SIMULATED, _SIMULATED_FOR_EACH = 100_000, 50  # in the g-formula
+
+
+class _Options(NamedTuple):
+    """The keywords of `MultiState.occupancy`, which its kin share."""
+
+    until: Any = None
+    average: bool = False
+    method: Route = "auto"
+    states: Any = None
+    step: float | None = None
+    n: int = 100_000
+    seed: Any = None
+    level: float = 0.95
+    progress: bool = True
 
 
 class MultiState(Pickled):
@@ -204,7 +218,7 @@ class MultiState(Pickled):
         level: float = 0.95,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """The probability of being in each state, with delta-method limits from the fits.
+        """The probability of being in each state, with delta-method confidence intervals.
 
         Parameters
         ----------
@@ -229,7 +243,7 @@ class MultiState(Pickled):
         n, seed
             The number of persons simulated for each row, or in all for an average, and the seed.
         level
-            The level of the limits, which are symmetric on the log(-log) scale.
+            The level of the confidence limits, which are symmetric on the log(-log) scale.
         progress
             Show a progress bar if the work is long.
 
@@ -237,9 +251,9 @@ class MultiState(Pickled):
         -------
         ``profile``, ``time``, ``state``, the position on each scale that never restarts, the other
         columns of `start`, ``estimate``, ``se``, ``lower``, ``upper``; then ``mc_se`` (the
-        simulation's error, which is not in ``se`` or the limits), ``method`` (the one used) and
-        ``left_out`` (in words, the uncertainty that the limits lack, such as that of constants and
-        functions). An average has no ``profile`` or covariates.
+        simulation's standard error, which is not in ``se`` or the confidence limits), ``method``
+        (the one used) and ``left_out`` (in words, the uncertainty that the confidence limits lack,
+        such as that of constants and functions). An average has no ``profile`` or covariates.
 
         Examples
         --------
@@ -249,8 +263,8 @@ class MultiState(Pickled):
         0  Alive      0.54  solve
         1   Dead      0.46  solve
         """
-        options = (until, average, method, states, step, n, seed, level, progress)
-        return self._predict({"start": start}, times, "occupancy", None, *options)
+        options = _Options(until, average, method, states, step, n, seed, level, progress)
+        return self._predict({"start": start}, times, "occupancy", None, options)
 
     def length_of_stay(
         self,
@@ -284,8 +298,8 @@ class MultiState(Pickled):
         >>> model.length_of_stay({}, np.inf)["estimate"].round(2).tolist()
         [10.0, 4.0]
         """
-        options = (until, average, method, states, step, n, seed, level, progress)
-        return self._predict({"start": start}, horizon, "length_of_stay", None, *options)
+        options = _Options(until, average, method, states, step, n, seed, level, progress)
+        return self._predict({"start": start}, horizon, "length_of_stay", None, options)
 
     def contrast(
         self,
@@ -305,7 +319,7 @@ class MultiState(Pickled):
         level: float = 0.95,
         progress: bool = True,
     ) -> pd.DataFrame:
-        """Compare two scenarios, with limits that allow for the parameters that they share.
+        """Compare two scenarios, with confidence limits that allow for their shared parameters.
 
         The other arguments and the columns are those of `occupancy`.
 
@@ -316,8 +330,8 @@ class MultiState(Pickled):
         measure
             "occupancy", or "length_of_stay", for which `times` are horizons.
         kind
-            "difference" (`start` less `reference`) or "ratio", whose limits are symmetric on the
-            log scale. A ratio of 0 to 0 is NaN.
+            "difference" (`start` less `reference`) or "ratio", whose confidence limits are
+            symmetric on the log scale. A ratio of 0 to 0 is NaN.
 
         Examples
         --------
@@ -328,10 +342,9 @@ class MultiState(Pickled):
         """
         check_choice("measure", measure, StateMeasure)
         check_choice("kind", kind, Contrast)
-        options = (until, average, method, states, step, n, seed, level, progress)
-        return self._predict(
-            {"start": start, "reference": reference}, times, measure, kind, *options
-        )
+        options = _Options(until, average, method, states, step, n, seed, level, progress)
+        starts = {"start": start, "reference": reference}
+        return self._predict(starts, times, measure, kind, options)
 
     def _standardiser(self) -> Standardiser:
         scheme, fits = self._scheme, fits_among(self._sources)
@@ -361,7 +374,8 @@ class MultiState(Pickled):
         """
         n = max(_FEWEST_SIMULATED, _SIMULATED_FOR_EACH * len(weights))
         starts = [("cohort", frame) for frame in scenarios]
-        prediction = self._prepare(starts, times, measure or "occupancy", states, n, seed=0)
+        options = _Options(average=True, states=states, n=n, seed=0)
+        prediction = self._prepare(starts, times, measure or "occupancy", None, options)
         return prediction.standardised(weights)
 
     def _span(self, argument: str, value: Any) -> float:
@@ -377,8 +391,7 @@ class MultiState(Pickled):
             return None, np.empty(0)
         if not isinstance(until, Mapping) or len(until) != 1:
             raise LexisError("until maps one scale to its positions, as in until={'age': 90}.")
-        [(scale, given)], scheme = until.items(), self._scheme
-        steady = [s for s in scheme.scales if s not in (*scheme.since, *scheme.gap)]
+        [(scale, given)], steady = until.items(), self._scheme.steady
         if scale not in steady:
             raise unknown("time scale", scale, steady, "that never restarts (given in until)")
         frame = self._reader.frame({scale: given}, "until", ())
@@ -415,61 +428,42 @@ class MultiState(Pickled):
         return start, times
 
     def _predict(
-        self, starts: dict[str, Any], times: Any, measure: str, kind: str | None, *options: Any
+        self, starts: dict[str, Any], times: Any, measure: str, kind: str | None, options: _Options
     ) -> pd.DataFrame:
-        until, average, method, states, step, n, seed, level, progress = options
-        if not isinstance(average, bool | np.bool_):
+        if not isinstance(options.average, bool | np.bool_):
             raise LexisError(
                 "average must be True or False. To standardise within groups, call once for each."
             )
-        tail_probability(level)
-        report = self._prepare(
-            list(starts.items()),
-            times,
-            measure,
-            states,
-            n,
-            seed,
-            method,
-            step,
-            kind,
-            bool(average),
-            until,
-        )
+        tail_probability(options.level)
+        prediction = self._prepare(starts.items(), times, measure, kind, options)
         self._refuse_frozen_covariates()
-        for argument, scenario in zip(starts, report.scenarios, strict=True) if average else ():
-            for fit in scenario.start.fits:
+        for argument, scenario in zip(starts, prediction.scenarios, strict=True):
+            for fit in scenario.start.fits if options.average else ():
                 fit.setting.refuse_left_behind(scenario.start.frame, argument)
-        with progress_bar("Multi-state model", progress):
-            return report.frame(level)
+        with progress_bar("Multi-state model", options.progress):
+            return prediction.frame(options.level)
 
     def _prepare(
         self,
-        starts: list[tuple[str, Any]],
+        starts: Iterable[tuple[str, Any]],
         times: Any,
         measure: str,
-        states: Any,
-        n: int,
-        seed: Any,
-        method: Route = "auto",
-        step: float | None = None,
-        kind: str | None = None,
-        average: bool = True,
-        until: Any = None,
+        kind: str | None,
+        options: _Options,
     ) -> Prediction:
         """Check what is asked of each named start."""
-        check_choice("method", method, Route)
+        check_choice("method", options.method, Route)
         area = measure == "length_of_stay"
-        scale, asked = self._read_until(until, times, "horizon" if area else "times")
+        scale, asked = self._read_until(options.until, times, "horizon" if area else "times")
         if scale is None and area:
             asked = _horizons(self._reader.times(times, "horizon"))
         elif scale is None:
             asked = self._reader.elapsed(times)
-        names, groups = read_groups(states, self._scheme)
-        step = None if step is None else self._span("step", step)
-        n, random = _whole_number("n", n, _FEWEST_PERSONS), read_seed(seed)
-        most = self._max_transitions
-        request = Request(np.unique(asked), area, groups, method, step, n, most, scale)
+        names, groups = read_groups(options.states, self._scheme)
+        step = None if options.step is None else self._span("step", options.step)
+        n, random = _whole_number("n", options.n, _FEWEST_PERSONS), read_seed(options.seed)
+        most, average = self._max_transitions, bool(options.average)
+        request = Request(np.unique(asked), area, groups, options.method, step, n, most, scale)
         scenarios = []
         for side, (argument, given) in enumerate(starts):
             start, elapsed = self._read(given, argument, request.times, scale)

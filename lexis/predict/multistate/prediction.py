@@ -1,232 +1,309 @@
-"""The curves of one scenario by the route that suits it, and their variances."""
+"""A multi-state prediction as a tidy frame, or as what `g_formula` needs.
 
-from collections.abc import Iterator
+The scenarios' estimates are compared or averaged with their gradients. Only then do the fits give
+variances, so one that serves several transitions or scenarios counts once.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, take_fields
-from lexis.core.chunks import even_slices, sum_chunks
-from lexis.core.errors import LexisError
-from lexis.predict.delta_method import (
-    Linearised,
+from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.chunks import even_slices, map_chunks
+from lexis.core.columns import as_list
+from lexis.core.errors import LexisError, listing, unknown, warn
+from lexis.core.estimates import (
+    ESTIMATE_COLUMNS,
+    estimate_frame,
+    with_width,
 )
-from lexis.predict.mixture import require_known_effects
-from lexis.predict.multistate.scheme import SolvingPlan
-from lexis.predict.multistate.simulation import Chunk, Sampler, chunk_seed
-from lexis.predict.multistate.solver import Solver
+from lexis.core.groups import number_groups
+from lexis.core.labels import ScaleNames, described_from_start
+from lexis.core.memory import require_curves
+from lexis.formula.design import NO_GROUP
+from lexis.predict.delta_method import (
+    ROUNDING,
+    Linearised,
+    contrast_limits,
+    covariance_of,
+)
+from lexis.predict.multistate.rates import TableSource
+from lexis.predict.multistate.scenario import Scenario
+from lexis.predict.multistate.scheme import Scheme
 from lexis.predict.multistate.starts import Start
+from lexis.predict.profiles import Profiles, paired_size
+from lexis.predict.rate_model import RateModel
+from lexis.predict.standardised import Standardised
 
-_MOST_PROFILES, _NUMBERS_AT_ONCE = 256, 4_000_000
-_PERSONS_FOR_A_SHARE = 8000
-_MOST_PERSONS = 10**9  # they are simulated in chunks, so this bounds the time, not the memory
+_OWN_COLUMNS = ("state", "mc_se", "method", "left_out")
+_USELESS = 0.02  # an error of the solver at which a warning is not enough
 
 
-@dataclass(frozen=True)
-class Request:
-    """What is asked: occupancy or its `area`, at distinct `times`, for (states, groups) sums.
-
-    With a scale in `until`, the times are positions on it.
-    """
-
-    times: Floats
-    area: bool
-    groups: Floats
-    method: str
-    step: float | None
-    n: int
-    max_transitions: int
-    until: str | None
+def read_groups(states: Any, scheme: Scheme) -> tuple[list[Any], Floats]:
+    """The names of the rows to report, and the (states, names) matrix that adds them up."""
+    if not isinstance(states, Mapping):
+        states = {state: state for state in (scheme.states if states is None else as_list(states))}
+    groups = np.zeros((len(scheme.states), len(states)))
+    for column, members in zip(groups.T, states.values(), strict=True):
+        for state in as_list(members):
+            if state not in scheme.states:
+                raise unknown("state", state, scheme.states, "(given in states)")
+            column[scheme.states.index(state)] = 1.0
+    if not groups.size or not groups.any(axis=0).all():
+        raise LexisError("states must name some, as in ['Well'] or {'Alive': ['Well', 'Ill']}.")
+    return list(states), groups
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
-    """The rows of one `start`. Each simulated row uses the same random numbers.
+class Prediction:
+    """One scenario, or two that are compared by `kind`, at the `times` as they were asked."""
 
-    `times` (profiles, times) is the time from the start until each that is asked for.
-    """
-
-    start: Start
-    request: Request
+    scenarios: Sequence[Scenario]
+    kind: str | None
+    blocks: Mapping[RateModel, slice]
+    names: list[Any]
     times: Floats
-    seed: np.random.SeedSequence
+    average: bool
 
-    @cached_property
-    def _plans(self) -> dict[int, SolvingPlan]:
-        people = self.start.people
-        return {int(s): people.plan(int(s)) for s in np.unique(people.state)}
-
-    @cached_property
-    def simulated(self) -> Bools:
-        """Marks the profiles that are simulated."""
-        method, blocked = self.request.method, {s: p for s, p in self._plans.items() if p.obstacle}
-        if method == "solve" and blocked:
-            raise LexisError(
-                f"This model cannot be solved: {next(iter(blocked.values())).obstacle}. Use "
-                "method='simulate' or 'auto'."
-            )
-        if self.start.people.scheme.is_product:
-            self._require_a_product()
-        return np.isin(self.start.people.state, list(blocked)) | (method == "simulate")
-
-    def _require_a_product(self) -> None:
-        if self.request.method == "simulate":
-            raise no_product("it cannot be simulated")
-        for plan in self._plans.values():
-            if plan.obstacle:
-                raise no_product(plan.obstacle)
-            for state, exits in plan.exits.items():
-                for jumps in filter(None, (self.start.people.rates[k].jumps(1) for k in exits)):
-                    if jumps[0] in plan.own[state]:
-                        raise no_product(f"a Cox baseline is on {jumps[0]!r}, which restarts")
-
-    @property
-    def batch(self) -> int:
-        """How many profiles are worked on at once."""
-        people = self.start.people
-        numbers = len(self.request.times) * len(people.scheme.states) * (people.width + 1)
-        numbers = max(numbers, 200 * people.width)
-        return int(np.clip(_NUMBERS_AT_ONCE // numbers, 1, _MOST_PROFILES))
-
-    def mean(self) -> Linearised:
-        """The average over all rows."""
-        self._require_known_effects()
-        if self.simulated.any():
-            return self._sample(self.start.profile)[0]
-        return self._solve_mean(np.full(len(self.start), 1 / len(self.start)), keep=False)[0]
-
-    def weighted(self, weights: Floats) -> tuple[Linearised, Floats]:
-        """The mean with weights that sum to 1, and the (rows, times, groups) values in it."""
-        self._require_known_effects()
-        if self.simulated.any():
-            return self._sample(self.start.profile, weights)
-        mean, values = self._solve_mean(weights, keep=True)
-        return mean, values[self.start.profile]
-
-    def _require_known_effects(self) -> None:
-        for fit in self.start.fits:
-            require_known_effects(
-                fit,
-                self.start.frame,
-                "Fit with cluster= for {} in its place; or use g_formula on a single fit.",
-            )
-
-    @property
-    def _goes_backward(self) -> bool:
-        """Work goes with the number of sums backward, and with that of parameters forward."""
-        sums: int = len(self.request.times) * self.request.groups.shape[1]
-        return sums < self.start.people.width
-
-    def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Linearised, Floats]:
-        request, weights = self.request, np.bincount(self.start.profile, of_rows).astype(float)
-        batches = list(self._batches(_MOST_PROFILES if self._goes_backward else self.batch))
-        shape = (len(request.times), request.groups.shape[1])
-        values = np.empty((len(weights) if keep else 0, *shape))
-
-        def of_batch(own: Ints) -> Linearised:
-            if self._goes_backward:
-                solver, times = self._solver(own)
-                total, found = solver.summed(own, times, request.step, weights[own], request.groups)
-            else:
-                each = self._solve(own)
-                found = each.value
-                value, gradient = (np.tensordot(weights[own], a, 1) for a in (found, each.gradient))
-                total = replace(each, value=value[None], gradient=gradient[None])
-            if keep:
-                values[own] = found
-            return total
-
-        return sum_chunks(of_batch, batches), values
-
-    def each(self, profiles: Ints) -> Linearised:
-        """The curves of some profiles, which may repeat."""
-        distinct, back = np.unique(profiles, return_inverse=True)
-        shape = (len(distinct), len(self.request.times), self.request.groups.shape[1])
-        value, spread, solver_error = np.empty(shape), np.zeros(shape), 0.0
-        gradient, noise = np.zeros((2, *shape, self.start.people.width))
-        simulated, state = self.simulated[distinct], self.start.people.state[distinct]
-        parts = [np.flatnonzero(~simulated & (state == s)) for s in self._plans]
-        for own in filter(len, [*parts, *np.flatnonzero(simulated)[:, None]]):
-            some = distinct[own]
-            curves = self._sample(some)[0] if simulated[own[0]] else self._solve(some)
-            value[own], gradient[own] = curves.value, curves.gradient
-            spread[own], noise[own] = (
-                curves.mc_variance,
-                0 if curves.noise is None else curves.noise,
-            )
-            solver_error = max(solver_error, curves.solver_error)
-        found = Linearised(
-            value, gradient, noise if simulated.any() else None, spread, solver_error
+    def frame(self, level: float) -> pd.DataFrame:
+        """A row for each profile, time and state."""
+        request = self.scenarios[0].request
+        self._require_room()
+        numbers, simulated = self._averaged() if self.average else self._row_by_row()
+        numbers = numbers[:, np.searchsorted(request.times, self.times)]
+        value, se, mc_se, df = numbers.reshape(-1, 4).T
+        rows = self._identify(len(numbers))
+        rows = rows.take(np.repeat(np.arange(len(rows)), len(self.names))).reset_index(drop=True)
+        group = np.arange(len(rows)) % len(self.names)
+        rows.insert(list(rows.columns).index("time") + 1, "state", self._labels(group))
+        elapsed = [
+            np.broadcast_to(self._elapsed(s), (len(numbers), len(self.times)))
+            for s in self.scenarios
+        ]
+        time = np.repeat(np.max(elapsed, axis=0).ravel(), len(self.names))
+        span = time if request.area else np.ones(len(time))
+        if self.kind is None:  # a value that is everything is so whatever the parameters
+            whole = np.isfinite(span) & (value >= span * (1 - ROUNDING))
+            value, se = np.where(whole, span, value), np.where(whole, 0.0, se)
+        limits = contrast_limits(self.kind, value, se, span, level, df)
+        if self.kind is None:
+            is_open = np.repeat(self._may_vary(), len(self.times), axis=0).ravel()
+            limits = with_width(limits, is_open & (time > 0) & np.isfinite(time), span)
+        method = np.repeat(np.where(simulated, "simulate", "solve"), len(rows) // len(simulated))
+        frame = estimate_frame(rows, limits).assign(
+            mc_se=mc_se, method=method, left_out=self._left_out()
         )
-        return take_fields(found, back, "solver_error")
+        return self._described(frame.loc[self._is_finite(time, group)].reset_index(drop=True))
 
-    def extrapolation(self) -> str:
-        """How much of the expected lifetime lies beyond the data, and rests on the fits' form."""
-        within = self.start.time_within_data()
-        if np.isinf(within).any():
-            return "extrapolation of the rates beyond the follow-up"
-        seen, total = self._lifetime_within(within)
-        share = max(1 - seen / total, 0.0)
-        return f"extrapolation beyond the follow-up, for {share:.1%} of the lifetime"
+    def standardised(self, weights: Floats) -> Standardised:
+        """Each row's prediction in each scenario, and the covariance of their weighted means.
 
-    def _lifetime_within(self, within: Floats) -> tuple[float, float]:
-        """The mean time in transient states until each profile's `within`, and in all."""
-        people, profile = replace(self.start.people, width=0), self.start.profile
-        if self.simulated.any():
-            profile = profile[
-                np.linspace(0, len(profile) - 1, _PERSONS_FOR_A_SHARE).round().astype(int)
-            ]
-            lives = Chunk(people, profile, self.seed, self.request.max_transitions).follow(np.inf)
-            length = np.bincount(lives.person, lives.duration)
-            return float(np.minimum(length, within[profile]).mean()), float(length.mean())
-        alive = [people.scheme.states.index(state) for state in people.scheme.transient]
-        weights, sums = np.bincount(profile) / len(profile), np.zeros(2)
-        for own in self._batches(self.batch):
-            solver = Solver(people, self._plans[people.state[own[0]]], area=True)
-            ends = solver.lifetimes(own)
-            times = np.column_stack([np.minimum(within[own], ends), ends])
-            sums += weights[own] @ solver.curves(own, times, self.request.step).value[
-                ..., alive
-            ].sum(axis=2)
-        return float(sums[0]), float(sums[1])
-
-    def _batches(self, size: int) -> Iterator[Ints]:
-        for state in self._plans:
-            profiles = np.flatnonzero(self.start.people.state == state)
-            yield from (profiles[part] for part in even_slices(len(profiles), size))
-
-    def _solve(self, profiles: Ints) -> Linearised:
-        solver, times = self._solver(profiles)
-        curves, groups = solver.curves(profiles, times, self.request.step), self.request.groups
-        return replace(curves, value=curves.value @ groups, gradient=groups.T @ curves.gradient)
-
-    def _solver(self, profiles: Ints) -> tuple[Solver, Floats]:
-        people, request = self.start.people, self.request
-        solver = Solver(people, self._plans[people.state[profiles[0]]], request.area)
-        times = self.times[profiles]
-        if np.isinf(request.times[-1]):
-            times[:, -1] = solver.lifetimes(profiles)
-        return solver, times
-
-    def _sample(self, profiles: Ints, weights: Floats | None = None) -> tuple[Linearised, Floats]:
-        request = self.request
-        if request.n > _MOST_PERSONS:
-            raise LexisError(
-                f"Simulating {request.n:,} persons would take hours or more; the limit is "
-                f"{_MOST_PERSONS:,}. Give a smaller n: with 1,000,000, the simulation's error in "
-                "a probability is at most 0.0005."
-            )
-        seed, each = chunk_seed(self.seed, 0), 2 * -(-request.n // (2 * len(profiles)))
-        sampler = Sampler(
-            self.start.people, request.area, request.groups, seed, request.max_transitions
+        A simulation uses the same random numbers in every scenario.
+        """
+        request, seed = self.scenarios[0].request, self.scenarios[0].seed
+        found = (replace(scenario, seed=seed).mean(weights) for scenario in self.scenarios)
+        means, persons = zip(*found, strict=True)
+        _report_solver_error(max(mean.solver_error for mean in means))
+        asked, group = np.indices((len(self.times), len(self.names))).reshape(2, -1)
+        shown = self._is_finite(self.times[asked], group)
+        time, group = self.times[asked[shown]], group[shown]
+        place = np.searchsorted(request.times, time)
+        covariance, df = covariance_of(means, self._variance_and_df)
+        return Standardised(
+            pd.DataFrame({"time": time, "state": self._labels(group)}),
+            np.stack([own[:, place, group].T for own in persons]),
+            covariance[0, place, group],
+            df[0, place, group],
+            is_probability=not request.area,
+            quantity=" or ".join(dict.fromkeys(self._quantities().values())),
         )
-        return sampler.curves(profiles, each, self.times[profiles], weights)
+
+    def _may_vary(self) -> Bools:
+        """(rows, groups) Marks the groups that fitted rates alone could lead into or out of."""
+        start, groups = self.scenarios[0].start, self.scenarios[0].request.groups
+        scheme = start.people.scheme
+        is_fitted = all(s is None or isinstance(s, RateModel) for s in start.sources)
+        by_state = [np.ptp(groups[list(scheme.reach([k]))], axis=0) > 0 for k in range(len(groups))]
+        varies: Bools = np.array(by_state)[start.people.state[start.profile]] & is_fitted
+        return np.asarray(varies.any(axis=0))[None] if self.average else varies
+
+    def _described(self, frame: pd.DataFrame) -> pd.DataFrame:
+        scale_names = ScaleNames.union(fit.setting.scale_names for fit in self.blocks)
+        running = self.scenarios[0].start.steady_clocks
+        prefix = {None: "", "ratio": "ratio of "}.get(self.kind, "difference in ")
+        words = {name: prefix + text for name, text in self._quantities().items()}
+        if len(distinct := set(words.values())) == 1:
+            return described_from_start(frame, distinct.pop(), scale_names, running)
+        return described_from_start(frame, words, scale_names, running, by="state")
+
+    def _quantities(self) -> dict[Any, str]:
+        """What is predicted for each state, or group of states, in words."""
+        start, request = self.scenarios[0].start, self.scenarios[0].request
+        scale_names, scheme = (
+            ScaleNames.union(fit.setting.scale_names for fit in self.blocks),
+            start.people.scheme,
+        )
+        prefix, is_excess = "", any(fit.is_excess for fit in start.fits)
+        if is_excess and not any(isinstance(source, TableSource) for source in start.sources):
+            prefix = "net "  # as if nobody died of the population's causes
+        is_alive = scheme.is_transient @ request.groups > 0
+        is_exit = ~is_alive & self._ends_early()
+        return {
+            name: prefix + scale_names.of_state(request.area, is_exit=left)
+            for name, left in zip(self.names, is_exit, strict=True)
+        }
+
+    def _ends_early(self) -> bool:
+        """Whether the model ends a history in a state that people in its data can leave."""
+        start = self.scenarios[0].start
+        layouts = [fit.setting.layout for fit in start.fits if fit.setting.layout is not None]
+        transient = {s for own in layouts for s in own.states if s not in own.absorbing}
+        return not transient.isdisjoint(start.people.scheme.absorbing)
+
+    def _elapsed(self, scenario: Scenario) -> Floats:
+        """(rows, times) The time from the start until each that is asked; for an average, means."""
+        request = scenario.request
+        if request.until is None:
+            return self.times[None]
+        own = scenario.times[scenario.start.profile][:, np.searchsorted(request.times, self.times)]
+        return own.mean(axis=0, keepdims=True) if self.average else own
+
+    def _labels(self, group: Ints) -> "pd.Series[Any]":
+        """The names of some groups of states."""
+        names = pd.Index(self.names, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(group, names))
+
+    def _is_finite(self, time: Floats, group: Ints) -> Bools:
+        """Marks all but the endless time in an absorbing state."""
+        request, scheme = self.scenarios[0].request, self.scenarios[0].start.people.scheme
+        finite: Bools = ~(np.isinf(time) & (~scheme.is_transient @ request.groups > 0)[group])
+        return finite
+
+    def _require_room(self) -> None:
+        """Refuse a frame, or one profile's gradients, too large for memory."""
+        start, request = self.scenarios[0].start, self.scenarios[0].request
+        curves = 1 if self.average else max(len(scenario.start) for scenario in self.scenarios)
+        gradients = len(request.times) * len(start.people.scheme.states) * (start.people.width + 4)
+        columns = len(self.names) * (6 + (0 if self.average else start.frame.shape[1])) - 5
+        require_curves(curves, len(self.times), columns, 3 * gradients)
+
+    def _variance_and_df(self, curves: Linearised) -> tuple[Floats, Floats]:
+        """The sum of the fits' variances, and its degrees of freedom.
+
+        These are the weighted harmonic mean of the fits' own, since they may share their clusters.
+        """
+        size, shape = curves.value.size, curves.value.shape
+        is_normal = all(fit.solution.has_normal_limits for fit in self.blocks)
+        variance, total, inverse = np.zeros((3, size))
+        for fit, block in self.blocks.items():
+            gradient = curves.gradient[..., block].reshape(size, -1)
+            variance += (own := fit.variance(gradient))
+            if curves.noise is not None:  # a noisy gradient is too long, by as much as pure noise
+                variance -= fit.variance(curves.noise[..., block].reshape(size, -1))
+            if not is_normal:
+                own = np.nan_to_num(own).clip(min=0.0)
+                total, inverse = total + own, inverse + own / fit.degrees(gradient)
+        df = np.divide(total, inverse, out=np.full(size, np.inf), where=inverse != 0)
+        return np.maximum(variance, 0.0).reshape(shape), df.reshape(shape)
+
+    def _summarise(self, curves: list[Linearised]) -> tuple[Floats, float]:
+        """(..., 4) The value, standard error, Monte Carlo error and df; and the solver's error."""
+        joint = curves[0]
+        if self.kind is not None:
+            joint = joint - curves[1] if self.kind == "difference" else joint / curves[1]
+        variance, df = self._variance_and_df(joint)
+        spread = np.sqrt(np.broadcast_arrays(variance, joint.mc_variance))
+        spread = np.where(np.isfinite(joint.value), spread, np.nan)
+        return np.stack([joint.value, *spread, df], axis=-1), joint.solver_error
+
+    def _averaged(self) -> tuple[Floats, Bools]:
+        numbers, solver_error = self._summarise([own.mean()[0] for own in self.scenarios])
+        _report_solver_error(solver_error)
+        return numbers, np.array([any(scenario.simulated.any() for scenario in self.scenarios)])
+
+    def _row_by_row(self) -> tuple[Floats, Bools]:
+        sizes = [len(scenario.start) for scenario in self.scenarios]
+        size = paired_size(sizes[0], sizes[-1], "start")
+        profiles = np.array([np.broadcast_to(s.start.profile, size) for s in self.scenarios])
+        back, first = number_groups(profiles, size)
+        distinct = profiles[:, first]
+        sides = list(zip(self.scenarios, distinct, strict=True))
+        simulated = np.any([scenario.simulated[own] for scenario, own in sides], axis=0)
+
+        def of_part(part: slice) -> tuple[Floats, float]:
+            return self._summarise([scenario.each(own[part]) for scenario, own in sides])
+
+        batch = 1 if simulated.all() else self.scenarios[0].batch
+        parts = list(map_chunks(of_part, even_slices(distinct.shape[1], batch)))
+        _report_solver_error(max(solver_error for _, solver_error in parts))
+        return np.concatenate([numbers for numbers, _ in parts])[back], simulated[back]
+
+    def _identify(self, size: int) -> pd.DataFrame:
+        start = self.scenarios[0].start
+        rows, clocks = np.arange(size) % len(start), start.steady_clocks
+        if self.average:
+            clocks = {scale: at for scale, at in clocks.items() if (at == at[0]).all()}
+        given = start.frame.iloc[rows, : 0 if self.average else None]
+        clocks = {scale: at[rows] for scale, at in clocks.items()}
+        until, elapsed = self.scenarios[0].request.until, self._elapsed(self.scenarios[0])
+        if until is None:
+            frame = Profiles(given, clocks).identify(self.times)
+        else:
+            frame = Profiles(given, clocks).identify(list(elapsed[rows]))
+            name = f"{until}_position" if until in ("time", "profile", *ESTIMATE_COLUMNS) else until
+            frame[name] = np.tile(self.times, size)
+        frame = frame.rename(columns={name: f"{name}_start" for name in _OWN_COLUMNS})
+        return frame.drop(columns="profile") if self.average else frame
+
+    def _left_out(self) -> str:
+        """The sources of uncertainty that the confidence limits leave out."""
+        is_joint = self.average or self.kind is not None
+        notes = [note for own in self.scenarios for note in _left_out(own.start, is_joint)]
+        for own in self.scenarios:
+            notes += own.start.empty_stretches(own.times)
+            if own.start.fits and np.isinf(self.times).any():
+                notes.append(own.extrapolation())
+        if self.average and any(len(scenario.start) > 1 for scenario in self.scenarios):
+            notes.append("sampling of the rows averaged")
+        return "; ".join(dict.fromkeys(notes))
 
 
-def no_product(reason: str) -> LexisError:
-    """The error for what the product form does not cover."""
-    return LexisError(
-        "jumps='product' is for models that are solved, with Cox baselines on clocks that run "
-        f"from the start: {reason}. Use jumps='exponential'."
+def _left_out(start: Start, is_joint: bool) -> list[str]:
+    served = {
+        f"{a} -> {b}": s for (a, b), s in zip(start.people.scheme.pairs, start.sources, strict=True)
+    }
+    notes = []
+    if known := [name for name, s in served.items() if isinstance(s, float) or callable(s)]:
+        notes.append(f"uncertainty of {', '.join(known)}")
+    if zeros := [
+        n for n, s in served.items() if isinstance(s, RateModel) and s.has_infinite_estimates
+    ]:
+        notes.append(f"uncertainty of rates estimated as 0 in {', '.join(zeros)}")
+    for fit in start.fits:
+        groups = start.frame[sorted(fit.setting.design.group_variables)]
+        if groups.isin([NO_GROUP]).any(axis=None):
+            notes.append(
+                f"variation between groups: this is for an effect of 0 of {listing(groups.columns)}"
+            )
+        elif getattr(fit.frailty, "shares_noise", False) and is_joint:
+            notes.append("independence of the groups' own errors, which count as one")
+    if len(start.fits) > 1 and any(fit.setting.cluster for fit in start.fits):
+        notes.append("correlation between fits")
+    return notes
+
+
+def _report_solver_error(error: float) -> None:
+    """Say what error the solver was left with, if it missed its aim."""
+    message = (
+        f"The solver reached its finest grid, and its error may still be about {error:.1g} (as a "
+        "share of the time alive, for a length of stay): some rate is very high or changes "
+        "abruptly, or a few people stay very long. Give a shorter step= or an earlier horizon, or "
+        "use method='simulate'."
     )
+    if error > _USELESS:
+        raise LexisError(message)
+    if error:
+        warn(message)

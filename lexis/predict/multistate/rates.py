@@ -1,4 +1,8 @@
-"""What a transition's rate can come from: a fit's rate model, a table, a number or a function."""
+"""What a transition's rate can come from: a fit's rate model, a table, a number or a function.
+
+`source_of` checks what the user gave, and `rate_of` makes it a `Rate` for some profiles. All but a
+fit's count as known: they have no parameters, and add nothing to a standard error.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -36,12 +40,91 @@ from lexis.rates.reference_axes import Reference
 from lexis.rates.reference_checks import bands_of_time, check_sizes
 from lexis.rates.reference_lookup import cells_at, match_reference, report_uncovered
 
-# MERGED Rates that the user gives, as a number or a function, and whose uncertainty is not known.
+RateSource: TypeAlias = RateModel | float | Callable[[pd.DataFrame], Any]
 
+LABELS = ("lex_state", "lex_to")
+_NO_ESTIMATE = (
+    "is missing{place}. It rests on an aliased or infinite coefficient. Simplify the fit."
+)
+_REFUSALS = {
+    "unseen": "is missing{place}. Its fit has no follow-up in that band. Ask for earlier times, or "
+    "widen the band.",
+    "past": "is missing beyond {scale} = {place}, where the follow-up of its Cox model ends. Ask "
+    "for earlier times, or use a Poisson model, which can extrapolate.",
+    "not begun": "has its baseline on {scale!r}, which has not begun for some people in that "
+    "state. Give it in start, or use another scale.",
+    "open": _NO_ESTIMATE,
+    "infinite": _NO_ESTIMATE,
+}
 _PROBES = (np.nan, 0.0, 1.0, 10.0, 100.0, 1e4)  # times after the start, in whatever unit
 
 
-class Constant(Rate):
+def source_of(given: Any, where: str) -> RateSource:
+    """Check what a user gave as a rate; `where` names it in an error."""
+    if (model := rate_model_of(given)) is not None:
+        model.check_for_paths()
+        return model
+    if isinstance(given, ReferenceRates):
+        return TableSource(given)
+    if callable(given):
+        function: RateSource = given
+        return function
+    if isinstance(given, bool) or not isinstance(given, int | float | np.integer | np.floating):
+        raise LexisError(
+            f"{where} must be a Poisson fit, a Cox fit, a number, a ReferenceRates, or a function "
+            f"from a frame to rates, not {type(given).__name__}."
+        )
+    if not 0 <= given < np.inf:
+        raise LexisError(f"{where} is negative, missing or infinite ({given}). Give one from 0 up.")
+    return float(given)
+
+
+def fits_among(sources: Iterable[RateSource | None]) -> list[RateModel]:
+    """The distinct fits, in order."""
+    return list(dict.fromkeys(s for s in sources if isinstance(s, RateModel)))
+
+
+def unit_of(fits: Iterable[RateModel]) -> Unit | None:
+    """The unit of time, if some fit knows it."""
+    return next((fit.setting.unit for fit in fits if fit.setting.unit), None)
+
+
+def layout_of(fits: Iterable[RateModel]) -> Layout | None:
+    """That of the follow-up, if some fit was made to any."""
+    return next((fit.setting.layout for fit in fits if fit.setting.layout), None)
+
+
+def describe(source: RateSource, pair: Pair) -> str:
+    """The source of a transition in a few words, which say if it was fitted to another."""
+    if isinstance(source, float):
+        return f"{source:g}"
+    if isinstance(source, TableSource):
+        return repr(source.rates)
+    if not isinstance(source, RateModel):
+        return "a function"
+    own = source.setting.transitions
+    return f"{source} (fitted to {own})" if own and not own.includes(*pair) else str(source)
+
+
+def rate_of(source: RateSource, pair: Pair, profiles: Profiles) -> Rate:
+    """The rate of one transition."""
+    if isinstance(source, float | int):
+        return _ConstantRate(source)
+    name, codes = f"{pair[0]} -> {pair[1]}", np.zeros(len(profiles), dtype=np.int8)
+    labels = (pd.Index([state]).take(codes) for state in pair)
+    frame = profiles.frame.assign(**dict(zip(LABELS, labels, strict=True)))
+    if isinstance(source, RateModel):
+        return source.rate(frame, partial(_refuse, name))
+    if isinstance(source, TableSource):
+        return source(frame.assign(**profiles.starts))
+    return _FunctionRate(name, source, Profiles(frame, profiles.starts))
+
+
+def _refuse(name: str, gap: Gap) -> None:
+    raise LexisError(f"The rate of {name} {_REFUSALS[gap.kind].format(**gap._asdict())}")
+
+
+class _ConstantRate(Rate):
     """A known rate that never changes."""
 
     def __init__(self, value: float) -> None:
@@ -58,7 +141,7 @@ class Constant(Rate):
 
 
 @dataclass(frozen=True)
-class Clock:
+class _Clock:
     """A scale as the argument of a kink."""
 
     bare_column: str
@@ -71,7 +154,7 @@ class Clock:
         return rows[self.bare_column]
 
 
-class Function(Continuous):
+class _FunctionRate(Continuous):
     """A user's function from a frame to rates. It may be infinite where a clock is 0."""
 
     is_opaque = True
@@ -82,7 +165,7 @@ class Function(Continuous):
         self.name, self._function, self.columns, starts = name, function, {}, profiles.starts
         self._frame = profiles.frame.drop(columns=list(starts), errors="ignore")
         self.scales = tuple(scale for scale in starts if self._reads(scale, starts))
-        clocks: list[Any] = [Clock(scale) for scale in self.scales]
+        clocks: list[Any] = [_Clock(scale) for scale in self.scales]
         self.kinks = [Kink(clock, np.zeros(1), steep=True) for clock in clocks]
 
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, None]:
@@ -152,11 +235,8 @@ def _is_reordered(answer: Any, size: int) -> bool:
     )
 
 
-# MERGED Reference rates for profiles, which have a start but no follow-up.
-
-
 @dataclass(frozen=True, eq=False)
-class Tabled:
+class TableSource:
     """Reference rates in a model whose clocks are `scales`, in `unit`.
 
     `layout` is that of any follow-up behind the model. `are_deaths` says that the rates end life.
@@ -207,7 +287,7 @@ class TableRate(Continuous):
         self.tolerance = reference.target.tolerance
         self._stratum, self.columns = reference.strata(covariates), {}
         self.scales = tuple(reference.breaks)
-        clocks: dict[str, Any] = {scale: Clock(scale) for scale in self.scales}
+        clocks: dict[str, Any] = {scale: _Clock(scale) for scale in self.scales}
         self.kinks = [Kink(clocks[scale], grid) for scale, grid in reference.breaks.items()]
 
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, None]:
@@ -222,24 +302,10 @@ class TableRate(Continuous):
         return rate, None
 
 
-def edges_passed(
-    rates: Iterable[Rate], starts: Mapping[str, Floats], profile: Ints, time: Floats
-) -> Floats:
-    """The most edges of bands that some profiles pass in a time, in any table among `rates`."""
-    most = np.zeros(len(time))
-    for table in (rate.reference for rate in rates if isinstance(rate, TableRate)):
-        passed = np.zeros(len(time))
-        for scale, grid in table.breaks.items():
-            start = starts[scale][profile]
-            passed += np.searchsorted(grid, start + time) - np.searchsorted(grid, start)
-        most = np.maximum(most, passed)
-    return most
-
-
 def evident_scales(rates: ReferenceRates) -> list[str]:
     """The columns that need not be named in `scales=`: both their names and values say time.
 
-    Where only one of the two does, `Tabled` refuses. So renaming a column changes no number.
+    Where only one of the two does, `TableSource` refuses. So renaming a column changes no number.
     """
     named = [name for name in _varying(rates) if is_named_as_time(name) and name not in rates.fixed]
     return [name for name in named if bands_of_time(rates.table, name) is not None]
@@ -255,86 +321,3 @@ def _varying(rates: ReferenceRates) -> list[Any]:
         if len(cells) == 1 or (others.shape[1] and not others.duplicated().any()):
             cells = cells if is_named_as_time(name) and cells[name].nunique() > 1 else others
     return list(cells.columns)
-
-
-RateSource: TypeAlias = RateModel | float | Callable[[pd.DataFrame], Any]
-
-LABELS = ("lex_state", "lex_to")
-_NO_ESTIMATE = (
-    "is missing{place}. It rests on an aliased or infinite coefficient. Simplify the fit."
-)
-_REFUSALS = {
-    "unseen": "is missing{place}. Its fit has no follow-up in that band. Ask for earlier times, or "
-    "widen the band.",
-    "past": "is missing beyond {scale} = {place}, where the follow-up of its Cox model ends. Ask "
-    "for earlier times, or use a Poisson model, which can extrapolate.",
-    "not begun": "has its baseline on {scale!r}, which has not begun for some people in that "
-    "state. Give it in start, or use another scale.",
-    "open": _NO_ESTIMATE,
-    "infinite": _NO_ESTIMATE,
-}
-
-
-def source_of(given: Any, where: str) -> RateSource:
-    """Check what a user gave as a rate; `where` names it in an error."""
-    if (model := rate_model_of(given)) is not None:
-        model.check_for_paths()
-        return model
-    if isinstance(given, ReferenceRates):
-        return Tabled(given)
-    if callable(given):
-        function: RateSource = given
-        return function
-    if isinstance(given, bool) or not isinstance(given, int | float | np.integer | np.floating):
-        raise LexisError(
-            f"{where} must be a Poisson fit, a Cox fit, a number, a ReferenceRates, or a function "
-            f"from a frame to rates, not {type(given).__name__}."
-        )
-    if not 0 <= given < np.inf:
-        raise LexisError(f"{where} is negative, missing or infinite ({given}). Give one from 0 up.")
-    return float(given)
-
-
-def fits_among(sources: Iterable[RateSource | None]) -> list[RateModel]:
-    """The distinct fits, in order."""
-    return list(dict.fromkeys(s for s in sources if isinstance(s, RateModel)))
-
-
-def unit_of(fits: Iterable[RateModel]) -> Unit | None:
-    """The unit of time, if some fit knows it."""
-    return next((fit.setting.unit for fit in fits if fit.setting.unit), None)
-
-
-def layout_of(fits: Iterable[RateModel]) -> Layout | None:
-    """That of the follow-up, if some fit was made to any."""
-    return next((fit.setting.layout for fit in fits if fit.setting.layout), None)
-
-
-def describe(source: RateSource, pair: Pair) -> str:
-    """The source of a transition in a few words, which say if it was fitted to another."""
-    if isinstance(source, float):
-        return f"{source:g}"
-    if isinstance(source, Tabled):
-        return repr(source.rates)
-    if not isinstance(source, RateModel):
-        return "a function"
-    own = source.setting.transitions
-    return f"{source} (fitted to {own})" if own and not own.includes(*pair) else str(source)
-
-
-def rate_of(source: RateSource, pair: Pair, profiles: Profiles) -> Rate:
-    """The rate of one transition."""
-    if isinstance(source, float | int):
-        return Constant(source)
-    name, codes = f"{pair[0]} -> {pair[1]}", np.zeros(len(profiles), dtype=np.int8)
-    labels = (pd.Index([state]).take(codes) for state in pair)
-    frame = profiles.frame.assign(**dict(zip(LABELS, labels, strict=True)))
-    if isinstance(source, RateModel):
-        return source.rate(frame, partial(_refuse, name))
-    if isinstance(source, Tabled):
-        return source(frame.assign(**profiles.starts))
-    return Function(name, source, Profiles(frame, profiles.starts))
-
-
-def _refuse(name: str, gap: Gap) -> None:
-    raise LexisError(f"The rate of {name} {_REFUSALS[gap.kind].format(**gap._asdict())}")

@@ -1,7 +1,13 @@
-"""The states, the transitions between them, and what each transition does to the clocks."""
+"""The states, the transitions between them, and what each does to the clocks and covariates.
+
+`Scheme` is the structure of a model, and `Tracked` its covariates that follow the history: counts
+of entries, and a scale's value at the last move. `plan_from` decides whether the solver can take
+the model. It can if each rate depends only on clocks that run from the start or from entry to the
+present state, and on no covariate that has changed.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +19,7 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, name_ids, unknown
 from lexis.followup.layout import RESERVED_COLUMNS, Layout, State
 
-# MERGED Covariates that follow the history: counts of entries, and a scale's value at the last
-# move.
+Pair = tuple[State, State]
 
 
 @dataclass(frozen=True)
@@ -24,9 +29,9 @@ class Tracked:
     The `fixed` columns followed the history in the data, but are not to in the model.
     """
 
-    counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
-    at_entry: Mapping[str, str] = field(default_factory=dict)
-    fixed: tuple[str, ...] = ()
+    counts: Mapping[str, tuple[State, ...]]
+    at_entry: Mapping[str, str]
+    fixed: tuple[str, ...]
 
     @property
     def names(self) -> list[str]:
@@ -80,59 +85,6 @@ class Tracked:
         return frame.assign(**columns)
 
 
-def read_tracked(
-    counts: Any,
-    at_entry: Any,
-    fixed: Any,
-    labels: Collection[State],
-    scales: Collection[str],
-    layouts: Sequence[Layout],
-) -> Tracked:
-    """Check the arguments `counts`, `at_entry` and `fixed`."""
-    for argument, given, example in (
-        ("counts", counts, "{'episodes': 'Ill'}"),
-        ("at_entry", at_entry, "{'age_at_entry': 'age'}"),
-    ):
-        if given is not None and not isinstance(given, Mapping):
-            raise LexisError(f"{argument} is a mapping from columns, as in {argument}={example}.")
-    counted = {name: tuple(as_list(states)) for name, states in (counts or {}).items()}
-    tracked = Tracked(counted, dict(at_entry or {}), tuple(as_list(fixed)))
-    for name in tracked.names:
-        taken = name in (*scales, *RESERVED_COLUMNS, "lex_to") or tracked.names.count(name) > 1
-        if taken or not isinstance(name, str):
-            raise LexisError(
-                f"{name!r} cannot follow the history: it must name a covariate, once, and not a "
-                "time scale or a column of the follow-up's own. Choose another name."
-            )
-    for name, states in counted.items():
-        for state in states or (None,):
-            if state not in labels:
-                raise unknown("state", state, labels, "(given in counts)")
-        for theirs in (layout.counts.get(name, states) for layout in layouts):
-            if set(theirs) != set(states):
-                raise LexisError(
-                    f"{name!r} counts entries to {listing(theirs)} in the data of a fit, and to "
-                    f"{listing(states)} in counts. Give the same states."
-                )
-    for scale in tracked.at_entry.values():
-        if not isinstance(scale, str) or scale not in scales:
-            raise unknown("time scale", scale, scales, "(given in at_entry; see scales=)")
-    return tracked
-
-
-def _numbers(frame: pd.DataFrame, name: str, argument: str) -> Floats:
-    if name not in frame.columns:
-        return np.full(len(frame), np.nan)
-    column = frame[name]
-    numbers = pd.to_numeric(column.astype(object), errors="coerce")
-    if (numbers.isna() & column.notna()).any():
-        raise LexisError(f"{name!r} follows the history, so {argument} must give it as numbers.")
-    return numbers.to_numpy(float, na_value=np.nan)
-
-
-Pair = tuple[State, State]
-
-
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """The structure of a model.
@@ -161,14 +113,14 @@ class Scheme:
     scales: tuple[str, ...]
     since: Mapping[str, State]
     gap: tuple[str, ...]
-    tracked: Tracked = field(default_factory=Tracked)
-    is_product: bool = False
-    as_made: tuple[State, ...] = ()
+    tracked: Tracked
+    is_product: bool
+    as_made: tuple[State, ...]
 
     @property
     def first_state(self) -> State:
         """Where people start, unless they are said to be elsewhere."""
-        return next(s for s in self.as_made or self.states if s in self.transient)
+        return next(s for s in self.as_made if s in self.transient)
 
     @cached_property
     def transient(self) -> tuple[State, ...]:
@@ -179,6 +131,16 @@ class Scheme:
     def absorbing(self) -> tuple[State, ...]:
         """The other states."""
         return tuple(s for s in self.states if s not in self.transient)
+
+    @cached_property
+    def is_transient(self) -> Bools:
+        """Marks the transient ones among `states`."""
+        return np.array([state not in self.absorbing for state in self.states])
+
+    @property
+    def steady(self) -> list[str]:
+        """The scales that run from the start and never restart."""
+        return [scale for scale in self.scales if scale not in (*self.since, *self.gap)]
 
     @cached_property
     def origins(self) -> list[int]:
@@ -307,3 +269,53 @@ def _bearing(scheme: Scheme, moves: list[int], uses: Sequence[Collection[str]]) 
         clocks = {scale for k in kept for scale in uses[k] if scale in scheme.scales}
         kept |= {k for k in moves if any(scheme.restarts(scale, k) for scale in clocks)}
     return sorted(kept)
+
+
+def read_tracked(
+    counts: Any,
+    at_entry: Any,
+    fixed: Any,
+    labels: Collection[State],
+    scales: Collection[str],
+    layouts: Sequence[Layout],
+) -> Tracked:
+    """Check the arguments `counts`, `at_entry` and `fixed`."""
+    for argument, given, example in (
+        ("counts", counts, "{'episodes': 'Ill'}"),
+        ("at_entry", at_entry, "{'age_at_entry': 'age'}"),
+    ):
+        if given is not None and not isinstance(given, Mapping):
+            raise LexisError(f"{argument} is a mapping from columns, as in {argument}={example}.")
+    counted = {name: tuple(as_list(states)) for name, states in (counts or {}).items()}
+    tracked = Tracked(counted, dict(at_entry or {}), tuple(as_list(fixed)))
+    for name in tracked.names:
+        taken = name in (*scales, *RESERVED_COLUMNS, "lex_to") or tracked.names.count(name) > 1
+        if taken or not isinstance(name, str):
+            raise LexisError(
+                f"{name!r} cannot follow the history: it must name a covariate, once, and not a "
+                "time scale or a column of the follow-up's own. Choose another name."
+            )
+    for name, states in counted.items():
+        for state in states or (None,):
+            if state not in labels:
+                raise unknown("state", state, labels, "(given in counts)")
+        for theirs in (layout.counts.get(name, states) for layout in layouts):
+            if set(theirs) != set(states):
+                raise LexisError(
+                    f"{name!r} counts entries to {listing(theirs)} in the data of a fit, and to "
+                    f"{listing(states)} in counts. Give the same states."
+                )
+    for scale in tracked.at_entry.values():
+        if not isinstance(scale, str) or scale not in scales:
+            raise unknown("time scale", scale, scales, "(given in at_entry; see scales=)")
+    return tracked
+
+
+def _numbers(frame: pd.DataFrame, name: str, argument: str) -> Floats:
+    if name not in frame.columns:
+        return np.full(len(frame), np.nan)
+    column = frame[name]
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    if (numbers.isna() & column.notna()).any():
+        raise LexisError(f"{name!r} follows the history, so {argument} must give it as numbers.")
+    return numbers.to_numpy(float, na_value=np.nan)

@@ -1,8 +1,16 @@
-"""Life histories, a chunk of persons at a time.
+"""Life histories, a chunk of persons at a time; their means; and the histories as follow-up.
 
 Each way out of a state gets an exponential draw, and happens when its cumulative rate reaches it;
 the first wins. The draws depend only on the seed and on the number of persons, so a longer
 horizon continues the same histories.
+
+The gradient of the mean of an outcome Y is its covariance with the histories' scores U,
+
+    d E(Y) = E (Y - E Y) U,   U = the sum over transitions of the integral of d log(rate) (dN - dA),
+
+for the events N and the cumulative rate A. This is the likelihood-ratio method, by which one
+simulation gives the delta method all that it needs. The two halves of the persons give two
+independent gradients, whose difference tells how much of a variance is simulation noise.
 """
 
 from collections.abc import Mapping
@@ -25,11 +33,13 @@ from lexis.formula.columns import take_rows
 from lexis.predict.delta_method import (
     Linearised,
 )
+from lexis.predict.multistate.rates import unit_of
 from lexis.predict.multistate.solver import LONGEST_LIFE, never_ends
 from lexis.predict.multistate.starts import Population, Start
 from lexis.predict.rate_model import Rate, Slopes, Stays
 
 _CHUNK_PERSONS = 8192
+_TRIAL_PERSONS, _WORTH_A_TRIAL = 2000, 1_000_000
 _SPACING = 0.5  # of the points that stand in for a cumulative rate
 
 
@@ -58,7 +68,7 @@ class Histories:
 
 
 @dataclass(frozen=True)
-class Marks:
+class ScoreTerms:
     """Terms of persons' scores for one transition: `weight` times the log rate's gradient.
 
     An event has the weight 1. The integral of the rate times that gradient, which a score takes
@@ -73,14 +83,14 @@ class Marks:
 
 
 @dataclass
-class Chunk:
-    """The persons of one chunk as they move. With `marks`, their scores are gathered there."""
+class Simulation:
+    """The persons of one chunk as they move. If `scores` is a list, it gathers them."""
 
     people: Population
     profile: Ints
     seed: np.random.SeedSequence
     max_transitions: int
-    marks: list[Marks] | None = None
+    scores: list[ScoreTerms] | None = None
     _records: list[Histories] = field(default_factory=list)
 
     def follow(self, horizon: float | Floats) -> Histories:
@@ -91,7 +101,7 @@ class Chunk:
         while True:
             histories = self._until(np.full(len(self.profile), reach))
             censored = histories.state[histories.move < 0]
-            if not (len(censored) or self._is_transient[self._state].any()):
+            if not (len(censored) or self.people.scheme.is_transient[self._state].any()):
                 return histories
             if reach > LONGEST_LIFE:
                 raise never_ends(self.people.scheme.states[censored[0]])
@@ -99,17 +109,16 @@ class Chunk:
 
     def _until(self, horizon: Floats) -> Histories:
         scheme, rng = self.people.scheme, np.random.default_rng(self.seed)
-        self._is_transient = np.array([state in scheme.transient for state in scheme.states])
         self._state, self._elapsed = self.people.state[self.profile], np.zeros(len(self.profile))
         self._clocks = take_rows(self.people.starts, self.profile)
         self._shortest = 4 * time_tolerance(horizon, *self._clocks.values())
         self._tracked = take_rows(self.people.tracked, self.profile)
-        self._records, self.marks = [], None if self.marks is None else []
+        self._records, self.scores = [], None if self.scores is None else []
         shape = (max(map(scheme.origins.count, scheme.origins)), len(self.profile))
         moving = np.arange(len(self.profile))
         for done in range(self.max_transitions + 1):
             draws = rng.standard_exponential(shape)
-            phases = draws if self.marks is None else rng.random(shape)
+            phases = draws if self.scores is None else rng.random(shape)
             state = self._state[moving]
             for s in np.flatnonzero(np.bincount(state)):
                 who = moving[state == s]
@@ -117,7 +126,7 @@ class Chunk:
                     int(s), who, horizon[who], draws[:, who], phases[:, who], shared=not done
                 )
             time_left = self._elapsed[moving] < horizon[moving] - self._shortest
-            moving = moving[time_left & self._is_transient[self._state[moving]]]
+            moving = moving[time_left & scheme.is_transient[self._state[moving]]]
             if not len(moving):
                 records = Histories.joined(self._records)
                 return take_fields(records, np.argsort(records.person, kind="stable"))
@@ -149,37 +158,41 @@ class Chunk:
             wins = _earlier(own, own_depth, wait, depth) & np.isfinite(own)
             wait, depth = np.where(wins, own, wait), np.where(wins, own_depth, depth)
             move[wins] = k
+        # The score: -dA at evenly spaced points until the stay ends, and +1 at the event.
         for k, target, phase in zip(exits, draws, phases, strict=False):
-            if self.marks is not None and rates[k].levels:
+            if self.scores is not None and rates[k].levels:
                 points = np.ceil(target / _SPACING - phase).astype(np.intp)
                 stay, number = expand_ranges(np.zeros_like(points), points)
                 level = (number + phase[stay]) * _SPACING
                 at, at_depth = rates[k].waits(paths, path[stay], level)
                 seen = _earlier(at, at_depth, wait[stay], depth[stay]) & np.isfinite(at)
-                self._mark(k, rates[k], who, stays, stay[seen], at[seen], -_SPACING)
-                self._mark(k, rates[k], who, stays, np.flatnonzero(move == k), wait[move == k], 1.0)
+                self._add_score(k, rates[k], who, stays, stay[seen], at[seen], -_SPACING)
+                self._add_score(
+                    k, rates[k], who, stays, np.flatnonzero(move == k), wait[move == k], 1.0
+                )
         duration = np.minimum(np.maximum(wait, self._shortest), stays.duration)
         self._records.append(
             Histories(who, elapsed, duration, self._state[who], move, stays.starts, tracked)
         )
+        # Move on: the time, the state, the clocks and the tracked covariates.
         self._elapsed[who] = np.where(move < 0, horizon, elapsed + duration)
         self._state[who] = np.array([*scheme.arrivals, state])[move]
-        for scale, start in stays.starts.items():
+        ends = {scale: start + duration for scale, start in stays.starts.items()}
+        for scale, end in ends.items():
             restarts = np.array([scheme.restarts(scale, k) for k in range(len(scheme.pairs))])
-            self._clocks[scale][who] = np.where(restarts[move], 0.0, start + duration)
+            self._clocks[scale][who] = np.where(restarts[move], 0.0, end)
         for name, values in tracked.items():
             changes = np.array([scheme.tracked.changes(name, to) for _, to in scheme.pairs])
-            ends = {scale: start + duration for scale, start in stays.starts.items()}
             self._tracked[name][who] = scheme.tracked.after(name, values, changes[move], ends)
 
-    def _mark(
+    def _add_score(
         self, k: int, rate: Rate, who: Ints, stays: Stays, stay: Ints, at: Floats, weight: float
     ) -> None:
-        if len(stay) and self.marks is not None:
+        if len(stay) and self.scores is not None:
             some, person = stays.select(stay), who[stay]
             slopes = rate.slopes_at_ends(Stays(some.profile, some.starts, at))
             elapsed = self._elapsed[person] + at
-            self.marks.append(Marks(k, person, elapsed, np.full(len(at), weight), slopes))
+            self.scores.append(ScoreTerms(k, person, elapsed, np.full(len(at), weight), slopes))
 
 
 def _earlier(wait: Floats, depth: Floats, other: Floats, other_depth: Floats) -> np.ndarray:
@@ -189,7 +202,7 @@ def _earlier(wait: Floats, depth: Floats, other: Floats, other_depth: Floats) ->
     return np.where(tied, depth < other_depth, wait < other)
 
 
-def person_chunks(n: int) -> list[slice]:
+def _person_chunks(n: int) -> list[slice]:
     """Chunks of about one size, which is even."""
     chunks = -(-n // _CHUNK_PERSONS)
     return even_slices(n, 2 * -(-n // (2 * chunks)))
@@ -203,13 +216,6 @@ def chunk_seed(seed: np.random.SeedSequence, *place: int) -> np.random.SeedSeque
 def read_seed(seed: object) -> np.random.SeedSequence:
     """A user's seed, as the root of all streams."""
     return np.random.SeedSequence(generator_of(seed).integers(2**63, size=2).tolist())
-
-
-# MERGED Occupancy and length of stay by simulation, with their gradients.
-#
-# The gradient of a mean over histories is its covariance with their scores (the likelihood-ratio
-# method), so one simulation gives the delta method all it needs. The two halves of the persons give
-# two independent gradients, whose difference tells how much of a variance is simulation noise.
 
 
 @dataclass(frozen=True)
@@ -234,15 +240,15 @@ class Sampler:
         def of_chunk(part: slice) -> tuple[Ints, Floats, Floats]:
             row = np.arange(part.start, part.stop) // each
             seed = chunk_seed(self.seed, part.start)
-            marks: list[Marks] | None = [] if self.people.width else None
-            chunk = Chunk(self.people, profiles[row], seed, self.max_transitions, marks)
+            scores: list[ScoreTerms] | None = [] if self.people.width else None
+            chunk = Simulation(self.people, profiles[row], seed, self.max_transitions, scores)
             weight = np.ones(len(row)) if weights is None else weights[row] * len(profiles)
             return row, *self._sums(chunk, times[row].T, row - row[0], weight)
 
         shape = (times.shape[1], self.groups.shape[1])
         means = np.zeros((1, *shape, 2 + 2 * self.people.width))
         own = np.zeros((0 if weights is None else len(profiles), *shape))
-        for row, sums, by_row in map_chunks(of_chunk, person_chunks(n)):
+        for row, sums, by_row in map_chunks(of_chunk, _person_chunks(n)):
             means += sums
             if weights is not None:
                 own[row[0] : row[-1] + 1] += by_row
@@ -252,7 +258,7 @@ class Sampler:
         return Linearised(value, even + odd, even - odd, spread), own / each
 
     def _sums(
-        self, chunk: Chunk, times: Floats, source: Ints, weight: Floats
+        self, chunk: Simulation, times: Floats, source: Ints, weight: Floats
     ) -> tuple[Floats, Floats]:
         """For each time and group: the weighted sum, its sum of squares, and each half's gradient.
 
@@ -268,8 +274,8 @@ class Sampler:
             own[:] = sum_by(source, outcome.T, own.shape[1])
             row[:, 0], row[:, 1] = weight @ outcome, weight**2 @ outcome**2
             outcome = (outcome - outcome.mean(axis=0)) * weight[:, None]
-            for marks in chunk.marks or ():
-                self._add_gradients(row[:, 2:], marks, outcome, time + tolerance)
+            for terms in chunk.scores or ():
+                self._add_gradients(row[:, 2:], terms, outcome, time + tolerance)
         return sums, by_source.transpose(2, 0, 1)
 
     def _outcome(self, histories: Histories, size: int, time: Floats, tolerance: float) -> Floats:
@@ -287,21 +293,18 @@ class Sampler:
         totals = sum_by(here, change, size * n_states) + sum_by(there, passed, size * n_states)
         return np.maximum(totals, 0.0).reshape(size, n_states)
 
-    def _add_gradients(self, halves: Floats, marks: Marks, outcome: Floats, time: Floats) -> None:
-        rate, offset = self.people.rates[marks.transition], self.people.offsets[marks.transition]
+    def _add_gradients(
+        self, halves: Floats, terms: ScoreTerms, outcome: Floats, time: Floats
+    ) -> None:
+        rate, offset = self.people.rates[terms.transition], self.people.offsets[terms.transition]
         for half, gradient in enumerate(np.split(halves, 2, axis=1)):
-            own = np.flatnonzero((marks.elapsed <= time[marks.person]) & (marks.person % 2 == half))
-            weights = outcome[marks.person[own]].T * marks.weight[own]
+            own = np.flatnonzero((terms.elapsed <= time[terms.person]) & (terms.person % 2 == half))
+            weights = outcome[terms.person[own]].T * terms.weight[own]
             block = gradient[:, offset : offset + rate.levels + rate.coefficients]
             block[:, : rate.levels] += sum_by(
-                rate.level_of(marks.slopes.slot[own]), weights, rate.levels
+                rate.level_of(terms.slopes.slot[own]), weights, rate.levels
             )
-            block[:, rate.levels :] += weights @ marks.slopes.columns[:, own].T
-
-
-# MERGED A simulated cohort as follow-up.
-
-_TRIAL_PERSONS, _WORTH_A_TRIAL = 2000, 1_000_000
+            block[:, rate.levels :] += weights @ terms.slopes.columns[:, own].T
 
 
 def simulate_cohort(
@@ -311,12 +314,12 @@ def simulate_cohort(
 
     def of_chunk(part: slice) -> Histories:
         profile = start.profile[np.arange(part.start, part.stop) // n]
-        chunk = Chunk(start.people, profile, chunk_seed(seed, part.start), max_transitions)
+        chunk = Simulation(start.people, profile, chunk_seed(seed, part.start), max_transitions)
         histories = chunk.follow(horizon[profile])
         return replace(histories, person=histories.person + part.start)
 
     _require_room(start, n, horizon, seed, max_transitions)
-    chunks = person_chunks(n * len(start))
+    chunks = _person_chunks(n * len(start))
     return _as_follow_up(start, Histories.joined(list(map_chunks(of_chunk, chunks))), n)
 
 
@@ -327,7 +330,7 @@ def _require_room(
     persons, stays = n * len(start), 1.0
     if persons >= _WORTH_A_TRIAL:
         profile = start.profile[np.arange(_TRIAL_PERSONS) * len(start) // _TRIAL_PERSONS]
-        trial = Chunk(start.people, profile, seed, max_transitions).follow(horizon[profile])
+        trial = Simulation(start.people, profile, seed, max_transitions).follow(horizon[profile])
         stays = len(trial.person) / _TRIAL_PERSONS
     covariates = start.frame.drop(columns=list(start.people.starts), errors="ignore")
     record = 64 + 8 * len(start.people.starts) + covariates.memory_usage(False).sum() / len(start)
@@ -354,9 +357,9 @@ def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:
         absorbing=scheme.absorbing,
         tolerance=min(tolerance, float(histories.duration.min()) / 4),
         recurrent=scheme.recurrent,
-        unit=next((fit.setting.unit for fit in start.fits if fit.setting.unit), None),
-        since={scale: state for scale, state in scheme.since.items() if _is_in(state, labels)},
-        counts={name: own for name, own in scheme.tracked.counts.items() if _is_in(own, labels)},
+        unit=unit_of(start.fits),
+        since={s: state for s, state in scheme.since.items() if {*scheme.starters(s)} <= {*labels}},
+        counts={name: own for name, own in scheme.tracked.counts.items() if {*own} <= {*labels}},
     )
     destination = np.array([labels.index(to) for _, to in scheme.pairs])[histories.move]
     row = histories.person // n
@@ -381,10 +384,6 @@ def _as_follow_up(start: Start, histories: Histories, n: int) -> FollowUp:
     return FollowUp(
         frame.drop(columns=idle) if idle else frame, layout, with_reason(start.frame[:0], "")
     )
-
-
-def _is_in(since: Any, labels: tuple[Any, ...]) -> bool:
-    return all(state in labels for state in (since if isinstance(since, tuple) else [since]))
 
 
 def _unused(name: str, taken: list[Any]) -> str:

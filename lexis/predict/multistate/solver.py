@@ -1,13 +1,15 @@
 """Occupancy and length of stay without random numbers, to a controlled accuracy.
 
-Steps are powers of two. Each profile and time starts from a step that suits that time. The error is
-of second order, so extrapolating from two grids removes most of it. The step is halved until two
+The solver chooses grids, and `passes.py` carries the states' shares over each. Steps are powers of
+two. Each profile and time starts from a step that suits that time. The error is of second order, so
+Richardson's extrapolation from two grids removes most of it. The step is halved until two
 successive answers, or two extrapolations, agree. No choice depends on the other profiles or times.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,133 +19,12 @@ from lexis.core.errors import LexisError, listing
 from lexis.predict.delta_method import (
     Linearised,
 )
-from lexis.predict.multistate.rates import edges_passed
+from lexis.predict.multistate.passes import BackwardPass, ForwardPass
+from lexis.predict.multistate.rates import TableRate
 from lexis.predict.multistate.scheme import SolvingPlan
 from lexis.predict.multistate.starts import Population
-from lexis.predict.multistate.steps import Block, March, Marched, StepGrid, Steps
+from lexis.predict.multistate.steps import StepGrid, Steps
 from lexis.predict.rate_model import Rate
-
-# MERGED The gradient of weighted sums over profiles, by one pass back through the solver's steps.
-#
-# The march carries a derivative by every parameter for every profile. A sum needs only the *worth*
-# of a person to it: what it would gain from one more in some cohort at some step. With the names of
-# `March._advance`, and w_c the worth of a person in cohort c at the end of a step:
-#
-# 1. An arrival in state j is worth u_j, where u = `onward`' (s w) of the entrants.
-# 2. At the step's beginning a person in c is worth s_c w_c + sum of l_cj u_j.
-# 3. A unit of the cumulative rate H_k of c is worth its *lever*,
-#    m_c (factor u_k + bend sum of H_i u_i - fall w_c).
-#
-# Each rate turns the levers of all its stays into one gradient, so no profile has one of its own.
-
-
-class Backward:
-    """Differentiates sums of the answers on a grid. Arrays have the sums on their last axis.
-
-    Answer i adds `weights[i]` times its occupancy, or its `area`, to the sums of time `column[i]`,
-    one for each of the (states, groups) `groups`.
-    """
-
-    def __init__(
-        self, steps: Steps, area: bool, column: Ints, weights: Floats, groups: Floats
-    ) -> None:
-        self._steps, self._area, self._groups = steps, area, groups
-        self._column, self._weights, self._times = column, weights, int(column.max()) + 1
-        self._sums = self._times * groups.shape[1]
-        # The worth of being in a state, of time spent in it, and of being in one of its cohorts.
-        self._of_state: Floats = np.zeros((steps.size, steps.n_states, self._sums))
-        self._of_time = np.zeros_like(self._of_state)
-        self._of_cohort: dict[int, Floats] = {}
-
-    def gradient(self) -> Floats:
-        """(times, groups, parameters)."""
-        steps = self._steps
-        masses: list[dict[int, Floats]] = []
-        March(steps, False, masses).read(area=False)
-        gradient = np.zeros((self._sums, steps.people.width))
-        for some in reversed(steps.in_blocks(2 * self._sums)):
-            block = steps.block(some)
-            arriving = np.empty((len(block.onward), steps.n_states, self._sums))
-            staying = {s: np.empty((len(c.stay), self._sums)) for s, c in block.chances.items()}
-            for run, part in zip(block.runs[::-1], block.parts[::-1], strict=True):
-                self._retreat(block, run, part, arriving, staying)
-            for s in block.chances:
-                mass = np.concatenate([of_step[s].ravel() for of_step in masses[some]])
-                self._add_exits(gradient, block, s, mass, arriving, staying[s])
-        return gradient.reshape(self._times, self._groups.shape[1], -1)
-
-    def _retreat(
-        self, block: Block, run: slice, part: slice, arriving: Floats, staying: dict[int, Floats]
-    ) -> None:
-        """Take one step back, and fill in its part of the worths u (`arriving`) and w."""
-        steps, size, row = self._steps, self._steps.size, self._steps.lanes.row[run]
-        worth, of_time = self._at_ends(steps.lanes.asked[run][size:])
-        if self._area:
-            early, late = steps.spans(run)
-            worth = worth + late * of_time
-        entering, kept = worth.copy(), {}
-        for s, c in block.chances.items():
-            after = staying[s][c.of(part)].reshape(len(row), -1, self._sums)
-            after[:] = worth[:, s, None]
-            if s in self._of_cohort:
-                after[:size] += self._of_cohort[s]
-            kept[s] = c.stay[c.of(part)].reshape(len(row), -1, 1) * after
-            entering[:, s] = kept[s][:, -1]
-        arriving[part] = block.onward[part].swapaxes(1, 2) @ entering
-        for s, c in block.chances.items():
-            leave = c.leave[c.of(part)].reshape(len(row), -1, steps.n_states)
-            before = kept[s][:, :-1] + leave[:, :-1] @ arriving[part]
-            if steps.plan.own[s]:
-                worth[:, s], self._of_cohort[s] = 0.0, _by_profile(before, row, size)
-            else:
-                worth[:, s] = before[:, 0]
-        if self._area:
-            worth += early * of_time
-            self._of_time = _by_profile(of_time, row, size)
-        self._of_state = _by_profile(worth, row, size)
-
-    def _at_ends(self, asked: Ints) -> tuple[Floats, Floats]:
-        """The worth of each state, and of time in it, at the ends of a step's lanes."""
-        if not len(asked):
-            return self._of_state, self._of_time
-        direct = np.zeros((len(asked), len(self._groups), self._times, self._groups.shape[1]))
-        weights = self._weights[asked, None, None]
-        direct[np.arange(len(asked)), :, self._column[asked]] = weights * self._groups
-        seeds = direct.reshape(len(asked), -1, self._sums)
-        of_state, of_time = (0 * seeds, seeds) if self._area else (seeds, 0 * seeds)
-        return np.concatenate([self._of_state, of_state]), np.concatenate([self._of_time, of_time])
-
-    def _add_exits(
-        self,
-        gradient: Floats,
-        block: Block,
-        state: int,
-        mass: Floats,
-        arriving: Floats,
-        staying: Floats,
-    ) -> None:
-        """Add what the rates out of one state contribute in a block."""
-        people, c, exits = self._steps.people, block.chances[state], self._steps.plan.exits[state]
-        live = np.flatnonzero(c.rates.any(axis=0) & (mass != 0))
-        lane = np.repeat(np.arange(len(arriving)), np.diff(c.bounds))[live]
-        onward = [arriving[lane, people.scheme.arrivals[k]] for k in exits]
-        rates, mass = c.rates[:, live], mass[live, None]
-        leaving = sum(own[:, None] * u for own, u in zip(rates, onward, strict=True))
-        shared = c.bend[live, None] * leaving - c.fall[live, None] * staying[live]
-        for k, own, u in zip(exits, rates, onward, strict=True):
-            rate, rising = people.rates[k], np.flatnonzero(own)
-            if len(rising) and (width := rate.levels + rate.coefficients):
-                levers = mass[rising] * (shared[rising] + c.factor[live[rising], None] * u[rising])
-                place = slice(people.offsets[k], people.offsets[k] + width)
-                gradient[:, place] += rate.summed_gradient(c.stays.select(live[rising]), levers.T)
-
-
-def _by_profile(of_lanes: Floats, row: Ints, size: int) -> Floats:
-    """Add the lanes of the times asked for to the grid's own, which come first."""
-    if len(row) > size:
-        np.add.at(of_lanes, row[size:], of_lanes[size:].copy())
-    return of_lanes[:size]
-
 
 _AGREEMENT, _ROUGH_AGREEMENT = 1e-4, 3e-3
 _AGREEMENT_WITH_JUMPS = 3e-4  # a Cox rate is a staircase, on which finer grids gain little
@@ -203,10 +84,11 @@ class Solver:
         gradient = np.zeros((*value.shape[1:], self.people.width))
         for size, row, column, weight in passes:
             for own in self._within_memory(profiles[row], times[row, column], size, groups):
-                steps = self._steps(profiles[row[own]], times[row[own], column[own]], size)
+                grid = self._grid(profiles[row[own]], times[row[own], column[own]], size)
+                steps = Steps(self.people, self.plan, grid)
                 columns, place = np.unique(column[own], return_inverse=True)
                 share = weight[own] * weights[row[own]]
-                gradient[columns] += Backward(steps, self.area, place, share, groups).gradient()
+                gradient[columns] += BackwardPass(steps, self.area, place, share, groups).gradient()
         total = np.tensordot(weights, value, 1)
         return Linearised(total[None], gradient[None], solver_error=solver_error), value
 
@@ -257,21 +139,15 @@ class Solver:
             early = 2.0 ** np.arange(np.log2(_SHORTEST_LIFE), np.log2(close), 0.5)
             for step, edges in ((quick, None), (close, early)):
                 if len(gone):
-                    reading = shares._read(
-                        profiles[gone], np.full(len(gone), horizon), step, also=edges
-                    )
-                    left = reading.value[:, self._transient]
+                    at = np.full(len(gone), horizon)
+                    reading = shares._read(profiles[gone], at, step, also=edges)
+                    left = reading.value[:, scheme.is_transient]
                     gone = gone[left.sum(axis=1) < _ALL_GONE]
             found[gone] = horizon
             if horizon > LONGEST_LIFE:
                 raise never_ends(scheme.transient[int(left.max(axis=0).argmax())])
             horizon *= np.sqrt(2)
         return found
-
-    @property
-    def _transient(self) -> list[int]:
-        scheme = self.people.scheme
-        return [scheme.states.index(state) for state in scheme.transient]
 
     @property
     def _has_cohorts(self) -> bool:
@@ -293,7 +169,8 @@ class Solver:
 
         1. Start at the largest power of two that gives the time six steps. Those with the longest
            step go first, so that all with one step share a pass.
-        2. The error is |v(h) - v(2h)|, and the drift |b(h) - b(2h)|; neither below the haste.
+        2. The error is |v(h) - v(2h)|, and the drift |b(h) - b(2h)|; or else the entry error
+           of the pass, if that is larger.
         3. Stop when the error is small; or when the drift is, and so much below the error that the
            series evidently holds; or at the most steps, and report what is left. With chained
            jumps no series holds and grids agree by chance, so the error is the larger of the last
@@ -308,19 +185,17 @@ class Solver:
         for_gradients, smooth, solver_error = np.zeros(len(time)), np.zeros(len(time), bool), 0.0
         chained, earlier = self._has_chained_jumps, np.zeros(len(time))
         banded, earlier_drift = any(rate.has_bands for rate in self._rates), np.zeros(len(time))
-        fewest = 2 * self._jumps_before(profile, time) if chained else np.zeros(len(time))
-        # Steps that span several bands of a table of rates may agree by chance too.
-        passed = edges_passed(self._rates, self.people.starts, profile, time)
-        fewest = np.maximum(fewest, np.minimum(passed, most // 8))
+        fewest, is_alive = self._fewest_steps(profile, time), self.people.scheme.is_transient
         while (step := steps.max()) > 0:
             now = np.flatnonzero(steps == step)
-            reading = self._read(profile[now], time[now], step)
+            on_grid = Steps(self.people, self.plan, self._grid(profile[now], time[now], step))
+            reading, entry_error = ForwardPass(on_grid, gradients=False).read(self.area)
             change = reading.value - latest[now]
             better = reading.value + change / 3
             # The time alive, since a horizon far beyond it would make any error look small.
-            unit = reading.value[:, self._transient].sum(axis=1) if self.area else 1.0
-            error = np.maximum(np.abs(change).max(axis=1) / unit, reading.haste)
-            drift = np.maximum(np.abs(better - best[now]).max(axis=1) / unit, reading.haste)
+            unit = reading.value[:, is_alive].sum(axis=1) if self.area else 1.0
+            error = np.maximum(np.abs(change).max(axis=1) / unit, entry_error)
+            drift = np.maximum(np.abs(better - best[now]).max(axis=1) / unit, entry_error)
             smooth[now] = (drift < error) & (error < _ROUGH_AGREEMENT) & (not jumps)
             is_rough_enough = jumps & (error < _ROUGH_AGREEMENT)
             if banded:
@@ -344,12 +219,10 @@ class Solver:
         step: float,
         gradients: bool = False,
         also: Floats | None = None,
-    ) -> Marched:
+    ) -> Linearised:
         """One pass."""
-        return March(self._steps(profile, time, step, also), gradients).read(self.area)
-
-    def _steps(self, profile: Ints, time: Floats, step: float, also: Floats | None = None) -> Steps:
-        return Steps(self.people, self.plan, self._grid(profile, time, step, also))
+        steps = Steps(self.people, self.plan, self._grid(profile, time, step, also))
+        return ForwardPass(steps, gradients).read(self.area)[0]
 
     def _grid(
         self, profile: Ints, time: Floats, step: float, also: Floats | None = None
@@ -409,13 +282,22 @@ class Solver:
                 return float(unit)
         return 0.0
 
-    def _jumps_before(self, profile: Ints, time: Floats) -> Floats:
-        """How many of the grid's jumps each time has passed, up to what a grid can outnumber."""
-        passed = np.zeros(len(time))
-        for scale, positions, _ in self._jumps:
-            start = self.people.starts[scale][profile]
-            passed += np.searchsorted(positions, start + time) - np.searchsorted(positions, start)
-        return np.minimum(passed, _MOST_STEPS[True] // 4)
+    def _fewest_steps(self, profile: Ints, time: Floats) -> Floats:
+        """Grids may agree by chance while a step spans several chained jumps or table bands."""
+
+        def passed(edges: Iterable[tuple[Any, ...]]) -> Floats:
+            total = np.zeros(len(time))
+            for scale, at, *_ in edges:
+                start = self.people.starts[scale][profile]
+                total += np.searchsorted(at, start + time) - np.searchsorted(at, start)
+            return total
+
+        jumps = passed(self._jumps if self._has_chained_jumps else ())
+        fewest = 2 * np.minimum(jumps, _MOST_STEPS[True] // 4)
+        for table in (rate.reference for rate in self._rates if isinstance(rate, TableRate)):
+            bands = np.minimum(passed(table.breaks.items()), _MOST_STEPS[self._has_cohorts] // 8)
+            fewest = np.maximum(fewest, bands)
+        return fewest
 
     @cached_property
     def _is_exact(self) -> bool:

@@ -1,4 +1,8 @@
-"""Reading `start`: each row's state, clocks and covariates."""
+"""Reading `start`: each row's state, clocks and covariates.
+
+`Start` holds the user's rows. Those that no rate can tell apart are one profile of its
+`Population`, which has a rate for each transition. The solver and the simulation follow these.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +23,9 @@ from lexis.predict.multistate.scheme import Scheme, SolvingPlan, plan_from
 from lexis.predict.profiles import Profiles, Reader, Since
 from lexis.predict.rate_model import Rate, RateModel, Stays
 
-# MERGED Distinct profiles with their rates, and the answers that either route gives for them.
+# Rows of follow-up bring these along, but they tell of the future.
+_OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
+_FEW = 0.05  # of the entries to a state
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +60,6 @@ class Population:
         return plan_from(self.scheme, first, uses)
 
 
-# Rows of follow-up bring these along, but they tell of the future.
-_OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
-_FEW = 0.05
-
-
 @dataclass(frozen=True, eq=False)
 class Start:
     """The user's rows. Those that the rates cannot tell apart share a `profile` of `people`."""
@@ -79,8 +80,7 @@ class Start:
     @property
     def steady_clocks(self) -> dict[str, Floats]:
         """Each row's position on the scales that never restart."""
-        scheme = self.people.scheme
-        steady = [s for s in self.people.starts if s not in (*scheme.since, *scheme.gap)]
+        steady = [scale for scale in self.people.scheme.steady if scale in self.people.starts]
         return take_rows(self.people.starts, self.profile, steady)
 
     def time_within_data(self) -> Floats:
@@ -186,16 +186,15 @@ def read_start(
     declared: Collection[str],
 ) -> Start:
     """Check the rows, merge those that are alike, and give each transition its rate."""
-    settings = [source.setting for source in sources if isinstance(source, RateModel)]
+    settings = [fit.setting for fit in fits_among(sources)]
     frame = Reader(settings).frame(given, argument, ()).drop(columns=_OUTCOMES, errors="ignore")
     state = _read_states(frame, argument, scheme)
     reached = scheme.reach(np.unique(state).tolist())
     needed = [s if o in reached else None for s, o in zip(sources, scheme.origins, strict=True)]
-    fits = [source for source in needed if isinstance(source, RateModel)]
+    fits = fits_among(needed)
     used = dict.fromkeys(name for fit in fits for name in fit.variables if name not in LABELS)
     since = {scale: _since(scale, scheme, sources) for scale in scheme.since}
-    in_use = [fit.setting for fit in fits]
-    reader = Reader(in_use, [scheme.states[state[0]]], since, scheme.gap)
+    reader = Reader([fit.setting for fit in fits], [scheme.states[state[0]]], since, scheme.gap)
     # The data's other scales are left out.
     wanted = {*declared, *frame.columns, *since, *scheme.gap, *(s for f in fits for s in f.scales)}
     tracked = scheme.tracked
@@ -208,6 +207,7 @@ def read_start(
     if tracked.names:
         labels = [scheme.states[s] for s in state]
         frame = tracked.at_start(frame, argument, labels, starts, _unknowable(scheme, state, reads))
+    # Rows that are alike in all that a rate can read become one profile.
     telling = frame.columns if any(map(callable, needed)) else [*used, *tracked.names]
     columns = [state, *starts.values(), *(frame[name] for name in telling)]
     profile, first = number_groups(columns, len(frame), sort=False)
@@ -225,7 +225,7 @@ def read_start(
         return rate_of(needed[k] or 0.0, scheme.pairs[k], profiles).among(rivals)
 
     rates = [rate_for(k, distinct) for k in range(len(needed))]
-    for fit in dict.fromkeys(fits):
+    for fit in fits:
         _check_later_arrivals(fit, scheme, needed, set(state.tolist()))
     blocks = parameter_blocks(sources)
     offsets = [blocks[s].start if isinstance(s, RateModel) else 0 for s in sources]
@@ -279,7 +279,7 @@ def _unknowable(scheme: Scheme, state: Ints, reads: list[list[str]]) -> dict[str
 
 def _since(scale: str, scheme: Scheme, sources: Sequence[RateSource]) -> Since:
     """Where a time since a state runs, by the scheme and by what the fits have seen."""
-    fits, after = [s for s in sources if isinstance(s, RateModel)], scheme.after(scale)
+    fits, after = fits_among(sources), scheme.after(scale)
     seen = {s for fit in fits for own, s in fit.setting.account.course.running if own == scale}
     # A fit in which the scale always ran shows that nobody begins anywhere else.
     always = any(scale in fit.scales and scale not in fit.setting.since for fit in fits)

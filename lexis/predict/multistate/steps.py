@@ -1,15 +1,15 @@
-"""A grid's steps, and the chances of staying and leaving in each.
+"""A grid's steps, and the probabilities of staying and leaving in each.
 
 Those who enter a state during a step form a cohort, taken to enter at its middle. Over a step, a
 cohort with the cumulative rates H_k, of sum A, stays with probability exp(-A) and leaves by k with
 probability H_k (1 - exp(-A)) / A. In the product form, a jump is left by k with probability H_k.
 Where no rate depends on the time since entry, a state's cohorts merge.
 
-A *lane* is one step of one profile. A time that is asked for has a lane of its own, from the grid
-point before it, on which nothing later builds. So it changes no other value.
+An *interval* is one step of one profile. A time that is asked for has an interval of its own, from
+the grid point before it, on which nothing later builds. So it changes no other value.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -54,8 +54,8 @@ class StepGrid:
 
 
 @dataclass(frozen=True)
-class Lanes:
-    """Lanes in order of step; within one, the grid's own come first. `asked` is -1 for those."""
+class Intervals:
+    """In order of step; within one, the grid's own come first. `asked` is -1 for those."""
 
     step: Ints
     row: Ints
@@ -65,45 +65,46 @@ class Lanes:
 
 
 @dataclass(frozen=True)
-class Chances:
-    """One state's n cohorts over a run of lanes: those of lane i are `bounds[i]:bounds[i + 1]`.
+class ExitProbabilities:
+    """One state's n cohorts over some intervals: those of the ith are `bounds[i]:bounds[i + 1]`.
 
     With the (exits, n) cumulative rates `rates`, a cohort leaves by each with the probability
-    `rates * factor`. By their sum, `bend` is the derivative of `factor`, and `fall` that of
-    `-stay`. `slopes` are the derivatives of `rates` by the parameters.
+    `rates * factor`. By their sum, `d_factor` is the derivative of `factor`, and `d_leave` that of
+    `1 - stay`. `leave` (n, states) adds the exits up by destination. `slopes` are the derivatives
+    of `rates` by the parameters.
     """
 
     bounds: Ints
     stays: Stays
     rates: Floats
     stay: Floats
-    fall: Floats
+    d_leave: Floats
     factor: Floats
-    bend: Floats
+    d_factor: Floats
     leave: Floats
     slopes: list[Floats | None]
 
     def of(self, part: slice) -> slice:
-        """The cohorts of some lanes."""
+        """The cohorts of some intervals."""
         return slice(self.bounds[part.start], self.bounds[part.stop])
 
 
 @dataclass(frozen=True)
-class Block:
-    """Some steps: the lanes of each, among all (`runs`) and among the block's own (`parts`).
+class StepBlock:
+    """Some steps: the intervals of each, among all (`runs`) and among the block's own (`parts`).
 
-    Entrants may move on within a step. `onward` (lanes, states, states) turns what the older
+    Entrants may move on within a step. `onward` (intervals, states, states) turns what the older
     cohorts send to each state into all the entries to it.
     """
 
     runs: list[slice]
     parts: list[slice]
-    chances: Mapping[int, Chances]
+    leaving: Mapping[int, ExitProbabilities]
     onward: Floats
 
 
 class Steps:
-    """The lanes of a grid. Their chances are worked out in blocks, which bounds the memory."""
+    """The intervals of a grid. Their probabilities come in blocks, which bounds the memory."""
 
     def __init__(self, people: Population, plan: SolvingPlan, grid: StepGrid) -> None:
         self.people, self.plan, self.grid = people, plan, grid
@@ -114,8 +115,8 @@ class Steps:
             for s, exits in plan.exits.items()
         }
         self._entered = {people.scheme.arrivals[k] for own in plan.exits.values() for k in own}
-        self.lanes = self._lanes()
-        self._counts = np.bincount(self.lanes.step)
+        self.intervals = self._intervals()
+        self._counts = np.bincount(self.intervals.step)
         self._bounds = np.append(0, np.cumsum(self._counts)).tolist()
 
     def in_blocks(self, width: int) -> list[slice]:
@@ -124,28 +125,28 @@ class Steps:
         stays = self._counts * (2 * len(self.plan.exits) + own * np.arange(len(self._counts)))
         return slices_by_cost(stays * (_NUMBERS_PER_STAY + width), _NUMBERS_AT_ONCE)
 
-    def block(self, steps: slice, gradients: bool = False) -> Block:
-        """The chances in a range of steps."""
+    def block(self, steps: slice, gradients: bool = False) -> StepBlock:
+        """The probabilities in a range of steps."""
         bounds = self._bounds[steps.start : steps.stop + 1]
         first, stop = bounds[0], bounds[-1]
-        chances = {s: self._chances(s, slice(first, stop), gradients) for s in self.plan.exits}
+        leaving = {s: self._leaving(s, slice(first, stop), gradients) for s in self.plan.exits}
         onward = np.tile(np.eye(self.n_states), (stop - first, 1, 1))
-        entrants = {s: own.bounds[1:] - 1 for s, own in chances.items()}
-        busy = np.flatnonzero(sum(chances[s].rates[:, own].sum(0) for s, own in entrants.items()))
+        entrants = {s: own.bounds[1:] - 1 for s, own in leaving.items()}
+        busy = np.flatnonzero(sum(leaving[s].rates[:, own].sum(0) for s, own in entrants.items()))
         moving = np.zeros((len(busy), self.n_states, self.n_states))
         for s, own in entrants.items():
-            moving[:, :, s] = chances[s].leave[own[busy]]
+            moving[:, :, s] = leaving[s].leave[own[busy]]
         onward[busy] = np.linalg.inv(np.eye(self.n_states) - _NEVER_SINGULAR * moving)
         runs = [slice(low, high) for low, high in pairwise(bounds)]
         parts = [slice(run.start - first, run.stop - first) for run in runs]
-        return Block(runs, parts, chances, onward)
+        return StepBlock(runs, parts, leaving, onward)
 
     def spans(self, run: slice) -> tuple[Floats, Floats]:
-        """(lanes, 1, 1) The time for which the occupancy at each begin, and each end, stands."""
-        length = (self.lanes.end[run] - self.lanes.begin[run])[:, None, None]
+        """(intervals, 1, 1) The weights of the occupancy at both ends, in the area under it."""
+        length = (self.intervals.end[run] - self.intervals.begin[run])[:, None, None]
         return (length, 0 * length) if np.isinf(self.grid.instant) else (length / 2, length / 2)
 
-    def _lanes(self) -> Lanes:
+    def _intervals(self) -> Intervals:
         grid = self.grid
         size, steps = self._entries.shape
         before = _steps_before(grid)
@@ -154,18 +155,22 @@ class Steps:
         row = np.concatenate([np.tile(np.arange(size), steps), grid.row])[order]
         asked = np.maximum(order - size * steps, -1)
         end = np.concatenate([grid.edges[:, 1:].T.ravel(), grid.time])[order]
-        return Lanes(step[order], row, asked, grid.edges[row, step[order]], end)
+        return Intervals(step[order], row, asked, grid.edges[row, step[order]], end)
 
     def _stays(self, state: int, run: slice) -> tuple[Ints, Stays]:
-        """The first occupants, any cohorts of earlier steps, and the entrants of each lane."""
-        lanes = self.lanes
-        own, step = self.plan.own[state], lanes.step[run]
+        """The first occupants, any cohorts of earlier steps, and the entrants of each interval."""
+        intervals = self.intervals
+        own, step = self.plan.own[state], intervals.step[run]
         counts = 2 + (step if own else np.zeros_like(step))
-        lane, cohort = expand_ranges(np.zeros_like(counts), counts)
+        interval, cohort = expand_ranges(np.zeros_like(counts), counts)
         bounds = np.append(0, np.cumsum(counts))
-        row, begin, end = lanes.row[run][lane], lanes.begin[run][lane], lanes.end[run][lane]
+        row, begin, end = (
+            intervals.row[run][interval],
+            intervals.begin[run][interval],
+            intervals.end[run][interval],
+        )
         entrants = bounds[1:] - 1
-        begin[entrants] = self.grid.entry(lanes.begin[run], lanes.end[run])
+        begin[entrants] = self.grid.entry(intervals.begin[run], intervals.end[run])
         profile, rates = self.grid.profiles[row], self.people.rates
         used = {scale for k in self.plan.exits[state] for scale in rates[k].scales}
         starts = {scale: self.people.starts[scale][profile] + begin for scale in used}
@@ -180,7 +185,7 @@ class Steps:
             duration[entrants] = 0.0
         return bounds, Stays(profile, starts, duration)
 
-    def _chances(self, state: int, run: slice, gradients: bool) -> Chances:
+    def _leaving(self, state: int, run: slice, gradients: bool) -> ExitProbabilities:
         bounds, stays = self._stays(state, run)
         lasting = np.flatnonzero(stays.duration > 0)
         some = stays.select(lasting)
@@ -190,18 +195,20 @@ class Steps:
         ]
         rates = np.array([total for total, _ in parts])
         total = np.maximum(rates.sum(axis=0), 1e-100)
-        chances = _exponential(total)
+        form = _exponential(total)
         if self.people.scheme.is_product:
             jump: Bools = stays.duration <= self.grid.instant
-            chances = tuple(np.where(jump, _product(total), chances))
-        stay, fall, factor, bend = chances
+            form = tuple(np.where(jump, _product(total), form))
+        stay, d_leave, factor, d_factor = form
         leave = (rates * factor).T @ self.arrivals[state]
         slopes = [own for _, own in parts]
-        return Chances(bounds, stays, rates, stay, fall, factor, bend, leave, slopes)
+        return ExitProbabilities(
+            bounds, stays, rates, stay, d_leave, factor, d_factor, leave, slopes
+        )
 
 
 def _exponential(total: Floats) -> tuple[Floats, ...]:
-    """`stay`, `fall`, `factor` and `bend` of rates that compete throughout a step."""
+    """`stay`, `d_leave`, `factor` and `d_factor` of rates that compete throughout a step."""
     stay, factor = np.exp(-total), -np.expm1(-total) / total
     return stay, stay, factor, np.where(total < 1e-5, total / 3 - 0.5, (stay - factor) / total)
 
@@ -247,130 +254,3 @@ def _cumulative(
     slopes[:, : rate.levels] = by_level.reshape(size, -1)
     slopes[:, rate.levels :] = sum_by(place, parts.slopes.columns * sizes, size).T
     return total, slopes
-
-
-# MERGED One pass of the solver over a grid, with the derivatives by all parameters if they are
-# wanted.
-
-
-@dataclass(frozen=True)
-class Marched:
-    """For each time asked for: (times, states) values and (times, states, parameters) gradients.
-
-    `haste` is large if stays were too short for the steps: two grids may then agree, wrongly.
-    """
-
-    value: Floats
-    gradient: Floats
-    haste: Floats
-
-
-class March:
-    """Carries everybody forward. Arrays have a lane, or a profile, in each row.
-
-    If `masses` is given, it gains each step's (lanes, cohorts) sizes in every transient state.
-    """
-
-    def __init__(
-        self, steps: Steps, gradients: bool, masses: list[dict[int, Floats]] | None = None
-    ) -> None:
-        self._steps, self._people, self._plan = steps, steps.people, steps.plan
-        self._width, self._masses = steps.people.width if gradients else 0, masses
-        # The last axis holds the value, and then its derivatives.
-        self._share: Floats = np.zeros((steps.size, steps.n_states, 1 + self._width))
-        self._share[:, steps.people.state[steps.grid.profiles[0]], 0] = 1.0
-        self._area = np.zeros_like(self._share)
-        self._cohorts = {s: self._share[:, s, None].copy() for s in steps.plan.exits}
-        self._haste: Floats = np.zeros(steps.size)
-
-    def read(self, area: bool) -> Marched:
-        """The occupancy at the times asked for, or the area under it."""
-        steps, size, lanes = self._steps, self._steps.size, self._steps.lanes
-        found = np.empty((len(steps.grid.time), *self._share.shape[1:]))
-        haste = np.empty(len(found))
-        for some in steps.in_blocks(self._width):
-            block = steps.block(some, bool(self._width))
-            for run, part in zip(block.runs, block.parts, strict=True):
-                row, asked = lanes.row[run], lanes.asked[run][size:]
-                share, hasty = self._advance(row, block, part)
-                if area:
-                    early, late = steps.spans(run)
-                    total = self._area[row] + early * self._share[row] + late * share
-                    self._area = total[:size]
-                if len(asked):
-                    found[asked], haste[asked] = (total if area else share)[size:], hasty[size:]
-                self._share, self._haste = share[:size], hasty[:size]
-        return Marched(found[..., 0], found[..., 1:], haste)
-
-    def _advance(self, row: Ints, block: Block, part: slice) -> tuple[Floats, Floats]:
-        """Take one step on some lanes. Returns the occupancy at their ends, and the haste.
-
-        Let m_c be the size of cohort c, with the chances s_c to stay and l_cj to leave for state j,
-        and let L_ji be the chance that an entrant to i goes on to j within the step.
-
-        1. The old cohorts send the flow f_j = sum of m_c l_cj.
-        2. The entries solve e = f + L e, so e = `onward` f. They are the new cohorts.
-        3. Each cohort becomes m_c s_c. A transient state's share is the sum of its cohorts, and an
-           absorbing one gains e_j.
-
-        Derivatives ride along on the last axis, as all of this is linear in m. To them step 1 adds
-        the sum of m_c dl_cj over old and new cohorts, with dl = dH factor + H bend dA, and step 3
-        takes away m_c fall dA. The haste, e (1 - s)^3, measures those who move on too quickly for
-        one entry time to stand for them.
-        """
-        size, lanes = len(self._share), len(row)
-        chances, onward = block.chances, block.onward
-        runs = {s: c.of(part) for s, c in chances.items()}
-        old = {
-            s: cohorts if lanes == size else cohorts[row] for s, cohorts in self._cohorts.items()
-        }
-        flow = np.zeros((lanes, *self._share.shape[1:]))
-        for s, c in chances.items():
-            flow += (
-                c.leave[runs[s]].reshape(lanes, -1, flow.shape[1])[:, :-1].swapaxes(1, 2) @ old[s]
-            )
-        if self._width:
-            entering = (onward[part] @ flow[..., :1])[..., 0]
-            mass = {s: np.hstack([old[s][..., 0], entering[:, s, None]]) for s in chances}
-            for s, c in chances.items():
-                self._add_direct_effects(flow, s, c, runs[s], mass[s])
-        entries = onward[part] @ flow
-        if self._masses is not None:
-            self._masses.append({s: np.hstack([old[s][..., 0], entries[:, s]]) for s in chances})
-        share, haste = self._share[row] + entries, self._haste[row]
-        for s, c in chances.items():
-            stay = c.stay[runs[s]].reshape(lanes, -1)
-            cohorts = np.concatenate([old[s], entries[:, s, None]], axis=1)
-            cohorts *= stay[..., None]
-            for _, place, slopes in self._slopes(s, c, runs[s], lanes):
-                falling = mass[s] * c.fall[runs[s]].reshape(lanes, -1)
-                cohorts[..., place] -= falling[..., None] * slopes
-            share[:, s] = (
-                cohorts.sum(axis=1) if self._plan.own[s] else cohorts[:, 0] + cohorts[:, 1]
-            )
-            haste = np.maximum(haste, entries[:, s, 0] * (1 - stay[:, -1]) ** 3)
-            self._cohorts[s] = cohorts[:size] if self._plan.own[s] else share[:size, s, None]
-        return share, haste
-
-    def _add_direct_effects(
-        self, flow: Floats, state: int, chances: Chances, run: slice, mass: Floats
-    ) -> None:
-        """Add the derivatives of the flows out of a state, were its cohorts' sizes fixed."""
-        arrivals, mass = self._steps.arrivals[state], mass.ravel()
-        shared = (chances.rates[:, run] * (chances.bend[run] * mass)).T @ arrivals
-        direct = (chances.factor[run] * mass)[:, None]
-        for exit, block, slopes in self._slopes(state, chances, run, len(flow)):
-            weights = (shared + direct * arrivals[exit]).reshape(len(flow), -1, flow.shape[1])
-            flow[..., block] += weights.swapaxes(1, 2) @ slopes
-
-    def _slopes(
-        self, state: int, chances: Chances, run: slice, lanes: int
-    ) -> Iterator[tuple[int, slice, Floats]]:
-        """Each exit with parameters, their place, and (lanes, cohorts, parameters) derivatives."""
-        for exit, slopes in enumerate(chances.slopes):
-            if slopes is not None:
-                first, width = (
-                    1 + self._people.offsets[self._plan.exits[state][exit]],
-                    len(slopes.T),
-                )
-                yield exit, slice(first, first + width), slopes[run].reshape(lanes, -1, width)
