@@ -52,7 +52,7 @@ from lexis.predict.mixture import (
 )
 from lexis.predict.paths import gauss_legendre
 from lexis.predict.profiles import Profiles, Reader
-from lexis.predict.rate_model import Rate, RateModel, Stays, Summation
+from lexis.predict.rate_model import Rate, RateModel, Sojourns, Summation
 from lexis.predict.standardised import Standardised, Standardiser, require_room
 
 # Six points this far apart give exp(-exp(shift)) to about 1e-10.
@@ -116,13 +116,13 @@ class _Averages:
 
 @dataclass(frozen=True)
 class _Points:
-    """Stays that follow one another along some paths, each at a `place` on its `path`.
+    """Sojourns that follow one another along some paths, each at a `place` on its `path`.
 
     Each is in a `step` of the grid, and its end has a `width` in an area. `last` (paths, steps) is
     the place at which each step ends.
     """
 
-    stays: Stays
+    stays: Sojourns
     path: Ints
     place: Ints
     step: Ints
@@ -386,7 +386,7 @@ def _points(rate: Rate, paths: Profiles, which: Ints, grid: Floats, measure: Mea
     return _Points(stays, path, place, step, width, last)
 
 
-def _cut_for_area(rate: Rate, stays: Stays) -> tuple[Ints, Floats, Stays]:
+def _cut_for_area(rate: Rate, stays: Sojourns) -> tuple[Ints, Floats, Sojourns]:
     """Cut the stays at quadrature nodes. Gives each part's stay and weight, and the parts."""
     owner, begin, length = rate.smooth_pieces(stays)
     place, weight = gauss_legendre(1 if rate.jumps(1) else _AREA_NODES)

@@ -28,7 +28,7 @@ from lexis.formula.columns import take_rows
 from lexis.predict.delta_method import standard_error
 from lexis.predict.mixture import Mixture, over_uncertain_groups, require_start_at_entry
 from lexis.predict.profiles import Profiles, Reader
-from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Stays, running_sums
+from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Sojourns, running_sums
 
 Measure = Literal["cumulative", "survival", "area"]
 # The random effects to average over, and whether it is survival that is averaged.
@@ -154,7 +154,7 @@ def cumulative_rates(
         _running_estimates(model, rate, profiles, everybody[[k]], own, mixed)
         for k, own in enumerate(times)
     ]
-    stays = Stays(everybody, profiles.starts, np.array([own.max() for own in times]))
+    stays = Sojourns(everybody, profiles.starts, np.array([own.max() for own in times]))
     # A whole curve keeps what comes before its first hole.
     for k in everybody if any(rate.holes(stays)) else ():
         for low, high, whom in islice(rate.holes(stays.select([k])), 1):
@@ -166,7 +166,7 @@ def cumulative_rates(
 
 def refuse_holes(rate: Rate, profiles: Profiles, reach: float) -> None:
     """Refuse to pass where nobody was at risk, within `reach` of each profile's start."""
-    stays = Stays(np.arange(len(profiles)), profiles.starts, np.full(len(profiles), reach))
+    stays = Sojourns(np.arange(len(profiles)), profiles.starts, np.full(len(profiles), reach))
     for low, high, whom in rate.holes(stays):
         raise LexisError(
             f"Nobody is at risk from {rate.scales[0]} = {low:g} to {high:g}{whom}, so a Cox model "
@@ -174,11 +174,11 @@ def refuse_holes(rate: Rate, profiles: Profiles, reach: float) -> None:
         )
 
 
-def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Stays:
+def steps_of(profiles: Profiles, which: Ints, grid: Floats) -> Sojourns:
     """The stays between the points of a grid, for each of some profiles in turn."""
     starts = {s: (start[which, None] + grid[:-1]).ravel() for s, start in profiles.starts.items()}
     duration, spent = (np.tile(times, len(which)) for times in (np.diff(grid), grid[:-1]))
-    return Stays(np.repeat(which, len(grid) - 1), starts, duration, spent)
+    return Sojourns(np.repeat(which, len(grid) - 1), starts, duration, spent)
 
 
 def survival_values(model: RateModel, start: Any, times: Floats, argument: str = "start") -> Floats:

@@ -3,7 +3,7 @@
 A `RateModel` gives a `Rate` for some profiles, and the variance of anything whose gradient is
 known. Curves, multi-state models, residuals and plots use nothing else of a fit.
 
-A `Rate` gives the cumulative rate over `Stays`, as a sum of `Increments` dA: the rate times the
+A `Rate` gives the cumulative rate over `Sojourns`, as a sum of `Increments` dA: the rate times the
 weight at a quadrature node, or a jump of a Cox baseline. Each increment belongs to one *slot* of
 the baseline, which is a cell of a Poisson model's bands or an event time of a Cox model, and
 
@@ -45,8 +45,8 @@ Length = Literal["short", "long"]
 
 
 @dataclass(frozen=True)
-class Stays:
-    """Stretches of time in one state. `starts` is NaN for a clock that has not begun.
+class Sojourns:
+    """Stays in one state, or parts of them. `starts` is NaN for a clock that has not begun.
 
     `spent` is the time in the state before each, where they are parts of longer stays.
     """
@@ -59,7 +59,7 @@ class Stays:
     def __len__(self) -> int:
         return len(self.profile)
 
-    def select(self, which: Any) -> "Stays":
+    def select(self, which: Any) -> "Sojourns":
         """The stays that an index, a mask or a slice picks."""
         return take_fields(self, which)
 
@@ -138,7 +138,7 @@ class Summation(ABC):
     parts: int
 
     @abstractmethod
-    def sums(self, stays: Stays) -> Sums:
+    def sums(self, stays: Sojourns) -> Sums:
         """The cumulative rate over each stay."""
 
     def by_slot(self, gradient: Floats) -> Floats:
@@ -149,10 +149,10 @@ class Summation(ABC):
 class OneByOne(Summation):
     """Takes every increment by itself. Its parts are the slots."""
 
-    def __init__(self, slots: int, increments: Callable[[Stays], Increments]) -> None:
+    def __init__(self, slots: int, increments: Callable[[Sojourns], Increments]) -> None:
         self.parts, self._increments = slots, increments
 
-    def sums(self, stays: Stays) -> Sums:
+    def sums(self, stays: Sojourns) -> Sums:
         """The cumulative rate over each stay."""
         each, shape = self._increments(stays), (self.parts, len(stays))
         assert each.slopes is not None
@@ -179,17 +179,17 @@ class Rate(ABC):
     is_stepwise, has_bands = True, False
 
     @abstractmethod
-    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+    def increments(self, stays: Sojourns, length: Length = "short") -> Increments:
         """The cumulative rate over stays: "short" ones, on which it changes little, or "long"."""
 
     @abstractmethod
-    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+    def waits(self, stays: Sojourns, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
         """When the cumulative rate along `stay[i]` reaches `target[i]`; infinite if it does not.
 
         Also how far into a jump of the cumulative rate that is, from 0 to 1, which settles ties.
         """
 
-    def totals(self, stays: Stays) -> Floats:
+    def totals(self, stays: Sojourns) -> Floats:
         """The cumulative rate over each stay."""
         parts = self.increments(stays, "long")
         return sum_by(parts.stay, parts.size, len(stays))
@@ -198,11 +198,11 @@ class Rate(ABC):
         """A fit's sums: in full, or by a cheaper rule with so many nodes on a smooth piece."""
         return OneByOne(self.levels, lambda stays: self.increments(stays, "long"))
 
-    def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
+    def smooth_pieces(self, stays: Sojourns) -> tuple[Ints, Floats, Floats]:
         """The stay, offset and length of each stretch on which the cumulative rate is smooth."""
         return np.arange(len(stays)), np.zeros(len(stays)), stays.duration
 
-    def summed_gradient(self, stays: Stays, weights: Floats) -> Floats:
+    def summed_gradient(self, stays: Sojourns, weights: Floats) -> Floats:
         """(m, parameters) The gradient of m sums of short stays' totals, by (m, stays) weights."""
         parts = self.increments(stays)
         assert parts.slopes is not None
@@ -214,7 +214,7 @@ class Rate(ABC):
         """About how many increments there are on one path of so many long stays."""
         return steps
 
-    def slopes_at_ends(self, stays: Stays) -> Slopes:
+    def slopes_at_ends(self, stays: Sojourns) -> Slopes:
         """The gradient of the log rate where each stay ends. A known rate has no columns."""
         return Slopes(np.zeros(len(stays), dtype=int), np.empty((0, len(stays))))
 
@@ -234,7 +234,7 @@ class Rate(ABC):
         """The elapsed times at which a curve that jumps is shown, from `start` on `scales[0]`."""
         raise LexisError("A smooth curve has no times of its own. Give times=.")
 
-    def holes(self, stays: Stays) -> Iterator[tuple[float, float, str]]:
+    def holes(self, stays: Sojourns) -> Iterator[tuple[float, float, str]]:
         """The stretches of `scales[0]` in these stays where nobody was at risk, and for whom."""
         return iter(())
 
@@ -253,7 +253,7 @@ class Continuous(Rate):
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, Slopes | None]:
         """The rate at some moments."""
 
-    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+    def increments(self, stays: Sojourns, length: Length = "short") -> Increments:
         """The rate times the weight, at each quadrature node."""
         return self._at_nodes(stays, length)
 
@@ -261,18 +261,18 @@ class Continuous(Rate):
         """By quadrature."""
         return OneByOne(self.levels, lambda stays: self._at_nodes(stays, "long", nodes))
 
-    def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
+    def smooth_pieces(self, stays: Sojourns) -> tuple[Ints, Floats, Floats]:
         """Those between the kinks."""
         pieces = self._paths(stays, self.kinks).pieces
         return pieces.record, pieces.starts[ELAPSED], pieces.duration
 
-    def _at_nodes(self, stays: Stays, length: Length, nodes: int | None = None) -> Increments:
+    def _at_nodes(self, stays: Sojourns, length: Length, nodes: int | None = None) -> Increments:
         paths = self._paths(stays, self.kinks)
         moments = paths.nodes(nodes or self._nodes(paths.kinks, length))
         rate, slopes = self.at(stays.profile[moments.record], moments.times)
         return Increments(moments.record, rate * moments.exposure, slopes)
 
-    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+    def waits(self, stays: Sojourns, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
         """Inverts the cumulative rate."""
         if not len(stay):
             return np.empty(0), np.empty(0)
@@ -292,7 +292,7 @@ class Continuous(Rate):
     def _nodes(self, kinks: Sequence[Kink], length: Length) -> int:
         return 1 if self.is_stepwise else _NODES[length][any(kink.steep for kink in kinks)]
 
-    def _paths(self, stays: Stays, kinks: Sequence[Kink]) -> Paths:
+    def _paths(self, stays: Sojourns, kinks: Sequence[Kink]) -> Paths:
         return paths_of(stays, self.scales, self.columns, kinks)
 
 
@@ -404,7 +404,7 @@ class RateModel(Holder, ABC):
     def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
         """(paths, steps) The variance of the running sums of increments over each path's stays.
 
-        Stays are numbered path by path. `gradient` (p, paths, steps) is that in the coefficients.
+        Sojourns are numbered path by path. `gradient` (p, paths, steps) is that in the coefficients.
         """
 
 
@@ -431,7 +431,7 @@ def place_of(marked: Bools, times: Mapping[str, Floats]) -> str:
     return where and f" at {where}"
 
 
-def paths_of(stays: Stays, scales: Sequence[str], columns: Rows, kinks: Sequence[Kink]) -> Paths:
+def paths_of(stays: Sojourns, scales: Sequence[str], columns: Rows, kinks: Sequence[Kink]) -> Paths:
     """The stays of profiles with these `columns`, cut at the kinks."""
     starts = {scale: stays.starts[scale] for scale in scales}
     running = {scale for scale, start in starts.items() if not np.isnan(start).all()}

@@ -100,3 +100,12 @@ def require_room(scenarios: int, persons: int, times: int) -> None:
         f"Standardising {count(persons, 'person')} at {count(times, 'time')}",
         "Ask for fewer times.",
     )
+
+
+def wants_average(average: Any) -> bool:
+    """Read `average=`."""
+    if not isinstance(average, bool | np.bool_):
+        raise LexisError(
+            "average must be True or False. To standardise within groups, call once for each."
+        )
+    return bool(average)

@@ -32,14 +32,14 @@ import scipy
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
-from lexis.predict.rate_model import Slopes, Stays, Summation, Sums
+from lexis.predict.rate_model import Slopes, Sojourns, Summation, Sums
 
 CERTAIN = 1e3  # a jump that nobody gets past
 _MOST_ROOT_STEPS = 500
 _MANY_TIES = 0.01  # by which tied exits of other kinds raise the jump at the average event
 
 # Each stay's first event time, the one after its last, and 1 if it goes past the follow-up.
-RangesOfStays = Callable[[Stays], tuple[Ints, Ints, Ints]]
+RangesOfStays = Callable[[Sojourns], tuple[Ints, Ints, Ints]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +179,7 @@ class ProportionalSummation(Summation):
         self._ranges, self._running = ranges, np.append(0.0, np.cumsum(baseline.hazard))
         self.parts = len(self._running)
 
-    def sums(self, stays: Stays) -> Sums:
+    def sums(self, stays: Sojourns) -> Sums:
         """The difference of two running sums."""
         (first, stop, past), relative = self._ranges(stays), self._relative[stays.profile]
         total = relative * (self._running[stop] - self._running[first])
@@ -209,9 +209,9 @@ class InterpolatedSummation(Summation):
         self,
         baseline: JumpGradients,
         nodes: int,
-        pieces: Callable[[Stays], tuple[Ints, Stays]],
+        pieces: Callable[[Sojourns], tuple[Ints, Sojourns]],
         ranges: RangesOfStays,
-        jumps: Callable[[Stays, Ints, Ints], tuple[Floats, Slopes]],
+        jumps: Callable[[Sojourns, Ints, Ints], tuple[Floats, Slopes]],
     ) -> None:
         self._baseline, self._nodes = baseline, nodes
         self._pieces, self._ranges, self._jumps = pieces, ranges, jumps
@@ -231,7 +231,7 @@ class InterpolatedSummation(Summation):
         ).tocsr()
         self._mass, self.parts = self._spread @ np.ones(n_times), len(self._time_index)
 
-    def sums(self, stays: Stays) -> Sums:
+    def sums(self, stays: Sojourns) -> Sums:
         """The jumps at the nodes, each times the mass that it stands for."""
         owner, pieces = self._pieces(stays)
         first, stop, past = self._ranges(pieces)

@@ -40,7 +40,7 @@ from lexis.predict.rate_model import (
     Rate,
     RateModel,
     Slopes,
-    Stays,
+    Sojourns,
     Summation,
     paths_of,
     place_of,
@@ -242,7 +242,7 @@ class CoxRate(Rate):
             vars(other).update(_rivals=tied, _relative=None)
         return other
 
-    def chances(self, stays: Stays, stay: Ints, times: Floats) -> Floats:
+    def chances(self, stays: Sojourns, stay: Ints, times: Floats) -> Floats:
         """The chance of this event at some times in stays, from its own jumps alone."""
         risk, tolerance = self._at_risk.risk, self._at_risk.tolerance
         stratum, time_index = self._stratum[stays.profile[stay]], np.zeros_like(stay)
@@ -258,7 +258,7 @@ class CoxRate(Rate):
         size[met] = self._own_jumps(stays, stay[met], time_index[met])[0]
         return -np.expm1(-size * (1.0 if alone is None else alone[time_index]))
 
-    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+    def increments(self, stays: Sojourns, length: Length = "short") -> Increments:
         """Each jump within each stay. One that goes past the follow-up ends in a missing one."""
         first, stop, past = self._ranges(stays)
         stay, time_index = expand_ranges(first, stop + past)
@@ -271,7 +271,7 @@ class CoxRate(Rate):
             slopes = Slopes(time_index, np.insert(slopes.columns, at, 0.0, axis=1))
         return Increments(stay, size, slopes)
 
-    def totals(self, stays: Stays) -> Floats:
+    def totals(self, stays: Sojourns) -> Floats:
         """Proportional rates need no look at each jump."""
         if self._relative is None:
             return super().totals(stays)
@@ -294,7 +294,7 @@ class CoxRate(Rate):
                 )
         return OneByOne(model.slots, self.increments)
 
-    def smooth_pieces(self, stays: Stays) -> tuple[Ints, Floats, Floats]:
+    def smooth_pieces(self, stays: Sojourns) -> tuple[Ints, Floats, Floats]:
         """Those between the jumps."""
         first, stop, _ = self._ranges(stays)
         stay, time_index = expand_ranges(first, stop + 1)
@@ -306,7 +306,7 @@ class CoxRate(Rate):
         begin = np.where(starts_of_runs(stay), 0.0, np.roll(end, 1))
         return stay, begin, end - begin
 
-    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+    def waits(self, stays: Sojourns, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
         """The jump in which each target is passed."""
         first, stop, _ = self._ranges(stays)
         if self._relative is not None:
@@ -324,7 +324,7 @@ class CoxRate(Rate):
         """At most the jumps of one stratum, and one for each stay past them."""
         return steps + int(np.bincount(self._at_risk.risk.strata).max())
 
-    def summed_gradient(self, stays: Stays, multipliers: Floats) -> Floats:
+    def summed_gradient(self, stays: Sojourns, multipliers: Floats) -> Floats:
         """Proportional rates share their jumps, so the multipliers of each are added up first."""
         jumps = self._model.jumps
         if self._relative is None or self._group is not None or jumps.hazard is not jumps.breslow:
@@ -339,7 +339,7 @@ class CoxRate(Rate):
         of_levels = sum_by(self.level_of(np.arange(n_times)), of_jumps, self.levels)
         return np.hstack([of_levels, of_columns])
 
-    def slopes_at_ends(self, stays: Stays) -> Slopes:
+    def slopes_at_ends(self, stays: Sojourns) -> Slopes:
         """At the jump that ends each stay."""
         return self._jumps(stays, np.arange(len(stays)), self._ranges(stays)[1] - 1)[1]
 
@@ -364,7 +364,7 @@ class CoxRate(Rate):
         end = self._followed[stratum][1][-1] - start
         return np.append(times, end) if end > times[-1] + tolerance else times
 
-    def holes(self, stays: Stays) -> Iterator[tuple[float, float, str]]:
+    def holes(self, stays: Sojourns) -> Iterator[tuple[float, float, str]]:
         """The gaps in each stratum's follow-up that some stay runs through."""
         for stratum, (begins, ends) in self._followed.items():
             own = stays.select(self._stratum[stays.profile] == stratum)
@@ -374,7 +374,7 @@ class CoxRate(Rate):
                 if (inside := np.minimum(high, start + own.duration) > since + shortest).any():
                     yield since[inside].min(), high, self._at_risk.strata.describe(stratum)
 
-    def _between_kinks(self, stays: Stays) -> tuple[Ints, Stays]:
+    def _between_kinks(self, stays: Sojourns) -> tuple[Ints, Sojourns]:
         """The pieces on which the formula is smooth, each with its stay."""
         assert self._rows is not None
         breaks = self._model.breaks
@@ -386,10 +386,10 @@ class CoxRate(Rate):
             pieces = pieces.split(
                 {s: breaks[s] for s in self.scales if s in breaks}, paths.tolerance
             )
-        return pieces.record, Stays(stays.profile[pieces.record], pieces.starts, pieces.duration)
+        return pieces.record, Sojourns(stays.profile[pieces.record], pieces.starts, pieces.duration)
 
     def _passing_one_by_one(
-        self, stays: Stays, first: Ints, stop: Ints, stay: Ints, target: Floats
+        self, stays: Sojourns, first: Ints, stop: Ints, stay: Ints, target: Floats
     ) -> tuple[Ints, Floats]:
         time_index, depth = np.zeros_like(stay), np.zeros(len(stay))
         for part in slices_by_cost(stop - first, _JUMPS_AT_ONCE):
@@ -401,7 +401,7 @@ class CoxRate(Rate):
             time_index[own] = first[stay[own]] + place - head
         return time_index, depth
 
-    def _ranges(self, stays: Stays) -> tuple[Ints, Ints, Ints]:
+    def _ranges(self, stays: Sojourns) -> tuple[Ints, Ints, Ints]:
         """The range of event times within each stay, and 1 if it goes past the follow-up."""
         at_risk, stratum, scale = self._at_risk, self._stratum[stays.profile], self.scales[0]
         start = stays.starts[scale]
@@ -420,7 +420,7 @@ class CoxRate(Rate):
                 self._on_gap(Gap("past", f"{last:.6g}{at_risk.strata.describe(s)}", scale))
         return first, stop, past
 
-    def _jumps(self, stays: Stays, stay: Ints, time_index: Ints) -> tuple[Floats, Slopes]:
+    def _jumps(self, stays: Sojourns, stay: Ints, time_index: Ints) -> tuple[Floats, Slopes]:
         size, slopes = self._own_jumps(stays, stay, time_index)
         if self._rivals:
             times = self._at_risk.risk.times[time_index]
@@ -428,7 +428,7 @@ class CoxRate(Rate):
             size = shared_jump(own, own + sum(others))
         return size, slopes
 
-    def _own_jumps(self, stays: Stays, stay: Ints, time_index: Ints) -> tuple[Floats, Slopes]:
+    def _own_jumps(self, stays: Sojourns, stay: Ints, time_index: Ints) -> tuple[Floats, Slopes]:
         jumps, solution = self._model.jumps, self._model.solution
         x, frailty = self._columns(stays, stay, time_index), self._model.frailty
         group = None if self._group is None else self._group[stays.profile[stay]]
@@ -451,7 +451,7 @@ class CoxRate(Rate):
                 self._on_gap(Gap(kind, place_of(bad, times)))
         return size, Slopes(time_index, contrast)
 
-    def _columns(self, stays: Stays, stay: Ints, time_index: Ints) -> Floats:
+    def _columns(self, stays: Sojourns, stay: Ints, time_index: Ints) -> Floats:
         if self._fixed is not None:
             return self._fixed.take(stays.profile[stay], axis=1)
         if not len(stay):

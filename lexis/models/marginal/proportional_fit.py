@@ -22,10 +22,10 @@ from lexis.core.memory import require_curves
 from lexis.fitting.clusters import describe_errors
 from lexis.models.cox.at_risk import Strata
 from lexis.models.fit import Fit
-from lexis.models.marginal.standardised import means_over, risk_or_count, standardise, wants_average
+from lexis.models.marginal.standardised import means_over, risk_or_count, standardise
 from lexis.models.marginal.weighted_model import NewRows, WeightedModel
 from lexis.predict.profiles import Profiles
-from lexis.predict.standardised import Standardiser
+from lexis.predict.standardised import Standardiser, wants_average
 
 
 class WeightedFit(Fit):

@@ -38,11 +38,11 @@ from lexis.models.marginal.persons import (
     refuse_running_terms,
 )
 from lexis.models.marginal.pseudo import Estimand, read_estimand, require_rows
-from lexis.models.marginal.standardised import check_request, wants_average
+from lexis.models.marginal.standardised import check_request
 from lexis.models.parameters import Estimates, Parameters
 from lexis.models.table import count_headings
 from lexis.predict.profiles import Profiles
-from lexis.predict.standardised import Standardised, Standardiser
+from lexis.predict.standardised import Standardised, Standardiser, wants_average
 
 _ROUNDING = 1e-11
 _BEYOND_ROUNDING = 1e-9  # a prediction so far past a bound is really past it

@@ -159,12 +159,3 @@ def check_request(scenarios: list[pd.DataFrame], times: Any, states: Any, own: A
             f"The fit is of {listing(own)} alone, so it says nothing of "
             f"states={as_list(states)!r}. Leave states out, or fit a model for them."
         )
-
-
-def wants_average(average: Any) -> bool:
-    """Read `average=`."""
-    if not isinstance(average, bool | np.bool_):
-        raise LexisError(
-            "average must be True or False. To standardise within groups, call once for each."
-        )
-    return bool(average)

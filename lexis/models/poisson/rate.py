@@ -37,7 +37,7 @@ from lexis.predict.rate_model import (
     OnGap,
     RateModel,
     Slopes,
-    Stays,
+    Sojourns,
     place_of,
     running_sums,
 )
@@ -389,7 +389,7 @@ class _PoissonRate(Continuous):
             rates.cell_index, rates.gradient
         )
 
-    def slopes_at_ends(self, stays: Stays) -> Slopes:
+    def slopes_at_ends(self, stays: Sojourns) -> Slopes:
         starts = take_rows(stays.starts, slice(None), self.scales)
         return self.at(stays.profile, clock_readings(starts, stays.duration))[1]
 

@@ -26,7 +26,7 @@ from lexis.predict.multistate.simulation import chunk_seed, read_seed, simulate_
 from lexis.predict.multistate.starts import Start, parameter_blocks, read_start
 from lexis.predict.profiles import Reader
 from lexis.predict.rate_model import RateModel
-from lexis.predict.standardised import Standardised, Standardiser
+from lexis.predict.standardised import Standardised, Standardiser, wants_average
 
 _FEWEST_PERSONS = 100
 _FEWEST_SIMULATED, _SIMULATED_FOR_EACH = 100_000, 50  # in the g-formula
@@ -430,15 +430,12 @@ class MultiState(Pickled):
     def _predict(
         self, starts: dict[str, Any], times: Any, measure: str, kind: str | None, options: _Options
     ) -> pd.DataFrame:
-        if not isinstance(options.average, bool | np.bool_):
-            raise LexisError(
-                "average must be True or False. To standardise within groups, call once for each."
-            )
+        average = wants_average(options.average)
         tail_probability(options.level)
         prediction = self._prepare(starts.items(), times, measure, kind, options)
         self._refuse_frozen_covariates()
         for argument, scenario in zip(starts, prediction.scenarios, strict=True):
-            for fit in scenario.start.fits if options.average else ():
+            for fit in scenario.start.fits if average else ():
                 fit.setting.refuse_left_behind(scenario.start.frame, argument)
         with progress_bar("Multi-state model", options.progress):
             return prediction.frame(options.level)

@@ -30,7 +30,7 @@ from lexis.predict.rate_model import (
     Length,
     Rate,
     RateModel,
-    Stays,
+    Sojourns,
     place_of,
     rate_model_of,
 )
@@ -130,11 +130,11 @@ class _ConstantRate(Rate):
     def __init__(self, value: float) -> None:
         self._value = value
 
-    def increments(self, stays: Stays, length: Length = "short") -> Increments:
+    def increments(self, stays: Sojourns, length: Length = "short") -> Increments:
         """The rate times each duration."""
         return Increments(np.arange(len(stays)), self._value * stays.duration)
 
-    def waits(self, stays: Stays, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
+    def waits(self, stays: Sojourns, stay: Ints, target: Floats) -> tuple[Floats, Floats]:
         """Each target over the rate."""
         wait = target / self._value if self._value else np.full(len(stay), np.inf)
         return np.where(wait <= stays.duration[stay], wait, np.inf), np.zeros(len(stay))

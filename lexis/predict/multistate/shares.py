@@ -42,8 +42,7 @@ def occupancy(
         Columns to group by, such as ``profile``, as they are in each person's first record.
     frequency_weights, sampling_weights
         A column's name, or a value for each record, which is the same in all of a person's.
-        Frequency weights count copies of a person. Sampling weights give robust standard
-        errors.
+        Frequency weights count copies of a person. Sampling weights give robust standard errors.
     level
         The level of the confidence limits. They are binomial: for a simulated cohort they show only
         the simulation's error, and not the rates' uncertainty, as `MultiState.occupancy` does.

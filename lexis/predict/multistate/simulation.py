@@ -36,7 +36,7 @@ from lexis.predict.delta_method import (
 from lexis.predict.multistate.rates import unit_of
 from lexis.predict.multistate.solver import LONGEST_LIFE, never_ends
 from lexis.predict.multistate.starts import Population, Start
-from lexis.predict.rate_model import Rate, Slopes, Stays
+from lexis.predict.rate_model import Rate, Slopes, Sojourns
 
 _CHUNK_PERSONS = 8192
 _TRIAL_PERSONS, _WORTH_A_TRIAL = 2000, 1_000_000
@@ -141,7 +141,7 @@ class Simulation:
     ) -> None:
         """End the present stay of some persons. At the start, those of a profile share a path."""
         scheme, elapsed = self.people.scheme, self._elapsed[who]
-        stays = Stays(self.profile[who], take_rows(self._clocks, who), horizon - elapsed)
+        stays = Sojourns(self.profile[who], take_rows(self._clocks, who), horizon - elapsed)
         exits = [k for k, origin in enumerate(scheme.origins) if origin == state]
         tracked = take_rows(self._tracked, who)
         rates = {k: self.people.rates[k] for k in exits}
@@ -186,11 +186,11 @@ class Simulation:
             self._tracked[name][who] = scheme.tracked.after(name, values, changes[move], ends)
 
     def _add_score(
-        self, k: int, rate: Rate, who: Ints, stays: Stays, stay: Ints, at: Floats, weight: float
+        self, k: int, rate: Rate, who: Ints, stays: Sojourns, stay: Ints, at: Floats, weight: float
     ) -> None:
         if len(stay) and self.scores is not None:
             some, person = stays.select(stay), who[stay]
-            slopes = rate.slopes_at_ends(Stays(some.profile, some.starts, at))
+            slopes = rate.slopes_at_ends(Sojourns(some.profile, some.starts, at))
             elapsed = self._elapsed[person] + at
             self.scores.append(ScoreTerms(k, person, elapsed, np.full(len(at), weight), slopes))
 

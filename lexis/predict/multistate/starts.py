@@ -21,7 +21,7 @@ from lexis.predict.mixture import advice_on_groups, has_variance
 from lexis.predict.multistate.rates import LABELS, RateSource, fits_among, rate_of
 from lexis.predict.multistate.scheme import Scheme, SolvingPlan, plan_from
 from lexis.predict.profiles import Profiles, Reader, Since
-from lexis.predict.rate_model import Rate, RateModel, Stays
+from lexis.predict.rate_model import Rate, RateModel, Sojourns
 
 # Rows of follow-up bring these along, but they tell of the future.
 _OUTCOMES = ["lex_dur", "lex_next", "lex_to"]
@@ -137,7 +137,7 @@ class Start:
         It is none if the stretch comes before all of the fit's data, or no Cox fit saw anybody.
         """
         people, steady = self.people, self.steady_clocks.keys()
-        stays = Stays(np.arange(len(people.state)), people.starts, horizons)
+        stays = Sojourns(np.arange(len(people.state)), people.starts, horizons)
         holes = {
             k: [hole[:2] for hole in rate.holes(stays)]
             for k, rate in enumerate(people.rates)
@@ -155,7 +155,7 @@ class Start:
                     )
                     yield k, low, high, is_unseen
 
-    def _is_occupied(self, state: int, stays: Stays, scale: str, position: float) -> bool:
+    def _is_occupied(self, state: int, stays: Sojourns, scale: str, position: float) -> bool:
         """Whether some start in a state before a position, or over a few come there by then."""
         people, steady = self.people, self.steady_clocks.keys()
         inward = [

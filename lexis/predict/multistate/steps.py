@@ -19,7 +19,7 @@ from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
 from lexis.core.chunks import slices_by_cost
 from lexis.predict.multistate.scheme import SolvingPlan
 from lexis.predict.multistate.starts import Population
-from lexis.predict.rate_model import LARGEST_RATE, Rate, Stays
+from lexis.predict.rate_model import LARGEST_RATE, Rate, Sojourns
 
 _NUMBERS_AT_ONCE = 1_500_000
 _NUMBERS_PER_STAY = 30
@@ -75,7 +75,7 @@ class ExitProbabilities:
     """
 
     bounds: Ints
-    stays: Stays
+    stays: Sojourns
     rates: Floats
     stay: Floats
     d_leave: Floats
@@ -157,7 +157,7 @@ class Steps:
         end = np.concatenate([grid.edges[:, 1:].T.ravel(), grid.time])[order]
         return Intervals(step[order], row, asked, grid.edges[row, step[order]], end)
 
-    def _stays(self, state: int, run: slice) -> tuple[Ints, Stays]:
+    def _stays(self, state: int, run: slice) -> tuple[Ints, Sojourns]:
         """The first occupants, any cohorts of earlier steps, and the entrants of each interval."""
         intervals = self.intervals
         own, step = self.plan.own[state], intervals.step[run]
@@ -183,7 +183,7 @@ class Steps:
             duration[bounds[:-1]] = 0.0  # nobody is there from the start
         if state not in self._entered:
             duration[entrants] = 0.0
-        return bounds, Stays(profile, starts, duration)
+        return bounds, Sojourns(profile, starts, duration)
 
     def _leaving(self, state: int, run: slice, gradients: bool) -> ExitProbabilities:
         bounds, stays = self._stays(state, run)
@@ -231,7 +231,7 @@ def _steps_before(grid: StepGrid) -> Ints:
 
 
 def _cumulative(
-    rate: Rate, stays: Stays, place: Ints, size: int, gradients: bool
+    rate: Rate, stays: Sojourns, place: Ints, size: int, gradients: bool
 ) -> tuple[Floats, Floats | None]:
     """Each stay's cumulative rate, at its `place` among `size`, and (size, parameters) slopes."""
     if not len(stays):
