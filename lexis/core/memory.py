@@ -72,7 +72,8 @@ def _budgets() -> list[tuple[float, float]]:
     process = psutil.Process()
     held = process.memory_info()
     # Pages that are shared with files are given back when memory runs short.
-    budgets = [(_declared_memory() or _machine_memory(), held.rss - getattr(held, "shared", 0))]
+    own: float = held.rss - getattr(held, "shared", 0)
+    budgets = [(_declared_memory() or _machine_memory(), own)]
     if psutil.LINUX:  # `ulimit -v` and `ulimit -d`, which other systems do not enforce
         for kind, used in [(psutil.RLIMIT_AS, held.vms), (psutil.RLIMIT_DATA, held.data)]:
             if (allowed := process.rlimit(kind)[0]) > 0:

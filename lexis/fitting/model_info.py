@@ -1,4 +1,9 @@
-"""What a fit keeps of its data: the design, the totals, and its kind of standard errors."""
+"""What a fit keeps of its data: the design, the totals, and its kind of standard errors.
+
+A pickle has substitutes for the parts that name persons: the ids of those left out, the example
+row, and the levels of a factor whose groups are persons, pairs or families. Such a factor's
+variables can then no longer be given to a prediction.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sized
@@ -219,11 +224,6 @@ class ModelInfo(Holder):
         first, second = np.abs(np.diff(np.vstack([values.matrix(), values.cells()]))).T
         return bool((first > 100 * second).any())  # as I(tfi > 0) does
 
-
-# MERGED What a pickle has in place of the parts of a fit that name persons.
-#
-# These are the ids of those left out, the example row, and the levels of a factor whose groups are
-# persons, pairs or families. Such a factor's variables can no longer be given to a prediction.
 
 # The mean number of persons up to which groups identify them: as strata or random effects, which
 # are made for families and matched sets; and as the levels of a covariate, such as year of birth.

@@ -168,7 +168,8 @@ def _identifying(frame: pd.DataFrame, x: Any) -> dict[Any, "pd.Series[Any]"]:
         if {end_column(scale), year_column(scale)} <= set(frame.columns):
             idle.append(scale if x == year_column(scale) else year_column(scale))
 
-    columns, leading = {}, list(frame.columns).index("estimate")
+    columns: dict[Any, pd.Series[Any]] = {}
+    leading = list(frame.columns).index("estimate")
     for place, (name, values) in enumerate(frame.items()):
         if name in starts:
             columns[f"{name}{AT_START}"] = starts[name]

@@ -155,7 +155,7 @@ def observed_predicted(
     key: Key = []
     for k, (group, own) in enumerate(observed.groupby(name, observed=True, sort=False)):
         label, begins = f"{name} = {group}", own["time"].min()
-        colour = {"color": looks.each[k]["color"]}
+        colour: dict[str, Any] = {"color": looks.each[k]["color"]}
         ax.step(own["time"], own["estimate"], where="post", label=literal(label), **colour)
         predicted = _predicted(fit, {name: [group], scale: begins}, begins, own["time"].max())
         dashed = colour | {"linestyle": "--", "label": literal(f"{label}, predicted")}

@@ -119,8 +119,8 @@ def _order_of(groups: pd.DataFrame) -> "pd.Series[Any] | None":
     """
     for name, values in groups.items():
         kind, is_ordered = values.dtype, False
-        if isinstance(kind, pd.CategoricalDtype):
-            kind, is_ordered = kind.categories.dtype, bool(kind.ordered)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            kind, is_ordered = values.cat.categories.dtype, bool(values.cat.ordered)
         is_ordered = is_ordered or kind.kind in "iufmM" or isinstance(kind, pd.IntervalDtype)
         if (
             is_ordered

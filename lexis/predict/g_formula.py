@@ -30,7 +30,7 @@ from lexis.fitting.derived import Derived, derived_from, numbers_of
 from lexis.fitting.small_sample import FEW_CLUSTERS
 from lexis.followup.columns import weights_of
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.partitions.partitioned import Partitioned
+from lexis.followup.partitions import Partitioned
 from lexis.predict.delta_method import contrast_limits, standard_error
 from lexis.predict.standardised import Standardised, Standardiser, standardiser_of
 

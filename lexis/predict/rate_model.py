@@ -404,7 +404,7 @@ class RateModel(Holder, ABC):
     def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
         """(paths, steps) The variance of the running sums of increments over each path's stays.
 
-        Sojourns are numbered path by path. `gradient` (p, paths, steps) is that in the coefficients.
+        Sojourns are numbered path by path. `gradient` (p, paths, steps) is in the coefficients.
         """
 
 

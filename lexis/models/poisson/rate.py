@@ -1,4 +1,4 @@
-"""The coefficients of a Poisson fit, with a baseline that may have very many cells.
+"""A Poisson fit's coefficients and its rate model, with a baseline that may have very many cells.
 
 A log rate is kept as `level[cell] + (x - means[cell]) @ beta`, where `level` is the cell's log rate
 at its mean covariates. Under the model the levels are then uncorrelated, with each other and with
@@ -287,8 +287,6 @@ class PoissonParameters(Parameters, Holder):
             joint = self._among_cells()
         return np.pad(joint / np.outer(self._events, self._events), (0, 1))
 
-
-# MERGED A Poisson fit as a rate model.
 
 _NUMBERS_AT_ONCE = 4_000_000
 
