@@ -158,8 +158,8 @@ def observed_predicted(
         colour: dict[str, Any] = {"color": looks.each[k]["color"]}
         ax.step(own["time"], own["estimate"], where="post", label=literal(label), **colour)
         predicted = _predicted(fit, {name: [group], scale: begins}, begins, own["time"].max())
-        dashed = colour | {"linestyle": "--", "label": literal(f"{label}, predicted")}
-        ax.step(predicted["time"], predicted["estimate"], where="post", **dashed)
+        dashed: dict[str, Any] = {"linestyle": "--", "label": literal(f"{label}, predicted")}
+        ax.step(predicted["time"], predicted["estimate"], where="post", **colour, **dashed)
         key.append((literal(label), colour))
     key += [("Kaplan-Meier", {"color": NEUTRAL}), ("Cox model", {"color": NEUTRAL, "ls": "--"})]
     stand_for(key, ax.lines[first:])
