@@ -5,7 +5,7 @@ Series, arrays and ids are matched to the records, or refused where the match is
 `check_grouping` says which columns may divide follow-up into groups.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.times import RELATIVE_TOLERANCE
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
+from lexis.followup.layout import RESERVED_COLUMNS
 
 _LARGEST_EXACT_FLOAT = 2**53
 
@@ -56,6 +57,15 @@ def weights_of(follow_up: FollowUp, weights: Weights) -> Floats:
     if pd.api.types.is_list_like(weights.given):
         weights = replace(weights, given=per_record(follow_up, weights.given, weights.argument))
     return weights.read(follow_up.frame, follow_up.ids)
+
+
+def check_new_columns(follow_up: FollowUp, name: Any, suffixes: Iterable[str] = ()) -> None:
+    """Refuse a name for a new column, and for its companions `name_suffix`, that is taken."""
+    if not isinstance(name, str) or not name:
+        raise LexisError(f"name must be text that names the new column, not {name!r}.")
+    made = [name, *(f"{name}_{suffix}" for suffix in suffixes)]
+    if taken := [new for new in made if new in (*follow_up.columns, *RESERVED_COLUMNS)]:
+        raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
 
 
 def check_same_numbering(follow_up: FollowUp, id: Any) -> None:

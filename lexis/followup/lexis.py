@@ -25,6 +25,7 @@ from lexis.followup.verbs.changes import Rules
 from lexis.followup.verbs.covariates import add_covariates
 from lexis.followup.verbs.cut import cut, cut_events, cut_many
 from lexis.followup.verbs.exposure import add_exposure
+from lexis.followup.verbs.risk_windows import USUAL_DAYS, add_windows
 from lexis.followup.verbs.selection import resample
 from lexis.followup.verbs.split import coarsen, split
 from lexis.followup.verbs.states import relabel, reorder
@@ -718,6 +719,45 @@ class Lexis:
         rows["before_entry"] = before_entry
         rules = {"scale": scale, "unit": unit, "grace": grace, "lag": lag, "overlap": overlap}
         return wrap(add_exposure(self._follow_up, table, name, **rows, **ends, **rules))
+
+    def add_windows(
+        self,
+        table: Any,
+        name: str,
+        *,
+        id: Any,
+        time: Any,
+        days: Mapping[str, tuple[float | None, float | None]] = USUAL_DAYS,
+        scale: str | None = None,
+        before_entry: bool = False,
+    ) -> Lexis:
+        """Add a factor for risk windows around dates, such as those of vaccine doses.
+
+        Parameters
+        ----------
+        table
+            A row for each date, in any order. One outside the follow-up counts; a missing one is
+            no dose.
+        name
+            The new column. Its reference level, ``"none"``, is the time outside all windows.
+        id, time
+            Its columns for the person, as in ``lex_id``, and the number or date on `scale`.
+        days
+            ``{level: (first day, last day)}``, where the date is day 0 and None leaves a side open.
+            Both days are inside the window. Where windows overlap, the first listed wins. The
+            follow-up must have a unit.
+        scale, before_entry
+            As in `cut`.
+
+        Examples
+        --------
+        >>> child = lexis.Lexis({"day": [365]}, exit={"age": "day"}, exit_state=0, unit="days")
+        >>> doses = pd.DataFrame({"id": [1], "day": [100]})
+        >>> days = {"before": (-14, -1), "risk": (0, 28)}
+        >>> child.add_windows(doses, "mmr", id="id", time="day", days=days)["lex_dur"].tolist()
+        [85.0, 14.0, 29.0, 237.0]
+        """
+        return wrap(add_windows(self._follow_up, table, name, id, time, days, scale, before_entry))
 
     def add_clock(self, name: str, *, since: State, from_entry: bool = False) -> Lexis:
         """Add a time scale for the time since the latest entry to a state, or recurrent event.

@@ -11,7 +11,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, run_heads, starts_of_runs, take_fields
+from lexis.core.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    expand_ranges,
+    run_heads,
+    starts_of_runs,
+    take_fields,
+)
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.breaks import scale_range
@@ -119,6 +127,7 @@ def times_in_table(
     scale: str,
     before_entry: bool,
     keep_late: bool = False,
+    missing_is_never: bool = False,
 ) -> tuple[FollowUp, PersonTimes]:
     """The rows of a long table with a known person and a time; the follow-up notes the others.
 
@@ -130,12 +139,12 @@ def times_in_table(
     person, strangers = match_persons(follow_up, ids, f"The table's column {id!r}")
     follow_up = follow_up.noting(f"rows of {time!r} {STRANGERS}", strangers)
     position = positions_on_scale(follow_up, scale, given, ids.array, person, before_entry)
-    if (undated := np.isnan(position) & (person >= 0)).any():
+    if (undated := np.isnan(position) & (person >= 0)).any() and not missing_is_never:
         warn(
             f"The time is missing or a placeholder in {count(int(undated.sum()), 'row')} of "
             f"{given.source} ({name_ids(ids[undated])}), left out. Fill it in, or drop these rows."
         )
-        follow_up = follow_up.noting(f"rows with no time in {time!r}", undated.sum())
+    follow_up = follow_up.noting(f"rows with no time in {time!r}", undated.sum())
     rows = np.flatnonzero((person >= 0) & ~undated)
     found = PersonTimes(scale, rows, person[rows], position[rows], given.part_of_day[rows])
     return follow_up, _in_study(follow_up, found, given, before_entry, keep_late)
@@ -311,6 +320,15 @@ def _refuse_resets(follow_up: FollowUp, scale: str, person: Ints) -> None:
         )
 
 
+def refuse_unstarted(follow_up: FollowUp, scale: str, what: str) -> None:
+    """Refuse to place `what` on a clock that some records lack."""
+    if np.isnan(follow_up.start(scale)).any():
+        raise LexisError(
+            f"{scale!r} has not begun in some records, so {what} has no place in them. Give the "
+            f"times on a scale that always runs, such as {follow_up.layout.ordering_scale!r}."
+        )
+
+
 def locate(follow_up: FollowUp, times: PersonTimes) -> Locations:
     """Where each time falls, by bisecting each person's records for all times at once."""
     person, time, tolerance = times.person, times.time, follow_up.layout.tolerance
@@ -338,6 +356,43 @@ def cut_at_times(follow_up: FollowUp, times: PersonTimes) -> tuple[FollowUp, Loc
     pieces = Pieces.of(follow_up).cut_at(times.scale, record, times.time, tolerance)
     cut = follow_up.with_frame(frame_of_pieces(follow_up, pieces))
     return cut, locate(cut, times)
+
+
+def person_time_keys(person: Ints, time: Floats) -> Any:
+    """Complex numbers sort, and are searched, by person and then by time, with nothing rounded."""
+    keys = np.empty(len(person), dtype=complex)
+    keys.real, keys.imag = person, time
+    return keys
+
+
+def merged_points(person: Ints, times: list[Floats], tolerance: float) -> tuple[Ints, Floats, Ints]:
+    """The distinct points among several times of each `person[j]`, sorted by person and time.
+
+    Gives their persons, their times, and at [k, j] the point that `times[k][j]` is.
+    """
+    keys = np.concatenate([person_time_keys(person, time) for time in times])
+    order = np.argsort(keys, kind="stable")  # merges the nearly sorted runs
+    keys = keys[order]
+    new = starts_of_ties(keys.real, keys.imag, tolerance)
+    place = np.empty(len(keys), dtype=np.intp)
+    place[order] = np.cumsum(new) - 1
+    return keys.real[new].astype(np.intp), keys.imag[new], place.reshape(len(times), -1)
+
+
+def cut_at_points(
+    follow_up: FollowUp, scale: str, person: Ints, time: Floats
+) -> tuple[Pieces, Ints]:
+    """The records cut at distinct, sorted points, and the point in force on each piece, or -1."""
+    owner, tolerance = follow_up.person, follow_up.layout.tolerance
+    keys = person_time_keys(person, time)
+    first = np.searchsorted(
+        keys, person_time_keys(owner, follow_up.start(scale) + tolerance), side="right"
+    )
+    stop = np.searchsorted(keys, person_time_keys(owner, follow_up.end(scale) - tolerance))
+    stop = np.maximum(stop, first)
+    record, point = expand_ranges(first - 1, stop)
+    is_own = np.append(person, -1)[point] == owner[record]
+    return Pieces.of(follow_up).cut(scale, time, first, stop), np.where(is_own, point, -1)
 
 
 def in_force(follow_up: FollowUp, person: Ints, at: Locations, among: Bools) -> Ints:

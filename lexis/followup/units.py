@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import check_choice
+from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import Unit
 from lexis.core.times import DAYS_PER_UNIT, DAYS_PER_YEAR, EPOCH_YEAR, Times, as_written, read_times
 
@@ -31,6 +31,15 @@ def check_unit(unit: Any) -> None:
     """Refuse a `unit=` that is neither None nor the name of one."""
     if unit is not None:
         check_choice("unit", unit, Unit)
+
+
+def require_unit(unit: str | None, what: str) -> None:
+    """Refuse `what` beside follow-up from bare numbers."""
+    if unit is None:
+        raise LexisError(
+            f"{what} has no meaning on scales without a unit. Say which they are in, as in "
+            "lexis.Lexis(..., unit='days') or unit='years'."
+        )
 
 
 def year_in(unit: str | None) -> float:

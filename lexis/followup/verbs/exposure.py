@@ -27,15 +27,20 @@ from lexis.core.arrays import (
     take_fields,
 )
 from lexis.core.columns import as_frame, column
-from lexis.core.errors import LexisError, check_choice, listing, warn
+from lexis.core.errors import check_choice, warn
 from lexis.core.memory import require_memory
 from lexis.core.options import Overlap, Unit
 from lexis.followup.accrual import KINDS, accruals_of, equalised, tidied
-from lexis.followup.cutter import Pieces, frame_of_pieces
+from lexis.followup.columns import check_new_columns
+from lexis.followup.cutter import frame_of_pieces
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.layout import RESERVED_COLUMNS
-from lexis.followup.person_times import starts_of_ties
-from lexis.followup.verbs.exposure_rows import Episodes, TimeUnit, person_time_keys, read_episodes
+from lexis.followup.person_times import (
+    cut_at_points,
+    merged_points,
+    person_time_keys,
+    refuse_unstarted,
+)
+from lexis.followup.verbs.exposure_rows import Episodes, TimeUnit, read_episodes
 
 _BYTES_PER_OVERLAP = 32
 
@@ -65,12 +70,8 @@ def add_exposure(
     """Cut wherever exposure changes, and add its columns. `columns` are for `read_episodes`."""
     layout, scale = follow_up.layout, follow_up.layout.scale(scale)
     check_choice("overlap", overlap, Overlap)
-    _check_name(follow_up, name)
-    if np.isnan(follow_up.start(scale)).any():
-        raise LexisError(
-            f"{scale!r} has not begun in some records, so exposure has no place in them. Give the "
-            f"times on a scale that always runs, such as {layout.ordering_scale!r}."
-        )
+    check_new_columns(follow_up, name, ("ever", "dose", *KINDS))
+    refuse_unstarted(follow_up, scale, "exposure")
     table = as_frame(table, "The table")
     starts = layout.times(column(table, columns["start"], "start").dropna().iloc[:1], "start")
     time_unit = TimeUnit.of(layout, scale, unit, has_dates=starts.days is not None)
@@ -80,7 +81,7 @@ def add_exposure(
         episodes = _stockpiled(episodes)
     points = _change_points(replace(episodes, start=episodes.start + lag), grace, layout.tolerance)
 
-    pieces, point = _cut(follow_up, scale, points)
+    pieces, point = cut_at_points(follow_up, scale, points.person, points.time)
     values = _values(points, point, pieces.starts[scale], layout.tolerance, time_unit.length)
     if lag and len(episodes.dose) and not values["_ever"].any():
         warn(
@@ -93,14 +94,6 @@ def add_exposure(
     return follow_up.with_frame(frame, accruing={**layout.accruing, **accruing})
 
 
-def _check_name(follow_up: FollowUp, name: Any) -> None:
-    if not isinstance(name, str) or not name:
-        raise LexisError(f"name must be text that names the exposure, not {name!r}.")
-    made = [name, *(f"{name}_{suffix}" for suffix in ("ever", "dose", *KINDS))]
-    if taken := [new for new in made if new in (*follow_up.columns, *RESERVED_COLUMNS)]:
-        raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
-
-
 def _stockpiled(episodes: Episodes) -> Episodes:
     """An episode begins at the latest of: any start so far, plus all the supply between the two."""
     supplied = sums_before(episodes.length, starts_of_runs(episodes.person))
@@ -111,14 +104,8 @@ def _stockpiled(episodes: Episodes) -> Episodes:
 def _change_points(episodes: Episodes, grace: float, tolerance: float) -> _ChangePoints:
     stop = episodes.start + episodes.length
     times = [episodes.start, stop, stop + grace] if grace else [episodes.start, stop]
-    keys = np.concatenate([person_time_keys(episodes.person, time) for time in times])
-    order = np.argsort(keys, kind="stable")  # merges the nearly sorted runs
-    keys = keys[order]
-    new = starts_of_ties(keys.real, keys.imag, tolerance)
-    place = np.empty(len(keys), dtype=np.intp)
-    place[order] = np.cumsum(new) - 1
-    begins, stops, lapses = place.reshape(len(times), -1)[[0, 1, -1]]
-    keys, size = keys[new], int(new.sum())
+    person, time, places = merged_points(episodes.person, times, tolerance)
+    (begins, stops, lapses), size = places[[0, 1, -1]], len(person)
 
     # Adding doses at starts and taking them off at stops would leave rounding where 0 belongs.
     require_memory(
@@ -130,23 +117,9 @@ def _change_points(episodes: Episodes, grace: float, tolerance: float) -> _Chang
     dose = np.bincount(covered, episodes.dose[episode], size).astype(float, copy=False)
     dose = equalised(dose, episodes.dose)
     exposed = np.cumsum(np.bincount(begins, minlength=size) - np.bincount(lapses, minlength=size))
-    points = _ChangePoints(keys.real.astype(np.intp), keys.imag, dose, exposed > 0)
+    points = _ChangePoints(person, time, dose, exposed > 0)
     changes = starts_of_runs(points.person) | starts_of_runs(dose) | starts_of_runs(points.exposed)
     return take_fields(points, changes)
-
-
-def _cut(follow_up: FollowUp, scale: str, points: _ChangePoints) -> tuple[Pieces, Ints]:
-    """The records cut at the points, and the point in force on each piece, or -1."""
-    person, tolerance = follow_up.person, follow_up.layout.tolerance
-    keys = person_time_keys(points.person, points.time)
-    first = np.searchsorted(
-        keys, person_time_keys(person, follow_up.start(scale) + tolerance), side="right"
-    )
-    stop = np.searchsorted(keys, person_time_keys(person, follow_up.end(scale) - tolerance))
-    stop = np.maximum(stop, first)
-    record, point = expand_ranges(first - 1, stop)
-    is_own = np.append(points.person, -1)[point] == person[record]
-    return Pieces.of(follow_up).cut(scale, points.time, first, stop), np.where(is_own, point, -1)
 
 
 def _values(

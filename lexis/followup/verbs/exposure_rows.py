@@ -22,11 +22,12 @@ from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout
 from lexis.followup.person_times import (
     PersonTimes,
+    person_time_keys,
     positions_on_scale,
     times_in_column,
     times_in_table,
 )
-from lexis.followup.units import check_unit
+from lexis.followup.units import check_unit, require_unit
 
 # Without `unit=`, no purchase or grace lasts longer than so many years.
 _LONGEST_SUPPLY = 5.0
@@ -53,7 +54,7 @@ class TimeUnit:
         """For a table whose times are on `scale`, and are dates if it `has_dates`."""
         check_unit(unit)
         if unit is not None:
-            _require_unit(layout, f"unit={unit!r}")
+            require_unit(layout.unit, f"unit={unit!r}")
         known = layout.scale_of(scale)
         from_dates = has_dates or layout.timed or known.dated or known.kind == "calendar"
         return cls(layout, unit, from_dates and layout.unit not in (None, "days"))
@@ -100,15 +101,6 @@ class TimeUnit:
         return grace
 
 
-def _require_unit(layout: Layout, what: str) -> None:
-    """Refuse `what` beside follow-up from bare numbers."""
-    if layout.unit is None:
-        raise LexisError(
-            f"{what} has no meaning on scales without a unit. Say which they are in, as in "
-            "lexis.Lexis(..., unit='days') or unit='years'."
-        )
-
-
 @dataclass(frozen=True)
 class Episodes:
     """`person[j]` is exposed at `dose[j]` from `start[j]`, for `length[j]`."""
@@ -121,13 +113,6 @@ class Episodes:
     def select(self, which: Any) -> "Episodes":
         """The episodes that a mask or an index picks."""
         return take_fields(self, which)
-
-
-def person_time_keys(person: Ints, time: Floats) -> Any:
-    """Complex numbers sort, and are searched, by person and then by time, with nothing rounded."""
-    keys = np.empty(len(person), dtype=complex)
-    keys.real, keys.imag = person, time
-    return keys
 
 
 def read_episodes(
@@ -274,7 +259,7 @@ class _Rows:
         end = positions_on_scale(follow_up, scale, given, ids, person, before_entry=True)
         is_before = end < begin - layout.tolerance
         if argument == "last_day":
-            _require_unit(layout, "last_day=")
+            require_unit(layout.unit, "last_day=")
             end = end + (1 - np.nan_to_num(given.part_of_day)) * layout.day
             is_before = end <= begin + layout.tolerance
         self.refuse(is_before, f"{what} is before its start", "Correct or drop these rows.")
