@@ -22,7 +22,7 @@ from lexis.core.arrays import Bools, Floats, Ints
 Points: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 
 _COLUMNS = 4
-_MOST_ON_GRID = 14
+_MOST_ON_GRID, _MOST_LINKS_ON_GRID = 14, 50
 _STARTS, _PERTURBATIONS = 16, 40
 _OVERLAP, _THROUGH, _CROSSING, _CROWDING, _BACKWARD = 1000.0, 7.0, 3.0, 1.2, 1.5
 
@@ -36,7 +36,7 @@ _COLLISION, _UNCLEAR = 1000.0, 8.0
 
 def arrange(n: int, arrows: list[tuple[int, int]]) -> Points:
     """The centres of `n` boxes, at least 1 apart in x or in y."""
-    if n > _MOST_ON_GRID:
+    if n > _MOST_ON_GRID or len({frozenset(pair) for pair in arrows}) > _MOST_LINKS_ON_GRID:
         circle: Points = np.exp(-2j * np.pi * np.arange(n) / n) * -n / 4
         return circle
     grid = _Grid(n, arrows)

@@ -2,6 +2,8 @@
 
 import re
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,10 +23,12 @@ POINTS_PER_INCH = 72
 MOST_VECTOR_POINTS = 5000  # more are drawn as an image, to keep a PDF small
 _LETTER_WIDTH = 0.56  # of the type size
 _SHORTEST_LINE = 12  # letters
-_MOST_DRAWN = 10_000  # more take minutes, and cannot be told apart
+SIZE = (6.4, 4.2)  # inches
+_MOST_CURVES = 1000  # more are slow, and cannot be told apart
+_WILD, _SHOWN_OF_WILD = 3, 0.5  # in sizes of the estimates
 
 
-def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     """The user's axes, or those of a new figure of `size` inches."""
     return new_axes(1, 1, size)[0] if ax is None else ax
 
@@ -39,6 +43,19 @@ def make_room(ax: Axes) -> None:
         # Constrained layout fails on a colour bar that was made without it.
         has_colour_bar = any(other.get_label() == "<colorbar>" for other in figure.axes)
         figure.set_layout_engine("tight" if has_colour_bar else "constrained")
+
+
+@contextmanager
+def scaled_once(ax: Axes) -> Iterator[None]:
+    """Set the axes' ranges at the end: matplotlib would go through all curves for each new one."""
+    across, up = ax.get_autoscalex_on(), ax.get_autoscaley_on()
+    ax.set_autoscale_on(False)
+    try:
+        yield
+    finally:
+        ax.set_autoscalex_on(across)
+        ax.set_autoscaley_on(up)
+    ax.autoscale_view()
 
 
 def new_axes(number: int, across: int, size: tuple[float, float], **grid: Any) -> list[Axes]:
@@ -79,12 +96,30 @@ def wrapped(label: str, width: float, size: float) -> str:
     return literal(textwrap.fill(label.replace(r"\$", "$"), letters))
 
 
-def require_drawable(number: int, things: str, remedy: str) -> None:
+def require_drawable(number: int, things: str, remedy: str, most: int = _MOST_CURVES) -> None:
     """Refuse more curves or labels than a picture can hold."""
-    if number > _MOST_DRAWN:
-        raise LexisError(
-            f"This would draw {number:,} {things}; the limit is {_MOST_DRAWN:,}. {remedy}"
-        )
+    if number > most:
+        raise LexisError(f"This would draw {number:,} {things}; the limit is {most:,}. {remedy}")
+
+
+def legible_range(values: Floats, is_log: bool) -> Floats:
+    """The ends of an axis for (3, n) estimates, lower limits and upper limits; or none.
+
+    It holds the estimates and the nearest quarter of the limits. It holds the others on a side
+    too, unless one of them is so far out that it would flatten the rest.
+    """
+    kept = [row[np.isfinite(row) & ((row > 0) | (not is_log))] for row in values]
+    estimates, lower, upper = (np.sort(np.log(row) if is_log else row) for row in kept)
+    near = [row[: len(row) // 4 + 1] for row in (lower[::-1], upper)]
+    core = np.concatenate([estimates, *near])
+    if not len(core):
+        return core
+    low, high, every = core.min(), core.max(), np.concatenate([core, lower, upper])
+    size = max(high - low, np.log(4) if is_log else np.abs(core).max()) or np.inf
+    beyond = np.array([low - every.min(), every.max() - high])
+    beyond[beyond > _WILD * size] = _SHOWN_OF_WILD * size
+    ends = np.array([low - beyond[0], high + beyond[1]])
+    return np.exp(ends) if is_log else ends
 
 
 def floats(rows: pd.DataFrame, name: str) -> Floats:

@@ -32,6 +32,9 @@ _RESULTS = (
     *("alive_population", "alive_model", IS_TOTAL, CORRELATED, *VARIANCES),
 )
 _LIFE_TABLE = ("start", "entering", "censored", "effective", "conditional", "hazard", "hazard_se")
+# Our own columns of text, whose values need no heading.
+_PLAIN = ("state", "lex_state", "transition", "contrast", "effect", "term", "model")
+_LEAD = " - "
 
 
 def curve_numbers(keys: pd.DataFrame) -> Ints:
@@ -40,12 +43,23 @@ def curve_numbers(keys: pd.DataFrame) -> Ints:
 
 
 def curve_name(keys: dict[Any, Any], label: str | None = None) -> str:
-    """The user's label, then the keys. Text speaks for itself; a number has its column's name."""
+    """The user's label, then the keys. Text stands bare; a number has its column's name."""
     parts = [] if label is None else [str(label)]
     for name, value in keys.items():
         shown = f"{value:g}" if isinstance(value, float) else value
         parts.append(value if isinstance(value, str) else f"{name} = {shown}")
     return ", ".join(filter(None, parts))
+
+
+def unnamed_keys(keys: pd.DataFrame) -> tuple[str, ...]:
+    """The user's columns of text, such as "stage", whose values `curve_name` shows bare."""
+    return tuple(
+        str(name)
+        for name, values in keys.items()
+        if name not in _PLAIN
+        and _LEAD not in str(name)
+        and any(isinstance(value, str) for value in values)
+    )
 
 
 def along_starts(frame: pd.DataFrame, x: str, by: Any) -> tuple[pd.DataFrame, str]:
@@ -198,7 +212,9 @@ def _leads(
                 f"before {names.since[name]}" if name in names.since else f"{name} not running"
             )
             words = pd.Index([stopped, *_starts_in_words(np.asarray(starts), older, newer, names)])
-            leads[f"{name} - {x}"] = pd.Series(pd.Categorical.from_codes(codes + 1, words, True))
+            leads[f"{name}{_LEAD}{x}"] = pd.Series(
+                pd.Categorical.from_codes(codes + 1, words, True)
+            )
     return leads
 
 

@@ -146,6 +146,8 @@ def observed_predicted(
         raise LexisError(f"by takes one column here. Combine {listing(by)} with lx.assign.")
     states = {"scale": scale, "from_state": from_state, "to_state": to_state}
     observed = _observed(lx, name, origin, **states).dropna(subset=[name])
+    remedy = f"Merge the values of {name!r} into a few groups."
+    require_drawable(observed[name].nunique(), "pairs of curves", remedy, _MOST_GROUPS)
     window = lx if origin is None else lx.window(**{scale: (origin, None)})
     fit = cox(window, f"C(Q({name!r}))", ties=ties, **states)
     ax = axes_or_new(ax)
@@ -318,7 +320,7 @@ def pseudo_residuals(
     frame = _drawable(residuals, x, "standardized" if standardized else "residual")
     position, labels = _positions(frame["x"], x)
     times = np.unique(frame["time"])
-    require_drawable(len(times), "curves", "Select a few times first.")
+    require_drawable(len(times), "curves", "Select a few times first.", _MOST_GROUPS)
     ax = axes_or_new(ax)
     many = len(frame) > MOST_VECTOR_POINTS
     looks = group_looks(pd.Series(times, name="time"))

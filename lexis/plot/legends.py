@@ -5,7 +5,7 @@ data. The figure's constrained layout makes room for it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, TypeAlias
 from weakref import WeakKeyDictionary
@@ -29,7 +29,7 @@ from lexis.plot.canvas import (
     room_of,
     wrapped,
 )
-from lexis.plot.curve_keys import curve_name, curve_numbers
+from lexis.plot.curve_keys import curve_name, curve_numbers, unnamed_keys
 
 # The entries of a legend: each one's label, and matplotlib's options for its line.
 Key: TypeAlias = list[tuple[str, dict[str, Any]]]
@@ -44,6 +44,7 @@ _MOST_WIDTH = 0.55  # of the axes' place
 _ARRANGEMENTS = ((0.75, 1), (1, 1), (1, 2))  # the share of that width, and the columns
 _HANDLE_WIDTH, _LINE_HEIGHT, _ENTRY_GAP = 3, 1.2, 0.45  # in type sizes
 _KEYS: WeakKeyDictionary[Artist, Key] = WeakKeyDictionary()
+_TITLES: WeakKeyDictionary[Artist, tuple[str, ...]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,26 @@ class Looks:
         Each curve's name, which may be empty, and matplotlib's options for its line.
     key
         Entries that explain a ramp, or colours and dashes apart, in place of one for each curve.
+    columns
+        Those whose values stand bare in the names, and which the legend's title must name.
     """
 
     names: list[str]
     each: list[dict[str, Any]]
     key: Key | None = None
     is_ramp: bool = False
+    columns: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        """That of the legend of these curves alone."""
+        return ", ".join(self.columns)
+
+    def explain(self, lines: Sequence[Artist]) -> None:
+        """Tell the legend of their axes the title and the key of lines that have these looks."""
+        _TITLES.update(dict.fromkeys(lines, self.columns))
+        if self.key is not None:
+            stand_for(self.key, lines)
 
     @property
     def entries(self) -> Key:
@@ -77,6 +92,12 @@ def looks_of(
 
     The axes already hold so many `lines` and `ramps`, from which the new ones must differ.
     """
+    return replace(_looks(curves, label, style, lines, ramps), columns=unnamed_keys(curves))
+
+
+def _looks(
+    curves: pd.DataFrame, label: str | None, style: dict[str, Any], lines: int, ramps: int
+) -> Looks:
     names = _names(curves, label)
     if "color" in style:  # curves that share a given colour differ by their dashes
         return Looks(names, [line_style(k * len(COLOURS)) | style for k in range(len(curves))])
@@ -177,31 +198,39 @@ def handles_of(key: Key) -> list[Artist]:
     return [Line2D([], [], label=label, **look) for label, look in key]
 
 
-def add_legend(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
+def add_legend(ax: Axes, handles: Sequence[Artist] | None = None, title: str = "") -> None:
     """Give the axes a legend of `handles`, or else of all that has a label, unless too much has."""
     make_room(ax)
+    if handles is None:
+        title = ", ".join(dict.fromkeys(n for line in ax.lines for n in _TITLES.get(line, ())))
     if handles is None and len(handles := _labelled(ax)) > MOST_ENTRIES:
         if (incomplete := ax.get_legend()) is not None:
             incomplete.remove()
     elif handles:
         width, height = room_of(ax)
-        options = legend_options(handles, _MOST_WIDTH * width, height)
+        options = legend_options(handles, _MOST_WIDTH * width, height, title)
         # No layout engine moves axes that were placed by hand, so theirs must stand inside.
         if ax.get_subplotspec() is not None:
             options |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         ax.legend(**options)
 
 
-def legend_options(handles: Sequence[Artist], width: float, height: float) -> dict[str, Any]:
+def legend_options(
+    handles: Sequence[Artist], width: float, height: float, title: str = ""
+) -> dict[str, Any]:
     """matplotlib's arguments for a legend within so many points: its type, columns and lines."""
     for size, (share, columns) in product(("small", "x-small", "xx-small"), _ARRANGEMENTS):
         points = FontProperties(size=size).get_size_in_points()
         room = share * width / columns - _HANDLE_WIDTH * points
         labels = [wrapped(str(handle.get_label()), room, points) for handle in handles]
         lines = sum(_LINE_HEIGHT * len(label.splitlines()) + _ENTRY_GAP for label in labels)
-        if lines * points / columns <= height:
+        heading = wrapped(literal(title), share * width, points)
+        if (
+            lines / columns + (_LINE_HEIGHT + _ENTRY_GAP) * len(heading.splitlines())
+        ) * points <= height:
             break
     look = {"fontsize": size, "ncols": columns, "columnspacing": 1, "frameon": False}
+    look |= {"title": heading, "title_fontsize": size, "alignment": "left"}
     return {"handles": handles, "labels": labels, **look}
 
 

@@ -19,12 +19,13 @@ from lexis.followup.breaks import band_breaks, resolve_breaks
 from lexis.followup.columns import check_grouping
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import follow_up_of
-from lexis.plot.canvas import COLOURS, NEUTRAL, axes_or_new, line_style, literal
+from lexis.plot.canvas import COLOURS, NEUTRAL, axes_or_new, line_style, literal, require_drawable
 from lexis.plot.labels import label_variable
 from lexis.plot.legends import MOST_ENTRIES, Looks, add_legend, group_looks, handles_of
 
 _MARKERS = "os^Dv<>PX*"
 _MOST_VECTOR_RECORDS = 20_000
+_MOST_GRID_LINES = 2000
 _MOST_ELONGATED = 4
 _MOST_NAMED_PERSONS = 40
 _GRID: dict[str, Any] = {"colors": "#CCCCCC", "linewidths": 0.6, "zorder": 0, "gid": "breaks"}
@@ -80,7 +81,7 @@ def diagram(
             f"A Lexis diagram needs two different time scales; there are {listing(layout.scales)}. "
             "For life lines on one, leave out y."
         )
-    grid = {**band_breaks(layout), **resolve_breaks(follow_up, breaks)}
+    grid = _grid(follow_up, scales, breaks)
     follow_up = _drawable(follow_up, scales)
     group, looks = _groups(follow_up, by)
     if y is None:
@@ -93,8 +94,17 @@ def diagram(
     if y is not None:
         ax.hlines(grid.get(y, []), *ax.get_xlim(), **_GRID)
         label_variable(ax.yaxis, y, layout.scale_names)
-    add_legend(ax, key)
+    add_legend(ax, key, looks.title if looks else "")
     return ax
+
+
+def _grid(follow_up: FollowUp, scales: list[str], breaks: Any) -> dict[str, Floats]:
+    """The grid's lines. Those of a split so fine that they would merge are left out."""
+    own, given = band_breaks(follow_up.layout), resolve_breaks(follow_up, breaks)
+    for scale in given.keys() & scales:
+        remedy = f"Give wider breaks on {scale!r}."
+        require_drawable(len(given[scale]), "grid lines", remedy, _MOST_GRID_LINES)
+    return {scale: at for scale, at in own.items() if len(at) <= _MOST_GRID_LINES} | dict(given)
 
 
 def _groups(follow_up: FollowUp, by: Any) -> tuple[Ints, Looks | None]:

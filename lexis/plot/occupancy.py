@@ -9,11 +9,12 @@ from matplotlib.colors import to_rgb
 
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, listing, unknown
-from lexis.plot.canvas import COLOURS, axes_or_new, literal
+from lexis.plot.canvas import COLOURS, axes_or_new, literal, require_drawable
 from lexis.plot.labels import label_estimates, label_position
 from lexis.plot.legends import add_legend
 
 _ROUNDING = 1e-6
+_MOST_STATES = 200
 
 
 def stacked(
@@ -30,8 +31,8 @@ def stacked(
     Parameters
     ----------
     occupancy
-        The result of `MultiState.occupancy`, `lexis.occupancy` or `lexis.aalen_johansen`, for one
-        profile or group. Its rows may be in any order.
+        The result of `MultiState.occupancy`, `lexis.occupancy`, `lexis.aalen_johansen` or
+        `lexis.crude_probabilities`, for one profile or group. Its rows may be in any order.
     x
         The column along the horizontal axis, such as a time scale.
     ax
@@ -90,6 +91,7 @@ def _shares(frame: pd.DataFrame, x: str) -> pd.DataFrame:
     if rows["x"].nunique() < 2:
         raise LexisError("Stacked areas need at least two times. Ask for a grid of them.")
     state = rows["state"]
+    require_drawable(state.nunique(), "states", "Select some states first.", _MOST_STATES)
     states = state.sort_values() if isinstance(state.dtype, pd.CategoricalDtype) else state
     shares = rows.pivot(index="x", columns="state", values="share").sort_index()
     if (shares.sum(axis=1) > 1 + _ROUNDING).any() or (shares < 0).any(axis=None):

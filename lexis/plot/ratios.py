@@ -21,6 +21,7 @@ from lexis.plot.canvas import (
     COLOURS,
     axes_or_new,
     given_axes,
+    legible_range,
     line_style,
     literal,
     make_room,
@@ -94,7 +95,7 @@ def _forest_of_fit(report: Report, digits: int, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax, (width, 1.0 + 0.27 * (len(names) + len(notes))))
     _draw_lines(ax, names, heights, estimate_texts(report, digits), report.is_ratio)
     values = np.array([row.limits or (np.nan,) * 3 for row in report.rows]).T
-    _draw_intervals(ax, values, heights, report.is_ratio)
+    _draw_intervals(ax, values, heights, legible_range(values, report.is_ratio), report.is_ratio)
     references = [y for y, row in zip(heights, report.rows, strict=True) if row.remark == REFERENCE]
     null = [float(report.is_ratio)] * len(references)
     ax.plot(null, references, "o", color=COLOURS[0], markersize=5, mfc="white")
@@ -147,13 +148,17 @@ def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Ax
 
     ax = axes_or_new(ax, (7, 1.2 + len(names) * (0.1 + 0.22 * len(groups))))
     _draw_lines(ax, names, height, [_as_text(*row) for row in values.T], True)
+    ends = legible_range(values, is_log=True)
     for k, name in enumerate(groups):
         label = None if by is None else literal(name)
-        _draw_intervals(ax, values[:, group == k], height[group == k], True, k, label)
+        _draw_intervals(ax, values[:, group == k], height[group == k], ends, True, k, label)
     ax.set_xlabel(ax.get_xlabel() or "Ratio")
     if by is not None:  # above the axes, since the numbers stand on their right
         columns = min(len(groups), 4)
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False)
+        title = None if by == "model" else literal(by)
+        ax.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, title=title
+        )
     return ax
 
 
@@ -195,12 +200,25 @@ def _draw_lines(ax: Axes, names: Any, heights: Any, texts: list[str], is_ratio: 
 
 
 def _draw_intervals(
-    ax: Axes, values: Floats, heights: Any, is_ratio: bool, k: int = 0, label: str | None = None
+    ax: Axes,
+    values: Floats,
+    heights: Any,
+    ends: Floats,
+    is_ratio: bool,
+    k: int = 0,
+    label: str | None = None,
 ) -> None:
-    """Draw (3, n) estimates with their confidence limits, in the look of the k-th group."""
+    """Draw (3, n) estimates with their confidence limits, in the look of the k-th group.
+
+    An interval that passes the `ends` of the axis is cut there, with an arrowhead.
+    """
     is_drawable = np.isfinite(values) & ((values > 0) | (not is_ratio))
     estimate, lower, upper = np.where(is_drawable, values, np.nan)
     colour, marker = line_style(k)["color"], _MARKERS[k % len(_MARKERS)]
+    for limit, end, side, head in zip((lower, upper), ends, (-1, 1), "<>", strict=False):
+        if (is_cut := (side * limit > side * end) & ~np.isclose(limit, end, atol=0)).any():
+            limit[is_cut] = end
+            ax.scatter(limit[is_cut], np.asarray(heights)[is_cut], 20, colour, marker=head)
     ax.hlines(heights, lower, upper, color=colour)
     ax.plot(estimate, heights, marker, color=colour, markersize=5, label=label)
 

@@ -10,16 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
+from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, positive_number
 from lexis.core.groups import number_groups
-from lexis.plot.canvas import POINTS_PER_INCH, given_axes, literal, new_axes
-from lexis.plot.curve_keys import along_starts, curve_name, in_calendar_years
+from lexis.plot.canvas import POINTS_PER_INCH, given_axes, literal, new_axes, require_drawable
+from lexis.plot.curve_keys import along_starts, curve_name, in_calendar_years, unnamed_keys
 from lexis.plot.curves import Curves, drawable
 from lexis.plot.labels import capitalised, label_height, quantity_of
 from lexis.plot.legends import MOST_ENTRIES, add_legend, handles_of, legend_options, looks_of
 
-_MOST_PANELS = 36
+_MOST_PANELS, _MOST_TABLE_ROWS = 36, 108
 _WIDTH, _HEIGHT, _TABLE_ROW, _LEGEND_WIDTH = 2.6, 2.3, 0.18, 3.6  # inches
 _TITLE_LENGTH = 28
 
@@ -77,6 +78,7 @@ def panels(
             "some groups first."
         )
     curves = Curves.of(frame, x, None, steps, at_risk, apart=names)
+    _refuse_too_many(curves, panel)
     looks = looks_of(curves.groups, None, normalize_kwargs(style, Line2D))
     parts = [frame[panel == k] for k in range(len(first))]
     shown = [quantity_of(part) for part in parts]
@@ -87,13 +89,14 @@ def panels(
     if ax is not None and columns is not None:
         raise LexisError("columns= arranges a new figure. Leave it out when you give ax=.")
     across = _columns(groups, columns)
-    table = 0 if curves.at_risk is None else len(curves.groups) + 3
+    table = curves.table_rows and curves.table_rows + 3
     if ax is None:
         axes = new_axes(len(parts), across, _figure_size(len(parts), across, table))
     else:
         axes = given_axes(ax, len(parts), f"hold one Axes for each of {count(len(parts), 'group')}")
 
     found, titles = {}, in_calendar_years(groups, frame).to_dict("records")
+    bare = unnamed_keys(groups)
     for k, (own, part, group) in enumerate(
         zip(axes, parts, groups.to_dict("records"), strict=True)
     ):
@@ -102,13 +105,14 @@ def panels(
         if not own.get_ylabel():
             label_height(own, capitalised(shown[k]))
         curves.draw(own, part, looks, None, limits, log)
-        title = textwrap.fill(curve_name(titles[k]), _TITLE_LENGTH)
+        named = {n: f"{n} = {v}" if str(n) in bare else v for n, v in titles[k].items()}
+        title = textwrap.fill(curve_name(named), _TITLE_LENGTH)
         own.set_title(literal(title), fontsize="medium")
         found[tuple(group.values()) if len(names) > 1 else group[names[0]]] = own
 
     handles = handles_of(looks.entries) if len(looks.entries) <= MOST_ENTRIES else []
     if ax is not None:
-        add_legend(axes[-1], handles)
+        add_legend(axes[-1], handles, looks.title)
         return found
     for k, own in enumerate(axes):
         if k % across and shown[k] == shown[k - 1]:
@@ -118,8 +122,17 @@ def panels(
             own.set_xlabel("")
             own.tick_params(labelbottom=False)
     if handles:
-        _add_figure_legend(axes[0].figure, handles)
+        _add_figure_legend(axes[0].figure, handles, looks.title)
     return found
+
+
+def _refuse_too_many(curves: Curves, panel: Ints) -> None:
+    """The curves and the numbers at risk of all the panels count together."""
+    drawn = len(np.unique(panel * len(curves.groups) + curves.numbers))
+    require_drawable(drawn, "curves", "Select some groups or profiles first.")
+    rows = min(drawn, (int(panel.max()) + 1) * curves.table_rows)
+    remedy = "Draw fewer panels or curves, or leave out at_risk=."
+    require_drawable(rows, "rows of numbers at risk", remedy, _MOST_TABLE_ROWS)
 
 
 def _in_order(values: "pd.Series[Any]") -> "pd.Series[Any]":
@@ -157,11 +170,11 @@ def _share(ax: Axes, along: Axes, up: Axes) -> None:
         ax.sharey(up)
 
 
-def _add_figure_legend(figure: Any, handles: list[Artist]) -> None:
+def _add_figure_legend(figure: Any, handles: list[Artist], title: str) -> None:
     """On the right of a new figure, which grows to hold it."""
     width, height = figure.get_size_inches()
     options = legend_options(
-        handles, _LEGEND_WIDTH * POINTS_PER_INCH, height * POINTS_PER_INCH - 20
+        handles, _LEGEND_WIDTH * POINTS_PER_INCH, height * POINTS_PER_INCH - 20, title
     )
     legend = figure.legend(loc="outside right upper", **options)
     figure.set_size_inches(width + legend.get_window_extent().width / figure.dpi, height)

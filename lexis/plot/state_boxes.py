@@ -19,9 +19,17 @@ from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import follow_up_of
 from lexis.plot.box_layout import Drawing, Points, arrange, draw_up
-from lexis.plot.canvas import COLOURS, NEUTRAL, POINTS_PER_INCH, axes_or_new, literal
+from lexis.plot.canvas import (
+    COLOURS,
+    NEUTRAL,
+    POINTS_PER_INCH,
+    axes_or_new,
+    literal,
+    require_drawable,
+)
 from lexis.predict.multistate.model import MultiState, scheme_and_sources
 
+_MOST_BOXES, _MOST_ARROWS = 50, 150
 _NAME_SIZE, _NUMBER_SIZE, _CAPTION_SIZE = 10.0, 9.0, 8.0
 _LINE_HEIGHT = 1.25
 _PADDING = 16 + 12j
@@ -91,6 +99,9 @@ def boxes(
         diagram = _of_model(lx)
     else:
         diagram = _of_follow_up(follow_up_of(lx), per, persons)
+    remedy = "Merge states with relabel."
+    require_drawable(len(diagram.shown), "boxes", remedy, _MOST_BOXES)
+    require_drawable(len(diagram.arrows), "arrows", remedy, _MOST_ARROWS)
     labels, names = diagram.arrows, [_wrapped(state) for state in diagram.shown]
     sizes = np.array([_box_size(*texts) for texts in zip(names, diagram.numbers, strict=True)])
     label_sizes = np.array(

@@ -107,7 +107,7 @@ def test_steps_with_the_numbers_at_risk(lung):
     time, sex = lung["lex_dur"], lung["sex"]
     groups = {"sex = 1": sex == 1, "sex = 2": sex == 2, "All": sex > 0}
     assert table(ax) == [
-        [name, *(str((time[rows] >= t).sum() or "") for t in range(0, 1001, 200))]
+        [name, *(str((time[rows] >= t).sum()) for t in range(0, 1001, 200))]
         for name, rows in groups.items()
     ]
     ax.figure.canvas.draw()
