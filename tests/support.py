@@ -21,7 +21,8 @@ def reference_path(name):
     """A file that may not be bundled. Without it a test skips, unless skipping is forbidden."""
     chosen = os.environ.get("LEXIS_REFERENCE_DATA")
     folders = [Path(chosen)] if chosen else DATA_FOLDERS
-    found = [path for folder in folders if (path := folder / f"{name}.csv").exists()]
+    paths = (folder / f"{name}.{kind}" for folder in folders for kind in ("csv", "csv.gz"))
+    found = [path for path in paths if path.exists()]
     if not found:
         stop = pytest.fail if os.environ.get("LEXIS_REQUIRE_REFERENCE_DATA") else pytest.skip
         stop(f"{name}.csv is not in {folders[0]}. Run `make data`.")

@@ -62,7 +62,21 @@ class Download:
             raise Unavailable(f"The download failed: {error}.") from None
 
 
+@dataclass(frozen=True)
+class Extract:
+    """A few columns of a repository's data, which no script here can make again."""
+
+    repository: str
+    sha256: str
+
+
 SOURCES = {
+    "finland_colon": Extract(
+        "paul-dickman/cansurv_r", "4afeda59662482452692062012b0d12dfb8f7d4b66151bac776dc2b263f9dbc5"
+    ),
+    "finland_popmort": Extract(
+        "paul-dickman/cansurv_r", "95e76e24722a5169d28c1d65ab8be04d7d2e36023dfcadffbaccf657c9265dd7"
+    ),
     "DMlate": Package(
         "Epi", "2.47", "4370703b4148f079fbc947a47e45ad9ac86cdb605e293fee93a456137b072a0a"
     ),
@@ -140,14 +154,17 @@ def main():
     """Fetch all that can be had. The result is the exit status, or its message."""
     folder = Path(os.environ.get("LEXIS_REFERENCE_DATA") or DEFAULT_FOLDER)
     folder.mkdir(parents=True, exist_ok=True)
-    missing = []
-    for name, source in SOURCES.items():
+    missing, extracts = [], [n for n, source in SOURCES.items() if isinstance(source, Extract)]
+    wanted = {name: source for name, source in SOURCES.items() if name not in extracts}
+    for name, source in wanted.items():
         try:
             fetch(name, source, folder)
         except Unavailable as reason:
             print(f"{name}.csv, from {source}:\n  {reason}", file=sys.stderr)
             missing.append(name)
-    print(f"{len(SOURCES) - len(missing)} of {len(SOURCES)} files are ready in {folder}.")
+    print(f"{len(wanted) - len(missing)} of {len(wanted)} files are ready in {folder}.")
+    if extracts:
+        print(f"Not fetched, since they are extracts with no address: {', '.join(extracts)}.")
     return f"Not ready: {', '.join(missing)}." if missing else 0
 
 

@@ -43,6 +43,19 @@ def sire():
     return follow(frame[frame["time"] > 0])
 
 
+@cache
+def finnish_life_table():
+    table = reference_data("finland_popmort").rename(columns={"year": "period"})
+    return lexis.ReferenceRates(table, survival="prob", age="age", outside={"age": "nearest"})
+
+
+@cache
+def localised_colon_cancer():
+    data = reference_data("finland_colon", parse_dates=["dx"]).query("localised == 1")
+    period = 1970 + (data["dx"] - pd.Timestamp("1970-01-01")).dt.days / YEAR
+    return data.assign(period=period, time=data["days"] / YEAR)
+
+
 def patients(n, seed, censor=True):
     """They die at the US rates, plus 0.1 exp(0.03 (age at diagnosis - 60)) a year."""
     rng = np.random.default_rng(seed)

@@ -5,7 +5,7 @@
 reference_data <- function(name, ...) {
   folders <- Sys.getenv("LEXIS_REFERENCE_DATA")
   if (folders == "") folders <- c("reference-data", "../shared/data")
-  found <- Filter(file.exists, file.path(folders, paste0(name, ".csv")))
+  found <- Filter(file.exists, t(outer(folders, paste0(name, c(".csv", ".csv.gz")), file.path)))
   if (length(found) == 0) {
     stop(name, ".csv is not in ", folders[1], ". Run `make data`.", call. = FALSE)
   }
