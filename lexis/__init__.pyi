@@ -9,6 +9,7 @@ from .core.times import to_dates, to_years
 from .files.epi import read_epi
 from .files.store import load
 from .files.table import read_table
+from .followup.describe import describe
 from .followup.lexis import Lexis
 from .followup.partitions import Partitioned
 from .formula.terms import band, bs, fp, ns
@@ -74,6 +75,7 @@ __all__ = [
     "compare",
     "cox",
     "datasets",
+    "describe",
     "expected_survival",
     "fine_gray",
     "format_estimates",

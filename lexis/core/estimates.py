@@ -12,6 +12,11 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper")
+# The columns of a result that count persons, events or time.
+COUNT_COLUMNS = (
+    *("events", "observed", "expected", "person_time", "person_years"),
+    *("at_risk", "entering", "censored", "effective"),
+)
 SMALLEST_P = 1e-300  # stands for all that are smaller, which would round to 0
 Estimate: TypeAlias = dict[str, Floats]
 # The degrees of freedom of standard errors: infinite for normal limits, and NaN for none.

@@ -1,19 +1,27 @@
 """Estimates, p-values and labels as text for a reader."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, column
-from lexis.core.errors import LexisError
+from lexis.core.disclosure import HIDDEN, read_min_count
+from lexis.core.errors import LexisError, listing, warn
 from lexis.core.estimates import ESTIMATE_COLUMNS
+from lexis.core.hidden_rows import hidden_rows
+from lexis.core.weights import VARIANCES
+
+Labels: TypeAlias = Mapping[str, str | Mapping[Any, str] | tuple[str, Mapping[Any, str]]]
 
 # Also the minus sign: a spreadsheet runs text that starts with a hyphen, and pdflatex lacks U+2212.
 DASH = "\N{EN DASH}"
 NO_ESTIMATE = "no estimate"
+_FORM = "as in {'age': 'Age', 'sex': ('Sex', {1: 'Men', 2: 'Women'})}"
+_WHOLE_FROM = 100  # a column of sums that are all this large needs no decimals
 _MOST_DIGITS = 12
 _TINY, _HUGE = 1e-6, 1e7  # beyond these a number has an exponent
 _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
@@ -22,7 +30,9 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 _RUNS = re.compile(r"^(?=\s*[=+\-@])(?!(?:[+\-/ ]|[^\W\d_])+$)")
 
 
-def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
+def format_estimates(
+    frame: Any, digits: int = 2, *, min_count: int | None = None, counts: Any = None
+) -> pd.DataFrame:
     """Write each estimate with its confidence interval, as text for a paper.
 
     Parameters
@@ -32,6 +42,13 @@ def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
     digits
         The least number of decimals. A row gets more where its values are small or its confidence
         interval is narrow, and an exponent where they are extreme. Only 0 is written as ``0.00``.
+    min_count
+        Write "hidden" for each count from 1 to under this, and for every number in the frame from
+        which it could be worked out. The frame must be a whole table with ``events`` or
+        ``observed``, a life table, or a curve at chosen times. Its numbers all become text.
+        Differences between this table and another are not protected.
+    counts
+        With `min_count`: any further columns that hold counts.
 
     Returns
     -------
@@ -49,6 +66,9 @@ def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
        sex  events  person_time                estimate
     0    1     112      39086.0  0.0029 (0.0024–0.0034)
     1    2      53      30507.0  0.0017 (0.0013–0.0023)
+    >>> table = lexis.tabulate(lx, by="sex", split={"tfe": [0, 730, 1100]}, per=1000)
+    >>> lexis.format_estimates(table, min_count=5)["events"].tolist()
+    ['109', 'hidden', '50', 'hidden']
     """
     if hasattr(frame, "cov_params"):
         raise LexisError("format_estimates takes a frame of estimates. For a fit, use fit.table().")
@@ -59,15 +79,36 @@ def format_estimates(frame: Any, digits: int = 2) -> pd.DataFrame:
             raise LexisError(f"The column {name!r} must hold numbers. Is it formatted already?")
     values = frame[names].to_numpy(dtype=float, na_value=np.nan).T
     shown = frame.drop(columns=[name for name in ESTIMATE_COLUMNS[1:] if name in frame])
-    return inert_frame(shown.assign(estimate=estimates_as_text(values, digits)))
+    if min_count is None:
+        if counts is not None:
+            raise LexisError("counts= names columns for min_count to check. Give min_count too.")
+        return inert_frame(shown.assign(estimate=estimates_as_text(values, digits)))
+    masks, digits = hidden_rows(frame, read_min_count(min_count), counts), read_digits(digits)
+    shown = shown.drop(columns=[name for name in VARIANCES if name in shown])
+    for name in (name for name in shown.columns if name in masks):
+        # Hidden numbers must have no say in the decimals of the others.
+        kept, texts = ~masks[name], np.full(len(frame), HIDDEN, dtype=object)
+        if name == "estimate":
+            texts[kept] = estimates_as_text(values[:, kept], digits)
+        else:
+            numbers = frame[name].to_numpy(dtype=float, na_value=np.nan)
+            texts[kept] = sums_as_text(numbers[kept], "", max(digits, 1))
+        shown[name] = texts
+    shown.attrs = {}  # the label for plots has a copy of the numbers
+    return inert_frame(shown)
 
 
 def estimates_as_text(values: Floats, digits: int) -> list[str]:
     """The text of (3, n) estimates and confidence limits; or of (1, n) estimates alone."""
+    digits, between = read_digits(digits), " to " if (values < 0).any() else DASH
+    return [_estimate(row, digits, between) for row in values.T]
+
+
+def read_digits(digits: Any) -> int:
+    """A number of decimals."""
     if not isinstance(digits, int | np.integer) or not 0 <= digits <= _MOST_DIGITS:
         raise LexisError(f"digits must be a whole number from 0 to {_MOST_DIGITS}, not {digits!r}.")
-    between = " to " if (values < 0).any() else DASH
-    return [_estimate(row, int(digits), between) for row in values.T]
+    return int(digits)
 
 
 def _estimate(values: Floats, digits: int, between: str) -> str:
@@ -125,6 +166,60 @@ def even_decimals(values: Any, figures: int, least: int, by: Any = None) -> list
         else f"{value:z.{decimals}f}"
         for value, size in zip(numbers.tolist(), sizes.tolist(), strict=True)
     ]
+
+
+def sums_as_text(values: Any, missing: str = HIDDEN, figures: int = 1) -> list[str]:
+    """A column of counts or person-time, with decimals if some are small and not whole."""
+    numbers = np.asarray(values, dtype=float)
+    known, decimals = numbers[np.isfinite(numbers)], 0
+    if not ((known == known.round()) | (known >= _WHOLE_FROM)).all():
+        decimals = max(len(text.partition(".")[2]) for text in even_decimals(known, figures, 1))
+    return [missing if np.isnan(value) else f"{value:,.{decimals}f}" for value in numbers]
+
+
+def read_labels(labels: Labels | None) -> tuple[dict[str, str], dict[str, Mapping[Any, str]]]:
+    """The user's words for variables, and for their levels."""
+    if not isinstance(labels, Mapping | None):
+        raise LexisError(f"labels must be a dict by variable, {_FORM}.")
+    names: dict[str, str] = {}
+    levels: dict[str, Mapping[Any, str]] = {}
+    for key, given in (labels or {}).items():
+        parts: Any = given if isinstance(given, tuple | list) else [given]
+        kinds = tuple(str if isinstance(p, str) else isinstance(p, Mapping) and dict for p in parts)
+        if kinds not in ((str,), (dict,), (str, dict)):
+            raise LexisError(
+                f"The label of {key!r} must be words, a dict of words for its levels, or both, "
+                f"{_FORM}; not {given!r}."
+            )
+        for part in parts:
+            if isinstance(part, str):
+                names[key] = part
+            else:
+                levels[key] = part
+    return names, levels
+
+
+def level_in_words(value: Any, given: Mapping[Any, str]) -> str:
+    """A level by its label, or else plainly."""
+    for key in (value, str(value)):
+        if key in given:
+            return str(given[key])
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) or (isinstance(value, int) and value < 0):
+        return f"{value:.10g}".replace("-", DASH)
+    return str(value)
+
+
+def warn_of_other_levels(name: str, given: Mapping[Any, str], levels: list[Any]) -> None:
+    """Labels for 1 and 2 would misname a level of a column of 0 and 1."""
+    keys = {key for level in levels for key in (level, str(level))}
+    unused = [key for key in given if key not in keys and key != "per unit"]
+    if unused and any(level not in given and str(level) not in given for level in levels):
+        warn(
+            f"labels has words for {listing(unused)} in {name}, whose levels are "
+            f"{listing(levels)}. Check that each label is for the level that you mean."
+        )
 
 
 def pvalues_as_text(pvalues: Any) -> list[str]:

@@ -15,7 +15,7 @@ from lexis.formula.columns import Rows
 from lexis.formula.design import Design, Values
 from lexis.formula.effects import Outline, Term
 
-SUMS = ("rows", "events", "person_time", "expected")
+SUMS = ("rows", "events", "person_time", "expected", "unweighted_rows", "unweighted_events")
 # Cuts records where a factor of time changes: each piece's record, scales and length, in order.
 Cut = Callable[[Records], tuple[Ints, Rows, Floats]]
 
@@ -25,7 +25,7 @@ _RECORDS_CUT_AT_ONCE = 10_000
 
 @dataclass(frozen=True, eq=False)
 class LevelCounts:
-    """For each grouping of an outline, the weighted `SUMS` by the levels of its factors."""
+    """For each grouping of an outline, the `SUMS` by the levels of its factors."""
 
     sums: Mapping[Term, Floats]
 
@@ -59,6 +59,8 @@ def count_levels(
         whole = some.weights * np.array(
             [np.ones(len(some)), some.events, some.duration, some.duration * rates]
         )
+        cases = some.events * (first | (repeated_for == "lex_to"))
+        whole = np.vstack([whole, (some.weights > 0) * np.array([np.ones(len(some)), cases])])
         fixed = pieces = _Counted(values, whole, first)
         if varies:
             assert cut is not None
@@ -76,7 +78,7 @@ def count_levels(
 
 @dataclass(frozen=True, eq=False)
 class _Counted:
-    """Records or pieces, with their (4, n) `SUMS`. `is_first` marks those that repeat none."""
+    """Records or pieces, with their (6, n) `SUMS`. `is_first` marks those that repeat none."""
 
     values: Values
     sums: Floats
@@ -84,13 +86,13 @@ class _Counted:
 
     def cut(self, record: Ints, times: Rows, length: Floats) -> "_Counted":
         sums = self.sums[:, record]
-        sums[1] *= np.append(record[1:] != record[:-1], True)  # an event ends the last piece
-        sums[2:] *= length / np.bincount(record, length)[record]
+        sums[[1, 5]] *= np.append(record[1:] != record[:-1], True)  # an event ends the last piece
+        sums[2:4] *= length / np.bincount(record, length)[record]
         along = self.values.along(record, times)
         return replace(self, values=along, sums=sums, is_first=self.is_first[record])
 
     def by(self, outline: Outline, grouping: Term, once: bool) -> Floats:
-        """(4, levels of each factor...) The sums."""
+        """(6, levels of each factor...) The sums."""
         shape = [outline.size(name) for name in grouping]
         cell, known = np.zeros(self.values.size, dtype=np.intp), np.ones(self.values.size, bool)
         for name, size in zip(grouping, shape, strict=True):
@@ -103,7 +105,7 @@ class _Counted:
         cell[~known] = size  # a band that no risk set reached
         counted = np.where(self.is_first, cell, size) if once else cell
         totals = [
-            np.bincount(cell if name == "events" else counted, values, size + 1)[:size]
+            np.bincount(cell if "events" in name else counted, values, size + 1)[:size]
             for name, values in zip(SUMS, self.sums, strict=True)
         ]
         return np.reshape(totals, (len(SUMS), *shape))

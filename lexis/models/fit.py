@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
+from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_frame, as_list
 from lexis.core.errors import LexisError, collected_warnings
 from lexis.core.estimates import (
@@ -21,6 +22,7 @@ from lexis.core.estimates import (
 )
 from lexis.core.labels import described
 from lexis.core.pickling import RECORDS, NeedsRecords, Pickled
+from lexis.core.text import Labels
 from lexis.fitting.clusters import describe_errors
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.model_info import ModelInfo, has_personal_terms, substitutes
@@ -29,8 +31,9 @@ from lexis.formula.columns import Rows
 from lexis.formula.effects import Outline, Term
 from lexis.models.nesting import Comparable
 from lexis.models.parameters import Estimates, Parameters
+from lexis.models.small_counts import without_small_counts
 from lexis.models.summary import Summary, coefficient_tables, summary_of
-from lexis.models.table import Labels, Report, RowMaker, Words, count_headings, table_of
+from lexis.models.table import Report, RowMaker, Words, count_headings, table_of
 from lexis.models.terms import (
     LIKELIHOOD_RATIO,
     NamedTest,
@@ -266,7 +269,12 @@ class Fit(Pickled):
         return wald_test_of_named(self._design, self._parameters, term)
 
     def table(
-        self, labels: Labels | None = None, digits: int = 2, *, level: float = 0.95
+        self,
+        labels: Labels | None = None,
+        digits: int = 2,
+        *,
+        level: float = 0.95,
+        min_count: int | None = None,
     ) -> pd.DataFrame:
         """The effects with confidence intervals, as a frame of text for a paper.
 
@@ -285,6 +293,9 @@ class Fit(Pickled):
             The least number of decimals, as in `format_estimates`.
         level
             The confidence level.
+        min_count
+            Write "hidden" for each count from 1 to under this, and for the counts, person-time and
+            estimates from which it could be worked out, even by a reader who knows the total.
 
         Returns
         -------
@@ -306,9 +317,12 @@ class Fit(Pickled):
                      Women           53      30,507      0.60 (0.43–0.84)
         Adjusted for Age (curve)
         """
-        return table_of(self._report(labels, level), digits)
+        report = self._report(labels, level)
+        if min_count is not None:
+            report = without_small_counts(report, min_count, not self._setting.account.are_copies)
+        return table_of(report, digits)
 
-    def drop1(self) -> pd.DataFrame:
+    def drop1(self, *, progress: bool = True) -> pd.DataFrame:
         """Test each term that is in no interaction of the model, against the model without it.
 
         A Poisson, Cox or conditional logistic model is refitted, with the same records, knots and
@@ -316,6 +330,11 @@ class Fit(Pickled):
         errors or penalised terms, for partitions, and in models without a likelihood. Dropping the
         baseline's bands, or the first factor of a formula without intercept, leaves an intercept;
         dropping either term of ``C(a):x + C(b):x`` leaves the slope of ``x``.
+
+        Parameters
+        ----------
+        progress
+            Whether long work shows a progress bar.
 
         Returns
         -------
@@ -336,7 +355,9 @@ class Fit(Pickled):
         C(sex)      9.882   1   0.002  likelihood ratio
         """
         terms = droppable(self._design, self._conditioned_on)
-        return frame_of_named_tests({":".join(t): self._test_of_term(t) for t in terms}, "term")
+        with progress_bar("Dropping terms", progress):
+            tests = {":".join(term): self._test_of_term(term) for term in terms}
+        return frame_of_named_tests(tests, "term")
 
     def summary(self, *, level: float = 0.95) -> Summary:
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""
@@ -408,7 +429,7 @@ class Fit(Pickled):
         maker = RowMaker(outline, words, counts, self._difference, is_ratio, level, has_rates)
         rows, adjusted = maker.rows_and_rest()
         adjusted += [f"{words.variable(name)} (strata)" for name in self._strata]
-        return Report(self._ratio_name, is_ratio, level, self._headings, rows, adjusted)
+        return Report(self._ratio_name, is_ratio, level, self._headings, rows, adjusted, counts)
 
     def _comparable(self) -> Comparable | None:
         """What `compare` needs of its likelihood; None if it has none."""
@@ -470,4 +491,4 @@ class Fit(Pickled):
 
 def report_of(fit: Any, labels: Labels | None, level: float) -> Report | None:
     """The rows of a fit's table; None for anything that has none."""
-    return fit._report(labels, level) if isinstance(fit, Fit) else None  # noqa: SLF001
+    return fit._report(labels, level) if hasattr(type(fit), "_report") else None  # noqa: SLF001

@@ -16,9 +16,18 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import LexisError, collected_warnings, listing, warn
+from lexis.core.errors import collected_warnings, warn
 from lexis.core.estimates import exp_limits, plain_limits
-from lexis.core.text import DASH, estimates_as_text, even_decimals, inert_frame
+from lexis.core.text import (
+    DASH,
+    Labels,
+    estimates_as_text,
+    inert_frame,
+    level_in_words,
+    read_labels,
+    sums_as_text,
+    warn_of_other_levels,
+)
 from lexis.fitting.level_counts import SUMS, LevelCounts
 from lexis.fitting.model_info import ModelInfo
 from lexis.formula.bases import BandBasis
@@ -27,7 +36,8 @@ from lexis.formula.effects import Effect, Outline, Term
 from lexis.formula.expression import Step
 from lexis.models.parameters import Estimates
 
-Labels: TypeAlias = Mapping[str, str | Mapping[Any, str] | tuple[str, Mapping[Any, str]]]
+# A grouping of the design's factors, and a level of each.
+Cell: TypeAlias = tuple[Term, tuple[int, ...]]
 # From the columns' (p, m) differences, and the baseline cells of the two sides.
 Difference = Callable[[Floats, Ints, Ints], Estimates]
 
@@ -37,19 +47,22 @@ _TIMES = " \N{MULTIPLICATION SIGN} "
 _OUR_COLUMNS = {"lex_state": "State", "lex_to": "Destination", "lex_id": "Person"}
 _CURVES = ("ns", "bs", "fp", "s", "re", "band")
 _NEARLY = 0.85
-_FORM = "as in {'age': 'Age', 'sex': ('Sex', {1: 'Men', 2: 'Women'})}"
-_WHOLE_FROM = 100  # a column of sums that are all this large needs no decimals
 
 
 @dataclass(frozen=True)
 class Row:
-    """A line. `limits` has its estimate and confidence limits; without them it has a `remark`."""
+    """A line. `limits` has its estimate and confidence limits; without them it has a `remark`.
+
+    `linear` is the estimate as a coefficient, with its standard error and degrees of freedom.
+    """
 
     variable: str
     level: str
     sums: Mapping[str, float] = field(default_factory=dict)
     limits: tuple[float, ...] = ()
     remark: str = ""
+    linear: tuple[float, ...] = ()
+    cell: Cell = ((), ())
 
 
 @dataclass(frozen=True)
@@ -57,7 +70,7 @@ class Report:
     """What a table and a forest plot both show.
 
     `counts` has the heading of each of the rows' sums that is shown. `adjusted` has the terms
-    without rows, in words.
+    without rows, in words. `by_level` has the sums of every cell, with a row or without.
     """
 
     measure: str
@@ -66,6 +79,7 @@ class Report:
     counts: Mapping[str, str]
     rows: Sequence[Row]
     adjusted: Sequence[str]
+    by_level: LevelCounts
 
     @property
     def heading(self) -> str:
@@ -86,7 +100,7 @@ def table_of(report: Report, digits: int) -> pd.DataFrame:
     """The rows, then a line for each term that has none."""
     rows, blank = report.rows, [""] * len(report.adjusted)
     columns = {
-        heading: _sums([row.sums[name] for row in rows]) + blank
+        heading: sums_as_text([row.sums[name] for row in rows]) + blank
         for name, heading in report.counts.items()
     }
     columns[report.heading] = estimate_texts(report, digits) + blank
@@ -106,28 +120,17 @@ def estimate_texts(report: Report, digits: int) -> list[str]:
     ]
 
 
-def _sums(values: list[float]) -> list[str]:
-    if all(value == round(value) or value >= _WHOLE_FROM for value in values):
-        return [f"{value:,.0f}" for value in values]
-    decimals = max(len(text.partition(".")[2]) for text in even_decimals(values, 1, 1))
-    return [f"{value:,.{decimals}f}" for value in values]
-
-
 class Words:
     """Names for the factors of a design. Labels for other variables are allowed, and unused."""
 
     def __init__(self, design: Design, labels: Labels | None) -> None:
-        if not isinstance(labels, Mapping | None):
-            raise LexisError(f"labels must be a dict by variable, {_FORM}.")
-        self._design = design
-        self._names: dict[str, str] = dict(_OUR_COLUMNS)
-        self._levels: dict[str, Mapping[Any, str]] = {}
-        for key, given in (labels or {}).items():
-            self._read(key, given)
+        names, self._levels = read_labels(labels)
+        self._design, self._names = design, _OUR_COLUMNS | names
         self._warn_of_slips(labels or {})
         for name, factor in design.factors.items():
             if factor.levels is not None or name in design.indicators:
-                self._warn_of_other_levels(name)
+                levels = [0, 1] if factor.levels is None else factor.labels()
+                warn_of_other_levels(name, self._given_levels(name), levels)
 
     def variable(self, name: str) -> str:
         """A column."""
@@ -158,14 +161,9 @@ class Words:
         factor = self._design.factors[name]
         value = (0, 1, "other")[code] if factor.levels is None else factor.labels()[code]
         given = self._given_levels(name)
-        for key in (value, str(value)):
-            if key in given:
-                return str(given[key])
-        if (step := self._band(name)) is not None:
+        if (step := self._band(name)) is not None and not {value, str(value)} & given.keys():
             return _band_in_words(step.basis.breaks, factor.levels[code])  # type: ignore[index]
-        if isinstance(value, bool):
-            return "yes" if value else "no"
-        return _number(value) if isinstance(value, int | float) else str(value)
+        return level_in_words(value, given)
 
     def unit(self, name: str) -> str:
         """What a number's effect is for."""
@@ -200,20 +198,6 @@ class Words:
         bands = [step for step in steps if isinstance(step.basis, BandBasis)]
         return bands[-1] if factor.is_band else None
 
-    def _read(self, key: str, given: Any) -> None:
-        parts = given if isinstance(given, tuple | list) else [given]
-        kinds = tuple(str if isinstance(p, str) else isinstance(p, Mapping) and dict for p in parts)
-        if kinds not in ((str,), (dict,), (str, dict)):
-            raise LexisError(
-                f"The label of {key!r} must be words, a dict of words for its levels, or both, "
-                f"{_FORM}; not {given!r}."
-            )
-        for part in parts:
-            if isinstance(part, str):
-                self._names[key] = part
-            else:
-                self._levels[key] = part
-
     def _warn_of_slips(self, labels: Labels) -> None:
         known = [*self._design.types, *self._design.factors]
         without = {name.casefold(): name for name in known if name not in labels}
@@ -223,21 +207,6 @@ class Words:
                     f"labels has {key!r}, which is not in the model. "
                     f"Did you mean {without[near[0]]!r}?"
                 )
-
-    def _warn_of_other_levels(self, name: str) -> None:
-        """Labels for 1 and 2 would misname a level of a column of 0 and 1."""
-        given = [key for key in self._given_levels(name) if key != "per unit"]
-        if not given:
-            return
-        factor = self._design.factors[name]
-        levels = [0, 1] if factor.levels is None else factor.labels()
-        keys = {key for level in levels for key in (level, str(level))}
-        unused = [key for key in given if key not in keys]
-        if unused and any(level not in given and str(level) not in given for level in levels):
-            warn(
-                f"labels has words for {listing(unused)} in {name}, whose levels are "
-                f"{listing(levels)}. Check that each label is for the level that you mean."
-            )
 
 
 def _inside(code: str, functions: Collection[str]) -> str:
@@ -249,9 +218,7 @@ def _inside(code: str, functions: Collection[str]) -> str:
 
 
 def _number(value: float) -> str:
-    return (
-        f"{value:.10g}".replace("-", DASH) if isinstance(value, float) or value < 0 else f"{value}"
-    )
+    return level_in_words(value, {})
 
 
 def _band_in_words(breaks: Any, edge: float) -> str:
@@ -320,7 +287,8 @@ class RowMaker:
             for at, result in zip(present, results, strict=True):
                 counts = dict(zip(SUMS, own[(slice(None), *at)].tolist(), strict=True))
                 counts["controls"] = counts["rows"] - counts["events"]
-                yield Row(variable, self._level(effect, at), counts, **result)
+                cell = effect.grouping, (*group, *at)
+                yield Row(variable, self._level(effect, at), counts, cell=cell, **result)
 
     def _is_stray(self, names: Term, codes: tuple[int, ...]) -> bool:
         """Whether these are the rare values of an indicator that are neither 0 nor 1."""
@@ -356,12 +324,13 @@ class RowMaker:
         limits = (exp_limits if self.is_ratio else plain_limits)(estimate, se, self.level, df)
         values = np.array([limits[name] for name in ("estimate", "lower", "upper")]).T.tolist()
         results: list[dict[str, Any]] = []
-        for at, own in zip(present, values, strict=True):
+        for at, own, *linear in zip(present, values, estimate, se, df, strict=True):
             if effect.levels and at == reference:
                 results.append({"remark": REFERENCE})
+            elif self._is_stray(effect.levels, at):
+                results.append({"limits": (np.nan,) * 3})
             else:
-                is_stray = self._is_stray(effect.levels, at)
-                results.append({"limits": (np.nan,) * 3 if is_stray else tuple(own)})
+                results.append({"limits": tuple(own), "linear": tuple(linear)})
         return results
 
     def _values(self, effect: Effect, codes: list[tuple[int, ...]]) -> Values:

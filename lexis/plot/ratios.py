@@ -13,9 +13,10 @@ from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, positive_number
 from lexis.core.estimates import ESTIMATE_COLUMNS
 from lexis.core.labels import described, label_of
+from lexis.core.text import Labels
 from lexis.followup.units import year_in
 from lexis.models.fit import report_of
-from lexis.models.table import ADJUSTED, REFERENCE, Labels, Report, estimate_texts
+from lexis.models.table import ADJUSTED, REFERENCE, Report, estimate_texts
 from lexis.models.trends.fit import AgePeriodCohortFit
 from lexis.plot.canvas import (
     COLOURS,

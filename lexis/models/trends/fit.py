@@ -24,11 +24,12 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, positive_number, warn
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits
 from lexis.core.labels import ScaleNames, described
+from lexis.core.text import Labels
 from lexis.fitting.records import Records
 from lexis.followup.units import year_in
 from lexis.formula.bases import SplineBasis, natural_splines
 from lexis.models.poisson.fit import PoissonFit
-from lexis.models.table import Labels, Report, Row
+from lexis.models.table import Report, Row
 from lexis.models.trends.diagram import SCALES, Diagram, read_by_scale
 
 # Three nodes are exact for a cubic times a line.
