@@ -32,6 +32,7 @@ _FALL = 19.0
 _GROUPS_AT_ONCE = 2000
 _LATTICE, _WORTH_A_LATTICE, _FEW_EVENTS = np.linspace(-10, 3, 651), 3000, 6
 _STEP = 0.01  # of the variance, for its derivatives
+_LARGE_PRECISION = 1e3
 
 
 class NoFrailty:
@@ -217,6 +218,25 @@ def _integrate(observed: Floats, expected: Floats, variance: float, nodes: Float
     area = total * (step[1] - step[0]) / np.sqrt(2 * np.pi * variance)
     peak = observed * mode - at_mode - mode**2 / (2 * variance)
     return np.stack([peak + np.log(area), mode + np.log1p(mean), (1 + mean) ** 2 / spread])
+
+
+def variance_score(observed: Floats, expected: Floats, variance: float, is_gamma: bool) -> float:
+    """The log integrals' summed derivative in the variance.
+
+    A normal density solves the heat equation, so each group has half the mean, given its data, of
+    (d - E exp(u))^2 - E exp(u).
+    """
+    if not is_gamma:
+        own = normal_posterior(observed, expected, variance)
+        fitted = expected * np.exp(own.log_mean)
+        return float(((observed - fitted) ** 2 + fitted**2 / own.shape - fitted).sum()) / 2
+    v, digamma = 1 / variance, scipy.special.digamma
+    if v < _LARGE_PRECISION:
+        rest = digamma(v + observed) - digamma(v) - np.log1p(observed / v)
+    else:  # that difference would lose its digits
+        rest = observed / (2 * v * (v + observed)) * (1 + (1 / v + 1 / (v + observed)) / 6)
+    excess = (observed - expected) / (v + expected)
+    return float((excess - np.log1p(excess) - rest).sum()) * v**2
 
 
 def by_variance(

@@ -32,6 +32,7 @@ from lexis.fitting.penalised.frailty import (
     Frailty,
     by_variance,
     normal_posterior,
+    variance_score,
 )
 from lexis.fitting.penalised.smoother import NO_EFFECT, PROBE, Smoother, inverse_of
 from lexis.fitting.penalised.solution import BetweenGroups, PenalisedSolution
@@ -166,6 +167,13 @@ class _Profile:
         assert self.last is not None
         return self.last.effects + self.last.step - (beta - self.last.beta) @ self.last.slopes
 
+    def expected_at(self, beta: Floats) -> Floats:
+        """What goes with those effects: the events that each group expects at an effect of 0."""
+        assert self.last is not None
+        effects, (_, slope, second_derivative) = self.effects_at(beta), self.last.penalty
+        fitted = self.observed - slope - second_derivative * (effects - self.last.effects)
+        return np.asarray(np.maximum(fitted, 0.0) * np.exp(-effects))
+
     def _climb(self, beta: Floats, effects: Floats) -> _Step | None:
         """The pass at the best effects, if they can be reached from these."""
         here, shortening = self._pass(beta, effects), 1.0
@@ -258,18 +266,23 @@ def with_frailty(
         return solution, criterion + profile.constant()
 
     @cache
+    def tried(sd: float) -> tuple[float, Floats]:
+        return fit_at(sd, rough, probe_each)[1], profile.expected_at(beta)
+
     def loss(sd: float) -> float:
-        return -fit_at(sd, rough, probe_each)[1]
+        return -tried(sd)[0]
 
     without, first = loss(0.0), _first_sd(profile)
-    if smoother.penalties:
-        fit_at(first, rough, PROBE)
-    # The criterion is even and smooth in the standard deviation, so 0 is a maximum like any other.
-    found = scipy.optimize.minimize_scalar(
-        loss, bounds=_around_least(loss, first), options={"xatol": 1e-4}
-    )
-    sd = abs(found.x) if without - found.fun > _NO_GAIN else 0.0
-    sd = sd if sd**2 * profile.observed.sum() > NO_EFFECT else 0.0
+    if is_marginal:
+        sd = _root_of_score(lambda sd: tried(sd)[1], profile, first)
+    else:
+        if smoother.penalties:
+            fit_at(first, rough, PROBE)
+        # The criterion is even and smooth in the standard deviation, so 0 is like any maximum.
+        bounds = _around_least(loss, first)
+        sd = scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-4}).x
+    has_effect = without - loss(sd) > _NO_GAIN and sd**2 * profile.observed.sum() > NO_EFFECT
+    sd = abs(sd) if has_effect else 0.0
     solution, criterion = fit_at(sd, 1e-12, PROBE)
     gain = criterion + without if sd else 0.0
     frailty, prior, penalty = _frailty(factor, profile, solution, sd**2, n_levels)
@@ -294,6 +307,32 @@ def _between(profile: _Profile, solution: PenalisedSolution) -> BetweenGroups:
     cross = solution.covariance @ last.slopes
     among = last.information.solve(np.eye(len(last.effects))) + last.slopes.T @ cross
     return BetweenGroups.of(among, cross, last.penalty[2])
+
+
+def _root_of_score(expected_at: Callable[[float], Floats], profile: _Profile, sd: float) -> float:
+    """The standard deviation, uphill from `sd`, at which the marginal likelihood is highest.
+
+    All else is at its best, so the score for the variance is that at fixed expected events, and
+    costs no pass. Over its rough information it is nearly straight, and few fits find its root.
+    """
+
+    @cache
+    def step(variance: float) -> float:
+        expected, variance = expected_at(variance**0.5), max(variance, _SMALLEST_VARIANCE)
+        score = variance_score(profile.observed, expected, variance, profile.is_gamma)
+        return 2 * score / float(((expected / (1 + variance * expected)) ** 2).sum())
+
+    low = high = sd**2
+    while step(high) > 0:
+        low, high = high, float(np.clip(high + 2 * step(high), 1.2 * high, 2 * high))
+    # Below this variance no group's own events count for much, and the score has one root at most.
+    slight = 0.5 / expected_at(0.0).max()
+    while step(low) < 0:
+        if not low:
+            return 0.0
+        lower = float(np.clip(low + 2 * step(low), low / 4, low / 1.2))
+        low, high = lower if low > slight else 0.0, low
+    return float(scipy.optimize.brentq(step, low, high, xtol=1e-4 * slight, rtol=1e-4)) ** 0.5
 
 
 def _around_least(loss: Callable[[float], float], first: float) -> tuple[float, float]:
