@@ -4,7 +4,8 @@
 2. Find the best smoothness for the quadratic likelihood there, which needs no pass over the data,
    and go back to 1.
 3. Once that hardly moves the estimate, measure how the information changes as each smoothness
-   moves it: one pass each. That makes the criterion Laplace's, as in mgcv, and not PQL's.
+   moves it: one pass each, or one for all if the likelihood has a formula for it. That makes the
+   criterion Laplace's, as in mgcv, and not PQL's.
 
 Near b0 the log-likelihood is g'(b - b0) - (b - b0)' H (b - b0) / 2. With the diagonal penalty
 P = sum of exp(rho_j) d_j, let b be the penalised maximum and V the inverse of H + P. Laplace's
@@ -41,6 +42,8 @@ from lexis.fitting.penalised.solution import BetweenGroups, PenalisedSolution, P
 from lexis.formula.smooths import Penalty
 
 Evaluate = Callable[[Floats], Evaluation]
+# The gradient of trace(V H(b)), from b, the evaluation there, and V.
+TraceGradient = Callable[[Floats, Evaluation, Floats], Floats]
 
 PROBE = 1e-3
 _MOST_ROUNDS = 100
@@ -55,6 +58,7 @@ _LONGEST_STEP = 2.0
 _PENALTIES_SETTLED = 1e-7
 _FLATTEST = 1e-9
 _MOST_STEPS = 200
+_NEARLY_STRAIGHT = 0.02  # effective degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -114,6 +118,12 @@ class Quadratic:
             sizes, axes = np.linalg.eigh(curvature[np.ix_(free, free)])
             along = axes.T @ gradient[free] / np.maximum(np.abs(sizes), _FLATTEST)
             step[free] = axes @ np.clip(along, -_LONGEST_STEP, _LONGEST_STEP)
+            # Near a straight line the criterion is c - a exp(-rho), which Newton's method would
+            # cross in steps of 1: go to the bound, or back to where the term has some freedom.
+            left, slack = self._freedom(here), np.abs(gradient + np.diag(curvature))
+            in_tail = free & (left < _NEARLY_STRAIGHT / 2) & (slack < 0.1 * np.abs(gradient))
+            back = np.log(np.maximum(left, 1e-9) / _NEARLY_STRAIGHT)
+            step[in_tail] = np.where(gradient > 0, high - rho, back)[in_tail]
             while np.abs(step).max(initial=0.0) > _PENALTIES_SETTLED:
                 trial = self.at(np.clip(rho + step, low, high))
                 if trial.criterion >= here.criterion - 1e-11:
@@ -126,24 +136,34 @@ class Quadratic:
                 break
         return here
 
+    def _freedom(self, point: Point) -> Floats:
+        """The effective degrees of freedom that each smoothing could still take away."""
+        penalty = point.parts.sum(axis=0) + self.fixed
+        return point.parts @ (1 / np.where(penalty > 0, penalty, 1.0) - np.diag(point.covariance))
+
     def _derivatives(self, point: Point) -> tuple[Floats, Floats]:
         parts, beta, covariance = point.parts, point.beta, point.covariance
         penalty = parts.sum(axis=0) + self.fixed
         shares = parts / np.where(penalty > 0, penalty, 1.0)
-        others = np.diag(covariance) + beta**2 - beta * (covariance @ self.log_det_slope)
+        drift = covariance @ self.log_det_slope
+        others = np.diag(covariance) + beta**2 - beta * drift
         gradient, pulls = (shares.sum(axis=1) - parts @ others) / 2, parts * beta
-        curvature = np.diag(gradient) + pulls @ covariance @ pulls.T
+        cross = pulls @ covariance @ (pulls - parts * drift).T
+        curvature = np.diag(gradient) + (cross + cross.T) / 2
         return gradient, curvature + (parts @ covariance**2 @ parts.T - shares @ shares.T) / 2
 
 
 def inverse_of(matrix: Floats) -> tuple[Floats, float]:
     """The inverse of a positive definite matrix, and the log of its determinant."""
-    size = np.sqrt(np.diag(matrix))
-    if not len(size):
+    if not len(matrix):
         return matrix, 0.0
-    root = np.linalg.cholesky(matrix / np.outer(size, size))
-    inverse = scipy.linalg.cho_solve((root, True), np.eye(len(size))) / np.outer(size, size)
-    return inverse, 2 * float(np.log(np.diag(root) * size).sum())
+    root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    if failed or not np.isfinite(log_root := np.log(np.diag(root)).sum()):
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    lower = scipy.linalg.lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, np.diag(lower))
+    return inverse, 2 * float(log_root)
 
 
 @dataclass
@@ -162,11 +182,13 @@ class Smoother:
     log_smoothing: Floats = field(default_factory=lambda: np.empty(0))
     model: Quadratic | None = None
 
-    def search(self, evaluate: Evaluate, beta: Floats, probe: float | None = PROBE) -> Floats:
+    def search(
+        self, evaluate: Evaluate, beta: Floats, probe: float | TraceGradient | None = PROBE
+    ) -> Floats:
         """Move to the best smoothness, and give its estimate.
 
-        `probe` is the step in standard errors that measures the change in the information; with
-        None, the last measurement stands.
+        `probe` is the step in standard errors that measures the change in the information, or the
+        formula for that change; with None, the last measurement stands.
         """
         evaluate = _remembering(evaluate, self.unit)
         self._begin(evaluate, beta)
@@ -321,10 +343,14 @@ class Smoother:
         return float(curvature + np.sum((used[1] - used[0]) ** 2))
 
     def _log_det_slope(
-        self, evaluate: Evaluate, beta: Floats, point: Point, probe: float
+        self, evaluate: Evaluate, beta: Floats, point: Point, probe: float | TraceGradient
     ) -> Floats:
-        """The gradient of the log determinant, in the directions that the smoothness moves b."""
+        """The gradient of the log determinant, at least where the smoothness moves b."""
         here, free, covariance = evaluate(beta), self._free, point.covariance
+        if callable(probe):
+            whole = np.zeros_like(here.information)
+            whole[np.ix_(free, free)] = covariance
+            return probe(beta, here, whole)[free] / self.unit
         pulls = point.parts * point.beta
         sizes, mixing = np.linalg.eigh(pulls @ covariance @ pulls.T)
         pulls = (mixing / np.sqrt(np.maximum(sizes, 1e-300))).T[sizes > 1e-10] @ pulls
