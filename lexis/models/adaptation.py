@@ -68,8 +68,8 @@ def _changes(
         span = float(np.ptp(smooth.margins[0].knots))
         shifts = [smooth.shift, *(Shift(span * share, power) for share, power in _SHIFTS)]
         with suppress(np.linalg.LinAlgError):  # as where an estimate is infinite
-            criteria = sum(_criteria(smooth, own, solution, unit, shifts) for own in curves)
-            if np.max(criteria) > np.ravel(criteria)[0] + _CLEAR_GAIN:
+            criteria = _criteria(smooth, curves, solution, unit, shifts)
+            if criteria.max() > criteria[0] + _CLEAR_GAIN:
                 return {"shift": shifts[np.argmax(criteria)], "k": max(*sizes, _KNOTS_WITH_A_SHIFT)}
     edf = max(solution.effective[columns].sum() for columns in curves)
     if not (smooth.can_grow and edf > max(_NEARLY_ALL * width, width - 1.5)):
@@ -84,29 +84,43 @@ def _changes(
 
 
 def _criteria(
-    smooth: Smooth, columns: Ints, solution: PenalisedSolution, unit: float, shifts: list[Any]
+    smooth: Smooth, curves: list[Ints], solution: PenalisedSolution, unit: float, shifts: list[Any]
 ) -> Floats:
-    """The best restricted log-likelihood of one curve with each shift, less a straight line's.
+    """The curves' best restricted log-likelihood with each shift, less that of straight lines.
 
-    With the other coefficients integrated out, its rough columns have the information H and the
-    score g at 0. In axes where the penalty is s times the identity and H is diagonal, the criterion
-    is the sum of (g^2 / (H + s) - log(1 + H / s)) / 2.
+    With the other coefficients integrated out, a curve's rough columns have the information H and
+    the score g at 0. In axes where the penalty is s times the identity and H is diagonal, its
+    criterion is the sum of (g^2 / (H + s) - log(1 + H / s)) / 2.
     """
-    rough, basis = columns[1:], smooth.margins[0]
-    others = np.setdiff1d(np.flatnonzero(solution.estimated), rough)
-    whole, penalty = solution.information, solution.penalty / unit
-    rest = whole[np.ix_(others, others)] + np.diag(penalty[others])
-    size = np.sqrt(np.diag(rest))
-    cross = whole[np.ix_(others, rough)] / size[:, None]
-    taken = np.linalg.solve(rest / np.outer(size, size) + 1e-10 * np.eye(len(size)), cross)
-    information = whole[np.ix_(rough, rough)] - cross.T @ taken
-    score = information @ solution.beta[rough] + (penalty * solution.beta)[rough]
-    found = []
+    rough, basis = np.array(curves)[:, 1:], smooth.margins[0]
+    penalty, beta = solution.penalty / unit, solution.beta[rough]
+    information = _information_of_each(rough, solution, penalty)
+    score = beta[:, None] @ information + (penalty[rough] * beta)[:, None]
+    found, values = [], basis(basis.knots)[:, 1:]
     for shift in shifts:
-        axes = np.linalg.inv(roughness_root(basis.knots, shift) @ basis(basis.knots)[:, 1:])
+        axes = np.linalg.inv(roughness_root(basis.knots, shift) @ values)
         known, turn = np.linalg.eigh(axes.T @ information @ axes)
-        known, squares = np.maximum(known, 0.0), (score @ axes @ turn) ** 2
-        stiffness = (known[-1] or 1.0) * np.exp(np.linspace(-28, 8, 145))[:, None]
-        twice = (squares / (known + stiffness) - np.log1p(known / stiffness)).sum(axis=1)
-        found.append(twice.max() / 2)
+        known, squares = np.maximum(known, 0.0)[:, None], (score @ axes @ turn) ** 2
+        largest = np.where(known[..., -1:] > 0, known[..., -1:], 1.0)
+        stiffness = largest * np.exp(np.linspace(-28, 8, 145))[:, None]
+        twice = (squares / (known + stiffness) - np.log1p(known / stiffness)).sum(axis=2)
+        found.append(twice.max(axis=1).sum() / 2)
+    return np.array(found)
+
+
+def _information_of_each(blocks: Ints, solution: PenalisedSolution, penalty: Floats) -> Floats:
+    """The information of each block b of columns, with all the others o integrated out.
+
+    It is H[b, b] + H[b, o] V[o, b] inverse(V[b, b]), so one inverse V of H + P serves every block.
+    """
+    used = np.union1d(np.flatnonzero(solution.estimated), blocks)
+    whole = solution.information[np.ix_(used, used)]
+    size = np.sqrt(np.diag(whole) + penalty[used])
+    whole = whole / np.outer(size, size)
+    inverse = np.linalg.inv(whole + np.diag(penalty[used] / size**2 + 1e-10))
+    found = []
+    for own in np.searchsorted(used, blocks):
+        cross, among = np.delete(whole[own], own, axis=1), np.ix_(own, own)
+        through = cross @ np.delete(inverse[:, own], own, axis=0) @ np.linalg.inv(inverse[among])
+        found.append((whole[among] + through) * np.outer(size[own], size[own]))
     return np.array(found)
