@@ -6,12 +6,20 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
+from lexis.core.chunks import progress_bar, report_progress
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, count
-from lexis.core.estimates import estimate_frame, none_in, probability_limits, with_width
+from lexis.core.estimates import (
+    estimate_frame,
+    known_errors,
+    none_in,
+    probability_limits,
+    with_width,
+)
 from lexis.core.memory import require_peak
 from lexis.core.times import count_before, count_up_to
-from lexis.core.weights import Weights, by_person
+from lexis.core.weights import Weights
 from lexis.followup.breaks import NARROWEST_DAYS, resolve_breaks
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
@@ -34,8 +42,11 @@ def life_table(
     to_state: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
     level: float = 0.95,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Estimate survival by the actuarial (life-table) method.
 
@@ -51,7 +62,7 @@ def life_table(
         The ends of the intervals, or their width. The table runs from the first entry, or from
         `origin`, to the last break, or to the end of a `window` on the scale. A last break of
         ``inf`` stands for the last exit.
-    scale, by, origin, from_state, to_state, robust, level
+    scale, by, origin, from_state, to_state, cluster, small_sample, robust, level, progress
         As for `kaplan_meier`.
     frequency_weights, sampling_weights
         As for `kaplan_meier`. Under sampling weights the estimates are weighted, and the four
@@ -84,21 +95,24 @@ def life_table(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
+    clusters = Clustering.of(cluster, small_sample, robust)
+    study = read_first_event(follow_up, chosen, scale, by, origin, weighting, clusters)
     edges, slack = _edges(study, breaks)
     report, ends = CurveReport(study, None, level), study.codes(chosen.to_states)
-    everyone = study.spells
-    robust = by_person(robust, everyone.recurs(everyone.ending_in(ends)), everyone.sampled)
+    robust = study.is_robust(robust, study.spells.ending_in(ends))
     stays = study.with_spells(_joined(study.spells, ends))
     _refuse_entry_inside(stays, edges, slack)
 
-    tables = []
-    for spells in stays.groups():
-        report.check_coverage(spells, study.origin_of(spells), until=edges[-1])
-        table = _Intervals(spells, ends, edges, slack).table(robust, level)
-        labels = study.labels.take(np.full(len(table), spells.group[0])).reset_index(drop=True)
-        refuse_clashes(labels, table.columns)
-        tables.append(pd.concat([table.iloc[:, :2], labels, table.iloc[:, 2:]], axis=1))
+    tables, groups = [], stays.groups()
+    with progress_bar("Life table", progress):
+        for done, spells in enumerate(groups, start=1):
+            report.check_coverage(spells, study.origin_of(spells), until=edges[-1])
+            table = _Intervals(spells, ends, edges, slack).table(robust, level, report.df(spells))
+            labels = study.labels.take(np.full(len(table), spells.group[0])).reset_index(drop=True)
+            refuse_clashes(labels, table.columns)
+            tables.append(pd.concat([table.iloc[:, :2], labels, table.iloc[:, 2:]], axis=1))
+            report_progress(done, len(groups))
+    report.warn()
     frame = pd.concat([table for table in tables if len(table)], ignore_index=True)
     return study.axis.described(frame, product_limit_words(chosen))
 
@@ -139,6 +153,7 @@ def _edges(study: Study, breaks: Any) -> tuple[Floats, float]:
 def _joined(spells: Spells, ends: list[int]) -> Spells:
     """One spell for each stay at risk, whatever moves between the states at risk it holds."""
     opens = starts_of_runs(spells.run) | starts_of_runs(spells.group) | starts_of_runs(spells.mass)
+    opens |= starts_of_runs(spells.units)
     opens[1:] |= spells.ending_in(ends)[:-1]
     opens[1:] |= np.abs(spells.entry[1:] - spells.exit[:-1]) > spells.tolerance
     return spells.joined(opens)
@@ -152,7 +167,7 @@ def _refuse_entry_inside(study: Study, edges: Floats, slack: float) -> None:
         raise LexisError(
             "A life table takes entries only at its breaks, but time at risk begins inside an "
             f"interval of {study.scale!r} ({study.ids(inside)}): by late entry, after a gap, or "
-            "with a new weight. Use kaplan_meier with times=, or tabulate for the rates."
+            "with a new weight or cluster. Use kaplan_meier with times=, or tabulate for the rates."
         )
 
 
@@ -184,7 +199,7 @@ class _Intervals:
             "effective": entering - self._sum(self.last, weight * self.short),
         }
 
-    def table(self, robust: bool, level: float) -> pd.DataFrame:
+    def table(self, robust: bool, level: float, df: float) -> pd.DataFrame:
         """The rows of the intervals that anybody enters.
 
         With q = events / effective number, survival is the product of 1 - q, and the hazard is
@@ -211,13 +226,13 @@ class _Intervals:
             "effective": shown["effective"][used],
             "conditional": q,
             "hazard": 2 * q / (2 - q) / width,
-            "hazard_se": 4 * np.sqrt(of_q) / (2 - q) ** 2 / width,
+            "hazard_se": known_errors(4 * np.sqrt(of_q) / (2 - q) ** 2 / width, df),
         }
         se = survival * np.sqrt(of_log_survival)
         persons = np.minimum.accumulate(shown["effective"][used]) * self.spells.effective_share
         reach = np.where(survival > 0, none_in(persons, level), np.nan)
         return estimate_frame(
-            columns, with_width(probability_limits(survival, se, level), True, 1.0, reach)
+            columns, with_width(probability_limits(survival, se, level, df), True, 1.0, reach)
         )
 
     def _variances_by_person(
@@ -228,8 +243,8 @@ class _Intervals:
         A person's influence on q is (events - q * share at risk) / the effective number. That on
         -log(survival) is the running sum of these, each times 1 / (1 - q).
         """
-        person, factor = self.spells.person_numbers(), self.spells.influence_factor
-        variances, running = np.empty((2, len(used))), np.zeros(person[-1] + 1)
+        person, factor = pd.factorize(self.spells.units)[0], self.spells.influence_factor
+        variances, running = np.empty((2, len(used))), np.zeros(person.max() + 1)
         for k, interval in enumerate(used):
             present = (self.first <= interval) & (interval <= self.last)
             ends = self.last == interval
@@ -237,4 +252,5 @@ class _Intervals:
             influence = np.bincount(person, factor * residual) / at_risk[k]
             running += influence * to_log[k]
             variances[:, k] = influence @ influence, running @ running
+            report_progress(k + 1, len(used))
         return variances

@@ -1,16 +1,19 @@
 """Tests that compare groups: their rates, their cumulative incidences, or their mean counts.
 
 Each test has a score U for each group, which sum to 0, and their covariance V if the groups do not
-differ. The statistic is U' V^- U, on as many degrees of freedom as V has rank.
+differ. The statistic is U' V^- U, on as many degrees of freedom as V has rank. With few clusters V
+is bias-reduced, and the statistic is referred to Hotelling's distribution.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.clusters import Clustering
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.estimates import TestResult, chi_squared_test
 from lexis.core.groups import small_strata
@@ -21,7 +24,7 @@ from lexis.core.weights import Weights, by_person
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.product_limit import product_limit, running_sums
-from lexis.nonparametric.spells import Spells
+from lexis.nonparametric.spells import Spells, members
 from lexis.nonparametric.study import Study, read_competing, read_counts, read_study
 
 _FEWER_GROUPS = "Band a continuous variable with pd.cut, or use lexis.cox."
@@ -40,6 +43,8 @@ def logrank(
     to_state: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
 ) -> TestResult:
     """Test whether groups have the same rate (Mantel 1966).
@@ -59,6 +64,8 @@ def logrank(
     frequency_weights, sampling_weights
         As for `kaplan_meier`. With sampling weights this is the robust score test of a weighted
         Cox model.
+    cluster, small_sample
+        As for `kaplan_meier`. With few clusters the p-value is from an F distribution.
     robust
         Whether the variance is by person, which allows for people who are prone to repeated
         events. By default it is if anybody has several, unless the strata are the persons. Where
@@ -89,8 +96,16 @@ def logrank(
     chosen.require_events()
     keep = chosen.at_risk(follow_up)
     weighting = Weights.of(frequency_weights, sampling_weights)
+    clusters = Clustering.of(cluster, small_sample, robust)
     study = read_study(
-        follow_up, scale, by, keep=keep, strata=strata, complete=True, weights=weighting
+        follow_up,
+        scale,
+        by,
+        keep=keep,
+        strata=strata,
+        complete=True,
+        weights=weighting,
+        clusters=clusters,
     )
     event = study.spells.ending_in(study.codes(chosen.to_states))
     spells = _compared(study, event)
@@ -98,7 +113,8 @@ def logrank(
     member = np.zeros(int(stratum.max()) + 1, dtype=person.dtype)
     member[stratum] = person
     recurs = spells.recurs(event) and bool((member[stratum] != person).any())
-    return _test(study, *_logrank_scores(spells, event, by_person(robust, recurs, spells.sampled)))
+    robust = by_person(robust, recurs or clusters is not None, spells.sampled)
+    return _test(study, *_logrank_scores(spells, event, robust))
 
 
 def gray_test(
@@ -109,6 +125,8 @@ def gray_test(
     scale: str | None = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
 ) -> TestResult:
     """Test whether groups have the same cumulative incidence (Gray 1988).
@@ -122,7 +140,7 @@ def gray_test(
     to_state
         The event is the first entry to this state, or to any of a list. Entry to a state from
         which nobody gets there is a competing event.
-    frequency_weights, sampling_weights
+    frequency_weights, sampling_weights, cluster, small_sample
         As for `kaplan_meier`.
     robust
         Whether the variance of Gray's score is by person (the infinitesimal jackknife). By default
@@ -148,11 +166,12 @@ def gray_test(
     0.002
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study, causes, rivals = read_competing(follow_up_of(lx), to_state, scale, by, weighting)
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample, robust)
+    study, causes, rivals = read_competing(follow_up, to_state, scale, by, weighting, clusters)
     spells = study.spells
     cause, competing = spells.ending_in(causes), spells.ending_in(rivals)
     study.with_spells(spells.take(~(cause | competing))).require_running_clock("a risk")
-    robust = by_person(robust, spells.recurs(cause | competing), spells.sampled)
+    robust = study.is_robust(robust, cause | competing)
     compared = _compared(study, cause, by_pairs=True)
     _require_cohorts(study, causes + rivals)
     return _test(study, *_gray_scores(compared, cause, competing, robust))
@@ -166,6 +185,8 @@ def ghosh_lin_test(
     scale: str | None = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
 ) -> TestResult:
     """Test whether groups have the same mean number of events (Ghosh and Lin 2000).
 
@@ -180,7 +201,7 @@ def ghosh_lin_test(
         A column or several, for any number of groups, fixed for each person.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
-    frequency_weights, sampling_weights
+    frequency_weights, sampling_weights, cluster, small_sample
         As for `kaplan_meier`.
 
     Returns
@@ -209,7 +230,10 @@ def ghosh_lin_test(
     """
     follow_up = follow_up_of(lx)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study, codes = read_counts(follow_up, to_state, scale, by, complete=True, weights=weighting)
+    clusters = Clustering.of(cluster, small_sample)
+    study, codes = read_counts(
+        follow_up, to_state, scale, by, complete=True, weights=weighting, clusters=clusters
+    )
     deaths = study.codes(follow_up.layout.absorbing)
     counted = study.spells.ending_in(codes)
     spells = _compared(study, counted, by_pairs=True)
@@ -265,6 +289,7 @@ def _require_cohorts(study: Study, endings: list[int]) -> None:
 
 
 def _test(study: Study, score: Floats, covariance: Floats) -> TestResult:
+    of_variance = _df_of_variance(study)
     spread, axes = np.linalg.eigh(covariance)
     informative = spread > _NEGLIGIBLE_VARIANCE * max(spread.max(), 1)
     df, expected = int(informative.sum()), len(spread) - 1
@@ -279,7 +304,29 @@ def _test(study: Study, score: Floats, covariance: Floats) -> TestResult:
             f"The {expected + 1} groups of {named} give only {count(df, 'degree')} of freedom: "
             "some are never at risk with the others at an event time, or have too few events."
         )
-    return chi_squared_test(((score @ axes)[informative] ** 2 / spread[informative]).sum(), df)
+    statistic = ((score @ axes)[informative] ** 2 / spread[informative]).sum()
+    return chi_squared_test(statistic, df, of_variance)
+
+
+def _df_of_variance(study: Study) -> float:
+    """The harmonic mean over the pairs of groups; infinite unless some group has few clusters."""
+    if study.clusters is None:
+        return np.inf
+    each, name = study.spells.leverages().df(), study.clusters.name
+    if (is_lone := np.isnan(np.diag(each))).any():
+        lone = study.group_name(pd.unique(study.spells.group)[is_lone.argmax()])
+        raise LexisError(
+            f"{lone} is one cluster of {name!r}, so its variance is unknown. Merge groups, or use "
+            "more clusters."
+        )
+    mean = float(np.mean(1 / each[np.triu_indices(len(each), 1)]))
+    df = 1 / mean if mean else np.inf
+    if min(df + 2, len(pd.unique(study.spells.units)) + 1) <= len(each):
+        raise LexisError(
+            f"The clusters of {name!r} are too few to compare {len(each)} groups at once. Merge "
+            "groups, or compare two at a time."
+        )
+    return df
 
 
 class _GroupCounts:
@@ -289,10 +336,14 @@ class _GroupCounts:
         self.spells, self.risk = spells, risk
         self.groups = int(spells.group.max()) + 1
         self.require_rows(copies * risk.size + 3 * self.groups)
+        self._apart = np.zeros((self.groups, self.groups))
+        # A cluster may be in several groups, and so may a person whose clock restarts.
+        self._may_share = spells.cluster is not None or bool(spells.restarts.any())
+        self._shared: Floats | None = None
         if spells.sampled:
             # Entries less exits would leave rounding where nobody is at risk.
-            members = map(self._members, range(self.groups))
-            self.at_risk = np.array([r.sum_covering(spells.mass[rows]) for rows, r in members])
+            each = map(self._members, range(self.groups))
+            self.at_risk = np.array([r.sum_covering(spells.mass[rows]) for rows, r in each])
         else:
             change = self._cells(risk.ranges.first) - self._cells(risk.ranges.stop)
             self.at_risk = np.cumsum(change, axis=1)[:, :-1]
@@ -304,8 +355,13 @@ class _GroupCounts:
     def events(self, marked: Bools) -> Floats:
         return self._cells(self.risk.ranges.stop, marked)[:, 1:]
 
-    def covariance(self, group: int, expected: Floats, *effects: tuple[Bools, Floats]) -> Floats:
-        """What the persons of one group add to the covariance of the scores.
+    @property
+    def covariance(self) -> Floats:
+        """That of the scores, from the residuals that have been added."""
+        return self._apart if self._shared is None else self._shared @ self._shared.T
+
+    def add_group(self, group: int, expected: Floats, *effects: tuple[Bools, Floats]) -> None:
+        """Add the residuals of one group's spells.
 
         Being at risk takes `expected` from the scores, and each kind of marked event adds its
         effect. All are (groups, event times).
@@ -314,10 +370,35 @@ class _GroupCounts:
         residuals = -ranges.sum_within(np.vstack([np.abs(expected).sum(axis=0), expected]))[1:]
         for marked, effect in effects:
             residuals[:, marked[rows]] += effect[:, ranges.stop[marked[rows]] - 1]
-        residuals *= self.spells.influence_factor[rows]
-        persons, member = np.unique(self.spells.person[rows], return_inverse=True)
-        by_person = sum_by(member, residuals, len(persons))
-        return by_person @ by_person.T
+        self.add_residuals(rows, residuals)
+
+    def add_residuals(self, rows: Ints, residuals: Floats) -> None:
+        """Add up one group's (groups, spells) residuals by person or cluster.
+
+        In few clusters they are centred first, as the bias reduction takes them to be.
+        """
+        spells, (factor, portion, inflation) = self.spells, self._scaling
+        residuals = residuals * factor[rows]
+        if spells.cluster is not None:
+            residuals -= residuals.sum(axis=1, keepdims=True) * portion[rows]
+            residuals *= inflation[rows]
+        member, units = pd.factorize(spells.units[rows])
+        sums = sum_by(member, residuals, len(units))
+        if not self._may_share:
+            self._apart += sums @ sums.T
+            return
+        if self._shared is None:
+            self.require_rows(size := int(spells.units.max()) + 1)
+            self._shared = np.zeros((self.groups, size))
+        self._shared[:, units] += sums
+
+    @cached_property
+    def _scaling(self) -> tuple[Floats, Floats, Floats]:
+        spells = self.spells
+        if spells.cluster is None:
+            return spells.influence_factor, np.empty(0), np.empty(0)
+        leverages = spells.leverages()
+        return spells.mass, leverages.portion, leverages.inflation
 
     def _members(self, group: int) -> tuple[Ints, Ranges]:
         rows, ranges = np.flatnonzero(self.spells.group == group), self.risk.ranges
@@ -349,6 +430,10 @@ def _logrank_scores(spells: Spells, event: Bools, robust: bool) -> tuple[Floats,
     expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
     residuals = expected[1:] - member * expected[0]
     residuals[:, event] += member[:, event] - share[:, risk.event_time_index]
+    if spells.cluster is not None:
+        for rows in members(spells.group):
+            counts.add_residuals(rows, residuals[:, rows])
+        return score, counts.covariance
     residuals *= spells.influence_factor
     cluster = spells.person
     sets = small_strata(cluster, spells.stratum, None if spells.sampled else spells.weight)
@@ -379,7 +464,6 @@ def _gray_scores(
     exposed = uncensored * (1 - risks[:, :-1])
     total, pooled = uncensored.sum(axis=0), events.sum(axis=0)
     score = (events - pooled * _ratio(exposed, exposed.sum(axis=0))).sum(axis=1)
-    covariance = np.zeros((counts.groups, counts.groups))
     if robust:
         # The derivatives of the scores. An event counts itself, and moves the later `exposed`
         # through the odds of a competing event against none. The last term of `expected` is the
@@ -393,9 +477,10 @@ def _gray_scores(
             expected = per_event * events[r] + per_rival * others[r]
             expected = _ratio(expected + direct * pooled_rate * exposed[r], at_risk[r])
             effects = (cause, direct + per_event), (competing, per_rival)
-            covariance += counts.covariance(r, expected, *effects)
-        return score, covariance
+            counts.add_group(r, expected, *effects)
+        return score, counts.covariance
 
+    covariance = np.zeros((counts.groups, counts.groups))
     step = _ratio(pooled, total)
     free = 1 - np.cumsum(step)
     hazard = _ratio(step, free + step)
@@ -421,7 +506,7 @@ def _ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> tuple[Flo
     at_risk = counts.at_risk
     rate, mortality = (_ratio(counts.events(marked), at_risk) for marked in (counted, fatal))
     alive = product_limit(mortality)[:, :-1]
-    score, covariance = np.zeros(counts.groups), np.zeros((counts.groups, counts.groups))
+    score = np.zeros(counts.groups)
     for r, unit in enumerate(np.eye(counts.groups)):
         weight = at_risk * (unit[:, None] - at_risk[r] / at_risk.sum(axis=0)) * alive[r]
         score += weight @ rate[r]
@@ -429,8 +514,8 @@ def _ghosh_lin_scores(spells: Spells, counted: Bools, fatal: Bools) -> tuple[Flo
         per_event = _ratio(weight, at_risk[r])
         per_death = -_ratio(_sum_after(weight * rate[r]), at_risk[r] * (1 - mortality[r]))
         expected = per_event * rate[r] + per_death * mortality[r]
-        covariance += counts.covariance(r, expected, (counted, per_event), (fatal, per_death))
-    return score, covariance
+        counts.add_group(r, expected, (counted, per_event), (fatal, per_death))
+    return score, counts.covariance
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -9,14 +9,14 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
+from lexis.core.clusters import Clustering
 from lexis.core.errors import check_choice
 from lexis.core.options import CountVariance
-from lexis.core.weights import Weights, by_person
+from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.jackknife import variances
 from lexis.nonparametric.product_limit import running_sums
 from lexis.nonparametric.report import Curve, CurveReport, read_flag
 from lexis.nonparametric.spells import Spells
@@ -43,20 +43,20 @@ class MeanCountCurve(Curve):
         integral = Integral.of_one_state(spells, jumps, study.origin_of(spells))
         return cls(integral, slice(1, 2), is_martingale)
 
-    def variance(self, times: Floats) -> Floats:
+    def damping(self) -> Floats | None:
         """The martingale form scales a death's effect by survival after it, not before.
 
         Tied deaths count singly here: all of them at once would bias the variance in a sample of
         any size. In a weighted sample, a single death has the mean weight of those tied.
         """
         if not self.is_martingale:
-            return super().variance(times)
+            return None
         integral, one_death = self.integral, np.ones_like(self.integral.at_risk)
         if integral.spells.sampled:
             fatal = -integral.jumps[:, 0]
             weight = integral.sum_events(fatal * integral.spells.mass[integral.risk.event_rows])
             one_death = weight / np.maximum(integral.sum_events(fatal), 1)
-        return variances(integral, times, 1 - np.array([1, 0]) * one_death / integral.at_risk)
+        return np.asarray(1 - np.array([1, 0]) * one_death / integral.at_risk)
 
     def bound(self, times: Floats) -> Floats:
         """There is none."""
@@ -79,6 +79,11 @@ class CumulativeRateCurve(Curve):
     def codes(self) -> Iterable[int]:
         """That of the transition."""
         return [self.code]
+
+    @property
+    def is_robust(self) -> bool:
+        """Not with the sum of d / Y^2."""
+        return self.robust
 
     def estimate(self, times: Floats) -> tuple[Floats, Floats]:
         """Nobody dies in this integral, so it is a plain sum."""
@@ -105,6 +110,7 @@ def nelson_aalen(
     *,
     scale: str | None = None,
     by: Any = None,
+    reference: Any = None,
     times: Any = None,
     origin: Any = None,
     from_state: Any = None,
@@ -112,6 +118,8 @@ def nelson_aalen(
     pool: bool = False,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
     level: float = 0.95,
     progress: bool = True,
@@ -122,6 +130,8 @@ def nelson_aalen(
     ----------
     lx, scale, by, times, origin, frequency_weights, sampling_weights, progress
         As for `kaplan_meier`. The groups of `by` may change during follow-up.
+    reference, cluster, small_sample
+        As for `kaplan_meier`. A transition has contrasts if both groups are at risk of it.
     from_state, to_state
         Only the transitions from and to these states; by default every one that occurs.
     pool
@@ -138,6 +148,7 @@ def nelson_aalen(
     -------
     The columns ``time``, ``transition`` (such as "Alive -> Dead", or pooled "Well + Ill -> Dead"),
     those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
+    `reference` adds ``contrast``.
 
     See Also
     --------
@@ -164,16 +175,18 @@ def nelson_aalen(
         chosen = _each_transition(follow_up, from_state, to_state)
         moves = [((a,), (b,)) for a, b in chosen.pairs]
     weighting = Weights.of(frequency_weights, sampling_weights)
+    keep, clusters = chosen.at_risk(follow_up), Clustering.of(cluster, small_sample, robust)
     study = read_study(
-        follow_up, scale, by, origin, keep=chosen.at_risk(follow_up), weights=weighting
+        follow_up, scale, by, origin, keep=keep, weights=weighting, clusters=clusters
     )
     everyone = study.spells
     names = [" -> ".join(" + ".join(map(str, states)) for states in move) for move in moves]
     pairs = [(study.codes(a), study.codes(b)) for a, b in moves]
     present = sum(len(pd.unique(everyone.group[np.isin(everyone.state, a)])) for a, _ in pairs)
-    report = CurveReport(study, times, level, curves=present / len(pd.unique(everyone.group)))
+    each = present / len(pd.unique(everyone.group))
+    report = CurveReport(study, times, level, curves=each, reference=reference)
     events = (everyone.ending_in(b) & np.isin(everyone.state, a) for a, b in pairs)
-    is_robust = [by_person(robust, everyone.recurs(event), everyone.sampled) for event in events]
+    is_robust = [study.is_robust(robust, event) for event in events]
 
     def curves() -> Iterator[Curve]:
         for group in study.groups():
@@ -187,7 +200,7 @@ def nelson_aalen(
 
     with progress_bar("Nelson-Aalen", progress):
         frame = report.frame(curves(), transition=names)
-    return study.axis.described(frame, "cumulative hazard")
+    return study.axis.described(frame, "cumulative hazard", reference is not None)
 
 
 def _is_coarse(integral: Integral) -> bool:
@@ -218,10 +231,13 @@ def mean_count(
     to_state: Any,
     scale: str | None = None,
     by: Any = None,
+    reference: Any = None,
     times: Any = None,
     origin: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     variance: CountVariance = "ghosh-lin",
     level: float = 0.95,
     progress: bool = True,
@@ -236,6 +252,8 @@ def mean_count(
     ----------
     lx, scale, by, times, origin, frequency_weights, sampling_weights, progress
         As for `kaplan_meier`. The scale must not restart.
+    reference, cluster, small_sample
+        As for `kaplan_meier`.
     to_state
         The recurrent event, or the state whose entries are counted; or a list of them.
     variance
@@ -248,6 +266,7 @@ def mean_count(
     Returns
     -------
     The columns ``time``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
+    `reference` adds ``contrast``.
 
     See Also
     --------
@@ -273,12 +292,15 @@ def mean_count(
     """
     check_choice("variance", variance, CountVariance)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study, counted = read_counts(follow_up_of(lx), to_state, scale, by, origin, weights=weighting)
-    report = CurveReport(study, times, level)
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample)
+    study, counted = read_counts(
+        follow_up, to_state, scale, by, origin, weights=weighting, clusters=clusters
+    )
+    report = CurveReport(study, times, level, reference=reference)
     study.require_fixed_groups()
     with progress_bar("Mean count", progress):
         frame = report.frame(
             MeanCountCurve.of(study, spells, counted, variance == "ghosh-lin")
             for spells in study.groups()
         )
-    return study.axis.described(frame, "mean number of events")
+    return study.axis.described(frame, "mean number of events", reference is not None)

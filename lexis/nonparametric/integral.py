@@ -104,6 +104,46 @@ class Integral:
             drift=np.eye(2 * k, k=k),
         )
 
+    def beside(self, other: "Integral") -> tuple["Integral", list[Ints]]:
+        """This and another group's as one of 2 k components, and where their event times are in it.
+
+        The groups' pools stay apart, so each half has its own estimate and influences. A pool's
+        size is right only at its own event times; at the others nothing depends on it.
+        """
+        k, risks = len(self.start), (self.risk, other.risk)
+        times = np.union1d(self.risk.times, other.risk.times)
+        places = [np.searchsorted(times, risk.times) for risk in risks]
+        positions = [np.append(0, place + 1) for place in places]
+        first, stop = (
+            np.concatenate(
+                [p[getattr(r.ranges, end)] for p, r in zip(positions, risks, strict=True)]
+            )
+            for end in ("first", "stop")
+        )
+        rows = np.append(self.risk.event_rows, other.risk.event_rows + len(self.spells))
+        strata, ranges = np.zeros(len(times), dtype=np.intp), Ranges(first, stop, len(times))
+        influence = None
+        if self.start_influence is not None or other.start_influence is not None:
+            each = (
+                np.zeros((len(one.spells), k))
+                if one.start_influence is None
+                else one.start_influence
+                for one in (self, other)
+            )
+            influence = _diagonal(*each)
+        both = Integral(
+            self.spells.followed_by(other.spells),
+            RiskSets(times, strata, rows, stop[rows] - 1, ranges),
+            pool=np.append(self.pool, other.pool + len(self.sources)),
+            sources=np.append(self.sources, other.sources + k),
+            jumps=_diagonal(self.jumps, other.jumps),
+            start=np.append(self.start, other.start),
+            origin=min(self.origin, other.origin),
+            start_influence=influence,
+            drift=None if self.drift is None else _diagonal(self.drift, self.drift),
+        )
+        return both, places
+
     @cached_property
     def n_at_risk(self) -> Ints:
         """(m, pools) The number of spells in each pool."""
@@ -250,6 +290,10 @@ class Products:
             known = values[:: 2 * width][: len(left)]
             values[width :: 2 * width] = act(known, left) + gathered[height][::2]
         return values[1:]
+
+
+def _diagonal(upper: Floats, lower: Floats) -> Floats:
+    return np.block([[upper, np.zeros_like(upper)], [np.zeros_like(lower), lower]])
 
 
 def _times(vectors: Floats, matrices: Floats) -> Floats:

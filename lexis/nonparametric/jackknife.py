@@ -14,6 +14,9 @@ Weights enter the matrices through the estimate, and scale each impulse by its s
 The variance is a corner of G, the sum of y'y over persons. G moves by the same matrices, and needs
 correcting only at the impulses, for which y is needed only there. So the work grows with spells
 plus event times (times a logarithm, see `Products`), and never with their product.
+
+A cluster's y is the sum of its persons', and so moves in the same way. Two groups side by side
+are one integral, whose G holds their covariance.
 """
 
 from collections.abc import Iterator
@@ -21,6 +24,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.chunks import report_progress
@@ -33,7 +37,7 @@ from lexis.nonparametric.spells import Spells
 
 @dataclass(frozen=True, eq=False)
 class _Impulses:
-    """What is added to y, sorted by person and position; at most one for each pair."""
+    """What is added to y, sorted by person (or cluster) and position; at most one for each pair."""
 
     person: Ints
     position: Ints
@@ -41,10 +45,30 @@ class _Impulses:
 
 
 def variances(integral: Integral, times: Floats, damping: Floats | None = None) -> Floats:
-    """(times, k) The sum over persons of their squared influences.
+    """(times, k) The sum over persons, or clusters, of their squared influences.
 
     `damping` (m, k) scales what each event time adds to each component's influence.
     """
+    return np.maximum(_products(integral, times, damping, 0), 0)
+
+
+def covariances(
+    pair: tuple[Integral, Integral], times: Floats, dampings: tuple[Floats | None, Floats | None]
+) -> Floats:
+    """(times, k) That of each component between two groups, which may share persons or clusters."""
+    one, other = pair
+    k = len(one.start)
+    if not np.isin(one.spells.units, other.spells.units).any():
+        return np.zeros((len(times), k))
+    both, places = one.beside(other)
+    damping = np.ones((both.risk.size, 2, k))
+    for half, own in enumerate(dampings):
+        damping[places[half], half] = 1.0 if own is None else own
+    return _products(both, times, damping.reshape(-1, 2 * k), k)
+
+
+def _products(integral: Integral, times: Floats, damping: Floats | None, offset: int) -> Floats:
+    """The sums of products of the influences on each component and on that `offset` further on."""
     position, lag = integral.locate(times)
     k = len(integral.start)
     integral.require_matrices(k + len(integral.sources), copies=6)
@@ -56,7 +80,7 @@ def variances(integral: Integral, times: Floats, damping: Floats | None = None) 
         f"The standard errors at {len(times):,} times",
         "Ask for fewer times.",
     )
-    result = np.zeros((len(times), k))
+    result = np.zeros((len(times), k - offset))
     order = np.argsort(position, kind="stable")
     ordered = position[order]
     for first, moments in _moments(integral, damping):
@@ -66,10 +90,10 @@ def variances(integral: Integral, times: Floats, damping: Floats | None = None) 
         if integral.drift is not None:
             onward = np.eye(k) + lag[rows, None, None] * integral.drift
             covariance = onward.transpose(0, 2, 1) @ covariance @ onward
-        result[rows] = np.diagonal(covariance, axis1=1, axis2=2)
+        result[rows] = np.diagonal(covariance, offset, axis1=1, axis2=2)
         if high == len(times):
             break
-    return np.maximum(result, 0)
+    return result
 
 
 def influences(integral: Integral, times: Floats, combination: Floats) -> Floats:
@@ -212,7 +236,7 @@ def _impulses(integral: Integral, leverage: Floats, damping: Floats | None) -> _
     width = risk.size + 1
     # One impulse for each person and position at which any of the person's spells begins or ends.
     ends = np.column_stack([risk.ranges.first, risk.ranges.stop])
-    keys = integral.spells.person_numbers()[:, None] * width + ends
+    keys = pd.factorize(integral.spells.units)[0][:, None] * width + ends
     order = np.argsort(keys.ravel(), kind="stable")
     ordered = keys.ravel()[order]
     fresh = starts_of_runs(ordered)

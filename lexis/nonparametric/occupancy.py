@@ -8,6 +8,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing
 from lexis.core.weights import Weights
@@ -25,12 +26,15 @@ def aalen_johansen(
     *,
     scale: str | None = None,
     by: Any = None,
+    reference: Any = None,
     times: Any = None,
     origin: Any = None,
     start_state: State = None,
     markov: bool = False,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     level: float = 0.95,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -44,6 +48,8 @@ def aalen_johansen(
     lx, scale, by, times, origin, frequency_weights, sampling_weights, level, progress
         As for `kaplan_meier`. On a scale that restarts, such as gap time, the curves show how a
         stay in one state ends, and `start_state` chooses the state.
+    reference, cluster, small_sample
+        As for `kaplan_meier`. Each state has its own differences and ratios.
     start_state
         Give the transition probabilities from this state, among those who are in it at `origin`
         (the landmark estimator of Putter and Spitoni 2018). By default the curves start from the
@@ -56,7 +62,8 @@ def aalen_johansen(
     Returns
     -------
     The columns ``time``, ``state``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and
-    ``at_risk``, which counts everybody who is followed, in any state.
+    ``at_risk``, which counts everybody who is followed, in any state. `reference` adds
+    ``contrast``.
 
     See Also
     --------
@@ -80,12 +87,14 @@ def aalen_johansen(
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
     weighting = Weights.of(frequency_weights, sampling_weights)
-    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting, markov)
-    study, report = model.study, model.report(times, level, "times")
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample)
+    model = read_states(follow_up, scale, by, origin, start_state, weighting, markov, clusters)
+    study, report = model.study, model.report(times, level, "times", reference)
     with progress_bar("Aalen-Johansen", progress):
         curves = (model.occupancy(spells, study.origin_of(spells)) for spells in study.groups())
         frame = report.frame(curves, state=model.states)
-    return study.axis.described(frame, _state_words(study, model.states, is_time=False))
+    words = _state_words(study, model.states, is_time=False)
+    return study.axis.described(frame, words, reference is not None)
 
 
 def length_of_stay(
@@ -94,11 +103,14 @@ def length_of_stay(
     *,
     scale: str | None = None,
     by: Any = None,
+    reference: Any = None,
     origin: Any = None,
     start_state: State = None,
     markov: bool = False,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     level: float = 0.95,
     progress: bool = True,
 ) -> pd.DataFrame:
@@ -111,6 +123,8 @@ def length_of_stay(
     ----------
     lx, scale, by, start_state, markov, frequency_weights, sampling_weights, progress
         As for `aalen_johansen`.
+    reference, cluster, small_sample
+        As for `kaplan_meier`. Each state has its own differences and ratios.
     horizon
         The position on the scale up to which time is counted, or several.
     origin
@@ -122,7 +136,7 @@ def length_of_stay(
     Returns
     -------
     The columns ``time`` (the horizon), ``state``, those of `by`, ``estimate``, ``se``, ``lower``
-    and ``upper``.
+    and ``upper``. `reference` adds ``contrast``.
 
     See Also
     --------
@@ -145,8 +159,9 @@ def length_of_stay(
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
     weighting = Weights.of(frequency_weights, sampling_weights)
-    model = read_states(follow_up_of(lx), scale, by, origin, start_state, weighting, markov)
-    study, report = model.study, model.report(horizon, level, "horizon")
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample)
+    model = read_states(follow_up, scale, by, origin, start_state, weighting, markov, clusters)
+    study, report = model.study, model.report(horizon, level, "horizon", reference)
     start, earliest = study.origin_of(study.spells), report.times(study.spells).min()
     if earliest < start - study.spells.tolerance:
         raise LexisError(
@@ -156,7 +171,8 @@ def length_of_stay(
     with progress_bar("Length of stay", progress):
         curves = (model.stays(spells, start) for spells in study.groups())
         frame = report.frame(curves, at_risk=False, state=model.states)
-    return study.axis.described(frame, _state_words(study, model.states, is_time=True))
+    words = _state_words(study, model.states, is_time=True)
+    return study.axis.described(frame, words, reference is not None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,11 +218,17 @@ class StateModel:
     start: int | None
     is_landmark: bool
 
-    def report(self, times: Any, level: float, argument: str) -> CurveReport:
+    def report(self, times: Any, level: float, argument: str, reference: Any = None) -> CurveReport:
         """An empty report for its curves."""
         advice = " Only those in start_state at the origin count; see markov=." * self.is_landmark
         return CurveReport(
-            self.study, times, level, argument, curves=len(self.states), advice=advice
+            self.study,
+            times,
+            level,
+            argument,
+            curves=len(self.states),
+            advice=advice,
+            reference=reference,
         )
 
     def occupancy(self, spells: Spells, origin: float) -> OccupancyCurve:
@@ -231,6 +253,7 @@ def read_states(
     start_state: State = None,
     weights: Weights | None = None,
     markov: bool = False,
+    clusters: Clustering | None = None,
 ) -> StateModel:
     """The multi-state model that the follow-up shows on a scale."""
     layout, keep, start = follow_up.layout, None, None
@@ -244,7 +267,7 @@ def read_states(
             )
         if start_state in as_list(layout.since.get(scale)):
             keep = (follow_up.state == start) | ~np.isnan(follow_up.start(scale))
-    study = read_study(follow_up, scale, by, keep=keep, weights=weights)
+    study = read_study(follow_up, scale, by, keep=keep, weights=weights, clusters=clusters)
     if study.spells.restarts.any():
         study = _single_stays(study, start)
 

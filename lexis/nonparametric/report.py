@@ -2,19 +2,28 @@
 
 Every estimator takes the same way. It reads its arguments into a `Study`, makes a `Curve` of each
 group's spells, and hands these to `CurveReport.frame`. That checks each curve, reads it off at the
-times, and gives it a confidence interval. So whatever works on all curves belongs there; each
-offers its persons' `influence` for it.
+times, gives it a confidence interval, and contrasts it with that of any reference group. So
+whatever works on all curves belongs there.
 """
 
 from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
-from lexis.core.errors import LexisError, count, listing, warn
+from lexis.core.contrasts import (
+    CONTRASTS,
+    contrast_column,
+    contrasts,
+    counts_column,
+    different_starts,
+    read_reference_groups,
+)
+from lexis.core.errors import LexisError, listing, warn
 from lexis.core.estimates import (
     ESTIMATE_COLUMNS,
     Estimate,
@@ -25,11 +34,11 @@ from lexis.core.estimates import (
     tail_probability,
     with_width,
 )
-from lexis.core.memory import require_peak
-from lexis.core.times import distinct_times
+from lexis.core.requests import require_groups, require_rows
+from lexis.core.times import count_up_to, distinct_times
 from lexis.followup.transitions import Transitions
 from lexis.nonparametric.integral import Integral
-from lexis.nonparametric.jackknife import influences, variances
+from lexis.nonparametric.jackknife import covariances, influences, variances
 from lexis.nonparametric.spells import Spells
 from lexis.nonparametric.study import Study
 
@@ -45,8 +54,6 @@ _PLACES_SHOWN = 5
 _MOST_TIMES = 500
 # With this many expected in a state, finding nobody there is no longer chance.
 _EXPECTED_IN_STATE = 5
-_MOST_LONE_GROUPS = 10_000
-_BYTES_PER_ROW = 170
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +79,23 @@ class Curve:
 
     def variance(self, times: Floats) -> Floats:
         """(times, k) That of all the integral's components."""
-        return variances(self.integral, times)
+        return variances(self.integral, times, self.damping())
+
+    def damping(self) -> Floats | None:
+        """(m, k) What scales the influence of each event time, if anything does."""
+        return None
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether its variance is from the influences. If not, stays count as independent."""
+        return True
+
+    def covariance(self, other: "Curve", times: Floats) -> Floats:
+        """(times, c) That of each estimate with the same one of another group."""
+        if not (self.is_robust or other.is_robust):
+            return np.zeros((len(times), len(self.integral.start)))[:, self.components]
+        pair, dampings = (self.integral, other.integral), (self.damping(), other.damping())
+        return covariances(pair, times, dampings)[:, self.components]
 
     def influence(self, times: Floats, combination: Floats) -> tuple[Floats, Floats]:
         """A (c,) combination of the estimates at the times, and (persons, times) its influences."""
@@ -94,6 +117,21 @@ class Curve:
         return report.unknown(self.integral.spells, times, self.integral.values[-1, 0] == 0)
 
 
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """A curve's (times, c) estimates and standard errors, missing where they are unknown."""
+
+    curve: Curve
+    times: Floats
+    values: Floats
+    errors: Floats
+    df: float
+
+    @property
+    def spells(self) -> Spells:
+        return self.curve.integral.spells
+
+
 class CurveReport:
     """The curves of one call, at the asked times or else wherever they or the risk sets change."""
 
@@ -106,6 +144,7 @@ class CurveReport:
         *,
         curves: float = 1,
         advice: str = "",
+        reference: Any = None,
     ) -> None:
         """`curves` is the mean number of curves for a group. `advice` ends each warning."""
         tail_probability(level)
@@ -123,75 +162,160 @@ class CurveReport:
                     f"{argument} has {self.asked.min():g}, which is before origin={origin:g}. "
                     f"Give positions on the scale {study.scale!r}, not time since the origin."
                 )
-        self._check_size(curves)
+        self._lone: dict[str, None] = {}
+        present = np.bincount(study.spells.group, minlength=len(study.labels)) > 0
+        self._references = read_reference_groups(study.labels, reference, present)
+        self._check_size(int(present.sum()), curves)
 
-    def _check_size(self, curves: float) -> None:
-        spells = self._study.spells
-        groups = np.count_nonzero(np.bincount(spells.group))
-        if groups > _MOST_LONE_GROUPS and 2 * groups > (persons := spells.person_numbers()[-1] + 1):
-            raise LexisError(
-                f"{listing(self._study.labels.columns)} makes {groups:,} groups of {persons:,} "
-                "persons, too many for a curve each. Leave an id out of by=, and band a "
-                "continuous variable with pd.cut."
-            )
+    def _check_size(self, groups: int, curves: float) -> None:
+        spells, pairs = self._study.spells, self._references
+        require_groups(self._study.labels.columns, groups, int(spells.is_first.sum()))
         if self.asked is not None:
-            total = round(groups * curves)
-            require_peak(
-                total * len(self.asked) * _BYTES_PER_ROW,
-                f"{count(total, 'curve')} at {count(len(self.asked), 'time')}",
-                "Ask for fewer times, or fewer groups in by=.",
-            )
+            require_rows(round((groups + 2 * len(pairs)) * curves), len(self.asked))
+        elif pairs:  # each contrast has the times of its reference group too
+            ends = pd.DataFrame({"group": spells.group, "exit": spells.exit}).drop_duplicates()
+            sizes = np.bincount(ends["group"])
+            times = round(sizes[[*pairs, *pairs.values()]].sum() / len(pairs))
+            require_rows(round(2 * len(pairs) * curves), times)
 
     def frame(
-        self, curves: Iterable[Curve], *, at_risk: bool = True, **names: list[Any]
+        self,
+        curves: Iterable[Curve],
+        *,
+        at_risk: bool = True,
+        complement: bool = False,
+        **names: list[Any],
     ) -> pd.DataFrame:
-        """The rows of all the curves. `names` may give a column with the labels of their codes."""
-        parts: list[dict[str, Any]] = []
-        for curve in curves:
-            spells = curve.integral.spells
-            times = self.times(spells)
-            shared = {"time": times, "group": np.full(len(times), spells.group[0])}
+        """The rows of all the curves, or of 1 minus them, and then of any contrasts.
+
+        `names` may give a column with the labels of the curves' codes.
+        """
+        parts: list[list[dict[str, Any]]] = [[] for _ in CONTRASTS]
+
+        def add(kind: int, reading: _Reading, estimates: Iterable[Estimate]) -> None:
+            spells, times = reading.spells, reading.times
+            same = {"group": spells.group[0]} | ({"contrast": kind} if self._references else {})
+            shared = {"time": times} | {c: np.full(len(times), v) for c, v in same.items()}
             if at_risk:
-                shared["at_risk"] = spells.count_at(times)
-            for code, limits in zip(curve.codes, self._limits(curve, times), strict=True):
-                parts.append(shared | limits | {name: np.full(len(times), code) for name in names})
-        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                shared["at_risk"] = np.full(len(times), -1) if kind else spells.count_at(times)
+            for code, limits in zip(reading.curve.codes, estimates, strict=True):
+                parts[kind].append(shared | limits | {c: np.full(len(times), code) for c in names})
+
+        kept: dict[tuple[int, tuple[int, ...]], _Reading] = {}
+        for curve in curves:
+            reading = self._read(curve)
+            add(0, reading, self._limits(reading, complement))
+            if self._references:
+                kept[int(reading.spells.group[0]), tuple(curve.codes)] = reading
+        for (group, codes), reading in kept.items():
+            if base := kept.get((self._references.get(group, -1), codes)):
+                own, found = self._contrasts(reading, base, complement)
+                for kind in (1, 2):
+                    add(kind, own, (each[CONTRASTS[kind]] for each in found))
+        kept.clear()
+
+        rows = [part for of_kind in parts for part in of_kind]
+        columns = {name: np.concatenate([part.pop(name) for part in rows]) for name in [*rows[0]]}
         labels = self._study.labels.take(columns.pop("group")).reset_index(drop=True)
         refuse_clashes(labels, columns)
+        if self._references:
+            labels["contrast"] = contrast_column(columns.pop("contrast"))
         coded = {c: pd.Categorical.from_codes(columns[c], pd.Index(n)) for c, n in names.items()}
         identifiers = pd.concat([pd.DataFrame({"time": columns["time"], **coded}), labels], axis=1)
         frame = estimate_frame(identifiers, {name: columns[name] for name in ESTIMATE_COLUMNS})
         if at_risk:
-            frame["at_risk"] = columns["at_risk"]
+            frame["at_risk"] = counts_column(columns["at_risk"])
         if self.asked is None:
             frame.attrs["steps"] = True
         self.warn()
         return frame
 
-    def _limits(self, curve: Curve, times: Floats) -> Iterator[Estimate]:
+    def _read(self, curve: Curve) -> _Reading:
+        spells = curve.integral.spells
+        times = self.times(spells)
+        unknown = curve.check(self, times)
+        values, errors = (np.where(unknown[:, None], np.nan, v) for v in curve.estimate(times))
+        return _Reading(curve, times, values, errors, self.df(spells))
+
+    def df(self, spells: Spells) -> float:
+        """The degrees of freedom of one group's standard errors; NaN if it is one cluster."""
+        if np.isnan(df := spells.df()):
+            self._lone[self._study.group_name(int(spells.group[0])) or "a curve"] = None
+        return df
+
+    def _contrasts(
+        self, own: _Reading, base: _Reading, complement: bool
+    ) -> tuple[_Reading, list[dict[str, Estimate]]]:
+        """The first curve at the times of its contrasts with the second; and those, by code."""
+        self._require_one_start(own, base)
+        self._require_one_start(base, own)
+        if self.asked is None:
+            tolerance = own.spells.tolerance
+            first, last = max(own.times[0], base.times[0]), min(own.times[-1], base.times[-1])
+            times = distinct_times(np.append(own.times, base.times), tolerance)
+            times = times[(first - tolerance <= times) & (times <= last + tolerance)]
+            own, base = self._stepped(own, times), self._stepped(base, times)
+        covariance = own.curve.covariance(base.curve, own.times)
+        df = np.inf if own.df == base.df == np.inf else own.spells.followed_by(base.spells).df()
+        most = own.curve.bound(own.times)
+        each = self._limits(own, complement), self._limits(base, complement), covariance.T
+        return own, [
+            contrasts(a, b, c, self._level, df, most) for a, b, c in zip(*each, strict=True)
+        ]
+
+    def _stepped(self, reading: _Reading, times: Floats) -> _Reading:
+        """A whole step curve, at other times within it."""
+        spells = reading.spells
+        rows = count_up_to(reading.times, times, spells.tolerance) - 1
+        unseen = times[:, None] > self.seen_until(spells) + spells.tolerance
+        values, errors = (
+            np.where(unseen, np.nan, v[rows]) for v in (reading.values, reading.errors)
+        )
+        return _Reading(reading.curve, times, values, errors, reading.df)
+
+    @cached_property
+    def _first_entries(self) -> Floats:
+        spells = self._study.spells
+        first = np.full(len(self._study.labels), np.inf)
+        np.minimum.at(first, spells.group, spells.entry)
+        return first
+
+    def _require_one_start(self, early: _Reading, late: _Reading) -> None:
+        """Curves from different first entries compare only if neither has moved by the later."""
+        groups = [int(reading.spells.group[0]) for reading in (early, late)]
+        earlier, start = self._first_entries[groups]
+        if start > earlier + self._study.slack and (early.curve.integral.risk.times <= start).any():
+            first, second = map(self._study.group_name, groups)
+            remedy = "Give an origin= at which both groups have enough people at risk."
+            raise different_starts(self._study.scale, second, start, first, remedy)
+
+    def _limits(self, reading: _Reading, complement: bool) -> Iterator[Estimate]:
         """Each of the curve's estimates, with a confidence interval.
 
         That is symmetric in log(-log) of the estimate over its bound, or in the log if it has no
         bound. A curve that has not moved since the origin gets the exact limit of no event among
         the fewest who were at risk so far: binomial, or for a cumulative rate Poisson.
         """
-        spells, level, most = curve.integral.spells, self._level, curve.bound(times)
-        unknown = curve.check(self, times)
-        values, errors = (np.where(unknown[:, None], np.nan, v) for v in curve.estimate(times))
+        curve, times, values, errors = reading.curve, reading.times, reading.values, reading.errors
+        spells, level, most = reading.spells, self._level, curve.bound(times)
         is_later = times > curve.integral.origin + spells.tolerance
         is_bounded, unit = np.isfinite(most).all(), np.where(most > 0, most, 1)
         unmoved = curve.is_unmoved(values)
         for value, se, is_unmoved in zip(values.T, errors.T, unmoved.T, strict=True):
             if is_bounded:
-                shares = probability_limits(value / unit, se / unit, level)
+                shares = probability_limits(value / unit, se / unit, level, reading.df)
                 limits = {name: unit * share for name, share in shares.items()}
             else:
-                limits = log_limits(value, se, level)
+                limits = log_limits(value, se, level, reading.df)
             flat = is_later & (limits["lower"] == limits["upper"])
             risk = np.full(len(times), np.nan)
             if (exact := flat & is_unmoved).any():
                 risk[exact] = none_in(spells.fewest_at_risk(times[exact]), level)
-            yield with_width(limits, flat, most, most * risk if is_bounded else -np.log1p(-risk))
+            limits = with_width(limits, flat, most, most * risk if is_bounded else -np.log1p(-risk))
+            if complement:
+                mirror = {"estimate": "estimate", "lower": "upper", "upper": "lower"}
+                limits |= {name: 1 - limits[other] for name, other in mirror.items()}
+            yield limits
 
     def times(self, spells: Spells) -> Floats:
         """The times of the rows of these spells' curve."""
@@ -272,6 +396,8 @@ class CurveReport:
                 shown = places[:_PLACES_SHOWN] + ["..."] * (len(places) > _PLACES_SHOWN)
                 where = f"on {self._study.scale!r}: {'; '.join(shown)}"
                 warn(_DOUBTS[kind].format(where) + self._advice)
+        if self._study.clusters is not None:
+            self._study.clusters.warn_of_lone(list(self._lone))
 
     def _note(self, kind: str, spells: Spells, place: str) -> None:
         group = self._study.group_name(int(spells.group[0]))

@@ -1,10 +1,13 @@
 """Follow-up on one scale as plain arrays: what every curve, test and marginal model reads."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.clusters import Leverages
 from lexis.core.memory import require_peak
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.times import count_before, count_up_to
@@ -21,6 +24,8 @@ class Spells:
 
     A `weight` is positive. It counts copies of a person, and is then the same in all the person's
     spells, unless the spells are `sampled`; only the ratios of sampled weights matter.
+
+    Standard errors are by `cluster`, or else by person. `small_sample` corrects for few clusters.
     """
 
     entry: Floats
@@ -36,6 +41,8 @@ class Spells:
     tolerance: float
     weight: Floats | None = None
     sampled: bool = False
+    cluster: Ints | None = None
+    small_sample: bool = False
 
     def __len__(self) -> int:
         return len(self.entry)
@@ -73,13 +80,42 @@ class Spells:
 
     @property
     def effective_share(self) -> float:
-        """Kish's effective number of persons over their count; 1 without sampling weights."""
+        """Kish's effective number of persons over their count; 1 without sampling weights.
+
+        It is unknown where several persons share a cluster.
+        """
+        if self.cluster is not None:
+            firsts = self.cluster[self.is_first]
+            if len(pd.unique(firsts)) < self.copies[self.is_first].sum():
+                return np.nan
         return float(self.mass.mean() ** 2 / (self.mass**2).mean()) if self.sampled else 1.0
 
     @property
     def influence_factor(self) -> Floats:
-        """Scales each spell's influence u: w copies add w u^2 to a variance, a sample (w u)^2."""
+        """Scales each spell's influence u: w copies add w u^2 to a variance, a sample (w u)^2.
+
+        Copies that lie in one cluster count as a sample does.
+        """
+        if self.cluster is not None:
+            return self.mass * self.leverages().inflation
         return self.mass if self.sampled else np.sqrt(self.mass)
+
+    @property
+    def units(self) -> Ints:
+        """What is independent of all else: each spell's cluster, or else its person."""
+        return self.person if self.cluster is None else self.cluster
+
+    def leverages(self) -> Leverages:
+        """The clusters' shares of the persons in each group, in the order of appearance."""
+        opens = starts_of_runs(self.run) | starts_of_runs(self.units) | starts_of_runs(self.group)
+        group = pd.factorize(self.group)[0]
+        return Leverages(
+            group, self.units, self.mass * opens, self.copies * opens, self.small_sample
+        )
+
+    def df(self) -> float:
+        """The degrees of freedom of one group's estimates, or of the contrast of two groups."""
+        return np.inf if self.cluster is None else float(self.leverages().df()[0, -1])
 
     def ending_in(self, codes: list[int]) -> Bools:
         """Marks the spells that end in a move to one of these states."""
@@ -87,8 +123,16 @@ class Spells:
 
     def take(self, rows: Bools | Ints | slice) -> "Spells":
         """Only these spells."""
-        arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return Spells(**arrays, tolerance=self.tolerance, sampled=self.sampled)
+        return replace(self, **{name: values[rows] for name, values in self._arrays().items()})
+
+    def followed_by(self, other: "Spells") -> "Spells":
+        """These spells and then those of another group."""
+        pairs = self._arrays().items()
+        both: dict[str, Any] = {name: np.append(v, getattr(other, name)) for name, v in pairs}
+        return replace(self, **both)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
 
     def with_events(self, event: Bools) -> "Spells":
         """The same time at risk in state 0, which only the marked spells leave, for state 1."""

@@ -7,20 +7,21 @@ would mean nothing.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from operator import length_hint
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_list, column, warn_of_lookalikes
+from lexis.core.contrasts import contrast_words
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.groups import number_groups
 from lexis.core.labels import described
-from lexis.core.memory import require_peak
+from lexis.core.requests import require_times
 from lexis.core.times import asked_times
-from lexis.core.weights import Weights
+from lexis.core.weights import Weights, by_person
 from lexis.followup.breaks import scale_range
 from lexis.followup.columns import check_grouping, value_changes, weights_of
 from lexis.followup.follow_up import FollowUp
@@ -30,8 +31,6 @@ from lexis.followup.transitions import Transitions, choose_transitions, competin
 from lexis.followup.verbs.clocks import not_yet_begun
 from lexis.nonparametric.spells import Spells, members
 
-_BYTES_TO_READ = 60
-_SURELY_FEW = 100_000
 _MOST_COPIES = 2.0**62
 
 
@@ -58,15 +57,19 @@ class ScaleReader:
 
     def read(self, given: Any, what: str) -> Floats:
         """Positions in the unit of the follow-up; NaN where missing."""
-        if pd.api.types.is_list_like(given) and (n := length_hint(given)) > _SURELY_FEW:
-            require_peak(_BYTES_TO_READ * n, f"Reading {n:,} times", "Ask for fewer times.")
+        require_times(given)
         times = self.layout.times(given, what)
         check_kind(times, f"The values of {what}", self.scale, self.layout, (self.low, self.high))
         return as_moments(times, self.scale, self.layout).values
 
-    def described(self, frame: pd.DataFrame, quantity: str | Mapping[Any, str]) -> pd.DataFrame:
+    def described(
+        self, frame: pd.DataFrame, quantity: str | Mapping[Any, str], has_contrasts: bool = False
+    ) -> pd.DataFrame:
         """Curves on this scale, labelled with their quantity, or with one for each state."""
         names, by = self.layout.scale_names, None if isinstance(quantity, str) else "state"
+        if has_contrasts:
+            each = {quantity} if isinstance(quantity, str) else set(quantity.values())
+            quantity, by = contrast_words(each.pop() if len(each) == 1 else "estimate"), "contrast"
         return described(frame, quantity, names, names.name(self.scale), by)
 
 
@@ -79,6 +82,7 @@ class Study:
     spells: Spells
     labels: pd.DataFrame
     origin: float | None
+    clusters: Clustering | None = None
 
     @property
     def axis(self) -> ScaleReader:
@@ -120,6 +124,11 @@ class Study:
     def group_name(self, group: int) -> str:
         """A group, for a message: "sex = 1"; empty without `by`."""
         return ", ".join(f"{c} = {listing([self.labels[c].iloc[group]])}" for c in self.labels)
+
+    def is_robust(self, robust: Any, event: Bools) -> bool:
+        """Read `robust=`: whether standard errors are by person or by cluster."""
+        spells = self.spells
+        return by_person(robust, self.clusters is not None or spells.recurs(event), spells.sampled)
 
     def final_events(self) -> list[int]:
         """The recurrent events after which nobody is followed, and that so are ways out."""
@@ -166,6 +175,7 @@ def read_study(
     strata: Any = None,
     complete: bool = False,
     weights: Weights | None = None,
+    clusters: Clustering | None = None,
 ) -> Study:
     """The spells of the records in `keep`. Missing groups count as one, unless `complete`.
 
@@ -194,10 +204,13 @@ def read_study(
         raise LexisError(
             f"Nobody is at risk on the scale {scale!r}. Check lx.summary(), and the states chosen."
         )
-    spells = _spells(follow_up, scale, keep, group, stratum, weight)
+    cluster = None if clusters is None else clusters.read(follow_up.frame, follow_up.ids, keep)
+    spells = _spells(follow_up, scale, keep, group, stratum, [weight, cluster])
+    if clusters is not None and cluster is not None:
+        spells = replace(spells, cluster=cluster[spells.row], small_sample=clusters.small_sample)
     if weights is not None and weight is not None:
         spells = _weighted(spells, weights, weight[spells.row])
-    return from_origin(Study(follow_up, scale, spells, labels, None), origin)
+    return from_origin(Study(follow_up, scale, spells, labels, None, clusters), origin)
 
 
 def _weighted(spells: Spells, weights: Weights, weight: Floats) -> Spells:
@@ -244,8 +257,9 @@ def _without_rounding(values: Floats) -> Floats:
 
 
 def _spells(
-    follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: Ints, weight: Floats | None
+    follow_up: FollowUp, scale: str, keep: Bools, group: Ints, stratum: Ints, others: list[Any]
 ) -> Spells:
+    """Records are joined unless they differ in group or stratum, or in any of the `others`."""
     tolerance = follow_up.layout.tolerance
     entry, exit, person = follow_up.start(scale), follow_up.end(scale), follow_up.person
     state, next_state = follow_up.state, follow_up.next_state
@@ -260,10 +274,9 @@ def _spells(
     # Whether a record merely carries on the one before it.
     joined = keep[1:] & keep[:-1] & (state == next_state)[:-1]
     joined &= np.abs(entry[1:] - exit[:-1]) <= tolerance
-    for values in (person, state, group, stratum):
-        joined &= values[1:] == values[:-1]
-    if weight is not None:
-        joined &= weight[1:] == weight[:-1]
+    for values in (person, state, group, stratum, *others):
+        if values is not None:
+            joined &= values[1:] == values[:-1]
     first = np.flatnonzero(keep & ~np.append(False, joined))
     last = np.flatnonzero(keep & ~np.append(joined, False))
     return Spells(
@@ -317,9 +330,11 @@ def read_first_event(
     by: Any,
     origin: Any,
     weights: Weights | None,
+    clusters: Clustering | None = None,
 ) -> Study:
     """The time at risk of a first event, if the product limit is a probability there."""
-    study = read_study(follow_up, scale, by, keep=chosen.at_risk(follow_up), weights=weights)
+    keep = chosen.at_risk(follow_up)
+    study = read_study(follow_up, scale, by, keep=keep, weights=weights, clusters=clusters)
     study = from_origin(_before_first(study, chosen), origin)
     spells = study.spells
     competing = spells.ending_in(study.codes(chosen.competing()) + study.final_events())
@@ -360,13 +375,14 @@ def read_competing(
     scale: str | None,
     by: Any = None,
     weights: Weights | None = None,
+    clusters: Clustering | None = None,
 ) -> tuple[Study, list[int], list[int]]:
     """The time until a first entry to `to_state` or a competing state; and the codes of each."""
     if to_state is None:
         raise LexisError("Name the event with to_state=.")
     chosen = choose_transitions(follow_up, follow_up.layout.transient, to_state)
     chosen.require_events()
-    study = read_study(follow_up, scale, by, complete=True, weights=weights)
+    study = read_study(follow_up, scale, by, complete=True, weights=weights, clusters=clusters)
     spells, causes = study.spells, study.codes(chosen.to_states)
     rivals = _dead_ends(study, causes)
     begun_there = np.isin(spells.state, causes + rivals)
@@ -403,13 +419,14 @@ def read_counts(
     origin: Any = None,
     complete: bool = False,
     weights: Weights | None = None,
+    clusters: Clustering | None = None,
 ) -> tuple[Study, list[int]]:
     """Everybody alive, and the codes of the destinations to count."""
     layout = follow_up.layout
     if to_state is None:
         raise LexisError("Name the event to count with to_state=.")
     chosen = choose_transitions(follow_up, layout.transient, to_state)
-    study = read_study(follow_up, scale, by, complete=complete, weights=weights)
+    study = read_study(follow_up, scale, by, complete=complete, weights=weights, clusters=clusters)
     study.require_running_clock("a mean count")
     study = from_origin(study, origin)
     unfollowed = [s for s in study.codes(layout.transient) if not chosen.counts[s].any()]

@@ -9,10 +9,11 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats
 from lexis.core.chunks import progress_bar
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError
-from lexis.core.estimates import ESTIMATE_COLUMNS, Estimate, normal_quantile, probability_limits
-from lexis.core.weights import Weights, by_person
+from lexis.core.estimates import ESTIMATE_COLUMNS, Estimate, probability_limits, t_quantile
+from lexis.core.weights import Weights
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
@@ -47,6 +48,11 @@ class SurvivalCurve(Curve):
             Integral.of_one_state(spells, -1.0 * event[:, None], origin), slice(0, 1), robust
         )
 
+    @property
+    def is_robust(self) -> bool:
+        """Not with Greenwood's formula."""
+        return self.robust
+
     def variance(self, times: Floats) -> Floats:
         """It is 0 where the curve is."""
         integral, survival = self.integral, self.integral.at(times)
@@ -62,6 +68,7 @@ def kaplan_meier(
     *,
     scale: str | None = None,
     by: Any = None,
+    reference: Any = None,
     times: Any = None,
     origin: Any = None,
     from_state: Any = None,
@@ -69,6 +76,8 @@ def kaplan_meier(
     failure: bool = False,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
     level: float = 0.95,
     progress: bool = True,
@@ -83,7 +92,11 @@ def kaplan_meier(
         The time scale; it may be left out when there is only one.
     by
         A column or several, for a curve per group. Missing values form a group. People must stay
-        in their group.
+        in their group, unless the scale restarts.
+    reference
+        One of the groups, against which the others get differences and ratios. For several columns
+        in `by`, a value for each; or a dict, such as ``{"arm": 0}``, to compare within the groups
+        of the columns that it leaves out.
     times
         Positions on the scale. By default: the start, and every entry and exit. Past the last
         follow-up the estimate is missing, with a warning, unless it has reached 0.
@@ -103,6 +116,12 @@ def kaplan_meier(
         Survey or inverse-probability weights, which may change from record to record. Standard
         errors are by person, with the weights taken as known; ``at_risk`` counts people, not their
         weights.
+    cluster
+        A column, such as the centre, or the person of whom several ids are copies. Standard errors
+        and contrasts are then by cluster. A cluster may be in several groups.
+    small_sample
+        Whether a group of under 50 clusters in `cluster` gets bias-reduced standard errors, and
+        confidence intervals from the t distribution.
     robust
         Whether standard errors are by person (the infinitesimal jackknife) or by Greenwood's
         formula. By default they are by person if anybody has several events, as on a gap-time
@@ -115,6 +134,8 @@ def kaplan_meier(
     Returns
     -------
     The columns ``time``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
+    With `reference` there is also ``contrast``: "none" for the curves, and then "difference" and
+    "ratio" for each other group. A ratio to 0 is missing.
 
     See Also
     --------
@@ -132,18 +153,23 @@ def kaplan_meier(
         time  sex  estimate     se  lower  upper  at_risk
     0  365.0    1     0.336  0.043  0.253  0.421       35
     1  365.0    2     0.526  0.060  0.404  0.635       30
+    >>> risks = lexis.kaplan_meier(lx, by="sex", reference=1, times=[365], failure=True)
+    >>> risks[["sex", "contrast", "estimate", "lower", "upper"]].round(2)
+       sex    contrast  estimate  lower  upper
+    0    1        none      0.66   0.58   0.75
+    1    2        none      0.47   0.36   0.60
+    2    2  difference     -0.19  -0.34  -0.05
+    3    2       ratio      0.71   0.54   0.94
     """
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     failure = read_flag("failure", failure)
     weighting = Weights.of(frequency_weights, sampling_weights)
-    study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
+    clusters = Clustering.of(cluster, small_sample, robust)
+    study = read_first_event(follow_up, chosen, scale, by, origin, weighting, clusters)
     with progress_bar("Kaplan-Meier", progress):
-        curves = kaplan_meier_frame(study, chosen, times, robust, level)
-    if failure:
-        mirrored = 1 - curves[["estimate", "upper", "lower"]].to_numpy()
-        curves[["estimate", "lower", "upper"]] = mirrored
-    return study.axis.described(curves, product_limit_words(chosen, failure))
+        curves = kaplan_meier_frame(study, chosen, times, robust, level, reference, failure)
+    return study.axis.described(curves, product_limit_words(chosen, failure), reference is not None)
 
 
 def kaplan_meier_frame(
@@ -152,15 +178,18 @@ def kaplan_meier_frame(
     times: Any = None,
     robust: bool | None = None,
     level: float = 0.95,
+    reference: Any = None,
+    failure: bool = False,
 ) -> pd.DataFrame:
     """The frame of `kaplan_meier`, with no claim that its estimate is a probability."""
-    report = CurveReport(study, times, level)
-    ends, everyone = study.codes(chosen.to_states), study.spells
-    robust = by_person(robust, everyone.recurs(everyone.ending_in(ends)), everyone.sampled)
-    return report.frame(
+    report = CurveReport(study, times, level, reference=reference)
+    ends = study.codes(chosen.to_states)
+    robust = study.is_robust(robust, study.spells.ending_in(ends))
+    curves = (
         SurvivalCurve.of(spells, spells.ending_in(ends), study.origin_of(spells), robust)
         for spells in study.groups()
     )
+    return report.frame(curves, complement=failure)
 
 
 def quantiles(
@@ -175,6 +204,8 @@ def quantiles(
     to_state: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
     level: float = 0.95,
     progress: bool = True,
@@ -189,7 +220,7 @@ def quantiles(
     ----------
     lx, scale, by, origin, from_state, to_state, robust, level, progress
         As for `kaplan_meier`. Competing exits are refused, unless `reverse`.
-    frequency_weights, sampling_weights
+    frequency_weights, sampling_weights, cluster, small_sample
         As for `kaplan_meier`.
     q
         The share that has had the event, between 0 and 1; or several.
@@ -201,7 +232,7 @@ def quantiles(
     -------
     The columns ``q``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``reason``.
     What is not reached is missing, and ``reason`` says why; otherwise it is empty. ``se`` is the
-    width of the interval over twice the normal quantile.
+    width of the interval over twice the normal quantile, or that of t with few clusters.
 
     See Also
     --------
@@ -223,22 +254,26 @@ def quantiles(
     reverse = read_flag("reverse", reverse)
     chosen = choose_transitions(follow_up, from_state, to_state)
     weighting = Weights.of(frequency_weights, sampling_weights)
+    clusters = Clustering.of(cluster, small_sample, robust)
     if reverse:
         keep = chosen.at_risk(follow_up)
-        study = read_study(follow_up, scale, by, origin, keep=keep, weights=weighting)
+        study = read_study(
+            follow_up, scale, by, origin, keep=keep, weights=weighting, clusters=clusters
+        )
         study.require_running_clock("the length of follow-up")
         study.require_fixed_groups()
         event = _ends_of_follow_up(study, chosen)
     else:
-        study = read_first_event(follow_up, chosen, scale, by, origin, weighting)
+        study = read_first_event(follow_up, chosen, scale, by, origin, weighting, clusters)
         event = study.spells.ending_in(study.codes(chosen.to_states))
     refuse_clashes(study.labels, ("q", *ESTIMATE_COLUMNS, "reason"))
     report, everyone = CurveReport(study, None, level), study.spells.with_events(event)
-    robust = by_person(robust, everyone.recurs(event), everyone.sampled)
+    robust = study.is_robust(robust, event)
     rows: list[dict[str, Any]] = []
     with progress_bar("Quantiles", progress):
         for spells in study.with_spells(everyone).groups():
             rows += _group_quantiles(spells, study.origin_of(spells), shares, report, robust, level)
+    report.warn()
     found = pd.DataFrame(rows)
     labels = study.labels.take(found["group"].to_numpy()).reset_index(drop=True)
     return pd.concat([found[["q"]], labels, found[[*ESTIMATE_COLUMNS, "reason"]]], axis=1)
@@ -271,7 +306,8 @@ def _group_quantiles(
     survival = SurvivalCurve.of(spells, spells.moves, origin, robust)
     times, end = survival.integral.risk.times, float(spells.exit.max())
     values, errors = survival.estimate(times)
-    curve = probability_limits(values[:, 0], errors[:, 0], level)
+    df = report.df(spells)
+    curve = probability_limits(values[:, 0], errors[:, 0], level, df)
     # A curve at 0 has a standard error of 0 only because nobody is left: it bounds no quantile.
     for side in ("lower", "upper"):
         curve[side] = np.where(curve["estimate"] > 0, curve[side], np.nan)
@@ -281,7 +317,7 @@ def _group_quantiles(
             name: _crossing(times, curve[name], 1 - share, end)
             for name in ("estimate", "lower", "upper")
         }
-        se = (found["upper"] - found["lower"]) / (2 * normal_quantile(level))
+        se = (found["upper"] - found["lower"]) / (2 * float(t_quantile(level, df)))
         reason = _reason(found, curve, 1 - share, end)
         rows.append({"q": share, "group": spells.group[0], **found, "se": se, "reason": reason})
     needed = np.nan_to_num([row["upper"] for row in rows], nan=np.inf).max()
@@ -304,6 +340,8 @@ def _crossing(times: Floats, curve: Floats, height: float, end: float) -> float:
 def _reason(found: dict[str, float], curve: Estimate, height: float, end: float) -> str:
     if np.isnan(found["estimate"]):
         return f"not reached: the curve ends at {curve['estimate'].min(initial=1):.3g}, at {end:g}"
+    if np.isnan(curve["se"]).all():
+        return "no limits: the group is one cluster"
     if np.isnan(found["lower"]):
         return "no limits: the curve drops to 0, where it has none"
     if np.isnan(found["upper"]):

@@ -1,25 +1,31 @@
 """Relative survival: the survival of patients over that expected in their population."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs
+from lexis.core.chunks import progress_bar
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_list, non_negative
-from lexis.core.errors import LexisError, check_choice, listing, name_ids, unknown, warn
-from lexis.core.estimates import estimate_frame, log_limits, tail_probability, with_width
+from lexis.core.contrasts import contrast_words, read_reference_groups
+from lexis.core.errors import LexisError, check_choice, listing, name_ids, unknown
+from lexis.core.estimates import tail_probability
 from lexis.core.labels import described
 from lexis.core.options import AgeStandard, NetMethod
-from lexis.core.times import distinct_times, elapsed_times
+from lexis.core.requests import require_groups, require_times
+from lexis.core.times import elapsed_times
+from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import is_named_as_time
 from lexis.rates.bands import read_labels
-from lexis.rates.cells import group_rows, key_columns, name_cells, refuse_outcomes
-from lexis.rates.net_survival import LifeLines, NetCurve, net_curve
+from lexis.rates.cells import group_rows, key_columns, refuse_outcomes
+from lexis.rates.net_report import NetReport
+from lexis.rates.net_survival import LifeLines
 from lexis.rates.reference import as_rates
 from lexis.rates.reference_checks import check_sizes
 from lexis.rates.reference_lookup import read_reference
@@ -31,22 +37,6 @@ ICSS = {
     "icss2": dict(zip(_ICSS_AGES, (28, 17, 21, 20, 14), strict=True)),
     "icss3": dict(zip(_ICSS_AGES, (60, 10, 10, 10, 10), strict=True)),
 }
-# A person is heavy who holds this share of an estimate, and so many times the others' mean.
-_HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
-# The warnings, each of which is given once for all curves.
-_LATE = (
-    "Nobody is at risk before {}. The estimate is for those who are alive then, and not from the "
-    "origin."
-)
-_ENDED = (
-    "Nobody is at risk just after {}, so later estimates are missing. Ask for earlier times, or "
-    "use wider groups."
-)
-_HEAVY = (
-    "A few old persons decide the Pohar Perme estimate, and its confidence interval is not to be "
-    "trusted. One person's share of the weight is {}. Ask for earlier times, leave out the oldest "
-    "at diagnosis, or use method='ederer2' with a standard."
-)
 
 
 def relative_survival(
@@ -55,12 +45,18 @@ def relative_survival(
     *,
     scale: str | None = None,
     by: Any = None,
+    reference: Any = None,
     times: Any = None,
     method: NetMethod = "pohar-perme",
     standard: AgeStandard | Mapping[Any, float] | None = None,
     age: str | None = None,
     to_state: Any = None,
+    frequency_weights: Any = None,
+    sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     level: float = 0.95,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Estimate relative (net) survival from deaths of all causes, by Pohar Perme or Ederer II.
 
@@ -79,8 +75,9 @@ def relative_survival(
     by
         A column or several, fixed for each person, for a curve per group.
     times
-        Positions on the scale. By default: the start, and every exit. From where nobody is at risk
-        the estimate is missing, with a warning, unless it has reached 0.
+        Positions on the scale. By default: every entry and exit; or 200 of them with `cluster` or
+        `sampling_weights`. From where nobody is at risk the estimate is missing, with a warning,
+        unless it has reached 0.
     method
         ``"pohar-perme"`` estimates the mean over patients of their survival over that expected.
         ``"ederer2"`` varies less, but gives more weight to those whom the population's rates spare.
@@ -92,6 +89,8 @@ def relative_survival(
         The scale of age, for `standard`: by default the follow-up's own, or else ``"age"``.
     to_state
         The states that are deaths, if there are several kinds of exit. Any other is censoring.
+    reference, frequency_weights, sampling_weights, cluster, small_sample, progress
+        As for `kaplan_meier`.
     level
         The confidence level. The interval is symmetric on the log scale, and takes `rates` as
         known.
@@ -99,6 +98,7 @@ def relative_survival(
     Returns
     -------
     The columns ``time``, those of `by`, ``estimate``, ``se``, ``lower``, ``upper`` and ``at_risk``.
+    `reference` adds ``contrast``.
 
     See Also
     --------
@@ -129,47 +129,35 @@ def relative_survival(
             f"{scale!r}. Name that scale with scale=. If this is it, build the follow-up with "
             f"kinds={{{scale!r}: 'duration'}}."
         )
+    require_times(times)
     asked = None if times is None else elapsed_times(layout.times(times, "times").values)
     deaths = _deaths(follow_up, to_state)
-    reference = read_reference(follow_up, as_rates(rates), deaths)
-    check_sizes(reference, all_causes=True)
-    lines = LifeLines.of(follow_up, reference, scale, deaths.events(follow_up), weighted)
+    weights = Weights.of(frequency_weights, sampling_weights)
+    clusters = Clustering.of(cluster, small_sample)
+    population = read_reference(follow_up, as_rates(rates), deaths)
+    check_sizes(population, all_causes=True)
+    lines = LifeLines.of(follow_up, population, scale, deaths.events(follow_up), weighted, weights)
     group, labels = _groups(lines, as_list(by))
-    stratum, weights = np.zeros_like(group), {None: 1.0}
+    require_groups(labels.columns, len(labels), int(starts_of_runs(lines.person).sum()))
+    references = read_reference_groups(labels, reference)
+    stratum, shares = np.zeros_like(group), {None: 1.0}
     if standard is not None:
-        stratum, weights = _age_groups(standard, lines, age)
+        stratum, shares = _age_groups(standard, lines, age)
+    units = lines.person if sampling_weights is not None else None
+    if clusters is not None:
+        used = np.bincount(lines.rows, minlength=len(follow_up)) > 0
+        units = clusters.read(follow_up.frame, follow_up.ids, used)[lines.rows]
 
-    frames, observed, expected = [], 0, 0.0
-    notes: list[tuple[str, str]] = []
-    order = np.argsort(group, kind="stable")
-    for number, rows in enumerate(np.split(order, np.cumsum(np.bincount(group))[:-1])):
-        name = name_cells(labels.iloc[[number]]) if labels.shape[1] else "the cohort"
-        strata = _strata(lines.select(rows), stratum[rows], weights, name)
-        own = asked if asked is not None else _own_times([part for part, _ in strata.values()])
-        grid, back = np.unique(own, return_inverse=True)
-        estimate, variance, at_risk = np.zeros((3, len(grid)))
-        for where, (part, weight) in strata.items():
-            # A little beyond the first entry, so that somebody is at risk.
-            seen = part.until(max(grid[-1], part.entry.min() + 4 * layout.tolerance))
-            curve = net_curve(seen, grid, weighted)
-            estimate += weight * curve.estimate
-            variance += weight**2 * curve.variance
-            at_risk += curve.at_risk
-            observed, expected = observed + int(seen.died.sum()), expected + curve.expected
-            notes += _doubts(where, curve, weight, seen, grid[-1])
-        limits = log_limits(estimate[back], np.sqrt(variance[back]), level)
-        limits = with_width(limits, own > layout.tolerance)
-        keys = labels.take(np.full(len(own), number)).reset_index(drop=True)
-        keys.insert(0, "time", own)
-        frames.append(estimate_frame(keys, limits).assign(at_risk=at_risk[back].astype(int)))
-
-    check_sizes(reference, observed, expected, all_causes=True)
-    for message in (_LATE, _ENDED, _HEAVY):
-        if places := [place for kind, place in notes if kind == message]:
-            warn(message.format("; ".join(places[:5])))
+    report = NetReport(
+        lines, scale, weighted, group, labels, stratum, shares, units, clusters, level
+    )
+    with progress_bar("Relative survival", progress):
+        frame = report.frame(asked, references)
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
     names = layout.scale_names
-    return described(pd.concat(frames, ignore_index=True), quantity, names, names.name(scale))
+    if references:
+        return described(frame, contrast_words(quantity), names, names.name(scale), "contrast")
+    return described(frame, quantity, names, names.name(scale))
 
 
 def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:
@@ -204,47 +192,6 @@ def _groups(lines: LifeLines, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
             "of patients. Use the value at the origin; for a calendar period, use lx.window."
         )
     return group, labels
-
-
-def _strata(
-    lines: LifeLines, stratum: Ints, weights: dict[Any, float], name: str
-) -> dict[str, tuple[LifeLines, float]]:
-    """The age groups of one curve that have weight, by their names in a message."""
-    strata = {}
-    for number, (age, weight) in enumerate(weights.items()):
-        if not weight:
-            continue
-        if not (own := stratum == number).any():
-            raise LexisError(
-                f"Nobody in {name} is in the standard's age group {age!r}, so there is no "
-                "standardised estimate. Give wider groups, as in standard={15: 19, 55: 52, 75: 29}."
-            )
-        where = name if age is None else f"the age group {age!r} of {name}"
-        strata[where] = lines.select(own), weight
-    return strata
-
-
-def _own_times(strata: list[LifeLines]) -> Floats:
-    """The start and every exit, for as long as each age group has somebody or has died out."""
-    times = np.concatenate([[min(s.entry.min() for s in strata)], *(s.exit for s in strata)])
-    tolerance = strata[0].tolerance
-    ends = [s.exit.max() for s in strata if not s.died[s.exit >= s.exit.max() - tolerance].all()]
-    return distinct_times(times[times <= min(ends, default=np.inf) + tolerance], tolerance)
-
-
-def _doubts(
-    where: str, curve: NetCurve, weight: float, lines: LifeLines, last: float
-) -> Iterator[tuple[str, str]]:
-    """The warnings that a curve calls for, each with its details."""
-    if curve.begins > lines.tolerance:
-        yield _LATE, f"{curve.begins:.4g} in {where}"
-    if np.isnan(curve.estimate[-1]) and last > curve.ends:
-        yield _ENDED, f"{curve.ends:.4g} in {where}"
-    time, share, size = curve.heavy
-    outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))
-    if (heavy := outweighs & (weight * share > _HEAVY_SHARE)).any():
-        most, ids = share[heavy].max(), name_ids(lines.follow_up.ids[lines.rows[heavy]])
-        yield _HEAVY, f"up to {most:.0%} in {where}, by time {time[heavy].min():.4g} ({ids})"
 
 
 def _age_groups(standard: Any, lines: LifeLines, age: str | None) -> tuple[Ints, dict[Any, float]]:

@@ -17,7 +17,9 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
+from lexis.core.clusters import Clustering
 from lexis.core.columns import column, non_negative
+from lexis.core.contrasts import CONTRASTS, contrast_words, contrasts, read_reference_groups
 from lexis.core.errors import (
     LexisError,
     check_choice,
@@ -27,7 +29,15 @@ from lexis.core.errors import (
     positive_number,
     unknown,
 )
-from lexis.core.estimates import Estimate, estimate_frame, tail_probability
+from lexis.core.estimates import (
+    Degrees,
+    Estimate,
+    estimate_frame,
+    known_errors,
+    normal_quantile,
+    t_quantile,
+    tail_probability,
+)
 from lexis.core.labels import described, names_in_table
 from lexis.core.options import Incomplete, Standard, Unit
 from lexis.core.times import asked_times
@@ -36,8 +46,8 @@ from lexis.followup.units import year_in
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.cells import group_rows, key_columns, key_names, name_cells, pool, rows_in
 from lexis.rates.counts import CORRELATED, SUMS, correlated_rows, read_counts, refuse_correlated
+from lexis.rates.rate_errors import rate_source
 from lexis.rates.table_columns import unit_of
-from lexis.rates.tabulate import rate_table
 
 # fmt: off
 # {left edge of the age band: weight}. The last band is open.
@@ -81,6 +91,7 @@ def standardize(
     *,
     over: str,
     by: Any = None,
+    reference: Any = None,
     per: float = 1,
     breaks: Any = None,
     unit: Unit | None = None,
@@ -90,6 +101,8 @@ def standardize(
     to_state: Any = None,
     frequency_weights: Any = None,
     sampling_weights: Any = None,
+    cluster: str | None = None,
+    small_sample: bool = True,
     robust: bool | None = None,
     level: float = 0.95,
 ) -> pd.DataFrame:
@@ -115,6 +128,9 @@ def standardize(
         The column of bands, usually age: labels, or left edges with their ends in ``<over>_end``.
     by
         A column or several, for a rate in each group.
+    reference
+        One of the groups, as for `kaplan_meier`. The others get the difference and the ratio of
+        their standardised rates against it.
     per
         Rates are per this much person-time, in the table's unit, such as 100_000.
     breaks
@@ -126,6 +142,8 @@ def standardize(
         ``"missing"``, which makes its rate and confidence limits NaN.
     split, from_state, to_state, frequency_weights, sampling_weights
         For follow-up, as in `tabulate`.
+    cluster, small_sample
+        For follow-up, as for `kaplan_meier`.
     robust
         As in `tabulate`. False takes the events as Poisson counts, though they recur.
     level
@@ -136,6 +154,8 @@ def standardize(
     The `by` columns; the range that the rate is for, as `over` and ``<over>_end``, if the bands
     have ends; the ``events`` and ``person_time`` used; and the standardised rate as ``estimate``,
     ``se``, ``lower`` and ``upper``, with Fay and Feuer's gamma confidence limits.
+    `reference` adds ``contrast``; its differences and ratios have no counts, and confidence
+    intervals that are symmetric, the ratios' on the log scale.
 
     See Also
     --------
@@ -159,7 +179,8 @@ def standardize(
     by = key_names(by, SUMS)
     counted = {"from_state": from_state, "to_state": to_state}
     counted |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
-    source = rate_table(table, [*by, over], split, robust, counted)
+    clusters = Clustering.of(cluster, small_sample, robust)
+    source = rate_source(table, [*by, over], split, robust, counted, clusters)
     table = source.table
 
     # Pool the table's rows within each group and each band of the standard.
@@ -170,16 +191,20 @@ def standardize(
     place = rows_in(cells, rows, [*by, "lex_band"])
     weight = np.array([weighting.weights[band] for band in rows["lex_band"].tolist()])
     group, labels = group_rows(rows, by)
-    refuse_correlated(
-        np.bincount(group, rows[CORRELATED] * (weight > 0)).max(),
+    shared = np.bincount(group, rows[CORRELATED] * (weight > 0))
+    remedy = (
         f"Give standardize the follow-up itself, as in standardize(lx, weights, over={over!r}, "
-        f"split={{{over!r}: 5}}, to_state=...).",
+        f"split={{{over!r}: 5}}, to_state=...)."
     )
-    of_cells = group[place]
+    refuse_correlated(shared.max(), remedy)
+    of_cells, references = group[place], read_reference_groups(labels, reference)
+    for pair in references.items():
+        refuse_correlated(shared[list(pair)].sum(), remedy)
     used = (weight > 0) & (rows["person_time"].to_numpy() > 0)
     rows, weight, group = rows[used], weight[used], group[used]
     bands = rows["lex_band"].rename(over)
     short = _groups_lacking_bands(bands, group, labels, refuse=incomplete == "error")
+    keys = labels.copy()
     _add_ends(labels, table)
     if weighting.span is not None:
         labels[over], labels[end_column(over)] = weighting.span
@@ -194,12 +219,36 @@ def standardize(
     variance = rows[EVENT_VARIANCE].to_numpy()
     loadings = np.zeros(len(used))
     loadings[used] = per_event
-    added = source.added_variance(loadings[place], of_cells, len(labels))
-    limits = _gamma_limits(events, variance, per_event, group, added, level)
+    apart = sum_by(group, variance * per_event**2, len(labels))
+    errors = source.errors(loadings[place], of_cells, apart, references)
+    if clusters is not None:
+        lone = np.flatnonzero(np.isnan(errors.df))
+        clusters.warn_of_lone([name_cells(keys.take([k])) for k in lone])
+    limits = _gamma_limits(events, variance, per_event, group, errors.variance, errors.df, level)
     for values in limits.values():
         values[short] = np.nan
-    names = names_in_table(table)
-    return described(estimate_frame(labels, limits), f"standardised rate {names.per(per)}", names)
+    names, frame = names_in_table(table), estimate_frame(labels, limits)
+    quantity = f"standardised rate {names.per(per)}"
+    if not references:
+        return described(frame, quantity, names)
+    own, base = (
+        {c: v[list(k)] for c, v in limits.items()} for k in (references, references.values())
+    )
+    found = contrasts(own, base, errors.covariance, level, errors.pair_df)
+    frame = _with_contrasts(frame, list(references), found)
+    return described(frame, contrast_words(quantity), names, by="contrast")
+
+
+def _with_contrasts(
+    rates: pd.DataFrame, rows: list[int], found: dict[str, Estimate]
+) -> pd.DataFrame:
+    """The rates, and then the contrasts of some of their rows, which have no counts."""
+    rates.insert(list(rates.columns).index("events"), "contrast", CONTRASTS[0])
+    if rates["events"].dtype.kind == "i":
+        rates = rates.astype({"events": "Int64"})
+    keys = rates.drop(columns=list(SUMS)).take(rows)
+    more = [keys.assign(contrast=kind, **limits) for kind, limits in found.items()]
+    return pd.concat([rates, *more], ignore_index=True)
 
 
 def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
@@ -246,18 +295,24 @@ def _groups_lacking_bands(
 
 
 def _gamma_limits(
-    events: Floats, variances: Floats, per_event: Floats, group: Ints, added: Floats, level: float
+    events: Floats,
+    variances: Floats,
+    per_event: Floats,
+    group: Ints,
+    variance: Floats,
+    df: Degrees,
+    level: float,
 ) -> Estimate:
     """The sum of `events * per_event` in each group, with Fay and Feuer's confidence limits.
 
-    The lower limit is a quantile of the gamma distribution with the rate's mean and variance, to
-    which covariances have `added`. The upper one has one more event, in the band where it would
-    weigh most.
+    The lower limit is a quantile of the gamma distribution with the rate's mean and `variance`.
+    The upper one has one more event, in the band where it would weigh most. With few clusters,
+    the variance is multiplied by the squared ratio of the t quantile to the normal one.
     """
-    tail, size = tail_probability(level), len(added)
-    sums = np.array([events * per_event, variances * per_event**2, events, variances])
-    rate, variance, all_events, all_variance = sum_by(group, sums, size)
-    variance, largest = np.maximum(variance + added, 0.0), np.zeros(size)
+    size, tail = len(variance), tail_probability(level)
+    widened = variance * (t_quantile(level, df) / normal_quantile(level)) ** 2
+    sums = np.array([events * per_event, events, variances])
+    (rate, all_events, all_variance), largest = sum_by(group, sums, size), np.zeros(size)
     np.maximum.at(largest, group, per_event)
     # Under sampling weights, one more event has the weight of a typical one.
     largest *= np.divide(all_variance, all_events, out=np.ones(size), where=all_events > 0)
@@ -269,9 +324,9 @@ def _gamma_limits(
 
     return {
         "estimate": rate,
-        "se": np.sqrt(variance),
-        "lower": quantile(rate, variance, tail),
-        "upper": quantile(rate + largest, variance + largest**2, 1 - tail),
+        "se": known_errors(np.sqrt(variance), df),
+        "lower": quantile(rate, widened, tail),
+        "upper": quantile(rate + largest, widened + largest**2, 1 - tail),
     }
 
 

@@ -44,7 +44,7 @@ def test_agrees_with_survtab(case, monkeypatch):
     if case == "late":
         lx, of = lx.window(period=(2008, None)), LifeLines.of
         # popEpi starts the weights at a late entry, and lexis at the origin. Do as popEpi does.
-        monkeypatch.setattr(LifeLines, "of", lambda *given: of(*given[:-1], weighted=False))
+        monkeypatch.setattr(LifeLines, "of", lambda *given: of(*given[:4], weighted=False))
     if case == "icss1":
         lx = lx[lx["age"] >= 15]
     ours = estimate(lx, finnish_rates(), times=[1, 5], **options)
