@@ -9,6 +9,7 @@ Join = Literal["left", "inner"]
 HistoryNames = Literal["order", "set", "last"]
 Later = Literal["keep", "drop"]
 Overlap = Literal["merge", "stockpile"]
+Take = Literal["any", "count", "last", "mean", "min", "max"]
 OutsideRule = Literal["error", "drop", "nearest"]
 Outside = OutsideRule | Mapping[str, OutsideRule]
 

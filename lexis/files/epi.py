@@ -41,6 +41,7 @@ from lexis.files.stored_layout import (
 )
 from lexis.followup.accrual import KINDS, Accrual, accruals_of
 from lexis.followup.breaks import splits_at
+from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, LeftOut
 from lexis.followup.layout import Layout, State
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
@@ -68,12 +69,13 @@ def write_epi(follow_up: FollowUp, path: PathName) -> None:
         r_doubles(layout.breaks[scale]) if scale in layout.breaks else r_object("NILVALUE", None)
         for scale in layout.scales
     ]
+    counts = {"left_out": left_out, "flow": follow_up.flow.described()}
     attributes = {
         "class": ["Lexis", "data.frame"],
         "time.scales": list(layout.scales),
         "time.since": [_first_level(layout.since.get(scale, "")) for scale in layout.scales],
         "breaks": r_object("VEC", breaks, {"names": list(layout.scales)}),
-        _OWN_ATTRIBUTE: [json.dumps({**describe_layout(layout), "left_out": left_out})],
+        _OWN_ATTRIBUTE: [json.dumps({**describe_layout(layout), **counts})],
     }
     frame = follow_up.frame.rename(columns=_EPI_NAMES)
     write_rds(r_data_frame(frame, attributes), path)
@@ -140,6 +142,7 @@ def read_epi(
         written = json.loads((epi.attribute(_OWN_ATTRIBUTE) or ["{}"])[0])
         own = read_layout(_UNWRITTEN | written) if written else None
         left_out = tuple(LeftOut(**entry) for entry in written.get("left_out", ()))
+        flow = Flow.read(written.get("flow", ()))
         states, same_states = _states(frame, own)
         since = _since(epi, scales, states, dict(same_states.since) if same_states else {})
     running = _running_scales(frame, scales, since)
@@ -169,6 +172,8 @@ def read_epi(
         )
     follow_up = _with_breaks(follow_up, epi)
     follow_up = replace(follow_up, left_out=(*left_out, *follow_up.left_out))
+    if flow.steps and flow.steps[-1].persons == follow_up.n_persons:  # R may have taken a subset
+        follow_up = replace(follow_up, flow=flow)
     follow_up = follow_up.with_frame(follow_up.frame, kinds={})
     if accruing:
         follow_up = _with_accruals(follow_up, own.accruing if own else None)

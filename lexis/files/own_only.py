@@ -20,7 +20,7 @@ from lexis.followup.layout import Split
 
 
 def own_only(follow_up: FollowUp) -> FollowUp:
-    """The same records, which give the same estimates; of `excluded`, only `left_out` remains."""
+    """The same records, which give the same estimates; of `excluded`, only the counts remain."""
     layout, frame = follow_up.layout, follow_up.frame.copy(deep=False)
     for name, column in follow_up.frame.items():
         if name not in ("lex_state", "lex_next") and (used := _used_labels(column)) is not None:
@@ -35,7 +35,7 @@ def own_only(follow_up: FollowUp) -> FollowUp:
         tolerance=float(f"{layout.tolerance:.0e}"),
     )
     source = Source(frame.index, False, reordered=True) if _reordered(follow_up) else None
-    return FollowUp(frame, own, no_rows(), source, left_out=follow_up.left_out)
+    return FollowUp(frame, own, no_rows(), source, left_out=follow_up.left_out, flow=follow_up.flow)
 
 
 def no_rows() -> pd.DataFrame:

@@ -36,6 +36,7 @@ from lexis.files.stored_layout import (
     with_inferred_layout,
 )
 from lexis.files.table import open_parquet
+from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, LeftOut, Source
 from lexis.followup.lexis import Lexis, wrap
 
@@ -57,7 +58,12 @@ def save(follow_up: FollowUp, path: PathName) -> None:
     header = json.dumps({"format_version": FORMAT_VERSION, **describe_layout(follow_up.layout)})
     left_out = [entry._asdict() for entry in follow_up.left_out]
     details = json.dumps(
-        {"columns": columns, "left_out": left_out, "reordered": follow_up.source is not None}
+        {
+            "columns": columns,
+            "left_out": left_out,
+            "flow": follow_up.flow.described(),
+            "reordered": follow_up.source is not None,
+        }
     )
     checksum = _checksum(header.encode(), details.encode(), follow_up)
     table = table.replace_schema_metadata({"lexis": header})
@@ -80,9 +86,9 @@ def load(
 ) -> Lexis:
     """Open follow-up that `Lexis.save` wrote, in this or any earlier release.
 
-    The records come back as they were, with their scales, unit, states, breaks and `left_out`. No
-    code in the file is run. A damaged file, or one from a newer format, is refused. Needs the
-    ``files`` extra.
+    The records come back as they were, with their scales, unit, states, breaks, `left_out` and
+    `flow`. No code in the file is run. A damaged file, or one from a newer format, is refused.
+    Needs the ``files`` extra.
 
     Parameters
     ----------
@@ -121,7 +127,8 @@ def load(
         else:
             excluded, left_out = no_rows(), tuple(LeftOut(**each) for each in details["left_out"])
         source = Source(frame.index, False, reordered=True) if details["reordered"] else None
-        follow_up = FollowUp(frame, read_layout(header), excluded, source, left_out=left_out)
+        flow = Flow.read(details.get("flow", ()))
+        follow_up = FollowUp(frame, read_layout(header), excluded, source, None, left_out, flow)
         if _checksum(metadata[b"lexis"], text, follow_up).encode() != metadata[b"lexis.sha256"]:
             raise ValueError("it has changed since it was saved")
     follow_up = declared(follow_up, unit, kinds)

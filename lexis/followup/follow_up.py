@@ -1,7 +1,7 @@
 """What a Lexis object holds, as the rest of the package sees it."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -11,6 +11,7 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import count, name_ids
 from lexis.followup.accrual import speed_key
+from lexis.followup.flow import Flow
 from lexis.followup.layout import Layout, State
 
 Result = TypeVar("Result")
@@ -70,6 +71,7 @@ class FollowUp:
     The arrays that it hands out may be views of `frame`, and are read-only by agreement.
     `removed` has the ids of those whom the user's own limits and subsets took out. `left_out`
     counts what each step rightly left out, the rows of `excluded` included, and names nobody.
+    `flow` counts persons: a verb that can lose any must note them there.
     """
 
     frame: pd.DataFrame
@@ -78,6 +80,7 @@ class FollowUp:
     source: Source | None = None
     removed: "pd.Series[Any] | None" = None
     left_out: tuple[LeftOut, ...] = ()
+    flow: Flow = field(default_factory=Flow)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -203,8 +206,18 @@ class FollowUp:
             return self
         return replace(self, left_out=(*self.left_out, LeftOut(reason, int(rows), int(events))))
 
-    def noting_removed(self, whole: "FollowUp", records: Any) -> "FollowUp":
-        """Note who was removed, where the user has kept only these `records` of `whole`."""
+    def noting_lost(self, whole: "FollowUp", reason: str) -> "FollowUp":
+        """Count in the flow the persons of `whole` who are gone, if any. `reason` names nobody."""
+        before, after = whole.n_persons, self.n_persons
+        return (
+            self if before == after else replace(self, flow=self.flow.then(reason, before, after))
+        )
+
+    def noting_removed(self, whole: "FollowUp", records: Any, reason: str | None) -> "FollowUp":
+        """Note who was removed, where the user has kept only these `records` of `whole`.
+
+        With no `reason`, the flow has counted them already.
+        """
         gone = np.ones(whole.n_persons, dtype=bool)
         gone[whole.person[records]] = False
         if not gone.any():
@@ -212,7 +225,10 @@ class FollowUp:
         ids = pd.Series(whole.person_ids[gone])
         if self.removed is not None and len(self.removed):
             ids = pd.concat([self.removed, ids], ignore_index=True)
-        return replace(self, removed=ids)
+        noted = replace(self, removed=ids)
+        if reason is None:
+            return noted
+        return replace(noted, flow=self.flow.then(reason, len(gone), int((~gone).sum())))
 
     def with_states(self, state: Ints, next_state: Ints, **layout_changes: Any) -> "FollowUp":
         """The same records in other states, given as positions in the changed layout."""

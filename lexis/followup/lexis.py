@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any, overload
 
@@ -11,7 +11,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, caller_variables, column
 from lexis.core.errors import LexisError
-from lexis.core.options import HistoryNames, Join, Later, Outside, Overlap, ScaleKind, Unit
+from lexis.core.options import HistoryNames, Join, Later, Outside, Overlap, ScaleKind, Take, Unit
 from lexis.followup import summary
 from lexis.followup.build.from_dates import from_dates
 from lexis.followup.build.rows import assemble, read_ids, user_columns
@@ -24,7 +24,9 @@ from lexis.followup.verbs import clocks, selection
 from lexis.followup.verbs.changes import Rules
 from lexis.followup.verbs.covariates import add_covariates
 from lexis.followup.verbs.cut import cut, cut_events, cut_many
+from lexis.followup.verbs.exclude import exclude
 from lexis.followup.verbs.exposure import add_exposure
+from lexis.followup.verbs.history import add_history
 from lexis.followup.verbs.risk_windows import USUAL_DAYS, add_windows
 from lexis.followup.verbs.selection import resample
 from lexis.followup.verbs.split import coarsen, split
@@ -311,6 +313,42 @@ class Lexis:
         18
         """
         return wrap(selection.query(self._follow_up, expr, caller_variables()))
+
+    def exclude(self, conditions: Mapping[str, str | Callable[[pd.DataFrame], Any]]) -> Lexis:
+        """Drop whole persons by ``{reason: condition}``, in that order. `flow` counts them.
+
+        A condition is true for those to drop: a `query` text, or a function of a frame with the
+        first record of each person who remains. One that a missing value leaves open is an error.
+
+        Examples
+        --------
+        >>> len(lx.exclude({"Weight unknown": "`wt.loss`.isna()", "Gained": "`wt.loss` < 0"}))
+        187
+        """
+        return wrap(exclude(self._follow_up, conditions, caller_variables()))
+
+    def flow(self, *, min_count: int | None = None) -> pd.DataFrame:
+        """Count the persons at the start, and after `exclude` or any other step that lost some.
+
+        Parameters
+        ----------
+        min_count
+            Hides the counts from 1 to under this, and those from which they could be worked out.
+            The counts are then text.
+
+        Returns
+        -------
+        A row for the start and one for each ``reason``, with the number ``excluded`` and the
+        ``persons`` who remain. `plot.flow` draws it.
+
+        Examples
+        --------
+        >>> lx.exclude({"Over 75": "age > 75"}).flow()
+            reason  excluded  persons
+        0    start         0      228
+        1  Over 75        11      217
+        """
+        return self._follow_up.flow.table(self._follow_up.n_persons, min_count)
 
     def assign(self, **columns: Any) -> Lexis:
         """Add or replace columns, as pandas does. Scales and ``lex_`` columns are protected.
@@ -654,6 +692,47 @@ class Lexis:
         """
         options = (scale, columns, lag, skip_missing, before_entry)
         return wrap(add_covariates(self._follow_up, table, id, time, *options))
+
+    def add_history(
+        self,
+        table: Any,
+        name: str,
+        *,
+        id: Any,
+        time: Any,
+        within: Any = None,
+        value: Any = None,
+        take: Take = "any",
+        scale: str | None = None,
+        before_entry: bool = False,
+    ) -> Lexis:
+        """Add a column that is fixed at each person's entry, from the rows dated up to that day.
+
+        Parameters
+        ----------
+        table, name
+            A long table, such as diagnoses or laboratory values, and the new column.
+        id, time
+            Its columns for the person, as in ``lex_id``, and the number or date on `scale`.
+        within
+            How long before entry a row may be, at most: a number or a time difference.
+        value
+            Its column of values. Rows in which it is missing do not count.
+        take
+            Whether there is ``"any"`` row, or their ``"count"``; or the ``"last"``, ``"mean"``,
+            ``"min"`` or ``"max"`` of `value`, which is missing for a person with no row.
+        scale, before_entry
+            As in `cut`. Only times before birth, or that look like codes, need confirming.
+
+        Examples
+        --------
+        >>> labs = pd.DataFrame({"id": 1, "day": [-30, 0, 10], "crp": [4.0, 7.0, 90.0]})
+        >>> known = lx.add_history(labs, "crp", id="id", time="day", value="crp", take="last")
+        >>> known["crp"][:2].tolist()
+        [7.0, nan]
+        """
+        options = (within, value, take, scale, before_entry)
+        return wrap(add_history(self._follow_up, table, name, id, time, *options))
 
     def add_exposure(
         self,

@@ -133,6 +133,30 @@ def times_in_table(
 
     Rows after the user's own end of the study are left out, unless `keep_late`.
     """
+    options = (scale, before_entry, missing_is_never)
+    follow_up, found, given = _look_up(follow_up, table, id, time, *options)
+    return follow_up, _in_study(follow_up, found, given, before_entry, keep_late)
+
+
+def times_of_history(
+    follow_up: FollowUp, table: pd.DataFrame, id: Any, time: Any, scale: str, before_entry: bool
+) -> tuple[FollowUp, PersonTimes]:
+    """The same for a table whose rows are meant to lie before entry."""
+    follow_up, found, given = _look_up(follow_up, table, id, time, scale, before_entry, False)
+    if given.days is None and not before_entry and _is_calendar(follow_up, scale):
+        _refuse_durations(follow_up, found, given.source, np.zeros(len(found), dtype=bool))
+    return follow_up, found
+
+
+def _look_up(
+    follow_up: FollowUp,
+    table: pd.DataFrame,
+    id: Any,
+    time: Any,
+    scale: str,
+    before_entry: bool,
+    missing_is_never: bool,
+) -> tuple[FollowUp, PersonTimes, GivenTimes]:
     ids = column(table, id, "id")
     given = times_in_column(follow_up.layout, column(table, time, "time"), scale)
     check_same_numbering(follow_up, id)
@@ -147,7 +171,7 @@ def times_in_table(
     follow_up = follow_up.noting(f"rows with no time in {time!r}", undated.sum())
     rows = np.flatnonzero((person >= 0) & ~undated)
     found = PersonTimes(scale, rows, person[rows], position[rows], given.part_of_day[rows])
-    return follow_up, _in_study(follow_up, found, given, before_entry, keep_late)
+    return follow_up, found, given
 
 
 def times_in_column(layout: Layout, values: "pd.Series[Any]", scale: str) -> GivenTimes:

@@ -2,6 +2,7 @@
 
 from lexis.plot.curves import curve
 from lexis.plot.diagnostics import log_log, observed_predicted, pseudo_residuals, schoenfeld
+from lexis.plot.flow_chart import flow
 from lexis.plot.life_lines import diagram
 from lexis.plot.occupancy import stacked
 from lexis.plot.rate_surface import surface
@@ -15,6 +16,7 @@ __all__ = [
     "curve",
     "diagram",
     "effect",
+    "flow",
     "forest",
     "log_log",
     "observed_predicted",

@@ -105,7 +105,7 @@ def boxes(
     labels, names = diagram.arrows, [_wrapped(state) for state in diagram.shown]
     sizes = np.array([_box_size(*texts) for texts in zip(names, diagram.numbers, strict=True)])
     label_sizes = np.array(
-        [_measure(text, _NUMBER_SIZE) for text in labels.values()], dtype=complex
+        [text_size(text, _NUMBER_SIZE) for text in labels.values()], dtype=complex
     )
     arrows = list(labels)
     grid = arrange(len(names), arrows) if positions is None else _given(diagram, positions)
@@ -120,10 +120,10 @@ def boxes(
     for box in zip(drawing.boxes, sizes, names, diagram.numbers, diagram.final, strict=True):
         _draw_box(ax, *box)
     for path, place, text in zip(drawing.paths, drawing.labels, labels.values(), strict=True):
-        _draw_arrow(ax, path)
+        draw_arrow(ax, path)
         backing = {"facecolor": "white", "edgecolor": "none", "boxstyle": "square,pad=0.05"}
         if text:
-            _write(ax, place, text, _NUMBER_SIZE, bbox=backing, gid="transition")
+            write(ax, place, text, _NUMBER_SIZE, bbox=backing, gid="transition")
     return ax
 
 
@@ -232,7 +232,7 @@ def _given(diagram: _Diagram, positions: Any) -> Points:
     return grid / float(apart.min())
 
 
-def _measure(text: str, size: float, weight: str = "normal") -> complex:
+def text_size(text: str, size: float, weight: str = "normal") -> complex:
     """The width and height of some text, in points."""
     font, lines = FontProperties(size=size, weight=weight), text.splitlines()
     widths = (text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines)
@@ -240,7 +240,7 @@ def _measure(text: str, size: float, weight: str = "normal") -> complex:
 
 
 def _box_size(name: str, amount: str) -> complex:
-    above, below = _measure(name, _NAME_SIZE, "bold"), _measure(amount, _NUMBER_SIZE)
+    above, below = text_size(name, _NAME_SIZE, "bold"), text_size(amount, _NUMBER_SIZE)
     return complex(max(above.real, below.real, 36), max(above.imag + below.imag, 18)) + _PADDING
 
 
@@ -249,7 +249,7 @@ def _framed(ax: Axes | None, drawing: Drawing, sizes: Points, labels: Points, ca
     centres, halves = np.append(drawing.boxes, drawing.labels), np.append(sizes, labels) / 2
     points = np.concatenate([centres - halves, centres + halves, *drawing.paths])
     middle = (points.real.min() + points.real.max()) / 2
-    below = _measure(caption, _CAPTION_SIZE)
+    below = text_size(caption, _CAPTION_SIZE)
     width = max(np.ptp(points.real), below.real) + 12
     bottom, top = points.imag.min() - (below.imag + 16 if caption else 6), points.imag.max() + 6
     ax = axes_or_new(ax, (width / POINTS_PER_INCH + 0.1, (top - bottom) / POINTS_PER_INCH + 0.1))
@@ -257,7 +257,7 @@ def _framed(ax: Axes | None, drawing: Drawing, sizes: Points, labels: Points, ca
     ax.set_axis_off()
     if caption:
         at = complex(middle, bottom + 3 + below.imag / 2)
-        _write(ax, at, caption, _CAPTION_SIZE, color="#555555")
+        write(ax, at, caption, _CAPTION_SIZE, color="#555555")
     return ax
 
 
@@ -276,13 +276,14 @@ def _draw_box(
             gid="state",
         )
     )
-    above, below = _measure(name, _NAME_SIZE).imag, _measure(amount, _NUMBER_SIZE).imag
-    _write(ax, centre + 0.5j * below, name, _NAME_SIZE, weight="bold")
+    above, below = text_size(name, _NAME_SIZE).imag, text_size(amount, _NUMBER_SIZE).imag
+    write(ax, centre + 0.5j * below, name, _NAME_SIZE, weight="bold")
     if amount:
-        _write(ax, centre - 0.5j * above, amount, _NUMBER_SIZE)
+        write(ax, centre - 0.5j * above, amount, _NUMBER_SIZE)
 
 
-def _draw_arrow(ax: Axes, path: Points) -> None:
+def draw_arrow(ax: Axes, path: Points) -> None:
+    """An arrow along a path, in points, with its tip at the end."""
     tip = path[-1]
     shaft = path[: np.flatnonzero(np.abs(path - tip) >= 5).max(initial=0) + 1]
     heading = (tip - shaft[-1]) / abs(tip - shaft[-1])
@@ -296,7 +297,8 @@ def _pairs(points: Points) -> Floats:
     return np.column_stack([points.real, points.imag])
 
 
-def _write(ax: Axes, at: complex, text: str, size: float, **style: Any) -> None:
+def write(ax: Axes, at: complex, text: str, size: float, **style: Any) -> None:
+    """Users' text, centred by default, which shrinks with the picture."""
     style = {"ha": "center", "va": "center", "color": "black", "clip_on": False, **style}
     label = _FittedText(at.real, at.imag, literal(text), **style)
     label.full_size = size

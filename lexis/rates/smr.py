@@ -248,9 +248,8 @@ def add_rates(
         amount += f" ({name_ids(follow_up.ids[lacking])})"
         cells = cells_at(table, follow_up.frame, starts).loc[lacking]
         report_uncovered(table, cells, amount, "" if lacking.all() else None)
-        follow_up = follow_up.subset(~lacking).noting(
-            "no reference rate", lacking.sum(), ended[lacking].sum()
-        )
+        follow_up = follow_up.subset(~lacking).noting_lost(follow_up, "no reference rate")
+        follow_up = follow_up.noting("no reference rate", lacking.sum(), ended[lacking].sum())
     # The event of interest is not known here: it is at most all events, and at least the rarest.
     events = np.bincount(follow_up.next_state[ended[~lacking]])
     expected = float(rates[~lacking] @ follow_up.duration)

@@ -1,10 +1,13 @@
 import datetime as dt
+import sys
 
 import pandas as pd
 import pytest
 
 from lexis import LexisError, LexisWarning
+from lexis.core import chunks
 from tests.followup.cohorts import days, one, records, register, spells
+from tests.scale.test_threads_and_progress import Terminal
 
 
 def dosed(lx, rows, **options):
@@ -57,3 +60,10 @@ def test_bad_input_is_named():
         dosed(one(), [(1, 0, 1)], lag=-1)
     with pytest.raises(LexisError, match="no column 'dos'"):
         dosed(one(), [(1, 0, 1)], columns="dos")
+
+
+def test_progress_is_shown(monkeypatch):
+    monkeypatch.setattr(chunks, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    one().add_covariates(pd.DataFrame({"id": [1], "at": [3], "x": [1]}), id="id", time="at")
+    assert "Adding covariates: 100%" in sys.stderr.getvalue()

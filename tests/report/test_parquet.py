@@ -47,6 +47,8 @@ def descriptions(lx, states):
     yield lx.summary, {"by": "g"}
     yield lx.summary, {}
     yield lx.stack, {}
+    yield lx.flow, {}
+    yield lx.flow, {"min_count": 5}
     yield lexis.tabulate, lx, {"by": keys, "split": {"age": 20}, "margins": True}
     yield lexis.smr, lx, us, {"by": keys, "split": {"age": 20}, "margins": True, **deaths}
     yield lexis.standardize, table, {0: 1, 60: 1}, {"over": "age", "by": "g"}

@@ -36,6 +36,7 @@ from lexis.followup.build.plausibility import empty_date_year, far_dates, refuse
 from lexis.followup.build.rows import NO_TIME, assemble, read_ids, user_columns, with_reason
 from lexis.followup.build.states import Moves, plain_label
 from lexis.followup.build.times import Timing, check_scale_name
+from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, Source
 from lexis.followup.layout import Layout, State
 from lexis.followup.positions import DATE_SHIFT, dates_behind, start_of_day, turn_of_year
@@ -150,7 +151,7 @@ def from_dates(
             excluded = pd.concat([excluded, follow_up.excluded])
         reordered = follow_up.source is not None and follow_up.source.reordered
         source = Source(frame.index, False, reordered)
-        follow_up = replace(follow_up, excluded=excluded, source=source)
+        follow_up = replace(follow_up, excluded=excluded, source=source, flow=_flow(reason, ids))
     follow_up = replace(follow_up, removed=pd.Series(ids[np.isin(reason, _OUTSIDE_THE_STUDY)]))
     _warn_of_exits_before_entry(reason, given["entry"], ids)
     return _noting_losses(follow_up, dates, reason, ids)
@@ -431,6 +432,15 @@ def _warn_of_exits_before_entry(reason: Ints, entry: GivenTimes, ids: Any) -> No
     if causes:
         rows = count(int(np.isin(reason, _BEFORE_ENTRY).sum()), "row")
         warn(f"{rows} with no follow-up left out: {'; '.join(causes)}. See lx.excluded.")
+
+
+def _flow(reason: Ints, ids: Any) -> Flow:
+    """A person with several rows is lost only with all of them, and counts under one reason."""
+    own = pd.Series(reason).groupby(pd.factorize(pd.Series(ids))[0]).min().to_numpy()
+    flow, persons = Flow.starting(len(own)), len(own)
+    for code, lost in zip(*np.unique(own[own > 0], return_counts=True), strict=True):
+        flow, persons = flow.then(_REASONS[code], persons, persons - lost), persons - lost
+    return flow
 
 
 def _noting_losses(follow_up: FollowUp, dates: _Dates, reason: Ints, ids: Any) -> FollowUp:

@@ -21,6 +21,7 @@ from lexis.followup.build.plausibility import refuse_days_as_years
 from lexis.followup.build.states import Moves
 from lexis.followup.build.times import Timing
 from lexis.followup.cutter import take_columns
+from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, Source
 from lexis.followup.layout import RESERVED_COLUMNS, Layout
 from lexis.followup.positions import has_calendar_days
@@ -76,6 +77,15 @@ def with_reason(rows: pd.DataFrame, reason: Any) -> pd.DataFrame:
     return rows.rename(columns={"reason": spare}).assign(reason=reason)
 
 
+def with_excluded(follow_up: FollowUp, records: pd.DataFrame, reason: Any) -> FollowUp:
+    """Add persons to `excluded`, with the id and the user's columns of a record of each."""
+    if not len(records):
+        return follow_up
+    rows = with_reason(records.drop(columns=follow_up.layout.own_columns[1:]), reason)
+    before = follow_up.excluded
+    return replace(follow_up, excluded=pd.concat([before, rows]) if len(before) else rows)
+
+
 def assemble(
     frame: pd.DataFrame,
     columns: list[Any],
@@ -113,7 +123,12 @@ def assemble(
     source = Source(frame.index, len(rows) == len(frame) and not reordered, reordered)
     follow_up = FollowUp(pd.DataFrame(records, copy=False), layout, excluded, source)
     _check_state_sequence(follow_up, excused=np.isin(person[rows], person[left_out & is_event]))
-    return follow_up.noting(NO_TIME, left_out.sum(), (left_out & is_event).sum())
+    flow = Flow.starting(everybody := int(person.max(initial=-1)) + 1)
+    if left_out.any() and follow_up.n_persons < everybody:
+        flow = flow.then(NO_TIME, everybody, follow_up.n_persons)
+    return replace(follow_up, flow=flow).noting(
+        NO_TIME, left_out.sum(), (left_out & is_event).sum()
+    )
 
 
 def _check_state_sequence(follow_up: FollowUp, excused: Bools) -> None:

@@ -14,12 +14,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, run_heads, starts_of_runs
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids
 from lexis.core.options import Later
-from lexis.followup.build.rows import just_before, read_step, time_at_entry, with_reason
+from lexis.followup.build.rows import just_before, read_step, time_at_entry, with_excluded
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
 from lexis.followup.person_times import (
@@ -365,6 +364,5 @@ def _without_ended(cut: FollowUp, changed: FollowUp, ended: Bools) -> FollowUp:
     kept = kept.noting("follow-up after an absorbing state", ended.sum(), events.sum())
     if not gone.any():
         return kept
-    rows = cut.frame.loc[gone].drop(columns=cut.layout.own_columns[1:])
-    rows = with_reason(rows, _ENDED_BY_ENTRY)
-    return replace(kept, excluded=pd.concat([cut.excluded, rows]) if len(cut.excluded) else rows)
+    kept = with_excluded(kept, cut.frame.loc[gone], _ENDED_BY_ENTRY)
+    return kept.noting_lost(cut, _ENDED_BY_ENTRY)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Ints
+from lexis.core.chunks import progress_bar, report_progress
 from lexis.core.columns import as_frame, as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.followup.build.plausibility import refuse_days_as_years
@@ -15,7 +16,10 @@ from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS
 from lexis.followup.person_times import cut_at_times, in_force, starts_of_ties, times_in_table
 
+_STEPS_BEFORE_COLUMNS = 3
 
+
+@progress_bar("Adding covariates")
 def add_covariates(
     follow_up: FollowUp,
     table: Any,
@@ -35,13 +39,16 @@ def add_covariates(
         follow_up, table, id, time, scale, before_entry, keep_late=True
     )
     names = _new_columns(follow_up, table, columns, [id, time])
+    report_progress(1, steps := _STEPS_BEFORE_COLUMNS + len(names))
     found = replace(found, time=found.time + delay).select(np.lexsort((found.time, found.person)))
     rows, person = found.row, found.person
     moment = np.cumsum(
         starts_of_ties(person, found.time, follow_up.layout.tolerance), dtype=np.intp
     )
+    report_progress(2, steps)
 
     cut, at = cut_at_times(follow_up, found)
+    report_progress(3, steps)
     if len(rows) and at.late.all():
         fate = "unchanged" if set(names) <= set(follow_up.columns) else "missing"
         warn(
@@ -50,16 +57,17 @@ def add_covariates(
             f"times are on the scale {scale!r}, and in its unit."
         )
     frame = cut.frame.copy(deep=False)
-    for name in names:
+    for done, name in enumerate(names, start=_STEPS_BEFORE_COLUMNS + 1):
         values = table[name].iloc[rows]
         measured = values.notna().to_numpy()
-        _refuse_conflicts(values, measured, moment, table[id].iloc[rows])
+        refuse_conflicts(values, measured, moment, table[id].iloc[rows])
         holds = measured if skip_missing else measured | ~np.isin(moment, moment[measured])
         latest = in_force(cut, person, at, holds)
         if name in cut.frame.columns:
             frame[name] = _updated(cut.frame[name], values, latest)
         else:
-            frame[name] = _take(values, latest)
+            frame[name] = take_or_missing(values, latest)
+        report_progress(done, steps)
     return cut.with_frame(frame)
 
 
@@ -93,7 +101,7 @@ def _updated(baseline: "pd.Series[Any]", values: "pd.Series[Any]", rows: Ints) -
     else:
         _refuse_other_kind(baseline, values, baseline.name)
     if baseline.isna().all() and not isinstance(baseline.dtype, pd.CategoricalDtype):
-        return _take(values, rows)
+        return take_or_missing(values, rows)
     both = pd.concat([baseline, values] if len(values) else [baseline], ignore_index=True)
     place = np.where(rows < 0, np.arange(len(baseline)), len(baseline) + rows)
     return both.take(place).reset_index(drop=True)
@@ -111,7 +119,7 @@ def _refuse_other_kind(baseline: Any, values: Any, name: Any) -> None:
         )
 
 
-def _refuse_conflicts(
+def refuse_conflicts(
     values: "pd.Series[Any]", measured: Bools, moment: Ints, ids: "pd.Series[Any]"
 ) -> None:
     known = np.flatnonzero(measured)
@@ -126,7 +134,7 @@ def _refuse_conflicts(
         )
 
 
-def _take(values: "pd.Series[Any]", rows: Ints) -> Any:
+def take_or_missing(values: "pd.Series[Any]", rows: Ints) -> Any:
     """The values in `rows`, missing at -1. Whole numbers and booleans then become nullable."""
     if values.dtype.kind in "iub" and (rows < 0).any():
         values = values.convert_dtypes()

@@ -18,6 +18,7 @@ from lexis.core.errors import LexisError, check_choice, count, generator_of, lis
 from lexis.core.options import Join
 from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record
 from lexis.followup.cutter import take_columns
+from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, Source
 from lexis.followup.layout import RESERVED_COLUMNS, State
 
@@ -41,7 +42,7 @@ def select(follow_up: FollowUp, key: Any) -> FollowUp:
             "Say what to do with them, as in mask.fillna(False)."
         )
     keep = mask.to_numpy(dtype=bool)
-    return follow_up.subset(keep).noting_removed(follow_up, keep)
+    return follow_up.subset(keep).noting_removed(follow_up, keep, "not in a chosen subset")
 
 
 def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
@@ -60,10 +61,7 @@ def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
 
 def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) -> FollowUp:
     """Keep the records for which a pandas expression is true."""
-    variables = dict(variables)
-    for is_member, name in set(re.findall(r"(\bin\s*|isin\(\s*)?@(\w+)", str(expression))):
-        if not is_member and name in variables:
-            variables[name] = _aligned(follow_up, variables[name], f"@{name}")
+    variables = query_variables(follow_up, expression, variables)
     try:
         mask = follow_up.frame.eval(
             expression, engine="python", local_dict=variables, global_dict={}
@@ -78,14 +76,24 @@ def query(follow_up: FollowUp, expression: str, variables: Mapping[str, Any]) ->
     return select(follow_up, mask.set_axis(follow_up.frame.index))
 
 
-def _aligned(follow_up: FollowUp, value: Any, what: str) -> Any:
-    """A variable of a query, in the order of the records if it has a value for each."""
+def query_variables(
+    follow_up: FollowUp, expression: Any, variables: Mapping[str, Any], rows: Any = slice(None)
+) -> dict[str, Any]:
+    """The variables of a query. One with a value for each record has those of the `rows`."""
+    variables = dict(variables)
+    for is_member, name in set(re.findall(r"(\bin\s*|isin\(\s*)?@(\w+)", str(expression))):
+        if not is_member and name in variables:
+            variables[name] = _aligned(follow_up, variables[name], f"@{name}", rows)
+    return variables
+
+
+def _aligned(follow_up: FollowUp, value: Any, what: str, rows: Any) -> Any:
     if getattr(value, "shape", ())[:1] != (len(follow_up),):
         return value
     if isinstance(value, pd.DataFrame):
-        rows = per_record(follow_up, pd.Series(range(len(value)), value.index), what)
-        return value.iloc[rows.to_numpy()].set_axis(rows.index)
-    return per_record(follow_up, value, what) if value.ndim == 1 else value
+        order = per_record(follow_up, pd.Series(range(len(value)), value.index), what).iloc[rows]
+        return value.iloc[order.to_numpy()].set_axis(order.index)
+    return per_record(follow_up, value, what).iloc[rows] if value.ndim == 1 else value
 
 
 def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
@@ -131,8 +139,9 @@ def merge(
         warn(f"The table has no row for {follow_up.describe(unmatched)}. {fate}.")
     if how == "inner":
         events = (unmatched & follow_up.is_event).sum()
-        follow_up = follow_up.noting("no row in a merged table", unmatched.sum(), events)
-        follow_up, row = follow_up.subset(~unmatched), row[~unmatched]
+        reason = "no row in a merged table"
+        kept = follow_up.subset(~unmatched).noting(reason, unmatched.sum(), events)
+        follow_up, row = kept.noting_lost(follow_up, reason), row[~unmatched]
     new = table[added].reset_index(drop=True)
     if (row < 0).any():
         new = new.astype(
@@ -209,4 +218,4 @@ def resample(follow_up: FollowUp, seed: Any) -> FollowUp:
     frame = pd.DataFrame({"lex_id": draw + 1, **columns}, copy=False)
     # A Series of the records drawn from is now as foreign as one of the user's rows.
     source = Source(labels, in_order=False)
-    return replace(follow_up, frame=frame, source=source, removed=None)
+    return replace(follow_up, frame=frame, source=source, removed=None, flow=Flow())

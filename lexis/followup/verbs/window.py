@@ -59,7 +59,8 @@ def window(follow_up: FollowUp, request: Mapping[str, Any]) -> FollowUp:
     if len(follow_up) and not len(pieces):
         warn("No follow-up lies inside the window. Check its limits against the scales' ranges.")
     inside = follow_up.with_frame(frame_of_pieces(follow_up, pieces), limits=known)
-    return inside.noting_removed(follow_up, pieces.record)
+    reason = f"no follow-up within the limits of {' and '.join(wanted)}"
+    return inside.noting_removed(follow_up, pieces.record, reason)
 
 
 def _entries(follow_up: FollowUp, scale: str, low: _Limit) -> Floats:
@@ -103,7 +104,7 @@ def censor(
     events = (ended & follow_up.is_event).sum()
     events -= (whole.next_state != follow_up.next_state).sum()
     kept = kept.noting("follow-up after a censoring time", ended.sum(), events)
-    return kept.noting_removed(whole, pieces.record)
+    return kept.noting_removed(whole, pieces.record, "no follow-up: censored by entry")
 
 
 def _censor_states(follow_up: FollowUp, states: list[Any]) -> FollowUp:
@@ -122,7 +123,8 @@ def _censor_states(follow_up: FollowUp, states: list[Any]) -> FollowUp:
     kept = follow_up.with_states(follow_up.state, next_state).subset(~gone)
     kept = kept.noting(f"{listing(labels)} as a censoring", n, n)
     kept = kept.noting(f"follow-up after {listing(labels)}", gone.sum(), (gone & moves).sum())
-    return without_states(kept, labels).noting_removed(follow_up, ~gone)
+    reason = f"no follow-up: in {listing(labels)} at entry"
+    return without_states(kept, labels).noting_removed(follow_up, ~gone, reason)
 
 
 def _with_last_day(
