@@ -27,6 +27,7 @@ from .models.marginal.pseudo_regression import PseudoFit, pseudo_regression
 from .models.marginal.residuals import pseudo_residuals
 from .models.poisson.api import poisson
 from .models.poisson.fit import PoissonFit
+from .models.pooled import PooledFit, pool
 from .models.reproduce import reproduce_cox
 from .models.trends.api import age_period_cohort
 from .models.trends.fit import AgePeriodCohortFit
@@ -62,6 +63,7 @@ __all__ = [
     "MultiState",
     "Partitioned",
     "PoissonFit",
+    "PooledFit",
     "PseudoFit",
     "ReferenceRates",
     "TestResult",
@@ -96,6 +98,7 @@ __all__ = [
     "occupancy",
     "plot",
     "poisson",
+    "pool",
     "population_time",
     "pseudo_regression",
     "pseudo_residuals",

@@ -30,6 +30,7 @@ SECTIONS = {
     "Adjusted risks": "g_formula",
     "Against a population": "ReferenceRates relative_survival expected_survival years_lost",
     "Age, period and cohort": "age_period_cohort AgePeriodCohortFit population_time",
+    "Multiple imputation": "pool PooledFit",
     "Reporting": "describe format_estimates grid",
     "Plots": " ".join(f"plot.{name}" for name in lexis.plot.__all__),
     "Data and files": " ".join(f"datasets.{name}" for name in lexis.datasets.__all__)

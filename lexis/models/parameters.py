@@ -148,6 +148,13 @@ def wald_test_of(
     parameters: Parameters, chosen: Sequence[int], estimate: Floats, hypothesis: Floats
 ) -> TestResult:
     """That `hypothesis @ estimate` is 0, for the coefficients at these sorted positions."""
+    return wald_test(hypothesis @ estimate, *hypothesis_covariance(parameters, chosen, hypothesis))
+
+
+def hypothesis_covariance(
+    parameters: Parameters, chosen: Sequence[int], hypothesis: Floats
+) -> tuple[Floats, float]:
+    """The covariance of these combinations of the chosen, and its degrees of freedom."""
     solution, start = parameters.solution, parameters.baseline_size
     if chosen[0] < start:
         covariance = parameters.working_covariance()[np.ix_(chosen, chosen)]
@@ -158,7 +165,7 @@ def wald_test_of(
         weights = np.zeros((start + len(solution.beta), len(hypothesis)))
         weights[list(chosen)] = hypothesis.T
         of_variance = parameters.joint_degrees(weights)
-    return wald_test(hypothesis @ estimate, hypothesis @ covariance @ hypothesis.T, of_variance)
+    return hypothesis @ covariance @ hypothesis.T, of_variance
 
 
 def wald_test_of_related(solution: Solution, columns: Sequence[int]) -> TestResult | None:

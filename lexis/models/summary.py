@@ -76,14 +76,18 @@ def coefficient_tables(
     names: tuple[str, str | None],
     is_ratio: bool,
     level: float,
+    pooled: pd.DataFrame | None = None,
 ) -> list[str]:
     """The coefficients in the formula's order, under a heading for each thing that they can be.
 
     `names` are those of an effect and of the exponential of an intercept, if that has one.
+    `pooled` coefficients stand in for those of `parameters`.
     """
     start, size = parameters.baseline_size, len(design.coefficient_names)
     columns = coefficients_at(design, parameters, list(range(start, start + size)))
     baseline = coefficients_at(design, parameters, list(range(start * (start <= _MOST_SHOWN))))
+    if pooled is not None:
+        columns, baseline = pooled.iloc[start:], pooled.iloc[: len(baseline)]
     effect, rate = names
     outline, hidden = Outline(design), set(design.penalised_columns)
     kinds: dict[int, list[int]] = {kind: [] for kind in (_RATIO, _PRODUCT, _PLAIN, _LEVEL)}
@@ -110,7 +114,7 @@ def coefficient_tables(
         tables.append(f"{title}\n{_table(levels, level, rate, has_tests=False)}")
     if start > _MOST_SHOWN:
         tables.append(f"The {start:,} log rates of the baseline are in .params.")
-    if isinstance(parameters.solution, PenalisedSolution):
+    if pooled is None and isinstance(parameters.solution, PenalisedSolution):
         shown = parameters.solution.table().filter(regex="^(?!smoothing)").dropna(axis=1, how="all")
         tables.append(f"Penalised terms, with approximate tests:\n{table_of_tests(shown)}")
     return tables
