@@ -1,6 +1,6 @@
 """Array types, and what several kernels do to arrays and to dataclasses of arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -29,6 +29,13 @@ def starts_of_runs(values: NDArray[Any]) -> Bools:
     starts = np.ones(len(values), dtype=bool)
     starts[1:] = values[1:] != values[:-1]
     return starts
+
+
+def members_of(codes: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each code that occurs, in order, with its positions."""
+    order = np.argsort(codes, kind="stable")
+    heads = np.flatnonzero(starts_of_runs(ordered := codes[order]))
+    return zip(ordered[heads].tolist(), np.split(order, heads)[1:], strict=True)
 
 
 def run_heads(first: Bools) -> Ints:

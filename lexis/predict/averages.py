@@ -1,8 +1,6 @@
 """A rate model's predictions averaged over many profiles, with the gradients of the averages.
 
-A variable that meets no time scale, stratum or baseline cell only multiplies the rate. Rows that
-differ in nothing else share a *path* through time, and each has a *shift*: its log rate ratio to
-the path's own row. A path with a shift is a *case*. A prediction is smooth in the shift, so where
+A path with a shift (`shared_paths.py`) is a *case*. A prediction is smooth in the shift, so where
 the shifts are many they are replaced by an even grid, from which each row is interpolated.
 
 Each path is cut at points q, where its cumulative rate is L[q]. A case with the rate ratio r then
@@ -32,7 +30,6 @@ from lexis.core.groups import number_groups
 from lexis.core.memory import require_memory
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.records import clock_readings
-from lexis.formula.columns import take_rows
 from lexis.predict.curves import (
     Measure,
     finished_curves,
@@ -53,6 +50,7 @@ from lexis.predict.mixture import (
 from lexis.predict.paths import gauss_legendre
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import Rate, RateModel, Sojourns, Summation
+from lexis.predict.shared_paths import SharedPaths
 from lexis.predict.standardised import Standardised, Standardiser, require_room
 
 # Six points this far apart give exp(-exp(shift)) to about 1e-10.
@@ -436,19 +434,9 @@ def _variance_and_df(model: RateModel, mixture: Mixture, mean: Linearised) -> tu
 
 def _as_cases(model: RateModel, rows: Profiles, interpolate: bool) -> _Cases:
     """The rows as few paths and cases; with `interpolate`, as a grid where that has fewer."""
-    design, solution = model.setting.design, model.solution
-    columns = np.zeros((len(design.names), len(rows)))
-    read = design.read(rows.frame, leave_out=model.scales)
-    columns[design.fixed_columns] = design.on(read, len(rows)).fixed()
-    path, first = _paths(
-        rows, _tied_variables(model), Mixture.of(model, read, len(rows), True).loadings
-    )
-    differences = columns - columns[:, first[path]]
-    if solution.undetermined(differences).any() or solution.escape(differences).any():
-        # No finite ratio links the rows, so each finds out for itself what the fit says of it.
-        (path, first), differences = _paths(rows, model.variables), np.zeros_like(differences)
-    paths = Profiles(rows.frame.take(first).reset_index(drop=True), take_rows(rows.starts, first))
-    return _Cases(paths, *cases_of(path, solution.beta @ differences, interpolate), differences)
+    shared = SharedPaths.of(model, rows)
+    cases = cases_of(shared.path, shared.shift, interpolate)
+    return _Cases(shared.paths, *cases, shared.differences)
 
 
 def cases_of(path: Ints, shift: Floats, interpolate: bool) -> tuple[Ints, Floats, Any]:
@@ -460,21 +448,6 @@ def cases_of(path: Ints, shift: Floats, interpolate: bool) -> tuple[Ints, Floats
     if interpolate and len(cases[0][0]) > len(_NEIGHBOURS) * (path.max() + 1):
         cases.append(_on_grid(path, shift))
     return min(cases, key=lambda found: len(found[0]))
-
-
-def _tied_variables(model: RateModel) -> list[str]:
-    """Those that may do more than multiply the rate. A band may be one without follow-up."""
-    design = model.setting.design
-    plain = {f.name for b in design.blocks if not b.varies for f in b.factors if not f.is_band}
-    plain -= {factor.name for block in design.blocks if block.varies for factor in block.factors}
-    plain -= {factor.name for factor in design.baseline.factors} if design.baseline else set()
-    free = design.variables_of(plain) - design.variables_of(design.factors.keys() - plain)
-    return [name for name in model.variables if name not in free or name in model.strata]
-
-
-def _paths(rows: Profiles, variables: list[str], more: Any = ()) -> tuple[Ints, Ints]:
-    columns = [*rows.starts.values(), *more, *(rows.frame[name] for name in variables)]
-    return number_groups(columns, len(rows), sort=False)
 
 
 def _distinct_cases(

@@ -2,8 +2,9 @@
 
 On a grid of times, the cumulative rate A(t) is the running sum of the rate's increments dA, and its
 gradient that of dA times the gradient of log dA. The rate model turns these into the delta-method
-variance at every time. Survival is exp(-A), or its mean over a frailty (`mixture.py`), and takes
-over the confidence limits of A, which are symmetric on the log scale.
+variance at every time. Rows whose rates are proportional share these sums (`shared_paths.py`).
+Survival is exp(-A), or its mean over a frailty (`mixture.py`), and takes over the confidence limits
+of A, which are symmetric on the log scale.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,8 @@ from lexis.formula.columns import take_rows
 from lexis.predict.delta_method import standard_error
 from lexis.predict.mixture import Mixture, over_uncertain_groups, require_start_at_entry
 from lexis.predict.profiles import Profiles, Reader
-from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Sojourns, running_sums
+from lexis.predict.rate_model import Gap, OnGap, Rate, RateModel, Running, Sojourns
+from lexis.predict.shared_paths import SharedPaths
 
 Measure = Literal["cumulative", "survival", "area"]
 # The random effects to average over, and whether it is survival that is averaged.
@@ -93,14 +95,19 @@ def curves_frame(
         require_start_at_entry(model, profiles)
     mixed = Mixture.along(model, profiles.frame), is_survival
     with warning_of_gaps() as on_gap, progress_bar("Curves", progress):
-        rate = model.rate(profiles.frame, on_gap)
         elapsed: Any = None if times is None else Reader.of(model.setting).elapsed(times)
+        shared = SharedPaths.apart(profiles) if times is None else SharedPaths.of(model, profiles)
+        rate = model.rate(shared.paths.frame, on_gap)
         steps = rate.increments_on(0) if times is None else len(elapsed)
         working = rate.increments_on(steps) * (4 * rate.coefficients + 16)
         require_curves(len(profiles), steps, profiles.frame.shape[1], working)
         if times is None:
             elapsed = [rate.own_times(*own) for own in enumerate(profiles.starts[rate.scales[0]])]
-        value, se, df = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
+            value, se, df = cumulative_rates(model, rate, profiles, elapsed, on_gap, mixed)
+        else:
+            refuse_holes(rate, shared.paths, elapsed.max())
+            paths = np.arange(len(shared.paths))
+            value, se, df = _running_estimates(model, rate, shared, paths, elapsed, mixed)
     rows = profiles.identify(elapsed)
     ends = clock_readings(take_rows(profiles.starts, rows["profile"]), rows["time"].to_numpy())
     model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
@@ -141,22 +148,20 @@ def cumulative_rates(
     model: RateModel,
     rate: Rate,
     profiles: Profiles,
-    times: Floats | list[Floats],
+    times: list[Floats],
     on_gap: OnGap,
     mixed: Mixed = None,
 ) -> Floats:
-    """The values, standard errors and degrees of freedom, at shared times or at a list for each."""
-    everybody = np.arange(len(profiles))
-    if not isinstance(times, list):
-        refuse_holes(rate, profiles, times.max())
-        return _running_estimates(model, rate, profiles, everybody, times, mixed)
-    found = [
-        _running_estimates(model, rate, profiles, everybody[[k]], own, mixed)
-        for k, own in enumerate(times)
-    ]
+    """The values, standard errors and degrees of freedom, at each profile's own times."""
+    everybody, found = np.arange(len(profiles)), []
+    apart = SharedPaths.apart(profiles)
+    for k, own in enumerate(times):
+        with progress_bar("", False):
+            found.append(_running_estimates(model, rate, apart, everybody[[k]], own, mixed))
+        report_progress(k + 1, len(times))
     stays = Sojourns(everybody, profiles.starts, np.array([own.max() for own in times]))
     # A whole curve keeps what comes before its first hole.
-    for k in everybody if any(rate.holes(stays)) else ():
+    for k in range(len(times)) if any(rate.holes(stays)) else ():
         for low, high, whom in islice(rate.holes(stays.select([k])), 1):
             on_gap(Gap("empty", f"from {low:g} to {high:g}{whom}", rate.scales[0]))
             start = profiles.starts[rate.scales[0]][k]
@@ -190,7 +195,8 @@ def survival_values(model: RateModel, start: Any, times: Floats, argument: str =
     require_start_at_entry(model, profiles)
     with warning_of_gaps() as on_gap:
         rate, which = model.rate(profiles.frame, on_gap), np.arange(len(profiles))
-        grid, asked, parts = _steps(rate, profiles, which, times)
+        grid, asked = grid_for(rate, profiles, which, times)
+        parts = _in_parts(len(which), rate.terms_on(len(grid)), rate)
         sizes = [
             rate.totals(steps_of(profiles, which[part], grid)) for part in parts if grid[1:].size
         ]
@@ -209,46 +215,56 @@ def grid_for(rate: Rate, profiles: Profiles, which: Ints, times: Floats) -> tupl
     return grid, np.searchsorted(grid, times, side="right") - 1
 
 
-def _steps(
-    rate: Rate, profiles: Profiles, which: Ints, times: Floats
-) -> tuple[Floats, Ints, list[slice]]:
-    """The same, with the parts of `which` to take at once."""
-    grid, asked = grid_for(rate, profiles, which, times)
-    at_once = max(_NUMBERS_AT_ONCE // (rate.increments_on(len(grid)) * (rate.coefficients + 4)), 1)
-    return grid, asked, even_slices(len(which), at_once)
+def _in_parts(size: int, terms: int, rate: Rate, pools: int = 0) -> list[slice]:
+    """The rows to take at once, if each has so many terms."""
+    return even_slices(size, max(_NUMBERS_AT_ONCE // (terms * (rate.coefficients + pools + 4)), 1))
 
 
 def _running_estimates(
-    model: RateModel, rate: Rate, profiles: Profiles, which: Ints, times: Floats, mixed: Mixed
+    model: RateModel, rate: Rate, shared: SharedPaths, paths: Ints, times: Floats, mixed: Mixed
 ) -> Floats:
-    """(3, profiles x times) The cumulative rates, their standard errors, and these ones' df."""
-    grid, asked, parts = _steps(rate, profiles, which, times)
-    if len(grid) == 1:
-        return np.repeat([[0.0], [0.0], [np.inf]], len(which) * len(times), axis=1)
-    found = []
-    for part in parts:
-        shape = (len(which[part]), len(grid) - 1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            steps = rate.increments(steps_of(profiles, which[part], grid), "long")
-            assert steps.slopes is not None
-            value = running_sums(steps.stay, steps.size, shape)
-            # Whoever has had the event for certain stays so, whatever is unknown later.
-            value[running_sums(steps.stay, 1.0 * np.isinf(steps.size), shape) > 0] = np.inf
-            gradient = running_sums(steps.stay, steps.slopes.columns * steps.size, shape)
-            variance = model.running_variance(steps, gradient)
-            df = model.running_degrees(steps, gradient, variance)
-            if mixed and mixed[0].loadings.any():
-                mixture = mixed[0].select(which[part])
-                level, (value, by_level, slopes) = value, mixture.cumulative(value, mixed[1])
-                added = mixture.added_variance(by_level * gradient, slopes)
-                variance, by_log_rate = by_level**2 * variance + added, by_level * level
-                df = mixture.degrees(df.T, variance.T, by_log_rate.T, slopes.swapaxes(1, 2)).T
-            se = standard_error(variance)
-        own = np.insert([value, np.where(np.isfinite(value), se, np.nan), df], 0, 0.0, axis=2)
-        own[2, :, 0] = np.inf
-        found.append(own[..., asked])
-        report_progress(len(found), len(parts))
-    return np.concatenate(found, axis=1).reshape(3, -1)
+    """(3, rows x times) The cumulative rates, their standard errors, and these ones' df.
+
+    The rows are those on some neighbouring `paths` of the `rate`.
+    """
+    rows = np.flatnonzero((shared.path >= paths[0]) & (shared.path <= paths[-1]))
+    grid, asked = grid_for(rate, shared.paths, paths, times)
+    found = np.zeros((3, len(rows), len(times)))
+    found[2] = np.inf
+    if not len(later := np.flatnonzero(asked)):
+        return found.reshape(3, -1)
+    order, pools = np.argsort(shared.path[rows]), model.pooling.size if model.pooling else 0
+    parts = _in_parts(len(paths), rate.terms_on(len(grid)), rate, pools)
+    bounds = np.searchsorted(shared.path[rows[order]], [paths[part.start] for part in parts])
+    chunks = [
+        [members[some] for some in _in_parts(len(members), len(later), rate, pools)]
+        for members in np.split(order, bounds[1:])
+    ]
+    done, total = 0, sum(map(len, chunks))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for part, of_part in zip(parts, chunks, strict=True):
+            own = paths[part]
+            stays = steps_of(shared.paths, own, grid)
+            on_paths = model.running(rate, stays, (len(own), len(grid) - 1))
+            for place in of_part:
+                row = rows[place]
+                shifts = shared.shift[row], shared.differences.take(row, axis=1)
+                running = on_paths.shifted(shared.path[row] - own[0], asked[later] - 1, *shifts)
+                found[:, place[:, None], later] = _estimates(model, running, mixed, row)
+                report_progress(done := done + 1, total)
+    return found.reshape(3, -1)
+
+
+def _estimates(model: RateModel, running: Running, mixed: Mixed, rows: Ints) -> list[Floats]:
+    """The same of some rows' running sums, averaged over any random effects."""
+    value, (variance, df) = running.value, model.variance_and_df(running)
+    if mixed and mixed[0].loadings.any():
+        mixture = mixed[0].select(rows)
+        level, (value, by_level, slopes) = value, mixture.cumulative(value, mixed[1])
+        added = mixture.added_variance(by_level * running.gradient, slopes)
+        variance, by_log_rate = by_level**2 * variance + added, by_level * level
+        df = mixture.degrees(df.T, variance.T, by_log_rate.T, slopes.swapaxes(1, 2)).T
+    return [value, np.where(np.isfinite(value), standard_error(variance), np.nan), df]
 
 
 def _enough_cuts(rate: Rate, profiles: Profiles, which: Ints, horizon: float) -> Floats:

@@ -41,9 +41,12 @@ class Profiles:
 
     def identify(self, times: Floats | list[Floats]) -> pd.DataFrame:
         """The leading columns of a result, for the times of all profiles or a list for each."""
-        each = times if isinstance(times, list) else [times] * len(self)
-        profile = np.repeat(np.arange(len(self)), [len(own) for own in each])
-        columns: dict[Any, Any] = {"profile": profile, "time": np.concatenate(each)}
+        if isinstance(times, list):
+            sizes, time = [len(own) for own in times], np.concatenate(times)
+        else:
+            sizes, time = [len(times)], np.tile(times, len(self))
+        profile = np.repeat(np.arange(len(self)), sizes)
+        columns: dict[Any, Any] = {"profile": profile, "time": time}
         for scale, start in self.starts.items():
             taken = scale in (*columns, *ESTIMATE_COLUMNS)
             columns[f"{scale}_position" if taken else scale] = start[profile] + columns["time"]

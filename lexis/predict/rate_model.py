@@ -33,6 +33,7 @@ from lexis.core.times import time_tolerance
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.penalised.solution import frailty_of
+from lexis.fitting.small_sample import Clusters
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.kinks import Kink
 from lexis.predict.paths import ELAPSED, Paths, invert
@@ -79,6 +80,65 @@ class Increments:
     stay: Ints
     size: Floats
     slopes: Slopes | None = None
+
+
+@dataclass(frozen=True)
+class Running:
+    """The cumulative rate along some paths. Every array ends in the axes (paths, steps).
+
+    Attributes
+    ----------
+    by_shift, gradient
+        Its slope in a constant added to the log rate, and (p, ...) in the coefficients.
+    variance, cross
+        Its variance were the coefficients known, and (p, ...) its covariance then with them.
+    by_pool
+        (pools, ...) Its gradient in the pools of levels, if degrees of freedom need that.
+    """
+
+    value: Floats
+    by_shift: Floats
+    gradient: Floats
+    variance: Floats
+    cross: Floats
+    by_pool: Floats
+
+    def shifted(self, path: Ints, steps: Ints, shift: Floats, differences: Floats) -> "Running":
+        """At some steps, for rows with these log rate ratios and (p, rows) columns to a `path`."""
+        value, by_shift, gradient, variance, cross, by_pool = (
+            own.take(steps, axis=-1).take(path, axis=-2) for own in vars(self).values()
+        )
+        gradient[: len(differences)] += differences[..., None] * by_shift
+        ratio = np.exp(shift)[:, None]
+        for own in (value, by_shift, gradient, cross, by_pool):
+            own *= ratio
+        return Running(value, by_shift, gradient, variance * ratio**2, cross, by_pool)
+
+
+# Each stay's first jump, the one after its last, and 1 if it goes past the follow-up.
+RangesOfStays = Callable[[Sojourns], tuple[Ints, Ints, Ints]]
+
+
+@dataclass(frozen=True)
+class Multiples:
+    """A cumulative rate whose jumps are, for each profile, a fixed multiple of a baseline's.
+
+    Attributes
+    ----------
+    times, tolerance, hazard, slopes
+        The baseline's jumps, by stratum and time, and its (p, times) part of their logs' gradients.
+    stratum, relative, columns
+        Each profile's stratum and multiple, and its (p, profiles) part of those gradients.
+    """
+
+    times: Floats
+    tolerance: float
+    hazard: Floats
+    slopes: Floats
+    stratum: Ints
+    relative: Floats
+    columns: Floats
+    ranges: RangesOfStays
 
 
 class Gap(NamedTuple):
@@ -198,6 +258,10 @@ class Rate(ABC):
         """A fit's sums: in full, or by a cheaper rule with so many nodes on a smooth piece."""
         return OneByOne(self.levels, lambda stays: self.increments(stays, "long"))
 
+    def multiples(self) -> Multiples | None:
+        """The rate in that form, if it has it."""
+        return None
+
     def smooth_pieces(self, stays: Sojourns) -> tuple[Ints, Floats, Floats]:
         """The stay, offset and length of each stretch on which the cumulative rate is smooth."""
         return np.arange(len(stays)), np.zeros(len(stays)), stays.duration
@@ -213,6 +277,10 @@ class Rate(ABC):
     def increments_on(self, steps: int) -> int:
         """About how many increments there are on one path of so many long stays."""
         return steps
+
+    def terms_on(self, steps: int) -> int:
+        """How many of these `RateModel.running` has to add up."""
+        return self.increments_on(steps)
 
     def slopes_at_ends(self, stays: Sojourns) -> Slopes:
         """The gradient of the log rate where each stay ends. A known rate has no columns."""
@@ -379,18 +447,41 @@ class RateModel(Holder, ABC):
             variance = (self.variance if is_by_level else self.variance_by_slot)(gradient)
         return self.solution.degrees(of_columns.T, of_levels, variance)
 
-    def running_degrees(self, parts: Increments, gradient: Floats, variance: Floats) -> Floats:
-        """Those of `running_variance`."""
+    def running(self, rate: Rate, stays: Sojourns, shape: tuple[int, int]) -> Running:
+        """The sums of its `rate` over each path's stays, which are numbered path by path."""
+        parts, size = rate.increments(stays, "long"), len(stays)
         assert parts.slopes is not None
-        shape, clusters = gradient.shape[1:], self.solution.clusters
-        x = gradient.reshape(len(gradient), size := variance.size)
-        df = self.solution.degrees_of_groups(x, variance.ravel()).reshape(shape)
-        if clusters is None or clusters.are_plain:
-            return df
-        pool = clusters.pools.take(parts.slopes.slot, mode="clip")
-        levels = sum_by(pool * size + parts.stay, parts.size, clusters.size * size)
-        levels = levels.reshape(-1, *shape).cumsum(axis=-1).reshape(-1, size)
-        return np.minimum(df, clusters.df(x, levels).reshape(shape))
+        value = running_sums(parts.stay, parts.size, shape)
+        # Whoever has had the event for certain stays so, whatever is unknown later.
+        value[running_sums(parts.stay, 1.0 * np.isinf(parts.size), shape) > 0] = np.inf
+        gradient = running_sums(parts.stay, parts.slopes.columns * parts.size, shape)
+        by_pool: Floats = np.empty((0, *shape))
+        if (clusters := self.pooling) is not None:
+            pool = clusters.pools.take(parts.slopes.slot, mode="clip")
+            by_pool = sum_by(pool * size + parts.stay, parts.size, clusters.size * size)
+            by_pool = by_pool.reshape(-1, *shape).cumsum(axis=-1)
+        by_shift = running_sums(parts.stay, self._by_shift(parts), shape)
+        return Running(value, by_shift, gradient, *self.running_variance(parts, shape), by_pool)
+
+    def _by_shift(self, parts: Increments) -> Floats:
+        return parts.size
+
+    @property
+    def pooling(self) -> Clusters | None:
+        """The clusters of a sandwich, if their pools of levels bear on degrees of freedom."""
+        clusters = self.solution.clusters
+        return None if clusters is None or clusters.are_plain else clusters
+
+    def variance_and_df(self, running: Running) -> tuple[Floats, Floats]:
+        """(paths, steps) The whole variance of running sums, and its degrees of freedom."""
+        shape, size = running.value.shape, running.value.size
+        x = running.gradient.reshape(len(running.gradient), size)
+        variance = self.covariance.variance(x).reshape(shape) + running.variance
+        variance += 2 * np.einsum("j...,j...->...", running.gradient, running.cross)
+        df = self.solution.degrees_of_groups(x, variance.ravel())
+        if (clusters := self.pooling) is not None:
+            df = np.minimum(df, clusters.df(x, running.by_pool.reshape(-1, size)))
+        return variance, df.reshape(shape)
 
     @abstractmethod
     def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> Rate:
@@ -401,11 +492,8 @@ class RateModel(Holder, ABC):
         """The variance of m quantities with these (m, width) gradients."""
 
     @abstractmethod
-    def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
-        """(paths, steps) The variance of the running sums of increments over each path's stays.
-
-        Sojourns are numbered path by path. `gradient` (p, paths, steps) is in the coefficients.
-        """
+    def running_variance(self, parts: Increments, shape: tuple[int, int]) -> tuple[Floats, Floats]:
+        """The `variance` and `cross` of `Running`, for increments on (paths, steps) stays."""
 
 
 def rate_model_of(fit: Any) -> RateModel | None:

@@ -32,14 +32,11 @@ import scipy
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, sum_by
 from lexis.models.cox.likelihood import RiskSums
 from lexis.models.cox.risk_table import RiskTable
-from lexis.predict.rate_model import Slopes, Sojourns, Summation, Sums
+from lexis.predict.rate_model import RangesOfStays, Slopes, Sojourns, Summation, Sums
 
 CERTAIN = 1e3  # a jump that nobody gets past
 _MOST_ROOT_STEPS = 500
 _MANY_TIES = 0.01  # by which tied exits of other kinds raise the jump at the average event
-
-# Each stay's first event time, the one after its last, and 1 if it goes past the follow-up.
-RangesOfStays = Callable[[Sojourns], tuple[Ints, Ints, Ints]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs, sum_by
+from lexis.core.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    expand_ranges,
+    members_of,
+    starts_of_runs,
+    sum_by,
+    sums_before,
+)
 from lexis.core.chunks import slices_by_cost
 from lexis.core.pickling import RECORDS
 from lexis.core.times import count_up_to
@@ -30,15 +39,18 @@ from lexis.models.cox.jumps import (
     product_limit,
     shared_jump,
 )
+from lexis.models.cox.range_sandwich import range_sandwich
 from lexis.models.cox.risk_table import RiskTable
 from lexis.predict.rate_model import (
     Gap,
     Increments,
     Length,
+    Multiples,
     OneByOne,
     OnGap,
     Rate,
     RateModel,
+    Running,
     Slopes,
     Sojourns,
     Summation,
@@ -49,6 +61,7 @@ from lexis.predict.rate_model import (
 
 _MOST_LEVELS = 2000
 _JUMPS_AT_ONCE = 200_000
+_FEW_STARTS = 3  # each may have a pass over the records to itself
 
 
 class CoxRateModel(RateModel):
@@ -168,36 +181,94 @@ class CoxRateModel(RateModel):
             variance[k] += own[-1] + 2 * of_coefficients[k] @ shared[:, -1]
         return variance
 
-    def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
+    def running(self, rate: Rate, stays: Sojourns, shape: tuple[int, int]) -> Running:
+        """A proportional rate needs only the baseline's sums from each path's start."""
+        assert isinstance(rate, CoxRate)
+        if (own := rate.multiples()) is None:
+            return super().running(rate, stays, shape)
+        first, stop, past = (ends.reshape(shape) for ends in own.ranges(stays))
+        first, profile = first[:, :1], stays.profile[:: shape[1]]
+        jumps, is_certain = self.jumps, np.isinf(self.jumps.hazard)
+        hazard, pools = np.where(is_certain, 0.0, jumps.hazard), np.empty((0, self.slots))
+        if (clusters := self.pooling) is not None:
+            pool = clusters.pools.take(np.arange(self.slots), mode="clip")
+            pools = hazard * (pool == np.arange(clusters.size)[:, None])
+        terms = [hazard, is_certain, jumps.breslow, jumps.variance]
+        sums = self._sums(np.vstack([*terms, own.slopes * jumps.breslow, pools]), first, stop)
+        (value, certain, breslow, variance), slopes, by_pool = np.split(
+            sums, [4, 4 + len(own.slopes)]
+        )
+        gradient = slopes + own.columns[:, profile, None] * breslow
+        cross = np.zeros_like(gradient)
+        if self.setting.cluster:
+            variance, cross = self._sandwich_between(first, stop)
+        ratio = np.where(stop > first, own.relative[profile, None], 0.0)
+        value = np.where((certain > 0) & (ratio > 0), np.inf, ratio * value)
+        value[(past > 0) & ~np.isinf(value)] = np.nan
+        variance = np.where((stop > first) & (ratio == 0), np.nan, ratio**2 * variance)
+        return Running(
+            value, ratio * breslow, ratio * gradient, variance, ratio * cross, ratio * by_pool
+        )
+
+    def _by_shift(self, parts: Increments) -> Floats:
+        assert parts.slopes is not None
+        return parts.size * (self.jumps.breslow / self.jumps.hazard)[parts.slopes.slot]
+
+    def _sums(self, values: Floats, first: Ints, stop: Ints) -> Floats:
+        """Those of (k, times) values over ranges, of which none leaves its stratum."""
+        opens = starts_of_runs(self.at_risk.risk.strata)
+        before = np.array([sums_before(own, opens) for own in values])
+        sums = (before + values).take(stop - 1, axis=1) - before.take(first, axis=1, mode="clip")
+        return np.where(stop > first, sums, 0.0)
+
+    def _sandwich_between(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
+        """That of the baseline's sums from each path's `first` event time to its `stop`s."""
+        variance = np.zeros(stop.shape)
+        cross = np.zeros((len(self.covariance.covariance), *stop.shape))
+        first, met, sandwich = first + 0 * stop, stop > first, self._baseline_sandwich
+        first, stop, each = first[met], stop[met], np.arange(self.slots)
+        are_many = len(np.unique(first)) > _FEW_STARTS and not self.setting.design.scales
+        if are_many and isinstance(sandwich, BaselineSandwich):
+            multiplier = np.ones(self.slots) * self.jumps.gain
+            variance[met], cross[:, met] = range_sandwich(sandwich, multiplier, first, stop)
+            return variance, cross
+        found = np.empty((1 + len(cross), len(first)))
+        for start, own in members_of(first):
+            running = self._sandwich(1.0 * ((each >= start) & (each < stop[own].max())))
+            found[:, own] = np.vstack(running)[:, stop[own] - 1]
+        variance[met], cross[:, met] = found[0], found[1:]
+        return variance, cross
+
+    def running_variance(self, parts: Increments, shape: tuple[int, int]) -> tuple[Floats, Floats]:
         """A path meets each event time once."""
         assert parts.slopes is not None
-        time_index, (paths, steps) = parts.slopes.slot, gradient.shape[1:]
+        time_index, (paths, steps) = parts.slopes.slot, shape
         relative = parts.size / self.jumps.hazard[time_index]
-        flat = gradient.reshape(len(gradient), paths * steps)
-        variance = self.covariance.variance(flat).reshape(paths, steps)
+        variance: Floats = np.zeros(shape)
+        cross = np.zeros((len(parts.slopes.columns), *shape))
         if self.setting.cluster:
             bounds = np.searchsorted(parts.stay, np.arange(paths * steps + 1))
             for path in range(paths):
                 edges = bounds[path * steps : (path + 1) * steps + 1]
                 own = slice(edges[0], edges[-1])
-                variance[path] += self._running_sandwich(
-                    time_index[own], relative[own], edges[1:] - edges[0], gradient[:, path]
+                variance[path], cross[:, path] = self._running_sandwich(
+                    time_index[own], relative[own], edges[1:] - edges[0]
                 )
         else:
             squares = relative**2 * self.jumps.variance[time_index]
-            variance += running_sums(parts.stay, squares, variance.shape)
+            variance = running_sums(parts.stay, squares, shape)
         # A rate of 0 from an infinite coefficient has no standard error.
-        met, risen = running_sums(parts.stay, np.stack([time_index >= 0, relative]), variance.shape)
-        return np.where((met > 0) & (risen == 0), np.nan, variance)
+        met, risen = running_sums(parts.stay, np.stack([time_index >= 0, relative]), shape)
+        return np.where((met > 0) & (risen == 0), np.nan, variance), cross
 
     def _running_sandwich(
-        self, time_index: Ints, relative: Floats, met: Ints, gradient: Floats
-    ) -> Floats:
-        """What the baseline adds on one path, which has `met` so many jumps at each step."""
+        self, time_index: Ints, relative: Floats, met: Ints
+    ) -> tuple[Floats, Floats]:
+        """The baseline's part on one path, which has `met` so many jumps at each step."""
         multiplier = sum_by(time_index, np.nan_to_num(relative, posinf=0.0), len(self.jumps.hazard))
         own, shared = self._sandwich(multiplier)
         last = np.append(0, time_index)[met]
-        return np.where(met > 0, own[last] + 2 * (gradient * shared[:, last]).sum(axis=0), 0.0)
+        return np.where(met > 0, own[last], 0.0), np.where(met > 0, shared[:, last], 0.0)
 
     def _sandwich(self, multiplier: Floats) -> tuple[Floats, Floats]:
         assert self._baseline_sandwich is not None
@@ -279,15 +350,33 @@ class CoxRate(Rate):
         total = self._relative[stays.profile] * (self._running[stop] - self._running[first])
         return np.where(past, np.nan, total)
 
+    def multiples(self) -> Multiples | None:
+        """Unless a term changes with time, a coefficient is not finite, or rivals are tied."""
+        if self._relative is None or self._fixed is None:
+            return None
+        model, at_risk = self._model, self._at_risk
+        return Multiples(
+            at_risk.risk.times,
+            at_risk.tolerance,
+            model.jumps.hazard,
+            self._baseline_slopes(),
+            self._stratum,
+            self._relative,
+            model.frailty.gradient(self._fixed, None, self._group),
+            self._ranges,
+        )
+
+    def _baseline_slopes(self) -> Floats:
+        return self._model.frailty.gradient(-self._model.jumps.mean, np.arange(self._model.slots))
+
     def summation(self, nodes: int | None) -> Summation:
         """Only the product-limit form and infinite coefficients need a look at each jump."""
         model, jumps = self._model, self._model.jumps
         if jumps.hazard is jumps.breslow and not model.solution.escapes.size:
-            slopes = model.frailty.gradient(-jumps.mean, np.arange(model.slots))
-            baseline = JumpGradients(self._at_risk.risk.times, jumps.hazard, slopes)
-            if self._relative is not None and self._fixed is not None:
-                columns = model.frailty.gradient(self._fixed, None, self._group)
-                return ProportionalSummation(baseline, self._relative, columns, self._ranges)
+            times = self._at_risk.risk.times
+            baseline = JumpGradients(times, jumps.hazard, self._baseline_slopes())
+            if (own := self.multiples()) is not None:
+                return ProportionalSummation(baseline, own.relative, own.columns, self._ranges)
             if nodes:
                 return InterpolatedSummation(
                     baseline, nodes, self._between_kinks, self._ranges, self._jumps
@@ -323,6 +412,10 @@ class CoxRate(Rate):
     def increments_on(self, steps: int) -> int:
         """At most the jumps of one stratum, and one for each stay past them."""
         return steps + int(np.bincount(self._at_risk.risk.strata).max())
+
+    def terms_on(self, steps: int) -> int:
+        """A proportional rate has one for each stay."""
+        return self.increments_on(steps) if self._relative is None else steps
 
     def summed_gradient(self, stays: Sojourns, multipliers: Floats) -> Floats:
         """Proportional rates share their jumps, so the multipliers of each are added up first."""
@@ -366,8 +459,8 @@ class CoxRate(Rate):
 
     def holes(self, stays: Sojourns) -> Iterator[tuple[float, float, str]]:
         """The gaps in each stratum's follow-up that some stay runs through."""
-        for stratum, (begins, ends) in self._followed.items():
-            own = stays.select(self._stratum[stays.profile] == stratum)
+        for stratum, members in members_of(self._stratum[stays.profile]):
+            own, (begins, ends) = stays.select(members), self._followed[stratum]
             start, shortest = own.starts[self.scales[0]], self._at_risk.shortest_gap
             for low, high in zip(np.append(-np.inf, ends[:-1]), begins, strict=True):
                 since = np.maximum(low, start)
@@ -408,8 +501,8 @@ class CoxRate(Rate):
         if np.isnan(start).any():
             self._on_gap(Gap("not begun", "", scale))
         end, (first, stop, past) = start + stays.duration, np.zeros((3, len(start)), dtype=np.intp)
-        for s in np.flatnonzero(np.bincount(stratum)).tolist():
-            own, span = np.flatnonzero(stratum == s), at_risk.risk.span_of(s)
+        for s, own in members_of(stratum):
+            span = at_risk.risk.span_of(s)
             for bound, time in ((first, start), (stop, end)):
                 passed = count_up_to(at_risk.risk.times[span], time[own], at_risk.tolerance)
                 bound[own] = span.start + passed

@@ -347,17 +347,15 @@ class PoissonRateModel(RateModel):
         """The variance of m quantities with these (m, width) gradients."""
         return self.parameters.variance(gradient[:, : self.levels], gradient[:, self.levels :].T)
 
-    def running_variance(self, parts: Increments, gradient: Floats) -> Floats:
+    def running_variance(self, parts: Increments, shape: tuple[int, int]) -> tuple[Floats, Floats]:
         """A path may come back to a cell, as to a season."""
         assert parts.slopes is not None
-        parameters, cell_index, shape = self.parameters, parts.slopes.slot, gradient.shape[1:]
+        parameters, cell_index = self.parameters, parts.slopes.slot
         cross = running_sums(parts.stay, parameters.cross[cell_index].T * parts.size, shape)
-        flat = (a.reshape(len(a), shape[0] * shape[1]) for a in (cross, gradient))
-        variance = parameters.variance_beyond_levels(next(flat).T, next(flat)).reshape(shape)
-        variance += _level_variance(parameters.level_covariance, parts, cell_index, shape)
+        variance = _level_variance(parameters.level_covariance, parts, cell_index, shape)
         # A band without events adds a sure 0; a 0 from an infinite coefficient has no variance.
         escaped = (parts.size == 0) & (cell_index < self.levels - 1)
-        return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance)
+        return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance), cross
 
 
 class _PoissonRate(Continuous):
@@ -406,7 +404,8 @@ def _level_variance(
             variance += so_far**2 @ covariance[touched[some]]
         return variance
     steps_by_row, among = steps[:, touched].tocsr(), covariance[np.ix_(touched, touched)]
-    for path in range(shape[0]):
-        so_far = steps_by_row[path * shape[1] : (path + 1) * shape[1]].toarray().cumsum(axis=0)
-        variance[path] = ((so_far @ among) * so_far).sum(axis=1)
+    for some in even_slices(shape[0], _NUMBERS_AT_ONCE // (shape[1] * len(touched) + 1) + 1):
+        own = steps_by_row[some.start * shape[1] : some.stop * shape[1]].toarray()
+        so_far = own.reshape(some.stop - some.start, shape[1], -1).cumsum(axis=1).reshape(own.shape)
+        variance[some] = ((so_far @ among) * so_far).sum(axis=1).reshape(-1, shape[1])
     return variance
