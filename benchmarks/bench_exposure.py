@@ -18,9 +18,9 @@ report(run, c(sum(run$value$lex.dur), sum(tapply(run$value$x.cd, run$value$lex.i
 """
 
 
-def cohort(n, overlapping=True):
+def cohort(n, overlapping=True, seed=1):
     """People followed for ten years, with their purchases in no order."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     entry = 2000 + rng.integers(0, 1000, n) / 365.25
     people = pd.DataFrame({"id": np.arange(n), "entry": entry, "exit": entry + 10})
     people["dead"] = rng.integers(0, 2, n)
@@ -34,6 +34,26 @@ def cohort(n, overlapping=True):
         }
     )
     return people, bought.sample(frac=1, random_state=1, ignore_index=True)
+
+
+def on_a_drug(n, seed):
+    """That cohort with exits at any time, and the drug's columns; a fifth never take it."""
+    people, bought = cohort(n, seed=seed)
+    rng = np.random.default_rng([seed, 1])
+    death = rng.exponential(np.where(people["id"] % 5, 18, 25))
+    people = people.assign(exit=people["entry"] + np.minimum(death, 10), dead=death < 10)
+    lx = lexis.Lexis(
+        people, entry={"per": "entry", "t": 0}, exit={"per": "exit"}, exit_state="dead", id="id"
+    )
+    return lx.add_exposure(
+        bought[bought["id"] % 5 > 0],
+        "drug",
+        id="id",
+        start="day",
+        scale="per",
+        amount="amount",
+        dose="dose",
+    )
 
 
 def adding(people, bought, **rules):

@@ -21,7 +21,7 @@ from functools import partial
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs, sum_by
 from lexis.core.groups import copies_in_sets
 from lexis.core.pickling import RECORDS
 from lexis.core.risksets import RiskSets
@@ -244,6 +244,19 @@ def sandwich_of(setting: ModelInfo, table: RiskTable, model_based: Solution) -> 
 
 
 @dataclass(frozen=True, eq=False)
+class _Changes:
+    """The (J, m) changes of a part of v, which are `at` some of all changes, and its (J, times) k.
+
+    `is_open` marks all the changes at which the cluster's part is not simply 0.
+    """
+
+    at: Ints
+    change: Floats
+    k: Floats
+    is_open: Bools
+
+
+@dataclass(frozen=True, eq=False)
 class BaselineSandwich:
     """The sandwich variance of the running sum of the baseline's jumps, each times a multiplier.
 
@@ -252,7 +265,8 @@ class BaselineSandwich:
     A cluster's influence on the sum is a - b K, where K is one running sum for all, and a and b
     change only where one of its rows enters, leaves or has an event. So the sum of squares over
     the clusters follows from those changes, without a (clusters, times) array. On a panel, b and K
-    have a part for each node. With v = (a, b) and k = (1, -K), the variance is k' (sum of v v') k.
+    have a part for each node of each level. With v = (a, b) and k = (1, -K), the variance is
+    k' (sum of v v') k. Two levels meet in that sum only while a cluster has rows on both.
     """
 
     table: RiskTable
@@ -264,19 +278,38 @@ class BaselineSandwich:
         """(times,) The variance were beta known, and (p, times) the covariance with beta."""
         carried = np.zeros(len(self.factors))  # each cluster's influence, from earlier blocks
         variances, covariances = [], []
-        for cluster, time_index, change, k in self._changes(multiplier):
-            after = _within_runs(change, cluster)
-            after[0] += carried[cluster]
-            # Where v becomes v + c, k' v v' k gains (k' c) (k' (2 v + c)).
-            both, dfbeta = 2 * after - change, self.dfbeta[:, cluster]
-            variance, covariance = carried @ carried, (self.dfbeta @ carried)[:, None]
-            for own, factor in zip(change, k, strict=True):
-                running = _running(own * both, time_index, len(factor))
-                variance = variance + factor * (running * k).sum(axis=0)
-                covariance = covariance + factor * _running(own * dfbeta, time_index, len(factor))
+        for cluster, time_index, parts in self._changes(multiplier):
+            size = parts[0].k.shape[1]
+            variance: Floats = np.full(size, carried @ carried)
+            covariance = np.repeat((self.dfbeta @ carried)[:, None], size, axis=1)
+            for part in parts:
+                after, is_open = _within_runs(part.change, cluster[part.at]), part.is_open
+                if part is parts[0]:
+                    after += carried[cluster]
+                latest = np.cumsum(np.bincount(part.at, minlength=len(cluster))) - 1
+                # Where v becomes v + c, k' v v' k gains (k' c) (k' (2 v + c)).
+                for other in parts:
+                    if other is part:
+                        at, change, both = part.at, part.change, 2 * after - part.change
+                    elif len(met := np.flatnonzero(is_open[other.at])):
+                        at, change = other.at[met], other.change[:, met]
+                        both = 2 * after[:, latest[at]]
+                        if other is parts[0]:  # a changes along with every b
+                            own = np.flatnonzero(part.at[latest[at]] == at)
+                            both[:, own] -= part.change[:, latest[at[own]]]
+                        elif part is parts[0]:
+                            both -= part.change[:, at]
+                    else:
+                        continue
+                    for of_node, factor in zip(change, other.k, strict=True):
+                        running = _running(of_node * both, time_index[at], size)
+                        variance += factor * (running * part.k).sum(axis=0)
+                dfbeta, times = self.dfbeta[:, cluster[part.at]], time_index[part.at]
+                for of_node, factor in zip(part.change, part.k, strict=True):
+                    covariance += factor * _running(of_node * dfbeta, times, size)
             variances.append(variance)
             covariances.append(covariance)
-            carried += sum_by(cluster, change[0], len(carried))
+            carried += sum_by(cluster, parts[0].change[0], len(carried))
         return np.concatenate(variances), np.concatenate(covariances, axis=1)
 
     def without_records(self) -> RunningSandwich:
@@ -295,40 +328,50 @@ class BaselineSandwich:
 
     def _on_each_jump(self) -> Floats:
         """(clusters, times) The influences, were the coefficients known."""
-        parts, clusters = [], len(self.factors)
-        for cluster, time_index, change, k in self._changes(np.ones(self.table.at_risk.risk.size)):
-            size = k.shape[1] + 1
-            running = np.zeros((clusters, size))
-            for own, factor in zip(change, k, strict=True):
-                steps = sum_by(cluster * size + time_index, own, clusters * size)
-                running[:, 1:] += steps.reshape(clusters, size).cumsum(axis=1)[:, :-1] * factor
-            parts.append(np.diff(running))
-        return np.hstack(parts)
+        found, clusters = [], len(self.factors)
+        for cluster, time_index, parts in self._changes(np.ones(self.table.at_risk.risk.size)):
+            size = parts[0].k.shape[1] + 1
+            running, cell = np.zeros((clusters, size)), cluster * size + time_index
+            for part in parts:
+                for own, factor in zip(part.change, part.k, strict=True):
+                    steps = sum_by(cell[part.at], own, clusters * size)
+                    running[:, 1:] += steps.reshape(clusters, size).cumsum(axis=1)[:, :-1] * factor
+            found.append(np.diff(running))
+        return np.hstack(found)
 
-    def _changes(self, multiplier: Floats) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
-        """By block: the cluster, time index and size of each change of v, sorted; and k."""
+    def _changes(self, multiplier: Floats) -> Iterator[tuple[Ints, Ints, list[_Changes]]]:
+        """By block: the cluster and time index of each change of v, sorted; a, then each b."""
         for sums in self.table.sums(self.beta):
             block, own = sums.block, multiplier[sums.block.span]
-            row, first, stop, rate, basis = block.row_ranges(sums.relative * block.weights)
-            running = np.cumsum(basis * (own * sums.hazard_variance), axis=1)
-            running = np.insert(running, 0, 0.0, axis=1)
             # Only rows that meet a jump with a multiplier have any influence.
             counting = np.append(0, np.cumsum(own != 0))
-            met = np.flatnonzero(counting[stop] > counting[first])
-            row, ends, rate = row[met], np.append(first[met], stop[met]), rate[:, met]
-            record = block.records_of(np.concatenate([row, row, block.event_rows]))
-            cluster = self.table.at_risk.clusters[record]
-            time_index = np.concatenate([ends, block.event_time_index])
-            # Entries and exits change b, and a so as to leave a - b K; events change a alone.
-            change = np.zeros((1 + len(basis), len(time_index)))
-            change[1:, : len(ends)] = np.hstack([rate, -rate])
-            change[0] = (change[1:] * running[:, time_index]).sum(axis=0)
-            of_events = sums.event_influence() * block.event_weights
-            change[0, len(ends) :] = of_events * own[block.event_time_index]
-            change *= self.factors[cluster]
-            order = np.argsort(cluster * (block.size + 1) + time_index)
-            k = np.vstack([np.ones(block.size), -running[:, 1:]])
-            yield cluster[order], time_index[order], change.take(order, axis=1), k
+            # Events change a alone. Exits and entries change b, and a so as to leave a - b K.
+            rows, times = [block.event_rows], [block.event_time_index]
+            of_a = [sums.event_influence() * block.event_weights * own[block.event_time_index]]
+            steps, levels = [np.zeros_like(block.event_rows)], []
+            for level in block.row_ranges(sums.relative * block.weights):
+                if not len(met := np.flatnonzero(counting[level.stop] > counting[level.first])):
+                    continue
+                running = np.cumsum(level.basis * (own * sums.hazard_variance), axis=1)
+                running = np.insert(running, 0, 0.0, axis=1)
+                change = np.hstack([-level.values[:, met], level.values[:, met]])
+                rows.append(np.tile(level.row[met], 2))
+                times.append(np.append(level.stop[met], level.first[met]))
+                steps.append(np.repeat([-1, 1], len(met)))
+                of_a.append((change * running[:, times[-1]]).sum(axis=0))
+                levels.append((change, -running[:, 1:]))
+            cluster = self.table.at_risk.clusters[block.records_of(np.concatenate(rows))]
+            time_index, step = np.concatenate(times), np.concatenate(steps)
+            order = np.argsort((cluster * (block.size + 1) + time_index) * 2 + (step > 0))
+            cluster, step, firsts = cluster[order], step[order], np.cumsum([len(r) for r in rows])
+            factors, source = self.factors[cluster], np.searchsorted(firsts, order, side="right")
+            a, each = np.concatenate(of_a)[None, order] * factors, np.arange(len(order))
+            parts = [_Changes(each, a, np.ones((1, block.size)), each >= 0)]
+            for number, (change, k) in enumerate(levels):
+                at = np.flatnonzero(is_own := source == number + 1)
+                change = change.take(order[at] - firsts[number], axis=1) * factors[at]
+                parts.append(_Changes(at, change, k, is_own | (np.cumsum(step * is_own) > 0)))
+            yield cluster, time_index[order], parts
 
 
 def _from_covariances(

@@ -22,7 +22,7 @@ from typing import Protocol
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints, cross_products, expand_ranges, sum_by
+from lexis.core.arrays import Floats, Ints, cross_products, expand_ranges, starts_of_runs, sum_by
 from lexis.core.chunks import even_slices, sum_chunks
 from lexis.core.errors import LexisError
 from lexis.core.ranges import Ranges
@@ -64,32 +64,72 @@ class OneTimeEach:
 
 @dataclass(frozen=True, eq=False)
 class Interpolated:
-    """The coverage of n pieces at J nodes, node by node: each counts by its (J, times) `basis`."""
+    """The coverage of n pieces at J nodes, node by node: each counts by its (J, times) `basis`.
+
+    If they `are_whole`, the ranges are sorted, and any two are the same or do not overlap.
+    """
 
     ranges: Ranges
     basis: Floats
+    are_whole: bool = False
 
     @cached_property
-    def _is_whole(self) -> bool:
-        return bool(self.ranges.count().min() == len(self.ranges.first))
+    def _alike(self) -> tuple[Ints, Ints, Ints]:
+        """The first piece of each run with one range; and each run beside each of its times."""
+        heads = np.flatnonzero(starts_of_runs(self.ranges.first))
+        return heads, *expand_ranges(self.ranges.first[heads], self.ranges.stop[heads])
+
+    @property
+    def _covers_all(self) -> bool:
+        ranges = self.ranges
+        return bool(self.are_whole and ranges.first[-1] == 0 and ranges.stop[0] == ranges.size)
 
     def sum_covering(self, values: Floats) -> Floats:
         """For each event time, the polynomial through the nodes' sums."""
         by_node = values.reshape(*values.shape[:-1], len(self.basis), -1)
-        if self._is_whole:
+        if self._covers_all:
             return np.asarray(by_node.sum(axis=-1) @ self.basis)
-        sums = self.ranges.sum_covering(by_node.reshape(-1, by_node.shape[-1]))
+        if self.are_whole:
+            (heads, run, times), size = self._alike, self.ranges.size
+            by_run = np.zeros((*by_node.shape[:-1], len(heads) + 1))
+            np.add.reduceat(by_node, heads, axis=-1, out=by_run[..., :-1])
+            run_at = np.full(size, len(heads))
+            run_at[times] = run
+            sums: Floats = by_run.take(run_at, axis=-1)
+        else:
+            sums = self.ranges.sum_covering(by_node.reshape(-1, by_node.shape[-1]))
         return np.asarray(
             np.einsum("...js,js->...s", sums.reshape(*by_node.shape[:-1], -1), self.basis)
         )
 
     def sum_within(self, values: Floats) -> Floats:
         """For each piece and node, the sum over its event times."""
-        if self._is_whole:
-            return np.repeat(values @ self.basis.T, len(self.ranges.first), axis=-1)
+        pieces = len(self.ranges.first)
+        if self._covers_all:
+            return np.repeat(values @ self.basis.T, pieces, axis=-1)
         by_node = (values[..., None, :] * self.basis).reshape(-1, values.shape[-1])
-        sums = self.ranges.sum_within(np.vstack([np.atleast_2d(values)[:1], by_node]))
-        return sums[1:].reshape(*values.shape[:-1], -1)
+        if self.are_whole:
+            heads, run, times = self._alike
+            starts = np.flatnonzero(starts_of_runs(run))
+            by_run = np.add.reduceat(by_node.take(times, axis=1), starts, axis=1)
+            sums: Floats = np.repeat(by_run, np.diff(heads, append=pieces), axis=1)
+        else:
+            sums = self.ranges.sum_within(np.vstack([np.atleast_2d(values)[:1], by_node]))[1:]
+        return sums.reshape(*values.shape[:-1], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class RowRanges:
+    """Rows or pieces that share a (J, times) `basis`; J is 1 without nodes.
+
+    Each has a `row` of its block, is at risk at the times `first:stop`, and has (J, n) `values`.
+    """
+
+    row: Ints
+    first: Ints
+    stop: Ints
+    values: Floats
+    basis: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,25 +244,25 @@ class RiskBlock:
         """The records that these rows are pieces of."""
         return rows if self.record is None else self.record[rows]
 
-    def row_ranges(self, values: Floats) -> tuple[Ints, Ints, Ints, Floats, Floats]:
-        """Of n rows or pieces: a row, the first event time, and the one after the last.
-
-        Also their (J, n) `values` at the nodes, and the (J, times) basis; J is 1 without nodes.
-        """
-        found = []
-        basis: Floats = np.ones((1, self.size))
+    def row_ranges(self, values: Floats) -> list[RowRanges]:
+        """The rows with these (n,) values: those without nodes, and those of each level."""
+        plain = np.ones((1, self.size))
+        by_basis: dict[int, tuple[Floats, list[tuple[Ints, Ints, Ints, Floats]]]] = {}
         for rows, coverage in self.parts:
+            basis: Floats = plain
             if isinstance(coverage, Interpolated):
                 basis, coverage = coverage.basis, coverage.ranges
-            elif len(basis) > 1:  # a panel's events, which are at risk through their pieces
-                continue
             assert isinstance(coverage, Ranges | OneTimeEach)
             first = coverage.first if isinstance(coverage, Ranges) else coverage.time_index
             stop = coverage.stop if isinstance(coverage, Ranges) else coverage.time_index + 1
             row = (rows.start or 0) + np.arange(len(first))
+            found = by_basis.setdefault(id(basis), (basis, []))[1]
             found.append((row, first, stop, values[rows].reshape(len(basis), -1)))
-        row, first, stop, values = (np.concatenate(p, axis=-1) for p in zip(*found, strict=True))
-        return row, first, stop, values, basis
+        groups = []
+        for basis, found in by_basis.values():
+            row, first, stop, own = (np.concatenate(p, axis=-1) for p in zip(*found, strict=True))
+            groups.append(RowRanges(row, first, stop, own, basis))
+        return groups
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,34 +11,37 @@ record and event time. Bands need only each record's pieces between their edges.
    the pieces at risk. Each of those is an ordinary sum over ranges of event times.
 
 With r = exp(beta x) and f = r, r x and r x x', that is the whole likelihood: a panel's block has a
-row for each piece and node. Its events have rows of their own, which are exact. A panel whose
-polynomials do not converge is halved, until listing its pairs is cheaper.
+row for each piece and node. `levels.py` builds it, and deals with the pieces whose polynomials do
+not converge.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
+from numbers import Real
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
-from lexis.core.arrays import Floats, Ints, expand_ranges
-from lexis.core.chunks import even_slices, slices_by_cost
+from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs
+from lexis.core.chunks import slices_by_cost
 from lexis.core.errors import LexisError
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.core.times import count_up_to
 from lexis.fitting.readings import Line, jumps_of, line_of
 from lexis.fitting.records import Records, clock_readings
+from lexis.followup.accrual import gain
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, Factor, Margin, Values
+from lexis.formula.expression import Step, formula_functions
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
 from lexis.formula.smooths import SMOOTHS, column_products
 from lexis.formula.terms import BASES, band
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.likelihood import CHUNK_ROWS, Coverage, Interpolated, RiskBlock
+from lexis.models.cox.likelihood import Interpolated, RiskBlock
 from lexis.predict.paths import Paths
 
 PAIRS_AT_ONCE = 2**17
@@ -47,7 +50,7 @@ _MOST_PIECES_A_RECORD = 25
 
 
 NODES = 10
-_NEGLIGIBLE = 1e-6  # the last coefficient of a polynomial, as a share of the risk set's total
+_NEGLIGIBLE = 1e-6  # the last coefficient of a polynomial, as a share of the least rate
 _AT_EVENTS = 1e-5  # the error in an event's own columns, as a share of their spread
 _KNOTS_A_PANEL = 2.0  # how many of the gaps between a spline's knots a first panel spans
 
@@ -108,10 +111,15 @@ def cut_at_kinks(at_risk: AtRisk, kinks: Sequence[Kink]) -> tuple[Pieces, RiskSe
         pieces = cut(records)
     except LexisError:  # a factor changes too often
         return None
-    event, entry = (records.events[pieces.record] > 0) & pieces.last, pieces.starts[at_risk.scale]
-    risk = at_risk.sweep(entry, entry + pieces.duration, event, pieces.record)
-    kept = np.flatnonzero(risk.ranges.first < risk.ranges.stop)
-    ranges = Ranges(risk.ranges.first[kept], risk.ranges.stop[kept], risk.size)
+    event, risk = (records.events[pieces.record] > 0) & pieces.last, at_risk.risk
+    first, stop = risk.ranges.first[pieces.record], risk.ranges.stop[pieces.record]
+    # An uncut record keeps its event times. The events are swept too, since they make those times.
+    own = np.flatnonzero(event | ~(pieces.last & starts_of_runs(pieces.record)))
+    entry = pieces.starts[at_risk.scale][own]
+    risk = at_risk.sweep(entry, entry + pieces.duration[own], event[own], pieces.record[own])
+    first[own], stop[own] = risk.ranges.first, risk.ranges.stop
+    kept = np.flatnonzero(first < stop)
+    ranges = Ranges(first[kept], stop[kept], risk.size)
     risk = replace(risk, event_rows=np.flatnonzero(event[kept]), ranges=ranges)
     pieces = replace(pieces, starts=take_rows(pieces.starts, slice(None), records.starts))
     return pieces.select(kept), risk
@@ -139,8 +147,50 @@ def rows_met(at_risk: AtRisk, formula: Formula, kinks: Sequence[Kink]) -> Iterat
 
 
 @dataclass(frozen=True, eq=False)
+class Parts:
+    """A panel's event `times`, in parts between the indices `edges`. Some may be empty.
+
+    With a `pole`, the nodes are placed in the log of the time since then.
+    """
+
+    start: int
+    times: Floats
+    edges: Ints
+    pole: float | None
+
+    @cached_property
+    def _places(self) -> Floats:
+        return self.times if self.pole is None else np.log(self.times - self.pole)
+
+    @cached_property
+    def _ends(self) -> tuple[Floats, Floats]:
+        low = self._places.take(self.edges[:-1], mode="clip")
+        return low, np.maximum(self._places.take(self.edges[1:] - 1, mode="clip"), low)
+
+    def halved(self) -> "Parts":
+        """Each part's two halves, by time."""
+        (low, high), first, stop = self._ends, self.edges[:-1], self.edges[1:]
+        middle = np.searchsorted(self._places, (low + high) / 2)
+        middle = np.minimum(np.maximum(middle, first + 1), np.maximum(stop - 1, first))
+        return replace(self, edges=np.append(np.stack([first, middle], axis=1), stop[-1]))
+
+    def nodes(self, part: Ints) -> Floats:
+        """(J, n) The times of the nodes of each `part`."""
+        low, high = (end[part] for end in self._ends)
+        places = low + (high - low) * (1 + _CHEBYSHEV_NODES[:, None]) / 2
+        return places if self.pole is None else self.pole + np.exp(places)
+
+    @cached_property
+    def basis(self) -> Floats:
+        """(J, times) The polynomials that are 1 at one node of a part, and 0 at its others."""
+        low, high = (np.repeat(end, np.diff(self.edges)) for end in self._ends)
+        places = 2 * (self._places - low) / np.where(high > low, high - low, 1.0) - 1
+        return np.asarray(_TO_COEFFICIENTS.T @ chebvander(places, NODES - 1).T)
+
+
+@dataclass(frozen=True, eq=False)
 class Panels:
-    """Makes and judges the blocks of panels.
+    """Gives the centred columns that vary, along pieces, and judges their polynomials.
 
     Attributes
     ----------
@@ -148,6 +198,10 @@ class Panels:
         As from `cut_at_kinks`.
     lines
         Each argument that is straight on every piece.
+    changes
+        Marks the pieces along which some column changes.
+    spread, extent
+        (varying,) Those columns' standard deviation and largest size, in a sample.
     pole
         Where a term is infinitely steep on the baseline's scale. Nodes are then placed in log time.
     """
@@ -158,6 +212,9 @@ class Panels:
     values: Values
     lines: Mapping[str, Line]
     centre: Floats
+    changes: Bools
+    spread: Floats
+    extent: Floats
     pole: float | None
 
     @classmethod
@@ -175,7 +232,17 @@ class Panels:
         ]
         pole = max(poles) if poles and max(poles) < at_risk.risk.times.min() else None
         lines = {name: line for name, line in found.items() if line is not None}
-        return cls(at_risk, pieces, piece_risk, values, lines, centre, pole)
+        few = np.arange(0, len(pieces), len(pieces) // 1000 + 1)
+        events = piece_risk.event_rows[:: len(piece_risk.event_rows) // 500 + 1]
+        few, last = np.append(few, events), piece_risk.ranges.stop - 1
+        scales = at_risk.scales_at(jumps_of(design), pieces.record[few], last[few])
+        x = values.along(pieces.record[few], scales).varying()
+        spread = np.where(np.ptp(x, axis=1) > 0, x.std(axis=1), 1.0)
+        extent = np.maximum(np.abs(x).max(axis=1), spread)
+        changes = _changing(pieces, values)
+        return cls(
+            at_risk, pieces, piece_risk, values, lines, centre, changes, spread, extent, pole
+        )
 
     def first_spans(self) -> list[slice]:
         """Each stratum's event times, divided at the scale's knots and by other scales'."""
@@ -190,105 +257,128 @@ class Panels:
         starts = np.flatnonzero(np.diff(passed, prepend=-1) | np.diff(risk.strata, prepend=-1))
         return [slice(a, b) for a, b in zip(starts, [*starts[1:], risk.size], strict=True)]
 
-    def halves(self, span: slice) -> list[slice]:
-        """A panel's two halves, by time."""
-        place = self._places(span)
-        middle = span.start + int(np.clip(np.searchsorted(place, 0.0), 1, len(place) - 1))
-        return [slice(span.start, middle), slice(middle, span.stop)]
+    def whole(self, span: slice) -> Parts:
+        """A panel, as one part."""
+        times = self.at_risk.risk.times[span]
+        return Parts(span.start, times, np.array([0, len(times)]), self.pole)
 
-    def block(self, span: slice, ties: str, every: int = 1) -> RiskBlock:
-        """The block of a panel; or, to judge it by, that of `every` so-manyth piece."""
-        ranges, risk, records = self.piece_risk.ranges, self.at_risk.risk, self.at_risk.records
-        present = np.flatnonzero((ranges.first < span.stop) & (ranges.stop > span.start))[::every]
-        size, basis = span.stop - span.start, _lagrange(self._places(span))
-        first, stop = (
-            np.clip(end[present] - span.start, 0, size) for end in (ranges.first, ranges.stop)
-        )
-        # Those who are there throughout come first, then those who only leave: theirs cost least.
-        kind = (first > 0).astype(np.int8) + ((first > 0) | (stop < size))
-        own = _events_in(risk, span)
-        x = np.empty((len(self.centre), NODES * len(present) + len(own)))
-        record = np.empty(x.shape[1], dtype=np.int32)
-        parts: list[tuple[slice, Coverage]] = []
-        done = 0
-        for alike in filter(len, (np.flatnonzero(kind == k) for k in range(3))):
-            for part in (alike[run] for run in even_slices(len(alike), CHUNK_ROWS // NODES)):
-                rows = slice(done, done := done + NODES * len(part))
-                np.subtract(
-                    self._at_nodes(present[part], span), self.centre[:, None], out=x[:, rows]
-                )
-                record[rows] = np.tile(self.pieces.record[present[part]], NODES)
-                parts.append((rows, Interpolated(Ranges(first[part], stop[part], size), basis)))
-        events, nowhere = slice(done, x.shape[1]), np.zeros(len(own), dtype=np.intp)
-        record[events] = risk.event_rows[own]
-        x[:, events] = columns_at_events(self.at_risk, self.values, own) - self.centre[:, None]
-        parts.append((events, Ranges(nowhere, nowhere, size)))
-        event_rows = np.arange(done, x.shape[1])
-        time_index = risk.event_time_index[own] - span.start
-        weights = records.weights[record]
-        return RiskBlock(x, weights, parts, event_rows, time_index, span, ties, record)
+    def have_converged(self, x: Floats, beta: Floats) -> Bools:
+        """Marks the pieces, with these (varying, J, n) columns, whose polynomials will do."""
+        with np.errstate(all="ignore"):
+            log_rate = np.tensordot(beta[self.values.design.varying_columns], x, 1)
+            rate = np.exp(log_rate - log_rate.min(axis=0))
+            return self._last_coefficients(x, rate) <= _NEGLIGIBLE
 
-    def has_converged(self, block: RiskBlock, beta: Floats) -> bool:
-        """Whether the polynomials of r and r x end in negligible coefficients, at every time."""
+    def is_accurate(self, block: RiskBlock, beta: Floats) -> bool:
+        """Whether they will do in sum, at every event time of a block."""
         varying, sums = self.values.design.varying_columns, np.zeros((2, block.size))
-        spread = block.x[varying, :: block.x.shape[1] // 1000 + 1].std(axis=1, keepdims=True)
-        for rows, coverage in block.parts[:-1]:
-            assert isinstance(coverage, Interpolated)
-            x = block.x[:, rows]
-            rate = np.exp(beta @ x) * block.weights[rows]
-            values = np.vstack([rate, x[varying] * rate / np.where(spread > 0, spread, 1.0)])
-            last = np.abs(_TO_LAST_COEFFICIENTS @ values.reshape(len(values), NODES, -1))
-            least = rate.reshape(NODES, -1).min(axis=0)
-            sums += coverage.ranges.sum_covering(np.stack([least, last.max(axis=(0, 1))]))
+        for rows, coverage in block.parts:
+            if isinstance(coverage, Interpolated):
+                x = block.x[:, rows]
+                rate = (np.exp(beta @ x) * block.weights[rows]).reshape(NODES, -1)
+                last = self._last_coefficients(x[varying].reshape(-1, *rate.shape), rate)
+                sums += coverage.ranges.sum_covering(np.stack([rate.min(axis=0), last]))
         return bool((sums[1] <= _NEGLIGIBLE * sums[0]).all())
 
-    def holds_at_events(self, block: RiskBlock) -> bool:
-        """Whether the polynomials give the events' own columns. A brief jump could escape nodes."""
-        risk, span = self.piece_risk, block.span
-        own = risk.event_rows[_events_in(risk, span)]
-        at_nodes = self._at_nodes(own, span).reshape(len(self.centre), NODES, len(own))
-        basis = _lagrange(self._places(span))[:, block.event_time_index]
-        miss = np.abs((at_nodes * basis).sum(axis=1) - self.centre[:, None] - block.event_x)
-        return bool((miss <= _AT_EVENTS * np.abs(block.x).max(axis=1, keepdims=True)).all())
+    def _last_coefficients(self, x: Floats, rate: Floats) -> Floats:
+        """(n,) The largest of those of r and r x."""
+        last: Floats = np.abs(_TO_LAST_COEFFICIENTS @ rate).max(axis=0)
+        for column, spread in zip(x, self.spread, strict=True):
+            own = np.abs(_TO_LAST_COEFFICIENTS @ (column * rate)).max(axis=0)
+            last = np.maximum(last, own / spread)
+        return last
 
-    def _stretched(self, times: Floats) -> Floats:
-        return times if self.pole is None else np.log(times - self.pole)
+    def hide_jumps(self, x: Floats) -> bool:
+        """Whether a term whose code does not show its kinks is rough on any of these pieces."""
+        with np.errstate(all="ignore"):
+            last = np.abs(_TO_LAST_COEFFICIENTS @ x[self._opaque])
+        return not (last <= _NEGLIGIBLE * self.spread[self._opaque, None, None]).all()
 
-    def _places(self, span: slice) -> Floats:
-        """Each event time's place in its panel, from -1 to 1."""
-        times = self._stretched(self.at_risk.risk.times[span])
-        places: Floats = 2 * (times - times[0]) / (times[-1] - times[0]) - 1
-        return places
+    @cached_property
+    def _opaque(self) -> Bools:
+        """(varying,) Marks the columns of those terms."""
+        design = self.values.design
+        names = {f.name for f in self._continued_as_is if not _shows_its_kinks(f, design.kinks)}
+        blocks = [block for block in design.blocks if block.varies]
+        marks = [any(factor.name in names for factor in block.factors) for block in blocks]
+        return np.repeat(marks, [len(block.columns) for block in blocks])
 
-    def _at_nodes(self, piece: Ints, span: slice) -> Floats:
-        """(p, J n) The columns of some pieces, node by node."""
-        own, scale = self.pieces.select(piece), self.at_risk.scale
-        low, high = self._stretched(self.at_risk.risk.times[[span.start, span.stop - 1]])
-        times = low + (high - low) * (1 + _CHEBYSHEV_NODES) / 2
-        times = times if self.pole is None else self.pole + np.exp(times)
-        elapsed = times[:, None] - own.starts[scale]
+    @cached_property
+    def _continued_as_is(self) -> list[Factor]:
+        numbers = (f for f in self.values.design.factors.values() if f.varies and f.levels is None)
+        return [factor for factor in numbers if not self._is_polynomial(factor)]
+
+    @cached_property
+    def may_leave_branch(self) -> bool:
+        """Whether all nodes of a piece could lie beyond a jump that ends it."""
+        sources = [kink.argument.source for kink in jumps_of(self.values.design)]
+        return any(s in f.expression.source for f in self._continued_as_is for s in sources)
+
+    def hold_at(self, piece: Ints, time_index: Ints, x: Floats, parts: Parts) -> Bools:
+        """Marks the pieces whose polynomials give their exact columns at a time of the panel."""
+        exact = self.at_times(self.pieces.record[piece], parts.start + time_index)
+        with np.errstate(all="ignore"):
+            miss = np.abs((x * parts.basis[:, time_index]).sum(axis=1) - exact)
+        holds: Bools = (miss <= _AT_EVENTS * self.extent[:, None]).all(axis=0)
+        return holds
+
+    @cached_property
+    def event_time(self) -> Ints:
+        """The index of each piece's own event time, or -1."""
+        risk, time_index = self.piece_risk, np.full(len(self.pieces), -1)
+        time_index[risk.event_rows] = risk.ranges.stop[risk.event_rows] - 1
+        return time_index
+
+    def at_times(self, record: Ints, time_index: Ints) -> Floats:
+        """(varying, n) The exact columns of some records, each at an event time."""
+        scales = self.at_risk.scales_at(jumps_of(self.values.design), record, time_index)
+        with self.at_risk.records.naming_ids():
+            return self._centred(self.values.along(record, scales))
+
+    def fixed(self, record: Ints) -> Floats:
+        """(fixed, n) The other columns, of some records."""
+        design = self.values.design
+        x = Values(design, {}, len(record), (self.values, record)).fixed()
+        x -= self.centre[design.fixed_columns, None]
+        return x
+
+    def _centred(self, values: Values) -> Floats:
+        x = values.varying()
+        x -= self.centre[values.design.varying_columns, None]
+        return x
+
+    def at_nodes(self, piece: Ints, times: Floats) -> Floats:
+        """(varying, J, n) The columns of pieces continued to (J, n) times; maybe not finite."""
+        design, own = self.values.design, self.pieces.select(piece)
+        if not len(piece):
+            return np.empty((len(design.varying_columns), NODES, 0))
+        elapsed, record = times - own.starts[self.at_risk.scale], np.tile(own.record, NODES)
         middles = self.values.along(own.record, clock_readings(own.starts, own.duration / 2))
+        readings = {s: at.ravel() for s, at in clock_readings(own.starts, elapsed).items()}
 
         def continued(margin: Margin) -> Floats:
             line = Line(**take_rows(vars(self.lines[margin.name]), piece))
             offset = (elapsed / own.duration - 0.5) * line.rise
-            powers = margin.expansion(line.middle).transpose(2, 1, 0)[::-1, :, None]
-            columns: Floats = reduce(lambda value, power: value * offset + power, powers.copy())
+            powers = margin.expansion(line.middle).transpose(2, 1, 0)[::-1, :, None].copy()
+            columns: Floats = np.repeat(powers[0], NODES, axis=1)
+            for power in powers[1:]:
+                columns *= offset
+                columns += power
             return columns.reshape(len(columns), -1)
 
         def known(factor: Factor) -> Floats | Ints:
             if factor.levels is not None:
                 return np.tile(middles.of(factor), NODES)
-            columns = map(continued, factor.margins)
-            return reduce(column_products, columns)[factor.dropped :]
+            if self._is_polynomial(factor):
+                return reduce(column_products, map(continued, factor.margins))[factor.dropped :]
+            fixed = set(factor.expression.variables) - set(readings)
+            rows = take_rows(self.at_risk.records.columns, record, fixed) | readings
+            return np.atleast_2d(np.asarray(factor.expression(rows), dtype=float).T)
 
-        given = {
-            name: known(factor)
-            for name, factor in self.values.design.factors.items()
-            if factor.varies and (factor.levels is not None or self._is_polynomial(factor))
-        }
-        readings = {s: at.ravel() for s, at in clock_readings(own.starts, elapsed).items()}
-        return self.values.along(np.tile(own.record, NODES), readings, given).matrix()
+        with np.errstate(all="ignore"):
+            given = {name: known(f) for name, f in design.factors.items() if f.varies}
+            x = self._centred(self.values.along(record, readings, given))
+        return x.reshape(len(x), NODES, -1)
 
     def _is_polynomial(self, factor: Factor) -> bool:
         return bool(factor.margins) and all(margin.name in self.lines for margin in factor.margins)
@@ -301,9 +391,40 @@ def columns_at_events(at_risk: AtRisk, values: Values, which: Ints | slice) -> F
     return values.along(record, scales).matrix()
 
 
-def _events_in(risk: RiskSets, span: slice) -> Ints:
-    time_index = risk.event_time_index
-    return np.flatnonzero((time_index >= span.start) & (time_index < span.stop))
+def _shows_its_kinks(factor: Factor, kinks: Sequence[Kink]) -> bool:
+    """Whether it has a basis, a pole or a bend, and no function but ours and NumPy's."""
+    expression, known = factor.expression, [abs, *formula_functions().values()]
+    values = expression.values.values()
+    return all(
+        isinstance(value, Step | np.ufunc | Real | str | list | tuple | np.ndarray)
+        or any(value is own for own in known)
+        for value in values
+    ) and (
+        any(isinstance(value, Step) for value in values)
+        or any(kink.argument.text == expression.text and not kink.hidden for kink in kinks)
+    )
+
+
+def _changing(pieces: Pieces, values: Values) -> Bools:
+    """Marks the pieces on which a term has a running number, and no factor that stays at 0."""
+    runs = {
+        scale: (gain(pieces.starts, scale, 1.0) != 0) & ~np.isnan(pieces.starts[scale])
+        for scale in values.design.scales
+    }
+    changes = np.zeros(len(pieces), dtype=bool)
+    for block in (block for block in values.design.blocks if block.varies):
+        numbers = [f.name for f in block.factors if f.varies and f.levels is None]
+        own = np.zeros(len(pieces), dtype=bool)
+        for scale in values.design.variables_of(numbers) & runs.keys():
+            own |= runs[scale]
+        for factor in (factor for factor in block.factors if not factor.varies):
+            if factor.levels is None:
+                own &= values.of(factor).any(axis=0).take(pieces.record)
+            else:
+                is_coded = np.count_nonzero(block.contrasts[factor.name], axis=0) > 0
+                own &= is_coded[values.of(factor)[pieces.record]]
+        changes |= own
+    return changes
 
 
 def _shortest_bend(design: Design, scale: str) -> float:
@@ -315,9 +436,3 @@ def _shortest_bend(design: Design, scale: str) -> float:
         if margin.basis and margin.argument.bare_column in set(design.scales) - {scale}
     ]
     return _KNOTS_A_PANEL * float(min(gaps, default=np.inf))
-
-
-def _lagrange(places: Floats) -> Floats:
-    """(J, places) The polynomials that are 1 at one node and 0 at the others."""
-    basis: Floats = _TO_COEFFICIENTS.T @ chebvander(places, NODES - 1).T
-    return basis

@@ -6,15 +6,15 @@ a row for each record at each event time, which serves any function of time.
 """
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, add_fields
-from lexis.core.chunks import even_slices, map_chunks
+from lexis.core.chunks import even_slices, map_chunks, progress_bar
 from lexis.core.memory import memory_limit
 from lexis.fitting.newton import Evaluation, typical_values
 from lexis.fitting.readings import jumps_of
@@ -23,6 +23,7 @@ from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, NotFinite
 from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.levels import Levels, Verdicts
 from lexis.models.cox.likelihood import CHUNK_ROWS, OneTimeEach, RiskBlock, RiskSums
 from lexis.models.cox.panels import (
     NODES,
@@ -38,16 +39,22 @@ from lexis.models.cox.panels import (
 Result = TypeVar("Result")
 
 _MOST_BYTES_KEPT = 600e6
-_JUDGED_BY = 400  # pieces
 _WORTH_A_PANEL = 1.5  # pairs, to a row of the panel
+_KEPT_TO_JUDGED = 3.0  # the cost of a piece's nodes through a fit, to that of trying them once
+_FEW_SHARED = 0.15
 
 
 class BlockPlan(NamedTuple):
-    """The block of the event times `start:stop`, to be built as a panel or from pairs."""
+    """The block of the event times `start:stop`, from pairs; or with `verdicts`, as a panel."""
 
     start: int
     stop: int
-    is_panel: bool = False
+    verdicts: Verdicts | None = None
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether its sums are interpolated."""
+        return self.verdicts is not None
 
     @property
     def span(self) -> slice:
@@ -59,6 +66,16 @@ class _BlockCache(dict[BlockPlan, RiskBlock]):
     """Blocks that have been built, which a table shares with its refinements."""
 
     is_open = False
+
+
+def _map_plans(work: Callable[[BlockPlan], Result], plans: list[BlockPlan]) -> Iterator[Result]:
+    """The progress bar counts the blocks; or, if there is only one, its parts."""
+
+    def quietly(plan: BlockPlan) -> Result:
+        with progress_bar("", wanted=False):
+            return work(plan)
+
+    return map_chunks(quietly if plans[1:] else work, plans)
 
 
 class RiskTable:
@@ -117,7 +134,7 @@ class RiskTable:
         """Apply `work` to the sums of each block, in the order of the event times."""
         if self.whole is not None:
             return map_chunks(lambda block: work(RiskSums(block, beta, self.offset)), [self.whole])
-        return map_chunks(
+        return _map_plans(
             lambda plan: work(RiskSums(self._block(plan), beta, self.offset)), self.plans
         )
 
@@ -150,18 +167,27 @@ class RiskTable:
         return other
 
     def with_panels(self, beta: Floats) -> "RiskTable":
-        """The table with the panels that some of their pieces show to be accurate at `beta`."""
+        """The table with panels that are accurate at `beta`."""
         assert self.panels is not None
-        first = [BlockPlan(int(s.start), int(s.stop), True) for s in self.panels.first_spans()]
-        return self._dividing(first, beta, thorough=False)
+        first = [BlockPlan(int(s.start), int(s.stop)) for s in self.panels.first_spans()]
+        return self._planned(_map_plans(lambda plan: self._divided(plan.span, beta), first))
 
     def refined(self, beta: Floats) -> "RiskTable":
         """The table with every panel accurate at `beta`; this one, if they are."""
-        return self._dividing(self.plans, beta, thorough=True) if self.has_panels else self
 
-    def _dividing(self, plans: list[BlockPlan], beta: Floats, thorough: bool) -> "RiskTable":
+        def checked(plan: BlockPlan) -> list[BlockPlan]:
+            assert self.panels is not None
+            with np.errstate(all="ignore"):
+                if not plan.is_panel or self.panels.is_accurate(self._block(plan), beta):
+                    return [plan]
+            self._cache.pop(plan, None)
+            return self._divided(plan.span, beta)
+
+        return self._planned(_map_plans(checked, self.plans)) if self.has_panels else self
+
+    def _planned(self, parts: Iterable[list[BlockPlan]]) -> "RiskTable":
         found: list[BlockPlan] = []
-        for part in map_chunks(lambda plan: self._divided(plan, beta, thorough), plans):
+        for part in parts:
             for plan in part:
                 joins = found and not (plan.is_panel or found[-1].is_panel)
                 found.append(BlockPlan(found.pop().start, plan.stop) if joins else plan)
@@ -171,22 +197,27 @@ class RiskTable:
         ]
         return self if other.plans == self.plans else other
 
-    def _divided(self, plan: BlockPlan, beta: Floats, thorough: bool) -> list[BlockPlan]:
-        """A planned panel, halved until each part is accurate, or is cheaper as pairs."""
-        panels, span = self.panels, plan.span
-        assert panels is not None
-        pieces = int(self._entered[plan.stop] - self._left[plan.start])
-        if not plan.is_panel or self._n_at_risk[span].sum() < _WORTH_A_PANEL * NODES * pieces:
-            return [BlockPlan(plan.start, plan.stop)]
-        with suppress(NotFinite), np.errstate(all="ignore"):
-            few = panels.block(span, self.ties, pieces // _JUDGED_BY + 1) if not thorough else None
-            if few is None or (panels.has_converged(few, beta) and panels.holds_at_events(few)):
-                block = self._block(plan)  # some term may not be finite where a piece is continued
-                if not thorough or panels.has_converged(block, beta):
-                    return [plan]
-        self._cache.pop(plan, None)
-        halves = [BlockPlan(half.start, half.stop, True) for half in panels.halves(span)]
-        return [part for half in halves for part in self._divided(half, beta, thorough=False)]
+    def _divided(self, span: slice, beta: Floats) -> list[BlockPlan]:
+        """A panel, halved for as long as that is cheaper than its levels; or else pairs."""
+        assert self.panels is not None
+        start, stop = span.start, span.stop
+        pieces = int(self._entered[stop] - self._left[start])
+        if stop - start < 2 or self._n_at_risk[span].sum() < _WORTH_A_PANEL * NODES * pieces:
+            return [BlockPlan(start, stop)]
+        levels, middle = self._levels(span), start + int(self.panels.whole(span).halved().edges[1])
+        # Halving gives the pieces in both halves twice the rows, and spares the others a failure.
+        shared = (self._entered[middle] - self._left[middle]) / pieces
+        if pieces < CHUNK_ROWS or shared > _FEW_SHARED:
+            failing = levels.share_failing(beta)
+            pays = failing < 1 and failing <= _KEPT_TO_JUDGED * shared * (1 - failing)
+            if pays and (found := levels.judged(beta)):
+                self._keep(plan := BlockPlan(start, stop, found[1]), found[0])
+                return [plan]
+        return self._divided(slice(start, middle), beta) + self._divided(slice(middle, stop), beta)
+
+    def _levels(self, span: slice) -> Levels:
+        assert self.panels is not None
+        return Levels(self.panels, span, self.ties, _WORTH_A_PANEL * NODES)
 
     def _pairs(self, plan: BlockPlan) -> list[BlockPlan]:
         return [BlockPlan(s.start, s.stop) for s in spans_of_pairs(self._n_at_risk, plan.span)]
@@ -239,18 +270,17 @@ class RiskTable:
         return x
 
     def _block(self, plan: BlockPlan) -> RiskBlock:
-        kept, span = self._cache, plan.span
-        if plan in kept:
-            return kept[plan]
-        if plan.is_panel and self.panels:
-            block = self.panels.block(span, self.ties)
-        else:
-            block = self._pair_block(span)
-        if kept.is_open:
+        if (block := self._cache.get(plan)) is None:
+            span, verdicts = plan.span, plan.verdicts
+            block = self._levels(span).block(verdicts) if verdicts else self._pair_block(span)
+            self._keep(plan, block)
+        return block
+
+    def _keep(self, plan: BlockPlan, block: RiskBlock) -> None:
+        if (kept := self._cache).is_open:
             rows = sum(len(other.weights) for other in (block, *list(kept.values())))
             if 8 * rows * (len(self.centre) + 1.5) < min(_MOST_BYTES_KEPT, memory_limit() / 2):
                 kept[plan] = block
-        return block
 
     def _pair_block(self, span: slice) -> RiskBlock:
         records = self.at_risk.records

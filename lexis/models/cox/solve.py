@@ -2,13 +2,14 @@
 
 A table with panels (see `panels.py`) is accurate only near the coefficients that they were chosen
 at. So a pilot fit to a few records gives a start; panels are chosen there; and after each maximum
-those that are not accurate at it are halved, until none is.
+those that are not accurate at it are chosen anew, until none is. So they are on the way, if the
+likelihood is not finite somewhere: a polynomial far from its use can lead the climb astray.
 """
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -29,14 +30,14 @@ from lexis.fitting.penalised.solution import warn_of_absorbed
 from lexis.fitting.set_up import ModelData
 from lexis.formula.effects import Term
 from lexis.models.cox.at_risk import AtRisk
-from lexis.models.cox.likelihood import Likelihood, RiskSums
+from lexis.models.cox.likelihood import Likelihood, RiskSums, RowRanges
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.terms import lent_margins
 
 _LARGE = 200_000  # rows, from which a pass is worth saving
 _THINNING = 23  # a prime, so that regularly split or stacked records are sampled evenly
 _PILOT_RECORDS, _SHRINKAGE, _BLUR = 400, 0.5, 1e-6
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 12
 _RUNAWAY = 5.0  # a log rate ratio over a column's spread that no finite estimate is likely to have
 
 
@@ -50,11 +51,34 @@ def solve(table: RiskTable, data: ModelData) -> tuple[RiskTable, Solution]:
                 start, blur = _pilot(table, data)
                 fitted = table.with_panels(start)
                 for _ in range(_MOST_REFINEMENTS):
-                    solution = _maximum(fitted, data, start, blur * fitted.has_panels)
+                    try:
+                        solution = _maximum(fitted, data, start, blur * fitted.has_panels)
+                    except _Outgrown as reached:
+                        fitted, start = reached.args
+                        continue
                     if (finer := fitted.refined(solution.beta)) is fitted:
                         return fitted, solution
                     fitted, start = finer, solution.beta
         return table, _maximum(table, data, table.design.null_coefficients())
+
+
+class _Outgrown(Exception):
+    """The climb has left the panels behind. It holds a finer table, and where to go on from."""
+
+
+def _watched(table: RiskTable) -> Likelihood:
+    """The likelihood, which checks the panels at its last finite value whenever it is not."""
+    last: list[Floats] = []
+
+    def evaluate(beta: Floats) -> Evaluation:
+        reached = table.evaluate(beta)
+        if np.isfinite(reached.loglik + reached.information.sum()):
+            last[:] = [beta]
+        elif last and (finer := table.refined(start := last.pop())) is not table:
+            raise _Outgrown(finer, start)
+        return reached
+
+    return evaluate
 
 
 def _maximum(
@@ -66,8 +90,9 @@ def _maximum(
     cases = table.at_risk.risk.event_rows
     unit = float(table.at_risk.records.weights[cases].mean())
     tolerance = SUFFICIENT if table.size >= _LARGE else PRECISE
+    evaluate = _watched(table)
     found = maximize_or_explain(
-        lambda beta: table.evaluate(beta).over(unit),
+        lambda beta: evaluate(beta).over(unit),
         start,
         len(cases),
         table.design.names,
@@ -89,7 +114,8 @@ def _penalised(table: RiskTable, data: ModelData, start: Floats, blur: Floats | 
         design.offsets,
     )
     if design.frailty is None:
-        return smoother.solution(table.evaluate, smoother.search(table.evaluate, start))
+        evaluate = _watched(table)
+        return smoother.solution(evaluate, smoother.search(evaluate, start))
     records, group, groups = at_risk.records, table.frailty_groups, len(design.frailty.labels())
     sums = partial(
         _group_sums, table, group, pools_for(at_risk.risk.size, groups, len(at_risk.strata.labels))
@@ -110,8 +136,9 @@ def _group_sums(
         scores = sums.scores()
         scores[:, block.event_rows] -= sums.schoenfeld()
         moments = sum_by(own, np.vstack([sums.expected(), -scores]) * block.weights, size)
-        own_pool = pool[block.span]
-        return sums.evaluation(), own_pool, _by_pool(sums, own, size, own_pool), moments
+        own_pool, levels = pool[block.span], block.row_ranges(sums.relative * block.weights)
+        by_pool = reduce(np.add, (_by_pool(r, sums.hazard, own, size, own_pool) for r in levels))
+        return sums.evaluation(), own_pool, by_pool, moments
 
     evaluations, expected, moments = [], np.zeros((pools, size)), np.zeros((len(beta) + 1, size))
     blocks = table.with_offset(effects[group]).map(of_block, beta)
@@ -125,15 +152,14 @@ def _group_sums(
     return GroupSums(sum(evaluations[1:], evaluations[0]), expected, moments[1:])
 
 
-def _by_pool(sums: RiskSums, group: Ints, size: int, pool: Ints) -> Floats:
+def _by_pool(rows: RowRanges, hazard: Floats, group: Ints, size: int, pool: Ints) -> Floats:
     """(pools, groups) The expected events, in time linear in the rows plus the cells.
 
     With K the running sum of the jumps, a row adds r (K(stop) - K(first)). Each of those two ends
     gives its own pool the part of K within it, and every earlier pool the whole of that pool's.
     """
-    block, pool = sums.block, pool - pool[0]
-    row, first, stop, rate, basis = block.row_ranges(sums.relative * block.weights)
-    pools, jumps = int(pool[-1]) + 1, basis * sums.hazard
+    row, first, stop, rate, pool = rows.row, rows.first, rows.stop, rows.values, pool - pool[0]
+    pools, jumps = int(pool[-1]) + 1, rows.basis * hazard
     whole = sum_by(pool, jumps, pools)
     within = np.cumsum(jumps, axis=1) - (np.cumsum(whole, axis=1) - whole)[:, pool]
     expected = np.zeros((pools, size))
@@ -159,8 +185,11 @@ def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
     design, size = table.design, max(_PILOT_RECORDS, 30 * len(table.centre))
 
     def rough_fit(pilot: RiskTable, events: float, start: Floats) -> Floats:
-        steadied = for_a_pilot(pilot.evaluate, design.penalties, events, _SHRINKAGE)
-        return maximize(steadied, start, events, 1.0, offsets=design.offsets).beta
+        steadied = for_a_pilot(_watched(pilot), design.penalties, events, _SHRINKAGE)
+        try:
+            return maximize(steadied, start, events, 1.0, offsets=design.offsets).beta
+        except _Outgrown:
+            return start
 
     start = design.null_coefficients()
     pilot, events = _thinned(table, data, size)
