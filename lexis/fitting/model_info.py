@@ -63,6 +63,8 @@ class ModelInfo(Holder):
         Whether each copy of a person, by frequency weights, is a cluster.
     small_strata
         The columns of the strata, if the small ones replace persons as the clusters.
+    table_limits
+        Where the first band of each of a table's banded columns begins, and where the last ends.
     """
 
     design: Design
@@ -77,6 +79,7 @@ class ModelInfo(Holder):
     small_sample: bool = True
     copies_apart: bool = False
     small_strata: tuple[str, ...] = ()
+    table_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout | None:
@@ -87,6 +90,11 @@ class ModelInfo(Holder):
     def unit(self) -> Unit | None:
         """The unit of time, if it is known."""
         return self.layout.unit if self.layout else self.table_unit
+
+    @property
+    def limits(self) -> Mapping[str, tuple[float, float]]:
+        """The (low, high) that the user has confined some scales to."""
+        return self.layout.limits if self.layout else self.table_limits
 
     @property
     def scale_names(self) -> ScaleNames:

@@ -423,7 +423,8 @@ class Fit(Pickled):
 
     def _report(self, labels: Labels | None, level: float) -> Report:
         tail_probability(level)
-        outline, words = Outline(self._design, self._conditioned_on), Words(self._design, labels)
+        outline = Outline(self._design, self._conditioned_on)
+        words = Words(self._design, labels, self._setting.limits)
         counts, is_ratio = self._counts, self._has_ratios
         has_rates = self._rate_name is not None
         maker = RowMaker(outline, words, counts, self._difference, is_ratio, level, has_rates)

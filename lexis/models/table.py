@@ -121,11 +121,16 @@ def estimate_texts(report: Report, digits: int) -> list[str]:
 
 
 class Words:
-    """Names for the factors of a design. Labels for other variables are allowed, and unused."""
+    """Names for the factors of a design. Labels for other variables are allowed, and unused.
 
-    def __init__(self, design: Design, labels: Labels | None) -> None:
+    `limits` has the (low, high) that some columns are confined to, which end their outer bands.
+    """
+
+    def __init__(
+        self, design: Design, labels: Labels | None, limits: Mapping[str, tuple[float, float]]
+    ) -> None:
         names, self._levels = read_labels(labels)
-        self._design, self._names = design, _OUR_COLUMNS | names
+        self._design, self._names, self._limits = design, _OUR_COLUMNS | names, limits
         self._warn_of_slips(labels or {})
         for name, factor in design.factors.items():
             if factor.levels is not None or name in design.indicators:
@@ -162,7 +167,8 @@ class Words:
         value = (0, 1, "other")[code] if factor.levels is None else factor.labels()[code]
         given = self._given_levels(name)
         if (step := self._band(name)) is not None and not {value, str(value)} & given.keys():
-            return _band_in_words(step.basis.breaks, factor.levels[code])  # type: ignore[index]
+            limits = self._limits.get(self._column(name) or "", (-np.inf, np.inf))
+            return _band_in_words(step.basis.breaks, factor.levels[code], limits)  # type: ignore[index]
         return level_in_words(value, given)
 
     def unit(self, name: str) -> str:
@@ -221,13 +227,17 @@ def _number(value: float) -> str:
     return level_in_words(value, {})
 
 
-def _band_in_words(breaks: Any, edge: float) -> str:
-    later = breaks[breaks > edge]
-    if np.isinf(edge):
-        return f"under {_number(float(later[0]))}" if len(later) else "all"
-    if not len(later):
-        return f"{_number(float(edge))}+"
-    return (DASH if edge >= 0 else " to ").join(_number(float(x)) for x in (edge, later[0]))
+def _band_in_words(breaks: Any, edge: float, limits: tuple[float, float]) -> str:
+    low, high = float(edge), float(breaks[breaks > edge].min(initial=np.inf))
+    # A limit that was a date has more digits than anybody wants to read.
+    least, most = (round(x, 2) if abs(x) >= 100 else float(f"{x:.4g}") for x in limits)
+    low = least if low < min(least, limits[0]) and least < high else low
+    high = most if high > max(most, limits[1]) and most > low else high
+    if np.isinf(low):
+        return "all" if np.isinf(high) else f"under {_number(high)}"
+    if np.isinf(high):
+        return f"{_number(low)}+"
+    return (DASH if low >= 0 else " to ").join(map(_number, (low, high)))
 
 
 @dataclass(frozen=True, eq=False)
