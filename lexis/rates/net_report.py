@@ -33,11 +33,11 @@ _WORKING_ROWS = 2  # what a curve holds for each time while it is made, in rows 
 # A person is heavy who holds this share of an estimate, and so many times the others' mean.
 _HEAVY_SHARE, _HEAVY_RATIO = 0.05, 10
 # The warnings, each of which is given once for all curves.
-_LATE = (
+LATE = (
     "Nobody is at risk before {}. The estimate is for those who are alive then, and not from the "
     "origin."
 )
-_ENDED = (
+ENDED = (
     "Nobody is at risk just after {}, so later estimates are missing. Ask for earlier times, or "
     "use wider groups."
 )
@@ -251,7 +251,7 @@ class NetReport:
     def _warn(self) -> None:
         observed, expected, doubts = zip(*self._noted.values(), strict=True)
         check_sizes(self.lines.reference, sum(observed), sum(expected), all_causes=True)
-        for message in (_LATE, _ENDED, _HEAVY):
+        for message in (LATE, ENDED, _HEAVY):
             if places := [place for each in doubts for kind, place in each if kind == message]:
                 warn(message.format("; ".join(places[:5])))
         if self.clusters is not None:
@@ -264,9 +264,9 @@ def _doubts(
 ) -> Iterator[tuple[str, str]]:
     """The warnings that a curve calls for, each with its details."""
     if curve.begins > lines.tolerance:
-        yield _LATE, f"{curve.begins:.4g} in {where}"
+        yield LATE, f"{curve.begins:.4g} in {where}"
     if np.isnan(curve.estimate[-1]) and last > curve.ends:
-        yield _ENDED, f"{curve.ends:.4g} in {where}"
+        yield ENDED, f"{curve.ends:.4g} in {where}"
     time, share, size = curve.heavy
     outweighs = (size > 1) & (share * (size - 1) > _HEAVY_RATIO * (1 - share))
     if (heavy := outweighs & (weight * share > _HEAVY_SHARE)).any():

@@ -61,7 +61,7 @@ def relative_survival(
     """Estimate relative (net) survival from deaths of all causes, by Pohar Perme or Ederer II.
 
     It is a ratio, not a probability: it may rise and may pass 1, and is never clipped. For the
-    probability of dying of the disease, give an excess rate and `rates` to `MultiState`.
+    probability of dying of the disease, use `crude_probabilities`.
 
     Parameters
     ----------
@@ -120,25 +120,11 @@ def relative_survival(
     follow_up = follow_up_of(lx)
     check_choice("method", method, NetMethod)
     tail_probability(level)
-    layout, weighted = follow_up.layout, method == "pohar-perme"
-    scale = layout.scale(scale)
-    kind = layout.kinds.get(scale)
-    if kind in ("age", "calendar") or (kind is None and is_named_as_time(scale)):
-        raise LexisError(
-            f"Relative survival is by the time since an origin, such as the diagnosis, and not by "
-            f"{scale!r}. Name that scale with scale=. If this is it, build the follow-up with "
-            f"kinds={{{scale!r}: 'duration'}}."
-        )
-    require_times(times)
-    asked = None if times is None else elapsed_times(layout.times(times, "times").values)
-    deaths = _deaths(follow_up, to_state)
-    weights = Weights.of(frequency_weights, sampling_weights)
+    weights, weighted = Weights.of(frequency_weights, sampling_weights), method == "pohar-perme"
     clusters = Clustering.of(cluster, small_sample)
-    population = read_reference(follow_up, as_rates(rates), deaths)
-    check_sizes(population, all_causes=True)
-    lines = LifeLines.of(follow_up, population, scale, deaths.events(follow_up), weighted, weights)
-    group, labels = _groups(lines, as_list(by))
-    require_groups(labels.columns, len(labels), int(starts_of_runs(lines.person).sum()))
+    scale, asked, lines, group, labels = read_patients(
+        follow_up, rates, scale, by, times, to_state, weights, weighted
+    )
     references = read_reference_groups(labels, reference)
     stratum, shares = np.zeros_like(group), {None: 1.0}
     if standard is not None:
@@ -154,10 +140,41 @@ def relative_survival(
     with progress_bar("Relative survival", progress):
         frame = report.frame(asked, references)
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
-    names = layout.scale_names
+    names = follow_up.layout.scale_names
     if references:
         return described(frame, contrast_words(quantity), names, names.name(scale), "contrast")
     return described(frame, quantity, names, names.name(scale))
+
+
+def read_patients(
+    follow_up: FollowUp,
+    rates: Any,
+    scale: str | None,
+    by: Any,
+    times: Any,
+    to_state: Any,
+    weights: Weights | None,
+    weighted: bool,
+) -> tuple[str, Floats | None, LifeLines, Ints, pd.DataFrame]:
+    """A call's scale, times and life lines; each line's group, and the groups' values."""
+    layout = follow_up.layout
+    scale = layout.scale(scale)
+    kind = layout.kinds.get(scale)
+    if kind in ("age", "calendar") or (kind is None and is_named_as_time(scale)):
+        raise LexisError(
+            f"Relative survival is by the time since an origin, such as the diagnosis, and not by "
+            f"{scale!r}. Name that scale with scale=. If this is it, build the follow-up with "
+            f"kinds={{{scale!r}: 'duration'}}."
+        )
+    require_times(times)
+    asked = None if times is None else elapsed_times(layout.times(times, "times").values)
+    deaths = _deaths(follow_up, to_state)
+    population = read_reference(follow_up, as_rates(rates), deaths)
+    check_sizes(population, all_causes=True)
+    lines = LifeLines.of(follow_up, population, scale, deaths.events(follow_up), weighted, weights)
+    group, labels = _groups(lines, as_list(by))
+    require_groups(labels.columns, len(labels), int(starts_of_runs(lines.person).sum()))
+    return scale, asked, lines, group, labels
 
 
 def _deaths(follow_up: FollowUp, to_state: Any) -> Transitions:
