@@ -244,13 +244,15 @@ class _Intervals:
         -log(survival) is the running sum of these, each times 1 / (1 - q).
         """
         person, factor = pd.factorize(self.spells.units)[0], self.spells.influence_factor
-        variances, running = np.empty((2, len(used))), np.zeros(person.max() + 1)
-        for k, interval in enumerate(used):
+        variances, running = np.zeros((2, len(used))), np.zeros(person.max() + 1)
+        eventful = np.flatnonzero(q)  # nobody has any influence in the other intervals
+        for done, (k, interval) in enumerate(zip(eventful, used[eventful], strict=True), start=1):
             present = (self.first <= interval) & (interval <= self.last)
             ends = self.last == interval
             residual = ends * self.event - q[k] * (present - ends * self.short)
             influence = np.bincount(person, factor * residual) / at_risk[k]
             running += influence * to_log[k]
             variances[:, k] = influence @ influence, running @ running
-            report_progress(k + 1, len(used))
+            report_progress(done, len(eventful))
+        variances[1] = variances[1, np.maximum.accumulate(np.arange(len(q)) * (q != 0))]
         return variances
