@@ -958,17 +958,25 @@ class Lexis:
         """
         return summary.stack(self._follow_up)
 
-    def resample(self, seed: Any = None) -> Lexis:
+    def resample(self, seed: Any = None, *, cluster: str | None = None) -> Lexis:
         """A bootstrap sample: as many persons, drawn with replacement, with all their records.
 
         Each draw gets a new ``lex_id`` from 1, so that someone drawn twice is two persons.
+
+        Parameters
+        ----------
+        seed
+            A number or a NumPy generator, to make the sample repeatable.
+        cluster
+            A column, to draw whole clusters with all their persons. It is numbered anew too, so
+            that a cluster drawn twice is two. Copy it first if its labels are needed.
 
         Examples
         --------
         >>> lx.resample(seed=1)["lex_id"].nunique()
         228
         """
-        return wrap(resample(self._follow_up, seed))
+        return wrap(resample(self._follow_up, seed, cluster))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the follow-up as a Parquet file that `lexis.load`, and any other tool, can read.

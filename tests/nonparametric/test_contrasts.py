@@ -140,7 +140,6 @@ def test_a_person_in_both_groups_needs_no_cluster():
     assert_allclose(apart[:2].sum() - apart[2], together[:2].sum() - together[2])
 
 
-@pytest.mark.filterwarnings("ignore:A few old")
 @pytest.mark.parametrize("estimator", [lexis.kaplan_meier, net], ids=["km", "net"])
 def test_a_whole_curves_contrasts_are_those_at_its_times(estimator):
     options = {"scale": "fot"} if estimator is lexis.kaplan_meier else {}
@@ -277,3 +276,27 @@ def test_too_many_rows_are_refused(monkeypatch):
             estimator(lx, by="g", reference=0, times=np.linspace(0, 1, 200_000))
         with pytest.raises(LexisError, match="Reading 10,000,000,000 times"):
             estimator(lx, times=range(10**10))
+
+
+def test_resample_draws_whole_clusters_and_numbers_them_anew():
+    lx = centres().assign(label=lambda d: d["centre"], person=lambda d: d["lex_id"])
+    drawn = lx.resample(3, cluster="centre").data
+    assert drawn["centre"].unique().tolist() == list(range(1, 13))
+    assert drawn["label"].nunique() < 12
+    assert drawn["lex_id"].nunique() == len(drawn.drop_duplicates(["centre", "person"]))
+    for _, own in drawn.groupby("centre"):
+        original = lx.data[lx["centre"] == own["label"].iloc[0]]
+        assert_allclose(own[["person", "t", "lex_dur"]], original[["person", "t", "lex_dur"]])
+    assert_frame_equal(lx.resample(3, cluster="lex_id").data, lx.resample(3).data)
+    with pytest.raises(LexisError, match="'w' changes during follow-up"):
+        lx.resample(cluster="w")
+    with pytest.raises(LexisError, match="cannot be 'lex_state'"):
+        lx.resample(cluster="lex_state")
+
+
+def test_the_numbers_at_risk_under_relative_survival_are_those_followed():
+    lx = patients()
+    ax = lexis.plot.curve(net(lx), at_risk=[0, 1, 5, 30])
+    shown = [int(text.get_text()) for text in ax.texts if text.get_text().isdigit()]
+    start, end = lx["fot"], lx["fot"] + lx["lex_dur"]
+    assert shown == [(start == 0).sum(), *(((start < t) & (t <= end)).sum() for t in (1, 5)), 0]

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import expand_ranges
+from lexis.core.arrays import Ints, expand_ranges, starts_of_runs
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_frame, as_list, column, per_row
 from lexis.core.errors import LexisError, check_choice, count, generator_of, listing, name_ids, warn
 from lexis.core.options import Join
@@ -208,13 +209,38 @@ def _refuse_own_columns(follow_up: FollowUp, names: Iterable[Any]) -> None:
         )
 
 
-def resample(follow_up: FollowUp, seed: Any) -> FollowUp:
-    """Draw as many persons as there are, with replacement. Each draw is a new person."""
+def _draw_clusters(follow_up: FollowUp, name: Any, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """The persons of the clusters that are drawn, and the draw that each came with."""
+    first = follow_up.first_of_person
+    codes = Clustering(name).read(follow_up.frame, follow_up.ids, np.ones_like(first))
+    if name in (*RESERVED_COLUMNS, *follow_up.layout.running):
+        raise LexisError(
+            f"cluster cannot be {name!r}, which belongs to the follow-up itself. Make a column of "
+            "clusters with lx.assign."
+        )
+    if (moves := starts_of_runs(codes) & ~first).any():
+        raise LexisError(
+            f"The cluster {name!r} changes during follow-up ({name_ids(follow_up.ids[moves])}), "
+            "but persons are drawn whole. Use each person's first, or clusters that hold both."
+        )
+    sizes = np.bincount(codes[first])
+    ends, drawn = np.cumsum(sizes), np.sort(rng.integers(len(sizes), size=len(sizes)))
+    draw, place = expand_ranges((ends - sizes)[drawn], ends[drawn])
+    return np.argsort(codes[first], kind="stable")[place], draw
+
+
+def resample(follow_up: FollowUp, seed: Any, cluster: Any = None) -> FollowUp:
+    """Draw as many persons or clusters as there are, with replacement. Each draw is a new one."""
     rng, labels, follow_up = generator_of(seed), follow_up.frame.index, follow_up.in_order_of_ids()
     bounds = np.append(np.flatnonzero(follow_up.first_of_person), len(follow_up))
-    drawn = np.sort(rng.integers(len(bounds) - 1, size=len(bounds) - 1))
+    if cluster is None or (isinstance(cluster, str) and cluster == "lex_id"):
+        drawn, of_cluster = np.sort(rng.integers(len(bounds) - 1, size=len(bounds) - 1)), None
+    else:
+        drawn, of_cluster = _draw_clusters(follow_up, cluster, rng)
     draw, record = expand_ranges(bounds[drawn], bounds[drawn + 1])
     columns = take_columns(follow_up.frame, follow_up.frame.columns[1:], record)
+    if of_cluster is not None:
+        columns[cluster] = of_cluster[draw] + 1
     frame = pd.DataFrame({"lex_id": draw + 1, **columns}, copy=False)
     # A Series of the records drawn from is now as foreign as one of the user's rows.
     source = Source(labels, in_order=False)
