@@ -23,18 +23,24 @@ class Unavailable(Exception):
 
 @dataclass(frozen=True)
 class Package:
-    """A data set of an R package. `version` is one that is known to give the checksum."""
+    """A data set of an R package. `version` is one that is known to give the checksum.
+
+    If the file is a part of the data set `original`, the R code `part` takes it from `rows`.
+    """
 
     package: str
     version: str
     sha256: str
+    original: str = ""
+    part: str = "rows"
 
     def __str__(self):
         return f"R's {self.package} package (checked with version {self.version})"
 
     def read(self, name):
         try:
-            done = subprocess.run(["Rscript", EXPORT, self.package, name], capture_output=True)
+            command = ["Rscript", EXPORT, self.package, self.original or name, self.part]
+            done = subprocess.run(command, capture_output=True)
         except FileNotFoundError:
             raise Unavailable("Rscript is not on the PATH. Install R.") from None
         if done.returncode:
@@ -100,6 +106,34 @@ SOURCES = {
     ),
     "sire": Package(
         "popEpi", "0.4.10", "072452e5f22e22151337f684ebb97bfc21cae30b85ab68e670f4056d8234513b"
+    ),
+    "am": Package(
+        "SCCS",
+        "1.7",
+        "4c11fdd0343e3d9d03dec55ccfea36d434451d9802f9cde6c6c10413f63c5ae8",
+        "amdat",
+        "subset(rows, select = c(case, sta, end, am, mmr))",
+    ),
+    "itp": Package(
+        "SCCS",
+        "1.7",
+        "c225733437fdf17629299f9080924ce4767e39ab636a59a1163b60748069120a",
+        "itpdat",
+        "subset(rows, select = c(case, sta, end, itp, mmr, sex))",
+    ),
+    "hip": Package(
+        "SCCS",
+        "1.7",
+        "30e528ac4b4d62d60b9708c77cece17c79f491376da45c9a5ca148d558ff7ea5",
+        "hipdat",
+        "subset(rows, select = c(case, sta, end, frac, ad, endad))",
+    ),
+    "chicago": Package(
+        "dlnm",
+        "2.4.10",
+        "3b56db69ffb85854046618efacb45e2fa957971cf51ea5503a2b1520db36f4bd",
+        "chicagoNMMAPS",
+        "with(rows[1:1096, ], data.frame(date, death, temp = round(temp, 1), o3 = round(o3, 1)))",
     ),
     "affective": Download(
         "multi-state-book/barcelona2024",

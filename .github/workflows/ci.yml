@@ -33,6 +33,8 @@ jobs:
         run: |
           sudo apt-get update
           sudo apt-get install -y --no-install-recommends r-cran-epi r-cran-popepi
+          sudo apt-get install -y --no-install-recommends r-base-dev
+          sudo Rscript -e 'install.packages(c("SCCS", "dlnm"), repos = "https://cloud.r-project.org")'
           make data
       - run: make ${{ matrix.target }}
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints, starts_of_runs
+from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.groups import are_small_sets, refuse_sets_in_table
 from lexis.core.weights import by_person, changing_copies
@@ -23,7 +23,7 @@ from lexis.fitting.small_sample import FEW_CLUSTERS, Clusters
 from lexis.formula.design import Design, Factor
 
 _FINE_BANDS = 50
-_NEARLY_ALL = 0.9  # of the events
+NEARLY_ALL = 0.9  # of the events
 _SUSPECTLY_SMALL = 0.2**2  # of the model-based variance
 _NEGLIGIBLE = 1e-10
 _LARGE_SHARE = 0.15  # of a contrast's information, for one cluster to hold
@@ -269,17 +269,22 @@ def _has_fine_bands(design: Design) -> bool:
     return False
 
 
-def last_events(records: Records) -> Floats:
-    """The events that end a person's time at risk, and all events."""
+def ends_time_at_risk(records: Records) -> Bools:
+    """Marks the last of each person's records."""
     person = np.cumsum(starts_of_runs(records.person)) - 1
     ends = np.full(len(records), -1)
     np.maximum.at(ends, person, records.row)
-    return np.array([records.events[records.row == ends[person]].sum(), records.events.sum()])
+    return np.asarray(records.row == ends[person])
+
+
+def last_events(records: Records) -> Floats:
+    """The events that end a person's time at risk, and all events."""
+    return np.array([records.events[ends_time_at_risk(records)].sum(), records.events.sum()])
 
 
 def refuse_small_sets(factor: Factor, events: Floats) -> None:
     """Refuse the factor, unless follow-up goes on after the `events` of `last_events`."""
-    if events[0] > _NEARLY_ALL * events[1]:
+    if events[0] > NEARLY_ALL * events[1]:
         assert factor.levels is not None
         column = factor.expression.variables[0]
         raise LexisError(

@@ -12,6 +12,7 @@ its estimate and its standard error.
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -30,6 +31,7 @@ _ALIASED = 1e-11
 _LONGEST_STEP = 20.0
 _FLATTEST = 1e-3
 _MOST_HALVINGS = 60
+_MANY_COLUMNS = 100
 _NEGLIGIBLE = 1e-5
 _POWER = re.compile(r"\*\*|\b(pow|power|square|fp|poly)\(|\b(\w+) ?\* ?\2\b")
 
@@ -353,6 +355,11 @@ def _find_aliased(
     units = np.outer(scale, scale)
     information, spread = at_start.information / units, at_start.spread / scale**2
     size, least = len(scale), (_ALIASED + alias_tolerance) * spread
+    if (kept := size - offsets) > _MANY_COLUMNS:
+        with suppress(np.linalg.LinAlgError):  # the same sweep, as one call
+            residuals = np.diag(np.linalg.cholesky(information[:kept, :kept])) ** 2
+            if ((residuals > least[:kept]) & (least[:kept] > 0)).all():
+                return np.arange(kept), np.zeros(size, dtype=bool), np.zeros((size, 0))
     factor = np.zeros((size, size))
     free, aliased = [], []
     for j in range(size - offsets):

@@ -22,7 +22,7 @@ from lexis.followup.columns import weights_of
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import Layout, State
 from lexis.followup.transitions import Transitions, pair_table
-from lexis.formula.columns import Rows, StrayText, clean_column
+from lexis.formula.columns import Rows, StrayText, clean_column, holds_dates
 from lexis.formula.design import NotFinite
 from lexis.formula.parse import Formula, parse_formula
 
@@ -171,6 +171,8 @@ class Needs:
         left out. Those in `labels` are never used as numbers.
     scale
         That of a baseline. If it is a time since a state, it must have begun.
+    keys
+        The columns that only tell groups apart, and are never shown. They may hold dates.
     """
 
     columns: tuple[str, ...]
@@ -178,6 +180,7 @@ class Needs:
     weights: Weights | None = None
     cluster: str | None = None
     scale: str | None = None
+    keys: Collection[str] = ()
 
     @classmethod
     def of(
@@ -267,7 +270,7 @@ def select_follow_up(follow_up: FollowUp, transitions: Transitions, needs: Needs
     """Select from one part of a cohort. Whoever calls reports what is left out."""
     frame, layout = follow_up.frame, follow_up.layout
     fixed = [name for name in needs.columns if name not in (*layout.running, "lex_to")]
-    columns, missing = _read_columns(frame, fixed, needs.labels, follow_up.ids)
+    columns, missing = _read_columns(frame, fixed, needs, follow_up.ids)
     if needs.scale is not None and needs.scale in layout.since:
         missing[needs.scale] = np.isnan(follow_up.start(needs.scale))
     weights = weights_of(follow_up, needs.weights) if needs.weights else None
@@ -302,7 +305,7 @@ def select_table(
 ) -> Selection:
     """Select from a plain table, in which each row is a person named by its label."""
     ids = table.index.to_flat_index().array
-    columns, missing = _read_columns(table, needs.columns, needs.labels, None)
+    columns, missing = _read_columns(table, needs.columns, needs, None)
     weights = needs.weights.read(table, ids) if needs.weights else None
     at_risk, keep = _complete(exposure > 0, missing, weights)
     rows = np.flatnonzero(keep)
@@ -340,12 +343,15 @@ def _source(
 
 
 def _read_columns(
-    frame: pd.DataFrame, names: Collection[str], labels: Collection[str], ids: Any
+    frame: pd.DataFrame, names: Collection[str], needs: Needs, ids: Any
 ) -> tuple[dict[str, Any], dict[str, Bools]]:
     columns, missing = {}, {}
     for name in names:
+        values = column(frame, name, "a variable")
+        if name in needs.keys and holds_dates(values):
+            values = values.astype("category")
         try:
-            columns[name], absent = clean_column(column(frame, name, "a variable"), name in labels)
+            columns[name], absent = clean_column(values, name in needs.labels)
         except StrayText as error:
             if ids is None:
                 raise

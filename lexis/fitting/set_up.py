@@ -5,14 +5,15 @@ method `learn` has a formula take its knots and levels from them, and refuses un
 """
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from lexis.core.arrays import Floats, starts_of_runs
+from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
 from lexis.core.errors import LexisError
 from lexis.fitting.clusters import factor_of_small_sets, last_events, refuse_small_sets
@@ -23,6 +24,7 @@ from lexis.fitting.records import Needs, Records, Selection, select_follow_up
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.layout import Layout
 from lexis.followup.transitions import Transitions
+from lexis.formula.coding import free_margins
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Block, Design
 from lexis.formula.kinks import Kink
@@ -36,7 +38,7 @@ RowsAlong = Callable[[Records, Sequence[Kink]], Iterable[Rows]]
 Spells = Literal["all", "fixed", "none"]
 
 _BATCH, _SAMPLED = 100_000, 2000
-_LEAST_EVENTS_A_GROUP = 50
+_LEAST_EVENTS_A_GROUP, _LEAST_CASES_SAMPLED = 50, 1000
 # Shares of an offset's variance that the log of person-time may leave. Among few rows a rough
 # match could be chance; among many it is person-time that was rounded.
 _EXACT, _ROUGH = 1e-10, 1e-2
@@ -103,8 +105,12 @@ class ModelData:
         can_penalise: bool = False,
         can_offset: bool = False,
         spells: Spells = "all",
+        free: Collection[str] = (),
     ) -> ModelInfo:
-        """Show a formula the data, or `records` made from them. `layout` may have more breaks."""
+        """Show a formula the data, or `records` made from them. `layout` may have more breaks.
+
+        The model's baseline holds every function of the variables in `free`.
+        """
         if formula.penalised and not can_penalise:
             raise LexisError(
                 f"{formula.penalised[0]} is a penalised term, which only lexis.poisson and "
@@ -120,7 +126,10 @@ class ModelData:
         rows = _FormulaRows(data, along, "none" if is_table else spells)
         layout = layout or (self.transitions.layout if self.transitions else None)
         events = self.account.used.events / self.weight_unit if formula.penalised else 0.0
-        design = learn_design(formula, rows, intercept, layout, events)
+        margins = free_margins(formula, free)
+        fuller = replace(formula, terms=(*formula.terms, *margins))
+        design = learn_design(fuller, rows, intercept, layout, events)
+        design = design.without(margins) if margins else design
         refuse_weighted_effects(design, self.account)
         sets = factor_of_small_sets(design, self.account.used.persons)
         if sets and can_penalise and not is_table:
@@ -172,6 +181,16 @@ class ModelData:
         cases, half = self.account.cases, size // 2
         steps = max(cases // half, 1), max((self.account.size - cases) // half, 1)
         records = Records.joined(self.map(partial(_thinned, *steps)))
+        return replace(self, held=Selection.of(records), parts=None)
+
+    def some_groups(self, size: int, groups: Callable[[Records], Ints]) -> "ModelData":
+        """About `size` records, in whole groups, weighted to stand for all."""
+        step = min(self.account.size // size, self.account.cases // _LEAST_CASES_SAMPLED)
+        if step <= 1 and self.held is not None:
+            return self
+        records = Records.joined(self.batches(partial(_some_groups, groups, max(step, 1))))
+        if not records.events.any():
+            return self
         return replace(self, held=Selection.of(records), parts=None)
 
 
@@ -303,6 +322,11 @@ def _thinned(case_step: int, other_step: int, selection: Selection) -> Records:
         picked.append(rows.take(starts + rng.integers(0, step, len(starts)), mode="clip"))
     records = selection.scattered(np.sort(np.concatenate(picked))).detached()
     return records.reweighted(np.where(records.events > 0, case_step, other_step))
+
+
+def _some_groups(groups: Callable[[Records], Ints], step: int, records: Records) -> Records:
+    some = records.select(np.flatnonzero(pd.util.hash_array(groups(records)) % step == 0))
+    return some.detached().reweighted(np.full(len(some), float(step)))
 
 
 def refuse_weighted_effects(design: Design, account: DataSummary) -> None:

@@ -4,7 +4,7 @@ patsy chooses the contrasts and the names, from one stand-in row: it never sees 
 with `by=` brings a term with it, and one random effect may be a frailty, which has no columns.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -128,8 +128,8 @@ def _check_width(terms: Sequence[Term], factors: Mapping[str, Factor]) -> None:
         if (width := np.prod(sizes, dtype=float)) > MOST_COLUMNS:
             raise LexisError(
                 f"{':'.join(term)} would make {width:,.0f} columns; the limit is {MOST_COLUMNS:,}. "
-                "Use fewer levels or a spline. For pairs or other small sets use lexis.cox with "
-                "strata=; larger ones can also be a Poisson model's baseline, as band(t):C(unit)."
+                "Use fewer levels or a spline. To adjust for any number of groups, give them as "
+                "strata= to lexis.poisson or lexis.cox."
             )
 
 
@@ -144,6 +144,20 @@ def with_main_effects(formula: Formula) -> list[Term]:
         if not any(len(term) == 1 and variables(term) == variables((by,)) for term in terms):
             terms.append((by,))
     return terms
+
+
+def free_margins(formula: Formula, free: Collection[str]) -> list[Term]:
+    """The parts of interactions that use only `free` variables, unless they are terms already.
+
+    A baseline holds these, so the interactions are to be coded as if they were in the model.
+    """
+    seen, margins = {frozenset(term) for term in formula.terms}, []
+    for term in formula.terms:
+        part = tuple(f for f in term if {*formula.factors[f].expression.variables} <= {*free})
+        if part and frozenset(part) not in seen:
+            seen.add(frozenset(part))
+            margins.append(part)
+    return margins
 
 
 def shared_smooths(formula: Formula) -> list[Term]:

@@ -32,6 +32,12 @@ def take_rows(rows: Rows, index: Any, names: Iterable[str] | None = None) -> dic
     return {name: rows[name][index] for name in (rows if names is None else names)}
 
 
+def holds_dates(series: "pd.Series[Any]") -> bool:
+    """Whether it has dates, periods or time differences, in any form."""
+    kind = series.dtype.kind
+    return kind in "mM" or (kind == "O" and pd.api.types.infer_dtype(series) in _DATE_OBJECTS)
+
+
 def clean_column(series: "pd.Series[Any]", as_labels: bool) -> tuple[Any, Bools | None]:
     """The column's values, and the rows where it is missing (None if there are none).
 
@@ -41,7 +47,7 @@ def clean_column(series: "pd.Series[Any]", as_labels: bool) -> tuple[Any, Bools 
     if isinstance(dtype, pd.CategoricalDtype):
         return series.array, _if_any(series.isna().to_numpy())
     contents = pd.api.types.infer_dtype(series) if dtype.kind == "O" else ""
-    if dtype.kind in "mM" or contents in _DATE_OBJECTS:
+    if holds_dates(series):
         raise LexisError(
             f"The column {series.name!r} holds dates or time differences, which a model cannot "
             "use as they are.",

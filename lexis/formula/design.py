@@ -24,6 +24,7 @@ from lexis.formula.kinks import Kink
 from lexis.formula.smooths import Penalty, Smooth, column_products
 
 NO_GROUP, ALL_GROUPS = "none (effect 0)", "all (averaged)"
+_MANY_STRATA = 100
 
 
 class NotFinite(LexisError):
@@ -186,10 +187,11 @@ class BaselineCells:
     """The term with a free log rate for each cell, which is never made into columns.
 
     Cells are the combinations of the factors' levels, the first fastest. Without factors there is
-    one cell: the intercept.
+    one cell: the intercept. It `is_hidden` if it is no term of the formula, and serves only to fit.
     """
 
     factors: tuple[Factor, ...]
+    is_hidden: bool = False
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -200,6 +202,16 @@ class BaselineCells:
     def size(self) -> int:
         """The number of cells."""
         return int(np.prod(self.shape, dtype=float))
+
+    @property
+    def strata(self) -> int:
+        """The number of combinations of the factors that are constant along a record."""
+        return BaselineCells(tuple(f for f in self.factors if not f.varies)).size
+
+    @property
+    def has_many_strata(self) -> bool:
+        """Whether each of these has a small share of the records."""
+        return self.strata > _MANY_STRATA
 
     def strides(self) -> list[tuple[Factor, int]]:
         """Each factor, with what its next level adds to the cell's number."""
@@ -324,12 +336,9 @@ class Design:
         return sorted(self.terms, key=lambda term: order.index(frozenset(term)))
 
     def without(self, terms: Collection[tuple[str, ...]], kept: Iterable[Block] = ()) -> "Design":
-        """The design less the columns of some terms, of which the parts `kept` come first.
-
-        Its penalties are not renumbered.
-        """
+        """The design less the columns of some terms, of which the parts `kept` come first."""
         names: list[str] = []
-        blocks = []
+        blocks, place = [], np.full(len(self.names), -1)
         for block in kept:
             columns = range(len(names), len(names) + len(block.columns))
             blocks.append(replace(block, columns=columns))
@@ -338,7 +347,10 @@ class Design:
             columns = range(len(names), len(names) + len(block.columns))
             blocks.append(replace(block, columns=columns))
             names += [self.names[j] for j in block.columns]
-        return replace(self, names=tuple(names), blocks=tuple(blocks))
+            place[block.columns] = columns
+        moved = (replace(penalty, columns=place[penalty.columns]) for penalty in self.penalties)
+        penalties = tuple(penalty for penalty in moved if penalty.columns.min() >= 0)
+        return replace(self, names=tuple(names), blocks=tuple(blocks), penalties=penalties)
 
     @property
     def is_penalised(self) -> bool:

@@ -41,6 +41,12 @@ from lexis.models.poisson.population import (
 )
 from lexis.models.poisson.rate import PoissonParameters, PoissonRateModel
 from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
+from lexis.models.poisson.strata import Strata, read_strata
+from lexis.models.poisson.stratified_fit import (
+    StratifiedParameters,
+    StratifiedPoissonFit,
+    StratifiedRateModel,
+)
 from lexis.models.poisson.table import at_midpoints, read_table, refuse_uncut_rows
 from lexis.rates.bands import Bands, has_ends
 from lexis.rates.counts import refuse_arguments
@@ -54,6 +60,7 @@ def poisson(
     from_state: Any = None,
     to_state: Any = None,
     transitions: Arrows | None = None,
+    strata: Any = None,
     split: Any = None,
     at: PoissonReading = "exact",
     frequency_weights: Any = None,
@@ -90,6 +97,11 @@ def poisson(
     transitions
         In their place, a list of ``(from, to)`` pairs: only these moves are events. Time counts
         once, or with ``lex_to`` once for each pair that starts in its state.
+    strata
+        A column or several, whose every combination has a rate of its own; there may be any number.
+        The fit then gives ratios within strata, and no rates. ``"lex_id"`` makes a self-controlled
+        case series, and a table's year, month and weekday a case-crossover analysis. Strata of a
+        few persons whose events end their follow-up are refused: use `cox` for those.
     split
         As for `Lexis.split`, such as ``{"age": 1}``: the fit of the split follow-up, which is
         never held in memory.
@@ -109,7 +121,8 @@ def poisson(
         A column, such as the centre or the family, for sandwich standard errors.
     robust
         Whether to use sandwich standard errors by person. By default they are used if anybody
-        has the same event twice, unless each person has their own effect, as with ``re(lex_id)``.
+        has the same event twice, unless each person has their own stratum or random effect.
+        Where many strata are small, they are the clusters.
         False also takes a table's events as Poisson counts where its rows look like matched sets.
     small_sample
         With under 50 clusters or persons, whether the sandwich is bias-reduced, with confidence
@@ -147,6 +160,8 @@ def poisson(
        Society B 73, 3-36.
     .. [4] Dickman, P. W., Sloggett, A., Hills, M. and Hakulinen, T. (2004). Regression models for
        relative survival. Statistics in Medicine 23, 51-64.
+    .. [5] Farrington, C. P. (1995). Relative incidence estimation from case series for vaccine
+       safety evaluation. Biometrics 51, 228-235.
 
     Examples
     --------
@@ -156,6 +171,11 @@ def poisson(
     """
     check_choice("at", at, PoissonReading)
     check_arguments(expected, excess)
+    if excess is not None and as_list(strata):
+        raise LexisError(
+            "excess= takes no strata=: their rates do not cancel from a rate that adds to the "
+            "population's. Put the groups in the formula, as in band(t):C(group)."
+        )
     weights, is_excess = Weights.of(frequency_weights, sampling_weights), excess is not None
     rates = excess if is_excess else expected
     with progress_bar("Poisson model", progress):
@@ -170,7 +190,8 @@ def poisson(
             cohort, weights = with_weights_named(cohort, weights, rates)
             cohort, rates = with_population(cohort, chosen, rates, is_excess)
             refuse_used_twice(parsed, expected=None if is_excess else rates)
-            needs = Needs.of(parsed, *as_list(rates), *breaks, weights=weights, cluster=cluster)
+            names = read_strata(strata, cohort.columns, cohort.layout)
+            needs = _needs(parsed, names, [*as_list(rates), *breaks], weights, cluster)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             rows = set_up(cohort, chosen, needs)
             learn = partial(_learn_from_follow_up, rows, parsed, layout, breaks, at)
@@ -180,19 +201,21 @@ def poisson(
             if at == "end":
                 raise LexisError("A table's rows are read at their midpoints, or with at='start'.")
             table, counts, time = read_table(data, events, exposure, expected, excess)
-            if ROBUST_VARIANCE in table.columns and cluster is None and robust is not False:
+            names = read_strata(strata, table.columns, None)
+            has_persons = cluster is not None or "lex_id" in names
+            if ROBUST_VARIANCE in table.columns and not has_persons and robust is not False:
                 raise LexisError(
                     "The table's events recur within persons, whom it does not tell apart. Fit "
                     "the follow-up itself, as in poisson(lx, 'band(age) + ...', split={'age': 5}); "
                     "or give robust=False to take the events as independent."
                 )
-            running = as_list(scales)
+            running = [scale for scale in as_list(scales) if scale not in names]
             for scale in running:
                 column(table, scale, "scales")
             parsed = parse_formula(formula, table.columns, running, caller_variables())
             parsed = with_penalised_effects(parsed) if is_excess else parsed
             refuse_used_twice(parsed, exposure=exposure, expected=expected)
-            needs = Needs.of(parsed, *as_list(rates), weights=weights, cluster=cluster)
+            needs = _needs(parsed, names, as_list(rates), weights, cluster)
             unit = unit_of(table, [exposure, *running], unit)
             bands: dict[str, Bands] = {}
             if at != "start":
@@ -202,12 +225,22 @@ def poisson(
             selection = deepcopy(select_table(table, counts, time, running, needs))
             rows = set_up_table(selection, cluster)
             rows.account.report()
-            suspects = [n for n in parsed.columns if robust is not False and not has_ends(table, n)]
+            suspects = [*parsed.columns, *names] if robust is not False else []
+            suspects = [name for name in suspects if not has_ends(table, name)]
             learn = partial(_learn_from_table, rows, parsed, unit, bands, suspects, expected)
 
+        groups = Strata.of(rows, names) if names else None
+
         def fit() -> PoissonFit:
-            setting, rule = learn()
-            setting = with_errors_chosen(setting, robust, small_sample, cluster is not None)
+            setting, rule = learn(groups)
+            by_person = groups is not None and groups.are_persons
+            setting = with_errors_chosen(
+                setting, robust, small_sample, cluster is not None, by_person
+            )
+            _require_numbers(rows, rates, is_excess)
+            if groups is not None:
+                model = _stratified(rows, setting, rule, rates, groups, cluster is not None)
+                return StratifiedPoissonFit(model, at)
             parameters = _parameters(rows, setting, rule, rates, is_excess)
             knows_scales = setting.transitions is not None or scales is not None
             return PoissonFit(PoissonRateModel(setting, parameters, rows.held, knows_scales), at)
@@ -215,22 +248,41 @@ def poisson(
         return adapted(parsed, rows.weight_unit, fit)
 
 
+def _needs(
+    formula: Formula,
+    strata: tuple[str, ...],
+    more: list[str],
+    weights: Weights | None,
+    cluster: str | None,
+) -> Needs:
+    keys = set(strata) - set(formula.columns)
+    return Needs.of(formula, *more, groups=strata, keys=keys, weights=weights, cluster=cluster)
+
+
 def _learn_from_follow_up(
-    data: ModelData, formula: Formula, layout: Layout, breaks: Mapping[str, Floats], at: str
+    data: ModelData,
+    formula: Formula,
+    layout: Layout,
+    breaks: Mapping[str, Floats],
+    at: str,
+    strata: Strata | None,
 ) -> tuple[ModelInfo, Rule]:
     """The design, and its reading of time. `layout` holds the `breaks` of split= too."""
     tolerance = layout.tolerance
     rule: Rule = Exact(breaks, tolerance)
     if at != "exact":
         rule = AtEdge(breaks, tolerance, at_end=at == "end")
+    if strata is not None:
+        strata.refuse_ending_events()
     setting = data.setting(
         formula,
-        "baseline",
+        "none" if strata else "baseline",
         rule.rows_along,
         layout=layout,
         can_penalise=True,
         can_offset=True,
         spells="all" if at == "exact" else "none",
+        free=strata.constant if strata else (),
     )
     if at == "exact":
         chosen = {s: own.chosen for s, own in layout.splits.items() if own.chosen is not None}
@@ -248,23 +300,56 @@ def _learn_from_table(
     bands: dict[str, Bands],
     suspects: list[str],
     expected: str | None,
+    strata: Strata | None,
 ) -> tuple[ModelInfo, Rule]:
     """The same for a table. The columns of `suspects` may be those of matched sets."""
     rule = AtEdge({}, 0.0)
-    setting = data.setting(formula, "baseline", rule.rows_along, can_penalise=True, can_offset=True)
+    setting = data.setting(
+        formula,
+        "none" if strata else "baseline",
+        rule.rows_along,
+        can_penalise=True,
+        can_offset=True,
+        free=strata.constant if strata else (),
+    )
     refuse_uncut_rows(formula, setting.design, bands)
     refuse_small_sets_in_rows(setting.design, data.selection, suspects, expected)
+    if strata is not None and not set(strata.names).isdisjoint(suspects):
+        strata.refuse_sets_in_rows(data, setting.design, expected)
     return replace(setting, table_unit=unit), rule
+
+
+def _require_numbers(data: ModelData, rates: str | None, is_excess: bool) -> None:
+    values = data.examples.columns.get(rates or "")
+    if rates is not None and (values is None or values.dtype.kind not in "if"):
+        whose = "population's" if is_excess else "reference"
+        raise LexisError(f"The {whose} rates {rates!r} must be numbers, and no time scale.")
+
+
+def _stratified(
+    data: ModelData,
+    setting: ModelInfo,
+    rule: Rule,
+    expected: str | None,
+    strata: Strata,
+    has_clusters: bool,
+) -> StratifiedRateModel:
+    """Fit the design within strata. It `has_clusters` if the user named them."""
+    clustered = data
+    if setting.cluster is not None and not has_clusters:
+        clustered, setting = strata.as_clusters(data, setting)
+    model, solution = estimate(data, strata.added_to(setting.design), rule, expected, None)
+    strata.warn_of_faults(setting.design, solution)
+    parameters = StratifiedParameters(setting, clustered, model, solution, strata)
+    warn_of_lone_clusters(setting, parameters.solution)
+    return StratifiedRateModel(setting, parameters, data.held)
 
 
 def _parameters(
     data: ModelData, setting: ModelInfo, rule: Rule, rates: str | None, is_excess: bool
 ) -> PoissonParameters:
     """Fit the design, against the population's column of `rates` if there is one."""
-    design, values = setting.design, data.examples.columns.get(rates or "")
-    if rates is not None and (values is None or values.dtype.kind not in "if"):
-        whose = "population's" if is_excess else "reference"
-        raise LexisError(f"The {whose} rates {rates!r} must be numbers, and no time scale.")
+    design = setting.design
     if design.baseline is None and not design.names and not design.frailty:
         raise LexisError("The formula has no terms. For one constant rate, write '1'.")
     if is_excess:

@@ -1,18 +1,19 @@
 """Maximising the Poisson likelihood: a pilot fit to a sample, then a few passes over everything.
 
-1. Large data get a pilot fit to a sample, with as many cases as others.
+1. Large data get a pilot fit to a sample: of whole strata, or with as many cases as others.
 2. An exact fit of a smooth rate adds quadrature nodes until more would not move the pilot fit.
 3. Where the sums are by region, passes with few nodes come within a standard error of the maximum.
 4. Newton's method ends with accurate passes. Penalised terms and a frailty have their own searches.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from lexis.core.arrays import Floats, sum_by
+from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.errors import warn
 from lexis.fitting.newton import (
     PRECISE,
@@ -31,6 +32,7 @@ from lexis.fitting.set_up import ModelData
 from lexis.formula.design import Design
 from lexis.models.poisson.excess import ExcessLikelihood, require_excess
 from lexis.models.poisson.likelihood import Likelihood
+from lexis.models.poisson.many_levels import WideFactor, WideLikelihood
 from lexis.models.poisson.model import PoissonModel
 from lexis.models.poisson.rules import Exact, Rule
 
@@ -46,13 +48,26 @@ _EVENTS_BATCH = 500_000
 _ROUGH_PROBE = 0.3  # standard errors: a step that rounding in single precision does not drown
 _NEAR_ENOUGH = 1e-5  # a decrement that is small beside what steadies an excess rate
 
+Fitted = tuple[PoissonModel, Solution]
+
 
 def estimate(
     data: ModelData, design: Design, rule: Rule, expected: str | None, excess: str | None
-) -> tuple[PoissonModel, Solution]:
+) -> Fitted:
     """Fit the design to the records."""
-    model = PoissonModel.of(design, rule, data.examples, expected, excess)
-    kind = Likelihood if excess is None else ExcessLikelihood
+    if excess is None and (wide := WideFactor.of(design)):
+        model = PoissonModel.of(wide.absorbed, rule, data.examples, expected, None)
+        if design.baseline is None:  # nothing would take up the centre
+            model = replace(model, centre=0 * model.centre)
+        return _search(model, data, partial(_maximum_with_levels, wide))
+    return _search(PoissonModel.of(design, rule, data.examples, expected, excess), data, _maximum)
+
+
+def _search(
+    model: PoissonModel, data: ModelData, finish: Callable[[Likelihood, Floats, float], Fitted]
+) -> Fitted:
+    """Find a start, the nodes and a tolerance, with which to `finish`."""
+    design, kind = model.design, Likelihood if model.excess is None else ExcessLikelihood
     records, cases, zero = data.account.size, data.account.cases, design.null_coefficients()
     is_large = model.grid is None and records * model.cost > _WORTH_A_PILOT
     tolerance = max(SUFFICIENT, _SUFFICIENT_A_CASE * cases) if is_large else PRECISE
@@ -62,18 +77,18 @@ def estimate(
         with suppress(NoConvergence):
             size = min(max(records // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / model.cost) + 2)
             if not needs_nodes:
-                start = _pilot_fit(kind(model, data.thinned(size)), zero).beta
-                return _maximum(kind(model, data), start, tolerance)
-            nodes, start, error = _enough_nodes(kind(model, data.thinned(size)))
+                start = _pilot_fit(kind(model, _sample(data, design, size)), zero).beta
+                return finish(kind(model, data), start, tolerance)
+            nodes, start, error = _enough_nodes(kind(model, _sample(data, design, size)))
             if error < _TOLERABLE_ERROR:
                 likelihood = kind(model, data).with_nodes(nodes)
-                return _maximum(likelihood, _approach(likelihood, start), tolerance)
+                return finish(likelihood, _approach(likelihood, start), tolerance)
 
     likelihood, start, error = kind(model, data), zero, 0.0
     if needs_nodes:
         nodes, start, error = _enough_nodes(likelihood)
         likelihood = likelihood.with_nodes(nodes)
-    fitted = _maximum(likelihood, start, tolerance)
+    fitted = finish(likelihood, start, tolerance)
     if not error < _TOLERABLE_ERROR:
         warn(
             f"The rate could be integrated only to about {error:.0e} on the log scale. Some term "
@@ -83,9 +98,27 @@ def estimate(
     return fitted
 
 
-def _maximum(
-    likelihood: Likelihood, start: Floats, tolerance: float
-) -> tuple[PoissonModel, Solution]:
+def _sample(data: ModelData, design: Design, size: int) -> ModelData:
+    """About `size` records. A part of a small stratum would say little, and say it with a bias."""
+    if design.baseline is not None and design.baseline.has_many_strata:
+        return data.some_groups(size, partial(_strata, design))
+    return data.thinned(size)
+
+
+def _strata(design: Design, records: Records) -> Ints:
+    with records.naming_ids():
+        return design.on(records.columns, len(records)).cells(varies=False)
+
+
+def _maximum_with_levels(
+    wide: WideFactor, absorbed: Likelihood, start: Floats, tolerance: float
+) -> Fitted:
+    """The fit with the factor's own coefficients, from a start for the other columns."""
+    likelihood = WideLikelihood(wide, absorbed)
+    return _maximum(likelihood, likelihood.start_from(start), tolerance)
+
+
+def _maximum(likelihood: Likelihood, start: Floats, tolerance: float) -> Fitted:
     """The fit. At a wild start sound columns look aliased, so that is checked at zero."""
     model, design, events = likelihood.model, likelihood.model.design, likelihood.n_events
     zero = design.null_coefficients()
@@ -127,7 +160,7 @@ def _approach(likelihood: Likelihood, start: Floats) -> Floats:
     size = int(_KEPT_SAMPLE / model.pieces)
     if data.held is not None and data.account.size >= 4 * size:
         # Most pieces would have to be cut anew in every pass, but those of a sample are kept.
-        sample = type(likelihood)(model, data.thinned(size))
+        sample = type(likelihood)(model, _sample(data, model.design, size))
     with suppress(NoConvergence):
         start = _pilot_fit(_rough(sample, 2), start).beta
         rough, offsets = _rough(likelihood).starting_at(start), model.design.offsets

@@ -60,7 +60,7 @@ class ExcessLikelihood(Likelihood):
 
     def __call__(self, beta: Floats) -> ProfileEvaluation:
         guess = self._guess(beta)
-        sums = self._sums_at(beta, guess)
+        sums = self.sums_at(beta, guess)
         if self.model.design.baseline is None:
             return self._without_baseline(beta, sums)
         cell, n_cells = self._cell, len(self.model.event_cells)
@@ -89,7 +89,7 @@ class ExcessLikelihood(Likelihood):
         # The information weighs the cells by the guess, so a poor guess needs a second pass.
         misplaced = np.abs(sums.expected / sums.expected.sum() - excess / excess.sum()).sum()
         if has_excess.any() and (misplaced > _MISJUDGED or not has_excess.all()):
-            sums = self._sums_at(beta, np.append(log_rates, -np.inf))
+            sums = self.sums_at(beta, np.append(log_rates, -np.inf))
         rescale = counted.sum() / sums.expected.sum()
         complete = rescale * (sums.second - sums.first @ means.T)
         spread = rescale * np.diag(sums.second)

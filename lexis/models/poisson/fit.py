@@ -19,6 +19,7 @@ from lexis.fitting.records import Records, Selection
 from lexis.fitting.set_up import ModelData
 from lexis.followup.breaks import further_split, splits_at
 from lexis.formula.columns import Rows
+from lexis.formula.design import Design
 from lexis.formula.effects import Term
 from lexis.models.nesting import Comparable, DesignAtPoints, TimeReading, along_records
 from lexis.models.parameters import Estimates, with_errors
@@ -246,9 +247,14 @@ class PoissonFit(RateFit):
         model, data, design = self._model, self._data, without(self._design, term)
         if data is None or design is None:
             return None
+        design = self._as_fitted(design, data)
         smaller, solution = estimate(data, design, model.rule, model.expected, model.excess)
         cells = 0 if design.baseline is None else len(smaller.observed.cells)
         return solution.loglik, cells + solution.df
+
+    def _as_fitted(self, design: Design, data: ModelData) -> Design:
+        """A design with whatever this fit has beside its formula."""
+        return design
 
     def _comparable(self) -> Comparable:
         held, layout, breaks = self._rate_model.held, self._setting.layout, None
@@ -257,6 +263,7 @@ class PoissonFit(RateFit):
             breaks = further_split(layout, splits_at(self._model.rule.breaks)).breaks
         shared = {
             "kinds of model": "Poisson",
+            "strata": None,
             "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
             "population rates (excess=) at their events": self._model.population,
         }

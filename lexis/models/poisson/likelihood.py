@@ -81,10 +81,13 @@ class Likelihood:
 
     def __init__(self, model: PoissonModel, data: ModelData) -> None:
         model = replace(model, pieces=model.rule.mean_pieces(data.examples))
-        size, in_parts = _batch_size(model), data.held is None
-        if not model.has_cells:  # no record need be cut, but every column is written at the events
-            size = min(_RECORDS_IN_A_BATCH, _most_rows(model))
-        observed = data.total(partial(model.event_sums, by_level=in_parts), size, in_parts)
+        size, baseline = _batch_size(model), model.design.baseline
+        if not model.has_bands:  # no record need be cut, but every column is written at the events
+            size = max(
+                min(_RECORDS_IN_A_BATCH, _most_rows(model)), baseline.size if baseline else 0
+            )
+        by_level = data.held is None and not (baseline and baseline.is_hidden)
+        observed = data.total(partial(model.event_sums, by_level=by_level), size, by_level)
         with_events = observed.cells[observed.events > 0]
         self.model, self.data = replace(model, observed=observed, event_cells=with_events), data
         self.n_events = float(observed.events.sum())
@@ -96,6 +99,13 @@ class Likelihood:
         other.model = replace(self.model, rule=rule, precision=precision)
         if not self.model.margins:  # only regions serve any nodes, in batches of one size
             other._kept = {}  # noqa: SLF001
+        return other
+
+    def with_all_cells(self) -> Self:
+        """A copy whose `sums_at` are for every cell with follow-up, even one without events."""
+        other, cells = copy.copy(self), self.model.observed.cells
+        if len(cells) > len(self.model.event_cells):
+            other.model, other._kept = replace(self.model, event_cells=cells), {}  # noqa: SLF001
         return other
 
     def starting_at(self, start: Floats, for_a_start: bool = False) -> Self:
@@ -120,7 +130,7 @@ class Likelihood:
 
     def __call__(self, beta: Floats) -> ProfileEvaluation:
         observed, events, guess = self.model.observed, self.model.n_events, self._guess(beta)
-        sums = self._sums_at(beta, guess)
+        sums = self.sums_at(beta, guess)
         expected, first, second = sums.expected, sums.first, sums.second
         at_events = observed.columns @ beta + observed.log_expected
         if self.model.design.baseline is None:
@@ -156,7 +166,8 @@ class Likelihood:
         self._spread = spread if loglik >= highest[0] else self._spread
         self._known = [(loglik, best), *([highest] if highest[0] > -np.inf else [])]
 
-    def _sums_at(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
+    def sums_at(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
+        """One pass, at these log rates of the cells with events and then of all others."""
         return self._total(partial(self.model.sums, beta, log_rates))
 
     def _total(self, work: Callable[[Any], Answer]) -> Answer:
@@ -200,7 +211,7 @@ def _batch_size(model: PoissonModel) -> int:
     if model.grid is not None:
         return _RECORDS_IN_A_BATCH
     if model.margins:
-        return max(int(_PIECES_IN_A_REGION_BATCH / model.pieces), 1)
+        return max(int(max(_PIECES_IN_A_REGION_BATCH, len(model.event_cells)) / model.pieces), 1)
     moments = max(min(_MOMENTS_IN_A_BATCH, _most_rows(model)), len(model.event_cells))
     return max(int(moments / model.cost), 1)
 

@@ -1,6 +1,6 @@
 """A design with a reading of time: turns batches of records into the arrays of the likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,7 @@ Batch = MomentBatch | RegionBatch | BandBatch
 _FIRST_NODES = 4
 _WORTH_A_GRID = 4  # pieces to a record
 _WORTH_REGIONS = 1000  # records
+_MOST_NUMBERS_IN_A_GRID = 5_000_000
 _NONE: Any = np.zeros(0, dtype=np.intp)
 
 
@@ -141,6 +142,9 @@ class PoissonModel(Holder):
             centre = typical_values(at.columns)
         pieces = rule.mean_pieces(examples)
         grid = band_grid(design, rule) if pieces > _WORTH_A_GRID and not design.frailty else None
+        numbers = (design.baseline.strata if design.baseline else 1) * len(design.varying_columns)
+        if grid and numbers * len(grid.edges) > _MOST_NUMBERS_IN_A_GRID:
+            grid = None  # it holds the columns of every band in every stratum
         margins = None if grid else margins_of(design)
         if margins and not rule.lines(examples, margins):
             margins = None
@@ -160,6 +164,12 @@ class PoissonModel(Holder):
     def has_cells(self) -> bool:
         """Whether the baseline is more than an intercept."""
         return self.design.baseline is not None and bool(self.design.baseline.factors)
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether the baseline changes along a record."""
+        baseline = self.design.baseline
+        return baseline is not None and any(factor.varies for factor in baseline.factors)
 
     @cached_property
     def n_events(self) -> Floats:
@@ -183,7 +193,7 @@ class PoissonModel(Holder):
         counts = self.level_counts(records) if by_level else LevelCounts({})
         return EventSums(cells, by_cell, keys, at.columns @ events, log_expected, saturated, counts)
 
-    def level_counts(self, records: Records) -> LevelCounts:
+    def level_counts(self, records: Records, conditioned: Collection[str] = ()) -> LevelCounts:
         """The events and person-time by level, in the records of some whole persons."""
         rule = self.rule
         if isinstance(rule, Exact):
@@ -194,7 +204,7 @@ class PoissonModel(Holder):
             return moments.record, moments.times, moments.exposure
 
         with records.naming_ids():
-            return count_levels(self.design, records, (), cut, self.expected)
+            return count_levels(self.design, records, conditioned, cut, self.expected)
 
     def at_events(self, cases: Records) -> AtEvents:
         """The centred design at the events."""
@@ -285,7 +295,10 @@ class PoissonModel(Holder):
                 first, stop, rest = self.grid.runs(records, self._on(records))
             keys, records = covered_keys(first, stop), rest
             cells = self.grid.design_at(keys, self.design)[1]
-        if self.has_cells:
+        if self.has_cells and not self.has_bands:
+            with records.naming_ids():
+                cells = np.append(cells, np.flatnonzero(np.bincount(self._on(records).cells())))
+        elif self.has_cells:
             rule = replace(self.rule, nodes=1) if isinstance(self.rule, Exact) else self.rule
             moments = rule.moments(records)
             with records.naming_ids():

@@ -9,6 +9,9 @@ arguments: x = T z, where z holds the monomials and T is a small matrix of the r
 1. Pieces are sorted by region, once, and padded to runs of equally many.
 2. A pass forms z at the quadrature nodes of many runs at a time, and each run's sum of mu z z'.
 3. These are added up by region, and T carries them over to the columns.
+
+The baseline's cells divide the regions too, unless they are strata, which would leave few pieces in
+each. Then T carries over each piece's sum of mu z, and these are added up by cell.
 """
 
 import math
@@ -56,7 +59,8 @@ class RegionBatch:
     monomials
         The constant first, then the variables, and each other after the one that it extends.
     columns, cell_index
-        (C, q, d) The centred varying columns in the monomials, and (C,) the baseline's cells.
+        (C, q, d) The centred varying columns in the monomials, and (C,) the baseline's cells; or
+        (R, L), those of the pieces.
     precision
         That of the work on the nodes. Single precision is twice as fast, and serves early passes.
     group
@@ -80,11 +84,15 @@ class RegionBatch:
         (n, f), d, (runs, length) = self.fixed.shape, len(self.monomials), self.record.shape
         products, of_piece = np.empty((runs, d, d + f)), np.empty((runs, length))
         fixed = self.fixed.astype(self.precision, copy=False)
+        by_pieces = self.cell_index.ndim == 2
+        varying = np.empty((self.columns.shape[1] * by_pieces, runs, length))
         for part, z, weighted in self._expected(beta, log_rates):
             by_piece = _over_nodes(weighted).swapaxes(0, 1)
             products[part, :, :d] = _by_run(weighted) @ _by_run(z).swapaxes(1, 2)
             products[part, :, d:] = by_piece @ fixed.take(self.record[part], axis=0)
             of_piece[part] = by_piece[:, 0]
+            if by_pieces:
+                varying[:, part] = self._carried(part, by_piece)
         by_region = scipy.sparse.csc_array((np.ones(runs), self.region, np.arange(runs + 1)))
         products = (by_region @ products.reshape(runs, -1)).reshape(-1, d, d + f)
         carried = self.columns @ products
@@ -94,8 +102,12 @@ class RegionBatch:
             carried[:, :, d:].sum(axis=0).T,
             np.tensordot(carried[:, :, :d], self.columns, ([0, 2], [0, 2])),
         )
-        first = np.hstack([products[:, :1, 0], products[:, 0, d:], carried[:, :, 0]]).T
-        by_cell = sum_by(self.cell_index, first, len(log_rates))
+        if by_pieces:
+            rows = [of_piece, *(x.take(self.record) * of_piece for x in self.fixed.T), *varying]
+        else:
+            rows = [products[:, 0, 0], *products[:, 0, d:].T, *carried[:, :, 0].T]
+        cell_index = self.cell_index.ravel()
+        by_cell = np.array([sum_by(cell_index, row.ravel(), len(log_rates)) for row in rows])
         return ExpectedSums(by_cell[0], by_cell[1:], second)
 
     def by_record(self, beta: Floats, log_rates: Floats) -> tuple[Ints, Ints, Floats, Floats]:
@@ -104,18 +116,30 @@ class RegionBatch:
         for part, _, weighted in self._expected(beta, log_rates):
             by_piece = _over_nodes(weighted).swapaxes(0, 1)
             sums[0, part] = by_piece[:, 0]
-            sums[1:, part] = (self.columns[self.region[part]] @ by_piece).swapaxes(0, 1)
+            sums[1:, part] = self._carried(part, by_piece)
         record, flat = self.record.ravel(), sums.reshape(len(sums), -1)
-        cell_index = np.repeat(self.cell_index[self.region], self.record.shape[1])
+        cell_index = self.cell_index.ravel()
+        if self.cell_index.ndim == 1:
+            cell_index = np.repeat(cell_index[self.region], self.record.shape[1])
         return record, cell_index, flat[0], sum_by(record, flat[1:], len(self.fixed))
+
+    def _carried(self, part: slice, by_piece: Floats) -> Floats:
+        """(q, runs, L) sums of the varying columns, from the (runs, d, L) of the monomials."""
+        return (self.columns[self.region[part]] @ by_piece).swapaxes(0, 1)
 
     def _expected(self, beta: Floats, log_rates: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
         """Runs with K nodes: (d, runs, K, L) monomials, and those times the expected events."""
         f, d, length = self.fixed.shape[1], len(self.monomials), self.record.shape[1]
         of_record, of_region = self.fixed @ beta[:f], beta[f:] @ self.columns
         # The largest linear predictor moves to the regions, so that neither factor overflows.
-        of_region[:, 0] += log_rates[self.cell_index] + of_record.max()
-        of_piece = np.exp(of_record - of_record.max()).take(self.record) * self.exposure
+        if self.cell_index.ndim == 2:
+            of_piece = of_record.take(self.record) + log_rates.take(self.cell_index)
+            largest = of_piece.max(initial=np.finfo(np.float16).min)
+            of_region[:, 0] += largest
+            of_piece = np.exp(of_piece - largest) * self.exposure
+        else:
+            of_region[:, 0] += log_rates[self.cell_index] + of_record.max()
+            of_piece = np.exp(of_record - of_record.max()).take(self.record) * self.exposure
         row = {monomial: k for k, monomial in enumerate(self.monomials)}
         place, weight = np.array(gauss_legendre(self.nodes), self.precision)
         at_once = max(_NUMBERS_AT_ONCE // (d * self.nodes * length), 1)
@@ -171,7 +195,9 @@ def region_batch(
     middles = {name: line.middle for name, line in lines.items()}
     codes = [values.of(f) + 1 for f in factors.values() if f.levels is not None]
     codes += [m.basis.interval(middles[m.name]) for m in margins_of(design) or () if m.basis]
-    order, counts = _sort_by(codes if cell_index is None else [cell_index, *codes], values.size)
+    by_pieces = design.baseline is not None and design.baseline.has_many_strata
+    codes = codes if cell_index is None or by_pieces else [cell_index, *codes]
+    order, counts = _sort_by(codes, values.size)
     if len(counts) * _FEWEST_PIECES_A_REGION > values.size:
         return None
     # T of each region, about an origin inside it, so that high powers lose no digits.
@@ -204,6 +230,10 @@ def region_batch(
     for factor in (f for f in factors.values() if f.levels is None and not f.varies):
         for k, column in enumerate(records.of(factor)):
             variables[f"{factor.name}[{k}]"] = column.take(record), None
+    if cell_index is None:
+        cell_index = np.zeros(len(counts), dtype=np.intp)
+    else:
+        cell_index = cell_index.take(piece if by_pieces else order[heads])
     return RegionBatch(
         np.ascontiguousarray(records.fixed().T - centre[design.fixed_columns]),
         record,
@@ -213,7 +243,7 @@ def region_batch(
         nodes,
         monomials,
         columns,
-        np.zeros(len(counts), dtype=np.intp) if cell_index is None else cell_index[order[heads]],
+        cell_index,
     )
 
 

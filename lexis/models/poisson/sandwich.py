@@ -33,6 +33,7 @@ from lexis.models.poisson.model import PoissonModel
 
 _MOST_CELLS_JOINTLY = 4000
 _MOMENTS_IN_A_BATCH = 100_000
+_NUMBERS_IN_A_BATCH = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -108,14 +109,15 @@ class Sandwich:
     def of(self, data: ModelData, jointly: bool) -> tuple[ScoreProducts, Clusters]:
         """One pass over the records, or two if the clusters are few."""
         cells = len(self.model.event_cells)
-        size = int(max(_MOMENTS_IN_A_BATCH, jointly * cells**2 / 4) / self.model.cost) + 1
+        size = int(max(_MOMENTS_IN_A_BATCH, cells, jointly * cells**2 / 4) / self.model.cost) + 1
+        size = min(size, max(_NUMBERS_IN_A_BATCH // (len(self.solution.beta) + 1), cells))
         if data.by_person and data.account.used.persons >= FEW_CLUSTERS:
             products = data.total(partial(self._by_person, jointly), size, whole_persons=True)
         else:
             scores = _ClusterScores.joined(data.batches(self._by_cluster, size, data.by_person))
             if are_few(self.setting, scores.copies.sum()):
-                sums = data.total(partial(self._cluster_sums, scores.labels), size)
-                scores, clusters = self._reduced(scores, sums)
+                information = data.total(partial(self._information, scores.labels), 4 * size)
+                scores, clusters = self._reduced(scores, information)
                 return scores.products(jointly), clusters
             products = scores.products(jointly)
         events, cases = data.account.used.events, partial(self._cases, data)
@@ -167,28 +169,35 @@ class Sandwich:
             shift += frailty.given_back()
         return sum_by(cluster, columns, size) + (residuals @ shift.T).T, residuals
 
-    def _cluster_sums(self, labels: Any, records: Records) -> ClusterSums:
-        model, beta = self.model, self.solution.beta
-        log_rates, cells = baseline_of(self.solution).at(beta), len(model.event_cells)
-        shapes = (cells,), (len(beta), cells), (len(beta), len(beta))
-        found = ClusterSums(*(np.zeros((len(labels), *shape)) for shape in shapes))
+    @property
+    def _pools(self) -> Ints:
+        """Each cell's pool. Very many cells count as one, which inflates all of them."""
+        cells = len(self.model.event_cells)
+        return np.arange(cells) * (cells <= MOST_POOLS)
+
+    def _information(self, labels: Any, records: Records) -> Floats:
+        """Each cluster's, for the pools' levels and the coefficients."""
+        model, beta, baseline = self.model, self.solution.beta, baseline_of(self.solution)
+        log_rates, pools = baseline.at(beta), self._pools
+        found = np.zeros((len(labels), *[int(pools.max()) + 1 + len(beta)] * 2))
         cluster = labels.get_indexer(pd.Index(self._labels(records)))
         for g in np.unique(cluster):
             batch = model.ready(model.batch(records.select(np.flatnonzero(cluster == g))))
             own = model.sums(beta, log_rates, batch)
-            found.expected[g], found.first[g], found.second[g] = own.expected, own.first, own.second
+            sums = ClusterSums(own.expected[None], own.first[None], own.second[None])
+            found[g] = sums.information(baseline.means, pools)[0]
         return found
 
     def _reduced(
-        self, scores: _ClusterScores, sums: ClusterSums
+        self, scores: _ClusterScores, information: Floats
     ) -> tuple[_ClusterScores, Clusters]:
-        """The bias-reduced scores. Very many cells count as one, which inflates all of them."""
+        """The bias-reduced scores."""
         solution, means = self.solution, baseline_of(self.solution).means
         cells, has_baseline = means.shape[1], self.model.design.baseline is not None
-        pools = np.arange(cells) * (cells <= MOST_POOLS)
+        pools = self._pools
         residuals = sum_by(pools, scores.cells.toarray(), int(pools.max()) + 1).T
         reduced = reduce_bias(
-            sums.information(means, pools),
+            information,
             np.vstack([residuals, scores.columns]),
             scores.copies,
             np.append(pools, 0),
