@@ -26,7 +26,7 @@ from lexis.formula.expression import Expression, Step
 from lexis.formula.kinks import Kink, kinks_of_step, level_changes
 from lexis.formula.parse import Formula, ParsedFactor
 from lexis.formula.questions import CohortValues, FittedRows, finite_range, merge_levels, see_levels
-from lexis.formula.smooths import SMOOTHS, Smooth
+from lexis.formula.smooths import SMOOTHS, Smooth, require_room_for
 from lexis.formula.terms import BASES
 
 MOST_CELLS = 50_000_000
@@ -81,6 +81,10 @@ def learn_design(
     for offset in offsets:
         blocks += (Block((offset.name,), (offset,), {}, range(len(names), len(names) + 1)),)
         names += (offset.name,)
+    penalties = penalties_of(blocks, names, list(factors))
+    # Knots that an earlier fit has asked for are never too many for the events.
+    is_adapted = any(factor.smooth and factor.smooth.is_adapted for factor in factors.values())
+    require_room_for(penalties, np.inf if is_adapted else events, frailty.name if frailty else None)
 
     baseline = None
     if intercept == "baseline" and has_constant:
@@ -118,7 +122,7 @@ def learn_design(
         layout=layout,
         frailty=frailty,
         offsets=len(formula.offsets),
-        penalties=penalties_of(blocks, names, list(factors)),
+        penalties=penalties,
         written=tuple(with_main_effects(formula)),
         references=reference_levels(factors, contrasts),
         indicators=frozenset(n for n, f in factors.items() if _is_indicator(f, examples)),

@@ -12,6 +12,7 @@ References: Green and Silverman (1994), Nonparametric Regression and Generalized
 chapter 2; Wood (2017), Generalized Additive Models, second edition, chapter 5.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -22,6 +23,7 @@ import scipy
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, listing
+from lexis.core.memory import require_peak
 from lexis.core.options import Distribution, FrailtyMethod
 from lexis.core.times import distinct_times
 from lexis.formula.bases import (
@@ -29,11 +31,13 @@ from lexis.formula.bases import (
     SplineBasis,
     natural_splines,
     read_numbers,
-    require_room,
     whole_number,
 )
 
 _FEWEST_KNOTS = 3
+_MOST_COLUMNS = 1000  # of one curve or surface
+_FEW_COLUMNS, _EVENTS_A_COLUMN = 500, 2
+_WORKING_COPIES = 30  # of the information, or of what a pass makes it from
 
 
 def s(
@@ -94,6 +98,8 @@ class Smooth:
         What multiplies each, if the user gave it.
     adapts, can_grow
         Whether the fit may change its knots and penalty; and if the data would allow more knots.
+    is_adapted
+        Whether an earlier fit has changed them.
     """
 
     margins: tuple[SplineBasis, ...]
@@ -103,6 +109,7 @@ class Smooth:
     adapts: bool
     can_grow: bool
     shift: Shift | None
+    is_adapted: bool = False
 
     def __call__(self, *values: Any) -> Floats:
         columns = [basis(x).T for basis, x in zip(self.margins, values, strict=True)]
@@ -134,6 +141,7 @@ def smooth_basis(
     adapt: Any = True,
     *,
     shift: Shift | None = None,
+    is_adapted: bool = False,
     has_main_effects: bool = False,
 ) -> Smooth:
     """The basis of `s` for one argument, and of `ti` or `te` for two."""
@@ -143,21 +151,26 @@ def smooth_basis(
     sizes = _each("k", (5 if is_surface else 10) if k is None else k, len(observed))
     if is_surface and knots is not None and not _is_pair(knots):
         raise LexisError("knots must be a pair of lists, one for each argument.")
-    margins, roughness, can_grow = [], [], False
-    for own, size, given in zip(
-        observed, sizes, knots or [None] * 2 if is_surface else [knots], strict=True
-    ):
-        placed, more = _knots(own, whole_number("k", size, _FEWEST_KNOTS), given, shift)
-        basis, penalty = _eigenbasis(placed, None if has_main_effects else own, shift)
+    given = knots or [None] * 2 if is_surface else [knots]
+    placed = [
+        _knots(own, whole_number("k", size, _FEWEST_KNOTS), points, shift)
+        for own, size, points in zip(observed, sizes, given, strict=True)
+    ]
+    if (width := math.prod(len(points) for points, _ in placed)) > _MOST_COLUMNS:
+        raise LexisError(
+            f"It would have {width:,} knots in all; the limit is {_MOST_COLUMNS:,}. Use a smaller "
+            "k, or leave k out: it is raised if the data need it."
+        )
+    margins, roughness, can_grow = [], [], any(more for _, more in placed)
+    for own, (points, _) in zip(observed, placed, strict=True):
+        basis, penalty = _eigenbasis(points, None if has_main_effects else own, shift)
         margins.append(basis)
         roughness.append(penalty[:, None])
-        can_grow |= more
     # Each direction's penalty is its margin's, times the identity in the other (Kronecker product).
     directions = [
         reduce(column_products, [r if j == d else np.ones_like(r) for j, r in enumerate(roughness)])
         for d in range(len(roughness))
     ]
-    require_room(len(directions[0]))
     if smoothing is not None:
         smoothing = tuple(
             read_numbers("smoothing", v, None)[0]
@@ -174,6 +187,7 @@ def smooth_basis(
         adapts,
         can_grow,
         shift,
+        is_adapted,
     )
 
 
@@ -183,6 +197,35 @@ SMOOTHS: dict[Any, Callable[..., Smooth]] = {
     ti: smooth_basis,
 }
 PENALISED = {term.__name__: term for term in (s, te, ti, re)}
+
+
+def require_room_for(penalties: Sequence[Penalty], events: float, frailty: str | None) -> None:
+    """Refuse penalised columns that are too many for the events, the memory, or a `frailty`.
+
+    Each step of the search for the smoothness takes their number cubed, and a frailty repeats the
+    search for each variance that it tries.
+    """
+    if (columns := sum(len(own.columns) for own in penalties)) <= _FEW_COLUMNS:
+        return
+    terms = listing([own.name for own in penalties], 2)
+    groups = sum(len(own.columns) for own in penalties if own.is_random)
+    if frailty and groups > _FEW_COLUMNS:
+        raise LexisError(
+            f"Beside {frailty}, the other random effects may have {_FEW_COLUMNS} groups in all, "
+            f"not {groups:,} ({listing([own.name for own in penalties if own.is_random], 3)}). "
+            "Keep one effect, and give the outer groups as cluster=; or merge groups."
+        )
+    remedy = (
+        "Use a smaller k, or fewer levels in by=. For many groups, use one curve for all, and "
+        "re(group) for their levels."
+    )
+    if columns - groups > (most := max(_FEW_COLUMNS, events / _EVENTS_A_COLUMN)):
+        raise LexisError(
+            f"The smooths ({terms}) would have {columns - groups:,} columns; with {events:,.0f} "
+            f"events the limit is {int(most):,}. {remedy}"
+        )
+    size = 8 * _WORKING_COPIES * columns**2
+    require_peak(size, f"A fit with {columns:,} penalised columns ({terms})", remedy)
 
 
 def _each(argument: str, given: Any, directions: int) -> list[Any]:
@@ -215,7 +258,6 @@ def _knots(
             f"The events have too few distinct values ({listing(distinct)}) for a curve. Use the "
             "variable as it is, or as a factor; or give knots=."
         )
-    require_room(min(k, len(distinct)))
     levels = np.linspace(0, 1, min(k, len(distinct)))
     if shift is None:
         return np.quantile(distinct, levels), len(distinct) > k

@@ -51,7 +51,7 @@ def adapted(formula: Formula, unit: float, fit: Callable[[], Fitted]) -> Fitted:
             ]
             if isinstance(step.basis, Smooth) and step.basis.adapts and curves:
                 changes[name] = _changes(name, step.basis, curves, model.solution, unit)
-                step.options |= changes[name]
+                step.options |= changes[name] | {"is_adapted": True}
         if not any(changes.values()) or done == _MOST_FITS:
             break
     for message in messages:

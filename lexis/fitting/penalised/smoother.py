@@ -28,6 +28,7 @@ import numpy as np
 import scipy
 
 from lexis.core.arrays import Bools, Floats
+from lexis.core.chunks import report_progress
 from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
@@ -55,7 +56,7 @@ _EVENTS_OF_A_FIRM_FIT = 100  # with k times as many, each round leaves a k-th of
 _ABSORBED = 1e-9  # the share of a column's information that the baseline leaves
 NO_EFFECT = 1e-3  # effective degrees of freedom
 _LONGEST_STEP = 2.0
-_PENALTIES_SETTLED = 1e-7
+_PENALTIES_SETTLED, _NEARLY_SETTLED = 1e-7, 0.01
 _FLATTEST = 1e-9
 _MOST_STEPS = 200
 _NEARLY_STRAIGHT = 0.02  # effective degrees of freedom
@@ -132,6 +133,7 @@ class Quadratic:
             else:
                 break
             here = trial
+            report_progress(1 + int((np.abs(step) < _NEARLY_SETTLED).sum()), 1 + len(step))
             if abs(step @ gradient) < _PENALTIES_SETTLED**2 / 100:
                 break
         return here
