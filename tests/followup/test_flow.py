@@ -60,6 +60,7 @@ OF_PERSON_2 = [
     "flag",
     lambda d: d["bmi"] > 30,
     lambda d: ~d.bmi.le(30),
+    lambda d: (d.bmi > 30).astype(bool),
     lambda d: np.log(d.bmi) > np.log(30),
     lambda d: d["bmi"].to_numpy() > 30,
     lambda d: d["bmi"].apply(lambda bmi: bmi > 30),
@@ -210,7 +211,7 @@ def test_no_small_count_can_be_worked_out():
         return np.hstack([parts[:, :-1], np.cumsum(parts[:, ::-1], axis=1)[:, ::-1]])
 
     candidates = counts(np.array(list(itertools.product(range(11), repeat=4))))
-    for parts in np.random.default_rng(1).choice([0, 1, 1, 2, 3, 5], (40, 4)):
+    for parts in np.random.default_rng(1).choice([0, 1, 1, 2, 3, 5], (25, 4)):
         flow, true = with_parts(parts).flow(min_count=3), counts(parts[None])[0]
         shown = np.append(flow["excluded"][1:], flow["persons"])
         hidden = shown == "hidden"

@@ -27,6 +27,7 @@ def series(seed, n=40):
     people = pd.DataFrame({"id": rng.permutation(n), "first": rng.integers(0, 60, n)})
     people["last"] = people["first"] + rng.integers(1, 150, n)
     doses = pd.DataFrame({"id": rng.integers(5, n, 2 * n), "day": rng.integers(-40, 220, 2 * n)})
+    doses = pd.concat([doses, doses[:5]], ignore_index=True)
     daily = [(i, day) for i, a, b in people.to_numpy() for day in range(a + 1, b + 1)]
     return people, doses, pd.DataFrame(daily, columns=["id", "day"])
 

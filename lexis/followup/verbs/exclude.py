@@ -191,7 +191,7 @@ def _failure(entries: pd.DataFrame, what: str, condition: Any, error: Exception)
             "future. To start follow-up later, use lx.window."
         )
     lacking = entries[_mentioned(entries.columns, condition)].isna().any(axis=1)
-    if lacking.any() and re.search(r"\bNA\b|missing values", str(error)):
+    if lacking.any() and re.search(r"\bNA\b|NaN|missing values", str(error)):
         return _undecided(entries.loc[lacking], what, condition)
     return LexisError(
         f"{what} failed: {type(error).__name__}: {error}. The columns are "

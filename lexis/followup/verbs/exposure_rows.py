@@ -352,8 +352,8 @@ def _in_order(episodes: Episodes) -> Episodes:
 
 def _usual_gap(starts: PersonTimes) -> float:
     """The median time from one of a person's starts to the next."""
-    steps = np.diff(np.unique(person_time_keys(starts.person, starts.time)))
-    gaps = steps.imag[steps.real == 0]
+    steps = np.diff(np.sort(person_time_keys(starts.person, starts.time)))
+    gaps = steps.imag[(steps.real == 0) & (steps.imag > 0)]
     return float(np.median(gaps)) if len(gaps) else np.inf
 
 

@@ -82,8 +82,8 @@ def _values(table: pd.DataFrame, value: Any, take: str) -> "pd.Series[Any] | Non
     is_ordered = take != "mean" and getattr(values.dtype, "ordered", False)
     if take != "last" and kind not in "biufmM" and not is_ordered and values.notna().any():
         raise LexisError(
-            f"take={take!r} needs numbers, but the column {value!r} has the type {values.dtype}. "
-            "Convert it, as with pd.to_numeric, or use take='last'."
+            f"take={take!r} needs numbers or dates, but {value!r} has the type {values.dtype}. "
+            "Convert it with pd.to_numeric or pd.to_datetime, or use take='last'."
         )
     return values
 

@@ -122,7 +122,7 @@ def _change_points(
         f"Placing {len(bounds):,} windows around each of {len(found):,} dates",
         "Use fewer windows, or a part of the persons at a time.",
     )
-    dates = np.unique(person_time_keys(found.person, found.time))
+    dates = np.sort(person_time_keys(found.person, found.time))
     person = dates.real.astype(np.intp)
     times = (np.clip(dates.imag + each, low - layout.day, high + layout.day) for each in edges)
     moved = _past_events_at_entry(follow_up, found.scale, person, list(times))
