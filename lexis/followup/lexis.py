@@ -663,7 +663,8 @@ class Lexis:
 
         A value holds from its time until the person's next row. Before the first it is missing,
         or keeps its baseline value if the follow-up has the column already.
-        One measured at the time of an event never bears on that event.
+        One measured at the time of an event never bears on that event. For a value that is fixed
+        at entry, use `add_history`.
 
         Parameters
         ----------
