@@ -1,4 +1,4 @@
-"""Standardised risks from a Cox fit, beside riskRegression's ate, and how their cost grows."""
+"""Standardised risks beside riskRegression's ate, and each person's curve beside predict.coxph."""
 
 from functools import partial
 
@@ -19,6 +19,37 @@ run <- timed(function() ate(fit, treatment = "treated", data = d, times = c(2, 5
 risks <- run$value$meanRisk
 report(run, risks$estimate[order(risks$treatment)])
 """
+COMPETING = """
+suppressMessages({library(survival); library(prodlim); library(riskRegression)})
+d$treated <- factor(d$treated)
+fit <- CSC(Hist(end, cause) ~ treated + x + z, d, ties = "breslow",
+           control = coxph.control(timefix = FALSE))
+run <- timed(function() ate(fit, treatment = "treated", data = d, times = c(2, 5), cause = 1,
+                            product.limit = FALSE, verbose = FALSE))
+risks <- run$value$meanRisk[order(run$value$meanRisk$treatment), ]
+report(run, c(risks$estimate, risks$se))
+"""
+EACH_TIME = [1, 2, 5]
+EACH = """
+library(survival)
+fit <- coxph(Surv(end, dead) ~ treated + x + %s, d, ties = "%s", model = TRUE,
+             control = coxph.control(timefix = FALSE))
+new <- d[rep(seq_len(nrow(d)), each = 3), ]
+new$end <- c(1, 2, 5)
+run <- timed(function() predict(fit, new, type = "survival", se.fit = TRUE), 3)
+report(run, unname(c(run$value$fit, run$value$se.fit)))
+"""
+# Each with what R's formula ends in, and its ties.
+EACH_BESIDE_R = {
+    "Cox": ("treated + x + z", {"ties": "breslow"}, ("z", "breslow")),
+    "Cox with strata": ("treated + x", {"ties": "efron", "strata": "z"}, ("strata(z)", "efron")),
+}
+EACH_GROWING = {
+    "robust Cox": (lexis.cox, "treated + x + z", {"scale": "t", "robust": True}),
+    "Cox on age": (lexis.cox, "treated + x + z", {"scale": "age"}),
+    "robust Cox on age": (lexis.cox, "treated + x + z", {"scale": "age", "robust": True}),
+    "Poisson": (lexis.poisson, "treated + x + z + ns(t, df=3)", {}),
+}
 GROWING = {
     "Cox": lambda lx: lexis.cox(lx, "treated + x + z", scale="t", ties="breslow", progress=False),
     "Cox on age": lambda lx: lexis.cox(lx, "treated + x + z", scale="age", progress=False),
@@ -52,6 +83,64 @@ def risks(fit, lx, **options):
 
 
 def run(report):
+    one_fit(report)
+    competing_fits(report)
+    each_person(report)
+
+
+def competing(n):
+    """The frame, and the g-formula's estimates and then standard errors for the first cause."""
+    frame = confounded(n)
+    is_second = np.random.default_rng(1).logistic(size=n) < frame["z"] - 0.5 * frame["x"] - 0.5
+    frame["cause"] = frame["dead"] * (1 + is_second)
+    lx = lexis.Lexis(frame, exit={"t": "end"}, exit_state="cause")
+    options = {"ties": "breslow", "progress": False}
+    fits = [lexis.cox(lx, "treated + x + z", to_state=k, **options) for k in (1, 2)]
+    model = lexis.MultiState(fits)
+
+    def work():
+        found = lexis.g_formula(model, lx, {"treated": [0, 1]}, TIMES, states=1, progress=False)
+        return found[["estimate", "se"]][:4].to_numpy().T.ravel()
+
+    return frame, work
+
+
+def competing_fits(report):
+    n = report.size(100_000)
+    (frame, work), (_, larger) = competing(n // 10), competing(n)
+    (ours, large), peer = measure_in_turn(work, larger), measure_r(COMPETING, d=frame)
+    # ate takes survival just before each jump, and has robust standard errors, where ours are the
+    # model's. Both differences shrink with the number of persons.
+    difference = report.agree(ours.answer[:4], peer.answer[:4], 2 / len(frame))
+    report.agree(ours.answer[4:] / peer.answer[4:], np.ones(4), 3 / len(frame) ** 0.5)
+    what = "g_formula, two competing Cox fits, {:,} persons".format
+    report.faster(what(n // 10), ours, "ate", peer, target=3, difference=difference)
+    report.at_most(what(n), large, f"lexis, {n // 10:,}", ours, target=12)
+
+
+def curves(fit, frame):
+    rows = frame[["treated", "x", "z"]].assign(age=frame["age0"])
+    return partial(fit.survival, rows, EACH_TIME, progress=False)
+
+
+def each_person(report):
+    n = report.size(100_000)
+    frames = confounded(n // 10), confounded(n)
+    cohorts, what = [follow(frame) for frame in frames], "A curve for each of {:,} persons, {}"
+    for name, (formula, options, in_r) in EACH_BESIDE_R.items():
+        fit = lexis.cox(cohorts[1], formula, scale="t", progress=False, **options)
+        ours, peer = measure(curves(fit, frames[1])), measure_r(EACH % in_r, d=frames[1])
+        answer = ours.answer[["estimate", "se"]].to_numpy().T.ravel()
+        difference = report.agree(answer / peer.answer, np.ones(len(answer)), 1e-6)
+        work = what.format(n, name)
+        report.faster(work, ours, "predict.coxph", peer, target=1.5, difference=difference)
+    for name, (model, formula, options) in EACH_GROWING.items():
+        fits = (model(lx, formula, progress=False, **options) for lx in cohorts)
+        small, large = measure_in_turn(*map(curves, fits, frames), repeats=1)
+        report.at_most(what.format(n, name), large, f"lexis, {n // 10:,}", small, target=20)
+
+
+def one_fit(report):
     n = report.size(100_000)
     frame = confounded(n)
     lx = follow(frame)

@@ -1,10 +1,11 @@
 """One scenario's estimates and gradients, by the route that suits each of its profiles.
 
 A profile is solved if its starting state has a `SolvingPlan` without an obstacle, and is otherwise
-simulated. Both routes give `Linearised` estimates, as (profiles, times, groups of states).
+simulated. Both routes give `Linearised` estimates, as (profiles, times, groups of states). A mean
+under competing Cox rates has a faster way to the solver's answer (`competing.py`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from lexis.predict.delta_method import (
     Linearised,
 )
 from lexis.predict.mixture import require_known_effects
+from lexis.predict.multistate.competing import CompetingRisks
 from lexis.predict.multistate.scheme import SolvingPlan
 from lexis.predict.multistate.simulation import Sampler, Simulation, chunk_seed
 from lexis.predict.multistate.solver import Solver
@@ -117,12 +119,23 @@ class Scenario:
 
     def _solve_mean(self, of_rows: Floats, keep: bool) -> tuple[Linearised, Floats]:
         request, weights = self.request, np.bincount(self.start.profile, of_rows).astype(float)
-        batches = list(self._batches(_MOST_PROFILES if self._goes_backward else self.batch))
+        people, size = self.start.people, _MOST_PROFILES if self._goes_backward else self.batch
+        competing = {s: CompetingRisks.of(people, s, plan) for s, plan in self._plans.items()}
+        if np.isinf(request.times[-1]):
+            competing = {}
+        batches = [
+            own
+            for state in self._plans
+            for own in self._batches(len(weights) if competing.get(state) else size, [state])
+        ]
         shape = (len(request.times), request.groups.shape[1])
         values = np.empty((len(weights) if keep else 0, *shape))
 
         def of_batch(own: Ints) -> Linearised:
-            if self._goes_backward:
+            if route := competing.get(people.state[own[0]]):
+                times = self.times[own]
+                total, found = route.summed(own, times, request.area, weights[own], request.groups)
+            elif self._goes_backward:
                 solver, times = self._solver(own)
                 total, found = solver.summed(own, times, request.step, weights[own], request.groups)
             else:
@@ -175,7 +188,7 @@ class Scenario:
             length = np.bincount(lives.person, lives.duration)
             return float(np.minimum(length, within[profile]).mean()), float(length.mean())
         weights, sums = np.bincount(profile) / len(profile), np.zeros(2)
-        for own in self._batches(self.batch):
+        for own in self._batches(self.batch, self._plans):
             solver = Solver(people, self._plans[people.state[own[0]]], area=True)
             ends = solver.lifetimes(own)
             times = np.column_stack([np.minimum(within[own], ends), ends])
@@ -183,8 +196,8 @@ class Scenario:
             sums += weights[own] @ spent[..., people.scheme.is_transient].sum(axis=2)
         return float(sums[0]), float(sums[1])
 
-    def _batches(self, size: int) -> Iterator[Ints]:
-        for state in self._plans:
+    def _batches(self, size: int, states: Iterable[int]) -> Iterator[Ints]:
+        for state in states:
             profiles = np.flatnonzero(self.start.people.state == state)
             yield from (profiles[part] for part in even_slices(len(profiles), size))
 
