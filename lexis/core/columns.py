@@ -10,6 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
+from lexis.core.memory import require_values
 
 _TO_A_FRAME = {
     "Lexis": "Its records are in lx.data.",
@@ -99,6 +100,8 @@ def _plain_text(values: "pd.Series[Any]") -> "pd.Series[Any]":
 def _from_mapping(data: Mapping[Any, Any], argument: str) -> pd.DataFrame:
     if not any(pd.api.types.is_list_like(value) for value in data.values()):
         return pd.DataFrame(dict(data), index=[0])
+    for name, values in data.items():
+        require_values(values, repr(name))
     try:
         return pd.DataFrame(dict(data))
     except (ValueError, TypeError) as error:
@@ -111,6 +114,7 @@ def as_list(value: Any) -> list[Any]:
     """One name or several, as a list. None is the empty list."""
     if value is None:
         return []
+    require_values(value, "a range")
     return list(value) if pd.api.types.is_list_like(value) else [value]
 
 

@@ -14,6 +14,7 @@ import psutil
 from lexis.core.errors import LexisError, count
 
 GB = 1e9
+_FEW = 100_000
 _SETTING = "LEXIS_MEMORY_GB"
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -53,6 +54,12 @@ def require_curves(curves: int, times: int, columns: float = 0, working: float =
         f"Predicting {count(curves, 'curve')} at {count(times, 'time')}",
         "Ask for fewer times with times=, or for fewer curves at once.",
     )
+
+
+def require_values(values: object, what: str) -> None:
+    """Refuse a `range` that is too long to write out, as a list and then as an array."""
+    if isinstance(values, range) and (size := (values.stop - values.start) // values.step) > _FEW:
+        require_memory(64 * size, f"Writing out the {size:,} values of {what}", "Give fewer.")
 
 
 def _refuse_above(limit: float, origin: str, size: float, request: str, remedy: str) -> None:

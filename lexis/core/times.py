@@ -15,6 +15,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, listing, name_ids, worded
+from lexis.core.memory import require_values
 
 DAYS_PER_YEAR = 365.25
 DAYS_PER_UNIT = {"days": 1.0, "weeks": 7.0, "months": DAYS_PER_YEAR / 12, "years": DAYS_PER_YEAR}
@@ -184,6 +185,7 @@ def _as_series(values: Any, what: str) -> "pd.Series[Any]":
     if not pd.api.types.is_list_like(values):
         values = [values]
     elif not hasattr(values, "dtype"):
+        require_values(values, what)
         values = list(values)
     if getattr(values, "ndim", 1) != 1:
         raise LexisError(f"{what} must be one column of times, not a table.")

@@ -16,7 +16,7 @@ from lexis.core.arrays import Bools, Floats
 from lexis.core.columns import as_frame, as_list, sorted_labels
 from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
 from lexis.core.estimates import ESTIMATE_COLUMNS
-from lexis.core.memory import require_memory, require_peak
+from lexis.core.memory import require_memory, require_peak, require_values
 from lexis.core.times import elapsed_times
 from lexis.fitting.derived import numbers_of
 from lexis.fitting.model_info import ModelInfo
@@ -311,15 +311,19 @@ def grid(**values: Any) -> pd.DataFrame:
         raise LexisError("grid needs values, as in grid(age=[50, 60], sex=['F', 'M']).")
     columns = {name: _distinct(name, given) for name, given in values.items()}
     shape = [len(column) for column in columns.values()]
-    size = math.prod(shape)
-    require_memory(16 * size * len(shape), f"A grid of {size:,} rows", "Give fewer values.")
-    positions = np.unravel_index(np.arange(size), shape)
+    _require_room_for_grid(shape)
+    positions = np.unravel_index(np.arange(math.prod(shape)), shape)
     return pd.DataFrame(
         {
             name: column.iloc[at].reset_index(drop=True)
             for (name, column), at in zip(columns.items(), positions, strict=True)
         }
     )
+
+
+def _require_room_for_grid(shape: Sequence[int]) -> None:
+    size = math.prod(shape)
+    require_memory(24 * size * len(shape), f"A grid of {size:,} rows", "Give fewer values.")
 
 
 def _distinct(name: str, given: Any) -> "pd.Series[Any]":
@@ -330,6 +334,7 @@ def _distinct(name: str, given: Any) -> "pd.Series[Any]":
     elif not pd.api.types.is_list_like(given):
         given = [given]
     elif not hasattr(given, "dtype") and not isinstance(given, Mapping | pd.DataFrame):
+        require_values(given, repr(name))
         given = list(given)
     is_nested = isinstance(given, list) and any(map(pd.api.types.is_list_like, given))
     if is_nested or isinstance(given, Mapping) or getattr(given, "ndim", 1) != 1:
@@ -366,6 +371,7 @@ def rows_along(
         if reference is None:
             reference = _round_middle(design, variable, low, high)
     given = {**{name: as_list(value) for name, value in held.items()}, variable: as_list(values)}
+    _require_room_for_grid([len(own) for own in given.values()])
     rows = pd.MultiIndex.from_product(list(given.values()), names=list(given)).to_frame(index=False)
     return rows[[variable, *held]], reference, levels is not None
 
