@@ -1,4 +1,4 @@
-"""The estimator of Pohar Perme, against relsurv and as the cohort grows."""
+"""Pohar Perme's estimator against relsurv; and it and crude probabilities as the cohort grows."""
 
 import warnings
 from functools import partial
@@ -51,6 +51,12 @@ def pohar_perme(lx, rates):
     return curve["estimate"].to_numpy()[np.searchsorted(curve["time"], (DAYS + 0.5) / YEAR) - 1]
 
 
+def crude_deaths(lx, rates):
+    """The two whole curves, with standard errors by person; and their sum at the end."""
+    curves = lexis.crude_probabilities(lx, rates, scale="fot", robust=True)
+    return curves.groupby("state")["estimate"].last().sum()
+
+
 def run(report):
     n = report.size(100_000)
     table = lexis.datasets.load("us_mortality").rename(columns={"year": "period"})
@@ -68,3 +74,12 @@ def run(report):
     for cost in ("seconds", "megabytes"):
         name = f"Pohar Perme, {10 * n:,} persons"
         report.at_most(name, large, f"lexis, {n:,}", small, target=15, of=cost)
+
+    crude = partial(crude_deaths, rates=lexis.ReferenceRates(table))
+    cohorts = [follow(patients(k)) for k in (n, 10 * n)]
+    small, large = measure_in_turn(*(partial(crude, lx) for lx in cohorts))
+    report.agree(
+        large.answer, 1 - lexis.kaplan_meier(cohorts[1], scale="fot")["estimate"].min(), 1e-9
+    )
+    name = f"Crude probabilities, {10 * n:,} persons"
+    report.at_most(name, large, f"lexis, {n:,}", small, target=15, of="seconds")

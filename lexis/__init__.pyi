@@ -42,6 +42,7 @@ from .predict.multistate.model import MultiState
 from .predict.multistate.shares import occupancy
 from .predict.profiles import grid
 from .predict.years_lost import expected_survival, years_lost
+from .rates.crude import crude_probabilities
 from .rates.ratios import rate_ratios
 from .rates.reference import ReferenceRates
 from .rates.relative_survival import relative_survival
@@ -76,6 +77,7 @@ __all__ = [
     "clogit",
     "compare",
     "cox",
+    "crude_probabilities",
     "datasets",
     "describe",
     "expected_survival",

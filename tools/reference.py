@@ -28,7 +28,9 @@ SECTIONS = {
     "Marginal models": "fine_gray ghosh_lin aalen_additive pseudo_values pseudo_regression "
     "pseudo_residuals FineGrayFit GhoshLinFit AalenFit PseudoFit",
     "Adjusted risks": "g_formula",
-    "Against a population": "ReferenceRates relative_survival expected_survival years_lost",
+    "Against a population": (
+        "ReferenceRates relative_survival crude_probabilities expected_survival years_lost"
+    ),
     "Age, period and cohort": "age_period_cohort AgePeriodCohortFit population_time",
     "Multiple imputation": "pool PooledFit",
     "Reporting": "describe format_estimates grid",

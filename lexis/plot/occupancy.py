@@ -12,6 +12,7 @@ from lexis.core.errors import LexisError, listing, unknown
 from lexis.plot.canvas import COLOURS, axes_or_new, literal, require_drawable
 from lexis.plot.labels import label_estimates, label_position
 from lexis.plot.legends import add_legend
+from lexis.rates.crude import STATES
 
 _ROUNDING = 1e-6
 _MOST_STATES = 200
@@ -68,7 +69,7 @@ def stacked(
         step="post" if steps else None,
         linewidth=0,
     )
-    ax.set_ylim(0, 1)
+    ax.set_ylim(np.nanmin(shares[drawn].to_numpy(dtype=float), initial=0.0), 1)
     label_position(ax, frame, x)
     label_estimates(ax, frame)
     ax.margins(x=0)
@@ -94,7 +95,9 @@ def _shares(frame: pd.DataFrame, x: str) -> pd.DataFrame:
     require_drawable(state.nunique(), "states", "Select some states first.", _MOST_STATES)
     states = state.sort_values() if isinstance(state.dtype, pd.CategoricalDtype) else state
     shares = rows.pivot(index="x", columns="state", values="share").sort_index()
-    if (shares.sum(axis=1) > 1 + _ROUNDING).any() or (shares < 0).any(axis=None):
+    # The excess deaths are below 0 until the first death, and wherever fewer die than expected.
+    checked = shares.sum(axis=1).to_frame() if set(shares) == set(STATES) else shares
+    if (shares.sum(axis=1) > 1 + _ROUNDING).any() or (checked < -_ROUNDING).any(axis=None):
         raise LexisError(
             "These estimates are negative or add up to more than 1, so they are not the "
             "probabilities of separate states. Use plot.curve for them."

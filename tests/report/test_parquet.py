@@ -55,6 +55,7 @@ def descriptions(lx, states):
     yield lexis.rate_ratios, table, "g", {"reference": np.int64(1)}
     yield lexis.format_estimates, table, {}
     yield lexis.relative_survival, lx, us, {"times": TIMES, "by": "g", **ON}
+    yield lexis.crude_probabilities, lx, us, {"times": TIMES, "by": "g", **ON}
     yield lexis.expected_survival, us, MAN, TIMES, {}
     for estimator in (lexis.kaplan_meier, lexis.quantiles):
         yield estimator, lx, grouped | deaths
