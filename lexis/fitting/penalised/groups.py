@@ -332,7 +332,7 @@ def _root_of_score(expected_at: Callable[[float], Floats], profile: _Profile, sd
             return 0.0
         lower = float(np.clip(low + 2 * step(low), low / 4, low / 1.2))
         low, high = lower if low > slight else 0.0, low
-    return float(scipy.optimize.brentq(step, low, high, xtol=1e-4 * slight, rtol=1e-4)) ** 0.5
+    return float(np.sqrt(scipy.optimize.brentq(step, low, high, xtol=1e-4 * slight, rtol=1e-4)))
 
 
 def _around_least(loss: Callable[[float], float], first: float) -> tuple[float, float]:

@@ -30,6 +30,7 @@ from lexis.fitting.penalised.solution import warn_of_absorbed
 from lexis.fitting.set_up import ModelData
 from lexis.formula.effects import Term
 from lexis.models.cox.at_risk import AtRisk
+from lexis.models.cox.leverages import trace_gradient
 from lexis.models.cox.likelihood import Likelihood, RiskSums, RowRanges
 from lexis.models.cox.risk_table import RiskTable
 from lexis.models.terms import lent_margins
@@ -115,7 +116,8 @@ def _penalised(table: RiskTable, data: ModelData, start: Floats, blur: Floats | 
     )
     if design.frailty is None:
         evaluate = _watched(table)
-        return smoother.solution(evaluate, smoother.search(evaluate, start))
+        start = smoother.search(evaluate, start, partial(trace_gradient, table))
+        return smoother.solution(evaluate, start)
     records, group, groups = at_risk.records, table.frailty_groups, len(design.frailty.labels())
     sums = partial(
         _group_sums, table, group, pools_for(at_risk.risk.size, groups, len(at_risk.strata.labels))

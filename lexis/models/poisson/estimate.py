@@ -25,7 +25,7 @@ from lexis.fitting.newton import (
     maximize,
 )
 from lexis.fitting.penalised.groups import pools_for, with_frailty
-from lexis.fitting.penalised.smoother import Smoother, for_a_pilot
+from lexis.fitting.penalised.smoother import PROBE, Smoother, TraceGradient, for_a_pilot
 from lexis.fitting.penalised.solution import frailty_of
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
@@ -185,11 +185,16 @@ def _penalised(likelihood: Likelihood, start: Floats, is_large: bool) -> Solutio
         return with_frailty(design.frailty, sums, observed, cells, smoother, start)
     if is_large and model.margins:
         with suppress(NoConvergence):
-            start = smoother.search(_rough(likelihood, 2).starting_at(start), start, _ROUGH_PROBE)
+            rough = _rough(likelihood, 2).starting_at(start)
+            start = smoother.search(rough, start, _probe(rough, _ROUGH_PROBE))
             start = smoother.search(_rough(likelihood).starting_at(start), start, probe=None)
             return smoother.solution(likelihood.starting_at(start), start)
     smoother, likelihood = replace(smoother, model=None), likelihood.starting_at(start)
-    return smoother.solution(likelihood, smoother.search(likelihood, start))
+    return smoother.solution(likelihood, smoother.search(likelihood, start, _probe(likelihood)))
+
+
+def _probe(likelihood: Likelihood, step: float = PROBE) -> TraceGradient | float:
+    return likelihood.trace_gradient if likelihood.has_third_moments else step
 
 
 def _group_events(design: Design, size: int, records: Records) -> Floats:

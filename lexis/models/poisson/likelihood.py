@@ -28,8 +28,9 @@ from lexis.fitting.newton import Evaluation, Solution
 from lexis.fitting.penalised.groups import GroupSums
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
+from lexis.models.poisson.leverages import third_moments
 from lexis.models.poisson.model import PoissonModel
-from lexis.models.poisson.regions import RegionBatch
+from lexis.models.poisson.regions import RegionBatch, has_cells_by_piece
 from lexis.models.poisson.sums import ExpectedSums
 
 Answer = TypeVar("Answer")
@@ -169,6 +170,28 @@ class Likelihood:
     def sums_at(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
         """One pass, at these log rates of the cells with events and then of all others."""
         return self._total(partial(self.model.sums, beta, log_rates))
+
+    @property
+    def has_third_moments(self) -> bool:
+        """Whether `trace_gradient` serves: not for an excess rate, whole bands, or many strata."""
+        model = self.model
+        by_piece = model.margins and has_cells_by_piece(model.design)
+        return model.excess is None and model.grid is None and not by_piece
+
+    def trace_gradient(self, beta: Floats, there: Evaluation, covariance: Floats) -> Floats:
+        """The gradient of trace(covariance @ information), in one pass."""
+        assert isinstance(there, ProfileEvaluation)
+        means = np.pad(there.baseline.means, ((0, 0), (0, 1)))
+        return self.third_moments(beta, there.baseline.at(beta), means, covariance)
+
+    def third_moments(
+        self, beta: Floats, log_rates: Floats, means: Floats, covariance: Floats
+    ) -> Floats:
+        """The sum in leverages.py, about the cells' `means`. Any columns beyond `beta` are 0."""
+        own = self.model.order
+        order = np.append(own, np.arange(len(own), len(means)))
+        given = beta[own], log_rates, means[order], covariance[np.ix_(order, order)]
+        return self._total(partial(third_moments, *given))[np.argsort(order)]
 
     def _total(self, work: Callable[[Any], Answer]) -> Answer:
         """One pass: the sum of `work` over the batches' arrays."""

@@ -158,3 +158,21 @@ class WideLikelihood(Likelihood):
         second[wide.others, wide.own] = second[wide.own, wide.others].T
         second[np.ix_(wide.others, wide.others)] = sums.second
         return ExpectedSums(expected.sum(axis=0)[:-1], first[:, :-1], second)
+
+    @property
+    def has_third_moments(self) -> bool:
+        """Unless the means by cell and level are too many."""
+        is_small = len(self._level) * len(self.model.centre) <= _MOST_CELLS
+        return is_small and self._absorbed.has_third_moments
+
+    def third_moments(
+        self, beta: Floats, log_rates: Floats, means: Floats, covariance: Floats
+    ) -> Floats:
+        """The factor's columns are constant within a level, and so only move its means."""
+        wide, level, cell = self._wide, self._level, self._cell_index
+        order = np.append(wide.others, np.arange(len(beta))[wide.own])
+        both = np.append(log_rates[cell] + (beta[wide.own] @ wide.contrast)[level], -np.inf)
+        means = means[:, cell]
+        means[wide.own] -= wide.contrast[:, level].toarray()
+        given = np.pad(means[order], ((0, 0), (0, 1))), covariance[np.ix_(order, order)]
+        return self._absorbed.third_moments(beta[wide.others], both, *given)[np.argsort(order)]

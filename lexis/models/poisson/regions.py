@@ -8,7 +8,8 @@ arguments: x = T z, where z holds the monomials and T is a small matrix of the r
 
 1. Pieces are sorted by region, once, and padded to runs of equally many.
 2. A pass forms z at the quadrature nodes of many runs at a time, and each run's sum of mu z z'.
-3. These are added up by region, and T carries them over to the columns.
+3. These are added up by region, and T carries them over to the columns. With a curve for each
+   level of a factor, T is 0 but for the region's own level, and is used as a sparse matrix.
 
 The baseline's cells divide the regions too, unless they are strata, which would leave few pieces in
 each. Then T carries over each piece's sum of mu z, and these are added up by cell.
@@ -35,6 +36,7 @@ _FEWEST_PIECES_A_REGION = 6
 _LONGEST_RUN = 128
 _NUMBERS_AT_ONCE = 240_000  # of the monomials, so that they stay in the cache
 _MOST_MONOMIALS = 80
+_MANY_COLUMNS, _SPARSE = 60, 0.1  # the share of T that is not 0
 
 # A product of variables, each the text of an argument or a column of a fixed factor.
 Monomial = tuple[str, ...]
@@ -61,6 +63,8 @@ class RegionBatch:
     columns, cell_index
         (C, q, d) The centred varying columns in the monomials, and (C,) the baseline's cells; or
         (R, L), those of the pieces.
+    carry
+        (C d, q) The same columns, with a row for each region and monomial; sparse if that pays.
     precision
         That of the work on the nodes. Single precision is twice as fast, and serves early passes.
     group
@@ -76,6 +80,7 @@ class RegionBatch:
     monomials: list[Monomial]
     columns: Floats
     cell_index: Ints
+    carry: Any
     precision: Any = np.float64
     group: Ints | None = None
 
@@ -86,7 +91,7 @@ class RegionBatch:
         fixed = self.fixed.astype(self.precision, copy=False)
         by_pieces = self.cell_index.ndim == 2
         varying = np.empty((self.columns.shape[1] * by_pieces, runs, length))
-        for part, z, weighted in self._expected(beta, log_rates):
+        for part, z, weighted in self.at_nodes(beta, log_rates):
             by_piece = _over_nodes(weighted).swapaxes(0, 1)
             products[part, :, :d] = _by_run(weighted) @ _by_run(z).swapaxes(1, 2)
             products[part, :, d:] = by_piece @ fixed.take(self.record[part], axis=0)
@@ -95,17 +100,17 @@ class RegionBatch:
                 varying[:, part] = self._carried(part, by_piece)
         by_region = scipy.sparse.csc_array((np.ones(runs), self.region, np.arange(runs + 1)))
         products = (by_region @ products.reshape(runs, -1)).reshape(-1, d, d + f)
-        carried = self.columns @ products
         of_record = sum_by(self.record.ravel(), of_piece.ravel(), n)
         second = symmetric(
             cross_products(self.fixed.T * of_record, self.fixed.T),
-            carried[:, :, d:].sum(axis=0).T,
-            np.tensordot(carried[:, :, :d], self.columns, ([0, 2], [0, 2])),
+            products[:, :, d:].reshape(len(products) * d, f).T @ self.carry,
+            self._varying_products(products[:, :, :d]),
         )
         if by_pieces:
             rows = [of_piece, *(x.take(self.record) * of_piece for x in self.fixed.T), *varying]
         else:
-            rows = [products[:, 0, 0], *products[:, 0, d:].T, *carried[:, :, 0].T]
+            carried = (self.columns @ products[:, :, :1])[:, :, 0]
+            rows = [products[:, 0, 0], *products[:, 0, d:].T, *carried.T]
         cell_index = self.cell_index.ravel()
         by_cell = np.array([sum_by(cell_index, row.ravel(), len(log_rates)) for row in rows])
         return ExpectedSums(by_cell[0], by_cell[1:], second)
@@ -113,7 +118,7 @@ class RegionBatch:
     def by_record(self, beta: Floats, log_rates: Floats) -> tuple[Ints, Ints, Floats, Floats]:
         """Each piece's record, cell and expected events; and the (q, n) varying columns' sums."""
         sums = np.empty((self.columns.shape[1] + 1, *self.record.shape))
-        for part, _, weighted in self._expected(beta, log_rates):
+        for part, _, weighted in self.at_nodes(beta, log_rates):
             by_piece = _over_nodes(weighted).swapaxes(0, 1)
             sums[0, part] = by_piece[:, 0]
             sums[1:, part] = self._carried(part, by_piece)
@@ -123,11 +128,21 @@ class RegionBatch:
             cell_index = np.repeat(cell_index[self.region], self.record.shape[1])
         return record, cell_index, flat[0], sum_by(record, flat[1:], len(self.fixed))
 
+    def _varying_products(self, products: Floats) -> Floats:
+        """The sum over regions of T Z T', for their (C, d, d) sums Z of mu z z'."""
+        if isinstance(self.carry, np.ndarray):
+            carried = products @ self.columns.swapaxes(1, 2)
+            return np.asarray(self.carry.T @ carried.reshape(self.carry.shape))
+        place = np.arange(len(products) + 1)
+        parts: Any = products, place[:-1], place
+        blocks: Any = scipy.sparse.bsr_array(parts).tocsr()
+        return np.asarray((self.carry.T @ (blocks @ self.carry)).toarray())
+
     def _carried(self, part: slice, by_piece: Floats) -> Floats:
         """(q, runs, L) sums of the varying columns, from the (runs, d, L) of the monomials."""
         return (self.columns[self.region[part]] @ by_piece).swapaxes(0, 1)
 
-    def _expected(self, beta: Floats, log_rates: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
+    def at_nodes(self, beta: Floats, log_rates: Floats) -> Iterator[tuple[slice, Floats, Floats]]:
         """Runs with K nodes: (d, runs, K, L) monomials, and those times the expected events."""
         f, d, length = self.fixed.shape[1], len(self.monomials), self.record.shape[1]
         of_record, of_region = self.fixed @ beta[:f], beta[f:] @ self.columns
@@ -180,6 +195,14 @@ def margins_of(design: Design) -> list[Margin] | None:
     return [margin for factor in numeric for margin in factor.margins]
 
 
+def has_cells_by_piece(design: Design) -> bool:
+    """Whether the baseline has many strata, which do not divide the regions in any case."""
+    if design.baseline is None or not design.baseline.has_many_strata:
+        return False
+    dividing = {factor.name for block in design.blocks if block.varies for factor in block.factors}
+    return any(factor.name not in dividing for factor in design.baseline.factors)
+
+
 def region_batch(
     values: Values,
     lines: Mapping[str, Line],
@@ -195,7 +218,7 @@ def region_batch(
     middles = {name: line.middle for name, line in lines.items()}
     codes = [values.of(f) + 1 for f in factors.values() if f.levels is not None]
     codes += [m.basis.interval(middles[m.name]) for m in margins_of(design) or () if m.basis]
-    by_pieces = design.baseline is not None and design.baseline.has_many_strata
+    by_pieces = has_cells_by_piece(design)
     codes = codes if cell_index is None or by_pieces else [cell_index, *codes]
     order, counts = _sort_by(codes, values.size)
     if len(counts) * _FEWEST_PIECES_A_REGION > values.size:
@@ -212,6 +235,10 @@ def region_batch(
     places = np.eye(len(monomials))
     columns = np.hstack([c @ places[[monomials.index(m) for m in own]] for c, own in terms])
     columns[:, :, 0] -= centre[design.varying_columns]
+    carry: Any = columns.swapaxes(1, 2).reshape(-1, columns.shape[1])
+    columns = carry.reshape(len(counts), len(monomials), -1).swapaxes(1, 2)  # one copy serves both
+    if carry.shape[1] > _MANY_COLUMNS and np.count_nonzero(carry) < _SPARSE * carry.size:
+        carry = scipy.sparse.csr_array(carry)
 
     # A region's last run is padded with its last piece, at no exposure.
     length = int(np.clip(2 ** np.round(np.log2(values.size / len(counts) / 4)), 4, _LONGEST_RUN))
@@ -244,6 +271,7 @@ def region_batch(
         monomials,
         columns,
         cell_index,
+        carry,
     )
 
 
