@@ -99,7 +99,7 @@ class Label(dict[str, Any]):
     quantity: str | Mapping[Any, str] = "estimate"
     names: ScaleNames = field(default_factory=ScaleNames)
     time: str | None = None
-    by: str | None = None
+    by: tuple[str, ...] | str | None = None
     running: tuple[str, ...] = ()
     numbers: pd.DataFrame = field(default_factory=pd.DataFrame)
 
@@ -115,8 +115,11 @@ class Label(dict[str, Any]):
         if self._has(rows, ["estimate", "lower"] if "lower" in rows.columns else ["estimate"]):
             if isinstance(self.quantity, str):
                 return [self.quantity]
-            if self.by in rows.columns and set(rows[self.by]) <= self.quantity.keys():
-                return list(dict.fromkeys(self.quantity[kind] for kind in rows[self.by].unique()))
+            by = list(self.by) if isinstance(self.by, tuple) else [self.by]
+            if set(by) <= set(rows.columns):
+                kinds = rows[by].drop_duplicates().set_index(by).index.tolist()
+                if set(kinds) <= self.quantity.keys():
+                    return list(dict.fromkeys(self.quantity[kind] for kind in kinds))
         return ["estimate"]
 
     def is_unchanged(self, rows: pd.DataFrame, column: str) -> bool:
@@ -145,7 +148,7 @@ def described(
     quantity: str | Mapping[Any, str],
     names: ScaleNames,
     time: str | None = None,
-    by: str | None = None,
+    by: tuple[str, ...] | str | None = None,
     running: Iterable[str] = (),
 ) -> pd.DataFrame:
     """The frame, with a label.
@@ -153,7 +156,8 @@ def described(
     Parameters
     ----------
     quantity, by
-        What it estimates, written as within a sentence; or that for each value of the column `by`.
+        What it estimates, written as within a sentence; or that for each value of the column `by`,
+        or of several.
     time
         The words for its column ``time``.
     running

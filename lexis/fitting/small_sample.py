@@ -25,7 +25,6 @@ from lexis.core.arrays import Bools, Floats, Ints, add_fields, sum_by
 from lexis.core.chunks import even_slices
 from lexis.core.pickling import Holder
 
-FEW_CLUSTERS = 50
 MOST_POOLS = 100
 _NEGLIGIBLE = 1e-10
 _EXACTLY = 1 - 1e-6  # the leverage of a cluster that is fitted exactly

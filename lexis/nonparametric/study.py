@@ -66,10 +66,14 @@ class ScaleReader:
         self, frame: pd.DataFrame, quantity: str | Mapping[Any, str], has_contrasts: bool = False
     ) -> pd.DataFrame:
         """Curves on this scale, labelled with their quantity, or with one for each state."""
-        names, by = self.layout.scale_names, None if isinstance(quantity, str) else "state"
-        if has_contrasts:
-            each = {quantity} if isinstance(quantity, str) else set(quantity.values())
-            quantity, by = contrast_words(each.pop() if len(each) == 1 else "estimate"), "contrast"
+        names = self.layout.scale_names
+        by: tuple[str, ...] | str | None = None if isinstance(quantity, str) else "state"
+        if has_contrasts and isinstance(quantity, str):
+            quantity, by = contrast_words(quantity), "contrast"
+        elif has_contrasts and not isinstance(quantity, str):
+            each = {state: contrast_words(words) for state, words in quantity.items()}
+            quantity = {(s, kind): words for s in each for kind, words in each[s].items()}
+            by = ("state", "contrast")
         return described(frame, quantity, names, names.name(self.scale), by)
 
 

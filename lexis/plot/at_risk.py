@@ -83,14 +83,13 @@ def add_rows(ax: Axes, drawn: list[tuple[str, Any, pd.DataFrame]], x: str, times
             **look,
         )
 
-    if not _in_table(ax, "name"):
+    drawn = [each for each in drawn if each[2]["at_risk"].notna().any()]  # a contrast has none
+    if drawn and not _in_table(ax, "name"):
         write("At risk", 0, None, fontweight="bold")
     line = sum(name.get_text().count("\n") + 1 for name in _in_table(ax, "name"))
     # The states of one group share their numbers, which are printed once.
     table: dict[tuple[str, tuple[str, ...]], Any] = {}
     for name, colour, rows in drawn:
-        if rows["at_risk"].isna().all():  # a contrast
-            continue
         row = wrapped(literal(name), _NAME_WIDTH * room_of(ax)[0], size), _counts_at(rows, x, times)
         table[row] = colour if np.array_equal(table.get(row, colour), colour) else "black"
     for (name, counts), colour in table.items():

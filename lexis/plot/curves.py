@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Ints
 from lexis.core.columns import as_frame, as_list, column, is_table
+from lexis.core.contrasts import CONTRASTS
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.labels import label_of
 from lexis.followup.units import year_in
@@ -70,7 +71,8 @@ def curve(
     ----------
     estimates
         A frame with the column ``estimate``, and ``lower`` and ``upper`` for the shading. Its rows
-        may be in any order.
+        may be in any order. Differences and ratios beside the groups' own curves are left out,
+        unless `by` names ``contrast``: select their rows, or use `panels`.
     x
         The column along the horizontal axis. Predictions for one time a profile, such as five-year
         survival, are drawn along a time scale by its value at the start.
@@ -109,7 +111,10 @@ def curve(
     >>> ax.get_ylabel()
     'Survival probability'
     """
-    curves = Curves.of(*along_starts(drawable(estimates, x), x, by), by, steps, at_risk)
+    frame = drawable(estimates, x)
+    if "contrast" not in [x, *as_list(by)]:
+        frame = _without_contrasts(frame)
+    curves = Curves.of(*along_starts(frame, x, by), by, steps, at_risk)
     table = max(curves.table_rows - _ROWS_THAT_FIT, 0) * ROW_HEIGHT / POINTS_PER_INCH
     ax = axes_or_new(ax, (SIZE[0], SIZE[1] + table))
     ramps = sum(line in _FIRST_OF_RAMPS for line in ax.lines)
@@ -179,6 +184,16 @@ class Curves:
         label_estimates(ax, part)
         if self.at_risk is not None:
             add_rows(ax, tabled, self.x, table_times(ax, part, self.x, self.at_risk))
+
+
+def _without_contrasts(frame: pd.DataFrame) -> pd.DataFrame:
+    """The groups' own curves, if there are any: ratios cannot share an axis with them."""
+    if "contrast" not in frame.columns:
+        return frame
+    is_own = frame["contrast"].isin(CONTRASTS[:1])
+    if is_own.any() and frame["contrast"].isin(CONTRASTS).all():
+        return frame[is_own].reset_index(drop=True)
+    return frame
 
 
 def drawable(estimates: Any, x: str) -> pd.DataFrame:

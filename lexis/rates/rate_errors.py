@@ -57,7 +57,7 @@ class RateSource:
         if self.parts is not None:
             return self._by_cluster(self.parts, loadings, group, size, own, base)
         variance = np.maximum(apart + self.rates.added_variance(loadings, group, size), 0.0)
-        covariance = np.zeros(len(own))
+        covariance: Floats = np.zeros(len(own))
         if self.rates.between is not None and pairs:
             sums = _sparse(loadings, group, np.arange(len(group)), size)
             covariance = _row_products(sums @ self.rates.between.tocsr(), own, sums, base)

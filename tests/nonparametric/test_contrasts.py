@@ -300,3 +300,16 @@ def test_the_numbers_at_risk_under_relative_survival_are_those_followed():
     shown = [int(text.get_text()) for text in ax.texts if text.get_text().isdigit()]
     start, end = lx["fot"], lx["fot"] + lx["lex_dur"]
     assert shown == [(start == 0).sum(), *(((start < t) & (t <= end)).sum() for t in (1, 5)), 0]
+
+
+def test_plots_keep_contrasts_off_the_curves_axis_and_name_them():
+    lx = centres().assign(g=lambda d: d["lex_id"] % 2)
+    risks = lexis.kaplan_meier(lx, by="g", reference=0, failure=True)
+    ax = lexis.plot.curve(risks, at_risk=True)
+    assert [line.get_label() for line in ax.lines] == ["g = 0", "g = 1"]
+    assert lexis.plot.curve(risks.query("contrast == 'ratio'")).get_ylabel() == "Risk ratio"
+    first = lexis.aalen_johansen(
+        lx.query("lex_state == 'Well'"), by="g", reference=0, times=[0.5, 1]
+    )
+    ax = lexis.plot.curve(first.query("state == 'Ill' and contrast == 'difference'"))
+    assert ax.get_ylabel().replace("\n", " ") == "Difference in cumulative incidence of state Ill"
