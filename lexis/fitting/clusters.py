@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
+from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.errors import LexisError, count, listing, warn
 from lexis.core.groups import are_small_sets, refuse_sets_in_table
 from lexis.core.weights import by_person, changing_copies
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Records, Selection
-from lexis.fitting.small_sample import FEW_CLUSTERS, Clusters
+from lexis.fitting.small_sample import Clusters
 from lexis.formula.design import Design, Factor
 
 _FINE_BANDS = 50

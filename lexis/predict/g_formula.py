@@ -15,6 +15,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, sum_by
 from lexis.core.chunks import progress_bar
+from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.columns import as_frame, refuse_lazy, require_one_row_each
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, unknown
 from lexis.core.estimates import (
@@ -27,7 +28,6 @@ from lexis.core.labels import ScaleNames, described
 from lexis.core.options import Variance
 from lexis.core.weights import Weights
 from lexis.fitting.derived import Derived, derived_from, numbers_of
-from lexis.fitting.small_sample import FEW_CLUSTERS
 from lexis.followup.columns import weights_of
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.partitions import Partitioned

@@ -18,6 +18,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, starts_of_runs, sum_by
+from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.errors import LexisError, check_choice, listing, positive_number
 from lexis.core.estimates import Estimate, TestResult, frame_of_tests, plain_limits
 from lexis.core.groups import copies_in_sets
@@ -25,7 +26,6 @@ from lexis.core.risksets import sweep
 from lexis.core.times import count_before, count_up_to
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
-from lexis.fitting.small_sample import FEW_CLUSTERS
 from lexis.formula.terms import ns
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.influence import cluster_copies, cluster_scores, cluster_sets, schoenfeld

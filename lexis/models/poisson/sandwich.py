@@ -17,6 +17,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, add_fields, starts_of_runs, sum_by
+from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.errors import LexisError
 from lexis.core.groups import number_groups
 from lexis.fitting.clusters import Cases, are_few, copies_in, many_clusters
@@ -26,7 +27,7 @@ from lexis.fitting.penalised.frailty import Frailty
 from lexis.fitting.penalised.solution import frailty_of
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.fitting.small_sample import FEW_CLUSTERS, MOST_POOLS, Clusters, ClusterSums, reduce_bias
+from lexis.fitting.small_sample import MOST_POOLS, Clusters, ClusterSums, reduce_bias
 from lexis.models.poisson.excess import shares_of
 from lexis.models.poisson.likelihood import baseline_of
 from lexis.models.poisson.model import PoissonModel
