@@ -157,7 +157,19 @@ class RateFit(Fit):
 
     @staticmethod
     def _survival(
-        model: RateModel, start: Any, times: Any, average: bool, level: float, progress: bool
+        model: RateModel,
+        start: Any,
+        times: Any,
+        average: bool,
+        standard: Any,
+        age: str | None,
+        level: float,
+        progress: bool,
     ) -> pd.DataFrame:
-        curves = average_frame if average else curves_frame
-        return curves(model, start, times, "survival", level, progress)
+        if standard is None and age is not None:
+            raise LexisError("age names the column for a standard. Give standard= too.")
+        if average:
+            return average_frame(model, start, times, "survival", level, progress, standard, age)
+        if standard is not None:
+            raise LexisError("A standard weights a mean over the rows. Add average=True.")
+        return curves_frame(model, start, times, "survival", level, progress)

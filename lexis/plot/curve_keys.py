@@ -74,7 +74,8 @@ def along_starts(frame: pd.DataFrame, x: str, by: Any) -> tuple[pd.DataFrame, st
         return frame, x
     renamed = {name: name + AT_START for name in starts}
     names = replace(label_of(frame).names, scales=tuple(renamed.values()))
-    set_back = frame.assign(**starts).drop(columns="time").rename(columns=renamed)
+    idle = ["time", *_start_columns(frame, starts)]
+    set_back = frame.assign(**starts).drop(columns=idle).rename(columns=renamed)
     return described(set_back, quantity_of(frame), names), renamed[x]
 
 
@@ -166,13 +167,22 @@ def _starts(frame: pd.DataFrame) -> dict[str, "pd.Series[Any]"]:
     if not label.running or not label.is_unchanged(frame, "time"):
         return {}
     running = (name for name in label.running if label.is_unchanged(frame, name))
-    return {name: (frame[name] - frame["time"]).round(8) for name in running}
+    starts = {name: frame[name] - frame["time"] for name in running}
+    # At an infinite time, only a column of its own tells the start.
+    return {name: at.fillna(frame.get(f"{name}_start", at)).round(8) for name, at in starts.items()}
+
+
+def _start_columns(frame: pd.DataFrame, starts: dict[str, "pd.Series[Any]"]) -> list[str]:
+    """Those that repeat the starts, as in the result of `years_lost`."""
+    named = {f"{name}_start": at for name, at in starts.items() if f"{name}_start" in frame}
+    return [n for n, at in named.items() if _is_number(frame[n]) and np.allclose(frame[n], at)]
 
 
 def _identifying(frame: pd.DataFrame, x: Any) -> dict[Any, "pd.Series[Any]"]:
     """The columns that may be keys: those before the estimate, and labels added after it."""
     starts = _starts(frame)
     idle = [*_RESULTS, *(end_column(name) for name in frame.columns if has_ends(frame, name))]
+    idle += _start_columns(frame, starts)
     if x in starts:
         idle.append("time")
     if set(_LIFE_TABLE) <= set(frame.columns):

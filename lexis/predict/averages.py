@@ -30,6 +30,8 @@ from lexis.core.groups import number_groups
 from lexis.core.memory import require_memory
 from lexis.core.times import distinct_times, time_tolerance
 from lexis.fitting.records import clock_readings
+from lexis.formula.columns import take_rows
+from lexis.predict.age_standard import standard_weights
 from lexis.predict.curves import (
     Measure,
     finished_curves,
@@ -135,7 +137,14 @@ class _Points:
 
 
 def average_frame(
-    model: RateModel, start: Any, times: Any, measure: Measure, level: float, progress: bool
+    model: RateModel,
+    start: Any,
+    times: Any,
+    measure: Measure,
+    level: float,
+    progress: bool,
+    standard: Any = None,
+    age: str | None = None,
 ) -> pd.DataFrame:
     """The mean of the curves from the rows of `start`, which count as fixed."""
     profiles = read_start(model, start)
@@ -144,13 +153,18 @@ def average_frame(
     model.setting.refuse_left_behind(profiles.frame, "start")
     if measure == "survival":
         require_survival(model, profiles)
+    weights: Floats = np.full(len(profiles), 1 / len(profiles))
+    if standard is not None:
+        weights = standard_weights(model, profiles, standard, age)
+        kept = weights > 0  # the others' curves may be unknown
+        profiles = Profiles(profiles.frame[kept], take_rows(profiles.starts, kept))
+        weights = weights[kept]
     shared = {s: at[:1] for s, at in profiles.starts.items() if (at == at[0]).all()}
     if times is None:
         elapsed = _own_times(model, profiles, shared)
     else:
         elapsed = Reader.of(model.setting).elapsed(times)
     with progress_bar("Curves", progress):
-        weights = np.full(len(profiles), 1 / len(profiles))
         found = _averages(model, [profiles], weights, elapsed, measure)
     value, se = found.means[0], standard_error(found.covariance[:, 0, 0])
     rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
@@ -158,7 +172,8 @@ def average_frame(
         limits = probability_limits(value.clip(0, 1), se, level, found.df[:, 0, 0])
     else:
         limits = log_limits(value, se, level, found.df[:, 0, 0])
-    return finished_curves(model, rows, limits, measure, are_steps=times is None)
+    prefix = "" if standard is None else "age-standardised "
+    return finished_curves(model, rows, limits, measure, times is None, prefix)
 
 
 def _own_times(model: RateModel, profiles: Profiles, shared: dict[str, Floats]) -> Floats:

@@ -122,14 +122,19 @@ def curves_frame(
 
 
 def finished_curves(
-    model: RateModel, rows: pd.DataFrame, limits: Estimate, measure: Measure, are_steps: bool
+    model: RateModel,
+    rows: pd.DataFrame,
+    limits: Estimate,
+    measure: Measure,
+    are_steps: bool,
+    prefix: str = "",
 ) -> pd.DataFrame:
     """The frame of curves from a start, with the words for their axes."""
     most = 1.0 if measure == "survival" else np.inf
     frame = estimate_frame(rows, with_width(limits, rows["time"].to_numpy() > 0, most))
     if are_steps:
         frame.attrs["steps"] = True
-    quantity = _quantity(model, measure)
+    quantity = prefix + _quantity(model, measure)
     return described_from_start(frame, quantity, model.setting.scale_names, model.scales)
 
 

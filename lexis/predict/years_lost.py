@@ -47,7 +47,7 @@ from lexis.rates.reference_lookup import are_several_kinds, require_one_kind, se
 
 @dataclass(frozen=True, eq=False)
 class _Members:
-    """_Members of the population, and their rate."""
+    """Members of the population, and their rate."""
 
     profiles: Profiles
     rate: TableRate
@@ -83,7 +83,10 @@ class _Members:
             yield np.exp(-sums.reshape(size, -1).cumsum(axis=1))
 
     def time_alive(self, duration: Floats) -> Floats:
-        """The expected time alive within each row's `duration`."""
+        """The expected time alive within each row's `duration`, which may be infinite."""
+        if (is_endless := np.isinf(duration)).any():
+            settled, beyond = self._after_the_last_band()
+            return self.time_alive(np.where(is_endless, settled, duration)) + is_endless * beyond
         parts = []
         for size, pieces, rate in self._pieces(duration, {}):
             steps = rate * pieces.duration
@@ -91,6 +94,26 @@ class _Members:
             spent = alive * pieces.duration * scipy.special.exprel(-steps)
             parts.append(sum_by(pieces.record, spent, size))
         return np.concatenate(parts)
+
+    def _after_the_last_band(self) -> tuple[Floats, Floats]:
+        """The time from which each row's rate r is constant, and the time alive after it: S / r."""
+        starts, rows = self.profiles.starts, np.arange(len(self.profiles))
+        settled: Floats = np.zeros(len(rows))
+        for scale, edges in self.rate.reference.breaks.items():
+            settled = np.maximum(
+                settled, edges[np.isfinite(edges)].max(initial=-np.inf) - starts[scale]
+            )
+        last = self.rate.at(rows, {s: starts[s] + settled for s in self.rate.scales})[0]
+        if not last.all():
+            raise LexisError(
+                "The population's rate is 0 in its last band, so its lifetime has no finite mean. "
+                "Give a finite position in until."
+            )
+        passed = [
+            sum_by(pieces.record, rate * pieces.duration, size)
+            for size, pieces, rate in self._pieces(settled, {})
+        ]
+        return settled, np.exp(-np.concatenate(passed)) / last
 
     def _pieces(
         self, duration: Floats, further: Mapping[str, Floats]
@@ -208,6 +231,8 @@ def years_lost(
         As for `MultiState.occupancy`, with the table's scales and covariates too.
     until
         Where to stop counting: one position or several on a scale, as in ``{"age": 90}``.
+        ``np.inf`` counts whole lifetimes, and ``left_out`` says how much is extrapolated. The
+        `rates` then need open last bands, or ``outside="nearest"``.
     to_state
         The states that are deaths, where the follow-up behind `model` has several kinds of exit.
         The model must have a rate for each of them, and for no other absorbing state.
@@ -222,9 +247,10 @@ def years_lost(
 
     Returns
     -------
-    The rows and columns of `MultiState.length_of_stay`, without ``state``. ``alive_population``
-    and ``alive_model`` are the expected times alive, and ``estimate`` is their difference, all in
-    the unit of the follow-up.
+    The rows and columns of `MultiState.length_of_stay`, without ``state``. Each scale also has its
+    starting position, as in ``age_start``; an average has it if all rows share it.
+    ``alive_population`` and ``alive_model`` are the expected times alive, and ``estimate`` is their
+    difference, all in the unit of the follow-up.
 
     See Also
     --------
@@ -238,12 +264,16 @@ def years_lost(
 
     Examples
     --------
+    >>> import numpy as np
     >>> model = lexis.MultiState({("Ill", "Dead"): 0.1}, scales="age")
     >>> rates = pd.DataFrame({"age": ["<70", "70+"], "rate": [0.01, 0.05]})
-    >>> lexis.years_lost(model, rates, {"age": [60, 70]}, until={"age": 90})["estimate"].round(1)
-    0    11.5
-    1     4.0
-    Name: estimate, dtype: float64
+    >>> lost = lexis.years_lost(model, rates, {"age": [60, 70]}, until={"age": [90, np.inf]})
+    >>> lost[["age_start", "age", "estimate"]].round(1)
+       age_start   age  estimate
+    0       60.0  90.0      11.5
+    1       60.0   inf      17.6
+    2       70.0  90.0       4.0
+    3       70.0   inf      10.0
     """
     rates = as_rates(rates)
     given_model, model = model, _as_model(model, rates, to_state)
@@ -297,6 +327,12 @@ def years_lost(
         upper=expected - frame["lower"],
     )
     label = label_of(frame)
+    for name in label.running:
+        at = members.profiles.starts.get(name, np.zeros(len(members.profiles)))
+        is_shown = name in frame.columns and (not average or (at == at[0]).all())
+        if is_shown and f"{name}_start" not in frame.columns:  # else the user has such a column
+            values = at[0] if average else at[frame["profile"]]
+            frame.insert(list(frame.columns).index(name), f"{name}_start", values)
     return described_from_start(
         frame, label.names.amount("of life lost"), label.names, label.running
     )

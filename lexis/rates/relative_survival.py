@@ -213,7 +213,7 @@ def _groups(lines: LifeLines, by: list[Any]) -> tuple[Ints, pd.DataFrame]:
 
 def _age_groups(standard: Any, lines: LifeLines, age: str | None) -> tuple[Ints, dict[Any, float]]:
     """Each record's group by the age at the origin, and the groups' weights, which add up to 1."""
-    weights, left, right = _read_standard(standard)
+    weights, left, right = read_standard(standard)
     follow_up = lines.follow_up
     if age is None:
         ages = [scale for scale, kind in follow_up.layout.kinds.items() if kind == "age"]
@@ -232,7 +232,7 @@ def _age_groups(standard: Any, lines: LifeLines, age: str | None) -> tuple[Ints,
     return group, weights
 
 
-def _read_standard(standard: Any) -> tuple[dict[Any, float], Floats, Floats]:
+def read_standard(standard: Any) -> tuple[dict[Any, float], Floats, Floats]:
     """The weights, and the edges of their groups, youngest first."""
     if isinstance(standard, str):
         if standard.casefold() not in ICSS:

@@ -86,3 +86,46 @@ def test_bad_input():
         lexis.years_lost(model, rates, start, until={"age": 50})
     with pytest.raises(LexisError, match="model must be"):
         lexis.years_lost(0.1, rates, start, until={"age": 90})
+
+
+def test_the_result_has_the_starting_age():
+    model = lexis.MultiState({("Alive", "Dead"): 0.1}, scales="age")
+    given = model, pd.DataFrame({"rate": [0.02]})
+    each = lexis.years_lost(*given, {"age": [70, 60, 70]}, until={"age": [85, 80]})
+    assert each["age_start"].tolist() == [70, 70, 60, 60, 70, 70]
+    options = {"until": {"age": 80}, "average": True}
+    assert lexis.years_lost(*given, {"age": [60, 60]}, **options)["age_start"].item() == 60
+    assert "age_start" not in lexis.years_lost(*given, {"age": [60, 70]}, **options)
+
+
+def test_whole_lifetimes_by_algebra():
+    lx = follow(patients(300, seed=1))
+    deaths = (lx["lex_next"] == 1).sum()
+    life, reaching = lx["lex_dur"].sum() / deaths, np.exp(-0.1)
+    rates = pd.DataFrame({"age": ["<70", "70+"], "rate": [0.01, 0.05]})
+    given = lexis.poisson(lx, "1"), rates, {"age": [60, 75]}
+    lost = lexis.years_lost(*given, until={"age": [np.inf, 80]})
+    population = np.array([(1 - reaching) / 0.01 + reaching / 0.05, 20])
+    assert_allclose(lost["alive_population"][::2], population, rtol=1e-12)
+    assert_allclose(lost["estimate"][::2], population - life, atol=1e-4 * life)
+    assert_allclose(lost["se"][::2], life / deaths**0.5, rtol=1e-3)
+    assert lost["age_start"].tolist() == [60, 60, 75, 75]
+    assert "extrapolation" in lost["left_out"][0]
+    finite = lexis.years_lost(*given, until={"age": 80})
+    assert_allclose(lost["estimate"][1::2], finite["estimate"])
+    mean = lexis.years_lost(*given, until={"age": np.inf}, average=True)
+    assert_allclose(mean["estimate"], lost["estimate"][::2].mean())
+
+
+def test_whole_lifetimes_need_rates_without_end():
+    model = lexis.MultiState({("Alive", "Dead"): 0.1}, scales="age")
+    closed = pd.DataFrame({"age": ["60-69", "70-79"], "rate": [0.01, 0.05]})
+    with pytest.raises(LexisError, match="nearest"):
+        lexis.years_lost(model, closed, {"age": 70}, until={"age": np.inf})
+    rates = lexis.ReferenceRates(closed, outside="nearest")
+    lost = lexis.years_lost(model, rates, {"age": 70}, until={"age": np.inf})
+    assert lost["estimate"].item() == pytest.approx(10, abs=1e-3)
+    with pytest.raises(LexisError, match="infinite"):
+        model.occupancy({"age": 70}, until={"age": np.inf})
+    with pytest.raises(LexisError, match="infinite"):
+        lexis.years_lost(model, rates, {"age": 70}, until={"age": -np.inf})

@@ -1,5 +1,6 @@
 """A fitted Cox model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from lexis.core.errors import LexisError, check_choice, count, listing
 from lexis.core.estimates import ESTIMATE_COLUMNS, estimate_frame, log_limits, with_width
 from lexis.core.labels import described
 from lexis.core.memory import require_curves
-from lexis.core.options import Residual, SurvivalMethod, TimeTransform
+from lexis.core.options import AgeStandard, Residual, SurvivalMethod, TimeTransform
 from lexis.core.times import asked_times
 from lexis.core.weights import by_person
 from lexis.fitting.level_counts import LevelCounts
@@ -154,6 +155,8 @@ class CoxFit(RateFit):
         *,
         method: SurvivalMethod = "breslow",
         average: bool = False,
+        standard: AgeStandard | Mapping[Any, float] | None = None,
+        age: str | None = None,
         level: float = 0.95,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -169,6 +172,8 @@ class CoxFit(RateFit):
         method
             "breslow" gives exp(-cumulative rate). "kalbfleisch-prentice" gives the product-limit
             form, which is Kaplan-Meier in a model without covariates.
+        standard, age
+            Standardise the `average` by age, as in `PoissonFit.survival`.
         level
             The level of the confidence limits, which are symmetric on the log(-log) scale.
 
@@ -180,7 +185,7 @@ class CoxFit(RateFit):
         """
         check_choice("method", method, SurvivalMethod)
         model = self._rate_model if method == "breslow" else self._rate_model.as_product_limit
-        return self._survival(model, start, times, average, level, progress)
+        return self._survival(model, start, times, average, standard, age, level, progress)
 
     def residuals(self, kind: Residual = "martingale", *, progress: bool = True) -> Any:
         """Residuals by record, in the order of `lx.data`; or by event.

@@ -12,6 +12,7 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, positive_number
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_limits
 from lexis.core.labels import ScaleNames, described
+from lexis.core.options import AgeStandard
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Solution
 from lexis.fitting.readings import is_constant_between
@@ -148,6 +149,8 @@ class PoissonFit(RateFit):
         times: Any,
         *,
         average: bool = False,
+        standard: AgeStandard | Mapping[Any, float] | None = None,
+        age: str | None = None,
         level: float = 0.95,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -157,13 +160,28 @@ class PoissonFit(RateFit):
         ``average=True`` it is the mean of the rows' survival curves. With `excess` it is net
         (relative) survival, which leaves out the population's deaths: no real-world probability.
 
+        Parameters
+        ----------
+        standard
+            Standardise the `average` by age: the mean curves of groups of the age at the origin
+            get these weights. As in `relative_survival`, it is ``"icss1"``, ``"icss2"``,
+            ``"icss3"`` or ``{age: weight}``, with left edges in years, or labels such as ``"75+"``.
+        age
+            The column of `start` for `standard`: by default the follow-up's scale of age, or else
+            ``"age"``. One that is no time scale holds years, or labels of bands.
+
         Examples
         --------
         >>> fit = lexis.poisson(lx, "ns(tfe, df=3) + C(sex)")
         >>> fit.survival({"sex": [1, 2]}, times=365)["estimate"].round(2).tolist()
         [0.35, 0.54]
+        >>> fit, weights = lexis.poisson(lx, "age"), {"<65": 1, "65+": 1}
+        >>> fit.survival(lx.data, 365, average=True, standard=weights)["estimate"].round(2).item()
+        0.42
         """
-        return self._survival(self._rate_model, start, times, average, level, progress)
+        return self._survival(
+            self._rate_model, start, times, average, standard, age, level, progress
+        )
 
     def to_statsmodels(self) -> Any:
         """The same model as a fitted statsmodels GLM, with a row for each split record.

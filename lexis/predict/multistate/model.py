@@ -193,6 +193,7 @@ class MultiState(Pickled):
         endless = isinstance(horizon, float) and horizon == np.inf
         if scale is None:
             asked = np.array([np.inf if endless else self._span("horizon", horizon)])
+        endless = bool(np.isinf(asked).any())
         rows, times = self._read(start, "start", asked, scale)
         self._refuse_frozen_covariates()
         if times.shape[1] > 1 or not times.all():
@@ -290,7 +291,7 @@ class MultiState(Pickled):
         horizon
             One length of time, or several. ``np.inf`` gives the expected remaining lifetime by
             state, with no rows for absorbing states, and ``left_out`` says how much is
-            extrapolated.
+            extrapolated. So does ``until={"age": np.inf}``.
 
         Examples
         --------
@@ -395,7 +396,11 @@ class MultiState(Pickled):
         if scale not in steady:
             raise unknown("time scale", scale, steady, "that never restarts (given in until)")
         frame = self._reader.frame({scale: given}, "until", ())
-        return scale, self._reader.start(frame, "until", [scale]).starts[scale]
+        is_finite = ~frame[scale].isin([np.inf] if argument == "horizon" else []).to_numpy()
+        positions, finite = np.full(len(frame), np.inf), frame[is_finite].infer_objects()
+        if len(finite):
+            positions[is_finite] = self._reader.start(finite, "until", [scale]).starts[scale]
+        return scale, positions
 
     def _substitutes(self) -> Iterable[tuple[Any, Any]]:
         for fit in fits_among(self._sources):
