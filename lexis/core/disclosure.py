@@ -119,11 +119,12 @@ def _largest_rise(matrix: Any, room: Floats, wanted: Floats) -> Floats:
 
 def _solve(matrix: Any, price: Floats, least: Floats, most: Floats, signs: list[int]) -> Floats:
     """The cheapest d with A d = 0, as a signed sum of parts that each lie within bounds."""
+    bounds: Any = np.column_stack([least, most])
     found = scipy.optimize.linprog(
         price,
         A_eq=scipy.sparse.hstack([sign * matrix for sign in signs]),
         b_eq=np.zeros(matrix.shape[0]),
-        bounds=np.column_stack([least, most]),
+        bounds=bounds,
     )
     if not found.success:
         raise LexisError("The totals give a small count back, whatever is hidden. Merge groups.")

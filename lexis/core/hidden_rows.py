@@ -86,7 +86,7 @@ def _of_plain(frame: pd.DataFrame, keys: pd.DataFrame, own: list[Any], min_count
 
 
 def _floats(frame: pd.DataFrame, name: Any) -> Floats:
-    return frame[name].to_numpy(dtype=float, na_value=np.nan)
+    return np.asarray(frame[name].to_numpy(dtype=float, na_value=np.nan))
 
 
 def _groups(keys: pd.DataFrame, but: Any = ()) -> list[Ints]:
@@ -97,7 +97,7 @@ def _groups(keys: pd.DataFrame, but: Any = ()) -> list[Ints]:
 
 def _of_table(frame: pd.DataFrame, keys: pd.DataFrame, name: Any, min_count: int) -> Bools:
     counts = np.nan_to_num(_floats(frame, name))
-    relations = list(_totals(frame, keys, counts)) if is_small(counts, np.inf).any() else []
+    relations = list(_totals(frame, keys, counts)) if counts.any() else []
     if name in _EVENTS and EVENT_VARIANCE in frame.columns:
         # A weighted sum of events is as precise as so many unweighted ones, and no more.
         variance = np.maximum(_floats(frame, EVENT_VARIANCE), 1e-300)
@@ -197,12 +197,13 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
                 "min_count cannot make it safe. Estimate it at a few round times, with times=."
             )
         with np.errstate(all="ignore"):
-            masks[:, rows] = _along(*curves, parts, min_count)[:, at]
+            masks[:, rows] = _along(curves, parts, min_count)[:, at]
     return masks
 
 
-def _along(value: Floats, se: Floats, at_risk: Floats, parts: list[str], min_count: int) -> Bools:
-    """(2, times) For (times, parts) curves. Each time is held against the last one shown."""
+def _along(curves: Floats, parts: list[str], min_count: int) -> Bools:
+    """(2, times) For (3, times, parts) curves. Each time is held against the last one shown."""
+    value, se, at_risk = curves
     is_rate, has_states = "transition" in parts, "state" in parts
     # Those on the rarer side of a probability p number about p (1 - p) / se^2 times its share.
     rarer = value if is_rate else np.minimum(value, np.abs(1 - value))

@@ -261,4 +261,5 @@ def _require_same_rows(frames: Sequence[pd.DataFrame]) -> list[Any]:
 def _same(one: "pd.Series[Any]", other: "pd.Series[Any]") -> bool:
     if one.dtype.kind == other.dtype.kind == "f":
         return np.allclose(one, other, rtol=1e-12, atol=0, equal_nan=True)
-    return np.array_equal(*(v.astype(object).where(v.notna(), None) for v in (one, other)))
+    a, b = (values.astype(object).where(values.notna(), None).tolist() for values in (one, other))
+    return a == b

@@ -256,8 +256,7 @@ class _Variable:
         if kind in _DATES:
             raise LexisError(f"{name!r} holds dates or times. Convert it with lexis.to_years.")
         if kind in _NUMBERS:
-            numbers = values.astype(object).where(values.notna()) if kind == "decimal" else values
-            numbers = numbers.to_numpy(dtype=float, na_value=np.nan)
+            numbers = values.to_numpy(dtype=float, na_value=np.nan)
             if (infinite := np.isinf(numbers)).any():
                 raise LexisError(
                     f"{name!r} is infinite for {name_ids(values.index[infinite])}. Correct these "
@@ -398,7 +397,7 @@ def _hidden(persons: _Persons, variables: list[_Variable], min_count: int) -> li
     relations: list[Relation] = [
         (places[a].tolist(), places[b].tolist()) for a, b in in_each_column for places in cell.T
     ]
-    relations += [(row[1:], row[:1]) for row in cell.tolist() if len(row) > 1]
+    relations += [(list(row[1:]), [row[0]]) for row in cell if len(row) > 1]
     hidden = hidden_counts(counts.ravel(), relations, min_count, cost.ravel())
     return np.split(hidden.reshape(counts.shape), ends[:-1])
 

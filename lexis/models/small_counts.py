@@ -55,7 +55,7 @@ def _cells(report: Report) -> dict[Cell, Floats]:
     cells, totals = {}, []
     for grouping, sums in report.by_level.sums.items():
         for at in np.argwhere(sums.any(axis=0)).tolist() if grouping else ():
-            cells[grouping, tuple(at)] = sums[(slice(None), *at)]
+            cells[grouping, tuple(at)] = np.moveaxis(sums, 0, -1)[tuple(at)]
         totals.append(sums.reshape(len(sums), -1).sum(axis=1))
     if not totals:
         totals = [np.array([row.sums.get(name, 0.0) for name in SUMS]) for row in report.rows]
