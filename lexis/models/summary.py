@@ -151,7 +151,8 @@ def _table(
             columns = {name: columns["coef"], "se": columns["se"]}
         columns |= {f"{side} {100 * level:g}%": shown[side] for side in ("lower", "upper")}
     if np.isfinite(df).any():
-        columns["df"] = [f"{value:.1f}" for value in np.where(np.isfinite(se), df, np.nan)]
+        known = np.where(np.isfinite(se), df, np.nan)
+        columns["df"] = [">9999" if 9999 < value < np.inf else f"{value:.1f}" for value in known]
     if has_tests:
         columns["p"] = pvalues_as_text(two_sided_pvalues(estimate, se, df))
     return pd.DataFrame(columns, index=table.index).to_string()
