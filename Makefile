@@ -56,6 +56,7 @@ coverage: $(READY)  ## simulations of how often confidence limits cover the trut
 	$(BIN)/python -m benchmarks.coverage_adjusted
 	$(BIN)/python -m benchmarks.coverage_contrasts
 	$(BIN)/python -m benchmarks.coverage_excess
+	$(BIN)/python -m benchmarks.coverage_pooling
 	$(BIN)/python -m benchmarks.coverage_crude
 
 lock: $(READY)

@@ -18,6 +18,7 @@ OPENINGS = {
     "treatment": "**For treatment",
     "censoring": "**For censoring",
     "bootstrap": "## The bootstrap",
+    "imputation": "## Multiple imputation",
 }
 
 
@@ -31,7 +32,9 @@ def run(recipe):
     return variables
 
 
-@pytest.mark.parametrize("recipe", [name for name in OPENINGS if name != "bootstrap"])
+@pytest.mark.parametrize(
+    "recipe", [name for name in OPENINGS if name not in ("bootstrap", "imputation")]
+)
 def test_estimates_and_errors(recipe):
     made, theirs = run(recipe), R[recipe]
     assert {"fit", "survival"} & set(made) == set(theirs)
@@ -41,6 +44,15 @@ def test_estimates_and_errors(recipe):
         assert_allclose(ratios["se"] / ratios["estimate"], theirs["fit"]["se_of_log"], rtol=1e-7)
     for column, values in theirs.get("survival", {}).items():
         assert_allclose(made["survival"][column], values, rtol=1e-7)
+
+
+def test_imputation_recovers_what_complete_cases_miss():
+    made = run("imputation")
+    ratios, truth = made["fit"].ratios(), [0.7, 1.8]
+    assert ((ratios["lower"] < truth) & (truth < ratios["upper"])).all()
+    complete = made["lexis"].cox(made["follow"](made["people"].dropna()), "treated + marker")
+    found = complete.ratios().loc["treated", ["estimate", "lower", "upper"]]
+    assert found.round(2).tolist() == [1.04, 0.85, 1.28]
 
 
 def test_the_bootstrap():

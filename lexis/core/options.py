@@ -32,6 +32,7 @@ FrailtyMethod = Literal["marginal", "penalised"]
 
 PseudoMeasure = Literal["occupancy", "length_of_stay", "mean_count"]
 LinkName = Literal["identity", "log", "logit", "cloglog"]
+PoolingLink = Literal["identity", "log", "logit", "cloglog", "loglog"]
 
 Jumps = Literal["kalbfleisch-prentice", "exponential", "product"]
 Route = Literal["auto", "solve", "simulate"]

@@ -8,7 +8,7 @@ reciprocal gains (c + 3) / ((c + 1) c (1 - L)) (Barnard and Rubin 1999).
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,6 @@ from lexis.core.estimates import (
 from lexis.core.labels import Label, described
 from lexis.core.weights import VARIANCES
 
-PoolingLink = Literal["identity", "log", "logit", "cloglog", "loglog"]
 # The columns of results that may differ between imputations. All others say which row it is.
 _RESULTS = (
     *(*COUNT_COLUMNS, *VARIANCES, "correlated", "conditional", "hazard", "hazard_se"),

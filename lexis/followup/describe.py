@@ -90,12 +90,6 @@ def describe(
     --------
     PoissonFit.table : The effects, in the same form.
 
-    References
-    ----------
-    Austin, P. C. (2009). Balance diagnostics for comparing the distribution of baseline covariates
-    between treatment groups in propensity-score matched samples. Statistics in Medicine 28,
-    3083-3107.
-
     Examples
     --------
     >>> labels = {"sex": {1: "Men", 2: "Women"}, "age": "Age"}

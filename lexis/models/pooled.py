@@ -25,7 +25,8 @@ from lexis.core.errors import (
     warn,
 )
 from lexis.core.estimates import Degrees, TestResult, exp_limits, plain_limits, two_sided_pvalues
-from lexis.core.rubin import PoolingLink, degrees_in, pooled_frame, pooled_test, rubins_rules
+from lexis.core.options import PoolingLink
+from lexis.core.rubin import degrees_in, pooled_frame, pooled_test, rubins_rules
 from lexis.core.text import Labels
 from lexis.fitting.level_counts import LevelCounts
 from lexis.models.fit import Fit
@@ -47,9 +48,7 @@ Result = TypeVar("Result")
 
 
 @overload
-def pool(
-    results: Sequence[Fit], *, df_complete: float | None = None
-) -> "PooledFit": ...
+def pool(results: Sequence[Fit], *, df_complete: float | None = None) -> "PooledFit": ...
 @overload
 def pool(
     results: Any,

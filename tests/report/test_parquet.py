@@ -54,6 +54,9 @@ def descriptions(lx, states):
     yield lexis.standardize, table, {0: 1, 60: 1}, {"over": "age", "by": "g"}
     yield lexis.rate_ratios, table, "g", {"reference": np.int64(1)}
     yield lexis.format_estimates, table, {}
+    yield lexis.format_estimates, table, {"min_count": 5}
+    yield lexis.describe, lx, ["age", "heavy", "lex_state"], {"by": "g", "min_count": 5}
+    yield lexis.pool, [table, table], {"link": "log"}
     yield lexis.relative_survival, lx, us, {"times": TIMES, "by": "g", **ON}
     yield lexis.crude_probabilities, lx, us, {"times": TIMES, "by": "g", **ON}
     yield lexis.expected_survival, us, MAN, TIMES, {}
