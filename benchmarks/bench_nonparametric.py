@@ -59,6 +59,30 @@ def at_times(curves):
 def run(report):
     run_unweighted(report)
     run_weighted(report)
+    run_contrasts(report)
+
+
+def in_both_arms(n):
+    """Everybody twice, split every year, with the same changing weights in both arms."""
+    frame = illness_death(n).eval("person = id")
+    lx = follow(pd.concat([frame.assign(arm=0), frame.assign(arm=1, id=frame["id"] + n)]))
+    return lx.split(t=1).assign(w=lambda rows: 2 + np.sin(rows["person"] * (1 + rows["t"])))
+
+
+def run_contrasts(report):
+    """The covariance of two arms at every time. As they are alike, it equals their variance."""
+    n = report.size(10_000)
+    cohorts = [in_both_arms(size) for size in (n, 10 * n)]
+    options = {"by": "arm", "reference": 0, "sampling_weights": "w", "cluster": "person"}
+    for estimator in (lexis.kaplan_meier, lexis.aalen_johansen):
+        small, large = measure_in_turn(
+            *(partial(estimator, lx, progress=False, **options) for lx in cohorts), repeats=1
+        )
+        errors = large.answer.groupby("contrast")["se"].max()
+        report.agree(1 + errors["difference"] / errors["none"], 1, 1e-5)
+        work = f"Contrasts of {estimator.__name__}, {10 * n:,} persons in both arms"
+        for cost in ("seconds", "megabytes"):
+            report.at_most(work, large, f"lexis, {n:,}", small, target=15, of=cost)
 
 
 def run_weighted(report):

@@ -180,6 +180,15 @@ def covered(seed, truth):
     return hits
 
 
+def accepted(seed):
+    """Whether each test accepts that two halves of 12 centres are alike, as they are."""
+    rng = np.random.default_rng(seed)
+    lx, options = centres(rng, 12, True)
+    options |= {"lx": lx.assign(half=lambda d: d["centre"] % 2), "by": "half"}
+    tests = {lexis.logrank: "Disease", lexis.gray_test: "Disease", lexis.ghosh_lin_test: "Event"}
+    return {f.__name__: f(to_state=to, **options).pvalue > 0.05 for f, to in tests.items()}
+
+
 def main(studies=400):
     truth = truths()
     shares = pd.DataFrame([covered(seed, truth) for seed in range(studies)]).mean()
@@ -187,7 +196,11 @@ def main(studies=400):
     error = np.sqrt(0.95 * 0.05 / studies)
     print(f"{studies:,} studies of {PERSONS} persons or copies; simulation error {error:.1%}")
     print(shares.unstack(sort=False).map("{:.1%}".format).to_string())
-    if np.abs(shares - 0.95).max() > 3.5 * error:
+    tests = pd.DataFrame([accepted(seed) for seed in range(studies)]).mean()
+    print(
+        f"True null hypotheses accepted, in 12 centres:\n{tests.map('{:.1%}'.format).to_string()}"
+    )
+    if np.abs(np.append(shares, tests) - 0.95).max() > 3.5 * error:
         sys.exit("Some confidence intervals do not have their nominal coverage.")
 
 

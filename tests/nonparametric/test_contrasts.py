@@ -313,3 +313,25 @@ def test_plots_keep_contrasts_off_the_curves_axis_and_name_them():
     )
     ax = lexis.plot.curve(first.query("state == 'Ill' and contrast == 'difference'"))
     assert ax.get_ylabel().replace("\n", " ") == "Difference in cumulative incidence of state Ill"
+
+
+def test_splits_and_row_order_change_no_contrast():
+    d = registers.patients(150, seed=3).assign(id=np.arange(150))
+    d = d.assign(centre=d["id"] % 7, g=d["id"] % 2, w=d["id"] % 4)
+    options = {"by": "g", "reference": 1, "cluster": "centre", "sampling_weights": "w"}
+    whole, pieces = registers.follow(d), registers.follow(d[::-1]).split(age=5, fot=1)
+    for estimate in (
+        partial(lexis.aalen_johansen, scale="fot", times=[0, 1, 5]),
+        partial(net, times=[0, 1, 5]),
+        partial(lexis.standardize, weights={0: 1, 2: 1}, over="fot", split={"fot": [0, 2]}),
+    ):
+        assert_frame_equal(estimate(pieces, **options), estimate(whole, **options), rtol=1e-8)
+
+
+def test_relative_survival_and_life_tables_show_progress(monkeypatch, capsys):
+    monkeypatch.setattr("lexis.core.chunks.DELAY_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    net(patients(), times=1)
+    lexis.life_table(centres(), [1, 2])
+    shown = capsys.readouterr().err
+    assert "Relative survival" in shown and "Life table" in shown
