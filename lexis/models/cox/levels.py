@@ -28,6 +28,7 @@ from lexis.models.cox.likelihood import (
     OneTimeEach,
     RiskBlock,
 )
+from lexis.models.cox.many_levels import require_columns
 from lexis.models.cox.panels import NODES, Panels, Parts
 
 _JUDGED_BY = 400  # pieces
@@ -219,6 +220,7 @@ class Levels:
 
         design = panels.values.design
         record = np.concatenate([np.tile(r.astype(np.int32), x.shape[1]) for r, x, _ in found])
+        require_columns(len(panels.centre), len(record))
         x, done = np.empty((len(panels.centre), len(record))), 0
         parts: list[tuple[slice, Coverage]] = []
         for own, varying, coverage in found:

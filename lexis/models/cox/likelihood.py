@@ -266,7 +266,7 @@ class RiskBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class _Ties:
+class TiedSums:
     """Each event's w r; E; and the sums over Efron's steps that vanish under Breslow's method."""
 
     rates: Floats
@@ -289,6 +289,8 @@ class RiskSums:
         (times,) S and (p, times) M.
     loglik
         The log partial likelihood.
+    uu, ties
+        (times,) The sum of u^2 over Efron's steps, and the other sums if they do not vanish.
     """
 
     def __init__(self, block: RiskBlock, beta: Floats, offset: Floats | None = None) -> None:
@@ -299,8 +301,8 @@ class RiskSums:
         self.total: Floats = sums[0]
         self.mean: Floats = sums[1:] / sums[0]
         self.loglik = float(beta @ block.observed - block.events @ np.log(self.total))
-        self._u = self._uu = block.events
-        self._ties = self._allow_for_ties()
+        self._u = self.uu = block.events
+        self.ties = self._allow_for_ties()
 
     @property
     def hazard(self) -> Floats:
@@ -310,26 +312,26 @@ class RiskSums:
     @property
     def hazard_variance(self) -> Floats:
         """The variance of `hazard`, were the coefficients known."""
-        return self._uu / self.total / self.total
+        return self.uu / self.total / self.total
 
     @property
     def hazard_slope(self) -> Floats:
         """(p, times) Minus the derivative of `hazard` by the coefficients."""
-        slope = self._uu * self.mean
-        if self._ties is not None:
-            slope -= self._ties.fuu * self._ties.mean
+        slope = self.uu * self.mean
+        if self.ties is not None:
+            slope -= self.ties.fuu * self.ties.mean
         return slope / self.total
 
     @property
     def event_mean(self) -> Floats:
         """(p, times) The columns to be expected of each of an event time's events."""
-        if self._ties is None:
+        if self.ties is None:
             return self.mean
-        return (self._u * self.mean - self._ties.fu * self._ties.mean) / self.block.events
+        return (self._u * self.mean - self.ties.fu * self.ties.mean) / self.block.events
 
     def evaluation(self, emphasis: Floats | None = None) -> Evaluation:
         """The score and information, with each event time's part times an `emphasis` >= 0."""
-        block, ties, mean = self.block, self._ties, self.mean
+        block, ties, mean = self.block, self.ties, self.mean
         g = np.ones(block.size) if emphasis is None else emphasis
         hazard = self.hazard * g
 
@@ -339,7 +341,7 @@ class RiskSums:
             return _gram(block.x[:, rows], expected)
 
         gram = sum_chunks(gram_of, block.parts)
-        between = _gram(mean, self._uu * g)
+        between = _gram(mean, self.uu * g)
         if ties is not None:
             spared = ties.rates * (ties.fu * g / self.total)[block.event_time_index]
             gram -= _gram(block.event_x, spared)
@@ -354,8 +356,8 @@ class RiskSums:
     def expected(self) -> Floats:
         """(n,) Each row's expected events, not weighted."""
         expected = self._within(self.hazard)
-        if self._ties is not None:
-            expected[self.block.event_rows] -= (self._ties.fu / self.total)[
+        if self.ties is not None:
+            expected[self.block.event_rows] -= (self.ties.fu / self.total)[
                 self.block.event_time_index
             ]
         return expected * self.relative
@@ -370,8 +372,8 @@ class RiskSums:
         collected = self._within(np.vstack([self.hazard, values * self.hazard]))
         sums: Floats = -collected[1:] * self.relative
         sums[:, rows] += values[:, time_index]
-        if self._ties is not None:
-            sums[:, rows] += (values * self._ties.fu / self.total)[:, time_index] * self.relative[
+        if self.ties is not None:
+            sums[:, rows] += (values * self.ties.fu / self.total)[:, time_index] * self.relative[
                 rows
             ]
         return sums
@@ -391,7 +393,7 @@ class RiskSums:
 
     def event_scores(self) -> Floats:
         """(p, d) What each event adds to the score, beyond being at risk there; not weighted."""
-        block, ties, time_index = self.block, self._ties, self.block.event_time_index
+        block, ties, time_index = self.block, self.ties, self.block.event_time_index
         at_event = self.schoenfeld()
         if ties is not None:
             slope = ties.fuu * self.mean - ties.ffuu * ties.mean
@@ -403,8 +405,8 @@ class RiskSums:
         """(d,) What each event adds to the `hazard` then, beyond being at risk; not weighted."""
         block = self.block
         added = (self.hazard / block.events)[block.event_time_index]
-        if self._ties is not None:
-            per_rate = self._ties.fuu / self.total / self.total
+        if self.ties is not None:
+            per_rate = self.ties.fuu / self.total / self.total
             added += self.relative[block.event_rows] * per_rate[block.event_time_index]
         return added
 
@@ -419,7 +421,7 @@ class RiskSums:
         np.multiply(x, values[0], out=values[1:])
         return coverage.sum_covering(values)
 
-    def _allow_for_ties(self) -> _Ties | None:
+    def _allow_for_ties(self) -> TiedSums | None:
         block, steps = self.block, self.block.tied_steps
         if steps is None:
             return None
@@ -427,8 +429,8 @@ class RiskSums:
         u = 1 / (1 - f * np.repeat(block.sum_events(rates) / self.total, steps.counts))
         self.loglik += float(steps.sum(np.log(u)).sum())
         v = f * u
-        self._u, self._uu, fu, fuu, ffuu = map(steps.sum, (u, u * u, v, v * u, v * v))
-        return _Ties(rates, block.sum_events(block.event_x * rates) / self.total, fu, fuu, ffuu)
+        self._u, self.uu, fu, fuu, ffuu = map(steps.sum, (u, u * u, v, v * u, v * v))
+        return TiedSums(rates, block.sum_events(block.event_x * rates) / self.total, fu, fuu, ffuu)
 
     def _within(self, values: Floats) -> Floats:
         return np.concatenate([part.sum_within(values) for _, part in self.block.parts], axis=-1)

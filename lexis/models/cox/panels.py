@@ -45,6 +45,7 @@ from lexis.models.cox.likelihood import Interpolated, RiskBlock
 from lexis.predict.paths import Paths
 
 PAIRS_AT_ONCE = 2**17
+_COLUMNS_AT_ONCE = 50
 MANY_PAIRS = 1_000_000
 _MOST_PIECES_A_RECORD = 25
 
@@ -60,9 +61,9 @@ _TO_COEFFICIENTS = np.linalg.inv(chebvander(_CHEBYSHEV_NODES, NODES - 1))
 _TO_LAST_COEFFICIENTS = _TO_COEFFICIENTS[-2:] * [[0.1], [1.0]]
 
 
-def spans_of_pairs(at_risk: Ints, span: slice) -> list[slice]:
+def spans_of_pairs(at_risk: Ints, span: slice, columns: int = 1) -> list[slice]:
     """The parts of a span whose pairs fit in a chunk, given the number at risk at every time."""
-    runs = slices_by_cost(at_risk[span], PAIRS_AT_ONCE)
+    runs = slices_by_cost(at_risk[span], PAIRS_AT_ONCE // (1 + columns // _COLUMNS_AT_ONCE))
     return [slice(span.start + run.start, span.start + run.stop) for run in runs]
 
 

@@ -7,8 +7,8 @@ a row for each record at each event time, which serves any function of time.
 
 import copy
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from functools import reduce
+from contextlib import contextmanager, nullcontext
+from functools import cache, partial, reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -16,15 +16,17 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, add_fields
 from lexis.core.chunks import even_slices, map_chunks, progress_bar
 from lexis.core.memory import memory_limit
+from lexis.core.risksets import RiskSets
 from lexis.fitting.newton import Evaluation, typical_values
 from lexis.fitting.readings import jumps_of
-from lexis.fitting.records import clock_readings
+from lexis.fitting.records import Records, clock_readings
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, NotFinite
 from lexis.formula.parse import Formula
 from lexis.models.cox.at_risk import AtRisk
 from lexis.models.cox.levels import Levels, Verdicts
 from lexis.models.cox.likelihood import CHUNK_ROWS, OneTimeEach, RiskBlock, RiskSums
+from lexis.models.cox.many_levels import ManyLevels, require_columns
 from lexis.models.cox.panels import (
     NODES,
     Panels,
@@ -68,6 +70,46 @@ class _BlockCache(dict[BlockPlan, RiskBlock]):
     is_open = False
 
 
+@contextmanager
+def _naming_whose(
+    design: Design, records: Records, rows: Rows, record: Ints | None
+) -> Iterator[None]:
+    """If some of `rows` are not finite, go over all at once, to learn whose they are."""
+    try:
+        yield
+    except NotFinite:
+        with records.naming_ids():
+            everybody = design.on(rows if record is None else records.columns, len(records))
+            scales = take_rows(rows, slice(None), design.scales)
+            values = everybody if record is None else everybody.along(record, scales)
+            for block in design.blocks:
+                for factor in block.factors:
+                    values.of(factor)
+        raise
+
+
+def _one_block(
+    design: Design,
+    centre: Floats,
+    records: Records,
+    rows: Rows,
+    record: Ints | None,
+    risk: RiskSets,
+    ties: str,
+) -> RiskBlock:
+    weights = records.weights if record is None else records.weights[record]
+    require_columns(len(centre), len(weights))
+    x = np.empty((len(centre), len(weights)))
+
+    def fill(run: slice) -> None:
+        columns = design.matrix(take_rows(rows, run), run.stop - run.start)
+        np.subtract(columns, centre[:, None], out=x[:, run])
+
+    with _naming_whose(design, records, rows, record):
+        list(map_chunks(fill, even_slices(len(weights), CHUNK_ROWS)))
+    return RiskBlock.of(x, weights, risk, ties, record)
+
+
 def _map_plans(work: Callable[[BlockPlan], Result], plans: list[BlockPlan]) -> Iterator[Result]:
     """The progress bar counts the blocks; or, if there is only one, its parts."""
 
@@ -87,18 +129,24 @@ class RiskTable:
         (p,) What is subtracted from the columns.
     size
         The number of rows in all blocks, were there no panels.
-    whole
-        The one block, or None if there is one for each of `plans`.
+    factor, rest
+        Any factor of many levels, and the table without it. The likelihood comes from these.
     panels
         What makes them, if there are many pairs. Until `with_panels`, no block is a panel.
     """
 
     def __init__(
-        self, at_risk: AtRisk, formula: Formula, design: Design, at: str, ties: str
+        self,
+        at_risk: AtRisk,
+        formula: Formula,
+        design: Design,
+        at: str,
+        ties: str,
+        may_part: bool = True,
     ) -> None:
         self.at_risk, self.formula, self.design, self.ties = at_risk, formula, design, ties
         self.jumps, self._at_starts = jumps_of(design), at == "start"
-        self.whole: RiskBlock | None = None
+        self._whole: Callable[[], RiskBlock] | None = None
         self.panels: Panels | None = None
         self.plans: list[BlockPlan] = []
         self.offset: Floats | None = None
@@ -106,11 +154,18 @@ class RiskTable:
         records = at_risk.records
         with records.naming_ids():
             if self._at_starts or not design.scales:
-                x = self._centred(at_risk.variables(records, self.jumps, None), None)
-                self.whole = RiskBlock.of(x, records.weights, at_risk.risk, ties)
+                self._in_one_block(at_risk.variables(records, self.jumps, None), None, at_risk.risk)
             else:
                 self._follow_time()
-        self.size = len(self.whole.weights) if self.whole else int(self._n_at_risk.sum())
+        self.factor = ManyLevels.of(design, records.columns) if may_part else None
+        self.rest = self.factor and RiskTable(at_risk, formula, self.factor.rest, at, ties, False)
+        if (whole := None if self.factor else self.whole) is not None:
+            self._whole = lambda: whole  # which lets go of its rows
+
+    @property
+    def whole(self) -> RiskBlock | None:
+        """The one block, or None if there is one for each of `plans`."""
+        return self._whole() if self._whole else None
 
     @property
     def has_panels(self) -> bool:
@@ -145,6 +200,11 @@ class RiskTable:
     def evaluate(self, beta: Floats, emphasis: Floats | None = None) -> Evaluation:
         """The likelihood, score and information. `emphasis` multiplies each event time's part."""
 
+        if (factor := self.factor) and self.rest and emphasis is None:
+            rest = self.rest.with_offset(factor.offset(beta))
+            parts = rest.map(lambda sums: factor.evaluation(sums, beta), beta[factor.others])
+            return reduce(add_fields, parts)
+
         def of_block(sums: RiskSums) -> Evaluation:
             return sums.evaluation(None if emphasis is None else emphasis[sums.block.span])
 
@@ -155,7 +215,8 @@ class RiskTable:
         """Build each block only once inside this `with`, for as many as fit."""
         self._cache.is_open = True
         try:
-            yield
+            with self.rest.keeping_blocks() if self.rest else nullcontext():
+                yield
         finally:
             self._cache.is_open = False
             self._cache.clear()
@@ -168,12 +229,16 @@ class RiskTable:
 
     def with_panels(self, beta: Floats) -> "RiskTable":
         """The table with panels that are accurate at `beta`."""
+        if self.factor and self.rest:
+            return self._following(self.rest.with_panels(beta[self.factor.others]))
         assert self.panels is not None
         first = [BlockPlan(int(s.start), int(s.stop)) for s in self.panels.first_spans()]
         return self._planned(_map_plans(lambda plan: self._divided(plan.span, beta), first))
 
     def refined(self, beta: Floats) -> "RiskTable":
         """The table with every panel accurate at `beta`; this one, if they are."""
+        if self.factor and self.rest:
+            return self._following(self.rest.refined(beta[self.factor.others]))
 
         def checked(plan: BlockPlan) -> list[BlockPlan]:
             assert self.panels is not None
@@ -184,6 +249,14 @@ class RiskTable:
             return self._divided(plan.span, beta)
 
         return self._planned(_map_plans(checked, self.plans)) if self.has_panels else self
+
+    def _following(self, rest: "RiskTable") -> "RiskTable":
+        """The table with the panels of this `rest`."""
+        if rest is self.rest:
+            return self
+        other = copy.copy(self._planned([rest.plans]))
+        other.rest = rest
+        return other
 
     def _planned(self, parts: Iterable[list[BlockPlan]]) -> "RiskTable":
         found: list[BlockPlan] = []
@@ -220,7 +293,8 @@ class RiskTable:
         return Levels(self.panels, span, self.ties, _WORTH_A_PANEL * NODES)
 
     def _pairs(self, plan: BlockPlan) -> list[BlockPlan]:
-        return [BlockPlan(s.start, s.stop) for s in spans_of_pairs(self._n_at_risk, plan.span)]
+        spans = spans_of_pairs(self._n_at_risk, plan.span, len(self.design.names))
+        return [BlockPlan(span.start, span.stop) for span in spans]
 
     def _follow_time(self) -> None:
         """Prepare for columns that change along a record."""
@@ -230,12 +304,11 @@ class RiskTable:
         if cut and only_bands:  # constant on each piece, so read in its middle
             pieces, piece_risk = cut
             record, middles = pieces.record, clock_readings(pieces.starts, pieces.duration / 2)
-            x = self._centred(take_rows(records.columns, record) | middles, record)
-            self.whole = RiskBlock.of(x, records.weights[record], piece_risk, self.ties, record)
+            self._in_one_block(take_rows(records.columns, record) | middles, record, piece_risk)
             return
         self._values = self.design.on(records.columns, len(records))
         self._n_at_risk = risk.ranges.count()
-        self.plans = self._pairs(BlockPlan(0, risk.size))
+        self.size, self.plans = int(self._n_at_risk.sum()), self._pairs(BlockPlan(0, risk.size))
         some = slice(None, None, len(risk.event_rows) // 500 + 1)
         self.centre = typical_values(columns_at_events(at_risk, self._values, some))
         self._own_event = np.full(len(records), -1)
@@ -246,28 +319,17 @@ class RiskTable:
             self._entered = np.cumsum(np.bincount(ranges.first + 1, minlength=risk.size + 1))
             self._left = np.cumsum(np.bincount(ranges.stop, minlength=risk.size + 1))
 
-    def _centred(self, rows: Rows, record: Ints | None) -> Floats:
-        """The columns on `rows`, which are the records or pieces of them. Settles the centre."""
-        size = len(self.at_risk.records if record is None else record)
-        x = np.empty((len(self.design.names), size))
-        some = slice(None, None, max(size // 500, 1))
-
-        def fill(run: slice) -> None:
-            columns = self.design.matrix(take_rows(rows, run), run.stop - run.start)
-            np.subtract(columns, self.centre[:, None], out=x[:, run])
-
-        try:
-            sampled = self.design.matrix(take_rows(rows, some), len(range(size)[some]))
-            self.centre = typical_values(sampled)
-            list(map_chunks(fill, even_slices(size, CHUNK_ROWS)))
-        except NotFinite:
-            # Again on all rows at once, to learn whose they are.
-            records = self.at_risk.records
-            everybody = self.design.on(rows if record is None else records.columns, len(records))
-            scales = take_rows(rows, slice(None), self.design.scales)
-            (everybody if record is None else everybody.along(record, scales)).matrix()
-            raise
-        return x
+    def _in_one_block(self, rows: Rows, record: Ints | None, risk: RiskSets) -> None:
+        """Settle the centre of `rows`, which are the records or pieces of them."""
+        records, design = self.at_risk.records, self.design
+        self.size = len(records if record is None else record)
+        some = slice(None, None, max(self.size // 500, 1))
+        with _naming_whose(design, records, rows, record):
+            sampled = design.matrix(take_rows(rows, some), len(range(self.size)[some]))
+        self.centre = typical_values(sampled)
+        self._whole = cache(
+            partial(_one_block, design, self.centre, records, rows, record, risk, self.ties)
+        )
 
     def _block(self, plan: BlockPlan) -> RiskBlock:
         if (block := self._cache.get(plan)) is None:

@@ -184,6 +184,10 @@ def _pilot(table: RiskTable, data: ModelData) -> tuple[Floats, Floats]:
 
     A function of the baseline's scale has no information, but interpolation leaves it a trace.
     """
+    if table.factor and table.rest:  # a few records say nothing of many levels
+        found = np.zeros((2, len(table.centre)))
+        found[:, table.factor.others] = _pilot(table.rest, data)
+        return found[0], found[1]
     design, size = table.design, max(_PILOT_RECORDS, 30 * len(table.centre))
 
     def rough_fit(pilot: RiskTable, events: float, start: Floats) -> Floats:
@@ -211,7 +215,7 @@ def _thinned(table: RiskTable, data: ModelData, size: int) -> tuple[RiskTable, f
     few = AtRisk.of(data.thinned(size), table.at_risk.scale, table.at_risk.strata.names)
     few = replace(few, records=few.records.reweighted(1 / few.records.weights.mean()))
     events = float(few.records.events @ few.records.weights)
-    return RiskTable(few, table.formula, table.design, "event", "breslow"), events
+    return RiskTable(few, table.formula, table.design, "event", "breslow", False), events
 
 
 def maximize_or_explain(
