@@ -289,6 +289,7 @@ class BaselineSandwich:
                 latest = np.cumsum(np.bincount(part.at, minlength=len(cluster))) - 1
                 # Where v becomes v + c, k' v v' k gains (k' c) (k' (2 v + c)).
                 for other in parts:
+                    both: Floats
                     if other is part:
                         at, change, both = part.at, part.change, 2 * after - part.change
                     elif len(met := np.flatnonzero(is_open[other.at])):

@@ -9,6 +9,7 @@ So a pass costs rows + event times x levels^2, and not rows x levels^2.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
@@ -86,7 +87,7 @@ class ManyLevels:
             tied = ties.rates / sums.total[times]
             np.subtract.at(shares, (cases, times), tied * pull[times])
             mean, left = mean - pull * ties.mean, ties.ffuu - pull * ties.fuu
-            leaving = scipy.sparse.csr_array((tied, (cases, times)), shape=shares.shape)
+            leaving: Any = scipy.sparse.csr_array((tied, (cases, times)), shape=shares.shape)
             among -= ((leaving * left) @ leaving.T).toarray()
             cross -= (leaving @ (ties.mean * left).T).T
         shares *= np.sqrt(sums.uu)

@@ -59,9 +59,9 @@ def _changes(
     at_risk, parts = sandwich.table.at_risk, []
     for sums in sandwich.table.sums(sandwich.beta):
         block, own = sums.block, multiplier[sums.block.span]
-        row, first, stop, rate, _ = block.row_ranges(sums.relative * block.weights)
-        met = np.flatnonzero(stop > first)
-        row, first, stop, rate = row[met], first[met], stop[met], rate[0, met]
+        (rows,) = block.row_ranges(sums.relative * block.weights)
+        met = np.flatnonzero(rows.stop > rows.first)
+        row, first, stop, rate = rows.row[met], rows.first[met], rows.stop[met], rows.values[0, met]
         event = block.event_time_index
         cluster = at_risk.clusters[block.records_of(np.concatenate([row, row, block.event_rows]))]
         stratum = at_risk.risk.strata[block.span][np.concatenate([first, first, event])]
