@@ -128,4 +128,4 @@ def _solve(matrix: Any, price: Floats, least: Floats, most: Floats, signs: list[
     )
     if not found.success:
         raise LexisError("The totals give a small count back, whatever is hidden. Merge groups.")
-    return np.asarray(signs @ found.x.reshape(len(signs), -1))
+    return np.asarray(signs @ np.asarray(found.x).reshape(len(signs), -1))

@@ -203,8 +203,8 @@ class PooledFit:
         m = len(self._fits)
         with np.errstate(invalid="ignore"):
             between = np.atleast_2d(np.cov(self._stacked[0].T))
-        within: pd.DataFrame = reduce(add, (fit.cov_params() for fit in self._fits)) / m
-        return within + (1 + 1 / m) * between
+        within = reduce(add, (fit.cov_params() for fit in self._fits)) / m
+        return pd.DataFrame(within + (1 + 1 / m) * between)
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
         """Confidence limits of the coefficients, at `level` or else ``1 - alpha``."""

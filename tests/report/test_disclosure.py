@@ -261,6 +261,15 @@ def test_few_censored_are_not_told_by_the_numbers_at_risk():
     assert HIDDEN not in safe["estimate"].tolist()
 
 
+@pytest.mark.parametrize(("reference", "hidden"), [("a0", ["a1"]), ("a1", ["a0", "a2"])])
+def test_a_contrast_goes_with_either_group(reference, hidden):
+    lx = cohort([[60], [2], [50]], survivors=40)
+    curves = lexis.kaplan_meier(lx, by="a", times=[6], reference=reference)
+    safe = lexis.format_estimates(curves, min_count=LEAST).query("estimate == 'hidden'")
+    assert safe.query("contrast == 'none'")["a"].tolist() == ["a1"]
+    assert safe.query("contrast != 'none'")["a"].tolist() == 2 * hidden
+
+
 def test_a_life_table_stops_at_its_first_small_count():
     lung = lexis.datasets.load("lung").eval("died = status == 2")
     table = lexis.life_table(lexis.Lexis(lung, exit={"t": "time"}, exit_state="died"), 300)
