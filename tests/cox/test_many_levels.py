@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lexis
-from lexis.models.cox import many_levels, panels, risk_table
+from lexis.models.cox import many_levels, panels, rate, risk_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
 
@@ -64,3 +64,17 @@ def test_too_many_columns_are_refused_before_they_are_made(monkeypatch):
     monkeypatch.setenv("LEXIS_MEMORY_GB", "0.5")
     with pytest.raises(lexis.LexisError, match=r"500 columns.*strata="):
         lexis.cox(cohort(50_000, 500), "z:C(g)", scale="t")
+
+
+def test_robust_baselines_of_many_strata_are_those_of_one_at_a_time(monkeypatch):
+    fit = lexis.cox(cohort(600, 35), "z", scale="age", strata="g", sampling_weights="w")
+    start = {"g": [0, 20, 34], "z": 1, "age": 56}
+
+    def ask():
+        product_limit = fit.survival(start, [1, 2], method="kalbfleisch-prentice")
+        return np.append(fit.baseline([58, 60])["se"], product_limit["se"])
+
+    found = ask()
+    monkeypatch.setattr(rate, "_FEW_STRATA", 100)
+    assert np.isfinite(found).sum() > 40
+    assert_allclose(found, ask(), rtol=1e-9)

@@ -11,6 +11,9 @@ pairs of one cluster's changes, the first by s and the second by e. A cluster wi
 has its influence written out at every event time instead.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, expand_ranges, members_of, sum_by
@@ -21,60 +24,62 @@ _NUMBERS_AT_ONCE = 2_000_000
 _COST_OF_A_PAIR = 60  # in influences written out
 
 
-def range_sandwich(
-    sandwich: BaselineSandwich, multiplier: Floats, first: Ints, stop: Ints
-) -> tuple[Floats, Floats]:
-    """(m,) The variances were beta known, and (p, m) the covariances with beta.
+@dataclass(frozen=True, eq=False)
+class RangeSandwich:
+    """It goes over the records once, so that each call costs only the strata that it asks for."""
 
-    No range is empty or leaves its stratum, and no term of the fit changes with time.
-    """
-    risk = sandwich.table.at_risk.risk
-    steps, cluster, stratum, place, (of_events, b) = _changes(sandwich, multiplier)
-    variance, covariance = np.empty(len(first)), np.empty((len(sandwich.dfbeta), len(first)))
-    changes_in = dict(members_of(stratum))
-    for s, asked in members_of(risk.strata[first]):
-        span, own = risk.span_of(s), changes_in[s]
-        k = np.append(0.0, np.cumsum(steps[span]))
-        k -= np.median(k)  # any origin serves, and this one saves digits
-        at, ends = place[own] - span.start, np.array([first[asked], stop[asked]]) - span.start
-        # One change for each cluster and place, so that a split record adds none.
-        key, merged = np.unique(cluster[own] * len(k) + at, return_inverse=True)
-        change = sum_by(merged, np.array([of_events[own] + b[own] * k[at], b[own]]), len(key))
-        kept = change.any(axis=0)
-        (whose, at), change = np.divmod(key[kept], len(k)), change[:, kept]
-        variance[asked] = _sum_of_squares(whose, at, change, k, ends)
-        dfbeta = sandwich.dfbeta[:, whose]
-        with_a, with_b = (sum_by(at, dfbeta * part, len(k)).cumsum(axis=1) for part in change)
-        covariance[:, asked] = np.diff((with_a - with_b * k)[:, ends], axis=1)[:, 0]
-    return variance, covariance
+    sandwich: BaselineSandwich
 
+    def __call__(self, multiplier: Floats, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
+        """(m,) The variances were beta known, and (p, m) the covariances with beta.
 
-def _changes(
-    sandwich: BaselineSandwich, multiplier: Floats
-) -> tuple[Floats, Ints, Ints, Ints, Floats]:
-    """The steps of K; and each change's cluster, stratum, place, and (2, n) part in a and in b.
+        No range is empty or leaves its stratum, and no term of the fit changes with time.
+        """
+        risk, influences = self.sandwich.table.at_risk.risk, self.sandwich.dfbeta
+        steps, cluster, changes_in, place, (of_events, b) = self._changes
+        variance, covariance = np.empty(len(first)), np.empty((len(influences), len(first)))
+        for s, asked in members_of(risk.strata[first]):
+            span, own = risk.span_of(s), changes_in[s]
+            k = np.append(0.0, np.cumsum(steps[span] * multiplier[span]))
+            k -= np.median(k)  # any origin serves, and this one saves digits
+            at, ends = place[own] - span.start, np.array([first[asked], stop[asked]]) - span.start
+            a = of_events[own] * multiplier[span][at - 1] + b[own] * k[at]
+            # One change for each cluster and place, so that a split record adds none.
+            key, merged = np.unique(cluster[own] * len(k) + at, return_inverse=True)
+            change = sum_by(merged, np.array([a, b[own]]), len(key))
+            kept = change.any(axis=0)
+            (whose, at), change = np.divmod(key[kept], len(k)), change[:, kept]
+            variance[asked] = _sum_of_squares(whose, at, change, k, ends)
+            dfbeta = influences[:, whose]
+            with_a, with_b = (sum_by(at, dfbeta * part, len(k)).cumsum(axis=1) for part in change)
+            covariance[:, asked] = np.diff((with_a - with_b * k)[:, ends], axis=1)[:, 0]
+        return variance, covariance
 
-    Entries and exits change b, and a so as to leave a - b K, which is not in their part here.
-    """
-    at_risk, parts = sandwich.table.at_risk, []
-    for sums in sandwich.table.sums(sandwich.beta):
-        block, own = sums.block, multiplier[sums.block.span]
-        (rows,) = block.row_ranges(sums.relative * block.weights)
-        met = np.flatnonzero(rows.stop > rows.first)
-        row, first, stop, rate = rows.row[met], rows.first[met], rows.stop[met], rows.values[0, met]
-        event = block.event_time_index
-        cluster = at_risk.clusters[block.records_of(np.concatenate([row, row, block.event_rows]))]
-        stratum = at_risk.risk.strata[block.span][np.concatenate([first, first, event])]
-        place = block.span.start + np.concatenate([first, stop, event + 1])
-        change = np.zeros((2, len(place)))
-        change[0, 2 * len(row) :] = sums.event_influence() * block.event_weights * own[event]
-        change[1, : 2 * len(row)] = np.append(rate, -rate)
-        change *= sandwich.factors[cluster]
-        parts.append((own * sums.hazard_variance, cluster, stratum, place, change))
-    steps, cluster, stratum, place, change = (
-        np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
-    )
-    return steps, cluster, stratum, place, change
+    @cached_property
+    def _changes(self) -> tuple[Floats, Ints, dict[int, Ints], Ints, Floats]:
+        """The steps of K; the changes' clusters, those in each stratum, their places and sizes.
+
+        The (2, n) sizes are in a and in b, for a multiplier of 1. Entries and exits change b, and
+        a so as to leave a - b K, which is not in their part here.
+        """
+        sandwich, at_risk, parts = self.sandwich, self.sandwich.table.at_risk, []
+        for sums in sandwich.table.sums(sandwich.beta):
+            block = sums.block
+            (rows,) = block.row_ranges(sums.relative * block.weights)
+            met, event = np.flatnonzero(rows.stop > rows.first), block.event_time_index
+            row, first, stop = rows.row[met], rows.first[met], rows.stop[met]
+            record = block.records_of(np.concatenate([row, row, block.event_rows]))
+            stratum = at_risk.risk.strata[block.span][np.concatenate([first, first, event])]
+            place = block.span.start + np.concatenate([first, stop, event + 1])
+            cluster, change = at_risk.clusters[record], np.zeros((2, len(place)))
+            change[0, 2 * len(row) :] = sums.event_influence() * block.event_weights
+            change[1, : 2 * len(row)] = np.append(rows.values[0, met], -rows.values[0, met])
+            change *= sandwich.factors[cluster]
+            parts.append((sums.hazard_variance, cluster, stratum, place, change))
+        steps, cluster, stratum, place, change = (
+            np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
+        )
+        return steps, cluster, dict(members_of(stratum)), place, change
 
 
 def _sum_of_squares(cluster: Ints, place: Ints, change: Floats, k: Floats, ends: Ints) -> Floats:

@@ -39,7 +39,7 @@ from lexis.models.cox.jumps import (
     product_limit,
     shared_jump,
 )
-from lexis.models.cox.range_sandwich import range_sandwich
+from lexis.models.cox.range_sandwich import RangeSandwich
 from lexis.models.cox.risk_table import RiskTable
 from lexis.predict.rate_model import (
     Gap,
@@ -62,6 +62,7 @@ from lexis.predict.rate_model import (
 _MOST_LEVELS = 2000
 _JUMPS_AT_ONCE = 200_000
 _FEW_STARTS = 3  # each may have a pass over the records to itself
+_FEW_STRATA = 30  # and so may each of these
 
 
 class CoxRateModel(RateModel):
@@ -73,8 +74,12 @@ class CoxRateModel(RateModel):
     """
 
     title = "Cox model"
-    _RECORDS, _SUMS = ("table", "_baseline_sandwich", "_moves"), ("jumps", "_competing")
+    _RECORDS, _SUMS = (
+        ("table", "_baseline_sandwich", "_by_ranges", "_moves"),
+        ("jumps", "_competing"),
+    )
     _baseline_sandwich: RunningSandwich | None = None
+    _by_ranges: RangeSandwich | None = None
     _is_derived = False
 
     def __init__(
@@ -95,6 +100,7 @@ class CoxRateModel(RateModel):
             found = sandwich_of(setting, table, solution)
             solution, dfbeta = found.solution, np.pad(found.dfbeta, ((0, frailty.extra), (0, 0)))
             self._baseline_sandwich = BaselineSandwich(table, solution.beta, dfbeta, found.factors)
+            self._by_ranges = RangeSandwich(self._baseline_sandwich)
         super().__init__(setting, solution, [self.at_risk.scale], self.at_risk.strata.names)
         self.levels = min(self.at_risk.risk.size, _MOST_LEVELS)
 
@@ -188,13 +194,23 @@ class CoxRateModel(RateModel):
             return super().running(rate, stays, shape)
         first, stop, past = (ends.reshape(shape) for ends in own.ranges(stays))
         first, profile = first[:, :1], stays.profile[:: shape[1]]
-        jumps, is_certain = self.jumps, np.isinf(self.jumps.hazard)
-        hazard, pools = np.where(is_certain, 0.0, jumps.hazard), np.empty((0, self.slots))
+        # Only the strata that the paths are in, for there may be thousands.
+        risk, jumps, met = self.at_risk.risk, self.jumps, (stop > first).any(axis=1)
+        low = risk.span_of(risk.strata[first[met].min(initial=self.slots - 1)]).start
+        span = slice(low, int(stop[met].max(initial=low + 1)))
+        is_certain, by_slope = (
+            np.isinf(jumps.hazard[span]),
+            own.slopes[:, span] * jumps.breslow[span],
+        )
+        hazard, pools = (
+            np.where(is_certain, 0.0, jumps.hazard[span]),
+            np.empty((0, span.stop - low)),
+        )
         if (clusters := self.pooling) is not None:
-            pool = clusters.pools.take(np.arange(self.slots), mode="clip")
+            pool = clusters.pools.take(np.arange(low, span.stop), mode="clip")
             pools = hazard * (pool == np.arange(clusters.size)[:, None])
-        terms = [hazard, is_certain, jumps.breslow, jumps.variance]
-        sums = self._sums(np.vstack([*terms, own.slopes * jumps.breslow, pools]), first, stop)
+        terms = [hazard, is_certain, jumps.breslow[span], jumps.variance[span], by_slope, pools]
+        sums = self._sums(np.vstack(terms), risk.strata[span], first - low, stop - low)
         (value, certain, breslow, variance), slopes, by_pool = np.split(
             sums, [4, 4 + len(own.slopes)]
         )
@@ -214,11 +230,13 @@ class CoxRateModel(RateModel):
         assert parts.slopes is not None
         return parts.size * (self.jumps.breslow / self.jumps.hazard)[parts.slopes.slot]
 
-    def _sums(self, values: Floats, first: Ints, stop: Ints) -> Floats:
+    @staticmethod
+    def _sums(values: Floats, strata: Ints, first: Ints, stop: Ints) -> Floats:
         """Those of (k, times) values over ranges, of which none leaves its stratum."""
-        opens = starts_of_runs(self.at_risk.risk.strata)
+        opens = starts_of_runs(strata)
         before = np.array([sums_before(own, opens) for own in values])
-        sums = (before + values).take(stop - 1, axis=1) - before.take(first, axis=1, mode="clip")
+        sums = (before + values).take(stop - 1, axis=1, mode="clip")
+        sums -= before.take(first, axis=1, mode="clip")
         return np.where(stop > first, sums, 0.0)
 
     def _sandwich_between(self, first: Ints, stop: Ints) -> tuple[Floats, Floats]:
@@ -226,13 +244,14 @@ class CoxRateModel(RateModel):
         variance = np.zeros(stop.shape)
         cross = np.zeros((len(self.covariance.covariance), *stop.shape))
         first, met, sandwich = first + 0 * stop, stop > first, self._baseline_sandwich
-        first, stop, each = first[met], stop[met], np.arange(self.slots)
-        are_many = len(np.unique(first)) > _FEW_STARTS and not self.setting.design.scales
-        if are_many and isinstance(sandwich, BaselineSandwich):
-            multiplier = np.ones(self.slots) * self.jumps.gain
-            variance[met], cross[:, met] = range_sandwich(sandwich, multiplier, first, stop)
+        first, stop = first[met], stop[met]
+        are_many = len(np.unique(first)) > _FEW_STARTS or self.at_risk.strata.size > _FEW_STRATA
+        if are_many and not self.setting.design.scales and isinstance(sandwich, BaselineSandwich):
+            assert self._by_ranges is not None
+            multiplier = np.broadcast_to(self.jumps.gain, self.slots)
+            variance[met], cross[:, met] = self._by_ranges(multiplier, first, stop)
             return variance, cross
-        found = np.empty((1 + len(cross), len(first)))
+        found, each = np.empty((1 + len(cross), len(first))), np.arange(self.slots)
         for start, own in members_of(first):
             running = self._sandwich(1.0 * ((each >= start) & (each < stop[own].max())))
             found[:, own] = np.vstack(running)[:, stop[own] - 1]
