@@ -51,14 +51,14 @@ from lexis.predict.mixture import (
 )
 from lexis.predict.paths import gauss_legendre
 from lexis.predict.profiles import Profiles, Reader
-from lexis.predict.rate_model import Rate, RateModel, Sojourns, Summation
+from lexis.predict.rate_model import Rate, RateModel, Sojourns, Summation, Sums
 from lexis.predict.shared_paths import SharedPaths
 from lexis.predict.standardised import Standardised, Standardiser, require_room
 
 # Six points this far apart give exp(-exp(shift)) to about 1e-10.
 _SPACING, _NEIGHBOURS = 0.03, np.arange(-2, 4)
 _NUMBERS_AT_ONCE = 2_000_000
-_MANY_TIMES = 16
+_MANY_TIMES, _FEW_PARTS = 16, 50
 _FEW_PATHS, _PATHS_CHECKED = 100, 24
 _NODES, _ACCURATE = (1, 3, 5, 8, 12), 1e-8
 _AREA_NODES = 8
@@ -349,17 +349,35 @@ def _values_and_gradients(
                 of_variances[:, later, k] += shares[:, 0, run] @ slope[ends]
             runs = np.flatnonzero(starts_of_runs(path))
             by_levels[:, path[runs]] += np.add.reduceat(shares[:, 0, run, None] * by_level, runs, 1)
-        # A stay raises the level at every later point; in an area, all these count.
-        before: Floats | float = 0.0
-        if measure == "area":
-            by_levels, own = by_levels.cumsum(axis=2), by_levels
-            before = (by_levels - own)[:, points.path, points.place]
-        for time, step in zip(later, steps, strict=True):
-            at_end = by_levels[:, points.path, points.last[points.path, step]]
-            gradient[:, time] += sums.gradient((at_end - before) * (points.step <= step))
+        gradient[:, later] += _through_levels(sums, points, by_levels, steps, measure == "area")
         report_progress(done, len(chunks))
     by_slot = summation.by_slot(gradient.reshape(-1, gradient.shape[2]))
     return values, np.dstack([by_slot.reshape(len(scenarios), len(times), -1), of_variances])
+
+
+def _through_levels(
+    sums: Sums, points: _Points, by_levels: Floats, steps: Ints, is_area: bool
+) -> Floats:
+    """(scenarios, steps, parts + p) The means' gradients, from their derivatives by the levels.
+
+    A stay raises the level at every later point; in an area, all these count.
+    """
+    if sums.of_parts.shape[0] <= min(len(steps), _FEW_PARTS):  # then each level has its gradient
+        each = np.vstack([sums.of_parts.toarray(), sums.of_coefficients])
+        ends, found = (np.arange(len(points.last))[:, None], points.last[:, steps]), []
+        for own in each:
+            terms = by_levels * points.table(own).cumsum(axis=1)
+            found.append((terms.cumsum(axis=2) if is_area else terms)[:, *ends].sum(axis=1))
+        return np.stack(found, axis=2)
+    before: Floats | float = 0.0
+    if is_area:
+        by_levels, own = by_levels.cumsum(axis=2), by_levels
+        before = (by_levels - own)[:, points.path, points.place]
+    found = []
+    for step in steps:
+        at_end = by_levels[:, points.path, points.last[points.path, step]]
+        found.append(sums.gradient((at_end - before) * (points.step <= step)))
+    return np.stack(found, axis=1)
 
 
 def _running(totals: Floats) -> Floats:

@@ -7,6 +7,7 @@ right model's parameters have errors of mean 0. So the two parts are uncorrelate
 """
 
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.chunks import progress_bar
+from lexis.core.chunks import even_slices, progress_bar, report_progress
 from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.columns import as_frame, refuse_lazy, require_one_row_each
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids, unknown
@@ -25,6 +26,7 @@ from lexis.core.estimates import (
     with_width,
 )
 from lexis.core.labels import ScaleNames, described
+from lexis.core.memory import require_curves
 from lexis.core.options import Variance
 from lexis.core.weights import Weights
 from lexis.fitting.derived import Derived, derived_from, numbers_of
@@ -37,6 +39,7 @@ from lexis.predict.standardised import Standardised, Standardiser, standardiser_
 _FUTURE = ["lex_dur", "lex_next"]
 _RESULT_COLUMNS = ("time", "state", "contrast", *ESTIMATE_COLUMNS)
 _MARGIN = 0.1  # of a variable's range, so that a round number just outside it may be used
+_MOST_VALUES, _VALUES_AT_ONCE = 1000, 6  # a model gives the covariance of every two at once
 _QUICK_LOOK = 99  # rows, which rule out most of a wide table's pairs of columns
 
 
@@ -97,7 +100,8 @@ def g_formula(
     exposure
         A column and its values, the reference first, as in ``{"treated": [0, 1]}``. Several
         columns are set together, value by value. It is refused if the model has a column that was
-        made from the exposure, such as its square, and that would be left behind.
+        made from the exposure, such as its square, and that would be left behind. There may be up
+        to 1,000 values.
     times
         The time elapsed since each person's own start. For a Fine-Gray, Ghosh-Lin or pseudo-value
         fit they are positions on its scale, as in its own predictions.
@@ -146,14 +150,10 @@ def g_formula(
     persons = _read_cohort(cohort, weights, standardiser, values.columns)
     _require_seen(values, standardiser, persons.frame)
     _require_none_left_behind(values, standardiser, persons.frame)
-    scenarios = [
-        persons.frame.assign(**{name: values[name].iloc[k] for name in values.columns})
-        for k in range(len(values))
-    ]
+    asked = times, measure, states
     with progress_bar("G-formula", progress):
-        found = standardiser.standardise(scenarios, persons.weights, times, measure, states)
-    _require_effect(values, standardiser, found.persons)
-    frame = _contrasts(found, persons, values, variance == "full", measure is not None, level)
+        found, means = _standardise(standardiser, persons, values, asked, variance == "full")
+    frame = _contrasts(found, means, values, measure is not None, level)
     return _described(frame, standardiser, found, measure is not None, states)
 
 
@@ -163,6 +163,12 @@ def _read_exposure(given: Any, model: Standardiser) -> pd.DataFrame:
     if not isinstance(given, Mapping | pd.DataFrame) or not len(given):
         raise LexisError("exposure must name a column and its values, as in {'treated': [0, 1]}.")
     values = as_frame(given, "exposure").reset_index(drop=True)
+    if len(values) > _MOST_VALUES:
+        raise LexisError(
+            f"exposure has {len(values):,} values, and the whole cohort is predicted for each; the "
+            f"limit is {_MOST_VALUES:,}. Give the few values to compare, not a column of the data. "
+            "For a dose-response curve, 50 from np.linspace are enough."
+        )
     for name in values.columns:
         if name in model.scales:
             raise LexisError(
@@ -333,56 +339,85 @@ def _clusters(frame: pd.DataFrame, model: Standardiser) -> Ints | None:
     return pd.factorize(frame[coarsest])[0]
 
 
-def _require_effect(values: pd.DataFrame, model: Standardiser, persons: Floats) -> None:
-    """Refuse an exposure that only a function could have read, if none did."""
-    is_unknown = model.variables.isdisjoint(values.columns)
-    if is_unknown and len(persons) > 1 and (persons == persons[0]).all():
+def _standardise(
+    model: Standardiser,
+    cohort: _TargetPopulation,
+    values: pd.DataFrame,
+    asked: tuple[Any, str | None, Any],
+    is_full: bool,
+) -> tuple[Standardised, Floats]:
+    """What the model says of its outputs, and `_means` for all scenarios.
+
+    A few are taken at a time beside the reference, so the work grows no faster than their number.
+    """
+    parts, has_effect = [], len(values) == 1
+    chunks = even_slices(len(values) - 1, _VALUES_AT_ONCE)
+    for done, chunk in enumerate(chunks, start=1):
+        scenarios = [
+            cohort.frame.assign(**{name: values[name].iloc[k] for name in values.columns})
+            for k in (0, *range(1 + chunk.start, 1 + chunk.stop))
+        ]
+        with progress_bar("", False) if len(chunks) > 1 else nullcontext():
+            found = model.standardise(scenarios, cohort.weights, *asked)
+        require_curves(3 * len(values), len(found.outputs), values.shape[1] + 3)
+        has_effect |= not (found.persons == found.persons[0]).all()
+        parts.append(_means(found, cohort, is_full)[:, int(done > 1) :])
+        report_progress(done, len(chunks))
+    if (
+        model.variables.isdisjoint(values.columns) and not has_effect
+    ):  # only a function could read it
         raise LexisError(
             f"No fit in the model uses {listing(values.columns)}, and setting it changes no "
             "prediction. Check its name, and the rates that are functions."
         )
+    return found, np.concatenate(parts, axis=1)
 
 
-def _contrasts(
-    found: Standardised,
-    cohort: _TargetPopulation,
-    exposure: pd.DataFrame,
-    is_full: bool,
-    is_time: bool,
-    level: float,
-) -> pd.DataFrame:
-    """The means in each scenario, then their differences from the first, then their ratios."""
+def _means(found: Standardised, cohort: _TargetPopulation, is_full: bool) -> Floats:
+    """(5, scenarios, outputs) The means, their variances and covariances with the first.
+
+    Then the degrees of freedom of each, and of its difference from the first.
+    """
     means, covariance = found.persons @ cohort.weights, found.covariance.copy()
     if is_full:
         for output, own in enumerate(covariance):
             own += cohort.sampling_covariance(found.persons[:, output] - means[:, output, None])
-    variance, shared = np.einsum("oss->so", covariance), covariance[:, 0].T
-    df, time = np.broadcast_to(found.df, covariance.shape), found.outputs["time"].to_numpy(float)
+    df = np.broadcast_to(found.df, covariance.shape)
+    rows = [row for own in (covariance, df) for row in (np.einsum("oss->so", own), own[:, 0].T)]
+    return np.array([means, *rows])
+
+
+def _contrasts(
+    found: Standardised, of_means: Floats, exposure: pd.DataFrame, is_time: bool, level: float
+) -> pd.DataFrame:
+    """The means in each scenario, then their differences from the first, then their ratios."""
+    means, variance, shared, own_df, df = of_means
+    time = found.outputs["time"].to_numpy(float)
     most = time if is_time else np.full(len(time), 1.0 if found.is_probability else np.inf)
     # Where a single fit has yet to see an event, a confidence interval of no width would mislead.
     is_open = (time > 0) & ((means == 0) | (means >= most)).all(axis=0)
     is_open &= "state" not in found.outputs
 
-    def rows(contrast: str, k: int, value: Floats, se: Floats) -> pd.DataFrame:
-        own_df = df[:, k if contrast == "none" else 0, k]
-        limits = contrast_limits(contrast, value, se, most, level, own_df)
+    def rows(contrast: str, value: Floats, variance: Floats, df: Floats) -> pd.DataFrame:
+        scenario, output = np.indices(value.shape).reshape(2, -1)
+        se, top = standard_error(variance).ravel(), most[output]
+        limits = contrast_limits(contrast, value.ravel(), se, top, level, df.ravel())
         if contrast == "none":
-            limits = with_width(limits, is_open, most)
+            limits = with_width(limits, is_open[output], top)
         else:
-            limits |= {end: np.where(is_open, np.nan, limits[end]) for end in ("lower", "upper")}
-        labels = exposure.iloc[np.full(len(time), k)].reset_index(drop=True)
-        named = found.outputs.reset_index(drop=True).join(labels).assign(contrast=contrast)
-        return estimate_frame(named, limits)
+            limits |= {e: np.where(is_open[output], np.nan, limits[e]) for e in ("lower", "upper")}
+        labels = exposure.iloc[scenario + (contrast != "none")].reset_index(drop=True)
+        named = found.outputs.iloc[output].reset_index(drop=True).join(labels)
+        return estimate_frame(named.assign(contrast=contrast), limits)
 
-    parts = [rows("none", k, means[k], standard_error(variance[k])) for k in range(len(means))]
-    for k in range(1, len(means)):
-        se = standard_error(variance[k] + variance[0] - 2 * shared[k])
-        parts.append(rows("difference", k, means[k] - means[0], se))
-    reference = np.where(means[0] > 0, means[0], np.nan)
-    for k in range(1, len(means)):
-        ratio = np.where(means[k] >= 0, means[k], np.nan) / reference
-        se = standard_error(variance[k] + ratio**2 * variance[0] - 2 * ratio * shared[k])
-        parts.append(rows("ratio", k, ratio, se / reference))
+    parts = [rows("none", means, variance, own_df)]
+    if len(means) > 1:
+        of_difference = variance + variance[0] - 2 * shared
+        parts.append(rows("difference", means[1:] - means[0], of_difference[1:], df[1:]))
+        reference = np.where(means[0] > 0, means[0], np.nan)
+        ratio = np.where(means >= 0, means, np.nan) / reference
+        of_ratio = (variance + ratio**2 * variance[0] - 2 * ratio * shared) / reference**2
+        parts.append(rows("ratio", ratio[1:], of_ratio[1:], df[1:]))
     return pd.concat(parts, ignore_index=True)
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by, sums_before
+from lexis.core.chunks import progress_bar, report_progress
 from lexis.core.columns import as_list, require_one_row_each
 from lexis.core.errors import LexisError, listing, unknown
 from lexis.core.estimates import estimate_frame
@@ -43,6 +44,8 @@ from lexis.predict.rate_model import is_excess, rate_model_of
 from lexis.rates.net_survival import chunks_of_lines
 from lexis.rates.reference import ReferenceRates, as_rates
 from lexis.rates.reference_lookup import are_several_kinds, require_one_kind, several_kinds
+
+_MOST_VALUES = 10**9  # they are averaged in chunks, so this bounds the time, not the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,9 @@ class _Members:
     def survival(self, times: Floats) -> Iterator[Floats]:
         """(rows, times) The survival to some sorted times, for one run of rows after another."""
         duration = np.full(len(self.profiles), times[-1])
+        done = 0
         for size, pieces, rate in self._pieces(duration, {ELAPSED: times}):
+            report_progress(done := done + size, len(duration))
             middle = pieces.starts[ELAPSED] + pieces.duration / 2
             step = np.searchsorted(times, middle).clip(max=len(times) - 1)
             sums = sum_by(
@@ -130,7 +135,13 @@ class _Members:
 
 
 def expected_survival(
-    rates: Any, start: Any, times: Any, *, average: bool = False, scales: Any = None
+    rates: Any,
+    start: Any,
+    times: Any,
+    *,
+    average: bool = False,
+    scales: Any = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """The probability of being alive for members of the population, as they age and time passes.
 
@@ -149,6 +160,8 @@ def expected_survival(
         The table's columns that advance with time, beyond those of a Lexis object. Ages and years
         in columns called ``age``, ``agegroup``, ``period`` or ``year`` need not be named. Any
         other column of bands is refused, unless it is here or in the `fixed` of the rates.
+    progress
+        Show a progress bar if the work is long.
 
     Returns
     -------
@@ -186,15 +199,22 @@ def expected_survival(
     members = _Members.of(rates, start, clocks, unit, layout)
     asked = elapsed_times(read_in_unit(times, "times", unit).values)
     grid, back = np.unique(asked, return_inverse=True)
-    if average:
-        require_one_row_each(members.profiles.frame, "start")
-        rows = pd.DataFrame({"time": asked})
-        total = sum((part.sum(axis=0) for part in members.survival(grid)), np.zeros(len(grid)))
-        survival = total[back] / len(members.profiles)
-    else:
-        require_curves(len(members.profiles), len(asked), members.profiles.frame.shape[1], 0)
-        rows = members.profiles.identify(asked)
-        survival = np.concatenate(list(members.survival(grid)))[:, back].ravel()
+    size = len(members.profiles)
+    with progress_bar("Expected survival", progress):
+        if average:
+            require_one_row_each(members.profiles.frame, "start")
+            if size * len(grid) > _MOST_VALUES:
+                raise LexisError(
+                    f"Averaging {size:,} curves at {len(grid):,} times would take too long; the "
+                    f"limit is {_MOST_VALUES:,} values in all. Ask for fewer times."
+                )
+            rows = pd.DataFrame({"time": asked})
+            total = sum((part.sum(axis=0) for part in members.survival(grid)), np.zeros(len(grid)))
+            survival = total[back] / size
+        else:
+            require_curves(size, len(asked), members.profiles.frame.shape[1], 0)
+            rows = members.profiles.identify(asked)
+            survival = np.concatenate(list(members.survival(grid)))[:, back].ravel()
     known = {"estimate": survival, "se": 0 * survival, "lower": survival, "upper": survival}
     words = layout.scale_names if layout else ScaleNames()
     return described_from_start(

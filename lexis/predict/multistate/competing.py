@@ -32,7 +32,7 @@ from lexis.predict.multistate.starts import Population
 from lexis.predict.paths import gauss_legendre
 from lexis.predict.rate_model import LARGEST_RATE, Multiples, Sojourns
 
-_MOST_CAUSES = 8
+_MOST_CAUSES, _NUMBERS_AT_ONCE = 8, 10_000_000
 _ALL_GONE = 40.0  # a cumulative rate that nobody survives
 # A large jump is cut into pieces that grow, since ever fewer are left. Errors are about 1e-9.
 _FIRST_PIECE, _GROWTH = 0.25, 1.125
@@ -94,6 +94,11 @@ class CompetingRisks:
             and all((own.relative < LARGEST_RATE).all() for own in rates)
         )
         return cls(people, state, exits, rates) if is_served else None
+
+    def times_at_once(self, profiles: int) -> int:
+        """As many as `summed` has room for."""
+        size = profiles + sum(len(own.times) for own in self.rates)
+        return _NUMBERS_AT_ONCE // (size * (len(self.rates) + 1) ** 2) + 1
 
     def summed(
         self, profiles: Ints, times: Floats, area: bool, weights: Floats, groups: Floats

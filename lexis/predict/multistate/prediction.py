@@ -36,7 +36,7 @@ from lexis.predict.multistate.scheme import Scheme
 from lexis.predict.multistate.starts import Start
 from lexis.predict.profiles import Profiles, paired_size
 from lexis.predict.rate_model import RateModel
-from lexis.predict.standardised import Standardised
+from lexis.predict.standardised import Standardised, require_room
 
 _OWN_COLUMNS = ("state", "mc_se", "method", "left_out")
 _USELESS = 0.02  # an error of the solver at which a warning is not enough
@@ -104,6 +104,8 @@ class Prediction:
         A simulation uses the same random numbers in every scenario.
         """
         request, seed = self.scenarios[0].request, self.scenarios[0].seed
+        self._require_room()
+        require_room(len(self.scenarios), len(weights), len(self.times) * len(self.names))
         found = (replace(scenario, seed=seed).mean(weights) for scenario in self.scenarios)
         means, persons = zip(*found, strict=True)
         _report_solver_error(max(mean.solver_error for mean in means))

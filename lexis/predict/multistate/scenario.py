@@ -6,13 +6,14 @@ under competing Cox rates has a faster way to the solver's answer (`competing.py
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, take_fields
-from lexis.core.chunks import even_slices, sum_chunks
+from lexis.core.chunks import even_slices, progress_bar, report_progress, sum_chunks
 from lexis.core.errors import LexisError
 from lexis.predict.delta_method import (
     Linearised,
@@ -133,9 +134,8 @@ class Scenario:
 
         def of_batch(own: Ints) -> Linearised:
             if route := competing.get(people.state[own[0]]):
-                times = self.times[own]
-                total, found = route.summed(own, times, request.area, weights[own], request.groups)
-            elif self._goes_backward:
+                return self._competing_sum(route, own, weights[own], values if keep else None)
+            if self._goes_backward:
                 solver, times = self._solver(own)
                 total, found = solver.summed(own, times, request.step, weights[own], request.groups)
             else:
@@ -148,6 +148,22 @@ class Scenario:
             return total
 
         return sum_chunks(of_batch, batches), values
+
+    def _competing_sum(
+        self, route: CompetingRisks, profiles: Ints, weights: Floats, values: Floats | None
+    ) -> Linearised:
+        """The weighted sum, some times at once. It fills in these profiles' `values`."""
+        request, sums = self.request, []
+        parts = even_slices(len(request.times), route.times_at_once(len(profiles)))
+        for done, some in enumerate(parts, start=1):
+            times = self.times[profiles, some]
+            with progress_bar("", False) if len(parts) > 1 else nullcontext():
+                total, found = route.summed(profiles, times, request.area, weights, request.groups)
+            if values is not None:
+                values[profiles, some] = found
+            sums.append(total)
+            report_progress(done, len(parts))
+        return Linearised(np.hstack([s.value for s in sums]), np.hstack([s.gradient for s in sums]))
 
     def each(self, profiles: Ints) -> Linearised:
         """The curves of some profiles, which may repeat."""

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
-from lexis.core.errors import LexisError, listing, name_ids, unknown, warn
+from lexis.core.errors import LexisError, count, listing, name_ids, unknown, warn
 from lexis.core.groups import number_groups
+from lexis.core.memory import require_memory
 from lexis.core.times import time_tolerance
 from lexis.formula.columns import take_rows
 from lexis.formula.design import ALL_GROUPS
@@ -95,6 +96,11 @@ class Start:
     def time_until(self, scale: str, positions: Floats, argument: str) -> Floats:
         """(profiles, positions) The time until a scale reaches each position."""
         start = self.people.starts[scale]
+        require_memory(
+            32 * len(start) * len(positions),
+            f"Following {count(len(start), 'row')} to {count(len(positions), 'position')}",
+            "Give until fewer positions.",
+        )
         times: Floats = positions - start[:, None]
         tolerance = time_tolerance(start, positions)
         if (late := times.min(axis=1)[self.profile] < -tolerance).any():
