@@ -142,7 +142,7 @@ class CompetingRisks:
         value, gradient = value @ members, members.T @ self._gradient(of_jumps, of_columns)
         return Linearised(np.tensordot(weights, value, 1)[None], gradient[None]), value
 
-    def _gradient(self, of_jumps: list[Floats], of_columns: list[Floats]) -> Floats:
+    def _gradient(self, of_jumps: Sequence[Floats], of_columns: Sequence[Floats]) -> Floats:
         """(ends, outcomes, parameters) A fit may serve several causes."""
         people, shape = self.people, of_jumps[0].shape[:2]
         gradient = np.zeros((*shape, people.width))

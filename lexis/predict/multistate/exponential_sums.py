@@ -103,7 +103,8 @@ class ExponentialSums:
         """(persons, blocks) The exponential at each centre; 0 before a person's first block."""
         exponent = self._at_origin[some, None] - self._rates[:, some].T @ self._centres
         is_reached = np.arange(exponent.shape[1]) >= self._block[self._first[some], None]
-        return np.exp(exponent, out=np.zeros_like(exponent), where=is_reached)
+        factors: Floats = np.exp(exponent, out=np.zeros_like(exponent), where=is_reached)
+        return factors
 
     def _within_blocks(self, at: Ints) -> tuple[Ints, Ints, Floats]:
         """Those whose point `at` is not a block's head; it; and the exponential at its centre."""
