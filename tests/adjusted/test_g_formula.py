@@ -63,7 +63,7 @@ def test_the_frame_has_each_value_and_then_the_contrasts(lx):
     assert_allclose(contrasts, [p - q, r - q, p / q, r / q])
     assert (found[NUMBERS][1:10:2] == 0).all(axis=None)
     assert found[NUMBERS][11::2].isna().all(axis=None)
-    assert len(lexis.plot.curve(found.query("contrast != 'ratio'")).lines) == 5
+    assert len(lexis.plot.curve(found).lines) == 3
 
 
 def test_splitting_and_the_form_of_the_cohort_change_nothing(lx, fit):
