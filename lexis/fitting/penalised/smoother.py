@@ -198,27 +198,33 @@ class Smoother:
             return beta
         tolerance, rough, reach = self._tolerance(), 1.0, np.inf
         last = largest = 0 * self.log_smoothing
+        each, is_exact = np.full(len(last), np.inf), False
         for _ in range(_MOST_ROUNDS):
             near = self._climb(evaluate, beta, rough, self._full(self._current.ridge)).last_beta
             there = evaluate(near)
             before, start = self._approximate(there, near), self.log_smoothing
-            bounds = np.maximum(self._low, start - reach), np.minimum(self._high, start + reach)
-            point = self._current.best(start, *bounds)
-            if probe is not None and self._distance(before, point) < _NEARBY:
+            room = each if is_exact else reach
+            bounds = np.maximum(self._low, start - room), np.minimum(self._high, start + room)
+            # Once in use, the formula is kept up to date, and the gradient at `start` is exact.
+            point = before if is_exact else self._current.best(start, *bounds)
+            if probe is not None and (is_exact or self._distance(before, point) < _NEARBY):
+                is_exact = callable(probe)
                 self.model = replace(
                     self._current, log_det_slope=self._log_det_slope(evaluate, near, point, probe)
                 )
                 point = self._current.best(point.log_smoothing, *bounds)
             self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
             beta[len(beta) - self.offsets :] = 1.0
-            if self._distance(before, point) < tolerance:
+            change, distance = self.log_smoothing - start, self._distance(before, point)
+            if distance < tolerance and (np.abs(change) < np.maximum(0.99 * each, 1e-4)).all():
                 return beta
             staying = with_penalty(there, self._penalty(), near).loglik
             if not with_penalty(evaluate(beta), self._penalty(), beta).loglik > staying - 1:
                 # The quadratic likelihood does not hold that far, so make the next one closer.
                 beta, rough = near, max(rough / 10, SUFFICIENT)
-            change = self.log_smoothing - start
-            if any(change @ old < -0.5 * (old @ old) for old in (last, largest)):  # to and fro
+            if is_exact:  # among many terms, a few may go to and fro while the others move on
+                each = _next_reach(each, change, last, distance)
+            elif any(change @ old < -0.5 * (old @ old) for old in (last, largest)):  # to and fro
                 reach, largest = np.abs(change).max() / 2, change
             last, largest = change, max(largest, change, key=np.linalg.norm)
         raise NoConvergence(
@@ -380,6 +386,16 @@ class Smoother:
             chosen = term.smoothing or tuple(smoothing[own].tolist())
             terms.append(PenalisedTerm(term, chosen, gain, bool(absorbed[term.columns].all())))
         return terms
+
+
+def _next_reach(reach: Floats, change: Floats, last: Floats, distance: float) -> Floats:
+    """How far each log smoothing may move: less if it turned back, and more if it was held.
+
+    A term that has settled must still be able to follow the others.
+    """
+    turns, is_held = change * last < -0.4 * last**2, np.abs(change) > 0.99 * reach
+    reach = np.where(turns, np.abs(change) / 2, np.where(is_held, 1.5 * reach, reach))
+    return np.maximum(reach, 0.1 * min(distance, 1.0) ** 0.5)
 
 
 def with_penalty(plain: Evaluation, penalty: Floats, beta: Floats) -> Evaluation:
