@@ -1,5 +1,7 @@
 """Large requests, and the searches that keep ordinary ones quick."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,11 @@ import scipy
 from numpy.testing import assert_allclose
 
 import lexis
+from lexis.core import chunks
 from lexis.fitting.penalised.frailty import variance_score
 from lexis.fitting.penalised.smoother import Quadratic
 from lexis.formula import smooths
+from tests.scale.test_threads_and_progress import Terminal
 from tests.support import follow, random_cohort
 
 MODELS = pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])
@@ -81,3 +85,12 @@ def test_the_search_has_the_criterions_own_derivatives():
         assert gradient[k] == pytest.approx((high.criterion - low.criterion) / 2e-5, rel=1e-6)
         change = model._derivatives(high)[0] - model._derivatives(low)[0]
         assert_allclose(curvature[k], change / 2e-5, rtol=1e-6)
+
+
+@MODELS
+@pytest.mark.parametrize("formula", ["s(x, k=4)", "re(g, dist='gamma')"])
+def test_a_long_fit_shows_progress(model, formula, monkeypatch):
+    monkeypatch.setattr(chunks, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    model(follow(random_cohort(1)), formula)
+    assert "model, pass 9" in sys.stderr.getvalue()
