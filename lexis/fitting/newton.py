@@ -12,7 +12,6 @@ its estimate and its standard error.
 
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -355,11 +354,10 @@ def _find_aliased(
     units = np.outer(scale, scale)
     information, spread = at_start.information / units, at_start.spread / scale**2
     size, least = len(scale), (_ALIASED + alias_tolerance) * spread
-    if (kept := size - offsets) > _MANY_COLUMNS:
-        with suppress(np.linalg.LinAlgError):  # the same sweep, as one call
-            residuals = np.diag(np.linalg.cholesky(information[:kept, :kept])) ** 2
-            if ((residuals > least[:kept]) & (least[:kept] > 0)).all():
-                return np.arange(kept), np.zeros(size, dtype=bool), np.zeros((size, 0))
+    kept = size - offsets
+    root = _cholesky(information[:kept, :kept]) if kept > _MANY_COLUMNS else None
+    if root is not None and ((np.diag(root) ** 2 > least[:kept]) & (least[:kept] > 0)).all():
+        return np.arange(kept), np.zeros(size, dtype=bool), np.zeros((size, 0))  # the same sweep
     factor = np.zeros((size, size))
     free, aliased = [], []
     for j in range(size - offsets):
@@ -389,10 +387,21 @@ def _invert(information: Floats, earlier: Floats) -> tuple[Floats, Floats]:
         if escaping.any():
             settled, escapes = directions[:, ~escaping], directions[:, escaping]
             return (settled / kept[~escaping]) @ settled.T, np.linalg.qr(escapes)[0]
+    if size > _MANY_COLUMNS and (root := _cholesky(information)) is not None:
+        upper = scipy.linalg.lapack.dpotri(root)[0]
+        return upper + np.triu(upper, 1).T, np.zeros((size, 0))
     return _solve(information, np.eye(size)), np.zeros((size, 0))
 
 
+def _cholesky(matrix: Floats) -> Floats | None:
+    """The upper triangular root, which halves the work; None unless it is positive definite."""
+    root, fault = scipy.linalg.lapack.dpotrf(matrix.T)
+    return None if fault else root
+
+
 def _solve(matrix: Floats, right: Floats) -> Floats:
+    if len(matrix) > _MANY_COLUMNS and (root := _cholesky(matrix)) is not None:
+        return np.asarray(scipy.linalg.cho_solve((root, False), right, check_finite=False))
     try:
         solved: Floats = np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:

@@ -17,6 +17,7 @@ def rows(levels=110, n=3000):
     g, age, x = rng.integers(0, levels, n), rng.uniform(40, 70, n), rng.normal(size=n)
     time = rng.exponential(8 * np.exp(-0.3 * x - rng.normal(0, 0.3, levels)[g] - (age - 55) / 30))
     frame = pd.DataFrame({"g": g, "x": x, "entry": age, "exit": age + np.minimum(time, 10)})
+    frame["family"] = np.arange(n) // 4
     return frame.assign(id=range(n), dead=time < 10, w=1 + np.arange(n) % 3, unit=np.arange(n) % 7)
 
 
@@ -49,6 +50,8 @@ def both(monkeypatch, data, formula, **options):
         ("s(age) + C(g) + offset(x)", {}),
         ("age + C(g) + x", {"sampling_weights": "w"}),
         ("band(age, [60]) + C(g) + x", {"cluster": "unit"}),
+        ("band(age, [60]) + C(g, Sum)", {"cluster": "family"}),
+        ("0 + C(g) + x", {"robust": True, "frequency_weights": "w"}),
     ],
 )
 def test_coefficients_and_predictions_stay(monkeypatch, formula, options):

@@ -19,6 +19,7 @@ import numpy as np
 import scipy
 
 from lexis.core.arrays import Floats, Ints, sum_by
+from lexis.fitting.records import Records
 from lexis.formula.design import BaselineCells, Block, Design
 from lexis.models.poisson.likelihood import Likelihood, ProfileEvaluation
 from lexis.models.poisson.sums import ExpectedSums
@@ -53,11 +54,16 @@ class WideFactor:
         return cls(design, max(blocks, key=lambda block: len(block.columns)))
 
     @cached_property
+    def rest(self) -> Design:
+        """The design without the factor."""
+        return self.design.without([self.block.term])
+
+    @cached_property
     def absorbed(self) -> Design:
         """The design with the factor in its baseline, where it varies slowest."""
         own = self.design.baseline.factors if self.design.baseline else ()
         baseline = BaselineCells((*own, *self.block.factors), is_hidden=True)
-        return replace(self.design.without([self.block.term]), baseline=baseline)
+        return replace(self.rest, baseline=baseline)
 
     @cached_property
     def contrast(self) -> Any:
@@ -73,6 +79,10 @@ class WideFactor:
     def others(self) -> Ints:
         """The positions of the other columns."""
         return np.delete(np.arange(len(self.design.names)), self.own)
+
+    def levels(self, records: Records) -> Ints:
+        """Each record's level."""
+        return self.block.factors[0].codes(records.columns)
 
     def joined(self, own: Floats, others: Floats) -> Floats:
         """Rows for all columns, in the design's order."""

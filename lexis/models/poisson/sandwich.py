@@ -6,10 +6,13 @@ rate at those means. With dN the events and mu the expected events, a cluster ha
     sum of (x - means[cell]) (dN - mu)    and, in each cell,    sum of (dN - mu).
 
 In these terms the information is block diagonal, so its inverse, the bread, is simple.
+
+A factor with many levels has no columns here either (see many_levels.py). Its levels' sums of
+(dN - mu) travel as further cells, and its scores are a linear map of all these.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +33,7 @@ from lexis.fitting.set_up import ModelData
 from lexis.fitting.small_sample import MOST_POOLS, Clusters, ClusterSums, reduce_bias
 from lexis.models.poisson.excess import shares_of
 from lexis.models.poisson.likelihood import baseline_of
+from lexis.models.poisson.many_levels import WideFactor
 from lexis.models.poisson.model import PoissonModel
 
 _MOST_CELLS_JOINTLY = 4000
@@ -111,20 +115,49 @@ class Sandwich:
         """One pass over the records, or two if the clusters are few."""
         cells = len(self.model.event_cells)
         size = int(max(_MOMENTS_IN_A_BATCH, cells, jointly * cells**2 / 4) / self.model.cost) + 1
-        size = min(size, max(_NUMBERS_IN_A_BATCH // (len(self.solution.beta) + 1), cells))
+        dense = min(size, max(_NUMBERS_IN_A_BATCH // (len(self.solution.beta) + 1), cells))
+        size, jointly = (size, True) if self._wide else (dense, jointly)
         if data.by_person and data.account.used.persons >= FEW_CLUSTERS:
             products = data.total(partial(self._by_person, jointly), size, whole_persons=True)
+            products = self._with_factor(products)
         else:
             scores = _ClusterScores.joined(data.batches(self._by_cluster, size, data.by_person))
             if are_few(self.setting, scores.copies.sum()):
-                information = data.total(partial(self._information, scores.labels), 4 * size)
+                information = data.total(partial(self._information, scores.labels), 4 * dense)
+                if self._wide:
+                    parts = np.vstack([scores.columns, scores.cells.T.toarray()])
+                    scores = replace(
+                        scores, columns=self._lift @ parts, cells=scores.cells[:, :cells]
+                    )
                 scores, clusters = self._reduced(scores, information)
                 return scores.products(jointly), clusters
-            products = scores.products(jointly)
+            products = self._with_factor(scores.products(jointly))
         events, cases = data.account.used.events, partial(self._cases, data)
         return products, many_clusters(
             self.setting, products.clusters, self.solution, products.columns, events, cases
         )
+
+    @cached_property
+    def _wide(self) -> WideFactor | None:
+        has_few_cells = len(self.model.event_cells) <= MOST_POOLS
+        return WideFactor.of(self.model.design) if has_few_cells and not self.model.excess else None
+
+    @property
+    def _lift(self) -> Any:
+        """All columns' scores, from those of the other columns, of the cells and of the levels."""
+        wide = self._wide
+        assert wide is not None
+        own = np.hstack([-baseline_of(self.solution).means[wide.own], wide.contrast.toarray()])
+        others = np.eye(len(wide.others), len(wide.others) + own.shape[1])
+        return scipy.sparse.csr_array(wide.joined(np.pad(own, ((0, 0), (len(others), 0))), others))
+
+    def _with_factor(self, found: ScoreProducts) -> ScoreProducts:
+        if self._wide is None:
+            return found
+        lift, cells = self._lift, len(self.model.event_cells)
+        half = (lift @ np.block([[found.columns, found.cross.T], [found.cross, found.cells]])).T
+        cross = half[len(found.columns) :][:cells]
+        return ScoreProducts(lift @ half, cross, found.cells[:cells, :cells], found.clusters)
 
     def _by_person(self, jointly: bool, records: Records) -> ScoreProducts:
         opens = starts_of_runs(records.person)
@@ -148,7 +181,13 @@ class Sandwich:
     def _scores(self, records: Records, cluster: Ints, size: int) -> tuple[Floats, Any]:
         """Those for the columns and for the cells, summed within the records' clusters."""
         model, beta, baseline = self.model, self.solution.beta, baseline_of(self.solution)
-        batch, log_rates = model.ready(model.piece_batch(records)), baseline.at(beta)
+        log_rates, shift, exposed = baseline.at(beta), -baseline.means, records
+        if wide := self._wide:
+            level = wide.levels(records)
+            exposed = records.reweighted(np.exp(beta[wide.own] @ wide.contrast)[level])
+            model = replace(model, design=wide.rest, centre=model.centre[wide.others])
+            beta, shift = beta[wide.others], shift[wide.others]
+        batch = model.ready(model.piece_batch(exposed))
         record, cell_index, mu, columns = model.by_record(beta, log_rates, batch)
         which, cases = np.flatnonzero(records.events), records.cases()
         at = model.at_events(cases)
@@ -163,12 +202,16 @@ class Sandwich:
         )
         entries = values, (cluster[record], cell_index)
         residuals = scipy.sparse.csr_array(entries, shape=(size, cells + 1))[:, :cells]
-        shift = -baseline.means
         if isinstance(frailty := frailty_of(self.solution), Frailty):
             own = sum_by(record, values * (cell_index < cells), len(records))
             columns = frailty.adjusted(columns, batch.group, own)
             shift += frailty.given_back()
-        return sum_by(cluster, columns, size) + (residuals @ shift.T).T, residuals
+        columns = sum_by(cluster, columns, size) + (residuals @ shift.T).T
+        if wide:
+            entries = values, (cluster[record], level[record])
+            by_level = scipy.sparse.csr_array(entries, shape=(size, wide.contrast.shape[1]))
+            residuals = scipy.sparse.hstack([residuals, by_level], format="csr")
+        return columns, residuals
 
     @property
     def _pools(self) -> Ints:
