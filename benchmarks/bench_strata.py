@@ -83,9 +83,9 @@ def _glum(columns, split, **options):
     return np.append(model.intercept_, model.coef_)
 
 
-def case_series(n):
+def case_series(n, seed=0):
     """A row for each event of n cases, in days of age, with a rate ratio of 3 after the dose."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     cases = pd.DataFrame({"case": range(n), "entry": rng.integers(365, 400, n)})
     cases = cases.assign(end=rng.integers(650, 731, n), dose=rng.integers(380, 640, n))
     events = cases.loc[cases.index.repeat(1 + (rng.random(n) < 0.1))].reset_index(drop=True)

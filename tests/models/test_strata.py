@@ -328,6 +328,8 @@ def test_events_that_sometimes_end_observation_are_reported(share, after):
     with pytest.warns(lexis.LexisWarning, match="at or near the end"):
         fit = lexis.poisson(ended(share, after), "risk + ns(age, df=3)", strata="lex_id")
     assert "Caution" in fit.summary()
+    with pytest.warns(lexis.LexisWarning, match="at or near the end"):
+        lexis.poisson(ended(share, after).query("lex_id < 300"), "risk + age + C(lex_id)")
 
 
 def test_events_dated_by_the_quarter_are_not_taken_to_end_observation():

@@ -13,6 +13,7 @@ from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import PoissonReading, Unit
 from lexis.core.weights import ROBUST_VARIANCE, Weights
 from lexis.fitting.clusters import (
+    factor_of_small_sets,
     refuse_small_sets_in_rows,
     warn_of_lone_clusters,
     with_errors_chosen,
@@ -34,6 +35,7 @@ from lexis.models.poisson.excess import (
     with_penalised_effects,
 )
 from lexis.models.poisson.fit import PoissonFit
+from lexis.models.poisson.late_events import warn_of_late_events
 from lexis.models.poisson.population import (
     check_arguments,
     with_population,
@@ -359,6 +361,8 @@ def _parameters(
     else:
         model, solution = estimate(data, design, rule, rates, None)
         solution.warn_of_faults(design.names)
+        if data.transitions and factor_of_small_sets(design, data.account.used.persons):
+            warn_of_late_events(data, model, solution)
     parameters = PoissonParameters(setting, data, model, solution)
     warn_of_lone_clusters(setting, parameters.solution)
     return parameters

@@ -13,29 +13,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
 from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, listing, unknown, warn
+from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.core.groups import are_small_sets, number_groups, refuse_sets_in_table, small_strata
 from lexis.fitting.clusters import NEARLY_ALL, ends_time_at_risk
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
-from lexis.followup.accrual import gain, running_in
 from lexis.followup.layout import Layout
 from lexis.formula.columns import Rows
 from lexis.formula.design import BaselineCells, Design, Factor
 from lexis.formula.expression import Expression
-from lexis.models.poisson.likelihood import baseline_of
-from lexis.models.poisson.model import PoissonModel
 
 _BATCH = 200_000
 _FEW_PERSONS, _FEW_SETS = 10, 10
-_LAST_SHARE, _SLIVER = 0.05, 1e-3  # of a person's time at risk
-_TOO_MANY, _BY_CHANCE = 1.5, 1e-4
 
 
 def read_strata(given: Any, columns: Collection[Any], layout: Layout | None) -> tuple[str, ...]:
@@ -197,21 +191,6 @@ class Strata:
         aliased[[j for term in terms for j in design.terms[term]]] = False
         replace(solution, aliased=aliased).warn_of_faults(design.names)
 
-    def late_events(self, data: ModelData, model: PoissonModel, solution: Solution) -> str:
-        """In words, any sign that events end the follow-up of small strata, at once or soon."""
-        if data.transitions is None or not self.are_small:
-            return ""
-        log_rates = baseline_of(solution).at(solution.beta)
-        work = partial(_near_the_end, model, solution.beta, log_rates)
-        observed, expected = data.total(work, _BATCH, whole_persons=True)
-        chance = scipy.special.gammainc(observed / data.weight_unit, expected / data.weight_unit)
-        if not (observed > _TOO_MANY * expected and chance < _BY_CHANCE):
-            return ""
-        return (
-            f"{count(round(observed), 'event')} fall at or near the end of the person's follow-up, "
-            f"where the model expects {expected:,.1f}"
-        )
-
 
 def _grouped(names: tuple[str, ...], records: Records) -> tuple[Ints, Ints, set[str]]:
     """Each record's stratum, each stratum's first record, and the columns that vary within some."""
@@ -235,22 +214,3 @@ def _survey(
     events = records.events * copies
     counts = np.array([is_new, is_new * copies, events, events * ends_time_at_risk(records)])
     return records.select(first).detached(), varying, sum_by(stratum, counts, len(first))
-
-
-def _near_the_end(model: PoissonModel, beta: Floats, log_rates: Floats, records: Records) -> Floats:
-    """The observed and the expected events in the last part of each person's time at risk."""
-    opens = starts_of_runs(records.person)
-    person, time = np.cumsum(opens) - 1, records.duration * starts_of_runs(records.row)
-    whole = np.bincount(person, time)[person]
-    left = whole - pd.Series(time).groupby(person).cumsum().to_numpy()
-    # Events may be dated by the month, say, so the part is a whole number of such steps.
-    steps = left[(records.events > 0) & (left > _SLIVER * whole)]
-    last = _LAST_SHARE * whole
-    last = np.ceil(last / steps.min()) * steps.min() if len(steps) else last
-    inside = np.flatnonzero(left < last * (1 - _SLIVER))
-    tail = records.select(inside)
-    skipped = np.maximum(tail.duration - (last - left)[inside], 0.0)
-    starts = {s: tail.starts[s] + gain(tail.starts, s, skipped) for s in running_in(tail.starts)}
-    tail = replace(tail, starts={**tail.starts, **starts}, duration=tail.duration - skipped)
-    sums = model.sums(beta, log_rates, model.ready(model.piece_batch(tail)))
-    return np.array([tail.events @ tail.weights, sums.expected.sum()])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats
-from lexis.core.errors import LexisError, listing, warn
+from lexis.core.errors import LexisError, listing
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
@@ -17,6 +17,7 @@ from lexis.fitting.set_up import ModelData
 from lexis.formula.design import Design
 from lexis.models.nesting import Comparable, DesignAtPoints
 from lexis.models.poisson.fit import PoissonFit
+from lexis.models.poisson.late_events import warn_of_late_events
 from lexis.models.poisson.likelihood import BestBaseline, ProfileEvaluation
 from lexis.models.poisson.model import PoissonModel
 from lexis.models.poisson.rate import PoissonParameters, PoissonRateModel
@@ -39,14 +40,9 @@ class StratifiedParameters(PoissonParameters):
     ) -> None:
         self.strata, self.constant, self.size = strata.names, strata.constant, len(strata.events)
         self.with_events = len(model.event_cells)
-        self.late_events = strata.late_events(data, model, solution)
-        if self.late_events:
-            warn(
-                f"{self.late_events}. If events end or shorten follow-up, as deaths do, a rate for "
-                "each small stratum biases the ratios. Follow each person to the planned end, or "
-                "use lexis.cox(strata=) for matched sets. If they do not, the model lacks a rise "
-                "with age or time."
-            )
+        self.late_events = ""
+        if data.transitions is not None and strata.are_small:
+            self.late_events = warn_of_late_events(data, model, solution)
         if setting.cluster is not None:
             products, clusters = Sandwich(setting, model, solution).of(data, jointly=False)
             solution = solution.with_sandwich(products.columns, clusters)
