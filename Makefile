@@ -51,6 +51,7 @@ bench: $(READY)  ## every speed target beside its peer; or some, as in NAMES="co
 coverage: $(READY)  ## simulations of how often confidence limits cover the truth
 	$(BIN)/python -m benchmarks.coverage_defaults
 	$(BIN)/python -m benchmarks.coverage_rates
+	$(BIN)/python -m benchmarks.coverage_strata
 	$(BIN)/python -m benchmarks.coverage_smooths
 	$(BIN)/python -m benchmarks.coverage_multistate
 	$(BIN)/python -m benchmarks.coverage_adjusted

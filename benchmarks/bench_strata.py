@@ -28,7 +28,9 @@ run <- timed(function() {{
   since <- rows$from + 1 - cases$dose[match(rows$case, cases$case)]
   rows$window <- factor(findInterval(since, c(-14, 0, 29)) %% 3)
   rows$age <- factor(findInterval(rows$from, ages))
-  fit <- gnm(n ~ window + age, offset = log(days), eliminate = factor(case), family = poisson, data = rows)
+  fit <- gnm(
+    n ~ window + age, offset = log(days), eliminate = factor(case), family = poisson, data = rows
+  )
   unname(c(coef(fit), sqrt(diag(vcov(fit)))))
 }}, repeats = 2)
 report(run, run$value)

@@ -93,13 +93,16 @@ ax.set(xlabel="Age (years)", ylabel="Rate ratio against 1.75 years")
 # %% [markdown]
 # ## What the design assumes
 #
-# | Assumption | If in doubt |
-# | --- | --- |
-# | An event does not change the chance of a later dose. | Add a window before the dose, as above. A ratio below 1 there suggests that doses were put off. That window mends a short delay, but not a dose that is never given. |
-# | An event does not end or shorten the observation. | `poisson` refuses if nearly all events end it, and warns if too many fall near its end. Refit without the cases who died, and compare. |
-# | Events recur independently, or the event is rare. | If one event makes the next more likely, keep each person's first event, and still follow them to the end. |
-# | All that changes with time, and goes with both dose and event, is in the model. | Add the season, or other exposures. |
-# | The effect is over when the windows end. | Add a later window, and see whether its ratio is 1. |
+# - **An event does not change the chance of a later dose.** A ratio below 1 in a window before the
+#   dose suggests that doses were put off. That window mends a short delay, but not a dose that is
+#   never given.
+# - **An event does not end or shorten the observation.** `poisson` refuses if nearly all events end
+#   it, and warns if too many fall near its end. Refit without the cases who died, and compare.
+# - **Events recur independently, or the event is rare.** If one event makes the next more likely,
+#   keep each person's first event, and still follow them to the end.
+# - **All that changes with time, and goes with both dose and event, is in the model.** Think of the
+#   season, and of other exposures.
+# - **The effect is over when the windows end.** Add a later window, and see whether its ratio is 1.
 #
 # The design gives ratios only. Cases alone say nothing of how common the event is, so `fit.rate` is
 # refused. What is constant in a child has no estimate, but may modify the effect, as in

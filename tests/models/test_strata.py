@@ -182,6 +182,24 @@ def test_frequency_weights_are_copies_of_cases():
     assert_same(fit, lexis.poisson(follow(copies), "risk + age", strata="lex_id"))
 
 
+def test_dates_give_the_same_and_age_and_period_share_their_slope():
+    rows = simulated(900)
+    birth = pd.Timestamp("2019-01-01") + pd.to_timedelta(rows["case"], "D")
+    dates = {
+        n: birth + pd.to_timedelta(rows[n] - (n == "sta"), "D")
+        for n in ("sta", "end", "dose", "day")
+    }
+    dated = rows.assign(birth=birth, **dates)
+    cases, on = dated.drop_duplicates("case"), {"id": "case", "scale": "period"}
+    lx = lexis.Lexis.from_dates(cases, birth="birth", entry="sta", exit="end", events={}, id="case")
+    lx = lx.cut_events(dated, **on, time="day", state="Event", recurrent=True)
+    lx = lx.add_windows(cases, "risk", **on, time="dose", days={"risk": (0, 28)})
+    with pytest.warns(lexis.LexisWarning, match="'age', 'period' is aliased"):
+        fit = lexis.poisson(lx, "risk + age + period", strata="lex_id")
+    in_days = lexis.poisson(follow(rows), "risk + age", strata="lex_id")
+    assert_allclose(fit.ratios("risk"), in_days.ratios("risk"), rtol=1e-7)
+
+
 def test_splits_order_text_ids_and_tables_change_nothing():
     formula = "risk + band(age, [0, 100, 200, 400])"
     fit = lexis.poisson(series(), formula, strata="lex_id")

@@ -14,10 +14,8 @@ from lexis.fitting.records import Needs, Records, formula_for
 from lexis.fitting.set_up import ModelData, set_up
 from lexis.followup.lexis import Lexis, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
-from lexis.formula.coding import penalties_of
 from lexis.formula.columns import Rows
 from lexis.formula.kinks import Kink
-from lexis.formula.learn import Term
 from lexis.formula.parse import Formula
 from lexis.models.adaptation import adapted
 from lexis.models.cox.at_risk import AtRisk, read_grouping
@@ -176,29 +174,14 @@ def cox_setting(data: ModelData, formula: Formula, at_risk: AtRisk, at: str) -> 
         ]
 
     free = {*at_risk.strata.names, *([at_risk.scale] if at == "event" else [])}
-    margins = _margins(formula, free)
     with at_risk.records.naming_ids():
-        fuller = replace(formula, terms=(*formula.terms, *margins))
-        setting = data.setting(
-            fuller,
+        return data.setting(
+            formula,
             "none",
             moments,
             records=at_risk.records,
             can_penalise=True,
             can_offset=True,
             spells="fixed" if at == "event" else "none",
+            free=free,
         )
-    design = setting.design.without(margins)
-    penalties = penalties_of(design.blocks, design.names, list(design.factors))
-    return replace(setting, design=replace(design, penalties=penalties))
-
-
-def _margins(formula: Formula, free: set[str]) -> list[Term]:
-    """The parts of interactions that use only `free` variables, unless they are terms already."""
-    seen, margins = {frozenset(term) for term in formula.terms}, []
-    for term in formula.terms:
-        part = tuple(f for f in term if free.issuperset(formula.factors[f].expression.variables))
-        if part and frozenset(part) not in seen:
-            seen.add(frozenset(part))
-            margins.append(part)
-    return margins

@@ -180,12 +180,18 @@ class Strata:
     def warn_of_faults(self, design: Design, solution: Solution) -> None:
         """Name the terms that the strata absorb, unless they are there to modify an effect."""
         terms = [t for t in design.terms if design.variables_of(t) <= set(self.constant)]
-        alone = [":".join(t) for t in terms if not any({*t} < {*other} for other in design.terms)]
+        alone = [t for t in terms if not any({*t} < {*other} for other in design.terms)]
+        # A penalised term is named by its solution.
+        alone = [
+            t
+            for t in alone
+            if not any(design.factors[n].smooth or design.factors[n].random for n in t)
+        ]
         if alone:
             warn(
-                f"{listing(alone, 8)} is constant within the strata of {listing(self.names)}, "
-                "which already adjust for it. So it has no estimate, and the others hold. Leave it "
-                "out, or use it in an interaction."
+                f"{listing(map(':'.join, alone), 8)} is constant within the strata of "
+                f"{listing(self.names)}, which already adjust for it. So it has no estimate, and "
+                "the others hold. Leave it out, or use it in an interaction."
             )
         aliased = solution.aliased.copy()
         aliased[[j for term in terms for j in design.terms[term]]] = False
