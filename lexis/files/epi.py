@@ -187,6 +187,11 @@ def read_epi(
 def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
     """What we wrote of the scales holds, except for those dropped or split again in R."""
     layout = follow_up.layout
+    if lost := [name for name in own.carried if name not in follow_up.frame.columns]:
+        raise LexisError(
+            f"The object carried weights and clusters, but has lost the column {listing(lost)} in "
+            "R. Keep that column, or read the rows with lexis.read_table."
+        )
     splits = {
         scale: own.splits[scale]
         if np.array_equal(grid, own.breaks.get(scale, []))
@@ -199,6 +204,8 @@ def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
         splits=splits,
         dated=own.dated.intersection(layout.scales),
         timed=own.timed,
+        sampling_weights=own.sampling_weights,
+        cluster=own.cluster,
         kinds={scale: kind for scale, kind in own.kinds.items() if scale in layout.scales},
         date_shift=own.date_shift,
         limits={scale: pair for scale, pair in own.limits.items() if scale in layout.scales},

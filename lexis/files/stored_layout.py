@@ -70,6 +70,8 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
         "counts": {name: as_json(list(counted)) for name, counted in layout.counts.items()},
         "accruing": {name: accrual._asdict() for name, accrual in layout.accruing.items()},
         "first_order": as_json(list(layout.first_order)),
+        "sampling_weights": layout.sampling_weights,
+        "cluster": layout.cluster,
     }
 
 
@@ -96,6 +98,8 @@ def read_layout(described: Mapping[str, Any]) -> Layout:
         counts={name: tuple(states) for name, states in described.get("counts", {}).items()},
         accruing={name: Accrual(**how) for name, how in described.get("accruing", {}).items()},
         first_order=tuple(described.get("first_order", ())),
+        sampling_weights=described.get("sampling_weights"),
+        cluster=described.get("cluster"),
     )
 
 

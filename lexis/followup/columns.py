@@ -70,7 +70,14 @@ def check_new_columns(follow_up: FollowUp, name: Any, suffixes: Iterable[str] = 
 
 def check_same_numbering(follow_up: FollowUp, id: Any) -> None:
     """Refuse a table's ids where the records hold them in a column that is not their `lex_id`."""
-    frame = follow_up.frame
+    frame, cluster = follow_up.frame, follow_up.layout.cluster
+    if cluster is not None and id != "lex_id" and not frame[cluster].equals(frame["lex_id"]):
+        raise LexisError(
+            f"The table's column {id!r} is matched to lex_id, but the persons here are copies with "
+            "new ids, so rows would reach the wrong people. Take this step before the design, or "
+            f"attach fixed values with merge on {cluster!r}. If the table does hold lex_id, give "
+            "its column that name."
+        )
     if id not in frame.columns or frame["lex_id"].dtype.kind not in "iu":
         return
     ours, theirs = (frame[name][follow_up.first_of_person] for name in ("lex_id", id))

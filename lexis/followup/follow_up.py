@@ -124,6 +124,12 @@ class FollowUp:
         return self.frame["lex_dur"].to_numpy()
 
     @property
+    def carried_weights(self) -> Floats:
+        """Each record's weight by `layout.sampling_weights`; 1 if there are none."""
+        name = self.layout.sampling_weights
+        return np.ones(len(self)) if name is None else self.frame[name].to_numpy(dtype=float)
+
+    @property
     def ids(self) -> Any:
         """Each record's person id, as an array of the user's type."""
         return self.frame["lex_id"].array

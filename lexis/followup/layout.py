@@ -100,6 +100,8 @@ class Layout:
         The columns that `add_exposure` made to rise along a record. `splits` may have them too.
     first_order
         The states before `reorder`, if that was used. Predictions start in the first by default.
+    sampling_weights, cluster
+        The columns of weights and of clusters that a design made, which analyses use by default.
     """
 
     scales: tuple[str, ...]
@@ -119,6 +121,13 @@ class Layout:
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
     accruing: Mapping[str, Accrual] = field(default_factory=dict)
     first_order: tuple[State, ...] = ()
+    sampling_weights: str | None = None
+    cluster: str | None = None
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The columns of weights and clusters, if there are any."""
+        return tuple(name for name in (self.sampling_weights, self.cluster) if name is not None)
 
     @property
     def breaks(self) -> dict[str, Floats]:

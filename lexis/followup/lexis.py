@@ -261,6 +261,19 @@ class Lexis:
         return {scale: grid.copy() for scale, grid in self._follow_up.layout.breaks.items()}
 
     @property
+    def sampling_weights(self) -> str | None:
+        """The column of weights that a design, such as `clone_censor_weight`, made; or None.
+
+        It stays through later steps and saving. `assign` may give it other values.
+        """
+        return self._follow_up.layout.sampling_weights
+
+    @property
+    def cluster(self) -> str | None:
+        """The column in which a design has the real person behind each copy; or None."""
+        return self._follow_up.layout.cluster
+
+    @property
     def excluded(self) -> pd.DataFrame:
         """The user's rows that were left out, with a ``reason`` column."""
         return _detached(self._follow_up.excluded)
@@ -400,7 +413,8 @@ class Lexis:
         Returns
         -------
         The records that end in each state, then ``records``, ``events``, ``person_time`` and
-        ``persons``.
+        ``persons``. These are plain counts, in which each copy of a person is one. Follow-up that
+        carries weights has ``weighted_events`` and ``weighted_person_time`` too.
 
         Examples
         --------
@@ -993,6 +1007,7 @@ class Lexis:
         """Write the follow-up as an ``.rds`` file holding a Lexis object of R's Epi package.
 
         It holds what `save` would, and `lexis.read_epi` reads it back. Needs the ``files`` extra.
+        To Epi, carried weights and clusters are plain columns: name them in each model there.
         """
         from lexis.files.epi import write_epi
 

@@ -173,6 +173,11 @@ def _built(build: _Build, number: int, rows: Any) -> tuple[FollowUp, list[str]]:
             raise LexisError(f"In partition {number}: {error}") from None
     if not isinstance(built, Lexis):
         raise LexisError(f"build must return a Lexis object, not {type(built).__name__}.")
+    if built.sampling_weights is not None or built.cluster is not None:
+        raise LexisError(
+            "build returns follow-up that carries weights or clusters. A design such as "
+            "clone_censor_weight needs the whole cohort, in memory."
+        )
     return follow_up_of(built), messages
 
 

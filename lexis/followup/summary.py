@@ -14,7 +14,7 @@ from lexis.followup.columns import check_grouping
 from lexis.followup.cutter import take_columns
 from lexis.followup.follow_up import FollowUp
 
-_TOTALS = ("records", "events", "person_time", "persons")
+_TOTALS = ("records", "events", "person_time", "persons", "weighted_events", "weighted_person_time")
 _SHOWN_RECORDS = 6
 
 
@@ -34,11 +34,18 @@ def summarize(follow_up: FollowUp, by: Any = None) -> pd.DataFrame:
     pairs = group * len(states) + follow_up.next_state
     endings = np.bincount(pairs, minlength=size * len(states)).reshape(size, len(states))
     table = pd.DataFrame(endings, index=persons.index, columns=pd.Index(states, dtype=object))
-    return table.assign(
+    table = table.assign(
         records=endings.sum(axis=1),
         events=np.bincount(group[follow_up.is_event], minlength=size),
         person_time=np.bincount(group, follow_up.duration, size),
         persons=persons.to_numpy(),
+    )
+    if follow_up.layout.sampling_weights is None:
+        return table
+    weights = follow_up.carried_weights
+    return table.assign(
+        weighted_events=np.bincount(group, weights * follow_up.is_event, size),
+        weighted_person_time=np.bincount(group, weights * follow_up.duration, size),
     )
 
 
@@ -104,6 +111,13 @@ def _overview(follow_up: FollowUp) -> list[str]:
     ]
     if layout.accruing:
         lines.insert(2, "Accruing: " + ", ".join(layout.accruing))
+    if layout.sampling_weights is not None:
+        weights = follow_up.carried_weights
+        span = f", from {weights.min():.3g} to {weights.max():.3g}" if len(weights) else ""
+        lines.append(f"Sampling weights: {layout.sampling_weights}{span} (not in the counts above)")
+    if layout.cluster is not None:
+        clusters = count(follow_up.frame[layout.cluster].nunique(), "cluster")
+        lines.append(f"Clusters: {layout.cluster} ({clusters})")
     lines += [
         f"Left out: {reason} ({count(rows, 'row')}, {count(events, 'event')})"
         for reason, rows, events in follow_up.left_out

@@ -79,6 +79,7 @@ def _new_columns(
         raise LexisError("There is no column to add beside id and time. Check the table.")
     layout, later = follow_up.layout, ~follow_up.first_of_person
     own = {*RESERVED_COLUMNS, *layout.scales, *layout.counts, *layout.exposure_columns}
+    own |= set(layout.carried)
     for name in names:
         column(table, name, "columns")
         exists = name in follow_up.frame.columns

@@ -14,10 +14,10 @@ import pandas as pd
 
 from lexis.core.arrays import Ints, expand_ranges, starts_of_runs
 from lexis.core.clusters import Clustering
-from lexis.core.columns import as_frame, as_list, column, per_row
+from lexis.core.columns import as_frame, as_list, column, non_negative, per_row
 from lexis.core.errors import LexisError, check_choice, count, generator_of, listing, name_ids, warn
 from lexis.core.options import Join
-from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record
+from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record, value_codes
 from lexis.followup.cutter import take_columns
 from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, Source
@@ -47,11 +47,11 @@ def select(follow_up: FollowUp, key: Any) -> FollowUp:
 
 
 def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
-    """An accruing column keeps the dose that it runs by."""
+    """An accruing column keeps the dose that it runs by. Carried weights and clusters stay."""
     layout = follow_up.layout
     accruing = {name: accrual for name, accrual in layout.accruing.items() if name in names}
     doses = [accrual.dose for accrual in accruing.values()]
-    kept = list(dict.fromkeys(layout.own_columns + names + doses))
+    kept = list(dict.fromkeys([*layout.own_columns, *names, *doses, *layout.carried]))
     return follow_up.with_frame(
         follow_up.frame[kept],
         counts=_counts_among(follow_up, kept),
@@ -108,8 +108,29 @@ def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
         if pd.api.types.is_list_like(value):
             value = align(value, f"The new column {name!r}").copy()
         frame[name] = value
+    _check_carried(follow_up, frame, columns)
     untouched = [name for name in frame.columns if name not in columns]
     return follow_up.with_frame(frame, counts=_counts_among(follow_up, untouched))
+
+
+def _check_carried(follow_up: FollowUp, frame: pd.DataFrame, changed: Iterable[Any]) -> None:
+    """New values for the carried columns must still be weights, and clusters of whole persons."""
+    weights, cluster, ids = (
+        follow_up.layout.sampling_weights,
+        follow_up.layout.cluster,
+        follow_up.ids,
+    )
+    if weights is not None and weights in changed:
+        non_negative(frame[weights], f"The column {weights!r}, of the carried weights,", ids)
+    if cluster is not None and cluster in changed:
+        before, after = (value_codes(own[cluster]) for own in (follow_up.frame, frame))
+        first = np.unique(before, return_index=True)[1]
+        if (parted := (after < 0) | (after != after[first][before])).any():
+            raise LexisError(
+                f"The column {cluster!r} holds the carried clusters, which keep all records and "
+                f"copies of a person together. The new values are missing or part them "
+                f"({name_ids(ids[parted])}). Use another name, or give larger clusters."
+            )
 
 
 def _counts_among(follow_up: FollowUp, names: list[Any]) -> dict[str, tuple[State, ...]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import Ints
 from lexis.core.columns import as_list, warn_of_lookalikes
 from lexis.core.errors import LexisError, listing, warn
 from lexis.followup.build.states import plain_label
@@ -91,6 +92,13 @@ def without_states(follow_up: FollowUp, labels: tuple[State, ...]) -> FollowUp:
     kept = {state: state for state in layout.states if state not in labels}
     idle = [scale for scale, since in layout.since.items() if not _renamed(as_list(since), kept)]
     return _with_names(_without_scales(follow_up, idle), kept)
+
+
+def with_merged_states(follow_up: FollowUp, state: Ints, next_state: Ints, gone: State) -> FollowUp:
+    """The records in other states, of which none is `gone`. Clocks that are then false go too."""
+    merged = without_false_counts(follow_up, follow_up.with_states(state, next_state))
+    false = [scale for scale in merged.layout.since if not _still_true(follow_up, merged, scale)]
+    return without_states(_without_scales(merged, false), (gone,))
 
 
 def _with_names(follow_up: FollowUp, new: Mapping[State, State]) -> FollowUp:

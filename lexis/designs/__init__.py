@@ -1,0 +1,1 @@
+"""Designs that emulate a trial: they copy, censor and weight follow-up."""
