@@ -17,7 +17,7 @@ DAYS = {"before": (-14, -1), "risk": (0, 28)}
 GNM = f"""
 library(gnm)
 ages <- c({", ".join(map(str, AGES))})
-run <- timed(function() {{
+analyse <- function(...) {{
   cases <- events[!duplicated(events$case), ]
   cuts <- with(cases, cbind(entry, end, dose - 15, dose - 1, dose + 28))
   cuts <- cbind(cuts, matrix(ages, nrow(cases), length(ages), byrow = TRUE))
@@ -29,11 +29,13 @@ run <- timed(function() {{
   rows$window <- factor(findInterval(since, c(-14, 0, 29)) %% 3)
   rows$age <- factor(findInterval(rows$from, ages))
   fit <- gnm(
-    n ~ window + age, offset = log(days), eliminate = factor(case), family = poisson, data = rows
+    n ~ window + age, offset = log(days), eliminate = factor(case), family = poisson, data = rows,
+    ...
   )
   unname(c(coef(fit), sqrt(diag(vcov(fit)))))
-}}, repeats = 2)
-report(run, run$value)
+}}
+# It is timed at its default tolerance, and checked at a tight one.
+report(timed(analyse, repeats = 2), analyse(tolerance = 1e-10))
 """
 
 
@@ -119,7 +121,7 @@ def _beside_gnm(report):
     ours = measure(lambda: analyse(events, f"band(age, {AGES})"))
     gnm = measure_r(GNM, events=events)
     # Two events on one day are a moment apart here, which moves no estimate.
-    difference = report.agree(ours.answer.ravel(), gnm.answer, 1e-5)
+    difference = report.agree(ours.answer.ravel(), gnm.answer, 1e-7)
     work = f"A case series of {n:,} cases, from its table, in bands of age"
     report.faster(work, ours, "splitting, and gnm", gnm, target=3, difference=difference)
 
