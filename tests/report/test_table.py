@@ -198,7 +198,7 @@ def test_partitions_give_the_same_table_and_wald_tests():
         ),
         (
             lambda: lexis.poisson(LX.assign(r=0.1), "g", excess="r"),
-            "Events, Person-time, Excess rate ratio",
+            "Events, Person-time, Expected, Excess rate ratio",
         ),
         (lambda: lexis.cox(LX, "g"), "Events, Person-time, Hazard ratio"),
         (

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list, caller_variables, column, is_table
@@ -41,6 +43,7 @@ from lexis.models.poisson.population import (
     with_population,
     with_weights_named,
 )
+from lexis.models.poisson.population_events import PopulationEvents, Unsplit
 from lexis.models.poisson.rate import PoissonParameters, PoissonRateModel
 from lexis.models.poisson.rules import AtEdge, Exact, Rule, refuse_uncut_bands
 from lexis.models.poisson.strata import Strata, read_strata
@@ -52,6 +55,7 @@ from lexis.models.poisson.stratified_fit import (
 from lexis.models.poisson.table import at_midpoints, read_table, refuse_uncut_rows
 from lexis.rates.bands import Bands, has_ends
 from lexis.rates.counts import refuse_arguments
+from lexis.rates.reference import ReferenceRates
 from lexis.rates.table_columns import unit_of
 
 
@@ -179,7 +183,7 @@ def poisson(
             "population's. Put the groups in the formula, as in band(t):C(group)."
         )
     weights, is_excess = Weights.of(frequency_weights, sampling_weights), excess is not None
-    rates = excess if is_excess else expected
+    rates, unsplit = excess if is_excess else expected, None
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
@@ -190,12 +194,18 @@ def poisson(
             chosen.require_events()
             breaks = resolve_breaks(cohort, split)
             cohort, weights = with_weights_named(cohort, weights, rates)
+            given = cohort
             cohort, rates = with_population(cohort, chosen, rates, is_excess)
             refuse_used_twice(parsed, expected=None if is_excess else rates)
             names = read_strata(strata, cohort.columns, cohort.layout)
             needs = _needs(parsed, names, [*as_list(rates), *breaks], weights, cluster)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             rows = set_up(cohort, chosen, needs)
+            unsplit = (
+                Unsplit(given, chosen, excess, needs)
+                if isinstance(excess, ReferenceRates)
+                else None
+            )
             learn = partial(_learn_from_follow_up, rows, parsed, layout, breaks, at)
         else:
             moves = {"from_state": from_state, "to_state": to_state, "transitions": transitions}
@@ -245,7 +255,9 @@ def poisson(
                 return StratifiedPoissonFit(model, at)
             parameters = _parameters(rows, setting, rule, rates, is_excess)
             knows_scales = setting.transitions is not None or scales is not None
-            return PoissonFit(PoissonRateModel(setting, parameters, rows.held, knows_scales), at)
+            population = PopulationEvents(parameters.model, rows, unsplit) if is_excess else None
+            rate_model = PoissonRateModel(setting, parameters, rows.held, knows_scales)
+            return PoissonFit(rate_model, at, population)
 
         return adapted(parsed, rows.weight_unit, fit)
 
@@ -318,7 +330,12 @@ def _learn_from_table(
     refuse_small_sets_in_rows(setting.design, data.selection, suspects, expected)
     if strata is not None and not set(strata.names).isdisjoint(suspects):
         strata.refuse_sets_in_rows(data, setting.design, expected)
-    return replace(setting, table_unit=unit), rule
+    limits = {
+        name: (float(np.nanmin(own.left)), float(np.nanmax(own.right)))
+        for name, own in bands.items()
+        if own.stated and not own.lacks_end.any()
+    }
+    return replace(setting, table_unit=unit, table_limits=limits), rule
 
 
 def _require_numbers(data: ModelData, rates: str | None, is_excess: bool) -> None:

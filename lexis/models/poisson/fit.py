@@ -27,6 +27,7 @@ from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import estimate
 from lexis.models.poisson.likelihood import baseline_of
 from lexis.models.poisson.model import PoissonModel
+from lexis.models.poisson.population_events import PopulationEvents
 from lexis.models.poisson.rate import LogRates, PoissonParameters, PoissonRateModel
 from lexis.models.poisson.rules import Exact
 from lexis.models.rate_fit import RateFit
@@ -49,8 +50,11 @@ class PoissonFit(RateFit):
     _parameters: PoissonParameters
     _rate_model: PoissonRateModel
 
-    def __init__(self, rate_model: PoissonRateModel, at: str) -> None:
+    def __init__(
+        self, rate_model: PoissonRateModel, at: str, population: PopulationEvents | None = None
+    ) -> None:
         super().__init__(rate_model, rate_model.parameters)
+        self._population = population
         self._model, self._at, self._rate_name = rate_model.parameters.model, at, "rate"
         if self._model.expected is not None:
             self._rate_name = "SMR"
@@ -67,16 +71,29 @@ class PoissonFit(RateFit):
     def deviance(self) -> float:
         """The deviance over the split records or the table's rows.
 
-        It is -2 `llf` plus a constant of the records, under any reading of time. A model with
-        `excess` has none.
+        It is -2 `llf` plus a constant of the records, under any reading of time. With `excess`,
+        the population's rates must be a column, so that each record or row has one.
         """
-        if self._rate_model.is_excess:
+        expected = 0.0 if self._population is None else self._population.total
+        if expected is None:
             raise LexisError(
-                "A model with excess= has no deviance, since it reads the population's rates at "
-                "the events only. Use lexis.compare, .llf or .aic."
+                "A model with excess=ReferenceRates has no deviance, since the population's rate "
+                "changes along its records. Fit a table, or the column of lx.add_rates; or use "
+                "lexis.compare, .llf or .aic."
             )
         observed = self._model.observed
-        return 2 * (observed.saturated - float(observed.events.sum()) - self.llf)
+        return 2 * (observed.saturated - float(observed.events.sum()) - self.llf + expected)
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of a table's `deviance`: its rows, less the model's parameters."""
+        setting = self._setting
+        if setting.layout is not None or setting.account.is_weighted:
+            raise LexisError(
+                "Only the deviance of an unweighted table tests the fit. Fit the result of "
+                "lexis.tabulate, or use lexis.compare."
+            )
+        return setting.account.used.records - self._parameters.df
 
     def rate(self, new: Any = None, per: float = 1, *, level: float = 0.95) -> pd.DataFrame:
         """The rate at each row of `new`; with `expected` the SMR, with `excess` the excess rate.
@@ -249,12 +266,16 @@ class PoissonFit(RateFit):
         return ModelData(setting.account, setting.transitions, setting.cluster, held)
 
     def _level_counts(self) -> LevelCounts:
+        if self._population is not None:
+            return self._population.by_level
         if (data := self._data) is not None:
             return data.total(self._model.level_counts, _BATCH, whole_persons=True)
         return self._model.observed.by_level
 
     def _count_headings(self) -> Mapping[str, str]:
         headings, held = count_headings(self._setting), self._rate_model.held
+        if self._population is not None:
+            return headings | count_headings(self._setting, expected="Expected")
         if self._model.expected is None:
             return headings
         if self._setting.layout is None and held is not None and (held.source.duration == 1).all():
