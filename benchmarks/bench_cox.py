@@ -1,13 +1,19 @@
-"""Cox's model on a million rows, beside R's `coxph` and `phreg`, and PyPI's `survival`."""
+"""Cox's model on a million rows, beside R's `coxph` and `phreg`, and PyPI's `survival`.
+
+Also how its time grows with a term that is steep at each person's own entry.
+"""
 
 import sys
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import lexis
 from benchmarks.cohorts import COVARIATES, register_follow_up
-from benchmarks.harness import measure, measure_r
+from benchmarks.harness import measure, measure_in_turn, measure_r
+from lexis.models.cox import panels
 
 COXPH = """
 library(survival)
@@ -24,6 +30,7 @@ report(run, unname(coef(run$value)))
 
 
 def run(report):
+    growth(report, "sex + sex:log(followup)", register_follow_up, report.size(10_000), scale="age")
     n = report.size(1_000_000)
     lx = register_follow_up(n)
     # The peers get numbers ready to use, and times in whole days, whose ties need no tolerance.
@@ -51,9 +58,32 @@ def run(report):
                 )
 
 
-def _lexis(lx, scale, ties):
-    fit = lexis.cox(lx, COVARIATES, scale=scale, ties=ties)
+def growth(report, formula, cohort, n, **options):
+    """Ten times the persons of `cohort(n)`, with robust standard errors."""
+    options |= {"robust": True}
+    gap = beside_pairs(report, cohort(max(n // 2, 200)), formula, **options)
+    fits = (partial(estimates, cohort(size), formula, **options) for size in (n, 10 * n))
+    small, large = measure_in_turn(*fits, repeats=1)
+    work = f"Cox with {formula} on {options['scale']}, {10 * n:,} persons"
+    report.at_most(work, large, f"{n:,} persons", small, target=15, difference=gap)
+
+
+def beside_pairs(report, lx, formula, **options):
+    """How far the interpolated fit is from one that lists each record at each event time."""
+    answers = []
+    for many in (0, np.inf):
+        with mock.patch.object(panels, "MANY_PAIRS", many):
+            answers.append(estimates(lx, formula, **options))
+    return report.agree(*answers, within=1e-6)
+
+
+def estimates(lx, formula, **options):
+    fit = lexis.cox(lx, formula, **options)
     return np.concatenate([fit.params, fit.bse])
+
+
+def _lexis(lx, scale, ties):
+    return estimates(lx, COVARIATES, scale=scale, ties=ties)
 
 
 def _rust(people, names, late, ties):

@@ -1,10 +1,17 @@
-"""Exposure histories, beside sorting the purchases with pandas and beside Epi's addDrug.Lexis."""
+"""Exposure histories, beside sorting the purchases with pandas and beside Epi's addDrug.Lexis.
+
+Also Cox models of the cumulative dose.
+"""
+
+import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import lexis
-from benchmarks.harness import measure, measure_in_turn, measure_r
+from benchmarks.bench_cox import beside_pairs, growth
+from benchmarks.harness import Run, measure, measure_in_turn, measure_r
 
 PURCHASES = 20  # a person
 EPI = """
@@ -36,7 +43,7 @@ def cohort(n, overlapping=True, seed=1):
     return people, bought.sample(frac=1, random_state=1, ignore_index=True)
 
 
-def on_a_drug(n, seed):
+def on_a_drug(n, seed=1):
     """That cohort with exits at any time, and the drug's columns; a fifth never take it."""
     people, bought = cohort(n, seed=seed)
     rng = np.random.default_rng([seed, 1])
@@ -74,7 +81,24 @@ def totals(lx):
     return [lx["lex_dur"].sum(), lx["x_total"].groupby(lx["lex_id"]).max().sum()]
 
 
+def _spline_of_dose(report, n):
+    """The worst of ten seeds, each fitted once: a stall comes with some data only."""
+    formula, runs = "ns(drug_total, df=3)", []
+    gap = beside_pairs(report, on_a_drug(max(n // 10, 200)), formula, scale="t")
+    for seed in range(10):
+        lx = on_a_drug(n, seed)
+        poisson = measure(partial(lexis.poisson, lx, formula), repeats=2)
+        began = time.perf_counter()
+        fit = lexis.cox(lx, formula, scale="t")
+        runs.append((Run(time.perf_counter() - began, 0, fit.params), poisson))
+    cox, poisson = max(runs, key=lambda run: run[0].seconds / run[1].seconds)
+    work = f"Cox with {formula}, {n:,} persons, the worst of ten seeds"
+    report.at_most(work, cox, "Poisson", poisson, target=15, difference=gap)
+
+
 def run(report):
+    _spline_of_dose(report, report.size(30_000))
+    growth(report, "np.log1p(drug_total)", on_a_drug, report.size(5000), scale="t")
     n = report.size(100_000)
     people, bought = cohort(n)
     merged, stockpiled, sort = measure_in_turn(
