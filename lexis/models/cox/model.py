@@ -134,13 +134,12 @@ def cox(
         if cluster is None and at_risk.sets(data.account.are_copies) is not None:
             setting = replace(setting, small_strata=groups)
         table = RiskTable(at_risk, parsed, setting.design, at, _method(ties, data))
-        table, solution = solve(table, data)
-        solution.warn_of_faults(setting.design.names)
-        breaks, moves = (
-            layout.breaks if at == "start" else None,
-            follow_up.state != follow_up.next_state,
-        )
-        model = CoxRateModel(setting, table, solution, breaks, moves)
+        breaks = layout.breaks if at == "start" else None
+        moves = follow_up.state != follow_up.next_state
+        with table.keeping_blocks():  # for a sandwich too
+            table, solution = solve(table, data)
+            solution.warn_of_faults(setting.design.names)
+            model = CoxRateModel(setting, table, solution, breaks, moves)
         warn_of_lone_clusters(setting, model.solution)
         return CoxFit(model)
 

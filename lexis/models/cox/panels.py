@@ -31,7 +31,7 @@ from lexis.core.risksets import RiskSets
 from lexis.core.times import count_up_to
 from lexis.fitting.readings import Line, jumps_of, line_of
 from lexis.fitting.records import Records, clock_readings
-from lexis.followup.accrual import gain
+from lexis.followup.accrual import gain, only
 from lexis.followup.cutter import Pieces
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.design import Design, Factor, Margin, Values
@@ -241,6 +241,7 @@ class Panels:
         spread = np.where(np.ptp(x, axis=1) > 0, x.std(axis=1), 1.0)
         extent = np.maximum(np.abs(x).max(axis=1), spread)
         changes = _changing(pieces, values)
+        pieces = replace(pieces, starts=only(pieces.starts, {at_risk.scale, *design.scales}))
         return cls(
             at_risk, pieces, piece_risk, values, lines, centre, changes, spread, extent, pole
         )
@@ -355,7 +356,8 @@ class Panels:
             return np.empty((len(design.varying_columns), NODES, 0))
         elapsed, record = times - own.starts[self.at_risk.scale], np.tile(own.record, NODES)
         middles = self.values.along(own.record, clock_readings(own.starts, own.duration / 2))
-        readings = {s: at.ravel() for s, at in clock_readings(own.starts, elapsed).items()}
+        running = clock_readings(only(own.starts, design.scales), elapsed)
+        readings = {scale: at.ravel() for scale, at in running.items()}
 
         def continued(margin: Margin) -> Floats:
             line = Line(**take_rows(vars(self.lines[margin.name]), piece))

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, add_fields
-from lexis.core.chunks import even_slices, map_chunks, progress_bar
+from lexis.core.chunks import even_slices, map_chunks, progress_bar, report_progress
 from lexis.core.memory import memory_limit
 from lexis.core.risksets import RiskSets
 from lexis.fitting.newton import Evaluation, typical_values
@@ -213,13 +213,14 @@ class RiskTable:
     @contextmanager
     def keeping_blocks(self) -> Iterator[None]:
         """Build each block only once inside this `with`, for as many as fit."""
-        self._cache.is_open = True
+        was_open, self._cache.is_open = self._cache.is_open, True
         try:
             with self.rest.keeping_blocks() if self.rest else nullcontext():
                 yield
         finally:
-            self._cache.is_open = False
-            self._cache.clear()
+            self._cache.is_open = was_open
+            if not was_open:
+                self._cache.clear()
 
     def with_offset(self, offset: Floats | None) -> "RiskTable":
         """The table with each record's log frailty."""
@@ -285,6 +286,7 @@ class RiskTable:
             pays = failing < 1 and failing <= _KEPT_TO_JUDGED * shared * (1 - failing)
             if pays and (found := levels.judged(beta)):
                 self._keep(plan := BlockPlan(start, stop, found[1]), found[0])
+                report_progress(stop, self.at_risk.risk.size)
                 return [plan]
         return self._divided(slice(start, middle), beta) + self._divided(slice(middle, stop), beta)
 
