@@ -32,6 +32,8 @@ from .models.reproduce import reproduce_cox
 from .models.trends.api import age_period_cohort
 from .models.trends.fit import AgePeriodCohortFit
 from .models.trends.population_time import population_time
+from .models.visits.api import interval_censored
+from .models.visits.fit import IntervalCensoredFit, VisitRateFit
 from .nonparametric.actuarial import life_table
 from .nonparametric.comparisons import ghosh_lin_test, gray_test, logrank
 from .nonparametric.cumulative import mean_count, nelson_aalen
@@ -58,6 +60,7 @@ __all__ = [
     "CoxFit",
     "FineGrayFit",
     "GhoshLinFit",
+    "IntervalCensoredFit",
     "Lexis",
     "LexisError",
     "LexisWarning",
@@ -68,6 +71,7 @@ __all__ = [
     "PseudoFit",
     "ReferenceRates",
     "TestResult",
+    "VisitRateFit",
     "aalen_additive",
     "aalen_johansen",
     "age_period_cohort",
@@ -89,6 +93,7 @@ __all__ = [
     "ghosh_lin_test",
     "gray_test",
     "grid",
+    "interval_censored",
     "kaplan_meier",
     "length_of_stay",
     "life_table",

@@ -25,6 +25,7 @@ SECTIONS = {
     "length_of_stay "
     "quantiles mean_count logrank gray_test ghosh_lin_test",
     "Multi-state predictions": "MultiState occupancy",
+    "Onset seen at visits": "interval_censored IntervalCensoredFit VisitRateFit",
     "Marginal models": "fine_gray ghosh_lin aalen_additive pseudo_values pseudo_regression "
     "pseudo_residuals FineGrayFit GhoshLinFit AalenFit PseudoFit",
     "Adjusted risks": "g_formula",

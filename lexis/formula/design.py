@@ -270,6 +270,8 @@ class Design:
         The position of the reference level, for the factors that name one.
     indicators
         The numbers that are constant along a record, and seem to be only 0 or 1.
+    baseline_columns
+        In a model that needs the baseline as its first block, the number of its columns.
     """
 
     formula: str
@@ -291,6 +293,7 @@ class Design:
     written: tuple[tuple[str, ...], ...] = ()
     references: Mapping[str, int] = field(default_factory=dict)
     indicators: frozenset[str] = frozenset()
+    baseline_columns: int = 0
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:

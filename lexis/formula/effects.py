@@ -122,7 +122,8 @@ class Outline:
     def _is_background(self, name: str) -> bool:
         """Whether the factor only says which baseline rate applies."""
         design = self.design
-        cells = design.baseline.factors if design.baseline else ()
+        baseline = design.blocks[0] if design.baseline_columns else design.baseline
+        cells = baseline.factors if baseline else ()
         if any(factor.name == name for factor in cells):
             # Bands of a covariate have ratios. A table cannot say which of its bands are of time.
             return len(cells) > 1 or cells[0].varies or design.layout is None

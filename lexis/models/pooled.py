@@ -290,7 +290,8 @@ class PooledFit:
             raise LexisError(f"{term!r} is penalised, and has no pooled test. Fit it with ns().")
         chosen = sorted(k for k in named if np.isfinite(self._coefficients["se"].iloc[k]))
         hypothesis = np.eye(len(chosen))
-        if (bands := sum(k < start for k in chosen)) > 1:  # they are tested for being equal
+        bands = sum(k < start + design.baseline_columns for k in chosen)
+        if bands > 1:  # they are tested for being equal
             hypothesis[1:bands, 0] = -1.0
             hypothesis = hypothesis[1:]
         if sizes != {len(hypothesis)}:

@@ -250,7 +250,7 @@ def wald_test_of_named(design: Design, parameters: Parameters, term: Any) -> Tes
             f"{listing(estimate.index[infinite])} is infinite or aliased, so there is no Wald "
             "test. Merge levels; or use lexis.compare on Poisson or Cox fits with and without."
         )
-    bands = sum(k < start for k in chosen)
+    bands = sum(k < start + design.baseline_columns for k in chosen)
     return require_clusters(wald_test_at(parameters, chosen, estimate.to_numpy(), bands))
 
 

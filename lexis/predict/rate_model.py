@@ -436,6 +436,10 @@ class RateModel(Holder, ABC):
         """As `variance`, for gradients with a column for each slot in place of each level."""
         return self.variance(gradient)
 
+    def covariance_with(self, other: "RateModel", own: Floats, others: Floats) -> Floats | float:
+        """That of m pairs of quantities with these gradients: 0, unless both were fitted as one."""
+        return 0.0
+
     def degrees(self, gradient: Floats) -> Floats:
         """The degrees of freedom of `variance`, or of `variance_by_slot`."""
         of_levels, of_columns = np.split(

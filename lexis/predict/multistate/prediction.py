@@ -6,6 +6,7 @@ variances, so one that serves several transitions or scenarios counts once.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -193,7 +194,7 @@ class Prediction:
         require_curves(curves, len(self.times), columns, 3 * gradients)
 
     def _variance_and_df(self, curves: Linearised) -> tuple[Floats, Floats]:
-        """The sum of the fits' variances, and its degrees of freedom.
+        """The sum of the fits' variances and covariances, and its degrees of freedom.
 
         These are the weighted harmonic mean of the fits' own, since they may share their clusters.
         """
@@ -208,6 +209,11 @@ class Prediction:
             if not is_normal:
                 own = np.nan_to_num(own).clip(min=0.0)
                 total, inverse = total + own, inverse + own / fit.degrees(gradient)
+        for (a, of_a), (b, of_b) in combinations(self.blocks.items(), 2):
+            for twice, whole in ((2, curves.gradient), (-2, curves.noise)):
+                if whole is not None:
+                    parts = (whole[..., block].reshape(size, -1) for block in (of_a, of_b))
+                    variance += twice * a.covariance_with(b, *parts)
         df = np.divide(total, inverse, out=np.full(size, np.inf), where=inverse != 0)
         return np.maximum(variance, 0.0).reshape(shape), df.reshape(shape)
 

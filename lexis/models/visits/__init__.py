@@ -1,0 +1,1 @@
+"""Onset that is seen only at visits: one transition, or illness and death."""

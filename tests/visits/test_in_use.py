@@ -1,0 +1,211 @@
+"""What must not change a fit to visits, what it keeps, and what it refuses."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import lexis
+from benchmarks.coverage_visits import (
+    ILL_DEAD,
+    ONSET,
+    PAIRS,
+    WELL_DEAD,
+    follow_up,
+    from_visits,
+    persons,
+)
+from lexis import LexisError, LexisWarning
+from lexis.models.visits import estimate, likelihood
+
+FRAME = persons(300, 6)
+FORMULAS = dict(zip(PAIRS, ["age + x", "age", "age + tfi"], strict=True))
+LX = follow_up(FRAME)
+SEEN, NEVER = (
+    FRAME.index[own & (FRAME["well"] > 0)][0] for own in (FRAME.ill > 0, FRAME.ill.isna())
+)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return from_visits(LX, FORMULAS)
+
+
+def assert_same(one, other):
+    assert one.llf == pytest.approx(other.llf, abs=1e-6)
+    assert_allclose(one.params, other.params, atol=1e-6)
+    assert_allclose(one.cov_params(), other.cov_params(), 1e-5, 1e-9)
+
+
+def changed(person, **values):
+    frame = FRAME.copy()
+    frame.loc[person, list(values)] = list(values.values())
+    return follow_up(frame)
+
+
+def one_transition(formula, well, ill, exit=10, **columns):
+    frame = pd.DataFrame({"well": well, "ill": ill, **columns}, dtype=float)
+    lx = lexis.Lexis(frame, entry={"t": 0}, exit={"t": exit}, exit_state=0)
+    return lexis.interval_censored(lx, {ONSET: formula}, last_well="well", first_ill="ill")
+
+
+def test_splits_order_scales_and_batches_change_nothing(fit, monkeypatch):
+    assert_same(from_visits(LX.split(age=1, t=0.7), FORMULAS), fit)
+    assert_same(from_visits(follow_up(FRAME[::-1]), dict(reversed(FORMULAS.items()))), fit)
+    ages = FRAME.assign(
+        well=(FRAME.age0 + FRAME.well).where(FRAME.well > 0), ill=FRAME.age0 + FRAME.ill
+    )
+    assert_same(from_visits(follow_up(ages), FORMULAS, scale="age"), fit)
+    monkeypatch.setattr(likelihood, "_BYTES_IN_A_BATCH", 3e5)
+    monkeypatch.setattr(likelihood, "_MOST_BYTES_KEPT", 3e5)
+    monkeypatch.setattr(estimate, "_SAMPLED", 40)
+    assert_same(from_visits(LX, FORMULAS), fit)
+
+
+def test_dates_in_years_and_in_days():
+    days = (FRAME[["well", "ill", "exit"]] * 365.25).apply(np.ceil)
+    entry = pd.Timestamp("2000-01-01") + pd.to_timedelta(FRAME.index * 7, "D")
+    dates = pd.DataFrame({n: entry + pd.to_timedelta(days[n].to_numpy(), "D") for n in days})
+    dates = dates.assign(
+        birth=pd.Timestamp("1930-01-01"),
+        entry=entry,
+        death=dates["exit"].where(FRAME["status"] == "Dead"),
+    )
+    formulas = dict(zip(PAIRS, ["1", "1", "tfi"], strict=True))
+    plain = from_visits(follow_up(FRAME.assign(**days / 365.25)), formulas)
+    for unit, year in (("years", 1), ("days", 365.25)):
+        lx = lexis.Lexis.from_dates(
+            dates, birth="birth", entry="entry", exit="exit", events={"Dead": "death"}, unit=unit
+        )
+        fit = from_visits(lx, formulas, scale="period")
+        ours, theirs = fit.model.occupancy({}, 5 * year), plain.model.occupancy({}, 5)
+        assert_allclose(ours[["estimate", "se"]], theirs[["estimate", "se"]], 1e-4)
+
+
+def test_frequency_weights_are_copies_and_sampling_weights_have_no_unit():
+    frame = FRAME.assign(w=FRAME.index % 3)
+    copies = frame.loc[frame.index.repeat(frame["w"])].rename_axis("who").reset_index()
+    weighted = from_visits(follow_up(frame), FORMULAS, frequency_weights=frame["w"].to_numpy())
+    assert_same(weighted, from_visits(follow_up(copies), FORMULAS))
+    clustered = from_visits(follow_up(copies), FORMULAS, cluster="who")
+    sampled = from_visits(follow_up(frame.assign(w=frame.w / 1e3)), FORMULAS, sampling_weights="w")
+    assert_allclose(sampled.cov_params(), clustered.cov_params(), 1e-5)
+    assert "sandwich, by who (200 clusters)" in clustered.summary()
+
+
+def test_a_pickle_predicts_and_holds_no_ids():
+    frame = FRAME.assign(id=[f"secret{k}" for k in FRAME.index], x=FRAME.x.where(FRAME.index > 2))
+    lx = lexis.Lexis(
+        frame,
+        entry={"t": 0, "age": "age0"},
+        exit={"t": "exit"},
+        entry_state="Well",
+        exit_state="status",
+        id="id",
+    )
+    with pytest.warns(LexisWarning, match="Left out of the fit: 3 persons.*secret0"):
+        fit = from_visits(lx, FORMULAS, cluster="lex_id")
+    start = {"age": 70, "x": 1}
+    occupancy = fit.model.occupancy(start, 5)
+    for part in (fit, fit.model, fit[ONSET]):
+        stored = pickle.dumps(part)
+        assert b"secret" not in stored
+        assert not any(age.tobytes() in stored for age in np.sort(FRAME["age0"])[20:-20:5])
+    again = pickle.loads(pickle.dumps(fit))
+    assert again[ONSET].table().equals(fit[ONSET].table())
+    assert "3 persons" in again.summary()
+    apart = lexis.MultiState([pickle.loads(pickle.dumps(own)) for own in fit.values()])
+    for model in (again.model, apart):
+        pd.testing.assert_frame_equal(model.occupancy(start, 5), occupancy)
+
+
+def test_a_rate_has_the_methods_of_a_fit(fit):
+    onset, se = fit[ONSET], fit.bse["Well", "Ill", "x"]
+    assert_allclose(onset.ratio({"x": 1}, {"x": 0})["se"], onset.ratios("x")["estimate"] * se)
+    assert onset.drop1().loc["x", "statistic"] == pytest.approx((onset.params["x"] / se) ** 2)
+    assert onset.aic == fit.aic == pytest.approx(16 - 2 * fit.llf)
+    assert f"300 persons, {FRAME['ill'].count()} seen ill" in fit.summary()
+    assert ("Ill", "Well") not in fit
+    risks = lexis.g_formula(fit.model, LX, {"x": [0, 1]}, times=5, states="Ill")
+    assert risks["estimate"][1] > risks["estimate"][0]
+    for call, message in [
+        (lambda: fit["Ill", "Well"], "no rate"),
+        (lambda: onset.survival({"age": 70, "x": 0}, 5), "competes"),
+        (lambda: lexis.compare(onset, onset), "share one likelihood"),
+    ]:
+        with pytest.raises(LexisError, match=message):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("person", "values", "message"),
+    [
+        (SEEN, {"ill": 0.5}, "first_ill is before last_well"),
+        (SEEN, {"ill": 50}, "first_ill is after the exit"),
+        (SEEN, {"ill": -1}, "first_ill is before entry"),
+        (SEEN, {"well": np.nan, "ill": 0}, "first_ill is at entry"),
+        (NEVER, {"well": 50}, "last_well is after the exit"),
+        (NEVER, {"well": -1}, "last_well is before entry"),
+    ],
+)
+def test_bad_visits_are_named(person, values, message):
+    with pytest.raises(LexisError, match=rf"{message} for 1 person \(id {person + 1}\)"):
+        from_visits(changed(person, **values), FORMULAS)
+
+
+@pytest.mark.parametrize(
+    ("lx", "formulas", "options", "message"),
+    [
+        (LX.window(t=(0, 6)), FORMULAS, {}, "last_well is after the exit"),
+        (LX.split(t=1).query("t != 1"), FORMULAS, {}, "has a gap"),
+        (LX.cut("ill", "Ill", scale="t"), FORMULAS, {}, "already has the state 'Ill'"),
+        (LX.cut(3, "Old", scale="t"), FORMULAS, {}, "needs one state"),
+        (changed(NEVER, status="Gone"), FORMULAS, {}, r"censor\(state='Gone'\)"),
+        (LX, {ONSET: "1"}, {"new_scale": None}, "give all three formulas"),
+        (LX, {ONSET: "1", WELL_DEAD: "1"}, {}, "one transition, or illness and death"),
+        (LX, FORMULAS | {ONSET: "tfi"}, {}, "begins only at the onset"),
+        (LX, FORMULAS | {ILL_DEAD: "ill"}, {}, "tells of the future"),
+        (LX.assign(z=lambda f: f.ill), FORMULAS | {ILL_DEAD: "z"}, {}, "missing for .* never seen"),
+        (LX, FORMULAS | {ONSET: "re(x)"}, {}, "no random effects"),
+        (LX, FORMULAS, {"cluster": "x"}, "'x' makes 2 clusters"),
+        (LX.split(t=5), FORMULAS, {"cluster": "t"}, "cluster changes"),
+        (LX.split(t=5), FORMULAS, {"sampling_weights": "age"}, "sampling_weights changes"),
+        (LX.query("status == 'Well' or ill != ill"), FORMULAS, {}, "rate of Ill -> Dead"),
+        (LX.query("status == 'Well' or ill == ill"), FORMULAS, {}, "rate of Well -> Dead"),
+        (LX.query("ill != ill"), FORMULAS, {}, "rate of Well -> Ill"),
+    ],
+)
+def test_refusals(lx, formulas, options, message):
+    with pytest.raises(LexisError, match=message):
+        from_visits(lx, formulas, **options)
+
+
+COMMON = {"well": np.repeat([0, 4, 8], [20, 30, 50]), "ill": np.repeat([4, 8, None], [20, 30, 50])}
+
+
+def test_common_visits_identify_the_rates_between_them():
+    fit = one_transition("band(t, [0, 4, 8])", **COMMON, exit=8)
+    assert_allclose(np.exp(-4 * np.exp(fit.params)), [80 / 100, 50 / 80])
+    with pytest.warns(LexisWarning, match=r"say nothing of .*\[8.0\] of Well -> Ill"):
+        longer = one_transition("band(t, [0, 4, 8, 10])", **COMMON)
+    assert_allclose(longer.params, [*fit.params, np.nan])
+    with pytest.raises(LexisError, match=r"cannot identify .*\[0.0\] of Well -> Ill.*\[1.0\]"):
+        one_transition("band(t, [0, 1, 4, 10])", **COMMON)
+    with pytest.raises(LexisError, match="cannot identify .*'t of Well -> Ill'"):
+        one_transition("t", [0] * 9 + [4] * 30, [4] * 9 + [None] * 30)
+
+
+def test_infinite_rates_are_named():
+    with pytest.warns(LexisWarning, match="'x of Well -> Ill' is infinite"):
+        fit = one_transition("x", **COMMON, x=np.arange(100) >= 90)
+    assert fit.params.iloc[1] == -np.inf
+    with pytest.raises(LexisError, match="cannot identify 'x of Well -> Ill'"):
+        one_transition("x", **COMMON, x=np.arange(100) < 10)
+
+
+def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
+    monkeypatch.setattr("lexis.fitting.newton.MOST_ITERATIONS", 1)
+    with pytest.raises(LexisError, match="did not converge"):
+        from_visits(LX, FORMULAS)
