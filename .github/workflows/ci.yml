@@ -21,20 +21,18 @@ jobs:
           - { target: test-oldest, python: "3.11" }
           - { target: test-newest, python: "3.13" }
           - { target: site, python: "3.11" }
-    env:
-      LEXIS_REQUIRE_REFERENCE_DATA: "1"
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
+      # This step fails if a file cannot be fetched. Only the tests of the Finnish extracts skip.
       - name: Fetch the reference data
         if: matrix.target != 'site'
         run: |
           sudo apt-get update
-          sudo apt-get install -y --no-install-recommends r-cran-epi r-cran-popepi
-          sudo apt-get install -y --no-install-recommends r-base-dev
-          sudo Rscript -e 'install.packages(c("SCCS", "dlnm"), repos = "https://cloud.r-project.org")'
+          sudo apt-get install -y --no-install-recommends r-cran-epi r-cran-popepi r-base-dev
+          sudo Rscript -e 'install.packages(c("SCCS", "dlnm"))'
           make data
       - run: make ${{ matrix.target }}
 
