@@ -6,6 +6,9 @@ from .core.errors import LexisError, LexisWarning
 from .core.estimates import TestResult
 from .core.text import format_estimates
 from .core.times import to_dates, to_years
+from .designs.clones import clone_censor_weight
+from .designs.spread import weight_summary
+from .designs.weights import inverse_probability_weights
 from .files.epi import read_epi
 from .files.store import load
 from .files.table import read_table
@@ -79,6 +82,7 @@ __all__ = [
     "bs",
     "case_cohort",
     "clogit",
+    "clone_censor_weight",
     "compare",
     "cox",
     "crude_probabilities",
@@ -94,6 +98,7 @@ __all__ = [
     "gray_test",
     "grid",
     "interval_censored",
+    "inverse_probability_weights",
     "kaplan_meier",
     "length_of_stay",
     "life_table",
@@ -123,5 +128,6 @@ __all__ = [
     "tabulate",
     "to_dates",
     "to_years",
+    "weight_summary",
     "years_lost",
 ]

@@ -70,6 +70,8 @@ def descriptions(lx, states):
     yield lexis.occupancy, lx, [0], {}
     yield lexis.pseudo_values, lx, TIMES, {"state": states.dead, **ON}
     yield lexis.risk_sets, lx, ON | deaths
+    weighted = lexis.inverse_probability_weights(lx, lexis.poisson(lx, "sex", to_state=states.ill))
+    yield lexis.weight_summary, weighted, grouped
     yield lexis.grid, {"age": TIMES, "sex": ["male", "female"]}
     counts = lexis.grid(age=[0, 1, 2], year=[2000, 2001]).assign(n=100)
     yield lexis.population_time, counts, {"age": "age", "period": "year", "count": "n"}
