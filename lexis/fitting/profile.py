@@ -1,0 +1,262 @@
+"""Profile-likelihood confidence limits, for any log-likelihood with a score and an information.
+
+The profile at t is the highest log-likelihood among the coefficients with x'b = t. A limit is the
+t at which it has fallen by half the chi-squared quantile (Venzon and Moolgavkar 1988).
+
+1. From the last point on the profile, the quadratic model there predicts the other coefficients at
+   a new t. If the likelihood is not finite at them, or very low, t moves half as far.
+2. Newton steps in the others follow, until what they could gain is small beside the distance from
+   the target. That gives the fall D of the profile, and its slope and curvature.
+3. The next t treats some power of D as linear: the square root near a finite estimate, and the
+   logarithm near an infinite one. It stays between points on either side of the limit.
+
+A limit is open if t runs far away first. It is at an edge if t can go no further.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from lexis.core.arrays import Bools, Floats
+from lexis.core.estimates import tail_probability
+from lexis.fitting.newton import Evaluation, NoConvergence
+
+_MOST_POINTS, _MOST_STEPS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 100, 40, 8
+_CLOSE = 1e-4  # in the fall; the last move, whose error is about the square of this, is still made
+_FLAT = 1e-6  # a fall that rounding may have made
+_VERY_LOW = 50.0
+_FAR = 1e7  # first moves
+_SHORTEST = 1e-9  # first moves
+_TOWARDS_EDGE = 0.999
+
+Constraints = Callable[[Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A confidence limit: infinite if it is open, and `at_edge` if the model ends before it."""
+
+    value: float
+    at_edge: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A log-likelihood and its maximum, in p coefficients.
+
+    Attributes
+    ----------
+    evaluate
+        The log-likelihood is -inf or NaN where the coefficients are impossible. The information
+        need not be exact or positive definite, but the log-likelihood and the score must be exact.
+    beta
+        The maximum, which may be on the boundary; merely large where an estimate is infinite.
+    free
+        Marks the coefficients that may move: not the aliased, nor offsets.
+    constraints
+        If the model has a boundary: (m,) values that must not be negative, with their (m, p)
+        gradients. The other coefficients then slide along it. They must be the same m everywhere.
+    """
+
+    evaluate: Callable[[Floats], Evaluation]
+    beta: Floats
+    free: Bools
+    constraints: Constraints | None = None
+
+    def limits(self, x: Floats, level: float, escape: float = 0.0) -> tuple[Limit, Limit]:
+        """The lower and upper limits of x'b. `escape` is the estimate, if that is not finite."""
+        target = scipy.special.ndtri(tail_probability(level)) ** 2 / 2
+        with np.errstate(all="ignore"):
+            lower, upper = (
+                Limit(np.inf)
+                if np.isnan(escape) or side * escape > 0
+                else _Search(self, side * x).limit(target, escape != 0)
+                for side in (-1.0, 1.0)
+            )
+        return Limit(-lower.value, lower.at_edge), upper
+
+    @cached_property
+    def top(self) -> Evaluation:
+        """The evaluation at the maximum."""
+        return self.evaluate(self.beta)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A step to the maximum of the quadratic model, with its gain, and the slope in t there."""
+
+    change: Floats
+    gain: float
+    slope: float
+
+
+class _Point:
+    """The quadratic model at some coefficients, in t = x'b and all coefficients but a pivot."""
+
+    def __init__(self, profile: Profile, x: Floats, beta: Floats, there: Evaluation) -> None:
+        self.beta, self.loglik, self.t = beta, there.loglik, float(x @ beta)
+        free, information = np.flatnonzero(profile.free), there.information
+        size = np.sqrt(np.maximum(np.abs(np.diag(information)), np.finfo(float).tiny))
+        pivot = free[np.argmax(np.abs(x[free]) / size[free])]
+        others = free[free != pivot]
+        self._pivot, self._others, self._x = pivot, others, x
+
+        def turned(rows: Floats) -> Floats:
+            along = rows[pivot] / x[pivot]
+            return np.concatenate([[along], rows[others] - np.multiply.outer(x[others], along)])
+
+        self._score, self._information = turned(there.score), turned(turned(information).T)
+        self._root = _inverse_root(self._information[1:, 1:])
+        self._pull, self._push = self._root @ self._score[1:], self._root @ self._information[0, 1:]
+        self.curvature = float(self._information[0, 0] - self._push @ self._push)
+        self._constraints = profile.constraints or _unconstrained
+        self._room, self._gradients = self._constraints(beta)
+        self._walls = turned(self._gradients.T)
+
+    def step(self, move: float) -> _Step | None:
+        """The best step that adds `move` to t; None if the constraints allow none."""
+        room, rounding = self._room, 1e-12 * np.abs(self._gradients) @ np.abs(self.beta)
+        for _ in range(_MOST_CORRECTIONS):
+            if (step := self._step(move, _TOWARDS_EDGE * room - rounding)) is None:
+                break
+            reached, gradients = self._constraints(self.beta + step.change)
+            if not (reached < 0).any():
+                return step
+            # A curved boundary has left its tangent: allow for that, and a little more.
+            bend = reached - self._room - self._gradients @ step.change
+            room = self._room + 1.1 * np.minimum(bend, 0.0)
+            rounding = 1e-12 * np.abs(gradients) @ (np.abs(self.beta) + np.abs(step.change))
+        return None
+
+    def _step(self, move: float, room: Floats) -> _Step | None:
+        best, force = self._pull - move * self._push, 0.0
+        walls = self._root @ self._walls[1:]
+        if (short := -room - move * self._walls[0] - best @ walls).max(initial=0.0) > 0:
+            if (multipliers := _least_distance(walls, short)) is None:
+                return None
+            best, force = best + walls @ multipliers, self._walls[0] @ multipliers
+        own = np.append(move, best @ self._root)
+        bend, change = self._information @ own, np.zeros(len(self.beta))
+        change[self._others] = own[1:]
+        change[self._pivot] = (move - self._x @ change) / self._x[self._pivot]
+        gain = float(own @ self._score - own @ bend / 2)
+        return _Step(change, gain, float(self._score[0] - bend[0] + force))
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The search for the upper limit of x'b."""
+
+    profile: Profile
+    x: Floats
+
+    def limit(self, target: float, is_infinite: bool) -> Limit:
+        profile = self.profile
+        inside = here = _Point(profile, self.x, profile.beta, profile.top)
+        start, beyond = here.t, np.inf
+        if is_infinite or not here.curvature > 0:
+            first = abs(start) / 4 or 1.0
+        else:
+            first = np.sqrt(2 * target / here.curvature)
+        move = longest = first
+        for _ in range(_MOST_POINTS):
+            if (reached := self._on_profile(here, move, target)) is None:
+                move = (here.t + move - inside.t) / 2
+                here, longest = inside, move
+                if move < _SHORTEST * min(first, max(abs(here.t), here.t - start) or first):
+                    return Limit(here.t, at_edge=True)
+                continue
+            here, fall, slope = reached
+            if fall < target:
+                inside, longest = here, longest * (4 if move >= longest else 1)
+                if here.t - start > _FAR * first:
+                    return Limit(np.inf)
+            else:
+                beyond = here.t
+            move = _move(fall, slope, here.curvature, target)
+            if abs(fall - target) < _CLOSE * target and abs(move) < 0.01 * (here.t - start):
+                return Limit(here.t + move)
+            move = min(move, longest)
+            if not inside.t < here.t + move < beyond:
+                move = (inside.t + beyond) / 2 - here.t
+        raise _not_found()
+
+    def _on_profile(
+        self, last: _Point, move: float, target: float
+    ) -> tuple[_Point, float, float] | None:
+        """The point with `move` added to t, its fall, and the slope of that; None if too far."""
+        profile, top = self.profile, self.profile.top.loglik
+        if (step := last.step(move)) is None:
+            return None
+        there = profile.evaluate(beta := last.beta + step.change)
+        if not (_is_finite(there) and there.loglik > top - target - _VERY_LOW):
+            return None
+        rounding = 1e-13 * abs(top) + 1e-11
+        for _ in range(_MOST_STEPS):
+            here = _Point(profile, self.x, beta, there)
+            if (step := here.step(0.0)) is None:
+                return None
+            fall = top - here.loglik - step.gain
+            if step.gain < max(1e-3 * min(abs(fall - target), target), 1e-9, rounding):
+                return here, fall, -step.slope
+            for halvings in range(_MOST_HALVINGS):
+                there = profile.evaluate(beta := here.beta + step.change / 2**halvings)
+                if _is_finite(there) and there.loglik > here.loglik:
+                    break
+            else:
+                return None
+        return None
+
+
+def _unconstrained(beta: Floats) -> tuple[Floats, Floats]:
+    return np.zeros(0), np.zeros((0, len(beta)))
+
+
+def _move(fall: float, slope: float, curvature: float, target: float) -> float:
+    """The move to the target, if the power of the fall that has no curvature here is linear."""
+    if not (fall > _FLAT * target and slope > 0):
+        return np.inf
+    power, ratio = np.clip(1 - fall * curvature / slope**2, 0.0, 1.0), np.log(target / fall)
+    return float(fall / slope * ratio * scipy.special.exprel(power * ratio))
+
+
+def _inverse_root(information: Floats) -> Floats:
+    """R with R'R the inverse; where it curves up or not at all, that of one that curves down."""
+    size = np.sqrt(np.abs(np.diag(information)))
+    size[size == 0] = 1.0
+    scaled = information / np.outer(size, size)
+    if not len(size):
+        return scaled
+    root, fault = scipy.linalg.lapack.dpotrf(scaled, lower=True)
+    if not fault and np.diag(root).min() > 1e-6:
+        return np.asarray(scipy.linalg.lapack.dtrtri(root, lower=True)[0] / size)
+    values, vectors = np.linalg.eigh(scaled)
+    return np.asarray((vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))).T / size)
+
+
+def _least_distance(walls: Floats, short: Floats) -> Floats | None:
+    """The multipliers m >= 0 of the shortest u = walls @ m with u @ walls >= short, if any.
+
+    It is a non-negative least-squares problem (Lawson and Hanson 1974, chapter 23).
+    """
+    unit = np.abs(short[short > 0] / np.linalg.norm(walls[:, short > 0], axis=0)).max()
+    if not np.isfinite(unit):
+        return None
+    system = np.vstack([walls, short / unit])
+    lengths = np.maximum(np.linalg.norm(system, axis=0), np.finfo(float).tiny)
+    weights, left = scipy.optimize.nnls(system / lengths, np.append(np.zeros(len(walls)), 1.0))
+    return None if left < 1e-7 else np.asarray(unit * weights / lengths / left**2)
+
+
+def _is_finite(there: Evaluation) -> bool:
+    return bool(np.isfinite(there.loglik + there.score.sum() + there.information.sum()))
+
+
+def _not_found() -> NoConvergence:
+    return NoConvergence(
+        "A profile-likelihood confidence limit could not be found. Look for covariates with "
+        "extreme values, or that separate the events from the rest; or give method='wald'."
+    )
