@@ -138,6 +138,10 @@ class Quadratic:
                 break
         return here
 
+    def gradient(self, log_smoothing: Floats) -> Floats:
+        """That of the criterion."""
+        return self._derivatives(self.at(log_smoothing))[0]
+
     def _freedom(self, point: Point) -> Floats:
         """The effective degrees of freedom that each smoothing could still take away."""
         penalty = point.parts.sum(axis=0) + self.fixed
@@ -198,13 +202,12 @@ class Smoother:
             return beta
         tolerance, rough, reach = self._tolerance(), 1.0, np.inf
         last = largest = 0 * self.log_smoothing
-        each, is_exact = np.full(len(last), np.inf), False
+        each, least, gradient, is_exact = np.full(len(last), np.inf), 0.0, 0 * last, False
         for _ in range(_MOST_ROUNDS):
             near = self._climb(evaluate, beta, rough, self._full(self._current.ridge)).last_beta
             there = evaluate(near)
             before, start = self._approximate(there, near), self.log_smoothing
-            room = each if is_exact else reach
-            bounds = np.maximum(self._low, start - room), np.minimum(self._high, start + room)
+            bounds = self._within(reach)
             # Once in use, the formula is kept up to date, and the gradient at `start` is exact.
             point = before if is_exact else self._current.best(start, *bounds)
             if probe is not None and (is_exact or self._distance(before, point) < _NEARBY):
@@ -212,6 +215,10 @@ class Smoother:
                 self.model = replace(
                     self._current, log_det_slope=self._log_det_slope(evaluate, near, point, probe)
                 )
+                if is_exact:
+                    earlier, gradient = gradient, self._current.gradient(start)
+                    each = np.maximum(_way_back(each, last, earlier, gradient), least)
+                    bounds = self._within(each)
                 point = self._current.best(point.log_smoothing, *bounds)
             self.log_smoothing, beta = point.log_smoothing, self._full(point.beta)
             beta[len(beta) - self.offsets :] = 1.0
@@ -222,8 +229,9 @@ class Smoother:
             if not with_penalty(evaluate(beta), self._penalty(), beta).loglik > staying - 1:
                 # The quadratic likelihood does not hold that far, so make the next one closer.
                 beta, rough = near, max(rough / 10, SUFFICIENT)
-            if is_exact:  # among many terms, a few may go to and fro while the others move on
-                each = _next_reach(each, change, last, distance)
+            if is_exact:  # a term that has settled must still be able to follow the others
+                least = 0.1 * min(distance, 1.0) ** 0.5
+                each = np.where(np.abs(change) > 0.99 * each, 1.5 * each, each)
             elif any(change @ old < -0.5 * (old @ old) for old in (last, largest)):  # to and fro
                 reach, largest = np.abs(change).max() / 2, change
             last, largest = change, max(largest, change, key=np.linalg.norm)
@@ -301,6 +309,10 @@ class Smoother:
     def _current(self) -> Quadratic:
         assert self.model is not None
         return self.model
+
+    def _within(self, reach: Floats | float) -> tuple[Floats, Floats]:
+        here = self.log_smoothing
+        return np.maximum(self._low, here - reach), np.minimum(self._high, here + reach)
 
     def _tolerance(self) -> float:
         if not self.is_large:
@@ -388,14 +400,16 @@ class Smoother:
         return terms
 
 
-def _next_reach(reach: Floats, change: Floats, last: Floats, distance: float) -> Floats:
-    """How far each log smoothing may move: less if it turned back, and more if it was held.
+def _way_back(reach: Floats, last: Floats, earlier: Floats, gradient: Floats) -> Floats:
+    """How far each log smoothing may move, given its `last` step and the gradients at both ends.
 
-    A term that has settled must still be able to follow the others.
+    One that has passed its best goes back by the secant; or half way after a long step, which may
+    have ended where the criterion is flat.
     """
-    turns, is_held = change * last < -0.4 * last**2, np.abs(change) > 0.99 * reach
-    reach = np.where(turns, np.abs(change) / 2, np.where(is_held, 1.5 * reach, reach))
-    return np.maximum(reach, 0.1 * min(distance, 1.0) ** 0.5)
+    passed = (earlier * gradient < 0) & (last * gradient < 0)
+    share = np.abs(gradient / np.where(passed, earlier - gradient, 1.0))
+    share = np.where(np.abs(last) > _LONGEST_STEP, np.maximum(share, 0.5), share)
+    return np.where(passed, share * np.abs(last), reach)
 
 
 def with_penalty(plain: Evaluation, penalty: Floats, beta: Floats) -> Evaluation:
