@@ -10,7 +10,7 @@ t at which it has fallen by half the chi-squared quantile (Venzon and Moolgavkar
 3. The next t treats some power of D as linear: the square root near a finite estimate, and the
    logarithm near an infinite one. It stays between points on either side of the limit.
 
-A limit is open if t runs far away first. It is at an edge if t can go no further.
+A limit is open if the profile levels off first. It is at an edge if t can go no further.
 """
 
 from collections.abc import Callable
@@ -28,9 +28,9 @@ _MOST_POINTS, _MOST_STEPS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 100, 40, 8
 _CLOSE = 1e-4  # in the fall; the last move, whose error is about the square of this, is still made
 _FLAT = 1e-6  # a fall that rounding may have made
 _VERY_LOW = 50.0
-_FAR = 1e7  # first moves
+_FLAT_FOR, _FAR = 6.0, 1e9  # first moves
 _SHORTEST = 1e-9  # first moves
-_TOWARDS_EDGE = 0.999
+_TOWARDS_EDGE, _RIDGE = 0.999, 1e-13
 
 Constraints = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -98,7 +98,9 @@ class _Point:
 
     def __init__(self, profile: Profile, x: Floats, beta: Floats, there: Evaluation) -> None:
         self.beta, self.loglik, self.t = beta, there.loglik, float(x @ beta)
-        free, information = np.flatnonzero(profile.free), there.information
+        # The ridge keeps a coefficient that has escaped from wandering on rounding errors.
+        information = there.information + np.diag(_RIDGE * np.abs(there.spread))
+        free = np.flatnonzero(profile.free)
         size = np.sqrt(np.maximum(np.abs(np.diag(information)), np.finfo(float).tiny))
         pivot = free[np.argmax(np.abs(x[free]) / size[free])]
         others = free[free != pivot]
@@ -157,11 +159,7 @@ class _Search:
         profile = self.profile
         inside = here = _Point(profile, self.x, profile.beta, profile.top)
         start, beyond = here.t, np.inf
-        if is_infinite or not here.curvature > 0:
-            first = abs(start) / 4 or 1.0
-        else:
-            first = np.sqrt(2 * target / here.curvature)
-        move = longest = first
+        move = longest = first = _first_move(here, target, is_infinite)
         for _ in range(_MOST_POINTS):
             if (reached := self._on_profile(here, move, target)) is None:
                 move = (here.t + move - inside.t) / 2
@@ -172,7 +170,11 @@ class _Search:
             here, fall, slope = reached
             if fall < target:
                 inside, longest = here, longest * (4 if move >= longest else 1)
-                if here.t - start > _FAR * first:
+                gone, has_fallen = here.t - start, fall > _FLAT * target
+                has_levelled = abs(slope) * gone < _FLAT * target and (
+                    has_fallen or gone > _FLAT_FOR * max(abs(start), first)
+                )
+                if has_levelled or gone > _FAR * first:
                     return Limit(np.inf)
             else:
                 beyond = here.t
@@ -182,7 +184,7 @@ class _Search:
             move = min(move, longest)
             if not inside.t < here.t + move < beyond:
                 move = (inside.t + beyond) / 2 - here.t
-        raise _not_found()
+        raise not_found()
 
     def _on_profile(
         self, last: _Point, move: float, target: float
@@ -213,6 +215,17 @@ class _Search:
 
 def _unconstrained(beta: Floats) -> tuple[Floats, Floats]:
     return np.zeros(0), np.zeros((0, len(beta)))
+
+
+def _first_move(top: _Point, target: float, is_infinite: bool) -> float:
+    """To Wald's limit; or from an infinite estimate, as if the fall were exponential."""
+    if top.curvature > 0 and not is_infinite:
+        return float(np.sqrt(2 * target / top.curvature))
+    if top.curvature > 0 and (step := top.step(0.0)) is not None and step.slope < 0:
+        unit = -step.slope / top.curvature
+        if (fall := -step.slope * unit) < 1e-3 * target:
+            return float(unit * np.log(target / fall))
+    return abs(top.t) / 4 or 1.0
 
 
 def _move(fall: float, slope: float, curvature: float, target: float) -> float:
@@ -255,7 +268,8 @@ def _is_finite(there: Evaluation) -> bool:
     return bool(np.isfinite(there.loglik + there.score.sum() + there.information.sum()))
 
 
-def _not_found() -> NoConvergence:
+def not_found() -> NoConvergence:
+    """The error for a search that failed."""
     return NoConvergence(
         "A profile-likelihood confidence limit could not be found. Look for covariates with "
         "extreme values, or that separate the events from the rest; or give method='wald'."

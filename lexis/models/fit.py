@@ -1,7 +1,8 @@
 """What every regression fit offers: coefficients, ratios, contrasts, tests and reports."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,8 +11,9 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_frame, as_list
-from lexis.core.errors import LexisError, collected_warnings
+from lexis.core.errors import LexisError, check_choice, collected_warnings
 from lexis.core.estimates import (
+    Estimate,
     TestResult,
     chi_squared_test,
     estimate_frame,
@@ -21,7 +23,8 @@ from lexis.core.estimates import (
     two_sided_pvalues,
 )
 from lexis.core.labels import described
-from lexis.core.pickling import RECORDS, NeedsRecords, Pickled
+from lexis.core.options import IntervalMethod
+from lexis.core.pickling import RECORDS, Absent, NeedsRecords, Pickled
 from lexis.core.text import Labels
 from lexis.fitting.clusters import describe_errors
 from lexis.fitting.level_counts import LevelCounts
@@ -31,6 +34,15 @@ from lexis.formula.columns import Rows
 from lexis.formula.effects import Outline, Term
 from lexis.models.nesting import Comparable
 from lexis.models.parameters import Estimates, Parameters
+from lexis.models.profile_limits import (
+    MOST_INFINITE,
+    Combination,
+    Limits,
+    Profiles,
+    find_limits,
+    why_no_profile,
+    with_limits,
+)
 from lexis.models.small_counts import without_small_counts
 from lexis.models.summary import Summary, coefficient_tables, summary_of
 from lexis.models.table import Report, RowMaker, Words, count_headings, table_of
@@ -55,6 +67,9 @@ class Fit(Pickled):
     A subclass gives its `_title`, names an effect in `_ratio_name` and the exponential of an
     intercept in `_rate_name`, and may add to `_facts`. It `_is_conditional` if its baseline is
     conditioned away, so that it has ratios only between rows that share one.
+
+    One that `_can_profile` gives `_profiles`. Its `_profiled_columns` have profile limits by
+    default, and it `_has_boundary` if some coefficients are impossible.
     """
 
     _title = "Regression"
@@ -62,11 +77,14 @@ class Fit(Pickled):
     _rate_name: str | None = None
     _has_ratios = True
     _is_conditional = False
+    _can_profile = _has_boundary = False
+    _profiled_columns: Collection[int] = ()
     _SUMS: ClassVar[tuple[str, ...]] = ("_counts", "_headings")
 
     def __init__(self, setting: ModelInfo, parameters: Parameters) -> None:
         self._setting, self._design, self._parameters = setting, setting.design, parameters
         self._reader = Reader.of(setting)
+        self._profiled: dict[tuple[Combination, float], Limits] = {}
 
     @property
     def formula(self) -> str:
@@ -107,18 +125,40 @@ class Fit(Pickled):
         names = self._coefficients.index
         return pd.DataFrame(covariance, index=names, columns=names)
 
-    def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
-        """Wald confidence limits of the coefficients, as the columns ``lower`` and ``upper``.
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        level: float | None = None,
+        method: IntervalMethod | None = None,
+    ) -> pd.DataFrame:
+        """Confidence limits of the coefficients, as the columns ``lower`` and ``upper``.
 
-        Their level is `level`, or ``1 - alpha`` as in statsmodels.
+        Parameters
+        ----------
+        alpha, level
+            The confidence level is `level`, or ``1 - alpha`` as in statsmodels.
+        method
+            ``"wald"``, or ``"profile"`` for those of the profile likelihood, which are better with
+            few events. By default they are Wald's, except for an infinite estimate. A profile
+            limit is infinite where the likelihood never falls far enough. It needs a Poisson, Cox
+            or conditional logistic fit without sandwich standard errors or penalised terms.
+
+        Examples
+        --------
+        >>> lexis.cox(lx, "C(sex)").conf_int(method="profile").round(3)
+                     lower  upper
+        C(sex)[T.2] -0.866 -0.209
         """
         if level is None and not 0 < alpha < 0.5:
             raise LexisError(f"alpha is 1 - level, such as 0.05, not {alpha!r}. Or give level=.")
-        estimate, se, df = self._coefficients.to_numpy().T
-        limits = plain_limits(estimate, se, level or 1 - alpha, df)
-        return pd.DataFrame(limits, index=self._coefficients.index)[["lower", "upper"]]
+        table = self._coefficients
+        limits = self._intervals_at(table, range(len(table)), level or 1 - alpha, method, False)
+        return pd.DataFrame(limits, index=table.index)[["lower", "upper"]]
 
-    def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def ratios(
+        self, terms: Any = None, *, level: float = 0.95, method: IntervalMethod | None = None
+    ) -> pd.DataFrame:
         """``exp(params)`` with confidence limits, indexed by coefficient.
 
         Parameters
@@ -128,6 +168,8 @@ class Fit(Pickled):
             coefficient. By default all that have no penalty. An intercept and bands are rates.
         level
             The confidence level.
+        method
+            ``"wald"`` or ``"profile"``, as in `conf_int`.
 
         Examples
         --------
@@ -136,15 +178,15 @@ class Fit(Pickled):
         C(sex)[T.2]     0.618  0.103  0.446  0.858
         """
         if terms is None:
-            table = self._coefficients.drop(
-                [self._design.names[j] for j in self._design.penalised_columns]
-            )
+            hidden = {self._parameters.baseline_size + j for j in self._design.penalised_columns}
+            chosen = [k for k in range(len(self._coefficients)) if k not in hidden]
+            table = self._coefficients.iloc[chosen]
         else:
             model = self._design, self._parameters
-            chosen = [k for name in as_list(terms) for k in positions_of(*model, name, widely=True)]
-            table = coefficients_at(*model, list(dict.fromkeys(chosen)))
-        estimate, se, df = table.to_numpy().T
-        return pd.DataFrame(exp_limits(estimate, se, level, df), index=table.index)
+            named = (k for name in as_list(terms) for k in positions_of(*model, name, widely=True))
+            table = coefficients_at(*model, chosen := list(dict.fromkeys(named)))
+        limits = self._intervals_at(table, chosen, level, method, True)
+        return pd.DataFrame(limits, index=table.index)
 
     def ratio(self, new: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
         """The ratio for each row of `new` against the same row of `reference`.
@@ -275,6 +317,7 @@ class Fit(Pickled):
         *,
         level: float = 0.95,
         min_count: int | None = None,
+        method: IntervalMethod | None = None,
     ) -> pd.DataFrame:
         """The effects with confidence intervals, as a frame of text for a paper.
 
@@ -296,6 +339,8 @@ class Fit(Pickled):
         min_count
             Write "hidden" for each count from 1 to under this, and for the counts, person-time and
             estimates from which it could be worked out, even by a reader who knows the total.
+        method
+            ``"wald"`` or ``"profile"``, as in `conf_int`.
 
         Returns
         -------
@@ -317,7 +362,7 @@ class Fit(Pickled):
                      Women           53      30,507      0.60 (0.43–0.84)
         Adjusted for Age (curve)
         """
-        report = self._report(labels, level)
+        report = self._report(labels, level, method)
         if min_count is not None:
             report = without_small_counts(report, min_count, not self._setting.account.are_copies)
         return table_of(report, digits)
@@ -363,7 +408,8 @@ class Fit(Pickled):
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""
         tail_probability(level)
         names = self._ratio_name, self._rate_name
-        tables = coefficient_tables(self._design, self._parameters, names, self._has_ratios, level)
+        model, profiled = (self._design, self._parameters), partial(self._profiled_at, level=level)
+        tables = coefficient_tables(*model, names, self._has_ratios, level, profiled=profiled)
         return summary_of(self._title, self._facts(), *tables)
 
     def __repr__(self) -> str:
@@ -421,13 +467,105 @@ class Fit(Pickled):
         estimate, se, df = self._parameters.predict(columns / size)
         return estimate * size, se * size, df
 
-    def _report(self, labels: Labels | None, level: float) -> Report:
+    def _profiles(self) -> Profiles:
+        """Its likelihood, ready for many evaluations."""
+        raise NotImplementedError
+
+    def _why_no_profile(self) -> str | None:
+        if not self._can_profile:
+            return "They are for Poisson, Cox and conditional logistic fits."
+        return why_no_profile(self._setting)
+
+    def _profile_limits(
+        self,
+        estimate: Floats,
+        combination: Callable[[int], Combination],
+        level: float,
+        method: IntervalMethod | None,
+    ) -> dict[int, Limits]:
+        """The limits of those estimates that have profile ones under this `method`, by position."""
+        if method is not None:
+            check_choice("method", method, IntervalMethod)
+        if (reason := self._why_no_profile()) and method == "profile":
+            raise LexisError(
+                f"This fit has no profile-likelihood limits. {reason} Leave out method= for Wald's."
+            )
+        if reason or method == "wald":
+            return {}
+        known, columns = np.flatnonzero(~np.isnan(estimate)).tolist(), self._profiled_columns
+        wanted = {k: combination(k) for k in known if method or columns}
+        wanted = {k: own for k, own in wanted.items() if method or own.has_any(columns)}
+        needed, infinite = set(wanted.values()), np.flatnonzero(np.isinf(estimate)).tolist()
+        if len(infinite) <= MOST_INFINITE:
+            wanted |= {k: combination(k) for k in infinite}
+        kept, level = self._profiled, round(float(level), 15)
+        new = {own: estimate[k] for k, own in wanted.items() if (own, level) not in kept}
+        if new and (self.has_records or not needed.isdisjoint(new)):
+            if not self.has_records:
+                Absent("the records, for profile-likelihood limits").refuse()
+            found = find_limits(self._profiles(), new, level, self._has_boundary, needed)
+            kept |= {(own, level): pair for own, pair in found.items() if not np.isnan(pair[0])}
+        return {k: kept[own, level] for k, own in wanted.items() if (own, level) in kept}
+
+    def _intervals(
+        self,
+        estimates: Estimates,
+        combination: Callable[[int], Combination],
+        level: float,
+        method: IntervalMethod | None,
+        is_ratio: bool,
+    ) -> Estimate:
+        """Combinations of the coefficients, or their exponentials, with confidence limits."""
+        estimate, se, df = estimates
+        limits = (exp_limits if is_ratio else plain_limits)(estimate, se, level, df)
+        profiled = self._profile_limits(estimate, combination, level, method)
+        return with_limits(limits, profiled, is_ratio)
+
+    def _intervals_at(
+        self,
+        table: pd.DataFrame,
+        positions: Sequence[int],
+        level: float,
+        method: IntervalMethod | None,
+        is_ratio: bool,
+    ) -> Estimate:
+        """The same for the coefficients at these positions, which the `table` holds."""
+        estimate, se, df = table.to_numpy().T
+        combination = partial(self._coefficient, positions)
+        return self._intervals((estimate, se, df), combination, level, method, is_ratio)
+
+    def _profiled_at(
+        self, estimate: Floats, positions: Sequence[int], level: float
+    ) -> dict[int, Limits]:
+        return self._profile_limits(estimate, partial(self._coefficient, positions), level, None)
+
+    def _coefficient(self, positions: Sequence[int], k: int) -> Combination:
+        if (column := positions[k] - self._parameters.baseline_size) < 0:
+            return Combination(cells=((int(self._parameters.cells[positions[k]]), 1.0),))
+        return Combination(columns=((int(column), 1.0),))
+
+    def _in_pickle(self) -> dict[str, Any]:
+        """It keeps the profile limits that it shows by default, unless they are a person's own."""
+        if has_personal_terms(self._setting) and not self._profiled_columns:
+            return super()._in_pickle() | {"_profiled": {}}
+        if self._why_no_profile() is None:
+            with suppress(LexisError), collected_warnings():
+                if self._profiled_columns or np.isinf(self.params).any():
+                    for show in (self.conf_int, self.summary, self.table):
+                        show()
+        return super()._in_pickle()
+
+    def _report(
+        self, labels: Labels | None, level: float, method: IntervalMethod | None = None
+    ) -> Report:
         tail_probability(level)
         outline = Outline(self._design, self._conditioned_on)
         words = Words(self._design, labels, self._setting.limits)
         counts, is_ratio = self._counts, self._has_ratios
         has_rates = self._rate_name is not None
-        maker = RowMaker(outline, words, counts, self._difference, is_ratio, level, has_rates)
+        intervals = partial(self._intervals, level=level, method=method, is_ratio=is_ratio)
+        intervals((np.zeros(0),) * 3, lambda _: Combination())  # refuses even if there is no row
+        maker = RowMaker(outline, words, counts, self._difference, intervals, is_ratio, has_rates)
         rows, adjusted = maker.rows_and_rest()
         adjusted += [f"{words.variable(name)} (strata)" for name in self._strata]
         return Report(self._ratio_name, is_ratio, level, self._headings, rows, adjusted, counts)

@@ -392,7 +392,7 @@ class PooledFit:
         return pooled_frame(frames, link, level, complete)
 
     def _report(self, labels: Labels | None, level: float) -> Report:
-        reports: list[Report] = self._each(lambda fit: fit._report(labels, level))
+        reports: list[Report] = self._each(lambda fit: fit._report(labels, level, "wald"))
         first = reports[0]
         if len({tuple((row.cell, row.remark) for row in own.rows) for own in reports}) > 1:
             raise LexisError(

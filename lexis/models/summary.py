@@ -1,16 +1,19 @@
 """A fit as text."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from lexis.core.arrays import Floats
+from lexis.core.errors import listing
 from lexis.core.estimates import exp_limits, plain_limits, two_sided_pvalues
 from lexis.core.text import even_decimals, pvalues_as_text
 from lexis.fitting.penalised.solution import PenalisedSolution
 from lexis.formula.design import Block, Design
 from lexis.formula.effects import Outline
 from lexis.models.parameters import Parameters
+from lexis.models.profile_limits import Limits, with_limits
 from lexis.models.terms import coefficients_at
 
 _MOST_SHOWN = 40  # log rates of a baseline
@@ -77,11 +80,13 @@ def coefficient_tables(
     is_ratio: bool,
     level: float,
     pooled: pd.DataFrame | None = None,
+    profiled: Callable[[Floats, Sequence[int]], Mapping[int, Limits]] = lambda *_: {},
 ) -> list[str]:
     """The coefficients in the formula's order, under a heading for each thing that they can be.
 
     `names` are those of an effect and of the exponential of an intercept, if that has one.
-    `pooled` coefficients stand in for those of `parameters`.
+    `pooled` coefficients stand in for those of `parameters`. `profiled` gives any limits that are
+    not Wald's, for some estimates and their positions.
     """
     start, size = parameters.baseline_size, len(design.coefficient_names)
     columns = coefficients_at(design, parameters, list(range(start, start + size)))
@@ -98,12 +103,18 @@ def coefficient_tables(
     ratios, products, plain, levels = (columns.iloc[at] for at in kinds.values())
     levels = pd.concat([baseline, levels])
 
+    shown = pd.concat([ratios, products, levels])
+    positions = [start + j for kind in (_RATIO, _PRODUCT) for j in kinds[kind]]
+    positions += [*range(len(baseline)), *(start + j for j in kinds[_LEVEL])]
+    found = profiled(shown["estimate"].to_numpy(), positions)
+    limits = {shown.index[k]: found[k] for k in sorted(found)}
+
     tables = []
     if len(ratios):
-        tables.append(_table(ratios, level, effect, is_ratio))
+        tables.append(_table(ratios, level, effect, is_ratio, profiled=limits))
     if len(products):
         name = "ratio of ratios" if is_ratio else "change in the difference"
-        tables.append("Interactions:\n" + _table(products, level, name, is_ratio))
+        tables.append("Interactions:\n" + _table(products, level, name, is_ratio, True, limits))
     if len(plain):
         title = "Coefficients of curves and contrasts, which are best read by .effect():"
         if not is_ratio:
@@ -111,12 +122,14 @@ def coefficient_tables(
         tables.append(f"{title}\n{_table(plain, level)}")
     if len(levels):
         title = "Baseline, where all other columns are 0:"
-        tables.append(f"{title}\n{_table(levels, level, rate, has_tests=False)}")
+        tables.append(f"{title}\n{_table(levels, level, rate, True, False, limits)}")
+    if limits:
+        tables.append(f"Confidence limits from the profile likelihood: {listing(limits, 8)}.")
     if start > _MOST_SHOWN:
         tables.append(f"The {start:,} log rates of the baseline are in .params.")
     if pooled is None and isinstance(parameters.solution, PenalisedSolution):
-        shown = parameters.solution.table().filter(regex="^(?!smoothing)").dropna(axis=1, how="all")
-        tables.append(f"Penalised terms, with approximate tests:\n{table_of_tests(shown)}")
+        terms = parameters.solution.table().filter(regex="^(?!smoothing)").dropna(axis=1, how="all")
+        tables.append(f"Penalised terms, with approximate tests:\n{table_of_tests(terms)}")
     return tables
 
 
@@ -135,13 +148,20 @@ def _table(
     name: str | None = None,
     is_ratio: bool = True,
     has_tests: bool = True,
+    profiled: Mapping[str, Limits] | None = None,
 ) -> str:
     """Coefficients and standard errors; with a `name`, also that measure and its interval."""
     estimate, se, df = table.to_numpy().T
     columns = {"coef": even_decimals(estimate, 2, 4, by=se), "se": even_decimals(se, 2, 4)}
     if name is not None:
         limits = (exp_limits if is_ratio else plain_limits)(estimate, se, level, df)
+        own = {
+            k: profiled[row] for k, row in enumerate(table.index) if profiled and row in profiled
+        }
+        limits = with_limits(limits, own, is_ratio)
         sizes = np.fmin(10 * limits["se"], limits["estimate"]) if is_ratio else se
+        if own and is_ratio:  # a ratio of 0 is as precise as its upper limit
+            sizes = np.where(sizes == 0, limits["upper"], sizes)
         shown = {
             key: even_decimals(limits[key], 3 if is_ratio else 2, 3 if is_ratio else 4, by=sizes)
             for key in ("estimate", "lower", "upper")

@@ -17,7 +17,7 @@ import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import collected_warnings, warn
-from lexis.core.estimates import exp_limits, plain_limits
+from lexis.core.estimates import Estimate
 from lexis.core.text import (
     DASH,
     Labels,
@@ -35,11 +35,14 @@ from lexis.formula.design import Design, Values
 from lexis.formula.effects import Effect, Outline, Term
 from lexis.formula.expression import Step
 from lexis.models.parameters import Estimates
+from lexis.models.profile_limits import Combination
 
 # A grouping of the design's factors, and a level of each.
 Cell: TypeAlias = tuple[Term, tuple[int, ...]]
 # From the columns' (p, m) differences, and the baseline cells of the two sides.
 Difference = Callable[[Floats, Ints, Ints], Estimates]
+# From these, and what each is a combination of: the measure with its confidence limits.
+Intervals = Callable[[Estimates, Callable[[int], Combination]], Estimate]
 
 REFERENCE = "reference"
 ADJUSTED = "Adjusted for"
@@ -248,8 +251,8 @@ class RowMaker:
     words: Words
     counts: LevelCounts
     difference: Difference
+    intervals: Intervals
     is_ratio: bool
-    level: float
     has_rates: bool
 
     def rows_and_rest(self) -> tuple[list[Row], list[str]]:
@@ -327,11 +330,13 @@ class RowMaker:
             if not set(effect.per) <= set(block.term):
                 columns[block.columns] = 0.0
         cells = one.cells()
+        others = cells if effect.per else other.cells()
         with collected_warnings():  # the rows say what has no estimate
-            estimate, se, df = self.difference(
-                columns, cells, cells if effect.per else other.cells()
-            )
-        limits = (exp_limits if self.is_ratio else plain_limits)(estimate, se, self.level, df)
+            estimate, se, df = self.difference(columns, cells, others)
+        limits = self.intervals(
+            (estimate, se, df),
+            lambda k: Combination.of_difference(columns[:, k], cells[k], others[k]),
+        )
         values = np.array([limits[name] for name in ("estimate", "lower", "upper")]).T.tolist()
         results: list[dict[str, Any]] = []
         for at, own, *linear in zip(present, values, estimate, se, df, strict=True):

@@ -177,7 +177,9 @@ def test_a_level_without_events():
         fit = table_fit(table, "g")
     ratios = fit.ratios("g")
     assert_allclose(ratios.loc["g[T.b]", ["estimate", "se"]], [3, 3 * (1 / 2 + 1 / 12) ** 0.5])
-    assert_allclose(ratios.loc["g[T.c]"], [0, np.nan, np.nan, np.nan])
+    # With 2 events in the reference, the likelihood is (1 + ratio x 50 / its time) ** -2.
+    upper = np.expm1(3.841458820694124 / 4) * G.y[G.g == "a"].sum() / 50
+    assert_allclose(ratios.loc["g[T.c]"], [0, np.nan, 0, upper])
     assert_allclose(fit.rate({"g": list("abc")})["estimate"], [0.02, 0.06, 0], rtol=1e-7)
     assert_allclose(fit.cumulative({"g": "c"}, 2)[["estimate", "upper"]], [[0, np.nan]])
     with pytest.raises(LexisError, match="no Wald test"):

@@ -123,7 +123,7 @@ def test_aliased_and_infinite_estimates_are_no_numbers():
     with pytest.warns(lexis.LexisWarning):
         shown = estimates(lexis.poisson(lx, "big + x + safe + z"))
     assert shown["big", "per unit"] == shown["x", "per unit"] == "no estimate"
-    assert shown["safe", "yes"] == "0.00 (no limits)"
+    assert shown["safe", "yes"].startswith("0.00 (0.00\N{EN DASH}0.")
     assert "–" in shown["z", "1"]
 
 

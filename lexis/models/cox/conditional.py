@@ -11,6 +11,7 @@ columns, which give the score and information. So nothing overflows, however lar
 """
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -25,6 +26,7 @@ from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.fitting.level_counts import count_levels
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Evaluation
+from lexis.fitting.profile import Profile
 from lexis.fitting.records import Needs, Records, select_table
 from lexis.fitting.set_up import set_up_table
 from lexis.formula.effects import Term
@@ -36,6 +38,7 @@ from lexis.models.cox.solve import maximize_or_explain, refit_without
 from lexis.models.fit import Fit
 from lexis.models.nesting import Comparable, DesignAtPoints, Points
 from lexis.models.parameters import Parameters
+from lexis.models.profile_limits import Profiles
 from lexis.models.summary import likelihood_facts
 
 _NO_SUBSET = -1e30  # a logarithm of 0 that can be added and subtracted
@@ -47,7 +50,7 @@ class ConditionalFit(Fit):
 
     _title = "Conditional logistic regression"
     _ratio_name = "odds ratio"
-    _is_conditional = True
+    _is_conditional = _can_profile = True
     _RECORDS, _SUMS = ("_likelihood", "_members"), ("_counts", "_headings", "_at_null")
 
     def __init__(
@@ -104,6 +107,10 @@ class ConditionalFit(Fit):
     def _without(self, term: Term) -> tuple[float, float]:
         solution = self._parameters.solution
         return refit_without(self._likelihood, self._setting, solution, term, self._conditioned_on)
+
+    def _profiles(self) -> Profiles:
+        solution = self._parameters.solution
+        return nullcontext(lambda _: Profile(self._likelihood, solution.beta, solution.estimated))
 
     def _facts(self) -> dict[str, str]:
         of_likelihood = likelihood_facts(self._design, self._parameters)

@@ -1,6 +1,7 @@
 """A fitted Cox model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from lexis.core.times import asked_times
 from lexis.core.weights import by_person
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Evaluation
+from lexis.fitting.profile import Profile
 from lexis.fitting.readings import is_constant_between
 from lexis.fitting.records import Records
 from lexis.formula.effects import Term
@@ -30,6 +32,7 @@ from lexis.models.cox.rate import CoxRate, CoxRateModel
 from lexis.models.cox.solve import refit_without
 from lexis.models.nesting import Comparable, DesignAtPoints, TimeReading, within_risk_sets
 from lexis.models.parameters import Parameters
+from lexis.models.profile_limits import ProfileOf
 from lexis.models.rate_fit import RateFit
 from lexis.predict.curves import cumulative_rates, warning_of_gaps
 from lexis.predict.profiles import Profiles
@@ -44,7 +47,7 @@ class CoxFit(RateFit):
 
     _ratio_name = "hazard ratio"
     _rate_model: CoxRateModel
-    _is_conditional = True
+    _is_conditional = _can_profile = True
     _RECORDS, _SUMS = ("_table",), ("_counts", "_headings", "_at_null", "_null_variance")
 
     def __init__(self, model: CoxRateModel) -> None:
@@ -334,6 +337,12 @@ class CoxFit(RateFit):
     def _without(self, term: Term) -> tuple[float, float]:
         solution = self._parameters.solution
         return refit_without(self._evaluate, self._setting, solution, term, self._conditioned_on)
+
+    @contextmanager
+    def _profiles(self) -> Iterator[ProfileOf]:
+        solution = self._parameters.solution
+        with self._table.keeping_blocks():
+            yield lambda _: Profile(self._evaluate, solution.beta, solution.estimated)
 
     def _comparable(self) -> Comparable:
         at_risk, model = self._at_risk, self._rate_model

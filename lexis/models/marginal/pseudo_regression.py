@@ -17,7 +17,7 @@ from lexis.core.columns import as_frame, caller_variables, require_one_row_each
 from lexis.core.errors import LexisError, check_choice, collected_warnings, count, listing, warn
 from lexis.core.estimates import Estimate, estimate_frame, plain_limits
 from lexis.core.memory import require_curves
-from lexis.core.options import LinkName, PseudoMeasure
+from lexis.core.options import IntervalMethod, LinkName, PseudoMeasure
 from lexis.core.times import distinct_times
 from lexis.core.weights import Weights
 from lexis.fitting.level_counts import count_levels
@@ -218,7 +218,9 @@ class PseudoFit(Fit):
         self._ratio_name = _effect_name(estimand, self._link.name)
         self._has_ratios = self._link.name != "identity"
 
-    def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+    def ratios(
+        self, terms: Any = None, *, level: float = 0.95, method: IntervalMethod | None = None
+    ) -> pd.DataFrame:
         """``exp(params)`` with confidence intervals; `summary` names the ratio.
 
         The identity link has no ratios.
@@ -230,6 +232,8 @@ class PseudoFit(Fit):
             the intercepts.
         level
             The confidence level.
+        method
+            Only ``"wald"``: estimating equations have no likelihood to profile.
 
         Examples
         --------
@@ -240,7 +244,7 @@ class PseudoFit(Fit):
         """
         self._require_ratios()
         intercepts = list(self._design.names[: len(self._times)])
-        return super().ratios(terms, level=level).drop(intercepts, errors="ignore")
+        return super().ratios(terms, level=level, method=method).drop(intercepts, errors="ignore")
 
     def predict(
         self, new: Any = None, *, average: bool = False, level: float = 0.95

@@ -55,12 +55,28 @@ def estimate(
     data: ModelData, design: Design, rule: Rule, expected: str | None, excess: str | None
 ) -> Fitted:
     """Fit the design to the records."""
+    model, wide = _model(data, design, rule, expected, excess)
+    return _search(model, data, partial(_maximum_with_levels, wide) if wide else _maximum)
+
+
+def likelihood_of(fitted: PoissonModel, design: Design, data: ModelData) -> Likelihood:
+    """The likelihood that a fit maximised, made again. The `design` has any strata."""
+    model, wide = _model(data, design, fitted.rule, fitted.expected, fitted.excess)
+    kind = Likelihood if model.excess is None else ExcessLikelihood
+    likelihood = kind(model, data).with_nodes(fitted.rule.nodes)
+    return WideLikelihood(wide, likelihood) if wide else likelihood
+
+
+def _model(
+    data: ModelData, design: Design, rule: Rule, expected: str | None, excess: str | None
+) -> tuple[PoissonModel, WideFactor | None]:
+    """The model for the passes over the records, and any factor that joins its baseline."""
     if excess is None and (wide := WideFactor.of(design)):
         model = PoissonModel.of(wide.absorbed, rule, data.examples, expected, None)
         if design.baseline is None:  # nothing would take up the centre
             model = replace(model, centre=0 * model.centre)
-        return _search(model, data, partial(_maximum_with_levels, wide))
-    return _search(PoissonModel.of(design, rule, data.examples, expected, excess), data, _maximum)
+        return model, wide
+    return PoissonModel.of(design, rule, data.examples, expected, excess), None
 
 
 def _search(

@@ -50,8 +50,8 @@ class ExcessLikelihood(Likelihood):
     def __init__(self, model: PoissonModel, data: ModelData) -> None:
         super().__init__(model, data)
         parts = zip(*data.batches(partial(_events, self.model)), strict=True)
-        joined = [np.concatenate(part, axis=-1) for part in parts]
-        self._columns, self._cell, self._weights, self._log_population = joined
+        self.at_events = [np.concatenate(part, axis=-1) for part in parts]
+        self._columns, self._cell, self._weights, self._log_population = self.at_events
         self._trace = _STEADYING * float(self._weights.min())
 
     def _begin(self, start: Floats, for_a_start: bool) -> None:

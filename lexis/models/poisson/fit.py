@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -24,12 +25,14 @@ from lexis.formula.design import Design
 from lexis.formula.effects import Term
 from lexis.models.nesting import Comparable, DesignAtPoints, TimeReading, along_records
 from lexis.models.parameters import Estimates, with_errors
-from lexis.models.poisson.estimate import estimate
+from lexis.models.poisson.estimate import estimate, likelihood_of
 from lexis.models.poisson.likelihood import baseline_of
 from lexis.models.poisson.model import PoissonModel
 from lexis.models.poisson.population_events import PopulationEvents
+from lexis.models.poisson.profile import CellProfiles
 from lexis.models.poisson.rate import LogRates, PoissonParameters, PoissonRateModel
 from lexis.models.poisson.rules import Exact
+from lexis.models.profile_limits import Profiles
 from lexis.models.rate_fit import RateFit
 from lexis.models.table import count_headings
 from lexis.models.terms import without
@@ -49,6 +52,7 @@ class PoissonFit(RateFit):
 
     _parameters: PoissonParameters
     _rate_model: PoissonRateModel
+    _can_profile = True
 
     def __init__(
         self, rate_model: PoissonRateModel, at: str, population: PopulationEvents | None = None
@@ -290,6 +294,17 @@ class PoissonFit(RateFit):
         smaller, solution = estimate(data, design, model.rule, model.expected, model.excess)
         cells = 0 if design.baseline is None else len(smaller.observed.cells)
         return solution.loglik, cells + solution.df
+
+    def _why_no_profile(self) -> str | None:
+        if self._rate_model.held is None:
+            return "A fit to partitions keeps no records. Fit a Lexis, or a table from tabulate."
+        return super()._why_no_profile()
+
+    def _profiles(self) -> Profiles:
+        data = self._data
+        assert data is not None
+        likelihood = likelihood_of(self._model, self._as_fitted(self._design, data), data)
+        return nullcontext(CellProfiles(likelihood, self._parameters.solution))
 
     def _as_fitted(self, design: Design, data: ModelData) -> Design:
         """A design with whatever this fit has beside its formula."""

@@ -113,7 +113,7 @@ class WideLikelihood(Likelihood):
             observed=replace(inner.observed, cells=cells, events=events, columns=sums),
             event_cells=cells[events > 0],
         )
-        self._cell_index = self.model.index_of(cell)
+        self._cell, self._cell_index = cell, self.model.index_of(cell)
         if self.data.held is None and not (baseline and baseline.is_hidden):
             counts = self.data.total(self.model.level_counts, _BATCH, whole_persons=True)
             self.model = replace(self.model, observed=replace(self.model.observed, by_level=counts))
@@ -122,6 +122,12 @@ class WideLikelihood(Likelihood):
         """The same, integrated with another number of nodes."""
         other = super().with_nodes(nodes, precision)
         other._absorbed = self._absorbed.with_nodes(nodes, precision)  # noqa: SLF001
+        return other
+
+    def with_all_cells(self) -> Self:
+        """A copy whose `sums_at` are for every cell with follow-up, even one without events."""
+        other = super().with_all_cells()
+        other._cell_index = other.model.index_of(self._cell)  # noqa: SLF001
         return other
 
     def start_from(self, others: Floats) -> Floats:

@@ -24,11 +24,13 @@ from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, listing, positive_number, warn
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits
 from lexis.core.labels import ScaleNames, described
+from lexis.core.options import IntervalMethod
 from lexis.core.text import Labels
 from lexis.fitting.records import Records
 from lexis.followup.units import year_in
 from lexis.formula.bases import SplineBasis, natural_splines
 from lexis.models.poisson.fit import PoissonFit
+from lexis.models.profile_limits import Combination
 from lexis.models.table import Report, Row
 from lexis.models.trends.diagram import SCALES, Diagram, read_by_scale
 
@@ -228,9 +230,16 @@ class AgePeriodCohortFit(PoissonFit):
                 )
         return positions
 
-    def _report(self, labels: Labels | None, level: float) -> Report:
-        report, used = super()._report(labels, level), self._setting.account.used
-        drift = self.drift(level=level).iloc[0][["estimate", "lower", "upper"]]
+    def _report(
+        self, labels: Labels | None, level: float, method: IntervalMethod | None = None
+    ) -> Report:
+        report, used = super()._report(labels, level, method), self._setting.account.used
+        weights = (self._decomposition.drift() * year_in(self._setting.unit)).T.round(13)
+        own = Combination.of_difference(weights[self._parameters.baseline_size :, 0], 0, 0)
+        limits = self._intervals(
+            self._parameters.combine(weights), lambda _: own, level, method, True
+        )
+        drift = (float(limits[name][0]) for name in ("estimate", "lower", "upper"))
         sums = {"events": used.events, "person_time": used.person_time}
         return replace(report, rows=[Row("Drift", "per year", sums, tuple(drift)), *report.rows])
 
