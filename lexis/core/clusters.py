@@ -22,6 +22,7 @@ import scipy
 from lexis.core.arrays import Bools, Floats, Ints, sum_by
 from lexis.core.columns import column
 from lexis.core.errors import LexisError, count, name_ids, warn
+from lexis.core.weights import Carried
 
 FEW_CLUSTERS = 50
 _GROUPS_SHOWN = 5
@@ -36,11 +37,13 @@ class Clustering:
     small_sample: bool = True
 
     @classmethod
-    def of(cls, cluster: Any, small_sample: Any = True, robust: Any = None) -> "Clustering | None":
-        """None without `cluster`."""
+    def of(
+        cls, cluster: Any, carried: Carried, small_sample: Any = True, robust: Any = None
+    ) -> "Clustering | None":
+        """None without `cluster`, unless one is `carried`."""
         if not isinstance(small_sample, bool | np.bool_):
             raise LexisError(f"small_sample must be True or False, not {small_sample!r}.")
-        if cluster is None:
+        if (cluster := carried.cluster_or(cluster, robust)) is None:
             return None
         if robust is not None and not robust:
             raise LexisError(

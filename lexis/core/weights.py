@@ -18,6 +18,42 @@ VARIANCES = (EVENT_VARIANCE, ROBUST_VARIANCE)
 
 
 @dataclass(frozen=True)
+class Carried:
+    """The columns that a design has made the defaults of every analysis of some follow-up.
+
+    `cluster` is None where each cluster is one id, since sampling weights give errors by id anyway.
+    """
+
+    weights: str | None = None
+    cluster: str | None = None
+
+    def cluster_or(self, given: Any, robust: Any = None) -> Any:
+        """The user's `cluster`, or else the carried one."""
+        if given is None and self.weights is not None and robust is not None and not robust:
+            raise LexisError(
+                "robust=False takes the records as independent and unweighted, but this follow-up "
+                f"carries the weights {self.weights!r} and its clusters. Leave robust out."
+            )
+        return self.cluster if given is None else given
+
+    def refuse_weights(self, method: str, remedy: str) -> None:
+        """For a `method` that can take neither weights nor clusters."""
+        if self.weights is not None:
+            raise LexisError(
+                f"{method} cannot use the weights {self.weights!r} and the clusters that this "
+                f"follow-up carries. {remedy}"
+            )
+
+    def refuse_clusters(self, method: str, remedy: str) -> None:
+        """For a `method` whose standard errors can only be by id."""
+        if self.cluster is not None:
+            raise LexisError(
+                f"{method} takes the ids as independent, but this follow-up carries the clusters "
+                f"{self.cluster!r}, in which several ids are one person. {remedy}"
+            )
+
+
+@dataclass(frozen=True)
 class Weights:
     """What the user gave as weights: a column's name, or a value for each row.
 
@@ -28,7 +64,10 @@ class Weights:
     is_sampling: bool = False
 
     @classmethod
-    def of(cls, frequency_weights: Any, sampling_weights: Any) -> "Weights | None":
+    def of(
+        cls, frequency_weights: Any, sampling_weights: Any, carried: Carried
+    ) -> "Weights | None":
+        """Those given, or else those that are `carried`. A weight of 1 for all sets these aside."""
         if frequency_weights is not None and sampling_weights is not None:
             raise LexisError(
                 "Give frequency_weights or sampling_weights, not both. To use both, give their "
@@ -36,7 +75,17 @@ class Weights:
             )
         if sampling_weights is not None:
             return cls(sampling_weights, is_sampling=True)
-        return None if frequency_weights is None else cls(frequency_weights)
+        if carried.weights is None:
+            return None if frequency_weights is None else cls(frequency_weights)
+        if frequency_weights is None:
+            return cls(carried.weights, is_sampling=True)
+        if isinstance(frequency_weights, int | float) and frequency_weights == 1:
+            return cls(1.0, is_sampling=True)
+        raise LexisError(
+            f"This follow-up carries the sampling weights {carried.weights!r}, which "
+            "frequency_weights would set aside. Repeat the rows under new ids before the design; "
+            "or, for an unweighted analysis, give sampling_weights=1."
+        )
 
     @property
     def argument(self) -> str:

@@ -13,14 +13,16 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
-from lexis.core.columns import per_row
+from lexis.core.columns import as_list, per_row
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
+from lexis.core.groups import number_groups, small_strata
 from lexis.core.times import RELATIVE_TOLERANCE
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RESERVED_COLUMNS
 
 _LARGEST_EXACT_FLOAT = 2**53
+_MANY_IN_SMALL_STRATA = 0.2  # of the persons
 
 
 def per_record(follow_up: FollowUp, value: Any, what: str) -> "pd.Series[Any]":
@@ -57,6 +59,23 @@ def weights_of(follow_up: FollowUp, weights: Weights) -> Floats:
     if pd.api.types.is_list_like(weights.given):
         weights = replace(weights, given=per_record(follow_up, weights.given, weights.argument))
     return weights.read(follow_up.frame, follow_up.ids)
+
+
+def refuse_copies_in_small_strata(follow_up: FollowUp, strata: Any, cluster: Any) -> None:
+    """The sandwich must be by small strata, and by the carried clusters, and cannot be by both."""
+    frame, own = follow_up.frame, follow_up.carried.cluster
+    names = [name for name in as_list(strata) if isinstance(name, str) and name in frame.columns]
+    if own is None or cluster is not None or not names or own in names:
+        return
+    stratum = number_groups([frame[name] for name in names], len(frame))[0]
+    sets = small_strata(follow_up.person, stratum)
+    if sets is not None and (np.bincount(sets)[sets] > 1).mean() > _MANY_IN_SMALL_STRATA:
+        raise LexisError(
+            f"The strata of {listing(names)} are small, and one {own!r} may be in several. "
+            f"Standard errors by {own!r} would then be too small. Leave out strata=: the arms of "
+            "a matched cohort are alike without. Or, if few persons serve twice, give the sets "
+            "as cluster=."
+        )
 
 
 def check_new_columns(follow_up: FollowUp, name: Any, suffixes: Iterable[str] = ()) -> None:

@@ -29,7 +29,7 @@ from lexis.core.text import (
 )
 from lexis.core.weights import Weights
 from lexis.followup.columns import weights_of
-from lexis.followup.lexis import follow_up_of
+from lexis.followup.lexis import carried_by, follow_up_of
 
 ALL, MISSING, SMD = "All", "Missing", "smd"
 _MOST_LEVELS, _MOST_GROUPS = 500, 100
@@ -101,7 +101,7 @@ def describe(
     """
     follow_up, (words, level_words) = follow_up_of(lx), read_labels(labels)
     names, medians, digits = as_list(columns), as_list(median), read_digits(digits)
-    weights = Weights.of(frequency_weights, sampling_weights)
+    weights = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
     first = follow_up.first_of_person
     weight = weights_of(follow_up, weights)[first] if weights else np.ones(first.sum())
     if not weight.any():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import count, name_ids
+from lexis.core.weights import Carried
 from lexis.followup.accrual import speed_key
 from lexis.followup.flow import Flow
 from lexis.followup.layout import Layout, State
@@ -122,6 +123,13 @@ class FollowUp:
     def duration(self) -> Floats:
         """Each record's length."""
         return self.frame["lex_dur"].to_numpy()
+
+    @cached_property
+    def carried(self) -> Carried:
+        """The weights and clusters that analyses use unless they are given others."""
+        name = self.layout.cluster
+        joins = name is not None and self.frame[name].nunique() < self.n_persons
+        return Carried(self.layout.sampling_weights, name if joins else None)
 
     @property
     def carried_weights(self) -> Floats:

@@ -12,6 +12,7 @@ from lexis.core.arrays import Floats
 from lexis.core.columns import as_frame, caller_variables, column
 from lexis.core.errors import LexisError
 from lexis.core.options import HistoryNames, Join, Later, Outside, Overlap, ScaleKind, Take, Unit
+from lexis.core.weights import Carried
 from lexis.followup import summary
 from lexis.followup.build.from_dates import from_dates
 from lexis.followup.build.rows import assemble, read_ids, user_columns
@@ -264,13 +265,17 @@ class Lexis:
     def sampling_weights(self) -> str | None:
         """The column of weights that a design, such as `clone_censor_weight`, made; or None.
 
-        It stays through later steps and saving. `assign` may give it other values.
+        Every analysis uses it, unless given other ``sampling_weights``, such as 1 for none. It
+        stays through later steps and saving. `assign` may give it other values.
         """
         return self._follow_up.layout.sampling_weights
 
     @property
     def cluster(self) -> str | None:
-        """The column in which a design has the real person behind each copy; or None."""
+        """The column in which a design has the real person behind each copy; or None.
+
+        Standard errors and `resample` are by this column, unless given another ``cluster``.
+        """
         return self._follow_up.layout.cluster
 
     @property
@@ -984,7 +989,8 @@ class Lexis:
             A number or a NumPy generator, to make the sample repeatable.
         cluster
             A column, to draw whole clusters with all their persons. It is numbered anew too, so
-            that a cluster drawn twice is two. Copy it first if its labels are needed.
+            that a cluster drawn twice is two. Copy it first if its labels are needed. By default
+            it is the one that the follow-up carries, if any.
 
         Examples
         --------
@@ -1019,6 +1025,11 @@ def wrap(follow_up: FollowUp) -> Lexis:
     lx = Lexis.__new__(Lexis)
     lx._follow_up = follow_up  # noqa: SLF001
     return lx
+
+
+def carried_by(data: Any) -> Carried:
+    """What a Lexis object carries. Tables and partitions carry nothing."""
+    return follow_up_of(data).carried if isinstance(data, Lexis) else Carried()
 
 
 def follow_up_of(lx: Any) -> FollowUp:

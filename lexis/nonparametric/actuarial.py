@@ -21,7 +21,7 @@ from lexis.core.memory import require_peak
 from lexis.core.times import count_before, count_up_to
 from lexis.core.weights import Weights
 from lexis.followup.breaks import NARROWEST_DAYS, resolve_breaks
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.product_limit import product_limit
 from lexis.nonparametric.report import CurveReport, product_limit_words, refuse_clashes
@@ -94,8 +94,8 @@ def life_table(
     """
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    clusters = Clustering.of(cluster, small_sample, robust)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    clusters = Clustering.of(cluster, carried_by(lx), small_sample, robust)
     study = read_first_event(follow_up, chosen, scale, by, origin, weighting, clusters)
     edges, slack = _edges(study, breaks)
     report, ends = CurveReport(study, None, level), study.codes(chosen.to_states)

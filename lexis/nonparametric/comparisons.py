@@ -21,7 +21,8 @@ from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.core.weights import Weights, by_person
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.columns import refuse_copies_in_small_strata
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.product_limit import product_limit, running_sums
 from lexis.nonparametric.spells import Spells, members
@@ -95,8 +96,9 @@ def logrank(
     chosen = choose_transitions(follow_up, from_state, to_state)
     chosen.require_events()
     keep = chosen.at_risk(follow_up)
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    clusters = Clustering.of(cluster, small_sample, robust)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    refuse_copies_in_small_strata(follow_up, strata, cluster)
+    clusters = Clustering.of(cluster, carried_by(lx), small_sample, robust)
     study = read_study(
         follow_up,
         scale,
@@ -165,8 +167,11 @@ def gray_test(
     >>> round(lexis.gray_test(lx, "sex", to_state="Dead").pvalue, 3)
     0.002
     """
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample, robust)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    follow_up, clusters = (
+        follow_up_of(lx),
+        Clustering.of(cluster, carried_by(lx), small_sample, robust),
+    )
     study, causes, rivals = read_competing(follow_up, to_state, scale, by, weighting, clusters)
     spells = study.spells
     cause, competing = spells.ending_in(causes), spells.ending_in(rivals)
@@ -229,8 +234,8 @@ def ghosh_lin_test(
     2
     """
     follow_up = follow_up_of(lx)
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    clusters = Clustering.of(cluster, small_sample)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    clusters = Clustering.of(cluster, carried_by(lx), small_sample)
     study, codes = read_counts(
         follow_up, to_state, scale, by, complete=True, weights=weighting, clusters=clusters
     )

@@ -14,7 +14,7 @@ from lexis.core.errors import check_choice
 from lexis.core.options import CountVariance
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.product_limit import running_sums
@@ -174,8 +174,11 @@ def nelson_aalen(
     else:
         chosen = _each_transition(follow_up, from_state, to_state)
         moves = [((a,), (b,)) for a, b in chosen.pairs]
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    keep, clusters = chosen.at_risk(follow_up), Clustering.of(cluster, small_sample, robust)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    keep, clusters = (
+        chosen.at_risk(follow_up),
+        Clustering.of(cluster, carried_by(lx), small_sample, robust),
+    )
     study = read_study(
         follow_up, scale, by, origin, keep=keep, weights=weighting, clusters=clusters
     )
@@ -291,8 +294,8 @@ def mean_count(
     0  24.0      1.17  0.15   0.91    1.5       81
     """
     check_choice("variance", variance, CountVariance)
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, carried_by(lx), small_sample)
     study, counted = read_counts(
         follow_up, to_state, scale, by, origin, weights=weighting, clusters=clusters
     )

@@ -14,7 +14,7 @@ from lexis.core.errors import LexisError, listing
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.report import Curve, CurveReport, read_flag
 from lexis.nonparametric.spells import Spells
@@ -86,8 +86,8 @@ def aalen_johansen(
     0  365.0  Alive     0.409  0.036  0.339  0.478       65
     1  365.0   Dead     0.591  0.036  0.517  0.657       65
     """
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, carried_by(lx), small_sample)
     model = read_states(follow_up, scale, by, origin, start_state, weighting, markov, clusters)
     study, report = model.study, model.report(times, level, "times", reference)
     with progress_bar("Aalen-Johansen", progress):
@@ -158,8 +158,8 @@ def length_of_stay(
     """
     if horizon is None:
         raise LexisError("Give horizon: the position on the scale up to which time is counted.")
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, small_sample)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    follow_up, clusters = follow_up_of(lx), Clustering.of(cluster, carried_by(lx), small_sample)
     model = read_states(follow_up, scale, by, origin, start_state, weighting, markov, clusters)
     study, report = model.study, model.report(horizon, level, "horizon", reference)
     start, earliest = study.origin_of(study.spells), report.times(study.spells).min()

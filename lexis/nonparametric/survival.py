@@ -14,7 +14,7 @@ from lexis.core.columns import as_list
 from lexis.core.errors import LexisError
 from lexis.core.estimates import ESTIMATE_COLUMNS, Estimate, probability_limits, t_quantile
 from lexis.core.weights import Weights
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.nonparametric.integral import Integral
 from lexis.nonparametric.product_limit import running_sums
@@ -164,8 +164,8 @@ def kaplan_meier(
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
     failure = read_flag("failure", failure)
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    clusters = Clustering.of(cluster, small_sample, robust)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    clusters = Clustering.of(cluster, carried_by(lx), small_sample, robust)
     study = read_first_event(follow_up, chosen, scale, by, origin, weighting, clusters)
     with progress_bar("Kaplan-Meier", progress):
         curves = kaplan_meier_frame(study, chosen, times, robust, level, reference, failure)
@@ -253,8 +253,8 @@ def quantiles(
     follow_up, shares = follow_up_of(lx), _read_shares(q)
     reverse = read_flag("reverse", reverse)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    weighting = Weights.of(frequency_weights, sampling_weights)
-    clusters = Clustering.of(cluster, small_sample, robust)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    clusters = Clustering.of(cluster, carried_by(lx), small_sample, robust)
     if reverse:
         keep = chosen.at_risk(follow_up)
         study = read_study(

@@ -7,13 +7,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lexis.core.arrays import Floats
+from lexis.core.clusters import Clustering
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, positive_number, warn
 from lexis.core.estimates import Estimate, plain_limits
 from lexis.core.memory import require_peak
 from lexis.core.options import Ties, TimeTransform
+from lexis.core.weights import Weights
+from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of
-from lexis.followup.transitions import choose_transitions
+from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import year_in
 from lexis.formula.terms import ns
 from lexis.models.cox.fit import CoxFit
@@ -21,7 +24,7 @@ from lexis.models.cox.model import cox
 from lexis.models.cox.proportionality import effect_in_time
 from lexis.models.cox.rate import CoxRateModel
 from lexis.nonparametric.report import product_limit_words
-from lexis.nonparametric.study import read_study
+from lexis.nonparametric.study import Study, read_study
 from lexis.nonparametric.survival import kaplan_meier_frame
 from lexis.plot.canvas import (
     COLOURS,
@@ -89,7 +92,7 @@ def log_log(
     """
     groups, follow_up = _groups(by), follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    study = read_study(follow_up, scale, groups, origin, keep=chosen.at_risk(follow_up))
+    study = _study(follow_up, scale, groups, origin, chosen)
     survival = kaplan_meier_frame(study, chosen)
     inside = survival[(survival["estimate"] > 0) & (survival["estimate"] < 1)]
     if inside.empty:
@@ -230,13 +233,20 @@ def schoenfeld(
     return ax
 
 
+def _study(follow_up: FollowUp, scale: Any, by: Any, origin: Any, chosen: Transitions) -> Study:
+    """The time at risk, with any weights and clusters that the follow-up carries."""
+    keep, carried = chosen.at_risk(follow_up), follow_up.carried
+    weights, clusters = Weights.of(None, None, carried), Clustering.of(None, carried)
+    return read_study(follow_up, scale, by, origin, keep=keep, weights=weights, clusters=clusters)
+
+
 def _observed(
     lx: Lexis, by: str, origin: Any, scale: Any, from_state: Any, to_state: Any
 ) -> pd.DataFrame:
     """The product limit of the rate that the model is for: a fair check even if no probability."""
     follow_up = follow_up_of(lx)
     chosen = choose_transitions(follow_up, from_state, to_state)
-    study = read_study(follow_up, scale, by, origin, keep=chosen.at_risk(follow_up))
+    study = _study(follow_up, scale, by, origin, chosen)
     spells = study.spells
     again = spells.after_any(spells.ending_in(study.codes(chosen.to_states))).any()
     words = product_limit_words(chosen)

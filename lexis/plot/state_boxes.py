@@ -143,8 +143,11 @@ def _of_follow_up(follow_up: FollowUp, per: float | None, persons: bool) -> _Dia
     layout, counts = follow_up.layout, follow_up.transition_counts
     if not len(follow_up):
         raise LexisError("There is no follow-up to draw. Check the selection that made it.")
-    time = sum_by(follow_up.state, follow_up.duration, len(layout.states))
-    per = _suitable_unit(counts, time) if per is None else positive_number("per", per)
+    weights, size = follow_up.carried_weights, len(layout.states)
+    time = sum_by(follow_up.state, follow_up.duration * weights, size)
+    moves = follow_up.state.astype(np.intp) * size + follow_up.next_state
+    events = sum_by(moves, weights, size**2).reshape(size, size)
+    per = _suitable_unit(events, time) if per is None else positive_number("per", per)
     seen = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1)).tolist()
     codes = [code for code in seen if layout.states[code] not in layout.recurrent]
     shown = [layout.states[code] for code in codes]
@@ -160,7 +163,9 @@ def _of_follow_up(follow_up: FollowUp, per: float | None, persons: bool) -> _Dia
             ends = f"{end[k]:,} end" if final[place] else f"{begin[k]:,} begin, {end[k]:,} end"
             numbers[place] = f"{numbers[place]}\n{ends}".lstrip()
         caption = f"Boxes: {amount}; persons who begin and end there.\n{rates}"
-    arrows = _arrow_labels(layout, counts, time / per, codes)
+    if layout.sampling_weights is not None:
+        caption += f"\nTime, events and rates are weighted by {layout.sampling_weights}."
+    arrows = _arrow_labels(layout, events, time / per, codes)
     return _Diagram(layout.states, shown, numbers, final, arrows, caption)
 
 
@@ -174,7 +179,7 @@ def _ends_of_follow_up(follow_up: FollowUp) -> tuple[Ints, Ints]:
     )
 
 
-def _suitable_unit(counts: Ints, time: Floats) -> float:
+def _suitable_unit(counts: Floats, time: Floats) -> float:
     """The power of ten that brings the median rate to at least 1."""
     origin, destination = np.nonzero(counts - np.diag(np.diag(counts)))
     if not len(origin):
@@ -184,12 +189,13 @@ def _suitable_unit(counts: Ints, time: Floats) -> float:
 
 
 def _arrow_labels(
-    layout: Layout, counts: Ints, time: Floats, shown: list[int]
+    layout: Layout, counts: Floats, time: Floats, shown: list[int]
 ) -> dict[tuple[int, int], str]:
     """The text of the arrow between each two boxes. A box's recurrent events share one loop."""
     labels: dict[tuple[int, int], str] = {}
     for a, b in np.argwhere(counts - np.diag(np.diag(counts))).tolist():
-        events, rate, box = f"{counts[a, b]:,}", _number(counts[a, b] / time[a], 3), shown.index(a)
+        events = f"{counts[a, b]:,.0f}" if counts[a, b] >= 1 else _number(counts[a, b], 1)
+        rate, box = _number(counts[a, b] / time[a], 3), shown.index(a)
         if b in shown:
             labels[box, shown.index(b)] = f"{events}\n({rate})"
         else:

@@ -31,7 +31,7 @@ from lexis.core.options import Variance
 from lexis.core.weights import Weights
 from lexis.fitting.derived import Derived, derived_from, numbers_of
 from lexis.followup.columns import weights_of
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.partitions import Partitioned
 from lexis.predict.delta_method import contrast_limits, standard_error
 from lexis.predict.standardised import Standardised, Standardiser, standardiser_of
@@ -114,7 +114,7 @@ def g_formula(
     frequency_weights, sampling_weights
         Each person's weight in the average: a column's name, or a value for each record.
         Frequency weights count copies. A model that was fitted with weights needs one of these,
-        which may be ``frequency_weights=1``.
+        which may be ``frequency_weights=1``, unless the cohort carries weights of its own.
     level
         The confidence level.
     progress
@@ -145,7 +145,10 @@ def g_formula(
     if measure not in (None, "length_of_stay"):
         raise LexisError(f"measure must be None or 'length_of_stay', not {measure!r}.")
     tail_probability(level)
-    standardiser, weights = standardiser_of(model), Weights.of(frequency_weights, sampling_weights)
+    standardiser, weights = (
+        standardiser_of(model),
+        Weights.of(frequency_weights, sampling_weights, carried_by(cohort)),
+    )
     values = _read_exposure(exposure, standardiser)
     persons = _read_cohort(cohort, weights, standardiser, values.columns)
     _require_seen(values, standardiser, persons.frame)
@@ -308,7 +311,7 @@ def _read_cohort(
             "state of a lexis.MultiState; or, to hold it at a value for all, add it to exposure."
         )
     are_copies = weights is not None and weights.are_copies
-    clusters = _clusters(frame, model)
+    clusters = _clusters(frame, model, carried_by(given).cluster)
     frame = frame.reset_index(drop=True)
     return _TargetPopulation(frame, values / values.sum(), values if are_copies else 1.0, clusters)
 
@@ -326,9 +329,9 @@ def _require_complete(frame: pd.DataFrame, names: Collection[str]) -> None:
             )
 
 
-def _clusters(frame: pd.DataFrame, model: Standardiser) -> Ints | None:
-    """Those of the fits' robust standard errors or random effects, if the cohort has them."""
-    names = {setting.cluster for setting in model.settings}
+def _clusters(frame: pd.DataFrame, model: Standardiser, carried: str | None) -> Ints | None:
+    """The cohort's own, or those of the fits' sandwiches or random effects if it has them."""
+    names = {carried, *(setting.cluster for setting in model.settings)}
     for design in (setting.design for setting in model.settings):
         names |= design.variables_of([name for name, f in design.factors.items() if f.random])
     names &= set(frame.columns) - {"lex_id"}

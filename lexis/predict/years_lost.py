@@ -155,7 +155,8 @@ def expected_survival(
     times
         The time elapsed since the start, in any order.
     average
-        Give one curve, the mean of those of the rows: Ederer's first method.
+        Give one curve, the mean of those of the rows: Ederer's first method. It uses any
+        weights that `start` carries, as they are at entry.
     scales
         The table's columns that advance with time, beyond those of a Lexis object. Ages and years
         in columns called ``age``, ``agegroup``, ``period`` or ``year`` need not be named. Any
@@ -191,8 +192,10 @@ def expected_survival(
     for scale in clocks:
         if scale not in rates.table.columns:
             raise unknown("column", scale, rates.table.columns, "in the table (given in scales)")
+    weights = None
     if isinstance(start, Lexis):
         follow_up = follow_up_of(start)
+        weights = follow_up.carried_weights[follow_up.first_of_person]
         unit, clocks = follow_up.layout.unit, [*clocks, *follow_up.layout.scales]
         start = follow_up.frame[follow_up.first_of_person].drop(columns=["lex_dur", "lex_next"])
         start = start.drop(columns=[s for s in clocks if s not in rates.table.columns])
@@ -209,8 +212,11 @@ def expected_survival(
                     f"limit is {_MOST_VALUES:,} values in all. Ask for fewer times."
                 )
             rows = pd.DataFrame({"time": asked})
-            total = sum((part.sum(axis=0) for part in members.survival(grid)), np.zeros(len(grid)))
-            survival = total[back] / size
+            weights = np.ones(size) if weights is None else weights
+            total, done = np.zeros(len(grid)), 0
+            for part in members.survival(grid):
+                total += weights[done : (done := done + len(part))] @ part
+            survival = total[back] / weights.sum()
         else:
             require_curves(size, len(asked), members.profiles.frame.shape[1], 0)
             rows = members.profiles.identify(asked)

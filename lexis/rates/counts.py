@@ -174,6 +174,7 @@ def refuse_correlated(most: float, remedy: str) -> None:
     """Refuse an estimate from several of the `correlated_rows`."""
     if most > 1:
         raise LexisError(
-            "Events recur within persons, and the same persons are in several of the table's rows. "
-            f"So these are {CORRELATED}, and the table does not say how much. {remedy}"
+            "Events recur within persons, or a design has copied or weighted them, and the same "
+            f"persons are in several of the table's rows. So these are {CORRELATED}, and the table "
+            f"does not say how much. {remedy}"
         )

@@ -20,7 +20,7 @@ from lexis.core.estimates import (
 from lexis.core.labels import described
 from lexis.core.requests import require_rows
 from lexis.core.weights import Weights, by_person, changing_copies
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.rates.cells import name_cells
 from lexis.rates.crude_curve import CrudeCurve
 from lexis.rates.net_report import ENDED, LATE
@@ -96,11 +96,13 @@ def crude_probabilities(
     tail_probability(level)
     if "state" in as_list(by):
         raise LexisError("The column 'state' in by= clashes with one of the result. Rename it.")
-    follow_up, weights = follow_up_of(lx), Weights.of(frequency_weights, sampling_weights)
+    follow_up = follow_up_of(lx)
+    weights = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    carried_by(lx).refuse_clusters("crude_probabilities", "Use lexis.relative_survival.")
     scale, asked, lines, group, labels = read_patients(
         follow_up, rates, scale, by, times, to_state, weights, weighted=False
     )
-    robust = by_person(robust, False, sampling_weights is not None)
+    robust = by_person(robust, False, weights is not None and weights.is_sampling)
     if robust and (odd := starts_of_runs(lines.copies) & ~starts_of_runs(lines.person)).any():
         raise changing_copies(name_ids(follow_up.ids[lines.rows[odd]]))
     if asked is not None:

@@ -15,9 +15,9 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost
 from lexis.core.errors import LexisError, name_ids, unknown
 from lexis.core.memory import require_memory
-from lexis.core.weights import Weights, by_person, changing_copies
+from lexis.core.weights import Carried, Weights, by_person, changing_copies
 from lexis.followup.breaks import Edges, band_breaks, edges_in_cohort, resolve_breaks, splits_at
-from lexis.followup.columns import weights_of
+from lexis.followup.columns import value_codes, weights_of
 from lexis.followup.cutter import count_pieces
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.transitions import Transitions, choose_transitions, has_repeats
@@ -56,6 +56,7 @@ class TablePlan:
     sums: Sequence[str]
     weights: Weights | None
     robust: bool | None
+    cluster: str | None
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -121,7 +122,9 @@ def plan_table(
     transitions = choose_transitions(
         cohort, counted["from_state"], counted["to_state"], counted.get("transitions")
     )
-    weights = Weights.of(counted["frequency_weights"], counted["sampling_weights"])
+    carried = cohort.carried if isinstance(cohort, FollowUp) else Carried()
+    weights = Weights.of(counted["frequency_weights"], counted["sampling_weights"], carried)
+    cluster = carried.cluster_or(None, robust) or cohort.layout.cluster
     layout, names = cohort.layout, key_names(by, sums)
     if weights and not isinstance(weights.given, str) and not isinstance(cohort, FollowUp):
         raise LexisError(f"For partitions, {weights.argument} must be the name of a column.")
@@ -145,7 +148,7 @@ def plan_table(
     banded = {scale: grid for scale, grid in breaks.items() if not splits[scale].at_times}
     edges |= edges_in_cohort(cohort, banded, transitions)
     fixed = [name for name in names if name not in breaks]
-    return TablePlan(keys, fixed, edges, transitions, sums, weights, robust)
+    return TablePlan(keys, fixed, edges, transitions, sums, weights, robust, cluster)
 
 
 class PersonCells(NamedTuple):
@@ -212,22 +215,37 @@ class PartWalk:
         self.label: Ints = np.arange(len(self.labels))
         self._weight: Floats = np.ones(len(self.labels))
         self.chunks = even_slices(len(part), _CHUNK_RECORDS)
+        person = part.person
+        if plan.cluster is not None and weights is not None:
+            person = value_codes(part.frame[plan.cluster])
+            order = self._put_in_order_of(person)
+            # Cells covary: an event comes again in each copy, and weights go with the risk.
+            person, weights, self._recurs = person[order], weights[order], True
         self._is_by_runs = self._is_robust or weights is not None
         if self._is_by_runs:
-            self._number_runs(part, np.ones(len(part)) if weights is None else weights)
+            self._number_runs(part, person, np.ones(len(part)) if weights is None else weights)
         self.grid = CellGrid(len(self.label), breaks, part.layout.tolerance)
         self._row_group, self._row_labels = group_rows(self.labels, plan.by)
         self._rows = CellGrid(len(self._row_labels), plan.breaks, part.layout.tolerance)
         self._require_room()
 
-    def _number_runs(self, part: FollowUp, weights: Floats) -> None:
+    def _put_in_order_of(self, cluster: Ints) -> Ints:
+        """Bring each cluster's records together, so that the walk takes it for one person."""
+        order = np.argsort(cluster, kind="stable")
+        self._starts = {scale: values[order] for scale, values in self._starts.items()}
+        self._duration, self._group = self._duration[order], self._group[order]
+        self._at_risk, self._event = self._at_risk[order], self._event[order]
+        return order
+
+    def _number_runs(self, part: FollowUp, person: Ints, weights: Floats) -> None:
         """Make each run of a person's records with the same labels and weight a group."""
-        opens = part.first_of_person | starts_of_runs(self._group) | starts_of_runs(weights)
+        first_of_person = starts_of_runs(person)
+        opens = first_of_person | starts_of_runs(self._group) | starts_of_runs(weights)
         first = np.flatnonzero(opens)
         self.label, self._group = self._group[first], np.cumsum(opens) - 1
-        self._person, self._weight = part.person[first].astype(np.intp), weights[first]
+        self._person, self._weight = person[first].astype(np.intp), weights[first]
         cost = np.ones(len(part), dtype=np.intp)
-        self.chunks = slices_by_cost(cost, _CHUNK_RECORDS, part.first_of_person)
+        self.chunks = slices_by_cost(cost, _CHUNK_RECORDS, first_of_person)
         if self._is_robust and self._plan.weights and self._plan.weights.are_copies:
             rows = np.flatnonzero(self._at_risk)
             changes = starts_of_runs(weights[rows]) & ~starts_of_runs(part.person[rows])

@@ -19,7 +19,7 @@ from lexis.core.requests import require_groups, require_times
 from lexis.core.times import elapsed_times
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.followup.units import is_named_as_time
 from lexis.rates.bands import read_labels
@@ -120,8 +120,11 @@ def relative_survival(
     follow_up = follow_up_of(lx)
     check_choice("method", method, NetMethod)
     tail_probability(level)
-    weights, weighted = Weights.of(frequency_weights, sampling_weights), method == "pohar-perme"
-    clusters = Clustering.of(cluster, small_sample)
+    weights, weighted = (
+        Weights.of(frequency_weights, sampling_weights, carried_by(lx)),
+        method == "pohar-perme",
+    )
+    clusters = Clustering.of(cluster, carried_by(lx), small_sample)
     scale, asked, lines, group, labels = read_patients(
         follow_up, rates, scale, by, times, to_state, weights, weighted
     )
@@ -129,7 +132,7 @@ def relative_survival(
     stratum, shares = np.zeros_like(group), {None: 1.0}
     if standard is not None:
         stratum, shares = _age_groups(standard, lines, age)
-    units = lines.person if sampling_weights is not None else None
+    units = lines.person if weights is not None and weights.is_sampling else None
     if clusters is not None:
         used = np.bincount(lines.rows, minlength=len(follow_up)) > 0
         units = clusters.read(follow_up.frame, follow_up.ids, used)[lines.rows]

@@ -42,6 +42,7 @@ from lexis.core.labels import described, names_in_table
 from lexis.core.options import Incomplete, Standard, Unit
 from lexis.core.times import asked_times
 from lexis.core.weights import EVENT_VARIANCE
+from lexis.followup.lexis import carried_by
 from lexis.followup.units import year_in
 from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
 from lexis.rates.cells import group_rows, key_columns, key_names, name_cells, pool, rows_in
@@ -179,7 +180,7 @@ def standardize(
     by = key_names(by, SUMS)
     counted = {"from_state": from_state, "to_state": to_state}
     counted |= {"frequency_weights": frequency_weights, "sampling_weights": sampling_weights}
-    clusters = Clustering.of(cluster, small_sample, robust)
+    clusters = Clustering.of(cluster, carried_by(table), small_sample, robust)
     source = rate_source(table, [*by, over], split, robust, counted, clusters)
     table = source.table
 

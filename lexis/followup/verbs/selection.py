@@ -16,6 +16,7 @@ from lexis.core.arrays import Ints, expand_ranges, starts_of_runs
 from lexis.core.clusters import Clustering
 from lexis.core.columns import as_frame, as_list, column, non_negative, per_row
 from lexis.core.errors import LexisError, check_choice, count, generator_of, listing, name_ids, warn
+from lexis.core.groups import number_groups
 from lexis.core.options import Join
 from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record, value_codes
 from lexis.followup.cutter import take_columns
@@ -254,12 +255,16 @@ def resample(follow_up: FollowUp, seed: Any, cluster: Any = None) -> FollowUp:
     """Draw as many persons or clusters as there are, with replacement. Each draw is a new one."""
     rng, labels, follow_up = generator_of(seed), follow_up.frame.index, follow_up.in_order_of_ids()
     bounds = np.append(np.flatnonzero(follow_up.first_of_person), len(follow_up))
+    cluster, carried = follow_up.carried.cluster_or(cluster), follow_up.layout.cluster
     if cluster is None or (isinstance(cluster, str) and cluster == "lex_id"):
         drawn, of_cluster = np.sort(rng.integers(len(bounds) - 1, size=len(bounds) - 1)), None
     else:
         drawn, of_cluster = _draw_clusters(follow_up, cluster, rng)
     draw, record = expand_ranges(bounds[drawn], bounds[drawn + 1])
     columns = take_columns(follow_up.frame, follow_up.frame.columns[1:], record)
+    if carried is not None:  # a carried cluster that is drawn twice is two
+        within = draw if of_cluster is None else of_cluster[draw]
+        columns[carried] = number_groups([within, columns[carried]], len(draw))[0] + 1
     if of_cluster is not None:
         columns[cluster] = of_cluster[draw] + 1
     frame = pd.DataFrame({"lex_id": draw + 1, **columns}, copy=False)

@@ -20,7 +20,7 @@ from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
 from lexis.followup.columns import per_record, value_changes
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk, counts_of
 from lexis.models.cox.influence import by_record
@@ -137,6 +137,9 @@ def case_cohort(
     C(sex)[T.2]     0.534  0.106  0.362  0.789
     age             1.004  0.011  0.982  1.026
     """
+    carried_by(lx).refuse_weights(
+        "case_cohort", "Multiply the subcohort's weights into them, and use lexis.cox."
+    )
     follow_up = follow_up_of(lx)
     scale = follow_up.layout.scale(scale)
     transitions = choose_transitions(follow_up, None, to_state)

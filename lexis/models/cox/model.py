@@ -12,7 +12,8 @@ from lexis.fitting.clusters import warn_of_lone_clusters, with_errors_chosen
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Needs, Records, formula_for
 from lexis.fitting.set_up import ModelData, set_up
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.columns import refuse_copies_in_small_strata
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.columns import Rows
 from lexis.formula.kinks import Kink
@@ -118,7 +119,9 @@ def cox(
     chosen = choose_transitions(follow_up, from_state, to_state, transitions)
     parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
-    weighting = Weights.of(frequency_weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    refuse_copies_in_small_strata(follow_up, strata, cluster)
+    cluster = carried_by(lx).cluster_or(cluster, robust)
     needs = Needs.of(parsed, groups=groups, weights=weighting, cluster=cluster, scale=scale)
     data = set_up(follow_up, chosen, needs)
 

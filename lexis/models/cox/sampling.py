@@ -17,7 +17,7 @@ from lexis.core.ranges import Ranges
 from lexis.fitting.records import Needs
 from lexis.fitting.set_up import set_up
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.models.cox.at_risk import AtRisk, read_grouping
 
@@ -125,6 +125,7 @@ def risk_sets(
     1    1   5.0     0
     2    1   5.0     0
     """
+    carried_by(lx).refuse_weights("risk_sets", "Fit all of it with lexis.cox.")
     follow_up = follow_up_of(lx).in_order_of_ids()
     max_rows = int(positive_number("max_rows", max_rows))
     if controls is not None and positive_number("controls", controls) % 1:

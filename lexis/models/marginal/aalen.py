@@ -28,7 +28,7 @@ from lexis.fitting.model_info import ModelInfo, substitutes
 from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs, formula_for
 from lexis.fitting.set_up import set_up
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.models.marginal.persons import Support, columns_of, refuse_running_terms
 from lexis.models.parameters import wald_test
@@ -102,13 +102,15 @@ def aalen_additive(
             f"{offset} multiplies a rate, and this model adds effects to one. Make it a covariate; "
             "or use lexis.cox or lexis.poisson."
         )
-    needs = Needs.of(parsed, scale=scale, weights=Weights.of(frequency_weights, sampling_weights))
+    weights = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    cluster = carried_by(lx).cluster_or(None, robust)
+    needs = Needs.of(parsed, scale=scale, weights=weights, cluster=cluster)
     data = set_up(follow_up, chosen, needs)
     records = data.selection.records()
     person = records.cluster_numbers()
     entry, event = records.starts[scale], records.events > 0
     are_copies, repeated = data.account.are_copies, not starts_of_runs(person[event]).all()
-    cluster = "lex_id" if by_person(robust, repeated, sampled=not are_copies) else None
+    cluster = (cluster or "lex_id") if by_person(robust, repeated, not are_copies) else None
     mass = records.weights if are_copies else records.weights / records.weights.mean()
     with progress_bar("Additive model", progress):
         setting, x = columns_of(data, parsed, records, "column")
@@ -281,7 +283,7 @@ class AalenFit(Pickled):
             f"{count(self._events, 'event')} where the design has full rank"
             + (f", and {self._later_events:,} later ones left out" if self._later_events else ""),
             "Weights": setting.account.kind_of_weights,
-            "Errors": "sandwich, by lex_id" if setting.cluster else "model-based",
+            "Errors": f"sandwich, by {setting.cluster}" if setting.cluster else "model-based",
             "Meaning": "the slope of a cumulative effect is a rate difference, not a ratio.",
         }
         design, order = setting.design, []
@@ -395,7 +397,7 @@ class Additive:
     inverse
         (p, p, m) The inverses of X'X.
     person
-        (n,) Each record's person, numbered from 0.
+        (n,) Each record's person, or its carried cluster, numbered from 0.
     weights, are_copies
         (n,) Each record's weight, and whether it counts copies.
     """
@@ -474,7 +476,7 @@ class Additive:
         """Independent parts, whose squares add up to the variance, from the records' influences."""
         if self._layers is None:
             shares = np.sqrt(self.weights) if self.are_copies else self.weights
-            return sum_by(self.person, influence * shares, self.person[-1] + 1)
+            return sum_by(self.person, influence * shares, self.person.max() + 1)
         order, layers, alike = self._layers
         return layers.sum_within(influence[order]) * np.sqrt(alike)
 

@@ -21,7 +21,8 @@ from lexis.fitting.level_counts import count_levels
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import typical_values
 from lexis.fitting.records import Needs, formula_for
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.columns import refuse_copies_in_small_strata
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.models.cox.at_risk import Strata, read_grouping
 from lexis.models.cox.influence import ClusteredRecords, cluster_sandwich
 from lexis.models.cox.likelihood import RiskBlock, RiskSums
@@ -132,7 +133,9 @@ def fine_gray(
     sex[T.M]     0.771  0.143  0.536  1.110
     age          0.983  0.006  0.972  0.994
     """
-    weighting = Weights.of(frequency_weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    refuse_copies_in_small_strata(follow_up_of(lx), strata, cluster)
+    cluster = carried_by(lx).cluster_or(cluster)
     follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Fine-Gray model")
     check_choice("ties", ties, Ties)
     study, causes, rivals = read_competing(follow_up, to_state, scale)
@@ -195,7 +198,9 @@ def ghosh_lin(
             estimate    se  lower  upper
     number      1.18  0.06   1.07    1.3
     """
-    weighting = Weights.of(frequency_weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    refuse_copies_in_small_strata(follow_up_of(lx), strata, cluster)
+    cluster = carried_by(lx).cluster_or(cluster)
     follow_up, weighting = weigh_persons(follow_up_of(lx), weighting, "the Ghosh-Lin model")
     study, counted = read_counts(follow_up, to_state, scale)
     common_origin(study, "the Ghosh-Lin model")

@@ -20,7 +20,7 @@ from lexis.core.options import PseudoMeasure
 from lexis.core.weights import Weights
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.models.marginal.censoring import CensoringGroups, read_censoring
 from lexis.models.marginal.persons import (
     common_origin,
@@ -277,7 +277,7 @@ def pseudo_values(
     1       2  365.0   1.13  jackknife
     2       3  365.0   1.13  jackknife
     """
-    weighting = Weights.of(frequency_weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
     estimand = read_estimand(follow_up_of(lx), times, state, measure, scale, weighting)
     require_rows(estimand.study, estimand.times, _BYTES_PER_ROW)
     follow_up = estimand.study.follow_up

@@ -24,7 +24,7 @@ from lexis.fitting.level_counts import count_levels
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution, typical_values
 from lexis.fitting.records import Needs
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.formula.columns import Rows, take_rows
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.fit import Fit
@@ -106,7 +106,10 @@ def pseudo_regression(
     C(sex)[T.2]   26.5   85.0
     """
     check_choice("link", link, LinkName)
-    weighting = Weights.of(frequency_weights, sampling_weights)
+    weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    carried_by(lx).refuse_clusters(
+        "pseudo_regression", "Use lexis.aalen_johansen with reference=, or lexis.g_formula."
+    )
     estimand = read_estimand(follow_up_of(lx), times, state, measure, scale, weighting)
     if link in ("logit", "cloglog") and measure != "occupancy":
         raise LexisError(

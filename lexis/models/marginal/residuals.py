@@ -11,7 +11,7 @@ from lexis.core.errors import LexisError, listing
 from lexis.fitting.records import Needs
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import RECORD_COLUMNS
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Transitions, choose_transitions
 from lexis.models.cox.fit import CoxFit
 from lexis.models.marginal.censoring import CensoringGroups, Covariates
@@ -95,6 +95,9 @@ def pseudo_residuals(
             "A fit with excess= predicts net survival, which the observed deaths do not estimate. "
             "Compare it with lexis.relative_survival."
         )
+    carried_by(lx).refuse_weights(
+        "pseudo_residuals", "Compare the fit's curves with those of lexis.kaplan_meier."
+    )
     follow_up, transitions = _time_at_risk(model, follow_up_of(lx))
     if scale is None and isinstance(fit, CoxFit):
         scale = model.scales[0]

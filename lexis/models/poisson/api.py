@@ -25,7 +25,9 @@ from lexis.fitting.readings import is_constant_between
 from lexis.fitting.records import Needs, formula_for, select_table
 from lexis.fitting.set_up import ModelData, refuse_used_twice, set_up, set_up_table
 from lexis.followup.breaks import further_split, resolve_breaks, splits_at
+from lexis.followup.columns import refuse_copies_in_small_strata
 from lexis.followup.layout import Layout
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.partitions import cohort_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.parse import Formula, parse_formula
@@ -182,7 +184,10 @@ def poisson(
             "excess= takes no strata=: their rates do not cancel from a rate that adds to the "
             "population's. Put the groups in the formula, as in band(t):C(group)."
         )
-    weights, is_excess = Weights.of(frequency_weights, sampling_weights), excess is not None
+    weights = Weights.of(frequency_weights, sampling_weights, carried_by(data))
+    if isinstance(data, Lexis):
+        refuse_copies_in_small_strata(follow_up_of(data), strata, cluster)
+    cluster, is_excess = carried_by(data).cluster_or(cluster, robust), excess is not None
     rates, unsplit = excess if is_excess else expected, None
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):

@@ -15,7 +15,7 @@ from lexis.fitting.clusters import are_few, many_clusters, warn_of_lone_clusters
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
 from lexis.fitting.set_up import ModelData
-from lexis.followup.lexis import follow_up_of
+from lexis.followup.lexis import carried_by, follow_up_of
 from lexis.formula.design import Design
 from lexis.models.adaptation import adapted
 from lexis.models.visits.estimate import estimate, share_of
@@ -98,7 +98,8 @@ def interval_censored(
     >>> fit["Well", "Ill"].rate()["estimate"].round(3).tolist()
     [0.203]
     """
-    weights = Weights.of(frequency_weights, sampling_weights)
+    weights = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
+    cluster = carried_by(lx).cluster_or(cluster)
     if not isinstance(small_sample, bool | np.bool_):
         raise LexisError(f"small_sample must be True or False, not {small_sample!r}.")
     visits = last_well, first_ill

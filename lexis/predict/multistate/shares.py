@@ -15,7 +15,7 @@ from lexis.core.times import elapsed_times
 from lexis.core.weights import Weights
 from lexis.followup.columns import check_grouping, weights_of
 from lexis.followup.follow_up import FollowUp
-from lexis.followup.lexis import Lexis, follow_up_of
+from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 
 
 def occupancy(
@@ -70,6 +70,7 @@ def occupancy(
     1  90.0   Dead       27
     """
     follow_up = follow_up_of(lx)
+    carried_by(lx).refuse_clusters("occupancy", "Use lexis.aalen_johansen.")
     asked = elapsed_times(follow_up.layout.times(times, "times").values)
     if not len(follow_up):
         raise LexisError("The follow-up has no records, so there is nobody to count.")
@@ -81,7 +82,7 @@ def occupancy(
     grid, place = np.unique(asked, return_inverse=True)
     shown = [k for k, state in enumerate(layout.states) if state not in layout.recurrent]
     weight, are_copies = _person_weights(
-        follow_up, Weights.of(frequency_weights, sampling_weights), group
+        follow_up, Weights.of(frequency_weights, sampling_weights, carried_by(lx)), group
     )
 
     def tally(weight: Floats | None) -> tuple[Floats, Floats]:
