@@ -7,7 +7,8 @@ r* / r. With R the cumulative rate, the weight is
     exp(R(t)) (1 - t / g)  before the start,    exp(R(T)) / (g r(T))  after it.
 
 The falling factor is taken at the middle of each of 20 equal parts of the grace period. It stands
-still, as R does, while a person is not at risk of starting.
+still, as R does, while a person is not at risk of starting. Whoever is in such a state when the
+period ends cannot be asked to start, and is left to usual care with the weight that they then have.
 """
 
 from collections.abc import Mapping
@@ -153,8 +154,8 @@ class _Cohort:
         self._follow_up, self._untreated = follow_up, before_treatment(follow_up, rate)
         self._at_risk = self._untreated & rate.at_risk(follow_up)
         self._starts = self._untreated & rate.starts(follow_up)
-        self._started = count_earlier(follow_up.person, self._starts) > 0
-        if (unseen := entries(follow_up, rate.state)[1] & ~self._started).any():
+        started = count_earlier(follow_up.person, self._starts) > 0
+        if (unseen := entries(follow_up, rate.state)[1] & ~started).any():
             raise LexisError(
                 f"{count(len(follow_up.ids[unseen].unique()), 'person')} entered {state} at or "
                 f"before entry, or in a gap ({name_ids(follow_up.ids[unseen])}), but a trial "
@@ -179,7 +180,7 @@ class _Cohort:
             kept = self._kept(grace, pieces)
             total += int(kept.sum())
             if grace < np.inf:
-                own = pieces.select(kept & self._at_risk[pieces.record])
+                own = pieces.select(kept & self._due(grace)[pieces.record])
                 parts = {_SINCE_ENTRY: np.linspace(0, grace, _PARTS + 1)[:-1]}
                 total += int((count_pieces(own.starts, own.duration, parts, tolerance) - 1).sum())
         return total
@@ -194,42 +195,47 @@ class _Cohort:
         report_barred(follow_up, barred / grace, f"within the grace period of {grace:g}")
 
         # Only the time at risk is cut into the parts, which a missing position spares the rest.
-        at_risk, tolerance = self._at_risk[pieces.record], follow_up.layout.tolerance
-        since = np.where(at_risk, pieces.starts[_SINCE_ENTRY], np.nan)
+        is_due, tolerance = self._due(grace), follow_up.layout.tolerance
+        since = np.where(is_due[pieces.record], pieces.starts[_SINCE_ENTRY], np.nan)
         edges = np.linspace(0, grace, _PARTS + 1)
-        cut = replace(
-            pieces, record=np.arange(len(step)), starts={**pieces.starts, _SINCE_ENTRY: since}
-        )
-        cut = cut.split({_SINCE_ENTRY: edges}, tolerance)
+        starts = {**pieces.starts, _SINCE_ENTRY: since}
+        cut = replace(pieces, record=step, starts=starts).split({_SINCE_ENTRY: edges}, tolerance)
         cut = cut.select(~(cut.starts[_SINCE_ENTRY] >= grace))
-        record, since = pieces.record[cut.record], cut.starts[_SINCE_ENTRY]
+        record, since = steps.record[cut.record], cut.starts[_SINCE_ENTRY]
 
-        factor = self._at_record_starts(grace, steps)[record]
-        runs = np.flatnonzero(at_risk[cut.record])
+        first, runs = follow_up.first_of_person, np.flatnonzero(is_due[record])
+        log_weight = earlier_sums(steps.rise * is_due, first)[record]
+        log_weight[runs] = steps.log_weight[cut.record[runs]]
+        log_weight += earlier_sums(self._log_factors(grace, steps), first)[record]
+        weight = np.exp(log_weight)
         middle = edges[np.searchsorted(edges, since[runs], side="right") - 1] + edges[1] / 2
-        factor[runs] *= (grace - middle) / (grace - self._since[record[runs]])
-        return replace(cut, record=record), factor * np.exp(steps.log_weight[step[cut.record]])
+        weight[runs] *= (grace - middle) / (grace - self._since[record[runs]])
+        return replace(cut, record=record), weight
+
+    def _due(self, grace: float) -> Bools:
+        """Marks the records at risk of a first start that begin within the grace period."""
+        return self._at_risk & (self._since < grace - self._follow_up.layout.tolerance)
 
     def _kept(self, grace: float, pieces: Pieces) -> Bools:
         """Marks the pieces that begin before their person departs from the strategy."""
         if grace == np.inf:
             return self._untreated[pieces.record]
         follow_up, tolerance = self._follow_up, self._follow_up.layout.tolerance
-        over = self._since + follow_up.duration - grace
-        is_late = self._at_risk & (over > np.where(self._starts, tolerance, -tolerance))
-        in_time = (count_earlier(follow_up.person, is_late) == 0)[pieces.record]
-        is_past = self._at_risk[pieces.record] & (pieces.starts[_SINCE_ENTRY] >= grace - tolerance)
-        return in_time & ~is_past
+        is_due, over = self._due(grace), self._since + follow_up.duration - grace
+        is_late = is_due & (over > np.where(self._starts, tolerance, -tolerance))
+        # To come back untreated from a gap, after the period, is to have departed unseen.
+        is_back = self._untreated & ~follow_up.continues & (self._since >= grace - tolerance)
+        in_time = ~is_back & (count_earlier(follow_up.person, is_late | is_back) == 0)
+        is_past = is_due[pieces.record] & (pieces.starts[_SINCE_ENTRY] >= grace - tolerance)
+        return in_time[pieces.record] & ~is_past
 
-    def _at_record_starts(self, grace: float, steps: Steps) -> Floats:
-        """The strategy's chance of not having started; or after a start, its density over r."""
+    def _log_factors(self, grace: float, steps: Steps) -> Floats:
+        """The strategy's chance of no start in each record; or its density of the start, over r."""
         left = grace - self._since
-        after: Any = np.where(
-            self._starts, np.exp(steps.log_ratio), left - self._follow_up.duration
-        )
-        runs = self._at_risk & (left > 0) & (after > 0)
-        logs = np.log(np.divide(after, left, out=np.ones(len(left)), where=runs))
-        return np.exp(earlier_sums(logs, self._follow_up.first_of_person))
+        after = np.where(self._starts, np.exp(steps.log_ratio), left - self._follow_up.duration)
+        runs = self._due(grace) & (after > 0)
+        logs: Floats = np.log(np.divide(after, left, out=np.ones(len(left)), where=runs))
+        return logs
 
 
 def _joined(arms: list[Pieces]) -> Pieces:

@@ -54,6 +54,8 @@ class Steps:
     ----------
     record, offset, log_weight
         Each step's record, the time into it at which the step begins, and its value.
+    rise
+        For each record, the integral of r - r* over it.
     log_ratio
         For each record, log(r* / r) if treatment starts at its end, and otherwise 0. Without a
         numerator it is -log(r), and is not in `log_weight`.
@@ -65,6 +67,7 @@ class Steps:
     record: Ints
     offset: Floats
     log_weight: Floats
+    rise: Floats
     log_ratio: Floats
     barred: Floats
     barred_from: Floats
@@ -106,7 +109,7 @@ def _steps_of_persons(
     size, rows = len(follow_up), np.flatnonzero(exposure > 0)
     log_ratio, barred, barred_from = np.zeros((3, size))
     if not len(rows):
-        return Steps(np.arange(some.start, some.stop), *np.zeros((5, size)))
+        return Steps(np.arange(some.start, some.stop), *np.zeros((6, size)))
     along = _Along(follow_up, rates, rows, exposure[rows])
     is_whole = exposure[rows] >= follow_up.duration[rows] - follow_up.layout.tolerance
     starts = np.flatnonzero(rates[0].starts(follow_up)[rows] & is_whole)
@@ -118,8 +121,8 @@ def _steps_of_persons(
     barred_from[of_curve[idle]] = curves.offset[idle]
 
     rise = curves.slope.T @ (1 / np.arange(1, len(curves.slope) + 1))
-    total = sum_by(of_curve, rise, size) + log_ratio * (len(rates) > 1)
-    at_start = earlier_sums(total, follow_up.first_of_person)
+    total = sum_by(of_curve, rise, size)
+    at_start = earlier_sums(total + log_ratio * (len(rates) > 1), follow_up.first_of_person)
     curve, offset, level = curves.crossings(
         at_start[of_curve] + earlier_sums(rise, starts_of_runs(of_curve))
     )
@@ -131,7 +134,7 @@ def _steps_of_persons(
     order = np.argsort(record, kind="stable")
     steps = record[order], np.append(np.zeros(size), offset)[order], np.append(first, level)[order]
     record, offset, value = _without_slivers(follow_up, *steps)
-    return Steps(record + some.start, offset, value, log_ratio, barred, barred_from)
+    return Steps(record + some.start, offset, value, total, log_ratio, barred, barred_from)
 
 
 def _without_slivers(

@@ -15,7 +15,7 @@ import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, members_of, starts_of_runs
 from lexis.core.errors import LexisError, count, listing, name_ids
-from lexis.core.groups import number_groups
+from lexis.core.groups import are_small_sets, number_groups
 from lexis.followup.cutter import Pieces, breaks_inside
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
@@ -60,7 +60,6 @@ class TreatmentRate:
 
     def check_reach(self, follow_up: FollowUp, used: Bools, duration: Floats) -> None:
         """Refuse records, `used` for so long, that lack a covariate or lie outside the fit's."""
-        layout = follow_up.layout
         clocks = self.model.scales[:1] if isinstance(self.model, CoxRateModel) else ()
         for name in (*self.model.variables, *clocks):
             if (absent := used & follow_up.frame[name].isna().to_numpy()).any():
@@ -71,18 +70,21 @@ class TreatmentRate:
                     "a level of their own, or leave these persons out with lx.exclude."
                 )
         for scale, (low, high) in self.model.setting.limits.items():
-            if scale not in layout.scales or layout.limits.get(scale) == (low, high):
-                continue
-            start, slack = follow_up.start(scale), layout.tolerance
-            slack += layout.day * (scale in layout.dated)
-            if (
-                outside := used & ((start < low - slack) | (start + duration > high + slack))
-            ).any():
+            if (outside := used & _outside(follow_up, scale, low, high, duration)).any():
                 raise LexisError(
                     f"{self.argument} was fitted within {scale} = ({low:g}, {high:g}), but weights "
                     f"are needed outside it ({name_ids(follow_up.ids[outside])}). Use the same "
                     "window for both."
                 )
+
+
+def _outside(follow_up: FollowUp, scale: str, low: float, high: float, duration: Floats) -> Bools:
+    """Marks the records that reach beyond a window, within their first `duration`."""
+    layout = follow_up.layout
+    if scale not in layout.scales or layout.limits.get(scale) == (low, high):
+        return np.zeros(len(follow_up), dtype=bool)
+    start, slack = follow_up.start(scale), layout.tolerance + layout.day * (scale in layout.dated)
+    return (start < low - slack) | (start + duration > high + slack)
 
 
 def treatment_rate(follow_up: FollowUp, fit: Any, argument: str = "fit") -> TreatmentRate:
@@ -123,6 +125,14 @@ def _rate_model(fit: Any, argument: str) -> tuple[RateModel, Transitions]:
     design = model.setting.design
     if isinstance(model, StratifiedRateModel):
         model.refuse("A weight")
+    if (groups := design.frailty) and are_small_sets(
+        len(groups.levels), model.setting.account.used.persons
+    ):
+        raise LexisError(
+            f"{argument} has {groups.name}, for groups of a few persons. Each one's effect is "
+            "learnt from their own later treatment, so the weights would depend on the future. "
+            "Leave that term out."
+        )
     if isinstance(model, PoissonRateModel):
         if model.is_excess or model.parameters.model.expected is not None:
             raise LexisError(
@@ -157,7 +167,7 @@ def _destination(chosen: Transitions, argument: str) -> State:
 
 
 def _check_persons(follow_up: FollowUp, rate: TreatmentRate, at_risk: Bools) -> None:
-    """Each person must be in the fit with their first covariates, since ids from 1 prove little."""
+    """The fit must have each person's first covariates and their start. Ids alone prove little."""
     model, rows = rate.model, np.flatnonzero(at_risk)
     rows = rows[starts_of_runs(follow_up.person[rows])]
     first = np.zeros(len(follow_up), dtype=bool)
@@ -180,6 +190,18 @@ def _check_persons(follow_up: FollowUp, rate: TreatmentRate, at_risk: Bools) -> 
             f"{count(int(unseen.sum()), 'person')} of this follow-up with their covariates "
             f"({name_ids(follow_up.ids[rows[unseen]])}). Fit it to the follow-up that is to be "
             "weighted; in a bootstrap, to each sample."
+        )
+    starts = rate.starts(follow_up)
+    for scale, (_, high) in model.setting.limits.items():
+        if scale in follow_up.layout.scales:
+            starts &= follow_up.end(scale) < high - follow_up.layout.tolerance
+    rate.check_reach(follow_up, starts, np.zeros(len(follow_up)))
+    cases, starters = records.ids[records.row[records.events > 0]], follow_up.ids[starts]
+    if (unseen := ~pd.Index(starters).isin(cases)).any():
+        raise LexisError(
+            f"{rate.argument} was fitted to other persons, or to another transition: it has not "
+            f"seen {count(int(unseen.sum()), 'move')} to {listing([rate.state])} "
+            f"({name_ids(starters[unseen])}). Fit it to the follow-up that is to be weighted."
         )
 
 
