@@ -71,6 +71,14 @@ OF_PERSON_2 = [
     lambda d: d["code"].str[0] == "C",
     lambda d: d["seen"] > pd.Timestamp("2005-01-01"),
     lambda d: d["t"] + 30 < d["bmi"],
+    lambda d: d["code"].to_numpy() == "C50",
+    lambda d: d["code"].astype(object).map(lambda code: code == "C50"),
+    lambda d: d["seen"].to_numpy() > np.datetime64("2005-01-01"),
+    lambda d: (d["bmi"].to_numpy() > 30) & (d["bmi"].to_numpy() < 99),
+    lambda d: (d["t"] >= 0) & (d["bmi"].to_numpy() > 30),
+    lambda d: d["t"].isna() | (d["bmi"].to_numpy() > 30),
+    lambda d: d[["bmi", "t"]].sum(axis=1) > 30,
+    lambda d: d.apply(lambda row: row["code"] == "C50", axis=1),
 ]
 
 
@@ -92,12 +100,22 @@ def test_a_missing_value_never_decides(condition):
         ("code.str.startswith('C', na=False)", [1, 3, 4]),
         (lambda d: (d.bmi > 30).fillna(False), [1, 3, 4]),
         (lambda d: d.bmi.isna(), [1, 2, 4]),
+        (lambda d: d.bmi.notna() & (d.bmi.to_numpy() > 30), [1, 3, 4]),
+        (lambda d: (d.bmi > d.t * 0 + 30).fillna(False), [1, 3, 4]),
+        (lambda d: d.fillna({"bmi": 0}).bmi > 30, [1, 3, 4]),
+        (lambda d: d.bmi.map(lambda bmi: pd.notna(bmi) and bmi > 30), [1, 3, 4]),
+        (lambda d: d.code.str.startswith("C5", na=True), [1, 4]),
         (lambda d: d.code.isin(["C50", None]), [1, 4]),
         ("t == 0", []),
     ],
 )
 def test_what_can_be_decided_is(condition, ids):
     assert kept({"Out": condition}) == ids
+
+
+def test_a_random_condition_does_not_hang_on_missing_values():
+    lx, rng = register(200).assign(bmi=[np.nan, 20.0] * 100), np.random.default_rng(0)
+    assert 70 < len(lx.exclude({"Not sampled": lambda d: rng.random(len(d)) < 0.5})) < 130
 
 
 def test_the_callers_variables():

@@ -3,11 +3,15 @@
 To pandas, `bmi > 30` is false where `bmi` is missing, which would let those persons in unseen. So a
 condition is given columns whose comparisons are missing where a value is. pandas' `&`, `|` and `~`
 then follow three-valued logic, and what is still missing at the end cannot be decided.
+
+A function can escape those columns, through bare arrays, `apply` or `sum(axis=1)`. So it is also
+tried with values in the gaps, of each column whose missing values it has not dealt with itself.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +28,15 @@ _OF_THE_FUTURE = ["lex_dur", "lex_next"]
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 _HUGE = 1e30
+_DONORS = 3  # of values, among the persons with each answer
+_FOR_MISSING = ("isna", "isnull", "notna", "notnull", "fillna", "dropna", "combine_first")
+_FOR_MISSING_IN_ARRAYS = {*_FOR_MISSING, "isnan", "isnat", "isfinite", "nan_to_num", "isinstance"}
+# The names of the columns whose missing values the running condition has dealt with.
+_SETTLED: ContextVar[set[Any]] = ContextVar("settled")
+
+
+def _settle(*names: Any) -> None:
+    _SETTLED.get(set()).update(names)
 
 
 class _Column(pd.Series):
@@ -57,6 +70,8 @@ class _Accessor:
         return self._column(self._members[key])
 
     def _column(self, made: Any, is_settled: bool = False) -> Any:
+        if is_settled:
+            _settle(self._missing.name)
         if not isinstance(made, pd.Series):
             return made
         if pd.api.types.infer_dtype(made) == "boolean":
@@ -68,12 +83,14 @@ def _three_valued(method: str) -> Callable[..., Any]:
     def compare(self: Any, *others: Any, **options: Any) -> Any:
         answer = getattr(pd.Series, method)(self, *others, **options).astype("boolean")
         other = others[0] if others else options.get("other", options.get("values", ()))
-        unknown = self.isna()
+        unknown, is_settled = pd.isna(self), options.get("fill_value") is not None
         if method == "isin":
-            unknown &= not pd.Series(list(other), dtype=object).isna().any()
+            is_settled = bool(pd.Series(list(other), dtype=object).isna().any())
         elif isinstance(other, pd.Series | np.ndarray):
             unknown |= pd.isna(other)
-        return answer if options.get("fill_value") is not None else answer.mask(unknown)
+        if is_settled:
+            _settle(self.name, getattr(other, "name", self.name))
+        return answer if is_settled else answer.mask(unknown)
 
     return compare
 
@@ -90,6 +107,19 @@ class _Entries(pd.DataFrame):
     @property
     def _constructor(self) -> Any:
         return _Entries
+
+
+def _settling(base: type, method: str) -> Callable[..., Any]:
+    def settle(self: Any, *given: Any, **options: Any) -> Any:
+        _settle(*(self.columns if self.ndim == 2 else [self.name]))
+        return getattr(base, method)(self, *given, **options)
+
+    return settle
+
+
+for _method in _FOR_MISSING:
+    setattr(_Column, _method, _settling(pd.Series, _method))
+    setattr(_Entries, _method, _settling(pd.DataFrame, _method))
 
 
 def exclude(follow_up: FollowUp, conditions: Any, variables: Mapping[str, Any]) -> FollowUp:
@@ -126,10 +156,14 @@ def _decide(entries: pd.DataFrame, reason: str, condition: Any, known: Mapping[s
             f"{what} must be a query text, such as 'age < 18', or a function of the records at "
             f"entry, not {type(condition).__name__}. Make an array a column first, with lx.assign."
         )
+    settled: set[Any] = set()
+    token = _SETTLED.set(settled)
     try:
         answer = _evaluate(entries, condition, known)
     except (NameError, SyntaxError, TypeError, ValueError, AttributeError, KeyError) as error:
         raise _failure(entries, what, condition, error) from error
+    finally:
+        _SETTLED.reset(token)
     if isinstance(answer, np.ndarray | list) and np.shape(answer) == (len(entries),):
         answer = pd.Series(answer, entries.index)
     is_own = isinstance(answer, pd.Series) and answer.index.equals(entries.index)
@@ -139,8 +173,8 @@ def _decide(entries: pd.DataFrame, reason: str, condition: Any, known: Mapping[s
             "compute it from the frame that it is given."
         )
     undecided = answer.isna().to_numpy()
-    if callable(condition) and answer.dtype == bool:
-        undecided = _hangs_on_missing(entries, condition)
+    if callable(condition) and not undecided.any():
+        undecided = _hangs_on_missing(entries, condition, np.asarray(answer, dtype=bool), settled)
     if undecided.any():
         raise _undecided(entries.loc[undecided], what, condition)
     return np.asarray(answer, dtype=bool)
@@ -163,24 +197,48 @@ def _evaluate(entries: pd.DataFrame, condition: Any, known: Mapping[str, Any]) -
     )
 
 
-def _hangs_on_missing(entries: pd.DataFrame, condition: Callable[[Any], Any]) -> Bools:
-    """For a function that compares bare arrays: where a low and a high value answer differently."""
-    lacking = [name for name, v in entries.items() if v.dtype.kind == "f" and v.hasnans]
-    if lacking:
+def _hangs_on_missing(
+    entries: pd.DataFrame, condition: Callable[[Any], Any], answer: Bools, settled: set[Any]
+) -> Bools:
+    """The persons for whom a function answers differently with different values in the gaps."""
+    # What it settled may have no column's name, or be a bare array: then any may be meant.
+    is_trusted = settled - {*entries} if settled else _FOR_MISSING_IN_ARRAYS & {*_words(condition)}
+    lacking = [name for name, values in entries.items() if name not in settled and values.hasnans]
+    if is_trusted or not lacking:
+        return np.zeros(len(entries), dtype=bool)
+    answers = []
+    for values in _stand_ins(entries[lacking], answer):
         # Whatever the function makes of values that it was never meant for is no fault of its own.
         with suppress(Exception), np.errstate(all="ignore"):
-            low, high = (
-                np.asarray(condition(entries.fillna(dict.fromkeys(lacking, far))), dtype=bool)
-                for far in (-_HUGE, _HUGE)
-            )
-            return np.asarray((low != high) & entries[lacking].isna().any(axis=1))
-    return np.zeros(len(entries), dtype=bool)
+            answers.append(np.asarray(_evaluate(entries.fillna(values), condition, {}), dtype=bool))
+    hangs = np.any(answers, axis=0) & ~np.all(answers, axis=0)
+    hangs = hangs & entries[lacking].isna().any(axis=1).to_numpy()
+    is_random = hangs.any() and not np.array_equal(_evaluate(entries, condition, {}), answer)
+    return np.asarray(hangs & (not is_random))
+
+
+def _stand_ins(lacking: pd.DataFrame, answer: Bools) -> Iterator[dict[Any, Any]]:
+    """Values for the gaps: extreme numbers, and those of a few persons with each answer."""
+    numbers = [name for name, values in lacking.items() if values.dtype.kind == "f"]
+    yield from (dict.fromkeys(numbers, far) for far in (-_HUGE, _HUGE) if numbers)
+    for side in (answer, ~answer):
+        known = {name: values[side].dropna() for name, values in lacking.items()}
+        for k in range(_DONORS):
+            if found := {n: v.iloc[len(v) * k // _DONORS] for n, v in known.items() if len(v)}:
+                yield found
+
+
+def _words(condition: Any) -> list[str]:
+    """The names and texts in a function's code, and in the functions written inside it."""
+    code = getattr(condition, "__code__", condition)
+    if not hasattr(code, "co_names"):
+        return [str(code)]
+    return [*code.co_names, *(word for constant in code.co_consts for word in _words(constant))]
 
 
 def _mentioned(names: Any, condition: Any) -> list[Any]:
     """Those of the columns that a condition spells out, for a message."""
-    code = getattr(condition, "__code__", None)
-    text = str((code.co_names, code.co_consts) if code else condition)
+    text = " ".join(_words(condition))
     return [name for name in names if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)]
 
 
