@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from lexis.core.arrays import Ints
@@ -177,6 +178,7 @@ class Curves:
                 tabled.append((curve_name(group, label), look["color"], rows))
             if limits:
                 _make_room_for_limits(ax, part)
+            _mark_no_effect(ax, part)
         looks.explain(lines)
         if looks.is_ramp:
             _FIRST_OF_RAMPS.add(lines[0])
@@ -194,6 +196,17 @@ def _without_contrasts(frame: pd.DataFrame) -> pd.DataFrame:
     if is_own.any() and frame["contrast"].isin(CONTRASTS).all():
         return frame[is_own].reset_index(drop=True)
     return frame
+
+
+def _mark_no_effect(ax: Axes, rows: pd.DataFrame) -> None:
+    """A line at 0 behind differences, or at 1 behind ratios."""
+    kinds = rows["contrast"].unique() if "contrast" in rows.columns else []
+    if len(kinds) == 1 and kinds[0] in CONTRASTS[1:]:
+        null, across = float(kinds[0] == "ratio"), ax.get_yaxis_transform()
+        look: dict[str, Any] = {"colors": "0.6", "linewidths": 0.8, "zorder": 0, "gid": "no-effect"}
+        line = LineCollection([[(0, null), (1, null)]], transform=across, **look)
+        ax.add_collection(line, autolim=False)
+        ax.update_datalim([(1, null)], updatex=False)
 
 
 def drawable(estimates: Any, x: str) -> pd.DataFrame:

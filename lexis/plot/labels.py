@@ -91,6 +91,13 @@ def quantity_of(frame: pd.DataFrame) -> str:
     return "; ".join(label_of(frame).quantities(frame))
 
 
+def quantity_in_words(frame: pd.DataFrame) -> str:
+    """The same, with the name of the state if the rows have only one."""
+    states = frame["state"].unique() if "state" in frame.columns else []
+    words = quantity_of(frame)
+    return words.replace(THE_STATE, f"state {states[0]}") if len(states) == 1 else words
+
+
 def label_estimates(ax: Axes, frame: pd.DataFrame) -> None:
     """Name the vertical axis after all that has been drawn on it, unless the user has named it."""
     title = ax.yaxis.label

@@ -9,11 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from lexis.core.arrays import Floats
-from lexis.core.columns import as_frame, as_list, column
+from lexis.core.columns import as_frame, column
+from lexis.core.contrasts import CONTRASTS
 from lexis.core.errors import LexisError, positive_number
-from lexis.core.estimates import ESTIMATE_COLUMNS
+from lexis.core.estimates import COUNT_COLUMNS, ESTIMATE_COLUMNS
 from lexis.core.labels import described, label_of
-from lexis.core.text import Labels
+from lexis.core.text import Labels, estimates_as_text
 from lexis.followup.units import year_in
 from lexis.models.fit import report_of
 from lexis.models.table import ADJUSTED, REFERENCE, Report, estimate_texts
@@ -29,8 +30,9 @@ from lexis.plot.canvas import (
     new_axes,
     plain_log_labels,
 )
+from lexis.plot.curve_keys import curve_name
 from lexis.plot.curves import curve
-from lexis.plot.labels import capitalised, quantity_of
+from lexis.plot.labels import capitalised, quantity_in_words, quantity_of
 
 _MARKERS = "osD^v"
 _MOST_LINES = 100
@@ -54,11 +56,12 @@ def forest(
     ratios
         A fit, for the rows of its `table`; differences get a linear axis. Or a frame with
         ``estimate``, ``lower`` and ``upper``, as from `ratios`, `ratio` or `reproduce_cox`, whose
-        lines are named by its other columns, or else by its index. A ratio of 0 or infinity has
-        its text and no mark.
+        lines are named by what differs in its index or its other columns. A ratio of 0 or infinity
+        has its text and no mark. Of a frame with ``contrast``, the ratios are drawn, or else the
+        differences.
     by
-        For a frame: a column whose values get a colour each, side by side; by default ``model``,
-        if it exists.
+        For a frame: a column or a level of the index whose values get a colour each, side by side;
+        by default ``model``, if it exists.
     ax
         The axes to draw on; by default a new figure.
     labels, digits, level
@@ -129,6 +132,11 @@ def _lines(report: Report) -> tuple[list[str], list[int], list[int]]:
 
 
 def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Axes:
+    kinds = set(frame.get("contrast", ()))
+    kind = next((k for k in CONTRASTS[:0:-1] if k in kinds and kinds <= {*CONTRASTS}), None)
+    frame, is_ratio = frame[frame["contrast"] == kind] if kind else frame, kind != "difference"
+    if by is not None and by in frame.index.names and by not in frame.columns:
+        frame = frame.reset_index(by)
     values = np.array(
         [column(frame, n, "ratios").astype(float) for n in ("estimate", "lower", "upper")]
     )
@@ -137,23 +145,27 @@ def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Ax
             f"A forest plot holds 1 to {_MOST_LINES} ratios, not {len(frame)}. Choose them with "
             "fit.ratios(terms)."
         )
-    if (values[0] < 0).any():
+    if is_ratio and (values[0] < 0).any():
         raise LexisError("Some estimates are negative, so these are no ratios. Use fit.ratios().")
     by = "model" if by is None and "model" in frame.columns else by
     group, groups = pd.factorize(
         pd.Series(np.zeros(len(frame))) if by is None else column(frame, by, "by"),
         use_na_sentinel=False,
     )
-    line, names = pd.factorize(pd.Series(_names(frame, by)))
+    named = pd.Series(_names(frame, by, group))
+    repeat = named.groupby([named, group]).cumcount()  # rows of one name never share a place
+    line, pairs = pd.MultiIndex.from_arrays([named, repeat]).factorize()
+    names = [name for name, _ in pairs]
     height = line + (group - (len(groups) - 1) / 2) * 0.8 / len(groups)
 
     ax = axes_or_new(ax, (7, 1.2 + len(names) * (0.1 + 0.22 * len(groups))))
-    _draw_lines(ax, names, height, [_as_text(*row) for row in values.T], True)
-    ends = legible_range(values, is_log=True)
+    _draw_lines(ax, names, height, estimates_as_text(values, 2), is_ratio)
+    ends = legible_range(values, is_ratio)
     for k, name in enumerate(groups):
         label = None if by is None else literal(name)
-        _draw_intervals(ax, values[:, group == k], height[group == k], ends, True, k, label)
-    ax.set_xlabel(ax.get_xlabel() or "Ratio")
+        _draw_intervals(ax, values[:, group == k], height[group == k], ends, is_ratio, k, label)
+    words = quantity_in_words(frame) if quantity_of(frame) != "estimate" else kind or "ratio"
+    ax.set_xlabel(ax.get_xlabel() or literal(capitalised(words)))
     if by is not None:  # above the axes, since the numbers stand on their right
         columns = min(len(groups), 4)
         title = None if by == "model" else literal(by)
@@ -163,25 +175,22 @@ def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Ax
     return ax
 
 
-def _names(frame: pd.DataFrame, by: str | None) -> list[str]:
-    others = [name for name in frame.columns if name not in (*ESTIMATE_COLUMNS, by)]
+def _names(frame: pd.DataFrame, by: str | None, group: Any) -> list[str]:
+    """Each row's name: what differs in the index, and in the columns if that is not enough."""
+    others = [name for name in frame.columns if name not in (*ESTIMATE_COLUMNS, *COUNT_COLUMNS, by)]
+    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+    # Whole numbers without a name only count the rows.
+    keys = [own for own in levels if own.name is not None or own.dtype.kind not in "iu"]
     if "term" in others:
-        return [str(term) for term in frame["term"]]
-    if not others or frame.index.dtype.kind not in "iu":
-        return [", ".join(map(str, as_list(label))) for label in frame.index]
-    shown = [name for name in others if frame[name].nunique(dropna=False) > 1] or others
-    return [
-        ", ".join(f"{k} = {v}" for k, v in row.items()) for row in frame[shown].to_dict("records")
-    ]
-
-
-def _as_text(estimate: float, lower: float, upper: float) -> str:
-    if np.isnan(estimate):
-        return "no estimate"
-    if not np.isfinite(upper - lower) or upper == lower:
-        return f"{estimate:.3g}"
-    decimals = int(np.clip(1 - np.floor(np.log10(upper - lower)), 2, 6))
-    return f"{estimate:.{decimals}f} ({lower:.{decimals}f}, {upper:.{decimals}f})"
+        keys.append(pd.Index(frame["term"]))
+    elif not keys or pd.MultiIndex.from_arrays([*keys, group]).has_duplicates:
+        keys += [pd.Index(frame[name]) for name in others]
+    shown = [own for own in keys if own.nunique(dropna=False) > 1] or keys or levels
+    texts = (
+        map(str, own) if own.name is None else [curve_name({own.name: value}) for value in own]
+        for own in shown
+    )
+    return [", ".join(parts) for parts in zip(*texts, strict=True)]
 
 
 def _draw_lines(ax: Axes, names: Any, heights: Any, texts: list[str], is_ratio: bool) -> None:

@@ -23,6 +23,7 @@ from lexis.plot.legends import MOST_ENTRIES, add_legend, handles_of, legend_opti
 _MOST_PANELS, _MOST_TABLE_ROWS = 36, 108
 _WIDTH, _HEIGHT, _TABLE_ROW, _LEGEND_WIDTH = 2.6, 2.3, 0.18, 3.6  # inches
 _TITLE_LENGTH = 28
+_CONTRAST_TITLES = {"none": "Each group", "difference": "Difference", "ratio": "Ratio"}
 
 
 def panels(
@@ -102,12 +103,10 @@ def panels(
     ):
         _share(own, axes[0], axes[kinds.index(kinds[k])])
         # The title names the state, so that one label serves all the panels.
-        if not own.get_ylabel():
+        if "state" in names and not own.get_ylabel():
             label_height(own, capitalised(shown[k]))
         curves.draw(own, part, looks, None, limits, log)
-        named = {n: f"{n} = {v}" if str(n) in bare else v for n, v in titles[k].items()}
-        title = textwrap.fill(curve_name(named), _TITLE_LENGTH)
-        own.set_title(literal(title), fontsize="medium")
+        own.set_title(_title(titles[k], bare), fontsize="medium")
         found[tuple(group.values()) if len(names) > 1 else group[names[0]]] = own
 
     handles = handles_of(looks.entries) if len(looks.entries) <= MOST_ENTRIES else []
@@ -124,6 +123,14 @@ def panels(
     if handles:
         _add_figure_legend(axes[0].figure, handles, looks.title)
     return found
+
+
+def _title(group: dict[Any, Any], bare: tuple[str, ...]) -> str:
+    """A panel's title, in which the `bare` columns of text are named too."""
+    named = {n: f"{n} = {v}" if str(n) in bare else v for n, v in group.items()}
+    if group.get("contrast") in _CONTRAST_TITLES:
+        named["contrast"] = _CONTRAST_TITLES[group["contrast"]]
+    return literal(textwrap.fill(curve_name(named), _TITLE_LENGTH))
 
 
 def _refuse_too_many(curves: Curves, panel: Ints) -> None:

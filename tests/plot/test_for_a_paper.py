@@ -45,8 +45,43 @@ def test_a_forest_plot_cuts_a_wild_interval_and_prints_it_in_full():
     ax = plot.forest(ratios)
     low, high = ax.get_xlim()
     assert 0.3 < low < 1 and 4 < high < 12
-    assert "900000000" in ax.texts[2].get_text()
+    assert "9.0e+08" in ax.texts[2].get_text()
     assert [len(heads.get_offsets()) for heads in ax.collections[:2]] == [1, 1]
+
+
+def lines_of(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+def test_contrasts_are_drawn_against_no_effect(lung):
+    risks = lexis.aalen_johansen(lung, by="sex", reference=2, times=[180, 365])
+    risks = risks.query("state == 'Dead'")
+    for rows, scale, null in ((risks, "log", 1), (risks.query("contrast != 'ratio'"), "linear", 0)):
+        ax, drawn = plot.forest(rows), rows.query("contrast == @rows.contrast.iloc[-1]")
+        assert (ax.get_xscale(), ax.lines[0].get_xdata()[0]) == (scale, null)
+        assert ax.lines[1].get_xdata().tolist() == drawn["estimate"].tolist()
+        assert lines_of(ax) == ["time = 180", "time = 365"]
+    assert ax.get_xlabel() == "Difference in probability of being in state Dead"
+    axes = plot.panels(risks, "contrast")
+    assert [ax.get_title() for ax in axes.values()] == ["Each group", "Difference", "Ratio"]
+    for ax, nulls in zip(axes.values(), ([], [0], [1]), strict=True):
+        marks = [line for line in ax.collections if line.get_gid() == "no-effect"]
+        assert [line.get_segments()[0][0, 1] for line in marks] == nulls
+        assert all(ax.get_ylim()[0] < null for null in nulls) and "Dead" in ax.get_ylabel()
+
+
+def test_a_forest_plot_of_several_results_names_what_differs(lung):
+    one = lexis.cox(lung, "age").ratios()
+    both = pd.concat({"Stroke": one, "Death": one})
+    assert lines_of(plot.forest(both)) == ["Stroke", "Death"]
+    assert lines_of(plot.forest(pd.concat([one, one]))) == ["age", "age"]
+    ax = plot.forest(pd.concat({"Crude": both, "Adjusted": both}, names=["fit"]), by="fit")
+    assert lines_of(ax) == ["Stroke", "Death"] and title(ax) == "fit"
+    risks = lexis.kaplan_meier(lung, by="sex", reference=2, times=[180, 365])
+    assert lines_of(plot.forest(pd.concat({"a": risks, "b": risks})))[1:3] == [
+        "a, time = 365",
+        "b, time = 180",
+    ]
 
 
 def test_legends_name_the_columns_whose_values_stand_bare():

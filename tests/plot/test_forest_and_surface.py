@@ -15,7 +15,7 @@ def test_forest_puts_each_model_beside_the_others(lung):
     for model, rows in table.groupby("model"):
         assert_allclose(marks[model].get_xdata(), rows["estimate"])
         assert np.round(marks[model].get_ydata()).tolist() == [0, 1]
-    assert "0.60 (0.43, 0.83)" in [text.get_text() for text in ax.texts]
+    assert "0.60 (0.43–0.83)" in [text.get_text() for text in ax.texts]
 
 
 def test_forest_keeps_labels_as_text_and_shows_ratios_without_limits(lung):
@@ -25,7 +25,11 @@ def test_forest_keeps_labels_as_text_and_shows_ratios_without_limits(lung):
     )
     ax = lexis.plot.forest(ratios)
     ax.figure.canvas.draw()
-    assert [text.get_text() for text in ax.texts] == ["2.00 (1.00, 4.00)", "0", "no estimate"]
+    assert [text.get_text() for text in ax.texts] == [
+        "2.00 (1.00–4.00)",
+        "0.00 (no limits)",
+        "no estimate",
+    ]
     with pytest.raises(lexis.LexisError, match="no ratios"):
         lexis.plot.forest(-ratios)
     with pytest.raises(lexis.LexisError, match="are for a fit"):
