@@ -19,6 +19,9 @@ OPENINGS = {
     "censoring": "**For censoring",
     "bootstrap": "## The bootstrap",
     "imputation": "## Multiple imputation",
+    "washout": "## A washout",
+    "as_treated": "## As-treated",
+    "outcomes": "## Many outcomes",
 }
 
 
@@ -32,9 +35,7 @@ def run(recipe):
     return variables
 
 
-@pytest.mark.parametrize(
-    "recipe", [name for name in OPENINGS if name not in ("bootstrap", "imputation")]
-)
+@pytest.mark.parametrize("recipe", [name for name in OPENINGS if name in R and name != "bootstrap"])
 def test_estimates_and_errors(recipe):
     made, theirs = run(recipe), R[recipe]
     assert {"fit", "survival"} & set(made) == set(theirs)
@@ -53,6 +54,24 @@ def test_imputation_recovers_what_complete_cases_miss():
     complete = made["lexis"].cox(made["follow"](made["people"].dropna()), "treated + marker")
     found = complete.ratios().loc["treated", ["estimate", "lower", "upper"]]
     assert found.round(2).tolist() == [1.04, 0.85, 1.28]
+
+
+def test_the_washout_keeps_the_new_users():
+    assert run("washout")["new_users"]["lex_id"].tolist() == [1, 3]
+
+
+def test_as_treated_follow_up_ends_with_the_grace_and_recovers_the_truth():
+    made = run("as_treated")
+    ends = np.minimum(made["people"]["t"], 90 * made["packs"] + 30)
+    assert_allclose(made["as_treated"]["lex_dur"], ends)
+    started, treated = (fit.ratios().iloc[0] for fit in made["fits"].values())
+    assert treated["lower"] < 0.5 < treated["upper"] < started["lower"]
+
+
+def test_each_outcome_has_its_true_ratio():
+    made = run("outcomes")
+    table, truth = made["table"], list(made["truth"].values())
+    assert ((table["lower"] < truth) & (truth < table["upper"])).all()
 
 
 def test_the_bootstrap():
