@@ -20,6 +20,7 @@ NetMethod = Literal["pohar-perme", "ederer2"]
 AgeStandard = Literal["icss1", "icss2", "icss3"]
 
 PoissonReading = Literal["exact", "start", "end"]
+PoissonResidual = Literal["martingale", "pearson", "deviance"]
 SplineReading = Literal["exact", "start"]
 TableReading = Literal["midpoint", "start"]
 CoxReading = Literal["event", "start"]

@@ -199,18 +199,15 @@ def poisson(
             chosen.require_events()
             breaks = resolve_breaks(cohort, split)
             cohort, weights = with_weights_named(cohort, weights, rates)
-            given = cohort
+            given, reference = cohort, rates
             cohort, rates = with_population(cohort, chosen, rates, is_excess)
             refuse_used_twice(parsed, expected=None if is_excess else rates)
             names = read_strata(strata, cohort.columns, cohort.layout)
             needs = _needs(parsed, names, [*as_list(rates), *breaks], weights, cluster)
             layout = further_split(cohort.layout, splits_at(breaks, split))
             rows = set_up(cohort, chosen, needs)
-            unsplit = (
-                Unsplit(given, chosen, excess, needs)
-                if isinstance(excess, ReferenceRates)
-                else None
-            )
+            if isinstance(reference, ReferenceRates):
+                unsplit = Unsplit(given, chosen, reference, needs)
             learn = partial(_learn_from_follow_up, rows, parsed, layout, breaks, at)
         else:
             moves = {"from_state": from_state, "to_state": to_state, "transitions": transitions}
@@ -257,12 +254,12 @@ def poisson(
             _require_numbers(rows, rates, is_excess)
             if groups is not None:
                 model = _stratified(rows, setting, rule, rates, groups, cluster is not None)
-                return StratifiedPoissonFit(model, at)
+                return StratifiedPoissonFit(model, at, unsplit)
             parameters = _parameters(rows, setting, rule, rates, is_excess)
             knows_scales = setting.transitions is not None or scales is not None
             population = PopulationEvents(parameters.model, rows, unsplit) if is_excess else None
             rate_model = PoissonRateModel(setting, parameters, rows.held, knows_scales)
-            return PoissonFit(rate_model, at, population)
+            return PoissonFit(rate_model, at, unsplit, population)
 
         return adapted(parsed, rows.weight_unit, fit)
 

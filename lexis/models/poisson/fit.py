@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints
-from lexis.core.errors import LexisError, positive_number
+from lexis.core.chunks import progress_bar
+from lexis.core.errors import LexisError, check_choice, positive_number
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_limits
 from lexis.core.labels import ScaleNames, described
-from lexis.core.options import AgeStandard
+from lexis.core.options import AgeStandard, PoissonResidual
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Solution
 from lexis.fitting.readings import is_constant_between
@@ -28,9 +29,10 @@ from lexis.models.parameters import Estimates, with_errors
 from lexis.models.poisson.estimate import estimate, likelihood_of
 from lexis.models.poisson.likelihood import baseline_of
 from lexis.models.poisson.model import PoissonModel
-from lexis.models.poisson.population_events import PopulationEvents
+from lexis.models.poisson.population_events import PopulationEvents, Unsplit
 from lexis.models.poisson.profile import CellProfiles
 from lexis.models.poisson.rate import LogRates, PoissonParameters, PoissonRateModel
+from lexis.models.poisson.residuals import residuals
 from lexis.models.poisson.rules import Exact
 from lexis.models.profile_limits import Profiles
 from lexis.models.rate_fit import RateFit
@@ -53,12 +55,17 @@ class PoissonFit(RateFit):
     _parameters: PoissonParameters
     _rate_model: PoissonRateModel
     _can_profile = True
+    _RECORDS = ("_unsplit",)
 
     def __init__(
-        self, rate_model: PoissonRateModel, at: str, population: PopulationEvents | None = None
+        self,
+        rate_model: PoissonRateModel,
+        at: str,
+        unsplit: Unsplit | None = None,
+        population: PopulationEvents | None = None,
     ) -> None:
         super().__init__(rate_model, rate_model.parameters)
-        self._population = population
+        self._unsplit, self._population = unsplit, population
         self._model, self._at, self._rate_name = rate_model.parameters.model, at, "rate"
         if self._model.expected is not None:
             self._rate_name = "SMR"
@@ -203,6 +210,34 @@ class PoissonFit(RateFit):
         return self._survival(
             self._rate_model, start, times, average, standard, age, level, progress
         )
+
+    def residuals(
+        self, kind: PoissonResidual = "martingale", *, progress: bool = True
+    ) -> "pd.Series[float]":
+        """Residuals by record, in the order of `lx.data`; or by a table's row, with its index.
+
+        Records that were not in the fit get NaN. With `lex_to`, a record's events and expected
+        events are summed over its destinations. With `excess`, the population's events are among
+        those expected. No residual is multiplied by the weights.
+
+        Parameters
+        ----------
+        kind
+            "martingale" is the events less the expected events, which R calls the response
+            residual. "pearson" divides that by the square root of the expected events. "deviance"
+            is the signed square root of the record's deviance.
+        progress
+            Whether long work shows a progress bar.
+
+        Examples
+        --------
+        >>> lexis.poisson(lx, "age + C(sex)").residuals().head(3).round(3).tolist()
+        [-0.04, -0.407, -2.59]
+        """
+        check_choice("kind", kind, PoissonResidual)
+        source = self._data if self._unsplit is None else self._unsplit
+        with progress_bar("Poisson residuals", progress):
+            return residuals(self._rate_model, source, self._strata, kind)
 
     def to_statsmodels(self) -> Any:
         """The same model as a fitted statsmodels GLM, with a row for each split record.

@@ -363,6 +363,7 @@ class _PoissonRate(Continuous):
         design = model.setting.design
         self.columns = design.read(frame, leave_out=model.scales)
         self._parameters, self._on_gap = model.parameters, on_gap
+        self.refuses_no_excess = model.is_excess
         self._values = design.on(self.columns, len(frame))
         self.scales, self.kinks, self.is_stepwise = design.scales, design.kinks, design.is_stepwise
         self.has_bands = any(f.varies and f.levels is not None for f in design.factors.values())
@@ -373,7 +374,7 @@ class _PoissonRate(Continuous):
         rates = self._parameters.log_rates(
             values.cells(), values.matrix(), self._on_gap, times, values.groups()
         )
-        if self._parameters.model.excess is not None and np.isneginf(rates.value).any():
+        if self.refuses_no_excess and np.isneginf(rates.value).any():
             raise LexisError(
                 f"The excess rate is held at 0{place_of(np.isneginf(rates.value), times)}, where "
                 "there are fewer events than expected. A sum that keeps chance excesses and drops "

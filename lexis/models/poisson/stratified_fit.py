@@ -20,6 +20,7 @@ from lexis.models.poisson.fit import PoissonFit
 from lexis.models.poisson.late_events import warn_of_late_events
 from lexis.models.poisson.likelihood import BestBaseline, ProfileEvaluation
 from lexis.models.poisson.model import PoissonModel
+from lexis.models.poisson.population_events import Unsplit
 from lexis.models.poisson.rate import PoissonParameters, PoissonRateModel
 from lexis.models.poisson.sandwich import Sandwich
 from lexis.models.poisson.strata import Strata
@@ -101,8 +102,8 @@ class StratifiedPoissonFit(PoissonFit):
     _parameters: StratifiedParameters
     _rate_model: StratifiedRateModel
 
-    def __init__(self, rate_model: StratifiedRateModel, at: str) -> None:
-        super().__init__(rate_model, at)
+    def __init__(self, rate_model: StratifiedRateModel, at: str, unsplit: Unsplit | None) -> None:
+        super().__init__(rate_model, at, unsplit)
         self._rate_name = None
 
     def rate(self, new: Any = None, per: float = 1, *, level: float = 0.95) -> pd.DataFrame:
