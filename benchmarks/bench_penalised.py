@@ -28,7 +28,17 @@ run <- timed(function() bam(
   lex.Xst ~ g + s(age, by = g, bs = "cr") + offset(log(lex.dur)),
   poisson, Sx, knots = list(age = knots$age), discrete = TRUE, nthreads = 2
 ))
-report(run, as.vector(predict(run$value, transform(new, g = factor(g), lex.dur = 1))))
+# bam holds the weights fixed while it chooses the smoothness, which shows in levels with few events.
+# gam does not, and so the check is against gam: level by level, in tenths of a year.
+fine <- as.data.frame(splitLexis(Lx, seq(0, 120, 0.1), "age"))
+fine$age <- floor(10 * fine$age + 1e-6) / 10 + 0.05
+fine <- aggregate(cbind(lex.Xst, lex.dur) ~ g + age, fine, sum)
+curves <- sapply(split(fine, fine$g), function(own) {
+  model <- lex.Xst ~ s(age, bs = "cr") + offset(log(lex.dur))
+  fit <- gam(model, poisson, own, knots = as.list(knots), method = "REML")
+  predict(fit, data.frame(age = unique(new$age), lex.dur = 1))
+})
+report(run, as.vector(t(curves)))
 """
 COXPH = """
 library(survival)
@@ -74,8 +84,7 @@ def _curves_by_level(report, n, levels):
     ours = measure(partial(lexis.poisson, lx, "s(age, by=g)"), repeats=2)
     knots = pd.DataFrame({"age": next(iter(ours.answer.knots.values()))})
     bam = measure_r(REGISTER + BAM_BY, people=_for_r(lx, "g"), knots=knots, new=new)
-    # bam reads age once a year, and takes the weights as fixed while it chooses the smoothness.
-    difference = report.agree(np.log(ours.answer.rate(new)["estimate"]), bam.answer, within=5e-2)
+    difference = report.agree(np.log(ours.answer.rate(new)["estimate"]), bam.answer, within=5e-3)
     work = f"A curve for each of {levels} levels, {n:,} persons"
     report.faster(work, ours, "bam, fit alone", bam, target=1, difference=difference)
 
