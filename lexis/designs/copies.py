@@ -97,7 +97,9 @@ def copy_persons(follow_up: FollowUp, pieces: Pieces, copy: Ints, names: Names) 
     frame["lex_id"] = copy + 1
     # An array made for the records before is now as foreign as one of the user's rows.
     source = Source(follow_up.frame.index, in_order=False)
-    return replace(follow_up, frame=frame, source=source, removed=None, flow=Flow())
+    return replace(
+        follow_up, frame=frame, source=source, removed=None, flow=Flow(), window_changes={}
+    )
 
 
 def merge_treated(follow_up: FollowUp, state: State, column: str) -> FollowUp:

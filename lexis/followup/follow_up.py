@@ -1,6 +1,6 @@
 """What a Lexis object holds, as the rest of the package sees it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -73,6 +73,8 @@ class FollowUp:
     `removed` has the ids of those whom the user's own limits and subsets took out. `left_out`
     counts what each step rightly left out, the rows of `excluded` included, and names nobody.
     `flow` counts persons: a verb that can lose any must note them there.
+    `window_changes` has, for each column of risk windows, its scale and the id and time of each
+    change: the records do not show a change at which they begin.
     """
 
     frame: pd.DataFrame
@@ -82,6 +84,7 @@ class FollowUp:
     removed: "pd.Series[Any] | None" = None
     left_out: tuple[LeftOut, ...] = ()
     flow: Flow = field(default_factory=Flow)
+    window_changes: Mapping[str, tuple[str, pd.DataFrame]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.frame)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from lexis import Lexis, LexisError, LexisWarning
+from lexis.followup.verbs.risk_windows import USUAL_DAYS
 from tests.followup.cohorts import one
 
 DAYS = {"day 0": (0, 0), "risk": (0, 28), "before": (-14, -1), "late": (20, 60)}
@@ -77,8 +78,46 @@ def test_both_days_are_inside_also_at_entry_and_with_hours(at_entry, event_hour,
     assert data.loc[data["lex_next"] == "Dead", "w"].tolist() == expected
 
 
+@pytest.mark.parametrize("recurrent", [False, True])
+@pytest.mark.parametrize("after", [-15, -14, -2, -1, 0, 27, 28, 29])
+def test_an_event_at_entry_never_gets_the_next_days_level(after, recurrent):
+    # The second child's window always opens on the day after entry, but its event comes later.
+    people = pd.DataFrame({"id": ["a", "b"], "dose": dated([-after, 1]), "event": dated([0, 5])})
+    dates = {"birth": "2003-01-01", "entry": ORIGIN, "exit": dated(90)}
+    lx = Lexis.from_dates(people, **dates, events={}, id="id")
+    where = {"id": "id", "scale": "period"}
+
+    def cut(lx):
+        kind = {"recurrent": True} if recurrent else {"absorbing": "Fever"}
+        return lx.cut_events(people, **where, time="event", state="Fever", **kind)
+
+    def add(lx):
+        return lx.add_windows(people, "w", **where, time="dose")
+
+    def levels(lx):
+        return lx.data.loc[lx["lex_next"] == "Fever", "w"].tolist()
+
+    own, following = (level(day, [0], USUAL_DAYS) for day in (after, after + 1))
+    assert levels(add(cut(lx))) == [own, "risk"]
+    later = add(lx).split(age=0.1).window(age=(0, 1))
+    if own == following:
+        assert levels(cut(later)) == [own, "risk"]
+    else:
+        with pytest.raises(LexisError, match=r"'w' changes on the next day \(id '?a'?\)"):
+            cut(later)
+
+
 def child():
     return Lexis({"day": [365, 365]}, exit={"age": "day"}, exit_state=0, unit="days")
+
+
+def test_an_event_in_a_window_that_was_left_out_does_not_move_to_the_next():
+    lx = windows(USUAL_DAYS).query("w != 'before'")
+    events = pd.DataFrame({"id": 1, "day": [99, 100]})
+    fever = {"id": "id", "time": "day", "state": "Fever", "recurrent": True}
+    with pytest.raises(LexisError, match="the last day of a gap"):
+        lx.cut_events(events, **fever)
+    assert (lx.cut_events(events, **fever, min_duration=0)["lex_next"] == "Fever").sum() == 1
 
 
 def windows(days, lx=None, at=(100, np.nan), name="w"):

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, run_heads, starts_of_runs
 from lexis.core.errors import LexisError, check_choice, count, listing, name_ids
@@ -164,6 +165,7 @@ def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rul
     rows &= ~outside_limits(follow_up, changes, at)
     if not rows.any():
         return changes
+    _refuse_next_days_window(follow_up, at.record[rows])
     begin, end = _stays(follow_up, scale)
     if length is None:
         _refuse_index_events(follow_up, changes, rows)
@@ -175,6 +177,23 @@ def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rul
     room = np.minimum(end[at.record], np.where(upcoming > entry, upcoming, np.inf)) - entry
     later = entry + np.where(length < room - 2 * layout.tolerance, length, room / 2)
     return replace(changes, time=np.where(rows, later, changes.time))
+
+
+def _refuse_next_days_window(follow_up: FollowUp, records: Ints) -> None:
+    """These records begin on the day of an event, but hold the risk window of the day after."""
+    for name, (scale, points) in follow_up.window_changes.items():
+        if follow_up.layout.timed or not {name, scale} <= set(follow_up.columns):
+            continue
+        entries = {"id": follow_up.ids[records], "entry": follow_up.start(scale)[records]}
+        both = pd.DataFrame(entries).merge(points, on="id")
+        ids = both["id"][(both["entry"] - both["time"]).abs() <= follow_up.layout.tolerance]
+        if len(ids):
+            raise LexisError(
+                "An event is on the day of entry, or the last day of a gap, and the window "
+                f"{name!r} changes on the next day ({name_ids(ids)}). The event would get that "
+                "day's level. Cut at the events before add_windows; or leave out such events with "
+                "min_duration=0."
+            )
 
 
 def _refuse_index_events(follow_up: FollowUp, changes: Changes, at_entry: Bools) -> None:

@@ -73,7 +73,9 @@ def add_windows(
             f"throughout. Check that the times are on the scale {scale!r}, and in its unit."
         )
     frame[name] = pd.Categorical.from_codes(codes, pd.Index([REFERENCE, *days]))
-    return follow_up.with_frame(frame)
+    points = pd.DataFrame({"id": follow_up.person_ids[person], "time": moment})
+    changes = {**follow_up.window_changes, name: (scale, points)}
+    return replace(follow_up.with_frame(frame), window_changes=changes)
 
 
 def _bounds(days: Any) -> Floats:

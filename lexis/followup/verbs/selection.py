@@ -270,4 +270,6 @@ def resample(follow_up: FollowUp, seed: Any, cluster: Any = None) -> FollowUp:
     frame = pd.DataFrame({"lex_id": draw + 1, **columns}, copy=False)
     # A Series of the records drawn from is now as foreign as one of the user's rows.
     source = Source(labels, in_order=False)
-    return replace(follow_up, frame=frame, source=source, removed=None, flow=Flow())
+    return replace(
+        follow_up, frame=frame, source=source, removed=None, flow=Flow(), window_changes={}
+    )
