@@ -28,7 +28,7 @@ run <- timed(function() bam(
   lex.Xst ~ g + s(age, by = g, bs = "cr") + offset(log(lex.dur)),
   poisson, Sx, knots = list(age = knots$age), discrete = TRUE, nthreads = 2
 ))
-# bam holds the weights fixed while it chooses the smoothness, which shows in levels with few events.
+# bam holds the weights fixed while it chooses the smoothness, which shows where events are few.
 # gam does not, and so the check is against gam: level by level, in tenths of a year.
 fine <- as.data.frame(splitLexis(Lx, seq(0, 120, 0.1), "age"))
 fine$age <- floor(10 * fine$age + 1e-6) / 10 + 0.05
