@@ -221,9 +221,9 @@ ASKED = {
     "drift": lambda fit: pd.concat([fit.drift(), fit.effects(), fit.models()]),
     "drop1": lambda fit: fit.drop1(),
     "glm": lambda fit: fit.to_statsmodels().params,
-    "cox": lambda fit: fit.residuals(),
-    "cox ": lambda fit: fit.check_ph(),
-    "cox  ": lambda fit: fit.concordance(),
+    "residuals": lambda fit: fit.residuals(),
+    "cox": lambda fit: fit.check_ph(),
+    "cox ": lambda fit: fit.concordance(),
     "loglik": lambda fit: pd.Series(fit.loglik(fit.params)),
 }
 
@@ -289,7 +289,7 @@ def test_the_size_does_not_grow_with_the_persons(name):
 
 @pytest.mark.parametrize("name", FITS)
 def test_the_numbers_are_the_same_or_refused(name):
-    fit, lost = fitted(name), set(FITS[name][1].split())
+    fit, lost = fitted(name), {"residuals", *FITS[name][1].split()}
     lost |= {"loglik"} if "cox" in lost else set()
     again = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(fit))))
     expected = answered(name)
