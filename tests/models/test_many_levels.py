@@ -60,15 +60,32 @@ def test_coefficients_and_predictions_stay(monkeypatch, formula, options):
     pd.testing.assert_frame_equal(*rates, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("s(age) + s(z) + C(g)", {}),
+        ("s(z) + re(unit) + C(g)", {"sampling_weights": "w"}),
+        ("band(age, [60]) + s(z) + C(g)", {}),
+        ("s(z, smoothing=3) + C(g)", {}),
+    ],
+)
+def test_the_smoothness_stays(monkeypatch, formula, options):
+    frame = rows(40, 1500).assign(z=lambda frame: np.tanh(frame["x"]))
+    frame["unit"] = (frame["unit"] + 2 * frame["dead"]).clip(upper=7)
+    fast, general = both(monkeypatch, follow(frame), formula, **options)
+    pd.testing.assert_frame_equal(fast.smooths(), general.smooths(), rtol=1e-4)
+
+
 def test_beside_strata(monkeypatch):
     both(monkeypatch, follow(rows()), "age + C(g)", strata="unit")
 
 
 @pytest.mark.parametrize("empty", [[0], [3, 40]])
-def test_levels_without_events_stay_infinite(monkeypatch, empty):
+@pytest.mark.parametrize("age", ["ns(age, df=2)", "s(age)"])
+def test_levels_without_events_stay_infinite(monkeypatch, age, empty):
     lx = follow(rows().assign(dead=rows()["dead"] & ~rows()["g"].isin(empty)))
     with pytest.warns(lexis.LexisWarning, match="is infinite"):
-        fast, _ = both(monkeypatch, lx, "ns(age, df=2) + x + C(g)")
+        fast, _ = both(monkeypatch, lx, f"{age} + x + C(g)")
     assert np.isfinite(fast.bse["x"])
 
 

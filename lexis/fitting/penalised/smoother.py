@@ -64,13 +64,14 @@ _NEARLY_STRAIGHT = 0.02  # effective degrees of freedom
 
 @dataclass(frozen=True)
 class Point:
-    """At some log smoothings: the criterion, the penalised maximum, V, and each rho's D."""
+    """At some log smoothings: the criterion, the penalised maximum, V, each D, and log|H + P|."""
 
     log_smoothing: Floats
     criterion: float
     beta: Floats
     covariance: Floats
     parts: Floats
+    log_determinant: float
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Quadratic:
             2 * self.score - self.information @ step - self.log_det_slope
         ) @ step - whole @ beta**2
         twice += np.log(penalty[penalty > 0]).sum() - log_determinant
-        return Point(log_smoothing, float(twice) / 2, beta, covariance, parts)
+        return Point(log_smoothing, float(twice) / 2, beta, covariance, parts, log_determinant)
 
     def best(self, start: Floats, low: Floats, high: Floats) -> Point:
         """The maximum within bounds that Newton's method climbs to from `start`."""
@@ -241,19 +242,22 @@ class Smoother:
         )
 
     def solution(
-        self, evaluate: Evaluate, beta: Floats, tolerance: float = 0.0
+        self,
+        evaluate: Evaluate,
+        beta: Floats,
+        tolerance: float = 0.0,
+        log_smoothing: Floats | None = None,
     ) -> PenalisedSolution:
-        """The maximum at the present smoothness."""
+        """The maximum at the present smoothness, or at one that another search has found."""
         evaluate = _remembering(evaluate, self.unit)
         self._begin(evaluate, beta)
+        if log_smoothing is not None:
+            self.log_smoothing = log_smoothing
         found = self._climb(evaluate, beta, tolerance or (SUFFICIENT if self.is_large else PRECISE))
         there, penalty = evaluate(found.last_beta), self._penalty()
         point = self._approximate(there, found.last_beta)
         shrinkage = found.covariance * penalty
-        logs = np.log(penalty[penalty > 0]).sum() - there.log_determinant
-        logs -= inverse_of(
-            self._current.information + np.diag(penalty[self._free] + self._current.ridge)
-        )[1]
+        logs = np.log(penalty[penalty > 0]).sum() - there.log_determinant - point.log_determinant
         fields: dict[str, Any] = vars(found) | {"covariance": found.covariance / self.unit}
         fields["loglik"] = (found.loglik + float(penalty @ found.beta**2) / 2) * self.unit
         terms = tuple(self._terms(point, there))
@@ -267,6 +271,7 @@ class Smoother:
             criterion=found.loglik + float(logs) / 2,
             terms=terms,
             between=tuple(self._between(terms, found.covariance, penalty)),
+            log_smoothing=self.log_smoothing,
         )
 
     def _between(

@@ -76,6 +76,8 @@ class PenalisedSolution(Solution):
         The restricted log-likelihood, but for a constant.
     between
         For each random effect whose few groups leave its variance uncertain.
+    log_smoothing
+        Where the search for the smoothness ended.
     """
 
     penalty: Floats = field(kw_only=True)
@@ -87,6 +89,7 @@ class PenalisedSolution(Solution):
     terms: tuple[PenalisedTerm, ...] = field(kw_only=True)
     frailty: Frailty | None = None
     between: tuple[BetweenGroups, ...] = ()
+    log_smoothing: Floats | None = None
 
     @property
     def has_normal_limits(self) -> bool:

@@ -26,7 +26,7 @@ from lexis.fitting.newton import (
 )
 from lexis.fitting.penalised.groups import pools_for, with_frailty
 from lexis.fitting.penalised.smoother import PROBE, Smoother, TraceGradient, for_a_pilot
-from lexis.fitting.penalised.solution import frailty_of
+from lexis.fitting.penalised.solution import PenalisedSolution, frailty_of
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
 from lexis.formula.design import Design
@@ -130,11 +130,17 @@ def _maximum_with_levels(
     wide: WideFactor, absorbed: Likelihood, start: Floats, tolerance: float
 ) -> Fitted:
     """The fit with the factor's own coefficients, from a start for the other columns."""
-    likelihood = WideLikelihood(wide, absorbed)
-    return _maximum(likelihood, likelihood.start_from(start), tolerance)
+    likelihood, baseline, known = WideLikelihood(wide, absorbed), wide.design.baseline, None
+    if wide.design.penalties and baseline is not None and baseline.size == 1:
+        # With the levels as strata, the smoothness has the same criterion and far smaller matrices.
+        within = _penalised(absorbed, start, tolerance > PRECISE)
+        start, known = within.beta, within.log_smoothing
+    return _maximum(likelihood, likelihood.start_from(start), tolerance, known)
 
 
-def _maximum(likelihood: Likelihood, start: Floats, tolerance: float) -> Fitted:
+def _maximum(
+    likelihood: Likelihood, start: Floats, tolerance: float, log_smoothing: Floats | None = None
+) -> Fitted:
     """The fit. At a wild start sound columns look aliased, so that is checked at zero."""
     model, design, events = likelihood.model, likelihood.model.design, likelihood.n_events
     zero = design.null_coefficients()
@@ -144,7 +150,7 @@ def _maximum(likelihood: Likelihood, start: Floats, tolerance: float) -> Fitted:
         start = _pilot_fit(likelihood, start, _NEAR_ENOUGH).beta
         require_excess(likelihood.at(start).baseline)
     if design.is_penalised:
-        solution = _penalised(likelihood, start, tolerance > PRECISE)
+        solution: Solution = _penalised(likelihood, start, tolerance > PRECISE, log_smoothing)
     else:
         climbing = likelihood.starting_at(start)
         solution = maximize(climbing, start, events, tolerance, offsets=design.offsets)
@@ -190,7 +196,9 @@ def _rough(likelihood: Likelihood, nodes: int | None = None) -> Likelihood:
     return likelihood.with_nodes(min(nodes or max(most - 2, 4), most), np.float32)
 
 
-def _penalised(likelihood: Likelihood, start: Floats, is_large: bool) -> Solution:
+def _penalised(
+    likelihood: Likelihood, start: Floats, is_large: bool, log_smoothing: Floats | None = None
+) -> PenalisedSolution:
     model, design, unit = likelihood.model, likelihood.model.design, likelihood.data.weight_unit
     events = likelihood.n_events / unit
     smoother = Smoother(design.penalties, events, unit, is_large, offsets=design.offsets)
@@ -199,6 +207,8 @@ def _penalised(likelihood: Likelihood, start: Floats, is_large: bool) -> Solutio
         observed = likelihood.data.total(partial(_group_events, design, groups), _EVENTS_BATCH)
         sums = partial(likelihood.starting_at(start).by_group, pools_for(cells, groups))
         return with_frailty(design.frailty, sums, observed, cells, smoother, start)
+    if log_smoothing is not None:
+        return smoother.solution(likelihood.starting_at(start), start, log_smoothing=log_smoothing)
     if is_large and model.margins:
         with suppress(NoConvergence):
             rough = _rough(likelihood, 2).starting_at(start)
