@@ -152,10 +152,9 @@ def probability_limits(
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
-def survival_limits(cumulative: Floats, se: Floats, level: float, df: Degrees = np.inf) -> Estimate:
-    """exp(-cumulative rate), with the limits of the cumulative rate carried over."""
-    limits = log_limits(cumulative, se, level, df)
-    survival = np.exp(-cumulative)
+def survival_limits(limits: Estimate) -> Estimate:
+    """exp(-cumulative rate), with the `limits` of the cumulative rate carried over."""
+    survival = np.exp(-limits["estimate"])
     return {
         "estimate": survival,
         "se": survival * limits["se"],

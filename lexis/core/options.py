@@ -19,6 +19,7 @@ CountVariance = Literal["ghosh-lin", "jackknife"]
 NetMethod = Literal["pohar-perme", "ederer2"]
 AgeStandard = Literal["icss1", "icss2", "icss3"]
 
+PoissonLink = Literal["log", "identity"]
 PoissonReading = Literal["exact", "start", "end"]
 PoissonResidual = Literal["martingale", "pearson", "deviance"]
 SplineReading = Literal["exact", "start"]

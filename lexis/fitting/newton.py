@@ -283,13 +283,12 @@ def _climb(
         step[free] = _solve(information, current.score[free] / scale[free]) / scale[free]
         gain = float(step @ current.score)
         decrement = gain / min(events, 1.0)  # weights may come in any unit
-        # Rounding in a sum over many events sets a floor to what the decrement can reach.
-        is_close = abs(decrement) < max(_NEARLY_DONE, 1e-13 * events)
-        if not (decrement > 0 or is_close):  # only rounding makes a concave likelihood curve up
+        is_near = is_close(decrement, events)
+        if not (decrement > 0 or is_near):  # only rounding makes a concave likelihood curve up
             raise _no_convergence("the information matrix became singular")
-        stalled = is_close and decrement > 0.01 * earlier_decrement
+        stalled = is_near and decrement > 0.01 * earlier_decrement
         if stalled or decrement < tolerance:
-            inverse, escapes = _invert(information, earlier if stalled else information)
+            inverse, escapes = invert(information, earlier if stalled else information)
             covariance = np.zeros((len(beta), len(beta)))
             covariance[np.ix_(free, free)] = inverse / units
             directions = np.zeros((len(beta), escapes.shape[1]))
@@ -318,6 +317,11 @@ def _climb(
     raise _no_convergence(f"it was still climbing after {MOST_ITERATIONS} iterations")
 
 
+def is_close(decrement: float, events: float) -> bool:
+    """Whether a decrement is near the floor that rounding in a sum over many events sets."""
+    return abs(decrement) < max(_NEARLY_DONE, 1e-13 * events)
+
+
 def _take_step(
     evaluate: Callable[[Floats], Evaluation],
     beta: Floats,
@@ -341,6 +345,11 @@ def aliased_at(
 ) -> Bools:
     """The columns that would be taken for aliased, if the climb started here."""
     return _find_aliased(evaluation, _scale(evaluation, events), alias_tolerance, offsets)[1]
+
+
+def idle_at(evaluation: Evaluation, events: float, offsets: int) -> tuple[Bools, Floats]:
+    """The same columns, and the directions in which they change nothing."""
+    return _find_aliased(evaluation, _scale(evaluation, events), 0.0, offsets)[1:]
 
 
 def _scale(evaluation: Evaluation, events: float) -> Floats:
@@ -375,7 +384,7 @@ def _find_aliased(
     return np.array(free, dtype=int), np.isin(np.arange(size), aliased), idle / scale[:, None]
 
 
-def _invert(information: Floats, earlier: Floats) -> tuple[Floats, Floats]:
+def invert(information: Floats, earlier: Floats) -> tuple[Floats, Floats]:
     """The inverse over the directions that have settled, and the directions that have not."""
     size = len(information)
     if earlier is not information:

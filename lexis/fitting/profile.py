@@ -137,7 +137,7 @@ class _Point:
         best, force = self._pull - move * self._push, 0.0
         walls = self._root @ self._walls[1:]
         if (short := -room - move * self._walls[0] - best @ walls).max(initial=0.0) > 0:
-            if (multipliers := _least_distance(walls, short)) is None:
+            if (multipliers := least_distance(walls, short)) is None:
                 return None
             best, force = best + walls @ multipliers, self._walls[0] @ multipliers
         own = np.append(move, best @ self._root)
@@ -250,7 +250,7 @@ def _inverse_root(information: Floats) -> Floats:
     return np.asarray((vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))).T / size)
 
 
-def _least_distance(walls: Floats, short: Floats) -> Floats | None:
+def least_distance(walls: Floats, short: Floats) -> Floats | None:
     """The multipliers m >= 0 of the shortest u = walls @ m with u @ walls >= short, if any.
 
     It is a non-negative least-squares problem (Lawson and Hanson 1974, chapter 23).

@@ -95,6 +95,11 @@ def _test(first: Comparable, second: Comparable) -> NamedTest:
             f"Only the first fit has sandwich standard errors, by {first.setting.cluster!r}. Give "
             "both the same cluster= and robust=."
         )
+    if second.has_modifiers and not first.has_linear:
+        raise LexisError(
+            "Without a linear term its modifiers mean nothing, so this likelihood ratio has no "
+            "known distribution. Test the linear term without modifiers, and then add those."
+        )
     if _random_terms(first) or _random_terms(second):
         return _with_random_effects(first, second)
     nesting = Nesting(first, second)

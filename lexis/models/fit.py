@@ -44,7 +44,7 @@ from lexis.models.profile_limits import (
     with_limits,
 )
 from lexis.models.small_counts import without_small_counts
-from lexis.models.summary import Summary, coefficient_tables, summary_of
+from lexis.models.summary import Profiled, Summary, coefficient_tables, summary_of
 from lexis.models.table import Report, RowMaker, Words, count_headings, table_of
 from lexis.models.terms import (
     LIKELIHOOD_RATIO,
@@ -254,7 +254,7 @@ class Fit(Pickled):
         [0.84, 1.19]
         """
         rows, reference, is_factor = rows_along(self._setting, variable, values, reference, held)
-        ratios = self.ratio(rows, rows.assign(**{variable: reference}), level=level)
+        ratios = self._effects(rows, rows.assign(**{variable: reference}), level)
         # `to_parquet` writes attrs as JSON, which has neither numpy's numbers nor dates.
         plain = reference.item() if isinstance(reference, np.number | np.bool_) else reference
         plain = plain if isinstance(plain, str | int | float) else str(plain)
@@ -407,14 +407,25 @@ class Fit(Pickled):
     def summary(self, *, level: float = 0.95) -> Summary:
         """The model, what it was fitted to, anything left out, and the coefficients, as text."""
         tail_probability(level)
-        names = self._ratio_name, self._rate_name
-        model, profiled = (self._design, self._parameters), partial(self._profiled_at, level=level)
-        tables = coefficient_tables(*model, names, self._has_ratios, level, profiled=profiled)
+        tables = self._tables(level, None, partial(self._profiled_at, level=level))
         return summary_of(self._title, self._facts(), *tables)
 
     def __repr__(self) -> str:
         used = self._setting.account.used.describe(self._setting.account.unit)
         return f"<{self._title}: {self.formula}; {used}. See .summary()>"
+
+    def _tables(self, level: float, pooled: pd.DataFrame | None, profiled: Profiled) -> list[str]:
+        """The summary's tables, with the last arguments of `coefficient_tables`."""
+        model, names = (self._design, self._parameters), (self._ratio_name, self._rate_name)
+        return coefficient_tables(*model, names, self._has_ratios, level, pooled, profiled)
+
+    def _effects(self, rows: pd.DataFrame, reference: pd.DataFrame, level: float) -> pd.DataFrame:
+        """What `effect` gives."""
+        return self.ratio(rows, reference, level=level)
+
+    def _outline(self) -> Outline:
+        """The effects that a table shows."""
+        return Outline(self._design, self._conditioned_on)
 
     def _facts(self) -> dict[str, str]:
         """The lines above the coefficients in the summary."""
@@ -559,8 +570,7 @@ class Fit(Pickled):
         self, labels: Labels | None, level: float, method: IntervalMethod | None = None
     ) -> Report:
         tail_probability(level)
-        outline = Outline(self._design, self._conditioned_on)
-        words = Words(self._design, labels, self._setting.limits)
+        outline, words = self._outline(), Words(self._design, labels, self._setting.limits)
         counts, is_ratio = self._counts, self._has_ratios
         has_rates = self._rate_name is not None
         intervals = partial(self._intervals, level=level, method=method, is_ratio=is_ratio)

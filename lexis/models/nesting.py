@@ -82,6 +82,8 @@ class Comparable:
     conditioned_on: tuple[str, ...] = ()
     reading: TimeReading | None = None
     breaks: Mapping[str, Floats] | None = None
+    has_linear: bool = False
+    has_modifiers: bool = False
 
     @property
     def design(self) -> Design:

@@ -33,7 +33,7 @@ from lexis.models.fit import Fit
 from lexis.models.parameters import hypothesis_covariance
 from lexis.models.same_model import require_same_model
 from lexis.models.small_counts import without_small_counts
-from lexis.models.summary import Summary, coefficient_tables, summary_of
+from lexis.models.summary import Summary, summary_of
 from lexis.models.table import Report, Row, table_of
 from lexis.models.terms import (
     NO_TEST,
@@ -216,9 +216,16 @@ class PooledFit:
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """``exp(params)`` with confidence limits, as `PoissonFit.ratios`."""
-        table = self._coefficients.loc[self._first.ratios(terms).index]
-        estimate, se, df, _ = table.to_numpy().T
-        return pd.DataFrame(exp_limits(estimate, se, level, df), index=table.index)
+        return self._intervals(self._first.ratios(terms, method="wald").index, level, True)
+
+    def differences(
+        self, terms: Any = None, per: float = 1, *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The pooled `PoissonFit.differences`."""
+        first: Any = self._require("differences")
+        names = first.differences(terms, method="wald").index
+        found: pd.DataFrame = first._per(self._intervals(names, level, False), per)
+        return found
 
     def ratio(self, *arguments: Any, **options: Any) -> pd.DataFrame:
         """The pooled `PoissonFit.ratio`."""
@@ -232,7 +239,8 @@ class PooledFit:
             first = self._first.effect(variable, values, reference, **options)
         values = first[variable].drop_duplicates().tolist() if values is None else values
         reference = first.attrs["reference"] if reference is None else reference
-        return self._predicted("effect", "log", (variable, values, reference), options)
+        link = "log" if self._first._has_ratios else "identity"
+        return self._predicted("effect", link, (variable, values, reference), options)
 
     def contrast(self, matrix: Any, *, level: float = 0.95, exp: bool = False) -> pd.DataFrame:
         """The pooled `PoissonFit.contrast`."""
@@ -344,10 +352,7 @@ class PooledFit:
         pooled = f"{count(len(self._fits), 'imputation')}, by Rubin's rules"
         if most.any():
             pooled += f"; the most missing information is {most.max():.0%}, for {most.idxmax()}"
-        names = first._ratio_name, first._rate_name
-        tables = coefficient_tables(
-            self._design, first._parameters, names, first._has_ratios, level, table
-        )
+        tables = first._tables(level, table, lambda *_: {})
         return summary_of(first._title, self._shared_facts | {"Pooled": pooled}, *tables)
 
     def __repr__(self) -> str:
@@ -364,6 +369,12 @@ class PooledFit:
         estimates, errors, degrees = self._stacked
         pooled = rubins_rules(estimates, errors, self._df_complete or degrees.mean(axis=0))
         return pd.DataFrame(pooled._asdict(), index=self._first._coefficients.index)
+
+    def _intervals(self, names: "pd.Index[Any]", level: float, is_ratio: bool) -> pd.DataFrame:
+        positions = self._coefficients.index.get_indexer(names).tolist()
+        table = self._coefficients.iloc[positions, :3]
+        limits = self._first._intervals_at(table, positions, level, "wald", is_ratio)
+        return pd.DataFrame(limits, index=names)
 
     def _each(self, work: Callable[[Any], Result]) -> list[Result]:
         """The answer of each fit. A warning that they share is given once."""

@@ -19,6 +19,8 @@ from lexis.models.terms import coefficients_at
 _MOST_SHOWN = 40  # log rates of a baseline
 _RATIO, _PRODUCT, _PLAIN, _LEVEL = range(4)
 
+Profiled = Callable[[Floats, Sequence[int]], Mapping[int, Limits]]
+
 
 class Summary(str):
     """Text that shows as written at a prompt and in a notebook."""
@@ -80,7 +82,7 @@ def coefficient_tables(
     is_ratio: bool,
     level: float,
     pooled: pd.DataFrame | None = None,
-    profiled: Callable[[Floats, Sequence[int]], Mapping[int, Limits]] = lambda *_: {},
+    profiled: Profiled = lambda *_: {},
 ) -> list[str]:
     """The coefficients in the formula's order, under a heading for each thing that they can be.
 
@@ -111,18 +113,20 @@ def coefficient_tables(
 
     tables = []
     if len(ratios):
-        tables.append(_table(ratios, level, effect, is_ratio, profiled=limits))
+        tables.append(coefficient_table(ratios, level, effect, is_ratio, profiled=limits))
     if len(products):
         name = "ratio of ratios" if is_ratio else "change in the difference"
-        tables.append("Interactions:\n" + _table(products, level, name, is_ratio, True, limits))
+        tables.append(
+            "Interactions:\n" + coefficient_table(products, level, name, is_ratio, True, limits)
+        )
     if len(plain):
         title = "Coefficients of curves and contrasts, which are best read by .effect():"
         if not is_ratio:
             title = "Coefficients of curves and contrasts:"
-        tables.append(f"{title}\n{_table(plain, level)}")
+        tables.append(f"{title}\n{coefficient_table(plain, level)}")
     if len(levels):
         title = "Baseline, where all other columns are 0:"
-        tables.append(f"{title}\n{_table(levels, level, rate, True, False, limits)}")
+        tables.append(f"{title}\n{coefficient_table(levels, level, rate, is_ratio, False, limits)}")
     if limits:
         tables.append(f"Confidence limits from the profile likelihood: {listing(limits, 8)}.")
     if start > _MOST_SHOWN:
@@ -142,7 +146,7 @@ def _kind(block: Block, curves: set[str]) -> int:
     return _RATIO if block.differences == 1 else _PRODUCT
 
 
-def _table(
+def coefficient_table(
     table: pd.DataFrame,
     level: float,
     name: str | None = None,

@@ -134,7 +134,8 @@ def _lines(report: Report) -> tuple[list[str], list[int], list[int]]:
 def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Axes:
     kinds = set(frame.get("contrast", ()))
     kind = next((k for k in CONTRASTS[:0:-1] if k in kinds and kinds <= {*CONTRASTS}), None)
-    frame, is_ratio = frame[frame["contrast"] == kind] if kind else frame, kind != "difference"
+    is_ratio = kind != "difference" and (kind is not None or not _are_differences(frame))
+    frame = frame[frame["contrast"] == kind] if kind else frame
     if by is not None and by in frame.index.names and by not in frame.columns:
         frame = frame.reset_index(by)
     values = np.array(
@@ -173,6 +174,10 @@ def _forest_of_frame(frame: pd.DataFrame, by: str | None, ax: Axes | None) -> Ax
             loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, title=title
         )
     return ax
+
+
+def _are_differences(frame: pd.DataFrame) -> bool:
+    return "rate difference" in quantity_of(frame)
 
 
 def _names(frame: pd.DataFrame, by: str | None, group: Any) -> list[str]:
@@ -276,8 +281,11 @@ def effect(
         x, by = running[0], running[1:]
     elif ratios.attrs["is_factor"]:
         x, by = running[0], [variable, *running[1:]]
-    ax = curve(described(ratios, title, label_of(ratios).names), x, by, ax, label=label, log=True)
-    ax.axhline(1, color="0.6", linewidth=0.8, zorder=0)
+    is_ratio = not _are_differences(ratios)
+    ax = curve(
+        described(ratios, title, label_of(ratios).names), x, by, ax, label=label, log=is_ratio
+    )
+    ax.axhline(float(is_ratio), color="0.6", linewidth=0.8, zorder=0)
     return ax
 
 

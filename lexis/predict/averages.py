@@ -25,7 +25,7 @@ from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, progress_bar, report_progress
 from lexis.core.columns import require_one_row_each
 from lexis.core.errors import LexisError, count, listing
-from lexis.core.estimates import log_limits, probability_limits
+from lexis.core.estimates import probability_limits, survival_limits
 from lexis.core.groups import number_groups
 from lexis.core.memory import require_memory
 from lexis.core.times import distinct_times, time_tolerance
@@ -168,10 +168,12 @@ def average_frame(
         found = _averages(model, [profiles], weights, elapsed, measure)
     value, se = found.means[0], standard_error(found.covariance[:, 0, 0])
     rows = Profiles(pd.DataFrame(index=[0]), shared).identify(elapsed).drop(columns="profile")
-    if measure == "survival":
+    if measure == "survival" and model.is_additive:
+        limits = survival_limits(model.limits(-np.log(value), se / value, level, found.df[:, 0, 0]))
+    elif measure == "survival":
         limits = probability_limits(value.clip(0, 1), se, level, found.df[:, 0, 0])
     else:
-        limits = log_limits(value, se, level, found.df[:, 0, 0])
+        limits = model.limits(value, se, level, found.df[:, 0, 0])
     prefix = "" if standard is None else "age-standardised "
     return finished_curves(model, rows, limits, measure, times is None, prefix)
 

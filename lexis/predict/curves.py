@@ -4,7 +4,7 @@ On a grid of times, the cumulative rate A(t) is the running sum of the rate's in
 gradient that of dA times the gradient of log dA. The rate model turns these into the delta-method
 variance at every time. Rows whose rates are proportional share these sums (`shared_paths.py`).
 Survival is exp(-A), or its mean over a frailty (`mixture.py`), and takes over the confidence limits
-of A, which are symmetric on the log scale.
+of A, which are symmetric on the log scale unless the rate is additive.
 """
 
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.chunks import even_slices, progress_bar, report_progress
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, count, unknown, warn
-from lexis.core.estimates import Estimate, estimate_frame, log_limits, survival_limits, with_width
+from lexis.core.estimates import Estimate, estimate_frame, survival_limits, with_width
 from lexis.core.labels import described_from_start
 from lexis.core.memory import require_curves
 from lexis.core.times import distinct_times, time_tolerance
@@ -113,11 +113,11 @@ def curves_frame(
     model.setting.warn_of_extrapolation(clock_readings(profiles.starts, 0.0), ends)
     if is_survival:
         with np.errstate(invalid="ignore"):
-            found = survival_limits(value, se, level, df).items()
+            found = survival_limits(model.limits(value, se, level, df)).items()
         # A curve that has reached 0 has no spread left, as in Kaplan-Meier's.
         limits = {name: np.where(np.isinf(value), 0.0, values) for name, values in found}
     else:
-        limits = log_limits(value, se, level, df)
+        limits = model.limits(value, se, level, df)
     return finished_curves(model, rows, limits, measure, are_steps=times is None)
 
 

@@ -17,7 +17,7 @@ a form in which any weighted sum of them has a cheap gradient.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -28,6 +28,7 @@ import scipy
 
 from lexis.core.arrays import Bools, Floats, Ints, sum_by, take_fields
 from lexis.core.errors import LexisError, count, name_ids
+from lexis.core.estimates import Degrees, Estimate, log_limits
 from lexis.core.pickling import Holder
 from lexis.core.times import time_tolerance
 from lexis.fitting.model_info import ModelInfo
@@ -146,6 +147,7 @@ class Gap(NamedTuple):
 
     It is in an "unseen" band, "past" the follow-up, on a scale that has "not begun", left "open" by
     an aliased coefficient, or "infinite". Curves warn and give NaN; multi-state models refuse.
+    They also refuse a "negative" excess rate, which curves take as it is.
     """
 
     kind: str
@@ -373,12 +375,15 @@ class RateModel(Holder, ABC):
         The clocks that it uses, the other columns, and those of them that have own baselines.
     levels
         The number of log levels in a gradient.
+    unshared
+        The variables that do not enter as exp(x'b), as in a linear term.
     covariance
         The solution for gradients in the coefficients, to which a `frailty` adds rows.
     """
 
     title: str
-    is_excess = False
+    is_excess = is_additive = False
+    unshared: Collection[str] = ()
     levels: int
 
     def __init__(
@@ -408,6 +413,10 @@ class RateModel(Holder, ABC):
     def has_infinite_estimates(self) -> bool:
         """Whether some rates are 0 only because nobody had the event."""
         return bool(self.solution.escapes.size)
+
+    def limits(self, estimate: Floats, se: Floats, level: float, df: Degrees) -> Estimate:
+        """The confidence limits of cumulative rates."""
+        return log_limits(estimate, se, level, df)
 
     def in_competition(self) -> "RateModel":
         """The model as one of the ways out of a state, which share the jumps of a baseline."""

@@ -73,6 +73,7 @@ def _tied_variables(model: RateModel) -> list[str]:
     plain -= {factor.name for block in design.blocks if block.varies for factor in block.factors}
     plain -= {factor.name for factor in design.baseline.factors} if design.baseline else set()
     free = design.variables_of(plain) - design.variables_of(design.factors.keys() - plain)
+    free -= {*model.unshared}
     return [name for name in model.variables if name not in free or name in model.strata]
 
 

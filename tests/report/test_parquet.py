@@ -93,6 +93,7 @@ def models(lx, states):
         yield fit.effect, "g", {"reference": np.int64(1)}
         yield fit.ratio, MAN, MAN | {"g": 2}, {}
         yield fit.contrast, np.eye(len(fit.params)), {}
+    yield lexis.poisson(lx, "C(g)", link="identity", **deaths).differences, {}
     for method in (cox.baseline, cox.check_ph, cox.concordance, cox.tests, matched.tests):
         yield method, {}
     for fit in (poisson, cox):

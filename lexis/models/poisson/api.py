@@ -12,7 +12,7 @@ from lexis.core.arrays import Floats
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list, caller_variables, column, is_table
 from lexis.core.errors import LexisError, check_choice
-from lexis.core.options import PoissonReading, Unit
+from lexis.core.options import PoissonLink, PoissonReading, Unit
 from lexis.core.weights import ROBUST_VARIANCE, Weights
 from lexis.fitting.clusters import (
     factor_of_small_sets,
@@ -30,15 +30,22 @@ from lexis.followup.layout import Layout
 from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.partitions import cohort_of
 from lexis.followup.transitions import Arrows, choose_transitions
+from lexis.formula.design import Design
+from lexis.formula.effects import Term
 from lexis.formula.parse import Formula, parse_formula
 from lexis.models.adaptation import adapted
-from lexis.models.poisson.estimate import estimate
+from lexis.models.poisson.estimate import Fitted, estimate
 from lexis.models.poisson.excess import (
     refuse_unsupported,
     warn_of_no_excess,
     with_penalised_effects,
 )
 from lexis.models.poisson.fit import PoissonFit
+from lexis.models.poisson.forms import additive
+from lexis.models.poisson.forms.estimate import estimate_linear
+from lexis.models.poisson.forms.fit import finished
+from lexis.models.poisson.forms.linear import LinearFit, StratifiedLinearFit
+from lexis.models.poisson.forms.set_up import check_form, linear_terms, read_formulas, setting_of
 from lexis.models.poisson.late_events import warn_of_late_events
 from lexis.models.poisson.population import (
     check_arguments,
@@ -69,6 +76,9 @@ def poisson(
     to_state: Any = None,
     transitions: Arrows | None = None,
     strata: Any = None,
+    link: PoissonLink = "log",
+    linear: str | None = None,
+    modifiers: str | None = None,
     split: Any = None,
     at: PoissonReading = "exact",
     frequency_weights: Any = None,
@@ -84,7 +94,9 @@ def poisson(
     unit: Unit | None = None,
     progress: bool = True,
 ) -> PoissonFit:
-    """Fit a log-linear model for a rate, on any number of time scales, by maximum likelihood.
+    """Fit a Poisson model for a rate, on any number of time scales, by maximum likelihood.
+
+    The rate is log-linear, unless `link` makes it additive or `linear` adds a linear dose-response.
 
     Parameters
     ----------
@@ -110,6 +122,14 @@ def poisson(
         The fit then gives ratios within strata, and no rates. ``"lex_id"`` makes a self-controlled
         case series, and a table's year, month and weekday a case-crossover analysis. Strata of a
         few persons whose events end their follow-up are refused: use `cox` for those.
+    link
+        With ``"identity"`` the rate is the formula itself, so that coefficients are rate
+        differences. See `PoissonFit.differences`. It takes no `strata` and no `expected`.
+    linear, modifiers
+        Formulas without a constant, for an excess relative risk: the rate is
+        ``exp(formula) * (1 + linear * exp(modifiers))``. A linear coefficient has profile limits,
+        and `ratios` gives 1 plus it. A modifier's name has the prefix ``modifier:``. They take no
+        `excess`. Neither they nor the identity link combine with penalised terms.
     split
         As for `Lexis.split`, such as ``{"age": 1}``: the fit of the split follow-up, which is
         never held in memory.
@@ -141,7 +161,8 @@ def poisson(
         In a table without `exposure`, a column of expected counts.
     excess
         The population's rates, as a `ReferenceRates` or a column. The rate is then theirs plus
-        ``exp(formula)``, and all estimates and predictions are of that excess rate.
+        ``exp(formula)``, and all estimates and predictions are of that excess rate. With
+        ``link="identity"`` it is theirs plus the formula, which may be negative.
     events, exposure
         For a table: its columns of counts and of person-time.
     scales
@@ -176,9 +197,12 @@ def poisson(
     >>> fit = lexis.poisson(lx, "band(tfe) + age + C(sex)", split={"tfe": "all"})
     >>> fit.ratios(["age", "sex"])["estimate"].round(6).to_dict()
     {'age': 1.017158, 'C(sex)[T.2]': 0.598957}
+    >>> lexis.poisson(lx, "C(sex)", linear="I(age / 10 - 4)").conf_int().round(2).iloc[-1].tolist()
+    [-0.02, 0.95]
     """
     check_choice("at", at, PoissonReading)
     check_arguments(expected, excess)
+    check_form(link, linear, modifiers, strata, expected, excess)
     if excess is not None and as_list(strata):
         raise LexisError(
             "excess= takes no strata=: their rates do not cancel from a rate that adds to the "
@@ -193,7 +217,8 @@ def poisson(
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
             cohort = cohort_of(data)
-            parsed = formula_for(formula, cohort.columns, cohort.layout)
+            parse = partial(formula_for, columns=cohort.columns, layout=cohort.layout)
+            parsed = read_formulas(parse, formula, link, linear, modifiers)
             parsed = with_penalised_effects(parsed) if is_excess else parsed
             chosen = choose_transitions(cohort, from_state, to_state, transitions)
             chosen.require_events()
@@ -226,7 +251,10 @@ def poisson(
             running = [scale for scale in as_list(scales) if scale not in names]
             for scale in running:
                 column(table, scale, "scales")
-            parsed = parse_formula(formula, table.columns, running, caller_variables())
+            known = {"available": table.columns, "scales": running, "caller": caller_variables()}
+            parsed = read_formulas(
+                partial(parse_formula, **known), formula, link, linear, modifiers
+            )
             parsed = with_penalised_effects(parsed) if is_excess else parsed
             refuse_used_twice(parsed, exposure=exposure, expected=expected)
             needs = _needs(parsed, names, as_list(rates), weights, cluster)
@@ -252,14 +280,19 @@ def poisson(
                 setting, robust, small_sample, cluster is not None, by_person
             )
             _require_numbers(rows, rates, is_excess)
-            if groups is not None:
-                model = _stratified(rows, setting, rule, rates, groups, cluster is not None)
-                return StratifiedPoissonFit(model, at, unsplit)
-            parameters = _parameters(rows, setting, rule, rates, is_excess)
+            terms = linear_terms(parsed)
             knows_scales = setting.transitions is not None or scales is not None
+            if link == "identity":
+                return additive.fit(rows, setting, rule, rates, unsplit, at, knows_scales)
+            if groups is not None:
+                model = _stratified(rows, setting, rule, rates, terms, groups, cluster is not None)
+                stratified = StratifiedLinearFit if terms else StratifiedPoissonFit
+                return finished(stratified(model, at, unsplit), rows)
+            parameters = _parameters(rows, setting, rule, rates, terms, is_excess)
             population = PopulationEvents(parameters.model, rows, unsplit) if is_excess else None
             rate_model = PoissonRateModel(setting, parameters, rows.held, knows_scales)
-            return PoissonFit(rate_model, at, unsplit, population)
+            kind = LinearFit if terms else PoissonFit
+            return finished(kind(rate_model, at, unsplit, population), rows)
 
         return adapted(parsed, rows.weight_unit, fit)
 
@@ -290,7 +323,8 @@ def _learn_from_follow_up(
         rule = AtEdge(breaks, tolerance, at_end=at == "end")
     if strata is not None:
         strata.refuse_ending_events()
-    setting = data.setting(
+    setting = setting_of(
+        data,
         formula,
         "none" if strata else "baseline",
         rule.rows_along,
@@ -320,7 +354,8 @@ def _learn_from_table(
 ) -> tuple[ModelInfo, Rule]:
     """The same for a table. The columns of `suspects` may be those of matched sets."""
     rule = AtEdge({}, 0.0)
-    setting = data.setting(
+    setting = setting_of(
+        data,
         formula,
         "none" if strata else "baseline",
         rule.rows_along,
@@ -352,6 +387,7 @@ def _stratified(
     setting: ModelInfo,
     rule: Rule,
     expected: str | None,
+    linear: tuple[Term, ...],
     strata: Strata,
     has_clusters: bool,
 ) -> StratifiedRateModel:
@@ -359,15 +395,28 @@ def _stratified(
     clustered = data
     if setting.cluster is not None and not has_clusters:
         clustered, setting = strata.as_clusters(data, setting)
-    model, solution = estimate(data, strata.added_to(setting.design), rule, expected, None)
-    strata.warn_of_faults(setting.design, solution)
+    model, solution = _estimate(data, strata.added_to(setting.design), rule, expected, linear)
+    strata.warn_of_faults(setting.design, solution, model.unshared_terms)
     parameters = StratifiedParameters(setting, clustered, model, solution, strata)
     warn_of_lone_clusters(setting, parameters.solution)
     return StratifiedRateModel(setting, parameters, data.held)
 
 
+def _estimate(
+    data: ModelData, design: Design, rule: Rule, expected: str | None, linear: tuple[Term, ...]
+) -> Fitted:
+    if linear:
+        return estimate_linear(data, design, rule, expected, linear)
+    return estimate(data, design, rule, expected, None)
+
+
 def _parameters(
-    data: ModelData, setting: ModelInfo, rule: Rule, rates: str | None, is_excess: bool
+    data: ModelData,
+    setting: ModelInfo,
+    rule: Rule,
+    rates: str | None,
+    linear: tuple[Term, ...],
+    is_excess: bool,
 ) -> PoissonParameters:
     """Fit the design, against the population's column of `rates` if there is one."""
     design = setting.design
@@ -378,7 +427,7 @@ def _parameters(
         model, solution = estimate(data, design, rule, None, rates)
         warn_of_no_excess(model, solution)
     else:
-        model, solution = estimate(data, design, rule, rates, None)
+        model, solution = _estimate(data, design, rule, rates, linear)
         solution.warn_of_faults(design.names)
         if data.transitions and factor_of_small_sets(design, data.account.used.persons):
             warn_of_late_events(data, model, solution)

@@ -174,7 +174,8 @@ def _events(model: PoissonModel, records: Records) -> tuple[Floats, Ints, Floats
     return at.columns, model.index_of(at.cells), cases.events * cases.weights, log_population
 
 
-def _log_population(model: PoissonModel, records: Records) -> Floats:
+def population_rates(model: PoissonModel, records: Records) -> Floats:
+    """The rate that the model adds to, in each record."""
     assert model.excess is not None
     rates = np.asarray(records.columns[model.excess], dtype=float)
     if (bad := ~np.isfinite(rates) | (rates < 0)).any():
@@ -183,8 +184,12 @@ def _log_population(model: PoissonModel, records: Records) -> Floats:
             f"{count(int(bad.sum()), 'record')} ({records.name_ids(bad)}). "
             "Correct it."
         )
+    return rates
+
+
+def _log_population(model: PoissonModel, records: Records) -> Floats:
     with np.errstate(divide="ignore"):
-        logs: Floats = np.log(rates)
+        logs: Floats = np.log(population_rates(model, records))
     return logs
 
 
@@ -192,7 +197,7 @@ def shares_of(
     model: PoissonModel, cases: Records, at: AtEvents, beta: Floats, log_rates: Floats
 ) -> Floats | float:
     """The part of each event that the fitted rate accounts for: all, unless it is an excess."""
-    if model.excess is None:
+    if model.excess is None or not model.is_log_linear:  # another form's slopes have the share
         return 1.0
     log_excess = log_rates[model.index_of(at.cells)] + beta @ at.columns
     shares: Floats = np.exp(log_excess - np.logaddexp(log_excess, _log_population(model, cases)))

@@ -14,7 +14,7 @@ from lexis.core.chunks import progress_bar
 from lexis.core.errors import LexisError, check_choice, positive_number
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits, plain_limits
 from lexis.core.labels import ScaleNames, described
-from lexis.core.options import AgeStandard, PoissonResidual
+from lexis.core.options import AgeStandard, IntervalMethod, PoissonResidual
 from lexis.fitting.level_counts import LevelCounts
 from lexis.fitting.newton import Solution
 from lexis.fitting.readings import is_constant_between
@@ -171,6 +171,42 @@ class PoissonFit(RateFit):
             limits = plain_limits(value, se, level, df)
         return self._rate_frame(shown, limits, per, " difference")
 
+    def differences(
+        self,
+        terms: Any = None,
+        per: float = 1,
+        *,
+        level: float = 0.95,
+        method: IntervalMethod | None = None,
+    ) -> pd.DataFrame:
+        """With ``link="identity"``: the adjusted rate differences, which are `params`, with limits.
+
+        They take the place of `ratios`. `effect` and `table` then give differences too, and `table`
+        takes `per`. For a log-linear fit, see `difference`.
+
+        Parameters
+        ----------
+        terms
+            One name or several, as in `ratios`. An intercept and bands are rates.
+        per
+            The amount of person-time that they are given for.
+        level
+            The confidence level.
+        method
+            ``"wald"`` or ``"profile"``, as in `conf_int`.
+
+        Examples
+        --------
+        >>> fit = lexis.poisson(lx, "age + C(sex)", link="identity")
+        >>> fit.differences("sex", per=365.25).round(3)
+                     estimate     se  lower  upper
+        C(sex)[T.2]    -0.385  0.132 -0.644 -0.126
+        """
+        raise LexisError(
+            "In this model a rate difference depends on all the covariates. Use difference(new, "
+            "reference); or, for one adjusted difference, fit with link='identity'."
+        )
+
     def survival(
         self,
         start: Any,
@@ -278,10 +314,7 @@ class PoissonFit(RateFit):
         with warning_of_gaps() as on_gap:
             values = [self._design.on(rows, size) for rows in sides]
             return [
-                self._parameters.log_rates(
-                    v.cells(), v.matrix(), on_gap, {}, v.groups(), values[0].groups()
-                )
-                for v in values
+                self._parameters.log_rates_at(v, on_gap, {}, values[0].groups()) for v in values
             ]
 
     def _log_ratio(self, rows: Rows, reference: Rows, size: int, cancelled: set[str]) -> Estimates:
@@ -353,6 +386,7 @@ class PoissonFit(RateFit):
         shared = {
             "kinds of model": "Poisson",
             "strata": None,
+            "links": "identity" if self._rate_model.is_additive else "log",
             "uses of lex_to (one pools the destinations)": "lex_to" in self._design.types,
             "population rates (excess=) at their events": self._model.population,
         }

@@ -9,7 +9,7 @@ left is a function of b alone, whose information is the Schur complement of the 
 block. Its value and score are exact whatever a the sums were taken at; its information is exact at
 the best a, so each pass uses the a that the pass before predicts. One pass serves each iteration.
 
-Another form of the rate is a subclass with its own `__call__`, as in excess.py.
+Another form of the rate is a subclass with its own `__call__`, as in excess.py and forms/.
 """
 
 import copy
@@ -170,6 +170,11 @@ class Likelihood:
     def sums_at(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
         """One pass, at these log rates of the cells with events and then of all others."""
         return self._total(partial(self.model.sums, beta, log_rates))
+
+    def sums_once(self, beta: Floats, log_rates: Floats) -> ExpectedSums:
+        """The same, keeping no batch for another pass."""
+        work = partial(_on_records, self.model, partial(self.model.sums, beta, log_rates))
+        return self.data.total(work, _batch_size(self.model))
 
     @property
     def has_third_moments(self) -> bool:

@@ -17,6 +17,7 @@ from lexis.fitting.readings import jumps_of
 from lexis.fitting.records import Records
 from lexis.formula.columns import Rows
 from lexis.formula.design import Design, Margin, Values
+from lexis.formula.effects import Term
 from lexis.models.poisson.regions import RegionBatch, margins_of, region_batch
 from lexis.models.poisson.rules import AtEvents, Exact, Rule
 from lexis.models.poisson.sums import (
@@ -120,6 +121,7 @@ class PoissonModel(Holder):
     population: str | None = None
 
     _RECORDS = ("effects",)
+    is_log_linear = True  # for the others, see forms/form.py
 
     @classmethod
     def of(
@@ -211,6 +213,24 @@ class PoissonModel(Holder):
         with cases.naming_ids():
             at = self.rule.at_events(cases, self._on(cases))
         return replace(at, columns=at.columns - self.centre[:, None])
+
+    def slopes_at_events(self, cases: Records, beta: Floats) -> AtEvents:
+        """The gradient of the log rate at the events, which here is the design."""
+        return self.at_events(cases)
+
+    def linearise(self, beta: Floats, columns: Floats, times: Rows) -> Floats | float:
+        """Overwrite columns with that gradient. Returns what `beta` times it leaves out."""
+        return 0.0
+
+    @property
+    def unshared_terms(self) -> list[Term]:
+        """Those that do more than multiply the rate by a factor of their own."""
+        return []
+
+    @property
+    def unshared_variables(self) -> set[str]:
+        """The variables of these."""
+        return self.design.variables_of(name for term in self.unshared_terms for name in term)
 
     def batch(self, records: Records) -> Batch:
         """The arrays of a batch, in the form whose sums are cheapest."""

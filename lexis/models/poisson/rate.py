@@ -6,7 +6,7 @@ at its mean covariates. Under the model the levels are then uncorrelated, with e
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -24,6 +24,7 @@ from lexis.fitting.newton import Solution
 from lexis.fitting.records import Selection, clock_readings
 from lexis.fitting.set_up import ModelData
 from lexis.formula.columns import Rows, take_rows
+from lexis.formula.design import Values
 from lexis.models.parameters import Estimates, Parameters, with_errors
 from lexis.models.poisson.likelihood import baseline_of
 from lexis.models.poisson.model import PoissonModel
@@ -206,6 +207,15 @@ class PoissonParameters(Parameters, Holder):
         with np.errstate(invalid="ignore"):
             return with_errors(a.value - b.value, *self.variance_of_difference(a, b, ones, ones))
 
+    def log_rates_at(
+        self, values: Values, on_gap: OnGap, times: Rows, *others: Ints | None
+    ) -> LogRates:
+        """The log rate at some values of the design, to compare with the groups of any `others`."""
+        columns = values.matrix()
+        rest = self.model.linearise(self.solution.beta, columns, times)
+        found = self.log_rates(values.cells(), columns, on_gap, times, values.groups(), *others)
+        return found if self.model.is_log_linear else replace(found, value=found.value + rest)
+
     def log_rates(
         self, cells: Ints, columns: Floats, on_gap: OnGap, times: Rows, *groups: Ints | None
     ) -> LogRates:
@@ -308,6 +318,7 @@ class PoissonRateModel(RateModel):
         self.covariance = parameters.widened
         self.parameters, self.held = parameters, held
         self.levels, self._knows_scales = len(parameters.level), knows_scales
+        self.unshared = parameters.model.unshared_variables
         self.is_excess = parameters.model.excess is not None
         if self.is_excess:
             self.title = "Poisson excess rate model"
@@ -339,9 +350,9 @@ class PoissonRateModel(RateModel):
         excess = self.parameters.model.excess
         return held.source.ids[at_risk_again(held, transitions.layout.tolerance, excess)]
 
-    def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "_PoissonRate":
+    def rate(self, frame: pd.DataFrame, on_gap: OnGap) -> "PoissonRate":
         """The rate for the profiles in `frame`."""
-        return _PoissonRate(self, frame, on_gap)
+        return PoissonRate(self, frame, on_gap)
 
     def variance(self, gradient: Floats) -> Floats:
         """The variance of m quantities with these (m, width) gradients."""
@@ -358,7 +369,9 @@ class PoissonRateModel(RateModel):
         return np.where(running_sums(parts.stay, 1.0 * escaped, shape) > 0, np.nan, variance), cross
 
 
-class _PoissonRate(Continuous):
+class PoissonRate(Continuous):
+    """A fit's rate for some profiles."""
+
     def __init__(self, model: PoissonRateModel, frame: pd.DataFrame, on_gap: OnGap) -> None:
         design = model.setting.design
         self.columns = design.read(frame, leave_out=model.scales)
@@ -370,10 +383,9 @@ class _PoissonRate(Continuous):
         self.levels, self.coefficients = model.levels, model.width - model.levels
 
     def at(self, profile: Ints, times: Mapping[str, Floats]) -> tuple[Floats, Slopes]:
+        """The rate at some moments, with the gradient of its logarithm."""
         values = self._values.along(profile, times)
-        rates = self._parameters.log_rates(
-            values.cells(), values.matrix(), self._on_gap, times, values.groups()
-        )
+        rates = self._parameters.log_rates_at(values, self._on_gap, times)
         if self.refuses_no_excess and np.isneginf(rates.value).any():
             raise LexisError(
                 f"The excess rate is held at 0{place_of(np.isneginf(rates.value), times)}, where "
@@ -387,6 +399,7 @@ class _PoissonRate(Continuous):
         )
 
     def slopes_at_ends(self, stays: Sojourns) -> Slopes:
+        """That gradient where each stay ends."""
         starts = take_rows(stays.starts, slice(None), self.scales)
         return self.at(stays.profile, clock_readings(starts, stays.duration))[1]
 

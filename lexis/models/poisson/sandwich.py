@@ -140,7 +140,8 @@ class Sandwich:
     @cached_property
     def _wide(self) -> WideFactor | None:
         has_few_cells = len(self.model.event_cells) <= MOST_POOLS
-        return WideFactor.of(self.model.design) if has_few_cells and not self.model.excess else None
+        is_plain = self.model.is_log_linear and not self.model.excess
+        return WideFactor.of(self.model.design) if has_few_cells and is_plain else None
 
     @property
     def _lift(self) -> Any:
@@ -190,7 +191,7 @@ class Sandwich:
         batch = model.ready(model.piece_batch(exposed))
         record, cell_index, mu, columns = model.by_record(beta, log_rates, batch)
         which, cases = np.flatnonzero(records.events), records.cases()
-        at = model.at_events(cases)
+        at = model.slopes_at_events(cases, beta)
         events = cases.events * cases.weights * shares_of(model, cases, at, beta, log_rates)
         columns *= -1
         columns[:, which] += at.columns * events
@@ -263,7 +264,7 @@ class Sandwich:
 
     def _some_cases(self, records: Records) -> "tuple[Floats, pd.Series[Any]]":
         cases = records.cases()
-        at = self.model.at_events(cases)
+        at = self.model.slopes_at_events(cases, self.solution.beta)
         columns = at.columns - baseline_of(self.solution).means[:, self.model.index_of(at.cells)]
         clusters = cases.ids[cases.row] if cases.clusters is None else cases.clusters
         return columns * np.sqrt(cases.events * cases.weights), pd.Series(clusters)

@@ -26,6 +26,7 @@ from lexis.fitting.set_up import ModelData
 from lexis.followup.layout import Layout
 from lexis.formula.columns import Rows
 from lexis.formula.design import BaselineCells, Design, Factor
+from lexis.formula.effects import Term
 from lexis.formula.expression import Expression
 
 _BATCH = 200_000
@@ -177,9 +178,10 @@ class Strata:
         held = replace(data.held, source=replace(data.held.source, clusters=clusters))
         return replace(data, held=held), replace(setting, small_strata=self.names)
 
-    def warn_of_faults(self, design: Design, solution: Solution) -> None:
+    def warn_of_faults(self, design: Design, solution: Solution, besides: Collection[Term]) -> None:
         """Name the terms that the strata absorb, unless they are there to modify an effect."""
         terms = [t for t in design.terms if design.variables_of(t) <= set(self.constant)]
+        terms = [t for t in terms if t not in besides]
         alone = [t for t in terms if not any({*t} < {*other} for other in design.terms)]
         # A penalised term is named by its solution.
         alone = [

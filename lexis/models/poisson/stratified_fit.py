@@ -169,7 +169,8 @@ class StratifiedPoissonFit(PoissonFit):
         """With one cell for the strata's constant, and 0 for the other columns that they absorb."""
         seen, design = super()._seen(records, elapsed), self._design
         for term, columns in design.terms.items():
-            if design.variables_of(term) <= set(self._conditioned_on):
+            is_constant = design.variables_of(term) <= set(self._conditioned_on)
+            if is_constant and term not in self._model.unshared_terms:
                 seen.columns[columns] = 0.0
         return seen._replace(cells=np.zeros(len(records), dtype=np.intp))
 

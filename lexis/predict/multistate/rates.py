@@ -53,6 +53,8 @@ _REFUSALS = {
     "for earlier times, or use a Poisson model, which can extrapolate.",
     "not begun": "has its baseline on {scale!r}, which has not begun for some people in that "
     "state. Give it in start, or use another scale.",
+    "negative": "is a negative excess{place}, which cannot move anybody. Use the fit's own "
+    "survival(), or an excess that is log-linear.",
     "open": _NO_ESTIMATE,
     "infinite": _NO_ESTIMATE,
 }
