@@ -3,6 +3,9 @@
 A row's estimate and confidence interval give its count back, since se / estimate is about
 1 / sqrt(events). So a row is hidden whole. A curve has no column of events, but its steps and their
 variances tell them in the same way; `_events_between` reads them as a reader could.
+
+Two marks in a curve's `attrs` say where that reading would mislead: "clustered", for variances that
+can be of any size, and "curve", which is "net" for net survival and "count" for a mean count.
 """
 
 from collections.abc import Iterator
@@ -185,6 +188,9 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
     )
     numbers = np.array([_floats(frame, name) for name in ("estimate", "se", "at_risk")])
     masks = np.zeros((2, len(frame)), dtype=bool)
+    kind, is_clustered = frame.attrs.get("curve"), bool(frame.attrs.get("clustered"))
+    if "state" in keys and {*keys["state"]} <= {"Excess", "Expected"}:
+        kind = "crude"
     for rows in _groups(keys, ["time", *parts]):
         at, of = (np.unique(codes[rows], return_inverse=True)[1] for codes in (time, part))
         curves = np.full((3, at.max() + 1, of.max() + 1), np.nan)
@@ -197,17 +203,22 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
                 "min_count cannot make it safe. Estimate it at a few round times, with times=."
             )
         with np.errstate(all="ignore"):
-            masks[:, rows] = _along(curves, parts, min_count)[:, at]
+            masks[:, rows] = _along(curves, parts, kind, is_clustered, min_count)[:, at]
     return masks
 
 
-def _along(curves: Floats, parts: list[str], min_count: int) -> Bools:
+def _along(
+    curves: Floats, parts: list[str], kind: Any, is_clustered: bool, min_count: int
+) -> Bools:
     """(2, times) For (3, times, parts) curves. Each time is held against the last one shown."""
     value, se, at_risk = curves
     is_rate, has_states = "transition" in parts, "state" in parts
     # Those on the rarer side of a probability p number about p (1 - p) / se^2 times its share.
-    rarer = value if is_rate else np.minimum(value, np.abs(1 - value))
-    so_far = np.where(se > 0, (rarer / se) ** 2 * (1 if is_rate else 1 - rarer * (value < 1)), 0.0)
+    is_sum = is_rate or kind == "count"
+    rarer = value if is_sum else np.minimum(value, np.abs(1 - value))
+    so_far = np.where(se > 0, (rarer / se) ** 2 * (1 if is_sum else 1 - rarer * (value < 1)), 0.0)
+    if is_clustered:
+        so_far = np.minimum(so_far, np.maximum(np.abs(rarer) * at_risk, 1.0) * (rarer != 0))
     # Whichever of these is the share still at risk tells the censored from the events.
     rising = np.nansum(value[:, value[-1] >= value[0]], axis=1, keepdims=True)
     shares = np.stack(np.broadcast_arrays(value, 1 - value, 1 - rising), axis=1)
@@ -220,7 +231,12 @@ def _along(curves: Floats, parts: list[str], min_count: int) -> Bools:
             found.append(so_far[k])
         if last >= 0:
             pair = [last, k]
-            found.append(_events_between(value[pair], se[pair], at_risk[pair], not parts))
+            found.append(
+                _events_between(value[pair], se[pair], at_risk[pair], not parts, is_clustered)
+            )
+        if kind in ("net", "crude"):
+            deaths = _deaths_below_expected(curves, last, k, kind == "net")
+            found.append(np.minimum(deaths, 1.0) if is_clustered else deaths)
         if counted < 0:
             gone = (value[k] * (1 - value[k]) / se[k] ** 2 * shares[k] - at_risk[k]).ravel()
         else:
@@ -236,7 +252,19 @@ def _along(curves: Floats, parts: list[str], min_count: int) -> Bools:
     return hidden
 
 
-def _events_between(value: Floats, se: Floats, at_risk: Floats, is_single: bool) -> Floats:
+def _deaths_below_expected(curves: Floats, last: int, k: int, is_survival: bool) -> Floats:
+    """Where fewer died than expected, the step is no guide. Each adds 1 / n^2 to the variance."""
+    value, se, at_risk = curves[:, k]
+    before, earlier_se = curves[:2, last] if last >= 0 else (float(is_survival), 0.0)
+    if is_survival:
+        se, earlier_se = se / value, earlier_se / before
+    deaths = np.maximum((se**2 - earlier_se**2) * at_risk**2, 1.0)
+    return np.where((value > before if is_survival else value < before) & (se > 0), deaths, 0.0)
+
+
+def _events_between(
+    value: Floats, se: Floats, at_risk: Floats, is_single: bool, is_clustered: bool
+) -> Floats:
     """About the fewest events that can lie between two times, for (2, parts) curves.
 
     If d events each add about 1 / n to a cumulative rate, they add d / n^2 to its variance. So the
@@ -248,5 +276,5 @@ def _events_between(value: Floats, se: Floats, at_risk: Floats, is_single: bool)
     scaled = np.where(falls, np.log(value[0] / value[1]), step)
     rise = np.diff(np.where(falls, se / value, se) ** 2, axis=0)[0]
     by_variance = np.where(rise > 0, scaled**2 / rise, np.inf)
-    by_size = np.where(falls & (rise > 0), np.inf, step * at_risk.min(axis=0))
+    by_size = np.where(falls & (rise > 0) & (not is_clustered), np.inf, step * at_risk.min(axis=0))
     return np.where(step > 1e-12, np.maximum(np.minimum(by_variance, by_size), 1.0), 0.0)

@@ -306,4 +306,5 @@ def mean_count(
             MeanCountCurve.of(study, spells, counted, variance == "ghosh-lin")
             for spells in study.groups()
         )
+    frame.attrs["curve"] = "count"
     return study.axis.described(frame, "mean number of events", reference is not None)

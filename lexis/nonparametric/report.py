@@ -225,8 +225,8 @@ class CurveReport:
         frame = estimate_frame(identifiers, {name: columns[name] for name in ESTIMATE_COLUMNS})
         if at_risk:
             frame["at_risk"] = counts_column(columns["at_risk"])
-        if self.asked is None:
-            frame.attrs["steps"] = True
+        marks = {"steps": self.asked is None, "clustered": self._study.clusters is not None}
+        frame.attrs |= {name: True for name, applies in marks.items() if applies}
         self.warn()
         return frame
 

@@ -142,6 +142,9 @@ def relative_survival(
     )
     with progress_bar("Relative survival", progress):
         frame = report.frame(asked, references)
+    frame.attrs["curve"] = "net"
+    if clusters is not None:
+        frame.attrs["clustered"] = True
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
     names = follow_up.layout.scale_names
     if references:

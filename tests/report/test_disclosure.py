@@ -253,6 +253,48 @@ def test_no_step_between_shown_rows_is_of_few_persons(seed, estimator, options, 
         assert not ((found > 0) & (found < LEAST)).any()
 
 
+def few_deaths(seed, n=600):
+    rng = np.random.default_rng(seed)
+    death, end = rng.exponential(n / 3, n), rng.uniform(0, 14, n)
+    people = pd.DataFrame({"t": np.minimum(death, end), "clinic": rng.integers(0, 4, n)})
+    people["land"] = seed % 2
+    return lexis.Lexis(people, exit={"t": "t"}, exit_state=death < end, unit="years")
+
+
+RATES = lexis.ReferenceRates(pd.DataFrame({"land": [0, 1], "rate": [0.015, 0.001]}))
+
+
+@pytest.mark.filterwarnings("ignore::lexis.LexisWarning")
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        lambda lx, times: lexis.kaplan_meier(lx, times=times, cluster="clinic"),
+        lambda lx, times: lexis.aalen_johansen(lx, times=times, cluster="clinic"),
+        lambda lx, times: lexis.relative_survival(lx, RATES, times=times),
+        lambda lx, times: lexis.relative_survival(lx, RATES, times=times, cluster="clinic"),
+        lambda lx, times: lexis.crude_probabilities(lx, RATES, times=times),
+    ],
+)
+def test_neither_clusters_nor_expected_deaths_pass_few_events_off_as_many(estimator):
+    steps = []
+    for lx in map(few_deaths, range(12)):
+        table = lexis.format_estimates(estimator(lx, [1, 2, 4, 6]), min_count=LEAST)
+        shown = np.unique(table["time"][table["estimate"] != HIDDEN])
+        deaths = np.sort(lx["lex_dur"][lx["lex_next"] != lx["lex_state"]])
+        steps += np.diff(np.searchsorted(deaths, shown, side="right"), prepend=0).tolist()
+    assert steps and not any(0 < step < LEAST for step in steps)
+
+
+def test_a_mean_count_near_one_is_not_taken_for_a_survival_near_one():
+    people = pd.DataFrame({"t": np.full(200, 10.0)})
+    visits = pd.DataFrame({"id": np.repeat(range(1, 101), 2), "t": np.linspace(1, 4, 200)})
+    lx = lexis.Lexis(people, exit={"t": "t"}, exit_state=0)
+    lx = lx.cut_events(visits[1:], id="id", time="t", state="Visit", recurrent=True)
+    mean = lexis.mean_count(lx, to_state="Visit", times=5)
+    assert mean["estimate"].item() == pytest.approx(0.995)
+    assert lexis.format_estimates(mean, min_count=LEAST)["estimate"].item() != HIDDEN
+
+
 def test_few_censored_are_not_told_by_the_numbers_at_risk():
     frame = pd.DataFrame({"t": np.arange(1.0, 101), "died": ~np.isin(np.arange(100), [30, 31])})
     lx = lexis.Lexis(frame, exit={"s": "t"}, exit_state="died")
