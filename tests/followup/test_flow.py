@@ -71,6 +71,7 @@ OF_PERSON_2 = [
     lambda d: d["code"].str[0] == "C",
     lambda d: d["seen"] > pd.Timestamp("2005-01-01"),
     lambda d: d["t"] + 30 < d["bmi"],
+    "bmi.values > 30",
     lambda d: d["code"].to_numpy() == "C50",
     lambda d: d["code"].astype(object).map(lambda code: code == "C50"),
     lambda d: d["seen"].to_numpy() > np.datetime64("2005-01-01"),

@@ -4,7 +4,7 @@ To pandas, `bmi > 30` is false where `bmi` is missing, which would let those per
 condition is given columns whose comparisons are missing where a value is. pandas' `&`, `|` and `~`
 then follow three-valued logic, and what is still missing at the end cannot be decided.
 
-A function can escape those columns, through bare arrays, `apply` or `sum(axis=1)`. So it is also
+A condition can escape those columns, through bare arrays, `apply` or `sum(axis=1)`. So it is also
 tried with values in the gaps, of each column whose missing values it has not dealt with itself.
 """
 
@@ -173,8 +173,9 @@ def _decide(entries: pd.DataFrame, reason: str, condition: Any, known: Mapping[s
             "compute it from the frame that it is given."
         )
     undecided = answer.isna().to_numpy()
-    if callable(condition) and not undecided.any():
-        undecided = _hangs_on_missing(entries, condition, np.asarray(answer, dtype=bool), settled)
+    if not undecided.any():
+        given = np.asarray(answer, dtype=bool)
+        undecided = _hangs_on_missing(entries, condition, known, given, settled)
     if undecided.any():
         raise _undecided(entries.loc[undecided], what, condition)
     return np.asarray(answer, dtype=bool)
@@ -198,22 +199,28 @@ def _evaluate(entries: pd.DataFrame, condition: Any, known: Mapping[str, Any]) -
 
 
 def _hangs_on_missing(
-    entries: pd.DataFrame, condition: Callable[[Any], Any], answer: Bools, settled: set[Any]
+    entries: pd.DataFrame,
+    condition: Any,
+    known: Mapping[str, Any],
+    answer: Bools,
+    settled: set[Any],
 ) -> Bools:
-    """The persons for whom a function answers differently with different values in the gaps."""
+    """The persons for whom a condition answers differently with different values in the gaps."""
     # What it settled may have no column's name, or be a bare array: then any may be meant.
     is_trusted = settled - {*entries} if settled else _FOR_MISSING_IN_ARRAYS & {*_words(condition)}
-    lacking = [name for name, values in entries.items() if name not in settled and values.hasnans]
+    used = entries.columns if callable(condition) else _mentioned(entries.columns, condition)
+    lacking = [name for name in used if name not in settled and entries[name].hasnans]
     if is_trusted or not lacking:
         return np.zeros(len(entries), dtype=bool)
     answers = []
     for values in _stand_ins(entries[lacking], answer):
         # Whatever the function makes of values that it was never meant for is no fault of its own.
         with suppress(Exception), np.errstate(all="ignore"):
-            answers.append(np.asarray(_evaluate(entries.fillna(values), condition, {}), dtype=bool))
+            filled = _evaluate(entries.fillna(values), condition, known)
+            answers.append(np.asarray(filled, dtype=bool))
     hangs = np.any(answers, axis=0) & ~np.all(answers, axis=0)
     hangs = hangs & entries[lacking].isna().any(axis=1).to_numpy()
-    is_random = hangs.any() and not np.array_equal(_evaluate(entries, condition, {}), answer)
+    is_random = hangs.any() and not np.array_equal(_evaluate(entries, condition, known), answer)
     return np.asarray(hangs & (not is_random))
 
 
