@@ -188,6 +188,15 @@ def pooled_frame(
     return pooled
 
 
+def refuse_pooled(model: Any, what: str) -> None:
+    """A pooled fit cannot stand in for its fits, since each goes with its own data set."""
+    if hasattr(type(model), "missing_information"):
+        raise LexisError(
+            f"{what} cannot take a pooled fit. Use each of its .fits, with that fit's own imputed "
+            "data set, and give the list of resulting frames to lexis.pool."
+        )
+
+
 def degrees_in(frames: Sequence[pd.DataFrame], link: str, level: float, otherwise: float) -> Floats:
     """The mean degrees of freedom of each row, from t limits that are symmetric on this scale."""
     scale, (value, se, lower, upper) = _SCALES[link], _numbers(frames)

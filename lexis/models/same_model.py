@@ -57,7 +57,9 @@ def _definition(fit: Fit, facts: Mapping[str, str]) -> dict[str, Any]:
     return {
         "kind": f"{fit._title} ({fit._ratio_name})",
         "terms": sorted(
-            map(":".join, [*design.terms, design.names[len(design.coefficient_names) :]])
+            ":".join(term)
+            for term in (*design.terms, design.names[len(design.coefficient_names) :])
+            if term
         ),
         "baseline scale or strata": fit._conditioned_on,
         "method for ties": getattr(fit, "_method", None),

@@ -34,8 +34,8 @@ def standard_weights(model: RateModel, start: Profiles, standard: Any, age: str 
     if (outside := (group < 0) | ~(low < right[group]) | (high > right[group])).any():
         raise LexisError(
             f"The standard has no group for {name_ids(np.flatnonzero(outside), 'row')} of start, "
-            f"where {age!r} is {listing(rows[age][outside].unique())}; its groups begin at "
-            f"{listing(left)} years. Leave these rows out, or give {{age: weight}}."
+            f"where {age!r} is {listing(rows[age][outside].round(2).unique())}; its groups begin "
+            f"at {listing(left)} years. Leave these rows out, or give {{age: weight}}."
         )
     shares, sizes = np.array(list(weights.values())), np.bincount(group, minlength=len(left))
     if empty := [

@@ -14,6 +14,7 @@ import pandas as pd
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError, count
 from lexis.core.memory import require_peak
+from lexis.core.rubin import refuse_pooled
 from lexis.fitting.model_info import ModelInfo
 
 
@@ -84,6 +85,7 @@ class Standardiser:
 
 def standardiser_of(model: Any) -> Standardiser:
     """That of anything that predicts a risk, an occupancy or a mean."""
+    refuse_pooled(model, "g_formula")
     if not hasattr(type(model), "_standardiser"):
         raise LexisError(
             "g_formula needs a fit from poisson, cox, fine_gray, ghosh_lin or pseudo_regression, "

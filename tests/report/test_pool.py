@@ -147,6 +147,12 @@ def test_contrasts_keep_their_own_scales(fits, sets):
         pd.testing.assert_frame_equal(own, lexis.pool(rows, link=link))
 
 
+def test_what_needs_each_data_set_says_how_to_pool_it(fits, sets):
+    pooled = lexis.pool(fits["cox"])
+    with pytest.raises(lexis.LexisError, match=r"each of its \.fits"):
+        lexis.g_formula(pooled, sets[0], {"sex": [1, 2]}, [365])
+
+
 def test_a_risk_of_zero_in_some_imputations_has_no_log():
     frames = [pd.DataFrame({"estimate": [0, q], "se": [0, q / 2]}) for q in (0.0, 0.1)]
     with pytest.warns(lexis.LexisWarning, match="1 estimate .* cannot be pooled"):
