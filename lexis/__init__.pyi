@@ -7,6 +7,8 @@ from .core.estimates import TestResult
 from .core.text import format_estimates
 from .core.times import to_dates, to_years
 from .designs.clones import clone_censor_weight
+from .designs.matching import matched_cohort
+from .designs.sequential import sequential_trials
 from .designs.spread import weight_summary
 from .designs.weights import inverse_probability_weights
 from .files.epi import read_epi
@@ -129,5 +131,7 @@ __all__ = [
     "to_dates",
     "to_years",
     "weight_summary",
+    "matched_cohort",
+    "sequential_trials",
     "years_lost",
 ]

@@ -29,7 +29,8 @@ SECTIONS = {
     "Marginal models": "fine_gray ghosh_lin aalen_additive pseudo_values pseudo_regression "
     "pseudo_residuals FineGrayFit GhoshLinFit AalenFit PseudoFit",
     "Adjusted risks": "g_formula",
-    "Target trials": "inverse_probability_weights clone_censor_weight weight_summary",
+    "Target trials": "inverse_probability_weights clone_censor_weight sequential_trials "
+    "matched_cohort weight_summary",
     "Against a population": (
         "ReferenceRates relative_survival crude_probabilities expected_survival years_lost"
     ),

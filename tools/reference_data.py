@@ -83,6 +83,9 @@ SOURCES = {
     "finland_popmort": Extract(
         "paul-dickman/cansurv_r", "95e76e24722a5169d28c1d65ab8be04d7d2e36023dfcadffbaccf657c9265dd7"
     ),
+    "haart": Extract(
+        "cran/ipw", "c95450f489a2ddf9328300781646735ec309f6a873481db949664e7a54d7918a"
+    ),
     "DMlate": Package(
         "Epi", "2.47", "4370703b4148f079fbc947a47e45ad9ac86cdb605e293fee93a456137b072a0a"
     ),

@@ -26,7 +26,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
-      # This step fails if a file cannot be fetched. Only the tests of the Finnish extracts skip.
+      # This step fails if a file cannot be fetched. Only the tests of the extracts skip.
       - name: Fetch the reference data
         if: matrix.target != 'site'
         run: |
