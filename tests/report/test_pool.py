@@ -151,6 +151,8 @@ def test_what_needs_each_data_set_says_how_to_pool_it(fits, sets):
     pooled = lexis.pool(fits["cox"])
     with pytest.raises(lexis.LexisError, match=r"each of its \.fits"):
         lexis.g_formula(pooled, sets[0], {"sex": [1, 2]}, [365])
+    with pytest.raises(lexis.LexisError, match=r"each of its \.fits"):
+        lexis.MultiState([pooled])
 
 
 def test_a_risk_of_zero_in_some_imputations_has_no_log():

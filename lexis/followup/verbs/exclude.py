@@ -112,14 +112,17 @@ class _Entries(pd.DataFrame):
 def _settling(base: type, method: str) -> Callable[..., Any]:
     def settle(self: Any, *given: Any, **options: Any) -> Any:
         _settle(*(self.columns if self.ndim == 2 else [self.name]))
+        _settle(*(other.name for other in given if isinstance(other, _Column)))
         return getattr(base, method)(self, *given, **options)
 
     return settle
 
 
 for _method in _FOR_MISSING:
-    setattr(_Column, _method, _settling(pd.Series, _method))
     setattr(_Entries, _method, _settling(pd.DataFrame, _method))
+# A summary of a column is of those with a value, and decides nothing for the others.
+for _method in (*_FOR_MISSING, "replace", "mean", "median", "quantile", "std", "min", "max"):
+    setattr(_Column, _method, _settling(pd.Series, _method))
 
 
 def exclude(follow_up: FollowUp, conditions: Any, variables: Mapping[str, Any]) -> FollowUp:

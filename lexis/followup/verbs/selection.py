@@ -90,7 +90,8 @@ def query_variables(
 
 
 def _aligned(follow_up: FollowUp, value: Any, what: str, rows: Any) -> Any:
-    if getattr(value, "shape", ())[:1] != (len(follow_up),):
+    shape = getattr(value, "shape", ())  # that of the module in `@np.nan` is a function
+    if not isinstance(shape, tuple) or shape[:1] != (len(follow_up),):
         return value
     if isinstance(value, pd.DataFrame):
         order = per_record(follow_up, pd.Series(range(len(value)), value.index), what).iloc[rows]

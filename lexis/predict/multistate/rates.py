@@ -15,6 +15,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints
 from lexis.core.errors import LexisError, count, listing
 from lexis.core.options import Unit
+from lexis.core.rubin import refuse_pooled
 from lexis.core.times import time_tolerance
 from lexis.followup.layout import Layout
 from lexis.followup.units import OLDEST, is_named_as_time, year_in
@@ -63,6 +64,7 @@ _PROBES = (np.nan, 0.0, 1.0, 10.0, 100.0, 1e4)  # times after the start, in what
 
 def source_of(given: Any, where: str) -> RateSource:
     """Check what a user gave as a rate; `where` names it in an error."""
+    refuse_pooled(given, "MultiState")
     if (model := rate_model_of(given)) is not None:
         model.check_for_paths()
         return model
