@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import AutoLocator, MultipleLocator
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import LexisError
@@ -60,6 +61,9 @@ def table_times(ax: Axes, frame: pd.DataFrame, x: str, asked: Any) -> Floats:
     marks = np.asarray(ax.get_xticks())
     ticks: Floats = marks[(times[0] <= marks) & (marks <= times[-1])]
     if frame.attrs.get("steps") or (len(ticks) > 1 and np.isin(ticks, times).all()):
+        # If the layout then narrows the axes, the ticks must stay over the columns.
+        if len(marks) > 1 and type(ax.xaxis.get_major_locator()) is AutoLocator:
+            ax.xaxis.set_major_locator(MultipleLocator(marks[1] - marks[0]))
         return ticks
     return times[:: -(-len(times) // _USUAL_COLUMNS)]
 

@@ -49,6 +49,14 @@ def test_a_forest_plot_cuts_a_wild_interval_and_prints_it_in_full():
     assert [len(heads.get_offsets()) for heads in ax.collections[:2]] == [1, 1]
 
 
+def test_numbers_at_risk_stay_under_the_ticks_when_the_axes_shrink(lung):
+    ax = plot.curve(lexis.kaplan_meier(lung), at_risk=True)
+    ax.figure.set_size_inches(2.5, 3)
+    ax.figure.canvas.draw()
+    columns = {text.xy[0] for text in ax.texts if "count" in text.get_gid()}
+    assert len(columns) > 3 and columns <= set(ax.get_xticks())
+
+
 def lines_of(ax):
     return [label.get_text() for label in ax.get_yticklabels()]
 
