@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid, trapezoid
 
 import lexis
 
-PERSONS, COHORTS, YEARS = 1500, 200, 12.0
+PERSONS, COHORTS, YEARS = 1500, 150, 12.0
 PAIRS = ONSET, WELL_DEAD, ILL_DEAD = ("Well", "Ill"), ("Well", "Dead"), ("Ill", "Dead")
 SPLINES = dict(zip(PAIRS, ["ns(age, df=3) + x", "age + x", "age + ns(tfi, df=3) + x"], strict=True))
 SMOOTHS = dict(zip(PAIRS, ["s(age) + x", "age + x", "age + s(tfi) + x"], strict=True))

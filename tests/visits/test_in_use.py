@@ -12,6 +12,7 @@ from benchmarks.coverage_visits import (
     ILL_DEAD,
     ONSET,
     PAIRS,
+    SPLINES,
     WELL_DEAD,
     follow_up,
     from_visits,
@@ -175,6 +176,8 @@ def test_bad_visits_are_named(person, values, message):
         (LX.query("status == 'Well' or ill != ill"), FORMULAS, {}, "rate of Ill -> Dead"),
         (LX.query("status == 'Well' or ill == ill"), FORMULAS, {}, "rate of Well -> Dead"),
         (LX.query("ill != ill"), FORMULAS, {}, "rate of Well -> Ill"),
+        (LX.assign(well=lambda f: f.well.where(f.ill > 0)), FORMULAS, {}, "from the cases alone"),
+        (LX, FORMULAS, {"last_well": "onset", "first_ill": "onset"}, "from the cases alone"),
     ],
 )
 def test_refusals(lx, formulas, options, message):
@@ -209,3 +212,19 @@ def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
     monkeypatch.setattr("lexis.fitting.newton.MOST_ITERATIONS", 1)
     with pytest.raises(LexisError, match="did not converge"):
         from_visits(LX, FORMULAS)
+
+
+def test_mortality_that_narrows_to_a_spike_is_an_error(monkeypatch):
+    monkeypatch.setattr(estimate, "_NODES", (3, 4, 6, 8))  # with more it only takes longer
+    with pytest.raises(LexisError, match=r"too steep .*'ns\(tfi, df=3\)\[1\] of Ill -> Dead'"):
+        from_visits(follow_up(persons(200, 8)), SPLINES)
+
+
+def test_carried_weights_that_change_are_refused_by_name():
+    treated = follow_up(FRAME.assign(start=FRAME.index % 13 + 0.5)).cut("start", "On", scale="t")
+    rate, mean = (lexis.poisson(treated, formula, to_state="On") for formula in ("age", "1"))
+    weighted = lexis.inverse_probability_weights(treated, rate, numerator=mean)
+    with pytest.raises(
+        LexisError, match="changes during follow-up .* carries the weights 'weight'"
+    ):
+        from_visits(weighted.relabel({"On": "Well"}), FORMULAS)

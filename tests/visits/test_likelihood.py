@@ -21,6 +21,8 @@ from benchmarks.coverage_visits import (
     from_visits,
     persons,
 )
+from lexis import LexisWarning
+from lexis.models.visits import api
 from tests.support import r_answers
 
 R = r_answers("visits")
@@ -152,7 +154,9 @@ def test_bands_of_time_since_onset_and_a_covariate_that_changes():
     changes = pd.concat([changes.assign(t=0.0, z=0), changes])
     lx = follow_up(frame).add_covariates(changes, id="id", time="t", scale="t")
     formulas = three("z", "t", "band(tfi, [0, 2, 20]) + z")
-    fit = from_visits(lx, formulas)
+    with pytest.warns(LexisWarning, match="second maximum, only 0.8 lower, .*'t of Well -> Dead'"):
+        fit = from_visits(lx, formulas)
+        clustered = from_visits(lx, formulas, cluster="site")
 
     def logliks(beta):
         b = beta.tolist()
@@ -187,7 +191,6 @@ def test_bands_of_time_since_onset_and_a_covariate_that_changes():
     scores = (up - down) / (2 * h)
     assert_allclose(scores.sum(axis=1), 0, atol=1e-4)
     influence = root @ scores.reshape(len(beta), -1, 2).sum(axis=2)
-    clustered = from_visits(lx, formulas, cluster="site")
     assert_allclose(clustered.cov_params(), influence @ influence.T, 1e-3, 1e-5)
 
 
@@ -213,6 +216,38 @@ def test_mortality_that_is_infinite_at_the_onset():
     )
     assert power < -0.1
     assert logliks.sum() == pytest.approx(fit.llf, abs=3e-3)
+
+
+def test_the_higher_of_two_maxima_is_found(monkeypatch):
+    # As after an operation, many die before their first visit.
+    frame = persons(200, 7)
+    early = frame.index % 12 == 0
+    frame.loc[early, "exit"] = np.random.default_rng(0).exponential(0.1, early.sum())
+    frame.loc[early, ["well", "ill", "status"]] = 0.0, np.nan, "Dead"
+    formulas = three("1", "t", "1")
+    fit = from_visits(follow_up(frame), formulas)
+    (a, b, _, c), slope = np.exp(fit.params.to_numpy()), fit.params.iloc[2]
+    logliks = by_quadrature(
+        frame,
+        (lambda p, u: a, lambda p, u: a * u),
+        (lambda p, u: b * np.exp(slope * u), lambda p, u: b * np.expm1(slope * u) / slope),
+        (lambda p, u: c, lambda p, u: c * (p.exit - u)),
+        lambda p: [],
+    )
+    assert logliks.sum() == pytest.approx(fit.llf, abs=1e-5)
+    monkeypatch.setattr(api, "_ACCOUNTS", [])
+    assert from_visits(follow_up(frame), formulas).llf < fit.llf - 4
+
+
+def test_a_dose_that_accrues_with_exact_onsets_gives_three_poisson_fits():
+    frame = persons(300, 3).assign(well=lambda f: f.onset.fillna(f.exit))
+    jobs = pd.DataFrame({"id": frame.index[::2] + 1, "start": 1.0}).eval("stop = 2 + id / 60")
+    lx = follow_up(frame).add_exposure(jobs, "job", id="id", start="start", stop="stop", scale="t")
+    formulas = three("job_total + age", "job", "tfi + job_total")
+    fit = from_visits(lx, formulas, first_ill="onset")
+    for pair, plain in from_dates(lx, formulas, "onset").items():
+        assert_allclose(fit[pair].params, plain.params, atol=1e-6)
+        assert_allclose(fit[pair].bse, plain.bse, 1e-5)
 
 
 def test_estimated_counts_give_back_the_rates():

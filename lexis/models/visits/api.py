@@ -24,6 +24,9 @@ from lexis.models.visits.likelihood import Expected, Model
 from lexis.models.visits.persons import Persons
 from lexis.models.visits.set_up import Study, study_of
 
+# Shifts of the three log rates, by which most who died unseen had been ill; or hardly any.
+_ACCOUNTS = [(1, -3, 3), (0, 1, -2)]
+
 
 def interval_censored(
     lx: Any,
@@ -124,12 +127,12 @@ def _fit(study: Study, small_sample: bool) -> IntervalCensoredFit:
     persons, unit = study.persons, study.data[0].weight_unit
     model = Model([setting.design for setting in settings], study.clock)
     cluster = _clusters(persons, settings[0])
-    start = model.joined([_constant(*own) for own in zip(model.designs, study.data, strict=True)])
     names = [
         [f"{name} of {origin} -> {to}" for name in design.names]
         for design, (origin, to) in zip(model.designs, study.pairs, strict=True)
     ]
-    likelihood, solution = estimate(model, persons, start, unit, model.joined(names).tolist())
+    starts = _starts(model, study)
+    likelihood, solution = estimate(model, persons, starts, unit, model.joined(names).tolist())
 
     covariance = solution.covariance
     if cluster is not None:
@@ -165,11 +168,21 @@ def _with_clusters(setting: ModelInfo, own: Solution, scores: Floats, cluster: I
     return replace(own, clusters=found)
 
 
-def _constant(design: Design, data: ModelData) -> Floats:
-    """The coefficients that come nearest to the crude rate, to start from."""
+def _starts(model: Model, study: Study) -> list[Floats]:
+    """The crude rates; and, if somebody may have died ill unseen, those of `_ACCOUNTS`."""
+    persons, pairs = study.persons, [*zip(model.designs, study.data, strict=True)]
+    is_open = (persons.died & ~persons.seen_ill & (persons.well < 0)).any()
+    return [
+        model.joined([_constant(*own, shift) for own, shift in zip(pairs, shifts, strict=False)])
+        for shifts in [(0, 0, 0), *(_ACCOUNTS if is_open else ())]
+    ]
+
+
+def _constant(design: Design, data: ModelData, shift: float) -> Floats:
+    """The coefficients that come nearest to the crude log rate, plus `shift`."""
     examples, used, size = data.examples, data.account.used, len(design.coefficient_names)
     columns = np.nan_to_num(design.matrix(examples.at(examples.duration / 2), len(examples)))
-    level = np.log(used.events / used.person_time) - columns[size:].sum(axis=0).mean()
+    level = np.log(used.events / used.person_time) + shift - columns[size:].sum(axis=0).mean()
     beta = design.null_coefficients()
     constant = next((block.columns for block in design.blocks if block.spans_constant), None)
     if constant is not None:

@@ -37,10 +37,11 @@ _OVERSHOOT = 0.1  # expected events
 
 
 class Nodes(NamedTuple):
-    """The nodes on each piece: of time that is certain, and of time that depends on the onset."""
+    """The nodes on each piece: of certain time, of possible onsets, and of the path from each."""
 
     certain: int
     unseen: int
+    nested: int
 
 
 @dataclass(frozen=True)
@@ -216,7 +217,7 @@ def histories_of(
         events = [make.deaths(when_ill, dying, own[dying], -latest[dying])]
         if is_nested:
             after = make.after(onset.owner, onset.starts[TIME], least=0.0)
-            time.append(make.time(when_ill, after, nodes_at, nodes.unseen))
+            time.append(make.time(when_ill, after, nodes_at, nodes.nested))
         else:
             time += in_interval(when_ill, is_after=True)
         at = np.flatnonzero((persons.died & (is_nested | ~seen))[onset.owner])
@@ -283,6 +284,8 @@ class _Maker:
             if ill is not None:
                 times[self.clock] = ill - k * np.minimum(step, ill / 1000)
             readings.append(self.points(design, slot[stays.owner], stays.record, times))
+            if design.is_stepwise:
+                return readings[0]
         return replace(readings[0], columns=2 * readings[0].columns - readings[1].columns)
 
 

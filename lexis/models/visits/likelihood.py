@@ -19,6 +19,7 @@ solver is given their sizes.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,7 +38,7 @@ from lexis.models.visits.persons import Persons
 Answer = TypeVar("Answer")
 
 _BYTES_IN_A_BATCH = 8e6
-_MOST_BYTES_KEPT = 500e6
+_MOST_BYTES_KEPT = 350e6
 _PERSONS_MEASURED = 50
 _LEAST_FRACTION = 1e-7
 _ALIASED = 1e-13
@@ -61,6 +62,14 @@ class Model:
     def offsets(self) -> int:
         """Their number."""
         return sum(design.offsets for design in self.designs)
+
+    @property
+    def node_kinds(self) -> list[str]:
+        """Those of `Nodes` that make a difference."""
+        last = self.designs[-1]
+        certain = not all(design.is_stepwise for design in self.designs)
+        nested = self.clock in last.scales and not last.is_stepwise
+        return list(compress(Nodes._fields, (certain, True, nested)))
 
     def joined(self, parts: Sequence[Any]) -> Any:
         """Values for each design's columns, as one array."""
@@ -109,21 +118,28 @@ class Expected:
 class Likelihood:
     """That of some persons. It keeps as many batches as fit in memory, and remakes the others."""
 
-    def __init__(self, model: Model, persons: Persons, nodes: Nodes) -> None:
+    def __init__(
+        self, model: Model, persons: Persons, nodes: Nodes, most_bytes: float = np.inf
+    ) -> None:
+        """`most_bytes` is a bound for each person, if one is known."""
         self.model, self.persons, self.nodes = model, persons, nodes
         self.events = float(persons.weights @ (1.0 * persons.seen_ill + persons.died))
         self.best: Sums | None = None
-        some = np.arange(0, len(persons), len(persons) // _PERSONS_MEASURED + 1)
-        self.bytes_each = self._histories(some[:3]).size / 3
+        self._kept: dict[int, Histories] = {}
+        self._last: tuple[Floats, Sums] | None = None
+        size = len(persons)
+        if most_bytes * size < _BYTES_IN_A_BATCH:
+            self._kept[0] = self._histories(np.arange(size))
+            self.bytes_each, self._parts = self._kept[0].size / size, [slice(0, size)]
+            return
+        some = np.arange(0, size, size // _PERSONS_MEASURED + 1)
         require_memory(
-            4 * _PERSONS_MEASURED * self.bytes_each,
+            4 * _PERSONS_MEASURED * self._histories(some[:3]).size / 3,
             "Integrating over the possible onsets",
             "Use fewer bands or knots, or covariates that change less often.",
         )
         self.bytes_each = max(self._histories(some).size / len(some), 100.0)
-        self._parts = even_slices(len(persons), int(_BYTES_IN_A_BATCH / self.bytes_each) + 1)
-        self._kept: dict[int, Histories] = {}
-        self._last: tuple[Floats, Sums] | None = None
+        self._parts = even_slices(size, int(_BYTES_IN_A_BATCH / self.bytes_each) + 1)
 
     def sums(self, beta: Floats) -> Sums:
         """One pass, unless the last was here."""
@@ -147,6 +163,10 @@ class Likelihood:
             information += (back * added) @ back.T
         spread = np.diag(sums.complete)
         return MixtureEvaluation(sums.loglik, sums.score, information, spread, sums=sums)
+
+    def forget(self) -> None:
+        """Free the batches that were kept."""
+        self._kept.clear()
 
     def scores(self, beta: Floats) -> Floats:
         """(p, persons) Each person's weighted score."""

@@ -9,14 +9,15 @@ import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints, expand_ranges, starts_of_runs, take_fields
 from lexis.core.errors import LexisError, collected_warnings, count, name_ids
+from lexis.fitting.clusters import NEARLY_ALL
 from lexis.fitting.records import Records
 from lexis.followup.accrual import gain, running_in
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.person_times import refuse_unstarted, time_per_person
 
-TIME = (
-    "lex_time"  # a scale that is 0 at each person's exit, so that times near it keep their digits
-)
+# A scale that is 0 at each person's exit, so that times near it keep their digits.
+TIME = "lex_time"
+_FEW = 10  # persons
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,15 @@ def read_visits(
             visit = np.where(np.abs(visit - edge) <= tolerance, edge, visit)
         visits.append(visit)
     well, ill = np.where(np.isnan(visits[0]), entry, visits[0]), visits[1]
+    never, unexamined = np.isnan(ill), np.isnan(visits[0]) & np.isnan(ill)
+    if unexamined.sum() > max(NEARLY_ALL * never.sum(), _FEW):
+        refuse(
+            unexamined,
+            "Hardly anybody who is never seen ill is known to have stayed well, so the rate of "
+            "onset would come from the cases alone: both visits are missing",
+            "Give last_well for them too: their last visit, or their exit if any onset would have "
+            "been known, or their entry if they never came.",
+        )
     refuse(
         ill < well - tolerance,
         "first_ill is before last_well",

@@ -126,7 +126,7 @@ def study_of(
         check_new_scale(follow_up, new_scale)
         layout = replace(layout, scales=(*layout.scales, new_scale))
     clock = new_scale or _ONSET
-    columns = [*follow_up.columns, *layout.scales]
+    columns = list(dict.fromkeys([*follow_up.columns, *layout.scales]))
     formulas = [formula_for(given[pair], columns, layout) for pair in pairs]
     _check_formulas(formulas, pairs, clock, visits)
 
@@ -261,9 +261,14 @@ def _whole_persons(follow_up: FollowUp, selection: Selection, ill: Floats, needs
         constants["cluster"] = column(follow_up.frame, needs.cluster, "cluster").factorize()[0]
     for argument, values in constants.items():
         if (changes := later & starts_of_runs(values)).any():
+            carried = follow_up.layout.sampling_weights
             raise LexisError(
                 f"{argument} changes during follow-up ({name_ids(follow_up.ids[changes])}), but "
-                "interval_censored needs one value for each person, whose likelihood is one term."
+                "interval_censored needs one value for each person, whose likelihood is one term.",
+                f"This follow-up carries the weights {carried!r}. Leave out the weighting, and put "
+                "the treatment and its confounders in the formulas."
+                if carried and argument != "cluster"
+                else "",
             )
     kept = selection.source.weights[~later] > 0
     for name, missing in selection.missing.items():
