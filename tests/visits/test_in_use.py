@@ -215,7 +215,7 @@ def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
 
 
 def test_mortality_that_narrows_to_a_spike_is_an_error(monkeypatch):
-    monkeypatch.setattr(estimate, "_NODES", (3, 4, 6, 8))  # with more it only takes longer
+    monkeypatch.setattr(estimate, "_MOST_REFINEMENTS", 1)  # more end alike, but take seconds
     with pytest.raises(LexisError, match=r"too steep .*'ns\(tfi, df=3\)\[1\] of Ill -> Dead'"):
         from_visits(follow_up(persons(200, 8)), SPLINES)
 
