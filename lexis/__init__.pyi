@@ -106,6 +106,7 @@ __all__ = [
     "life_table",
     "load",
     "logrank",
+    "matched_cohort",
     "mean_count",
     "nelson_aalen",
     "ns",
@@ -124,6 +125,7 @@ __all__ = [
     "relative_survival",
     "reproduce_cox",
     "risk_sets",
+    "sequential_trials",
     "set_threads",
     "smr",
     "standardize",
@@ -131,7 +133,5 @@ __all__ = [
     "to_dates",
     "to_years",
     "weight_summary",
-    "matched_cohort",
-    "sequential_trials",
     "years_lost",
 ]

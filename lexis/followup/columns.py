@@ -61,20 +61,29 @@ def weights_of(follow_up: FollowUp, weights: Weights) -> Floats:
     return weights.read(follow_up.frame, follow_up.ids)
 
 
-def refuse_copies_in_small_strata(follow_up: FollowUp, strata: Any, cluster: Any) -> None:
-    """The sandwich must be by small strata, and by the carried clusters, and cannot be by both."""
+def has_copies_in_small_strata(follow_up: FollowUp, strata: Any, cluster: Any) -> bool:
+    """Whether the sandwich is by carried clusters that cut across small strata, as matched sets.
+
+    A stratum's residuals add up to 0, so the usual one would miss 1 / m of the variance in strata
+    of m. The score is also a sum over the events alone, whose terms are uncorrelated unless they
+    are copies of one event. So these terms are added up by cluster instead.
+    """
     frame, own = follow_up.frame, follow_up.carried.cluster
     names = [name for name in as_list(strata) if isinstance(name, str) and name in frame.columns]
-    if own is None or cluster is not None or not names or own in names:
-        return
+    if own is None or cluster not in (None, own) or not names or own in names:
+        return False
     stratum = number_groups([frame[name] for name in names], len(frame))[0]
     sets = small_strata(follow_up.person, stratum)
-    if sets is not None and (np.bincount(sets)[sets] > 1).mean() > _MANY_IN_SMALL_STRATA:
+    return sets is not None and bool((np.bincount(sets)[sets] > 1).mean() > _MANY_IN_SMALL_STRATA)
+
+
+def refuse_copies_in_small_strata(follow_up: FollowUp, strata: Any, cluster: Any) -> None:
+    """For a model whose sandwich cannot allow for `has_copies_in_small_strata`."""
+    if has_copies_in_small_strata(follow_up, strata, cluster):
         raise LexisError(
-            f"The strata of {listing(names)} are small, and one {own!r} may be in several. "
-            f"Standard errors by {own!r} would then be too small. Leave out strata=: the arms of "
-            "a matched cohort are alike without. Or, if few persons serve twice, give the sets "
-            "as cluster=."
+            f"The strata of {listing(as_list(strata))} are small, and one person may be in "
+            "several, so this model's standard errors would be too small. Use lexis.cox; or leave "
+            "out strata=, since the arms of a matched cohort are alike without."
         )
 
 

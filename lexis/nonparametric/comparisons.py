@@ -21,7 +21,7 @@ from lexis.core.memory import require_peak
 from lexis.core.ranges import Ranges
 from lexis.core.risksets import RiskSets
 from lexis.core.weights import Weights, by_person
-from lexis.followup.columns import refuse_copies_in_small_strata
+from lexis.followup.columns import has_copies_in_small_strata
 from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import choose_transitions
 from lexis.nonparametric.product_limit import product_limit, running_sums
@@ -97,7 +97,7 @@ def logrank(
     chosen.require_events()
     keep = chosen.at_risk(follow_up)
     weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
-    refuse_copies_in_small_strata(follow_up, strata, cluster)
+    are_matched = has_copies_in_small_strata(follow_up, strata, cluster)
     clusters = Clustering.of(cluster, carried_by(lx), small_sample, robust)
     study = read_study(
         follow_up,
@@ -116,7 +116,7 @@ def logrank(
     member[stratum] = person
     recurs = spells.recurs(event) and bool((member[stratum] != person).any())
     robust = by_person(robust, recurs or clusters is not None, spells.sampled)
-    return _test(study, *_logrank_scores(spells, event, robust))
+    return _test(study, *_logrank_scores(spells, event, robust, are_matched))
 
 
 def gray_test(
@@ -415,11 +415,14 @@ class _GroupCounts:
         return sum_by(cells, self.spells.mass[rows], self.groups * width).reshape(-1, width)
 
 
-def _logrank_scores(spells: Spells, event: Bools, robust: bool) -> tuple[Floats, Floats]:
+def _logrank_scores(
+    spells: Spells, event: Bools, robust: bool, events_alone: bool = False
+) -> tuple[Floats, Floats]:
     """Observed less expected events: U = sum of (d_g - d p_g) over the event times of all strata.
 
     Here d of Y at risk have the event, and group g is the share p_g of them. V is hypergeometric,
-    the sum of d (Y - d) / (Y - 1) (diag(p) - p p'); or else the persons' score residuals give it.
+    the sum of d (Y - d) / (Y - 1) (diag(p) - p p'); or else the persons' score residuals give it,
+    which may be the terms of their `events_alone`.
     """
     risk = spells.risk_sets(event, spells.stratum)
     counts = _GroupCounts(spells, risk, copies=3)
@@ -433,7 +436,7 @@ def _logrank_scores(spells: Spells, event: Bools, robust: bool) -> tuple[Floats,
     member = spells.group == np.arange(counts.groups)[:, None]
     rate = events / at_risk
     expected = risk.ranges.sum_within(np.vstack([rate, share * rate]))
-    residuals = expected[1:] - member * expected[0]
+    residuals = (expected[1:] - member * expected[0]) * (not events_alone)
     residuals[:, event] += member[:, event] - share[:, risk.event_time_index]
     if spells.cluster is not None:
         for rows in members(spells.group):

@@ -246,7 +246,7 @@ def test_told_otherwise(persons):
             call(copies, robust=False)
 
 
-@pytest.mark.parametrize("name", ["cox", "poisson", "logrank", "fine_gray", "ghosh_lin"])
+@pytest.mark.parametrize("name", ["poisson", "fine_gray", "ghosh_lin"])
 def test_small_strata_that_share_persons_are_refused(persons, name):
     sets = carried(persons, COPIES).assign(set=lambda d: d["lex_id"] // 4)
     with pytest.raises(lexis.LexisError, match="strata of 'set' are small"):

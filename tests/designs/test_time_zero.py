@@ -98,6 +98,30 @@ def test_controls_are_drawn_evenly_and_are_matched():
     pd.testing.assert_frame_equal(again.data, matched.data)
 
 
+def test_strata_of_sets_have_a_sandwich_of_the_events_by_person():
+    matched = lexis.matched_cohort(cohort(), "Treated", controls=2, seed=1)
+    copies = matched.data.groupby("lex_id").agg(
+        {"set": "first", "person": "first", "arm": "first", "lex_dur": "sum", "lex_next": "last"}
+    )
+
+    def parts(beta):
+        scores, information = dict.fromkeys(copies["person"], 0.0), 0.0
+        for case in copies.query("lex_next == 'Dead'").itertuples():
+            arm = copies["arm"][(copies["set"] == case.set) & (copies["lex_dur"] >= case.lex_dur)]
+            mean = np.average(arm, weights=np.exp(beta * arm))
+            scores[case.person] += case.arm - mean
+            information += mean * (1 - mean)
+        return np.array([*scores.values()]), information
+
+    options = {"scale": "index_time", "strata": "set"}
+    fit = lexis.cox(matched, "arm", **options)
+    scores, information = parts(fit.params.item())
+    assert fit.bse.item() == pytest.approx(np.linalg.norm(scores) / information)
+    scores = parts(0.0)[0]
+    test = lexis.logrank(matched, "arm", small_sample=False, **options)
+    assert test.statistic == pytest.approx(scores.sum() ** 2 / (scores @ scores))
+
+
 @both
 def test_weights_run_from_time_zero(design):
     fit = treatment_fit(cohort(), "old")

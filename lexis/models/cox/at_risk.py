@@ -128,12 +128,16 @@ def _keys(frame: pd.DataFrame) -> list[tuple[Any, ...]]:
 
 @dataclass(frozen=True, eq=False)
 class AtRisk(Holder):
-    """A model's `Records`, with the scale and strata of its baseline and so their risk sets."""
+    """A model's `Records`, with the scale and strata of its baseline and so their risk sets.
+
+    With `scores_at_events`, a cluster's part of the score is that of its events alone.
+    """
 
     records: Records
     scale: str
     strata: Strata
     layout: Layout
+    scores_at_events: bool = False
 
     _RECORDS, _SUMS = ("records",), ("risk", "_stretches")
 

@@ -73,7 +73,11 @@ def cluster_scores(
     """(p, clusters) Each cluster's part of the score. `emphasis` multiplies each event time's."""
 
     def of_rows(sums: RiskSums) -> Floats:
-        return sums.scores(None if emphasis is None else emphasis[sums.block.span])
+        block, own = sums.block, None if emphasis is None else emphasis[sums.block.span]
+        if not table.at_risk.scores_at_events:
+            return sums.scores(own)
+        each = sums.schoenfeld() * (1.0 if own is None else own[block.event_time_index])
+        return sum_by(block.event_rows, each, len(block.weights))
 
     at_risk = table.at_risk
     scores = by_record(table, beta, of_rows)

@@ -12,7 +12,7 @@ from lexis.fitting.clusters import warn_of_lone_clusters, with_errors_chosen
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.records import Needs, Records, formula_for
 from lexis.fitting.set_up import ModelData, set_up
-from lexis.followup.columns import refuse_copies_in_small_strata
+from lexis.followup.columns import has_copies_in_small_strata
 from lexis.followup.lexis import Lexis, carried_by, follow_up_of
 from lexis.followup.transitions import Arrows, choose_transitions
 from lexis.formula.columns import Rows
@@ -120,7 +120,7 @@ def cox(
     parsed = formula_for(formula, follow_up.frame.columns, layout)
     groups = read_grouping(follow_up, strata, "strata")
     weighting = Weights.of(frequency_weights, sampling_weights, carried_by(lx))
-    refuse_copies_in_small_strata(follow_up, strata, cluster)
+    are_matched = has_copies_in_small_strata(follow_up, strata, cluster)
     cluster = carried_by(lx).cluster_or(cluster, robust)
     needs = Needs.of(parsed, groups=groups, weights=weighting, cluster=cluster, scale=scale)
     data = set_up(follow_up, chosen, needs)
@@ -147,7 +147,7 @@ def cox(
         return CoxFit(model)
 
     with progress_bar("Cox model", progress), single_threaded_blas:
-        at_risk = AtRisk.of(data, scale, groups)
+        at_risk = replace(AtRisk.of(data, scale, groups), scores_at_events=are_matched)
         return adapted(parsed, data.weight_unit, fit)
 
 
