@@ -56,10 +56,9 @@ def crude_probabilities(
     lx, rates, scale, by, times, to_state, frequency_weights, sampling_weights, progress
         As for `relative_survival`, but the table need not reach back before a late entry.
     robust
-        Whether the standard errors are by person, which is the default with `sampling_weights`.
-        Otherwise they are those of relsurv's ``cmp.rel``, which leave out that the patients' ages
-        vary from sample to sample. That matters little for the excess, but makes the confidence
-        interval of ``"Expected"`` too narrow: give True if you report it.
+        The standard errors are by person. False gives those of relsurv's ``cmp.rel``, which leave
+        out that the patients' ages vary from sample to sample. That matters little for the excess,
+        but makes the confidence interval of ``"Expected"`` far too narrow.
     level
         The confidence level. The interval is symmetric for the excess, and symmetric on the log
         scale for the expected deaths. Before the first death it is missing.
@@ -102,7 +101,7 @@ def crude_probabilities(
     scale, asked, lines, group, labels = read_patients(
         follow_up, rates, scale, by, times, to_state, weights, weighted=False
     )
-    robust = by_person(robust, False, weights is not None and weights.is_sampling)
+    robust = by_person(robust, True, weights is not None and weights.is_sampling)
     if robust and (odd := starts_of_runs(lines.copies) & ~starts_of_runs(lines.person)).any():
         raise changing_copies(name_ids(follow_up.ids[lines.rows[odd]]))
     if asked is not None:
@@ -167,10 +166,12 @@ def _rows(
 ) -> list[dict[str, Any]]:
     """The columns of one group's result, for each state."""
     times = curve.grid if asked is None else asked
-    at, variances = curve.places(times), curve.martingale_variances()
+    at = curve.places(times)
     if robust:
         # Before the first death, the spread of the population's rates says nothing of doubt.
         variances = curve.variances_by_person() * (curve.survival < 1)
+    else:
+        variances = curve.martingale_variances()
     estimates, errors = np.where(known, [curve.estimates, np.sqrt(variances)], np.nan)[..., at]
     parts = []
     for state, limits_of in enumerate((plain_limits, log_limits)):

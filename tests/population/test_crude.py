@@ -1,5 +1,6 @@
 """The probabilities of death from the disease and from other causes."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -29,7 +30,7 @@ TABLE = pd.DataFrame({"age": EDGES[:-1], "age_end": EDGES[1:], "rate": RATES})
 def test_finnish_colon_cancer_is_as_in_relsurv():
     answers = r_answers("crude")
     lx, times = follow(localised_colon_cancer()), np.array(answers["days"]) / YEAR
-    found = crude_probabilities(lx, finnish_life_table(), by="sex", times=times, **ON)
+    found = crude_probabilities(lx, finnish_life_table(), by="sex", times=times, robust=False, **ON)
     for (sex, state), own in found.groupby(["sex", "state"]):
         theirs = answers["by_sex"][str(sex)][state]
         assert_allclose(own["estimate"], theirs["estimate"], atol=1e-11)
@@ -50,10 +51,14 @@ def test_one_rate_by_algebra():
     """Of 100 persons, 40 die at 2 years and the others are followed to 6."""
     frame = pd.DataFrame({"time": np.repeat([2, 6], [40, 60]), "dead": np.repeat([1, 0], [40, 60])})
     lx = follow(frame.assign(age=70, period=2000))
-    found = crude_probabilities(lx, {"age": ["0+"], "rate": [0.05]}, times=[5, 0, 1], **ON)
+    crude = partial(crude_probabilities, lx, {"age": ["0+"], "rate": [0.05]}, times=[5, 0, 1], **ON)
+    found = crude()
     other = 0.05 * (2 + 0.6 * 3)
     assert_allclose(found["estimate"], [0.4 - other, 0, -0.05, other, 0, 0.05], atol=1e-14)
-    assert_allclose(found["se"][[0, 3]], np.array([0.6 + 0.09, 0.09]) * np.sqrt(40) / 100)
+    # Both are linear in the share that dies, which is binomial.
+    assert_allclose(found["se"][[0, 3]], np.array([1.15, 0.15]) * np.sqrt(0.4 * 0.6 / 100))
+    as_in_r = crude(robust=False)["se"][[0, 3]]
+    assert_allclose(as_in_r, np.array([0.6 + 0.09, 0.09]) * np.sqrt(40) / 100)
     assert found["lower"].isna().tolist() == [False, False, True] * 2
 
 
@@ -89,7 +94,7 @@ def test_standard_errors_by_person_are_the_derivatives_of_a_loop(weights):
     lx = lexis.Lexis(
         frame, entry=entry, exit={"fot": "t1"}, exit_state="dead", entry_state=0, id="id"
     )
-    found = crude_probabilities(lx, TABLE, times=times, robust=True, sampling_weights=weights, **ON)
+    found = crude_probabilities(lx, TABLE, times=times, sampling_weights=weights, **ON)
     w = frame["w"].to_numpy() if weights else np.ones(len(frame))
     assert_allclose(found["estimate"], by_loop(frame, w, times), atol=1e-13)
     moved = (w * (1 + 1e-20j * (frame["id"] == k).to_numpy()) for k in range(30))
@@ -130,7 +135,7 @@ def test_it_is_missing_where_nobody_is_followed_unless_all_have_died():
     frame = pd.DataFrame({"time": [1, 2, 1, 2], "dead": [1, 0, 1, 1], "g": list("aabb")})
     lx = follow(frame.assign(age=60, period=2000))
     with pytest.warns(LexisWarning, match=r"just after 2 in \(g 'a'\), so"):
-        found = crude_probabilities(lx, TABLE, by="g", times=3, robust=True, **ON)
+        found = crude_probabilities(lx, TABLE, by="g", times=3, **ON)
     assert found["estimate"].isna().tolist() == [True, True, False, False]
     assert found["estimate"][2:].sum() == pytest.approx(1)
     with pytest.warns(LexisWarning, match="before 0.5 in the cohort"):
