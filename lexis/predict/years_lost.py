@@ -41,11 +41,11 @@ from lexis.predict.multistate.rates import (
 from lexis.predict.paths import ELAPSED
 from lexis.predict.profiles import Profiles, Reader
 from lexis.predict.rate_model import is_excess, rate_model_of
-from lexis.rates.net_survival import chunks_of_lines
+from lexis.rates.net_survival import Runs, chunks_of_lines, sum_exponentials
 from lexis.rates.reference import ReferenceRates, as_rates
 from lexis.rates.reference_lookup import are_several_kinds, require_one_kind, several_kinds
 
-_MOST_VALUES = 10**9  # they are averaged in chunks, so this bounds the time, not the memory
+_MOST_SERIES = 10**9  # they are added in chunks, so this bounds the time, not the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +87,32 @@ class _Members:
             )
             yield np.exp(-sums.reshape(size, -1).cumsum(axis=1))
 
+    def mean_survival(self, times: Floats, weights: Floats) -> Floats:
+        """Their weighted mean. Each piece adds a power series to a run of the times."""
+        size, done, total = len(self.profiles), 0, np.zeros(len(times))
+        # A series holds for as long as the highest rate takes to add up to 1.
+        highest = np.nanmax(self.rate.reference.rates)
+        series = int(starts_of_runs(np.floor(times * highest)).sum())
+        if size * series > _MOST_SERIES:
+            raise LexisError(
+                f"Averaging {size:,} curves up to {times[-1]:.6g}, at rates as high as "
+                f"{highest:.3g}, would take too long. Check the unit of the times, or ask for "
+                f"at most {_MOST_SERIES // size:,} of them."
+            )
+        for rows, pieces, rate in self._pieces(np.full(size, times[-1]), {}, series):
+            own = weights[done : (done := done + rows)]
+            report_progress(done, size)
+            new, start = starts_of_runs(pieces.record), pieces.starts[ELAPSED]
+            first = np.where(new, 0, np.searchsorted(times, start))
+            stop = np.where(np.roll(new, -1), len(times), np.roll(first, -1))
+            at_zero = rate * start - sums_before(rate * pieces.duration, new)
+            each = pieces.record, first, stop, at_zero, -rate, own[pieces.record]
+            held: list[Any] = [values[stop > first] for values in each]
+            total += sum_exponentials(times, Runs(*held))
+        # Rounding must not make a curve that is all but 0 rise, or turn negative.
+        mean = np.minimum.accumulate(total / weights.sum()).clip(0.0, 1.0)
+        return np.where(times == 0, 1.0, mean)
+
     def time_alive(self, duration: Floats) -> Floats:
         """The expected time alive within each row's `duration`, which may be infinite."""
         if (is_endless := np.isinf(duration)).any():
@@ -121,12 +147,12 @@ class _Members:
         return settled, np.exp(-np.concatenate(passed)) / last
 
     def _pieces(
-        self, duration: Floats, further: Mapping[str, Floats]
+        self, duration: Floats, further: Mapping[str, Floats], more: int = 0
     ) -> Iterator[tuple[int, Pieces, Floats]]:
         breaks = {**self.rate.reference.breaks, **further}
         starts = {scale: self.profiles.starts[scale] for scale in self.rate.scales}
         starts[ELAPSED] = np.zeros(len(duration))
-        for chunk in chunks_of_lines(breaks, starts, duration, np.ones(len(duration), dtype=bool)):
+        for chunk in chunks_of_lines(breaks, starts, duration, more):
             rows: Ints = np.arange(chunk.start, chunk.stop)
             whole = Pieces.whole(take_rows(starts, rows), duration[rows])
             pieces = whole.split(breaks, self.rate.tolerance)
@@ -206,17 +232,9 @@ def expected_survival(
     with progress_bar("Expected survival", progress):
         if average:
             require_one_row_each(members.profiles.frame, "start")
-            if size * len(grid) > _MOST_VALUES:
-                raise LexisError(
-                    f"Averaging {size:,} curves at {len(grid):,} times would take too long; the "
-                    f"limit is {_MOST_VALUES:,} values in all. Ask for fewer times."
-                )
             rows = pd.DataFrame({"time": asked})
             weights = np.ones(size) if weights is None else weights
-            total, done = np.zeros(len(grid)), 0
-            for part in members.survival(grid):
-                total += weights[done : (done := done + len(part))] @ part
-            survival = total[back] / weights.sum()
+            survival = members.mean_survival(grid, weights)[back]
         else:
             require_curves(size, len(asked), members.profiles.frame.shape[1], 0)
             rows = members.profiles.identify(asked)

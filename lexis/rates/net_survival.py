@@ -48,10 +48,10 @@ TERMS = 12
 
 
 def chunks_of_lines(
-    breaks: Mapping[str, Floats], starts: Mapping[str, Floats], duration: Floats, first: Bools
+    breaks: Mapping[str, Floats], starts: Mapping[str, Floats], duration: Floats, more: int = 0
 ) -> list[slice]:
-    """Runs of lines that make a bounded number of pieces. Each begins at one marked `first`."""
-    return slices_by_cost(count_pieces(starts, duration, breaks, 0.0), _PIECES_AT_ONCE, first)
+    """Runs of lines that make a bounded number of pieces, with `more` for each line."""
+    return slices_by_cost(count_pieces(starts, duration, breaks, 0.0) + more, _PIECES_AT_ONCE)
 
 
 class _RatePieces(NamedTuple):
@@ -343,7 +343,7 @@ def _sums_at_risk(
     def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
         runs, at_entry, at_exit = lines.runs(chunk, grid, enters, leaves, weighted)
         if weighted:
-            return _sum_exponentials(grid, runs), at_entry, at_exit
+            return sum_exponentials(grid, runs), at_entry, at_exit
         each = runs.at_zero * runs.weight, runs.rate * runs.weight
         level, slope = (_sum_runs(runs.first, runs.stop, values, len(grid)) for values in each)
         return level + slope * grid, at_entry, at_exit
@@ -367,10 +367,10 @@ def blocks_of_time(grid: Floats, new: Bools) -> tuple[Ints, Ints, Floats]:
     return np.cumsum(new) - 1, edges, (grid[edges[:-1]] + grid[edges[1:] - 1]) / 2
 
 
-def _sum_exponentials(grid: Floats, runs: Runs) -> Floats:
+def sum_exponentials(grid: Floats, runs: Runs) -> Floats:
     """At each time t, the sum of weight * exp(at_zero + rate * t) over the runs that hold it."""
     _, first, stop, at_zero, rate, weight = runs
-    new = starts_of_runs(np.floor(grid * rate.max(initial=0.0)))
+    new = starts_of_runs(np.floor(grid * np.abs(rate).max(initial=0.0)))
     block, edges, centre = blocks_of_time(grid, new)
     run, own = expand_ranges(block[first], block[stop - 1] + 1)
     first, stop = np.maximum(first[run], edges[own]), np.minimum(stop[run], edges[own + 1])

@@ -25,7 +25,9 @@ REQUESTS = {
     "grid of 10,000,000,000 rows": lambda: COX.effect("x", MANY, a=MANY),
     "at 100,000 times": lambda: lexis.g_formula(CAUSES, LX, BOTH, MANY),
     "100,000 positions": lambda: CAUSES.occupancy(LX.data, until={"age": 30 + MANY}),
-    "would take too long": lambda: lexis.expected_survival(RATES, {"x": MANY}, MANY, average=True),
+    "would take too long": lambda: lexis.expected_survival(
+        RATES, {"x": MANY}, 1e6 * MANY, average=True
+    ),
 }
 
 

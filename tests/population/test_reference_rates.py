@@ -86,6 +86,21 @@ def test_expected_survival_is_that_of_added_rates():
     assert lexis.expected_survival(us_rates(), MAN, 0)["estimate"].item() == 1
 
 
+def test_the_average_of_expected_survival_is_that_of_the_curves(monkeypatch):
+    monkeypatch.setattr("lexis.rates.net_survival._PIECES_AT_ONCE", 500)
+    start, times = patients(40, seed=2)[list(MAN)].assign(period=1950), np.linspace(24, 0, 97)
+    each = lexis.expected_survival(us_rates(), start, times).groupby("time")["estimate"].mean()
+    mean = lexis.expected_survival(us_rates(), start, times, average=True)
+    assert_allclose(mean["estimate"], each[times], rtol=1e-10)
+    assert lexis.expected_survival(us_rates(), start, 0, average=True)["estimate"].item() == 1
+
+
+def test_many_persons_are_averaged_at_many_times():
+    times, rates = np.linspace(0, 50, 10**5), {"x": [0, 1], "rate": [0.02, 0.3]}
+    mean = lexis.expected_survival(rates, {"x": np.arange(10**5) % 2}, times, average=True)
+    assert_allclose(mean["estimate"], (np.exp(-0.02 * times) + np.exp(-0.3 * times)) / 2, rtol=1e-9)
+
+
 def test_a_table_in_a_model_is_solved_and_simulated():
     model = lexis.MultiState({("Alive", "Other"): us_rates(), ("Alive", "Disease"): 0.05})
     grid = np.linspace(0, 20, 4001)
