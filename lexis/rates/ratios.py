@@ -18,10 +18,12 @@ from lexis.core.estimates import (
 )
 from lexis.core.groups import refuse_sets_in_table
 from lexis.core.labels import ScaleNames, described
+from lexis.core.times import time_tolerance
 from lexis.core.weights import EVENT_VARIANCE
-from lexis.rates.bands import has_ends
+from lexis.rates.bands import end_column, has_ends
 from lexis.rates.cells import group_rows, key_columns, key_names, name_cells, pool
 from lexis.rates.counts import correlated_rows, read_counts, refuse_correlated, variance_column
+from lexis.rates.table_columns import add_ends, without_band_columns
 from lexis.rates.tabulate import rate_table
 
 _SAME_RATE = 1e-6
@@ -68,9 +70,10 @@ def rate_ratios(
 
     Returns
     -------
-    A row for each group, with its counts, and the ratio as ``estimate``, ``se``, ``lower`` and
-    ``upper``. Crude confidence intervals are exact, given the events of the two groups together.
-    Adjusted ones, and those with standard errors by person, are symmetric on the log scale.
+    A row for each group, with any end of its band, its counts, and the ratio as ``estimate``,
+    ``se``, ``lower`` and ``upper``. Crude confidence intervals are exact, given the events of the
+    two groups together. Adjusted ones, and those with standard errors by person, are symmetric on
+    the log scale.
 
     See Also
     --------
@@ -97,9 +100,13 @@ def rate_ratios(
     counts = ["observed", "expected"] if is_smr else ["events", "person_time"]
     sums = [*counts, EVENT_VARIANCE]
     groups, strata = key_names(by, sums), key_names(over, sums)
+    banded = [name for name in (*groups, *strata) if has_ends(table, name)]
+    groups, strata = (without_band_columns(names, banded) for names in (groups, strata))
     if len(groups) != 1 or groups[0] in strata:
         raise LexisError(f"by must be one column, and not also in over; it is {by!r}.")
     keys = key_columns(table, [*groups, *strata], "by or over")
+    for name in banded:
+        _refuse_unlike_bands(table, name, [key for key in keys if key != name])
     found, at_risk, spread = read_counts(table, counts, amount=counts[1])
     _refuse_other_estimates(table, found, at_risk)
     rows = keys.assign(**dict(zip(sums, (found, at_risk, spread), strict=True)))
@@ -113,7 +120,7 @@ def rate_ratios(
     )
     if robust is not False:
         unit = spread.sum() / found.sum() if EVENT_VARIANCE in table.columns and spread.any() else 1
-        suspects = [name for name in strata if not has_ends(table, name)]
+        suspects = [name for name in strata if name not in banded]
         refuse_sets_in_table(
             {name: keys[name].array for name in keys}, suspects, found / unit, at_risk
         )
@@ -147,7 +154,24 @@ def rate_ratios(
     if EVENT_VARIANCE not in table.columns and (totals[counts[0]] % 1 == 0).all():
         totals = totals.astype({counts[0]: "int64"})
     quantity = "ratio of SMRs" if is_smr else "rate ratio"
-    return described(estimate_frame(totals[[*groups, *counts]], limits), quantity, ScaleNames())
+    add_ends(shown := totals[groups].copy(), table)
+    return described(estimate_frame(shown.join(totals[counts]), limits), quantity, ScaleNames())
+
+
+def _refuse_unlike_bands(table: pd.DataFrame, name: Any, others: list[Any]) -> None:
+    """Rows are matched by their left edges, which is wrong if some groups have wider bands."""
+    left, ends = pd.to_numeric(table[name].astype(object)), table[end_column(name)]
+    keys = [left.to_numpy(), *(table[other].to_numpy() for other in others)]
+    reach = ends.groupby(keys, sort=False).max().groupby(level=0).agg(["min", "max"])
+    edges, (least, most) = reach.index.to_numpy(), reach.to_numpy(dtype=float).T[:, :-1]
+    slack = time_tolerance(edges)
+    if (wider := (most > least + slack) & (most > edges[1:] + slack)).any():
+        k = int(wider.argmax())
+        raise LexisError(
+            f"The band of {name!r} from {edges[k]:.8g} ends at {least[k]:.8g} in some rows and at "
+            f"{most[k]:.8g} in others, so their rates do not compare. Tabulate all groups with "
+            "the same breaks."
+        )
 
 
 def _refuse_other_estimates(table: pd.DataFrame, events: Floats, time: Floats) -> None:

@@ -17,7 +17,7 @@ from lexis.core.times import DAYS_PER_YEAR, distinct_times
 from lexis.followup.breaks import MOST_BREAKS, NARROWEST_DAYS
 from lexis.followup.positions import check_kind
 from lexis.followup.units import OLDEST, is_named_as_time, read_in_unit, year_in
-from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
+from lexis.rates.bands import Bands, has_ends, in_table_unit
 from lexis.rates.cells import (
     band_edges,
     band_of,
@@ -46,7 +46,7 @@ from lexis.rates.table_columns import (
     end_of_open_ages,
     unit_of,
     with_band_columns,
-    year_column,
+    without_band_columns,
 )
 
 # 1 January as Epi's decimal year is at most half a day from its whole year; no other date is.
@@ -101,7 +101,7 @@ class CountTable:
             raise LexisError("split maps columns to their new breaks, as in {'age': [50, 60, 70]}.")
         names = key_names([*key_names(by, reserved), *split], reserved)
         banded = [name for name in names if name in split or has_ends(table, name)]
-        names = _without_band_columns(names, banded)  # the result gets these anew
+        names = without_band_columns(names, banded)  # the result gets these anew
         refuse_outcomes(names, "by")
         if "lex_to" in table.columns and "lex_to" not in names and table["lex_to"].nunique() > 1:
             raise LexisError(
@@ -175,7 +175,7 @@ class CountTable:
     def _own_columns(self) -> list[Any]:
         """The labels, but for those that only describe another column."""
         names = list(self.labels.columns)
-        return [name for name in _without_band_columns(names, names) if name != PERSON_YEARS]
+        return [name for name in without_band_columns(names, names) if name != PERSON_YEARS]
 
     def _refuse_persons(self, undeclared: list[Bands]) -> None:
         """A person who outstays a band would keep the rate at entry for the whole follow-up."""
@@ -226,11 +226,6 @@ def _end_of_rates(rates: Floats, grid: Floats, changes: Floats, rows: Bands) -> 
     later = changes[changes > np.nanmax(rows.left) + rows.tolerance]
     stop = len(later) == 1 and np.isnan(rates[np.searchsorted(grid, later[0]) + 1]).all()
     return float(later[0]) if stop else np.nan
-
-
-def _without_band_columns(names: list[Any], banded: list[Any]) -> list[Any]:
-    beside = [own(name) for name in banded for own in (end_column, year_column)]
-    return [name for name in names if name not in beside]
 
 
 def _have_digits(values: "pd.Series[Any]") -> bool:

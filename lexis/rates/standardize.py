@@ -44,11 +44,11 @@ from lexis.core.times import asked_times
 from lexis.core.weights import EVENT_VARIANCE
 from lexis.followup.lexis import carried_by
 from lexis.followup.units import year_in
-from lexis.rates.bands import Bands, end_column, has_ends, in_table_unit
+from lexis.rates.bands import Bands, end_column, in_table_unit
 from lexis.rates.cells import group_rows, key_columns, key_names, name_cells, pool, rows_in
 from lexis.rates.counts import CORRELATED, SUMS, correlated_rows, read_counts, refuse_correlated
 from lexis.rates.rate_errors import rate_source
-from lexis.rates.table_columns import unit_of
+from lexis.rates.table_columns import add_ends, unit_of
 
 # fmt: off
 # {left edge of the age band: weight}. The last band is open.
@@ -206,7 +206,7 @@ def standardize(
     bands = rows["lex_band"].rename(over)
     short = _groups_lacking_bands(bands, group, labels, refuse=incomplete == "error")
     keys = labels.copy()
-    _add_ends(labels, table)
+    add_ends(labels, table)
     if weighting.span is not None:
         labels[over], labels[end_column(over)] = weighting.span
 
@@ -265,15 +265,6 @@ def _read_rows(table: pd.DataFrame, over: Any, by: list[Any]) -> pd.DataFrame:
     if not time.any():
         raise LexisError("The table has no person-time to standardise.")
     return keys.assign(events=events, person_time=time, **{EVENT_VARIANCE: variance})
-
-
-def _add_ends(groups: pd.DataFrame, table: pd.DataFrame) -> None:
-    """Groups that are bands, as of calendar time, keep their ends."""
-    for name in list(groups.columns):
-        if has_ends(table, name) and (end := end_column(name)) not in groups.columns:
-            ends = table[end].groupby(table[name].to_numpy(), sort=False).max()
-            place = list(groups.columns).index(name) + 1
-            groups.insert(place, end, ends.reindex(groups[name].to_numpy()).to_numpy())
 
 
 def _groups_lacking_bands(

@@ -18,7 +18,7 @@ from lexis.core.times import distinct_times, time_tolerance
 from lexis.followup.breaks import Edges
 from lexis.followup.layout import Layout
 from lexis.followup.units import check_unit, year_in
-from lexis.rates.bands import Bands, end_column
+from lexis.rates.bands import Bands, end_column, has_ends
 
 PERSON_YEARS = "person_years"
 # The very old count in the last band of a standard population, as is the custom.
@@ -86,6 +86,21 @@ def with_band_columns(
                 raise LexisError(f"{new!r} clashes with a column of the result. Rename it.")
             table.insert(list(table.columns).index(name) + 1, new, values)
     return table
+
+
+def without_band_columns(names: list[Any], banded: list[Any]) -> list[Any]:
+    """Without the columns that only go with the left edges in `banded`."""
+    beside = [own(name) for name in banded for own in (end_column, year_column)]
+    return [name for name in names if name not in beside]
+
+
+def add_ends(groups: pd.DataFrame, table: pd.DataFrame) -> None:
+    """Groups that are bands of the table, as of calendar time, keep their ends."""
+    for name in list(groups.columns):
+        if has_ends(table, name) and (end := end_column(name)) not in groups.columns:
+            ends = table[end].groupby(table[name].to_numpy(), sort=False).max()
+            place = list(groups.columns).index(name) + 1
+            groups.insert(place, end, ends.reindex(groups[name].to_numpy()).to_numpy())
 
 
 def unit_of(table: pd.DataFrame, names: Iterable[Any], given: Unit | None = None) -> Unit | None:

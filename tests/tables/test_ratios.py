@@ -79,3 +79,24 @@ def test_groups_with_no_stratum_in_common_have_no_ratio():
 def test_refusals(table, options, message):
     with pytest.raises(lexis.LexisError, match=message):
         lexis.rate_ratios(table, "smoker", **options)
+
+
+def test_the_ends_of_bands_are_kept_and_are_no_strata():
+    table = DOCTORS.assign(age_end=DOCTORS["age"] + 10)
+    by_age = lexis.rate_ratios(table, "age", over="smoker")
+    assert by_age["age_end"].tolist() == [45, 55, 65, 75, 85]
+    assert by_age.drop(columns="age_end").equals(lexis.rate_ratios(DOCTORS, "age", over="smoker"))
+    assert lexis.rate_ratios(table, ["age", "age_end"], over="smoker").equals(by_age)
+    followed = lexis.rate_ratios(register(), "age", split={"age": [50, 70, 80]}, to_state="Dead")
+    assert list(followed)[:3] == ["age", "age_end", "events"]
+    # A last band may end at each group's own oldest age.
+    table.loc[9, "age_end"] = 80
+    adjusted = lexis.rate_ratios(table, "smoker", over=["age", "age_end"])
+    assert adjusted.equals(lexis.rate_ratios(DOCTORS, "smoker", over="age"))
+
+
+def test_groups_with_other_bands_are_refused():
+    table = DOCTORS.assign(age_end=DOCTORS["age"] + 10).drop(1)
+    table.loc[0, "age_end"] = 55
+    with pytest.raises(lexis.LexisError, match="'age' from 35 ends at 45 in some rows and at 55"):
+        lexis.rate_ratios(table, "smoker", over="age")
