@@ -1,12 +1,12 @@
 """Profile-likelihood confidence limits, for any log-likelihood with a score and an information.
 
 The profile at t is the highest log-likelihood among the coefficients with x'b = t. A limit is the
-t at which it has fallen by half the chi-squared quantile (Venzon and Moolgavkar 1988).
+t at which it has fallen by half the chi-squared quantile.
 
 1. From the last point on the profile, the quadratic model there predicts the other coefficients at
    a new t. If the likelihood is not finite at them, or very low, t moves half as far.
-2. Newton steps in the others follow, until what they could gain is small beside the distance from
-   the target. That gives the fall D of the profile, and its slope and curvature.
+2. Newton steps in the others follow, until what they could gain is small beside the fall D of the
+   profile and its distance from the target. That gives D, and its slope and curvature.
 3. The next t treats some power of D as linear: the square root near a finite estimate, and the
    logarithm near an infinite one. It stays between points on either side of the limit.
 
@@ -27,7 +27,7 @@ from lexis.fitting.newton import Evaluation, NoConvergence
 _MOST_POINTS, _MOST_STEPS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 100, 40, 8
 _CLOSE = 1e-4  # in the fall; the last move, whose error is about the square of this, is still made
 _FLAT = 1e-6  # a fall that rounding may have made
-_VERY_LOW = 50.0
+_VERY_LOW = 4.0  # below the target; from further down the others may climb to a lesser maximum
 _FLAT_FOR, _FAR = 6.0, 1e9  # first moves
 _SHORTEST = 1e-9  # first moves
 _TOWARDS_EDGE, _RIDGE = 0.999, 1e-13
@@ -183,7 +183,9 @@ class _Search:
                 return Limit(here.t + move)
             move = min(move, longest)
             if not inside.t < here.t + move < beyond:
-                move = (inside.t + beyond) / 2 - here.t
+                here, move = inside, (beyond - inside.t) / 2
+                if move < 1e-3 * longest:  # no root: the point beyond was on a lesser maximum
+                    move, longest, beyond = 4 * move, 4 * move, np.inf
         raise not_found()
 
     def _on_profile(
@@ -202,11 +204,12 @@ class _Search:
             if (step := here.step(0.0)) is None:
                 return None
             fall = top - here.loglik - step.gain
-            if step.gain < max(1e-3 * min(abs(fall - target), target), 1e-9, rounding):
+            if step.gain < max(1e-3 * min(abs(fall - target), abs(fall), target), 1e-9, rounding):
                 return here, fall, -step.slope
             for halvings in range(_MOST_HALVINGS):
                 there = profile.evaluate(beta := here.beta + step.change / 2**halvings)
-                if _is_finite(there) and there.loglik > here.loglik:
+                # A long step that gains little may end where it is too flat to come back.
+                if _is_finite(there) and there.loglik - here.loglik > 0.2 * step.gain / 2**halvings:
                     break
             else:
                 return None
@@ -253,7 +256,7 @@ def _inverse_root(information: Floats) -> Floats:
 def least_distance(walls: Floats, short: Floats) -> Floats | None:
     """The multipliers m >= 0 of the shortest u = walls @ m with u @ walls >= short, if any.
 
-    It is a non-negative least-squares problem (Lawson and Hanson 1974, chapter 23).
+    Its dual is a non-negative least-squares problem.
     """
     unit = np.abs(short[short > 0] / np.linalg.norm(walls[:, short > 0], axis=0)).max()
     if not np.isfinite(unit):

@@ -225,14 +225,19 @@ def _draw_intervals(
 ) -> None:
     """Draw (3, n) estimates with their confidence limits, in the look of the k-th group.
 
-    An interval that passes the `ends` of the axis is cut there, with an arrowhead.
+    An interval that is open, or passes the `ends` of the axis, is cut there, with an arrowhead.
     """
     is_drawable = np.isfinite(values) & ((values > 0) | (not is_ratio))
     estimate, lower, upper = np.where(is_drawable, values, np.nan)
     colour, marker = line_style(k)["color"], _MARKERS[k % len(_MARKERS)]
     for limit, end, side, head in zip((lower, upper), ends, (-1, 1), "<>", strict=False):
-        if (is_cut := (side * limit > side * end) & ~np.isclose(limit, end, atol=0)).any():
+        is_open = ~is_drawable[1 + (side > 0)] & is_drawable[1 + (side < 0)]
+        is_open &= ~np.isnan(values[1 + (side > 0)])
+        is_beyond = (side * limit > side * end) & ~np.isclose(limit, end, atol=0)
+        if (is_cut := is_open | is_beyond).any():
             limit[is_cut] = end
+            # An open side must not seem to stop short of the line of no effect.
+            limit[is_open] = side * max(side * end, side * is_ratio * 1.25**side)
             ax.scatter(limit[is_cut], np.asarray(heights)[is_cut], 20, colour, marker=head)
     ax.hlines(heights, lower, upper, color=colour)
     ax.plot(estimate, heights, marker, color=colour, markersize=5, label=label)

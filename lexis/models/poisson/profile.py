@@ -27,6 +27,10 @@ class CellProfiles:
         self._likelihood, self._solution = likelihood, solution
 
     def __call__(self, cells: tuple[int, ...]) -> Profile:
+        with np.errstate(all="ignore"):
+            return self._profile(cells)
+
+    def _profile(self, cells: tuple[int, ...]) -> Profile:
         beta, free = self._solution.beta, self._solution.estimated
         maximised = self._likelihood.starting_at(beta)
         if not cells:
