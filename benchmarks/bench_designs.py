@@ -34,7 +34,7 @@ report(run, run$value)
 
 def run(report):
     _beside_r(report)
-    n = report.size(100_000)
+    n = report.size(50_000)
     few, many = simulation.cohort(max(n // 10, 200), 1), simulation.cohort(n, 1)
     for work, design in [
         (f"{TRIALS} sequential trials, to a Cox fit", assigned),

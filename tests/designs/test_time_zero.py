@@ -201,6 +201,24 @@ def test_those_treated_before_they_are_seen_join_no_trial():
     assert "treatment with no index time" in repr(matched)
 
 
+def test_those_who_stop_and_start_again():
+    rows = pd.DataFrame({"id": [1, 1, 1, 1, 2, 3, 3, 3], "a": [0, 1, 2, 3.5, 0, 0, 1.2, 1.4]})
+    rows = rows.assign(b=[1, 2, 3.5, 6, 6, 1.2, 1.4, 6], now=[*"WDWDWWDW"], then=[*"DWDXWDWW"])
+    lx = lexis.Lexis(
+        rows, entry={"t": "a"}, exit={"t": "b"}, entry_state="now", exit_state="then", id="id"
+    )
+
+    def copies(made, person):
+        first = made.data.groupby("lex_id").first().query(f"person == {person}")
+        return dict(zip(first["t"], first["arm"], strict=True))
+
+    trials = lexis.sequential_trials(lx, "D", range(5))
+    assert copies(trials, 1) == {0: 0, 1: 1, 3: 0, 4: 1}
+    assert copies(trials, 3) == dict.fromkeys(range(5), 0)
+    matched = lexis.matched_cohort(lx, "D")
+    assert (copies(matched, 1), copies(matched, 3)) == ({1: 1, 3.5: 1}, {1: 0, 1.2: 1})
+
+
 def test_an_arm_may_be_empty():
     fit = treatment_fit(cohort())
     assert set(lexis.sequential_trials(cohort(), "Treated", [0], fit=fit)["arm"]) == {0}
