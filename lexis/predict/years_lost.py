@@ -22,6 +22,7 @@ from lexis.core.estimates import estimate_frame
 from lexis.core.labels import ScaleNames, described_from_start, label_of
 from lexis.core.memory import require_curves
 from lexis.core.options import Unit
+from lexis.core.rubin import refuse_pooled
 from lexis.core.times import elapsed_times
 from lexis.followup.cutter import Pieces
 from lexis.followup.layout import Layout, State
@@ -385,6 +386,7 @@ def years_lost(
 def _as_model(model: Any, rates: ReferenceRates, to_state: Any) -> MultiState:
     if isinstance(model, MultiState):
         return model
+    refuse_pooled(model, "years_lost")
     if (fit := rate_model_of(model)) is None:
         raise LexisError(
             f"model must be a Poisson fit, a Cox fit or a MultiState, not {type(model).__name__}."
