@@ -245,7 +245,7 @@ def _inverse_root(information: Floats) -> Floats:
     size[size == 0] = 1.0
     scaled = information / np.outer(size, size)
     if not len(size):
-        return scaled
+        return information
     root, fault = scipy.linalg.lapack.dpotrf(scaled, lower=True)
     if not fault and np.diag(root).min() > 1e-6:
         return np.asarray(scipy.linalg.lapack.dtrtri(root, lower=True)[0] / size)
