@@ -239,7 +239,7 @@ class AdditiveFit(FormFit):
         model, data, solution = self._model, self._records(), self._parameters.solution
         likelihood = additive_likelihood(data, self._design, model.rule, model.excess)
         boundary, _ = additive_boundary(likelihood, self._along(data))
-        profile = boundary.around(Profile(likelihood, solution.beta, solution.estimated))
+        profile = boundary.around(Profile(likelihood.steadied, solution.beta, solution.estimated))
         return nullcontext(lambda _: profile)
 
     def _facts(self) -> dict[str, str]:

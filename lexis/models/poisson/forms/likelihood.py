@@ -25,6 +25,7 @@ from lexis.models.poisson.sums import ExpectedSums
 
 _MISJUDGED = 0.02  # of a cell's expected events
 _LEAST_FACTOR = 0.01
+_TRACE = 1e-5
 _EVENTS_BATCH = 20_000
 
 
@@ -78,6 +79,11 @@ class AdditiveLikelihood:
             self.expected_information.spread,
             baseline=BestBaseline(beta, np.zeros(1), none),
         )
+
+    def steadied(self, beta: Floats) -> Evaluation:
+        """The same, with a trace of curvature in the directions that no event bears on."""
+        found, expected = self(beta), self.expected_information.information
+        return replace(found, information=found.information + _TRACE * expected)
 
 
 class LinearLikelihood(Likelihood):
