@@ -141,7 +141,7 @@ class _Quadratic:
         # Curvature across a constraint that binds changes no step, but keeps the rest as it is.
         score, across = there.score[free] / scale, _unit(self._walls[:, multipliers > 0])
         values, axes = np.linalg.eigh(self.information + events * across @ across.T)
-        longest = max(_LONGEST_STEP, np.abs(beta * self._scale).max())
+        longest = max(_LONGEST_STEP, np.abs(beta * self._scale).max(initial=0.0))
         least = np.maximum(np.abs(score @ axes) / longest, _ROUNDING * events / 100)
         root = (axes / np.sqrt(np.maximum(np.abs(values), least))).T
         best, walls = root @ score, root @ self._walls
@@ -208,6 +208,8 @@ class _Quadratic:
         if not binding.size:
             return Solution(**parts)
         marks = {"bounded": self._marks(binding), "held": self._marks(held)}
+        # A coefficient that the boundary holds at 0 is left with rounding error alone.
+        parts["beta"][marks["bounded"] & (np.abs(parts["beta"] * self._scale) < _FLAT)] = 0.0
         face = self._in_full(_along(binding))
         return BoundedSolution(**parts, **marks, face=face, unknown=np.zeros(size, dtype=bool))
 

@@ -18,7 +18,6 @@ from lexis.core.text import Labels
 from lexis.fitting.clusters import warn_of_lone_clusters
 from lexis.fitting.model_info import ModelInfo
 from lexis.fitting.newton import Solution
-from lexis.fitting.profile import Profile
 from lexis.fitting.records import Selection
 from lexis.fitting.set_up import ModelData
 from lexis.formula.columns import Rows
@@ -34,6 +33,7 @@ from lexis.models.poisson.forms.estimate import (
 )
 from lexis.models.poisson.forms.fit import FormFit, finished
 from lexis.models.poisson.forms.form import FormModel, refuse_negative
+from lexis.models.poisson.forms.profile import BoundedProfile
 from lexis.models.poisson.population_events import PopulationEvents, Unsplit
 from lexis.models.poisson.rate import PoissonParameters, PoissonRate, PoissonRateModel
 from lexis.models.poisson.rules import Rule
@@ -239,7 +239,9 @@ class AdditiveFit(FormFit):
         model, data, solution = self._model, self._records(), self._parameters.solution
         likelihood = additive_likelihood(data, self._design, model.rule, model.excess)
         boundary, _ = additive_boundary(likelihood, self._along(data))
-        profile = boundary.around(Profile(likelihood.steadied, solution.beta, solution.estimated))
+        profile = BoundedProfile(
+            likelihood.steadied, solution.beta, solution.estimated, boundary.kept()
+        )
         return nullcontext(lambda _: profile)
 
     def _facts(self) -> dict[str, str]:

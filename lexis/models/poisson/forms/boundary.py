@@ -13,8 +13,6 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints
 from lexis.core.memory import memory_limit
-from lexis.fitting.newton import Evaluation
-from lexis.fitting.profile import Limit, Profile, not_found
 from lexis.fitting.records import Records, clock_readings
 from lexis.fitting.set_up import ModelData
 from lexis.formula.columns import Rows, take_rows
@@ -24,7 +22,7 @@ from lexis.predict.paths import ELAPSED, Paths
 
 _PLACES = np.array([0.0, 0.3, 0.7, 1.0])
 _CLOSE_PLACES, _CLOSER_LOOKS, _LOWEST_PIECES = np.linspace(0, 1, 33), 4, 20
-_FIRST_KNOWN, _MOST_SEARCHES = 1000, 40
+_FIRST_KNOWN = 1000
 _NUMBERS_IN_A_BATCH, _MOST_BYTES_KEPT = 1_500_000, 400e6
 _BROKEN = 1e-9
 
@@ -90,37 +88,12 @@ class Boundary:
         here = _factors(self.form, centre, self._known[:, broken]).clip(min=0.0)
         return np.asarray(centre + (here / (here - there[broken])).min() * (beta - centre))
 
-    def around(self, profile: Profile) -> Profile:
-        """A profile likelihood that keeps within the boundary. It will search many times."""
+    def kept(self) -> "Boundary":
+        """Itself, ready for many searches if there is room to keep its readings."""
         has_room = self._bytes < min(_MOST_BYTES_KEPT, memory_limit() / 4)
-        if self._kept is None and self._data.held is not None and has_room:
+        if self._data.held is not None and has_room:
             self._kept = self._data.batches(self._reader.read, self._batch)
-        return _BoundedProfile(profile.evaluate, profile.beta, profile.free, self)
-
-
-class _BoundedProfile(Profile):
-    """Finds its limits again, for as long as the coefficients at them break new constraints."""
-
-    constraints: Boundary
-
-    def limits(self, x: Floats, level: float, escape: float = 0.0) -> tuple[Limit, Limit]:
-        visited: list[Floats] = []
-
-        def evaluate(beta: Floats) -> Evaluation:
-            visited.append(beta)
-            return self.evaluate(beta)
-
-        for _ in range(_MOST_SEARCHES):
-            visited.clear()
-            known = Profile(evaluate, self.beta, self.free, self.constraints)
-            found = known.limits(x, level, escape)
-            # The last of the points that are nearest to each limit is the best one there.
-            latest = np.array(visited[::-1])
-            ends = [end.value for end in found if np.isfinite(end.value)]
-            nearest = [latest[np.argmin(np.abs(latest @ x - end).round(14))] for end in ends]
-            if not sum(self.constraints.extend(beta) for beta in nearest):
-                return found
-        raise not_found()
+        return self
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ MOST_ADDITIVE = 500  # columns: each step takes their cube, and each event holds
 _PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT = 16, 2000, 50_000
 _WORTH_A_PILOT = 300_000  # moments
 _ROUGH = 1e-4  # a decrement
+_SURE = 3.0  # standard errors
 
 Fitted = tuple[FormModel, Solution]
 
@@ -178,7 +179,8 @@ def estimate_linear(
         beta[form.modifiers] *= 0.0 if stages else 1.0
     try:
         for stage in stages:
-            beta = _climb(likelihood, boundary, beta, stage, _ROUGH).beta
+            unmodified = _climb(likelihood, boundary, beta, stage, _ROUGH)
+            beta = _best_sign(likelihood, boundary, unmodified, free)
         tolerance, nodes = SUFFICIENT if is_large else PRECISE, likelihood.model.rule.nodes
         while True:
             solution = _climb(likelihood, boundary, beta, free, tolerance)
@@ -204,6 +206,23 @@ def _climb(
     boundary.form = likelihood.model.form
     climbing = likelihood.starting_at(start)
     return maximize_within(climbing, boundary, start, free, likelihood.n_events, tolerance)
+
+
+def _best_sign(
+    likelihood: LinearLikelihood, boundary: Boundary, unmodified: Solution, free: Bools
+) -> Floats:
+    """A start for the modifiers. If the excess is unsure, each of its signs may have a maximum."""
+    linear, beta = likelihood.model.form.linear, unmodified.beta
+    se = np.sqrt(np.diag(unmodified.covariance)[linear] * likelihood.data.weight_unit)
+    if (np.abs(beta[linear]) > _SURE * se).any():
+        return beta
+    is_linear, found = np.isin(np.arange(len(beta)), linear), []
+    for start in (beta, boundary.inside(np.where(is_linear, -beta, beta))):
+        with suppress(NoConvergence):
+            start[linear] *= 1.0 if start is beta else 0.5  # well inside the boundary
+            held = _climb(likelihood, boundary, start, free & ~is_linear, 1.0).beta
+            found.append(_climb(likelihood, boundary, held, free, _ROUGH))
+    return max(found, key=lambda solution: solution.loglik).beta if found else beta
 
 
 def _enough_nodes(sample: LinearLikelihood, solution: Solution, nodes: int) -> tuple[int, float]:

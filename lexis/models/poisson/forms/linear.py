@@ -1,6 +1,6 @@
 """A Poisson fit with linear terms: the rate is exp(formula) (1 + linear terms exp(modifiers))."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,10 +29,9 @@ from lexis.models.poisson.forms.estimate import (
     linear_likelihood,
 )
 from lexis.models.poisson.forms.fit import FormFit
-from lexis.models.poisson.forms.likelihood import LinearLikelihood
-from lexis.models.poisson.profile import CellProfiles
+from lexis.models.poisson.forms.profile import LinearProfiles
 from lexis.models.poisson.stratified_fit import StratifiedPoissonFit
-from lexis.models.profile_limits import Combination, Profiles
+from lexis.models.profile_limits import Combination, Limits, Profiles
 from lexis.models.summary import Profiled, coefficient_table, coefficient_tables
 from lexis.models.table import Report, RowMaker, Words
 from lexis.models.terms import NO_TEST, NamedTest, coefficients_at, without
@@ -158,6 +157,15 @@ class LinearFit(FormFit):
             # Wald's test of a linear term would contradict its profile limits.
             has_tests = not (is_linear and limits)
             text = coefficient_table(table, level, name, not is_linear, has_tests, limits)
+            if (
+                is_linear
+                and len(form.modifiers)
+                and len(table) == 1
+                and _is_left_open(table, limits)
+            ):
+                text += (
+                    "\nThe interval holds 0, where modifiers mean nothing, and is left open beyond."
+                )
             tables.append(f"{title}:\n{text}")
         return tables + coefficient_tables(rest, parameters, names, True, level, own, profiled)
 
@@ -235,9 +243,8 @@ class LinearFit(FormFit):
         design = self._as_fitted(self._design, data)
         likelihood = linear_likelihood(data, design, model.rule, model.expected, model.form.terms)
         likelihood = likelihood.with_nodes(model.rule.nodes)
-        boundary = linear_boundary(likelihood)
-        profile_of = _LinearProfiles(likelihood, self._parameters.solution)
-        return nullcontext(lambda cells: boundary.around(profile_of(cells)))
+        boundary = linear_boundary(likelihood).kept()
+        return nullcontext(LinearProfiles(likelihood, self._parameters.solution, boundary))
 
     def _comparable(self) -> Comparable:
         has_modifiers = bool(len(self._model.form.modifiers))
@@ -266,6 +273,10 @@ class StratifiedLinearFit(LinearFit, StratifiedPoissonFit):
     """What `poisson` returns with `linear` and `strata`."""
 
 
+def _is_left_open(table: pd.DataFrame, limits: Mapping[str, Limits]) -> bool:
+    return any(-np.sign(table["estimate"][name]) * np.inf in ends for name, ends in limits.items())
+
+
 def _linear_ratio(slope: float, z: Floats, reference: Floats) -> Floats:
     """(1 + slope z) / (1 + slope reference), also where the slope is infinite or either is 0."""
     sides = [1 + (np.clip(slope, -1e150, 1e150) * own) for own in (z, reference)]
@@ -292,14 +303,3 @@ class _Rows(RowMaker):
 
         maker = replace(self, difference=difference, intervals=lambda *_: found[1])
         return RowMaker._results(maker, effect, group, present)  # noqa: SLF001
-
-
-class _LinearProfiles(CellProfiles):
-    _likelihood: LinearLikelihood
-
-    def _of_events(
-        self, beta: Floats, log_rates: Floats
-    ) -> tuple[float, tuple[Floats, Floats], tuple[Floats | float, ...]]:
-        at, own, events = self._likelihood.of_events(beta), self._with_events, self._whole.model
-        loglik = at.loglik - events.observed.log_expected + events.n_events[own] @ log_rates[own]
-        return float(loglik), (events.n_events, at.score), (0.0, 0.0, -at.information)
