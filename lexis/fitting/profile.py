@@ -68,15 +68,19 @@ class Profile:
 
     def limits(self, x: Floats, level: float, escape: float = 0.0) -> tuple[Limit, Limit]:
         """The lower and upper limits of x'b. `escape` is the estimate, if that is not finite."""
+        lower, upper = (
+            Limit(np.inf)
+            if np.isnan(escape) or side * escape > 0
+            else self.upper_limit(side * x, level, escape != 0)
+            for side in (-1.0, 1.0)
+        )
+        return Limit(-lower.value, lower.at_edge), upper
+
+    def upper_limit(self, x: Floats, level: float, is_infinite: bool) -> Limit:
+        """That of x'b. If its estimate `is_infinite`, it is so downwards."""
         target = scipy.special.ndtri(tail_probability(level)) ** 2 / 2
         with np.errstate(all="ignore"):
-            lower, upper = (
-                Limit(np.inf)
-                if np.isnan(escape) or side * escape > 0
-                else _Search(self, side * x).limit(target, escape != 0)
-                for side in (-1.0, 1.0)
-            )
-        return Limit(-lower.value, lower.at_edge), upper
+            return _Search(self, x).limit(target, is_infinite)
 
     @cached_property
     def top(self) -> Evaluation:

@@ -25,7 +25,7 @@ from lexis.models.poisson.sums import ExpectedSums
 
 _MISJUDGED = 0.02  # of a cell's expected events
 _LEAST_FACTOR = 0.01
-_TRACE = 1e-5
+_TRACE = 1e-4
 _EVENTS_BATCH = 20_000
 
 
