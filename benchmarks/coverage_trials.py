@@ -14,8 +14,13 @@ from benchmarks import trial_simulation as simulation
 
 PERSONS, TIME, GRACE = 2000, 3.0, 1.0
 START = {"from_state": "Untreated", "to_state": "Treated"}
-CARRIED = {"sampling_weights": "weight", "cluster": "person"}
 LIMITS = ["estimate", "lower", "upper"]
+ANALYSES = [
+    "Risk if never treated",
+    "Rate ratio, stabilised weights",
+    "Risk if treated in time, clones",
+    "Risk difference, clones",
+]
 
 
 def analyses(lx, model=lexis.poisson):
@@ -27,28 +32,22 @@ def analyses(lx, model=lexis.poisson):
     stabilised = lexis.inverse_probability_weights(lx, fit, numerator=numerator)
     clones = lexis.clone_censor_weight(lx, fit, {"never": None, "early": GRACE})
 
-    def risk(lx, weights, **options):
-        options |= {"times": [TIME], "failure": True, **CARRIED, "sampling_weights": weights}
-        return lexis.kaplan_meier(lx, **options)
+    def risk(lx, **options):
+        return lexis.kaplan_meier(lx, times=[TIME], failure=True, **options)
 
-    def rate_ratio(lx, weights):
-        options = {"to_state": "Dead", **CARRIED, "sampling_weights": weights}
-        return lexis.poisson(lx, "lex_state", **options).ratios()
+    def rate_ratio(lx):
+        return lexis.poisson(lx, "lex_state", to_state="Dead").ratios()
 
-    def both(truth, analysis, lx, **options):
-        found = (analysis(lx.assign(one=1.0), w, **options) for w in ("weight", "one"))
-        return np.hstack([truth, *(own[LIMITS].iloc[-1] for own in found)])
+    def both(truths, analysis, lx, rows, **options):
+        found = (analysis(own, **options) for own in (lx, lx.assign(weight=1.0)))
+        return np.column_stack([truths, *(own[LIMITS].iloc[rows] for own in found)])
 
-    def difference(lx, weights):
-        found = risk(lx, weights, by="arm", reference="never")
-        return found[found["contrast"] == "difference"]
-
-    return {
-        "Risk if never treated": both(never, risk, censored),
-        "Rate ratio, stabilised weights": both(ratio, rate_ratio, stabilised),
-        "Risk if treated in time, clones": both(early, risk, clones, by="arm"),
-        "Risk difference, clones": both(early - never, difference, clones),
-    }
+    rows = [
+        both([never], risk, censored, [0]),
+        both([ratio], rate_ratio, stabilised, [-1]),
+        both([early, early - never], risk, clones, [1, 2], by="arm", reference="never"),
+    ]
+    return dict(zip(ANALYSES, np.vstack(rows), strict=True))
 
 
 def main(studies=500):
@@ -60,7 +59,7 @@ def main(studies=500):
             table[f"{name}mean"] = estimate.mean(axis=0)
             table[f"{name}coverage"] = ((lower < truth) & (truth < upper)).mean(axis=0)
         print(f"{studies} cohorts of {PERSONS} persons, treatment modelled by {model.__name__}")
-        print(pd.DataFrame(table, index=list(found[0])).round(3).to_string())
+        print(pd.DataFrame(table, index=ANALYSES).round(3).to_string())
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pytest
 import lexis
 from benchmarks import coverage_trials
 from benchmarks import trial_simulation as simulation
-from benchmarks.coverage_trials import CARRIED, START
+from benchmarks.coverage_trials import START
 from tests.support import register
 
 STRATEGIES = {"never": None, "early": 1.0}
@@ -51,7 +51,7 @@ def exact_sums(lx, rate, other):
 
 
 def log_rate(lx):
-    return lexis.poisson(lx, "1", to_state="Dead", **CARRIED).params.item()
+    return lexis.poisson(lx, "1", to_state="Dead").params.item()
 
 
 def test_rates_are_those_of_exactly_integrated_weights():
@@ -63,7 +63,7 @@ def test_rates_are_those_of_exactly_integrated_weights():
 
     deaths, time = exact_sums(lx, rate, other)
     ratio = np.diff(np.log(deaths.groupby(treated).sum() / time.groupby(treated).sum())).item()
-    stabilised = lexis.poisson(found["stabilised"], "lex_state", to_state="Dead", **CARRIED)
+    stabilised = lexis.poisson(found["stabilised"], "lex_state", to_state="Dead")
     assert stabilised.params.iloc[1] == pytest.approx(ratio, abs=0.005)
 
     deaths, time = exact_sums(lx, rate, 0.0)
