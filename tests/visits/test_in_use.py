@@ -228,3 +228,13 @@ def test_carried_weights_that_change_are_refused_by_name():
         LexisError, match="changes during follow-up .* carries the weights 'weight'"
     ):
         from_visits(weighted.relabel({"On": "Well"}), FORMULAS)
+
+
+@pytest.mark.parametrize(
+    ("exact", "term", "adapts"),
+    [(False, "s(tfi, k=4)", False), (True, "s(tfi, k=4)", True), (False, "s(age, k=4)", True)],
+)
+def test_a_smooth_of_duration_adapts_only_if_the_visits_are_fine(exact, term, adapts):
+    frame = FRAME.assign(well=FRAME.onset.fillna(FRAME.exit), ill=FRAME.onset) if exact else FRAME
+    fit = from_visits(follow_up(frame), dict(zip(PAIRS, ["1", "1", term], strict=True)))
+    assert fit[ILL_DEAD]._design.factors[term].smooth.adapts == adapts

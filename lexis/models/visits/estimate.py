@@ -120,7 +120,10 @@ def _pilots(
                     raise
                 break
             beta, covariance = found.last_beta, found.covariance / unit
-            if any(_is_near(found, pilot.beta) for pilot in pilots):
+            caution = current(beta, _CAUTIOUS).information - current(beta).information
+            information = found.last.information - caution / unit
+            steps = [found.beta - pilot.beta for pilot in pilots]
+            if any(step @ information @ step < _NEAR for step in steps):
                 break
             nodes = quadrature.enough(current.nodes, beta, covariance, _ROUGH_ERROR)[0]
             if nodes == current.nodes:
@@ -128,11 +131,6 @@ def _pilots(
                 break
             current = quadrature.likelihood(rough.persons, nodes)
     return sorted(pilots, key=lambda pilot: -pilot.height)
-
-
-def _is_near(found: Solution, beta: Floats) -> bool:
-    step = found.beta - beta
-    return bool(step @ found.last.information @ step < _NEAR)
 
 
 def _from_pilot(

@@ -38,6 +38,7 @@ from lexis.predict.paths import Paths
 
 _ONSET, _WEIGHT = "lex_onset", "lex_weight"
 _MOST_BANDS = 200
+_FINE = 1 / 40  # of the longest time since onset
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +168,17 @@ def study_of(
     time = follow_up.start(scale) - exit[follow_up.person]
     records = replace(records, starts={**records.starts, TIME: time})
     persons = Persons.of(records, well - exit, ill - exit, layout.tolerance)
+    _fix_unresolved_smooths(formulas[-1], persons, clock)
     return Study(persons, pairs, formulas, data, clock)
+
+
+def _fix_unresolved_smooths(formula: Formula, persons: Persons, clock: str) -> None:
+    """A smooth of the time since onset must not chase detail that is finer than the visits."""
+    well, ill = persons.well[persons.seen_ill], persons.ill[persons.seen_ill]
+    if np.median(ill - well) > _FINE * -well.min():
+        for factor in (formula.factors[name] for name in formula.penalised):
+            if factor.step and clock in factor.expression.variables:
+                factor.step.options.setdefault("adapt", False)
 
 
 def _by_person(account: DataSummary) -> str | None:
