@@ -10,7 +10,8 @@ from benchmarks.harness import Report
 
 PEERS = """The peers are installed with:
   apt-get install r-cran-epi r-cran-popepi r-cran-survival r-cran-cmprsk r-cran-mgcv r-cran-gnm \\
-      r-cran-mets r-cran-riskregression r-cran-relsurv r-cran-jsonlite libopenblas0-pthread
+      r-cran-mets r-cran-riskregression r-cran-relsurv r-cran-msm r-cran-jsonlite \\
+      libopenblas0-pthread
   .venv/bin/pip install glum survival
 """
 
