@@ -16,6 +16,7 @@ from lexis.core.pickling import Absent, Holder
 from lexis.core.ranges import Ranges
 from lexis.core.times import distinct_times
 
+_VALUES_A_POINT = 8
 _GRID_THAT_FITS_THE_CACHE = 256
 
 
@@ -110,12 +111,29 @@ def _count_up_to(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
     """How many points of the sorted `grid` are at or below each value."""
     if not len(grid) or not len(values) or values.max() < grid[0]:
         return np.zeros(len(values), dtype=np.intp)
+    if len(values) > _VALUES_A_POINT * len(grid) and grid[0] < grid[-1]:
+        return _count_by_cell(grid, values)
     if len(grid) <= _GRID_THAT_FITS_THE_CACHE:
         return np.searchsorted(grid, values, side="right")
     # Searching in order is several times faster than jumping about in a long grid.
     order = np.argsort(values)
     counts = np.empty(len(values), dtype=np.intp)
     counts[order] = np.searchsorted(grid, values[order], side="right")
+    return counts
+
+
+def _count_by_cell(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
+    """The same by a table of equal cells. Only values that follow a point in theirs are sought."""
+    cells = _VALUES_A_POINT * len(grid)
+
+    def cell_of(numbers: NDArray[Any]) -> Ints:
+        places = (numbers - grid[0]) * (cells / (grid[-1] - grid[0]))
+        return np.asarray(places.clip(0, cells, out=places), dtype=np.intp)
+
+    in_cell = np.bincount(cell_of(grid), minlength=cells + 1)
+    counts: Ints = (np.cumsum(in_cell) - in_cell).take(cell_of(values))
+    sought = np.flatnonzero(grid.take(counts, mode="clip") <= values)
+    counts[sought] = np.searchsorted(grid, values[sought], side="right")
     return counts
 
 

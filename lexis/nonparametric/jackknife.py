@@ -17,6 +17,9 @@ plus event times (times a logarithm, see `Products`), and never with their produ
 
 A cluster's y is the sum of its persons', and so moves in the same way. Two groups side by side
 are one integral, whose G holds their covariance.
+
+For a few estimates it is quicker to go backwards, and find what an impulse at each position adds
+to the estimate. A spell's influence is then read off at its two ends.
 """
 
 from collections.abc import Iterator
@@ -34,6 +37,8 @@ from lexis.nonparametric.integral import Integral, Products
 from lexis.nonparametric.product_limit import product_limit, running_sums
 from lexis.nonparametric.spells import Spells
 
+_FEW_ESTIMATES, _MANY_SPELLS = 8, 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class _Impulses:
@@ -49,6 +54,9 @@ def variances(integral: Integral, times: Floats, damping: Floats | None = None) 
 
     `damping` (m, k) scales what each event time adds to each component's influence.
     """
+    if _goes_backwards(times, integral):
+        squares: Floats = (_backwards(integral, times, damping)[1] ** 2).sum(axis=-1)
+        return squares
     return np.maximum(_products(integral, times, damping, 0), 0)
 
 
@@ -58,6 +66,11 @@ def covariances(
     """(times, k) That of each component between two groups, which may share persons or clusters."""
     one, other = pair
     k = len(one.start)
+    if _goes_backwards(times, *pair):
+        (a, of_a), (b, of_b) = map(_backwards, pair, (times, times), dampings)
+        _, in_a, in_b = np.intersect1d(a, b, assume_unique=True, return_indices=True)
+        shared: Floats = (of_a[..., in_a] * of_b[..., in_b]).sum(axis=-1)
+        return shared
     if not np.isin(one.spells.units, other.spells.units).any():
         return np.zeros((len(times), k))
     both, places = one.beside(other)
@@ -65,6 +78,42 @@ def covariances(
     for half, own in enumerate(dampings):
         damping[places[half], half] = 1.0 if own is None else own
     return _products(both, times, damping.reshape(-1, 2 * k), k)
+
+
+def _goes_backwards(times: Floats, *integrals: Integral) -> bool:
+    """Only where it pays, since the two ways round differently in the last digit."""
+    are_few = len(times) * len(integrals[0].start) <= _FEW_ESTIMATES
+    return are_few and sum(len(own.spells) for own in integrals) >= _MANY_SPELLS
+
+
+def _backwards(integral: Integral, times: Floats, damping: Floats | None) -> tuple[Ints, Floats]:
+    """The persons or clusters, and their (times, k, units) influences."""
+    risk, spells, k = integral.risk, integral.spells, len(integral.start)
+    pools, rows, factor = len(integral.sources), risk.event_rows, spells.influence_factor
+    integral.require_matrices(k + pools, copies=3)
+    leverage = integral.values[:-1, integral.sources] / integral.divisors
+    jumps = integral.jumps * leverage[risk.event_time_index, integral.pool[rows], None]
+    jumps *= 1.0 if damping is None else damping[risk.event_time_index]
+    entry, exit = (end * pools + integral.pool for end in (risk.ranges.first, risk.ranges.stop))
+    heads = np.flatnonzero(starts_of_runs(spells.units))
+    unit, labels = pd.factorize(spells.units[heads])
+    found, (position, lag) = np.empty((len(times), k, len(labels))), integral.locate(times)
+    for time, component in np.ndindex(len(times), k):
+        worth, last = np.zeros((risk.size + 1, k + pools)), position[time]
+        worth[last, component] = 1.0
+        if integral.drift is not None:
+            worth[last, :k] += lag[time] * integral.drift[:, component]
+        for chunk in reversed([own for own in integral.chunks() if own.start < last]):
+            chunk = slice(chunk.start, min(chunk.stop, last))
+            steps = _steps(integral, chunk, leverage, damping)[::-1].transpose(0, 2, 1)
+            worth[chunk] = Products(steps).running_vector(worth[chunk.stop])[::-1]
+        at_risk = worth[:, k:].ravel()
+        own = at_risk.take(entry) - at_risk.take(exit)
+        own[rows] += (jumps * worth[risk.event_time_index + 1, :k]).sum(axis=1)
+        if integral.start_influence is not None:
+            own += (integral.start_influence * worth[risk.ranges.first, :k]).sum(axis=1)
+        found[time, component] = sum_by(unit, np.add.reduceat(own * factor, heads), len(labels))
+    return labels, found
 
 
 def _products(integral: Integral, times: Floats, damping: Floats | None, offset: int) -> Floats:

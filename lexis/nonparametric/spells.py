@@ -1,13 +1,14 @@
 """Follow-up on one scale as plain arrays: what every curve, test and marginal model reads."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
-from lexis.core.clusters import Leverages
+from lexis.core.clusters import FEW_CLUSTERS, Leverages
 from lexis.core.memory import require_peak
 from lexis.core.risksets import RiskSets, followed_stretches, sweep
 from lexis.core.times import count_before, count_up_to
@@ -97,13 +98,19 @@ class Spells:
         Copies that lie in one cluster count as a sample does.
         """
         if self.cluster is not None:
-            return self.mass * self.leverages().inflation
+            return self.mass if self._has_many_units else self.mass * self.leverages().inflation
         return self.mass if self.sampled else np.sqrt(self.mass)
 
     @property
     def units(self) -> Ints:
         """What is independent of all else: each spell's cluster, or else its person."""
         return self.person if self.cluster is None else self.cluster
+
+    @cached_property
+    def _has_many_units(self) -> bool:
+        """Whether they are one group's, in which no cluster has any leverage to speak of."""
+        heads = self.units[starts_of_runs(self.units)]
+        return len(pd.unique(heads)) >= FEW_CLUSTERS and not np.ptp(self.group)
 
     def leverages(self) -> Leverages:
         """The clusters' shares of the persons in each group, in the order of appearance."""
@@ -115,7 +122,9 @@ class Spells:
 
     def df(self) -> float:
         """The degrees of freedom of one group's estimates, or of the contrast of two groups."""
-        return np.inf if self.cluster is None else float(self.leverages().df()[0, -1])
+        if self.cluster is None or self._has_many_units:
+            return np.inf
+        return float(self.leverages().df()[0, -1])
 
     def ending_in(self, codes: list[int]) -> Bools:
         """Marks the spells that end in a move to one of these states."""

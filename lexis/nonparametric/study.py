@@ -119,7 +119,11 @@ class Study:
         """The spells of each group that has any, in the order of `labels`."""
         if len(self.labels) == 1:
             return [self.spells]
-        return [self.spells.take(rows) for rows in members(self.spells.group) if len(rows)]
+        return [
+            self.spells.take(_without_copy(rows))
+            for rows in members(self.spells.group)
+            if len(rows)
+        ]
 
     def origin_of(self, spells: Spells) -> float:
         """Where the curve of these spells starts."""
@@ -269,7 +273,7 @@ def _spells(
     state, next_state = follow_up.state, follow_up.next_state
 
     timed = np.flatnonzero(~np.isnan(entry))
-    earlier, later = timed[:-1], timed[1:]
+    earlier, later = _without_copy(timed[:-1]), _without_copy(timed[1:])
     restarts = np.zeros(len(entry), dtype=bool)
     set_back = entry[later] < exit[earlier] - tolerance
     restarts[earlier] = set_back & (person[earlier] == person[later])
@@ -281,8 +285,8 @@ def _spells(
     for values in (person, state, group, stratum, *others):
         if values is not None:
             joined &= values[1:] == values[:-1]
-    first = np.flatnonzero(keep & ~np.append(False, joined))
-    last = np.flatnonzero(keep & ~np.append(joined, False))
+    row = np.flatnonzero(keep & ~np.append(joined, False))
+    first, last = map(_without_copy, (np.flatnonzero(keep & ~np.append(False, joined)), row))
     return Spells(
         entry=entry[first],
         exit=exit[last],
@@ -291,11 +295,17 @@ def _spells(
         person=person[last],
         group=group[last],
         stratum=stratum[last],
-        row=last,
+        row=row,
         restarts=restarts[last],
         run=run[last],
         tolerance=tolerance,
     )
+
+
+def _without_copy(rows: Ints) -> Ints | slice:
+    """Rising row numbers; as a slice, if none is skipped."""
+    is_run = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
+    return slice(rows[0], rows[-1] + 1) if is_run else rows
 
 
 def from_origin(study: Study, origin: Any) -> Study:

@@ -51,3 +51,15 @@ def test_an_event_is_in_its_own_risk_set_despite_a_chain_of_ties():
     entry, exit = np.array([0, 0, 1.0]), np.array([1, 1.09, 1.18])
     risk = sweep(entry, exit, np.ones(3, bool), tolerance=0.1)
     assert members(risk).tolist() == [[True, True, True]]
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+def test_many_records_to_an_event_time(groups):
+    """These are placed by a table of cells, in which times may crowd, or lie on an edge."""
+    rng = np.random.default_rng(0)
+    entry = np.append(rng.integers(0, 80, 1500) / 8, rng.exponential(1e-3, 500))
+    exit, strata = entry + rng.integers(1, 40, 2000) / 8, rng.integers(0, groups, 2000)
+    risk = sweep(entry, exit, rng.random(2000) < 0.03, strata, tolerance=0.0)
+    inside = (entry[:, None] < risk.times) & (risk.times <= exit[:, None])
+    expected = (inside & (strata[:, None] == risk.strata)).sum(axis=0)
+    np.testing.assert_array_equal(risk.ranges.count(), expected)

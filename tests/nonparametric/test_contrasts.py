@@ -11,9 +11,10 @@ from scipy import stats
 
 import lexis
 from lexis import LexisError, LexisWarning
+from lexis.nonparametric import jackknife
 from tests.nonparametric.studies import follow, recurrent_events, study
 from tests.population import registers
-from tests.support import r_answers
+from tests.support import r_answers, register
 
 TIMES = [1.5, 2.55, 4.05]
 PLAIN = {"cluster": "centre", "small_sample": False}
@@ -335,3 +336,19 @@ def test_relative_survival_and_life_tables_show_progress(monkeypatch, capsys):
     lexis.life_table(centres(), [1, 2])
     shown = capsys.readouterr().err
     assert "Relative survival" in shown and "Life table" in shown
+
+
+@pytest.mark.parametrize("cluster", ["twin", "centre"])
+@pytest.mark.parametrize("name", ["nelson_aalen", "aalen_johansen", "length_of_stay"])
+def test_one_time_gives_what_many_do(name, cluster, monkeypatch):
+    """Standard errors at a few times are found backwards, and the others forwards."""
+    monkeypatch.setattr(jackknife, "_MANY_SPELLS", 0)
+    monkeypatch.setattr(jackknife, "_FEW_ESTIMATES", 6)
+    lx, argument = register(600), "horizon" if name == "length_of_stay" else "times"
+    lx = lx.assign(twin=lx["lex_id"] // 2, centre=lx["lex_id"] % 7, w=1 + lx["age"] / 50)
+    options = {"scale": "followup", "by": "sex", "reference": "male", "sampling_weights": "w"}
+    one, many = (
+        getattr(lexis, name)(lx, **{argument: times}, cluster=cluster, **options)
+        for times in ([9], range(1, 10))
+    )
+    assert_frame_equal(one, many.query("time == 9").reset_index(drop=True), rtol=1e-9)
