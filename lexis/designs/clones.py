@@ -6,7 +6,7 @@ r* / r. With R the cumulative rate, the weight is
 
     exp(R(t)) (1 - t / g)  before the start,    exp(R(T)) / (g r(T))  after it.
 
-The falling factor is taken at the middle of each of 20 equal parts of the grace period. It stands
+The falling factor is taken at the middle of each of 10 equal parts of the grace period. It stands
 still, as R does, while a person is not at risk of starting. Whoever is in such a state when the
 period ends cannot be asked to start, and is left to usual care with the weight that they then have.
 """
@@ -41,7 +41,7 @@ from lexis.followup.person_times import count_earlier
 from lexis.followup.verbs.clocks import entries
 from lexis.followup.verbs.states import state_label
 
-_PARTS = 20
+_PARTS = 10
 _SINCE_ENTRY = "lex_id"  # a name that no scale can have
 _LONGEST_GRACE = 14  # years, beside dates; more is taken for a number of days
 _REMEDY = "Compare fewer strategies at a time, or shorten the follow-up with window."
@@ -188,29 +188,32 @@ class _Cohort:
     def following(self, grace: float, steps: Steps, pieces: Pieces) -> tuple[Pieces, Floats]:
         """The pieces in which people follow a strategy, and their weights."""
         follow_up, step = self._follow_up, np.flatnonzero(self._kept(grace, pieces))
-        pieces = pieces.select(step)
         if grace == np.inf:
-            return pieces, np.exp(steps.log_weight[step])
+            return pieces.select(step), np.exp(steps.log_weight[step])
         barred = np.clip(grace - self._since - steps.barred_from, 0, steps.barred)
         report_barred(follow_up, barred / grace, f"within the grace period of {grace:g}")
 
-        # Only the time at risk is cut into the parts, which a missing position spares the rest.
-        is_due, tolerance = self._due(grace), follow_up.layout.tolerance
-        since = np.where(is_due[pieces.record], pieces.starts[_SINCE_ENTRY], np.nan)
-        edges = np.linspace(0, grace, _PARTS + 1)
-        starts = {**pieces.starts, _SINCE_ENTRY: since}
-        cut = replace(pieces, record=step, starts=starts).split({_SINCE_ENTRY: edges}, tolerance)
-        cut = cut.select(~(cut.starts[_SINCE_ENTRY] >= grace))
-        record, since = steps.record[cut.record], cut.starts[_SINCE_ENTRY]
+        # Each step's weight, less the factor g - t that is still falling.
+        pieces, log_weight = pieces.select(step), steps.log_weight[step]
+        record, is_due, first = pieces.record, self._due(grace), follow_up.first_of_person
+        runs, logs = is_due[record], earlier_sums(self._log_factors(grace, steps), first)
+        log_weight = np.where(runs, log_weight, earlier_sums(steps.rise * is_due, first)[record])
+        weight = (
+            np.exp(log_weight + logs[record]) / np.where(is_due, grace - self._since, 1)[record]
+        )
 
-        first, runs = follow_up.first_of_person, np.flatnonzero(is_due[record])
-        log_weight = earlier_sums(steps.rise * is_due, first)[record]
-        log_weight[runs] = steps.log_weight[cut.record[runs]]
-        log_weight += earlier_sums(self._log_factors(grace, steps), first)[record]
-        weight = np.exp(log_weight)
-        middle = edges[np.searchsorted(edges, since[runs], side="right") - 1] + edges[1] / 2
-        weight[runs] *= (grace - middle) / (grace - self._since[record[runs]])
-        return replace(cut, record=record), weight
+        # Only the time at risk is cut into the parts, which a missing position spares the rest.
+        edges = np.linspace(0, grace, _PARTS + 1)
+        starts = {
+            **pieces.starts,
+            _SINCE_ENTRY: np.where(runs, pieces.starts[_SINCE_ENTRY], np.nan),
+        }
+        cut = replace(pieces, record=np.arange(len(step)), starts=starts)
+        cut = cut.split({_SINCE_ENTRY: edges}, follow_up.layout.tolerance)
+        cut = cut.select(np.flatnonzero(~(cut.starts[_SINCE_ENTRY] >= grace)))
+        part = np.searchsorted(edges, cut.starts[_SINCE_ENTRY], side="right") - 1
+        left = np.append(grace - edges[:-1] - edges[1] / 2, 1.0)  # a missing position comes last
+        return replace(cut, record=record[cut.record]), weight[cut.record] * left[part]
 
     def _due(self, grace: float) -> Bools:
         """Marks the records at risk of a first start that begin within the grace period."""

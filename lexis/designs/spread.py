@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Floats, Ints, expand_ranges, run_heads, sum_by
+from lexis.core.arrays import Floats, Ints, expand_ranges, sum_by
 from lexis.core.columns import as_list, column
 from lexis.core.errors import LexisError, count, listing, name_ids, warn
 from lexis.core.memory import require_memory
+from lexis.core.ranges import Ranges
 from lexis.core.times import count_up_to
 from lexis.followup.breaks import scale_range
 from lexis.followup.columns import check_grouping
@@ -111,17 +112,28 @@ def report_uneven(follow_up: FollowUp, group: Ints) -> None:
     weights = follow_up.carried_weights
     if not len(weights) or weights.max() < _HEAVY_MULTIPLE * weights.min():
         return
-    position = follow_up.start(follow_up.layout.ordering_scale)
-    since = position - position[run_heads(follow_up.first_of_person)]
+    position, is_first = follow_up.start(follow_up.layout.ordering_scale), follow_up.first_of_person
+    since = position - position[is_first][np.cumsum(is_first) - 1]
     end = since + follow_up.duration
-    time, edges = np.histogram(end, 1000, (0, end.max()), weights=follow_up.duration)
-    last = edges[np.searchsorted(np.cumsum(time), _LAST_CHECKED * time.sum()) + 1]
+    longest = end.max()
+    time = np.bincount((end * (1000 / longest)).astype(np.intp), follow_up.duration).cumsum()
+    last = min(np.searchsorted(time, _LAST_CHECKED * time[-1]) + 1, 1000) * longest / 1000
     times = last * np.arange(1, _TIMES_CHECKED + 1) / _TIMES_CHECKED
-    row, when = _followed(follow_up, since, times, end)
-    cell, size = group[row].astype(np.intp) * len(times) + when, (int(group.max()) + 1) * len(times)
-    share = weights[row] / np.maximum(sum_by(cell, weights[row], size), 1e-300)[cell]
-    persons = np.bincount(cell, minlength=size)
-    heavy = (share >= _HEAVY_SHARE) & (share * persons[cell] >= _HEAVY_MULTIPLE)
+
+    # A record is followed in the cells first:stop, which go by group and then by time.
+    offset, size = group.astype(np.intp) * len(times), (int(group.max()) + 1) * len(times)
+    first, stop = (
+        ((edge + follow_up.layout.tolerance) / times[0]).astype(np.intp).clip(max=len(times))
+        + offset
+        for edge in (since, end)
+    )
+    ranges = Ranges(first, stop, size)
+    total, persons = ranges.sum_covering(weights), ranges.count()
+    least = total * np.maximum(_HEAVY_SHARE, _HEAVY_MULTIPLE / np.maximum(persons, 1))
+    rows = np.flatnonzero(weights >= least.min(where=persons > 0, initial=np.inf))
+    row, cell = expand_ranges(first[rows], stop[rows])
+    row = rows[row]
+    share, heavy = weights[row] / total[cell], weights[row] >= least[cell]
     held = sum_by(cell, share * heavy, size)
     if held.max() < _DECISIVE:
         return

@@ -184,7 +184,7 @@ def _check_persons(follow_up: FollowUp, rate: TreatmentRate, at_risk: Bools) -> 
     pairs += [(records.columns[name], follow_up.frame[name].array[rows]) for name in shared]
     keys = [_joint_codes(*pair) for pair in pairs]
     group = number_groups(keys, len(keys[0]), sort=False)[0]
-    if (unseen := ~np.isin(group[len(records) :], group[: len(records)])).any():
+    if (unseen := _are_new(group, len(records))).any():
         raise LexisError(
             f"{rate.argument} was fitted to other persons: it has not seen "
             f"{count(int(unseen.sum()), 'person')} of this follow-up with their covariates "
@@ -197,7 +197,7 @@ def _check_persons(follow_up: FollowUp, rate: TreatmentRate, at_risk: Bools) -> 
             starts &= follow_up.end(scale) < high - follow_up.layout.tolerance
     rate.check_reach(follow_up, starts, np.zeros(len(follow_up)))
     cases, starters = records.ids[records.row[records.events > 0]], follow_up.ids[starts]
-    if (unseen := ~pd.Index(starters).isin(cases)).any():
+    if (unseen := _are_new(_joint_codes(cases, starters), len(cases))).any():
         raise LexisError(
             f"{rate.argument} was fitted to other persons, or to another transition: it has not "
             f"seen {count(int(unseen.sum()), 'move')} to {listing([rate.state])} "
@@ -205,10 +205,15 @@ def _check_persons(follow_up: FollowUp, rate: TreatmentRate, at_risk: Bools) -> 
         )
 
 
+def _are_new(codes: Ints, known: int) -> Bools:
+    """Marks those of the later codes that are not among the first `known`."""
+    return np.bincount(codes[:known], minlength=codes.max(initial=0) + 1)[codes[known:]] == 0
+
+
 def _joint_codes(fitted: Any, own: Any) -> Ints:
     sides = [np.asarray(fitted), np.asarray(own)]
     kind = None if all(side.dtype.kind in "biuf" for side in sides) else object
-    codes: Ints = pd.factorize(np.concatenate(sides, dtype=kind))[0]
+    codes: Ints = pd.factorize(np.concatenate(sides, dtype=kind), use_na_sentinel=False)[0]
     return codes
 
 

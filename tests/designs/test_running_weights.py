@@ -146,8 +146,8 @@ def test_clones_by_hand():
     assert last["lex_next"].astype(int).tolist() == [0, 0, 0, 1, 0, 0, 0, 1, 0, 0, 1, 0, 0, 1]
     assert last.loc["early", "treated"].tolist() == [True, True, False, False, True, False, True]
     np.testing.assert_allclose(last.loc["early", "weight"][[1, 2, 5]], np.exp([0.5, 1, 0.25]))
-    assert weights_at(clones.query("arm == 'early'"), 1.55)[3] == pytest.approx(
-        np.exp(1.55 / 2) * (1 - 1.55 / 2), rel=0.026
+    assert weights_at(clones.query("arm == 'early'"), 1.5)[3] == pytest.approx(
+        np.exp(1.5 / 2) * (1 - 1.5 / 2), rel=0.026
     )
     assert clones.states == (0, 1) and clones.data["lex_id"].nunique() == 14
 
@@ -226,6 +226,21 @@ def test_carried_weights_are_multiplied_in_and_cap_is_of_this_step():
         ratio = (weights_at(both, 3) / weights_at(stayed, 3)).dropna()
         np.testing.assert_allclose(np.log(ratio), np.log(factor), rtol=0, atol=HALF_A_STEP)
     assert weights_at(both, 3).min() > 1.5 * 1.5
+
+
+def test_stopping_is_weighted_for_as_starting_is():
+    """Each move has the rate 1/2 for the frail and 1/4 for the others, and so 1/3 overall."""
+    rows = [(1, 0, 2, "Off", "On"), (1, 2, 4, "On", "Off"), (1, 4, 6, "Off", "On")]
+    rows += [(1, 6, 8, "On", "Off"), (2, 0, 4, "Off", "On"), (2, 4, 8, "On", "Off")]
+    rows += [(2, 8, 12, "Off", "On"), (2, 12, 16, "On", "Off")]
+    rows = pd.DataFrame(rows, columns=["id", "a", "b", "state", "next"]).eval("frail = id == 1")
+    times = {"entry": {"t": "a"}, "exit": {"t": "b"}}
+    weighted = lx = lexis.Lexis(rows, **times, entry_state="state", exit_state="next", id="id")
+    for state in ("On", "Off"):
+        fit, numerator = (lexis.poisson(lx, own, to_state=state) for own in ("frail", "1"))
+        weighted = lexis.inverse_probability_weights(weighted, fit, numerator=numerator)
+    expected = [5 * (1 / 2 - 1 / 3) + 2 * np.log(2 / 3), 5 * (1 / 4 - 1 / 3) + np.log(4 / 3)]
+    np.testing.assert_allclose(np.log(weights_at(weighted, 5)), expected, rtol=0, atol=HALF_A_STEP)
 
 
 def test_the_truth_is_recovered_where_the_unweighted_analysis_misses_it():
