@@ -53,6 +53,7 @@ coverage: $(READY)  ## simulations of how often confidence limits cover the trut
 	$(BIN)/python -m benchmarks.coverage_rates
 	$(BIN)/python -m benchmarks.coverage_strata
 	$(BIN)/python -m benchmarks.coverage_profile
+	$(BIN)/python -m benchmarks.coverage_additive
 	$(BIN)/python -m benchmarks.coverage_smooths
 	$(BIN)/python -m benchmarks.coverage_multistate
 	$(BIN)/python -m benchmarks.coverage_adjusted

@@ -193,7 +193,8 @@ class _Quadratic:
         inverse, escapes = invert(now, before)
         basis, drift = self._in_full(curved), self.step * (level.size == 0 or earlier is not None)
         parts: dict[str, Any] = {
-            "beta": self._beta + self.step,
+            # A step along an escape is long, and would leave the last evaluation far behind.
+            "beta": self._beta + self.step * (not escapes.size),
             "covariance": basis @ inverse @ basis.T,
             "loglik": self._there.loglik + self._gain / 2,
             "aliased": np.zeros(size, dtype=bool),

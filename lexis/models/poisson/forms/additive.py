@@ -115,7 +115,7 @@ class AdditiveFit(FormFit):
     _argument, _has_ratios = "link='identity'", False
 
     def _finish(self, data: ModelData) -> None:
-        self._ratio_name = f"{self._rate_name} difference"
+        self._ratio_name, self._profiled_columns = f"{self._rate_name} difference", self._bounded
         super()._finish(data)
 
     def differences(

@@ -221,7 +221,10 @@ def _best_sign(
         with suppress(NoConvergence):
             start[linear] *= 1.0 if start is beta else 0.5  # well inside the boundary
             held = _climb(likelihood, boundary, start, free & ~is_linear, 1.0).beta
-            found.append(_climb(likelihood, boundary, held, free, _ROUGH))
+            reached = _climb(likelihood, boundary, held, free, _ROUGH)
+            # On the boundary, modifiers can always gain by emptying some corner of the data.
+            if start is beta or not isinstance(reached, BoundedSolution):
+                found.append(reached)
     return max(found, key=lambda solution: solution.loglik).beta if found else beta
 
 

@@ -26,14 +26,13 @@ class FormFit(PoissonFit):
 
     def _finish(self, data: ModelData) -> None:
         """Tell of a boundary. Without records to keep, find the default profile limits now."""
-        self._profiled_columns = sorted({*self._profiled_columns, *self._bounded})
         if data.held is None and self._profiled_columns and not self._why_no_profile():
             self._unheld = data
             for show in (self.conf_int, self.summary, self.table):
                 show()
             self._unheld = None
         if self._bounded:
-            limits = "Their confidence limits are those of the profile likelihood, up to there."
+            limits = "The profile-likelihood limits go as far as the boundary, and no further."
             if self._why_no_profile():
                 limits = "Wald's confidence limits may pass it, or be missing."
             warn(
