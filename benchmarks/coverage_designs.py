@@ -91,7 +91,7 @@ def analyses(lx, starts=STARTS):
     }
 
 
-def main(studies=500):
+def main(studies=1000):
     found = [analyses(simulation.cohort(PERSONS, seed)) for seed in range(studies)]
     truth, *columns = np.moveaxis([list(study.values()) for study in found], 2, 0)
     table = {"truth": truth[0]}
