@@ -4,8 +4,9 @@ A row's estimate and confidence interval give its count back, since se / estimat
 1 / sqrt(events). So a row is hidden whole. A curve has no column of events, but its steps and their
 variances tell them in the same way; `_events_between` reads them as a reader could.
 
-Two marks in a curve's `attrs` say where that reading would mislead: "clustered", for variances that
-can be of any size, and "curve", which is "net" for net survival and "count" for a mean count.
+That reading depends on how the curve was made, which its `attrs` tell: "curve" is "plain", "net",
+"crude" or "count", and "clustered" marks variances that can be of any size. pandas drops `attrs` in
+silence, so a curve without them is refused.
 """
 
 from collections.abc import Iterator
@@ -189,8 +190,6 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
     numbers = np.array([_floats(frame, name) for name in ("estimate", "se", "at_risk")])
     masks = np.zeros((2, len(frame)), dtype=bool)
     kind, is_clustered = frame.attrs.get("curve"), bool(frame.attrs.get("clustered"))
-    if "state" in keys and {*keys["state"]} <= {"Excess", "Expected"}:
-        kind = "crude"
     for rows in _groups(keys, ["time", *parts]):
         at, of = (np.unique(codes[rows], return_inverse=True)[1] for codes in (time, part))
         curves = np.full((3, at.max() + 1, of.max() + 1), np.nan)
@@ -201,6 +200,12 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
             raise LexisError(
                 "The rows of a whole curve are the times of single persons' events and exits, so "
                 "min_count cannot make it safe. Estimate it at a few round times, with times=."
+            )
+        if kind is None:
+            raise LexisError(
+                "min_count cannot tell how this curve's standard errors were made, as after a "
+                "merge, a join of unlike curves or a CSV file. Format each curve as it comes, and "
+                "join or save afterwards."
             )
         with np.errstate(all="ignore"):
             masks[:, rows] = _along(curves, parts, kind, is_clustered, min_count)[:, at]

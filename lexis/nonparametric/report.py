@@ -227,6 +227,7 @@ class CurveReport:
             frame["at_risk"] = counts_column(columns["at_risk"])
         marks = {"steps": self.asked is None, "clustered": self._study.clusters is not None}
         frame.attrs |= {name: True for name, applies in marks.items() if applies}
+        frame.attrs["curve"] = "plain"
         self.warn()
         return frame
 

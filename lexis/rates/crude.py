@@ -136,6 +136,7 @@ def crude_probabilities(
     keys.insert(0, "time", columns["time"])
     frame = estimate_frame(keys, {name: columns[name] for name in ESTIMATE_COLUMNS})
     frame["at_risk"] = columns["at_risk"]
+    frame.attrs["curve"] = "crude"
     if asked is None:
         frame.attrs["steps"] = True
     names = follow_up.layout.scale_names

@@ -353,3 +353,13 @@ def test_drop1_shows_progress(monkeypatch, model, wanted):
     monkeypatch.setattr(sys, "stderr", Terminal())
     fit.drop1(progress=wanted)
     assert ("Dropping terms" in sys.stderr.getvalue()) == wanted
+
+
+def test_a_curve_that_has_lost_its_marks_is_refused(lung):
+    curve = lexis.kaplan_meier(
+        lung.query("inst == inst"), by="sex", times=[200, 400], cluster="inst"
+    )
+    assert len(lexis.format_estimates(curve, min_count=5)) == 4
+    names = pd.DataFrame({"sex": [1, 2], "who": ["men", "women"]})
+    with pytest.raises(lexis.LexisError, match="as it comes"):
+        lexis.format_estimates(names.merge(curve), min_count=5)
