@@ -20,7 +20,8 @@ from lexis.core.arrays import Bools, Floats
 from lexis.fitting.newton import Evaluation, NoConvergence, Solution, invert, is_close
 from lexis.fitting.profile import least_distance
 
-_MOST_ITERATIONS, _MOST_HALVINGS, _BETWEEN_SEARCHES = 400, 50, 10
+_MOST_ITERATIONS, _MOST_HALVINGS, _BETWEEN_SEARCHES = 600, 50, 10
+_MOST_WITHOUT_NEWS = 120  # iterations among the same constraints
 _LONGEST_STEP = 20.0
 _FLAT, _ROUNDING = 1e-9, 1e-13  # curvatures, for each event
 _NEGLIGIBLE = 1e-6
@@ -93,6 +94,7 @@ def maximize_within(
         beta = constraints.inside(start)
         current, multipliers = evaluate(beta), np.zeros(len(constraints(beta)[0]))
         earlier: _Quadratic | None = None
+        last = _MOST_WITHOUT_NEWS
         for iteration in range(1, _MOST_ITERATIONS + 1):
             trial = None
             if _is_finite(current):
@@ -115,7 +117,10 @@ def maximize_within(
             if added := len(constraints(beta)[0]) - len(multipliers):
                 beta, multipliers = constraints.inside(beta), np.pad(multipliers, (0, added))
                 current, earlier = evaluate(beta), None
-    raise NoConvergence(f"it was still climbing after {_MOST_ITERATIONS} iterations")
+                last = iteration + _MOST_WITHOUT_NEWS
+            if iteration == last:
+                break
+    raise NoConvergence(f"it was still climbing after {iteration} iterations")
 
 
 class _Quadratic:

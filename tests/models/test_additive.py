@@ -382,6 +382,20 @@ def test_a_boundary_between_the_ends_of_records_is_found():
     assert fit.rate({"t": np.linspace(0, 10, 1001)})["estimate"].min() >= 0
 
 
+def test_the_limits_keep_to_a_boundary_that_few_records_make():
+    # The one row of group 2 has no event, so its rate stays at 0 whatever the effect of sex.
+    rng, n = np.random.default_rng(0), 3000
+    table = pd.DataFrame({"g": rng.integers(0, 2, n), "sex": rng.integers(0, 2, n), "time": 1.0})
+    table["d"] = rng.poisson(0.02 + 0.02 * table["sex"])
+    table.loc[1234] = {"g": 2, "sex": 1, "time": 1.0, "d": 0}
+    rest = lexis.poisson(table.drop(1234), "0 + C(g) + sex", **TABLE, link="identity")
+    with pytest.warns(LexisWarning, match="on the boundary"):
+        fit = lexis.poisson(table, "0 + C(g) + sex", **TABLE, link="identity")
+    expected, found = rest.conf_int(method="profile").loc["sex"], fit.conf_int()
+    assert_allclose(found.loc["sex"], expected, rtol=1e-5)
+    assert found["lower"]["C(g)[2]"] == pytest.approx(-expected["upper"], rel=1e-5)
+
+
 def two_doses(events, doses=(0, 2)):
     table = pd.DataFrame({"dose": doses, "d": events, "time": 100.0})
     return lexis.poisson(table, "1", linear="dose", **TABLE)

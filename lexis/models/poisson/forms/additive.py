@@ -240,7 +240,7 @@ class AdditiveFit(FormFit):
         likelihood = additive_likelihood(data, self._design, model.rule, model.excess)
         boundary, _ = additive_boundary(likelihood, self._along(data))
         profile = BoundedProfile(
-            likelihood.steadied, solution.beta, solution.estimated, boundary.kept()
+            likelihood.steadied, solution.beta, solution.estimated, boundary.around(solution.beta)
         )
         return nullcontext(lambda _: profile)
 

@@ -25,6 +25,7 @@ _CLOSE_PLACES, _CLOSER_LOOKS, _LOWEST_PIECES = np.linspace(0, 1, 33), 4, 20
 _FIRST_KNOWN = 1000
 _NUMBERS_IN_A_BATCH, _MOST_BYTES_KEPT = 1_500_000, 400e6
 _BROKEN = 1e-9
+_AT_A_POLE = 1e-30
 
 
 class Boundary:
@@ -66,12 +67,7 @@ class Boundary:
 
     def extend(self, beta: Floats) -> bool:
         """Search all the follow-up for moments at which the rate is negative."""
-        lowest = partial(self._reader.lowest, self.form, beta)
-        if self._kept is not None:
-            found = np.hstack([lowest(readings) for readings in self._kept])
-        else:
-            search = partial(_on_readings, self._reader, lowest)
-            found = np.hstack(self._data.batches(search, self._batch))
+        found = self._lowest(beta, 0.0)
         # What rounding leaves of a known constraint is no news.
         least = min(_factors(self.form, beta, self._known).min(), 0.0) - _BROKEN * self._unit
         found = found[:, (factors := _factors(self.form, beta, found)) < least]
@@ -88,12 +84,21 @@ class Boundary:
         here = _factors(self.form, centre, self._known[:, broken]).clip(min=0.0)
         return np.asarray(centre + (here / (here - there[broken])).min() * (beta - centre))
 
-    def kept(self) -> "Boundary":
-        """Itself, ready for many searches if there is room to keep its readings."""
+    def around(self, beta: Floats) -> "Boundary":
+        """Itself, knowing the constraints nearest to a maximum, and ready for many searches."""
         has_room = self._bytes < min(_MOST_BYTES_KEPT, memory_limit() / 4)
         if self._data.held is not None and has_room:
             self._kept = self._data.batches(self._reader.read, self._batch)
+        self._known = np.unique(np.hstack([self._known, self._lowest(beta, np.inf)]), axis=1)
         return self
+
+    def _lowest(self, beta: Floats, below: float) -> Floats:
+        lowest = partial(self._reader.lowest, self.form, beta, below)
+        if self._kept is not None:
+            return np.hstack([lowest(readings) for readings in self._kept])
+        return np.hstack(
+            self._data.batches(partial(_on_readings, self._reader, lowest), self._batch)
+        )
 
 
 @dataclass(frozen=True)
@@ -116,6 +121,7 @@ class _Reader:
     rule: Rule
     varies: bool
     is_smooth: bool
+    poles: frozenset[str]
 
     @classmethod
     def of(cls, model: FormModel) -> "_Reader":
@@ -127,7 +133,9 @@ class _Reader:
             used = model.unshared_variables
             kinks = [k for k in rule.kinks if used >= {*k.argument.variables} and not k.steep]
             rule = replace(rule, kinks=kinks, nodes=1)
-        return cls(model, rule, bool(varying), is_smooth)
+        steep = {k.argument.bare_column for k in design.kinks if k.steep and k.points[0] == 0}
+        poles = frozenset(model.unshared_variables & steep & {*design.scales})
+        return cls(model, rule, bool(varying), is_smooth, poles)
 
     def read(self, records: Records) -> _Readings:
         if not self.varies:
@@ -141,11 +149,11 @@ class _Reader:
         own = pieces.record, pieces.starts[ELAPSED] + margin, pieces.duration - 2 * margin
         return _Readings(self._along(records, *own, _PLACES), records, own)
 
-    def lowest(self, form: RateForm, beta: Floats, readings: _Readings) -> Floats:
-        """The points at which R may be lowest."""
+    def lowest(self, form: RateForm, beta: Floats, below: float, readings: _Readings) -> Floats:
+        """The points at which R may be lowest, of those where it may be `below` a level."""
         points = readings.points
         factors = _factors(form, beta, points)
-        found = points[:, _lowest_of_each(points, factors) if (factors < 0).any() else []]
+        found = points[:, _lowest_of_each(points, factors) if (factors < below).any() else []]
         if readings.pieces is None:
             return found
         by_piece = factors.reshape(-1, len(_PLACES)).T
@@ -167,6 +175,8 @@ class _Reader:
     ) -> Floats:
         record, elapsed = np.repeat(record, len(places)), offset[:, None] + length[:, None] * places
         times = clock_readings(take_rows(records.starts, record), elapsed.ravel())
+        for scale in self.poles:  # the rate must stay positive however near to 0 a node is
+            times[scale][times[scale] < 4 * self.rule.tolerance] = _AT_A_POLE
         return self._at(records, record, times)
 
     def _at(self, records: Records, record: Ints, times: Rows) -> Floats:

@@ -56,7 +56,7 @@ def with_bands_as_columns(data: ModelData, design: Design, rule: Rule) -> Design
 
 def _codes_in_use(design: Design, rule: Rule, records: Records) -> dict[str, Ints]:
     assert design.baseline is not None
-    rows = list(rule.rows_along(records, design.kinks))
+    rows = list(rule.rows_along(records, design.kinks if rule.tolerance else ()))
     return {
         factor.name: np.concatenate([np.flatnonzero(np.bincount(factor.codes(r))) for r in rows])
         for factor in design.baseline.factors

@@ -243,7 +243,7 @@ class LinearFit(FormFit):
         design = self._as_fitted(self._design, data)
         likelihood = linear_likelihood(data, design, model.rule, model.expected, model.form.terms)
         likelihood = likelihood.with_nodes(model.rule.nodes)
-        boundary = linear_boundary(likelihood).kept()
+        boundary = linear_boundary(likelihood).around(self._parameters.solution.beta)
         return nullcontext(LinearProfiles(likelihood, self._parameters.solution, boundary))
 
     def _comparable(self) -> Comparable:

@@ -1,9 +1,11 @@
 """The profile likelihoods of additive and linear rates, within their boundary."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from lexis.core.arrays import Floats
 from lexis.core.errors import warn
@@ -16,7 +18,12 @@ from lexis.models.poisson.forms.form import ROUNDING
 from lexis.models.poisson.forms.likelihood import LinearLikelihood
 from lexis.models.poisson.profile import CellProfiles
 
-_MOST_SEARCHES = 40
+_MOST_SEARCHES = 60
+_HIGHER, _NEAR = 1e-4, 1e-4
+
+
+class _Strayed(Exception):
+    """A search went above the maximum, through a constraint that it did not know."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +38,10 @@ class BoundedProfile(Profile):
 
         def evaluate(beta: Floats) -> Evaluation:
             visited.append(beta)
-            return self.evaluate(beta)
+            there = self.evaluate(beta)
+            if there.loglik > self.top.loglik + _HIGHER and self.constraints.extend(beta):
+                raise _Strayed
+            return there
 
         def constraints(beta: Floats) -> tuple[Floats, Floats]:
             """Rounding must not close a corner in which many of them meet."""
@@ -39,17 +49,26 @@ class BoundedProfile(Profile):
             return np.where(values > -ROUNDING, np.maximum(values, 0.0), values), gradients
 
         for _ in range(_MOST_SEARCHES):
-            known = Profile(evaluate, self.beta, self.free, constraints)
-            if not np.isfinite((found := self._search(known, x, level, is_infinite)).value):
-                return found
-            latest = np.array(visited[::-1])  # of the points at one value, the last is the best
-            distance = np.abs(latest @ x - found.value)
-            if not self.constraints.extend(latest[np.argmax(distance <= 1.001 * distance.min())]):
-                unit = np.abs(x[x != 0]) @ self.top.spread[x != 0] ** -0.5
-                is_zero = found.at_edge and abs(found.value) < 1e-4 * unit
-                return Limit(0.0, at_edge=True) if is_zero else found
             del visited[1:]
+            with suppress(_Strayed):
+                known = Profile(evaluate, self.beta, self.free, constraints)
+                found = self._search(known, x, level, is_infinite)
+                latest = np.array(visited[::-1])  # of the points at one value, the last is the best
+                distance = np.abs(latest @ x - found.value)
+                there = latest[np.argmax(distance <= 1.001 * distance.min())]
+                if not self.constraints.extend(there):
+                    return self._checked_edge(x, there, found.value) if found.at_edge else found
         raise not_found()
+
+    def _checked_edge(self, x: Floats, beta: Floats, value: float) -> Limit:
+        """A search may be stuck. At a true edge, x is a sum of the normals of some constraints."""
+        values, gradients = self.constraints(beta)
+        unit = np.where(self.top.spread > 0, self.top.spread, 1.0)[self.free] ** -0.5
+        normals, along = gradients[values < _NEAR].T[self.free] * unit[:, None], x[self.free] * unit
+        size = float(np.linalg.norm(along))
+        if not normals.size or scipy.optimize.nnls(normals, -along / size)[1] > _NEAR:
+            raise not_found()
+        return Limit(0.0 * x.sum() if abs(value) < _NEAR * size else value, at_edge=True)
 
     def _search(self, known: Profile, x: Floats, level: float, is_infinite: bool) -> Limit:
         return known.upper_limit(x, level, is_infinite)
