@@ -92,11 +92,12 @@ def maximize_within(
     """
     with np.errstate(all="ignore"):
         beta = constraints.inside(start)
-        current, multipliers = evaluate(beta), np.zeros(len(constraints(beta)[0]))
+        current = evaluate(beta)
+        multipliers: Floats = np.zeros(len(constraints(beta)[0]))
         earlier: _Quadratic | None = None
         last = _MOST_WITHOUT_NEWS
         for iteration in range(1, _MOST_ITERATIONS + 1):
-            trial = None
+            trial: tuple[Floats, Evaluation] | None = None
             if _is_finite(current):
                 here = _Quadratic(constraints, beta, current, free, events, multipliers)
                 multipliers = here.multipliers
@@ -150,7 +151,7 @@ class _Quadratic:
         least = np.maximum(np.abs(score @ axes) / longest, _ROUNDING * events / 100)
         root = (axes / np.sqrt(np.maximum(np.abs(values), least))).T
         best, walls = root @ score, root @ self._walls
-        self.multipliers = np.zeros(len(self._room))
+        self.multipliers: Floats = np.zeros(len(self._room))
         if (short := -self._room - best @ walls).max(initial=0.0) > 0:
             if (found := least_distance(walls, short)) is None:
                 raise NoConvergence("no step keeps the rate from turning negative")
@@ -171,7 +172,7 @@ class _Quadratic:
         price = 2 * self.multipliers.sum()
 
         def merit(there: Evaluation, room: Floats) -> float:
-            return there.loglik + price * float(room.min(initial=0.0))
+            return float(there.loglik + price * room.min(initial=0.0))
 
         least = merit(self._there, self._room) - 1e-12 * (abs(self._there.loglik) + self._events)
         for halvings in range(_MOST_HALVINGS):
@@ -213,7 +214,7 @@ class _Quadratic:
         }
         if not binding.size:
             return Solution(**parts)
-        marks = {"bounded": self._marks(binding), "held": self._marks(held)}
+        marks: dict[str, Any] = {"bounded": self._marks(binding), "held": self._marks(held)}
         # A coefficient that the boundary holds at 0 is left with rounding error alone.
         parts["beta"][marks["bounded"] & (np.abs(parts["beta"] * self._scale) < _FLAT)] = 0.0
         face = self._in_full(_along(binding))

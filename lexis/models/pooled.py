@@ -43,6 +43,7 @@ from lexis.models.terms import (
     positions_of,
     wald_test_of_dropping,
 )
+from lexis.predict.rate_model import rate_model_of
 
 Result = TypeVar("Result")
 
@@ -337,9 +338,14 @@ class PooledFit:
         *,
         level: float = 0.95,
         min_count: int | None = None,
+        per: float | None = None,
     ) -> pd.DataFrame:
         """The pooled `PoissonFit.table`. Its counts are the means over the imputations."""
         report = self._report(labels, level)
+        if hasattr(self._first, "_report_per"):
+            report = self._first._report_per(report, 1 if per is None else per)
+        elif per is not None:
+            raise LexisError("per= is for the rate differences of fits with link='identity'.")
         if min_count is not None:
             is_sampled = not self._first._setting.account.are_copies
             report = without_small_counts(report, min_count, is_sampled)
@@ -400,7 +406,14 @@ class PooledFit:
         complete: Degrees = self._df_complete or np.inf
         if not self._df_complete and np.isfinite(degrees := self._stacked[2]).any():
             complete = degrees_in(frames, link, level, np.nanmin(degrees))
-        return pooled_frame(frames, link, level, complete)
+        pooled, model = pooled_frame(frames, link, level, complete), rate_model_of(self._first)
+        if model is not None and model.is_additive and not model.is_excess:
+            # Their limits are symmetric, and so must be kept to what a rate can give.
+            if method in ("rate", "cumulative"):
+                pooled["lower"] = pooled["lower"].clip(lower=0.0)
+            elif method == "survival":
+                pooled["upper"] = pooled["upper"].clip(upper=1.0)
+        return pooled
 
     def _report(self, labels: Labels | None, level: float) -> Report:
         reports: list[Report] = self._each(lambda fit: fit._report(labels, level, "wald"))

@@ -251,10 +251,9 @@ def poisson(
             running = [scale for scale in as_list(scales) if scale not in names]
             for scale in running:
                 column(table, scale, "scales")
-            known = {"available": table.columns, "scales": running, "caller": caller_variables()}
-            parsed = read_formulas(
-                partial(parse_formula, **known), formula, link, linear, modifiers
-            )
+            caller = caller_variables()
+            parse = partial(parse_formula, available=table.columns, scales=running, caller=caller)
+            parsed = read_formulas(parse, formula, link, linear, modifiers)
             parsed = with_penalised_effects(parsed) if is_excess else parsed
             refuse_used_twice(parsed, exposure=exposure, expected=expected)
             needs = _needs(parsed, names, as_list(rates), weights, cluster)

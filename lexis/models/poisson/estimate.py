@@ -13,12 +13,10 @@ from functools import partial
 
 import numpy as np
 
-from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.errors import warn
+from lexis.core.arrays import Floats, sum_by
 from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
-    Evaluation,
     NoConvergence,
     Solution,
     aliased_at,
@@ -34,11 +32,16 @@ from lexis.models.poisson.excess import ExcessLikelihood, require_excess
 from lexis.models.poisson.likelihood import Likelihood
 from lexis.models.poisson.many_levels import WideFactor, WideLikelihood
 from lexis.models.poisson.model import PoissonModel
+from lexis.models.poisson.pilot import (
+    INTEGRATION_ERROR,
+    NODES,
+    TOLERABLE_ERROR,
+    difference_between,
+    sample_of,
+    warn_of_integration,
+)
 from lexis.models.poisson.rules import Exact, Rule
 
-_NODES = (3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64)
-_INTEGRATION_ERROR = 2e-9  # in the log rate
-_TOLERABLE_ERROR = 1e-5
 _SUFFICIENT_A_CASE = 5e-14  # a last step of 2e-7 in the log rate, however precise the fit is
 _WORTH_A_PILOT = 300_000  # moments
 _PILOT_SHARE = 16
@@ -93,10 +96,10 @@ def _search(
         with suppress(NoConvergence):
             size = min(max(records // _PILOT_SHARE, 2000), int(_LARGEST_PILOT / model.cost) + 2)
             if not needs_nodes:
-                start = _pilot_fit(kind(model, _sample(data, design, size)), zero).beta
+                start = _pilot_fit(kind(model, sample_of(data, design, size)), zero).beta
                 return finish(kind(model, data), start, tolerance)
-            nodes, start, error = _enough_nodes(kind(model, _sample(data, design, size)))
-            if error < _TOLERABLE_ERROR:
+            nodes, start, error = _enough_nodes(kind(model, sample_of(data, design, size)))
+            if error < TOLERABLE_ERROR:
                 likelihood = kind(model, data).with_nodes(nodes)
                 return finish(likelihood, _approach(likelihood, start), tolerance)
 
@@ -105,25 +108,8 @@ def _search(
         nodes, start, error = _enough_nodes(likelihood)
         likelihood = likelihood.with_nodes(nodes)
     fitted = finish(likelihood, start, tolerance)
-    if not error < _TOLERABLE_ERROR:
-        warn(
-            f"The rate could be integrated only to about {error:.0e} on the log scale. Some term "
-            "jumps in time, or is very steep, in a way that the formula does not show. Write "
-            "jumps with band() or a comparison, or split the follow-up at them."
-        )
+    warn_of_integration(error)
     return fitted
-
-
-def _sample(data: ModelData, design: Design, size: int) -> ModelData:
-    """About `size` records. A part of a small stratum would say little, and say it with a bias."""
-    if design.baseline is not None and design.baseline.has_many_strata:
-        return data.some_groups(size, partial(_strata, design))
-    return data.thinned(size)
-
-
-def _strata(design: Design, records: Records) -> Ints:
-    with records.naming_ids():
-        return design.on(records.columns, len(records)).cells(varies=False)
 
 
 def _maximum_with_levels(
@@ -182,7 +168,7 @@ def _approach(likelihood: Likelihood, start: Floats) -> Floats:
     size = int(_KEPT_SAMPLE / model.pieces)
     if data.held is not None and data.account.size >= 4 * size:
         # Most pieces would have to be cut anew in every pass, but those of a sample are kept.
-        sample = type(likelihood)(model, _sample(data, model.design, size))
+        sample = type(likelihood)(model, sample_of(data, model.design, size))
     with suppress(NoConvergence):
         start = _pilot_fit(_rough(sample, 2), start).beta
         rough, offsets = _rough(likelihood).starting_at(start), model.design.offsets
@@ -233,14 +219,14 @@ def _group_events(design: Design, size: int, records: Records) -> Floats:
 def _enough_nodes(pilot: Likelihood) -> tuple[int, Floats, float]:
     """So many nodes that more would not move the pilot's estimates; those; and the error left."""
     solution, level = _pilot_fit(pilot, pilot.model.design.null_coefficients()), 0
-    for _ in _NODES:
-        first_level, coarse = level, pilot.with_nodes(_NODES[level])
+    for _ in NODES:
+        first_level, coarse = level, pilot.with_nodes(NODES[level])
         here = coarse.at(solution.beta)
-        for level in range(first_level, len(_NODES) - 1):
-            fine = pilot.with_nodes(_NODES[level + 1])
+        for level in range(first_level, len(NODES) - 1):
+            fine = pilot.with_nodes(NODES[level + 1])
             there = fine.at(solution.beta)
-            error = _difference(here, there, solution.covariance, pilot.n_events)
-            if error < _INTEGRATION_ERROR:
+            error = difference_between(here, there, solution.covariance, pilot.n_events)
+            if error < INTEGRATION_ERROR:
                 break
             coarse, here = fine, there
         # Estimates from far fewer nodes may have hidden how steep the rate is.
@@ -248,11 +234,3 @@ def _enough_nodes(pilot: Likelihood) -> tuple[int, Floats, float]:
         if np.abs((solution.beta - earlier.beta) * solution.scale).max(initial=0.0) < 0.01:
             break
     return coarse.model.rule.nodes, solution.beta, error
-
-
-def _difference(one: Evaluation, other: Evaluation, covariance: Floats, events: float) -> float:
-    """About how far the fitted log rate would move between two evaluations of one point."""
-    with np.errstate(all="ignore"):
-        score = one.score - other.score
-        shape = np.sqrt(abs(score @ covariance @ score) / events)
-        return float(np.maximum(abs(one.loglik - other.loglik) / events, shape))

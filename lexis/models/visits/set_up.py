@@ -29,9 +29,10 @@ from lexis.followup.verbs.clocks import check_new_scale
 from lexis.followup.verbs.cut import cut
 from lexis.followup.verbs.states import relabel, state_label
 from lexis.formula.columns import Rows, take_rows
-from lexis.formula.design import Block, Design
+from lexis.formula.design import Design
 from lexis.formula.kinks import Kink
 from lexis.formula.parse import Formula
+from lexis.formula.parts import baseline_as_columns
 from lexis.models.visits.fit import Pair
 from lexis.models.visits.persons import TIME, Persons, read_visits
 from lexis.predict.paths import Paths
@@ -74,34 +75,12 @@ class Study:
 
     def _with_baseline_as_columns(self, design: Design, records: Records) -> Design:
         """The likelihood has no closed form for the bands' rates, so each needs a column."""
-        if (baseline := design.baseline) is None:
-            return design
-        factors = []
-        for factor in baseline.factors:
-            assert factor.levels is not None
-            rows = self._rows_along(records, design.kinks)
-            codes = np.unique(np.concatenate([factor.codes(own) for own in rows]))
-            is_coded = any(factor in block.factors for block in design.blocks)
-            factors.append(factor if is_coded else replace(factor, levels=factor.levels[codes]))
-        baseline = replace(baseline, factors=tuple(factors))
-        term = tuple(factor.name for factor in factors)
-        if baseline.size > _MOST_BANDS:
-            raise LexisError(
-                f"{':'.join(term)} has {baseline.size:,} rates; the limit here is "
-                f"{_MOST_BANDS}. Use wider bands, or s()."
-            )
-        contrasts = {
-            name: np.hstack([np.eye(size), np.full((size, 1), np.nan)])
-            for name, size in zip(term, baseline.shape, strict=True)
+        factors = design.baseline.factors if design.baseline else ()
+        rows = self._rows_along(records, design.kinks) if factors else []
+        in_use = {
+            f.name: np.unique(np.concatenate([f.codes(own) for own in rows])) for f in factors
         }
-        design = design.without((), [Block(term, tuple(factors), contrasts, range(baseline.size))])
-        return replace(
-            design,
-            baseline=None,
-            baseline_columns=baseline.size,
-            names=(*baseline.names(np.arange(baseline.size)), *design.names[baseline.size :]),
-            factors={**design.factors, **dict(zip(term, factors, strict=True))},
-        )
+        return baseline_as_columns(design, in_use, _MOST_BANDS)
 
 
 def study_of(

@@ -161,7 +161,8 @@ class _Reader:
         if not len(near := np.flatnonzero(low < (high - low) / 2)):  # none could dip below 0
             return found
         near = near[np.argsort(low[near])[:_LOWEST_PIECES]]
-        record, offset, length = (values[near] for values in readings.pieces)
+        record, offset, length = readings.pieces
+        record, offset, length = record[near], offset[near], length[near]
         each, size = np.arange(len(near)), len(_CLOSE_PLACES)
         for _ in range(_CLOSER_LOOKS):
             points = self._along(readings.records, record, offset, length, _CLOSE_PLACES)

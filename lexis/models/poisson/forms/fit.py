@@ -43,7 +43,7 @@ class FormFit(PoissonFit):
     def contrast(self, matrix: Any, *, level: float = 0.95, exp: bool = False) -> pd.DataFrame:
         """As `PoissonFit.contrast`. Only the coefficients of logarithms take `exp`."""
         names, start = self._coefficients.index, self._parameters.baseline_size
-        is_used = contrast_weights(matrix, names).to_numpy().any(axis=0)
+        is_used = contrast_weights(matrix, names).any().to_numpy()
         if exp and (plain := [names[k] for k in start + self._model.form.linear if is_used[k]]):
             raise LexisError(
                 f"With {self._argument}, {listing(plain)} is no logarithm, and its exponential "
@@ -72,9 +72,9 @@ class FormFit(PoissonFit):
     @property
     def _bounded(self) -> list[int]:
         """The columns whose coefficients the boundary holds back."""
-        solution = self._parameters.solution
-        is_bounded = isinstance(solution, BoundedSolution)
-        return np.flatnonzero(solution.bounded).tolist() if is_bounded else []
+        if not isinstance(solution := self._parameters.solution, BoundedSolution):
+            return []
+        return np.flatnonzero(solution.bounded).tolist()
 
     @property
     def _boundary(self) -> str:

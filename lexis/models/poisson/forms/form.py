@@ -136,7 +136,7 @@ class FormModel(PoissonModel):
         centre = model.centre.copy()
         centre[form.own] = 0.0
         own = {name: getattr(model, name) for name in model.__dataclass_fields__}
-        return cls(**own | {"centre": centre, "grid": None, "margins": None, "form": form})
+        return replace(cls(**own, form=form), centre=centre, grid=None, margins=None)
 
     @property
     def unshared_terms(self) -> list[Term]:
@@ -209,7 +209,7 @@ class FormModel(PoissonModel):
         sums = tangent.sums(own, log_rates)
         second = sums.second[np.ix_(back, back)]
         if is_observed:
-            weights = np.zeros(0)
+            weights: Floats = np.zeros(0)
             if len(form.modifiers):
                 weights = tangent.expected(own, log_rates)
                 if len(factor) < len(weights):

@@ -265,7 +265,11 @@ class LinearFit(FormFit):
     def _facts(self) -> dict[str, str]:
         form = self._model.form
         linear = " + ".join(":".join(term) for term in self._design.written if term in form.terms)
-        excess = f"({linear}) exp(modifiers)" if len(form.modifiers) else linear
+        excess = linear
+        if len(form.modifiers):
+            excess = (
+                f"({linear}) exp(modifiers)" if len(form.terms) > 1 else f"{linear} exp(modifiers)"
+            )
         return super()._facts() | {"Link": f"exp(formula) (1 + {excess})"}
 
 
@@ -295,11 +299,13 @@ class _Rows(RowMaker):
     def _results(
         self, effect: Effect, group: tuple[int, ...], present: list[tuple[int, ...]]
     ) -> list[dict[str, Any]]:
-        one, found = self._values(effect, [(*group, *at) for at in present]).matrix(), []
+        one = self._values(effect, [(*group, *at) for at in present]).matrix()
+        limits: Estimate = {}
 
         def difference(columns: Floats, *_: Ints) -> Estimates:
-            found.extend(self.ratios(one, one - columns))
-            return found[0]
+            estimates, own = self.ratios(one, one - columns)
+            limits.update(own)
+            return estimates
 
-        maker = replace(self, difference=difference, intervals=lambda *_: found[1])
+        maker = replace(self, difference=difference, intervals=lambda *_: limits)
         return RowMaker._results(maker, effect, group, present)  # noqa: SLF001

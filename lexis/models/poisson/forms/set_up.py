@@ -105,7 +105,8 @@ def setting_of(
     course = replace(account.course, partly_begun=frozenset())
     unchecked = replace(data, account=replace(account, course=course))
     parts = [unchecked.setting(first, intercept, along, **options)]
-    parts += [unchecked.setting(own, "none", along, **options | {"free": ()}) for own in others]
+    options["free"] = ()  # no baseline holds a part of these
+    parts += [unchecked.setting(own, "none", along, **options) for own in others]
     if not parts[1].design.names:
         raise LexisError(f"linear={others[0].text!r} is the same for all, and has no estimate.")
     design = joined(formula.text, [part.design for part in parts])
