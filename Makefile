@@ -61,6 +61,7 @@ coverage: $(READY)  ## simulations of how often confidence limits cover the trut
 	$(BIN)/python -m benchmarks.coverage_excess
 	$(BIN)/python -m benchmarks.coverage_pooling
 	$(BIN)/python -m benchmarks.coverage_crude
+	$(BIN)/python -m benchmarks.coverage_visits
 	$(BIN)/python -m benchmarks.coverage_designs
 
 lock: $(READY)
