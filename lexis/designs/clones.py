@@ -230,7 +230,8 @@ class _Cohort:
         is_back = self._untreated & ~follow_up.continues & (self._since >= grace - tolerance)
         in_time = ~is_back & (count_earlier(follow_up.person, is_late | is_back) == 0)
         is_past = is_due[pieces.record] & (pieces.starts[_SINCE_ENTRY] >= grace - tolerance)
-        return in_time[pieces.record] & ~is_past
+        kept: Bools = in_time[pieces.record] & ~is_past
+        return kept
 
     def _log_factors(self, grace: float, steps: Steps) -> Floats:
         """The strategy's chance of no start in each record; or its density of the start, over r."""

@@ -107,7 +107,7 @@ def _steps_of_persons(
 ) -> Steps:
     follow_up, exposure = whole.with_frame(whole.frame.iloc[some]), exposure[some]
     size, rows = len(follow_up), np.flatnonzero(exposure > 0)
-    log_ratio, barred, barred_from = np.zeros((3, size))
+    log_ratio, barred_from = np.zeros((2, size))
     if not len(rows):
         return Steps(np.arange(some.start, some.stop), *np.zeros((6, size)))
     along = _Along(follow_up, rates, rows, exposure[rows])
@@ -195,7 +195,8 @@ def _root(coefficients: Floats, low: Floats, high: Floats) -> Floats:
     at_low, at_high = _value(coefficients, low), _value(coefficients, high)
     with np.errstate(divide="ignore", invalid="ignore"):
         x = low + (high - low) * np.clip(np.nan_to_num(at_low / (at_low - at_high)), 0, 1)
-        roots, which, rises = x.copy(), np.arange(len(x)), at_high > at_low
+        roots, rises = x.copy(), at_high > at_low
+        which: Ints = np.arange(len(x))
         for _ in range(_MOST_STEPS if len(coefficients) > 2 and len(x) else 0):
             value = _value(coefficients, x)
             is_past = (value > 0) == rises
@@ -205,7 +206,7 @@ def _root(coefficients: Floats, low: Floats, high: Floats) -> Floats:
             roots[which], on = step, np.flatnonzero(np.abs(step - x) > 1e-7)
             if not len(on):
                 break
-            which, x, low, high, rises = (v[on] for v in (which, step, low, high, rises))
+            which, x, low, high, rises = which[on], step[on], low[on], high[on], rises[on]
             coefficients = coefficients[:, on]
     return roots
 

@@ -95,7 +95,7 @@ def weight_summary(
         persons="size", mean="mean", sd="std", min="min", max="max", total="sum"
     )
     squares = (weights**2).groupby(level=levels, **options).sum()
-    return table.assign(effective=table["total"] ** 2 / squares).reset_index()
+    return pd.DataFrame(table).assign(effective=table["total"] ** 2 / squares).reset_index()
 
 
 def _followed(follow_up: FollowUp, start: Floats, times: Floats, end: Floats) -> tuple[Ints, Ints]:

@@ -125,9 +125,8 @@ def _rate_model(fit: Any, argument: str) -> tuple[RateModel, Transitions]:
     design = model.setting.design
     if isinstance(model, StratifiedRateModel):
         model.refuse("A weight")
-    if (groups := design.frailty) and are_small_sets(
-        len(groups.levels), model.setting.account.used.persons
-    ):
+    groups, persons = design.frailty, model.setting.account.used.persons
+    if groups and groups.levels is not None and are_small_sets(len(groups.levels), persons):
         raise LexisError(
             f"{argument} has {groups.name}, for groups of a few persons. Each one's effect is "
             "learnt from their own later treatment, so the weights would depend on the future. "
@@ -207,7 +206,7 @@ def _check_persons(follow_up: FollowUp, rate: TreatmentRate, at_risk: Bools) -> 
 
 def _are_new(codes: Ints, known: int) -> Bools:
     """Marks those of the later codes that are not among the first `known`."""
-    return np.bincount(codes[:known], minlength=codes.max(initial=0) + 1)[codes[known:]] == 0
+    return ~np.isin(codes[known:], codes[:known], kind="table")
 
 
 def _joint_codes(fitted: Any, own: Any) -> Ints:

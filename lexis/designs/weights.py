@@ -103,7 +103,8 @@ def read_cap(cap: Any) -> float:
 def before_treatment(follow_up: FollowUp, rate: TreatmentRate) -> Bools:
     """Marks the records up to each person's first start."""
     inside = follow_up.layout.among((rate.state,))[follow_up.state]
-    return ~inside & (count_earlier(follow_up.person, inside | rate.starts(follow_up)) == 0)
+    has_started: Bools = count_earlier(follow_up.person, inside | rate.starts(follow_up)) > 0
+    return ~(inside | has_started)
 
 
 def until_treated(follow_up: FollowUp, rate: TreatmentRate, names: Names, cap: float) -> FollowUp:

@@ -116,6 +116,19 @@ def test_weights_follow_a_rate_that_changes_along_the_records(formula):
         np.testing.assert_allclose(np.log(weights), logs, rtol=0, atol=within)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [{"formula": "severe", "link": "identity"}, {"formula": "1", "linear": "severe"}],
+    ids=["additive", "linear"],
+)
+def test_other_forms_of_the_same_rate_give_the_same_weights_and_residuals(model):
+    lx = cohort()
+    fits = lexis.poisson(lx, "severe", **START), lexis.poisson(lx, **model, **START)
+    weights = (lexis.clone_censor_weight(lx, fit, STRATEGIES)["weight"] for fit in fits)
+    np.testing.assert_allclose(*weights, rtol=1e-6)
+    np.testing.assert_allclose(*(fit.residuals() for fit in fits), atol=1e-6)
+
+
 def test_a_cox_fit_gives_its_own_cumulative_rate():
     lx = cohort()
     fit = lexis.cox(lx, "old", **START)
