@@ -81,7 +81,8 @@ lx.summary()
 
 # %%
 risk = {"scale": "followup", "failure": True}
-ever = cohort.assign(group=np.where(cohort["started"].notna(), "Ever treated", "Never treated"))
+groups = pd.Categorical.from_codes(1 * cohort["started"].notna(), ["Never treated", "Ever treated"])
+ever = cohort.assign(group=groups)
 wrong = lexis.kaplan_meier(ever, by="group", reference="Never treated", times=3, **risk)
 lexis.format_estimates(wrong)
 

@@ -70,7 +70,7 @@ def inverse_probability_weights(
     References
     ----------
     .. [1] Røysland, K. (2011). A martingale approach to continuous-time marginal structural models.
-       Bernoulli 17(3), 895-915.
+       Bernoulli 17(3).
 
     Examples
     --------
