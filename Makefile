@@ -57,6 +57,7 @@ coverage: $(READY)  ## simulations of how often confidence limits cover the trut
 	$(BIN)/python -m benchmarks.coverage_smooths
 	$(BIN)/python -m benchmarks.coverage_multistate
 	$(BIN)/python -m benchmarks.coverage_adjusted
+	$(BIN)/python -m benchmarks.coverage_trials
 	$(BIN)/python -m benchmarks.coverage_contrasts
 	$(BIN)/python -m benchmarks.coverage_excess
 	$(BIN)/python -m benchmarks.coverage_pooling
