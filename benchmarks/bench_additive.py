@@ -55,7 +55,7 @@ def run(report):
     people = cohort(n := report.size(100_000))
     ours, poisreg = measure(lambda: additive(people)), measure_r(POISREG, people=people)
     same = additive(people, split={"age": 1}, at="start")["estimate"]
-    difference = report.agree(same, poisreg.answer, 1e-4)
+    difference = report.agree(same, poisreg.answer, 1e-5)
     work = f"An additive rate with a spline of age, {n:,} persons"
     report.faster(work, ours, "splitLexis and poisreg", poisreg, target=5, difference=difference)
 

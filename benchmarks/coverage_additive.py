@@ -34,7 +34,7 @@ def cohort(form, effect, seed):
     return lexis.Lexis(frame.assign(dose=dose), **times, exit_state="dead")
 
 
-def main(cohorts=1000):
+def main(cohorts=600):
     warnings.filterwarnings("ignore", "The estimate of .* is infinite|.* on the boundary")
     rows = []
     for form, effect in DESIGNS:

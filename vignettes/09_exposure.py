@@ -100,3 +100,37 @@ ratios = {
 }
 ratios["Immortal time"] = wrong.effect("bought", at, 0)["estimate"].to_numpy()
 pd.DataFrame({"Truth": true_ratio(at), **ratios}, index=pd.Index(at, name="doses")).round(2)
+
+# %% [markdown]
+# ## A linear dose-response
+#
+# Radiation and occupational studies report the *excess relative risk*: the rate is multiplied by 1
+# plus a slope times the dose. The slope's confidence limits come from the profile likelihood.
+
+# %%
+thousands = "I(drug_total / 1000)"
+linear = lexis.poisson(lagged, "t", linear=thousands)
+print(linear.summary())
+
+# %% [markdown]
+# A modifier multiplies the excess. It is often the age at exposure or the time since then. Here
+# it is the dose itself, which lets the line level off, and the test shows that it does.
+
+# %%
+bent = lexis.poisson(lagged, "t", linear=thousands, modifiers=thousands)
+figure, ax = plt.subplots(figsize=(8, 4.2), layout="constrained")
+ax.plot(totals, true_ratio(totals), "k--", label="Truth")
+lexis.plot.effect(linear, "drug_total", totals, 0, label="Linear", ax=ax)
+lexis.plot.effect(bent, "drug_total", totals, 0, label="Linear, modified by the dose", ax=ax)
+ax.set(xlabel="Cumulative daily doses", ylabel="Rate ratio", yscale="linear")
+lexis.compare(linear, bent)
+
+# %% [markdown]
+# ## Extra deaths
+#
+# With the identity link the terms add to the rate. So the coefficients are rate differences: here
+# the extra deaths in 1,000 person-years, adjusted for time.
+
+# %%
+additive = lexis.poisson(lagged, "t + band(drug_total, [0, 1, 500, 1000], ref=0)", link="identity")
+additive.table({"drug_total": "Doses"}, digits=1, per=1000)
