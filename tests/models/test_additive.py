@@ -13,6 +13,7 @@ from scipy.optimize import brentq, minimize
 
 import lexis
 from lexis import LexisError, LexisWarning
+from lexis.models.poisson import population
 from lexis.models.poisson.forms import estimate
 from tests.exposure_histories import day_by_day, exposed, histories, later
 from tests.support import r_answers, register, small
@@ -434,6 +435,25 @@ def test_modifiers_of_an_excess_that_may_be_none_leave_its_limit_open():
         fit.params["sex"] < 0,
     ]
     assert "left open" in fit.summary()
+
+
+def test_modifiers_cannot_turn_an_excess_round():
+    table = pd.DataFrame({"dose": [0, 1, 1], "by": [0, 0, 1], "d": [20, 18, 60], "time": 100.0})
+    with pytest.raises(LexisError, match="changes its sign with them"):
+        lexis.poisson(table, "1", linear="dose", modifiers="by", **TABLE)
+    with pytest.warns(LexisWarning, match="'modifier:by' is infinite"):
+        fit = lexis.poisson(table.assign(by=[0, 1, 0]), "1", linear="dose", modifiers="by", **TABLE)
+    assert_allclose(fit.params, [np.log(0.19), 60 / 19 - 1, -np.inf], rtol=1e-6)
+
+
+def test_an_smr_that_is_split_in_each_pass_has_profile_limits_at_any_level(monkeypatch):
+    lx, own = register(1200), {"linear": "lex_state", "expected": lexis.ReferenceRates(us_rates())}
+    held = lexis.poisson(lx, "1", **own)
+    monkeypatch.setattr(population, "_PIECES_AT_ONCE", 10_000)
+    fit = lexis.poisson(lx, "1", **own)
+    assert fit._rate_model.held is None
+    assert_allclose(fit.conf_int(level=0.9), held.conf_int(level=0.9), rtol=1e-6)
+    assert_allclose(pickle.loads(pickle.dumps(fit)).conf_int(), held.conf_int(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("form", ["additive", "linear"])

@@ -192,6 +192,7 @@ def estimate_linear(
             beta, likelihood = _from_zero(design, form, beta, origin), likelihood.measured_from(0.0)
             last = _climb(likelihood, boundary, beta, free, tolerance)
             solution = replace(last, iterations=solution.iterations + last.iterations)
+        _require_settled_modifiers(form, solution)
     except NoConvergence as failure:
         raise _no_maximum(failure, form) from None
     warn_of_integration(error)
@@ -254,6 +255,13 @@ def _from_zero(design: Design, form: RateForm, beta: Floats, origin: Floats) -> 
         )
     beta[form.linear] *= np.exp(-shifts.sum())
     return beta
+
+
+def _require_settled_modifiers(form: RateForm, solution: Solution) -> None:
+    """Refuse an excess that vanishes as its modifiers grow, to end in one corner of the data."""
+    escapes = solution.escape(np.eye(len(solution.beta)), floor=0.0) != 0
+    if escapes[form.modifiers].any() and escapes[form.linear].any():
+        raise NoConvergence("the linear terms and their modifiers run off together")
 
 
 def _refuse_aliased(design: Design, form: RateForm, aliased: Bools) -> None:

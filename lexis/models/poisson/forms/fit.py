@@ -26,7 +26,8 @@ class FormFit(PoissonFit):
 
     def _finish(self, data: ModelData) -> None:
         """Tell of a boundary. Without records to keep, find the default profile limits now."""
-        if data.held is None and self._profiled_columns and not self._why_no_profile():
+        is_lost = data.held is None and self._unsplit is None
+        if is_lost and self._profiled_columns and not self._why_no_profile():
             self._unheld = data
             for show in (self.conf_int, self.summary, self.table):
                 show()
@@ -88,13 +89,14 @@ class FormFit(PoissonFit):
 
     def _records(self) -> ModelData:
         """Those for a profile likelihood."""
-        if (data := self._unheld or self._data) is None:
+        if (data := self._unheld or self._data) is not None:
+            return data
+        if self._unsplit is None:
             raise LexisError(
-                "This fit keeps no records, and so has only its default 95% profile-likelihood "
-                "limits. Give method='wald'; or fit a Lexis, or a table from tabulate, with any "
-                "reference rates as a column."
+                "A fit to partitions keeps no records, and so has only its default 95% "
+                "profile-likelihood limits. Give method='wald'; or fit a Lexis, or a table."
             )
-        return data
+        return self._unsplit.split()
 
     def _facts(self) -> dict[str, str]:
         return super()._facts() | {"Boundary": self._boundary if self._bounded else ""}
