@@ -181,10 +181,11 @@ def rate_table(
     cohort = cohort_of(data)
     plan = plan_table(cohort, by, split, SUMS, robust, counted)
     table = _with_rates(_of_follow_up(cohort, plan, False), cohort.layout.scale_names, 1, 0.95)
-    if CORRELATED not in table.columns:
+    # Where weights go with the risk, cells covary even if the event comes once.
+    if CORRELATED not in table.columns and not plan.is_sampled:
         return RateTable(table)
     between = _covariances(cohort, replace(plan, robust=True), table)
-    return RateTable(table.drop(columns=CORRELATED), between)
+    return RateTable(table.drop(columns=CORRELATED, errors="ignore"), between)
 
 
 def _covariances(cohort: Cohort, plan: TablePlan, table: pd.DataFrame) -> Any:

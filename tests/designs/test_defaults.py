@@ -133,10 +133,7 @@ def test_every_function_that_takes_follow_up_is_listed():
 @pytest.mark.parametrize("name", USE_BOTH)
 def test_copies_add_nothing_and_weights_count(persons, name):
     call, copies = USE_BOTH[name], carried(persons, COPIES)
-    # By default these two take the bands' counts as uncorrelated, which the designs do not.
-    own = {"cluster": "lex_id"} if name == "standardize" else {}
-    source = carried(persons, 1) if name == "rate_ratios" else persons
-    weighted, plain = (numbers(call(source, sampling_weights=w, **own)) for w in ("w", 1))
+    weighted, plain = (numbers(call(persons, sampling_weights=w)) for w in ("w", 1))
     assert not np.allclose(weighted, plain, rtol=1e-3, equal_nan=True)
     np.testing.assert_allclose(numbers(call(copies)), weighted, rtol=1e-6)
     np.testing.assert_allclose(numbers(call(copies, sampling_weights=1)), plain, rtol=1e-6)

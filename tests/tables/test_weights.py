@@ -40,6 +40,16 @@ def test_sampling_weights_agree_with_the_survey_package(lung):
     assert_allclose(table["se"] * np.sqrt(228 / 227), theirs["se"], rtol=1e-10)
 
 
+def test_bands_covary_as_in_the_survey_package(lung):
+    early = (lung["lex_next"] == "Dead") & (lung["lex_dur"] < 400)
+    bands = {"over": "tfe", "split": {"tfe": [0, 300]}, "sampling_weights": 1 + 4 * early}
+    rates = lexis.standardize(lung, {0: 1, 300: 2}, by="sex", **bands)
+    ours = pd.concat([rates, lexis.rate_ratios(lung, "sex", **bands).tail(1)])
+    theirs = r_answers("ratios")
+    assert_allclose(ours["estimate"], theirs["banded"], rtol=1e-10)
+    assert_allclose(ours["se"] * np.sqrt(228 / 227), theirs["banded_se"], rtol=1e-10)
+
+
 @pytest.mark.parametrize("kind", TABLES)
 def test_errors_are_sums_over_persons(kind, monkeypatch):
     monkeypatch.setattr(plan, "_CHUNK_RECORDS", 97)
