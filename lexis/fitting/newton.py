@@ -30,13 +30,16 @@ _ALIASED = 1e-11
 _LONGEST_STEP = 20.0
 _FLATTEST = 1e-3
 _MOST_HALVINGS = 60
+_CRAWL, _MOST_CRAWLS = 2.0**-15, 3  # a share of the step that gets nowhere, so many times in a row
 _MANY_COLUMNS = 100
 _NEGLIGIBLE = 1e-5
 _POWER = re.compile(r"\*\*|\b(pow|power|square|fp|poly)\(|\b(\w+) ?\* ?\2\b")
 
 
 class NoConvergence(LexisError):
-    """The solver found no maximum from where it started."""
+    """The solver found no maximum. It may tell the coefficients `reached`, in typical sizes."""
+
+    reached: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -253,8 +256,13 @@ def maximize(
 
     `alias_tolerance` is the share of each column's spread by which its information may be off.
     """
-    with np.errstate(all="ignore"):
-        return _climb(evaluate, start, events, tolerance, alias_tolerance, offsets)
+    reached = np.zeros(len(start))
+    try:
+        with np.errstate(all="ignore"):
+            return _climb(evaluate, start, events, tolerance, alias_tolerance, offsets, reached)
+    except NoConvergence as failure:
+        failure.reached = reached
+        raise
 
 
 def _climb(
@@ -264,7 +272,9 @@ def _climb(
     tolerance: float,
     alias_tolerance: Floats | float,
     offsets: int,
+    reached: Floats,
 ) -> Solution:
+    """`reached` is kept up to date, for a failure to tell."""
     current = evaluate(beta)
     if not _is_finite(current):
         raise _no_convergence("the likelihood is not finite where it starts")
@@ -276,8 +286,9 @@ def _climb(
         current = evaluate(beta)
 
     units = np.outer(scale[free], scale[free])
-    earlier, earlier_decrement = np.empty(0), np.inf
+    earlier, earlier_decrement, crawls = np.empty(0), np.inf, 0
     for iteration in range(1, MOST_ITERATIONS + 1):
+        reached[:] = beta * scale
         information = current.information[np.ix_(free, free)] / units
         step = np.zeros(len(beta))
         step[free] = _solve(information, current.score[free] / scale[free]) / scale[free]
@@ -313,8 +324,12 @@ def _climb(
         # Nearly collinear columns, such as powers of a year, have huge coefficients that cancel.
         longest = max(_LONGEST_STEP, np.abs(beta * scale).max())
         step *= min(1.0, longest / np.abs(step * scale).max())
-        beta, current = _take_step(evaluate, beta, step, current, events)
-    raise _no_convergence(f"it was still climbing after {MOST_ITERATIONS} iterations")
+        before, (beta, current) = beta, _take_step(evaluate, beta, step, current, events)
+        # At the brink of overflow each step takes more halvings than the last.
+        crawls = crawls + 1 if np.abs(beta - before).max() < _CRAWL * np.abs(step).max() else 0
+        if crawls == _MOST_CRAWLS:
+            break
+    raise _no_convergence(f"it was still climbing after {iteration} iterations")
 
 
 def is_close(decrement: float, events: float) -> bool:

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from lexis.core.arrays import Floats, sum_by
+from lexis.core.errors import listing
 from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
@@ -49,6 +50,7 @@ _LARGEST_PILOT = 1_500_000  # moments
 _KEPT_SAMPLE = 3_500_000  # pieces
 _EVENTS_BATCH = 500_000
 _ROUGH_PROBE = 0.3  # standard errors: a step that rounding in single precision does not drown
+_RUNAWAY = 10.0  # a log ratio for a column's typical size
 _NEAR_ENOUGH = 1e-5  # a decrement that is small beside what steadies an excess rate
 
 Fitted = tuple[PoissonModel, Solution]
@@ -59,7 +61,19 @@ def estimate(
 ) -> Fitted:
     """Fit the design to the records."""
     model, wide = _model(data, design, rule, expected, excess)
-    return _search(model, data, partial(_maximum_with_levels, wide) if wide else _maximum)
+    try:
+        return _search(model, data, partial(_maximum_with_levels, wide) if wide else _maximum)
+    except NoConvergence as failure:
+        size = np.zeros(0) if failure.reached is None else np.abs(failure.reached)
+        if design.is_stepwise or len(size) != len(design.names) or size.max(initial=0) < _RUNAWAY:
+            raise
+        names = [design.names[k] for k in np.flatnonzero(size > size.max() / 10)]
+        raise NoConvergence(
+            f"The fit did not converge: the estimate of {listing(names, 4)} grows without end. "
+            "That happens when a group with only one or two events has its own curve in time, "
+            "which peaks ever more sharply at them. Count each group's events with lexis.tabulate; "
+            "then merge groups, or use fewer knots or interactions."
+        ) from None
 
 
 def likelihood_of(fitted: PoissonModel, design: Design, data: ModelData) -> Likelihood:
