@@ -22,10 +22,12 @@ class Carried:
     """The columns that a design has made the defaults of every analysis of some follow-up.
 
     `cluster` is None where each cluster is one id, since sampling weights give errors by id anyway.
+    `frozen` has the columns that sequential trials have stopped from changing.
     """
 
     weights: str | None = None
     cluster: str | None = None
+    frozen: tuple[str, ...] = ()
 
     def cluster_or(self, given: Any, robust: Any = None) -> Any:
         """The user's `cluster`, or else the carried one."""
@@ -35,6 +37,15 @@ class Carried:
                 f"carries the weights {self.weights!r} and its clusters. Leave robust out."
             )
         return self.cluster if given is None else given
+
+    def refuse_frozen(self, given: Any, argument: str) -> None:
+        """For an `argument` whose column must be right at every moment, as rates and weights."""
+        name = given.name if isinstance(given, pd.Series) else given
+        if isinstance(name, str) and name in self.frozen:
+            raise LexisError(
+                f"{argument}={name!r} must follow each person over time, but sequential_trials "
+                f"froze that column at each trial's start. Give it running={name!r}."
+            )
 
     def refuse_weights(self, method: str, remedy: str) -> None:
         """For a `method` that can take neither weights nor clusters."""
@@ -74,6 +85,7 @@ class Weights:
                 "product as sampling_weights."
             )
         if sampling_weights is not None:
+            carried.refuse_frozen(sampling_weights, "sampling_weights")
             return cls(sampling_weights, is_sampling=True)
         if carried.weights is None:
             return None if frequency_weights is None else cls(frequency_weights)

@@ -149,7 +149,11 @@ def matched_cohort(
     with progress_bar("Matched cohort", progress):
         sets = treatment.follow(copies, "index_time", {"set": number + 1, "arm": arm}, _FEWER)
     # Each set's controls weigh the same in all, so that the arms are alike in what is matched.
-    share = np.where(arm, 1.0, controls / wanted[number])
+    # Under carried weights, that is as much as the treated person stands for.
+    weight = follow_up.carried_weights
+    mean = candidates.sum_covering(weight[rows])[moment] / available
+    like = np.divide(weight[exposed], mean, out=np.ones(len(mean)), where=mean > 0)
+    share = np.where(arm, 1.0, (like * controls / wanted)[number])
     sets = carrying(sets, names, share[sets.frame["lex_id"].to_numpy() - 1])
     sets = sets.noting("treatment with no index time", (treatment.begins & ~starts).sum())
     return wrap(sets.noting("treatment with no control", alone.sum()))

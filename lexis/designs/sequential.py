@@ -7,12 +7,13 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, expand_ranges, run_heads
 from lexis.core.chunks import progress_bar
-from lexis.core.columns import as_list
-from lexis.core.errors import LexisError, count, listing, warn
+from lexis.core.columns import as_list, column
+from lexis.core.errors import LexisError, count, listing
 from lexis.core.times import EPOCH_YEAR, count_before
 from lexis.designs.copies import new_names, require_records, with_columns
 from lexis.designs.time_zero import Copies, Treatment
 from lexis.followup.breaks import scale_range
+from lexis.followup.columns import value_changes
 from lexis.followup.cutter import take_columns
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.layout import State
@@ -30,6 +31,7 @@ def sequential_trials(
     scale: str | None = None,
     fit: Any = None,
     cap: float | None = None,
+    running: Any = None,
     names: Mapping[str, str] | None = None,
     progress: bool = True,
 ) -> Lexis:
@@ -57,6 +59,9 @@ def sequential_trials(
         it, arm 0 stays arm 0 when treated, and starting now is compared with not starting now.
     cap
         The largest weight that `fit` may give. By default there is none.
+    running
+        Columns that are not to be frozen, such as your own weights or rates. Those of
+        `Lexis.add_rates` never are. Do not adjust for one that treatment affects.
     names
         Other names for the new columns, as in ``{"weight": "ipw"}``.
     progress
@@ -90,6 +95,7 @@ def sequential_trials(
     follow_up = follow_up_of(lx)
     names = new_names(follow_up, ["arm", "trial", "trial_time", "treated"], names)
     treatment = Treatment.of(follow_up, state, scale, names, fit, cap)
+    running = _read_running(follow_up, running)
     labels, times = _read_starts(follow_up, treatment.scale, starts)
     first, stop = _trials_of_records(treatment, times)
     if not (stop > first).any():
@@ -115,7 +121,7 @@ def sequential_trials(
         trials = treatment.follow(
             copies, "trial_time", {"trial": labels[trial], "arm": arm}, _FEWER
         )
-    return wrap(_frozen(trials, treatment, record))
+    return wrap(_frozen(trials, treatment, record, running))
 
 
 def _read_starts(follow_up: FollowUp, scale: str, starts: Any) -> tuple[Floats, Floats]:
@@ -173,21 +179,42 @@ def _at_limit(follow_up: FollowUp) -> Any:
     return cut_off
 
 
-def _frozen(trials: FollowUp, treatment: Treatment, record: Ints) -> FollowUp:
+def _read_running(follow_up: FollowUp, running: Any) -> set[str]:
+    """The columns that go on changing: reference rates, the user's, and the doses of these."""
+    layout = follow_up.layout
+    for name in (names := as_list(running)):
+        column(follow_up.frame, name, "running")
+    doses = [accrual.dose for name, accrual in layout.accruing.items() if name in names]
+    return {*layout.rates, *names, *doses}
+
+
+def _frozen(trials: FollowUp, treatment: Treatment, record: Ints, running: set[str]) -> FollowUp:
     """Give each copy the columns of the `record` that it began in, or of its treatment's first."""
     source, layout = treatment.merged, trials.layout
-    if any(split.chosen is None for split in layout.splits.values()):
-        warn(
-            "The reference rates of add_rates are frozen with the other columns, and so do not "
-            "follow age and period. Add them to the trials instead."
-        )
     is_treated = treatment.treated[record]
     rows = np.where(is_treated, treatment.spell_heads()[record], record)
-    moving = {*layout.own_columns, *layout.carried, *treatment.names.values()}
+    moving = {*layout.own_columns, *layout.carried, *treatment.names.values(), *running}
     copy = trials.frame["lex_id"].to_numpy() - 1
     columns = take_columns(source.frame, [n for n in source.columns if n not in moving], rows[copy])
-    for name in layout.accruing:
+    for name in layout.accruing.keys() - moving:
         at_start = trials.start(name)[run_heads(trials.first_of_person)]
         columns[name] = columns[name].where(is_treated[copy], at_start)
-    splits = {name: split for name, split in layout.splits.items() if name in layout.scales}
-    return with_columns(trials, columns, accruing={}, counts={}, splits=splits)
+    later = ~source.first_of_person
+    changed = [
+        name
+        for name in columns
+        if isinstance(name, str)
+        and (name in layout.accruing or value_changes(source.frame[name], later).any())
+    ]
+
+    def still(entries: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: entry for name, entry in entries.items() if name in moving}
+
+    return with_columns(
+        trials,
+        columns,
+        accruing=still(layout.accruing),
+        counts=still(layout.counts),
+        splits=still(layout.splits),
+        frozen=(*layout.frozen, *changed),
+    )

@@ -206,6 +206,8 @@ def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
         timed=own.timed,
         sampling_weights=own.sampling_weights,
         cluster=own.cluster,
+        rates=tuple(name for name in own.rates if name in follow_up.frame.columns),
+        frozen=tuple(name for name in own.frozen if name in follow_up.frame.columns),
         kinds={scale: kind for scale, kind in own.kinds.items() if scale in layout.scales},
         date_shift=own.date_shift,
         limits={scale: pair for scale, pair in own.limits.items() if scale in layout.scales},

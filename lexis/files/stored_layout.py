@@ -72,6 +72,8 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
         "first_order": as_json(list(layout.first_order)),
         "sampling_weights": layout.sampling_weights,
         "cluster": layout.cluster,
+        "rates": list(layout.rates),
+        "frozen": list(layout.frozen),
     }
 
 
@@ -100,6 +102,8 @@ def read_layout(described: Mapping[str, Any]) -> Layout:
         first_order=tuple(described.get("first_order", ())),
         sampling_weights=described.get("sampling_weights"),
         cluster=described.get("cluster"),
+        rates=tuple(described.get("rates", ())),
+        frozen=tuple(described.get("frozen", ())),
     )
 
 

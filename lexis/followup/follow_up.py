@@ -132,7 +132,7 @@ class FollowUp:
         """The weights and clusters that analyses use unless they are given others."""
         name = self.layout.cluster
         joins = name is not None and self.frame[name].nunique() < self.n_persons
-        return Carried(self.layout.sampling_weights, name if joins else None)
+        return Carried(self.layout.sampling_weights, name if joins else None, self.layout.frozen)
 
     @property
     def carried_weights(self) -> Floats:

@@ -102,6 +102,10 @@ class Layout:
         The states before `reorder`, if that was used. Predictions start in the first by default.
     sampling_weights, cluster
         The columns of weights and of clusters that a design made, which analyses use by default.
+    rates
+        The columns that `add_rates` made, which `sequential_trials` must not freeze.
+    frozen
+        The columns that changed during follow-up until `sequential_trials` froze them.
     """
 
     scales: tuple[str, ...]
@@ -123,6 +127,8 @@ class Layout:
     first_order: tuple[State, ...] = ()
     sampling_weights: str | None = None
     cluster: str | None = None
+    rates: tuple[str, ...] = ()
+    frozen: tuple[str, ...] = ()
 
     @property
     def carried(self) -> tuple[str, ...]:

@@ -240,7 +240,8 @@ def add_rates(
         follow_up = apply_splits(follow_up, splits_at(breaks, chosen=False))
     starts = follow_up.starts(table.breaks)
     rates = table.at(table.strata(follow_up.frame), starts)
-    follow_up = follow_up.with_frame(follow_up.frame.assign(**{name: rates}))
+    frame = follow_up.frame.assign(**{name: rates})
+    follow_up = follow_up.with_frame(frame, rates=(*follow_up.layout.rates, name))
 
     ended = follow_up.is_event
     if (lacking := np.isnan(rates)).any():

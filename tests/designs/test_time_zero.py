@@ -9,6 +9,7 @@ import pytest
 import lexis
 from benchmarks import coverage_designs
 from benchmarks import trial_simulation as simulation
+from lexis.fitting import newton
 from tests.support import r_answers, reference_data
 
 STARTS = [0, 0.5, 1, 1.5, 2]
@@ -227,12 +228,59 @@ def test_an_arm_may_be_empty():
     assert set(lexis.sequential_trials(treated, "Treated", [1], fit=fit)["arm"]) == {1}
 
 
+def test_reference_rates_run_on_in_trials(tmp_path):
+    rates = pd.DataFrame({"t": [0, 1, 2, 3], "rate": [0.05, 0.1, 0.2, 0.3]})
+    cohort().add_rates(rates).split(t=0.5).save(tmp_path / "cohort.parquet")
+    trials = DESIGNS["trials"](lexis.load(tmp_path / "cohort.parquet"))
+    smr = lexis.smr(DESIGNS["trials"](cohort()), rates).iloc[0]
+    assert trials["expected_rate"] @ trials["lex_dur"] == pytest.approx(smr["expected"])
+    fit = lexis.poisson(trials, "1", expected="expected_rate")
+    assert np.exp(fit.params.iloc[0]) == pytest.approx(smr["estimate"])
+
+
+@pytest.mark.parametrize("argument", ["expected", "excess", "sampling_weights"])
+def test_frozen_rates_and_weights_are_refused_until_they_run(argument, tmp_path):
+    own = {"own": lambda d: 0.01 + 0.01 * (d["t"] > 1 - 1e-9)}
+    lx = cohort().split(t=[1]).assign(**own)
+    DESIGNS["trials"](lx).save(tmp_path / "trials.parquet")
+    frozen = lexis.load(tmp_path / "trials.parquet")
+    with pytest.raises(lexis.LexisError, match="froze that column.*running='own'"):
+        lexis.poisson(frozen, "arm", **{argument: "own"})
+    running, after = DESIGNS["trials"](lx, running="own"), frozen.assign(**own)
+    fits = [lexis.poisson(each, "arm", **{argument: "own"}) for each in (running, after)]
+    np.testing.assert_allclose(fits[0].params, fits[1].params)
+
+
+def test_matched_controls_stand_for_as_many_as_the_treated():
+    """Starters who are old stand for 4 persons, so their controls must too."""
+    lx = lexis.inverse_probability_weights(cohort(), fit := treatment_fit(cohort()), numerator=fit)
+    lx = lx.assign(weight=lambda d: 1.0 + 3 * d["old"] * (d["lex_state"] == "Treated"))
+    first = DESIGNS["matched"](lx, match="old").data.groupby("lex_id").first()
+    totals = first.groupby(["set", "arm"])["weight"].sum().unstack()
+    assert set(totals[1]) == {1, 4}
+    np.testing.assert_allclose(totals[0], EVERYBODY * totals[1])
+
+
+def test_a_curve_for_one_event_is_refused_with_the_cause(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"exit": rng.uniform(0.5, 3, 100), "arm": np.arange(100) < 10})
+    lx = lexis.Lexis(rows.assign(died=rows.index >= 9), exit={"t": "exit"}, exit_state="died")
+    steps, take_step = [], newton._take_step
+    monkeypatch.setattr(newton, "_take_step", lambda *a: steps.append(1) or take_step(*a))
+    with pytest.raises(lexis.LexisError, match="arm.*only one or two events"):
+        lexis.poisson(lx, "arm * ns(t, df=3)")
+    assert len(steps) < newton.MOST_ITERATIONS / 2
+
+
 def test_a_dose_is_frozen_in_trials():
     rows = pd.DataFrame({"id": [1, 2], "exit": 4.0, "began": [1.5, None], "from": 0.0, "dose": 2.0})
     lx = lexis.Lexis(rows[["id", "exit", "began"]], exit={"t": "exit"}, exit_state=0, id="id")
     lx = lx.add_exposure(rows, "smoke", id="id", start="from", stop="exit", dose="dose")
     trials = lexis.sequential_trials(lx.cut("began", "Drug"), "Drug", [1, 2]).split(t=1)
     assert trials.data.groupby("lex_id")["smoke_total"].agg(set).tolist() == [{2}, {2}, {3}, {4}]
+    lx = lx.cut("began", "Drug")
+    running = lexis.sequential_trials(lx, "Drug", [1, 2], running="smoke_total").split(t=1)
+    np.testing.assert_allclose(running["smoke_total"], 2 * running["t"])
 
 
 @cache

@@ -57,6 +57,8 @@ def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
         follow_up.frame[kept],
         counts=_counts_among(follow_up, kept),
         accruing=accruing,
+        rates=tuple(name for name in layout.rates if name in kept),
+        frozen=tuple(name for name in layout.frozen if name in kept),
         splits={scale: split for scale, split in layout.splits.items() if scale in kept},
     )
 
@@ -112,7 +114,8 @@ def assign(follow_up: FollowUp, columns: Mapping[str, Any]) -> FollowUp:
         frame[name] = value
     _check_carried(follow_up, frame, columns)
     untouched = [name for name in frame.columns if name not in columns]
-    return follow_up.with_frame(frame, counts=_counts_among(follow_up, untouched))
+    frozen = tuple(name for name in follow_up.layout.frozen if name in untouched)
+    return follow_up.with_frame(frame, counts=_counts_among(follow_up, untouched), frozen=frozen)
 
 
 def _check_carried(follow_up: FollowUp, frame: pd.DataFrame, changed: Iterable[Any]) -> None:

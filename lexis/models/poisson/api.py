@@ -213,6 +213,7 @@ def poisson(
         refuse_copies_in_small_strata(follow_up_of(data), strata, cluster)
     cluster, is_excess = carried_by(data).cluster_or(cluster, robust), excess is not None
     rates, unsplit = excess if is_excess else expected, None
+    carried_by(data).refuse_frozen(rates, "excess" if is_excess else "expected")
     with progress_bar("Poisson model", progress):
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
