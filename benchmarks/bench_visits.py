@@ -9,6 +9,13 @@ from benchmarks.coverage_visits import PAIRS, SPLINES, follow_up, from_visits, p
 from benchmarks.harness import measure, measure_in_turn, measure_r
 
 CONSTANT = dict.fromkeys(PAIRS, "z")
+GROWING = {
+    "constant rates": CONSTANT,
+    "splines of age and duration": SPLINES,
+    "smooths of age and duration": dict(
+        zip(PAIRS, ["s(age) + x", "age + x", "age + s(tfi) + x"], strict=True)
+    ),
+}
 # msm is timed at its own tolerance, which stops early, and compared at a stricter one.
 MSM = """
 library(msm)
@@ -52,9 +59,9 @@ def run(report):
 
     sizes = report.size(25_000), report.size(100_000)
     cohorts = [follow_up(cohort(size)) for size in sizes]
-    for name, formulas in [("constant rates", CONSTANT), ("splines of age and duration", SPLINES)]:
+    for name, formulas in GROWING.items():
         works = [partial(answers, lx, formulas) for lx in cohorts]
         small, large = measure_in_turn(*works, repeats=1)
         work = f"Onset seen at visits, {name}, {sizes[1]:,} persons"
         report.memory_below(work, large, megabytes=1000)
-        report.at_most(work, large, f"lexis, {sizes[0]:,}", small, target=8)
+        report.at_most(work, large, f"lexis, {sizes[0]:,}", small, target=5)

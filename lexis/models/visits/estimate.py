@@ -3,7 +3,8 @@
 1. Pilot fits to a sample start from constant rates, with steps as cautious as EM's. The likelihood
    can have several maxima, since a death between visits may be one of the well or follow a brief
    illness. So each start favours another account, and all that end apart and high are followed up.
-2. Quadrature nodes are added until more would not move a pilot fit.
+2. A large cohort's pilot is improved on a share of it. Quadrature nodes are added until more would
+   not move it.
 3. Newton's method, or the search for smoothness, ends on all the data. If the nodes prove too few
    at its estimate, it goes on with more.
 4. A direction in which the visits retain next to none of the information is refused by name.
@@ -42,7 +43,7 @@ _MOST_REFINEMENTS = 3
 _COSTLY = 10_000  # bytes a person, beyond which a tolerable error will do
 _MOST_COSTLY = 1_000_000
 _SAMPLED = 300  # of those seen ill, of the others who died, and of the rest
-_MANY = 20_000  # persons
+_MANY, _SHARE = 20_000, 1 / 8  # persons, beyond which a share of them is fitted first
 _BYTES_CHECKED, _FEWEST_CHECKED = 3e6, 50
 _NEAR = 4.0  # squared standard errors
 _FAR_LOWER, _RIVAL = 20.0, 1.92  # in the log-likelihood: of a sample, and of all the data
@@ -137,6 +138,8 @@ def _from_pilot(
     pilot: Pilot, persons: Persons, quadrature: "_Quadrature", unit: float, names: Sequence[str]
 ) -> Maximum:
     beta, penalties = pilot.beta, _penalties(quadrature.model)
+    if len(persons) > _MANY:
+        beta = _nearer(pilot, persons, quadrature, unit)
     nodes = quadrature.enough(_FIRST_NODES, beta, pilot.covariance)[0]
     for _ in range(_MOST_REFINEMENTS):
         likelihood = quadrature.likelihood(persons, nodes)
@@ -162,6 +165,18 @@ def _from_pilot(
         f"{listing(np.array(names)[moved >= 0.2 * moved.max()], 8)}. With few events, give that "
         "rate a simpler formula. Write any jump in time with band() or a comparison."
     )
+
+
+def _nearer(pilot: Pilot, persons: Persons, quadrature: "_Quadrature", unit: float) -> Floats:
+    """The maximum in a fixed share of the persons, from which few passes over all are needed."""
+    nodes = quadrature.enough(_FIRST_NODES, pilot.beta, pilot.covariance, _ROUGH_ERROR)[0]
+    some = Likelihood(quadrature.model, _sample(persons, int(_SHARE * len(persons) / 3)), nodes)
+    events, model = some.events / unit, some.model
+    evaluate = for_a_pilot(lambda beta: some(beta).over(unit), _penalties(model), events)
+    try:
+        return maximize(evaluate, pilot.beta, events, 1.0, 0, model.offsets).beta
+    except NoConvergence:
+        return pilot.beta
 
 
 def _warn_of_faults(maximum: Maximum, names: Sequence[str]) -> None:
