@@ -10,7 +10,6 @@ from lexis.core.arrays import Ints
 from lexis.core.errors import LexisError
 from lexis.core.estimates import ApproximateTest, TestResult, chi_squared_test
 from lexis.fitting.penalised.solution import PenalisedSolution, approximate_test
-from lexis.models.fit import Fit
 from lexis.models.nesting import Comparable, Nesting, TimeReading
 from lexis.models.parameters import require_clusters, wald_test_of
 from lexis.models.terms import (
@@ -67,7 +66,8 @@ def compare(smaller: Any, larger: Any, *more: Any) -> TestResult | pd.DataFrame:
 
 
 def _comparable(fit: Any) -> Comparable:
-    if isinstance(fit, Fit) and (found := fit._comparable()):  # noqa: SLF001
+    found: Comparable | None = getattr(type(fit), "_comparable", lambda _: None)(fit)
+    if found:
         return found
     raise LexisError(f"compare needs fits with a likelihood, not {type(fit).__name__}.")
 

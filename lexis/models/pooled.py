@@ -124,7 +124,7 @@ def pool(
         kinds = listing(dict.fromkeys(type(result).__name__ for result in each))
         raise LexisError(
             f"pool takes regression fits, or frames of estimates, not {kinds}. For an additive or "
-            "multi-state model, pool the frames that it gives."
+            "multi-state model, pool the frames that it gives; for interval_censored, each rate."
         )
     frames = [as_frame(result, "results") for result in each]
     return pooled_frame(frames, link, 0.95 if level is None else level, df_complete or np.inf)

@@ -65,6 +65,28 @@ def test_splits_order_scales_and_batches_change_nothing(fit, monkeypatch):
     assert_same(from_visits(LX, FORMULAS), fit)
 
 
+@pytest.mark.parametrize("onset", ["age + x", "s(age, k=5) + x"])
+def test_a_start_from_a_share_saves_passes_and_changes_nothing(onset, monkeypatch):
+    lx, passes, total = follow_up(persons(2000, 1)), [], likelihood.Likelihood._total
+
+    def counted(self, work):
+        passes[-1] += len(self.persons) == 2000
+        return total(self, work)
+
+    monkeypatch.setattr(likelihood.Likelihood, "_total", counted)
+    monkeypatch.setattr(estimate, "_SAMPLED", 30)
+    monkeypatch.setattr(estimate, "_MANY", 1000)
+    monkeypatch.setattr(estimate, "_SHARE", 1 / 2)
+    passes.append(0)
+    fit = from_visits(lx, FORMULAS | {ONSET: onset})
+    monkeypatch.setattr(estimate, "_nearer", lambda pilot, *_: pilot.beta)
+    passes.append(0)
+    direct = from_visits(lx, FORMULAS | {ONSET: onset})
+    assert passes[0] < passes[1]
+    assert (abs(fit.params - direct.params) < 0.01 * direct.bse).all()
+    assert_allclose(fit.bse, direct.bse, 0.01)
+
+
 def test_dates_in_years_and_in_days():
     days = (FRAME[["well", "ill", "exit"]] * 365.25).apply(np.ceil)
     entry = pd.Timestamp("2000-01-01") + pd.to_timedelta(FRAME.index * 7, "D")
@@ -173,8 +195,8 @@ def test_bad_visits_are_named(person, values, message):
         (LX, FORMULAS, {"cluster": "x"}, "'x' makes 2 clusters"),
         (LX.split(t=5), FORMULAS, {"cluster": "t"}, "cluster changes"),
         (LX.split(t=5), FORMULAS, {"sampling_weights": "age"}, "sampling_weights changes"),
-        (LX.query("status == 'Well' or ill != ill"), FORMULAS, {}, "rate of Ill -> Dead"),
-        (LX.query("status == 'Well' or ill == ill"), FORMULAS, {}, "rate of Well -> Dead"),
+        (LX.query("status == 'Well' or ill != ill"), FORMULAS, {}, "Ill -> Dead.*censor"),
+        (LX.query("status == 'Well' or ill == ill"), FORMULAS, {}, "Well -> Dead.*censor"),
         (LX.query("ill != ill"), FORMULAS, {}, "rate of Well -> Ill"),
         (LX.assign(well=lambda f: f.well.where(f.ill > 0)), FORMULAS, {}, "from the cases alone"),
         (LX, FORMULAS, {"last_well": "onset", "first_ill": "onset"}, "from the cases alone"),
@@ -223,11 +245,24 @@ def test_mortality_that_narrows_to_a_spike_is_an_error(monkeypatch):
 def test_carried_weights_that_change_are_refused_by_name():
     treated = follow_up(FRAME.assign(start=FRAME.index % 13 + 0.5)).cut("start", "On", scale="t")
     rate, mean = (lexis.poisson(treated, formula, to_state="On") for formula in ("age", "1"))
-    weighted = lexis.inverse_probability_weights(treated, rate, numerator=mean)
-    with pytest.raises(
-        LexisError, match="changes during follow-up .* carries the weights 'weight'"
+    # Each also has visits after the exit, or two states, whose repair would not help.
+    for weighted in (
+        lexis.inverse_probability_weights(treated, rate, numerator=mean),
+        lexis.inverse_probability_weights(treated, rate),
+        lexis.clone_censor_weight(treated, rate, {"never": None, "early": 2}),
     ):
-        from_visits(weighted.relabel({"On": "Well"}), FORMULAS)
+        with pytest.raises(LexisError, match="changes during .* carries the weights 'weight'"):
+            from_visits(weighted, FORMULAS)
+
+
+def test_a_whole_fit_is_told_from_its_rates(fit):
+    with pytest.raises(LexisError, match="compare whole fits by .llf"):
+        lexis.compare(fit, fit)
+    with pytest.raises(LexisError, match=r"one of the fit's rates, such as fit\['Well', 'Ill'\]"):
+        lexis.plot.forest(fit)
+    with pytest.raises(LexisError, match="for interval_censored, each rate"):
+        lexis.pool([fit, fit])
+    assert_allclose(lexis.pool([fit[ONSET]] * 2).bse, fit[ONSET].bse)
 
 
 @pytest.mark.parametrize(

@@ -190,10 +190,7 @@ class VisitRateFit(RateFit):
         return count_headings(self._setting, events="Estimated events", person_time=time)
 
     def _comparable(self) -> None:
-        raise LexisError(
-            "compare does not take the rates of interval_censored, which share one likelihood. "
-            "Test terms with .wald() or .drop1(), or compare whole fits by .llf and .aic."
-        )
+        raise LexisError(_NOT_COMPARED)
 
     def _facts(self) -> dict[str, str]:
         used, joint = self._setting.account.used, self._rate_model.joint
@@ -272,6 +269,12 @@ class IntervalCensoredFit(Pickled, Mapping[Pair, VisitRateFit]):
         rates = count(len(self), "rate")
         return f"<Onset seen at visits, {rates}: {self._joint.seen}. See .summary()>"
 
+    def _comparable(self) -> None:
+        raise LexisError(_NOT_COMPARED)
+
+    def _report(self, *_: Any) -> None:
+        raise LexisError(f"This needs one of the fit's rates, such as fit{list(next(iter(self)))}.")
+
     def _stacked(self, name: str) -> "pd.Series[float]":
         parts: list[pd.Series[float]] = [getattr(fit, name) for fit in self._fits.values()]
         return pd.concat(parts, keys=list(self._fits), names=["from", "to", "coefficient"])
@@ -282,6 +285,10 @@ class IntervalCensoredFit(Pickled, Mapping[Pair, VisitRateFit]):
 
 
 _NAMES = ("rate ratio", "rate")
+_NOT_COMPARED = (
+    "compare does not take the rates of interval_censored, which share one likelihood. Test a "
+    "rate's terms with its .wald() or .drop1(), or compare whole fits by .llf and .aic."
+)
 
 
 class _NoSuchRate(LexisError, KeyError):

@@ -145,12 +145,16 @@ def read_visits(
         check = f"Check that the times are on the scale {scale!r}."
         early = "Whoever was ill before entry must be left out."
         if what == "last_well":
-            early = "For those known to be well at entry, make it missing."
+            early = (
+                "If these persons are known to be well at entry, make it missing. If not, start "
+                "everybody's follow-up at a visit at which they were well."
+            )
         refuse(visit < entry - tolerance, f"{what} is before entry", f"{check} {early}")
         refuse(
             visit > exit + tolerance,
             f"{what} is after the exit",
-            f"{check} If the follow-up was cut short, use only the visits within it.",
+            f"{check} If the follow-up was cut short, take both columns anew from the visits "
+            "within it. Moving a later visit back to the exit would bias the rates.",
         )
         for edge in (entry, exit):
             visit = np.where(np.abs(visit - edge) <= tolerance, edge, visit)

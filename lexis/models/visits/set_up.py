@@ -95,10 +95,12 @@ def study_of(
     """Read and check everything. `visits` are `last_well` and `first_ill`."""
     pairs = _read_pairs(given)
     scale = follow_up.layout.scale(scale)
-    well, ill, exit = read_visits(follow_up, *visits, scale)
     if weights is not None:
         frame = follow_up.frame.assign(**{_WEIGHT: weights_of(follow_up, weights)})
         follow_up, weights = follow_up.with_frame(frame), replace(weights, given=_WEIGHT)
+    # This comes first, since no repair of the states or visits would lift it.
+    _require_one_value_each(follow_up, weights, cluster)
+    well, ill, exit = read_visits(follow_up, *visits, scale)
     follow_up, layout = _with_states_checked(follow_up, pairs), follow_up.layout
     if new_scale is not None:
         if len(pairs) == 1:
@@ -116,7 +118,7 @@ def study_of(
     own = follow_up.layout
     deaths = Transitions(own, follow_up.transition_counts, pairs[0][:1], own.absorbing)
     selection = select_follow_up(follow_up, deaths, needs)
-    whole, kept = summarise(selection, follow_up), _whole_persons(follow_up, selection, ill, needs)
+    whole, kept = summarise(selection, follow_up), _whole_persons(follow_up, selection, ill)
     if whole.losses:
         warn(f"Left out of the fit: {whole.losses}.")
     records, follow_up = selection.records(), follow_up.subset(kept[follow_up.person])
@@ -241,16 +243,16 @@ def _check_formulas(
             )
 
 
-def _whole_persons(follow_up: FollowUp, selection: Selection, ill: Floats, needs: Needs) -> Any:
-    """Marks the persons in use. A history has one weight, and cannot lack a part."""
-    later = ~follow_up.first_of_person
+def _require_one_value_each(
+    follow_up: FollowUp, weights: Weights | None, cluster: str | None
+) -> None:
     constants = {}
-    if needs.weights:
-        constants[needs.weights.argument] = selection.source.weights
-    if needs.cluster:
-        constants["cluster"] = column(follow_up.frame, needs.cluster, "cluster").factorize()[0]
+    if weights:
+        constants[weights.argument] = follow_up.frame[_WEIGHT].to_numpy()
+    if cluster:
+        constants["cluster"] = column(follow_up.frame, cluster, "cluster").factorize()[0]
     for argument, values in constants.items():
-        if (changes := later & starts_of_runs(values)).any():
+        if (changes := ~follow_up.first_of_person & starts_of_runs(values)).any():
             carried = follow_up.layout.sampling_weights
             raise LexisError(
                 f"{argument} changes during follow-up ({name_ids(follow_up.ids[changes])}), but "
@@ -258,8 +260,13 @@ def _whole_persons(follow_up: FollowUp, selection: Selection, ill: Floats, needs
                 f"This follow-up carries the weights {carried!r}. Leave out the weighting, and put "
                 "the treatment and its confounders in the formulas."
                 if carried and argument != "cluster"
-                else "",
+                else "Give each person's value at entry.",
             )
+
+
+def _whole_persons(follow_up: FollowUp, selection: Selection, ill: Floats) -> Any:
+    """Marks the persons in use. A history cannot lack a part."""
+    later = ~follow_up.first_of_person
     kept = selection.source.weights[~later] > 0
     for name, missing in selection.missing.items():
         if (changes := later & starts_of_runs(missing)).any():
@@ -285,13 +292,16 @@ def _whole_persons(follow_up: FollowUp, selection: Selection, ill: Floats, needs
 
 def _require_events(pairs: list[Pair], seen: Any, deaths: Floats) -> None:
     reasons = [
-        (seen, "nobody is seen ill. Check first_ill"),
+        (seen, "nobody is seen ill"),
         (deaths[~seen], "nobody dies without having been seen ill"),
         (deaths[seen], "nobody dies after being seen ill"),
     ]
     for (origin, to), (events, reason) in zip(pairs, reasons, strict=False):
         if not events.any():
-            remedy = "" if events is seen else "Without deaths, give the first formula alone."
             raise LexisError(
-                f"The visits cannot identify the rate of {origin} -> {to}: {reason}.", remedy
+                f"The visits cannot identify the rate of {origin} -> {to}: {reason}.",
+                "Check first_ill."
+                if events is seen
+                else "Check that deaths are recorded for everybody. If there are just very few, "
+                f"give the first formula alone, on lx.censor(state={to!r}).",
             )
