@@ -133,6 +133,8 @@ def _read_strategies(follow_up: FollowUp, strategies: Any) -> dict[Any, float]:
     graces = {}
     for name, given in strategies.items():
         what = f"The grace period strategies[{name!r}]"
+        if isinstance(given, float) and given == np.inf:
+            raise LexisError(f"{what} is infinite. For never starting, give None.")
         refuse_days_as_years(follow_up.layout, given, what, _LONGEST_GRACE)
         grace = np.inf if given is None else follow_up.layout.span(given, what)
         if grace <= 100 * _PARTS * follow_up.layout.tolerance:

@@ -8,7 +8,7 @@ import numpy as np
 from lexis.core.arrays import Floats, Ints, expand_ranges, run_heads
 from lexis.core.chunks import progress_bar
 from lexis.core.columns import as_list, column
-from lexis.core.errors import LexisError, count, listing
+from lexis.core.errors import LexisError, count, listing, name_ids
 from lexis.core.times import EPOCH_YEAR, count_before
 from lexis.designs.copies import new_names, require_records, with_columns
 from lexis.designs.time_zero import Copies, Treatment
@@ -20,6 +20,7 @@ from lexis.followup.layout import State
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
 from lexis.followup.positions import as_moments, check_kind, has_calendar_days
 
+_DAYS_IN_A_WEEK = 7
 _FEWER = "Give fewer starts, split afterwards, or sample controls with lexis.matched_cohort."
 
 
@@ -143,6 +144,13 @@ def _read_starts(follow_up: FollowUp, scale: str, starts: Any) -> tuple[Floats, 
             times[whole] = layout.times(years.astype("M8[s]"), "starts").values
     order = np.argsort(times, kind="stable")
     order = order[np.diff(times[order], prepend=-np.inf) > layout.tolerance]
+    if given.are_numbers and layout.unit == "years" and len(order) > 1:
+        (first, second), high = times[order[:2]], scale_range(follow_up, scale)[1]
+        if first < high < second and second - first >= _DAYS_IN_A_WEEK:
+            raise LexisError(
+                f"starts would be in years, as the follow-up is, and all but the first are after "
+                f"its end at {high:.6g}. Give days as pandas.to_timedelta(starts, 'D')."
+            )
     return given.values[order], times[order]
 
 
@@ -165,6 +173,14 @@ def _trials_of_records(treatment: Treatment, times: Floats) -> tuple[Ints, Ints]
     began = treatment.began()[heads]
     # Who turns up treated at the very start begins then, unless a window has hidden the beginning.
     turns_up = (np.abs(start[heads] - times[own]) <= tolerance) & ~_at_limit(follow_up)[heads]
+    turns_up &= treated & np.isnan(began) & (stop > first) & ~was_treated
+    if turns_up.any() and treatment.state in follow_up.layout.prevalent:
+        raise LexisError(
+            f"Some persons are first seen in {listing([treatment.state])} just as a trial starts "
+            f"({name_ids(follow_up.ids[turns_up])}). The cut had times before entry too, so they "
+            "may be earlier users and no new ones. Give cut new_scale='since_start', which tells "
+            "when each began; or leave out those treated before entry, and then cut."
+        )
     is_new = np.where(np.isnan(began), turns_up, began > before + tolerance)
     stop = np.where(treated, np.minimum(stop, first + is_new), stop)
     return np.minimum(first + was_treated, stop), stop

@@ -141,10 +141,11 @@ def report_uneven(follow_up: FollowUp, group: Ints) -> None:
     rows = row[heavy & (held[cell] >= _DECISIVE)]
     rows = rows[np.argsort(-weights[rows], kind="stable")]
     ids = follow_up.frame[follow_up.layout.cluster or "lex_id"].array[rows]
+    members = "copies" if follow_up.carried.cluster else "persons"
     warn(
         f"The weights are so uneven that a few persons decide the answer ({name_ids(ids)}, with "
         f"weights up to {weights[rows[0]]:.3g}). At {times[worst % len(times)]:.3g} after entry, "
-        f"{int((heavy & (cell == worst)).sum())} of {count(int(persons[worst]), 'person')} in one "
+        f"{int((heavy & (cell == worst)).sum())} of {int(persons[worst]):,} {members} in one "
         f"group hold {held[worst]:.0%} of its weight. See lexis.weight_summary. Check their data "
         "and the model of treatment, keep to those who could follow each strategy, or set cap=."
     )

@@ -206,6 +206,7 @@ def _with_own(follow_up: FollowUp, own: Layout) -> FollowUp:
         timed=own.timed,
         sampling_weights=own.sampling_weights,
         cluster=own.cluster,
+        prevalent=tuple(state for state in own.prevalent if state in layout.states),
         rates=tuple(name for name in own.rates if name in follow_up.frame.columns),
         frozen=tuple(name for name in own.frozen if name in follow_up.frame.columns),
         kinds={scale: kind for scale, kind in own.kinds.items() if scale in layout.scales},

@@ -74,6 +74,7 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
         "cluster": layout.cluster,
         "rates": list(layout.rates),
         "frozen": list(layout.frozen),
+        "prevalent": as_json(list(layout.prevalent)),
     }
 
 
@@ -104,6 +105,7 @@ def read_layout(described: Mapping[str, Any]) -> Layout:
         cluster=described.get("cluster"),
         rates=tuple(described.get("rates", ())),
         frozen=tuple(described.get("frozen", ())),
+        prevalent=tuple(described.get("prevalent", ())),
     )
 
 

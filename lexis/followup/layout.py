@@ -106,6 +106,8 @@ class Layout:
         The columns that `add_rates` made, which `sequential_trials` must not freeze.
     frozen
         The columns that changed during follow-up until `sequential_trials` froze them.
+    prevalent
+        The states that a cut found somebody to have entered before, and not just at, their entry.
     """
 
     scales: tuple[str, ...]
@@ -129,6 +131,7 @@ class Layout:
     cluster: str | None = None
     rates: tuple[str, ...] = ()
     frozen: tuple[str, ...] = ()
+    prevalent: tuple[State, ...] = ()
 
     @property
     def carried(self) -> tuple[str, ...]:

@@ -202,6 +202,31 @@ def test_those_treated_before_they_are_seen_join_no_trial():
     assert "treatment with no index time" in repr(matched)
 
 
+def test_earlier_users_are_not_taken_for_new_ones(tmp_path):
+    rows = pd.DataFrame({"entry": 5.0, "exit": 9.0, "began": [3, 5, 5.5, None]})
+    lx = lexis.Lexis(rows, entry={"t": "entry"}, exit={"t": "exit"}, exit_state=0)
+
+    def starters(lx, starts=(5, 6)):
+        trials = lexis.sequential_trials(lx, "Drug", starts, scale="t")
+        return trials.query("arm == 1")["person"].unique().tolist()
+
+    lx.cut("began", "On").relabel({"On": "Drug"}).save(tmp_path / "cut.parquet")
+    with pytest.raises(lexis.LexisError, match=r"ids 1, 2\).*earlier users.*new_scale"):
+        starters(lexis.load(tmp_path / "cut.parquet"))
+    assert starters(lx.cut("began", "Drug", new_scale="since")) == [2, 3]
+    assert starters(lx.query("began != 3").cut("began", "Drug")) == [2, 3]
+    assert starters(lx.cut("began", "Drug"), [5.2, 6]) == [3]
+
+
+def test_starts_in_days_are_refused_in_years():
+    rows = pd.DataFrame({"exit": 4.0, "began": [0, 0.05, None]})
+    lx = lexis.Lexis(rows, exit={"t": "exit"}, exit_state=0, unit="years").cut("began", "Drug")
+    with pytest.raises(lexis.LexisError, match="would be in years"):
+        lexis.sequential_trials(lx, "Drug", [0, 30, 60])
+    trials = lexis.sequential_trials(lx, "Drug", pd.to_timedelta([0, 30, 60], "D"))
+    assert trials["trial"].nunique() == 3
+
+
 def test_those_who_stop_and_start_again():
     rows = pd.DataFrame({"id": [1, 1, 1, 1, 2, 3, 3, 3], "a": [0, 1, 2, 3.5, 0, 0, 1.2, 1.4]})
     rows = rows.assign(b=[1, 2, 3.5, 6, 6, 1.2, 1.4, 6], now=[*"WDWDWWDW"], then=[*"DWDXWDWW"])

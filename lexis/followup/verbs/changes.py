@@ -113,6 +113,13 @@ def settle(
     noted = _noting(noted, changes, missed & inside, "before entry or in a gap")
     unseen = ~at.seen & inside & personal & layout.among(layout.transient)[changes.state]
     noted = _noting(noted, changes, unseen, "by entry or in a gap: the state holds from then")
+    earlier = ~at.seen & (
+        changes.time < follow_up.start(changes.scale)[at.record] - layout.tolerance
+    )
+    found = {*layout.prevalent, *(layout.states[k] for k in np.unique(changes.state[earlier]))}
+    noted = noted.with_frame(
+        noted.frame, prevalent=tuple(s for s in layout.transient if s in found)
+    )
     return noted, changes.select(~lost & ~missed)
 
 

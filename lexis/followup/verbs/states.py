@@ -115,6 +115,7 @@ def _with_names(follow_up: FollowUp, new: Mapping[State, State]) -> FollowUp:
         since={scale: group if len(group) > 1 else group[0] for scale, group in since.items()},
         counts={name: group for name, group in counts.items() if group},
         first_order=_renamed(layout.first_order, new),
+        prevalent=_renamed(layout.prevalent, new),
     )
 
 

@@ -207,10 +207,12 @@ def weigh_persons(
     values = weights_of(follow_up, weighting)
     follow_up = follow_up.with_frame(follow_up.frame.assign(**{_COLUMN: values}))
     if (changed := value_changes(follow_up.frame[_COLUMN], ~follow_up.first_of_person)).any():
+        # A design's weight at entry would leave all its confounding in.
+        remedy = "Give" if follow_up.layout.carried else "Use the weight at entry; or give"
         raise LexisError(
             f"The {weighting.argument} change during follow-up "
             f"({name_ids(follow_up.ids[changed])}). In {method} a person counts as a whole, even "
-            "after the last record, and so has one weight. Use the weight at entry; or give the "
+            f"after the last record, and so has one weight. {remedy} the "
             "changing weights to lexis.cox, lexis.poisson or lexis.aalen_johansen."
         )
     if not (counts := person_weights(follow_up, weighting)[follow_up.person] > 0).any():
