@@ -84,6 +84,11 @@ class Weights:
                 "Give frequency_weights or sampling_weights, not both. To use both, give their "
                 "product as sampling_weights."
             )
+        if sampling_weights is False or frequency_weights is False:
+            raise LexisError(
+                "False would be a weight of 0 for everybody. Leave the weights out; or, to set "
+                "aside those that the follow-up carries, give sampling_weights=1."
+            )
         if sampling_weights is not None:
             carried.refuse_frozen(sampling_weights, "sampling_weights")
             return cls(sampling_weights, is_sampling=True)

@@ -258,3 +258,8 @@ def test_a_bootstrap_draws_persons_with_all_their_copies(persons):
         assert drawn["w"].nunique().eq(1).all()
     centres = carried(persons, COPIES).assign(centre=lambda d: d["person"] % 10)
     assert centres.resample(seed=1, cluster="centre")["person"].nunique() == SIZE
+
+
+def test_false_is_no_way_to_set_weights_aside(lung):
+    with pytest.raises(lexis.LexisError, match="give sampling_weights=1"):
+        lexis.poisson(lung, "age", sampling_weights=False)
