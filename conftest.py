@@ -26,6 +26,12 @@ def lung():
     )
 
 
+@pytest.fixture
+def free_gigabytes(monkeypatch):
+    """Sets the memory that is free, whatever earlier tests have left in this process."""
+    return lambda size: monkeypatch.setattr("lexis.core.memory._budgets", lambda: [(size * 1e9, 0)])
+
+
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace, lung):
     doctest_namespace.update(lexis=lexis, np=np, pd=pd, lx=lung)

@@ -22,6 +22,7 @@ lx = lexis.Lexis(
     exit_state="death",
     states={0: "MGUS", 1: "Dead"},
     id="id",
+    unit="years",
 )
 lx = lx.cut("progression", "PCM", scale="t", new_scale="r", tie_shift=0.5 / 12)
 lx.summary()
@@ -45,7 +46,7 @@ def fit(*terms):
 
 
 full = fit(*scales.values())
-full.smooths()[["edf", "statistic", "pvalue"]]
+full.smooths()[["edf", "statistic", "pvalue"]].round({"edf": 1, "statistic": 1})
 
 # %% [markdown]
 # `edf`, the effective degrees of freedom, is 1 for a straight line. All three scales matter, so any

@@ -47,7 +47,7 @@ ax = lexis.plot.curve(relative, label="Relative")
 lexis.plot.curve(lexis.kaplan_meier(younger, scale="fot", times=times), ax=ax, label="Observed")
 expected = lexis.expected_survival(rates, younger, times, average=True)
 lexis.plot.curve(expected, ax=ax, label="Expected")
-ax.set(xlabel="Years since diagnosis", ylim=(0, 1.02))
+ax.set(xlabel="Years since diagnosis", ylabel="Survival", ylim=(0, 1.02))
 
 # %% [markdown]
 # To compare groups, give them the same ages at diagnosis, here by the first international standard.
@@ -75,7 +75,7 @@ fit.summary()
 model = lexis.MultiState({("Alive", "Excess death"): fit, ("Alive", "Other death"): rates})
 man = {"sex": "male", "age": 70, "age_dx": 70, "year": 1985}
 risks = model.occupancy(man, np.arange(61) / 4, states=["Excess death", "Other death"])
-lexis.plot.curve(risks, by="state")
+lexis.plot.curve(risks, by="state").set(xlabel="Years since diagnosis", ylabel="Risk of death")
 
 # %% [markdown]
 # ## Years lost

@@ -60,8 +60,8 @@ def test_the_fit_is_that_with_columns(formula, options, monkeypatch):
         assert_allclose(ask(fit), ask(expected), rtol=2e-6, atol=2e-7)
 
 
-def test_too_many_columns_are_refused_before_they_are_made(monkeypatch):
-    monkeypatch.setenv("LEXIS_MEMORY_GB", "0.5")
+def test_too_many_columns_are_refused_before_they_are_made(free_gigabytes):
+    free_gigabytes(0.5)
     with pytest.raises(lexis.LexisError, match=r"500 columns.*strata="):
         lexis.cox(cohort(50_000, 500), "z:C(g)", scale="t")
 

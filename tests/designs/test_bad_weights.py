@@ -155,8 +155,8 @@ def test_a_few_heavy_persons_are_named_and_not_capped(design):
     assert design(lx, fit, cap=8)["weight"].max() == 8
 
 
-def test_too_many_copies_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setenv("LEXIS_MEMORY_GB", "1")
+def test_too_many_copies_are_refused_before_any_work(monkeypatch, free_gigabytes):
+    free_gigabytes(1)
     monkeypatch.setattr(clones, "running_steps", None)
     strategies = {f"within {k}": 1 + k / 1000 for k in range(1000)}
     with pytest.raises(LexisError, match=r"1000 strategies would make about [\d,]+ records"):

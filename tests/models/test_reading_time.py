@@ -149,7 +149,7 @@ def test_a_whole_year_and_its_first_day_are_in_one_band(reg, breaks):
         assert_allclose(fit.rate({"period": new})["estimate"], inside)
 
 
-def test_predictions_at_too_many_times_are_refused(lung, monkeypatch):
-    monkeypatch.setattr("lexis.core.memory._machine_memory", lambda: 4e9)
+def test_predictions_at_too_many_times_are_refused(lung, free_gigabytes):
+    free_gigabytes(4)
     with pytest.raises(LexisError, match="10,000,000 times.*fewer times"):
         lexis.poisson(lung, "ns(tfe, df=3)").survival({}, np.linspace(0, 900, 10**7))

@@ -269,8 +269,8 @@ def test_bad_groups_and_clusters(name):
     assert (found["se"].isna() == found["g"]).all()
 
 
-def test_too_many_rows_are_refused(monkeypatch):
-    monkeypatch.setenv("LEXIS_MEMORY_GB", "4")
+def test_too_many_rows_are_refused(free_gigabytes):
+    free_gigabytes(4)
     lx = patients().assign(g=lambda d: d["lex_id"] % 50)
     for estimator in (net, partial(lexis.kaplan_meier, scale="fot")):
         with pytest.raises(LexisError, match="148 curves at 200,000 times"):

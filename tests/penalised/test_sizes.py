@@ -38,9 +38,9 @@ def test_a_request_that_is_too_large_is_refused(model, formula, message):
         model(follow(people.assign(y=np.sin(place), **groups)), formula)
 
 
-def test_columns_that_outgrow_the_memory_are_refused(monkeypatch):
+def test_columns_that_outgrow_the_memory_are_refused(free_gigabytes):
     lx = follow(random_cohort(1, 12_000).assign(unit=pd.Categorical(np.arange(12_000) % 300)))
-    monkeypatch.setenv("LEXIS_MEMORY_GB", "1.5")
+    free_gigabytes(1.5)
     with pytest.raises(lexis.LexisError, match="2,700 penalised columns .* would take about"):
         lexis.poisson(lx, "s(x, by=unit)")
 
