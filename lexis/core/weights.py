@@ -43,8 +43,9 @@ class Carried:
         name = given.name if isinstance(given, pd.Series) else given
         if isinstance(name, str) and name in self.frozen:
             raise LexisError(
-                f"{argument}={name!r} must follow each person over time, but sequential_trials "
-                f"froze that column at each trial's start. Give it running={name!r}."
+                f"{name!r}, in {argument}, must follow each person over time, but "
+                "sequential_trials froze that column at each trial's start. Give it "
+                f"running={name!r}. If the frozen value is meant, copy it with lx.assign."
             )
 
     def refuse_weights(self, method: str, remedy: str) -> None:

@@ -174,12 +174,13 @@ def _trials_of_records(treatment: Treatment, times: Floats) -> tuple[Ints, Ints]
     # Who turns up treated at the very start begins then, unless a window has hidden the beginning.
     turns_up = (np.abs(start[heads] - times[own]) <= tolerance) & ~_at_limit(follow_up)[heads]
     turns_up &= treated & np.isnan(began) & (stop > first) & ~was_treated
-    if turns_up.any() and treatment.state in follow_up.layout.prevalent:
+    if turns_up.any() and treatment.state not in follow_up.layout.incident:
         raise LexisError(
             f"Some persons are first seen in {listing([treatment.state])} just as a trial starts "
-            f"({name_ids(follow_up.ids[turns_up])}). The cut had times before entry too, so they "
-            "may be earlier users and no new ones. Give cut new_scale='since_start', which tells "
-            "when each began; or leave out those treated before entry, and then cut."
+            f"({name_ids(follow_up.ids[turns_up])}). They may be earlier users and no new ones. "
+            "Make the state with cut and new_scale='since_start', which tells when each began; or "
+            "leave them out with lx.exclude. If all did begin at entry, say so with "
+            f"lx.add_clock('since_start', since={treatment.state!r}, from_entry=True)."
         )
     is_new = np.where(np.isnan(began), turns_up, began > before + tolerance)
     stop = np.where(treated, np.minimum(stop, first + is_new), stop)

@@ -101,6 +101,12 @@ def treatment_rate(follow_up: FollowUp, fit: Any, argument: str = "fit") -> Trea
             f"{argument} was made from other follow-up: this one {fault}. Fit it to the follow-up "
             "that is to be weighted."
         )
+    if state in layout.weighted_for:
+        raise LexisError(
+            f"The weights {layout.sampling_weights!r} already allow for entering "
+            f"{listing([state])}, and would be multiplied by a second set for the same move. Give "
+            "the follow-up as it was before that weighting."
+        )
     rate = TreatmentRate(model, state, chosen.from_states, argument)
     at_risk = rate.at_risk(follow_up)
     if (others := rate.starts(follow_up) & ~at_risk).any():

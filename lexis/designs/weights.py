@@ -12,6 +12,7 @@ from lexis.designs.copies import Names, carrying, new_names, require_records
 from lexis.designs.running import running_steps
 from lexis.designs.spread import report_uneven
 from lexis.designs.treatment import TreatmentRate, treatment_rate
+from lexis.followup.columns import value_changes
 from lexis.followup.cutter import Pieces, frame_of_pieces
 from lexis.followup.follow_up import FollowUp
 from lexis.followup.lexis import Lexis, follow_up_of, wrap
@@ -41,7 +42,7 @@ def inverse_probability_weights(
     ----------
     lx
         Follow-up in which treatment is a state, made with `Lexis.cut`. Weights that it already
-        carries are multiplied in.
+        carries, for another state, are multiplied in.
     fit
         A Poisson or Cox fit to `lx` of the rate of entering that state, with the confounders. For
         weights against loss to follow-up, the state is that loss.
@@ -125,6 +126,7 @@ def _stabilised(
             f"numerator is a model of {numerator.model.setting.transitions}, and fit one of "
             f"{rate.model.setting.transitions}. Give both the same from_state and to_state."
         )
+    _refuse_changing(follow_up, numerator)
     unseen = entries(follow_up, rate.state)[1]
     if unseen.any() and not np.array_equal(unseen, follow_up.first_of_person):
         warn(
@@ -136,7 +138,43 @@ def _stabilised(
     steps = running_steps(follow_up, rate, numerator, follow_up.duration * rate.at_risk(follow_up))
     report_barred(follow_up, steps.barred, "while that of numerator is not")
     pieces = steps.pieces(Pieces.of(follow_up))
-    return _in_steps(follow_up, pieces, np.minimum(np.exp(steps.log_weight), cap), names)
+    made = _in_steps(follow_up, pieces, np.minimum(np.exp(steps.log_weight), cap), names)
+    return made.with_frame(made.frame, weighted_for=(*made.layout.weighted_for, rate.state))
+
+
+def _refuse_changing(follow_up: FollowUp, numerator: TreatmentRate) -> None:
+    """The weights leave the confounding by whatever the numerator has.
+
+    Time and the treatment's own history may change. But that history stands still in a person's
+    first spell at risk, and a band of time changes only where the follow-up is split.
+    """
+    layout, model, at_risk = follow_up.layout, numerator.model, numerator.at_risk(follow_up)
+    ends = at_risk & (numerator.starts(follow_up) | ~np.roll(at_risk, -1))
+    waiting = at_risk & (count_earlier(follow_up.person, ends) == 0)
+    later = waiting & np.roll(waiting, 1) & ~follow_up.first_of_person
+    for name in dict.fromkeys((*model.variables, *model.scales)):
+        values = follow_up.frame[layout.accruing[name].dose if name in layout.accruing else name]
+        changes = value_changes(values.isna() if name in layout.scales else values, later)
+        if changes.any() and not _is_of_time(follow_up, name, waiting):
+            raise LexisError(
+                f"numerator has {name!r}, which changes before treatment starts "
+                f"({name_ids(follow_up.ids[changes])}), so the weights would leave its confounding "
+                "in place. Leave it out of numerator, or use its value at entry. For bands of "
+                "time, write band() in the formula."
+            )
+
+
+def _is_of_time(follow_up: FollowUp, name: str, rows: Bools) -> bool:
+    """Whether a column has one value in each band of a scale on which the follow-up is split."""
+    layout, values = follow_up.layout, follow_up.frame[name][rows]
+    return any(
+        values.groupby(np.searchsorted(breaks, follow_up.start(scale)[rows] + layout.tolerance))
+        .nunique(dropna=False)
+        .max()
+        == 1
+        for scale, breaks in layout.breaks.items()
+        if scale in layout.scales and scale not in layout.since
+    )
 
 
 def report_barred(follow_up: FollowUp, chance: Floats, when: str) -> None:

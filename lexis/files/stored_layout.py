@@ -74,7 +74,9 @@ def describe_layout(layout: Layout) -> dict[str, Any]:
         "cluster": layout.cluster,
         "rates": list(layout.rates),
         "frozen": list(layout.frozen),
-        "prevalent": as_json(list(layout.prevalent)),
+        "incident": as_json(list(layout.incident)),
+        "weighted_for": as_json(list(layout.weighted_for)),
+        "windows": list(layout.windows),
     }
 
 
@@ -105,7 +107,9 @@ def read_layout(described: Mapping[str, Any]) -> Layout:
         cluster=described.get("cluster"),
         rates=tuple(described.get("rates", ())),
         frozen=tuple(described.get("frozen", ())),
-        prevalent=tuple(described.get("prevalent", ())),
+        incident=tuple(described.get("incident", ())),
+        weighted_for=tuple(described.get("weighted_for", ())),
+        windows=tuple(described.get("windows", ())),
     )
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, Ints, starts_of_runs
 from lexis.core.chunks import even_slices, slices_by_cost, sum_chunks
 from lexis.core.errors import LexisError
+from lexis.core.weights import Carried
 from lexis.fitting.clusters import factor_of_small_sets, last_events, refuse_small_sets
 from lexis.fitting.data_summary import DataSummary, at_risk_again, summarise
 from lexis.fitting.derived import numbers_of
@@ -136,6 +137,10 @@ class ModelData:
             refuse_small_sets(sets, self.total(last_events, _BATCH, True))
         if design.offsets:
             _refuse_offset_of_person_time(design, self)
+            carried = Carried(frozen=layout.frozen if layout else ())
+            for offset in formula.offsets:
+                for name in formula.factors[offset].expression.variables:
+                    carried.refuse_frozen(name, offset)
         example = take_rows(rows.examples(), slice(0, 1))
         sample = numbers_of(data.some_persons(), design.types)
         setting = ModelInfo(

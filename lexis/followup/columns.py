@@ -96,26 +96,26 @@ def check_new_columns(follow_up: FollowUp, name: Any, suffixes: Iterable[str] = 
         raise LexisError(f"The follow-up already has {listing(taken)}. Choose another name.")
 
 
-def check_same_numbering(follow_up: FollowUp, id: Any) -> None:
-    """Refuse a table's ids where the records hold them in a column that is not their `lex_id`."""
+def check_same_numbering(follow_up: FollowUp, id: Any, key: str = "lex_id") -> None:
+    """Refuse a table's ids where the records hold them in a column that is not their `key`."""
     frame, cluster = follow_up.frame, follow_up.layout.cluster
-    if cluster is not None and id != "lex_id" and not frame[cluster].equals(frame["lex_id"]):
+    if cluster not in (None, key) and id != key and not frame[cluster].equals(frame[key]):
         raise LexisError(
             f"The table's column {id!r} is matched to lex_id, but the persons here are copies with "
             "new ids, so rows would reach the wrong people. Take this step before the design, or "
             f"attach fixed values with merge on {cluster!r}. If the table does hold lex_id, give "
             "its column that name."
         )
-    if id not in frame.columns or frame["lex_id"].dtype.kind not in "iu":
+    if id not in frame.columns or frame[key].dtype.kind not in "iu":
         return
-    ours, theirs = (frame[name][follow_up.first_of_person] for name in ("lex_id", id))
+    ours, theirs = (frame[name][follow_up.first_of_person] for name in (key, id))
     if ours.equals(theirs):
         return
     if not ours.astype(float).equals(pd.to_numeric(theirs.astype(object), "coerce").astype(float)):
         raise LexisError(
-            f"The table's column {id!r} is matched to lex_id, which differs from the follow-up's "
+            f"The table's column {id!r} is matched to {key}, which differs from the follow-up's "
             f"own column {id!r}, so rows would reach the wrong people. Build the follow-up with "
-            f"id={id!r}, and resample only after this step. If the table does hold lex_id, give "
+            f"id={id!r}, and resample only after this step. If the table does hold {key}, give "
             "its column that name."
         )
 

@@ -5,7 +5,7 @@ variances v never are, so weighting moves only the numerator; a level's is p (1 
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -117,6 +117,9 @@ def describe(
 
     groups = [at_entry(name, "by") for name in as_list(by)]
     persons = _Persons.of(groups, words, level_words, weight, bool(weights and weights.is_sampling))
+    if (cluster := carried_by(lx).cluster) is not None and min_count is not None:
+        original = pd.factorize(follow_up.frame[cluster][first])[0]
+        persons = replace(persons, part=1 / np.bincount(original)[original])
     variables = [
         _Variable.of(at_entry(name, "columns"), words, level_words, name in medians)
         for name in names
@@ -147,6 +150,7 @@ class _Persons:
     weight: Floats
     copies: Floats
     is_sampled: bool
+    part: Floats | float = 1.0  # of a real person, where a design has copied them
 
     @classmethod
     def of(
@@ -308,7 +312,9 @@ class _Variable:
             x, weight, copies = numbers[own], persons.weight[own], persons.copies[own]
             mean, variance = _moments(x, weight, persons.is_sampled)
             moments.append((mean, _moments(x, copies, False)[1]))
-            too_few.append(least > 1 and _tells_a_count(x, persons.counted[own], least))
+            too_few.append(
+                least > 1 and _tells_a_count(x, (persons.counted * persons.part)[own], least)
+            )
             if not weight.any():
                 texts.append("no values")
             else:
@@ -371,7 +377,7 @@ def _tells_a_count(x: Floats, counted: Floats, min_count: int) -> bool:
 
 def _hidden(persons: _Persons, variables: list[_Variable], min_count: int) -> list[Bools]:
     """What to hide of the groups' sizes, and then of each variable's `sums`."""
-    counted = persons.counted
+    counted = persons.counted * persons.part
     blocks = [persons.sums(0 * persons.group, 1, counted)]
     blocks += [variable.sums(persons, counted) for variable in variables]
     counts, ends = np.vstack(blocks), np.cumsum([len(block) for block in blocks])

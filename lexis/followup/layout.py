@@ -106,8 +106,12 @@ class Layout:
         The columns that `add_rates` made, which `sequential_trials` must not freeze.
     frozen
         The columns that changed during follow-up until `sequential_trials` froze them.
-    prevalent
-        The states that a cut found somebody to have entered before, and not just at, their entry.
+    incident
+        The states that whoever is first seen in them entered just then, as a cut has shown.
+    weighted_for
+        The states for whose entry the carried weights already allow.
+    windows
+        The columns that `add_windows` made.
     """
 
     scales: tuple[str, ...]
@@ -131,7 +135,9 @@ class Layout:
     cluster: str | None = None
     rates: tuple[str, ...] = ()
     frozen: tuple[str, ...] = ()
-    prevalent: tuple[State, ...] = ()
+    incident: tuple[State, ...] = ()
+    weighted_for: tuple[State, ...] = ()
+    windows: tuple[str, ...] = ()
 
     @property
     def carried(self) -> tuple[str, ...]:

@@ -366,6 +366,9 @@ class Lexis:
         0    start         0      228
         1  Over 75        11      217
         """
+        if min_count is not None:
+            remedy = "Take the flow from the follow-up before the design."
+            self._follow_up.carried.refuse_clusters("min_count", remedy)
         return self._follow_up.flow.table(self._follow_up.n_persons, min_count)
 
     def assign(self, **columns: Any) -> Lexis:

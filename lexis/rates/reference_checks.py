@@ -21,6 +21,7 @@ import pandas as pd
 from lexis.core.arrays import Floats, sum_by
 from lexis.core.errors import LexisError, listing, name_ids
 from lexis.core.times import DAYS_PER_YEAR, is_time_difference
+from lexis.core.weights import Carried
 from lexis.followup.follow_up import Cohort, FollowUp
 from lexis.followup.units import OLDEST, are_calendar_years, is_named_as_time, year_in
 from lexis.rates.bands import Bands
@@ -220,6 +221,8 @@ def refuse_frozen(
 ) -> None:
     """Refuse any of the `covariates` that people outgrow; the table also runs on `scales`."""
     layout, table = cohort.layout, rates.table
+    for name in (name for name in covariates if name not in rates.fixed):
+        Carried(frozen=layout.frozen).refuse_frozen(name, "the reference table")
     if any(layout.kinds.get(scale) == "duration" for scale in scales):
         return  # rates by time since entry are rightly by the age at entry
     factor = layout.year / year_in(rates.unit) if layout.unit else 1.0

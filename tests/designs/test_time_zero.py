@@ -278,7 +278,8 @@ def test_frozen_rates_and_weights_are_refused_until_they_run(argument, tmp_path)
 
 def test_matched_controls_stand_for_as_many_as_the_treated():
     """Starters who are old stand for 4 persons, so their controls must too."""
-    lx = lexis.inverse_probability_weights(cohort(), fit := treatment_fit(cohort()), numerator=fit)
+    fit = treatment_fit(cohort(), "old")
+    lx = lexis.inverse_probability_weights(cohort(), fit, numerator=fit)
     lx = lx.assign(weight=lambda d: 1.0 + 3 * d["old"] * (d["lex_state"] == "Treated"))
     first = DESIGNS["matched"](lx, match="old").data.groupby("lex_id").first()
     totals = first.groupby(["set", "arm"])["weight"].sum().unstack()

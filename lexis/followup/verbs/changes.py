@@ -113,14 +113,19 @@ def settle(
     noted = _noting(noted, changes, missed & inside, "before entry or in a gap")
     unseen = ~at.seen & inside & personal & layout.among(layout.transient)[changes.state]
     noted = _noting(noted, changes, unseen, "by entry or in a gap: the state holds from then")
-    earlier = ~at.seen & (
-        changes.time < follow_up.start(changes.scale)[at.record] - layout.tolerance
-    )
-    found = {*layout.prevalent, *(layout.states[k] for k in np.unique(changes.state[earlier]))}
-    noted = noted.with_frame(
-        noted.frame, prevalent=tuple(s for s in layout.transient if s in found)
-    )
+    noted = noted.with_frame(noted.frame, incident=_incident(follow_up, changes, at))
     return noted, changes.select(~lost & ~missed)
+
+
+def _incident(follow_up: FollowUp, changes: Changes, at: Locations) -> tuple[State, ...]:
+    """The states that somebody enters just at entry, and that nobody may have been in before."""
+    layout = follow_up.layout
+    is_earlier = changes.time < follow_up.start(changes.scale)[at.record] - layout.tolerance
+    known = layout.among(layout.incident)
+    given = np.isin(np.arange(len(known)), follow_up.state[~follow_up.continues]) & ~known
+    known[changes.state[~at.seen]] = True
+    known[changes.state[~at.seen & is_earlier]] = False
+    return tuple(s for s, is_new in zip(layout.states, known & ~given, strict=True) if is_new)
 
 
 def with_whole_days(follow_up: FollowUp, changes: Changes, listed: bool = False) -> Changes:
@@ -188,16 +193,18 @@ def _after_entry(follow_up: FollowUp, changes: Changes, among: Bools, rules: Rul
 
 def _refuse_next_days_window(follow_up: FollowUp, records: Ints) -> None:
     """These records begin on the day of an event, but hold the risk window of the day after."""
-    for name, (scale, points) in follow_up.window_changes.items():
-        if follow_up.layout.timed or not {name, scale} <= set(follow_up.columns):
-            continue
-        entries = {"id": follow_up.ids[records], "entry": follow_up.start(scale)[records]}
-        both = pd.DataFrame(entries).merge(points, on="id")
-        ids = both["id"][(both["entry"] - both["time"]).abs() <= follow_up.layout.tolerance]
+    for name in () if follow_up.layout.timed else follow_up.layout.windows:
+        ids, changes = follow_up.ids[records], "may change"
+        # Saving and copying persons lose the times of the changes.
+        scale, points = follow_up.window_changes.get(name, ("", None))
+        if points is not None and scale in follow_up.layout.scales:
+            entries = pd.DataFrame({"id": ids, "entry": follow_up.start(scale)[records]})
+            both, changes = entries.merge(points, on="id"), "changes"
+            ids = both["id"][(both["entry"] - both["time"]).abs() <= follow_up.layout.tolerance]
         if len(ids):
             raise LexisError(
                 "An event is on the day of entry, or the last day of a gap, and the window "
-                f"{name!r} changes on the next day ({name_ids(ids)}). The event would get that "
+                f"{name!r} {changes} on the next day ({name_ids(ids)}). The event would get that "
                 "day's level. Cut at the events before add_windows; or leave out such events with "
                 "min_duration=0."
             )

@@ -75,7 +75,8 @@ def add_windows(
     frame[name] = pd.Categorical.from_codes(codes, pd.Index([REFERENCE, *days]))
     points = pd.DataFrame({"id": follow_up.person_ids[person], "time": moment})
     changes = {**follow_up.window_changes, name: (scale, points)}
-    return replace(follow_up.with_frame(frame), window_changes=changes)
+    made = follow_up.with_frame(frame, windows=(*layout.windows, name))
+    return replace(made, window_changes=changes)
 
 
 def _bounds(days: Any) -> Floats:

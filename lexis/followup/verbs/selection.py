@@ -18,7 +18,13 @@ from lexis.core.columns import as_frame, as_list, column, non_negative, per_row
 from lexis.core.errors import LexisError, check_choice, count, generator_of, listing, name_ids, warn
 from lexis.core.groups import number_groups
 from lexis.core.options import Join
-from lexis.followup.columns import check_exact_keys, is_inexact_as_float, per_record, value_codes
+from lexis.followup.columns import (
+    check_exact_keys,
+    check_same_numbering,
+    is_inexact_as_float,
+    per_record,
+    value_codes,
+)
 from lexis.followup.cutter import take_columns
 from lexis.followup.flow import Flow
 from lexis.followup.follow_up import FollowUp, Source
@@ -59,6 +65,7 @@ def _with_columns(follow_up: FollowUp, names: list[str]) -> FollowUp:
         accruing=accruing,
         rates=tuple(name for name in layout.rates if name in kept),
         frozen=tuple(name for name in layout.frozen if name in kept),
+        windows=tuple(name for name in layout.windows if name in kept),
         splits={scale: split for scale, split in layout.splits.items() if scale in kept},
     )
 
@@ -150,6 +157,9 @@ def merge(
     check_choice("how", how, Join)
     frame, table = follow_up.frame, as_frame(right, "The table")
     left_keys, right_keys = _keys(frame, table, on, left_on, right_on)
+    for ours, theirs in zip(left_keys, right_keys, strict=True):
+        if ours in ("lex_id", follow_up.layout.cluster):
+            check_same_numbering(follow_up, theirs, ours)
     shared = [b for a, b in zip(left_keys, right_keys, strict=True) if a == b]
     added = [name for name in table.columns if name not in shared]
     added = [name for name in added if name not in right_keys or name not in frame.columns]

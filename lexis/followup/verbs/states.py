@@ -107,6 +107,7 @@ def _with_names(follow_up: FollowUp, new: Mapping[State, State]) -> FollowUp:
     states = _renamed(layout.states, new)
     since = {scale: _renamed(as_list(state), new) for scale, state in layout.since.items()}
     counts = {name: _renamed(counted, new) for name, counted in layout.counts.items()}
+    others = _renamed(set(layout.states) - set(layout.incident), new)
     return follow_up.recoded(
         states,
         [states.index(new[state]) if state in new else 0 for state in layout.states],
@@ -115,7 +116,8 @@ def _with_names(follow_up: FollowUp, new: Mapping[State, State]) -> FollowUp:
         since={scale: group if len(group) > 1 else group[0] for scale, group in since.items()},
         counts={name: group for name, group in counts.items() if group},
         first_order=_renamed(layout.first_order, new),
-        prevalent=_renamed(layout.prevalent, new),
+        incident=tuple(state for state in _renamed(layout.incident, new) if state not in others),
+        weighted_for=_renamed(layout.weighted_for, new),
     )
 
 
