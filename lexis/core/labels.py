@@ -22,6 +22,8 @@ THE_STATE = "the state"
 AT_START = " at start"
 _USUAL_NAMES = {"age": "Age", "t": "Time", "time": "Time", "followup": "Follow-up"}
 
+ROW_NOTES = "row_notes"  # in a frame's attrs: what a plot must add to the names of some rows
+
 
 @dataclass(frozen=True)
 class ScaleNames:

@@ -92,6 +92,8 @@ class Solution:
         The steps taken from the start.
     clusters
         Those behind the covariance, if it is a sandwich.
+    rivals
+        Lesser maxima; None unless the likelihood was searched for them, as in maxima.py.
     """
 
     beta: Floats
@@ -107,6 +109,7 @@ class Solution:
     offsets: int = 0
     iterations: int = 0
     clusters: Clusters | None = None
+    rivals: tuple[Floats, ...] | None = None
 
     @property
     def estimated(self) -> Bools:

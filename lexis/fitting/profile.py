@@ -11,17 +11,22 @@ t at which it has fallen by half the chi-squared quantile.
    logarithm near an infinite one. It stays between points on either side of the limit.
 
 A limit is open if the profile levels off first. It is at an edge if t can go no further.
+
+If the likelihood may have several maxima, the other coefficients climb again from other starts,
+with t just beyond the limit. The search goes on from any point that is still high enough.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import scipy
 
 from lexis.core.arrays import Bools, Floats
+from lexis.core.errors import LexisError
 from lexis.core.estimates import tail_probability
+from lexis.fitting.maxima import HIGHER
 from lexis.fitting.newton import Evaluation, NoConvergence
 
 _MOST_POINTS, _MOST_STEPS, _MOST_HALVINGS, _MOST_CORRECTIONS = 200, 100, 40, 8
@@ -29,18 +34,27 @@ _CLOSE = 1e-4  # in the fall; the last move, whose error is about the square of 
 _FLAT = 1e-6  # a fall that rounding may have made
 _VERY_LOW = 4.0  # below the target; from further down the others may climb to a lesser maximum
 _FLAT_FOR, _FAR = 6.0, 1e9  # first moves
+_BEYOND = 1e-3  # of the distance from the estimate
 _SHORTEST = 1e-9  # first moves
 _TOWARDS_EDGE, _RIDGE = 0.999, 1e-13
 
 Constraints = Callable[[Floats], tuple[Floats, Floats]]
 
 
+class LesserMaximum(LexisError):
+    """A profile climbed above the fit."""
+
+
 @dataclass(frozen=True)
 class Limit:
-    """A confidence limit: infinite if it is open, and `at_edge` if the model ends before it."""
+    """A confidence limit: infinite if it is open, and `at_edge` if the model ends before it.
+
+    `beta` has the coefficients at which its search ended.
+    """
 
     value: float
     at_edge: bool = False
+    beta: Floats | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +73,15 @@ class Profile:
     constraints
         If the model has a boundary: (m,) values that must not be negative, with their (m, p)
         gradients. The other coefficients then slide along it. They must be the same m everywhere.
+    starts
+        If there may be several maxima: any lesser ones, and other points to climb from.
     """
 
     evaluate: Callable[[Floats], Evaluation]
     beta: Floats
     free: Bools
     constraints: Constraints | None = None
+    starts: tuple[Floats, ...] = field(default=(), kw_only=True)
 
     def limits(self, x: Floats, level: float, escape: float = 0.0) -> tuple[Limit, Limit]:
         """The lower and upper limits of x'b. `escape` is the estimate, if that is not finite."""
@@ -80,7 +97,12 @@ class Profile:
         """That of x'b. If its estimate `is_infinite`, it is so downwards."""
         target = scipy.special.ndtri(tail_probability(level)) ** 2 / 2
         with np.errstate(all="ignore"):
-            return _Search(self, x).limit(target, is_infinite)
+            search = _Search(self, x)
+            found = search.limit(_Point(self, x, self.beta, self.top), target, is_infinite)
+            for start in self.starts:
+                if np.isfinite(found.value) and (beyond := search.beyond(found, start, target)):
+                    found = search.limit(beyond, target, False)
+            return found
 
     @cached_property
     def top(self) -> Evaluation:
@@ -159,17 +181,15 @@ class _Search:
     profile: Profile
     x: Floats
 
-    def limit(self, target: float, is_infinite: bool) -> Limit:
-        profile = self.profile
-        inside = here = _Point(profile, self.x, profile.beta, profile.top)
-        start, beyond = here.t, np.inf
+    def limit(self, here: _Point, target: float, is_infinite: bool) -> Limit:
+        inside, start, beyond = here, here.t, np.inf
         move = longest = first = _first_move(here, target, is_infinite)
         for _ in range(_MOST_POINTS):
             if (reached := self._on_profile(here, move, target)) is None:
                 move = (here.t + move - inside.t) / 2
                 here, longest = inside, move
                 if move < _SHORTEST * min(first, max(abs(here.t), here.t - start) or first):
-                    return Limit(here.t, at_edge=True)
+                    return Limit(here.t, True, here.beta)
                 continue
             here, fall, slope = reached
             if fall < target:
@@ -179,18 +199,31 @@ class _Search:
                     has_fallen or gone > _FLAT_FOR * max(abs(start), first)
                 )
                 if has_levelled or gone > _FAR * first:
-                    return Limit(np.inf)
+                    return Limit(np.inf, beta=here.beta)
             else:
                 beyond = here.t
             move = _move(fall, slope, here.curvature, target)
             if abs(fall - target) < _CLOSE * target and abs(move) < 0.01 * (here.t - start):
-                return Limit(here.t + move)
+                return Limit(here.t + move, beta=here.beta)
             move = min(move, longest)
             if not inside.t < here.t + move < beyond:
                 here, move = inside, (beyond - inside.t) / 2
                 if move < 1e-3 * longest:  # no root: the point beyond was on a lesser maximum
                     move, longest, beyond = 4 * move, 4 * move, np.inf
         raise not_found()
+
+    def beyond(self, limit: Limit, start: Floats, target: float) -> _Point | None:
+        """A point beyond the `limit` that is high enough, if a climb from `start` finds one."""
+        profile, x = self.profile, self.x
+        t = limit.value + _BEYOND * abs(limit.value - x @ profile.beta)
+        along = x * profile.free
+        beta = start + along * max(t - x @ start, 0.0) / (along @ x)
+        if profile.constraints and (profile.constraints(beta)[0] < 0).any():
+            return None
+        if not _is_finite(there := profile.evaluate(beta)):
+            return None
+        reached = self._climb(beta, there, target)
+        return reached[0] if reached and reached[1] < target else None
 
     def _on_profile(
         self, last: _Point, move: float, target: float
@@ -202,8 +235,21 @@ class _Search:
         there = profile.evaluate(beta := last.beta + step.change)
         if not (_is_finite(there) and there.loglik > top - target - _VERY_LOW):
             return None
+        return self._climb(beta, there, target)
+
+    def _climb(
+        self, beta: Floats, there: Evaluation, target: float
+    ) -> tuple[_Point, float, float] | None:
+        """The same, from coefficients that have the wanted t."""
+        profile, top = self.profile, self.profile.top.loglik
         rounding = 1e-13 * abs(top) + 1e-11
         for _ in range(_MOST_STEPS):
+            if there.loglik > top + 10 * HIGHER + 1e3 * rounding:
+                raise LesserMaximum(
+                    "The profile likelihood rises above the fit, which is therefore not the "
+                    "highest maximum: do not use its estimates. The events say too little about "
+                    "the excess for this model. Use fewer terms, or fewer modifiers."
+                )
             here = _Point(profile, self.x, beta, there)
             if (step := here.step(0.0)) is None:
                 return None
@@ -250,6 +296,8 @@ def _inverse_root(information: Floats) -> Floats:
     scaled = information / np.outer(size, size)
     if not len(size):
         return information
+    if not np.isfinite(scaled).all():
+        raise not_found()
     root, fault = scipy.linalg.lapack.dpotrf(scaled, lower=True)
     if not fault and np.diag(root).min() > 1e-6:
         return np.asarray(scipy.linalg.lapack.dtrtri(root, lower=True)[0] / size)

@@ -1,7 +1,7 @@
 """Which of a fit's confidence limits come from the profile likelihood, and finding them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,7 +12,7 @@ from lexis.core.chunks import progress_bar, report_progress, single_threaded_bla
 from lexis.core.errors import LexisError
 from lexis.core.estimates import Estimate
 from lexis.fitting.model_info import ModelInfo
-from lexis.fitting.profile import Profile, not_found
+from lexis.fitting.profile import LesserMaximum, Profile, not_found
 
 # The likelihood in the columns' coefficients, and then the log rates of some baseline cells.
 ProfileOf = Callable[[tuple[int, ...]], Profile]
@@ -80,9 +80,13 @@ def find_limits(
     with progress_bar("Profile likelihood"), single_threaded_blas, profiles as profile_of:
         profile_of = lru_cache(maxsize=1)(profile_of)
         for done, (combination, estimate) in enumerate(estimates.items(), 1):
-            spared: Sequence[type[Exception]] = () if combination in needed else (LexisError,)
-            with suppress(*spared), progress_bar("", wanted=False):
-                found[combination] = _limits(profile_of, combination, estimate, level, has_boundary)
+            try:
+                with progress_bar("", wanted=False):
+                    own = _limits(profile_of, combination, estimate, level, has_boundary)
+                found[combination] = own
+            except LexisError as error:
+                if combination in needed or isinstance(error, LesserMaximum):
+                    raise
             report_progress(done, len(estimates))
     return found
 

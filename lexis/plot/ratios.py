@@ -13,7 +13,7 @@ from lexis.core.columns import as_frame, column
 from lexis.core.contrasts import CONTRASTS
 from lexis.core.errors import LexisError, positive_number
 from lexis.core.estimates import COUNT_COLUMNS, ESTIMATE_COLUMNS
-from lexis.core.labels import described, label_of
+from lexis.core.labels import ROW_NOTES, described, label_of
 from lexis.core.text import Labels, estimates_as_text
 from lexis.followup.units import year_in
 from lexis.models.fit import report_of
@@ -183,6 +183,8 @@ def _are_differences(frame: pd.DataFrame) -> bool:
 def _names(frame: pd.DataFrame, by: str | None, group: Any) -> list[str]:
     """Each row's name: what differs in the index, and in the columns if that is not enough."""
     others = [name for name in frame.columns if name not in (*ESTIMATE_COLUMNS, *COUNT_COLUMNS, by)]
+    if notes := frame.attrs.get(ROW_NOTES):
+        frame = frame.rename(index={name: f"{name} ({note})" for name, note in notes.items()})
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     # Whole numbers without a name only count the rows.
     keys = [own for own in levels if own.name is not None or own.dtype.kind not in "iu"]

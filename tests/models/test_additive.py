@@ -429,7 +429,10 @@ def test_a_profile_that_levels_off_leaves_its_limit_open():
 
 
 def test_modifiers_of_an_excess_that_may_be_none_leave_its_limit_open():
-    fit = lexis.poisson(LX, "age + dose", linear="sex", modifiers="by")
+    # With each person's own `by`, the likelihood is highest with all the excess on one of them.
+    with pytest.raises(LexisError, match="one extreme of the modifiers"):
+        lexis.poisson(LX, "age + dose", linear="sex", modifiers="by")
+    fit = lexis.poisson(LX, "age + dose", linear="sex", modifiers="np.cos(site)")
     assert np.isinf(fit.conf_int().loc["sex"]).tolist() == [
         fit.params["sex"] > 0,
         fit.params["sex"] < 0,

@@ -4,6 +4,7 @@
 2. An exact fit of a smooth rate adds quadrature nodes until more would not move the pilot fit.
 3. Where the sums are by region, passes with few nodes come within a standard error of the maximum.
 4. Newton's method ends with accurate passes. Penalised terms and a frailty have their own searches.
+5. An excess rate that the events say little about may have several maxima, and gets more starts.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from functools import partial
 import numpy as np
 
 from lexis.core.arrays import Floats, sum_by
-from lexis.core.errors import listing
+from lexis.core.errors import LexisError, listing
+from lexis.fitting.maxima import ROUGH, highest, highest_point
 from lexis.fitting.newton import (
     PRECISE,
     SUFFICIENT,
@@ -52,6 +54,9 @@ _EVENTS_BATCH = 500_000
 _ROUGH_PROBE = 0.3  # standard errors: a step that rounding in single precision does not drown
 _RUNAWAY = 10.0  # a log ratio for a column's typical size
 _NEAR_ENOUGH = 1e-5  # a decrement that is small beside what steadies an excess rate
+_CLEAR_GAIN, _CLEAR_GAIN_EACH = 10.0, 2.0  # in the log-likelihood, over no excess; for a column
+_OVERFLOW = 100.0  # a log ratio for a column's typical size
+_UNSURE = 0.2  # a standard error, for a column's typical size
 
 Fitted = tuple[PoissonModel, Solution]
 
@@ -162,8 +167,59 @@ def _maximum(
         groups = np.arange(len(design.frailty.labels()))
         model = replace(model, effects=np.asarray(frailty_of(solution).effect(groups)))
     if isinstance(likelihood, ExcessLikelihood):
+        if not design.is_penalised and _may_be_lesser(likelihood, solution, tolerance > PRECISE):
+            model, solution = _highest(likelihood, solution, tolerance)
         return likelihood.fitted(model, solution)
     return model, solution
+
+
+def _may_be_lesser(likelihood: ExcessLikelihood, solution: Solution, is_large: bool) -> bool:
+    """Whether the excess is so faint, or rests on so few events, that other maxima compete."""
+    unit = likelihood.data.weight_unit
+    if not solution.rank:
+        return False
+    gain = (solution.loglik - likelihood.without_excess) / unit
+    variance = (np.diag(solution.covariance) * solution.scale**2).max() * unit
+    is_faint = gain < _CLEAR_GAIN + _CLEAR_GAIN_EACH * solution.rank
+    return is_faint or (not is_large and variance > _UNSURE**2)
+
+
+def _highest(likelihood: ExcessLikelihood, first: Solution, tolerance: float) -> Fitted:
+    """The highest maximum of an excess rate's likelihood."""
+    design, events, unit = likelihood.model.design, likelihood.n_events, likelihood.data.weight_unit
+    is_smooth = isinstance(likelihood.model.rule, Exact) and not design.is_stepwise
+    # A steep rate can gain by peaking between the nodes.
+    fine = likelihood.with_nodes(NODES[-1]) if is_smooth else likelihood
+
+    def reach(start: Floats) -> tuple[float, Floats]:
+        climb = partial(maximize, start=start, events=events, tolerance=ROUGH * unit)
+        beta = highest_point(likelihood.starting_at(start), partial(climb, offsets=design.offsets))
+        if beta is None:
+            return -np.inf, start
+        height = likelihood.at(beta).loglik
+        return (fine.at(beta).loglik if height > first.loglik else height), beta
+
+    def finish(start: Floats) -> Solution:
+        found = maximize(fine.starting_at(start), start, events, tolerance, offsets=design.offsets)
+        if (found.aliased != first.aliased).any() or np.abs(
+            found.beta * first.scale
+        ).max() > _OVERFLOW:
+            raise NoConvergence("the likelihood is flat there")
+        return found
+
+    try:
+        starts = likelihood.starts(first, tolerance > PRECISE)
+        best = highest(first, map(reach, starts), finish, unit)
+        if likelihood.is_in_a_corner(best):
+            raise NoConvergence("no estimate is finite")
+    except NoConvergence:
+        raise LexisError(
+            "The excess rate has no estimate: the likelihood is highest where all the excess falls "
+            "on a few events, and the coefficients grow without end. There are too few events "
+            "beyond those expected for this formula. Use fewer terms; or link='identity' or "
+            "expected=, which allow a rate below the population's."
+        ) from None
+    return (likelihood if best.loglik == first.loglik else fine).model, best
 
 
 def _pilot_fit(likelihood: Likelihood, start: Floats, tolerance: float = 1.0) -> Solution:

@@ -19,6 +19,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats, Ints, cross_products, sum_by
 from lexis.core.errors import LexisError, count, listing, warn
+from lexis.fitting.maxima import scattered
 from lexis.fitting.newton import Solution
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
@@ -37,6 +38,9 @@ _LEAST_CURVED = 1e-6  # of the information that there would be if the causes wer
 _ROUNDING = 1e-11
 _VANISHED = 1e-6  # of a cell's excess events
 _STEADYING = 0.1  # events
+_MOST_EVENT_STARTS, _SCATTERED_STARTS = 12, 24
+_FEW_STARTS = 4  # of each kind, where a pass is costly
+_START_SIZES = (3.0, 12.0)  # log ratios, for the columns' typical sizes
 _TOO_FEW = "no more events than the population's rates lead one to expect"
 
 
@@ -152,6 +156,39 @@ class ExcessLikelihood(Likelihood):
             if not (step > _SETTLED * excess).any():
                 break
         return np.where(excess == least, 0.0, excess)
+
+    @property
+    def without_excess(self) -> float:
+        """The log-likelihood of the population's rates alone."""
+        return float(self._weights @ self._log_population)
+
+    def starts(self, solution: Solution, is_large: bool) -> Floats:
+        """Coefficients to climb from. Each maximum takes other events for the excess.
+
+        So some lead towards each of the events that stand out most, and others in all directions.
+        """
+        free, scale = solution.estimated, solution.scale
+        columns = np.unique(self._columns[free] / scale[free, None], axis=1)
+        columns = (columns - columns.mean(axis=1, keepdims=True)).T
+        lengths = np.linalg.norm(columns, axis=1)
+        chosen = np.argsort(-lengths)[: min(_MOST_EVENT_STARTS, np.count_nonzero(lengths))]
+        around = scattered(int(free.sum()), _SCATTERED_STARTS)
+        towards, most = columns[chosen] / lengths[chosen, None], _FEW_STARTS if is_large else None
+        directions = np.unique(np.vstack([towards[:most], around[:most]]), axis=0)
+        steps = np.vstack([size * directions for size in _START_SIZES])
+        starts = np.tile(self.model.design.null_coefficients(), (len(steps), 1))
+        starts[:, free] = steps / scale[free]
+        return starts
+
+    def is_in_a_corner(self, solution: Solution) -> bool:
+        """Whether several estimates are all infinite, and not just those of levels.
+
+        Nearly every event then has a maximum of its own, far out where no search is sure.
+        """
+        free = solution.estimated
+        if solution.rank < 2 or np.isfinite(solution.estimates()[0][free]).any():
+            return False
+        return any(len(np.unique(column)) > 2 for column in self._columns[free])
 
     def fitted(self, model: PoissonModel, solution: Solution) -> tuple[PoissonModel, Solution]:
         """The fit, in which a cell that has no excess is one without events, whose rate is 0."""

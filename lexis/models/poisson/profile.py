@@ -12,12 +12,14 @@ from functools import cached_property
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, cross_products, sum_by
+from lexis.fitting.maxima import scattered
 from lexis.fitting.newton import Evaluation, Solution
 from lexis.fitting.profile import Profile
 from lexis.models.poisson.excess import ExcessLikelihood
 from lexis.models.poisson.likelihood import Likelihood
 
 _NEXT_TO_NONE = 1e-9  # the expected events that stand for a rate of 0
+_RESTARTS, _RESTART_SIZE = 16, 4.0  # in the columns' typical sizes
 
 
 class CellProfiles:
@@ -34,7 +36,7 @@ class CellProfiles:
         beta, free = self._solution.beta, self._solution.estimated
         maximised = self._likelihood.starting_at(beta)
         if not cells:
-            return Profile(maximised, beta, free)
+            return Profile(maximised, beta, free, starts=self._starts())
         model = self._whole.model
         held, best = model.index_of(np.array(cells)), self._best_rates(maximised, beta)
         if (is_zero := np.isinf(best[held])).any():
@@ -48,7 +50,20 @@ class CellProfiles:
             return self._evaluation(own, log_rates, held)
 
         start = np.append(beta, best[held] - model.centre @ beta)
-        return Profile(evaluate, start, np.append(free, np.ones(len(held), dtype=bool)))
+        rates = start[len(beta) :]
+        starts = tuple(
+            np.append(own, rates + model.centre @ (beta - own)) for own in self._starts()
+        )
+        free = np.append(free, np.ones(len(held), dtype=bool))
+        return Profile(evaluate, start, free, starts=starts)
+
+    def _starts(self) -> tuple[Floats, ...]:
+        """Where there may be several maxima: the lesser ones, and points all around no effect."""
+        solution = self._solution
+        if solution.rivals is None:
+            return ()
+        steps = _RESTART_SIZE * scattered(len(solution.beta), _RESTARTS) / solution.scale
+        return (*solution.rivals, *np.where(solution.estimated, steps, solution.beta))
 
     @cached_property
     def _whole(self) -> Likelihood:

@@ -1,16 +1,17 @@
 """Maximising the likelihood of an additive or a linear rate, within its boundary."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.errors import LexisError, listing
 from lexis.fitting.constrained import BoundedSolution, maximize_within
+from lexis.fitting.maxima import ROUGH, highest, highest_point, scattered
 from lexis.fitting.newton import PRECISE, SUFFICIENT, NoConvergence, Solution, idle_at
 from lexis.fitting.records import Records
 from lexis.fitting.set_up import ModelData
@@ -34,8 +35,12 @@ from lexis.models.poisson.rules import Exact, Rule
 MOST_ADDITIVE = 500  # columns: each step takes their cube, and each event holds them all
 _PILOT_SHARE, _SMALLEST_PILOT, _LARGEST_PILOT = 16, 2000, 50_000
 _WORTH_A_PILOT = 300_000  # moments
-_ROUGH = 1e-4  # a decrement
-_SURE = 3.0  # standard errors
+_SURE, _SURE_IF_LARGE = 5.0, 3.0  # standard errors
+_DIRECTIONS = 8
+_STEEPNESS = (1.0, 4.0, 16.0)  # log ratios of the excess, for a standard deviation of the modifiers
+_LARGEST_EXCESS, _LARGEST_UNMODIFIED = (2.0, -0.7), (-0.9, 30.0, 3000.0)
+_FEW_EVENTS = 100
+_UNKNOWN = 100.0  # a standard error, in a coefficient's natural unit
 
 Fitted = tuple[FormModel, Solution]
 
@@ -177,22 +182,39 @@ def estimate_linear(
             for stage in [*stages, free]:
                 beta = _climb(sample, pilot, beta, stage, 1.0).beta
         beta[form.modifiers] *= 0.0 if stages else 1.0
-    try:
-        for stage in stages:
-            unmodified = _climb(likelihood, boundary, beta, stage, _ROUGH)
-            beta = _best_sign(likelihood, boundary, unmodified, free)
-        tolerance, nodes = SUFFICIENT if is_large else PRECISE, likelihood.model.rule.nodes
+    tolerance, error = SUFFICIENT if is_large else PRECISE, 0.0
+
+    def finish(start: Floats) -> Solution:
+        nonlocal likelihood, error
         while True:
-            solution = _climb(likelihood, boundary, beta, free, tolerance)
-            beta, (enough, error) = solution.beta, _enough_nodes(sample, solution, nodes)
+            nodes = likelihood.model.rule.nodes
+            found = _climb(likelihood, boundary, start, free, tolerance)
+            start, (enough, error) = found.beta, _enough_nodes(sample, found, nodes)
             if enough == nodes:
-                break
-            likelihood, nodes = likelihood.with_nodes(enough), enough
+                return found
+            likelihood = likelihood.with_nodes(enough)
+
+    try:
+        if stages:
+            unmodified = _climb(likelihood, boundary, beta, stages[0], ROUGH)
+            beta = unmodified.beta
+        if stages and not _is_sure(likelihood, unmodified, _SURE_IF_LARGE if is_large else _SURE):
+            reached = _points_reached(likelihood, boundary, beta, free)
+            solution = highest(None, reached, finish, data.weight_unit)
+        else:
+            solution = finish(beta)
+        if not (stages or is_large) and events < _FEW_EVENTS * data.weight_unit:
+            reached = _points_reached(likelihood, boundary, solution.beta, free)
+            solution = highest(solution, reached, finish, data.weight_unit)
         if origin.any():
-            beta, likelihood = _from_zero(design, form, beta, origin), likelihood.measured_from(0.0)
+            beta, rivals = _from_zero(design, form, solution.beta, origin), solution.rivals
+            likelihood = likelihood.measured_from(0.0)
             last = _climb(likelihood, boundary, beta, free, tolerance)
-            solution = replace(last, iterations=solution.iterations + last.iterations)
-        _require_settled_modifiers(form, solution)
+            rivals = rivals and tuple(_moved(form, own, -origin) for own in rivals)
+            solution = replace(
+                last, iterations=solution.iterations + last.iterations, rivals=rivals
+            )
+        _require_settled_modifiers(form, solution, data.weight_unit)
     except NoConvergence as failure:
         raise _no_maximum(failure, form) from None
     warn_of_integration(error)
@@ -209,24 +231,70 @@ def _climb(
     return maximize_within(climbing, boundary, start, free, likelihood.n_events, tolerance)
 
 
-def _best_sign(
-    likelihood: LinearLikelihood, boundary: Boundary, unmodified: Solution, free: Bools
-) -> Floats:
-    """A start for the modifiers. If the excess is unsure, each of its signs may have a maximum."""
-    linear, beta = likelihood.model.form.linear, unmodified.beta
+def _is_sure(likelihood: LinearLikelihood, unmodified: Solution, errors: float) -> bool:
+    """Whether there is an excess, by so many standard errors."""
+    linear = likelihood.model.form.linear
     se = np.sqrt(np.diag(unmodified.covariance)[linear] * likelihood.data.weight_unit)
-    if (np.abs(beta[linear]) > _SURE * se).any():
-        return beta
-    is_linear, found = np.isin(np.arange(len(beta)), linear), []
-    for start in (beta, boundary.inside(np.where(is_linear, -beta, beta))):
-        with suppress(NoConvergence):
-            start[linear] *= 1.0 if start is beta else 0.5  # well inside the boundary
-            held = _climb(likelihood, boundary, start, free & ~is_linear, 1.0).beta
-            reached = _climb(likelihood, boundary, held, free, _ROUGH)
-            # On the boundary, modifiers can always gain by emptying some corner of the data.
-            if start is beta or not isinstance(reached, BoundedSolution):
-                found.append(reached)
-    return max(found, key=lambda solution: solution.loglik).beta if found else beta
+    return bool(((np.abs(unmodified.beta[linear]) > errors * se) & (se > 0)).any())
+
+
+def _points_reached(
+    likelihood: LinearLikelihood, boundary: Boundary, unmodified: Floats, free: Bools
+) -> Iterator[tuple[float, Floats]]:
+    """The heights and points reached from no modification, and from all sides with either sign.
+
+    Each climb measures the modifiers from where its excess is largest, which straightens its way.
+    """
+    model, form, events = likelihood.model, likelihood.model.form, likelihood.n_events
+    z, w = np.split(np.hstack([boundary.columns, likelihood.events.columns]), [len(form.linear)])
+    is_smooth = isinstance(model.rule, Exact) and not model.design.is_stepwise
+    # A steep excess can gain by peaking between the nodes.
+    fine = likelihood.with_nodes(NODES[-1]) if is_smooth else likelihood
+    slopes, w = 1 / np.abs(z).max(axis=1), w[:, z.any(axis=0)]
+    z, units = z[:, z.any(axis=0)], np.where(w.std(axis=1) > 0, w.std(axis=1), 1.0)
+    shapes = product([np.zeros(0)], [0.0], _LARGEST_UNMODIFIED)
+    if len(w):
+        directions = np.unique(scattered(len(w), _DIRECTIONS), axis=0) / units
+        shapes = product(directions, _STEEPNESS, _LARGEST_EXCESS)
+    tolerance, best = ROUGH * likelihood.data.weight_unit, likelihood.at(unmodified).loglik
+    starts = [(form.origin, unmodified)]
+    for direction, steepness, largest in shapes:
+        origin, start = w[:, np.argmax(direction @ w)], unmodified.copy()
+        start[form.linear], start[form.modifiers] = slopes, steepness * direction
+        excess = replace(form, origin=origin).excess(start, np.vstack([z, w]))
+        start[form.linear] *= largest / np.abs(excess).max()
+        starts.append((origin, start))
+    for origin, start in starts:
+        own = likelihood.measured_from(origin)
+        boundary.form = own.model.form
+        beta = highest_point(
+            own.starting_at(start),
+            partial(
+                maximize_within,
+                constraints=boundary,
+                start=start,
+                free=free,
+                events=events,
+                tolerance=tolerance,
+            ),
+        )
+        if beta is None:
+            continue
+        with np.errstate(all="ignore"):
+            boundary.extend(beta)
+            height = own.at(beta := boundary.inside(beta)).loglik
+            if is_smooth and height > best + tolerance:
+                height = fine.measured_from(origin).at(beta).loglik
+        best = max(best, height)
+        yield height, _moved(form, beta, form.origin - origin)
+
+
+def _moved(form: RateForm, beta: Floats, shift: Floats) -> Floats:
+    """The same excess, with `shift` added to the origin of the modifiers."""
+    beta = beta.copy()
+    with np.errstate(all="ignore"):
+        beta[form.linear] *= np.exp(beta[form.modifiers] @ shift)
+    return beta
 
 
 def _enough_nodes(sample: LinearLikelihood, solution: Solution, nodes: int) -> tuple[int, float]:
@@ -246,21 +314,23 @@ def _enough_nodes(sample: LinearLikelihood, solution: Solution, nodes: int) -> t
 
 def _from_zero(design: Design, form: RateForm, beta: Floats, origin: Floats) -> Floats:
     """The same excess, with the modifiers measured from 0."""
-    beta, shifts = beta.copy(), beta[form.modifiers] * origin
+    shifts = beta[form.modifiers] * origin
     if abs(shifts.sum()) > 100:
         name = design.names[form.modifiers[np.argmax(np.abs(shifts))]]
         raise LexisError(
             f"The linear coefficients are those where the modifiers are 0, which for {name} is too "
             "far from the data to compute. Centre it, as in modifiers='I(period - 2000)'."
         )
-    beta[form.linear] *= np.exp(-shifts.sum())
-    return beta
+    return _moved(form, beta, -origin)
 
 
-def _require_settled_modifiers(form: RateForm, solution: Solution) -> None:
+def _require_settled_modifiers(form: RateForm, solution: Solution, unit: float) -> None:
     """Refuse an excess that vanishes as its modifiers grow, to end in one corner of the data."""
     escapes = solution.escape(np.eye(len(solution.beta)), floor=0.0) != 0
-    if escapes[form.modifiers].any() and escapes[form.linear].any():
+    # On that curved way a climb may also come to rest, where the likelihood is level.
+    se = np.sqrt(np.abs(np.diag(solution.covariance)) * unit)
+    modifiers = (escapes | (se * solution.scale > _UNKNOWN))[form.modifiers]
+    if modifiers.any() and (escapes | (se > _UNKNOWN * np.abs(solution.beta)))[form.linear].any():
         raise NoConvergence("the linear terms and their modifiers run off together")
 
 
@@ -278,7 +348,9 @@ def _no_maximum(failure: NoConvergence, form: RateForm) -> NoConvergence:
     remedy = "Look for covariates with extreme values; then use fewer terms."
     if len(form.modifiers):
         remedy = (
-            "Modifiers have no estimate if the excess is about 0, or changes its sign with them. "
+            "Modifiers have no estimate if the excess is about 0, or changes its sign with them: "
+            "the likelihood is then highest with all the excess at one extreme of the modifiers. "
             "Fit the model without them; or give each group a slope, as in linear='dose:C(sex)'."
         )
-    return NoConvergence(f"The fit did not converge: {failure}. {remedy}")
+    reason = str(failure).removeprefix("The fit did not converge: ").split(". ")[0]
+    return NoConvergence(f"The fit did not converge: {reason}. {remedy}")

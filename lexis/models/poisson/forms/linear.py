@@ -13,7 +13,7 @@ from lexis.core.arrays import Floats, Ints
 from lexis.core.columns import as_frame
 from lexis.core.errors import LexisError, collected_warnings, listing
 from lexis.core.estimates import Estimate, estimate_frame, exp_limits
-from lexis.core.labels import described
+from lexis.core.labels import ROW_NOTES, described
 from lexis.core.options import IntervalMethod
 from lexis.core.text import Labels
 from lexis.fitting.records import Records
@@ -51,6 +51,17 @@ class LinearFit(FormFit):
         self._title = self._rate_model.title = f"{self._title} with a linear term"
         self._profiled_columns = self._model.form.linear.tolist()
         super()._finish(data)
+
+    def ratios(
+        self, terms: Any = None, *, level: float = 0.95, method: IntervalMethod | None = None
+    ) -> pd.DataFrame:
+        """As `PoissonFit.ratios`. A linear term has 1 + slope, as the frame's heading says."""
+        frame, form = super().ratios(terms, level=level, method=method), self._model.form
+        if linear := [name for j in form.linear if (name := self._design.names[j]) in frame.index]:
+            note = "1 + slope" + "; modifiers at 0" * bool(len(form.modifiers))
+            frame.columns.name = f"({note} for {listing(linear, 2)})"
+            frame.attrs[ROW_NOTES] = dict.fromkeys(linear, note)
+        return frame
 
     def ratio(self, new: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
         """As `PoissonFit.ratio`. The variables of `linear` and `modifiers` cancel only together.
@@ -151,7 +162,7 @@ class LinearFit(FormFit):
             limits = {table.index[k]: ends for k, ends in found.items()}
             title, name = "Modifiers of the excess", "ratio"
             if is_linear:
-                title, name = "Linear terms", "excess relative risk"
+                title, name = "Linear terms, per unit", "excess relative risk"
                 title += ", where the modifiers are 0" * bool(len(form.modifiers))
                 title += ", with profile-likelihood limits" if limits else ", with Wald's limits"
             # Wald's test of a linear term would contradict its profile limits.
@@ -264,13 +275,11 @@ class LinearFit(FormFit):
 
     def _facts(self) -> dict[str, str]:
         form = self._model.form
-        linear = " + ".join(":".join(term) for term in self._design.written if term in form.terms)
-        excess = linear
+        terms = [":".join(term) for term in self._design.written if term in form.terms]
+        excess = " + ".join(f"slope * {term}" for term in terms)
         if len(form.modifiers):
-            excess = (
-                f"({linear}) exp(modifiers)" if len(form.terms) > 1 else f"{linear} exp(modifiers)"
-            )
-        return super()._facts() | {"Link": f"exp(formula) (1 + {excess})"}
+            excess = (f"({excess})" if len(terms) > 1 else excess) + " * exp(modifiers)"
+        return super()._facts() | {"Link": f"exp(formula) * (1 + {excess})"}
 
 
 class StratifiedLinearFit(LinearFit, StratifiedPoissonFit):

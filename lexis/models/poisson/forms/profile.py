@@ -1,7 +1,7 @@
 """The profile likelihoods of additive and linear rates, within their boundary."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,10 +34,8 @@ class BoundedProfile(Profile):
 
     def upper_limit(self, x: Floats, level: float, is_infinite: bool) -> Limit:
         """As for any profile."""
-        visited = [self.beta]
 
         def evaluate(beta: Floats) -> Evaluation:
-            visited.append(beta)
             there = self.evaluate(beta)
             if there.loglik > self.top.loglik + _HIGHER and self.constraints.extend(beta):
                 raise _Strayed
@@ -49,13 +47,10 @@ class BoundedProfile(Profile):
             return np.where(values > -ROUNDING, np.maximum(values, 0.0), values), gradients
 
         for _ in range(_MOST_SEARCHES):
-            del visited[1:]
             with suppress(_Strayed):
-                known = Profile(evaluate, self.beta, self.free, constraints)
+                known = Profile(evaluate, self.beta, self.free, constraints, starts=self.starts)
                 found = self._search(known, x, level, is_infinite)
-                latest = np.array(visited[::-1])  # of the points at one value, the last is the best
-                distance = np.abs(latest @ x - found.value)
-                there = latest[np.argmax(distance <= 1.001 * distance.min())]
+                there = self.beta if found.beta is None else found.beta
                 if not self.constraints.extend(there):
                     return self._checked_edge(x, there, found.value) if found.at_edge else found
         raise not_found()
@@ -101,11 +96,18 @@ class _ModifiedProfile(BoundedProfile):
         if len(self.slopes) > 1 or np.flatnonzero(x).tolist() != [j]:
             return known.upper_limit(x, level, is_infinite)
         outwards = np.sign(x[j] * self.beta[j])
-        if (
-            outwards < 0
-            and 2 * (self.top.loglik - self.without_excess) < normal_quantile(level) ** 2
-        ):
-            return Limit(np.inf)
+        same = [own.copy() for own in self.starts if own[j] * self.beta[j] > 0]
+        if outwards < 0:
+            opposite = [
+                self.evaluate(own).loglik for own in self.starts if own[j] * self.beta[j] < 0
+            ]
+            if (
+                2 * (self.top.loglik - max([self.without_excess, *opposite]))
+                < normal_quantile(level) ** 2
+            ):
+                return Limit(np.inf)
+        for own in same:
+            own[j] = np.log(own[j] / self.beta[j])
 
         def plain(theta: Floats) -> tuple[Floats, Floats]:
             beta, slopes = theta.copy(), np.ones(len(theta))
@@ -124,10 +126,12 @@ class _ModifiedProfile(BoundedProfile):
             values, gradients = within((found := plain(theta))[0])
             return values, gradients * found[1]
 
-        profile = Profile(evaluate, np.where(x != 0, 0.0, self.beta), self.free, constraints)
+        top = np.where(x != 0, 0.0, self.beta)
+        profile = Profile(evaluate, top, self.free, constraints, starts=tuple(same))
         found = profile.upper_limit(outwards * (x != 0), level, is_infinite)
         with np.errstate(over="ignore"):
-            return replace(found, value=x[j] * self.beta[j] * np.exp(outwards * found.value))
+            value = x[j] * self.beta[j] * np.exp(outwards * found.value)
+            return Limit(value, found.at_edge, None if found.beta is None else plain(found.beta)[0])
 
 
 class LinearProfiles(CellProfiles):
@@ -146,8 +150,14 @@ class LinearProfiles(CellProfiles):
         plain, form = super().__call__(cells), self._likelihood.model.form
         parts = plain.evaluate, plain.beta, plain.free, self._boundary
         if len(form.modifiers):
-            return _ModifiedProfile(*parts, tuple(form.linear), self._without_excess)
-        return BoundedProfile(*parts)
+            return _ModifiedProfile(
+                *parts, tuple(form.linear), self._without_excess, starts=plain.starts
+            )
+        return BoundedProfile(*parts, starts=plain.starts)
+
+    def _starts(self) -> tuple[Floats, ...]:
+        """The lesser maxima. Points at random would mostly have a negative rate."""
+        return self._solution.rivals or ()
 
     @cached_property
     def _without_excess(self) -> float:
