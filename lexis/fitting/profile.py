@@ -217,7 +217,7 @@ class _Search:
         profile, x = self.profile, self.x
         t = limit.value + _BEYOND * abs(limit.value - x @ profile.beta)
         along = x * profile.free
-        beta = start + along * max(t - x @ start, 0.0) / (along @ x)
+        beta = start + along * max(float(t - x @ start), 0.0) / (along @ x)
         if profile.constraints and (profile.constraints(beta)[0] < 0).any():
             return None
         if not _is_finite(there := profile.evaluate(beta)):

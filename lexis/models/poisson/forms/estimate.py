@@ -177,11 +177,7 @@ def estimate_linear(
         sample = LinearLikelihood(likelihood.model, sample_of(data, design, size))
     stages = [free & ~np.isin(np.arange(len(beta)), form.modifiers)] if len(w) else []
     if is_large:
-        pilot = linear_boundary(sample)
-        with suppress(NoConvergence):  # a sample may have no maximum, where all the data do
-            for stage in [*stages, free]:
-                beta = _climb(sample, pilot, beta, stage, 1.0).beta
-        beta[form.modifiers] *= 0.0 if stages else 1.0
+        beta = _pilot_start(sample, beta, [*stages, free])
     tolerance, error = SUFFICIENT if is_large else PRECISE, 0.0
 
     def finish(start: Floats) -> Solution:
@@ -223,6 +219,15 @@ def estimate_linear(
     return likelihood.model, replace(solution, aliased=aliased, idle=idle, offsets=design.offsets)
 
 
+def _pilot_start(sample: LinearLikelihood, beta: Floats, stages: list[Bools]) -> Floats:
+    boundary = linear_boundary(sample)
+    with suppress(NoConvergence):  # a sample may have no maximum, where all the data do
+        for stage in stages:
+            beta = _climb(sample, boundary, beta, stage, 1.0).beta
+    beta[sample.model.form.modifiers] = 0.0
+    return beta
+
+
 def _climb(
     likelihood: LinearLikelihood, boundary: Boundary, start: Floats, free: Bools, tolerance: float
 ) -> Solution:
@@ -257,12 +262,16 @@ def _points_reached(
         directions = np.unique(scattered(len(w), _DIRECTIONS), axis=0) / units
         shapes = product(directions, _STEEPNESS, _LARGEST_EXCESS)
     tolerance, best = ROUGH * likelihood.data.weight_unit, likelihood.at(unmodified).loglik
-    starts = [(form.origin, unmodified)]
+    starts = [(np.zeros(len(w)) + form.origin, unmodified)]
     for direction, steepness, largest in shapes:
         origin, start = w[:, np.argmax(direction @ w)], unmodified.copy()
         start[form.linear], start[form.modifiers] = slopes, steepness * direction
         excess = replace(form, origin=origin).excess(start, np.vstack([z, w]))
         start[form.linear] *= largest / np.abs(excess).max()
+        if not len(w):  # so large a change of the slopes needs other coefficients to suit it
+            with suppress(NoConvergence):
+                others = free & ~np.isin(np.arange(len(free)), form.linear)
+                start = _climb(likelihood, boundary, start, others, tolerance).beta
         starts.append((origin, start))
     for origin, start in starts:
         own = likelihood.measured_from(origin)

@@ -58,9 +58,9 @@ class LinearFit(FormFit):
         """As `PoissonFit.ratios`. A linear term has 1 + slope, as the frame's heading says."""
         frame, form = super().ratios(terms, level=level, method=method), self._model.form
         if linear := [name for j in form.linear if (name := self._design.names[j]) in frame.index]:
-            note = "1 + slope" + "; modifiers at 0" * bool(len(form.modifiers))
-            frame.columns.name = f"({note} for {listing(linear, 2)})"
-            frame.attrs[ROW_NOTES] = dict.fromkeys(linear, note)
+            where = "; modifiers at 0" * bool(len(form.modifiers))
+            frame.columns.name = f"(1 + slope for {listing(linear, 2)}{where})"
+            frame.attrs[ROW_NOTES] = dict.fromkeys(linear, f"1 + slope{where}")
         return frame
 
     def ratio(self, new: Any, reference: Any, *, level: float = 0.95) -> pd.DataFrame:
