@@ -217,7 +217,10 @@ class PooledFit:
 
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """``exp(params)`` with confidence limits, as `PoissonFit.ratios`."""
-        return self._intervals(self._first.ratios(terms, method="wald").index, level, True)
+        first = self._first.ratios(terms, method="wald")
+        found = self._intervals(first.index, level, True).rename_axis(columns=first.columns.name)
+        found.attrs = first.attrs
+        return found
 
     def differences(
         self, terms: Any = None, per: float = 1, *, level: float = 0.95

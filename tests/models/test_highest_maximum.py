@@ -146,7 +146,7 @@ def test_a_clear_excess_takes_one_climb(monkeypatch):
 def test_one_plus_the_slope_is_labelled_wherever_it_is_shown():
     fit = lexis.poisson(dosed(11), "g", linear="z", **COUNTS)
     assert "(1 + slope * z)" in str(fit.summary())
-    for own in (fit,):
+    for own in (fit, lexis.pool([fit, lexis.poisson(dosed(23), "g", linear="z", **COUNTS)])):
         ratios = own.ratios(["z", "g"])
         assert ratios.loc["z", "estimate"] == pytest.approx(1 + own.params["z"])
         assert "(1 + slope for 'z')" in str(ratios)
