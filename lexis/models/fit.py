@@ -578,7 +578,9 @@ class Fit(Pickled):
         maker = RowMaker(outline, words, counts, self._difference, intervals, is_ratio, has_rates)
         rows, adjusted = maker.rows_and_rest()
         adjusted += [f"{words.variable(name)} (strata)" for name in self._strata]
-        return Report(self._ratio_name, is_ratio, level, self._headings, rows, adjusted, counts)
+        layout, name, headings = self._setting.layout, self._ratio_name, self._headings
+        has_copies = bool(layout and layout.cluster and self._setting.cluster != "lex_id")
+        return Report(name, is_ratio, level, headings, rows, adjusted, counts, has_copies)
 
     def _comparable(self) -> Comparable | None:
         """What `compare` needs of its likelihood; None if it has none."""

@@ -119,7 +119,9 @@ def pool(
                 "link= and level= are for frames. Fits are pooled on the scale of their "
                 "coefficients, and their methods take level=."
             )
-        return PooledFit(each, df_complete)
+        fit = PooledFit(each, df_complete)
+        _refuse_copies([one.params for one in each])
+        return fit
     if not all(map(is_table, each)):
         kinds = listing(dict.fromkeys(type(result).__name__ for result in each))
         raise LexisError(
@@ -127,7 +129,21 @@ def pool(
             "multi-state model, pool the frames that it gives; for interval_censored, each rate."
         )
     frames = [as_frame(result, "results") for result in each]
-    return pooled_frame(frames, link, 0.95 if level is None else level, df_complete or np.inf)
+    pooled = pooled_frame(frames, link, 0.95 if level is None else level, df_complete or np.inf)
+    _refuse_copies([frame[["estimate", "se"]] for frame in frames])
+    return pooled
+
+
+def _refuse_copies(results: Sequence[Any]) -> None:
+    """Copies of one result are one imputation, which cannot show the error of imputing."""
+    numbers = np.array([result.to_numpy(dtype=float, na_value=np.nan) for result in results])
+    if np.allclose(numbers, numbers[0], rtol=1e-12, atol=0, equal_nan=True):
+        raise LexisError(
+            f"All {len(results)} results are the same, so pooling would give the standard errors "
+            "of complete data. Impute with random draws and a seed for each data set, as with "
+            "scikit-learn's sample_posterior=True. If this analysis uses no imputed value, report "
+            "any one of the results."
+        )
 
 
 class PooledFit:
@@ -218,7 +234,8 @@ class PooledFit:
     def ratios(self, terms: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """``exp(params)`` with confidence limits, as `PoissonFit.ratios`."""
         first = self._first.ratios(terms, method="wald")
-        found = self._intervals(first.index, level, True).rename_axis(columns=first.columns.name)
+        found = self._intervals(first.index, level, True)
+        found.columns = found.columns.rename(first.columns.name)
         found.attrs = first.attrs
         return found
 

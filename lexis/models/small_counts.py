@@ -14,6 +14,7 @@ import numpy as np
 
 from lexis.core.arrays import Floats
 from lexis.core.disclosure import HIDDEN, Relation, hidden_counts, read_min_count
+from lexis.core.errors import LexisError
 from lexis.fitting.level_counts import SUMS
 from lexis.models.table import REFERENCE, Cell, Report
 
@@ -23,6 +24,13 @@ _TOTAL: Cell = ((), ())
 
 def without_small_counts(report: Report, min_count: int, is_sampled: bool) -> Report:
     """The report with NaN for each hidden sum. Under sampling weights, unweighted counts decide."""
+    if report.has_copies:
+        raise LexisError(
+            "This fit counts the events of each copy that a design has made of a person, so "
+            "min_count cannot tell how many persons a count is of. Give the counts with "
+            "lexis.format_estimates(lexis.tabulate(lx, by=...), min_count=...), and fit.ratios() "
+            "for the levels that it shows."
+        )
     min_count, cells = read_min_count(min_count), _cells(report)
     place = {cell: k for k, cell in enumerate(cells)}
     sums = dict(zip(SUMS, np.array(list(cells.values())).T, strict=True))

@@ -74,6 +74,7 @@ class Report:
 
     `counts` has the heading of each of the rows' sums that is shown. `adjusted` has the terms
     without rows, in words. `by_level` has the sums of every cell, with a row or without.
+    `has_copies` says that these may count a person several times, as a design has copied them.
     """
 
     measure: str
@@ -83,6 +84,7 @@ class Report:
     rows: Sequence[Row]
     adjusted: Sequence[str]
     by_level: LevelCounts
+    has_copies: bool = False
 
     @property
     def heading(self) -> str:

@@ -172,6 +172,16 @@ def test_copies_of_one_person_are_a_small_count(lx, people):
     assert not hidden["x"].any()
     with pytest.raises(LexisError, match="before the design"):
         trials.exclude({"Rare": "rare"}).flow(min_count=5)
+    matched, never = (WEIGHTED[name](lx, starting(lx)) for name in ("matched", "never"))
+    for fit in (
+        lexis.poisson(trials, "arm"),
+        lexis.poisson(trials, "arm", link="identity"),
+        lexis.cox(matched, "arm", scale="index_time", strata="set"),
+    ):
+        with pytest.raises(LexisError, match="each copy that a design has made"):
+            fit.table(min_count=5)
+    weighted = lexis.poisson(never, "x")
+    assert weighted.table(min_count=5).equals(weighted.table())
 
 
 def test_an_event_at_entry_gets_no_window_of_the_next_day(tmp_path):

@@ -341,7 +341,7 @@ def test_a_modifier_far_from_zero_only_rescales_the_slope():
 @pytest.mark.parametrize("form", ["additive", "modified"])
 def test_pooling_copies_of_one_fit_gives_its_wald_answers(form):
     fit = fit_of(form, LX, "age")
-    pooled = lexis.pool([fit, pickle.loads(pickle.dumps(fit))])
+    pooled = lexis.PooledFit([fit, pickle.loads(pickle.dumps(fit))])
     method = "differences" if form == "additive" else "ratios"
     assert_allclose(getattr(pooled, method)(), getattr(fit, method)(method="wald"))
     start = {"age": 50, "dose": 1, "by": 0}

@@ -56,7 +56,7 @@ def descriptions(lx, states):
     yield lexis.format_estimates, table, {}
     yield lexis.format_estimates, table, {"min_count": 5}
     yield lexis.describe, lx, ["age", "heavy", "lex_state"], {"by": "g", "min_count": 5}
-    yield lexis.pool, [table, table], {"link": "log"}
+    yield lexis.pool, [table, table.assign(se=2 * table["se"])], {"link": "log"}
     yield lexis.relative_survival, lx, us, {"times": TIMES, "by": "g", **ON}
     yield lexis.crude_probabilities, lx, us, {"times": TIMES, "by": "g", **ON}
     yield lexis.expected_survival, us, MAN, TIMES, {}

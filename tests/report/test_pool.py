@@ -112,7 +112,7 @@ def test_every_way_to_a_ratio_gives_the_same(sets, model):
 )
 def test_with_nothing_missing_a_prediction_is_the_fits_own(sets, model, method, arguments):
     one = MODELS[model](sets[0])
-    pooled = lexis.pool([one, one])
+    pooled = lexis.PooledFit([one, one])
     found, own = (getattr(fit, method)(*arguments, level=0.9) for fit in (pooled, one))
     pd.testing.assert_frame_equal(found, own)
     assert_allclose(pooled.drop1()["pvalue"], [one.wald(t).pvalue for t in pooled.drop1().index])
@@ -207,6 +207,9 @@ def test_other_models_and_rows_are_refused(sets, fits):
     for message, results in refused:
         with pytest.raises(lexis.LexisError, match=message):
             lexis.pool(results)
+    for same in (one, curve):
+        with pytest.raises(lexis.LexisError, match="All 3 results are the same"):
+            lexis.pool([same] * 3)
     with pytest.raises(lexis.LexisError, match="from 0 to 1"):
         lexis.pool([one.ratios()] * 2, link="logit")
     with pytest.raises(lexis.LexisError, match="are for frames"):

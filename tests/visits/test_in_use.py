@@ -262,7 +262,7 @@ def test_a_whole_fit_is_told_from_its_rates(fit):
         lexis.plot.forest(fit)
     with pytest.raises(LexisError, match="for interval_censored, each rate"):
         lexis.pool([fit, fit])
-    assert_allclose(lexis.pool([fit[ONSET]] * 2).bse, fit[ONSET].bse)
+    assert_allclose(lexis.PooledFit([fit[ONSET]] * 2).bse, fit[ONSET].bse)
 
 
 @pytest.mark.parametrize(
