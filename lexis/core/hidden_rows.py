@@ -6,7 +6,8 @@ variances tell them in the same way; `_events_between` reads them as a reader co
 
 That reading depends on how the curve was made, which its `attrs` tell: "curve" is "plain", "net",
 "crude" or "count", and "clustered" marks variances that can be of any size. pandas drops `attrs` in
-silence, so a curve without them is refused.
+silence, so a curve without them is refused. Where a design has copied persons, "persons" pairs the
+numbers at risk with the persons behind them, or "copies" says that these are not known.
 """
 
 from collections.abc import Iterator
@@ -32,6 +33,11 @@ _MOST_STEPS = 12
 
 def hidden_rows(frame: pd.DataFrame, min_count: int, counts: Any = None) -> dict[Any, Bools]:
     """The rows to hide in each column of results. `counts` names the user's columns of counts."""
+    if frame.attrs.get("copies"):
+        raise LexisError(
+            "This result counts each copy that a design has made of a person, so min_count cannot "
+            "tell how many persons a count is of. Use kaplan_meier with times=, or tabulate."
+        )
     own = [column(frame, name, "counts").name for name in as_list(counts)]
     keys, values = _keys_and_values(frame, own)
     is_plain = np.ones(len(frame), dtype=bool)
@@ -188,11 +194,13 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
         number_groups((keys[name] for name in names), len(keys))[0] for names in (["time"], parts)
     )
     numbers = np.array([_floats(frame, name) for name in ("estimate", "se", "at_risk")])
+    fewest = dict(sorted(frame.attrs.get("persons", []), reverse=True))
+    numbers = np.vstack([numbers, [fewest.get(copies, copies) for copies in numbers[2]]])
     masks = np.zeros((2, len(frame)), dtype=bool)
     kind, is_clustered = frame.attrs.get("curve"), bool(frame.attrs.get("clustered"))
     for rows in _groups(keys, ["time", *parts]):
         at, of = (np.unique(codes[rows], return_inverse=True)[1] for codes in (time, part))
-        curves = np.full((3, at.max() + 1, of.max() + 1), np.nan)
+        curves = np.full((4, at.max() + 1, of.max() + 1), np.nan)
         curves[:, at, of] = numbers[:, rows]
         changes = np.abs(np.diff(curves[2], axis=0))
         are_steps = len(changes) > _MOST_STEPS and is_small(changes, 3).mean() > 0.8
@@ -215,8 +223,8 @@ def _of_curves(frame: pd.DataFrame, keys: pd.DataFrame, min_count: int) -> Bools
 def _along(
     curves: Floats, parts: list[str], kind: Any, is_clustered: bool, min_count: int
 ) -> Bools:
-    """(2, times) For (3, times, parts) curves. Each time is held against the last one shown."""
-    value, se, at_risk = curves
+    """(2, times) For (4, times, parts) curves. Each time is held against the last one shown."""
+    value, se, copies, at_risk = curves
     is_rate, has_states = "transition" in parts, "state" in parts
     # Those on the rarer side of a probability p number about p (1 - p) / se^2 times its share.
     is_sum = is_rate or kind == "count"
@@ -243,10 +251,10 @@ def _along(
             deaths = _deaths_below_expected(curves, last, k, kind == "net")
             found.append(np.minimum(deaths, 1.0) if is_clustered else deaths)
         if counted < 0:
-            gone = (value[k] * (1 - value[k]) / se[k] ** 2 * shares[k] - at_risk[k]).ravel()
+            gone = (value[k] * (1 - value[k]) / se[k] ** 2 * shares[k] - copies[k]).ravel()
         else:
-            censored = at_risk[counted] * shares[k] / shares[counted] - at_risk[k]
-            gone = np.append(censored, at_risk[counted] - at_risk[k])
+            censored = copies[counted] * shares[k] / shares[counted] - copies[k]
+            gone = np.append(censored, curves[2:, counted] - curves[2:, k])
         hidden[1, k] = is_small(np.abs(gone), min_count).any()
         # Before the first event, the confidence interval is a function of the number at risk.
         tells_number = hidden[1, k] and (se[k] == 0).any()
@@ -259,7 +267,7 @@ def _along(
 
 def _deaths_below_expected(curves: Floats, last: int, k: int, is_survival: bool) -> Floats:
     """Where fewer died than expected, the step is no guide. Each adds 1 / n^2 to the variance."""
-    value, se, at_risk = curves[:, k]
+    value, se, at_risk = curves[:3, k]
     before, earlier_se = curves[:2, last] if last >= 0 else (float(is_survival), 0.0)
     if is_survival:
         se, earlier_se = se / value, earlier_se / before

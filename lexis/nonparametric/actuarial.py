@@ -114,6 +114,8 @@ def life_table(
             report_progress(done, len(groups))
     report.warn()
     frame = pd.concat([table for table in tables if len(table)], ignore_index=True)
+    if follow_up.carried.cluster is not None:
+        frame.attrs["copies"] = True
     return study.axis.described(frame, product_limit_words(chosen))
 
 

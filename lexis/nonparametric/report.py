@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lexis.core.arrays import Bools, Floats
+from lexis.core.arrays import Bools, Floats, Ints
 from lexis.core.contrasts import (
     CONTRASTS,
     contrast_column,
@@ -202,9 +202,11 @@ class CurveReport:
                 parts[kind].append(shared | limits | {c: np.full(len(times), code) for c in names})
 
         kept: dict[tuple[int, tuple[int, ...]], _Reading] = {}
+        behind: list[list[int]] = []
         for curve in curves:
             reading = self._read(curve)
             add(0, reading, self._limits(reading, complement))
+            behind += self._persons_behind(reading) if at_risk else []
             if self._references:
                 kept[int(reading.spells.group[0]), tuple(curve.codes)] = reading
         for (group, codes), reading in kept.items():
@@ -228,8 +230,26 @@ class CurveReport:
         marks = {"steps": self.asked is None, "clustered": self._study.clusters is not None}
         frame.attrs |= {name: True for name, applies in marks.items() if applies}
         frame.attrs["curve"] = "plain"
+        if behind:
+            frame.attrs["persons"] = np.unique(behind, axis=0).tolist()
         self.warn()
         return frame
+
+    @cached_property
+    def _originals(self) -> Ints | None:
+        """The person whom each record copies, if a design has made copies."""
+        follow_up = self._study.follow_up
+        name = follow_up.carried.cluster
+        return None if name is None else pd.factorize(follow_up.frame[name])[0]
+
+    def _persons_behind(self, reading: _Reading) -> list[list[int]]:
+        """Each number at risk that counts somebody twice, with its persons, for `min_count`."""
+        if self.asked is None or self._originals is None:
+            return []
+        spells, times = reading.spells, np.sort(reading.times)
+        persons = spells.count_owners_at(self._originals[spells.row], times)
+        pairs = np.column_stack([spells.count_at(times), persons])
+        return list(pairs[pairs[:, 0] > persons].tolist())
 
     def _read(self, curve: Curve) -> _Reading:
         spells = curve.integral.spells

@@ -229,6 +229,23 @@ class Spells:
         inside: Ints = entered - left
         return inside
 
+    def count_owners_at(self, owner: Ints, times: Floats) -> Ints:
+        """As `count_at`, but the spells of one `owner` count once. The `times` are sorted."""
+        is_opening = self.entry <= self.entry.min() + self.tolerance
+        first = np.where(
+            is_opening,
+            count_before(times, self.entry, self.tolerance),
+            count_up_to(times, self.entry, self.tolerance),
+        )
+        stop, width = count_up_to(times, self.exit, self.tolerance), len(times) + 1
+        # Each owner's times get a stretch of their own, so that one running maximum serves all.
+        order = np.argsort(owner * width + first, kind="stable")
+        first, stop = ((owner * width + index)[order] for index in (first, stop))
+        covered = np.maximum.accumulate(stop)
+        first[1:] = np.maximum(first[1:], covered[:-1])
+        begun, ended = (np.bincount(i % width, minlength=width) for i in (first, covered))
+        return np.cumsum(begun - ended)[:-1]
+
     def fewest_at_risk(self, times: Floats) -> Floats:
         """The least number at risk from the first entry until each time.
 

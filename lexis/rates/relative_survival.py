@@ -145,6 +145,8 @@ def relative_survival(
     frame.attrs["curve"] = "net"
     if clusters is not None:
         frame.attrs["clustered"] = True
+    if follow_up.carried.cluster is not None:
+        frame.attrs["copies"] = True
     quantity = "relative survival" if standard is None else "age-standardised relative survival"
     names = follow_up.layout.scale_names
     if references:

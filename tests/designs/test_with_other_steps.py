@@ -184,6 +184,31 @@ def test_copies_of_one_person_are_a_small_count(lx, people):
     assert weighted.table(min_count=5).equals(weighted.table())
 
 
+def test_a_curve_of_copies_is_hidden_by_its_persons(lx, people):
+    few = people.query("start > 2 and exit == 4")["id"].iloc[:2]
+    rare = lx.assign(rare=lx["id"].isin(few))
+    trials = lexis.sequential_trials(rare, "Treated", np.arange(1, 9) / 4, **T)
+    rows, times = trials.data, [0, 0.5, 1.5, 2.2, 3]
+    options = {"scale": "trial_time", "to_state": "Dead", "by": "rare"}
+    curves = lexis.kaplan_meier(trials, times=times, **options)
+    start, end = rows["trial_time"], rows["trial_time"] + rows["lex_dur"]
+    expected = set()
+    for t in times:
+        inside = rows[start == 0] if t == 0 else rows[(start < t - 1e-9) & (t <= end + 1e-9)]
+        expected |= {(len(part), part["person"].nunique()) for _, part in inside.groupby("rare")}
+    assert {*map(tuple, curves.attrs["persons"])} == {(n, k) for n, k in expected if n > k}
+
+    assert curves.query("rare")["at_risk"].iloc[0] == 16
+    shown = lexis.format_estimates(curves, min_count=5)
+    assert (shown.loc[curves["rare"], "at_risk"] == "hidden").all()
+    assert (shown.loc[~curves["rare"], "estimate"] != "hidden").all()
+    table = lexis.life_table(trials, [1, 2], **options)
+    net = lexis.relative_survival(trials, RATES, times=[1], scale="trial_time", to_state="Dead")
+    for result in (table, net):
+        with pytest.raises(LexisError, match="each copy that a design has made"):
+            lexis.format_estimates(result, min_count=5)
+
+
 def test_an_event_at_entry_gets_no_window_of_the_next_day(tmp_path):
     rows = pd.DataFrame({"id": [1, 2], "day": 365, "dose": 1, "fever": [0, 0], "later": 9})
     lx = lexis.Lexis(rows, exit={"t": "day"}, exit_state=0, unit="days", id="id")
