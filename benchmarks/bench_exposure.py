@@ -101,8 +101,9 @@ def run(report):
     growth(report, "np.log1p(drug_total)", on_a_drug, report.size(5000), scale="t")
     n = report.size(100_000)
     people, bought = cohort(n)
-    merged, stockpiled, sort = measure_in_turn(
+    merged, quarter, stockpiled, sort = measure_in_turn(
         adding(people, bought),
+        adding(*cohort(n // 4)),
         adding(people, bought, overlap="stockpile", grace=0.1),
         lambda: len(bought.sort_values(["id", "day"])),
     )
@@ -114,7 +115,6 @@ def run(report):
         report.at_most(
             f"add_exposure{name}, {size}", ours, "pandas' sort", sort, target=10, difference=gap
         )
-    quarter = measure(adding(*cohort(n // 4)))
     report.at_most(f"add_exposure, {size}", merged, "A quarter as many", quarter, target=5)
 
     people, bought = cohort(report.size(400), overlapping=False)

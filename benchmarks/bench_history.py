@@ -47,15 +47,16 @@ def run(report):
     n = report.size(100_000)
     lx, labs = cohort(n)
     takes = ("last", "count", "mean")
-    sort, *runs = measure_in_turn(
-        lambda: labs.sort_values(["id", "date"]), *(adding(lx, labs, take) for take in takes)
+    sort, tenth, *runs = measure_in_turn(
+        lambda: labs.sort_values(["id", "date"]),
+        adding(*cohort(n // 10), "last"),
+        *(adding(lx, labs, take) for take in takes),
     )
     for take, ours in zip(takes, runs, strict=True):
         theirs = by_pandas(lx, sort.answer, take)
         gap = report.agree(ours.answer.fillna(0), theirs.fillna(0), within=1e-12)
         work = f"`add_history`, {take}, {n:,} persons with {len(labs):,} rows"
         report.at_most(work, ours, "Sorting them with pandas", sort, target=3, difference=gap)
-    tenth = measure(adding(*cohort(n // 10), "last"))
     report.at_most("`add_history`, last", runs[0], "A tenth of the persons", tenth, target=15)
 
     n = report.size(300_000)

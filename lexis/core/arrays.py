@@ -87,6 +87,8 @@ def add_fields(one: Fields, other: Fields) -> Fields:
 
 def take_fields(rows: Fields, index: Any, *whole: str) -> Fields:
     """What an index picks from each array, or mapping of arrays, but for the fields in `whole`."""
+    if isinstance(index, np.ndarray) and index.dtype == bool:
+        index = np.flatnonzero(index)  # once, not for each array
 
     def take(values: Any) -> Any:
         if isinstance(values, Mapping):

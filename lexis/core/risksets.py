@@ -84,8 +84,8 @@ def sweep(
     """
     event_rows = np.flatnonzero(event)
     times = distinct_times(exit[event_rows], tolerance)
-    first = _count_up_to(times, entry + tolerance)
-    stop = _count_up_to(times, exit + tolerance)
+    first = count_reached(times, entry + tolerance)
+    stop = count_reached(times, exit + tolerance)
     time_strata = np.zeros(len(times), dtype=np.intp)
     if strata is not None and len(times):
         # Whole numbers that order by stratum and then by time, with no rounding.
@@ -94,10 +94,10 @@ def sweep(
         keys = np.sort(offset[event_rows] + stop[event_rows])
         keys = keys[starts_of_runs(keys)]
         if first.any():
-            first = _count_up_to(keys, offset + first)
+            first = count_reached(keys, offset + first)
         else:
             first = np.searchsorted(keys, np.arange(int(strata.max()) + 1) * width)[strata]
-        stop = _count_up_to(keys, offset + stop)
+        stop = count_reached(keys, offset + stop)
         time_strata, times = keys // width, times[keys % width - 1]
     event_time_index = stop[event_rows] - 1
     # A chain of near ties can reach back past the entry of a very short record.
@@ -107,7 +107,7 @@ def sweep(
     )
 
 
-def _count_up_to(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
+def count_reached(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
     """How many points of the sorted `grid` are at or below each value."""
     if not len(grid) or not len(values) or values.max() < grid[0]:
         return np.zeros(len(values), dtype=np.intp)
@@ -139,6 +139,9 @@ def _count_by_cell(grid: NDArray[Any], values: NDArray[Any]) -> Ints:
 
 def followed_stretches(entry: Floats, exit: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """The starts and ends of the stretches in which somebody is at risk, in order."""
-    entry, exit = np.sort(entry), np.sort(exit)
+    # Records that carry on the one before need no sorting.
+    apart = (entry[1:] > exit[:-1] + tolerance) | (entry[1:] < entry[:-1]) | (exit[1:] < exit[:-1])
+    opens = np.append(True, apart)[: len(entry)]
+    entry, exit = np.sort(entry[opens]), np.sort(exit[np.roll(opens, -1)])
     gaps = np.flatnonzero(entry[1:] > exit[:-1] + tolerance)
     return np.append(entry[:1], entry[gaps + 1]), np.append(exit[gaps], exit[-1:])

@@ -246,8 +246,8 @@ class CurveReport:
         """Each number at risk that counts somebody twice, with its persons, for `min_count`."""
         if self.asked is None or self._originals is None:
             return []
-        spells, times = reading.spells, np.sort(reading.times)
-        persons = spells.count_owners_at(self._originals[spells.row], times)
+        spells, times = reading.spells, reading.times
+        persons = spells.count_at(times, self._originals[spells.row])
         pairs = np.column_stack([spells.count_at(times), persons])
         return list(pairs[pairs[:, 0] > persons].tolist())
 

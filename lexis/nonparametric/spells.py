@@ -10,8 +10,8 @@ import pandas as pd
 from lexis.core.arrays import Bools, Floats, Ints, starts_of_runs
 from lexis.core.clusters import FEW_CLUSTERS, Leverages
 from lexis.core.memory import require_peak
-from lexis.core.risksets import RiskSets, followed_stretches, sweep
-from lexis.core.times import count_before, count_up_to
+from lexis.core.risksets import RiskSets, count_reached, followed_stretches, sweep
+from lexis.core.times import count_before
 
 _BYTES_PER_SPELL = 200
 
@@ -212,39 +212,25 @@ class Spells:
         strata = strata if strata is not None and strata.any() else None
         return sweep(self.entry, self.exit, event, strata, tolerance=self.tolerance)
 
-    def count_at(self, times: Floats) -> Ints:
+    def count_at(self, times: Floats, owner: Ints | None = None) -> Ints:
         """The number at risk at each time; at the first entry, the number who enter then.
 
-        Copies count, but sampling weights do not.
+        Copies count, but sampling weights do not. With `owner`, each one's spells count once.
         """
-        entry, exit = np.sort(self.entry), np.sort(self.exit)
-        opening = np.abs(times - entry[0]) <= self.tolerance
-        first = count_up_to(entry, entry[:1], self.tolerance)
-        entered = np.where(opening, first, count_before(entry, times, self.tolerance))
-        left = np.where(opening, 0, count_before(exit, times, self.tolerance))
-        if self.weight is not None and not self.sampled:
-            copies = self.weight.astype(np.intp)
-            entered = np.append(0, np.cumsum(copies[np.argsort(self.entry)]))[entered]
-            left = np.append(0, np.cumsum(copies[np.argsort(self.exit)]))[left]
-        inside: Ints = entered - left
-        return inside
-
-    def count_owners_at(self, owner: Ints, times: Floats) -> Ints:
-        """As `count_at`, but the spells of one `owner` count once. The `times` are sorted."""
-        is_opening = self.entry <= self.entry.min() + self.tolerance
-        first = np.where(
-            is_opening,
-            count_before(times, self.entry, self.tolerance),
-            count_up_to(times, self.entry, self.tolerance),
-        )
-        stop, width = count_up_to(times, self.exit, self.tolerance), len(times) + 1
-        # Each owner's times get a stretch of their own, so that one running maximum serves all.
-        order = np.argsort(owner * width + first, kind="stable")
-        first, stop = ((owner * width + index)[order] for index in (first, stop))
-        covered = np.maximum.accumulate(stop)
-        first[1:] = np.maximum(first[1:], covered[:-1])
-        begun, ended = (np.bincount(i % width, minlength=width) for i in (first, covered))
-        return np.cumsum(begun - ended)[:-1]
+        grid, place = np.unique(times, return_inverse=True)
+        first, stop = (count_reached(grid, end + self.tolerance) for end in (self.entry, self.exit))
+        opening = self.entry.min(keepdims=True)
+        first[self.entry <= opening + self.tolerance] = count_before(grid, opening, self.tolerance)
+        width, copies = len(grid) + 1, None if self.sampled else self.weight
+        if owner is not None:
+            # Each owner's times get a stretch of their own, so that one running maximum serves all.
+            order = np.argsort(owner * width + first, kind="stable")
+            first, stop = ((owner * width + index)[order] for index in (first, stop))
+            stop = np.maximum.accumulate(stop)
+            first[1:] = np.maximum(first[1:], stop[:-1])
+            first, stop, copies = first % width, stop % width, None
+        change = np.bincount(first, copies, width) - np.bincount(stop, copies, width)
+        return np.cumsum(change, dtype=np.intp)[place]
 
     def fewest_at_risk(self, times: Floats) -> Floats:
         """The least number at risk from the first entry until each time.

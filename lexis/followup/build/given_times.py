@@ -53,7 +53,8 @@ class GivenTimes:
         """How far into its day each date is: 0 for one with no hour, and NaN for a number."""
         if self.days is None:
             return np.full(len(self.times.values), np.nan)
-        return np.where(np.isfinite(self.days), self.days, np.nan) % 1
+        with np.errstate(invalid="ignore"):  # NaN is right for an infinite date too
+            return self.days - np.floor(self.days)
 
     def placeholders(self, entry_year: Any = np.nan) -> Bools:
         """Marks the times that are, or count up to, a far date that stands for "never"."""
