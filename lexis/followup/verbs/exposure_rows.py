@@ -338,10 +338,10 @@ class _Rows:
 
 def _in_order(episodes: Episodes) -> Episodes:
     """Of those that start together the highest dose is first, so the rows' order cannot matter."""
-    # Sorting on two keys, and only the ties on more, is far quicker than sorting on all four.
-    keys = person_time_keys(episodes.person, episodes.start)
-    order = np.argsort(keys)
-    keys = keys[order]
+    # Two plain sorts, and only the ties on more keys, are far quicker than one sort on all four.
+    order, n = np.argsort(episodes.start), len(episodes.start)
+    order = order[np.sort(episodes.person[order] * n + np.arange(n)) % max(n, 1)]
+    keys = person_time_keys(episodes.person[order], episodes.start[order])
     repeats = np.append(False, keys[1:] == keys[:-1])[: len(keys)]
     tied = np.flatnonzero(repeats | np.roll(repeats, -1))
     rows = order[tied]
