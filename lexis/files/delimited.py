@@ -79,7 +79,7 @@ def read_delimited(content: FileContent, overrides: Overrides) -> pd.DataFrame:
 
 def _as_utf8(content: FileContent, encoding: str | None) -> bytes:
     """The text without byte-order mark or padding, each line ending in a line feed."""
-    data = _decoded(content, encoding).encode().removeprefix(codecs.BOM_UTF8)
+    data = _recoded(content, encoding).removeprefix(codecs.BOM_UTF8)
     if not encoding and len(_CONTROL.findall(data[:4096])) > 3:
         raise LexisError(
             f"{content.name!r} is not text, nor an Excel, Parquet, Stata, SAS, SPSS or R file.",
@@ -90,10 +90,10 @@ def _as_utf8(content: FileContent, encoding: str | None) -> bytes:
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
-def _decoded(content: FileContent, encoding: str | None) -> str:
+def _recoded(content: FileContent, encoding: str | None) -> bytes:
     if encoding:
         try:
-            return content.data.decode(encoding)
+            return content.data.decode(encoding).encode()
         except UnicodeDecodeError as error:
             line = content.data.count(b"\n", 0, error.start) + 1
             problem = f"is not text in {encoding} throughout (see line {line})"
@@ -109,7 +109,7 @@ def _decoded(content: FileContent, encoding: str | None) -> str:
             preemptive_behaviour=False,
         ).best()
         if found is not None:
-            return str(found)
+            return content.data if found.encoding == "utf_8" else str(found).encode()
         problem = "is not text in Unicode or the Western code page"
     raise LexisError(
         f"{content.name!r} {problem}.",

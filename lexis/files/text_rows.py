@@ -17,7 +17,6 @@ from lexis.files import grid
 from lexis.files.cells import tidy_text
 
 _SCANNED_AT_ONCE = 1 << 17
-_PARSED_AT_ONCE = 200e6  # bytes; quicker than in chunks, but takes several times the memory
 _QUOTED = re.compile(r'"[^"]*"')
 _SPACED_FIELD = re.compile(r'"[^"]*"|\S+')
 
@@ -77,9 +76,8 @@ class Text:
                 sep=self.sep,
                 names=range(width),
                 index_col=False,
-                skipinitialspace=True,
+                skipinitialspace=b" " in self.data,  # it slows the parser
                 keep_default_na=False,
-                low_memory=len(self.data) > _PARSED_AT_ONCE,
                 **options,
             )
         return frame

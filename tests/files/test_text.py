@@ -80,8 +80,7 @@ def test_few_distinct_cells_in_many_rows(column):
     assert set(column(*["1.50", "2"] * 50, text="x")) == {"1.50", "2"}
 
 
-def test_a_file_large_enough_to_be_parsed_in_chunks(column, monkeypatch):
-    monkeypatch.setattr("lexis.files.text_rows._PARSED_AT_ONCE", 0)
+def test_a_file_large_enough_to_be_parsed_in_chunks(column):
     assert set(column("X", *["01"] * 600_000, "")) == {"X", "01", None}
 
 
