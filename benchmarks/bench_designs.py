@@ -42,7 +42,7 @@ def run(report):
         ("A weighted matched cohort with 5 controls, to a risk difference", matched),
     ]:
         small, large = measure_in_turn(
-            *(lambda d=design, c=c: d(c) for c in (few, many)), repeats=1
+            *(lambda d=design, c=c: d(c) for c in (few, many)), repeats=3
         )
         for of in ("seconds", "megabytes"):
             title = f"{work}, {n:,} persons"

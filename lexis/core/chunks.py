@@ -79,7 +79,11 @@ def as_worker() -> Iterator[None]:
 
 
 class _SingleThreadedBlas:
-    """Holds BLAS to one thread. The setting is process-wide, so the last one out restores it."""
+    """Holds BLAS to one thread. The setting is process-wide, so the last one out restores it.
+
+    NumPy and SciPy each have BLAS threads, which spin while idle. A search that takes turns
+    between the two is several times slower with them than without.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -8,10 +8,12 @@ import threading
 import time
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import lexis
 from lexis.core import chunks
 from lexis.core.chunks import sum_chunks, thread_count
+from lexis.fitting.penalised import smoother
 
 
 class Terminal(io.StringIO):
@@ -71,6 +73,22 @@ def test_the_blas_of_scipy_is_held_though_it_is_loaded_after_the_first_chunks():
         print(max(sum_chunks(threads, [1]), default=1))
     """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "1"
+
+
+@pytest.mark.parametrize("model", [lexis.poisson, lexis.cox])
+def test_blas_is_held_while_the_smoothness_is_sought(model, monkeypatch):
+    seen, inverse_of = set(), smoother.inverse_of
+
+    def noting(matrix):
+        seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        return inverse_of(matrix)
+
+    monkeypatch.setattr(smoother, "inverse_of", noting)
+    lung = lexis.datasets.load("lung")
+    lx = lexis.Lexis(lung, exit={"t": "time"}, exit_state="status", states={1: "Alive", 2: "Dead"})
+    with threadpool_limits(2):
+        model(lx, "s(age)")
+    assert seen == {1}
 
 
 def test_importing_loads_nothing_heavy():

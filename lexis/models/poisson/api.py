@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Floats
-from lexis.core.chunks import progress_bar
+from lexis.core.chunks import progress_bar, single_threaded_blas
 from lexis.core.columns import as_list, caller_variables, column, is_table
 from lexis.core.errors import LexisError, check_choice
 from lexis.core.options import PoissonLink, PoissonReading, Unit
@@ -214,7 +214,7 @@ def poisson(
     cluster, is_excess = carried_by(data).cluster_or(cluster, robust), excess is not None
     rates, unsplit = excess if is_excess else expected, None
     carried_by(data).refuse_frozen(rates, "excess" if is_excess else "expected")
-    with progress_bar("Poisson model", progress):
+    with progress_bar("Poisson model", progress), single_threaded_blas:
         if events is None and not is_table(data):
             refuse_arguments("follow-up", exposure=exposure, scales=scales, unit=unit)
             cohort = cohort_of(data)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lexis.core.arrays import Floats, Ints, sum_by
-from lexis.core.chunks import progress_bar
+from lexis.core.chunks import progress_bar, single_threaded_blas
 from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.errors import LexisError, count
 from lexis.core.weights import Weights
@@ -117,7 +117,7 @@ def interval_censored(
             fits[:] = [_fit(study, bool(small_sample))]
         return fits[0][study.pairs[k % len(study.pairs)]]
 
-    with progress_bar("Onset seen at visits", progress):
+    with progress_bar("Onset seen at visits", progress), single_threaded_blas:
         adapting(len(study.pairs))
     return fits[0]
 
