@@ -405,7 +405,7 @@ def _find_aliased(
 def invert(information: Floats, earlier: Floats) -> tuple[Floats, Floats]:
     """The inverse over the directions that have settled, and the directions that have not."""
     size = len(information)
-    if earlier is not information:
+    if size and earlier is not information:
         try:
             kept, directions = scipy.linalg.eigh(information, earlier)
         except np.linalg.LinAlgError:

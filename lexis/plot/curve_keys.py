@@ -216,7 +216,8 @@ def _leads(
         lead = (values - frame[x].astype(float)).round(8).mask(is_stopped)
         if lead.nunique() < values.nunique():
             names = label.names if label.is_unchanged(frame, name) else ScaleNames()
-            older, newer, start = (name, x, lead) if lead.median() > 0 else (x, name, 0 - lead)
+            is_ahead = lead.notna().any() and lead.median() > 0
+            older, newer, start = (name, x, lead) if is_ahead else (x, name, 0 - lead)
             codes, starts = pd.factorize(start, sort=True)
             stopped = (
                 f"before {names.since[name]}" if name in names.since else f"{name} not running"

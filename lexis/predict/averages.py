@@ -274,7 +274,8 @@ def _averages(
         )
         refuse_holes(rate, cases.paths, times.max())
         # Sparse, so that a missing value reaches only the scenarios that have that case.
-        means = scipy.sparse.block_diag([weights[None]] * len(scenarios)) @ cases.to_rows @ values
+        each = [scipy.sparse.coo_array(weights[None])] * len(scenarios)
+        means = scipy.sparse.block_diag(each) @ cases.to_rows @ values
     model.setting.warn_of_extrapolation(
         *(clock_readings(cases.paths.starts, time) for time in (0.0, times.max()))
     )

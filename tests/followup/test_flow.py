@@ -104,7 +104,7 @@ def test_a_missing_value_never_decides(condition):
         (lambda d: d.bmi.notna() & (d.bmi.to_numpy() > 30), [1, 3, 4]),
         (lambda d: (d.bmi > d.t * 0 + 30).fillna(False), [1, 3, 4]),
         ("bmi.fillna(`wt.loss`).fillna(0) > 30", [1, 3, 4]),
-        ("bmi.replace(@np.nan, 0) > 30", [1, 3, 4]),
+        (lambda d: d.bmi.replace(np.nan, 0) > 30, [1, 3, 4]),
         ("lex_id * 10 > bmi.mean()", [1, 2]),
         (lambda d: d.fillna({"bmi": 0}).bmi > 30, [1, 3, 4]),
         (lambda d: d.bmi.map(lambda bmi: pd.notna(bmi) and bmi > 30), [1, 3, 4]),

@@ -1,5 +1,7 @@
 """Likelihoods with several maxima, against searches of likelihoods written out here."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import expit, xlogy
 
 import lexis
+from lexis.fitting.newton import NoConvergence, maximize
 from lexis.models.poisson import estimate
 from lexis.models.poisson.forms import estimate as linear_estimate
 from tests.models.test_additive import LX
@@ -106,6 +109,18 @@ def highest_excess(table, held=None, value=0.0):
 def test_an_excess_rate_reaches_the_highest_maximum(seed):
     table = faint(seed)
     assert excess_fit(table).llf == pytest.approx(highest_excess(table), abs=0.005)
+
+
+def test_an_excess_rate_is_found_though_the_first_climb_fails(monkeypatch):
+    calls = itertools.count()
+
+    def failing_once(*given, **options):
+        if not next(calls):
+            raise NoConvergence("the information matrix became singular")
+        return maximize(*given, **options)
+
+    monkeypatch.setattr("lexis.models.poisson.estimate.maximize", failing_once)
+    assert excess_fit(faint(3)).llf == pytest.approx(highest_excess(faint(3)), abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", [5, 16, 21, 32, 40])

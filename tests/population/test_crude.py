@@ -31,7 +31,7 @@ def test_finnish_colon_cancer_is_as_in_relsurv():
     answers = r_answers("crude")
     lx, times = follow(localised_colon_cancer()), np.array(answers["days"]) / YEAR
     found = crude_probabilities(lx, finnish_life_table(), by="sex", times=times, robust=False, **ON)
-    for (sex, state), own in found.groupby(["sex", "state"]):
+    for (sex, state), own in found.groupby(["sex", "state"], observed=True):
         theirs = answers["by_sex"][str(sex)][state]
         assert_allclose(own["estimate"], theirs["estimate"], atol=1e-11)
         assert_allclose(own["se"], theirs["se"], rtol=1e-9)

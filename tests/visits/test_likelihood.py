@@ -141,7 +141,9 @@ def by_quadrature(frame, onset, when_well, when_ill, jumps):
 
         end = p.exit if np.isnan(p.ill) else p.ill
         points = [u for u in jumps(p) if p.well < u < end] or None
-        total = quad(through, p.well, end, points=points, epsabs=0, epsrel=1e-9)[0]
+        total = 0.0
+        if end > p.well:
+            total = quad(through, p.well, end, points=points, epsabs=0, epsrel=1e-9)[0]
         if np.isnan(p.ill):
             total += stay_well(p.exit) * when_well[0](p, p.exit) ** dead
         found.append(np.log(total))

@@ -90,7 +90,9 @@ def _three_valued(method: str) -> Callable[..., Any]:
             unknown |= pd.isna(other)
         if is_settled:
             _settle(self.name, getattr(other, "name", self.name))
-        return answer if is_settled else answer.mask(unknown)
+            return answer
+        # On a plain Series, since `mask` may call `fillna`, which would count as the user's.
+        return _Column(pd.Series(answer).mask(np.asarray(unknown)))
 
     return compare
 

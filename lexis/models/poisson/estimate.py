@@ -158,7 +158,12 @@ def _maximum(
         solution: Solution = _penalised(likelihood, start, tolerance > PRECISE, log_smoothing)
     else:
         climbing = likelihood.starting_at(start)
-        solution = maximize(climbing, start, events, tolerance, offsets=design.offsets)
+        try:
+            solution = maximize(climbing, start, events, tolerance, offsets=design.offsets)
+        except NoConvergence:
+            if not isinstance(likelihood, ExcessLikelihood):
+                raise
+            return likelihood.fitted(*_highest(likelihood, None, tolerance))
     if solution.aliased.any() and is_warm:
         at_zero = aliased_at(likelihood.at(zero), events, offsets=design.offsets)
         if at_zero.sum() < solution.aliased.sum():
@@ -184,9 +189,12 @@ def _may_be_lesser(likelihood: ExcessLikelihood, solution: Solution, is_large: b
     return is_faint or (not is_large and variance > _UNSURE**2)
 
 
-def _highest(likelihood: ExcessLikelihood, first: Solution, tolerance: float) -> Fitted:
-    """The highest maximum of an excess rate's likelihood."""
+def _highest(likelihood: ExcessLikelihood, first: Solution | None, tolerance: float) -> Fitted:
+    """The highest maximum of an excess rate's likelihood. `first` is None if that climb failed."""
     design, events, unit = likelihood.model.design, likelihood.n_events, likelihood.data.weight_unit
+    zero, to_beat = design.null_coefficients(), first.loglik if first else -np.inf
+    # One step tells the columns' scales, and which are aliased.
+    known = first or maximize(likelihood.starting_at(zero), zero, events, np.inf, 0, design.offsets)
     is_smooth = isinstance(likelihood.model.rule, Exact) and not design.is_stepwise
     # A steep rate can gain by peaking between the nodes.
     fine = likelihood.with_nodes(NODES[-1]) if is_smooth else likelihood
@@ -197,18 +205,17 @@ def _highest(likelihood: ExcessLikelihood, first: Solution, tolerance: float) ->
         if beta is None:
             return -np.inf, start
         height = likelihood.at(beta).loglik
-        return (fine.at(beta).loglik if height > first.loglik else height), beta
+        return (fine.at(beta).loglik if height > to_beat else height), beta
 
     def finish(start: Floats) -> Solution:
         found = maximize(fine.starting_at(start), start, events, tolerance, offsets=design.offsets)
-        if (found.aliased != first.aliased).any() or np.abs(
-            found.beta * first.scale
-        ).max() > _OVERFLOW:
+        overflows = np.abs(found.beta * known.scale).max() > _OVERFLOW
+        if overflows or (found.aliased != known.aliased).any():
             raise NoConvergence("the likelihood is flat there")
         return found
 
     try:
-        starts = likelihood.starts(first, tolerance > PRECISE)
+        starts = likelihood.starts(known, tolerance > PRECISE)
         best = highest(first, map(reach, starts), finish, unit)
         if likelihood.is_in_a_corner(best):
             raise NoConvergence("no estimate is finite")
@@ -219,7 +226,7 @@ def _highest(likelihood: ExcessLikelihood, first: Solution, tolerance: float) ->
             "beyond those expected for this formula. Use fewer terms; or link='identity' or "
             "expected=, which allow a rate below the population's."
         ) from None
-    return (likelihood if best.loglik == first.loglik else fine).model, best
+    return (likelihood if best.loglik == to_beat else fine).model, best
 
 
 def _pilot_fit(likelihood: Likelihood, start: Floats, tolerance: float = 1.0) -> Solution:

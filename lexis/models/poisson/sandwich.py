@@ -83,7 +83,7 @@ class _ClusterScores:
         cells, columns = self.cells, self.columns
         if (self.copies != 1).any():
             shares = 1 / np.sqrt(self.copies)
-            cells, columns = (cells * shares[:, None]).tocsr(), columns * shares
+            cells, columns = cells.multiply(shares[:, None]).tocsr(), columns * shares
         if not jointly:
             among = sum_by(cells.indices, cells.data**2, cells.shape[1])
         elif 20 * cells.nnz > np.prod(cells.shape):
