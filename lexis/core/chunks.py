@@ -30,6 +30,7 @@ Result = TypeVar("Result")
 
 _threads: int | None = None
 _this_thread = threading.local()
+_looking_up = threading.Lock()
 
 
 def set_threads(n: int | None) -> None:
@@ -76,6 +77,15 @@ def as_worker() -> Iterator[None]:
         yield
     finally:
         _this_thread.is_worker = before
+
+
+def positions_in(index: Any, labels: Any) -> Ints:
+    """Each label's place in a pandas index that threads share, or -1.
+
+    pandas builds its hash table at the first look-up. A second thread may find it half built.
+    """
+    with _looking_up:
+        return np.asarray(index.get_indexer(labels))
 
 
 class _SingleThreadedBlas:

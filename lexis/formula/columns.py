@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools
+from lexis.core.chunks import positions_in
 from lexis.core.columns import sorted_labels
 from lexis.core.errors import LexisError, count, listing, name_ids, worded
 from lexis.core.times import as_times, stray_text_error
@@ -127,7 +128,7 @@ def read_like(series: "pd.Series[Any]", fitted: ColumnType) -> Any:
     """A column of new data, in the type that it had in the fit."""
     name = series.name
     if fitted.labels is not None:
-        codes = fitted.labels.categories.get_indexer(pd.Index(series.to_numpy(dtype=object)))
+        codes = positions_in(fitted.labels.categories, pd.Index(series.to_numpy(dtype=object)))
         if (codes < 0).any():
             raise unseen_level(f"{name!r}", series[codes < 0].unique(), fitted.labels.categories)
         return pd.Categorical.from_codes(codes, dtype=fitted.labels, validate=False)

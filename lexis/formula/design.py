@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Bools, Floats, Ints
+from lexis.core.chunks import positions_in
 from lexis.core.errors import LexisError
 from lexis.followup.layout import Layout
 from lexis.followup.positions import Range, read_positions
@@ -102,7 +103,7 @@ class Factor:
         codes, found = coded(self.name, self.expression(rows))
         if found is self.levels:
             return codes
-        place = self.levels.get_indexer(found)
+        place = positions_in(self.levels, found)
         if (place < 0).any() and not self.is_band:
             unseen = found[np.unique(codes[place[codes] < 0])]
             if len(unseen):

@@ -6,7 +6,10 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -89,6 +92,15 @@ def test_blas_is_held_while_the_smoothness_is_sought(model, monkeypatch):
     with threadpool_limits(2):
         model(lx, "s(age)")
     assert seen == {1}
+
+
+def test_threads_may_share_an_index_that_none_has_used():
+    rng, places = np.random.default_rng(0), np.arange(49_995, 50_000)
+    with ThreadPoolExecutor(2) as threads:
+        for _ in range(20):
+            labels = rng.permutation(50_000)
+            found = threads.map(chunks.positions_in, [pd.Index(labels)] * 2, [labels[places]] * 2)
+            assert np.array_equal(list(found), [places, places])
 
 
 def test_importing_loads_nothing_heavy():

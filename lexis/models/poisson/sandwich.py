@@ -20,6 +20,7 @@ import pandas as pd
 import scipy
 
 from lexis.core.arrays import Floats, Ints, add_fields, starts_of_runs, sum_by
+from lexis.core.chunks import positions_in
 from lexis.core.clusters import FEW_CLUSTERS
 from lexis.core.errors import LexisError
 from lexis.core.groups import number_groups
@@ -225,7 +226,7 @@ class Sandwich:
         model, beta, baseline = self.model, self.solution.beta, baseline_of(self.solution)
         log_rates, pools = baseline.at(beta), self._pools
         found = np.zeros((len(labels), *[int(pools.max()) + 1 + len(beta)] * 2))
-        cluster = labels.get_indexer(pd.Index(self._labels(records)))
+        cluster = positions_in(labels, pd.Index(self._labels(records)))
         for g in np.unique(cluster):
             batch = model.ready(model.batch(records.select(np.flatnonzero(cluster == g))))
             own = model.sums(beta, log_rates, batch)

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lexis.core.arrays import Floats, Ints, starts_of_runs, sum_by
+from lexis.core.chunks import positions_in
 from lexis.core.columns import as_list
 from lexis.core.errors import LexisError, listing, unknown, warn
 from lexis.core.groups import are_small_sets, number_groups, refuse_sets_in_table, small_strata
@@ -62,7 +63,7 @@ class _StrataFactor(Factor):
         assert self.levels is not None
         columns = [rows[name] for name in self.expression.variables]
         group, first = number_groups(columns, len(columns[0]), sort=False)
-        return self.levels.get_indexer(_labels([values[first] for values in columns]))[group]
+        return positions_in(self.levels, _labels([values[first] for values in columns]))[group]
 
 
 def _labels(columns: list[Any]) -> "pd.Index[Any]":
@@ -100,7 +101,6 @@ class Strata:
         joined = Records.joined(heads)
         stratum, first, more = _grouped(names, joined)
         levels = _labels([joined.columns[name][first] for name in names])
-        levels.get_indexer(levels[:1])  # builds its hash table, before threads would race to
         text = ", ".join(names)
         expression = Expression(text, text, {name: name for name in names}, {})
         return cls(
