@@ -41,6 +41,7 @@ def test_each_reason_is_put_to_those_who_remain_at_their_entry():
     assert lx.data.dtypes.equals(people().data.dtypes)
 
 
+NAN = np.nan  # pandas 2.2 misreads "@np.nan" as an argument
 OF_PERSON_2 = [
     "bmi > 30",
     "not bmi <= 30",
@@ -104,6 +105,7 @@ def test_a_missing_value_never_decides(condition):
         (lambda d: d.bmi.notna() & (d.bmi.to_numpy() > 30), [1, 3, 4]),
         (lambda d: (d.bmi > d.t * 0 + 30).fillna(False), [1, 3, 4]),
         ("bmi.fillna(`wt.loss`).fillna(0) > 30", [1, 3, 4]),
+        ("bmi.replace(@NAN, 0) > 30", [1, 3, 4]),
         (lambda d: d.bmi.replace(np.nan, 0) > 30, [1, 3, 4]),
         ("lex_id * 10 > bmi.mean()", [1, 2]),
         (lambda d: d.fillna({"bmi": 0}).bmi > 30, [1, 3, 4]),
