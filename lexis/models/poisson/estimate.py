@@ -163,6 +163,8 @@ def _maximum(
         except NoConvergence:
             if not isinstance(likelihood, ExcessLikelihood):
                 raise
+            if is_warm:  # one more climb costs far less than the search
+                return _maximum(likelihood, zero, tolerance)
             return likelihood.fitted(*_highest(likelihood, None, tolerance))
     if solution.aliased.any() and is_warm:
         at_zero = aliased_at(likelihood.at(zero), events, offsets=design.offsets)
